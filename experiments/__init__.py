@@ -1,0 +1,1 @@
+"""The paper's studies and the project's own, with a resumable runner."""

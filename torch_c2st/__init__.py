@@ -1,0 +1,34 @@
+"""Conditional two-sample tests: is Y given X the same in two groups whose X differ?"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torch_c2st.errors import InputError
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torch_c2st import functional, learners, methods, monitor
+    from torch_c2st.api import conditional_test, diagnose_shift, importance_weights, k_sample_test, marginal_test
+    from torch_c2st.diagnosis.report import ShiftReport
+    from torch_c2st.result import Result
+
+__all__ = [
+    "InputError", "Result", "ShiftReport", "conditional_test", "diagnose_shift", "functional",
+    "importance_weights", "k_sample_test", "learners", "marginal_test", "methods", "monitor",
+]
+
+_HOMES = {"Result": "result", "ShiftReport": "diagnosis.report"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `c2st --help` need not wait for torch."""
+    if name in ("functional", "learners", "methods", "monitor"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,100 @@
+"""Faults in the data that make a p-value mislead."""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.checks.overlap import Findings
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import sum_by
+from torch_c2st.errors import listing
+from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.runtime import chunks
+
+GIVEAWAY_SHARE = 0.02
+
+
+def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
+    """For each column, the share of rows whose value the other group also reaches."""
+    one, two = x.numeric[~second], x.numeric[second]
+    low, high = torch.maximum(one.amin(0), two.amin(0)), torch.minimum(one.amax(0), two.amax(0))
+    inside = [((side >= low) & (side <= high)).sum(0) / len(side) for side in (one, two)]
+    shares = dict(zip(x.numeric_names, torch.maximum(*inside).tolist(), strict=True))
+    for j, (name, levels) in enumerate(zip(x.category_names, x.levels, strict=True)):
+        # Labels that hardly repeat cannot be learned, so they give nothing away.
+        if len(levels) < len(x) / 3:
+            counts = sum_by(torch.stack([~second, second], 1).float(), x.codes[:, j], len(levels))
+            shares[name] = float((counts[counts.amin(1) > 0].sum(0) / counts.sum(0)).max())
+    return shares
+
+
+def find_leaks(sample: Sample) -> Findings:
+    findings, shares = Findings(), shared_shares(sample.x, sample.second)
+    if giveaways := [name for name, share in shares.items() if share <= GIVEAWAY_SHARE]:
+        message = (
+            f"Column {listing(giveaways)} gives the group away, as a timestamp or a row number "
+            "does. Leave it out of X."
+        )
+        if min(shares.values()) == 0:
+            findings.inconclusive = f"The groups do not overlap. {message}"
+        else:
+            findings.warnings.append(message)
+    if (sample.y.numeric == sample.y.numeric[:1]).all() and (sample.y.codes == sample.y.codes[:1]).all():
+        findings.inconclusive = "Y has the same value in every row, so there is nothing to compare."
+    for response, column in _copies(sample)[:3]:
+        findings.warnings.append(
+            f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "
+            "differ there. Leave that column out of X."
+        )
+    findings.warnings += _repeats(sample)
+    return findings
+
+
+def _copies(sample: Sample) -> list[tuple[str, str]]:
+    x, y = sample.x[:1024], sample.y[:1024]
+    correlation = unit_scale(y.numeric[:, :256]).T @ unit_scale(x.numeric) / len(x)
+    # Two rare flags can agree on the first rows by chance, so a match is confirmed on more.
+    pairs = [
+        (y.numeric_names[i], x.numeric_names[j])
+        for i, j in (correlation.abs() > 0.99999).nonzero()[:8].tolist()
+        if unit_scale(torch.stack([sample.y.numeric[:, i], sample.x.numeric[:, j]], 1)).prod(1).mean().abs() > 0.9999
+    ]
+    for i, response in enumerate(y.category_names):
+        same = (sample.x.codes == sample.y.codes[:, i, None]).all(0) & (len(y.levels[i]) > 1)
+        pairs += [(response, x.category_names[j]) for j in same.nonzero()[:, 0].tolist()]
+    return pairs
+
+
+def row_fingerprints(*matrices: Tensor) -> Tensor:
+    """An integer for each row, equal for equal rows. Entries are float32 or integers."""
+    total = matrices[0].new_zeros(len(matrices[0]), dtype=torch.long)
+    for matrix in matrices:
+        bits = (matrix + 0.0).contiguous().view(torch.int32) if matrix.is_floating_point() else matrix
+        mix = torch.arange(1, bits.shape[1] + 1, device=bits.device) * 0x5851F42D4C957F2D
+        mix = (mix ^ (mix >> 29)) * 0x2545F4914F6CDD1D | 1
+        total = total * 1_000_003 + torch.cat([(bits[rows] * mix).sum(1) for rows in chunks(len(bits), 1024)])
+    return total
+
+
+def _repeats(sample: Sample) -> list[str]:
+    """Equal rows are ordinary in discrete data. They are odd if they favour one arrangement."""
+    x, y, second = sample.x, sample.y, sample.second
+    distinct, codes = row_fingerprints(x.numeric, x.codes, y.numeric, y.codes).unique(return_inverse=True)
+    if len(distinct) == len(sample):
+        return []
+    one, two = sum_by(torch.stack([~second, second], 1).float(), codes, len(distinct)).T
+    n1, n2 = sample.sizes
+    across = float(one @ two) / (n1 * n2)
+    within = float(one @ (one - 1) + two @ (two - 1)) / (n1 * (n1 - 1) + n2 * (n2 - 1))
+    shared = int(torch.minimum(one, two).sum())
+    if (shared >= max(10, 0.02 * min(n1, n2)) and across > 3 * within) or shared == n1 == n2:
+        return [
+            f"{shared} of the same rows are in both groups, which hides a real change. "
+            "Keep each row in one group only."
+        ]
+    if sample.clusters is None and len(distinct) < 0.8 * len(sample) and shared < 0.01 * len(distinct):
+        return [
+            f"Only {len(distinct)} of {len(sample)} rows are distinct. If the repeats are copies, "
+            "the p-value is too small: remove them, or pass clusters=."
+        ]
+    return []

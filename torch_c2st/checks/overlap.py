@@ -1,0 +1,86 @@
+"""Overlap, effective sample size and balance, from the held-out log-odds of the group."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split
+from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.learners.logistic import fit_linear, with_intercept
+from torch_c2st.runtime import Rng
+
+_OUTSIDE = 0.02
+_BINS = 25
+_SHOWN_COLUMNS = 12
+_BALANCE_ROWS = 100_000
+
+
+@dataclass
+class Findings:
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    inconclusive: str | None = None
+
+
+def rough_logit(sample: Sample, rng: Rng) -> Tensor:
+    """Held-out log-odds from a linear model, for methods that fit none of their own."""
+    basis = with_intercept(compress(sample.x.dense().clamp(-6, 6), 64, rng))
+    split, z = cross_split(sample.second, 2), sample.z[:, None]
+    betas = [fit_linear(basis, z, train.float(), 1.0, logistic=True, steps=4) for train in split.train]
+    return (basis @ torch.cat(betas, 1)).gather(1, split.owner[:, None])[:, 0]
+
+
+def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
+    second, (n1, n2) = sample.second, sample.sizes
+    even = logit - sample.z.mean().logit()
+    chance, ratio = even.sigmoid(), (-even[second]).softmax(0)
+    overlap = min(1.0, float(chance[~second].mean() + (1 - chance[second]).mean()))
+    auc = (float(ranks(logit[:, None])[second].mean()) * len(sample) - n2 / 2) / n1
+    crossed = int(((even > 0) != second).sum())
+    balance = _balance(sample, even)
+    findings = Findings(
+        diagnostics={
+            "overlap": overlap,
+            "rows_outside_overlap": int(((chance - 0.5).abs() > 0.5 - _OUTSIDE).sum()),
+            "effective_sample_size": float(1 / ratio.square().sum()),
+            "group_auc": auc,
+            "imbalance_before": max(abs(row["before"]) for row in balance),
+            "imbalance_after": max(abs(row["after"]) for row in balance),
+        },
+        details={
+            "overlap": [chance[side].cpu().histc(_BINS, 0, 1).long().tolist() for side in (~second, second)],
+            "balance": balance[:_SHOWN_COLUMNS],
+        },
+    )
+    if auc > 0.995 and crossed <= max(2, len(sample) // 1000):
+        findings.inconclusive = (
+            "The groups do not overlap: X alone tells which group a row is in, so no similar "
+            "rows can be compared. Leave out whatever separates them, or gather overlapping rows."
+        )
+    elif auc > 0.985:
+        findings.warnings.append(
+            f"The groups barely overlap: X alone puts all but {crossed} of {len(sample)} rows in "
+            "the right group. The result speaks only of the few rows where the groups meet."
+        )
+    return findings
+
+
+def _balance(sample: Sample, even: Tensor) -> list[dict[str, Any]]:
+    """Each column's gap in means, in standard deviations, before and after weighting group 2."""
+    part, even = sample[:_BALANCE_ROWS], even[:_BALANCE_ROWS]
+    x, second = part.x.dense(), part.second
+    weights = torch.stack([torch.zeros_like(even), -even]).masked_fill(~second, -1e9).softmax(1)
+    first = (~second).float()
+    spread = (x - x.mean(0)).square_().mean(0).sqrt().clamp(min=1e-6)
+    before, after = (weights - first / first.sum().clamp(min=1)) @ x / spread
+    order = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
+    order = list(dict.fromkeys([*order[:_SHOWN_COLUMNS].tolist(), int(after.abs().argmax()), int(before.abs().argmax())]))
+    names = part.x.dense_names()
+    return [
+        {"column": names[j], "before": b, "after": a}
+        for j, b, a in zip(order, before[order].tolist(), after[order].tolist(), strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Users' inputs to tensors: checks, columns, encoders and splits."""

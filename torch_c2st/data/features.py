@@ -1,0 +1,121 @@
+"""Checked columns, as the learners and methods see them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st.runtime import chunks
+
+Rows = Tensor | slice
+DENSE_LEVELS = 512
+
+
+@dataclass(frozen=True)
+class Features:
+    """The X or the Y of the pooled rows.
+
+    `numeric` is standardised float32 and `original` holds the same columns in the caller's
+    units. `codes` numbers each category's levels from the commonest down.
+    """
+
+    numeric: Tensor
+    original: Tensor
+    codes: Tensor
+    numeric_names: tuple[str, ...]
+    category_names: tuple[str, ...] = ()
+    levels: tuple[tuple[Any, ...], ...] = ()
+    image_shape: tuple[int, ...] | None = None
+    named: bool = False
+
+    @classmethod
+    def of(cls, values: Tensor, name: str = "v") -> "Features":
+        """Wrap a numeric matrix."""
+        names = tuple(f"{name}[{j}]" for j in range(values.shape[1]))
+        no_codes = values.new_zeros((len(values), 0), dtype=torch.long)
+        return cls(standardize(values), values, no_codes, names)
+
+    def __len__(self) -> int:
+        return len(self.numeric)
+
+    def __getitem__(self, rows: Rows) -> "Features":
+        return replace(
+            self, numeric=self.numeric[rows], original=self.original[rows], codes=self.codes[rows]
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.numeric.device
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.numeric_names + self.category_names
+
+    def join(self, other: "Features") -> "Features":
+        """Put another set of columns beside these."""
+        return Features(
+            torch.cat([self.numeric, other.numeric], 1),
+            torch.cat([self.original, other.original], 1),
+            torch.cat([self.codes, other.codes], 1),
+            self.numeric_names + other.numeric_names,
+            self.category_names + other.category_names,
+            self.levels + other.levels,
+            self.image_shape,
+        )
+
+    def indicators(self, column: int, most: int = DENSE_LEVELS) -> Tensor:
+        """One-hot columns of a category. Levels past the commonest `most` share the last one."""
+        count = min(len(self.levels[column]), most)
+        hot = one_hot(self.codes[:, column].clamp(max=count - 1), count)
+        return hot[:, 1:] if count == 2 else hot
+
+    def dense(self, *, standardized: bool = True) -> Tensor:
+        """One float32 matrix: the numeric columns, then the one-hot categories."""
+        numeric = self.numeric if standardized else self.original.float()
+        if not self.levels:
+            return numeric
+        return torch.cat([numeric, *map(self.indicators, range(len(self.levels)))], 1)
+
+    def dense_names(self) -> list[str]:
+        names = list(self.numeric_names)
+        for name, levels in zip(self.category_names, self.levels, strict=True):
+            shown = levels[1:] if len(levels) == 2 else levels[:DENSE_LEVELS]
+            names += [f"{name} = {level}" for level in shown]
+        return names
+
+    def as_given(self) -> Any:
+        """The rows in the caller's units: a frame if they had names or categories, or a tensor."""
+        if not self.levels and not self.named:
+            return self.original.reshape(len(self), *(self.image_shape or (-1,)))
+        import pandas as pd
+
+        frame = pd.DataFrame(self.original.cpu().numpy(), columns=list(self.numeric_names))
+        for column, name in enumerate(self.category_names):
+            frame[name] = np.array(self.levels[column], object)[self.codes[:, column].cpu().numpy()]
+        return frame
+
+
+def one_hot(codes: Tensor, count: int) -> Tensor:
+    return (codes[:, None] == torch.arange(count, device=codes.device)).float()
+
+
+def standardize(values: Tensor, *, jointly: bool = False) -> Tensor:
+    """Give columns a median near 0 and a standard deviation of 1; constant ones become 0.
+
+    Centring on the median keeps ordinary values apart in float32 beside a wild outlier.
+    `jointly` gives all columns one scale, which suits pixels.
+    """
+    if values.numel() == 0:
+        return values.float()
+    centre = values[:: max(1, len(values) // 2048)].median(0).values
+    reach = torch.maximum(values.amax(0) - centre, centre - values.amin(0))
+    reach = reach.max() if jointly else reach
+    reach = torch.where(reach > 0, reach, 1)
+    scaled = torch.empty(values.shape, dtype=torch.float32, device=values.device)
+    for rows in chunks(len(values)):
+        scaled[rows] = (values[rows] - centre) / reach
+    variance = (scaled - scaled.mean(0)).square_().mean(0)
+    spread = (variance.mean() if jointly else variance).sqrt()
+    return scaled.div_(torch.where(spread > 0, spread, 1))

@@ -1,0 +1,125 @@
+"""Match the groups' columns, deal with gaps, and stack the rows as `Features`."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st import limits
+from torch_c2st.data.features import Features, standardize
+from torch_c2st.data.table import Table
+from torch_c2st.errors import InputError, listing, require
+from torch_c2st.runtime import has_float64
+
+GAP = "(missing)"
+
+
+def align(table: Table, first: Table, argument: str, first_argument: str) -> Table:
+    """Return `table` with the columns of `first`, matched by name if both have names."""
+    if table.named and first.named:
+        lacking = [name for name in first.names if name not in set(table.names)]
+        extra = [name for name in table.names if name not in set(first.names)]
+        faults = [f"lacks {listing(lacking)}"] * bool(lacking)
+        faults += [f"has {listing(extra)} in addition"] * bool(extra)
+        require(
+            not faults,
+            f"The columns differ: beside {first_argument}, {argument} {' and '.join(faults)}. "
+            "Pass the same columns for every group.",
+        )
+    else:
+        shapes = [each.image_shape or len(each.names) for each in (first, table)]
+        require(
+            shapes[0] == shapes[1],
+            f"The columns differ: {first_argument} has {shapes[0]} and {argument} has "
+            f"{shapes[1]}. Pass the same columns for every group.",
+        )
+        renamed = dict(zip(table.names, first.names, strict=True))
+        categories = {renamed[name]: values for name, values in table.categories.items()}
+        table = replace(table, names=first.names, categories=categories)
+    for name in sorted(set(table.categories) ^ set(first.categories)):
+        words, numbers = (argument, first_argument)[:: 1 if name in table.categories else -1]
+        raise InputError(
+            f"Column {name!r} holds categories in {words} but numbers in {numbers}. "
+            "Give it one type in every group."
+        )
+    if table.numeric_names == first.numeric_names:
+        return table
+    position = {name: j for j, name in enumerate(table.numeric_names)}
+    order = [position[name] for name in first.numeric_names]
+    return replace(table, numeric=table.numeric[:, order], names=first.names)
+
+
+def find_gaps(table: Table) -> dict[str, np.ndarray]:
+    """For each column that has NaN, infinity or None, mark the rows that do."""
+    gaps = {}
+    if not torch.isfinite(table.numeric.sum()):
+        bad = (~torch.isfinite(table.numeric)).cpu().numpy()
+        names = table.numeric_names
+        gaps = {names[j]: bad[:, j] for j in np.flatnonzero(bad.any(0))}
+    for name, values in table.categories.items():
+        import pandas as pd
+
+        if (absent := pd.isna(values)).any():
+            gaps[name] = absent
+    return gaps
+
+
+def refuse_gaps(gaps: dict[str, np.ndarray], argument: str) -> None:
+    counts = [
+        f"column {name!r} ({rows.sum()} rows, first at row {rows.argmax()})"
+        for name, rows in list(gaps.items())[:6]
+    ]
+    more = f" and {len(gaps) - 6} more columns" if len(gaps) > 6 else ""
+    require(
+        not gaps,
+        f"{argument} has missing values (NaN, infinity or None) in {', '.join(counts)}{more}. "
+        'Pass missing="drop" to leave those rows out, or missing="keep" to treat a gap in X '
+        "as information.",
+    )
+
+
+def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
+    """Stack aligned tables and take `rows`. A gap that remains becomes a category."""
+    first = tables[0]
+    # Values that one group holds in float32 must tie with the same values in float64.
+    narrowest = torch.float32 if any(t.numeric.dtype == torch.float32 for t in tables) else None
+    home = device if has_float64(device) else torch.device("cpu")
+    original = torch.cat([t.numeric.to(home, narrowest) for t in tables])[rows.to(home)]
+    categories = {
+        name: np.concatenate([t.categories[name] for t in tables])[rows.cpu().numpy()]
+        for name in first.categories
+    }
+    names = first.numeric_names
+    if not torch.isfinite(original.sum()):
+        present = torch.isfinite(original)
+        for j in (~present.all(0)).nonzero()[:, 0].tolist():
+            categories[f"{names[j]} is missing"] = (~present[:, j]).cpu().numpy()
+        median = original.where(present, torch.nan).nanmedian(0).values.nan_to_num()
+        original = original.where(present, median)
+    coded = [_code(values, name) for name, values in categories.items()]
+    codes = np.stack([c for c, _ in coded], 1) if coded else np.empty((len(rows), 0), np.int64)
+    return Features(
+        standardize(original, jointly=first.image_shape is not None).to(device),
+        original if home == device else original.float().to(device),
+        torch.from_numpy(codes).to(device),
+        tuple(names),
+        tuple(categories),
+        tuple(levels for _, levels in coded),
+        first.image_shape,
+        first.named,
+    )
+
+
+def _code(values: np.ndarray, name: str) -> tuple[np.ndarray, tuple[object, ...]]:
+    import pandas as pd
+
+    codes, levels = pd.factorize(values, use_na_sentinel=False)
+    require(
+        len(levels) <= limits.MAX_LEVELS,
+        f"Column {name!r} has {len(levels):,} levels, and the limit is {limits.MAX_LEVELS:,}. "
+        "Leave it out if it is an identifier, or merge its rare levels.",
+    )
+    by_count = np.argsort(-np.bincount(codes), kind="stable")
+    ordered = [GAP if pd.isna(level) else level for level in levels[by_count].tolist()]
+    return np.argsort(by_count)[codes], tuple(ordered)

@@ -1,0 +1,215 @@
+"""Read one argument, of whatever container type, as numeric and categorical columns."""
+
+import sys
+import warnings
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st import limits
+from torch_c2st.errors import InputError, listing, require
+
+TEXT_COLUMNS = 256
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_TIME_KINDS = {"datetime", "datetime64", "date"}
+
+
+@dataclass
+class Table:
+    """One group's X or Y. `names` lists all columns in the caller's order."""
+
+    numeric: Tensor
+    names: list[str]
+    categories: dict[str, np.ndarray] = field(default_factory=dict)
+    named: bool = False
+    image_shape: tuple[int, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.numeric)
+
+    @property
+    def numeric_names(self) -> list[str]:
+        return [name for name in self.names if name not in self.categories]
+
+
+def to_table(data: Any, argument: str) -> Table:
+    """Read `data`. The argument's name, such as "x1", is for messages and column names."""
+    require(data is not None, f"{argument} is None. Pass its values, with rows first.")
+    if hasattr(data, "toarray"):
+        check_size(*data.shape, argument)
+        data = data.toarray()
+    if isinstance(data, list | tuple | range):
+        data = _from_list(list(data), argument)
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+    if isinstance(data, np.ndarray) and data.dtype.kind in "iufc" and data.ndim:
+        data = _from_numpy(data)
+    if isinstance(data, Tensor):
+        if data.dtype != torch.bool or data.ndim > 2:
+            return _from_tensor(data, argument)
+        data = data.cpu().numpy()
+    return _from_columns(data, argument)
+
+
+def check_size(rows: int, columns: int, argument: str) -> None:
+    require(
+        rows <= limits.MAX_ROWS
+        and columns <= limits.MAX_COLUMNS
+        and rows * columns <= limits.MAX_CELLS,
+        f"{argument} has {rows:,} rows of {columns:,} values. The limits are "
+        f"{limits.MAX_ROWS:,} rows, {limits.MAX_COLUMNS:,} columns and {limits.MAX_CELLS:,} "
+        "values in all. Take a random sample of the rows, or pass an encoder.",
+    )
+
+
+def is_text(data: Any) -> bool:
+    """Whether `data` is one column of free text: phrases that hardly ever repeat."""
+    if isinstance(data, Tensor | str) or getattr(data, "ndim", 1) != 1 or hasattr(data, "columns"):
+        return False
+    if not hasattr(data, "__len__") or "categor" in str(getattr(data, "dtype", "")).lower():
+        return False
+    head = [value for value, _ in zip(data, range(500), strict=False)]
+    phrases = {value for value in head if isinstance(value, str) and len(value.split()) >= 3}
+    return len(phrases) > max(10, 0.6 * len(head))
+
+
+def count_words(texts: Any) -> Tensor:
+    """Hash each text's words into a fixed number of columns; a missing text is NaN."""
+    counts = np.zeros((len(texts), TEXT_COLUMNS), np.float32)
+    for row, text in enumerate(texts):
+        if not isinstance(text, str):
+            counts[row] = np.nan
+            continue
+        for word in text.casefold().split():
+            counts[row, zlib.crc32(word.strip(".,;:!?\"'()").encode()) % TEXT_COLUMNS] += 1
+    return torch.from_numpy(np.sqrt(counts))
+
+
+def _default_names(argument: str, count: int) -> list[str]:
+    role = argument.rstrip("0123456789")
+    return [role] if count == 1 else [f"{role}[{j}]" for j in range(count)]
+
+
+def _from_list(rows: list[Any], argument: str) -> Any:
+    if rows and isinstance(rows[0], dict):
+        import pandas as pd
+
+        return pd.DataFrame(rows)
+    try:
+        if rows and isinstance(rows[0], Tensor):
+            return torch.stack(rows)
+        array = np.asarray(rows)
+    except (ValueError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"The rows of {argument} differ in length or type. Give every row the same shape."
+        ) from error
+    # NumPy would turn the numbers of a mixed row into strings.
+    return np.asarray(rows, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _from_numpy(array: np.ndarray) -> Tensor:
+    if array.dtype.kind != "c" and array.dtype not in (np.float32, np.float64, np.uint8):
+        array = array.astype(np.float64)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(np.ascontiguousarray(array))
+
+
+def _from_tensor(values: Tensor, argument: str) -> Table:
+    require(values.ndim > 0, f"{argument} is a single number. Pass one value for each row.")
+    require(not values.is_complex(), f"{argument} is complex. Pass real and imaginary columns.")
+    width = int(np.prod(values.shape[1:]))
+    require(width > 0, f"{argument} has no columns. Pass at least one.")
+    check_size(len(values), width, argument)
+    values = values.detach()
+    if values.layout != torch.strided:
+        values = values.to_dense()
+    wide = values.dtype in (torch.float64, torch.int64, torch.int32) and values.device.type != "mps"
+    shape = tuple(values.shape[1:])
+    return Table(
+        values.reshape(len(values), width).to(torch.float64 if wide else torch.float32),
+        _default_names(argument, width),
+        image_shape={2: (1, *shape), 3: shape}.get(len(shape)),
+    )
+
+
+def _as_frame(data: Any, argument: str) -> tuple[Any, bool]:
+    """Return a pandas frame, and whether the caller named its columns."""
+    import pandas as pd
+
+    polars = sys.modules.get("polars")
+    if polars and isinstance(data, polars.DataFrame):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data}), True
+    if polars and isinstance(data, polars.Series):
+        data = pd.Series(_from_polars(data), name=data.name or None)
+    if isinstance(data, pd.DataFrame):
+        return data, True
+    if not (isinstance(data, dict) or (hasattr(data, "__array__") and np.ndim(data) in (1, 2))):
+        raise InputError(
+            f"{argument} is a {type(data).__name__}, which cannot be read as rows. "
+            "Pass a tensor, an array, a list, a frame or a series."
+        )
+    try:
+        frame = pd.DataFrame(data)
+    except ValueError as error:
+        raise InputError(f"{argument} cannot be read as a table: {error}.") from error
+    named = isinstance(data, dict) or bool(getattr(getattr(data, "dtype", None), "names", None))
+    if not named and not isinstance(getattr(data, "name", None), str):
+        frame.columns = pd.Index(_default_names(argument, frame.shape[1]))
+    return frame, named
+
+
+def _from_polars(column: Any) -> Any:
+    import pandas as pd
+
+    plain = column.dtype.is_float() or column.dtype.is_integer()
+    return column.to_numpy() if plain else pd.Series(column.to_list(), dtype=object)
+
+
+def _from_columns(data: Any, argument: str) -> Table:
+    frame, named = _as_frame(data, argument)
+    names = [str(name) for name in frame.columns]
+    require(bool(names), f"{argument} has no columns. Pass at least one.")
+    check_size(len(frame), len(names), argument)
+    if len(set(names)) < len(names):
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        raise InputError(f"{argument} repeats the column name {listing(repeated)}. Rename one.")
+    if len(names) == 1 and len(frame) and isinstance(frame.iloc[0, 0], list | np.ndarray | Tensor):
+        return to_table(list(frame.iloc[:, 0]), argument)
+    numbers, categories = [], {}
+    for position, name in enumerate(names):
+        values = _read_column(frame.iloc[:, position], f"column {name!r} of {argument}")
+        if values.dtype == object:
+            categories[name] = values
+        else:
+            numbers.append(values)
+    numeric = np.stack(numbers, 1) if numbers else np.empty((len(frame), 0))
+    return Table(torch.from_numpy(numeric), names, categories, named)
+
+
+def _read_column(column: Any, where: str) -> np.ndarray:
+    """Return float64 numbers (dates in days since 1970), or objects for a category."""
+    import pandas as pd
+
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in _NUMBER_KINDS:
+        return column.to_numpy(np.float64, na_value=np.nan)
+    if kind in _TIME_KINDS:
+        since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        return (since / pd.Timedelta(days=1)).to_numpy(np.float64, na_value=np.nan)
+    if kind.startswith("timedelta"):
+        return pd.to_timedelta(column).dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
+    values = column.to_numpy(object)
+    if kind in ("mixed", "mixed-integer", "complex", "unknown-array"):
+        present = np.flatnonzero(~pd.isna(values))
+        is_word = np.array([isinstance(values[row], str) for row in present])
+        row = present[np.argmax(is_word if is_word.mean() < 0.5 else ~is_word)]
+        raise InputError(
+            f"The {where} mixes kinds of value: row {row} holds {values[row]!r:.60}. "
+            "Make the column all real numbers or all strings."
+        )
+    return values

@@ -1,0 +1,56 @@
+"""More than two groups: one overall test, then the pairs."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.functional.pvalues import holm
+from torch_c2st.methods.base import Method
+from torch_c2st.progress import track
+from torch_c2st.result import Result
+from torch_c2st.runtime import Rng
+from torch_c2st.verdict import row_counts, run_method
+
+
+def compare_groups(
+    method: Method, sample: Sample, names: list[str], alpha: float, settings: dict[str, Any], rng: Rng
+) -> Result:
+    def versus(rows: Sample, group: int) -> Result:
+        return run_method(method, replace(rows, group=(rows.group == group).long(), notes=()), alpha, settings, rng)
+
+    tested = range(len(names)) if len(names) > 2 else range(1, 2)
+    against_rest = {k: versus(sample, k) for k in track(tested, "groups")}
+    adjusted = holm([result.pvalue for result in against_rest.values()])
+    strongest = min(against_rest.values(), key=lambda result: result.pvalue)
+    overall = min(adjusted)
+    pairs = {}
+    if overall <= alpha:
+        for a, b in track(list(combinations(range(len(names)), 2)), "pairs"):
+            pairs[a, b] = versus(sample[(sample.group == a) | (sample.group == b)], b) if len(names) > 2 else strongest
+    pair_pvalues = [max(overall, p) for p in holm([result.pvalue for result in pairs.values()])]
+    labelled = [(f"Group {names[k]!r} against the rest", r) for k, r in against_rest.items()]
+    labelled += [(f"Groups {names[a]!r} and {names[b]!r}", r) for (a, b), r in pairs.items() if r.inconclusive]
+    blind = all(result.inconclusive for result in against_rest.values())
+    return Result(
+        method.name,
+        strongest.statistic,
+        overall,
+        alpha,
+        "k-sample",
+        strongest.inconclusive if blind else None,
+        [*sample.notes, *(f"{label}: {w}" for label, result in labelled for w in result.warnings)],
+        row_counts(sample, max(result.diagnostics["rows_used"] for result in against_rest.values())),
+        strongest.settings,
+        {
+            "names": names,
+            "groups": [
+                {"group": names[k], "pvalue": p, "reject": p <= alpha}
+                for k, p in zip(against_rest, adjusted, strict=True)
+            ],
+            "pairs": [
+                {"groups": [names[a], names[b]], "pvalue": p, "reject": p <= alpha}
+                for (a, b), p in zip(pairs, pair_pvalues, strict=True)
+            ],
+        },
+    )

@@ -1,0 +1,64 @@
+"""The error that bad input raises, and helpers that word it."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """The input cannot be tested as it stands. The message names the cause and the cure."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest choice, or nothing if none is near."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names and count the rest."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    require(
+        whole and value >= least,  # type: ignore[operator]
+        f"{name} must be a whole number of at least {least}, not {value!r}.",
+    )
+
+
+def require_share(name: str, value: object) -> None:
+    require(
+        hasattr(value, "__float__") and 0 < value < 1,  # type: ignore[operator]
+        f"{name} must be a number between 0 and 1, not {value!r}.",
+    )
+
+
+def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    require(
+        isinstance(value, str) and value in choices,
+        f"Unknown {name} {value!r}.{suggest(str(value), choices)} "
+        f"Choose from {listing(choices, 30)}.",
+    )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, from the '{extra}' extra. "
+            f"Install torch-c2st[{extra}]."
+        ) from error

@@ -1,0 +1,83 @@
+"""Combine many scores, grouped in families, into one statistic and its null draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, draws_pvalue
+from torch_c2st.runtime import Rng, widen
+
+_TAIL_DRAWS = 10
+
+
+def membership(families: Sequence[Sequence[int]], width: int) -> Tensor:
+    """The (families, scores) matrix of 0 and 1, from each family's places. It is on the CPU."""
+    members = torch.zeros(len(families), width, device="cpu")
+    pairs = [(row, place) for row, places in enumerate(families) for place in places]
+    members[tuple(torch.tensor(pairs, device="cpu").T)] = 1
+    return members
+
+
+def family_evidence(scores: Tensor, correlation: Tensor, members: Tensor) -> Tensor:
+    """Return -log p of each family's sum of squared scores, for each row of `scores`.
+
+    `members` (families, scores) holds 0 and 1. The p-value is that of a chi-square with the
+    sum's mean and variance (Wilson and Hilferty's form). It only puts families on one scale.
+    """
+    mean = (members @ correlation.diagonal()).clamp(min=1e-12)
+    half_variance = ((members @ correlation.square()) * members).sum(1).clamp(min=1e-24)
+    spread = 2 * half_variance / (9 * mean**2)
+    cube_root = (scores.square() @ members.T / mean) ** (1 / 3)
+    return -torch.special.log_ndtr((1 - spread - cube_root) / spread.sqrt())
+
+
+def combine_evidence(evidence: Tensor, priors: Tensor) -> Tensor:
+    """log sum_f prior_f / p_f: minus the log of the weighted harmonic mean p-value."""
+    return torch.logsumexp(evidence + (priors / priors.sum()).log(), -1)
+
+
+@dataclass(frozen=True)
+class GaussianScores:
+    """Standardised scores, their correlation, and multiplier-bootstrap draws of them."""
+
+    observed: Tensor
+    correlation: Tensor
+    draws: Tensor
+
+    @classmethod
+    def of(cls, total: Tensor, covariance: Tensor, count: int, rng: Rng) -> "GaussianScores":
+        """With Gaussian multipliers, sum_i xi_i s_i is N(0, sum_i s_i s_i'); draw from that."""
+        total, covariance = widen(total), widen(covariance)
+        spread = covariance.diagonal().sqrt()
+        inverse = torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0)
+        correlation = covariance * inverse * inverse[:, None]
+        jitter = 1e-4 * torch.eye(len(total), dtype=total.dtype, device=total.device)
+        root = torch.linalg.cholesky(correlation + jitter)
+        noise = rng.normal(count, len(total)).to(total.device)
+        draws = (noise @ root.T.float()).double() * (inverse > 0)
+        return cls(total * inverse, correlation, draws)
+
+    def evidence(self, members: Tensor) -> Tensor:
+        """Row 0 is the observed evidence of each family; the other rows are draws."""
+        scores = torch.cat([self.observed[None], self.draws])
+        return family_evidence(scores, self.correlation, members.to(scores))
+
+    def test(self, members: Tensor, priors: Tensor) -> tuple[Tensor, Tensor, float]:
+        """Return the statistic, its draws and the p-value."""
+        priors = priors.to(self.observed)
+        combined = combine_evidence(self.evidence(members), priors)
+        pvalue = draws_pvalue(combined[0], combined[1:])
+        resolution = _TAIL_DRAWS / len(combined)
+        if pvalue <= resolution:
+            pvalue = min(resolution, self._tail(members, priors / priors.sum()))
+        return combined[0], combined[1:], pvalue
+
+    def _tail(self, members: Tensor, priors: Tensor) -> float:
+        """Far out, a weighted harmonic mean of exact p-values is itself a p-value."""
+        observed, correlation, inverse = self.observed.cpu(), self.correlation.cpu(), 0.0
+        for member, prior in zip(members.cpu().bool(), priors.tolist(), strict=True):
+            weights = torch.linalg.eigvalsh(correlation[member][:, member]).numpy()
+            inverse += prior / chi_square_mixture_tail(float(observed[member].square().sum()), weights)
+        return max(SMALLEST, 1 / inverse)

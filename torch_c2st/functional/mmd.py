@@ -1,0 +1,176 @@
+"""The ratio-weighted maximum mean discrepancy, in blocks or over all pairs.
+
+Both statistics are built from
+
+    H_ij = k(v1_i, v1_j) + r_i r_j k(v2_i, v2_j) - r_i k(v2_i, v1_j) - r_j k(v1_i, v2_j).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_c2st.errors import require, require_count
+from torch_c2st.functional.accuracy import pool_folds
+from torch_c2st.functional.kernels import Kernel, batched_kernel
+from torch_c2st.functional.pvalues import studentize
+from torch_c2st.progress import track
+from torch_c2st.runtime import RunningSum, chunks, full_precision, tile_side, working_dtype
+
+Tile = Callable[[slice, slice], Tensor]
+
+
+def block_mmd(
+    v1: Tensor,
+    v2: Tensor,
+    ratio: Tensor,
+    *,
+    block_size: int,
+    bandwidth: float | Tensor,
+    kernel: str | Kernel = "gaussian",
+) -> Tensor:
+    """The studentised block MMD; N(0, 1) under the null.
+
+    Rows are cut, in order, into S blocks of B, and any remainder is left out. With
+    eta_b = sum_{i != j in b} H_ij / (B - 1), the statistic is sqrt(S) mean(eta) / sd(eta).
+
+    Args:
+        v1, v2: (m, d) rows of each group, or (K, m, d) for the statistic cross-fitted on K folds.
+        ratio: (m,) or (K, m), f1/f2 at the rows of `v2`.
+        block_size: B. The paper takes max(2, floor(m^gamma)).
+        bandwidth: h, one number or one for each column. Rows are divided by it.
+        kernel: "gaussian", exp(-|a-b|^2 / 2h^2); "laplace", exp(-|a-b|_1 / h); "linear"; or a
+            function from two matrices of rows to their kernel matrix.
+
+    >>> v = torch.linspace(0, 1, 40)[:, None]
+    >>> bool(block_mmd(v, v.square() + 2, torch.ones(40), block_size=4, bandwidth=1.0) > 3)
+    True
+    """
+    require_count("block_size", block_size, 2)
+    v1, v2, ratio = _prepare(v1, v2, ratio, bandwidth, kernel)
+    folds, blocks = len(v1), v1.shape[1] // block_size
+    require(blocks >= 2, f"block_size={block_size} leaves fewer than 2 blocks. Make it smaller.")
+    a, b, r = (t[:, : blocks * block_size].reshape(-1, block_size, *t.shape[2:]) for t in (v1, v2, ratio))
+    side = tile_side(v1.device)
+    with full_precision():
+        if block_size > side:
+            ones = r.new_ones((block_size, 1))
+            sums = [_pair_sums(_tile(*block, kernel), ones) for block in zip(a, b, r, strict=True)]
+        else:
+            function, run = batched_kernel(kernel), side**2 // block_size**2
+            sums = [_block_sums(a[s], b[s], r[s], function) for s in chunks(len(a), run)]
+    eta = torch.cat(sums).view(folds, blocks) / (block_size - 1)
+    return pool_folds(studentize(eta.mean(1), eta.var(1) / blocks)).to(v1.dtype)
+
+
+def quadratic_mmd(
+    v1: Tensor,
+    v2: Tensor,
+    ratio: Tensor,
+    *,
+    bandwidth: float | Tensor,
+    multipliers: Tensor,
+    kernel: str | Kernel = "gaussian",
+) -> tuple[Tensor, Tensor]:
+    """The quadratic-time MMD and its multiplier-bootstrap draws.
+
+    A draw is sum_{i != j} xi_i xi_j H_ij / sqrt(m (m - 1)), and the statistic is the same with
+    every xi equal to 1. Only tiles of H's upper triangle are ever formed.
+
+    Args:
+        v1, v2, ratio, bandwidth, kernel: As in `block_mmd`. K folds give the mean over folds.
+        multipliers: (R, m), or (K, R, m) with folds.
+
+    >>> v = torch.tensor([[0.0], [0.0]])
+    >>> signs = torch.tensor([[1.0, -1.0]])
+    >>> quadratic_mmd(v, v + 99, torch.ones(2), bandwidth=1.0, multipliers=signs)
+    (tensor(2.8284), tensor([-2.8284]))
+    """
+    v1, v2, ratio = _prepare(v1, v2, ratio, bandwidth, kernel)
+    folds, m = ratio.shape
+    multipliers = multipliers[None] if multipliers.ndim == 2 else multipliers
+    require(
+        multipliers.ndim == 3 and multipliers.shape[::2] == (folds, m),
+        f"multipliers must have one row for each draw and {m} columns, for each fold.",
+    )
+    total = RunningSum(v1)
+    with full_precision():
+        for a, b, r, xi in zip(v1, v2, ratio, multipliers, strict=True):
+            signs = torch.cat([torch.ones_like(r)[:, None], xi.T.to(r)], 1)
+            total.add(_pair_sums(_tile(a, b, r, kernel), signs))
+    values = (total.total / (folds * (m * (m - 1)) ** 0.5)).to(v1.dtype)
+    return values[0], values[1:]
+
+
+def _prepare(
+    v1: Tensor, v2: Tensor, ratio: Tensor, bandwidth: float | Tensor, kernel: str | Kernel
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Check shapes, add the axis of folds, and scale the rows."""
+    require(
+        v1.ndim in (2, 3) and v1.shape == v2.shape and ratio.shape == v2.shape[:-1],
+        f"v1 and v2 must both be (m, d) and ratio (m,), not {tuple(v1.shape)}, "
+        f"{tuple(v2.shape)} and {tuple(ratio.shape)}.",
+    )
+    require(v1.shape[-2] >= 2, "v1 and v2 need at least 2 rows each.")
+    require(isinstance(bandwidth, Tensor) or bandwidth > 0, "bandwidth must be positive.")
+    dtype = working_dtype(v1, v2)
+    v1, v2, ratio = (t.detach().to(dtype) for t in (v1, v2, ratio))
+    if v1.ndim == 2:
+        v1, v2, ratio = v1[None], v2[None], ratio[None]
+    scale = bandwidth.to(v1) if isinstance(bandwidth, Tensor) else bandwidth
+    # Far from the origin, a distance taken through products loses its digits.
+    centre = v1.mean(1, keepdim=True) if kernel in ("gaussian", "laplace") else 0
+    return (v1 - centre) / scale, (v2 - centre) / scale, ratio
+
+
+def _block_sums(a: Tensor, b: Tensor, r: Tensor, kernel: Kernel) -> Tensor:
+    # Summed over i != j, H's two cross terms are equal.
+    h = kernel(a, a) + r[:, None] * (r[..., None] * kernel(b, b) - 2 * kernel(a, b))
+    h.diagonal(dim1=1, dim2=2).zero_()
+    return h.sum((1, 2))
+
+
+def _tile(v1: Tensor, v2: Tensor, ratio: Tensor, kernel: str | Kernel) -> Tile:
+    """Return the function that gives H on any rows and columns."""
+    if kernel == "gaussian":
+        return _gaussian_tile(v1, v2, ratio)
+    k = batched_kernel(kernel)
+
+    def tile(i: slice, j: slice) -> Tensor:
+        from_first = k(v1[i], v1[j]) - k(v1[i], v2[j]) * ratio[j]
+        return from_first - ratio[i, None] * (k(v2[i], v1[j]) - k(v2[i], v2[j]) * ratio[j])
+
+    return tile
+
+
+def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor) -> Tile:
+    """Norms and log-ratios ride in two extra columns, so each term is one product and one exp."""
+
+    def extend(rows: Tensor, log_weight: Tensor | float) -> tuple[Tensor, Tensor]:
+        offset = (log_weight - rows.square().sum(1) / 2)[:, None]
+        ones = torch.ones_like(offset)
+        # In base 2, as exp2 is the cheaper of the two.
+        return torch.cat([rows, offset, ones], 1) * 1.4426950408889634, torch.cat([rows, ones, offset], 1)
+
+    (left1, right1), (left2, right2) = extend(v1, 0.0), extend(v2, ratio.clamp(min=1e-30).log())
+
+    def tile(i: slice, j: slice) -> Tensor:
+        h = (left1[i] @ right1[j].T).exp2_()
+        h += (left2[i] @ right2[j].T).exp2_()
+        h -= (left1[i] @ right2[j].T).exp2_()
+        h -= (left2[i] @ right1[j].T).exp2_()
+        return h
+
+    return tile
+
+
+def _pair_sums(tile: Tile, signs: Tensor) -> Tensor:
+    """sum_{i != j} s_i s_j H_ij for each column s of `signs`."""
+    runs = chunks(len(signs), tile_side(signs.device))
+    total = RunningSum(signs)
+    for place, rows in enumerate(track(runs, "kernel sums")):
+        product = tile(rows, rows).triu_(1) @ signs[rows]
+        for columns in runs[place + 1 :]:
+            product.addmm_(tile(rows, columns), signs[columns])
+        total.add(product.mul_(signs[rows]).sum(0))
+    return 2 * total.total

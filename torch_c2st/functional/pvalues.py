@@ -1,0 +1,76 @@
+"""From statistics and null draws to p-values."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+SMALLEST = 1e-300
+
+
+def monte_carlo_pvalue(statistic: Tensor, draws: Tensor) -> Tensor:
+    """Compare a statistic with draws from its null law: (1 + #{draws >= statistic}) / (1 + R).
+
+    Near-ties count as ties. Several statistics may be given at once.
+
+    >>> monte_carlo_pvalue(torch.tensor(2.5), torch.tensor([1.0, 2.0, 3.0]))
+    tensor(0.5000)
+    """
+    slack = 100 * torch.finfo(draws.dtype).eps * statistic.abs()
+    reached = (draws >= (statistic - slack)[..., None]).sum(-1)
+    return (1 + reached).to(draws.dtype) / (1 + len(draws))
+
+
+def draws_pvalue(statistic: Tensor, draws: Tensor) -> float:
+    """The Monte Carlo p-value as a number, free of float32 rounding at the level itself."""
+    count = len(draws) + 1
+    return round(float(monte_carlo_pvalue(statistic, draws)) * count) / count
+
+
+def normal_pvalue(statistic: Tensor | float, *, two_sided: bool = False) -> float:
+    z = float(statistic)
+    return max(SMALLEST, float(2 * special.ndtr(-abs(z)) if two_sided else special.ndtr(-z)))
+
+
+def studentize(mean: Tensor, variance: Tensor) -> Tensor:
+    """mean / sqrt(variance), and 0 where nothing varies, since that is no evidence."""
+    return torch.where(variance == 0, 0, mean / variance.sqrt())
+
+
+def chi_square_mixture_tail(value: float, weights: np.ndarray) -> float:
+    """P(sum_j weights_j chi2_1 >= value), by inverting the Laplace transform numerically.
+
+    The contour is a parabola through the saddle point, so that the relative error stays small
+    however far out the tail is.
+    """
+    weights = weights[weights > 0]
+    if len(weights) == 0 or value <= 1e-12 * weights.max():
+        return 1.0
+    value, weights = value / weights.max(), weights / weights.max()
+    low, high = 0.0, 0.5
+    for _ in range(60):
+        saddle = (low + high) / 2
+        if (weights / (1 - 2 * weights * saddle)).sum() - 1 / saddle < value:
+            low = saddle
+        else:
+            high = saddle
+    width = (2 * ((weights / (1 - 2 * weights * saddle)) ** 2).sum() + saddle**-2) ** -0.5
+    steps = np.arange(0, 5, 0.02)
+    height = width * np.sinh(steps) * 4
+    bend = 0.05 / width
+    s = saddle + bend * height**2 + 1j * height
+    log_terms = -0.5 * np.log1p(-2 * s[:, None] * weights).sum(1) - s * value - np.log(s)
+    terms = (np.exp(log_terms) * (1 - 2j * bend * height)).real * width * np.cosh(steps) * 4
+    tail = 0.02 * (terms.sum() - terms[0] / 2) / math.pi
+    return float(np.clip(tail, SMALLEST, 1))
+
+
+def holm(pvalues: list[float]) -> list[float]:
+    """Holm's step-down adjustment, which controls the chance of any false finding."""
+    adjusted, floor = [1.0] * len(pvalues), 0.0
+    for rank, index in enumerate(np.argsort(pvalues)):
+        floor = min(1.0, max(floor, (len(pvalues) - rank) * pvalues[index]))
+        adjusted[index] = floor
+    return adjusted

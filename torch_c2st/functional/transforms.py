@@ -1,0 +1,81 @@
+"""Ranks, polynomials, random features and principal components."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_c2st.runtime import Rng, chunks
+
+_EXACT_COMPONENTS = 1024
+
+
+def ranks(values: Tensor) -> Tensor:
+    """Each column's mid-ranks, scaled into (0, 1). Ties share a rank."""
+    ordered, order = values.T.contiguous().sort()
+    position = torch.arange(len(values), device=values.device).expand_as(order)
+    edge = ordered.new_ones((len(ordered), 1), dtype=torch.bool)
+    changes = ordered[:, 1:] != ordered[:, :-1]
+    first = position.where(torch.cat([edge, changes], 1), 0).cummax(1).values
+    last = position.where(torch.cat([changes, edge], 1), len(values))
+    last = last.flip(1).cummin(1).values.flip(1)
+    middle = (first + last + 1).to(values.dtype) / (2 * len(values))
+    return torch.empty_like(middle).scatter_(1, order, middle).T.contiguous()
+
+
+def normal_scores(values: Tensor) -> Tensor:
+    return math.sqrt(2) * torch.erfinv((2 * ranks(values) - 1).clamp(-0.9999999, 0.9999999))
+
+
+def unit_scale(values: Tensor) -> Tensor:
+    """Give each column mean 0 and variance 1; a constant column becomes 0."""
+    centred = values - values.mean(0)
+    spread = centred.square().mean(0).sqrt()
+    return centred / torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf)
+
+
+def legendre(uniform: Tensor, degree: int) -> Tensor:
+    """Orthonormal Legendre polynomials 1 to `degree` on (0, 1), along a new last axis."""
+    t = 2 * uniform - 1
+    terms = [torch.ones_like(t), t]
+    for k in range(1, degree):
+        terms.append(((2 * k + 1) * t * terms[k] - k * terms[k - 1]) / (k + 1))
+    return torch.stack([math.sqrt(2 * k + 1) * terms[k] for k in range(1, degree + 1)], -1)
+
+
+def fourier_features(values: Tensor, frequencies: Tensor) -> Tensor:
+    """Sines and cosines whose inner products approach a Gaussian kernel."""
+    angles = values @ frequencies
+    return torch.cat([angles.cos(), angles.sin()], 1) / math.sqrt(frequencies.shape[1])
+
+
+def principal_components(values: Tensor, most: int, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Return up to `most` directions, strongest first, and each one's share of the variance."""
+    centred = values[: max(8192, 2**24 // values.shape[1])]
+    centred = centred - centred.mean(0)
+    total = centred.square().sum().clamp(min=1e-30)
+    span = None
+    if values.shape[1] > min(_EXACT_COMPONENTS, 4 * most):
+        span = rng.normal(values.shape[1], min(most + 16, len(centred)))
+        for _ in range(2):
+            span = torch.linalg.qr(centred.T @ (centred @ span)).Q
+        centred = centred @ span
+    # The small eigenproblem goes to the CPU, the one device that always has it.
+    variances, directions = torch.linalg.eigh((centred.T @ centred).cpu())
+    variances = variances.flip(0)[:most].to(values.device)
+    directions = directions.flip(1)[:, :most].to(values.device)
+    directions = directions if span is None else span @ directions
+    largest = directions.gather(0, directions.abs().argmax(0, keepdim=True))
+    real = variances > 1e-6 * total
+    return (directions * largest.sign())[:, real], variances[real] / total
+
+
+def compress(values: Tensor, most: int, rng: Rng) -> Tensor:
+    """Keep narrow values as they are, and wide ones as their leading components."""
+    if values.shape[1] <= most:
+        return values
+    directions, _ = principal_components(values, most, rng)
+    if directions.shape[1] == 0:
+        return values[:, :1]
+    mean = values.mean(0)
+    return torch.cat([(values[rows] - mean) @ directions for rows in chunks(len(values))])

@@ -1,0 +1,141 @@
+"""Users' own models as learners: scikit-learn estimators, modules and known ratios."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.errors import InputError, import_extra, require
+from torch_c2st.learners.base import MAX_LOGIT, Learner, MemberwiseLearner, Problem
+from torch_c2st.learners.network import Network
+from torch_c2st.runtime import Rng, global_rng_restored
+
+_LEAST_CHANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Estimator(MemberwiseLearner):
+    """A scikit-learn-style model. Copies of it are fitted, on the CPU.
+
+    Args:
+        model: Has `fit`, and `predict_proba` or `predict`. A regressor can also learn the group.
+        regressor: Used for numeric targets when `model` is a classifier.
+
+    >>> from sklearn.linear_model import LogisticRegression, Ridge
+    >>> learner = Estimator(LogisticRegression(), Ridge())
+    """
+
+    model: Any
+    regressor: Any = None
+
+    def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
+        numeric = problem.task == "regression"
+        model = self.regressor if numeric and self.regressor is not None else self.model
+        require(
+            not (numeric and hasattr(model, "predict_proba")),
+            f"{type(model).__name__} is a classifier, but this method also regresses numbers. "
+            "Pass a regressor, or Estimator(classifier, regressor).",
+        )
+        x = problem.x.dense()
+        known, wanted = x[train].cpu().numpy(), x[predict].cpu().numpy()
+        weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
+        columns = [
+            _fit_copy(model, known, target, weight, wanted, rng.seed())
+            for target in problem.target[train].cpu().numpy().T
+        ]
+        prediction = torch.from_numpy(np.stack(columns, 1))
+        return prediction if numeric else prediction.logit(_LEAST_CHANCE)
+
+
+def _fit_copy(
+    model: Any, x: np.ndarray, target: np.ndarray, weight: np.ndarray | None, wanted: np.ndarray, seed: int
+) -> np.ndarray:
+    if target.min() == target.max():
+        return np.full(len(wanted), target[0], np.float64)
+    model = copy.deepcopy(model)
+    if getattr(model, "random_state", 0) is None:
+        model.random_state = seed
+    options = {}
+    with global_rng_restored(seed):
+        if weight is not None and "sample_weight" in inspect.signature(model.fit).parameters:
+            options["sample_weight"] = weight
+        elif weight is not None:
+            # A model that takes no weights gets rows drawn in proportion to them.
+            chances = weight.astype(np.float64) / weight.sum(dtype=np.float64)
+            drawn = np.random.default_rng(seed).choice(len(x), len(x), p=chances)
+            x, target = x[drawn], target[drawn]
+        if hasattr(model, "predict_proba"):
+            model.fit(x, target.astype(np.int64), **options)
+            return np.asarray(model.predict_proba(wanted), np.float64)[:, 1]
+        model.fit(x, target, **options)
+        return np.asarray(model.predict(wanted), np.float64).reshape(len(wanted))
+
+
+def random_forest(**options: Any) -> Estimator:
+    """Random forests with the paper's settings: 500 trees, and sqrt(d) candidates at a split.
+
+    Options go to scikit-learn, from the `trees` extra.
+
+    >>> learner = random_forest(n_estimators=300, max_depth=6)
+    """
+    ensemble = import_extra("sklearn.ensemble", "trees")
+    options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_leaf": 5, **options}
+    return Estimator(ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options))
+
+
+def boosted_trees(**options: Any) -> Estimator:
+    """Boosted trees with the paper's settings: 100 rounds, depth 6, learning rate 0.3.
+
+    Options go to scikit-learn, from the `trees` extra.
+
+    >>> learner = boosted_trees(learning_rate=0.1)
+    """
+    ensemble = import_extra("sklearn.ensemble", "trees")
+    options = {"max_iter": 100, "max_depth": 6, "learning_rate": 0.3, "l2_regularization": 1.0, "early_stopping": False, **options}
+    return Estimator(
+        ensemble.HistGradientBoostingClassifier(**options),
+        ensemble.HistGradientBoostingRegressor(**options),
+    )
+
+
+@dataclass(frozen=True)
+class KnownRatio(Learner):
+    """f1/f2 as a function of X in the caller's units. Nothing is fitted."""
+
+    function: Callable[[Any], Any]
+
+    def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        require(problem.task == "ratio", "A plain function can only be a known ratio. Pass it as ratio=.")
+        output = self.function(copy.deepcopy(problem.x.as_given()))
+        ratio = (output if isinstance(output, Tensor) else torch.from_numpy(np.array(output))).flatten()
+        require(
+            len(ratio) == len(problem.x) and bool(((ratio >= 0) & ratio.isfinite()).all()),
+            "ratio must return one finite, non-negative number for each row of X.",
+        )
+        log_ratio = ratio.to(problem.target).log().clamp(-2 * MAX_LOGIT, 2 * MAX_LOGIT)
+        return (problem.prior_logit(problem.split.train)[problem.split.owner] - log_ratio)[:, None]
+
+
+def as_learner(given: Any, default: Learner) -> Learner:
+    """Accept a learner, an `nn.Module`, an estimator, a known ratio, or None for the default."""
+    if given is None:
+        return default
+    if isinstance(given, Learner):
+        return given
+    if isinstance(given, nn.Module):
+        return Network(module=given)
+    if isinstance(given, type):
+        raise InputError(f"{given.__name__} is a class. Pass an instance: {given.__name__}().")
+    if hasattr(given, "fit"):
+        return Estimator(given)
+    if callable(given):
+        return KnownRatio(given)
+    raise InputError(
+        f"{given!r} is not a learner. Pass one from torch_c2st.learners, an nn.Module, "
+        "a scikit-learn estimator, or a known ratio as a function."
+    )

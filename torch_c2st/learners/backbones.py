@@ -1,0 +1,85 @@
+"""Modules that hold one model for each member of a split, and run them all at once.
+
+Each maps (members, rows, inputs) to (members, rows, outputs).
+"""
+
+import copy
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.errors import InputError, require
+from torch_c2st.runtime import Rng
+
+
+class StackedMLP(nn.Module):
+    """ReLU layers beside a linear path. The layers' output starts at 0."""
+
+    def __init__(self, gate: Tensor, hidden: tuple[int, ...], outputs: int, rng: Rng) -> None:
+        super().__init__()
+        members, inputs = gate.shape
+        self.gate = nn.Buffer(gate[:, None])
+        sizes = list(pairwise((inputs, *hidden)))
+        fan_in = [gate.square().sum(1).view(-1, 1, 1), *(size for size, _ in sizes[1:])]
+        self.weights = nn.ParameterList(
+            rng.normal(members, *size) / fan**0.5 for size, fan in zip(sizes, fan_in, strict=True)
+        )
+        self.biases = nn.ParameterList(0.3 * rng.normal(members, 1, size) for size in hidden)
+        self.head = nn.Parameter(gate.new_zeros((members, hidden[-1], outputs)))
+        self.line = nn.Parameter(gate.new_zeros((members, inputs, outputs)))
+        self.shift = nn.Parameter(gate.new_zeros((members, 1, outputs)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        hidden = x = x * self.gate
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            hidden = torch.baddbmm(bias, hidden, weight).relu_()
+        return torch.baddbmm(self.shift, x, self.line).baddbmm_(hidden, self.head)
+
+
+class Separate(nn.Module):
+    """Independent copies of an ordinary module. Rows of pixels reach it as images."""
+
+    def __init__(self, module: nn.Module, members: int, shape: tuple[int, ...] | None, outputs: int) -> None:
+        super().__init__()
+        self.copies = nn.ModuleList(copy.deepcopy(module) for _ in range(members))
+        self.shape, self.outputs = shape, outputs
+
+    def forward(self, x: Tensor) -> Tensor:
+        batches = x if self.shape is None else x.unflatten(2, self.shape)
+        try:
+            output = torch.stack([each(batch) for each, batch in zip(self.copies, batches, strict=True)])
+        except RuntimeError as error:
+            raise InputError(
+                f"The module failed on inputs of shape {tuple(batches.shape[1:])}: {error}. "
+                "A classifier sees X and Y side by side; a lazy first layer fits any width."
+            ) from error
+        output = output.reshape(*x.shape[:2], -1)
+        if (self.outputs, output.shape[2]) == (1, 2):
+            return output[..., 1:] - output[..., :1]
+        require(
+            output.shape[2] == self.outputs,
+            f"The module returns {output.shape[2]} values a row, and must return {self.outputs}.",
+        )
+        return output
+
+
+class ConvNet(nn.Module):
+    """Strided convolutions on each row's leading pixels; other columns, such as Y, join after."""
+
+    def __init__(self, image_shape: tuple[int, ...], inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.image_shape, self.pixels = image_shape, math.prod(image_shape)
+        depth = max(1, min(5, int(math.log2(max(image_shape[1:]) / 3))))
+        channels = [image_shape[0], 8, 16, 32, 32, 32][: depth + 1]
+        layers = [m for c in pairwise(channels) for m in (nn.Conv2d(c[0], c[1], 3, 2, 1), nn.ReLU())]
+        self.convolutions = nn.Sequential(*layers, nn.Flatten())
+        cells = math.prod(-(-side // 2**depth) for side in image_shape[1:])
+        last = nn.Linear(48, outputs)
+        nn.init.zeros_(last.weight)
+        self.head = nn.Sequential(nn.Linear(cells * channels[-1] + inputs - self.pixels, 48), nn.ReLU(), last)
+
+    def forward(self, x: Tensor) -> Tensor:
+        images = x[:, : self.pixels].unflatten(1, self.image_shape)
+        return self.head(torch.cat([self.convolutions(images), x[:, self.pixels :]], 1))

@@ -1,0 +1,68 @@
+"""The one protocol that every learner follows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.splits import Split
+from torch_c2st.runtime import Rng
+
+Task = Literal["regression", "classification", "ratio"]
+MAX_LOGIT = 15.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to learn, and from which rows.
+
+    `target` is (n, outputs). For "classification" and "ratio" it is one column of 0 and 1, and
+    the prediction is the log-odds of 1. A "ratio" is the group given X alone.
+    """
+
+    x: Features
+    target: Tensor
+    task: Task
+    split: Split
+    weight: Tensor | None = None
+    clusters: Tensor | None = None
+
+    @property
+    def weights(self) -> Tensor:
+        return torch.ones_like(self.target[:, 0]) if self.weight is None else self.weight
+
+    def target_scale(self) -> Tensor:
+        return self.target[self.split.train.any(0)].std(0).clamp(min=1e-12)
+
+    def prior_logit(self, rows: Tensor) -> Tensor:
+        """The log-odds of class 1 among the marked rows, kept finite if a class is absent."""
+        weight = self.weights * rows
+        ones, zeros = weight @ self.target[:, 0], weight @ (1 - self.target[:, 0])
+        return ones.clamp(min=0.5).log() - zeros.clamp(min=0.5).log()
+
+
+class Learner(ABC):
+    """Fits one model for each member of a split, and predicts each row with its owner."""
+
+    @abstractmethod
+    def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        """Return (n, outputs) predictions."""
+
+
+class MemberwiseLearner(Learner):
+    """A learner that fits the members of a split one after another."""
+
+    @abstractmethod
+    def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
+        """Learn from the rows marked in `train`; return predictions for those in `predict`."""
+
+    def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        predictions = torch.zeros_like(problem.target)
+        for member, train in enumerate(problem.split.train):
+            owned = problem.split.owner == member
+            if owned.any():
+                predictions[owned] = self.fit_member(problem, train, owned, rng).to(predictions)
+        return predictions

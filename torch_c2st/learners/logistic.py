@@ -1,0 +1,111 @@
+"""The paper's linear and kernel logistic regressions. On a numeric target they are least squares."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torch_c2st.errors import require, require_count
+from torch_c2st.functional.kernels import gaussian, median_bandwidth
+from torch_c2st.learners.base import MAX_LOGIT, MemberwiseLearner, Problem
+from torch_c2st.learners.ridge import NormalEquations, stable_root
+from torch_c2st.runtime import Rng, narrow, widen
+
+
+def fit_linear(basis: Tensor, target: Tensor, weight: Tensor, penalty: float, *, logistic: bool, steps: int = 25) -> Tensor:
+    """Minimise sum_i w_i loss_i + penalty |beta|^2 / 2. Column 0 of `basis` is a free intercept."""
+    penalties = widen(basis.new_full((basis.shape[1],), penalty))
+    penalties[0] = 0
+    if not logistic:
+        equations = NormalEquations.of(basis, target, weight)
+        return narrow(torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalties)), basis)
+    beta = widen(basis.new_zeros((basis.shape[1], 1)))
+    lengths = beta.new_tensor([1, 0.5, 0.2, 0.05, 0])
+    for _ in range(steps):
+        chance = (basis @ narrow(beta, basis)).sigmoid()
+        curvature = weight * (chance * (1 - chance))[:, 0].clamp(min=1e-6)
+        gradient = widen(basis.T @ ((target - chance) * weight[:, None])) - penalties[:, None] * beta
+        hessian = widen(basis.T @ (basis * curvature[:, None]))
+        step = torch.cholesky_solve(gradient, stable_root(hessian, penalties))
+        betas = beta + step * lengths
+        logits = basis @ narrow(betas, basis)
+        loss = widen(weight @ (softplus(logits) - target * logits)) + penalties @ betas.square() / 2
+        beta = betas[:, loss.argmin()[None]]
+        if loss[-1] - loss.min() < 1e-3:
+            break
+    return narrow(beta, basis)
+
+
+def with_intercept(values: Tensor) -> Tensor:
+    return torch.cat([values.new_ones((len(values), 1)), values], 1)
+
+
+def _fit_and_apply(problem: Problem, basis: Tensor, train: Tensor, predict: Tensor, penalty: float) -> Tensor:
+    logistic, basis = problem.task != "regression", with_intercept(basis)
+    target, weight = problem.target[train].to(basis), problem.weights[train].to(basis)
+    prediction = basis[predict] @ fit_linear(basis[train], target, weight, penalty, logistic=logistic)
+    return prediction.clamp(-MAX_LOGIT, MAX_LOGIT) if logistic else prediction
+
+
+@dataclass(frozen=True)
+class LLR(MemberwiseLearner):
+    """Linear logistic regression, by Newton's method: logit P(group 2 | x) = b0 + b'x.
+
+    Args:
+        penalty: Adds penalty |b|^2 / 2 to the summed loss. The default only keeps b finite.
+
+    >>> from torch_c2st.methods import MMD
+    >>> method = MMD(ratio=LLR())
+    """
+
+    penalty: float = 1e-4
+
+    def __post_init__(self) -> None:
+        require(self.penalty >= 0, f"penalty must not be negative, not {self.penalty}.")
+
+    def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
+        return _fit_and_apply(problem, problem.x.dense(), train, predict, self.penalty)
+
+
+@dataclass(frozen=True)
+class KLR(MemberwiseLearner):
+    """Kernel logistic regression with k(a, b) = exp(-|a - b|^2 / sigma2), on Nystrom features.
+
+    It minimises the mean loss plus penalty |theta|^2 / 2, in the kernel's norm.
+
+    Args:
+        sigma2: The paper uses 200. None takes twice the squared median distance.
+        penalty: The paper's 0.0005.
+        landmarks: How many training rows span the fit. With all of them it is exact.
+        standardize: False leaves X in the caller's units.
+
+    >>> from torch_c2st.methods import MMD
+    >>> method = MMD(ratio=KLR(sigma2=200))
+    """
+
+    sigma2: float | None = None
+    penalty: float = 5e-4
+    landmarks: int = 256
+    standardize: bool = True
+
+    def __post_init__(self) -> None:
+        require(self.sigma2 is None or self.sigma2 > 0, "sigma2 must be positive, or None.")
+        require(self.penalty > 0, f"penalty must be positive, not {self.penalty}.")
+        require_count("landmarks", self.landmarks, 2)
+
+    def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
+        x = problem.x.dense(standardized=self.standardize)
+        x = x - x.mean(0)
+        x = x / (median_bandwidth(x[train]) if self.sigma2 is None else (self.sigma2 / 2) ** 0.5)
+        anchors = x[train][: self.landmarks]
+        basis = gaussian(x, anchors) @ nystrom_map(gaussian(widen(anchors), widen(anchors)), x)
+        return _fit_and_apply(problem, basis, train, predict, self.penalty * float(problem.weights[train].sum()))
+
+
+def nystrom_map(gram: Tensor, like: Tensor, most: int | None = None) -> Tensor:
+    """The matrix that turns kernel values at the anchors into features with that kernel."""
+    values, vectors = torch.linalg.eigh(widen(gram))
+    values, vectors = values.flip(0)[:most], vectors.flip(1)[:, :most]
+    keep = values > 1e-6 * values[0]
+    return narrow(vectors[:, keep] / values[keep].sqrt(), like)

@@ -1,0 +1,92 @@
+"""Ridge regression whose groups of coefficients each learn their own penalty."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.runtime import RunningSum, chunks, widen
+
+_LEAST_PENALTY = 2e-6
+_MOST_LOGIT_VARIANCE = 50.0
+
+
+def cross_product(left: Tensor, right: Tensor) -> Tensor:
+    """left' right, multiplied in short runs and added up in higher precision."""
+    if len(left) <= 4096:
+        return widen(left.T @ right)
+    total = RunningSum(left)
+    for rows in chunks(len(left), 4096):
+        total.add(left[rows].T @ right[rows])
+    return widen(total.total)
+
+
+def stable_root(gram: Tensor, penalty: Tensor) -> Tensor:
+    """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding."""
+    for lift in (1, 30, 1000, 30_000):
+        floor = lift * _LEAST_PENALTY * gram.diagonal() + 1e-9
+        lifted = gram.clone()
+        lifted.diagonal().add_(penalty + floor)
+        root, failed = torch.linalg.cholesky_ex(lifted)
+        if not failed:
+            return root
+    raise ArithmeticError("A regression's normal equations could not be solved.")
+
+
+def invert_root(root: Tensor) -> Tensor:
+    """Invert a lower-triangular matrix by halves, which skips the work on its zeros."""
+    if len(root) <= 128:
+        identity = torch.eye(len(root), device=root.device, dtype=root.dtype)
+        return torch.linalg.solve_triangular(root, identity, upper=False)
+    half = len(root) // 2
+    inverse = torch.zeros_like(root)
+    inverse[:half, :half] = top = invert_root(root[:half, :half])
+    inverse[half:, half:] = bottom = invert_root(root[half:, half:])
+    inverse[half:, :half] = -bottom @ (root[half:, :half] @ top)
+    return inverse
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    gram: Tensor
+    moment: Tensor
+    square_sum: Tensor
+    rows: Tensor
+
+    @classmethod
+    def of(cls, basis: Tensor, target: Tensor, weight: Tensor) -> "NormalEquations":
+        weighted = basis * weight[:, None]
+        return cls(
+            cross_product(weighted, basis),
+            cross_product(weighted, target),
+            widen(weight @ target.square()).sum(),
+            widen(weight.sum()),
+        )
+
+
+def learn_penalty(
+    equations: NormalEquations, penalty: Tensor, group: Tensor, *, steps: int, known_noise: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Raise the marginal likelihood by MacKay's updates. Column 0 is the free intercept.
+
+    Group g's prior variance becomes |beta_g|^2 / df_g, and its penalty is the noise variance
+    over that. Up to one is added to df_g, so that groups no larger than noise die out.
+    Returns the penalty, the coefficients and each column's degrees of freedom.
+    """
+    gram, moment = equations.gram, equations.moment
+    outputs = moment.shape[1]
+    for _ in range(steps):
+        inverse_root = invert_root(stable_root(gram, penalty))
+        beta = inverse_root.T @ (inverse_root @ moment)
+        freedom = (1 - penalty * inverse_root.square().sum(0)).clamp(min=1e-8)
+        size = torch.zeros_like(penalty).index_add_(0, group, beta.square().mean(1))
+        spent = torch.zeros_like(penalty).index_add_(0, group, freedom)
+        variance = (size / (spent + spent / (1 + outputs * spent)).clamp(min=1e-8))[group].clamp(min=1e-9)
+        if known_noise:
+            penalty = 1 / variance.clamp(max=_MOST_LOGIT_VARIANCE)
+        else:
+            error = equations.square_sum - (beta * (2 * moment - gram @ beta)).sum()
+            spare = torch.maximum(equations.rows - freedom.sum(), 0.1 * equations.rows)
+            penalty = (error / (outputs * spare)).clamp(min=1e-6) / variance
+        penalty[0] = 0
+    return penalty, torch.cholesky_solve(moment, stable_root(gram, penalty)), freedom

@@ -1,0 +1,61 @@
+"""Look in a fit's residuals for the columns and pairs that it still lacks."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.transforms import legendre
+
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Weighted residuals (n, outputs), scaled so that row i's variance is about `weight[i]`."""
+
+    values: Tensor
+    weight: Tensor
+
+    def surprise(self, chi_square: Tensor, freedom: Tensor | float) -> Tensor:
+        """Put a chi-square summed over the outputs on the scale of a normal deviate."""
+        freedom = freedom * self.values.shape[1]
+        spread = 2 / (9 * freedom)
+        return ((chi_square.clamp(min=0) / freedom) ** (1 / 3) - 1 + spread) / spread**0.5
+
+    def histogram(self, bins: Tensor, count: int) -> Tensor:
+        """For bins (n, d), add up the weight and the residuals: (1 + outputs, d, count)."""
+        values = torch.cat([self.weight[:, None], self.values], 1).T[:, None]
+        index = bins.T.expand(len(values), -1, -1)
+        sums = values.new_zeros((*index.shape[:2], count))
+        return sums.scatter_add_(2, index, values.expand_as(index))
+
+
+def threshold(candidates: int) -> float:
+    """A deviate that the best of so many idle candidates seldom reaches."""
+    return math.sqrt(2 * math.log(max(candidates, 2))) + 0.3
+
+
+def binned_surprise(residuals: Residuals, rank: Tensor, count: int) -> Tensor:
+    """How clearly the residuals' mean varies over `count` bins of each column."""
+    sums = residuals.histogram((rank * count).long().clamp(max=count - 1), count)
+    chi_square = (sums[1:].square().sum(0) / sums[0].clamp(min=1e-6)).sum(1)
+    return residuals.surprise(chi_square, ((sums[0] > 0).sum(1) - 1).clamp(min=1))
+
+
+def pair_surprise(residuals: Residuals, rank: Tensor) -> Tensor:
+    """(d, d), upper triangle: how clearly the residuals follow a product of two columns."""
+    width = rank.shape[1]
+    basis = legendre(rank, 3)
+    basis = (basis - basis.mean(0)).flatten(1)
+    variance = basis.square().T @ (basis.square() * residuals.weight[:, None])
+    total = sum((basis.T @ (basis * r[:, None])).square() for r in residuals.values.T)
+    chi_square = (total / variance.clamp(min=1e-3)).view(width, 3, width, 3)
+    plain = residuals.surprise(chi_square[:, 0, :, 0], 1.0)
+    return torch.maximum(plain, residuals.surprise(chi_square.sum((1, 3)), 9.0) - 0.5).triu(1)
+
+
+def linear_surprise(residuals: Residuals, values: Tensor) -> Tensor:
+    """How clearly the residuals rise or fall along each centred column."""
+    variance = (residuals.weight @ values.square()).clamp(min=1e-6)
+    return residuals.surprise((residuals.values.T @ values).square().sum(0) / variance, 1.0)

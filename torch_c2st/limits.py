@@ -1,0 +1,12 @@
+"""The sizes past which input is refused, before memory runs out."""
+
+MIN_ROWS = 20
+MIN_CLUSTERS = 10
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 200_000
+MAX_CELLS = 1_000_000_000
+MAX_LEVELS = 100_000
+MAX_GROUPS = 50
+MAX_FILE_BYTES = 2 * 2**30
+MAX_FILE_COLUMNS = 20_000
+MAX_FILE_CELLS = 200_000_000

@@ -1,0 +1,73 @@
+"""What a method is, and what it hands back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, fields, is_dataclass
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.errors import require
+from torch_c2st.runtime import Rng
+
+
+@dataclass
+class Outcome:
+    """A method's raw answer. `logit` is the held-out log-odds of group 2.
+
+    It covers every row, or those in `logit_rows` if the method tested a subsample.
+    """
+
+    statistic: float
+    pvalue: float
+    rows_used: int
+    logit: Tensor | None = None
+    null_draws: Tensor | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    inconclusive: str | None = None
+    logit_rows: Tensor | None = None
+
+
+class Method(ABC):
+    """A conditional two-sample test. Subclasses are frozen dataclasses of their settings."""
+
+    honours_clusters: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @abstractmethod
+    def run(self, sample: Sample, rng: Rng) -> Outcome:
+        """Test checked, shuffled rows, drawing all randomness from `rng`."""
+
+    def settings(self) -> dict[str, Any]:
+        return describe(self) if is_dataclass(self) else {}
+
+    def require_one_response(self, sample: Sample) -> Tensor:
+        """Return Y as one column of numbers, or refuse it."""
+        y = sample.y.dense()
+        require(
+            y.shape[1] == 1,
+            f"method={self.name!r} needs Y to be one column of numbers or two classes. "
+            "For a vector or several classes use 'auto' or 'mmd-quadratic'.",
+        )
+        return y[:, 0]
+
+
+def describe(value: Any) -> Any:
+    """Settings as plain JSON values; code, such as a user's module, is given by its name."""
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, list | tuple):
+        return [describe(each) for each in value]
+    if isinstance(value, dict):
+        return {str(key): describe(each) for key, each in value.items()}
+    if is_dataclass(value) and not isinstance(value, type):
+        described = {each.name: describe(getattr(value, each.name)) for each in fields(value)}
+        return {"class": type(value).__name__, **described}
+    return getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,121 @@
+"""The permutation test of whether X itself moved."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.families import combine_evidence, family_evidence, membership
+from torch_c2st.functional.kernels import median_bandwidth
+from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue
+from torch_c2st.functional.transforms import compress, fourier_features, legendre, ranks, unit_scale
+from torch_c2st.methods.base import Outcome
+from torch_c2st.progress import track
+from torch_c2st.runtime import Rng, RunningSum, chunks, widen
+
+_MOST_COLUMNS = 256
+_MOST_LEVELS = 64
+_STRATUM = 4096
+
+
+@dataclass
+class _Bank:
+    """Features of X that never see the group, and the families that they form."""
+
+    blocks: list[Tensor] = field(default_factory=list)
+    families: list[tuple[list[int], float]] = field(default_factory=list)
+    columns: dict[int, str] = field(default_factory=dict)
+    width: int = 0
+
+    def add(self, values: Tensor) -> list[int]:
+        self.blocks.append(unit_scale(values))
+        self.width += values.shape[1]
+        return list(range(self.width - values.shape[1], self.width))
+
+    def add_family(self, places: list[int], prior: float, column: str | None = None) -> None:
+        if column is not None:
+            self.columns[len(self.families)] = column
+        self.families.append((places, prior))
+
+
+def _bank(x: Features, rng: Rng) -> _Bank:
+    bank = _Bank()
+    wide = x.numeric.shape[1] > _MOST_COLUMNS
+    numeric = compress(x.numeric, 64, rng) if wide else x.numeric
+    names = [f"component {j + 1}" for j in range(numeric.shape[1])] if wide else x.numeric_names
+    count = len(names) + len(x.category_names)
+    uniform = ranks(numeric)
+    shapes = legendre(uniform, 3)
+    means, spreads, skews = (bank.add(shapes[..., k]) for k in range(3))
+    for j, name in enumerate(names):
+        bank.add_family([means[j]], 0.25 / count, name)
+        bank.add_family([means[j], spreads[j], skews[j]], 0.15 / count, name)
+    for j, name in enumerate(x.category_names):
+        places = bank.add(x.indicators(j, _MOST_LEVELS))
+        bank.add_family(places, 0.4 / count, name)
+        means = means + places
+    bank.add_family(means, 0.25)
+    if names:
+        bank.add_family(spreads, 0.05)
+    if len(names) > 1:
+        # A drift shared by all columns, in level or in spread, and a change in their correlations.
+        for k in range(2):
+            bank.add_family(bank.add(shapes[..., k].sum(1, keepdim=True)), 0.04)
+        a, b = torch.triu_indices(*[min(len(names), 12)] * 2, 1, device=x.device)
+        bank.add_family(bank.add(shapes[:, a, 0] * shapes[:, b, 0]), 0.07)
+    points = torch.cat([uniform, *(x.indicators(j, 16) / 2 for j in range(len(x.levels)))], 1)
+    points = points / median_bandwidth(points)
+    for frequency in (1.0, 2.5, 6.0):
+        waves = fourier_features(points, frequency * rng.normal(points.shape[1], 16))
+        bank.add_family(bank.add(waves), 0.05)
+    return bank
+
+
+def _permuted_sums(blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
+    """Each feature's sum against the true labels and then permuted ones, and its variance.
+
+    Also returns the covariance of the first `width` features. Labels move only within runs of
+    the shuffled rows, which is just as exact and bounds the memory.
+    """
+    sums, variance, gram = RunningSum(z), RunningSum(z), RunningSum(z)
+    for rows in track(chunks(len(z), _STRATUM), "permuting"):
+        values = torch.cat([block[rows] for block in blocks], 1)
+        values, spread = values - values.mean(0), z[rows].var(correction=0)
+        sums.add(torch.cat([z[None, rows], rng.shuffles(z[rows], count)]) @ values)
+        variance.add(values.square().sum(0) * spread)
+        gram.add(values[:, :width].T @ values[:, :width] * spread)
+    return widen(sums.total), widen(variance.total), widen(gram.total)
+
+
+def permutation_test(sample: Sample, permutations: int, rng: Rng) -> tuple[Outcome, dict[str, float]]:
+    """Return the outcome, and each column's p-value adjusted for the search over columns."""
+    bank, z = _bank(sample.x, rng), sample.z
+    wide = sample.x.numeric.shape[1] > _MOST_COLUMNS
+    # Components hide a shift in one of many columns, so the columns' own means go in as well.
+    blocks = [*bank.blocks, sample.x.numeric.clamp(-4, 4)] if wide else bank.blocks
+    if sample.clusters is not None:
+        unit = (2 * sample.clusters + sample.group).unique(return_inverse=True)[1]
+        sizes = sum_by(torch.ones_like(z), unit)
+        blocks, z = [sum_by(block, unit) / sizes[:, None] for block in blocks], sum_by(z, unit) / sizes
+    sums, variance, gram = _permuted_sums(blocks, bank.width, z, permutations, rng)
+    inverse = torch.where(variance > 1e-9 * variance.max(), variance.rsqrt(), 0)
+    scores, scale = sums * inverse, inverse[: bank.width]
+    members = membership([places for places, _ in bank.families], bank.width).to(scores)
+    evidence = family_evidence(scores[:, : bank.width], gram * scale * scale[:, None], members)
+    priors, columns = scores.new_tensor([prior for _, prior in bank.families]), dict(bank.columns)
+    if wide:
+        singles = -(2 * torch.special.ndtr(-scores[:, bank.width :].abs().clamp(max=35))).log()
+        columns |= dict(enumerate(sample.x.numeric_names, len(priors)))
+        evidence = torch.cat([evidence, singles], 1)
+        priors = torch.cat([priors, priors.new_full((singles.shape[1],), 0.3 / singles.shape[1])])
+    combined = combine_evidence(evidence, priors)
+    outcome = Outcome(float(combined[0]), draws_pvalue(combined[0], combined[1:]), len(sample), null_draws=combined[1:])
+    by_column = evidence[:, list(columns)]
+    adjusted = monte_carlo_pvalue(by_column[0], by_column[1:].amax(1)).tolist()
+    names, moved = list(columns.values()), dict[str, float]()
+    for place in by_column[0].argsort(descending=True).tolist():
+        moved.setdefault(names[place], adjusted[place])
+    return outcome, moved

@@ -1,0 +1,1 @@
+"""The default test, in steps: features of Y, places in X, a projection, and calibration."""

@@ -1,0 +1,94 @@
+"""The kernel-smoothing tests of Yan, Li and Zhang (2025)."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.errors import require, require_count
+from torch_c2st.functional import smoothing
+from torch_c2st.functional.kernels import gaussian, median_bandwidth, square_distances
+from torch_c2st.functional.pvalues import draws_pvalue
+from torch_c2st.methods.base import Method, Outcome
+from torch_c2st.runtime import Rng
+
+MOST_ROWS = 12_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Smoothed(Method):
+    smoothing: float = 1.0
+    draws: int = 199
+
+    def __post_init__(self) -> None:
+        require(self.smoothing > 0, f"smoothing must be positive, not {self.smoothing}.")
+        require_count("draws", self.draws, 19)
+
+    @abstractmethod
+    def kernel(self, y: Tensor) -> Tensor: ...
+
+    def run(self, sample: Sample, rng: Rng) -> Outcome:
+        require(
+            len(sample) <= MOST_ROWS,
+            f"method={self.name!r} holds several n x n matrices, so it takes at most "
+            f"{MOST_ROWS:,} rows in all, not {len(sample):,}. Use 'auto' or 'mmd-quadratic'.",
+        )
+        sample = sample[sample.group.argsort(stable=True)]
+        x = sample.x.dense()
+        groups, width = x.split(list(sample.sizes)), x.shape[1]
+        narrow = [smoothing.rule_of_thumb(g, self.smoothing, 1 / (width / 2 + 1.9)) for g in groups]
+        matrix, log_scale = smoothing.smoothing_matrix(groups[0], groups[1], narrow[0], narrow[1])
+        picks = [
+            smoothing.local_resample(
+                g, x, smoothing.rule_of_thumb(g, self.smoothing, 1 / (width + 4)), rng.uniform(len(g), self.draws)
+            )
+            for g in groups
+        ]
+        observed = torch.arange(len(x), device=x.device)[:, None]
+        orders = torch.cat([observed, torch.cat(picks)], 1).T.contiguous()
+        sums = smoothing.relabelled_sums(matrix, self.kernel(sample.y.dense()), orders)
+        outcome = Outcome(float(sums[0]), draws_pvalue(sums[0], sums[1:]), len(sample), null_draws=sums[1:])
+        outcome.diagnostics["statistic_log_scale"] = float(log_scale)
+        if (stuck := float((orders[1:] == observed.T).float().mean())) > 0.5:
+            outcome.warnings.append(
+                f"The local bootstrap gave rows their own Y {stuck:.0%} of the time, so it has "
+                "little power. Raise smoothing, use fewer columns, or use method='auto'."
+            )
+        return outcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class CMMD(_Smoothed):
+    """The conditional MMD, smoothed over X and calibrated by the local bootstrap.
+
+    Args:
+        smoothing: The constant c in X's bandwidths. The paper's runs use 10.
+        draws: Bootstrap draws.
+
+    >>> method = CMMD(smoothing=10)
+    """
+
+    @property
+    def name(self) -> str:
+        return "cmmd"
+
+    def kernel(self, y: Tensor) -> Tensor:
+        y = y / median_bandwidth(y)
+        return gaussian(y, y)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CGED(_Smoothed):
+    """`CMMD` with minus the distance in place of Y's Gaussian kernel: an energy distance.
+
+    >>> method = CGED(draws=499)
+    """
+
+    @property
+    def name(self) -> str:
+        return "cged"
+
+    def kernel(self, y: Tensor) -> Tensor:
+        return square_distances(y, y).fill_diagonal_(0).sqrt_().neg_()

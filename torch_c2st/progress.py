@@ -1,0 +1,30 @@
+"""Progress bars, shown on standard error when the caller or the terminal allows."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def showing(progress: bool | None) -> Iterator[None]:
+    """True shows bars, False hides them, and None shows slow ones on a terminal."""
+    token = _wanted.set(_wanted.get() if progress is None else progress)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def track(steps: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+    wanted = _wanted.get()
+    if wanted is False or (wanted is None and not (sys.stderr and sys.stderr.isatty())):
+        return steps
+    from tqdm import tqdm
+
+    return tqdm(steps, desc=label, total=total, leave=False, delay=0 if wanted else 1)

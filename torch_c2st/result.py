@@ -1,0 +1,109 @@
+"""What a test returns, and its stored form."""
+
+import copy
+import json
+from dataclasses import asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Self
+
+from torch_c2st.errors import InputError, listing, require
+from torch_c2st.report import text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+
+def check_stored(data: Any, kind: str, required: list[str]) -> None:
+    """Refuse a stored form of another kind, of a later release, or with parts missing."""
+    require(
+        isinstance(data, dict) and data.get("kind") == kind,
+        f"This is not a stored {kind} of torch-c2st. Pass what to_dict() or --json gave.",
+    )
+    version = data.get("format_version")
+    require(
+        version == FORMAT_VERSION,
+        f"This {kind} has format version {version!r}, and this release reads version "
+        f"{FORMAT_VERSION}. Upgrade torch-c2st.",
+    )
+    lacking = [name for name in required if name not in data]
+    require(not lacking, f"This stored {kind} lacks {listing(lacking)}. Save it again.")
+
+
+class Presentable:
+    """Text, JSON, plots and HTML, for anything that has `to_dict` and `from_dict`."""
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        raise NotImplementedError
+
+    def to_json(self) -> str:
+        """`to_dict()` as strict JSON."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, source: str | bytes) -> Self:
+        """Read what `to_json()` or `--json` wrote."""
+        try:
+            return cls.from_dict(json.loads(source))
+        except (json.JSONDecodeError, UnicodeDecodeError) as error:
+            raise InputError(f"This is not JSON ({error}). Pass what to_json() gave.") from error
+
+    def plot(self) -> "Figure":
+        """Draw overlap, balance, the null law and any change along X. Needs the `plot` extra."""
+        from torch_c2st.report import plots
+
+        return plots.overview(self.to_dict())
+
+    def to_html(self) -> str:
+        """One self-contained page, with the verdict on top. Needs the `plot` extra."""
+        from torch_c2st.report import html
+
+        return html.page(self.to_dict())
+
+    def __str__(self) -> str:
+        return text.render(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        from torch_c2st.report import html
+
+        return html.card(self.to_dict())
+
+
+@dataclass(frozen=True)
+class Result(Presentable):
+    """The answer of one test. docs/results.md explains each field.
+
+    >>> result = Result("doubly-robust", statistic=7.1, pvalue=0.001, alpha=0.05)
+    >>> result.reject, Result.from_json(result.to_json()) == result
+    (True, True)
+    """
+
+    method: str
+    statistic: float
+    pvalue: float
+    alpha: float
+    question: str = "conditional"
+    inconclusive: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    details: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def reject(self) -> bool:
+        return self.inconclusive is None and self.pvalue <= self.alpha
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values, with a format version."""
+        return {"format_version": FORMAT_VERSION, "kind": "result", "reject": self.reject, **asdict(self)}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        names = [each.name for each in fields(cls)]
+        check_stored(data, "result", names)
+        return cls(**{name: copy.deepcopy(data[name]) for name in names})

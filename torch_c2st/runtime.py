@@ -1,0 +1,145 @@
+"""Numerical ground rules: precision, private randomness and the size of a unit of work."""
+
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CHUNK_ROWS = 8192
+
+
+class Rng:
+    """A private random stream. It draws on the CPU, so a seed means the same on any device."""
+
+    def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
+        self.device = torch.device(device)
+        self._numpy = np.random.default_rng([seed % 2**64, 0xC25])
+        self._torch = torch.Generator("cpu").manual_seed(self.seed())
+
+    def seed(self) -> int:
+        return int(self._numpy.integers(2**31))
+
+    def binomial(self, trials: int, chance: float) -> int:
+        return int(self._numpy.binomial(trials, chance))
+
+    def normal(self, *shape: int) -> Tensor:
+        draws = torch.randn(shape, generator=self._torch, device="cpu", dtype=torch.float32)
+        return draws.to(self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        draws = torch.rand(shape, generator=self._torch, device="cpu", dtype=torch.float32)
+        return draws.to(self.device)
+
+    def permutation(self, count: int) -> Tensor:
+        return torch.randperm(count, generator=self._torch, device="cpu").to(self.device)
+
+    def shuffles(self, values: Tensor, count: int) -> Tensor:
+        """Return `count` independent permutations of a vector, one to a row."""
+        copies = np.tile(values.cpu().numpy(), (count, 1))
+        return torch.from_numpy(self._numpy.permuted(copies, axis=1)).to(self.device)
+
+
+@contextmanager
+def global_rng_restored(seed: int | None = None) -> Iterator[None]:
+    """Run code that may draw from the global generators, then put them back."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    mps_state = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
+    try:
+        with torch.random.fork_rng(devices=gpus, device_type="cuda"):
+            if seed is not None:
+                random.seed(seed)
+                np.random.seed(seed)
+                torch.default_generator.manual_seed(seed)
+                for gpu in gpus:
+                    torch.cuda.default_generators[gpu].manual_seed(seed)
+                if mps_state is not None:
+                    torch.mps.manual_seed(seed)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+        if mps_state is not None:
+            torch.mps.set_rng_state(mps_state)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Switch off autocast and TF32 or bfloat16 products, which corrupt distances and sums."""
+    with ExitStack() as stack:
+        for device_type in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+            if backend.fp32_precision not in ("ieee", "none"):
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def analysis_mode() -> Iterator[None]:
+    """The state that every test runs in, whatever the caller's grad mode or default dtype."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.no_grad(), full_precision():
+            yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def widen(values: Tensor) -> Tensor:
+    """Convert to float64 for a small solve; on a device without it, move to the CPU first."""
+    return (values if has_float64(values.device) else values.cpu()).double()
+
+
+def narrow(values: Tensor, like: Tensor) -> Tensor:
+    """Undo `widen`."""
+    return values.to(like.dtype).to(like.device)
+
+
+class RunningSum:
+    """A long sum that stays on its device: in float64, or by Kahan's method without it."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._compensated = not has_float64(like.device)
+        self.total = like.new_zeros((), dtype=torch.float32 if self._compensated else torch.float64)
+        self._lost = torch.zeros_like(self.total)
+
+    def add(self, term: Tensor) -> None:
+        if not self._compensated:
+            self.total = self.total + term.double()
+            return
+        term = term - self._lost
+        total = self.total + term
+        self._lost = (total - self.total) - term
+        self.total = total
+
+
+def chunks(count: int, size: int = CHUNK_ROWS) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def tile_side(device: torch.device) -> int:
+    """Rows in a square tile: cache-sized on a CPU, and as large as free memory allows on a GPU."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        free = torch.cuda.mem_get_info(device)[0]
+    elif device.type == "mps" and torch.backends.mps.is_available():
+        free = torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
+    else:
+        return 384
+    # About eight float64 tiles are alive at once; leave three quarters of the memory alone.
+    return int(min(8192, max(256, (max(free, 0) / 256) ** 0.5 // 256 * 256)))
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """float64 if any input has it, and otherwise float32: half precision cannot hold the sums."""
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32

@@ -1,0 +1,84 @@
+"""From a method's outcome to a `Result`, with the checks that say when to doubt it."""
+
+import math
+from typing import Any
+
+import torch
+
+from torch_c2st.checks.leaks import find_leaks
+from torch_c2st.checks.overlap import assess_overlap, rough_logit
+from torch_c2st.data.sample import Sample
+from torch_c2st.errors import require
+from torch_c2st.methods import marginal
+from torch_c2st.methods.base import Method, Outcome
+from torch_c2st.result import Result
+from torch_c2st.runtime import Rng
+
+
+def run_method(method: Method, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> Result:
+    require(
+        sample.clusters is None or method.honours_clusters,
+        f"method={method.name!r} treats rows as independent and cannot honour clusters. "
+        "Use method='auto'.",
+    )
+    return conditional_result(method, method.run(sample, rng), sample, alpha, settings, rng)
+
+
+def conditional_result(
+    method: Method, outcome: Outcome, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng
+) -> Result:
+    if outcome.logit is None:
+        overlap = assess_overlap(sample, rough_logit(sample, rng))
+    else:
+        tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
+        overlap = assess_overlap(tested, outcome.logit)
+    leaks = find_leaks(sample)
+    reasons = [leaks.inconclusive, overlap.inconclusive, outcome.inconclusive]
+    inconclusive = next((reason for reason in reasons if reason), None)
+    if not inconclusive and not (math.isfinite(outcome.statistic) and 0 <= outcome.pvalue <= 1):
+        inconclusive = f"The {method.name} statistic is not finite on these data. Use method='auto'."
+    doubts = [inconclusive] if inconclusive else overlap.warnings + outcome.warnings
+    return Result(
+        method.name,
+        0.0 if inconclusive else outcome.statistic,
+        1.0 if inconclusive else outcome.pvalue,
+        alpha,
+        inconclusive=inconclusive,
+        warnings=[*sample.notes, *leaks.warnings, *doubts],
+        diagnostics={**row_counts(sample, outcome.rows_used), **overlap.diagnostics, **outcome.diagnostics},
+        settings={**settings, "method": method.settings()},
+        details={**overlap.details, **({} if inconclusive else _null_law(outcome))},
+    )
+
+
+def marginal_result(sample: Sample, alpha: float, permutations: int, settings: dict[str, Any], rng: Rng) -> Result:
+    outcome, moved = marginal.permutation_test(sample, permutations, rng)
+    warnings = list(sample.notes)
+    if alpha < 1 / (permutations + 1):
+        warnings.append(f"{permutations} permutations cannot reach alpha={alpha:g}. Raise permutations.")
+    columns = [{"column": name, "pvalue": pvalue} for name, pvalue in list(moved.items())[:20]]
+    return Result(
+        "permutation",
+        outcome.statistic,
+        outcome.pvalue,
+        alpha,
+        "marginal",
+        warnings=warnings,
+        diagnostics=row_counts(sample, outcome.rows_used),
+        settings={**settings, "permutations": permutations},
+        details={"columns": columns, **_null_law(outcome)},
+    )
+
+
+def row_counts(sample: Sample, used: int) -> dict[str, Any]:
+    counts: dict[str, Any] = {"rows": sample.group.bincount().tolist(), "rows_used": used}
+    if sample.clusters is not None:
+        counts["clusters"] = len(sample.clusters.unique())
+    return counts
+
+
+def _null_law(outcome: Outcome) -> dict[str, Any]:
+    if outcome.null_draws is None:
+        return {}
+    counts, edges = torch.histogram(outcome.null_draws.cpu().double(), 30)
+    return {"null": {"edges": edges.tolist(), "counts": counts.long().tolist()}}
