@@ -74,7 +74,7 @@ def prepare(
     """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns."""
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
-    target = _choose_device(device, [part for group in groups for part in group])
+    target = choose_device(device, [part for group in groups for part in group])
     notes: list[str] = []
     encoders = [
         load_encoder(spec, f"{role}_encoder", None if device is None else target)
@@ -99,7 +99,7 @@ def prepare(
     return Sample(x, y, group, origin, tuple(sizes), ids, losses, tuple(dict.fromkeys(notes))), rng
 
 
-def _choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch.device:
+def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch.device:
     if device is None:
         devices = {part.device for part in inputs if isinstance(part, Tensor)}
         accelerators = {each for each in devices if each.type != "cpu"}

@@ -2,24 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-Generator = np.random.Generator
-Pair = tuple[Any, ...]
+from experiments.designs.base import Draw, Generator, select
 
 
-def select(rng: Generator, x: Any, y: Any, logit: np.ndarray, rows: int) -> Pair:
-    """Send each row to group 2 with odds exp(logit), then draw `rows` of each group."""
-    in_second = rng.random(len(logit)) < expit(logit)
-    first, second = (rng.permutation(np.flatnonzero(side))[:rows] for side in (~in_second, in_second))
-    return tuple(getattr(part, "iloc", part)[index] for index in (first, second) for part in (x, y))
-
-
-def many_levels(rng: Generator, levels: int = 300, rows: int = 700, as_numbers: bool = False) -> Pair:
+def many_levels(rng: Generator, levels: int = 300, rows: int = 700, as_numbers: bool = False) -> Draw:
     effect = rng.standard_normal(levels)
     level, other = rng.integers(levels, size=3 * rows), rng.standard_normal(3 * rows)
     x = pd.DataFrame({"shop": level if as_numbers else pd.Categorical(level), "other": other})
@@ -27,64 +19,65 @@ def many_levels(rng: Generator, levels: int = 300, rows: int = 700, as_numbers: 
     return select(rng, x, y, effect[level], rows)
 
 
-def shared_step(rng: Generator, rows: int = 700, oblique: bool = False) -> Pair:
+def shared_step(rng: Generator, rows: int = 700, oblique: bool = False) -> Draw:
     x = rng.standard_normal((3 * rows, 5))
     step = (x[:, :3].sum(1) if oblique else x[:, 0]) > 0.3
     return select(rng, x, 3 * step + 0.5 * x[:, 1] + rng.standard_normal(3 * rows), 2.0 * step - 0.8, rows)
 
 
-def checkerboard(rng: Generator, rows: int = 700) -> Pair:
+def checkerboard(rng: Generator, rows: int = 700) -> Draw:
     x = rng.standard_normal((3 * rows, 5))
     sign = np.sign(x[:, 0] * x[:, 1])
     return select(rng, x, sign + rng.standard_normal(3 * rows), sign, rows)
 
 
-def many_zeros(rng: Generator, rows: int = 700) -> Pair:
+def many_zeros(rng: Generator, rows: int = 700) -> Draw:
     x = rng.standard_normal((3 * rows, 5))
     active = rng.random(3 * rows) < expit(1.5 * x[:, 0] - 1)
     y = active * rng.poisson(np.exp(0.5 + 0.7 * x[:, 1]))
     return select(rng, x, y, x[:, 0] + 0.5 * x[:, 1], rows)
 
 
-def nearly_exact(rng: Generator, rows: int = 700) -> Pair:
+def nearly_exact(rng: Generator, rows: int = 700) -> Draw:
     x = rng.standard_normal((3 * rows, 4))
     mean = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
     return select(rng, x, mean + 0.01 * rng.standard_normal(3 * rows), 0.8 * x[:, 0] + 0.4 * mean, rows)
 
 
-def shared_spread(rng: Generator, rows: int = 700) -> Pair:
+def shared_spread(rng: Generator, rows: int = 700) -> Draw:
     x = rng.standard_normal((3 * rows, 5))
     driver = x[:, 0] * x[:, 1]
     return select(rng, x, np.exp(np.tanh(driver)) * rng.standard_normal(3 * rows), driver, rows)
 
 
-def rare_class(rng: Generator, rows: int = 700) -> Pair:
+def rare_class(rng: Generator, rows: int = 700) -> Draw:
     x = rng.standard_normal((3 * rows, 5))
     y = rng.random(3 * rows) < expit(x[:, 0] - 4)
-    x1, y1, x2, y2 = select(rng, x, y, x[:, 0], rows)
-    return x1, y1, x2[: rows // 5], y2[: rows // 5]
+    draw = select(rng, x, y, x[:, 0], rows)
+    return replace(draw, x2=draw.x2[: rows // 5], y2=draw.y2[: rows // 5])
 
 
-def wide(rng: Generator, rows: int = 700, active: int = 300) -> Pair:
+def wide(rng: Generator, rows: int = 700, active: int = 300) -> Draw:
     """300 independent columns, of which `active` drive both the group and Y."""
     x = rng.standard_normal((3 * rows, 300))
     index = x[:, :active].sum(1) / np.sqrt(active)
     return select(rng, x, index + rng.standard_normal(3 * rows), index, rows)
 
 
-def video_frames(rng: Generator, clusters: int = 100, change: float = 0.0) -> Pair:
-    """Clusters of 10 near-identical rows. The fifth item is the cluster ids."""
+def video_frames(rng: Generator, rows: int = 500, change: float = 0.0, declared: bool = True) -> Draw:
+    """Clusters of 10 near-identical rows. Unless `declared`, their ids are withheld."""
     parts, ids = [], []
     for group in (0, 1):
-        x = rng.standard_normal((clusters // 2, 4)) + 0.5 * group
+        x = rng.standard_normal((rows // 10, 4)) + 0.5 * group
         y = np.sin(x[:, 0]) + x[:, 1] + rng.standard_normal(len(x)) + change * group
         frames = [np.repeat(values, 10, axis=0) for values in (x, y)]
         parts += [values + 0.02 * rng.standard_normal(values.shape) for values in frames]
-        ids.append(np.repeat(np.arange(len(x)) + group * clusters, 10))
-    return (*parts, tuple(ids))
+        ids.append(np.repeat(np.arange(len(x)) + group * rows, 10))
+    x1, y1, x2, y2 = parts
+    return Draw(x1, y1, x2, y2, (ids[0], ids[1]) if declared else None)
 
 
-HARD_NULLS: dict[str, Callable[..., Pair]] = {
+HARD_NULLS: dict[str, Callable[..., Draw]] = {
     "300-levels": many_levels,
     "150-codes": partial(many_levels, levels=150, as_numbers=True),
     "step": shared_step,
@@ -97,4 +90,5 @@ HARD_NULLS: dict[str, Callable[..., Pair]] = {
     "wide-dense": wide,
     "wide-sparse": partial(wide, active=3),
     "video-frames": video_frames,
+    "video-frames-undeclared": partial(video_frames, declared=False),
 }

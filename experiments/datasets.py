@@ -1,0 +1,55 @@
+"""Public data sets. data/README.md gives their credits."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_c2st.errors import InputError, require
+
+FOLDER = Path(__file__).with_name("data")
+DIAMOND_COLUMNS = ["carat", "depth", "table", "x", "y", "z"]
+
+
+@cache
+def table(name: str) -> pd.DataFrame:
+    return pd.read_csv(FOLDER / f"{name}.csv.gz")
+
+
+@cache
+def fashion(path: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """uint8 images (n, 1, 28, 28) and their labels, from an npz of `images` and `labels`."""
+    with np.load(path or FOLDER / "fashion_mnist.npz") as archive:
+        return archive["images"].reshape(-1, 1, 28, 28), archive["labels"].astype(np.int64)
+
+
+@cache
+def superconductivity(path: str) -> pd.DataFrame:
+    """UCI's train.csv (data set 464): 81 numeric features, then critical_temp."""
+    from torch_c2st.files.reading import read_table
+
+    frame = read_table(Path(path)).frame
+    require(
+        frame.shape[1] == 82 and frame.columns[-1].casefold() == "critical_temp",
+        f"{path} must be UCI's train.csv, with 81 features and then critical_temp. It has "
+        f"{frame.shape[1]} columns and ends with {frame.columns[-1]!r}.",
+    )
+    for name, column in frame.items():
+        values = pd.to_numeric(column, errors="coerce")
+        if values.isna().any():
+            raise InputError(f"{path}: column {name!r} needs a number in row {values.isna().idxmax()}.")
+    return frame.astype(float)
+
+
+def regression(name: str, superconductivity_path: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The (X, Y) of one of the paper's real data sets, or of Caravan, their stand-in."""
+    if name == "diamonds":
+        frame = table(name)[[*DIAMOND_COLUMNS, "price"]]
+    elif name == "caravan":
+        frame = table(name).drop(columns="Purchase")
+        frame = frame[[*frame.columns.drop("MKOOPKLA"), "MKOOPKLA"]]
+    else:
+        frame = superconductivity(str(superconductivity_path))
+    values = frame.to_numpy(float)
+    return values[:, :-1], values[:, -1]

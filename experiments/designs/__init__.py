@@ -1,0 +1,1 @@
+"""Ways to draw two groups for which the truth is known."""

@@ -1,0 +1,59 @@
+"""Every design by name. Each is called as design(rng, rows, changed)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from experiments.designs import nonlinear, real, scenarios
+from experiments.designs.base import Draw, Generator
+from experiments.designs.hard_nulls import HARD_NULLS, video_frames
+
+Design = Callable[[Generator, int, bool], Draw]
+
+
+def _hard(name: str, rng: Generator, rows: int, changed: bool) -> Draw:
+    return HARD_NULLS[name](rng, rows=rows)
+
+
+def _curved_gap(rng: Generator, rows: int, changed: bool) -> Draw:
+    # E[sin 2a + b^2 / 2] rises from 0.5 to sin(0.6) exp(-3.92) + 1.025 when X moves.
+    truth = {"unexplained": 0.18 * changed, "explained": 0.5362}
+    return replace(nonlinear.curved("curved", rng, rows, changed), truth=truth)
+
+
+def _faint(rng: Generator, rows: int, changed: bool) -> Draw:
+    draw = nonlinear.curved("curved", rng, rows, False)
+    return replace(draw, y2=draw.y2 + 0.04 * changed)
+
+
+def _unshifted(rng: Generator, rows: int, changed: bool) -> Draw:
+    draw = real.planted("color", rng, 2 * rows, False)
+    return Draw(draw.x1[:rows], draw.y1[:rows], draw.x1[rows:], draw.y1[rows:])
+
+
+def designs(superconductivity: str | None = None) -> dict[str, Design]:
+    sets = ("diamonds", "caravan", "superconductivity")
+    return {
+        **{name: partial(scenarios.scenario, name) for name in scenarios.NAMES},
+        "S3U-iid": partial(scenarios.scenario, "S3U", iid=True),
+        **{kind: partial(nonlinear.curved, kind) for kind in nonlinear.CHANGES},
+        **{kind: partial(nonlinear.moved_columns, kind) for kind in ("one-column", "diffuse", "one-wider")},
+        **{f"{name}-resampled": partial(real.resampled, name, superconductivity) for name in sets},
+        **{f"{name}-whole-rows": partial(real.whole_rows, name, superconductivity) for name in sets},
+        **{name: partial(_hard, name) for name in HARD_NULLS},
+        **{f"{name}-gap": partial(real.known_gap, name) for name in ("diamonds", "bikes", "wages")},
+        **{f"planted-{name}": partial(real.planted, name) for name in ("color", "depth")},
+        "video-frames": lambda rng, rows, changed: video_frames(rng, rows, 0.8 * changed),
+        "curved-gap": _curved_gap,
+        "unshifted": _unshifted,
+        "five-groups": real.five_groups,
+        "embedding": nonlinear.embedding,
+        "diamonds": real.diamonds,
+        "bikes": real.bikes,
+        "wages": real.wages,
+        "households": real.households,
+        "image-labels": real.image_labels,
+        "image-contrast": real.image_contrast,
+        "faint": _faint,
+        "label-images": real.label_images,
+    }

@@ -1,0 +1,1 @@
+"""Run a study's repetitions on many processes, store them, and summarise them."""

@@ -1,0 +1,6 @@
+"""The named studies."""
+
+from experiments.studies import calibration, paper
+from experiments.studies.base import Study
+
+STUDIES: dict[str, Study] = {study.name: study for study in (*paper.STUDIES, *calibration.STUDIES)}

@@ -1,0 +1,83 @@
+"""Contenders that measure something other than one conditional p-value."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+import torch_c2st as c2st
+from experiments.designs.base import Draw
+from experiments.studies.base import Values
+
+
+@dataclass(frozen=True)
+class RatioError:
+    """Mean squared errors of r(x) and of r(y|x), which is 1 in the paper's real-data null."""
+
+    learner: Any
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        assert draw.ratio is not None
+        joint = np.c_[draw.x1, draw.y1], np.c_[draw.x2, draw.y2]
+        of_x, of_both = (
+            c2st.importance_weights(*pair, ratio=self.learner, folds=2, seed=seed, device=device).cpu().double()
+            for pair in ((draw.x1, draw.x2), joint)
+        )
+        errors = {"x": of_x - torch.from_numpy(draw.ratio(draw.x2)), "y_given_x": of_both / of_x - 1}
+        return {f"log10_mse_{key}": float(error.square().mean().log10()) for key, error in errors.items()}
+
+
+@dataclass(frozen=True)
+class Marginal:
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        return {"pvalue": c2st.marginal_test(draw.x1, draw.x2, seed=seed, device=device).pvalue}
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Whether intervals cover the truth, and whether what is flagged is what was planted."""
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        report = c2st.diagnose_shift(*draw.groups, seed=seed, device=device)
+        values = {"pvalue": report.concept.pvalue, "change_flagged": float(bool(report.kinds or report.regions))}
+        if not draw.truth:
+            values["anything_flagged"] = float(bool(report.kinds or report.regions or report.moved))
+        for part in {"explained", "unexplained"} & set(draw.truth):
+            interval = report.gaps[0][part]
+            values[f"{part}_covered"] = float(interval["low"] <= draw.truth[part] <= interval["high"])
+        if "starts" in draw.truth and report.concept.reject:
+            first = report.regions[0]["label"] if report.regions else ""
+            values["subgroup_first"] = float(first.startswith(draw.truth["starts"]))
+        return values
+
+
+@dataclass(frozen=True)
+class ManyGroups:
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        result = c2st.k_sample_test(draw.truth["groups"], seed=seed, device=device)
+        found = [pair["groups"] for pair in result.details["pairs"] if pair["reject"]]
+        return {"pvalue": result.pvalue, "false_pair": float(any(draw.truth["odd"] not in pair for pair in found))}
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The default test after an encoder that keeps only a few averages of each image."""
+
+    side: int
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        encoder = torch.nn.AdaptiveAvgPool2d(self.side)
+        return {"pvalue": c2st.conditional_test(*draw.groups, x_encoder=encoder, seed=seed, device=device).pvalue}
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """A test through Algorithm 1, with its subsample's size and whether it overflowed."""
+
+    method: Any
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        result = c2st.conditional_test(*draw.groups, method=self.method, seed=seed, device=device)
+        found = result.diagnostics
+        return {"pvalue": result.pvalue, "size": found["subsample_size"], "overflow": float(found["subsample_overflow"])}
