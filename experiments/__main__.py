@@ -41,8 +41,13 @@ def _parser() -> argparse.ArgumentParser:
 def _run(args: argparse.Namespace) -> int:
     require_choice("study", args.study, STUDIES)
     study = STUDIES[args.study]
-    null = args.repetitions if args.repetitions is not None else 5 if args.quick else study.repetitions
-    counts = {False: null, True: null if args.changed_repetitions is None else args.changed_repetitions}
+    null = (
+        args.repetitions if args.repetitions is not None else 5 if args.quick else study.repetitions
+    )
+    counts = {
+        False: null,
+        True: null if args.changed_repetitions is None else args.changed_repetitions,
+    }
     require_count("--repetitions", min(counts.values()), 1)
     require_count("--workers", args.workers, 1)
     require_share("--alpha", args.alpha)
@@ -59,11 +64,19 @@ def _run(args: argparse.Namespace) -> int:
         cells = tasks.register(wanted, context, store)
         todo = tasks.pending(cells, counts, context, store)
         if todo:
-            finished = backends.run_on_cluster(todo, args.scheduler) if args.scheduler else backends.run_locally(todo, args.workers)
+            finished = (
+                backends.run_on_cluster(todo, args.scheduler)
+                if args.scheduler
+                else backends.run_locally(todo, args.workers)
+            )
             for records in tqdm(finished, study.name, len(todo), disable=None):
                 store.append(records)
         table = summary.tabulate(cells, counts, store, args.alpha)
-        errors = [run["error"] for (key, k), run in store.runs.items() if "error" in run and key in cells and k < counts[cells[key].changed]]
+        errors = [
+            run["error"]
+            for (key, k), run in store.runs.items()
+            if "error" in run and key in cells and k < counts[cells[key].changed]
+        ]
 
     table.to_csv(args.out / f"{study.name}.csv", index=False)
     measure = "seconds" if study.name == "cost" else table.measure[0]

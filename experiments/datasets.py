@@ -38,7 +38,9 @@ def superconductivity(path: str) -> pd.DataFrame:
     for name, column in frame.items():
         values = pd.to_numeric(column, errors="coerce")
         if values.isna().any():
-            raise InputError(f"{path}: column {name!r} needs a number in row {values.isna().idxmax()}.")
+            raise InputError(
+                f"{path}: column {name!r} needs a number in row {values.isna().idxmax()}."
+            )
     return frame.astype(float)
 
 

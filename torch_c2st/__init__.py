@@ -9,13 +9,29 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torch_c2st import functional, learners, methods, monitor
-    from torch_c2st.api import conditional_test, diagnose_shift, importance_weights, k_sample_test, marginal_test
+    from torch_c2st.api import (
+        conditional_test,
+        diagnose_shift,
+        importance_weights,
+        k_sample_test,
+        marginal_test,
+    )
     from torch_c2st.diagnosis.report import ShiftReport
     from torch_c2st.result import Result
 
 __all__ = [
-    "InputError", "Result", "ShiftReport", "conditional_test", "diagnose_shift", "functional",
-    "importance_weights", "k_sample_test", "learners", "marginal_test", "methods", "monitor",
+    "InputError",
+    "Result",
+    "ShiftReport",
+    "conditional_test",
+    "diagnose_shift",
+    "functional",
+    "importance_weights",
+    "k_sample_test",
+    "learners",
+    "marginal_test",
+    "methods",
+    "monitor",
 ]
 
 _HOMES = {"Result": "result", "ShiftReport": "diagnosis.report"}

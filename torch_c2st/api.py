@@ -65,9 +65,16 @@ def conditional_test(
     True
     """
     chosen = resolve(method)
-    options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "y_encoder": y_encoder, "missing": missing}
+    options: dict[str, Any] = {
+        "seed": seed,
+        "x_encoder": x_encoder,
+        "y_encoder": y_encoder,
+        "missing": missing,
+    }
     with _call(alpha, progress):
-        sample, rng = prepare(_two_groups(x1, y1, x2, y2), device=device, clusters=clusters, **options)
+        sample, rng = prepare(
+            _two_groups(x1, y1, x2, y2), device=device, clusters=clusters, **options
+        )
         return run_method(chosen, sample, float(alpha), _settings(options), rng)
 
 
@@ -97,7 +104,9 @@ def marginal_test(
     require_count("permutations", permutations, 19)
     options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "missing": missing}
     with _call(alpha, progress):
-        sample, rng = prepare([(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options)
+        sample, rng = prepare(
+            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+        )
         return marginal_result(sample, float(alpha), int(permutations), _settings(options), rng)
 
 
@@ -137,10 +146,17 @@ def k_sample_test(
         "Each item of groups must be an (x, y) pair.",
     )
     chosen = resolve(method)
-    options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "y_encoder": y_encoder, "missing": missing}
+    options: dict[str, Any] = {
+        "seed": seed,
+        "x_encoder": x_encoder,
+        "y_encoder": y_encoder,
+        "missing": missing,
+    }
     with _call(alpha, progress):
         sample, rng = prepare(pairs, device=device, clusters=clusters, **options)
-        return compare_groups(chosen, sample, [str(name) for name in named], float(alpha), _settings(options), rng)
+        return compare_groups(
+            chosen, sample, [str(name) for name in named], float(alpha), _settings(options), rng
+        )
 
 
 def diagnose_shift(
@@ -169,9 +185,16 @@ def diagnose_shift(
     >>> report.covariate.reject, report.concept.reject
     (True, True)
     """
-    options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "y_encoder": y_encoder, "missing": missing}
+    options: dict[str, Any] = {
+        "seed": seed,
+        "x_encoder": x_encoder,
+        "y_encoder": y_encoder,
+        "missing": missing,
+    }
     with _call(alpha, progress):
-        sample, rng = prepare(_two_groups(x1, y1, x2, y2), device=device, clusters=clusters, loss=loss, **options)
+        sample, rng = prepare(
+            _two_groups(x1, y1, x2, y2), device=device, clusters=clusters, loss=loss, **options
+        )
         return diagnose(sample, float(alpha), _settings(options), rng)
 
 
@@ -203,7 +226,9 @@ def importance_weights(
     learner = as_learner(ratio, Network())
     options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "missing": missing}
     with analysis_mode(), showing(progress):
-        sample, rng = prepare([(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options)
+        sample, rng = prepare(
+            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+        )
         split = cross_split(sample.second, folds, sample.clusters)
         fitted = estimate_ratio(learner, sample.x, sample.second, split, rng, sample.clusters).value
         weights = fitted.new_zeros(sum(sample.given)).index_copy_(0, sample.origin, fitted)

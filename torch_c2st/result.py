@@ -99,7 +99,12 @@ class Result(Presentable):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version."""
-        return {"format_version": FORMAT_VERSION, "kind": "result", "reject": self.reject, **asdict(self)}
+        return {
+            "format_version": FORMAT_VERSION,
+            "kind": "result",
+            "reject": self.reject,
+            **asdict(self),
+        }
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:

@@ -15,7 +15,9 @@ from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 
 
-def run_method(method: Method, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> Result:
+def run_method(
+    method: Method, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng
+) -> Result:
     require(
         sample.clusters is None or method.honours_clusters,
         f"method={method.name!r} treats rows as independent and cannot honour clusters. "
@@ -25,7 +27,12 @@ def run_method(method: Method, sample: Sample, alpha: float, settings: dict[str,
 
 
 def conditional_result(
-    method: Method, outcome: Outcome, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng
+    method: Method,
+    outcome: Outcome,
+    sample: Sample,
+    alpha: float,
+    settings: dict[str, Any],
+    rng: Rng,
 ) -> Result:
     if outcome.logit is None:
         overlap = assess_overlap(sample, rough_logit(sample, rng))
@@ -36,7 +43,9 @@ def conditional_result(
     reasons = [leaks.inconclusive, overlap.inconclusive, outcome.inconclusive]
     inconclusive = next((reason for reason in reasons if reason), None)
     if not inconclusive and not (math.isfinite(outcome.statistic) and 0 <= outcome.pvalue <= 1):
-        inconclusive = f"The {method.name} statistic is not finite on these data. Use method='auto'."
+        inconclusive = (
+            f"The {method.name} statistic is not finite on these data. Use method='auto'."
+        )
     doubts = [inconclusive] if inconclusive else overlap.warnings + outcome.warnings
     return Result(
         method.name,
@@ -45,17 +54,25 @@ def conditional_result(
         alpha,
         inconclusive=inconclusive,
         warnings=[*sample.notes, *leaks.warnings, *doubts],
-        diagnostics={**row_counts(sample, outcome.rows_used), **overlap.diagnostics, **outcome.diagnostics},
+        diagnostics={
+            **row_counts(sample, outcome.rows_used),
+            **overlap.diagnostics,
+            **outcome.diagnostics,
+        },
         settings={**settings, "method": method.settings()},
         details={**overlap.details, **({} if inconclusive else _null_law(outcome))},
     )
 
 
-def marginal_result(sample: Sample, alpha: float, permutations: int, settings: dict[str, Any], rng: Rng) -> Result:
+def marginal_result(
+    sample: Sample, alpha: float, permutations: int, settings: dict[str, Any], rng: Rng
+) -> Result:
     outcome, moved = marginal.permutation_test(sample, permutations, rng)
     warnings = list(sample.notes)
     if alpha < 1 / (permutations + 1):
-        warnings.append(f"{permutations} permutations cannot reach alpha={alpha:g}. Raise permutations.")
+        warnings.append(
+            f"{permutations} permutations cannot reach alpha={alpha:g}. Raise permutations."
+        )
     columns = [{"column": name, "pvalue": pvalue} for name, pvalue in list(moved.items())[:20]]
     return Result(
         "permutation",
@@ -79,6 +96,6 @@ def row_counts(sample: Sample, used: int) -> dict[str, Any]:
 
 def _null_law(outcome: Outcome) -> dict[str, Any]:
     if outcome.null_draws is None:
-        return {}
+        return {"null_is_normal": outcome.null_is_normal}
     counts, edges = torch.histogram(outcome.null_draws.cpu().double(), 30)
     return {"null": {"edges": edges.tolist(), "counts": counts.long().tolist()}}

@@ -37,9 +37,14 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
         **{name: partial(scenarios.scenario, name) for name in scenarios.NAMES},
         "S3U-iid": partial(scenarios.scenario, "S3U", iid=True),
         **{kind: partial(nonlinear.curved, kind) for kind in nonlinear.CHANGES},
-        **{kind: partial(nonlinear.moved_columns, kind) for kind in ("one-column", "diffuse", "one-wider")},
+        **{
+            kind: partial(nonlinear.moved_columns, kind)
+            for kind in ("one-column", "diffuse", "one-wider")
+        },
         **{f"{name}-resampled": partial(real.resampled, name, superconductivity) for name in sets},
-        **{f"{name}-whole-rows": partial(real.whole_rows, name, superconductivity) for name in sets},
+        **{
+            f"{name}-whole-rows": partial(real.whole_rows, name, superconductivity) for name in sets
+        },
         **{name: partial(_hard, name) for name in HARD_NULLS},
         **{f"{name}-gap": partial(real.known_gap, name) for name in ("diamonds", "bikes", "wages")},
         **{f"planted-{name}": partial(real.planted, name) for name in ("color", "depth")},

@@ -1,8 +1,8 @@
 """Nulls built to break a test. The group is drawn from X alone, so Y given X never differs."""
 
 from collections.abc import Callable
-from functools import partial
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from scipy.special import expit
 from experiments.designs.base import Draw, Generator, select
 
 
-def many_levels(rng: Generator, levels: int = 300, rows: int = 700, as_numbers: bool = False) -> Draw:
+def many_levels(
+    rng: Generator, levels: int = 300, rows: int = 700, as_numbers: bool = False
+) -> Draw:
     effect = rng.standard_normal(levels)
     level, other = rng.integers(levels, size=3 * rows), rng.standard_normal(3 * rows)
     x = pd.DataFrame({"shop": level if as_numbers else pd.Categorical(level), "other": other})
@@ -22,7 +24,9 @@ def many_levels(rng: Generator, levels: int = 300, rows: int = 700, as_numbers: 
 def shared_step(rng: Generator, rows: int = 700, oblique: bool = False) -> Draw:
     x = rng.standard_normal((3 * rows, 5))
     step = (x[:, :3].sum(1) if oblique else x[:, 0]) > 0.3
-    return select(rng, x, 3 * step + 0.5 * x[:, 1] + rng.standard_normal(3 * rows), 2.0 * step - 0.8, rows)
+    return select(
+        rng, x, 3 * step + 0.5 * x[:, 1] + rng.standard_normal(3 * rows), 2.0 * step - 0.8, rows
+    )
 
 
 def checkerboard(rng: Generator, rows: int = 700) -> Draw:
@@ -41,7 +45,9 @@ def many_zeros(rng: Generator, rows: int = 700) -> Draw:
 def nearly_exact(rng: Generator, rows: int = 700) -> Draw:
     x = rng.standard_normal((3 * rows, 4))
     mean = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
-    return select(rng, x, mean + 0.01 * rng.standard_normal(3 * rows), 0.8 * x[:, 0] + 0.4 * mean, rows)
+    return select(
+        rng, x, mean + 0.01 * rng.standard_normal(3 * rows), 0.8 * x[:, 0] + 0.4 * mean, rows
+    )
 
 
 def shared_spread(rng: Generator, rows: int = 700) -> Draw:
@@ -64,7 +70,9 @@ def wide(rng: Generator, rows: int = 700, active: int = 300) -> Draw:
     return select(rng, x, index + rng.standard_normal(3 * rows), index, rows)
 
 
-def video_frames(rng: Generator, rows: int = 500, change: float = 0.0, declared: bool = True) -> Draw:
+def video_frames(
+    rng: Generator, rows: int = 500, change: float = 0.0, declared: bool = True
+) -> Draw:
     """Clusters of 10 near-identical rows. Unless `declared`, their ids are withheld."""
     parts, ids = [], []
     for group in (0, 1):

@@ -21,7 +21,9 @@ def _response(kind: str, x: np.ndarray, changed: bool, rng: Generator) -> np.nda
         case "vector":
             second, third = rng.standard_normal((2, len(x)))
             rho = 0.35 * changed
-            return np.stack([mean + noise, a + rho * noise + (1 - rho**2) ** 0.5 * second, abs(b) + third], 1)
+            return np.stack(
+                [mean + noise, a + rho * noise + (1 - rho**2) ** 0.5 * second, abs(b) + third], 1
+            )
         case _:
             return mean + 0.18 * changed + (0.5 + 0.3 * abs(a)) * noise
 
@@ -29,7 +31,9 @@ def _response(kind: str, x: np.ndarray, changed: bool, rng: Generator) -> np.nda
 def curved(kind: str, rng: Generator, rows: int, changed: bool) -> Draw:
     """Group 2 is wider and off centre in two of five columns. "unequal" cuts it to a tenth."""
     x1 = rng.standard_normal((rows, 5))
-    x2 = rng.normal([0.3, 0.3, 0, 0, 0], [1.4, 1.4, 1, 1, 1], (rows // 10 if kind == "unequal" else rows, 5))
+    x2 = rng.normal(
+        [0.3, 0.3, 0, 0, 0], [1.4, 1.4, 1, 1, 1], (rows // 10 if kind == "unequal" else rows, 5)
+    )
     return Draw(x1, _response(kind, x1, False, rng), x2, _response(kind, x2, changed, rng))
 
 
@@ -49,5 +53,7 @@ def moved_columns(kind: str, rng: Generator, rows: int, changed: bool) -> Draw:
     if changed and kind == "one-wider":
         x2[:, 37] *= 1.3
     elif changed:
-        x2 += 0.3 * (np.arange(100) == 37) if kind == "one-column" else rng.choice([-0.05, 0.05], 100)
+        x2 += (
+            0.3 * (np.arange(100) == 37) if kind == "one-column" else rng.choice([-0.05, 0.05], 100)
+        )
     return Draw(x1, None, x2, None)

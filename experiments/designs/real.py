@@ -17,7 +17,7 @@ def _unit_range(values: np.ndarray) -> np.ndarray:
 def resampled(name: str, path: str | None, rng: Generator, rows: int, changed: bool) -> Draw:
     """The paper's design. Y is drawn apart from X, so there is no dependence to adjust for."""
     x, y = map(_unit_range, datasets.regression(name, path))
-    tilt, y_tilt = np.exp(-x[:, 0] ** 2 / 2), np.exp(-y * changed)
+    tilt, y_tilt = np.exp(-(x[:, 0] ** 2) / 2), np.exp(-y * changed)
     x1, y1 = (rng.choice(values, rows) for values in (x, y))
     x2, y2 = (rng.choice(v, rows, p=w / w.sum()) for v, w in ((x, tilt), (y, y_tilt)))
     level = tilt.mean()
@@ -49,7 +49,9 @@ def wages(rng: Generator, rows: int, changed: bool) -> Draw:
     frame = datasets.table("wage")
     x = frame[["year", "age", "maritl", "race", "education", "jobclass", "health"]]
     degree = pd.factorize(frame.education, sort=True)[0]
-    draw = select(rng, x, frame.wage, 0.8 * gaussianized(degree) + 0.5 * gaussianized(frame.age), rows)
+    draw = select(
+        rng, x, frame.wage, 0.8 * gaussianized(degree) + 0.5 * gaussianized(frame.age), rows
+    )
     return replace(draw, y2=draw.y2 * (1 + 0.06 * changed))
 
 
@@ -87,7 +89,13 @@ def label_images(rng: Generator, rows: int, changed: bool) -> Draw:
 def planted(subgroup: str, rng: Generator, rows: int, changed: bool) -> Draw:
     """Diamonds with all their columns. Prices rise by 15% in one subgroup of group 2."""
     frame = datasets.table("diamonds")
-    draw = select(rng, frame[["carat", "cut", "color", "clarity", "depth", "table"]], frame.price, gaussianized(frame.carat), rows)
+    draw = select(
+        rng,
+        frame[["carat", "cut", "color", "clarity", "depth", "table"]],
+        frame.price,
+        gaussianized(frame.carat),
+        rows,
+    )
     inside = {"color": draw.x2.color == "G", "depth": draw.x2.depth > 62.5}[subgroup]
     truth = {"column": subgroup, "starts": {"color": "color = G", "depth": "depth > "}[subgroup]}
     return replace(draw, y2=draw.y2 * (1 + 0.15 * changed * inside), truth=truth)
@@ -105,6 +113,12 @@ def five_groups(rng: Generator, rows: int, changed: bool) -> Draw:
     x, price = datasets.regression("diamonds", None)
     lean = np.outer(gaussianized(x[:, 0]), [-0.6, -0.3, 0, 0.3, 0.6])
     group = (lean + rng.gumbel(size=lean.shape)).argmax(1)
-    chosen = [rng.choice(np.flatnonzero(group == k), int(rows * share), replace=False) for k, share in enumerate((2, 1, 0.6, 0.3, 0.15))]
-    groups = [(x[index], price[index] * (1 + 0.12 * (changed and k == 2))) for k, index in enumerate(chosen)]
+    chosen = [
+        rng.choice(np.flatnonzero(group == k), int(rows * share), replace=False)
+        for k, share in enumerate((2, 1, 0.6, 0.3, 0.15))
+    ]
+    groups = [
+        (x[index], price[index] * (1 + 0.12 * (changed and k == 2)))
+        for k, index in enumerate(chosen)
+    ]
     return Draw(*groups[0], *groups[1], truth={"groups": groups, "odd": "3" if changed else None})

@@ -61,7 +61,9 @@ def _parse(line: bytes, where: str) -> Record:
         record = json.loads(line)
         version, _ = record["format_version"], record["type"]
     except (ValueError, KeyError, TypeError) as error:
-        raise _DamagedError(f"{where} is damaged. Remove that line, or use another --out.") from error
+        raise _DamagedError(
+            f"{where} is damaged. Remove that line, or use another --out."
+        ) from error
     require(
         version == FORMAT_VERSION,
         f"{where} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade.",
@@ -76,4 +78,6 @@ def open_store(path: Path) -> Iterator[Store]:
         with FileLock(path.with_suffix(".lock"), timeout=0), path.open("a+b") as file:
             yield Store(file, path)
     except Timeout as error:
-        raise InputError(f"Another run is writing to {path}. Wait, or use another --out.") from error
+        raise InputError(
+            f"Another run is writing to {path}. Wait, or use another --out."
+        ) from error

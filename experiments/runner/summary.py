@@ -22,7 +22,9 @@ def _estimate(values: list[float]) -> tuple[float, float, float]:
     return mean, mean - margin, mean + margin
 
 
-def tabulate(cells: dict[str, Cell], counts: dict[bool, int], store: Store, alpha: float) -> pd.DataFrame:
+def tabulate(
+    cells: dict[str, Cell], counts: dict[bool, int], store: Store, alpha: float
+) -> pd.DataFrame:
     """One row for each cell and measure. Failed runs are counted, and enter no rate."""
     rows = []
     for key, cell in cells.items():
@@ -32,13 +34,40 @@ def tabulate(cells: dict[str, Cell], counts: dict[bool, int], store: Store, alph
         for run in (run for run in runs if "values" in run):
             for name, value in {**run["values"], "seconds": run["seconds"]}.items():
                 is_test = name == "pvalue"
-                measures["rejected" if is_test else name].append(float(value <= alpha) if is_test else value)
-        place = {"design": cell.design, "rows": cell.rows, "changed": cell.changed, "contender": cell.label}
+                measures["rejected" if is_test else name].append(
+                    float(value <= alpha) if is_test else value
+                )
+        place = {
+            "design": cell.design,
+            "rows": cell.rows,
+            "changed": cell.changed,
+            "contender": cell.label,
+        }
         for name, values in measures.items():
             mean, low, high = _estimate(values)
-            rows.append({**place, "measure": name, "mean": mean, "low": low, "high": high, "runs": len(values), "failed": failed})
+            rows.append(
+                {
+                    **place,
+                    "measure": name,
+                    "mean": mean,
+                    "low": low,
+                    "high": high,
+                    "runs": len(values),
+                    "failed": failed,
+                }
+            )
         if not measures:
-            rows.append({**place, "measure": "rejected", "mean": None, "low": None, "high": None, "runs": 0, "failed": failed})
+            rows.append(
+                {
+                    **place,
+                    "measure": "rejected",
+                    "mean": None,
+                    "low": None,
+                    "high": None,
+                    "runs": 0,
+                    "failed": failed,
+                }
+            )
     return pd.DataFrame(rows)
 
 
@@ -48,7 +77,9 @@ def as_text(table: pd.DataFrame) -> str:
         for row in table.itertuples()
     ]
     place = ["design", "rows", "changed", "contender"]
-    wide = table.assign(text=cells).pivot_table("text", place, "measure", aggfunc="first", sort=False, fill_value="")
+    wide = table.assign(text=cells).pivot_table(
+        "text", place, "measure", aggfunc="first", sort=False, fill_value=""
+    )
     return wide.join(table.groupby(place)[["runs", "failed"]].max()).to_string()
 
 
@@ -58,16 +89,22 @@ def draw(table: pd.DataFrame, measure: str, alpha: float, path: Path) -> None:
     panels = list(shown.groupby(["design", "changed"], sort=False))
     width = min(4, max(1, len(panels)))
     height = max(1, -(-len(panels) // width))
-    figure = import_extra("matplotlib.figure", "plot").Figure((4 * width + 2, 3 * height + 0.5), layout="constrained")
+    figure = import_extra("matplotlib.figure", "plot").Figure(
+        (4 * width + 2, 3 * height + 0.5), layout="constrained"
+    )
     axes = figure.subplots(height, width, squeeze=False).ravel()
     labels, handles = list(dict.fromkeys(shown.contender)), {}
     for axis, ((design, changed), panel) in zip(axes, panels, strict=False):
         by_size = panel.rows.nunique() > 1
         for label, line in panel.groupby("contender", sort=False):
             k, mean = labels.index(label), line["mean"].astype(float)
-            errors = np.clip([mean - line.low.astype(float), line.high.astype(float) - mean], 0, None)
+            errors = np.clip(
+                [mean - line.low.astype(float), line.high.astype(float) - mean], 0, None
+            )
             style = {"color": f"C{k % 10}", "marker": "os^"[k // 10 % 3], "capsize": 2}
-            handles[label] = axis.errorbar(line.rows if by_size else [k], mean, np.nan_to_num(errors, posinf=0), **style)
+            handles[label] = axis.errorbar(
+                line.rows if by_size else [k], mean, np.nan_to_num(errors, posinf=0), **style
+            )
         if measure == "rejected":
             axis.axhline(alpha, color="grey", linestyle=":")
         axis.set(title=f"{design}, {'changed' if changed else 'null'}", ylabel=measure)

@@ -32,7 +32,12 @@ class Context:
     def settings(self) -> Record:
         path = self.superconductivity
         data = hashlib.sha256(Path(path).read_bytes()).hexdigest() if path else None
-        return {"seed": self.seed, "device": self.device.partition(":")[0], "data": data, "version": __version__}
+        return {
+            "seed": self.seed,
+            "device": self.device.partition(":")[0],
+            "data": data,
+            "version": __version__,
+        }
 
 
 def _digest(value: Any) -> str:
@@ -44,7 +49,9 @@ def register(cells: list[Cell], context: Context, store: Store) -> dict[str, Cel
     shared = context.settings()
     records = [{"type": "cell", **shared, "cell": describe(cell)} for cell in cells]
     keys = [_digest(record) for record in records]
-    store.append([{"key": k, **r} for k, r in zip(keys, records, strict=True) if k not in store.cells])
+    store.append(
+        [{"key": k, **r} for k, r in zip(keys, records, strict=True) if k not in store.cells]
+    )
     return dict(zip(keys, cells, strict=True))
 
 
@@ -55,15 +62,29 @@ class Task:
     context: Context
 
     def failed(self, error: BaseException) -> list[Record]:
-        return [self._record(key, 0.0, error=f"{type(error).__name__}: {error}") for key in self.cells]
+        return [
+            self._record(key, 0.0, error=f"{type(error).__name__}: {error}") for key in self.cells
+        ]
 
     def _record(self, key: str, seconds: float, **outcome: Any) -> Record:
-        return {"type": "run", "key": key, "repetition": self.repetition, "seconds": round(seconds, 4), **outcome}
+        return {
+            "type": "run",
+            "key": key,
+            "repetition": self.repetition,
+            "seconds": round(seconds, 4),
+            **outcome,
+        }
 
     def run(self) -> list[Record]:
         torch.set_num_threads(1)
         cell = next(iter(self.cells.values()))
-        seed = int(_digest([self.context.seed, cell.design, cell.rows, cell.changed, self.repetition]), 16) >> 1
+        seed = (
+            int(
+                _digest([self.context.seed, cell.design, cell.rows, cell.changed, self.repetition]),
+                16,
+            )
+            >> 1
+        )
         try:
             design = designs(self.context.superconductivity)[cell.design]
             draw = design(np.random.default_rng(seed), cell.rows, cell.changed)
@@ -91,7 +112,9 @@ def worker_device(device: str) -> str:
     return f"cuda:{(int(number) if number.isdigit() else os.getpid()) % torch.cuda.device_count()}"
 
 
-def pending(cells: dict[str, Cell], counts: dict[bool, int], context: Context, store: Store) -> list[Task]:
+def pending(
+    cells: dict[str, Cell], counts: dict[bool, int], context: Context, store: Store
+) -> list[Task]:
     """The missing repetitions, earliest first, so that a run cut short is still balanced."""
     grouped: dict[tuple[int, str, int, bool], dict[str, Cell]] = defaultdict(dict)
     for key, cell in cells.items():

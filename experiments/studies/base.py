@@ -26,7 +26,14 @@ class Test:
 
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         method = replace(self.method, ratio=draw.ratio) if self.oracle else self.method
-        result = c2st.conditional_test(*draw.groups, method=method, seed=seed, device=device, clusters=draw.clusters, progress=False)
+        result = c2st.conditional_test(
+            *draw.groups,
+            method=method,
+            seed=seed,
+            device=device,
+            clusters=draw.clusters,
+            progress=False,
+        )
         return {"pvalue": result.pvalue, "warned": float(bool(result.warnings))}
 
 
@@ -60,9 +67,14 @@ class Study:
 
 
 def grid(
-    designs: Iterable[str], sizes: Iterable[int], contenders: Mapping[str, Any], hypotheses: tuple[bool, ...] = (False, True)
+    designs: Iterable[str],
+    sizes: Iterable[int],
+    contenders: Mapping[str, Any],
+    hypotheses: tuple[bool, ...] = (False, True),
 ) -> list[Cell]:
     return [
         Cell(design, rows, changed, label, contender)
-        for design, rows, changed, (label, contender) in product(designs, sizes, hypotheses, contenders.items())
+        for design, rows, changed, (label, contender) in product(
+            designs, sizes, hypotheses, contenders.items()
+        )
     ]

@@ -13,13 +13,17 @@ from torch_c2st.methods import MMD, Classifier
 _AUTO = {"auto": Test("auto")}
 _CASES = {
     **dict.fromkeys(NAMES, 200),
-    **dict.fromkeys(("curved", "slope", "shape", "binary", "vector", "diamonds", "wages", "label-images"), 500),
+    **dict.fromkeys(
+        ("curved", "slope", "shape", "binary", "vector", "diamonds", "wages", "label-images"), 500
+    ),
     **dict.fromkeys(("embedding", "bikes", "households", "image-labels"), 1000),
     "unequal": 2000,
 }
 
 
-def _sized(options: Options, cases: dict[str, int], contenders: dict[str, Any], *hypotheses: bool) -> list[Cell]:
+def _sized(
+    options: Options, cases: dict[str, int], contenders: dict[str, Any], *hypotheses: bool
+) -> list[Cell]:
     return [
         cell
         for name, rows in cases.items()
@@ -33,7 +37,10 @@ def _debiasing(options: Options) -> list[Cell]:
     for suffix, debias in (("", True), (" plain", False)):
         methods = [
             Classifier(ratio=network, classifier=network, learner=shared, debias=debias),
-            *(MMD(gamma=gamma, ratio=network, learner=shared, debias=debias) for gamma in (0, 0.5, 1)),
+            *(
+                MMD(gamma=gamma, ratio=network, learner=shared, debias=debias)
+                for gamma in (0, 0.5, 1)
+            ),
         ]
         tests |= {method.name + suffix: Test(method) for method in methods}
     return _sized(options, _CASES, tests)
@@ -41,39 +48,62 @@ def _debiasing(options: Options) -> list[Cell]:
 
 def _hard_nulls(options: Options) -> list[Cell]:
     cases = {name: 500 if name.startswith("video") else 700 for name in HARD_NULLS}
-    return _sized(options, cases, _AUTO, False) + _sized(options, {"video-frames": 500}, _AUTO, True)
+    return _sized(options, cases, _AUTO, False) + _sized(
+        options, {"video-frames": 500}, _AUTO, True
+    )
 
 
 def _sizes(options: Options) -> list[Cell]:
     larger = {"curved": 5000, "bikes": 4000, "diamonds": 5000}
-    return [cell for name, rows in larger.items() for cell in grid([name], options.rows(40, rows), _AUTO, (False,))]
+    return [
+        cell
+        for name, rows in larger.items()
+        for cell in grid([name], options.rows(40, rows), _AUTO, (False,))
+    ]
 
 
 def _diagnosis(options: Options) -> list[Cell]:
     gaps = dict.fromkeys(("curved-gap", "diamonds-gap", "wages-gap", "bikes-gap"), 500)
-    planted, measure = dict.fromkeys(("planted-color", "planted-depth"), 500), {"diagnose": Diagnosis()}
+    planted, measure = (
+        dict.fromkeys(("planted-color", "planted-depth"), 500),
+        {"diagnose": Diagnosis()},
+    )
     nulls = {"planted-color": 500, "unshifted": 500}
     return _sized(options, gaps | planted, measure, True) + _sized(options, nulls, measure, False)
 
 
 def _encoders(options: Options) -> list[Cell]:
     pooled = {f"pooled to {side} x {side}": Reduced(side) for side in (1, 2, 7)}
-    return _sized(options, {"image-contrast": 600}, pooled | {"default reduction": Test("auto")}, False)
+    return _sized(
+        options, {"image-contrast": 600}, pooled | {"default reduction": Test("auto")}, False
+    )
 
 
 STUDIES = [
     Study("calibration", "The default test on 23 cases", lambda o: _sized(o, _CASES, _AUTO), 200),
     Study("hard-nulls", "The default test on nulls built to break it", _hard_nulls, 200),
     Study("sizes", "The default test with very few and very many rows", _sizes, 200),
-    Study("growth", "The default test up to 100,000 rows", lambda o: grid(["faint"], o.rows(500, 5000, 50_000), _AUTO), 100),
+    Study(
+        "growth",
+        "The default test up to 100,000 rows",
+        lambda o: grid(["faint"], o.rows(500, 5000, 50_000), _AUTO),
+        100,
+    ),
     Study("debiasing", "The paper's tests with and without the correction", _debiasing, 100),
     Study(
         "marginal",
         "The test of X on sparse and diffuse shifts",
-        lambda o: _sized(o, dict.fromkeys(("one-column", "diffuse", "one-wider"), 500), {"marginal": Marginal()}),
+        lambda o: _sized(
+            o, dict.fromkeys(("one-column", "diffuse", "one-wider"), 500), {"marginal": Marginal()}
+        ),
         200,
     ),
     Study("diagnosis", "Coverage of the gap's intervals, and finding a subgroup", _diagnosis, 200),
-    Study("k-sample", "Five groups of unequal size", lambda o: _sized(o, {"five-groups": 400}, {"k-sample": ManyGroups()}), 200),
+    Study(
+        "k-sample",
+        "Five groups of unequal size",
+        lambda o: _sized(o, {"five-groups": 400}, {"k-sample": ManyGroups()}),
+        200,
+    ),
     Study("encoders", "False alarms when an encoder drops what Y depends on", _encoders, 100),
 ]

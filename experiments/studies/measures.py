@@ -21,11 +21,19 @@ class RatioError:
         assert draw.ratio is not None
         joint = np.c_[draw.x1, draw.y1], np.c_[draw.x2, draw.y2]
         of_x, of_both = (
-            c2st.importance_weights(*pair, ratio=self.learner, folds=2, seed=seed, device=device).cpu().double()
+            c2st.importance_weights(*pair, ratio=self.learner, folds=2, seed=seed, device=device)
+            .cpu()
+            .double()
             for pair in ((draw.x1, draw.x2), joint)
         )
-        errors = {"x": of_x - torch.from_numpy(draw.ratio(draw.x2)), "y_given_x": of_both / of_x - 1}
-        return {f"log10_mse_{key}": float(error.square().mean().log10()) for key, error in errors.items()}
+        errors = {
+            "x": of_x - torch.from_numpy(draw.ratio(draw.x2)),
+            "y_given_x": of_both / of_x - 1,
+        }
+        return {
+            f"log10_mse_{key}": float(error.square().mean().log10())
+            for key, error in errors.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -40,12 +48,17 @@ class Diagnosis:
 
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         report = c2st.diagnose_shift(*draw.groups, seed=seed, device=device)
-        values = {"pvalue": report.concept.pvalue, "change_flagged": float(bool(report.kinds or report.regions))}
+        values = {
+            "pvalue": report.concept.pvalue,
+            "change_flagged": float(bool(report.kinds or report.regions)),
+        }
         if not draw.truth:
             values["anything_flagged"] = float(bool(report.kinds or report.regions or report.moved))
         for part in {"explained", "unexplained"} & set(draw.truth):
             interval = report.gaps[0][part]
-            values[f"{part}_covered"] = float(interval["low"] <= draw.truth[part] <= interval["high"])
+            values[f"{part}_covered"] = float(
+                interval["low"] <= draw.truth[part] <= interval["high"]
+            )
         if "starts" in draw.truth and report.concept.reject:
             first = report.regions[0]["label"] if report.regions else ""
             values["subgroup_first"] = float(first.startswith(draw.truth["starts"]))
@@ -57,7 +70,10 @@ class ManyGroups:
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         result = c2st.k_sample_test(draw.truth["groups"], seed=seed, device=device)
         found = [pair["groups"] for pair in result.details["pairs"] if pair["reject"]]
-        return {"pvalue": result.pvalue, "false_pair": float(any(draw.truth["odd"] not in pair for pair in found))}
+        return {
+            "pvalue": result.pvalue,
+            "false_pair": float(any(draw.truth["odd"] not in pair for pair in found)),
+        }
 
 
 @dataclass(frozen=True)
@@ -68,7 +84,11 @@ class Reduced:
 
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         encoder = torch.nn.AdaptiveAvgPool2d(self.side)
-        return {"pvalue": c2st.conditional_test(*draw.groups, x_encoder=encoder, seed=seed, device=device).pvalue}
+        return {
+            "pvalue": c2st.conditional_test(
+                *draw.groups, x_encoder=encoder, seed=seed, device=device
+            ).pvalue
+        }
 
 
 @dataclass(frozen=True)
@@ -80,4 +100,8 @@ class Subsample:
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         result = c2st.conditional_test(*draw.groups, method=self.method, seed=seed, device=device)
         found = result.diagnostics
-        return {"pvalue": result.pvalue, "size": found["subsample_size"], "overflow": float(found["subsample_overflow"])}
+        return {
+            "pvalue": result.pvalue,
+            "size": found["subsample_size"],
+            "overflow": float(found["subsample_overflow"]),
+        }

@@ -35,7 +35,9 @@ def _by_ratio(options: Options, ratio: Any, suffix: str = "") -> dict[str, Test]
     forest = random_forest(n_estimators=20 if options.quick else 300, max_depth=6)
     methods = {
         **{label: plain_mmd(gamma, ratio) for label, gamma in _GAMMAS.items()},
-        "classifier": Classifier(ratio=ratio, classifier=forest, folds=2, test_share=0.2, debias=False),
+        "classifier": Classifier(
+            ratio=ratio, classifier=forest, folds=2, test_share=0.2, debias=False
+        ),
         "cp": CP(ratio=ratio, test_share=0.2),
         "dcp": DCP(ratio=ratio, learner=LLR()),
     }
@@ -59,7 +61,14 @@ def _tests(methods: dict[str, Any], suffix: str = "") -> dict[str, Test]:
 def _others(options: Options, rows: int) -> dict[str, Test]:
     smoothed = {"cmmd": CMMD(smoothing=10), "cged": CGED(smoothing=10)}
     neural = {f"{name} (neural)": name for name in ("classifier", "mmd-quadratic", "gcm")}
-    return _tests({**_independence(options, epsilon=math.log(rows) ** -0.5), **smoothed, **neural, "auto": "auto"})
+    return _tests(
+        {
+            **_independence(options, epsilon=math.log(rows) ** -0.5),
+            **smoothed,
+            **neural,
+            "auto": "auto",
+        }
+    )
 
 
 def _real(options: Options, *kinds: str) -> list[str]:
@@ -68,7 +77,11 @@ def _real(options: Options, *kinds: str) -> list[str]:
 
 
 def _level_and_power(options: Options) -> list[Cell]:
-    return [c for n in options.rows(*_SIZES) for c in grid(NAMES, [n], _by_ratio(options, _LLR) | _others(options, n))]
+    return [
+        c
+        for n in options.rows(*_SIZES)
+        for c in grid(NAMES, [n], _by_ratio(options, _LLR) | _others(options, n))
+    ]
 
 
 def _real_ratio(options: Options) -> list[Cell]:
@@ -91,7 +104,9 @@ def _split_proportion(options: Options) -> list[Cell]:
     tests = {}
     for share in (0.2, 0.5, 0.8):
         tested = round(1 - share, 1)
-        methods: dict[str, Any] = {label: plain_mmd(g, folds=1, test_share=tested) for label, g in _GAMMAS.items()}
+        methods: dict[str, Any] = {
+            label: plain_mmd(g, folds=1, test_share=tested) for label, g in _GAMMAS.items()
+        }
         tests |= _tests({**methods, "cp": CP(ratio=_LLR, test_share=tested)}, f" {share}")
     return grid(_BOUNDED, options.rows(*_SIZES), tests)
 
@@ -102,7 +117,9 @@ def _bandwidth(options: Options) -> list[Cell]:
 
 
 def _block_exponent(options: Options) -> list[Cell]:
-    tests = {f"gamma={g}": Test(plain_mmd(g, folds=2, test_share=0.5)) for g in (0, 0.25, 0.5, 0.75, 1)}
+    tests = {
+        f"gamma={g}": Test(plain_mmd(g, folds=2, test_share=0.5)) for g in (0, 0.25, 0.5, 0.75, 1)
+    }
     return grid(_BOUNDED, options.rows(*_SIZES), tests)
 
 
@@ -115,15 +132,23 @@ def _algorithm_1(options: Options) -> list[Cell]:
             f"wgsc {label}": WGSC(learner=trees),
         }
     skipping = {label: replace(method, subsample=False) for label, method in methods.items()}
-    return grid(_UNBOUNDED, options.rows(500, 2000), _tests(methods, " with") | _tests(skipping, " without"))
+    return grid(
+        _UNBOUNDED, options.rows(500, 2000), _tests(methods, " with") | _tests(skipping, " without")
+    )
 
 
 def _epsilon(options: Options) -> list[Cell]:
     return [
         cell
         for n in options.rows(200, 500, 1000)
-        for label, epsilon in (("1/n", 1 / n), ("1/log n", 1 / math.log(n)), ("1/sqrt(log n)", math.log(n) ** -0.5))
-        for cell in grid(_UNBOUNDED, [n], _tests(_independence(options, epsilon=epsilon), f" {label}"))
+        for label, epsilon in (
+            ("1/n", 1 / n),
+            ("1/log n", 1 / math.log(n)),
+            ("1/sqrt(log n)", math.log(n) ** -0.5),
+        )
+        for cell in grid(
+            _UNBOUNDED, [n], _tests(_independence(options, epsilon=epsilon), f" {label}")
+        )
     ]
 
 
@@ -132,7 +157,9 @@ def _refined_size(options: Options) -> list[Cell]:
         cell
         for n in options.sizes or _SIZES
         for label, exact in (("Chernoff", False), ("refined", True))
-        for cell in grid(["S3U"], [n], {label: Subsample(RCIT(epsilon=1 / math.log(n), exact=exact))})
+        for cell in grid(
+            ["S3U"], [n], {label: Subsample(RCIT(epsilon=1 / math.log(n), exact=exact))}
+        )
     ]
 
 
@@ -146,20 +173,31 @@ def _oracle_nuisances(options: Options) -> list[Cell]:
     tests = {}
     for label, gamma in (("mmd-block", 0.5), ("mmd-quadratic", 1.0)):
         tests[f"{label} true ratio"] = Test(plain_mmd(gamma), oracle=True)
-        tests |= {f"{label} {k}": Test(plain_mmd(gamma, v)) for k, v in (("LLR", _LLR), ("network", Network()))}
+        tests |= {
+            f"{label} {k}": Test(plain_mmd(gamma, v))
+            for k, v in (("LLR", _LLR), ("network", Network()))
+        }
     return grid(("S1B", "S3B", "S5B"), options.rows(*_SIZES), tests | {"auto": Test("auto")})
 
 
 def _cost(options: Options) -> list[Cell]:
     tests = _by_ratio(options, LLR(), " LLR") | _by_ratio(options, _KLR, " KLR")
     designs = _real(options, "resampled")
-    return [c for n in options.rows(200, 800, 2000) for c in grid(designs, [n], tests | _others(options, n))]
+    return [
+        c
+        for n in options.rows(200, 800, 2000)
+        for c in grid(designs, [n], tests | _others(options, n))
+    ]
 
 
 STUDIES = [
     Study("level-and-power", "Scenarios 1-5 by sample size, for every method", _level_and_power),
     Study("real-ratio", "Ratio tests on real data, with LLR and KLR", _real_ratio),
-    Study("real-independence", "Independence, kernel and neural tests on real data", _real_independence),
+    Study(
+        "real-independence",
+        "Independence, kernel and neural tests on real data",
+        _real_independence,
+    ),
     Study("ratio-error", "The error of estimated density ratios", _ratio_error),
     Study("split-proportion", "The share of rows that fits the ratio", _split_proportion),
     Study("bandwidth", "Linear MMD under six bandwidths", _bandwidth),

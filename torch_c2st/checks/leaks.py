@@ -39,7 +39,9 @@ def find_leaks(sample: Sample) -> Findings:
             findings.inconclusive = f"The groups do not overlap. {message}"
         else:
             findings.warnings.append(message)
-    if (sample.y.numeric == sample.y.numeric[:1]).all() and (sample.y.codes == sample.y.codes[:1]).all():
+    if (sample.y.numeric == sample.y.numeric[:1]).all() and (
+        sample.y.codes == sample.y.codes[:1]
+    ).all():
         findings.inconclusive = "Y has the same value in every row, so there is nothing to compare."
     for response, column in _copies(sample)[:3]:
         findings.warnings.append(
@@ -57,7 +59,11 @@ def _copies(sample: Sample) -> list[tuple[str, str]]:
     pairs = [
         (y.numeric_names[i], x.numeric_names[j])
         for i, j in (correlation.abs() > 0.99999).nonzero()[:8].tolist()
-        if unit_scale(torch.stack([sample.y.numeric[:, i], sample.x.numeric[:, j]], 1)).prod(1).mean().abs() > 0.9999
+        if unit_scale(torch.stack([sample.y.numeric[:, i], sample.x.numeric[:, j]], 1))
+        .prod(1)
+        .mean()
+        .abs()
+        > 0.9999
     ]
     for i, response in enumerate(y.category_names):
         same = (sample.x.codes == sample.y.codes[:, i, None]).all(0) & (len(y.levels[i]) > 1)
@@ -69,17 +75,23 @@ def row_fingerprints(*matrices: Tensor) -> Tensor:
     """An integer for each row, equal for equal rows. Entries are float32 or integers."""
     total = matrices[0].new_zeros(len(matrices[0]), dtype=torch.long)
     for matrix in matrices:
-        bits = (matrix + 0.0).contiguous().view(torch.int32) if matrix.is_floating_point() else matrix
+        bits = (
+            (matrix + 0.0).contiguous().view(torch.int32) if matrix.is_floating_point() else matrix
+        )
         mix = torch.arange(1, bits.shape[1] + 1, device=bits.device) * 0x5851F42D4C957F2D
         mix = (mix ^ (mix >> 29)) * 0x2545F4914F6CDD1D | 1
-        total = total * 1_000_003 + torch.cat([(bits[rows] * mix).sum(1) for rows in chunks(len(bits), 1024)])
+        total = total * 1_000_003 + torch.cat(
+            [(bits[rows] * mix).sum(1) for rows in chunks(len(bits), 1024)]
+        )
     return total
 
 
 def _repeats(sample: Sample) -> list[str]:
     """Equal rows are ordinary in discrete data. They are odd if they favour one arrangement."""
     x, y, second = sample.x, sample.y, sample.second
-    distinct, codes = row_fingerprints(x.numeric, x.codes, y.numeric, y.codes).unique(return_inverse=True)
+    distinct, codes = row_fingerprints(x.numeric, x.codes, y.numeric, y.codes).unique(
+        return_inverse=True
+    )
     if len(distinct) == len(sample):
         return []
     one, two = sum_by(torch.stack([~second, second], 1).float(), codes, len(distinct)).T
@@ -92,7 +104,11 @@ def _repeats(sample: Sample) -> list[str]:
             f"{shared} of the same rows are in both groups, which hides a real change. "
             "Keep each row in one group only."
         ]
-    if sample.clusters is None and len(distinct) < 0.8 * len(sample) and shared < 0.01 * len(distinct):
+    if (
+        sample.clusters is None
+        and len(distinct) < 0.8 * len(sample)
+        and shared < 0.01 * len(distinct)
+    ):
         return [
             f"Only {len(distinct)} of {len(sample)} rows are distinct. If the repeats are copies, "
             "the p-value is too small: remove them, or pass clusters=."

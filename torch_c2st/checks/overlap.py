@@ -30,7 +30,9 @@ def rough_logit(sample: Sample, rng: Rng) -> Tensor:
     """Held-out log-odds from a linear model, for methods that fit none of their own."""
     basis = with_intercept(compress(sample.x.dense().clamp(-6, 6), 64, rng))
     split, z = cross_split(sample.second, 2), sample.z[:, None]
-    betas = [fit_linear(basis, z, train.float(), 1.0, logistic=True, steps=4) for train in split.train]
+    betas = [
+        fit_linear(basis, z, train.float(), 1.0, logistic=True, steps=4) for train in split.train
+    ]
     return (basis @ torch.cat(betas, 1)).gather(1, split.owner[:, None])[:, 0]
 
 
@@ -52,7 +54,9 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
             "imbalance_after": max(abs(row["after"]) for row in balance),
         },
         details={
-            "overlap": [chance[side].cpu().histc(_BINS, 0, 1).long().tolist() for side in (~second, second)],
+            "overlap": [
+                chance[side].cpu().histc(_BINS, 0, 1).long().tolist() for side in (~second, second)
+            ],
             "balance": balance[:_SHOWN_COLUMNS],
         },
     )
@@ -78,7 +82,15 @@ def _balance(sample: Sample, even: Tensor) -> list[dict[str, Any]]:
     spread = (x - x.mean(0)).square_().mean(0).sqrt().clamp(min=1e-6)
     before, after = (weights - first / first.sum().clamp(min=1)) @ x / spread
     order = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
-    order = list(dict.fromkeys([*order[:_SHOWN_COLUMNS].tolist(), int(after.abs().argmax()), int(before.abs().argmax())]))
+    order = list(
+        dict.fromkeys(
+            [
+                *order[:_SHOWN_COLUMNS].tolist(),
+                int(after.abs().argmax()),
+                int(before.abs().argmax()),
+            ]
+        )
+    )
     names = part.x.dense_names()
     return [
         {"column": names[j], "before": b, "after": a}

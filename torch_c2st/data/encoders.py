@@ -99,7 +99,9 @@ class Encoder:
         if not isinstance(batch, Tensor):
             if isinstance(batch, list | tuple) and isinstance(batch[0], Tensor):
                 batch = torch.stack(list(batch))
-            elif hasattr(next(iter(batch)), "convert") or np.asarray(batch).dtype.kind not in "biuf":
+            elif (
+                hasattr(next(iter(batch)), "convert") or np.asarray(batch).dtype.kind not in "biuf"
+            ):
                 return list(batch)
             else:
                 batch = torch.from_numpy(np.array(batch))

@@ -20,7 +20,7 @@ from torch_c2st.runtime import Rng
 
 @dataclass(frozen=True)
 class Sample:
-    """All groups' rows in random order. 
+    """All groups' rows in random order.
 
     `origin` is a row's place in the stacked input, whose groups had `given` rows.
     """
@@ -38,8 +38,12 @@ class Sample:
         return len(self.group)
 
     def __getitem__(self, rows: Rows) -> "Sample":
-        parts = {name: getattr(self, name) for name in ("x", "y", "group", "origin", "clusters", "loss")}
-        return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
+        parts = {
+            name: getattr(self, name) for name in ("x", "y", "group", "origin", "clusters", "loss")
+        }
+        return replace(
+            self, **{name: part[rows] for name, part in parts.items() if part is not None}
+        )
 
     @property
     def second(self) -> Tensor:
@@ -84,7 +88,9 @@ def prepare(
     check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
     responses = {"y": ys} if loss is None else {"y": ys, "loss": _losses(loss, len(xs))}
     kept = [
-        _usable_rows(x, {role: tables[k] for role, tables in responses.items()}, k + 1, missing, notes)
+        _usable_rows(
+            x, {role: tables[k] for role, tables in responses.items()}, k + 1, missing, notes
+        )
         for k, x in enumerate(xs)
     ]
 
@@ -113,7 +119,10 @@ def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch
 
 
 def _read_groups(
-    groups: Sequence[tuple[Any, Any]], encoders: list[Encoder | None], labelled: bool, notes: list[str]
+    groups: Sequence[tuple[Any, Any]],
+    encoders: list[Encoder | None],
+    labelled: bool,
+    notes: list[str],
 ) -> tuple[list[Table], list[Table]]:
     pairs = []
     for k, (x, y) in enumerate(groups, 1):
@@ -152,7 +161,9 @@ def _losses(loss: Any, groups: int) -> list[Table]:
     return tables
 
 
-def _usable_rows(x: Table, responses: dict[str, Table], k: int, missing: str, notes: list[str]) -> np.ndarray:
+def _usable_rows(
+    x: Table, responses: dict[str, Table], k: int, missing: str, notes: list[str]
+) -> np.ndarray:
     fatal: list[tuple[str, np.ndarray]] = []
     for role, table in {"x": x, **responses}.items():
         require(
@@ -196,7 +207,10 @@ def _cluster_codes(clusters: Any, sizes: list[int], origin: Tensor) -> Tensor:
             f"clusters needs one id for each of group {k}'s {size} rows, but got shape {ids.shape}.",
         )
         gaps = pd.isna(ids)
-        require(not gaps.any(), f"clusters lacks an id at row {gaps.argmax()} of group {k}. Give it one.")
+        require(
+            not gaps.any(),
+            f"clusters lacks an id at row {gaps.argmax()} of group {k}. Give it one.",
+        )
         require(
             len(set(ids)) >= limits.MIN_CLUSTERS,
             f"clusters gives group {k} too few clusters: {len(set(ids))}. "

@@ -34,12 +34,22 @@ def quantities(sample: Sample, adjustment: Adjustment, rng: Rng) -> list[Quantit
     if source.numeric.shape[1] > _MOST_QUANTITIES:
         return []
     values, names = source.dense()[:, :_MOST_QUANTITIES], source.dense_names()
-    scales = source.original.std(0) / source.numeric.std(0).clamp(min=1e-12) if source.numeric_names else values[0, :0]
+    scales = (
+        source.original.std(0) / source.numeric.std(0).clamp(min=1e-12)
+        if source.numeric_names
+        else values[0, :0]
+    )
     split = cross_split(sample.second, 10, sample.clusters)
     found = []
-    for name, column, scale in zip(names, values.T, [*scales.tolist(), *[1.0] * len(names)], strict=False):
+    for name, column, scale in zip(
+        names, values.T, [*scales.tolist(), *[1.0] * len(names)], strict=False
+    ):
         problem = Problem(sample.x, column[:, None], "regression", split, clusters=sample.clusters)
-        fit = Splines().grow(problem, adjustment.columns, rng).finish(leave_one_out=sample.clusters is None)
+        fit = (
+            Splines()
+            .grow(problem, adjustment.columns, rng)
+            .finish(leave_one_out=sample.clusters is None)
+        )
         found.append(Quantity(name, column, column - fit.held_out[:, 0], scale))
     return found
 
@@ -48,7 +58,9 @@ def _standard_error(influence: Tensor, clusters: Tensor | None) -> float:
     return float((influence if clusters is None else sum_by(influence, clusters)).norm())
 
 
-def conditional_gap(quantity: Quantity, adjustment: Adjustment, rows: Tensor | None = None) -> tuple[float, Tensor]:
+def conditional_gap(
+    quantity: Quantity, adjustment: Adjustment, rows: Tensor | None = None
+) -> tuple[float, Tensor]:
     """The gap at equal X, averaged with weights g (1 - g), and each row's influence on it.
 
     This is sum(e r) / sum(e e') with r the quantity's residual, e' the group's, and e the
@@ -61,13 +73,17 @@ def conditional_gap(quantity: Quantity, adjustment: Adjustment, rows: Tensor | N
     return float(estimate), residual * (quantity.left - estimate * projection.error) / information
 
 
-def _interval(estimate: float, influence: Tensor, quantity: Quantity, sample: Sample, alpha: float) -> dict[str, float]:
+def _interval(
+    estimate: float, influence: Tensor, quantity: Quantity, sample: Sample, alpha: float
+) -> dict[str, float]:
     margin = -float(special.ndtri(alpha / 2)) * _standard_error(influence, sample.clusters)
     bounds = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
     return {key: value * quantity.scale for key, value in bounds.items()}
 
 
-def split_gap(quantity: Quantity, sample: Sample, adjustment: Adjustment, alpha: float) -> dict[str, Any]:
+def split_gap(
+    quantity: Quantity, sample: Sample, adjustment: Adjustment, alpha: float
+) -> dict[str, Any]:
     (n1, n2), second, values = sample.sizes, sample.second, quantity.values
     means = values[~second].mean(), values[second].mean()
     raw = float(means[1] - means[0])
@@ -78,13 +94,17 @@ def split_gap(quantity: Quantity, sample: Sample, adjustment: Adjustment, alpha:
     return {
         "name": quantity.name,
         "raw": _interval(raw, raw_influence, quantity, sample, alpha),
-        "explained": _interval(raw - unexplained, raw_influence - influence, quantity, sample, alpha),
+        "explained": _interval(
+            raw - unexplained, raw_influence - influence, quantity, sample, alpha
+        ),
         "unexplained": _interval(unexplained, influence, quantity, sample, alpha),
         "detectable": detectable * _standard_error(influence, sample.clusters) * quantity.scale,
     }
 
 
-def local_gap(quantity: Quantity, sample: Sample, adjustment: Adjustment, rows: Tensor, alpha: float) -> dict[str, float] | None:
+def local_gap(
+    quantity: Quantity, sample: Sample, adjustment: Adjustment, rows: Tensor, alpha: float
+) -> dict[str, float] | None:
     """The gap at equal X within some rows, or None if both groups are not present there."""
     if adjustment.projection.weight @ rows.float() < 2 or min(sample[rows].sizes) < 3:
         return None

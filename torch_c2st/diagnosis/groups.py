@@ -14,10 +14,21 @@ from torch_c2st.verdict import row_counts, run_method
 
 
 def compare_groups(
-    method: Method, sample: Sample, names: list[str], alpha: float, settings: dict[str, Any], rng: Rng
+    method: Method,
+    sample: Sample,
+    names: list[str],
+    alpha: float,
+    settings: dict[str, Any],
+    rng: Rng,
 ) -> Result:
     def versus(rows: Sample, group: int) -> Result:
-        return run_method(method, replace(rows, group=(rows.group == group).long(), notes=()), alpha, settings, rng)
+        return run_method(
+            method,
+            replace(rows, group=(rows.group == group).long(), notes=()),
+            alpha,
+            settings,
+            rng,
+        )
 
     tested = range(len(names)) if len(names) > 2 else range(1, 2)
     against_rest = {k: versus(sample, k) for k in track(tested, "groups")}
@@ -27,10 +38,18 @@ def compare_groups(
     pairs = {}
     if overall <= alpha:
         for a, b in track(list(combinations(range(len(names)), 2)), "pairs"):
-            pairs[a, b] = versus(sample[(sample.group == a) | (sample.group == b)], b) if len(names) > 2 else strongest
+            pairs[a, b] = (
+                versus(sample[(sample.group == a) | (sample.group == b)], b)
+                if len(names) > 2
+                else strongest
+            )
     pair_pvalues = [max(overall, p) for p in holm([result.pvalue for result in pairs.values()])]
     labelled = [(f"Group {names[k]!r} against the rest", r) for k, r in against_rest.items()]
-    labelled += [(f"Groups {names[a]!r} and {names[b]!r}", r) for (a, b), r in pairs.items() if r.inconclusive]
+    labelled += [
+        (f"Groups {names[a]!r} and {names[b]!r}", r)
+        for (a, b), r in pairs.items()
+        if r.inconclusive
+    ]
     blind = all(result.inconclusive for result in against_rest.values())
     return Result(
         method.name,
@@ -40,7 +59,9 @@ def compare_groups(
         "k-sample",
         strongest.inconclusive if blind else None,
         [*sample.notes, *(f"{label}: {w}" for label, result in labelled for w in result.warnings)],
-        row_counts(sample, max(result.diagnostics["rows_used"] for result in against_rest.values())),
+        row_counts(
+            sample, max(result.diagnostics["rows_used"] for result in against_rest.values())
+        ),
         strongest.settings,
         {
             "names": names,

@@ -31,7 +31,9 @@ def kinds_of_change(adjustment: Adjustment, alpha: float, rng: Rng) -> list[dict
     """Mean, spread, shape and so on, each with the responses or classes that show it."""
     plan = plan_search(adjustment, rng)
     members, priors = plan.membership()
-    evidence = GaussianScores.of(*adjustment.projection.scores(plan.build), _DRAWS, rng).evidence(members)
+    evidence = GaussianScores.of(*adjustment.projection.scores(plan.build), _DRAWS, rng).evidence(
+        members
+    )
     weighted = evidence + priors.to(evidence).log()
     null = combine_evidence(evidence[1:], priors.to(evidence)) + priors.sum().log().item()
     found = []
@@ -40,13 +42,19 @@ def kinds_of_change(adjustment: Adjustment, alpha: float, rng: Rng) -> list[dict
         pvalue = float(monte_carlo_pvalue(weighted[0, places].logsumexp(0), null))
         named = [k for k in places if plan.families[k].name]
         adjusted = monte_carlo_pvalue(evidence[0, named], evidence[1:, named].amax(1)).tolist()
-        names = [plan.families[k].name for p, k in sorted(zip(adjusted, named, strict=True)) if p <= alpha]
+        names = [
+            plan.families[k].name
+            for p, k in sorted(zip(adjusted, named, strict=True))
+            if p <= alpha
+        ]
         if pvalue <= alpha:
             found.append({"kind": kind, "pvalue": pvalue, "names": list(dict.fromkeys(names))})
     return sorted(found, key=lambda each: each["pvalue"])
 
 
-def slices(x: Features, column: str, shares: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)) -> list[Region]:
+def slices(
+    x: Features, column: str, shares: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)
+) -> list[Region]:
     """Cut one column into its levels, or into ranges at the given quantiles."""
     if column in x.category_names:
         j = x.category_names.index(column)
@@ -55,7 +63,9 @@ def slices(x: Features, column: str, shares: tuple[float, ...] = (0.2, 0.4, 0.6,
             for code, level in enumerate(x.levels[j][:_MOST_LEVELS])
         ]
     values = x.original[:, x.numeric_names.index(column)]
-    return [_between(column, values, *edges) for edges in pairwise([None, *_cuts(values, shares), None])]
+    return [
+        _between(column, values, *edges) for edges in pairwise([None, *_cuts(values, shares), None])
+    ]
 
 
 def _cuts(values: Tensor, shares: tuple[float, ...]) -> list[float]:
@@ -65,9 +75,17 @@ def _cuts(values: Tensor, shares: tuple[float, ...]) -> list[float]:
 
 
 def _between(column: str, values: Tensor, low: float | None, high: float | None) -> Region:
-    rows = (values > (-torch.inf if low is None else low)) & (values <= (torch.inf if high is None else high))
+    rows = (values > (-torch.inf if low is None else low)) & (
+        values <= (torch.inf if high is None else high)
+    )
     if low is None or high is None:
-        label = f"{column} > {low:.6g}" if low is not None else column if high is None else f"{column} <= {high:.6g}"
+        label = (
+            f"{column} > {low:.6g}"
+            if low is not None
+            else column
+            if high is None
+            else f"{column} <= {high:.6g}"
+        )
     else:
         label = f"{low:.6g} < {column} <= {high:.6g}"
     return Region(column, label, rows)
@@ -79,16 +97,25 @@ def _candidates(x: Features, column: str) -> list[Region]:
         return slices(x, column)
     values = x.original[:, x.numeric_names.index(column)]
     tails = [edges for cut in _cuts(values, _CUTS) for edges in ((None, cut), (cut, None))]
-    return [_between(column, values, *edges) for edges in [*tails, *combinations(_cuts(values, _CUTS[1::2]), 2)]]
+    return [
+        _between(column, values, *edges)
+        for edges in [*tails, *combinations(_cuts(values, _CUTS[1::2]), 2)]
+    ]
 
 
 def _leading_directions(adjustment: Adjustment) -> Tensor:
     kinds = ("mean", "classes", "spread", "label noise")
-    parts = [d.values[:, : 3 if d.kind in kinds[:2] else 1] for d in adjustment.directions if d.kind in kinds]
+    parts = [
+        d.values[:, : 3 if d.kind in kinds[:2] else 1]
+        for d in adjustment.directions
+        if d.kind in kinds
+    ]
     return torch.cat(parts, 1)[:, :4]
 
 
-def regions_of_change(x: Features, adjustment: Adjustment, alpha: float, rng: Rng) -> tuple[list[tuple[Region, float]], list[str]]:
+def regions_of_change(
+    x: Features, adjustment: Adjustment, alpha: float, rng: Rng
+) -> tuple[list[tuple[Region, float]], list[str]]:
     """Find subgroups whose change differs from the other rows', the best one of each column.
 
     Also returns the columns in order of evidence. A change that is the same everywhere has no
@@ -97,7 +124,10 @@ def regions_of_change(x: Features, adjustment: Adjustment, alpha: float, rng: Rn
     weight, directions = adjustment.projection.weight, _leading_directions(adjustment)
     strongest: list[tuple[float, Region]] = []
     null = None
-    batches = [x.names[start : start + _COLUMNS_AT_ONCE] for start in range(0, len(x.names), _COLUMNS_AT_ONCE)]
+    batches = [
+        x.names[start : start + _COLUMNS_AT_ONCE]
+        for start in range(0, len(x.names), _COLUMNS_AT_ONCE)
+    ]
     for batch in batches:
         regions = [region for column in batch for region in _candidates(x, column)]
         inside = torch.stack([region.rows for region in regions], 1).float()
@@ -105,7 +135,11 @@ def regions_of_change(x: Features, adjustment: Adjustment, alpha: float, rng: Rn
         usable = (torch.minimum(information, weight.sum() - information) >= 3).nonzero()[:, 0]
         if len(usable) == 0:
             continue
-        regions, inside, information = [regions[k] for k in usable.tolist()], inside[:, usable], information[usable]
+        regions, inside, information = (
+            [regions[k] for k in usable.tolist()],
+            inside[:, usable],
+            information[usable],
+        )
         plan = Plan()
         plan.add(directions, inside - information / weight.sum())
         scores = GaussianScores.of(*adjustment.projection.scores(plan.build), _DRAWS, rng)
@@ -116,7 +150,9 @@ def regions_of_change(x: Features, adjustment: Adjustment, alpha: float, rng: Rn
         pull = (directions * adjustment.projection.residual[:, None])[:, which.to(inside.device)]
         within = (pull * inside).sum(0) / information
         without = (pull * (1 - inside)).sum(0) / (weight.sum() - information)
-        for region, size, stronger in zip(regions, contrast.tolist(), (within.abs() >= without.abs()).tolist(), strict=True):
+        for region, size, stronger in zip(
+            regions, contrast.tolist(), (within.abs() >= without.abs()).tolist(), strict=True
+        ):
             if stronger:
                 strongest.append((size, region))
     best: dict[str, tuple[float, Region]] = {}
@@ -124,6 +160,10 @@ def regions_of_change(x: Features, adjustment: Adjustment, alpha: float, rng: Rn
         best.setdefault(region.column, (size, region))
     if null is None:
         return [], []
-    adjusted = monte_carlo_pvalue(null.new_tensor([size for size, _ in best.values()]), null).tolist()
-    found = [(region, p) for (_, region), p in zip(best.values(), adjusted, strict=True) if p <= alpha]
+    adjusted = monte_carlo_pvalue(
+        null.new_tensor([size for size, _ in best.values()]), null
+    ).tolist()
+    found = [
+        (region, p) for (_, region), p in zip(best.values(), adjusted, strict=True) if p <= alpha
+    ]
     return found[:5], list(best)

@@ -71,11 +71,17 @@ class ShiftReport(Presentable):
 def diagnose(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> ShiftReport:
     method = DoublyRobust()
     adjustment = method.adjust(sample, rng)
-    concept = conditional_result(method, method.conclude(adjustment, rng), sample, alpha, settings, rng)
-    covariate = marginal_result(sample, alpha, min(99_999, max(999, int(10 / alpha))), settings, rng)
+    concept = conditional_result(
+        method, method.conclude(adjustment, rng), sample, alpha, settings, rng
+    )
+    covariate = marginal_result(
+        sample, alpha, min(99_999, max(999, int(10 / alpha))), settings, rng
+    )
     label = replace(run_method(method, sample.swapped(), alpha, settings, rng), question="label")
     # Two searches can flag something, so the one over moved columns spends half of the level.
-    moved = [c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2]
+    moved = [
+        c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2
+    ]
     report = ShiftReport(covariate, concept, label, moved=moved)
     return report if concept.inconclusive else _explain(report, sample, adjustment, rng)
 
@@ -91,8 +97,17 @@ def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: R
         regions, columns = locate.regions_of_change(sample.x, adjustment, alpha, rng)
 
     def describe(region: locate.Region) -> dict[str, Any]:
-        change = gap.local_gap(quantities[0], sample, adjustment, region.rows, alpha) if quantities else None
-        return {"column": region.column, "label": region.label, "rows": int(region.rows.sum()), "gap": change}
+        change = (
+            gap.local_gap(quantities[0], sample, adjustment, region.rows, alpha)
+            if quantities
+            else None
+        )
+        return {
+            "column": region.column,
+            "label": region.label,
+            "rows": int(region.rows.sum()),
+            "gap": change,
+        }
 
     return replace(
         report,
@@ -100,7 +115,11 @@ def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: R
         kinds=kinds,
         regions=[{**describe(region), "pvalue": pvalue} for region, pvalue in regions],
         profiles=[
-            {"column": column, "name": quantities[0].name, "slices": [describe(r) for r in locate.slices(sample.x, column)[:8]]}
+            {
+                "column": column,
+                "name": quantities[0].name,
+                "slices": [describe(r) for r in locate.slices(sample.x, column)[:8]],
+            }
             for column in (columns[:3] if quantities and searchable else [])
         ],
     )

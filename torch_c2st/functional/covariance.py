@@ -26,7 +26,9 @@ def pcm_projection(z: Tensor, full: Tensor, reduced: Tensor, learn: Tensor) -> T
     return (share @ ((z - reduced) * gap)).sign() * gap / (variance + high).clamp(min=0.01)
 
 
-def importance_statistic(z_full: Tensor, full: Tensor, z_reduced: Tensor, reduced: Tensor) -> Tensor:
+def importance_statistic(
+    z_full: Tensor, full: Tensor, z_reduced: Tensor, reduced: Tensor
+) -> Tensor:
     """Studentise the gap between two models' R^2, each measured on rows of its own."""
 
     def r_squared(z: Tensor, prediction: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,7 +37,10 @@ def importance_statistic(z_full: Tensor, full: Tensor, z_reduced: Tensor, reduce
         influence = -(error - mse) / variance + mse * (deviation - variance) / variance**2
         return 1 - mse / variance, influence.square().mean() / len(z)
 
-    (high, high_variance), (low, low_variance) = r_squared(z_full, full), r_squared(z_reduced, reduced)
+    (high, high_variance), (low, low_variance) = (
+        r_squared(z_full, full),
+        r_squared(z_reduced, reduced),
+    )
     return studentize(high - low, high_variance + low_variance)
 
 

@@ -79,5 +79,7 @@ class GaussianScores:
         observed, correlation, inverse = self.observed.cpu(), self.correlation.cpu(), 0.0
         for member, prior in zip(members.cpu().bool(), priors.tolist(), strict=True):
             weights = torch.linalg.eigvalsh(correlation[member][:, member]).numpy()
-            inverse += prior / chi_square_mixture_tail(float(observed[member].square().sum()), weights)
+            inverse += prior / chi_square_mixture_tail(
+                float(observed[member].square().sum()), weights
+            )
         return max(SMALLEST, 1 / inverse)

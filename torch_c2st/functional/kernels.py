@@ -52,5 +52,9 @@ def median_bandwidth(values: Tensor, *, norm: int = 2) -> Tensor:
     rows = values[:: -(-len(values) // _MEDIAN_ROWS)].to(working_dtype(values))
     rows = rows.reshape(len(rows), -1)
     with full_precision():
-        distances = torch.pdist(rows, p=norm) if rows.is_cpu else torch.cdist(rows, rows, norm, "donot_use_mm_for_euclid_dist")
+        distances = (
+            torch.pdist(rows, p=norm)
+            if rows.is_cpu
+            else torch.cdist(rows, rows, norm, "donot_use_mm_for_euclid_dist")
+        )
     return distances.where(distances > 0, torch.nan).nanmedian().nan_to_num(1.0)

@@ -50,7 +50,9 @@ def block_mmd(
     v1, v2, ratio = _prepare(v1, v2, ratio, bandwidth, kernel)
     folds, blocks = len(v1), v1.shape[1] // block_size
     require(blocks >= 2, f"block_size={block_size} leaves fewer than 2 blocks. Make it smaller.")
-    a, b, r = (t[:, : blocks * block_size].reshape(-1, block_size, *t.shape[2:]) for t in (v1, v2, ratio))
+    a, b, r = (
+        t[:, : blocks * block_size].reshape(-1, block_size, *t.shape[2:]) for t in (v1, v2, ratio)
+    )
     side = tile_side(v1.device)
     with full_precision():
         if block_size > side:
@@ -150,7 +152,9 @@ def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor) -> Tile:
         offset = (log_weight - rows.square().sum(1) / 2)[:, None]
         ones = torch.ones_like(offset)
         # In base 2, as exp2 is the cheaper of the two.
-        return torch.cat([rows, offset, ones], 1) * 1.4426950408889634, torch.cat([rows, ones, offset], 1)
+        return torch.cat([rows, offset, ones], 1) * 1.4426950408889634, torch.cat(
+            [rows, ones, offset], 1
+        )
 
     (left1, right1), (left2, right2) = extend(v1, 0.0), extend(v2, ratio.clamp(min=1e-30).log())
 

@@ -6,11 +6,15 @@ from torch import Tensor
 from torch_c2st.functional.pvalues import studentize
 
 
-def weight_below(points: Tensor, values: Tensor, weight: Tensor, tie_share: Tensor | float = 0.5) -> Tensor:
+def weight_below(
+    points: Tensor, values: Tensor, weight: Tensor, tie_share: Tensor | float = 0.5
+) -> Tensor:
     """For each point, the mean over `values` of weight * 1{value < point}, plus a share of ties."""
     ordered, order = values.sort()
     running = torch.cat([weight.new_zeros(1), weight[order].cumsum(0)]) / len(values)
-    low, high = (running[torch.searchsorted(ordered, points.contiguous(), right=r)] for r in (False, True))
+    low, high = (
+        running[torch.searchsorted(ordered, points.contiguous(), right=r)] for r in (False, True)
+    )
     return low + tie_share * (high - low)
 
 
@@ -24,7 +28,9 @@ def weighted_rank_statistic(score1: Tensor, score2: Tensor, ratio: Tensor) -> Te
     return studentize(rows.mean(), rows.var() / len(rows) + columns.var() / len(columns))
 
 
-def conformal_statistic(score1: Tensor, score2: Tensor, weight1: Tensor, weight2: Tensor, tie_share: Tensor) -> Tensor:
+def conformal_statistic(
+    score1: Tensor, score2: Tensor, weight1: Tensor, weight2: Tensor, tie_share: Tensor
+) -> Tensor:
     """Hu and Lei's statistic (1/2 - U) / se, for scores that are large in group 1.
 
     D_i is the share of group 2's scores above score1_i and U = sum(G D) / sum(G), where

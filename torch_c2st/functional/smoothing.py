@@ -20,7 +20,9 @@ def log_smoother(a: Tensor, b: Tensor, bandwidth: Tensor) -> Tensor:
     return square_distances(a / bandwidth, b / bandwidth).mul_(-0.5).sub_(bandwidth.log().sum())
 
 
-def smoothing_matrix(x1: Tensor, x2: Tensor, bandwidth1: Tensor, bandwidth2: Tensor) -> tuple[Tensor, Tensor]:
+def smoothing_matrix(
+    x1: Tensor, x2: Tensor, bandwidth1: Tensor, bandwidth2: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return W and a log scale, with T = exp(scale) sum_ij W_ij k(y_i, y_j) over the pooled rows.
 
     Densities underflow in many dimensions, so each block is built in logs and the largest
@@ -46,7 +48,9 @@ def _log_sum_of_others(logs: Tensor, dim: int) -> Tensor:
     top, place = logs.max(dim, keepdim=True)
     shifted = (logs - top).exp_()
     others = (shifted.sum(dim, keepdim=True) - shifted).clamp_(min=1e-30).log_().add_(top)
-    return others.scatter_(dim, place, logs.scatter(dim, place, -torch.inf).logsumexp(dim, keepdim=True))
+    return others.scatter_(
+        dim, place, logs.scatter(dim, place, -torch.inf).logsumexp(dim, keepdim=True)
+    )
 
 
 def local_resample(x: Tensor, pool: Tensor, bandwidth: Tensor, uniform: Tensor) -> Tensor:
@@ -58,11 +62,17 @@ def local_resample(x: Tensor, pool: Tensor, bandwidth: Tensor, uniform: Tensor) 
 def relabelled_sums(matrix: Tensor, kernel: Tensor, picks: Tensor) -> Tensor:
     """sum_ij W_ij K[p_i, p_j] for each row p of `picks`, in runs that stay in the cache."""
     folded = (matrix + matrix.T).triu_(1)
-    runs = [(rows, folded[rows, rows.start :].contiguous()) for rows in chunks(len(matrix), 128 if matrix.is_cpu else 4096)]
+    runs = [
+        (rows, folded[rows, rows.start :].contiguous())
+        for rows in chunks(len(matrix), 128 if matrix.is_cpu else 4096)
+    ]
     sums = []
     for pick in track(picks, "local bootstrap"):
         parts = [
-            (kernel.index_select(0, pick[rows]).gather(1, pick[rows.start :].expand_as(weights)) * weights).sum()
+            (
+                kernel.index_select(0, pick[rows]).gather(1, pick[rows.start :].expand_as(weights))
+                * weights
+            ).sum()
             for rows, weights in runs
         ]
         sums.append(torch.stack(parts).sum())

@@ -6,4 +6,13 @@ from torch_c2st.learners.network import Network
 from torch_c2st.learners.splines import Splines
 from torch_c2st.learners.ulsif import ULSIF
 
-__all__ = ["KLR", "LLR", "ULSIF", "Estimator", "Network", "Splines", "boosted_trees", "random_forest"]
+__all__ = [
+    "KLR",
+    "LLR",
+    "ULSIF",
+    "Estimator",
+    "Network",
+    "Splines",
+    "boosted_trees",
+    "random_forest",
+]

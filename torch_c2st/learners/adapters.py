@@ -53,7 +53,12 @@ class Estimator(MemberwiseLearner):
 
 
 def _fit_copy(
-    model: Any, x: np.ndarray, target: np.ndarray, weight: np.ndarray | None, wanted: np.ndarray, seed: int
+    model: Any,
+    x: np.ndarray,
+    target: np.ndarray,
+    weight: np.ndarray | None,
+    wanted: np.ndarray,
+    seed: int,
 ) -> np.ndarray:
     if target.min() == target.max():
         return np.full(len(wanted), target[0], np.float64)
@@ -85,7 +90,9 @@ def random_forest(**options: Any) -> Estimator:
     """
     ensemble = import_extra("sklearn.ensemble", "trees")
     options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_leaf": 5, **options}
-    return Estimator(ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options))
+    return Estimator(
+        ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options)
+    )
 
 
 def boosted_trees(**options: Any) -> Estimator:
@@ -96,7 +103,14 @@ def boosted_trees(**options: Any) -> Estimator:
     >>> learner = boosted_trees(learning_rate=0.1)
     """
     ensemble = import_extra("sklearn.ensemble", "trees")
-    options = {"max_iter": 100, "max_depth": 6, "learning_rate": 0.3, "l2_regularization": 1.0, "early_stopping": False, **options}
+    options = {
+        "max_iter": 100,
+        "max_depth": 6,
+        "learning_rate": 0.3,
+        "l2_regularization": 1.0,
+        "early_stopping": False,
+        **options,
+    }
     return Estimator(
         ensemble.HistGradientBoostingClassifier(**options),
         ensemble.HistGradientBoostingRegressor(**options),
@@ -110,9 +124,14 @@ class KnownRatio(Learner):
     function: Callable[[Any], Any]
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
-        require(problem.task == "ratio", "A plain function can only be a known ratio. Pass it as ratio=.")
+        require(
+            problem.task == "ratio",
+            "A plain function can only be a known ratio. Pass it as ratio=.",
+        )
         output = self.function(copy.deepcopy(problem.x.as_given()))
-        ratio = (output if isinstance(output, Tensor) else torch.from_numpy(np.array(output))).flatten()
+        ratio = (
+            output if isinstance(output, Tensor) else torch.from_numpy(np.array(output))
+        ).flatten()
         require(
             len(ratio) == len(problem.x) and bool(((ratio >= 0) & ratio.isfinite()).all()),
             "ratio must return one finite, non-negative number for each row of X.",

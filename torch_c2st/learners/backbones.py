@@ -41,7 +41,9 @@ class StackedMLP(nn.Module):
 class Separate(nn.Module):
     """Independent copies of an ordinary module. Rows of pixels reach it as images."""
 
-    def __init__(self, module: nn.Module, members: int, shape: tuple[int, ...] | None, outputs: int) -> None:
+    def __init__(
+        self, module: nn.Module, members: int, shape: tuple[int, ...] | None, outputs: int
+    ) -> None:
         super().__init__()
         self.copies = nn.ModuleList(copy.deepcopy(module) for _ in range(members))
         self.shape, self.outputs = shape, outputs
@@ -49,7 +51,9 @@ class Separate(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         batches = x if self.shape is None else x.unflatten(2, self.shape)
         try:
-            output = torch.stack([each(batch) for each, batch in zip(self.copies, batches, strict=True)])
+            output = torch.stack(
+                [each(batch) for each, batch in zip(self.copies, batches, strict=True)]
+            )
         except RuntimeError as error:
             raise InputError(
                 f"The module failed on inputs of shape {tuple(batches.shape[1:])}: {error}. "
@@ -73,12 +77,16 @@ class ConvNet(nn.Module):
         self.image_shape, self.pixels = image_shape, math.prod(image_shape)
         depth = max(1, min(5, int(math.log2(max(image_shape[1:]) / 3))))
         channels = [image_shape[0], 8, 16, 32, 32, 32][: depth + 1]
-        layers = [m for c in pairwise(channels) for m in (nn.Conv2d(c[0], c[1], 3, 2, 1), nn.ReLU())]
+        layers = [
+            m for c in pairwise(channels) for m in (nn.Conv2d(c[0], c[1], 3, 2, 1), nn.ReLU())
+        ]
         self.convolutions = nn.Sequential(*layers, nn.Flatten())
         cells = math.prod(-(-side // 2**depth) for side in image_shape[1:])
         last = nn.Linear(48, outputs)
         nn.init.zeros_(last.weight)
-        self.head = nn.Sequential(nn.Linear(cells * channels[-1] + inputs - self.pixels, 48), nn.ReLU(), last)
+        self.head = nn.Sequential(
+            nn.Linear(cells * channels[-1] + inputs - self.pixels, 48), nn.ReLU(), last
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         images = x[:, : self.pixels].unflatten(1, self.image_shape)

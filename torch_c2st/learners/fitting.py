@@ -36,11 +36,18 @@ def predict(learner: Learner, problem: Problem, rng: Rng) -> Tensor:
 
 
 def estimate_ratio(
-    learner: Learner, x: Features, second: Tensor, split: Split, rng: Rng, clusters: Tensor | None = None
+    learner: Learner,
+    x: Features,
+    second: Tensor,
+    split: Split,
+    rng: Rng,
+    clusters: Tensor | None = None,
 ) -> Ratio:
     """r = f1/f2 = (n2 / n1) (1 - eta) / eta, where eta is the chance of group 2."""
     problem = Problem(x, second.float()[:, None], "ratio", split, clusters=clusters)
-    return Ratio(problem.prior_logit(split.train)[split.owner] - predict(learner, problem, rng)[:, 0])
+    return Ratio(
+        problem.prior_logit(split.train)[split.owner] - predict(learner, problem, rng)[:, 0]
+    )
 
 
 def regress(learner: Learner, x: Features, target: Tensor, split: Split, rng: Rng) -> Tensor:
@@ -50,7 +57,14 @@ def regress(learner: Learner, x: Features, target: Tensor, split: Split, rng: Rn
 
 
 def classify(
-    learner: Learner, x: Features, label: Tensor, split: Split, rng: Rng, weight: Tensor | None = None
+    learner: Learner,
+    x: Features,
+    label: Tensor,
+    split: Split,
+    rng: Rng,
+    weight: Tensor | None = None,
 ) -> Tensor:
     """The log-odds that `label` is true."""
-    return predict(learner, Problem(x, label.float()[:, None], "classification", split, weight), rng)[:, 0]
+    return predict(
+        learner, Problem(x, label.float()[:, None], "classification", split, weight), rng
+    )[:, 0]

@@ -103,9 +103,13 @@ class GrowingModel:
         # The first terms start out free to explain half of the variance, and later ones a tenth.
         start = widen(torch.cat(sizes)).clamp(min=1e-3) * (10 if self.terms else 2)
         first = sum(term.width for term in self.terms)
-        labels = [place * 2**16 + g for place, t in enumerate(new, len(self.terms)) for g in t.groups]
+        labels = [
+            place * 2**16 + g for place, t in enumerate(new, len(self.terms)) for g in t.groups
+        ]
         self.group = torch.cat([self.group, torch.tensor(labels, device=start.device)])
-        self.active = torch.cat([self.active, first + torch.arange(len(start), device=start.device)])
+        self.active = torch.cat(
+            [self.active, first + torch.arange(len(start), device=start.device)]
+        )
         self.penalty = torch.cat([self.penalty, start])
         self.beta = torch.cat([self.beta, start.new_zeros((len(start), self.beta.shape[1]))])
         if not self.terms:
@@ -142,7 +146,11 @@ class GrowingModel:
         spent = sum_by(self.freedom, group, len(group))[group]
         keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
         self.basis = self.basis[:, keep.to(self.basis.device)]
-        self.penalty, self.beta, self.freedom = self.penalty[keep], self.beta[keep], self.freedom[keep]
+        self.penalty, self.beta, self.freedom = (
+            self.penalty[keep],
+            self.beta[keep],
+            self.freedom[keep],
+        )
         self.active, self.group = self.active[keep], self.group[keep]
 
     def _bounded(self, prediction: Tensor) -> Tensor:
@@ -154,7 +162,9 @@ class GrowingModel:
         if len(self.rows) == len(self.columns):
             return self.basis @ beta
         active = self.active.to(beta.device)
-        return torch.cat([design(self.terms, rows)[:, active] @ beta for rows in chunks(len(self.columns))])
+        return torch.cat(
+            [design(self.terms, rows)[:, active] @ beta for rows in chunks(len(self.columns))]
+        )
 
     def finish(self, *, leave_one_out: bool) -> SplineFit:
         """Take each row, or each member's held-out rows, out of the normal equations."""

@@ -13,19 +13,31 @@ from torch_c2st.learners.ridge import NormalEquations, stable_root
 from torch_c2st.runtime import Rng, narrow, widen
 
 
-def fit_linear(basis: Tensor, target: Tensor, weight: Tensor, penalty: float, *, logistic: bool, steps: int = 25) -> Tensor:
+def fit_linear(
+    basis: Tensor,
+    target: Tensor,
+    weight: Tensor,
+    penalty: float,
+    *,
+    logistic: bool,
+    steps: int = 25,
+) -> Tensor:
     """Minimise sum_i w_i loss_i + penalty |beta|^2 / 2. Column 0 of `basis` is a free intercept."""
     penalties = widen(basis.new_full((basis.shape[1],), penalty))
     penalties[0] = 0
     if not logistic:
         equations = NormalEquations.of(basis, target, weight)
-        return narrow(torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalties)), basis)
+        return narrow(
+            torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalties)), basis
+        )
     beta = widen(basis.new_zeros((basis.shape[1], 1)))
     lengths = beta.new_tensor([1, 0.5, 0.2, 0.05, 0])
     for _ in range(steps):
         chance = (basis @ narrow(beta, basis)).sigmoid()
         curvature = weight * (chance * (1 - chance))[:, 0].clamp(min=1e-6)
-        gradient = widen(basis.T @ ((target - chance) * weight[:, None])) - penalties[:, None] * beta
+        gradient = (
+            widen(basis.T @ ((target - chance) * weight[:, None])) - penalties[:, None] * beta
+        )
         hessian = widen(basis.T @ (basis * curvature[:, None]))
         step = torch.cholesky_solve(gradient, stable_root(hessian, penalties))
         betas = beta + step * lengths
@@ -41,10 +53,14 @@ def with_intercept(values: Tensor) -> Tensor:
     return torch.cat([values.new_ones((len(values), 1)), values], 1)
 
 
-def _fit_and_apply(problem: Problem, basis: Tensor, train: Tensor, predict: Tensor, penalty: float) -> Tensor:
+def _fit_and_apply(
+    problem: Problem, basis: Tensor, train: Tensor, predict: Tensor, penalty: float
+) -> Tensor:
     logistic, basis = problem.task != "regression", with_intercept(basis)
     target, weight = problem.target[train].to(basis), problem.weights[train].to(basis)
-    prediction = basis[predict] @ fit_linear(basis[train], target, weight, penalty, logistic=logistic)
+    prediction = basis[predict] @ fit_linear(
+        basis[train], target, weight, penalty, logistic=logistic
+    )
     return prediction.clamp(-MAX_LOGIT, MAX_LOGIT) if logistic else prediction
 
 
@@ -100,7 +116,9 @@ class KLR(MemberwiseLearner):
         x = x / (median_bandwidth(x[train]) if self.sigma2 is None else (self.sigma2 / 2) ** 0.5)
         anchors = x[train][: self.landmarks]
         basis = gaussian(x, anchors) @ nystrom_map(gaussian(widen(anchors), widen(anchors)), x)
-        return _fit_and_apply(problem, basis, train, predict, self.penalty * float(problem.weights[train].sum()))
+        return _fit_and_apply(
+            problem, basis, train, predict, self.penalty * float(problem.weights[train].sum())
+        )
 
 
 def nystrom_map(gram: Tensor, like: Tensor, most: int | None = None) -> Tensor:

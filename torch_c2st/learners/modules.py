@@ -21,7 +21,9 @@ class StackedModule(LightningModule):
     A batch is inputs (members, rows, d), targets (members, rows, outputs) and row weights.
     """
 
-    def __init__(self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int) -> None:
+    def __init__(
+        self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int
+    ) -> None:
         super().__init__()
         self.backbone, self.learning_rate, self.patience = backbone, learning_rate, patience
         self.offset = nn.Buffer(offset)
@@ -46,7 +48,9 @@ class StackedModule(LightningModule):
         self.keep_best(self.member_loss(prediction, batch))
         mean = float(self.best_loss.mean())
         improved = mean < self._record - _LEAST_GAIN * abs(mean)
-        self._record, self._idle_epochs = (mean, 0) if improved else (self._record, self._idle_epochs + 1)
+        self._record, self._idle_epochs = (
+            (mean, 0) if improved else (self._record, self._idle_epochs + 1)
+        )
         if self._idle_epochs == (self.patience + 1) // 2:
             for group in self.trainer.optimizers[0].param_groups:
                 group["lr"] *= 0.4
@@ -57,7 +61,11 @@ class StackedModule(LightningModule):
     def _member_states(self) -> list[tuple[Tensor, int | slice]]:
         """Each tensor of the backbone, with the members that it belongs to."""
         if isinstance(self.backbone, Separate):
-            return [(t, k) for k, each in enumerate(self.backbone.copies) for t in each.state_dict().values()]
+            return [
+                (t, k)
+                for k, each in enumerate(self.backbone.copies)
+                for t in each.state_dict().values()
+            ]
         return [(tensor.detach(), slice(None)) for tensor in self.backbone.parameters()]
 
     def keep_best(self, loss: Tensor) -> None:
@@ -77,7 +85,9 @@ class StackedModule(LightningModule):
         # Lightning's gradient clipping cannot be combined with a fused step under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         learned = [p for p in self.parameters() if p.requires_grad]
-        return torch.optim.AdamW(learned, self.learning_rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused)
+        return torch.optim.AdamW(
+            learned, self.learning_rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused
+        )
 
 
 class RatioModule(StackedModule):
@@ -100,7 +110,9 @@ class RatioModule(StackedModule):
 class ClassifierModule(StackedModule):
     """Tells the groups apart under row weights, and logs its weighted held-out accuracy."""
 
-    def __init__(self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int) -> None:
+    def __init__(
+        self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int
+    ) -> None:
         super().__init__(backbone, offset, learning_rate, patience)
         # Syncing would join the process group of whichever run this fit is nested in.
         self.accuracy = MeanMetric(nan_strategy="disable", sync_on_compute=False)
@@ -115,7 +127,14 @@ class ClassifierModule(StackedModule):
 class RegressionModule(StackedModule):
     """Least squares, on targets of any scale."""
 
-    def __init__(self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int, scale: Tensor) -> None:
+    def __init__(
+        self,
+        backbone: nn.Module,
+        offset: Tensor,
+        learning_rate: float,
+        patience: int,
+        scale: Tensor,
+    ) -> None:
         super().__init__(backbone, offset, learning_rate, patience)
         self.scale = nn.Buffer(scale)
 
@@ -127,13 +146,20 @@ class RegressionModule(StackedModule):
 
 
 def for_problem(
-    problem: Problem, backbone: nn.Module, learning_rate: float, patience: int, bound: float, least_squares: bool
+    problem: Problem,
+    backbone: nn.Module,
+    learning_rate: float,
+    patience: int,
+    bound: float,
+    least_squares: bool,
 ) -> StackedModule:
     train = problem.split.train
     if problem.task == "regression":
         weight = train * problem.weights
         mean = weight @ problem.target / weight.sum(1, keepdim=True)
-        return RegressionModule(backbone, mean[:, None], learning_rate, patience, problem.target_scale())
+        return RegressionModule(
+            backbone, mean[:, None], learning_rate, patience, problem.target_scale()
+        )
     offset = problem.prior_logit(train).view(-1, 1, 1)
     if problem.task == "classification":
         return ClassifierModule(backbone, offset, learning_rate, patience)

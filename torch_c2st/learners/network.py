@@ -56,7 +56,9 @@ class Network(Learner):
         require_choice("backbone", self.backbone, ("mlp", "conv"))
         require(len(self.hidden) > 0 and min(self.hidden) > 0, "hidden needs positive widths.")
         require(self.bound > 1, f"bound must be above 1, not {self.bound}.")
-        require(self.learning_rate is None or self.learning_rate > 0, "learning_rate must be positive.")
+        require(
+            self.learning_rate is None or self.learning_rate > 0, "learning_rate must be positive."
+        )
         require_count("max_epochs", self.max_epochs, 1)
         require_count("patience", self.patience, 1)
 
@@ -92,7 +94,9 @@ class Network(Learner):
             return copies.train()
         if self.backbone == "conv" and shape is not None:
             with torch.device("cpu"):
-                return Separate(ConvNet(shape, x.shape[1], outputs), members, None, outputs).to(x.device)
+                return Separate(ConvNet(shape, x.shape[1], outputs), members, None, outputs).to(
+                    x.device
+                )
         require(self.backbone == "mlp", 'backbone="conv" needs X as images, of shape (n, C, H, W).')
         return StackedMLP(_relevance(x, problem, train), self.hidden, outputs, rng)
 
@@ -114,7 +118,9 @@ def _hold_out(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _start_linear(mlp: StackedMLP, problem: Problem, x: Tensor, train: Tensor, offset: Tensor) -> None:
+def _start_linear(
+    mlp: StackedMLP, problem: Problem, x: Tensor, train: Tensor, offset: Tensor
+) -> None:
     """Start each member at its ridge fit, so that the layers only have to learn the rest."""
     logistic = problem.task != "regression"
     scale = 1 if logistic else problem.target_scale()
@@ -122,7 +128,9 @@ def _start_linear(mlp: StackedMLP, problem: Problem, x: Tensor, train: Tensor, o
         rows, used = train[k].nonzero()[:20_000, 0], gate.topk(min(len(gate), _WIDE)).indices
         basis, weight = with_intercept(x[rows][:, used] * gate[used]), problem.weights[rows]
         penalty = float(gate.square().sum()) / 2
-        beta = fit_linear(basis, problem.target[rows], weight / weight.mean(), penalty, logistic=logistic, steps=4)
+        beta = fit_linear(
+            basis, problem.target[rows], weight / weight.mean(), penalty, logistic=logistic, steps=4
+        )
         mlp.line[k, used], mlp.shift[k] = beta[1:] / scale, (beta[:1] - offset[k]) / scale
 
 

@@ -81,7 +81,9 @@ def learn_penalty(
         freedom = (1 - penalty * inverse_root.square().sum(0)).clamp(min=1e-8)
         size = torch.zeros_like(penalty).index_add_(0, group, beta.square().mean(1))
         spent = torch.zeros_like(penalty).index_add_(0, group, freedom)
-        variance = (size / (spent + spent / (1 + outputs * spent)).clamp(min=1e-8))[group].clamp(min=1e-9)
+        variance = (size / (spent + spent / (1 + outputs * spent)).clamp(min=1e-8))[group].clamp(
+            min=1e-9
+        )
         if known_noise:
             penalty = 1 / variance.clamp(max=_MOST_LOGIT_VARIANCE)
         else:

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_c2st.functional.transforms import legendre
 
 
-
 @dataclass(frozen=True)
 class Residuals:
     """Weighted residuals (n, outputs), scaled so that row i's variance is about `weight[i]`."""

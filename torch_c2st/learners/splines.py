@@ -34,9 +34,13 @@ class Splines(Learner):
     robust: bool = False
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
-        return self.grow(problem, Columns.of(problem.x, rng), rng).finish(leave_one_out=False).held_out
+        return (
+            self.grow(problem, Columns.of(problem.x, rng), rng).finish(leave_one_out=False).held_out
+        )
 
-    def grow(self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False) -> GrowingModel:
+    def grow(
+        self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
+    ) -> GrowingModel:
         """Choose terms and penalties. A `brief` model stops before the interactions."""
         model = GrowingModel(problem, columns, self.robust)
         singled_out = _related(model, 24, linear_only=True)
@@ -75,7 +79,13 @@ def _distinct(model: GrowingModel, chosen: list[int]) -> list[int]:
     return ((ordered[1:] != ordered[:-1]).sum(0) + 1).tolist()
 
 
-def _boxes(model: GrowingModel, residuals: search.Residuals, rank: Tensor, corners: list[steps.Box], rng: Rng) -> list[Term]:
+def _boxes(
+    model: GrowingModel,
+    residuals: search.Residuals,
+    rank: Tensor,
+    corners: list[steps.Box],
+    rng: Rng,
+) -> list[Term]:
     trees = int(min(8, 2 + model.count // 3000))
     found = corners + steps.grow_boxes(residuals, rank[model.rows], trees)
     return [terms.boxes(rng.seed(), rank, found)] if found else []
@@ -107,7 +117,7 @@ def _codes(model: GrowingModel, residuals: search.Residuals, chosen: list[int]) 
             middles = (codes[model.rows, None] + 0.5) / len(values)
             surprise = float(search.binned_surprise(residuals, middles, len(values)))
             # A long list of codes is dear, so it must explain more than its chance share.
-            if surprise > max(3, 0.5 * len(values) ** 0.5) and len(values) <= 2 * count:
+            if surprise > max(3, 0.8 * len(values) ** 0.5) and len(values) <= 2 * count:
                 found.append((surprise, terms.levels(j, codes, len(values))))
     return [term for _, term in sorted(found, key=lambda pair: -pair[0])[:3]]
 
@@ -121,10 +131,12 @@ def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     pairs = [divmod(pair, len(chosen)) for pair in _best(surprise, 6, bar)]
     side = max(3, curve_size(model.count) // 3 + 1)
     new = [terms.surface(columns, chosen[a], chosen[b], side) for a, b in pairs]
-    corners = [box for a, b in pairs[:2] for box in steps.find_corner(residuals, rank[model.rows], a, b)]
+    corners = [
+        box for a, b in pairs[:2] for box in steps.find_corner(residuals, rank[model.rows], a, b)
+    ]
     importance = model.importance().sqrt()
     share = importance / importance.sum().clamp(min=1e-12) + 0.2 * columns.share
-    count = int(min(256, max(16, model.count / 20)))
+    count = int(min(160, max(16, model.count / 20)))
     new.append(terms.waves(rng.seed(), columns, share, count, rng))
     # A curve of the fit itself bends it, as a link function would. An overfitted one would leak.
     if model.target.shape[1] == 1 and model.freedom.sum() < 0.1 * model.count:

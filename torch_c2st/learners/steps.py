@@ -49,7 +49,9 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
         splits = [(k, p) for k, p in enumerate(place.where(clear, -1).tolist()) if p >= 0]
         if not splits:
             break
-        moves = clear[leaf] & (bins.gather(1, (place // count)[leaf, None])[:, 0] > (place % count)[leaf])
+        moves = clear[leaf] & (
+            bins.gather(1, (place // count)[leaf, None])[:, 0] > (place % count)[leaf]
+        )
         leaf = leaf.where(~moves, (len(paths) + clear.cumsum(0) - 1)[leaf])
         for k, position in splits:
             column, cut = position // count, (position % count + 1) / count
@@ -70,7 +72,10 @@ def find_corner(residuals: Residuals, rank: Tensor, first: int, second: int) -> 
     contrast = sums[1:] - a * sums[1:, -1:] - b * sums[1:, :, -1:] + a * b * sums[1:, -1:, -1:]
     variance = (total * a * (1 - a) * b * (1 - b)).clamp(min=0.002 * total)
     place = int((contrast.square().sum(0) / variance).argmax())
-    one, other = ((j, 0.0, (k + 1) / count) for j, k in zip((first, second), divmod(place, count), strict=True))
+    one, other = (
+        (j, 0.0, (k + 1) / count)
+        for j, k in zip((first, second), divmod(place, count), strict=True)
+    )
     return [[one], [other], [one, other]]
 
 
@@ -97,7 +102,9 @@ def find_plane(residuals: Residuals, values: Tensor, slopes: Tensor) -> Tensor |
         level = (inputs @ plane).sigmoid()[:, None]
         basis = torch.cat([level, inputs * level * (1 - level), inputs], 1)
         gram = basis.T @ (basis * weight[:, None])
-        beta = torch.linalg.solve_ex(gram + damping * (1e-4 * gram.diagonal() + 1e-3), basis.T @ part.values)[0][:, 0]
+        beta = torch.linalg.solve_ex(
+            gram + damping * (1e-4 * gram.diagonal() + 1e-3), basis.T @ part.values
+        )[0][:, 0]
         step = (beta[1 : size + 1] / beta[0]).nan_to_num(0, 0, 0)
         plane = plane + step * (0.7 * plane.norm() / step.norm().clamp(min=1e-9)).clamp(max=1)
         plane = plane * (len(values) / (20 * plane[:-1].norm().clamp(min=1e-9))).clamp(max=1)

@@ -30,10 +30,16 @@ class _Batches:
 
     def take(self, places: Tensor) -> Batch:
         rows = self.rows.gather(1, places % self.counts)
-        return self.x[rows], self.target[rows], self.weight[rows] / (self.mean_weight * rows.shape[1])
+        return (
+            self.x[rows],
+            self.target[rows],
+            self.weight[rows] / (self.mean_weight * rows.shape[1]),
+        )
 
     def whole(self) -> Batch:
-        return self.take(torch.arange(self.rows.shape[1], device=self.x.device).expand_as(self.rows))
+        return self.take(
+            torch.arange(self.rows.shape[1], device=self.x.device).expand_as(self.rows)
+        )
 
 
 class _Epoch:
@@ -84,7 +90,9 @@ def _silence() -> Iterator[None]:
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for name in list(logging.root.manager.loggerDict):
-            if name.startswith(("lightning.", "pytorch_lightning.", "lightning_fabric.", "lightning_utilities.")):
+            if name.startswith(
+                ("lightning.", "pytorch_lightning.", "lightning_fabric.", "lightning_utilities.")
+            ):
                 logger = logging.getLogger(name)
                 logger.addFilter(important)
                 stack.callback(logger.removeFilter, important)
@@ -107,7 +115,9 @@ def _trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
     try:
         trainer = Trainer(**{**defaults, **options})
     except TypeError as error:
-        raise InputError(f"trainer holds an option that Lightning does not take: {error}.") from error
+        raise InputError(
+            f"trainer holds an option that Lightning does not take: {error}."
+        ) from error
     # Lightning has no public switch for taking over SIGTERM.
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     return trainer
@@ -133,7 +143,10 @@ def fit_predict(
             trainer.fit(module.train(), _Epoch(_Batches(x, problem, train), rng), _Once(validation))
         except SystemExit:
             # Lightning answers Ctrl-C by ignoring any more of them and exiting.
-            if trainer.state.status != TrainerStatus.INTERRUPTED or signal.getsignal(signal.SIGINT) == on_interrupt:
+            if (
+                trainer.state.status != TrainerStatus.INTERRUPTED
+                or signal.getsignal(signal.SIGINT) == on_interrupt
+            ):
                 raise
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None

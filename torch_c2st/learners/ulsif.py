@@ -52,9 +52,13 @@ class ULSIF(MemberwiseLearner):
         distances = square_distances(x, anchors) / median_bandwidth(x[train]) ** 2
         penalties = x.new_tensor(self.penalties)
         first, other = distances[train & ~second], distances[train & second]
-        losses = torch.stack([_held_out_loss(first, other, width, penalties) for width in self.widths])
+        losses = torch.stack(
+            [_held_out_loss(first, other, width, penalties) for width in self.widths]
+        )
         row, column = divmod(int(losses.argmin()), len(penalties))
-        bumps1, bumps2, wanted = (_bumps(d, self.widths[row]) for d in (first, other, distances[predict]))
+        bumps1, bumps2, wanted = (
+            _bumps(d, self.widths[row]) for d in (first, other, distances[predict])
+        )
         theta = ulsif_coefficients(bumps1, bumps2, penalties[column : column + 1])
         # Zeroing negative coefficients inflates the ratio, whose mean in group 2 must be 1.
         ratio = wanted @ theta / (bumps2 @ theta).mean().clamp(min=1e-12)

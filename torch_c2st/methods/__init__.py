@@ -13,6 +13,18 @@ from torch_c2st.methods.weighted import WeightedMean, WeightedRank
 from torch_c2st.methods.wgsc import WGSC
 
 __all__ = [
-    "CGED", "CMMD", "CP", "DCP", "GCM", "MMD", "PCM", "RCIT", "WGSC", "Classifier",
-    "DoublyRobust", "IndependenceTest", "WeightedMean", "WeightedRank",
+    "CGED",
+    "CMMD",
+    "CP",
+    "DCP",
+    "GCM",
+    "MMD",
+    "PCM",
+    "RCIT",
+    "WGSC",
+    "Classifier",
+    "DoublyRobust",
+    "IndependenceTest",
+    "WeightedMean",
+    "WeightedRank",
 ]

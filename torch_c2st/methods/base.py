@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
+from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.runtime import Rng
 
 
@@ -28,6 +29,23 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     inconclusive: str | None = None
     logit_rows: Tensor | None = None
+    null_is_normal: bool = False
+
+    @classmethod
+    def normal(
+        cls,
+        statistic: Tensor,
+        rows_used: int,
+        logit: Tensor | None = None,
+        *,
+        two_sided: bool = False,
+        **diagnostics: Any,
+    ) -> "Outcome":
+        """For a statistic that is N(0, 1) under the null."""
+        pvalue = normal_pvalue(statistic, two_sided=two_sided)
+        return cls(
+            float(statistic), pvalue, rows_used, logit, diagnostics=diagnostics, null_is_normal=True
+        )
 
 
 class Method(ABC):

@@ -20,5 +20,7 @@ def centre_on_x(learner: Learner, sample: Sample, values: Tensor, rng: Rng) -> T
     that location joins X as a column.
     """
     split = cross_split(sample.second, _FOLDS)
-    location = regress(learner, sample.x, normal_scores(compress(sample.y.dense(), 10, rng)), split, rng)
+    location = regress(
+        learner, sample.x, normal_scores(compress(sample.y.dense(), 10, rng)), split, rng
+    )
     return values - regress(learner, sample.x.join(Features.of(location)), values, split, rng)

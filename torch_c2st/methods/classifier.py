@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.functional.accuracy import accuracy_statistic, mean_difference
-from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import classify, estimate_ratio
 from torch_c2st.learners.network import Network
@@ -65,18 +64,17 @@ class Classifier(RatioMethod):
         if self.debias:
             left = torch.zeros_like(score)
             # The classifier's own rows would show it at its most confident, so they stay out.
-            left[infer] = centre_on_x(as_learner(self.learner, Splines()), sample[infer], says_first[infer].float(), rng)
-            statistic = mean_difference(left[folds.first].flatten(), (r * left[folds.second]).flatten())
+            left[infer] = centre_on_x(
+                as_learner(self.learner, Splines()), sample[infer], says_first[infer].float(), rng
+            )
+            statistic = mean_difference(
+                left[folds.first].flatten(), (r * left[folds.second]).flatten()
+            )
         else:
             statistic = accuracy_statistic(hits1, hits2, r)
         accuracy = float(hits1.float().mean() + (r * hits2).sum() / r.sum()) / 2
-        return Outcome(
-            float(statistic),
-            normal_pvalue(statistic),
-            folds.rows + int((~infer).sum()),
-            ratio.logit(second),
-            diagnostics={"weighted_accuracy": accuracy},
-        )
+        rows = folds.rows + int((~infer).sum())
+        return Outcome.normal(statistic, rows, ratio.logit(second), weighted_accuracy=accuracy)
 
 
 def _class_weights(ratio: Tensor, second: Tensor, train: Tensor) -> Tensor:

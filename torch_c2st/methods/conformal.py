@@ -9,8 +9,11 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.errors import require, require_share
-from torch_c2st.functional.pvalues import normal_pvalue
-from torch_c2st.functional.rank_sums import conformal_statistic, debiased_conformal_statistic, weight_below
+from torch_c2st.functional.rank_sums import (
+    conformal_statistic,
+    debiased_conformal_statistic,
+    weight_below,
+)
 from torch_c2st.learners.adapters import KnownRatio, as_learner
 from torch_c2st.learners.base import Learner
 from torch_c2st.learners.fitting import Ratio, estimate_ratio, regress
@@ -67,8 +70,10 @@ class CP(_Conformal):
         test, score, ratio = self.scores(sample, rng)
         first, second, weight = test & ~sample.second, test & sample.second, (-ratio.log).exp()
         ties = rng.uniform(int(first.sum()))
-        statistic = conformal_statistic(score[first], score[second], weight[first], weight[second], ties)
-        return Outcome(float(statistic), normal_pvalue(statistic), len(sample), ratio.logit(sample.second))
+        statistic = conformal_statistic(
+            score[first], score[second], weight[first], weight[second], ties
+        )
+        return Outcome.normal(statistic, len(sample), ratio.logit(sample.second))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +97,10 @@ class DCP(_Conformal):
         first, second, split = ~part.second, part.second, cross_split(part.second, 2)
         weight = (-estimate_ratio(self.ratio_learner(), part.x, second, split, rng).log).exp()
         above = 1 - weight_below(score, score[second], torch.ones_like(score[second]))
-        fitted = regress(as_learner(self.learner, Splines()), part.x, above, split.within(first), rng).clamp(0, 1)
-        statistic = debiased_conformal_statistic(score[first], score[second], weight[first], fitted[first], fitted[second])
-        return Outcome(float(statistic), normal_pvalue(statistic), len(sample), of_x.logit(sample.second))
+        fitted = regress(
+            as_learner(self.learner, Splines()), part.x, above, split.within(first), rng
+        ).clamp(0, 1)
+        statistic = debiased_conformal_statistic(
+            score[first], score[second], weight[first], fitted[first], fitted[second]
+        )
+        return Outcome.normal(statistic, len(sample), of_x.logit(sample.second))

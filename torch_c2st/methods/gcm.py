@@ -10,7 +10,7 @@ from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require_count
 from torch_c2st.functional.covariance import studentized_mean
 from torch_c2st.functional.families import GaussianScores
-from torch_c2st.functional.pvalues import draws_pvalue, normal_pvalue
+from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.functional.transforms import compress
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import classify, regress
@@ -56,11 +56,13 @@ class GCM(SubsampledMethod):
         residuals = y - regress(learner, sample.x, y, split, rng)
         logit = classify(learner, sample.x, sample.second, split, rng)
         products = residuals * (sample.z - logit.sigmoid())[:, None]
-        statistics = studentized_mean(products)
-        fit = {"response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))}
+        fit = {
+            "response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))
+        }
         if y.shape[1] == 1:
-            pvalue = normal_pvalue(statistics, two_sided=True)
-            return Outcome(float(statistics), pvalue, len(sample), logit, diagnostics=fit)
+            return Outcome.normal(
+                studentized_mean(products), len(sample), logit, two_sided=True, **fit
+            )
         centred = products - products.mean(0)
         scores = GaussianScores.of(products.sum(0), centred.T @ centred, self.draws, rng)
         largest, draws = torch.amax(scores.observed.abs()), scores.draws.abs().amax(1)

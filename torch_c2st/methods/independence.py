@@ -96,6 +96,10 @@ class IndependenceTest(SubsampledMethod):
         try:
             statistic, pvalue = map(float, answer if isinstance(answer, tuple) else (0.0, answer))
         except (TypeError, ValueError) as error:
-            raise InputError(f"The test returned {answer!r:.80}. It must return a p-value.") from error
-        require(0 <= pvalue <= 1, f"The test returned {pvalue}. It must return a p-value from 0 to 1.")
+            raise InputError(
+                f"The test returned {answer!r:.80}. It must return a p-value."
+            ) from error
+        require(
+            0 <= pvalue <= 1, f"The test returned {pvalue}. It must return a p-value from 0 to 1."
+        )
         return Outcome(statistic, pvalue, len(sample))

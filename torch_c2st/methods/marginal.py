@@ -74,7 +74,9 @@ def _bank(x: Features, rng: Rng) -> _Bank:
     return bank
 
 
-def _permuted_sums(blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng) -> tuple[Tensor, Tensor, Tensor]:
+def _permuted_sums(
+    blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each feature's sum against the true labels and then permuted ones, and its variance.
 
     Also returns the covariance of the first `width` features. Labels move only within runs of
@@ -90,7 +92,9 @@ def _permuted_sums(blocks: list[Tensor], width: int, z: Tensor, count: int, rng:
     return widen(sums.total), widen(variance.total), widen(gram.total)
 
 
-def permutation_test(sample: Sample, permutations: int, rng: Rng) -> tuple[Outcome, dict[str, float]]:
+def permutation_test(
+    sample: Sample, permutations: int, rng: Rng
+) -> tuple[Outcome, dict[str, float]]:
     """Return the outcome, and each column's p-value adjusted for the search over columns."""
     bank, z = _bank(sample.x, rng), sample.z
     wide = sample.x.numeric.shape[1] > _MOST_COLUMNS
@@ -99,7 +103,10 @@ def permutation_test(sample: Sample, permutations: int, rng: Rng) -> tuple[Outco
     if sample.clusters is not None:
         unit = (2 * sample.clusters + sample.group).unique(return_inverse=True)[1]
         sizes = sum_by(torch.ones_like(z), unit)
-        blocks, z = [sum_by(block, unit) / sizes[:, None] for block in blocks], sum_by(z, unit) / sizes
+        blocks, z = (
+            [sum_by(block, unit) / sizes[:, None] for block in blocks],
+            sum_by(z, unit) / sizes,
+        )
     sums, variance, gram = _permuted_sums(blocks, bank.width, z, permutations, rng)
     inverse = torch.where(variance > 1e-9 * variance.max(), variance.rsqrt(), 0)
     scores, scale = sums * inverse, inverse[: bank.width]
@@ -112,7 +119,12 @@ def permutation_test(sample: Sample, permutations: int, rng: Rng) -> tuple[Outco
         evidence = torch.cat([evidence, singles], 1)
         priors = torch.cat([priors, priors.new_full((singles.shape[1],), 0.3 / singles.shape[1])])
     combined = combine_evidence(evidence, priors)
-    outcome = Outcome(float(combined[0]), draws_pvalue(combined[0], combined[1:]), len(sample), null_draws=combined[1:])
+    outcome = Outcome(
+        float(combined[0]),
+        draws_pvalue(combined[0], combined[1:]),
+        len(sample),
+        null_draws=combined[1:],
+    )
     by_column = evidence[:, list(columns)]
     adjusted = monte_carlo_pvalue(by_column[0], by_column[1:].amax(1)).tolist()
     names, moved = list(columns.values()), dict[str, float]()

@@ -10,7 +10,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel
-from torch_c2st.functional.pvalues import draws_pvalue, normal_pvalue
+from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.logistic import nystrom_map
@@ -67,14 +67,22 @@ class MMD(RatioMethod):
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         folds = self.make_folds(sample.second, paired=True)
         ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, folds.split, rng)
-        x, y = (self._scaled(part.dense(standardized=self.standardize)) for part in (sample.x, sample.y))
-        rows, kernel = self._centred(sample, x, y, rng) if self.debias else (torch.cat([x, y], 1), self.kernel)
+        x, y = (
+            self._scaled(part.dense(standardized=self.standardize)) for part in (sample.x, sample.y)
+        )
+        rows, kernel = (
+            self._centred(sample, x, y, rng) if self.debias else (torch.cat([x, y], 1), self.kernel)
+        )
         v1, v2, r = rows[folds.first], rows[folds.second], ratio.value[folds.second]
         logit, (count, m) = ratio.logit(sample.second), r.shape
         if self.gamma == 1:
             multipliers = rng.normal(count, self.draws, m)
-            statistic, draws = quadratic_mmd(v1, v2, r, bandwidth=1.0, multipliers=multipliers, kernel=kernel)
-            return Outcome(float(statistic), draws_pvalue(statistic, draws), folds.rows, logit, draws)
+            statistic, draws = quadratic_mmd(
+                v1, v2, r, bandwidth=1.0, multipliers=multipliers, kernel=kernel
+            )
+            return Outcome(
+                float(statistic), draws_pvalue(statistic, draws), folds.rows, logit, draws
+            )
         size = max(2, int(m**self.gamma + 1e-9))
         used = m // size * size
         require(
@@ -86,7 +94,7 @@ class MMD(RatioMethod):
             # One variance from all the folds' blocks is far steadier than one for each fold.
             v1, v2, r = (t[:, :used].flatten(0, 1) for t in (v1, v2, r))
         statistic = block_mmd(v1, v2, r, block_size=size, bandwidth=1.0, kernel=kernel)
-        return Outcome(float(statistic), normal_pvalue(statistic), 2 * count * used, logit)
+        return Outcome.normal(statistic, 2 * count * used, logit)
 
     def _scaled(self, values: Tensor) -> Tensor:
         if self.kernel in ("gaussian", "laplace"):
@@ -95,7 +103,9 @@ class MMD(RatioMethod):
             return values / median_bandwidth(values, norm=1 if self.kernel == "laplace" else 2)
         return values / self.bandwidth
 
-    def _centred(self, sample: Sample, x: Tensor, y: Tensor, rng: Rng) -> tuple[Tensor, str | Kernel]:
+    def _centred(
+        self, sample: Sample, x: Tensor, y: Tensor, rng: Rng
+    ) -> tuple[Tensor, str | Kernel]:
         """Return rows and a kernel on them, whose feature map has mean 0 given X."""
         base = batched_kernel(self.kernel)
         # A product kernel's factor in X is its own regression on X, so only Y's needs fitting.

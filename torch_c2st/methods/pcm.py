@@ -10,7 +10,6 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.errors import require_count
 from torch_c2st.functional.covariance import pcm_projection, studentized_mean
-from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.network import Network
@@ -50,17 +49,21 @@ class PCM(SubsampledMethod):
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         halvings = [sample[rng.permutation(len(sample))] for _ in range(self.splits)]
         statistic = torch.stack([self._one_halving(each, rng) for each in halvings]).mean()
-        return Outcome(float(statistic), normal_pvalue(statistic), len(sample))
+        return Outcome.normal(statistic, len(sample))
 
     def _one_halving(self, sample: Sample, rng: Rng) -> Tensor:
         learner, learn = as_learner(self.learner, Network()), leading_share(sample.second, 0.5)
         crossed = cross_split(sample.second, self.folds).within(learn)
         # One more member sees the whole first half, and predicts the second.
-        split = Split(torch.cat([crossed.train, learn[None]]), crossed.owner.where(learn, self.folds))
+        split = Split(
+            torch.cat([crossed.train, learn[None]]), crossed.owner.where(learn, self.folds)
+        )
         full = classify(learner, sample.x.join(sample.y), sample.second, split, rng).sigmoid()
         reduced = regress(learner, sample.x, full, split, rng)
         projection = pcm_projection(sample.z, full, reduced, learn)[~learn]
         rest = sample[~learn]
         split = cross_split(rest.second, self.folds)
         chance = classify(learner, rest.x, rest.second, split, rng).sigmoid()
-        return studentized_mean((rest.z - chance) * (projection - regress(learner, rest.x, projection, split, rng)))
+        return studentized_mean(
+            (rest.z - chance) * (projection - regress(learner, rest.x, projection, split, rng))
+        )

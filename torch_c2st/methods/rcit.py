@@ -54,4 +54,6 @@ class RCIT(SubsampledMethod):
 
 def _random_features(values: Tensor, count: int, rng: Rng) -> Tensor:
     frequencies = rng.normal(values.shape[1], count) / median_bandwidth(values[:128])
-    return widen(unit_scale(torch.addmm(2 * math.pi * rng.uniform(count), values, frequencies).cos_()))
+    return widen(
+        unit_scale(torch.addmm(2 * math.pi * rng.uniform(count), values, frequencies).cos_())
+    )

@@ -51,7 +51,9 @@ class RatioMethod(Method):
     def ratio_learner(self) -> Learner:
         return as_learner(self.ratio, Network())
 
-    def make_folds(self, second: Tensor, *, among: Tensor | None = None, paired: bool = False) -> Folds:
+    def make_folds(
+        self, second: Tensor, *, among: Tensor | None = None, paired: bool = False
+    ) -> Folds:
         """With `paired`, both groups test the same number of rows, and the surplus only trains."""
         among = torch.ones_like(second) if among is None else among
         rows = [(among & side).nonzero()[:, 0] for side in (~second, second)]
@@ -65,5 +67,7 @@ class RatioMethod(Method):
         )
         fold = position_in_group(second, among) // torch.where(second, sizes[1], sizes[0])
         split = Split.crossed(fold.where(among & (fold < self.folds), -1), self.folds).within(among)
-        first, other = (r[: self.folds * m].view(self.folds, m) for r, m in zip(rows, sizes, strict=True))
+        first, other = (
+            r[: self.folds * m].view(self.folds, m) for r, m in zip(rows, sizes, strict=True)
+        )
         return Folds(split, first, other)

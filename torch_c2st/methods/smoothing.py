@@ -42,14 +42,19 @@ class _Smoothed(Method):
         matrix, log_scale = smoothing.smoothing_matrix(groups[0], groups[1], narrow[0], narrow[1])
         picks = [
             smoothing.local_resample(
-                g, x, smoothing.rule_of_thumb(g, self.smoothing, 1 / (width + 4)), rng.uniform(len(g), self.draws)
+                g,
+                x,
+                smoothing.rule_of_thumb(g, self.smoothing, 1 / (width + 4)),
+                rng.uniform(len(g), self.draws),
             )
             for g in groups
         ]
         observed = torch.arange(len(x), device=x.device)[:, None]
         orders = torch.cat([observed, torch.cat(picks)], 1).T.contiguous()
         sums = smoothing.relabelled_sums(matrix, self.kernel(sample.y.dense()), orders)
-        outcome = Outcome(float(sums[0]), draws_pvalue(sums[0], sums[1:]), len(sample), null_draws=sums[1:])
+        outcome = Outcome(
+            float(sums[0]), draws_pvalue(sums[0], sums[1:]), len(sample), null_draws=sums[1:]
+        )
         outcome.diagnostics["statistic_log_scale"] = float(log_scale)
         if (stuck := float((orders[1:] == observed.T).float().mean())) > 0.5:
             outcome.warnings.append(

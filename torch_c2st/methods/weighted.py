@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.functional.accuracy import mean_difference
-from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.functional.rank_sums import weighted_rank_statistic
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.methods.base import Outcome
@@ -32,15 +31,16 @@ class _FeatureComparison(RatioMethod):
         ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, folds.split, rng)
         first, second = folds.first.flatten(), folds.second.flatten()
         statistic = self.statistic(values[first], values[second], ratio.value[second])
-        pvalue = normal_pvalue(statistic, two_sided=True)
-        return Outcome(float(statistic), pvalue, folds.rows, ratio.logit(sample.second))
+        return Outcome.normal(statistic, folds.rows, ratio.logit(sample.second), two_sided=True)
 
     def _values(self, sample: Sample) -> Tensor:
         if self.feature is None:
             y = self.require_one_response(sample)
             return y - y.mean()
         output = self.feature(sample.x.as_given(), sample.y.as_given())
-        values = torch.as_tensor(getattr(output, "to_numpy", lambda: output)()).flatten().to(sample.z)
+        values = (
+            torch.as_tensor(getattr(output, "to_numpy", lambda: output)()).flatten().to(sample.z)
+        )
         require(
             len(values) == len(sample) and bool(values.isfinite().all()),
             "feature must return one finite number for each row.",

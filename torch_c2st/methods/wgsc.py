@@ -7,7 +7,6 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count
 from torch_c2st.functional.covariance import importance_statistic
-from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.network import Network
@@ -48,4 +47,4 @@ class WGSC(SubsampledMethod):
         reduced = regress(learner, sample.x, full, split, rng)
         even, z = split.owner % 2 == 0, sample.z
         statistic = importance_statistic(z[even], full[even], z[~even], reduced[~even])
-        return Outcome(float(statistic), normal_pvalue(statistic), len(sample), reduced.logit(1e-3))
+        return Outcome.normal(statistic, len(sample), reduced.logit(1e-3))

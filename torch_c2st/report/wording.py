@@ -45,7 +45,13 @@ def number(value: float) -> str:
 
 
 def p_text(pvalue: float) -> str:
-    return "p < 1e-12" if pvalue < 1e-12 else f"p = {pvalue:.2g}" if pvalue < 0.01 else f"p = {pvalue:.3f}"
+    return (
+        "p < 1e-12"
+        if pvalue < 1e-12
+        else f"p = {pvalue:.2g}"
+        if pvalue < 0.01
+        else f"p = {pvalue:.3f}"
+    )
 
 
 def summarize(data: Data) -> Summary:
@@ -60,12 +66,22 @@ def _result(data: Data) -> Summary:
         cure = ["Reweighting on X will not account for it."] if subject == "Y given X" else []
         summary = Summary(f"{subject} differs {where} ({p_text(data['pvalue'])}).", "changed", cure)
     else:
-        summary = Summary(f"No change in {subject} was detected ({p_text(data['pvalue'])}).", "quiet", [_NOT_PROOF])
+        summary = Summary(
+            f"No change in {subject} was detected ({p_text(data['pvalue'])}).",
+            "quiet",
+            [_NOT_PROOF],
+        )
     summary.sections["The test"] = _facts(data)
     details = data["details"]
     if data["question"] == "k-sample" and data["reject"]:
-        rows = [(f"{g['group']} vs the rest", p_text(g["pvalue"])) for g in details["groups"] if g["reject"]]
-        rows += [(" vs ".join(p["groups"]), p_text(p["pvalue"])) for p in details["pairs"] if p["reject"]]
+        rows = [
+            (f"{g['group']} vs the rest", p_text(g["pvalue"]))
+            for g in details["groups"]
+            if g["reject"]
+        ]
+        rows += [
+            (" vs ".join(p["groups"]), p_text(p["pvalue"])) for p in details["pairs"] if p["reject"]
+        ]
         summary.sections["Groups that differ (adjusted)"] = rows
     if data["question"] == "marginal" and data["reject"]:
         moved = [c for c in details.get("columns", []) if c["pvalue"] <= data["alpha"]]
@@ -83,6 +99,12 @@ def _facts(data: Data) -> list[tuple[str, str]]:
     facts = [("method", f"{data['method']}, alpha = {data['alpha']:g}")]
     if names := data["details"].get("names"):
         facts.append(("groups", ", ".join(f"{k} is {name}" for k, name in enumerate(names, 1))))
+    settings = data["settings"]
+    for role in "yx":
+        if names := settings.get(role):
+            rest = f" and {len(names) - 12} more" if len(names) > 12 else ""
+            facts.append((role.upper(), ", ".join(names[:12]) + rest))
+    facts += [("left out", f"{name} {why}") for name, why in settings.get("left_out", {}).items()]
     if "rows" in found:
         sizes = " + ".join(f"{count:,}" for count in found["rows"])
         clusters = f", in {found['clusters']:,} clusters" if "clusters" in found else ""
@@ -91,7 +113,12 @@ def _facts(data: Data) -> list[tuple[str, str]]:
         facts.append(("models fitted on", f"{found['nuisance_rows']:,} of those rows"))
     if "overlap" in found:
         facts.append(("overlap in X", f"{found['overlap']:.0%}"))
-        facts.append(("effective sample size", f"{found['effective_sample_size']:,.0f} (group 2, weighted to match group 1)"))
+        facts.append(
+            (
+                "effective sample size",
+                f"{found['effective_sample_size']:,.0f} (group 2, weighted to match group 1)",
+            )
+        )
     return facts
 
 
@@ -99,10 +126,18 @@ def _reading(data: Data) -> tuple[str, str, list[str]]:
     moved, label = data["covariate"]["reject"], data["label"]
     mix_fits = not label["reject"] and not label["inconclusive"]
     if data["action"] == "undecided":
-        return "No evidence either way about Y given X.", "unknown", [data["concept"]["inconclusive"]]
+        return (
+            "No evidence either way about Y given X.",
+            "unknown",
+            [data["concept"]["inconclusive"]],
+        )
     if data["action"] == "retrain":
         reading = [
-            ("X moved too, but that does not explain the change in Y." if moved else "No shift in X was detected.")
+            (
+                "X moved too, but that does not explain the change in Y."
+                if moved
+                else "No shift in X was detected."
+            )
             + " Reweighting on X will not cure this."
         ]
         if mix_fits:
@@ -113,11 +148,15 @@ def _reading(data: Data) -> tuple[str, str, list[str]]:
         return "Y given X has changed: retrain.", "changed", reading
     if data["action"] == "reweight":
         reading = [f"Covariate shift fits these data, and reweighting on X cures it. {_NOT_PROOF}"]
-        reading += ["A shift in Y's mix alone fits as well; the tests cannot tell the two apart."] * mix_fits
+        reading += [
+            "A shift in Y's mix alone fits as well; the tests cannot tell the two apart."
+        ] * mix_fits
         return "X moved, and no change in Y given X was detected: reweight.", "moved", reading
     reading = [_NOT_PROOF]
     if label["reject"]:
-        reading.append("X given Y did test as changed, which cannot happen alone. That is chance, or a small shift that the other tests missed.")
+        reading.append(
+            "X given Y did test as changed, which cannot happen alone. That is chance, or a small shift that the other tests missed."
+        )
     return "No shift was detected: nothing to do.", "quiet", reading
 
 
@@ -127,26 +166,54 @@ def _span(part: Data) -> str:
 
 def _diagnosis(data: Data) -> Summary:
     summary, concept = Summary(*_reading(data)), data["concept"]
-    questions = {"covariate": "Did X move?", "concept": "Did Y given X change?", "label": "Did X given Y change?"}
+    questions = {
+        "covariate": "Did X move?",
+        "concept": "Did Y given X change?",
+        "label": "Did X given Y change?",
+    }
     summary.sections["Three tests"] = [
         (
             question,
-            "cannot tell" if data[key]["inconclusive"]
+            "cannot tell"
+            if data[key]["inconclusive"]
             else f"{'yes' if data[key]['reject'] else 'not detected'}, {p_text(data[key]['pvalue'])}",
         )
         for key, question in questions.items()
     ]
     for gap in data["gaps"]:
-        rows = [("raw gap", _span(gap["raw"])), ("explained by X", _span(gap["explained"])), ("not explained", _span(gap["unexplained"]))]
+        rows = [
+            ("raw gap", _span(gap["raw"])),
+            ("explained by X", _span(gap["explained"])),
+            ("not explained", _span(gap["unexplained"])),
+        ]
         if not concept["reject"]:
-            rows.append(("could be missed", f"a change in the mean smaller than about {number(gap['detectable'])[1:]}"))
-        summary.sections[f"Gap in {gap['name']}, group 2 minus group 1 ({100 * (1 - concept['alpha']):g}% intervals)"] = rows
+            rows.append(
+                (
+                    "could be missed",
+                    f"a change in the mean smaller than about {number(gap['detectable'])[1:]}",
+                )
+            )
+        summary.sections[
+            f"Gap in {gap['name']}, group 2 minus group 1 ({100 * (1 - concept['alpha']):g}% intervals)"
+        ] = rows
     summary.sections["What changed (adjusted)"] = [
-        (_KINDS[each["kind"]], p_text(each["pvalue"]) + (f", in {', '.join(each['names'][:5])}" if each["names"] and each["kind"] != "label noise" else ""))
+        (
+            _KINDS[each["kind"]],
+            p_text(each["pvalue"])
+            + (
+                f", in {', '.join(each['names'][:5])}"
+                if each["names"] and each["kind"] != "label noise"
+                else ""
+            ),
+        )
         for each in data["kinds"]
     ]
     summary.sections["Where it changed most (adjusted)"] = [
-        (each["label"], f"{p_text(each['pvalue'])}, {each['rows']:,} rows" + (f", gap {_span(each['gap'])}" if each["gap"] else ""))
+        (
+            each["label"],
+            f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
+            + (f", gap {_span(each['gap'])}" if each["gap"] else ""),
+        )
         for each in data["regions"]
     ]
     summary.sections["Columns that moved (adjusted)"] = _moved(data["moved"])

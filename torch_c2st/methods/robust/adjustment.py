@@ -38,7 +38,9 @@ def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adj
         problem = Problem(sample.x, target, task, split, clusters=sample.clusters)
         grown = Splines(robust).grow(problem, columns, rng, brief=brief)
         model = grown.finish(leave_one_out=sample.clusters is None)
-        return model if learner is None else replace(model, held_out=learner.fit_predict(problem, rng))
+        return (
+            model if learner is None else replace(model, held_out=learner.fit_predict(problem, rng))
+        )
 
     group = fit(sample.z[:, None], "ratio")
     responses = model_responses(sample.y, fit, rng)

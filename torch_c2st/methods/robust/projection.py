@@ -9,8 +9,8 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners import terms
 from torch_c2st.learners.columns import Columns
-from torch_c2st.learners.ridge import invert_root, stable_root
 from torch_c2st.learners.growing import SplineFit
+from torch_c2st.learners.ridge import invert_root, stable_root
 from torch_c2st.learners.terms import Term, curve_size, design
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, RunningSum, chunks, narrow, widen
@@ -41,7 +41,7 @@ def rich_basis(
     offer(terms.linear(columns), columns.width / (10 * _BACKGROUND))
     for j, factor in enumerate(columns.factors):
         offer(terms.levels(("factor", j), *factor), 1 / (3 * _BACKGROUND))
-    count = int(min(256, max(16, information / 20)))
+    count = int(min(160, max(16, information / 20)))
     offer(terms.waves("background", columns, columns.share, count, rng), 1 / _BACKGROUND)
     for j, index in enumerate(ranks(indices).T):
         offer(terms.curve(("fitted", j), index, curve_size(information)), 1 / (3 * _BACKGROUND))
@@ -91,7 +91,11 @@ class Projection:
         """Z's residuals after one more Newton step, and the share of variance that it absorbs."""
         root = narrow(invert_root(self._root), step)
         residual, leverage = torch.empty_like(self.error), torch.empty_like(self.error)
-        totals = None if self.clusters is None else step.new_zeros((int(self.clusters.max()) + 1, len(root)))
+        totals = (
+            None
+            if self.clusters is None
+            else step.new_zeros((int(self.clusters.max()) + 1, len(root)))
+        )
         for rows, values in self._blocks():
             weight = self.weight[rows]
             residual[rows] = self.error[rows] - weight * (values @ step)[:, 0]
@@ -105,7 +109,9 @@ class Projection:
         # A smoother H absorbs 2H - H^2 of the variance; H^2 is taken in proportion to H.
         hat = torch.eye(len(root), device=root.device) - (root * narrow(penalty, root)) @ root.T
         ratio = (hat.square().sum() / hat.diagonal().sum()).clamp(0, 1)
-        return residual, torch.minimum(leverage * (2 - ratio), leverage * (2 - leverage)).clamp(0, 0.9)
+        return residual, torch.minimum(leverage * (2 - ratio), leverage * (2 - leverage)).clamp(
+            0, 0.9
+        )
 
     def _variance(self) -> Tensor:
         """Z's variance at each row: a blend of the observed and the expected squared residual.

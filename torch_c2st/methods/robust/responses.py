@@ -40,7 +40,10 @@ class Responses:
     def record(self, fit: SplineFit, target: Tensor, prediction: Tensor) -> None:
         self.fits.append(fit)
         self.indices.append(fit.fitted[:, :3])
-        error, spread = (target - prediction).square().sum(), (target - target.mean(0)).square().sum()
+        error, spread = (
+            (target - prediction).square().sum(),
+            (target - target.mean(0)).square().sum(),
+        )
         self.explained.append(1 - float(error / spread))
 
 
@@ -50,7 +53,9 @@ def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
     varying = (y.numeric.amax(0) > y.numeric.amin(0)).nonzero()[:, 0]
     names = [y.numeric_names[j] for j in varying.tolist()]
     few_values = len(names) == 1 and len(y.numeric[:4096, varying].unique()) <= _FEW_VALUES
-    values, codes = y.original[:, varying[:1]].unique(return_inverse=True) if few_values else (None, None)
+    values, codes = (
+        y.original[:, varying[:1]].unique(return_inverse=True) if few_values else (None, None)
+    )
     if names and (values is None or len(values) > 2):
         _add_numbers(responses, y.numeric[:, varying], names, fit, rng)
     if values is not None and codes is not None:
@@ -66,7 +71,9 @@ def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
     return responses
 
 
-def _add_numbers(responses: Responses, values: Tensor, names: list[str], fit: Fitter, rng: Rng) -> None:
+def _add_numbers(
+    responses: Responses, values: Tensor, names: list[str], fit: Fitter, rng: Rng
+) -> None:
     if values.shape[1] > MOST_RESPONSES:
         components = compress(values, MOST_RESPONSES, rng)
         # What the components leave out is summed up by its size.
@@ -92,7 +99,9 @@ def _add_numbers(responses: Responses, values: Tensor, names: list[str], fit: Fi
     if len(names) > 1:
         overall = legendre(ranks(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]
         responses.directions.append(Direction("spread", overall, ["all responses"], 0.1))
-        _add_products(responses, [(shapes[:, j : j + 1, 0], [names[j]]) for j in range(min(len(names), 12))])
+        _add_products(
+            responses, [(shapes[:, j : j + 1, 0], [names[j]]) for j in range(min(len(names), 12))]
+        )
 
 
 def _shapes(uniform: Tensor) -> Tensor:
@@ -114,7 +123,11 @@ def _shapes(uniform: Tensor) -> Tensor:
 
 def _add_products(responses: Responses, parts: list[tuple[Tensor, list[str]]]) -> None:
     """Products of residuals from different parts show a change in how they move together."""
-    columns = [(k, v, n) for k, (values, names) in enumerate(parts) for v, n in zip(values.T, names, strict=True)]
+    columns = [
+        (k, v, n)
+        for k, (values, names) in enumerate(parts)
+        for v, n in zip(values.T, names, strict=True)
+    ]
     pairs = [(a, b) for a in columns for b in columns if a[0] < b[0]]
     products = torch.stack([a[1] * b[1] for a, b in pairs], 1)
     names = [f"{a[2]} with {b[2]}" for a, b in pairs]

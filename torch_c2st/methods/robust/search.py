@@ -69,15 +69,22 @@ def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
             continue
         # The leading features alone are followed through X, which bounds the cost.
         leading = direction.values[:, : 4 if direction.kind != "spread" else 2]
-        room = _MOST_SLOPES // leading.shape[1] // (1 if direction.kind in ("mean", "classes") else 4)
+        room = (
+            _MOST_SLOPES // leading.shape[1] // (1 if direction.kind in ("mean", "classes") else 4)
+        )
         for weightings, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
             places, count = plan.add(leading, weightings), weightings.shape[1]
             prior = direction.prior * share
             plan.families.append(Family(direction.kind, None, places, 0.3 * prior))
-            plan.families += [Family(direction.kind, None, places[j::count], 0.7 * prior / count) for j in range(count)]
+            plan.families += [
+                Family(direction.kind, None, places[j::count], 0.7 * prior / count)
+                for j in range(count)
+            ]
         places = plan.add(leading[:, :2], local)
         plan.families.append(Family(direction.kind, None, places, direction.prior * _LOCAL))
-    plan.families.append(Family("several", None, everywhere, 0.04 * sum(d.prior for d in adjustment.directions)))
+    plan.families.append(
+        Family("several", None, everywhere, 0.04 * sum(d.prior for d in adjustment.directions))
+    )
     return plan
 
 

@@ -1,0 +1,120 @@
+"""The command's flags and help."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from torch_c2st import __version__
+from torch_c2st.report.wording import printable
+
+_EPILOG = """examples:
+  c2st test old.csv new.csv --y price
+  c2st test old.csv new.csv --y price --x carat,depth --json
+  c2st test all.csv --group site --y price --fail-on-reject
+  c2st diagnose old.xlsx new.parquet --y price --report out.html
+
+files: CSV and TSV (compressed too), Parquet, xlsx, JSON Lines, npy, npz, safetensors, pt
+exit status: 0 ran, 1 rejected under --fail-on-reject, 2 bad input"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"c2st: error: {printable(message)}. See '{self.prog} --help'.\n")
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text in '"\r\n':
+        raise argparse.ArgumentTypeError("give one character, or 'tab'")
+    return text
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    names = {"action": "append", "default": [], "metavar": "COLUMNS"}
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="a file for each group, or one with --group",
+    )
+    add = parser.add_argument_group("columns (separate several with commas)").add_argument
+    add("--y", **names, help="the response")  # type: ignore[arg-type]
+    add("--x", **names, help="what to adjust for (default: the other usable columns)")  # type: ignore[arg-type]
+    add("--ignore", **names, help="leave these out of the default X")  # type: ignore[arg-type]
+    add("--categorical", **names, help="read these as categories, even if they hold numbers")  # type: ignore[arg-type]
+    add(
+        "--y-file",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help="Y in a file of its own, once for each FILE",
+    )
+    add("--group", metavar="COLUMN", help="splits one file into groups")
+    add("--cluster", metavar="COLUMN", help="names bunches of dependent rows")
+    add(
+        "--missing",
+        choices=("raise", "drop", "keep"),
+        default="raise",
+        help="on gaps: stop (the default), drop the rows, or keep a gap in X as information",
+    )
+    add = parser.add_argument_group("test and output").add_argument
+    add("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
+    add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
+    add("--device", help="such as cuda (default: cpu)")
+    add("--json", action="store_true", help="print JSON in place of text")
+    add("--output", type=Path, metavar="FILE", help="write the JSON to a file")
+    add("--report", type=Path, metavar="FILE", help="write a self-contained HTML page")
+    add("--fail-on-reject", action="store_true", help="exit with 1 if Y given X changed")
+    add = parser.add_argument_group("reading (needed only if a file is ambiguous)").add_argument
+    add("--encoding", help="of files that are not Unicode, such as cp1251")
+    add("--delimiter", type=_delimiter, help="one character, or 'tab'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=("dmy", "mdy"), help="for dates such as 01/02/2024")
+    add("--header-row", type=int, metavar="N", help="the row that names the columns")
+    add("--sheet", help="of a workbook with several")
+    add(
+        "--na",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="another way that a gap is written",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        "c2st",
+        description="Two samples differ in X. Is Y given X still the same?",
+        epilog=_EPILOG,
+        formatter_class=raw,
+    )
+    parser.add_argument("--version", action="version", version=f"c2st {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in (
+        ("test", "test whether Y given X differs between groups"),
+        ("diagnose", "say what changed, where, by how much, and what to do"),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            epilog=_EPILOG,
+            formatter_class=raw,
+            usage="%(prog)s FILE [FILE ...] --y COLUMNS [options]",
+            allow_abbrev=False,
+            prog=f"c2st {name}",
+        )
+        _add_shared(command)
+        if name == "test":
+            command.add_argument(
+                "--method", default="auto", help="such as gcm or mmd-quadratic (default: auto)"
+            )
+            command.set_defaults(loss=None)
+        else:
+            command.add_argument(
+                "--loss", metavar="COLUMN", help="split this column's gap in place of Y's"
+            )
+    return parser

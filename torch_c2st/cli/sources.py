@@ -1,0 +1,129 @@
+"""Several files as one: the same column, however each file spells its name and its values."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_c2st.errors import InputError, listing, require, suggest
+from torch_c2st.files.base import RawTable, ReadOptions, fold
+from torch_c2st.files.columns import Column, ColumnReader
+from torch_c2st.files.decoding import foreign_words
+from torch_c2st.files.reading import read_table
+
+
+def _words(table: RawTable) -> frozenset[str]:
+    head = table.frame.iloc[:2000, :200].select_dtypes(exclude="number")
+    return foreign_words(
+        " ".join([*table.frame.columns, *map(str, pd.unique(head.to_numpy(str).ravel()))])
+    )
+
+
+class Sources:
+    def __init__(self, paths: list[Path], options: ReadOptions) -> None:
+        self.tables = [read_table(path, options) for path in paths]
+        guessed = [any("--encoding" in note for note in table.notes) for table in self.tables]
+        if any(guessed) and not all(guessed):
+            # The right code page is the one that spells words as the Unicode files do.
+            known = [_words(t) for t, guess in zip(self.tables, guessed, strict=True) if not guess]
+            hinted = replace(options, hints=options.hints.union(*known))
+            self.tables = [
+                read_table(t.path, hinted) if guess else t
+                for t, guess in zip(self.tables, guessed, strict=True)
+            ]
+        self.notes = [note for table in self.tables for note in table.notes]
+        self._readers = [ColumnReader(table, options) for table in self.tables]
+        self._spellings = [{fold(name): name for name in t.frame.columns} for t in self.tables]
+
+    @property
+    def names(self) -> list[str]:
+        """Every column of any file, in an order that does not depend on the files' own."""
+        merged = {key: name for each in reversed(self._spellings) for key, name in each.items()}
+        return [merged[key] for key in sorted(merged)]
+
+    def lacking(self, name: str) -> list[Path]:
+        return [
+            t.path
+            for t, each in zip(self.tables, self._spellings, strict=True)
+            if fold(name) not in each
+        ]
+
+    def resolve(self, flag: str, values: list[str], *, everywhere: bool = True) -> list[str]:
+        """Turn a flag's comma-separated names into columns. A block's name stands for all of it."""
+        known = {fold(name): [name] for name in self.names}
+        known |= {fold(name): columns for name, columns in self.tables[0].blocks.items()}
+        found = []
+        for value in values:
+            for name in [value] if fold(value) in known else filter(str.strip, value.split(",")):
+                columns = known.get(fold(name), [name])
+                lacking = self.lacking(columns[0])
+                if lacking and (everywhere or len(lacking) == len(self.tables)):
+                    there = next(t.frame.columns for t in self.tables if t.path == lacking[0])
+                    raise InputError(
+                        f"{flag}: {lacking[0]} has no column {name!r}.{suggest(name, there)} Its columns are "
+                        f"{listing(there, 12)}. If those look wrong, pass --delimiter or --header-row."
+                    )
+                found += columns
+        return list(dict.fromkeys(found))
+
+    def locate(self, row: int) -> str:
+        """Where a row of the stacked files is."""
+        for table in self.tables:
+            if row < len(table.frame):
+                break
+            row -= len(table.frame)
+        return f"row {table.frame.index[row]} of {table.path}"
+
+    def column(self, name: str, *, categorical: bool = False) -> np.ndarray:
+        """The column's values in all files, stacked."""
+        read = ColumnReader.category if categorical else ColumnReader.read
+        parts = [
+            read(reader, each[fold(name)])
+            for reader, each in zip(self._readers, self._spellings, strict=True)
+        ]
+        filled = [
+            (t.path, part)
+            for t, part in zip(self.tables, parts, strict=True)
+            if not pd.isna(part.values).all()
+        ]
+        if not any(part.is_category for _, part in filled):
+            return np.concatenate(self._on_one_scale(name, parts)).astype(np.float64)
+        numeric = [str(path) for path, part in filled if not part.is_category]
+        require(
+            not numeric,
+            f"Column {name!r} holds numbers in {listing(numeric)} but words in another file. "
+            "Correct it, or pass --categorical with its name.",
+        )
+        codes, levels = pd.factorize(np.concatenate([part.values.astype(object) for part in parts]))
+        spelling: dict[str, str] = {}
+        return np.array(
+            [*(spelling.setdefault(fold(level), level) for level in levels), None], object
+        )[codes]
+
+    def _on_one_scale(self, name: str, parts: list[Column]) -> list[np.ndarray]:
+        """Beside a file without the sign, 45% may be 45 or 0.45: take whichever that file uses."""
+        sizes = [
+            np.concatenate(
+                [
+                    [],
+                    *(
+                        np.abs(p.values[np.isfinite(p.values)])
+                        for p in parts
+                        if p.is_percent == signed
+                    ),
+                ]
+            )
+            for signed in (True, False)
+        ]
+        divisor = 1
+        if all(size.any() for size in sizes):
+            divisor = 100 if np.log10(sizes[0].mean() / sizes[1].mean()) > 1 else 1
+            self.notes.append(
+                f"Column {name!r} has percent signs in some files only; 45% is read as {45 / divisor:g} to match the others."
+            )
+        # Rounding undoes the error of the division, so that equal values still tie.
+        return [
+            (p.values / divisor).round(14) if p.is_percent and divisor > 1 else p.values
+            for p in parts
+        ]

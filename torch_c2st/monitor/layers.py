@@ -1,0 +1,52 @@
+"""A named layer of a model, as a function of the model's input."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.data.encoders import evaluating
+from torch_c2st.errors import InputError, require_choice
+
+
+class _Reached(Exception):  # noqa: N818
+    """Ends the forward pass once the layer has spoken."""
+
+
+def snapshot(model: nn.Module) -> dict[str, Tensor]:
+    tensors = chain(model.named_parameters(), model.named_buffers())
+    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors}
+
+
+def layer_function(
+    model: nn.Module, name: str, weights: dict[str, Tensor] | None
+) -> Callable[[Any], Any]:
+    """The layer's output in eval mode, under `weights` if given. Feature maps are averaged."""
+    layers = dict(model.named_modules())
+    require_choice("layer", name, filter(None, layers))
+    like = next(model.parameters())
+    moved = {key: value.to(like.device) for key, value in (weights or {}).items()}
+
+    def stop(module: nn.Module, inputs: Any, output: Any) -> None:
+        raise _Reached(output)
+
+    def run(x: Any) -> Any:
+        if isinstance(x, Tensor):
+            x = x.to(like.device, like.dtype if x.is_floating_point() else x.dtype)
+        try:
+            with evaluating(model), layers[name].register_forward_hook(stop):
+                torch.func.functional_call(model, moved, (x,))
+        except _Reached as reached:
+            output = reached.args[0]
+            return (
+                output.mean((2, 3)) if isinstance(output, Tensor) and output.ndim == 4 else output
+            )
+        except NotImplementedError as error:
+            raise InputError(
+                "layer= needs the model to have a forward(x). Add one, or pass encoder=."
+            ) from error
+        raise InputError(f"The model's forward(x) never calls layer {name!r}. Name another.")
+
+    return run

@@ -1,0 +1,100 @@
+"""One look at a reference and a current sample, as both monitors take it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st import api, limits
+from torch_c2st.checks.leaks import row_fingerprints
+from torch_c2st.result import Result
+
+Rows = tuple[Tensor, Tensor | None]
+_MOST_CLASSES = 1000
+
+
+@dataclass(frozen=True)
+class Look:
+    """Either result is None if its test could not run."""
+
+    covariate: Result | None
+    concept: Result | None
+    labelled: bool
+
+    def values(self) -> dict[str, float]:
+        """What is logged. Without a result a p-value is 1, which is valid and raises no alarm."""
+        values = {
+            "covariate_pvalue": self.covariate.pvalue if self.covariate else 1.0,
+            "ready": float(
+                self.covariate is not None and (self.concept is not None or not self.labelled)
+            ),
+        }
+        if self.labelled:
+            values["concept_pvalue"] = self.concept.pvalue if self.concept else 1.0
+            values["effective_sample_size"] = (
+                self.concept.diagnostics["effective_sample_size"] if self.concept else 0.0
+            )
+            values["ready"] *= not (self.concept and self.concept.inconclusive)
+        return values
+
+
+def usable_rows(x: Tensor, y: Tensor | None) -> Rows:
+    """Drop rows that are not finite, and the copies that a sampler or a second epoch made.
+
+    Equal rows are taken for copies only if X is so fine-grained that chance would not repeat it.
+    """
+    flat = [t.reshape(len(t), -1).float() for t in (x, y) if t is not None]
+    keep = torch.stack([t.isfinite().all(1) for t in flat]).all(0)
+    distinct, codes = row_fingerprints(*flat).unique(return_inverse=True)
+    if len(distinct) < len(x):
+        places = torch.arange(len(x), device=x.device)
+        first = torch.zeros_like(distinct).scatter_reduce_(
+            0, codes, places, "amin", include_self=False
+        )
+        inputs = flat[0][first]
+        unrepeated = len(row_fingerprints(inputs).unique()) > 0.98 * len(first)
+        if unrepeated and (inputs.shape[1] >= 64 or bool((inputs % 1 != 0).any())):
+            keep &= first[codes] == places
+    return x[keep], None if y is None else y[keep]
+
+
+def take_look(
+    reference: Rows | None,
+    current: Rows | None,
+    *,
+    labelled: bool,
+    method: Any,
+    seed: int,
+    permutations: int = 999,
+) -> Look:
+    groups = [
+        usable_rows(*rows) for rows in (reference, current) if rows is not None and len(rows[0])
+    ]
+    counts = [len(x) for x, _ in groups]
+    if len(groups) < 2 or min(counts) < limits.MIN_ROWS:
+        warnings.warn(
+            f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows of both "
+            "the reference and the current data. The p-values are reported as 1, with ready=0.",
+            stacklevel=3,
+        )
+        return Look(None, None, labelled)
+    (x1, y1), (x2, y2) = groups
+    covariate = api.marginal_test(x1, x2, seed=seed, permutations=permutations, progress=False)
+    if y1 is None or y2 is None:
+        return Look(covariate, None, labelled)
+    first, second = _as_responses(y1, y2)
+    concept = api.conditional_test(x1, first, x2, second, method=method, seed=seed, progress=False)
+    for doubt in concept.warnings:
+        warnings.warn(f"Shift test: {doubt}", stacklevel=3)
+    return Look(covariate, concept, labelled)
+
+
+def _as_responses(y1: Tensor, y2: Tensor) -> tuple[Any, Any]:
+    """In a training loop, one column of integers that repeat holds class labels."""
+    if y1.is_floating_point() or y1.numel() != len(y1):
+        return y1, y2
+    if len(torch.cat([y1, y2]).unique()) > min(_MOST_CLASSES, (len(y1) + len(y2)) / 2):
+        return y1, y2
+    return y1.flatten().cpu().numpy().astype(str), y2.flatten().cpu().numpy().astype(str)

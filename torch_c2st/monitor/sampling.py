@@ -1,0 +1,76 @@
+"""Take a random sample of a loader's rows, without disturbing whoever else is reading it."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
+
+from torch_c2st.data.encoders import BATCH_ROWS
+from torch_c2st.data.streams import generators_restored
+from torch_c2st.errors import InputError, require
+from torch_c2st.monitor.look import Rows
+from torch_c2st.runtime import Rng
+
+_STREAM_FACTOR = 10
+
+
+def _copied(thing: Any, dataset: Any) -> Any:
+    """A copy whose state can be spent, that still shares the data."""
+    try:
+        return copy.deepcopy(thing, {} if dataset is thing else {id(dataset): dataset})
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"A {type(thing).__name__} cannot be read without using it up. Give ShiftCallback "
+            "reference= and current= loaders of its own."
+        ) from error
+
+
+def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
+    """A new loader over some of the rows that `loader` serves, in this process."""
+    if isinstance(loader, Dataset):
+        loader = DataLoader(loader, BATCH_ROWS)
+    if not isinstance(loader, DataLoader):
+        require(
+            iter(loader) is not loader,
+            "ShiftCallback reads its data many times. Pass a loader or a list, not an iterator.",
+        )
+        return loader  # type: ignore[no-any-return]
+    dataset = loader.dataset
+    if isinstance(dataset, IterableDataset):
+        return DataLoader(
+            _copied(dataset, dataset), loader.batch_size, collate_fn=loader.collate_fn
+        )
+    if loader.batch_sampler is None:
+        return DataLoader(
+            dataset, None, sampler=_copied(loader.sampler, dataset), collate_fn=loader.collate_fn
+        )
+    served = sorted(
+        {int(index) for batch in _copied(loader.batch_sampler, dataset) for index in batch}
+    )
+    chosen = [served[place] for place in rng.permutation(len(served))[:rows].tolist()]
+    return DataLoader(
+        Subset(dataset, chosen), loader.batch_size or BATCH_ROWS, collate_fn=loader.collate_fn
+    )
+
+
+def sample_rows(loader: Any, rows: int, encode: Callable[[Any], Rows], rng: Rng) -> Rows | None:
+    """Encode up to `rows` random rows. Of a stream, only the first ten times as many are read."""
+    parts, seen = [], 0
+    with generators_restored(loader):
+        for batch in private_batches(loader, rows, rng):
+            parts.append(encode(batch))
+            if (seen := seen + len(parts[-1][0])) >= _STREAM_FACTOR * rows:
+                break
+    if not parts:
+        return None
+    require(
+        len({x.shape[1:] for x, _ in parts}) == 1,
+        "The batches differ in shape. Pad them to one shape, or pass encoder=.",
+    )
+    chosen = rng.permutation(seen)[:rows]
+    x = torch.cat([x for x, _ in parts])
+    labels: list[Tensor] = [y for _, y in parts if y is not None]
+    return x[chosen.to(x.device)], torch.cat(labels)[chosen.to(x.device)] if labels else None
