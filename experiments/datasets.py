@@ -1,5 +1,6 @@
 """Public data sets. data/README.md gives their credits."""
 
+import gzip
 from functools import cache
 from pathlib import Path
 
@@ -19,9 +20,19 @@ def table(name: str) -> pd.DataFrame:
 
 @cache
 def fashion(path: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """uint8 images (n, 1, 28, 28) and their labels, from an npz of `images` and `labels`."""
-    with np.load(path or FOLDER / "fashion_mnist.npz") as archive:
-        return archive["images"].reshape(-1, 1, 28, 28), archive["labels"].astype(np.int64)
+    """uint8 images (n, 1, 28, 28) and their labels, shipped or from a folder of the originals."""
+    if path is None:
+        with np.load(FOLDER / "fashion_mnist.npz") as archive:
+            images, labels = archive["images"], archive["labels"]
+    else:
+        images, labels = (
+            np.frombuffer(gzip.decompress((path / name).read_bytes()), np.uint8, offset=header)
+            for name, header in (
+                ("train-images-idx3-ubyte.gz", 16),
+                ("train-labels-idx1-ubyte.gz", 8),
+            )
+        )
+    return images.reshape(-1, 1, 28, 28), labels.astype(np.int64)
 
 
 @cache

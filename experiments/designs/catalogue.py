@@ -26,6 +26,10 @@ def _faint(rng: Generator, rows: int, changed: bool) -> Draw:
     return replace(draw, y2=draw.y2 + 0.04 * changed)
 
 
+def _stream(rng: Generator, rows: int, changed: bool) -> Draw:
+    return replace(nonlinear.curved("curved", rng, rows, False), truth={"rise": 0.3 * changed})
+
+
 def _unshifted(rng: Generator, rows: int, changed: bool) -> Draw:
     draw = real.planted("color", rng, 2 * rows, False)
     return Draw(draw.x1[:rows], draw.y1[:rows], draw.x1[rows:], draw.y1[rows:])
@@ -59,6 +63,7 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
         "households": real.households,
         "image-labels": real.image_labels,
         "image-contrast": real.image_contrast,
+        "stream": _stream,
         "faint": _faint,
         "label-images": real.label_images,
     }

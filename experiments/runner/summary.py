@@ -108,7 +108,10 @@ def draw(table: pd.DataFrame, measure: str, alpha: float, path: Path) -> None:
         if measure == "rejected":
             axis.axhline(alpha, color="grey", linestyle=":")
         axis.set(title=f"{design}, {'changed' if changed else 'null'}", ylabel=measure)
-        axis.set(**({"xlabel": "rows a group"} if by_size else {"xticks": []}))
+        if by_size:
+            axis.set_xlabel("rows a group")
+        else:
+            axis.set_xticks([])
     for axis in axes[len(panels) :]:
         axis.remove()
     figure.legend(handles.values(), handles.keys(), loc="outside right upper")

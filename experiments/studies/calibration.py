@@ -33,7 +33,7 @@ def _sized(
 
 def _debiasing(options: Options) -> list[Cell]:
     network, shared = Shared(Network()), Shared(Splines())
-    tests = {}
+    tests: dict[str, Test] = {}
     for suffix, debias in (("", True), (" plain", False)):
         methods = [
             Classifier(ratio=network, classifier=network, learner=shared, debias=debias),
@@ -79,6 +79,12 @@ def _encoders(options: Options) -> list[Cell]:
     )
 
 
+def _many_looks(options: Options) -> list[Cell]:
+    from experiments.studies.monitoring import ManyLooks
+
+    return _sized(options, {"stream": 200}, {"callback": ManyLooks()})
+
+
 STUDIES = [
     Study("calibration", "The default test on 23 cases", lambda o: _sized(o, _CASES, _AUTO), 200),
     Study("hard-nulls", "The default test on nulls built to break it", _hard_nulls, 200),
@@ -106,4 +112,5 @@ STUDIES = [
         200,
     ),
     Study("encoders", "False alarms when an encoder drops what Y depends on", _encoders, 100),
+    Study("many-looks", "The callback over fifty looks", _many_looks, 200),
 ]

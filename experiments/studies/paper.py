@@ -101,7 +101,7 @@ def _ratio_error(options: Options) -> list[Cell]:
 
 
 def _split_proportion(options: Options) -> list[Cell]:
-    tests = {}
+    tests: dict[str, Test] = {}
     for share in (0.2, 0.5, 0.8):
         tested = round(1 - share, 1)
         methods: dict[str, Any] = {
@@ -170,7 +170,7 @@ def _oracle_sampling(options: Options) -> list[Cell]:
 
 
 def _oracle_nuisances(options: Options) -> list[Cell]:
-    tests = {}
+    tests: dict[str, Test] = {}
     for label, gamma in (("mmd-block", 0.5), ("mmd-quadratic", 1.0)):
         tests[f"{label} true ratio"] = Test(plain_mmd(gamma), oracle=True)
         tests |= {

@@ -81,16 +81,9 @@ def _balance(sample: Sample, even: Tensor) -> list[dict[str, Any]]:
     first = (~second).float()
     spread = (x - x.mean(0)).square_().mean(0).sqrt().clamp(min=1e-6)
     before, after = (weights - first / first.sum().clamp(min=1)) @ x / spread
-    order = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
-    order = list(
-        dict.fromkeys(
-            [
-                *order[:_SHOWN_COLUMNS].tolist(),
-                int(after.abs().argmax()),
-                int(before.abs().argmax()),
-            ]
-        )
-    )
+    worst = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
+    extremes = [int(gaps.abs().argmax()) for gaps in (before, after)]
+    order = list(dict.fromkeys(worst[:_SHOWN_COLUMNS].tolist() + extremes))
     names = part.x.dense_names()
     return [
         {"column": names[j], "before": b, "after": a}

@@ -130,12 +130,15 @@ def _read_groups(
             require(y is None, f"x{k} yields (x, y) batches, so pass None as y{k}.")
             pairs.append(read_stream(x, f"x{k}", *encoders, labelled=labelled))
         else:
-            parts = zip((x, y), encoders, strict=True)
-            pairs.append(tuple(e.encode_all(p) if e and p is not None else p for p, e in parts))
+            pairs.append((_encoded(x, encoders[0]), _encoded(y, encoders[1])))
     xs = _tables([pair[0] for pair in pairs], "x", notes)
     if not labelled:
         return xs, [Table(x.numeric[:, :0], []) for x in xs]
     return xs, _tables([pair[1] for pair in pairs], "y", notes)
+
+
+def _encoded(data: Any, encoder: Encoder | None) -> Any:
+    return data if encoder is None or data is None else encoder.encode_all(data)
 
 
 def _tables(parts: list[Any], role: str, notes: list[str]) -> list[Table]:

@@ -40,12 +40,12 @@ def to_table(data: Any, argument: str) -> Table:
     """Read `data`. The argument's name, such as "x1", is for messages and column names."""
     require(data is not None, f"{argument} is None. Pass its values, with rows first.")
     if hasattr(data, "toarray"):
-        check_size(*data.shape, argument)
+        check_size(data.shape[0], data.shape[-1], argument)
         data = data.toarray()
     if isinstance(data, list | tuple | range):
         data = _from_list(list(data), argument)
     if isinstance(data, np.ma.MaskedArray):
-        data = np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+        data = np.array(data.tolist(), dtype=object)
     if isinstance(data, np.ndarray) and data.dtype.kind in "iufc" and data.ndim:
         data = _from_numpy(data)
     if isinstance(data, Tensor):

@@ -51,6 +51,7 @@ def compare_groups(
         if r.inconclusive
     ]
     blind = all(result.inconclusive for result in against_rest.values())
+    doubts = [f"{label}: {w}" for label, result in labelled for w in result.warnings]
     return Result(
         method.name,
         strongest.statistic,
@@ -58,7 +59,7 @@ def compare_groups(
         alpha,
         "k-sample",
         strongest.inconclusive if blind else None,
-        [*sample.notes, *(f"{label}: {w}" for label, result in labelled for w in result.warnings)],
+        [*sample.notes, *(strongest.warnings if blind else doubts)],
         row_counts(
             sample, max(result.diagnostics["rows_used"] for result in against_rest.values())
         ),

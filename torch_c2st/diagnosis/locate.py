@@ -130,6 +130,8 @@ def regions_of_change(
     ]
     for batch in batches:
         regions = [region for column in batch for region in _candidates(x, column)]
+        if not regions:
+            continue
         inside = torch.stack([region.rows for region in regions], 1).float()
         information = weight @ inside
         usable = (torch.minimum(information, weight.sum() - information) >= 3).nonzero()[:, 0]

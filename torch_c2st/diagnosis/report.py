@@ -88,7 +88,8 @@ def diagnose(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
 
 def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: Rng) -> ShiftReport:
     alpha, quantities = report.concept.alpha, gap.quantities(sample, adjustment, rng)
-    kinds, regions = [], []
+    kinds: list[dict[str, Any]] = []
+    regions: list[tuple[locate.Region, float]] = []
     columns = [each["column"] for each in report.covariate.details["columns"]]
     searchable = len(sample.x.names) <= _MOST_SEARCHED_COLUMNS and sample.x.image_shape is None
     if report.concept.reject:

@@ -150,7 +150,7 @@ class ColumnReader:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that some column of the file can only be read with."""
-        marks = set()
+        marks: set[str] = set()
         for texts in self._samples:
             fitting = [m for m in ".," if all(parse_number(text, m) is not None for text in texts)]
             marks.update(fitting if len(fitting) == 1 else ())

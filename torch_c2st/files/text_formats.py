@@ -6,7 +6,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import pandas as pd
@@ -16,22 +16,18 @@ from torch_c2st.errors import InputError, require
 from torch_c2st.files.base import RawTable, ReadOptions, check_extent, find_header, from_rows
 
 _DELIMITERS = "\t;|,"
+_END = "\uffff"
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader, start = (
-        csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True),
-        1,
-    )
+    # A quote that never closes swallows every later line, and so this last one too.
+    lines = chain(io.StringIO(text, newline=""), [_END])
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for row in reader:
-            # A quote that never closes swallows the rows after it, up to the end of the file.
-            if reader.line_num > start + 1 and any(
-                cell.count("\n") > 1
-                and cell.count(delimiter) >= cell.count("\n")
-                and cell.endswith(("\n", "\r"))
-                for cell in row
-            ):
+            if row == [_END]:
+                return
+            if row and row[-1].endswith(_END):
                 raise csv.Error("a quote is never closed")
             yield start, row
             start = reader.line_num + 1

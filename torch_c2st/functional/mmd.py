@@ -85,7 +85,7 @@ def quadratic_mmd(
 
     >>> v = torch.tensor([[0.0], [0.0]])
     >>> signs = torch.tensor([[1.0, -1.0]])
-    >>> quadratic_mmd(v, v + 99, torch.ones(2), bandwidth=1.0, multipliers=signs)
+    >>> quadratic_mmd(v, v + 9, torch.ones(2), bandwidth=1.0, multipliers=signs)
     (tensor(2.8284), tensor([-2.8284]))
     """
     v1, v2, ratio = _prepare(v1, v2, ratio, bandwidth, kernel)

@@ -57,7 +57,7 @@ def chi_square_mixture_tail(value: float, weights: np.ndarray) -> float:
         else:
             high = saddle
     width = (2 * ((weights / (1 - 2 * weights * saddle)) ** 2).sum() + saddle**-2) ** -0.5
-    steps = np.arange(0, 5, 0.02)
+    steps = np.arange(0, 7, 0.02)
     height = width * np.sinh(steps) * 4
     bend = 0.05 / width
     s = saddle + bend * height**2 + 1j * height

@@ -12,6 +12,7 @@ def rule_of_thumb(x: Tensor, constant: float, exponent: float) -> Tensor:
     """Column bandwidths c n^-exponent min(sd, IQR / 1.34). A column with no IQR uses its sd."""
     low, high = x.quantile(x.new_tensor([0.25, 0.75]), dim=0)
     spread = torch.where(high > low, torch.minimum(x.std(0), (high - low) / 1.34), x.std(0))
+    spread = torch.maximum(spread, 1e-3 * x.std(0))  # One wild value must not overflow distances.
     return constant * len(x) ** -exponent * torch.where(spread > 0, spread, 1)
 
 

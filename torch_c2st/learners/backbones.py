@@ -22,7 +22,10 @@ class StackedMLP(nn.Module):
         members, inputs = gate.shape
         self.gate = nn.Buffer(gate[:, None])
         sizes = list(pairwise((inputs, *hidden)))
-        fan_in = [gate.square().sum(1).view(-1, 1, 1), *(size for size, _ in sizes[1:])]
+        fan_in: list[Tensor | int] = [
+            gate.square().sum(1).view(-1, 1, 1),
+            *(size for size, _ in sizes[1:]),
+        ]
         self.weights = nn.ParameterList(
             rng.normal(members, *size) / fan**0.5 for size, fan in zip(sizes, fan_in, strict=True)
         )

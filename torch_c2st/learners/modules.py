@@ -115,7 +115,8 @@ class ClassifierModule(StackedModule):
     ) -> None:
         super().__init__(backbone, offset, learning_rate, patience)
         # Syncing would join the process group of whichever run this fit is nested in.
-        self.accuracy = MeanMetric(nan_strategy="disable", sync_on_compute=False)
+        with torch.device(offset.device):
+            self.accuracy = MeanMetric(nan_strategy="disable", sync_on_compute=False)
 
     def validation_step(self, batch: Batch) -> Tensor:
         prediction = super().validation_step(batch)

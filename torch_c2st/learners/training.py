@@ -4,7 +4,7 @@ import logging
 import signal
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -83,7 +83,7 @@ class _OwnProcess(LightningEnvironment):
 
 
 @contextmanager
-def _silence() -> Iterator[None]:
+def silence() -> Iterator[None]:
     def important(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.ERROR
 
@@ -99,7 +99,7 @@ def _silence() -> Iterator[None]:
         yield
 
 
-def _trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
+def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
     defaults: dict[str, Any] = {
         "accelerator": device.type,
         "devices": [device.index or 0] if device.type == "cuda" else 1,
@@ -137,16 +137,15 @@ def fit_predict(
     with torch.no_grad():
         module.keep_best(module.member_loss(module.eval()(validation[0]), validation))
     on_interrupt = signal.getsignal(signal.SIGINT)
-    with _silence():
-        trainer = _trainer(x.device, options)
+    # Lightning makes its own bookkeeping tensors on the default device, and expects the CPU.
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with silence(), on_cpu:
+        trainer = quiet_trainer(x.device, options)
         try:
             trainer.fit(module.train(), _Epoch(_Batches(x, problem, train), rng), _Once(validation))
-        except SystemExit:
+        except SystemExit as stop:
             # Lightning answers Ctrl-C by ignoring any more of them and exiting.
-            if (
-                trainer.state.status != TrainerStatus.INTERRUPTED
-                or signal.getsignal(signal.SIGINT) == on_interrupt
-            ):
+            if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None

@@ -64,7 +64,8 @@ def _bank(x: Features, rng: Rng) -> _Bank:
         # A drift shared by all columns, in level or in spread, and a change in their correlations.
         for k in range(2):
             bank.add_family(bank.add(shapes[..., k].sum(1, keepdim=True)), 0.04)
-        a, b = torch.triu_indices(*[min(len(names), 12)] * 2, 1, device=x.device)
+        paired = min(len(names), 12)
+        a, b = torch.triu_indices(paired, paired, 1, device=x.device)
         bank.add_family(bank.add(shapes[:, a, 0] * shapes[:, b, 0]), 0.07)
     points = torch.cat([uniform, *(x.indicators(j, 16) / 2 for j in range(len(x.levels)))], 1)
     points = points / median_bandwidth(points)

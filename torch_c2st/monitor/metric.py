@@ -57,7 +57,7 @@ class ShiftMetric(Metric):
         self.add_state("updates", torch.tensor(0), "sum")
         # Flat (key, x, y) rows: a rank that saw nothing then has the same number of axes as the rest.
         for side in _SIDES:
-            self.add_state(side, torch.zeros(0, dtype=torch.float32), "cat")
+            self.add_state(side, [], "cat")
 
     def update(self, x: Tensor, y: Tensor | None = None, *, reference: bool = False) -> None:
         """Offer a batch to the reference stream or to the current one."""
@@ -92,12 +92,13 @@ class ShiftMetric(Metric):
             t.reshape(len(x), -1).to(self.device, torch.float32) for t in (x, y) if t is not None
         ]
         rows, side = torch.cat([keys, *parts], 1), _SIDES[not reference]
-        setattr(
-            self, side, self._least(torch.cat([self._stored(side, rows.shape[1]), rows])).flatten()
-        )
+        kept = self._least(torch.cat([self._stored(side, rows.shape[1]), rows]))
+        setattr(self, side, [kept.flatten()])
 
     def _stored(self, side: str, width: int) -> Tensor:
-        return dim_zero_cat(getattr(self, side)).float().view(-1, width)
+        state = getattr(self, side)
+        flat = dim_zero_cat(state) if len(state) else torch.zeros(0)
+        return flat.to(self.device, torch.float32).view(-1, width)
 
     def _least(self, rows: Tensor) -> Tensor:
         return (

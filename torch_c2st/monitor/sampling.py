@@ -37,7 +37,7 @@ def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
             iter(loader) is not loader,
             "ShiftCallback reads its data many times. Pass a loader or a list, not an iterator.",
         )
-        return loader  # type: ignore[no-any-return]
+        return loader
     dataset = loader.dataset
     if isinstance(dataset, IterableDataset):
         return DataLoader(

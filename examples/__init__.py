@@ -1,0 +1,1 @@
+"""Run an example from the repository's root: python -m examples.NAME."""

@@ -1,0 +1,49 @@
+"""False alarms and delay when `ShiftCallback` looks fifty times in one training run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from torch.utils.data import TensorDataset
+
+from experiments.designs.base import Draw
+from experiments.designs.nonlinear import curved
+from experiments.studies.base import Values
+from torch_c2st.learners.training import quiet_trainer, silence
+from torch_c2st.monitor import ShiftCallback
+
+
+class _Idle(LightningModule):
+    def training_step(self, batch: int) -> None:
+        return None
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
+
+
+@dataclass(frozen=True)
+class ManyLooks:
+    """The reference is fixed. Each look has fresh current rows, whose Y may rise after `start`."""
+
+    looks: int = 50
+    start: int = 25
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        rng, rise = np.random.default_rng([seed, 1]), draw.truth["rise"]
+
+        def current() -> TensorDataset:
+            fresh = curved("curved", rng, len(draw.x1), False)
+            y = fresh.y2 + rise * (len(callback.history) >= self.start)
+            return TensorDataset(torch.tensor(fresh.x2), torch.tensor(y))
+
+        reference = TensorDataset(torch.tensor(draw.x1), torch.tensor(draw.y1))
+        callback = ShiftCallback(reference, current, on_alarm="stop", seed=seed)
+        with silence():
+            quiet_trainer(
+                torch.device(device), {"callbacks": [callback], "max_epochs": self.looks}
+            ).fit(_Idle(), [0])
+        values = {"alarm": callback.history[-1]["alarm"]}
+        if rise and values["alarm"] and len(callback.history) > self.start:
+            values["looks_to_alarm"] = len(callback.history) - self.start
+        return values

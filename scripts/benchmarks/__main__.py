@@ -1,0 +1,134 @@
+"""Time each piece of work beside what it is measured against, each in a process of its own."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+Work = tuple[str, int, dict[str, Any]]
+_COMMAND = (
+    "-m torch_c2st test experiments/data/penguins.csv --group sex --y body_mass_g --missing drop"
+)
+
+
+def comparisons(fashion: str | None) -> dict[str, list[Work]]:
+    """The first work of each is ours, and the times of the others are divided by its time."""
+    return {
+        "quadratic": [
+            ("quadratic", 8000, {}),
+            ("full_matrices", 8000, {}),
+            ("products_alone", 8000, {}),
+        ],
+        "quadratic-large": [
+            ("quadratic", 100_000, {}),
+            ("quadratic", 100_000, {"dtype": "float64"}),
+        ],
+        "block": [("block", 100_000, {}), ("block", 1_000_000, {})],
+        "kci": [
+            ("test", 1000, {}),
+            ("test", 1000, {"method": "cmmd"}),
+            ("causal_learn", 1000, {"method": "kci"}),
+        ],
+        "rcit": [("test", 1000, {"method": "rcit"}), ("causal_learn", 1000, {"method": "rcit"})],
+        "alibi": [("test", 500, {}), ("alibi", 500, {})],
+        "scaling": [("test", rows, {"columns": 20}) for rows in (5000, 50_000, 500_000)],
+        "embeddings": [("embeddings", 10_000, {})],
+        "klr": [("klr", 2000, {"exact": exact}) for exact in (False, True)],
+        "start-up": [
+            ("python", 0, {"arguments": arguments})
+            for arguments in (
+                ["-c", "import torch"],
+                ["-c", "import torch_c2st"],
+                ["-c", "from torch_c2st import conditional_test"],
+                _COMMAND.split(),
+            )
+        ],
+        "callback": [
+            ("training", 60_000, {"watched": watched, "data": fashion}) for watched in (False, True)
+        ],
+    }
+
+
+def hardware(device: str) -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    cpu = next(
+        (line.partition(": ")[2] for line in lines if line.startswith("model name")),
+        platform.processor(),
+    )
+    gpu = f", {torch.cuda.get_device_name(device)}" if device.startswith("cuda") else ""
+    return f"{cpu}, {os.cpu_count()} cores{gpu}; torch {torch.__version__}; device {device}"
+
+
+def run(work: Work, args: argparse.Namespace) -> dict[str, Any] | str:
+    name, rows, options = work
+    threads = dict.fromkeys(
+        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(args.threads)
+    )
+    done = subprocess.run(
+        [
+            args.alibi_python if name == "alibi" else sys.executable,
+            "-m",
+            "scripts.benchmarks.workloads",
+            json.dumps([name, rows, args.device, args.threads, options]),
+        ],
+        env={**os.environ, **threads},
+        capture_output=True,
+        text=True,
+    )
+    return (
+        json.loads(done.stdout.splitlines()[-1])
+        if done.returncode == 0
+        else done.stderr.strip().rpartition("\n")[2]
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(comparisons(None))}")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument(
+        "--alibi-python", default=sys.executable, help="an environment with alibi-detect"
+    )
+    parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
+    args = parser.parse_args()
+    table = comparisons(args.fashion)
+    if unknown := set(args.names) - set(table):
+        parser.error(f"no such comparison: {', '.join(unknown)}")
+    print(f"{hardware(args.device)}; {args.threads} thread(s)")
+    for name in args.names or table:
+        print(f"\n{name}")
+        ours = None
+        for work in table[name]:
+            label, found = (
+                f"{work[0]} {work[1]:,} {' '.join(map(str, work[2].values()))}"[:52],
+                run(work, args),
+            )
+            if isinstance(found, str):
+                print(f"  {label:52} not measured: {found}", flush=True)
+                continue
+            ours = ours or found
+            line = f"  {label:52} {found['seconds']:9.3f} s {found['seconds'] / ours['seconds']:8.2f}x {found['gib']:6.2f} GiB {found['repeats']} repeats"
+            if (
+                name in ("quadratic", "quadratic-large", "klr")
+                and found is not ours
+                and found["value"]
+            ):
+                gap = (
+                    np.abs(np.subtract(found["value"], ours["value"])).max()
+                    / np.abs(found["value"]).max()
+                )
+                line += f", values differ by {gap:.1e}"
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,205 @@
+"""What is timed. Each workload prepares its data, and returns the call to time.
+
+This file also runs in the peers' environments, so each workload imports what it needs.
+"""
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+Call = Callable[[], Any]
+DRAWS = 300
+
+
+def _groups(rows: int, columns: int) -> tuple[np.ndarray, ...]:
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((2 * rows, columns), dtype=np.float32)
+    x[rows:, :2] = 1.4 * x[rows:, :2] + 0.3
+    y = (
+        np.sin(2 * x[:, 0])
+        + x[:, 1] * x[:, 2] / 2
+        + rng.standard_normal(2 * rows, dtype=np.float32)
+    )
+    return x[:rows], y[:rows], x[rows:], y[rows:]
+
+
+def _weighted(rows: int, device: str, draws: int = DRAWS) -> list[torch.Tensor]:
+    draw = torch.Generator().manual_seed(0)
+    v1, v2 = torch.randn(2, rows, 11, generator=draw)
+    parts = v1, v2, 0.5 + torch.rand(rows, generator=draw), torch.randn(draws, rows, generator=draw)
+    return [part.to(device) for part in parts]
+
+
+def quadratic(rows: int, device: str, dtype: str = "float32") -> Call:
+    from torch_c2st.functional import quadratic_mmd
+
+    v1, v2, ratio, xi = (part.to(getattr(torch, dtype)) for part in _weighted(rows, device))
+
+    def call() -> list[float]:
+        statistic, draws = quadratic_mmd(v1, v2, ratio, bandwidth=3.0, multipliers=xi)
+        return [float(statistic), *draws[:20].tolist()]
+
+    return call
+
+
+def full_matrices(rows: int, device: str) -> Call:
+    v1, v2, r, xi = _weighted(rows, device)
+
+    def call() -> list[float]:
+        k11, k22, k12 = (
+            torch.exp(-torch.cdist(a, b).square() / 18) for a, b in ((v1, v1), (v2, v2), (v1, v2))
+        )
+        cross = k12 * r
+        h = (k11 + r[:, None] * r * k22 - cross - cross.T).fill_diagonal_(0)
+        sums = torch.cat([h.sum()[None], ((xi @ h) * xi).sum(1)])
+        return (sums[:21] / (rows * (rows - 1)) ** 0.5).tolist()
+
+    return call
+
+
+def products_alone(rows: int, device: str) -> Call:
+    """The tiles' matrix products, with nothing between them."""
+    from torch_c2st.runtime import chunks, tile_side
+
+    v, signs = torch.rand(rows, 13, device=device), torch.rand(rows, DRAWS + 1, device=device)
+    runs = chunks(rows, tile_side(v.device))
+
+    def call() -> None:
+        for place, i in enumerate(runs):
+            total = torch.zeros_like(signs[i])
+            for j in runs[place:]:
+                for _ in range(4):
+                    tile = v[i] @ v[j].T
+                total.addmm_(tile, signs[j])
+
+    return call
+
+
+def block(rows: int, device: str) -> Call:
+    from torch_c2st.functional import block_mmd
+
+    v1, v2, ratio, _ = _weighted(rows, device, 1)
+    return lambda: float(block_mmd(v1, v2, ratio, block_size=32, bandwidth=3.0))
+
+
+def test(rows: int, device: str, method: str = "auto", columns: int = 10) -> Call:
+    import torch_c2st as c2st
+
+    data = _groups(rows, columns)
+    return lambda: c2st.conditional_test(*data, method=method, device=device, progress=False).pvalue
+
+
+def embeddings(rows: int, device: str) -> Call:
+    import torch_c2st as c2st
+    from experiments.designs.nonlinear import embedding
+
+    data = [
+        part.astype(np.float32)
+        for part in embedding(np.random.default_rng(0), rows, False, 768).groups
+    ]
+    return lambda: c2st.conditional_test(*data, device=device, progress=False).pvalue
+
+
+def causal_learn(rows: int, device: str, method: str) -> Call:
+    from causallearn.utils.cit import CIT
+
+    x1, y1, x2, y2 = _groups(rows, 10)
+    pooled = np.c_[np.r_[y1, y2], np.repeat([0.0, 1.0], rows), np.r_[x1, x2]]
+    return lambda: float(CIT(pooled, method)(0, 1, list(range(2, 12))))
+
+
+def alibi(rows: int, device: str) -> Call:
+    from alibi_detect.cd import ContextMMDDrift
+
+    x1, y1, x2, y2 = _groups(rows, 10)
+
+    def call() -> float:
+        detector = ContextMMDDrift(y1[:, None], x1, backend="pytorch", device=device)
+        return float(detector.predict(y2[:, None], x2)["data"]["p_val"])
+
+    return call
+
+
+def klr(rows: int, device: str, exact: bool) -> Call:
+    """Returns the held-out loss. The exact fit takes Newton steps on the whole kernel matrix."""
+    from torch_c2st.data.features import Features
+    from torch_c2st.data.splits import Split
+    from torch_c2st.learners import KLR
+    from torch_c2st.learners.fitting import classify
+    from torch_c2st.runtime import Rng
+
+    x1, _, x2, _ = _groups(rows + rows // 2, 10)
+    order = Rng(0).permutation(2 * len(x1))
+    x = torch.from_numpy(np.r_[x1, x2])[order].to(device)
+    z, n = (order >= len(x1)).float().to(device), 2 * rows
+
+    def solve() -> torch.Tensor:
+        k = torch.exp(-torch.cdist(x, x[:n]).square() / 40) + 10
+        alpha = torch.zeros_like(z[:n])
+        for _ in range(25):
+            logit = k[:n] @ alpha
+            weight = logit.sigmoid() * (-logit).sigmoid()
+            root = torch.linalg.cholesky(k[:n] + torch.diag(5e-4 * n / weight))
+            alpha = torch.cholesky_solve(
+                (logit + (z[:n] - logit.sigmoid()) / weight)[:, None], root
+            )[:, 0]
+            if (k[:n] @ alpha - logit).abs().max() < 0.01:
+                break
+        return k @ alpha
+
+    def nystrom() -> torch.Tensor:
+        split = Split.single(torch.arange(len(x), device=device) < n)
+        return classify(KLR(40, standardize=False), Features.of(x), z, split, Rng(0, device))
+
+    loss = torch.nn.functional.binary_cross_entropy_with_logits
+    return lambda: float(loss((solve if exact else nystrom)()[n:], z[n:]))
+
+
+def python(rows: int, device: str, arguments: list[str]) -> Call:
+    return lambda: (
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True).returncode
+    )
+
+
+def training(rows: int, device: str, watched: bool, data: str | None) -> Call:
+    from examples import lightning_run
+
+    return lightning_run.one_epoch(rows, device, watched, data)
+
+
+def measure(
+    name: str, rows: int, device: str, threads: int, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Warm up on 100 rows, then take the median of up to 7 calls, or as many as fit 15 seconds."""
+    torch.set_num_threads(threads)
+    globals()[name](min(rows, 100), device, **options)()
+    call, times = globals()[name](rows, device, **options), list[float]()
+    wait = (lambda: None) if device == "cpu" else torch.accelerator.synchronize
+    while len(times) < 7 and sum(times) < 15:
+        wait()
+        start = time.perf_counter()
+        value = call()
+        wait()
+        times.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    peak = torch.cuda.max_memory_allocated(device) if device.startswith("cuda") else peak
+    return {
+        "seconds": statistics.median(times),
+        "repeats": len(times),
+        "gib": peak / 2**30,
+        "value": value,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*json.loads(sys.argv[1]))))

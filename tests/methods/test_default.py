@@ -1,0 +1,115 @@
+"""The default test: its statistic, and a small calibration study."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_c2st as c2st
+from experiments.designs.catalogue import designs
+from tests.support import assert_level, linear
+from torch_c2st.learners import LLR, growing
+from torch_c2st.learners.terms import Term
+from torch_c2st.methods import DoublyRobust
+from torch_c2st.methods.robust import projection
+
+
+def run(design, rows, changed, seed, **options):
+    draw = designs()[design](np.random.default_rng(seed), rows, changed)
+    return c2st.conditional_test(*draw.groups, clusters=draw.clusters, seed=seed, **options)
+
+
+def test_scores_and_their_covariance_follow_the_formulas():
+    rng = np.random.default_rng(0)
+    basis, features, logit = rng.normal(size=(60, 4)), rng.normal(size=(60, 2)), rng.normal(size=60)
+    z, penalty, g = rng.random(60) < 0.5, np.array([0, 1, 2, 9.0]), 1 / (1 + np.exp(-logit))
+    w = g * (1 - g)
+    hat = (
+        basis
+        @ np.linalg.inv(basis.T @ np.diag(w) @ basis + np.diag(penalty))
+        @ basis.T
+        @ np.diag(w)
+    )
+    left, residual, h = features - hat @ features, (z - g) - hat.T @ (z - g), np.diag(hat)
+    observed = residual**2 / (1 - np.minimum(h * (2 - np.trace(hat @ hat) / h.sum()), h * (2 - h)))
+    variance = 0.4 * observed + 0.6 * w * observed.sum() / w.sum()
+
+    b, f, z_, logit_ = (torch.tensor(a).float() for a in (basis, features, z, logit))
+    fitted = projection.Projection(
+        [Term("b", lambda rows: b[rows], [0] * 4)], torch.tensor(penalty), z_, logit_, None, 1
+    )
+    total, covariance = fitted.scores(lambda rows: f[rows])
+    assert total.numpy() == pytest.approx(left.T @ (z - g), rel=1e-3)
+    assert covariance.numpy() == pytest.approx(left.T @ np.diag(variance) @ left, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("design", "rows"),
+    [
+        ("curved", 40),
+        ("curved", 300),
+        ("bikes", 300),
+        ("step", 400),
+        ("many-zeros", 300),
+        ("nearly-exact", 300),
+        ("150-codes", 500),
+        ("video-frames", 500),
+    ],
+)
+def test_level_with_few_warnings(design, rows):
+    results = [run(design, rows, False, seed) for seed in range(30)]
+    assert_level([result.pvalue for result in results])
+    assert sum(bool(result.warnings) for result in results) <= 2
+
+
+def test_the_projection_keeps_the_level_when_the_models_are_wrong():
+    """Linear models of a curved null: without the projection, nearly every run rejects."""
+    method = DoublyRobust(learner=LLR())
+    assert_level([run("curved", 500, False, seed, method=method).pvalue for seed in range(25)])
+
+
+def test_that_check_fails_without_the_projection(monkeypatch):
+    monkeypatch.setattr(
+        projection.Projection, "_solve", lambda self, moment: torch.zeros_like(moment).float()
+    )
+    with pytest.raises(AssertionError):
+        test_the_projection_keeps_the_level_when_the_models_are_wrong()
+
+
+def test_undeclared_clusters_do_raise_false_alarms():
+    assert sum(run("video-frames-undeclared", 500, False, seed).reject for seed in range(8)) >= 3
+
+
+@pytest.mark.parametrize(
+    ("design", "rows"),
+    [
+        ("curved", 1200),
+        ("slope", 1200),
+        ("shape", 1000),
+        ("binary", 2000),
+        ("vector", 1000),
+        ("S2U", 200),
+        ("embedding", 2500),
+        ("video-frames", 2000),
+        ("image-labels", 1700),
+    ],
+)
+def test_each_kind_of_change_is_seen(design, rows):
+    assert run(design, rows, True, 0).reject
+
+
+def test_small_pvalues_keep_their_resolution():
+    small, smaller = (c2st.conditional_test(*linear(change=change)).pvalue for change in (0.7, 1.2))
+    assert 0 < smaller < small < 1e-4
+
+
+def test_rows_beyond_the_fitting_cap_still_count(monkeypatch):
+    monkeypatch.setattr(growing, "FITTING_ROWS", 300)
+    monkeypatch.setattr(projection, "_CACHED_VALUES", 0)
+    assert c2st.conditional_test(*linear(rows=5000, change=0.12)).pvalue < 1e-3
+    assert_level([c2st.conditional_test(*linear(seed, rows=2500)).pvalue for seed in range(10)])
+
+
+def test_other_methods_refuse_clusters():
+    ids = np.arange(200) // 4
+    with pytest.raises(c2st.InputError, match="cannot honour clusters"):
+        c2st.conditional_test(*linear(), method="gcm", clusters=(ids, ids + 50))

@@ -1,0 +1,135 @@
+"""Every method, where its assumptions hold."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import torch_c2st as c2st
+from tests.support import assert_level, linear, true_ratio
+from torch_c2st import methods as m
+from torch_c2st.learners import LLR
+from torch_c2st.methods.registry import METHODS
+
+ORACLES = [
+    m.Classifier(ratio=true_ratio, classifier=LLR(), debias=False, folds=2),
+    m.Classifier(ratio=true_ratio, classifier=LLR(), debias=False, folds=1, test_share=0.5),
+    *(m.MMD(gamma=g, ratio=true_ratio, debias=False, folds=2, draws=199) for g in (0, 0.4, 1)),
+    m.MMD(ratio=true_ratio, learner=LLR(), kernel="laplace", draws=199),
+    m.WeightedMean(ratio=true_ratio),
+    m.WeightedRank(ratio=true_ratio),
+    m.CP(ratio=true_ratio, joint=LLR()),
+    m.DCP(ratio=true_ratio, joint=LLR(), learner=LLR()),
+    m.GCM(learner=LLR(), folds=2),
+]
+
+
+def pvalues(method, runs, **design):
+    return [
+        c2st.conditional_test(*linear(seed, **design), method=method, seed=seed).pvalue
+        for seed in range(runs)
+    ]
+
+
+@pytest.mark.parametrize("method", ORACLES, ids=lambda method: method.name)
+def test_null_pvalues_are_uniform_with_the_true_ratio(method):
+    found = pvalues(method, 120, rows=300, rows2=240)
+    assert_level(found)
+    assert stats.kstest(found, "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        m.PCM(learner=LLR()),
+        m.WGSC(learner=LLR(), folds=4),
+        m.RCIT(x_features=25),
+        m.RCIT(subsample=False, x_features=25),
+        m.CMMD(smoothing=0.5, draws=39),
+        m.CGED(smoothing=0.5, draws=39),
+    ],
+    ids=lambda method: method.name,
+)
+def test_level(method):
+    assert_level(pvalues(method, 80))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_each_default_finds_a_change(name):
+    result = c2st.conditional_test(*linear(rows=500, rows2=400, change=2), method=name)
+    assert result.pvalue <= 0.01 and not result.warnings
+    assert c2st.Result.from_json(result.to_json()) == result
+
+
+@pytest.mark.parametrize(
+    "kernel", ["gaussian", "laplace", "linear", lambda a, b: (1 + a @ b.T) ** 2]
+)
+@pytest.mark.parametrize("debias", [True, False])
+def test_each_kernel_finds_a_change(kernel, debias):
+    method = m.MMD(gamma=0.5, kernel=kernel, debias=debias, ratio=LLR(), learner=LLR())
+    assert c2st.conditional_test(*linear(rows=500, change=2), method=method).reject
+
+
+def test_gcm_takes_the_largest_of_several_responses():
+    def run(seed, change):
+        x1, y1, x2, y2 = linear(seed, columns=5, change=change)
+        return c2st.conditional_test(
+            x1[:, :2],
+            np.c_[x1[:, 2:], y1],
+            x2[:, :2],
+            np.c_[x2[:, 2:], y2],
+            method=m.GCM(learner=LLR()),
+            seed=seed,
+        ).pvalue
+
+    assert_level([run(seed, 0) for seed in range(80)])
+    assert run(0, 0.8) < 0.01
+
+
+@pytest.mark.parametrize(
+    "make", [lambda **k: m.MMD(draws=199, **k), lambda **k: m.Classifier(classifier=LLR(), **k)]
+)
+def test_debiasing_survives_a_wrong_ratio(make):
+    def run(seed, debias):
+        x1, y1, x2, y2 = linear(seed, rows=300)
+        method = make(ratio=lambda x: 1 + 0 * x[:, 0], debias=debias)
+        return c2st.conditional_test(
+            x1 + np.array([0.5, 0]), y1 + 0.5, x2, y2, method=method, seed=seed
+        ).pvalue
+
+    assert_level([run(seed, True) for seed in range(30)])
+    assert max(run(seed, False) for seed in range(3)) < 0.05
+
+
+@pytest.mark.parametrize("name", ["weighted-mean", "weighted-rank"])
+def test_a_vector_response_is_refused_with_an_alternative(name):
+    x1, _, x2, _ = linear()
+    with pytest.raises(c2st.InputError, match="use 'auto'"):
+        c2st.conditional_test(x1, x1**2, x2, x2**2, method=name)
+
+
+def test_quadratic_memory_is_refused_at_once():
+    with pytest.raises(c2st.InputError, match="at most 12,000 rows.*'auto'"):
+        c2st.conditional_test(*linear(rows=50_000), method="cmmd")
+
+
+def test_algorithm_1_keeps_rows_paired_and_shuffled():
+    def spy(x, y, z):
+        seen.append((x, y, z))
+        return 0.5
+
+    seen = []
+    x1, x2 = np.arange(0.0, 400, 2), np.arange(1.0, 400, 2)
+    for seed in range(5):
+        result = c2st.conditional_test(x1, -x1, x2, -x2, method=spy, seed=seed)
+        x, y, z = seen[-1]
+        assert (result.pvalue, len(x), len(x.unique())) == (0.5, 341, 341)
+        assert (x == -y).all() and (x[:, 0] % 2 == z).all() and 0 < z[-20:].sum() < 20
+    assert len({int(z.sum()) for _, _, z in seen}) > 1
+
+
+def test_algorithm_1_says_when_it_overflows():
+    method = m.IndependenceTest(lambda x, y, z: 0.0, exact=True, epsilon=0.45)
+    results = [c2st.conditional_test(*linear(), method=method, seed=seed) for seed in range(10)]
+    overflowed = next(result for result in results if result.diagnostics["subsample_overflow"])
+    assert (overflowed.pvalue, overflowed.reject) == (1, False)
+    assert "accepts the null" in " ".join(str(overflowed).split())

@@ -1,0 +1,99 @@
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import torch_c2st as c2st
+from tests.support import linear
+
+NAMES = ["<script>document.title='x'</script>", "$x^$", "[red]\x1b[31m価格"]
+STORED = Path(__file__).with_name("format_1.json")
+
+
+@pytest.fixture(scope="module")
+def report():
+    x1, y1, x2, y2 = linear(rows=400, columns=3)
+    one, two = (pd.DataFrame(x, columns=NAMES) for x in (x1, x2 + [0, 0, 0.5]))
+    return c2st.diagnose_shift(one, pd.Series(y1, name="$y_$<b>"), two, y2 + 2 * (x2[:, 1] > 0.5))
+
+
+def test_a_large_pvalue_is_never_called_proof():
+    text = str(c2st.conditional_test(*linear()))
+    assert all(
+        part in text
+        for part in ("No change", "not proof", "p = ", "400 of 200 + 200", "effective sample size")
+    )
+
+
+def test_names_stay_text(report):
+    assert "\x1b" not in str(report) and r"[red]\x1b[31m" in str(report)
+    assert "<script>" not in report._repr_html_() and "&lt;script&gt;" in report._repr_html_()
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_plots_draw(report, tmp_path):
+    results = [
+        report,
+        report.concept,
+        report.covariate,
+        c2st.conditional_test(*linear(), method="gcm"),
+    ]
+    for result, panels in zip(results, (7, 3, 1, 3)):
+        figure = result.plot()
+        figure.savefig(tmp_path / "figure.png")
+        assert len(figure.axes) == panels
+
+
+def test_a_missing_extra_is_named(report, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match=r"torch-c2st\[plot\]"):
+        report.plot()
+    assert "torch-c2st[plot]" in report.to_html()
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_page_in_a_browser(report, tmp_path, width):
+    chromium = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if chromium is None:
+        pytest.skip("needs Chromium on PATH")
+    path = tmp_path / "report.html"
+    path.write_text(report.to_html(), "utf-8")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(
+            viewport={"width": width, "height": 700}
+        )
+        requests = []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+        assert page.title() == page.inner_text("h1") == "Y given X has changed: retrain."
+        assert NAMES[0] in page.inner_text("body") and page.locator("script").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
+
+
+def test_format_1_opens_whole():
+    stored = json.loads(STORED.read_text())
+    report = c2st.ShiftReport.from_dict(stored)
+    assert report.to_dict() == stored and "retrain" in str(report)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("{", "not JSON"),
+        ("[]", "not a stored result"),
+        ('{"kind": "result", "format_version": 2}', "Upgrade"),
+        ('{"kind": "result", "format_version": 1}', "lacks"),
+    ],
+)
+def test_other_json_is_refused(text, message):
+    with pytest.raises(c2st.InputError, match=message):
+        c2st.Result.from_json(text)

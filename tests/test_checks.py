@@ -1,0 +1,56 @@
+"""When a result is doubted, and when it is withheld."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torch_c2st as c2st
+from tests.support import linear
+
+X1, Y1, X2, Y2 = linear(rows=300)
+
+
+def test_ordinary_data_gets_its_diagnostics_and_no_warning():
+    result = c2st.conditional_test(*linear(rows=2000))
+    found = result.diagnostics
+    assert result.warnings == []
+    assert found["effective_sample_size"] == pytest.approx(2000 * np.exp(-0.25), rel=0.1)
+    assert found["imbalance_after"] < 0.1 < 0.4 < found["imbalance_before"]
+    assert (found["group_auc"], found["response_r2"]) == pytest.approx((0.638, 0.515), abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["auto", "mmd-quadratic", "rcit"])
+def test_a_timestamp_is_named_and_there_is_no_verdict(method):
+    times = pd.date_range("2024-01-01", periods=600, freq="h")
+    one, two = (
+        pd.DataFrame({"a": X1[:, 0], "when": times[:300]}),
+        pd.DataFrame({"a": X2[:, 0], "when": times[300:]}),
+    )
+    result = c2st.conditional_test(one, Y1, two, Y2 + 5, method=method)
+    assert (result.reject, result.pvalue) == (False, 1)
+    assert str(result).startswith("No evidence either way") and "'when'" in result.inconclusive
+
+
+def test_groups_parted_by_no_single_column_get_no_verdict():
+    one, two = (
+        np.c_[X1[:, 0], X1[:, 0] + 0.1 * X1[:, 1] + 1],
+        np.c_[X2[:, 0], X2[:, 0] + 0.1 * X2[:, 1]],
+    )
+    assert "do not overlap" in c2st.conditional_test(one, Y1, two, Y2).inconclusive
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ((X1 + np.array([3.1, 0]), Y1 + 3.1, X2, Y2), "barely overlap"),
+        ((np.c_[X1, 2 * Y1], Y1, np.c_[X2, 2 * Y2], Y2), "copy of X's column 'x[2]'"),
+        ((X1, Y1, np.r_[X2, X1[:50]], np.r_[Y2, Y1[:50]]), "50 of the same rows are in both"),
+        (tuple(part[:60].repeat(5, 0) for part in (X1, Y1, X2, Y2)), "clusters="),
+    ],
+)
+def test_doubts_are_put_in_words(data, message):
+    assert any(message in warning for warning in c2st.conditional_test(*data).warnings)
+
+
+def test_discrete_data_may_repeat_rows():
+    assert c2st.conditional_test(X1.round(), Y1.round(), X2.round(), Y2.round()).warnings == []

@@ -1,0 +1,165 @@
+"""Device neutrality without a GPU, and on one when it is there."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_c2st as c2st
+from tests.support import linear
+from torch_c2st import functional, runtime
+from torch_c2st.learners import KLR, ULSIF, Network
+from torch_c2st.methods import MMD
+from torch_c2st.methods.registry import METHODS
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+ALL_METHODS = [*METHODS, MMD(ratio=KLR()), MMD(ratio=ULSIF())]
+
+
+def statistics(rows, device=None, draws=5):
+    v, ratio = torch.ones(rows, 3, device=device).cumsum(0).sin(), torch.ones(rows, device=device)
+    multipliers = torch.ones(draws, rows, device=device)
+    return [
+        functional.accuracy_statistic(v[:, 0] > 0, v[:, 1] > 0.5, ratio),
+        functional.block_mmd(v, v * 2, ratio, block_size=4, bandwidth=1.0),
+        *functional.quadratic_mmd(v, v * 2, ratio, bandwidth=1.0, multipliers=multipliers),
+    ]
+
+
+def tensors(device="cpu"):
+    return [torch.from_numpy(part).to(device) for part in linear(rows=60, change=1)]
+
+
+class Counter(TorchDispatchMode):
+    """Counts the operations that make the host wait for a GPU, and notes the largest tensor."""
+
+    WAITING = ("_local_scalar_dense", "nonzero", "unique", "equal", "masked_select", "bincount")
+
+    def __init__(self):
+        super().__init__()
+        self.waits = self.largest = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        output = function(*args, **(kwargs or {}))
+        self.waits += any(name in function.name() for name in self.WAITING)
+        self.largest = max(self.largest, output.numel() if isinstance(output, torch.Tensor) else 0)
+        return output
+
+
+@pytest.fixture
+def counter(monkeypatch):
+    counter = Counter()
+    for name in ("tolist", "cpu", "numpy"):
+        original = getattr(torch.Tensor, name)
+
+        def counted(self, *args, original=original, **kwargs):
+            counter.waits += 1
+            return original(self, *args, **kwargs)
+
+        monkeypatch.setattr(torch.Tensor, name, counted)
+    return counter
+
+
+def test_the_counter_sees_a_wait(counter):
+    with counter:
+        torch.ones(2).sum().item(), torch.ones(2).tolist()
+    assert counter.waits == 2
+
+
+def test_statistics_never_wait_or_form_a_full_matrix(counter):
+    with counter:
+        statistics(2000)
+    assert counter.waits == 0
+    assert counter.largest < 2000**2 / 10
+
+
+@pytest.mark.parametrize("method", ["auto", "cmmd"])
+def test_waits_do_not_grow_with_the_inner_loops(counter, monkeypatch, method):
+    from torch_c2st.methods import CMMD, DoublyRobust
+    from torch_c2st.methods.robust import projection
+
+    counts = []
+    for draws, size in ((199, 4096), (999, 8)):
+        monkeypatch.setattr(
+            projection, "chunks", lambda count, _, size=size: runtime.chunks(count, size)
+        )
+        counter.waits = 0
+        with counter:
+            c2st.conditional_test(
+                *tensors(), method=(DoublyRobust if method == "auto" else CMMD)(draws=draws)
+            )
+        counts.append(counter.waits)
+    assert counts[0] == counts[1]
+
+
+def test_statistics_stay_on_a_fake_gpu():
+    with FakeTensorMode():
+        assert {value.device.type for value in statistics(20, "meta")} == {"meta"}
+    with FakeTensorMode():
+        v, ratio = torch.empty(20, 3, device="cuda"), torch.empty(20, device="cuda")
+        assert functional.accuracy_statistic(ratio, ratio, ratio).device == v.device
+
+
+@pytest.mark.parametrize(
+    "method", ALL_METHODS, ids=lambda m: m if isinstance(m, str) else type(m.ratio).__name__
+)
+def test_no_tensor_is_made_on_the_default_device(method):
+    data = tensors()
+    expected = c2st.conditional_test(*data, method=method)
+    with torch.device("meta"):
+        assert c2st.conditional_test(*data, method=method) == expected
+
+
+def test_the_other_calls_ignore_the_default_device():
+    data, images = tensors(), torch.rand(2, 30, 1, 8, 8)
+    with torch.device("meta"):
+        assert c2st.diagnose_shift(*data).concept.reject
+        assert c2st.importance_weights(*images, ratio=Network(backbone="conv")).is_cpu
+
+
+def test_reduced_precision_is_switched_off_and_back_on():
+    expected, result = statistics(50), c2st.conditional_test(*tensors())
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            assert all(map(torch.equal, statistics(50), expected))
+            assert c2st.conditional_test(*tensors()) == result
+            assert torch.is_autocast_enabled("cpu")
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_sums_stay_accurate_without_float64(monkeypatch):
+    expected = c2st.conditional_test(*tensors()).statistic
+    monkeypatch.setattr(runtime, "has_float64", lambda device: False)
+    total = runtime.RunningSum(torch.zeros(()))
+    for term in torch.tensor([1e4] + [1e-4] * 5000):
+        total.add(term)
+    assert total.total.dtype == torch.float32
+    assert float(total.total) == pytest.approx(10_000.5, abs=2e-3)
+    assert c2st.conditional_test(*tensors()).statistic == pytest.approx(expected, rel=1e-3)
+
+
+def test_tiles_follow_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    sides = []
+    for free in (2**26, 2**31, 2**40):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device, free=free: (free, free))
+        sides.append(runtime.tile_side(torch.device("cuda")))
+    assert sides == [512, 2816, 8192]
+
+
+@needs_cuda
+def test_statistics_agree_on_cuda():
+    for gpu, cpu in zip(statistics(900, "cuda"), statistics(900)):
+        torch.testing.assert_close(gpu, cpu.cuda(), rtol=1e-3, atol=1e-3)
+
+
+@needs_cuda
+@pytest.mark.parametrize("method", METHODS)
+def test_methods_run_on_cuda(method):
+    on_gpu, on_cpu = (
+        c2st.conditional_test(*tensors(device), method=method) for device in ("cuda", "cpu")
+    )
+    assert on_gpu.pvalue == pytest.approx(on_cpu.pvalue, abs=0.1)
