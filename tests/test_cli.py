@@ -98,6 +98,16 @@ def test_three_groups_with_real_gaps(c2st_, missing, rows):
     assert sum(result["diagnostics"]["rows"]) == rows
 
 
+def test_an_extra_column_is_left_out_but_a_renamed_one_is_refused(c2st_):
+    new = pd.read_csv("new.csv")
+    new.assign(note=1).to_csv("extra.csv", index=False)
+    new.rename(columns={"a": "alpha"}).to_csv("renamed.csv", index=False)
+    status, _, err = c2st_("test old.csv extra.csv --y price")
+    assert status == 0 and "'note' is not in old.csv" in err
+    status, _, err = c2st_("test old.csv renamed.csv --y price")
+    assert status == 2 and "'a', 'alpha'" in err
+
+
 def test_y_can_come_from_files_of_its_own(c2st_):
     for name, part in zip(("x1", "y1", "x2", "y2"), linear(change=1)):
         np.save(name, part)

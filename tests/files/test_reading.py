@@ -25,6 +25,10 @@ VARIANTS = {
     "mac": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "german": GERMAN.replace("\n", "\r\n").encode("cp1252"),
     "american": AMERICAN.encode(),
+    "serial days": CLEAN.replace("2024-01-31", "45322")
+    .replace("2024-02-01", "45323")
+    .replace("2024-03-02", "45353")
+    .encode(),
     "declared": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
 }
@@ -146,6 +150,7 @@ def test_ambiguity_names_the_flag_that_settles_it(save, text, message, option, e
         ('a,b\n1,"x\n2,y\n3,z\n', "a.csv", "row 2.*never closed"),
         ('{"a": 1}\n{"a": \n', "a.jsonl", "row 2 is not JSON"),
         (gzip.compress(CLEAN.encode())[:-20], "a.csv.gz", "cannot be read"),
+        (CLEAN.encode() + b"1,2,\xff,3", "a.csv", "stray byte in row 5"),
         (CLEAN, "a.xlsx", "cannot be read"),
         (CLEAN, "a.parquet", "cannot be read"),
     ],

@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -22,7 +23,7 @@ def report():
 
 
 def test_a_large_pvalue_is_never_called_proof():
-    text = str(c2st.conditional_test(*linear()))
+    text = str(replace(c2st.conditional_test(*linear()), pvalue=0.9))
     assert all(
         part in text
         for part in ("No change", "not proof", "p = ", "400 of 200 + 200", "effective sample size")

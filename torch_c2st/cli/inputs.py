@@ -163,14 +163,20 @@ def _shared_columns(sources: Sources, taken: set[str], left_out: dict[str, str])
     others = [name for name in sources.names if name not in taken]
     left_out |= {name: "is an unnamed index" for name in others if _UNNAMED.fullmatch(fold(name))}
     others = [name for name in others if name not in left_out]
-    if uneven := [name for name in others if sources.lacking(name)]:
-        # Leaving out a column that Y depends on would raise a false alarm, so the user decides.
-        require(
-            False,
-            f"The columns differ: {sources.lacking(uneven[0])[0]} lacks {uneven[0]!r}, and not every file has "
-            f"{listing(uneven)}. Rename them, leave them out with --ignore, or choose columns with --x.",
+    uneven = {name: sources.lacking(name) for name in others if sources.lacking(name)}
+    # If every file lacks some column, one has most likely been renamed.
+    require(
+        len({path for paths in uneven.values() for path in paths}) < len(sources.tables),
+        f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them out "
+        "with --ignore, or choose columns with --x.",
+    )
+    for name, paths in uneven.items():
+        left_out[name] = f"is not in {paths[0]}"
+        sources.notes.append(
+            f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
+            "a shift in it will look like a changed relationship."
         )
-    return others
+    return [name for name in others if name not in uneven]
 
 
 def _is_identifier(name: str, values: pd.Series, group: np.ndarray) -> bool:

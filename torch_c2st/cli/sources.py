@@ -12,6 +12,8 @@ from torch_c2st.files.columns import Column, ColumnReader
 from torch_c2st.files.decoding import foreign_words
 from torch_c2st.files.reading import read_table
 
+_SERIAL_DAY_OF_1970 = 25_569
+
 
 def _words(table: RawTable) -> frozenset[str]:
     head = table.frame.iloc[:2000, :200].select_dtypes(exclude="number")
@@ -88,7 +90,9 @@ class Sources:
             if not pd.isna(part.values).all()
         ]
         if not any(part.is_category for _, part in filled):
-            return np.concatenate(self._on_one_scale(name, parts)).astype(np.float64)
+            return np.concatenate(
+                self._on_one_scale(name, self._on_one_calendar(name, parts))
+            ).astype(np.float64)
         numeric = [str(path) for path, part in filled if not part.is_category]
         require(
             not numeric,
@@ -98,8 +102,21 @@ class Sources:
         codes, levels = pd.factorize(np.concatenate([part.values.astype(object) for part in parts]))
         spelling: dict[str, str] = {}
         return np.array(
-            [*(spelling.setdefault(fold(level), level) for level in levels), None], object
+            [*(spelling.setdefault(fold(level).rstrip("."), level) for level in levels), None],
+            object,
         )[codes]
+
+    def _on_one_calendar(self, name: str, parts: list[Column]) -> list[Column]:
+        """Beside a file with dates, plain numbers can only be a spreadsheet's serial days."""
+        plain = np.concatenate([[], *(p.values for p in parts if not p.is_date)])
+        if not any(part.is_date for part in parts) or np.isnan(plain).all():
+            return parts
+        require(
+            np.nanmin(plain) > 10_000 and np.nanmax(plain) < 80_000,
+            f"Column {name!r} holds dates in one file and numbers in another. Write them one way.",
+        )
+        self.notes.append(f"The numbers in column {name!r} are read as a spreadsheet's dates.")
+        return [p if p.is_date else Column(p.values - _SERIAL_DAY_OF_1970) for p in parts]
 
     def _on_one_scale(self, name: str, parts: list[Column]) -> list[np.ndarray]:
         """Beside a file without the sign, 45% may be 45 or 0.45: take whichever that file uses."""

@@ -97,30 +97,27 @@ def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: R
     if report.concept.reject and searchable:
         regions, columns = locate.regions_of_change(sample.x, adjustment, alpha, rng)
 
-    def describe(region: locate.Region) -> dict[str, Any]:
-        change = (
-            gap.local_gap(quantities[0], sample, adjustment, region.rows, alpha)
-            if quantities
-            else None
-        )
+    def describe(region: locate.Region, level: float) -> dict[str, Any]:
+        rows, change = region.rows, None
+        if quantities:
+            change = gap.local_gap(quantities[0], sample, adjustment, rows, level)
         return {
             "column": region.column,
             "label": region.label,
-            "rows": int(region.rows.sum()),
+            "rows": int(rows.sum()),
             "gap": change,
         }
+
+    def profile(column: str) -> dict[str, Any]:
+        # A column's intervals are read side by side, so they hold together.
+        slices = locate.slices(sample.x, column)[:8]
+        described = [describe(region, alpha / len(slices)) for region in slices]
+        return {"column": column, "name": quantities[0].name, "slices": described}
 
     return replace(
         report,
         gaps=[gap.split_gap(quantity, sample, adjustment, alpha) for quantity in quantities],
         kinds=kinds,
-        regions=[{**describe(region), "pvalue": pvalue} for region, pvalue in regions],
-        profiles=[
-            {
-                "column": column,
-                "name": quantities[0].name,
-                "slices": [describe(r) for r in locate.slices(sample.x, column)[:8]],
-            }
-            for column in (columns[:3] if quantities and searchable else [])
-        ],
+        regions=[{**describe(region, alpha), "pvalue": pvalue} for region, pvalue in regions],
+        profiles=list(map(profile, columns[:3])) if quantities and searchable else [],
     )

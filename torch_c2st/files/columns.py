@@ -38,6 +38,7 @@ class Column:
 
     values: np.ndarray
     is_percent: bool = False
+    is_date: bool = False
 
     @property
     def is_category(self) -> bool:
@@ -61,7 +62,7 @@ class ColumnReader:
         if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
             return self.category(name)
         if column.dtype.kind == "M":
-            return Column(dates.to_days(column))
+            return Column(dates.to_days(column), is_date=True)
         if (plain := self._plain(column)) is not None:
             return Column(np.where(np.isfinite(plain), plain, np.nan))
         codes, cells = self._distinct(name)
@@ -102,7 +103,7 @@ class ColumnReader:
                     f"{text[:60]!r}, which is not {'a percentage' if percent else kind} like the rest. Correct it, pass --na "
                     "with that text to read it as a gap, or pass --categorical with the column's name."
                 )
-        return Column(values[codes], bool(percent))
+        return Column(values[codes], bool(percent), kind == "a date")
 
     def _plain(self, column: pd.Series) -> np.ndarray | None:
         """The fast way, for a column of ordinary numbers in an ordinary file."""

@@ -89,6 +89,7 @@ def decode(path: Path, data: bytes, options: ReadOptions) -> tuple[str, list[str
             text is not None, f"{path} is not {options.encoding} text. Pass another --encoding."
         )
     if text is None and encoding is None:
+        _refuse_damaged_utf8(path, data)
         readings = {
             page: _attempt(data, page) for page in _CODE_PAGES[: None if options.hints else 1]
         }
@@ -105,6 +106,18 @@ def decode(path: Path, data: bytes, options: ReadOptions) -> tuple[str, list[str
     if text is None or "\0" in text[:65536]:
         raise InputError(f"{path} is not readable text. Save it as CSV, or pass --encoding.")
     return text.rstrip("\x1a\0"), notes
+
+
+def _refuse_damaged_utf8(path: Path, data: bytes) -> None:
+    """A code page would garble every accent of a UTF-8 file that has a few stray bytes."""
+    text = data.decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    intact = len(text) - len(text.encode("ascii", "ignore")) - damaged
+    line = text.count("\n", 0, text.find("\ufffd")) + 1
+    require(
+        intact <= 2 * damaged,
+        f"{path} is UTF-8 except for a stray byte in row {line}. Correct it, or pass --encoding.",
+    )
 
 
 def _attempt(data: bytes, encoding: str) -> str | None:

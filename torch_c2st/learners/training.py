@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.trainer.states import TrainerStatus
 from torch import Tensor
 
 from torch_c2st.errors import InputError

@@ -27,7 +27,8 @@ def _verdict(summary: Summary) -> str:
     return f'<header class="{summary.tone}"><h1>{_text(summary.headline)}</h1>{reading}</header>{doubts}'
 
 
-def _tables(summary: Summary) -> str:
+def _tables(summary: Summary, *, of_test: bool) -> str:
+    """The findings, or else the facts of how the test was run."""
     sections = [
         f"<section><h2>{_text(title)}</h2><table>"
         + "".join(
@@ -36,7 +37,7 @@ def _tables(summary: Summary) -> str:
         )
         + "</table></section>"
         for title, rows in summary.sections.items()
-        if rows
+        if rows and title.startswith("The test") == of_test
     ]
     return f'<div class="grid">{"".join(sections)}</div>'
 
@@ -67,7 +68,8 @@ def _pictures(data: Data) -> str:
 
 def card(data: Data) -> str:
     summary = summarize(data)
-    return f'{_style()}<div class="c2st tex2jax_ignore mathjax_ignore">{_verdict(summary)}{_tables(summary)}</div>'
+    body = _verdict(summary) + _tables(summary, of_test=False) + _tables(summary, of_test=True)
+    return f'{_style()}<div class="c2st tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def page(data: Data) -> str:
@@ -78,6 +80,7 @@ def page(data: Data) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f'<title>{_text(summary.headline)}</title>{_style()}</head><body style="margin:0;background:#f4f5f7">'
-        f'<main class="c2st">{_verdict(summary)}{_tables(summary)}{_pictures(data)}'
+        f'<main class="c2st">{_verdict(summary)}{_tables(summary, of_test=False)}'
+        f"{_pictures(data)}{_tables(summary, of_test=True)}"
         f"<footer>{_text(credit)}</footer></main></body></html>\n"
     )
