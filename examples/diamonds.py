@@ -15,7 +15,8 @@ def main() -> None:
     ).groups
     print("Diamonds from ggplot2 (Wickham). Whole rows are sent to a group by carat alone.")
     print(
-        f"Mean carat: {x1.carat.mean():.2f} and {x2.carat.mean():.2f}. Mean price: {y1.mean():,.0f} and {y2.mean():,.0f}."
+        f"Mean carat: {x1.carat.mean():.2f} and {x2.carat.mean():.2f}. Mean price: "
+        f"{y1.mean():,.0f} and {y2.mean():,.0f}."
     )
     for title, prices in (("As they are", y2), ("With group 2's prices raised by 20%", 1.2 * y2)):
         print(f"\n=== {title} ===")

@@ -100,8 +100,8 @@ def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
     run.fit(Model(), batches(*train))
     for look in callback.history:
         print(
-            f"epoch {look['epoch']}: covariate p = {look['covariate_pvalue']:.3f}, concept p = {look['concept_pvalue']:.2g}"
-            + ", alarm" * int(look["alarm"])
+            f"epoch {look['epoch']}: covariate p = {look['covariate_pvalue']:.3f}, concept p = "
+            f"{look['concept_pvalue']:.2g}" + ", alarm" * int(look["alarm"])
         )
 
     # While only X has moved, weights from unlabelled live images can aim training at them.
@@ -118,7 +118,8 @@ def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
                     float((model(live_x[seen:]).argmax(1) != live_y[seen:]).float().mean())
                 )
         print(
-            f"{title}: error on unseen live images {np.mean(errors):.1%} (by seed: {np.round(errors, 3)})"
+            f"{title}: error on unseen live images {np.mean(errors):.1%} (by seed: "
+            f"{np.round(errors, 3)})"
         )
     return callback.history
 

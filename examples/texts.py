@@ -21,7 +21,8 @@ def generated_tickets(rng: np.random.Generator, count: int) -> pd.DataFrame:
     """Made-up support tickets. Billing tickets are the likeliest to be marked urgent."""
     topics = rng.choice(list(TOPICS), count)
     texts = [
-        f"{rng.choice(['Hello', 'Hi', 'Help'])}, {rng.choice(TOPICS[t])} (case {rng.integers(9999)})"
+        f"{rng.choice(['Hello', 'Hi', 'Help'])}, {rng.choice(TOPICS[t])} (case "
+        f"{rng.integers(9999)})"
         for t in topics
     ]
     urgent = rng.random(count) < np.where(topics == "billing", 0.7, 0.2)

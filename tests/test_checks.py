@@ -52,5 +52,18 @@ def test_doubts_are_put_in_words(data, message):
     assert any(message in warning for warning in c2st.conditional_test(*data).warnings)
 
 
+def test_identifiers_and_lone_levels_are_reported():
+    def run(one, two):
+        frames = (
+            pd.DataFrame({"a": x[:, 0], "shop": ids.astype(str)})
+            for x, ids in ((X1, one), (X2, two))
+        )
+        return c2st.conditional_test(next(frames), Y1, next(frames), Y2)
+
+    assert "'shop' hardly ever repeats" in run(np.arange(300), np.arange(300, 600)).warnings[0]
+    lone = run(np.arange(300) % 20, np.r_[np.arange(200) % 20, np.arange(100, 200)])
+    assert lone.diagnostics["rows_used"] == 500 and "too rare" in lone.warnings[0]
+
+
 def test_discrete_data_may_repeat_rows():
     assert c2st.conditional_test(X1.round(), Y1.round(), X2.round(), Y2.round()).warnings == []

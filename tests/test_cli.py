@@ -46,7 +46,8 @@ def test_json_is_alone_on_stdout_and_matches_the_library(c2st_):
 
 def test_exit_status_and_written_files(c2st_, tmp_path):
     status, out, _ = c2st_(
-        "diagnose old.csv new.csv --y price --loss b --fail-on-reject --report r.html --output r.json"
+        "diagnose old.csv new.csv --y price --loss b --fail-on-reject --report r.html "
+        "--output r.json"
     )
     assert status == 1 and "retrain" in out and "Gap in b" in out
     assert c2st.ShiftReport.from_json((tmp_path / "r.json").read_text()).action == "retrain"

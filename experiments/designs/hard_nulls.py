@@ -87,6 +87,7 @@ def video_frames(
 
 HARD_NULLS: dict[str, Callable[..., Draw]] = {
     "300-levels": many_levels,
+    "900-levels": partial(many_levels, levels=900),
     "150-codes": partial(many_levels, levels=150, as_numbers=True),
     "step": shared_step,
     "oblique-step": partial(shared_step, oblique=True),

@@ -116,7 +116,9 @@ def main() -> None:
                 print(f"  {label:52} not measured: {found}", flush=True)
                 continue
             ours = ours or found
-            line = f"  {label:52} {found['seconds']:9.3f} s {found['seconds'] / ours['seconds']:8.2f}x {found['gib']:6.2f} GiB {found['repeats']} repeats"
+            ratio = found["seconds"] / ours["seconds"]
+            line = f"  {label:52} {found['seconds']:9.3f} s {ratio:8.2f}x"
+            line += f" {found['gib']:6.2f} GiB, {found['repeats']} repeats"
             if (
                 name in ("quadratic", "quadratic-large", "klr")
                 and found is not ours

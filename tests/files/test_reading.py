@@ -15,9 +15,27 @@ from torch_c2st import InputError, limits
 from torch_c2st.cli.sources import Sources
 from torch_c2st.files.base import ReadOptions
 
-CLEAN = "price,share,town,day\n1234.5,0.25,Zürich,2024-01-31\n-7.25,0.5,São Paulo,2024-02-01\n30,0.75,Zürich,2024-03-02\n"
-GERMAN = "Preisliste;;;\n\nDay;Town;PRICE;share\n31.01.2024; zürich ;1.234,50 €;25%\n;;;\n01.02.2024;SÃO  PAULO;-7,25 €;50%\n02.03.2024;Zürich;30 €;75%\n"
-AMERICAN = 'price , share,town,day\n"$1,234.50",.25,Zürich,1/31/2024\n($7.25),.5,São Paulo,2/1/2024\n$30,.75,Zürich,"Mar 2, 2024"\n'
+CLEAN = (
+    "price,share,town,day\n"
+    "1234.5,0.25,Zürich,2024-01-31\n"
+    "-7.25,0.5,São Paulo,2024-02-01\n"
+    "30,0.75,Zürich,2024-03-02\n"
+)
+GERMAN = (
+    "Preisliste;;;\n"
+    "\n"
+    "Day;Town;PRICE;share\n"
+    "31.01.2024; zürich ;1.234,50 €;25%\n"
+    ";;;\n"
+    "01.02.2024;SÃO  PAULO;-7,25 €;50%\n"
+    "02.03.2024;Zürich;30 €;75%\n"
+)
+AMERICAN = (
+    "price , share,town,day\n"
+    '"$1,234.50",.25,Zürich,1/31/2024\n'
+    "($7.25),.5,São Paulo,2/1/2024\n"
+    '$30,.75,Zürich,"Mar 2, 2024"\n'
+)
 VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16 tabs": CLEAN.replace(",", "\t").encode("utf-16"),

@@ -232,7 +232,8 @@ def test_ctrl_c_stays_an_interrupt():
 
 def test_fitting_is_silent_and_writes_nothing(tmp_path):
     program = (
-        "import sys, torch_c2st as c; from tests.support import linear; c.conditional_test(*linear());"
+        "import sys, torch_c2st as c; from tests.support import linear; "
+        "c.conditional_test(*linear());"
         "assert 'lightning' not in sys.modules; c.conditional_test(*linear(), method='classifier')"
     )
     done = subprocess.run(

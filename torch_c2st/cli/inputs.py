@@ -73,7 +73,8 @@ def gather(args: argparse.Namespace) -> Inputs:
         }
         require(
             not both,
-            f"Column {listing(both)} is given to {flag} and to {' or '.join(others)}. Give it one role.",
+            f"Column {listing(both)} is given to {flag} and to {' or '.join(others)}. Give it "
+            "one role.",
         )
     categorical = (
         sources.resolve("--categorical", args.categorical)
@@ -146,7 +147,8 @@ def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarr
         names = sorted(set(values[~pd.isna(values)]), key=fold)
         require(
             2 <= len(names) <= limits.MAX_GROUPS,
-            f"--group needs from 2 to {limits.MAX_GROUPS} values, and column {column[0]!r} has {len(names):,}. Choose another column.",
+            f"--group needs from 2 to {limits.MAX_GROUPS} values, and column {column[0]!r} has "
+            f"{len(names):,}. Choose another column.",
         )
         group = pd.Index(names).get_indexer(pd.Index(values))
     for name, count in zip(
@@ -154,7 +156,8 @@ def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarr
     ):
         require(
             count >= limits.MIN_ROWS,
-            f"Group {name!r} has too few rows: {count}. A test needs at least {limits.MIN_ROWS} in each group.",
+            f"Group {name!r} has too few rows: {count}. A test needs at least "
+            f"{limits.MIN_ROWS} in each group.",
         )
     return group, names
 
@@ -220,6 +223,7 @@ def _refuse_gaps(frame: pd.DataFrame, sources: Sources) -> None:
     ]
     require(
         not counts,
-        f"{gaps.any(axis=1).sum()} rows have missing values: {'; '.join(counts)}. Pass --missing drop to leave "
+        f"{gaps.any(axis=1).sum()} rows have missing values: {'; '.join(counts)}. Pass "
+        "--missing drop to leave "
         "those rows out, or --missing keep to treat a gap in X as information.",
     )

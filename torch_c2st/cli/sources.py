@@ -63,8 +63,10 @@ class Sources:
                 if lacking and (everywhere or len(lacking) == len(self.tables)):
                     there = next(t.frame.columns for t in self.tables if t.path == lacking[0])
                     raise InputError(
-                        f"{flag}: {lacking[0]} has no column {name!r}.{suggest(name, there)} Its columns are "
-                        f"{listing(there, 12)}. If those look wrong, pass --delimiter or --header-row."
+                        f"{flag}: {lacking[0]} has no column {name!r}.{suggest(name, there)} "
+                        "Its columns are "
+                        f"{listing(there, 12)}. If those look wrong, pass --delimiter or "
+                        "--header-row."
                     )
                 found += columns
         return list(dict.fromkeys(found))
@@ -137,7 +139,8 @@ class Sources:
         if all(size.any() for size in sizes):
             divisor = 100 if np.log10(sizes[0].mean() / sizes[1].mean()) > 1 else 1
             self.notes.append(
-                f"Column {name!r} has percent signs in some files only; 45% is read as {45 / divisor:g} to match the others."
+                f"Column {name!r} has percent signs in some files only; 45% is read as "
+                f"{45 / divisor:g} to match the others."
             )
         # Rounding undoes the error of the division, so that equal values still tie.
         return [

@@ -207,7 +207,8 @@ def _cluster_codes(clusters: Any, sizes: list[int], origin: Tensor) -> Tensor:
         ids = np.asarray(ids.cpu() if isinstance(ids, Tensor) else ids, dtype=object)
         require(
             ids.shape == (size,),
-            f"clusters needs one id for each of group {k}'s {size} rows, but got shape {ids.shape}.",
+            f"clusters needs one id for each of group {k}'s {size} rows, but got shape "
+            f"{ids.shape}.",
         )
         gaps = pd.isna(ids)
         require(

@@ -130,7 +130,8 @@ def from_rows(
         if len(row) > width and not all(map(is_blank, row[width:])):
             raise InputError(
                 f"{path}: row {number} has {len(row)} cells, but the header in row {header_number} "
-                f"has {width}. Quote any cell that holds the delimiter, or pass --delimiter or --header-row."
+                f"has {width}. Quote any cell that holds the delimiter, or pass --delimiter or "
+                "--header-row."
             )
     body = [(number, row) for number, row in body if row != header]
     frame = pd.DataFrame(

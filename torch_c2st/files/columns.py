@@ -99,9 +99,12 @@ class ColumnReader:
             lacks_sign = bool(percent) and k not in percent and values[k] != 0
             if math.isnan(values[k]) or lacks_sign:
                 raise InputError(
-                    f"{self.table.path}: row {column.index[np.argmax(codes == k)]} of column {name!r} holds "
-                    f"{text[:60]!r}, which is not {'a percentage' if percent else kind} like the rest. Correct it, pass --na "
-                    "with that text to read it as a gap, or pass --categorical with the column's name."
+                    f"{self.table.path}: row {column.index[np.argmax(codes == k)]} of column "
+                    f"{name!r} holds "
+                    f"{text[:60]!r}, which is not {'a percentage' if percent else kind} like "
+                    "the rest. Correct it, pass --na "
+                    "with that text to read it as a gap, or pass --categorical with the "
+                    "column's name."
                 )
         return Column(values[codes], bool(percent), kind == "a date")
 
@@ -175,8 +178,10 @@ class ColumnReader:
             and (
                 self.table.delimiter == "," or (self.table.delimiter != ";" and "," not in example)
             ),
-            f"{self.table.path}: column {name!r} holds {example!r}, where the mark may be a decimal "
-            "or a thousands separator. Pass --decimal . or --decimal , to say which is the decimal.",
+            f"{self.table.path}: column {name!r} holds {example!r}, where the mark may be a "
+            "decimal "
+            "or a thousands separator. Pass --decimal . or --decimal , to say which is the "
+            "decimal.",
         )
         return "."
 
@@ -190,11 +195,13 @@ class ColumnReader:
             orders &= dates.possible_orders(list(filter(dates.looks_like_date, texts))) or orders
         require(
             len(orders) == 1,
-            f"{self.table.path}: column {name!r} holds dates such as {next(iter(dated.values()))!r}, "
+            f"{self.table.path}: column {name!r} holds dates such as "
+            f"{next(iter(dated.values()))!r}, "
             + (
-                "where the day or the month may come first. Pass --date-order dmy or --date-order mdy."
+                "where the day or the month may come first. Pass --date-order dmy or "
+                "--date-order mdy."
                 if orders
-                else "in which neither the day nor the month always comes first. Write them one way."
+                else "in which neither day nor month always comes first. Write them one way."
             ),
         )
         return orders.pop()

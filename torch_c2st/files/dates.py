@@ -38,7 +38,7 @@ def parse_dates(texts: list[str], order: str | None) -> np.ndarray:
     moments = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce")
     days = to_days(moments)
     for dayfirst in (False, True):
-        # Told that days come first, pandas would also swap them in a date that starts with its year.
+        # Told that days come first, pandas would also swap them in year-first dates.
         rows = moments.isna() & (series.str.match(_NUMERIC.pattern) & (order == "dmy")).eq(dayfirst)
         if rows.any():
             days[rows] = to_days(

@@ -8,7 +8,9 @@ _CURRENCY = re.compile(
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{grouping} '’_]\d{{3}})+|[1-9]\d?(?:[{grouping}]\d\d)+[{grouping}]\d{{3}}"
+    western = rf"[1-9]\d{{0,2}}(?:[{grouping} '’_]\d{{3}})+"
+    indian = rf"[1-9]\d?(?:[{grouping}]\d\d)+[{grouping}]\d{{3}}"
+    grouped = f"{western}|{indian}"
     return re.compile(rf"(?=[{decimal}]?\d)({grouped}|\d*)(?:[{decimal}](\d*))?([eE][+-]?\d+)?")
 
 

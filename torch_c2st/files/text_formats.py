@@ -38,7 +38,7 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
 
 
 def _sniff(text: str) -> tuple[str, int]:
-    """Return the delimiter that cuts the header and the rows into the same width, and that width."""
+    """Return the delimiter that cuts the header and the rows to one width, and that width."""
 
     def fit(delimiter: str) -> tuple[float, int]:
         reader = csv.reader(

@@ -14,6 +14,7 @@ FEW_LEVELS = 12
 MOST_LEVELS = 2048
 NARROW = 128
 MOST_LINEAR = 1024
+_IDENTIFIER_SHARE = 0.2
 _KEPT_VARIANCE = 0.95
 _FEWEST_COMPONENTS = 48
 
@@ -27,20 +28,31 @@ class Columns:
     factors: list[tuple[Tensor, int]]
     # Each column's share of the distance between rows: equal, except for principal components.
     share: Tensor
-    lost_variance: float = 0.0
+    # The rows whose levels are all modelled, and the categories that are mere identifiers.
+    comparable: Tensor
+    ignored: list[str]
+    lost_variance: float
 
     @classmethod
     def of(cls, x: Features, rng: Rng) -> "Columns":
         numeric, share, lost = _reduce(x.numeric, x.image_shape is not None, rng)
-        parts, factors = [numeric], []
+        parts, factors, ignored = [numeric], [], []
+        comparable = numeric.new_ones(len(x), dtype=torch.bool)
         for j, levels in enumerate(x.levels):
             if len(levels) <= FEW_LEVELS:
                 parts.append(x.indicators(j))
                 continue
-            # Levels seen once say nothing about any other row, so they share one code.
-            count = min(int((x.codes[:, j].bincount() > 1).sum()) + 1, len(levels), MOST_LEVELS)
-            factors.append((x.codes[:, j].clamp(max=count - 1), count))
+            repeated = int((x.codes[:, j].bincount() > 1).sum())
+            if (x.codes[:, j] < repeated).float().mean() < _IDENTIFIER_SHARE:
+                ignored.append(x.category_names[j])
+                continue
+            # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
+            count = min(repeated, MOST_LEVELS)
+            factors.append((x.codes[:, j].clamp(max=count), count + 1))
+            comparable &= x.codes[:, j] < count
             parts.append(x.indicators(j, 5)[:, :4])
+        if not any(part.shape[1] for part in parts):
+            parts.append(numeric.new_zeros((len(x), 1)))
         values = torch.cat(parts, 1)
         share = torch.cat([share, share.new_full((values.shape[1] - len(share),), 0.5)])
         varies = values.amax(0) > values.amin(0)
@@ -48,7 +60,9 @@ class Columns:
             varies[0] = True
         values, share = values[:, varies], share[varies]
         rank = torch.cat([ranks(part) for part in values.split(max(1, 2**22 // len(values)), 1)], 1)
-        return cls(_tame(values, rank), rank, factors, share / share.sum(), lost)
+        return cls(
+            _tame(values, rank), rank, factors, share / share.sum(), comparable, ignored, lost
+        )
 
     def __len__(self) -> int:
         return len(self.linear)

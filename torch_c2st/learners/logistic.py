@@ -1,4 +1,4 @@
-"""The paper's linear and kernel logistic regressions. On a numeric target they are least squares."""
+"""The paper's linear and kernel logistic regressions. On numbers they are least squares."""
 
 from dataclasses import dataclass
 

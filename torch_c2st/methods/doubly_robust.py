@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require_count
+from torch_c2st.errors import listing, require_count
 from torch_c2st.functional.families import GaussianScores
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.growing import FITTING_ROWS
@@ -51,9 +51,9 @@ class DoublyRobust(Method):
         return adjust(sample, self.folds, learner, rng)
 
     def conclude(self, adjustment: Adjustment, rng: Rng) -> Outcome:
-        rows = len(adjustment.logit)
+        rows, used = len(adjustment.logit), int(adjustment.columns.comparable.sum())
         diagnostics = {**adjustment.diagnostics, "nuisance_rows": min(rows, FITTING_ROWS)}
-        outcome = Outcome(0.0, 1.0, rows, adjustment.logit, None, diagnostics, _doubts(adjustment))
+        outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, diagnostics, _doubts(adjustment))
         if adjustment.directions:
             plan = plan_search(adjustment, rng)
             scores = GaussianScores.of(*adjustment.projection.scores(plan.build), self.draws, rng)
@@ -69,6 +69,16 @@ def _doubts(adjustment: Adjustment) -> list[str]:
         doubts.append(
             f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
             "the p-value is rough. Add rows, merge rare levels or use fewer columns."
+        )
+    if ignored := adjustment.columns.ignored:
+        doubts.append(
+            f"Column {listing(ignored)} hardly ever repeats, like an identifier, so it was not "
+            "adjusted for. Leave it out, or pass it through an encoder."
+        )
+    if (lone := int((~adjustment.columns.comparable).sum())) > 0.1 * rows:
+        doubts.append(
+            f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
+            "and give no evidence. Merge rare levels to use them."
         )
     if (lost := adjustment.columns.lost_variance) > 0.25:
         doubts.append(

@@ -22,6 +22,7 @@ from torch_c2st.runtime import Rng, chunks
 
 _ANCHORS = 192
 _FEATURES = 24
+_MOST_MULTIPLIERS = 250_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,11 @@ class MMD(RatioMethod):
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         folds = self.make_folds(sample.second, paired=True)
+        require(
+            self.gamma < 1 or self.draws * folds.first.numel() <= _MOST_MULTIPLIERS,
+            f"method='mmd-quadratic' cannot hold {self.draws} draws for {folds.rows:,} rows. "
+            "Use 'auto' or 'mmd-block', or fewer draws.",
+        )
         ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, folds.split, rng)
         x, y = (
             self._scaled(part.dense(standardized=self.standardize)) for part in (sample.x, sample.y)

@@ -116,7 +116,8 @@ class ShiftCallback(Callback):
         version = state_dict.get("format_version")
         require(
             version == FORMAT_VERSION,
-            f"ShiftCallback's saved state has format version {version!r}, and this release reads {FORMAT_VERSION}. Upgrade torch-c2st.",
+            f"ShiftCallback's saved state has format version {version!r}, and this release "
+            f"reads {FORMAT_VERSION}. Upgrade torch-c2st.",
         )
         self.history, self._weights = copy.deepcopy(state_dict["history"]), state_dict["weights"]
 
@@ -159,6 +160,7 @@ class ShiftCallback(Callback):
             on_step=bool(self.every_n_steps),
             on_epoch=not self.every_n_steps,
             batch_size=1,
+            sync_dist=True,
         )
         # Straight to the loggers, since `log` would drop any look between two logging steps.
         for logger in trainer.loggers:

@@ -75,7 +75,8 @@ def take_look(
     counts = [len(x) for x, _ in groups]
     if len(groups) < 2 or min(counts) < limits.MIN_ROWS:
         warnings.warn(
-            f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows of both "
+            f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
+            "of both "
             "the reference and the current data. The p-values are reported as 1, with ready=0.",
             stacklevel=3,
         )

@@ -49,13 +49,14 @@ class ShiftMetric(Metric):
     def __init__(
         self, capacity: int = 2000, method: Any = "auto", seed: int = 0, **kwargs: Any
     ) -> None:
-        super().__init__(**kwargs)
+        # With a cache, a rank that got no new rows would skip the sync, and the others hang.
+        super().__init__(**{"compute_with_cache": False, **kwargs})
         require_count("capacity", capacity, limits.MIN_ROWS)
         require_count("seed", seed, 0)
         self.capacity, self.method, self.seed = capacity, resolve(method), seed
         self.add_state("layout", torch.zeros(_MOST_AXES + 3, dtype=torch.long), "max")
         self.add_state("updates", torch.tensor(0), "sum")
-        # Flat (key, x, y) rows: a rank that saw nothing then has the same number of axes as the rest.
+        # Flat (key, x, y) rows: a rank that saw nothing then has as many axes as the rest.
         for side in _SIDES:
             self.add_state(side, [], "cat")
 

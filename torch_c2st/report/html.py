@@ -24,7 +24,8 @@ def _style() -> str:
 def _verdict(summary: Summary) -> str:
     reading = "".join(f"<p>{_text(line)}</p>" for line in summary.reading)
     doubts = "".join(f'<p class="warning"><b>Warning.</b> {_text(w)}</p>' for w in summary.warnings)
-    return f'<header class="{summary.tone}"><h1>{_text(summary.headline)}</h1>{reading}</header>{doubts}'
+    headline = f"<h1>{_text(summary.headline)}</h1>"
+    return f'<header class="{summary.tone}">{headline}{reading}</header>{doubts}'
 
 
 def _tables(summary: Summary, *, of_test: bool) -> str:
@@ -61,7 +62,8 @@ def _pictures(data: Data) -> str:
             )
             source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
             sections.append(
-                f'<section><h2>{_text(title)}</h2><img alt="{_text(title)}" src="{source}"></section>'
+                f'<section><h2>{_text(title)}</h2><img alt="{_text(title)}" '
+                f'src="{source}"></section>'
             )
     return f'<div class="grid">{"".join(sections)}</div>'
 
@@ -79,7 +81,8 @@ def page(data: Data) -> str:
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<title>{_text(summary.headline)}</title>{_style()}</head><body style="margin:0;background:#f4f5f7">'
+        f"<title>{_text(summary.headline)}</title>{_style()}</head><body "
+        'style="margin:0;background:#f4f5f7">'
         f'<main class="c2st">{_verdict(summary)}{_tables(summary, of_test=False)}'
         f"{_pictures(data)}{_tables(summary, of_test=True)}"
         f"<footer>{_text(credit)}</footer></main></body></html>\n"

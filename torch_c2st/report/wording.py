@@ -109,7 +109,7 @@ def _facts(data: Data) -> list[tuple[str, str]]:
         sizes = " + ".join(f"{count:,}" for count in found["rows"])
         clusters = f", in {found['clusters']:,} clusters" if "clusters" in found else ""
         facts.append(("rows used", f"{found['rows_used']:,} of {sizes}{clusters}"))
-    if found.get("nuisance_rows", 0) not in (0, found.get("rows_used")):
+    if 0 < found.get("nuisance_rows", 0) < found.get("rows_used", 0):
         facts.append(("models fitted on", f"{found['nuisance_rows']:,} of those rows"))
     if "overlap" in found:
         facts.append(("overlap in X", f"{found['overlap']:.0%}"))
@@ -143,7 +143,8 @@ def _reading(data: Data) -> tuple[str, str, list[str]]:
         if mix_fits:
             reading.append(
                 "No change in X given Y was detected, so a shift in Y's mix alone also fits. If Y "
-                "causes X, as a disease causes symptoms, reweighting by Y may do in place of retraining."
+                "causes X, as a disease causes symptoms, reweighting by Y may do in place of "
+                "retraining."
             )
         return "Y given X has changed: retrain.", "changed", reading
     if data["action"] == "reweight":
@@ -155,7 +156,8 @@ def _reading(data: Data) -> tuple[str, str, list[str]]:
     reading = [_NOT_PROOF]
     if label["reject"]:
         reading.append(
-            "X given Y did test as changed, which cannot happen alone. That is chance, or a small shift that the other tests missed."
+            "X given Y did test as changed, which cannot happen alone. That is chance, or a "
+            "small shift that the other tests missed."
         )
     return "No shift was detected: nothing to do.", "quiet", reading
 
@@ -176,7 +178,8 @@ def _diagnosis(data: Data) -> Summary:
             question,
             "cannot tell"
             if data[key]["inconclusive"]
-            else f"{'yes' if data[key]['reject'] else 'not detected'}, {p_text(data[key]['pvalue'])}",
+            else ("yes, " if data[key]["reject"] else "not detected, ")
+            + p_text(data[key]["pvalue"]),
         )
         for key, question in questions.items()
     ]
@@ -194,7 +197,8 @@ def _diagnosis(data: Data) -> Summary:
                 )
             )
         summary.sections[
-            f"Gap in {gap['name']}, group 2 minus group 1 ({100 * (1 - concept['alpha']):g}% intervals)"
+            f"Gap in {gap['name']}, group 2 minus group 1 ({100 * (1 - concept['alpha']):g}% "
+            "intervals)"
         ] = rows
     summary.sections["What changed (adjusted)"] = [
         (

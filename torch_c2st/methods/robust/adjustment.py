@@ -49,7 +49,7 @@ def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adj
     weight = logit.sigmoid() * (-logit).sigmoid()
     effect = design_effect(columns, sample.clusters)
     basis = rich_basis(columns, [group, *responses.fits], indices, weight, rng)
-    projection = Projection(*basis, sample.z, logit, sample.clusters, effect)
+    projection = Projection(*basis, sample.z, logit, sample.clusters, effect, columns.comparable)
     directions = responses.directions
     if directions:
         left = projection.remove(torch.cat([d.values for d in directions], 1))

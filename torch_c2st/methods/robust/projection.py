@@ -59,17 +59,18 @@ class Projection:
         logit: Tensor,
         clusters: Tensor | None,
         design_effect: float,
+        included: Tensor | bool = True,
     ) -> None:
         self.terms, self.clusters = basis, clusters
         chance = logit.sigmoid()
-        self.weight = (chance * (1 - chance)).clamp(min=1e-4)
+        self.weight = (chance * (1 - chance)).mul(included).clamp(min=1e-4)
         self._runs = chunks(len(z), 4096)
         small = len(z) * len(penalty) <= _CACHED_VALUES
         self._active = penalty.isfinite().to(z.device)
         self._cache = [self._design(rows) for rows in self._runs] if small else None
         penalty = penalty[penalty.isfinite()] * design_effect
         gram, moment = RunningSum(z), RunningSum(z)
-        self.error = z - chance
+        self.error = (z - chance) * included
         for rows, values in self._blocks():
             gram.add(values.T @ (values * self.weight[rows, None]))
             moment.add(values.T @ self.error[rows, None])
