@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from torch_c2st.data.features import Features
@@ -76,7 +76,7 @@ def conditional_gap(
 def _interval(
     estimate: float, influence: Tensor, quantity: Quantity, sample: Sample, alpha: float
 ) -> dict[str, float]:
-    margin = -float(special.ndtri(alpha / 2)) * _standard_error(influence, sample.clusters)
+    margin = -float(scipy.special.ndtri(alpha / 2)) * _standard_error(influence, sample.clusters)
     bounds = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
     return {key: value * quantity.scale for key, value in bounds.items()}
 
@@ -90,7 +90,7 @@ def split_gap(
     raw_influence = torch.where(second, (values - means[1]) / n2, (means[0] - values) / n1)
     unexplained, influence = conditional_gap(quantity, adjustment)
     # The test spends about half of its level on a plain change in the mean.
-    detectable = float(special.ndtri(0.8) - special.ndtri(alpha / 4))
+    detectable = float(scipy.special.ndtri(0.8) - scipy.special.ndtri(alpha / 4))
     return {
         "name": quantity.name,
         "raw": _interval(raw, raw_influence, quantity, sample, alpha),

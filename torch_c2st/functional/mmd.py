@@ -47,7 +47,7 @@ def block_mmd(
     True
     """
     require_count("block_size", block_size, 2)
-    v1, v2, ratio = _prepare(v1, v2, ratio, bandwidth, kernel)
+    v1, v2, ratio, scaled = _prepare(v1, v2, ratio, bandwidth, kernel)
     folds, blocks = len(v1), v1.shape[1] // block_size
     require(blocks >= 2, f"block_size={block_size} leaves fewer than 2 blocks. Make it smaller.")
     a, b, r = (
@@ -57,10 +57,15 @@ def block_mmd(
     with full_precision():
         if block_size > side:
             ones = r.new_ones((block_size, 1))
-            sums = [_pair_sums(_tile(*block, kernel), ones) for block in zip(a, b, r, strict=True)]
+            sums = [
+                _pair_sums(_tile(scaled(a[k]), scaled(b[k]), r[k], kernel), ones)
+                for k in range(len(a))
+            ]
         else:
             function, run = batched_kernel(kernel), side**2 // block_size**2
-            sums = [_block_sums(a[s], b[s], r[s], function) for s in chunks(len(a), run)]
+            sums = [
+                _block_sums(scaled(a[s]), scaled(b[s]), r[s], function) for s in chunks(len(a), run)
+            ]
     eta = torch.cat(sums).view(folds, blocks) / (block_size - 1)
     return pool_folds(studentize(eta.mean(1), eta.var(1) / blocks)).to(v1.dtype)
 
@@ -88,7 +93,7 @@ def quadratic_mmd(
     >>> quadratic_mmd(v, v + 9, torch.ones(2), bandwidth=1.0, multipliers=signs)
     (tensor(2.8284), tensor([-2.8284]))
     """
-    v1, v2, ratio = _prepare(v1, v2, ratio, bandwidth, kernel)
+    v1, v2, ratio, scaled = _prepare(v1, v2, ratio, bandwidth, kernel)
     folds, m = ratio.shape
     multipliers = multipliers[None] if multipliers.ndim == 2 else multipliers
     require(
@@ -99,15 +104,15 @@ def quadratic_mmd(
     with full_precision():
         for a, b, r, xi in zip(v1, v2, ratio, multipliers, strict=True):
             signs = torch.cat([torch.ones_like(r)[:, None], xi.T.to(r)], 1)
-            total.add(_pair_sums(_tile(a, b, r, kernel), signs))
+            total.add(_pair_sums(_tile(scaled(a), scaled(b), r, kernel), signs))
     values = (total.total / (folds * (m * (m - 1)) ** 0.5)).to(v1.dtype)
     return values[0], values[1:]
 
 
 def _prepare(
     v1: Tensor, v2: Tensor, ratio: Tensor, bandwidth: float | Tensor, kernel: str | Kernel
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Check shapes, add the axis of folds, and scale the rows."""
+) -> tuple[Tensor, Tensor, Tensor, Callable[[Tensor], Tensor]]:
+    """Check shapes and add the axis of folds. Also return the function that scales rows."""
     require(
         v1.ndim in (2, 3) and v1.shape == v2.shape and ratio.shape == v2.shape[:-1],
         f"v1 and v2 must both be (m, d) and ratio (m,), not {tuple(v1.shape)}, "
@@ -121,8 +126,8 @@ def _prepare(
         v1, v2, ratio = v1[None], v2[None], ratio[None]
     scale = bandwidth.to(v1) if isinstance(bandwidth, Tensor) else bandwidth
     # Far from the origin, a distance taken through products loses its digits.
-    centre = v1.mean(1, keepdim=True) if kernel in ("gaussian", "laplace") else 0
-    return (v1 - centre) / scale, (v2 - centre) / scale, ratio
+    centre = v1[0, :4096].mean(0) if kernel in ("gaussian", "laplace") else 0
+    return v1, v2, ratio, lambda rows: (rows - centre).div_(scale)
 
 
 def _block_sums(a: Tensor, b: Tensor, r: Tensor, kernel: Kernel) -> Tensor:

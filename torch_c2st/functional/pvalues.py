@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 SMALLEST = 1e-300
@@ -31,7 +31,9 @@ def draws_pvalue(statistic: Tensor, draws: Tensor) -> float:
 
 def normal_pvalue(statistic: Tensor | float, *, two_sided: bool = False) -> float:
     z = float(statistic)
-    return max(SMALLEST, float(2 * special.ndtr(-abs(z)) if two_sided else special.ndtr(-z)))
+    return max(
+        SMALLEST, float(2 * scipy.special.ndtr(-abs(z)) if two_sided else scipy.special.ndtr(-z))
+    )
 
 
 def studentize(mean: Tensor, variance: Tensor) -> Tensor:

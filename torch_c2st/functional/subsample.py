@@ -3,7 +3,7 @@
 import bisect
 import math
 
-from scipy import special
+import scipy
 
 from torch_c2st.errors import require_count, require_share
 
@@ -28,6 +28,6 @@ def subsample_size(n1: int, n2: int, epsilon: float, *, exact: bool = False) -> 
         return math.floor(total / (a + math.sqrt(a * a - 1)))
 
     def overflow(size: int) -> float:
-        return max(special.bdtrc(n, size, n / total) if size > n else 0.0 for n in (n1, n2))
+        return max(scipy.special.bdtrc(n, size, n / total) if size > n else 0.0 for n in (n1, n2))
 
     return bisect.bisect_right(range(total), epsilon, key=overflow) - 1
