@@ -125,6 +125,8 @@ def test_reduced_precision_is_switched_off_and_back_on():
             assert all(map(torch.equal, statistics(50), expected))
             assert c2st.conditional_test(*tensors()) == result
             assert torch.is_autocast_enabled("cpu")
+        with runtime.full_precision():
+            assert torch.get_float32_matmul_precision() == "highest"
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")

@@ -1,24 +1,17 @@
 """From the command's files and flags to groups of X and Y."""
 
 import argparse
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from torch_c2st import limits
-from torch_c2st.checks.leaks import GIVEAWAY_SHARE, shared_shares
+from torch_c2st.cli import default_x
 from torch_c2st.cli.sources import Sources
-from torch_c2st.data.sample import prepare
 from torch_c2st.errors import listing, require
 from torch_c2st.files.base import ReadOptions, fold
 from torch_c2st.files.decoding import foreign_words
-
-_UNNAMED = re.compile(r"\(unnamed column \d+\)|unnamed: \d+|__index_level_\d+__")
-_ID_NAME = re.compile(
-    r"(?i:(?:^|[\W_])(?:id|uuid|key|index|idx|no|nr|number|row)$|^id[\W_])|[a-z]I[dD]$|^#$"
-)
 
 
 @dataclass
@@ -37,81 +30,69 @@ class Inputs:
 
 
 def gather(args: argparse.Namespace) -> Inputs:
-    require(bool(args.y or args.y_file), "Name the response with --y.")
     require(
         (len(args.files) == 1) == (args.group is not None),
         "Give a file for each group, or one file and the column that splits it with --group.",
     )
-    hints = foreign_words(" ".join([*args.y, *args.x, args.group or ""]))
-    options = ReadOptions(
-        args.encoding,
-        args.delimiter,
-        args.decimal,
-        args.header_row,
-        args.date_order,
-        args.sheet,
-        tuple(args.na),
-        hints,
-    )
+    options = _read_options(args)
     sources = Sources(args.files, options)
     y_sources = _response_files(args, sources, options) if args.y_file else sources
-    roles = {
-        flag: sources.resolve(flag, [value] if value else [])
-        for flag, value in (
-            ("--group", args.group),
-            ("--cluster", args.cluster),
-            ("--loss", args.loss),
-        )
-    }
-    y_names = y_sources.resolve("--y", args.y) if args.y else y_sources.names
+    y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
     require(bool(y_names), "Name the response with --y.")
-    roles["--y"] = [] if args.y_file else y_names
     x_names = sources.resolve("--x", args.x)
-    for flag, others in (("--x", ("--y", "--group")), ("--y", ("--group",))):
-        both = set(x_names if flag == "--x" else y_names) & {
-            name for other in others for name in roles[other]
-        }
-        require(
-            not both,
-            f"Column {listing(both)} is given to {flag} and to {' or '.join(others)}. Give it "
-            "one role.",
-        )
-    categorical = (
-        sources.resolve("--categorical", args.categorical)
-        if not args.y_file
-        else [*args.categorical, *",".join(args.categorical).split(",")]
+    by, cluster, loss = (_one_column(sources, args, flag) for flag in ("group", "cluster", "loss"))
+    reserved = [*by, *(y_names if y_sources is sources else [])]
+    twice = [name for name in reserved if (reserved + x_names).count(name) > 1]
+    require(
+        not twice,
+        f"Column {listing(set(twice))} is named twice among --x, --y and --group. Give it one "
+        "role.",
     )
+    own = [name for name in args.categorical if args.y_file and not y_sources.lacking(name)]
+    categorical = y_sources.resolve("--categorical", own)
+    categorical += sources.resolve("--categorical", [n for n in args.categorical if n not in own])
 
     def frame(source: Sources, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(
             {name: source.column(name, categorical=name in categorical) for name in names}
         )
 
-    group, names = _groups(sources, roles["--group"], args.missing)
+    group, names = _groups(sources, by, args.missing)
     left_out: dict[str, str] = {}
-    if not x_names:
+    if x_names:
+        x = frame(sources, x_names)
+    else:
         taken = {
-            *(name for each in roles.values() for name in each),
+            *reserved,
+            *cluster,
+            *loss,
             *sources.resolve("--ignore", args.ignore, everywhere=False),
         }
-        x_names = _shared_columns(sources, taken, left_out)
-    x = frame(sources, x_names)
-    if not args.x and x_names:
-        x = _usable(x, group, left_out)
-    require(
-        not x.columns.empty,
-        "No column is left for X"
-        + "".join(f"; {name!r} {why}" for name, why in left_out.items())
-        + ". Name some with --x.",
-    )
-    cluster = sources.column(roles["--cluster"][0], categorical=True) if args.cluster else None
-    loss = frame(sources, roles["--loss"]) if args.loss else None
-    inputs = Inputs(
-        x, frame(y_sources, y_names), group, names, cluster, loss, left_out, sources.notes
-    )
+        x = default_x.usable(
+            frame(sources, default_x.shared_columns(sources, taken, left_out)), group, left_out
+        )
+    reasons = "".join(f"; {name!r} {why}" for name, why in left_out.items())
+    require(not x.columns.empty, f"No column is left for X{reasons}. Name some with --x.")
+    y, losses = frame(y_sources, y_names), frame(sources, loss) if loss else None
     if args.missing == "raise":
-        _refuse_gaps(pd.concat([inputs.x, inputs.y, loss], axis=1), sources)
-    return inputs
+        _refuse_gaps(pd.concat([x, y, losses], axis=1), sources)
+    ids = sources.column(cluster[0], categorical=True) if cluster else None
+    return Inputs(x, y, group, names, ids, losses, left_out, sources.notes)
+
+
+def _read_options(args: argparse.Namespace) -> ReadOptions:
+    flags = ("encoding", "delimiter", "decimal", "header_row", "date_order", "sheet")
+    hints = foreign_words(" ".join([*args.y, *args.x, args.group or ""]))
+    return ReadOptions(
+        **{flag: getattr(args, flag) for flag in flags}, na=tuple(args.na), hints=hints
+    )
+
+
+def _one_column(sources: Sources, args: argparse.Namespace, flag: str) -> list[str]:
+    value = getattr(args, flag)
+    found = sources.resolve(f"--{flag}", [] if value is None else [value])
+    require(value is None or len(found) == 1, f"--{flag} takes one column, not {value!r}.")
+    return found
 
 
 def _response_files(args: argparse.Namespace, sources: Sources, options: ReadOptions) -> Sources:
@@ -160,59 +141,6 @@ def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarr
             f"{limits.MIN_ROWS} in each group.",
         )
     return group, names
-
-
-def _shared_columns(sources: Sources, taken: set[str], left_out: dict[str, str]) -> list[str]:
-    others = [name for name in sources.names if name not in taken]
-    left_out |= {name: "is an unnamed index" for name in others if _UNNAMED.fullmatch(fold(name))}
-    others = [name for name in others if name not in left_out]
-    uneven = {name: sources.lacking(name) for name in others if sources.lacking(name)}
-    # If every file lacks some column, one has most likely been renamed.
-    require(
-        len({path for paths in uneven.values() for path in paths}) < len(sources.tables),
-        f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them out "
-        "with --ignore, or choose columns with --x.",
-    )
-    for name, paths in uneven.items():
-        left_out[name] = f"is not in {paths[0]}"
-        sources.notes.append(
-            f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
-            "a shift in it will look like a changed relationship."
-        )
-    return [name for name in others if name not in uneven]
-
-
-def _is_identifier(name: str, values: pd.Series, group: np.ndarray) -> bool:
-    present = values.dropna()
-    distinct = sum(part.nunique() for _, part in values.groupby(group)) > 0.95 * len(present)
-    if values.dtype.kind != "f":
-        return distinct or present.nunique() > limits.MAX_LEVELS
-    if not distinct or (present % 1 != 0).any():
-        return False
-    counts_up = (present.diff() == 1).mean() > 0.9 or (
-        present.groupby(group[present.index]).diff() == 1
-    ).mean() > 0.9
-    return bool(counts_up or _ID_NAME.search(name))
-
-
-def _usable(x: pd.DataFrame, group: np.ndarray, left_out: dict[str, str]) -> pd.DataFrame:
-    for name, values in x.items():
-        if values.isna().all():
-            left_out[str(name)] = "is empty"
-        elif _is_identifier(str(name), values, group):
-            left_out[str(name)] = "looks like an identifier"
-    x = x.drop(columns=list(left_out), errors="ignore")
-    if not x.columns.empty:
-        parts = [(x[group == k], None) for k in range(group.max() + 1)]
-        sample, _ = prepare(parts, seed=0, missing="keep", labelled=False)
-        for k in range(len(parts) if len(parts) > 2 else 1):
-            shares = shared_shares(sample.x, sample.group == k)
-            left_out |= {
-                n: "gives the group away"
-                for n in x.columns
-                if min(shares[n], shares.get(f"{n} is missing", 1)) <= GIVEAWAY_SHARE
-            }
-    return x.drop(columns=list(left_out), errors="ignore")
 
 
 def _refuse_gaps(frame: pd.DataFrame, sources: Sources) -> None:

@@ -191,6 +191,14 @@ def _from_columns(data: Any, argument: str) -> Table:
     return Table(torch.from_numpy(numeric), names, categories, named)
 
 
+def to_days(moments: Any) -> np.ndarray:
+    """A series of dates or times as days since 1970."""
+    import pandas as pd
+
+    since = pd.to_datetime(moments, utc=True) - pd.Timestamp(0, tz="UTC")
+    return (since / pd.Timedelta(days=1)).to_numpy(np.float64, copy=True, na_value=np.nan)
+
+
 def _read_column(column: Any, where: str) -> np.ndarray:
     """Return float64 numbers (dates in days since 1970), or objects for a category."""
     import pandas as pd
@@ -199,8 +207,7 @@ def _read_column(column: Any, where: str) -> np.ndarray:
     if kind in _NUMBER_KINDS:
         return column.to_numpy(np.float64, na_value=np.nan)
     if kind in _TIME_KINDS:
-        since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-        return (since / pd.Timedelta(days=1)).to_numpy(np.float64, na_value=np.nan)
+        return to_days(column)
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column).dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
     values = column.to_numpy(object)

@@ -12,7 +12,7 @@ from torch_c2st.functional.families import GaussianScores, combine_evidence
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
 from torch_c2st.methods.robust.adjustment import Adjustment
 from torch_c2st.methods.robust.search import Plan, plan_search
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, chunks
 
 _DRAWS = 1999
 _COLUMNS_AT_ONCE = 10
@@ -121,51 +121,48 @@ def regions_of_change(
     Also returns the columns in order of evidence. A change that is the same everywhere has no
     such subgroup. Of a subgroup and its complement, the one that changed more is named.
     """
-    weight, directions = adjustment.projection.weight, _leading_directions(adjustment)
-    strongest: list[tuple[float, Region]] = []
-    null = None
-    batches = [
-        x.names[start : start + _COLUMNS_AT_ONCE]
-        for start in range(0, len(x.names), _COLUMNS_AT_ONCE)
-    ]
-    for batch in batches:
-        regions = [region for column in batch for region in _candidates(x, column)]
-        if not regions:
-            continue
-        inside = torch.stack([region.rows for region in regions], 1).float()
-        information = weight @ inside
-        usable = (torch.minimum(information, weight.sum() - information) >= 3).nonzero()[:, 0]
-        if len(usable) == 0:
-            continue
-        regions, inside, information = (
-            [regions[k] for k in usable.tolist()],
-            inside[:, usable],
-            information[usable],
-        )
-        plan = Plan()
-        plan.add(directions, inside - information / weight.sum())
-        scores = GaussianScores.of(*adjustment.projection.scores(plan.build), _DRAWS, rng)
-        largest = scores.draws.abs().amax(1)
-        # Separate batches are drawn independently, which can only overstate their maximum.
-        null = largest if null is None else torch.maximum(null, largest)
-        contrast, which = scores.observed.view(-1, len(regions)).abs().max(0)
-        pull = (directions * adjustment.projection.residual[:, None])[:, which.to(inside.device)]
-        within = (pull * inside).sum(0) / information
-        without = (pull * (1 - inside)).sum(0) / (weight.sum() - information)
-        for region, size, stronger in zip(
-            regions, contrast.tolist(), (within.abs() >= without.abs()).tolist(), strict=True
-        ):
-            if stronger:
-                strongest.append((size, region))
-    best: dict[str, tuple[float, Region]] = {}
-    for size, region in sorted(strongest, key=lambda pair: -pair[0]):
-        best.setdefault(region.column, (size, region))
-    if null is None:
+    contrasts: list[tuple[float, Region]] = []
+    nulls = []
+    for batch in chunks(len(x.names), _COLUMNS_AT_ONCE):
+        regions = [region for column in x.names[batch] for region in _candidates(x, column)]
+        if regions := _informative(regions, adjustment.projection.weight):
+            found, null = _contrasts(regions, adjustment, rng)
+            contrasts += found
+            nulls.append(null)
+    if not contrasts:
         return [], []
-    adjusted = monte_carlo_pvalue(
-        null.new_tensor([size for size, _ in best.values()]), null
-    ).tolist()
-    found = [
-        (region, p) for (_, region), p in zip(best.values(), adjusted, strict=True) if p <= alpha
-    ]
-    return found[:5], list(best)
+    best: dict[str, tuple[float, Region]] = {}
+    for size, region in sorted(contrasts, key=lambda pair: -pair[0]):
+        best.setdefault(region.column, (size, region))
+    sizes, regions = map(list, zip(*best.values(), strict=True))
+    # The batches are drawn independently, which can only overstate their maximum.
+    largest = torch.stack(nulls).amax(0)
+    adjusted = monte_carlo_pvalue(largest.new_tensor(sizes), largest).tolist()
+    return [pair for pair in zip(regions, adjusted, strict=True) if pair[1] <= alpha][:5], list(
+        best
+    )
+
+
+def _informative(regions: list[Region], weight: Tensor) -> list[Region]:
+    """The regions that have overlapping rows both inside and outside."""
+    total = float(weight.sum())
+    return [region for region in regions if 3 <= float(weight @ region.rows.float()) <= total - 3]
+
+
+def _contrasts(
+    regions: list[Region], adjustment: Adjustment, rng: Rng
+) -> tuple[list[tuple[float, Region]], Tensor]:
+    """Score the regions that changed more than their complements, and draw the largest score."""
+    projection, directions = adjustment.projection, _leading_directions(adjustment)
+    inside = torch.stack([region.rows for region in regions], 1).float()
+    share = projection.weight @ inside / projection.weight.sum()
+    plan = Plan()
+    plan.add(directions, inside - share)
+    scores = GaussianScores.of(*projection.scores(plan.build), _DRAWS, rng)
+    contrast, which = scores.observed.view(-1, len(regions)).abs().max(0)
+    pull = (directions * projection.residual[:, None])[:, which.to(inside.device)]
+    within, without = (pull * inside).sum(0) / share, (pull * (1 - inside)).sum(0) / (1 - share)
+    rows = zip(contrast.tolist(), regions, (within.abs() >= without.abs()).tolist(), strict=True)
+    return [(size, region) for size, region, stronger in rows if stronger], scores.draws.abs().amax(
+        1
+    )

@@ -8,6 +8,7 @@ from numbers import Number
 import numpy as np
 import pandas as pd
 
+from torch_c2st.data.table import to_days
 from torch_c2st.errors import InputError, require
 from torch_c2st.files import dates
 from torch_c2st.files.base import RawTable, ReadOptions, fold, tidy
@@ -62,7 +63,7 @@ class ColumnReader:
         if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
             return self.category(name)
         if column.dtype.kind == "M":
-            return Column(dates.to_days(column), is_date=True)
+            return Column(to_days(column), is_date=True)
         if (plain := self._plain(column)) is not None:
             return Column(np.where(np.isfinite(plain), plain, np.nan))
         codes, cells = self._distinct(name)

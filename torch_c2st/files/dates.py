@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from torch_c2st.data.table import to_days
+
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
 _NUMERIC = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](?:\d{4}|\d\d)\b")
@@ -47,8 +49,3 @@ def parse_dates(texts: list[str], order: str | None) -> np.ndarray:
                 )
             )
     return days
-
-
-def to_days(moments: pd.Series) -> np.ndarray:
-    since = pd.to_datetime(moments, utc=True) - pd.Timestamp(0, tz="UTC")
-    return (since / pd.Timedelta(days=1)).to_numpy(np.float64, copy=True, na_value=np.nan)

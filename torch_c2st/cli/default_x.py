@@ -1,0 +1,71 @@
+"""Which columns make up X when the user names none, and why the others do not."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torch_c2st import limits
+from torch_c2st.checks.leaks import GIVEAWAY_SHARE, shared_shares
+from torch_c2st.cli.sources import Sources
+from torch_c2st.data.sample import prepare
+from torch_c2st.errors import listing, require
+from torch_c2st.files.base import fold
+
+_UNNAMED = re.compile(r"\(unnamed column \d+\)|unnamed: \d+|__index_level_\d+__")
+_ID_NAME = re.compile(
+    r"(?i:(?:^|[\W_])(?:id|uuid|key|index|idx|no|nr|number|row)$|^id[\W_])|[a-z]I[dD]$|^#$"
+)
+
+
+def shared_columns(sources: Sources, taken: set[str], left_out: dict[str, str]) -> list[str]:
+    others = [name for name in sources.names if name not in taken]
+    left_out |= {name: "is an unnamed index" for name in others if _UNNAMED.fullmatch(fold(name))}
+    others = [name for name in others if name not in left_out]
+    uneven = {name: sources.lacking(name) for name in others if sources.lacking(name)}
+    # If every file lacks some column, one has most likely been renamed.
+    require(
+        len({path for paths in uneven.values() for path in paths}) < len(sources.tables),
+        f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them out "
+        "with --ignore, or choose columns with --x.",
+    )
+    for name, paths in uneven.items():
+        left_out[name] = f"is not in {paths[0]}"
+        sources.notes.append(
+            f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
+            "a shift in it will look like a changed relationship."
+        )
+    return [name for name in others if name not in uneven]
+
+
+def _is_identifier(name: str, values: pd.Series, group: np.ndarray) -> bool:
+    present = values.dropna()
+    distinct = sum(part.nunique() for _, part in values.groupby(group)) > 0.95 * len(present)
+    if values.dtype.kind != "f":
+        return distinct or present.nunique() > limits.MAX_LEVELS
+    if not distinct or (present % 1 != 0).any():
+        return False
+    counts_up = (present.diff() == 1).mean() > 0.9 or (
+        present.groupby(group[present.index]).diff() == 1
+    ).mean() > 0.9
+    return bool(counts_up or _ID_NAME.search(name))
+
+
+def usable(x: pd.DataFrame, group: np.ndarray, left_out: dict[str, str]) -> pd.DataFrame:
+    for name, values in x.items():
+        if values.isna().all():
+            left_out[str(name)] = "is empty"
+        elif _is_identifier(str(name), values, group):
+            left_out[str(name)] = "looks like an identifier"
+    x = x.drop(columns=list(left_out), errors="ignore")
+    if not x.columns.empty:
+        parts = [(x[group == k], None) for k in range(group.max() + 1)]
+        sample, _ = prepare(parts, seed=0, missing="keep", labelled=False)
+        for k in range(len(parts) if len(parts) > 2 else 1):
+            shares = shared_shares(sample.x, sample.group == k)
+            left_out |= {
+                n: "gives the group away"
+                for n in x.columns
+                if min(shares[n], shares.get(f"{n} is missing", 1)) <= GIVEAWAY_SHARE
+            }
+    return x.drop(columns=list(left_out), errors="ignore")
