@@ -41,6 +41,12 @@ class Model(LightningModule):
         return torch.optim.Adam(self.parameters(), 2e-3)
 
 
+class TinyModel(Model):
+    def __init__(self) -> None:
+        super().__init__()
+        self.net = nn.Sequential(nn.Flatten(), nn.Linear(784, 2), nn.Linear(2, 10))
+
+
 def load(data: Path | None) -> tuple[Tensor, Tensor]:
     images, labels = datasets.fashion(data)
     return torch.tensor(images) / 255, torch.tensor(labels)
@@ -107,20 +113,19 @@ def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
     # While only X has moved, weights from unlabelled live images can aim training at them.
     seen = len(live_x) // 2
     weights = c2st.importance_weights(live_x[:seen], train[0])
-    for title, weight in (("unweighted", None), ("reweighted", weights / weights.mean())):
-        errors = []
-        for seed in range(seeds):
-            torch.manual_seed(seed)
-            model = Model()
-            trainer(3).fit(model, batches(*train, weight))
-            with torch.no_grad():
-                errors.append(
-                    float((model(live_x[seen:]).argmax(1) != live_y[seen:]).float().mean())
-                )
-        print(
-            f"{title}: error on unseen live images {np.mean(errors):.1%} (by seed: "
-            f"{np.round(errors, 3)})"
-        )
+    weights /= weights.mean()
+    # Weights help most when a model is too small to fit all of X at once.
+    for kind, epochs in ((Model, 3), (TinyModel, max(3, 40_000 // half))):
+        for title, weight in (("unweighted", None), ("reweighted", weights)):
+            errors = []
+            for seed in range(seeds):
+                torch.manual_seed(seed)
+                model = kind()
+                trainer(epochs).fit(model, batches(*train, weight))
+                with torch.no_grad():
+                    wrong = model(live_x[seen:]).argmax(1) != live_y[seen:]
+                errors.append(round(float(wrong.float().mean()), 3))
+            print(f"{kind.__name__}, {title}: live error {np.mean(errors):.1%}, by seed {errors}")
     return callback.history
 
 

@@ -31,24 +31,23 @@ def generated_tickets(rng: np.random.Generator, count: int) -> pd.DataFrame:
     )
 
 
-def main(data: Path | None = None) -> list[c2st.Result]:
+def main(data: Path | None = None, draws: int = 3) -> list[list[float]]:
     rng = np.random.default_rng(0)
-    table = generated_tickets(rng, 600) if data is None else pd.read_csv(data, dtype=str)
-    first, second = sorted(table.topic.unique())[:2]
-    x1, y1, x2, y2 = select(
-        rng, table, table.label, np.where(table.topic == first, 1.0, -0.5), len(table)
-    ).groups
-    relabelled = y2.mask(x2.topic == second, table.label.value_counts().index[-1])
-    results = {
-        title: c2st.conditional_test(x1.text, y1, x2.text, labels, x_encoder=ENCODER)
-        for title, labels in (
-            (f"More about {first}", y2),
-            (f"And a new rule for {second}", relabelled),
+    pvalues = []
+    # One true null in twenty is rejected, so a single draw would say little.
+    for _ in range(draws):
+        table = generated_tickets(rng, 600) if data is None else pd.read_csv(data, dtype=str)
+        first, second = sorted(table.topic.unique())[:2]
+        leaning = np.where(table.topic == first, 1.0, -0.5)
+        x1, y1, x2, y2 = select(rng, table, table.label, leaning, len(table)).groups
+        relabelled = y2.mask(x2.topic == second, table.label.value_counts().index[-1])
+        mix, rule = (
+            c2st.conditional_test(x1.text, y1, x2.text, labels, x_encoder=ENCODER).pvalue
+            for labels in (y2, relabelled)
         )
-    }
-    for title, result in results.items():
-        print(f"{title}\n{result}\n")
-    return list(results.values())
+        print(f"More about {first}: p = {mix:.2g}. With a new rule for {second}: p = {rule:.2g}.")
+        pvalues.append([mix, rule])
+    return pvalues
 
 
 if __name__ == "__main__":

@@ -65,5 +65,10 @@ def test_identifiers_and_lone_levels_are_reported():
     assert lone.diagnostics["rows_used"] == 500 and "too rare" in lone.warnings[0]
 
 
+def test_weights_without_overlap_come_with_a_warning():
+    with pytest.warns(UserWarning, match="do not overlap"):
+        c2st.importance_weights(X1 + 20, X2)
+
+
 def test_discrete_data_may_repeat_rows():
     assert c2st.conditional_test(X1.round(), Y1.round(), X2.round(), Y2.round()).warnings == []

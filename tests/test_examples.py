@@ -5,7 +5,7 @@ import re
 import pytest
 
 from examples import fashion, lightning_run, plain_loop, texts
-from tests.support import ROOT
+from tests.support import ROOT, assert_level
 
 PAGES = [
     page
@@ -19,7 +19,9 @@ def test_fashion():
 
 
 def test_texts():
-    assert [result.reject for result in texts.main()] == [False, True]
+    mix, rule = zip(*texts.main())
+    assert_level(mix)
+    assert max(rule) < 1e-6
 
 
 def test_lightning_run():

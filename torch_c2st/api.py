@@ -1,5 +1,6 @@
 """The functions that users call."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st import __version__, limits
+from torch_c2st.checks.overlap import assess_overlap
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.data.streams import is_stream
@@ -214,8 +216,8 @@ def importance_weights(
     """Estimate r = f1/f2 at each row of x2, out of fold: weights that make x2 resemble x1.
 
     `ratio` is the learner, a `Network` by default. There is one weight for each row of x2, in
-    order; a row left out by missing="drop" gets 0. Other arguments are those of
-    `conditional_test`.
+    order; a row left out by missing="drop" gets 0. Poor overlap raises a Python warning.
+    Other arguments are those of `conditional_test`.
 
     >>> x1, x2 = torch.randn(2, 500, generator=torch.Generator().manual_seed(0))
     >>> weights = importance_weights(x1 + 1, x2)
@@ -230,8 +232,13 @@ def importance_weights(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
         )
         split = cross_split(sample.second, folds, sample.clusters)
-        fitted = estimate_ratio(learner, sample.x, sample.second, split, rng, sample.clusters).value
-        weights = fitted.new_zeros(sum(sample.given)).index_copy_(0, sample.origin, fitted)
+        fitted = estimate_ratio(learner, sample.x, sample.second, split, rng, sample.clusters)
+        overlap = assess_overlap(sample, fitted.logit(sample.second))
+        for doubt in filter(None, (*sample.notes, overlap.inconclusive, *overlap.warnings)):
+            warnings.warn(doubt, stacklevel=2)
+        weights = fitted.log.new_zeros(sum(sample.given)).index_copy_(
+            0, sample.origin, fitted.value
+        )
         return weights[sample.given[0] :].clone()
 
 

@@ -149,7 +149,8 @@ def test_gaps_can_be_dropped_or_kept():
 def test_weights_follow_the_rows_of_x2():
     gappy = X2.copy()
     gappy[3] = np.nan
-    weights = c2st.importance_weights(X1, gappy, ratio=true_ratio, missing="drop")
+    with pytest.warns(UserWarning, match="Dropped 1 of 80"):
+        weights = c2st.importance_weights(X1, gappy, ratio=true_ratio, missing="drop")
     torch.testing.assert_close(weights, true_ratio(torch.tensor(gappy)).nan_to_num().float())
 
 
