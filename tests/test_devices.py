@@ -20,7 +20,7 @@ def statistics(rows, device=None, draws=5):
     v, ratio = torch.ones(rows, 3, device=device).cumsum(0).sin(), torch.ones(rows, device=device)
     multipliers = torch.ones(draws, rows, device=device)
     return [
-        functional.accuracy_statistic(v[:, 0] > 0, v[:, 1] > 0.5, ratio),
+        functional.accuracy_statistic(v.select(1, 0) > 0, v.select(1, 1) > 0.5, ratio),
         functional.block_mmd(v, v * 2, ratio, block_size=4, bandwidth=1.0),
         *functional.quadratic_mmd(v, v * 2, ratio, bandwidth=1.0, multipliers=multipliers),
     ]
@@ -94,10 +94,7 @@ def test_waits_do_not_grow_with_the_inner_loops(counter, monkeypatch, method):
 
 def test_statistics_stay_on_a_fake_gpu():
     with FakeTensorMode():
-        assert {value.device.type for value in statistics(20, "meta")} == {"meta"}
-    with FakeTensorMode():
-        v, ratio = torch.empty(20, 3, device="cuda"), torch.empty(20, device="cuda")
-        assert functional.accuracy_statistic(ratio, ratio, ratio).device == v.device
+        assert {value.device.type for value in statistics(800, "cuda")} == {"cuda"}
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ _MEDIAN_ROWS = 512
 
 def square_distances(a: Tensor, b: Tensor) -> Tensor:
     """|a_i - b_j|^2 through a matrix product, which is accurate when the rows are centred."""
-    norms = a.square().sum(-1)[..., None] + b.square().sum(-1)[..., None, :]
+    norms = a.square().sum(-1).unsqueeze(-1) + b.square().sum(-1).unsqueeze(-2)
     return norms.sub_(a @ b.mT, alpha=2).relu_()
 
 

@@ -3,6 +3,8 @@
 Both statistics are built from
 
     H_ij = k(v1_i, v1_j) + r_i r_j k(v2_i, v2_j) - r_i k(v2_i, v1_j) - r_j k(v1_i, v2_j).
+
+Tensors are cut with `split` and `narrow`: brackets fail on the fake CUDA tensors that test this.
 """
 
 from collections.abc import Callable
@@ -15,9 +17,10 @@ from torch_c2st.functional.accuracy import pool_folds
 from torch_c2st.functional.kernels import Kernel, batched_kernel
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.progress import track
-from torch_c2st.runtime import RunningSum, chunks, full_precision, tile_side, working_dtype
+from torch_c2st.runtime import RunningSum, full_precision, tile_side, working_dtype
 
-Tile = Callable[[slice, slice], Tensor]
+Tile = Callable[[int, int], Tensor]
+_LOG2_E = 1.4426950408889634
 
 
 def block_mmd(
@@ -50,22 +53,18 @@ def block_mmd(
     v1, v2, ratio, scaled = _prepare(v1, v2, ratio, bandwidth, kernel)
     folds, blocks = len(v1), v1.shape[1] // block_size
     require(blocks >= 2, f"block_size={block_size} leaves fewer than 2 blocks. Make it smaller.")
-    a, b, r = (
-        t[:, : blocks * block_size].reshape(-1, block_size, *t.shape[2:]) for t in (v1, v2, ratio)
-    )
+    used = [t.narrow(1, 0, blocks * block_size) for t in (v1, v2, ratio)]
+    stacks = [t.reshape(-1, block_size, *t.shape[2:]) for t in used]
     side = tile_side(v1.device)
     with full_precision():
         if block_size > side:
-            ones = r.new_ones((block_size, 1))
-            sums = [
-                _pair_sums(_tile(scaled(a[k]), scaled(b[k]), r[k], kernel), ones)
-                for k in range(len(a))
-            ]
+            ones = ratio.new_ones((block_size, 1))
+            each = zip(*(stack.unbind() for stack in stacks), strict=True)
+            sums = [_pair_sums(scaled(a), scaled(b), r, ones, kernel) for a, b, r in each]
         else:
-            function, run = batched_kernel(kernel), side**2 // block_size**2
-            sums = [
-                _block_sums(scaled(a[s]), scaled(b[s]), r[s], function) for s in chunks(len(a), run)
-            ]
+            function = batched_kernel(kernel)
+            runs = zip(*(stack.split(side**2 // block_size**2) for stack in stacks), strict=True)
+            sums = [_block_sums(scaled(a), scaled(b), r, function) for a, b, r in runs]
     eta = torch.cat(sums).view(folds, blocks) / (block_size - 1)
     return pool_folds(studentize(eta.mean(1), eta.var(1) / blocks)).to(v1.dtype)
 
@@ -95,7 +94,7 @@ def quadratic_mmd(
     """
     v1, v2, ratio, scaled = _prepare(v1, v2, ratio, bandwidth, kernel)
     folds, m = ratio.shape
-    multipliers = multipliers[None] if multipliers.ndim == 2 else multipliers
+    multipliers = multipliers.unsqueeze(0) if multipliers.ndim == 2 else multipliers
     require(
         multipliers.ndim == 3 and multipliers.shape[::2] == (folds, m),
         f"multipliers must have one row for each draw and {m} columns, for each fold.",
@@ -103,10 +102,10 @@ def quadratic_mmd(
     total = RunningSum(v1)
     with full_precision():
         for a, b, r, xi in zip(v1, v2, ratio, multipliers, strict=True):
-            signs = torch.cat([torch.ones_like(r)[:, None], xi.T.to(r)], 1)
-            total.add(_pair_sums(_tile(scaled(a), scaled(b), r, kernel), signs))
+            signs = torch.cat([r.new_ones((m, 1)), xi.T.to(r)], 1)
+            total.add(_pair_sums(scaled(a), scaled(b), r, signs, kernel))
     values = (total.total / (folds * (m * (m - 1)) ** 0.5)).to(v1.dtype)
-    return values[0], values[1:]
+    return values.select(0, 0), values.narrow(0, 1, len(values) - 1)
 
 
 def _prepare(
@@ -123,63 +122,66 @@ def _prepare(
     dtype = working_dtype(v1, v2)
     v1, v2, ratio = (t.detach().to(dtype) for t in (v1, v2, ratio))
     if v1.ndim == 2:
-        v1, v2, ratio = v1[None], v2[None], ratio[None]
+        v1, v2, ratio = (t.unsqueeze(0) for t in (v1, v2, ratio))
     scale = bandwidth.to(v1) if isinstance(bandwidth, Tensor) else bandwidth
     # Far from the origin, a distance taken through products loses its digits.
-    centre = v1[0, :4096].mean(0) if kernel in ("gaussian", "laplace") else 0
+    centre = v1.select(0, 0).mean(0) if kernel in ("gaussian", "laplace") else 0
     return v1, v2, ratio, lambda rows: (rows - centre).div_(scale)
 
 
 def _block_sums(a: Tensor, b: Tensor, r: Tensor, kernel: Kernel) -> Tensor:
     # Summed over i != j, H's two cross terms are equal.
-    h = kernel(a, a) + r[:, None] * (r[..., None] * kernel(b, b) - 2 * kernel(a, b))
+    h = kernel(a, a) + r.unsqueeze(1) * (r.unsqueeze(2) * kernel(b, b) - 2 * kernel(a, b))
     h.diagonal(dim1=1, dim2=2).zero_()
     return h.sum((1, 2))
 
 
-def _tile(v1: Tensor, v2: Tensor, ratio: Tensor, kernel: str | Kernel) -> Tile:
-    """Return the function that gives H on any rows and columns."""
-    if kernel == "gaussian":
-        return _gaussian_tile(v1, v2, ratio)
-    k = batched_kernel(kernel)
+def _any_tile(v1: Tensor, v2: Tensor, ratio: Tensor, side: int, k: Kernel) -> Tile:
+    """Return the function that gives the tile of H in any row and column of tiles."""
+    a, b, r = v1.split(side), v2.split(side), ratio.split(side)
 
-    def tile(i: slice, j: slice) -> Tensor:
-        from_first = k(v1[i], v1[j]) - k(v1[i], v2[j]) * ratio[j]
-        return from_first - ratio[i, None] * (k(v2[i], v1[j]) - k(v2[i], v2[j]) * ratio[j])
+    def tile(i: int, j: int) -> Tensor:
+        from_first = k(a[i], a[j]) - k(a[i], b[j]) * r[j]
+        return from_first - r[i].unsqueeze(1) * (k(b[i], a[j]) - k(b[i], b[j]) * r[j])
 
     return tile
 
 
-def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor) -> Tile:
+def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor, side: int) -> Tile:
     """Norms and log-ratios ride in two extra columns, so each term is one product and one exp."""
 
-    def extend(rows: Tensor, log_weight: Tensor | float) -> tuple[Tensor, Tensor]:
-        offset = (log_weight - rows.square().sum(1) / 2)[:, None]
+    def extend(rows: Tensor, log_weight: Tensor | float) -> list[tuple[Tensor, ...]]:
+        offset = (log_weight - rows.square().sum(1) / 2).unsqueeze(1)
         ones = torch.ones_like(offset)
         # In base 2, as exp2 is the cheaper of the two.
-        return torch.cat([rows, offset, ones], 1) * 1.4426950408889634, torch.cat(
-            [rows, ones, offset], 1
-        )
+        left = torch.cat([rows, offset, ones], 1) * _LOG2_E
+        return [left.split(side), torch.cat([rows, ones, offset], 1).T.split(side, 1)]
 
     (left1, right1), (left2, right2) = extend(v1, 0.0), extend(v2, ratio.clamp(min=1e-30).log())
 
-    def tile(i: slice, j: slice) -> Tensor:
-        h = (left1[i] @ right1[j].T).exp2_()
-        h += (left2[i] @ right2[j].T).exp2_()
-        h -= (left1[i] @ right2[j].T).exp2_()
-        h -= (left2[i] @ right1[j].T).exp2_()
+    def tile(i: int, j: int) -> Tensor:
+        h = (left1[i] @ right1[j]).exp2_()
+        h += (left2[i] @ right2[j]).exp2_()
+        h -= (left1[i] @ right2[j]).exp2_()
+        h -= (left2[i] @ right1[j]).exp2_()
         return h
 
     return tile
 
 
-def _pair_sums(tile: Tile, signs: Tensor) -> Tensor:
+def _pair_sums(
+    v1: Tensor, v2: Tensor, ratio: Tensor, signs: Tensor, kernel: str | Kernel
+) -> Tensor:
     """sum_{i != j} s_i s_j H_ij for each column s of `signs`."""
-    runs = chunks(len(signs), tile_side(signs.device))
-    total = RunningSum(signs)
-    for place, rows in enumerate(track(runs, "kernel sums")):
-        product = tile(rows, rows).triu_(1) @ signs[rows]
-        for columns in runs[place + 1 :]:
-            product.addmm_(tile(rows, columns), signs[columns])
-        total.add(product.mul_(signs[rows]).sum(0))
+    side = tile_side(signs.device)
+    if kernel == "gaussian":
+        tile = _gaussian_tile(v1, v2, ratio, side)
+    else:
+        tile = _any_tile(v1, v2, ratio, side, batched_kernel(kernel))
+    runs, total = signs.split(side), RunningSum(signs)
+    for i, run in enumerate(track(runs, "kernel sums")):
+        product = tile(i, i).triu_(1) @ run
+        for j in range(i + 1, len(runs)):
+            product.addmm_(tile(i, j), runs[j])
+        total.add(product.mul_(run).sum(0))
     return 2 * total.total

@@ -19,7 +19,7 @@ def monte_carlo_pvalue(statistic: Tensor, draws: Tensor) -> Tensor:
     tensor(0.5000)
     """
     slack = 100 * torch.finfo(draws.dtype).eps * statistic.abs()
-    reached = (draws >= (statistic - slack)[..., None]).sum(-1)
+    reached = (draws >= (statistic - slack).unsqueeze(-1)).sum(-1)
     return (1 + reached).to(draws.dtype) / (1 + len(draws))
 
 

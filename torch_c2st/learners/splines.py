@@ -11,6 +11,7 @@ from torch_c2st.learners.base import Learner, Problem
 from torch_c2st.learners.columns import Columns
 from torch_c2st.learners.growing import GrowingModel
 from torch_c2st.learners.terms import Term, curve_size
+from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, narrow
 
 _MOST_CURVES = 16
@@ -46,9 +47,9 @@ class Splines(Learner):
         singled_out = _related(model, 24, linear_only=True)
         factors = [terms.levels(("factor", j), *f) for j, f in enumerate(columns.factors)]
         model.extend([terms.intercept(columns), terms.linear(columns, singled_out), *factors])
-        model.extend(_main_effects(model, rng))
-        if not brief:
-            model.extend(_interactions(model, rng))
+        stages = [_main_effects] if brief else [_main_effects, _interactions]
+        for stage in track(stages, "fitting"):
+            model.extend(stage(model, rng))
         return model
 
 
