@@ -102,7 +102,7 @@ def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
     ]
 
     callback = ShiftCallback(current=lambda: phases[run.current_epoch // 2], on_alarm="stop")
-    run = trainer(6, callback)
+    run: Trainer = trainer(6, callback)
     run.fit(Model(), batches(*train))
     for look in callback.history:
         print(
