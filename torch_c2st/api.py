@@ -1,7 +1,7 @@
 """The functions that users call."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -137,6 +137,7 @@ def k_sample_test(
     >>> [pair["groups"] for pair in result.details["pairs"] if pair["reject"]]
     [['1', '3'], ['2', '3']]
     """
+    require(isinstance(groups, Iterable), "groups must be a list or a dict of (x, y) pairs.")
     named = dict(groups) if isinstance(groups, Mapping) else dict(enumerate(groups, 1))
     pairs = [(group, None) if is_stream(group) else group for group in named.values()]
     require(
