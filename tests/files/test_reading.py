@@ -167,7 +167,8 @@ def test_ambiguity_names_the_flag_that_settles_it(save, text, message, option, e
         ("a,b\n1,2\n1,2\n3,4,5\n", "a.csv", "row 4 has 3 cells"),
         ('a,b\n1,"x\n2,y\n3,z\n', "a.csv", "row 2.*never closed"),
         ('{"a": 1}\n{"a": \n', "a.jsonl", "row 2 is not JSON"),
-        (gzip.compress(CLEAN.encode())[:-20], "a.csv.gz", "cannot be read"),
+        # gzip stamps the time, which would give each worker another name for this test.
+        pytest.param(VARIANTS["gzip"][:-20], "a.csv.gz", "cannot be read", id="cut gzip"),
         (CLEAN.encode() + b"1,2,\xff,3", "a.csv", "stray byte in row 5"),
         (CLEAN, "a.xlsx", "cannot be read"),
         (CLEAN, "a.parquet", "cannot be read"),
