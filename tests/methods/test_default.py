@@ -7,10 +7,12 @@ import torch
 import torch_c2st as c2st
 from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear
+from torch_c2st.data.sample import prepare
 from torch_c2st.learners import LLR, growing
 from torch_c2st.learners.terms import Term
 from torch_c2st.methods import DoublyRobust
 from torch_c2st.methods.robust import projection
+from torch_c2st.methods.robust.search import plan_search
 
 
 def run(design, rows, changed, seed, **options):
@@ -40,6 +42,32 @@ def test_scores_and_their_covariance_follow_the_formulas():
     total, covariance = fitted.scores(lambda rows: f[rows])
     assert total.numpy() == pytest.approx(left.T @ (z - g), rel=1e-3)
     assert covariance.numpy() == pytest.approx(left.T @ np.diag(variance) @ left, rel=1e-3)
+
+
+@pytest.mark.parametrize("clusters", [None, torch.arange(60)])
+def test_one_outlying_row_with_a_sure_wrong_prediction_is_no_evidence(clusters):
+    z, logit, spike = (torch.arange(60) % 2).float(), torch.zeros(60), torch.eye(60)[:, 1:2]
+    logit[1] = -15
+    fitted = projection.Projection(
+        [Term("spike", lambda rows: spike[rows], [0])],
+        torch.tensor([2e-6]).double(),
+        z,
+        logit,
+        clusters,
+        1,
+    )
+    total, covariance = fitted.scores(lambda rows: spike[rows])
+    assert float(total / covariance.sqrt()) == pytest.approx(1, rel=1e-3)
+
+
+def test_scarce_overlap_puts_more_of_the_level_on_a_plain_change():
+    def plain_share(rows):
+        x1, y1, x2, y2 = linear(rows=rows)
+        sample, rng = prepare([(x1, y1), (x2, y2)], seed=0)
+        priors = plan_search(DoublyRobust().adjust(sample, rng), rng).membership()[1]
+        return float(priors[0] / priors.sum())
+
+    assert 0.5 < plain_share(2000) < 0.6 < 0.75 < plain_share(30) < 0.9
 
 
 @pytest.mark.parametrize(

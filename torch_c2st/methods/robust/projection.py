@@ -18,6 +18,7 @@ from torch_c2st.runtime import Rng, RunningSum, chunks, narrow, widen
 _UNDERSMOOTHING = 3.0
 _BACKGROUND = 0.03
 _OBSERVED_SHARE = 0.4
+_MOST_ABSORBED = 0.9
 _CACHED_VALUES = 2**27
 
 Block = Callable[[slice], Tensor]
@@ -76,6 +77,8 @@ class Projection:
             moment.add(values.T @ self.error[rows, None])
         self._root = stable_root(widen(gram.total), penalty)
         self.residual, self.absorbed = self._residuals(self._solve(moment.total), penalty)
+        # A row that the basis fits by itself has no residual left, so its held-out error speaks.
+        self._alone = self.absorbed >= _MOST_ABSORBED
         self.variance = self._variance()
 
     def _design(self, rows: slice) -> Tensor:
@@ -110,9 +113,8 @@ class Projection:
         # A smoother H absorbs 2H - H^2 of the variance; H^2 is taken in proportion to H.
         hat = torch.eye(len(root), device=root.device) - (root * narrow(penalty, root)) @ root.T
         ratio = (hat.square().sum() / hat.diagonal().sum()).clamp(0, 1)
-        return residual, torch.minimum(leverage * (2 - ratio), leverage * (2 - leverage)).clamp(
-            0, 0.9
-        )
+        absorbed = leverage * (2 - torch.maximum(ratio, leverage))
+        return residual, absorbed.clamp(0, _MOST_ABSORBED)
 
     def _variance(self) -> Tensor:
         """Z's variance at each row: a blend of the observed and the expected squared residual.
@@ -121,7 +123,8 @@ class Projection:
         """
         observed = self.residual.square() / (1 - self.absorbed)
         expected = self.weight * (observed.sum() / self.weight.sum())
-        return torch.lerp(expected, observed, _OBSERVED_SHARE)
+        blend = torch.lerp(expected, observed, _OBSERVED_SHARE)
+        return torch.maximum(blend, self._alone * self.error.square())
 
     def remainders(self, features: Block) -> Iterator[tuple[slice, Tensor]]:
         """Yield what the regression leaves of `features`, a run of rows at a time."""
@@ -147,6 +150,7 @@ class Projection:
             if by_cluster is None:
                 by_cluster = left.new_zeros((int(self.clusters.max()) + 1, left.shape[1]))
             size = self.residual[rows] / (1 - self.absorbed[rows]).sqrt()
+            size = torch.where(self._alone[rows], self.error[rows], size)
             by_cluster.index_add_(0, self.clusters[rows], left * size[:, None])
         if by_cluster is not None:
             covariance.add(by_cluster.T @ by_cluster)

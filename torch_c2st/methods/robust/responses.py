@@ -20,12 +20,16 @@ Fitter = Callable[..., SplineFit]
 
 @dataclass(frozen=True)
 class Direction:
-    """Columns that show one kind of change, with that kind's prior weight."""
+    """Columns that show one kind of change, with that kind's prior weight.
+
+    `joint_share` of the weight is on the columns moving together, and the rest on single ones.
+    """
 
     kind: str
     values: Tensor
     names: list[str]
     prior: float
+    joint_share: float = 0.5
 
 
 @dataclass
@@ -74,7 +78,10 @@ def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
 def _add_numbers(
     responses: Responses, values: Tensor, names: list[str], fit: Fitter, rng: Rng
 ) -> None:
+    joint = 0.5
     if values.shape[1] > MOST_RESPONSES:
+        # A real change has no reason to line up with a single component.
+        joint = 0.9
         components = compress(values, MOST_RESPONSES, rng)
         # What the components leave out is summed up by its size.
         leftover = (values - values.mean(0)).square().sum(1) - components.square().sum(1)
@@ -92,9 +99,11 @@ def _add_numbers(
     uniform = ranks(residuals / scale.held_out.exp())
     shapes = _shapes(uniform)
     responses.directions += [
-        Direction("mean", shapes[..., 0], names, 0.72),
-        Direction("spread", shapes[..., 1], names, 0.14),
-        Direction("shape", shapes[..., 2:].flatten(1), [n for n in names for _ in "34"], 0.07),
+        Direction("mean", shapes[..., 0], names, 0.72, joint),
+        Direction("spread", shapes[..., 1], names, 0.14, joint),
+        Direction(
+            "shape", shapes[..., 2:].flatten(1), [n for n in names for _ in "34"], 0.07, joint
+        ),
     ]
     if len(names) > 1:
         overall = legendre(ranks(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]

@@ -12,8 +12,12 @@ from torch_c2st.methods.robust.responses import Direction
 from torch_c2st.runtime import Rng
 
 _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
+_SEVERAL = 0.04
 _MOST_SLOPES = 128
 _WAVES = 12
+# The information, sum g(1 - g), at which all but the plainest change get half of their weight.
+_SCARCE = 50.0
+_PLAIN_KINDS = ("mean", "classes")
 
 
 @dataclass(frozen=True)
@@ -49,52 +53,60 @@ class Plan:
 
 
 def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
-    columns, plan = adjustment.columns, Plan()
-    weight = adjustment.projection.weight
-
-    def centred(values: Tensor) -> Tensor:
-        return values - weight @ values / weight.sum()
-
-    slopes = centred(columns.rank[:, :_MOST_SLOPES])
-    fitted = centred(adjustment.indices.clamp(-3, 3))
-    frequencies = rng.normal(columns.width, _WAVES) * 1.5 * columns.share.sqrt()[:, None]
-    local = centred(fourier_features(columns.linear, frequencies))
-    constant = torch.ones_like(weight)[:, None]
+    """Few overlapping rows cannot pay for a wide search, so their level goes to plain changes."""
+    plan, weight = Plan(), adjustment.projection.weight
+    information = float(weight.sum())
+    breadth = information / (information + _SCARCE)
+    weightings = _weightings(adjustment, rng)
     everywhere: list[int] = []
     for direction in adjustment.directions:
-        places = plan.add(direction.values, constant)
+        places = plan.add(direction.values, torch.ones_like(weight)[:, None])
         everywhere += places
-        _add_named(plan, direction, places)
+        prior = direction.prior * (1 if direction.kind in _PLAIN_KINDS else breadth)
         if direction.kind in ("shape", "correlation"):
-            continue
-        # The leading features alone are followed through X, which bounds the cost.
-        leading = direction.values[:, : 4 if direction.kind != "spread" else 2]
-        room = (
-            _MOST_SLOPES // leading.shape[1] // (1 if direction.kind in ("mean", "classes") else 4)
-        )
-        for weightings, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
-            places, count = plan.add(leading, weightings), weightings.shape[1]
-            prior = direction.prior * share
-            plan.families.append(Family(direction.kind, None, places, 0.3 * prior))
-            plan.families += [
-                Family(direction.kind, None, places[j::count], 0.7 * prior / count)
-                for j in range(count)
-            ]
-        places = plan.add(leading[:, :2], local)
-        plan.families.append(Family(direction.kind, None, places, direction.prior * _LOCAL))
-    plan.families.append(
-        Family("several", None, everywhere, 0.04 * sum(d.prior for d in adjustment.directions))
-    )
+            _add_everywhere(plan, direction, places, prior)
+        else:
+            _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
+            _add_across_x(plan, direction, *weightings, direction.prior * breadth)
+    total = sum(direction.prior for direction in adjustment.directions)
+    plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
     return plan
 
 
-def _add_named(plan: Plan, direction: Direction, places: range) -> None:
+def _weightings(adjustment: Adjustment, rng: Rng) -> list[Tensor]:
+    """Each column's rank, the fitted summaries and random waves, all centred on the overlap."""
+    columns, weight = adjustment.columns, adjustment.projection.weight
+    frequencies = rng.normal(columns.width, _WAVES) * 1.5 * columns.share.sqrt()[:, None]
+    parts = (
+        columns.rank[:, :_MOST_SLOPES],
+        adjustment.indices.clamp(-3, 3),
+        fourier_features(columns.linear, frequencies),
+    )
+    return [values - weight @ values / weight.sum() for values in parts]
+
+
+def _add_everywhere(plan: Plan, direction: Direction, places: range, prior: float) -> None:
     """One family for the whole direction, and one for each of its columns."""
-    prior = direction.prior * (1 if direction.kind in ("shape", "correlation") else _EVERYWHERE)
     if len(places) > 1:
-        prior /= 2
-        plan.families.append(Family(direction.kind, None, places, prior))
+        plan.families.append(Family(direction.kind, None, places, prior * direction.joint_share))
+        prior *= 1 - direction.joint_share
     plan.families += [
         Family(direction.kind, name, [place], prior / len(places))
         for name, place in zip(direction.names, places, strict=True)
     ]
+
+
+def _add_across_x(
+    plan: Plan, direction: Direction, slopes: Tensor, fitted: Tensor, local: Tensor, prior: float
+) -> None:
+    """The leading features alone are followed through X, which bounds the cost."""
+    kind = direction.kind
+    leading = direction.values[:, : 2 if kind == "spread" else 4]
+    room = _MOST_SLOPES // leading.shape[1] // (1 if kind in _PLAIN_KINDS else 4)
+    for weightings, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
+        places, count = plan.add(leading, weightings), weightings.shape[1]
+        plan.families.append(Family(kind, None, places, 0.3 * prior * share))
+        plan.families += [
+            Family(kind, None, places[j::count], 0.7 * prior * share / count) for j in range(count)
+        ]
+    plan.families.append(Family(kind, None, plan.add(leading[:, :2], local), prior * _LOCAL))
