@@ -2,8 +2,10 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -37,10 +39,27 @@ def require_count(name: str, value: object, least: int) -> None:
     )
 
 
+def require_number(name: str, value: Any, wanted: str, fits: Callable[[float], bool]) -> None:
+    """`wanted` says in words what `fits` accepts."""
+    try:
+        number = math.nan if isinstance(value, str | bytes | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    require(math.isfinite(number) and fits(number), f"{name} must be {wanted}, not {value!r}.")
+
+
 def require_share(name: str, value: object) -> None:
+    require_number(name, value, "a number between 0 and 1", lambda number: 0 < number < 1)
+
+
+def require_positive(name: str, value: object) -> None:
+    require_number(name, value, "a positive number", lambda number: number > 0)
+
+
+def require_several(name: str, values: object) -> None:
     require(
-        hasattr(value, "__float__") and 0 < value < 1,  # type: ignore[operator]
-        f"{name} must be a number between 0 and 1, not {value!r}.",
+        isinstance(values, tuple | list) and len(values) > 0,
+        f"{name} must be a tuple of one or more numbers, not {values!r}.",
     )
 
 

@@ -1,9 +1,11 @@
 """Progress bars, shown on standard error when the caller or the terminal allows."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
+from functools import partial
+from itertools import count
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -21,10 +23,17 @@ def showing(progress: bool | None) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def track(steps: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+def track(steps: Iterable[T], label: str) -> Iterable[T]:
     wanted = _wanted.get()
     if wanted is False or (wanted is None and not (sys.stderr and sys.stderr.isatty())):
         return steps
     from tqdm import tqdm
 
-    return tqdm(steps, desc=label, total=total, leave=False, delay=0 if wanted else 1)
+    return tqdm(steps, desc=label, leave=False, delay=0 if wanted else 1)
+
+
+@contextmanager
+def counting(label: str) -> Iterator[Callable[[], object]]:
+    """Yield a function that advances a bar, for a loop that someone else runs."""
+    with closing(step for step in track(count(), label)) as steps:
+        yield partial(next, steps)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,14 @@ from distributed import LocalCluster
 from experiments import datasets
 from experiments.__main__ import main
 from experiments.designs.catalogue import designs
+from experiments.runner.store import open_store
 from experiments.runner.tasks import worker_device
 from experiments.studies import STUDIES, base
 from tests.support import ROOT
 from torch_c2st import InputError
 from torch_c2st.methods import IndependenceTest
 
-STUDY = ["run", "bandwidth", "--sizes", "100", "--only", "S1B h=1$", "--repetitions", "150"]
+STUDY = ["run", "bandwidth", "--sizes", "1000", "--only", "S1B h=1$", "--repetitions", "150"]
 
 
 def runs(folder, name="bandwidth"):
@@ -138,3 +140,13 @@ def test_workers_spread_over_the_gpus(monkeypatch):
         monkeypatch.setattr(multiprocessing.current_process(), "name", f"LokyProcess-{number}")
         devices.append(worker_device("cuda"))
     assert devices == ["cuda:1", "cuda:0", "cuda:1"]
+
+
+def test_a_store_of_format_1_opens_whole_and_unchanged(tmp_path):
+    stored = Path(__file__).with_name("format_1.jsonl").read_bytes()
+    path = tmp_path / "old.jsonl"
+    path.write_bytes(stored)
+    with open_store(path) as store:
+        opened = [*store.cells.values(), *store.runs.values()]
+    assert opened == list(map(json.loads, stored.splitlines())) and len(opened) == 6
+    assert path.read_bytes() == stored

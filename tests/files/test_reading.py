@@ -47,6 +47,7 @@ VARIANTS = {
     .replace("2024-02-01", "45323")
     .replace("2024-03-02", "45353")
     .encode(),
+    "full stop": CLEAN.replace("Paulo", "Paulo.").encode(),
     "declared": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
 }

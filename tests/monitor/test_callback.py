@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 from lightning.pytorch.loggers import CSVLogger
@@ -100,3 +102,14 @@ def test_state_resumes_from_a_checkpoint(tmp_path):
 def test_mistakes_are_named(options, message):
     with pytest.raises(InputError, match=message):
         trainer(ShiftCallback(**options), limit_val_batches=0).fit(Model(), loader(0))
+
+
+def test_a_state_of_format_1_opens_whole_and_goes_on_spending():
+    stored = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
+    callback = ShiftCallback(layer="body.0")
+    state = stored[callback.state_key]
+    callback.load_state_dict(state)
+    trainer(callback, max_epochs=1).fit(Model(), loader(0), loader(1))
+    assert callback.history[:2] == state["history"]
+    assert callback.history[2]["level"] == look_level(0.05, 3, 20)
+    torch.testing.assert_close(callback.state_dict()["weights"], state["weights"])

@@ -11,7 +11,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.functional.families import GaussianScores, combine_evidence
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
 from torch_c2st.methods.robust.adjustment import Adjustment
-from torch_c2st.methods.robust.search import Plan, plan_search
+from torch_c2st.methods.robust.search import Plan, Search
 from torch_c2st.runtime import Rng, chunks
 
 _DRAWS = 1999
@@ -27,20 +27,18 @@ class Region:
     rows: Tensor
 
 
-def kinds_of_change(adjustment: Adjustment, alpha: float, rng: Rng) -> list[dict[str, Any]]:
+def kinds_of_change(search: Search, alpha: float) -> list[dict[str, Any]]:
     """Mean, spread, shape and so on, each with the responses or classes that show it."""
-    plan = plan_search(adjustment, rng)
+    plan = search.plan
     members, priors = plan.membership()
-    evidence = GaussianScores.of(*adjustment.projection.scores(plan.build), _DRAWS, rng).evidence(
-        members
-    )
+    evidence = search.scores.evidence(members)
     weighted = evidence + priors.to(evidence).log()
     null = combine_evidence(evidence[1:], priors.to(evidence)) + priors.sum().log().item()
     found = []
-    for kind in dict.fromkeys(direction.kind for direction in adjustment.directions):
+    for kind in dict.fromkeys(family.kind for family in plan.families if family.name is not None):
         places = [k for k, family in enumerate(plan.families) if family.kind == kind]
         pvalue = float(monte_carlo_pvalue(weighted[0, places].logsumexp(0), null))
-        named = [k for k in places if plan.families[k].name]
+        named = [k for k in places if plan.families[k].name is not None]
         adjusted = monte_carlo_pvalue(evidence[0, named], evidence[1:, named].amax(1)).tolist()
         names = [
             plan.families[k].name

@@ -71,8 +71,9 @@ class ShiftReport(Presentable):
 def diagnose(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> ShiftReport:
     method = DoublyRobust()
     adjustment = method.adjust(sample, rng)
+    search = method.search(adjustment, rng)
     concept = conditional_result(
-        method, method.conclude(adjustment, rng), sample, alpha, settings, rng
+        method, method.conclude(adjustment, search), sample, alpha, settings, rng
     )
     covariate = marginal_result(
         sample, alpha, min(99_999, max(999, int(10 / alpha))), settings, rng
@@ -82,18 +83,16 @@ def diagnose(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     moved = [
         c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2
     ]
-    report = ShiftReport(covariate, concept, label, moved=moved)
+    kinds = locate.kinds_of_change(search, alpha) if search and concept.reject else []
+    report = ShiftReport(covariate, concept, label, kinds=kinds, moved=moved)
     return report if concept.inconclusive else _explain(report, sample, adjustment, rng)
 
 
 def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: Rng) -> ShiftReport:
     alpha, quantities = report.concept.alpha, gap.quantities(sample, adjustment, rng)
-    kinds: list[dict[str, Any]] = []
     regions: list[tuple[locate.Region, float]] = []
     columns = [each["column"] for each in report.covariate.details["columns"]]
     searchable = len(sample.x.names) <= _MOST_SEARCHED_COLUMNS and sample.x.image_shape is None
-    if report.concept.reject:
-        kinds = locate.kinds_of_change(adjustment, alpha, rng)
     if report.concept.reject and searchable:
         regions, columns = locate.regions_of_change(sample.x, adjustment, alpha, rng)
 
@@ -117,7 +116,6 @@ def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: R
     return replace(
         report,
         gaps=[gap.split_gap(quantity, sample, adjustment, alpha) for quantity in quantities],
-        kinds=kinds,
         regions=[{**describe(region, alpha), "pvalue": pvalue} for region, pvalue in regions],
         profiles=list(map(profile, columns[:3])) if quantities and searchable else [],
     )

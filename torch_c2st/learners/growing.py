@@ -4,12 +4,17 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from torch_c2st.data.splits import sum_by
 from torch_c2st.learners.base import MAX_LOGIT, Problem
 from torch_c2st.learners.columns import Columns, design_effect
-from torch_c2st.learners.ridge import NormalEquations, invert_root, learn_penalty, stable_root
+from torch_c2st.learners.ridge import (
+    NormalEquations,
+    invert_root,
+    learn_penalty,
+    logistic_loss,
+    stable_root,
+)
 from torch_c2st.learners.search import Residuals
 from torch_c2st.learners.terms import Term, design
 from torch_c2st.runtime import chunks, narrow, widen
@@ -136,9 +141,8 @@ class GrowingModel:
         if not self.logistic:
             return beta
         betas = self.beta + (beta - self.beta) * beta.new_tensor([1, 0.7, 0.4, 0.15, 0.03])
-        logits = self.basis @ narrow(betas, self.basis)
-        loss = widen(self.base_weight @ (softplus(logits) - self.target * logits))
-        return betas[:, (loss + self.penalty @ betas.square() / 2).argmin()[None]]
+        loss = logistic_loss(self.basis, self.target, self.base_weight, self.penalty, betas)
+        return betas[:, loss.argmin()[None]]
 
     def _prune(self) -> None:
         """Drop the groups that the penalty has switched off, but never a plain linear term."""

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-from torch_c2st.errors import require, require_count
+from torch_c2st.errors import require_count, require_number, require_positive
 from torch_c2st.functional.kernels import gaussian, median_bandwidth
 from torch_c2st.learners.base import MAX_LOGIT, MemberwiseLearner, Problem
-from torch_c2st.learners.ridge import NormalEquations, stable_root
+from torch_c2st.learners.ridge import NormalEquations, logistic_loss, stable_root
 from torch_c2st.runtime import Rng, narrow, widen
 
 
@@ -41,8 +40,7 @@ def fit_linear(
         hessian = widen(basis.T @ (basis * curvature[:, None]))
         step = torch.cholesky_solve(gradient, stable_root(hessian, penalties))
         betas = beta + step * lengths
-        logits = basis @ narrow(betas, basis)
-        loss = widen(weight @ (softplus(logits) - target * logits)) + penalties @ betas.square() / 2
+        loss = logistic_loss(basis, target, weight, penalties, betas)
         beta = betas[:, loss.argmin()[None]]
         if loss[-1] - loss.min() < 1e-3:
             break
@@ -78,7 +76,7 @@ class LLR(MemberwiseLearner):
     penalty: float = 1e-4
 
     def __post_init__(self) -> None:
-        require(self.penalty >= 0, f"penalty must not be negative, not {self.penalty}.")
+        require_number("penalty", self.penalty, "0 or more", lambda penalty: penalty >= 0)
 
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         return _fit_and_apply(problem, problem.x.dense(), train, predict, self.penalty)
@@ -106,8 +104,9 @@ class KLR(MemberwiseLearner):
     standardize: bool = True
 
     def __post_init__(self) -> None:
-        require(self.sigma2 is None or self.sigma2 > 0, "sigma2 must be positive, or None.")
-        require(self.penalty > 0, f"penalty must be positive, not {self.penalty}.")
+        if self.sigma2 is not None:
+            require_positive("sigma2", self.sigma2)
+        require_positive("penalty", self.penalty)
         require_count("landmarks", self.landmarks, 2)
 
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.data.splits import position_in_group
-from torch_c2st.errors import require, require_choice, require_count
+from torch_c2st.errors import (
+    require,
+    require_choice,
+    require_count,
+    require_number,
+    require_positive,
+    require_several,
+)
 from torch_c2st.functional.transforms import compress
 from torch_c2st.learners.backbones import ConvNet, Separate, StackedMLP
 from torch_c2st.learners.base import Learner, Problem
@@ -54,10 +61,19 @@ class Network(Learner):
     def __post_init__(self) -> None:
         require_choice("loss", self.loss, ("logistic", "least-squares"))
         require_choice("backbone", self.backbone, ("mlp", "conv"))
-        require(len(self.hidden) > 0 and min(self.hidden) > 0, "hidden needs positive widths.")
-        require(self.bound > 1, f"bound must be above 1, not {self.bound}.")
+        require_several("hidden", self.hidden)
+        for width in self.hidden:
+            require_count("Each of hidden", width, 1)
+        require_number("bound", self.bound, "a number above 1", lambda bound: bound > 1)
+        if self.learning_rate is not None:
+            require_positive("learning_rate", self.learning_rate)
         require(
-            self.learning_rate is None or self.learning_rate > 0, "learning_rate must be positive."
+            self.module is None or isinstance(self.module, nn.Module),
+            f"module must be an instance of nn.Module, not {self.module!r}.",
+        )
+        require(
+            isinstance(self.trainer, dict),
+            "trainer must be a dict of options for lightning.Trainer, such as {'max_epochs': 20}.",
         )
         require_count("max_epochs", self.max_epochs, 1)
         require_count("patience", self.patience, 1)

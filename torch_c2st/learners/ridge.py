@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from torch_c2st.runtime import RunningSum, chunks, widen
+from torch_c2st.runtime import RunningSum, chunks, narrow, widen
 
 _LEAST_PENALTY = 2e-6
 _MOST_LOGIT_VARIANCE = 50.0
@@ -44,6 +45,14 @@ def invert_root(root: Tensor) -> Tensor:
     inverse[half:, half:] = bottom = invert_root(root[half:, half:])
     inverse[half:, :half] = -bottom @ (root[half:, :half] @ top)
     return inverse
+
+
+def logistic_loss(
+    basis: Tensor, target: Tensor, weight: Tensor, penalty: Tensor, betas: Tensor
+) -> Tensor:
+    """The penalised loss of each column of `betas`, by which a Newton step's length is chosen."""
+    logits = basis @ narrow(betas, basis)
+    return widen(weight @ (softplus(logits) - target * logits)) + penalty @ betas.square() / 2
 
 
 @dataclass(frozen=True)

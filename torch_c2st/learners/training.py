@@ -3,7 +3,7 @@
 import logging
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_c2st.errors import InputError
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.modules import Batch, StackedModule
+from torch_c2st.progress import counting
 from torch_c2st.runtime import Rng, chunks
 
 
@@ -42,8 +43,8 @@ class _Batches:
 
 
 class _Epoch:
-    def __init__(self, batches: _Batches, rng: Rng) -> None:
-        self.batches, self.rng = batches, rng
+    def __init__(self, batches: _Batches, rng: Rng, on_start: Callable[[], object]) -> None:
+        self.batches, self.rng, self.on_start = batches, rng, on_start
         count = batches.rows.shape[1]
         self.size = min(count, 1024, max(128, count // 32))
         self.steps = min(64, max(6, 2 * count // (3 * self.size)))
@@ -52,6 +53,7 @@ class _Epoch:
         return self.steps
 
     def __iter__(self) -> Iterator[Batch]:
+        self.on_start()
         members, count = self.batches.rows.shape
         order = self.rng.permutation(count).repeat(-(-self.steps * self.size // count))
         for places in order[: self.steps * self.size].view(self.steps, 1, self.size):
@@ -138,10 +140,11 @@ def fit_predict(
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning makes its own bookkeeping tensors on the default device, and expects the CPU.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with silence(), on_cpu:
+    with silence(), on_cpu, counting("training epochs") as advance:
         trainer = quiet_trainer(x.device, options)
+        epoch = _Epoch(_Batches(x, problem, train), rng, advance)
         try:
-            trainer.fit(module.train(), _Epoch(_Batches(x, problem, train), rng), _Once(validation))
+            trainer.fit(module.train(), epoch, _Once(validation))
         except SystemExit as stop:
             # Lightning answers Ctrl-C by ignoring any more of them and exiting.
             if not isinstance(stop.__context__, KeyboardInterrupt):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_c2st.errors import require, require_count
+from torch_c2st.errors import require, require_count, require_positive, require_several
 from torch_c2st.functional.kernels import median_bandwidth, square_distances
 from torch_c2st.learners.base import MemberwiseLearner, Problem
 from torch_c2st.runtime import Rng, narrow, widen
@@ -43,7 +43,9 @@ class ULSIF(MemberwiseLearner):
     def __post_init__(self) -> None:
         require_count("centres", self.centres, 1)
         for name, values in (("widths", self.widths), ("penalties", self.penalties)):
-            require(len(values) > 0 and min(values) > 0, f"{name} must be positive numbers.")
+            require_several(name, values)
+            for value in values:
+                require_positive(f"Each of {name}", value)
 
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         require(problem.task == "ratio", "ULSIF only estimates density ratios. Pass it as ratio=.")

@@ -11,7 +11,7 @@ from torch_c2st.learners.growing import FITTING_ROWS
 from torch_c2st.learners.splines import Splines
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.robust.adjustment import Adjustment, adjust
-from torch_c2st.methods.robust.search import plan_search
+from torch_c2st.methods.robust.search import Search, plan_search
 from torch_c2st.runtime import Rng
 
 
@@ -44,20 +44,28 @@ class DoublyRobust(Method):
         return "doubly-robust"
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
-        return self.conclude(self.adjust(sample, rng), rng)
+        adjustment = self.adjust(sample, rng)
+        return self.conclude(adjustment, self.search(adjustment, rng))
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
         learner = None if self.learner is None else as_learner(self.learner, Splines())
         return adjust(sample, self.folds, learner, rng)
 
-    def conclude(self, adjustment: Adjustment, rng: Rng) -> Outcome:
+    def search(self, adjustment: Adjustment, rng: Rng) -> Search | None:
+        """None if Y is constant, which leaves nothing to look for."""
+        if not adjustment.directions:
+            return None
+        plan = plan_search(adjustment, rng)
+        totals = adjustment.projection.scores(plan.build)
+        return Search(plan, GaussianScores.of(*totals, self.draws, rng))
+
+    def conclude(self, adjustment: Adjustment, search: Search | None) -> Outcome:
         rows, used = len(adjustment.logit), int(adjustment.columns.comparable.sum())
         diagnostics = {**adjustment.diagnostics, "nuisance_rows": min(rows, FITTING_ROWS)}
         outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, diagnostics, _doubts(adjustment))
-        if adjustment.directions:
-            plan = plan_search(adjustment, rng)
-            scores = GaussianScores.of(*adjustment.projection.scores(plan.build), self.draws, rng)
-            statistic, outcome.null_draws, outcome.pvalue = scores.test(*plan.membership())
+        if search is not None:
+            families = search.plan.membership()
+            statistic, outcome.null_draws, outcome.pvalue = search.scores.test(*families)
             outcome.statistic = float(statistic)
         return outcome
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require, require_count
+from torch_c2st.errors import require, require_count, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel
 from torch_c2st.functional.pvalues import draws_pvalue
@@ -54,11 +54,11 @@ class MMD(RatioMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         batched_kernel(self.kernel)
-        require(0 <= self.gamma <= 1, f"gamma must be from 0 to 1, not {self.gamma}.")
-        require(
-            self.bandwidth == "median" if isinstance(self.bandwidth, str) else self.bandwidth > 0,
-            f"bandwidth must be a positive number or 'median', not {self.bandwidth!r}.",
-        )
+        require_number("gamma", self.gamma, "a number from 0 to 1", lambda gamma: 0 <= gamma <= 1)
+        if self.bandwidth != "median":
+            require_number(
+                "bandwidth", self.bandwidth, "a positive number or 'median'", lambda h: h > 0
+            )
         require_count("draws", self.draws, 19)
 
     @property

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require, require_count
+from torch_c2st.errors import require, require_count, require_positive
 from torch_c2st.functional import smoothing
 from torch_c2st.functional.kernels import gaussian, median_bandwidth, square_distances
 from torch_c2st.functional.pvalues import draws_pvalue
@@ -23,7 +23,7 @@ class _Smoothed(Method):
     draws: int = 199
 
     def __post_init__(self) -> None:
-        require(self.smoothing > 0, f"smoothing must be positive, not {self.smoothing}.")
+        require_positive("smoothing", self.smoothing)
         require_count("draws", self.draws, 19)
 
     @abstractmethod

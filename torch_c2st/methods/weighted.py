@@ -22,6 +22,13 @@ from torch_c2st.runtime import Rng
 class _FeatureComparison(RatioMethod):
     feature: Callable[[Any, Any], Any] | None = None
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            self.feature is None or callable(self.feature),
+            f"feature must be a function of (x, y), not {self.feature!r}.",
+        )
+
     @abstractmethod
     def statistic(self, first: Tensor, second: Tensor, ratio: Tensor) -> Tensor: ...
 

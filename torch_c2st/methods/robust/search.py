@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_c2st.functional.families import membership
+from torch_c2st.functional.families import GaussianScores, membership
 from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.methods.robust.adjustment import Adjustment
 from torch_c2st.methods.robust.responses import Direction
@@ -52,6 +52,14 @@ class Plan:
         return members, torch.tensor([family.prior for family in self.families], device="cpu")
 
 
+@dataclass(frozen=True)
+class Search:
+    """A plan, carried out."""
+
+    plan: Plan
+    scores: GaussianScores
+
+
 def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
     """Few overlapping rows cannot pay for a wide search, so their level goes to plain changes."""
     plan, weight = Plan(), adjustment.projection.weight
@@ -67,7 +75,7 @@ def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
             _add_everywhere(plan, direction, places, prior)
         else:
             _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
-            _add_across_x(plan, direction, *weightings, direction.prior * breadth)
+            _add_across_x(plan, direction, weightings, direction.prior * breadth)
     total = sum(direction.prior for direction in adjustment.directions)
     plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
     return plan
@@ -96,15 +104,13 @@ def _add_everywhere(plan: Plan, direction: Direction, places: range, prior: floa
     ]
 
 
-def _add_across_x(
-    plan: Plan, direction: Direction, slopes: Tensor, fitted: Tensor, local: Tensor, prior: float
-) -> None:
+def _add_across_x(plan: Plan, direction: Direction, weightings: list[Tensor], prior: float) -> None:
     """The leading features alone are followed through X, which bounds the cost."""
-    kind = direction.kind
+    kind, (slopes, fitted, local) = direction.kind, weightings
     leading = direction.values[:, : 2 if kind == "spread" else 4]
     room = _MOST_SLOPES // leading.shape[1] // (1 if kind in _PLAIN_KINDS else 4)
-    for weightings, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
-        places, count = plan.add(leading, weightings), weightings.shape[1]
+    for values, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
+        places, count = plan.add(leading, values), values.shape[1]
         plan.families.append(Family(kind, None, places, 0.3 * prior * share))
         plan.families += [
             Family(kind, None, places[j::count], 0.7 * prior * share / count) for j in range(count)
