@@ -244,3 +244,10 @@ def test_fitting_is_silent_and_writes_nothing(tmp_path):
         text=True,
     )
     assert (done.returncode, done.stdout, done.stderr, list(tmp_path.iterdir())) == (0, "", "", [])
+
+
+@pytest.mark.parametrize("columns", [6, 85])
+def test_without_a_shift_the_weights_stay_near_one(columns):
+    samples = np.random.default_rng(0).normal(size=(3, 2, 400, columns))
+    errors = [c2st.importance_weights(x1, x2).log().square().mean() for x1, x2 in samples]
+    assert np.mean(errors) < 0.08

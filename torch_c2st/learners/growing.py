@@ -14,6 +14,7 @@ from torch_c2st.learners.ridge import (
     learn_penalty,
     logistic_loss,
     stable_root,
+    working_response,
 )
 from torch_c2st.learners.search import Residuals
 from torch_c2st.learners.terms import Term, design
@@ -63,10 +64,7 @@ class GrowingModel:
     def working(self) -> tuple[Tensor, Tensor]:
         """The target and weights of the next weighted least-squares step."""
         if self.logistic:
-            chance = self.prediction.sigmoid()
-            variance = (chance * (1 - chance)).clamp(min=2e-3)
-            step = (self.target - chance) / variance
-            return self.prediction + step, self.base_weight * variance[:, 0]
+            return working_response(self.prediction, self.target, self.base_weight)
         if not (self.robust and self.terms):
             return self.target, self.base_weight
         size = (self.target - self.prediction).square().mean(1).sqrt()

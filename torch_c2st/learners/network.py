@@ -18,7 +18,7 @@ from torch_c2st.errors import (
 from torch_c2st.functional.transforms import compress
 from torch_c2st.learners.backbones import ConvNet, Separate, StackedMLP
 from torch_c2st.learners.base import Learner, Problem
-from torch_c2st.learners.logistic import fit_linear, with_intercept
+from torch_c2st.learners.logistic import fit_linear, likeliest_penalty, with_intercept
 from torch_c2st.runtime import Rng, global_rng_restored
 
 _HELD_OUT_EVERY = 6
@@ -143,10 +143,10 @@ def _start_linear(
     for k, gate in enumerate(mlp.gate[:, 0]):
         rows, used = train[k].nonzero()[:20_000, 0], gate.topk(min(len(gate), _WIDE)).indices
         basis, weight = with_intercept(x[rows][:, used] * gate[used]), problem.weights[rows]
-        penalty = float(gate.square().sum()) / 2
-        beta = fit_linear(
-            basis, problem.target[rows], weight / weight.mean(), penalty, logistic=logistic, steps=4
-        )
+        data = basis, problem.target[rows], weight / weight.mean()
+        guess = max(0.5, float(gate.square().sum()) / 2)
+        penalty = likeliest_penalty(*data, guess, logistic=logistic)
+        beta = fit_linear(*data, penalty, logistic=logistic, steps=4)
         mlp.line[k, used], mlp.shift[k] = beta[1:] / scale, (beta[:1] - offset[k]) / scale
 
 

@@ -47,6 +47,13 @@ def invert_root(root: Tensor) -> Tensor:
     return inverse
 
 
+def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The target and weights whose least-squares fit is a Newton step on the logistic loss."""
+    chance = logit.sigmoid()
+    variance = (chance * (1 - chance)).clamp(min=2e-3)
+    return logit + (target - chance) / variance, weight * variance[:, 0]
+
+
 def logistic_loss(
     basis: Tensor, target: Tensor, weight: Tensor, penalty: Tensor, betas: Tensor
 ) -> Tensor:

@@ -13,10 +13,13 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from torch_c2st.errors import InputError
+from torch_c2st.learners.backbones import StackedMLP
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.modules import Batch, StackedModule
 from torch_c2st.progress import counting
 from torch_c2st.runtime import Rng, chunks
+
+_HEAD_START_ROWS = 2
 
 
 class _Batches:
@@ -136,7 +139,11 @@ def fit_predict(
     """Train on the rows in `train`, stop by those in `held_out`, and predict every row."""
     validation = _Batches(x, problem, held_out).whole()
     with torch.no_grad():
-        module.keep_best(module.member_loss(module.eval()(validation[0]), validation))
+        start = module.member_loss(module.eval()(validation[0]), validation)
+        if isinstance(module.backbone, StackedMLP):
+            # It starts at a sound linear fit, which some epoch would beat on few rows by luck.
+            start *= (1 - _HEAD_START_ROWS / held_out.sum(1)).clamp(min=0.5)
+        module.keep_best(start)
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning makes its own bookkeeping tensors on the default device, and expects the CPU.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
