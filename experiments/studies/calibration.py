@@ -8,7 +8,8 @@ from experiments.studies.base import Cell, Options, Study, Test, grid
 from experiments.studies.measures import Diagnosis, ManyGroups, Marginal, Reduced
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import Network, Splines
-from torch_c2st.methods import MMD, Classifier
+from torch_c2st.methods import MMD, Classifier, DoublyRobust
+from torch_c2st.methods.registry import METHODS
 
 _AUTO = {"auto": Test("auto")}
 _CASES = {
@@ -44,6 +45,14 @@ def _debiasing(options: Options) -> list[Cell]:
         ]
         tests |= {method.name + suffix: Test(method) for method in methods}
     return _sized(options, _CASES, tests)
+
+
+def _other_methods(options: Options) -> list[Cell]:
+    names = [
+        name for name in METHODS if not isinstance(METHODS[name], DoublyRobust | Classifier | MMD)
+    ]
+    cases = {name: _CASES[name] for name in ("S1U", "S2B", "curved", "diamonds")}
+    return _sized(options, cases, {name: Test(name) for name in names})
 
 
 def _hard_nulls(options: Options) -> list[Cell]:
@@ -96,6 +105,7 @@ STUDIES = [
         100,
     ),
     Study("debiasing", "The paper's tests with and without the correction", _debiasing, 100),
+    Study("other-methods", "The remaining methods at their defaults", _other_methods, 100),
     Study(
         "marginal",
         "The test of X on sparse and diffuse shifts",

@@ -49,7 +49,7 @@ def _independence(options: Options, **settings: Any) -> dict[str, Any]:
     return {
         "rcit": RCIT(**settings),
         "gcm rf": GCM(learner=trees["rf"], folds=2, **settings),
-        "pcm rf": PCM(learner=trees["rf"], folds=2, **settings),
+        "pcm rf": PCM(learner=trees["rf"], **settings),
         "wgsc xgb": WGSC(learner=trees["xgb"], **settings),
     }
 
@@ -128,7 +128,7 @@ def _algorithm_1(options: Options) -> list[Cell]:
     for label, trees in _trees(options).items():
         methods |= {
             f"gcm {label}": GCM(learner=trees, folds=2),
-            f"pcm {label}": PCM(learner=trees, folds=2),
+            f"pcm {label}": PCM(learner=trees),
             f"wgsc {label}": WGSC(learner=trees),
         }
     skipping = {label: replace(method, subsample=False) for label, method in methods.items()}

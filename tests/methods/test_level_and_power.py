@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 import torch_c2st as c2st
+from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear, true_ratio
 from torch_c2st import methods as m
-from torch_c2st.learners import LLR
+from torch_c2st.learners import LLR, random_forest
 from torch_c2st.methods.registry import METHODS
 
 ORACLES = [
@@ -41,16 +42,26 @@ def test_null_pvalues_are_uniform_with_the_true_ratio(method):
     "method",
     [
         m.PCM(learner=LLR()),
+        m.PCM(learner=LLR(), folds=3),
         m.WGSC(learner=LLR(), folds=4),
         m.RCIT(x_features=25),
         m.RCIT(subsample=False, x_features=25),
-        m.CMMD(smoothing=0.5, draws=39),
-        m.CGED(smoothing=0.5, draws=39),
+        m.CMMD(draws=39),
+        m.CGED(draws=39),
     ],
     ids=lambda method: method.name,
 )
 def test_level(method):
-    assert_level(pvalues(method, 80))
+    assert_level(pvalues(method, 240))
+
+
+@pytest.mark.parametrize(
+    "learner", [None, random_forest(n_estimators=20)], ids=["default", "forest"]
+)
+def test_pcm_keeps_its_level_under_a_strong_shift(learner):
+    draws = [designs()["S1U"](np.random.default_rng(seed), 200, False) for seed in range(40)]
+    method = m.PCM(learner=learner)
+    assert_level([c2st.conditional_test(*draw.groups, method=method).pvalue for draw in draws])
 
 
 @pytest.mark.parametrize("name", METHODS)

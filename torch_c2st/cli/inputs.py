@@ -151,7 +151,7 @@ def _refuse_gaps(frame: pd.DataFrame, sources: Sources) -> None:
     ]
     require(
         not counts,
-        f"{gaps.any(axis=1).sum()} rows have missing values: {'; '.join(counts)}. Pass "
-        "--missing drop to leave "
-        "those rows out, or --missing keep to treat a gap in X as information.",
+        f"There are missing values in {gaps.any(axis=1).sum()} of {len(frame)} rows: "
+        f"{'; '.join(counts)}. Pass --missing drop to leave those rows out, or --missing keep to "
+        "treat a gap in X as information.",
     )

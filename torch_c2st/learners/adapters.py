@@ -84,12 +84,13 @@ def _fit_copy(
 def random_forest(**options: Any) -> Estimator:
     """Random forests with the paper's settings: 500 trees, and sqrt(d) candidates at a split.
 
-    Options go to scikit-learn, from the `trees` extra.
+    As in ranger's regression forests, a node of 5 rows or fewer is not split. Options go to
+    scikit-learn, from the `trees` extra.
 
     >>> learner = random_forest(n_estimators=300, max_depth=6)
     """
     ensemble = import_extra("sklearn.ensemble", "trees")
-    options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_leaf": 5, **options}
+    options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_split": 6, **options}
     return Estimator(
         ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options)
     )

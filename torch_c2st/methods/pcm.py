@@ -12,7 +12,7 @@ from torch_c2st.errors import require_count
 from torch_c2st.functional.covariance import pcm_projection, studentized_mean
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import classify, regress
-from torch_c2st.learners.network import Network
+from torch_c2st.learners.splines import Splines
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.independence import SubsampledMethod
 from torch_c2st.runtime import Rng
@@ -25,9 +25,10 @@ class PCM(SubsampledMethod):
     The statistic studentises (Z - E[Z|X]) (f - E[f|X]) for the learned f(X, Y); one-sided.
 
     Args:
-        learner: Fits all the regressions.
+        learner: Fits all the regressions. None means `Splines`.
         splits: Average the statistic over this many halvings, which is steadier and conservative.
-        folds: Of the cross-fitting inside each half.
+        folds: 1 takes the second half's residuals in sample, and more cross-fits them. Out of
+            fold, two models that both underfit raise more false alarms.
         subsample, epsilon, exact: Algorithm 1's settings; see docs/methods.md.
 
     >>> method = PCM(splits=3)
@@ -35,12 +36,12 @@ class PCM(SubsampledMethod):
 
     learner: Any = None
     splits: int = 1
-    folds: int = 3
+    folds: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("splits", self.splits, 1)
-        require_count("folds", self.folds, 2)
+        require_count("folds", self.folds, 1)
 
     @property
     def name(self) -> str:
@@ -52,17 +53,14 @@ class PCM(SubsampledMethod):
         return Outcome.normal(statistic, len(sample))
 
     def _one_halving(self, sample: Sample, rng: Rng) -> Tensor:
-        learner, learn = as_learner(self.learner, Network()), leading_share(sample.second, 0.5)
-        crossed = cross_split(sample.second, self.folds).within(learn)
-        # One more member sees the whole first half, and predicts the second.
-        split = Split(
-            torch.cat([crossed.train, learn[None]]), crossed.owner.where(learn, self.folds)
-        )
+        learner, learn = as_learner(self.learner, Splines()), leading_share(sample.second, 0.5)
+        split = Split.single(learn)
         full = classify(learner, sample.x.join(sample.y), sample.second, split, rng).sigmoid()
         reduced = regress(learner, sample.x, full, split, rng)
         projection = pcm_projection(sample.z, full, reduced, learn)[~learn]
         rest = sample[~learn]
-        split = cross_split(rest.second, self.folds)
+        everything = Split.single(torch.ones_like(rest.second))
+        split = everything if self.folds == 1 else cross_split(rest.second, self.folds)
         chance = classify(learner, rest.x, rest.second, split, rng).sigmoid()
         return studentized_mean(
             (rest.z - chance) * (projection - regress(learner, rest.x, projection, split, rng))
