@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -66,6 +67,10 @@ def global_rng_restored(seed: int | None = None) -> Iterator[None]:
             torch.mps.set_rng_state(mps_state)
 
 
+def _is_reduced(backend: Any) -> bool:
+    return backend.fp32_precision not in ("ieee", "none")
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Switch off autocast and TF32 or bfloat16 products, which corrupt distances and sums."""
@@ -73,15 +78,17 @@ def full_precision() -> Iterator[None]:
         for device_type in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
+        backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
         # Torch refuses to read a mix of its old and new switches, so use the one the caller did.
-        with suppress(RuntimeError):
-            if (precision := torch.get_float32_matmul_precision()) != "highest":
-                stack.callback(torch.set_float32_matmul_precision, precision)
-                torch.set_float32_matmul_precision("highest")
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            if backend.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
+        # Release 2.9.0 warns on any use of the old one, so it is not read without cause.
+        if any(map(_is_reduced, backends)):
+            with suppress(RuntimeError):
+                if (precision := torch.get_float32_matmul_precision()) != "highest":
+                    stack.callback(torch.set_float32_matmul_precision, precision)
+                    torch.set_float32_matmul_precision("highest")
+        for backend in filter(_is_reduced, backends):
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            backend.fp32_precision = "ieee"
         yield
 
 
