@@ -1,11 +1,15 @@
 """When a result is doubted, and when it is withheld."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import torch_c2st as c2st
-from tests.support import linear
+from tests.support import linear, true_ratio
+from torch_c2st.learners import LLR
+from torch_c2st.methods import CP, MMD, WeightedMean, WeightedRank
 
 X1, Y1, X2, Y2 = linear(rows=300)
 
@@ -72,3 +76,18 @@ def test_weights_without_overlap_come_with_a_warning():
 
 def test_discrete_data_may_repeat_rows():
     assert c2st.conditional_test(X1.round(), Y1.round(), X2.round(), Y2.round()).warnings == []
+
+
+@pytest.mark.parametrize(
+    "make",
+    [WeightedMean, WeightedRank, partial(CP, joint=LLR()), partial(MMD, gamma=0, debias=False)],
+)
+def test_methods_that_trust_their_weights_say_when_those_fail(make):
+    def doubts(ratio, seed, widening=1):
+        x1, y1, x2, y2 = linear(seed, rows=400)
+        result = c2st.conditional_test(x1 * [1, widening], y1, x2, y2, method=make(ratio=ratio))
+        return [warning for warning in result.warnings if "After weighting" in warning]
+
+    # A linear model cannot undo a change in spread.
+    assert "column 'x[1]'" in doubts(LLR(), 0, widening=1.6)[0]
+    assert sum(bool(doubts(true_ratio, seed)) for seed in range(40)) <= 1

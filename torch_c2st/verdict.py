@@ -7,6 +7,7 @@ import torch
 
 from torch_c2st.checks.leaks import find_leaks
 from torch_c2st.checks.overlap import assess_overlap, rough_logit
+from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.methods import marginal
@@ -39,6 +40,8 @@ def conditional_result(
     else:
         tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
         overlap = assess_overlap(tested, outcome.logit)
+        if method.trusts_weights:
+            overlap.warnings += doubt_weights(tested, outcome.logit)
     leaks = find_leaks(sample)
     reasons = [leaks.inconclusive, overlap.inconclusive, outcome.inconclusive]
     inconclusive = next((reason for reason in reasons if reason), None)

@@ -57,6 +57,11 @@ class Method(ABC):
     @abstractmethod
     def name(self) -> str: ...
 
+    @property
+    def trusts_weights(self) -> bool:
+        """Whether an error in the density ratio goes straight into the statistic."""
+        return False
+
     @abstractmethod
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         """Test checked, shuffled rows, drawing all randomness from `rng`."""

@@ -43,6 +43,10 @@ class Classifier(RatioMethod):
     def name(self) -> str:
         return "classifier"
 
+    @property
+    def trusts_weights(self) -> bool:
+        return not self.debias
+
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         second = sample.second
         infer = leading_share(second, 0.5)

@@ -66,6 +66,10 @@ class CP(_Conformal):
     def name(self) -> str:
         return "cp"
 
+    @property
+    def trusts_weights(self) -> bool:
+        return True
+
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         test, score, ratio = self.scores(sample, rng)
         first, second, weight = test & ~sample.second, test & sample.second, (-ratio.log).exp()

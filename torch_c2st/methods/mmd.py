@@ -65,6 +65,10 @@ class MMD(RatioMethod):
     def name(self) -> str:
         return {0.0: "mmd-linear", 1.0: "mmd-quadratic"}.get(self.gamma, "mmd-block")
 
+    @property
+    def trusts_weights(self) -> bool:
+        return not self.debias
+
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         folds = self.make_folds(sample.second, paired=True)
         require(

@@ -29,6 +29,10 @@ class _FeatureComparison(RatioMethod):
             f"feature must be a function of (x, y), not {self.feature!r}.",
         )
 
+    @property
+    def trusts_weights(self) -> bool:
+        return True
+
     @abstractmethod
     def statistic(self, first: Tensor, second: Tensor, ratio: Tensor) -> Tensor: ...
 
