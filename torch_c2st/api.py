@@ -67,12 +67,7 @@ def conditional_test(
     True
     """
     chosen = resolve(method)
-    options: dict[str, Any] = {
-        "seed": seed,
-        "x_encoder": x_encoder,
-        "y_encoder": y_encoder,
-        "missing": missing,
-    }
+    options = _options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
     with _call(alpha, progress):
         sample, rng = prepare(
             _two_groups(x1, y1, x2, y2), device=device, clusters=clusters, **options
@@ -104,7 +99,7 @@ def marginal_test(
     0.001
     """
     require_count("permutations", permutations, 19)
-    options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "missing": missing}
+    options = _options(seed, missing, x_encoder=x_encoder)
     with _call(alpha, progress):
         sample, rng = prepare(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
@@ -149,12 +144,7 @@ def k_sample_test(
         "Each item of groups must be an (x, y) pair.",
     )
     chosen = resolve(method)
-    options: dict[str, Any] = {
-        "seed": seed,
-        "x_encoder": x_encoder,
-        "y_encoder": y_encoder,
-        "missing": missing,
-    }
+    options = _options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
     with _call(alpha, progress):
         sample, rng = prepare(pairs, device=device, clusters=clusters, **options)
         return compare_groups(
@@ -188,12 +178,7 @@ def diagnose_shift(
     >>> report.covariate.reject, report.concept.reject
     (True, True)
     """
-    options: dict[str, Any] = {
-        "seed": seed,
-        "x_encoder": x_encoder,
-        "y_encoder": y_encoder,
-        "missing": missing,
-    }
+    options = _options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
     with _call(alpha, progress):
         sample, rng = prepare(
             _two_groups(x1, y1, x2, y2), device=device, clusters=clusters, loss=loss, **options
@@ -227,7 +212,7 @@ def importance_weights(
     """
     require_count("folds", folds, 2)
     learner = as_learner(ratio, Network())
-    options: dict[str, Any] = {"seed": seed, "x_encoder": x_encoder, "missing": missing}
+    options = _options(seed, missing, x_encoder=x_encoder)
     with analysis_mode(), showing(progress):
         sample, rng = prepare(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
@@ -254,6 +239,11 @@ def _two_groups(x1: Any, y1: Any, x2: Any, y2: Any) -> list[tuple[Any, Any]]:
     if is_stream(x1) and is_stream(y1) and x2 is None and y2 is None:
         return [(x1, None), (y1, None)]
     return [(x1, y1), (x2, y2)]
+
+
+def _options(seed: int, missing: str, **encoders: Any) -> dict[str, Any]:
+    """The arguments that both prepare the rows and are recorded in the result."""
+    return {"seed": seed, **encoders, "missing": missing}
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
