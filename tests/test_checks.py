@@ -56,6 +56,20 @@ def test_doubts_are_put_in_words(data, message):
     assert any(message in warning for warning in c2st.conditional_test(*data).warnings)
 
 
+def test_one_wild_row_does_not_make_y_a_copy():
+    x1, y1 = X1.copy(), Y1.copy()
+    x1[0], y1[0] = 999_999, 999_999
+    assert not c2st.conditional_test(x1, y1, X2, Y2).warnings
+
+
+def test_rows_that_pandas_would_pair_otherwise_are_reported():
+    x1, y1 = pd.DataFrame(X1), pd.Series(Y1).sort_values()
+    (warning,) = c2st.conditional_test(x1, y1, X2, Y2).warnings
+    assert "y1.loc[x1.index]" in warning
+    for paired in (y1.loc[x1.index], pd.Series(Y1, index=x1.index + 7)):
+        assert not c2st.conditional_test(x1, paired, X2, Y2).warnings
+
+
 def test_identifiers_and_lone_levels_are_reported():
     def run(one, two):
         frames = (

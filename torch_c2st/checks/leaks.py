@@ -8,7 +8,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import listing
-from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.functional.transforms import ranks, unit_scale
 from torch_c2st.runtime import chunks
 
 GIVEAWAY_SHARE = 0.02
@@ -55,20 +55,24 @@ def find_leaks(sample: Sample) -> Findings:
 def _copies(sample: Sample) -> list[tuple[str, str]]:
     x, y = sample.x[:1024], sample.y[:1024]
     correlation = unit_scale(y.numeric[:, :256]).T @ unit_scale(x.numeric) / len(x)
-    # Two rare flags can agree on the first rows by chance, so a match is confirmed on more.
     pairs = [
         (y.numeric_names[i], x.numeric_names[j])
         for i, j in (correlation.abs() > 0.99999).nonzero()[:8].tolist()
-        if unit_scale(torch.stack([sample.y.numeric[:, i], sample.x.numeric[:, j]], 1))
-        .prod(1)
-        .mean()
-        .abs()
-        > 0.9999
+        if _move_as_one(torch.stack([sample.y.numeric[:, i], sample.x.numeric[:, j]], 1))
     ]
     for i, response in enumerate(y.category_names):
         same = (sample.x.codes == sample.y.codes[:, i, None]).all(0) & (len(y.levels[i]) > 1)
         pairs += [(response, x.category_names[j]) for j in same.nonzero()[:, 0].tolist()]
     return pairs
+
+
+def _move_as_one(pair: Tensor) -> bool:
+    """Confirm a match on all rows, since two rare flags can agree on the first ones by chance.
+
+    The ranks must agree too: one wild row, such as 999999 throughout, correlates any columns.
+    """
+    of_values, of_ranks = (unit_scale(each).prod(1).mean().abs() for each in (pair, ranks(pair)))
+    return bool(of_values > 0.9999 and of_ranks > 0.99)
 
 
 def row_fingerprints(*matrices: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch_c2st.data import pooling
 from torch_c2st.data.encoders import Encoder, load_encoder
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.streams import is_stream, read_stream
-from torch_c2st.data.table import Table, check_size, count_words, is_text, to_table
+from torch_c2st.data.table import Table, check_size, count_words, indexed_apart, is_text, to_table
 from torch_c2st.errors import InputError, require, require_choice, require_count
 from torch_c2st.runtime import Rng
 
@@ -126,6 +126,11 @@ def _read_groups(
 ) -> tuple[list[Table], list[Table]]:
     pairs = []
     for k, (x, y) in enumerate(groups, 1):
+        if labelled and indexed_apart(x, y):
+            notes.append(
+                f"x{k} and y{k} have the same index in different orders, and their rows were "
+                f"paired by position. To pair them by label, pass y{k}.loc[x{k}.index]."
+            )
         if is_stream(x):
             require(y is None, f"x{k} yields (x, y) batches, so pass None as y{k}.")
             pairs.append(read_stream(x, f"x{k}", *encoders, labelled=labelled))

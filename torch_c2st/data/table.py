@@ -66,11 +66,23 @@ def check_size(rows: int, columns: int, argument: str) -> None:
     )
 
 
+def indexed_apart(x: Any, y: Any) -> bool:
+    """Whether two pandas objects hold the same row labels in different orders."""
+    pandas = sys.modules.get("pandas")
+    if not pandas or not all(isinstance(part, pandas.DataFrame | pandas.Series) for part in (x, y)):
+        return False
+    if len(x) != len(y) or x.index.nlevels != y.index.nlevels or x.index.equals(y.index):
+        return False
+    return bool(x.index.isin(y.index).all())
+
+
 def is_text(data: Any) -> bool:
     """Whether `data` is one column of free text: phrases that hardly ever repeat."""
-    if isinstance(data, Tensor | str) or getattr(data, "ndim", 1) != 1 or hasattr(data, "columns"):
+    if isinstance(data, Tensor | str) or getattr(data, "ndim", 1) != 1:
         return False
-    if not hasattr(data, "__len__") or "categor" in str(getattr(data, "dtype", "")).lower():
+    if not hasattr(data, "__len__") or hasattr(data, "columns"):
+        return False
+    if "categor" in str(getattr(data, "dtype", "")).lower():
         return False
     head = [value for value, _ in zip(data, range(500), strict=False)]
     phrases = {value for value in head if isinstance(value, str) and len(value.split()) >= 3}
