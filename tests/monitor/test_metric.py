@@ -29,6 +29,13 @@ def test_the_reservoir_is_bounded_and_uniform():
     assert len(kept) == 200 and stats.kstest(kept / 20_000, "uniform").pvalue > 0.001
 
 
+def test_rows_that_are_not_finite_are_left_out_with_a_warning():
+    x, y = (part.clone() for part in dataset(0).tensors)
+    x[:3] = torch.nan
+    with pytest.warns(UserWarning, match="NaN or infinity"):
+        assert len(usable_rows(x, y)[0]) == len(x) - 3
+
+
 def test_without_labels_only_x_is_tested():
     metric, x = ShiftMetric(), dataset(0).tensors[0]
     metric.update(x[:64], reference=True)

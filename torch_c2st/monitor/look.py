@@ -47,6 +47,9 @@ def usable_rows(x: Tensor, y: Tensor | None) -> Rows:
     """
     flat = [t.reshape(len(t), -1).float() for t in (x, y) if t is not None]
     keep = torch.stack([t.isfinite().all(1) for t in flat]).all(0)
+    if not keep.all():
+        # No count in the text, so that Python shows it once and not at every look.
+        warnings.warn("Shift test: rows with NaN or infinity are left out.", stacklevel=4)
     distinct, codes = row_fingerprints(*flat).unique(return_inverse=True)
     if len(distinct) < len(x):
         places = torch.arange(len(x), device=x.device)
