@@ -31,9 +31,10 @@ def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
 def find_leaks(sample: Sample) -> Findings:
     findings, shares = Findings(), shared_shares(sample.x, sample.second)
     if giveaways := [name for name, share in shares.items() if share <= GIVEAWAY_SHARE]:
+        one = len(giveaways) == 1
         message = (
-            f"Column {listing(giveaways)} gives the group away, as a timestamp or a row number "
-            "does. Leave it out of X."
+            f"{'Column' if one else 'Each of'} {listing(giveaways)} gives the group away, as a "
+            f"timestamp or a row number does. Leave {'it' if one else 'them'} out of X."
         )
         if min(shares.values()) == 0:
             findings.inconclusive = f"The groups do not overlap. {message}"

@@ -34,11 +34,8 @@ def quantities(sample: Sample, adjustment: Adjustment, rng: Rng) -> list[Quantit
     if source.numeric.shape[1] > _MOST_QUANTITIES:
         return []
     values, names = source.dense()[:, :_MOST_QUANTITIES], source.dense_names()
-    scales = (
-        source.original.std(0) / source.numeric.std(0).clamp(min=1e-12)
-        if source.numeric_names
-        else values[0, :0]
-    )
+    # Ranges, since the squares in a standard deviation can overflow.
+    scales = _range(source.original) / _range(source.numeric).clamp(min=1e-12)
     split = cross_split(sample.second, 10, sample.clusters)
     found = []
     for name, column, scale in zip(
@@ -52,6 +49,10 @@ def quantities(sample: Sample, adjustment: Adjustment, rng: Rng) -> list[Quantit
         )
         found.append(Quantity(name, column, column - fit.held_out[:, 0], scale))
     return found
+
+
+def _range(values: Tensor) -> Tensor:
+    return values.amax(0) - values.amin(0)
 
 
 def _standard_error(influence: Tensor, clusters: Tensor | None) -> float:
