@@ -54,6 +54,16 @@ def test_exit_status_and_written_files(c2st_, tmp_path):
     assert (tmp_path / "r.html").read_text("utf-8").startswith("<!doctype html>")
 
 
+def test_a_range_of_dates_is_named_by_the_calendar(c2st_):
+    rng = np.random.default_rng(0)
+    for name, change in (("old", 0), ("new", 3)):
+        day = np.datetime64("2024-01-01") + rng.integers(0, 60, 400)
+        price = rng.normal(size=400) + change * (day >= np.datetime64("2024-02-10"))
+        pd.DataFrame({"sold": day, "price": price}).to_csv(f"{name}.csv")
+    _, out, _ = c2st_("diagnose old.csv new.csv --y price --json")
+    assert re.fullmatch(r"sold > 2024-02-\d\d", json.loads(out)["regions"][0]["label"])
+
+
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     def full(_):
         raise OSError("no space")

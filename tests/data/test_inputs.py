@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import torch_c2st as c2st
 from tests.support import linear, true_ratio
+from torch_c2st.data.table import from_days, to_days
 from torch_c2st.methods.registry import METHODS
 
 DATA = linear(rows=80, change=0.4)
@@ -161,3 +162,10 @@ def test_sorted_rows_are_shuffled_before_splitting():
         c2st.conditional_test(x1[one], y1[one], x2[two], y2[two], method="mmd-quadratic").pvalue
         > 0.001
     )
+
+
+def test_dates_beyond_nanoseconds_and_gaps_become_days():
+    dates = np.array(["9999-12-31", "1600-01-01T12:00", "NaT"], "datetime64[s]")
+    days = to_days(pd.Series(dates))
+    np.testing.assert_array_equal(days, [2_932_896, -135_139.5, np.nan])
+    np.testing.assert_array_equal(from_days(days), dates)

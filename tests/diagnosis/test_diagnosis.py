@@ -72,6 +72,15 @@ def test_a_planted_subgroup_comes_first(design):
     )
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_gaps_follow_any_unit_of_y(unit):
+    x1, y1, x2, y2 = linear(change=1)
+    plain, scaled = (
+        c2st.diagnose_shift(x1, y1 * k, x2, y2 * k).gaps[0]["unexplained"] for k in (1, unit)
+    )
+    assert {key: value / unit for key, value in scaled.items()} == pytest.approx(plain, rel=1e-3)
+
+
 def test_five_groups_keep_the_level_and_single_out_the_odd_one():
     assert_level(
         [

@@ -9,6 +9,7 @@ import pandas as pd
 from torch_c2st import limits
 from torch_c2st.cli import default_x
 from torch_c2st.cli.sources import Sources
+from torch_c2st.data.table import from_days
 from torch_c2st.errors import listing, require
 from torch_c2st.files.base import ReadOptions, fold
 from torch_c2st.files.decoding import foreign_words
@@ -76,6 +77,9 @@ def gather(args: argparse.Namespace) -> Inputs:
     y, losses = frame(y_sources, y_names), frame(sources, loss) if loss else None
     if args.missing == "raise":
         _refuse_gaps(pd.concat([x, y, losses], axis=1), sources)
+    # As dates again, so that a diagnosis names its ranges by the calendar.
+    for name in sources.dates.intersection(x.columns):
+        x[name] = from_days(x[name])
     ids = sources.column(cluster[0], categorical=True) if cluster else None
     return Inputs(x, y, group, names, ids, losses, left_out, sources.notes)
 

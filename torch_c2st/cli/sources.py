@@ -35,6 +35,7 @@ class Sources:
                 for t, guess in zip(self.tables, guessed, strict=True)
             ]
         self.notes = [note for table in self.tables for note in table.notes]
+        self.dates: set[str] = set()
         self._readers = [ColumnReader(table, options) for table in self.tables]
         self._spellings = [{fold(name): name for name in t.frame.columns} for t in self.tables]
 
@@ -80,7 +81,7 @@ class Sources:
         return f"row {table.frame.index[row]} of {table.path}"
 
     def column(self, name: str, *, categorical: bool = False) -> np.ndarray:
-        """The column's values in all files, stacked."""
+        """The column's values in all files, stacked. Dates come as days, and are noted."""
         read = ColumnReader.category if categorical else ColumnReader.read
         parts = [
             read(reader, each[fold(name)])
@@ -91,6 +92,8 @@ class Sources:
             for t, part in zip(self.tables, parts, strict=True)
             if not pd.isna(part.values).all()
         ]
+        if any(part.is_date for part in parts):
+            self.dates.add(name)
         if not any(part.is_category for _, part in filled):
             return np.concatenate(
                 self._on_one_scale(name, self._on_one_calendar(name, parts))

@@ -18,7 +18,8 @@ class Features:
     """The X or the Y of the pooled rows.
 
     `numeric` is standardised float32 and `original` holds the same columns in the caller's
-    units. `codes` numbers each category's levels from the commonest down.
+    units. `codes` numbers each category's levels from the commonest down. The columns in `dates`
+    count days since 1970.
     """
 
     numeric: Tensor
@@ -29,6 +30,7 @@ class Features:
     levels: tuple[tuple[Any, ...], ...] = ()
     image_shape: tuple[int, ...] | None = None
     named: bool = False
+    dates: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, values: Tensor, name: str = "v") -> "Features":

@@ -108,6 +108,7 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
         tuple(levels for _, levels in coded),
         first.image_shape,
         first.named,
+        first.dates,
     )
 
 

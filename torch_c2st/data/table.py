@@ -14,19 +14,24 @@ from torch_c2st import limits
 from torch_c2st.errors import InputError, listing, require
 
 TEXT_COLUMNS = 256
+_MILLISECONDS_A_DAY = 86_400_000
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_KINDS = {"datetime", "datetime64", "date"}
 
 
 @dataclass
 class Table:
-    """One group's X or Y. `names` lists all columns in the caller's order."""
+    """One group's X or Y. `names` lists all columns in the caller's order.
+
+    `dates` names the numeric columns that count days since 1970.
+    """
 
     numeric: Tensor
     names: list[str]
     categories: dict[str, np.ndarray] = field(default_factory=dict)
     named: bool = False
     image_shape: tuple[int, ...] | None = None
+    dates: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -183,6 +188,8 @@ def _from_polars(column: Any) -> Any:
 
 
 def _from_columns(data: Any, argument: str) -> Table:
+    import pandas as pd
+
     frame, named = _as_frame(data, argument)
     names = [str(name) for name in frame.columns]
     require(bool(names), f"{argument} has no columns. Pass at least one.")
@@ -192,30 +199,39 @@ def _from_columns(data: Any, argument: str) -> Table:
         raise InputError(f"{argument} repeats the column name {listing(repeated)}. Rename one.")
     if len(names) == 1 and len(frame) and isinstance(frame.iloc[0, 0], list | np.ndarray | Tensor):
         return to_table(list(frame.iloc[:, 0]), argument)
-    numbers, categories = [], {}
+    numbers, categories, dates = [], {}, []
     for position, name in enumerate(names):
-        values = _read_column(frame.iloc[:, position], f"column {name!r} of {argument}")
+        column = frame.iloc[:, position]
+        kind = pd.api.types.infer_dtype(column, skipna=True)
+        values = _read_column(column, kind, f"column {name!r} of {argument}")
+        if kind in _TIME_KINDS:
+            dates.append(name)
         if values.dtype == object:
             categories[name] = values
         else:
             numbers.append(values)
     numeric = np.stack(numbers, 1) if numbers else np.empty((len(frame), 0))
-    return Table(torch.from_numpy(numeric), names, categories, named)
+    return Table(torch.from_numpy(numeric), names, categories, named, dates=tuple(dates))
 
 
 def to_days(moments: Any) -> np.ndarray:
     """A series of dates or times as days since 1970."""
     import pandas as pd
 
-    since = pd.to_datetime(moments, utc=True) - pd.Timestamp(0, tz="UTC")
-    return (since / pd.Timedelta(days=1)).to_numpy(np.float64, copy=True, na_value=np.nan)
+    # NumPy keeps the stamps' own unit. Nanoseconds cannot hold 9999-12-31, a common "never".
+    stamps = pd.to_datetime(moments, utc=True).dt.tz_localize(None).to_numpy()
+    return (stamps - np.datetime64(0, "D")) / np.timedelta64(1, "D")
 
 
-def _read_column(column: Any, where: str) -> np.ndarray:
+def from_days(days: Any) -> np.ndarray:
+    """Undo `to_days`, to the millisecond."""
+    return (np.asarray(days, np.float64) * _MILLISECONDS_A_DAY).round().astype("datetime64[ms]")
+
+
+def _read_column(column: Any, kind: str, where: str) -> np.ndarray:
     """Return float64 numbers (dates in days since 1970), or objects for a category."""
     import pandas as pd
 
-    kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind in _NUMBER_KINDS:
         return column.to_numpy(np.float64, na_value=np.nan)
     if kind in _TIME_KINDS:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
+from torch_c2st.data.table import from_days
 from torch_c2st.functional.families import GaussianScores, combine_evidence
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
 from torch_c2st.methods.robust.adjustment import Adjustment
@@ -60,45 +61,47 @@ def slices(
             Region(column, f"{column} = {level}", x.codes[:, j] == code)
             for code, level in enumerate(x.levels[j][:_MOST_LEVELS])
         ]
-    values = x.original[:, x.numeric_names.index(column)]
     return [
-        _between(column, values, *edges) for edges in pairwise([None, *_cuts(values, shares), None])
+        _between(x, column, *edges) for edges in pairwise([None, *_cuts(x, column, shares), None])
     ]
 
 
-def _cuts(values: Tensor, shares: tuple[float, ...]) -> list[float]:
-    ordered = values.sort().values
+def _values(x: Features, column: str) -> Tensor:
+    return x.original[:, x.numeric_names.index(column)]
+
+
+def _cuts(x: Features, column: str, shares: tuple[float, ...]) -> list[float]:
+    ordered = _values(x, column).sort().values
     cuts = ordered[[int(share * len(ordered)) for share in shares]].unique()
     return cuts[cuts < ordered[-1]].tolist() or ordered[ordered < ordered[-1]][-1:].tolist()
 
 
-def _between(column: str, values: Tensor, low: float | None, high: float | None) -> Region:
+def _between(x: Features, column: str, low: float | None, high: float | None) -> Region:
+    values = _values(x, column)
     rows = (values > (-torch.inf if low is None else low)) & (
         values <= (torch.inf if high is None else high)
     )
-    if low is None or high is None:
-        label = (
-            f"{column} > {low:.6g}"
-            if low is not None
-            else column
-            if high is None
-            else f"{column} <= {high:.6g}"
-        )
+    write = _date_text if column in x.dates else "{:.6g}".format
+    if high is None:
+        label = column if low is None else f"{column} > {write(low)}"
     else:
-        label = f"{low:.6g} < {column} <= {high:.6g}"
+        label = ("" if low is None else f"{write(low)} < ") + f"{column} <= {write(high)}"
     return Region(column, label, rows)
+
+
+def _date_text(days: float) -> str:
+    moment = str(from_days(days).astype("datetime64[s]")).replace("T", " ")
+    # A time of day alone is held as a moment of day 0.
+    return moment.removesuffix(" 00:00:00").removeprefix("1970-01-01 ")
 
 
 def _candidates(x: Features, column: str) -> list[Region]:
     """Levels of a category; for a number, its tails at each decile and runs of its fifths."""
     if column in x.category_names:
         return slices(x, column)
-    values = x.original[:, x.numeric_names.index(column)]
-    tails = [edges for cut in _cuts(values, _CUTS) for edges in ((None, cut), (cut, None))]
-    return [
-        _between(column, values, *edges)
-        for edges in [*tails, *combinations(_cuts(values, _CUTS[1::2]), 2)]
-    ]
+    tails = [edges for cut in _cuts(x, column, _CUTS) for edges in ((None, cut), (cut, None))]
+    runs = combinations(_cuts(x, column, _CUTS[1::2]), 2)
+    return [_between(x, column, *edges) for edges in [*tails, *runs]]
 
 
 def _leading_directions(adjustment: Adjustment) -> Tensor:

@@ -1,5 +1,6 @@
 """Pictures of a result. Figures are built without pyplot, so they touch no global state."""
 
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,8 +21,15 @@ def _short(text: object, most: int = 22) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
+def _two_lines(text: str) -> str:
+    """A range needs both of its ends, and these may be dates."""
+    lines = textwrap.wrap(printable(text).replace("<= ", "<=\N{NBSP}"), 30, break_on_hyphens=False)
+    return "\n".join(filter(None, ["".join(lines[:1]), _short(" ".join(lines[1:]), 30)]))
+
+
 def _label_rows(axes: Axes, labels: list[str]) -> None:
-    axes.set_yticks(range(len(labels)), [_short(label) for label in labels], **_LITERAL)
+    write = _two_lines if len(labels) <= 5 else _short
+    axes.set_yticks(range(len(labels)), [write(label) for label in labels], **_LITERAL)
     axes.set_ylim(len(labels) - 0.4, -0.6)
 
 
