@@ -38,7 +38,7 @@ def fashion(path: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def superconductivity(path: str) -> pd.DataFrame:
     """UCI's train.csv (data set 464): 81 numeric features, then critical_temp."""
-    from torch_c2st.files.reading import read_table
+    from torch_c2st.io.reading import read_table
 
     frame = read_table(Path(path)).frame
     require(

@@ -76,7 +76,7 @@ def test_statistics_never_wait_or_form_a_full_matrix(counter):
 @pytest.mark.parametrize("method", ["auto", "cmmd"])
 def test_waits_do_not_grow_with_the_inner_loops(counter, monkeypatch, method):
     from torch_c2st.methods import CMMD, DoublyRobust
-    from torch_c2st.methods.robust import projection
+    from torch_c2st.methods.doubly_robust import projection
 
     counts = []
     for draws, size in ((199, 4096), (999, 8)):

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.report import text
+from torch_c2st.render import text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,13 +54,13 @@ class Presentable:
 
     def plot(self) -> "Figure":
         """Draw overlap, balance, the null law and any change along X. Needs the `plot` extra."""
-        from torch_c2st.report import plots
+        from torch_c2st.render import plots
 
         return plots.overview(self.to_dict())
 
     def to_html(self) -> str:
         """One self-contained page, with the verdict on top. Needs the `plot` extra."""
-        from torch_c2st.report import html
+        from torch_c2st.render import html
 
         return html.page(self.to_dict())
 
@@ -68,7 +68,7 @@ class Presentable:
         return text.render(self.to_dict())
 
     def _repr_html_(self) -> str:
-        from torch_c2st.report import html
+        from torch_c2st.render import html
 
         return html.card(self.to_dict())
 

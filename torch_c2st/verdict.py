@@ -10,8 +10,8 @@ from torch_c2st.checks.overlap import assess_overlap, rough_logit
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
-from torch_c2st.methods import marginal
 from torch_c2st.methods.base import Method, Outcome
+from torch_c2st.methods.kernel import marginal
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 

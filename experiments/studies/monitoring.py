@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 from experiments.designs.base import Draw
 from experiments.designs.nonlinear import curved
 from experiments.studies.base import Values
-from torch_c2st.learners.training import quiet_trainer, silence
+from torch_c2st.learners.neural.training import quiet_trainer, silence
 from torch_c2st.monitor import ShiftCallback
 
 

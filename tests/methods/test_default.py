@@ -8,11 +8,12 @@ import torch_c2st as c2st
 from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear
 from torch_c2st.data.sample import prepare
-from torch_c2st.learners import LLR, growing
-from torch_c2st.learners.terms import Term
+from torch_c2st.learners import LLR
+from torch_c2st.learners.additive import growing
+from torch_c2st.learners.additive.terms import Term
 from torch_c2st.methods import DoublyRobust
-from torch_c2st.methods.robust import projection
-from torch_c2st.methods.robust.search import plan_search
+from torch_c2st.methods.doubly_robust import projection
+from torch_c2st.methods.doubly_robust.search import plan_search
 
 
 def run(design, rows, changed, seed, **options):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.functional.transforms import compress, ranks
-from torch_c2st.learners.logistic import fit_linear, with_intercept
+from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import Rng
 
 _OUTSIDE = 0.02

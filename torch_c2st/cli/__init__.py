@@ -5,7 +5,7 @@ import sys
 
 from torch_c2st.cli.parser import build_parser
 from torch_c2st.errors import InputError
-from torch_c2st.report.wording import printable
+from torch_c2st.render.wording import printable
 
 
 def main(arguments: list[str] | None = None) -> int:

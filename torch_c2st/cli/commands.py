@@ -13,7 +13,7 @@ from torch_c2st.cli.inputs import Inputs, gather
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import require, require_count, require_share
 from torch_c2st.methods.registry import resolve
-from torch_c2st.report.wording import printable
+from torch_c2st.render.wording import printable
 from torch_c2st.result import Result
 
 

@@ -10,7 +10,7 @@ from torch_c2st.checks.leaks import GIVEAWAY_SHARE, shared_shares
 from torch_c2st.cli.sources import Sources
 from torch_c2st.data.sample import prepare
 from torch_c2st.errors import listing, require
-from torch_c2st.files.base import fold
+from torch_c2st.io.base import fold
 
 _UNNAMED = re.compile(r"\(unnamed column \d+\)|unnamed: \d+|__index_level_\d+__")
 _ID_NAME = re.compile(

@@ -11,8 +11,8 @@ from torch_c2st.cli import default_x
 from torch_c2st.cli.sources import Sources
 from torch_c2st.data.table import from_days
 from torch_c2st.errors import listing, require
-from torch_c2st.files.base import ReadOptions, fold
-from torch_c2st.files.decoding import foreign_words
+from torch_c2st.io.base import ReadOptions, fold
+from torch_c2st.io.decoding import foreign_words
 
 
 @dataclass

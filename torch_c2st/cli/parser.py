@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from torch_c2st import __version__
-from torch_c2st.report.wording import printable
+from torch_c2st.render.wording import printable
 
 _EPILOG = """examples:
   c2st test old.csv new.csv --y price

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from torch_c2st.errors import InputError, listing, require, suggest
-from torch_c2st.files.base import RawTable, ReadOptions, fold
-from torch_c2st.files.columns import Column, ColumnReader
-from torch_c2st.files.decoding import foreign_words
-from torch_c2st.files.reading import read_table
+from torch_c2st.io.base import RawTable, ReadOptions, fold
+from torch_c2st.io.column_types import Column, ColumnReader
+from torch_c2st.io.decoding import foreign_words
+from torch_c2st.io.reading import read_table
 
 _SERIAL_DAY_OF_1970 = 25_569
 

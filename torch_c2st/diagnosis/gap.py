@@ -10,9 +10,9 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.splines import Splines
-from torch_c2st.methods.robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.runtime import Rng
 
 _MOST_QUANTITIES = 6

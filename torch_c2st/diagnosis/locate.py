@@ -11,8 +11,8 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.table import from_days
 from torch_c2st.functional.families import GaussianScores, combine_evidence
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
-from torch_c2st.methods.robust.adjustment import Adjustment
-from torch_c2st.methods.robust.search import Plan, Search
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.search import Plan, Search
 from torch_c2st.runtime import Rng, chunks
 
 _DRAWS = 1999

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import gap, locate
-from torch_c2st.methods.doubly_robust import DoublyRobust
-from torch_c2st.methods.robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.result import FORMAT_VERSION, Presentable, Result, check_stored
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import conditional_result, marginal_result, run_method

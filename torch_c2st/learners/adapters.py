@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_c2st.errors import InputError, import_extra, require
 from torch_c2st.learners.base import MAX_LOGIT, Learner, MemberwiseLearner, Problem
-from torch_c2st.learners.network import Network
+from torch_c2st.learners.neural.network import Network
 from torch_c2st.runtime import Rng, global_rng_restored
 
 _LEAST_CHANCE = 1e-3

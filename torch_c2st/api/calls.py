@@ -1,0 +1,38 @@
+"""What every public call does before and after its own work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from torch_c2st import __version__
+from torch_c2st.data.streams import is_stream
+from torch_c2st.errors import require_share
+from torch_c2st.methods.base import describe
+from torch_c2st.progress import showing
+from torch_c2st.runtime import analysis_mode
+
+Device = torch.device | str | None
+
+
+@contextmanager
+def checked_call(alpha: float, progress: bool | None) -> Iterator[None]:
+    require_share("alpha", alpha)
+    with analysis_mode(), showing(progress):
+        yield
+
+
+def two_groups(x1: Any, y1: Any, x2: Any, y2: Any) -> list[tuple[Any, Any]]:
+    if is_stream(x1) and is_stream(y1) and x2 is None and y2 is None:
+        return [(x1, None), (y1, None)]
+    return [(x1, y1), (x2, y2)]
+
+
+def shared_options(seed: int, missing: str, **encoders: Any) -> dict[str, Any]:
+    """The arguments that both prepare the rows and are recorded in the result."""
+    return {"seed": seed, **encoders, "missing": missing}
+
+
+def recorded(options: dict[str, Any]) -> dict[str, Any]:
+    return {"version": __version__, **describe(options)}

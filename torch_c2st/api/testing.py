@@ -1,0 +1,137 @@
+"""The three tests that users call."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from torch_c2st import limits
+from torch_c2st.api.calls import Device, checked_call, recorded, shared_options, two_groups
+from torch_c2st.data.sample import prepare
+from torch_c2st.data.streams import is_stream
+from torch_c2st.diagnosis.groups import compare_groups
+from torch_c2st.errors import require, require_count
+from torch_c2st.methods.registry import resolve
+from torch_c2st.result import Result
+from torch_c2st.verdict import marginal_result, run_method
+
+
+def conditional_test(
+    x1: Any,
+    y1: Any = None,
+    x2: Any = None,
+    y2: Any = None,
+    *,
+    method: Any = "auto",
+    alpha: float = 0.05,
+    seed: int = 0,
+    device: Device = None,
+    x_encoder: Any = None,
+    y_encoder: Any = None,
+    clusters: tuple[Any, Any] | None = None,
+    missing: str = "raise",
+    progress: bool | None = None,
+) -> Result:
+    """Test whether Y given X is the same in two groups, however X itself differs.
+
+    Args:
+        x1, y1, x2, y2: Tensors, arrays, lists, frames or series, rows first. Two datasets or
+            loaders of (x, y) batches go in as `conditional_test(first, second)`.
+        method: A name, an object from `torch_c2st.methods`, or a conditional independence
+            test as a function of (x, y, z).
+        alpha: The level at which `reject` is true.
+        seed: The same seed gives the same result. The global generators are left alone.
+        device: Where to work. None means where the inputs are.
+        x_encoder, y_encoder: An `nn.Module`, a callable or a Hugging Face name. An encoder of X
+            that drops something Y depends on can make covariate shift look like a change.
+        clusters: (ids1, ids2), when rows come in dependent bunches.
+        missing: "raise", "drop" the rows, or "keep" them with a gap in X as information.
+        progress: Show progress bars. None shows them on a terminal when the work is long.
+
+    >>> draw = torch.Generator().manual_seed(0)
+    >>> x1, x2, noise = torch.randn(3, 300, generator=draw)
+    >>> conditional_test(x1, x1.sin() + noise, x2 + 1, (x2 + 1).sin() + 3 * noise).reject
+    True
+    """
+    chosen = resolve(method)
+    options = shared_options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
+    with checked_call(alpha, progress):
+        sample, rng = prepare(
+            two_groups(x1, y1, x2, y2), device=device, clusters=clusters, **options
+        )
+        return run_method(chosen, sample, float(alpha), recorded(options), rng)
+
+
+def marginal_test(
+    x1: Any,
+    x2: Any,
+    *,
+    alpha: float = 0.05,
+    permutations: int = 999,
+    seed: int = 0,
+    device: Device = None,
+    x_encoder: Any = None,
+    clusters: tuple[Any, Any] | None = None,
+    missing: str = "raise",
+    progress: bool | None = None,
+) -> Result:
+    """Test whether X itself has the same distribution in two groups. The level is exact.
+
+    It combines single columns, all columns together and kernels at three bandwidths, and
+    calibrates the whole by permuting the group labels. Other arguments are those of
+    `conditional_test`.
+
+    >>> x1, x2 = torch.randn(2, 200, 5, generator=torch.Generator().manual_seed(0))
+    >>> marginal_test(x1, x2 + 1).pvalue
+    0.001
+    """
+    require_count("permutations", permutations, 19)
+    options = shared_options(seed, missing, x_encoder=x_encoder)
+    with checked_call(alpha, progress):
+        sample, rng = prepare(
+            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+        )
+        return marginal_result(sample, float(alpha), int(permutations), recorded(options), rng)
+
+
+def k_sample_test(
+    groups: Sequence[Any] | Mapping[Any, Any],
+    *,
+    method: Any = "auto",
+    alpha: float = 0.05,
+    seed: int = 0,
+    device: Device = None,
+    x_encoder: Any = None,
+    y_encoder: Any = None,
+    clusters: Sequence[Any] | None = None,
+    missing: str = "raise",
+    progress: bool | None = None,
+) -> Result:
+    """Test whether Y given X is the same in all of several groups, and find which ones differ.
+
+    Each group is tested against the rest, and the least p-value is multiplied by their number.
+    If that rejects, every pair is tested, with Holm's adjustment. Both sets of p-values are in
+    `result.details`. `groups` holds (x, y) pairs, in a list or by name in a dict.
+
+    >>> x, noise = torch.randn(2, 3, 200, generator=torch.Generator().manual_seed(0))
+    >>> y = x + noise + torch.tensor([[0], [0], [2]])
+    >>> result = k_sample_test(list(zip(x, y)))
+    >>> [pair["groups"] for pair in result.details["pairs"] if pair["reject"]]
+    [['1', '3'], ['2', '3']]
+    """
+    require(isinstance(groups, Iterable), "groups must be a list or a dict of (x, y) pairs.")
+    named = dict(groups) if isinstance(groups, Mapping) else dict(enumerate(groups, 1))
+    pairs = [(group, None) if is_stream(group) else group for group in named.values()]
+    require(
+        2 <= len(pairs) <= limits.MAX_GROUPS,
+        f"groups must hold from 2 to {limits.MAX_GROUPS} groups, not {len(pairs)}.",
+    )
+    require(
+        all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs),
+        "Each item of groups must be an (x, y) pair.",
+    )
+    chosen = resolve(method)
+    options = shared_options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
+    with checked_call(alpha, progress):
+        sample, rng = prepare(pairs, device=device, clusters=clusters, **options)
+        return compare_groups(
+            chosen, sample, [str(name) for name in named], float(alpha), recorded(options), rng
+        )

@@ -1,0 +1,208 @@
+"""Decide what each column holds, and turn its cells into numbers or categories."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from torch_c2st.data.table import to_days
+from torch_c2st.errors import InputError, require
+from torch_c2st.io import dates
+from torch_c2st.io.base import RawTable, ReadOptions, fold, tidy
+from torch_c2st.io.numbers import parse_number
+
+_GAPS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n"}
+_NUMERIC_GAPS = {
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+    "n.a.",
+    "inf",
+    "-inf",
+    "+inf",
+    "infinity",
+    "-infinity",
+}
+_SAMPLED = 500
+
+
+@dataclass(frozen=True)
+class Column:
+    """`values` is float64, or objects for a category. A gap is NaN or None."""
+
+    values: np.ndarray
+    is_percent: bool = False
+    is_date: bool = False
+
+    @property
+    def is_category(self) -> bool:
+        return self.values.dtype == object
+
+
+class ColumnReader:
+    """Types one table's columns. What one column leaves open, the file's others may settle."""
+
+    def __init__(self, table: RawTable, options: ReadOptions) -> None:
+        self.table, self.options = table, options
+        self._gaps = _GAPS | {fold(word) for word in options.na}
+
+    def category(self, name: str) -> Column:
+        codes, cells = self._distinct(name)
+        texts = [f"{c:.15g}" if isinstance(c, float) else c for c in cells]
+        return Column(np.array([*texts, None], object)[codes])
+
+    def read(self, name: str) -> Column:
+        column = self.table.frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
+            return self.category(name)
+        if column.dtype.kind == "M":
+            return Column(to_days(column), is_date=True)
+        if (plain := self._plain(column)) is not None:
+            return Column(np.where(np.isfinite(plain), plain, np.nan))
+        codes, cells = self._distinct(name)
+        counts = np.bincount(codes[codes >= 0], minlength=len(cells))
+        texts = {
+            k: c
+            for k, c in enumerate(cells)
+            if isinstance(c, str) and c.casefold() not in _NUMERIC_GAPS
+        }
+        values = np.array([c if isinstance(c, float) else np.nan for c in [*cells, None]])
+        native = counts @ ~np.isnan(values[:-1])
+        half = (native + counts[list(texts)].sum()) / 2
+        readings = {
+            mark: {k: parse_number(t, mark) for k, t in texts.items()}
+            for mark in self.options.decimal or ".,"
+        }
+        covered = {
+            mark: sum(counts[k] for k, v in parsed.items() if v is not None)
+            for mark, parsed in readings.items()
+        }
+        dated = {k: text for k, text in texts.items() if dates.looks_like_date(text)}
+        if counts[list(dated)].sum() > half:
+            kind = "a date"
+            values[list(dated)] = dates.parse_dates(
+                list(dated.values()), self._date_order(name, dated)
+            )
+        elif native + max(covered.values()) > half or not any(cells):
+            kind, parsed = "a number", readings[self._decimal(name, texts, readings, covered)]
+            values[list(parsed)] = [np.nan if v is None else v for v in parsed.values()]
+        else:
+            return self.category(name)
+        percent = {k for k, text in texts.items() if "%" in text}
+        for k, text in texts.items():
+            lacks_sign = bool(percent) and k not in percent and values[k] != 0
+            if math.isnan(values[k]) or lacks_sign:
+                raise InputError(
+                    f"{self.table.path}: row {column.index[np.argmax(codes == k)]} of column "
+                    f"{name!r} holds "
+                    f"{text[:60]!r}, which is not {'a percentage' if percent else kind} like "
+                    "the rest. Correct it, pass --na "
+                    "with that text to read it as a gap, or pass --categorical with the "
+                    "column's name."
+                )
+        return Column(values[codes], bool(percent), kind == "a date")
+
+    def _plain(self, column: pd.Series) -> np.ndarray | None:
+        """The fast way, for a column of ordinary numbers in an ordinary file."""
+        if column.dtype.kind in "iuf" and not self.options.na:
+            return column.to_numpy(np.float64, na_value=np.nan)
+        if (
+            self.table.delimiter != ","
+            or self.options.na
+            or self.options.decimal == ","
+            or "," in self._marks
+        ):
+            return None
+        try:
+            cells = column.to_numpy(object)
+            return None if "_" in "".join(cells) else cells.astype(np.float64)
+        except (ValueError, TypeError):
+            return None
+
+    def _distinct(
+        self, name: str, most: int | None = None
+    ) -> tuple[np.ndarray, list[str | float | None]]:
+        """Each row's code, and the distinct cells as tidy text, a float, or None for a gap."""
+        column = self.table.frame[name].iloc[:most]
+        try:
+            codes, uniques = pd.factorize(column)
+        except TypeError:
+            codes, uniques = pd.factorize(column.astype(str))
+        cells: list[str | float | None] = []
+        for cell in uniques.tolist():
+            is_number = isinstance(cell, Number) and not isinstance(cell, bool)
+            text = f"{cell:.15g}" if is_number else tidy(str(cell))
+            cells.append(
+                None if text.casefold() in self._gaps else float(cell) if is_number else text
+            )
+        return codes, cells
+
+    @cached_property
+    def _samples(self) -> list[list[str]]:
+        frame = self.table.frame
+        names = [name for name in frame.columns[:200] if frame[name].dtype.kind == "O"]
+        return [
+            [c for c in self._distinct(name, _SAMPLED)[1] if isinstance(c, str)] for name in names
+        ]
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some column of the file can only be read with."""
+        marks: set[str] = set()
+        for texts in self._samples:
+            fitting = [m for m in ".," if all(parse_number(text, m) is not None for text in texts)]
+            marks.update(fitting if len(fitting) == 1 else ())
+        return marks
+
+    def _decimal(
+        self,
+        name: str,
+        texts: dict[int, str],
+        readings: dict[str, dict[int, float | None]],
+        covered: dict[str, int],
+    ) -> str:
+        best = [mark for mark, count in covered.items() if count == max(covered.values())]
+        if len(best) == 1 or readings["."] == readings[","]:
+            return best[0]
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        example = next(texts[k] for k in texts if readings["."][k] != readings[","][k])
+        require(
+            not self._marks
+            and (
+                self.table.delimiter == "," or (self.table.delimiter != ";" and "," not in example)
+            ),
+            f"{self.table.path}: column {name!r} holds {example!r}, where the mark may be a "
+            "decimal "
+            "or a thousands separator. Pass --decimal . or --decimal , to say which is the "
+            "decimal.",
+        )
+        return "."
+
+    def _date_order(self, name: str, dated: dict[int, str]) -> str | None:
+        orders = dates.possible_orders(list(dated.values()))
+        if orders is None:
+            return None
+        if len(orders) == 2 and self.options.date_order:
+            return self.options.date_order
+        for texts in self._samples if len(orders) == 2 else ():
+            orders &= dates.possible_orders(list(filter(dates.looks_like_date, texts))) or orders
+        require(
+            len(orders) == 1,
+            f"{self.table.path}: column {name!r} holds dates such as "
+            f"{next(iter(dated.values()))!r}, "
+            + (
+                "where the day or the month may come first. Pass --date-order dmy or "
+                "--date-order mdy."
+                if orders
+                else "in which neither day nor month always comes first. Write them one way."
+            ),
+        )
+        return orders.pop()

@@ -1,0 +1,72 @@
+"""Open any supported file as a table."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_c2st.errors import InputError, require, suggest
+from torch_c2st.io import binary_formats, decoding, text_formats
+from torch_c2st.io.base import RawTable, ReadOptions, name_columns
+
+_READERS: dict[str, Callable[[Path, ReadOptions], RawTable]] = {
+    **dict.fromkeys((".parquet", ".pq"), binary_formats.read_parquet),
+    **dict.fromkeys((".xlsx", ".xlsm"), binary_formats.read_excel),
+    **dict.fromkeys((".npy", ".npz", ".pt", ".pth", ".safetensors"), binary_formats.read_arrays),
+}
+_REFUSED = (".pkl", ".pickle", ".joblib", ".xls", ".ods")
+
+
+def read_table(path: Path, options: ReadOptions | None = None) -> RawTable:
+    options, suffix = options or ReadOptions(), path.suffix.casefold()
+    if not path.exists():
+        beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise InputError(f"There is no file {path}.{suggest(path.name, beside)}")
+    require(not path.is_dir(), f"{path} is a folder. Name a file.")
+    require(
+        suffix not in _REFUSED,
+        f"{path}: {suffix} files are not read. Save it as CSV, xlsx or Parquet.",
+    )
+    try:
+        table = _READERS.get(suffix, _read_text)(path, options)
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        # Each library has errors of its own for a damaged file.
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"{path} cannot be read ({reason}). Check the file and its ending."
+        ) from error
+    require(not table.frame.empty, f"{path} has no rows.")
+    return _spread_lists(name_columns(table))
+
+
+def _read_text(path: Path, options: ReadOptions) -> RawTable:
+    text, notes = decoding.decode(path, decoding.read_bytes(path), options)
+    is_json = {".jsonl", ".ndjson", ".json"} & {
+        s.casefold() for s in path.suffixes[-2:]
+    } or text.lstrip()[:2] == '{"'
+    table = (
+        text_formats.read_json_lines(path, text)
+        if is_json
+        else text_formats.read_delimited(path, text, options)
+    )
+    table.notes += notes
+    return table
+
+
+def _spread_lists(table: RawTable) -> RawTable:
+    """A column of equally long lists, such as embeddings, becomes a block of columns."""
+    for name in table.frame.select_dtypes(object, exclude="string").columns:
+        column = table.frame[name]
+        first = column.first_valid_index()
+        if first is None or not isinstance(column[first], list | np.ndarray):
+            continue
+        width = len(column[first])
+        rows = [cell if isinstance(cell, list | np.ndarray) else [None] * width for cell in column]
+        if width and all(len(row) == width for row in rows):
+            table.blocks[name] = [f"{name}[{j}]" for j in range(width)]
+            block = pd.DataFrame(rows, column.index, table.blocks[name])
+            table.frame = pd.concat([table.frame.drop(columns=name), block], axis=1)
+    return table

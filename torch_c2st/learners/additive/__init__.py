@@ -1,0 +1,1 @@
+"""The additive engine: penalised regression on terms that the residuals call for."""

@@ -1,0 +1,195 @@
+"""A penalised regression that takes on terms in stages, and drops those that do not help."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.screening import Residuals
+from torch_c2st.learners.additive.terms import Term, design
+from torch_c2st.learners.base import MAX_LOGIT, Problem
+from torch_c2st.learners.ridge import (
+    NormalEquations,
+    invert_root,
+    learn_penalty,
+    logistic_loss,
+    stable_root,
+    working_response,
+)
+from torch_c2st.runtime import chunks, narrow, widen
+
+FITTING_ROWS = 50_000
+_SEARCH_OUTPUTS = 3
+_LEAST_FREEDOM = 0.25
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    """`penalties` are per unit of row weight, so that another regression can reuse them."""
+
+    held_out: Tensor
+    fitted: Tensor
+    terms: list[Term]
+    penalties: list[Tensor]
+
+
+class GrowingModel:
+    """The fit so far. `basis`, `penalty`, `beta` and `group` cover the `active` columns only."""
+
+    def __init__(self, problem: Problem, columns: Columns, robust: bool) -> None:
+        self.problem, self.columns, self.robust = problem, columns, robust
+        trained = problem.split.train.any(0)
+        self.rows = trained.nonzero()[:FITTING_ROWS, 0]
+        self.logistic = problem.task != "regression"
+        weight = problem.weights[self.rows]
+        self.base_weight = weight / (weight.mean() * design_effect(columns, problem.clusters))
+        self.count = float(self.base_weight.sum())
+        target = problem.target[self.rows]
+        self.centre = target.new_zeros(()) if self.logistic else target.mean(0)
+        spread = (target - self.centre).square().mean().sqrt().clamp(min=1e-20)
+        self.scale = target.new_ones(()) if self.logistic else spread
+        self.target = (target - self.centre) / self.scale
+        self.prediction = torch.zeros_like(target)
+        if self.logistic:
+            self.prediction += problem.prior_logit(trained)
+        self.rank = columns.rank[self.rows]
+        self.terms: list[Term] = []
+        self.basis = target[:, :0]
+        self.penalty = self.freedom = widen(target.new_zeros(0))
+        self.beta = widen(target[:0])
+        self.active = self.group = self.penalty.long()
+
+    def working(self) -> tuple[Tensor, Tensor]:
+        """The target and weights of the next weighted least-squares step."""
+        if self.logistic:
+            return working_response(self.prediction, self.target, self.base_weight)
+        if not (self.robust and self.terms):
+            return self.target, self.base_weight
+        size = (self.target - self.prediction).square().mean(1).sqrt()
+        bend = torch.maximum(1.8 * size.median(), size.mean()).clamp(min=1e-6)
+        huber = (bend / size).clamp(max=1)
+        return self.target, self.base_weight * huber / huber.mean()
+
+    def residuals(self) -> Residuals:
+        target, weight = self.working()
+        values = (target - self.prediction) * weight[:, None]
+        if values.shape[1] > _SEARCH_OUTPUTS:
+            bucket = torch.arange(values.shape[1], device=values.device) % _SEARCH_OUTPUTS
+            values = sum_by(values.T, bucket, _SEARCH_OUTPUTS).T
+        noise = values.square().sum(0) / (weight * self.base_weight).sum()
+        return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
+
+    def by_term(self, values: Tensor, inactive: float) -> tuple[Tensor, ...]:
+        """Spread values for the active columns over all columns, and cut them up by term."""
+        widths = [term.width for term in self.terms]
+        whole = values.new_full((sum(widths), *values.shape[1:]), inactive)
+        return whole.index_copy_(0, self.active, values).split(widths)
+
+    def importance(self) -> Tensor:
+        """How much each column of X contributes to the fit so far, through its own terms."""
+        betas = self.by_term(self.beta, 0)
+        total = narrow(betas[1], self.basis).square().sum(1)
+        for term, beta in zip(self.terms, betas, strict=True):
+            match term.key:
+                case ("curve", int(column)):
+                    part = term.build(self.rows[:1024]) @ narrow(beta, self.basis)
+                    total[column] += part.var(0).sum()
+        return total
+
+    def extend(self, new: list[Term]) -> None:
+        if not new:
+            return
+        parts = [term.build(self.rows) for term in new]
+        sizes = [part.square().sum(1).mean().expand(part.shape[1]) for part in parts]
+        # The first terms start out free to explain half of the variance, and later ones a tenth.
+        start = widen(torch.cat(sizes)).clamp(min=1e-3) * (10 if self.terms else 2)
+        first = sum(term.width for term in self.terms)
+        labels = [
+            place * 2**16 + g for place, t in enumerate(new, len(self.terms)) for g in t.groups
+        ]
+        self.group = torch.cat([self.group, torch.tensor(labels, device=start.device)])
+        self.active = torch.cat(
+            [self.active, first + torch.arange(len(start), device=start.device)]
+        )
+        self.penalty = torch.cat([self.penalty, start])
+        self.beta = torch.cat([self.beta, start.new_zeros((len(start), self.beta.shape[1]))])
+        if not self.terms:
+            self.penalty[0], self.beta[0] = 0, widen(self.prediction[0])
+        self.basis = torch.cat([self.basis, *parts], 1)
+        for _ in range(1 if not self.logistic else 2 if self.terms else 3):
+            self._refit()
+        self.terms = self.terms + new
+        self._prune()
+
+    def _refit(self) -> None:
+        self.penalty, beta, self.freedom = learn_penalty(
+            NormalEquations.of(self.basis, *self.working()),
+            self.penalty,
+            self.group.unique(return_inverse=True)[1],
+            steps=2 if self.logistic else 3,
+            known_noise=self.logistic,
+        )
+        self.beta = self._damped(beta)
+        self.prediction = self._bounded(self.basis @ narrow(self.beta, self.basis))
+
+    def _damped(self, beta: Tensor) -> Tensor:
+        """A full Newton step can overshoot the logistic loss, so take the best part of it."""
+        if not self.logistic:
+            return beta
+        betas = self.beta + (beta - self.beta) * beta.new_tensor([1, 0.7, 0.4, 0.15, 0.03])
+        loss = logistic_loss(self.basis, self.target, self.base_weight, self.penalty, betas)
+        return betas[:, loss.argmin()[None]]
+
+    def _prune(self) -> None:
+        """Drop the groups that the penalty has switched off, but never a plain linear term."""
+        group = self.group.unique(return_inverse=True)[1]
+        spent = sum_by(self.freedom, group, len(group))[group]
+        keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
+        self.basis = self.basis[:, keep.to(self.basis.device)]
+        self.penalty, self.beta, self.freedom = (
+            self.penalty[keep],
+            self.beta[keep],
+            self.freedom[keep],
+        )
+        self.active, self.group = self.active[keep], self.group[keep]
+
+    def _bounded(self, prediction: Tensor) -> Tensor:
+        return prediction.clamp(-MAX_LOGIT, MAX_LOGIT) if self.logistic else prediction
+
+    def predict(self, beta: Tensor) -> Tensor:
+        """Apply coefficients to every row, trained on or not."""
+        beta = narrow(beta, self.basis)
+        if len(self.rows) == len(self.columns):
+            return self.basis @ beta
+        active = self.active.to(beta.device)
+        return torch.cat(
+            [design(self.terms, rows)[:, active] @ beta for rows in chunks(len(self.columns))]
+        )
+
+    def finish(self, *, leave_one_out: bool) -> SplineFit:
+        """Take each row, or each member's held-out rows, out of the normal equations."""
+        target, weight = self.working()
+        whole = NormalEquations.of(self.basis, target, weight)
+        root = stable_root(whole.gram, self.penalty)
+        fitted = self.predict(self._damped(torch.cholesky_solve(whole.moment, root)))
+        if leave_one_out:
+            whitened = self.basis @ narrow(invert_root(root), self.basis).T
+            leverage = (weight * whitened.square_().sum(1)).clamp(max=0.98)[:, None]
+            held_out = fitted.clone()
+            held_out[self.rows] -= leverage / (1 - leverage) * (target - fitted[self.rows])
+        else:
+            split, betas = self.problem.split, []
+            for out in ~split.train[:, self.rows]:
+                part = NormalEquations.of(self.basis[out], target[out], weight[out])
+                root = stable_root(whole.gram - part.gram, self.penalty)
+                betas.append(torch.cholesky_solve(whole.moment - part.moment, root))
+            each = self.predict(torch.cat(betas, 1)).unflatten(1, (len(split), -1))
+            held_out = each[torch.arange(len(each), device=each.device), split.owner]
+        return SplineFit(
+            self._bounded(held_out * self.scale + self.centre),
+            self._bounded(fitted * self.scale + self.centre),
+            self.terms,
+            list(self.by_term(self.penalty / widen(weight.mean()), torch.inf)),
+        )

@@ -1,0 +1,150 @@
+"""A fast nonparametric learner with nothing to tune, solved in closed form."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.transforms import ranks
+from torch_c2st.learners.additive import screening, steps, terms
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.growing import GrowingModel
+from torch_c2st.learners.additive.terms import Term, curve_size
+from torch_c2st.learners.base import Learner, Problem
+from torch_c2st.progress import track
+from torch_c2st.runtime import Rng, narrow
+
+_MOST_CURVES = 16
+
+
+@dataclass(frozen=True)
+class Splines(Learner):
+    """Penalised regression on lines, curves, pairwise surfaces, steps and random waves.
+
+    Terms are added where the residuals call for them, and each learns its own penalty by
+    marginal likelihood. The members of a split share the terms and penalties, and each has
+    its own coefficients. It learns from at most 50,000 rows.
+
+    Args:
+        robust: Down-weight outlying targets with Huber's weights, in regression.
+
+    >>> from torch_c2st.methods import GCM
+    >>> method = GCM(learner=Splines())
+    """
+
+    robust: bool = False
+
+    def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        return (
+            self.grow(problem, Columns.of(problem.x, rng), rng).finish(leave_one_out=False).held_out
+        )
+
+    def grow(
+        self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
+    ) -> GrowingModel:
+        """Choose terms and penalties. A `brief` model stops before the interactions."""
+        model = GrowingModel(problem, columns, self.robust)
+        singled_out = _related(model, 24, linear_only=True)
+        factors = [terms.levels(("factor", j), *f) for j, f in enumerate(columns.factors)]
+        model.extend([terms.intercept(columns), terms.linear(columns, singled_out), *factors])
+        stages = [_main_effects] if brief else [_main_effects, _interactions]
+        for stage in track(stages, "fitting"):
+            model.extend(stage(model, rng))
+        return model
+
+
+def _best(surprise: Tensor, most: int, bar: float) -> list[int]:
+    values, places = surprise.topk(min(most, len(surprise)))
+    return places[values > bar].tolist()
+
+
+def _related(model: GrowingModel, most: int, *, linear_only: bool = False) -> list[int]:
+    """All columns if they are few, and otherwise those clearly related to the residuals."""
+    if model.columns.width <= most // 2:
+        return list(range(model.columns.width))
+    if linear_only:
+        surprise = screening.linear_surprise(model.residuals(), model.columns.linear[model.rows])
+    else:
+        surprise = screening.binned_surprise(model.residuals(), model.rank, 8)
+    return _best(surprise, most, screening.threshold(len(surprise)) - 0.5)
+
+
+def _leading(model: GrowingModel, related: list[int], most: int) -> list[int]:
+    """The related columns, then those that already matter most."""
+    strongest = model.importance().argsort(descending=True, stable=True)[:most].tolist()
+    return sorted(list(dict.fromkeys(related + strongest))[:most])
+
+
+def _distinct(model: GrowingModel, chosen: list[int]) -> list[int]:
+    ordered = model.rank[:8192, chosen].sort(0).values
+    return ((ordered[1:] != ordered[:-1]).sum(0) + 1).tolist()
+
+
+def _boxes(
+    model: GrowingModel,
+    residuals: screening.Residuals,
+    rank: Tensor,
+    corners: list[steps.Box],
+    rng: Rng,
+) -> list[Term]:
+    trees = int(min(8, 2 + model.count // 3000))
+    found = corners + steps.grow_boxes(residuals, rank[model.rows], trees)
+    return [terms.boxes(rng.seed(), rank, found)] if found else []
+
+
+def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
+    columns, residuals = model.columns, model.residuals()
+    chosen = _leading(model, _related(model, _MOST_CURVES), _MOST_CURVES)
+    new = [
+        terms.curve(j, columns.position(j), min(curve_size(model.count), count - 1))
+        for j, count in zip(chosen, _distinct(model, chosen), strict=True)
+        if count > 2
+    ]
+    if model.target.shape[1] == 1 and len(chosen) > 1:
+        values = columns.linear[:, chosen]
+        slopes = narrow(model.by_term(model.beta, 0)[1], values)[chosen, 0]
+        plane = steps.find_plane(residuals, values[model.rows], slopes)
+        new += [] if plane is None else [terms.cliff(rng.seed(), values, plane)]
+    return new + _boxes(model, residuals, columns.rank[:, chosen], [], rng)
+
+
+def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int]) -> list[Term]:
+    """Numbers that repeat a lot may really be codes, with an effect for each."""
+    least, most = curve_size(model.count), min(1024, len(model.rows) / 3)
+    found = []
+    for j, count in zip(chosen, _distinct(model, chosen), strict=True):
+        if least < count <= most:
+            values, codes = model.columns.rank[:, j].unique(return_inverse=True)
+            middles = (codes[model.rows, None] + 0.5) / len(values)
+            surprise = float(screening.binned_surprise(residuals, middles, len(values)))
+            # A long list of codes is dear, so it must explain more than its chance share.
+            if surprise > max(3, 0.8 * len(values) ** 0.5) and len(values) <= 2 * count:
+                found.append((surprise, terms.levels(j, codes, len(values))))
+    return [term for _, term in sorted(found, key=lambda pair: -pair[0])[:3]]
+
+
+def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
+    columns, residuals = model.columns, model.residuals()
+    chosen = _leading(model, _related(model, 8), 24)
+    rank = columns.rank[:, chosen]
+    surprise = screening.pair_surprise(residuals, rank[model.rows]).flatten()
+    bar = screening.threshold(len(chosen) * (len(chosen) - 1) // 2)
+    pairs = [divmod(pair, len(chosen)) for pair in _best(surprise, 6, bar)]
+    side = max(3, curve_size(model.count) // 3 + 1)
+    new = [terms.surface(columns, chosen[a], chosen[b], side) for a, b in pairs]
+    corners = [
+        box for a, b in pairs[:2] for box in steps.find_corner(residuals, rank[model.rows], a, b)
+    ]
+    importance = model.importance().sqrt()
+    share = importance / importance.sum().clamp(min=1e-12) + 0.2 * columns.share
+    count = int(min(160, max(16, model.count / 20)))
+    new.append(terms.waves(rng.seed(), columns, share, count, rng))
+    # A curve of the fit itself bends it, as a link function would. An overfitted one would leak.
+    if model.target.shape[1] == 1 and model.freedom.sum() < 0.1 * model.count:
+        index = ranks(model.predict(model.beta))
+        new.append(terms.curve(("index", rng.seed()), index[:, 0], curve_size(model.count)))
+        rank = torch.cat([rank, index], 1)
+    # Groups often round differently, and codes would then tell them apart for no good reason.
+    if model.problem.task != "ratio":
+        new += _codes(model, residuals, chosen)
+    return new + _boxes(model, residuals, rank, corners, rng)

@@ -1,0 +1,112 @@
+"""Find sharp steps in a fit's residuals: tree splits, corners of two columns, and planes."""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.transforms import ranks
+from torch_c2st.learners.additive.screening import Residuals, threshold
+
+_DEPTH = 3
+_LEAST_WEIGHT = 3.0
+_PLANE_ROWS = 10_000
+
+# Conditions (column, low, high) on ranks, all of which hold inside the box.
+Box = list[tuple[int, float, float]]
+
+
+def grow_boxes(residuals: Residuals, rank: Tensor, trees: int) -> list[Box]:
+    """Boost shallow trees, keeping only clear splits."""
+    count = min(1024, max(32, len(rank) // 2))
+    bins = (rank * count).long().clamp(max=count - 1)
+    found: list[Box] = []
+    for _ in range(trees):
+        new, leaf = _grow_tree(residuals, bins, count)
+        if not new:
+            break
+        found += [box for box in new if box not in found]
+        weight = residuals.weight[:, None]
+        means = sum_by(residuals.values, leaf) / sum_by(weight, leaf).clamp(min=1e-6)
+        residuals = Residuals(residuals.values - weight * means[leaf], residuals.weight)
+    return found
+
+
+def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box], Tensor]:
+    leaf = torch.zeros_like(bins[:, 0])
+    paths: list[Box] = [[]]
+    found: list[Box] = []
+    bar = threshold(bins.shape[1] * 16) + 0.3
+    for _ in range(_DEPTH):
+        sums = residuals.histogram(bins + leaf[:, None] * count, len(paths) * count)
+        left = sums.unflatten(2, (len(paths), count)).cumsum(-1)
+        whole = left[..., -1:]
+        right_weight = whole[0] - left[0]
+        contrast = (left[1:] - whole[1:] * (left[0] / whole[0])).square().sum(0)
+        gain = contrast * whole[0] / (left[0] * right_weight)
+        gain = gain.where((left[0] >= _LEAST_WEIGHT) & (right_weight >= _LEAST_WEIGHT), 0)
+        best, place = gain.transpose(0, 1).flatten(1).max(1)
+        clear = residuals.surprise(best, 1.0) > bar
+        splits = [(k, p) for k, p in enumerate(place.where(clear, -1).tolist()) if p >= 0]
+        if not splits:
+            break
+        moves = clear[leaf] & (
+            bins.gather(1, (place // count)[leaf, None])[:, 0] > (place % count)[leaf]
+        )
+        leaf = leaf.where(~moves, (len(paths) + clear.cumsum(0) - 1)[leaf])
+        for k, position in splits:
+            column, cut = position // count, (position % count + 1) / count
+            paths.append([*paths[k], (column, cut, 2.0)])
+            paths[k] = [*paths[k], (column, 0.0, cut)]
+            found.append(paths[k])
+    return found, leaf
+
+
+def find_corner(residuals: Residuals, rank: Tensor, first: int, second: int) -> list[Box]:
+    """The best joint cut of two columns, which a greedy tree misses if neither matters alone."""
+    count = min(512, max(16, len(rank) // 6))
+    bins = (rank[:, [first, second]] * count).long().clamp(max=count - 1)
+    sums = residuals.histogram(bins[:, :1] * count + bins[:, 1:], count**2)
+    sums = sums.view(-1, count, count).cumsum(1).cumsum(2)
+    total = sums[0, -1, -1]
+    a, b = sums[0, :, -1:] / total, sums[0, -1:] / total
+    contrast = sums[1:] - a * sums[1:, -1:] - b * sums[1:, :, -1:] + a * b * sums[1:, -1:, -1:]
+    variance = (total * a * (1 - a) * b * (1 - b)).clamp(min=0.002 * total)
+    place = int((contrast.square().sum(0) / variance).argmax())
+    one, other = (
+        (j, 0.0, (k + 1) / count)
+        for j, k in zip((first, second), divmod(place, count), strict=True)
+    )
+    return [[one], [other], [one, other]]
+
+
+def find_plane(residuals: Residuals, values: Tensor, slopes: Tensor) -> Tensor | None:
+    """Fit a sigmoid of a linear score, starting from the best cut of the linear fit.
+
+    Returns the score's slopes, then its offset, or None if the linear fit has no clear cut.
+    """
+    values, weight = values[:_PLANE_ROWS], residuals.weight[:_PLANE_ROWS]
+    part = Residuals(residuals.values[:_PLANE_ROWS], weight)
+    index = values @ slopes
+    index = index / (spread := index.std().clamp(min=1e-9))
+    rank = ranks(index[:, None])
+    found = grow_boxes(part, rank, 1)
+    if not found:
+        return None
+    cut = index[(rank[:, 0] - found[0][0][2]).abs().argmin()]
+    plane = 4 * torch.cat([slopes / spread, -cut[None]])
+    inputs = torch.cat([values, torch.ones_like(index)[:, None]], 1)
+    size = inputs.shape[1]
+    damping = torch.eye(2 * size + 1, device=values.device)
+    for _ in range(10):
+        # Gauss-Newton: regress on the line, the sigmoid and the sigmoid's derivatives.
+        level = (inputs @ plane).sigmoid()[:, None]
+        basis = torch.cat([level, inputs * level * (1 - level), inputs], 1)
+        gram = basis.T @ (basis * weight[:, None])
+        beta = torch.linalg.solve_ex(
+            gram + damping * (1e-4 * gram.diagonal() + 1e-3), basis.T @ part.values
+        )[0][:, 0]
+        step = (beta[1 : size + 1] / beta[0]).nan_to_num(0, 0, 0)
+        plane = plane + step * (0.7 * plane.norm() / step.norm().clamp(min=1e-9)).clamp(max=1)
+        plane = plane * (len(values) / (20 * plane[:-1].norm().clamp(min=1e-9))).clamp(max=1)
+    # A gentle slope is no step, and the smooth terms already cover it.
+    return plane if (values @ plane[:-1]).std() > 5 else None

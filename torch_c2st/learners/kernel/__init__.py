@@ -1,0 +1,1 @@
+"""Learners that rest on distances between rows."""

@@ -1,0 +1,1 @@
+"""Networks, trained by Lightning with all folds in one stack."""

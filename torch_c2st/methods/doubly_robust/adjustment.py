@@ -1,0 +1,62 @@
+"""Fit everything that adjusts for X: the group's odds, Y's models and the projection."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split
+from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Learner, Problem, Task
+from torch_c2st.methods.doubly_robust.projection import Projection, rich_basis
+from torch_c2st.methods.doubly_robust.responses import Direction, model_responses
+from torch_c2st.runtime import Rng
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """`directions` are Y's features, already projected. `indices` are the fitted summaries."""
+
+    columns: Columns
+    logit: Tensor
+    directions: list[Direction]
+    indices: Tensor
+    projection: Projection
+    diagnostics: dict[str, Any]
+
+
+def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adjustment:
+    columns = Columns.of(sample.x, rng)
+    split = cross_split(sample.second, folds, sample.clusters)
+
+    def fit(target: Tensor, task: Task, *, robust: bool = False, brief: bool = False) -> SplineFit:
+        problem = Problem(sample.x, target, task, split, clusters=sample.clusters)
+        grown = Splines(robust).grow(problem, columns, rng, brief=brief)
+        model = grown.finish(leave_one_out=sample.clusters is None)
+        return (
+            model if learner is None else replace(model, held_out=learner.fit_predict(problem, rng))
+        )
+
+    group = fit(sample.z[:, None], "ratio")
+    responses = model_responses(sample.y, fit, rng)
+    indices = torch.cat([*responses.indices, group.fitted], 1)
+    logit = group.held_out[:, 0]
+    weight = logit.sigmoid() * (-logit).sigmoid()
+    effect = design_effect(columns, sample.clusters)
+    basis = rich_basis(columns, [group, *responses.fits], indices, weight, rng)
+    projection = Projection(*basis, sample.z, logit, sample.clusters, effect, columns.comparable)
+    directions = responses.directions
+    if directions:
+        left = projection.remove(torch.cat([d.values for d in directions], 1))
+        parts = left.split([len(d.names) for d in directions], 1)
+        directions = [replace(d, values=part) for d, part in zip(directions, parts, strict=True)]
+    diagnostics = {
+        "response_r2": responses.explained[0] if responses.explained else 1.0,
+        "adjustment_df": projection.freedom,
+    }
+    return Adjustment(columns, logit, directions, unit_scale(indices), projection, diagnostics)

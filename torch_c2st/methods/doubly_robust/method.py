@@ -1,0 +1,96 @@
+"""The default test: a cross-fitted, doubly robust score with a multiplier bootstrap."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.errors import listing, require_count
+from torch_c2st.functional.families import GaussianScores
+from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.additive.growing import FITTING_ROWS
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.methods.base import Method, Outcome
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment, adjust
+from torch_c2st.methods.doubly_robust.search import Search, plan_search
+from torch_c2st.runtime import Rng
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoublyRobust(Method):
+    """Sum (Z - g(X)) (f(X, Y) - E[f | X]) for many features f, and combine the sums.
+
+    Z is the group and g its chance given X. This is `method="auto"`; see docs/default-test.md.
+
+    Args:
+        learner: Replaces the built-in models of the group and of Y's location and scale.
+        folds: Used with `learner` or with clusters. Otherwise each row is left out in turn.
+        draws: Multiplier draws. Below 10 / draws, the p-value comes from a tail formula.
+
+    >>> method = DoublyRobust(draws=9999)
+    """
+
+    learner: Any = None
+    folds: int = 10
+    draws: int = 1999
+
+    honours_clusters: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_count("folds", self.folds, 2)
+        require_count("draws", self.draws, 199)
+
+    @property
+    def name(self) -> str:
+        return "doubly-robust"
+
+    def run(self, sample: Sample, rng: Rng) -> Outcome:
+        adjustment = self.adjust(sample, rng)
+        return self.conclude(adjustment, self.search(adjustment, rng))
+
+    def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
+        learner = None if self.learner is None else as_learner(self.learner, Splines())
+        return adjust(sample, self.folds, learner, rng)
+
+    def search(self, adjustment: Adjustment, rng: Rng) -> Search | None:
+        """None if Y is constant, which leaves nothing to look for."""
+        if not adjustment.directions:
+            return None
+        plan = plan_search(adjustment, rng)
+        totals = adjustment.projection.scores(plan.build)
+        return Search(plan, GaussianScores.of(*totals, self.draws, rng))
+
+    def conclude(self, adjustment: Adjustment, search: Search | None) -> Outcome:
+        rows, used = len(adjustment.logit), int(adjustment.columns.comparable.sum())
+        diagnostics = {**adjustment.diagnostics, "nuisance_rows": min(rows, FITTING_ROWS)}
+        outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, diagnostics, _doubts(adjustment))
+        if search is not None:
+            families = search.plan.membership()
+            statistic, outcome.null_draws, outcome.pvalue = search.scores.test(*families)
+            outcome.statistic = float(statistic)
+        return outcome
+
+
+def _doubts(adjustment: Adjustment) -> list[str]:
+    doubts = []
+    freedom, rows = adjustment.projection.freedom, len(adjustment.logit)
+    if freedom > 0.4 * rows:
+        doubts.append(
+            f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
+            "the p-value is rough. Add rows, merge rare levels or use fewer columns."
+        )
+    if ignored := adjustment.columns.ignored:
+        doubts.append(
+            f"Column {listing(ignored)} hardly ever repeats, like an identifier, so it was not "
+            "adjusted for. Leave it out, or pass it through an encoder."
+        )
+    if (lone := int((~adjustment.columns.comparable).sum())) > 0.1 * rows:
+        doubts.append(
+            f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
+            "and give no evidence. Merge rare levels to use them."
+        )
+    if (lost := adjustment.columns.lost_variance) > 0.25:
+        doubts.append(
+            f"X was reduced to principal components that leave out {lost:.0%} of its variance. "
+            "If Y and the group both depend on that part, a rejection may be covariate shift."
+        )
+    return doubts

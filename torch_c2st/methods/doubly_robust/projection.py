@@ -1,0 +1,157 @@
+"""Remove from any feature what X can explain, and sum what is left against the group."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.transforms import ranks
+from torch_c2st.learners.additive import terms
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.additive.terms import Term, curve_size, design
+from torch_c2st.learners.ridge import invert_root, stable_root
+from torch_c2st.progress import track
+from torch_c2st.runtime import Rng, RunningSum, chunks, narrow, widen
+
+_UNDERSMOOTHING = 3.0
+_BACKGROUND = 0.03
+_OBSERVED_SHARE = 0.4
+_MOST_ABSORBED = 0.9
+_CACHED_VALUES = 2**27
+
+Block = Callable[[slice], Tensor]
+
+
+def rich_basis(
+    columns: Columns, fits: list[SplineFit], indices: Tensor, weight: Tensor, rng: Rng
+) -> tuple[list[Term], Tensor]:
+    """Every term that a nuisance model used, penalised less, and a background for the rest."""
+    chosen: dict[object, tuple[Term, Tensor]] = {}
+
+    def offer(term: Term, penalty: Tensor | float) -> None:
+        penalty = widen(weight.new_ones(term.width)) * penalty
+        earlier = chosen.get(term.key, (term, penalty))[1]
+        chosen[term.key] = term, torch.minimum(earlier, penalty)
+
+    for fit in fits:
+        for term, penalty in zip(fit.terms, fit.penalties, strict=True):
+            offer(term, penalty * widen(weight.mean()) / _UNDERSMOOTHING)
+    information = 4 * float(weight.sum())
+    offer(terms.linear(columns), columns.width / (10 * _BACKGROUND))
+    for j, factor in enumerate(columns.factors):
+        offer(terms.levels(("factor", j), *factor), 1 / (3 * _BACKGROUND))
+    count = int(min(160, max(16, information / 20)))
+    offer(terms.waves("background", columns, columns.share, count, rng), 1 / _BACKGROUND)
+    for j, index in enumerate(ranks(indices).T):
+        offer(terms.curve(("fitted", j), index, curve_size(information)), 1 / (3 * _BACKGROUND))
+    return [term for term, _ in chosen.values()], torch.cat([p for _, p in chosen.values()])
+
+
+class Projection:
+    """A ridge regression on a basis of X, weighted by g(1 - g), that any feature can go through."""
+
+    def __init__(
+        self,
+        basis: list[Term],
+        penalty: Tensor,
+        z: Tensor,
+        logit: Tensor,
+        clusters: Tensor | None,
+        design_effect: float,
+        included: Tensor | bool = True,
+    ) -> None:
+        self.terms, self.clusters = basis, clusters
+        chance = logit.sigmoid()
+        self.weight = (chance * (1 - chance)).mul(included).clamp(min=1e-4)
+        self._runs = chunks(len(z), 4096)
+        small = len(z) * len(penalty) <= _CACHED_VALUES
+        self._active = penalty.isfinite().to(z.device)
+        self._cache = [self._design(rows) for rows in self._runs] if small else None
+        penalty = penalty[penalty.isfinite()] * design_effect
+        gram, moment = RunningSum(z), RunningSum(z)
+        self.error = (z - chance) * included
+        for rows, values in self._blocks():
+            gram.add(values.T @ (values * self.weight[rows, None]))
+            moment.add(values.T @ self.error[rows, None])
+        self._root = stable_root(widen(gram.total), penalty)
+        self.residual, self.absorbed = self._residuals(self._solve(moment.total), penalty)
+        # A row that the basis fits by itself has no residual left, so its held-out error speaks.
+        self._alone = self.absorbed >= _MOST_ABSORBED
+        self.variance = self._variance()
+
+    def _design(self, rows: slice) -> Tensor:
+        return design(self.terms, rows)[:, self._active]
+
+    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        for place, rows in enumerate(track(self._runs, "adjusting for X")):
+            yield rows, self._cache[place] if self._cache else self._design(rows)
+
+    def _solve(self, moment: Tensor) -> Tensor:
+        return narrow(torch.cholesky_solve(widen(moment), self._root), self.weight)
+
+    def _residuals(self, step: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+        """Z's residuals after one more Newton step, and the share of variance that it absorbs."""
+        root = narrow(invert_root(self._root), step)
+        residual, leverage = torch.empty_like(self.error), torch.empty_like(self.error)
+        totals = (
+            None
+            if self.clusters is None
+            else step.new_zeros((int(self.clusters.max()) + 1, len(root)))
+        )
+        for rows, values in self._blocks():
+            weight = self.weight[rows]
+            residual[rows] = self.error[rows] - weight * (values @ step)[:, 0]
+            whitened = root @ values.T
+            leverage[rows] = weight * whitened.square().sum(0)
+            if totals is not None and self.clusters is not None:
+                totals.index_add_(0, self.clusters[rows], (whitened * weight).T)
+        self.freedom = float(leverage.sum())
+        if totals is not None and self.clusters is not None:
+            leverage = (totals.square().sum(1) / sum_by(self.weight, self.clusters))[self.clusters]
+        # A smoother H absorbs 2H - H^2 of the variance; H^2 is taken in proportion to H.
+        hat = torch.eye(len(root), device=root.device) - (root * narrow(penalty, root)) @ root.T
+        ratio = (hat.square().sum() / hat.diagonal().sum()).clamp(0, 1)
+        absorbed = leverage * (2 - torch.maximum(ratio, leverage))
+        return residual, absorbed.clamp(0, _MOST_ABSORBED)
+
+    def _variance(self) -> Tensor:
+        """Z's variance at each row: a blend of the observed and the expected squared residual.
+
+        Either alone misjudges a feature that rests on a few rows, and in opposite directions.
+        """
+        observed = self.residual.square() / (1 - self.absorbed)
+        expected = self.weight * (observed.sum() / self.weight.sum())
+        blend = torch.lerp(expected, observed, _OBSERVED_SHARE)
+        return torch.maximum(blend, self._alone * self.error.square())
+
+    def remainders(self, features: Block) -> Iterator[tuple[slice, Tensor]]:
+        """Yield what the regression leaves of `features`, a run of rows at a time."""
+        moment = RunningSum(self.weight)
+        for rows, values in self._blocks():
+            moment.add(values.T @ (features(rows) * self.weight[rows, None]))
+        beta = self._solve(moment.total)
+        for rows, values in self._blocks():
+            yield rows, features(rows) - values @ beta
+
+    def remove(self, values: Tensor) -> Tensor:
+        return torch.cat([left for _, left in self.remainders(lambda rows: values[rows])])
+
+    def scores(self, features: Block) -> tuple[Tensor, Tensor]:
+        """Return sum_i a_i (Z_i - g_i) and its covariance, a_i being the projected features."""
+        total, covariance = RunningSum(self.weight), RunningSum(self.weight)
+        by_cluster = None
+        for rows, left in self.remainders(features):
+            total.add(self.error[rows] @ left)
+            if self.clusters is None:
+                covariance.add(left.T @ (left * self.variance[rows, None]))
+                continue
+            if by_cluster is None:
+                by_cluster = left.new_zeros((int(self.clusters.max()) + 1, left.shape[1]))
+            size = self.residual[rows] / (1 - self.absorbed[rows]).sqrt()
+            size = torch.where(self._alone[rows], self.error[rows], size)
+            by_cluster.index_add_(0, self.clusters[rows], left * size[:, None])
+        if by_cluster is not None:
+            covariance.add(by_cluster.T @ by_cluster)
+        return total.total, covariance.total

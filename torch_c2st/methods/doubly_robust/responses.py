@@ -1,0 +1,191 @@
+"""Turn Y into residual features, grouped by the kind of change that each one shows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features, one_hot
+from torch_c2st.functional.transforms import compress, legendre, normal_scores, ranks, unit_scale
+from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.runtime import Rng
+
+MOST_RESPONSES = 48
+_MOST_CLASSES = 48
+_FEW_VALUES = 12
+
+Fitter = Callable[..., SplineFit]
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Columns that show one kind of change, with that kind's prior weight.
+
+    `joint_share` of the weight is on the columns moving together, and the rest on single ones.
+    """
+
+    kind: str
+    values: Tensor
+    names: list[str]
+    prior: float
+    joint_share: float = 0.5
+
+
+@dataclass
+class Responses:
+    """`indices` are fitted summaries of X, such as Y's location, and `fits` the models of Y."""
+
+    directions: list[Direction] = field(default_factory=list)
+    indices: list[Tensor] = field(default_factory=list)
+    fits: list[SplineFit] = field(default_factory=list)
+    explained: list[float] = field(default_factory=list)
+
+    def record(self, fit: SplineFit, target: Tensor, prediction: Tensor) -> None:
+        self.fits.append(fit)
+        self.indices.append(fit.fitted[:, :3])
+        error, spread = (
+            (target - prediction).square().sum(),
+            (target - target.mean(0)).square().sum(),
+        )
+        self.explained.append(1 - float(error / spread))
+
+
+def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
+    """`fit(target, task, robust=, brief=)` regresses a target on X, out of fold."""
+    responses = Responses()
+    varying = (y.numeric.amax(0) > y.numeric.amin(0)).nonzero()[:, 0]
+    names = [y.numeric_names[j] for j in varying.tolist()]
+    few_values = len(names) == 1 and len(y.numeric[:4096, varying].unique()) <= _FEW_VALUES
+    values, codes = (
+        y.original[:, varying[:1]].unique(return_inverse=True) if few_values else (None, None)
+    )
+    if names and (values is None or len(values) > 2):
+        _add_numbers(responses, y.numeric[:, varying], names, fit, rng)
+    if values is not None and codes is not None:
+        # Few distinct numbers may be class labels, whose order means nothing.
+        labels = [f"{names[0]} = {value:g}" for value in values.tolist()]
+        _add_classes(responses, codes[:, 0], labels, fit, prior=0.25)
+    for j, (name, levels) in enumerate(zip(y.category_names, y.levels, strict=True)):
+        if y.codes[:, j].amax() > y.codes[:, j].amin():
+            _add_classes(responses, y.codes[:, j], [f"{name} = {level}" for level in levels], fit)
+    leading = [d for d in responses.directions if d.kind in ("mean", "classes")]
+    if len(leading) > 1 and len(y.names) > 1:
+        _add_products(responses, [(d.values[:, :3], d.names[:3]) for d in leading[:4]])
+    return responses
+
+
+def _add_numbers(
+    responses: Responses, values: Tensor, names: list[str], fit: Fitter, rng: Rng
+) -> None:
+    joint = 0.5
+    if values.shape[1] > MOST_RESPONSES:
+        # A real change has no reason to line up with a single component.
+        joint = 0.9
+        components = compress(values, MOST_RESPONSES, rng)
+        # What the components leave out is summed up by its size.
+        leftover = (values - values.mean(0)).square().sum(1) - components.square().sum(1)
+        values = torch.cat([components, leftover[:, None]], 1)
+        names = [f"component {j + 1}" for j in range(components.shape[1])] + ["the remainder"]
+    scores = unit_scale(normal_scores(values))
+    location = fit(scores, "regression", robust=True)
+    responses.record(location, scores, location.held_out)
+    residuals = scores - location.held_out
+    size = residuals.abs()
+    log_size = (size + 0.3 * size.mean(0) + 1e-6).log()
+    scale = fit(log_size, "regression", brief=True)
+    responses.fits.append(scale)
+    responses.indices.append(scale.fitted.mean(1, keepdim=True))
+    uniform = ranks(residuals / scale.held_out.exp())
+    shapes = _shapes(uniform)
+    responses.directions += [
+        Direction("mean", shapes[..., 0], names, 0.72, joint),
+        Direction("spread", shapes[..., 1], names, 0.14, joint),
+        Direction(
+            "shape", shapes[..., 2:].flatten(1), [n for n in names for _ in "34"], 0.07, joint
+        ),
+    ]
+    if len(names) > 1:
+        overall = legendre(ranks(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]
+        responses.directions.append(Direction("spread", overall, ["all responses"], 0.1))
+        _add_products(
+            responses, [(shapes[:, j : j + 1, 0], [names[j]]) for j in range(min(len(names), 12))]
+        )
+
+
+def _shapes(uniform: Tensor) -> Tensor:
+    """Scores for location, spread, skew and tails, along a new last axis.
+
+    They are orthogonal polynomials of normal scores whose ends are pulled in: nearly as sharp
+    as Hermite's on normal noise, and bounded.
+    """
+    t = torch.erfinv(0.96 * (2 * uniform - 1))
+    shapes: list[Tensor] = []
+    for degree in range(1, 5):
+        shape = unit_scale(t**degree)
+        for earlier in shapes:
+            shape = shape - (shape * earlier).mean(0) * earlier
+        shapes.append(shape / shape.std(0).clamp(min=0.02))
+    # Plain ranks serve location better when the noise has heavy tails.
+    return torch.stack([unit_scale(uniform), *shapes[1:]], -1)
+
+
+def _add_products(responses: Responses, parts: list[tuple[Tensor, list[str]]]) -> None:
+    """Products of residuals from different parts show a change in how they move together."""
+    columns = [
+        (k, v, n)
+        for k, (values, names) in enumerate(parts)
+        for v, n in zip(values.T, names, strict=True)
+    ]
+    pairs = [(a, b) for a in columns for b in columns if a[0] < b[0]]
+    products = torch.stack([a[1] * b[1] for a, b in pairs], 1)
+    names = [f"{a[2]} with {b[2]}" for a, b in pairs]
+    responses.directions.append(Direction("correlation", products, names, 0.2))
+
+
+def _add_classes(
+    responses: Responses, codes: Tensor, names: list[str], fit: Fitter, prior: float = 1.0
+) -> None:
+    if len(names) > _MOST_CLASSES:
+        codes = codes % _MOST_CLASSES
+        names = [f"{name} (with rarer classes)" for name in names[:_MOST_CLASSES]]
+    hot = one_hot(codes, len(names))
+    if len(names) == 2:
+        hot, names = hot[:, 1:], names[1:]
+        model = fit(hot, "classification")
+        chance = model.held_out.sigmoid()
+        # The residual, signed by which class was expected, grows with label noise.
+        surprise = (chance - hot) * model.held_out.clamp(-4, 4)
+    else:
+        model = fit(hot, "regression")
+        chance = _calibrated(model.held_out, hot)
+        # The score for labels replaced at random, bounded where a class looks impossible.
+        rarity = 1 / (chance + 0.1 / len(names))
+        surprise = ((hot - chance) * rarity).sum(1, keepdim=True)
+        responses.indices.append((chance * rarity).sum(1, keepdim=True))
+    responses.record(model, hot, chance)
+    share = 0.8 if len(names) == 1 else 0.55
+    responses.directions += [
+        Direction("classes", hot - chance, names, prior * share),
+        Direction("label noise", surprise, ["unexpected labels"], prior * (1 - share)),
+    ]
+
+
+def _calibrated(scores: Tensor, hot: Tensor) -> Tensor:
+    """Class probabilities from least-squares scores: a small softmax regression on them.
+
+    It learns which classes are never confused, and so which labels are truly surprising.
+    """
+    count = hot.shape[1]
+    logs = (scores.clamp(min=0) + 0.3 / count).log()
+    inputs = torch.cat([unit_scale(scores), torch.ones_like(scores[:, :1])], 1)
+    part, start, truth = inputs[:8192], logs[:8192], hot[:8192]
+    # Boehning's bound on the Hessian makes every step an improvement, with one inverse.
+    penalty = 0.5 * count * torch.eye(count + 1, device=hot.device)
+    inverse = torch.linalg.inv(part.T @ part / 2 + penalty)
+    beta = ahead = hot.new_zeros((count + 1, count))
+    for step in range(40):
+        gradient = part.T @ (truth - (start + part @ ahead).softmax(1)) - penalty @ ahead
+        previous, beta = beta, ahead + inverse @ gradient
+        ahead = beta + step / (step + 3) * (beta - previous)
+    return (logs + inputs @ beta).softmax(1)

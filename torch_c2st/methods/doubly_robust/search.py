@@ -1,0 +1,118 @@
+"""Where to look: products of Y's features with weightings of X, grouped in families."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.families import GaussianScores, membership
+from torch_c2st.functional.transforms import fourier_features
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.responses import Direction
+from torch_c2st.runtime import Rng
+
+_EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
+_SEVERAL = 0.04
+_MOST_SLOPES = 128
+_WAVES = 12
+# The information, sum g(1 - g), at which all but the plainest change get half of their weight.
+_SCARCE = 50.0
+_PLAIN_KINDS = ("mean", "classes")
+
+
+@dataclass(frozen=True)
+class Family:
+    """Scores that are judged together. `name` is the response or class, if there is just one."""
+
+    kind: str
+    name: str | None
+    members: range | list[int]
+    prior: float
+
+
+@dataclass
+class Plan:
+    """Score columns, as blocks of (features of Y) x (weightings of X), and their families."""
+
+    blocks: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    families: list[Family] = field(default_factory=list)
+    width: int = 0
+
+    def add(self, values: Tensor, weightings: Tensor) -> range:
+        """Add every product, feature by feature, and return their places."""
+        self.blocks.append((values, weightings))
+        start, self.width = self.width, self.width + values.shape[1] * weightings.shape[1]
+        return range(start, self.width)
+
+    def build(self, rows: slice) -> Tensor:
+        return torch.cat([(v[rows, :, None] * w[rows, None]).flatten(1) for v, w in self.blocks], 1)
+
+    def membership(self) -> tuple[Tensor, Tensor]:
+        members = membership([family.members for family in self.families], self.width)
+        return members, torch.tensor([family.prior for family in self.families], device="cpu")
+
+
+@dataclass(frozen=True)
+class Search:
+    """A plan, carried out."""
+
+    plan: Plan
+    scores: GaussianScores
+
+
+def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
+    """Few overlapping rows cannot pay for a wide search, so their level goes to plain changes."""
+    plan, weight = Plan(), adjustment.projection.weight
+    information = float(weight.sum())
+    breadth = information / (information + _SCARCE)
+    weightings = _weightings(adjustment, rng)
+    everywhere: list[int] = []
+    for direction in adjustment.directions:
+        places = plan.add(direction.values, torch.ones_like(weight)[:, None])
+        everywhere += places
+        prior = direction.prior * (1 if direction.kind in _PLAIN_KINDS else breadth)
+        if direction.kind in ("shape", "correlation"):
+            _add_everywhere(plan, direction, places, prior)
+        else:
+            _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
+            _add_across_x(plan, direction, weightings, direction.prior * breadth)
+    total = sum(direction.prior for direction in adjustment.directions)
+    plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
+    return plan
+
+
+def _weightings(adjustment: Adjustment, rng: Rng) -> list[Tensor]:
+    """Each column's rank, the fitted summaries and random waves, all centred on the overlap."""
+    columns, weight = adjustment.columns, adjustment.projection.weight
+    frequencies = rng.normal(columns.width, _WAVES) * 1.5 * columns.share.sqrt()[:, None]
+    parts = (
+        columns.rank[:, :_MOST_SLOPES],
+        adjustment.indices.clamp(-3, 3),
+        fourier_features(columns.linear, frequencies),
+    )
+    return [values - weight @ values / weight.sum() for values in parts]
+
+
+def _add_everywhere(plan: Plan, direction: Direction, places: range, prior: float) -> None:
+    """One family for the whole direction, and one for each of its columns."""
+    if len(places) > 1:
+        plan.families.append(Family(direction.kind, None, places, prior * direction.joint_share))
+        prior *= 1 - direction.joint_share
+    plan.families += [
+        Family(direction.kind, name, [place], prior / len(places))
+        for name, place in zip(direction.names, places, strict=True)
+    ]
+
+
+def _add_across_x(plan: Plan, direction: Direction, weightings: list[Tensor], prior: float) -> None:
+    """The leading features alone are followed through X, which bounds the cost."""
+    kind, (slopes, fitted, local) = direction.kind, weightings
+    leading = direction.values[:, : 2 if kind == "spread" else 4]
+    room = _MOST_SLOPES // leading.shape[1] // (1 if kind in _PLAIN_KINDS else 4)
+    for values, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
+        places, count = plan.add(leading, values), values.shape[1]
+        plan.families.append(Family(kind, None, places, 0.3 * prior * share))
+        plan.families += [
+            Family(kind, None, places[j::count], 0.7 * prior * share / count) for j in range(count)
+        ]
+    plan.families.append(Family(kind, None, plan.add(leading[:, :2], local), prior * _LOCAL))

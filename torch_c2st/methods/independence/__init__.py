@@ -1,0 +1,1 @@
+"""Conditional independence tests, made two-sample tests by Algorithm 1."""

@@ -1,0 +1,23 @@
+"""A result as a few lines for a terminal."""
+
+import textwrap
+
+from torch_c2st.render.wording import Data, printable, summarize
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(printable(line), 96, break_on_hyphens=False)
+
+
+def render(data: Data) -> str:
+    summary = summarize(data)
+    lines = [_wrapped(line) for line in (summary.headline, *summary.reading)]
+    lines += [_wrapped(f"Warning: {warning}") for warning in summary.warnings]
+    for title, rows in summary.sections.items():
+        if not rows:
+            continue
+        if title != "The test":
+            lines += ["", printable(title)]
+        width = min(32, max(len(printable(label)) for label, _ in rows))
+        lines += [f"  {printable(label):{width}}  {printable(value)}" for label, value in rows]
+    return "\n".join(lines)
