@@ -21,9 +21,17 @@ def true_ratio(x):
     return (SHIFT * x[:, 0] - SHIFT**2 / 2).exp()
 
 
-def assert_level(pvalues, alpha=0.05):
-    """Fail if so many rejections would be rarer than 1 in 200 at the promised level."""
-    rejections = int((np.asarray(pvalues) <= alpha).sum())
-    assert stats.binom.sf(rejections - 1, len(pvalues), alpha) > 0.005, (
-        f"{rejections} of {len(pvalues)}"
+def assert_level(pvalues):
+    """Fail if the p-values are smaller than uniform ones, by their tail or by Fisher's sum.
+
+    Valid p-values fail about once in 150 calls. Of 120 from a test whose true rate is 0.15,
+    over 98 in 100 calls fail; `test_support.py` checks both. Fewer cannot tell, and are refused.
+    """
+    pvalues = np.asarray(pvalues)
+    assert len(pvalues) >= 120, f"{len(pvalues)} runs cannot show a level. Pool more."
+    rejections = int((pvalues <= 0.05).sum())
+    tail = stats.binom.sf(rejections - 1, len(pvalues), 0.05)
+    whole = stats.chi2.sf(-2 * np.log(pvalues.clip(1e-4)).sum(), 2 * len(pvalues))
+    assert min(tail, whole) > 0.005, (
+        f"{rejections} of {len(pvalues)} reject; Fisher's p {whole:.2g}"
     )

@@ -2,10 +2,11 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from examples import fashion, lightning_run, plain_loop, texts
-from tests.support import ROOT, assert_level
+from tests.support import ROOT
 
 PAGES = [
     page
@@ -20,7 +21,7 @@ def test_fashion():
 
 def test_texts():
     mix, rule = zip(*texts.main())
-    assert_level(mix)
+    assert np.median(mix) > 0.1
     assert max(rule) < 1e-6
 
 

@@ -97,6 +97,11 @@ class Result(Presentable):
     def reject(self) -> bool:
         return self.inconclusive is None and self.pvalue <= self.alpha
 
+    @property
+    def fragile(self) -> bool:
+        """Whether it rejects, but could well be covariate shift that was not learned."""
+        return self.reject and bool(self.diagnostics.get("fragile"))
+
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version."""
         return {

@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 
+from torch_c2st.checks.fragility import check_rejection
 from torch_c2st.checks.leaks import find_leaks
-from torch_c2st.checks.overlap import assess_overlap, rough_logit
+from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
+from torch_c2st.learners.additive.pilot import pilot_fit
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.kernel import marginal
 from torch_c2st.result import Result
@@ -49,22 +51,32 @@ def conditional_result(
         inconclusive = (
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
-    doubts = [inconclusive] if inconclusive else overlap.warnings + outcome.warnings
+    rejected = not inconclusive and outcome.pvalue <= alpha
+    fragility = _fragility(outcome, sample, alpha, rng) if rejected else Findings()
+    doubts = fragility.warnings + overlap.warnings + outcome.warnings
     return Result(
         method.name,
         0.0 if inconclusive else outcome.statistic,
         1.0 if inconclusive else outcome.pvalue,
         alpha,
         inconclusive=inconclusive,
-        warnings=[*sample.notes, *leaks.warnings, *doubts],
+        warnings=[*sample.notes, *leaks.warnings, *([inconclusive] if inconclusive else doubts)],
         diagnostics={
             **row_counts(sample, outcome.rows_used),
             **overlap.diagnostics,
             **outcome.diagnostics,
+            **fragility.diagnostics,
         },
         settings={**settings, "method": method.settings()},
         details={**overlap.details, **({} if inconclusive else _null_law(outcome))},
     )
+
+
+def _fragility(outcome: Outcome, sample: Sample, alpha: float, rng: Rng) -> Findings:
+    prediction = outcome.prediction or pilot_fit(sample.x, sample.y, rng)
+    if (tilt := outcome.sensitivity) is None:
+        return check_rejection(sample, prediction, None, 0.0, ())
+    return check_rejection(sample, prediction, tilt.needed(alpha), tilt.plausible, tilt.interaction)
 
 
 def marginal_result(

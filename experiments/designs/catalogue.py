@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from experiments.designs import nonlinear, real, scenarios
+from experiments.designs import nonlinear, real, scenarios, selected
 from experiments.designs.base import Draw, Generator
 from experiments.designs.hard_nulls import HARD_NULLS, video_frames
 
@@ -63,6 +63,13 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
         "households": real.households,
         "image-labels": real.image_labels,
         "image-contrast": real.image_contrast,
+        "same-images": real.same_images,
+        "tangled": selected.tangled,
+        **{
+            f"{name}-{coin}": partial(selected.selected, name, coin)
+            for name in selected.TABLES | selected.FRESH_TABLES
+            for coin in selected.COINS
+        },
         "stream": _stream,
         "faint": _faint,
         "label-images": real.label_images,

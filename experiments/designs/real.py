@@ -71,6 +71,12 @@ def image_labels(rng: Generator, rows: int, changed: bool) -> Draw:
     return replace(draw, y1=pd.Categorical(draw.y1), y2=pd.Categorical(y2))
 
 
+def same_images(rng: Generator, rows: int, changed: bool) -> Draw:
+    """Two random samples of labelled images."""
+    images, labels = datasets.fashion()
+    return select(rng, images, pd.Categorical(labels), np.zeros(len(labels)), rows)
+
+
 def image_contrast(rng: Generator, rows: int, changed: bool) -> Draw:
     """Group 2 leans to images with more fine texture, which pooling averages away."""
     images, labels = datasets.fashion()

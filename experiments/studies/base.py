@@ -34,7 +34,12 @@ class Test:
             clusters=draw.clusters,
             progress=False,
         )
-        return {"pvalue": result.pvalue, "warned": float(bool(result.warnings))}
+        warned = bool(result.warnings)
+        return {
+            "pvalue": result.pvalue,
+            "warned": float(warned),
+            "unwarned_rejection": float(result.reject and not warned),
+        }
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,10 @@
 """The project's own studies: can each answer that it gives be trusted?"""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
+from experiments.designs import selected
 from experiments.designs.hard_nulls import HARD_NULLS
 from experiments.designs.scenarios import NAMES
 from experiments.studies.base import Cell, Options, Study, Test, grid
@@ -94,7 +97,28 @@ def _many_looks(options: Options) -> list[Cell]:
     return _sized(options, {"stream": 200}, {"callback": ManyLooks()})
 
 
+def _selected(tables: Iterable[str], options: Options) -> list[Cell]:
+    names = [f"{name}-{coin}" for name in tables for coin in selected.COINS]
+    return grid(names, options.rows(1000), _AUTO)
+
+
+def _memorised(options: Options) -> list[Cell]:
+    from experiments.studies.memorising import ROUTES, Memorised
+
+    return _sized(options, {"same-images": 500}, {way: Memorised(way) for way in ROUTES}, False)
+
+
 STUDIES = [
+    Study(
+        "selected", "Tables selected by a model's score", partial(_selected, selected.TABLES), 200
+    ),
+    Study(
+        "fresh-tables",
+        "The same on six other tables",
+        partial(_selected, selected.FRESH_TABLES),
+        50,
+    ),
+    Study("memorised", "A model's features of its own training rows", _memorised, 40),
     Study("calibration", "The default test on 23 cases", lambda o: _sized(o, _CASES, _AUTO), 200),
     Study("hard-nulls", "The default test on nulls built to break it", _hard_nulls, 200),
     Study("sizes", "The default test with very few and very many rows", _sizes, 200),

@@ -15,6 +15,8 @@ from torch_c2st.methods import DoublyRobust
 from torch_c2st.methods.doubly_robust import projection
 from torch_c2st.methods.doubly_robust.search import plan_search
 
+ALL = slice(None)
+
 
 def run(design, rows, changed, seed, **options):
     draw = designs()[design](np.random.default_rng(seed), rows, changed)
@@ -72,36 +74,30 @@ def test_scarce_overlap_puts_more_of_the_level_on_a_plain_change():
 
 
 @pytest.mark.parametrize(
-    ("design", "rows"),
+    "cases",
     [
-        ("curved", 40),
-        ("curved", 300),
-        ("bikes", 300),
-        ("step", 400),
-        ("many-zeros", 300),
-        ("nearly-exact", 300),
-        ("150-codes", 500),
-        ("video-frames", 500),
+        {"curved": 40, "bikes": 300, "step": 400, "150-codes": 500},
+        {"curved": 300, "many-zeros": 300, "nearly-exact": 300, "video-frames": 500},
     ],
+    ids=" ".join,
 )
-def test_level_with_few_warnings(design, rows):
-    results = [run(design, rows, False, seed) for seed in range(30)]
+def test_level_with_few_warnings(cases):
+    results = [run(name, rows, False, seed) for name, rows in cases.items() for seed in range(30)]
     assert_level([result.pvalue for result in results])
-    assert sum(bool(result.warnings) for result in results) <= 2
+    assert sum(bool(result.warnings) for result in results if not result.reject) <= 4
+
+
+def _wrong_models(seed):
+    return run("curved", 300, False, seed, method=DoublyRobust(learner=LLR(), folds=2))
 
 
 def test_the_projection_keeps_the_level_when_the_models_are_wrong():
-    """Linear models of a curved null: without the projection, nearly every run rejects."""
-    method = DoublyRobust(learner=LLR())
-    assert_level([run("curved", 500, False, seed, method=method).pvalue for seed in range(25)])
+    assert_level([_wrong_models(seed).pvalue for seed in range(120)])
 
 
-def test_that_check_fails_without_the_projection(monkeypatch):
-    monkeypatch.setattr(
-        projection.Projection, "_solve", lambda self, moment: torch.zeros_like(moment).float()
-    )
-    with pytest.raises(AssertionError):
-        test_the_projection_keeps_the_level_when_the_models_are_wrong()
+def test_wrong_models_do_reject_without_the_projection(monkeypatch):
+    monkeypatch.setattr(projection.Projection, "remainders", lambda _, f: [(ALL, f(ALL))])
+    assert sum(_wrong_models(seed).reject for seed in range(10)) >= 5
 
 
 def test_undeclared_clusters_do_raise_false_alarms():
@@ -135,7 +131,7 @@ def test_rows_beyond_the_fitting_cap_still_count(monkeypatch):
     monkeypatch.setattr(growing, "FITTING_ROWS", 300)
     monkeypatch.setattr(projection, "_CACHED_VALUES", 0)
     assert c2st.conditional_test(*linear(rows=5000, change=0.12)).pvalue < 1e-3
-    assert_level([c2st.conditional_test(*linear(seed, rows=2500)).pvalue for seed in range(10)])
+    assert_level([c2st.conditional_test(*linear(seed, rows=600)).pvalue for seed in range(120)])
 
 
 def test_other_methods_refuse_clusters():

@@ -56,10 +56,10 @@ def test_level(method):
 
 
 @pytest.mark.parametrize(
-    "learner", [None, random_forest(n_estimators=20)], ids=["default", "forest"]
+    "learner", [None, random_forest(n_estimators=10)], ids=["default", "forest"]
 )
 def test_pcm_keeps_its_level_under_a_strong_shift(learner):
-    draws = [designs()["S1U"](np.random.default_rng(seed), 200, False) for seed in range(40)]
+    draws = [designs()["S1U"](np.random.default_rng(seed), 200, False) for seed in range(120)]
     method = m.PCM(learner=learner)
     assert_level([c2st.conditional_test(*draw.groups, method=method).pvalue for draw in draws])
 
@@ -92,7 +92,7 @@ def test_gcm_takes_the_largest_of_several_responses():
             seed=seed,
         ).pvalue
 
-    assert_level([run(seed, 0) for seed in range(80)])
+    assert_level([run(seed, 0) for seed in range(120)])
     assert run(0, 0.8) < 0.01
 
 
@@ -107,7 +107,7 @@ def test_debiasing_survives_a_wrong_ratio(make):
             x1 + np.array([0.5, 0]), y1 + 0.5, x2, y2, method=method, seed=seed
         ).pvalue
 
-    assert_level([run(seed, True) for seed in range(30)])
+    assert_level([run(seed, True) for seed in range(120)])
     assert max(run(seed, False) for seed in range(3)) < 0.05
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -122,3 +123,10 @@ def load_encoder(spec: Any, argument: str, device: torch.device | None) -> Encod
         f"not a {type(spec).__name__}.",
     )
     return Encoder(spec, argument, device)
+
+
+def may_have_trained(spec: Any) -> bool:
+    """Whether an encoder may have learned from the user's rows. A hub's model has not."""
+    if isinstance(spec, str):
+        return Path(spec).is_dir()
+    return any(True for _ in spec.parameters()) if isinstance(spec, nn.Module) else spec is not None

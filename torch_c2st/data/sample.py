@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data import pooling
-from torch_c2st.data.encoders import Encoder, load_encoder
+from torch_c2st.data.encoders import Encoder, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.streams import is_stream, read_stream
 from torch_c2st.data.table import Table, check_size, count_words, indexed_apart, is_text, to_table
@@ -22,7 +22,8 @@ from torch_c2st.runtime import Rng
 class Sample:
     """All groups' rows in random order.
 
-    `origin` is a row's place in the stacked input, whose groups had `given` rows.
+    `origin` is a row's place in the stacked input, whose groups had `given` rows. `learned_x` says
+    that X may be the features of a model that trained on some of these rows.
     """
 
     x: Features
@@ -33,6 +34,7 @@ class Sample:
     clusters: Tensor | None = None
     loss: Features | None = None
     notes: tuple[str, ...] = ()
+    learned_x: bool = False
 
     def __len__(self) -> int:
         return len(self.group)
@@ -102,7 +104,8 @@ def prepare(
     ids = None if clusters is None else _cluster_codes(clusters, sizes, origin)
     x, y = pooling.stack(xs, origin, target), pooling.stack(ys, origin, target)
     losses = None if loss is None else pooling.stack(responses["loss"], origin, target)
-    return Sample(x, y, group, origin, tuple(sizes), ids, losses, tuple(dict.fromkeys(notes))), rng
+    said, learned = tuple(dict.fromkeys(notes)), may_have_trained(x_encoder)
+    return Sample(x, y, group, origin, tuple(sizes), ids, losses, said, learned), rng
 
 
 def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch.device:

@@ -20,11 +20,15 @@ _MOST_QUANTITIES = 6
 
 @dataclass(frozen=True)
 class Quantity:
-    """A number for each row, in units of `scale`, and what X leaves of it."""
+    """A number for each row, in units of `scale`, and what X leaves of it.
+
+    `contrast` is what X would leave of a gap of 1 between the groups.
+    """
 
     name: str
     values: Tensor
     left: Tensor
+    contrast: Tensor
     scale: float
 
 
@@ -47,7 +51,9 @@ def quantities(sample: Sample, adjustment: Adjustment, rng: Rng) -> list[Quantit
             .grow(problem, adjustment.columns, rng)
             .finish(leave_one_out=sample.clusters is None)
         )
-        found.append(Quantity(name, column, column - fit.held_out[:, 0], scale))
+        both = torch.stack([column - fit.held_out[:, 0], adjustment.projection.error], 1)
+        left, contrast = adjustment.projection.remove_locally(both).T
+        found.append(Quantity(name, column, left, contrast, scale))
     return found
 
 
@@ -69,9 +75,9 @@ def conditional_gap(
     """
     projection = adjustment.projection
     residual = projection.residual if rows is None else projection.residual * rows
-    information = (residual @ projection.error).clamp(min=1e-6)
+    information = (residual @ quantity.contrast).clamp(min=1e-6)
     estimate = residual @ quantity.left / information
-    return float(estimate), residual * (quantity.left - estimate * projection.error) / information
+    return float(estimate), residual * (quantity.left - estimate * quantity.contrast) / information
 
 
 def _interval(

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
+from torch_c2st.checks.fragility import SELF_CHECK
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.pvalues import holm
 from torch_c2st.methods.base import Method
@@ -52,6 +53,8 @@ def compare_groups(
     ]
     blind = all(result.inconclusive for result in against_rest.values())
     doubts = [f"{label}: {w}" for label, result in labelled for w in result.warnings]
+    used = max(result.diagnostics["rows_used"] for result in against_rest.values())
+    found = strongest.diagnostics if overall <= alpha else {}
     return Result(
         method.name,
         strongest.statistic,
@@ -60,9 +63,7 @@ def compare_groups(
         "k-sample",
         strongest.inconclusive if blind else None,
         [*sample.notes, *(strongest.warnings if blind else doubts)],
-        row_counts(
-            sample, max(result.diagnostics["rows_used"] for result in against_rest.values())
-        ),
+        {**row_counts(sample, used), **{key: found[key] for key in SELF_CHECK if key in found}},
         strongest.settings,
         {
             "names": names,

@@ -40,7 +40,7 @@ class ShiftReport(Presentable):
     @property
     def action(self) -> str:
         """One of "nothing", "reweight", "retrain" and "undecided"."""
-        if self.concept.inconclusive:
+        if self.concept.inconclusive or self.concept.fragile:
             return "undecided"
         if self.concept.reject:
             return "retrain"

@@ -40,11 +40,12 @@ def combine_evidence(evidence: Tensor, priors: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class GaussianScores:
-    """Standardised scores, their correlation, and multiplier-bootstrap draws of them."""
+    """Standardised scores, their correlation, multiplier-bootstrap draws, and the scale."""
 
     observed: Tensor
     correlation: Tensor
     draws: Tensor
+    spread: Tensor
 
     @classmethod
     def of(cls, total: Tensor, covariance: Tensor, count: int, rng: Rng) -> "GaussianScores":
@@ -57,7 +58,7 @@ class GaussianScores:
         root = torch.linalg.cholesky(correlation + jitter)
         noise = rng.normal(count, len(total)).to(total.device)
         draws = (noise @ root.T.float()).double() * (inverse > 0)
-        return cls(total * inverse, correlation, draws)
+        return cls(total * inverse, correlation, draws, spread)
 
     def evidence(self, members: Tensor) -> Tensor:
         """Row 0 is the observed evidence of each family; the other rows are draws."""

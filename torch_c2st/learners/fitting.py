@@ -26,6 +26,23 @@ class Ratio:
         return second.float().mean().logit() - self.log
 
 
+@dataclass(frozen=True)
+class Prediction:
+    """Y as numbers (n, outputs), and a model's held-out guess of them from X."""
+
+    target: Tensor
+    guess: Tensor
+
+    @property
+    def residuals(self) -> Tensor:
+        return self.target - self.guess
+
+    @property
+    def r_squared(self) -> float:
+        spread = (self.target - self.target.mean(0)).square().sum().clamp(min=1e-20)
+        return 1 - float(self.residuals.square().sum() / spread)
+
+
 def predict(learner: Learner, problem: Problem, rng: Rng) -> Tensor:
     prediction = learner.fit_predict(problem, rng)
     require(

@@ -10,6 +10,8 @@ from torch_c2st.runtime import RunningSum, chunks, narrow, widen
 
 _LEAST_PENALTY = 2e-6
 _MOST_LOGIT_VARIANCE = 50.0
+# Wide enough for a product to run at full speed, and narrow enough to skip most of a triangle.
+_PANEL = 128
 
 
 def cross_product(left: Tensor, right: Tensor) -> Tensor:
@@ -20,6 +22,25 @@ def cross_product(left: Tensor, right: Tensor) -> Tensor:
     for rows in chunks(len(left), 4096):
         total.add(left[rows].T @ right[rows])
     return widen(total.total)
+
+
+def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
+    """basis' diag(weight) basis. Only panels of the upper triangle are multiplied out."""
+    width, total = basis.shape[1], RunningSum(basis)
+    for rows in chunks(max(1, len(basis)), 4096):
+        scaled, upper = basis[rows] * weight[rows, None].sqrt(), basis.new_zeros((width, width))
+        for panel in chunks(width, _PANEL):
+            upper[panel, panel.start :] = scaled[:, panel].T @ scaled[:, panel.start :]
+        total.add(upper)
+    return widen(total.total.triu() + total.total.triu(1).T)
+
+
+def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
+    """|inverse_root b|^2 for each row b, skipping the zeros above the diagonal."""
+    total = torch.zeros_like(basis[:, 0])
+    for panel in chunks(len(inverse_root), _PANEL):
+        total += (basis[:, : panel.stop] @ inverse_root[panel, : panel.stop].T).square_().sum(1)
+    return total
 
 
 def stable_root(gram: Tensor, penalty: Tensor) -> Tensor:
@@ -71,10 +92,9 @@ class NormalEquations:
 
     @classmethod
     def of(cls, basis: Tensor, target: Tensor, weight: Tensor) -> "NormalEquations":
-        weighted = basis * weight[:, None]
         return cls(
-            cross_product(weighted, basis),
-            cross_product(weighted, target),
+            weighted_gram(basis, weight),
+            cross_product(basis, target * weight[:, None]),
             widen(weight @ target.square()).sum(),
             widen(weight.sum()),
         )

@@ -10,7 +10,26 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.functional.pvalues import normal_pvalue
+from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The p-value if each of `shares` of Y's residual variance were an unlearned function of X.
+
+    `plausible` is the share that the fit may well have left, and `interaction` names the
+    columns where it most likely lies.
+    """
+
+    shares: list[float]
+    pvalues: list[float]
+    plausible: float
+    interaction: tuple[str, ...] = ()
+
+    def needed(self, alpha: float) -> float:
+        """The least share that undoes a rejection, or 1 if none does."""
+        return next((s for s, p in zip(self.shares, self.pvalues, strict=True) if p > alpha), 1.0)
 
 
 @dataclass
@@ -30,6 +49,8 @@ class Outcome:
     inconclusive: str | None = None
     logit_rows: Tensor | None = None
     null_is_normal: bool = False
+    prediction: Prediction | None = None
+    sensitivity: Sensitivity | None = None
 
     @classmethod
     def normal(

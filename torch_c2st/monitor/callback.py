@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.encoders import Encoder, load_encoder
+from torch_c2st.data.encoders import Encoder, load_encoder, may_have_trained
 from torch_c2st.data.streams import split_batch
 from torch_c2st.errors import InputError, require, require_choice, require_count, require_share
 from torch_c2st.methods.registry import resolve
@@ -93,6 +93,7 @@ class ShiftCallback(Callback):
         self.method, self.seed = resolve(method), seed
         self.history: list[Record] = []
         self._encoder = load_encoder(encoder, "encoder", None)
+        self._learned = layer is not None or may_have_trained(encoder)
         self._weights: dict[str, Tensor] | None = None
 
     @property
@@ -196,6 +197,8 @@ class ShiftCallback(Callback):
             labelled=labelled,
             method=self.method,
             seed=rng.seed(),
+            learned=self._learned,
+            level=level,
             permutations=max(199, permutations),
         ).values()
         return {

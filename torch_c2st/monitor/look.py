@@ -1,15 +1,18 @@
 """One look at a reference and a current sample, as both monitors take it."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st import api, limits
+from torch_c2st.api.calls import checked_call
 from torch_c2st.checks.leaks import row_fingerprints
+from torch_c2st.data.sample import prepare
 from torch_c2st.result import Result
+from torch_c2st.verdict import run_method
 
 Rows = tuple[Tensor, Tensor | None]
 _MOST_CLASSES = 1000
@@ -70,8 +73,11 @@ def take_look(
     labelled: bool,
     method: Any,
     seed: int,
+    learned: bool,
+    level: float = 0.05,
     permutations: int = 999,
 ) -> Look:
+    """`learned` says that X may be a trained model's features. Doubts are judged at `level`."""
     groups = [
         usable_rows(*rows) for rows in (reference, current) if rows is not None and len(rows[0])
     ]
@@ -89,7 +95,9 @@ def take_look(
     if y1 is None or y2 is None:
         return Look(covariate, None, labelled)
     first, second = _as_responses(y1, y2)
-    concept = api.conditional_test(x1, first, x2, second, method=method, seed=seed, progress=False)
+    with checked_call(level, progress=False):
+        sample, rng = prepare([(x1, first), (x2, second)], seed=seed)
+        concept = run_method(method, replace(sample, learned_x=learned), level, {}, rng)
     for doubt in concept.warnings:
         warnings.warn(f"Shift test: {doubt}", stacklevel=3)
     return Look(covariate, concept, labelled)

@@ -118,7 +118,11 @@ class ShiftMetric(Metric):
             x, y = rows[:, 1 : 1 + x_width].reshape(len(rows), *shape), rows[:, 1 + x_width :]
             groups.append((x, None if y_width == 0 else y.long() if whole else y))
         look = take_look(
-            *groups, labelled=y_width > 0 or axes == 0, method=self.method, seed=self.seed
+            *groups,
+            labelled=y_width > 0 or axes == 0,
+            method=self.method,
+            seed=self.seed,
+            learned=True,
         )
         return {
             key: torch.tensor(value, device=self.device) for key, value in look.values().items()

@@ -13,11 +13,13 @@ _SUBJECTS = {
     "label": ("X given Y", "between the groups"),
 }
 _NOT_PROOF = "This is not proof of no change: a small one can be missed."
+_FRAGILE = "The test rejects, but a shift in X alone could have caused that: see the warning."
 _KINDS = {
     "mean": "the mean",
     "spread": "the spread",
     "shape": "the shape (skew or tails)",
     "correlation": "the correlation between responses",
+    "witness": "a pattern among Y's columns",
     "classes": "the chances of the classes",
     "label noise": "how often a label is unexpected",
 }
@@ -62,6 +64,9 @@ def _result(data: Data) -> Summary:
     subject, where = _SUBJECTS[data["question"]]
     if data["inconclusive"]:
         summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
+    elif data["reject"] and data["diagnostics"].get("fragile"):
+        headline = f"{subject} may differ {where} ({p_text(data['pvalue'])})."
+        summary = Summary(headline, "unknown", [_FRAGILE])
     elif data["reject"]:
         cure = ["Reweighting on X will not account for it."] if subject == "Y given X" else []
         summary = Summary(f"{subject} differs {where} ({p_text(data['pvalue'])}).", "changed", cure)
@@ -119,12 +124,19 @@ def _facts(data: Data) -> list[tuple[str, str]]:
                 f"{found['effective_sample_size']:,.0f} (group 2, weighted to match group 1)",
             )
         )
+    if (needed := found.get("unlearned_share_needed")) is not None:
+        plausible = found["unlearned_share_plausible"]
+        undone = "no share" if needed >= 1 else f"{needed:.1%}"
+        check = f"{undone} of Y's noise, if really due to X, would undo it; {plausible:.1%} may be"
+        facts.append(("self-check", check))
     return facts
 
 
 def _reading(data: Data) -> tuple[str, str, list[str]]:
     moved, label = data["covariate"]["reject"], data["label"]
     mix_fits = not label["reject"] and not label["inconclusive"]
+    if data["action"] == "undecided" and data["concept"]["reject"]:
+        return "Y given X may have changed: check before you retrain.", "unknown", [_FRAGILE]
     if data["action"] == "undecided":
         return (
             "No evidence either way about Y given X.",

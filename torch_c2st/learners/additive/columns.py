@@ -32,15 +32,21 @@ class Columns:
     comparable: Tensor
     ignored: list[str]
     lost_variance: float
+    # The column of X behind each of these, or None for a principal component.
+    names: list[str | None]
 
     @classmethod
     def of(cls, x: Features, rng: Rng) -> "Columns":
         numeric, share, lost = _reduce(x.numeric, x.image_shape is not None, rng)
         parts, factors, ignored = [numeric], [], []
+        names: list[str | None] = (
+            [*x.numeric_names] if numeric is x.numeric else [None] * len(share)
+        )
         comparable = numeric.new_ones(len(x), dtype=torch.bool)
         for j, levels in enumerate(x.levels):
             if len(levels) <= FEW_LEVELS:
                 parts.append(x.indicators(j))
+                names += [x.category_names[j]] * parts[-1].shape[1]
                 continue
             repeated = int((x.codes[:, j].bincount() > 1).sum())
             if (x.codes[:, j] < repeated).float().mean() < _IDENTIFIER_SHARE:
@@ -51,8 +57,10 @@ class Columns:
             factors.append((x.codes[:, j].clamp(max=count), count + 1))
             comparable &= x.codes[:, j] < count
             parts.append(x.indicators(j, 5)[:, :4])
+            names += [x.category_names[j]] * parts[-1].shape[1]
         if not any(part.shape[1] for part in parts):
             parts.append(numeric.new_zeros((len(x), 1)))
+            names.append(None)
         values = torch.cat(parts, 1)
         share = torch.cat([share, share.new_full((values.shape[1] - len(share),), 0.5)])
         varies = values.amax(0) > values.amin(0)
@@ -60,9 +68,9 @@ class Columns:
             varies[0] = True
         values, share = values[:, varies], share[varies]
         rank = torch.cat([ranks(part) for part in values.split(max(1, 2**22 // len(values)), 1)], 1)
-        return cls(
-            _tame(values, rank), rank, factors, share / share.sum(), comparable, ignored, lost
-        )
+        names = [name for name, kept in zip(names, varies.tolist(), strict=True) if kept]
+        share = share / share.sum()
+        return cls(_tame(values, rank), rank, factors, share, comparable, ignored, lost, names)
 
     def __len__(self) -> int:
         return len(self.linear)

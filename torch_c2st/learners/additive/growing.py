@@ -16,6 +16,7 @@ from torch_c2st.learners.ridge import (
     learn_penalty,
     logistic_loss,
     stable_root,
+    whitened_squares,
     working_response,
 )
 from torch_c2st.runtime import chunks, narrow, widen
@@ -147,7 +148,8 @@ class GrowingModel:
         group = self.group.unique(return_inverse=True)[1]
         spent = sum_by(self.freedom, group, len(group))[group]
         keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
-        self.basis = self.basis[:, keep.to(self.basis.device)]
+        kept = keep.nonzero()[:, 0].to(self.basis.device)
+        self.basis = self.basis.gather(1, kept.expand(len(self.basis), -1))
         self.penalty, self.beta, self.freedom = (
             self.penalty[keep],
             self.beta[keep],
@@ -165,7 +167,7 @@ class GrowingModel:
             return self.basis @ beta
         active = self.active.to(beta.device)
         return torch.cat(
-            [design(self.terms, rows)[:, active] @ beta for rows in chunks(len(self.columns))]
+            [design(self.terms, rows, active) @ beta for rows in chunks(len(self.columns), 2048)]
         )
 
     def finish(self, *, leave_one_out: bool) -> SplineFit:
@@ -175,8 +177,8 @@ class GrowingModel:
         root = stable_root(whole.gram, self.penalty)
         fitted = self.predict(self._damped(torch.cholesky_solve(whole.moment, root)))
         if leave_one_out:
-            whitened = self.basis @ narrow(invert_root(root), self.basis).T
-            leverage = (weight * whitened.square_().sum(1)).clamp(max=0.98)[:, None]
+            squares = whitened_squares(self.basis, narrow(invert_root(root), self.basis))
+            leverage = (weight * squares).clamp(max=0.98)[:, None]
             held_out = fitted.clone()
             held_out[self.rows] -= leverage / (1 - leverage) * (target - fitted[self.rows])
         else:

@@ -22,8 +22,9 @@ class Splines(Learner):
     """Penalised regression on lines, curves, pairwise surfaces, steps and random waves.
 
     Terms are added where the residuals call for them, and each learns its own penalty by
-    marginal likelihood. The members of a split share the terms and penalties, and each has
-    its own coefficients. It learns from at most 50,000 rows.
+    marginal likelihood. Terms and penalties are chosen once, on all rows, and only the
+    coefficients are fitted out of fold, so it is not strictly cross-fitted. It learns from
+    at most 50,000 rows.
 
     Args:
         robust: Down-weight outlying targets with Huber's weights, in regression.

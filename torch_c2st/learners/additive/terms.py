@@ -26,8 +26,10 @@ class Term:
         return len(self.groups)
 
 
-def design(terms: Sequence[Term], rows: Rows) -> Tensor:
-    return torch.cat([term.build(rows) for term in terms], 1)
+def design(terms: Sequence[Term], rows: Rows, active: Tensor) -> Tensor:
+    """The terms side by side, at the columns numbered in `active`."""
+    whole = torch.cat([term.build(rows) for term in terms], 1)
+    return whole.gather(1, active.expand(len(whole), -1))
 
 
 def intercept(columns: Columns) -> Term:

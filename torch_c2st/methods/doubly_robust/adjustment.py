@@ -13,8 +13,16 @@ from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Learner, Problem, Task
+from torch_c2st.learners.fitting import Prediction, predict
+from torch_c2st.methods.doubly_robust.local import find_local_structure
 from torch_c2st.methods.doubly_robust.projection import Projection, rich_basis
-from torch_c2st.methods.doubly_robust.responses import Direction, model_responses
+from torch_c2st.methods.doubly_robust.responses import (
+    MOST_RESPONSES,
+    PLAIN_KINDS,
+    Direction,
+    model_responses,
+)
+from torch_c2st.methods.doubly_robust.witness import witnesses
 from torch_c2st.runtime import Rng
 
 
@@ -27,6 +35,7 @@ class Adjustment:
     directions: list[Direction]
     indices: Tensor
     projection: Projection
+    prediction: Prediction | None
     diagnostics: dict[str, Any]
 
 
@@ -34,13 +43,17 @@ def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adj
     columns = Columns.of(sample.x, rng)
     split = cross_split(sample.second, folds, sample.clusters)
 
+    guesses: list[Tensor] = []
+
     def fit(target: Tensor, task: Task, *, robust: bool = False, brief: bool = False) -> SplineFit:
         problem = Problem(sample.x, target, task, split, clusters=sample.clusters)
         grown = Splines(robust).grow(problem, columns, rng, brief=brief)
         model = grown.finish(leave_one_out=sample.clusters is None)
-        return (
-            model if learner is None else replace(model, held_out=learner.fit_predict(problem, rng))
-        )
+        if learner is None:
+            return model
+        guess = predict(learner, problem, rng)
+        guesses.append(guess[:, :3])
+        return replace(model, held_out=guess)
 
     group = fit(sample.z[:, None], "ratio")
     responses = model_responses(sample.y, fit, rng)
@@ -48,15 +61,31 @@ def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adj
     logit = group.held_out[:, 0]
     weight = logit.sigmoid() * (-logit).sigmoid()
     effect = design_effect(columns, sample.clusters)
-    basis = rich_basis(columns, [group, *responses.fits], indices, weight, rng)
+    summaries = torch.cat([indices, *guesses], 1)
+    basis = rich_basis(columns, [group, *responses.fits], summaries, weight, rng)
     projection = Projection(*basis, sample.z, logit, sample.clusters, effect, columns.comparable)
-    directions = responses.directions
+    directions, diagnostics = responses.directions, {"response_r2": 1.0}
     if directions:
         left = projection.remove(torch.cat([d.values for d in directions], 1))
         parts = left.split([len(d.names) for d in directions], 1)
         directions = [replace(d, values=part) for d, part in zip(directions, parts, strict=True)]
-    diagnostics = {
-        "response_r2": responses.explained[0] if responses.explained else 1.0,
-        "adjustment_df": projection.freedom,
-    }
-    return Adjustment(columns, logit, directions, unit_scale(indices), projection, diagnostics)
+        projection.local, agreement = find_local_structure(
+            columns,
+            torch.cat(responses.indices, 1),
+            torch.cat([each.target for each in responses.predictions], 1)[:, :MOST_RESPONSES],
+            torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1),
+            projection.weight,
+            sample.clusters,
+            rng,
+        )
+        if sample.y.numeric.shape[1] > MOST_RESPONSES:
+            directions += witnesses(sample.y, projection, rng)
+        diagnostics = {
+            "response_r2": responses.predictions[0].r_squared,
+            "neighbour_agreement": agreement,
+        }
+    diagnostics |= {"adjustment_df": projection.freedom, "local": projection.local is not None}
+    prediction = responses.predictions[0] if directions else None
+    return Adjustment(
+        columns, logit, directions, unit_scale(indices), projection, prediction, diagnostics
+    )

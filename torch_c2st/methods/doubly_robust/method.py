@@ -1,4 +1,4 @@
-"""The default test: a cross-fitted, doubly robust score with a multiplier bootstrap."""
+"""The default test: a doubly robust score with a multiplier bootstrap."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,6 +12,7 @@ from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment, adjust
 from torch_c2st.methods.doubly_robust.search import Search, plan_search
+from torch_c2st.methods.doubly_robust.sensitivity import sensitivity
 from torch_c2st.runtime import Rng
 
 
@@ -22,7 +23,8 @@ class DoublyRobust(Method):
     Z is the group and g its chance given X. This is `method="auto"`; see docs/default-test.md.
 
     Args:
-        learner: Replaces the built-in models of the group and of Y's location and scale.
+        learner: Predicts the group and Y's location and scale, out of fold. Curves of its
+            predictions join the projection, whose other terms stay the built-in ones.
         folds: Used with `learner` or with clusters. Otherwise each row is left out in turn.
         draws: Multiplier draws. Below 10 / draws, the p-value comes from a tail formula.
 
@@ -66,7 +68,8 @@ class DoublyRobust(Method):
         if search is not None:
             families = search.plan.membership()
             statistic, outcome.null_draws, outcome.pvalue = search.scores.test(*families)
-            outcome.statistic = float(statistic)
+            outcome.statistic, outcome.prediction = float(statistic), adjustment.prediction
+            outcome.sensitivity = sensitivity(adjustment, search, outcome.null_draws)
         return outcome
 
 

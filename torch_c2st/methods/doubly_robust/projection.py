@@ -5,23 +5,31 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torch_c2st.data.features import Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.terms import Term, curve_size, design
-from torch_c2st.learners.ridge import invert_root, stable_root
+from torch_c2st.learners.ridge import invert_root, stable_root, weighted_gram, whitened_squares
+from torch_c2st.methods.doubly_robust.local import LocalProjection
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, RunningSum, chunks, narrow, widen
 
+# The models' penalties suit prediction. A test needs less bias, and can afford more variance.
 _UNDERSMOOTHING = 3.0
+# The prior variance of terms that no model asked for, so that a weak effect is still removed.
 _BACKGROUND = 0.03
+# See `Projection._variance`.
 _OBSERVED_SHARE = 0.4
 _MOST_ABSORBED = 0.9
 _CACHED_VALUES = 2**27
+_RUN_ROWS = 4096
+# With this many rows for each term, leverages are small, and a random sketch of them will do.
+_SKETCH_FROM, _SKETCH_WIDTH = 30, 48
 
-Block = Callable[[slice], Tensor]
+Block = Callable[[Rows], Tensor]
 
 
 def rich_basis(
@@ -50,7 +58,12 @@ def rich_basis(
 
 
 class Projection:
-    """A ridge regression on a basis of X, weighted by g(1 - g), that any feature can go through."""
+    """A ridge regression on a basis of X, weighted by g(1 - g), that any feature can go through.
+
+    Once `local` is set, what the regression leaves goes through that projection too.
+    """
+
+    local: LocalProjection | None = None
 
     def __init__(
         self,
@@ -62,18 +75,26 @@ class Projection:
         design_effect: float,
         included: Tensor | bool = True,
     ) -> None:
-        self.terms, self.clusters = basis, clusters
+        self.clusters = clusters
         chance = logit.sigmoid()
         self.weight = (chance * (1 - chance)).mul(included).clamp(min=1e-4)
-        self._runs = chunks(len(z), 4096)
-        small = len(z) * len(penalty) <= _CACHED_VALUES
-        self._active = penalty.isfinite().to(z.device)
-        self._cache = [self._design(rows) for rows in self._runs] if small else None
+        self._runs = chunks(len(z), _RUN_ROWS)
+        # Terms that every model switched off are not even built.
+        parts = penalty.split([term.width for term in basis])
+        used = [(t, part) for t, part in zip(basis, parts, strict=True) if part.isfinite().any()]
+        self.terms, penalty = [term for term, _ in used], torch.cat([part for _, part in used])
+        self._active = penalty.isfinite().nonzero()[:, 0].to(z.device)
+        self._cache: Tensor | None = None
+        if len(z) * len(self._active) <= _CACHED_VALUES:
+            cache = z.new_empty((len(z), len(self._active)))
+            for rows, values in self._blocks():
+                cache[rows] = values
+            self._cache = cache
         penalty = penalty[penalty.isfinite()] * design_effect
         gram, moment = RunningSum(z), RunningSum(z)
         self.error = (z - chance) * included
         for rows, values in self._blocks():
-            gram.add(values.T @ (values * self.weight[rows, None]))
+            gram.add(narrow(weighted_gram(values, self.weight[rows]), gram.total))
             moment.add(values.T @ self.error[rows, None])
         self._root = stable_root(widen(gram.total), penalty)
         self.residual, self.absorbed = self._residuals(self._solve(moment.total), penalty)
@@ -81,12 +102,14 @@ class Projection:
         self._alone = self.absorbed >= _MOST_ABSORBED
         self.variance = self._variance()
 
-    def _design(self, rows: slice) -> Tensor:
-        return design(self.terms, rows)[:, self._active]
+    def _design(self, rows: Rows) -> Tensor:
+        if self._cache is not None:
+            return self._cache[rows]
+        return design(self.terms, rows, self._active)
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        for place, rows in enumerate(track(self._runs, "adjusting for X")):
-            yield rows, self._cache[place] if self._cache else self._design(rows)
+        for rows in track(self._runs, "adjusting for X"):
+            yield rows, self._design(rows)
 
     def _solve(self, moment: Tensor) -> Tensor:
         return narrow(torch.cholesky_solve(widen(moment), self._root), self.weight)
@@ -100,16 +123,24 @@ class Projection:
             if self.clusters is None
             else step.new_zeros((int(self.clusters.max()) + 1, len(root)))
         )
+        sketch = None
+        if len(residual) > _SKETCH_FROM * len(root) > _SKETCH_FROM * _SKETCH_WIDTH:
+            sketch = root.T @ Rng(0, root.device).normal(len(root), _SKETCH_WIDTH)
         for rows, values in self._blocks():
             weight = self.weight[rows]
             residual[rows] = self.error[rows] - weight * (values @ step)[:, 0]
-            whitened = root @ values.T
-            leverage[rows] = weight * whitened.square().sum(0)
+            leverage[rows] = weight * (
+                whitened_squares(values, root)
+                if sketch is None
+                else (values @ sketch).square_().mean(1)
+            )
             if totals is not None and self.clusters is not None:
-                totals.index_add_(0, self.clusters[rows], (whitened * weight).T)
+                totals.index_add_(0, self.clusters[rows], values * weight[:, None])
         self.freedom = float(leverage.sum())
         if totals is not None and self.clusters is not None:
-            leverage = (totals.square().sum(1) / sum_by(self.weight, self.clusters))[self.clusters]
+            leverage = (whitened_squares(totals, root) / sum_by(self.weight, self.clusters))[
+                self.clusters
+            ]
         # A smoother H absorbs 2H - H^2 of the variance; H^2 is taken in proportion to H.
         hat = torch.eye(len(root), device=root.device) - (root * narrow(penalty, root)) @ root.T
         ratio = (hat.square().sum() / hat.diagonal().sum()).clamp(0, 1)
@@ -126,17 +157,33 @@ class Projection:
         blend = torch.lerp(expected, observed, _OBSERVED_SHARE)
         return torch.maximum(blend, self._alone * self.error.square())
 
-    def remainders(self, features: Block) -> Iterator[tuple[slice, Tensor]]:
+    def remainders(self, features: Block) -> Iterator[tuple[Rows, Tensor]]:
         """Yield what the regression leaves of `features`, a run of rows at a time."""
         moment = RunningSum(self.weight)
         for rows, values in self._blocks():
             moment.add(values.T @ (features(rows) * self.weight[rows, None]))
         beta = self._solve(moment.total)
-        for rows, values in self._blocks():
-            yield rows, features(rows) - values @ beta
+        if self.local is None:
+            for rows, values in self._blocks():
+                yield rows, features(rows) - values @ beta
+            return
+        for place, block in self.local.blocks():
+            yield block, self.local.remove(place, features(block) - self._design(block) @ beta)
 
     def remove(self, values: Tensor) -> Tensor:
-        return torch.cat([left for _, left in self.remainders(lambda rows: values[rows])])
+        left = torch.empty_like(values)
+        for rows, part in self.remainders(lambda rows: values[rows]):
+            left[rows] = part
+        return left
+
+    def remove_locally(self, values: Tensor) -> Tensor:
+        """The local projection alone, for values that a model of their own has already centred."""
+        if self.local is None:
+            return values
+        left = torch.empty_like(values)
+        for place, block in self.local.blocks():
+            left[block] = self.local.remove(place, values[block])
+        return left
 
     def scores(self, features: Block) -> tuple[Tensor, Tensor]:
         """Return sum_i a_i (Z_i - g_i) and its covariance, a_i being the projected features."""

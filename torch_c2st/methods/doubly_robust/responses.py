@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.functional.transforms import compress, legendre, normal_scores, ranks, unit_scale
 from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
 
 MOST_RESPONSES = 48
+PLAIN_KINDS = ("mean", "classes")
 _MOST_CLASSES = 48
 _FEW_VALUES = 12
 
@@ -23,6 +26,7 @@ class Direction:
     """Columns that show one kind of change, with that kind's prior weight.
 
     `joint_share` of the weight is on the columns moving together, and the rest on single ones.
+    `learned` is the part of each column that X was found to predict, in the same units.
     """
 
     kind: str
@@ -30,6 +34,7 @@ class Direction:
     names: list[str]
     prior: float
     joint_share: float = 0.5
+    learned: Tensor | None = None
 
 
 @dataclass
@@ -39,16 +44,12 @@ class Responses:
     directions: list[Direction] = field(default_factory=list)
     indices: list[Tensor] = field(default_factory=list)
     fits: list[SplineFit] = field(default_factory=list)
-    explained: list[float] = field(default_factory=list)
+    predictions: list[Prediction] = field(default_factory=list)
 
     def record(self, fit: SplineFit, target: Tensor, prediction: Tensor) -> None:
         self.fits.append(fit)
         self.indices.append(fit.fitted[:, :3])
-        error, spread = (
-            (target - prediction).square().sum(),
-            (target - target.mean(0)).square().sum(),
-        )
-        self.explained.append(1 - float(error / spread))
+        self.predictions.append(Prediction(target, prediction))
 
 
 def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
@@ -69,7 +70,7 @@ def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
     for j, (name, levels) in enumerate(zip(y.category_names, y.levels, strict=True)):
         if y.codes[:, j].amax() > y.codes[:, j].amin():
             _add_classes(responses, y.codes[:, j], [f"{name} = {level}" for level in levels], fit)
-    leading = [d for d in responses.directions if d.kind in ("mean", "classes")]
+    leading = [d for d in responses.directions if d.kind in PLAIN_KINDS]
     if len(leading) > 1 and len(y.names) > 1:
         _add_products(responses, [(d.values[:, :3], d.names[:3]) for d in leading[:4]])
     return responses
@@ -97,9 +98,9 @@ def _add_numbers(
     responses.fits.append(scale)
     responses.indices.append(scale.fitted.mean(1, keepdim=True))
     uniform = ranks(residuals / scale.held_out.exp())
-    shapes = _shapes(uniform)
+    shapes, noise = _shapes(uniform), residuals.std(0).clamp(min=1e-6)
     responses.directions += [
-        Direction("mean", shapes[..., 0], names, 0.72, joint),
+        Direction("mean", shapes[..., 0], names, 0.72, joint, location.held_out / noise),
         Direction("spread", shapes[..., 1], names, 0.14, joint),
         Direction(
             "shape", shapes[..., 2:].flatten(1), [n for n in names for _ in "34"], 0.07, joint
@@ -156,18 +157,23 @@ def _add_classes(
         chance = model.held_out.sigmoid()
         # The residual, signed by which class was expected, grows with label noise.
         surprise = (chance - hot) * model.held_out.clamp(-4, 4)
+        expected = -chance * model.held_out.clamp(-4, 4)
+        expected = expected + softplus(model.held_out.clamp(-4, 4))
     else:
         model = fit(hot, "regression")
         chance = _calibrated(model.held_out, hot)
         # The score for labels replaced at random, bounded where a class looks impossible.
         rarity = 1 / (chance + 0.1 / len(names))
         surprise = ((hot - chance) * rarity).sum(1, keepdim=True)
-        responses.indices.append((chance * rarity).sum(1, keepdim=True))
+        expected = (chance * rarity).sum(1, keepdim=True)
+        responses.indices.append(expected)
     responses.record(model, hot, chance)
     share = 0.8 if len(names) == 1 else 0.55
     responses.directions += [
-        Direction("classes", hot - chance, names, prior * share),
-        Direction("label noise", surprise, ["unexpected labels"], prior * (1 - share)),
+        Direction("classes", hot - chance, names, prior * share, learned=chance),
+        Direction(
+            "label noise", surprise, ["unexpected labels"], prior * (1 - share), learned=expected
+        ),
     ]
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torch_c2st.data.features import Rows
 from torch_c2st.functional.families import GaussianScores, membership
 from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
-from torch_c2st.methods.doubly_robust.responses import Direction
+from torch_c2st.methods.doubly_robust.responses import PLAIN_KINDS, Direction
 from torch_c2st.runtime import Rng
 
 _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
@@ -17,7 +18,6 @@ _MOST_SLOPES = 128
 _WAVES = 12
 # The information, sum g(1 - g), at which all but the plainest change get half of their weight.
 _SCARCE = 50.0
-_PLAIN_KINDS = ("mean", "classes")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Plan:
 
     blocks: list[tuple[Tensor, Tensor]] = field(default_factory=list)
     families: list[Family] = field(default_factory=list)
+    # For each direction, the places of its scores that weigh all of X alike.
+    everywhere: list[range] = field(default_factory=list)
     width: int = 0
 
     def add(self, values: Tensor, weightings: Tensor) -> range:
@@ -44,7 +46,7 @@ class Plan:
         start, self.width = self.width, self.width + values.shape[1] * weightings.shape[1]
         return range(start, self.width)
 
-    def build(self, rows: slice) -> Tensor:
+    def build(self, rows: Rows) -> Tensor:
         return torch.cat([(v[rows, :, None] * w[rows, None]).flatten(1) for v, w in self.blocks], 1)
 
     def membership(self) -> tuple[Tensor, Tensor]:
@@ -66,17 +68,17 @@ def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
     information = float(weight.sum())
     breadth = information / (information + _SCARCE)
     weightings = _weightings(adjustment, rng)
-    everywhere: list[int] = []
     for direction in adjustment.directions:
         places = plan.add(direction.values, torch.ones_like(weight)[:, None])
-        everywhere += places
-        prior = direction.prior * (1 if direction.kind in _PLAIN_KINDS else breadth)
-        if direction.kind in ("shape", "correlation"):
+        plan.everywhere.append(places)
+        prior = direction.prior * (1 if direction.kind in PLAIN_KINDS else breadth)
+        if direction.kind in ("shape", "correlation", "witness"):
             _add_everywhere(plan, direction, places, prior)
         else:
             _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
             _add_across_x(plan, direction, weightings, direction.prior * breadth)
     total = sum(direction.prior for direction in adjustment.directions)
+    everywhere = [place for places in plan.everywhere for place in places]
     plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
     return plan
 
@@ -108,7 +110,7 @@ def _add_across_x(plan: Plan, direction: Direction, weightings: list[Tensor], pr
     """The leading features alone are followed through X, which bounds the cost."""
     kind, (slopes, fitted, local) = direction.kind, weightings
     leading = direction.values[:, : 2 if kind == "spread" else 4]
-    room = _MOST_SLOPES // leading.shape[1] // (1 if kind in _PLAIN_KINDS else 4)
+    room = _MOST_SLOPES // leading.shape[1] // (1 if kind in PLAIN_KINDS else 4)
     for values, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
         places, count = plan.add(leading, values), values.shape[1]
         plan.families.append(Family(kind, None, places, 0.3 * prior * share))

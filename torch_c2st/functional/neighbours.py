@@ -1,0 +1,53 @@
+"""Rows that lie near each other: blocks of them, and whether their values agree."""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.kernels import square_distances
+from torch_c2st.runtime import Rng
+
+_AXIS_ROWS = 1024
+_POWER_STEPS = 4
+_NEAREST = 4
+
+
+def neighbour_blocks(points: Tensor, most: int, rng: Rng) -> list[Tensor]:
+    """Halve the rows along their leading principal axis until no part has more than `most`.
+
+    Returns each part's row numbers. The parts' sizes differ by one at most.
+    """
+    blocks = [torch.arange(len(points), device=points.device)]
+    while max(map(len, blocks)) > most:
+        start = rng.normal(points.shape[1])
+        blocks = [half for rows in blocks for half in _halves(points[rows], rows, start)]
+    return blocks
+
+
+def _halves(points: Tensor, rows: Tensor, axis: Tensor) -> tuple[Tensor, ...]:
+    some = points[:: -(-len(points) // _AXIS_ROWS)]
+    some = some - some.mean(0)
+    for _ in range(_POWER_STEPS):
+        axis = (some @ axis) @ some
+        axis = axis / axis.norm().clamp(min=1e-20)
+    return rows[(points @ axis).argsort(stable=True)].tensor_split(2)
+
+
+def neighbour_agreement(
+    points: Tensor, values: Tensor, blocks: list[Tensor], clusters: Tensor | None
+) -> Tensor:
+    """How far near rows' values agree; about N(0, 1) if the values are independent noise.
+
+    With A_ij = 1 / k when j is the k-th nearest row to i in another cluster, and
+    T = (A + A') * <v_i, v_j>, this is sum(T) / sqrt(2 sum(T^2)), after Zheng (1996).
+    """
+    closeness = 1 / torch.arange(1.0, _NEAREST + 1, device=points.device)
+    total, squares = points.new_zeros(()), points.new_zeros(())
+    for rows in blocks:
+        near = points[rows] - points[rows].mean(0)
+        unit = rows if clusters is None else clusters[rows]
+        distances = square_distances(near, near).masked_fill_(unit[:, None] == unit, torch.inf)
+        found, nearest = distances.topk(_NEAREST, largest=False)
+        links = torch.zeros_like(distances).scatter_(1, nearest, closeness * found.isfinite())
+        terms = (links + links.T).mul_(values[rows] @ values[rows].T)
+        total, squares = total + terms.sum(), squares + terms.square_().sum()
+    return total / (2 * squares).sqrt().clamp(min=1e-20)

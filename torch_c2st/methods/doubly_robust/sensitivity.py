@@ -1,0 +1,64 @@
+"""How easily a rejection could be covariate shift that was not learned.
+
+The reasoning is that of Altonji, Elder and Taber (2005) and Oster (2019). Let b be the slopes of
+the group's log-odds on the learned part of Y. Suppose that a share rho of the variance of Y's
+residuals a is really a function of X, which selects rows with the same slopes. Each score s is
+then biased by
+
+    rho * sum_k b_k cov(s, score of a_k).
+
+The test is run again with up to that bias taken off each score, for a range of rho.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.families import combine_evidence, family_evidence
+from torch_c2st.methods.base import Sensitivity
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.search import Search
+from torch_c2st.runtime import widen
+
+_SHARES = [0.001 * 1.1**step for step in range(73)]
+# Of each learned column's variance. It steadies the slopes of columns that nearly add up to 1.
+_RIDGE = 0.02
+# A smoother with df degrees of freedom errs by about df / n of the noise's variance. The projection
+# is undersmoothed, so at most this part of that error is bias.
+_UNLEARNED = 0.5
+
+
+def sensitivity(adjustment: Adjustment, search: Search, draws: Tensor) -> Sensitivity:
+    """`draws` are the combined statistic's draws under the null."""
+    scores, plan = search.scores, search.plan
+    slopes = torch.zeros_like(scores.observed)
+    for direction, places in zip(adjustment.directions, plan.everywhere, strict=True):
+        if direction.learned is not None:
+            slopes[places.start : places.stop] = _slopes(direction.learned, adjustment)
+    bias = scores.correlation @ (slopes * scores.spread)
+    members, priors = (part.to(bias) for part in plan.membership())
+    sign = scores.observed.sign()
+    allowance = bias.new_tensor(_SHARES)[:, None] * (bias * sign).clamp(min=0)
+    tilted = sign * (scores.observed.abs() - allowance).clamp(min=0)
+    statistics = combine_evidence(family_evidence(tilted, scores.correlation, members), priors)
+    # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
+    pvalues = torch.maximum(
+        (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
+    )
+    spent = adjustment.projection.freedom / len(adjustment.logit)
+    return Sensitivity(_SHARES, pvalues.tolist(), _UNLEARNED * spent, _interaction(adjustment))
+
+
+def _interaction(adjustment: Adjustment) -> tuple[str, ...]:
+    """The two columns along which the local projection found the finest structure."""
+    local = adjustment.projection.local
+    return () if local is None else local.finest_columns[:2]
+
+
+def _slopes(learned: Tensor, adjustment: Adjustment) -> Tensor:
+    """One Newton step from the fitted odds: the slopes of the log-odds where the groups overlap."""
+    projection = adjustment.projection
+    weight = projection.weight
+    centred = learned - weight @ learned / weight.sum()
+    gram = widen(centred.T @ (centred * weight[:, None]))
+    gram.diagonal().mul_(1 + _RIDGE).add_(1e-6)
+    return torch.linalg.solve(gram, widen((weight * adjustment.logit + projection.error) @ centred))
