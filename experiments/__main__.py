@@ -1,7 +1,6 @@
 """List the studies, or run one: python -m experiments run NAME [--quick]."""
 
 import argparse
-import os
 import re
 import sys
 from pathlib import Path
@@ -31,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     run("--alpha", type=float, default=0.05, help="the level for the table; needs no rerun")
     run("--seed", type=int, default=0)
     run("--device", default="cpu", help="'cuda' spreads the workers over all GPUs")
-    run("--workers", type=int, default=os.cpu_count())
+    run("--workers", type=int, help="default: one for each GPU in use, or else for each core")
     run("--scheduler", help="the address of a Dask scheduler, in place of local workers")
     run("--superconductivity", help="the path of UCI's train.csv; without it Caravan stands in")
     run("--out", type=Path, default=Path("results"))
@@ -49,6 +48,7 @@ def _run(args: argparse.Namespace) -> int:
         True: null if args.changed_repetitions is None else args.changed_repetitions,
     }
     require_count("--repetitions", min(counts.values()), 1)
+    args.workers = tasks.default_workers(args.device) if args.workers is None else args.workers
     require_count("--workers", args.workers, 1)
     require_share("--alpha", args.alpha)
     if not args.scheduler:

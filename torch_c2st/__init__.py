@@ -12,19 +12,27 @@ if TYPE_CHECKING:
     from torch_c2st.api import (
         conditional_test,
         diagnose_shift,
+        estimate_loss,
+        find_changes,
         importance_weights,
         k_sample_test,
         marginal_test,
     )
+    from torch_c2st.diagnosis.forecast import LossEstimate
     from torch_c2st.diagnosis.report import ShiftReport
+    from torch_c2st.diagnosis.timeline.report import Changes
     from torch_c2st.result import Result
 
 __all__ = [
+    "Changes",
     "InputError",
+    "LossEstimate",
     "Result",
     "ShiftReport",
     "conditional_test",
     "diagnose_shift",
+    "estimate_loss",
+    "find_changes",
     "functional",
     "importance_weights",
     "k_sample_test",
@@ -34,7 +42,12 @@ __all__ = [
     "monitor",
 ]
 
-_HOMES = {"Result": "result", "ShiftReport": "diagnosis.report"}
+_HOMES = {
+    "LossEstimate": "diagnosis.forecast",
+    "Changes": "diagnosis.timeline.report",
+    "Result": "result",
+    "ShiftReport": "diagnosis.report",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,8 @@
 import difflib
 import importlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +25,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def suffix(place: int, groups: int) -> str:
+    """What follows "x" in the name of a group's argument: "1" for place 0, or nothing if alone."""
+    return str(place + 1) if groups > 1 else ""
 
 
 def require(condition: bool, message: str) -> None:
@@ -70,6 +76,18 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
         f"Unknown {name} {value!r}.{suggest(str(value), choices)} "
         f"Choose from {listing(choices, 30)}.",
     )
+
+
+@contextmanager
+def blamed_on(what: str, cure: str) -> Iterator[None]:
+    """Turn any failure of the user's own code, or of a library on their input, into ours."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError | MemoryError) or "OutOfMemory" in type(error).__name__:
+            raise
+        reason = str(error).strip().partition("\n")[0][:300]
+        raise InputError(f"{what} ({type(error).__name__}: {reason}). {cure}") from error
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def check_stored(data: Any, kind: str, required: list[str]) -> None:
+def check_stored(data: Any, kind: str, required: list[str], latest: int = FORMAT_VERSION) -> None:
     """Refuse a stored form of another kind, of a later release, or with parts missing."""
     require(
         isinstance(data, dict) and data.get("kind") == kind,
@@ -22,9 +22,9 @@ def check_stored(data: Any, kind: str, required: list[str]) -> None:
     )
     version = data.get("format_version")
     require(
-        version == FORMAT_VERSION,
+        version == latest,
         f"This {kind} has format version {version!r}, and this release reads version "
-        f"{FORMAT_VERSION}. Upgrade torch-c2st.",
+        f"{latest}. Upgrade torch-c2st.",
     )
     lacking = [name for name in required if name not in data]
     require(not lacking, f"This stored {kind} lacks {listing(lacking)}. Save it again.")

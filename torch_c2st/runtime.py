@@ -1,6 +1,7 @@
 """Numerical ground rules: precision, private randomness and the size of a unit of work."""
 
 import random
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -89,6 +90,22 @@ def full_precision() -> Iterator[None]:
         for backend in filter(_is_reduced, backends):
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
             backend.fp32_precision = "ieee"
+        stack.enter_context(_exact_convolutions())
+        yield
+
+
+@contextmanager
+def _exact_convolutions() -> Iterator[None]:
+    """cuDNN uses TF32 unless told not to. Its old and new switches are kept in agreement."""
+    cudnn: Any = torch.backends.cudnn
+    with ExitStack() as stack:
+        for operation in (cudnn.conv, cudnn.rnn):
+            stack.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+        with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+            if cudnn.allow_tf32:
+                cudnn.allow_tf32 = False
+                stack.callback(setattr, cudnn, "allow_tf32", True)
+        cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
         yield
 
 
@@ -96,12 +113,16 @@ def full_precision() -> Iterator[None]:
 def analysis_mode() -> Iterator[None]:
     """The state that every test runs in, whatever the caller's grad mode or default dtype."""
     default = torch.get_default_dtype()
+    gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
     torch.set_default_dtype(torch.float32)
     try:
         with torch.inference_mode(False), torch.no_grad(), full_precision():
             yield
     finally:
         torch.set_default_dtype(default)
+        # Lightning selects the GPU that it trains on, and leaves it selected.
+        if torch.cuda.is_initialized() and torch.cuda.current_device() != gpu:
+            torch.cuda.set_device(gpu)
 
 
 def has_float64(device: torch.device) -> bool:
@@ -134,6 +155,16 @@ class RunningSum:
         total = self.total + term
         self._lost = (total - self.total) - term
         self.total = total
+
+
+def cumulative(values: Tensor, dim: int) -> Tensor:
+    """`cumsum`, which CUDA refuses for floats in deterministic mode; there, sum by doubling."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    total, reach = values.movedim(dim, 0), 1
+    while reach < len(total):
+        total, reach = torch.cat([total[:reach], total[reach:] + total[:-reach]]), 2 * reach
+    return total.movedim(0, dim)
 
 
 def chunks(count: int, size: int = CHUNK_ROWS) -> list[slice]:

@@ -1,13 +1,17 @@
 """From a method's outcome to a `Result`, with the checks that say when to doubt it."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torch_c2st.checks.dependence import notice_in_x, notice_in_y
 from torch_c2st.checks.fragility import check_rejection
 from torch_c2st.checks.leaks import find_leaks
+from torch_c2st.checks.moves import column_move
 from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit
+from torch_c2st.checks.periods import cut_periods
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
@@ -21,11 +25,13 @@ from torch_c2st.runtime import Rng
 def run_method(
     method: Method, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng
 ) -> Result:
-    require(
-        sample.clusters is None or method.honours_clusters,
-        f"method={method.name!r} treats rows as independent and cannot honour clusters. "
-        "Use method='auto'.",
-    )
+    for argument, given in (("time", sample.moments), ("clusters", sample.clusters)):
+        require(
+            given is None or method.honours_clusters,
+            f"method={method.name!r} treats rows as independent and cannot honour {argument}=. "
+            "Use method='auto'.",
+        )
+    sample = cut_periods(sample, rng)
     return conditional_result(method, method.run(sample, rng), sample, alpha, settings, rng)
 
 
@@ -45,7 +51,8 @@ def conditional_result(
         if method.trusts_weights:
             overlap.warnings += doubt_weights(tested, outcome.logit)
     leaks = find_leaks(sample)
-    reasons = [leaks.inconclusive, overlap.inconclusive, outcome.inconclusive]
+    timing = sample.timing and sample.timing.inconclusive
+    reasons = [leaks.inconclusive, overlap.inconclusive, timing, outcome.inconclusive]
     inconclusive = next((reason for reason in reasons if reason), None)
     if not inconclusive and not (math.isfinite(outcome.statistic) and 0 <= outcome.pvalue <= 1):
         inconclusive = (
@@ -53,7 +60,8 @@ def conditional_result(
         )
     rejected = not inconclusive and outcome.pvalue <= alpha
     fragility = _fragility(outcome, sample, alpha, rng) if rejected else Findings()
-    doubts = fragility.warnings + overlap.warnings + outcome.warnings
+    serial = Findings() if inconclusive else notice_in_y(sample, outcome.prediction)
+    doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     return Result(
         method.name,
         0.0 if inconclusive else outcome.statistic,
@@ -66,9 +74,14 @@ def conditional_result(
             **overlap.diagnostics,
             **outcome.diagnostics,
             **fragility.diagnostics,
+            **serial.diagnostics,
         },
         settings={**settings, "method": method.settings()},
-        details={**overlap.details, **({} if inconclusive else _null_law(outcome))},
+        details={
+            "types": column_types(sample),
+            **overlap.details,
+            **({} if inconclusive else _null_law(outcome)),
+        },
     )
 
 
@@ -82,31 +95,47 @@ def _fragility(outcome: Outcome, sample: Sample, alpha: float, rng: Rng) -> Find
 def marginal_result(
     sample: Sample, alpha: float, permutations: int, settings: dict[str, Any], rng: Rng
 ) -> Result:
+    sample = cut_periods(sample, rng, of_x=True)
     outcome, moved = marginal.permutation_test(sample, permutations, rng)
-    warnings = list(sample.notes)
+    if sample.units is not None:
+        # A panel's shift must stand out both among its periods and among its units.
+        by_unit = marginal.permutation_test(
+            replace(sample, clusters=sample.units), permutations, rng
+        )
+        outcome, moved = max((outcome, moved), by_unit, key=lambda answer: answer[0].pvalue)
+    inconclusive, serial = sample.timing and sample.timing.inconclusive, notice_in_x(sample)
+    warnings = [*sample.notes, *serial.warnings, *filter(None, [inconclusive])]
     if alpha < 1 / (permutations + 1):
         warnings.append(
             f"{permutations} permutations cannot reach alpha={alpha:g}. Raise permutations."
         )
-    columns = [{"column": name, "pvalue": pvalue} for name, pvalue in list(moved.items())[:20]]
+    columns = [
+        {"column": name, "pvalue": pvalue, **column_move(sample, name)}
+        for name, pvalue in list(moved.items())[:20]
+    ]
     return Result(
         "permutation",
-        outcome.statistic,
-        outcome.pvalue,
+        0.0 if inconclusive else outcome.statistic,
+        1.0 if inconclusive else outcome.pvalue,
         alpha,
         "marginal",
-        warnings=warnings,
-        diagnostics=row_counts(sample, outcome.rows_used),
+        inconclusive,
+        warnings,
+        diagnostics={**row_counts(sample, outcome.rows_used), **serial.diagnostics},
         settings={**settings, "permutations": permutations},
-        details={"columns": columns, **_null_law(outcome)},
+        details={"types": column_types(sample), "columns": columns, **_null_law(outcome)},
     )
 
 
 def row_counts(sample: Sample, used: int) -> dict[str, Any]:
     counts: dict[str, Any] = {"rows": sample.group.bincount().tolist(), "rows_used": used}
-    if sample.clusters is not None:
-        counts["clusters"] = len(sample.clusters.unique())
-    return counts
+    if (clusters := sample.units if sample.timing else sample.clusters) is not None:
+        counts["clusters"] = len(clusters.unique())
+    return counts | (sample.timing.diagnostics if sample.timing else {})
+
+
+def column_types(sample: Sample) -> dict[str, dict[str, str]]:
+    return {"x": sample.x.types(), "y": sample.y.types()}
 
 
 def _null_law(outcome: Outcome) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Draw:
     clusters: tuple[Any, Any] | None = None
     ratio: Callable[[Any], Any] | None = None
     truth: dict[str, Any] = field(default_factory=dict)
+    time: tuple[Any, Any] | None = None
 
     @property
     def groups(self) -> tuple[Any, Any, Any, Any]:

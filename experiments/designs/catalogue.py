@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from experiments.designs import nonlinear, real, scenarios, selected
+from experiments.designs import impact, nonlinear, real, scenarios, selected, serial
 from experiments.designs.base import Draw, Generator
 from experiments.designs.hard_nulls import HARD_NULLS, video_frames
 
@@ -70,6 +70,21 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
             for name in selected.TABLES | selected.FRESH_TABLES
             for coin in selected.COINS
         },
+        **{f"ar-{rho:g}": partial(serial.months, rho, 0) for rho in (0, 0.3, 0.6, 0.9)},
+        "ar-x": partial(serial.months, 0.6, 0.8),
+        "bike-days": partial(serial.bike_days, 1),
+        "bike-weeks": partial(serial.bike_days, 7),
+        "panel": serial.panel,
+        **{f"drift-ar-{rho:g}": serial.Drifting(rho, 0.5) for rho in (0, 0.5, 0.9)},
+        "batches": serial.Drifting(0, 0.3, drift=0, at=0.5),
+        "drifting-batches": serial.Drifting(0, 0.3, at=0.5),
+        **{
+            f"{name}-loss{'-new' * new}": impact.LossGap(name, new)
+            for name in ("synthetic", "diamonds", "bikes")
+            for new in (False, True)
+        },
+        "faint-loss": impact.LossGap("synthetic", False, 0.04),
+        "relabelled": impact.relabelled,
         "stream": _stream,
         "faint": _faint,
         "label-images": real.label_images,

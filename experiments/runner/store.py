@@ -1,7 +1,8 @@
 """Finished repetitions on disk: one JSON object a line, appended as each one ends.
 
 A "cell" line gives a key and all the settings behind it. A "run" line gives a key, a repetition,
-its seconds, and either `values` or an `error`. Every line has `format_version`.
+its seconds, and either `values` or an `error`, with `retry` if it may pass. A later line for the
+same repetition replaces an earlier one. Every line has `format_version`.
 """
 
 import json

@@ -62,9 +62,7 @@ class Task:
     context: Context
 
     def failed(self, error: BaseException) -> list[Record]:
-        return [
-            self._record(key, 0.0, error=f"{type(error).__name__}: {error}") for key in self.cells
-        ]
+        return [self._record(key, 0.0, **_failure(error)) for key in self.cells]
 
     def _record(self, key: str, seconds: float, **outcome: Any) -> Record:
         return {
@@ -99,9 +97,27 @@ class Task:
                     raise ValueError(f"a value is not finite: {values}")
                 outcome["values"] = values
             except Exception as error:
-                outcome["error"] = f"{type(error).__name__}: {error}"
+                outcome = _failure(error)
             records.append(self._record(key, time.perf_counter() - start, **outcome))
         return records
+
+
+def _failure(error: BaseException) -> Record:
+    """Memory comes and goes with other work, so a run that lacked it is tried again on resume."""
+    lacked_memory = isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        # Torch's CPU allocator has no error type of its own.
+        isinstance(error, RuntimeError) and "allocate memory" in str(error)
+    )
+    return {"error": f"{type(error).__name__}: {error}"} | (
+        {"retry": True} if lacked_memory else {}
+    )
+
+
+def default_workers(device: str) -> int:
+    """One worker for each GPU in use, since they would share its memory, or else for each core."""
+    if device == "cuda":
+        return max(1, torch.cuda.device_count())
+    return (os.cpu_count() or 1) if device == "cpu" else 1
 
 
 def worker_device(device: str) -> str:
@@ -119,6 +135,7 @@ def pending(
     grouped: dict[tuple[int, str, int, bool], dict[str, Cell]] = defaultdict(dict)
     for key, cell in cells.items():
         for repetition in range(counts[cell.changed]):
-            if (key, repetition) not in store.runs:
+            run = store.runs.get((key, repetition))
+            if run is None or run.get("retry"):
                 grouped[repetition, cell.design, cell.rows, cell.changed][key] = cell
     return [Task(grouped[place], place[0], context) for place in sorted(grouped)]

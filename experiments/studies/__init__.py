@@ -1,6 +1,9 @@
 """The named studies."""
 
-from experiments.studies import calibration, paper
+from experiments.studies import calibration, impact, paper, serial
 from experiments.studies.base import Study
 
-STUDIES: dict[str, Study] = {study.name: study for study in (*paper.STUDIES, *calibration.STUDIES)}
+STUDIES: dict[str, Study] = {
+    study.name: study
+    for study in (*paper.STUDIES, *calibration.STUDIES, *serial.STUDIES, *impact.STUDIES)
+}

@@ -122,7 +122,7 @@ def with_gap():
         ((X1[:5], Y1[:5], X2, Y2), {}, "Group 1 has too few rows"),
         (([], [], X2, Y2), {}, "x1 has no rows"),
         ((X1, [*Y1[:-1], "oops"], X2, Y2), {}, "row 79 holds 'oops'"),
-        ((X1, Y1.astype(str), X2, Y2), {}, "categories in y1 but numbers in y2"),
+        ((X1, np.where(Y1 > 0, "up", "down"), X2, Y2), {}, "holds numbers, but in y1 row 0"),
         ((X1, Y1, None, Y2), {}, "x2 is None"),
         (("old.csv", Y1, X2, Y2), {}, "x1 is a str"),
         (([[1, 2], [3]], Y1, X2, Y2), {}, "differ in length"),

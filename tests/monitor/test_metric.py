@@ -25,7 +25,7 @@ def test_the_reservoir_is_bounded_and_uniform():
     metric = ShiftMetric(capacity=200)
     for batch in torch.arange(20_000.0).split(128):
         metric.update(batch, reference=True)
-    kept = metric.reference[0].view(-1, 2)[:, 1]
+    kept = torch.cat(metric.reference)
     assert len(kept) == 200 and stats.kstest(kept / 20_000, "uniform").pvalue > 0.001
 
 

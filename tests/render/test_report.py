@@ -74,7 +74,7 @@ def test_the_page_in_a_browser(report, tmp_path, width):
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
         assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
-        assert page.title() == page.inner_text("h1") == "Y given X has changed: retrain."
+        assert page.title() == page.inner_text("h1") == str(report).splitlines()[0]
         assert NAMES[0] in page.inner_text("body") and page.locator("script").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
@@ -83,7 +83,10 @@ def test_the_page_in_a_browser(report, tmp_path, width):
 def test_format_1_opens_whole():
     stored = json.loads(STORED.read_text())
     report = c2st.ShiftReport.from_dict(stored)
-    assert report.to_dict() == stored and "retrain" in str(report)
+    again = report.to_dict()
+    assert {key: again[key] for key in stored} == {**stored, "format_version": 2}
+    assert "retrain" in str(report) and "<img" in report.to_html()
+    assert (report.materiality, report.suspects, report.transitions) == (None, [], [])
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,15 @@
 """The public calls: check, run, return."""
 
-from torch_c2st.api.diagnosing import diagnose_shift
+from torch_c2st.api.diagnosing import diagnose_shift, estimate_loss
+from torch_c2st.api.scanning import find_changes
 from torch_c2st.api.testing import conditional_test, k_sample_test, marginal_test
 from torch_c2st.api.weighting import importance_weights
 
 __all__ = [
     "conditional_test",
     "diagnose_shift",
+    "estimate_loss",
+    "find_changes",
     "importance_weights",
     "k_sample_test",
     "marginal_test",

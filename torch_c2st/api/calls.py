@@ -1,12 +1,13 @@
 """What every public call does before and after its own work."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
 from torch_c2st import __version__
+from torch_c2st.data.inputs import Values
 from torch_c2st.data.streams import is_stream
 from torch_c2st.errors import require_share
 from torch_c2st.methods.base import describe
@@ -14,6 +15,9 @@ from torch_c2st.progress import showing
 from torch_c2st.runtime import analysis_mode
 
 Device = torch.device | str | None
+Missing = Literal["raise", "drop", "keep"]
+# One value for each row of each group, or True for the rows' own order.
+Times = Sequence[Values] | bool | None
 
 
 @contextmanager
@@ -29,9 +33,9 @@ def two_groups(x1: Any, y1: Any, x2: Any, y2: Any) -> list[tuple[Any, Any]]:
     return [(x1, y1), (x2, y2)]
 
 
-def shared_options(seed: int, missing: str, **encoders: Any) -> dict[str, Any]:
+def shared_options(seed: int, missing: str, **others: Any) -> dict[str, Any]:
     """The arguments that both prepare the rows and are recorded in the result."""
-    return {"seed": seed, **encoders, "missing": missing}
+    return {"seed": seed, **others, "missing": missing}
 
 
 def recorded(options: dict[str, Any]) -> dict[str, Any]:

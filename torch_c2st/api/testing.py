@@ -4,30 +4,43 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torch_c2st import limits
-from torch_c2st.api.calls import Device, checked_call, recorded, shared_options, two_groups
+from torch_c2st.api.calls import (
+    Device,
+    Missing,
+    Times,
+    checked_call,
+    recorded,
+    shared_options,
+    two_groups,
+)
+from torch_c2st.data.column_kinds import Types
+from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.streams import is_stream
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.errors import require, require_count
-from torch_c2st.methods.registry import resolve
+from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.result import Result
 from torch_c2st.verdict import marginal_result, run_method
 
 
 def conditional_test(
-    x1: Any,
-    y1: Any = None,
-    x2: Any = None,
-    y2: Any = None,
+    x1: Data,
+    y1: Data | None = None,
+    x2: Data | None = None,
+    y2: Data | None = None,
     *,
-    method: Any = "auto",
+    method: MethodSpec = "auto",
     alpha: float = 0.05,
     seed: int = 0,
     device: Device = None,
-    x_encoder: Any = None,
-    y_encoder: Any = None,
-    clusters: tuple[Any, Any] | None = None,
-    missing: str = "raise",
+    x_encoder: EncoderSpec = None,
+    y_encoder: EncoderSpec = None,
+    clusters: tuple[Values, Values] | None = None,
+    time: Times = None,
+    types: Types | None = None,
+    missing: Missing = "raise",
     progress: bool | None = None,
 ) -> Result:
     """Test whether Y given X is the same in two groups, however X itself differs.
@@ -43,8 +56,19 @@ def conditional_test(
         x_encoder, y_encoder: An `nn.Module`, a callable or a Hugging Face name. An encoder of X
             that drops something Y depends on can make covariate shift look like a change.
         clusters: (ids1, ids2), when rows come in dependent bunches.
+        time: (t1, t2), each row's date or number, when rows may depend on those near them in
+            time. True takes the rows' order, group 1 first. With `clusters`, it is a panel.
+        types: Overrides how columns are read, as in `{"y": "category", "size": "number"}`.
+            `result.details["types"]` shows how they were.
         missing: "raise", "drop" the rows, or "keep" them with a gap in X as information.
         progress: Show progress bars. None shows them on a terminal when the work is long.
+
+    Returns:
+        A `Result`. Read its `warnings` before its `pvalue`.
+
+    References:
+        Lee, Cha and Kim, General Frameworks for Conditional Two-Sample Testing, arXiv:2410.16636.
+        Shah and Peters (2020), Annals of Statistics 48, for the default's score.
 
     >>> draw = torch.Generator().manual_seed(0)
     >>> x1, x2, noise = torch.randn(3, 300, generator=draw)
@@ -52,42 +76,52 @@ def conditional_test(
     True
     """
     chosen = resolve(method)
-    options = shared_options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
+    options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
     with checked_call(alpha, progress):
         sample, rng = prepare(
-            two_groups(x1, y1, x2, y2), device=device, clusters=clusters, **options
+            two_groups(x1, y1, x2, y2), device=device, clusters=clusters, time=time, **options
         )
         return run_method(chosen, sample, float(alpha), recorded(options), rng)
 
 
 def marginal_test(
-    x1: Any,
-    x2: Any,
+    x1: Data,
+    x2: Data,
     *,
     alpha: float = 0.05,
     permutations: int = 999,
     seed: int = 0,
     device: Device = None,
-    x_encoder: Any = None,
-    clusters: tuple[Any, Any] | None = None,
-    missing: str = "raise",
+    x_encoder: EncoderSpec = None,
+    clusters: tuple[Values, Values] | None = None,
+    time: Times = None,
+    types: Types | None = None,
+    missing: Missing = "raise",
     progress: bool | None = None,
 ) -> Result:
     """Test whether X itself has the same distribution in two groups. The level is exact.
 
     It combines single columns, all columns together and kernels at three bandwidths, and
     calibrates the whole by permuting the group labels. Other arguments are those of
-    `conditional_test`.
+    `conditional_test`. With `time`, whole periods are permuted and the level is approximate.
+
+    Returns:
+        A `Result`, with the columns that moved and their sizes in `details["columns"]`.
 
     >>> x1, x2 = torch.randn(2, 200, 5, generator=torch.Generator().manual_seed(0))
     >>> marginal_test(x1, x2 + 1).pvalue
     0.001
     """
     require_count("permutations", permutations, 19)
-    options = shared_options(seed, missing, x_encoder=x_encoder)
+    options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     with checked_call(alpha, progress):
         sample, rng = prepare(
-            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+            [(x1, None), (x2, None)],
+            device=device,
+            clusters=clusters,
+            time=time,
+            labelled=False,
+            **options,
         )
         return marginal_result(sample, float(alpha), int(permutations), recorded(options), rng)
 
@@ -95,14 +129,16 @@ def marginal_test(
 def k_sample_test(
     groups: Sequence[Any] | Mapping[Any, Any],
     *,
-    method: Any = "auto",
+    method: MethodSpec = "auto",
     alpha: float = 0.05,
     seed: int = 0,
     device: Device = None,
-    x_encoder: Any = None,
-    y_encoder: Any = None,
-    clusters: Sequence[Any] | None = None,
-    missing: str = "raise",
+    x_encoder: EncoderSpec = None,
+    y_encoder: EncoderSpec = None,
+    clusters: Sequence[Values] | None = None,
+    time: Times = None,
+    types: Types | None = None,
+    missing: Missing = "raise",
     progress: bool | None = None,
 ) -> Result:
     """Test whether Y given X is the same in all of several groups, and find which ones differ.
@@ -110,6 +146,12 @@ def k_sample_test(
     Each group is tested against the rest, and the least p-value is multiplied by their number.
     If that rejects, every pair is tested, with Holm's adjustment. Both sets of p-values are in
     `result.details`. `groups` holds (x, y) pairs, in a list or by name in a dict.
+
+    Returns:
+        A `Result`, with `details["groups"]` and `details["pairs"]`.
+
+    References:
+        Holm (1979), Scandinavian Journal of Statistics 6.
 
     >>> x, noise = torch.randn(2, 3, 200, generator=torch.Generator().manual_seed(0))
     >>> y = x + noise + torch.tensor([[0], [0], [2]])
@@ -129,9 +171,9 @@ def k_sample_test(
         "Each item of groups must be an (x, y) pair.",
     )
     chosen = resolve(method)
-    options = shared_options(seed, missing, x_encoder=x_encoder, y_encoder=y_encoder)
+    options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
     with checked_call(alpha, progress):
-        sample, rng = prepare(pairs, device=device, clusters=clusters, **options)
+        sample, rng = prepare(pairs, device=device, clusters=clusters, time=time, **options)
         return compare_groups(
             chosen, sample, [str(name) for name in named], float(alpha), recorded(options), rng
         )

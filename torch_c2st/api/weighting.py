@@ -5,8 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_c2st.api.calls import Device, shared_options
+from torch_c2st.api.calls import Device, Missing, shared_options
 from torch_c2st.checks.overlap import assess_overlap
+from torch_c2st.data.column_kinds import Types
+from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require_count
@@ -18,16 +21,17 @@ from torch_c2st.runtime import analysis_mode
 
 
 def importance_weights(
-    x1: Any,
-    x2: Any,
+    x1: Data,
+    x2: Data,
     *,
     ratio: Any = None,
     folds: int = 5,
     seed: int = 0,
     device: Device = None,
-    x_encoder: Any = None,
-    clusters: tuple[Any, Any] | None = None,
-    missing: str = "raise",
+    x_encoder: EncoderSpec = None,
+    clusters: tuple[Values, Values] | None = None,
+    types: Types | None = None,
+    missing: Missing = "raise",
     progress: bool | None = None,
 ) -> Tensor:
     """Estimate r = f1/f2 at each row of x2, out of fold: weights that make x2 resemble x1.
@@ -43,7 +47,7 @@ def importance_weights(
     """
     require_count("folds", folds, 2)
     learner = as_learner(ratio, Network())
-    options = shared_options(seed, missing, x_encoder=x_encoder)
+    options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     with analysis_mode(), showing(progress):
         sample, rng = prepare(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options

@@ -1,8 +1,9 @@
 """Run a module, a callable or a Hugging Face model over inputs, a batch at a time."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
-from torch_c2st.data.pretrained import Pretrained
-from torch_c2st.errors import InputError, require
+from torch_c2st.data.batches import concatenate, row_count, take_rows
+from torch_c2st.data.forms import are_pictures, stack_pictures
+from torch_c2st.data.pretrained import Pretrained, mean_of_tokens
+from torch_c2st.errors import InputError, blamed_on, listing, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import chunks, global_rng_restored
 
 BATCH_ROWS = 64
+_OUTPUT_KEYS = ("sentence_embedding", "pooler_output", "last_hidden_state", "logits")
+
+EncoderSpec = nn.Module | Callable[[Any], Any] | str | None
 
 
 @contextmanager
@@ -31,12 +38,12 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = training
 
 
-def as_features(output: Any, argument: str) -> Tensor:
+def as_features(output: Any, inputs: Any, argument: str) -> Tensor:
     """Take the tensor from whatever an encoder returned, and flatten each row."""
-    for key in ("pooler_output", "last_hidden_state"):
-        if getattr(output, key, None) is not None:
-            output = getattr(output, key)
-            break
+    tokens = inputs if isinstance(inputs, Mapping) and "input_ids" in inputs else None
+    fields = output if isinstance(output, Mapping) else getattr(output, "__dict__", {})
+    keys = ("last_hidden_state", *_OUTPUT_KEYS) if tokens else _OUTPUT_KEYS
+    output = next((fields[key] for key in keys if fields.get(key) is not None), output)
     if isinstance(output, tuple):
         output = output[0]
     try:
@@ -46,77 +53,145 @@ def as_features(output: Any, argument: str) -> Tensor:
             f"{argument} returned a {type(output).__name__}. It must return numbers, a row each."
         ) from error
     require(values.ndim > 0, f"{argument} returned one number. It must return a row for each row.")
+    if tokens and values.ndim == 3:
+        values = mean_of_tokens(values, tokens.get("attention_mask"))
     # Cloning frees a slice, such as a class token, from the large tensor behind it.
     return values.detach().reshape(len(values), -1).clone()
 
 
+def call_with(module: nn.Module, weights: dict[str, Tensor], inputs: Any) -> Any:
+    """Call a module under other weights. A dict goes in by keyword if `forward` takes it so."""
+    args, keywords = (inputs,), {}
+    if isinstance(inputs, Mapping):
+        known = inspect.signature(module.forward).parameters
+        first = next(iter(known.values()), None)
+        if set(inputs) & set(known) or (first and first.kind is first.VAR_KEYWORD):
+            takes_any = any(each.kind is each.VAR_KEYWORD for each in known.values())
+            keywords = {key: value for key, value in inputs.items() if takes_any or key in known}
+            args = ()  # type: ignore[assignment]
+    if weights:
+        return torch.func.functional_call(module, weights, args, keywords)
+    return module(*args, **keywords)
+
+
 @dataclass
 class Encoder:
+    """`device` is where it runs. None leaves a module, or else the batch, where it is now."""
+
     function: Callable[[Any], Any]
     argument: str
     device: torch.device | None
+    _columns: list[Any] | None = field(default=None, init=False)
+    _copies: dict[str, Tensor] = field(default_factory=dict, init=False)
 
-    def __post_init__(self) -> None:
-        # A copy of the weights runs on the other device, so the caller's module never moves.
-        self._weights: dict[str, Tensor] = {}
-        self._dtype = torch.float32
-        if isinstance(self.function, nn.Module):
-            state = dict(chain(self.function.named_parameters(), self.function.named_buffers()))
-            floats = [value for value in state.values() if value.is_floating_point()]
-            if floats:
-                self._dtype, self.device = floats[0].dtype, self.device or floats[0].device
-            if floats and floats[0].device != self.device:
-                self._weights = {name: value.to(self.device) for name, value in state.items()}
+    @property
+    def notes(self) -> list[str]:
+        return list(self.function.notes) if isinstance(self.function, Pretrained) else []
 
     def encode(self, batch: Any) -> Tensor:
-        module = self.function if isinstance(self.function, nn.Module) else None
-        inputs = self._convert(batch, for_module=module is not None)
-        with evaluating(module) if module is not None else nullcontext(), global_rng_restored(0):
-            if module is not None and self._weights:
-                output = torch.func.functional_call(module, self._weights, (inputs,))
+        batch, cure = self._in_one_order(batch), "Check that it takes such batches."
+        with global_rng_restored(0), blamed_on(f"{self.argument} failed on {_told(batch)}", cure):
+            if isinstance(self.function, nn.Module):
+                inputs, output = self._run_module(self.function, batch)
             else:
+                inputs = batch if hasattr(batch, "columns") else self._convert(batch, self.device)
+                if isinstance(self.function, Pretrained):
+                    self.function.move(self.device or getattr(inputs, "device", None))
                 output = self.function(inputs)
-        values = as_features(output, self.argument)
+        values = as_features(output, inputs, self.argument)
         require(
-            len(values) == len(batch),
-            f"{self.argument} returned {len(values)} rows for a batch of {len(batch)}. "
+            len(values) == row_count(batch),
+            f"{self.argument} returned {len(values)} rows for a batch of {row_count(batch)}. "
             "It must return a row for each row.",
         )
         return values
 
     def encode_all(self, data: Any) -> Tensor:
         require(
-            hasattr(data, "__len__") and len(data) > 0,
+            hasattr(data, "__len__") and row_count(data) > 0,
             f"{self.argument} was given no rows. Pass a tensor, an array or a list.",
         )
-        rows = getattr(data, "iloc", data)
-        batches = track(chunks(len(data), BATCH_ROWS), self.argument)
-        return torch.cat([self.encode(rows[batch]) for batch in batches])
+        batches = track(chunks(row_count(data), BATCH_ROWS), self.argument)
+        return concatenate([self.encode(take_rows(data, rows)) for rows in batches])
 
-    def _convert(self, batch: Any, *, for_module: bool) -> Any:
-        """Numbers reach the encoder as a fresh tensor, which it may change; texts as a list."""
-        if hasattr(batch, "columns") and not for_module:
+    def _in_one_order(self, batch: Any) -> Any:
+        """Frames reach the encoder with their columns in the order of the first one."""
+        if not hasattr(batch, "columns"):
             return batch
+        self._columns = self._columns or list(batch.columns)
+        odd = set(self._columns) ^ set(batch.columns)
+        require(
+            not odd or not isinstance(self.function, nn.Module),
+            f"The columns differ: not every group has {listing(odd)}. Pass the same for each.",
+        )
+        return batch if odd else batch[self._columns]
+
+    def _run_module(self, module: nn.Module, batch: Any) -> tuple[Any, Any]:
+        # Read anew each time: Lightning moves and casts a model after its callbacks are built.
+        state = dict(chain(module.named_parameters(), module.named_buffers()))
+        like = next((value for value in state.values() if value.is_floating_point()), None)
+        device = self.device or (None if like is None else like.device)
+        if like is not None and like.device != device and not self._copies:
+            # A copy of the weights runs on the other device, so the caller's module never moves.
+            self._copies = {name: value.to(device) for name, value in state.items()}
+        batch = stack_pictures(batch, self.argument) if are_pictures(batch) else batch
+        inputs = self._convert(batch, device, torch.float32 if like is None else like.dtype)
+        with evaluating(module):
+            if isinstance(inputs, list) and hasattr(module, "tokenizer"):
+                embed: Any = module.encode  # A SentenceTransformer.
+                return inputs, embed(inputs, convert_to_tensor=True, show_progress_bar=False)
+            return inputs, call_with(module, self._copies, inputs)
+
+    def _convert(
+        self, batch: Any, device: torch.device | None, dtype: torch.dtype | None = None
+    ) -> Any:
+        """Numbers become a fresh tensor, which the encoder may change; texts become a list."""
+        if isinstance(batch, Mapping):
+            if "input_ids" in batch:
+                batch = _padded(batch)
+            return {key: self._convert(value, device, dtype) for key, value in batch.items()}
         if not isinstance(batch, Tensor):
             if isinstance(batch, list | tuple) and isinstance(batch[0], Tensor):
+                if len({each.shape for each in batch}) > 1:
+                    return list(batch)
                 batch = torch.stack(list(batch))
-            elif (
-                hasattr(next(iter(batch)), "convert") or np.asarray(batch).dtype.kind not in "biuf"
-            ):
+            elif hasattr(batch, "columns"):
+                batch = torch.from_numpy(
+                    np.array(batch, None if batch.dtypes.nunique() == 1 else float)
+                )
+            elif are_pictures(batch) or np.asarray(batch).dtype.kind not in "biuf":
                 return list(batch)
             else:
                 batch = torch.from_numpy(np.array(batch))
-        if for_module and batch.dtype == torch.uint8 and batch.ndim == 4:
+        if dtype and batch.dtype == torch.uint8 and batch.ndim == 4:
             batch = batch / 255
-        dtype = self._dtype if for_module and batch.is_floating_point() else batch.dtype
-        return batch.to(self.device or batch.device, dtype, copy=True)
+        dtype = dtype if dtype and batch.is_floating_point() else batch.dtype
+        return batch.to(device or batch.device, dtype, copy=True)
 
 
-def load_encoder(spec: Any, argument: str, device: torch.device | None) -> Encoder | None:
+def _padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
+    """Tokens whose rows differ in length, padded with zeros and masked."""
+    ids = tokens["input_ids"]
+    if not isinstance(ids, list) or len({len(row) for row in ids}) == 1:
+        return dict(tokens)
+    whole = {"attention_mask": [[1] * len(row) for row in ids], **tokens}
+    return {
+        key: pad_sequence([torch.as_tensor(row, device="cpu") for row in rows], batch_first=True)
+        for key, rows in whole.items()
+    }
+
+
+def _told(batch: Any) -> str:
+    if isinstance(batch, Mapping):
+        return f"a batch with the keys {listing(batch)}"
+    return f"a batch of shape {tuple(getattr(batch, 'shape', [len(batch)]))}"
+
+
+def load_encoder(spec: EncoderSpec, argument: str, device: torch.device | None) -> Encoder | None:
     if spec is None:
         return None
-    if isinstance(spec, str):
-        return Encoder(Pretrained(spec, argument, device), argument, None)
+    if isinstance(spec, str | Path):
+        return Encoder(Pretrained(str(spec), argument), argument, device)
     require(
         callable(spec),
         f"{argument} must be an nn.Module, a callable or a Hugging Face name, "
@@ -125,8 +200,22 @@ def load_encoder(spec: Any, argument: str, device: torch.device | None) -> Encod
     return Encoder(spec, argument, device)
 
 
-def may_have_trained(spec: Any) -> bool:
+def may_have_trained(spec: EncoderSpec) -> bool:
     """Whether an encoder may have learned from the user's rows. A hub's model has not."""
-    if isinstance(spec, str):
+    if isinstance(spec, str | Path):
         return Path(spec).is_dir()
     return any(True for _ in spec.parameters()) if isinstance(spec, nn.Module) else spec is not None
+
+
+def encoder_state(spec: EncoderSpec) -> str | bool:
+    """What a saved object keeps of its encoder: the name, or else whether it had one."""
+    return str(spec) if isinstance(spec, str | Path) else spec is not None
+
+
+def encoder_for_loading(state: str | bool, given: EncoderSpec) -> EncoderSpec:
+    require(
+        state is not True or given is not None,
+        "This was fitted with an encoder, which is code and is not saved. Pass it as x_encoder=.",
+    )
+    require(bool(state) or given is None, "This was fitted with no encoder. Leave x_encoder= out.")
+    return state if given is None and isinstance(state, str) else given

@@ -1,16 +1,18 @@
 """Checked columns, as the learners and methods see them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_c2st.data.forms import Form
 from torch_c2st.runtime import chunks
 
 Rows = Tensor | slice
 DENSE_LEVELS = 512
+_LISTED = 128
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Features:
 
     `numeric` is standardised float32 and `original` holds the same columns in the caller's
     units. `codes` numbers each category's levels from the commonest down. The columns in `dates`
-    count days since 1970.
+    count days since 1970. `given_names` are the caller's columns, in their order.
     """
 
     numeric: Tensor
@@ -31,6 +33,8 @@ class Features:
     image_shape: tuple[int, ...] | None = None
     named: bool = False
     dates: tuple[str, ...] = ()
+    form: Form = field(default_factory=Form)
+    given_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, values: Tensor, name: str = "v") -> "Features":
@@ -54,6 +58,17 @@ class Features:
     @property
     def names(self) -> tuple[str, ...]:
         return self.numeric_names + self.category_names
+
+    def types(self) -> dict[str, str]:
+        """How each column was read. Of very many, only the first are listed."""
+        flat = (self.numeric.amax(0) == self.numeric.amin(0))[:_LISTED].tolist()
+        numbers = {
+            name: "constant" if constant else "date" if name in self.dates else "number"
+            for name, constant in zip(self.numeric_names, flat, strict=False)
+        }
+        return ({"pixels": "image"} if self.image_shape else numbers) | dict.fromkeys(
+            self.category_names, "category"
+        )
 
     def join(self, other: "Features") -> "Features":
         """Put another set of columns beside these."""
@@ -103,6 +118,12 @@ def one_hot(codes: Tensor, count: int) -> Tensor:
     return (codes[:, None] == torch.arange(count, device=codes.device)).float()
 
 
+def column_medians(values: Tensor) -> Tensor:
+    """Each column's lower median, without NaN. Torch's own refuses to run deterministically."""
+    middle = ((~values.isnan()).sum(0, keepdim=True) - 1).clamp(min=0) // 2
+    return values.sort(0).values.gather(0, middle)[0]
+
+
 def standardize(values: Tensor, *, jointly: bool = False) -> Tensor:
     """Give columns a median near 0 and a standard deviation of 1; constant ones become 0.
 
@@ -111,7 +132,7 @@ def standardize(values: Tensor, *, jointly: bool = False) -> Tensor:
     """
     if values.numel() == 0:
         return values.float()
-    centre = values[:: max(1, len(values) // 2048)].median(0).values
+    centre = column_medians(values[:: max(1, len(values) // 2048)])
     reach = torch.maximum(values.amax(0) - centre, centre - values.amin(0))
     reach = reach.max() if jointly else reach
     reach = torch.where(reach > 0, reach, 1)

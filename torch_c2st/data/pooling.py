@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.features import Features, standardize
+from torch_c2st.data.features import Features, column_medians, standardize
 from torch_c2st.data.table import Table
-from torch_c2st.errors import InputError, listing, require
+from torch_c2st.errors import listing, require
 from torch_c2st.runtime import has_float64
 
 GAP = "(missing)"
@@ -36,17 +36,17 @@ def align(table: Table, first: Table, argument: str, first_argument: str) -> Tab
         )
         renamed = dict(zip(table.names, first.names, strict=True))
         categories = {renamed[name]: values for name, values in table.categories.items()}
-        table = replace(table, names=first.names, categories=categories)
-    for name in sorted(set(table.categories) ^ set(first.categories)):
-        words, numbers = (argument, first_argument)[:: 1 if name in table.categories else -1]
-        raise InputError(
-            f"Column {name!r} holds categories in {words} but numbers in {numbers}. "
-            "Give it one type in every group."
+        table = replace(
+            table,
+            names=first.names,
+            categories=categories,
+            declared=frozenset(renamed[name] for name in table.declared),
+            epsilons={renamed[name]: epsilon for name, epsilon in table.epsilons.items()},
         )
-    if table.numeric_names == first.numeric_names:
+    if table.names == first.names:
         return table
     position = {name: j for j, name in enumerate(table.numeric_names)}
-    order = [position[name] for name in first.numeric_names]
+    order = [position[name] for name in first.names if name in position]
     return replace(table, numeric=table.numeric[:, order], names=first.names)
 
 
@@ -88,14 +88,15 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
     original = torch.cat([t.numeric.to(home, narrowest) for t in tables])[rows.to(home)]
     categories = {
         name: np.concatenate([t.categories[name] for t in tables])[rows.cpu().numpy()]
-        for name in first.categories
+        for name in first.names
+        if name in first.categories
     }
     names = first.numeric_names
     if not torch.isfinite(original.sum()):
         present = torch.isfinite(original)
         for j in (~present.all(0)).nonzero()[:, 0].tolist():
             categories[f"{names[j]} is missing"] = (~present[:, j]).cpu().numpy()
-        median = original.where(present, torch.nan).nanmedian(0).values.nan_to_num()
+        median = column_medians(original.where(present, torch.nan)).nan_to_num()
         original = original.where(present, median)
     coded = [_code(values, name) for name, values in categories.items()]
     codes = np.stack([c for c, _ in coded], 1) if coded else np.empty((len(rows), 0), np.int64)
@@ -109,6 +110,8 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
         first.image_shape,
         first.named,
         first.dates,
+        first.form,
+        tuple(first.names),
     )
 
 

@@ -1,49 +1,29 @@
 """Read a `Dataset` or `DataLoader` through the encoders, without holding its raw rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from torch_c2st.data.batches import collate, concatenate, split_batch
 from torch_c2st.data.encoders import BATCH_ROWS, Encoder
-from torch_c2st.errors import InputError, listing, require
+from torch_c2st.errors import blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import global_rng_restored
-
-_X_KEYS = ("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data")
-_Y_KEYS = ("y", "label", "labels", "target", "targets")
 
 
 def is_stream(data: Any) -> bool:
     return isinstance(data, DataLoader | Dataset | Iterator)
 
 
-def split_batch(batch: Any) -> tuple[Any, Any]:
-    """Return the (x, y) of a tensor, tuple or dict batch; y is None if there is none."""
-    if isinstance(batch, Mapping):
-        x, y = (next((batch[k] for k in keys if k in batch), None) for keys in (_X_KEYS, _Y_KEYS))
-        if x is None:
-            raise InputError(
-                f"A batch has the keys {listing(batch)}, and none names the input. "
-                f"Use one of {listing(_X_KEYS, 9)}, or yield (x, y) pairs."
-            )
-        return x, y
-    if isinstance(batch, tuple | list) and not isinstance(batch[0], str):
-        return batch[0], batch[1] if len(batch) > 1 else None
-    return batch, None
-
-
-def concatenate(parts: list[Any]) -> Any:
-    if isinstance(parts[0], Tensor):
-        require(
-            len({part.shape[1:] for part in parts}) == 1,
-            "The batches differ in shape. Pad them to one shape, or pass an encoder.",
-        )
-        return torch.cat(parts)
-    return [row for part in parts for row in part]
+def as_loader(source: Any) -> Any:
+    return (
+        DataLoader(source, BATCH_ROWS, collate_fn=collate)
+        if isinstance(source, Dataset)
+        else source
+    )
 
 
 @contextmanager
@@ -67,14 +47,15 @@ def read_stream(
     x_encoder: Encoder | None,
     y_encoder: Encoder | None,
     *,
-    labelled: bool,
+    labelled: bool | None,
 ) -> tuple[Any, Any]:
-    loader = DataLoader(source, BATCH_ROWS) if isinstance(source, Dataset) else source
-    xs, ys = [], []
-    with generators_restored(loader):
+    loader, xs, ys = as_loader(source), [], []
+    cure = "Check that it yields batches, or pass its dataset."
+    with generators_restored(loader), blamed_on(f"{argument} could not be read", cure):
         for batch in track(loader, argument):
             x, y = split_batch(batch)
             xs.append(x_encoder.encode(x) if x_encoder else x)
+            labelled = y is not None if labelled is None else labelled
             if labelled:
                 require(y is not None, f"{argument} yields no labels. Yield (x, y) batches.")
                 ys.append(y_encoder.encode(y) if y_encoder else y)

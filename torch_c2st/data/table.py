@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-import zlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
+from torch_c2st.data.forms import Form
 from torch_c2st.errors import InputError, listing, require
 
-TEXT_COLUMNS = 256
 _MILLISECONDS_A_DAY = 86_400_000
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_KINDS = {"datetime", "datetime64", "date"}
@@ -23,7 +22,9 @@ _TIME_KINDS = {"datetime", "datetime64", "date"}
 class Table:
     """One group's X or Y. `names` lists all columns in the caller's order.
 
-    `dates` names the numeric columns that count days since 1970.
+    `dates` names the numeric columns that count days since 1970. `declared` names the
+    categories that came as such, and `epsilons` the columns of a narrow float type. `whole` says
+    that all the values came as integers.
     """
 
     numeric: Tensor
@@ -32,6 +33,10 @@ class Table:
     named: bool = False
     image_shape: tuple[int, ...] | None = None
     dates: tuple[str, ...] = ()
+    declared: frozenset[str] = frozenset()
+    epsilons: dict[str, float] = field(default_factory=dict)
+    whole: bool = False
+    form: Form = field(default_factory=Form)
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -81,29 +86,19 @@ def indexed_apart(x: Any, y: Any) -> bool:
     return bool(x.index.isin(y.index).all())
 
 
-def is_text(data: Any) -> bool:
-    """Whether `data` is one column of free text: phrases that hardly ever repeat."""
-    if isinstance(data, Tensor | str) or getattr(data, "ndim", 1) != 1:
-        return False
-    if not hasattr(data, "__len__") or hasattr(data, "columns"):
-        return False
-    if "categor" in str(getattr(data, "dtype", "")).lower():
-        return False
-    head = [value for value, _ in zip(data, range(500), strict=False)]
-    phrases = {value for value in head if isinstance(value, str) and len(value.split()) >= 3}
-    return len(phrases) > max(10, 0.6 * len(head))
+def as_pandas(data: Any) -> Any:
+    """Arrow and polars tables and columns as pandas ones; anything else as it is."""
+    library = type(data).__module__.partition(".")[0]
+    if library not in ("pyarrow", "polars"):
+        return data
+    import pandas as pd
 
-
-def count_words(texts: Any) -> Tensor:
-    """Hash each text's words into a fixed number of columns; a missing text is NaN."""
-    counts = np.zeros((len(texts), TEXT_COLUMNS), np.float32)
-    for row, text in enumerate(texts):
-        if not isinstance(text, str):
-            counts[row] = np.nan
-            continue
-        for word in text.casefold().split():
-            counts[row, zlib.crc32(word.strip(".,;:!?\"'()").encode()) % TEXT_COLUMNS] += 1
-    return torch.from_numpy(np.sqrt(counts))
+    if library == "pyarrow":
+        return data.to_pandas() if hasattr(data, "to_pandas") else data
+    data = data.collect() if hasattr(data, "collect") else data
+    if hasattr(data, "columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data})
+    return pd.Series(_from_polars(data), name=data.name or None)
 
 
 def _default_names(argument: str, count: int) -> list[str]:
@@ -129,8 +124,14 @@ def _from_list(rows: list[Any], argument: str) -> Any:
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:
-    if array.dtype.kind != "c" and array.dtype not in (np.float32, np.float64, np.uint8):
-        array = array.astype(np.float64)
+    if array.dtype.kind != "c" and array.dtype not in (
+        np.float16,
+        np.float32,
+        np.float64,
+        np.uint8,
+    ):
+        fits = np.can_cast(array.dtype, np.int64)
+        array = array.astype(np.int64 if fits else np.float64)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(np.ascontiguousarray(array))
@@ -146,11 +147,14 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     if values.layout != torch.strided:
         values = values.to_dense()
     wide = values.dtype in (torch.float64, torch.int64, torch.int32) and values.device.type != "mps"
-    shape = tuple(values.shape[1:])
+    shape, names = tuple(values.shape[1:]), _default_names(argument, width)
+    narrow = values.is_floating_point() and not wide
     return Table(
         values.reshape(len(values), width).to(torch.float64 if wide else torch.float32),
-        _default_names(argument, width),
+        names,
         image_shape={2: (1, *shape), 3: shape}.get(len(shape)),
+        epsilons=dict.fromkeys(names, torch.finfo(values.dtype).eps) if narrow else {},
+        whole=not values.is_floating_point(),
     )
 
 
@@ -158,11 +162,6 @@ def _as_frame(data: Any, argument: str) -> tuple[Any, bool]:
     """Return a pandas frame, and whether the caller named its columns."""
     import pandas as pd
 
-    polars = sys.modules.get("polars")
-    if polars and isinstance(data, polars.DataFrame):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data}), True
-    if polars and isinstance(data, polars.Series):
-        data = pd.Series(_from_polars(data), name=data.name or None)
     if isinstance(data, pd.DataFrame):
         return data, True
     if not (isinstance(data, dict) or (hasattr(data, "__array__") and np.ndim(data) in (1, 2))):
@@ -184,7 +183,9 @@ def _from_polars(column: Any) -> Any:
     import pandas as pd
 
     plain = column.dtype.is_float() or column.dtype.is_integer()
-    return column.to_numpy() if plain else pd.Series(column.to_list(), dtype=object)
+    declared = str(column.dtype).startswith(("Categorical", "Enum"))
+    kind = "category" if declared else object
+    return column.to_numpy() if plain else pd.Series(column.to_list(), dtype=kind)
 
 
 def _from_columns(data: Any, argument: str) -> Table:
@@ -199,19 +200,34 @@ def _from_columns(data: Any, argument: str) -> Table:
         raise InputError(f"{argument} repeats the column name {listing(repeated)}. Rename one.")
     if len(names) == 1 and len(frame) and isinstance(frame.iloc[0, 0], list | np.ndarray | Tensor):
         return to_table(list(frame.iloc[:, 0]), argument)
-    numbers, categories, dates = [], {}, []
+    numbers, categories, dates, declared, epsilons = [], {}, [], set(), {}
     for position, name in enumerate(names):
         column = frame.iloc[:, position]
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = column.array.__arrow_array__().to_pandas()
         kind = pd.api.types.infer_dtype(column, skipna=True)
         values = _read_column(column, kind, f"column {name!r} of {argument}")
         if kind in _TIME_KINDS:
             dates.append(name)
+        if kind in ("categorical", "boolean"):
+            declared.add(name)
+        if column.dtype.kind == "f" and column.dtype.itemsize < 8:
+            epsilons[name] = float(np.finfo(f"f{column.dtype.itemsize}").eps)
         if values.dtype == object:
             categories[name] = values
         else:
             numbers.append(values)
     numeric = np.stack(numbers, 1) if numbers else np.empty((len(frame), 0))
-    return Table(torch.from_numpy(numeric), names, categories, named, dates=tuple(dates))
+    return Table(
+        torch.from_numpy(numeric),
+        names,
+        categories,
+        named,
+        None,
+        tuple(dates),
+        frozenset(declared),
+        epsilons,
+    )
 
 
 def to_days(moments: Any) -> np.ndarray:
@@ -219,7 +235,10 @@ def to_days(moments: Any) -> np.ndarray:
     import pandas as pd
 
     # NumPy keeps the stamps' own unit. Nanoseconds cannot hold 9999-12-31, a common "never".
-    stamps = pd.to_datetime(moments, utc=True).dt.tz_localize(None).to_numpy()
+    try:
+        stamps = pd.to_datetime(moments, utc=True).dt.tz_localize(None).to_numpy()
+    except pd.errors.OutOfBoundsDatetime:
+        stamps = np.array([None if pd.isna(each) else each for each in moments], "datetime64[us]")
     return (stamps - np.datetime64(0, "D")) / np.timedelta64(1, "D")
 
 
@@ -239,6 +258,8 @@ def _read_column(column: Any, kind: str, where: str) -> np.ndarray:
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column).dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
     values = column.to_numpy(object)
+    if kind in ("mixed", "mixed-integer") and all(_reads_as_number(value) for value in values):
+        return values
     if kind in ("mixed", "mixed-integer", "complex", "unknown-array"):
         present = np.flatnonzero(~pd.isna(values))
         is_word = np.array([isinstance(values[row], str) for row in present])
@@ -248,3 +269,11 @@ def _read_column(column: Any, kind: str, where: str) -> np.ndarray:
             "Make the column all real numbers or all strings."
         )
     return values
+
+
+def _reads_as_number(value: Any) -> bool:
+    try:
+        float("nan" if value is None else value)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -9,110 +9,156 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.data.splits import Split, cross_split, sum_by
+from torch_c2st.functional.covariance import shared_covariance
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Problem
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.runtime import Rng
 
-_MOST_QUANTITIES = 6
+MOST_QUANTITIES, MOST_CLASSES = 6, 128
+_FOLDS = 10
+Interval = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Quantity:
     """A number for each row, in units of `scale`, and what X leaves of it.
 
-    `contrast` is what X would leave of a gap of 1 between the groups.
+    `contrast` is what X would leave of a gap of 1 between the groups, and `fitted` is the pooled
+    model's held-out prediction.
     """
 
     name: str
     values: Tensor
+    fitted: Tensor
     left: Tensor
     contrast: Tensor
     scale: float
 
 
-def quantities(sample: Sample, adjustment: Adjustment, rng: Rng) -> list[Quantity]:
-    """The loss if there is one; otherwise Y's columns or class shares, if they are few."""
-    source: Features = sample.y if sample.loss is None else sample.loss
-    if source.numeric.shape[1] > _MOST_QUANTITIES:
+Plain = tuple[str, Tensor, float]
+
+
+def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Plain]:
+    """The name, values and unit of each column or class, if there are few columns."""
+    if source.numeric.shape[1] > MOST_QUANTITIES:
         return []
-    values, names = source.dense()[:, :_MOST_QUANTITIES], source.dense_names()
+    values, names = source.dense()[:, :most], source.dense_names()
     # Ranges, since the squares in a standard deviation can overflow.
     scales = _range(source.original) / _range(source.numeric).clamp(min=1e-12)
-    split = cross_split(sample.second, 10, sample.clusters)
-    found = []
-    for name, column, scale in zip(
-        names, values.T, [*scales.tolist(), *[1.0] * len(names)], strict=False
-    ):
-        problem = Problem(sample.x, column[:, None], "regression", split, clusters=sample.clusters)
-        fit = (
-            Splines()
-            .grow(problem, adjustment.columns, rng)
-            .finish(leave_one_out=sample.clusters is None)
-        )
-        both = torch.stack([column - fit.held_out[:, 0], adjustment.projection.error], 1)
-        left, contrast = adjustment.projection.remove_locally(both).T
-        found.append(Quantity(name, column, left, contrast, scale))
-    return found
+    return list(zip(names, values.T, [*scales.tolist(), *[1.0] * len(names)], strict=False))
 
 
 def _range(values: Tensor) -> Tensor:
     return values.amax(0) - values.amin(0)
 
 
-def _standard_error(influence: Tensor, clusters: Tensor | None) -> float:
-    return float((influence if clusters is None else sum_by(influence, clusters)).norm())
+@dataclass(frozen=True)
+class Gauge:
+    """Measures gaps between the groups of one adjusted sample."""
+
+    sample: Sample
+    adjustment: Adjustment
+    rng: Rng
+
+    def predict(
+        self, target: Tensor, *, among: Tensor | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        """Held-out predictions from a model of all rows, or of those marked in `among`."""
+        sample = self.sample
+        split: Split = cross_split(sample.second, _FOLDS, sample.clusters)
+        split = split if among is None else split.within(among)
+        problem = Problem(sample.x, target, "regression", split, weight, sample.clusters)
+        model = Splines().grow(problem, self.adjustment.columns, self.rng)
+        return model.finish(leave_one_out=sample.clusters is None and weight is None).held_out
+
+    def quantities(self, plain: list[Plain]) -> list[Quantity]:
+        """A few get a model each, and many classes share one."""
+        if not plain:
+            return []
+        values, projection = (
+            torch.stack([column for _, column, _ in plain], 1),
+            self.adjustment.projection,
+        )
+        parts = values.split(1 if len(plain) <= MOST_QUANTITIES else len(plain), 1)
+        fitted = torch.cat([self.predict(part) for part in parts], 1)
+        *left, contrast = projection.remove_locally(
+            torch.cat([values - fitted, projection.error[:, None]], 1)
+        ).T
+        return [
+            Quantity(name, column, fitted[:, j], left[j], contrast, scale)
+            for j, (name, column, scale) in enumerate(plain)
+        ]
+
+    def standard_error(self, influence: Tensor) -> float:
+        totals = [sum_by(influence[:, None], codes) for codes in self.sample.groupings]
+        return float(shared_covariance(totals or [influence[:, None]]).sqrt())
+
+    def critical_value(self, alpha: float) -> float:
+        """Two-sided, and Student's, since few clusters give a rough variance."""
+        clusters = self.sample.clusters
+        units = len(self.sample) if clusters is None else int(clusters.max()) + 1
+        return -float(scipy.special.stdtrit(max(1, units - 2), alpha / 2))
+
+    def interval(
+        self, estimate: float, influence: Tensor, scale: float, alpha: float, slack: float = 0.0
+    ) -> Interval:
+        margin = self.critical_value(alpha) * self.standard_error(influence) + slack
+        bounds = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
+        return {key: value * scale for key, value in bounds.items()}
+
+    def conditional_gap(
+        self, quantity: Quantity, rows: Tensor | None = None
+    ) -> tuple[float, Tensor]:
+        """The gap at equal X, averaged with weights g (1 - g), and each row's influence on it.
+
+        This is sum(e r) / sum(e e') with r the quantity's residual, e' the group's, and e the
+        group's after the projection, so its bias is a product of two models' errors.
+        """
+        residual = self.adjustment.projection.residual
+        residual = residual if rows is None else residual * rows
+        information = (residual @ quantity.contrast).clamp(min=1e-6)
+        estimate = residual @ quantity.left / information
+        influence = residual * (quantity.left - estimate * quantity.contrast) / information
+        return float(estimate), influence
+
+    def can_compare(self, rows: Tensor) -> bool:
+        second = self.sample.second
+        enough = min(int((rows & second).sum()), int((rows & ~second).sum())) >= 3
+        return enough and bool(self.adjustment.projection.weight @ rows.float() >= 2)
+
+    def local_gap(self, quantity: Quantity, rows: Tensor, alpha: float) -> Interval | None:
+        """The gap at equal X within some rows, or None if both groups are not present there."""
+        if not self.can_compare(rows):
+            return None
+        return self.interval(*self.conditional_gap(quantity, rows), quantity.scale, alpha)
+
+    def split_gap(self, quantity: Quantity, alpha: float) -> dict[str, Any]:
+        second, scale = self.sample.second, quantity.scale
+        raw, raw_influence = mean_gap(quantity.values, ~second, second)
+        unexplained, influence = self.conditional_gap(quantity)
+        # The test spends about half of its level on a plain change in the mean.
+        detectable = float(scipy.special.ndtri(0.8) - scipy.special.ndtri(alpha / 4))
+        return {
+            "name": quantity.name,
+            "raw": self.interval(raw, raw_influence, scale, alpha),
+            "explained": self.interval(raw - unexplained, raw_influence - influence, scale, alpha),
+            "unexplained": self.interval(unexplained, influence, scale, alpha),
+            "detectable": detectable * self.standard_error(influence) * scale,
+        }
+
+    def varying_gap(self, quantity: Quantity) -> Tensor:
+        """The gap at each row's X, out of fold: the R-learner of Nie and Wager (2021)."""
+        average, _ = self.conditional_gap(quantity)
+        error = self.adjustment.projection.error
+        error = error.abs().clamp(min=0.05).copysign(error)
+        target = (quantity.values - quantity.fitted) / error - average
+        return average + self.predict(target[:, None], weight=error.square())[:, 0]
 
 
-def conditional_gap(
-    quantity: Quantity, adjustment: Adjustment, rows: Tensor | None = None
-) -> tuple[float, Tensor]:
-    """The gap at equal X, averaged with weights g (1 - g), and each row's influence on it.
-
-    This is sum(e r) / sum(e e') with r the quantity's residual, e' the group's, and e the
-    group's after the projection, so its bias is a product of two models' errors.
-    """
-    projection = adjustment.projection
-    residual = projection.residual if rows is None else projection.residual * rows
-    information = (residual @ quantity.contrast).clamp(min=1e-6)
-    estimate = residual @ quantity.left / information
-    return float(estimate), residual * (quantity.left - estimate * quantity.contrast) / information
-
-
-def _interval(
-    estimate: float, influence: Tensor, quantity: Quantity, sample: Sample, alpha: float
-) -> dict[str, float]:
-    margin = -float(scipy.special.ndtri(alpha / 2)) * _standard_error(influence, sample.clusters)
-    bounds = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
-    return {key: value * quantity.scale for key, value in bounds.items()}
-
-
-def split_gap(
-    quantity: Quantity, sample: Sample, adjustment: Adjustment, alpha: float
-) -> dict[str, Any]:
-    (n1, n2), second, values = sample.sizes, sample.second, quantity.values
-    means = values[~second].mean(), values[second].mean()
-    raw = float(means[1] - means[0])
-    raw_influence = torch.where(second, (values - means[1]) / n2, (means[0] - values) / n1)
-    unexplained, influence = conditional_gap(quantity, adjustment)
-    # The test spends about half of its level on a plain change in the mean.
-    detectable = float(scipy.special.ndtri(0.8) - scipy.special.ndtri(alpha / 4))
-    return {
-        "name": quantity.name,
-        "raw": _interval(raw, raw_influence, quantity, sample, alpha),
-        "explained": _interval(
-            raw - unexplained, raw_influence - influence, quantity, sample, alpha
-        ),
-        "unexplained": _interval(unexplained, influence, quantity, sample, alpha),
-        "detectable": detectable * _standard_error(influence, sample.clusters) * quantity.scale,
-    }
-
-
-def local_gap(
-    quantity: Quantity, sample: Sample, adjustment: Adjustment, rows: Tensor, alpha: float
-) -> dict[str, float] | None:
-    """The gap at equal X within some rows, or None if both groups are not present there."""
-    if adjustment.projection.weight @ rows.float() < 2 or min(sample[rows].sizes) < 3:
-        return None
-    return _interval(*conditional_gap(quantity, adjustment, rows), quantity, sample, alpha)
+def mean_gap(values: Tensor, before: Tensor, after: Tensor) -> tuple[float, Tensor]:
+    """The mean over the rows marked `after` less that over `before`, and each row's influence."""
+    one, two = (rows / rows.sum().clamp(min=1) for rows in (before, after))
+    means = one @ values, two @ values
+    return float(means[1] - means[0]), two * (values - means[1]) - one * (values - means[0])

@@ -13,6 +13,8 @@ from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import row_counts, run_method
 
+_OF_TIME = ("periods", "rows_a_period", "persistence", "effective_times", "serial_dependence")
+
 
 def compare_groups(
     method: Method,
@@ -52,9 +54,13 @@ def compare_groups(
         if r.inconclusive
     ]
     blind = all(result.inconclusive for result in against_rest.values())
-    doubts = [f"{label}: {w}" for label, result in labelled for w in result.warnings]
+    everywhere = [
+        w for w in strongest.warnings if all(w in r.warnings for r in against_rest.values())
+    ]
+    doubts = [f"{label}: {w}" for label, r in labelled for w in r.warnings if w not in everywhere]
     used = max(result.diagnostics["rows_used"] for result in against_rest.values())
-    found = strongest.diagnostics if overall <= alpha else {}
+    shared = (*_OF_TIME, *(SELF_CHECK if overall <= alpha else ()))
+    found = {key: value for key, value in strongest.diagnostics.items() if key in shared}
     return Result(
         method.name,
         strongest.statistic,
@@ -62,10 +68,11 @@ def compare_groups(
         alpha,
         "k-sample",
         strongest.inconclusive if blind else None,
-        [*sample.notes, *(strongest.warnings if blind else doubts)],
-        {**row_counts(sample, used), **{key: found[key] for key in SELF_CHECK if key in found}},
+        [*sample.notes, *(strongest.warnings if blind else everywhere + doubts)],
+        {**row_counts(sample, used), **found},
         strongest.settings,
         {
+            "types": strongest.details["types"],
             "names": names,
             "groups": [
                 {"group": names[k], "pvalue": p, "reject": p <= alpha}

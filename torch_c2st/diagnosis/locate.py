@@ -26,6 +26,7 @@ class Region:
     column: str
     label: str
     rows: Tensor
+    other_column: str | None = None
 
 
 def kinds_of_change(search: Search, alpha: float) -> list[dict[str, Any]]:
@@ -95,7 +96,7 @@ def _date_text(days: float) -> str:
     return moment.removesuffix(" 00:00:00").removeprefix("1970-01-01 ")
 
 
-def _candidates(x: Features, column: str) -> list[Region]:
+def candidates(x: Features, column: str) -> list[Region]:
     """Levels of a category; for a number, its tails at each decile and runs of its fifths."""
     if column in x.category_names:
         return slices(x, column)
@@ -104,7 +105,7 @@ def _candidates(x: Features, column: str) -> list[Region]:
     return [_between(x, column, *edges) for edges in [*tails, *runs]]
 
 
-def _leading_directions(adjustment: Adjustment) -> Tensor:
+def leading_directions(adjustment: Adjustment) -> Tensor:
     kinds = ("mean", "classes", "spread", "label noise")
     parts = [
         d.values[:, : 3 if d.kind in kinds[:2] else 1]
@@ -125,7 +126,7 @@ def regions_of_change(
     contrasts: list[tuple[float, Region]] = []
     nulls = []
     for batch in chunks(len(x.names), _COLUMNS_AT_ONCE):
-        regions = [region for column in x.names[batch] for region in _candidates(x, column)]
+        regions = [region for column in x.names[batch] for region in candidates(x, column)]
         if regions := _informative(regions, adjustment.projection.weight):
             found, null = _contrasts(regions, adjustment, rng)
             contrasts += found
@@ -154,7 +155,7 @@ def _contrasts(
     regions: list[Region], adjustment: Adjustment, rng: Rng
 ) -> tuple[list[tuple[float, Region]], Tensor]:
     """Score the regions that changed more than their complements, and draw the largest score."""
-    projection, directions = adjustment.projection, _leading_directions(adjustment)
+    projection, directions = adjustment.projection, leading_directions(adjustment)
     inside = torch.stack([region.rows for region in regions], 1).float()
     share = projection.weight @ inside / projection.weight.sum()
     plan = Plan()

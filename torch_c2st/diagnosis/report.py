@@ -1,20 +1,16 @@
-"""Three tests read together, with the size, kind and place of any change."""
+"""What `diagnose_shift` returns, and its stored form."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
-from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis import gap, locate
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
-from torch_c2st.methods.doubly_robust.method import DoublyRobust
-from torch_c2st.result import FORMAT_VERSION, Presentable, Result, check_stored
-from torch_c2st.runtime import Rng
-from torch_c2st.verdict import conditional_result, marginal_result, run_method
+from torch_c2st.diagnosis.examples import Example
+from torch_c2st.result import Presentable, Result, check_stored
 
+FORMAT_VERSION = 2
 _TESTS = ("covariate", "concept", "label")
-_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles")
-_MOST_SEARCHED_COLUMNS = 128
+_SINCE_VERSION_2: dict[str, Any] = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
+_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *_SINCE_VERSION_2)
 
 
 @dataclass(frozen=True)
@@ -24,7 +20,7 @@ class ShiftReport(Presentable):
     `covariate` tests X, `concept` tests Y given X, and `label` tests X given Y.
 
     >>> same = Result("doubly-robust", statistic=0.1, pvalue=0.6, alpha=0.05)
-    >>> ShiftReport(replace(same, pvalue=0.001), same, same).action
+    >>> ShiftReport(Result("permutation", 9.0, 0.001, 0.05), same, same).action
     'reweight'
     """
 
@@ -36,19 +32,40 @@ class ShiftReport(Presentable):
     regions: list[dict[str, Any]] = field(default_factory=list)
     moved: list[dict[str, Any]] = field(default_factory=list)
     profiles: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    parts: dict[str, Any] = field(default_factory=dict)
+    impact: dict[str, Any] = field(default_factory=dict)
+    suspects: list[int] = field(default_factory=list, repr=False)
+    transitions: list[dict[str, Any]] = field(default_factory=list)
+    # The caller's own rows reach the page, but never the JSON.
+    examples: list[Example] = field(default_factory=list, repr=False, compare=False)
+
+    @property
+    def materiality(self) -> str | None:
+        """One of "material", "negligible" and "unsure", or None without a tolerance."""
+        return self.impact.get("materiality")
 
     @property
     def action(self) -> str:
         """One of "nothing", "reweight", "retrain" and "undecided"."""
-        if self.concept.inconclusive or self.concept.fragile:
-            return "undecided"
-        if self.concept.reject:
-            return "retrain"
+        if self.materiality is None:
+            undecided = bool(self.concept.inconclusive) or self.concept.fragile
+            changed = self.concept.reject
+        else:
+            undecided, changed = self.materiality == "unsure", self.materiality == "material"
+        if undecided or changed:
+            return "undecided" if undecided else "retrain"
         return "reweight" if self.covariate.reject else "nothing"
 
     @property
     def warnings(self) -> list[str]:
-        return self.concept.warnings
+        of_x = self.covariate.warnings if self.covariate.reject else []
+        return list(dict.fromkeys([*self.concept.warnings, *of_x]))
+
+    def to_html(self, *, rows: bool = True) -> str:
+        """One self-contained page. With `rows=False` it shows none of the data's own rows."""
+        from torch_c2st.render import html
+
+        return html.page(self.to_dict(), [asdict(each) for each in self.examples if rows])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version."""
@@ -56,6 +73,8 @@ class ShiftReport(Presentable):
             "format_version": FORMAT_VERSION,
             "kind": "diagnosis",
             "action": self.action,
+            "materiality": self.materiality,
+            "warnings": self.warnings,
             **{name: getattr(self, name).to_dict() for name in _TESTS},
             **{name: copy.deepcopy(getattr(self, name)) for name in _FINDINGS},
         }
@@ -63,59 +82,8 @@ class ShiftReport(Presentable):
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
-        check_stored(data, "diagnosis", [*_TESTS, *_FINDINGS])
+        if isinstance(data, dict) and data.get("format_version") == 1:
+            data = {**_SINCE_VERSION_2, **data, "format_version": 2}
+        check_stored(data, "diagnosis", [*_TESTS, *_FINDINGS], FORMAT_VERSION)
         parts: dict[str, Any] = {name: Result.from_dict(data[name]) for name in _TESTS}
         return cls(**parts, **{name: copy.deepcopy(data[name]) for name in _FINDINGS})
-
-
-def diagnose(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> ShiftReport:
-    method = DoublyRobust()
-    adjustment = method.adjust(sample, rng)
-    search = method.search(adjustment, rng)
-    concept = conditional_result(
-        method, method.conclude(adjustment, search), sample, alpha, settings, rng
-    )
-    covariate = marginal_result(
-        sample, alpha, min(99_999, max(999, int(10 / alpha))), settings, rng
-    )
-    label = replace(run_method(method, sample.swapped(), alpha, settings, rng), question="label")
-    # Two searches can flag something, so the one over moved columns spends half of the level.
-    moved = [
-        c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2
-    ]
-    kinds = locate.kinds_of_change(search, alpha) if search and concept.reject else []
-    report = ShiftReport(covariate, concept, label, kinds=kinds, moved=moved)
-    return report if concept.inconclusive else _explain(report, sample, adjustment, rng)
-
-
-def _explain(report: ShiftReport, sample: Sample, adjustment: Adjustment, rng: Rng) -> ShiftReport:
-    alpha, quantities = report.concept.alpha, gap.quantities(sample, adjustment, rng)
-    regions: list[tuple[locate.Region, float]] = []
-    columns = [each["column"] for each in report.covariate.details["columns"]]
-    searchable = len(sample.x.names) <= _MOST_SEARCHED_COLUMNS and sample.x.image_shape is None
-    if report.concept.reject and searchable:
-        regions, columns = locate.regions_of_change(sample.x, adjustment, alpha, rng)
-
-    def describe(region: locate.Region, level: float) -> dict[str, Any]:
-        rows, change = region.rows, None
-        if quantities:
-            change = gap.local_gap(quantities[0], sample, adjustment, rows, level)
-        return {
-            "column": region.column,
-            "label": region.label,
-            "rows": int(rows.sum()),
-            "gap": change,
-        }
-
-    def profile(column: str) -> dict[str, Any]:
-        # A column's intervals are read side by side, so they hold together.
-        slices = locate.slices(sample.x, column)[:8]
-        described = [describe(region, alpha / len(slices)) for region in slices]
-        return {"column": column, "name": quantities[0].name, "slices": described}
-
-    return replace(
-        report,
-        gaps=[gap.split_gap(quantity, sample, adjustment, alpha) for quantity in quantities],
-        regions=[{**describe(region, alpha), "pvalue": pvalue} for region, pvalue in regions],
-        profiles=list(map(profile, columns[:3])) if quantities and searchable else [],
-    )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.functional.pvalues import studentize
+from torch_c2st.runtime import cumulative
 
 
 def weight_below(
@@ -11,7 +12,7 @@ def weight_below(
 ) -> Tensor:
     """For each point, the mean over `values` of weight * 1{value < point}, plus a share of ties."""
     ordered, order = values.sort()
-    running = torch.cat([weight.new_zeros(1), weight[order].cumsum(0)]) / len(values)
+    running = torch.cat([weight.new_zeros(1), cumulative(weight[order], 0)]) / len(values)
     low, high = (
         running[torch.searchsorted(ordered, points.contiguous(), right=r)] for r in (False, True)
     )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_c2st.functional.kernels import square_distances
 from torch_c2st.progress import track
-from torch_c2st.runtime import chunks
+from torch_c2st.runtime import chunks, cumulative
 
 
 def rule_of_thumb(x: Tensor, constant: float, exponent: float) -> Tensor:
@@ -56,7 +56,7 @@ def _log_sum_of_others(logs: Tensor, dim: int) -> Tensor:
 
 def local_resample(x: Tensor, pool: Tensor, bandwidth: Tensor, uniform: Tensor) -> Tensor:
     """For each row of x, pick rows of `pool` by a Gaussian kernel: one for each uniform draw."""
-    running = log_smoother(x, pool, bandwidth).softmax(1).cumsum(1)
+    running = cumulative(log_smoother(x, pool, bandwidth).softmax(1), 1)
     return torch.searchsorted(running, uniform * running[:, -1:]).clamp_(max=len(pool) - 1)
 
 

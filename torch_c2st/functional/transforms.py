@@ -58,7 +58,8 @@ def principal_components(values: Tensor, most: int, rng: Rng) -> tuple[Tensor, T
     if values.shape[1] > min(_EXACT_COMPONENTS, 4 * most):
         span = rng.normal(values.shape[1], min(most + 16, len(centred)))
         for _ in range(2):
-            span = torch.linalg.qr(centred.T @ (centred @ span)).Q
+            # On the CPU, since MPS has no QR.
+            span = torch.linalg.qr((centred.T @ (centred @ span)).cpu()).Q.to(span.device)
         centred = centred @ span
     # The small eigenproblem goes to the CPU, the one device that always has it.
     variances, directions = torch.linalg.eigh((centred.T @ centred).cpu())

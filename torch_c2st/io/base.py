@@ -31,13 +31,17 @@ class ReadOptions:
 
 @dataclass
 class RawTable:
-    """Cells as the file holds them. The frame's index is the row number that a person sees."""
+    """Cells as the file holds them. The frame's index is the row number that a person sees.
+
+    `by_hand` marks the formats that people edit, and add titles and totals to.
+    """
 
     path: Path
     frame: pd.DataFrame
     delimiter: str | None = None
     blocks: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    by_hand: bool = False
 
 
 def tidy(text: str) -> str:
@@ -150,7 +154,7 @@ def from_rows(
         if start and options.header_row is None
         else []
     )
-    return RawTable(path, frame, notes=notes)
+    return RawTable(path, frame, notes=notes, by_hand=True)
 
 
 def name_columns(table: RawTable) -> RawTable:

@@ -1,5 +1,6 @@
 """Open any supported file as a table."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,12 +10,14 @@ import pandas as pd
 from torch_c2st.errors import InputError, require, suggest
 from torch_c2st.io import binary_formats, decoding, text_formats
 from torch_c2st.io.base import RawTable, ReadOptions, name_columns
+from torch_c2st.io.trimming import trim
 
 _READERS: dict[str, Callable[[Path, ReadOptions], RawTable]] = {
     **dict.fromkeys((".parquet", ".pq"), binary_formats.read_parquet),
     **dict.fromkeys((".xlsx", ".xlsm"), binary_formats.read_excel),
     **dict.fromkeys((".npy", ".npz", ".pt", ".pth", ".safetensors"), binary_formats.read_arrays),
 }
+_FENCE = re.compile(r"(?<![^\r\n])(```|~~~)\w*[ \t,;]*(?![^\r\n])")
 _REFUSED = (".pkl", ".pickle", ".joblib", ".xls", ".ods")
 
 
@@ -39,11 +42,15 @@ def read_table(path: Path, options: ReadOptions | None = None) -> RawTable:
             f"{path} cannot be read ({reason}). Check the file and its ending."
         ) from error
     require(not table.frame.empty, f"{path} has no rows.")
+    table = trim(table) if table.by_hand else table
     return _spread_lists(name_columns(table))
 
 
 def _read_text(path: Path, options: ReadOptions) -> RawTable:
     text, notes = decoding.decode(path, decoding.read_bytes(path), options)
+    # Blank lines in place of a Markdown fence keep the rows' numbers.
+    text, fences = _FENCE.subn("", text) if "```" in text or "~~~" in text else (text, 0)
+    notes += [f"{path}: the Markdown fence is skipped."] * bool(fences)
     is_json = {".jsonl", ".ndjson", ".json"} & {
         s.casefold() for s in path.suffixes[-2:]
     } or text.lstrip()[:2] == '{"'

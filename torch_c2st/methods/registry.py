@@ -1,11 +1,15 @@
 """The one table of method names."""
 
+from collections.abc import Callable
 from typing import Any
+
+from torch import Tensor
 
 from torch_c2st import methods
 from torch_c2st.errors import InputError, require_choice
 from torch_c2st.methods.base import Method
 
+MethodSpec = str | Method | Callable[[Tensor, Tensor, Tensor], Any]
 METHODS: dict[str, Method] = {
     "auto": methods.DoublyRobust(),
     "doubly-robust": methods.DoublyRobust(),
@@ -26,7 +30,7 @@ METHODS: dict[str, Method] = {
 }
 
 
-def resolve(method: Any) -> Method:
+def resolve(method: MethodSpec) -> Method:
     """Accept a name, a configured method, or a conditional independence test as a function."""
     if isinstance(method, Method):
         return method

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from torch_c2st.data.encoders import evaluating
+from torch_c2st.data.encoders import call_with, evaluating
 from torch_c2st.errors import InputError, require_choice
 
 
@@ -27,7 +26,8 @@ def layer_function(
     layers = dict(model.named_modules())
     require_choice("layer", name, filter(None, layers))
     like = next(model.parameters())
-    moved = {key: value.to(like.device) for key, value in (weights or {}).items()}
+    live = dict(chain(model.named_parameters(), model.named_buffers()))
+    moved = {key: value.to(live.get(key, value)) for key, value in (weights or {}).items()}
 
     def stop(module: nn.Module, inputs: Any, output: Any) -> None:
         raise _Reached(output)
@@ -37,7 +37,7 @@ def layer_function(
             x = x.to(like.device, like.dtype if x.is_floating_point() else x.dtype)
         try:
             with evaluating(model), layers[name].register_forward_hook(stop):
-                torch.func.functional_call(model, moved, (x,))
+                call_with(model, moved, x)
         except _Reached as reached:
             output = reached.args[0]
             return (

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,12 +9,14 @@ from torch import Tensor
 from torch_c2st import api, limits
 from torch_c2st.api.calls import checked_call
 from torch_c2st.checks.leaks import row_fingerprints
+from torch_c2st.data.column_kinds import Types
+from torch_c2st.data.reading import read_tables
 from torch_c2st.data.sample import prepare
+from torch_c2st.methods.base import Method
 from torch_c2st.result import Result
 from torch_c2st.verdict import run_method
 
 Rows = tuple[Tensor, Tensor | None]
-_MOST_CLASSES = 1000
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,10 @@ def take_look(
     current: Rows | None,
     *,
     labelled: bool,
-    method: Any,
+    method: Method,
     seed: int,
     learned: bool,
+    types: Types | None = None,
     level: float = 0.05,
     permutations: int = 999,
 ) -> Look:
@@ -85,8 +87,8 @@ def take_look(
     if len(groups) < 2 or min(counts) < limits.MIN_ROWS:
         warnings.warn(
             f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
-            "of both "
-            "the reference and the current data. The p-values are reported as 1, with ready=0.",
+            "of both the reference and the current data. The p-values are reported as 1, with "
+            "ready=0.",
             stacklevel=3,
         )
         return Look(None, None, labelled)
@@ -94,19 +96,24 @@ def take_look(
     covariate = api.marginal_test(x1, x2, seed=seed, permutations=permutations, progress=False)
     if y1 is None or y2 is None:
         return Look(covariate, None, labelled)
-    first, second = _as_responses(y1, y2)
     with checked_call(level, progress=False):
-        sample, rng = prepare([(x1, first), (x2, second)], seed=seed)
+        sample, rng = prepare(groups, seed=seed, types=label_types([y1, y2], types))
         concept = run_method(method, replace(sample, learned_x=learned), level, {}, rng)
     for doubt in concept.warnings:
         warnings.warn(f"Shift test: {doubt}", stacklevel=3)
     return Look(covariate, concept, labelled)
 
 
-def _as_responses(y1: Tensor, y2: Tensor) -> tuple[Any, Any]:
-    """In a training loop, one column of integers that repeat holds class labels."""
-    if y1.is_floating_point() or y1.numel() != len(y1):
-        return y1, y2
-    if len(torch.cat([y1, y2]).unique()) > min(_MOST_CLASSES, (len(y1) + len(y2)) / 2):
-        return y1, y2
-    return y1.flatten().cpu().numpy().astype(str), y2.flatten().cpu().numpy().astype(str)
+def label_types(labels: list[Tensor], types: Types | None) -> Types:
+    """In a training loop, one column of integers holds classes unless `types` says otherwise."""
+    whole = all(not y.is_floating_point() and y.numel() == len(y) for y in labels)
+    return {"y": "category", **(types or {})} if whole else types or {}
+
+
+def check_comparable(groups: list[Rows], types: Types | None) -> None:
+    """Raise now the error that a look at such rows would raise later."""
+    labels = [y for _, y in groups if y is not None]
+    if len(groups) == 2:
+        read_tables([x for x, _ in groups], "x", types, [])
+    if len(labels) == 2:
+        read_tables(labels, "y", label_types(labels, types), [])

@@ -9,13 +9,17 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from torch_c2st import limits
-from torch_c2st.errors import require, require_count
-from torch_c2st.methods.registry import resolve
+from torch_c2st.data.column_kinds import Types, check_types
+from torch_c2st.errors import blamed_on, require, require_choice, require_count
+from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.monitor.look import Rows, take_look
 from torch_c2st.runtime import Rng
 
 _SIDES = ("reference", "current")
 _MOST_AXES = 4
+_OUTPUTS = ("concept_pvalue", "covariate_pvalue", "effective_sample_size", "ready")
+# Rows are kept in float32, and go back to these types, whose precision and meaning the test uses.
+_DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.long)
 
 
 class ShiftMetric(Metric):
@@ -29,6 +33,8 @@ class ShiftMetric(Metric):
         capacity: How many rows of each stream to keep.
         method: The test of Y given X.
         seed: Of the keys and the tests.
+        types: Integer labels are classes, unless this is `{"y": "number"}`.
+        output: One of the keys. `compute()` then returns that tensor, as `self.log` needs.
 
     >>> x1, x2, e1, e2 = torch.randn(4, 300, generator=torch.Generator().manual_seed(0))
     >>> metric = ShiftMetric()
@@ -42,28 +48,45 @@ class ShiftMetric(Metric):
     higher_is_better = None
     full_state_update = True
 
-    # X's number of axes, its shape, Y's width, and whether Y holds integers. All 0 until a batch.
+    plot_lower_bound = 0.0
+
+    # For each side: X's axes, shape and type, then Y's width and type. All 0 until a batch.
     layout: Tensor
     updates: Tensor
 
     def __init__(
-        self, capacity: int = 2000, method: Any = "auto", seed: int = 0, **kwargs: Any
+        self,
+        capacity: int = 2000,
+        method: MethodSpec = "auto",
+        seed: int = 0,
+        *,
+        types: Types | None = None,
+        output: str | None = None,
+        **kwargs: Any,
     ) -> None:
         # With a cache, a rank that got no new rows would skip the sync, and the others hang.
         super().__init__(**{"compute_with_cache": False, **kwargs})
         require_count("capacity", capacity, limits.MIN_ROWS)
         require_count("seed", seed, 0)
-        self.capacity, self.method, self.seed = capacity, resolve(method), seed
-        self.add_state("layout", torch.zeros(_MOST_AXES + 3, dtype=torch.long), "max")
+        check_types(types, ["x", "y"])
+        if output is not None:
+            require_choice("output", output, _OUTPUTS)
+        self.capacity, self.method, self.seed = int(capacity), resolve(method), int(seed)
+        self.types, self.output = types, output
+        self.add_state("layout", torch.zeros((2, _MOST_AXES + 4), dtype=torch.long), "max")
         self.add_state("updates", torch.tensor(0), "sum")
-        # Flat (key, x, y) rows: a rank that saw nothing then has as many axes as the rest.
+        # A MetricCollection merges metrics whose states are equal after the first batch.
+        self.add_state("room", torch.tensor(self.capacity), "max")
+        # One flat (x, y) tensor a row: a rank that saw nothing then has as many axes as the rest.
         for side in _SIDES:
             self.add_state(side, [], "cat")
+            self.add_state(f"{side}_keys", [], "cat")
 
     def update(self, x: Tensor, y: Tensor | None = None, *, reference: bool = False) -> None:
         """Offer a batch to the reference stream or to the current one."""
-        x = torch.as_tensor(x).detach()
-        y = None if y is None else torch.as_tensor(y).detach()
+        with blamed_on("ShiftMetric cannot read this batch", "Pass tensors of numbers."):
+            parts = [torch.as_tensor(part).detach() for part in (x, y) if part is not None]
+        x, y = parts[0], None if y is None else parts[1]
         require(
             1 <= x.ndim <= _MOST_AXES + 1,
             f"x must have rows first and at most 5 axes, not {x.ndim}.",
@@ -73,61 +96,100 @@ class ShiftMetric(Metric):
         )
         if len(x) == 0:
             return
-        shape = [*x.shape[1:], *[0] * (_MOST_AXES + 1 - x.ndim)]
-        labels = [0, 0] if y is None else [y[0].numel(), int(not y.is_floating_point())]
-        layout = torch.tensor([x.ndim, *shape, *labels], device=self.device)
-        require(
-            not self.layout.any() or torch.equal(layout, self.layout),
-            "This batch differs from the earlier ones in the shape of x or y, or in having labels. "
-            "Keep them alike, or call reset().",
-        )
-        self.layout = layout
-        self.updates = self.updates + 1
-        rank = (
-            torch.distributed.get_rank()
-            if torch.distributed.is_available() and torch.distributed.is_initialized()
-            else 0
-        )
-        keys = Rng(hash((self.seed, rank, int(self.updates))), self.device).uniform(len(x), 1)
-        parts = [
-            t.reshape(len(x), -1).to(self.device, torch.float32) for t in (x, y) if t is not None
-        ]
-        rows, side = torch.cat([keys, *parts], 1), _SIDES[not reference]
-        kept = self._least(torch.cat([self._stored(side, rows.shape[1]), rows]))
-        setattr(self, side, [kept.flatten()])
+        # Validation runs in inference mode, whose tensors could not be overwritten later.
+        with torch.inference_mode(False):
+            self._note_layout(x, y, int(not reference))
+            self.updates = self.updates + 1
+            joined = torch.distributed.is_available() and torch.distributed.is_initialized()
+            rank = torch.distributed.get_rank() if joined else 0
+            keys = Rng(hash((self.seed, rank, int(self.updates))), self.device).uniform(len(x))
+            flat = [part.reshape(len(x), -1).to(self.device, torch.float32) for part in parts]
+            self._offer(_SIDES[not reference], keys, torch.cat(flat, 1))
 
-    def _stored(self, side: str, width: int) -> Tensor:
-        state = getattr(self, side)
-        flat = dim_zero_cat(state) if len(state) else torch.zeros(0)
-        return flat.to(self.device, torch.float32).view(-1, width)
+    def _note_layout(self, x: Tensor, y: Tensor | None, side: int) -> None:
+        shape = [x.ndim, *x.shape[1:], *[0] * (_MOST_AXES + 1 - x.ndim)]
+        width = 0 if y is None else y[0].numel()
+        layouts = self.layout.tolist()
+        for k, (*earlier, _, earlier_width, _) in enumerate(layouts):
+            # One side may have soft labels and the other classes.
+            alike = earlier_width == width if k == side else bool(earlier_width) == bool(width)
+            require(
+                not any(earlier) or (earlier == shape and alike),
+                "This batch differs from the earlier ones in the shape of x or y, or in having "
+                "labels. Keep them alike, or call reset().",
+            )
+        layout = [*shape, _dtype_code(x), width, 0 if y is None else _dtype_code(y)]
+        if any(layouts[side]):
+            layout = [
+                new if new == old else 0 for new, old in zip(layout, layouts[side], strict=True)
+            ]
+        layouts[side] = layout
+        self.layout = torch.tensor(layouts, device=self.device)
 
-    def _least(self, rows: Tensor) -> Tensor:
-        return (
-            rows
-            if len(rows) <= self.capacity
-            else rows[rows[:, 0].argsort(stable=True)[: self.capacity]]
-        )
+    def _offer(self, side: str, keys: Tensor, rows: Tensor) -> None:
+        """Fill the free places, then overwrite the rows whose keys are no longer the least."""
+        stored = getattr(self, side)
+        free = self.capacity - len(stored)
+        # A slice that is kept would keep its whole batch alive.
+        stored.extend((rows if len(rows) <= free else rows[:free].clone()).unbind())
+        keys = torch.cat([*(each.to(keys) for each in getattr(self, f"{side}_keys")), keys])
+        if len(keys) > self.capacity:
+            least = keys.argsort(stable=True)
+            entering, leaving = least[: self.capacity], least[self.capacity :]
+            entering, leaving = (
+                entering[entering >= self.capacity],
+                leaving[leaving < self.capacity],
+            )
+            for old, new in zip(leaving.tolist(), entering.tolist(), strict=True):
+                if stored[old].is_inference():
+                    stored[old] = stored[old].clone()
+                stored[old].copy_(rows[new - self.capacity + free])
+            keys[leaving] = keys[entering]
+        setattr(self, f"{side}_keys", [keys[: self.capacity]])
 
-    def compute(self) -> dict[str, Tensor]:
+    def _sample(self, side: str, layout: list[int]) -> Rows | None:
+        axes, *shape, x_type, y_width, y_type = layout
+        if axes == 0:
+            return None
+        shape = shape[: axes - 1]
+        keys, rows = (dim_zero_cat(getattr(self, name)) for name in (f"{side}_keys", side))
+        rows = rows.view(len(keys), -1)[keys.argsort(stable=True)[: self.capacity]]
+        x, y = rows.to(self.device).split([math.prod(shape), y_width], 1)
+        return x.reshape(-1, *shape).to(_DTYPES[x_type]), y.to(_DTYPES[y_type]) if y_width else None
+
+    def compute(self) -> Any:
         """Run the tests. With too few rows it warns, and the p-values are 1 with `ready` 0."""
-        axes, *shape, y_width, whole = self.layout.tolist()
-        shape = shape[: max(axes - 1, 0)]
-        x_width, groups = math.prod(shape), list[Rows]()
-        for side in _SIDES:
-            rows = self._least(self._stored(side, 1 + x_width + y_width))
-            x, y = rows[:, 1 : 1 + x_width].reshape(len(rows), *shape), rows[:, 1 + x_width :]
-            groups.append((x, None if y_width == 0 else y.long() if whole else y))
-        look = take_look(
+        groups = [self._sample(*each) for each in zip(_SIDES, self.layout.tolist(), strict=True)]
+        values = take_look(
             *groups,
-            labelled=y_width > 0 or axes == 0,
+            labelled=all(rows is None or rows[1] is not None for rows in groups),
             method=self.method,
             seed=self.seed,
             learned=True,
-        )
-        return {
-            key: torch.tensor(value, device=self.device) for key, value in look.values().items()
-        }
+            types=self.types,
+        ).values()
+        if self.output is None:
+            return {key: torch.tensor(value, device=self.device) for key, value in values.items()}
+        require(self.output in values, f"output={self.output!r} needs labels. Pass y to update().")
+        return torch.tensor(values[self.output], device=self.device)
 
     def forward(self, *args: Any, **kwargs: Any) -> None:
         """Calling the metric only updates it: one batch comes from one stream, and has no value."""
         self.update(*args, **kwargs)
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Draw the p-values of one result of `compute()`, or of a list. Returns figure and axes."""
+
+        def pvalues(values: Any) -> Any:
+            if not isinstance(values, dict):
+                return values
+            return {key: value for key, value in values.items() if key.endswith("pvalue")}
+
+        val = self.compute() if val is None else val
+        return self._plot(list(map(pvalues, val)) if isinstance(val, list) else pvalues(val), ax)
+
+
+def _dtype_code(values: Tensor) -> int:
+    if values.dtype in _DTYPES:
+        return _DTYPES.index(values.dtype)
+    return _DTYPES.index(torch.float32 if values.is_floating_point() else torch.long)

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
+from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from torch_c2st.data.encoders import BATCH_ROWS
-from torch_c2st.data.streams import generators_restored
-from torch_c2st.errors import InputError, require
+from torch_c2st.data.streams import as_loader, generators_restored
+from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.monitor.look import Rows
 from torch_c2st.runtime import Rng
 
@@ -30,8 +30,7 @@ def _copied(thing: Any, dataset: Any) -> Any:
 
 def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
     """A new loader over some of the rows that `loader` serves, in this process."""
-    if isinstance(loader, Dataset):
-        loader = DataLoader(loader, BATCH_ROWS)
+    loader = as_loader(loader)
     if not isinstance(loader, DataLoader):
         require(
             iter(loader) is not loader,
@@ -59,7 +58,8 @@ def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
 def sample_rows(loader: Any, rows: int, encode: Callable[[Any], Rows], rng: Rng) -> Rows | None:
     """Encode up to `rows` random rows. Of a stream, only the first ten times as many are read."""
     parts, seen = [], 0
-    with generators_restored(loader):
+    cure = "Check that it yields batches."
+    with generators_restored(loader), blamed_on("ShiftCallback could not read a loader", cure):
         for batch in private_batches(loader, rows, rng):
             parts.append(encode(batch))
             if (seen := seen + len(parts[-1][0])) >= _STREAM_FACTOR * rows:
@@ -67,7 +67,7 @@ def sample_rows(loader: Any, rows: int, encode: Callable[[Any], Rows], rng: Rng)
     if not parts:
         return None
     require(
-        len({x.shape[1:] for x, _ in parts}) == 1,
+        len({(x.shape[1:], None if y is None else y.shape[1:]) for x, y in parts}) == 1,
         "The batches differ in shape. Pad them to one shape, or pass encoder=.",
     )
     chosen = rng.permutation(seen)[:rows]

@@ -3,18 +3,17 @@
 import base64
 import io
 import warnings
-from html import escape
+from collections.abc import Sequence
 from importlib import resources
 
 from torch_c2st.errors import import_extra
-from torch_c2st.render import plots
-from torch_c2st.render.wording import Data, Summary, printable, summarize
+from torch_c2st.render import exhibits, plots
+from torch_c2st.render.exhibits import escaped, section
+from torch_c2st.render.summaries import summarize
+from torch_c2st.render.wording import Data, Rows, Summary
 
+_HOW = "How it was tested"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-def _text(value: object) -> str:
-    return escape(printable(value))
 
 
 def _style() -> str:
@@ -22,32 +21,34 @@ def _style() -> str:
 
 
 def _verdict(summary: Summary) -> str:
-    reading = "".join(f"<p>{_text(line)}</p>" for line in summary.reading)
-    doubts = "".join(f'<p class="warning"><b>Warning.</b> {_text(w)}</p>' for w in summary.warnings)
-    headline = f"<h1>{_text(summary.headline)}</h1>"
+    reading = "".join(f"<p>{escaped(line)}</p>" for line in summary.reading)
+    doubts = "".join(
+        f'<p class="warning"><b>Warning.</b> {escaped(w)}</p>' for w in summary.warnings
+    )
+    headline = f"<h1>{escaped(summary.headline)}</h1>"
     return f'<header class="{summary.tone}">{headline}{reading}</header>{doubts}'
 
 
-def _tables(summary: Summary, *, of_test: bool) -> str:
-    """The findings, or else the facts of how the test was run."""
-    sections = [
-        f"<section><h2>{_text(title)}</h2><table>"
-        + "".join(
-            f'<tr><th scope="row">{_text(label)}</th><td>{_text(value)}</td></tr>'
-            for label, value in rows
-        )
-        + "</table></section>"
-        for title, rows in summary.sections.items()
-        if rows and title.startswith("The test") == of_test
+def _tables(sections: dict[str, Rows]) -> list[str]:
+    def row(label: str, value: str) -> str:
+        return f'<tr><th scope="row">{escaped(label)}</th><td>{escaped(value)}</td></tr>'
+
+    return [
+        section(title, f"<table>{''.join(row(*each) for each in rows)}</table>")
+        for title, rows in sections.items()
+        if rows
     ]
-    return f'<div class="grid">{"".join(sections)}</div>'
 
 
-def _pictures(data: Data) -> str:
+def _grid(*sections: str) -> str:
+    return f'<div class="grid">{"".join(sections)}</div>' if any(sections) else ""
+
+
+def _pictures(data: Data) -> list[str]:
     try:
         matplotlib = import_extra("matplotlib", "plot")
     except ImportError:
-        return '<p class="warning">This page has no pictures: they need torch-c2st[plot].</p>'
+        return [section("Pictures", "<p>They need torch-c2st[plot].</p>")]
     sections = []
     # The browser sets the text, so it can show scripts that matplotlib has no glyphs for.
     with (
@@ -61,29 +62,36 @@ def _pictures(data: Data) -> str:
                 drawing, format="svg", metadata={"Date": None}
             )
             source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
-            sections.append(
-                f'<section><h2>{_text(title)}</h2><img alt="{_text(title)}" '
-                f'src="{source}"></section>'
-            )
-    return f'<div class="grid">{"".join(sections)}</div>'
+            sections.append(section(title, f'<img alt="{escaped(title)}" src="{source}">'))
+    return sections
 
 
 def card(data: Data) -> str:
     summary = summarize(data)
-    body = _verdict(summary) + _tables(summary, of_test=False) + _tables(summary, of_test=True)
+    body = _verdict(summary) + _grid(*_tables({**summary.sections, _HOW: summary.facts}))
     return f'{_style()}<div class="c2st tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def page(data: Data) -> str:
+def page(data: Data, examples: Sequence[Data] = ()) -> str:
+    """The verdict and the first picture lead. `examples` are raw rows, which `data` never holds."""
     summary, settings = summarize(data), data.get("concept", data)["settings"]
     credit = f"torch-c2st {settings.get('version', '')}, seed {settings.get('seed', 'unknown')}"
+    pictures, tables = _pictures(data), _tables(summary.sections)
+    leading = 2 if data["kind"] == "changes" else 1
+    body = [
+        _verdict(summary),
+        _grid(*pictures[:leading], *tables[:1]),
+        _grid(exhibits.suspects(data, examples)),
+        _grid(exhibits.transitions(data), *tables[1:]),
+        _grid(*pictures[leading:]),
+        _grid(*_tables({_HOW: summary.facts})),
+    ]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{_text(summary.headline)}</title>{_style()}</head><body "
+        f"<title>{escaped(summary.headline)}</title>{_style()}</head><body "
         'style="margin:0;background:#f4f5f7">'
-        f'<main class="c2st">{_verdict(summary)}{_tables(summary, of_test=False)}'
-        f"{_pictures(data)}{_tables(summary, of_test=True)}"
-        f"<footer>{_text(credit)}</footer></main></body></html>\n"
+        f'<main class="c2st">{"".join(body)}<footer>{escaped(credit)}</footer></main>'
+        "</body></html>\n"
     )

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from torch_c2st.errors import import_extra
-from torch_c2st.render.wording import Data, p_text, printable
+from torch_c2st.render.wording import PARTS, Data, group_names, is_image, p_text, printable
 
 Axes = Any
 Panel = Callable[[Axes], None]
-_BLUE, _ORANGE, _GREY = "#2b6cb0", "#dd6b20", "#98a2b3"
+_BLUE, _ORANGE, _RED, _GREY = "#2b6cb0", "#dd6b20", "#c53030", "#98a2b3"
 _LITERAL = {"parse_math": False, "usetex": False}
 
 
@@ -33,8 +33,16 @@ def _label_rows(axes: Axes, labels: list[str]) -> None:
     axes.set_ylim(len(labels) - 0.4, -0.6)
 
 
-def _overlap(details: Data, axes: Axes) -> None:
-    for k, (counts, colour) in enumerate(zip(details["overlap"], (_BLUE, _ORANGE), strict=True), 1):
+def _legend(axes: Axes, handles: Any, names: list[str], **options: Any) -> None:
+    # Set afterwards, since matplotlib drops a label that starts with an underscore.
+    legend = axes.legend(handles, ["-"] * len(names), frameon=False, **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **_LITERAL)
+
+
+def _overlap(result: Data, axes: Axes) -> None:
+    names = [_short(name) for name in group_names(result)]
+    for counts, colour in zip(result["details"]["overlap"], (_BLUE, _ORANGE), strict=True):
         shares = np.array(counts) / max(1, sum(counts))
         axes.stairs(
             shares,
@@ -42,10 +50,10 @@ def _overlap(details: Data, axes: Axes) -> None:
             fill=True,
             alpha=0.55,
             color=colour,
-            label=f"group {k}",
         )
-    axes.set(xlabel="how much a row's X resembles group 2", ylabel="share of rows", xlim=(0, 1))
-    axes.legend(frameon=False)
+    axes.set(ylabel="share of rows", xlim=(0, 1))
+    axes.set_xlabel(f"how much a row's X resembles {names[1]}", **_LITERAL)
+    _legend(axes, axes.patches, names)
 
 
 def _balance(rows: list[Data], axes: Axes) -> None:
@@ -75,7 +83,9 @@ def _null(result: Data, axes: Axes) -> None:
     axes.legend(frameon=True, edgecolor="none", framealpha=0.9)
 
 
-def _intervals(labels: list[str], parts: list[Data], unit: str, axes: Axes) -> None:
+def _intervals(
+    labels: list[str], parts: list[Data], unit: str, axes: Axes, colour: str = _BLUE
+) -> None:
     estimate, low, high = (
         np.array([part[key] for part in parts]) for key in ("estimate", "low", "high")
     )
@@ -85,7 +95,7 @@ def _intervals(labels: list[str], parts: list[Data], unit: str, axes: Axes) -> N
         range(len(parts)),
         xerr=[estimate - low, high - estimate],
         fmt="o",
-        color=_BLUE,
+        color=colour,
         capsize=3,
     )
     _label_rows(axes, labels)
@@ -101,18 +111,85 @@ def _groups(result: Data, axes: Axes) -> None:
     axes.set_xlabel("-log10 of the adjusted p-value")
 
 
+def _parts(data: Data, axes: Axes) -> None:
+    one, two = (_short(name) for name in group_names(data["concept"]))
+    gap, parts = data["gaps"][0], data.get("parts")
+    shown = {"the whole gap": gap["raw"]} | (
+        {label: parts[key] for key, (label, _) in PARTS.items()}
+        if parts
+        else {"explained by X": gap["explained"], "not explained": gap["unexplained"]}
+    )
+    colours = [_GREY, _BLUE, _RED, _ORANGE][: len(shown)]
+    axes.barh(
+        range(len(shown)),
+        [part["estimate"] for part in shown.values()],
+        0.6,
+        color=colours,
+        alpha=0.75,
+    )
+    if tolerance := data.get("impact", {}).get("tolerance"):
+        axes.fill_betweenx(
+            [1.55, 2.45], -tolerance, tolerance, color=_GREY, alpha=0.3, label="tolerance"
+        )
+        axes.legend(frameon=False, loc="lower right")
+    _intervals(list(shown), list(shown.values()), f"{two} minus {one}", axes, "#1d2939")
+
+
+def _times(values: list[Any]) -> Any:
+    import pandas as pd
+
+    if not isinstance(values[0], str):
+        return np.array(values)
+    if values[0].startswith("P"):
+        return pd.to_timedelta(values) / pd.Timedelta(days=1)
+    return pd.to_datetime(values, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+
+
+def _mark_changes(data: Data, axes: Axes) -> None:
+    for change in data["changes"]:
+        at, low, high = _times([change[key] for key in ("at", "low", "high")])
+        axes.axvspan(low, high, color=_RED, alpha=0.15, linewidth=0)
+        axes.axvline(at, color=_RED, linewidth=1)
+    if _times(data["timeline"]["time"]).dtype.kind == "M":
+        dates = import_extra("matplotlib.dates", "plot")
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _relationship(data: Data, axes: Axes) -> None:
+    times, y = _times(data["timeline"]["time"]), data["timeline"]["y"]
+    axes.axhline(0, color=_GREY, linewidth=1)
+    axes.errorbar(times, y["level"], y["margin"], fmt="o", markersize=3, color=_BLUE, linewidth=1)
+    axes.set_ylabel(f"{_short(y['name'])} at equal X", **_LITERAL)
+    _mark_changes(data, axes)
+
+
+def _drift(data: Data, axes: Axes) -> None:
+    times, columns = _times(data["timeline"]["time"]), data["timeline"]["x"]
+    lines = [axes.plot(times, column["means"])[0] for column in columns]
+    axes.set_ylabel("mean (standard deviations)")
+    _legend(axes, lines, [_short(column["column"]) for column in columns], fontsize=9)
+    _mark_changes(data, axes)
+
+
+def _forecast(data: Data, axes: Axes) -> None:
+    known = dict.fromkeys(("estimate", "low", "high"), data["reference"])
+    expected = {"estimate": data["value"], "low": data["low"], "high": data["high"]}
+    _intervals(["the reference", "the new rows"], [known, expected], "mean loss", axes)
+
+
 def panels(data: Data) -> list[tuple[str, Panel]]:
     """Each picture that the result has data for, with its title."""
-    result, found = data.get("concept", data), list[tuple[str, Panel]]()
-    for gap in data.get("gaps", [])[:1]:
-        parts = [gap[key] for key in ("raw", "explained", "unexplained")]
-        labels = ["raw gap", "explained by X", "not explained"]
-        found.append(
-            (
-                f"The gap in {_short(gap['name'])}",
-                partial(_intervals, labels, parts, "group 2 minus group 1"),
-            )
+    if data["kind"] == "estimate":
+        return [("The loss to expect", partial(_forecast, data))]
+    if data["kind"] == "changes":
+        shown = (
+            {"Y given X over time": _relationship, "X's drift": _drift} if data["timeline"] else {}
         )
+        return [(title, partial(draw, data)) for title, draw in shown.items()]
+    result, found = data.get("concept", data), list[tuple[str, Panel]]()
+    if data.get("gaps"):
+        found.append((f"The gap in {_short(data['gaps'][0]['name'])}", partial(_parts, data)))
     for profile in data.get("profiles", []):
         if slices := [each for each in profile["slices"] if each["gap"]]:
             draw = partial(
@@ -124,7 +201,8 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
             found.append((f"The change along {_short(profile['column'])}", draw))
     details = result["details"]
     if "overlap" in details:
-        found.append(("Overlap of the groups in X", partial(_overlap, details)))
+        found.append(("Overlap of the groups in X", partial(_overlap, result)))
+    if "balance" in details and not is_image(result, "x"):
         found.append(("Balance of X, with weighting", partial(_balance, details["balance"][:8])))
     if "groups" in details:
         found.append(("Each group against the rest", partial(_groups, result)))
@@ -133,11 +211,11 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
     return found
 
 
-def figure_of(shown: list[tuple[str, Panel]], *, titled: bool = True) -> Any:
-    width = max(1, min(3, len(shown)))
+def figure_of(shown: list[tuple[str, Panel]], *, titled: bool = True, stacked: bool = False) -> Any:
+    width = 1 if stacked else max(1, min(3, len(shown)))
     height = max(1, -(-len(shown) // width))
     figure = import_extra("matplotlib.figure", "plot").Figure(
-        (4.4 * width, 2.9 * height), layout="constrained"
+        (8 if stacked else 4.4 * width, 2.9 * height), layout="constrained"
     )
     for place, (title, draw) in enumerate(shown, 1):
         axes = figure.add_subplot(height, width, place)
@@ -148,4 +226,4 @@ def figure_of(shown: list[tuple[str, Panel]], *, titled: bool = True) -> Any:
 
 
 def overview(data: Data) -> Any:
-    return figure_of(panels(data))
+    return figure_of(panels(data), stacked=data["kind"] == "changes")

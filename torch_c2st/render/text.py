@@ -2,7 +2,8 @@
 
 import textwrap
 
-from torch_c2st.render.wording import Data, printable, summarize
+from torch_c2st.render.summaries import summarize
+from torch_c2st.render.wording import Data, printable
 
 
 def _wrapped(line: str) -> str:
@@ -13,10 +14,13 @@ def render(data: Data) -> str:
     summary = summarize(data)
     lines = [_wrapped(line) for line in (summary.headline, *summary.reading)]
     lines += [_wrapped(f"Warning: {warning}") for warning in summary.warnings]
-    for title, rows in summary.sections.items():
+    sections = [*summary.sections.items(), ("How it was tested", summary.facts)]
+    if data["kind"] == "result":
+        sections = [("", summary.facts), *sections[:-1]]
+    for title, rows in sections:
         if not rows:
             continue
-        if title != "The test":
+        if title:
             lines += ["", printable(title)]
         width = min(32, max(len(printable(label)) for label, _ in rows))
         lines += [f"  {printable(label):{width}}  {printable(value)}" for label, value in rows]

@@ -1,20 +1,21 @@
 """X as the spline learner reads it: bounded values, ranks, and categories."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torch_c2st.data.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import principal_components, ranks, unit_scale
-from torch_c2st.runtime import Rng, chunks
+from torch_c2st.runtime import Rng, chunks, cumulative
 
 FEW_LEVELS = 12
 MOST_LEVELS = 2048
 NARROW = 128
 MOST_LINEAR = 1024
-_IDENTIFIER_SHARE = 0.2
 _KEPT_VARIANCE = 0.95
 _FEWEST_COMPONENTS = 48
 
@@ -28,17 +29,18 @@ class Columns:
     factors: list[tuple[Tensor, int]]
     # Each column's share of the distance between rows: equal, except for principal components.
     share: Tensor
-    # The rows whose levels are all modelled, and the categories that are mere identifiers.
+    # The rows whose levels are all modelled.
     comparable: Tensor
-    ignored: list[str]
     lost_variance: float
     # The column of X behind each of these, or None for a principal component.
     names: list[str | None]
+    # The most rows that can be worth only one, where that has been measured.
+    span: float = math.inf
 
     @classmethod
     def of(cls, x: Features, rng: Rng) -> "Columns":
         numeric, share, lost = _reduce(x.numeric, x.image_shape is not None, rng)
-        parts, factors, ignored = [numeric], [], []
+        parts, factors = [numeric], []
         names: list[str | None] = (
             [*x.numeric_names] if numeric is x.numeric else [None] * len(share)
         )
@@ -49,8 +51,7 @@ class Columns:
                 names += [x.category_names[j]] * parts[-1].shape[1]
                 continue
             repeated = int((x.codes[:, j].bincount() > 1).sum())
-            if (x.codes[:, j] < repeated).float().mean() < _IDENTIFIER_SHARE:
-                ignored.append(x.category_names[j])
+            if (x.codes[:, j] < repeated).float().mean() < IDENTIFIER_SHARE:
                 continue
             # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
             count = min(repeated, MOST_LEVELS)
@@ -70,7 +71,7 @@ class Columns:
         rank = torch.cat([ranks(part) for part in values.split(max(1, 2**22 // len(values)), 1)], 1)
         names = [name for name, kept in zip(names, varies.tolist(), strict=True) if kept]
         share = share / share.sum()
-        return cls(_tame(values, rank), rank, factors, share, comparable, ignored, lost, names)
+        return cls(_tame(values, rank), rank, factors, share, comparable, lost, names)
 
     def __len__(self) -> int:
         return len(self.linear)
@@ -91,7 +92,7 @@ def design_effect(columns: Columns, clusters: Tensor | None) -> float:
     if clusters is None:
         return 1.0
     totals = sum_by(columns.linear, clusters).square().sum(0)
-    return max(1.0, float(totals @ columns.share) / len(clusters))
+    return min(columns.span, max(1.0, float(totals @ columns.share) / len(clusters)))
 
 
 def _tame(values: Tensor, rank: Tensor) -> Tensor:
@@ -115,7 +116,7 @@ def _reduce(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Tensor, Tensor, 
             break
     if len(shares) == 0:
         return unchanged
-    needed = int((shares.cumsum(0) < _KEPT_VARIANCE).sum()) + 1
+    needed = int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
     if not is_image and needed > min(numeric.shape) / 3 and width <= 2 * MOST_LINEAR:
         # Little redundancy: rotating would only smear the few columns that matter.
         return unchanged

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners.additive.screening import Residuals, threshold
+from torch_c2st.runtime import cumulative
 
 _DEPTH = 3
 _LEAST_WEIGHT = 3.0
@@ -38,7 +39,7 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
     bar = threshold(bins.shape[1] * 16) + 0.3
     for _ in range(_DEPTH):
         sums = residuals.histogram(bins + leaf[:, None] * count, len(paths) * count)
-        left = sums.unflatten(2, (len(paths), count)).cumsum(-1)
+        left = cumulative(sums.unflatten(2, (len(paths), count)), -1)
         whole = left[..., -1:]
         right_weight = whole[0] - left[0]
         contrast = (left[1:] - whole[1:] * (left[0] / whole[0])).square().sum(0)
@@ -66,7 +67,7 @@ def find_corner(residuals: Residuals, rank: Tensor, first: int, second: int) -> 
     count = min(512, max(16, len(rank) // 6))
     bins = (rank[:, [first, second]] * count).long().clamp(max=count - 1)
     sums = residuals.histogram(bins[:, :1] * count + bins[:, 1:], count**2)
-    sums = sums.view(-1, count, count).cumsum(1).cumsum(2)
+    sums = cumulative(cumulative(sums.view(-1, count, count), 1), 2)
     total = sums[0, -1, -1]
     a, b = sums[0, :, -1:] / total, sums[0, -1:] / total
     contrast = sums[1:] - a * sums[1:, -1:] - b * sums[1:, :, -1:] + a * b * sums[1:, -1:, -1:]

@@ -1,6 +1,7 @@
 """The one way to train a network: a `Trainer` that leaves no mark on the process around it."""
 
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Callable, Iterator
@@ -116,14 +117,19 @@ def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
         "use_distributed_sampler": False,
         "inference_mode": False,
     }
+    if options.get("logger") is not True and not options.get("enable_checkpointing"):
+        # Under SLURM, Lightning resumes from any hpc_ckpt file that it finds in this folder.
+        defaults["default_root_dir"] = os.devnull
     try:
         trainer = Trainer(**{**defaults, **options})
     except TypeError as error:
         raise InputError(
             f"trainer holds an option that Lightning does not take: {error}."
         ) from error
-    # Lightning has no public switch for taking over SIGTERM.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    # Lightning has no public switch for taking over SIGTERM. Should this private one go, it takes
+    # the signal for the length of the fit and then gives it back.
+    if connector := getattr(trainer, "_signal_connector", None):
+        connector.register_signal_handlers = lambda: None
     return trainer
 
 

@@ -41,6 +41,8 @@ class Adjustment:
 
 def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adjustment:
     columns = Columns.of(sample.x, rng)
+    if sample.timing and sample.units is None:
+        columns = replace(columns, span=sample.timing.span)
     split = cross_split(sample.second, folds, sample.clusters)
 
     guesses: list[Tensor] = []
@@ -63,7 +65,7 @@ def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adj
     effect = design_effect(columns, sample.clusters)
     summaries = torch.cat([indices, *guesses], 1)
     basis = rich_basis(columns, [group, *responses.fits], summaries, weight, rng)
-    projection = Projection(*basis, sample.z, logit, sample.clusters, effect, columns.comparable)
+    projection = Projection(*basis, sample.z, logit, sample.groupings, effect, columns.comparable)
     directions, diagnostics = responses.directions, {"response_r2": 1.0}
     if directions:
         left = projection.remove(torch.cat([d.values for d in directions], 1))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import listing, require_count
+from torch_c2st.errors import require_count
 from torch_c2st.functional.families import GaussianScores
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.additive.growing import FITTING_ROWS
@@ -80,11 +80,6 @@ def _doubts(adjustment: Adjustment) -> list[str]:
         doubts.append(
             f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
             "the p-value is rough. Add rows, merge rare levels or use fewer columns."
-        )
-    if ignored := adjustment.columns.ignored:
-        doubts.append(
-            f"Column {listing(ignored)} hardly ever repeats, like an identifier, so it was not "
-            "adjusted for. Leave it out, or pass it through an encoder."
         )
     if (lone := int((~adjustment.columns.comparable).sum())) > 0.1 * rows:
         doubts.append(

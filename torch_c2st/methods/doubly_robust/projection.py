@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_c2st.data.features import Rows
 from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.covariance import shared_covariance
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
@@ -40,8 +41,8 @@ def rich_basis(
 
     def offer(term: Term, penalty: Tensor | float) -> None:
         penalty = widen(weight.new_ones(term.width)) * penalty
-        earlier = chosen.get(term.key, (term, penalty))[1]
-        chosen[term.key] = term, torch.minimum(earlier, penalty)
+        earlier = chosen.get((term.key, term.width), (term, penalty))[1]
+        chosen[term.key, term.width] = term, torch.minimum(earlier, penalty)
 
     for fit in fits:
         for term, penalty in zip(fit.terms, fit.penalties, strict=True):
@@ -71,11 +72,11 @@ class Projection:
         penalty: Tensor,
         z: Tensor,
         logit: Tensor,
-        clusters: Tensor | None,
+        groupings: list[Tensor],
         design_effect: float,
         included: Tensor | bool = True,
     ) -> None:
-        self.clusters = clusters
+        self.groupings, self.clusters = groupings, next(iter(groupings), None)
         chance = logit.sigmoid()
         self.weight = (chance * (1 - chance)).mul(included).clamp(min=1e-4)
         self._runs = chunks(len(z), _RUN_ROWS)
@@ -188,17 +189,19 @@ class Projection:
     def scores(self, features: Block) -> tuple[Tensor, Tensor]:
         """Return sum_i a_i (Z_i - g_i) and its covariance, a_i being the projected features."""
         total, covariance = RunningSum(self.weight), RunningSum(self.weight)
-        by_cluster = None
+        totals: list[Tensor] = []
         for rows, left in self.remainders(features):
             total.add(self.error[rows] @ left)
             if self.clusters is None:
                 covariance.add(left.T @ (left * self.variance[rows, None]))
                 continue
-            if by_cluster is None:
-                by_cluster = left.new_zeros((int(self.clusters.max()) + 1, left.shape[1]))
+            totals = totals or [
+                left.new_zeros((int(codes.max()) + 1, left.shape[1])) for codes in self.groupings
+            ]
             size = self.residual[rows] / (1 - self.absorbed[rows]).sqrt()
             size = torch.where(self._alone[rows], self.error[rows], size)
-            by_cluster.index_add_(0, self.clusters[rows], left * size[:, None])
-        if by_cluster is not None:
-            covariance.add(by_cluster.T @ by_cluster)
+            for sums, codes in zip(totals, self.groupings, strict=True):
+                sums.index_add_(0, codes[rows], left * size[:, None])
+        if totals:
+            covariance.add(shared_covariance(totals))
         return total.total, covariance.total

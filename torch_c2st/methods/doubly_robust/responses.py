@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.features import Features, Rows, one_hot
 from torch_c2st.functional.transforms import compress, legendre, normal_scores, ranks, unit_scale
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
@@ -161,7 +161,7 @@ def _add_classes(
         expected = expected + softplus(model.held_out.clamp(-4, 4))
     else:
         model = fit(hot, "regression")
-        chance = _calibrated(model.held_out, hot)
+        chance = calibrated(model.held_out, hot)
         # The score for labels replaced at random, bounded where a class looks impossible.
         rarity = 1 / (chance + 0.1 / len(names))
         surprise = ((hot - chance) * rarity).sum(1, keepdim=True)
@@ -177,15 +177,16 @@ def _add_classes(
     ]
 
 
-def _calibrated(scores: Tensor, hot: Tensor) -> Tensor:
+def calibrated(scores: Tensor, hot: Tensor, rows: Rows = slice(None)) -> Tensor:
     """Class probabilities from least-squares scores: a small softmax regression on them.
 
-    It learns which classes are never confused, and so which labels are truly surprising.
+    It learns which classes are never confused, and so which labels are truly surprising. It
+    learns from `rows` alone.
     """
     count = hot.shape[1]
     logs = (scores.clamp(min=0) + 0.3 / count).log()
     inputs = torch.cat([unit_scale(scores), torch.ones_like(scores[:, :1])], 1)
-    part, start, truth = inputs[:8192], logs[:8192], hot[:8192]
+    part, start, truth = (each[rows][:8192] for each in (inputs, logs, hot))
     # Boehning's bound on the Hessian makes every step an improvement, with one inverse.
     penalty = 0.5 * count * torch.eye(count + 1, device=hot.device)
     inverse = torch.linalg.inv(part.T @ part / 2 + penalty)

@@ -16,7 +16,7 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import principal_components, ranks, unit_scale
 from torch_c2st.methods.doubly_robust.projection import Projection
 from torch_c2st.methods.doubly_robust.responses import Direction
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, cumulative
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
@@ -48,5 +48,5 @@ def witnesses(y: Features, projection: Projection, rng: Rng) -> list[Direction]:
 def _earlier(values: Tensor, clusters: Tensor | None) -> Tensor:
     """For each row, the sum over the rows, or the whole clusters, that come before it."""
     totals = values if clusters is None else sum_by(values, clusters)
-    before = torch.cat([torch.zeros_like(totals[:1]), totals[:-1].cumsum(0)])
+    before = torch.cat([torch.zeros_like(totals[:1]), cumulative(totals[:-1], 0)])
     return before if clusters is None else before[clusters]

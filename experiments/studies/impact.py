@@ -1,0 +1,99 @@
+"""Studies of whether a shift matters, what the loss will be, and which rows changed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import torch_c2st as c2st
+from experiments.designs.base import Draw
+from experiments.studies.base import Cell, Options, Study, Values, grid
+
+POPULATIONS = ("synthetic", "diamonds", "bikes")
+_PARTS = ("mix", "relationship", "new_rows")
+
+
+@dataclass(frozen=True)
+class Impact:
+    """The parts' coverage, and the verdict at a tolerance given in the loss's sd."""
+
+    tolerance: float
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        truth = draw.truth
+        report = c2st.diagnose_shift(
+            *draw.groups, tolerance=self.tolerance * truth["sd"], seed=seed, device=device
+        )
+        values = {word: float(report.materiality == word) for word in ("material", "negligible")}
+        for name in _PARTS:
+            part = report.parts[name]
+            values[f"{name}_covered"] = float(
+                part["low"] - 1e-9 <= truth[name] <= part["high"] + 1e-9
+            )
+        return values | _errors(report.parts["relationship"]["estimate"], draw)
+
+
+def _errors(relationship: float, draw: Draw) -> Values:
+    return {"relationship_error": abs(relationship - draw.truth["relationship"]) / draw.truth["sd"]}
+
+
+@dataclass(frozen=True)
+class Forecast:
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        guess = c2st.estimate_loss(draw.x1, draw.y1, draw.x2, seed=seed, device=device)
+        weights = c2st.importance_weights(draw.x2, draw.x1, seed=seed, device=device).cpu().numpy()
+        truth, sd = draw.truth["loss"], draw.truth["sd"]
+        return {
+            "covered": float(guess.low <= truth <= guess.high),
+            "width": (guess.high - guess.low) / sd,
+            "error": abs(guess.value - truth) / sd,
+            "weighting_error": abs(float(np.average(draw.y1, weights=weights)) - truth) / sd,
+            "warned": float(bool(guess.warnings)),
+        }
+
+
+@dataclass(frozen=True)
+class Relabelling:
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        report = c2st.diagnose_shift(*draw.groups, seed=seed, device=device)
+        pairs = [(each["from"], each["to"]) for each in report.transitions]
+        return {
+            "first_transition": float(pairs[:1] == [draw.truth["pair"]]),
+            "other_transitions": float(any(pair != draw.truth["pair"] for pair in pairs)),
+            "of_first_20": float(draw.truth["wrong"][report.suspects[:20]].sum()) / 20,
+        }
+
+
+def _impact(options: Options) -> list[Cell]:
+    at_the_edge = [f"{name}-loss-new" for name in POPULATIONS]
+    return [
+        *grid(at_the_edge, options.rows(1000), {"at the tolerance": Impact(0.2)}, (True,)),
+        *grid(
+            ["synthetic-loss", "diamonds-loss"],
+            options.rows(1000),
+            {"only X moved": Impact(0.2)},
+            (False,),
+        ),
+        *grid(["faint-loss"], options.rows(20_000), {"0.04 under 0.1": Impact(0.1)}, (True,)),
+    ]
+
+
+STUDIES = [
+    Study("impact", "The tolerance's verdicts, and the gap's three parts", _impact, 200),
+    Study(
+        "forecast",
+        "estimate_loss beside plain importance weighting",
+        lambda o: grid(
+            [f"{name}-loss" for name in POPULATIONS],
+            o.rows(1000),
+            {"forecast": Forecast()},
+            (False,),
+        ),
+        200,
+    ),
+    Study(
+        "relabelling",
+        "Transitions and suspects when one class is relabelled",
+        lambda o: grid(["relabelled"], o.rows(2000), {"diagnose": Relabelling()}, (True,)),
+        50,
+    ),
+]

@@ -1,0 +1,107 @@
+"""Notice rows that depend on their neighbours, when the caller has not said that they may."""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.checks.overlap import Findings
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.serial import is_sorted, variogram_rise
+from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.learners.additive.pilot import pilot_fit
+from torch_c2st.learners.fitting import Prediction
+from torch_c2st.runtime import Rng
+
+# AR(1) noise of 0.2 has this rise, and about doubles the false alarms.
+_PLAIN_RISE, _PLAIN_T = 1.25, 4.0
+_SHORT_LAG, _ROWS_A_SHORT_LAG, _ROWS_A_LONG_LAG = 8, 50, 40
+_FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 60, 20_000, 24
+
+
+def plain_columns(x: Features) -> Tensor:
+    """A few bounded columns that stand for X: ranks, and the commonest levels."""
+    numbers = ranks(compress(x.numeric, _MOST_COLUMNS, Rng(0, x.device)))
+    return torch.cat([numbers, (x.codes[:, :_MOST_COLUMNS] == 0).float()], 1)
+
+
+def notice_in_x(sample: Sample) -> Findings:
+    if sample.clusters is not None:
+        return Findings()
+    # X may be sorted by a Y that is not shown here, and a long lag would notice that.
+    rises = {
+        name: _rise(plain_columns(sample.x[rows]), long=False)
+        for name, rows in _orders(sample).items()
+    }
+    return _findings(rises, "X", "the test of X")
+
+
+def notice_in_y(sample: Sample, prediction: Prediction | None) -> Findings:
+    """`prediction` is the method's own model of Y, if it has one."""
+    if sample.clusters is not None:
+        return Findings()
+    rises = {}
+    for name, rows in _orders(sample).items():
+        if prediction is None:
+            fit = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device))
+        else:
+            fit = Prediction(prediction.target[rows], prediction.guess[rows])
+        group = sample.group[rows]
+        residuals = within_groups(fit.residuals[:, :_MOST_COLUMNS], group)
+        keys = torch.cat([sample.y.numeric[rows, :_MOST_COLUMNS], sample.y.codes[rows]], 1)
+        sorted_by_y = bool(is_sorted(keys.cpu()).any()) or _sorted_classes(sample.y.codes[rows])
+        rises[name] = 1.0 if sorted_by_y else _rise(residuals, long=True)
+    return _findings(rises, "Y, after allowing for X,", "the test of Y given X")
+
+
+def within_groups(values: Tensor, group: Tensor) -> Tensor:
+    """Less each group's mean, so that a real change is not taken for dependence."""
+    counts = sum_by(torch.ones_like(values[:, :1]), group).clamp(min=1)
+    return values - (sum_by(values, group) / counts)[group]
+
+
+def _sorted_classes(codes: Tensor) -> bool:
+    """Codes follow frequency, so sorted classes show only as one run for each class and group."""
+    runs = (codes.diff(dim=0) != 0).sum(0)
+    return codes.shape[1] > 0 and bool((runs <= 2 * codes.amax(0) + 2).any())
+
+
+def _orders(sample: Sample) -> dict[str, Tensor]:
+    """The first rows of each group, in the order given and by each column of dates."""
+    if len(sample) < _FEWEST_ROWS:
+        return {}
+    x = sample.x
+    keys = {"in the order given": sample.origin}
+    dates = {name: x.original[:, x.numeric_names.index(name)] for name in x.dates}
+    dates |= {name: days[sample.origin] for name, days in sample.other_dates.items()}
+    keys |= {f"by column {name!r}": days for name, days in list(dates.items())[:3]}
+    orders = {}
+    for name, key in keys.items():
+        order = key.argsort(stable=True)
+        second = sample.second[order]
+        orders[name] = torch.cat([order[side][: _MOST_ROWS // 2] for side in (~second, second)])
+    return orders
+
+
+def _rise(series: Tensor, *, long: bool) -> float:
+    """The largest plain rise of a column's variogram, or 1. Sorted columns are passed over."""
+    series, rows = series.cpu()[:, ~is_sorted(series.cpu())], len(series)
+    lags = {max(2, min(_SHORT_LAG, rows // _ROWS_A_SHORT_LAG))}
+    lags |= {max(2, rows // _ROWS_A_LONG_LAG)} if long else set()
+    found = [1.0]
+    for lag in lags if series.shape[1] else ():
+        rise, t = variogram_rise(series, lag)
+        found += rise[(rise > _PLAIN_RISE) & (t > _PLAIN_T)].tolist()
+    return max(found)
+
+
+def _findings(rises: dict[str, float], subject: str, test: str) -> Findings:
+    order = max(rises, key=rises.__getitem__, default=None)
+    if order is None or rises[order] == 1:
+        return Findings()
+    warning = (
+        f"The rows are not independent: {order}, {subject} resembles its neighbours. Then {test} "
+        "rejects far too often. Pass time= (--time) if the rows came over time, or clusters= "
+        "(--cluster) if they came in bunches."
+    )
+    return Findings({"serial_dependence": rises[order]}, warnings=[warning])

@@ -1,0 +1,84 @@
+"""Batches of any build: take them apart, cut them into rows, and join them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import default_collate
+
+from torch_c2st.data.forms import is_picture
+from torch_c2st.errors import InputError, listing, require
+
+_X_KEYS = ("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data")
+_Y_KEYS = ("y", "label", "labels", "target", "targets")
+_TOKEN_KEYS = ("input_ids", "attention_mask", "token_type_ids")
+
+
+def split_batch(batch: Any) -> tuple[Any, Any]:
+    """Return the (x, y) of a tensor, tuple or dict batch; y is None if there is none."""
+    if isinstance(batch, Mapping):
+        x, y = (next((batch[k] for k in keys if k in batch), None) for keys in (_X_KEYS, _Y_KEYS))
+        if x is None and "input_ids" in batch:
+            x = {key: batch[key] for key in _TOKEN_KEYS if key in batch}
+        if x is None:
+            raise InputError(
+                f"A batch has the keys {listing(batch)}, and none names the input. "
+                f"Use one of {listing([*_X_KEYS, 'input_ids'], 10)}, or yield (x, y) pairs."
+            )
+        return x, y
+    if isinstance(batch, tuple | list) and not (isinstance(batch[0], str) or is_picture(batch[0])):
+        return batch[0], batch[1] if len(batch) > 1 else None
+    return batch, None
+
+
+def collate(rows: list[Any]) -> Any:
+    """As torch's default, but images, tags and tensors of unequal shapes stay a list."""
+    first = rows[0]
+    if isinstance(first, Mapping):
+        return {key: _collate_field([row[key] for row in rows]) for key in first}
+    if isinstance(first, tuple | list):
+        return [_collate_field(list(values)) for values in zip(*rows, strict=True)]
+    return _collate_field(rows)
+
+
+def _collate_field(values: list[Any]) -> Any:
+    if isinstance(values[0], Mapping):
+        return collate(values)
+    if isinstance(values[0], list | tuple):
+        return values
+    try:
+        return default_collate(values)
+    except (TypeError, RuntimeError):
+        return values
+
+
+def row_count(data: Any) -> int:
+    return row_count(next(iter(data.values()))) if isinstance(data, Mapping) and data else len(data)
+
+
+def take_rows(data: Any, rows: slice) -> Any:
+    if isinstance(data, Mapping):
+        return {key: take_rows(value, rows) for key, value in data.items()}
+    return getattr(data, "iloc", data)[rows]
+
+
+def concatenate(parts: list[Any]) -> Any:
+    if isinstance(parts[0], Mapping):
+        # As lists of rows, since each batch of tokens has its own padding.
+        tokens = "input_ids" in parts[0]
+        return {
+            key: concatenate([list(part[key]) if tokens else part[key] for part in parts])
+            for key in parts[0]
+        }
+    if all(isinstance(part, Tensor) for part in parts):
+        require(
+            len({part.shape[1:] for part in parts}) == 1,
+            "The batches differ in shape. Pad them to one shape, or pass an encoder.",
+        )
+        return torch.cat(parts)
+    if hasattr(parts[0], "iloc"):
+        import pandas as pd
+
+        return pd.concat(parts, ignore_index=True)
+    return [row for part in parts for row in part]

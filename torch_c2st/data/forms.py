@@ -1,0 +1,161 @@
+"""Inputs that are not yet columns: free text, token ids, tags and PIL images."""
+
+import zlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st.errors import require
+
+TEXT_COLUMNS = 256
+_MOST_TAGS = 512
+_HEAD = 500
+_BARE = ""
+
+
+@dataclass(frozen=True)
+class Form:
+    """How one argument becomes columns. `tags` maps a column's name to its vocabulary."""
+
+    words: bool = False
+    tags: dict[str, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, parts: Sequence[Any], role: str, notes: list[str]) -> "Form":
+        """Decide from all the groups' data at once."""
+        if any(has_tokens(part) or is_text(part) for part in parts):
+            what = "token ids" if has_tokens(parts[0]) else "free text"
+            notes.append(
+                f"{role.upper()} is {what} and was read as word counts, which miss meaning and "
+                f"word order. Pass {role}_encoder= to use a language model."
+            )
+            return cls(words=True)
+        columns, tags = [_cells(part) for part in parts], {}
+        for name in columns[0]:
+            cells = [each.get(name, ()) for each in columns]
+            if any(_holds_tags(each, role) for each in cells):
+                counts = Counter(tag for each in cells for cell in each for tag in _tags(cell))
+                tags[name] = sorted(sorted(counts, key=lambda t: (-counts[t], t))[:_MOST_TAGS])
+                if len(counts) > _MOST_TAGS:
+                    notes.append(f"Only the {_MOST_TAGS} commonest of {len(counts)} tags are used.")
+        return cls(tags=tags)
+
+    def apply(self, data: Any, argument: str) -> Any:
+        if self.words:
+            return _count_tokens(data) if has_tokens(data) else count_words(data)
+        if are_pictures(data):
+            return stack_pictures(data, argument)
+        if not self.tags:
+            return data
+        import pandas as pd
+
+        cells, flags = _cells(data), {}
+        for name, vocabulary in self.tags.items():
+            require(name in cells, f"{argument} lacks the tags {name!r} that the others have.")
+            held = [_tags(cell) for cell in cells[name]]
+            gaps = np.where([not _is_collection(cell) for cell in cells[name]], np.nan, 0)
+            label = name or argument.rstrip("0123456789")
+            flags |= {f"{label} has {t}": gaps + [t in row for row in held] for t in vocabulary}
+        if _BARE in self.tags:
+            return pd.DataFrame(flags)
+        rest = data.drop(columns=[name for name in data.columns if str(name) in self.tags])
+        return pd.concat([rest, pd.DataFrame(flags, rest.index)], axis=1)
+
+
+def _cells(data: Any) -> dict[str, Any]:
+    """The columns of Python objects, by name."""
+    if hasattr(data, "select_dtypes"):
+        return {str(name): column for name, column in data.select_dtypes(["O"], ["string"]).items()}
+    flat = getattr(data, "ndim", 0) == 1 and getattr(data, "dtype", None) == np.dtype(object)
+    return {_BARE: data} if flat or isinstance(data, list | tuple) else {}
+
+
+def _is_collection(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | set | frozenset) or getattr(cell, "ndim", 0) == 1
+
+
+def _tags(cell: Any) -> set[str]:
+    return (
+        {str(tag) for tag in getattr(cell, "tolist", lambda: cell)()}
+        if _is_collection(cell)
+        else set()
+    )
+
+
+def _holds_tags(cells: Any, role: str) -> bool:
+    """Sets are tags. Lists are if they differ in length, or are words inside one column."""
+    head = [cell for cell in islice(cells, _HEAD) if _is_collection(cell)]
+    if not head or any(isinstance(cell, set | frozenset) for cell in head):
+        return bool(head)
+    ragged = len({len(cell) for cell in head}) > 1
+    if all(isinstance(tag, str) for cell in head for tag in cell):
+        return ragged or not isinstance(cells, list | tuple)
+    whole = (isinstance(tag, int | np.integer) for cell in head for tag in cell)
+    return ragged and role == "y" and all(whole)
+
+
+def is_text(data: Any) -> bool:
+    """Whether `data` is one column of free text: phrases that hardly ever repeat."""
+    if isinstance(data, Tensor | str | Mapping) or getattr(data, "ndim", 1) != 1:
+        return False
+    if not hasattr(data, "__len__") or hasattr(data, "columns"):
+        return False
+    if "categor" in str(getattr(data, "dtype", "")).lower():
+        return False
+    head = list(islice(data, _HEAD))
+    phrases = {value for value in head if isinstance(value, str) and len(value.split()) >= 3}
+    return len(phrases) > max(10, 0.6 * len(head))
+
+
+def count_words(texts: Any) -> Tensor:
+    """Hash each text's words into a fixed number of columns; a missing text is NaN."""
+    counts = np.zeros((len(texts), TEXT_COLUMNS), np.float32)
+    for row, text in enumerate(texts):
+        if not isinstance(text, str):
+            counts[row] = np.nan
+            continue
+        for word in text.casefold().split():
+            counts[row, zlib.crc32(word.strip(".,;:!?\"'()").encode()) % TEXT_COLUMNS] += 1
+    return torch.from_numpy(np.sqrt(counts))
+
+
+def has_tokens(data: Any) -> bool:
+    return isinstance(data, Mapping) and "input_ids" in data
+
+
+def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
+    masks, counts = batch.get("attention_mask"), np.zeros((len(batch["input_ids"]), TEXT_COLUMNS))
+    for row, ids in enumerate(batch["input_ids"]):
+        ids, real = (
+            np.asarray(each.cpu() if isinstance(each, Tensor) else each)
+            for each in (ids, np.ones(len(ids)) if masks is None else masks[row])
+        )
+        np.add.at(counts[row], ids[real != 0].astype(np.int64) % TEXT_COLUMNS, 1)
+    return torch.from_numpy(np.sqrt(counts).astype(np.float32))
+
+
+def is_picture(value: Any) -> bool:
+    return hasattr(value, "getbands")
+
+
+def are_pictures(data: Any) -> bool:
+    return any(is_picture(cell) for cell in islice(_cells(data).get(_BARE, ()), 1))
+
+
+def stack_pictures(pictures: Any, argument: str) -> Tensor:
+    """PIL images as uint8 (n, C, H, W): one channel if all are grey, and otherwise three."""
+    sizes = {getattr(each, "size", None) for each in pictures}
+    require(
+        len(sizes) == 1,
+        f"{argument} has images of {len(sizes)} sizes. Resize them to one, or pass the name of a "
+        "pretrained encoder.",
+    )
+    mode = "L" if all(each.mode in ("L", "1") for each in pictures) else "RGB"
+    stacked = np.stack([np.atleast_3d(each.convert(mode)) for each in pictures])
+    return torch.from_numpy(stacked).permute(0, 3, 1, 2).contiguous()

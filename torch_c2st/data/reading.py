@@ -1,0 +1,82 @@
+"""From the caller's groups to aligned tables, with one type and one precision a column."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch_c2st import limits
+from torch_c2st.data import pooling
+from torch_c2st.data.column_kinds import Types, settle
+from torch_c2st.data.encoders import Encoder
+from torch_c2st.data.forms import Form
+from torch_c2st.data.labels import as_classes
+from torch_c2st.data.precision import match_precision
+from torch_c2st.data.streams import is_stream, read_stream
+from torch_c2st.data.table import Table, as_pandas, indexed_apart, to_table
+from torch_c2st.errors import require, suffix
+
+
+def read_groups(
+    groups: Sequence[tuple[Any, Any]],
+    encoders: list[Encoder | None],
+    labelled: bool,
+    types: Types | None,
+    notes: list[str],
+) -> tuple[list[Table], list[Table]]:
+    """The tables of X and of Y. Without `labelled`, those of Y have no columns."""
+    pairs, streamed = [], False
+    for place, (x, y) in enumerate(groups):
+        k = suffix(place, len(groups))
+        if labelled and indexed_apart(x, y):
+            notes.append(
+                f"x{k} and y{k} have the same index in different orders, and their rows were "
+                f"paired by position. To pair them by label, pass y{k}.loc[x{k}.index]."
+            )
+        pairs.append(read_pair(x, y, encoders[0], encoders[1], labelled=labelled, k=k))
+        streamed |= is_stream(x)
+    notes += [note for encoder in encoders if encoder for note in encoder.notes]
+    xs = read_tables([pair[0] for pair in pairs], "x", types, notes)
+    if not labelled:
+        return xs, [Table(x.numeric[:, :0], []) for x in xs]
+    return xs, read_tables([pair[1] for pair in pairs], "y", types, notes, batches=streamed)
+
+
+def read_pair(
+    x: Any,
+    y: Any,
+    x_encoder: Encoder | None,
+    y_encoder: Encoder | None = None,
+    *,
+    labelled: bool | None,
+    k: str = "",
+) -> tuple[Any, Any]:
+    """One group's encoded X and Y. If `labelled` is None, a stream may have labels or not."""
+    if not is_stream(x):
+        return encoded(x, x_encoder), encoded(y, y_encoder)
+    require(y is None, f"x{k} yields (x, y) batches, so pass None as y{k}.")
+    return read_stream(x, f"x{k}", x_encoder, y_encoder, labelled=labelled)
+
+
+def encoded(data: Any, encoder: Encoder | None) -> Any:
+    data = as_pandas(data)
+    return data if encoder is None or data is None else encoder.encode_all(data)
+
+
+def read_tables(
+    parts: list[Any], role: str, types: Types | None, notes: list[str], *, batches: bool = False
+) -> list[Table]:
+    """One table for each group. In `batches`, a single column of integers holds class labels."""
+    form = Form.of(parts, role, notes)
+    names = [role + suffix(place, len(parts)) for place in range(len(parts))]
+    tables = [
+        replace(to_table(form.apply(part, name), name), form=form)
+        for name, part in zip(names, parts, strict=True)
+    ]
+    for name, table in zip(names, tables, strict=True):
+        require(len(table) > 0, f"{name} has no rows. Pass at least {limits.MIN_ROWS}.")
+    if role == "y" and (types or {}).get("y") != "number":
+        tables = as_classes(tables, notes)
+    if batches and all(table.whole and len(table.names) == 1 for table in tables):
+        types = {role: "category", **(types or {})}
+    tables = [pooling.align(t, tables[0], n, names[0]) for n, t in zip(names, tables, strict=True)]
+    return match_precision(settle(tables, role, types, notes), notes)

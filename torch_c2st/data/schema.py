@@ -1,0 +1,151 @@
+"""Remember how an argument was read, and read later rows in just the same way."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st.data import pooling
+from torch_c2st.data.column_kinds import IDENTIFIER_SHARE, level_key, settle
+from torch_c2st.data.features import Features, column_medians, one_hot
+from torch_c2st.data.forms import Form
+from torch_c2st.data.table import Table, to_table
+from torch_c2st.errors import require
+
+_MOST_LEVELS = 256
+_BOUND = 10.0
+_SCALE_ROWS, _TAIL = 8192, 0.02
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`values` are the scaled numbers, then one column for each level of each category.
+
+    `gaps` marks the rows with a missing value, and `unfamiliar` those with a level, or a gap,
+    that the schema has no column for.
+    """
+
+    values: Tensor
+    gaps: np.ndarray
+    unfamiliar: Tensor
+
+
+@dataclass(frozen=True)
+class Schema:
+    """`names` are all the columns as they came. An identifier is a category with no `levels`."""
+
+    names: list[str]
+    numeric_names: list[str]
+    levels: dict[str, list[str]]
+    named: bool
+    image_shape: list[int] | None
+    byte_pixels: bool
+    form: Form
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, features: Features) -> "Schema":
+        values = features.original[:_SCALE_ROWS].cpu().double()
+        centre, ordered, tail = (
+            column_medians(values),
+            values.sort(0).values,
+            int(_TAIL * len(values)),
+        )
+        low, high = ordered[tail], ordered[-1 - tail]
+        # A wild value must not flatten the rest, but a rare flag needs its own spread.
+        reach = torch.where(high > low, high - low, torch.inf)
+        deviations = values.clamp(low - reach, high + reach) - centre
+        unit = deviations.abs().amax(0).clamp(min=1e-300)
+        scale = (deviations / unit).std(0) * unit
+        scale = scale.square().mean().sqrt().expand_as(scale) if features.image_shape else scale
+        levels = {}
+        for name, codes, found in zip(
+            features.category_names, features.codes.T, features.levels, strict=True
+        ):
+            repeated = int((codes.bincount() > 1).sum())
+            known = (codes < repeated).float().mean() >= IDENTIFIER_SHARE
+            levels[name] = [level_key(each) for each in found[: _MOST_LEVELS * bool(known)]]
+        return cls(
+            list(features.given_names),
+            list(features.numeric_names),
+            levels,
+            features.named,
+            (features.image_shape and list(features.image_shape)) or None,
+            bool(features.image_shape and values.max() > _BOUND and not (values % 1).any()),
+            features.form,
+            centre,
+            torch.where(scale > 0, scale, centre.abs().clamp(min=1e-6) / _BOUND),
+        )
+
+    @property
+    def column_names(self) -> list[str]:
+        levels = [f"{name} = {key}" for name, keys in self.levels.items() for key in keys]
+        return self.numeric_names + levels
+
+    def read(self, data: Any, argument: str, missing: str, device: torch.device) -> Rows:
+        """Read new rows, which may be as few as one."""
+        table = self._table(data, argument)
+        gaps = pooling.find_gaps(table)
+        if missing == "raise":
+            pooling.refuse_gaps(gaps, argument)
+        numbers = table.numeric.cpu().double()
+        if self.image_shape and len(numbers):
+            if self.byte_pixels and not table.whole and numbers.max() <= 1:
+                numbers = numbers * 255
+            elif table.whole and not self.byte_pixels and numbers.max() > _BOUND:
+                numbers = numbers / 255
+        flags = {
+            f"{name} is missing": rows for name, rows in gaps.items() if name in self.numeric_names
+        }
+        unfamiliar = _any(
+            [rows for name, rows in flags.items() if name not in self.levels], len(table)
+        )
+        indicators = []
+        for name, keys in self.levels.items():
+            cells = table.categories.get(name, flags.get(name, np.zeros(len(table), bool)))
+            codes = _codes(cells, keys)
+            unfamiliar |= (codes < 0) & bool(keys)
+            indicators.append(one_hot(torch.from_numpy(codes), len(keys)))
+        values = torch.cat([self._scaled(numbers), *indicators], 1).to(device)
+        return Rows(
+            values, _any(list(gaps.values()), len(table)), torch.from_numpy(unfamiliar).to(device)
+        )
+
+    def reread(self, features: Features) -> Rows:
+        """The rows that the schema was made from."""
+        counts = list(map(len, self.levels.values()))
+        indicators = [
+            one_hot(codes, count) for codes, count in zip(features.codes.T, counts, strict=True)
+        ]
+        past = features.codes.new_tensor([count or len(features) for count in counts])
+        numbers = self._scaled(features.original.cpu().double()).to(features.device)
+        values = torch.cat([numbers, *indicators], 1)
+        return Rows(values, np.zeros(len(values), bool), (features.codes >= past).any(1))
+
+    def _scaled(self, numbers: Tensor) -> Tensor:
+        scaled = ((numbers - self.centre) / self.scale).nan_to_num(0, 0, 0)
+        return scaled.clamp_(-_BOUND, _BOUND).float()
+
+    def _table(self, data: Any, argument: str) -> Table:
+        table = to_table(self.form.apply(data, argument), argument)
+        require(len(table) > 0, f"{argument} has no rows. Pass at least one.")
+        shape = (self.image_shape and tuple(self.image_shape)) or None
+        like = Table(table.numeric, self.names, named=self.named, image_shape=shape)
+        table = pooling.align(table, like, argument, "the fitted data")
+        types: Any = {n: "category" if n in self.levels else "number" for n in self.names}
+        return settle([replace(table, declared=frozenset())], argument, types, [])[0]
+
+
+def _any(masks: list[np.ndarray], rows: int) -> np.ndarray:
+    return np.any([np.zeros(rows, bool), *masks], 0)
+
+
+def _codes(cells: np.ndarray, keys: list[str]) -> np.ndarray:
+    import pandas as pd
+
+    codes, found = pd.factorize(cells)
+    place = {key: k for k, key in enumerate(keys)}
+    return np.array([place.get(level_key(each), -1) for each in [*found, pooling.GAP]])[codes]

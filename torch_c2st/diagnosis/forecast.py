@@ -1,0 +1,145 @@
+"""The loss to expect on rows that have no labels yet, if only X moved."""
+
+import copy
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.checks.dependence import notice_in_y
+from torch_c2st.checks.support import outside_rows
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.diagnosis.gap import plain_quantities
+from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Problem, Task
+from torch_c2st.learners.fitting import Prediction
+from torch_c2st.methods.doubly_robust.projection import Projection, rich_basis
+from torch_c2st.result import Presentable, check_stored
+from torch_c2st.runtime import Rng
+
+FORMAT_VERSION = 1
+_FOLDS = 10
+_MOST_WEIGHT = 20.0
+_NOTABLE_SHARE, _FEW_EFFECTIVE_ROWS = 0.02, 50
+# Of the weighted residuals' correction, this part is allowed for as bias that is left.
+_LEFT_OVER = 0.5
+
+
+@dataclass(frozen=True)
+class LossEstimate(Presentable):
+    """The mean loss to expect, from `low` to `high`, beside the `reference`'s own.
+
+    `outside` is the share of new rows that are of a kind that the reference lacks.
+
+    >>> LossEstimate(0.2, 0.1, 0.3, reference=0.15, outside=0.0, alpha=0.05).high
+    0.3
+    """
+
+    value: float
+    low: float
+    high: float
+    reference: float
+    outside: float
+    alpha: float
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values, with a format version."""
+        return {"format_version": FORMAT_VERSION, "kind": "estimate", **asdict(self)}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        names = [each.name for each in fields(cls)]
+        check_stored(data, "estimate", names, FORMAT_VERSION)
+        return cls(**{name: copy.deepcopy(data[name]) for name in names})
+
+
+def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> LossEstimate:
+    """`sample.y` is the loss. In group 2 it is a placeholder, and is never read."""
+    second, first, n2 = sample.second, ~sample.second, sample.sizes[1]
+    ((_, loss, scale),) = plain_quantities(sample.y)
+    columns, split = Columns.of(sample.x, rng), cross_split(second, _FOLDS, sample.clusters)
+
+    def fit(target: Tensor, task: Task, rows: Tensor) -> SplineFit:
+        problem = Problem(
+            sample.x, target[:, None], task, split.within(rows), None, sample.clusters
+        )
+        return Splines().grow(problem, columns, rng).finish(leave_one_out=sample.clusters is None)
+
+    group, model = fit(sample.z, "ratio", first | second), fit(loss, "regression", first)
+    least, most = loss[first].aminmax()
+    guess = model.held_out[:, 0].clamp(least, most)
+    weights, residual = (
+        _balancing_weights(sample, columns, group, model, rng),
+        (loss - guess) * first,
+    )
+    correction = weights @ residual
+    value = guess[second].mean() + correction
+    terms = weights * residual
+    terms = terms if sample.clusters is None else sum_by(terms, sample.clusters)
+    moves = (guess - guess[second].mean()) * second / n2
+    moves = moves if sample.clusters is None else sum_by(moves, sample.clusters)
+    # The larger of two errors, so that it covers both these rows' own mean and their law's.
+    of_new_rows = torch.maximum(moves.square().sum(), weights.clamp(min=0) @ residual.square() / n2)
+    variance = terms.square().sum() + of_new_rows
+    # Satterthwaite's degrees of freedom: a loss's tail can leave the variance to a few rows.
+    freedom = float((variance.square() / terms.pow(4).sum().clamp(min=1e-30)).clamp(2, 1e6))
+    outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
+    margin = -scipy.special.stdtrit(freedom, alpha / 2) * float(variance.sqrt())
+    margin += _LEFT_OVER * abs(float(correction)) + outside * float(loss[first].std())
+    reference = float(sample.y.original[first].mean())
+    ends = [float(value) + change - float(loss[first].mean()) for change in (0, -margin, margin)]
+    # A loss that was never negative, or always a share, stays so.
+    original = sample.y.original[first]
+    floor = 0 if original.min() >= 0 else -torch.inf
+    ceiling = 1 if floor == 0 and bool(((original == 0) | (original == 1)).all()) else torch.inf
+    middle, low, high = (min(ceiling, max(floor, reference + end * scale)) for end in ends)
+    effective = float(1 / weights.square().sum())
+    serial = notice_in_y(sample[first], Prediction(loss[first, None], guess[first, None]))
+    doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
+    facts = {"rows": list(sample.sizes), "effective_sample_size": effective}
+    return LossEstimate(middle, low, high, reference, outside, alpha, doubts, facts, settings)
+
+
+def _balancing_weights(
+    sample: Sample, columns: Columns, group: SplineFit, model: SplineFit, rng: Rng
+) -> Tensor:
+    """f2/f1 on group 1, summing to 1, after one ridge step towards balance on a rich basis."""
+    first, (n1, n2) = ~sample.second, sample.sizes
+    ratio = (group.held_out[:, 0].exp() * n1 / n2).clamp(max=_MOST_WEIGHT) * first
+    ratio = ratio * n1 / ratio.sum()
+    even, indices = torch.zeros_like(ratio), torch.cat([model.fitted, group.fitted], 1)
+    basis = rich_basis(columns, [group, model], indices, ratio / 4, rng)
+    projection = Projection(*basis, even, even, [], design_effect(columns, sample.clusters), ratio)
+    lacking = ((sample.z / n2 - ratio / n1) / projection.weight)[:, None]
+    step = projection.weight * (lacking - projection.remove(lacking))[:, 0]
+    weights = (ratio / n1 + step) * first
+    return weights / weights.sum().clamp(min=0.5)
+
+
+def _doubts(sample: Sample, outside: float, effective: float) -> list[str]:
+    doubts = []
+    if outside >= _NOTABLE_SHARE:
+        doubts.append(
+            f"{outside:.0%} of the new rows lie outside the reference, so their loss is only an "
+            "extrapolation and may be far higher. Label some of them."
+        )
+    if effective < min(_FEW_EFFECTIVE_ROWS, sample.sizes[0] / 4):
+        doubts.append(
+            f"Only about {effective:.0f} reference rows resemble the new ones, so the interval is "
+            "rough. Label some new rows."
+        )
+    if sample.x.image_shape is not None:
+        doubts.append(
+            "X is raw pixels, from which a change in the loss is hard to foresee. Pass the "
+            "model's own features or confidence as X, or x_encoder=."
+        )
+    return doubts

@@ -1,0 +1,114 @@
+"""Is the gap at equal X shown to pass a tolerance, shown to lie within it, or neither?
+
+"Material" is a test of |gap| <= tolerance, and "negligible" is the two one-sided tests of
+|gap| >= tolerance (Schuirmann, 1987). A mean can hide a change, so the gap is also probed in
+regions of X and in Y's spread. A probe that passes the tolerance forbids "negligible", and one
+that passes twice the tolerance is material in itself.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import scipy
+from torch import Tensor
+
+from torch_c2st.diagnosis.gap import MOST_QUANTITIES, Gauge, Quantity
+from torch_c2st.diagnosis.locate import Region
+
+_PROBES_SHARE, _LARGE = 0.1, 2.0
+# The chance that probes forbid "negligible" without need, if every gap lay at the tolerance.
+_NEEDLESS_VETO = 0.2
+_TAILS = (0.03, 0.1, 0.25, 0.5)
+_POWER = 0.8
+
+
+@dataclass(frozen=True)
+class _Gap:
+    name: str
+    where: str | None
+    estimate: float
+    error: float
+
+    def passes(self, bound: float, critical: float) -> bool:
+        return abs(self.estimate) - critical * self.error > bound
+
+    def excess(self, bound: float) -> float:
+        return (abs(self.estimate) - bound) / max(self.error, 1e-300)
+
+
+def judge(
+    gauge: Gauge,
+    quantities: list[Quantity],
+    extras: list[Quantity],
+    regions: list[Region],
+    tolerance: float,
+    alpha: float,
+) -> dict[str, Any]:
+    """`quantities` are judged on average and by region. `extras` are probes of the whole."""
+
+    def measure(quantity: Quantity, where: str | None = None, rows: Tensor | None = None) -> _Gap:
+        estimate, influence = gauge.conditional_gap(quantity, rows)
+        return _Gap(
+            quantity.name,
+            where,
+            estimate * quantity.scale,
+            gauge.standard_error(influence) * quantity.scale,
+        )
+
+    means = list(map(measure, quantities))
+    probes = list(map(measure, extras))
+    clearest = sorted(zip(means, quantities, strict=True), key=lambda pair: -pair[0].excess(0))
+    for _, quantity in clearest[:MOST_QUANTITIES]:
+        places = [*((r.label, r.rows) for r in regions), *_tails(gauge.varying_gap(quantity))]
+        probes += [measure(quantity, *place) for place in places if gauge.can_compare(place[1])]
+    worst = max(means, key=lambda gap: gap.excess(tolerance))
+    # Where the tolerance is small beside the error, the far tail counts too.
+    far = scipy.special.ndtr(-worst.excess(-tolerance))
+    level = alpha * (1 - _PROBES_SHARE) / len(means) - far
+    if level > 0 and worst.passes(tolerance, gauge.critical_value(2 * level)):
+        return _verdict("material", worst, tolerance)
+    probe = max(probes, key=lambda gap: gap.excess(tolerance), default=worst)
+    count = max(1, len(probes))
+    if probe.passes(_LARGE * tolerance, gauge.critical_value(alpha * _PROBES_SHARE / count)):
+        return _verdict("material", probe, tolerance)
+    vetoed = probe.passes(tolerance, gauge.critical_value(2 * _NEEDLESS_VETO / count))
+    within = not worst.passes(tolerance, -gauge.critical_value(2 * alpha))
+    if within and not vetoed:
+        return _verdict("negligible", worst, tolerance)
+    open_gap, bound = (probe, _LARGE * tolerance) if within else (worst, tolerance)
+    # A gap at the very edge is never decided, so the distance counts as at least a tenth.
+    distance = max(abs(abs(open_gap.estimate) - bound), bound / 10)
+    growth = (
+        (scipy.special.ndtri(_POWER) - scipy.special.ndtri(alpha)) * open_gap.error / distance
+    ) ** 2
+    needed = [math.ceil(rows * min(1e6, max(1.5, growth))) for rows in gauge.sample.sizes]
+    return _verdict("unsure", open_gap, tolerance, needed)
+
+
+def _tails(gaps: Tensor) -> Iterator[tuple[str, Tensor]]:
+    ordered = gaps.sort().values
+    for share in _TAILS:
+        place = int(share * len(ordered))
+        yield f"the {share:.0%} of rows where it fell most", gaps < ordered[place]
+        yield f"the {share:.0%} of rows where it rose most", gaps > ordered[-1 - place]
+
+
+def _verdict(
+    materiality: str, gap: _Gap, tolerance: float, rows_needed: list[int] | None = None
+) -> dict[str, Any]:
+    return {
+        "materiality": materiality,
+        "tolerance": tolerance,
+        "name": gap.name,
+        "where": gap.where,
+        "estimate": gap.estimate,
+        "rows_needed": rows_needed,
+    }
+
+
+def cannot_judge(tolerance: float) -> dict[str, Any]:
+    return {"materiality": "unsure", "tolerance": tolerance} | dict.fromkeys(
+        ("name", "where", "estimate", "rows_needed")
+    )

@@ -1,0 +1,74 @@
+"""The gap in three parts, each with its own cure, and the columns behind the part that X moved.
+
+With `inside` the rows of group 2 whose kind group 1 has too, the parts of the gap in l are
+
+    new_rows     = mean_2(l) - mean_inside(l)
+    relationship = the gap at equal X
+    mix          = mean_inside(l) - mean_1(l) - relationship.
+
+This follows DISDE (Cai, Namkoong and Yadlowsky, 2023). DISDE's shared region lies halfway between
+the groups, so its third part takes about half of any shift in X. Ours is 0 unless rows are new.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st.checks.support import RARER, outside_rows
+from torch_c2st.diagnosis.gap import Gauge, Quantity, mean_gap
+from torch_c2st.functional.transforms import legendre, ranks
+from torch_c2st.learners.linear import fit_linear, with_intercept
+
+# The edge of the shared region is estimated, so intervals allow for these other edges.
+_OTHER_EDGES = (RARER / 2, RARER * 2)
+_DEGREE, _MOST_LEVELS, _MOST_ROWS, _SHOWN = 4, 32, 20_000, 6
+# Of the rows. It shares an effect evenly among columns that say the same thing.
+_RIDGE = 0.02
+
+
+def three_parts(gauge: Gauge, quantity: Quantity, alpha: float) -> dict[str, Any]:
+    sample, logit, values = gauge.sample, gauge.adjustment.logit, quantity.values
+    second = sample.second
+    inside, *others = (
+        second & ~outside_rows(sample, logit, rarer) for rarer in (RARER, *_OTHER_EDGES)
+    )
+    inside = inside if inside.any() else second
+    new, new_influence = mean_gap(values, inside, second)
+    slack = max(abs(mean_gap(values, rows, second)[0] - new) * bool(rows.any()) for rows in others)
+    shared, shared_influence = mean_gap(values, ~second, inside)
+    changed, influence = gauge.conditional_gap(quantity)
+    return {
+        "name": quantity.name,
+        "mix": gauge.interval(
+            shared - changed, shared_influence - influence, quantity.scale, alpha, slack
+        ),
+        "relationship": gauge.interval(changed, influence, quantity.scale, alpha),
+        "new_rows": gauge.interval(new, new_influence, quantity.scale, alpha, slack),
+        "new_share": 1 - float(inside.sum() / second.sum()),
+    }
+
+
+def columns_behind(gauge: Gauge, quantity: Quantity) -> list[dict[str, Any]]:
+    """Each column's part of the mix: the move in the mean of its curve, in an additive model."""
+    sample = gauge.sample
+    shared = (~outside_rows(sample, gauge.adjustment.logit)).nonzero()[:_MOST_ROWS, 0]
+    x, second = sample.x[shared], sample.second[shared]
+    target = (quantity.values - gauge.conditional_gap(quantity)[0] * sample.z)[shared]
+    curves = torch.cat(
+        [x.numeric.clamp(-6, 6)[..., None], legendre(ranks(x.numeric), _DEGREE) / 2], 2
+    )
+    blocks: list[Tensor] = [*curves.unbind(1)]
+    blocks += [2 * x.indicators(j, _MOST_LEVELS) for j in range(len(x.levels))]
+    basis = with_intercept(torch.cat(blocks, 1))
+    beta = fit_linear(
+        basis, target[:, None], torch.ones_like(target), _RIDGE * len(x), logistic=False
+    )
+    move = (second / second.sum().clamp(min=1) - (~second) / (~second).sum()) @ basis
+    parts = (move * beta[:, 0])[1:].split([block.shape[1] for block in blocks])
+    sizes = dict(zip(x.names, (float(part.sum()) * quantity.scale for part in parts), strict=True))
+    largest = sorted(sizes, key=lambda name: -abs(sizes[name]))[:_SHOWN]
+    floor = abs(sizes[largest[0]]) / 20
+    return [
+        {"column": name, "estimate": sizes[name]} for name in largest if abs(sizes[name]) > floor
+    ]

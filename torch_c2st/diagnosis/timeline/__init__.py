@@ -1,0 +1,1 @@
+"""When Y given X changed, in one stream."""

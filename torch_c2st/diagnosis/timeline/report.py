@@ -1,0 +1,67 @@
+"""What `find_changes` returns, and its stored form."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+from torch_c2st.result import Presentable, check_stored
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Changes(Presentable):
+    """Whether Y given X changed anywhere in a stream, and when. See docs/time.md.
+
+    Each of `changes` has `at`, the time of the first row after it, and an interval from `low` to
+    `high`. Times are numbers, or pandas timestamps or durations, as they were given.
+
+    >>> Changes(statistic=0.1, pvalue=0.6, alpha=0.05).reject
+    False
+    """
+
+    statistic: float
+    pvalue: float
+    alpha: float
+    changes: list[dict[str, Any]] = field(default_factory=list)
+    inconclusive: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    timeline: dict[str, Any] = field(default_factory=dict, repr=False)
+    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    details: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def reject(self) -> bool:
+        return self.inconclusive is None and self.pvalue <= self.alpha
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values, with a format version. Dates and durations are ISO 8601 texts."""
+        data = asdict(self)
+        _convert_times(data, lambda time: getattr(time, "isoformat", lambda: time)())
+        return {"format_version": FORMAT_VERSION, "kind": "changes", "reject": self.reject, **data}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        names = [each.name for each in fields(cls)]
+        check_stored(data, "changes", names, FORMAT_VERSION)
+        parts = {name: copy.deepcopy(data[name]) for name in names}
+        _convert_times(parts, _parse)
+        return cls(**parts)
+
+
+def _convert_times(data: dict[str, Any], convert: Callable[[Any], Any]) -> None:
+    for change in data["changes"]:
+        change |= {key: convert(change[key]) for key in ("at", "low", "high")}
+    if data["timeline"]:
+        data["timeline"]["time"] = list(map(convert, data["timeline"]["time"]))
+
+
+def _parse(time: Any) -> Any:
+    import pandas as pd
+
+    if not isinstance(time, str):
+        return time
+    return pd.Timedelta(time) if time.startswith("P") else pd.Timestamp(time)

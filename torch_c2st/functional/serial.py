@@ -1,0 +1,49 @@
+"""How much a series depends on its own past. Series are (steps, columns), on the CPU."""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.pvalues import studentize
+
+_BATCHES = 20
+# In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
+_AGAINST_THE_ORDER = 0.15
+
+
+def persistence(series: Tensor) -> Tensor:
+    """1 + 2 sum_k rho_k for each column: how many steps are worth one independent step.
+
+    The sum stops at the first pair of autocorrelations that is not positive (Geyer, 1992).
+    """
+    steps = len(series) // 2 * 2
+    spectrum = torch.fft.rfft(series - series.mean(0), 2 * len(series), dim=0).abs().square()
+    covariance = torch.fft.irfft(spectrum, dim=0)[:steps]
+    pairs = (covariance / covariance[:1].clamp(min=1e-20)).unflatten(0, (-1, 2)).sum(1)
+    return (2 * (pairs * (pairs.cummin(0).values > 0)).sum(0) - 1).clamp(min=1)
+
+
+def neighbour_correlation(series: Tensor) -> Tensor:
+    """Each column's sum_t s_t s_{t+1}, over its standard error if the steps are independent."""
+    products = series[1:] * series[:-1]
+    return studentize(products.sum(0), products.square().sum(0))
+
+
+def variogram_rise(series: Tensor, lag: int) -> tuple[Tensor, Tensor]:
+    """mean (s_{t+lag} - s_t)^2 over mean (s_{t+1} - s_t)^2, and the t-statistic of their gap.
+
+    Unlike an autocorrelation, it hardly notices the smooth trend that sorting leaves.
+    """
+    count = (len(series) - lag) // _BATCHES * _BATCHES
+    far, near = (
+        (series[k : k + count] - series[:count]).square().unflatten(0, (_BATCHES, -1)).mean(1)
+        for k in (lag, 1)
+    )
+    gap = far - near
+    return far.sum(0) / near.sum(0).clamp(min=1e-20), studentize(gap.mean(0), gap.var(0) / _BATCHES)
+
+
+def is_sorted(series: Tensor) -> Tensor:
+    """Whether each column runs up or down, perhaps starting over now and then."""
+    up, down = (series.diff(dim=0) > 0).sum(0), (series.diff(dim=0) < 0).sum(0)
+    few_changes = up + down < len(series) // 50
+    return few_changes | (torch.minimum(up, down) <= _AGAINST_THE_ORDER * (up + down))

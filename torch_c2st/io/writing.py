@@ -1,0 +1,75 @@
+"""Write files whole or not at all, and store fitted objects without pickle."""
+
+import io
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st import limits
+from torch_c2st.errors import blamed_on, require
+
+FilePath = str | os.PathLike[str]
+_HEADER, _ARRAY = "header", "$array"
+
+
+def write_whole(path: FilePath, content: str | bytes) -> None:
+    """Write beside the target and rename, so that a reader never finds half a file."""
+    path = Path(path).resolve()
+    require(path.parent.is_dir(), f"There is no folder {path.parent}. Create it first.")
+    require(not path.is_dir(), f"{path} is a folder. Name a file.")
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".c2st-") as folder:
+        draft = Path(folder, path.name)
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+
+
+def save_archive(path: FilePath, kind: str, version: int, state: Mapping[str, Any]) -> None:
+    """An npz file of the tensors in `state`, and a JSON header with all else and their places."""
+    arrays: dict[str, Any] = {}
+
+    def set_aside(value: Tensor) -> dict[str, str]:
+        arrays[name := str(len(arrays))] = value.detach().cpu().numpy()
+        return {_ARRAY: name}
+
+    header = json.dumps({"kind": kind, "format_version": version, **state}, default=set_aside)
+    content = io.BytesIO()
+    np.savez(content, **{_HEADER: np.frombuffer(header.encode(), np.uint8)}, **arrays)
+    write_whole(path, content.getvalue())
+
+
+def load_archive(path: FilePath, kind: str, version: int, device: torch.device) -> dict[str, Any]:
+    """Undo `save_archive`."""
+    require(Path(path).is_file(), f"There is no file {path}.")
+    with blamed_on(f"{path} is not a whole saved {kind}", "Save it again."):
+        with zipfile.ZipFile(path) as packed:
+            size = sum(member.file_size for member in packed.infolist())
+        require(size <= 4 * limits.MAX_FILE_BYTES, f"{path} is too large to be a saved {kind}.")
+        with np.load(path, allow_pickle=False) as arrays:
+
+            def bring_back(entry: dict[str, Any]) -> Any:
+                if set(entry) != {_ARRAY}:
+                    return entry
+                values = torch.from_numpy(arrays[entry[_ARRAY]])
+                # Running totals and units are float64, which stays on the CPU.
+                return values if values.dtype == torch.float64 else values.to(device)
+
+            state = json.loads(arrays[_HEADER].tobytes(), object_hook=bring_back)
+        found, written = state.pop("kind"), state.pop("format_version")
+    require(found == kind, f"{path} holds a {found!s:.40}, not a {kind}.")
+    require(
+        written == version,
+        f"{path} has format version {written!r:.20}, and this release reads version {version}. "
+        "Upgrade torch-c2st.",
+    )
+    return state
