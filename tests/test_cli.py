@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import re
@@ -9,8 +10,10 @@ import pandas as pd
 import pytest
 
 import torch_c2st as c2st
+from experiments.designs.serial import autoregression
 from tests.support import ROOT, linear
-from torch_c2st.cli import commands, main
+from torch_c2st.cli import main
+from torch_c2st.io.writing import write_whole
 
 PENGUINS = ROOT / "experiments/data/penguins.csv"
 
@@ -72,7 +75,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     path.write_text("old")
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError):
-        commands.write_whole(path, "new")
+        write_whole(path, "new")
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
@@ -136,3 +139,68 @@ def test_help_does_not_import_torch(flags):
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "c2st" in done.stdout
     assert "argparse" in imported and not imported & {"torch", "pandas", "numpy"}
+
+
+def test_a_tolerance_decides_the_exit_status(c2st_):
+    line = "diagnose old.csv new.csv --y price --fail-on-reject --tolerance "
+    assert [c2st_(line + tolerance)[0] for tolerance in ("0.2", "3")] == [1, 0]
+    status, out, _ = c2st_("diagnose old.csv new.csv --y price --prediction a --loss squared")
+    assert status == 0 and "Gap in squared error, new.csv minus old.csv" in out
+
+
+def test_weights_are_written_and_their_ratio_is_kept(c2st_):
+    status, out, err = c2st_("weights old.csv new.csv --y price --clip 2 --save ratio.npz")
+    written = pd.read_csv(io.StringIO(out))
+    assert status == 0 and "make new.csv resemble old.csv" in err
+    assert written.row.tolist() == list(range(200)) and written.weight.max() <= 2.0001
+    again = c2st.load_ratio("ratio.npz")(pd.read_csv("new.csv")[["b", "a"]])
+    assert again.numpy() == pytest.approx(written.weight, rel=1e-4)
+    assert json.loads(c2st_("weights old.csv new.csv --y price --json")[1])["format_version"] == 1
+
+
+@pytest.fixture
+def stream(c2st_):
+    rng = np.random.default_rng(0)
+    date, a = pd.date_range("2024-01-01", periods=600), rng.normal(size=600)
+    frame = pd.DataFrame({"date": date, "a": a, "price": a + autoregression(rng, 0.6, 600)})
+    frame.price += 3 * (date >= "2025-02-01")
+    frame["half"] = np.arange(600) // 300
+    return frame.sample(frac=1, random_state=0)
+
+
+def test_scan_dates_a_change(c2st_, stream, tmp_path):
+    stream.to_csv("all.csv", index=False)
+    status, out, _ = c2st_(
+        "scan all.csv --time date --y price --x a --fail-on-reject --report r.html --output r.json"
+    )
+    (change,) = c2st.Changes.from_json((tmp_path / "r.json").read_text()).changes
+    assert status == 1 and f"changed at {change['at'].date()}" in out
+    assert abs(change["at"] - pd.Timestamp("2025-02-01")).days < 7
+
+
+def test_a_date_that_was_left_out_still_shows_dependence(c2st_, stream):
+    stream.to_csv("all.csv", index=False)
+    assert "by column 'date'" in " ".join(c2st_("test all.csv --group half --y price")[1].split())
+    timed = json.loads(c2st_("test all.csv --group half --y price --time date --json")[1])
+    assert timed["diagnostics"]["periods"] >= 10 and timed["settings"]["x"] == ["a"]
+    stream.date = stream.date.astype(str) + np.where(stream.half, "T00:00Z", "T00:00")
+    stream.to_csv("all.csv", index=False)
+    assert "without a time zone" in c2st_("scan all.csv --time date --y price")[2]
+
+
+@pytest.mark.parametrize(
+    ("edit", "note"),
+    [
+        (lambda lines: [*lines, "Total,1.5,2.5,3.5"], "sums up the others"),
+        (lambda lines: [lines[0], ",kg,cm,EUR", *lines[1:]], "holds units"),
+        (lambda lines: ["```csv", *lines, "```"], "Markdown fence"),
+    ],
+)
+def test_rows_that_are_not_data_are_skipped_with_a_note(c2st_, tmp_path, edit, note):
+    frames = [pd.read_csv(f"{name}.csv").assign(site=name) for name in ("old", "new")]
+    clean = pd.concat(frames)[["site", "a", "b", "price"]].to_csv(index=False).splitlines()
+    answers = []
+    for lines in (clean, edit(clean)):
+        (tmp_path / "all.csv").write_text("\n".join(lines))
+        answers.append(c2st_("test all.csv --group site --y price --json"))
+    assert answers[0][1] == answers[1][1] and note in answers[1][2]

@@ -162,3 +162,55 @@ def test_methods_run_on_cuda(method):
         c2st.conditional_test(*tensors(device), method=method) for device in ("cuda", "cpu")
     )
     assert on_gpu.pvalue == pytest.approx(on_cpu.pvalue, abs=0.1)
+
+
+def test_the_newer_calls_ignore_the_default_device():
+    x1, y1, x2, y2 = tensors()
+    x, y = torch.cat([x1, x2]), torch.cat([y1, y2 + 1])
+    with torch.device("meta"):
+        assert c2st.conditional_test(x1, y1, x2, y2, time=True).pvalue < 0.1
+        assert c2st.find_changes(x, y).changes
+        assert c2st.diagnose_shift(x1, y1 > 0, x2, y2 > 2, tolerance=0.1).materiality
+        assert c2st.estimate_loss(x1, y1, x2).value
+        assert c2st.fit_ratio(x1, x2)(x2).is_cpu
+        assert c2st.monitor.ShiftDetector().fit(x, y).update(x, y + 9)["alarm"]
+
+
+def test_nothing_is_used_that_deterministic_cuda_refuses():
+    class Strict(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            name = function.name()
+            assert "median.dim" not in name and not (
+                "cumsum" in name and args[0].dtype == torch.float32
+            )
+            return function(*args, **(kwargs or {}))
+
+    data = tensors()
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Strict():
+            for method in ("auto", "cmmd", "weighted-rank"):
+                assert c2st.conditional_test(*data, method=method).pvalue < 0.5
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_convolutions_are_exact_inside_a_call_only():
+    seen, before = [], torch.backends.cudnn.conv.fp32_precision
+
+    def spy(x):
+        seen.append(torch.backends.cudnn.conv.fp32_precision)
+        return x
+
+    c2st.marginal_test(*tensors()[::2], x_encoder=spy)
+    assert set(seen) == {"ieee"} and torch.backends.cudnn.conv.fp32_precision == before != "ieee"
+
+
+def test_the_current_gpu_is_put_back(monkeypatch):
+    current = [1]
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: current[-1])
+    monkeypatch.setattr(torch.cuda, "set_device", current.append)
+    with runtime.analysis_mode():
+        current.append(0)
+    assert current == [1, 0, 1]

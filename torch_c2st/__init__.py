@@ -8,14 +8,16 @@ from torch_c2st.errors import InputError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torch_c2st import functional, learners, methods, monitor
+    from torch_c2st import functional, learners, methods, modules, monitor
     from torch_c2st.api import (
         conditional_test,
         diagnose_shift,
         estimate_loss,
         find_changes,
+        fit_ratio,
         importance_weights,
         k_sample_test,
+        load_ratio,
         marginal_test,
     )
     from torch_c2st.diagnosis.forecast import LossEstimate
@@ -33,12 +35,15 @@ __all__ = [
     "diagnose_shift",
     "estimate_loss",
     "find_changes",
+    "fit_ratio",
     "functional",
     "importance_weights",
     "k_sample_test",
     "learners",
+    "load_ratio",
     "marginal_test",
     "methods",
+    "modules",
     "monitor",
 ]
 
@@ -52,7 +57,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `c2st --help` need not wait for torch."""
-    if name in ("functional", "learners", "methods", "monitor"):
+    if name in ("functional", "learners", "methods", "modules", "monitor"):
         return importlib.import_module(f"{__name__}.{name}")
     if name in __all__:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)

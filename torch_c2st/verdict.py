@@ -51,7 +51,7 @@ def conditional_result(
         if method.trusts_weights:
             overlap.warnings += doubt_weights(tested, outcome.logit)
     leaks = find_leaks(sample)
-    timing = sample.timing and sample.timing.inconclusive
+    timing = sample.timing.inconclusive if sample.timing else None
     reasons = [leaks.inconclusive, overlap.inconclusive, timing, outcome.inconclusive]
     inconclusive = next((reason for reason in reasons if reason), None)
     if not inconclusive and not (math.isfinite(outcome.statistic) and 0 <= outcome.pvalue <= 1):
@@ -62,6 +62,11 @@ def conditional_result(
     fragility = _fragility(outcome, sample, alpha, rng) if rejected else Findings()
     serial = Findings() if inconclusive else notice_in_y(sample, outcome.prediction)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
+    if method.misses_level:
+        doubts.append(
+            f"method={method.name!r} is known to raise too many false alarms: "
+            f"{method.misses_level}. Confirm a rejection with method='auto'."
+        )
     return Result(
         method.name,
         0.0 if inconclusive else outcome.statistic,
@@ -103,7 +108,8 @@ def marginal_result(
             replace(sample, clusters=sample.units), permutations, rng
         )
         outcome, moved = max((outcome, moved), by_unit, key=lambda answer: answer[0].pvalue)
-    inconclusive, serial = sample.timing and sample.timing.inconclusive, notice_in_x(sample)
+    inconclusive = sample.timing.inconclusive if sample.timing else None
+    serial = notice_in_x(sample)
     warnings = [*sample.notes, *serial.warnings, *filter(None, [inconclusive])]
     if alpha < 1 / (permutations + 1):
         warnings.append(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from experiments.designs import impact, nonlinear, real, scenarios, selected, serial
+from experiments.designs import impact, nonlinear, ratios, real, scenarios, selected, serial
 from experiments.designs.base import Draw, Generator
 from experiments.designs.hard_nulls import HARD_NULLS, video_frames
 
@@ -85,6 +85,10 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
         },
         "faint-loss": impact.LossGap("synthetic", False, 0.04),
         "relabelled": impact.relabelled,
+        "fifty-columns": ratios.fifty_columns,
+        "embedded": ratios.embedded,
+        "selected-images": ratios.images,
+        **{f"thinned-{k}": partial(ratios.thinned, k) for k in (1, 2)},
         "stream": _stream,
         "faint": _faint,
         "label-images": real.label_images,

@@ -51,8 +51,10 @@ def panel(rng: Generator, rows: int, changed: bool) -> Draw:
     x = rng.standard_normal((len(time), 3))
     noise = rng.standard_normal(40)[unit] + autoregression(rng, 0.4, 2 * steps)[time]
     y = _mean(x) + 0.5 * noise + rng.standard_normal(len(x)) + 0.8 * changed * second
-    groups = [values[side] for side in (~second, second) for values in (x, y)]
-    return Draw(*groups, (unit[~second], unit[second]), time=(time[~second], time[second]))
+    x1, x2, y1, y2, u1, u2, t1, t2 = (
+        values[side] for values in (x, y, unit, time) for side in (~second, second)
+    )
+    return Draw(x1, y1, x2, y2, (u1, u2), time=(t1, t2))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,15 @@
 """The named studies."""
 
-from experiments.studies import calibration, impact, paper, serial
+from experiments.studies import calibration, impact, paper, ratios, serial
 from experiments.studies.base import Study
 
 STUDIES: dict[str, Study] = {
     study.name: study
-    for study in (*paper.STUDIES, *calibration.STUDIES, *serial.STUDIES, *impact.STUDIES)
+    for study in (
+        *paper.STUDIES,
+        *calibration.STUDIES,
+        *serial.STUDIES,
+        *impact.STUDIES,
+        *ratios.STUDIES,
+    )
 }

@@ -48,7 +48,7 @@ def _independence(options: Options, **settings: Any) -> dict[str, Any]:
     trees = _trees(options)
     return {
         "rcit": RCIT(**settings),
-        "gcm rf": GCM(learner=trees["rf"], folds=2, **settings),
+        "gcm rf": GCM(learner=trees["rf"], folds=2, debias=False, **settings),
         "pcm rf": PCM(learner=trees["rf"], **settings),
         "wgsc xgb": WGSC(learner=trees["xgb"], **settings),
     }
@@ -127,7 +127,7 @@ def _algorithm_1(options: Options) -> list[Cell]:
     methods: dict[str, Any] = {"rcit": RCIT()}
     for label, trees in _trees(options).items():
         methods |= {
-            f"gcm {label}": GCM(learner=trees, folds=2),
+            f"gcm {label}": GCM(learner=trees, folds=2, debias=False),
             f"pcm {label}": PCM(learner=trees),
             f"wgsc {label}": WGSC(learner=trees),
         }

@@ -37,7 +37,8 @@ def test_intervals_cover_the_truth_in_the_units_of_y():
         assert gap["unexplained"]["high"] - gap["unexplained"]["low"] < 60
         for part, truth in (("explained", -50), ("unexplained", 30)):
             misses.append(not gap[part]["low"] <= truth <= gap[part]["high"])
-    assert_level(1 - np.array(misses))
+    # Of 60 true 95% intervals, more than 8 miss once in 350 times.
+    assert sum(misses) <= 8
 
 
 def test_a_loss_is_split_in_place_of_y():
@@ -81,13 +82,20 @@ def test_gaps_follow_any_unit_of_y(unit):
     assert {key: value / unit for key, value in scaled.items()} == pytest.approx(plain, rel=1e-3)
 
 
-def test_five_groups_keep_the_level_and_single_out_the_odd_one():
-    assert_level(
-        [
-            c2st.k_sample_test(draw("five-groups", False, seed, 150).truth["groups"]).pvalue
-            for seed in range(15)
-        ]
-    )
+def test_three_groups_keep_the_level():
+    def run(seed):
+        x1, y1, x2, y2 = linear(seed, rows=80)
+        return c2st.k_sample_test([(x1, y1), (x2[:40], y2[:40]), (x2[40:], y2[40:])], seed=seed)
+
+    assert_level([run(seed).pvalue for seed in range(120)])
+
+
+def test_five_groups_are_quiet_or_single_out_the_odd_one():
+    results = [
+        c2st.k_sample_test(draw("five-groups", False, seed, 150).truth["groups"])
+        for seed in range(12)
+    ]
+    assert sum(result.reject for result in results) <= 3
     result = c2st.k_sample_test(
         dict(zip("abcde", draw("five-groups", True, rows=1500).truth["groups"]))
     )

@@ -17,6 +17,7 @@ from distributed import LocalCluster
 from experiments import datasets
 from experiments.__main__ import main
 from experiments.designs.catalogue import designs
+from experiments.runner import tasks
 from experiments.runner.store import open_store
 from experiments.runner.tasks import worker_device
 from experiments.studies import STUDIES, base
@@ -150,3 +151,17 @@ def test_a_store_of_format_1_opens_whole_and_unchanged(tmp_path):
         opened = [*store.cells.values(), *store.runs.values()]
     assert opened == list(map(json.loads, stored.splitlines())) and len(opened) == 6
     assert path.read_bytes() == stored
+
+
+@pytest.mark.parametrize(("error", "again"), [(MemoryError(), 1), (ValueError("bad"), 0)])
+def test_only_a_run_that_lacked_memory_is_tried_again(tmp_path, error, again):
+    cell, context = base.Cell("curved", 30, False, "auto", None), tasks.Context()
+    with open_store(tmp_path / "study.jsonl") as store:
+        cells = tasks.register([cell], context, store)
+        store.append(tasks.Task(cells, 0, context).failed(error))
+        assert len(tasks.pending(cells, {False: 1}, context, store)) == again
+
+
+def test_workers_follow_the_gpus(monkeypatch):
+    monkeypatch.setattr(tasks.torch.cuda, "device_count", lambda: 3)
+    assert [tasks.default_workers(device) for device in ("cuda", "cuda:1")] == [3, 1]

@@ -5,9 +5,17 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from torch_c2st import InputError
-from torch_c2st.functional import block_mmd, median_bandwidth, mmd, quadratic_mmd
+from torch_c2st.functional import (
+    block_mmd,
+    kernels,
+    median_bandwidth,
+    mmd,
+    pair_sums,
+    quadratic_mmd,
+)
 
 KERNELS = {
     "gaussian": lambda a, b, h: math.exp(-sum((p - q) ** 2 for p, q in zip(a, b)) / (2 * h * h)),
@@ -112,3 +120,20 @@ def test_degenerate_rows_give_numbers():
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(InputError, match=message):
         block_mmd(*rows(10), **{"block_size": 2, "bandwidth": 1, **change})
+
+
+@pytest.mark.parametrize("kernel", [None, kernels.gaussian])
+def test_pooled_pair_sums_follow_their_formula(kernel):
+    x, features, signs = (
+        torch.randn(500, k, generator=torch.Generator().manual_seed(k)) for k in (2, 3, 4)
+    )
+    h = (features @ features.T) * (1 if kernel is None else (-(torch.cdist(x, x) ** 2) / 2).exp())
+    h.fill_diagonal_(0)
+    found = pair_sums.pair_sums((kernel, x, features), signs)
+    torch.testing.assert_close(found, ((h @ signs) * signs).sum(0), rtol=1e-3, atol=0.1)
+    blocks = [h[k : k + 10, k : k + 10].double() for k in range(0, 500, 10)]
+    total, variance = sum(b.sum() for b in blocks), sum(2 * b.square().sum() for b in blocks)
+    freedom = float(variance**3 * 8 / sum(8 * (b @ b @ b).trace() for b in blocks) ** 2)
+    tail = stats.chi2.sf(freedom + float(total / variance**0.5) * (2 * freedom) ** 0.5, freedom)
+    statistic = pair_sums.block_statistic([(kernel, x, features)], [1.0], 10)
+    assert float(statistic) == pytest.approx(stats.norm.isf(tail), abs=1e-3)

@@ -40,7 +40,7 @@ def test_scores_and_their_covariance_follow_the_formulas():
 
     b, f, z_, logit_ = (torch.tensor(a).float() for a in (basis, features, z, logit))
     fitted = projection.Projection(
-        [Term("b", lambda rows: b[rows], [0] * 4)], torch.tensor(penalty), z_, logit_, None, 1
+        [Term("b", lambda rows: b[rows], [0] * 4)], torch.tensor(penalty), z_, logit_, [], 1
     )
     total, covariance = fitted.scores(lambda rows: f[rows])
     assert total.numpy() == pytest.approx(left.T @ (z - g), rel=1e-3)
@@ -56,7 +56,7 @@ def test_one_outlying_row_with_a_sure_wrong_prediction_is_no_evidence(clusters):
         torch.tensor([2e-6]).double(),
         z,
         logit,
-        clusters,
+        [] if clusters is None else [clusters],
         1,
     )
     total, covariance = fitted.scores(lambda rows: spike[rows])

@@ -1,16 +1,20 @@
 """Every method, where its assumptions hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.dummy import DummyClassifier
 
 import torch_c2st as c2st
 from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear, true_ratio
 from torch_c2st import methods as m
-from torch_c2st.learners import LLR, random_forest
+from torch_c2st.learners import LLR, Network, random_forest
 from torch_c2st.methods.registry import METHODS
 
+LIBERAL = ("cp", "weighted-mean", "weighted-rank", "rcit")
 ORACLES = [
     m.Classifier(ratio=true_ratio, classifier=LLR(), debias=False, folds=2),
     m.Classifier(ratio=true_ratio, classifier=LLR(), debias=False, folds=1, test_share=0.5),
@@ -20,7 +24,7 @@ ORACLES = [
     m.WeightedRank(ratio=true_ratio),
     m.CP(ratio=true_ratio, joint=LLR()),
     m.DCP(ratio=true_ratio, joint=LLR(), learner=LLR()),
-    m.GCM(learner=LLR(), folds=2),
+    m.GCM(learner=LLR(), folds=2, debias=False),
 ]
 
 
@@ -64,10 +68,33 @@ def test_pcm_keeps_its_level_under_a_strong_shift(learner):
     assert_level([c2st.conditional_test(*draw.groups, method=method).pvalue for draw in draws])
 
 
+@pytest.mark.parametrize("name", ["classifier", "gcm", "mmd-block", "mmd-quadratic"])
+def test_level_on_networks(name):
+    draws = [designs()["curved"](np.random.default_rng(seed), 80, False) for seed in range(120)]
+    quick = Network(hidden=(8,), max_epochs=1)
+    method = replace(METHODS[name], **{"learner" if name == "gcm" else "ratio": quick})
+    assert_level([c2st.conditional_test(*draw.groups, method=method).pvalue for draw in draws])
+
+
+def test_a_deep_kernel_finds_a_change_and_needs_debiasing():
+    assert c2st.conditional_test(*linear(change=0.6), method=m.MMD(kernel="deep")).reject
+    with pytest.raises(c2st.InputError, match="need debias=True"):
+        m.MMD(bandwidth="fused", debias=False)
+
+
+@pytest.mark.parametrize("debias", [True, False])
+def test_a_classifier_that_learned_nothing_says_so(debias):
+    method = m.Classifier(
+        ratio=LLR(), classifier=DummyClassifier(strategy="most_frequent"), debias=debias, folds=1
+    )
+    result = c2st.conditional_test(*linear(change=2), method=method)
+    assert not result.reject and "learned nothing" in " ".join(result.warnings)
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_each_default_finds_a_change(name):
     result = c2st.conditional_test(*linear(rows=500, rows2=400, change=2), method=name)
-    assert result.pvalue <= 0.01 and not result.warnings
+    assert result.pvalue <= 0.01 and bool(result.warnings) == (name in LIBERAL)
     assert c2st.Result.from_json(result.to_json()) == result
 
 
@@ -88,7 +115,7 @@ def test_gcm_takes_the_largest_of_several_responses():
             np.c_[x1[:, 2:], y1],
             x2[:, :2],
             np.c_[x2[:, 2:], y2],
-            method=m.GCM(learner=LLR()),
+            method=m.GCM(learner=LLR(), debias=False),
             seed=seed,
         ).pvalue
 

@@ -34,7 +34,7 @@ def test_one_column_in_a_thousand_a_correlation_and_a_category():
 
 
 def test_clusters_are_permuted_whole():
-    draws = np.random.default_rng(0).normal(size=(40, 2, 20, 2)).repeat(10, axis=2)
+    draws = np.random.default_rng(0).normal(size=(120, 2, 20, 2)).repeat(10, axis=2)
     ids = np.arange(200) // 10
     assert_level(
         [c2st.marginal_test(*x, clusters=(ids, ids), permutations=99).pvalue for x in draws]

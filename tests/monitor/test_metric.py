@@ -3,7 +3,8 @@ import torch
 from scipy import stats
 from torchmetrics import MeanMetric, MetricCollection
 
-from tests.monitor.support import dataset
+from tests.monitor.support import Model, dataset, loader, trainer
+from tests.test_devices import Counter
 from torch_c2st import InputError
 from torch_c2st.monitor import ShiftMetric
 from torch_c2st.monitor.look import usable_rows
@@ -59,3 +60,43 @@ def test_repeated_rows_count_once_unless_the_data_are_discrete():
     x, y = dataset(0).tensors
     assert torch.equal(usable_rows(x.repeat(3, 1), y.repeat(3))[0], x)
     assert len(usable_rows(x.sign() / 2, y)[0]) == len(x)
+
+
+def test_an_update_copies_no_more_than_its_batch():
+    metric = ShiftMetric(capacity=500)
+    metric.update(torch.zeros(500, 1000), reference=True)
+    with Counter() as counter, torch.inference_mode():
+        metric.update(torch.ones(8, 1000), reference=True)
+    metric.update(torch.ones(500, 1000), reference=True)
+    assert counter.largest == 8 * 1000 and 200 < torch.stack(metric.reference)[:, 0].sum() < 300
+
+
+def test_two_capacities_stay_apart_in_a_collection():
+    small, large = (ShiftMetric(size, output="effective_sample_size") for size in (100, 400))
+    collection = MetricCollection({"small": small, "large": large})
+    for seed in range(12):
+        collection.update(*dataset(seed, 64).tensors, reference=seed % 2 == 0)
+    values = collection.compute()
+    assert values["small"] <= 100 < values["large"]
+
+
+def test_it_can_be_logged_and_plotted():
+    class Watched(Model):
+        def __init__(self):
+            super().__init__()
+            self.shift = ShiftMetric(output="concept_pvalue")
+
+        def validation_step(self, batch, place):
+            self.shift(batch[0], batch[1] if place % 2 else 1 - batch[1], reference=place % 2)
+            self.log("shift", self.shift)
+
+    assert trainer().validate(Watched(), loader(0, 256), verbose=False)[0]["shift"] < 1e-4
+    values = {"concept_pvalue": torch.tensor(0.5), "ready": torch.tensor(1.0)}
+    assert len(ShiftMetric().plot([values, values])[1].lines) == 1
+
+
+def test_soft_labels_compare_with_classes():
+    metric, (x1, y1), (x2, y2) = ShiftMetric(), dataset(0, 300).tensors, dataset(1, 300).tensors
+    metric.update(x1, torch.eye(2)[y1] * 0.9 + 0.05, reference=True)
+    metric.update(x2, y2)
+    assert metric.compute()["concept_pvalue"] > 0.01

@@ -1,9 +1,11 @@
+import html
 import json
 import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
@@ -101,3 +103,37 @@ def test_format_1_opens_whole():
 def test_other_json_is_refused(text, message):
     with pytest.raises(c2st.InputError, match=message):
         c2st.Result.from_json(text)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        (c2st.ShiftReport, "diagnosis_2"),
+        (c2st.Changes, "changes_1"),
+        (c2st.LossEstimate, "estimate_1"),
+    ],
+)
+def test_other_frozen_formats_open_whole(kind, name):
+    stored = json.loads(STORED.with_name(f"{name}.json").read_text())
+    answer = kind.from_dict(stored)
+    assert answer.to_dict() == stored and "<img" in answer.to_html()
+
+
+def test_raw_rows_reach_the_page_only_and_can_be_left_out():
+    rng = np.random.default_rng(0)
+    good = rng.random((2, 150)) < 0.5
+    x1, x2 = (
+        [f"<i>{'fine' if g else 'awful'} film number {k}" for k, g in enumerate(row)]
+        for row in good
+    )
+    report = c2st.diagnose_shift(
+        x1, good[0], x2, good[1] & (np.arange(150) > 60), names=("<old>", "_$new")
+    )
+    first = html.escape(x2[report.suspects[0]])
+    assert (
+        first in report.to_html()
+        and "<i>" not in report.to_html()
+        and "<old>" not in report.to_html()
+    )
+    assert "film" not in report.to_html(rows=False) + report.to_json()
+    assert "_$new minus <old>" in str(report)

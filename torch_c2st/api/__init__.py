@@ -3,14 +3,16 @@
 from torch_c2st.api.diagnosing import diagnose_shift, estimate_loss
 from torch_c2st.api.scanning import find_changes
 from torch_c2st.api.testing import conditional_test, k_sample_test, marginal_test
-from torch_c2st.api.weighting import importance_weights
+from torch_c2st.api.weighting import fit_ratio, importance_weights, load_ratio
 
 __all__ = [
     "conditional_test",
     "diagnose_shift",
     "estimate_loss",
     "find_changes",
+    "fit_ratio",
     "importance_weights",
     "k_sample_test",
+    "load_ratio",
     "marginal_test",
 ]

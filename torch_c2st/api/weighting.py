@@ -3,21 +3,23 @@
 import warnings
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_c2st.api.calls import Device, Missing, shared_options
-from torch_c2st.checks.overlap import assess_overlap
+from torch_c2st.checks.weights import judge_weights
 from torch_c2st.data.column_kinds import Types
 from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
-from torch_c2st.data.sample import prepare
+from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.splits import cross_split
-from torch_c2st.errors import require_count
+from torch_c2st.errors import InputError, require_count
+from torch_c2st.io.writing import FilePath
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.progress import showing
 from torch_c2st.runtime import analysis_mode
+from torch_c2st.weighting import FittedRatio, check_tempering
 
 
 def importance_weights(
@@ -37,9 +39,13 @@ def importance_weights(
     """Estimate r = f1/f2 at each row of x2, out of fold: weights that make x2 resemble x1.
 
     `ratio` is the learner, a `Network` by default. There is one weight for each row of x2, in
-    order; a row left out by missing="drop" gets 0. Poor overlap raises a Python warning.
-    Other arguments are those of `conditional_test`.
+    order; a row left out by missing="drop" gets 0. Poor overlap or balance raises a Python
+    warning. Other arguments are those of `conditional_test`.
 
+    Returns:
+        An (n2,) tensor.
+
+    >>> import torch
     >>> x1, x2 = torch.randn(2, 500, generator=torch.Generator().manual_seed(0))
     >>> weights = importance_weights(x1 + 1, x2)
     >>> bool(weights @ x2 / weights.sum() > 0.5)
@@ -54,10 +60,87 @@ def importance_weights(
         )
         split = cross_split(sample.second, folds, sample.clusters)
         fitted = estimate_ratio(learner, sample.x, sample.second, split, rng, sample.clusters)
-        overlap = assess_overlap(sample, fitted.logit(sample.second))
-        for doubt in filter(None, (*sample.notes, overlap.inconclusive, *overlap.warnings)):
+        findings = judge_weights(sample, fitted.logit(sample.second), tempered=False)
+        for doubt in (*sample.notes, *findings.warnings):
             warnings.warn(doubt, stacklevel=2)
         weights = fitted.log.new_zeros(sum(sample.given)).index_copy_(
             0, sample.origin, fitted.value
         )
         return weights[sample.given[0] :].clone()
+
+
+def fit_ratio(
+    x1: Data,
+    x2: Data,
+    *,
+    ratio: Network | nn.Module | None = None,
+    clip: float | None = None,
+    flatten: float = 1.0,
+    seed: int = 0,
+    device: Device = None,
+    x_encoder: EncoderSpec = None,
+    clusters: tuple[Values, Values] | None = None,
+    types: Types | None = None,
+    missing: Missing = "raise",
+    progress: bool | None = None,
+) -> FittedRatio:
+    """Fit r = f1/f2, to keep. Applied to rows like x2's, it gives min(r^flatten, clip).
+
+    Args:
+        ratio: A `Network`, or a backbone to train copies of.
+        clip: The largest weight.
+        flatten: From 0 to 1. Less gives up some balance for a larger effective sample.
+
+    Other arguments are those of `conditional_test`. Poor weights raise a Python warning.
+
+    Returns:
+        An `nn.Module` that takes rows as x2 did, with `save`, `diagnostics` and `warnings`.
+
+    References:
+        Shimodaira (2000), Journal of Statistical Planning and Inference 90, for flattening.
+
+    >>> import torch
+    >>> x1, x2 = torch.randn(2, 500, generator=torch.Generator().manual_seed(0))
+    >>> low, high = fit_ratio(x1 + 1, x2)([-1.0, 2.0]).tolist()
+    >>> low < 1 < high
+    True
+    """
+    check_tempering(clip, flatten)
+    network = as_learner(ratio, Network())
+    if not isinstance(network, Network):
+        raise InputError(
+            "ratio must be a Network or a backbone, since others cannot be saved without pickle. "
+            "importance_weights takes any learner."
+        )
+    options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
+    settings = {"clip": clip and float(clip), "flatten": float(flatten), "missing": missing}
+    with analysis_mode(), showing(progress):
+        sample, rng = prepare(
+            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+        )
+        fitted = FittedRatio.fit(sample, network, settings, x_encoder, rng)
+    for doubt in fitted.warnings:
+        warnings.warn(doubt, stacklevel=2)
+    return fitted
+
+
+def load_ratio(
+    path: FilePath,
+    *,
+    device: Device = None,
+    x_encoder: EncoderSpec = None,
+    backbone: nn.Module | None = None,
+) -> FittedRatio:
+    """Read what `ratio.save(path)` wrote. Code is not saved: pass again any encoder or backbone.
+
+    Returns:
+        The ratio, which gives the same weights as before.
+
+    >>> import tempfile, torch
+    >>> x1, x2 = torch.randn(2, 100, generator=torch.Generator().manual_seed(0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit_ratio(x1, x2).save(f"{folder}/ratio.npz")
+    ...     load_ratio(f"{folder}/ratio.npz")(x2).shape
+    torch.Size([100])
+    """
+    return FittedRatio.load(path, choose_device(device, []), x_encoder, backbone)

@@ -16,16 +16,27 @@ GIVEAWAY_SHARE = 0.02
 
 def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
     """For each column, the share of rows whose value the other group also reaches."""
-    one, two = x.numeric[~second], x.numeric[second]
+    shares = dict(zip(x.numeric_names, range_shares(x.numeric, second).tolist(), strict=True))
+    return shares | {
+        name: level_share(codes, second)
+        for name, codes in zip(x.category_names, x.codes.T, strict=True)
+    }
+
+
+def range_shares(values: Tensor, second: Tensor) -> Tensor:
+    one, two = values[~second], values[second]
     low, high = torch.maximum(one.amin(0), two.amin(0)), torch.minimum(one.amax(0), two.amax(0))
-    inside = [((side >= low) & (side <= high)).sum(0) / len(side) for side in (one, two)]
-    shares = dict(zip(x.numeric_names, torch.maximum(*inside).tolist(), strict=True))
-    for j, (name, levels) in enumerate(zip(x.category_names, x.levels, strict=True)):
-        # Labels that hardly repeat cannot be learned, so they give nothing away.
-        if len(levels) < len(x) / 3:
-            counts = sum_by(torch.stack([~second, second], 1).float(), x.codes[:, j], len(levels))
-            shares[name] = float((counts[counts.amin(1) > 0].sum(0) / counts.sum(0)).max())
-    return shares
+    return torch.maximum(
+        *(((side >= low) & (side <= high)).sum(0) / len(side) for side in (one, two))
+    )
+
+
+def level_share(codes: Tensor, second: Tensor) -> float:
+    counts = sum_by(torch.stack([~second, second], 1).float(), codes)
+    # Labels that hardly repeat cannot be learned, so they give nothing away.
+    if len(counts) >= len(codes) / 3:
+        return 1.0
+    return float((counts[counts.amin(1) > 0].sum(0) / counts.sum(0)).max())
 
 
 def find_leaks(sample: Sample) -> Findings:

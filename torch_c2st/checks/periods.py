@@ -72,8 +72,9 @@ def _residuals(sample: Sample, moments: Tensor, counts: np.ndarray, rng: Rng) ->
     """From a model that saw none of a row's neighbours in time, which would hide the dependence."""
     period = torch.from_numpy(_periods(counts, min(sample.sizes) / _ENOUGH_PERIODS))
     split = cross_split(sample.second, _FEWEST_PERIODS, period.to(moments.device)[moments])
-    split = split if split.train.any(1).all() else None
-    return pilot_fit(sample.x, sample.y, rng, split=split).residuals
+    return pilot_fit(
+        sample.x, sample.y, rng, split=split if split.train.any(1).all() else None
+    ).residuals
 
 
 def _periods(counts: np.ndarray, length: float) -> np.ndarray:

@@ -4,16 +4,48 @@ import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.checks.overlap import Findings, assess_overlap
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import legendre, ranks
 
 _CHANCE_OF_A_NEEDLESS_WARNING = 0.005
 _MOST_VALUES = 2**24
+# Twice the usual bar for a standardised mean difference, since the largest of many is judged.
+_NOTABLE_GAP = 0.2
+_FEW_ROWS, _SMALL_SHARE, _TINY_SHARE = 30, 0.25, 0.03
+
+
+def judge_weights(sample: Sample, logit: Tensor, *, tempered: bool) -> Findings:
+    """Overlap, effective size and balance of weights that a user will apply."""
+    findings = assess_overlap(sample, logit)
+    findings.warnings += filter(None, [findings.inconclusive])
+    size, rows = findings.diagnostics["effective_sample_size"], sample.sizes[1]
+    if size < min(_FEW_ROWS, _SMALL_SHARE * rows) or size < _TINY_SHARE * rows:
+        findings.warnings.append(
+            f"A few rows carry the weights: {rows:,} rows are worth about {size:.0f}. Use a "
+            "learner with a penalty, or clip or flatten the weights."
+        )
+    elif not tempered and (column := _unbalanced(sample, logit, _NOTABLE_GAP)):
+        findings.warnings.append(
+            f"The weights fail to balance the groups, which still differ in {column}. Use more "
+            "rows, another learner or an encoder."
+        )
+    return findings
 
 
 def doubt_weights(sample: Sample, logit: Tensor) -> list[str]:
-    """Warn if, after weighting, some column's location or spread differs beyond chance."""
+    """For a test that trusts its weights, any imbalance beyond chance is too much."""
+    if (column := _unbalanced(sample, logit, 0.0)) is None:
+        return []
+    return [
+        f"After weighting, the groups still differ in {column}. This method trusts its weights, "
+        "so a rejection may be covariate shift. Use method='auto'."
+    ]
+
+
+def _unbalanced(sample: Sample, logit: Tensor, least: float) -> str | None:
+    """Where, after weighting, a location or spread differs beyond chance and by `least` sd."""
     names = sample.x.dense_names()
     rows = slice(_MOST_VALUES // len(names))
     part, logit = sample[rows], logit[rows]
@@ -27,10 +59,10 @@ def doubt_weights(sample: Sample, logit: Tensor) -> list[str]:
     deviations = second - first.mean(0)
     variance = first.var(0) / len(first) + weight.square() @ deviations.square()
     varies = features.amax(0) > features.amin(0)
-    size, place = torch.max(studentize(weight @ deviations, variance).abs().where(varies, 0), 0)
+    gaps = weight @ deviations
+    size, place = torch.max(
+        studentize(gaps, variance).abs().where(varies & (gaps.abs() >= least), 0), 0
+    )
     if not size > -scipy.special.ndtri(_CHANCE_OF_A_NEEDLESS_WARNING / (2 * features.shape[1])):
-        return []
-    return [
-        f"After weighting, the groups still differ in column {names[int(place) // 2]!r} of X. This "
-        "method trusts its weights, so a rejection may be covariate shift. Use method='auto'."
-    ]
+        return None
+    return "their pixels" if sample.x.image_shape else f"column {names[int(place) // 2]!r} of X"

@@ -1,90 +1,183 @@
-"""Run `test` or `diagnose`, and deliver the result."""
+"""Run a command, and deliver its answer."""
 
 import argparse
+import json
 import os
 import sys
-import tempfile
+import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from torch_c2st import api
+from torch_c2st.api.calls import checked_call, recorded, shared_options
 from torch_c2st.cli.inputs import Inputs, gather
+from torch_c2st.data.sample import prepare
+from torch_c2st.diagnosis.diagnose import diagnose
+from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.report import ShiftReport
-from torch_c2st.errors import require, require_count, require_share
+from torch_c2st.errors import require, require_count, require_positive, require_share
+from torch_c2st.io.writing import write_whole
 from torch_c2st.methods.registry import resolve
 from torch_c2st.render.wording import printable
 from torch_c2st.result import Result
+from torch_c2st.verdict import run_method
+from torch_c2st.weighting import check_tempering
+
+_WEIGHTS_FORMAT_VERSION = 1
 
 
 def run(args: argparse.Namespace) -> int:
-    require_share("--alpha", args.alpha)
-    require_count("--seed", args.seed, 0)
-    if args.command == "test":
-        resolve(args.method)
+    _check_flags(args)
     _check_destinations(args)
     inputs = gather(args)
-    answer = _test(args, inputs) if args.command == "test" else _diagnose(args, inputs)
+    require(
+        len(inputs.names) == 2 or args.command in ("test", "scan"),
+        f"{args.command} compares two groups, and there are {len(inputs.names)}. Run 'c2st test' "
+        "to find which groups differ, then take one pair.",
+    )
     for note in inputs.notes:
-        print(f"c2st: note: {printable(note)}", file=sys.stderr)
+        _say("note", note)
+    if args.command == "weights":
+        return _weights(args, inputs)
+    answer = _scan(args, inputs) if args.command == "scan" else _compare(args, inputs)
     print(answer.to_json() if args.json else answer, flush=True)
     if args.output:
         write_whole(args.output, answer.to_json() + "\n")
+    if isinstance(answer, ShiftReport):
+        options = {"rows": not args.no_rows}
+        failed = (
+            answer.concept.reject
+            if answer.materiality is None
+            else answer.materiality == "material"
+        )
+    else:
+        options, failed = {}, answer.reject
     if args.report:
-        write_whole(args.report, answer.to_html())
-    concept = answer if isinstance(answer, Result) else answer.concept
-    return int(args.fail_on_reject and concept.reject)
+        write_whole(args.report, answer.to_html(**options))
+    return int(args.fail_on_reject and failed)
 
 
-def _options(args: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
-    clusters = None if inputs.cluster is None else inputs.split(inputs.cluster)
-    return {
-        "alpha": args.alpha,
-        "seed": args.seed,
-        "device": args.device,
-        "missing": args.missing,
-        "clusters": clusters,
-    }
+def _say(kind: str, text: str) -> None:
+    print(f"c2st: {kind}: {printable(text)}", file=sys.stderr)
 
 
-def _annotated(result: Result, inputs: Inputs) -> Result:
-    columns = {
-        "x": list(inputs.x.columns),
-        "y": list(inputs.y.columns),
-        "left_out": inputs.left_out,
-    }
-    return replace(
-        result,
-        settings={**result.settings, **columns},
-        details={**result.details, "names": inputs.names},
-    )
-
-
-def _test(args: argparse.Namespace, inputs: Inputs) -> Result:
-    groups = list(zip(inputs.split(inputs.x), inputs.split(inputs.y), strict=True))
-    options = {"method": args.method, **_options(args, inputs)}
-    if len(groups) == 2:
-        return _annotated(api.conditional_test(*groups[0], *groups[1], **options), inputs)
-    return _annotated(
-        api.k_sample_test(dict(zip(inputs.names, groups, strict=True)), **options), inputs
-    )
-
-
-def _diagnose(args: argparse.Namespace, inputs: Inputs) -> ShiftReport:
+def _check_flags(args: argparse.Namespace) -> None:
+    require_count("--seed", args.seed, 0)
+    if args.command == "weights":
+        check_tempering(args.clip, args.flatten)
+    else:
+        require_share("--alpha", args.alpha)
+    if args.command == "test":
+        resolve(args.method)
+    if args.command == "diagnose" and args.tolerance is not None:
+        require_positive("--tolerance", args.tolerance)
     require(
-        len(inputs.names) == 2,
-        f"diagnose compares two groups, and there are {len(inputs.names)}. Run 'c2st test' to find "
-        "which groups differ, then diagnose one pair.",
+        not args.prediction or args.loss,
+        "--prediction needs --loss: error, log, squared or absolute.",
     )
-    (x1, x2), (y1, y2) = inputs.split(inputs.x), inputs.split(inputs.y)
-    loss: Any = None if inputs.loss is None else inputs.split(inputs.loss)
-    report = api.diagnose_shift(x1, y1, x2, y2, loss=loss, **_options(args, inputs))
-    return replace(report, concept=_annotated(report.concept, inputs))
+
+
+def _columns(inputs: Inputs) -> dict[str, Any]:
+    return {"x": list(inputs.x.columns), "y": list(inputs.y.columns), "left_out": inputs.left_out}
+
+
+def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
+    groups = list(zip(inputs.split(inputs.x), inputs.split(inputs.y), strict=True))
+    options = shared_options(args.seed, args.missing, types=None, x_encoder=None, y_encoder=None)
+    settings, names = recorded(options) | _columns(inputs), inputs.names
+    with checked_call(args.alpha, progress=None):
+        sample, rng = prepare(
+            groups,
+            device=args.device,
+            clusters=inputs.split(inputs.cluster),
+            time=inputs.split(inputs.time),
+            loss=args.loss if args.prediction else inputs.split(inputs.loss),
+            predictions=inputs.split(inputs.prediction),
+            **options,
+        )
+        dates = {
+            name: np.concatenate(inputs.split(days)) for name, days in inputs.other_dates.items()
+        }
+        places = {
+            name: torch.from_numpy(np.unique(days, return_inverse=True)[1]).to(rng.device)
+            for name, days in dates.items()
+        }
+        sample = replace(sample, other_dates=places)
+        if args.command == "diagnose":
+            return diagnose(
+                sample,
+                args.alpha,
+                settings,
+                rng,
+                tolerance=args.tolerance,
+                names=names,
+                given=groups[1],
+            )
+        if len(groups) > 2:
+            return compare_groups(resolve(args.method), sample, names, args.alpha, settings, rng)
+        result = run_method(resolve(args.method), sample, args.alpha, settings, rng)
+    return replace(result, details={**result.details, "names": names})
+
+
+def _scan(args: argparse.Namespace, inputs: Inputs) -> Any:
+    x, y, time = (part and part[0] for part in map(inputs.split, (inputs.x, inputs.y, inputs.time)))
+    found = api.find_changes(
+        x, y, time, alpha=args.alpha, seed=args.seed, device=args.device, missing=args.missing
+    )
+    return replace(found, settings=found.settings | _columns(inputs))
+
+
+def _weights(args: argparse.Namespace, inputs: Inputs) -> int:
+    (x1, x2), (one, two) = inputs.split(inputs.x), inputs.names
+    with warnings.catch_warnings(action="ignore"):
+        ratio = api.fit_ratio(
+            x1,
+            x2,
+            clip=args.clip,
+            flatten=args.flatten,
+            seed=args.seed,
+            device=args.device,
+            clusters=inputs.split(inputs.cluster),
+            missing=args.missing,
+        )
+        weights, found = ratio(x2).tolist(), ratio.diagnostics
+    # Rows are counted from 0 within their own file.
+    rows = (x2.index - (0 if args.group else len(x1))).tolist()
+    if args.json:
+        head = {"format_version": _WEIGHTS_FORMAT_VERSION, "kind": "weights", "names": inputs.names}
+        body = {"rows": rows, "weights": weights, "diagnostics": found, "warnings": ratio.warnings}
+        text = json.dumps(
+            {**head, **body, "settings": ratio.settings | _columns(inputs)}, allow_nan=False
+        )
+    else:
+        text = "\n".join(
+            ["row,weight", *(f"{row},{w:.6g}" for row, w in zip(rows, weights, strict=True))]
+        )
+    for name, why in inputs.left_out.items():
+        _say("note", f"Column {name!r} {why}, and is left out.")
+    _say(
+        "note",
+        f"These weights make {two} resemble {one}. Its {len(x2):,} rows are then worth "
+        f"{found['effective_sample_size']:,.0f}, and the largest gap in a column's mean goes from "
+        f"{found['imbalance_before']:.2f} to {found['imbalance_after']:.2f} sd.",
+    )
+    for doubt in ratio.warnings:
+        _say("warning", doubt)
+    if args.save:
+        ratio.save(args.save)
+    if args.output:
+        write_whole(args.output, text + "\n")
+    else:
+        print(text, flush=True)
+    return 0
 
 
 def _check_destinations(args: argparse.Namespace) -> None:
     taken = [path.resolve() for path in (*args.files, *args.y_file)]
-    for flag, path in (("--output", args.output), ("--report", args.report)):
+    for flag, path in (("--output", args.output), ("--report", args.report), ("--save", args.save)):
         if path is None:
             continue
         require(
@@ -99,15 +192,3 @@ def _check_destinations(args: argparse.Namespace) -> None:
             f"{flag}: cannot write in the folder {path.parent}. Create it, or choose another.",
         )
         taken.append(path.resolve())
-
-
-def write_whole(path: Path, text: str) -> None:
-    """Write beside the target and rename, so that a reader never finds half a file."""
-    path = path.resolve()
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".c2st-") as folder:
-        draft = Path(folder, path.name)
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)

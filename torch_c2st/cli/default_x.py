@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_c2st import limits
-from torch_c2st.checks.leaks import GIVEAWAY_SHARE, shared_shares
+from torch_c2st.checks.leaks import GIVEAWAY_SHARE, level_share, range_shares
 from torch_c2st.cli.sources import Sources
-from torch_c2st.data.sample import prepare
 from torch_c2st.errors import listing, require
 from torch_c2st.io.base import fold
 
@@ -57,15 +57,23 @@ def usable(x: pd.DataFrame, group: np.ndarray, left_out: dict[str, str]) -> pd.D
             left_out[str(name)] = "is empty"
         elif _is_identifier(str(name), values, group):
             left_out[str(name)] = "looks like an identifier"
-    x = x.drop(columns=list(left_out), errors="ignore")
-    if not x.columns.empty:
-        parts = [(x[group == k], None) for k in range(group.max() + 1)]
-        sample, _ = prepare(parts, seed=0, missing="keep", labelled=False)
-        for k in range(len(parts) if len(parts) > 2 else 1):
-            shares = shared_shares(sample.x, sample.group == k)
-            left_out |= {
-                n: "gives the group away"
-                for n in x.columns
-                if min(shares[n], shares.get(f"{n} is missing", 1)) <= GIVEAWAY_SHARE
-            }
+        elif _gives_away(values[group >= 0], group[group >= 0]):
+            left_out[str(name)] = "gives the group away"
     return x.drop(columns=list(left_out), errors="ignore")
+
+
+def _gives_away(values: pd.Series, group: np.ndarray) -> bool:
+    """Whether the column, or where it is missing, tells some group from the rest."""
+    numeric = values.dtype.kind == "f"
+    codes = torch.tensor(
+        pd.factorize(values.isna() if numeric else values, use_na_sentinel=False)[0]
+    )
+    for k in range(1 if group.max() == 1 else 0, group.max() + 1) if group.max() else ():
+        second = torch.tensor(group == k)
+        share = level_share(codes, second)
+        if numeric:
+            filled = torch.tensor(values.fillna(values.median()).to_numpy())[:, None]
+            share = min(share, float(range_shares(filled, second)))
+        if share <= GIVEAWAY_SHARE:
+            return True
+    return False

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,25 +24,32 @@ class Inputs:
     names: list[str]
     cluster: np.ndarray | None
     loss: pd.DataFrame | None
+    prediction: pd.DataFrame | None
+    time: np.ndarray | None
     left_out: dict[str, str]
+    # Columns of dates that were left out of X, in days.
+    other_dates: dict[str, np.ndarray]
     notes: list[str]
 
-    def split(self, values: pd.DataFrame | np.ndarray) -> list[pd.DataFrame | np.ndarray]:
-        return [values[self.group == k] for k in range(len(self.names))]
+    def split(self, values: Any) -> Any:
+        """A list with each group's rows, or None for None."""
+        return None if values is None else [values[self.group == k] for k in range(len(self.names))]
 
 
 def gather(args: argparse.Namespace) -> Inputs:
     require(
-        (len(args.files) == 1) == (args.group is not None),
+        args.command == "scan" or (len(args.files) == 1) == (args.group is not None),
         "Give a file for each group, or one file and the column that splits it with --group.",
     )
     options = _read_options(args)
     sources = Sources(args.files, options)
     y_sources = _response_files(args, sources, options) if args.y_file else sources
     y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
-    require(bool(y_names), "Name the response with --y.")
+    require(bool(y_names) or args.command == "weights", "Name the response with --y.")
     x_names = sources.resolve("--x", args.x)
-    by, cluster, loss = (_one_column(sources, args, flag) for flag in ("group", "cluster", "loss"))
+    by, cluster, time = (_one_column(sources, args, flag) for flag in ("group", "cluster", "time"))
+    predictions = sources.resolve("--prediction", args.prediction)
+    loss = [] if predictions else _one_column(sources, args, "loss")
     reserved = [*by, *(y_names if y_sources is sources else [])]
     twice = [name for name in reserved if (reserved + x_names).count(name) > 1]
     require(
@@ -49,17 +57,37 @@ def gather(args: argparse.Namespace) -> Inputs:
         f"Column {listing(set(twice))} is named twice among --x, --y and --group. Give it one "
         "role.",
     )
-    own = [name for name in args.categorical if args.y_file and not y_sources.lacking(name)]
-    categorical = y_sources.resolve("--categorical", own)
-    categorical += sources.resolve("--categorical", [n for n in args.categorical if n not in own])
 
-    def frame(source: Sources, names: list[str]) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: source.column(name, categorical=name in categorical) for name in names}
+    def named(flag: str, given: list[str]) -> list[str]:
+        own = [name for name in given if args.y_file and not y_sources.lacking(name)]
+        return y_sources.resolve(flag, own) + sources.resolve(
+            flag, [n for n in given if n not in own]
         )
 
-    group, names = _groups(sources, by, args.missing)
+    categorical, numeric = (
+        named("--categorical", args.categorical),
+        named("--numeric", args.numeric),
+    )
+    require(
+        not set(categorical) & set(numeric), "A column cannot be both --categorical and --numeric."
+    )
+
+    def frame(source: Sources, names: list[str]) -> pd.DataFrame:
+        columns = {name: source.column(name, categorical=name in categorical) for name in names}
+        return pd.DataFrame(
+            {
+                name: _typed(name, values, name in numeric, source)
+                for name, values in columns.items()
+            }
+        )
+
+    if args.command == "scan":
+        group, names = np.zeros(sum(len(table.frame) for table in sources.tables), int), ["stream"]
+    else:
+        group, names = _groups(sources, by, args.missing)
+    times = _times(sources, time[0], args.missing, group) if time else None
     left_out: dict[str, str] = {}
+    other_dates: dict[str, np.ndarray] = {}
     if x_names:
         x = frame(sources, x_names)
     else:
@@ -67,21 +95,65 @@ def gather(args: argparse.Namespace) -> Inputs:
             *reserved,
             *cluster,
             *loss,
+            *time,
+            *predictions,
             *sources.resolve("--ignore", args.ignore, everywhere=False),
         }
-        x = default_x.usable(
-            frame(sources, default_x.shared_columns(sources, taken, left_out)), group, left_out
-        )
+        shared = frame(sources, default_x.shared_columns(sources, taken, left_out))
+        x = default_x.usable(shared, group, left_out)
+        other_dates = {
+            name: shared[name].to_numpy()
+            for name in shared
+            if name in sources.dates and name in left_out
+        }
     reasons = "".join(f"; {name!r} {why}" for name, why in left_out.items())
     require(not x.columns.empty, f"No column is left for X{reasons}. Name some with --x.")
     y, losses = frame(y_sources, y_names), frame(sources, loss) if loss else None
+    guesses = frame(sources, predictions) if predictions else None
     if args.missing == "raise":
-        _refuse_gaps(pd.concat([x, y, losses], axis=1), sources)
+        _refuse_gaps(pd.concat([x, y, losses, guesses], axis=1), sources)
     # As dates again, so that a diagnosis names its ranges by the calendar.
     for name in sources.dates.intersection(x.columns):
         x[name] = from_days(x[name])
     ids = sources.column(cluster[0], categorical=True) if cluster else None
-    return Inputs(x, y, group, names, ids, losses, left_out, sources.notes)
+    return Inputs(
+        x, y, group, names, ids, losses, guesses, times, left_out, other_dates, sources.notes
+    )
+
+
+def _typed(name: str, values: np.ndarray, as_numbers: bool, sources: Sources) -> Any:
+    """The files' readers have decided, so a category is declared as one."""
+    if values.dtype != object:
+        return values
+    if not as_numbers:
+        return pd.Categorical(values)
+    numbers = pd.to_numeric(values, errors="coerce")
+    wrong = pd.isna(numbers) & ~pd.isna(values)
+    row = int(wrong.argmax())
+    require(
+        not wrong.any(),
+        f"--numeric: {sources.locate(row)} holds {values[row]!r:.60} in {name!r}. Correct it.",
+    )
+    return numbers.astype(np.float64)
+
+
+def _times(sources: Sources, name: str, missing: str, group: np.ndarray) -> np.ndarray:
+    """Dates or numbers. A row with no time leaves its `group`, if gaps are allowed."""
+    values = sources.column(name)
+    require(
+        values.dtype != object,
+        f"--time: column {name!r} holds words. Name one of dates or numbers.",
+    )
+    require(
+        len(sources.zones(name)) < 2,
+        f"--time: column {name!r} mixes dates with and without a time zone. Choose one way.",
+    )
+    if missing == "raise":
+        _refuse_gaps(pd.DataFrame({name: values}), sources)
+    elif (absent := np.isnan(values)).any():
+        sources.notes.append(f"Dropped {absent.sum()} rows with no {name!r}.")
+        group[absent] = -1
+    return from_days(values) if name in sources.dates else values
 
 
 def _read_options(args: argparse.Namespace) -> ReadOptions:

@@ -11,7 +11,9 @@ _EPILOG = """examples:
   c2st test old.csv new.csv --y price
   c2st test old.csv new.csv --y price --x carat,depth --json
   c2st test all.csv --group site --y price --fail-on-reject
-  c2st diagnose old.xlsx new.parquet --y price --report out.html
+  c2st diagnose old.xlsx new.parquet --y price --tolerance 50 --report out.html
+  c2st scan all.csv --time date --y price
+  c2st weights new.csv old.csv --y price > weights.csv
 
 files: CSV and TSV (compressed too), Parquet, xlsx, JSON Lines, npy, npz, safetensors, pt
 exit status: 0 ran, 1 rejected under --fail-on-reject, 2 bad input"""
@@ -29,20 +31,23 @@ def _delimiter(text: str) -> str:
     return text
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     names = {"action": "append", "default": [], "metavar": "COLUMNS"}
     parser.add_argument(
         "files",
         nargs="+",
         type=Path,
         metavar="FILE",
-        help="a file for each group, or one with --group",
+        help="the stream, in order"
+        if command == "scan"
+        else "a file for each group, or one with --group",
     )
     add = parser.add_argument_group("columns (separate several with commas)").add_argument
-    add("--y", **names, help="the response")  # type: ignore[arg-type]
+    add("--y", **names, help="the response" + ", to leave out of X" * (command == "weights"))  # type: ignore[arg-type]
     add("--x", **names, help="what to adjust for (default: the other usable columns)")  # type: ignore[arg-type]
     add("--ignore", **names, help="leave these out of the default X")  # type: ignore[arg-type]
     add("--categorical", **names, help="read these as categories, even if they hold numbers")  # type: ignore[arg-type]
+    add("--numeric", **names, help="read these as numbers, even if they are stored as categories")  # type: ignore[arg-type]
     add(
         "--y-file",
         action="append",
@@ -51,8 +56,11 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="Y in a file of its own, once for each FILE",
     )
-    add("--group", metavar="COLUMN", help="splits one file into groups")
-    add("--cluster", metavar="COLUMN", help="names bunches of dependent rows")
+    if command != "scan":
+        add("--group", metavar="COLUMN", help="splits one file into groups")
+        add("--cluster", metavar="COLUMN", help="names bunches of dependent rows")
+    if command != "weights":
+        add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
     add(
         "--missing",
         choices=("raise", "drop", "keep"),
@@ -60,13 +68,36 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         help="on gaps: stop (the default), drop the rows, or keep a gap in X as information",
     )
     add = parser.add_argument_group("test and output").add_argument
-    add("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
     add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     add("--device", help="such as cuda (default: cpu)")
     add("--json", action="store_true", help="print JSON in place of text")
-    add("--output", type=Path, metavar="FILE", help="write the JSON to a file")
-    add("--report", type=Path, metavar="FILE", help="write a self-contained HTML page")
-    add("--fail-on-reject", action="store_true", help="exit with 1 if Y given X changed")
+    if command == "weights":
+        add("--output", type=Path, metavar="FILE", help="write the weights to a file")
+        add("--save", type=Path, metavar="FILE", help="keep the fitted ratio, for load_ratio")
+        add("--clip", type=float, metavar="WEIGHT", help="the largest weight")
+        add("--flatten", type=float, default=1.0, metavar="POWER", help="from 0 to 1 (default: 1)")
+    else:
+        add("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
+        add("--output", type=Path, metavar="FILE", help="write the JSON to a file")
+        add("--report", type=Path, metavar="FILE", help="write a self-contained HTML page")
+        add("--fail-on-reject", action="store_true", help="exit with 1 if Y given X changed")
+    if command == "test":
+        add("--method", default="auto", help="such as gcm or mmd-quadratic (default: auto)")
+    if command == "diagnose":
+        add(
+            "--loss",
+            metavar="COLUMN",
+            help="split this column's gap in place of Y's; with --prediction, one of error, log, "
+            "squared and absolute",
+        )
+        add("--prediction", **names, help="a model's prediction, or its chance of each class")  # type: ignore[arg-type]
+        add(
+            "--tolerance",
+            type=float,
+            metavar="GAP",
+            help="the largest gap that does not matter, in units of the loss or of Y",
+        )
+        add("--no-rows", action="store_true", help="keep the data's own rows out of --report")
     add = parser.add_argument_group("reading (needed only if a file is ambiguous)").add_argument
     add("--encoding", help="of files that are not Unicode, such as cp1251")
     add("--delimiter", type=_delimiter, help="one character, or 'tab'")
@@ -96,6 +127,8 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in (
         ("test", "test whether Y given X differs between groups"),
         ("diagnose", "say what changed, where, by how much, and what to do"),
+        ("scan", "find when Y given X changed in one stream"),
+        ("weights", "weight the second group's rows so that they resemble the first's"),
     ):
         command = commands.add_parser(
             name,
@@ -103,18 +136,11 @@ def build_parser() -> argparse.ArgumentParser:
             description=purpose,
             epilog=_EPILOG,
             formatter_class=raw,
-            usage="%(prog)s FILE [FILE ...] --y COLUMNS [options]",
+            usage="%(prog)s FILE [FILE ...] " + "--y COLUMNS " * (name != "weights") + "[options]",
             allow_abbrev=False,
             prog=f"c2st {name}",
         )
-        _add_shared(command)
-        if name == "test":
-            command.add_argument(
-                "--method", default="auto", help="such as gcm or mmd-quadratic (default: auto)"
-            )
-            command.set_defaults(loss=None)
-        else:
-            command.add_argument(
-                "--loss", metavar="COLUMN", help="split this column's gap in place of Y's"
-            )
+        absent = ("group", "cluster", "time", "loss", "report", "save")
+        command.set_defaults(**dict.fromkeys(absent), prediction=[])
+        _add_shared(command, name)
     return parser

@@ -9,6 +9,7 @@ import pandas as pd
 from torch_c2st.errors import InputError, listing, require, suggest
 from torch_c2st.io.base import RawTable, ReadOptions, fold
 from torch_c2st.io.column_types import Column, ColumnReader
+from torch_c2st.io.dates import has_zone, looks_like_date
 from torch_c2st.io.decoding import foreign_words
 from torch_c2st.io.reading import read_table
 
@@ -25,7 +26,7 @@ def _words(table: RawTable) -> frozenset[str]:
 class Sources:
     def __init__(self, paths: list[Path], options: ReadOptions) -> None:
         self.tables = [read_table(path, options) for path in paths]
-        guessed = [any("--encoding" in note for note in table.notes) for table in self.tables]
+        guessed = [table.guessed_encoding for table in self.tables]
         if any(guessed) and not all(guessed):
             # The right code page is the one that spells words as the Unicode files do.
             known = [_words(t) for t, guess in zip(self.tables, guessed, strict=True) if not guess]
@@ -71,6 +72,19 @@ class Sources:
                     )
                 found += columns
         return list(dict.fromkeys(found))
+
+    def zones(self, name: str) -> set[bool]:
+        """Whether the column's dates name a time zone: True, False, or both."""
+        found: set[bool] = set()
+        for table, spellings in zip(self.tables, self._spellings, strict=True):
+            column = table.frame[spellings[fold(name)]].dropna()
+            if column.dtype.kind == "M":
+                found.add(column.dt.tz is not None)
+            else:
+                found |= {
+                    has_zone(cell) for cell in map(str, column.unique()) if looks_like_date(cell)
+                }
+        return found
 
     def locate(self, row: int) -> str:
         """Where a row of the stacked files is."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -121,7 +121,7 @@ def _number(level: Any) -> float:
 def level_key(level: Any) -> str:
     """The form in which 1, 1.0, True and "1" are one level, however a group stored it."""
     if isinstance(level, Real | np.bool_):
-        return str(int(level)) if float(level).is_integer() else f"{float(level):.6g}"
+        return str(int(cast(int, level))) if float(level).is_integer() else f"{float(level):.6g}"
     return {"True": "1", "False": "0"}.get(str(level), str(level))
 
 

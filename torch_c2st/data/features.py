@@ -21,7 +21,8 @@ class Features:
 
     `numeric` is standardised float32 and `original` holds the same columns in the caller's
     units. `codes` numbers each category's levels from the commonest down. The columns in `dates`
-    count days since 1970. `given_names` are the caller's columns, in their order.
+    count days since 1970. `given_names` are the caller's columns, in their order, and
+    `given_shape` a row's shape in a tensor. `bytes` says that pixels run from 0 to 255.
     """
 
     numeric: Tensor
@@ -35,6 +36,8 @@ class Features:
     dates: tuple[str, ...] = ()
     form: Form = field(default_factory=Form)
     given_names: tuple[str, ...] = ()
+    given_shape: tuple[int, ...] = ()
+    bytes: bool = False
 
     @classmethod
     def of(cls, values: Tensor, name: str = "v") -> "Features":
@@ -42,6 +45,11 @@ class Features:
         names = tuple(f"{name}[{j}]" for j in range(values.shape[1]))
         no_codes = values.new_zeros((len(values), 0), dtype=torch.long)
         return cls(standardize(values), values, no_codes, names)
+
+    @classmethod
+    def raw(cls, values: Tensor) -> "Features":
+        """Wrap a matrix whose columns are to keep their scales."""
+        return replace(cls.of(values), numeric=values)
 
     def __len__(self) -> int:
         return len(self.numeric)

@@ -55,7 +55,7 @@ class Form:
             return data
         import pandas as pd
 
-        cells, flags = _cells(data), {}
+        cells, flags = _cells(data), dict[str, np.ndarray]()
         for name, vocabulary in self.tags.items():
             require(name in cells, f"{argument} lacks the tags {name!r} that the others have.")
             held = [_tags(cell) for cell in cells[name]]

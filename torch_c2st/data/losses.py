@@ -106,7 +106,7 @@ def _named_loss(loss: str, y: Table, given: Any, classes: list[str], k: int) -> 
     chances, columns = _chances(guess, classes, argument, need_chances=loss == "log")
     place = {key: j for j, key in enumerate(columns)}
     own = chances[np.arange(len(y)), [place.get(label or "", 0) for label in labels]]
-    own[np.equal(np.array(labels, object), None) | np.isnan(chances).any(1)] = np.nan
+    own[np.array([label is None for label in labels]) | np.isnan(chances).any(1)] = np.nan
     if loss == "log":
         return -np.log(own.clip(_LEAST_CHANCE))
     right = chances.argmax(1) == [place.get(label or "", 0) for label in labels]

@@ -99,7 +99,7 @@ def read_time(values: Any, size: int, where: str) -> Any:
             ) from error
     zoned = np.array([stamp.tzinfo is not None for stamp in stamps])
     require(
-        zoned.all() or not zoned.any(),
+        len(set(zoned)) == 1,
         f"time mixes dates with and without a time zone: see row {(zoned != zoned[0]).argmax()} "
         f"of {where}. Give all of them a zone, or none.",
     )

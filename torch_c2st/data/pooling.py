@@ -112,6 +112,8 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
         first.dates,
         first.form,
         tuple(first.names),
+        first.row_shape,
+        bool(first.image_shape and first.whole and original.max() > 1),
     )
 
 

@@ -84,7 +84,7 @@ def _match(
         nearest = coarse_now[np.searchsorted((coarse_now[1:] + coarse_now[:-1]) / 2, target)]
         error, (relative, decimals) = nearest - target, _stored_precision(coarse, epsilon)
         near = np.abs(error) <= relative * np.abs(target)
-        rounded = np.abs(error) <= 0.501 * 10.0**-decimals + relative * np.abs(target)
+        rounded = near | (np.abs(error) <= 0.501 * 10.0**-decimals + epsilon * np.abs(target))
         if decimals >= _SURELY_ROUNDED:
             near = rounded
         elif decimals >= _PERHAPS_ROUNDED and _looks_rounded(

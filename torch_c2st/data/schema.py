@@ -74,7 +74,7 @@ class Schema:
             levels,
             features.named,
             (features.image_shape and list(features.image_shape)) or None,
-            bool(features.image_shape and values.max() > _BOUND and not (values % 1).any()),
+            features.bytes,
             features.form,
             centre,
             torch.where(scale > 0, scale, centre.abs().clamp(min=1e-6) / _BOUND),

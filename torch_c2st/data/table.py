@@ -37,6 +37,7 @@ class Table:
     epsilons: dict[str, float] = field(default_factory=dict)
     whole: bool = False
     form: Form = field(default_factory=Form)
+    row_shape: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -155,6 +156,7 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
         image_shape={2: (1, *shape), 3: shape}.get(len(shape)),
         epsilons=dict.fromkeys(names, torch.finfo(values.dtype).eps) if narrow else {},
         whole=not values.is_floating_point(),
+        row_shape=shape,
     )
 
 

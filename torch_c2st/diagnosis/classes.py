@@ -22,6 +22,7 @@ _MOST_TRANSITIONS, _FEW_VALUES = 8, 20
 _CLEARER = 1.0
 # The share of labels taken to be changed at random, so that unexplained oddities rank too.
 _BACKGROUND = 0.002
+_LEAST_VARIANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,19 @@ class Classes:
         left, chances = projection.remove(hot - self.chances), self.chances
         residual, pairs = projection.residual[:, None], count * (count - 1)
         contrast = projection.remove_locally(projection.error[:, None])
+        # Where a class never occurs, its residuals are tiny but all of one sign.
+        floor = (
+            _LEAST_VARIANCE * (chances.square().T @ residual.square()).expand(count, count) + 1e-12
+        )
         found: list[dict[str, Any]] = []
         open_pairs = ~torch.eye(count, dtype=torch.bool, device=hot.device)
         for _ in range(min(pairs, _MOST_TRANSITIONS)):
             pulls = left * residual
-            scores = studentize(chances.T @ pulls, chances.square().T @ pulls.square())
+            observed = chances.square().T @ pulls.square()
+            scores = studentize(chances.T @ pulls, observed + floor)
             a, b = divmod(int(scores.where(open_pairs, -torch.inf).argmax()), count)
             terms, effect = chances[:, a] * pulls[:, b], chances[:, a] * contrast[:, 0]
-            sigmas = float(terms.sum()) / max(gauge.standard_error(terms), 1e-12)
+            sigmas = float(terms.sum() / (gauge.standard_error(terms) ** 2 + floor[a, b]).sqrt())
             if (pvalue := pairs * float(scipy.special.ndtr(-sigmas))) > alpha:
                 break
             information = (residual[:, 0] * chances[:, a] @ effect).clamp(min=1e-6)

@@ -22,6 +22,14 @@ def persistence(series: Tensor) -> Tensor:
     return (2 * (pairs * (pairs.cummin(0).values > 0)).sum(0) - 1).clamp(min=1)
 
 
+def long_run_ratio(values: Tensor, times: Tensor) -> float:
+    """How many rows are worth one, in the worst column. Rows may share a time, on any device."""
+    values, steps = (values - values.mean(0)).cpu(), times.cpu().unique(return_inverse=True)[1]
+    totals = values.new_zeros((int(steps.max()) + 1, values.shape[1])).index_add_(0, steps, values)
+    shared = totals.square().sum(0) / values.square().sum(0).clamp(min=1e-12)
+    return max(1.0, float((persistence(totals) * shared).max()))
+
+
 def neighbour_correlation(series: Tensor) -> Tensor:
     """Each column's sum_t s_t s_{t+1}, over its standard error if the steps are independent."""
     products = series[1:] * series[:-1]

@@ -42,6 +42,7 @@ class RawTable:
     blocks: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     by_hand: bool = False
+    guessed_encoding: bool = False
 
 
 def tidy(text: str) -> str:

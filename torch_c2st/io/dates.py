@@ -9,17 +9,22 @@ from torch_c2st.data.table import to_days
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
+_ZONE = r"(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)"
 _NUMERIC = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](?:\d{4}|\d\d)\b")
 _DATE = re.compile(
     rf"(?:(?:[a-z]{{3,9}},? )?(?:\d{{4}}[/.-]\d\d?[/.-]\d\d?|{_NUMERIC.pattern}"
     rf"|\d\d?(?:st|nd|rd|th)?[ -]{_MONTH},?[ -]\d{{2,4}}|{_MONTH} \d\d?(?:st|nd|rd|th)?,? \d{{4}})"
-    rf"(?:(?:t|,? ){_CLOCK} ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?)?|{_CLOCK})",
+    rf"(?:(?:t|,? ){_CLOCK} ?{_ZONE}?)?|{_CLOCK})",
     re.IGNORECASE,
 )
 
 
 def looks_like_date(text: str) -> bool:
     return _DATE.fullmatch(text) is not None
+
+
+def has_zone(text: str) -> bool:
+    return re.search(rf"{_CLOCK} ?{_ZONE}$", text, re.IGNORECASE) is not None
 
 
 def possible_orders(texts: list[str]) -> set[str] | None:

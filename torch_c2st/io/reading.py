@@ -48,6 +48,7 @@ def read_table(path: Path, options: ReadOptions | None = None) -> RawTable:
 
 def _read_text(path: Path, options: ReadOptions) -> RawTable:
     text, notes = decoding.decode(path, decoding.read_bytes(path), options)
+    guessed = bool(notes)
     # Blank lines in place of a Markdown fence keep the rows' numbers.
     text, fences = _FENCE.subn("", text) if "```" in text or "~~~" in text else (text, 0)
     notes += [f"{path}: the Markdown fence is skipped."] * bool(fences)
@@ -59,7 +60,7 @@ def _read_text(path: Path, options: ReadOptions) -> RawTable:
         if is_json
         else text_formats.read_delimited(path, text, options)
     )
-    table.notes += notes
+    table.notes, table.guessed_encoding = table.notes + notes, guessed
     return table
 
 

@@ -44,7 +44,8 @@ def save_archive(path: FilePath, kind: str, version: int, state: Mapping[str, An
 
     header = json.dumps({"kind": kind, "format_version": version, **state}, default=set_aside)
     content = io.BytesIO()
-    np.savez(content, **{_HEADER: np.frombuffer(header.encode(), np.uint8)}, **arrays)
+    arrays[_HEADER] = np.frombuffer(header.encode(), np.uint8)
+    np.savez(content, **arrays)
     write_whole(path, content.getvalue())
 
 

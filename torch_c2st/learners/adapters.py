@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -147,6 +148,19 @@ def as_learner(given: Any, default: Learner) -> Learner:
         return default
     if isinstance(given, Learner):
         return given
+    if hasattr(given, "schema") and isinstance(given, nn.Module):
+        return KnownRatio(given)  # What `fit_ratio` returned.
+    if (models := sys.modules.get("torch_c2st.modules.models")) and isinstance(
+        given, models.Fitted
+    ):
+        from torch_c2st.learners.neural.trained import Trained
+
+        require(
+            given.trained,
+            f"This {type(given).__name__} has not been trained. Fit it with a Trainer first, or "
+            "pass its backbone to have copies of that trained.",
+        )
+        return Trained(given)
     if isinstance(given, nn.Module):
         return Network(module=given)
     if isinstance(given, type):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ class Problem:
     """What to learn, and from which rows.
 
     `target` is (n, outputs). For "classification" and "ratio" it is one column of 0 and 1, and
-    the prediction is the log-odds of 1. A "ratio" is the group given X alone.
+    the prediction is the log-odds of 1. A "ratio" is the group given X alone. If `x` is X and Y
+    joined, `sides` has them apart.
     """
 
     x: Features
@@ -29,6 +30,7 @@ class Problem:
     split: Split
     weight: Tensor | None = None
     clusters: Tensor | None = None
+    sides: tuple[Features, Features] | None = None
 
     @property
     def weights(self) -> Tensor:
@@ -46,6 +48,9 @@ class Problem:
 
 class Learner(ABC):
     """Fits one model for each member of a split, and predicts each row with its owner."""
+
+    # Whether it was trained beforehand, on other rows.
+    frozen: ClassVar[bool] = False
 
     @abstractmethod
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:

@@ -80,8 +80,9 @@ def classify(
     split: Split,
     rng: Rng,
     weight: Tensor | None = None,
+    y: Features | None = None,
 ) -> Tensor:
-    """The log-odds that `label` is true."""
-    return predict(
-        learner, Problem(x, label.float()[:, None], "classification", split, weight), rng
-    )[:, 0]
+    """The log-odds that `label` is true, given `x` and perhaps `y`."""
+    joined, sides = (x, None) if y is None else (x.join(y), (x, y))
+    problem = Problem(joined, label.float()[:, None], "classification", split, weight, sides=sides)
+    return predict(learner, problem, rng)[:, 0]

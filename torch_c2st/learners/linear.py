@@ -9,10 +9,8 @@ from torch_c2st.errors import require_number
 from torch_c2st.learners.base import MAX_LOGIT, MemberwiseLearner, Problem
 from torch_c2st.learners.ridge import (
     NormalEquations,
-    learn_penalty,
     logistic_loss,
     stable_root,
-    working_response,
 )
 from torch_c2st.runtime import Rng, narrow, widen
 
@@ -50,20 +48,6 @@ def fit_linear(
         if loss[-1] - loss.min() < 1e-3:
             break
     return narrow(beta, basis)
-
-
-def likeliest_penalty(
-    basis: Tensor, target: Tensor, weight: Tensor, start: float, *, logistic: bool
-) -> float:
-    """The penalty for `fit_linear` that the marginal likelihood favours, searched from `start`."""
-    if logistic:
-        logit = basis @ fit_linear(basis, target, weight, start, logistic=True, steps=3)
-        target, weight = working_response(logit, target, weight)
-    penalties = widen(basis.new_full((basis.shape[1],), start))
-    penalties[0] = 0
-    group = (penalties > 0).long()
-    equations = NormalEquations.of(basis, target, weight)
-    return float(learn_penalty(equations, penalties, group, steps=6, known_noise=logistic)[0][-1])
 
 
 def with_intercept(values: Tensor) -> Tensor:

@@ -73,6 +73,8 @@ class Method(ABC):
     """A conditional two-sample test. Subclasses are frozen dataclasses of their settings."""
 
     honours_clusters: ClassVar[bool] = False
+    # Why the method is known to reject too often, if it is. Every result says so.
+    misses_level: ClassVar[str | None] = None
 
     @property
     @abstractmethod

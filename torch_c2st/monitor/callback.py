@@ -39,7 +39,7 @@ T = TypeVar("T")
 
 
 # Each of Lightning's two import names accepts only its own Callback.
-class ShiftCallback(Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+class ShiftCallback(Callback, pytorch_lightning.Callback):
     """Every so often, test the current data against the reference, and log `shift/<key>`.
 
     Training is the same with and without it. See docs/training-loops.md.
@@ -191,16 +191,17 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):  # type: ignore[misc]
         record = {**answer, "epoch": trainer.current_epoch, "step": trainer.global_step}
         self.history.append(record)
         logged = {self._prefix + key: value for key, value in answer.items()}
+        fitting = trainer.state.fn == "fit"
         model.log_dict(
             logged,
-            logger=False,
+            logger=False if fitting else None,
             on_step=on_step,
             on_epoch=not on_step,
             batch_size=1,
             sync_dist=True,
         )
         # Straight to the loggers, since `log` would drop any look between two logging steps.
-        for logger in trainer.loggers:
+        for logger in trainer.loggers if fitting else ():
             step = feeds.logger_step(trainer, model)
             logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
         if record["alarm"]:

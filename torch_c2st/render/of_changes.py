@@ -33,9 +33,8 @@ def summarize(data: Data) -> Summary:
             ("what", f"{KINDS[change['kind']]}, {p_text(change['pvalue'])}"),
             (f"step in {change['of']}", span(size)),
         ]
-    summary.sections["X's drift, lowest period to highest"] = [
-        (each["column"], f"{max(each['means']) - min(each['means']):.1f} sd")
-        for each in data["timeline"].get("x", [])
+    summary.sections["X's drift (the spread of its mean over time)"] = [
+        (each["column"], f"{each['size']:.2f} sd") for each in data["timeline"].get("x", [])
     ]
     summary.facts = facts_of(data) if data["details"] else []
     summary.warnings = [w for w in data["warnings"] if w != data["inconclusive"]]

@@ -14,6 +14,7 @@ from torch_c2st.diagnosis.gap import plain_quantities
 from torch_c2st.diagnosis.timeline.report import Changes
 from torch_c2st.diagnosis.timeline.steps import Step, date_step, strongest_step
 from torch_c2st.diagnosis.timeline.stretch import Stretch
+from torch_c2st.functional.serial import long_run_ratio
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.runtime import Rng, widen
 from torch_c2st.verdict import column_types
@@ -79,12 +80,13 @@ def scan(sample: Sample, times: Any, alpha: float, settings: dict[str, Any], rng
     ]
     period = (whole.place * _PERIODS // len(sample)).unique(return_inverse=True)[1]
     rows = period.bincount()
+    ratio = long_run_ratio(level[2][:, None], whole.place)
     timeline = {
         "time": [time_of(row) for row in (rows.cumsum(0) - rows // 2 - 1).tolist()],
         "x": _drift(sample, period),
-        "y": _levels(*level, period, step.noise.ratio, alpha),
+        "y": _levels(*level, period, ratio, alpha),
     }
-    noise = {"persistence": max(1.0, step.noise.ratio), "rows_a_period": step.noise.run_rows}
+    noise = {"persistence": ratio, "rows_a_period": step.noise.run_rows}
     return replace(
         answer,
         statistic=step.statistic,
@@ -142,7 +144,7 @@ def _sizes(
     pulls = left_steps @ inverse
     sizes = pulls.T @ left
     noise = left - left_steps @ sizes
-    errors = (pulls.square().T @ noise.square() * max(1.0, first.noise.ratio)).sqrt()
+    errors = (pulls.square().T @ noise.square() * long_run_ratio(noise, whole.place)).sqrt()
     margins = -scipy.special.stdtrit(first.noise.freedom, alpha / 2) * errors
     clearest = (sizes / errors.clamp(min=1e-12)).abs().argmax(1).tolist() if found else []
     described = []
@@ -168,7 +170,7 @@ def _levels(
     """Y at equal X in each period, from a first stretch at 0."""
     rows = period.bincount()
     level, fit, square = sum_by(torch.stack([fitted + noise, fitted, noise**2], 1), period).T / rows
-    margin = -scipy.special.ndtri(alpha / 2) * (square * max(1.0, ratio) / rows).sqrt()
+    margin = -scipy.special.ndtri(alpha / 2) * (square * ratio / rows).sqrt()
     parts = {"level": level, "fitted": fit, "margin": margin}
     return {
         "name": name,
@@ -185,7 +187,11 @@ def _drift(sample: Sample, period: Tensor) -> list[dict[str, Any]]:
     weights = one_hot(period, int(period.max()) + 1)
     means = (weights / weights.sum(0)).T @ unit_scale(x)
     most = means.var(0).topk(min(_SHOWN_COLUMNS, len(names))).indices.tolist()
-    return [{"column": names[j], "means": means[:, j].tolist()} for j in most]
+    # The spread of the periods' means, less what sampling alone would give.
+    sizes = (means.var(0) - (1 / weights.sum(0)).mean()).clamp(min=0).sqrt()
+    return [
+        {"column": names[j], "size": float(sizes[j]), "means": means[:, j].tolist()} for j in most
+    ]
 
 
 def _doubts(whole: Stretch, step: Step, found: list[_Found]) -> list[str]:

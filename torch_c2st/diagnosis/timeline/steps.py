@@ -21,6 +21,7 @@ from torch_c2st.data.features import one_hot
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.timeline.stretch import Stretch
 from torch_c2st.functional.pvalues import SMALLEST, draws_pvalue, studentize
+from torch_c2st.functional.serial import long_run_ratio
 from torch_c2st.runtime import Rng, RunningSum
 
 _DRAWS, _TAIL_DRAWS = 1999, 10
@@ -33,6 +34,7 @@ _STEP_SQUARE, _KEPT = 10.0, 0.983
 # Runs must be this many times the persistence, and a stretch must hold this many runs.
 _SPANS, _FEWEST_RUNS = 6, 12
 _STILL_RISING = 2.0
+_CLEAR_EVIDENCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,20 @@ def strongest_step(stretch: Stretch, rng: Rng) -> Step:
         evidence = both.square_().div_(noise.freedom).log1p_().mul_(noise.freedom / 2)
         draws.append(evidence.add_((priors * share).log().float()).logsumexp(1))
     combined = torch.stack(draws).logsumexp(0)
-    column = int(torch.stack(draws)[:, 0].argmax())
+    evidence = torch.stack(draws)[:, 0]
+    column = int(evidence.argmax())
     pvalue = draws_pvalue(combined[0], combined[1:])
     if pvalue <= _TAIL_DRAWS / len(combined):
         tails = 2 * scipy.special.stdtr(noises[column].freedom, -scores[column].abs().numpy())
         bound = float((tails / priors.numpy()).min() / shares[column])
         pvalue = max(SMALLEST, min(_TAIL_DRAWS / len(combined), bound))
+    # A large step swells its own feature's long-run variance, so among the features that clearly
+    # changed, the step is dated by the one where it is largest.
+    clear = (evidence > _CLEAR_EVIDENCE) | (evidence == evidence.max())
+    largest = [
+        float(s.square().max()) * noise.ratio for s, noise in zip(scores, noises, strict=True)
+    ]
+    column = int((evidence.new_tensor(largest) * clear).argmax())
     best = int((scores[column].square() / 2 + priors.log()).argmax())
     start, cut, stop = (int(sizes[:edge].sum()) for edge in cuts[best].tolist())
     return Step(float(combined[0]), pvalue, column, start, cut, stop, noises[column])
@@ -186,6 +196,6 @@ def date_step(
         sums = (series - series.mean()).cumsum(0)[possible - 1]
         gain = sums.square() * len(series) / (possible * (len(series) - possible))
         cut = int(places[possible[gain.argmax()]])
-    variance = max(float(noise.var()), step.noise.ratio * float(noise.var()), 1e-12)
+    variance = max(float(noise.var()) * long_run_ratio(noise[:, None], place[inside]), 1e-12)
     near = possible[gain >= gain.max() + 2 * np.log(1 - (1 - alpha) ** 0.5) * variance]
     return cut, int(places[near[0]]), int(places[near[-1]])

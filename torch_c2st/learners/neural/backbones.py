@@ -15,7 +15,10 @@ from torch_c2st.runtime import Rng
 
 
 class StackedMLP(nn.Module):
-    """ReLU layers beside a linear path. The layers' output starts at 0."""
+    """ReLU layers beside a linear path, on top of a fixed `start`. Their output begins at 0.
+
+    Rows end with each member's start, (members * outputs) columns that were worked out once.
+    """
 
     def __init__(self, gate: Tensor, hidden: tuple[int, ...], outputs: int, rng: Rng) -> None:
         super().__init__()
@@ -35,10 +38,14 @@ class StackedMLP(nn.Module):
         self.shift = nn.Parameter(gate.new_zeros((members, 1, outputs)))
 
     def forward(self, x: Tensor) -> Tensor:
-        hidden = x = x * self.gate
+        members, _, inputs = self.gate.shape
+        start = (
+            x[..., inputs:].unflatten(2, (members, -1)).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+        )
+        hidden = x = x[..., :inputs] * self.gate
         for weight, bias in zip(self.weights, self.biases, strict=True):
             hidden = torch.baddbmm(bias, hidden, weight).relu_()
-        return torch.baddbmm(self.shift, x, self.line).baddbmm_(hidden, self.head)
+        return torch.baddbmm(self.shift + start, x, self.line).baddbmm_(hidden, self.head)
 
 
 class Separate(nn.Module):
@@ -70,6 +77,21 @@ class Separate(nn.Module):
             f"The module returns {output.shape[2]} values a row, and must return {self.outputs}.",
         )
         return output
+
+
+class Parted(nn.Module):
+    """Cuts flat rows back into X and Y, each in its own shape, for a module that takes both."""
+
+    def __init__(
+        self, module: nn.Module, places: list[Tensor], shapes: list[tuple[int, ...]]
+    ) -> None:
+        super().__init__()
+        self.module, self.shapes = module, shapes
+        self.order = nn.Buffer(torch.cat(places), persistent=False)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        parts = rows[:, self.order].split([math.prod(shape) for shape in self.shapes], 1)
+        return self.module(*(p.unflatten(1, s) for p, s in zip(parts, self.shapes, strict=True)))
 
 
 class ConvNet(nn.Module):

@@ -1,13 +1,17 @@
 """The neural learner: its settings, and how a problem becomes a training run."""
 
+import copy
+import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from torch_c2st.data.features import Features
 from torch_c2st.data.splits import position_in_group
 from torch_c2st.errors import (
+    InputError,
     require,
     require_choice,
     require_count,
@@ -15,22 +19,28 @@ from torch_c2st.errors import (
     require_positive,
     require_several,
 )
-from torch_c2st.functional.transforms import compress
+from torch_c2st.functional.transforms import principal_components
 from torch_c2st.learners.base import Learner, Problem
-from torch_c2st.learners.linear import fit_linear, likeliest_penalty, with_intercept
-from torch_c2st.learners.neural.backbones import ConvNet, Separate, StackedMLP
-from torch_c2st.runtime import Rng, global_rng_restored
+from torch_c2st.learners.neural.backbones import ConvNet, Parted, Separate, StackedMLP
+from torch_c2st.learners.neural.members import BOUND, Members, rotated
+from torch_c2st.learners.neural.start import Start, relevance
+from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
-_HELD_OUT_EVERY = 6
+if TYPE_CHECKING:
+    from torch_c2st.learners.neural.stacked import StackedModule
+
+HELD_OUT_EVERY = 6
 _MOST_HELD_OUT = 4096
-_WIDE = 128
+# More columns than this are rotated if so many components hold this share of their variance.
+_WIDE, _COMPONENTS, _REDUNDANT = 128, 96, 0.65
 
 
 @dataclass(frozen=True)
 class Network(Learner):
     """A ReLU network trained by Lightning, with early stopping on a sixth of its rows.
 
-    All members of a split train as one stacked module.
+    It starts from a ridge fit on fixed curves and bumps, so that few rows are enough. All members
+    of a split train as one stacked module.
 
     Args:
         hidden: Widths of the hidden layers.
@@ -79,46 +89,114 @@ class Network(Learner):
         require_count("patience", self.patience, 1)
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        return self.fit(problem, rng).predict(problem.x.dense(), problem.split.owner)
+
+    def fit(self, problem: Problem, rng: Rng, *, refit: bool = True) -> Members:
+        """With `refit`, the closed-form start ends up using the stopping rows too."""
         # Lightning takes seconds to import, so it waits until a network is needed.
-        from torch_c2st.learners.neural import stacked as modules
         from torch_c2st.learners.neural import training
 
-        stacked = self.module is None and self.backbone == "mlp"
-        x = problem.x.dense().clamp(-10, 10)
-        train, held_out = _hold_out(problem)
-        if stacked and problem.x.image_shape:
-            pixels = int(torch.Size(problem.x.image_shape).numel())
-            leading = compress(x[:, :pixels], _WIDE // 2, rng)
-            x = torch.cat([leading / leading.std(0).mean().clamp(min=1e-6), x[:, pixels:]], 1)
-        with global_rng_restored(rng.seed()), torch.enable_grad():
-            backbone = self._backbone(problem, x, train, rng)
-            rate = self.learning_rate or (1e-2 if stacked else 3e-3)
-            module = modules.for_problem(
-                problem, backbone, rate, self.patience, self.bound, self.loss == "least-squares"
-            )
-            if isinstance(backbone, StackedMLP):
-                _start_linear(backbone, problem, x, train, module.offset)
-            options = {"max_epochs": self.max_epochs, **self.trainer}
-            return training.fit_predict(module, problem, x, train, held_out, options, rng)
-
-    def _backbone(self, problem: Problem, x: Tensor, train: Tensor, rng: Rng) -> nn.Module:
-        members, outputs, shape = len(train), problem.target.shape[1], problem.x.image_shape
-        if self.module is not None:
-            only_pixels = shape is not None and torch.Size(shape).numel() == x.shape[1]
-            copies = Separate(self.module, members, shape if only_pixels else None, outputs)
-            copies = copies.to(x.device, x.dtype).eval()
-            copies(x[:2].expand(members, -1, -1))  # Gives lazy layers their sizes.
-            return copies.train()
-        if self.backbone == "conv" and shape is not None:
-            with torch.device("cpu"):
-                return Separate(ConvNet(shape, x.shape[1], outputs), members, None, outputs).to(
-                    x.device
+        x, (train, held_out) = problem.x.dense().clamp(-BOUND, BOUND), hold_out(problem)
+        rotation, start = x.new_zeros((0, 0)), None
+        with global_rng_restored(rng.seed()):
+            if self.module is None and self.backbone == "mlp":
+                rotation = _rotation(x, problem, rng)
+                x = rotated(x, rotation)
+                gate = (
+                    x.new_ones((len(train), x.shape[1]))
+                    if len(rotation)
+                    else relevance(x, problem, train)
                 )
-        require(self.backbone == "mlp", 'backbone="conv" needs X as images, of shape (n, C, H, W).')
-        return StackedMLP(_relevance(x, problem, train), self.hidden, outputs, rng)
+                module = self._stack(
+                    StackedMLP(gate, self.hidden, problem.target.shape[1], rng), problem
+                )
+                early, full = Start.of(x, problem, train, gate, module.offset)
+                start = full if refit else early
+                x = torch.cat([early(x[rows]) for rows in chunks(len(x))])
+            else:
+                module = self._stack(self._copies(problem, x, len(train)), problem)
+            with torch.enable_grad():
+                options = {"max_epochs": self.max_epochs, **self.trainer}
+                training.train(module, problem, x, train, held_out, options, rng)
+        scale = problem.target_scale() if problem.task == "regression" else x.new_ones(1)
+        log_bound = math.log(self.bound) if problem.task == "ratio" else None
+        return Members(rotation, start, module.backbone, module.offset, scale, log_bound)
+
+    def _stack(self, backbone: nn.Module, problem: Problem) -> "StackedModule":
+        """The public module for the problem's task, around a stacked backbone."""
+        from torch_c2st.learners.neural.stacked import StackedModule
+        from torch_c2st.modules import DensityRatio, Regressor, WeightedClassifier
+
+        rate = self.learning_rate or (5e-3 if isinstance(backbone, StackedMLP) else 3e-3)
+        model: DensityRatio | WeightedClassifier | Regressor
+        offset = problem.prior_logit(problem.split.train).view(-1, 1, 1)
+        if problem.task == "ratio":
+            model = DensityRatio(backbone, loss=self.loss, bound=self.bound, learning_rate=rate)
+        elif problem.task == "classification":
+            model = WeightedClassifier(nn.Identity(), learning_rate=rate)
+        else:
+            model = Regressor(backbone, outputs=problem.target.shape[1], learning_rate=rate)
+            model.scale, weight = problem.target_scale(), problem.split.train * problem.weights
+            offset = (weight @ problem.target / weight.sum(1, keepdim=True))[:, None]
+        return StackedModule(model, backbone, offset, self.patience).to(offset.device)
+
+    def _copies(self, problem: Problem, x: Tensor, members: int) -> Separate:
+        from torch_c2st.modules.backbones import Joint, takes_two
+        from torch_c2st.modules.models import reads_images
+
+        outputs, shape, module = problem.target.shape[1], problem.x.image_shape, self.module
+        if module is None:
+            require(shape is not None, 'backbone="conv" needs X as images, of shape (n, C, H, W).')
+            with torch.device("cpu"):
+                return Separate(
+                    ConvNet(shape or (), x.shape[1], outputs), members, None, outputs
+                ).to(x.device)
+        shape = shape if shape and math.prod(shape) == x.shape[1] else None
+        copies = Separate(module, members, shape, outputs)
+        if problem.sides and (
+            takes_two(module) or (reads_images(module) and not _takes(copies, x))
+        ):
+            with torch.device("cpu"):
+                joint = Parted(Joint(module, side_by_side=False), *_places(*problem.sides))
+            copies = Separate(joint, members, None, outputs)
+        copies = copies.to(x.device, x.dtype).eval()
+        copies(x[:2].expand(members, -1, -1))  # Gives lazy layers their sizes.
+        return copies.train()
 
 
-def _hold_out(problem: Problem) -> tuple[Tensor, Tensor]:
+def _rotation(x: Tensor, problem: Problem, rng: Rng) -> Tensor:
+    """The leading components of pixels, or of many columns that are redundant. Otherwise empty."""
+    first = problem.sides[0] if problem.sides else problem.x
+    numbers = x[:, : first.numeric.shape[1]]
+    if first.image_shape or numbers.shape[1] > _WIDE:
+        rotation, shares = principal_components(numbers, _COMPONENTS, rng)
+        few = min(_COMPONENTS, len(x) // 8)
+        if len(shares) and (first.image_shape or shares[:few].sum() > _REDUNDANT):
+            # The strongest has a variance of 1, and the others keep their proportions.
+            return rotation / (numbers[:8192] @ rotation[:, 0]).std().clamp(min=1e-6)
+    return x.new_zeros((0, 0))
+
+
+def _takes(copies: Separate, x: Tensor) -> bool:
+    """Whether a module with convolutions was written for flat rows."""
+    try:
+        copy.deepcopy(copies).to(x.device, x.dtype).eval()(x[:2].expand(len(copies.copies), -1, -1))
+    except (InputError, ValueError, IndexError, AssertionError):
+        return False
+    return True
+
+
+def _places(x: Features, y: Features) -> tuple[list[Tensor], list[tuple[int, ...]]]:
+    """Where X's and Y's columns lie in a joined dense row, numbers first, and their shapes."""
+    numbers = [side.numeric.shape[1] for side in (x, y)]
+    widths = [len(side.dense_names()) for side in (x, y)]
+    sizes = [*numbers, widths[0] - numbers[0], widths[1] - numbers[1]]
+    parts = torch.arange(sum(sizes), device="cpu").split(sizes)
+    shapes = [side.image_shape or (width,) for side, width in zip((x, y), widths, strict=True)]
+    return [torch.cat(parts[k::2]) for k in (0, 1)], shapes
+
+
+def hold_out(problem: Problem) -> tuple[Tensor, Tensor]:
     """Part each member's rows into those that it learns from and those that stop it."""
     mask = problem.split.train
     if problem.clusters is not None:
@@ -128,43 +206,7 @@ def _hold_out(problem: Problem) -> tuple[Tensor, Tensor]:
     else:
         turn = position_in_group(problem.target[:, 0] > 0, mask)
     stagger = torch.arange(len(mask), device=mask.device)[:, None]
-    held_out = mask & ((turn + stagger) % _HELD_OUT_EVERY == 1)
+    held_out = mask & ((turn + stagger) % HELD_OUT_EVERY == 1)
     held_out &= held_out.cumsum(1) <= _MOST_HELD_OUT
     train = mask & ~held_out
     return train, torch.where(held_out.any(1, keepdim=True), held_out, train)
-
-
-@torch.no_grad()
-def _start_linear(
-    mlp: StackedMLP, problem: Problem, x: Tensor, train: Tensor, offset: Tensor
-) -> None:
-    """Start each member at its ridge fit, so that the layers only have to learn the rest."""
-    logistic = problem.task != "regression"
-    scale = 1 if logistic else problem.target_scale()
-    for k, gate in enumerate(mlp.gate[:, 0]):
-        rows, used = train[k].nonzero()[:20_000, 0], gate.topk(min(len(gate), _WIDE)).indices
-        basis, weight = with_intercept(x[rows][:, used] * gate[used]), problem.weights[rows]
-        data = basis, problem.target[rows], weight / weight.mean()
-        guess = max(0.5, float(gate.square().sum()) / 2)
-        penalty = likeliest_penalty(*data, guess, logistic=logistic)
-        beta = fit_linear(*data, penalty, logistic=logistic, steps=4)
-        mlp.line[k, used], mlp.shift[k] = beta[1:] / scale, (beta[:1] - offset[k]) / scale
-
-
-def _relevance(x: Tensor, problem: Problem, train: Tensor) -> Tensor:
-    """Scale for each member's inputs, so that a few useful columns are not lost among thousands."""
-    if x.shape[1] <= 16:
-        return x.new_ones((len(train), x.shape[1]))
-    x, target = x[:20_000], problem.target[:20_000, :4]
-    weight = (train * problem.weights)[:, :20_000]
-    weight = weight / weight.sum(1, keepdim=True).clamp(min=1e-9)
-    strength = x.new_zeros((len(train), x.shape[1]))
-    for values in (x, x.abs()):
-        values = values - values.mean(0)
-        squares = values.square()
-        for column in target.T:
-            residual = weight * (column - (weight @ column)[:, None])
-            z_square = (residual @ values).square() / (residual.square() @ squares).clamp(min=1e-12)
-            clear = (z_square - 2 * torch.tensor(x.shape[1], device=x.device).log()).clamp(min=0)
-            strength += clear + (z_square.mean(1, keepdim=True) - 1).clamp(min=0.01)
-    return (8 * strength / strength.sum(1, keepdim=True)).clamp(max=1).sqrt()

@@ -1,49 +1,64 @@
-"""The Lightning modules: a density ratio, a weighted classifier and a regression."""
+"""Train all members of a split at once, with the links and losses of the public modules."""
 
 import math
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
-from torch.nn.functional import softplus
-from torchmetrics import MeanMetric
+from torch import Tensor
 
-from torch_c2st.learners.base import Problem
 from torch_c2st.learners.neural.backbones import Separate
+from torch_c2st.modules.models import DensityRatio, Regressor, WeightedClassifier
 
 Batch = tuple[Tensor, Tensor, Tensor]
 _LEAST_GAIN = 1.5e-3
 
 
 class StackedModule(LightningModule):
-    """Trains every member at once, and keeps each member's weights from its own best epoch.
+    """Keeps each member's weights from its own best epoch.
 
-    A batch is inputs (members, rows, d), targets (members, rows, outputs) and row weights.
+    `model` holds the stacked backbone, and `offset` each member's prior log-odds or mean. A batch
+    is inputs (members, rows, d), targets (members, rows, outputs) and row weights.
     """
 
     def __init__(
-        self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int
+        self,
+        model: DensityRatio | WeightedClassifier | Regressor,
+        backbone: torch.nn.Module,
+        offset: Tensor,
+        patience: int,
     ) -> None:
         super().__init__()
-        self.backbone, self.learning_rate, self.patience = backbone, learning_rate, patience
-        self.offset = nn.Buffer(offset)
-        self.best_loss = nn.Buffer(offset.new_full((len(offset),), torch.inf))
+        self.model, self.patience = model, patience
+        model.backbone = backbone
+        self.offset = torch.nn.Buffer(offset)
+        self.best_loss = torch.nn.Buffer(offset.new_full((len(offset),), torch.inf))
         self._best: list[Tensor] = []
         self._record, self._idle_epochs = math.inf, 0
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.offset + self.backbone(x)
+    @property
+    def backbone(self) -> torch.nn.Module:
+        return self.model.backbone
 
-    def row_loss(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return softplus(prediction) - target * prediction
+    def forward(self, x: Tensor) -> Tensor:
+        """The log-odds of class 1, or the regression."""
+        output = self.backbone(x)
+        if isinstance(self.model, DensityRatio):
+            return self.offset - self.model.link(output)
+        return self.offset + (
+            self.model.link(output) if isinstance(self.model, Regressor) else output
+        )
 
     def member_loss(self, prediction: Tensor, batch: Batch) -> Tensor:
-        return (self.row_loss(prediction, batch[1]).mean(2) * batch[2]).sum(1)
+        if isinstance(self.model, DensityRatio):
+            losses = self.model.row_loss(self.offset - prediction, batch[1], self.offset)
+        else:
+            losses = self.model.row_loss(prediction, batch[1])
+        return (losses.mean(2) * batch[2]).sum(1)
 
     def training_step(self, batch: Batch) -> Tensor:
         return self.member_loss(self(batch[0]), batch).sum()
 
-    def validation_step(self, batch: Batch) -> Tensor:
+    def validation_step(self, batch: Batch) -> None:
         prediction = self(batch[0])
         self.keep_best(self.member_loss(prediction, batch))
         mean = float(self.best_loss.mean())
@@ -56,7 +71,9 @@ class StackedModule(LightningModule):
                 group["lr"] *= 0.4
         self.trainer.should_stop |= self._idle_epochs >= self.patience
         self.log("val_loss", mean, batch_size=1)
-        return prediction
+        if isinstance(self.model, WeightedClassifier):
+            hits = ((prediction > 0) == (batch[1] > 0))[..., 0]
+            self.log("val_accuracy", (hits * batch[2]).sum() / batch[2].sum(), batch_size=1)
 
     def _member_states(self) -> list[tuple[Tensor, int | slice]]:
         """Each tensor of the backbone, with the members that it belongs to."""
@@ -86,84 +103,5 @@ class StackedModule(LightningModule):
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         learned = [p for p in self.parameters() if p.requires_grad]
         return torch.optim.AdamW(
-            learned, self.learning_rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused
+            learned, self.model.learning_rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused
         )
-
-
-class RatioModule(StackedModule):
-    """Predicts the log-odds of group 2, as the prior log-odds minus a bounded log-ratio."""
-
-    log_bound = math.inf
-    least_squares = False
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.offset + self.log_bound * torch.tanh(self.backbone(x) / self.log_bound)
-
-    def row_loss(self, prediction: Tensor, target: Tensor) -> Tensor:
-        # The logistic loss is far steadier on few rows, so it always decides when to stop.
-        if not (self.least_squares and self.training):
-            return super().row_loss(prediction, target)
-        ratio, share = (self.offset - prediction).exp(), self.offset.sigmoid()
-        return target / share * ratio.square() / 2 - (1 - target) / (1 - share) * ratio
-
-
-class ClassifierModule(StackedModule):
-    """Tells the groups apart under row weights, and logs its weighted held-out accuracy."""
-
-    def __init__(
-        self, backbone: nn.Module, offset: Tensor, learning_rate: float, patience: int
-    ) -> None:
-        super().__init__(backbone, offset, learning_rate, patience)
-        # Syncing would join the process group of whichever run this fit is nested in.
-        with torch.device(offset.device):
-            self.accuracy = MeanMetric(nan_strategy="disable", sync_on_compute=False)
-
-    def validation_step(self, batch: Batch) -> Tensor:
-        prediction = super().validation_step(batch)
-        self.accuracy.update(((prediction > 0) == (batch[1] > 0))[..., 0].float(), batch[2])
-        self.log("val_accuracy", self.accuracy, batch_size=1)
-        return prediction
-
-
-class RegressionModule(StackedModule):
-    """Least squares, on targets of any scale."""
-
-    def __init__(
-        self,
-        backbone: nn.Module,
-        offset: Tensor,
-        learning_rate: float,
-        patience: int,
-        scale: Tensor,
-    ) -> None:
-        super().__init__(backbone, offset, learning_rate, patience)
-        self.scale = nn.Buffer(scale)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.offset + self.scale * self.backbone(x)
-
-    def row_loss(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return ((prediction - target) / self.scale).square()
-
-
-def for_problem(
-    problem: Problem,
-    backbone: nn.Module,
-    learning_rate: float,
-    patience: int,
-    bound: float,
-    least_squares: bool,
-) -> StackedModule:
-    train = problem.split.train
-    if problem.task == "regression":
-        weight = train * problem.weights
-        mean = weight @ problem.target / weight.sum(1, keepdim=True)
-        return RegressionModule(
-            backbone, mean[:, None], learning_rate, patience, problem.target_scale()
-        )
-    offset = problem.prior_logit(train).view(-1, 1, 1)
-    if problem.task == "classification":
-        return ClassifierModule(backbone, offset, learning_rate, patience)
-    module = RatioModule(backbone, offset, learning_rate, patience)
-    module.log_bound, module.least_squares = math.log(bound), least_squares
-    return module

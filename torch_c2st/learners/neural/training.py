@@ -18,7 +18,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.neural.backbones import StackedMLP
 from torch_c2st.learners.neural.stacked import Batch, StackedModule
 from torch_c2st.progress import counting
-from torch_c2st.runtime import Rng, chunks
+from torch_c2st.runtime import Rng
 
 _HEAD_START_ROWS = 2
 
@@ -133,21 +133,21 @@ def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
     return trainer
 
 
-def fit_predict(
+def train(
     module: StackedModule,
     problem: Problem,
     x: Tensor,
-    train: Tensor,
+    learning: Tensor,
     held_out: Tensor,
     options: dict[str, Any],
     rng: Rng,
-) -> Tensor:
-    """Train on the rows in `train`, stop by those in `held_out`, and predict every row."""
+) -> None:
+    """Train on the rows in `learning`, stop by those in `held_out`, and leave the best weights."""
     validation = _Batches(x, problem, held_out).whole()
     with torch.no_grad():
         start = module.member_loss(module.eval()(validation[0]), validation)
         if isinstance(module.backbone, StackedMLP):
-            # It starts at a sound linear fit, which some epoch would beat on few rows by luck.
+            # It starts at a sound ridge fit, which some epoch would beat on few rows by luck.
             start *= (1 - _HEAD_START_ROWS / held_out.sum(1)).clamp(min=0.5)
         module.keep_best(start)
     on_interrupt = signal.getsignal(signal.SIGINT)
@@ -155,7 +155,7 @@ def fit_predict(
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with silence(), on_cpu, counting("training epochs") as advance:
         trainer = quiet_trainer(x.device, options)
-        epoch = _Epoch(_Batches(x, problem, train), rng, advance)
+        epoch = _Epoch(_Batches(x, problem, learning), rng, advance)
         try:
             trainer.fit(module.train(), epoch, _Once(validation))
         except SystemExit as stop:
@@ -166,8 +166,3 @@ def fit_predict(
             raise KeyboardInterrupt from None
     with torch.no_grad():
         module.to(x.device, x.dtype).eval().restore_best()
-        owner, parts = problem.split.owner, []
-        for rows in chunks(len(x), 2048):
-            each = module(x[rows].expand(len(train), -1, -1))
-            parts.append(each[owner[rows], torch.arange(each.shape[1], device=x.device)])
-    return torch.cat(parts)

@@ -39,7 +39,10 @@ class Adjustment:
     diagnostics: dict[str, Any]
 
 
-def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adjustment:
+def adjust(
+    sample: Sample, folds: int, learner: Learner | None, rng: Rng, known: Tensor | None = None
+) -> Adjustment:
+    """`known` is the held-out log-odds of the group, if a method has fitted its own."""
     columns = Columns.of(sample.x, rng)
     if sample.timing and sample.units is None:
         columns = replace(columns, span=sample.timing.span)
@@ -51,13 +54,16 @@ def adjust(sample: Sample, folds: int, learner: Learner | None, rng: Rng) -> Adj
         problem = Problem(sample.x, target, task, split, clusters=sample.clusters)
         grown = Splines(robust).grow(problem, columns, rng, brief=brief)
         model = grown.finish(leave_one_out=sample.clusters is None)
-        if learner is None:
+        if task == "ratio" and known is not None:
+            guess = known[:, None]
+        elif learner is None or brief:
             return model
-        guess = predict(learner, problem, rng)
+        else:
+            guess = predict(learner, problem, rng)
         guesses.append(guess[:, :3])
         return replace(model, held_out=guess)
 
-    group = fit(sample.z[:, None], "ratio")
+    group = fit(sample.z[:, None], "ratio", brief=known is not None)
     responses = model_responses(sample.y, fit, rng)
     indices = torch.cat([*responses.indices, group.fitted], 1)
     logit = group.held_out[:, 0]

@@ -23,7 +23,7 @@ class DoublyRobust(Method):
     Z is the group and g its chance given X. This is `method="auto"`; see docs/default-test.md.
 
     Args:
-        learner: Predicts the group and Y's location and scale, out of fold. Curves of its
+        learner: Predicts the group and Y's location, out of fold. Curves of its
             predictions join the projection, whose other terms stay the built-in ones.
         folds: Used with `learner` or with clusters. Otherwise each row is left out in turn.
         draws: Multiplier draws. Below 10 / draws, the p-value comes from a tail formula.

@@ -4,22 +4,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require_count
-from torch_c2st.functional.covariance import studentized_mean
 from torch_c2st.functional.families import GaussianScores
-from torch_c2st.functional.pvalues import draws_pvalue
+from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.transforms import compress
 from torch_c2st.learners.adapters import as_learner
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
+from torch_c2st.methods.doubly_robust.adjustment import adjust
+from torch_c2st.methods.doubly_robust.responses import PLAIN_KINDS
 from torch_c2st.methods.independence.subsampling import SubsampledMethod
 from torch_c2st.runtime import Rng
 
 _MOST_RESPONSES = 64
+_COVARIANCES = (*PLAIN_KINDS, "label noise", "witness")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,8 @@ class GCM(SubsampledMethod):
         learner: Fits both regressions, out of fold.
         folds: Of the cross-fitting.
         draws: Multiplier draws, for several columns.
+        debias: Rank Y's residuals and project X out of them once more, as the default test does.
+            False is Shah and Peters's statistic.
         subsample, epsilon, exact: Algorithm 1's settings; see docs/methods.md.
 
     >>> method = GCM(exact=True)
@@ -40,6 +45,7 @@ class GCM(SubsampledMethod):
     learner: Any = None
     folds: int = 5
     draws: int = 1999
+    debias: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,6 +57,17 @@ class GCM(SubsampledMethod):
         return "gcm"
 
     def test(self, sample: Sample, rng: Rng) -> Outcome:
+        if not self.debias:
+            return self._plain(sample, rng)
+        adjustment = adjust(sample, self.folds, as_learner(self.learner, Network()), rng)
+        if not adjustment.directions:
+            return Outcome(0.0, 1.0, len(sample), adjustment.logit)
+        left = torch.cat([d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1)
+        total, covariance = adjustment.projection.scores(lambda rows: left[rows])
+        fit = {"response_r2": adjustment.diagnostics["response_r2"]}
+        return self._largest(total, covariance, adjustment.logit, fit, rng)
+
+    def _plain(self, sample: Sample, rng: Rng) -> Outcome:
         learner, split = as_learner(self.learner, Network()), cross_split(sample.second, self.folds)
         y = compress(sample.y.dense(), _MOST_RESPONSES, rng)
         residuals = y - regress(learner, sample.x, y, split, rng)
@@ -59,11 +76,15 @@ class GCM(SubsampledMethod):
         fit = {
             "response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))
         }
-        if y.shape[1] == 1:
-            return Outcome.normal(
-                studentized_mean(products), len(sample), logit, two_sided=True, **fit
-            )
         centred = products - products.mean(0)
-        scores = GaussianScores.of(products.sum(0), centred.T @ centred, self.draws, rng)
+        return self._largest(products.sum(0), centred.T @ centred, logit, fit, rng)
+
+    def _largest(
+        self, total: Tensor, covariance: Tensor, logit: Tensor, fit: dict[str, Any], rng: Rng
+    ) -> Outcome:
+        if len(total) == 1:
+            statistic = studentize(total[0], covariance[0, 0])
+            return Outcome.normal(statistic, len(logit), logit, two_sided=True, **fit)
+        scores = GaussianScores.of(total, covariance, self.draws, rng)
         largest, draws = torch.amax(scores.observed.abs()), scores.draws.abs().amax(1)
-        return Outcome(float(largest), draws_pvalue(largest, draws), len(sample), logit, draws, fit)
+        return Outcome(float(largest), draws_pvalue(largest, draws), len(logit), logit, draws, fit)

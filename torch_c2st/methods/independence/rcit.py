@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -31,6 +32,8 @@ class RCIT(SubsampledMethod):
 
     features: int = 5
     x_features: int = 100
+
+    misses_level: ClassVar[str | None] = "its random features leave part of X in both residuals"
 
     def __post_init__(self) -> None:
         super().__post_init__()

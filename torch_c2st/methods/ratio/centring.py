@@ -1,26 +1,61 @@
-"""The bias correction for the paper's statistics: subtract from f its regression on X."""
+"""The bias correction for the paper's statistics, which is what `debias=True` does.
 
+The paper compares group 1 with group 2 weighted by r, so an error in r goes straight into the
+statistic. Here each row has the weight Z - g(X), with g the chance of group 2 that the ratio gives,
+and what is summed has had its regression on X removed. An error then needs both to be wrong. The
+weights are bounded too, where r is not.
+"""
+
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
-from torch_c2st.functional.transforms import compress, normal_scores
-from torch_c2st.learners.base import Learner
+from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import regress
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment, adjust
 from torch_c2st.runtime import Rng
 
 _FOLDS = 5
 
 
-def centre_on_x(learner: Learner, sample: Sample, values: Tensor, rng: Rng) -> Tensor:
+def adjust_with(learner: Any, sample: Sample, logit: Tensor, rng: Rng) -> Adjustment:
+    """Y's residual features and the projection, under the ratio's own log-odds."""
+    return adjust(
+        sample, _FOLDS, None if learner is None else as_learner(learner, Splines()), rng, logit
+    )
+
+
+def centre_on_x(
+    learner: Any, sample: Sample, adjustment: Adjustment, values: Tensor, rng: Rng
+) -> Tensor:
     """values - E[values | X], out of fold.
 
     A feature of Y is often a sharp function of X but a simple one of Y's fitted location, so
     that location joins X as a column.
     """
-    split = cross_split(sample.second, _FOLDS)
-    location = regress(
-        learner, sample.x, normal_scores(compress(sample.y.dense(), 10, rng)), split, rng
-    )
-    return values - regress(learner, sample.x.join(Features.of(location)), values, split, rng)
+    learner, x = as_learner(learner, Splines()), sample.x
+    # A trained module takes X as it was given.
+    x = x if learner.frozen else x.join(Features.of(adjustment.indices))
+    return values - regress(learner, x, values, cross_split(sample.second, _FOLDS), rng)
+
+
+def weighted_features(adjustment: Adjustment, powers: dict[str, float]) -> Tensor:
+    """The residual features of the kinds in `powers`, each kind with that total of squares."""
+    parts = []
+    for direction in adjustment.directions:
+        if power := powers.get(direction.kind):
+            values = direction.values
+            values = (
+                unit_scale(values)
+                if direction.kind != "classes"
+                else values / values.std(0).square().mean().sqrt().clamp(min=1e-9)
+            )
+            # Each kind then has the same share of the statistic's variance, however wide it is.
+            parts.append(values * (power / values.shape[1] ** 0.5) ** 0.5)
+    return torch.cat(parts, 1) if parts else adjustment.indices[:, :0]

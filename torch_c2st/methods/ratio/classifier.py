@@ -8,27 +8,37 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
-from torch_c2st.functional.accuracy import accuracy_statistic, mean_difference
+from torch_c2st.functional.accuracy import accuracy_statistic
+from torch_c2st.functional.pvalues import studentize
 from torch_c2st.learners.adapters import as_learner
-from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import classify, estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.ratio.base import RatioMethod
-from torch_c2st.methods.ratio.centring import centre_on_x
+from torch_c2st.methods.ratio.centring import adjust_with
+from torch_c2st.methods.ratio.sequential import sequential_scores
 from torch_c2st.runtime import Rng
+
+_MOST_TESTED = 0.9
+_LEARNED_NOTHING = (
+    "The classifier learned nothing: it gives every row the same answer, so this test could not "
+    "have found a change. Add rows, or use method='auto'."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Classifier(RatioMethod):
     """Can a classifier tell group 1 from the reweighted group 2 better than chance?
 
-    Half of the rows, D_clf, train the classifier, with weights cross-fitted inside that half.
-    The other half is cut into folds that measure its weighted accuracy.
+    In the paper, half of the rows train the classifier and the other half measure its weighted
+    accuracy. With `debias`, each of `folds` runs of rows is scored by a classifier of all the rows
+    before it, and the statistic is the studentised sum of (Z - g(X)) times the centred score.
 
     Args:
-        classifier: A learner, an `nn.Module` or an estimator. It sees X and Y side by side.
-        debias: Subtract from each hit its regression on X. False is the paper's statistic.
+        classifier: A learner, an `nn.Module`, an estimator or a trained `WeightedClassifier`. It
+            sees X and Y side by side, and the default sees Y's residuals. For a CNN, see
+            docs/networks.md.
+        debias: Subtract from each score its regression on X. False is the paper's statistic.
         learner: Fits that regression.
         ratio, folds, test_share: The ratio's learner, and the cross-fitting; see docs/methods.md.
 
@@ -48,6 +58,38 @@ class Classifier(RatioMethod):
         return not self.debias
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
+        return (self._debiased if self.debias else self._plain)(sample, rng)
+
+    def _debiased(self, sample: Sample, rng: Rng) -> Outcome:
+        second = sample.second
+        ratio = estimate_ratio(
+            self.ratio_learner(), sample.x, second, cross_split(second, max(2, self.folds)), rng
+        )
+        logit = ratio.logit(second)
+        adjustment = adjust_with(self.learner, sample, logit, rng)
+        if not adjustment.directions:
+            return Outcome(0.0, 1.0, len(sample), logit)
+        share = min(self.test_share or 1 / (self.folds + 1), _MOST_TESTED / self.folds)
+        scores = sequential_scores(
+            self.classifier, self.learner, sample, adjustment, self.folds, share, rng
+        )
+        left, projection = scores.pooled(adjustment)[:, 0], adjustment.projection
+        statistic = studentize(projection.error @ left, projection.variance @ left.square())
+        weight = projection.error.abs() * (scores.run >= 0)
+        hits = ((scores.logit > 0) == second) * weight
+        accuracy = (
+            sum(
+                float(hits[side].sum() / weight[side].sum().clamp(min=1e-9))
+                for side in (second, ~second)
+            )
+            / 2
+        )
+        outcome = Outcome.normal(statistic, len(sample), logit, weighted_accuracy=accuracy)
+        outcome.prediction = adjustment.prediction
+        outcome.inconclusive = None if left.any() else _LEARNED_NOTHING
+        return outcome
+
+    def _plain(self, sample: Sample, rng: Rng) -> Outcome:
         second = sample.second
         infer = leading_share(second, 0.5)
         folds, inner = self.make_folds(second, among=infer), cross_split(second, 2).within(~infer)
@@ -57,28 +99,21 @@ class Classifier(RatioMethod):
         ratio = estimate_ratio(self.ratio_learner(), sample.x, second, both, rng)
         score = classify(
             as_learner(self.classifier, Network()),
-            sample.x.join(sample.y),
+            sample.x,
             second,
             Split.single(~infer),
             rng,
             _class_weights(ratio.value, second, ~infer),
+            sample.y,
         )
         says_first, r = score <= 0, ratio.value[folds.second]
         hits1, hits2 = says_first[folds.first], ~says_first[folds.second]
-        if self.debias:
-            left = torch.zeros_like(score)
-            # The classifier's own rows would show it at its most confident, so they stay out.
-            left[infer] = centre_on_x(
-                as_learner(self.learner, Splines()), sample[infer], says_first[infer].float(), rng
-            )
-            statistic = mean_difference(
-                left[folds.first].flatten(), (r * left[folds.second]).flatten()
-            )
-        else:
-            statistic = accuracy_statistic(hits1, hits2, r)
+        statistic = accuracy_statistic(hits1, hits2, r)
         accuracy = float(hits1.float().mean() + (r * hits2).sum() / r.sum()) / 2
         rows = folds.rows + int((~infer).sum())
-        return Outcome.normal(statistic, rows, ratio.logit(second), weighted_accuracy=accuracy)
+        outcome = Outcome.normal(statistic, rows, ratio.logit(second), weighted_accuracy=accuracy)
+        outcome.warnings += [_LEARNED_NOTHING] * (len(says_first[infer].unique()) == 1)
+        return outcome
 
 
 def _class_weights(ratio: Tensor, second: Tensor, train: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The conformal test of Hu and Lei (2024), and its debiased form by Chen and Lei (2025)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -61,6 +61,8 @@ class CP(_Conformal):
 
     >>> method = CP(test_share=0.2)
     """
+
+    misses_level: ClassVar[str | None] = "any error in the density ratio goes into its statistic"
 
     @property
     def name(self) -> str:

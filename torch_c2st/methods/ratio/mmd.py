@@ -9,20 +9,29 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
-from torch_c2st.functional.kernels import Kernel, batched_kernel
+from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian
+from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
 from torch_c2st.functional.pvalues import draws_pvalue
-from torch_c2st.learners.adapters import as_learner
-from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.fitting import estimate_ratio
+from torch_c2st.learners.fitting import Ratio, estimate_ratio
 from torch_c2st.learners.kernel.klr import nystrom_map
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.ratio.base import RatioMethod
-from torch_c2st.methods.ratio.centring import centre_on_x
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.ratio.base import Folds, RatioMethod
+from torch_c2st.methods.ratio.centring import adjust_with, centre_on_x, weighted_features
+from torch_c2st.methods.ratio.sequential import sequential_scores
 from torch_c2st.runtime import Rng, chunks
 
 _ANCHORS = 192
 _FEATURES = 24
 _MOST_MULTIPLIERS = 250_000_000
+# By Mehler's formula a Gaussian kernel of a residual is a sum over its location, spread and shape,
+# whose weights fall off faster the wider it is. These are a wide and two narrower ones.
+_WIDE = {"mean": 1.0, "classes": 1.0, "label noise": 1.0, "witness": 1.0}
+_MEDIUM = {"mean": 0.3, "spread": 1.0, "correlation": 1.0, "label noise": 1.0, "witness": 1.0}
+_NARROW = {"mean": 0.3, "spread": 0.3, "shape": 1.0, "classes": 1.0}
+# For each fused kernel: its prior, its bandwidth in X over the median distance, and that in Y.
+_FUSED = ((0.6, None, _WIDE), (0.15, None, _MEDIUM), (0.08, None, _NARROW), (0.17, 0.6, _WIDE))
+_LEARNED_PRIOR, _LEARNED_RUNS = 0.5, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,9 +41,13 @@ class MMD(RatioMethod):
     Args:
         gamma: Blocks have max(2, floor(m^gamma)) rows: 0 is linear time and 1 is quadratic.
         kernel: "gaussian", "laplace", "linear", or a function of two matrices of (X, Y) rows.
-        bandwidth: A number, or "median" for the median distance in X and in Y, each its own.
+            "deep" fuses the Gaussian ones with a kernel on what a network has learned.
+        bandwidth: A number; "median" for the median distance in X and in Y, each its own; or
+            "fused" for several at once. None is "fused" for a debiased Gaussian kernel, and
+            otherwise "median".
         draws: Multiplier draws, when gamma is 1.
-        debias: Centre the kernel by its regression on X. False is the paper's statistic.
+        debias: Centre the kernel on X, bound the weights, and pair rows across folds. False is
+            the paper's statistic.
         learner: Fits that regression.
         standardize: False leaves the rows in the caller's units.
         ratio, folds, test_share: The ratio's learner, and the cross-fitting; see docs/methods.md.
@@ -45,7 +58,7 @@ class MMD(RatioMethod):
 
     gamma: float = 1.0
     kernel: str | Kernel = "gaussian"
-    bandwidth: float | Literal["median"] = "median"
+    bandwidth: float | Literal["median", "fused"] | None = None
     draws: int = 999
     debias: bool = True
     learner: Any = None
@@ -53,12 +66,15 @@ class MMD(RatioMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        batched_kernel(self.kernel)
+        batched_kernel("gaussian" if self.kernel == "deep" else self.kernel)
         require_number("gamma", self.gamma, "a number from 0 to 1", lambda gamma: 0 <= gamma <= 1)
-        if self.bandwidth != "median":
-            require_number(
-                "bandwidth", self.bandwidth, "a positive number or 'median'", lambda h: h > 0
-            )
+        if self.bandwidth not in ("median", "fused", None):
+            wanted = "a positive number, 'median' or 'fused'"
+            require_number("bandwidth", self.bandwidth, wanted, lambda h: h > 0)
+        require(
+            self._fused or (self.kernel != "deep" and self.bandwidth != "fused"),
+            "kernel='deep' and bandwidth='fused' need debias=True, and no other choice of either.",
+        )
         require_count("draws", self.draws, 19)
 
     @property
@@ -66,23 +82,29 @@ class MMD(RatioMethod):
         return {0.0: "mmd-linear", 1.0: "mmd-quadratic"}.get(self.gamma, "mmd-block")
 
     @property
+    def _fused(self) -> bool:
+        return (
+            self.debias
+            and self.kernel in ("gaussian", "deep")
+            and self.bandwidth in ("fused", None)
+        )
+
+    @property
     def trusts_weights(self) -> bool:
         return not self.debias
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
-        folds = self.make_folds(sample.second, paired=True)
+        folds = self.make_folds(sample.second, paired=not self.debias)
         require(
-            self.gamma < 1 or self.draws * folds.first.numel() <= _MOST_MULTIPLIERS,
+            self.gamma < 1 or self.draws * folds.rows / 2 <= _MOST_MULTIPLIERS,
             f"method='mmd-quadratic' cannot hold {self.draws} draws for {folds.rows:,} rows. "
             "Use 'auto' or 'mmd-block', or fewer draws.",
         )
         ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, folds.split, rng)
-        x, y = (
-            self._scaled(part.dense(standardized=self.standardize)) for part in (sample.x, sample.y)
-        )
-        rows, kernel = (
-            self._centred(sample, x, y, rng) if self.debias else (torch.cat([x, y], 1), self.kernel)
-        )
+        return (self._debiased if self.debias else self._plain)(sample, folds, ratio, rng)
+
+    def _plain(self, sample: Sample, folds: Folds, ratio: Ratio, rng: Rng) -> Outcome:
+        rows, kernel = torch.cat(self._scaled_rows(sample), 1), self.kernel
         v1, v2, r = rows[folds.first], rows[folds.second], ratio.value[folds.second]
         logit, (count, m) = ratio.logit(sample.second), r.shape
         if self.gamma == 1:
@@ -96,40 +118,85 @@ class MMD(RatioMethod):
         size = max(2, int(m**self.gamma + 1e-9))
         used = m // size * size
         require(
-            used // size * (count if self.debias else 1) >= 2,
+            used // size >= 2,
             f"gamma={self.gamma} leaves fewer than 2 blocks in a fold of {m} rows. "
             "Use a smaller gamma, or gamma=1.",
         )
-        if self.debias:
-            # One variance from all the folds' blocks is far steadier than one for each fold.
-            v1, v2, r = (t[:, :used].flatten(0, 1) for t in (v1, v2, r))
         statistic = block_mmd(v1, v2, r, block_size=size, bandwidth=1.0, kernel=kernel)
         return Outcome.normal(statistic, 2 * count * used, logit)
+
+    def _debiased(self, sample: Sample, folds: Folds, ratio: Ratio, rng: Rng) -> Outcome:
+        logit = ratio.logit(sample.second)
+        tested = torch.cat([folds.first.flatten(), folds.second.flatten()]).sort().values
+        part = sample[tested]
+        adjustment = adjust_with(self.learner, part, logit[tested], rng)
+        if not adjustment.directions:
+            return Outcome(0.0, 1.0, len(part), logit)
+        kernels = (
+            self._fused_kernels(part, adjustment, rng)
+            if self._fused
+            else [(1.0, self._own_kernel(part, adjustment, rng))]
+        )
+        weight = adjustment.projection.error[:, None]
+        priors, parts = (
+            [prior for prior, _ in kernels],
+            [(k, x, f * weight) for _, (k, x, f) in kernels],
+        )
+        if self.gamma < 1:
+            # A block of B pairs, as the paper counts them, has 2 B rows.
+            size = min(len(part), 2 * max(2, int((len(part) / 2) ** self.gamma + 1e-9)))
+            outcome = Outcome.normal(
+                block_statistic(parts, priors, size), len(part) // size * size, logit
+            )
+        else:
+            signs = torch.cat(
+                [torch.ones_like(weight), rng.normal(len(part), self.draws).sign_()], 1
+            )
+            fused = fuse(
+                torch.stack([pair_sums(each, signs) for each in parts]), weight.new_tensor(priors)
+            )
+            outcome = Outcome(
+                float(fused[0]), draws_pvalue(fused[0], fused[1:]), len(part), logit, fused[1:]
+            )
+        outcome.prediction = adjustment.prediction if len(part) == len(sample) else None
+        return outcome
+
+    def _fused_kernels(
+        self, sample: Sample, adjustment: Adjustment, rng: Rng
+    ) -> list[tuple[float, Part]]:
+        x = adjustment.columns.linear * adjustment.columns.share.sqrt()
+        x = x / median_bandwidth(x)
+        kernels: list[tuple[float, Part]] = [
+            (prior, (gaussian if width else None, x / (width or 1), features))
+            for prior, width, powers in _FUSED
+            if (features := weighted_features(adjustment, powers)).shape[1]
+        ]
+        if self.kernel == "deep":
+            share = 1 / (_LEARNED_RUNS + 1)
+            scores = sequential_scores(None, None, sample, adjustment, _LEARNED_RUNS, share, rng)
+            kernels.append((_LEARNED_PRIOR, (None, x, scores.pooled(adjustment))))
+        return kernels
+
+    def _scaled_rows(self, sample: Sample) -> list[Tensor]:
+        return [
+            self._scaled(part.dense(standardized=self.standardize)) for part in (sample.x, sample.y)
+        ]
 
     def _scaled(self, values: Tensor) -> Tensor:
         if self.kernel in ("gaussian", "laplace"):
             values = values - values.mean(0)
-        if isinstance(self.bandwidth, str):
+        if self.bandwidth is None or isinstance(self.bandwidth, str):
             return values / median_bandwidth(values, norm=1 if self.kernel == "laplace" else 2)
         return values / self.bandwidth
 
-    def _centred(
-        self, sample: Sample, x: Tensor, y: Tensor, rng: Rng
-    ) -> tuple[Tensor, str | Kernel]:
-        """Return rows and a kernel on them, whose feature map has mean 0 given X."""
-        base = batched_kernel(self.kernel)
+    def _own_kernel(self, sample: Sample, adjustment: Adjustment, rng: Rng) -> Part:
+        """The caller's kernel, as one on X times features that have mean 0 given X."""
+        base, (x, y) = batched_kernel(self.kernel), self._scaled_rows(sample)
         # A product kernel's factor in X is its own regression on X, so only Y's needs fitting.
         product = self.kernel in ("gaussian", "laplace")
         points = y if product or self.kernel == "linear" else torch.cat([x, y], 1)
         anchors = points[:_ANCHORS]
         to_features = nystrom_map(base(anchors, anchors), points, _FEATURES)
         features = torch.cat([base(points[rows], anchors) @ to_features for rows in chunks(len(y))])
-        left = centre_on_x(as_learner(self.learner, Splines()), sample, features, rng)
-        if not product:
-            return left, "linear"
-        width = x.shape[1]
-
-        def kernel(a: Tensor, b: Tensor) -> Tensor:
-            return base(a[:, :width], b[:, :width]) * (a[:, width:] @ b[:, width:].T)
-
-        return torch.cat([x, left], 1), kernel
+        left = centre_on_x(self.learner, sample, adjustment, features, rng)
+        return base if product else None, x, adjustment.projection.remove(left)

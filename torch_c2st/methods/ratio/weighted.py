@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from torch_c2st.runtime import Rng
 @dataclass(frozen=True, kw_only=True)
 class _FeatureComparison(RatioMethod):
     feature: Callable[[Any, Any], Any] | None = None
+
+    misses_level: ClassVar[str | None] = "any error in the density ratio goes into its statistic"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -87,10 +87,8 @@ class Basis:
         ranker = Ranker.of(x)
         positions = _positions(ranker, x)
         centred, target = unit_scale(positions), unit_scale(target)
-        relevance = sum(
-            (target.T @ unit_scale(each)).square().sum(0) for each in (centred, centred.abs())
-        )
-        order = torch.as_tensor(relevance).argsort(descending=True, stable=True)
+        shapes = torch.stack([centred, unit_scale(centred.abs())])
+        order = (target.T @ shapes).square().sum((0, 1)).argsort(descending=True, stable=True)
         groups = order.argsort().clamp(max=_OWN_SCALES)
         # Columns that share a length scale have, together, the variance of one.
         spread = positions.std(0).clamp(min=0.2) * groups.bincount()[groups].sqrt()

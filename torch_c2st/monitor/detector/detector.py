@@ -15,9 +15,8 @@ from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.reading import read_pair
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.schema import Schema
-from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import blamed_on, require, require_choice, require_count, require_share
-from torch_c2st.functional.serial import persistence
+from torch_c2st.functional.serial import long_run_ratio
 from torch_c2st.io.writing import FilePath, load_archive, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
@@ -263,12 +262,7 @@ def _timed(model: Any, terms: Tensor, sample: Sample, dependent: bool) -> Any:
     """The model with the persistence of its terms, if the rows have an order that matters."""
     if sample.moments is None and not dependent:
         return model
-    order = (sample.origin if sample.moments is None else sample.moments).unique(
-        return_inverse=True
-    )[1]
-    totals = sum_by(terms, order).cpu()
-    shared = totals.square().sum(0) / terms.square().sum(0).cpu().clamp(min=1e-12)
-    span = max(1.0, float((persistence(totals) * shared).max()))
+    span = long_run_ratio(terms, sample.origin if sample.moments is None else sample.moments)
     return replace(model, layout=replace(model.layout, persistence=span))
 
 

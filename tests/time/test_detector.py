@@ -1,0 +1,126 @@
+"""`ShiftDetector`."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torch_c2st as c2st
+from experiments.designs.serial import autoregression
+from tests.support import assert_level
+from torch_c2st.monitor import ShiftDetector
+from torch_c2st.monitor.detector import evidence
+
+
+def rows(seed, count, shift=0.0, change=0.0):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame({"a": rng.normal(shift, size=count), "kind": rng.choice(["p", "q"], count)})
+    return x, (np.sin(2 * x.a) + (x.kind == "p") + rng.normal(change, size=count)).to_numpy(
+        copy=True
+    )
+
+
+@pytest.fixture
+def detector():
+    return ShiftDetector().fit(*rows(0, 600))
+
+
+def test_scores_and_evidence_follow_their_formulas():
+    terms, error = torch.randn(2, 20, 1, generator=torch.Generator().manual_seed(0)) + 2
+    layout, total = evidence.Layout(["mean"], [1.0], [0]), evidence.Evidence()
+    total.add(evidence.Scores(terms, 0 * terms, torch.ones(20, 1), error / 30), layout)
+    noise = float(terms.square().mean())
+    null = noise * (20 + 1.5 * float(error.sum() / 30) ** 2)
+    laws = [
+        torch.distributions.Normal(0, (null + noise * (20 * size) ** 2) ** 0.5)
+        for size in (0, 0.25, 1)
+    ]
+    nothing, *changes = (law.log_prob(terms.sum()).exp() for law in laws)
+    assert 1 / total.pvalue == pytest.approx(0.3 * float(sum(changes) / 2 / nothing), rel=1e-4)
+    assert 0.9 < sum(map(evidence._prior, range(2**15))) < 1
+
+
+def test_level_of_a_test_and_of_a_run_that_outgrows_its_reference():
+    tests, runs = [], []
+    for seed in range(120):
+        detector = ShiftDetector(seed=seed).fit(*rows([seed, 0], 150))
+        tests.append(detector.test(*rows([seed, 1], 300, 0.7)).pvalue)
+        runs.append(
+            [detector.update(*rows([seed, k], 400, k / 5)) for k in (2, 3, 4)][-1]["pvalue"]
+        )
+    assert_level(tests)
+    assert_level(runs)
+
+
+def test_single_rows_add_up_and_test_changes_nothing(detector):
+    x, y = rows(1, 120, 0.5, 0.9)
+    assert detector.test(x, y).reject and detector.test(x, y) == detector.test(x[["kind", "a"]], y)
+    answers = [detector.update(x[k : k + 1], y[k : k + 1]) for k in range(120)]
+    assert not answers[0]["alarm"] and answers[-1]["alarm"] and answers[-1]["rows"] == 120
+    assert answers[-1]["strongest"] == "mean"
+
+
+def test_unlabelled_batches_give_the_covariate_answer(detector):
+    assert not detector.update(rows(1, 200)[0])["alarm"]
+    x, y = rows(2, 300, 1.0)
+    assert detector.test(x).details["columns"][0]["column"] == "a"
+    unlabelled, labelled = detector.update(x), detector.update(x, y)
+    assert (unlabelled["question"], unlabelled["alarm"]) == ("covariate", True)
+    assert (labelled["alarm"], labelled["covariate_alarm"]) == (False, True)
+
+
+def test_classes_and_rows_outside_the_reference():
+    (x, y), (new, truth) = rows(0, 800), rows(1, 400)
+    detector = ShiftDetector().fit(x, np.where(y > 0.5, "up", "down"))
+    assert not detector.test(new, np.where(truth > 0.5, "up", "down")).reject
+    assert detector.test(new, np.where(truth > -0.5, "up", "down")).reject
+    for far in (new.assign(a=new.a + 50), new.assign(kind="r")):
+        assert "outside the reference" in detector.test(far, ["up"] * 400).inconclusive
+
+
+def test_persistent_noise_is_measured():
+    x, y = rows(0, 1500)
+    detector = ShiftDetector().fit(x, y + 2 * autoregression(np.random.default_rng(0), 0.8, 1500))
+    assert detector.test(x, y).diagnostics["persistence"] > 4
+
+
+def test_memory_stays_small_and_a_loaded_detector_goes_on_exactly(detector, tmp_path, monkeypatch):
+    path = tmp_path / "detector"
+    detector.update(*rows(1, 20_011))
+    detector.save(path)
+    assert len(detector._evidence["concept"].windows) < 40
+    loaded, batch = ShiftDetector.load(path), rows(2, 300, change=0.5)
+    assert loaded.update(*batch) == detector.update(*batch) and loaded.test(
+        *batch
+    ) == detector.test(*batch)
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        detector.save(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+    path.write_bytes(before[:-99])
+    with pytest.raises(c2st.InputError, match="not a whole saved detector"):
+        ShiftDetector.load(path)
+
+
+def test_format_1_opens_whole():
+    detector = ShiftDetector.load(Path(__file__).with_name("detector_1.npz"))
+    assert detector.update(*rows(3, 10))["rows"] == 50
+    assert detector.update(*rows(4, 200, change=2))["alarm"]
+
+
+def test_a_bad_batch_is_refused_and_costs_nothing(detector):
+    x, y = rows(1, 30)
+    for batch, message in (
+        ((x[["a"]], y), "lacks 'kind'"),
+        ((x, y[1:]), "y has 29"),
+        ((x, y * np.nan), "missing"),
+    ):
+        with pytest.raises(c2st.InputError, match=message):
+            detector.update(*batch)
+    assert detector.update(x, y)["rows"] == 30
+    with pytest.raises(c2st.InputError, match="Call fit"):
+        ShiftDetector().test(x)

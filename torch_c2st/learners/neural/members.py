@@ -1,0 +1,111 @@
+"""A fitted stack of networks with its preprocessing, and its stored form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.errors import require
+from torch_c2st.learners.neural.backbones import ConvNet, Separate, StackedMLP
+from torch_c2st.learners.neural.embedding import Embedding
+from torch_c2st.learners.neural.start import Start
+from torch_c2st.runtime import Rng, chunks, global_rng_restored
+
+BOUND = 10.0
+_BATCH_ROWS = 2048
+
+
+def rotated(x: Tensor, rotation: Tensor) -> Tensor:
+    return torch.cat([x[:, : len(rotation)] @ rotation, x[:, len(rotation) :]], 1)
+
+
+class Members(nn.Module):
+    """Maps dense rows to (members, rows, outputs): log-odds, or a regression.
+
+    The backbone's output is multiplied by `scale`, held within `log_bound` if that is given, and
+    added to `offset`.
+    """
+
+    def __init__(
+        self,
+        rotation: Tensor,
+        start: Start | None,
+        backbone: nn.Module,
+        offset: Tensor,
+        scale: Tensor,
+        log_bound: float | None,
+    ) -> None:
+        super().__init__()
+        self.rotation, self.offset, self.scale = map(nn.Buffer, (rotation, offset, scale))
+        self.start, self.backbone, self.log_bound = start, backbone, log_bound
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = rotated(x.clamp(-BOUND, BOUND), self.rotation)
+        x = x if self.start is None else self.start(x)
+        output = self.scale * self.backbone(x.expand(len(self.offset), -1, -1))
+        if self.log_bound is not None:
+            output = self.log_bound * torch.tanh(output / self.log_bound)
+        return self.offset + output
+
+    def predict(self, x: Tensor, owner: Tensor) -> Tensor:
+        """Each row's (outputs,) from the member that owns it."""
+        places = torch.arange(len(x), device=x.device) % _BATCH_ROWS
+        return torch.cat(
+            [self(x[rows])[owner[rows], places[rows]] for rows in chunks(len(x), _BATCH_ROWS)]
+        )
+
+    def state(self) -> dict[str, Any]:
+        backbone = self.backbone
+        if isinstance(backbone, StackedMLP):
+            build: dict[str, Any] = {
+                "kind": "mlp",
+                "hidden": [w.shape[2] for w in backbone.weights],
+            }
+        else:
+            assert isinstance(backbone, Separate)
+            first = backbone.copies[0]
+            conv = isinstance(first, ConvNet)
+            build = {
+                "kind": "conv" if conv else "own",
+                "shape": first.image_shape if conv else backbone.shape,
+            }
+        tensors = {
+            name: t.float() if t.is_floating_point() else t for name, t in self.state_dict().items()
+        }
+        return {**build, "log_bound": self.log_bound, "tensors": tensors}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], own: nn.Module | None) -> "Members":
+        """Of a ratio. A backbone that was the user's `own` is code, so it must be given again."""
+        tensors, start = state["tensors"], None
+        require(
+            (own is not None) == (state["kind"] == "own"),
+            "Pass backbone= exactly if the ratio was fitted with your own: code is not saved.",
+        )
+        backbone: nn.Module
+        with global_rng_restored(0), torch.device("cpu"):
+            if state["kind"] == "mlp":
+                parts = (
+                    tensors[f"start.embedding.{name}"]
+                    for name in ("curved", "stretch", "anchors", "whitener")
+                )
+                start = Start(Embedding(*parts), tensors["start.used"], tensors["start.beta"])
+                backbone = StackedMLP(
+                    tensors["backbone.gate"][:, 0], tuple(state["hidden"]), 1, Rng(0)
+                )
+            else:
+                shape = state["shape"] and tuple(state["shape"])
+                module = ConvNet(shape, torch.Size(shape).numel(), 1) if own is None else own
+                backbone = Separate(
+                    module, len(tensors["offset"]), None if own is None else shape, 1
+                )
+        members = cls(
+            tensors["rotation"],
+            start,
+            backbone,
+            tensors["offset"],
+            tensors["scale"],
+            state["log_bound"],
+        )
+        members.load_state_dict(tensors)
+        return members

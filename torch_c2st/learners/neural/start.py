@@ -1,0 +1,121 @@
+"""Where a network starts: a ridge fit on its fixed first layer, in closed form."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.learners.base import Problem
+from torch_c2st.learners.linear import with_intercept
+from torch_c2st.learners.neural.embedding import Embedding
+from torch_c2st.learners.ridge import (
+    NormalEquations,
+    learn_penalty,
+    logistic_loss,
+    stable_root,
+    working_response,
+)
+from torch_c2st.runtime import narrow, widen
+
+_MOST_ROWS, _FEW_COLUMNS = 20_000, 16
+_ROUNDS, _NEWTON_STEPS = 3, 3
+_LEAST_FREEDOM = 0.2
+
+
+class Start(nn.Module):
+    """`beta` maps an intercept and the embedding's `used` columns to each member's outputs."""
+
+    def __init__(self, embedding: Embedding, used: Tensor, beta: Tensor) -> None:
+        super().__init__()
+        self.embedding, self.used, self.beta = embedding, nn.Buffer(used), nn.Buffer(beta)
+
+    @classmethod
+    def of(
+        cls, x: Tensor, problem: Problem, train: Tensor, gate: Tensor, offset: Tensor
+    ) -> tuple["Start", "Start"]:
+        """One from the rows in `train`, to learn beside, and one from the stopping rows too.
+
+        Members share their penalties, which are few, and each fits its own coefficients.
+        """
+        rows = problem.split.train.any(0).nonzero()[:_MOST_ROWS, 0]
+        shared, logistic = gate.square().mean(0).sqrt(), problem.task != "regression"
+        embedding = Embedding.of(x[rows], shared)
+        used, groups = embedding.start(shared)
+        basis, weight = with_intercept(embedding(x[rows])[:, used]), problem.weights[rows]
+        scale = 1 if logistic else problem.target_scale()
+        centre = 0 if logistic else offset.mean(0)
+        target, weight = (problem.target[rows] - centre) / scale, weight / weight.mean()
+        penalty, kept = _penalties(basis, target, weight, groups, logistic)
+        betas = [
+            _coefficients(
+                basis[own][:, kept],
+                target[own],
+                weight[own],
+                penalty[kept.to(penalty.device)],
+                logistic,
+            )
+            for own in torch.cat([train, problem.split.train])[:, rows]
+        ]
+        beta = torch.stack(betas, 1)
+        beta[0] -= (offset[:, 0].repeat(2, 1) - centre) / scale
+        early, full = (cls(embedding, used[kept[1:]], half.flatten(1)) for half in beta.chunk(2, 1))
+        return early, full
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The rows, followed by each member's start."""
+        return torch.cat([x, with_intercept(self.embedding(x)[:, self.used]) @ self.beta], 1)
+
+
+def _penalties(
+    basis: Tensor, target: Tensor, weight: Tensor, groups: Tensor, logistic: bool
+) -> tuple[Tensor, Tensor]:
+    """By marginal likelihood. Also marks the columns of the groups that are not switched off."""
+    groups = groups.unique(return_inverse=True)[1]
+    spread = sum_by((basis - basis.mean(0)).square().mean(0), groups)[groups]
+    penalty, logit = widen(4 * spread.clamp(min=1e-3)), torch.zeros_like(target)
+    penalty[0], groups = 0, groups.to(penalty.device)
+    for _ in range(_ROUNDS if logistic else 1):
+        working = working_response(logit, target, weight) if logistic else (target, weight)
+        steps = 2 if logistic else 2 * _ROUNDS
+        penalty, beta, freedom = learn_penalty(
+            NormalEquations.of(basis, *working), penalty, groups, steps=steps, known_noise=logistic
+        )
+        logit = (basis @ narrow(beta, basis)).clamp(-8, 8)
+    return penalty, (sum_by(freedom, groups)[groups] > _LEAST_FREEDOM).to(basis.device)
+
+
+def _coefficients(
+    basis: Tensor, target: Tensor, weight: Tensor, penalty: Tensor, logistic: bool
+) -> Tensor:
+    beta = penalty.new_zeros((len(penalty), target.shape[1]))
+    for _ in range(_NEWTON_STEPS + 1 if logistic else 1):
+        working = (
+            working_response(basis @ narrow(beta, basis), target, weight)
+            if logistic
+            else (target, weight)
+        )
+        equations = NormalEquations.of(basis, *working)
+        step = torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalty))
+        if logistic:
+            steps = beta + (step - beta) * beta.new_tensor([1, 0.5, 0.1])
+            step = steps[:, logistic_loss(basis, target, weight, penalty, steps).argmin()[None]]
+        beta = step
+    return narrow(beta, basis)
+
+
+def relevance(x: Tensor, problem: Problem, train: Tensor) -> Tensor:
+    """Scale for each member's inputs, so that a few useful columns are not lost among thousands."""
+    if x.shape[1] <= _FEW_COLUMNS:
+        return x.new_ones((len(train), x.shape[1]))
+    x, target = x[:_MOST_ROWS], problem.target[:_MOST_ROWS, :4]
+    weight = (train * problem.weights)[:, :_MOST_ROWS]
+    weight = weight / weight.sum(1, keepdim=True).clamp(min=1e-9)
+    strength = x.new_zeros((len(train), x.shape[1]))
+    for values in (x, x.abs()):
+        values = values - values.mean(0)
+        squares = values.square()
+        for column in target.T:
+            residual = weight * (column - (weight @ column)[:, None])
+            z_square = (residual @ values).square() / (residual.square() @ squares).clamp(min=1e-12)
+            clear = (z_square - 2 * torch.tensor(x.shape[1], device=x.device).log()).clamp(min=0)
+            strength += clear + (z_square.mean(1, keepdim=True) - 1).clamp(min=0.01)
+    return (8 * strength / strength.sum(1, keepdim=True)).clamp(max=1).sqrt()

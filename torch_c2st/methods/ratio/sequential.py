@@ -1,0 +1,110 @@
+"""A classifier's score for each row, from a classifier that saw only the rows before it.
+
+The score of a later row is then unrelated to its group if Y given X is the same, however well or
+badly the classifier learned. So all but the first run of rows can be tested.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import Split, position_in_group
+from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.base import Problem
+from torch_c2st.learners.fitting import classify
+from torch_c2st.learners.neural.network import Network
+from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.ratio.centring import centre_on_x, weighted_features
+from torch_c2st.runtime import Rng
+
+# The plainest change is the likeliest, so its features are the largest and are learned first.
+_POWERS = {
+    "mean": 1.0,
+    "classes": 1.0,
+    "label noise": 0.8,
+    "witness": 0.8,
+    "spread": 0.4,
+    "correlation": 0.4,
+    "shape": 0.15,
+}
+_SEEN_COLUMNS, _SEEN_SCALE = 6, 0.5
+_STAND_INS = 6
+_FLAT, _BOUND = 1e-7, 4.0
+
+
+@dataclass(frozen=True)
+class Scores:
+    """`run` numbers each row's run from 0, or is -1 if it only trains. `left` is centred on X."""
+
+    run: Tensor
+    logit: Tensor
+    left: Tensor
+
+    def pooled(self, adjustment: Adjustment) -> Tensor:
+        """One projected column. Each run has unit scale, times the root of the rows before it."""
+        runs = torch.arange(int(self.run.max()) + 1, device=self.run.device)
+        inside = (self.run[:, None] == runs).float()
+        counts = inside.sum(0).clamp(min=1)
+        centred = (self.left[:, None] - self.left @ inside / counts) * inside
+        spread = (centred.square().sum(0) / counts).sqrt()
+        scaled = (centred / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
+        return adjustment.projection.remove(scaled @ (runs[:, None] + 1.0).sqrt())
+
+
+def sequential_scores(
+    classifier: Any,
+    learner: Any,
+    sample: Sample,
+    adjustment: Adjustment,
+    runs: int,
+    share: float,
+    rng: Rng,
+) -> Scores:
+    """The last `runs` times `share` of each group's rows are scored."""
+    second, chosen = sample.second, as_learner(classifier, Network())
+    place = (position_in_group(second) + 0.5) / torch.where(second, second.sum(), (~second).sum())
+    run = ((place - 1) / share + runs).floor().long().clamp(-1, runs - 1)
+    split = Split(run < torch.arange(runs, device=run.device)[:, None], run.clamp(min=0))
+    # These weights make X alike in both groups, as r does, and are bounded.
+    weight = adjustment.projection.error.abs()
+    totals = torch.where(second, weight[second].sum(), weight[~second].sum())
+    weight = weight * len(weight) / (2 * totals).clamp(min=1e-9)
+    if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
+        logit, left = _of_residuals(chosen, adjustment, second, split, weight, rng)
+    else:
+        logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
+        run, left = torch.zeros_like(run) if chosen.frozen else run, torch.zeros_like(logit)
+        rows = run >= 0
+        tested = replace(adjustment, indices=adjustment.indices[rows])
+        bounded = logit.sigmoid()[rows]
+        if bounded.std() > 1e-6:
+            left[rows] = centre_on_x(learner, sample[rows], tested, bounded, rng)
+    return Scores(run, logit, left * (run >= 0))
+
+
+def _of_residuals(
+    network: Network, adjustment: Adjustment, second: Tensor, split: Split, weight: Tensor, rng: Rng
+) -> tuple[Tensor, Tensor]:
+    """The network sees Y's residuals beside a few summaries of X.
+
+    What X alone adds to a score is the mean score of that X with other rows' residuals.
+    """
+    residuals, rows = weighted_features(adjustment, _POWERS), len(second)
+    columns = adjustment.columns
+    relevance = (adjustment.indices.T @ columns.linear).square().sum(0)
+    leading = columns.rank[:, relevance.topk(min(_SEEN_COLUMNS, columns.width)).indices]
+    seen = _SEEN_SCALE * unit_scale(leading)
+    values = torch.cat([residuals, seen], 1)
+    problem = Problem(
+        Features.raw(values), second.float()[:, None], "classification", split, weight
+    )
+    members = network.fit(problem, rng)
+    logit = members.predict(values, split.owner)[:, 0]
+    stand_ins = (torch.cat([each.expand(rows, -1), seen], 1) for each in residuals[:_STAND_INS])
+    usual = torch.stack([members.predict(each, split.owner)[:, 0] for each in stand_ins]).mean(0)
+    return logit, logit - usual

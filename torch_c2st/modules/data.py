@@ -1,0 +1,263 @@
+"""Two samples as mini-batches, cut into the paper's parts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+)
+
+from torch_c2st import limits
+from torch_c2st.data.batches import collate, split_batch
+from torch_c2st.data.forms import are_pictures, stack_pictures
+from torch_c2st.data.inputs import Data
+from torch_c2st.data.streams import generators_restored
+from torch_c2st.data.table import as_pandas
+from torch_c2st.errors import blamed_on, listing, require, require_choice, require_count
+from torch_c2st.runtime import Rng
+
+PARTS = ("ratio", "classifier", "test")
+_LABELLED_SHARES, _UNLABELLED_SHARES = (0.35, 0.35, 0.3), (0.9, 0.0, 0.1)
+# Rows are dealt in rounds of this many. One in `_VALIDATE_EVERY` of a part's rows validates it.
+_ROUND, _VALIDATE_EVERY = 140, 7
+Collate = Callable[[list[Any]], Any]
+
+
+def _tensor(values: Any, argument: str) -> Tensor:
+    if not isinstance(values, Tensor):
+        with blamed_on(
+            f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."
+        ):
+            values = torch.from_numpy(np.array(as_pandas(values)))
+    require(values.ndim > 0, f"{argument} is a single number. Pass one value for each row.")
+    if values.is_floating_point() and not (finite := values.isfinite()).all():
+        row = int((~finite).reshape(len(values), -1).any(1).nonzero()[0])
+        require(False, f"{argument} has NaN or infinity at row {row}. Drop or fill it.")
+    return values.detach().float() if values.dtype == torch.float64 else values.detach()
+
+
+def _source(x: Any, y: Any, k: int) -> tuple[Dataset, Collate]:
+    """The group's rows, and the function that makes a batch of some."""
+    if not isinstance(x, Dataset | DataLoader):
+        parts = [
+            _tensor(part, f"{role}{k}") for role, part in (("x", x), ("y", y)) if part is not None
+        ]
+        require(
+            len(parts[0]) == len(parts[-1]),
+            f"x{k} has {len(parts[0])} rows but y{k} has {len(parts[-1])}.",
+        )
+        return TensorDataset(*parts), collate
+    require(y is None, f"x{k} yields its own labels, so pass None as y{k}.")
+    if isinstance(x, Dataset):
+        return x, collate
+    require(x.batch_sampler is not None, f"x{k} serves whole batches. Pass a dataset of rows.")
+    if isinstance(x.dataset, IterableDataset):
+        return x.dataset, x.collate_fn
+    with generators_restored(x):
+        served = sorted({int(row) for rows in x.batch_sampler or () for row in rows})
+    # A loader that drops its last batch, or shuffles, still stands for its whole dataset.
+    whole = len(x.sampler) == len(x.dataset) and x.drop_last  # type: ignore[arg-type]
+    return x.dataset if whole else Subset(x.dataset, served), x.collate_fn
+
+
+class _Pooled(Dataset):
+    def __init__(self, groups: list[Subset], rng: Rng) -> None:
+        self.groups, self.sizes = groups, [len(each) for each in groups]
+        # Validation is not shuffled by its loader, and each batch should hold both groups.
+        self.order = rng.permutation(sum(self.sizes)).tolist()
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def __getitem__(self, place: int) -> tuple[Any, int, float]:
+        group = int(self.order[place] >= self.sizes[0])
+        row = self.groups[group][self.order[place] - group * self.sizes[0]]
+        return row, group, len(self) / (2 * self.sizes[group])
+
+
+class _Dealt(IterableDataset):
+    """The rows of a stream whose turn, in each round, is among `turns`."""
+
+    def __init__(self, stream: Any, turns: set[int]) -> None:
+        self.stream, self.turns = stream, turns
+
+    def __iter__(self) -> Iterator[Any]:
+        rows = (
+            self.stream
+            if isinstance(self.stream, IterableDataset)
+            else map(self.stream.__getitem__, range(len(self.stream)))
+        )
+        return (row for place, row in enumerate(rows) if place % _ROUND in self.turns)
+
+
+class _Alternating(IterableDataset):
+    """A row of each stream in turn, until one ends. Each process gets an equal share."""
+
+    def __init__(self, streams: list[_Dealt], rank: int, processes: int) -> None:
+        self.streams, self.rank, self.processes = streams, rank, processes
+
+    def __iter__(self) -> Iterator[tuple[Any, int, float]]:
+        pairs = zip(*self.streams, strict=False)
+        while len(dealt := list(islice(pairs, self.processes))) == self.processes:
+            yield from ((row, group, 1.0) for group, row in enumerate(dealt[self.rank]))
+
+
+class _Collate:
+    def __init__(self, functions: list[Collate]) -> None:
+        self.functions = functions
+
+    def __call__(self, rows: list[tuple[Any, int, float]]) -> dict[str, Tensor]:
+        rows, xs, ys = sorted(rows, key=lambda row: row[1]), [], []
+        for group, function in enumerate(self.functions):
+            if own := [row for row, k, _ in rows if k == group]:
+                x, y = split_batch(function(own))
+                x = stack_pictures(x, f"x{group + 1}") if are_pictures(x) else x
+                xs.append(x / 255 if x.dtype == torch.uint8 and x.ndim > 2 else x)
+                ys.append(y)
+        groups, weight = (torch.tensor([float(row[j]) for row in rows]) for j in (1, 2))
+        labelled = all(isinstance(y, Tensor) for y in ys)
+        return {"x": torch.cat(xs), "group": groups, "weight": weight} | (
+            {"y": torch.cat(ys)} if labelled else {}
+        )
+
+
+class TwoSampleData(LightningDataModule):
+    """Serves each module its part of two samples: D_ratio, D_clf, or the rows kept for the test.
+
+    Rows are read only as batches need them. A seventh of each training part validates it.
+
+    Args:
+        x1, x2: Tensors, arrays, Datasets or DataLoaders. The last two may yield (x, y).
+        y1, y2: The labels of tensors or arrays.
+        shares: Of the ratio's, the classifier's and the test's part. By default (0.35, 0.35, 0.3),
+            or (0.9, 0, 0.1) without labels.
+        batch_size, num_workers: For the loaders.
+        seed: Of the split and the shuffling. Streams without a length are dealt in turn.
+
+    >>> data = TwoSampleData(torch.zeros(140, 2), torch.ones(280, 2))
+    >>> [len(rows) for rows in data.part("test")]
+    [14, 28]
+    """
+
+    def __init__(
+        self,
+        x1: Data,
+        x2: Data,
+        y1: Data | None = None,
+        y2: Data | None = None,
+        *,
+        shares: Sequence[float] | None = None,
+        batch_size: int = 128,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        for name, value, least in (
+            ("batch_size", batch_size, 2),
+            ("num_workers", num_workers, 0),
+            ("seed", seed, 0),
+        ):
+            require_count(name, value, least)
+        require((y1 is None) == (y2 is None), "Pass both y1 and y2, or neither.")
+        if hasattr(x1, "columns") and hasattr(x2, "columns"):
+            odd = set(x1.columns) ^ set(x2.columns)
+            require(not odd, f"The columns differ: not both groups have {listing(odd)}.")
+            x2 = as_pandas(x2)[list(x1.columns)]
+        (first, collate1), (second, collate2) = _source(x1, y1, 1), _source(x2, y2, 2)
+        self._sources: list[Any] = [first, second]
+        self._collate, self._streamed = (
+            _Collate([collate1, collate2]),
+            any(isinstance(s, IterableDataset) for s in self._sources),
+        )
+        self.batch_size, self.num_workers, self.seed = int(batch_size), int(num_workers), int(seed)
+        for k, source in enumerate(self._sources, 1):
+            enough = isinstance(source, IterableDataset) or len(source) >= limits.MIN_ROWS
+            require(enough, f"x{k} has too few rows. Pass at least {limits.MIN_ROWS}.")
+        usual = _LABELLED_SHARES if "y" in self.example_batch() else _UNLABELLED_SHARES
+        self.shares = np.array(usual if shares is None else shares, float)
+        require(
+            self.shares.shape == (3,)
+            and self.shares.min() >= 0
+            and abs(self.shares.sum() - 1) < 1e-6,
+            f"shares must be three numbers that add up to 1, not {shares!r}.",
+        )
+        self._epochs = torch.Generator().manual_seed(self.seed)
+
+    def example_batch(self) -> dict[str, Tensor]:
+        """A row of each group."""
+        cure = "Both groups must yield tensors of one shape."
+        with generators_restored(None), blamed_on("The two groups' rows cannot be batched", cure):
+            firsts = (
+                next(iter(s)) if isinstance(s, IterableDataset) else s[0] for s in self._sources
+            )
+            return self._collate([(row, group, 1.0) for group, row in enumerate(firsts)])
+
+    def part(self, name: str) -> tuple[Dataset, Dataset]:
+        """Each group's rows of "ratio", "classifier" or "test", fit for `conditional_test`."""
+        require_choice("part", name, PARTS)
+        first, second = self._select([name], validating=None)
+        return first, second
+
+    def _select(self, names: Sequence[str], validating: bool | None) -> list[Any]:
+        chosen = []
+        for k, source in enumerate(self._sources):
+            count = _ROUND if self._streamed else len(source)
+            order = Rng(2 * self.seed + k).permutation(count).numpy()
+            parts = np.split(order, (self.shares.cumsum()[:2] * count).round().astype(int))
+            rows = np.concatenate([parts[PARTS.index(name)] for name in names])
+            require(len(rows) > 1, f"The {names[0]} part has no rows. Give it some with shares=.")
+            if validating is not None:
+                rows = rows[(np.arange(len(rows)) % _VALIDATE_EVERY == 0) == validating]
+            chosen.append(
+                _Dealt(source, set(rows.tolist()))
+                if self._streamed
+                else Subset(source, rows.tolist())
+            )
+        return chosen
+
+    def _loader(self, names: Sequence[str] | None, validating: bool | None) -> DataLoader:
+        trainer, training = self.trainer, validating is False
+        names = names or getattr(trainer and trainer.lightning_module, "parts", PARTS[:1])
+        groups = self._select(names, validating)
+        options: dict[str, Any] = {"collate_fn": self._collate}
+        if self._streamed:
+            # One reader, since whether a stream shares itself out among workers is its own affair.
+            place = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+            return DataLoader(
+                _Alternating(groups, *place),
+                self.batch_size // 2 * 2,
+                num_workers=min(1, self.num_workers),
+                **options,
+            )
+        rows = _Pooled(groups, Rng(self.seed))
+        # Batch normalisation cannot train on a last batch of one row.
+        whole_batches = training and len(rows) > self.batch_size * (
+            trainer.world_size if trainer else 1
+        )
+        return DataLoader(
+            rows,
+            self.batch_size,
+            shuffle=training,
+            num_workers=self.num_workers,
+            drop_last=whole_batches,
+            generator=self._epochs,
+            **options,
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader(None, False)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader(None, True)
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader(["test"], None)
