@@ -178,7 +178,7 @@ def tile_side(device: torch.device) -> int:
     elif device.type == "mps" and torch.backends.mps.is_available():
         free = torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
     else:
-        return 384
+        return 256
     # About eight float64 tiles are alive at once; leave three quarters of the memory alone.
     return int(min(8192, max(256, (max(free, 0) / 256) ** 0.5 // 256 * 256)))
 

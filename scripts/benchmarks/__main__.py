@@ -6,6 +6,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ _COMMAND = (
 )
 
 
-def comparisons(fashion: str | None) -> dict[str, list[Work]]:
+def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list[Work]]:
     """The first work of each is ours, and the times of the others are divided by its time."""
     return {
         "quadratic": [
@@ -39,6 +40,22 @@ def comparisons(fashion: str | None) -> dict[str, list[Work]]:
         "rcit": [("test", 1000, {"method": "rcit"}), ("causal_learn", 1000, {"method": "rcit"})],
         "alibi": [("test", 500, {}), ("alibi", 500, {})],
         "scaling": [("test", rows, {"columns": 20}) for rows in (5000, 50_000, 500_000)],
+        **{
+            name: [(work, rows, options), (work, rows, {**options, "source": release})]
+            for name, work, rows, options in (
+                ("release", "test", 50_000, {"columns": 20}),
+                ("release-large", "test", 500_000, {"columns": 20}),
+                ("release-marginal", "marginal", 10_000, {}),
+            )
+        },
+        "threads": [("test", 20_000, {"threads": threads}) for threads in (2, 1)],
+        "neural": [
+            ("test", 1000, {"method": name})
+            for name in ("mmd-block", "mmd-quadratic", "gcm", "classifier")
+        ],
+        "scan": [("test", 50_000, {}), ("scan", 50_000, {})],
+        "detector": [("batch", 2000, {"fitted": fitted}) for fitted in (True, False)],
+        "metric": [("metric_update", capacity, {}) for capacity in (500, 5000)],
         "embeddings": [("embeddings", 10_000, {})],
         "klr": [("klr", 2000, {"exact": exact}) for exact in (False, True)],
         "start-up": [
@@ -70,7 +87,8 @@ def hardware(device: str) -> str:
 def run(work: Work, args: argparse.Namespace) -> dict[str, Any] | str:
     name, rows, options = work
     threads = dict.fromkeys(
-        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(args.threads)
+        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
+        str(options.get("threads", args.threads)),
     )
     done = subprocess.run(
         [
@@ -99,10 +117,21 @@ def main() -> None:
         "--alibi-python", default=sys.executable, help="an environment with alibi-detect"
     )
     parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
+    parser.add_argument("--release", default="3144e0e", help="the commit to compare with")
     args = parser.parse_args()
-    table = comparisons(args.fashion)
-    if unknown := set(args.names) - set(table):
-        parser.error(f"no such comparison: {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory(prefix="release-") as folder:
+        if not args.names or any(name.startswith("release") for name in args.names):
+            archive = subprocess.run(
+                ["git", "archive", args.release, "torch_c2st"], capture_output=True, check=True
+            )
+            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        table = comparisons(args.fashion, folder)
+        if unknown := set(args.names) - set(table):
+            parser.error(f"no such comparison: {', '.join(unknown)}")
+        report(table, args)
+
+
+def report(table: dict[str, list[Work]], args: argparse.Namespace) -> None:
     print(f"{hardware(args.device)}; {args.threads} thread(s)")
     for name in args.names or table:
         print(f"\n{name}")

@@ -97,6 +97,48 @@ def test(rows: int, device: str, method: str = "auto", columns: int = 10) -> Cal
     return lambda: c2st.conditional_test(*data, method=method, device=device, progress=False).pvalue
 
 
+def marginal(rows: int, device: str) -> Call:
+    import torch_c2st as c2st
+
+    x1, _, x2, _ = _groups(rows, 10)
+    return lambda: c2st.marginal_test(x1, x2, device=device, progress=False).pvalue
+
+
+def scan(rows: int, device: str) -> Call:
+    """One stream of twice the rows, with a step to find and date."""
+    import torch_c2st as c2st
+
+    x1, y1, x2, y2 = _groups(rows, 10)
+    x, y = np.r_[x1, x2], np.r_[y1, y2 + 0.5]
+    return lambda: c2st.find_changes(x, y, device=device, progress=False).pvalue
+
+
+def batch(rows: int, device: str, fitted: bool) -> Call:
+    """200 new rows against a reference, by a detector that has been fitted or by a whole test."""
+    import torch_c2st as c2st
+
+    x1, y1, x2, y2 = _groups(rows, 10)
+    if not fitted:
+        return lambda: c2st.conditional_test(x1, y1, x2[:200], y2[:200], device=device).pvalue
+    detector = c2st.monitor.ShiftDetector(device=device).fit(x1, y1)
+    return lambda: detector.test(x2[:200], y2[:200]).pvalue
+
+
+def metric_update(rows: int, device: str) -> Call:
+    """Ten batches of 64 images, offered to a metric that is full at a capacity of `rows`."""
+    from torch_c2st.monitor import ShiftMetric
+
+    metric, images = ShiftMetric(rows).to(device), torch.rand(64, 3, 96, 96, device=device)
+    labels = torch.arange(64, device=device) % 10
+
+    def call(batches: int = 10) -> None:
+        for _ in range(batches):
+            metric.update(images, labels)
+
+    call(rows // 64 + 1)
+    return call
+
+
 def embeddings(rows: int, device: str) -> Call:
     import torch_c2st as c2st
     from experiments.designs.nonlinear import embedding
@@ -179,7 +221,9 @@ def measure(
     name: str, rows: int, device: str, threads: int, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Warm up on 100 rows, then take the median of up to 7 calls, or as many as fit 15 seconds."""
-    torch.set_num_threads(threads)
+    torch.set_num_threads(options.pop("threads", threads))
+    if source := options.pop("source", None):
+        sys.path.insert(0, source)
     globals()[name](min(rows, 100), device, **options)()
     call, times = globals()[name](rows, device, **options), list[float]()
     wait = (lambda: None) if device == "cpu" else torch.accelerator.synchronize

@@ -16,7 +16,7 @@ from torch_c2st.runtime import Rng
 # AR(1) noise of 0.2 has this rise, and about doubles the false alarms.
 _PLAIN_RISE, _PLAIN_T = 1.25, 4.0
 _SHORT_LAG, _ROWS_A_SHORT_LAG, _ROWS_A_LONG_LAG = 8, 50, 40
-_FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 60, 20_000, 24
+_FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 60, 8000, 24
 
 
 def plain_columns(x: Features) -> Tensor:

@@ -161,9 +161,10 @@ def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor, side: int) -> Tile:
 
     def tile(i: int, j: int) -> Tensor:
         h = (left1[i] @ right1[j]).exp2_()
-        h += (left2[i] @ right2[j]).exp2_()
-        h -= (left1[i] @ right2[j]).exp2_()
-        h -= (left2[i] @ right1[j]).exp2_()
+        other = (left2[i] @ right2[j]).exp2_()
+        h += other
+        h -= torch.mm(left1[i], right2[j], out=other).exp2_()
+        h -= torch.mm(left2[i], right1[j], out=other).exp2_()
         return h
 
     return tile

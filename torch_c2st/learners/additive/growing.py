@@ -21,7 +21,10 @@ from torch_c2st.learners.ridge import (
 )
 from torch_c2st.runtime import chunks, narrow, widen
 
-FITTING_ROWS = 50_000
+# The projection refits every coefficient on all rows, so these need only find the terms.
+FITTING_ROWS = 25_000
+# With this many rows one Newton step a stage is as good as two.
+_MANY_ROWS = 16_000
 _SEARCH_OUTPUTS = 3
 _LEAST_FREEDOM = 0.25
 
@@ -119,7 +122,8 @@ class GrowingModel:
         if not self.terms:
             self.penalty[0], self.beta[0] = 0, widen(self.prediction[0])
         self.basis = torch.cat([self.basis, *parts], 1)
-        for _ in range(1 if not self.logistic else 2 if self.terms else 3):
+        later_steps = 1 if len(self.rows) > _MANY_ROWS else 2
+        for _ in range(1 if not self.logistic else later_steps if self.terms else 3):
             self._refit()
         self.terms = self.terms + new
         self._prune()
@@ -129,7 +133,7 @@ class GrowingModel:
             NormalEquations.of(self.basis, *self.working()),
             self.penalty,
             self.group.unique(return_inverse=True)[1],
-            steps=2 if self.logistic else 3,
+            steps=2 if self.logistic and len(self.rows) <= _MANY_ROWS else 3,
             known_noise=self.logistic,
         )
         self.beta = self._damped(beta)
@@ -165,10 +169,10 @@ class GrowingModel:
         beta = narrow(beta, self.basis)
         if len(self.rows) == len(self.columns):
             return self.basis @ beta
-        active = self.active.to(beta.device)
-        return torch.cat(
-            [design(self.terms, rows, active) @ beta for rows in chunks(len(self.columns), 2048)]
+        build = design(
+            self.terms, self.by_term(torch.ones_like(self.active, dtype=torch.bool), False)
         )
+        return torch.cat([build(rows) @ beta for rows in chunks(len(self.columns), 2048)])
 
     def finish(self, *, leave_one_out: bool) -> SplineFit:
         """Take each row, or each member's held-out rows, out of the normal equations."""

@@ -24,7 +24,7 @@ class Splines(Learner):
     Terms are added where the residuals call for them, and each learns its own penalty by
     marginal likelihood. Terms and penalties are chosen once, on all rows, and only the
     coefficients are fitted out of fold, so it is not strictly cross-fitted. It learns from
-    at most 50,000 rows.
+    at most 25,000 rows.
 
     Args:
         robust: Down-weight outlying targets with Huber's weights, in regression.

@@ -26,10 +26,21 @@ class Term:
         return len(self.groups)
 
 
-def design(terms: Sequence[Term], rows: Rows, active: Tensor) -> Tensor:
-    """The terms side by side, at the columns numbered in `active`."""
-    whole = torch.cat([term.build(rows) for term in terms], 1)
-    return whole.gather(1, active.expand(len(whole), -1))
+def design(terms: Sequence[Term], active: Sequence[Tensor]) -> Callable[[Rows], Tensor]:
+    """The function that builds the terms side by side, at each one's columns marked in `active`."""
+    used = [
+        (term, None if marks.all() else marks.nonzero()[:, 0])
+        for term, marks in zip(terms, active, strict=True)
+        if marks.any()
+    ]
+
+    def build(rows: Rows) -> Tensor:
+        parts = ((term.build(rows), places) for term, places in used)
+        return torch.cat(
+            [p if at is None else p.index_select(1, at.to(p.device)) for p, at in parts], 1
+        )
+
+    return build
 
 
 def intercept(columns: Columns) -> Term:
@@ -50,7 +61,7 @@ def levels(key: Hashable, codes: Tensor, count: int) -> Term:
 
 def _cosines(position: Tensor, count: int) -> Tensor:
     order = torch.arange(1, count + 1, device=position.device)
-    return (position[:, None] * (math.pi * order)).cos_() * (math.sqrt(2) / order)
+    return (position[:, None] * (math.pi * order)).cos_().mul_(math.sqrt(2) / order)
 
 
 def curve(key: Hashable, position: Tensor, count: int) -> Term:

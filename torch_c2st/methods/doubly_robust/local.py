@@ -37,7 +37,7 @@ _LEVEL_DIMENSIONS = 16
 # A block's cost grows with its square, and with many rows a small one is already dense.
 _FEW_ROWS, _BLOCK_OF_FEW, _BLOCK_OF_MANY = 8192, 1024, 256
 _CACHED_VALUES = 2**25
-_GATE_ROWS, _GATE_BLOCK = 65_536, 256
+_GATE_ROWS, _GATE_BLOCK = 32_768, 256
 # Residuals of a fit disagree with their neighbours, which puts the agreement below 0 when nothing
 # is missed. That pull fades as rows are added, so the bar rises with them.
 _GATE_BAR, _GATE_BAR_ROWS, _GATE_BAR_RISE = 0.5, 2000, 0.7

@@ -58,7 +58,7 @@ class DoublyRobust(Method):
         if not adjustment.directions:
             return None
         plan = plan_search(adjustment, rng)
-        totals = adjustment.projection.scores(plan.build)
+        totals = adjustment.projection.scores(plan.build, residual=True)
         return Search(plan, GaussianScores.of(*totals, self.draws, rng))
 
     def conclude(self, adjustment: Adjustment, search: Search | None) -> Outcome:

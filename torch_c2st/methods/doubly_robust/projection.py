@@ -27,6 +27,7 @@ _OBSERVED_SHARE = 0.4
 _MOST_ABSORBED = 0.9
 _CACHED_VALUES = 2**27
 _RUN_ROWS = 4096
+_MANY_ROWS_A_TERM = 60
 # With this many rows for each term, leverages are small, and a random sketch of them will do.
 _SKETCH_FROM, _SKETCH_WIDTH = 30, 48
 
@@ -80,14 +81,15 @@ class Projection:
         chance = logit.sigmoid()
         self.weight = (chance * (1 - chance)).mul(included).clamp(min=1e-4)
         self._runs = chunks(len(z), _RUN_ROWS)
-        # Terms that every model switched off are not even built.
-        parts = penalty.split([term.width for term in basis])
-        used = [(t, part) for t, part in zip(basis, parts, strict=True) if part.isfinite().any()]
-        self.terms, penalty = [term for term, _ in used], torch.cat([part for _, part in used])
-        self._active = penalty.isfinite().nonzero()[:, 0].to(z.device)
+        # Columns that every model switched off are left out.
+        active = penalty.isfinite()
+        self._build, width = (
+            design(basis, active.split([term.width for term in basis])),
+            int(active.sum()),
+        )
         self._cache: Tensor | None = None
-        if len(z) * len(self._active) <= _CACHED_VALUES:
-            cache = z.new_empty((len(z), len(self._active)))
+        if len(z) * width <= _CACHED_VALUES:
+            cache = z.new_empty((len(z), width))
             for rows, values in self._blocks():
                 cache[rows] = values
             self._cache = cache
@@ -106,7 +108,7 @@ class Projection:
     def _design(self, rows: Rows) -> Tensor:
         if self._cache is not None:
             return self._cache[rows]
-        return design(self.terms, rows, self._active)
+        return self._build(rows)
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
         for rows in track(self._runs, "adjusting for X"):
@@ -186,8 +188,18 @@ class Projection:
             left[block] = self.local.remove(place, values[block])
         return left
 
-    def scores(self, features: Block) -> tuple[Tensor, Tensor]:
-        """Return sum_i a_i (Z_i - g_i) and its covariance, a_i being the projected features."""
+    def scores(self, features: Block, *, residual: bool = False) -> tuple[Tensor, Tensor]:
+        """Return sum_i a_i (Z_i - g_i) and its covariance, a_i being the projected features.
+
+        `residual` promises that the features already have a mean near 0 given X.
+        """
+        if (
+            residual
+            and self.local is None
+            and self.clusters is None
+            and len(self.weight) > _MANY_ROWS_A_TERM * len(self._root)
+        ):
+            return self._scores_of_many(features)
         total, covariance = RunningSum(self.weight), RunningSum(self.weight)
         totals: list[Tensor] = []
         for rows, left in self.remainders(features):
@@ -204,4 +216,17 @@ class Projection:
                 sums.index_add_(0, codes[rows], left * size[:, None])
         if totals:
             covariance.add(shared_covariance(totals))
+        return total.total, covariance.total
+
+    def _scores_of_many(self, features: Block) -> tuple[Tensor, Tensor]:
+        """The same sums, with the projection moved onto Z, where it has been done already.
+
+        The covariance is that of the features as they are, which can only be larger. They are
+        built from projected residuals, so with this many rows the basis would take very little.
+        """
+        total, covariance = RunningSum(self.weight), RunningSum(self.weight)
+        for rows in track(self._runs, "scoring"):
+            values = features(rows)
+            total.add(self.residual[rows] @ values)
+            covariance.add(narrow(weighted_gram(values, self.variance[rows]), covariance.total))
         return total.total, covariance.total

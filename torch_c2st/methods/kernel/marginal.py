@@ -18,7 +18,7 @@ from torch_c2st.runtime import Rng, RunningSum, chunks, widen
 
 _MOST_COLUMNS = 256
 _MOST_LEVELS = 64
-_STRATUM = 4096
+_STRATUM, _STRATA_AT_ONCE = 512, 8
 
 
 @dataclass
@@ -80,16 +80,28 @@ def _permuted_sums(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each feature's sum against the true labels and then permuted ones, and its variance.
 
-    Also returns the covariance of the first `width` features. Labels move only within runs of
-    the shuffled rows, which is just as exact and bounds the memory.
+    Also returns the covariance of the first `width` features. Labels move only within strata of
+    the shuffled rows, and by the same permutation in each. Those moves form a group, so the test
+    is just as exact, and one small table of permutations serves any number of rows.
     """
     sums, variance, gram = RunningSum(z), RunningSum(z), RunningSum(z)
-    for rows in track(chunks(len(z), _STRATUM), "permuting"):
-        values = torch.cat([block[rows] for block in blocks], 1)
-        values, spread = values - values.mean(0), z[rows].var(correction=0)
-        sums.add(torch.cat([z[None, rows], rng.shuffles(z[rows], count)]) @ values)
-        variance.add(values.square().sum(0) * spread)
-        gram.add(values[:, :width].T @ values[:, :width] * spread)
+    # The last stratum takes the remainder, so that it is never too small to permute.
+    even = max(0, len(z) // _STRATUM - 1) * _STRATUM
+    runs = [(rows, _STRATUM) for rows in chunks(even, _STRATUM * _STRATA_AT_ONCE)]
+    runs.append((slice(even, len(z)), len(z) - even))
+    orders = {}
+    for size in sorted({size for _, size in runs}):
+        places = torch.arange(size, device=z.device)
+        orders[size] = torch.cat([places, rng.shuffles(places, count).flatten()])
+    for rows, size in track(runs, "permuting"):
+        # As (place in its stratum, stratum, ...), so that a permutation moves whole lines.
+        labels = z[rows].view(size, -1)
+        values = torch.cat([block[rows] for block in blocks], 1).unflatten(0, (size, -1))
+        values = values - values.mean(0)
+        sums.add(labels.index_select(0, orders[size]).view(count + 1, -1) @ values.flatten(0, 1))
+        values = values.mul_(labels.std(0, correction=0)[:, None]).flatten(0, 1)
+        variance.add(values.square().sum(0))
+        gram.add(values[:, :width].T @ values[:, :width])
     return widen(sums.total), widen(variance.total), widen(gram.total)
 
 
