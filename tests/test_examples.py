@@ -5,14 +5,29 @@ import re
 import numpy as np
 import pytest
 
-from examples import fashion, lightning_run, plain_loop, texts
+from examples import cnn_ratio, demo, fashion, lightning_run, plain_loop, texts
 from tests.support import ROOT
 
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if "```python" in page.read_text("utf-8")
 ]
+
+
+def test_the_demo_tells_its_story(tmp_path, capsys):
+    same, changed = demo.main(tmp_path)
+    assert (same.action, changed.action, changed.regions[0]["column"]) == (
+        "reweight",
+        "retrain",
+        "color",
+    )
+    assert len(capsys.readouterr().out.splitlines()) < 30 and (tmp_path / "demo.html").exists()
+
+
+def test_cnn_ratio():
+    plain, weighted = cnn_ratio.main()
+    assert weighted < plain
 
 
 def test_fashion():

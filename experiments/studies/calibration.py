@@ -9,6 +9,7 @@ from experiments.designs.hard_nulls import HARD_NULLS
 from experiments.designs.scenarios import NAMES
 from experiments.studies.base import Cell, Options, Study, Test, grid
 from experiments.studies.measures import Diagnosis, ManyGroups, Marginal, Reduced
+from experiments.studies.peers import CausalLearn
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import Network, Splines
 from torch_c2st.methods import MMD, Classifier, DoublyRobust
@@ -56,6 +57,19 @@ def _other_methods(options: Options) -> list[Cell]:
     ]
     cases = {name: _CASES[name] for name in ("S1U", "S2B", "curved", "diamonds")}
     return _sized(options, cases, {name: Test(name) for name in names})
+
+
+def _neural(options: Options) -> list[Cell]:
+    names = ("classifier", "gcm", "mmd-block", "mmd-quadratic")
+    return _sized(options, _CASES, {name: Test(name) for name in names})
+
+
+def _peers(options: Options) -> list[Cell]:
+    """Neither takes images, and KCI takes minutes on more than 500 rows a group."""
+    tables = {name: rows for name, rows in _CASES.items() if "image" not in name}
+    small = {name: rows for name, rows in tables.items() if rows <= 500}
+    rcit, kci = ({f"causal-learn {name}": CausalLearn(name)} for name in ("rcit", "kci"))
+    return _sized(options, tables, rcit) + _sized(options, small, kci)
 
 
 def _hard_nulls(options: Options) -> list[Cell]:
@@ -120,6 +134,8 @@ STUDIES = [
     ),
     Study("memorised", "A model's features of its own training rows", _memorised, 40),
     Study("calibration", "The default test on 23 cases", lambda o: _sized(o, _CASES, _AUTO), 200),
+    Study("neural", "The tests on networks, on the same cases", _neural, 100),
+    Study("peers", "causal-learn's tests, on the same cases", _peers, 100),
     Study("hard-nulls", "The default test on nulls built to break it", _hard_nulls, 200),
     Study("sizes", "The default test with very few and very many rows", _sizes, 200),
     Study(

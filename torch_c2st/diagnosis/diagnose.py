@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_c2st.checks.periods import cut_periods
 from torch_c2st.data.sample import Sample
@@ -75,7 +74,7 @@ def diagnose(
     report = _explain(report, gauge, quantities)
     if tolerance is not None and quantities:
         report = _judge(report, gauge, quantities, tolerance)
-    return _point_at_rows(report, gauge, search, quantities, given) if concept.reject else report
+    return _point_at_rows(report, gauge, search, given) if concept.reject else report
 
 
 def _searchable(sample: Sample) -> bool:
@@ -147,20 +146,16 @@ def _point_at_rows(
     report: ShiftReport,
     gauge: Gauge,
     search: Search,
-    quantities: list[Quantity],
     given: tuple[Any, Any],
 ) -> ShiftReport:
     sample, transitions = gauge.sample, list[dict[str, Any]]()
-    if sample.loss is not None:
-        quantities = gauge.quantities(plain_quantities(sample.y)) if not sample.y.levels else []
-    expected: Tensor | None = None
     if classes := Classes.of(gauge):
         transitions = classes.transitions(gauge, report.concept.alpha)
         suspicion = classes.suspicion(transitions)
-    elif 0 < len(quantities) <= MOST_QUANTITIES:
-        suspicion, expected = suspects.suspicion_of_numbers(gauge, quantities)
     else:
-        suspicion = suspects.suspicion_of_wide(gauge, search)
+        suspicion = suspects.suspicion(gauge, search)
+    one_number = not classes and not sample.y.levels and len(sample.y.names) == 1
+    medians = suspects.expected_medians(gauge) if one_number else None
     order = suspicion.where(sample.second, -torch.inf).argsort(descending=True, stable=True)
     order = order[sample.second[order]][:_MOST_SUSPECTS]
     rows, examples = (sample.origin[order] - sample.given[0]).tolist(), []
@@ -169,7 +164,6 @@ def _point_at_rows(
         examples.append(shown := example(given, (one.x, one.y), row))
         if classes:
             shown.expected = as_text(classes.labels[int(classes.chances[place].argmax())])
-        elif expected is not None and len(sample.y.names) == 1:
-            miss = float(expected[place] - quantities[0].values[place]) * quantities[0].scale
-            shown.expected = f"{float(one.y.original) + miss:.4g}"
+        elif medians is not None:
+            shown.expected = as_text(float(f"{medians[place]:.3g}"))
     return replace(report, suspects=rows, transitions=transitions, examples=examples)

@@ -1,0 +1,33 @@
+"""Other tools that pip installs, at their default settings, on the same draws as ours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from experiments.designs.base import Draw
+from experiments.studies.base import Values
+from torch_c2st.errors import import_extra
+from torch_c2st.runtime import global_rng_restored
+
+
+def _matrix(first: object, second: object) -> np.ndarray:
+    pooled = pd.concat([pd.DataFrame(first), pd.DataFrame(second)])
+    values = pd.get_dummies(pooled, drop_first=True).to_numpy(float)
+    return values[:, values.std(0) > 0]
+
+
+@dataclass(frozen=True)
+class CausalLearn:
+    """causal-learn's "kci" or "rcit", of Y and the group given X."""
+
+    method: str
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        x, y = _matrix(draw.x1, draw.x2), _matrix(draw.y1, draw.y2)
+        table = np.c_[y, np.arange(len(x)) >= len(draw.x1), x]
+        places = list(range(table.shape[1]))
+        with global_rng_restored(seed % 2**31):
+            test = import_extra("causallearn.utils.cit", "peers").CIT(table, self.method)
+            width = y.shape[1]
+            return {"pvalue": float(test(places[:width], [width], places[width + 1 :]))}

@@ -1,0 +1,45 @@
+site_name: torch-c2st
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            merge_init_into_class: true
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_multiple_items: false
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/tables.md
+      - tutorials/texts.md
+      - tutorials/training.md
+  - Guides:
+      - inputs.md
+      - results.md
+      - impact.md
+      - time.md
+      - training-loops.md
+      - networks.md
+      - command-line.md
+  - Methods:
+      - default-test.md
+      - methods.md
+  - Evidence:
+      - calibration.md
+      - speed.md
+      - paper.md
+  - Reference:
+      - api.md
+      - reference.md
+      - architecture.md
