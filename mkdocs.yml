@@ -9,6 +9,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts/doctest_fences.py]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -1,5 +1,8 @@
 """Data with a known answer, shared by the tests."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,20 @@ def linear(seed=0, rows=200, change=0.0, columns=2, rows2=None):
     x1, x2 = rng.normal(size=(rows, columns)), rng.normal(size=(rows2 or rows, columns))
     x1[:, 0] += SHIFT
     return x1, x1[:, 0] + rng.normal(size=len(x1)), x2, x2[:, 0] + rng.normal(size=len(x2)) + change
+
+
+def run_script(script, folder, *arguments):
+    """Run a file in a process of its own, and return what it wrote to standard error."""
+    done = subprocess.run(
+        [sys.executable, script, *arguments],
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stderr
 
 
 def true_ratio(x):

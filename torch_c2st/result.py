@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-def check_stored(data: Any, kind: str, required: list[str], latest: int = FORMAT_VERSION) -> None:
+def check_stored(data: Any, kind: str, required: list[str], latest: int) -> None:
     """Refuse a stored form of another kind, of a later release, or with parts missing."""
     require(
         isinstance(data, dict) and data.get("kind") == kind,
@@ -28,6 +28,13 @@ def check_stored(data: Any, kind: str, required: list[str], latest: int = FORMAT
     )
     lacking = [name for name in required if name not in data]
     require(not lacking, f"This stored {kind} lacks {listing(lacking)}. Save it again.")
+
+
+def stored_fields(cls: Any, data: Any, kind: str, latest: int) -> dict[str, Any]:
+    """Copies of a dataclass's fields from its stored form, once that has been checked."""
+    names = [each.name for each in fields(cls)]
+    check_stored(data, kind, names, latest)
+    return {name: copy.deepcopy(data[name]) for name in names}
 
 
 class Presentable:
@@ -114,6 +121,4 @@ class Result(Presentable):
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
-        names = [each.name for each in fields(cls)]
-        check_stored(data, "result", names)
-        return cls(**{name: copy.deepcopy(data[name]) for name in names})
+        return cls(**stored_fields(cls, data, "result", FORMAT_VERSION))

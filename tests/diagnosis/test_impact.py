@@ -77,6 +77,12 @@ def test_the_three_parts_add_up_and_name_their_column():
     assert report.parts["columns"][0]["column"] == "a" and "collect data" in str(report)
 
 
+def test_errors_as_booleans_count_true_as_a_loss():
+    x1, y1, x2, y2 = linear(change=1)
+    gap = c2st.diagnose_shift(x1, y1, x2, y2, loss=(y1 > -1, y2 > -1)).gaps[0]
+    assert gap["raw"]["estimate"] == pytest.approx((y2 > -1).mean() - (y1 > -1).mean(), abs=1e-4)
+
+
 def test_named_losses_agree_with_scikit_learn():
     rng = np.random.default_rng(0)
     chances, y, guess = (

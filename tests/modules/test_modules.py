@@ -1,8 +1,5 @@
 """The public Lightning modules, under a user's own Trainer."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -13,7 +10,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torch_c2st as c2st
 from tests.monitor.support import trainer
-from tests.support import ROOT, linear, true_ratio
+from tests.support import linear, run_script, true_ratio
 from torch_c2st.methods import GCM, MMD, Classifier
 from torch_c2st.modules import DensityRatio, Regressor, TwoSampleData, WeightedClassifier
 
@@ -28,7 +25,7 @@ def seeded():
 
 def fit(model, data, epochs=6, **options):
     trainer(max_epochs=epochs, **options).fit(model, data)
-    return model.eval()
+    return model
 
 
 def error(model):
@@ -49,6 +46,12 @@ class Stream(IterableDataset):
 def test_a_ratio_is_learned_from_any_source(wrap):
     # A constant ratio has an error of 0.28.
     assert error(fit(DensityRatio(), TwoSampleData(wrap(X1), wrap(X2)))) < 0.08
+
+
+def test_a_row_does_not_depend_on_its_batch_or_on_its_units():
+    model = fit(DensityRatio(), TwoSampleData(1000 * X1 + 50, 1000 * X2 + 50))
+    torch.testing.assert_close(model(1000 * X2[:1] + 50), model(1000 * X2 + 50)[:1])
+    assert error(lambda x: model(1000 * x + 50)) < 0.08
 
 
 def test_losses_follow_their_formulas():
@@ -134,15 +137,7 @@ def test_mistakes_come_before_training(model, data, message):
 
 
 def test_two_processes_learn_one_ratio(tmp_path):
-    done = subprocess.run(
-        [sys.executable, Path(__file__).with_name("two_processes.py")],
-        env={**os.environ, "PYTHONPATH": str(ROOT)},
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=200,
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
+    run_script(Path(__file__).with_name("two_processes.py"), tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first, second)
     assert (first - true_ratio(X2)).square().mean() < 0.08

@@ -1,7 +1,6 @@
 """The calls that give importance weights."""
 
 import warnings
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -14,7 +13,7 @@ from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import InputError, require_count
 from torch_c2st.io.writing import FilePath
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.progress import showing
@@ -26,7 +25,7 @@ def importance_weights(
     x1: Data,
     x2: Data,
     *,
-    ratio: Any = None,
+    ratio: LearnerSpec = None,
     folds: int = 5,
     seed: int = 0,
     device: Device = None,

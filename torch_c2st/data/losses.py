@@ -48,7 +48,10 @@ def read_losses(loss: Any, predictions: Any, ys: list[Table]) -> list[Table]:
         _is_pair(loss, len(ys)),
         "loss must be (loss1, loss2): one number for each row of each group.",
     )
-    tables = read_tables([as_pandas(each) for each in loss], "loss", None, [])
+    given = [as_pandas(each) for each in loss]
+    tables = read_tables(given, "loss", None, [])
+    if any(isinstance(cells[0], bool | np.bool_) for cells in tables[0].categories.values()):
+        tables = read_tables(given, "loss", {"loss": "number"}, [])
     require(len(tables[0].names) == 1, "loss must be one column for each group.")
     return tables
 

@@ -1,7 +1,6 @@
 """The loss to expect on rows that have no labels yet, if only X moved."""
 
-import copy
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import scipy
@@ -19,7 +18,7 @@ from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Problem, Task
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.methods.doubly_robust.projection import Projection, rich_basis
-from torch_c2st.result import Presentable, check_stored
+from torch_c2st.result import Presentable, stored_fields
 from torch_c2st.runtime import Rng
 
 FORMAT_VERSION = 1
@@ -57,9 +56,7 @@ class LossEstimate(Presentable):
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
-        names = [each.name for each in fields(cls)]
-        check_stored(data, "estimate", names, FORMAT_VERSION)
-        return cls(**{name: copy.deepcopy(data[name]) for name in names})
+        return cls(**stored_fields(cls, data, "estimate", FORMAT_VERSION))
 
 
 def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> LossEstimate:

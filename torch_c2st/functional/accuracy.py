@@ -32,6 +32,12 @@ def accuracy_statistic(correct1: Tensor, correct2: Tensor, ratio: Tensor) -> Ten
         ratio: f1/f2 at the rows of group 2. With inputs of shape (K, m), one fold to a row,
             the result is the cross-fitted statistic.
 
+    Returns:
+        The statistic, as a scalar tensor.
+
+    References:
+        Lee, Cha and Kim, arXiv:2410.16636.
+
     >>> hits = torch.tensor([True, True, True, False])
     >>> accuracy_statistic(hits, hits, torch.ones(4))
     tensor(1.4142)

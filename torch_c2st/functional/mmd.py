@@ -45,6 +45,12 @@ def block_mmd(
         kernel: "gaussian", exp(-|a-b|^2 / 2h^2); "laplace", exp(-|a-b|_1 / h); "linear"; or a
             function from two matrices of rows to their kernel matrix.
 
+    Returns:
+        The statistic, as a scalar tensor.
+
+    References:
+        Lee, Cha and Kim, arXiv:2410.16636.
+
     >>> v = torch.linspace(0, 1, 40)[:, None]
     >>> bool(block_mmd(v, v.square() + 2, torch.ones(40), block_size=4, bandwidth=1.0) > 3)
     True
@@ -86,6 +92,12 @@ def quadratic_mmd(
     Args:
         v1, v2, ratio, bandwidth, kernel: As in `block_mmd`. K folds give the mean over folds.
         multipliers: (R, m), or (K, R, m) with folds.
+
+    Returns:
+        The statistic, and its (R,) draws.
+
+    References:
+        Lee, Cha and Kim, arXiv:2410.16636.
 
     >>> v = torch.tensor([[0.0], [0.0]])
     >>> signs = torch.tensor([[1.0, -1.0]])

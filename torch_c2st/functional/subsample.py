@@ -15,6 +15,12 @@ def subsample_size(n1: int, n2: int, epsilon: float, *, exact: bool = False) -> 
     a = 1 - 3 log(epsilon) / (2 min(n1, n2)). With `exact` it is the largest total below
     n1 + n2 at which each group's binomial tail is at most epsilon.
 
+    Returns:
+        The total of both groups' rows.
+
+    References:
+        Lee, Cha and Kim, arXiv:2410.16636, Algorithm 1.
+
     >>> epsilon = 1 / math.log(200)
     >>> subsample_size(200, 200, epsilon), subsample_size(200, 200, epsilon, exact=True)
     (341, 383)

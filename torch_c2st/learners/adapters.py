@@ -5,7 +5,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -17,6 +17,16 @@ from torch_c2st.learners.neural.network import Network
 from torch_c2st.runtime import Rng, global_rng_restored
 
 _LEAST_CHANCE = 1e-3
+
+
+class Fits(Protocol):
+    """An estimator in scikit-learn's style."""
+
+    def fit(self, x: Any, y: Any, /) -> Any: ...
+
+
+# The functions are known ratios, and None is the method's default.
+LearnerSpec = Learner | nn.Module | Fits | Callable[[Any], Any] | None
 
 
 @dataclass(frozen=True)
@@ -31,8 +41,8 @@ class Estimator(MemberwiseLearner):
     >>> learner = Estimator(LogisticRegression(), Ridge())
     """
 
-    model: Any
-    regressor: Any = None
+    model: Fits
+    regressor: Fits | None = None
 
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         numeric = problem.task == "regression"

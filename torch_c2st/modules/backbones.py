@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_c2st.errors import require
 
-_HEAD_WIDTH = 32
+_HEAD_WIDTH, _BOUND = 32, 10.0
 
 
 def flat(values: Tensor) -> Tensor:
@@ -15,18 +15,28 @@ def flat(values: Tensor) -> Tensor:
 
 
 class ReluNetwork(nn.Module):
-    """ReLU layers on flat, standardised rows. It takes its width from the first batch."""
+    """ReLU layers on flat, standardised rows. It takes its width from the first batch.
+
+    The means and spreads are learned only while it is `observing`. So a row's output never
+    depends on its batch, even if the module is left in training mode.
+    """
+
+    observing = False
 
     def __init__(self, hidden: tuple[int, ...], outputs: int) -> None:
         super().__init__()
-        layers: list[nn.Module] = [nn.LazyBatchNorm1d(affine=False, momentum=0.05)]
-        layers += [layer for width in hidden for layer in (nn.LazyLinear(width), nn.ReLU())]
+        self.scaling = nn.LazyBatchNorm1d(eps=1e-12, affine=False, momentum=None)
+        layers = [layer for width in hidden for layer in (nn.LazyLinear(width), nn.ReLU())]
         self.layers = nn.Sequential(*layers, last := nn.Linear(hidden[-1], outputs))
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.layers(flat(x))
+        if self.observing and len(x) > 1:
+            self.scaling.train()(flat(x).detach())
+        scaled = self.scaling.eval()(flat(x)).clamp(-_BOUND, _BOUND)
+        self.scaling.training = self.training
+        return self.layers(scaled)
 
 
 def takes_two(module: nn.Module) -> bool:

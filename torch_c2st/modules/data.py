@@ -47,6 +47,8 @@ def _tensor(values: Any, argument: str) -> Tensor:
 
 def _source(x: Any, y: Any, k: int) -> tuple[Dataset, Collate]:
     """The group's rows, and the function that makes a batch of some."""
+    if isinstance(x, tuple) and len(x) == 2 and y is None:
+        x, y = x
     if not isinstance(x, Dataset | DataLoader):
         parts = [
             _tensor(part, f"{role}{k}") for role, part in (("x", x), ("y", y)) if part is not None
@@ -136,7 +138,8 @@ class TwoSampleData(LightningDataModule):
     Rows are read only as batches need them. A seventh of each training part validates it.
 
     Args:
-        x1, x2: Tensors, arrays, Datasets or DataLoaders. The last two may yield (x, y).
+        x1, x2: Tensors, arrays, Datasets or DataLoaders. The last two may yield (x, y), and the
+            first two may come as such a pair.
         y1, y2: The labels of tensors or arrays.
         shares: Of the ratio's, the classifier's and the test's part. By default (0.35, 0.35, 0.3),
             or (0.9, 0, 0.1) without labels.

@@ -28,6 +28,8 @@ from torch_c2st.modules.backbones import Joint, ReluNetwork, flat, one_output, t
 Batch = Mapping[str, Tensor]
 RatioLoss = Literal["logistic", "least-squares"]
 _HIDDEN, _WEIGHT_DECAY = (64, 64), 0.05
+# Enough batches to know each column's mean and spread.
+_OBSERVED_STEPS = 50
 
 
 class Fitted(LightningModule):
@@ -80,9 +82,16 @@ class Fitted(LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         self.steps += 1
+        self._observe(self.global_step < _OBSERVED_STEPS)
         loss = self.batch_loss(batch)
+        self._observe(False)
         self.log("train_loss", loss, batch_size=len(batch["group"]))
         return loss
+
+    def _observe(self, observing: bool) -> None:
+        for part in self.modules():
+            if isinstance(part, ReluNetwork):
+                part.observing = observing
 
     def validation_step(self, batch: Batch) -> None:
         self._log_held_out("val", batch)

@@ -16,6 +16,7 @@ from torch_c2st import limits
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.column_kinds import Types, check_types
 from torch_c2st.data.encoders import Encoder, EncoderSpec, load_encoder, may_have_trained
+from torch_c2st.data.inputs import Data
 from torch_c2st.data.pretrained import Pretrained
 from torch_c2st.errors import (
     InputError,
@@ -35,6 +36,7 @@ from torch_c2st.runtime import Rng, analysis_mode, global_rng_restored
 
 FORMAT_VERSION = 1
 Record = dict[str, float]
+Source = Data | Callable[[], Data] | None
 T = TypeVar("T")
 
 
@@ -68,8 +70,8 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
 
     def __init__(
         self,
-        reference: Any = None,
-        current: Any = None,
+        reference: Source = None,
+        current: Source = None,
         *,
         every_n_epochs: int = 1,
         every_n_steps: int | None = None,

@@ -110,8 +110,11 @@ def facts_of(data: Data) -> Rows:
             )
         )
     if (needed := found.get("unlearned_share_needed")) is not None:
-        plausible = found["unlearned_share_plausible"]
-        undone = "no share" if needed >= 1 else f"{needed:.1%}"
-        check = f"{undone} of Y's noise, if really due to X, would undo it; {plausible:.1%} may be"
+        check = (
+            "covariate shift that was not learned would not explain it"
+            if needed >= 1
+            else f"undone if {needed:.1%} of Y's noise is a missed pattern in X; up to "
+            f"{found['unlearned_share_plausible']:.1%} may be"
+        )
         facts.append(("self-check", check))
     return facts

@@ -1,11 +1,10 @@
 """What `find_changes` returns, and its stored form."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
-from torch_c2st.result import Presentable, check_stored
+from torch_c2st.result import Presentable, stored_fields
 
 FORMAT_VERSION = 1
 
@@ -45,9 +44,7 @@ class Changes(Presentable):
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
-        names = [each.name for each in fields(cls)]
-        check_stored(data, "changes", names, FORMAT_VERSION)
-        parts = {name: copy.deepcopy(data[name]) for name in names}
+        parts = stored_fields(cls, data, "changes", FORMAT_VERSION)
         _convert_times(parts, _parse)
         return cls(**parts)
 

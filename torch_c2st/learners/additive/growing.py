@@ -26,7 +26,15 @@ FITTING_ROWS = 25_000
 # With this many rows one Newton step a stage is as good as two.
 _MANY_ROWS = 16_000
 _SEARCH_OUTPUTS = 3
+# A group of terms with fewer degrees of freedom than this has been switched off.
 _LEAST_FREEDOM = 0.25
+# Huber's bend, in median residuals. For normal noise that is 1.2 sd, which loses about 6%.
+_HUBER_BEND = 1.8
+# The first terms start out free to explain half of the variance, and later ones a tenth.
+_FIRST_PENALTY, _LATER_PENALTY = 2, 10
+_STEP_LENGTHS = (1, 0.7, 0.4, 0.15, 0.03)
+# A row that is fitted by itself alone would otherwise have an infinite held-out error.
+_MOST_LEVERAGE = 0.98
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class GrowingModel:
         if not (self.robust and self.terms):
             return self.target, self.base_weight
         size = (self.target - self.prediction).square().mean(1).sqrt()
-        bend = torch.maximum(1.8 * size.median(), size.mean()).clamp(min=1e-6)
+        bend = torch.maximum(_HUBER_BEND * size.median(), size.mean()).clamp(min=1e-6)
         huber = (bend / size).clamp(max=1)
         return self.target, self.base_weight * huber / huber.mean()
 
@@ -107,8 +115,9 @@ class GrowingModel:
             return
         parts = [term.build(self.rows) for term in new]
         sizes = [part.square().sum(1).mean().expand(part.shape[1]) for part in parts]
-        # The first terms start out free to explain half of the variance, and later ones a tenth.
-        start = widen(torch.cat(sizes)).clamp(min=1e-3) * (10 if self.terms else 2)
+        start = widen(torch.cat(sizes)).clamp(min=1e-3) * (
+            _LATER_PENALTY if self.terms else _FIRST_PENALTY
+        )
         first = sum(term.width for term in self.terms)
         labels = [
             place * 2**16 + g for place, t in enumerate(new, len(self.terms)) for g in t.groups
@@ -143,7 +152,7 @@ class GrowingModel:
         """A full Newton step can overshoot the logistic loss, so take the best part of it."""
         if not self.logistic:
             return beta
-        betas = self.beta + (beta - self.beta) * beta.new_tensor([1, 0.7, 0.4, 0.15, 0.03])
+        betas = self.beta + (beta - self.beta) * beta.new_tensor(_STEP_LENGTHS)
         loss = logistic_loss(self.basis, self.target, self.base_weight, self.penalty, betas)
         return betas[:, loss.argmin()[None]]
 
@@ -182,7 +191,7 @@ class GrowingModel:
         fitted = self.predict(self._damped(torch.cholesky_solve(whole.moment, root)))
         if leave_one_out:
             squares = whitened_squares(self.basis, narrow(invert_root(root), self.basis))
-            leverage = (weight * squares).clamp(max=0.98)[:, None]
+            leverage = (weight * squares).clamp(max=_MOST_LEVERAGE)[:, None]
             held_out = fitted.clone()
             held_out[self.rows] -= leverage / (1 - leverage) * (target - fitted[self.rows])
         else:

@@ -14,7 +14,15 @@ from torch_c2st.learners.base import Learner, Problem
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, narrow
 
-_MOST_CURVES = 16
+# Bounds on the search, which keep a fit's cost from growing with the number of columns.
+_MOST_CURVES, _MOST_SINGLED_OUT, _MOST_PAIRED = 16, 24, 24
+_MOST_SURFACES, _MOST_CORNERS, _MOST_CODED = 6, 2, 3
+# More rows can support more trees of steps.
+_MOST_TREES, _ROWS_A_TREE = 8, 3000
+# Every column keeps this much of an even share in the waves, in case it acts only with others.
+_EVEN_SHARE = 0.2
+# A fit that has spent more than this share of the rows would leak through a curve of itself.
+_OVERFITTED = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Splines(Learner):
     ) -> GrowingModel:
         """Choose terms and penalties. A `brief` model stops before the interactions."""
         model = GrowingModel(problem, columns, self.robust)
-        singled_out = _related(model, 24, linear_only=True)
+        singled_out = _related(model, _MOST_SINGLED_OUT, linear_only=True)
         factors = [terms.levels(("factor", j), *f) for j, f in enumerate(columns.factors)]
         model.extend([terms.intercept(columns), terms.linear(columns, singled_out), *factors])
         stages = [_main_effects] if brief else [_main_effects, _interactions]
@@ -88,7 +96,7 @@ def _boxes(
     corners: list[steps.Box],
     rng: Rng,
 ) -> list[Term]:
-    trees = int(min(8, 2 + model.count // 3000))
+    trees = int(min(_MOST_TREES, 2 + model.count // _ROWS_A_TREE))
     found = corners + steps.grow_boxes(residuals, rank[model.rows], trees)
     return [terms.boxes(rng.seed(), rank, found)] if found else []
 
@@ -121,27 +129,28 @@ def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int
             # A long list of codes is dear, so it must explain more than its chance share.
             if surprise > max(3, 0.8 * len(values) ** 0.5) and len(values) <= 2 * count:
                 found.append((surprise, terms.levels(j, codes, len(values))))
-    return [term for _, term in sorted(found, key=lambda pair: -pair[0])[:3]]
+    return [term for _, term in sorted(found, key=lambda pair: -pair[0])[:_MOST_CODED]]
 
 
 def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     columns, residuals = model.columns, model.residuals()
-    chosen = _leading(model, _related(model, 8), 24)
+    chosen = _leading(model, _related(model, 8), _MOST_PAIRED)
     rank = columns.rank[:, chosen]
     surprise = screening.pair_surprise(residuals, rank[model.rows]).flatten()
     bar = screening.threshold(len(chosen) * (len(chosen) - 1) // 2)
-    pairs = [divmod(pair, len(chosen)) for pair in _best(surprise, 6, bar)]
+    pairs = [divmod(pair, len(chosen)) for pair in _best(surprise, _MOST_SURFACES, bar)]
     side = max(3, curve_size(model.count) // 3 + 1)
     new = [terms.surface(columns, chosen[a], chosen[b], side) for a, b in pairs]
     corners = [
-        box for a, b in pairs[:2] for box in steps.find_corner(residuals, rank[model.rows], a, b)
+        box
+        for a, b in pairs[:_MOST_CORNERS]
+        for box in steps.find_corner(residuals, rank[model.rows], a, b)
     ]
     importance = model.importance().sqrt()
-    share = importance / importance.sum().clamp(min=1e-12) + 0.2 * columns.share
-    count = int(min(160, max(16, model.count / 20)))
-    new.append(terms.waves(rng.seed(), columns, share, count, rng))
-    # A curve of the fit itself bends it, as a link function would. An overfitted one would leak.
-    if model.target.shape[1] == 1 and model.freedom.sum() < 0.1 * model.count:
+    share = importance / importance.sum().clamp(min=1e-12) + _EVEN_SHARE * columns.share
+    new.append(terms.waves(rng.seed(), columns, share, terms.wave_count(model.count), rng))
+    # A curve of the fit itself bends it, as a link function would.
+    if model.target.shape[1] == 1 and model.freedom.sum() < _OVERFITTED * model.count:
         index = ranks(model.predict(model.beta))
         new.append(terms.curve(("index", rng.seed()), index[:, 0], curve_size(model.count)))
         rank = torch.cat([rank, index], 1)

@@ -126,3 +126,8 @@ def cliff(key: Hashable, values: Tensor, plane: Tensor) -> Term:
 def curve_size(rows: float) -> int:
     """How many waves a curve may have when there are so many rows."""
     return int(min(24, max(5, 1.1 * rows**0.3)))
+
+
+def wave_count(rows: float) -> int:
+    """How many random waves so many rows can support: one for every 20, from 16 to 160."""
+    return int(min(160, max(16, rows / 20)))

@@ -1,12 +1,12 @@
 """The default test: a doubly robust score with a multiplier bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require_count
 from torch_c2st.functional.families import GaussianScores
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.methods.base import Method, Outcome
@@ -31,7 +31,7 @@ class DoublyRobust(Method):
     >>> method = DoublyRobust(draws=9999)
     """
 
-    learner: Any = None
+    learner: LearnerSpec = None
     folds: int = 10
     draws: int = 1999
 

@@ -52,7 +52,7 @@ def rich_basis(
     offer(terms.linear(columns), columns.width / (10 * _BACKGROUND))
     for j, factor in enumerate(columns.factors):
         offer(terms.levels(("factor", j), *factor), 1 / (3 * _BACKGROUND))
-    count = int(min(160, max(16, information / 20)))
+    count = terms.wave_count(information)
     offer(terms.waves("background", columns, columns.share, count, rng), 1 / _BACKGROUND)
     for j, index in enumerate(ranks(indices).T):
         offer(terms.curve(("fitted", j), index, curve_size(information)), 1 / (3 * _BACKGROUND))

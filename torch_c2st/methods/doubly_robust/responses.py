@@ -17,6 +17,23 @@ MOST_RESPONSES = 48
 PLAIN_KINDS = ("mean", "classes")
 _MOST_CLASSES = 48
 _FEW_VALUES = 12
+# Each kind's weight. Most real changes move the location, and a wide search costs it power.
+_PRIORS = {"mean": 0.72, "spread": 0.14, "shape": 0.07, "all spreads": 0.1, "correlation": 0.2}
+# The weight of reading a number with few values as classes, beside reading it as a number.
+_AS_CLASSES = 0.25
+# Of a class variable's weight, the part on the classes' chances; the rest is on label noise.
+_OF_TWO_CLASSES, _OF_MANY_CLASSES = 0.8, 0.55
+# Of a kind's weight, the part on its columns moving together.
+_JOINT, _JOINT_OF_COMPONENTS = 0.5, 0.9
+# Added to a residual's size before its log, in mean sizes, so that exact fits do not dominate.
+_SIZE_FLOOR = 0.3
+# Ranks are pulled in by this factor, which bounds a normal score at about 2.
+_PULLED_IN = 0.96
+# Beyond these log-odds, and below this share of an even chance, a label is equally surprising.
+_SURE_LOGIT, _RARE_CHANCE = 4.0, 0.1
+# Products and fitted summaries are taken of the leading columns only, which bounds the cost.
+_LEADING, _MOST_PAIRED = 3, 12
+_HEAD_ROWS, _CALIBRATION_STEPS = 8192, 40
 
 Fitter = Callable[..., SplineFit]
 
@@ -33,7 +50,7 @@ class Direction:
     values: Tensor
     names: list[str]
     prior: float
-    joint_share: float = 0.5
+    joint_share: float = _JOINT
     learned: Tensor | None = None
 
 
@@ -48,7 +65,7 @@ class Responses:
 
     def record(self, fit: SplineFit, target: Tensor, prediction: Tensor) -> None:
         self.fits.append(fit)
-        self.indices.append(fit.fitted[:, :3])
+        self.indices.append(fit.fitted[:, :_LEADING])
         self.predictions.append(Prediction(target, prediction))
 
 
@@ -66,23 +83,25 @@ def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
     if values is not None and codes is not None:
         # Few distinct numbers may be class labels, whose order means nothing.
         labels = [f"{names[0]} = {value:g}" for value in values.tolist()]
-        _add_classes(responses, codes[:, 0], labels, fit, prior=0.25)
+        _add_classes(responses, codes[:, 0], labels, fit, prior=_AS_CLASSES)
     for j, (name, levels) in enumerate(zip(y.category_names, y.levels, strict=True)):
         if y.codes[:, j].amax() > y.codes[:, j].amin():
             _add_classes(responses, y.codes[:, j], [f"{name} = {level}" for level in levels], fit)
     leading = [d for d in responses.directions if d.kind in PLAIN_KINDS]
     if len(leading) > 1 and len(y.names) > 1:
-        _add_products(responses, [(d.values[:, :3], d.names[:3]) for d in leading[:4]])
+        _add_products(
+            responses, [(d.values[:, :_LEADING], d.names[:_LEADING]) for d in leading[:4]]
+        )
     return responses
 
 
 def _add_numbers(
     responses: Responses, values: Tensor, names: list[str], fit: Fitter, rng: Rng
 ) -> None:
-    joint = 0.5
+    joint = _JOINT
     if values.shape[1] > MOST_RESPONSES:
         # A real change has no reason to line up with a single component.
-        joint = 0.9
+        joint = _JOINT_OF_COMPONENTS
         components = compress(values, MOST_RESPONSES, rng)
         # What the components leave out is summed up by its size.
         leftover = (values - values.mean(0)).square().sum(1) - components.square().sum(1)
@@ -93,24 +112,31 @@ def _add_numbers(
     responses.record(location, scores, location.held_out)
     residuals = scores - location.held_out
     size = residuals.abs()
-    log_size = (size + 0.3 * size.mean(0) + 1e-6).log()
+    log_size = (size + _SIZE_FLOOR * size.mean(0) + 1e-6).log()
     scale = fit(log_size, "regression", brief=True)
     responses.fits.append(scale)
     responses.indices.append(scale.fitted.mean(1, keepdim=True))
     uniform = ranks(residuals / scale.held_out.exp())
     shapes, noise = _shapes(uniform), residuals.std(0).clamp(min=1e-6)
     responses.directions += [
-        Direction("mean", shapes[..., 0], names, 0.72, joint, location.held_out / noise),
-        Direction("spread", shapes[..., 1], names, 0.14, joint),
+        Direction("mean", shapes[..., 0], names, _PRIORS["mean"], joint, location.held_out / noise),
+        Direction("spread", shapes[..., 1], names, _PRIORS["spread"], joint),
         Direction(
-            "shape", shapes[..., 2:].flatten(1), [n for n in names for _ in "34"], 0.07, joint
+            "shape",
+            shapes[..., 2:].flatten(1),
+            [n for n in names for _ in "34"],
+            _PRIORS["shape"],
+            joint,
         ),
     ]
     if len(names) > 1:
         overall = legendre(ranks(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]
-        responses.directions.append(Direction("spread", overall, ["all responses"], 0.1))
+        responses.directions.append(
+            Direction("spread", overall, ["all responses"], _PRIORS["all spreads"])
+        )
         _add_products(
-            responses, [(shapes[:, j : j + 1, 0], [names[j]]) for j in range(min(len(names), 12))]
+            responses,
+            [(shapes[:, j : j + 1, 0], [names[j]]) for j in range(min(len(names), _MOST_PAIRED))],
         )
 
 
@@ -120,7 +146,7 @@ def _shapes(uniform: Tensor) -> Tensor:
     They are orthogonal polynomials of normal scores whose ends are pulled in: nearly as sharp
     as Hermite's on normal noise, and bounded.
     """
-    t = torch.erfinv(0.96 * (2 * uniform - 1))
+    t = torch.erfinv(_PULLED_IN * (2 * uniform - 1))
     shapes: list[Tensor] = []
     for degree in range(1, 5):
         shape = unit_scale(t**degree)
@@ -141,7 +167,7 @@ def _add_products(responses: Responses, parts: list[tuple[Tensor, list[str]]]) -
     pairs = [(a, b) for a in columns for b in columns if a[0] < b[0]]
     products = torch.stack([a[1] * b[1] for a, b in pairs], 1)
     names = [f"{a[2]} with {b[2]}" for a, b in pairs]
-    responses.directions.append(Direction("correlation", products, names, 0.2))
+    responses.directions.append(Direction("correlation", products, names, _PRIORS["correlation"]))
 
 
 def _add_classes(
@@ -156,19 +182,18 @@ def _add_classes(
         model = fit(hot, "classification")
         chance = model.held_out.sigmoid()
         # The residual, signed by which class was expected, grows with label noise.
-        surprise = (chance - hot) * model.held_out.clamp(-4, 4)
-        expected = -chance * model.held_out.clamp(-4, 4)
-        expected = expected + softplus(model.held_out.clamp(-4, 4))
+        logit = model.held_out.clamp(-_SURE_LOGIT, _SURE_LOGIT)
+        surprise, expected = (chance - hot) * logit, softplus(logit) - chance * logit
     else:
         model = fit(hot, "regression")
         chance = calibrated(model.held_out, hot)
         # The score for labels replaced at random, bounded where a class looks impossible.
-        rarity = 1 / (chance + 0.1 / len(names))
+        rarity = 1 / (chance + _RARE_CHANCE / len(names))
         surprise = ((hot - chance) * rarity).sum(1, keepdim=True)
         expected = (chance * rarity).sum(1, keepdim=True)
         responses.indices.append(expected)
     responses.record(model, hot, chance)
-    share = 0.8 if len(names) == 1 else 0.55
+    share = _OF_TWO_CLASSES if len(names) == 1 else _OF_MANY_CLASSES
     responses.directions += [
         Direction("classes", hot - chance, names, prior * share, learned=chance),
         Direction(
@@ -186,12 +211,12 @@ def calibrated(scores: Tensor, hot: Tensor, rows: Rows = slice(None)) -> Tensor:
     count = hot.shape[1]
     logs = (scores.clamp(min=0) + 0.3 / count).log()
     inputs = torch.cat([unit_scale(scores), torch.ones_like(scores[:, :1])], 1)
-    part, start, truth = (each[rows][:8192] for each in (inputs, logs, hot))
+    part, start, truth = (each[rows][:_HEAD_ROWS] for each in (inputs, logs, hot))
     # Boehning's bound on the Hessian makes every step an improvement, with one inverse.
     penalty = 0.5 * count * torch.eye(count + 1, device=hot.device)
     inverse = torch.linalg.inv(part.T @ part / 2 + penalty)
     beta = ahead = hot.new_zeros((count + 1, count))
-    for step in range(40):
+    for step in range(_CALIBRATION_STEPS):
         gradient = part.T @ (truth - (start + part @ ahead).softmax(1)) - penalty @ ahead
         previous, beta = beta, ahead + inverse @ gradient
         ahead = beta + step / (step + 3) * (beta - previous)

@@ -12,7 +12,7 @@ from torch_c2st.errors import require_count
 from torch_c2st.functional.families import GaussianScores
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.transforms import compress
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
@@ -42,7 +42,7 @@ class GCM(SubsampledMethod):
     >>> method = GCM(exact=True)
     """
 
-    learner: Any = None
+    learner: LearnerSpec = None
     folds: int = 5
     draws: int = 1999
     debias: bool = True

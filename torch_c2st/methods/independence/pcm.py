@@ -1,7 +1,6 @@
 """The projected covariance measure (Lundborg, Kim, Shah and Samworth, 2024)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.errors import require_count
 from torch_c2st.functional.covariance import pcm_projection, studentized_mean
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.methods.base import Outcome
@@ -34,7 +33,7 @@ class PCM(SubsampledMethod):
     >>> method = PCM(splits=3)
     """
 
-    learner: Any = None
+    learner: LearnerSpec = None
     splits: int = 1
     folds: int = 1
 

@@ -1,13 +1,12 @@
 """The variable importance test of Williamson, Gilbert, Simon and Carone (2023)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count
 from torch_c2st.functional.covariance import importance_statistic
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
@@ -29,7 +28,7 @@ class WGSC(SubsampledMethod):
     >>> method = WGSC(folds=4)
     """
 
-    learner: Any = None
+    learner: LearnerSpec = None
     folds: int = 10
 
     def __post_init__(self) -> None:

@@ -1,14 +1,13 @@
 """What the density-ratio tests share: their settings, and their folds."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import Split, position_in_group
 from torch_c2st.errors import require, require_count, require_share
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.base import Learner
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Method
@@ -37,7 +36,7 @@ class RatioMethod(Method):
         test_share: Each fold's share of the rows. None means 1 / folds, or 0.2 for a single split.
     """
 
-    ratio: Any = None
+    ratio: LearnerSpec = None
     folds: int = 5
     test_share: float | None = None
 

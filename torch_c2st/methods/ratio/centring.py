@@ -6,8 +6,6 @@ and what is summed has had its regression on X removed. An error then needs both
 weights are bounded too, where r is not.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -15,7 +13,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.functional.transforms import unit_scale
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import regress
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment, adjust
@@ -24,7 +22,7 @@ from torch_c2st.runtime import Rng
 _FOLDS = 5
 
 
-def adjust_with(learner: Any, sample: Sample, logit: Tensor, rng: Rng) -> Adjustment:
+def adjust_with(learner: LearnerSpec, sample: Sample, logit: Tensor, rng: Rng) -> Adjustment:
     """Y's residual features and the projection, under the ratio's own log-odds."""
     return adjust(
         sample, _FOLDS, None if learner is None else as_learner(learner, Splines()), rng, logit
@@ -32,7 +30,7 @@ def adjust_with(learner: Any, sample: Sample, logit: Tensor, rng: Rng) -> Adjust
 
 
 def centre_on_x(
-    learner: Any, sample: Sample, adjustment: Adjustment, values: Tensor, rng: Rng
+    learner: LearnerSpec, sample: Sample, adjustment: Adjustment, values: Tensor, rng: Rng
 ) -> Tensor:
     """values - E[values | X], out of fold.
 

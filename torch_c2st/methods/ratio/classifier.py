@@ -1,7 +1,6 @@
 """The classifier test."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.functional.accuracy import accuracy_statistic
 from torch_c2st.functional.pvalues import studentize
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import classify, estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
@@ -45,9 +44,9 @@ class Classifier(RatioMethod):
     >>> method = Classifier(folds=1, debias=False)
     """
 
-    classifier: Any = None
+    classifier: LearnerSpec = None
     debias: bool = True
-    learner: Any = None
+    learner: LearnerSpec = None
 
     @property
     def name(self) -> str:

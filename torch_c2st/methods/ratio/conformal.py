@@ -1,7 +1,7 @@
 """The conformal test of Hu and Lei (2024), and its debiased form by Chen and Lei (2025)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch_c2st.functional.rank_sums import (
     debiased_conformal_statistic,
     weight_below,
 )
-from torch_c2st.learners.adapters import KnownRatio, as_learner
+from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Learner
 from torch_c2st.learners.fitting import Ratio, estimate_ratio, regress
@@ -25,8 +25,8 @@ from torch_c2st.runtime import Rng
 
 @dataclass(frozen=True, kw_only=True)
 class _Conformal(Method):
-    ratio: Any = None
-    joint: Any = None
+    ratio: LearnerSpec = None
+    joint: LearnerSpec = None
     test_share: float = 0.5
 
     def __post_init__(self) -> None:
@@ -91,7 +91,7 @@ class DCP(_Conformal):
     >>> method = DCP()
     """
 
-    learner: Any = None
+    learner: LearnerSpec = None
 
     @property
     def name(self) -> str:

@@ -1,7 +1,7 @@
 """The kernel test, from linear time to quadratic."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian
 from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
 from torch_c2st.functional.pvalues import draws_pvalue
+from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
 from torch_c2st.learners.kernel.klr import nystrom_map
 from torch_c2st.methods.base import Outcome
@@ -61,7 +62,7 @@ class MMD(RatioMethod):
     bandwidth: float | Literal["median", "fused"] | None = None
     draws: int = 999
     debias: bool = True
-    learner: Any = None
+    learner: LearnerSpec = None
     standardize: bool = True
 
     def __post_init__(self) -> None:

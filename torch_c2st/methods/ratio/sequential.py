@@ -5,7 +5,6 @@ badly the classifier learned. So all but the first run of rows can be tested.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, position_in_group
 from torch_c2st.functional.transforms import unit_scale
-from torch_c2st.learners.adapters import as_learner
+from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import classify
 from torch_c2st.learners.neural.network import Network
@@ -57,8 +56,8 @@ class Scores:
 
 
 def sequential_scores(
-    classifier: Any,
-    learner: Any,
+    classifier: LearnerSpec,
+    learner: LearnerSpec,
     sample: Sample,
     adjustment: Adjustment,
     runs: int,
