@@ -73,7 +73,7 @@ def test_rows_that_pandas_would_pair_otherwise_are_reported():
 def test_identifiers_and_lone_levels_are_reported():
     def run(one, two):
         frames = (
-            pd.DataFrame({"a": x[:, 0], "shop": ids.astype(str)})
+            pd.DataFrame({"a": x[:, 0], "shop": np.char.add("s", ids.astype(str))})
             for x, ids in ((X1, one), (X2, two))
         )
         return c2st.conditional_test(next(frames), Y1, next(frames), Y2)

@@ -25,6 +25,7 @@ def test_the_demo_tells_its_story(tmp_path, capsys):
     assert len(capsys.readouterr().out.splitlines()) < 30 and (tmp_path / "demo.html").exists()
 
 
+@pytest.mark.slow
 def test_cnn_ratio():
     plain, weighted = cnn_ratio.main()
     assert weighted < plain

@@ -35,7 +35,7 @@ def test_a_bad_number_is_named(kind, name):
     ("kind", "name", "value"),
     [
         (methods.MMD, "bandwidth", "mean"),
-        (methods.MMD, "bandwidth", None),
+        (methods.MMD, "bandwidth", [1]),
         (methods.WeightedMean, "feature", "y"),
         (learners.Network, "hidden", 32),
         (learners.Network, "hidden", (32, 0.5)),

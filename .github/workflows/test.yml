@@ -12,3 +12,4 @@ jobs:
         with:
           python-version: "3.11"
       - run: scripts/test
+      - run: scripts/test -m slow

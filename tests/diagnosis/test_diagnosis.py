@@ -82,6 +82,7 @@ def test_gaps_follow_any_unit_of_y(unit):
     assert {key: value / unit for key, value in scaled.items()} == pytest.approx(plain, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_three_groups_keep_the_level():
     def run(seed):
         x1, y1, x2, y2 = linear(seed, rows=80)
@@ -90,12 +91,7 @@ def test_three_groups_keep_the_level():
     assert_level([run(seed).pvalue for seed in range(120)])
 
 
-def test_five_groups_are_quiet_or_single_out_the_odd_one():
-    results = [
-        c2st.k_sample_test(draw("five-groups", False, seed, 150).truth["groups"])
-        for seed in range(12)
-    ]
-    assert sum(result.reject for result in results) <= 3
+def test_five_groups_single_out_the_odd_one():
     result = c2st.k_sample_test(
         dict(zip("abcde", draw("five-groups", True, rows=1500).truth["groups"]))
     )

@@ -27,6 +27,7 @@ def test_each_verdict_and_its_action():
     assert c2st.ShiftReport.from_json(found[3].to_json()) == found[3]
 
 
+@pytest.mark.slow
 def test_at_the_edge_either_claim_is_rare():
     verdicts = [
         c2st.diagnose_shift(*linear(seed, 100, 0.8, 1), tolerance=0.8).materiality

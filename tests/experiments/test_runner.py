@@ -66,6 +66,7 @@ def test_a_killed_run_resumes_to_the_same_results(expected, tmp_path):
     assert store.read_bytes().startswith(before) and runs(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker(expected, tmp_path, monkeypatch):
     def kill_one():
         wait_for_runs(tmp_path)

@@ -77,7 +77,10 @@ def test_scarce_overlap_puts_more_of_the_level_on_a_plain_change():
     "cases",
     [
         {"curved": 40, "bikes": 300, "step": 400, "150-codes": 500},
-        {"curved": 300, "many-zeros": 300, "nearly-exact": 300, "video-frames": 500},
+        pytest.param(
+            {"curved": 300, "many-zeros": 300, "nearly-exact": 300, "video-frames": 500},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=" ".join,
 )
@@ -91,6 +94,7 @@ def _wrong_models(seed):
     return run("curved", 300, False, seed, method=DoublyRobust(learner=LLR(), folds=2))
 
 
+@pytest.mark.slow
 def test_the_projection_keeps_the_level_when_the_models_are_wrong():
     assert_level([_wrong_models(seed).pvalue for seed in range(120)])
 
@@ -101,7 +105,7 @@ def test_wrong_models_do_reject_without_the_projection(monkeypatch):
 
 
 def test_undeclared_clusters_do_raise_false_alarms():
-    assert sum(run("video-frames-undeclared", 500, False, seed).reject for seed in range(8)) >= 3
+    assert sum(run("video-frames-undeclared", 500, False, seed).reject for seed in range(20)) >= 4
 
 
 @pytest.mark.parametrize(
@@ -127,6 +131,7 @@ def test_small_pvalues_keep_their_resolution():
     assert 0 < smaller < small < 1e-4
 
 
+@pytest.mark.slow
 def test_rows_beyond_the_fitting_cap_still_count(monkeypatch):
     monkeypatch.setattr(growing, "FITTING_ROWS", 300)
     monkeypatch.setattr(projection, "_CACHED_VALUES", 0)

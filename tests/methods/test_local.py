@@ -108,6 +108,7 @@ def test_a_witness_sees_only_earlier_rows_and_finds_one_column_of_many():
     assert c2st.conditional_test(x1, y1, x2, y2).pvalue < 1e-3
 
 
+@pytest.mark.slow
 def test_level_with_a_wide_response():
     def run(seed):
         x1, _, x2, _ = linear(seed, rows=100)

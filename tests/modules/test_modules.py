@@ -136,6 +136,7 @@ def test_mistakes_come_before_training(model, data, message):
         fit(model(), TwoSampleData(*data))
 
 
+@pytest.mark.slow
 def test_two_processes_learn_one_ratio(tmp_path):
     run_script(Path(__file__).with_name("two_processes.py"), tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))

@@ -126,6 +126,7 @@ def estimate_loss(
     References:
         Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association 89.
 
+    >>> import torch
     >>> x1, x2 = torch.randn(2, 2000, generator=torch.Generator().manual_seed(0))
     >>> guess = estimate_loss(x1, x1.square(), x2 + 0.5)
     >>> guess.low < 1.25 < guess.high

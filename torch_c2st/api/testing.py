@@ -70,6 +70,7 @@ def conditional_test(
         Lee, Cha and Kim, General Frameworks for Conditional Two-Sample Testing, arXiv:2410.16636.
         Shah and Peters (2020), Annals of Statistics 48, for the default's score.
 
+    >>> import torch
     >>> draw = torch.Generator().manual_seed(0)
     >>> x1, x2, noise = torch.randn(3, 300, generator=draw)
     >>> conditional_test(x1, x1.sin() + noise, x2 + 1, (x2 + 1).sin() + 3 * noise).reject
@@ -108,6 +109,7 @@ def marginal_test(
     Returns:
         A `Result`, with the columns that moved and their sizes in `details["columns"]`.
 
+    >>> import torch
     >>> x1, x2 = torch.randn(2, 200, 5, generator=torch.Generator().manual_seed(0))
     >>> marginal_test(x1, x2 + 1).pvalue
     0.001
@@ -153,6 +155,7 @@ def k_sample_test(
     References:
         Holm (1979), Scandinavian Journal of Statistics 6.
 
+    >>> import torch
     >>> x, noise = torch.randn(2, 3, 200, generator=torch.Generator().manual_seed(0))
     >>> y = x + noise + torch.tensor([[0], [0], [2]])
     >>> result = k_sample_test(list(zip(x, y)))

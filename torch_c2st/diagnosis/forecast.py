@@ -24,6 +24,8 @@ from torch_c2st.runtime import Rng
 FORMAT_VERSION = 1
 _FOLDS = 10
 _MOST_WEIGHT = 20.0
+# A reference of n rows leaves about this many in n of like rows outside.
+_CHANCE_ROWS = 5
 _NOTABLE_SHARE, _FEW_EFFECTIVE_ROWS = 0.02, 50
 # Of the weighted residuals' correction, this part is allowed for as bias that is left.
 _LEFT_OVER = 0.5
@@ -124,7 +126,7 @@ def _balancing_weights(
 
 def _doubts(sample: Sample, outside: float, effective: float) -> list[str]:
     doubts = []
-    if outside >= _NOTABLE_SHARE:
+    if outside >= _NOTABLE_SHARE + _CHANCE_ROWS / sample.sizes[0]:
         doubts.append(
             f"{outside:.0%} of the new rows lie outside the reference, so their loss is only an "
             "extrapolation and may be far higher. Label some of them."

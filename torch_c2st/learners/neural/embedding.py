@@ -14,6 +14,8 @@ _ANCHORS, _ROWS_AN_ANCHOR = 256, 5
 # Lines that stand out get a penalty each. The rest share one for each octave of relevance.
 _OWN_PENALTIES = 16
 _MOST_LINES = 512
+# The penalty group of the bumps. Lines are numbered below it, and curves above.
+BUMPS = 99
 
 
 class Embedding(nn.Module):
@@ -60,8 +62,8 @@ class Embedding(nn.Module):
             inputs if inputs <= _OWN_PENALTIES else int((relevance > 2 * relevance.median()).sum())
         )
         groups = [k + 2 if k < min(clear, _OWN_PENALTIES) else 1 for k in range(len(lines))]
-        groups += [100 + 2 * j + (k > 0) for j in range(curves) for k in range(5)]
-        groups += [99] * self.whitener.shape[1]
+        groups += [BUMPS + 1 + 2 * j + (k > 0) for j in range(curves) for k in range(5)]
+        groups += [BUMPS] * self.whitener.shape[1]
         added = torch.arange(inputs, inputs + len(groups) - len(lines), device=lines.device)
         return torch.cat([lines, added]), torch.tensor([0, *groups], device=lines.device)
 

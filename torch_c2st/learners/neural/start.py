@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch_c2st.data.splits import sum_by
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.linear import with_intercept
-from torch_c2st.learners.neural.embedding import Embedding
+from torch_c2st.learners.neural.embedding import BUMPS, Embedding
 from torch_c2st.learners.ridge import (
     NormalEquations,
     learn_penalty,
@@ -17,8 +17,10 @@ from torch_c2st.learners.ridge import (
 from torch_c2st.runtime import narrow, widen
 
 _MOST_ROWS, _FEW_COLUMNS = 20_000, 16
+# Of the rows. It leaves a line that the likelihood rejects a few hundredths of its slope.
+_MOST_PENALTY = 10.0
 _ROUNDS, _NEWTON_STEPS = 3, 3
-_LEAST_FREEDOM = 0.2
+_LEAST_FREEDOM, _SWITCHED_OFF = 0.2, 1e9
 
 
 class Start(nn.Module):
@@ -34,26 +36,36 @@ class Start(nn.Module):
     ) -> tuple["Start", "Start"]:
         """One from the rows in `train`, to learn beside, and one from the stopping rows too.
 
-        Members share their penalties, which are few, and each fits its own coefficients.
+        Members of a regression or a ratio share their few penalties. Classifiers do not: their
+        scores are tested, and a penalty chosen with the tested labels would bias that.
         """
         rows = problem.split.train.any(0).nonzero()[:_MOST_ROWS, 0]
-        shared, logistic = gate.square().mean(0).sqrt(), problem.task != "regression"
+        apart, logistic = problem.task == "classification", problem.task != "regression"
+        shared = gate[0] if apart else gate.square().mean(0).sqrt()
         embedding = Embedding.of(x[rows], shared)
         used, groups = embedding.start(shared)
+        if apart:
+            # A faint signal would lose to whichever of many penalties fitted the noise best.
+            groups = groups.clamp(max=BUMPS + 1).where(groups >= BUMPS, groups.clamp(max=1))
         basis, weight = with_intercept(embedding(x[rows])[:, used]), problem.weights[rows]
         scale = 1 if logistic else problem.target_scale()
         centre = 0 if logistic else offset.mean(0)
         target, weight = (problem.target[rows] - centre) / scale, weight / weight.mean()
-        penalty, kept = _penalties(basis, target, weight, groups, logistic)
+        members = problem.split.train[:, rows]
+        learned = [
+            _penalties(basis[own], target[own], weight[own], groups, logistic)
+            for own in (members if apart else members.any(0, keepdim=True))
+        ]
+        kept = torch.stack([own_kept for _, own_kept in learned]).any(0)
+        penalties = [
+            p.masked_fill(~k.to(p.device), _SWITCHED_OFF)[kept.to(p.device)] for p, k in learned
+        ]
+        basis = basis[:, kept]
         betas = [
             _coefficients(
-                basis[own][:, kept],
-                target[own],
-                weight[own],
-                penalty[kept.to(penalty.device)],
-                logistic,
+                basis[own], target[own], weight[own], penalties[k % len(penalties)], logistic
             )
-            for own in torch.cat([train, problem.split.train])[:, rows]
+            for k, own in enumerate(torch.cat([train[:, rows], members]))
         ]
         beta = torch.stack(betas, 1)
         beta[0] -= (offset[:, 0].repeat(2, 1) - centre) / scale
@@ -69,7 +81,7 @@ def _penalties(
     basis: Tensor, target: Tensor, weight: Tensor, groups: Tensor, logistic: bool
 ) -> tuple[Tensor, Tensor]:
     """By marginal likelihood. Also marks the columns of the groups that are not switched off."""
-    groups = groups.unique(return_inverse=True)[1]
+    lines, groups = groups < BUMPS, groups.unique(return_inverse=True)[1]
     spread = sum_by((basis - basis.mean(0)).square().mean(0), groups)[groups]
     penalty, logit = widen(4 * spread.clamp(min=1e-3)), torch.zeros_like(target)
     penalty[0], groups = 0, groups.to(penalty.device)
@@ -80,7 +92,9 @@ def _penalties(
             NormalEquations.of(basis, *working), penalty, groups, steps=steps, known_noise=logistic
         )
         logit = (basis @ narrow(beta, basis)).clamp(-8, 8)
-    return penalty, (sum_by(freedom, groups)[groups] > _LEAST_FREEDOM).to(basis.device)
+    penalty = penalty.clamp(max=_MOST_PENALTY * len(basis))
+    # Lines are always kept, however much they are shrunk, so that a score is never flat.
+    return penalty, (sum_by(freedom, groups)[groups] > _LEAST_FREEDOM).to(basis.device) | lines
 
 
 def _coefficients(
