@@ -29,6 +29,9 @@ _CHANCE_ROWS = 5
 _NOTABLE_SHARE, _FEW_EFFECTIVE_ROWS = 0.02, 50
 # Of the weighted residuals' correction, this part is allowed for as bias that is left.
 _LEFT_OVER = 0.5
+# On real tables selected by a better model's score, the true move passed the foreseen one by up to
+# about this share of it, times the share of the loss that X leaves unexplained.
+_UNFORESEEN = 0.6
 
 
 @dataclass(frozen=True)
@@ -95,14 +98,20 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     margin = -scipy.special.stdtrit(freedom, alpha / 2) * float(variance.sqrt())
     margin += _LEFT_OVER * abs(float(correction)) + outside * float(loss[first].std())
     reference = float(sample.y.original[first].mean())
-    ends = [float(value) + change - float(loss[first].mean()) for change in (0, -margin, margin)]
+    learned, moved = (
+        Prediction(loss[first, None], guess[first, None]),
+        float(value - loss[first].mean()),
+    )
+    # A weak model foresees only part of a move, so the interval reaches further that way.
+    further = moved * _UNFORESEEN * (1 - max(0, learned.r_squared))
+    ends = moved, moved - margin + min(0, further), moved + margin + max(0, further)
     # A loss that was never negative, or always a share, stays so.
     original = sample.y.original[first]
     floor = 0 if original.min() >= 0 else -torch.inf
     ceiling = 1 if floor == 0 and bool(((original == 0) | (original == 1)).all()) else torch.inf
     middle, low, high = (min(ceiling, max(floor, reference + end * scale)) for end in ends)
     effective = float(1 / weights.square().sum())
-    serial = notice_in_y(sample[first], Prediction(loss[first, None], guess[first, None]))
+    serial = notice_in_y(sample[first], learned)
     doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
     facts = {"rows": list(sample.sizes), "effective_sample_size": effective}
     return LossEstimate(middle, low, high, reference, outside, alpha, doubts, facts, settings)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_c2st.data.schema import Schema
 from torch_c2st.functional.transforms import legendre, principal_components, unit_scale
+from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.ridge import NormalEquations, invert_root, learn_penalty, stable_root
 from torch_c2st.monitor.detector.basis import Basis, Ranker, Reduction
 from torch_c2st.monitor.detector.evidence import Layout, Scores
@@ -15,6 +16,9 @@ from torch_c2st.runtime import Rng, narrow
 _MOST_RESPONSES, _FEW_VALUES, _MOST_CLASSES = 16, 12, 48
 _UNDERSMOOTHING, _BACKGROUND = 3.0, 0.03
 _RESIDUAL_BOUND = 2.5
+# One sd of the share of residual variance that the model has missed. On real tables selected by a
+# better model's score, the share reached about twice this.
+_UNLEARNED = 0.035
 # A row where the model's error is this share of the noise's variance counts half.
 _HALF_TRUST = 0.5
 _PRIORS = {"mean": 0.7, "spread": 0.12, "classes": 0.55, "label noise": 0.27, "slope": 0.18}
@@ -68,6 +72,16 @@ def _ridge(basis: Tensor, groups: Tensor, target: Tensor, looseness: float) -> T
     return narrow(invert_root(stable_root(equations.gram, penalty)), basis)
 
 
+def _unlearned_reach(fit: Prediction) -> float:
+    """How far Y may move by what the model missed, for each unit that its prediction moves.
+
+    If a share s of the residual variance is a missed pattern in X, and a shift follows it as much as
+    it follows the learned part, that is s (1 - R^2) / R^2 (Oster, 2019). It is at most 1.
+    """
+    explained = max(fit.r_squared, 1e-6)
+    return min(1.0, _UNLEARNED * (1 - explained) / explained)
+
+
 def _fit(whitened: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Coefficients of the whitened basis, and each row's prediction with itself left out."""
     beta = whitened.T @ target
@@ -82,6 +96,7 @@ class ConceptModel:
     `whitener` turns the basis into b(x), whose square is the regression's error. `location` and
     `centring` are coefficients of b, and `log_scale` of the basis. `variances` calibrates what
     each residual's square is expected to be. The `leading` columns weight the slopes.
+    A prediction's distance from the `usual` one, times `doubt`, counts as error too.
     """
 
     reduction: Reduction
@@ -94,6 +109,8 @@ class ConceptModel:
     variances: Tensor
     leading: Tensor
     layout: Layout
+    usual: Tensor
+    doubt: Tensor
 
     @classmethod
     def fit(
@@ -125,8 +142,11 @@ class ConceptModel:
         priors = [_PRIORS[kind] / (kinds + slopes).count(kind) for kind in kinds + slopes]
         layout = Layout(kinds + slopes, priors, [0] * len(kinds) + list(range(1, len(slopes) + 1)))
         parts = whitener, location, log_scale, centring, variances, leading, layout
-        unexplained = (target - guess).square().sum() / (target - target.mean(0)).square().sum()
-        return cls(reduction, basis, response, *parts), residuals, 1 - float(unexplained)
+        fit = Prediction(target, guess)
+        noise = fit.residuals.square().mean(0).sum().sqrt().clamp(min=1e-6)
+        doubt = _unlearned_reach(fit) / noise
+        model = cls(reduction, basis, response, *parts, guess.mean(0), doubt)
+        return model, residuals, fit.r_squared
 
     def scores(self, x: Tensor, y: Tensor, familiar: Tensor) -> Scores:
         x = self.reduction(x)
@@ -135,6 +155,7 @@ class ConceptModel:
         guess, log_scale = error @ self.location, design @ self.log_scale
         residuals, expected, _ = _residuals(self.response(y), guess, log_scale)
         residuals, expected = residuals - error @ self.centring, expected * self.variances
+        missed = (guess - self.usual) * self.doubt
         # Weights depend on X alone, so they cost no validity.
         knots = self.basis.ranker.knots
         margin = (knots[:, -1] - knots[:, 0]) / 20
@@ -145,7 +166,10 @@ class ConceptModel:
         columns = [*range(residuals.shape[1]), *[0] * len(self.leading)]
         by_score = weights[:, self.layout.weighting]
         return Scores(
-            residuals[:, columns] * by_score, expected[:, columns] * by_score**2, weights, error
+            residuals[:, columns] * by_score,
+            expected[:, columns] * by_score**2,
+            weights,
+            torch.cat([error, missed], 1),
         )
 
 
