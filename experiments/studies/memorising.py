@@ -47,7 +47,7 @@ class Memorised:
             torch.tensor(x[..., ::2, ::2] / 255).flatten(1).float() for x in (draw.x1, draw.x2)
         )
         y1, y2 = (torch.tensor(np.asarray(y)) for y in (draw.y1, draw.y2))
-        with global_rng_restored(seed):
+        with global_rng_restored(seed % 2**31):
             model = _Memoriser(x1.shape[1])
         optimizer = model.configure_optimizers()
         for _ in range(self.steps):

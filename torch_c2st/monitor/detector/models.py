@@ -16,8 +16,8 @@ from torch_c2st.runtime import Rng, narrow
 _MOST_RESPONSES, _FEW_VALUES, _MOST_CLASSES = 16, 12, 48
 _UNDERSMOOTHING, _BACKGROUND = 3.0, 0.03
 _RESIDUAL_BOUND = 2.5
-# One sd of the share of residual variance that the model has missed. On real tables selected by a
-# better model's score, the share reached about twice this.
+# One sd of the share of residual variance that the model has missed. On real tables selected by
+# a better model's score, the share reached about twice this.
 _UNLEARNED = 0.035
 # A row where the model's error is this share of the noise's variance counts half.
 _HALF_TRUST = 0.5
@@ -75,8 +75,8 @@ def _ridge(basis: Tensor, groups: Tensor, target: Tensor, looseness: float) -> T
 def _unlearned_reach(fit: Prediction) -> float:
     """How far Y may move by what the model missed, for each unit that its prediction moves.
 
-    If a share s of the residual variance is a missed pattern in X, and a shift follows it as much as
-    it follows the learned part, that is s (1 - R^2) / R^2 (Oster, 2019). It is at most 1.
+    If a share s of the residual variance is a missed pattern in X, and a shift follows it as much
+    as it follows the learned part, that is s (1 - R^2) / R^2 (Oster, 2019). It is at most 1.
     """
     explained = max(fit.r_squared, 1e-6)
     return min(1.0, _UNLEARNED * (1 - explained) / explained)
