@@ -12,7 +12,7 @@ from torch_c2st.learners import LLR
 from torch_c2st.learners.additive import growing
 from torch_c2st.learners.additive.terms import Term
 from torch_c2st.methods import DoublyRobust
-from torch_c2st.methods.doubly_robust import projection
+from torch_c2st.methods.doubly_robust import local, projection
 from torch_c2st.methods.doubly_robust.search import plan_search
 
 ALL = slice(None)
@@ -104,8 +104,10 @@ def test_wrong_models_do_reject_without_the_projection(monkeypatch):
     assert sum(_wrong_models(seed).reject for seed in range(10)) >= 5
 
 
-def test_undeclared_clusters_do_raise_false_alarms():
-    assert sum(run("video-frames-undeclared", 500, False, seed).reject for seed in range(20)) >= 4
+def test_undeclared_clusters_warn_and_fool_the_additive_engine(monkeypatch):
+    assert all(run("video-frames-undeclared", 500, False, seed).warnings for seed in range(3))
+    monkeypatch.setattr(local, "_GATE_BAR", np.inf)
+    assert sum(run("video-frames-undeclared", 500, False, seed).reject for seed in range(8)) >= 3
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_null_pvalues_are_uniform_with_the_true_ratio(method):
     ids=lambda method: method.name,
 )
 def test_level(method):
-    assert_level(pvalues(method, 120))
+    assert_level(pvalues(method, 240))
 
 
 @pytest.mark.slow

@@ -129,7 +129,7 @@ def estimate_loss(
     >>> import torch
     >>> x1, x2 = torch.randn(2, 2000, generator=torch.Generator().manual_seed(0))
     >>> guess = estimate_loss(x1, x1.square(), x2 + 0.5)
-    >>> guess.low < 1.25 < guess.high
+    >>> guess.low < float((x2 + 0.5).square().mean()) < guess.high
     True
     """
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)

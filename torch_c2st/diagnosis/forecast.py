@@ -109,7 +109,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     original = sample.y.original[first]
     floor = 0 if original.min() >= 0 else -torch.inf
     ceiling = 1 if floor == 0 and bool(((original == 0) | (original == 1)).all()) else torch.inf
-    middle, low, high = (min(ceiling, max(floor, reference + end * scale)) for end in ends)
+    middle, low, high = (float(min(ceiling, max(floor, reference + end * scale))) for end in ends)
     effective = float(1 / weights.square().sum())
     serial = notice_in_y(sample[first], learned)
     doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
