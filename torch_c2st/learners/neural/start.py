@@ -9,9 +9,10 @@ from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.neural.embedding import BUMPS, Embedding
 from torch_c2st.learners.ridge import (
     NormalEquations,
+    invert_root,
     learn_penalty,
-    logistic_loss,
     stable_root,
+    weighted_gram,
     working_response,
 )
 from torch_c2st.runtime import narrow, widen
@@ -19,7 +20,11 @@ from torch_c2st.runtime import narrow, widen
 _MOST_ROWS, _FEW_COLUMNS = 20_000, 16
 # Of the rows. It leaves a line that the likelihood rejects a few hundredths of its slope.
 _MOST_PENALTY = 10.0
-_ROUNDS, _NEWTON_STEPS = 3, 3
+_ROUNDS = 3
+# Enough for the log-odds to settle to about 0.01, even where the groups barely overlap.
+_CONJUGATE_STEPS = 8
+# Of the logistic loss, p (1 - p): a typical value, and a floor that keeps a step from overshooting.
+_USUAL_CURVATURE, _LEAST_CURVATURE = 0.15, 0.01
 _LEAST_FREEDOM, _SWITCHED_OFF = 0.2, 1e9
 
 
@@ -60,14 +65,13 @@ class Start(nn.Module):
         penalties = [
             p.masked_fill(~k.to(p.device), _SWITCHED_OFF)[kept.to(p.device)] for p, k in learned
         ]
-        basis = basis[:, kept]
+        basis, fits = basis[:, kept], torch.stack([train[:, rows], members])
+        solve = _logistic_fits if logistic else _linear_fits
         betas = [
-            _coefficients(
-                basis[own], target[own], weight[own], penalties[k % len(penalties)], logistic
-            )
-            for k, own in enumerate(torch.cat([train[:, rows], members]))
+            solve(basis, target, own.flatten(0, 1) * weight, penalty).unflatten(1, (2, -1))
+            for own, penalty in zip(fits.chunk(len(penalties), 1), penalties, strict=True)
         ]
-        beta = torch.stack(betas, 1)
+        beta = torch.cat(betas, 2).flatten(1, 2)
         beta[0] -= (offset[:, 0].repeat(2, 1) - centre) / scale
         early, full = (cls(embedding, used[kept[1:]], half.flatten(1)) for half in beta.chunk(2, 1))
         return early, full
@@ -97,23 +101,40 @@ def _penalties(
     return penalty, (sum_by(freedom, groups)[groups] > _LEAST_FREEDOM).to(basis.device) | lines
 
 
-def _coefficients(
-    basis: Tensor, target: Tensor, weight: Tensor, penalty: Tensor, logistic: bool
-) -> Tensor:
-    beta = penalty.new_zeros((len(penalty), target.shape[1]))
-    for _ in range(_NEWTON_STEPS + 1 if logistic else 1):
-        working = (
-            working_response(basis @ narrow(beta, basis), target, weight)
-            if logistic
-            else (target, weight)
-        )
-        equations = NormalEquations.of(basis, *working)
-        step = torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalty))
-        if logistic:
-            steps = beta + (step - beta) * beta.new_tensor([1, 0.5, 0.1])
-            step = steps[:, logistic_loss(basis, target, weight, penalty, steps).argmin()[None]]
-        beta = step
-    return narrow(beta, basis)
+def _linear_fits(basis: Tensor, target: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+    """(columns, fits, outputs) coefficients: a ridge regression for each row of `weights`."""
+    betas = []
+    for weight in weights:
+        own = weight > 0
+        equations = NormalEquations.of(basis[own], target[own], weight[own])
+        betas.append(torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalty)))
+    return narrow(torch.stack(betas, 1), basis)
+
+
+def _logistic_fits(basis: Tensor, target: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+    """The same under the logistic loss, all at once by Polak and Ribiere's conjugate gradients.
+
+    The fits share one preconditioner. It reads no label, so none reaches a fit that left it out.
+    """
+    used = weights.any(0)
+    basis, target, weights = basis[used], target[used], weights[:, used]
+    gram = weighted_gram(basis, _USUAL_CURVATURE * weights.mean(0))
+    whitener = narrow(invert_root(stable_root(gram, penalty)), basis)
+    weights, penalty = weights.T, narrow(penalty, basis)[:, None]
+    beta, logit = basis.new_zeros((len(penalty), weights.shape[1])), torch.zeros_like(weights)
+    direction = last = torch.zeros_like(beta)
+    for _ in range(_CONJUGATE_STEPS):
+        chance = logit.sigmoid()
+        slope = basis.T @ (weights * (target - chance)) - penalty * beta
+        descent = whitener @ slope
+        carried = (descent * (descent - last)).sum(0) / last.square().sum(0).clamp(min=1e-12)
+        direction, last = whitener.T @ descent + carried.clamp(min=0) * direction, descent
+        move = basis @ direction
+        bend = weights * (chance * (1 - chance)).clamp(min=_LEAST_CURVATURE) * move.square()
+        curvature = bend.sum(0) + (penalty * direction.square()).sum(0)
+        length = (slope * direction).sum(0) / curvature.clamp(min=1e-12)
+        beta, logit = beta + length * direction, logit + length * move
+    return beta[..., None]
 
 
 def relevance(x: Tensor, problem: Problem, train: Tensor) -> Tensor:

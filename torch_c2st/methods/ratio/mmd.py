@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian
@@ -101,8 +102,16 @@ class MMD(RatioMethod):
             f"method='mmd-quadratic' cannot hold {self.draws} draws for {folds.rows:,} rows. "
             "Use 'auto' or 'mmd-block', or fewer draws.",
         )
-        ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, folds.split, rng)
-        return (self._debiased if self.debias else self._plain)(sample, folds, ratio, rng)
+        split = folds.split
+        tested = torch.cat([folds.first.flatten(), folds.second.flatten()]).sort().values
+        if self.debias and self.folds > 1 and self.test_share is None:
+            # Folds of equal size would leave a few rows over, and this statistic needs none.
+            split = cross_split(sample.second, self.folds)
+            tested = torch.arange(len(sample), device=tested.device)
+        ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, split, rng)
+        if self.debias:
+            return self._debiased(sample, tested, ratio, rng)
+        return self._plain(sample, folds, ratio, rng)
 
     def _plain(self, sample: Sample, folds: Folds, ratio: Ratio, rng: Rng) -> Outcome:
         rows, kernel = torch.cat(self._scaled_rows(sample), 1), self.kernel
@@ -126,9 +135,8 @@ class MMD(RatioMethod):
         statistic = block_mmd(v1, v2, r, block_size=size, bandwidth=1.0, kernel=kernel)
         return Outcome.normal(statistic, 2 * count * used, logit)
 
-    def _debiased(self, sample: Sample, folds: Folds, ratio: Ratio, rng: Rng) -> Outcome:
+    def _debiased(self, sample: Sample, tested: Tensor, ratio: Ratio, rng: Rng) -> Outcome:
         logit = ratio.logit(sample.second)
-        tested = torch.cat([folds.first.flatten(), folds.second.flatten()]).sort().values
         part = sample[tested]
         adjustment = adjust_with(self.learner, part, logit[tested], rng)
         if not adjustment.directions:
