@@ -24,6 +24,10 @@ class Rng:
     def seed(self) -> int:
         return int(self._numpy.integers(2**31))
 
+    def branch(self) -> "Rng":
+        """A stream of its own, so that what one stage draws does not move another's answer."""
+        return Rng(self.seed(), self.device)
+
     def binomial(self, trials: int, chance: float) -> int:
         return int(self._numpy.binomial(trials, chance))
 

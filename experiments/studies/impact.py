@@ -7,6 +7,7 @@ import numpy as np
 import torch_c2st as c2st
 from experiments.designs.base import Draw
 from experiments.studies.base import Cell, Options, Study, Values, grid
+from experiments.studies.peers import disde_middle_part
 
 POPULATIONS = ("synthetic", "diamonds", "bikes")
 _PARTS = ("mix", "relationship", "new_rows")
@@ -33,7 +34,16 @@ class Impact:
 
 
 def _errors(relationship: float, draw: Draw) -> Values:
-    return {"relationship_error": abs(relationship - draw.truth["relationship"]) / draw.truth["sd"]}
+    error = (relationship - draw.truth["relationship"]) / draw.truth["sd"]
+    return {"relationship_error": abs(error), "relationship_bias": error}
+
+
+@dataclass(frozen=True)
+class Disde:
+    """whyshift's part for Y given X. It gives no interval."""
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        return _errors(disde_middle_part(draw, seed), draw)
 
 
 @dataclass(frozen=True)
@@ -64,16 +74,12 @@ class Relabelling:
 
 
 def _impact(options: Options) -> list[Cell]:
-    at_the_edge = [f"{name}-loss-new" for name in POPULATIONS]
+    at_the_edge, sizes = [f"{name}-loss-new" for name in POPULATIONS], options.rows(1000)
+    both = {"diagnose": Impact(0.2), "DISDE": Disde()}
     return [
-        *grid(at_the_edge, options.rows(1000), {"at the tolerance": Impact(0.2)}, (True,)),
-        *grid(
-            ["synthetic-loss", "diamonds-loss"],
-            options.rows(1000),
-            {"only X moved": Impact(0.2)},
-            (False,),
-        ),
-        *grid(["faint-loss"], options.rows(20_000), {"0.04 under 0.1": Impact(0.1)}, (True,)),
+        *grid(at_the_edge, sizes, both, (True,)),
+        *grid(["synthetic-loss", "diamonds-loss"], sizes, both, (False,)),
+        *grid(["faint-loss"], options.rows(20_000), {"diagnose": Impact(0.1)}, (True,)),
     ]
 
 

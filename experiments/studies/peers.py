@@ -1,6 +1,7 @@
 """Other tools that pip installs, at their default settings, on the same draws as ours."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,3 +32,25 @@ class CausalLearn:
             test = import_extra("causallearn.utils.cit", "peers").CIT(table, self.method)
             width = y.shape[1]
             return {"pvalue": float(test(places[:width], [width], places[width + 1 :]))}
+
+
+class _GivenLoss:
+    """whyshift averages `model.predict(x) == y`. For this model that is y, so y can be any loss."""
+
+    def predict(self, x: np.ndarray) -> "_GivenLoss":
+        return self
+
+    def __eq__(self, loss: Any) -> Any:
+        return loss
+
+    def score(self, x: np.ndarray, loss: np.ndarray) -> float:
+        return float(loss.mean())
+
+
+def disde_middle_part(draw: Draw, seed: int) -> float:
+    """The gap in Y on DISDE's shared region, by whyshift with its default domain classifier."""
+    decompose = import_extra("whyshift", "peers").degradation_decomp
+    x1, x2 = np.split(_matrix(draw.x1, draw.x2), [len(draw.x1)])
+    with global_rng_restored(seed % 2**31):
+        *_, before, after = decompose(x1, draw.y1, x2, draw.y2, _GivenLoss())
+    return float(after - before)

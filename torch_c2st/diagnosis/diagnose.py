@@ -58,8 +58,10 @@ def diagnose(
         method, method.conclude(adjustment, search), sample, alpha, settings, rng
     )
     concept = replace(concept, details=concept.details | ({"names": names} if names else {}))
-    covariate = marginal_result(uncut, alpha, min(99_999, max(999, int(10 / alpha))), settings, rng)
-    label = replace(run_method(method, uncut.swapped(), alpha, settings, rng), question="label")
+    permutations = min(99_999, max(999, int(10 / alpha)))
+    covariate = marginal_result(uncut, alpha, permutations, settings, rng.branch())
+    label = run_method(method, uncut.swapped(), alpha, settings, rng.branch())
+    label = replace(label, question="label")
     # Two searches can flag something, so the one over moved columns spends half of the level.
     moved = [
         c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2
@@ -90,7 +92,8 @@ def _explain(report: ShiftReport, gauge: Gauge, quantities: list[Quantity]) -> S
     regions: list[tuple[locate.Region, float]] = []
     columns = [each["column"] for each in report.covariate.details["columns"]]
     if report.concept.reject and _searchable(sample):
-        regions, columns = locate.regions_of_change(sample.x, gauge.adjustment, alpha, gauge.rng)
+        stream = gauge.rng.branch()
+        regions, columns = locate.regions_of_change(sample.x, gauge.adjustment, alpha, stream)
         regions = pair_of_columns(sample.x, columns, gauge.adjustment, alpha) + regions
 
     def describe(region: locate.Region, level: float) -> dict[str, Any]:
