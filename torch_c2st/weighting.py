@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from torch_c2st.checks.weights import judge_weights
 from torch_c2st.data.encoders import EncoderSpec, encoder_for_loading, encoder_state, load_encoder
 from torch_c2st.data.features import Features
-from torch_c2st.data.forms import Form
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.reading import read_pair
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.splits import Split
 from torch_c2st.errors import blamed_on, require, require_number
-from torch_c2st.io.writing import FilePath, load_archive, save_archive
+from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.neural.members import Members
 from torch_c2st.learners.neural.network import HELD_OUT_EVERY, Network, hold_out
@@ -145,7 +144,7 @@ class FittedRatio(nn.Module):
     ) -> Self:
         state = load_archive(path, "ratio", FORMAT_VERSION, torch.device("cpu"))
         with analysis_mode(), blamed_on(f"{path} is not a whole saved ratio", "Save it again."):
-            schema = Schema(**{**state["schema"], "form": Form(**state["schema"]["form"])})
+            schema = rebuilt(Schema, state["schema"])
             members = Members.from_state(state["members"], backbone)
             ratio = cls(
                 schema, members, state["settings"], encoder_for_loading(state["encoder"], x_encoder)

@@ -42,15 +42,15 @@ def notice_in_y(sample: Sample, prediction: Prediction | None) -> Findings:
         return Findings()
     rises = {}
     for name, rows in _orders(sample).items():
+        keys = torch.cat([sample.y.numeric[rows, :_MOST_COLUMNS], sample.y.codes[rows]], 1)
+        if is_sorted(keys.cpu()).any() or _sorted_classes(sample.y.codes[rows]):
+            continue
         if prediction is None:
             fit = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device))
         else:
             fit = Prediction(prediction.target[rows], prediction.guess[rows])
-        group = sample.group[rows]
-        residuals = within_groups(fit.residuals[:, :_MOST_COLUMNS], group)
-        keys = torch.cat([sample.y.numeric[rows, :_MOST_COLUMNS], sample.y.codes[rows]], 1)
-        sorted_by_y = bool(is_sorted(keys.cpu()).any()) or _sorted_classes(sample.y.codes[rows])
-        rises[name] = 1.0 if sorted_by_y else _rise(residuals, long=True)
+        residuals = within_groups(fit.residuals[:, :_MOST_COLUMNS], sample.group[rows])
+        rises[name] = _rise(residuals, long=True)
     return _findings(rises, "Y, after allowing for X,", "the test of Y given X")
 
 

@@ -74,7 +74,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
         problem = Problem(
             sample.x, target[:, None], task, split.within(rows), None, sample.clusters
         )
-        return Splines().grow(problem, columns, rng).finish(leave_one_out=sample.clusters is None)
+        return Splines().fit(problem, columns, rng)
 
     group, model = fit(sample.z, "ratio", first | second), fit(loss, "regression", first)
     least, most = loss[first].aminmax()

@@ -70,8 +70,7 @@ class Gauge:
         split: Split = cross_split(sample.second, _FOLDS, sample.clusters)
         split = split if among is None else split.within(among)
         problem = Problem(sample.x, target, "regression", split, weight, sample.clusters)
-        model = Splines().grow(problem, self.adjustment.columns, self.rng)
-        return model.finish(leave_one_out=sample.clusters is None and weight is None).held_out
+        return Splines().fit(problem, self.adjustment.columns, self.rng).held_out
 
     def quantities(self, plain: list[Plain]) -> list[Quantity]:
         """A few get a model each, and many classes share one."""

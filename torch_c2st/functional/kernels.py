@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.errors import require_choice
-from torch_c2st.runtime import full_precision, working_dtype
+from torch_c2st.runtime import full_precision, narrow, widen, working_dtype
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 _MEDIAN_ROWS = 512
+# Below these shares of the largest, a kernel's eigenvalues are rounding or would magnify it.
+_FLOOR_OF_FLOAT32, _FLOOR_OF_FLOAT64 = 1e-5, 1e-6
 
 
 def square_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -58,3 +60,12 @@ def median_bandwidth(values: Tensor, *, norm: int = 2) -> Tensor:
             else torch.cdist(rows, rows, norm, "donot_use_mm_for_euclid_dist")
         )
     return distances.where(distances > 0, torch.nan).nanmedian().nan_to_num(1.0)
+
+
+def nystrom_map(gram: Tensor, like: Tensor, most: int | None = None) -> Tensor:
+    """The matrix that turns kernel values at the anchors into features with that kernel."""
+    values, vectors = torch.linalg.eigh(widen(gram))
+    values, vectors = values.flip(0)[:most], vectors.flip(1)[:, :most]
+    floor = _FLOOR_OF_FLOAT64 if gram.dtype == torch.float64 else _FLOOR_OF_FLOAT32
+    keep = values > floor * values[0]
+    return narrow(vectors[:, keep] / values[keep].sqrt(), like)

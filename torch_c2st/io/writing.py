@@ -6,8 +6,9 @@ import os
 import tempfile
 import zipfile
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 import torch
@@ -74,3 +75,12 @@ def load_archive(path: FilePath, kind: str, version: int, device: torch.device) 
         "Upgrade torch-c2st.",
     )
     return state
+
+
+def rebuilt(kind: Any, state: Any) -> Any:
+    """Undo `asdict`. The classes come from our own annotations, never from the file."""
+    kind = next((each for each in (kind, *get_args(kind)) if is_dataclass(each)), None)
+    if kind is None or state is None:
+        return state
+    hints = get_type_hints(kind)
+    return kind(**{each.name: rebuilt(hints[each.name], state[each.name]) for each in fields(kind)})

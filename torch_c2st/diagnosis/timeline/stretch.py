@@ -59,8 +59,7 @@ class Stretch:
             target: Tensor, task: Task, *, robust: bool = False, brief: bool = False
         ) -> SplineFit:
             problem = Problem(sample.x, target, task, everything)
-            grown = Splines(robust).grow(problem, columns, rng, brief=brief)
-            return grown.finish(leave_one_out=True)
+            return Splines(robust).fit(problem, columns, rng, brief=brief)
 
         responses = model_responses(sample.y, fit, rng)
         if not responses.directions:

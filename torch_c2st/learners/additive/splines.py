@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners.additive import screening, steps, terms
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.growing import GrowingModel
+from torch_c2st.learners.additive.growing import GrowingModel, SplineFit
 from torch_c2st.learners.additive.terms import Term, curve_size
 from torch_c2st.learners.base import Learner, Problem
 from torch_c2st.progress import track
@@ -47,6 +47,13 @@ class Splines(Learner):
         return (
             self.grow(problem, Columns.of(problem.x, rng), rng).finish(leave_one_out=False).held_out
         )
+
+    def fit(
+        self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
+    ) -> SplineFit:
+        """Hold out single rows, or the split's folds where rows are clustered or weighted."""
+        alone = problem.clusters is None and problem.weight is None
+        return self.grow(problem, columns, rng, brief=brief).finish(leave_one_out=alone)
 
     def grow(
         self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False

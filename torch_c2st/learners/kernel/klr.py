@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torch_c2st.errors import require_count, require_positive
-from torch_c2st.functional.kernels import gaussian, median_bandwidth
+from torch_c2st.functional.kernels import gaussian, median_bandwidth, nystrom_map
 from torch_c2st.learners.base import MemberwiseLearner, Problem
 from torch_c2st.learners.linear import fit_and_apply
-from torch_c2st.runtime import Rng, narrow, widen
+from torch_c2st.runtime import Rng, widen
 
 
 @dataclass(frozen=True)
@@ -48,11 +47,3 @@ class KLR(MemberwiseLearner):
         return fit_and_apply(
             problem, basis, train, predict, self.penalty * float(problem.weights[train].sum())
         )
-
-
-def nystrom_map(gram: Tensor, like: Tensor, most: int | None = None) -> Tensor:
-    """The matrix that turns kernel values at the anchors into features with that kernel."""
-    values, vectors = torch.linalg.eigh(widen(gram))
-    values, vectors = values.flip(0)[:most], vectors.flip(1)[:, :most]
-    keep = values > 1e-6 * values[0]
-    return narrow(vectors[:, keep] / values[keep].sqrt(), like)

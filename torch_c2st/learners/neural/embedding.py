@@ -7,7 +7,7 @@ member starts as a ridge regression on them, and its layers learn only what is l
 import torch
 from torch import Tensor, nn
 
-from torch_c2st.functional.kernels import median_bandwidth, square_distances
+from torch_c2st.functional.kernels import median_bandwidth, nystrom_map, square_distances
 
 _CURVES = 16
 _ANCHORS, _ROWS_AN_ANCHOR = 256, 5
@@ -33,9 +33,7 @@ class Embedding(nn.Module):
         order = relevance.argsort(descending=True, stable=True)
         stretch = relevance / median_bandwidth(x * relevance)
         anchors = x[: max(4, min(_ANCHORS, len(x) // _ROWS_AN_ANCHOR))] * stretch
-        values, vectors = torch.linalg.eigh(_bumps(anchors, anchors).cpu().double())
-        clear = values > 1e-5 * values.max()
-        whitener = (vectors[:, clear] / values[clear].sqrt()).float().to(x.device)
+        whitener = nystrom_map(_bumps(anchors, anchors), x)
         return cls(order[varied[order]][:_CURVES], stretch, anchors, whitener)
 
     def forward(self, x: Tensor) -> Tensor:

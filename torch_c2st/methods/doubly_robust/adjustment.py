@@ -52,8 +52,7 @@ def adjust(
 
     def fit(target: Tensor, task: Task, *, robust: bool = False, brief: bool = False) -> SplineFit:
         problem = Problem(sample.x, target, task, split, clusters=sample.clusters)
-        grown = Splines(robust).grow(problem, columns, rng, brief=brief)
-        model = grown.finish(leave_one_out=sample.clusters is None)
+        model = Splines(robust).fit(problem, columns, rng, brief=brief)
         if task == "ratio" and known is not None:
             guess = known[:, None]
         elif learner is None or brief:

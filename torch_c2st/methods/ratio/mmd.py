@@ -10,12 +10,11 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
-from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian
+from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
 from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
 from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
-from torch_c2st.learners.kernel.klr import nystrom_map
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.ratio.base import Folds, RatioMethod

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_c2st.functional.kernels import nystrom_map
 from torch_c2st.functional.transforms import principal_components, unit_scale
 from torch_c2st.learners.kernel.metric import Metric, learn_metric
 from torch_c2st.runtime import Rng
@@ -95,9 +96,7 @@ class Basis:
         points = positions / spread
         metric = learn_metric(points, groups, target, None, rng)
         anchors = points[: min(_ANCHORS, len(x) // _ROWS_AN_ANCHOR)].clone()
-        values, vectors = torch.linalg.eigh(metric.kernel(anchors, anchors).cpu().double())
-        clear = values > 1e-5 * values.max()
-        whitener = (vectors[:, clear] / values[clear].sqrt()).float().to(x.device)
+        whitener = nystrom_map(metric.kernel(anchors, anchors), x)
         varied = (ranker.knots.diff(dim=1) > 0).sum(1) > 1
         return cls(ranker, order[varied[order]][:_CURVES], spread, metric, anchors, whitener)
 

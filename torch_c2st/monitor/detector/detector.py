@@ -1,8 +1,8 @@
 """The detector that users hold."""
 
 import warnings
-from dataclasses import asdict, dataclass, fields, is_dataclass, replace
-from typing import Any, Self, get_args, get_type_hints
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.schema import Schema
 from torch_c2st.errors import blamed_on, require, require_choice, require_count, require_share
 from torch_c2st.functional.serial import long_run_ratio
-from torch_c2st.io.writing import FilePath, load_archive, save_archive
+from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
@@ -214,7 +214,7 @@ class ShiftDetector:
             detector = cls(
                 **state["settings"], device=device, x_encoder=encoder, types=state["types"]
             )
-            detector._reference = _rebuilt(_Reference, state["reference"])
+            detector._reference = rebuilt(_Reference, state["reference"])
             detector._evidence = {k: Evidence(**state["evidence"][k]) for k in detector._evidence}
         return detector
 
@@ -264,14 +264,3 @@ def _timed(model: Any, terms: Tensor, sample: Sample, dependent: bool) -> Any:
         return model
     span = long_run_ratio(terms, sample.origin if sample.moments is None else sample.moments)
     return replace(model, layout=replace(model.layout, persistence=span))
-
-
-def _rebuilt(kind: Any, state: Any) -> Any:
-    """Undo `asdict`. The classes come from our own annotations, never from the file."""
-    kind = next((each for each in (kind, *get_args(kind)) if is_dataclass(each)), None)
-    if kind is None or state is None:
-        return state
-    hints = get_type_hints(kind)
-    return kind(
-        **{each.name: _rebuilt(hints[each.name], state[each.name]) for each in fields(kind)}
-    )
