@@ -147,13 +147,27 @@ class Gauge:
             "detectable": detectable * self.standard_error(influence) * scale,
         }
 
-    def varying_gap(self, quantity: Quantity) -> Tensor:
-        """The gap at each row's X, out of fold: the R-learner of Nie and Wager (2021)."""
+    def varying_gap(self, quantity: Quantity, *, strict: bool = False) -> Tensor:
+        """The gap at each row's X, out of fold: the R-learner of Nie and Wager (2021).
+
+        A model's terms are chosen on all of its rows, so they follow those rows' noise. With
+        `strict`, each half of the rows is predicted by a model that never saw it.
+        """
         average, _ = self.conditional_gap(quantity)
-        error = self.adjustment.projection.error
+        sample, error = self.sample, self.adjustment.projection.error
         error = error.abs().clamp(min=0.05).copysign(error)
-        target = (quantity.values - quantity.fitted) / error - average
-        return average + self.predict(target[:, None], weight=error.square())[:, 0]
+        target = ((quantity.values - quantity.fitted) / error - average)[:, None]
+        if not strict:
+            return average + self.predict(target, weight=error.square())[:, 0]
+        halves = cross_split(sample.second, 2, sample.clusters)
+        problems = (
+            Problem(
+                sample.x, target, "regression", Split.single(half), error.square(), sample.clusters
+            )
+            for half in halves.train
+        )
+        fits = [Splines().fit(each, self.adjustment.columns, self.rng).fitted for each in problems]
+        return average + torch.cat(fits, 1).gather(1, halves.owner[:, None])[:, 0]
 
 
 def mean_gap(values: Tensor, before: Tensor, after: Tensor) -> tuple[float, Tensor]:

@@ -8,7 +8,7 @@ that passes twice the tolerance is material in itself.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import scipy
@@ -21,6 +21,8 @@ _PROBES_SHARE, _LARGE = 0.1, 2.0
 # The chance that probes forbid "negligible" without need, if every gap lay at the tolerance.
 _NEEDLESS_VETO = 0.2
 _TAILS = (0.03, 0.1, 0.25, 0.5)
+# Each half of the rows picks the other's tails, which can double the variance of a tail's gap.
+_CROSSED = math.sqrt(2)
 _POWER = 0.8
 
 
@@ -30,6 +32,7 @@ class _Gap:
     where: str | None
     estimate: float
     error: float
+    inflation: float = 1.0
 
     def passes(self, bound: float, critical: float) -> bool:
         return abs(self.estimate) - critical * self.error > bound
@@ -61,23 +64,28 @@ def judge(
     probes = list(map(measure, extras))
     clearest = sorted(zip(means, quantities, strict=True), key=lambda pair: -pair[0].excess(0))
     for _, quantity in clearest[:MOST_QUANTITIES]:
-        places = [*((r.label, r.rows) for r in regions), *_tails(gauge.varying_gap(quantity))]
-        probes += [measure(quantity, *place) for place in places if gauge.can_compare(place[1])]
+        probes += [measure(quantity, r.label, r.rows) for r in regions if gauge.can_compare(r.rows)]
+        probes += [
+            replace(measure(quantity, where, rows), inflation=_CROSSED)
+            for where, rows in _tails(gauge.varying_gap(quantity, strict=True))
+            if gauge.can_compare(rows)
+        ]
     worst = max(means, key=lambda gap: gap.excess(tolerance))
     # Where the tolerance is small beside the error, the far tail counts too.
     far = scipy.special.ndtr(-worst.excess(-tolerance))
     level = alpha * (1 - _PROBES_SHARE) / len(means) - far
     if level > 0 and worst.passes(tolerance, gauge.critical_value(2 * level)):
         return _verdict("material", worst, tolerance)
-    probe = max(probes, key=lambda gap: gap.excess(tolerance), default=worst)
-    count = max(1, len(probes))
-    if probe.passes(_LARGE * tolerance, gauge.critical_value(alpha * _PROBES_SHARE / count)):
+    count, large = max(1, len(probes)), _LARGE * tolerance
+    probe = max(probes, key=lambda gap: gap.excess(large) / gap.inflation, default=worst)
+    if probe.passes(large, probe.inflation * gauge.critical_value(alpha * _PROBES_SHARE / count)):
         return _verdict("material", probe, tolerance)
+    probe = max(probes, key=lambda gap: gap.excess(tolerance), default=worst)
     vetoed = probe.passes(tolerance, gauge.critical_value(2 * _NEEDLESS_VETO / count))
     within = not worst.passes(tolerance, -gauge.critical_value(2 * alpha))
     if within and not vetoed:
         return _verdict("negligible", worst, tolerance)
-    open_gap, bound = (probe, _LARGE * tolerance) if within else (worst, tolerance)
+    open_gap, bound = (probe, large) if within else (worst, tolerance)
     # A gap at the very edge is never decided, so the distance counts as at least a tenth.
     distance = max(abs(abs(open_gap.estimate) - bound), bound / 10)
     growth = (
