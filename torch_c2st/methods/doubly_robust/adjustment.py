@@ -22,6 +22,7 @@ from torch_c2st.methods.doubly_robust.responses import (
     Direction,
     model_responses,
 )
+from torch_c2st.methods.doubly_robust.ties import find_ties
 from torch_c2st.methods.doubly_robust.witness import witnesses
 from torch_c2st.runtime import Rng
 
@@ -76,11 +77,14 @@ def adjust(
         left = projection.remove(torch.cat([d.values for d in directions], 1))
         parts = left.split([len(d.names) for d in directions], 1)
         directions = [replace(d, values=part) for d, part in zip(directions, parts, strict=True)]
+        plain = torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1)
+        if sample.clusters is None:
+            projection.ties = find_ties(columns, plain, sample.second, projection.weight)
         projection.local, agreement = find_local_structure(
             columns,
             torch.cat(responses.indices, 1),
             torch.cat([each.target for each in responses.predictions], 1)[:, :MOST_RESPONSES],
-            torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1),
+            plain,
             projection.weight,
             sample.clusters,
             rng,
@@ -92,6 +96,8 @@ def adjust(
             "neighbour_agreement": agreement,
         }
     diagnostics |= {"adjustment_df": projection.freedom, "local": projection.local is not None}
+    if projection.ties:
+        diagnostics["tied_column"] = projection.ties.column
     prediction = responses.predictions[0] if directions else None
     return Adjustment(
         columns, logit, directions, unit_scale(indices), projection, prediction, diagnostics

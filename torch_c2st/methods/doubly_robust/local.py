@@ -43,6 +43,14 @@ _GATE_ROWS, _GATE_BLOCK = 32_768, 256
 _GATE_BAR, _GATE_BAR_ROWS, _GATE_BAR_RISE = 0.5, 2000, 0.7
 
 
+def affordable_undersmoothing(spectrum: Tensor, efficiency: float) -> float:
+    """The largest u for which M^2, with eigenvalues m, has mean(m) / rms(m) >= `efficiency`."""
+    choices = _UNDERSMOOTHING * 0.7 ** torch.arange(_EASING_STEPS, device=spectrum.device)
+    gains = (1 + choices[:, None] * spectrum) ** -2
+    enough = gains.mean(1) >= efficiency * gains.square().mean(1).sqrt()
+    return float(choices.where(enough, choices[-1]).max())
+
+
 class LocalProjection:
     """M^2 for each block of neighbours, with rows weighted by g (1 - g)."""
 
@@ -70,7 +78,6 @@ class LocalProjection:
         return self._metric.kernel(points, points).mul_(root_weight).mul_(root_weight.T)
 
     def _affordable(self, efficiency: float, rng: Rng) -> float:
-        """The largest u for which M^2, with eigenvalues m, has mean(m) / rms(m) >= `efficiency`."""
         blocks = self._blocks[:: -(-len(self._blocks) // _PROBE_BLOCKS)]
         probes = [
             rows[part]
@@ -81,10 +88,7 @@ class LocalProjection:
         ]
         kernels = [self._kernel(rows).cpu() for rows in probes[:: -(-len(probes) // _PROBE_BLOCKS)]]
         spectrum = torch.cat([torch.linalg.eigvalsh(kernel) for kernel in kernels]).clamp(min=0)
-        choices = _UNDERSMOOTHING * 0.7 ** torch.arange(_EASING_STEPS, device="cpu")
-        gains = (1 + choices[:, None] * spectrum) ** -2
-        enough = gains.mean(1) >= efficiency * gains.square().mean(1).sqrt()
-        return float(choices.where(enough, choices[-1]).max())
+        return affordable_undersmoothing(spectrum, efficiency)
 
     def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
         """The Cholesky factor of N + u K, and N - I if there are clusters."""

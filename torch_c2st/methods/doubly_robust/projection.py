@@ -15,6 +15,7 @@ from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.terms import Term, curve_size, design
 from torch_c2st.learners.ridge import invert_root, stable_root, weighted_gram, whitened_squares
 from torch_c2st.methods.doubly_robust.local import LocalProjection
+from torch_c2st.methods.doubly_robust.ties import Ties
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, RunningSum, chunks, narrow, widen
 
@@ -62,9 +63,10 @@ def rich_basis(
 class Projection:
     """A ridge regression on a basis of X, weighted by g(1 - g), that any feature can go through.
 
-    Once `local` is set, what the regression leaves goes through that projection too.
+    Once `ties` or `local` is set, what the regression leaves goes through those projections too.
     """
 
+    ties: Ties | None = None
     local: LocalProjection | None = None
 
     def __init__(
@@ -166,27 +168,30 @@ class Projection:
         for rows, values in self._blocks():
             moment.add(values.T @ (features(rows) * self.weight[rows, None]))
         beta = self._solve(moment.total)
+        return self._locally(lambda rows: features(rows) - self._design(rows) @ beta)
+
+    def _locally(self, values: Block) -> Iterator[tuple[Rows, Tensor]]:
+        sums = None
+        if ties := self.ties:
+            for run in self._runs:
+                sums = ties.add_up(sums, run, values(run))
+
+        def untied(rows: Rows) -> Tensor:
+            return (
+                ties.remove(sums, rows, values(rows)) if ties and sums is not None else values(rows)
+            )
+
         if self.local is None:
-            for rows, values in self._blocks():
-                yield rows, features(rows) - values @ beta
-            return
-        for place, block in self.local.blocks():
-            yield block, self.local.remove(place, features(block) - self._design(block) @ beta)
+            return ((rows, untied(rows)) for rows in track(self._runs, "adjusting for X"))
+        local = self.local
+        return ((rows, local.remove(place, untied(rows))) for place, rows in local.blocks())
 
     def remove(self, values: Tensor) -> Tensor:
-        left = torch.empty_like(values)
-        for rows, part in self.remainders(lambda rows: values[rows]):
-            left[rows] = part
-        return left
+        return _gathered(self.remainders(lambda rows: values[rows]), values)
 
     def remove_locally(self, values: Tensor) -> Tensor:
-        """The local projection alone, for values that a model of their own has already centred."""
-        if self.local is None:
-            return values
-        left = torch.empty_like(values)
-        for place, block in self.local.blocks():
-            left[block] = self.local.remove(place, values[block])
-        return left
+        """The local projections alone, for values that a model of their own has already centred."""
+        return _gathered(self._locally(lambda rows: values[rows]), values)
 
     def scores(self, features: Block, *, residual: bool = False) -> tuple[Tensor, Tensor]:
         """Return sum_i a_i (Z_i - g_i) and its covariance, a_i being the projected features.
@@ -196,6 +201,7 @@ class Projection:
         if (
             residual
             and self.local is None
+            and self.ties is None
             and self.clusters is None
             and len(self.weight) > _MANY_ROWS_A_TERM * len(self._root)
         ):
@@ -230,3 +236,10 @@ class Projection:
             total.add(self.residual[rows] @ values)
             covariance.add(narrow(weighted_gram(values, self.variance[rows]), covariance.total))
         return total.total, covariance.total
+
+
+def _gathered(parts: Iterator[tuple[Rows, Tensor]], like: Tensor) -> Tensor:
+    whole = torch.empty_like(like)
+    for rows, part in parts:
+        whole[rows] = part
+    return whole

@@ -45,6 +45,8 @@ def sensitivity(adjustment: Adjustment, search: Search, draws: Tensor) -> Sensit
         (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
     )
     spent = adjustment.projection.freedom / len(adjustment.logit)
+    # What tied rows share is a function of X too, and a row that ties with none keeps it.
+    spent += ties.share if (ties := adjustment.projection.ties) else 0
     return Sensitivity(_SHARES, pvalues.tolist(), _UNLEARNED * spent, _interaction(adjustment))
 
 

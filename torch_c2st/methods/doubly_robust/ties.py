@@ -1,0 +1,106 @@
+"""Rows that share a value in a fine-grained column often share a household, a shop or a product.
+
+An income to the cent names a household as surely as its id would. No smooth model learns what
+such rows have in common, but whatever selected them may know it. So the local projection's M^2 is
+applied with the kernel K_ij = kappa if rows i and j tie. For a tie of total weight W it is
+
+    v - (1 - (1 + u kappa W)^-2) mean(v).
+"""
+
+from dataclasses import dataclass
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Rows
+from torch_c2st.data.splits import sum_by
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.methods.doubly_robust.local import affordable_undersmoothing
+
+# Columns with fewer values than this are within reach of the models' curves and codes.
+_FEWEST_VALUES = 100
+_MOST_COLUMNS, _MOST_RESIDUALS, _HEAD_ROWS = 64, 8, 65_536
+# The chance that noise passes for agreement in any column. That would cost only a little power.
+_BY_CHANCE = 0.005
+# Copies of one row agree fully, and would otherwise have an infinite kappa.
+_MOST_SHARE = 0.5
+_LEAST_EFFICIENCY = 0.75
+
+
+@dataclass(frozen=True)
+class Ties:
+    """`codes` number the ties from 1, and are 0 for a row that ties with none.
+
+    `share` is the part of the residuals' variance that tied rows have in common, and `pull` the
+    part of its tie's weighted sum that each row loses.
+    """
+
+    column: str
+    share: float
+    codes: Tensor
+    weight: Tensor
+    pull: Tensor
+    count: int
+
+    def add_up(self, sums: Tensor | None, rows: Rows, values: Tensor) -> Tensor:
+        """Add some rows' values to each tie's weighted sums."""
+        sums = values.new_zeros((self.count, values.shape[1])) if sums is None else sums
+        return sums.index_add_(0, self.codes[rows], values * self.weight[rows, None])
+
+    def remove(self, sums: Tensor, rows: Rows, values: Tensor) -> Tensor:
+        codes, own = self.codes[rows], values * self.weight[rows, None]
+        return values - self.pull[rows, None] * torch.where(codes[:, None] > 0, sums[codes], own)
+
+
+def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tensor) -> Ties | None:
+    """The ties of the column within which the `residuals` agree most clearly, if any does."""
+    head, side = slice(_HEAD_ROWS), second[:_HEAD_ROWS].long()
+    residuals = residuals[head, :_MOST_RESIDUALS]
+    # Less each group's mean, so that a real change is not taken for agreement.
+    means = sum_by(residuals, side, 2) / side.bincount(minlength=2).clamp(min=1)[:, None]
+    residuals = residuals - means[side]
+    named = [(j, name) for j, name in enumerate(columns.names) if name][:_MOST_COLUMNS]
+    found = [
+        (*agreement, j, name)
+        for j, name in named
+        if (agreement := _agreement(columns.rank[head, j], residuals))
+    ]
+    if not found:
+        return None
+    sigmas, share, column, name = max(found)
+    if sigmas < -scipy.special.ndtri(_BY_CHANCE / len(found)):
+        return None
+    share, weight = min(share, _MOST_SHARE), weight / weight.mean()
+    _, codes, sizes = columns.rank[:, column].unique(return_inverse=True, return_counts=True)
+    totals = sum_by(weight, codes)
+    spectrum = torch.cat([totals, totals.new_zeros(len(codes) - len(totals))]) * share / (1 - share)
+    strength = affordable_undersmoothing(spectrum, _LEAST_EFFICIENCY)
+    pull = (1 - (1 + strength * spectrum[: len(totals)]) ** -2) / totals
+    tied = sizes > 1
+    return Ties(
+        name, share, (tied.cumsum(0) * tied)[codes], weight, pull[codes], int(tied.sum()) + 1
+    )
+
+
+def _agreement(rank: Tensor, residuals: Tensor) -> tuple[float, float] | None:
+    """In sigmas, and as the share of the residuals' variance that tied rows have in common.
+
+    Both come from T = sum <r_i, r_j> / (m - 1), over the ordered pairs within each tie of m rows.
+    """
+    _, codes, sizes = rank.unique(return_inverse=True, return_counts=True)
+    if not _FEWEST_VALUES <= len(sizes) < len(rank):
+        return None
+    squares, each = residuals.square().sum(1), (sizes > 1) / (sizes - 1).clamp(min=1)
+    size = sum_by(squares, codes)
+    total = each @ (sum_by(residuals, codes).square().sum(1) - size)
+    gram = residuals.T @ residuals
+    dimensions = gram.trace().square() / gram.square().sum().clamp(min=1e-20)
+    variance = 2 * each.square() @ (size.square() - sum_by(squares.square(), codes)) / dimensions
+    # A few pairs cannot vouch for their own variance, so it is at least what even rows would give.
+    variance = torch.maximum(
+        variance, 2 * (each @ sizes.float()) * squares.mean() ** 2 / dimensions
+    )
+    if not variance > 0:
+        return None
+    return float(total / variance.sqrt()), float(total / size[sizes > 1].sum().clamp(min=1e-20))
