@@ -83,6 +83,10 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
             for name in ("synthetic", "diamonds", "bikes")
             for new in (False, True)
         },
+        **{
+            f"{name}-loss": impact.LossGap(name, False)
+            for name in selected.TABLES | selected.FRESH_TABLES
+        },
         "faint-loss": impact.LossGap("synthetic", False, 0.04),
         "relabelled": impact.relabelled,
         "fifty-columns": ratios.fifty_columns,

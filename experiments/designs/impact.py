@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from experiments import datasets
+from experiments.designs import selected
 from experiments.designs.base import Draw, Generator, gaussianized
 
 _POPULATION = 200_000
@@ -28,8 +29,10 @@ def _population(name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.nda
             + rng.standard_normal(_POPULATION) * expit(x.a)
         )
         return x, error.to_numpy() ** 2, x.a.clip(-2, 2).to_numpy(), new
-    from sklearn.linear_model import LinearRegression
-
+    if name in selected.TABLES | selected.FRESH_TABLES:
+        pool = selected.pool(name)
+        y = gaussianized(pd.factorize(pool.y, sort=True)[0])
+        return pool.x, _linear_loss(pool.x, y), pool.score, np.zeros(len(y), bool)
     table, columns, target = {
         "diamonds": (datasets.table("diamonds"), [*datasets.DIAMOND_COLUMNS, "color"], "price"),
         "bikes": (
@@ -39,15 +42,16 @@ def _population(name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.nda
         ),
     }[name]
     x, y = table[columns], np.log(table[target].to_numpy(float))
-    plain = x.select_dtypes("number")
-    loss = np.abs(y - LinearRegression().fit(plain, y).predict(plain))
     new = x.color == "J" if name == "diamonds" else x.hr < 3
-    return (
-        x,
-        loss,
-        gaussianized(plain.iloc[:, 0 if name == "diamonds" else 2]).clip(-2, 2),
-        new.to_numpy(),
-    )
+    score = gaussianized(x.select_dtypes("number").iloc[:, 0 if name == "diamonds" else 2])
+    return x, _linear_loss(x, y), score.clip(-2, 2), new.to_numpy()
+
+
+def _linear_loss(x: pd.DataFrame, y: np.ndarray) -> np.ndarray:
+    from sklearn.linear_model import LinearRegression
+
+    plain = x.select_dtypes("number")
+    return np.abs(y - LinearRegression().fit(plain, y).predict(plain))
 
 
 @dataclass(frozen=True)
