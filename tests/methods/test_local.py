@@ -108,6 +108,16 @@ def test_a_witness_sees_only_earlier_rows_and_finds_one_column_of_many():
     assert c2st.conditional_test(x1, y1, x2, y2).pvalue < 1e-3
 
 
+def test_a_witness_finds_columns_that_begin_to_move_together():
+    x1, _, x2, _ = linear(rows=400)
+    rng = np.random.default_rng(1)
+    factors = rng.normal(size=(2, 400, 20))
+    factors[1, :, :10] = 0.92 * factors[1, :, :10] + 0.4 * factors[1, :, 10:]
+    y1, y2 = factors @ rng.normal(size=(20, 100)) + rng.normal(size=(2, 400, 100))
+    kinds = c2st.diagnose_shift(x1, y1, x2, y2).kinds
+    assert "how the columns vary" in str(kinds)
+
+
 @pytest.mark.slow
 def test_level_with_a_wide_response():
     def run(seed):

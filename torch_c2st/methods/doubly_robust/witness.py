@@ -8,6 +8,8 @@ witness is a weighted sum of all the columns' residuals r. Row i's weights come 
 so the score is a martingale, and learning the weights costs none of the level.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -20,19 +22,25 @@ from torch_c2st.runtime import Rng, cumulative
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
-_DENSE_PRIOR, _SPARSE_PRIOR = 0.7, 0.35
+_DENSE_PRIOR, _SPARSE_PRIOR, _JOINT_PRIOR = 0.45, 0.35, 0.6
+# So many leading components are multiplied in pairs, to show a change in how columns vary.
+_PAIRED = 32
 _MOST_VALUES = 2**25
 
 
 def witnesses(y: Features, projection: Projection, rng: Rng) -> list[Direction]:
-    """One witness of a change spread over many columns, and one of a change in a few."""
+    """Witnesses of a change in many columns' means, in a few, and in means and products at once."""
     width = min(y.numeric.shape[1], max(1, _MOST_VALUES // len(y)))
     left = unit_scale(projection.remove(unit_scale(ranks(y.numeric[:, :width]))))
     directions, shares = principal_components(left, _DAMPED, rng)
     kept = (_RIDGE / (shares * left.var(0).sum() + _RIDGE)).sqrt()
     damped = left - (left @ directions * (1 - kept)) @ directions.T
     error, clusters = projection.residual[:, None], projection.clusters
-    dense = (damped * _earlier(damped * error, clusters)).sum(1, keepdim=True)
+    products = _products(damped @ directions[:, : min(_PAIRED, math.isqrt(_MOST_VALUES // len(y)))])
+    dense, paired = (
+        unit_scale((values * _earlier(values * error, clusters)).sum(1, keepdim=True))
+        for values in (damped, projection.remove(products))
+    )
     pulls = left * error
     spread = (_earlier(pulls.square(), clusters) + pulls.square().mean() * 10).sqrt()
     scores = _earlier(pulls, clusters) / spread
@@ -40,9 +48,17 @@ def witnesses(y: Features, projection: Projection, rng: Rng) -> list[Direction]:
     sparse = (left * scores * (scores.square() / 2).softmax(1)).sum(1, keepdim=True)
     likeliest = y.numeric_names[int(pulls.sum(0).abs().argmax())]
     return [
-        Direction("witness", unit_scale(dense), ["many columns together"], _DENSE_PRIOR),
+        Direction("witness", dense, ["many columns together"], _DENSE_PRIOR),
+        Direction("witness", unit_scale(dense + paired), ["how the columns vary"], _JOINT_PRIOR),
         Direction("witness", unit_scale(sparse), [likeliest], _SPARSE_PRIOR),
     ]
+
+
+def _products(values: Tensor) -> Tensor:
+    """Of each pair of columns, with rows of length 1 so that no row outweighs the rest."""
+    values = torch.nn.functional.normalize(values)
+    first, second = torch.triu_indices(*[values.shape[1]] * 2, device=values.device)
+    return values[:, first] * values[:, second]
 
 
 def _earlier(values: Tensor, clusters: Tensor | None) -> Tensor:
