@@ -27,6 +27,7 @@ TABLES: dict[str, tuple[str, str, str, list[str]]] = {
     "food": ("Ecdat", "BudgetFood", "wfood", []),
     "taxi": ("modeldata", "taxi", "tip", []),
     "humidity": ("nycflights13", "weather", "humid", ["year", "time_hour", "wind_gust"]),
+    "doctors": ("Ecdat", "DoctorContacts", "mdu", []),
 }
 # Tables that no constant of the package was chosen on.
 FRESH_TABLES: dict[str, tuple[str, str, str, list[str]]] = {
@@ -34,7 +35,6 @@ FRESH_TABLES: dict[str, tuple[str, str, str, list[str]]] = {
     "credit": ("modeldata", "credit_data", "Status", []),
     "churn": ("modeldata", "mlc_churn", "churn", []),
     "deliveries": ("modeldata", "deliveries", "time_to_delivery", []),
-    "doctors": ("Ecdat", "DoctorContacts", "mdu", []),
     "flights": ("nycflights13", "flights", "air_time", ["tailnum", "time_hour", "flight", "year"]),
 }
 COINS = ("lean", "cut")

@@ -10,6 +10,8 @@ from experiments.studies.base import Cell, Options, Study, Values, grid
 from experiments.studies.peers import disde_middle_part
 
 POPULATIONS = ("synthetic", "diamonds", "bikes")
+# Tables selected by a model's score, where the ratio is not a plain function of one column.
+_SCORED = ("computers", "email", "wages88", "credit", "churn", "flights")
 _PARTS = ("mix", "relationship", "new_rows")
 
 
@@ -89,7 +91,7 @@ STUDIES = [
         "forecast",
         "estimate_loss beside plain importance weighting",
         lambda o: grid(
-            [f"{name}-loss" for name in POPULATIONS],
+            [f"{name}-loss" for name in POPULATIONS + _SCORED],
             o.rows(1000),
             {"forecast": Forecast()},
             (False,),

@@ -11,6 +11,7 @@ from experiments.designs.impact import LossGap, relabelled
 from tests.support import linear
 from torch_c2st.data.losses import read_losses
 from torch_c2st.data.reading import read_tables
+from torch_c2st.diagnosis import materiality
 
 
 def test_each_verdict_and_its_action():
@@ -49,6 +50,23 @@ def test_a_change_that_cancels_is_not_negligible(kind):
     assert (
         abs(report.gaps[0]["unexplained"]["estimate"]) < 0.12 and report.materiality == "material"
     )
+
+
+def test_probed_tails_do_not_follow_their_own_noise(monkeypatch):
+    sigmas = []
+
+    def measure_a_tail(gauge, quantities, *_):
+        gaps = gauge.varying_gap(quantities[0], strict=True)
+        estimate, influence = gauge.conditional_gap(quantities[0], gaps >= gaps.quantile(0.75))
+        sigmas.append(estimate / gauge.standard_error(influence))
+        return materiality.cannot_judge(1)
+
+    monkeypatch.setattr(materiality, "judge", measure_a_tail)
+    for seed in range(3):
+        draw = LossGap("synthetic", False)(np.random.default_rng(seed), 1000, False)
+        c2st.diagnose_shift(*draw.groups, tolerance=1)
+    # Only X moved. Tails that are picked on the measured rows stand about 3 sigmas out.
+    assert np.mean(sigmas) < 1.8
 
 
 def test_a_region_may_span_two_columns_and_its_rows_are_suspected():
