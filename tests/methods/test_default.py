@@ -9,7 +9,7 @@ from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear
 from torch_c2st.data.sample import prepare
 from torch_c2st.learners import LLR
-from torch_c2st.learners.additive import growing
+from torch_c2st.learners.additive import growing, splines
 from torch_c2st.learners.additive.terms import Term
 from torch_c2st.methods import DoublyRobust
 from torch_c2st.methods.doubly_robust import local, projection
@@ -139,6 +139,22 @@ def test_rows_beyond_the_fitting_cap_still_count(monkeypatch):
     monkeypatch.setattr(projection, "_CACHED_VALUES", 0)
     assert c2st.conditional_test(*linear(rows=5000, change=0.12)).pvalue < 1e-3
     assert_level([c2st.conditional_test(*linear(seed, rows=600)).pvalue for seed in range(120)])
+
+
+def test_effects_too_weak_for_the_fitting_rows_are_still_adjusted_for(monkeypatch):
+    monkeypatch.setattr(growing, "FITTING_ROWS", 150)
+    monkeypatch.setattr(growing, "_MANY_ROWS", 100)
+
+    def rejects(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(12_000, 8))
+        shared = np.sin(4 * x).sum(1)
+        y, second = 0.12 * shared + rng.normal(size=len(x)), rng.logistic(size=len(x)) < shared / 4
+        return c2st.conditional_test(x[~second], y[~second], x[second], y[second]).pvalue < 0.005
+
+    assert not any(map(rejects, range(3)))
+    monkeypatch.setattr(splines, "_overlooked", lambda *_: [])
+    assert all(map(rejects, range(3)))
 
 
 def test_other_methods_refuse_clusters():

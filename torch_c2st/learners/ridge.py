@@ -8,31 +8,57 @@ from torch.nn.functional import softplus
 
 from torch_c2st.runtime import RunningSum, chunks, narrow, widen
 
-_LEAST_PENALTY = 2e-6
+# Of each diagonal entry. It is just above a float32 product's rounding, and the lifts multiply it.
+_LEAST_PENALTY, _LIFTS = 2e-6, (1, 30, 1000, 30_000)
+# Classes that separate would otherwise drive a penalty to 0.
 _MOST_LOGIT_VARIANCE = 50.0
+# A row that is nearly certain would otherwise have a huge working response.
+_LEAST_VARIANCE = 2e-3
+# However much a fit spends, this share of the rows counts towards the noise's variance.
+_LEAST_SPARE = 0.1
 # Wide enough for a product to run at full speed, and narrow enough to skip most of a triangle.
 _PANEL = 128
+# A float32 sum of so many rows keeps about six digits.
+_RUN_ROWS = 4096
 
 
-def cross_product(left: Tensor, right: Tensor) -> Tensor:
-    """left' right, multiplied in short runs and added up in higher precision."""
-    if len(left) <= 4096:
-        return widen(left.T @ right)
-    total = RunningSum(left)
-    for rows in chunks(len(left), 4096):
-        total.add(left[rows].T @ right[rows])
-    return widen(total.total)
+def cross_product(basis: Tensor, values: Tensor) -> Tensor:
+    """basis' values, multiplied in short runs and added up in higher precision."""
+    total = RunningSum(basis)
+    for rows in chunks(max(1, len(basis)), _RUN_ROWS):
+        # With the few columns on the left, a CPU's product is many times as fast.
+        total.add(values[rows].T @ basis[rows])
+    return widen(total.total.T)
+
+
+class GramSum:
+    """basis' diag(weight) basis over many runs of rows. Only the upper panels are multiplied."""
+
+    def __init__(self, width: int, like: Tensor) -> None:
+        self._panels = [(panel, RunningSum(like)) for panel in chunks(width, _PANEL)]
+        self._width, self._like = width, like
+
+    def add(self, basis: Tensor, weight: Tensor) -> None:
+        for rows in chunks(max(1, len(basis)), _RUN_ROWS):
+            run = basis[rows]
+            for panel, total in self._panels:
+                total.add((run[:, panel] * weight[rows, None]).T @ run[:, panel.start :])
+
+    @property
+    def total(self) -> Tensor:
+        gram = widen(self._like.new_empty((self._width, self._width)))
+        for panel, total in self._panels:
+            part = widen(total.total)
+            gram[panel, panel.start :], gram[panel.start :, panel] = part, part.T
+            gram[panel, panel] = (gram[panel, panel] + gram[panel, panel].T) / 2
+        return gram
 
 
 def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
-    """basis' diag(weight) basis. Only panels of the upper triangle are multiplied out."""
-    width, total = basis.shape[1], RunningSum(basis)
-    for rows in chunks(max(1, len(basis)), 4096):
-        scaled, upper = basis[rows] * weight[rows, None].sqrt(), basis.new_zeros((width, width))
-        for panel in chunks(width, _PANEL):
-            upper[panel, panel.start :] = scaled[:, panel].T @ scaled[:, panel.start :]
-        total.add(upper)
-    return widen(total.total.triu() + total.total.triu(1).T)
+    """basis' diag(weight) basis, in higher precision."""
+    gram = GramSum(basis.shape[1], basis)
+    gram.add(basis, weight)
+    return gram.total
 
 
 def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
@@ -45,7 +71,7 @@ def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
 
 def stable_root(gram: Tensor, penalty: Tensor) -> Tensor:
     """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding."""
-    for lift in (1, 30, 1000, 30_000):
+    for lift in _LIFTS:
         floor = lift * _LEAST_PENALTY * gram.diagonal() + 1e-9
         lifted = gram.clone()
         lifted.diagonal().add_(penalty + floor)
@@ -57,7 +83,7 @@ def stable_root(gram: Tensor, penalty: Tensor) -> Tensor:
 
 def invert_root(root: Tensor) -> Tensor:
     """Invert a lower-triangular matrix by halves, which skips the work on its zeros."""
-    if len(root) <= 128:
+    if len(root) <= _PANEL:
         identity = torch.eye(len(root), device=root.device, dtype=root.dtype)
         return torch.linalg.solve_triangular(root, identity, upper=False)
     half = len(root) // 2
@@ -71,7 +97,7 @@ def invert_root(root: Tensor) -> Tensor:
 def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The target and weights whose least-squares fit is a Newton step on the logistic loss."""
     chance = logit.sigmoid()
-    variance = (chance * (1 - chance)).clamp(min=2e-3)
+    variance = (chance * (1 - chance)).clamp(min=_LEAST_VARIANCE)
     return logit + (target - chance) / variance, weight * variance[:, 0]
 
 
@@ -124,7 +150,7 @@ def learn_penalty(
             penalty = 1 / variance.clamp(max=_MOST_LOGIT_VARIANCE)
         else:
             error = equations.square_sum - (beta * (2 * moment - gram @ beta)).sum()
-            spare = torch.maximum(equations.rows - freedom.sum(), 0.1 * equations.rows)
+            spare = torch.maximum(equations.rows - freedom.sum(), _LEAST_SPARE * equations.rows)
             penalty = (error / (outputs * spare)).clamp(min=1e-6) / variance
         penalty[0] = 0
     return penalty, torch.cholesky_solve(moment, stable_root(gram, penalty)), freedom

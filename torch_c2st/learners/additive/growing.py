@@ -25,6 +25,9 @@ from torch_c2st.runtime import chunks, narrow, widen
 FITTING_ROWS = 25_000
 # With this many rows one Newton step a stage is as good as two.
 _MANY_ROWS = 16_000
+# There an update of the penalties costs little beside a pass over the rows. More of them let idle
+# terms die out, and every later pass is then narrower.
+_LONG_UPDATES = 12
 _SEARCH_OUTPUTS = 3
 # A group of terms with fewer degrees of freedom than this has been switched off.
 _LEAST_FREEDOM = 0.25
@@ -47,6 +50,15 @@ class SplineFit:
     penalties: list[Tensor]
 
 
+def _for_search(errors: Tensor, weight: Tensor, base_weight: Tensor) -> Residuals:
+    values = errors * weight[:, None]
+    if values.shape[1] > _SEARCH_OUTPUTS:
+        bucket = torch.arange(values.shape[1], device=values.device) % _SEARCH_OUTPUTS
+        values = sum_by(values.T, bucket, _SEARCH_OUTPUTS).T
+    noise = values.square().sum(0) / (weight * base_weight).sum()
+    return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
+
+
 class GrowingModel:
     """The fit so far. `basis`, `penalty`, `beta` and `group` cover the `active` columns only."""
 
@@ -54,6 +66,7 @@ class GrowingModel:
         self.problem, self.columns, self.robust = problem, columns, robust
         trained = problem.split.train.any(0)
         self.rows = trained.nonzero()[:FITTING_ROWS, 0]
+        self.many_rows = len(self.rows) > _MANY_ROWS
         self.logistic = problem.task != "regression"
         weight = problem.weights[self.rows]
         self.base_weight = weight / (weight.mean() * design_effect(columns, problem.clusters))
@@ -86,12 +99,15 @@ class GrowingModel:
 
     def residuals(self) -> Residuals:
         target, weight = self.working()
-        values = (target - self.prediction) * weight[:, None]
-        if values.shape[1] > _SEARCH_OUTPUTS:
-            bucket = torch.arange(values.shape[1], device=values.device) % _SEARCH_OUTPUTS
-            values = sum_by(values.T, bucket, _SEARCH_OUTPUTS).T
-        noise = values.square().sum(0) / (weight * self.base_weight).sum()
-        return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
+        return _for_search(target - self.prediction, weight, self.base_weight)
+
+    def errors(self, rows: Tensor, held_out: Tensor) -> Residuals:
+        """The residuals of the finished fit's predictions, at any rows."""
+        target, guess, base = self.problem.target[rows], held_out[rows], self.problem.weights[rows]
+        weight = base = base * (self.base_weight.mean() / base.mean())
+        if self.logistic:
+            target, weight = working_response(guess, target, base)
+        return _for_search((target - guess) / self.scale, weight, base)
 
     def by_term(self, values: Tensor, inactive: float) -> tuple[Tensor, ...]:
         """Spread values for the active columns over all columns, and cut them up by term."""
@@ -131,7 +147,7 @@ class GrowingModel:
         if not self.terms:
             self.penalty[0], self.beta[0] = 0, widen(self.prediction[0])
         self.basis = torch.cat([self.basis, *parts], 1)
-        later_steps = 1 if len(self.rows) > _MANY_ROWS else 2
+        later_steps = 1 if self.many_rows else 2
         for _ in range(1 if not self.logistic else later_steps if self.terms else 3):
             self._refit()
         self.terms = self.terms + new
@@ -142,7 +158,7 @@ class GrowingModel:
             NormalEquations.of(self.basis, *self.working()),
             self.penalty,
             self.group.unique(return_inverse=True)[1],
-            steps=2 if self.logistic and len(self.rows) <= _MANY_ROWS else 3,
+            steps=_LONG_UPDATES if self.many_rows else 2 if self.logistic else 3,
             known_noise=self.logistic,
         )
         self.beta = self._damped(beta)

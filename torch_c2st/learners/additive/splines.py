@@ -1,6 +1,6 @@
 """A fast nonparametric learner with nothing to tune, solved in closed form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch_c2st.learners.additive.growing import GrowingModel, SplineFit
 from torch_c2st.learners.additive.terms import Term, curve_size
 from torch_c2st.learners.base import Learner, Problem
 from torch_c2st.progress import track
-from torch_c2st.runtime import Rng, narrow
+from torch_c2st.runtime import Rng, narrow, widen
 
 # Bounds on the search, which keep a fit's cost from growing with the number of columns.
 _MOST_CURVES, _MOST_SINGLED_OUT, _MOST_PAIRED = 16, 24, 24
@@ -23,6 +23,11 @@ _MOST_TREES, _ROWS_A_TREE = 8, 3000
 _EVEN_SHARE = 0.2
 # A fit that has spent more than this share of the rows would leak through a curve of itself.
 _OVERFITTED = 0.1
+# An effect too weak for the fit's rows can still bias a test of many more. So that many are
+# searched, in coarse and fine bins, against a low bar: a needless term costs only time.
+_LATE_ROWS, _LATE_BINS, _LATE_BAR = 2**18, (8, 32), 2.0
+# Slight beside so many rows.
+_LATE_PENALTY = 30.0
 
 
 @dataclass(frozen=True)
@@ -51,9 +56,16 @@ class Splines(Learner):
     def fit(
         self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
     ) -> SplineFit:
-        """Hold out single rows, or the split's folds where rows are clustered or weighted."""
+        """Hold out single rows, or the split's folds where rows are clustered or weighted.
+
+        With many rows, `terms` also holds those that the fit lacks, for a projection to use.
+        """
         alone = problem.clusters is None and problem.weight is None
-        return self.grow(problem, columns, rng, brief=brief).finish(leave_one_out=alone)
+        model = self.grow(problem, columns, rng, brief=brief)
+        fit = model.finish(leave_one_out=alone)
+        late = _overlooked(model, fit.held_out, brief) if model.many_rows else []
+        penalties = [widen(fit.held_out.new_full((term.width,), _LATE_PENALTY)) for term in late]
+        return replace(fit, terms=fit.terms + late, penalties=fit.penalties + penalties)
 
     def grow(
         self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
@@ -108,14 +120,18 @@ def _boxes(
     return [terms.boxes(rng.seed(), rank, found)] if found else []
 
 
-def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
-    columns, residuals = model.columns, model.residuals()
-    chosen = _leading(model, _related(model, _MOST_CURVES), _MOST_CURVES)
-    new = [
-        terms.curve(j, columns.position(j), min(curve_size(model.count), count - 1))
+def _curves(model: GrowingModel, chosen: list[int]) -> list[Term]:
+    return [
+        terms.curve(j, model.columns.position(j), min(curve_size(model.count), count - 1))
         for j, count in zip(chosen, _distinct(model, chosen), strict=True)
         if count > 2
     ]
+
+
+def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
+    columns, residuals = model.columns, model.residuals()
+    chosen = _leading(model, _related(model, _MOST_CURVES), _MOST_CURVES)
+    new = _curves(model, chosen)
     if model.target.shape[1] == 1 and len(chosen) > 1:
         values = columns.linear[:, chosen]
         slopes = narrow(model.by_term(model.beta, 0)[1], values)[chosen, 0]
@@ -139,15 +155,23 @@ def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int
     return [term for _, term in sorted(found, key=lambda pair: -pair[0])[:_MOST_CODED]]
 
 
+def _pairs(residuals: screening.Residuals, rank: Tensor) -> list[tuple[int, int]]:
+    surprise, width = screening.pair_surprise(residuals, rank).flatten(), rank.shape[1]
+    bar = screening.threshold(width * (width - 1) // 2)
+    return [divmod(pair, width) for pair in _best(surprise, _MOST_SURFACES, bar)]
+
+
+def _surfaces(model: GrowingModel, chosen: list[int], pairs: list[tuple[int, int]]) -> list[Term]:
+    side = max(3, curve_size(model.count) // 3 + 1)
+    return [terms.surface(model.columns, chosen[a], chosen[b], side) for a, b in pairs]
+
+
 def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     columns, residuals = model.columns, model.residuals()
     chosen = _leading(model, _related(model, 8), _MOST_PAIRED)
     rank = columns.rank[:, chosen]
-    surprise = screening.pair_surprise(residuals, rank[model.rows]).flatten()
-    bar = screening.threshold(len(chosen) * (len(chosen) - 1) // 2)
-    pairs = [divmod(pair, len(chosen)) for pair in _best(surprise, _MOST_SURFACES, bar)]
-    side = max(3, curve_size(model.count) // 3 + 1)
-    new = [terms.surface(columns, chosen[a], chosen[b], side) for a, b in pairs]
+    pairs = _pairs(residuals, rank[model.rows])
+    new = _surfaces(model, chosen, pairs)
     corners = [
         box
         for a, b in pairs[:_MOST_CORNERS]
@@ -165,3 +189,21 @@ def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     if model.problem.task != "ratio":
         new += _codes(model, residuals, chosen)
     return new + _boxes(model, residuals, rank, corners, rng)
+
+
+def _overlooked(model: GrowingModel, held_out: Tensor, brief: bool) -> list[Term]:
+    """Curves and surfaces that the errors call for, on more rows than the model learned from."""
+    rows = model.problem.split.train.any(0).nonzero()[:_LATE_ROWS, 0]
+    errors, rank = model.errors(rows, held_out), model.columns.rank
+    surprise = torch.cat(
+        [
+            torch.maximum(*(screening.binned_surprise(errors, part, bins) for bins in _LATE_BINS))
+            for part in (columns[rows] for columns in rank.split(_MOST_PAIRED, 1))
+        ]
+    )
+    related = _best(surprise, _MOST_CURVES, _LATE_BAR)
+    if brief:
+        return _curves(model, related)
+    chosen = _leading(model, related, _MOST_PAIRED)
+    pairs = _pairs(errors, rank[rows[:, None], rows.new_tensor(chosen)])
+    return _curves(model, related) + _surfaces(model, chosen, pairs)

@@ -13,7 +13,13 @@ from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.terms import Term, curve_size, design
-from torch_c2st.learners.ridge import invert_root, stable_root, weighted_gram, whitened_squares
+from torch_c2st.learners.ridge import (
+    GramSum,
+    cross_product,
+    invert_root,
+    stable_root,
+    whitened_squares,
+)
 from torch_c2st.methods.doubly_robust.local import LocalProjection
 from torch_c2st.methods.doubly_robust.ties import Ties
 from torch_c2st.progress import track
@@ -96,12 +102,12 @@ class Projection:
                 cache[rows] = values
             self._cache = cache
         penalty = penalty[penalty.isfinite()] * design_effect
-        gram, moment = RunningSum(z), RunningSum(z)
+        gram, moment = GramSum(width, z), RunningSum(penalty)
         self.error = (z - chance) * included
         for rows, values in self._blocks():
-            gram.add(narrow(weighted_gram(values, self.weight[rows]), gram.total))
-            moment.add(values.T @ self.error[rows, None])
-        self._root = stable_root(widen(gram.total), penalty)
+            gram.add(values, self.weight[rows])
+            moment.add(cross_product(values, self.error[rows, None]))
+        self._root = stable_root(gram.total, penalty)
         self.residual, self.absorbed = self._residuals(self._solve(moment.total), penalty)
         # A row that the basis fits by itself has no residual left, so its held-out error speaks.
         self._alone = self.absorbed >= _MOST_ABSORBED
@@ -117,7 +123,7 @@ class Projection:
             yield rows, self._design(rows)
 
     def _solve(self, moment: Tensor) -> Tensor:
-        return narrow(torch.cholesky_solve(widen(moment), self._root), self.weight)
+        return narrow(torch.cholesky_solve(moment, self._root), self.weight)
 
     def _residuals(self, step: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
         """Z's residuals after one more Newton step, and the share of variance that it absorbs."""
@@ -164,9 +170,9 @@ class Projection:
 
     def remainders(self, features: Block) -> Iterator[tuple[Rows, Tensor]]:
         """Yield what the regression leaves of `features`, a run of rows at a time."""
-        moment = RunningSum(self.weight)
+        moment = RunningSum(self._root)
         for rows, values in self._blocks():
-            moment.add(values.T @ (features(rows) * self.weight[rows, None]))
+            moment.add(cross_product(values, features(rows) * self.weight[rows, None]))
         beta = self._solve(moment.total)
         return self._locally(lambda rows: features(rows) - self._design(rows) @ beta)
 
@@ -230,12 +236,13 @@ class Projection:
         The covariance is that of the features as they are, which can only be larger. They are
         built from projected residuals, so with this many rows the basis would take very little.
         """
-        total, covariance = RunningSum(self.weight), RunningSum(self.weight)
+        total = RunningSum(self.weight)
+        covariance = GramSum(features(slice(1)).shape[1], self.weight)
         for rows in track(self._runs, "scoring"):
             values = features(rows)
             total.add(self.residual[rows] @ values)
-            covariance.add(narrow(weighted_gram(values, self.variance[rows]), covariance.total))
-        return total.total, covariance.total
+            covariance.add(values, self.variance[rows])
+        return total.total, narrow(covariance.total, total.total)
 
 
 def _gathered(parts: Iterator[tuple[Rows, Tensor]], like: Tensor) -> Tensor:
