@@ -18,6 +18,11 @@ NARROW = 128
 MOST_LINEAR = 1024
 _KEPT_VARIANCE = 0.95
 _FEWEST_COMPONENTS = 48
+# Values are pulled in to one span beyond the bulk, which leaves out this share at each end. What
+# is still wild after that is cut off, in standard deviations.
+_TAIL, _MOST_SD = 0.02, 8
+# An indicator's part in the distance between rows. A change of level flips two of them.
+_INDICATOR_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,9 @@ class Columns:
             parts.append(numeric.new_zeros((len(x), 1)))
             names.append(None)
         values = torch.cat(parts, 1)
-        share = torch.cat([share, share.new_full((values.shape[1] - len(share),), 0.5)])
+        share = torch.cat(
+            [share, share.new_full((values.shape[1] - len(share),), _INDICATOR_SHARE)]
+        )
         varies = values.amax(0) > values.amin(0)
         if not varies.any():
             varies[0] = True
@@ -97,10 +104,10 @@ def design_effect(columns: Columns, clusters: Tensor | None) -> float:
 
 def _tame(values: Tensor, rank: Tensor) -> Tensor:
     """Standardise, after pulling in values so wild that they would flatten all the others."""
-    low = values.where(rank >= 0.02, torch.inf).amin(0)
-    high = values.where(rank <= 0.98, -torch.inf).amax(0)
+    low = values.where(rank >= _TAIL, torch.inf).amin(0)
+    high = values.where(rank <= 1 - _TAIL, -torch.inf).amax(0)
     reach = torch.where(high > low, high - low, torch.inf)
-    return unit_scale(values.clamp(low - reach, high + reach)).clamp_(-8, 8)
+    return unit_scale(values.clamp(low - reach, high + reach)).clamp_(-_MOST_SD, _MOST_SD)
 
 
 def _reduce(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Tensor, Tensor, float]:

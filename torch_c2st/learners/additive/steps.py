@@ -10,7 +10,19 @@ from torch_c2st.runtime import cumulative
 
 _DEPTH = 3
 _LEAST_WEIGHT = 3.0
-_PLANE_ROWS = 10_000
+# A column's cuts overlap, so together they count as this many candidates. The margin is for the
+# leaves of a tree, which are searched too.
+_INDEPENDENT_CUTS, _TREE_MARGIN = 16, 0.3
+# The fewest and most places at which a column is cut, alone or with another.
+_CUTS, _CORNER_CUTS = (32, 1024), (16, 512)
+# Of the rows. A smaller corner would win by its noise.
+_LEAST_CORNER = 0.002
+# A plane has few parameters, and settles within these rows and steps.
+_PLANE_ROWS, _PLANE_STEPS = 10_000, 10
+# In logits for each sd of the score: where the search starts, and what counts as a step.
+_FIRST_STEEPNESS, _LEAST_STEEPNESS = 4, 5
+# A step of the search moves at most this share of the plane, and its edge keeps about so many rows.
+_TRUSTED_SHARE, _EDGE_ROWS = 0.7, 20
 
 # Conditions (column, low, high) on ranks, all of which hold inside the box.
 Box = list[tuple[int, float, float]]
@@ -18,7 +30,7 @@ Box = list[tuple[int, float, float]]
 
 def grow_boxes(residuals: Residuals, rank: Tensor, trees: int) -> list[Box]:
     """Boost shallow trees, keeping only clear splits."""
-    count = min(1024, max(32, len(rank) // 2))
+    count = min(_CUTS[1], max(_CUTS[0], len(rank) // 2))
     bins = (rank * count).long().clamp(max=count - 1)
     found: list[Box] = []
     for _ in range(trees):
@@ -36,7 +48,7 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
     leaf = torch.zeros_like(bins[:, 0])
     paths: list[Box] = [[]]
     found: list[Box] = []
-    bar = threshold(bins.shape[1] * 16) + 0.3
+    bar = threshold(bins.shape[1] * _INDEPENDENT_CUTS) + _TREE_MARGIN
     for _ in range(_DEPTH):
         sums = residuals.histogram(bins + leaf[:, None] * count, len(paths) * count)
         left = cumulative(sums.unflatten(2, (len(paths), count)), -1)
@@ -64,14 +76,14 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
 
 def find_corner(residuals: Residuals, rank: Tensor, first: int, second: int) -> list[Box]:
     """The best joint cut of two columns, which a greedy tree misses if neither matters alone."""
-    count = min(512, max(16, len(rank) // 6))
+    count = min(_CORNER_CUTS[1], max(_CORNER_CUTS[0], len(rank) // 6))
     bins = (rank[:, [first, second]] * count).long().clamp(max=count - 1)
     sums = residuals.histogram(bins[:, :1] * count + bins[:, 1:], count**2)
     sums = cumulative(cumulative(sums.view(-1, count, count), 1), 2)
     total = sums[0, -1, -1]
     a, b = sums[0, :, -1:] / total, sums[0, -1:] / total
     contrast = sums[1:] - a * sums[1:, -1:] - b * sums[1:, :, -1:] + a * b * sums[1:, -1:, -1:]
-    variance = (total * a * (1 - a) * b * (1 - b)).clamp(min=0.002 * total)
+    variance = (total * a * (1 - a) * b * (1 - b)).clamp(min=_LEAST_CORNER * total)
     place = int((contrast.square().sum(0) / variance).argmax())
     one, other = (
         (j, 0.0, (k + 1) / count)
@@ -94,11 +106,11 @@ def find_plane(residuals: Residuals, values: Tensor, slopes: Tensor) -> Tensor |
     if not found:
         return None
     cut = index[(rank[:, 0] - found[0][0][2]).abs().argmin()]
-    plane = 4 * torch.cat([slopes / spread, -cut[None]])
+    plane = _FIRST_STEEPNESS * torch.cat([slopes / spread, -cut[None]])
     inputs = torch.cat([values, torch.ones_like(index)[:, None]], 1)
     size = inputs.shape[1]
     damping = torch.eye(2 * size + 1, device=values.device)
-    for _ in range(10):
+    for _ in range(_PLANE_STEPS):
         # Gauss-Newton: regress on the line, the sigmoid and the sigmoid's derivatives.
         level = (inputs @ plane).sigmoid()[:, None]
         basis = torch.cat([level, inputs * level * (1 - level), inputs], 1)
@@ -107,7 +119,9 @@ def find_plane(residuals: Residuals, values: Tensor, slopes: Tensor) -> Tensor |
             gram + damping * (1e-4 * gram.diagonal() + 1e-3), basis.T @ part.values
         )[0][:, 0]
         step = (beta[1 : size + 1] / beta[0]).nan_to_num(0, 0, 0)
-        plane = plane + step * (0.7 * plane.norm() / step.norm().clamp(min=1e-9)).clamp(max=1)
-        plane = plane * (len(values) / (20 * plane[:-1].norm().clamp(min=1e-9))).clamp(max=1)
+        trusted = _TRUSTED_SHARE * plane.norm() / step.norm().clamp(min=1e-9)
+        plane = plane + step * trusted.clamp(max=1)
+        steepness = plane[:-1].norm().clamp(min=1e-9)
+        plane = plane * (len(values) / (_EDGE_ROWS * steepness)).clamp(max=1)
     # A gentle slope is no step, and the smooth terms already cover it.
-    return plane if (values @ plane[:-1]).std() > 5 else None
+    return plane if (values @ plane[:-1]).std() > _LEAST_STEEPNESS else None

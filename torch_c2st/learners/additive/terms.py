@@ -12,6 +12,13 @@ from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng
 
+# A curve's waves from this one on are the fast ones.
+_SLOW_WAVES = 5
+# Random waves mix at most so many columns, at a broad and a fine frequency, in standard deviations.
+_MOST_MIXED, _BROAD, _FINE = 48, 0.8, 1.8
+# Enough rows to centre a curve, so that a surface does not repeat its margins.
+_CENTRING_ROWS = 4096
+
 
 @dataclass(frozen=True)
 class Term:
@@ -66,7 +73,7 @@ def _cosines(position: Tensor, count: int) -> Tensor:
 
 def curve(key: Hashable, position: Tensor, count: int) -> Term:
     """A smooth function of one coordinate. Slow and fast waves are penalised apart."""
-    groups = [int(k >= 5) for k in range(count)]
+    groups = [int(k >= _SLOW_WAVES) for k in range(count)]
     return Term(("curve", key), lambda rows: _cosines(position[rows], count), groups)
 
 
@@ -80,18 +87,18 @@ def surface(columns: Columns, first: int, second: int, count: int) -> Term:
         product = columns.linear[rows, first] * columns.linear[rows, second]
         return torch.cat([product[:, None], (a[:, :, None] * b[:, None]).flatten(1)], 1)
 
-    offsets = [_cosines(position[:4096], count).mean(0) for position in positions]
+    offsets = [_cosines(position[:_CENTRING_ROWS], count).mean(0) for position in positions]
     return Term(("surface", first, second), build, [0] + [1] * count**2)
 
 
 def waves(key: Hashable, columns: Columns, share: Tensor, count: int, rng: Rng) -> Term:
     """Random Fourier features at two bandwidths, of the columns weighted by `share`."""
-    used = share.topk(min(len(share), 48)).indices.sort().values
+    used = share.topk(min(len(share), _MOST_MIXED)).indices.sort().values
     scale = (share[used] / share[used].sum()).sqrt()[:, None]
     quarter = count // 4
     frequencies = rng.normal(len(used), 2 * quarter) * scale
-    frequencies[:, :quarter] *= 0.8
-    frequencies[:, quarter:] *= 1.8
+    frequencies[:, :quarter] *= _BROAD
+    frequencies[:, quarter:] *= _FINE
     return Term(
         ("waves", key),
         lambda rows: fourier_features(columns.linear[rows][:, used], frequencies),
@@ -103,11 +110,12 @@ def boxes(key: Hashable, rank: Tensor, found: list[list[tuple[int, float, float]
     """One indicator for each box: that low <= rank[column] < high in all its conditions."""
     depth = max(map(len, found))
     padded = [box + [(0, 0.0, 2.0)] * (depth - len(box)) for box in found]
-    column, low, high = torch.tensor(padded, device=rank.device).unbind(-1)
+    column, low, high = torch.tensor(padded, device=rank.device).split(1, -1)
 
     def build(rows: Rows) -> Tensor:
-        values = rank[rows][:, column.long()]
-        return ((values >= low) & (values < high)).all(-1).float()
+        # Rows go last, where comparisons are vectorised.
+        values = rank[rows].T.contiguous()[column[..., 0].long()]
+        return ((values >= low) & (values < high)).float().amin(1).T
 
     return Term(("boxes", key), build, range(len(found)))
 
@@ -124,7 +132,10 @@ def cliff(key: Hashable, values: Tensor, plane: Tensor) -> Term:
 
 
 def curve_size(rows: float) -> int:
-    """How many waves a curve may have when there are so many rows."""
+    """How many waves so many rows can support: 1.1 rows^0.3, from 5 to 24.
+
+    That is faster growth than suits prediction, since the penalty can take back what is not needed.
+    """
     return int(min(24, max(5, 1.1 * rows**0.3)))
 
 

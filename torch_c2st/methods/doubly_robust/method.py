@@ -15,6 +15,9 @@ from torch_c2st.methods.doubly_robust.search import Search, plan_search
 from torch_c2st.methods.doubly_robust.sensitivity import sensitivity
 from torch_c2st.runtime import Rng
 
+# Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
+_MOST_SPENT, _MOST_LEFT_OUT, _MOST_LOST = 0.4, 0.1, 0.25
+
 
 @dataclass(frozen=True, kw_only=True)
 class DoublyRobust(Method):
@@ -76,17 +79,17 @@ class DoublyRobust(Method):
 def _doubts(adjustment: Adjustment) -> list[str]:
     doubts = []
     freedom, rows = adjustment.projection.freedom, len(adjustment.logit)
-    if freedom > 0.4 * rows:
+    if freedom > _MOST_SPENT * rows:
         doubts.append(
             f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
             "the p-value is rough. Add rows, merge rare levels or use fewer columns."
         )
-    if (lone := int((~adjustment.columns.comparable).sum())) > 0.1 * rows:
+    if (lone := int((~adjustment.columns.comparable).sum())) > _MOST_LEFT_OUT * rows:
         doubts.append(
             f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
             "and give no evidence. Merge rare levels to use them."
         )
-    if (lost := adjustment.columns.lost_variance) > 0.25:
+    if (lost := adjustment.columns.lost_variance) > _MOST_LOST:
         doubts.append(
             f"X was reduced to principal components that leave out {lost:.0%} of its variance. "
             "If Y and the group both depend on that part, a rejection may be covariate shift."

@@ -29,11 +29,14 @@ from torch_c2st.runtime import Rng, RunningSum, chunks, narrow, widen
 _UNDERSMOOTHING = 3.0
 # The prior variance of terms that no model asked for, so that a weak effect is still removed.
 _BACKGROUND = 0.03
+# Lines, and curves and levels, are likelier to matter than waves, and get so many times as much.
+_OF_LINES, _OF_CURVES = 10, 3
 # See `Projection._variance`.
 _OBSERVED_SHARE = 0.4
 _MOST_ABSORBED = 0.9
-_CACHED_VALUES = 2**27
-_RUN_ROWS = 4096
+# The basis is kept if it fits half a GiB, and is otherwise rebuilt in runs that fit a CPU's cache.
+_CACHED_VALUES, _RUN_ROWS = 2**27, 4096
+# See `Projection._scores_of_many`.
 _MANY_ROWS_A_TERM = 60
 # With this many rows for each term, leverages are small, and a random sketch of them will do.
 _SKETCH_FROM, _SKETCH_WIDTH = 30, 48
@@ -56,13 +59,14 @@ def rich_basis(
         for term, penalty in zip(fit.terms, fit.penalties, strict=True):
             offer(term, penalty * widen(weight.mean()) / _UNDERSMOOTHING)
     information = 4 * float(weight.sum())
-    offer(terms.linear(columns), columns.width / (10 * _BACKGROUND))
+    offer(terms.linear(columns), columns.width / (_OF_LINES * _BACKGROUND))
     for j, factor in enumerate(columns.factors):
-        offer(terms.levels(("factor", j), *factor), 1 / (3 * _BACKGROUND))
+        offer(terms.levels(("factor", j), *factor), 1 / (_OF_CURVES * _BACKGROUND))
     count = terms.wave_count(information)
     offer(terms.waves("background", columns, columns.share, count, rng), 1 / _BACKGROUND)
     for j, index in enumerate(ranks(indices).T):
-        offer(terms.curve(("fitted", j), index, curve_size(information)), 1 / (3 * _BACKGROUND))
+        curve = terms.curve(("fitted", j), index, curve_size(information))
+        offer(curve, 1 / (_OF_CURVES * _BACKGROUND))
     return [term for term, _ in chosen.values()], torch.cat([p for _, p in chosen.values()])
 
 

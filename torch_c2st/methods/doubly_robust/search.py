@@ -12,10 +12,15 @@ from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.doubly_robust.responses import PLAIN_KINDS, Direction
 from torch_c2st.runtime import Rng
 
+# A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
+# or that is local. Most changes do not cancel on average, so the first has most.
 _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
+# The weight on many kinds changing a little each.
 _SEVERAL = 0.04
-_MOST_SLOPES = 128
-_WAVES = 12
+# Of the weight on slopes, the part on all of them together; the rest is on single ones.
+_TOGETHER = 0.3
+# These bound the scores' number. The waves' frequency is in standard deviations of X.
+_MOST_SLOPES, _WAVES, _FREQUENCY = 128, 12, 1.5
 # The information, sum g(1 - g), at which all but the plainest change get half of their weight.
 _SCARCE = 50.0
 
@@ -86,7 +91,7 @@ def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
 def _weightings(adjustment: Adjustment, rng: Rng) -> list[Tensor]:
     """Each column's rank, the fitted summaries and random waves, all centred on the overlap."""
     columns, weight = adjustment.columns, adjustment.projection.weight
-    frequencies = rng.normal(columns.width, _WAVES) * 1.5 * columns.share.sqrt()[:, None]
+    frequencies = rng.normal(columns.width, _WAVES) * _FREQUENCY * columns.share.sqrt()[:, None]
     parts = (
         columns.rank[:, :_MOST_SLOPES],
         adjustment.indices.clamp(-3, 3),
@@ -113,8 +118,7 @@ def _add_across_x(plan: Plan, direction: Direction, weightings: list[Tensor], pr
     room = _MOST_SLOPES // leading.shape[1] // (1 if kind in PLAIN_KINDS else 4)
     for values, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
         places, count = plan.add(leading, values), values.shape[1]
-        plan.families.append(Family(kind, None, places, 0.3 * prior * share))
-        plan.families += [
-            Family(kind, None, places[j::count], 0.7 * prior * share / count) for j in range(count)
-        ]
+        plan.families.append(Family(kind, None, places, _TOGETHER * prior * share))
+        each = (1 - _TOGETHER) * prior * share / count
+        plan.families += [Family(kind, None, places[j::count], each) for j in range(count)]
     plan.families.append(Family(kind, None, plan.add(leading[:, :2], local), prior * _LOCAL))

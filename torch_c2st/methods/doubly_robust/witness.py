@@ -22,6 +22,7 @@ from torch_c2st.runtime import Rng, cumulative
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
+# Together they weigh about as much as all of the leading components' features.
 _DENSE_PRIOR, _SPARSE_PRIOR, _JOINT_PRIOR = 0.45, 0.35, 0.6
 # So many leading components are multiplied in pairs, to show a change in how columns vary.
 _PAIRED = 32

@@ -19,6 +19,13 @@ from torch_c2st.runtime import Rng, RunningSum, chunks, widen
 _MOST_COLUMNS = 256
 _MOST_LEVELS = 64
 _STRATUM, _STRATA_AT_ONCE = 512, 8
+# The families' weights. Most shifts move a mean: of one column, or a little of many.
+_ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
+_SHARED_DRIFT, _CORRELATIONS, _EACH_BANDWIDTH, _ONE_OF_WIDE = 0.04, 0.07, 0.05, 0.3
+# Over the median distance: waves that see a broad move, a cluster, and fine structure.
+_FREQUENCIES = (1.0, 2.5, 6.0)
+# These bound the number of features.
+_COMPONENTS, _MOST_PAIRED, _WAVES = 64, 12, 16
 
 
 @dataclass
@@ -44,34 +51,34 @@ class _Bank:
 def _bank(x: Features, rng: Rng) -> _Bank:
     bank = _Bank()
     wide = x.numeric.shape[1] > _MOST_COLUMNS
-    numeric = compress(x.numeric, 64, rng) if wide else x.numeric
+    numeric = compress(x.numeric, _COMPONENTS, rng) if wide else x.numeric
     names = [f"component {j + 1}" for j in range(numeric.shape[1])] if wide else x.numeric_names
     count = len(names) + len(x.category_names)
     uniform = ranks(numeric)
     shapes = legendre(uniform, 3)
     means, spreads, skews = (bank.add(shapes[..., k]) for k in range(3))
     for j, name in enumerate(names):
-        bank.add_family([means[j]], 0.25 / count, name)
-        bank.add_family([means[j], spreads[j], skews[j]], 0.15 / count, name)
+        bank.add_family([means[j]], _ONE_MEAN / count, name)
+        bank.add_family([means[j], spreads[j], skews[j]], _ONE_SHAPE / count, name)
     for j, name in enumerate(x.category_names):
         places = bank.add(x.indicators(j, _MOST_LEVELS))
-        bank.add_family(places, 0.4 / count, name)
+        bank.add_family(places, (_ONE_MEAN + _ONE_SHAPE) / count, name)
         means = means + places
-    bank.add_family(means, 0.25)
+    bank.add_family(means, _ALL_MEANS)
     if names:
-        bank.add_family(spreads, 0.05)
+        bank.add_family(spreads, _ALL_SPREADS)
     if len(names) > 1:
         # A drift shared by all columns, in level or in spread, and a change in their correlations.
         for k in range(2):
-            bank.add_family(bank.add(shapes[..., k].sum(1, keepdim=True)), 0.04)
-        paired = min(len(names), 12)
+            bank.add_family(bank.add(shapes[..., k].sum(1, keepdim=True)), _SHARED_DRIFT)
+        paired = min(len(names), _MOST_PAIRED)
         a, b = torch.triu_indices(paired, paired, 1, device=x.device)
-        bank.add_family(bank.add(shapes[:, a, 0] * shapes[:, b, 0]), 0.07)
+        bank.add_family(bank.add(shapes[:, a, 0] * shapes[:, b, 0]), _CORRELATIONS)
     points = torch.cat([uniform, *(x.indicators(j, 16) / 2 for j in range(len(x.levels)))], 1)
     points = points / median_bandwidth(points)
-    for frequency in (1.0, 2.5, 6.0):
-        waves = fourier_features(points, frequency * rng.normal(points.shape[1], 16))
-        bank.add_family(bank.add(waves), 0.05)
+    for frequency in _FREQUENCIES:
+        waves = fourier_features(points, frequency * rng.normal(points.shape[1], _WAVES))
+        bank.add_family(bank.add(waves), _EACH_BANDWIDTH)
     return bank
 
 
@@ -130,7 +137,8 @@ def permutation_test(
         singles = -(2 * torch.special.ndtr(-scores[:, bank.width :].abs().clamp(max=35))).log()
         columns |= dict(enumerate(sample.x.numeric_names, len(priors)))
         evidence = torch.cat([evidence, singles], 1)
-        priors = torch.cat([priors, priors.new_full((singles.shape[1],), 0.3 / singles.shape[1])])
+        width = singles.shape[1]
+        priors = torch.cat([priors, priors.new_full((width,), _ONE_OF_WIDE / width)])
     combined = combine_evidence(evidence, priors)
     outcome = Outcome(
         float(combined[0]),
