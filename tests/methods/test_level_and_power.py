@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import softmax
 from sklearn.dummy import DummyClassifier
 
 import torch_c2st as c2st
+from experiments.designs.base import gaussianized
 from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear, true_ratio
 from torch_c2st import methods as m
@@ -189,3 +192,19 @@ def test_algorithm_1_says_when_it_overflows():
     overflowed = next(result for result in results if result.diagnostics["subsample_overflow"])
     assert (overflowed.pvalue, overflowed.reject) == (1, False)
     assert "accepts the null" in " ".join(str(overflowed).split())
+
+
+def test_the_classifier_does_not_read_x_from_the_size_of_a_class_residual():
+    """Group 2 gets the doubtful rows, whose residuals are larger whatever their label."""
+
+    def statistic(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(1000, 24))
+        logits = 4 * x[:, :6]
+        y = pd.Categorical((logits + rng.gumbel(size=logits.shape)).argmax(1))
+        doubt = gaussianized(-softmax(logits, 1).max(1))
+        second = rng.logistic(size=len(x)) < 1.5 * doubt
+        groups = x[~second], y[~second], x[second], y[second]
+        return c2st.conditional_test(*groups, method="classifier", seed=seed).statistic
+
+    assert np.mean([statistic(seed) for seed in range(5)]) < 1.4

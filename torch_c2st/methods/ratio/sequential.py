@@ -16,10 +16,11 @@ from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import classify
+from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.ratio.centring import centre_on_x, weighted_features
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, chunks
 
 # The plainest change is the likeliest, so its features are the largest and are learned first.
 _POWERS = {
@@ -33,6 +34,8 @@ _POWERS = {
 }
 _SEEN_COLUMNS, _SEEN_SCALE = 6, 0.5
 _STAND_INS = 6
+# So many residuals may have a slope that varies with X.
+_VARYING = 4
 _FLAT, _BOUND = 1e-7, 4.0
 
 
@@ -74,7 +77,7 @@ def sequential_scores(
     totals = torch.where(second, weight[second].sum(), weight[~second].sum())
     weight = weight * len(weight) / (2 * totals).clamp(min=1e-9)
     if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
-        logit, left = _of_residuals(chosen, adjustment, second, split, weight, rng)
+        logit, left = _of_residuals(chosen, adjustment, second, split, run, weight, rng)
     else:
         logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
         run, left = torch.zeros_like(run) if chosen.frozen else run, torch.zeros_like(logit)
@@ -87,11 +90,18 @@ def sequential_scores(
 
 
 def _of_residuals(
-    network: Network, adjustment: Adjustment, second: Tensor, split: Split, weight: Tensor, rng: Rng
+    network: Network,
+    adjustment: Adjustment,
+    second: Tensor,
+    split: Split,
+    run: Tensor,
+    weight: Tensor,
+    rng: Rng,
 ) -> tuple[Tensor, Tensor]:
     """The network sees Y's residuals beside a few summaries of X.
 
-    What X alone adds to a score is the mean score of that X with other rows' residuals.
+    What X alone adds to a score is the mean score of that X with other rows' residuals. That
+    fails for classes, whose residuals' size tells of X, so there only the linear part is kept.
     """
     residuals, rows = weighted_features(adjustment, _POWERS), len(second)
     columns = adjustment.columns
@@ -104,6 +114,25 @@ def _of_residuals(
     )
     members = network.fit(problem, rng)
     logit = members.predict(values, split.owner)[:, 0]
+    if any(direction.kind == "classes" for direction in adjustment.directions):
+        scores = torch.cat([members(values[part])[..., 0].T for part in chunks(rows)])
+        return logit, _linear_part(scores, run, residuals, seen)
     stand_ins = (torch.cat([each.expand(rows, -1), seen], 1) for each in residuals[:_STAND_INS])
     usual = torch.stack([members.predict(each, split.owner)[:, 0] for each in stand_ins]).mean(0)
     return logit, logit - usual
+
+
+def _linear_part(scores: Tensor, run: Tensor, residuals: Tensor, seen: Tensor) -> Tensor:
+    """What of each row's score is linear in the residuals, and so has mean 0 given X.
+
+    `scores` has a column for each run. Its slopes come from the other rows, since on its own
+    they would follow the nonlinear part too.
+    """
+    terms = torch.cat([residuals, (residuals[:, :_VARYING, None] * seen[:, None]).flatten(1)], 1)
+    basis = with_intercept(torch.cat([terms, seen], 1))
+    betas = [
+        fit_linear(basis, score[:, None], (run != place).float(), 1.0, logistic=False)
+        for place, score in enumerate(scores.T)
+    ]
+    slopes = torch.cat(betas, 1)[1 : 1 + terms.shape[1]]
+    return (terms @ slopes).gather(1, run.clamp(min=0)[:, None])[:, 0]
