@@ -7,6 +7,7 @@ from typing import Any
 from experiments.designs.scenarios import NAMES
 from experiments.studies.base import Cell, Options, Study, Test, grid
 from experiments.studies.measures import RatioError, Subsample
+from experiments.studies.peers import XGBoost
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import KLR, LLR, ULSIF, Network, boosted_trees, random_forest
 from torch_c2st.methods import CGED, CMMD, CP, DCP, GCM, MMD, PCM, RCIT, WGSC, Classifier
@@ -180,6 +181,23 @@ def _oracle_nuisances(options: Options) -> list[Cell]:
     return grid(("S1B", "S3B", "S5B"), options.rows(*_SIZES), tests | {"auto": Test("auto")})
 
 
+def _smoothing(options: Options) -> list[Cell]:
+    tests = {f"c={c}": Test(CMMD(smoothing=c)) for c in (1, 3, 10)}
+    return grid(
+        (*_BOUNDED, "S1U", "S4U", "curved", "diamonds", "bikes"), options.rows(200, 500), tests
+    )
+
+
+def _boosters(options: Options) -> list[Cell]:
+    learners = {
+        "leaves of 20": boosted_trees(),
+        "leaves of 1": boosted_trees(min_samples_leaf=1),
+        "XGBoost": XGBoost(),
+    }
+    tests = {label: Test(PCM(learner=learner)) for label, learner in learners.items()}
+    return grid(_UNBOUNDED, options.rows(500), tests)
+
+
 def _cost(options: Options) -> list[Cell]:
     tests = _by_ratio(options, LLR(), " LLR") | _by_ratio(options, _KLR, " KLR")
     designs = _real(options, "resampled")
@@ -207,5 +225,7 @@ STUDIES = [
     Study("refined-size", "Chernoff's subsample size against the exact one", _refined_size),
     Study("oracle-sampling", "Algorithm 1 against truly i.i.d. rows", _oracle_sampling),
     Study("oracle-nuisances", "The true ratio against estimated ones", _oracle_nuisances),
+    Study("smoothing", "CMMD under three bandwidths in X", _smoothing, 100),
+    Study("boosters", "PCM under scikit-learn's boosting and XGBoost", _boosters, 50),
     Study("cost", "Seconds for each test on real data", _cost),
 ]

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from experiments.designs.base import Draw
 from experiments.studies.base import Values
 from torch_c2st.errors import import_extra
-from torch_c2st.runtime import global_rng_restored
+from torch_c2st.learners import Estimator
+from torch_c2st.learners.base import Learner, Problem
+from torch_c2st.runtime import Rng, global_rng_restored
 
 
 def _matrix(first: object, second: object) -> np.ndarray:
@@ -32,6 +35,16 @@ class CausalLearn:
             test = import_extra("causallearn.utils.cit", "peers").CIT(table, self.method)
             width = y.shape[1]
             return {"pvalue": float(test(places[:width], [width], places[width + 1 :]))}
+
+
+@dataclass(frozen=True)
+class XGBoost(Learner):
+    """The paper's booster: 100 rounds of depth 6, at a learning rate of 0.3."""
+
+    def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        xgboost = import_extra("xgboost", "peers")
+        models = xgboost.XGBClassifier(n_jobs=1), xgboost.XGBRegressor(n_jobs=1)
+        return Estimator(*models).fit_predict(problem, rng)
 
 
 class _GivenLoss:
