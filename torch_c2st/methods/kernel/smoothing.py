@@ -15,11 +15,13 @@ from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import Rng
 
 MOST_ROWS = 12_000
+# At 3, and at the paper's 10, some ordinary cases raise false alarms in half of the runs or more.
+_SAFE_SMOOTHING = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Smoothed(Method):
-    smoothing: float = 1.0
+    smoothing: float = _SAFE_SMOOTHING
     draws: int = 199
 
     def __post_init__(self) -> None:
@@ -59,7 +61,12 @@ class _Smoothed(Method):
         if (stuck := float((orders[1:] == observed.T).float().mean())) > 0.5:
             outcome.warnings.append(
                 f"The local bootstrap gave rows their own Y {stuck:.0%} of the time, so it has "
-                "little power. Raise smoothing, use fewer columns, or use method='auto'."
+                "little power. Use fewer columns, or method='auto'."
+            )
+        if self.smoothing > _SAFE_SMOOTHING:
+            outcome.warnings.append(
+                f"smoothing={self.smoothing:g} blurs X, so a shift in X alone can raise a false "
+                "alarm. Confirm a rejection with method='auto'."
             )
         return outcome
 
@@ -69,7 +76,8 @@ class CMMD(_Smoothed):
     """The conditional MMD, smoothed over X and calibrated by the local bootstrap.
 
     Args:
-        smoothing: The constant c in X's bandwidths. The paper's runs use 10.
+        smoothing: The constant c in X's bandwidths. The paper's runs use 10, which has more
+            power but can miss the level. Any value above 1 warns of that.
         draws: Bootstrap draws.
 
     >>> method = CMMD(smoothing=10)
