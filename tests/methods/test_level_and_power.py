@@ -208,3 +208,11 @@ def test_the_classifier_does_not_read_x_from_the_size_of_a_class_residual():
         return c2st.conditional_test(*groups, method="classifier", seed=seed).statistic
 
     assert np.mean([statistic(seed) for seed in range(5)]) < 1.4
+
+
+def test_wide_smoothing_warns_of_the_level():
+    narrow, wide = (
+        c2st.conditional_test(*linear(rows=60, columns=1), method=m.CMMD(smoothing=c))
+        for c in (1, 10)
+    )
+    assert not narrow.warnings and "false alarm" in wide.warnings[0]

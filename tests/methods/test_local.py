@@ -128,9 +128,10 @@ def test_level_with_a_wide_response():
     assert_level([run(seed) for seed in range(120)])
 
 
-def test_a_clear_change_is_firm_and_a_change_along_the_selection_is_less_so():
+@pytest.mark.parametrize("method", ["auto", "classifier"])
+def test_a_clear_change_is_firm_and_a_change_along_the_selection_is_less_so(method):
     def check(change):
-        return c2st.conditional_test(*linear(rows=1000, change=change))
+        return c2st.conditional_test(*linear(rows=1000, change=change), method=method)
 
     along, against = check(-0.2), check(0.3)
     assert along.reject and against.reject and not against.warnings

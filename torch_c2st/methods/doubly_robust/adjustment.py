@@ -72,7 +72,7 @@ def adjust(
     summaries = torch.cat([indices, *guesses], 1)
     basis = rich_basis(columns, [group, *responses.fits], summaries, weight, rng)
     projection = Projection(*basis, sample.z, logit, sample.groupings, effect, columns.comparable)
-    directions, diagnostics = responses.directions, {"response_r2": 1.0}
+    directions, diagnostics = responses.directions, dict[str, Any](response_r2=1.0)
     if directions:
         left = projection.remove(torch.cat([d.values for d in directions], 1))
         parts = left.split([len(d.names) for d in directions], 1)

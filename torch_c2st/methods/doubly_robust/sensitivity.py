@@ -10,14 +10,16 @@ then biased by
 The test is run again with up to that bias taken off each score, for a range of rho.
 """
 
+import scipy
 import torch
 from torch import Tensor
 
 from torch_c2st.functional.families import combine_evidence, family_evidence
+from torch_c2st.functional.pvalues import studentize
 from torch_c2st.methods.base import Sensitivity
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.doubly_robust.search import Search
-from torch_c2st.runtime import widen
+from torch_c2st.runtime import narrow, widen
 
 _SHARES = [0.001 * 1.1**step for step in range(73)]
 # Of each learned column's variance. It steadies the slopes of columns that nearly add up to 1.
@@ -44,10 +46,27 @@ def sensitivity(adjustment: Adjustment, search: Search, draws: Tensor) -> Sensit
     pvalues = torch.maximum(
         (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
     )
+    return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
+
+
+def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: float) -> Sensitivity:
+    """The same for the one-sided normal `statistic` of a single projected feature."""
+    selecting = sum(
+        direction.values @ narrow(_slopes(direction.learned, adjustment), feature)
+        for direction in adjustment.directions
+        if direction.learned is not None
+    )
+    variance = adjustment.projection.variance
+    bias = float(studentize(variance @ (feature * selecting), variance @ feature.square()))
+    pvalues = scipy.special.ndtr([share * max(0, bias) - statistic for share in _SHARES])
+    return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
+
+
+def _plausible(adjustment: Adjustment) -> float:
     spent = adjustment.projection.freedom / len(adjustment.logit)
     # What tied rows share is a function of X too, and a row that ties with none keeps it.
     spent += ties.share if (ties := adjustment.projection.ties) else 0
-    return Sensitivity(_SHARES, pvalues.tolist(), _UNLEARNED * spent, _interaction(adjustment))
+    return _UNLEARNED * spent
 
 
 def _interaction(adjustment: Adjustment) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import classify, estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
+from torch_c2st.methods.doubly_robust.sensitivity import sensitivity_of_score
 from torch_c2st.methods.ratio.base import RatioMethod
 from torch_c2st.methods.ratio.centring import adjust_with
 from torch_c2st.methods.ratio.sequential import sequential_scores
@@ -85,6 +86,7 @@ class Classifier(RatioMethod):
         )
         outcome = Outcome.normal(statistic, len(sample), logit, weighted_accuracy=accuracy)
         outcome.prediction = adjustment.prediction
+        outcome.sensitivity = sensitivity_of_score(adjustment, left, outcome.statistic)
         outcome.inconclusive = None if left.any() else _LEARNED_NOTHING
         return outcome
 
