@@ -128,7 +128,7 @@ STUDIES = [
     ),
     Study(
         "fresh-tables",
-        "The same on six other tables",
+        "The same on five other tables",
         partial(_selected, selected.FRESH_TABLES),
         50,
     ),
