@@ -53,6 +53,7 @@ def test_the_projection_follows_its_formula(monkeypatch):
     torch.testing.assert_close(left, once @ once @ values, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_level_when_a_tie_drives_the_group_and_y():
     assert_level([c2st.conditional_test(*households(s), seed=s).pvalue for s in range(120)])
 

@@ -59,7 +59,8 @@ class Schema:
         reach = torch.where(high > low, high - low, torch.inf)
         deviations = values.clamp(low - reach, high + reach) - centre
         unit = deviations.abs().amax(0).clamp(min=1e-300)
-        scale = (deviations / unit).std(0) * unit
+        # Torch warns of a deviation over no columns.
+        scale = (deviations / unit).std(0) * unit if len(unit) else unit
         scale = scale.square().mean().sqrt().expand_as(scale) if features.image_shape else scale
         levels = {}
         for name, codes, found in zip(
