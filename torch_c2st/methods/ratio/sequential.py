@@ -113,10 +113,11 @@ def _of_residuals(
         Features.raw(values), second.float()[:, None], "classification", split, weight
     )
     members = network.fit(problem, rng)
-    logit = members.predict(values, split.owner)[:, 0]
     if any(direction.kind == "classes" for direction in adjustment.directions):
         scores = torch.cat([members(values[part])[..., 0].T for part in chunks(rows)])
+        logit = scores.gather(1, split.owner[:, None])[:, 0]
         return logit, _linear_part(scores, run, residuals, seen)
+    logit = members.predict(values, split.owner)[:, 0]
     stand_ins = (torch.cat([each.expand(rows, -1), seen], 1) for each in residuals[:_STAND_INS])
     usual = torch.stack([members.predict(each, split.owner)[:, 0] for each in stand_ins]).mean(0)
     return logit, logit - usual
