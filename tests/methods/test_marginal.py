@@ -17,6 +17,18 @@ def test_null_pvalues_are_uniform_even_with_heavy_tails_and_few_rows():
     assert stats.kstest(found, "uniform").pvalue > 0.001
 
 
+def test_bundles_of_sorted_rows_keep_the_level_and_the_power():
+    def pvalues(runs, shift):
+        draws = np.random.default_rng(0).standard_t(3, (runs, 3000))
+        pairs = [(np.sort(x[:1101]), np.sort(x[1101:]) + shift) for x in draws]
+        return np.array([c2st.marginal_test(*pair, permutations=99).pvalue for pair in pairs])
+
+    found = pvalues(120, 0)
+    assert_level(found)
+    assert stats.kstest(found, "uniform").pvalue > 0.001
+    assert (pvalues(10, 0.25) <= 0.05).mean() >= 0.8
+
+
 @pytest.mark.parametrize("design", ["one-column", "diffuse", "one-wider"])
 def test_sparse_and_diffuse_shifts_are_found(design):
     draw = designs()[design](np.random.default_rng(0), 1000, True)

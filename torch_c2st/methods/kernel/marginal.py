@@ -19,6 +19,8 @@ from torch_c2st.runtime import Rng, RunningSum, chunks, widen
 _MOST_COLUMNS = 256
 _MOST_LEVELS = 64
 _STRATUM, _STRATA_AT_ONCE = 512, 8
+# In the smaller group. With this many, their spread is known nearly as well as that of the rows.
+_FEWEST_BUNDLES = 512
 # The families' weights. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
 _SHARED_DRIFT, _CORRELATIONS, _EACH_BANDWIDTH, _ONE_OF_WIDE = 0.04, 0.07, 0.05, 0.3
@@ -112,6 +114,29 @@ def _permuted_sums(
     return widen(sums.total), widen(variance.total), widen(gram.total)
 
 
+def _bundled_sums(
+    blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng
+) -> tuple[Tensor, ...]:
+    """`_permuted_sums`, moving many rows of one group as a bundle, and those left over singly.
+
+    Bundles of one size are exchangeable when their rows are, so the test stays exact, and its cost
+    hardly grows with the rows (Domingo-Enrich, Dwivedi and Mackey, 2025).
+    """
+    groups = [(z == label).nonzero()[:, 0] for label in (0, 1)]
+    size = min(map(len, groups)) // _FEWEST_BUNDLES
+    if size < 2:
+        return _permuted_sums(blocks, width, z, count, rng)
+    # A bundle's worth is held back, so that the single rows come from both groups.
+    ends = [(len(rows) // size - 1) * size for rows in groups]
+    bundles = torch.cat([rows[:end] for rows, end in zip(groups, ends, strict=True)]).view(-1, size)
+    singles = torch.cat([rows[end:] for rows, end in zip(groups, ends, strict=True)])[:, None]
+    parts = [
+        _permuted_sums([block[rows].sum(1) for block in blocks], width, z[rows[:, 0]], count, rng)
+        for rows in (bundles[rng.permutation(len(bundles))], singles)
+    ]
+    return tuple(map(torch.add, *parts))
+
+
 def permutation_test(
     sample: Sample, permutations: int, rng: Rng
 ) -> tuple[Outcome, dict[str, float]]:
@@ -127,7 +152,9 @@ def permutation_test(
             [sum_by(block, unit) / sizes[:, None] for block in blocks],
             sum_by(z, unit) / sizes,
         )
-    sums, variance, gram = _permuted_sums(blocks, bank.width, z, permutations, rng)
+    # Only rows arrive shuffled, which bundling needs.
+    permute = _bundled_sums if sample.clusters is None else _permuted_sums
+    sums, variance, gram = permute(blocks, bank.width, z, permutations, rng)
     inverse = torch.where(variance > 1e-9 * variance.max(), variance.rsqrt(), 0)
     scores, scale = sums * inverse, inverse[: bank.width]
     members = membership([places for places, _ in bank.families], bank.width).to(scores)
