@@ -8,13 +8,15 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsClassifier
 
 import torch_c2st as c2st
 from experiments.designs.base import gaussianized
 from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear, true_ratio
 from torch_c2st import methods as m
-from torch_c2st.learners import LLR, Network, random_forest
+from torch_c2st.learners import LLR, Estimator, Network, random_forest
 from torch_c2st.methods.registry import METHODS
 
 LIBERAL = ("cp", "weighted-mean", "weighted-rank", "rcit")
@@ -51,6 +53,7 @@ def test_null_pvalues_are_uniform_with_the_true_ratio(method):
         m.PCM(learner=LLR()),
         pytest.param(m.PCM(learner=LLR(), folds=3), marks=pytest.mark.slow),
         m.WGSC(learner=LLR(), folds=4),
+        pytest.param(m.WGSC(learner=LLR(), folds=4, nested=True), marks=pytest.mark.slow),
         m.RCIT(x_features=25),
         m.RCIT(subsample=False, x_features=25),
         m.CMMD(draws=39),
@@ -125,6 +128,41 @@ def test_each_default_finds_a_change(name):
 def test_each_kernel_finds_a_change(kernel, debias):
     method = m.MMD(gamma=0.5, kernel=kernel, debias=debias, ratio=LLR(), learner=LLR())
     assert c2st.conditional_test(*linear(rows=500, change=2), method=method).reject
+
+
+def test_gcm_in_sample_is_the_residuals_of_least_squares():
+    x1, y1, x2, y2 = linear(change=0.3)
+    x, y, z = np.c_[np.ones(400), np.r_[x1, x2]], np.r_[y1, y2], np.arange(400) >= 200
+    chance = (
+        LogisticRegression().fit(stats.zscore(x[:, 1:]), z).predict_proba(stats.zscore(x[:, 1:]))
+    )
+    products = (y - x @ np.linalg.lstsq(x, y, rcond=None)[0]) * (z - chance[:, 1])
+    learner = Estimator(LogisticRegression(), LinearRegression())
+    method = m.GCM(learner=learner, folds=1, debias=False, subsample=False)
+    found = c2st.conditional_test(x1, y1, x2, y2, method=method).statistic
+    assert found == pytest.approx(20 * products.mean() / products.std(), rel=0.01)
+    with pytest.raises(c2st.InputError, match="folds"):
+        m.GCM(folds=1)
+
+
+def test_nested_wgsc_regresses_each_folds_own_fitted_values():
+    targets = []
+
+    class Recording(LinearRegression):
+        def fit(self, x, y):
+            targets.append(y)
+            return super().fit(x, y)
+
+    def run(nested):
+        # One neighbour gives back the labels in sample, and other rows' labels out of fold.
+        learner = Estimator(KNeighborsClassifier(1), Recording())
+        method = m.WGSC(learner=learner, folds=2, nested=nested, subsample=False)
+        targets.clear()
+        result = c2st.conditional_test(*linear(rows2=100, change=3), method=method)
+        return result.pvalue, [int(target.round().sum()) for target in targets]
+
+    pvalue, ones = run(True)
+    assert pvalue < 0.001 and ones == [50, 50] and run(False)[1] != ones
 
 
 def test_gcm_takes_the_largest_of_several_responses():

@@ -51,6 +51,11 @@ def cross_split(second: Tensor, count: int, clusters: Tensor | None = None) -> S
     return Split.crossed((position_in_group(in_second) % count)[clusters], count)
 
 
+def folded(second: Tensor, count: int) -> Split:
+    """`cross_split`, or with one fold a single model that predicts the rows it learned from."""
+    return Split.single(torch.ones_like(second)) if count == 1 else cross_split(second, count)
+
+
 def sum_by(values: Tensor, codes: Tensor, count: int | None = None) -> Tensor:
     """Add up the rows of `values` that share a code."""
     count = int(codes.max()) + 1 if count is None else count

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
+from torch_c2st.data.splits import folded
 from torch_c2st.errors import require_count
 from torch_c2st.functional.families import GaussianScores
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
@@ -32,8 +32,9 @@ class GCM(SubsampledMethod):
     With several columns of Y it takes the largest, calibrated by the multiplier bootstrap.
 
     Args:
-        learner: Fits both regressions, out of fold.
-        folds: Of the cross-fitting.
+        learner: Fits both regressions.
+        folds: Of the cross-fitting. Without `debias`, 1 takes the residuals in sample, as the
+            paper's runs do.
         draws: Multiplier draws, for several columns.
         debias: Rank Y's residuals and project X out of them once more, as the default test does.
             False is Shah and Peters's statistic.
@@ -49,7 +50,7 @@ class GCM(SubsampledMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("folds", self.folds, 2)
+        require_count("folds", self.folds, 2 if self.debias else 1)
         require_count("draws", self.draws, 19)
 
     @property
@@ -68,7 +69,7 @@ class GCM(SubsampledMethod):
         return self._largest(total, covariance, adjustment.logit, fit, rng)
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:
-        learner, split = as_learner(self.learner, Network()), cross_split(sample.second, self.folds)
+        learner, split = as_learner(self.learner, Network()), folded(sample.second, self.folds)
         y = compress(sample.y.dense(), _MOST_RESPONSES, rng)
         residuals = y - regress(learner, sample.x, y, split, rng)
         logit = classify(learner, sample.x, sample.second, split, rng)

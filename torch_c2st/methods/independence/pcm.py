@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import Split, cross_split, leading_share
+from torch_c2st.data.splits import Split, folded, leading_share
 from torch_c2st.errors import require_count
 from torch_c2st.functional.covariance import pcm_projection, studentized_mean
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
@@ -58,8 +58,7 @@ class PCM(SubsampledMethod):
         reduced = regress(learner, sample.x, full, split, rng)
         projection = pcm_projection(sample.z, full, reduced, learn)[~learn]
         rest = sample[~learn]
-        everything = Split.single(torch.ones_like(rest.second))
-        split = everything if self.folds == 1 else cross_split(rest.second, self.folds)
+        split = folded(rest.second, self.folds)
         chance = classify(learner, rest.x, rest.second, split, rng).sigmoid()
         return studentized_mean(
             (rest.z - chance) * (projection - regress(learner, rest.x, projection, split, rng))
