@@ -145,6 +145,14 @@ def test_gcm_in_sample_is_the_residuals_of_least_squares():
         m.GCM(folds=1)
 
 
+def test_a_forest_in_sample_is_not_taken_for_a_lack_of_overlap():
+    method = m.GCM(
+        learner=random_forest(n_estimators=20, min_samples_split=2), folds=1, debias=False
+    )
+    result = c2st.conditional_test(*linear(change=1, columns=10), method=method)
+    assert result.reject and not result.warnings
+
+
 def test_nested_wgsc_regresses_each_folds_own_fitted_values():
     targets = []
 

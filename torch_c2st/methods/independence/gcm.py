@@ -1,6 +1,6 @@
 """The generalised covariance measure (Shah and Peters, 2020)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -78,7 +78,9 @@ class GCM(SubsampledMethod):
             "response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))
         }
         centred = products - products.mean(0)
-        return self._largest(products.sum(0), centred.T @ centred, logit, fit, rng)
+        outcome = self._largest(products.sum(0), centred.T @ centred, logit, fit, rng)
+        # In sample, trees tell any two groups apart, which says nothing of their overlap.
+        return replace(outcome, logit=None) if self.folds == 1 else outcome
 
     def _largest(
         self, total: Tensor, covariance: Tensor, logit: Tensor, fit: dict[str, Any], rng: Rng
