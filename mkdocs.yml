@@ -40,6 +40,7 @@ nav:
       - calibration.md
       - speed.md
       - paper.md
+      - paper-tables.md
   - Reference:
       - api.md
       - reference.md

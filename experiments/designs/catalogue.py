@@ -39,7 +39,7 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
     sets = ("diamonds", "caravan", "superconductivity")
     return {
         **{name: partial(scenarios.scenario, name) for name in scenarios.NAMES},
-        "S3U-iid": partial(scenarios.scenario, "S3U", iid=True),
+        "S3U-mixed": scenarios.mixed_links,
         **{kind: partial(nonlinear.curved, kind) for kind in nonlinear.CHANGES},
         **{
             kind: partial(nonlinear.moved_columns, kind)

@@ -49,6 +49,10 @@ def _law(name: str, group: int) -> _Law:
     return _Law(stats.norm, (), shift, -half - shift, half - shift)
 
 
+def _links(t: np.ndarray) -> np.ndarray:
+    return np.stack([t, t**2, t**3, np.sin(t), np.tanh(t)])
+
+
 def _response(number: str, x: np.ndarray, changed: bool, rng: Generator) -> np.ndarray:
     noise = rng.standard_normal(len(x))
     if number in "14":
@@ -60,7 +64,7 @@ def _response(number: str, x: np.ndarray, changed: bool, rng: Generator) -> np.n
         return x.sum(1) + 10 * noise
     if number == "3":
         t = x.sum(1) + 2 * noise
-        return (t, t**2, t**3, np.sin(t), np.tanh(t))[rng.integers(5)] if changed else np.cos(t)
+        return _links(t)[rng.integers(5)] if changed else np.cos(t)
     smooth = np.sin(2 * np.pi * x[:, 0]) + np.log(1 + 10 * x[:, 1]) / 2 + 0.3 * (x[:, 2] - 0.5) ** 2
     return smooth + 0.5 * changed + noise
 
@@ -70,9 +74,16 @@ def _true_ratio(name: str, x: np.ndarray) -> np.ndarray:
     return np.exp((_law(name, 1).log_density(x) - _law(name, 2).log_density(x)).clip(max=30))
 
 
-def scenario(name: str, rng: Generator, rows: int, changed: bool, *, iid: bool = False) -> Draw:
-    """With `iid`, the groups' sizes are binomial, as if each row's group were a fair coin."""
-    n1 = int(rng.binomial(2 * rows, 0.5)) if iid else rows
-    x1, x2 = _law(name, 1).sample(rng, n1), _law(name, 2).sample(rng, 2 * rows - n1)
+def scenario(name: str, rng: Generator, rows: int, changed: bool) -> Draw:
+    x1, x2 = (_law(name, group).sample(rng, rows) for group in (1, 2))
     y1, y2 = _response(name[1], x1, False, rng), _response(name[1], x2, changed, rng)
     return Draw(x1, y1, x2, y2, ratio=partial(_true_ratio, name))
+
+
+def mixed_links(rng: Generator, rows: int, changed: bool) -> Draw:
+    """S3U with i.i.d. rows: each tosses a coin for its group, and a changed one draws its link."""
+    n1 = int(rng.binomial(2 * rows, 0.5))
+    x1, x2 = _law("S3U", 1).sample(rng, n1), _law("S3U", 2).sample(rng, 2 * rows - n1)
+    t1, t2 = (x.sum(1) + 2 * rng.standard_normal(len(x)) for x in (x1, x2))
+    y2 = np.choose(rng.integers(5, size=len(t2)), _links(t2)) if changed else np.cos(t2)
+    return Draw(x1, np.cos(t1), x2, y2)

@@ -1,6 +1,7 @@
 """Contenders that measure something other than one conditional p-value."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 
 import torch_c2st as c2st
 from experiments.designs.base import Draw
-from experiments.studies.base import Values
+from experiments.studies.base import Contender, Values
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,16 @@ class RatioError:
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         assert draw.ratio is not None
         joint = np.c_[draw.x1, draw.y1], np.c_[draw.x2, draw.y2]
-        of_x, of_both = (
-            c2st.importance_weights(*pair, ratio=self.learner, folds=2, seed=seed, device=device)
-            .cpu()
-            .double()
-            for pair in ((draw.x1, draw.x2), joint)
-        )
+        # Bad weights are what this measures, so their warnings add nothing.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            of_x, of_both = (
+                c2st.importance_weights(
+                    *pair, ratio=self.learner, folds=2, seed=seed, device=device
+                )
+                .cpu()
+                .double()
+                for pair in ((draw.x1, draw.x2), joint)
+            )
         errors = {
             "x": of_x - torch.from_numpy(draw.ratio(draw.x2)),
             "y_given_x": of_both / of_x - 1,
@@ -105,3 +110,15 @@ class Subsample:
             "size": found["subsample_size"],
             "overflow": float(found["subsample_overflow"]),
         }
+
+
+@dataclass(frozen=True)
+class Unpaired:
+    """A contender on rows whose Y is shuffled within each group, as in the authors' Algorithm 1."""
+
+    contender: Contender
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        rng = np.random.default_rng([seed, 1])
+        shuffled = replace(draw, y1=rng.permutation(draw.y1), y2=rng.permutation(draw.y2))
+        return self.contender(shuffled, seed, device)

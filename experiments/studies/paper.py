@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from experiments.designs.scenarios import NAMES
-from experiments.studies.base import Cell, Options, Study, Test, grid
-from experiments.studies.measures import RatioError, Subsample
+from experiments.studies.base import Cell, Contender, Options, Study, Test, grid
+from experiments.studies.measures import RatioError, Subsample, Unpaired
 from experiments.studies.peers import XGBoost
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import KLR, LLR, ULSIF, Network, boosted_trees, random_forest
@@ -28,18 +28,18 @@ def plain_mmd(gamma: float, ratio: Any = _LLR, **settings: Any) -> MMD:
 
 def _trees(options: Options) -> dict[str, Any]:
     if options.quick:
-        return {"rf": random_forest(n_estimators=20), "xgb": boosted_trees(max_iter=10)}
-    return {"rf": random_forest(), "xgb": boosted_trees()}
+        return {"rf": random_forest(n_estimators=20), "xgb": XGBoost(rounds=10)}
+    return {"rf": random_forest(), "xgb": XGBoost()}
 
 
 def _by_ratio(options: Options, ratio: Any, suffix: str = "") -> dict[str, Test]:
     forest = random_forest(n_estimators=20 if options.quick else 300, max_depth=6)
     methods = {
-        **{label: plain_mmd(gamma, ratio) for label, gamma in _GAMMAS.items()},
+        **{label: plain_mmd(gamma, ratio, folds=2) for label, gamma in _GAMMAS.items()},
         "classifier": Classifier(
             ratio=ratio, classifier=forest, folds=2, test_share=0.2, debias=False
         ),
-        "cp": CP(ratio=ratio, test_share=0.2),
+        "cp": CP(ratio=ratio, test_share=0.5),
         "dcp": DCP(ratio=ratio, learner=LLR()),
     }
     return {label + suffix: Test(method) for label, method in methods.items()}
@@ -49,9 +49,9 @@ def _independence(options: Options, **settings: Any) -> dict[str, Any]:
     trees = _trees(options)
     return {
         "rcit": RCIT(**settings),
-        "gcm rf": GCM(learner=trees["rf"], folds=2, debias=False, **settings),
+        "gcm rf": GCM(learner=trees["rf"], folds=1, debias=False, **settings),
         "pcm rf": PCM(learner=trees["rf"], **settings),
-        "wgsc xgb": WGSC(learner=trees["xgb"], **settings),
+        "wgsc xgb": WGSC(learner=trees["xgb"], nested=True, **settings),
     }
 
 
@@ -78,11 +78,8 @@ def _real(options: Options, *kinds: str) -> list[str]:
 
 
 def _level_and_power(options: Options) -> list[Cell]:
-    return [
-        c
-        for n in options.rows(*_SIZES)
-        for c in grid(NAMES, [n], _by_ratio(options, _LLR) | _others(options, n))
-    ]
+    tests = _by_ratio(options, _LLR) | {"mmd-quadratic, one split": Test(plain_mmd(1))}
+    return [c for n in options.rows(*_SIZES) for c in grid(NAMES, [n], tests | _others(options, n))]
 
 
 def _real_ratio(options: Options) -> list[Cell]:
@@ -128,14 +125,14 @@ def _algorithm_1(options: Options) -> list[Cell]:
     methods: dict[str, Any] = {"rcit": RCIT()}
     for label, trees in _trees(options).items():
         methods |= {
-            f"gcm {label}": GCM(learner=trees, folds=2, debias=False),
+            f"gcm {label}": GCM(learner=trees, folds=1, debias=False),
             f"pcm {label}": PCM(learner=trees),
-            f"wgsc {label}": WGSC(learner=trees),
+            f"wgsc {label}": WGSC(learner=trees, nested=True),
         }
     skipping = {label: replace(method, subsample=False) for label, method in methods.items()}
-    return grid(
-        _UNBOUNDED, options.rows(500, 2000), _tests(methods, " with") | _tests(skipping, " without")
-    )
+    tests: dict[str, Contender] = {**_tests(methods, " with"), **_tests(skipping, " without")}
+    tests |= {f"{k} unpaired": Unpaired(Test(v)) for k, v in methods.items() if "pcm" not in k}
+    return grid(_UNBOUNDED, options.rows(500, 2000), tests)
 
 
 def _epsilon(options: Options) -> list[Cell]:
@@ -165,9 +162,9 @@ def _refined_size(options: Options) -> list[Cell]:
 
 
 def _oracle_sampling(options: Options) -> list[Cell]:
-    sizes = options.rows(100, 250, 500, 1000)
-    oracle = grid(["S3U-iid"], sizes, _tests(_independence(options, subsample=False)), (True,))
-    return oracle + grid(["S3U"], sizes, _tests(_independence(options)), (True,))
+    tests = _tests(_independence(options, subsample=False), " without")
+    tests |= _tests(_independence(options), " with")
+    return grid(["S3U-mixed"], options.rows(100, 250, 500, 1000), tests, (True,))
 
 
 def _oracle_nuisances(options: Options) -> list[Cell]:
@@ -195,7 +192,7 @@ def _boosters(options: Options) -> list[Cell]:
         "XGBoost": XGBoost(),
     }
     tests = {label: Test(PCM(learner=learner)) for label, learner in learners.items()}
-    return grid(_UNBOUNDED, options.rows(500), tests)
+    return grid(_UNBOUNDED, options.rows(500), tests, (True,))
 
 
 def _cost(options: Options) -> list[Cell]:
@@ -204,7 +201,7 @@ def _cost(options: Options) -> list[Cell]:
     return [
         c
         for n in options.rows(200, 800, 2000)
-        for c in grid(designs, [n], tests | _others(options, n))
+        for c in grid(designs, [n], tests | _others(options, n), (False,))
     ]
 
 
@@ -223,7 +220,11 @@ STUDIES = [
     Study("algorithm-1", "Independence tests with and without Algorithm 1", _algorithm_1),
     Study("epsilon", "Algorithm 1 under three choices of epsilon", _epsilon),
     Study("refined-size", "Chernoff's subsample size against the exact one", _refined_size),
-    Study("oracle-sampling", "Algorithm 1 against truly i.i.d. rows", _oracle_sampling),
+    Study(
+        "oracle-sampling",
+        "What Algorithm 1 costs on rows that are i.i.d. already",
+        _oracle_sampling,
+    ),
     Study("oracle-nuisances", "The true ratio against estimated ones", _oracle_nuisances),
     Study("smoothing", "CMMD under three bandwidths in X", _smoothing, 100),
     Study("boosters", "PCM under scikit-learn's boosting and XGBoost", _boosters, 50),

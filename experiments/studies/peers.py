@@ -39,11 +39,20 @@ class CausalLearn:
 
 @dataclass(frozen=True)
 class XGBoost(Learner):
-    """The paper's booster: 100 rounds of depth 6, at a learning rate of 0.3."""
+    """The paper's booster: depth 6, a learning rate of 0.3, and exact splits."""
+
+    rounds: int = 100
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
-        xgboost = import_extra("xgboost", "peers")
-        models = xgboost.XGBClassifier(n_jobs=1), xgboost.XGBRegressor(n_jobs=1)
+        xgboost = import_extra("xgboost", "experiments")
+        # The last two were the defaults before XGBoost 2.
+        options = {
+            "n_estimators": self.rounds,
+            "n_jobs": 1,
+            "tree_method": "exact",
+            "base_score": 0.5,
+        }
+        models = xgboost.XGBClassifier(**options), xgboost.XGBRegressor(**options)
         return Estimator(*models).fit_predict(problem, rng)
 
 
