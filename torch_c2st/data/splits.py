@@ -19,6 +19,11 @@ class Split:
         return cls(train[None], torch.zeros_like(train, dtype=torch.long))
 
     @classmethod
+    def in_sample(cls, like: Tensor) -> "Split":
+        """One model, which learns from every row of `like` and predicts them all."""
+        return cls.single(like.new_ones(len(like), dtype=torch.bool))
+
+    @classmethod
     def crossed(cls, fold: Tensor, count: int) -> "Split":
         """Each fold is predicted by a model of all other rows. Fold -1 only ever trains."""
         members = torch.arange(count, device=fold.device)[:, None]
@@ -53,7 +58,7 @@ def cross_split(second: Tensor, count: int, clusters: Tensor | None = None) -> S
 
 def folded(second: Tensor, count: int) -> Split:
     """`cross_split`, or with one fold a single model that predicts the rows it learned from."""
-    return Split.single(torch.ones_like(second)) if count == 1 else cross_split(second, count)
+    return Split.in_sample(second) if count == 1 else cross_split(second, count)
 
 
 def sum_by(values: Tensor, codes: Tensor, count: int | None = None) -> Tensor:

@@ -53,7 +53,7 @@ class Stretch:
         count = min(_MOST_BLOCKS, rows // _LEAST_BLOCK)
         block = (place * count // rows).unique(return_inverse=True)[1]
         columns = Columns.of(sample.x, rng)
-        everything = Split.single(torch.ones_like(block, dtype=torch.bool))
+        everything = Split.in_sample(block)
 
         def fit(
             target: Tensor, task: Task, *, robust: bool = False, brief: bool = False

@@ -27,7 +27,7 @@ def pilot_fit(
 ) -> Prediction:
     """Predict each row with itself left out, or with its fold of `split` left out."""
     target = plain_targets(y, rng)
-    everything = Split.single(target.new_ones(len(x), dtype=torch.bool))
+    everything = Split.in_sample(target)
     problem = Problem(x, target, "regression", split or everything)
     model = Splines().grow(problem, Columns.of(x, rng), rng, brief=brief)
     return Prediction(target, model.finish(leave_one_out=split is None).held_out)
