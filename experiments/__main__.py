@@ -83,7 +83,7 @@ def _run(args: argparse.Namespace) -> int:
     options = Options(args.quick, tuple(args.sizes), args.superconductivity)
     table, errors = replace(_runner(args), alpha=args.alpha).run(study, options, args.only, counts)
     table.to_csv(args.out / f"{study.name}.csv", index=False)
-    measure = "seconds" if study.name == "cost" else table.measure[0]
+    measure = "seconds" if study.timed else table.measure[0]
     summary.draw(table, measure, args.alpha, args.out / f"{study.name}.png")
     print(summary.as_text(table))
     if table.design.str.startswith("caravan").any():

@@ -29,8 +29,7 @@ _CELLS = {
 
 def beside_published(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """The study's main measures, with the published figure and the gap in standard errors."""
-    timed = name == "cost"
-    shown = table[table.measure.str.match("seconds" if timed else "rejected|log10")]
+    shown = table[table.measure.str.match("seconds" if STUDIES[name].timed else "rejected|log10")]
     published = pd.read_csv(_PUBLISHED).query("study == @name").drop(columns=["study", "source"])
     both = shown.merge(published, "left")
     runs = both.runs + _PUBLISHED_RUNS
@@ -40,31 +39,31 @@ def beside_published(name: str, table: pd.DataFrame) -> pd.DataFrame:
     return both.assign(gap=gap.where(both.measure == "rejected"))
 
 
+def _ours(cell: pd.DataFrame) -> str:
+    return " / ".join(
+        f"{row.median:.3g}"
+        if row.measure == "seconds"
+        else f"{row.mean:.2f}" + r"\*" * (abs(row.gap) > _FAR)
+        for row in cell.itertuples()
+    )
+
+
+def _theirs(cell: pd.DataFrame) -> str:
+    text = " / ".join(
+        format(row.published, ".3g" if row.measure == "seconds" else ".2f")
+        for row in cell.dropna(subset="published").itertuples()
+    )
+    return f"*{text}*" if text else ""
+
+
 def _markdown(table: pd.DataFrame) -> str:
     designs = list(dict.fromkeys(table.design))
     lines = [["Test", "Runs", *designs], ["---"] * (len(designs) + 2)]
     for contender, own in table.groupby("contender", sort=False):
-        ours, theirs = [], []
-        for design in designs:
-            cells = list(own[own.design == design].itertuples())
-            ours.append(
-                " / ".join(
-                    f"{cell.median:.3g}"
-                    if cell.measure == "seconds"
-                    else f"{cell.mean:.2f}" + r"\*" * (abs(cell.gap) > _FAR)
-                    for cell in cells
-                )
-            )
-            known = [cell for cell in cells if pd.notna(cell.published)]
-            theirs.append(
-                " / ".join(
-                    format(cell.published, ".3g" if cell.measure == "seconds" else ".2f")
-                    for cell in known
-                )
-            )
-        lines.append([str(contender), str(own.runs.min()), *ours])
-        if any(theirs):
-            lines.append(["*theirs*", "", *(text and f"*{text}*" for text in theirs)])
+        cells = [own[own.design == design] for design in designs]
+        lines.append([str(contender), str(own.runs.min()), *map(_ours, cells)])
+        if own.published.notna().any():
+            lines.append(["*theirs*", "", *map(_theirs, cells)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -78,7 +77,7 @@ def write(tables: dict[str, pd.DataFrame], alpha: float, page: Path) -> None:
         _INTRODUCTION.format(alpha=alpha, starred=(gaps.abs() > _FAR).sum(), compared=len(gaps))
     ]
     for name, table in compared.items():
-        kept = table if name == "cost" else table.drop(columns="median")
+        kept = table if STUDIES[name].timed else table.drop(columns="median")
         kept.to_csv(folder / f"{name}.csv", index=False, float_format="%.4g")
         summary.draw(table, table.measure[0], alpha, folder / f"{name}.png")
         about, files = STUDIES[name].summary, f"{folder.name}/{name}"

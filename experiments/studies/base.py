@@ -69,6 +69,7 @@ class Study:
     summary: str
     cells: Callable[[Options], list[Cell]] = field(repr=False)
     repetitions: int = 500
+    timed: bool = False  # Its result is the seconds taken, not what the contenders return.
 
 
 def grid(

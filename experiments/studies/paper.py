@@ -228,5 +228,5 @@ STUDIES = [
     Study("oracle-nuisances", "The true ratio against estimated ones", _oracle_nuisances),
     Study("smoothing", "CMMD under three bandwidths in X", _smoothing, 100),
     Study("boosters", "PCM under scikit-learn's boosting and XGBoost", _boosters, 50),
-    Study("cost", "Seconds for each test on real data", _cost),
+    Study("cost", "Seconds for each test on real data", _cost, timed=True),
 ]
