@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from experiments.designs import impact, nonlinear, ratios, real, scenarios, selected, serial
+from experiments.designs import impact, nonlinear, ratios, real, scenarios, selected, serial, shapes
 from experiments.designs.base import Draw, Generator
 from experiments.designs.hard_nulls import HARD_NULLS, video_frames
 
@@ -93,6 +93,11 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
         "embedded": ratios.embedded,
         "selected-images": ratios.images,
         **{f"thinned-{k}": partial(ratios.thinned, k) for k in (1, 2)},
+        **{
+            f"{shape}-{coin}": partial(shapes.dealt, shape, coin)
+            for shape in shapes.SHAPES
+            for coin in shapes.COINS
+        },
         "stream": _stream,
         "faint": _faint,
         "label-images": real.label_images,

@@ -1,6 +1,6 @@
 """The named studies."""
 
-from experiments.studies import calibration, impact, paper, ratios, serial
+from experiments.studies import calibration, fair_coin, impact, paper, ratios, serial
 from experiments.studies.base import Study
 
 STUDIES: dict[str, Study] = {
@@ -8,6 +8,7 @@ STUDIES: dict[str, Study] = {
     for study in (
         *paper.STUDIES,
         *calibration.STUDIES,
+        *fair_coin.STUDIES,
         *serial.STUDIES,
         *impact.STUDIES,
         *ratios.STUDIES,

@@ -103,10 +103,20 @@ class Features:
             return numeric
         return torch.cat([numeric, *map(self.indicators, range(len(self.levels)))], 1)
 
-    def dense_names(self) -> list[str]:
+    def as_indicators(self, most: int) -> "Features":
+        """The same rows as numbers alone, with up to `most` indicators for each category."""
+        hot = [self.indicators(j, most) for j in range(len(self.levels))]
+        return Features(
+            torch.cat([self.numeric, *map(standardize, hot)], 1),
+            torch.cat([self.original, *hot], 1),
+            self.codes[:, :0],
+            tuple(self.dense_names(most)),
+        )
+
+    def dense_names(self, most: int = DENSE_LEVELS) -> list[str]:
         names = list(self.numeric_names)
         for name, levels in zip(self.category_names, self.levels, strict=True):
-            shown = levels[1:] if len(levels) == 2 else levels[:DENSE_LEVELS]
+            shown = levels[1:] if len(levels) == 2 else levels[:most]
             names += [f"{name} = {level}" for level in shown]
         return names
 

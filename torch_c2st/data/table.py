@@ -59,6 +59,8 @@ def to_table(data: Any, argument: str) -> Table:
         data = np.array(data.tolist(), dtype=object)
     if isinstance(data, np.ndarray) and data.dtype.kind in "iufc" and data.ndim:
         data = _from_numpy(data)
+    elif isinstance(data, np.ndarray) and data.dtype == bool and data.ndim > 2:
+        data = _from_numpy(data.view(np.uint8))
     if isinstance(data, Tensor):
         if data.dtype != torch.bool or data.ndim > 2:
             return _from_tensor(data, argument)

@@ -36,19 +36,21 @@ def kinds_of_change(search: Search, alpha: float) -> list[dict[str, Any]]:
     evidence = search.scores.evidence(members)
     weighted = evidence + priors.to(evidence).log()
     null = combine_evidence(evidence[1:], priors.to(evidence)) + priors.sum().log().item()
+    labels = [(family.kind, family.name) for family in plan.families]
+    for each, scores in zip(plan.wide, search.scores.wide, strict=True):
+        largest = each.names[int(scores.observed.abs().argmax())] if each.names else None
+        labels += [(each.kind, None), (each.kind, largest if each.singly else None)]
     found = []
-    for kind in dict.fromkeys(family.kind for family in plan.families if family.name is not None):
-        places = [k for k, family in enumerate(plan.families) if family.kind == kind]
+    for kind in dict.fromkeys(kind for kind, name in labels if name is not None):
+        places = [k for k, (its_kind, _) in enumerate(labels) if its_kind == kind]
         pvalue = float(monte_carlo_pvalue(weighted[0, places].logsumexp(0), null))
-        named = [k for k in places if plan.families[k].name is not None]
+        named = [k for k in places if labels[k][1] is not None]
         adjusted = monte_carlo_pvalue(evidence[0, named], evidence[1:, named].amax(1)).tolist()
-        names = [
-            plan.families[k].name
-            for p, k in sorted(zip(adjusted, named, strict=True))
-            if p <= alpha
-        ]
+        names = [labels[k][1] for p, k in sorted(zip(adjusted, named, strict=True)) if p <= alpha]
         if pvalue <= alpha:
-            found.append({"kind": kind, "pvalue": pvalue, "names": list(dict.fromkeys(names))})
+            found.append(
+                {"kind": kind, "pvalue": pvalue, "names": [*filter(None, dict.fromkeys(names))]}
+            )
     return sorted(found, key=lambda each: each["pvalue"])
 
 

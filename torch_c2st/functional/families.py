@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, draws_pvalue
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.functional.wide_scores import Terms, WideScores
+from torch_c2st.runtime import Rng, narrow, widen
 
 _TAIL_DRAWS = 10
 
@@ -46,24 +47,50 @@ class GaussianScores:
     correlation: Tensor
     draws: Tensor
     spread: Tensor
+    wide: tuple[WideScores, ...] = ()
+    root: Tensor | None = None
 
     @classmethod
     def of(cls, total: Tensor, covariance: Tensor, count: int, rng: Rng) -> "GaussianScores":
         """With Gaussian multipliers, sum_i xi_i s_i is N(0, sum_i s_i s_i'); draw from that."""
-        total, covariance = widen(total), widen(covariance)
-        spread = covariance.diagonal().sqrt()
-        inverse = torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0)
-        correlation = covariance * inverse * inverse[:, None]
-        jitter = 1e-4 * torch.eye(len(total), dtype=total.dtype, device=total.device)
+        spread, inverse, correlation = _standardised(covariance)
+        jitter = 1e-4 * torch.eye(len(total), dtype=spread.dtype, device=spread.device)
         root = torch.linalg.cholesky(correlation + jitter)
-        noise = rng.normal(count, len(total)).to(total.device)
+        noise = rng.normal(count, len(total)).to(spread.device)
         draws = (noise @ root.T.float()).double() * (inverse > 0)
-        return cls(total * inverse, correlation, draws, spread)
+        return cls(widen(total) * inverse, correlation, draws, spread)
+
+    @classmethod
+    def beside(cls, terms: Terms, wide: list[WideScores]) -> "GaussianScores":
+        """Scores that are drawn with the same multipliers as the `wide` ones."""
+        spread, inverse, correlation = _standardised(terms.root.T @ terms.root)
+        draws = widen(wide[0].multipliers @ terms.root) * inverse
+        return cls(
+            widen(terms.total) * inverse, correlation, draws, spread, tuple(wide), terms.root
+        )
 
     def evidence(self, members: Tensor) -> Tensor:
-        """Row 0 is the observed evidence of each family; the other rows are draws."""
+        """Row 0 is the observed evidence of each family; the other rows are draws.
+
+        Each of `wide` adds two families: its sum of squares, and its largest score.
+        """
         scores = torch.cat([self.observed[None], self.draws])
-        return family_evidence(scores, self.correlation, members.to(scores))
+        parts = [each.evidence(each.with_draws) for each in self.wide]
+        return torch.cat([family_evidence(scores, self.correlation, members.to(scores)), *parts], 1)
+
+    def evidence_less(self, members: Tensor, slopes: Tensor, shares: Tensor) -> Tensor:
+        """The evidence once each score has lost up to each of `shares` times its bias.
+
+        The bias is the score's covariance with the sum of the unscaled scores times `slopes`.
+        """
+        left = _shrunk(self.observed, self.correlation @ (slopes * self.spread), shares)
+        parts = [family_evidence(left, self.correlation, members.to(left))]
+        for each in self.wide:
+            assert self.root is not None
+            bias = each.covariance_with(widen(self.root) @ slopes)
+            totals = _shrunk(each.terms.total, bias, narrow(shares, bias))
+            parts.append(each.evidence(each.statistics(totals)))
+        return torch.cat(parts, 1)
 
     def test(self, members: Tensor, priors: Tensor) -> tuple[Tensor, Tensor, float]:
         """Return the statistic, its draws and the p-value."""
@@ -77,10 +104,27 @@ class GaussianScores:
 
     def _tail(self, members: Tensor, priors: Tensor) -> float:
         """Far out, a weighted harmonic mean of exact p-values is itself a p-value."""
-        observed, correlation, inverse = self.observed.cpu(), self.correlation.cpu(), 0.0
-        for member, prior in zip(members.cpu().bool(), priors.tolist(), strict=True):
-            weights = torch.linalg.eigvalsh(correlation[member][:, member]).numpy()
-            inverse += prior / chi_square_mixture_tail(
-                float(observed[member].square().sum()), weights
+        observed, correlation = self.observed.cpu(), self.correlation.cpu()
+        tails = [
+            chi_square_mixture_tail(
+                float(observed[member].square().sum()),
+                torch.linalg.eigvalsh(correlation[member][:, member]).numpy(),
             )
+            for member in members.cpu().bool()
+        ]
+        tails += [tail for each in self.wide for tail in each.tails()]
+        inverse = sum(prior / tail for prior, tail in zip(priors.tolist(), tails, strict=True))
         return max(SMALLEST, 1 / inverse)
+
+
+def _standardised(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Standard errors, their inverses (0 for a score that does not vary), and the correlation."""
+    covariance = widen(covariance)
+    spread = covariance.diagonal().sqrt()
+    inverse = torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0)
+    return spread, inverse, covariance * inverse * inverse[:, None]
+
+
+def _shrunk(scores: Tensor, bias: Tensor, shares: Tensor) -> Tensor:
+    allowance = shares[:, None] * (bias * scores.sign()).clamp(min=0)
+    return scores.sign() * (scores.abs() - allowance).clamp(min=0)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_c2st.runtime import Rng, chunks
+from torch_c2st.runtime import Rng, chunks, narrow
 
 _EXACT_COMPONENTS = 1024
 
@@ -61,10 +61,11 @@ def principal_components(values: Tensor, most: int, rng: Rng) -> tuple[Tensor, T
             # On the CPU, since MPS has no QR.
             span = torch.linalg.qr((centred.T @ (centred @ span)).cpu()).Q.to(span.device)
         centred = centred @ span
-    # The small eigenproblem goes to the CPU, the one device that always has it.
-    variances, directions = torch.linalg.eigh((centred.T @ centred).cpu())
-    variances = variances.flip(0)[:most].to(values.device)
-    directions = directions.flip(1)[:, :most].to(values.device)
+    # The small eigenproblem goes to the CPU, the one device that always has it. In float32 it can
+    # fail to converge when many columns are constant.
+    variances, directions = torch.linalg.eigh((centred.T @ centred).cpu().double())
+    variances = narrow(variances.flip(0)[:most], values)
+    directions = narrow(directions.flip(1)[:, :most], values)
     directions = directions if span is None else span @ directions
     largest = directions.gather(0, directions.abs().argmax(0, keepdim=True))
     real = variances > 1e-6 * total

@@ -21,6 +21,8 @@ KINDS = {
     "spread": "the spread",
     "shape": "the shape (skew or tails)",
     "correlation": "the correlation between responses",
+    "mismatch": "how often Y does not fit its X",
+    # Only in stored diagnoses.
     "witness": "a pattern among Y's columns",
     "classes": "the chances of the classes",
     "label noise": "how often a label is unexpected",

@@ -26,6 +26,7 @@ _MOST_BLOCKS, _LEAST_BLOCK = 96, 4
 _COLUMNS_A_KIND = {"mean": 8, "classes": 10, "spread": 2, "label noise": 1}
 # A change in a slope can cancel on average, so a few slopes are followed too.
 _SLOPES, _SLOPE_PRIOR = 4, 0.12
+_MISMATCH_PRIOR = 0.3
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class Stretch:
             rng,
         )
         watched = _watched(responses.directions, columns, responses.indices[0][:, :1])
+        if responses.mismatch is not None:
+            watched.append(Direction("mismatch", responses.mismatch[:, :1], [], _MISMATCH_PRIOR))
         features = unit_scale(torch.cat([d.values for d in watched], 1))
         features = features * columns.comparable[:, None]
         kinds = [d.kind for d in watched for _ in d.values.T]

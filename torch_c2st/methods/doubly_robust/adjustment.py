@@ -8,14 +8,16 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
+from torch_c2st.functional.families import GaussianScores
 from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.functional.wide_scores import WideScores
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Learner, Problem, Task
 from torch_c2st.learners.fitting import Prediction, predict
 from torch_c2st.methods.doubly_robust.local import find_local_structure
-from torch_c2st.methods.doubly_robust.projection import Projection, rich_basis
+from torch_c2st.methods.doubly_robust.projection import Block, Projection, rich_basis
 from torch_c2st.methods.doubly_robust.responses import (
     MOST_RESPONSES,
     PLAIN_KINDS,
@@ -23,21 +25,33 @@ from torch_c2st.methods.doubly_robust.responses import (
     model_responses,
 )
 from torch_c2st.methods.doubly_robust.ties import find_ties
-from torch_c2st.methods.doubly_robust.witness import witnesses
+from torch_c2st.methods.doubly_robust.wide import Wide, mismatch_features, wide_features
 from torch_c2st.runtime import Rng
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """`directions` are Y's features, already projected. `indices` are the fitted summaries."""
+    """`directions` are Y's features, already projected. `wide` has those that are too many to
+    follow through X, and `indices` are the fitted summaries.
+    """
 
     columns: Columns
     logit: Tensor
     directions: list[Direction]
+    wide: list[Wide]
     indices: Tensor
     projection: Projection
     prediction: Prediction | None
     diagnostics: dict[str, Any]
+
+    def scores(self, features: Block, wide: list[Wide], draws: int, rng: Rng) -> GaussianScores:
+        """The scores of residual `features` and of the `wide` ones, with their joint draws."""
+        if not wide:
+            return GaussianScores.of(*self.projection.scores(features, residual=True), draws, rng)
+        terms = self.projection.terms(features)
+        multipliers = rng.normal(draws, len(terms.root))
+        every = (each.projection.terms(each.values.__getitem__) for each in wide)
+        return GaussianScores.beside(terms, [WideScores(each, multipliers) for each in every])
 
 
 def adjust(
@@ -70,9 +84,14 @@ def adjust(
     weight = logit.sigmoid() * (-logit).sigmoid()
     effect = design_effect(columns, sample.clusters)
     summaries = torch.cat([indices, *guesses], 1)
-    basis = rich_basis(columns, [group, *responses.fits], summaries, weight, rng)
-    projection = Projection(*basis, sample.z, logit, sample.groupings, effect, columns.comparable)
+
+    def project_out(fits: list[SplineFit]) -> Projection:
+        basis = rich_basis(columns, [group, *fits], summaries, weight, rng)
+        return Projection(*basis, sample.z, logit, sample.groupings, effect, columns.comparable)
+
+    projection = project_out(responses.fits)
     directions, diagnostics = responses.directions, dict[str, Any](response_r2=1.0)
+    wide = wide_features(responses, projection, rng)
     if directions:
         left = projection.remove(torch.cat([d.values for d in directions], 1))
         parts = left.split([len(d.names) for d in directions], 1)
@@ -89,16 +108,20 @@ def adjust(
             sample.clusters,
             rng,
         )
-        if sample.y.numeric.shape[1] > MOST_RESPONSES:
-            directions += witnesses(sample.y, projection, rng)
+        if responses.mismatch is not None:
+            own = project_out([])
+            wide.append(mismatch_features(responses.mismatch, own))
+            own.ties, own.local = projection.ties, projection.local
         diagnostics = {
             "response_r2": responses.predictions[0].r_squared,
             "neighbour_agreement": agreement,
         }
     diagnostics |= {"adjustment_df": projection.freedom, "local": projection.local is not None}
+    if responses.pooled_classes:
+        diagnostics["pooled_classes"] = responses.pooled_classes
     if projection.ties:
         diagnostics["tied_column"] = projection.ties.column
     prediction = responses.predictions[0] if directions else None
     return Adjustment(
-        columns, logit, directions, unit_scale(indices), projection, prediction, diagnostics
+        columns, logit, directions, wide, unit_scale(indices), projection, prediction, diagnostics
     )

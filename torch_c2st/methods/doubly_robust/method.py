@@ -5,7 +5,6 @@ from typing import ClassVar
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require_count
-from torch_c2st.functional.families import GaussianScores
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.additive.splines import Splines
@@ -61,8 +60,7 @@ class DoublyRobust(Method):
         if not adjustment.directions:
             return None
         plan = plan_search(adjustment, rng)
-        totals = adjustment.projection.scores(plan.build, residual=True)
-        return Search(plan, GaussianScores.of(*totals, self.draws, rng))
+        return Search(plan, adjustment.scores(plan.build, plan.wide, self.draws, rng))
 
     def conclude(self, adjustment: Adjustment, search: Search | None) -> Outcome:
         rows, used = len(adjustment.logit), int(adjustment.columns.comparable.sum())
@@ -88,6 +86,11 @@ def _doubts(adjustment: Adjustment) -> list[str]:
         doubts.append(
             f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
             "and give no evidence. Merge rare levels to use them."
+        )
+    if pooled := adjustment.diagnostics.get("pooled_classes"):
+        doubts.append(
+            f"Y has too many classes for {rows:,} rows to fit in memory, so the rarest {pooled:,} "
+            "count as one, and a change among them is not seen. Test a sample of the rows."
         )
     if (lost := adjustment.columns.lost_variance) > _MOST_LOST:
         doubts.append(

@@ -9,6 +9,7 @@ from torch_c2st.data.features import Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.covariance import shared_covariance
 from torch_c2st.functional.transforms import ranks
+from torch_c2st.functional.wide_scores import Terms
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
@@ -40,6 +41,8 @@ _CACHED_VALUES, _RUN_ROWS = 2**27, 4096
 _MANY_ROWS_A_TERM = 60
 # With this many rows for each term, leverages are small, and a random sketch of them will do.
 _SKETCH_FROM, _SKETCH_WIDTH = 30, 48
+# Rows or clusters past this many are summed in bundles, which have the same covariance.
+_MOST_BUNDLES = 2048
 
 Block = Callable[[Rows], Tensor]
 
@@ -105,7 +108,7 @@ class Projection:
             for rows, values in self._blocks():
                 cache[rows] = values
             self._cache = cache
-        penalty = penalty[penalty.isfinite()] * design_effect
+        self._penalty = penalty = penalty[penalty.isfinite()] * design_effect
         gram, moment = GramSum(width, z), RunningSum(penalty)
         self.error = (z - chance) * included
         for rows, values in self._blocks():
@@ -116,6 +119,9 @@ class Projection:
         # A row that the basis fits by itself has no residual left, so its held-out error speaks.
         self._alone = self.absorbed >= _MOST_ABSORBED
         self.variance = self._variance()
+        self._size = torch.where(
+            self._alone, self.error, self.residual / (1 - self.absorbed).sqrt()
+        )
 
     def _design(self, rows: Rows) -> Tensor:
         if self._cache is not None:
@@ -199,6 +205,21 @@ class Projection:
     def remove(self, values: Tensor) -> Tensor:
         return _gathered(self.remainders(lambda rows: values[rows]), values)
 
+    def remove_among(self, values: Tensor, among: Tensor) -> Tensor:
+        """`remove` with a regression of the marked rows alone. The other rows get 0.
+
+        A feature that was learned from the other rows' groups must not be passed back to them.
+        """
+        weight = self.weight * among
+        gram, moment = GramSum(len(self._root), weight), RunningSum(self._root)
+        for rows, basis in self._blocks():
+            gram.add(basis, weight[rows])
+            moment.add(cross_product(basis, values[rows] * weight[rows, None]))
+        root = stable_root(gram.total, self._penalty * float(among.float().mean()))
+        beta = narrow(torch.cholesky_solve(moment.total, root), weight)
+        left = values - torch.cat([basis @ beta for _, basis in self._blocks()])
+        return self.remove_locally(left * among[:, None]) * among[:, None]
+
     def remove_locally(self, values: Tensor) -> Tensor:
         """The local projections alone, for values that a model of their own has already centred."""
         return _gathered(self._locally(lambda rows: values[rows]), values)
@@ -226,13 +247,42 @@ class Projection:
             totals = totals or [
                 left.new_zeros((int(codes.max()) + 1, left.shape[1])) for codes in self.groupings
             ]
-            size = self.residual[rows] / (1 - self.absorbed[rows]).sqrt()
-            size = torch.where(self._alone[rows], self.error[rows], size)
             for sums, codes in zip(totals, self.groupings, strict=True):
-                sums.index_add_(0, codes[rows], left * size[:, None])
+                sums.index_add_(0, codes[rows], left * self._size[rows, None])
         if totals:
             covariance.add(shared_covariance(totals))
         return total.total, covariance.total
+
+    def terms(self, features: Block) -> Terms:
+        """The same scores, with a root of their covariance in place of the matrix itself.
+
+        A panel's root holds its periods and its units, which overstates the covariance.
+        """
+        total, own = RunningSum(self.weight), RunningSum(self.weight)
+        groupings = self.groupings or [self._bundles(len(self.weight))]
+        size = self._size if self.groupings else self.variance.sqrt()
+        totals: list[Tensor] = []
+        for rows, left in self.remainders(features):
+            total.add(self.error[rows] @ left)
+            own.add(left.square().sum(1) @ self._size[rows].square())
+            totals = totals or [
+                left.new_zeros((int(codes.max()) + 1, left.shape[1])) for codes in groupings
+            ]
+            for sums, codes in zip(totals, groupings, strict=True):
+                sums.index_add_(0, codes[rows], left * size[rows, None])
+        # Rows that share both a period and a unit are counted twice, and taken off once.
+        shared = [
+            sign * sums.square().sum() for sign, sums in zip((1, 1, -1), totals, strict=False)
+        ]
+        root = torch.cat(totals[:2])
+        return Terms(
+            narrow(total.total, root),
+            sum_by(root, self._bundles(len(root))),
+            torch.stack(shared).sum() if self.groupings else narrow(own.total, root),
+        )
+
+    def _bundles(self, count: int) -> Tensor:
+        return torch.arange(count, device=self.weight.device) % _MOST_BUNDLES
 
     def _scores_of_many(self, features: Block) -> tuple[Tensor, Tensor]:
         """The same sums, with the projection moved onto Z, where it has been done already.

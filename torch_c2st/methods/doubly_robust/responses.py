@@ -15,10 +15,15 @@ from torch_c2st.runtime import Rng
 
 MOST_RESPONSES = 48
 PLAIN_KINDS = ("mean", "classes")
-_MOST_CLASSES = 48
+# Each category costs a model and its own scores, so more than this many are read as indicators.
+_MOST_CATEGORIES, _INDICATED_LEVELS = 8, 32
+# The most rows times classes. Each such matrix takes half a GiB.
+_MOST_INDICATORS = 2**27
 _FEW_VALUES = 12
 # Each kind's weight. Most real changes move the location, and a wide search costs it power.
 _PRIORS = {"mean": 0.72, "spread": 0.14, "shape": 0.07, "all spreads": 0.1, "correlation": 0.2}
+# Powers of a row's rank in mismatch, which pick out about a tenth and a fortieth of the rows.
+_MISMATCH_POWERS = (10, 40)
 # The weight of reading a number with few values as classes, beside reading it as a number.
 _AS_CLASSES = 0.25
 # Of a class variable's weight, the part on the classes' chances; the rest is on label noise.
@@ -33,7 +38,7 @@ _PULLED_IN = 0.96
 _SURE_LOGIT, _RARE_CHANCE = 4.0, 0.1
 # Products and fitted summaries are taken of the leading columns only, which bounds the cost.
 _LEADING, _MOST_PAIRED = 3, 12
-_HEAD_ROWS, _CALIBRATION_STEPS = 8192, 40
+_HEAD_ROWS, _CALIBRATION_STEPS, _TEMPERING_STEPS = 8192, 40, 8
 
 Fitter = Callable[..., SplineFit]
 
@@ -56,12 +61,20 @@ class Direction:
 
 @dataclass
 class Responses:
-    """`indices` are fitted summaries of X, such as Y's location, and `fits` the models of Y."""
+    """`indices` are fitted summaries of X, such as Y's location, and `fits` the models of Y.
+
+    Past `MOST_RESPONSES`, `many_columns` holds all of Y's numbers and `many_classes` all the
+    residuals of its classes, each with their names. `mismatch` then marks rows that fit badly.
+    """
 
     directions: list[Direction] = field(default_factory=list)
     indices: list[Tensor] = field(default_factory=list)
     fits: list[SplineFit] = field(default_factory=list)
     predictions: list[Prediction] = field(default_factory=list)
+    many_columns: tuple[Tensor, list[str]] | None = None
+    many_classes: list[tuple[Tensor, list[str]]] = field(default_factory=list)
+    mismatch: Tensor | None = None
+    pooled_classes: int = 0
 
     def record(self, fit: SplineFit, target: Tensor, prediction: Tensor) -> None:
         self.fits.append(fit)
@@ -72,6 +85,8 @@ class Responses:
 def model_responses(y: Features, fit: Fitter, rng: Rng) -> Responses:
     """`fit(target, task, robust=, brief=)` regresses a target on X, out of fold."""
     responses = Responses()
+    if len(y.levels) > _MOST_CATEGORIES:
+        y = y.as_indicators(_INDICATED_LEVELS)
     varying = (y.numeric.amax(0) > y.numeric.amin(0)).nonzero()[:, 0]
     names = [y.numeric_names[j] for j in varying.tolist()]
     few_values = len(names) == 1 and len(y.numeric[:4096, varying].unique()) <= _FEW_VALUES
@@ -100,6 +115,7 @@ def _add_numbers(
 ) -> None:
     joint = _JOINT
     if values.shape[1] > MOST_RESPONSES:
+        responses.many_columns = values, names
         # A real change has no reason to line up with a single component.
         joint = _JOINT_OF_COMPONENTS
         components = compress(values, MOST_RESPONSES, rng)
@@ -129,6 +145,8 @@ def _add_numbers(
             joint,
         ),
     ]
+    if responses.many_columns:
+        responses.mismatch = _mismatch(scores, residuals)
     if len(names) > 1:
         overall = legendre(ranks(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]
         responses.directions.append(
@@ -138,6 +156,16 @@ def _add_numbers(
             responses,
             [(shapes[:, j : j + 1, 0], [names[j]]) for j in range(min(len(names), _MOST_PAIRED))],
         )
+
+
+def _mismatch(scores: Tensor, residuals: Tensor) -> Tensor:
+    """Marks the rows whose Y would suit another X better than its own.
+
+    It ranks the normal log-likelihood ratio of Y's marginal law to its law given X.
+    """
+    ratio = residuals.square() / residuals.var(0).clamp(min=1e-6) - scores.square()
+    rank = ranks(ratio.sum(1, keepdim=True))
+    return unit_scale(torch.cat([rank**power for power in _MISMATCH_POWERS], 1))
 
 
 def _shapes(uniform: Tensor) -> Tensor:
@@ -173,9 +201,13 @@ def _add_products(responses: Responses, parts: list[tuple[Tensor, list[str]]]) -
 def _add_classes(
     responses: Responses, codes: Tensor, names: list[str], fit: Fitter, prior: float = 1.0
 ) -> None:
-    if len(names) > _MOST_CLASSES:
-        codes = codes % _MOST_CLASSES
-        names = [f"{name} (with rarer classes)" for name in names[:_MOST_CLASSES]]
+    if len(names) > MOST_RESPONSES:
+        # A class that is seen once can be compared only as one of such classes.
+        repeated = int((codes.bincount() > 1).sum())
+        count = max(MOST_RESPONSES, min(repeated, _MOST_INDICATORS // len(codes)))
+        responses.pooled_classes += max(0, repeated - count)
+        if count + 1 < len(names):
+            codes, names = codes.clamp(max=count), [*names[:count], "the rarest classes"]
     hot = one_hot(codes, len(names))
     if len(names) == 2:
         hot, names = hot[:, 1:], names[1:]
@@ -194,6 +226,10 @@ def _add_classes(
         responses.indices.append(expected)
     responses.record(model, hot, chance)
     share = _OF_TWO_CLASSES if len(names) == 1 else _OF_MANY_CLASSES
+    if len(names) > MOST_RESPONSES:
+        responses.many_classes.append((hot - chance, names))
+        hot, chance = hot[:, :MOST_RESPONSES], chance[:, :MOST_RESPONSES]
+        names = names[:MOST_RESPONSES]
     responses.directions += [
         Direction("classes", hot - chance, names, prior * share, learned=chance),
         Direction(
@@ -210,6 +246,8 @@ def calibrated(scores: Tensor, hot: Tensor, rows: Rows = slice(None)) -> Tensor:
     """
     count = hot.shape[1]
     logs = (scores.clamp(min=0) + 0.3 / count).log()
+    if count > MOST_RESPONSES:
+        return _tempered(torch.stack([logs, scores], 2), hot, rows)
     inputs = torch.cat([unit_scale(scores), torch.ones_like(scores[:, :1])], 1)
     part, start, truth = (each[rows][:_HEAD_ROWS] for each in (inputs, logs, hot))
     # Boehning's bound on the Hessian makes every step an improvement, with one inverse.
@@ -221,3 +259,19 @@ def calibrated(scores: Tensor, hot: Tensor, rows: Rows = slice(None)) -> Tensor:
         previous, beta = beta, ahead + inverse @ gradient
         ahead = beta + step / (step + 3) * (beta - previous)
     return (logs + inputs @ beta).softmax(1)
+
+
+def _tempered(inputs: Tensor, hot: Tensor, rows: Rows) -> Tensor:
+    """A softmax with one slope for each kind of input, since many classes cannot have their own."""
+    part, truth = (each[rows][:_HEAD_ROWS] for each in (inputs, hot))
+    slopes, lengths = inputs.new_tensor([1.0, 0.0]), inputs.new_tensor([1, 0.3, 0.05, 0])
+    for _ in range(_TEMPERING_STEPS):
+        chance = (part @ slopes).softmax(1)[..., None]
+        centred = part - (chance * part).sum(1, keepdim=True)
+        hessian = (centred * chance).flatten(0, 1).T @ centred.flatten(0, 1)
+        hessian.diagonal().add_(1e-2)
+        step = torch.linalg.inv(hessian) @ (centred * truth[..., None]).sum((0, 1))
+        tried = slopes + lengths[:, None] * step
+        fits = torch.stack([((part @ each).log_softmax(1) * truth).sum() for each in tried])
+        slopes = tried[fits.argmax()[None]][0]
+    return (inputs @ slopes).softmax(1)

@@ -1,6 +1,6 @@
 """Where to look: products of Y's features with weightings of X, grouped in families."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch_c2st.functional.families import GaussianScores, membership
 from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.doubly_robust.responses import PLAIN_KINDS, Direction
+from torch_c2st.methods.doubly_robust.wide import Wide
 from torch_c2st.runtime import Rng
 
 # A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
@@ -43,6 +44,7 @@ class Plan:
     families: list[Family] = field(default_factory=list)
     # For each direction, the places of its scores that weigh all of X alike.
     everywhere: list[range] = field(default_factory=list)
+    wide: list[Wide] = field(default_factory=list)
     width: int = 0
 
     def add(self, values: Tensor, weightings: Tensor) -> range:
@@ -55,8 +57,11 @@ class Plan:
         return torch.cat([(v[rows, :, None] * w[rows, None]).flatten(1) for v, w in self.blocks], 1)
 
     def membership(self) -> tuple[Tensor, Tensor]:
+        """The priors go on past the families, with two for each of `wide`."""
         members = membership([family.members for family in self.families], self.width)
-        return members, torch.tensor([family.prior for family in self.families], device="cpu")
+        priors = [family.prior for family in self.families]
+        priors += [prior for each in self.wide for prior in (each.together, each.singly)]
+        return members, torch.tensor(priors, device="cpu")
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,7 @@ def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
         places = plan.add(direction.values, torch.ones_like(weight)[:, None])
         plan.everywhere.append(places)
         prior = direction.prior * (1 if direction.kind in PLAIN_KINDS else breadth)
-        if direction.kind in ("shape", "correlation", "witness"):
+        if direction.kind in ("shape", "correlation"):
             _add_everywhere(plan, direction, places, prior)
         else:
             _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
@@ -85,6 +90,10 @@ def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
     total = sum(direction.prior for direction in adjustment.directions)
     everywhere = [place for places in plan.everywhere for place in places]
     plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
+    plan.wide = [
+        replace(each, together=each.together * breadth, singly=each.singly * breadth)
+        for each in adjustment.wide
+    ]
     return plan
 
 

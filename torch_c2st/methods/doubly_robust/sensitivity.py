@@ -14,7 +14,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.functional.families import combine_evidence, family_evidence
+from torch_c2st.functional.families import combine_evidence
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.methods.base import Sensitivity
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
@@ -36,12 +36,9 @@ def sensitivity(adjustment: Adjustment, search: Search, draws: Tensor) -> Sensit
     for direction, places in zip(adjustment.directions, plan.everywhere, strict=True):
         if direction.learned is not None:
             slopes[places.start : places.stop] = _slopes(direction.learned, adjustment)
-    bias = scores.correlation @ (slopes * scores.spread)
-    members, priors = (part.to(bias) for part in plan.membership())
-    sign = scores.observed.sign()
-    allowance = bias.new_tensor(_SHARES)[:, None] * (bias * sign).clamp(min=0)
-    tilted = sign * (scores.observed.abs() - allowance).clamp(min=0)
-    statistics = combine_evidence(family_evidence(tilted, scores.correlation, members), priors)
+    members, priors = (part.to(slopes) for part in plan.membership())
+    evidence = scores.evidence_less(members, slopes, slopes.new_tensor(_SHARES))
+    statistics = combine_evidence(evidence, priors)
     # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
     pvalues = torch.maximum(
         (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2

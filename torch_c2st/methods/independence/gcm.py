@@ -22,7 +22,7 @@ from torch_c2st.methods.independence.subsampling import SubsampledMethod
 from torch_c2st.runtime import Rng
 
 _MOST_RESPONSES = 64
-_COVARIANCES = (*PLAIN_KINDS, "label noise", "witness")
+_COVARIANCES = (*PLAIN_KINDS, "label noise")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +64,11 @@ class GCM(SubsampledMethod):
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(sample), adjustment.logit)
         left = torch.cat([d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1)
-        total, covariance = adjustment.projection.scores(lambda rows: left[rows])
         fit = {"response_r2": adjustment.diagnostics["response_r2"]}
+        if wide := [each for each in adjustment.wide if each.singly]:
+            scores = adjustment.scores(left.__getitem__, wide, self.draws, rng)
+            return _largest_of(scores, adjustment.logit, fit)
+        total, covariance = adjustment.projection.scores(left.__getitem__)
         return self._largest(total, covariance, adjustment.logit, fit, rng)
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:
@@ -88,6 +91,13 @@ class GCM(SubsampledMethod):
         if len(total) == 1:
             statistic = studentize(total[0], covariance[0, 0])
             return Outcome.normal(statistic, len(logit), logit, two_sided=True, **fit)
-        scores = GaussianScores.of(total, covariance, self.draws, rng)
-        largest, draws = torch.amax(scores.observed.abs()), scores.draws.abs().amax(1)
-        return Outcome(float(largest), draws_pvalue(largest, draws), len(logit), logit, draws, fit)
+        return _largest_of(GaussianScores.of(total, covariance, self.draws, rng), logit, fit)
+
+
+def _largest_of(scores: GaussianScores, logit: Tensor, fit: dict[str, Any]) -> Outcome:
+    sizes = torch.cat([scores.observed[None], scores.draws]).abs().amax(1)
+    for each in scores.wide:
+        sizes = sizes.maximum(each.with_draws[:, 1])
+    return Outcome(
+        float(sizes[0]), draws_pvalue(sizes[0], sizes[1:]), len(logit), logit, sizes[1:], fit
+    )

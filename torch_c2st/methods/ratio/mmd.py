@@ -19,7 +19,7 @@ from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.ratio.base import Folds, RatioMethod
 from torch_c2st.methods.ratio.centring import adjust_with, centre_on_x, weighted_features
-from torch_c2st.methods.ratio.sequential import sequential_scores
+from torch_c2st.methods.ratio.sequential import sequential_scores, sparse_witness
 from torch_c2st.runtime import Rng, chunks
 
 _ANCHORS = 192
@@ -27,8 +27,8 @@ _FEATURES = 24
 _MOST_MULTIPLIERS = 250_000_000
 # By Mehler's formula a Gaussian kernel of a residual is a sum over its location, spread and shape,
 # whose weights fall off faster the wider it is. These are a wide and two narrower ones.
-_WIDE = {"mean": 1.0, "classes": 1.0, "label noise": 1.0, "witness": 1.0}
-_MEDIUM = {"mean": 0.3, "spread": 1.0, "correlation": 1.0, "label noise": 1.0, "witness": 1.0}
+_WIDE = {"mean": 1.0, "classes": 1.0, "label noise": 1.0}
+_MEDIUM = {"mean": 0.3, "spread": 1.0, "correlation": 1.0, "label noise": 1.0}
 _NARROW = {"mean": 0.3, "spread": 0.3, "shape": 1.0, "classes": 1.0}
 # For each fused kernel: its prior, its bandwidth in X over the median distance, and that in Y.
 _FUSED = ((0.6, None, _WIDE), (0.15, None, _MEDIUM), (0.08, None, _NARROW), (0.17, 0.6, _WIDE))
@@ -179,6 +179,12 @@ class MMD(RatioMethod):
             for prior, width, powers in _FUSED
             if (features := weighted_features(adjustment, powers)).shape[1]
         ]
+        # Linear kernels on all of a wide Y, and on the one column that earlier rows point to.
+        kernels += [
+            (each.together, (None, x, each.values)) for each in adjustment.wide if each.together
+        ]
+        if singly := sum(each.singly for each in adjustment.wide):
+            kernels.append((singly, (None, x, sparse_witness(adjustment, sample.second))))
         if self.kernel == "deep":
             share = 1 / (_LEARNED_RUNS + 1)
             scores = sequential_scores(None, None, sample, adjustment, _LEARNED_RUNS, share, rng)

@@ -1,9 +1,12 @@
 """A classifier's score for each row, from a classifier that saw only the rows before it.
 
 The score of a later row is then unrelated to its group if Y given X is the same, however well or
-badly the classifier learned. So all but the first run of rows can be tested.
+badly the classifier learned. So all but the first run of rows can be tested. A run's scores are
+projected among its own and later rows: passed back to earlier ones, they would meet the very groups
+that they were learned from.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,7 +30,6 @@ _POWERS = {
     "mean": 1.0,
     "classes": 1.0,
     "label noise": 0.8,
-    "witness": 0.8,
     "spread": 0.4,
     "correlation": 0.4,
     "shape": 0.15,
@@ -37,6 +39,8 @@ _STAND_INS = 6
 # So many residuals may have a slope that varies with X.
 _VARYING = 4
 _FLAT, _BOUND = 1e-7, 4.0
+# The earlier rows' evidence for a witness is rough, and is discounted by this factor.
+_DOUBT, _WITNESS_RUNS = 4.0, 7
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,11 @@ class Scores:
         centred = (self.left[:, None] - self.left @ inside / counts) * inside
         spread = (centred.square().sum(0) / counts).sqrt()
         scaled = (centred / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
-        return adjustment.projection.remove(scaled @ (runs[:, None] + 1.0).sqrt())
+        left = [
+            adjustment.projection.remove_among(each[:, None] * (k + 1) ** 0.5, self.run >= k)
+            for k, each in enumerate(scaled.T)
+        ]
+        return torch.stack(left).sum(0)
 
 
 def sequential_scores(
@@ -69,8 +77,7 @@ def sequential_scores(
 ) -> Scores:
     """The last `runs` times `share` of each group's rows are scored."""
     second, chosen = sample.second, as_learner(classifier, Network())
-    place = (position_in_group(second) + 0.5) / torch.where(second, second.sum(), (~second).sum())
-    run = ((place - 1) / share + runs).floor().long().clamp(-1, runs - 1)
+    run = _runs(second, runs, share)
     split = Split(run < torch.arange(runs, device=run.device)[:, None], run.clamp(min=0))
     # These weights make X alike in both groups, as r does, and are bounded.
     weight = adjustment.projection.error.abs()
@@ -78,6 +85,8 @@ def sequential_scores(
     weight = weight * len(weight) / (2 * totals).clamp(min=1e-9)
     if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
         logit, left = _of_residuals(chosen, adjustment, second, split, run, weight, rng)
+        if adjustment.wide:
+            left = _with_witnesses(left, adjustment, run)
     else:
         logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
         run, left = torch.zeros_like(run) if chosen.frozen else run, torch.zeros_like(logit)
@@ -87,6 +96,45 @@ def sequential_scores(
         if bounded.std() > 1e-6:
             left[rows] = centre_on_x(learner, sample[rows], tested, bounded, rng)
     return Scores(run, logit, left * (run >= 0))
+
+
+def _runs(second: Tensor, runs: int, share: float) -> Tensor:
+    place = (position_in_group(second) + 0.5) / torch.where(second, second.sum(), (~second).sum())
+    return ((place - 1) / share + runs).floor().long().clamp(-1, runs - 1)
+
+
+def sparse_witness(adjustment: Adjustment, second: Tensor) -> Tensor:
+    """One projected column: for each run, the columns of a wide Y that stood out before it."""
+    run = _runs(second, _WITNESS_RUNS, 1 / (_WITNESS_RUNS + 1))
+    left = _with_witnesses(None, adjustment, run)
+    return Scores(run, left, left).pooled(adjustment)
+
+
+def _with_witnesses(network: Tensor | None, adjustment: Adjustment, run: Tensor) -> Tensor:
+    """Mix the network's score with linear ones of a wide Y, which is too wide for it to learn.
+
+    Each is weighted by its odds on the earlier rows. Without a network, only single columns enter.
+    """
+    mixed, residual = torch.zeros_like(adjustment.logit), adjustment.projection.residual
+    for place in range(int(run.max()) + 1):
+        rows, earlier = run == place, residual * (run < place)
+        found = [] if network is None else [(network[rows], earlier.new_zeros(()))]
+        for each in adjustment.wide:
+            total, own = earlier @ each.values, earlier.square() @ each.values.square()
+            if each.together and network is not None:
+                size = (total.square() - own).sum() / (2 * own.square().sum()).sqrt().clamp(
+                    min=_FLAT
+                )
+                odds = size.clamp(min=0).square() / _DOUBT + math.log(each.together / _DOUBT)
+                found.append((each.values[rows] @ total, odds))
+            if each.singly:
+                scores = total / (own + own.mean() / _DOUBT).sqrt().clamp(min=_FLAT)
+                evidence = scores.square() / 2
+                odds = evidence.logsumexp(0) + math.log(each.singly / (_DOUBT * len(total)))
+                found.append((each.values[rows] @ (scores * evidence.softmax(0)), odds))
+        values, weights = (torch.stack(each, -1) for each in zip(*found, strict=True))
+        mixed[rows] = unit_scale(values) @ weights.softmax(0) if rows.any() else 0
+    return mixed
 
 
 def _of_residuals(

@@ -1,0 +1,164 @@
+"""The fair-coin battery: every public call and every method, on every shape of X and Y.
+
+A method joins it by being in the registry. `tests/test_fair_coin.py` runs a pooled part of it, and
+fails if a public call is missing here.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+
+import torch_c2st as c2st
+from experiments.designs.base import Draw
+from experiments.designs.shapes import COINS, SHAPES
+from experiments.studies.base import Cell, Options, Study, Values, grid
+from torch_c2st.data.sample import prepare
+from torch_c2st.methods.registry import METHODS
+
+Call = Callable[[Draw, int], float | None]
+
+
+def _joined(first: Any, second: Any) -> Any:
+    if hasattr(first, "iloc"):
+        return pd.concat([first, second], ignore_index=True)
+    return np.concatenate([first, second])
+
+
+def _halves(values: Any) -> tuple[Any, Any]:
+    rows = getattr(values, "iloc", values)
+    return rows[: len(values) // 2], rows[len(values) // 2 :]
+
+
+def _test(method: str, draw: Draw, seed: int) -> float | None:
+    try:
+        return c2st.conditional_test(*draw.groups, method=method, seed=seed).pvalue
+    except c2st.InputError as error:
+        if "needs Y to be one column" in str(error):
+            return None
+        raise
+
+
+def _diagnose(draw: Draw, seed: int) -> float:
+    """The advice counts as well as the p-value."""
+    report = c2st.diagnose_shift(*draw.groups, seed=seed)
+    return min(report.concept.pvalue, 0.05 if report.action == "retrain" else 1)
+
+
+def _k_sample(draw: Draw, seed: int) -> float:
+    groups = [*zip(_halves(draw.x1), _halves(draw.y1), strict=True), (draw.x2, draw.y2)]
+    return c2st.k_sample_test(groups, seed=seed).pvalue
+
+
+def _scan(draw: Draw, seed: int) -> float:
+    return c2st.find_changes(_joined(draw.x1, draw.x2), _joined(draw.y1, draw.y2), seed=seed).pvalue
+
+
+def _detector(action: str, labelled: bool, draw: Draw, seed: int) -> float | None:
+    y1, y2 = (draw.y1, draw.y2) if labelled else (None, None)
+    detector = c2st.monitor.ShiftDetector(seed=seed).fit(draw.x1, y1)
+    if action == "test":
+        return detector.test(draw.x2, y2).pvalue
+    return detector.update(draw.x2, y2)["pvalue"]
+
+
+def _tensors(draw: Draw) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """The groups as a training loop has them."""
+    sample, _ = prepare([(draw.x1, draw.y1), (draw.x2, draw.y2)], seed=0)
+    x, y = sample.x.dense(), sample.y
+    labels = y.codes[:, 0] if y.names == y.category_names[:1] else y.dense()
+    return [(x[rows], labels[rows]) for rows in (~sample.second, sample.second)]
+
+
+def _metric(draw: Draw, seed: int) -> float:
+    metric = c2st.monitor.ShiftMetric(seed=seed, output="concept_pvalue")
+    for rows, reference in zip(_tensors(draw), (True, False), strict=True):
+        metric.update(*rows, reference=reference)
+    return float(metric.compute())
+
+
+def _callback(draw: Draw, seed: int) -> float:
+    from experiments.studies.monitoring import looks
+
+    sources = (torch.utils.data.TensorDataset(*rows) for rows in _tensors(draw))
+    return looks(c2st.monitor.ShiftCallback(*sources, seed=seed), 1)[0]["concept_pvalue"]
+
+
+def _loss(draw: Draw, seed: int) -> float:
+    """Where the new rows' own mean falls in the interval, as a p-value."""
+    loss1, loss2 = (y.reshape(len(y), -1)[:, 0].double() for _, y in _tensors(draw))
+    sample, _ = prepare([(draw.x1, draw.y1), (draw.x2, draw.y2)], seed=0)
+    loss1 = loss1[sample.origin[~sample.second].argsort()]
+    guess = c2st.estimate_loss(draw.x1, loss1, draw.x2, seed=seed)
+    miss = float(loss2.mean()) - guess.value
+    reach = guess.high - guess.value if miss > 0 else guess.value - guess.low
+    return float(2 * stats.norm.sf(stats.norm.isf(0.025) * abs(miss) / max(reach, 1e-12)))
+
+
+def _weights(kept: bool, draw: Draw, seed: int) -> float:
+    """Weights have no p-value. Those that throw away half of a fair coin's rows count as an alarm."""
+    if kept:
+        weights = c2st.fit_ratio(draw.x1, draw.x2, seed=seed)(draw.x2)
+    else:
+        weights = c2st.importance_weights(draw.x1, draw.x2, seed=seed)
+    return float(weights.mean() ** 2 / weights.square().mean() > 0.5)
+
+
+# Named by the public call, and then by what is asked of it.
+CALLS: dict[str, Call] = {
+    **{f"conditional_test {name}": partial(_test, name) for name in METHODS if name != "auto"},
+    "diagnose_shift": _diagnose,
+    "k_sample_test": _k_sample,
+    "find_changes": _scan,
+    "estimate_loss": _loss,
+    "ShiftDetector test": partial(_detector, "test", True),
+    "ShiftDetector update": partial(_detector, "update", True),
+    "ShiftMetric": _metric,
+    "ShiftCallback": _callback,
+}
+# These ask whether X moved, so a leaning coin is no null for them.
+CALLS_OF_X: dict[str, Call] = {
+    "marginal_test": lambda draw, seed: c2st.marginal_test(draw.x1, draw.x2, seed=seed).pvalue,
+    "ShiftDetector test of X": partial(_detector, "test", False),
+    "ShiftDetector update of X": partial(_detector, "update", False),
+    "importance_weights": partial(_weights, False),
+    "fit_ratio": partial(_weights, True),
+}
+
+
+@dataclass(frozen=True)
+class Battery:
+    """One call, by its name. A method that takes one column of Y only refuses the other shapes."""
+
+    call: str
+
+    def __call__(self, draw: Draw, seed: int, device: str = "cpu") -> Values:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            pvalue = (CALLS | CALLS_OF_X)[self.call](draw, seed)
+        if pvalue is None:
+            return {"refused": 1.0}
+        return {"pvalue": pvalue, "under_0.001": float(pvalue < 0.001)}
+
+
+def _cells(options: Options) -> list[Cell]:
+    return [
+        cell
+        for coin in COINS
+        for cell in grid(
+            [f"{shape}-{coin}" for shape in SHAPES],
+            options.rows(400),
+            {name: Battery(name) for name in (CALLS if coin == "lean" else CALLS | CALLS_OF_X)},
+            (False,),
+        )
+    ]
+
+
+STUDIES = [
+    Study("fair-coin", "Every call on every shape of data, with nothing changed", _cells, 20)
+]
