@@ -122,7 +122,7 @@ def test_named_losses_agree_with_scikit_learn():
         ("squared", y, guess, metrics.mean_squared_error(y, guess)),
         ("absolute", y, guess, metrics.mean_absolute_error(y, guess)),
     ):
-        loss = read_losses(name, (given, given), read_tables([truth, truth], "y", None, []))[1]
+        loss = read_losses(name, (given, given), read_tables([truth, truth], "y", None, []), [])[1]
         assert float(loss.numeric.mean()) == pytest.approx(expected)
 
 

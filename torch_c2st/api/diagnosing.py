@@ -1,6 +1,7 @@
 """The calls that size and place a shift."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torch_c2st.api.calls import (
     Device,
@@ -17,7 +18,7 @@ from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.losses import LossName
 from torch_c2st.data.reading import read_tables
 from torch_c2st.data.sample import prepare, with_reference_loss
-from torch_c2st.data.table import as_pandas
+from torch_c2st.data.table import as_pandas, index_notes
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.forecast import LossEstimate, forecast
 from torch_c2st.diagnosis.report import ShiftReport
@@ -84,6 +85,7 @@ def diagnose_shift(
             time=time,
             loss=loss,
             predictions=predictions,
+            whole_x=True,
             **options,
         )
         return diagnose(
@@ -139,6 +141,7 @@ def estimate_loss(
         sample, rng = prepare(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
         )
+        sample = replace(sample, notes=(*sample.notes, *index_notes((x1,), loss1, "loss", "1")))
         return forecast(
             with_reference_loss(sample, losses, missing), float(alpha), recorded(options), rng
         )

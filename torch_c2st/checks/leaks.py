@@ -88,7 +88,7 @@ def _move_as_one(pair: Tensor) -> bool:
 
 
 def row_fingerprints(*matrices: Tensor) -> Tensor:
-    """An integer for each row, equal for equal rows. Entries are float32 or integers."""
+    """An integer for each row, equal for equal rows. Entries are float32, float64 or integers."""
     total = matrices[0].new_zeros(len(matrices[0]), dtype=torch.long)
     for matrix in matrices:
         bits = (

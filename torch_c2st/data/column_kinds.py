@@ -69,6 +69,7 @@ def _one_type(
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))
     repeated = counts[counts > 1].sum() / max(1, counts.sum())
     plain = any(part.dtype != object and not np.isnan(part).all() for part in parts)
+    plain |= any(name in table.exact for table in tables)
     if wanted is None:
         declared = any(name in table.declared for table in tables)
         readable = counts @ ~np.isnan(numbers) > 0.8 * counts.sum()
@@ -137,6 +138,8 @@ def _spelt_alike(levels: np.ndarray, numbers: np.ndarray) -> list[Any]:
 def _column(table: Table, name: str) -> np.ndarray:
     if name in table.categories:
         return table.categories[name]
+    if name in table.exact:
+        return table.exact[name]
     return table.numeric[:, table.numeric_names.index(name)].cpu().double().numpy()
 
 
@@ -151,4 +154,5 @@ def _with(table: Table, name: str, values: np.ndarray) -> Table:
     columns |= {} if name in categories else {name: torch.from_numpy(values)}
     kept = [columns[each] for each in table.names if each not in categories]
     numeric = torch.stack(kept, 1) if kept else table.numeric[:, :0]
-    return replace(table, numeric=numeric, categories=categories)
+    dates = tuple(each for each in table.dates if each not in categories)
+    return replace(table, numeric=numeric, categories=categories, dates=dates)

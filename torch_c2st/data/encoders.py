@@ -16,6 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch_c2st.data.batches import concatenate, row_count, take_rows
 from torch_c2st.data.forms import are_pictures, stack_pictures
 from torch_c2st.data.pretrained import Pretrained, mean_of_tokens
+from torch_c2st.data.probes import describe_batch
 from torch_c2st.errors import InputError, blamed_on, listing, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import chunks, global_rng_restored
@@ -63,7 +64,7 @@ def call_with(module: nn.Module, weights: dict[str, Tensor], inputs: Any) -> Any
     """Call a module under other weights. A dict goes in by keyword if `forward` takes it so."""
     args, keywords = (inputs,), {}
     if isinstance(inputs, Mapping):
-        known = inspect.signature(module.forward).parameters
+        known = inspect.signature(getattr(module, "_orig_mod", module).forward).parameters
         first = next(iter(known.values()), None)
         if set(inputs) & set(known) or (first and first.kind is first.VAR_KEYWORD):
             takes_any = any(each.kind is each.VAR_KEYWORD for each in known.values())
@@ -81,6 +82,8 @@ class Encoder:
     function: Callable[[Any], Any]
     argument: str
     device: torch.device | None
+    # Makes up a batch of the form of the first one, by which a saved encoder is known again.
+    probe: dict[str, Any] | None = field(default=None, init=False)
     _columns: list[Any] | None = field(default=None, init=False)
     _copies: dict[str, Tensor] = field(default_factory=dict, init=False)
 
@@ -90,6 +93,7 @@ class Encoder:
 
     def encode(self, batch: Any) -> Tensor:
         batch, cure = self._in_one_order(batch), "Check that it takes such batches."
+        self.probe = self.probe or describe_batch(batch)
         with global_rng_restored(0), blamed_on(f"{self.argument} failed on {_told(batch)}", cure):
             if isinstance(self.function, nn.Module):
                 inputs, output = self._run_module(self.function, batch)
@@ -148,7 +152,7 @@ class Encoder:
         """Numbers become a fresh tensor, which the encoder may change; texts become a list."""
         if isinstance(batch, Mapping):
             if "input_ids" in batch:
-                batch = _padded(batch)
+                batch = padded(batch)
             return {key: self._convert(value, device, dtype) for key, value in batch.items()}
         if not isinstance(batch, Tensor):
             if isinstance(batch, list | tuple) and isinstance(batch[0], Tensor):
@@ -169,7 +173,7 @@ class Encoder:
         return batch.to(device or batch.device, dtype, copy=True)
 
 
-def _padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
+def padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
     """Tokens whose rows differ in length, padded with zeros and masked."""
     ids = tokens["input_ids"]
     if not isinstance(ids, list) or len({len(row) for row in ids}) == 1:
@@ -205,17 +209,3 @@ def may_have_trained(spec: EncoderSpec) -> bool:
     if isinstance(spec, str | Path):
         return Path(spec).is_dir()
     return any(True for _ in spec.parameters()) if isinstance(spec, nn.Module) else spec is not None
-
-
-def encoder_state(spec: EncoderSpec) -> str | bool:
-    """What a saved object keeps of its encoder: the name, or else whether it had one."""
-    return str(spec) if isinstance(spec, str | Path) else spec is not None
-
-
-def encoder_for_loading(state: str | bool, given: EncoderSpec) -> EncoderSpec:
-    require(
-        state is not True or given is not None,
-        "This was fitted with an encoder, which is code and is not saved. Pass it as x_encoder=.",
-    )
-    require(bool(state) or given is None, "This was fitted with no encoder. Leave x_encoder= out.")
-    return state if given is None and isinstance(state, str) else given

@@ -22,7 +22,8 @@ class Features:
     `numeric` is standardised float32 and `original` holds the same columns in the caller's
     units. `codes` numbers each category's levels from the commonest down. The columns in `dates`
     count days since 1970. `given_names` are the caller's columns, in their order, and
-    `given_shape` a row's shape in a tensor. `bytes` says that pixels run from 0 to 255.
+    `given_shape` a row's shape in a tensor. `bytes` says that pixels run from 0 to 255. `offsets`
+    and `zoned` are as in `Table`.
     """
 
     numeric: Tensor
@@ -38,6 +39,8 @@ class Features:
     given_names: tuple[str, ...] = ()
     given_shape: tuple[int, ...] = ()
     bytes: bool = False
+    offsets: dict[str, int] = field(default_factory=dict)
+    zoned: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, values: Tensor, name: str = "v") -> "Features":

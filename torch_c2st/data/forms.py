@@ -14,20 +14,26 @@ from torch import Tensor
 from torch_c2st.errors import require
 
 TEXT_COLUMNS = 256
-_MOST_TAGS = 512
+_MOST_TAGS, _MOST_PLANES = 512, 256
 _HEAD = 500
 _BARE = ""
 
 
 @dataclass(frozen=True)
 class Form:
-    """How one argument becomes columns. `tags` maps a column's name to its vocabulary."""
+    """How one argument becomes columns. `tags` maps a column's name to its vocabulary.
+
+    `classes` are those of segmentation masks, each of which becomes a plane of 0 and 1.
+    """
 
     words: bool = False
     tags: dict[str, list[str]] = field(default_factory=dict)
+    classes: list[float] = field(default_factory=list)
 
     @classmethod
-    def of(cls, parts: Sequence[Any], role: str, notes: list[str]) -> "Form":
+    def of(
+        cls, parts: Sequence[Any], role: str, notes: list[str], categorical: bool = False
+    ) -> "Form":
         """Decide from all the groups' data at once."""
         if any(has_tokens(part) or is_text(part) for part in parts):
             what = "token ids" if has_tokens(parts[0]) else "free text"
@@ -36,6 +42,14 @@ class Form:
                 f"word order. Pass {role}_encoder= to use a language model."
             )
             return cls(words=True)
+        if categorical and all(getattr(part, "ndim", 0) > 2 for part in parts):
+            classes = torch.cat([_pixels(part).unique().cpu() for part in parts]).unique().tolist()
+            require(
+                len(classes) <= _MOST_PLANES,
+                f"{role} holds {len(classes):,} different values, too many for masks of classes. "
+                "Leave it out of types= to read it as images.",
+            )
+            return cls(classes=classes)
         columns, tags = [_cells(part) for part in parts], {}
         for name in columns[0]:
             cells = [each.get(name, ()) for each in columns]
@@ -49,6 +63,10 @@ class Form:
     def apply(self, data: Any, argument: str) -> Any:
         if self.words:
             return _count_tokens(data) if has_tokens(data) else count_words(data)
+        if self.classes:
+            masks = _pixels(data)
+            planes = [masks == each for each in self.classes[len(self.classes) == 2 :]]
+            return torch.stack(planes, 1).reshape(len(masks), -1, *masks.shape[-2:]).byte()
         if are_pictures(data):
             return stack_pictures(data, argument)
         if not self.tags:
@@ -66,6 +84,14 @@ class Form:
             return pd.DataFrame(flags)
         rest = data.drop(columns=[name for name in data.columns if str(name) in self.tags])
         return pd.concat([rest, pd.DataFrame(flags, rest.index)], axis=1)
+
+
+def _pixels(masks: Any) -> Tensor:
+    values = (masks if isinstance(masks, Tensor) else torch.from_numpy(np.array(masks))).float()
+    require(
+        bool(values.isfinite().all()), "A mask holds NaN. Give such pixels a class of their own."
+    )
+    return values
 
 
 def _cells(data: Any) -> dict[str, Any]:

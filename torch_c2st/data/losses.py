@@ -1,11 +1,11 @@
 """A model's loss at each row: given as such, or worked out from its predictions."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
+from torch_c2st.data import class_columns
 from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.reading import read_tables
 from torch_c2st.data.table import Table, as_pandas, to_table
@@ -21,7 +21,7 @@ LOSS_NAMES = {
 _LEAST_CHANCE, _SUM_SLACK = 1e-7, 0.02
 
 
-def read_losses(loss: Any, predictions: Any, ys: list[Table]) -> list[Table]:
+def read_losses(loss: Any, predictions: Any, ys: list[Table], notes: list[str]) -> list[Table]:
     """One table of one column for each group."""
     if isinstance(loss, str) or predictions is not None:
         require(
@@ -32,18 +32,16 @@ def read_losses(loss: Any, predictions: Any, ys: list[Table]) -> list[Table]:
             "log" if loss.replace("-", " ").replace("_", " ") in ("log loss", "logloss") else loss
         )
         require_choice("loss", loss, LOSS_NAMES)
-        classes = (
-            sorted({key for y in ys for key in _keys(y)}, key=_natural)
-            if loss in ("error", "log")
-            else []
-        )
-        return [
-            Table(
-                torch.from_numpy(_named_loss(loss, y, given, classes, k))[:, None],
-                [LOSS_NAMES[loss]],
-            )
-            for k, (y, given) in enumerate(zip(ys, predictions, strict=True), 1)
+        guesses = [
+            _table(given, y, k) for k, (y, given) in enumerate(zip(ys, predictions, strict=True), 1)
         ]
+        if loss in ("error", "log"):
+            values = _class_losses(loss, guesses, ys, notes)
+        else:
+            values = [
+                _distance(loss, *each, k) for k, each in enumerate(zip(ys, guesses, strict=True), 1)
+            ]
+        return [Table(torch.from_numpy(each)[:, None], [LOSS_NAMES[loss]]) for each in values]
     require(
         _is_pair(loss, len(ys)),
         "loss must be (loss1, loss2): one number for each row of each group.",
@@ -60,60 +58,106 @@ def _is_pair(given: Any, groups: int) -> bool:
     return isinstance(given, tuple | list) and len(given) == groups
 
 
-def _natural(key: str) -> tuple[int, float | str]:
-    try:
-        return 0, float(key)
-    except ValueError:
-        return 1, key
+def _table(given: Any, y: Table, k: int) -> Table:
+    guess = to_table(as_pandas(given), f"predictions{k}")
+    require(len(guess) == len(y), f"y{k} has {len(y)} rows but predictions{k} has {len(guess)}.")
+    return guess
 
 
-def _cells(table: Table) -> list[str | None]:
+def _cells(table: Table) -> np.ndarray:
     import pandas as pd
 
     require(len(table.names) == 1, "The error and the log loss need Y as one column of classes.")
-    cells = next(iter(table.categories.values()), None)
+    cells = next(iter((table.exact | table.categories).values()), None)
     codes, levels = pd.factorize(table.numeric[:, 0].cpu().numpy() if cells is None else cells)
-    return np.array([*map(level_key, levels), None], object)[codes].tolist()
+    return np.array([*map(level_key, levels), None], object)[codes]
 
 
-def _keys(table: Table) -> set[str]:
-    return {cell for cell in _cells(table) if cell is not None}
-
-
-def _named_loss(loss: str, y: Table, given: Any, classes: list[str], k: int) -> np.ndarray:
+def _distance(loss: str, y: Table, guess: Table, k: int) -> np.ndarray:
     """NaN where Y or the prediction is missing, which `missing=` then deals with."""
-    argument = f"predictions{k}"
-    guess = to_table(as_pandas(given), argument)
-    require(len(guess) == len(y), f"y{k} has {len(y)} rows but {argument} has {len(guess)}.")
-    values = guess.numeric.cpu().double().numpy()
-    if loss in ("squared", "absolute"):
-        truth = _numbers(y, f"y{k}", loss)
-        values = _numbers(guess, argument, loss)
-        require(values.shape == truth.shape, f"{argument} needs a column for each column of Y.")
-        if guess.named and set(guess.names) == set(y.names):
-            values = values[:, [guess.names.index(name) for name in y.names]]
-        return (np.abs(truth - values) ** (2 if loss == "squared" else 1)).mean(1)
-    labels = _cells(y)
-    if (
-        loss == "error"
-        and len(guess.names) == 1
-        and (guess.categories or not np.nansum(values % 1))
-    ):
-        guessed = _cells(guess)
-        require(
-            bool(set(guessed) & set(classes)),
-            f"{argument} holds none of Y's classes, {listing(classes)}. Use the same labels.",
-        )
-        pairs = zip(labels, guessed, strict=True)
-        return np.array([np.nan if None in pair else pair[0] != pair[1] for pair in pairs], float)
-    chances, columns = _chances(guess, classes, argument, need_chances=loss == "log")
-    place = {key: j for j, key in enumerate(columns)}
-    own = chances[np.arange(len(y)), [place.get(label or "", 0) for label in labels]]
-    own[np.array([label is None for label in labels]) | np.isnan(chances).any(1)] = np.nan
-    if loss == "log":
-        return -np.log(own.clip(_LEAST_CHANCE))
-    right = chances.argmax(1) == [place.get(label or "", 0) for label in labels]
-    return np.where(np.isnan(own), np.nan, ~right)
+    truth, values = _numbers(y, f"y{k}", loss), _numbers(guess, f"predictions{k}", loss)
+    require(values.shape == truth.shape, f"predictions{k} needs a column for each column of Y.")
+    if names := guess.named and y.named and class_columns.by_name(guess.names, y.names):
+        values = values[:, [names.index(name) for name in y.names]]
+    return (np.abs(truth - values) ** (2 if loss == "squared" else 1)).mean(1)
+
+
+def _class_losses(
+    loss: str, guesses: list[Table], ys: list[Table], notes: list[str]
+) -> list[np.ndarray]:
+    """The columns' order is judged on group 1 alone, since later labels may really have changed."""
+    labels = list(map(_cells, ys))
+    classes = sorted(
+        {key for each in labels for key in each} - {None}, key=class_columns.natural_order
+    )
+    declared = list(map(level_key, next(iter(ys[0].orders.values()), ())))
+    losses, how = [], None
+    for k, (guess, truth) in enumerate(zip(guesses, labels, strict=True), 1):
+        argument, known = f"predictions{k}", np.not_equal(truth, np.array(None))
+        if loss == "error" and _are_labels(guess):
+            guessed = _cells(guess)
+            require(
+                bool(set(guessed) & set(classes)),
+                f"{argument} holds none of Y's classes, {listing(classes)}. Use the same labels.",
+            )
+            known, values = known & np.not_equal(guessed, np.array(None)), guessed != truth
+        else:
+            chances = _chances(guess, argument, need_chances=loss == "log")
+            known, top = known & ~np.isnan(chances).any(1), np.nan_to_num(chances).argmax(1)
+            orders = _orders(guess, chances.shape[1], classes, declared, argument)
+            how = _best_order(orders, top[known], truth[known], notes) if how is None else how
+            columns = orders.get(how) or next(iter(orders.values()))
+            place, guessed = (
+                {key: j for j, key in enumerate(columns)},
+                np.array(columns, object)[top],
+            )
+            own = chances[np.arange(len(truth)), [place.get(label, 0) for label in truth]]
+            values = -np.log(own.clip(_LEAST_CHANCE)) if loss == "log" else guessed != truth
+        if k == 1 and known.any():
+            notes += class_columns.doubt_order(guessed[known], truth[known], "predictions")
+        losses.append(np.where(known, values, np.nan))
+    return losses
+
+
+def _are_labels(guess: Table) -> bool:
+    fractions = guess.numeric.nan_to_num() % 1
+    return len(guess.names) == 1 and not fractions.any()
+
+
+def _orders(
+    guess: Table, width: int, classes: list[str], declared: list[str], argument: str
+) -> dict[str, list[str]]:
+    """Each way in which the columns may stand for the classes. Names leave only one."""
+    if len(guess.names) == 1:
+        named = class_columns.named_class(guess.names[0], classes) if len(classes) == 2 else None
+        if named is not None:
+            return {"by name": sorted(classes, key=named.__eq__)}
+    names = class_columns.by_name(guess.names, classes) if guess.named else None
+    # Names such as p0, p1 and p2 may only count the columns.
+    if names and len(names) == width and names != [str(j) for j in range(width)]:
+        return {"by name": names}
+    orders = class_columns.usual_orders(width, classes, declared)
+    require(
+        bool(orders),
+        f"{argument} has {width} columns, and Y has the classes {listing(classes)}. "
+        "Pass a frame with a column named for each class.",
+    )
+    return orders
+
+
+def _best_order(
+    orders: dict[str, list[str]], top: np.ndarray, labels: np.ndarray, notes: list[str]
+) -> str:
+    hits = {how: np.array(order, object)[top] == labels for how, order in orders.items()}
+    first, best = next(iter(orders)), max(orders, key=lambda how: hits[how].sum())
+    if not class_columns.fits_far_better(hits[best], hits[first]):
+        return first
+    notes.append(
+        f"The columns of predictions were taken to be {listing(orders[best])} ({best}), which "
+        f"gets {hits[best].mean():.0%} of group 1 right, against {hits[first].mean():.0%} {first}. "
+        "To be sure, pass a frame with a column named for each class."
+    )
+    return best
 
 
 def _numbers(table: Table, argument: str, loss: str) -> np.ndarray:
@@ -123,13 +167,13 @@ def _numbers(table: Table, argument: str, loss: str) -> np.ndarray:
         raise InputError(
             f"loss={loss!r} needs numbers, and {argument} holds classes. Use 'error' or 'log'."
         ) from error
-    return np.concatenate([table.numeric.cpu().double().numpy(), *cells], 1)
+    values = np.concatenate([table.numeric.cpu().double().numpy(), *cells], 1)
+    stored = [*table.numeric_names, *table.categories]
+    return values[:, [stored.index(name) for name in table.names]] if cells else values
 
 
-def _chances(
-    guess: Table, classes: Sequence[str], argument: str, *, need_chances: bool
-) -> tuple[np.ndarray, Sequence[str]]:
-    """Rows of scores, and each column's class: by name, by number, or in sorted order."""
+def _chances(guess: Table, argument: str, *, need_chances: bool) -> np.ndarray:
+    """Rows of scores, with two columns where one was given for two classes."""
     values = guess.numeric.cpu().double().numpy()
     single = values.shape[1] == 1
     values = np.c_[1 - values, values] if single else values
@@ -139,11 +183,4 @@ def _chances(
         f"{argument} must hold probabilities: a column for each class, or for two classes the "
         "chance of the later one. Apply a softmax or a sigmoid to logits.",
     )
-    by_name = [level_key(name) for name in guess.names]
-    for columns in (by_name, [str(j) for j in range(values.shape[1])], classes):
-        if len(columns) == values.shape[1] and set(classes) <= set(columns):
-            return values, columns
-    raise InputError(
-        f"{argument} has {values.shape[1]} columns, and Y has the classes {listing(classes)}. "
-        "Pass a frame with a column named for each class."
-    )
+    return values

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.table import as_pandas, to_days
+from torch_c2st.data.table import as_pandas, without_arrow
 from torch_c2st.errors import InputError, require, suffix
+
+# Fewer numbers may spell dates by chance, and two centuries hold no more days.
+_FEWEST_DATES, _MOST_DATES = 12, 75_000
 
 
 def _each_group(argument: str, given: Any, sizes: list[int], what: str) -> Sequence[Any]:
@@ -30,6 +33,7 @@ def _column(argument: str, values: Any, size: int, where: str, what: str) -> Any
         f"{argument} needs one {what} for each of {where}'s {size} rows, but got shape {shape}.",
     )
     column = pd.Series(values).reset_index(drop=True)
+    column = without_arrow(column) if isinstance(column.dtype, pd.ArrowDtype) else column
     gaps = column.isna().to_numpy()
     require(
         not gaps.any(),
@@ -83,6 +87,11 @@ def read_time(values: Any, size: int, where: str) -> Any:
     if column.dtype.kind in "iuf":
         finite = np.isfinite(column.to_numpy(np.float64))
         require(finite.all(), f"time is infinite at row {finite.argmin()} of {where}. Correct it.")
+        if spelling := packed_dates(column.to_numpy(np.float64)):
+            raise InputError(
+                f"time holds numbers such as {column[0]:.0f} in {where}, which look like dates "
+                f"written as {spelling}, and so do not sort. Pass datetimes, from pd.to_datetime."
+            )
     if column.dtype.kind in "iufMm":
         return column
     stamps = []
@@ -103,7 +112,35 @@ def read_time(values: Any, size: int, where: str) -> Any:
         f"time mixes dates with and without a time zone: see row {(zoned != zoned[0]).argmax()} "
         f"of {where}. Give all of them a zone, or none.",
     )
-    return pd.Series(pd.to_datetime(stamps, utc=bool(zoned[0])))
+    times = pd.Series(pd.to_datetime(stamps, utc=bool(zoned[0])))
+    same_zone = zoned[0] and len({stamp.utcoffset() for stamp in stamps}) == 1
+    return times.dt.tz_convert(stamps[0].tzinfo) if same_zone else times
+
+
+def packed_dates(numbers: np.ndarray) -> str | None:
+    """How whole numbers spell dates with the year last, such as 31012024, if they all do."""
+    import pandas as pd
+
+    values = np.unique(numbers[np.isfinite(numbers)])
+    if not _FEWEST_DATES <= len(values) <= _MOST_DATES or (values % 1).any() or values[0] < 10_000:
+        return None
+    year, digits = ("%Y", 8) if values[-1] >= 10**6 else ("%y", 6)
+    texts = pd.Series([f"{value:0{digits}.0f}" for value in values])
+
+    def span(spelling: str) -> float:
+        dates = pd.to_datetime(texts, format=spelling, errors="coerce")
+        real = dates.notna().all() and dates.dt.year.between(1900, 2100).all()
+        return (dates.max() - dates.min()).days if real else np.inf
+
+    # Of several readings, the right one packs the dates most closely. Plain counting is one.
+    spans = {spelling: span(spelling) for spelling in (f"{year}%m%d", "%Y%m")}
+    spans[""] = values[-1] - values[0]
+    spans["%m%Y"] = span("%m%Y")
+    # A month and a year also read as the 19th or 20th of that month.
+    if spans["%m%Y"] == np.inf:
+        spans |= {spelling: span(spelling) for spelling in (f"%d%m{year}", f"%m%d{year}")}
+    best = min(spans, key=spans.__getitem__)
+    return best if best.startswith(("%d", "%m")) else None
 
 
 def _kind(column: Any) -> str:
@@ -113,7 +150,7 @@ def _kind(column: Any) -> str:
 
 
 def as_numbers(column: Any) -> np.ndarray:
-    """Numbers in the same order as what `read_time` returned."""
-    if column.dtype.kind == "m":
-        return column.dt.total_seconds().to_numpy()
-    return to_days(column) if column.dtype.kind == "M" else np.asarray(column.tolist())
+    """Values that NumPy sorts in the same order as what `read_time` returned, with no rounding."""
+    if column.dtype.kind == "M" and column.dt.tz is not None:
+        column = column.dt.tz_convert(None)
+    return column.to_numpy() if column.dtype.kind in "Mm" else np.asarray(column.tolist())

@@ -42,6 +42,7 @@ def align(table: Table, first: Table, argument: str, first_argument: str) -> Tab
             categories=categories,
             declared=frozenset(renamed[name] for name in table.declared),
             epsilons={renamed[name]: epsilon for name, epsilon in table.epsilons.items()},
+            exact={renamed[name]: values for name, values in table.exact.items()},
         )
     if table.names == first.names:
         return table
@@ -114,6 +115,8 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
         tuple(first.names),
         first.row_shape,
         bool(first.image_shape and first.whole and original.max() > 1),
+        first.offsets,
+        first.zoned,
     )
 
 

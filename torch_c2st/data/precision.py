@@ -20,6 +20,8 @@ _ARITHMETIC = 16 * np.finfo(np.float64).eps
 _FLOAT32 = float(np.finfo(np.float32).eps)
 # Values with this many digits were rounded. With fewer they may be exact, like 0.125.
 _SURELY_ROUNDED, _PERHAPS_ROUNDED = 5, 2
+# A conversion must keep this share of the distinct values, or so many steps across their range.
+_DISTINCT_SHARE, _LEVELS_KEPT = 0.99, 10_000
 
 
 def match_precision(tables: list[Table], notes: list[str]) -> list[Table]:
@@ -39,6 +41,40 @@ def match_precision(tables: list[Table], notes: list[str]) -> list[Table]:
                 numeric[:, j] = torch.from_numpy(matched)
                 tables[k] = replace(tables[k], numeric=numeric)
     return tables
+
+
+def centre_large(tables: list[Table], notes: list[str]) -> list[Table]:
+    """Count from their least value the integers that float64 cannot tell apart."""
+    offsets = {}
+    for name in {name for table in tables for name in table.exact if name not in table.categories}:
+        values = {v for table in tables for v in table.exact.get(name, ()) if v is not None}
+        if len(set(map(float, values))) < _DISTINCT_SHARE * len(values):
+            offsets[name] = int(min(values))
+            notes.append(
+                f"Column {name!r} holds integers too large to tell apart, so they are counted from "
+                f"{offsets[name]}. If they are codes, pass types={{{name!r}: 'category'}}."
+            )
+    return [less_offsets(table, offsets) for table in tables]
+
+
+def less_offsets(table: Table, offsets: dict[str, int]) -> Table:
+    if not offsets:
+        return table
+    numeric = table.numeric.to("cpu", torch.float64, copy=True)
+    for name, offset in offsets.items():
+        j = table.numeric_names.index(name)
+        cells = table.exact.get(name, numeric[:, j].tolist())
+        numeric[:, j] = numeric.new_tensor([np.nan if v is None else v - offset for v in cells])
+    return replace(table, numeric=numeric, offsets=offsets)
+
+
+def loses_digits(values: Tensor) -> bool:
+    """Whether float32 would blur a column of these (n, d) values, as it does timestamps."""
+    if values.dtype not in (torch.float64, torch.int64, torch.int32) or len(values) == 0:
+        return False
+    low, high = values.aminmax(dim=0)
+    error = (values.float().to(values.dtype) - values).abs().amax(0)
+    return bool(((error * _LEVELS_KEPT > high - low) & (high > low)).any())
 
 
 def _same_pixel_range(tables: list[Table], notes: list[str]) -> list[Table]:

@@ -10,9 +10,9 @@ from torch_c2st.data.column_kinds import Types, settle
 from torch_c2st.data.encoders import Encoder
 from torch_c2st.data.forms import Form
 from torch_c2st.data.labels import as_classes
-from torch_c2st.data.precision import match_precision
+from torch_c2st.data.precision import centre_large, match_precision
 from torch_c2st.data.streams import is_stream, read_stream
-from torch_c2st.data.table import Table, as_pandas, indexed_apart, to_table
+from torch_c2st.data.table import Table, as_pandas, index_notes, to_table
 from torch_c2st.errors import require, suffix
 
 
@@ -27,11 +27,7 @@ def read_groups(
     pairs, streamed = [], False
     for place, (x, y) in enumerate(groups):
         k = suffix(place, len(groups))
-        if labelled and indexed_apart(x, y):
-            notes.append(
-                f"x{k} and y{k} have the same index in different orders, and their rows were "
-                f"paired by position. To pair them by label, pass y{k}.loc[x{k}.index]."
-            )
+        notes += index_notes((x,), y, "y", k) if labelled else []
         pairs.append(read_pair(x, y, encoders[0], encoders[1], labelled=labelled, k=k))
         streamed |= is_stream(x)
     notes += [note for encoder in encoders if encoder for note in encoder.notes]
@@ -66,7 +62,7 @@ def read_tables(
     parts: list[Any], role: str, types: Types | None, notes: list[str], *, batches: bool = False
 ) -> list[Table]:
     """One table for each group. In `batches`, a single column of integers holds class labels."""
-    form = Form.of(parts, role, notes)
+    form = Form.of(parts, role, notes, (types or {}).get(role) == "category")
     names = [role + suffix(place, len(parts)) for place in range(len(parts))]
     tables = [
         replace(to_table(form.apply(part, name), name), form=form)
@@ -74,9 +70,13 @@ def read_tables(
     ]
     for name, table in zip(names, tables, strict=True):
         require(len(table) > 0, f"{name} has no rows. Pass at least {limits.MIN_ROWS}.")
+    if form.classes:
+        return [
+            pooling.align(t, tables[0], n, names[0]) for n, t in zip(names, tables, strict=True)
+        ]
     if role == "y" and (types or {}).get("y") != "number":
         tables = as_classes(tables, notes)
     if batches and all(table.whole and len(table.names) == 1 for table in tables):
         types = {role: "category", **(types or {})}
     tables = [pooling.align(t, tables[0], n, names[0]) for n, t in zip(names, tables, strict=True)]
-    return match_precision(settle(tables, role, types, notes), notes)
+    return match_precision(centre_large(settle(tables, role, types, notes), notes), notes)

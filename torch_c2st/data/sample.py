@@ -15,7 +15,7 @@ from torch_c2st.data.encoders import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.losses import read_losses
 from torch_c2st.data.reading import read_groups
-from torch_c2st.data.table import Table, check_size
+from torch_c2st.data.table import Table, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
 from torch_c2st.runtime import Rng
 
@@ -37,7 +37,8 @@ class Sample:
     that X may be the features of a model that trained on some of these rows. `moments` numbers
     the rows' distinct times. Once time has been cut into periods, those are the `clusters`, the
     caller's own become `units`, and `timing` says how it went. `other_dates` are columns of
-    the stacked input that were left out of X, but by which the rows may be dependent.
+    the stacked input that were left out of X, but by which the rows may be dependent. `all_x`
+    has the rows without a Y too, if there are any. `probe` describes the batches of X's encoder.
     """
 
     x: Features
@@ -53,6 +54,8 @@ class Sample:
     units: Tensor | None = None
     timing: Timing | None = None
     other_dates: dict[str, Tensor] = field(default_factory=dict)
+    all_x: "Sample | None" = None
+    probe: dict[str, Any] | None = None
 
     def __len__(self) -> int:
         return len(self.group)
@@ -104,8 +107,12 @@ def prepare(
     loss: Any = None,
     predictions: Any = None,
     labelled: bool = True,
+    whole_x: bool = False,
 ) -> tuple[Sample, Rng]:
-    """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns."""
+    """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns.
+
+    `whole_x` asks for `Sample.all_x`.
+    """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
     target = choose_device(device, [part for group in groups for part in group])
@@ -124,7 +131,12 @@ def prepare(
     check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
     responses = {"y": ys}
     if loss is not None or predictions is not None:
-        responses["loss"] = read_losses(loss, predictions, ys)
+        responses["loss"] = read_losses(loss, predictions, ys, notes)
+    beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
+    for argument, parts in beside.items():
+        if isinstance(parts, tuple | list) and len(parts) == len(groups):
+            for place, (group, part) in enumerate(zip(groups, parts, strict=True)):
+                notes += index_notes(group, part, argument, suffix(place, len(groups)))
     kept = [
         _usable_rows(
             x,
@@ -137,16 +149,36 @@ def prepare(
     ]
 
     rng = Rng(int(seed), target)
-    origin = torch.from_numpy(np.flatnonzero(np.concatenate(kept))).to(target)
-    origin = origin[rng.permutation(len(origin))]
-    sizes = [len(x) for x in xs]
-    group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(target)[origin]
-    ids = None if clusters is None else ordering.cluster_codes(clusters, sizes, origin)
-    moments = None if time is None or time is False else ordering.moments(time, sizes, origin)
-    x, y = pooling.stack(xs, origin, target), pooling.stack(ys, origin, target)
-    losses = None if loss is None else pooling.stack(responses["loss"], origin, target)
-    said, learned = tuple(dict.fromkeys(notes)), may_have_trained(x_encoder)
-    return Sample(x, y, group, origin, tuple(sizes), ids, losses, said, learned, moments), rng
+    sizes, said = [len(x) for x in xs], tuple(dict.fromkeys(notes))
+
+    def pooled(kept: list[np.ndarray], ys: list[Table], rng: Rng) -> Sample:
+        origin = torch.from_numpy(np.flatnonzero(np.concatenate(kept))).to(target)
+        origin = origin[rng.permutation(len(origin))]
+        group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(target)[origin]
+        return Sample(
+            pooling.stack(xs, origin, target),
+            pooling.stack(ys, origin, target),
+            group,
+            origin,
+            tuple(sizes),
+            None if clusters is None else ordering.cluster_codes(clusters, sizes, origin),
+            notes=said,
+            learned_x=may_have_trained(x_encoder),
+            moments=None
+            if time is None or time is False
+            else ordering.moments(time, sizes, origin),
+            probe=encoders[0].probe if encoders[0] else None,
+        )
+
+    sample = pooled(kept, ys, rng)
+    if "loss" in responses:
+        sample = replace(sample, loss=pooling.stack(responses["loss"], sample.origin, target))
+    if whole_x and len(sample) < sum(sizes):
+        with_x = [_usable_rows(x, {}, "", missing, []) for x in xs]
+        if len(sample) < sum(rows.sum() for rows in with_x):
+            no_y = [Table(x.numeric[:, :0], []) for x in xs]
+            sample = replace(sample, all_x=pooled(with_x, no_y, Rng(int(seed), target)))
+    return sample, rng
 
 
 def with_reference_loss(sample: Sample, loss: Table, missing: str) -> Sample:

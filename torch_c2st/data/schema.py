@@ -1,6 +1,6 @@
 """Remember how an argument was read, and read later rows in just the same way."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch_c2st.data import pooling
 from torch_c2st.data.column_kinds import IDENTIFIER_SHARE, level_key, settle
 from torch_c2st.data.features import Features, column_medians, one_hot
 from torch_c2st.data.forms import Form
+from torch_c2st.data.precision import less_offsets
 from torch_c2st.data.table import Table, to_table
 from torch_c2st.errors import require
 
@@ -45,10 +46,13 @@ class Schema:
     form: Form
     centre: Tensor
     scale: Tensor
+    offsets: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, features: Features) -> "Schema":
-        values = features.original[:_SCALE_ROWS].cpu().double()
+    def of(
+        cls, features: Features, *, most_levels: int = _MOST_LEVELS, scale_rows: int | None = None
+    ) -> "Schema":
+        values = features.original[: scale_rows or _SCALE_ROWS].cpu().double()
         centre, ordered, tail = (
             column_medians(values),
             values.sort(0).values,
@@ -68,7 +72,7 @@ class Schema:
         ):
             repeated = int((codes.bincount() > 1).sum())
             known = (codes < repeated).float().mean() >= IDENTIFIER_SHARE
-            levels[name] = [level_key(each) for each in found[: _MOST_LEVELS * bool(known)]]
+            levels[name] = [level_key(each) for each in found[: most_levels * bool(known)]]
         return cls(
             list(features.given_names),
             list(features.numeric_names),
@@ -79,6 +83,7 @@ class Schema:
             features.form,
             centre,
             torch.where(scale > 0, scale, centre.abs().clamp(min=1e-6) / _BOUND),
+            features.offsets,
         )
 
     @property
@@ -116,15 +121,21 @@ class Schema:
         )
 
     def reread(self, features: Features) -> Rows:
-        """The rows that the schema was made from."""
-        counts = list(map(len, self.levels.values()))
-        indicators = [
-            one_hot(codes, count) for codes, count in zip(features.codes.T, counts, strict=True)
-        ]
-        past = features.codes.new_tensor([count or len(features) for count in counts])
+        """The rows that the schema was made from, or some of them."""
+        indicators, unfamiliar = [], features.codes.new_zeros(len(features), dtype=torch.bool)
+        for name, keys in self.levels.items():
+            # A column that flags gaps is absent where these rows have none.
+            found: tuple[Any, ...] = (False,)
+            codes = features.codes.new_zeros(len(features))
+            if name in features.category_names:
+                j = features.category_names.index(name)
+                found, codes = features.levels[j], features.codes[:, j]
+            codes = codes.new_tensor(_codes(np.array([*found], object), keys))[codes]
+            unfamiliar |= (codes < 0) & bool(keys)
+            indicators.append(one_hot(codes, len(keys)))
         numbers = self._scaled(features.original.cpu().double()).to(features.device)
         values = torch.cat([numbers, *indicators], 1)
-        return Rows(values, np.zeros(len(values), bool), (features.codes >= past).any(1))
+        return Rows(values, np.zeros(len(values), bool), unfamiliar)
 
     def _scaled(self, numbers: Tensor) -> Tensor:
         scaled = ((numbers - self.centre) / self.scale).nan_to_num(0, 0, 0)
@@ -137,7 +148,8 @@ class Schema:
         like = Table(table.numeric, self.names, named=self.named, image_shape=shape)
         table = pooling.align(table, like, argument, "the fitted data")
         types: Any = {n: "category" if n in self.levels else "number" for n in self.names}
-        return settle([replace(table, declared=frozenset())], argument, types, [])[0]
+        (table,) = settle([replace(table, declared=frozenset())], argument, types, [])
+        return less_offsets(table, self.offsets)
 
 
 def _any(masks: list[np.ndarray], rows: int) -> np.ndarray:

@@ -14,8 +14,9 @@ from torch_c2st.data.forms import Form
 from torch_c2st.errors import InputError, listing, require
 
 _MILLISECONDS_A_DAY = 86_400_000
+EXACT_INTEGERS = 2**53
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_TIME_KINDS = {"datetime", "datetime64", "date"}
+_TIME_KINDS = {"datetime", "datetime64", "date", "period"}
 
 
 @dataclass
@@ -24,7 +25,9 @@ class Table:
 
     `dates` names the numeric columns that count days since 1970. `declared` names the
     categories that came as such, and `epsilons` the columns of a narrow float type. `whole` says
-    that all the values came as integers.
+    that all the values came as integers. `exact` holds the integer columns that float64 may round,
+    and `offsets` what has been subtracted from them. `zoned` names the dates that came with a zone,
+    and `orders` has the levels of each declared category, used or not, in their order.
     """
 
     numeric: Tensor
@@ -38,6 +41,10 @@ class Table:
     whole: bool = False
     form: Form = field(default_factory=Form)
     row_shape: tuple[int, ...] = ()
+    exact: dict[str, np.ndarray] = field(default_factory=dict)
+    offsets: dict[str, int] = field(default_factory=dict)
+    zoned: tuple[str, ...] = ()
+    orders: dict[str, list[Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -57,6 +64,8 @@ def to_table(data: Any, argument: str) -> Table:
         data = _from_list(list(data), argument)
     if isinstance(data, np.ma.MaskedArray):
         data = np.array(data.tolist(), dtype=object)
+    if isinstance(data, np.ndarray) and data.dtype == np.uint64 and data.ndim in (1, 2):
+        return _from_columns(data, argument)
     if isinstance(data, np.ndarray) and data.dtype.kind in "iufc" and data.ndim:
         data = _from_numpy(data)
     elif isinstance(data, np.ndarray) and data.dtype == bool and data.ndim > 2:
@@ -79,7 +88,19 @@ def check_size(rows: int, columns: int, argument: str) -> None:
     )
 
 
-def indexed_apart(x: Any, y: Any) -> bool:
+def index_notes(rows: tuple[Any, ...], values: Any, argument: str, k: str = "") -> list[str]:
+    """A note if `values` has the index of group k's X, or else of its Y, in another order."""
+    for role, part in zip("xy", rows, strict=False):
+        if _indexed_apart(part, values):
+            return [
+                f"{role}{k} and {argument}{k} have the same index in different orders, and their "
+                "rows were paired by position. To pair them by label, pass "
+                f"{argument}{k}.loc[{role}{k}.index]."
+            ]
+    return []
+
+
+def _indexed_apart(x: Any, y: Any) -> bool:
     """Whether two pandas objects hold the same row labels in different orders."""
     pandas = sys.modules.get("pandas")
     if not pandas or not all(isinstance(part, pandas.DataFrame | pandas.Series) for part in (x, y)):
@@ -87,6 +108,20 @@ def indexed_apart(x: Any, y: Any) -> bool:
     if len(x) != len(y) or x.index.nlevels != y.index.nlevels or x.index.equals(y.index):
         return False
     return bool(x.index.isin(y.index).all())
+
+
+def in_order(data: Any, names: list[str] | None, argument: str) -> Any:
+    """A frame with its columns in the order of `names`. Anything else is returned as it is."""
+    if not names or not hasattr(data, "columns"):
+        return data
+    own = {str(name): name for name in data.columns}
+    odd = sorted(set(own) ^ set(names))
+    require(
+        not odd,
+        f"The columns differ: {argument} and the data before it do not both have {listing(odd)}. "
+        "Pass the same columns.",
+    )
+    return data[[own[name] for name in names]]
 
 
 def as_pandas(data: Any) -> Any:
@@ -97,7 +132,7 @@ def as_pandas(data: Any) -> Any:
     import pandas as pd
 
     if library == "pyarrow":
-        return data.to_pandas() if hasattr(data, "to_pandas") else data
+        return data.to_pandas(integer_object_nulls=True) if hasattr(data, "to_pandas") else data
     data = data.collect() if hasattr(data, "collect") else data
     if hasattr(data, "columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data})
@@ -122,8 +157,9 @@ def _from_list(rows: list[Any], argument: str) -> Any:
         raise InputError(
             f"The rows of {argument} differ in length or type. Give every row the same shape."
         ) from error
-    # NumPy would turn the numbers of a mixed row into strings.
-    return np.asarray(rows, dtype=object) if array.dtype.kind in "US" else array
+    # NumPy would turn the numbers of a mixed row into strings, and round integers beside a float.
+    rounded = array.dtype.kind == "f" and array.ndim < 3 and (abs(array) > EXACT_INTEGERS).any()
+    return np.asarray(rows, dtype=object) if array.dtype.kind in "US" or rounded else array
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:
@@ -152,13 +188,18 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     wide = values.dtype in (torch.float64, torch.int64, torch.int32) and values.device.type != "mps"
     shape, names = tuple(values.shape[1:]), _default_names(argument, width)
     narrow = values.is_floating_point() and not wide
+    flat, exact = values.reshape(len(values), width), {}
+    if values.dtype == torch.int64:
+        large = ((flat > EXACT_INTEGERS) | (flat < -EXACT_INTEGERS)).any(0).nonzero()[:, 0]
+        exact = {names[j]: flat[:, j].cpu().numpy().astype(object) for j in large.tolist()}
     return Table(
-        values.reshape(len(values), width).to(torch.float64 if wide else torch.float32),
+        flat.to(torch.float64 if wide else torch.float32),
         names,
         image_shape={2: (1, *shape), 3: shape}.get(len(shape)),
         epsilons=dict.fromkeys(names, torch.finfo(values.dtype).eps) if narrow else {},
         whole=not values.is_floating_point(),
         row_shape=shape,
+        exact=exact,
     )
 
 
@@ -186,9 +227,11 @@ def _as_frame(data: Any, argument: str) -> tuple[Any, bool]:
 def _from_polars(column: Any) -> Any:
     import pandas as pd
 
-    plain = column.dtype.is_float() or column.dtype.is_integer()
+    plain = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
     declared = str(column.dtype).startswith(("Categorical", "Enum"))
-    kind = "category" if declared else object
+    kind: Any = "category" if declared else object
+    if str(column.dtype).startswith("Enum"):
+        kind = pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True)
     return column.to_numpy() if plain else pd.Series(column.to_list(), dtype=kind)
 
 
@@ -205,16 +248,24 @@ def _from_columns(data: Any, argument: str) -> Table:
     if len(names) == 1 and len(frame) and isinstance(frame.iloc[0, 0], list | np.ndarray | Tensor):
         return to_table(list(frame.iloc[:, 0]), argument)
     numbers, categories, dates, declared, epsilons = [], {}, [], set(), {}
+    exact, zoned, orders = {}, [], {}
     for position, name in enumerate(names):
         column = frame.iloc[:, position]
         if isinstance(column.dtype, pd.ArrowDtype):
-            column = column.array.__arrow_array__().to_pandas()
+            column = without_arrow(column)
         kind = pd.api.types.infer_dtype(column, skipna=True)
         values = _read_column(column, kind, f"column {name!r} of {argument}")
         if kind in _TIME_KINDS:
             dates.append(name)
+            zoned += [name] * any(
+                getattr(cell, "tzinfo", None) for cell in column.dropna().iloc[:1]
+            )
+        if kind == "integer" and (abs(values) >= EXACT_INTEGERS).any():
+            exact[name] = column.to_numpy(object, na_value=None)
         if kind in ("categorical", "boolean"):
             declared.add(name)
+        if kind == "categorical":
+            orders[name] = column.cat.categories.tolist()
         if column.dtype.kind == "f" and column.dtype.itemsize < 8:
             epsilons[name] = float(np.finfo(f"f{column.dtype.itemsize}").eps)
         if values.dtype == object:
@@ -231,13 +282,23 @@ def _from_columns(data: Any, argument: str) -> Table:
         tuple(dates),
         frozenset(declared),
         epsilons,
+        exact=exact,
+        zoned=tuple(zoned),
+        orders=orders,
     )
+
+
+def without_arrow(column: Any) -> Any:
+    """A pandas series that Arrow backs, as a plain one. Integers stay exact beside gaps."""
+    return column.array.__arrow_array__().to_pandas(integer_object_nulls=True)
 
 
 def to_days(moments: Any) -> np.ndarray:
     """A series of dates or times as days since 1970."""
     import pandas as pd
 
+    if pd.api.types.infer_dtype(moments, skipna=True) == "period":
+        moments = pd.Series(pd.PeriodIndex(moments).to_timestamp())
     # NumPy keeps the stamps' own unit. Nanoseconds cannot hold 9999-12-31, a common "never".
     try:
         stamps = pd.to_datetime(moments, utc=True).dt.tz_localize(None).to_numpy()
@@ -261,6 +322,9 @@ def _read_column(column: Any, kind: str, where: str) -> np.ndarray:
         return to_days(column)
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column).dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
+    if kind == "time":
+        clocks = column.map(lambda cell: cell.replace(tzinfo=None).isoformat(), na_action="ignore")
+        return _read_column(clocks, "timedelta", where)
     values = column.to_numpy(object)
     if kind in ("mixed", "mixed-integer") and all(_reads_as_number(value) for value in values):
         return values

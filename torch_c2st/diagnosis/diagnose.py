@@ -59,7 +59,7 @@ def diagnose(
     )
     concept = replace(concept, details=concept.details | ({"names": names} if names else {}))
     permutations = min(99_999, max(999, int(10 / alpha)))
-    covariate = marginal_result(uncut, alpha, permutations, settings, rng.branch())
+    covariate = marginal_result(uncut.all_x or uncut, alpha, permutations, settings, rng.branch())
     label = run_method(method, uncut.swapped(), alpha, settings, rng.branch())
     label = replace(label, question="label")
     # Two searches can flag something, so the one over moved columns spends half of the level.

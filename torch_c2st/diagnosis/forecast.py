@@ -11,7 +11,7 @@ from torch_c2st.checks.dependence import notice_in_y
 from torch_c2st.checks.support import outside_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
-from torch_c2st.diagnosis.gap import plain_quantities
+from torch_c2st.diagnosis.gap import plain_quantities, unseen_share
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.splines import Splines
@@ -97,6 +97,10 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
     margin = -scipy.special.stdtrit(freedom, alpha / 2) * float(variance.sqrt())
     margin += _LEFT_OVER * abs(float(correction)) + outside * float(loss[first].std())
+    effective = float(1 / weights.square().sum())
+    # A rare loss has a rough variance, and one that was never seen has none.
+    step = float(most - least) if len(loss[first].unique()) == 2 else 1.0
+    margin = max(margin, step * unseen_share(min(effective, n2), alpha))
     reference = float(sample.y.original[first].mean())
     learned, moved = (
         Prediction(loss[first, None], guess[first, None]),
@@ -110,9 +114,13 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     floor = 0 if original.min() >= 0 else -torch.inf
     ceiling = 1 if floor == 0 and bool(((original == 0) | (original == 1)).all()) else torch.inf
     middle, low, high = (float(min(ceiling, max(floor, reference + end * scale))) for end in ends)
-    effective = float(1 / weights.square().sum())
     serial = notice_in_y(sample[first], learned)
     doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
+    if least == most:
+        doubts.append(
+            f"The loss is {reference:g} in every reference row, so the interval only allows for "
+            f"rare losses of about {scale:g}. If the model trained on these rows, pass others."
+        )
     facts = {"rows": list(sample.sizes), "effective_sample_size": effective}
     return LossEstimate(middle, low, high, reference, outside, alpha, doubts, facts, settings)
 

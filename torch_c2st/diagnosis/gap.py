@@ -1,5 +1,6 @@
 """How much: split the raw gap in a number into what X explains and what it does not."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +48,14 @@ def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Plai
     values, names = source.dense()[:, :most], source.dense_names()
     # Ranges, since the squares in a standard deviation can overflow.
     scales = _range(source.original) / _range(source.numeric).clamp(min=1e-12)
+    # A constant has no unit. It is taken for a loss of 0 or 1, unless it is larger.
+    scales = scales.where(scales > 0, source.original[0].abs().clamp(min=1))
     return list(zip(names, values.T, [*scales.tolist(), *[1.0] * len(names)], strict=False))
+
+
+def unseen_share(rows: float, alpha: float) -> float:
+    """How common an event may be that so many rows never showed: the rule of three, two-sided."""
+    return -math.log(alpha / 2) / rows
 
 
 def _range(values: Tensor) -> Tensor:
@@ -104,6 +112,7 @@ class Gauge:
         self, estimate: float, influence: Tensor, scale: float, alpha: float, slack: float = 0.0
     ) -> Interval:
         margin = self.critical_value(alpha) * self.standard_error(influence) + slack
+        margin = max(margin, unseen_share(min(self.sample.sizes), alpha))
         bounds = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
         return {key: value * scale for key, value in bounds.items()}
 

@@ -89,7 +89,7 @@ def _between(x: Features, column: str, low: float | None, high: float | None) ->
         label = column if low is None else f"{column} > {write(low)}"
     else:
         label = ("" if low is None else f"{write(low)} < ") + f"{column} <= {write(high)}"
-    return Region(column, label, rows)
+    return Region(column, label + " UTC" * (column in x.zoned), rows)
 
 
 def _date_text(days: float) -> str:

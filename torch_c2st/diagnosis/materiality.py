@@ -14,7 +14,7 @@ from typing import Any
 import scipy
 from torch import Tensor
 
-from torch_c2st.diagnosis.gap import MOST_QUANTITIES, Gauge, Quantity
+from torch_c2st.diagnosis.gap import MOST_QUANTITIES, Gauge, Quantity, unseen_share
 from torch_c2st.diagnosis.locate import Region
 
 _PROBES_SHARE, _LARGE = 0.1, 2.0
@@ -51,13 +51,15 @@ def judge(
 ) -> dict[str, Any]:
     """`quantities` are judged on average and by region. `extras` are probes of the whole."""
 
+    least_error = unseen_share(min(gauge.sample.sizes), alpha) / gauge.critical_value(alpha)
+
     def measure(quantity: Quantity, where: str | None = None, rows: Tensor | None = None) -> _Gap:
         estimate, influence = gauge.conditional_gap(quantity, rows)
         return _Gap(
             quantity.name,
             where,
             estimate * quantity.scale,
-            gauge.standard_error(influence) * quantity.scale,
+            max(gauge.standard_error(influence), least_error) * quantity.scale,
         )
 
     means = list(map(measure, quantities))

@@ -1,7 +1,8 @@
 """What `diagnose_shift` returns, and its stored form."""
 
 import copy
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from torch_c2st.diagnosis.examples import Example
@@ -60,6 +61,11 @@ class ShiftReport(Presentable):
     def warnings(self) -> list[str]:
         of_x = self.covariate.warnings if self.covariate.reject else []
         return list(dict.fromkeys([*self.concept.warnings, *of_x]))
+
+    def renumbered(self, rows: Sequence[int]) -> Self:
+        """The same report, with row i of group 2 called `rows[i]`."""
+        examples = [replace(each, row=rows[each.row]) for each in self.examples]
+        return replace(self, suspects=[rows[row] for row in self.suspects], examples=examples)
 
     def to_html(self, *, rows: bool = True) -> str:
         """One self-contained page. With `rows=False` it shows none of the data's own rows."""

@@ -28,7 +28,12 @@ def suspicion(gauge: Gauge, search: Search) -> Tensor:
         gaps[:, j] = gauge.varying_gap(Quantity("", left, 0 * left, left, projection.error, 1.0))
     # The pooled model lies between the groups, so part of the gap is put back.
     old_residuals = features + gaps * gauge.adjustment.logit.sigmoid()[:, None]
-    return (gaps * old_residuals - gaps.square() / 2).sum(1)
+    ratio = (gaps * old_residuals - gaps.square() / 2).sum(1)
+    for each, found in zip(search.plan.wide, search.scores.wide, strict=True):
+        # A row with another's Y is far out in every feature, and only its mismatch says so.
+        if each.kind == "mismatch" and found.observed.max() > _CLEAR_SIGMAS:
+            ratio += each.values[:, 0] * float(found.observed.max())
+    return ratio
 
 
 def expected_medians(gauge: Gauge) -> Tensor:

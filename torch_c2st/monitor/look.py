@@ -49,7 +49,8 @@ def usable_rows(x: Tensor, y: Tensor | None) -> Rows:
 
     Equal rows are taken for copies only if X is so fine-grained that chance would not repeat it.
     """
-    flat = [t.reshape(len(t), -1).float() for t in (x, y) if t is not None]
+    flat = [t.reshape(len(t), -1) for t in (x, y) if t is not None]
+    flat = [t if t.dtype in (torch.float64, torch.long) else t.float() for t in flat]
     keep = torch.stack([t.isfinite().all(1) for t in flat]).all(0)
     if not keep.all():
         # No count in the text, so that Python shows it once and not at every look.
@@ -93,7 +94,15 @@ def take_look(
         )
         return Look(None, None, labelled)
     (x1, y1), (x2, y2) = groups
-    covariate = api.marginal_test(x1, x2, seed=seed, permutations=permutations, progress=False)
+    # A row whose label is missing still says where X is.
+    inputs = [
+        x
+        if rows[1] is None or rows[1].isfinite().all()
+        else usable_rows(rows[0], rows[1].nan_to_num(0, 0, 0))[0]
+        for x, rows in zip((x1, x2), (reference, current), strict=True)
+        if rows is not None
+    ]
+    covariate = api.marginal_test(*inputs, seed=seed, permutations=permutations, progress=False)
     if y1 is None or y2 is None:
         return Look(covariate, None, labelled)
     with checked_call(level, progress=False):

@@ -1,6 +1,7 @@
 """Shift as a torchmetrics Metric."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torchmetrics.utilities import dim_zero_cat
 
 from torch_c2st import limits
 from torch_c2st.data.column_kinds import Types, check_types
+from torch_c2st.data.precision import loses_digits
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.monitor.look import Rows, take_look
@@ -104,6 +106,7 @@ class ShiftMetric(Metric):
             rank = torch.distributed.get_rank() if joined else 0
             keys = Rng(hash((self.seed, rank, int(self.updates))), self.device).uniform(len(x))
             flat = [part.reshape(len(x), -1).to(self.device, torch.float32) for part in parts]
+            _warn_of_lost_digits(parts, flat)
             self._offer(_SIDES[not reference], keys, torch.cat(flat, 1))
 
     def _note_layout(self, x: Tensor, y: Tensor | None, side: int) -> None:
@@ -187,6 +190,16 @@ class ShiftMetric(Metric):
 
         val = self.compute() if val is None else val
         return self._plot(list(map(pvalues, val)) if isinstance(val, list) else pvalues(val), ax)
+
+
+def _warn_of_lost_digits(given: list[Tensor], kept: list[Tensor]) -> None:
+    for role, values, rounded in zip("xy", given, kept, strict=False):
+        if loses_digits(values.reshape(rounded.shape)):
+            warnings.warn(
+                f"ShiftMetric keeps its rows in float32, which cannot tell some values of {role} "
+                "apart. Subtract an offset from timestamps, and number large codes from 0.",
+                stacklevel=4,
+            )
 
 
 def _dtype_code(values: Tensor) -> int:

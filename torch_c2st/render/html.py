@@ -52,7 +52,9 @@ def _pictures(data: Data) -> list[str]:
     sections = []
     # The browser sets the text, so it can show scripts that matplotlib has no glyphs for.
     with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "c2st"}),
+        matplotlib.rc_context(
+            {"svg.fonttype": "none", "svg.hashsalt": "c2st", "text.usetex": False}
+        ),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

@@ -212,6 +212,12 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
 
 
 def figure_of(shown: list[tuple[str, Panel]], *, titled: bool = True, stacked: bool = False) -> Any:
+    # LaTeX may be absent, and would read a user's names as commands.
+    with import_extra("matplotlib", "plot").rc_context({"text.usetex": False}):
+        return _figure(shown, titled, stacked)
+
+
+def _figure(shown: list[tuple[str, Panel]], titled: bool, stacked: bool) -> Any:
     width = 1 if stacked else max(1, min(3, len(shown)))
     height = max(1, -(-len(shown) // width))
     figure = import_extra("matplotlib.figure", "plot").Figure(
@@ -222,6 +228,10 @@ def figure_of(shown: list[tuple[str, Panel]], *, titled: bool = True, stacked: b
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_title(title if titled else "", fontsize=11, **_LITERAL)
         draw(axes)
+        # Ticks are made when first asked for, and later ones copy these.
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.get_major_ticks()
+            axis.get_minor_ticks(1)
     return figure
 
 

@@ -47,7 +47,11 @@ class Summary:
 def printable(text: object) -> str:
     """Spell out control characters, so that a name cannot drive a terminal or reorder a line."""
     unsafe = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in unsafe else c for c in str(text))
+    # The last two code points of the first plane may not appear in XML, and so not in an SVG.
+    return "".join(
+        ascii(c)[1:-1] if unicodedata.category(c) in unsafe or c in "\ufffe\uffff" else c
+        for c in str(text)
+    )
 
 
 def number(value: float) -> str:

@@ -1,0 +1,109 @@
+"""Which column of a model's probabilities belongs to which class."""
+
+import re
+from collections.abc import Sequence
+from itertools import takewhile
+
+import numpy as np
+import scipy
+
+from torch_c2st.data.column_kinds import level_key
+from torch_c2st.errors import listing
+
+# Another order fits far better if it gets this share more of the rows right, by so many sigmas.
+_CLEAR_GAIN, _CLEAR_SIGMAS = 0.05, 4.0
+_MOST_CLASSES = 2048
+
+
+def natural_order(key: str) -> tuple[int, float | str]:
+    try:
+        return 0, float(key)
+    except ValueError:
+        return 1, key
+
+
+def _loosely(text: str) -> str:
+    """A spelling in which "Very Good" and "very_good" agree, and so do "1" and "1.0"."""
+    kind, value = natural_order(text)
+    return re.sub(r"[\W_]+", "", text.casefold()) if kind else level_key(value)
+
+
+def _shared_start(names: Sequence[str]) -> int:
+    return len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))))
+
+
+def by_name(names: Sequence[str], classes: Sequence[str]) -> list[str] | None:
+    """Each column's class, if the names hold every class once a shared prefix or suffix is cut."""
+    front, back = map(_shared_start, (names, [name[::-1] for name in names]))
+    for spell in (level_key, _loosely):
+        wanted = {spell(key): key for key in classes}
+        for start, end in ((a, b) for a in range(front + 1) for b in range(back + 1)):
+            found = [spell(name[start : len(name) - end]) for name in names]
+            if (
+                len(wanted) == len(classes)
+                and set(wanted) <= set(found)
+                and len(set(found)) == len(found)
+            ):
+                return [wanted.get(each, each) for each in found]
+    return None
+
+
+def named_class(name: str, classes: Sequence[str]) -> str | None:
+    """The class that a lone column is named for, as in "churn" or "P(churn)"."""
+    words = [_loosely(word) for word in re.findall(r"[^\W_]+", name)]
+    if {"not", "no", "non"} & set(words[:-1]):
+        return None
+    runs = {"".join(words[a:b]) for b in range(len(words) + 1) for a in range(b)}
+    return max((key for key in classes if _loosely(key) in runs), key=len, default=None)
+
+
+def usual_orders(
+    width: int, classes: Sequence[str], declared: Sequence[str]
+) -> dict[str, list[str]]:
+    """The ways in which columns are commonly ordered, the likeliest first, if they cover Y."""
+    orders = {
+        "counted from 0": [str(j) for j in range(width)],
+        "in sorted order": sorted(classes, key=natural_order),
+        "in the order of Y's categories": list(declared),
+        "sorted as text": sorted(classes),
+        "counted from 1": [str(j + 1) for j in range(width)],
+        "in reverse order": sorted(classes, key=natural_order, reverse=True) if width == 2 else [],
+    }
+    return {
+        how: order
+        for how, order in orders.items()
+        if len(order) == width and set(classes) <= set(order)
+    }
+
+
+def fits_far_better(hits: np.ndarray, than: np.ndarray) -> bool:
+    gain, differing = float(hits.sum() - than.sum()), float((hits != than).sum())
+    return gain > max(_CLEAR_GAIN * len(hits), _CLEAR_SIGMAS * differing**0.5)
+
+
+def doubt_order(guessed: np.ndarray, labels: np.ndarray, argument: str) -> list[str]:
+    """A note if renaming the `guessed` classes would get far more `labels` right."""
+    (guesses, rows), (classes, columns) = (
+        np.unique(each.astype(str), return_inverse=True) for each in (guessed, labels)
+    )
+    if max(len(guesses), len(classes)) > _MOST_CLASSES:
+        return []
+    counts = np.zeros((len(guesses), len(classes)))
+    np.add.at(counts, (rows, columns), 1)
+    renamed = np.full(len(guesses), -1)
+    matched, matches = scipy.optimize.linear_sum_assignment(counts, maximize=True)
+    renamed[matched] = matches
+    hits, now = renamed[rows] == columns, guessed == labels
+    # The best of all renamings gains about a row for each class by chance.
+    if not fits_far_better(hits, now) or hits.sum() - now.sum() < 2 * len(classes):
+        return []
+    swaps = [
+        f"{guesses[a]} as {classes[b]}"
+        for a, b in zip(matched, matches, strict=True)
+        if guesses[a] != classes[b]
+    ]
+    return [
+        f"{argument} may be matched to the wrong classes: {now.mean():.0%} of group 1 is right as "
+        f"read, and {hits.mean():.0%} would be with {listing(swaps, 4)}. The loss is then wrong. "
+        "Pass a frame with a column named for each class."
+    ]

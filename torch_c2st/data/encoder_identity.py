@@ -1,0 +1,70 @@
+"""Know an encoder again when a saved model is loaded, though its code is never saved."""
+
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.data.encoders import Encoder, EncoderSpec
+from torch_c2st.data.probes import make_batch
+from torch_c2st.errors import require
+
+# Half precision, or another device, moves features by less than this share of their length.
+_SLACK = 0.03
+_KEPT_VALUES = 512
+
+
+def encoder_state(spec: EncoderSpec) -> str | bool:
+    """What a saved object keeps of its encoder: the name, or else whether it had one."""
+    return str(spec) if isinstance(spec, str | Path) else spec is not None
+
+
+def encoder_for_loading(state: str | bool, given: EncoderSpec) -> EncoderSpec:
+    require(
+        state is not True or given is not None,
+        "This was fitted with an encoder, which is code and is not saved. Pass it as x_encoder=.",
+    )
+    require(bool(state) or given is None, "This was fitted with no encoder. Leave x_encoder= out.")
+    return state if given is None and isinstance(state, str) else given
+
+
+def identity(encoder: Encoder | None, probe: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Its features of a made-up batch, or if it refuses that, some of its weights."""
+    if encoder is None:
+        return None
+    # The user's code may fail in any way on rows that are not real.
+    with suppress(Exception):
+        features = encoder.encode(make_batch(probe or {}))
+        if features.isfinite().all():
+            return {"probe": probe, "values": _some(features)}
+    if isinstance(module := encoder.function, nn.Module) and any(True for _ in module.parameters()):
+        return {"probe": None, "values": _some(torch.cat([_some(p) for p in module.parameters()]))}
+    return None
+
+
+def _some(values: Tensor) -> Tensor:
+    flat = values.detach().flatten()
+    return flat[:: max(1, len(flat) // _KEPT_VALUES)].cpu().float()
+
+
+def check_identity(encoder: Encoder | None, stored: dict[str, Any] | None, path: object) -> None:
+    if encoder is None:
+        return
+    if stored is None:
+        warnings.warn(
+            f"{path} holds no record of its encoder, so x_encoder= cannot be checked. With any "
+            "other than the one that it was fitted with, its answers mean nothing.",
+            stacklevel=4,
+        )
+        return
+    found, before = identity(encoder, stored["probe"]), stored["values"].cpu()
+    require(
+        found is not None
+        and found["values"].shape == before.shape
+        and bool((found["values"] - before).norm() <= _SLACK * before.norm()),
+        f"{path} was fitted with another encoder, or this one's weights have changed since. Pass "
+        "the same x_encoder= as it then was, or fit again.",
+    )
