@@ -19,7 +19,7 @@ from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import require, require_count, require_positive, require_share
-from torch_c2st.io.writing import write_whole
+from torch_c2st.io.writing import is_pipe, write_whole
 from torch_c2st.methods.registry import resolve
 from torch_c2st.render.wording import printable
 from torch_c2st.result import Result
@@ -72,6 +72,9 @@ def _check_flags(args: argparse.Namespace) -> None:
         require_share("--alpha", args.alpha)
     if args.command == "test":
         resolve(args.method)
+    require(
+        not args.no_header or args.header_row is None, "Pass --no-header or --header-row, not both."
+    )
     if args.command == "diagnose" and args.tolerance is not None:
         require_positive("--tolerance", args.tolerance)
     require(
@@ -96,6 +99,7 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
             time=inputs.split(inputs.time),
             loss=args.loss if args.prediction else inputs.split(inputs.loss),
             predictions=inputs.split(inputs.prediction),
+            whole_x=args.command == "diagnose",
             **options,
         )
         dates = {
@@ -107,7 +111,7 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
         }
         sample = replace(sample, other_dates=places)
         if args.command == "diagnose":
-            return diagnose(
+            report = diagnose(
                 sample,
                 args.alpha,
                 settings,
@@ -115,6 +119,10 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
                 tolerance=args.tolerance,
                 names=names,
                 given=groups[1],
+            )
+            # With --group, rows are counted within their group.
+            return (
+                report if args.group else report.renumbered(inputs.split(inputs.places)[1].tolist())
             )
         if len(groups) > 2:
             return compare_groups(resolve(args.method), sample, names, args.alpha, settings, rng)
@@ -145,7 +153,7 @@ def _weights(args: argparse.Namespace, inputs: Inputs) -> int:
         )
         weights, found = ratio(x2).tolist(), ratio.diagnostics
     # Rows are counted from 0 within their own file.
-    rows = (x2.index - (0 if args.group else len(x1))).tolist()
+    rows = inputs.split(inputs.places)[1].tolist()
     if args.json:
         head = {"format_version": _WEIGHTS_FORMAT_VERSION, "kind": "weights", "names": inputs.names}
         body = {"rows": rows, "weights": weights, "diagnostics": found, "warnings": ratio.warnings}
@@ -178,7 +186,7 @@ def _weights(args: argparse.Namespace, inputs: Inputs) -> int:
 def _check_destinations(args: argparse.Namespace) -> None:
     taken = [path.resolve() for path in (*args.files, *args.y_file)]
     for flag, path in (("--output", args.output), ("--report", args.report), ("--save", args.save)):
-        if path is None:
+        if path is None or is_pipe(path):
             continue
         require(
             path.resolve() not in taken,

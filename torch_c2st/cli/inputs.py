@@ -10,7 +10,8 @@ import pandas as pd
 from torch_c2st import limits
 from torch_c2st.cli import default_x
 from torch_c2st.cli.sources import Sources
-from torch_c2st.data.table import from_days
+from torch_c2st.data.ordering import packed_dates
+from torch_c2st.data.table import from_days, to_days
 from torch_c2st.errors import listing, require
 from torch_c2st.io.base import ReadOptions, fold
 from torch_c2st.io.decoding import foreign_words
@@ -25,11 +26,13 @@ class Inputs:
     cluster: np.ndarray | None
     loss: pd.DataFrame | None
     prediction: pd.DataFrame | None
-    time: np.ndarray | None
+    time: Any
     left_out: dict[str, str]
     # Columns of dates that were left out of X, in days.
     other_dates: dict[str, np.ndarray]
     notes: list[str]
+    # Each row's place in its own file.
+    places: np.ndarray
 
     def split(self, values: Any) -> Any:
         """A list with each group's rows, or None for None."""
@@ -85,7 +88,7 @@ def gather(args: argparse.Namespace) -> Inputs:
         group, names = np.zeros(sum(len(table.frame) for table in sources.tables), int), ["stream"]
     else:
         group, names = _groups(sources, by, args.missing)
-    times = _times(sources, time[0], args.missing, group) if time else None
+    times = _times(sources, time[0], args, group) if time else None
     left_out: dict[str, str] = {}
     other_dates: dict[str, np.ndarray] = {}
     if x_names:
@@ -114,10 +117,21 @@ def gather(args: argparse.Namespace) -> Inputs:
         _refuse_gaps(pd.concat([x, y, losses, guesses], axis=1), sources)
     # As dates again, so that a diagnosis names its ranges by the calendar.
     for name in sources.dates.intersection(x.columns):
-        x[name] = from_days(x[name])
+        x[name] = _as_dates(sources, name, x[name].to_numpy())
     ids = sources.column(cluster[0], categorical=True) if cluster else None
     return Inputs(
-        x, y, group, names, ids, losses, guesses, times, left_out, other_dates, sources.notes
+        x,
+        y,
+        group,
+        names,
+        ids,
+        losses,
+        guesses,
+        times,
+        left_out,
+        other_dates,
+        sources.notes,
+        sources.places(),
     )
 
 
@@ -137,7 +151,36 @@ def _typed(name: str, values: np.ndarray, as_numbers: bool, sources: Sources) ->
     return numbers.astype(np.float64)
 
 
-def _times(sources: Sources, name: str, missing: str, group: np.ndarray) -> np.ndarray:
+def _as_dates(sources: Sources, name: str, days: np.ndarray) -> pd.Series:
+    exact, dates = sources.moments(name), pd.Series(from_days(days))
+    if exact is not None and np.allclose(to_days(exact), days, rtol=0, atol=1e-6, equal_nan=True):
+        return exact
+    return dates.dt.tz_localize("UTC") if sources.zones(name) == {True} else dates
+
+
+def _unpacked(values: np.ndarray, name: str, order: str | None) -> Any:
+    """Numbers such as 31012024 are dates, and do not sort as numbers."""
+    if (spelling := packed_dates(values)) is None:
+        return values
+    require(
+        order in ("dmy", "mdy") or "%d" not in spelling,
+        f"--time: column {name!r} holds numbers such as {np.nanmax(values):.0f}, which look like "
+        "dates with the year last. Pass --date-order dmy or --date-order mdy.",
+    )
+    if "%d" in spelling:
+        spelling = ("%d%m" if order == "dmy" else "%m%d") + spelling[-2:]
+    digits = len(pd.Timestamp(0).strftime(spelling))
+    texts = pd.Series([f"{value:0{digits}.0f}" for value in values])
+    stamps = pd.to_datetime(texts, format=spelling, errors="coerce")
+    wrong = stamps.isna() & ~np.isnan(values)
+    require(
+        not wrong.any(),
+        f"--time: {texts[wrong.argmax()]} in {name!r} is no date under --date-order {order}.",
+    )
+    return stamps
+
+
+def _times(sources: Sources, name: str, args: argparse.Namespace, group: np.ndarray) -> Any:
     """Dates or numbers. A row with no time leaves its `group`, if gaps are allowed."""
     values = sources.column(name)
     require(
@@ -148,16 +191,18 @@ def _times(sources: Sources, name: str, missing: str, group: np.ndarray) -> np.n
         len(sources.zones(name)) < 2,
         f"--time: column {name!r} mixes dates with and without a time zone. Choose one way.",
     )
-    if missing == "raise":
+    if args.missing == "raise":
         _refuse_gaps(pd.DataFrame({name: values}), sources)
     elif (absent := np.isnan(values)).any():
         sources.notes.append(f"Dropped {absent.sum()} rows with no {name!r}.")
         group[absent] = -1
-    return from_days(values) if name in sources.dates else values
+    if name in sources.dates:
+        return _as_dates(sources, name, values)
+    return _unpacked(values, name, args.date_order)
 
 
 def _read_options(args: argparse.Namespace) -> ReadOptions:
-    flags = ("encoding", "delimiter", "decimal", "header_row", "date_order", "sheet")
+    flags = ("encoding", "delimiter", "decimal", "header_row", "no_header", "date_order", "sheet")
     hints = foreign_words(" ".join([*args.y, *args.x, args.group or ""]))
     return ReadOptions(
         **{flag: getattr(args, flag) for flag in flags}, na=tuple(args.na), hints=hints

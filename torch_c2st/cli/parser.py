@@ -15,7 +15,7 @@ _EPILOG = """examples:
   c2st scan all.csv --time date --y price
   c2st weights new.csv old.csv --y price > weights.csv
 
-files: CSV and TSV (compressed too), Parquet, xlsx, JSON Lines, npy, npz, safetensors, pt
+files: CSV and TSV (compressed too), Parquet, xlsx, Stata, JSON Lines, npy, npz, safetensors, pt
 exit status: 0 ran, 1 rejected under --fail-on-reject, 2 bad input"""
 
 
@@ -102,8 +102,9 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     add("--encoding", help="of files that are not Unicode, such as cp1251")
     add("--delimiter", type=_delimiter, help="one character, or 'tab'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--date-order", choices=("dmy", "mdy"), help="for dates such as 01/02/2024")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
     add("--header-row", type=int, metavar="N", help="the row that names the columns")
+    add("--no-header", action="store_true", help="no row does; the columns are 0, 1 and so on")
     add("--sheet", help="of a workbook with several")
     add(
         "--na",

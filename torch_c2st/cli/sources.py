@@ -1,5 +1,7 @@
 """Several files as one: the same column, however each file spells its name and its values."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from torch_c2st.io.dates import has_zone, looks_like_date
 from torch_c2st.io.decoding import foreign_words
 from torch_c2st.io.reading import read_table
 
-_SERIAL_DAY_OF_1970 = 25_569
+_SERIAL_DAY_OF_1970, _SECONDS_A_DAY = 25_569, 86_400
 
 
 def _words(table: RawTable) -> frozenset[str]:
@@ -25,7 +27,7 @@ def _words(table: RawTable) -> frozenset[str]:
 
 class Sources:
     def __init__(self, paths: list[Path], options: ReadOptions) -> None:
-        self.tables = [read_table(path, options) for path in paths]
+        self.paths, self.tables = paths, [read_table(path, options) for path in paths]
         guessed = [table.guessed_encoding for table in self.tables]
         if any(guessed) and not all(guessed):
             # The right code page is the one that spells words as the Unicode files do.
@@ -86,6 +88,32 @@ class Sources:
                 }
         return found
 
+    def moments(self, name: str) -> pd.Series | None:
+        """A column of datetimes or ISO dates as it was written, with its zone and every digit."""
+        cells = [
+            table.frame[spellings[fold(name)]]
+            for table, spellings in zip(self.tables, self._spellings, strict=True)
+        ]
+        for utc in (False, True):
+            with (
+                suppress(ValueError, TypeError, OverflowError, Warning),
+                warnings.catch_warnings(action="error"),
+            ):
+                stamps = pd.to_datetime(
+                    pd.concat(cells, ignore_index=True), format="ISO8601", utc=utc
+                )
+                return stamps if stamps.dtype.kind == "M" else None
+        return None
+
+    def places(self) -> np.ndarray:
+        """Each stacked row's place in its own file, from 0."""
+        return np.concatenate(
+            [
+                t.frame.index.map(t.places) if t.places else np.arange(len(t.frame))
+                for t in self.tables
+            ]
+        )
+
     def locate(self, row: int) -> str:
         """Where a row of the stacked files is."""
         for table in self.tables:
@@ -108,6 +136,13 @@ class Sources:
         ]
         if any(part.is_date for part in parts):
             self.dates.add(name)
+        if any(part.is_duration for part in parts):
+            return np.concatenate(
+                [
+                    self._seconds(name, path, part)
+                    for path, part in zip(self.paths, parts, strict=True)
+                ]
+            )
         if not any(part.is_category for _, part in filled):
             return np.concatenate(
                 self._on_one_scale(name, self._on_one_calendar(name, parts))
@@ -124,6 +159,17 @@ class Sources:
             [*(spelling.setdefault(fold(level).rstrip("."), level) for level in levels), None],
             object,
         )[codes]
+
+    def _seconds(self, name: str, path: Path, part: Column) -> np.ndarray:
+        """Beside a file with durations, times of day are durations that all stayed under a day."""
+        self.dates.discard(name)
+        if part.is_date and np.nanmin(part.values) >= 0 and np.nanmax(part.values) < 1:
+            return (part.values * _SECONDS_A_DAY).round(6)
+        require(
+            part.is_duration or pd.isna(part.values).all(),
+            f"Column {name!r} holds durations, but not in {path}. Write them one way.",
+        )
+        return part.values.astype(np.float64)
 
     def _on_one_calendar(self, name: str, parts: list[Column]) -> list[Column]:
         """Beside a file with dates, plain numbers can only be a spreadsheet's serial days."""

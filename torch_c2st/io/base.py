@@ -12,6 +12,8 @@ import pandas as pd
 from torch_c2st import limits
 from torch_c2st.errors import InputError, listing, require
 
+# Stands for a formula whose value the workbook does not hold.
+UNCOMPUTED = "(a formula with no value)"
 UNNAMED = "(unnamed column {})"
 
 
@@ -23,6 +25,7 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header_row: int | None = None
+    no_header: bool = False
     date_order: str | None = None
     sheet: str | None = None
     na: tuple[str, ...] = ()
@@ -33,7 +36,8 @@ class ReadOptions:
 class RawTable:
     """Cells as the file holds them. The frame's index is the row number that a person sees.
 
-    `by_hand` marks the formats that people edit, and add titles and totals to.
+    `by_hand` marks the formats that people edit, and add titles and totals to. `places` gives
+    each row's place below the header, from 0, if rows of empty cells were dropped.
     """
 
     path: Path
@@ -43,6 +47,7 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     by_hand: bool = False
     guessed_encoding: bool = False
+    places: dict[int, int] | None = None
 
 
 def tidy(text: str) -> str:
@@ -106,9 +111,14 @@ def from_rows(
     path: Path, numbered: Iterable[tuple[int, Sequence[Any]]], options: ReadOptions
 ) -> RawTable:
     """Make a table of (row number, cells), dropping any title, empty rows and empty columns."""
+    # A line with no cells at all is no row, as for pandas and R.
+    numbered = [(number, row) for number, row in numbered if row]
     kept = [(number, row) for number, row in numbered if not all(map(is_blank, row))]
     require(bool(kept), f"{path} is empty. It needs a header and rows.")
-    if options.header_row is None:
+    if options.no_header:
+        width = max(len(row) for _, row in kept[:200])
+        kept, start = [(0, [str(j) for j in range(width)]), *kept], 0
+    elif options.header_row is None:
         start = find_header([row for _, row in kept[:200]])
     else:
         start = next(
@@ -127,7 +137,7 @@ def from_rows(
         options.header_row is not None
         or not all(map(_looks_numeric, named))
         or named == [str(j) for j in range(len(named))],
-        f"{path}: row {header_number} holds numbers, not column names. Add a header, or pass "
+        f"{path}: row {header_number} holds numbers, not column names. Pass --no-header, or "
         "--header-row if these are the names.",
     )
     width = len(header)
@@ -138,7 +148,7 @@ def from_rows(
                 f"has {width}. Quote any cell that holds the delimiter, or pass --delimiter or "
                 "--header-row."
             )
-    body = [(number, row) for number, row in body if row != header]
+    body = [(number, row) for number, row in body if row != header or options.no_header]
     frame = pd.DataFrame(
         [row[:width] for _, row in body], [n for n, _ in body], dtype=object
     ).reindex(columns=range(width))
@@ -155,7 +165,9 @@ def from_rows(
         if start and options.header_row is None
         else []
     )
-    return RawTable(path, frame, notes=notes, by_hand=True)
+    below = (number for number, _ in numbered if number > header_number)
+    places = {number: place for place, number in enumerate(below)}
+    return RawTable(path, frame, notes=notes, by_hand=True, places=places)
 
 
 def name_columns(table: RawTable) -> RawTable:

@@ -1,4 +1,4 @@
-"""Parquet, Excel and array files. Nothing here runs code from a file."""
+"""Parquet, Stata, Excel and array files. Nothing here runs code from a file."""
 
 import math
 import pickle
@@ -13,8 +13,15 @@ import pandas as pd
 import torch
 
 from torch_c2st import limits
-from torch_c2st.errors import InputError, import_extra, listing, require, require_choice
-from torch_c2st.io.base import RawTable, ReadOptions, check_bytes, check_extent, from_rows
+from torch_c2st.errors import InputError, import_extra, listing, require, suggest
+from torch_c2st.io.base import (
+    UNCOMPUTED,
+    RawTable,
+    ReadOptions,
+    check_bytes,
+    check_extent,
+    from_rows,
+)
 
 _MOST_ARRAY_BYTES = 4 * limits.MAX_FILE_BYTES
 
@@ -29,7 +36,18 @@ def _check_archive(path: Path, most: int) -> None:
 def read_parquet(path: Path, options: ReadOptions) -> RawTable:
     file = import_extra("pyarrow.parquet", "files").ParquetFile(path)
     check_extent(path, file.metadata.num_rows, file.metadata.num_columns)
-    frame = file.read().to_pandas()
+    return _stored(path, file.read().to_pandas(integer_object_nulls=True))
+
+
+def read_stata(path: Path, options: ReadOptions) -> RawTable:
+    check_bytes(path, path.stat().st_size)
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.read_stata(path)
+    check_extent(path, *frame.shape)
+    return _stored(path, frame)
+
+
+def _stored(path: Path, frame: pd.DataFrame) -> RawTable:
     frame = frame.reset_index(drop=not any(frame.index.names))
     return RawTable(path, frame.set_axis(range(1, len(frame) + 1)))
 
@@ -38,28 +56,49 @@ def read_excel(path: Path, options: ReadOptions) -> RawTable:
     _check_archive(path, limits.MAX_FILE_BYTES)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")
-        book = import_extra("openpyxl", "files").load_workbook(file, read_only=True, data_only=True)
+        load = import_extra("openpyxl", "files").load_workbook
+        book = load(file, read_only=True, data_only=True)
         sheets = {
             s.title: s
             for s in book.worksheets
             if s.sheet_state == "visible" and next(s.values, None) is not None
         }
         require(bool(sheets), f"{path} is empty. It needs a header and rows.")
-        if len(sheets) > 1:
-            require(
-                options.sheet is not None,
-                f"{path} has the sheets {listing(sheets)}. Choose one with --sheet.",
-            )
-            require_choice("--sheet", options.sheet, sheets)
-        sheet = sheets[options.sheet] if len(sheets) > 1 else next(iter(sheets.values()))
+        require(
+            len(sheets) == 1 or options.sheet is not None,
+            f"{path} has the sheets {listing(sheets)}. Choose one with --sheet.",
+        )
+        name = next(iter(sheets)) if options.sheet is None else options.sheet
+        require(
+            name in sheets,
+            f"--sheet: {path} has no sheet {name!r}.{suggest(name, sheets)} "
+            f"It has {listing(sheets)}.",
+        )
+        sheet = sheets[name]
         # Some writers record the wrong extent, which would cut rows off.
         sheet.reset_dimensions()
         rows = []
         for number, row in enumerate(sheet.values, 1):
             check_extent(path, number, len(row), limits.MAX_TEXT_CELLS)
-            rows.append((number, row))
+            rows.append((number, list(row)))
+        if any(None in row for _, row in rows):
+            _mark_uncomputed(rows, load(file, read_only=True)[name])
     width = max(len(row) for _, row in rows)
     return from_rows(path, ((n, [*row, *[None] * (width - len(row))]) for n, row in rows), options)
+
+
+def _mark_uncomputed(rows: list[tuple[int, list[Any]]], formulas: Any) -> None:
+    """A program that writes formulas stores no values. In a sheet that has some, a gap is a gap."""
+    formulas.reset_dimensions()
+    cells = [
+        (row, j)
+        for (_, row), written in zip(rows, formulas.rows, strict=False)
+        for j, cell in enumerate(written)
+        if cell.data_type == "f"
+    ]
+    if all(row[j] is None for row, j in cells):
+        for row, j in cells:
+            row[j] = UNCOMPUTED
 
 
 def read_arrays(path: Path, options: ReadOptions) -> RawTable:

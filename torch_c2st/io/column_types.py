@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Number
+from numbers import Integral, Number
 
 import numpy as np
 import pandas as pd
 
-from torch_c2st.data.table import to_days
+from torch_c2st.data.table import EXACT_INTEGERS, to_days
 from torch_c2st.errors import InputError, require
 from torch_c2st.io import dates
-from torch_c2st.io.base import RawTable, ReadOptions, fold, tidy
+from torch_c2st.io.base import UNCOMPUTED, RawTable, ReadOptions, fold, tidy
 from torch_c2st.io.numbers import parse_number
 
 _GAPS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n"}
@@ -30,16 +30,20 @@ _NUMERIC_GAPS = {
     "infinity",
     "-infinity",
 }
-_SAMPLED = 500
+_SAMPLED, _DISTINCT_SHARE = 500, 0.9
 
 
 @dataclass(frozen=True)
 class Column:
-    """`values` is float64, or objects for a category. A gap is NaN or None."""
+    """`values` is float64, or objects for a category. A gap is NaN or None.
+
+    Dates count days since 1970, and durations seconds.
+    """
 
     values: np.ndarray
     is_percent: bool = False
     is_date: bool = False
+    is_duration: bool = False
 
     @property
     def is_category(self) -> bool:
@@ -54,7 +58,7 @@ class ColumnReader:
         self._gaps = _GAPS | {fold(word) for word in options.na}
 
     def category(self, name: str) -> Column:
-        codes, cells = self._distinct(name)
+        codes, cells = self._distinct(name, exact=True)
         texts = [f"{c:.15g}" if isinstance(c, float) else c for c in cells]
         return Column(np.array([*texts, None], object)[codes])
 
@@ -62,11 +66,31 @@ class ColumnReader:
         column = self.table.frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
             return self.category(name)
-        if column.dtype.kind == "M":
+        if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
             return Column(to_days(column), is_date=True)
-        if (plain := self._plain(column)) is not None:
-            return Column(np.where(np.isfinite(plain), plain, np.nan))
-        codes, cells = self._distinct(name)
+        if column.dtype.kind == "m":
+            return Column(column.dt.total_seconds().to_numpy(np.float64), is_duration=True)
+        plain = self._plain(column)
+        read = (
+            self._parsed(name)
+            if plain is None
+            else Column(np.where(np.isfinite(plain), plain, np.nan))
+        )
+        return (
+            read
+            if read.is_category or not self._too_large(name, read.values)
+            else self.category(name)
+        )
+
+    def _too_large(self, name: str, numbers: np.ndarray) -> bool:
+        """Whether the cells are integers that float64 would merge, as long codes are."""
+        if not (np.abs(numbers) > EXACT_INTEGERS).any():
+            return False
+        written = self.table.frame[name][np.isfinite(numbers)].nunique()
+        return len(np.unique(numbers[np.isfinite(numbers)])) < _DISTINCT_SHARE * written
+
+    def _parsed(self, name: str) -> Column:
+        column, (codes, cells) = self.table.frame[name], self._distinct(name)
         counts = np.bincount(codes[codes >= 0], minlength=len(cells))
         texts = {
             k: c
@@ -85,7 +109,21 @@ class ColumnReader:
             for mark, parsed in readings.items()
         }
         dated = {k: text for k, text in texts.items() if dates.looks_like_date(text)}
-        if counts[list(dated)].sum() > half:
+        lasting = {k: text for k, text in texts.items() if dates.looks_like_duration(text)}
+        if (
+            texts
+            and not native
+            and (starts := dates.parse_periods(list(texts.values()))) is not None
+        ):
+            kind, values[list(texts)] = "a date", starts
+        elif counts[list(lasting)].sum() > half and not all(
+            map(dates.is_time_of_day, lasting.values())
+        ):
+            kind, values[list(lasting)] = (
+                "a duration",
+                dates.parse_durations(list(lasting.values())),
+            )
+        elif counts[list(dated)].sum() > half:
             kind = "a date"
             values[list(dated)] = dates.parse_dates(
                 list(dated.values()), self._date_order(name, dated)
@@ -107,7 +145,7 @@ class ColumnReader:
                     "with that text to read it as a gap, or pass --categorical with the "
                     "column's name."
                 )
-        return Column(values[codes], bool(percent), kind == "a date")
+        return Column(values[codes], bool(percent), kind == "a date", kind == "a duration")
 
     def _plain(self, column: pd.Series) -> np.ndarray | None:
         """The fast way, for a column of ordinary numbers in an ordinary file."""
@@ -127,9 +165,12 @@ class ColumnReader:
             return None
 
     def _distinct(
-        self, name: str, most: int | None = None
+        self, name: str, most: int | None = None, *, exact: bool = False
     ) -> tuple[np.ndarray, list[str | float | None]]:
-        """Each row's code, and the distinct cells as tidy text, a float, or None for a gap."""
+        """Each row's code, and the distinct cells as tidy text, a float, or None for a gap.
+
+        With `exact`, an integer is text, which keeps all of its digits.
+        """
         column = self.table.frame[name].iloc[:most]
         try:
             codes, uniques = pd.factorize(column)
@@ -137,11 +178,18 @@ class ColumnReader:
             codes, uniques = pd.factorize(column.astype(str))
         cells: list[str | float | None] = []
         for cell in uniques.tolist():
-            is_number = isinstance(cell, Number) and not isinstance(cell, bool)
+            is_number = isinstance(cell, Number) and not isinstance(
+                cell, Integral if exact else bool
+            )
             text = f"{cell:.15g}" if is_number else tidy(str(cell))
             cells.append(
                 None if text.casefold() in self._gaps else float(cell) if is_number else text
             )
+        require(
+            most is not None or UNCOMPUTED not in cells,
+            f"{self.table.path}: column {name!r} holds formulas whose values are not stored. Open "
+            "and save the workbook in a spreadsheet program, or leave it out with --ignore.",
+        )
         return codes, cells
 
     @cached_property
@@ -187,6 +235,15 @@ class ColumnReader:
         return "."
 
     def _date_order(self, name: str, dated: dict[int, str]) -> str | None:
+        if dates.may_be_year_first(list(dated.values())):
+            require(
+                self.options.date_order is not None,
+                f"{self.table.path}: column {name!r} holds dates such as "
+                f"{next(iter(dated.values()))!r}, where the year may come first or last. Pass "
+                "--date-order ymd, dmy or mdy.",
+            )
+        if self.options.date_order == "ymd":
+            return "ymd"
         orders = dates.possible_orders(list(dated.values()))
         if orders is None:
             return None

@@ -14,6 +14,7 @@ from torch_c2st.io.trimming import trim
 
 _READERS: dict[str, Callable[[Path, ReadOptions], RawTable]] = {
     **dict.fromkeys((".parquet", ".pq"), binary_formats.read_parquet),
+    ".dta": binary_formats.read_stata,
     **dict.fromkeys((".xlsx", ".xlsm"), binary_formats.read_excel),
     **dict.fromkeys((".npy", ".npz", ".pt", ".pth", ".safetensors"), binary_formats.read_arrays),
 }
