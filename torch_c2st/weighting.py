@@ -9,7 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.checks.weights import judge_weights
-from torch_c2st.data.encoders import EncoderSpec, encoder_for_loading, encoder_state, load_encoder
+from torch_c2st.data.encoder_identity import (
+    check_identity,
+    encoder_for_loading,
+    encoder_state,
+    identity,
+)
+from torch_c2st.data.encoders import EncoderSpec, load_encoder
 from torch_c2st.data.features import Features
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.reading import read_pair
@@ -23,7 +29,7 @@ from torch_c2st.learners.neural.members import Members
 from torch_c2st.learners.neural.network import HELD_OUT_EVERY, Network, hold_out
 from torch_c2st.runtime import Rng, analysis_mode, chunks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BATCH_ROWS = 2048
 
 
@@ -47,6 +53,7 @@ class FittedRatio(nn.Module):
         self.warnings: list[str] = []
         # In a tuple, so that the caller's own module is neither moved nor saved with this one.
         self._encoding = x_encoder, load_encoder(x_encoder, "x_encoder", None)
+        self._identity: dict[str, Any] | None = None
         self.requires_grad_(False).eval()
 
     @classmethod
@@ -75,6 +82,7 @@ class FittedRatio(nn.Module):
         problem = Problem(x, sample.z[:, None], "ratio", everything, clusters=sample.clusters)
         members, stopped_by = network.fit(problem, rng, refit=False), hold_out(problem)[1].float()
         ratio = cls(schema, members, settings, x_encoder)
+        ratio._identity = identity(ratio._encoding[1], sample.probe)
         logs = ratio._log_ratios(values)
         stopped_by = stopped_by + (stopped_by.sum(0) == 0)
         held_out = ratio._tempered((logs * stopped_by).sum(0) / stopped_by.sum(0))
@@ -129,6 +137,7 @@ class FittedRatio(nn.Module):
             "members": self.members.state(),
             "settings": self.settings,
             "encoder": encoder_state(self._encoding[0]),
+            "encoder_identity": self._identity,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
         }
@@ -150,6 +159,8 @@ class FittedRatio(nn.Module):
                 schema, members, state["settings"], encoder_for_loading(state["encoder"], x_encoder)
             )
             ratio.diagnostics, ratio.warnings = state["diagnostics"], state["warnings"]
+            ratio._identity = state.get("encoder_identity")
+            check_identity(ratio._encoding[1], ratio._identity, path)
         return ratio.to(device)
 
 

@@ -78,3 +78,11 @@ def test_useless_weights_warn():
         c2st.importance_weights(images[:600], images[600:], ratio=LLR())
     with pytest.warns(UserWarning, match="fail to balance"):
         c2st.importance_weights(X1 * [1, 0.5], X2, ratio=LLR())
+
+
+def test_format_2_knows_its_encoder():
+    path = Path(__file__).with_name("ratio_2.npz")
+    weights = c2st.load_ratio(path, x_encoder=torch.tanh)(torch.eye(2))
+    assert weights.tolist() == pytest.approx([1.887442, 0.702069], rel=1e-4)
+    with pytest.raises(c2st.InputError, match="another encoder"):
+        c2st.load_ratio(path, x_encoder=torch.relu)

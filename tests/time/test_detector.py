@@ -52,7 +52,7 @@ def test_level_of_a_test_and_of_a_run_that_outgrows_its_reference():
             [detector.update(*rows([seed, k], 400, k / 5)) for k in (2, 3, 4)][-1]["pvalue"]
         )
     assert_level(tests)
-    assert_level(runs)
+    assert_level(runs, bounds=True)
 
 
 def test_single_rows_add_up_and_test_changes_nothing(detector):
@@ -106,8 +106,9 @@ def test_memory_stays_small_and_a_loaded_detector_goes_on_exactly(detector, tmp_
         ShiftDetector.load(path)
 
 
-def test_format_1_opens_whole():
-    detector = ShiftDetector.load(Path(__file__).with_name("detector_1.npz"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_whole(version):
+    detector = ShiftDetector.load(Path(__file__).with_name(f"detector_{version}.npz"))
     assert detector.update(*rows(3, 10))["rows"] == 50
     assert detector.update(*rows(4, 200, change=2))["alarm"]
 

@@ -12,6 +12,8 @@ from torch_c2st.learners.kernel.metric import Metric, learn_metric
 from torch_c2st.runtime import Rng
 
 _KNOTS = 65
+# In the units of a `Schema`, more than a change of float type can move a value.
+_ROUNDING = 0.02
 _NARROW, _COMPONENTS = 128, 96
 _CURVES, _WAVES, _SLOW_WAVES = 16, 10, 4
 _OWN_SCALES = 24
@@ -38,7 +40,10 @@ class Ranker:
         above = torch.searchsorted(self.knots, values).clamp(1, _KNOTS - 1)
         low, high = self.knots.gather(1, above - 1), self.knots.gather(1, above)
         share = ((values - low) / (high - low).clamp(min=1e-12)).clamp(0, 1)
-        return self.ranks.gather(1, above - 1).lerp(self.ranks.gather(1, above), share).T
+        rank = self.ranks.gather(1, above - 1).lerp(self.ranks.gather(1, above), share)
+        # Without this, a column that was constant would keep its rank wherever it went.
+        rank = rank.masked_fill(values < self.knots[:, :1] - _ROUNDING, 0)
+        return rank.masked_fill(values > self.knots[:, -1:] + _ROUNDING, 1).T
 
 
 @dataclass(frozen=True)
@@ -57,12 +62,18 @@ class Reduction:
         *,
         narrow: int = _NARROW,
         most: int = _COMPONENTS,
+        watch_constants: bool = False,
     ) -> "Reduction":
         if numbers <= narrow:
             return cls(values.new_zeros(0), values.new_zeros((0, 0)))
         values = values[:, :numbers]
         rotation = principal_components(values, most, rng)[0]
-        return cls(values.mean(0), rotation / (values @ rotation).std(0).clamp(min=1e-6))
+        rotation = rotation / (values @ rotation).std(0).clamp(min=1e-6)
+        # No component loads on a constant column, so those share one of their own.
+        constant = values.amax(0) == values.amin(0)
+        if watch_constants and constant.any():
+            rotation = torch.cat([rotation, constant[:, None]], 1)
+        return cls(values.mean(0), rotation)
 
     def __call__(self, values: Tensor) -> Tensor:
         numbers = len(self.mean)

@@ -10,26 +10,37 @@ from torch import Tensor
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.checks.dependence import notice_in_x, notice_in_y
 from torch_c2st.data.column_kinds import Types
-from torch_c2st.data.encoders import EncoderSpec, encoder_for_loading, encoder_state, load_encoder
+from torch_c2st.data.encoder_identity import (
+    check_identity,
+    encoder_for_loading,
+    encoder_state,
+    identity,
+)
+from torch_c2st.data.encoders import EncoderSpec, load_encoder
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.reading import read_pair
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.schema import Schema
+from torch_c2st.data.table import index_notes
 from torch_c2st.errors import blamed_on, require, require_choice, require_count, require_share
 from torch_c2st.functional.serial import long_run_ratio
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
-from torch_c2st.monitor.detector.models import ConceptModel, CovariateModel
+from torch_c2st.monitor.detector.models import MOST_RESPONSES, ConceptModel, CovariateModel
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FEWEST_ROWS = 100
 # Below this mean weight, most of a batch lies where the reference says nothing.
 _MOSTLY_OUTSIDE, _ALL_OUTSIDE = 0.7, 0.01
 _WEAK_MODEL = 0.5
+_MOST_CLASSES = 2048
+# Components fit the rows that they were learned from better than any later ones, which would look
+# like a change. So one row in this many gives a wide Y's components, and is not modelled.
+_DESCRIBING = 5
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class _Reference:
     covariate: CovariateModel
     concept: ConceptModel | None
     notes: list[str]
+    encoder: dict[str, Any] | None = None
 
 
 class ShiftDetector:
@@ -91,6 +103,7 @@ class ShiftDetector:
         noise is measured, and batches are taken to arrive in time order with the same.
         """
         with checked_call(self.alpha, progress=None):
+            notes = index_notes((x,), y, "y") + index_notes((x, y), time, "time")
             x, y = read_pair(x, y, self._encoder, labelled=None)
             sample, rng = prepare(
                 [(x, y)],
@@ -100,29 +113,36 @@ class ShiftDetector:
                 time=time if time is None or isinstance(time, bool) else (time,),
                 missing=self.missing,
                 labelled=y is not None,
+                whole_x=True,
             )
             require(
                 len(sample) >= _FEWEST_ROWS,
                 f"The reference has {len(sample)} rows, and a detector needs {_FEWEST_ROWS}.",
             )
-            notes = list(sample.notes)
-            if len(sample) > FITTING_ROWS:
+            notes = list(dict.fromkeys([*notes, *sample.notes]))
+            inputs = sample.all_x or sample
+            if len(inputs) > FITTING_ROWS:
                 notes.append(f"The reference is a random {FITTING_ROWS:,} of the rows.")
-            sample = sample[:FITTING_ROWS]
-            schema, y_schema, concept = Schema.of(sample.x), None, None
-            values = schema.reread(sample.x).values
+            sample, inputs = sample[:FITTING_ROWS], inputs[:FITTING_ROWS]
+            schema, y_schema, concept = Schema.of(inputs.x), None, None
+            values = schema.reread(inputs.x).values
             require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
             covariate, features = CovariateModel.fit(values, schema, rng)
-            dependent = bool(notice_in_x(sample).warnings)
-            covariate = _timed(covariate, features[:, :24], sample, dependent)
+            dependent = bool(notice_in_x(inputs).warnings)
+            covariate = _timed(covariate, features[:, :24], inputs, dependent)
             if y is not None:
-                y_schema = Schema.of(sample.y)
-                labels = y_schema.reread(sample.y).values
+                wide = sample.y.numeric.shape[1] > MOST_RESPONSES
+                described = len(sample) // _DESCRIBING * wide
+                y_schema = Schema.of(
+                    sample.y, most_levels=_MOST_CLASSES, scale_rows=described or None
+                )
+                values, labels = schema.reread(sample.x).values, y_schema.reread(sample.y).values
                 require(
                     bool((labels != labels[:1]).any()),
                     "y has nothing to learn: it never varies or never repeats.",
                 )
-                concept, residuals, fit = ConceptModel.fit(values, labels, (schema, y_schema), rng)
+                schemas, sample = (schema, y_schema), sample[described:]
+                concept, residuals, fit = ConceptModel.fit(values, labels, schemas, described, rng)
                 dependent = bool(notice_in_y(sample, Prediction(residuals, 0 * residuals)).warnings)
                 concept = _timed(concept, residuals, sample, dependent)
                 if schema.image_shape and fit < _WEAK_MODEL:
@@ -130,7 +150,8 @@ class ShiftDetector:
                         f"X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, so a "
                         "change in what the images show can raise an alarm. Pass x_encoder=."
                     )
-        self._reference = _Reference(schema, y_schema, covariate, concept, notes)
+            encoder = identity(self._encoder, self._encoder.probe if self._encoder else None)
+        self._reference = _Reference(schema, y_schema, covariate, concept, notes, encoder)
         self.reset()
         for note in notes:
             warnings.warn(note, stacklevel=2)
@@ -216,6 +237,8 @@ class ShiftDetector:
             )
             detector._reference = rebuilt(_Reference, state["reference"])
             detector._evidence = {k: Evidence(**state["evidence"][k]) for k in detector._evidence}
+        with analysis_mode():
+            check_identity(detector._encoder, detector._fitted().encoder, path)
         return detector
 
     def _fitted(self) -> _Reference:
@@ -230,6 +253,7 @@ class ShiftDetector:
         """The scores of each question that is asked, with the batch's own question last."""
         reference = self._fitted()
         require(y is None or reference.y is not None, "The reference has no labels. Fit it with y.")
+        doubts = index_notes((x,), y, "y")
         x, y = read_pair(x, y, self._encoder, labelled=None)
         device = reference.covariate.means.device
         rows = reference.x.read(x, "x", self.missing, device)
@@ -240,16 +264,25 @@ class ShiftDetector:
                 len(labels.values) == len(rows.values),
                 f"x has {len(rows.values)} rows but y has {len(labels.values)}. They must match.",
             )
-            gaps = gaps | labels.gaps
-        doubts = [f"Dropped {gaps.sum()} of {len(gaps)} rows for missing values."] * bool(
-            gaps.any()
-        )
-        kept = torch.from_numpy(~gaps).to(device)
-        values, familiar, scores = rows.values[kept], ~rows.unfamiliar[kept], {}
+        if dropped := int(gaps.sum()):
+            doubts.append(f"Dropped {dropped} of {len(gaps)} rows for missing values.")
+        scores, kept = {}, torch.from_numpy(~gaps).to(device)
         if both or labels is None:
-            scores["covariate"] = reference.covariate.scores(values, familiar)
-        if labels is not None and reference.concept is not None:
-            scores["concept"] = reference.concept.scores(values, labels.values[kept], familiar)
+            scores["covariate"] = reference.covariate.scores(
+                rows.values[kept], ~rows.unfamiliar[kept]
+            )
+        if labels is None or reference.concept is None:
+            return scores, doubts
+        if pending := int((labels.gaps & ~gaps).sum()):
+            doubts.append(
+                f"Dropped {pending} of {len(gaps)} rows with no label. They still count for X."
+            )
+        kept = torch.from_numpy(~(gaps | labels.gaps)).to(device)
+        # A batch with no label at all can answer only the question of X.
+        if kept.any() or not both:
+            scores["concept"] = reference.concept.scores(
+                rows.values[kept], labels.values[kept], ~rows.unfamiliar[kept]
+            )
             if (trust := float(scores["concept"].weights[:, 0].mean())) < _MOSTLY_OUTSIDE:
                 doubts.append(
                     f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change "

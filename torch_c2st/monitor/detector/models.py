@@ -13,7 +13,9 @@ from torch_c2st.monitor.detector.basis import Basis, Ranker, Reduction
 from torch_c2st.monitor.detector.evidence import Layout, Scores
 from torch_c2st.runtime import Rng, narrow
 
-_MOST_RESPONSES, _FEW_VALUES, _MOST_CLASSES = 16, 12, 48
+MOST_RESPONSES, _FEW_VALUES = 16, 12
+# The kernel's length scales are learned from so many columns of Y.
+_METRIC_COLUMNS = 64
 _UNDERSMOOTHING, _BACKGROUND = 3.0, 0.03
 _RESIDUAL_BOUND = 2.5
 # One sd of the share of residual variance that the model has missed. On real tables selected by
@@ -29,22 +31,31 @@ _SLOPES, _LEADING = 4, 8
 class Response:
     """Y as numbers: normal scores of its numeric columns, then an indicator for each class.
 
-    A numeric Y with few `values` has a class for each as well.
+    A numeric Y with few `values` has a class for each as well. The last two fields default to
+    what format 1 did: it watched 48 classes, and took no notice of one that it had not seen.
     """
 
     reduction: Reduction
     ranker: Ranker
     values: Tensor
     given_numbers: int
+    most_classes: int | None = 48
+    categories: int = 0
 
     @classmethod
-    def of(cls, y: Tensor, numbers: int, rng: Rng) -> "Response":
-        reduction = Reduction.of(y, numbers, rng, narrow=_MOST_RESPONSES, most=_MOST_RESPONSES)
+    def of(cls, y: Tensor, described: int, schema: Schema, rng: Rng) -> "Response":
+        """The first rows, `described` of them, give the components of a wide Y."""
+        numbers, most = len(schema.numeric_names), MOST_RESPONSES
+        reduction = Reduction.of(
+            y[:described], numbers, rng, narrow=most, most=most, watch_constants=True
+        )
+        y = y[described:]
         values = y[:, :numbers].unique() if numbers == 1 else y.new_zeros(0)
         values = values if len(values) <= _FEW_VALUES else values[:0]
         # Two values are two classes and no more.
         ranked = y[:, : 0 if len(values) == 2 else numbers]
-        return cls(reduction, Ranker.of(reduction(ranked)), values, numbers)
+        categories = sum(map(bool, schema.levels.values())) + bool(len(values))
+        return cls(reduction, Ranker.of(reduction(ranked)), values, numbers, None, categories)
 
     @property
     def numbers(self) -> int:
@@ -55,7 +66,7 @@ class Response:
         distance = (y[:, :1] - self.values).abs()
         nearest = distance == distance.amin(1, True) if len(self.values) else distance
         classes = torch.cat([nearest.float(), y[:, self.given_numbers :]], 1)
-        return torch.cat([2**0.5 * torch.erfinv(2 * rank - 1), classes[:, :_MOST_CLASSES]], 1)
+        return torch.cat([2**0.5 * torch.erfinv(2 * rank - 1), classes[:, : self.most_classes]], 1)
 
 
 def _ridge(basis: Tensor, groups: Tensor, target: Tensor, looseness: float) -> Tensor:
@@ -114,13 +125,16 @@ class ConceptModel:
 
     @classmethod
     def fit(
-        cls, x: Tensor, y: Tensor, schemas: tuple[Schema, Schema], rng: Rng
+        cls, x: Tensor, y: Tensor, schemas: tuple[Schema, Schema], described: int, rng: Rng
     ) -> tuple["ConceptModel", Tensor, float]:
-        """Also returns the reference's held-out residuals, and the share of Y that X explains."""
+        """Also returns the reference's held-out residuals, and the share of Y that X explains.
+
+        The first rows, `described` of them, only say how to read Y, and are not modelled.
+        """
+        response, x, y = Response.of(y, described, schemas[1], rng), x[described:], y[described:]
         reduction = Reduction.of(x, len(schemas[0].numeric_names), rng)
-        response = Response.of(y, len(schemas[1].numeric_names), rng)
         x, target, numbers = reduction(x), response(y), response.numbers
-        basis = Basis.of(x, target, rng)
+        basis = Basis.of(x, target[:, :_METRIC_COLUMNS], rng)
         design = basis(x)
         whitener = _ridge(design, basis.groups(), target, _UNDERSMOOTHING).T
         whitened = design @ whitener
@@ -132,7 +146,7 @@ class ConceptModel:
             root = _ridge(design, basis.groups(), log_size, 1.0).T
             beta, held_out = _fit(design @ root, log_size)
             log_scale = root @ beta
-        residuals, expected, kinds = _residuals(target, guess, held_out)
+        residuals, expected, kinds = _residuals(target, guess, held_out, response.categories)
         centring, centre = _fit(whitened, residuals)
         residuals = residuals - centre
         variances = residuals.square().mean(0) / expected.mean(0)
@@ -153,7 +167,9 @@ class ConceptModel:
         design = self.basis(x)
         error = design @ self.whitener
         guess, log_scale = error @ self.location, design @ self.log_scale
-        residuals, expected, _ = _residuals(self.response(y), guess, log_scale)
+        residuals, expected, _ = _residuals(
+            self.response(y), guess, log_scale, self.response.categories
+        )
         residuals, expected = residuals - error @ self.centring, expected * self.variances
         missed = (guess - self.usual) * self.doubt
         # Weights depend on X alone, so they cost no validity.
@@ -174,7 +190,7 @@ class ConceptModel:
 
 
 def _residuals(
-    target: Tensor, guess: Tensor, log_scale: Tensor
+    target: Tensor, guess: Tensor, log_scale: Tensor, categories: int
 ) -> tuple[Tensor, Tensor, list[str]]:
     """Bounded residuals, the shape of their variance along X, and the kind of change in each."""
     numbers = log_scale.shape[1]
@@ -183,14 +199,14 @@ def _residuals(
     values, kinds = [scaled, scaled.abs()], ["mean"] * numbers + ["spread"] * numbers
     expected = [torch.ones_like(scaled)] * 2
     if classes := target.shape[1] - numbers:
-        hot, chance = (
-            target[:, numbers:],
-            guess[:, numbers:].clamp(0.02 / classes, 1 - 0.02 / classes),
-        )
-        rarity = 1 / (chance + 0.1 / classes)
+        hot, least = target[:, numbers:], 0.02 / classes
+        chance = guess[:, numbers:].clamp(least, 1 - least)
+        rarity, rarest = (1 / (each + 0.1 / classes) for each in (chance, least))
         usual = (chance * rarity).sum(1, True) / chance.sum(1, True)
         deviation = rarity - usual
-        values += [hot - chance, (hot * deviation).sum(1, True)]
+        # A class that was never seen is as surprising as one that was seen once and left out.
+        unseen = (categories - hot.sum(1, True)).clamp(min=0) * (rarest - usual)
+        values += [hot - chance, (hot * deviation).sum(1, True) + unseen]
         expected += [chance * (1 - chance), (chance * deviation.square()).sum(1, True) + 1e-3]
         kinds += ["classes"] * classes + ["label noise"]
     return torch.cat(values, 1), torch.cat(expected, 1), kinds
