@@ -1,54 +1,126 @@
 """The default backbone, and ways for any backbone to see X and Y together."""
 
 import inspect
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
+from torch.nn.parameter import UninitializedBuffer, is_lazy
 
 from torch_c2st.errors import require
 
 _HEAD_WIDTH, _BOUND = 32, 10.0
+# The bulk leaves out this share at each end. So many of its spans further is 6 sd of a normal law.
+_TAIL, _REACH = 0.1, 2.0
 
 
 def flat(values: Tensor) -> Tensor:
     return values.reshape(len(values), -1)
 
 
-class ReluNetwork(nn.Module):
-    """ReLU layers on flat, standardised rows. It takes its width from the first batch.
+def tamed(values: Tensor) -> Tensor:
+    """Pull in each column's wild values, such as -9999, which would flatten all the others."""
+    ordered, tail = values.sort(0).values, int(_TAIL * len(values))
+    low, high = ordered[tail], ordered[-1 - tail]
+    reach = torch.where(high > low, _REACH * (high - low), torch.inf)
+    return values.clamp(low - reach, high + reach)
 
-    The means and spreads are learned only while it is `observing`. So a row's output never
-    depends on its batch, even if the module is left in training mode.
+
+class Scaling(LazyModuleMixin, nn.Module):
+    """Standardises columns, with the mean and variance of the batches seen while `observing`.
+
+    So a row's output never depends on its batch. It is no batch normalisation, whose statistics
+    weight averaging would reset. `origin` is taken off before float64 rows are narrowed.
     """
 
     observing = False
+    running_mean: Tensor
+    running_var: Tensor
+    origin: Tensor
+    num_batches_tracked: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("running_mean", "running_var", "origin"):
+            self.register_buffer(name, UninitializedBuffer())
+        self.register_buffer("num_batches_tracked", torch.zeros((), dtype=torch.long))
+        self._register_load_state_dict_pre_hook(_add_origin)
+        # The lazy hook must see `origin` too, so it goes last.
+        self._load_state_dict_pre_hooks.move_to_end(self._load_hook.id)  # type: ignore[attr-defined]
+
+    def initialize_parameters(self, x: Tensor) -> None:
+        for buffer, start in ((self.running_mean, 0), (self.running_var, 1), (self.origin, 0)):
+            if isinstance(buffer, UninitializedBuffer):
+                buffer.materialize(x.shape[1:])
+                buffer.fill_(start)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.observing and len(x) > 1:
+            self._observe(x.detach())
+        centred = (x - self.origin).to(self.origin.dtype) - self.running_mean
+        return (centred * (self.running_var + 1e-12).rsqrt()).clamp(-_BOUND, _BOUND)
+
+    def _observe(self, x: Tensor) -> None:
+        x = tamed(x)
+        self.origin.copy_(self.origin.where(self.num_batches_tracked > 0, x.mean(0)))
+        self.num_batches_tracked += 1
+        x, share = (x - self.origin).to(self.origin.dtype), 1 / self.num_batches_tracked
+        self.running_mean += share * (x.mean(0) - self.running_mean)
+        self.running_var += share * (x.var(0) - self.running_var)
+
+
+def _add_origin(state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Checkpoints of format 1 counted from 0."""
+    if (mean := state.get(f"{prefix}running_mean")) is not None and not is_lazy(mean):
+        state.setdefault(f"{prefix}origin", torch.zeros_like(mean))
+
+
+class ReluNetwork(nn.Module):
+    """ReLU layers on flat, standardised rows. It takes its width from the first batch."""
 
     def __init__(self, hidden: tuple[int, ...], outputs: int) -> None:
         super().__init__()
-        self.scaling = nn.LazyBatchNorm1d(eps=1e-12, affine=False, momentum=None)
+        self.scaling = Scaling()
         layers = [layer for width in hidden for layer in (nn.LazyLinear(width), nn.ReLU())]
         self.layers = nn.Sequential(*layers, last := nn.Linear(hidden[-1], outputs))
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.observing and len(x) > 1:
-            self.scaling.train()(flat(x).detach())
-        scaled = self.scaling.eval()(flat(x)).clamp(-_BOUND, _BOUND)
-        self.scaling.training = self.training
-        return self.layers(scaled)
+        return self.layers(self.scaling(flat(x)))
+
+
+def _forward(module: nn.Module) -> inspect.Signature:
+    """Of the module itself, under any `torch.compile`."""
+    return inspect.signature(getattr(module, "_orig_mod", module).forward)
+
+
+def run_backbone(module: nn.Module, x: Tensor | Mapping[str, Tensor]) -> Tensor:
+    """Tokens go in by keyword if `forward` names them, and otherwise as their ids alone."""
+    if isinstance(x, Mapping):
+        known = _forward(module).parameters
+        keywords = {key: value for key, value in x.items() if key in known}
+        output = module(**keywords) if "input_ids" in keywords else module(x["input_ids"])
+    else:
+        output = module(x)
+    return getattr(output, "logits", output)
 
 
 def takes_two(module: nn.Module) -> bool:
-    parameters = inspect.signature(module.forward).parameters.values()
-    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+    parameters = _forward(module).parameters.values()
+    needed = [
+        p.name for p in parameters if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
+    ]
+    return len(needed) == 2 and needed[1] != "attention_mask"
 
 
 class Joint(nn.Module):
     """One logit from X and Y.
 
-    A backbone with `forward(x, y)` gets both. Any other gets them side by side, unless one of
-    them is an image and it is not `side_by_side`: then it gets the image, and a small head joins
+    A backbone with `forward(x, y)` gets both. Any other gets them side by side, unless it is
+    not `side_by_side`: then it gets the image or the tokens, and a small head joins
     its outputs to the rest.
     """
 
@@ -60,13 +132,14 @@ class Joint(nn.Module):
                 nn.LazyLinear(_HEAD_WIDTH), nn.ReLU(), nn.Linear(_HEAD_WIDTH, 1)
             )
 
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+    def forward(self, x: Any, y: Tensor) -> Tensor:
         if self.both:
-            return self.backbone(x, y)
+            return self.backbone(x["input_ids"] if isinstance(x, Mapping) else x, y)
         if self.side_by_side:
             return self.backbone(torch.cat([flat(x), flat(y)], 1))
-        image, rest = (x, flat(y)) if x.ndim >= y.ndim else (y, flat(x))
-        seen = flat(self.backbone(image))
+        image, rest = (x, flat(y)) if isinstance(x, Mapping) or x.ndim >= y.ndim else (y, flat(x))
+        seen = flat(run_backbone(self.backbone, image))
+        rest = rest.to(seen.dtype)
         # Products let the head ask whether the label fits the image.
         products = flat(seen[:, :_HEAD_WIDTH, None] * rest[:, None, :_HEAD_WIDTH])
         return self.head(torch.cat([seen, rest, products], 1))

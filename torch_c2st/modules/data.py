@@ -1,7 +1,7 @@
 """Two samples as mini-batches, cut into the paper's parts."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,22 @@ from torch.utils.data import (
 )
 
 from torch_c2st import limits
-from torch_c2st.data.batches import collate, split_batch
-from torch_c2st.data.forms import are_pictures, stack_pictures
+from torch_c2st.data.batches import collate, concatenate, split_batch
+from torch_c2st.data.encoders import padded
+from torch_c2st.data.forms import are_pictures, has_tokens, stack_pictures
 from torch_c2st.data.inputs import Data
+from torch_c2st.data.precision import loses_digits
 from torch_c2st.data.streams import generators_restored
-from torch_c2st.data.table import as_pandas
-from torch_c2st.errors import blamed_on, listing, require, require_choice, require_count
+from torch_c2st.data.table import as_pandas, in_order, index_notes
+from torch_c2st.errors import blamed_on, require, require_choice, require_count
+from torch_c2st.modules.streams import ROUND, Alternating, Dealt, InTurn, Order
 from torch_c2st.runtime import Rng
 
+FORMAT_VERSION = 1
 PARTS = ("ratio", "classifier", "test")
 _LABELLED_SHARES, _UNLABELLED_SHARES = (0.35, 0.35, 0.3), (0.9, 0.0, 0.1)
-# Rows are dealt in rounds of this many. One in `_VALIDATE_EVERY` of a part's rows validates it.
-_ROUND, _VALIDATE_EVERY = 140, 7
+# One in this many of a part's rows validates it.
+_VALIDATE_EVERY = 7
 Collate = Callable[[list[Any]], Any]
 
 
@@ -37,22 +41,47 @@ def _tensor(values: Any, argument: str) -> Tensor:
         with blamed_on(
             f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."
         ):
-            values = torch.from_numpy(np.array(as_pandas(values)))
+            array = np.array(values)
+            values = torch.from_numpy(array.astype(float) if array.dtype == object else array)
     require(values.ndim > 0, f"{argument} is a single number. Pass one value for each row.")
     if values.is_floating_point() and not (finite := values.isfinite()).all():
         row = int((~finite).reshape(len(values), -1).any(1).nonzero()[0])
         require(False, f"{argument} has NaN or infinity at row {row}. Drop or fill it.")
-    return values.detach().float() if values.dtype == torch.float64 else values.detach()
+    return values.detach()
+
+
+def _as_tensors(groups: list[list[Any]]) -> tuple[dict[str, list[str]], bool]:
+    """Convert each group's [x, y] in place. Returns the frames' names, and if float64 was kept."""
+    columns, kept = dict[str, list[str]](), False
+    for k, (x, y) in enumerate(groups, 1):
+        for note in index_notes((x,), y, "y", str(k)):
+            warnings.warn(note, stacklevel=3)
+    for j, role in enumerate("xy"):
+        given = {
+            k: g
+            for k, g in enumerate(groups, 1)
+            if not isinstance(g[j], Dataset | DataLoader | None)
+        }
+        for k, group in given.items():
+            values = in_order(as_pandas(group[j]), columns.get(role), f"{role}{k}")
+            if hasattr(values, "columns"):
+                columns[role] = list(map(str, values.columns))
+            group[j] = _tensor(values, f"{role}{k}")
+        doubles = [group for group in given.values() if group[j].dtype == torch.float64]
+        lossy = any(
+            loses_digits(group[j].flatten(1) if group[j].ndim > 1 else group[j])
+            for group in given.values()
+        )
+        for group in () if lossy else doubles:
+            group[j] = group[j].float()
+        kept |= lossy
+    return columns, kept
 
 
 def _source(x: Any, y: Any, k: int) -> tuple[Dataset, Collate]:
     """The group's rows, and the function that makes a batch of some."""
-    if isinstance(x, tuple) and len(x) == 2 and y is None:
-        x, y = x
     if not isinstance(x, Dataset | DataLoader):
-        parts = [
-            _tensor(part, f"{role}{k}") for role, part in (("x", x), ("y", y)) if part is not None
-        ]
+        parts = [part for part in (x, y) if part is not None]
         require(
             len(parts[0]) == len(parts[-1]),
             f"x{k} has {len(parts[0])} rows but y{k} has {len(parts[-1])}.",
@@ -86,50 +115,34 @@ class _Pooled(Dataset):
         return row, group, len(self) / (2 * self.sizes[group])
 
 
-class _Dealt(IterableDataset):
-    """The rows of a stream whose turn, in each round, is among `turns`."""
-
-    def __init__(self, stream: Any, turns: set[int]) -> None:
-        self.stream, self.turns = stream, turns
-
-    def __iter__(self) -> Iterator[Any]:
-        rows = (
-            self.stream
-            if isinstance(self.stream, IterableDataset)
-            else map(self.stream.__getitem__, range(len(self.stream)))
-        )
-        return (row for place, row in enumerate(rows) if place % _ROUND in self.turns)
-
-
-class _Alternating(IterableDataset):
-    """A row of each stream in turn, until one ends. Each process gets an equal share."""
-
-    def __init__(self, streams: list[_Dealt], rank: int, processes: int) -> None:
-        self.streams, self.rank, self.processes = streams, rank, processes
-
-    def __iter__(self) -> Iterator[tuple[Any, int, float]]:
-        pairs = zip(*self.streams, strict=False)
-        while len(dealt := list(islice(pairs, self.processes))) == self.processes:
-            yield from ((row, group, 1.0) for group, row in enumerate(dealt[self.rank]))
+def _tokens(parts: list[Any]) -> dict[str, Tensor]:
+    rows = padded(concatenate(parts))
+    return {
+        key: each if isinstance(each, Tensor) else torch.stack(list(map(torch.as_tensor, each)))
+        for key, each in rows.items()
+    }
 
 
 class _Collate:
     def __init__(self, functions: list[Collate]) -> None:
         self.functions = functions
 
-    def __call__(self, rows: list[tuple[Any, int, float]]) -> dict[str, Tensor]:
+    def __call__(self, rows: list[tuple[Any, int, float]]) -> dict[str, Any]:
         rows, xs, ys = sorted(rows, key=lambda row: row[1]), [], []
         for group, function in enumerate(self.functions):
             if own := [row for row, k, _ in rows if k == group]:
                 x, y = split_batch(function(own))
                 x = stack_pictures(x, f"x{group + 1}") if are_pictures(x) else x
-                xs.append(x / 255 if x.dtype == torch.uint8 and x.ndim > 2 else x)
+                is_bytes = not has_tokens(x) and x.dtype == torch.uint8 and x.ndim > 2
+                xs.append(x / 255 if is_bytes else x)
                 ys.append(y)
         groups, weight = (torch.tensor([float(row[j]) for row in rows]) for j in (1, 2))
         labelled = all(isinstance(y, Tensor) for y in ys)
-        return {"x": torch.cat(xs), "group": groups, "weight": weight} | (
-            {"y": torch.cat(ys)} if labelled else {}
-        )
+        return {
+            "x": _tokens(xs) if has_tokens(xs[0]) else torch.cat(xs),
+            "group": groups,
+            "weight": weight,
+        } | ({"y": torch.cat(ys)} if labelled else {})
 
 
 class TwoSampleData(LightningDataModule):
@@ -144,7 +157,8 @@ class TwoSampleData(LightningDataModule):
         shares: Of the ratio's, the classifier's and the test's part. By default (0.35, 0.35, 0.3),
             or (0.9, 0, 0.1) without labels.
         batch_size, num_workers: For the loaders.
-        seed: Of the split and the shuffling. Streams without a length are dealt in turn.
+        seed: Of the split and the shuffling. Streams without a length are dealt in turn, so
+            they must keep one order.
 
     >>> data = TwoSampleData(torch.zeros(140, 2), torch.ones(280, 2))
     >>> [len(rows) for rows in data.part("test")]
@@ -171,11 +185,14 @@ class TwoSampleData(LightningDataModule):
         ):
             require_count(name, value, least)
         require((y1 is None) == (y2 is None), "Pass both y1 and y2, or neither.")
-        if hasattr(x1, "columns") and hasattr(x2, "columns"):
-            odd = set(x1.columns) ^ set(x2.columns)
-            require(not odd, f"The columns differ: not both groups have {listing(odd)}.")
-            x2 = as_pandas(x2)[list(x1.columns)]
-        (first, collate1), (second, collate2) = _source(x1, y1, 1), _source(x2, y2, 2)
+        groups = [
+            list(x) if isinstance(x, tuple) and len(x) == 2 and y is None else [x, y]
+            for x, y in ((x1, y1), (x2, y2))
+        ]
+        self.columns, self.needs_float64 = _as_tensors(groups)
+        (first, collate1), (second, collate2) = (
+            _source(x, y, k) for k, (x, y) in enumerate(groups, 1)
+        )
         self._sources: list[Any] = [first, second]
         self._collate, self._streamed = (
             _Collate([collate1, collate2]),
@@ -194,6 +211,32 @@ class TwoSampleData(LightningDataModule):
             f"shares must be three numbers that add up to 1, not {shares!r}.",
         )
         self._epochs = torch.Generator().manual_seed(self.seed)
+        self._orders = [
+            Order(source, f"x{k}") if isinstance(source, IterableDataset) else None
+            for k, source in enumerate(self._sources, 1)
+        ]
+
+    def _split(self) -> dict[str, Any]:
+        sizes = [None if self._streamed else len(source) for source in self._sources]
+        return {"seed": self.seed, "shares": self.shares.tolist(), "sizes": sizes}
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a resumed run needs to shuffle as an unbroken one would."""
+        shuffling = self._epochs.get_state()
+        return {"format_version": FORMAT_VERSION, "split": self._split(), "shuffling": shuffling}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        require(
+            state_dict["format_version"] == FORMAT_VERSION,
+            "TwoSampleData's saved state is newer. Upgrade torch-c2st.",
+        )
+        if state_dict["split"] != self._split():
+            warnings.warn(
+                f"The checkpoint's rows were split with {state_dict['split']}, and these with "
+                f"{self._split()}. If they are the same rows, some that trained will be tested.",
+                stacklevel=2,
+            )
+        self._epochs.set_state(state_dict["shuffling"].cpu())
 
     def example_batch(self) -> dict[str, Tensor]:
         """A row of each group."""
@@ -213,7 +256,7 @@ class TwoSampleData(LightningDataModule):
     def _select(self, names: Sequence[str], validating: bool | None) -> list[Any]:
         chosen = []
         for k, source in enumerate(self._sources):
-            count = _ROUND if self._streamed else len(source)
+            count = ROUND if self._streamed else len(source)
             order = Rng(2 * self.seed + k).permutation(count).numpy()
             parts = np.split(order, (self.shares.cumsum()[:2] * count).round().astype(int))
             rows = np.concatenate([parts[PARTS.index(name)] for name in names])
@@ -221,7 +264,7 @@ class TwoSampleData(LightningDataModule):
             if validating is not None:
                 rows = rows[(np.arange(len(rows)) % _VALIDATE_EVERY == 0) == validating]
             chosen.append(
-                _Dealt(source, set(rows.tolist()))
+                Dealt(source, self._orders[k], set(rows.tolist()))
                 if self._streamed
                 else Subset(source, rows.tolist())
             )
@@ -235,8 +278,9 @@ class TwoSampleData(LightningDataModule):
         if self._streamed:
             # One reader, since whether a stream shares itself out among workers is its own affair.
             place = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+            self._require_one_order()
             return DataLoader(
-                _Alternating(groups, *place),
+                Alternating(groups, *place),
                 self.batch_size // 2 * 2,
                 num_workers=min(1, self.num_workers),
                 **options,
@@ -256,6 +300,16 @@ class TwoSampleData(LightningDataModule):
             **options,
         )
 
+    def _require_one_order(self) -> None:
+        """A stream that shards itself by rank would give each process its own split."""
+        if self.trainer is None or self.trainer.world_size == 1:
+            return
+        strategy = self.trainer.strategy
+        for order in filter(None, self._orders):
+            head = order.head if order.fixed else None
+            if not strategy.reduce_boolean_decision(strategy.broadcast(head) == head):
+                raise order.refusal()
+
     def train_dataloader(self) -> DataLoader:
         return self._loader(None, False)
 
@@ -264,3 +318,9 @@ class TwoSampleData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader:
         return self._loader(["test"], None)
+
+    def predict_dataloader(self) -> DataLoader:
+        """The test part, in the order of `part("test")`: group 1's rows, and then group 2's."""
+        return DataLoader(
+            InTurn(self._select(["test"], None)), self.batch_size, collate_fn=self._collate
+        )

@@ -5,27 +5,46 @@ It holds `x`, `group` (0 or 1), `weight`, which makes both groups count alike, a
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, softplus
 from torch.nn.parameter import is_lazy
+from torch.utils.data import DataLoader
 
+from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders import evaluating
+from torch_c2st.data.forms import Form, has_tokens
+from torch_c2st.data.streams import generators_restored
+from torch_c2st.data.table import as_pandas, in_order
 from torch_c2st.errors import (
     blamed_on,
+    listing,
     require,
     require_choice,
     require_count,
     require_number,
     require_positive,
 )
-from torch_c2st.modules.backbones import Joint, ReluNetwork, flat, one_output, takes_two
+from torch_c2st.modules.backbones import (
+    Joint,
+    ReluNetwork,
+    Scaling,
+    flat,
+    one_output,
+    run_backbone,
+    takes_two,
+    tamed,
+)
+from torch_c2st.runtime import has_float64
 
-Batch = Mapping[str, Tensor]
+FORMAT_VERSION = 2
+Batch = Mapping[str, Any]
 RatioLoss = Literal["logistic", "least-squares"]
 _HIDDEN, _WEIGHT_DECAY = (64, 64), 0.05
 # Enough batches to know each column's mean and spread.
@@ -47,6 +66,8 @@ class Fitted(LightningModule):
         require_positive("learning_rate", learning_rate)
         self.own_backbone, self.learning_rate = backbone is not None, float(learning_rate)
         self.backbone = ReluNetwork(_HIDDEN, outputs) if backbone is None else backbone
+        # The names of X's and Y's columns, if it trained on frames.
+        self.columns: dict[str, list[str]] = {}
         self.register_buffer("steps", torch.zeros((), dtype=torch.long, device="cpu"))
 
     @property
@@ -56,29 +77,70 @@ class Fitted(LightningModule):
     def batch_loss(self, batch: Batch) -> Tensor:
         raise NotImplementedError
 
-    def as_input(self, values: Any) -> Tensor:
+    def as_input(self, values: Any, role: str = "x") -> Any:
         """On this module's device. Bytes are images, and integers stay such for an embedding."""
-        values = (
-            values
-            if isinstance(values, Tensor)
-            else torch.tensor(getattr(values, "values", values))
-        )
         like = next(self.parameters())
+        if has_tokens(values) and self.own_backbone:
+            return {key: torch.as_tensor(part, device=like.device) for key, part in values.items()}
+        values = Form(words=True).apply(values, role) if has_tokens(values) else values
+        if not isinstance(values, Tensor):
+            values = in_order(as_pandas(values), self.columns.get(role), role)
+            values = torch.from_numpy(np.array(values, float if _is_mixed(values) else None))
         if values.dtype == torch.uint8 and values.ndim > 2:
             values = values / 255
         values = values[:, None] if values.ndim == 1 else values
-        as_numbers = values.is_floating_point() or not any(
-            isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.modules()
-        )
-        return values.to(like.device, like.dtype if as_numbers else values.dtype)
+        if not values.is_floating_point() and role == "x" and reads_tokens(self):
+            return values.to(like.device)
+        # The default backbone centres such numbers before it narrows them.
+        wide = values.element_size() == 8 and not self.own_backbone and has_float64(like.device)
+        return values.to(like.device, torch.float64 if wide else like.dtype)
+
+    def configure_callbacks(self) -> list[Callback]:
+        # This hook runs before the callbacks' `setup`, in which weight averaging copies the model.
+        self._try_first_batch()
+        return []
 
     def setup(self, stage: str) -> None:
+        if self._is_lazy:
+            self._try_first_batch()
+
+    @property
+    def _is_lazy(self) -> bool:
+        return any(map(is_lazy, self.parameters()))
+
+    def _try_first_batch(self) -> None:
         """Give lazy layers their sizes, as DDP needs, and find a misfit before training."""
-        example = getattr(getattr(self.trainer, "datamodule", None), "example_batch", None)
-        if example is not None:
+        data = getattr(self.trainer, "datamodule", None)
+        for role, names in getattr(data, "columns", {}).items():
+            require(
+                self.columns.setdefault(role, names) == names,
+                f"This module trained on the columns {listing(self.columns[role])}, and the data "
+                f"have {listing(names)}. Pass them in the same order.",
+            )
+        if (
+            self.own_backbone
+            and getattr(data, "needs_float64", False)
+            and "64" not in self.trainer.precision
+        ):
+            warnings.warn(
+                "Some columns, such as timestamps, differ too little for float32 to tell their "
+                "values apart. Subtract an offset from them, or train with precision='64-true'.",
+                stacklevel=2,
+            )
+        if (batch := self._first_batch(data)) is not None:
             cure = "Check that the backbone takes such rows."
             with evaluating(self), torch.no_grad(), blamed_on("The first batch failed", cure):
-                self.batch_loss(example())
+                self.batch_loss(batch)
+
+    def _first_batch(self, data: Any) -> Batch | None:
+        if hasattr(data, "example_batch"):
+            return data.example_batch()
+        # A loader that was passed to `fit` has no public name yet.
+        loader = getattr(getattr(self.trainer.fit_loop, "_data_source", None), "instance", None)
+        if not (self._is_lazy and isinstance(loader, DataLoader)):
+            return None
+        with generators_restored(loader):
+            return next(iter(loader), None)
 
     def training_step(self, batch: Batch) -> Tensor:
         self.steps += 1
@@ -90,7 +152,7 @@ class Fitted(LightningModule):
 
     def _observe(self, observing: bool) -> None:
         for part in self.modules():
-            if isinstance(part, ReluNetwork):
+            if isinstance(part, Scaling):
                 part.observing = observing
 
     def validation_step(self, batch: Batch) -> None:
@@ -105,27 +167,44 @@ class Fitted(LightningModule):
         )
 
     def predict_step(self, batch: Any) -> Tensor:
-        if isinstance(batch, Mapping):
-            return self(batch["x"])
-        return self(batch[0] if isinstance(batch, tuple | list) else batch)
+        return self(split_batch(batch)[0])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learned = [each for each in self.parameters() if is_lazy(each) or each.requires_grad]
         return torch.optim.AdamW(learned, self.learning_rate, weight_decay=_WEIGHT_DECAY)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torch_c2st"] = {"format_version": 1, "own_backbone": self.own_backbone}
+        checkpoint["torch_c2st"] = {
+            "format_version": FORMAT_VERSION,
+            "own_backbone": self.own_backbone,
+            "columns": self.columns,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torch_c2st", {})
         require(
-            stored.get("format_version", 1) == 1, "This checkpoint is newer. Upgrade torch-c2st."
+            stored.get("format_version", 1) <= FORMAT_VERSION,
+            "This checkpoint is newer. Upgrade torch-c2st.",
         )
         require(
             self.own_backbone or not stored.get("own_backbone"),
             "A checkpoint holds a backbone's weights but not its code. Pass backbone= to "
             "load_from_checkpoint.",
         )
+        self.columns = stored.get("columns", self.columns)
+
+
+def _is_mixed(values: Any) -> bool:
+    return hasattr(values, "columns") and values.dtypes.nunique() > 1
+
+
+def reads_tokens(module: nn.Module) -> bool:
+    return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in module.modules())
+
+
+def _precise(output: Tensor) -> Tensor:
+    """Mixed precision gives half floats, which cannot hold a loss's sums."""
+    return output if output.dtype == torch.float64 else output.float()
 
 
 def logistic_loss(logit: Tensor, group: Tensor) -> Tensor:
@@ -169,7 +248,7 @@ class DensityRatio(Fitted):
         return self.log_ratio(x).exp()
 
     def log_ratio(self, x: Any) -> Tensor:
-        return self.link(one_output(self.backbone(self.as_input(x))).float())
+        return self.link(_precise(one_output(run_backbone(self.backbone, self.as_input(x)))))
 
     def link(self, output: Tensor) -> Tensor:
         return -self.log_bound * torch.tanh(output / self.log_bound)
@@ -223,14 +302,17 @@ class WeightedClassifier(Fitted):
         require(ratio is None or isinstance(ratio, DensityRatio), "ratio must be a DensityRatio.")
         self.classes = classes and int(classes)
         self.save_hyperparameters({"classes": self.classes, "learning_rate": self.learning_rate})
-        self.backbone = Joint(self.backbone, side_by_side=not reads_images(self.backbone))
+        alone = reads_images(self.backbone) or (
+            reads_tokens(self.backbone) and not takes_two(self.backbone)
+        )
+        self.backbone = Joint(self.backbone, side_by_side=not alone)
         # In a list, so that it is no submodule: it is neither trained nor saved with this one.
         self._ratio = [] if ratio is None else [copy.deepcopy(ratio).eval()]
 
     def forward(self, x: Any, y: Any) -> Tensor:
-        y = self.as_input(y)
+        y = self.as_input(y, "y")
         y = one_hot(y.long().flatten(), self.classes).to(y) if self.classes else y
-        return one_output(self.backbone(self.as_input(x), y)).float()
+        return _precise(one_output(self.backbone(self.as_input(x), y)))
 
     def row_loss(self, logit: Tensor, group: Tensor) -> Tensor:
         return logistic_loss(logit, group)
@@ -239,7 +321,8 @@ class WeightedClassifier(Fitted):
         weight = batch["weight"]
         for ratio in self._ratio:
             with torch.no_grad():
-                weight = weight * ratio.to(self.device)(batch["x"]).where(batch["group"] > 0, 1)
+                values = ratio.to(self.device)(batch["x"]).to(weight)
+                weight = weight * values.where(batch["group"].to(values.device) > 0, 1)
         return weight
 
     def batch_loss(self, batch: Batch) -> Tensor:
@@ -252,7 +335,7 @@ class WeightedClassifier(Fitted):
             self._weights(batch),
             batch["group"],
         )
-        hits = ((logit > 0) == (group > 0)).float()
+        hits = ((logit > 0) == (group > 0)).to(weight.dtype)
         values = {
             "loss": (weight * self.row_loss(logit, group)).mean(),
             "accuracy": weight @ hits / weight.sum(),
@@ -264,7 +347,7 @@ class WeightedClassifier(Fitted):
         )
 
     def predict_step(self, batch: Any) -> Tensor:
-        return self(*((batch["x"], batch["y"]) if isinstance(batch, Mapping) else batch[:2]))
+        return self(*split_batch(batch))
 
 
 def reads_images(module: nn.Module) -> bool:
@@ -297,7 +380,7 @@ class Regressor(Fitted):
         self.register_buffer("scale", torch.ones(outputs, device="cpu"))
 
     def forward(self, x: Any) -> Tensor:
-        return self.link(flat(self.backbone(self.as_input(x))).float()).squeeze(1)
+        return self.link(_precise(flat(run_backbone(self.backbone, self.as_input(x))))).squeeze(1)
 
     def link(self, output: Tensor) -> Tensor:
         return self.centre + self.scale * output
@@ -306,17 +389,19 @@ class Regressor(Fitted):
         return ((prediction - target) / self.scale).square()
 
     def batch_loss(self, batch: Batch) -> Tensor:
-        target, prediction = flat(_labels(batch, self)).float(), flat(self(batch["x"]))
+        target = flat(_labels(batch, self))
+        output = _precise(flat(run_backbone(self.backbone, self.as_input(batch["x"]))))
         require(
-            target.shape == prediction.shape and target.shape[1] == len(self.scale),
+            target.shape == output.shape and target.shape[1] == len(self.scale),
             f"Y has {target.shape[1]} columns. Pass as many outputs=, and a backbone to match.",
         )
-        return self.row_loss(prediction, target).mean()
+        # Centred before it is narrowed, so that a float64 target keeps its digits.
+        return self.row_loss(self.scale * output, (target - self.centre).to(output)).mean()
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         """Y's units are taken from the first batch, so that the backbone works near 0 and 1."""
         if not self.trained:
-            target = flat(_labels(batch, self)).float()
+            target = tamed(_precise(flat(_labels(batch, self))))
             moments = torch.stack([target.mean(0), target.std(0, correction=0)])
             centre, scale = self.trainer.strategy.reduce(moments)
             self.centre.copy_(centre)

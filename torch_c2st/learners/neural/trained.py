@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_c2st.data.encoders import evaluating
 from torch_c2st.data.features import Features
+from torch_c2st.data.table import in_order
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import MAX_LOGIT, Learner, Problem
@@ -47,7 +48,8 @@ class Trained(Learner):
         return Splines().fit_predict(replace(problem, x=known), rng)
 
     def _apply(self, function: Any, sides: tuple[Features, ...]) -> Tensor:
-        inputs, name = list(map(_as_trained_on, sides)), type(self.module).__name__
+        names, name = map(self.module.columns.get, "xy"), type(self.module).__name__
+        inputs = list(map(_as_trained_on, sides, names))
         with (
             evaluating(self.module),
             blamed_on(f"The trained {name} failed", "Pass rows like those it trained on."),
@@ -59,11 +61,11 @@ class Trained(Learner):
         return torch.cat(outputs).reshape(len(inputs[0]), -1).to(sides[0].numeric)
 
 
-def _as_trained_on(side: Features) -> Tensor:
+def _as_trained_on(side: Features, names: list[str] | None) -> Tensor:
     """Numbers in the caller's units and shape, as `TwoSampleData` would have served them."""
-    if not side.levels:
+    if not side.levels and not (names and side.named):
         values = side.original.reshape(len(side), *(side.given_shape or (-1,)))
         return values / 255 if side.bytes else values
-    given = side.as_given()[list(side.given_names)]
+    given = in_order(side.as_given()[list(side.given_names)], names if side.named else None, "x")
     with blamed_on("A trained module needs numbers", "Pass the rows as it saw them."):
-        return torch.from_numpy(given.to_numpy("float32", copy=True))
+        return torch.from_numpy(given.to_numpy("float64", copy=True))
