@@ -1,6 +1,7 @@
 """Numerical ground rules: precision, private randomness and the size of a unit of work."""
 
 import random
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 CHUNK_ROWS = 8192
+# All threads share the global generators, so they must take turns to seed them.
+_GLOBAL_RNG = threading.RLock()
 
 
 class Rng:
@@ -51,6 +54,12 @@ class Rng:
 @contextmanager
 def global_rng_restored(seed: int | None = None) -> Iterator[None]:
     """Run code that may draw from the global generators, then put them back."""
+    with _GLOBAL_RNG, _forked(seed):
+        yield
+
+
+@contextmanager
+def _forked(seed: int | None) -> Iterator[None]:
     python_state, numpy_state = random.getstate(), np.random.get_state()
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     mps_state = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None

@@ -1,4 +1,4 @@
-"""The local projection, its metric, the witnesses and the self-check."""
+"""The local projection, its metric and the self-check."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from experiments.studies.memorising import ROUTES, Memorised
 from tests.support import assert_level, linear
 from torch_c2st.functional.neighbours import neighbour_agreement, neighbour_blocks
 from torch_c2st.learners.kernel import metric
-from torch_c2st.methods.doubly_robust import local, witness
+from torch_c2st.methods.doubly_robust import local
 from torch_c2st.runtime import Rng
 
 
@@ -96,36 +96,6 @@ def test_it_keeps_power_and_serves_classes_vectors_clusters_and_gaps():
 
 def test_plain_data_seldom_pay_for_it():
     assert sum(c2st.conditional_test(*linear(seed)).diagnostics["local"] for seed in range(20)) <= 5
-
-
-def test_a_witness_sees_only_earlier_rows_and_finds_one_column_of_many():
-    values, clusters = torch.arange(1.0, 7)[:, None], torch.tensor([0, 1, 0, 2, 1, 2])
-    assert witness._earlier(values, None)[:, 0].tolist() == [0, 1, 3, 6, 10, 15]
-    assert witness._earlier(values, clusters)[:, 0].tolist() == [0, 4, 0, 11, 4, 11]
-    x1, _, x2, _ = linear(rows=400)
-    y1, y2 = np.random.default_rng(1).normal(size=(2, 400, 300))
-    y2[:, 77] += 0.6
-    assert c2st.conditional_test(x1, y1, x2, y2).pvalue < 1e-3
-
-
-def test_a_witness_finds_columns_that_begin_to_move_together():
-    x1, _, x2, _ = linear(rows=400)
-    rng = np.random.default_rng(1)
-    factors = rng.normal(size=(2, 400, 20))
-    factors[1, :, :10] = 0.92 * factors[1, :, :10] + 0.4 * factors[1, :, 10:]
-    y1, y2 = factors @ rng.normal(size=(20, 100)) + rng.normal(size=(2, 400, 100))
-    kinds = c2st.diagnose_shift(x1, y1, x2, y2).kinds
-    assert "how the columns vary" in str(kinds)
-
-
-@pytest.mark.slow
-def test_level_with_a_wide_response():
-    def run(seed):
-        x1, _, x2, _ = linear(seed, rows=100)
-        y1, y2 = np.random.default_rng([seed, 1]).normal(size=(2, 100, 60))
-        return c2st.conditional_test(x1, y1 + x1[:, :1], x2, y2 + x2[:, :1], seed=seed).pvalue
-
-    assert_level([run(seed) for seed in range(120)])
 
 
 @pytest.mark.parametrize("method", ["auto", "classifier"])

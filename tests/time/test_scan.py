@@ -65,7 +65,8 @@ def test_other_kinds_of_change(kind):
 
 def test_doubts_and_refusals():
     x, y = stream(0)
-    assert "too few effective rows" in c2st.find_changes(x, y.cumsum()).warnings[0]
+    for inputs, steps_taken in map(stream, range(4)):
+        assert "too few effective" in c2st.find_changes(inputs, steps_taken.cumsum()).warnings[0]
     assert "gives the time away" in c2st.find_changes(np.arange(1200), y).warnings[-1]
     assert c2st.find_changes(x, 0 * y).inconclusive
     for options, message in (
@@ -75,3 +76,12 @@ def test_doubts_and_refusals():
     ):
         with pytest.raises(c2st.InputError, match=message):
             c2st.find_changes(*options)
+
+
+@pytest.mark.parametrize(("start", "dates"), [(500, [500, 535]), (1165, [1165])])
+def test_a_short_large_change_is_found_and_dated(start, dates):
+    x, y = stream(1)
+    y[start : start + 35] += 6
+    changes = c2st.find_changes(x, y).changes
+    assert [change["at"] for change in changes] == pytest.approx(dates, abs=4)
+    assert changes[0]["kind"] == "mean"

@@ -1,5 +1,6 @@
 """How much a series depends on its own past. Series are (steps, columns), on the CPU."""
 
+import scipy
 import torch
 from torch import Tensor
 
@@ -8,6 +9,22 @@ from torch_c2st.functional.pvalues import studentize
 _BATCHES = 20
 # In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
 _AGAINST_THE_ORDER = 0.15
+# Of a score's variance, the part on observed squares; the rest is on expected ones. Either alone
+# misjudges a feature that rests on a few rows, and in opposite directions. A third would cancel
+# the skew of a rare event's count exactly, and a little more guards its far tail.
+OBSERVED_SHARE = 0.4
+# A contrast whose square passes this many variances is a change, not noise. Leaving those out
+# keeps this share of a normal variance.
+_CHANGE_SQUARE, _KEPT = 10.0, 0.983
+
+
+def trimmed_mean_square(contrasts: Tensor) -> float:
+    """The variance of normal contrasts, a few of which may straddle a change."""
+    squares = contrasts.square()
+    variance = float(squares.median()) / scipy.special.chdtri(1, 0.5)
+    for _ in range(4):
+        variance = max(1e-6, float(squares[squares <= _CHANGE_SQUARE * variance].mean()) / _KEPT)
+    return variance
 
 
 def persistence(series: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ FEWEST_ROWS, FEWEST_TIMES = 60, 12
 _MOST_CHANGES, _PERIODS, _SHOWN_COLUMNS = 12, 24, 3
 # With less than this share of a step left after X, its size is a guess.
 _CONFOUNDED = 0.05
+# In standard deviations of the noise.
+_LARGE = 2.0
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,14 @@ def _segment(sample: Sample, first: _Found, alpha: float, rng: Rng) -> list[_Fou
     waiting, found = [first] * (first.pvalue <= alpha), list[_Found]()
     while waiting and len(found) < _MOST_CHANGES:
         new = waiting.pop(0)
-        new = new.dated(new.offset + new.step.start, new.offset + new.step.stop, alpha)
+        step, offset = new.step, new.offset
+        new = last = new.dated(offset + step.start, offset + (step.until or step.stop), alpha)
         found.append(new)
+        if step.until is not None:
+            last = replace(new, step=replace(step, cut=step.until))
+            found.append(last := last.dated(new.at, offset + step.stop, alpha))
         # Rows that may lie on either side of the step would look like a second one.
-        for start, stop in ((new.offset, new.low), (new.high, new.offset + len(new.stretch.place))):
+        for start, stop in ((offset, new.low), (last.high, offset + len(new.stretch.place))):
             part = (place >= start) & (place < stop)
             if stop - start < FEWEST_ROWS or len(place[part].unique()) < FEWEST_TIMES:
                 continue
@@ -154,6 +160,12 @@ def _sizes(
         described.append(
             {"of": name, "size": size, "size_low": size - margin, "size_high": size + margin}
         )
+        # A large move in the mean swells the spread about the stream's own mean too.
+        if (
+            found[k].stretch.kinds[found[k].step.column] == "spread"
+            and abs(size) > _LARGE * float(noise[:, j].std()) * scale
+        ):
+            described[-1]["kind"] = "mean"
     j = clearest[0] if found else 0
     return described, (quantities[j][0], steps @ sizes[:, j], noise[:, j], quantities[j][2])
 
@@ -208,6 +220,6 @@ def _doubts(whole: Stretch, step: Step, found: list[_Found]) -> list[str]:
             "X nearly gives the time away, so a change can hide in it. Leave out of X any date, "
             "counter or other column that only grows."
         )
-    if len(found) == _MOST_CHANGES:
+    if len(found) >= _MOST_CHANGES:
         doubts.append(f"The search stops at {_MOST_CHANGES} changes. Scan shorter stretches.")
     return doubts

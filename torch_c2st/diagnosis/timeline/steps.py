@@ -10,7 +10,8 @@ of all cuts, in the whole stretch and in overlapping halves, quarters and eighth
 intervals of Kovacs and others, 2023), so that changes which undo each other are found too.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -19,18 +20,18 @@ from torch import Tensor
 
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis.timeline.pulses import strongest_pulse
 from torch_c2st.diagnosis.timeline.stretch import Stretch
 from torch_c2st.functional.pvalues import SMALLEST, draws_pvalue, studentize
-from torch_c2st.functional.serial import long_run_ratio
+from torch_c2st.functional.serial import OBSERVED_SHARE, long_run_ratio, trimmed_mean_square
 from torch_c2st.runtime import Rng, RunningSum
 
 _DRAWS, _TAIL_DRAWS = 1999, 10
 # The prior of the whole stretch, then of its halves, quarters and eighths.
 _LEVEL_PRIORS = (0.7, 0.14, 0.1, 0.06)
 _CUTS_IN_WHOLE, _CUTS_IN_PART = 48, 6
-# A contrast of neighbouring runs whose square passes this many variances is a step, not noise.
-# Leaving those out keeps this share of a normal variance.
-_STEP_SQUARE, _KEPT = 10.0, 0.983
+# The part of the level that goes to short pulses.
+_OF_PULSES = 0.1
 # Runs must be this many times the persistence, and a stretch must hold this many runs.
 _SPANS, _FEWEST_RUNS = 6, 12
 _STILL_RISING = 2.0
@@ -52,7 +53,10 @@ class Noise:
 
 @dataclass(frozen=True)
 class Step:
-    """The strongest step: of feature `column`, at row `cut` between `start` and `stop`."""
+    """The strongest step: of feature `column`, at row `cut` between `start` and `stop`.
+
+    A pulse has a second step, back again, at row `until`.
+    """
 
     statistic: float
     pvalue: float
@@ -61,14 +65,37 @@ class Step:
     cut: int
     stop: int
     noise: Noise
+    until: int | None = None
 
 
 def strongest_step(stretch: Stretch, rng: Rng) -> Step:
+    """The lasting step or the pulse that has more evidence, with a p-value for both searches."""
+    step, pulse = _lasting_step(stretch, rng), strongest_pulse(stretch)
+    if pulse is None:
+        return step
+    step = replace(step, pvalue=min(1.0, step.pvalue / (1 - _OF_PULSES)))
+    if (pvalue := pulse.pvalue / _OF_PULSES) >= step.pvalue:
+        return step
+    # At an end of the stretch, a pulse has one step only.
+    cut, *until = (row for row in (pulse.first, pulse.last) if pulse.start < row < pulse.stop)
+    window = pulse.start, cut, pulse.stop
+    return Step(-math.log(pvalue), pvalue, pulse.column, *window, step.noise, *until)
+
+
+def _lasting_step(stretch: Stretch, rng: Rng) -> Step:
     sizes = stretch.block.bincount().cpu().double()
     totals, covariances = _block_scores(stretch)
     cuts, priors = _seeded_cuts(len(sizes))
     contrasts = _contrasts(cuts, sizes)
     noises = [_noise(*each, sizes) for each in zip(totals.T, covariances, strict=True)]
+    # Most blocks hold none of a rare event, so trimming would take the events for steps and find
+    # no noise at all. Such a feature, whose blocks' totals are far from normal, has at least the
+    # variance of independent rows.
+    rare = (stretch.features.pow(4).mean(0).cpu() - 3 > sizes.mean() / 2).tolist()
+    noises = [
+        replace(noise, ratio=max(1.0, noise.ratio)) if is_rare else noise
+        for noise, is_rare in zip(noises, rare, strict=True)
+    ]
     shares = np.array(stretch.priors) / sum(stretch.priors)
     draws, scores = [], []
     for total, covariance, noise, share in zip(totals.T, covariances, noises, shares, strict=True):
@@ -112,8 +139,7 @@ def _block_scores(stretch: Stretch) -> tuple[Tensor, Tensor]:
     sums = [RunningSum(squares) for _ in squares.T]
     for rows, left in stretch.projection.remainders(lambda r: one_hot(stretch.block[r], count)):
         for total, square in zip(sums, squares[rows].T, strict=True):
-            # Half observed and half expected, which is steadier where a class is rare.
-            total.add(left.T @ (left * (square[:, None] + 1) / 2))
+            total.add(left.T @ (left * (1 + OBSERVED_SHARE * (square[:, None] - 1))))
     totals = sum_by(stretch.left, stretch.block)
     return totals.cpu().double(), torch.stack([each.total for each in sums]).cpu().double()
 
@@ -154,10 +180,7 @@ def _noise(total: Tensor, covariance: Tensor, sizes: Tensor) -> Noise:
         starts = torch.arange(blocks - 2 * run + 1, device="cpu")
         contrasts = _contrasts(torch.stack([starts, starts + run, starts + 2 * run], 1), sizes)
         variance = ((contrasts @ covariance) * contrasts).sum(1).clamp(min=0)
-        squares = studentize(contrasts @ total, variance).square()
-        ratio = float(squares.median()) / scipy.special.chdtri(1, 0.5)
-        for _ in range(4):
-            ratio = max(1e-6, float(squares[squares <= _STEP_SQUARE * ratio].mean()) / _KEPT)
+        ratio = trimmed_mean_square(studentize(contrasts @ total, variance))
         rows = run * float(sizes.mean())
         # The degrees of freedom of overlapping differences, from Howe, Allan and Barnes (1981).
         freedom = (1.5 * blocks / run - 2) * 4 * run**2 / (4 * run**2 + 5)
@@ -167,6 +190,11 @@ def _noise(total: Tensor, covariance: Tensor, sizes: Tensor) -> Noise:
             later / ratio > 1 + _STILL_RISING * max(0, 2 / fewer - 2 / freedom) ** 0.5
             for later, fewer, _ in found[k + 1 :]
         )
+        # The longest runs have no later ones to tell by. A few steps swell only the last of them,
+        # and a wandering series each one.
+        if 1 < k == len(found) - 1:
+            shorter, shortest = found[k - 1][0], found[k - 2][0]
+            rising = min(ratio / shorter, shorter / shortest) > _STILL_RISING
         if settled := (rows >= _SPANS * ratio or ratio <= 1) and not rising:
             break
     missed = min(0.5, 0.75 * max(0, ratio - 1 / ratio) / rows)

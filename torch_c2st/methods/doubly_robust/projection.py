@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_c2st.data.features import Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.covariance import shared_covariance
+from torch_c2st.functional.serial import OBSERVED_SHARE
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.functional.wide_scores import Terms
 from torch_c2st.learners.additive import terms
@@ -32,8 +33,6 @@ _UNDERSMOOTHING = 3.0
 _BACKGROUND = 0.03
 # Lines, and curves and levels, are likelier to matter than waves, and get so many times as much.
 _OF_LINES, _OF_CURVES = 10, 3
-# See `Projection._variance`.
-_OBSERVED_SHARE = 0.4
 _MOST_ABSORBED = 0.9
 # The basis is kept if it fits half a GiB, and is otherwise rebuilt in runs that fit a CPU's cache.
 _CACHED_VALUES, _RUN_ROWS = 2**27, 4096
@@ -169,13 +168,10 @@ class Projection:
         return residual, absorbed.clamp(0, _MOST_ABSORBED)
 
     def _variance(self) -> Tensor:
-        """Z's variance at each row: a blend of the observed and the expected squared residual.
-
-        Either alone misjudges a feature that rests on a few rows, and in opposite directions.
-        """
+        """Z's variance at each row: a blend of the observed and the expected squared residual."""
         observed = self.residual.square() / (1 - self.absorbed)
         expected = self.weight * (observed.sum() / self.weight.sum())
-        blend = torch.lerp(expected, observed, _OBSERVED_SHARE)
+        blend = torch.lerp(expected, observed, OBSERVED_SHARE)
         return torch.maximum(blend, self._alone * self.error.square())
 
     def remainders(self, features: Block) -> Iterator[tuple[Rows, Tensor]]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_c2st.data.features import Features, Rows, one_hot
+from torch_c2st.data.features import Features, Rows, column_medians, one_hot
 from torch_c2st.functional.transforms import compress, legendre, normal_scores, ranks, unit_scale
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
@@ -20,6 +20,8 @@ _MOST_CATEGORIES, _INDICATED_LEVELS = 8, 32
 # The most rows times classes. Each such matrix takes half a GiB.
 _MOST_INDICATORS = 2**27
 _FEW_VALUES = 12
+# A column is sparse if one value fills more than this share of it.
+_SPARSE = 2 / 3
 # Each kind's weight. Most real changes move the location, and a wide search costs it power.
 _PRIORS = {"mean": 0.72, "spread": 0.14, "shape": 0.07, "all spreads": 0.1, "correlation": 0.2}
 # Powers of a row's rank in mismatch, which pick out about a tenth and a fortieth of the rows.
@@ -134,6 +136,11 @@ def _add_numbers(
     responses.indices.append(scale.fitted.mean(1, keepdim=True))
     uniform = ranks(residuals / scale.held_out.exp())
     shapes, noise = _shapes(uniform), residuals.std(0).clamp(min=1e-6)
+    usual = values == column_medians(values[:_HEAD_ROWS])
+    if (sparse := usual.float().mean(0) > _SPARSE).any():
+        shapes[:, sparse] = _sparse_shapes(
+            scores[:, sparse], residuals[:, sparse], usual[:, sparse]
+        )
     responses.directions += [
         Direction("mean", shapes[..., 0], names, _PRIORS["mean"], joint, location.held_out / noise),
         Direction("spread", shapes[..., 1], names, _PRIORS["spread"], joint),
@@ -183,6 +190,21 @@ def _shapes(uniform: Tensor) -> Tensor:
         shapes.append(shape / shape.std(0).clamp(min=0.02))
     # Plain ranks serve location better when the noise has heavy tails.
     return torch.stack([unit_scale(uniform), *shapes[1:]], -1)
+
+
+def _sparse_shapes(scores: Tensor, residuals: Tensor, usual: Tensor) -> Tensor:
+    """`_shapes` for columns that nearly always hold one `usual` value, such as 0.
+
+    The ranks of such rows' residuals would only sort them by their X. So location is the plain
+    residual, and the others are polynomials of the rank among the remaining rows.
+    """
+    share = (~usual).float().mean(0).clamp(min=1e-9)
+    rank = (ranks(scores.masked_fill(usual, torch.inf)) / share).clamp(max=1)
+    shapes = legendre(rank, 3) * ~usual[..., None]
+    varies = scores.masked_fill(usual, torch.inf).amin(0) < scores.masked_fill(
+        usual, -torch.inf
+    ).amax(0)
+    return unit_scale(torch.cat([residuals[..., None], shapes * varies[:, None]], 2))
 
 
 def _add_products(responses: Responses, parts: list[tuple[Tensor, list[str]]]) -> None:

@@ -86,7 +86,7 @@ def sequential_scores(
     if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
         logit, left = _of_residuals(chosen, adjustment, second, split, run, weight, rng)
         if adjustment.wide:
-            left = _with_witnesses(left, adjustment, run)
+            left = _with_witnesses(left, adjustment, second, run)
     else:
         logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
         run, left = torch.zeros_like(run) if chosen.frozen else run, torch.zeros_like(logit)
@@ -106,18 +106,21 @@ def _runs(second: Tensor, runs: int, share: float) -> Tensor:
 def sparse_witness(adjustment: Adjustment, second: Tensor) -> Tensor:
     """One projected column: for each run, the columns of a wide Y that stood out before it."""
     run = _runs(second, _WITNESS_RUNS, 1 / (_WITNESS_RUNS + 1))
-    left = _with_witnesses(None, adjustment, run)
+    left = _with_witnesses(None, adjustment, second, run)
     return Scores(run, left, left).pooled(adjustment)
 
 
-def _with_witnesses(network: Tensor | None, adjustment: Adjustment, run: Tensor) -> Tensor:
+def _with_witnesses(
+    network: Tensor | None, adjustment: Adjustment, second: Tensor, run: Tensor
+) -> Tensor:
     """Mix the network's score with linear ones of a wide Y, which is too wide for it to learn.
 
     Each is weighted by its odds on the earlier rows. Without a network, only single columns enter.
     """
-    mixed, residual = torch.zeros_like(adjustment.logit), adjustment.projection.residual
+    mixed, z = torch.zeros_like(adjustment.logit), second.float()[:, None]
     for place in range(int(run.max()) + 1):
-        rows, earlier = run == place, residual * (run < place)
+        # The group's own residuals would not do, since their model has seen the later rows.
+        rows, earlier = run == place, adjustment.projection.remove_among(z, run < place)[:, 0]
         found = [] if network is None else [(network[rows], earlier.new_zeros(()))]
         for each in adjustment.wide:
             total, own = earlier @ each.values, earlier.square() @ each.values.square()
