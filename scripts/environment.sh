@@ -13,6 +13,28 @@ find_python() {
     return 1
 }
 
+# On Windows, under Git Bash, an environment keeps its programs in Scripts.
+programs() {
+    if [ -d "$1/Scripts" ]; then echo "$1/Scripts"; else echo "$1/bin"; fi
+}
+
+make_environment() {
+    local python
+    python=$(find_python)
+    if [ "$("$python" -c 'import platform as p; print(p.system(), p.machine())')" = "Darwin x86_64" ]; then
+        echo "PyTorch 2.9 and later have no build for Intel Macs. On Apple silicon, set PYTHON to" \
+            "an arm64 Python; otherwise use Linux, in a container or a virtual machine." >&2
+        return 1
+    fi
+    # What a failed attempt leaves would be taken for an environment the next time.
+    if ! "$python" -m venv --clear "$1" >/dev/null; then
+        rm -rf "$1"
+        echo "$python cannot make an environment with pip. On Debian and Ubuntu, install" \
+            "python3-venv; or set PYTHON." >&2
+        return 1
+    fi
+}
+
 install() {
     local python=$1
     shift
@@ -21,12 +43,12 @@ install() {
 
 use_environment() {
     local extras=$1 stamp
-    [ -x .venv/bin/python ] || "$(find_python)" -m venv .venv
+    "$(programs .venv)/python" -c 'import pip' 2>/dev/null || make_environment .venv
     stamp=".venv/installed-$extras-$(cat pyproject.toml scripts/constraints.txt | cksum | cut -d' ' -f1)"
     if [ ! -e "$stamp" ]; then
         echo "Installing into .venv, which takes a few minutes the first time." >&2
-        install .venv/bin/python --editable ".${extras:+[$extras]}"
+        install "$(programs .venv)/python" --editable ".${extras:+[$extras]}"
         touch "$stamp"
     fi
-    export PATH="$PWD/.venv/bin:$PATH"
+    export PATH="$PWD/$(programs .venv):$PATH"
 }

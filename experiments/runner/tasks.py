@@ -5,6 +5,7 @@ import json
 import math
 import multiprocessing
 import os
+import threading
 import time
 from collections import defaultdict
 from dataclasses import dataclass
@@ -19,6 +20,10 @@ from experiments.runner.store import Record, Store
 from experiments.studies.base import Cell
 from torch_c2st import __version__
 from torch_c2st.methods.base import describe
+
+_ONE_AT_A_TIME = threading.Lock()
+# These speak of the machine, not of the method, so a resumed study tries them again.
+_PASSING = ("KilledWorker:", "ImportError:", "ModuleNotFoundError:")
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,11 @@ class Task:
         }
 
     def run(self) -> list[Record]:
+        """A worker's threads take turns, since its global generators and settings are shared."""
+        with _ONE_AT_A_TIME:
+            return self._run()
+
+    def _run(self) -> list[Record]:
         torch.set_num_threads(1)
         cell = next(iter(self.cells.values()))
         seed = (
@@ -136,6 +146,6 @@ def pending(
     for key, cell in cells.items():
         for repetition in range(counts[cell.changed]):
             run = store.runs.get((key, repetition))
-            if run is None or run.get("retry"):
+            if run is None or run.get("retry") or run.get("error", "").startswith(_PASSING):
                 grouped[repetition, cell.design, cell.rows, cell.changed][key] = cell
     return [Task(grouped[place], place[0], context) for place in sorted(grouped)]

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -76,13 +77,26 @@ def test_dask_survives_a_killed_worker(expected, tmp_path, monkeypatch):
     killed_at = []
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
     ) as cluster:
         killer = threading.Thread(target=kill_one)
         killer.start()
         assert main([*STUDY, "--scheduler", cluster.scheduler_address, "--out", str(tmp_path)]) == 0
         killer.join()
     assert killed_at[0] < 300 and runs(tmp_path) == expected
+
+
+def test_a_lost_scheduler_is_named_and_a_killed_task_is_tried_again(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    threading.Timer(3, cluster.close).start()
+    assert main([*STUDY, "--scheduler", cluster.scheduler_address, "--out", str(tmp_path)]) == 2
+    assert "was lost" in capsys.readouterr().err
+
+    cells = dict(enumerate(base.grid(["S1B", "S1U"], [50], {"auto": base.Test("auto")}, (False,))))
+    failed = {(0, 0): {"error": "KilledWorker: thrice"}, (1, 0): {"error": "ValueError: ours"}}
+    (task,) = tasks.pending(cells, {False: 1}, tasks.Context(), SimpleNamespace(runs=failed))
+    assert list(task.cells) == [0]
 
 
 def test_failures_are_counted_and_settings_never_mix(tmp_path, monkeypatch):
