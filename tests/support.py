@@ -38,8 +38,11 @@ def true_ratio(x):
     return (SHIFT * x[:, 0] - SHIFT**2 / 2).exp()
 
 
-def assert_level(pvalues):
+def assert_level(pvalues, *, bounds=False):
     """Fail if the p-values are smaller than uniform ones, by their tail or by Fisher's sum.
+
+    Also fail if hardly any is under a half, since a test that can never reject is no test.
+    `bounds` waives that for p-values that are only bounds, whose power needs its own check.
 
     Valid p-values fail about once in 150 calls. Of 120 from a test whose true rate is 0.15,
     over 98 in 100 calls fail; `test_support.py` checks both. Fewer cannot tell, and are refused.
@@ -52,3 +55,4 @@ def assert_level(pvalues):
     assert min(tail, whole) > 0.005, (
         f"{rejections} of {len(pvalues)} reject; Fisher's p {whole:.2g}"
     )
+    assert bounds or (pvalues < 0.5).mean() > 0.1, "Nearly all of the p-values are large."

@@ -102,7 +102,7 @@ def _loss(draw: Draw, seed: int) -> float:
 
 
 def _weights(kept: bool, draw: Draw, seed: int) -> float:
-    """Weights have no p-value. Those that throw away half of a fair coin's rows count as an alarm."""
+    """Weights have no p-value. Those that waste half of the rows count as an alarm."""
     if kept:
         weights = c2st.fit_ratio(draw.x1, draw.x2, seed=seed)(draw.x2)
     else:

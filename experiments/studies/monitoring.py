@@ -22,6 +22,14 @@ class _Idle(LightningModule):
         return torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
 
 
+def looks(callback: ShiftCallback, count: int, device: str = "cpu") -> list[dict[str, float]]:
+    """The callback's history, after so many epochs of a model that does nothing."""
+    with silence():
+        options = {"callbacks": [callback], "max_epochs": count}
+        quiet_trainer(torch.device(device), options).fit(_Idle(), [0])
+    return callback.history
+
+
 @dataclass(frozen=True)
 class ManyLooks:
     """The reference is fixed. Each look has fresh current rows, whose Y may rise after `start`."""
@@ -39,11 +47,7 @@ class ManyLooks:
 
         reference = TensorDataset(torch.tensor(draw.x1), torch.tensor(draw.y1))
         callback = ShiftCallback(reference, current, on_alarm="stop", seed=seed)
-        with silence():
-            quiet_trainer(
-                torch.device(device), {"callbacks": [callback], "max_epochs": self.looks}
-            ).fit(_Idle(), [0])
-        values = {"alarm": callback.history[-1]["alarm"]}
+        values = {"alarm": looks(callback, self.looks, device)[-1]["alarm"]}
         if rise and values["alarm"] and len(callback.history) > self.start:
             values["looks_to_alarm"] = len(callback.history) - self.start
         return values
