@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         conditional_test,
         diagnose_shift,
         estimate_loss,
+        estimate_shares,
         find_changes,
         fit_ratio,
         importance_weights,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     )
     from torch_c2st.diagnosis.forecast import LossEstimate
     from torch_c2st.diagnosis.report import ShiftReport
+    from torch_c2st.diagnosis.shares import ShareEstimate
     from torch_c2st.diagnosis.timeline.report import Changes
     from torch_c2st.result import Result
 
@@ -30,10 +32,12 @@ __all__ = [
     "InputError",
     "LossEstimate",
     "Result",
+    "ShareEstimate",
     "ShiftReport",
     "conditional_test",
     "diagnose_shift",
     "estimate_loss",
+    "estimate_shares",
     "find_changes",
     "fit_ratio",
     "functional",
@@ -51,6 +55,7 @@ _HOMES = {
     "LossEstimate": "diagnosis.forecast",
     "Changes": "diagnosis.timeline.report",
     "Result": "result",
+    "ShareEstimate": "diagnosis.shares",
     "ShiftReport": "diagnosis.report",
 }
 

@@ -6,17 +6,18 @@ from typing import Any
 
 import torch
 
-from torch_c2st.checks.dependence import notice_in_x, notice_in_y
+from torch_c2st.checks.dependence import notice_in_x, notice_in_y, shift_outlasts_dependence
 from torch_c2st.checks.fragility import check_rejection
 from torch_c2st.checks.leaks import find_leaks
 from torch_c2st.checks.moves import column_move
-from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit
+from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit, unflattered
 from torch_c2st.checks.periods import cut_periods
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.learners.additive.pilot import pilot_fit
 from torch_c2st.methods.base import Method, Outcome
+from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.kernel import marginal
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
@@ -47,7 +48,9 @@ def conditional_result(
         overlap = assess_overlap(sample, rough_logit(sample, rng))
     else:
         tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
-        overlap = assess_overlap(tested, outcome.logit)
+        own = isinstance(method, DoublyRobust) and method.learner is None
+        logit = unflattered(tested, outcome.logit, Rng(0, rng.device)) if own else outcome.logit
+        overlap = assess_overlap(tested, logit)
         if method.trusts_weights:
             overlap.warnings += doubt_weights(tested, outcome.logit)
     leaks = find_leaks(sample)
@@ -110,6 +113,8 @@ def marginal_result(
         outcome, moved = max((outcome, moved), by_unit, key=lambda answer: answer[0].pvalue)
     inconclusive = sample.timing.inconclusive if sample.timing else None
     serial = notice_in_x(sample)
+    if serial.warnings and shift_outlasts_dependence(sample):
+        serial.warnings = []
     warnings = [*sample.notes, *serial.warnings, *filter(None, [inconclusive])]
     if alpha < 1 / (permutations + 1):
         warnings.append(
@@ -130,6 +135,24 @@ def marginal_result(
         diagnostics={**row_counts(sample, outcome.rows_used), **serial.diagnostics},
         settings={**settings, "permutations": permutations},
         details={"types": column_types(sample), "columns": columns, **_null_law(outcome)},
+    )
+
+
+def exact_result(
+    method: str, outcome: Outcome, sample: Sample, alpha: float, settings: dict[str, Any]
+) -> Result:
+    """For a test that is calibrated by permutation, and so needs no checks on its models."""
+    inconclusive = outcome.inconclusive or (sample.timing.inconclusive if sample.timing else None)
+    return Result(
+        method,
+        0.0 if inconclusive else outcome.statistic,
+        1.0 if inconclusive else outcome.pvalue,
+        alpha,
+        inconclusive=inconclusive,
+        warnings=[*sample.notes, *outcome.warnings, *filter(None, [inconclusive])],
+        diagnostics={**row_counts(sample, outcome.rows_used), **outcome.diagnostics},
+        settings=settings,
+        details={"types": column_types(sample), **({} if inconclusive else _null_law(outcome))},
     )
 
 

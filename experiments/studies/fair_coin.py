@@ -101,6 +101,16 @@ def _loss(draw: Draw, seed: int) -> float:
     return float(2 * stats.norm.sf(stats.norm.isf(0.025) * abs(miss) / max(reach, 1e-12)))
 
 
+def _shares(draw: Draw, seed: int) -> float | None:
+    """The test behind the warning that the new rows fit no mix of the old classes."""
+    try:
+        return c2st.estimate_shares(draw.x1, draw.y1, draw.x2, seed=seed).diagnostics["fit_pvalue"]
+    except c2st.InputError as error:
+        if str(error).startswith("y1"):
+            return None
+        raise
+
+
 def _weights(kept: bool, draw: Draw, seed: int) -> float:
     """Weights have no p-value. Those that waste half of the rows count as an alarm."""
     if kept:
@@ -127,6 +137,7 @@ CALLS_OF_X: dict[str, Call] = {
     "marginal_test": lambda draw, seed: c2st.marginal_test(draw.x1, draw.x2, seed=seed).pvalue,
     "ShiftDetector test of X": partial(_detector, "test", False),
     "ShiftDetector update of X": partial(_detector, "update", False),
+    "estimate_shares": _shares,
     "importance_weights": partial(_weights, False),
     "fit_ratio": partial(_weights, True),
 }

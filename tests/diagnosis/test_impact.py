@@ -9,7 +9,7 @@ from sklearn import metrics
 import torch_c2st as c2st
 from experiments.designs.impact import LossGap, relabelled
 from tests.support import linear
-from torch_c2st.data.losses import read_losses
+from torch_c2st.data.losses import read_losses, read_predictions
 from torch_c2st.data.reading import read_tables
 from torch_c2st.diagnosis import materiality
 
@@ -122,7 +122,8 @@ def test_named_losses_agree_with_scikit_learn():
         ("squared", y, guess, metrics.mean_squared_error(y, guess)),
         ("absolute", y, guess, metrics.mean_absolute_error(y, guess)),
     ):
-        loss = read_losses(name, (given, given), read_tables([truth, truth], "y", None, []), [])[1]
+        ys = read_tables([truth, truth], "y", None, [])
+        loss = read_losses(name, read_predictions((given, given), ys), ys, [])[1]
         assert float(loss.numeric.mean()) == pytest.approx(expected)
 
 

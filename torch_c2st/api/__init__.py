@@ -1,6 +1,7 @@
 """The public calls: check, run, return."""
 
-from torch_c2st.api.diagnosing import diagnose_shift, estimate_loss
+from torch_c2st.api.diagnosing import diagnose_shift
+from torch_c2st.api.estimating import estimate_loss, estimate_shares
 from torch_c2st.api.scanning import find_changes
 from torch_c2st.api.testing import conditional_test, k_sample_test, marginal_test
 from torch_c2st.api.weighting import fit_ratio, importance_weights, load_ratio
@@ -9,6 +10,7 @@ __all__ = [
     "conditional_test",
     "diagnose_shift",
     "estimate_loss",
+    "estimate_shares",
     "find_changes",
     "fit_ratio",
     "importance_weights",

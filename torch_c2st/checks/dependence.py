@@ -7,7 +7,8 @@ from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.serial import is_sorted, variogram_rise
+from torch_c2st.functional.pvalues import studentize
+from torch_c2st.functional.serial import is_sorted, persistence, variogram_rise
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.learners.additive.pilot import pilot_fit
 from torch_c2st.learners.fitting import Prediction
@@ -16,6 +17,8 @@ from torch_c2st.runtime import Rng
 # AR(1) noise of 0.2 has this rise, and about doubles the false alarms.
 _PLAIN_RISE, _PLAIN_T = 1.25, 4.0
 _SHORT_LAG, _ROWS_A_SHORT_LAG, _ROWS_A_LONG_LAG = 8, 50, 40
+# In standard errors. It is high, since a slow series shows only part of its persistence.
+_BEYOND_DOUBT = 10.0
 _FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 60, 8000, 24
 
 
@@ -34,6 +37,18 @@ def notice_in_x(sample: Sample) -> Findings:
         for name, rows in _orders(sample).items()
     }
     return _findings(rises, "X", "the test of X")
+
+
+def shift_outlasts_dependence(sample: Sample) -> bool:
+    """Whether some column of X moved far beyond chance, even with its persistence allowed for."""
+    for rows in _orders(sample).values():
+        values, second = plain_columns(sample.x[rows]).cpu(), sample.second[rows].cpu()
+        groups = values[~second], values[second]
+        variance = sum(each.var(0) * persistence(each) / len(each) for each in groups)
+        gaps = studentize(groups[1].mean(0) - groups[0].mean(0), torch.as_tensor(variance))
+        if not gaps.abs().max() > _BEYOND_DOUBT:
+            return False
+    return True
 
 
 def notice_in_y(sample: Sample, prediction: Prediction | None) -> Findings:

@@ -8,6 +8,7 @@ from torch_c2st.functional.accuracy import mean_difference
 from torch_c2st.learners.fitting import Prediction
 
 SELF_CHECK = ("fragile", "memorised", "unlearned_share_needed", "unlearned_share_plausible")
+FRAGILE_OPENING = "This rejection is fragile"
 # Below this held-out R^2, most of what an image says about Y has not been learned.
 _WEAK_MODEL = 0.5
 # Flat rows this wide may be pixels or word counts too, but may also just be noise.
@@ -35,13 +36,13 @@ def check_rejection(
     if x.image_shape is not None and fit < _WEAK_MODEL:
         needed, plausible = 0.0 if needed is None else needed, 1.0
         doubts.append(
-            f"This rejection is fragile: X is raw pixels, which explain only {max(fit, 0):.0%} of "
+            f"{FRAGILE_OPENING}: X is raw pixels, which explain only {max(fit, 0):.0%} of "
             "Y here. A mere change in what the images show would give it too. Pass a pretrained "
             'encoder, such as x_encoder="facebook/dinov2-small".'
         )
     elif needed is not None and needed <= plausible:
         doubts.append(
-            f"This rejection is fragile: it could be covariate shift if {needed:.1%} of what the "
+            f"{FRAGILE_OPENING}: it could be covariate shift if {needed:.1%} of what the "
             "model of Y leaves over were a pattern in X that it has not learned, and up to "
             f"{plausible:.1%} may be. {_cure(sample, interaction)}"
         )
@@ -60,13 +61,13 @@ def check_rejection(
 
 def _cure(sample: Sample, interaction: Sequence[str]) -> str:
     if sample.x.image_shape is not None or sample.x.numeric.shape[1] >= _WIDE:
-        return "Add rows, or pass an encoder that predicts Y better, before you retrain."
+        return "Add rows, or pass an encoder that predicts Y better, before you act."
     if len(interaction) == 2:
         return (
             f"Add rows, or a column for the interaction of {interaction[0]!r} and "
-            f"{interaction[1]!r}, before you retrain."
+            f"{interaction[1]!r}, before you act."
         )
-    return "Add rows before you retrain: a real change gets clearer, and this does not."
+    return "Add rows before you act: a real change gets clearer, and this does not."
 
 
 def _looks_memorised(sample: Sample, prediction: Prediction) -> bool:

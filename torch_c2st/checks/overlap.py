@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
+from torch_c2st.data.splits import Split, cross_split
 from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.learners.additive.columns import NARROW, Columns
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Problem
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import Rng
 
 _OUTSIDE = 0.02
+# Areas under the ROC curve: from what a search among noise can reach, to what it cannot.
+_EVEN, _CLEARLY_APART = 0.53, 0.8
 _BINS = 25
 _SHOWN_COLUMNS = 12
 _BALANCE_ROWS = 100_000
@@ -36,12 +41,33 @@ def rough_logit(sample: Sample, rng: Rng) -> Tensor:
     return (basis @ torch.cat(betas, 1)).gather(1, split.owner[:, None])[:, 0]
 
 
+def unflattered(sample: Sample, logit: Tensor, rng: Rng) -> Tensor:
+    """The log-odds to judge overlap by.
+
+    Among many columns a model finds terms that part any two groups a little, even with each row's
+    coefficients held out. Unless they part clearly, each half is scored by a model of the other.
+    """
+    if sample.x.numeric.shape[1] <= NARROW or not _EVEN < _auc(sample, logit) < _CLEARLY_APART:
+        return logit
+    columns, halves = Columns.of(sample.x, rng), cross_split(sample.second, 2, sample.clusters)
+    problems = (
+        Problem(sample.x, sample.z[:, None], "ratio", Split.single(half)) for half in halves.train
+    )
+    fits = [Splines().fit(each, columns, rng, brief=True).fitted for each in problems]
+    return torch.cat(fits, 1).gather(1, halves.owner[:, None])[:, 0]
+
+
+def _auc(sample: Sample, logit: Tensor) -> float:
+    n1, n2 = sample.sizes
+    return (float(ranks(logit[:, None])[sample.second].mean()) * len(sample) - n2 / 2) / n1
+
+
 def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
-    second, (n1, n2) = sample.second, sample.sizes
+    second = sample.second
     even = logit - sample.z.mean().logit()
     chance, ratio = even.sigmoid(), (-even[second]).softmax(0)
     overlap = min(1.0, float(chance[~second].mean() + (1 - chance[second]).mean()))
-    auc = (float(ranks(logit[:, None])[second].mean()) * len(sample) - n2 / 2) / n1
+    auc = _auc(sample, logit)
     crossed = int(((even > 0) != second).sum())
     balance = _balance(sample, even)
     findings = Findings(

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from torch_c2st import api
 from torch_c2st.api.calls import checked_call, recorded, shared_options
 from torch_c2st.cli.inputs import Inputs, gather
 from torch_c2st.data.sample import prepare
-from torch_c2st.diagnosis.diagnose import diagnose
+from torch_c2st.diagnosis.diagnose import Question, diagnose
+from torch_c2st.diagnosis.examples import example
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import require, require_count, require_positive, require_share
@@ -42,19 +44,16 @@ def run(args: argparse.Namespace) -> int:
         _say("note", note)
     if args.command == "weights":
         return _weights(args, inputs)
-    answer = _scan(args, inputs) if args.command == "scan" else _compare(args, inputs)
+    answer = {"scan": _scan, "shares": _shares}.get(args.command, _compare)(args, inputs)
     print(answer.to_json() if args.json else answer, flush=True)
     if args.output:
         write_whole(args.output, answer.to_json() + "\n")
     if isinstance(answer, ShiftReport):
         options = {"rows": not args.no_rows}
-        failed = (
-            answer.concept.reject
-            if answer.materiality is None
-            else answer.materiality == "material"
-        )
+        judged = answer.materiality is not None
+        failed = answer.materiality == "material" if judged else answer.concept.reject
     else:
-        options, failed = {}, answer.reject
+        options, failed = {}, getattr(answer, "reject", False)
     if args.report:
         write_whole(args.report, answer.to_html(**options))
     return int(args.fail_on_reject and failed)
@@ -77,10 +76,6 @@ def _check_flags(args: argparse.Namespace) -> None:
     )
     if args.command == "diagnose" and args.tolerance is not None:
         require_positive("--tolerance", args.tolerance)
-    require(
-        not args.prediction or args.loss,
-        "--prediction needs --loss: error, log, squared or absolute.",
-    )
 
 
 def _columns(inputs: Inputs) -> dict[str, Any]:
@@ -90,6 +85,7 @@ def _columns(inputs: Inputs) -> dict[str, Any]:
 def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
     groups = list(zip(inputs.split(inputs.x), inputs.split(inputs.y), strict=True))
     options = shared_options(args.seed, args.missing, types=None, x_encoder=None, y_encoder=None)
+    options["types"] = {name: "number" for name in args.numeric if name in inputs.y} or None
     settings, names = recorded(options) | _columns(inputs), inputs.names
     with checked_call(args.alpha, progress=None):
         sample, rng = prepare(
@@ -100,6 +96,7 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
             loss=args.loss if args.prediction else inputs.split(inputs.loss),
             predictions=inputs.split(inputs.prediction),
             whole_x=args.command == "diagnose",
+            infer_loss=args.purpose == "monitor",
             **options,
         )
         dates = {
@@ -111,14 +108,9 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
         }
         sample = replace(sample, other_dates=places)
         if args.command == "diagnose":
+            question = Question(args.tolerance, args.direction, args.purpose, names)
             report = diagnose(
-                sample,
-                args.alpha,
-                settings,
-                rng,
-                tolerance=args.tolerance,
-                names=names,
-                given=groups[1],
+                sample, args.alpha, settings, rng, question, partial(example, groups[1])
             )
             # With --group, rows are counted within their group.
             return (
@@ -134,6 +126,18 @@ def _scan(args: argparse.Namespace, inputs: Inputs) -> Any:
     x, y, time = (part and part[0] for part in map(inputs.split, (inputs.x, inputs.y, inputs.time)))
     found = api.find_changes(
         x, y, time, alpha=args.alpha, seed=args.seed, device=args.device, missing=args.missing
+    )
+    return replace(found, settings=found.settings | _columns(inputs))
+
+
+def _shares(args: argparse.Namespace, inputs: Inputs) -> Any:
+    (x1, x2), y1 = inputs.split(inputs.x), inputs.split(inputs.y)[0]
+    options = {name: getattr(args, name) for name in ("alpha", "seed", "device", "missing")}
+    options["clusters"] = inputs.split(inputs.cluster)
+    found: Any = (
+        api.estimate_shares(x1, y1, x2, **options)
+        if inputs.loss is None
+        else api.estimate_loss(x1, inputs.split(inputs.loss)[0], x2, y1=y1, **options)
     )
     return replace(found, settings=found.settings | _columns(inputs))
 

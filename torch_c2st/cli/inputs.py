@@ -47,6 +47,9 @@ def gather(args: argparse.Namespace) -> Inputs:
     options = _read_options(args)
     sources = Sources(args.files, options)
     y_sources = _response_files(args, sources, options) if args.y_file else sources
+    if args.command == "shares":
+        # Only the first group has labels and losses.
+        sources.allow_absent([*args.y, *filter(None, [args.loss])])
     y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
     require(bool(y_names) or args.command == "weights", "Name the response with --y.")
     x_names = sources.resolve("--x", args.x)
@@ -114,7 +117,9 @@ def gather(args: argparse.Namespace) -> Inputs:
     y, losses = frame(y_sources, y_names), frame(sources, loss) if loss else None
     guesses = frame(sources, predictions) if predictions else None
     if args.missing == "raise":
-        _refuse_gaps(pd.concat([x, y, losses, guesses], axis=1), sources)
+        known = pd.concat([y, losses, guesses], axis=1).isna()
+        known.loc[(group > 0) & (args.command == "shares")] = False
+        _refuse_gaps(pd.concat([x.isna(), known], axis=1), sources)
     # As dates again, so that a diagnosis names its ranges by the calendar.
     for name in sources.dates.intersection(x.columns):
         x[name] = _as_dates(sources, name, x[name].to_numpy())
@@ -192,7 +197,7 @@ def _times(sources: Sources, name: str, args: argparse.Namespace, group: np.ndar
         f"--time: column {name!r} mixes dates with and without a time zone. Choose one way.",
     )
     if args.missing == "raise":
-        _refuse_gaps(pd.DataFrame({name: values}), sources)
+        _refuse_gaps(pd.DataFrame({name: values}).isna(), sources)
     elif (absent := np.isnan(values)).any():
         sources.notes.append(f"Dropped {absent.sum()} rows with no {name!r}.")
         group[absent] = -1
@@ -217,6 +222,7 @@ def _one_column(sources: Sources, args: argparse.Namespace, flag: str) -> list[s
 
 
 def _response_files(args: argparse.Namespace, sources: Sources, options: ReadOptions) -> Sources:
+    require(args.command != "shares", "shares takes its classes from the first file. Use --y.")
     require(
         len(args.y_file) == len(args.files), "Pass --y-file once for each file, in the same order."
     )
@@ -243,7 +249,7 @@ def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarr
     else:
         values = sources.column(column[0], categorical=True)
         if missing == "raise":
-            _refuse_gaps(pd.DataFrame({column[0]: values}), sources)
+            _refuse_gaps(pd.DataFrame({column[0]: values}).isna(), sources)
         elif (absent := int(pd.isna(values).sum())) > 0:
             sources.notes.append(f"Dropped {absent} rows with no {column[0]!r}.")
         names = sorted(set(values[~pd.isna(values)]), key=fold)
@@ -264,15 +270,14 @@ def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarr
     return group, names
 
 
-def _refuse_gaps(frame: pd.DataFrame, sources: Sources) -> None:
-    gaps = frame.isna()
+def _refuse_gaps(gaps: pd.DataFrame, sources: Sources) -> None:
     counts = [
         f"{name!r} has {column.sum()} (first in {sources.locate(int(column.to_numpy().argmax()))})"
         for name, column in gaps.loc[:, gaps.any()].iloc[:, :12].items()
     ]
     require(
         not counts,
-        f"There are missing values in {gaps.any(axis=1).sum()} of {len(frame)} rows: "
+        f"There are missing values in {gaps.any(axis=1).sum()} of {len(gaps)} rows: "
         f"{'; '.join(counts)}. Pass --missing drop to leave those rows out, or --missing keep to "
         "treat a gap in X as information.",
     )

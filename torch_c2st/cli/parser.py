@@ -12,6 +12,7 @@ _EPILOG = """examples:
   c2st test old.csv new.csv --y price --x carat,depth --json
   c2st test all.csv --group site --y price --fail-on-reject
   c2st diagnose old.xlsx new.parquet --y price --tolerance 50 --report out.html
+  c2st shares old.csv unlabelled.csv --y species
   c2st scan all.csv --time date --y price
   c2st weights new.csv old.csv --y price > weights.csv
 
@@ -59,7 +60,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     if command != "scan":
         add("--group", metavar="COLUMN", help="splits one file into groups")
         add("--cluster", metavar="COLUMN", help="names bunches of dependent rows")
-    if command != "weights":
+    if command not in ("weights", "shares"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
     add(
         "--missing",
@@ -80,6 +81,9 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         add("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
         add("--output", type=Path, metavar="FILE", help="write the JSON to a file")
         add("--report", type=Path, metavar="FILE", help="write a self-contained HTML page")
+    if command == "shares":
+        add("--loss", metavar="COLUMN", help="estimate the mean of this column of the first group")
+    elif command != "weights":
         add("--fail-on-reject", action="store_true", help="exit with 1 if Y given X changed")
     if command == "test":
         add("--method", default="auto", help="such as gcm or mmd-quadratic (default: auto)")
@@ -96,6 +100,18 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
             type=float,
             metavar="GAP",
             help="the largest gap that does not matter, in units of the loss or of Y",
+        )
+        add(
+            "--direction",
+            choices=("both", "up", "down"),
+            default="both",
+            help="which way a gap may not pass the tolerance (default: both)",
+        )
+        add(
+            "--purpose",
+            choices=("monitor", "compare"),
+            default="monitor",
+            help="advice for a model (the default), or the gap between two populations",
         )
         add("--no-rows", action="store_true", help="keep the data's own rows out of --report")
     add = parser.add_argument_group("reading (needed only if a file is ambiguous)").add_argument
@@ -128,6 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in (
         ("test", "test whether Y given X differs between groups"),
         ("diagnose", "say what changed, where, by how much, and what to do"),
+        ("shares", "estimate the classes' shares in a second group that has no labels yet"),
         ("scan", "find when Y given X changed in one stream"),
         ("weights", "weight the second group's rows so that they resemble the first's"),
     ):
@@ -142,6 +159,8 @@ def build_parser() -> argparse.ArgumentParser:
             prog=f"c2st {name}",
         )
         absent = ("group", "cluster", "time", "loss", "report", "save")
-        command.set_defaults(**dict.fromkeys(absent), prediction=[])
+        command.set_defaults(
+            **dict.fromkeys(absent), prediction=[], purpose="monitor", fail_on_reject=False
+        )
         _add_shared(command, name)
     return parser

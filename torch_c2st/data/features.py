@@ -13,6 +13,7 @@ from torch_c2st.runtime import chunks
 Rows = Tensor | slice
 DENSE_LEVELS = 512
 _LISTED = 128
+_YES = ("1", "1.0", "true", "yes", "y", "t")
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Features:
     units. `codes` numbers each category's levels from the commonest down. The columns in `dates`
     count days since 1970. `given_names` are the caller's columns, in their order, and
     `given_shape` a row's shape in a tensor. `bytes` says that pixels run from 0 to 255. `offsets`
-    and `zoned` are as in `Table`.
+    and `zoned` are as in `Table`. `grades` gives the value of each level of an ordered category.
+    `model_outputs` are a model's predictions at these rows, which are adjusted for beside them.
     """
 
     numeric: Tensor
@@ -41,6 +43,8 @@ class Features:
     bytes: bool = False
     offsets: dict[str, int] = field(default_factory=dict)
     zoned: tuple[str, ...] = ()
+    grades: dict[str, dict[str, float]] = field(default_factory=dict)
+    model_outputs: Tensor | None = None
 
     @classmethod
     def of(cls, values: Tensor, name: str = "v") -> "Features":
@@ -59,7 +63,11 @@ class Features:
 
     def __getitem__(self, rows: Rows) -> "Features":
         return replace(
-            self, numeric=self.numeric[rows], original=self.original[rows], codes=self.codes[rows]
+            self,
+            numeric=self.numeric[rows],
+            original=self.original[rows],
+            codes=self.codes[rows],
+            model_outputs=None if self.model_outputs is None else self.model_outputs[rows],
         )
 
     @property
@@ -98,6 +106,15 @@ class Features:
         count = min(len(self.levels[column]), most)
         hot = one_hot(self.codes[:, column].clamp(max=count - 1), count)
         return hot[:, 1:] if count == 2 else hot
+
+    def class_indicators(self, column: int, most: int) -> tuple[Tensor, list[Any]]:
+        """The commonest levels and their indicators. Of two levels, the one that says yes."""
+        levels = list(self.levels[column][:most])
+        hot = one_hot(self.codes[:, column], len(levels))
+        if len(self.levels[column]) != 2:
+            return hot, levels
+        yes = int(str(levels[0]).casefold() not in _YES)
+        return hot[:, yes : yes + 1], levels[yes : yes + 1]
 
     def dense(self, *, standardized: bool = True) -> Tensor:
         """One float32 matrix: the numeric columns, then the one-hot categories."""

@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torch_c2st.data import class_columns
+from torch_c2st.data import class_columns, pooling
 from torch_c2st.data.column_kinds import level_key
+from torch_c2st.data.features import column_medians, one_hot
 from torch_c2st.data.reading import read_tables
 from torch_c2st.data.table import Table, as_pandas, to_table
 from torch_c2st.errors import InputError, listing, require, require_choice
@@ -19,22 +21,74 @@ LOSS_NAMES = {
     "absolute": "absolute error",
 }
 _LEAST_CHANCE, _SUM_SLACK = 1e-7, 0.02
+_MOST_LABELS = 128
 
 
-def read_losses(loss: Any, predictions: Any, ys: list[Table], notes: list[str]) -> list[Table]:
+def read_predictions(predictions: Any, ys: list[Table]) -> list[Table]:
+    require(
+        _is_pair(predictions, len(ys)),
+        "predictions must be (p1, p2): a model's numbers, labels or probabilities for each group.",
+    )
+    return [
+        _table(given, y, k) for k, (y, given) in enumerate(zip(ys, predictions, strict=True), 1)
+    ]
+
+
+def usual_loss(guesses: list[Table], ys: list[Table]) -> LossName:
+    """The error for classes, and for numbers the squared error."""
+    y, guess = ys[0], guesses[0]
+    binary = (
+        len(y.numeric.nan_to_num().unique()) == 2
+        and not ((guess.numeric < 0) | (guess.numeric > 1)).any()
+    )
+    classes = len(y.names) == 1 and (bool(y.categories) or len(guess.names) > 1 or binary)
+    return "error" if classes else "squared"
+
+
+def model_outputs(guesses: list[Table]) -> Tensor:
+    """Predictions as bounded columns to adjust for. Those of classes lead with how sure they are."""
+    import pandas as pd
+
+    first = guesses[0]
+    aligned = [
+        pooling.align(each, first, f"predictions{k}", "predictions1")
+        for k, each in enumerate(guesses, 1)
+    ]
+    if any(each.categories for each in aligned) and len(first.names) == 1:
+        codes = torch.from_numpy(pd.factorize(np.concatenate(list(map(_cells, aligned))))[0])
+        values = one_hot(codes, min(int(codes.max()) + 1, _MOST_LABELS))
+    else:
+        values = torch.cat([each.numeric.cpu().double() for each in aligned])
+        sound = values.isfinite().all(1)
+        values = values.where(sound[:, None], column_medians(values[sound]))
+        if (
+            values.shape[1] > 1
+            and (values >= 0).all()
+            and ((values[sound].sum(1) - 1).abs() < _SUM_SLACK).all()
+        ):
+            values = torch.cat([_rank(values.amax(1, True)), values], 1)
+        else:
+            values = _rank(values)
+    return values.float()
+
+
+def _rank(values: Tensor) -> Tensor:
+    ordered, values = values.T.sort().values.contiguous(), values.T.contiguous()
+    below, upto = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
+    return torch.special.ndtri((below + upto).T.double() / (2 * values.shape[1]))
+
+
+def read_losses(
+    loss: Any, guesses: list[Table] | None, ys: list[Table], notes: list[str]
+) -> list[Table]:
     """One table of one column for each group."""
-    if isinstance(loss, str) or predictions is not None:
-        require(
-            isinstance(loss, str) and _is_pair(predictions, len(ys)),
-            f"Pass predictions=(p1, p2) together with loss= one of {listing(LOSS_NAMES)}.",
-        )
+    if isinstance(loss, str):
+        if guesses is None:
+            raise InputError(f"Pass predictions=(p1, p2) together with loss={loss!r}.")
         loss = (
             "log" if loss.replace("-", " ").replace("_", " ") in ("log loss", "logloss") else loss
         )
         require_choice("loss", loss, LOSS_NAMES)
-        guesses = [
-            _table(given, y, k) for k, (y, given) in enumerate(zip(ys, predictions, strict=True), 1)
-        ]
         if loss in ("error", "log"):
             values = _class_losses(loss, guesses, ys, notes)
         else:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
+from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.features import Features, column_medians, standardize
 from torch_c2st.data.table import Table
 from torch_c2st.errors import listing, require
@@ -117,7 +118,17 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
         bool(first.image_shape and first.whole and original.max() > 1),
         first.offsets,
         first.zoned,
+        {name: grades for name in first.ordered if (grades := _grades(first, name, categories))},
     )
+
+
+def _grades(table: Table, name: str, categories: dict[str, np.ndarray]) -> dict[str, float]:
+    """Each level's own number, or else its place from 1. Empty if some level has no place."""
+    levels = table.orders[name]
+    numbers = all(isinstance(level, int | float) for level in levels)
+    grades = {level_key(level): float(level if numbers else k) for k, level in enumerate(levels, 1)}
+    placed = name in categories and all(level_key(each) in grades for each in set(categories[name]))
+    return grades if placed and len(levels) > 2 else {}
 
 
 def _code(values: np.ndarray, name: str) -> tuple[np.ndarray, tuple[object, ...]]:

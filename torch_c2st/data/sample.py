@@ -13,7 +13,7 @@ from torch_c2st.data import ordering, pooling
 from torch_c2st.data.column_kinds import Types, check_types
 from torch_c2st.data.encoders import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
-from torch_c2st.data.losses import read_losses
+from torch_c2st.data.losses import model_outputs, read_losses, read_predictions, usual_loss
 from torch_c2st.data.reading import read_groups
 from torch_c2st.data.table import Table, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
@@ -108,10 +108,11 @@ def prepare(
     predictions: Any = None,
     labelled: bool = True,
     whole_x: bool = False,
+    infer_loss: bool = True,
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns.
 
-    `whole_x` asks for `Sample.all_x`.
+    `whole_x` asks for `Sample.all_x`, and `infer_loss` for the usual loss of `predictions`.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
@@ -130,8 +131,10 @@ def prepare(
     check_types(types, ["x", "y", *xs[0].names, *ys[0].names])
     check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
     responses = {"y": ys}
-    if loss is not None or predictions is not None:
-        responses["loss"] = read_losses(loss, predictions, ys, notes)
+    guesses = None if predictions is None else read_predictions(predictions, ys)
+    loss = usual_loss(guesses, ys) if guesses and loss is None and infer_loss else loss
+    if loss is not None:
+        responses["loss"] = read_losses(loss, guesses, ys, notes)
     beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
     for argument, parts in beside.items():
         if isinstance(parts, tuple | list) and len(parts) == len(groups):
@@ -173,26 +176,15 @@ def prepare(
     sample = pooled(kept, ys, rng)
     if "loss" in responses:
         sample = replace(sample, loss=pooling.stack(responses["loss"], sample.origin, target))
+    if guesses:
+        outputs = model_outputs(guesses).to(target)
+        sample = replace(sample, x=replace(sample.x, model_outputs=outputs[sample.origin]))
     if whole_x and len(sample) < sum(sizes):
         with_x = [_usable_rows(x, {}, "", missing, []) for x in xs]
         if len(sample) < sum(rows.sum() for rows in with_x):
             no_y = [Table(x.numeric[:, :0], []) for x in xs]
             sample = replace(sample, all_x=pooled(with_x, no_y, Rng(int(seed), target)))
     return sample, rng
-
-
-def with_reference_loss(sample: Sample, loss: Table, missing: str) -> Sample:
-    """An unlabelled sample with group 1's loss as its Y. Group 2 gets a copy of one row's."""
-    n1 = sample.given[0]
-    require(len(loss) == n1, f"x1 has {n1} rows but loss1 has {len(loss)}. They must match.")
-    if gaps := pooling.find_gaps(loss):
-        pooling.refuse_gaps(gaps if missing == "raise" else {}, "loss1")
-        absent = torch.from_numpy(next(iter(gaps.values())).nonzero()[0]).to(sample.origin.device)
-        note = f"Dropped {len(absent)} of {n1} rows of group 1 for a missing loss."
-        sample = replace(sample[~torch.isin(sample.origin, absent)], notes=(*sample.notes, note))
-        require(sample.sizes[0] >= limits.MIN_ROWS, f"loss1 needs {limits.MIN_ROWS} values.")
-    rows = sample.origin.where(~sample.second, sample.origin[~sample.second][0])
-    return replace(sample, y=pooling.stack([loss], rows, rows.device))
 
 
 def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch.device:

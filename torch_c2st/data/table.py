@@ -28,6 +28,7 @@ class Table:
     that all the values came as integers. `exact` holds the integer columns that float64 may round,
     and `offsets` what has been subtracted from them. `zoned` names the dates that came with a zone,
     and `orders` has the levels of each declared category, used or not, in their order.
+    `ordered` names those whose order means something.
     """
 
     numeric: Tensor
@@ -45,6 +46,7 @@ class Table:
     offsets: dict[str, int] = field(default_factory=dict)
     zoned: tuple[str, ...] = ()
     orders: dict[str, list[Any]] = field(default_factory=dict)
+    ordered: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -231,7 +233,7 @@ def _from_polars(column: Any) -> Any:
     declared = str(column.dtype).startswith(("Categorical", "Enum"))
     kind: Any = "category" if declared else object
     if str(column.dtype).startswith("Enum"):
-        kind = pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True)
+        kind = pd.CategoricalDtype(column.dtype.categories.to_list())
     return column.to_numpy() if plain else pd.Series(column.to_list(), dtype=kind)
 
 
@@ -264,7 +266,7 @@ def _from_columns(data: Any, argument: str) -> Table:
             exact[name] = column.to_numpy(object, na_value=None)
         if kind in ("categorical", "boolean"):
             declared.add(name)
-        if kind == "categorical":
+        if kind == "categorical" and isinstance(frame.dtypes.iloc[position], pd.CategoricalDtype):
             orders[name] = column.cat.categories.tolist()
         if column.dtype.kind == "f" and column.dtype.itemsize < 8:
             epsilons[name] = float(np.finfo(f"f{column.dtype.itemsize}").eps)
@@ -285,6 +287,7 @@ def _from_columns(data: Any, argument: str) -> Table:
         exact=exact,
         zoned=tuple(zoned),
         orders=orders,
+        ordered=tuple(name for name in orders if frame.dtypes.iloc[names.index(name)].ordered),
     )
 
 

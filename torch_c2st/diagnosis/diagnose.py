@@ -1,15 +1,15 @@
 """Run the three tests, then size and place whatever changed."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from torch_c2st.checks.periods import cut_periods
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis import locate, materiality, parts, suspects
-from torch_c2st.diagnosis.classes import Classes, looks_like_class_numbers
-from torch_c2st.diagnosis.examples import as_text, example
+from torch_c2st.diagnosis import label_shift, locate, materiality, parts, relabelling, suspects
+from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.diagnosis.examples import Shown, as_text
 from torch_c2st.diagnosis.gap import (
     MOST_CLASSES,
     MOST_QUANTITIES,
@@ -19,18 +19,40 @@ from torch_c2st.diagnosis.gap import (
 )
 from torch_c2st.diagnosis.pairs import pair_of_columns
 from torch_c2st.diagnosis.report import ShiftReport
-from torch_c2st.errors import require
+from torch_c2st.diagnosis.y_columns import each_column
+from torch_c2st.errors import require, require_choice, require_positive
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
+from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import conditional_result, marginal_result, run_method
+from torch_c2st.verdict import conditional_result, exact_result, marginal_result, run_method
 
 _MOST_SEARCHED_COLUMNS = 128
 _MOST_SUSPECTS, _EXAMPLES = 10_000, 12
-_CLASS_NUMBERS = (
-    "Y holds the numbers 0, 1, 2 and so on, and its gap is the gap in their mean. If they are "
-    'classes, pass types={"y": "category"}; if they are counts, types={"y": "number"}.'
+_AS_CLASSES = (
+    "Y holds whole numbers that X does not put in order, so they were read as classes. If they are "
+    'grades or counts, pass types={"y": "number"}.'
 )
+
+
+@dataclass(frozen=True)
+class Question:
+    """What the caller wants to know, beside whether anything changed."""
+
+    tolerance: float | None = None
+    direction: str = "both"
+    purpose: str = "monitor"
+    names: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None:
+            require_positive("tolerance", self.tolerance)
+        require_choice("direction", self.direction, ("both", "up", "down"))
+        require_choice("purpose", self.purpose, ("monitor", "compare"))
+        require(
+            self.tolerance is not None or self.direction == "both",
+            "direction says which way a gap may not pass the tolerance. Pass tolerance= too.",
+        )
 
 
 def diagnose(
@@ -38,45 +60,88 @@ def diagnose(
     alpha: float,
     settings: dict[str, Any],
     rng: Rng,
-    *,
-    tolerance: float | None,
-    names: list[str] | None,
-    given: tuple[Any, Any],
+    question: Question,
+    shown: Shown,
 ) -> ShiftReport:
-    """`given` is group 2's X and Y as the caller passed them."""
-    source = sample.y if sample.loss is None else sample.loss
+    """`shown` makes an example of a row of group 2."""
+    source, tolerance = sample.y if sample.loss is None else sample.loss, question.tolerance
     require(
         tolerance is None or source.numeric.shape[1] <= MOST_QUANTITIES,
         f"tolerance needs a unit, and Y has {len(source.names)} columns. Pass loss= as well.",
     )
-    if looks_like_class_numbers(sample.y) and sample.loss is None and not settings["types"]:
-        sample = replace(sample, notes=(*sample.notes, _CLASS_NUMBERS))
     method, uncut, sample = DoublyRobust(), sample, cut_periods(sample, rng)
     adjustment = method.adjust(sample, rng)
     search = method.search(adjustment, rng)
-    concept = conditional_result(
-        method, method.conclude(adjustment, search), sample, alpha, settings, rng
-    )
-    concept = replace(concept, details=concept.details | ({"names": names} if names else {}))
-    permutations = min(99_999, max(999, int(10 / alpha)))
-    covariate = marginal_result(uncut.all_x or uncut, alpha, permutations, settings, rng.branch())
-    label = run_method(method, uncut.swapped(), alpha, settings, rng.branch())
-    label = replace(label, question="label")
+    outcome = method.conclude(adjustment, search)
+    concept = conditional_result(method, outcome, sample, alpha, settings, rng)
+    if question.names:
+        concept = replace(concept, details=concept.details | {"names": question.names})
+    draws = min(99_999, max(999, int(10 / alpha)))
+    covariate = marginal_result(uncut.all_x or uncut, alpha, draws, settings, rng.branch())
+    types, stream = settings.get("types") or {}, rng.branch()
+    declared = next((types[name] for name in (*sample.y.names, "y") if name in types), None)
+    classes = ClassModel.of(sample, adjustment.columns, declared, stream)
+    if classes:
+        within = label_shift.within_class_test(classes, draws, stream)
+        label = exact_result("within-class", within, sample, alpha, settings)
+    else:
+        label = run_method(method, uncut.swapped(), alpha, settings, stream)
     # Two searches can flag something, so the one over moved columns spends half of the level.
     moved = [
         c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2
     ]
-    kinds = locate.kinds_of_change(search, alpha) if search and concept.reject else []
-    impact = {} if tolerance is None else materiality.cannot_judge(tolerance)
-    report = ShiftReport(covariate, concept, label, kinds=kinds, moved=moved, impact=impact)
+    report = ShiftReport(
+        covariate,
+        _with_note(concept, _AS_CLASSES) if classes and classes.guessed else concept,
+        replace(label, question="label"),
+        kinds=locate.kinds_of_change(search, alpha) if search and concept.reject else [],
+        moved=moved,
+        impact={} if tolerance is None else materiality.cannot_judge(tolerance),
+        context={
+            "purpose": question.purpose,
+            "direction": question.direction,
+            "of_loss": sample.loss is not None,
+        },
+    )
+    report = _count_classes(report, classes, draws, stream) if classes else report
     if concept.inconclusive or search is None:
         return report
     gauge = Gauge(sample, adjustment, rng)
-    quantities = gauge.quantities(plain_quantities(source, MOST_CLASSES))
+    as_classes = (
+        classes is not None and sample.loss is None and (classes.guessed or bool(source.grades))
+    )
+    plain = (
+        classes.indicators(MOST_CLASSES)
+        if classes and as_classes
+        else plain_quantities(source, MOST_CLASSES)
+    )
+    quantities = gauge.quantities(plain)
     report = _explain(report, gauge, quantities)
     if tolerance is not None and quantities:
-        report = _judge(report, gauge, quantities, tolerance)
-    return _point_at_rows(report, gauge, search, given) if concept.reject else report
+        report = _judge(report, gauge, quantities, question)
+    if question.purpose == "compare" or not (
+        report.cause == "new class" or (report.concept.reject and report.cause != "label")
+    ):
+        return report
+    return _point_at_rows(report, gauge, search, classes, shown)
+
+
+def _with_note(result: Result, note: str) -> Result:
+    return replace(result, warnings=[*result.warnings, note])
+
+
+def _count_classes(report: ShiftReport, classes: ClassModel, draws: int, rng: Rng) -> ShiftReport:
+    found: dict[str, Any] = {
+        "shares_pvalue": label_shift.shares_pvalue(classes, draws, rng),
+        "new_classes": label_shift.new_classes(classes, report.concept.alpha),
+    }
+    if report.covariate.reject or report.concept.reject:
+        wrong, second = (
+            (classes.reference.argmax(1) != classes.codes).float(),
+            classes.sample.second,
+        )
+        found["probe_error"] = [float(wrong[side].mean()) for side in (~second, second)]
+    return replace(report, classes=label_shift.class_table(classes), context=report.context | found)
 
 
 def _searchable(sample: Sample) -> bool:
@@ -85,13 +150,17 @@ def _searchable(sample: Sample) -> bool:
 
 def _explain(report: ShiftReport, gauge: Gauge, quantities: list[Quantity]) -> ShiftReport:
     alpha, sample = report.concept.alpha, gauge.sample
+    known = {q.name: gauge.conditional_gap(q)[0] * q.scale for q in quantities}
+    report = replace(report, responses=each_column(gauge, known if sample.loss is None else {}))
     if len(quantities) > MOST_QUANTITIES:
-        quantities = sorted(quantities, key=lambda q: -abs(gauge.conditional_gap(q)[0]))[
+        quantities = sorted(quantities, key=lambda q: -abs(known[q.name] / q.scale))[
             :MOST_QUANTITIES
         ]
     regions: list[tuple[locate.Region, float]] = []
     columns = [each["column"] for each in report.covariate.details["columns"]]
-    if report.concept.reject and _searchable(sample):
+    # A new mix of classes changes Y given X wherever they overlap, which is no place to look.
+    by_mix = report.cause in ("label", "new class") and report.context["purpose"] == "monitor"
+    if report.concept.reject and _searchable(sample) and not by_mix:
         stream = gauge.rng.branch()
         regions, columns = locate.regions_of_change(sample.x, gauge.adjustment, alpha, stream)
         regions = pair_of_columns(sample.x, columns, gauge.adjustment, alpha) + regions
@@ -120,23 +189,26 @@ def _explain(report: ShiftReport, gauge: Gauge, quantities: list[Quantity]) -> S
         report,
         gaps=[gauge.split_gap(quantity, alpha) for quantity in quantities],
         parts={**split, "columns": parts.columns_behind(gauge, quantities[0]) if explained else []},
-        profiles=list(map(profile, columns[:3])) if _searchable(sample) else [],
+        profiles=list(map(profile, columns[:3])) if _searchable(sample) and not by_mix else [],
     )
 
 
 def _judge(
-    report: ShiftReport, gauge: Gauge, quantities: list[Quantity], tolerance: float
+    report: ShiftReport, gauge: Gauge, quantities: list[Quantity], question: Question
 ) -> ShiftReport:
     sample = gauge.sample
+    assert question.tolerance is not None
     columns = sample.x.names if _searchable(sample) else ()
     regions = [region for column in columns for region in locate.slices(sample.x, column)]
+    numbers = (
+        sample.y.numeric.shape[1] if sample.loss is None and question.direction == "both" else 0
+    )
     spreads = [
         (f"the spread of {each.name}", (each.values - each.fitted).abs(), each.scale)
-        for each in quantities[: sample.y.numeric.shape[1] if sample.loss is None else 0]
+        for each in quantities[:numbers]
     ]
-    impact = materiality.judge(
-        gauge, quantities, gauge.quantities(spreads), regions, tolerance, report.concept.alpha
-    )
+    bounds = float(question.tolerance), question.direction, report.concept.alpha
+    impact = materiality.judge(gauge, quantities, gauge.quantities(spreads), regions, *bounds)
     # A gap that may be covariate shift, or that rests on dependent rows, has not been shown.
     doubted = report.concept.fragile and impact["materiality"] == "material"
     doubted |= (
@@ -146,27 +218,29 @@ def _judge(
 
 
 def _point_at_rows(
-    report: ShiftReport,
-    gauge: Gauge,
-    search: Search,
-    given: tuple[Any, Any],
+    report: ShiftReport, gauge: Gauge, search: Search, classes: ClassModel | None, shown: Shown
 ) -> ShiftReport:
-    sample, transitions = gauge.sample, list[dict[str, Any]]()
-    if classes := Classes.of(gauge):
-        transitions = classes.transitions(gauge, report.concept.alpha)
-        suspicion = classes.suspicion(transitions)
+    sample, candidates = gauge.sample, gauge.sample.second
+    if classes and (new := report.context["new_classes"]):
+        suspicion = classes.hot[:, [classes.labels.index(label) for label in new]].sum(1)
+        candidates = suspicion > 0
+    elif classes:
+        found = relabelling.explain(classes, report.concept.alpha)
+        suspicion = found.suspicion
+        # What may be covariate shift has no labels to account for.
+        if report.cause == "concept":
+            report = replace(report, transitions=found.transitions, noise=found.noise)
     else:
         suspicion = suspects.suspicion(gauge, search)
     one_number = not classes and not sample.y.levels and len(sample.y.names) == 1
     medians = suspects.expected_medians(gauge) if one_number else None
-    order = suspicion.where(sample.second, -torch.inf).argsort(descending=True, stable=True)
-    order = order[sample.second[order]][:_MOST_SUSPECTS]
+    order = suspicion.where(candidates, -torch.inf).argsort(descending=True, stable=True)
+    order = order[candidates[order]][:_MOST_SUSPECTS]
     rows, examples = (sample.origin[order] - sample.given[0]).tolist(), []
     for place, row in zip(order[:_EXAMPLES].tolist(), rows, strict=False):
-        one = sample[place : place + 1]
-        examples.append(shown := example(given, (one.x, one.y), row))
+        examples.append(example := shown(row, sample[place : place + 1]))
         if classes:
-            shown.expected = as_text(classes.labels[int(classes.chances[place].argmax())])
+            example.expected = as_text(classes.labels[int(classes.reference[place].argmax())])
         elif medians is not None:
-            shown.expected = as_text(float(f"{medians[place]:.3g}"))
-    return replace(report, suspects=rows, transitions=transitions, examples=examples)
+            example.expected = as_text(float(f"{medians[place]:.3g}"))
+    return replace(report, suspects=rows, examples=examples)

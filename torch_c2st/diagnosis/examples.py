@@ -1,6 +1,6 @@
 """Copies of a few of the caller's own rows, for a person to look at."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
 from torch_c2st.data.batches import split_batch
-from torch_c2st.data.features import Features
 from torch_c2st.data.forms import is_picture
+from torch_c2st.data.sample import Sample
 from torch_c2st.data.streams import is_stream
 from torch_c2st.data.table import as_pandas
 from torch_c2st.runtime import global_rng_restored
@@ -80,7 +80,10 @@ def row_of(data: Any, row: int) -> Any:
     return {data.name: value} if isinstance(getattr(data, "name", None), str) else value
 
 
-def example(given: tuple[Any, Any], read: tuple[Features, Features], row: int) -> Example:
+Shown = Callable[[int, Sample], Example]
+
+
+def example(given: tuple[Any, Any], row: int, read: Sample) -> Example:
     """From group 2 as it was `given`, or if that is a loader, from the one row that was `read`."""
     found, x, y = Example(row), *given
     # Showing a row is a courtesy: a container that cannot be indexed must not cost the result.
@@ -88,7 +91,7 @@ def example(given: tuple[Any, Any], read: tuple[Features, Features], row: int) -
         if isinstance(x, Dataset) and not isinstance(x, IterableDataset):
             values = split_batch(x[row])
         elif is_stream(x):
-            values = row_of(read[0].as_given(), 0), row_of(read[1].as_given(), 0)
+            values = row_of(read.x.as_given(), 0), row_of(read.y.as_given(), 0)
         else:
             values = row_of(x, row), row_of(y, row)
         found.add(values[1], "y")

@@ -1,6 +1,6 @@
 """The loss to expect on rows that have no labels yet, if only X moved."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import scipy
@@ -12,6 +12,7 @@ from torch_c2st.checks.support import outside_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
 from torch_c2st.diagnosis.gap import plain_quantities, unseen_share
+from torch_c2st.diagnosis.shares import Mix
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.splines import Splines
@@ -123,6 +124,42 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
         )
     facts = {"rows": list(sample.sizes), "effective_sample_size": effective}
     return LossEstimate(middle, low, high, reference, outside, alpha, doubts, facts, settings)
+
+
+def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstimate:
+    """Each class's mean loss at its new share, if that mix fits. `by_x` is `forecast`'s answer.
+
+    Without labels a move of X alone cannot be ruled out, so the interval holds its answer too.
+    """
+    if not mix.fits:
+        return replace(
+            by_x,
+            diagnostics=by_x.diagnostics | {"shift": "covariate", "fit_pvalue": mix.fit_pvalue},
+        )
+    loss = sample.y.original.cpu().double()
+    value, influence = mix.mean(loss)
+    least, most = (float(end) for end in loss.aminmax())
+    weight = (mix.shares / mix.codes[mix.codes >= 0].bincount())[mix.codes] * (mix.codes >= 0)
+    # The new rows' own losses vary about their classes' means too.
+    variance = (
+        mix.covariance(influence)[0, 0] + weight @ (loss[:, 0] - value).square() / sample.sizes[1]
+    )
+    margin = max(
+        -scipy.special.ndtri(by_x.alpha / 2) * float(variance.sqrt()),
+        (most - least or 1) * unseen_share(min(sample.sizes), by_x.alpha),
+    )
+    middle = min(most, max(least, float(weight @ loss[:, 0])))
+    low, high = (
+        min(float(value) - margin, middle, by_x.value),
+        max(float(value) + margin, middle, by_x.value),
+    )
+    return replace(
+        by_x,
+        value=middle,
+        low=float(max(low, 0) if least >= 0 else low),
+        high=float(min(high, 1) if bool(((loss == 0) | (loss == 1)).all()) else high),
+        diagnostics=by_x.diagnostics | {"shift": "label", "fit_pvalue": mix.fit_pvalue},
+    )
 
 
 def _balancing_weights(

@@ -8,6 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, sum_by
@@ -45,12 +46,28 @@ def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Plai
     """The name, values and unit of each column or class, if there are few columns."""
     if source.numeric.shape[1] > MOST_QUANTITIES:
         return []
-    values, names = source.dense()[:, :most], source.dense_names()
+    found = list(
+        zip(source.numeric_names, source.numeric.T, column_scales(source).tolist(), strict=True)
+    )
+    for j, name in enumerate(source.category_names):
+        if grades := source.grades.get(name):
+            values = source.numeric.new_tensor(
+                [grades[level_key(each)] for each in source.levels[j]]
+            )
+            scale = float(values.max() - values.min()) or 1.0
+            found.append((name, values[source.codes[:, j]] / scale, scale))
+        elif len(found) < most:
+            hot, levels = source.class_indicators(j, most)
+            found += [(f"{name} = {level}", h, 1.0) for level, h in zip(levels, hot.T, strict=True)]
+    return found[:most]
+
+
+def column_scales(source: Features) -> Tensor:
+    """What one unit of each standardised column is in the caller's."""
     # Ranges, since the squares in a standard deviation can overflow.
     scales = _range(source.original) / _range(source.numeric).clamp(min=1e-12)
     # A constant has no unit. It is taken for a loss of 0 or 1, unless it is larger.
-    scales = scales.where(scales > 0, source.original[0].abs().clamp(min=1))
-    return list(zip(names, values.T, [*scales.tolist(), *[1.0] * len(names)], strict=False))
+    return scales.where(scales > 0, source.original[0].abs().clamp(min=1))
 
 
 def unseen_share(rows: float, alpha: float) -> float:
@@ -102,11 +119,15 @@ class Gauge:
         totals = [sum_by(influence[:, None], codes) for codes in self.sample.groupings]
         return float(shared_covariance(totals or [influence[:, None]]).sqrt())
 
-    def critical_value(self, alpha: float) -> float:
-        """Two-sided, and Student's, since few clusters give a rough variance."""
+    @property
+    def freedom(self) -> int:
+        """Of Student's law, since few clusters give a rough variance."""
         clusters = self.sample.clusters
-        units = len(self.sample) if clusters is None else int(clusters.max()) + 1
-        return -float(scipy.special.stdtrit(max(1, units - 2), alpha / 2))
+        return max(1, (len(self.sample) if clusters is None else int(clusters.max()) + 1) - 2)
+
+    def critical_value(self, alpha: float) -> float:
+        """Two-sided."""
+        return -float(scipy.special.stdtrit(self.freedom, alpha / 2))
 
     def interval(
         self, estimate: float, influence: Tensor, scale: float, alpha: float, slack: float = 0.0
@@ -150,11 +171,28 @@ class Gauge:
         detectable = float(scipy.special.ndtri(0.8) - scipy.special.ndtri(alpha / 4))
         return {
             "name": quantity.name,
+            "before": self._mean(quantity, ~second),
+            "after": self._mean(quantity, second),
+            "rate": self._is_rate(quantity),
             "raw": self.interval(raw, raw_influence, scale, alpha),
             "explained": self.interval(raw - unexplained, raw_influence - influence, scale, alpha),
             "unexplained": self.interval(unexplained, influence, scale, alpha),
             "detectable": detectable * self.standard_error(influence) * scale,
         }
+
+    def _in_units(self, quantity: Quantity) -> Tensor:
+        source = self.sample.y if self.sample.loss is None else self.sample.loss
+        if quantity.name in source.numeric_names:
+            return source.original[:, source.numeric_names.index(quantity.name)]
+        return quantity.values * quantity.scale
+
+    def _mean(self, quantity: Quantity, rows: Tensor) -> float:
+        # Dividing first keeps a sum of huge values finite.
+        return float((self._in_units(quantity)[rows] / rows.sum()).sum())
+
+    def _is_rate(self, quantity: Quantity) -> bool:
+        values = self._in_units(quantity)
+        return bool(((values == 0) | (values == 1)).all())
 
     def varying_gap(self, quantity: Quantity, *, strict: bool = False) -> Tensor:
         """The gap at each row's X, out of fold: the R-learner of Nie and Wager (2021).

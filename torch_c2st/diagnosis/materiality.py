@@ -3,7 +3,7 @@
 "Material" is a test of |gap| <= tolerance, and "negligible" is the two one-sided tests of
 |gap| >= tolerance (Schuirmann, 1987). A mean can hide a change, so the gap is also probed in
 regions of X and in Y's spread. A probe that passes the tolerance forbids "negligible", and one
-that passes twice the tolerance is material in itself.
+that passes twice the tolerance is material in itself. With a direction, only a gap that way counts.
 """
 
 import math
@@ -32,13 +32,19 @@ class _Gap:
     where: str | None
     estimate: float
     error: float
+    direction: str
     inflation: float = 1.0
 
+    @property
+    def size(self) -> float:
+        """How far it goes in the direction that matters."""
+        return {"up": self.estimate, "down": -self.estimate}.get(self.direction, abs(self.estimate))
+
     def passes(self, bound: float, critical: float) -> bool:
-        return abs(self.estimate) - critical * self.error > bound
+        return self.size - critical * self.error > bound
 
     def excess(self, bound: float) -> float:
-        return (abs(self.estimate) - bound) / max(self.error, 1e-300)
+        return (self.size - bound) / max(self.error, 1e-300)
 
 
 def judge(
@@ -47,6 +53,7 @@ def judge(
     extras: list[Quantity],
     regions: list[Region],
     tolerance: float,
+    direction: str,
     alpha: float,
 ) -> dict[str, Any]:
     """`quantities` are judged on average and by region. `extras` are probes of the whole."""
@@ -60,6 +67,7 @@ def judge(
             where,
             estimate * quantity.scale,
             max(gauge.standard_error(influence), least_error) * quantity.scale,
+            direction,
         )
 
     means = list(map(measure, quantities))
@@ -74,7 +82,7 @@ def judge(
         ]
     worst = max(means, key=lambda gap: gap.excess(tolerance))
     # Where the tolerance is small beside the error, the far tail counts too.
-    far = scipy.special.ndtr(-worst.excess(-tolerance))
+    far = scipy.special.ndtr(-worst.excess(-tolerance)) * (direction == "both")
     level = alpha * (1 - _PROBES_SHARE) / len(means) - far
     if level > 0 and worst.passes(tolerance, gauge.critical_value(2 * level)):
         return _verdict("material", worst, tolerance)
@@ -89,7 +97,7 @@ def judge(
         return _verdict("negligible", worst, tolerance)
     open_gap, bound = (probe, large) if within else (worst, tolerance)
     # A gap at the very edge is never decided, so the distance counts as at least a tenth.
-    distance = max(abs(abs(open_gap.estimate) - bound), bound / 10)
+    distance = max(abs(open_gap.size - bound), bound / 10)
     growth = (
         (scipy.special.ndtri(_POWER) - scipy.special.ndtri(alpha)) * open_gap.error / distance
     ) ** 2

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
+from torch_c2st.checks.fragility import FRAGILE_OPENING
+from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.result import Presentable, Result, check_stored
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TESTS = ("covariate", "concept", "label")
 _SINCE_VERSION_2: dict[str, Any] = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
-_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *_SINCE_VERSION_2)
+_SINCE_VERSION_3: dict[str, Any] = {"classes": [], "noise": None, "responses": [], "context": {}}
+_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *_SINCE_VERSION_2, *_SINCE_VERSION_3)
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ class ShiftReport(Presentable):
     transitions: list[dict[str, Any]] = field(default_factory=list)
     # The caller's own rows reach the page, but never the JSON.
     examples: list[Example] = field(default_factory=list, repr=False, compare=False)
+    classes: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    noise: dict[str, float] | None = None
+    responses: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    context: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def materiality(self) -> str | None:
@@ -46,21 +53,22 @@ class ShiftReport(Presentable):
         return self.impact.get("materiality")
 
     @property
+    def cause(self) -> str:
+        """One of "none", "covariate", "label", "concept", "new class" and "undecided"."""
+        return decide(self).cause
+
+    @property
     def action(self) -> str:
         """One of "nothing", "reweight", "retrain" and "undecided"."""
-        if self.materiality is None:
-            undecided = bool(self.concept.inconclusive) or self.concept.fragile
-            changed = self.concept.reject
-        else:
-            undecided, changed = self.materiality == "unsure", self.materiality == "material"
-        if undecided or changed:
-            return "undecided" if undecided else "retrain"
-        return "reweight" if self.covariate.reject else "nothing"
+        return decide(self).action
 
     @property
     def warnings(self) -> list[str]:
         of_x = self.covariate.warnings if self.covariate.reject else []
-        return list(dict.fromkeys([*self.concept.warnings, *of_x]))
+        found = dict.fromkeys([*self.concept.warnings, *of_x])
+        # These causes do not rest on the test of Y given X, so a doubt of that is none of them.
+        apart = self.cause in ("label", "new class") and self.context["purpose"] == "monitor"
+        return [each for each in found if not (apart and each.startswith(FRAGILE_OPENING))]
 
     def renumbered(self, rows: Sequence[int]) -> Self:
         """The same report, with row i of group 2 called `rows[i]`."""
@@ -78,7 +86,7 @@ class ShiftReport(Presentable):
         return {
             "format_version": FORMAT_VERSION,
             "kind": "diagnosis",
-            "action": self.action,
+            **asdict(decide(self)),
             "materiality": self.materiality,
             "warnings": self.warnings,
             **{name: getattr(self, name).to_dict() for name in _TESTS},
@@ -90,6 +98,8 @@ class ShiftReport(Presentable):
         """Undo `to_dict`."""
         if isinstance(data, dict) and data.get("format_version") == 1:
             data = {**_SINCE_VERSION_2, **data, "format_version": 2}
+        if isinstance(data, dict) and data.get("format_version") == 2:
+            data = {**_SINCE_VERSION_3, **data, "format_version": 3}
         check_stored(data, "diagnosis", [*_TESTS, *_FINDINGS], FORMAT_VERSION)
         parts: dict[str, Any] = {name: Result.from_dict(data[name]) for name in _TESTS}
         return cls(**parts, **{name: copy.deepcopy(data[name]) for name in _FINDINGS})

@@ -24,6 +24,12 @@ def shared_covariance(totals: list[Tensor]) -> Tensor:
     return by_period + ((vectors * values.clamp(min=0)) @ vectors.T).to(by_period)
 
 
+def shared_variances(totals: list[Tensor]) -> Tensor:
+    """The same for each column by itself."""
+    by_period, *others = (each.square().sum(0) for each in totals)
+    return by_period + (others[0] - others[1]).clamp(min=0) if others else by_period
+
+
 def pcm_projection(z: Tensor, full: Tensor, reduced: Tensor, learn: Tensor) -> Tensor:
     """f = s h / max(g (1 - g) + c, 0.01), for g = `full` and h = g - `reduced`.
 

@@ -1,20 +1,26 @@
 """What a diagnosis says: the verdict and its size first, then where to look."""
 
+from torch_c2st.render.advice import advise
+from torch_c2st.render.comparison import compare
 from torch_c2st.render.of_result import facts_of, moved_columns
 from torch_c2st.render.wording import (
-    FRAGILE,
     KINDS,
-    NOT_PROOF,
     PARTS,
     Data,
     Rows,
     Summary,
     amount,
+    blames_the_mix,
+    compares,
     confidence,
+    excludes_0,
+    gap_name,
     group_names,
     is_image,
+    leading_responses,
     number,
     p_text,
+    percent_range,
     span,
 )
 
@@ -23,45 +29,41 @@ _QUESTIONS = {
     "concept": "Did Y given X change?",
     "label": "Did X given Y change?",
 }
-_NOTABLE_SHARE = 0.02
+_QUESTIONS_OF_GROUPS = {"covariate": "Does X differ?", "concept": "Does Y differ at equal X?"}
+_SHOWN = 10
 
 
 def summarize(data: Data) -> Summary:
-    concept, parts = data["concept"], data["parts"]
-    judged = data["impact"] and data["impact"]["name"] is not None
-    summary = _by_tolerance(data) if judged else _by_tests(data)
-    if parts and parts["new_share"] >= _NOTABLE_SHARE:
-        one, two = group_names(concept)
-        summary.reading.append(
-            f"{parts['new_share']:.0%} of the rows of {two} are of a kind that {one} lacks. "
-            "Reweighting cannot reach them: collect such data."
-        )
-    summary.sections |= _gaps(data)
+    concept, of_groups = data["concept"], compares(data)
+    summary = compare(data) if of_groups else advise(data)
+    changed, moved = ("differs", "differ") if of_groups else ("changed", "moved")
+    if blames_the_mix(data):
+        summary.sections |= _classes(data)
+    else:
+        summary.sections |= _transitions(data) | _gaps(data) | _responses(data)
+        summary.sections |= {
+            "Columns behind X's part of the gap": [
+                (each["column"], number(each["estimate"]))
+                for each in data["parts"].get("columns", [])
+            ],
+            f"What {changed} (adjusted)": _kinds(data),
+            f"Where it {changed} most (adjusted)": [
+                (
+                    each["label"],
+                    f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
+                    + (f", gap {span(each['gap'])}" if _stands_out(each, data) else ""),
+                )
+                for each in data["regions"]
+            ],
+        }
+    questions = _QUESTIONS_OF_GROUPS if of_groups else _QUESTIONS
     summary.sections |= {
-        "Columns behind X's part of the gap": [
-            (each["column"], number(each["estimate"])) for each in parts.get("columns", [])
-        ],
-        "Which class became which (adjusted)": [
-            (
-                f"{each['from']} to {each['to']}",
-                f"{each['share']:.0%} of {each['from']} ({each['low']:.0%} to {each['high']:.0%}), "
-                f"about {each['rows']:,} rows, {p_text(each['pvalue'])}",
-            )
-            for each in data["transitions"]
-        ],
-        "What changed (adjusted)": _kinds(data),
-        "Where it changed most (adjusted)": [
-            (
-                each["label"],
-                f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
-                + (f", gap {span(each['gap'])}" if each["gap"] else ""),
-            )
-            for each in data["regions"]
-        ],
-        "Columns that moved (adjusted)": moved_columns(data["moved"], data["covariate"]["details"]),
-        "Three tests": [(question, _answer(data[key])) for key, question in _QUESTIONS.items()],
+        f"Columns that {moved} (adjusted)": moved_columns(
+            data["moved"], data["covariate"]["details"]
+        ),
+        "The tests": [(question, _answer(data[key])) for key, question in questions.items()],
     }
-    summary.facts = facts_of(concept)
+    summary.facts = facts_of(concept, self_check=not blames_the_mix(data))
     if data["suspects"]:
         rows = ", ".join(map(str, data["suspects"][:8]))
         summary.facts.append(
@@ -71,93 +73,65 @@ def summarize(data: Data) -> Summary:
     return summary
 
 
+def _stands_out(region: Data, data: Data) -> bool:
+    """A region may be found by its spread, and its gap in the mean would then only mislead."""
+    overall = data["gaps"][0]["unexplained"]["estimate"] if data["gaps"] else 0
+    gap = region["gap"]["estimate"] if region["gap"] else overall
+    return bool(abs(gap) > abs(overall) or gap * overall < 0)
+
+
 def _answer(result: Data) -> str:
     if result["inconclusive"]:
         return "cannot tell"
-    return ("yes, " if result["reject"] else "not detected, ") + p_text(result["pvalue"])
+    answer = "perhaps" if result["diagnostics"].get("fragile") else "yes"
+    return f"{answer if result['reject'] else 'not detected'}, {p_text(result['pvalue'])}"
 
 
-def _size(data: Data) -> str:
-    """How much changed at equal X, as the start of a sentence."""
-    if relabelled := _relabelled(data):
-        return f"About {relabelled['share']:.0%} of {relabelled['from']} became {relabelled['to']}"
-    if not data["gaps"]:
-        return "Y given X has changed"
-    gap = max(
-        data["gaps"], key=lambda g: abs(g["unexplained"]["estimate"]) / max(g["detectable"], 1e-300)
-    )
-    if gap["unexplained"]["low"] <= 0 <= gap["unexplained"]["high"]:
-        return f"Y given X has changed, though not the mean of {gap['name']}"
-    return f"At equal X, {gap['name']} changed by {span(gap['unexplained'])}"
-
-
-def _relabelled(data: Data) -> Data | None:
-    return next((each for each in data["transitions"][:1] if each["unlike"]), None)
-
-
-def _by_tolerance(data: Data) -> Summary:
-    impact, moved = data["impact"], data["covariate"]["reject"]
-    where = f" in {impact['where']}" if impact["where"] else ""
-    gap = f"At equal X, {impact['name']} changed by {number(impact['estimate'])}{where}"
-    tolerance = f"the tolerance of {amount(impact['tolerance'])}"
-    if impact["materiality"] == "material":
-        reading = ["Reweighting on X will not cure this."]
-        return Summary(f"{gap}, more than {tolerance}: retrain.", "changed", reading)
-    if impact["materiality"] == "negligible":
-        reading = ["The change is real, but too small to matter."] * data["concept"]["reject"]
-        if {each["kind"] for each in data["kinds"]} & {"shape", "correlation"}:
-            reading.append("The tolerance judges means and spreads, not shapes or correlations.")
-        reading += ["X moved, and reweighting on X cures that."] * moved
-        advice, tone = ("reweight", "moved") if moved else ("nothing to do", "quiet")
-        return Summary(f"{gap}, within {tolerance}: {advice}.", tone, reading)
-    if impact["rows_needed"] is None:
-        reading = ["The interval cannot be trusted here: see the warning."]
-    else:
-        one, two = impact["rows_needed"]
-        reading = [f"If the gap is as it seems, about {one:,} and {two:,} rows would decide."]
-    return Summary(f"{gap}. Whether it passes {tolerance} is not yet clear.", "unknown", reading)
-
-
-def _by_tests(data: Data) -> Summary:
-    moved, label, concept = data["covariate"]["reject"], data["label"], data["concept"]
-    mix_fits = not label["reject"] and not label["inconclusive"]
-    if data["action"] == "undecided" and concept["reject"]:
-        return Summary(
-            "Y given X may have changed: check before you retrain.", "unknown", [FRAGILE]
+def _classes(data: Data) -> dict[str, Rows]:
+    moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))
+    rows = [
+        (
+            str(each["class"]),
+            f"{each['before']:.1%} to {each['after']:.1%}, "
+            + ("new" if each["new"] else f"weight {each['weight']:.3g}"),
         )
-    if data["action"] == "undecided":
-        reading = [concept["inconclusive"] or "Y gives no gap to judge."]
-        return Summary("No evidence either way about Y given X.", "unknown", reading)
-    if data["action"] == "retrain":
-        reading = [
-            ("X moved too, but that does not explain the change in Y. " if moved else "")
-            + "Reweighting on X will not cure this. Give a tolerance to ask if it is large enough "
-            "to matter."
+        for each in sorted(moves[:_SHOWN], key=lambda each: not each["new"])
+    ]
+    if len(moves) > _SHOWN:
+        rows.append((f"{len(moves) - _SHOWN} more", "in the report's classes"))
+    if data["context"]["of_loss"] and data["gaps"]:
+        gap = data["gaps"][0]
+        rows.append(
+            (f"{gap['name']}, in all", f"{amount(gap['before'])} to {amount(gap['after'])}")
+        )
+    return {"Each class's share": rows}
+
+
+def _transitions(data: Data) -> dict[str, Rows]:
+    rows = [
+        (
+            f"{each['from']} to {each['to']}",
+            f"{each['share']:.0%} of {each['from']} ({percent_range(each)}), "
+            f"about {each['rows']:,} rows, {p_text(each['pvalue'])}",
+        )
+        for each in data["transitions"]
+    ]
+    if noise := data["noise"]:
+        rows.append(
+            ("any to any, at random", f"{noise['estimate']:.0%} of all ({percent_range(noise)})")
+        )
+    return {"Which class became which (adjusted)": rows}
+
+
+def _responses(data: Data) -> dict[str, Rows]:
+    leading = leading_responses(data)
+    title = f"{len(leading):,} of Y's {len(data['responses']):,} columns stand out (gap at equal X)"
+    return {
+        title: [
+            (each["name"], f"{number(each['gap'])}, {p_text(each['qvalue']).replace('p', 'q')}")
+            for each in leading[:_SHOWN]
         ]
-        if mix_fits and not _relabelled(data):
-            reading.append(
-                "No change in X given Y was detected, so a shift in Y's mix alone also fits. If Y "
-                "causes X, as a disease causes symptoms, reweighting by Y may do in place of "
-                "retraining."
-            )
-        return Summary(f"{_size(data)}: retrain.", "changed", reading)
-    if data["action"] == "reweight":
-        reading = [f"Covariate shift fits these data, and reweighting on X cures it. {NOT_PROOF}"]
-        reading += [
-            "A shift in Y's mix alone fits as well; the tests cannot tell the two apart."
-        ] * mix_fits
-        return Summary(
-            "X moved, and no change in Y given X was detected: reweight.", "moved", reading
-        )
-    reading = [NOT_PROOF]
-    if data["covariate"]["inconclusive"]:
-        reading.append(f"Whether X moved cannot be told. {data['covariate']['inconclusive']}")
-    elif label["reject"]:
-        reading.append(
-            "X given Y did test as changed, which cannot happen alone. That is chance, or a "
-            "small shift that the other tests missed."
-        )
-    return Summary("No shift was detected: nothing to do.", "quiet", reading)
+    }
 
 
 def _gaps(data: Data) -> dict[str, Rows]:
@@ -167,10 +141,12 @@ def _gaps(data: Data) -> dict[str, Rows]:
     concept, (first, *others) = data["concept"], data["gaps"]
     (one, two), level = group_names(concept), confidence(concept["alpha"])
     rows = [("the whole gap", span(first["raw"]))]
+    # A part names its cure only if that is the report's own advice.
+    advised = {"reweight": ("mix", "new_rows"), "retrain": ("relationship", "new_rows")}
+    cured = () if compares(data) else advised.get(data["action"], ())
     if parts := data["parts"]:
         for key, (label, cure) in PARTS.items():
-            shown = not parts[key]["low"] <= 0 <= parts[key]["high"]
-            needed = shown and not (key == "relationship" and data["action"] != "retrain")
+            needed = key in cured and excludes_0(parts[key])
             absent = key == "new_rows" and parts["new_share"] == 0
             rows.append((label, "none" if absent else span(parts[key]) + f": {cure}" * needed))
     else:
@@ -179,10 +155,10 @@ def _gaps(data: Data) -> dict[str, Rows]:
             ("not explained", span(first["unexplained"])),
         ]
     if not concept["reject"]:
-        missed = f"a change in the mean smaller than about {amount(first['detectable'])}"
+        missed = f"a gap in the mean smaller than about {amount(first['detectable'])}"
         rows.append(("could be missed", missed))
     return {
-        f"Gap in {first['name']}, {two} minus {one} ({level} intervals)": rows,
+        f"Gap in {gap_name(first)}, {two} minus {one} ({level} intervals)": rows,
         "Other gaps at equal X": [(gap["name"], span(gap["unexplained"])) for gap in others],
     }
 
@@ -190,8 +166,19 @@ def _gaps(data: Data) -> dict[str, Rows]:
 def _kinds(data: Data) -> Rows:
     rows = []
     for each in data["kinds"]:
+        of_classes = each["kind"] in ("classes", "confusion", "label noise")
+        # A number with few values is also searched as classes, but grades are not classes.
+        if (
+            of_classes
+            and data["context"]
+            and not data["classes"]
+            and any(g["name"] == r["name"] for g in data["gaps"] for r in data["responses"])
+        ):
+            continue
         nameless = each["kind"] == "label noise" or is_image(data["concept"], "y")
-        nameless |= each["kind"] == "classes" and bool(data["transitions"])
+        nameless |= of_classes and bool(
+            data["transitions"] or data["noise"] or len(data["classes"]) == 2
+        )
         names = "" if nameless or not each["names"] else f", in {', '.join(each['names'][:5])}"
         rows.append((KINDS[each["kind"]], p_text(each["pvalue"]) + names))
     return rows

@@ -20,6 +20,8 @@ def summarize(data: Data) -> Summary:
         summary = Summary(headline, "unknown", [FRAGILE])
     elif data["reject"]:
         cure = ["Reweighting on X will not account for it."] if subject == "Y given X" else []
+        if cure and list(data["details"].get("types", {}).get("y", {}).values()) == ["category"]:
+            cure.append("A new mix of classes would do this too: diagnose_shift tells which it is.")
         summary = Summary(f"{subject} differs {where} ({p_text(data['pvalue'])}).", "changed", cure)
     else:
         summary = Summary(
@@ -73,7 +75,7 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def facts_of(data: Data) -> Rows:
+def facts_of(data: Data, *, self_check: bool = True) -> Rows:
     found = data["diagnostics"]
     facts = [("method", f"{data.get('method', 'scan')}, alpha = {data['alpha']:g}")]
     if names := data["details"].get("names"):
@@ -109,7 +111,7 @@ def facts_of(data: Data) -> Rows:
                 f"{found['effective_sample_size']:,.0f} (group 2, weighted to match group 1)",
             )
         )
-    if (needed := found.get("unlearned_share_needed")) is not None:
+    if self_check and (needed := found.get("unlearned_share_needed")) is not None:
         check = (
             "covariate shift that was not learned would not explain it"
             if needed >= 1

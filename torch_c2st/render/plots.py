@@ -8,11 +8,22 @@ from typing import Any
 import numpy as np
 
 from torch_c2st.errors import import_extra
-from torch_c2st.render.wording import PARTS, Data, group_names, is_image, p_text, printable
+from torch_c2st.render.wording import (
+    PARTS,
+    Data,
+    blames_the_mix,
+    gap_name,
+    group_names,
+    is_image,
+    leading_responses,
+    p_text,
+    printable,
+)
 
 Axes = Any
 Panel = Callable[[Axes], None]
 _BLUE, _ORANGE, _RED, _GREY = "#2b6cb0", "#dd6b20", "#c53030", "#98a2b3"
+_FEW_COLUMNS, _MOST_BARS = 6, 12
 _LITERAL = {"parse_math": False, "usetex": False}
 
 
@@ -178,18 +189,67 @@ def _forecast(data: Data, axes: Axes) -> None:
     _intervals(["the reference", "the new rows"], [known, expected], "mean loss", axes)
 
 
+def _class_shares(data: Data, axes: Axes) -> None:
+    moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))[
+        :_MOST_BARS
+    ]
+    bars = [
+        axes.barh(np.arange(len(moves)) + offset, [c[key] for c in moves], 0.4, color=colour)
+        for key, offset, colour in (("before", -0.2, _BLUE), ("after", 0.2, _ORANGE))
+    ]
+    _label_rows(axes, [str(each["class"]) for each in moves])
+    axes.set_xlabel("share of rows")
+    _legend(axes, bars, [_short(name) for name in group_names(data["concept"])])
+
+
+def _expected_shares(data: Data, axes: Axes) -> None:
+    shown = np.argsort(-np.abs(np.subtract(data["shares"], data["before"])))[:_MOST_BARS]
+    parts = [
+        {"estimate": data["shares"][k], "low": data["low"][k], "high": data["high"][k]}
+        for k in shown
+    ]
+    axes.plot(
+        [data["before"][k] for k in shown],
+        range(len(shown)),
+        "|",
+        color=_ORANGE,
+        markersize=12,
+        label="before",
+    )
+    _intervals([str(data["classes"][k]) for k in shown], parts, "share of the new rows", axes)
+    axes.legend(frameon=False)
+
+
+def _volcano(data: Data, axes: Axes) -> None:
+    leading = leading_responses(data)
+    for rows, colour in ((data["responses"], _GREY), (leading, _RED)):
+        heights = [-np.log10(max(row["pvalue"], 1e-30)) for row in rows]
+        axes.plot(
+            [row["gap"] for row in rows], heights, ".", color=colour, rasterized=len(rows) > 2000
+        )
+    for row, height in zip(leading[:3], heights, strict=False):
+        axes.annotate(" " + _short(row["name"], 14), (row["gap"], height), fontsize=8, **_LITERAL)
+    axes.set(xlabel="gap at equal X", ylabel="-log10 p")
+
+
 def panels(data: Data) -> list[tuple[str, Panel]]:
     """Each picture that the result has data for, with its title."""
     if data["kind"] == "estimate":
         return [("The loss to expect", partial(_forecast, data))]
+    if data["kind"] == "shares":
+        return [("The shares to expect", partial(_expected_shares, data))]
     if data["kind"] == "changes":
         shown = (
             {"Y given X over time": _relationship, "X's drift": _drift} if data["timeline"] else {}
         )
         return [(title, partial(draw, data)) for title, draw in shown.items()]
     result, found = data.get("concept", data), list[tuple[str, Panel]]()
-    if data.get("gaps"):
-        found.append((f"The gap in {_short(data['gaps'][0]['name'])}", partial(_parts, data)))
+    if blames_the_mix(data):
+        found.append(("Each class's share", partial(_class_shares, data)))
+    elif data.get("gaps"):
+        found.append((f"The gap in {_short(gap_name(data['gaps'][0]), 30)}", partial(_parts, data)))
+    if len(data.get("responses", [])) > _FEW_COLUMNS and not is_image(result, "y"):
+        found.append(("Each column of Y", partial(_volcano, data)))
     for profile in data.get("profiles", []):
         if slices := [each for each in profile["slices"] if each["gap"]]:
             draw = partial(

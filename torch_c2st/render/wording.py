@@ -11,16 +11,17 @@ NOT_PROOF = "This is not proof of no change: a small one can be missed."
 FRAGILE = "The test rejects, but a shift in X alone could have caused that: see the warning."
 # The parts of a gap, each with its cure.
 PARTS = {
-    "mix": ("X's mix moved", "reweight"),
-    "relationship": ("Y given X changed", "relabel and retrain"),
+    "mix": ("explained by X", "reweight"),
+    "relationship": ("at equal X", "relabel and retrain"),
     "new_rows": ("new kinds of row", "collect data"),
 }
 KINDS = {
-    "mean": "the mean",
+    "mean": "typical values",
     "slope": "a slope",
     "spread": "the spread",
     "shape": "the shape (skew or tails)",
     "correlation": "the correlation between responses",
+    "confusion": "which classes are taken for each other",
     "mismatch": "how often Y does not fit its X",
     # Only in stored diagnoses.
     "witness": "a pattern among Y's columns",
@@ -73,7 +74,53 @@ def amount(value: float) -> str:
 
 
 def span(part: Data) -> str:
-    return f"{number(part['estimate'])} ({number(part['low'])} to {number(part['high'])})"
+    """A value that is nothing beside its interval's width is written as 0."""
+    least = (part["high"] - part["low"]) / 100
+    middle, low, high = (
+        number(part[key]) if abs(part[key]) > least else "0" for key in ("estimate", "low", "high")
+    )
+    return f"{middle} ({low} to {high})"
+
+
+def percent_range(part: Data) -> str:
+    return f"{part['low']:.0%} to {part['high']:.0%}"
+
+
+def excludes_0(part: Data) -> bool:
+    return not part["low"] <= 0 <= part["high"]
+
+
+def gap_name(gap: Data) -> str:
+    """The mean of a class, or of a column of 0 and 1, is a rate."""
+    if not gap.get("rate") or gap["name"] in ("error", "loss"):
+        return gap["name"]
+    return f"the rate of {gap['name']}" + " = 1" * (" = " not in gap["name"])
+
+
+def clearest_gap(data: Data) -> Data | None:
+    return max(
+        data["gaps"],
+        key=lambda gap: abs(gap["unexplained"]["estimate"]) / max(gap["detectable"], 1e-300),
+        default=None,
+    )
+
+
+def leading_responses(data: Data) -> list[Data]:
+    """The columns of a Y of several whose q-values pass, the clearest first. Pixels have no names."""
+    concept = data["concept"]
+    if len(data["responses"]) < 2 or is_image(concept, "y") or not concept["reject"]:
+        return []
+    found = [each for each in data["responses"] if each["qvalue"] <= concept["alpha"]]
+    return sorted(found, key=lambda each: each["pvalue"])
+
+
+def compares(data: Data) -> bool:
+    return data.get("context", {}).get("purpose") == "compare"
+
+
+def blames_the_mix(data: Data) -> bool:
+    """Whether the account is one of the classes' shares, in which gaps at equal X have no part."""
+    return data.get("cause") in ("label", "new class") and not compares(data)
 
 
 def confidence(alpha: float) -> str:

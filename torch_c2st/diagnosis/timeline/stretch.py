@@ -23,10 +23,9 @@ from torch_c2st.methods.doubly_robust.responses import (
 from torch_c2st.runtime import Rng
 
 _MOST_BLOCKS, _LEAST_BLOCK = 96, 4
-_COLUMNS_A_KIND = {"mean": 8, "classes": 10, "spread": 2, "label noise": 1}
+_COLUMNS_A_KIND = {"mean": 8, "classes": 10, "spread": 2, "label noise": 1, "mismatch": 1}
 # A change in a slope can cancel on average, so a few slopes are followed too.
 _SLOPES, _SLOPE_PRIOR = 4, 0.12
-_MISMATCH_PRIOR = 0.3
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,9 @@ class Stretch:
             block,
             rng,
         )
-        watched = _watched(responses.directions, columns, responses.indices[0][:, :1])
-        if responses.mismatch is not None:
-            watched.append(Direction("mismatch", responses.mismatch[:, :1], [], _MISMATCH_PRIOR))
+        watched = _watched(
+            responses.directions + responses.surprises, columns, responses.indices[0][:, :1]
+        )
         features = unit_scale(torch.cat([d.values for d in watched], 1))
         features = features * columns.comparable[:, None]
         kinds = [d.kind for d in watched for _ in d.values.T]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_c2st.data.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.transforms import principal_components, ranks, unit_scale
+from torch_c2st.functional.transforms import compress, principal_components, ranks, unit_scale
 from torch_c2st.runtime import Rng, chunks, cumulative
 
 FEW_LEVELS = 12
@@ -77,8 +77,14 @@ class Columns:
         values, share = values[:, varies], share[varies]
         rank = torch.cat([ranks(part) for part in values.split(max(1, 2**22 // len(values)), 1)], 1)
         names = [name for name, kept in zip(names, varies.tolist(), strict=True) if kept]
-        share = share / share.sum()
-        return cls(_tame(values, rank), rank, factors, share, comparable, lost, names)
+        linear = _tame(values, rank)
+        if x.model_outputs is not None:
+            # First, where they have penalties of their own, and never reduced with the rest.
+            outputs = unit_scale(compress(x.model_outputs, NARROW, rng))
+            linear, rank = torch.cat([outputs, linear], 1), torch.cat([ranks(outputs), rank], 1)
+            names = [*[None] * outputs.shape[1], *names]
+            share = torch.cat([share.mean().expand(outputs.shape[1]), share])
+        return cls(linear, rank, factors, share / share.sum(), comparable, lost, names)
 
     def __len__(self) -> int:
         return len(self.linear)

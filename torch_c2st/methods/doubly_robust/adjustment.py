@@ -25,7 +25,7 @@ from torch_c2st.methods.doubly_robust.responses import (
     model_responses,
 )
 from torch_c2st.methods.doubly_robust.ties import find_ties
-from torch_c2st.methods.doubly_robust.wide import Wide, mismatch_features, wide_features
+from torch_c2st.methods.doubly_robust.wide import Wide, surprise_features, wide_features
 from torch_c2st.runtime import Rng
 
 
@@ -108,9 +108,9 @@ def adjust(
             sample.clusters,
             rng,
         )
-        if responses.mismatch is not None:
+        if responses.surprises:
             own = project_out([])
-            wide.append(mismatch_features(responses.mismatch, own))
+            wide += [surprise_features(each, own) for each in responses.surprises]
             own.ties, own.local = projection.ties, projection.local
         diagnostics = {
             "response_r2": responses.predictions[0].r_squared,

@@ -118,7 +118,7 @@ class Projection:
         # A row that the basis fits by itself has no residual left, so its held-out error speaks.
         self._alone = self.absorbed >= _MOST_ABSORBED
         self.variance = self._variance()
-        self._size = torch.where(
+        self.residual_size = torch.where(
             self._alone, self.error, self.residual / (1 - self.absorbed).sqrt()
         )
 
@@ -244,7 +244,7 @@ class Projection:
                 left.new_zeros((int(codes.max()) + 1, left.shape[1])) for codes in self.groupings
             ]
             for sums, codes in zip(totals, self.groupings, strict=True):
-                sums.index_add_(0, codes[rows], left * self._size[rows, None])
+                sums.index_add_(0, codes[rows], left * self.residual_size[rows, None])
         if totals:
             covariance.add(shared_covariance(totals))
         return total.total, covariance.total
@@ -256,11 +256,11 @@ class Projection:
         """
         total, own = RunningSum(self.weight), RunningSum(self.weight)
         groupings = self.groupings or [self._bundles(len(self.weight))]
-        size = self._size if self.groupings else self.variance.sqrt()
+        size = self.residual_size if self.groupings else self.variance.sqrt()
         totals: list[Tensor] = []
         for rows, left in self.remainders(features):
             total.add(self.error[rows] @ left)
-            own.add(left.square().sum(1) @ self._size[rows].square())
+            own.add(left.square().sum(1) @ self.residual_size[rows].square())
             totals = totals or [
                 left.new_zeros((int(codes.max()) + 1, left.shape[1])) for codes in groupings
             ]

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_c2st.data.features import Features, Rows, column_medians, one_hot
+from torch_c2st.data.features import Features, column_medians, one_hot
+from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import compress, legendre, normal_scores, ranks, unit_scale
+from torch_c2st.learners.additive.chances import calibrated
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
@@ -26,6 +28,11 @@ _SPARSE = 2 / 3
 _PRIORS = {"mean": 0.72, "spread": 0.14, "shape": 0.07, "all spreads": 0.1, "correlation": 0.2}
 # Powers of a row's rank in mismatch, which pick out about a tenth and a fortieth of the rows.
 _MISMATCH_POWERS = (10, 40)
+# The weight of mismatched rows, and the part of it on their sum of squares.
+_OF_MISMATCH = (0.5, 0.6)
+# Pairs of classes come in order of their sure mistakes. A relabelled one is usually among the first.
+PAIR_TIERS = (slice(2), slice(2, None))
+_OF_PAIRS, _JOINT_OF_PAIRS = (0.4, 0.25), 0.2
 # The weight of reading a number with few values as classes, beside reading it as a number.
 _AS_CLASSES = 0.25
 # Of a class variable's weight, the part on the classes' chances; the rest is on label noise.
@@ -36,11 +43,19 @@ _JOINT, _JOINT_OF_COMPONENTS = 0.5, 0.9
 _SIZE_FLOOR = 0.3
 # Ranks are pulled in by this factor, which bounds a normal score at about 2.
 _PULLED_IN = 0.96
+# Surprise is mostly a few sure mistakes, which X does not foretell. So X is taken to hold at most
+# this many times what has been learned of it. On selected embeddings and tables, the bias that this
+# allows for was as large as the true one on average.
+_AS_LEARNED = 3.0
 # Beyond these log-odds, and below this share of an even chance, a label is equally surprising.
 _SURE_LOGIT, _RARE_CHANCE = 4.0, 0.1
 # Products and fitted summaries are taken of the leading columns only, which bounds the cost.
 _LEADING, _MOST_PAIRED = 3, 12
-_HEAD_ROWS, _CALIBRATION_STEPS, _TEMPERING_STEPS = 8192, 40, 8
+_HEAD_ROWS = 8192
+# So many pairs of classes are watched, or one for four classes up to the second number.
+_FEWEST_PAIRS, _MOST_PAIRS = 10, 128
+# Added to a pair's chance, so that a row which suits neither class says little of the pair.
+_UNLIKELY_PAIR = 0.05
 
 Fitter = Callable[..., SplineFit]
 
@@ -51,6 +66,7 @@ class Direction:
 
     `joint_share` of the weight is on the columns moving together, and the rest on single ones.
     `learned` is the part of each column that X was found to predict, in the same units.
+    `predictable` is the most of its variance that any function of X is taken to hold.
     """
 
     kind: str
@@ -59,6 +75,7 @@ class Direction:
     prior: float
     joint_share: float = _JOINT
     learned: Tensor | None = None
+    predictable: float = 1.0
 
 
 @dataclass
@@ -66,7 +83,8 @@ class Responses:
     """`indices` are fitted summaries of X, such as Y's location, and `fits` the models of Y.
 
     Past `MOST_RESPONSES`, `many_columns` holds all of Y's numbers and `many_classes` all the
-    residuals of its classes, each with their names. `mismatch` then marks rows that fit badly.
+    residuals of its classes, each with their names. `surprises` mark rows that fit
+    badly. X says little of them, so they need only a light projection.
     """
 
     directions: list[Direction] = field(default_factory=list)
@@ -75,7 +93,7 @@ class Responses:
     predictions: list[Prediction] = field(default_factory=list)
     many_columns: tuple[Tensor, list[str]] | None = None
     many_classes: list[tuple[Tensor, list[str]]] = field(default_factory=list)
-    mismatch: Tensor | None = None
+    surprises: list[Direction] = field(default_factory=list)
     pooled_classes: int = 0
 
     def record(self, fit: SplineFit, target: Tensor, prediction: Tensor) -> None:
@@ -153,7 +171,7 @@ def _add_numbers(
         ),
     ]
     if responses.many_columns:
-        responses.mismatch = _mismatch(scores, residuals)
+        responses.surprises.append(_mismatch(scores, residuals))
     if len(names) > 1:
         overall = legendre(ranks(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]
         responses.directions.append(
@@ -165,14 +183,15 @@ def _add_numbers(
         )
 
 
-def _mismatch(scores: Tensor, residuals: Tensor) -> Tensor:
+def _mismatch(scores: Tensor, residuals: Tensor) -> Direction:
     """Marks the rows whose Y would suit another X better than its own.
 
     It ranks the normal log-likelihood ratio of Y's marginal law to its law given X.
     """
     ratio = residuals.square() / residuals.var(0).clamp(min=1e-6) - scores.square()
     rank = ranks(ratio.sum(1, keepdim=True))
-    return unit_scale(torch.cat([rank**power for power in _MISMATCH_POWERS], 1))
+    tails = unit_scale(torch.cat([rank**power for power in _MISMATCH_POWERS], 1))
+    return Direction("mismatch", tails, [""] * tails.shape[1], *_OF_MISMATCH)
 
 
 def _shapes(uniform: Tensor) -> Tensor:
@@ -246,54 +265,43 @@ def _add_classes(
         surprise = ((hot - chance) * rarity).sum(1, keepdim=True)
         expected = (chance * rarity).sum(1, keepdim=True)
         responses.indices.append(expected)
+        values, pairs = confused_pairs(hot, chance)
+        named = [f"{names[a]} as {names[b]}" for a, b in pairs]
+        responses.surprises += [
+            Direction("confusion", values[:, some], named[some], prior * weight, _JOINT_OF_PAIRS)
+            for some, weight in zip(PAIR_TIERS, _OF_PAIRS, strict=True)
+        ]
     responses.record(model, hot, chance)
     share = _OF_TWO_CLASSES if len(names) == 1 else _OF_MANY_CLASSES
     if len(names) > MOST_RESPONSES:
         responses.many_classes.append((hot - chance, names))
         hot, chance = hot[:, :MOST_RESPONSES], chance[:, :MOST_RESPONSES]
         names = names[:MOST_RESPONSES]
+    predictable = float(_AS_LEARNED * expected.var() / surprise.var().clamp(min=1e-12))
     responses.directions += [
         Direction("classes", hot - chance, names, prior * share, learned=chance),
         Direction(
-            "label noise", surprise, ["unexpected labels"], prior * (1 - share), learned=expected
+            "label noise",
+            surprise,
+            ["unexpected labels"],
+            prior * (1 - share),
+            learned=expected,
+            predictable=min(1.0, predictable),
         ),
     ]
 
 
-def calibrated(scores: Tensor, hot: Tensor, rows: Rows = slice(None)) -> Tensor:
-    """Class probabilities from least-squares scores: a small softmax regression on them.
+def confused_pairs(hot: Tensor, chance: Tensor) -> tuple[Tensor, list[tuple[int, int]]]:
+    """The score for some of class a being labelled b, for the pairs with most sure mistakes.
 
-    It learns which classes are never confused, and so which labels are truly surprising. It
-    learns from `rows` alone.
+    It is (y_b - q_b) q_a / (q_a + q_b). The pairs are chosen without the groups, so the others
+    cost none of the level. Like classes are confused anyway, and count for less.
     """
-    count = hot.shape[1]
-    logs = (scores.clamp(min=0) + 0.3 / count).log()
-    if count > MOST_RESPONSES:
-        return _tempered(torch.stack([logs, scores], 2), hot, rows)
-    inputs = torch.cat([unit_scale(scores), torch.ones_like(scores[:, :1])], 1)
-    part, start, truth = (each[rows][:_HEAD_ROWS] for each in (inputs, logs, hot))
-    # Boehning's bound on the Hessian makes every step an improvement, with one inverse.
-    penalty = 0.5 * count * torch.eye(count + 1, device=hot.device)
-    inverse = torch.linalg.inv(part.T @ part / 2 + penalty)
-    beta = ahead = hot.new_zeros((count + 1, count))
-    for step in range(_CALIBRATION_STEPS):
-        gradient = part.T @ (truth - (start + part @ ahead).softmax(1)) - penalty @ ahead
-        previous, beta = beta, ahead + inverse @ gradient
-        ahead = beta + step / (step + 3) * (beta - previous)
-    return (logs + inputs @ beta).softmax(1)
-
-
-def _tempered(inputs: Tensor, hot: Tensor, rows: Rows) -> Tensor:
-    """A softmax with one slope for each kind of input, since many classes cannot have their own."""
-    part, truth = (each[rows][:_HEAD_ROWS] for each in (inputs, hot))
-    slopes, lengths = inputs.new_tensor([1.0, 0.0]), inputs.new_tensor([1, 0.3, 0.05, 0])
-    for _ in range(_TEMPERING_STEPS):
-        chance = (part @ slopes).softmax(1)[..., None]
-        centred = part - (chance * part).sum(1, keepdim=True)
-        hessian = (centred * chance).flatten(0, 1).T @ centred.flatten(0, 1)
-        hessian.diagonal().add_(1e-2)
-        step = torch.linalg.inv(hessian) @ (centred * truth[..., None]).sum((0, 1))
-        tried = slopes + lengths[:, None] * step
-        fits = torch.stack([((part @ each).log_softmax(1) * truth).sum() for each in tried])
-        slopes = tried[fits.argmax()[None]][0]
-    return (inputs @ slopes).softmax(1)
+    own, count = (hot * chance).sum(1, keepdim=True), hot.shape[1]
+    mistakes = sum_by((chance / (chance + own + _UNLIKELY_PAIR)) ** 4, hot.argmax(1), count).T
+    mistakes = (mistakes / (chance.T @ chance + 1).sqrt()).fill_diagonal_(-1).flatten()
+    most = min(count * (count - 1), max(_FEWEST_PAIRS, min(count // 4, _MOST_PAIRS)))
+    pairs = [divmod(place, count) for place in mistakes.topk(most).indices.tolist()]
+    a, b = map(list, zip(*pairs, strict=True))
+    likeness = chance[:, a] / (chance[:, a] + chance[:, b] + _UNLIKELY_PAIR)
+    return (hot[:, b] - chance[:, b]) * likeness, pairs

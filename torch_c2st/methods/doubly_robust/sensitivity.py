@@ -18,6 +18,7 @@ from torch_c2st.functional.families import combine_evidence
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.methods.base import Sensitivity
 from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.methods.doubly_robust.responses import Direction
 from torch_c2st.methods.doubly_robust.search import Search
 from torch_c2st.runtime import narrow, widen
 
@@ -35,7 +36,7 @@ def sensitivity(adjustment: Adjustment, search: Search, draws: Tensor) -> Sensit
     slopes = torch.zeros_like(scores.observed)
     for direction, places in zip(adjustment.directions, plan.everywhere, strict=True):
         if direction.learned is not None:
-            slopes[places.start : places.stop] = _slopes(direction.learned, adjustment)
+            slopes[places.start : places.stop] = _slopes(direction, adjustment)
     members, priors = (part.to(slopes) for part in plan.membership())
     evidence = scores.evidence_less(members, slopes, slopes.new_tensor(_SHARES))
     statistics = combine_evidence(evidence, priors)
@@ -49,7 +50,7 @@ def sensitivity(adjustment: Adjustment, search: Search, draws: Tensor) -> Sensit
 def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: float) -> Sensitivity:
     """The same for the one-sided normal `statistic` of a single projected feature."""
     selecting = sum(
-        direction.values @ narrow(_slopes(direction.learned, adjustment), feature)
+        direction.values @ narrow(_slopes(direction, adjustment), feature)
         for direction in adjustment.directions
         if direction.learned is not None
     )
@@ -72,11 +73,14 @@ def _interaction(adjustment: Adjustment) -> tuple[str, ...]:
     return () if local is None else local.finest_columns[:2]
 
 
-def _slopes(learned: Tensor, adjustment: Adjustment) -> Tensor:
+def _slopes(direction: Direction, adjustment: Adjustment) -> Tensor:
     """One Newton step from the fitted odds: the slopes of the log-odds where the groups overlap."""
-    projection = adjustment.projection
+    projection, learned = adjustment.projection, direction.learned
+    assert learned is not None
     weight = projection.weight
     centred = learned - weight @ learned / weight.sum()
     gram = widen(centred.T @ (centred * weight[:, None]))
     gram.diagonal().mul_(1 + _RIDGE).add_(1e-6)
-    return torch.linalg.solve(gram, widen((weight * adjustment.logit + projection.error) @ centred))
+    return direction.predictable * torch.linalg.solve(
+        gram, widen((weight * adjustment.logit + projection.error) @ centred)
+    )

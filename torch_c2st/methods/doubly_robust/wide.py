@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.methods.doubly_robust.projection import Projection
-from torch_c2st.methods.doubly_robust.responses import Responses
+from torch_c2st.methods.doubly_robust.responses import Direction, Responses
 from torch_c2st.runtime import Rng
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
@@ -20,7 +20,6 @@ _RIDGE, _DAMPED = 4.0, 96
 # The weights on a sum of squares and on the largest score. Together they weigh about as much as
 # all of the leading components' features.
 _OF_COLUMNS, _OF_PRODUCTS, _OF_CLASSES = (0.45, 0.35), (0.6, 0.03), (0.2, 0.15)
-_OF_MISMATCH = (0.3, 0.2)
 # So many leading components are multiplied in pairs, to show a change in how columns vary.
 _PAIRED = 32
 # Added to a column's sum of squares, so that one that rests on a few rows is not blown up.
@@ -64,9 +63,13 @@ def wide_features(responses: Responses, projection: Projection, rng: Rng) -> lis
     return found
 
 
-def mismatch_features(values: Tensor, projection: Projection) -> Wide:
+def surprise_features(surprise: Direction, projection: Projection) -> Wide:
     """`projection` is their own: Y's has spent most of a small sample on terms that they lack."""
-    return Wide("mismatch", projection.remove(values), ["", ""], *_OF_MISMATCH, projection)
+    together, singly = (
+        surprise.prior * s for s in (surprise.joint_share, 1 - surprise.joint_share)
+    )
+    values = _evened(surprise.values, projection)
+    return Wide(surprise.kind, values, surprise.names, together, singly, projection)
 
 
 def _evened(values: Tensor, projection: Projection) -> Tensor:

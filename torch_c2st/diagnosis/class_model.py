@@ -1,0 +1,106 @@
+"""Y as one column of classes, with each row's chance of each. Grades are not classes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.learners.additive.chances import class_chances
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.fitting import Prediction
+from torch_c2st.runtime import Rng
+
+_FOLDS = 10
+# The most rows times classes, and the fewest rows for an average class.
+_MOST_INDICATORS, _ROWS_A_CLASS = 2**27, 4
+# Whole numbers are taken for classes only if X tells them apart this well, and confuses near ones
+# hardly more than far ones. Class numbers usually start at 0, so those may look more ordered.
+_PREDICTABLE, _ORDERED, _ORDERED_FROM_0 = 0.05, 0.3, 0.8
+
+
+@dataclass(frozen=True)
+class ClassModel:
+    """`codes` index `labels`. `guessed` says that they came as numbers, which may be grades."""
+
+    sample: Sample
+    columns: Columns
+    labels: list[Any]
+    codes: Tensor
+    rng: Rng
+    guessed: bool = False
+
+    @classmethod
+    def of(
+        cls, sample: Sample, columns: Columns, declared: str | None, rng: Rng
+    ) -> "ClassModel | None":
+        """None unless Y is one column of classes. `declared` is what `types=` says of it."""
+        y = sample.y
+        if len(y.names) != 1 or (y.grades and declared != "category"):
+            return None
+        labels, codes = class_codes(y)
+        fits = len(labels) * len(y) <= _MOST_INDICATORS and len(labels) * _ROWS_A_CLASS <= len(y)
+        if len(labels) < 2 or not fits:
+            return None
+        if y.levels or len(labels) == 2:
+            return cls(sample, columns, labels, codes, rng)
+        first = labels[0]
+        if declared or first not in (0, 1) or labels != list(range(first, first + len(labels))):
+            return None
+        model = cls(sample, columns, labels, codes, rng, guessed=True)
+        return model if model._are_unordered(_ORDERED if first else _ORDERED_FROM_0) else None
+
+    @cached_property
+    def hot(self) -> Tensor:
+        return one_hot(self.codes, len(self.labels))
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """(2, classes), on the CPU."""
+        return sum_by(self.hot, self.sample.group, 2).cpu().double()
+
+    @cached_property
+    def pooled(self) -> Tensor:
+        """Chances from a model of both groups, which never sees the group itself."""
+        return self._chances(torch.ones_like(self.sample.second))
+
+    @cached_property
+    def reference(self) -> Tensor:
+        """Chances from a model of group 1."""
+        return self._chances(~self.sample.second)
+
+    def indicators(self, most: int) -> list[tuple[str, Tensor, float]]:
+        """The commonest classes, as quantities whose gaps can be measured."""
+        common = self.counts.sum(0).argsort(descending=True, stable=True)[:most].tolist()
+        return [
+            (f"{self.sample.y.names[0]} = {self.labels[k]}", self.hot[:, k], 1.0) for k in common
+        ]
+
+    def _chances(self, among: Tensor) -> Tensor:
+        sample = self.sample
+        # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
+        split = cross_split(torch.zeros_like(among), _FOLDS, sample.clusters).within(among)
+        return class_chances(sample.x, self.hot, self.columns, split, sample.clusters, self.rng)
+
+    def _are_unordered(self, bar: float) -> bool:
+        if Prediction(self.hot, self.pooled).r_squared < _PREDICTABLE:
+            return False
+        share = self.hot.mean(0)
+        lift = (self.hot.T @ self.pooled / share / share[:, None]).cpu()
+        a, b = torch.triu_indices(len(share), len(share), 1, device="cpu")
+        return not scipy.stats.spearmanr((a - b).numpy(), (lift + lift.T)[a, b].numpy())[0] >= bar
+
+
+def class_codes(y: Features) -> tuple[list[Any], Tensor]:
+    """The values of a Y of one column, as plain ones in their natural order, and each row's."""
+    if not y.levels:
+        values, codes = y.original[:, 0].unique(return_inverse=True)
+        return (values if (values % 1).any() else values.long()).tolist(), codes
+    labels = [each if isinstance(each, int | float | str) else str(each) for each in y.levels[0]]
+    order = sorted(range(len(labels)), key=lambda k: (isinstance(labels[k], str), labels[k]))
+    return [labels[k] for k in order], y.codes.new_tensor(order).argsort()[y.codes[:, 0]]

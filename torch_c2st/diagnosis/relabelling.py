@@ -1,0 +1,254 @@
+"""What happened to the labels: which class became which, and how many were redrawn at random.
+
+With q the reference's chances at X, a row of group 2 is labelled in three steps:
+
+    its class has the chances  p = softmax(t log q + offsets),
+    class a becomes b with chance s_ab,
+    the label is redrawn from all classes with chance e.
+
+The offsets absorb a new mix of classes. Group 1 has its own copy of each step, which group 2
+inherits, so that the model's ordinary mistakes are not taken for a change. All are fitted by
+penalised maximum likelihood, and pairs enter one at a time by their likelihood ratio.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.functional.pvalues import SMALLEST
+
+_MOST_TRANSITIONS, _MOST_MISSES = 12, 2
+# These bound the cost: the rows that are fitted, and the classes that get offsets.
+_MOST_ROWS, _MOST_VALUES, _MOST_OFFSETS = 20_000, 2**22, 128
+# Prior standard deviations of the temperature and the offsets: shared, and group 2's own.
+_TEMPERATURE, _OFFSETS = (0.5, 0.15), (0.3, 1.5)
+_SHARES_TRIED = (0.05, 0.15, 0.4, 0.8)
+_LEAST_SHARE, _STEPS = 1e-4, 25
+# The share of labels taken to be redrawn at least, so that unexplained oddities are suspects too.
+_BACKGROUND, _SOME_NOISE = 0.002, 0.02
+
+
+@dataclass(frozen=True)
+class Relabelling:
+    """`suspicion` is each row's chance of having another label than the reference would give."""
+
+    transitions: list[dict[str, Any]]
+    noise: dict[str, float] | None
+    suspicion: Tensor
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """`shares` and `logits` are (2, ...): what both groups have, and what group 2 adds.
+
+    The first share is the noise, and the others are those of `pairs`. The first logit is the
+    temperature, and the others are offsets. Group 2's shares in `fixed` stay at 0.
+    """
+
+    log_chances: Tensor
+    codes: Tensor
+    second: Tensor
+    offset_classes: Tensor
+    logits: Tensor
+    shares: Tensor
+    pairs: tuple[tuple[int, int], ...] = ()
+    fixed: frozenset[int] = frozenset()
+
+    def steps(self, logits: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The chances before group 2's changes, those that they leave alone, and those after.
+
+        `logits` is (rows, ...) and `shares` (2, rows, ...), so that each row has its own gradient.
+        """
+        scores = (self.log_chances * (1 + logits[:, :1])).index_add(
+            1, self.offset_classes, logits[:, 1:]
+        )
+        before = self._relabel(scores.softmax(1), shares[0])[1]
+        return before, *self._relabel(before, shares[1] * self.second[:, None])
+
+    def _relabel(self, chances: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        source, target = self.codes.new_tensor(self.pairs).view(-1, 2).T
+        moved, noise = chances[:, source] * shares[:, 1:], shares[:, :1]
+        kept = chances.index_add(1, source, -moved).clamp(min=0) * (1 - noise)
+        return kept, kept.index_add(1, target, moved * (1 - noise)) + noise / chances.shape[1]
+
+    def by_row(self) -> tuple[Tensor, Tensor]:
+        logits = self.logits[0] + self.second[:, None] * self.logits[1]
+        return logits, self.shares[:, None].repeat(1, len(self.codes), 1)
+
+    def own(self, chances: Tensor) -> Tensor:
+        return chances.gather(1, self.codes[:, None])[:, 0]
+
+    def _prior(self) -> tuple[Tensor, Tensor]:
+        """The logits' precisions, and the shares' rates. A given pair is seldom confused."""
+        widths = [
+            [t, *[o] * len(self.offset_classes)]
+            for t, o in zip(_TEMPERATURE, _OFFSETS, strict=True)
+        ]
+        rates = torch.zeros_like(self.shares)
+        rates[0, 1:] = self.log_chances.shape[1]
+        return self.logits.new_tensor(widths) ** -2, rates
+
+    def fit(self) -> float:
+        precision, rates = self._prior()
+        likelihood = self.own(self.steps(*self.by_row())[2]).log().sum()
+        return float(
+            likelihood - (precision * self.logits**2).sum() / 2 - (rates * self.shares).sum()
+        )
+
+    def scores(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's gradient, the whole penalised one, and the information; shares come first."""
+        logits, shares = (part.requires_grad_() for part in self.by_row())
+        with torch.enable_grad():
+            total = self.own(self.steps(logits, shares)[2]).log().sum()
+            of_logits, of_shares = torch.autograd.grad(total, (logits, shares))
+        rows = torch.cat([*of_shares, of_logits, of_logits * self.second[:, None]], 1)
+        precision, rates = self._prior()
+        gradient = rows.sum(0) - torch.cat([rates.flatten(), (precision * self.logits).flatten()])
+        ridge = torch.cat([torch.ones_like(rates).flatten(), precision.flatten()])
+        return rows, gradient, rows.T @ rows + ridge.diag()
+
+    def free(self, gradient: Tensor) -> Tensor:
+        """Marks the parameters that are neither fixed nor pressed against 0."""
+        count, free = self.shares.numel(), torch.ones_like(gradient, dtype=torch.bool)
+        free[:count] = (self.shares.flatten() > _LEAST_SHARE) | (gradient[:count] > 0)
+        free[[count // 2 + place for place in self.fixed]] = False
+        return free
+
+    def maximised(self) -> "_Fit":
+        """Newton's method with the scores' outer products (Berndt, Hall, Hall and Hausman, 1974)."""
+        best, value, count = self, self.fit(), self.shares.numel()
+        for _ in range(_STEPS):
+            _, gradient, information = best.scores()
+            free, step, start = best.free(gradient), torch.zeros_like(gradient), best
+            step[free] = torch.linalg.solve(information[free][:, free], gradient[free])
+            for length in (1, 0.4, 0.1, 0.02):
+                shares = start.shares + length * step[:count].view(2, -1)
+                tried = replace(
+                    start,
+                    shares=shares.clamp(_LEAST_SHARE, 1 - _LEAST_SHARE),
+                    logits=start.logits + length * step[count:].view(2, -1),
+                )
+                if (gain := tried.fit() - value) > 0:
+                    best, value = tried, value + gain
+                    break
+            if gain < 0.01:
+                break
+        return best
+
+    def with_share(self, place: int, share: float | None) -> "_Fit":
+        """Start group 2's share from this value, or with None hold it at 0."""
+        shares = self.shares.clone()
+        shares[1, place] = _LEAST_SHARE if share is None else share
+        fixed = self.fixed | {place} if share is None else self.fixed - {place}
+        return replace(self, shares=shares, fixed=fixed)
+
+    def likeliest_pair(self) -> tuple[tuple[int, int], float]:
+        """The pair, and its share, that would most raise group 2's likelihood."""
+        before, _, after = self.steps(*self.by_row())
+        ratios, count = (before / self.own(after)[:, None])[self.second], before.shape[1]
+        codes, gains = self.codes[self.second], []
+        for share in _SHARES_TRIED:
+            sums = sum_by((share * ratios).log1p(), codes, count).T
+            # The class's offset makes up for what it loses, so the cost is the rows that it gives.
+            gains.append(sums - share * before[self.second].sum(0)[:, None])
+        best, which = torch.stack(gains).max(0)
+        for pair in self.pairs:
+            best[pair] = -torch.inf
+        a, b = divmod(int(best.fill_diagonal_(-torch.inf).argmax()), count)
+        return (a, b), _SHARES_TRIED[int(which[a, b])]
+
+
+def explain(model: ClassModel, alpha: float) -> Relabelling:
+    count, sample = len(model.labels), model.sample
+    whole = _Fit(
+        model.reference.cpu().double().clamp(min=1e-7).log(),
+        model.codes.cpu(),
+        sample.second.cpu(),
+        model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_OFFSETS],
+        model.counts.new_zeros((2, 1 + min(count, _MOST_OFFSETS))),
+        model.counts.new_tensor([[_BACKGROUND], [0.05]]),
+    )
+    head = slice(min(_MOST_ROWS, _MOST_VALUES // count))
+    rows: dict[str, Any] = {
+        name: getattr(whole, name) for name in ("log_chances", "codes", "second")
+    }
+    fit = replace(whole, **{name: values[head] for name, values in rows.items()}).maximised()
+    clusters = None if sample.clusters is None else sample.clusters[head].cpu()
+    pvalues, misses = dict[int, float](), 0
+    while (
+        len(pvalues) < _MOST_TRANSITIONS
+        and misses < _MOST_MISSES
+        and len(fit.pairs) < count * (count - 1)
+    ):
+        (pair, share), place = fit.likeliest_pair(), len(fit.pairs) + 1
+        shares = torch.cat([fit.shares, fit.shares.new_full((2, 1), _BACKGROUND)], 1)
+        without = (
+            replace(fit, pairs=(*fit.pairs, pair), shares=shares)
+            .with_share(place, None)
+            .maximised()
+        )
+        fit = without.with_share(place, share).maximised()
+        # The reference's own sampling error confuses some pair in many of group 2's rows at once.
+        # Only a change that nothing else accounts for is spared that part of the variance.
+        accounted = bool(pvalues) or _interval(fit, 0, clusters, alpha)["low"] > _SOME_NOISE
+        inflation = 1 + accounted * min(1, sample.sizes[1] / sample.sizes[0])
+        pvalue = count * (count - 1) * _pvalue(fit, without, place, clusters, inflation)
+        if pvalue <= alpha:
+            pvalues[place] = pvalue
+        else:
+            fit, misses = without, misses + 1
+    quiet = fit.with_share(0, None).maximised()
+    noisy = _pvalue(fit, quiet, 0, clusters) <= alpha / 2
+    fit = fit if noisy else quiet
+    shown = replace(fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))), **rows)
+    before, kept, after = shown.steps(*shown.by_row())
+    transitions = []
+    for place, pvalue in pvalues.items():
+        (a, b), found = fit.pairs[place - 1], _interval(fit, place, clusters, alpha)
+        share = found.pop("estimate")
+        size = round(share * float(before[shown.second, a].sum()))
+        names = {"from": model.labels[a], "to": model.labels[b], "share": share}
+        transitions.append({**names, **found, "rows": size, "pvalue": pvalue, "unlike": True})
+    return Relabelling(
+        sorted(transitions, key=lambda each: each["pvalue"]),
+        _interval(fit, 0, clusters, alpha) if noisy else None,
+        (1 - shown.own(kept) / shown.own(after)).float().to(model.codes.device),
+    )
+
+
+def _variances(fit: _Fit, place: int, clusters: Tensor | None) -> tuple[float, float]:
+    """Of one of group 2's shares, and the factor by which clusters raise it."""
+    rows, gradient, information = fit.scores()
+    free, at = fit.free(gradient), fit.shares.shape[1] + place
+    free[at] = True
+    unit = torch.zeros_like(gradient).index_fill_(0, torch.tensor(at, device="cpu"), 1)[free]
+    weights = torch.linalg.solve(information[free][:, free], unit)
+    influence = rows[:, free] @ weights
+    shared = influence if clusters is None else sum_by(influence, clusters)
+    return float(weights @ unit), max(1.0, float(shared.square().sum() / influence.square().sum()))
+
+
+def _pvalue(
+    fit: _Fit, without: _Fit, place: int, clusters: Tensor | None, inflation: float = 1.0
+) -> float:
+    ratio = 2 * max(0.0, fit.fit() - without.fit()) / inflation
+    ratio /= 1 if clusters is None else _variances(fit, place, clusters)[1]
+    return max(SMALLEST, float(scipy.special.ndtr(-math.sqrt(ratio))))
+
+
+def _interval(fit: _Fit, place: int, clusters: Tensor | None, alpha: float) -> dict[str, float]:
+    """Wilson's interval, for as many rows as would give the share its variance."""
+    share, variance = float(fit.shares[1, place]), math.prod(_variances(fit, place, clusters))
+    spread = (
+        scipy.special.ndtri(alpha / 2) ** 2 * variance / max(share * (1 - share), variance**0.5)
+    )
+    middle = (share + spread / 2) / (1 + spread)
+    margin = math.sqrt(spread * share * (1 - share) + spread**2 / 4) / (1 + spread)
+    high = 1.0 if share > 1 - _BACKGROUND else middle + margin
+    return {"estimate": share, "low": float(middle - margin), "high": float(high)}

@@ -1,0 +1,264 @@
+"""A diagnosis's opening sentences, for a model's owner. All follow from its one decision."""
+
+from torch_c2st.render.wording import (
+    FRAGILE,
+    NOT_PROOF,
+    Data,
+    Summary,
+    amount,
+    clearest_gap,
+    excludes_0,
+    gap_name,
+    group_names,
+    leading_responses,
+    number,
+    percent_range,
+    span,
+)
+
+NOTABLE_SHARE = 0.02
+# An error that moved by this factor, and by more than this share of the rows, is worth a sentence.
+_NOTABLE_RATIO, _NOTABLE_ERROR = 1.25, 0.05
+_ADVICE = {"reweight": ("reweight", "moved"), "nothing": ("nothing to do", "quiet")}
+
+
+def advise(data: Data) -> Summary:
+    judged = data["impact"] and data["impact"]["name"] is not None
+    if data["cause"] in ("label", "new class"):
+        return _label_shift(data) if data["cause"] == "label" else _new_class(data)
+    if judged and data["ground"] != "beyond":
+        summary = _by_tolerance(data)
+    elif data["cause"] == "concept":
+        summary = _concept_drift(data)
+    elif data["action"] == "undecided":
+        summary = _undecided(data)
+    else:
+        summary = _covariate_shift(data) if data["cause"] == "covariate" else _no_shift(data)
+    if data["cause"] != "concept" and data["covariate"]["reject"]:
+        summary.reading += _harder(data)
+    return summary
+
+
+def _label_shift(data: Data) -> Summary:
+    one, two = group_names(data["concept"])
+    moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))
+    told = " and ".join(
+        f"{c['class']} from {c['before']:.0%} to {c['after']:.0%}" for c in moves[:2]
+    )
+    reading = [
+        f"Class {told}. Within each class no change was detected, and there is no sign of wrong labels.",
+        f"Give each row of {one} its class's weight in the loss, or add the weight's log to that class's logit.",
+    ]
+    if data["ground"] == "both":
+        reading.append("Covariate shift fits these data too. The class weights serve either way.")
+    return Summary(
+        f"The mix of classes is different in {two} (label shift): reweight the classes.",
+        "moved",
+        reading,
+    )
+
+
+def _new_class(data: Data) -> Summary:
+    (one, two), new = group_names(data["concept"]), data["context"]["new_classes"]
+    share = sum(each["after"] for each in data["classes"] if each["class"] in new)
+    names = ", ".join(map(str, new[:5])) + f" and {len(new) - 5} more" * (len(new) > 5)
+    subject = f"Class {names} is" if len(new) == 1 else f"Classes {names} are"
+    reading = [f"That is {share:.0%} of its rows. No weight can teach a class that {one} lacks."]
+    if gone := [
+        str(c["class"]) for c in data["classes"] if not c["after"] and c["before"] >= NOTABLE_SHARE
+    ]:
+        reading.append(
+            f"Class {', '.join(gone[:5])} has gone, so check whether it was only renamed."
+        )
+    return Summary(
+        f"{subject} new in {two}: retrain.",
+        "changed",
+        reading,
+    )
+
+
+def _what_changed(data: Data) -> list[str]:
+    """The starts of sentences, the largest change first."""
+    rows = data["concept"]["diagnostics"].get("rows", [0, 1])[1]
+    found = [
+        (each["rows"], f"About {each['share']:.0%} of {each['from']} became {each['to']}")
+        for each in data["transitions"][:1]
+        if each["unlike"]
+    ]
+    if noise := data["noise"]:
+        size = f"{noise['estimate']:.0%} of the labels ({percent_range(noise)})"
+        found.append(
+            (noise["estimate"] * rows, f"There is label noise, with about {size} made random")
+        )
+    if found:
+        return [text for _, text in sorted(found, reverse=True)]
+    if (gap := clearest_gap(data)) is None:
+        names = ", ".join(each["name"] for each in leading_responses(data)[:3])
+        return ["Y given X has changed" + f", most clearly in {names}" * bool(names)]
+    if excludes_0(gap["unexplained"]):
+        return [f"At equal X, {gap_name(gap)} changed by {span(gap['unexplained'])}"]
+    return [
+        f"Y given X has changed, by a gap in {gap_name(gap)} that is not yet clear, {span(gap['unexplained'])}"
+    ]
+
+
+def _concept_drift(data: Data) -> Summary:
+    if data["ground"] == "fell":
+        gap, (advice, tone) = data["gaps"][0], _ADVICE[data["action"]]
+        fall = {
+            key: -gap["unexplained"][other]
+            for key, other in zip(
+                ("estimate", "low", "high"), ("estimate", "high", "low"), strict=True
+            )
+        }
+        size = f"{amount(fall['estimate'])} ({amount(fall['low'])} to {amount(fall['high'])})"
+        reading = ["Y given X has changed, in the model's favour."] + [
+            "X moved too, and weights cure that part."
+        ] * data["covariate"]["reject"]
+        return Summary(f"At equal X, {gap['name']} fell by {size}: {advice}.", tone, reading)
+    first, *others = _what_changed(data)
+    advice = "check the labels, then retrain" if data["noise"] else "retrain"
+    reading = [f"{text}." for text in others]
+    reading.append(
+        "X moved too, but that does not explain the change in Y. " * data["covariate"]["reject"]
+        + (
+            "Neither weights on X nor on the classes will"
+            if data["classes"]
+            else "Reweighting on X will not"
+        )
+        + " cure this. Give a tolerance to ask if it is large enough to matter."
+    )
+    label = data["label"]
+    if not (label["reject"] or label["inconclusive"] or data["classes"] or data["transitions"]):
+        reading.append(
+            "No change in X given Y was detected, so a shift in Y's mix alone also fits, as when "
+            "Y causes X. New rows serve either way."
+        )
+    return Summary(f"{first}: {advice}.", "changed", reading)
+
+
+def _undecided(data: Data) -> Summary:
+    concept, (one, two) = data["concept"], group_names(data["concept"])
+    if data["ground"] == "beyond":
+        share = data["parts"]["new_share"]
+        reading = [
+            f"Y given X cannot be compared there, and no weights reach rows that {one} lacks."
+        ]
+        return Summary(
+            f"X moved so far that {share:.0%} of {two} is of a new kind: add such rows to the training data.",
+            "unknown",
+            reading,
+        )
+    if concept["reject"]:
+        reading = (
+            [FRAGILE]
+            if data["ground"] == "fragile"
+            else [
+                "The test of Y given X rejects, but neither the mix of classes nor X within them was "
+                "seen to change. That is chance, or a small change. More rows would tell."
+            ]
+        )
+        return Summary("Y given X may have changed: check before you act.", "unknown", reading)
+    reading = [concept["inconclusive"] or "Y gives no gap to judge."]
+    return Summary("No evidence either way about Y given X.", "unknown", reading)
+
+
+def _covariate_shift(data: Data) -> Summary:
+    share, (one, two) = data["parts"].get("new_share", 0), group_names(data["concept"])
+    if share < NOTABLE_SHARE:
+        reading = [f"Covariate shift fits these data, and reweighting on X cures it. {NOT_PROOF}"]
+        return Summary(
+            "X moved, and no change in Y given X was detected: reweight.", "moved", reading
+        )
+    reading = [
+        f"{share:.0%} of {two} is of a kind that {one} lacks. Weights serve for the rest. {NOT_PROOF}"
+    ]
+    advice = "reweight, and collect data of the new kind"
+    return Summary(f"X moved, and no change in Y given X was detected: {advice}.", "moved", reading)
+
+
+def _no_shift(data: Data) -> Summary:
+    reading = [NOT_PROOF]
+    if data["covariate"]["inconclusive"]:
+        reading.append(f"Whether X moved cannot be told. {data['covariate']['inconclusive']}")
+    elif data["label"]["reject"]:
+        reading.append(
+            "X given Y did test as changed, which cannot happen alone. That is chance, or a "
+            "small shift that the other tests missed."
+        )
+    return Summary("No shift was detected: nothing to do.", "quiet", reading)
+
+
+def _harder(data: Data) -> list[str]:
+    """How far the model's loss moved in all, or without a loss, the error of a model of ours."""
+    context, (one, two) = data["context"], group_names(data["concept"])
+    if context.get("of_loss") and data["gaps"]:
+        gap = data["gaps"][0]
+        subject, before, after = f"In all, {gap['name']}", gap["before"], gap["after"]
+        clear, told = excludes_0(gap["raw"]), f"from {amount(before)} to {amount(after)}"
+    elif "probe_error" in context:
+        subject, (before, after) = f"The error of a simple model of {one}", context["probe_error"]
+        clear, told = (
+            abs(after - before) > _NOTABLE_ERROR,
+            f"from {before:.0%} to {after:.0%} in {two}",
+        )
+    else:
+        return []
+    if not clear or min(before, after) <= 0 or max(after / before, before / after) < _NOTABLE_RATIO:
+        return []
+    verb = (
+        "fell"
+        if after < before
+        else {2: "about doubled", 3: "about tripled"}.get(round(after / before - 0.25), "rose")
+    )
+    return [f"{subject} {verb}, {told}."]
+
+
+def _by_tolerance(data: Data) -> Summary:
+    impact, moved, direction = (
+        data["impact"],
+        data["covariate"]["reject"],
+        data["context"].get("direction", "both"),
+    )
+    where = f" in {impact['where']}" if impact["where"] else ""
+    fell = data["context"].get("of_loss") and impact["estimate"] < 0
+    change = (
+        f"fell by {amount(-impact['estimate'])}"
+        if fell
+        else f"changed by {number(impact['estimate'])}"
+    )
+    gap = f"At equal X, {impact['name']} {change}{where}"
+    tolerance = f"the tolerance of {amount(impact['tolerance'])}" + {
+        "up": " for a rise",
+        "down": " for a fall",
+    }.get(direction, "")
+    if impact["materiality"] == "material":
+        if fell and direction == "both":
+            reading = [
+                'A lower loss does no harm in itself. To judge only rises, pass direction="up".'
+            ]
+            return Summary(
+                f"{gap}, more than {tolerance}: retrain only if a fall matters.", "changed", reading
+            )
+        labels = _what_changed(data) if data["transitions"] or data["noise"] else []
+        reading = [*(f"{text}." for text in labels), "Reweighting on X will not cure this."]
+        return Summary(f"{gap}, more than {tolerance}: retrain.", "changed", reading)
+    if impact["materiality"] == "negligible":
+        reading = ["The change is real, but does not matter at this tolerance."] * (
+            data["cause"] == "concept"
+        )
+        if {each["kind"] for each in data["kinds"]} & {"shape", "correlation"}:
+            reading.append("The tolerance judges means and spreads, not shapes or correlations.")
+        reading += ["X moved, and reweighting on X cures that."] * moved
+        advice, tone = _ADVICE[data["action"]]
+        return Summary(f"{gap}, within {tolerance}: {advice}.", tone, reading)
+    return Summary(
+        f"{gap}. Whether it passes {tolerance} is not yet clear.", "unknown", [rows_needed(impact)]
+    )
+
+
+def rows_needed(impact: Data) -> str:
+    if impact["rows_needed"] is None:
+        return "The interval cannot be trusted here: see the warning."
+    one, two = impact["rows_needed"]
+    return f"If the gap is as it seems, about {one:,} and {two:,} rows would decide."

@@ -1,0 +1,85 @@
+"""A diagnosis's opening sentences for two populations: the gap at equal X, and what X leaves out."""
+
+from torch_c2st.render.advice import NOTABLE_SHARE, rows_needed
+from torch_c2st.render.wording import (
+    FRAGILE,
+    Data,
+    Summary,
+    amount,
+    clearest_gap,
+    excludes_0,
+    gap_name,
+    group_names,
+    leading_responses,
+    p_text,
+    span,
+)
+
+
+def compare(data: Data) -> Summary:
+    concept, gap = data["concept"], clearest_gap(data)
+    one, two = group_names(concept)
+    if concept["inconclusive"]:
+        return Summary(
+            f"{one} and {two} cannot be compared at equal X.", "unknown", [concept["inconclusive"]]
+        )
+    summary = _verdict(data, gap)
+    if gap:
+        summary.reading.append(
+            f"Before allowing for X, {gap_name(gap)} is {amount(gap['before'])} in {one} and "
+            f"{amount(gap['after'])} in {two}."
+        )
+    if data["impact"] and data["impact"]["name"] is not None:
+        summary.reading.append(_against_tolerance(data["impact"]))
+    if (share := data["parts"].get("new_share", 0)) >= NOTABLE_SHARE:
+        summary.reading.append(
+            f"{share:.0%} of {two} has no counterpart in {one}, and is not compared."
+        )
+    summary.reading.append(
+        "Equal X means equal in these columns only. Any cause of Y that they leave out, and that "
+        "differs between the groups, can make a gap or hide one. So this does not show that the "
+        "group is its cause."
+    )
+    return summary
+
+
+def _verdict(data: Data, gap: Data | None) -> Summary:
+    concept = data["concept"]
+    (one, two), p = group_names(concept), p_text(concept["pvalue"])
+    size = (
+        [f"The gap in {gap_name(gap)}, {two} minus {one}, is {span(gap['unexplained'])}."]
+        if gap
+        else []
+    )
+    if not concept["reject"]:
+        if gap and excludes_0(gap["unexplained"]):
+            size.append(
+                "Alone, that interval leaves out 0. The test looks for many kinds of gap, and asks for more."
+            )
+        headline = f"At equal X, no difference between {one} and {two} was detected ({p})."
+        return Summary(headline, "quiet", [*size, "That is not proof that there is none."])
+    if concept["diagnostics"].get("fragile"):
+        return Summary(
+            f"At equal X, {one} and {two} may differ ({p}).", "unknown", [FRAGILE, *size]
+        )
+    if gap and excludes_0(gap["unexplained"]):
+        low, middle, high = sorted(abs(value) for value in gap["unexplained"].values())
+        way = "higher" if gap["unexplained"]["estimate"] > 0 else "lower"
+        by = f"{amount(middle)} ({amount(low)} to {amount(high)})"
+        return Summary(
+            f"At equal X, {gap_name(gap)} is {way} in {two} than in {one}, by {by}.", "changed", []
+        )
+    names = "" if gap else ", ".join(each["name"] for each in leading_responses(data)[:3])
+    where = f", most clearly in {names}" if names else ""
+    return Summary(f"At equal X, Y differs between {one} and {two}{where} ({p}).", "changed", size)
+
+
+def _against_tolerance(impact: Data) -> str:
+    tolerance = f"the tolerance of {amount(impact['tolerance'])}"
+    if impact["materiality"] == "unsure":
+        return f"Whether the gap passes {tolerance} is not yet clear. {rows_needed(impact)}"
+    if impact["materiality"] == "negligible":
+        return f"The gap at equal X is within {tolerance}."
+    return f"The gap in {impact['name']} passes {tolerance}" + (
+        f" in {impact['where']}." if impact["where"] else "."
+    )
