@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         k_sample_test,
         load_ratio,
         marginal_test,
+        model_test,
     )
     from torch_c2st.diagnosis.forecast import LossEstimate
     from torch_c2st.diagnosis.report import ShiftReport
@@ -47,6 +48,7 @@ __all__ = [
     "load_ratio",
     "marginal_test",
     "methods",
+    "model_test",
     "modules",
     "monitor",
 ]

@@ -2,6 +2,7 @@
 
 from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.api.estimating import estimate_loss, estimate_shares
+from torch_c2st.api.modelling import model_test
 from torch_c2st.api.scanning import find_changes
 from torch_c2st.api.testing import conditional_test, k_sample_test, marginal_test
 from torch_c2st.api.weighting import fit_ratio, importance_weights, load_ratio
@@ -17,4 +18,5 @@ __all__ = [
     "k_sample_test",
     "load_ratio",
     "marginal_test",
+    "model_test",
 ]

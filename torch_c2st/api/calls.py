@@ -9,7 +9,7 @@ import torch
 from torch_c2st import __version__
 from torch_c2st.data.inputs import Values
 from torch_c2st.data.streams import is_stream
-from torch_c2st.errors import require_share
+from torch_c2st.errors import require, require_share
 from torch_c2st.methods.base import describe
 from torch_c2st.progress import showing
 from torch_c2st.runtime import analysis_mode
@@ -18,6 +18,19 @@ Device = torch.device | str | None
 Missing = Literal["raise", "drop", "keep"]
 # One value for each row of each group, or True for the rows' own order.
 Times = Sequence[Values] | bool | None
+# An id for each row of each group, or True for row i with row i.
+Pairs = tuple[Values, Values] | bool | None
+
+
+def asks_for_pairs(pairs: Pairs, **others: bool) -> bool:
+    """`others` says of each argument that an exact test cannot take whether it was given."""
+    asked = pairs is not None and pairs is not False
+    for name, given in others.items():
+        require(
+            not (asked and given),
+            f"pairs= has its own exact test, which takes no {name}=. Leave one out.",
+        )
+    return asked
 
 
 @contextmanager

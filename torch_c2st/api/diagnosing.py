@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Literal
 
+from torch.utils.data import Subset
+
 from torch_c2st.api.calls import (
     Device,
     Missing,
+    Pairs,
     Times,
+    asks_for_pairs,
     checked_call,
     recorded,
     shared_options,
@@ -17,21 +21,25 @@ from torch_c2st.data.column_kinds import Types
 from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.losses import LossName
+from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import prepare
-from torch_c2st.diagnosis.diagnose import Question, diagnose
+from torch_c2st.data.streams import in_fixed_order
+from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import example
-from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.errors import require
 
 
 def diagnose_shift(
-    x1: Data,
+    x1: Data | None,
     y1: Data | None = None,
     x2: Data | None = None,
     y2: Data | None = None,
     *,
     loss: tuple[Values, Values] | LossName | None = None,
     predictions: tuple[Values, Values] | None = None,
+    pairs: Pairs = None,
     tolerance: float | None = None,
     direction: Literal["both", "up", "down"] = "both",
     purpose: Literal["monitor", "compare"] = "monitor",
@@ -83,7 +91,10 @@ def diagnose_shift(
         tolerance, direction, purpose, None if names is None else list(map(str, names))
     )
     groups = two_groups(x1, y1, x2, y2)
+    exact = asks_for_pairs(pairs, time=time is not None and time is not False)
     with checked_call(alpha, progress):
+        source, indices = in_fixed_order(groups[1][0])
+        groups[1] = source, groups[1][1]
         sample, rng = prepare(
             groups,
             device=device,
@@ -92,9 +103,15 @@ def diagnose_shift(
             loss=loss,
             predictions=predictions,
             whole_x=True,
+            same_inputs=exact,
             infer_loss=purpose == "monitor",
             **options,
         )
-        return diagnose(
-            sample, float(alpha), recorded(options), rng, question, partial(example, groups[1])
+        # A collate function that drops rows leaves their indices unknown.
+        indices = indices if indices and len(indices) == sample.given[1] else None
+        given = groups[1] if indices is None else (Subset(source.dataset, indices), None)
+        asked = float(alpha), recorded(options), rng, question, partial(example, given)
+        report = (
+            diagnose_pairs(pair_up(sample, pairs), *asked) if exact else diagnose(sample, *asked)
         )
+        return report if indices is None else report.renumbered(indices)

@@ -7,7 +7,9 @@ from torch_c2st import limits
 from torch_c2st.api.calls import (
     Device,
     Missing,
+    Pairs,
     Times,
+    asks_for_pairs,
     checked_call,
     recorded,
     shared_options,
@@ -16,9 +18,11 @@ from torch_c2st.api.calls import (
 from torch_c2st.data.column_kinds import Types
 from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.streams import is_stream
 from torch_c2st.diagnosis.groups import compare_groups
+from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.errors import require, require_count
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.result import Result
@@ -26,12 +30,13 @@ from torch_c2st.verdict import marginal_result, run_method
 
 
 def conditional_test(
-    x1: Data,
+    x1: Data | None,
     y1: Data | None = None,
     x2: Data | None = None,
     y2: Data | None = None,
     *,
     method: MethodSpec = "auto",
+    pairs: Pairs = None,
     alpha: float = 0.05,
     seed: int = 0,
     device: Device = None,
@@ -50,6 +55,8 @@ def conditional_test(
             loaders of (x, y) batches go in as `conditional_test(first, second)`.
         method: A name, an object from `torch_c2st.methods`, or a conditional independence
             test as a function of (x, y, z).
+        pairs: (id1, id2), if both groups answer the same inputs, or True for row i with row i.
+            The test is then exact, and X may be None.
         alpha: The level at which `reject` is true.
         seed: The same seed gives the same result. The global generators are left alone.
         device: Where to work. None means where the inputs are.
@@ -78,10 +85,20 @@ def conditional_test(
     """
     chosen = resolve(method)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
+    exact = asks_for_pairs(
+        pairs, method=method != "auto", time=time is not None and time is not False
+    )
     with checked_call(alpha, progress):
         sample, rng = prepare(
-            two_groups(x1, y1, x2, y2), device=device, clusters=clusters, time=time, **options
+            two_groups(x1, y1, x2, y2),
+            device=device,
+            clusters=clusters,
+            time=time,
+            same_inputs=exact,
+            **options,
         )
+        if exact:
+            return paired_result(pair_up(sample, pairs), float(alpha), recorded(options), rng)
         return run_method(chosen, sample, float(alpha), recorded(options), rng)
 
 

@@ -12,6 +12,8 @@ from torch_c2st.functional.transforms import ranks, unit_scale
 from torch_c2st.runtime import chunks
 
 GIVEAWAY_SHARE = 0.02
+# Of so many distinct inputs, this share could not be equally common in both groups by chance.
+_FEWEST_INPUTS, _IN_STEP = 20, 0.9
 
 
 def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
@@ -60,7 +62,7 @@ def find_leaks(sample: Sample) -> Findings:
             f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "
             "differ there. Leave that column out of X."
         )
-    findings.warnings += _repeats(sample)
+    findings.warnings += _same_inputs(sample) or _repeats(sample)
     return findings
 
 
@@ -102,31 +104,56 @@ def row_fingerprints(*matrices: Tensor) -> Tensor:
     return total
 
 
+def _counts(second: Tensor, *matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """How often each distinct row occurs in each group."""
+    distinct, codes = row_fingerprints(*matrices).unique(return_inverse=True)
+    one, two = sum_by(torch.stack([~second, second], 1).float(), codes, len(distinct)).T
+    return one, two
+
+
+def _favour_crossing(one: Tensor, two: Tensor) -> bool:
+    """Whether equal rows lie in different groups far more often than in the same one."""
+    n1, n2 = float(one.sum()), float(two.sum())
+    within = float(one @ (one - 1) + two @ (two - 1)) / (n1 * (n1 - 1) + n2 * (n2 - 1))
+    return float(one @ two) / (n1 * n2) > 3 * within
+
+
+def _same_inputs(sample: Sample) -> list[str]:
+    """Most of X is shared, either row by row or in counts that match too well for chance."""
+    x, y, second = sample.x, sample.y, sample.second
+    one, two = _counts(second, x.numeric, x.codes)
+    both, smaller = (one > 0) & (two > 0), min(sample.sizes)
+    if int(both.sum()) < _FEWEST_INPUTS or min(one[both].sum(), two[both].sum()) < smaller / 2:
+        return []
+    in_step = (one * sample.sizes[1] == two * sample.sizes[0]).float().mean() > _IN_STEP
+    copied = (
+        torch.minimum(*_counts(second, x.numeric, x.codes, y.numeric, y.codes)).sum()
+        == torch.minimum(one, two).sum()
+    )
+    if copied or not (in_step or _favour_crossing(one, two)):
+        return []
+    return [
+        f"Both groups have the same {int(both.sum()):,} inputs. Pass pairs=(id1, id2), or --pair, "
+        "for an exact test with far more power."
+    ]
+
+
 def _repeats(sample: Sample) -> list[str]:
     """Equal rows are ordinary in discrete data. They are odd if they favour one arrangement."""
     x, y, second = sample.x, sample.y, sample.second
-    distinct, codes = row_fingerprints(x.numeric, x.codes, y.numeric, y.codes).unique(
-        return_inverse=True
-    )
-    if len(distinct) == len(sample):
+    one, two = _counts(second, x.numeric, x.codes, y.numeric, y.codes)
+    if (distinct := len(one)) == len(sample):
         return []
-    one, two = sum_by(torch.stack([~second, second], 1).float(), codes, len(distinct)).T
     n1, n2 = sample.sizes
-    across = float(one @ two) / (n1 * n2)
-    within = float(one @ (one - 1) + two @ (two - 1)) / (n1 * (n1 - 1) + n2 * (n2 - 1))
     shared = int(torch.minimum(one, two).sum())
-    if (shared >= max(10, 0.02 * min(n1, n2)) and across > 3 * within) or shared == n1 == n2:
+    if (shared >= max(10, 0.02 * min(n1, n2)) and _favour_crossing(one, two)) or shared == n1 == n2:
         return [
             f"{shared} of the same rows are in both groups, which hides a real change. "
-            "Keep each row in one group only."
+            "Keep each row in one group only, or if both answer the same inputs, pass pairs=."
         ]
-    if (
-        sample.clusters is None
-        and len(distinct) < 0.8 * len(sample)
-        and shared < 0.01 * len(distinct)
-    ):
+    if sample.clusters is None and distinct < 0.8 * len(sample) and shared < 0.01 * distinct:
         return [
-            f"Only {len(distinct)} of {len(sample)} rows are distinct. If the repeats are copies, "
+            f"Only {distinct} of {len(sample)} rows are distinct. If the repeats are copies, "
             "the p-value is too small: remove them, or pass clusters=."
         ]
     return []

@@ -13,13 +13,15 @@ import numpy as np
 import torch
 
 from torch_c2st import api
-from torch_c2st.api.calls import checked_call, recorded, shared_options
+from torch_c2st.api.calls import asks_for_pairs, checked_call, recorded, shared_options
 from torch_c2st.cli.inputs import Inputs, gather
+from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import prepare
-from torch_c2st.diagnosis.diagnose import Question, diagnose
+from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import example
 from torch_c2st.diagnosis.groups import compare_groups
-from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.diagnosis.same_inputs import diagnose_pairs, paired_result
 from torch_c2st.errors import require, require_count, require_positive, require_share
 from torch_c2st.io.writing import is_pipe, write_whole
 from torch_c2st.methods.registry import resolve
@@ -36,9 +38,9 @@ def run(args: argparse.Namespace) -> int:
     _check_destinations(args)
     inputs = gather(args)
     require(
-        len(inputs.names) == 2 or args.command in ("test", "scan"),
+        len(inputs.names) == 2 or (args.command in ("test", "scan") and args.pair is None),
         f"{args.command} compares two groups, and there are {len(inputs.names)}. Run 'c2st test' "
-        "to find which groups differ, then take one pair.",
+        "to find which groups differ, then choose two with --only.",
     )
     for note in inputs.notes:
         _say("note", note)
@@ -79,11 +81,19 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 
 def _columns(inputs: Inputs) -> dict[str, Any]:
-    return {"x": list(inputs.x.columns), "y": list(inputs.y.columns), "left_out": inputs.left_out}
+    return {
+        "x": [] if inputs.x is None else list(inputs.x.columns),
+        "y": list(inputs.y.columns),
+        "left_out": inputs.left_out,
+    }
 
 
 def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
-    groups = list(zip(inputs.split(inputs.x), inputs.split(inputs.y), strict=True))
+    groups = list(zip(inputs.split(inputs.x) or [None, None], inputs.split(inputs.y), strict=True))
+    pairs = inputs.split(inputs.pair)
+    exact = asks_for_pairs(
+        pairs, method=getattr(args, "method", "auto") != "auto", time=args.time is not None
+    )
     options = shared_options(args.seed, args.missing, types=None, x_encoder=None, y_encoder=None)
     options["types"] = {name: "number" for name in args.numeric if name in inputs.y} or None
     settings, names = recorded(options) | _columns(inputs), inputs.names
@@ -96,6 +106,7 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
             loss=args.loss if args.prediction else inputs.split(inputs.loss),
             predictions=inputs.split(inputs.prediction),
             whole_x=args.command == "diagnose",
+            same_inputs=exact,
             infer_loss=args.purpose == "monitor",
             **options,
         )
@@ -109,8 +120,11 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
         sample = replace(sample, other_dates=places)
         if args.command == "diagnose":
             question = Question(args.tolerance, args.direction, args.purpose, names)
-            report = diagnose(
-                sample, args.alpha, settings, rng, question, partial(example, groups[1])
+            asked = args.alpha, settings, rng, question, partial(example, groups[1])
+            report = (
+                diagnose_pairs(pair_up(sample, pairs), *asked)
+                if exact
+                else diagnose(sample, *asked)
             )
             # With --group, rows are counted within their group.
             return (
@@ -118,7 +132,10 @@ def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
             )
         if len(groups) > 2:
             return compare_groups(resolve(args.method), sample, names, args.alpha, settings, rng)
-        result = run_method(resolve(args.method), sample, args.alpha, settings, rng)
+        if exact:
+            result = paired_result(pair_up(sample, pairs), args.alpha, settings, rng)
+        else:
+            result = run_method(resolve(args.method), sample, args.alpha, settings, rng)
     return replace(result, details={**result.details, "names": names})
 
 

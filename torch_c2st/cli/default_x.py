@@ -62,6 +62,15 @@ def usable(x: pd.DataFrame, group: np.ndarray, left_out: dict[str, str]) -> pd.D
     return x.drop(columns=list(left_out), errors="ignore")
 
 
+def of_the_input(
+    x: pd.DataFrame, ids: np.ndarray, group: np.ndarray, left_out: dict[str, str]
+) -> pd.DataFrame:
+    """A column that differs between the answers to one input is an outcome, and no part of X."""
+    varies = (x[group >= 0].groupby(ids[group >= 0]).nunique() > 1).any()
+    left_out |= dict.fromkeys(x.columns[varies], "differs between the answers to one input")
+    return x.loc[:, ~varies]
+
+
 def _gives_away(values: pd.Series, group: np.ndarray) -> bool:
     """Whether the column, or where it is missing, tells some group from the rest."""
     numeric = values.dtype.kind == "f"

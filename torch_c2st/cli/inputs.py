@@ -12,14 +12,14 @@ from torch_c2st.cli import default_x
 from torch_c2st.cli.sources import Sources
 from torch_c2st.data.ordering import packed_dates
 from torch_c2st.data.table import from_days, to_days
-from torch_c2st.errors import listing, require
+from torch_c2st.errors import listing, require, require_choice
 from torch_c2st.io.base import ReadOptions, fold
 from torch_c2st.io.decoding import foreign_words
 
 
 @dataclass
 class Inputs:
-    x: pd.DataFrame
+    x: pd.DataFrame | None
     y: pd.DataFrame
     group: np.ndarray
     names: list[str]
@@ -33,6 +33,7 @@ class Inputs:
     notes: list[str]
     # Each row's place in its own file.
     places: np.ndarray
+    pair: np.ndarray | None
 
     def split(self, values: Any) -> Any:
         """A list with each group's rows, or None for None."""
@@ -53,7 +54,9 @@ def gather(args: argparse.Namespace) -> Inputs:
     y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
     require(bool(y_names) or args.command == "weights", "Name the response with --y.")
     x_names = sources.resolve("--x", args.x)
-    by, cluster, time = (_one_column(sources, args, flag) for flag in ("group", "cluster", "time"))
+    by, cluster, time, pair = (
+        _one_column(sources, args, flag) for flag in ("group", "cluster", "time", "pair")
+    )
     predictions = sources.resolve("--prediction", args.prediction)
     loss = [] if predictions else _one_column(sources, args, "loss")
     reserved = [*by, *(y_names if y_sources is sources else [])]
@@ -90,16 +93,18 @@ def gather(args: argparse.Namespace) -> Inputs:
     if args.command == "scan":
         group, names = np.zeros(sum(len(table.frame) for table in sources.tables), int), ["stream"]
     else:
-        group, names = _groups(sources, by, args.missing)
+        group, names = _groups(sources, by, args)
     times = _times(sources, time[0], args, group) if time else None
     left_out: dict[str, str] = {}
     other_dates: dict[str, np.ndarray] = {}
+    x: Any
     if x_names:
         x = frame(sources, x_names)
     else:
         taken = {
             *reserved,
             *cluster,
+            *pair,
             *loss,
             *time,
             *predictions,
@@ -107,21 +112,32 @@ def gather(args: argparse.Namespace) -> Inputs:
         }
         shared = frame(sources, default_x.shared_columns(sources, taken, left_out))
         x = default_x.usable(shared, group, left_out)
+        if pair and not x.columns.empty:
+            x = default_x.of_the_input(
+                x, sources.column(pair[0], categorical=True), group, left_out
+            )
         other_dates = {
             name: shared[name].to_numpy()
             for name in shared
             if name in sources.dates and name in left_out
         }
     reasons = "".join(f"; {name!r} {why}" for name, why in left_out.items())
-    require(not x.columns.empty, f"No column is left for X{reasons}. Name some with --x.")
+    if x.columns.empty and (pair or args.command == "scan"):
+        x = None
+    require(
+        x is None or not x.columns.empty, f"No column is left for X{reasons}. Name some with --x."
+    )
     y, losses = frame(y_sources, y_names), frame(sources, loss) if loss else None
     guesses = frame(sources, predictions) if predictions else None
     if args.missing == "raise":
         known = pd.concat([y, losses, guesses], axis=1).isna()
         known.loc[(group > 0) & (args.command == "shares")] = False
-        _refuse_gaps(pd.concat([x.isna(), known], axis=1), sources)
+        _refuse_gaps(
+            pd.concat([None if x is None else x.isna(), known], axis=1).mul(group >= 0, axis=0),
+            sources,
+        )
     # As dates again, so that a diagnosis names its ranges by the calendar.
-    for name in sources.dates.intersection(x.columns):
+    for name in sources.dates.intersection(() if x is None else x.columns):
         x[name] = _as_dates(sources, name, x[name].to_numpy())
     ids = sources.column(cluster[0], categorical=True) if cluster else None
     return Inputs(
@@ -137,6 +153,7 @@ def gather(args: argparse.Namespace) -> Inputs:
         other_dates,
         sources.notes,
         sources.places(),
+        sources.column(pair[0], categorical=True) if pair else None,
     )
 
 
@@ -236,9 +253,12 @@ def _response_files(args: argparse.Namespace, sources: Sources, options: ReadOpt
     return responses
 
 
-def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarray, list[str]]:
+def _groups(
+    sources: Sources, column: list[str], args: argparse.Namespace
+) -> tuple[np.ndarray, list[str]]:
     """Number each row's group; -1 marks a row without one."""
     if not column:
+        require(not args.only, "--only chooses among the values of --group. Pass that too.")
         paths = [str(table.path) for table in sources.tables]
         names = (
             paths
@@ -248,11 +268,18 @@ def _groups(sources: Sources, column: list[str], missing: str) -> tuple[np.ndarr
         group = np.repeat(np.arange(len(paths)), [len(table.frame) for table in sources.tables])
     else:
         values = sources.column(column[0], categorical=True)
-        if missing == "raise":
+        if args.missing == "raise":
             _refuse_gaps(pd.DataFrame({column[0]: values}).isna(), sources)
         elif (absent := int(pd.isna(values).sum())) > 0:
             sources.notes.append(f"Dropped {absent} rows with no {column[0]!r}.")
         names = sorted(set(values[~pd.isna(values)]), key=fold)
+        if wanted := [
+            each for text in args.only for each in ([text] if text in names else text.split(","))
+        ]:
+            spelt = {fold(name): name for name in names}
+            for each in wanted:
+                require_choice("--only", spelt.get(fold(each), each), names)
+            names = list(dict.fromkeys(spelt[fold(each)] for each in wanted))
         require(
             2 <= len(names) <= limits.MAX_GROUPS,
             f"--group needs from 2 to {limits.MAX_GROUPS} values, and column {column[0]!r} has "

@@ -12,6 +12,7 @@ _EPILOG = """examples:
   c2st test old.csv new.csv --y price --x carat,depth --json
   c2st test all.csv --group site --y price --fail-on-reject
   c2st diagnose old.xlsx new.parquet --y price --tolerance 50 --report out.html
+  c2st test before.csv after.csv --pair prompt_id --y answer
   c2st shares old.csv unlabelled.csv --y species
   c2st scan all.csv --time date --y price
   c2st weights new.csv old.csv --y price > weights.csv
@@ -60,6 +61,9 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     if command != "scan":
         add("--group", metavar="COLUMN", help="splits one file into groups")
         add("--cluster", metavar="COLUMN", help="names bunches of dependent rows")
+        add("--only", **names, help="the values of --group to compare, in this order")  # type: ignore[arg-type]
+    if command in ("test", "diagnose"):
+        add("--pair", metavar="ID", help="names the input that each row answers: an exact test")
     if command not in ("weights", "shares"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
     add(
@@ -158,9 +162,9 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
             prog=f"c2st {name}",
         )
-        absent = ("group", "cluster", "time", "loss", "report", "save")
+        absent = ("group", "cluster", "time", "pair", "loss", "report", "save")
         command.set_defaults(
-            **dict.fromkeys(absent), prediction=[], purpose="monitor", fail_on_reject=False
+            **dict.fromkeys(absent), prediction=[], only=[], purpose="monitor", fail_on_reject=False
         )
         _add_shared(command, name)
     return parser

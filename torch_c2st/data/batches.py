@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data import default_collate
 
-from torch_c2st.data.forms import is_picture
+from torch_c2st.data.forms import PADDING, is_picture
 from torch_c2st.errors import InputError, listing, require
 
 _X_KEYS = ("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data")
@@ -57,13 +59,19 @@ def row_count(data: Any) -> int:
     return row_count(next(iter(data.values()))) if isinstance(data, Mapping) and data else len(data)
 
 
-def take_rows(data: Any, rows: slice) -> Any:
+def take_rows(data: Any, rows: slice | np.ndarray) -> Any:
+    """In the same kind of container."""
+    if isinstance(data, list | tuple) and not isinstance(rows, slice):
+        return type(data)(data[row] for row in rows.tolist())
+    if type(data).__module__.startswith("pyarrow") and not isinstance(rows, slice):
+        return data.take(rows)
     if isinstance(data, Mapping):
         return {key: take_rows(value, rows) for key, value in data.items()}
     return getattr(data, "iloc", data)[rows]
 
 
-def concatenate(parts: list[Any]) -> Any:
+def concatenate(parts: list[Any], *, labels: bool = False) -> Any:
+    """With `labels`, batches of token labels may differ in length, and are padded."""
     if isinstance(parts[0], Mapping):
         # As lists of rows, since each batch of tokens has its own padding.
         tokens = "input_ids" in parts[0]
@@ -72,6 +80,14 @@ def concatenate(parts: list[Any]) -> Any:
             for key in parts[0]
         }
     if all(isinstance(part, Tensor) for part in parts):
+        if labels and all(part.ndim == 2 and not part.is_floating_point() for part in parts):
+            width = max(part.shape[1] for part in parts)
+            parts = [
+                pad(part.long(), (0, width - part.shape[1]), value=PADDING)
+                if part.shape[1] < width
+                else part
+                for part in parts
+            ]
         require(
             len({part.shape[1:] for part in parts}) == 1,
             "The batches differ in shape. Pad them to one shape, or pass an encoder.",

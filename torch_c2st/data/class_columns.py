@@ -104,6 +104,6 @@ def doubt_order(guessed: np.ndarray, labels: np.ndarray, argument: str) -> list[
     ]
     return [
         f"{argument} may be matched to the wrong classes: {now.mean():.0%} of group 1 is right as "
-        f"read, and {hits.mean():.0%} would be with {listing(swaps, 4)}. The loss is then wrong. "
+        f"read, and {hits.mean():.0%} would be with {listing(swaps, 4)}. "
         "Pass a frame with a column named for each class."
     ]

@@ -28,8 +28,11 @@ EncoderSpec = nn.Module | Callable[[Any], Any] | str | None
 
 
 @contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
+def evaluating(module: object) -> Iterator[None]:
     """Put a module in eval mode, then give each submodule its own mode back."""
+    if not isinstance(module, nn.Module):
+        yield
+        return
     modes = [(part, part.training) for part in module.modules()]
     module.eval()
     try:

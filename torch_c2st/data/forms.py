@@ -2,9 +2,9 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from torch import Tensor
 from torch_c2st.errors import require
 
 TEXT_COLUMNS = 256
+# The label of a token that has none, as in torch's cross-entropy.
+PADDING = -100
+# With more different strings than this, answers are read as texts and not as classes.
+_MOST_PHRASES = 24
 _MOST_TAGS, _MOST_PLANES = 512, 256
 _HEAD = 500
 _BARE = ""
@@ -23,18 +27,35 @@ _BARE = ""
 class Form:
     """How one argument becomes columns. `tags` maps a column's name to its vocabulary.
 
-    `classes` are those of segmentation masks, each of which becomes a plane of 0 and 1.
+    `classes` are those of segmentation masks, each of which becomes a plane of 0 and 1. `tokens`
+    are those of token labels, each of which becomes its share of a row's tokens. With `views`,
+    texts become that many columns each of words, of pairs of words and of words by their place.
     """
 
     words: bool = False
     tags: dict[str, list[str]] = field(default_factory=dict)
     classes: list[float] = field(default_factory=list)
+    tokens: list[str] = field(default_factory=list)
+    views: int = 0
 
     @classmethod
     def of(
-        cls, parts: Sequence[Any], role: str, notes: list[str], categorical: bool = False
+        cls,
+        parts: Sequence[Any],
+        role: str,
+        notes: list[str],
+        categorical: bool = False,
+        answers: bool = False,
     ) -> "Form":
-        """Decide from all the groups' data at once."""
+        """Decide from all the groups' data at once. `answers` are those of an exact test."""
+        if answers and all(map(_has_phrases, parts)):
+            return cls(words=True, views=TEXT_COLUMNS)
+        if role == "y" and any(map(_are_token_labels, parts)):
+            counts = Counter(tag for part in parts for row in _token_rows(part) for tag in row)
+            require(
+                bool(counts), f"y holds only the padding {PADDING}. Pass rows that have labels."
+            )
+            return cls(tokens=sorted(tag for tag, _ in counts.most_common(_MOST_TAGS)))
         if any(has_tokens(part) or is_text(part) for part in parts):
             what = "token ids" if has_tokens(parts[0]) else "free text"
             notes.append(
@@ -61,6 +82,10 @@ class Form:
         return cls(tags=tags)
 
     def apply(self, data: Any, argument: str) -> Any:
+        if self.views:
+            return _answer_features(data)
+        if self.tokens:
+            return _token_shares(data, self.tokens)
         if self.words:
             return _count_tokens(data) if has_tokens(data) else count_words(data)
         if self.classes:
@@ -124,6 +149,65 @@ def _holds_tags(cells: Any, role: str) -> bool:
         return ragged or not isinstance(cells, list | tuple)
     whole = (isinstance(tag, int | np.integer) for cell in head for tag in cell)
     return ragged and role == "y" and all(whole)
+
+
+def _are_token_labels(data: Any) -> bool:
+    """Whether rows are padded with -100, or are lists of unequal length in which labels recur."""
+    if getattr(data, "ndim", 0) == 2 and not hasattr(data, "columns"):
+        whole = not data.is_floating_point() if isinstance(data, Tensor) else data.dtype.kind == "i"
+        return (
+            whole
+            and bool((data == PADDING).any())
+            and bool(((data >= 0) | (data == PADDING)).all())
+        )
+    head = list(islice(_cells(data).get(_BARE, ()), _HEAD))
+    if not head or not all(
+        _is_collection(row) and not isinstance(row, set | frozenset) for row in head
+    ):
+        return False
+    rows = [list(getattr(row, "tolist", lambda row=row: row)()) for row in head]
+    if not all(isinstance(tag, int | str | np.integer) for row in rows for tag in row):
+        return False
+    ragged, recur = len(set(map(len, rows))) > 1, sum(len(set(row)) < len(row) for row in rows)
+    return any(PADDING in row for row in rows) or (ragged and recur > len(rows) / 2)
+
+
+def _token_rows(data: Any) -> Iterator[list[str]]:
+    for row in data.tolist() if isinstance(data, Tensor | np.ndarray) else data:
+        yield [str(tag) for tag in getattr(row, "tolist", lambda row=row: row)() if tag != PADDING]
+
+
+def _token_shares(data: Any, tokens: list[str]) -> Any:
+    import pandas as pd
+
+    rows = [Counter(row) for row in _token_rows(data)]
+    shares = [[row[tag] / max(1, row.total()) for tag in tokens] for row in rows]
+    return pd.DataFrame(shares, columns=[f"the share of {tag}" for tag in tokens])
+
+
+def _has_phrases(data: Any) -> bool:
+    if hasattr(data, "columns") and len(data.columns) == 1:
+        data = data.iloc[:, 0]
+    if isinstance(data, Tensor | Mapping) or getattr(data, "ndim", 1) != 1:
+        return False
+    texts = {value for value in islice(data, 10 * _HEAD) if isinstance(value, str)}
+    return sum(len(text.split()) > 1 for text in texts) > _MOST_PHRASES
+
+
+def _answer_features(texts: Any) -> Any:
+    """Hashed words, pairs of words and words by their place, and then the log of the length."""
+    import pandas as pd
+
+    texts = texts.iloc[:, 0] if hasattr(texts, "columns") else texts
+    counts = np.zeros((len(texts), 3 * TEXT_COLUMNS + 1))
+    for row, text in enumerate(texts):
+        words = text.casefold().split() if isinstance(text, str) else []
+        for view, parts in enumerate((words, pairwise(["", *words]), enumerate(words))):
+            places = [zlib.crc32(repr(part).encode()) % TEXT_COLUMNS for part in parts]
+            np.add.at(counts[row], view * TEXT_COLUMNS + np.array(places, int), 1)
+        counts[row, -1] = len(words) if isinstance(text, str) else np.nan
+    names = [*(f"words[{j}]" for j in range(3 * TEXT_COLUMNS)), "length"]
+    return pd.DataFrame(np.log1p(counts), columns=names)
 
 
 def is_text(data: Any) -> bool:

@@ -173,6 +173,22 @@ def _class_losses(
     return losses
 
 
+def class_places(
+    chances: Any, y: Any, notes: list[str]
+) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """A model's probabilities, each column's class, and the column of each row's label or -1."""
+    labels, guess = to_table(y, "y"), to_table(as_pandas(chances), "model")
+    truth, values = _cells(labels), _chances(guess, "model", need_chances=True)
+    known, top = np.not_equal(truth, np.array(None)), values.argmax(1)
+    classes = sorted(set(truth[known]), key=class_columns.natural_order)
+    declared = list(map(level_key, next(iter(labels.orders.values()), ())))
+    orders = _orders(guess, values.shape[1], classes, declared, "model")
+    columns = orders[_best_order(orders, top[known], truth[known], notes)]
+    notes += class_columns.doubt_order(np.array(columns, object)[top[known]], truth[known], "model")
+    place = {key: j for j, key in enumerate(columns)}
+    return values, columns, np.array([place.get(label, -1) for label in truth])
+
+
 def _are_labels(guess: Table) -> bool:
     fractions = guess.numeric.nan_to_num() % 1
     return len(guess.names) == 1 and not fractions.any()

@@ -15,7 +15,7 @@ from torch_c2st.errors import InputError, require, suffix
 _FEWEST_DATES, _MOST_DATES = 12, 75_000
 
 
-def _each_group(argument: str, given: Any, sizes: list[int], what: str) -> Sequence[Any]:
+def each_group(argument: str, given: Any, sizes: list[int], what: str) -> Sequence[Any]:
     require(
         isinstance(given, tuple | list) and len(given) == len(sizes),
         f"{argument} must hold {len(sizes)} sequences of {what}, one for each group.",
@@ -23,7 +23,7 @@ def _each_group(argument: str, given: Any, sizes: list[int], what: str) -> Seque
     return given
 
 
-def _column(argument: str, values: Any, size: int, where: str, what: str) -> Any:
+def read_column(argument: str, values: Any, size: int, where: str, what: str) -> Any:
     import pandas as pd
 
     values = values.cpu().numpy() if isinstance(values, Tensor) else as_pandas(values)
@@ -47,9 +47,9 @@ def cluster_codes(clusters: Any, sizes: list[int], origin: Tensor) -> Tensor:
 
     parts = []
     for k, (ids, size) in enumerate(
-        zip(_each_group("clusters", clusters, sizes, "ids"), sizes, strict=True), 1
+        zip(each_group("clusters", clusters, sizes, "ids"), sizes, strict=True), 1
     ):
-        ids = _column("clusters", ids, size, f"group {k}", "id").to_numpy(object)
+        ids = read_column("clusters", ids, size, f"group {k}", "id").to_numpy(object)
         require(
             len(set(ids)) >= limits.MIN_CLUSTERS,
             f"clusters gives group {k} too few clusters: {len(set(ids))}. "
@@ -64,7 +64,7 @@ def moments(time: Any, sizes: list[int], origin: Tensor) -> Tensor:
     """Number the rows' distinct times from 0. True means the order given, group after group."""
     stamps = np.arange(sum(sizes))
     if time is not True:
-        parts = zip(_each_group("time", time, sizes, "dates or numbers"), sizes, strict=True)
+        parts = zip(each_group("time", time, sizes, "dates or numbers"), sizes, strict=True)
         read = [read_time(*part, f"x{suffix(k, len(sizes))}") for k, part in enumerate(parts)]
         kinds = sorted({_kind(column) for column in read})
         require(
@@ -80,7 +80,7 @@ def read_time(values: Any, size: int, where: str) -> Any:
     """A pandas series of numbers, durations or datetimes."""
     import pandas as pd
 
-    column = _column("time", values, size, where, "date or number")
+    column = read_column("time", values, size, where, "date or number")
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     column = column if column.dtype.kind in "iufMm" else column.astype(object).infer_objects()

@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torch_c2st import limits
 from torch_c2st.data import pooling
+from torch_c2st.data.batches import row_count
 from torch_c2st.data.column_kinds import Types, settle
 from torch_c2st.data.encoders import Encoder
 from torch_c2st.data.forms import Form
@@ -22,19 +25,26 @@ def read_groups(
     labelled: bool,
     types: Types | None,
     notes: list[str],
+    same_inputs: bool = False,
 ) -> tuple[list[Table], list[Table]]:
     """The tables of X and of Y. Without `labelled`, those of Y have no columns."""
-    pairs, streamed = [], False
+    pairs: list[tuple[Any, Any]] = []
+    streamed = False
     for place, (x, y) in enumerate(groups):
         k = suffix(place, len(groups))
         notes += index_notes((x,), y, "y", k) if labelled else []
+        if x is None and y is not None and (same_inputs or len(groups) == 1):
+            pairs.append((np.zeros(row_count(y)), encoded(y, encoders[1])))
+            continue
         pairs.append(read_pair(x, y, encoders[0], encoders[1], labelled=labelled, k=k))
         streamed |= is_stream(x)
     notes += [note for encoder in encoders if encoder for note in encoder.notes]
     xs = read_tables([pair[0] for pair in pairs], "x", types, notes)
     if not labelled:
         return xs, [Table(x.numeric[:, :0], []) for x in xs]
-    return xs, read_tables([pair[1] for pair in pairs], "y", types, notes, batches=streamed)
+    return xs, read_tables(
+        [pair[1] for pair in pairs], "y", types, notes, batches=streamed, answers=same_inputs
+    )
 
 
 def read_pair(
@@ -59,10 +69,16 @@ def encoded(data: Any, encoder: Encoder | None) -> Any:
 
 
 def read_tables(
-    parts: list[Any], role: str, types: Types | None, notes: list[str], *, batches: bool = False
+    parts: list[Any],
+    role: str,
+    types: Types | None,
+    notes: list[str],
+    *,
+    batches: bool = False,
+    answers: bool = False,
 ) -> list[Table]:
     """One table for each group. In `batches`, a single column of integers holds class labels."""
-    form = Form.of(parts, role, notes, (types or {}).get(role) == "category")
+    form = Form.of(parts, role, notes, (types or {}).get(role) == "category", answers)
     names = [role + suffix(place, len(parts)) for place in range(len(parts))]
     tables = [
         replace(to_table(form.apply(part, name), name), form=form)
@@ -70,7 +86,7 @@ def read_tables(
     ]
     for name, table in zip(names, tables, strict=True):
         require(len(table) > 0, f"{name} has no rows. Pass at least {limits.MIN_ROWS}.")
-    if form.classes:
+    if form.classes or form.tokens or form.views:
         return [
             pooling.align(t, tables[0], n, names[0]) for n, t in zip(names, tables, strict=True)
         ]

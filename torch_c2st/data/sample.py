@@ -109,10 +109,12 @@ def prepare(
     labelled: bool = True,
     whole_x: bool = False,
     infer_loss: bool = True,
+    same_inputs: bool = False,
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns.
 
     `whole_x` asks for `Sample.all_x`, and `infer_loss` for the usual loss of `predictions`.
+    `same_inputs` reads for an exact test.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
@@ -127,7 +129,7 @@ def prepare(
         for role, spec in (("x", x_encoder), ("y", y_encoder))
     ]
     check_types(types, None)
-    xs, ys = read_groups(groups, encoders, labelled, types, notes)
+    xs, ys = read_groups(groups, encoders, labelled, types, notes, same_inputs)
     check_types(types, ["x", "y", *xs[0].names, *ys[0].names])
     check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
     responses = {"y": ys}

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_c2st.data.batches import collate, concatenate, split_batch
 from torch_c2st.data.encoders import BATCH_ROWS, Encoder
@@ -41,6 +41,23 @@ def generators_restored(loader: Any) -> Iterator[None]:
             generator.set_state(state)
 
 
+def in_fixed_order(source: Any) -> tuple[Any, list[int] | None]:
+    """A loader that serves one pass of this one, and the index in its Dataset of each row.
+
+    Any other source is returned as it is, with None.
+    """
+    plain = isinstance(source, DataLoader) and type(source).__iter__ is DataLoader.__iter__
+    if not plain or source.batch_sampler is None or isinstance(source.dataset, IterableDataset):
+        return source, None
+    with generators_restored(source):
+        batches = [[int(index) for index in batch] for batch in source.batch_sampler]
+    kept = ("num_workers", "collate_fn", "worker_init_fn", "multiprocessing_context")
+    loader = DataLoader(
+        source.dataset, batch_sampler=batches, **{name: getattr(source, name) for name in kept}
+    )
+    return loader, [index for batch in batches for index in batch]
+
+
 def read_stream(
     source: Any,
     argument: str,
@@ -60,4 +77,4 @@ def read_stream(
                 require(y is not None, f"{argument} yields no labels. Yield (x, y) batches.")
                 ys.append(y_encoder.encode(y) if y_encoder else y)
     require(bool(xs), f"{argument} yields no batches. Pass a loader that has rows.")
-    return concatenate(xs), concatenate(ys) if labelled else None
+    return concatenate(xs), concatenate(ys, labels=True) if labelled else None

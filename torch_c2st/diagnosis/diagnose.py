@@ -1,6 +1,6 @@
 """Run the three tests, then size and place whatever changed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,9 +18,9 @@ from torch_c2st.diagnosis.gap import (
     plain_quantities,
 )
 from torch_c2st.diagnosis.pairs import pair_of_columns
-from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import each_column
-from torch_c2st.errors import require, require_choice, require_positive
+from torch_c2st.errors import require
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
 from torch_c2st.result import Result
@@ -28,31 +28,11 @@ from torch_c2st.runtime import Rng
 from torch_c2st.verdict import conditional_result, exact_result, marginal_result, run_method
 
 _MOST_SEARCHED_COLUMNS = 128
-_MOST_SUSPECTS, _EXAMPLES = 10_000, 12
+_MOST_SUSPECTS = 10_000
 _AS_CLASSES = (
     "Y holds whole numbers that X does not put in order, so they were read as classes. If they are "
     'grades or counts, pass types={"y": "number"}.'
 )
-
-
-@dataclass(frozen=True)
-class Question:
-    """What the caller wants to know, beside whether anything changed."""
-
-    tolerance: float | None = None
-    direction: str = "both"
-    purpose: str = "monitor"
-    names: list[str] | None = None
-
-    def __post_init__(self) -> None:
-        if self.tolerance is not None:
-            require_positive("tolerance", self.tolerance)
-        require_choice("direction", self.direction, ("both", "up", "down"))
-        require_choice("purpose", self.purpose, ("monitor", "compare"))
-        require(
-            self.tolerance is not None or self.direction == "both",
-            "direction says which way a gap may not pass the tolerance. Pass tolerance= too.",
-        )
 
 
 def diagnose(
@@ -237,7 +217,7 @@ def _point_at_rows(
     order = suspicion.where(candidates, -torch.inf).argsort(descending=True, stable=True)
     order = order[candidates[order]][:_MOST_SUSPECTS]
     rows, examples = (sample.origin[order] - sample.given[0]).tolist(), []
-    for place, row in zip(order[:_EXAMPLES].tolist(), rows, strict=False):
+    for place, row in zip(order[:EXAMPLES].tolist(), rows, strict=False):
         examples.append(example := shown(row, sample[place : place + 1]))
         if classes:
             example.expected = as_text(classes.labels[int(classes.reference[place].argmax())])

@@ -70,6 +70,16 @@ def column_scales(source: Features) -> Tensor:
     return scales.where(scales > 0, source.original[0].abs().clamp(min=1))
 
 
+def gap_levels(source: Features, quantity: Plain, second: Tensor) -> dict[str, Any]:
+    """Each group's mean in the caller's units, and whether that is a rate."""
+    name, values = quantity[0], quantity[1] * quantity[2]
+    if name in source.numeric_names:
+        values = source.original[:, source.numeric_names.index(name)]
+    # Dividing first keeps a sum of huge values finite.
+    before, after = (float((values[rows] / rows.sum()).sum()) for rows in (~second, second))
+    return {"before": before, "after": after, "rate": bool(((values == 0) | (values == 1)).all())}
+
+
 def unseen_share(rows: float, alpha: float) -> float:
     """How common an event may be that so many rows never showed: the rule of three, two-sided."""
     return -math.log(alpha / 2) / rows
@@ -165,34 +175,19 @@ class Gauge:
 
     def split_gap(self, quantity: Quantity, alpha: float) -> dict[str, Any]:
         second, scale = self.sample.second, quantity.scale
+        source = self.sample.y if self.sample.loss is None else self.sample.loss
         raw, raw_influence = mean_gap(quantity.values, ~second, second)
         unexplained, influence = self.conditional_gap(quantity)
         # The test spends about half of its level on a plain change in the mean.
         detectable = float(scipy.special.ndtri(0.8) - scipy.special.ndtri(alpha / 4))
         return {
             "name": quantity.name,
-            "before": self._mean(quantity, ~second),
-            "after": self._mean(quantity, second),
-            "rate": self._is_rate(quantity),
+            **gap_levels(source, (quantity.name, quantity.values, scale), second),
             "raw": self.interval(raw, raw_influence, scale, alpha),
             "explained": self.interval(raw - unexplained, raw_influence - influence, scale, alpha),
             "unexplained": self.interval(unexplained, influence, scale, alpha),
             "detectable": detectable * self.standard_error(influence) * scale,
         }
-
-    def _in_units(self, quantity: Quantity) -> Tensor:
-        source = self.sample.y if self.sample.loss is None else self.sample.loss
-        if quantity.name in source.numeric_names:
-            return source.original[:, source.numeric_names.index(quantity.name)]
-        return quantity.values * quantity.scale
-
-    def _mean(self, quantity: Quantity, rows: Tensor) -> float:
-        # Dividing first keeps a sum of huge values finite.
-        return float((self._in_units(quantity)[rows] / rows.sum()).sum())
-
-    def _is_rate(self, quantity: Quantity) -> bool:
-        values = self._in_units(quantity)
-        return bool(((values == 0) | (values == 1)).all())
 
     def varying_gap(self, quantity: Quantity, *, strict: bool = False) -> Tensor:
         """The gap at each row's X, out of fold: the R-learner of Nie and Wager (2021).

@@ -1,4 +1,4 @@
-"""What `diagnose_shift` returns, and its stored form."""
+"""What `diagnose_shift` is asked, what it returns, and its stored form."""
 
 import copy
 from collections.abc import Sequence
@@ -8,13 +8,36 @@ from typing import Any, Self
 from torch_c2st.checks.fragility import FRAGILE_OPENING
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.examples import Example
+from torch_c2st.errors import require, require_choice, require_positive
 from torch_c2st.result import Presentable, Result, check_stored
 
 FORMAT_VERSION = 3
+# So many of the suspects are shown on the page.
+EXAMPLES = 12
 _TESTS = ("covariate", "concept", "label")
 _SINCE_VERSION_2: dict[str, Any] = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
 _SINCE_VERSION_3: dict[str, Any] = {"classes": [], "noise": None, "responses": [], "context": {}}
 _FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *_SINCE_VERSION_2, *_SINCE_VERSION_3)
+
+
+@dataclass(frozen=True)
+class Question:
+    """What the caller wants to know, beside whether anything changed."""
+
+    tolerance: float | None = None
+    direction: str = "both"
+    purpose: str = "monitor"
+    names: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None:
+            require_positive("tolerance", self.tolerance)
+        require_choice("direction", self.direction, ("both", "up", "down"))
+        require_choice("purpose", self.purpose, ("monitor", "compare"))
+        require(
+            self.tolerance is not None or self.direction == "both",
+            "direction says which way a gap may not pass the tolerance. Pass tolerance= too.",
+        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +96,11 @@ class ShiftReport(Presentable):
     def renumbered(self, rows: Sequence[int]) -> Self:
         """The same report, with row i of group 2 called `rows[i]`."""
         examples = [replace(each, row=rows[each.row]) for each in self.examples]
-        return replace(self, suspects=[rows[row] for row in self.suspects], examples=examples)
+        return replace(
+            self,
+            suspects=list(dict.fromkeys(rows[row] for row in self.suspects)),
+            examples=examples,
+        )
 
     def to_html(self, *, rows: bool = True) -> str:
         """One self-contained page. With `rows=False` it shows none of the data's own rows."""

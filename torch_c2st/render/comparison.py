@@ -30,7 +30,7 @@ def compare(data: Data) -> Summary:
             f"{amount(gap['after'])} in {two}."
         )
     if data["impact"] and data["impact"]["name"] is not None:
-        summary.reading.append(_against_tolerance(data["impact"]))
+        summary.reading.append(against_tolerance(data["impact"]))
     if (share := data["parts"].get("new_share", 0)) >= NOTABLE_SHARE:
         summary.reading.append(
             f"{share:.0%} of {two} has no counterpart in {one}, and is not compared."
@@ -74,7 +74,7 @@ def _verdict(data: Data, gap: Data | None) -> Summary:
     return Summary(f"At equal X, Y differs between {one} and {two}{where} ({p}).", "changed", size)
 
 
-def _against_tolerance(impact: Data) -> str:
+def against_tolerance(impact: Data) -> str:
     tolerance = f"the tolerance of {amount(impact['tolerance'])}"
     if impact["materiality"] == "unsure":
         return f"Whether the gap passes {tolerance} is not yet clear. {rows_needed(impact)}"

@@ -1,7 +1,8 @@
 """What a diagnosis says: the verdict and its size first, then where to look."""
 
+from torch_c2st.render import of_exact
 from torch_c2st.render.advice import advise
-from torch_c2st.render.comparison import compare
+from torch_c2st.render.comparison import against_tolerance, compare
 from torch_c2st.render.of_result import facts_of, moved_columns
 from torch_c2st.render.wording import (
     KINDS,
@@ -34,6 +35,8 @@ _SHOWN = 10
 
 
 def summarize(data: Data) -> Summary:
+    if data["context"].get("paired"):
+        return _of_pairs(data)
     concept, of_groups = data["concept"], compares(data)
     summary = compare(data) if of_groups else advise(data)
     changed, moved = ("differs", "differ") if of_groups else ("changed", "moved")
@@ -70,6 +73,17 @@ def summarize(data: Data) -> Summary:
             ("rows to look at first", f"{rows} of {group_names(concept)[1]}, from 0")
         )
     summary.warnings = [w for w in data["warnings"] if w != concept["inconclusive"]]
+    return summary
+
+
+def _of_pairs(data: Data) -> Summary:
+    concept = data["concept"]
+    summary, (one, two) = of_exact.summarize(concept), group_names(concept)
+    if data["impact"]:
+        summary.reading.append(against_tolerance(data["impact"]))
+    title = f"Gaps, {two} minus {one} ({confidence(concept['alpha'])} intervals)"
+    gaps = {title: [(gap_name(gap), span(gap["raw"])) for gap in data["gaps"]]}
+    summary.sections, summary.facts = gaps | summary.sections | _responses(data), facts_of(concept)
     return summary
 
 

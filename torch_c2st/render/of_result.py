@@ -1,5 +1,8 @@
 """What one test's result says."""
 
+from dataclasses import replace
+
+from torch_c2st.render import of_exact
 from torch_c2st.render.wording import FRAGILE, NOT_PROOF, Data, Rows, Summary, amount, p_text
 
 _NOTABLE_PERSISTENCE = 1.5
@@ -12,6 +15,8 @@ _SUBJECTS = {
 
 
 def summarize(data: Data) -> Summary:
+    if data["question"] in ("paired", "model"):
+        return replace(of_exact.summarize(data), facts=facts_of(data))
     subject, where = _SUBJECTS[data["question"]]
     if data["inconclusive"]:
         summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
@@ -85,7 +90,10 @@ def facts_of(data: Data, *, self_check: bool = True) -> Rows:
         if names := settings.get(role):
             facts.append((role.upper(), _some(names)))
     facts += [("left out", f"{name} {why}") for name, why in settings.get("left_out", {}).items()]
-    if "rows" in found:
+    if "inputs" in found:
+        draws = f", each with {found['draws']} draws of the model" if "draws" in found else ""
+        facts.append(("inputs", f"{found['inputs']:,}{draws}"))
+    if "rows" in found and "draws" not in found:
         sizes = " + ".join(f"{count:,}" for count in found["rows"])
         clusters = f", in {found['clusters']:,} clusters" if "clusters" in found else ""
         facts.append(("rows used", f"{found['rows_used']:,} of {sizes}{clusters}"))
@@ -93,7 +101,9 @@ def facts_of(data: Data, *, self_check: bool = True) -> Rows:
         **data["details"].get("types", {}).get("x", {}),
         **data["details"].get("types", {}).get("y", {}),
     }
-    for kind, label in (("category", "read as categories"), ("constant", "constant, so ignored")):
+    for kind, label in (("category", "read as categories"), ("constant", "constant, so ignored"))[
+        : 1 if "inputs" in found else 2
+    ]:
         if names := [name for name, found_kind in read.items() if found_kind == kind]:
             facts.append((label, _some(names)))
     if "periods" in found:

@@ -189,17 +189,45 @@ def _forecast(data: Data, axes: Axes) -> None:
     _intervals(["the reference", "the new rows"], [known, expected], "mean loss", axes)
 
 
-def _class_shares(data: Data, axes: Axes) -> None:
-    moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))[
-        :_MOST_BARS
-    ]
+def _class_shares(classes: list[Data], names: list[str], axes: Axes) -> None:
+    moves = sorted(classes, key=lambda each: -abs(each["after"] - each["before"]))[:_MOST_BARS]
     bars = [
         axes.barh(np.arange(len(moves)) + offset, [c[key] for c in moves], 0.4, color=colour)
         for key, offset, colour in (("before", -0.2, _BLUE), ("after", 0.2, _ORANGE))
     ]
     _label_rows(axes, [str(each["class"]) for each in moves])
     axes.set_xlabel("share of rows")
-    _legend(axes, bars, [_short(name) for name in group_names(data["concept"])])
+    _legend(axes, bars, [_short(name) for name in names])
+
+
+def _reliability(bins: list[Data], axes: Axes) -> None:
+    stated, observed, rows = (
+        np.array([each[key] for each in bins]) for key in ("stated", "observed", "rows")
+    )
+    axes.axline((1, 1), slope=1, color=_GREY, linewidth=1)
+    axes.errorbar(
+        stated,
+        observed,
+        2 * np.sqrt(stated * (1 - stated) / rows),
+        fmt="o-",
+        color=_BLUE,
+        markersize=4,
+    )
+    axes.set(xlabel="the likeliest class's stated chance", ylabel="how often it came")
+
+
+def _ranks(result: Data, counts: list[int], axes: Axes) -> None:
+    even = sum(counts) / len(counts)
+    axes.stairs(counts, np.linspace(0, 1, len(counts) + 1), fill=True, color=_BLUE, alpha=0.7)
+    axes.axhspan(even - 2 * even**0.5, even + 2 * even**0.5, color=_GREY, alpha=0.35, linewidth=0)
+    of_model = result["question"] == "model"
+    label = (
+        "the outcome among the model's draws"
+        if of_model
+        else f"{_short(group_names(result)[1])} among an input's answers"
+    )
+    axes.set_xlabel(label, **_LITERAL)
+    axes.set(ylabel="count", xlim=(0, 1))
 
 
 def _expected_shares(data: Data, axes: Axes) -> None:
@@ -245,8 +273,10 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
         return [(title, partial(draw, data)) for title, draw in shown.items()]
     result, found = data.get("concept", data), list[tuple[str, Panel]]()
     if blames_the_mix(data):
-        found.append(("Each class's share", partial(_class_shares, data)))
-    elif data.get("gaps"):
+        found.append(
+            ("Each class's share", partial(_class_shares, data["classes"], group_names(result)))
+        )
+    elif data.get("gaps") and not data.get("context", {}).get("paired"):
         found.append((f"The gap in {_short(gap_name(data['gaps'][0]), 30)}", partial(_parts, data)))
     if len(data.get("responses", [])) > _FEW_COLUMNS and not is_image(result, "y"):
         found.append(("Each column of Y", partial(_volcano, data)))
@@ -260,6 +290,15 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
             )
             found.append((f"The change along {_short(profile['column'])}", draw))
     details = result["details"]
+    if "reliability" in details:
+        found.append(("Reliability", partial(_reliability, details["reliability"])))
+    for name, counts in details.get("ranks", {}).items():
+        found.append((f"Ranks of {_short(name)}", partial(_ranks, result, counts)))
+    if "shares" in details:
+        names = (
+            ["the model", "the outcomes"] if result["question"] == "model" else group_names(result)
+        )
+        found.append(("Each class's share", partial(_class_shares, details["shares"], names)))
     if "overlap" in details:
         found.append(("Overlap of the groups in X", partial(_overlap, result)))
     if "balance" in details and not is_image(result, "x"):

@@ -1,0 +1,114 @@
+"""The call that tests a model against real outcomes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
+from torch_c2st.data.batches import row_count
+from torch_c2st.data.column_kinds import Types, check_types
+from torch_c2st.data.drawing import draw
+from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.inputs import Values
+from torch_c2st.data.ordering import read_column
+from torch_c2st.data.table import index_notes
+from torch_c2st.data.pairing import pair_up
+from torch_c2st.data.sample import choose_device, prepare
+from torch_c2st.diagnosis.same_inputs import paired_result
+from torch_c2st.errors import require, require_count
+from torch_c2st.result import Result
+from torch_c2st.runtime import Rng
+
+
+def model_test(
+    x: Values | None,
+    y: Values,
+    model: Any,
+    *,
+    draws: int | None = None,
+    batch_size: int = 4096,
+    alpha: float = 0.05,
+    seed: int = 0,
+    device: Device = None,
+    x_encoder: EncoderSpec = None,
+    y_encoder: EncoderSpec = None,
+    clusters: Values | None = None,
+    types: Types | None = None,
+    missing: Missing = "raise",
+    progress: bool | None = None,
+) -> Result:
+    """Test whether Y given X is as a model says. The level is exact.
+
+    If the model is right, each real Y is exchangeable with the model's own draws at its X. So any
+    statistic has the same law when a draw takes its place, which gives the p-value.
+
+    Args:
+        x, y: Rows that the model did not train on.
+        model: A function that draws one Y for each row of the X that it is given; a matrix of
+            class probabilities; a batched `torch.distributions.Distribution`; or draws made in
+            advance, as (draws, rows, ...) or (rows, draws, ...).
+        draws: For each row. None is 19 of a function, 49 of a formula, and fewer of many rows.
+        batch_size: The most rows that a function gets at once. X's rows are repeated to fill it.
+        clusters: An id for each row, when rows depend on each other. The level is then approximate.
+
+    Other arguments are those of `conditional_test`.
+
+    Returns:
+        A `Result`. `details["findings"]` says what is off, and `details["inputs"]` at which rows.
+
+    References:
+        Besag and Clifford (1989), Biometrika 76, for Monte Carlo tests.
+
+    >>> x, noise = torch.randn(2, 300, generator=torch.Generator().manual_seed(0))
+    >>> result = model_test(x, x + noise, torch.distributions.Normal(x, 0.7))
+    >>> str(result).startswith("The model is off")
+    True
+    """
+    require_count("seed", seed, 0)
+    require_count("batch_size", batch_size, 1)
+    if draws is not None:
+        require_count("draws", draws, 1)
+    require(hasattr(y, "__len__"), "y must hold one outcome for each row of x.")
+    rows = row_count(y)
+    require(x is None or row_count(x) == rows, f"y has {rows} rows, so x must have as many.")
+    options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
+    with checked_call(alpha, progress):
+        where, ids = device or choose_device(device, [x, y]), np.arange(rows)
+        # X is read once, and not for each draw. It is read first, since drawing may be costly.
+        of_x: dict[str, Any] = options | {"types": _of_role(types, x, "x")}
+        inputs, _ = prepare(
+            [(ids * 0 if x is None else x, None)], device=where, labelled=False, **of_x
+        )
+        if clusters is not None:
+            clusters = read_column("clusters", clusters, rows, "x", "id").to_numpy()
+        drawn = draw(x, y, model, draws, batch_size, Rng(int(seed)).branch())
+        of_y: dict[str, Any] = options | {
+            "x_encoder": None,
+            "types": {"y": "category"} if drawn.classes else _of_role(types, y, "y"),
+        }
+        sample, rng = prepare(
+            [(None, drawn.draws), (None, drawn.observed)],
+            device=where,
+            clusters=None
+            if clusters is None
+            else (np.tile(np.asarray(clusters), drawn.count), clusters),
+            same_inputs=True,
+            **of_y,
+        )
+        notes = (*index_notes((x,), y, "y"), *inputs.notes, *drawn.notes, *sample.notes)
+        sample = replace(sample[torch.isin(sample.origin % rows, inputs.origin)], notes=notes)
+        paired = pair_up(sample, (np.tile(ids, drawn.count), ids))
+        places = inputs.origin.new_zeros(rows).index_copy_(
+            0, inputs.origin, inputs.origin.new_tensor(range(len(inputs)))
+        )
+        paired = replace(paired, x=inputs.x[places[paired.ids]])
+        return paired_result(paired, float(alpha), recorded(options), rng, drawn)
+
+
+def _of_role(types: Types | None, values: Any, role: str) -> Types:
+    """The part of `types` that names this role, or one of its columns."""
+    check_types(types, None)
+    names = {role, *map(str, getattr(values, "columns", [getattr(values, "name", role)]))}
+    return {name: kind for name, kind in (types or {}).items() if str(name) in names}

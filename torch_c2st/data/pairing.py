@@ -1,0 +1,98 @@
+"""Read `pairs=`: which rows of the two groups answer the same input."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.ordering import each_group, read_column
+from torch_c2st.data.sample import Sample
+from torch_c2st.errors import InputError, listing, require
+
+# Fewer inputs with one answer a side could not reach a level of 0.05 in any but a plain test.
+_FEWEST_INPUTS = 5
+# In standard deviations. An encoder's features of one input differ this little between batches.
+_SAME = 0.02
+# Notes on how well X can be adjusted for, or Y's classes modelled. An exact test does neither.
+_BESIDE_THE_POINT = ("X is ", "hardly ever repeats", "too few rows a class")
+
+
+@dataclass(frozen=True)
+class Paired:
+    """The sample's rows in the order of their inputs, which `unit` numbers and `ids` name.
+
+    `x` has one row for each input.
+    """
+
+    sample: Sample
+    unit: Tensor
+    ids: list[Any]
+    x: Features
+
+
+def pair_up(sample: Sample, pairs: Any) -> Paired:
+    import pandas as pd
+
+    sizes, device = list(sample.given), sample.origin.device
+    if pairs is True:
+        require(
+            sizes[0] == sizes[1],
+            f"pairs=True puts row i with row i, but the groups have {sizes[0]} and {sizes[1]} rows. "
+            "Pass pairs=(id1, id2).",
+        )
+        pairs = [np.arange(size) for size in sizes]
+    given = zip(each_group("pairs", pairs, sizes, "ids"), sizes, strict=True)
+    columns = [read_column("pairs", *part, f"group {k}", "id") for k, part in enumerate(given, 1)]
+    codes, ids = pd.factorize(np.concatenate([column.to_numpy(object) for column in columns]))
+    unit = torch.from_numpy(codes).to(device)[sample.origin]
+    both = (
+        torch.stack(
+            [unit[side].bincount(minlength=len(ids)) for side in (~sample.second, sample.second)]
+        ).amin(0)
+        > 0
+    )
+    require(
+        int(both.sum()) >= _FEWEST_INPUTS,
+        f"pairs gives {int(both.sum())} ids that both groups have, and a test needs {_FEWEST_INPUTS}. "
+        f"Group 1 has {listing(columns[0].unique().tolist(), 3)}, and group 2 "
+        f"{listing(columns[1].unique().tolist(), 3)}. Spell them alike.",
+    )
+    notes = [note for note in sample.notes if not any(part in note for part in _BESIDE_THE_POINT)]
+    if lone := int((~both[unit.unique()]).sum()):
+        notes.append(
+            f"{lone:,} of {len(unit.unique()):,} ids are on one side only, and are left out."
+        )
+    order = unit.argsort(stable=True)
+    order = order[both[unit[order]]]
+    kept, unit = unit[order].unique(return_inverse=True)
+    names = [
+        each if isinstance(each, int | float | str) else str(each)
+        for each in pd.Series(ids[kept.cpu().numpy()]).tolist()
+    ]
+    sample, counts = replace(sample[order], notes=tuple(notes)), unit.bincount()
+    paired = Paired(sample, unit, names, sample.x[counts.cumsum(0) - counts])
+    _require_one_x(paired)
+    return paired
+
+
+def _require_one_x(paired: Paired) -> None:
+    x, clusters, unit = paired.sample.x, paired.sample.clusters, paired.unit
+    same = unit[1:] == unit[:-1]
+    differs = (
+        torch.cat([x.numeric.diff(dim=0).abs() > _SAME, x.codes.diff(dim=0) != 0], 1)
+        & same[:, None]
+    )
+    if differs.any():
+        row, column = differs.nonzero()[0].tolist()
+        raise InputError(
+            f"pairs gives the id {paired.ids[int(unit[row])]!r:.60} to rows whose X differs, in column "
+            f"{x.names[column]!r}. Check the ids, and leave out of X whatever is not part of the input."
+        )
+    if clusters is not None and (apart := (clusters.diff() != 0) & same).any():
+        raise InputError(
+            f"clusters puts the answers to {paired.ids[int(unit[:-1][apart][0])]!r:.60} in different "
+            "clusters. Give both sides of an input the same one."
+        )

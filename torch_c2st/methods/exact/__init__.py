@@ -1,0 +1,1 @@
+"""Exact tests, for when both sides answer the same inputs."""

@@ -1,0 +1,204 @@
+"""Features of each answer. They may use all the answers to its input, but never their sides."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torch_c2st.data.features import Features
+from torch_c2st.functional.swaps import Answers
+from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.runtime import Rng, narrow, widen
+
+# Each kind's weight. Most changes move the location, and a model's own likelihood is sharper still.
+_PRIORS = {
+    "location": 1.3,
+    "likelihood": 2.5,
+    "spread": 0.2,
+    "correlation": 0.15,
+    "diversity": 0.2,
+    "along the answers": 0.05,
+    "along X": 0.05,
+}
+# These bound the number of features.
+_MOST_COLUMNS, _COMPONENTS, _LEADING, _X_COLUMNS, _WAVES = 512, 24, 6, 12, 4
+# A tail's weight rises from this share of the inputs to half of it, and is then even.
+_TAIL = 0.25
+_LEADING_CLASSES = 3
+# Of the mean variance. It keeps whitening from blowing up directions that hardly vary.
+_RIDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Family:
+    """Columns that are judged together. `name` is a column, a class or a region, if it has one."""
+
+    kind: str
+    name: str | None
+    places: list[int]
+    prior: float
+
+
+@dataclass
+class Bank:
+    """`views` are unit vectors whose inner products say how alike two answers are."""
+
+    answers: Answers
+    blocks: list[Tensor] = field(default_factory=list)
+    families: list[Family] = field(default_factory=list)
+    views: list[Tensor] = field(default_factory=list)
+    width: int = 0
+
+    def add(self, kind: str, values: Tensor, names: list[str | None], weight: float = 1.0) -> None:
+        """Half of the weight is on the columns together, and half on single ones."""
+        places, prior = self._append(values), _PRIORS[kind] * weight
+        if len(places) > 1:
+            self.families.append(Family(kind, None, places, prior := prior / 2))
+        self.families += [
+            Family(kind, name, [place], prior / len(places))
+            for name, place in zip(names, places, strict=True)
+        ]
+
+    def add_across(self, kind: str, values: Tensor, weightings: Tensor, names: list[str]) -> None:
+        """A family for each weighting of the inputs, for changes that cancel on average."""
+        count = values.shape[1]
+        # Each column can change in a part of its own, and each adds its own mean as a place to
+        # look. So the search along the answers grows with the square of their columns.
+        prior = _PRIORS[kind] * count ** (1 + (kind != "along X")) / len(names)
+        for weighting, name in zip(weightings[self.answers.unit].T, names, strict=True):
+            places = self._append(values * weighting[:, None])
+            self.families += [Family(kind, name, [place], prior / count / 2) for place in places]
+            self.families.append(Family(kind, name, places, prior / 2))
+
+    def _append(self, values: Tensor) -> list[int]:
+        self.blocks.append(self.answers.centre(values))
+        self.width += values.shape[1]
+        return list(range(self.width - values.shape[1], self.width))
+
+
+def build_bank(
+    answers: Answers, x: Features, y: Features, likelihood: Tensor | None, rng: Rng
+) -> Bank:
+    """`x` has a row for each input. `likelihood` is a model's log-density of each answer."""
+    bank, leading, levels = Bank(answers), list[Tensor](), list[tuple[Tensor, list[str]]]()
+    parts = bool(y.numeric_names) + len(y.category_names)
+    if y.numeric_names:
+        white, means = _add_numbers(bank, y, 1 / parts, rng)
+        leading, levels = [white], [means]
+    for j, name in enumerate(y.category_names):
+        hot, classes = y.class_indicators(j, _MOST_COLUMNS)
+        bank.add("location", hot, [f"{name} = {each}" for each in classes], 1 / parts)
+        bank.views += [torch.cat([hot, 1 - hot.sum(1, True)], 1)] * (j < _LEADING)
+        # The last class's residual follows from the others'.
+        leading.append(answers.centre(hot[:, : min(_LEADING_CLASSES, max(1, len(classes) - 1))]))
+        levels.append(
+            (answers.mean(hot[:, :_LEADING]), [f"{name} = {c}" for c in classes[:_LEADING]])
+        )
+    if likelihood is not None:
+        bank.add("likelihood", likelihood[:, None], [None])
+    values = torch.cat(leading, 1)[:, :_LEADING]
+    if answers.sizes.max() > 2 and likelihood is None:
+        typical = [(view * answers.mean(view)[answers.unit]).sum(1) for view in bank.views]
+        bank.add("diversity", torch.stack(typical, 1), [None] * len(typical), len(typical) ** 0.5)
+    names = [name for _, some in levels for name in some][:_LEADING]
+    _add_regions(
+        bank, "along the answers", values, torch.cat([m for m, _ in levels], 1)[:, :_LEADING], names
+    )
+    columns = Columns.of(x, rng)
+    named = columns.width <= _X_COLUMNS
+    inputs = columns.linear if named else compress(columns.linear, _X_COLUMNS // 2, rng)
+    names = [
+        (named and columns.names[j]) or f"X's component {j + 1}" for j in range(inputs.shape[1])
+    ]
+    _add_regions(bank, "along X", values, inputs, names)
+    waves = fourier_features(
+        columns.linear, rng.normal(columns.width, _WAVES) * columns.share.sqrt()[:, None]
+    )
+    bank.add_across(
+        "along X", values[:, :1], waves - waves.mean(0), ["some part of X"] * waves.shape[1]
+    )
+    return bank
+
+
+def _add_regions(bank: Bank, kind: str, values: Tensor, levels: Tensor, names: list[str]) -> None:
+    rank = ranks(levels)
+    weightings = torch.cat(
+        [rank - 0.5, *(((end - 1) / _TAIL + 1).clamp(0, 0.5) for end in (1 - rank, rank))], 1
+    )
+    where = [f"along {n}" for n in names] + [
+        f"where {n} is {end}" for end in ("low", "high") for n in names
+    ]
+    bank.add_across(kind, values, weightings, where)
+
+
+def _add_numbers(
+    bank: Bank, y: Features, weight: float, rng: Rng
+) -> tuple[Tensor, tuple[Tensor, list[str]]]:
+    """Returns the whitened residuals, and the inputs' mean answers with their names."""
+    answers, values = bank.answers, y.numeric
+    names: list[str] = list(y.numeric_names)
+    residuals = answers.centre(values)
+    bank.views += [
+        normalize(part)
+        for part in (values - values.mean(0)).split(y.form.views or len(names), 1)
+        if part.shape[1] > 1
+    ]
+    if len(names) > _COMPONENTS:
+        spreads = (
+            residuals.square().sum(0).topk(min(len(names), _MOST_COLUMNS)).indices.sort().values
+        )
+        bank.add(
+            "location",
+            _signed_ranks(residuals[:, spreads]),
+            [names[j] for j in spreads.tolist()],
+            weight / 2,
+        )
+        weight, values = weight / 2, compress(values, _COMPONENTS, rng)
+        names, residuals = (
+            [f"component {j + 1}" for j in range(values.shape[1])],
+            answers.centre(values),
+        )
+    located = _signed_ranks(residuals)
+    bank.add("location", located, [*names], weight)
+    covariance = widen(residuals.T @ residuals / len(residuals)).cpu()
+    scale = covariance.diagonal().sqrt().clamp(min=1e-6 * float(covariance.max()) ** 0.5 + 1e-20)
+    sizes, vectors = torch.linalg.eigh(covariance / scale / scale[:, None])
+    whitener = narrow(
+        (vectors / (sizes.clamp(min=0) + _RIDGE).sqrt()) @ vectors.T / scale[:, None], values
+    )
+    white, means = _bounded(residuals @ whitener), answers.mean(values)
+    centred = ((means - means.mean(0)) @ whitener)[answers.unit]
+    # Towards or away from the mean of all inputs, as a timid or an overfitted model errs.
+    outward = _signed_ranks((white * centred).sum(1, True))
+    bank.add("along the answers", outward, ["outward"], weight * 1.5 * len(names))
+    if answers.sizes.max() > 2:
+        each = _bounded(residuals / narrow(scale, values)).square()
+        bank.add("spread", white.square().sum(1, True), [None], weight * min(2, len(names)))
+        bank.add("spread", each, [*names], weight / 2)
+    else:
+        # Two answers lie equally far from their own mean, so spread shows only against all inputs'.
+        far = (ranks(values) - 0.5).abs()
+        bank.add("spread", far, [*names], weight / 2 * min(1, len(names) / 4))
+    if (count := min(len(names), _X_COLUMNS)) > 1:
+        a, b = torch.triu_indices(count, count, 1, device=values.device)
+        base = unit_scale(located if answers.sizes.max() > 2 else ranks(values))
+        pairs: list[str | None] = [
+            f"{names[i]} with {names[j]}" for i, j in zip(a.tolist(), b.tolist(), strict=True)
+        ]
+        bank.add("correlation", base[:, a] * base[:, b], pairs, weight)
+    if not bank.views:
+        bank.views.append(
+            normalize(fourier_features(white, rng.normal(white.shape[1], 2 * _WAVES)))
+        )
+    return white[:, :_LEADING], (means[:, :_LEADING], names[:_LEADING])
+
+
+def _signed_ranks(residuals: Tensor) -> Tensor:
+    """For one answer a side, their sum is Wilcoxon's statistic."""
+    return residuals.sign() * ranks(residuals.abs())
+
+
+def _bounded(values: Tensor) -> Tensor:
+    return values.clamp(-4, 4)

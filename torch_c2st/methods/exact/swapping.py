@@ -1,0 +1,116 @@
+"""The exact test: sum many features over side 2, combine them, and swap within inputs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.families import combine_evidence, family_evidence, membership
+from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue
+from torch_c2st.functional.swaps import Answers, same_side_sums, side_sums
+from torch_c2st.methods.base import Outcome
+from torch_c2st.methods.exact.features import Bank, build_bank
+from torch_c2st.progress import track
+from torch_c2st.runtime import Rng, widen
+
+# The weight on a change of any kind at each input, which shows in answers of one side being alike.
+_AT_EACH_INPUT = 0.1
+_MOST_PAIRS, _MOST_FINDINGS, _MOST_INPUTS = 20_000, 6, 10_000
+
+
+@dataclass(frozen=True)
+class Swapped:
+    """`inputs` are the units that differ most, first. `findings` say what is off on side 2."""
+
+    outcome: Outcome
+    findings: list[dict[str, Any]]
+    inputs: list[int]
+
+
+def swap_test(
+    sample: Sample, x: Features, answers: Answers, likelihood: Tensor | None, alpha: float, rng: Rng
+) -> Swapped:
+    """The sample's rows are the answers, in their order, and `x` has a row for each input."""
+    draws = min(99_999, max(1999, int(10 / alpha)))
+    bank = build_bank(answers, x, sample.y, likelihood, rng)
+    values = torch.cat(bank.blocks, 1)
+    terms = values * (answers.second.float() - answers.share)[:, None]
+    families = [(each.kind, each.name, each.places, each.prior) for each in bank.families]
+    if sample.clusters is None:
+        sums, alike = _swapped_sums(bank, values, draws, rng)
+        root = answers.covariance_root(values)
+    else:
+        # With as many answers on each side, a change of sign swaps a whole cluster's sides.
+        root, alike = sum_by(terms, sample.clusters), None
+        sums = torch.cat([root.sum(0)[None], rng.normal(draws, len(root)).sign_() @ root])
+    covariance = widen(root.T @ root)
+    inverse = torch.where(covariance.diagonal() > 1e-10, covariance.diagonal().rsqrt(), 0)
+    scores, members = widen(sums) * inverse, membership([f[2] for f in families], bank.width)
+    evidence = family_evidence(scores, covariance * inverse * inverse[:, None], members.to(scores))
+    priors = [family[3] * bool(inverse[family[2]].any()) + 1e-12 for family in families]
+    if alike is not None:
+        deviates = widen((alike - alike.mean()) / alike.std().clamp(min=1e-12))
+        evidence = torch.cat([evidence, -torch.special.log_ndtr(-deviates)[:, None]], 1)
+        families, priors = [*families, ("at each input", None, [], 0)], [*priors, _AT_EACH_INPUT]
+    weights = evidence.new_tensor(priors)
+    combined = combine_evidence(evidence, weights)
+    pvalue = draws_pvalue(combined[0], combined[1:])
+    outcome = Outcome(float(combined[0]), pvalue, len(sample), null_draws=combined[1:])
+    if pvalue > alpha:
+        return Swapped(outcome, [], [])
+    weighted = evidence + weights.log()
+    adjusted = monte_carlo_pvalue(weighted[0], weighted[1:].amax(1)).tolist()
+    findings: dict[tuple[str, str | None], dict[str, Any]] = {}
+    for k in weighted[0].argsort(descending=True).tolist():
+        kind, name, places, _ = families[k]
+        if adjusted[k] > alpha and findings:
+            break
+        # Side 2 has more of the feature, or less. A family of several has no one direction.
+        sign = int(scores[0, places[0]].sign()) if len(places) == 1 else 0
+        found = {"kind": kind, "name": name, "sign": sign, "pvalue": max(pvalue, adjusted[k])}
+        findings.setdefault((kind, name), found)
+    return Swapped(outcome, _distinct(list(findings.values())), _most_different(bank, terms))
+
+
+def _swapped_sums(bank: Bank, values: Tensor, draws: int, rng: Rng) -> tuple[Tensor, Tensor | None]:
+    answers, likeness = bank.answers, None
+    # A lone answer on a side has no other to be like, and the linear features cover that case.
+    if int(answers.second.sum()) > len(answers.sizes) < int((~answers.second).sum()):
+        pairs, views = answers.pairs(_MOST_PAIRS), map(answers.centre, bank.views)
+        likeness = torch.stack([(view[pairs[0]] * view[pairs[1]]).sum(1) for view in views]).sum(0)
+    sums, alike = [], []
+    for chosen in track(answers.swaps(draws, rng), "swapping"):
+        sums.append(side_sums(values, chosen))
+        alike += [] if likeness is None else [same_side_sums(answers, pairs, likeness, chosen)]
+    return torch.cat(sums), torch.cat(alike) if alike else None
+
+
+def _distinct(findings: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Of each kind the clearest two, and one with no name or direction only if there is no other."""
+    kept: list[dict[str, Any]] = []
+    for each in findings:
+        alike = [other for other in findings if other["kind"] == each["kind"]]
+        vague = not (each["name"] or each["sign"]) and any(o["name"] or o["sign"] for o in alike)
+        if not vague and sum(other["kind"] == each["kind"] for other in kept) < 2:
+            kept.append(each)
+    return kept[:_MOST_FINDINGS]
+
+
+def _most_different(bank: Bank, terms: Tensor) -> list[int]:
+    """By the size of each input's own gap, in the features that do not weight the inputs."""
+    plain = sorted(
+        {
+            k
+            for f in bank.families
+            if f.kind in ("location", "likelihood", "spread")
+            for k in f.places
+        }
+    )
+    gaps = sum_by(terms[:, plain], bank.answers.unit)
+    sizes = (gaps.square() / gaps.square().mean(0).clamp(min=1e-12)).sum(1)
+    order = sizes.argsort(descending=True, stable=True)[:_MOST_INPUTS]
+    return order[sizes[order] > 0].tolist()
