@@ -1,5 +1,7 @@
 """The call that dates a change."""
 
+from dataclasses import replace
+
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
 from torch_c2st.data.column_kinds import Types
 from torch_c2st.data.encoders import EncoderSpec
@@ -12,7 +14,7 @@ from torch_c2st.errors import require
 
 
 def find_changes(
-    x: Data,
+    x: Data | None,
     y: Data | None = None,
     time: Values | bool | None = None,
     *,
@@ -29,7 +31,7 @@ def find_changes(
 
     It scans the partial sums of Y's residuals, with X projected out of both them and the steps,
     and allows for noise that depends on its past. `time` is each row's date or number; None takes
-    the rows' order. Other arguments are those of `conditional_test`.
+    the rows' order. With `x` None, it scans a plain series, such as a loss. Other arguments are those of `conditional_test`.
 
     Returns:
         `Changes`, with one p-value for the whole stream, and each change's date and size.
@@ -56,4 +58,8 @@ def find_changes(
             f"{len(sample)} at {distinct}. For a few batches, use k_sample_test.",
         )
         times = read_time(range(sample.given[0]) if in_order else time, sample.given[0], "x")
-        return scan(sample, times, float(alpha), recorded(options), rng)
+        found = scan(sample, times, float(alpha), recorded(options), rng)
+    if x is not None:
+        return found
+    timeline = found.timeline and found.timeline | {"x": []}
+    return replace(found, timeline=timeline, details={"types": found.details["types"] | {"x": {}}})

@@ -1,5 +1,6 @@
 """Remember how an argument was read, and read later rows in just the same way."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch_c2st.data.precision import less_offsets
 from torch_c2st.data.table import Table, to_table
 from torch_c2st.errors import require
 
-_MOST_LEVELS = 256
+_MOST_LEVELS, _PRECISE_COLUMNS = 256, 128
 _BOUND = 10.0
 _SCALE_ROWS, _TAIL = 8192, 0.02
 
@@ -31,6 +32,33 @@ class Rows:
     values: Tensor
     gaps: np.ndarray
     unfamiliar: Tensor
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows in the caller's units, in a form that can be saved. A gap is NaN or None."""
+
+    numbers: Tensor
+    keys: dict[str, list[str | None]]
+
+    @classmethod
+    def of(cls, numbers: Tensor, categories: Mapping[str, np.ndarray]) -> "Cells":
+        keys = {}
+        for name, cells in categories.items():
+            import pandas as pd
+
+            codes, found = pd.factorize(cells)
+            keys[name] = np.array([*map(level_key, found), None], object)[codes].tolist()
+        # Wide rows are embeddings or images, which float32 holds well in half the room.
+        return cls(numbers.float() if numbers.shape[1] > _PRECISE_COLUMNS else numbers, keys)
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        keys = {name: [each[k] for k in rows] for name, each in self.keys.items()}
+        return Cells(self.numbers[torch.from_numpy(rows).to(self.numbers.device)], keys)
+
+    def join(self, other: "Cells") -> "Cells":
+        numbers = torch.cat([self.numbers.cpu(), other.numbers.cpu()])
+        return Cells(numbers, {name: each + other.keys[name] for name, each in self.keys.items()})
 
 
 @dataclass(frozen=True)
@@ -93,32 +121,68 @@ class Schema:
 
     def read(self, data: Any, argument: str, missing: str, device: torch.device) -> Rows:
         """Read new rows, which may be as few as one."""
+        return self.encode(self.cells(data, argument, missing), device)
+
+    def cells(self, data: Any, argument: str, missing: str) -> Cells:
         table = self._table(data, argument)
-        gaps = pooling.find_gaps(table)
         if missing == "raise":
-            pooling.refuse_gaps(gaps, argument)
+            pooling.refuse_gaps(pooling.find_gaps(table), argument)
         numbers = table.numeric.cpu().double()
         if self.image_shape and len(numbers):
             if self.byte_pixels and not table.whole and numbers.max() <= 1:
                 numbers = numbers * 255
             elif table.whole and not self.byte_pixels and numbers.max() > _BOUND:
                 numbers = numbers / 255
+        return Cells.of(numbers, table.categories)
+
+    def cells_of(self, features: Features) -> Cells:
+        """Of rows that the schema was made from, with their gaps put back."""
+        numbers, keys = features.original.cpu().double().clone(), {}
+        for name, levels, codes in zip(
+            features.category_names, features.levels, features.codes.T, strict=True
+        ):
+            cells = np.array([None if each == pooling.GAP else each for each in levels], object)[
+                codes.cpu().numpy()
+            ]
+            if name in self.names:
+                keys[name] = cells
+            else:
+                numbers[
+                    cells.astype(bool), self.numeric_names.index(name.removesuffix(" is missing"))
+                ] = torch.nan
+        return Cells.of(numbers, keys)
+
+    def encode(self, cells: Cells, device: torch.device) -> Rows:
+        absent, count = ~cells.numbers.isfinite().cpu().numpy(), len(cells.numbers)
         flags = {
-            f"{name} is missing": rows for name, rows in gaps.items() if name in self.numeric_names
+            f"{self.numeric_names[j]} is missing": absent[:, j]
+            for j in np.flatnonzero(absent.any(0))
         }
-        unfamiliar = _any(
-            [rows for name, rows in flags.items() if name not in self.levels], len(table)
-        )
+        unfamiliar = _any([rows for name, rows in flags.items() if name not in self.levels], count)
+        words = {name: np.array(keys, object) for name, keys in cells.keys.items()}
         indicators = []
         for name, keys in self.levels.items():
-            cells = table.categories.get(name, flags.get(name, np.zeros(len(table), bool)))
-            codes = _codes(cells, keys)
+            codes = _codes(words.get(name, flags.get(name, np.zeros(count, bool))), keys)
             unfamiliar |= (codes < 0) & bool(keys)
             indicators.append(one_hot(torch.from_numpy(codes), len(keys)))
-        values = torch.cat([self._scaled(numbers), *indicators], 1).to(device)
-        return Rows(
-            values, _any(list(gaps.values()), len(table)), torch.from_numpy(unfamiliar).to(device)
+        values = torch.cat([self._scaled(cells.numbers.cpu().double()), *indicators], 1).to(device)
+        gaps = _any(
+            [absent.any(1), *(np.equal(each, np.array(None)) for each in words.values())], count
         )
+        return Rows(values, gaps, torch.from_numpy(unfamiliar).to(device))
+
+    def as_data(self, cells: Cells) -> Any:
+        """The rows again, in a form that any call reads as these were."""
+        import pandas as pd
+
+        if self.image_shape:
+            images = cells.numbers.cpu().view(-1, *self.image_shape)
+            return images.byte() if self.byte_pixels else images
+        frame = pd.DataFrame(cells.numbers.cpu().double().numpy(), columns=self.numeric_names)
+        for name, keys in cells.keys.items():
+            whole = all(key is None or key.lstrip("-").isdigit() for key in set(keys))
+            frame[name] = pd.Categorical([key and int(key) for key in keys] if whole else keys)
+        return frame[self.names]
 
     def reread(self, features: Features) -> Rows:
         """The rows that the schema was made from, or some of them."""

@@ -9,6 +9,7 @@ from torch_c2st.checks.periods import cut_periods
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import label_shift, locate, materiality, parts, relabelling, suspects
 from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.diagnosis.dense import dense_quantities, dense_transitions
 from torch_c2st.diagnosis.examples import Shown, as_text
 from torch_c2st.diagnosis.gap import (
     MOST_CLASSES,
@@ -45,8 +46,9 @@ def diagnose(
 ) -> ShiftReport:
     """`shown` makes an example of a row of group 2."""
     source, tolerance = sample.y if sample.loss is None else sample.loss, question.tolerance
+    dense = dense_quantities(source)
     require(
-        tolerance is None or source.numeric.shape[1] <= MOST_QUANTITIES,
+        tolerance is None or bool(dense) or source.numeric.shape[1] <= MOST_QUANTITIES,
         f"tolerance needs a unit, and Y has {len(source.names)} columns. Pass loss= as well.",
     )
     method, uncut, sample = DoublyRobust(), sample, cut_periods(sample, rng)
@@ -95,8 +97,12 @@ def diagnose(
         if classes and as_classes
         else plain_quantities(source, MOST_CLASSES)
     )
-    quantities = gauge.quantities(plain)
+    quantities = gauge.quantities(dense or plain)
     report = _explain(report, gauge, quantities)
+    if dense and report.cause == "concept" and question.purpose == "monitor":
+        report = replace(
+            report, transitions=dense_transitions(source, sample.second, report.gaps, alpha)
+        )
     if tolerance is not None and quantities:
         report = _judge(report, gauge, quantities, question)
     if question.purpose == "compare" or not (

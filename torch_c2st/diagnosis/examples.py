@@ -83,17 +83,25 @@ def row_of(data: Any, row: int) -> Any:
 Shown = Callable[[int, Sample], Example]
 
 
-def example(given: tuple[Any, Any], row: int, read: Sample) -> Example:
-    """From group 2 as it was `given`, or if that is a loader, from the one row that was `read`."""
+def example(
+    given: tuple[Any, Any],
+    row: int,
+    read: Sample,
+    unpack: Callable[[Any], tuple[Any, Any]] | None = None,
+) -> Example:
+    """From group 2 as it was `given`, or if that is a loader, from the one row that was `read`.
+
+    With `unpack`, X is a dataset whose rows it takes apart.
+    """
     found, x, y = Example(row), *given
     # Showing a row is a courtesy: a container that cannot be indexed must not cost the result.
     with suppress(Exception), global_rng_restored(0):
-        if isinstance(x, Dataset) and not isinstance(x, IterableDataset):
-            values = split_batch(x[row])
+        if unpack or (isinstance(x, Dataset) and not isinstance(x, IterableDataset)):
+            values = (unpack or split_batch)(x[row])
         elif is_stream(x):
             values = row_of(read.x.as_given(), 0), row_of(read.y.as_given(), 0)
         else:
-            values = row_of(x, row), row_of(y, row)
+            values = {} if x is None else row_of(x, row), row_of(y, row)
         found.add(values[1], "y")
         found.add(values[0], "x")
     return found

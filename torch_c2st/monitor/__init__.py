@@ -1,4 +1,4 @@
-"""Watch data as they arrive: a detector, a torchmetrics Metric and a Lightning Callback."""
+"""Watch data as they arrive: a detector, a torchmetrics Metric and callbacks for two Trainers."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_c2st.monitor.callback import ShiftCallback
     from torch_c2st.monitor.detector.detector import ShiftDetector
+    from torch_c2st.monitor.huggingface import HuggingFaceCallback as HuggingFaceCallback
     from torch_c2st.monitor.metric import ShiftMetric
 
 _HOMES = {
+    "HuggingFaceCallback": "huggingface",
     "ShiftCallback": "callback",
     "ShiftDetector": "detector.detector",
     "ShiftMetric": "metric",
 }
+# HuggingFaceCallback needs an extra, so a star import must not ask for it.
 __all__ = ["ShiftCallback", "ShiftDetector", "ShiftMetric"]
 
 

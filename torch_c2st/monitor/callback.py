@@ -1,50 +1,36 @@
 """Shift checks as a Lightning Callback."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import pytorch_lightning
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
 
-from torch_c2st import limits
-from torch_c2st.data.batches import split_batch
-from torch_c2st.data.column_kinds import Types, check_types
-from torch_c2st.data.encoders import Encoder, EncoderSpec, load_encoder, may_have_trained
+from torch_c2st.data.column_kinds import Types
+from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.pretrained import Pretrained
-from torch_c2st.errors import (
-    InputError,
-    blamed_on,
-    require,
-    require_choice,
-    require_count,
-    require_share,
-)
-from torch_c2st.methods.registry import MethodSpec, resolve
+from torch_c2st.errors import require
+from torch_c2st.io.writing import FilePath
+from torch_c2st.methods.registry import MethodSpec
 from torch_c2st.monitor import feeds
-from torch_c2st.monitor.layers import layer_function, snapshot
-from torch_c2st.monitor.look import Look, Rows, check_comparable, take_look
-from torch_c2st.monitor.sampling import sample_rows
-from torch_c2st.monitor.spending import look_level
-from torch_c2st.runtime import Rng, analysis_mode, global_rng_restored
+from torch_c2st.monitor.loggers import send_report
+from torch_c2st.monitor.look import Look
+from torch_c2st.monitor.watch import Reader, Record, Watch, on_rank_zero
 
 FORMAT_VERSION = 1
-Record = dict[str, float]
 Source = Data | Callable[[], Data] | None
-T = TypeVar("T")
 
 
 # Each of Lightning's two import names accepts only its own Callback.
-class ShiftCallback(Callback, pytorch_lightning.Callback):
+class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
     """Every so often, test the current data against the reference, and log `shift/<key>`.
 
-    Training is the same with and without it. See docs/training-loops.md.
+    `history` has each look, with its `cause`, and `report` the diagnosis of the latest one that found
+    a shift. Training is the same with and without it. See docs/training-loops.md.
 
     Args:
         reference, current: A loader, a dataset, or a function that returns one at each look.
@@ -64,6 +50,7 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
         method, seed, types: As in `conditional_test`. Integer labels are classes, unless
             `types={"y": "number"}`.
         name: Tells several callbacks apart. The keys become `shift/<name>/<key>`.
+        report_dir: A folder for one HTML page of each look that raises an alarm.
 
     >>> callback = ShiftCallback(every_n_epochs=5, on_alarm="stop")
     """
@@ -79,7 +66,7 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
         layer: str | None = None,
         held_out: bool = False,
         unpack: Callable[[Any], tuple[Any, Any]] | None = None,
-        max_rows: int = 500,
+        max_rows: int = 1000,
         watch: str = "concept",
         on_alarm: str | Callable[[Trainer, LightningModule, Record], Any] = "warn",
         alpha: float = 0.05,
@@ -88,40 +75,28 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
         seed: int = 0,
         types: Types | None = None,
         name: str | None = None,
+        report_dir: FilePath | None = None,
     ) -> None:
-        for argument, value, least in (
-            ("every_n_epochs", every_n_epochs, 1),
-            ("every_n_steps", 1 if every_n_steps is None else every_n_steps, 1),
-            ("max_rows", max_rows, limits.MIN_ROWS),
-            ("horizon", horizon, 1),
-            ("seed", seed, 0),
-        ):
-            require_count(argument, value, least)
-        require_share("alpha", alpha)
-        check_types(types, ["x", "y"])
-        require(name is None or isinstance(name, str), f"name must be a string, not {name!r}.")
-        require_choice("watch", watch, ("concept", "covariate", "both"))
-        if not callable(on_alarm):
-            require_choice("on_alarm", on_alarm, ("warn", "stop", "log"))
-        require(encoder is None or layer is None, "Pass encoder or layer, not both.")
-        require(
-            not held_out or reference is not None,
-            "held_out=True needs a reference: the default one is the training data.",
+        super().__init__(
+            reference=reference,
+            current=current,
+            every_n_epochs=every_n_epochs,
+            every_n_steps=every_n_steps,
+            encoder=encoder,
+            layer=layer,
+            held_out=held_out,
+            unpack=unpack,
+            max_rows=max_rows,
+            watch=watch,
+            on_alarm=on_alarm,
+            alpha=alpha,
+            horizon=horizon,
+            method=method,
+            seed=seed,
+            types=types,
+            name=name,
+            report_dir=report_dir,
         )
-        self.reference, self.current, self.unpack = reference, current, unpack or split_batch
-        # Plain numbers: NumPy's would reach the checkpoint, and fail `weights_only=True`.
-        self.every_n_epochs = int(every_n_epochs)
-        self.every_n_steps = None if every_n_steps is None else int(every_n_steps)
-        self.alpha, self.horizon, self.seed = float(alpha), int(horizon), int(seed)
-        self.layer, self.held_out, self.max_rows = layer, held_out, int(max_rows)
-        self.watch, self.on_alarm, self.method = watch, on_alarm, resolve(method)
-        self.types, self.name = types, name
-        self._prefix = "shift/" if name is None else f"shift/{name}/"
-        self._doubts: list[str] = []
-        self.history: list[Record] = []
-        self._encoder = load_encoder(encoder, "encoder", None)
-        self._learned = layer is not None or may_have_trained(encoder)
-        self._weights: dict[str, Tensor] | None = None
 
     @property
     def state_key(self) -> str:
@@ -157,19 +132,23 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
                 f"Several ShiftCallbacks log to {self._prefix}. Give each its own name=.",
                 stacklevel=2,
             )
-        # A model learns its training rows by heart, and its features then give them away.
-        if self.layer is not None and not self.held_out and self._weights is None:
-            self._weights = snapshot(pl_module)
-        labelled = _on_rank_zero(trainer, lambda: self._rehearse(trainer, pl_module))
+        self._keep_weights(pl_module)
+        labelled = _on_rank_zero(
+            trainer, lambda: self._rehearse(self._sources(trainer), self._read(trainer, pl_module))
+        )
         # EarlyStopping and ModelCheckpoint may ask for a key before the first look.
-        waiting = {**Look(None, None, labelled).values(), "level": 0.0, "alarm": 0.0}
+        waiting = {
+            **Look(None, None, labelled).values(),
+            "level": 0.0,
+            "alarm": 0.0,
+            "fragile": 0.0,
+        }
         for key, value in waiting.items():
             value = self.history[-1].get(key, value) if self.history else value
             trainer.callback_metrics.setdefault(self._prefix + key, torch.tensor(value))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        step, last = trainer.global_step, self.history[-1]["step"] if self.history else 0
-        if self.every_n_steps and step // self.every_n_steps > last // self.every_n_steps:
+        if self._is_due(trainer.global_step):
             self._look(trainer, pl_module, on_step=True)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -189,10 +168,15 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
             self._look(trainer, pl_module, on_step=False)
 
     def _look(self, trainer: Trainer, model: LightningModule, *, on_step: bool) -> None:
-        answer = _on_rank_zero(trainer, lambda: self._measure(trainer, model))
+        answer = _on_rank_zero(
+            trainer,
+            lambda: self._measure(
+                self._sources(trainer), self._read(trainer, model), trainer.global_step
+            ),
+        )
         record = {**answer, "epoch": trainer.current_epoch, "step": trainer.global_step}
         self.history.append(record)
-        logged = {self._prefix + key: value for key, value in answer.items()}
+        logged = self._logged(answer)
         fitting = trainer.state.fn == "fit"
         model.log_dict(
             logged,
@@ -206,60 +190,19 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
         for logger in trainer.loggers if fitting else ():
             step = feeds.logger_step(trainer, model)
             logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
-        if record["alarm"]:
-            self._raise_alarm(trainer, model, record)
+        if self._explained and self.report and trainer.is_global_zero:
+            for logger in trainer.loggers:
+                send_report(self.report, logger, self._prefix, feeds.logger_step(trainer, model))
+        if callable(self.on_alarm):
+            if record["alarm"]:
+                self.on_alarm(trainer, model, record)
+            return
+        trainer.should_stop |= bool(record["alarm"]) and self.on_alarm == "stop"
+        if trainer.is_global_zero:
+            self._announce(record)
 
-    def _rehearse(self, trainer: Trainer, model: LightningModule) -> bool:
-        """Try a few rows, so that a mistake shows before training. Says if they have labels."""
-        read = self._reader(trainer, model)
-        # A function may hand out each loader only once.
-        loaders = [each for each in self._sources(trainer) if not callable(each)]
-        groups = [sample_rows(each, limits.MIN_ROWS, read, Rng(0)) for each in loaders]
-        check_comparable([rows for rows in groups if rows], self.types)
-        return _labelled(groups)
-
-    def _measure(self, trainer: Trainer, model: LightningModule) -> Record:
-        rng, read = Rng(hash((self.seed, len(self.history)))), self._reader(trainer, model)
-        groups = [
-            sample_rows(source() if callable(source) else source, self.max_rows, read, rng)
-            for source in self._sources(trainer)
-        ]
-        watched = ["concept", "covariate"] if self.watch == "both" else [self.watch]
-        watched = watched if _labelled(groups) else ["covariate"]
-        spent = sum(record["ready"] for record in self.history)
-        level = look_level(self.alpha, int(spent) + 1, self.horizon) / len(watched)
-        permutations = min(200_000, math.ceil(4 / level)) if "covariate" in watched else 199
-        look = take_look(
-            *groups,
-            labelled=_labelled(groups),
-            method=self.method,
-            seed=rng.seed(),
-            learned=self._learned,
-            types=self.types,
-            level=level,
-            permutations=max(199, permutations),
-        )
-        values, self._doubts = look.values(), look.concept.warnings if look.concept else []
-        alarm = any(values[f"{test}_pvalue"] <= level for test in watched)
-        return {**values, "level": level, "alarm": float(alarm)}
-
-    def _reader(self, trainer: Trainer, model: LightningModule) -> Callable[[Any], Rows]:
-        """The function from a batch to its encoded rows, on the model's device."""
-        encoder, codes = self._encoder, dict[str, int]()
-        if self.layer is not None:
-            encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
-        elif encoder and isinstance(encoder.function, Pretrained):
-            encoder = replace(encoder, device=model.device)
-        own = self.layer or (encoder and any(encoder.function is m for m in model.modules()))
-
-        def read(batch: Any) -> Rows:
-            with blamed_on("ShiftCallback could not take a batch apart", "Pass unpack=."):
-                x, y = self.unpack(feeds.as_the_model_gets_it(trainer, batch) if own else batch)
-            x = encoder.encode(x) if encoder else feeds.inputs_as_tensor(x)
-            labels = None if y is None else feeds.labels_as_tensor(y, codes).to(model.device)
-            return x.to(model.device), labels
-
-        return read
+    def _read(self, trainer: Trainer, model: LightningModule) -> Reader:
+        return self._reader(model, model.device, partial(feeds.as_the_model_gets_it, trainer))
 
     def _sources(self, trainer: Trainer) -> list[Any]:
         sources = {
@@ -275,36 +218,6 @@ class ShiftCallback(Callback, pytorch_lightning.Callback):
             )
         return list(sources.values())
 
-    def _raise_alarm(self, trainer: Trainer, model: LightningModule, record: Record) -> None:
-        if callable(self.on_alarm):
-            self.on_alarm(trainer, model, record)
-            return
-        trainer.should_stop |= self.on_alarm == "stop"
-        if self.on_alarm != "log" and trainer.is_global_zero:
-            pvalues = ", ".join(
-                f"{key} = {value:.2g}" for key, value in record.items() if key.endswith("pvalue")
-            )
-            subject = "The data" if self.name is None else f"The data of {self.name!r}"
-            verb = "may have" if self._doubts else "have"
-            alarm = f"{subject} {verb} shifted at step {trainer.global_step}: {pvalues}."
-            warnings.warn(" ".join([alarm, *self._doubts]), stacklevel=2)
 
-
-def _labelled(groups: list[Rows | None]) -> bool:
-    return all(rows is None or rows[1] is not None for rows in groups)
-
-
-def _on_rank_zero(trainer: Trainer, work: Callable[[], T]) -> T:
-    """Rank 0 works and tells the others. It tells them of a failure too, or they would hang."""
-    answer: Any = None
-    failure = None
-    if trainer.is_global_zero:
-        try:
-            with global_rng_restored(0), analysis_mode():
-                answer = work()
-        except Exception as error:
-            failure, answer = error, f"ShiftCallback failed on rank 0: {error}"
-    answer = trainer.strategy.broadcast(answer)
-    if isinstance(answer, str):
-        raise failure or InputError(answer)
-    return answer
+def _on_rank_zero(trainer: Trainer, work: Callable[[], Any]) -> Any:
+    return on_rank_zero(work, trainer.is_global_zero, trainer.strategy.broadcast)

@@ -1,19 +1,14 @@
-"""What the callback reads from a trainer: its loaders, and their batches as rows."""
+"""What the callback reads from a trainer: its loaders, its hooks and its step."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.utils.data import DataLoader
-
-from torch_c2st.data.forms import Form, are_pictures, has_tokens, stack_pictures
-from torch_c2st.errors import blamed_on
 
 
 def _hook(trainer: Trainer, name: str) -> Any:
@@ -60,29 +55,3 @@ def logger_step(trainer: Trainer, model: LightningModule) -> int:
     if model.automatic_optimization:
         return max(0, trainer.global_step - 1)
     return max(0, trainer.fit_loop.epoch_loop.total_batch_idx)
-
-
-def inputs_as_tensor(x: Any) -> Tensor:
-    if has_tokens(x) or (isinstance(x, list | tuple) and isinstance(x[0], str)):
-        warnings.warn(
-            "Shift test: X is text or token ids and was read as word counts, which miss meaning "
-            "and word order. Pass encoder= or layer=.",
-            stacklevel=2,
-        )
-        return Form(words=True).apply(x, "x")
-    return stack_pictures(x, "x") if are_pictures(x) else _numbers(x, "x")
-
-
-def labels_as_tensor(y: Any, codes: dict[str, int]) -> Tensor:
-    """Labels that are words are numbered in `codes`, which both groups share."""
-    if isinstance(y, list | tuple) and isinstance(y[0], str):
-        y = [codes.setdefault(label, len(codes)) for label in y]
-    return _numbers(y, "y")
-
-
-def _numbers(values: Any, role: str) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach()
-    cure = "Pass unpack=, or encoder=."
-    with blamed_on(f"ShiftCallback cannot read a {type(values).__name__} as {role}", cure):
-        return torch.from_numpy(np.array(values))

@@ -45,7 +45,12 @@ class Look:
 
 
 def usable_rows(x: Tensor, y: Tensor | None) -> Rows:
-    """Drop rows that are not finite, and the copies that a sampler or a second epoch made.
+    keep = usable(x, y)
+    return x[keep], None if y is None else y[keep]
+
+
+def usable(x: Tensor, y: Tensor | None) -> Tensor:
+    """Marks the rows that are finite, and no copy that a sampler or a second epoch made.
 
     Equal rows are taken for copies only if X is so fine-grained that chance would not repeat it.
     """
@@ -65,7 +70,7 @@ def usable_rows(x: Tensor, y: Tensor | None) -> Rows:
         unrepeated = len(row_fingerprints(inputs).unique()) > 0.98 * len(first)
         if unrepeated and (inputs.shape[1] >= 64 or bool((inputs % 1 != 0).any())):
             keep &= first[codes] == places
-    return x[keep], None if y is None else y[keep]
+    return keep
 
 
 def take_look(

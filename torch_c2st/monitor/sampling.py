@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
+from torch_c2st.data.batches import concatenate
 from torch_c2st.data.encoders import BATCH_ROWS
 from torch_c2st.data.streams import as_loader, generators_restored
 from torch_c2st.errors import InputError, blamed_on, require
@@ -17,15 +19,33 @@ from torch_c2st.runtime import Rng
 _STREAM_FACTOR = 10
 
 
+class _Chosen(Subset):
+    """The rows of one look."""
+
+
 def _copied(thing: Any, dataset: Any) -> Any:
     """A copy whose state can be spent, that still shares the data."""
     try:
         return copy.deepcopy(thing, {} if dataset is thing else {id(dataset): dataset})
     except (TypeError, RuntimeError) as error:
         raise InputError(
-            f"A {type(thing).__name__} cannot be read without using it up. Give ShiftCallback "
+            f"A {type(thing).__name__} cannot be read without using it up. Give the callback "
             "reference= and current= loaders of its own."
         ) from error
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """`indices` are the rows' in `dataset`. Without one, they are places in the order served."""
+
+    rows: Rows
+    indices: list[int]
+    dataset: Any = None
+
+    def taken(self, rows: Tensor) -> "Sampled":
+        x, y = self.rows
+        indices = torch.tensor(self.indices, device="cpu")[rows.cpu()].tolist()
+        return Sampled((x[rows], None if y is None else y[rows]), indices, self.dataset)
 
 
 def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
@@ -34,7 +54,7 @@ def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
     if not isinstance(loader, DataLoader):
         require(
             iter(loader) is not loader,
-            "ShiftCallback reads its data many times. Pass a loader or a list, not an iterator.",
+            "The callback reads its data many times. Pass a loader or a list, not an iterator.",
         )
         return loader
     dataset = loader.dataset
@@ -51,26 +71,30 @@ def private_batches(loader: Any, rows: int, rng: Rng) -> Iterable[Any]:
     )
     chosen = [served[place] for place in rng.permutation(len(served))[:rows].tolist()]
     return DataLoader(
-        Subset(dataset, chosen), loader.batch_size or BATCH_ROWS, collate_fn=loader.collate_fn
+        _Chosen(dataset, chosen), loader.batch_size or BATCH_ROWS, collate_fn=loader.collate_fn
     )
 
 
-def sample_rows(loader: Any, rows: int, encode: Callable[[Any], Rows], rng: Rng) -> Rows | None:
+def sample_rows(loader: Any, rows: int, encode: Callable[[Any], Rows], rng: Rng) -> Sampled | None:
     """Encode up to `rows` random rows. Of a stream, only the first ten times as many are read."""
     parts, seen = [], 0
     cure = "Check that it yields batches."
-    with generators_restored(loader), blamed_on("ShiftCallback could not read a loader", cure):
-        for batch in private_batches(loader, rows, rng):
+    with generators_restored(loader), blamed_on("The callback could not read a loader", cure):
+        for batch in (batches := private_batches(loader, rows, rng)):
             parts.append(encode(batch))
             if (seen := seen + len(parts[-1][0])) >= _STREAM_FACTOR * rows:
                 break
     if not parts:
         return None
     require(
-        len({(x.shape[1:], None if y is None else y.shape[1:]) for x, y in parts}) == 1,
+        len({(x.shape[1:], y is None) for x, y in parts}) == 1,
         "The batches differ in shape. Pad them to one shape, or pass encoder=.",
     )
-    chosen = rng.permutation(seen)[:rows]
     x = torch.cat([x for x, _ in parts])
-    labels: list[Tensor] = [y for _, y in parts if y is not None]
-    return x[chosen.to(x.device)], torch.cat(labels)[chosen.to(x.device)] if labels else None
+    labels = [y for _, y in parts if y is not None]
+    found = Sampled((x, concatenate(labels, labels=True) if labels else None), list(range(seen)))
+    chosen = getattr(batches, "dataset", None)
+    # A collate function that drops rows leaves their indices unknown.
+    if isinstance(chosen, _Chosen) and len(chosen) == seen:
+        found = Sampled(found.rows, list(chosen.indices), chosen.dataset)
+    return found.taken(rng.permutation(seen)[:rows].to(x.device))

@@ -77,14 +77,21 @@ def _new_class(data: Data) -> Summary:
     )
 
 
+def _became(transition: Data) -> str:
+    unit = f"the {transition['of']} of " if "of" in transition else ""
+    text = (
+        f"About {transition['share']:.0%} of {unit}{transition['from']} became {transition['to']}"
+    )
+    if edge := transition.get("edge"):
+        way = "eroded" if edge["pixels"] < 0 else "dilated"
+        return f"{text}, as if {edge['class']} were {way} by {abs(edge['pixels']):.1f} pixels"
+    return text
+
+
 def _what_changed(data: Data) -> list[str]:
     """The starts of sentences, the largest change first."""
     rows = data["concept"]["diagnostics"].get("rows", [0, 1])[1]
-    found = [
-        (each["rows"], f"About {each['share']:.0%} of {each['from']} became {each['to']}")
-        for each in data["transitions"][:1]
-        if each["unlike"]
-    ]
+    found = [(each["rows"], _became(each)) for each in data["transitions"][:1] if each["unlike"]]
     if noise := data["noise"]:
         size = f"{noise['estimate']:.0%} of the labels ({percent_range(noise)})"
         found.append(

@@ -15,17 +15,19 @@ def _when(time: Any) -> str:
 
 def summarize(data: Data) -> Summary:
     changes, p = data["changes"], p_text(data["pvalue"])
+    has_x = not data["details"] or bool(data["details"]["types"]["x"])
+    subject = "Y given X" if has_x else "Y"
     if data["inconclusive"]:
         summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
     elif not changes:
-        summary = Summary(f"No change in Y given X was detected ({p}).", "quiet", [NOT_PROOF])
+        summary = Summary(f"No change in {subject} was detected ({p}).", "quiet", [NOT_PROOF])
     else:
         when = f"at {_when(changes[0]['at'])}" if len(changes) == 1 else f"{len(changes)} times"
         if data["warnings"]:
-            summary = Summary(f"Y given X may have changed {when} ({p}).", "unknown", [])
+            summary = Summary(f"{subject} may have changed {when} ({p}).", "unknown", [])
         else:
-            reading = ["Any drift in X has been allowed for."]
-            summary = Summary(f"Y given X changed {when} ({p}).", "changed", reading)
+            reading = ["Any drift in X has been allowed for."] * has_x
+            summary = Summary(f"{subject} changed {when} ({p}).", "changed", reading)
     for k, change in enumerate(changes, 1):
         size = {"estimate": change["size"], "low": change["size_low"], "high": change["size_high"]}
         summary.sections[f"Change {k} ({confidence(data['alpha'])} intervals)"] = [

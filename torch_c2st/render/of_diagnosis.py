@@ -126,7 +126,8 @@ def _transitions(data: Data) -> dict[str, Rows]:
         (
             f"{each['from']} to {each['to']}",
             f"{each['share']:.0%} of {each['from']} ({percent_range(each)}), "
-            f"about {each['rows']:,} rows, {p_text(each['pvalue'])}",
+            + f"about {each['rows']:,} rows, " * ("of" not in each)
+            + p_text(each["pvalue"]),
         )
         for each in data["transitions"]
     ]

@@ -171,7 +171,7 @@ def _relationship(data: Data, axes: Axes) -> None:
     times, y = _times(data["timeline"]["time"]), data["timeline"]["y"]
     axes.axhline(0, color=_GREY, linewidth=1)
     axes.errorbar(times, y["level"], y["margin"], fmt="o", markersize=3, color=_BLUE, linewidth=1)
-    axes.set_ylabel(f"{_short(y['name'])} at equal X", **_LITERAL)
+    axes.set_ylabel(_short(y["name"]) + " at equal X" * bool(data["timeline"]["x"]), **_LITERAL)
     _mark_changes(data, axes)
 
 
@@ -270,6 +270,8 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
         shown = (
             {"Y given X over time": _relationship, "X's drift": _drift} if data["timeline"] else {}
         )
+        if shown and not data["timeline"]["x"]:
+            shown = {"Y over time": _relationship}
         return [(title, partial(draw, data)) for title, draw in shown.items()]
     result, found = data.get("concept", data), list[tuple[str, Panel]]()
     if blames_the_mix(data):

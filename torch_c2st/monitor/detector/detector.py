@@ -1,15 +1,19 @@
 """The detector that users hold."""
 
+import math
 import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_c2st import limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
+from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.checks.dependence import notice_in_x, notice_in_y
-from torch_c2st.data.column_kinds import Types
+from torch_c2st.data.column_kinds import Types, level_key
 from torch_c2st.data.encoder_identity import (
     check_identity,
     encoder_for_loading,
@@ -18,16 +22,26 @@ from torch_c2st.data.encoder_identity import (
 )
 from torch_c2st.data.encoders import EncoderSpec, load_encoder
 from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.ordering import read_column
 from torch_c2st.data.reading import read_pair
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.schema import Schema
-from torch_c2st.data.table import index_notes
-from torch_c2st.errors import blamed_on, require, require_choice, require_count, require_share
+from torch_c2st.data.table import as_pandas, index_notes
+from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.errors import (
+    blamed_on,
+    listing,
+    require,
+    require_choice,
+    require_count,
+    require_share,
+)
 from torch_c2st.functional.serial import long_run_ratio
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
+from torch_c2st.monitor.detector.memory import MOST_LABELLED, Kept, appended, change_point, room_for
 from torch_c2st.monitor.detector.models import MOST_RESPONSES, ConceptModel, CovariateModel
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
@@ -51,6 +65,19 @@ class _Reference:
     concept: ConceptModel | None
     notes: list[str]
     encoder: dict[str, Any] | None = None
+    rows: Kept | None = None
+
+
+@dataclass
+class _Run:
+    """`arrived` counts all rows. `cause` is that of a concept alarm, as judged at `judged` rows."""
+
+    arrived: int = 0
+    pending: Kept | None = None
+    labelled: Kept | None = None
+    latest: Kept | None = None
+    cause: str | None = None
+    judged: int = 0
 
 
 class ShiftDetector:
@@ -59,6 +86,7 @@ class ShiftDetector:
     Args:
         alpha: For `test`, the level. For `update`, the chance of any false alarm in the whole run.
         seed, device, x_encoder, types, missing: As in `conditional_test`.
+        max_pending: The most rows that wait for their labels. Past that the oldest are forgotten.
 
     References:
         Shin, Ramdas and Rinaldo (2024), E-detectors, New England Journal of Statistics in Data
@@ -81,7 +109,10 @@ class ShiftDetector:
         x_encoder: EncoderSpec = None,
         types: Types | None = None,
         missing: Missing = "raise",
+        max_pending: int = 10_000,
     ) -> None:
+        require_count("max_pending", max_pending, 1)
+        self.max_pending = int(max_pending)
         require_share("alpha", alpha)
         require_count("seed", seed, 0)
         require_choice("missing", missing, ("raise", "drop", "keep"))
@@ -93,8 +124,9 @@ class ShiftDetector:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the evidence and keep the reference. The next run spends alpha anew."""
+        """Forget the evidence and the rows since `fit`, and keep the reference. The next run spends alpha anew."""
         self._evidence = {"covariate": Evidence(), "concept": Evidence()}
+        self._run = _Run()
 
     def fit(self, x: Data, y: Data | None = None, *, time: Values | bool | None = None) -> Self:
         """Learn the reference. Without `y`, only X is watched.
@@ -124,7 +156,7 @@ class ShiftDetector:
             if len(inputs) > FITTING_ROWS:
                 notes.append(f"The reference is a random {FITTING_ROWS:,} of the rows.")
             sample, inputs = sample[:FITTING_ROWS], inputs[:FITTING_ROWS]
-            schema, y_schema, concept = Schema.of(inputs.x), None, None
+            schema, y_schema, concept, kept = Schema.of(inputs.x), None, None, None
             values = schema.reread(inputs.x).values
             require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
             covariate, features = CovariateModel.fit(values, schema, rng)
@@ -141,6 +173,11 @@ class ShiftDetector:
                     bool((labels != labels[:1]).any()),
                     "y has nothing to learn: it never varies or never repeats.",
                 )
+                head = sample[:MOST_LABELLED]
+                kept = Kept(
+                    head.origin.tolist(), schema.cells_of(head.x), y_schema.cells_of(head.y)
+                )
+                kept = kept.take(slice(room_for(kept.x, kept.y)))
                 schemas, sample = (schema, y_schema), sample[described:]
                 concept, residuals, fit = ConceptModel.fit(values, labels, schemas, described, rng)
                 dependent = bool(notice_in_y(sample, Prediction(residuals, 0 * residuals)).warnings)
@@ -151,7 +188,7 @@ class ShiftDetector:
                         "change in what the images show can raise an alarm. Pass x_encoder=."
                     )
             encoder = identity(self._encoder, self._encoder.probe if self._encoder else None)
-        self._reference = _Reference(schema, y_schema, covariate, concept, notes, encoder)
+        self._reference = _Reference(schema, y_schema, covariate, concept, notes, encoder, kept)
         self.reset()
         for note in notes:
             warnings.warn(note, stacklevel=2)
@@ -161,8 +198,9 @@ class ShiftDetector:
         """Test one batch against the reference: Y given X, or without `y`, X. No state changes."""
         reference = self._fitted()
         with analysis_mode():
-            scores, doubts = self._score(x, y, both=False)
-            ((question, batch),) = scores.items()
+            rows, doubts = self._read(x, y)
+            question = "covariate" if rows.y is None else "concept"
+            batch = self._scores(question, self._answerable(question, rows, doubts), doubts)
             layout = self._layout(question)
             sizes, pvalues = layout.test(batch.totals())
         best, count = int(pvalues.argmin()), len(batch.terms)
@@ -190,35 +228,118 @@ class ShiftDetector:
             else {"columns": [{"column": name, "pvalue": p} for name, p in moved.items()]},
         )
 
-    def update(self, x: Data, y: Data | None = None) -> dict[str, Any]:
-        """Add a batch of any size to the evidence.
+    def update(
+        self, x: Data, y: Data | None = None, *, ids: Values | None = None
+    ) -> dict[str, Any]:
+        """Add a batch of any size to the evidence. Rows with `ids` and no label wait for `label`.
 
         Returns:
             `alarm`, `pvalue`, `rows`, `since` and `strongest` for the `question` that this batch
             can answer: "concept" if it has labels, and otherwise "covariate". An alarm stays on
-            until `reset`. Also `concept_alarm`, `covariate_alarm` and `warnings`.
+            until `reset`. Also `cause`, `concept_alarm`, `covariate_alarm`, `pending` and `warnings`.
         """
+        run = self._run
         with analysis_mode():
-            scores, doubts = self._score(x, y, both=True)
-            for question, batch in scores.items():
-                self._evidence[question].add(batch, self._layout(question))
-        alarms = {f"{name}_alarm": e.pvalue <= self.alpha for name, e in self._evidence.items()}
-        evidence, alarm = self._evidence[question], alarms[f"{question}_alarm"]
-        return {
-            "alarm": alarm,
-            "question": question,
-            "pvalue": evidence.pvalue,
-            "rows": evidence.rows,
-            "since": evidence.since if alarm else None,
-            "strongest": evidence.strongest if alarm else None,
-            **alarms,
-            "warnings": [*self._fitted().notes, *doubts],
+            rows, doubts = self._read(x, y, waiting=ids is not None)
+            keys = None if ids is None else self._new_ids(ids, len(rows))
+            rows = replace(rows, places=list(range(run.arrived, run.arrived + len(rows))), ids=keys)
+            run.arrived += len(rows)
+            rows = self._answerable("covariate", rows, doubts)
+            self._add("covariate", replace(rows, y=None, ids=None), doubts)
+            known = self._has_label(rows)
+            if keys is not None and not known.all():
+                waiting = replace(rows.take(~known), y=None)
+                if (lost := len(run.pending or ()) + len(waiting) - self.max_pending) > 0:
+                    doubts.append(
+                        f"{lost} rows waited too long for their labels, and were forgotten. Raise max_pending."
+                    )
+                run.pending, rows = (
+                    appended(run.pending, waiting, self.max_pending),
+                    rows.take(known),
+                )
+            if rows.y is not None:
+                self._add(
+                    "concept", self._answerable("concept", replace(rows, ids=None), doubts), doubts
+                )
+            return self._state("concept" if known.any() else "covariate", doubts)
+
+    def label(self, ids: Values, y: Data) -> dict[str, Any]:
+        """Give rows that came with `ids` their labels, in any order. Returns what `update` does."""
+        schema, pending, doubts = self._labelled_schema(), self._run.pending, list[str]()
+        with analysis_mode():
+            labels = schema.cells(as_pandas(y), "y", self.missing)
+            keys = _id_keys(ids, len(labels.numbers), "y")
+            place = {key: k for k, key in enumerate(pending.ids or ())} if pending else {}
+            found = np.array([key in place for key in keys])
+            if not found.all():
+                doubts.append(
+                    f"{(~found).sum()} of these ids wait for no label, such as {keys[found.argmin()]!r:.40}: "
+                    "they never came, have one already, or were forgotten. Their labels are left out."
+                )
+            # A label that is a gap has still not come.
+            found &= ~schema.encode(labels, torch.device("cpu")).gaps
+            if pending and found.any():
+                chosen = np.array(
+                    [place[key] for key, wanted in zip(keys, found, strict=True) if wanted]
+                )
+                rows = replace(pending.take(chosen), y=labels.take(np.flatnonzero(found)), ids=None)
+                self._run.pending = pending.take(np.setdiff1d(np.arange(len(pending)), chosen))
+                self._add("concept", rows.in_order(), doubts)
+            return self._state("concept", doubts)
+
+    def diagnose(self) -> ShiftReport:
+        """Compare the labelled rows since the change, or with no alarm the latest, with the reference.
+
+        Returns:
+            A `ShiftReport`, whose suspects count rows as they came, from 0.
+        """
+        reference, schema = self._fitted(), self._labelled_schema()
+        require(
+            reference.rows is not None, "This detector was saved without its rows. Call fit again."
+        )
+        rows = self._run.labelled
+        require(
+            rows is not None and len(rows) >= limits.MIN_ROWS,
+            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or label(ids, y).",
+        )
+        assert rows is not None and reference.rows is not None
+        alarmed = [e.since for e in reversed(self._evidence.values()) if e.pvalue <= self.alpha]
+        rows = rows.in_order()
+        first = int(np.searchsorted(rows.places, alarmed[0])) if alarmed else 0
+        rows = rows.take(slice(min(first, max(0, len(rows) - _FEWEST_ROWS)), None))
+        groups = [
+            data
+            for each in (reference.rows, rows)
+            if each.y
+            for data in (reference.x.as_data(each.x), schema.as_data(each.y))
+        ]
+        numbers: Types = {
+            name: kind
+            for name, kind in (self.types or {}).items()
+            if name == "y" and kind == "number"
         }
+        report = diagnose_shift(
+            *groups,
+            names=("the reference", "the new rows"),
+            alpha=self.alpha,
+            seed=self.seed,
+            device=self._device,
+            types=numbers or None,
+            missing="keep",
+            progress=False,
+        )
+        return report.renumbered(rows.places)
 
     def save(self, path: FilePath) -> None:
         """Write the reference and the evidence to one npz file, whole or not at all."""
         state = {
-            "settings": {"alpha": self.alpha, "seed": self.seed, "missing": self.missing},
+            "settings": {
+                "alpha": self.alpha,
+                "seed": self.seed,
+                "missing": self.missing,
+                "max_pending": self.max_pending,
+            },
+            "run": asdict(self._run),
             "types": self.types and {str(name): kind for name, kind in self.types.items()},
             "encoder": encoder_state(self._encoder_spec),
             "reference": asdict(self._fitted()),
@@ -237,6 +358,8 @@ class ShiftDetector:
             )
             detector._reference = rebuilt(_Reference, state["reference"])
             detector._evidence = {k: Evidence(**state["evidence"][k]) for k in detector._evidence}
+            arrived = detector._evidence["covariate"].rows
+            detector._run = rebuilt(_Run, state.get("run", {"arrived": arrived}))
         with analysis_mode():
             check_identity(detector._encoder, detector._fitted().encoder, path)
         return detector
@@ -249,46 +372,129 @@ class ShiftDetector:
     def _layout(self, question: str) -> Layout:
         return getattr(self._fitted(), question).layout
 
-    def _score(self, x: Any, y: Any, *, both: bool) -> tuple[dict[str, Scores], list[str]]:
-        """The scores of each question that is asked, with the batch's own question last."""
-        reference = self._fitted()
-        require(y is None or reference.y is not None, "The reference has no labels. Fit it with y.")
-        doubts = index_notes((x,), y, "y")
+    def _labelled_schema(self) -> Schema:
+        schema = self._fitted().y
+        require(schema is not None, "The reference has no labels. Fit it with y.")
+        assert schema is not None
+        return schema
+
+    def _read(self, x: Any, y: Any, *, waiting: bool = False) -> tuple[Kept, list[str]]:
+        """With `waiting`, a gap among the labels is one that has not come yet."""
+        reference, doubts = self._fitted(), index_notes((x,), y, "y")
+        if y is not None or waiting:
+            self._labelled_schema()
         x, y = read_pair(x, y, self._encoder, labelled=None)
-        device = reference.covariate.means.device
-        rows = reference.x.read(x, "x", self.missing, device)
-        gaps, labels = rows.gaps & (self.missing == "drop"), None
+        inputs, labels = reference.x.cells(x, "x", self.missing), None
+        count = len(inputs.numbers)
         if y is not None and reference.y is not None:
-            labels = reference.y.read(y, "y", self.missing, device)
+            labels = reference.y.cells(y, "y", "keep" if waiting else self.missing)
             require(
-                len(labels.values) == len(rows.values),
-                f"x has {len(rows.values)} rows but y has {len(labels.values)}. They must match.",
+                len(labels.numbers) == count,
+                f"x has {count} rows but y has {len(labels.numbers)}. They must match.",
             )
-        if dropped := int(gaps.sum()):
-            doubts.append(f"Dropped {dropped} of {len(gaps)} rows for missing values.")
-        scores, kept = {}, torch.from_numpy(~gaps).to(device)
-        if both or labels is None:
-            scores["covariate"] = reference.covariate.scores(
-                rows.values[kept], ~rows.unfamiliar[kept]
-            )
-        if labels is None or reference.concept is None:
-            return scores, doubts
-        if pending := int((labels.gaps & ~gaps).sum()):
+        return Kept(list(range(count)), inputs, labels), doubts
+
+    def _new_ids(self, ids: Any, count: int) -> list[str]:
+        keys, pending = _id_keys(ids, count, "x"), self._run.pending
+        taken = set(keys).intersection(pending.ids or () if pending else ())
+        require(
+            not taken,
+            f"ids has {listing(sorted(taken), 3)}, which already wait for labels. Give each row its own.",
+        )
+        return keys
+
+    def _has_label(self, rows: Kept) -> np.ndarray:
+        if rows.y is None:
+            return np.zeros(len(rows), bool)
+        return ~self._labelled_schema().encode(rows.y, torch.device("cpu")).gaps
+
+    def _answerable(self, question: str, rows: Kept, doubts: list[str]) -> Kept:
+        """Without the rows whose gaps keep them from this question."""
+        if (
+            self.missing == "drop"
+            and (gaps := self._fitted().x.encode(rows.x, torch.device("cpu")).gaps).any()
+        ):
+            doubts.append(f"Dropped {gaps.sum()} of {len(rows)} rows for missing values.")
+            rows = rows.take(~gaps)
+        if question == "concept" and not (known := self._has_label(rows)).all():
             doubts.append(
-                f"Dropped {pending} of {len(gaps)} rows with no label. They still count for X."
+                f"Dropped {(~known).sum()} of {len(rows)} rows with no label. They still count for X."
             )
-        kept = torch.from_numpy(~(gaps | labels.gaps)).to(device)
-        # A batch with no label at all can answer only the question of X.
-        if kept.any() or not both:
-            scores["concept"] = reference.concept.scores(
-                rows.values[kept], labels.values[kept], ~rows.unfamiliar[kept]
+            rows = rows.take(known)
+        return rows
+
+    def _scores(self, question: str, rows: Kept, doubts: list[str]) -> Scores:
+        reference = self._fitted()
+        device = reference.covariate.means.device
+        x = reference.x.encode(rows.x, device)
+        if question == "covariate" or rows.y is None or reference.concept is None:
+            return reference.covariate.scores(x.values, ~x.unfamiliar)
+        scores = reference.concept.scores(
+            x.values, self._labelled_schema().encode(rows.y, device).values, ~x.unfamiliar
+        )
+        if (trust := float(scores.weights[:, 0].mean())) < _MOSTLY_OUTSIDE:
+            doubts.append(
+                f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change "
+                "cannot be seen. Fit the detector again with such rows."
             )
-            if (trust := float(scores["concept"].weights[:, 0].mean())) < _MOSTLY_OUTSIDE:
-                doubts.append(
-                    f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change "
-                    "cannot be seen. Fit the detector again with such rows."
-                )
-        return scores, doubts
+        return scores
+
+    def _add(self, question: str, rows: Kept, doubts: list[str]) -> None:
+        if not len(rows):
+            return
+        evidence, store = (
+            self._evidence[question],
+            "labelled" if question == "concept" else "latest",
+        )
+        before, since = evidence.highest, evidence.since
+        evidence.add(self._scores(question, rows, doubts), self._layout(question))
+        kept = appended(getattr(self._run, store), rows, room_for(rows.x, rows.y))
+        setattr(self._run, store, kept)
+        if evidence.highest == before or evidence.pvalue > self.alpha:
+            return
+        # Once the change is older than all the rows that are kept, its date stands.
+        if math.exp(-before) <= self.alpha and since < min(kept.places):
+            evidence.since = since
+        else:
+            kept = kept.in_order()
+            terms = self._scores(question, kept, []).terms[:, evidence.score]
+            evidence.since = kept.places[change_point(terms)]
+
+    def _cause(self, alarms: dict[str, bool]) -> str:
+        """A new mix of classes changes Y given X too, so a concept alarm on classes is diagnosed."""
+        run, reference, rows = self._run, self._fitted(), self._evidence["concept"].rows
+        if not alarms["concept_alarm"]:
+            return "covariate" if alarms["covariate_alarm"] else "none"
+        of_classes = reference.concept is not None and reference.concept.response.categories == 1
+        if not of_classes or reference.rows is None or len(run.labelled or ()) < limits.MIN_ROWS:
+            return "concept"
+        if run.cause is None or rows >= 2 * run.judged:
+            cause = self.diagnose().cause
+            run.cause, run.judged = cause if cause in ("label", "new class") else "concept", rows
+        return run.cause
+
+    def _state(self, question: str, doubts: list[str]) -> dict[str, Any]:
+        alarms = {f"{name}_alarm": e.pvalue <= self.alpha for name, e in self._evidence.items()}
+        evidence, alarm = self._evidence[question], alarms[f"{question}_alarm"]
+        return {
+            "alarm": alarm,
+            "question": question,
+            "cause": self._cause(alarms),
+            "pvalue": evidence.pvalue,
+            "rows": evidence.rows,
+            "since": evidence.since if alarm else None,
+            "strongest": evidence.strongest if alarm else None,
+            **alarms,
+            "pending": len(self._run.pending or ()),
+            "warnings": [*self._fitted().notes, *doubts],
+        }
+
+
+def _id_keys(ids: Any, count: int, where: str) -> list[str]:
+    column = read_column("ids", list(ids) if isinstance(ids, range) else ids, count, where, "id")
+    keys = [level_key(each) for each in column.tolist()]
+    require(len(set(keys)) == count, "ids repeats an id. Give each row its own.")
+    return keys
 
 
 def _timed(model: Any, terms: Tensor, sample: Sample, dependent: bool) -> Any:

@@ -16,10 +16,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.functional.pvalues import SMALLEST, studentize
+from torch_c2st.functional.serial import OBSERVED_SHARE
 from torch_c2st.monitor.spending import look_level
 
 # k: the model's error counts extra, for what its basis cannot represent.
 _CAUTION = 1.5
+_OF_LABELS = ("classes", "label noise")
 # The sizes of change that are looked for, in standard deviations of a residual.
 _SIZES = (0.25, 1.0)
 # A window opens every so many rows. One at a multiple of 2^m of that stays for 2^m lifetimes, so
@@ -64,8 +66,12 @@ class Layout:
         rows = totals[:, 3 * scores : 3 * scores + weightings][:, self.weighting].clamp(min=0)
         errors = totals[:, 3 * scores + weightings :].unflatten(1, (weightings, -1))
         spread = self.persistence * (rows + _CAUTION * errors.square().sum(2)[:, self.weighting])
-        # The larger variance guards both tails of a skewed residual, such as a rare class's.
-        variance = torch.maximum(observed, expected) / rows.clamp(min=1e-9)
+        # The larger variance guards both tails of a skewed residual, such as a rare class's. That
+        # of a label is known from its chance, so a part of any excess will do, as in Bernstein's bound.
+        shares = totals.new_tensor(
+            [OBSERVED_SHARE if name in _OF_LABELS else 1 for name in self.names]
+        )
+        variance = (expected + shares * (observed - expected).clamp(min=0)) / rows.clamp(min=1e-9)
         return studentize(sums, (variance * spread).clamp(min=0)), studentize(rows, spread)
 
     def test(self, totals: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,6 +90,7 @@ class Evidence:
 
     With no change it has mean at most 1, so by Ville's inequality it ever reaches 1 / alpha with
     chance at most alpha. `openings` holds the totals as they stood when each window opened.
+    `score` is the strongest one's place, and `since` where its change began.
     """
 
     totals: Tensor | None = None
@@ -93,6 +100,7 @@ class Evidence:
     highest: float = 0.0
     since: int = 0
     strongest: str | None = None
+    score: int = 0
 
     @property
     def pvalue(self) -> float:
@@ -122,7 +130,7 @@ class Evidence:
         parts = log_ratios.logsumexp(2) + (priors / len(_SIZES)).log()
         if (now := float(parts.logsumexp((0, 1)))) > self.highest:
             window, score = divmod(int(parts.argmax()), len(layout.names))
-            self.highest, self.strongest = now, layout.names[score]
+            self.highest, self.strongest, self.score = now, layout.names[score], score
             self.since = self.windows[window] * _OPENING_ROWS
 
 

@@ -23,7 +23,7 @@ _RESIDUAL_BOUND = 2.5
 _UNLEARNED = 0.035
 # A row where the model's error is this share of the noise's variance counts half.
 _HALF_TRUST = 0.5
-_PRIORS = {"mean": 0.7, "spread": 0.12, "classes": 0.55, "label noise": 0.27, "slope": 0.18}
+_PRIORS = {"mean": 0.7, "spread": 0.12, "classes": 0.45, "label noise": 0.45, "slope": 0.18}
 _SLOPES, _LEADING = 4, 8
 
 
@@ -107,7 +107,8 @@ class ConceptModel:
     `whitener` turns the basis into b(x), whose square is the regression's error. `location` and
     `centring` are coefficients of b, and `log_scale` of the basis. `variances` calibrates what
     each residual's square is expected to be. The `leading` columns weight the slopes.
-    A prediction's distance from the `usual` one, times `doubt`, counts as error too.
+    A prediction's distance from the `usual` one, times `doubt`, counts as error too. A softmax
+    of the predictions at `temperature` gives the chances of one category's classes; 0 is none.
     """
 
     reduction: Reduction
@@ -122,6 +123,7 @@ class ConceptModel:
     layout: Layout
     usual: Tensor
     doubt: Tensor
+    temperature: float = 0.0
 
     @classmethod
     def fit(
@@ -146,7 +148,14 @@ class ConceptModel:
             root = _ridge(design, basis.groups(), log_size, 1.0).T
             beta, held_out = _fit(design @ root, log_size)
             log_scale = root @ beta
-        residuals, expected, kinds = _residuals(target, guess, held_out, response.categories)
+        temperature = (
+            _temperature(target[:, numbers:], guess[:, numbers:])
+            if response.categories == 1
+            else 0.0
+        )
+        residuals, expected, kinds = _residuals(
+            target, guess, held_out, response.categories, temperature
+        )
         centring, centre = _fit(whitened, residuals)
         residuals = residuals - centre
         variances = residuals.square().mean(0) / expected.mean(0)
@@ -159,7 +168,7 @@ class ConceptModel:
         fit = Prediction(target, guess)
         noise = fit.residuals.square().mean(0).sum().sqrt().clamp(min=1e-6)
         doubt = _unlearned_reach(fit) / noise
-        model = cls(reduction, basis, response, *parts, guess.mean(0), doubt)
+        model = cls(reduction, basis, response, *parts, guess.mean(0), doubt, temperature)
         return model, residuals, fit.r_squared
 
     def scores(self, x: Tensor, y: Tensor, familiar: Tensor) -> Scores:
@@ -168,7 +177,7 @@ class ConceptModel:
         error = design @ self.whitener
         guess, log_scale = error @ self.location, design @ self.log_scale
         residuals, expected, _ = _residuals(
-            self.response(y), guess, log_scale, self.response.categories
+            self.response(y), guess, log_scale, self.response.categories, self.temperature
         )
         residuals, expected = residuals - error @ self.centring, expected * self.variances
         missed = (guess - self.usual) * self.doubt
@@ -189,8 +198,14 @@ class ConceptModel:
         )
 
 
+def _temperature(hot: Tensor, guess: Tensor) -> float:
+    tried = 2 ** torch.arange(0, 7, 0.25, device=hot.device)
+    fits = torch.stack([((each * guess).log_softmax(1) * hot).sum() for each in tried])
+    return float(tried[fits.argmax()])
+
+
 def _residuals(
-    target: Tensor, guess: Tensor, log_scale: Tensor, categories: int
+    target: Tensor, guess: Tensor, log_scale: Tensor, categories: int, temperature: float
 ) -> tuple[Tensor, Tensor, list[str]]:
     """Bounded residuals, the shape of their variance along X, and the kind of change in each."""
     numbers = log_scale.shape[1]
@@ -201,13 +216,15 @@ def _residuals(
     if classes := target.shape[1] - numbers:
         hot, least = target[:, numbers:], 0.02 / classes
         chance = guess[:, numbers:].clamp(least, 1 - least)
-        rarity, rarest = (1 / (each + 0.1 / classes) for each in (chance, least))
-        usual = (chance * rarity).sum(1, True) / chance.sum(1, True)
+        # Least squares cannot tell an unlikely class from an impossible one, and a softmax can.
+        sharp = (temperature * guess[:, numbers:]).softmax(1) + least if temperature else chance
+        rarity, rarest = (1 / (each + 0.1 / classes) for each in (sharp, least))
+        usual = (sharp * rarity).sum(1, True) / sharp.sum(1, True)
         deviation = rarity - usual
         # A class that was never seen is as surprising as one that was seen once and left out.
         unseen = (categories - hot.sum(1, True)).clamp(min=0) * (rarest - usual)
         values += [hot - chance, (hot * deviation).sum(1, True) + unseen]
-        expected += [chance * (1 - chance), (chance * deviation.square()).sum(1, True) + 1e-3]
+        expected += [chance * (1 - chance), (sharp * deviation.square()).sum(1, True) + 1e-3]
         kinds += ["classes"] * classes + ["label noise"]
     return torch.cat(values, 1), torch.cat(expected, 1), kinds
 

@@ -1,0 +1,189 @@
+"""Shift checks as a callback of Hugging Face's Trainer."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from torch_c2st.data.encoders import BATCH_ROWS
+from torch_c2st.data.forms import has_tokens
+from torch_c2st.errors import import_extra, require
+from torch_c2st.monitor.loggers import send_to_tensorboard
+from torch_c2st.monitor.watch import Reader, Record, Watch, on_rank_zero
+
+if TYPE_CHECKING:
+    from transformers import TrainerCallback
+else:
+    TrainerCallback = import_extra("transformers", "encoders").TrainerCallback
+
+FORMAT_VERSION = 1
+_LABELS = ("label", "labels", "label_ids")
+
+
+@dataclass(frozen=True)
+class _Collate:
+    """The Trainer's collator, on the columns that it would keep."""
+
+    collate: Any
+    kept: frozenset[str] | None
+
+    def __call__(self, rows: list[Any]) -> Any:
+        if self.kept and isinstance(rows[0], Mapping):
+            rows = [{key: row[key] for key in row if key in self.kept} for row in rows]
+        return self.collate(rows)
+
+
+class HuggingFaceCallback(Watch, TrainerCallback):
+    """After each epoch, test the evaluation set against the training set, and log `shift/<key>`.
+
+    It has the `history` and `report` of `ShiftCallback`, and takes the same arguments. `reference`
+    and `current` may be datasets, which go through the Trainer's collator. A function as
+    `on_alarm` gets (trainer, model, record). Training is the same with and without it.
+
+    >>> callback = HuggingFaceCallback(report_dir="shift", on_alarm="stop")
+    """
+
+    def __init__(self, reference: Any = None, current: Any = None, **options: Any) -> None:
+        super().__init__(reference=reference, current=current, **options)
+        self._trainer: Any = None
+
+    def on_init_end(self, args: Any, state: Any, control: Any, model: Any = None, **_: Any) -> None:
+        # Before a checkpoint is loaded, whose weights have seen the training rows.
+        self._keep_weights(model)
+
+    def on_train_begin(
+        self, args: Any, state: Any, control: Any, model: Any = None, **_: Any
+    ) -> None:
+        self._trainer = _calling_trainer()
+        self._keep_weights(model)
+        # The Trainer saves and restores its log, so the history is kept there.
+        stored = [
+            entry[key] for entry in state.log_history if (key := f"{self._prefix}look") in entry
+        ]
+        require(
+            all(look["format_version"] == FORMAT_VERSION for look in stored),
+            "HuggingFaceCallback's saved looks are newer. Upgrade torch-c2st.",
+        )
+        self.history = [dict(look["record"]) for look in stored]
+        self._together(lambda: self._rehearse(self._sources(), self._read()))
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self._is_due(state.global_step):
+            self._look(state, control)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        looked = bool(self.history) and self.history[-1]["step"] == state.global_step
+        if (
+            self.every_n_steps is None
+            and not looked
+            and (_epoch(state) + 1) % self.every_n_epochs == 0
+        ):
+            self._look(state, control)
+
+    def _look(self, state: Any, control: Any) -> None:
+        trainer, step = self._trainer, state.global_step
+        answer = self._together(lambda: self._measure(self._sources(), self._read(), step))
+        record: Record = {**answer, "epoch": _epoch(state), "step": step}
+        self.history.append(record)
+        # Logging clears the flag by which the Trainer would log its own loss next.
+        due = control.should_log
+        trainer.log(self._logged(answer))
+        control.should_log = due
+        state.log_history[-1][f"{self._prefix}look"] = {
+            "format_version": FORMAT_VERSION,
+            "record": dict(record),
+        }
+        if self._explained and self.report and state.is_world_process_zero:
+            for callback in trainer.callback_handler.callbacks:
+                if (writer := getattr(callback, "tb_writer", None)) is not None:
+                    figures = [self.report.plot()] if find_spec("matplotlib") else []
+                    send_to_tensorboard(str(self.report), figures, writer, self._prefix, step)
+        if callable(self.on_alarm):
+            if record["alarm"]:
+                self.on_alarm(trainer, trainer.model, record)
+            return
+        control.should_training_stop |= bool(record["alarm"]) and self.on_alarm == "stop"
+        if state.is_world_process_zero:
+            self._announce(record)
+
+    def _together(self, work: Any) -> Any:
+        def broadcast(value: Any) -> Any:
+            values = [value]
+            if torch.distributed.is_available() and torch.distributed.is_initialized():
+                torch.distributed.broadcast_object_list(values)
+            return values[0]
+
+        return on_rank_zero(work, self._trainer.is_world_process_zero(), broadcast)
+
+    def _read(self) -> Reader:
+        model, device = self._trainer.model, self._trainer.args.device
+
+        def moved(batch: Any) -> Any:
+            if not isinstance(batch, Mapping):
+                return batch
+            return {
+                key: value.to(device) if hasattr(value, "to") else value
+                for key, value in batch.items()
+            }
+
+        return self._reader(model, device, moved)
+
+    def _sources(self) -> list[Any]:
+        trainer = self._trainer
+        held = trainer.eval_dataset
+        sources = {
+            "reference": trainer.train_dataset if self.reference is None else self.reference,
+            "current": (next(iter(held.values())) if isinstance(held, dict) else held)
+            if self.current is None
+            else self.current,
+        }
+        for name, source in sources.items():
+            require(
+                source is not None,
+                f"The Trainer has no data to use as HuggingFaceCallback's {name}. Pass {name}=.",
+            )
+        return [
+            (lambda s=s: self._loader(s())) if callable(s) else self._loader(s)
+            for s in sources.values()
+        ]
+
+    def _loader(self, source: Any) -> Any:
+        if isinstance(source, DataLoader):
+            return source
+        trainer, kept = self._trainer, None
+        model = (
+            trainer.model.get_base_model()
+            if hasattr(trainer.model, "get_base_model")
+            else trainer.model
+        )
+        if trainer.args.remove_unused_columns:
+            kept = frozenset(
+                [*inspect.signature(model.forward).parameters, *_LABELS, *trainer.label_names]
+            )
+        return DataLoader(source, BATCH_ROWS, collate_fn=_Collate(trainer.data_collator, kept))
+
+    def _show(self, row: Any) -> tuple[Any, Any]:
+        x, y = self.unpack(row)
+        decode = getattr(self._trainer.processing_class, "decode", None)
+        if has_tokens(x):
+            texts = {key: value for key, value in row.items() if isinstance(value, str)}
+            x = texts or (decode(x["input_ids"], skip_special_tokens=True) if decode else x)
+        return x, y
+
+
+def _epoch(state: Any) -> int:
+    """Counted from 0, as Lightning does. The Trainer's own is the share of epochs done."""
+    return max(0, int((state.epoch or 0) - 1e-6))
+
+
+def _calling_trainer() -> Any:
+    """A callback is never handed its Trainer, nor the evaluation set before a first evaluation."""
+    trainer_class, frame = import_extra("transformers", "encoders").Trainer, inspect.currentframe()
+    while frame is not None and not isinstance(frame.f_locals.get("self"), trainer_class):
+        frame = frame.f_back
+    require(frame is not None, "HuggingFaceCallback works only inside transformers.Trainer.")
+    return frame and frame.f_locals["self"]
