@@ -35,7 +35,8 @@ def estimate_loss(
 
     which is right if either m or r is. `loss1` must come from rows that the model did not train
     on. With the reference's classes as `y1`, a new mix of classes is tried first, as in
-    `estimate_shares`, and if it fits then each class's mean loss gets its new share. Other arguments are those of `conditional_test`.
+    `estimate_shares`, and if it fits then each class's mean loss gets its new share.
+    Other arguments are those of `conditional_test`.
 
     Returns:
         A `LossEstimate`, with `value`, `low`, `high` and `warnings`.

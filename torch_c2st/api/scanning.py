@@ -31,7 +31,8 @@ def find_changes(
 
     It scans the partial sums of Y's residuals, with X projected out of both them and the steps,
     and allows for noise that depends on its past. `time` is each row's date or number; None takes
-    the rows' order. With `x` None, it scans a plain series, such as a loss. Other arguments are those of `conditional_test`.
+    the rows' order. With `x` None, it scans a plain series, such as a loss.
+    Other arguments are those of `conditional_test`.
 
     Returns:
         `Changes`, with one p-value for the whole stream, and each change's date and size.

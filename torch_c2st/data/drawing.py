@@ -79,7 +79,8 @@ def _like(values: Any, y: Any, what: str, rows: Any) -> Any:
     )
     if not (sound := _is_finite(values)).all():
         raise InputError(
-            f"{what} has NaN or infinity for row {int(rows[int((~sound).nonzero()[0])])} of x. Mend the model there, or leave the row out."
+            f"{what} has NaN or infinity for row {int(rows[int((~sound).nonzero()[0])])} of x. "
+            "Mend the model there, or leave the row out."
         )
     return (
         values
@@ -133,7 +134,8 @@ def _are_chances(model: Any, y: Any) -> bool:
     if not ((values.sum(1) - 1).abs() < _SUM_SLACK).all() or (values < 0).any():
         require(
             not (values % 1).any() or len(np.unique(cells)) > values.shape[1],
-            "model holds neither probabilities that add up to 1 nor draws of Y's classes. Apply a softmax to logits.",
+            "model holds neither probabilities that add up to 1 nor draws of Y's classes. "
+            "Apply a softmax to logits.",
         )
         return False
     return True
@@ -142,7 +144,8 @@ def _are_chances(model: Any, y: Any) -> bool:
 def _of_chances(y: Any, model: Any, count: int) -> Drawn:
     if not (sound := _is_finite(model)).all():
         raise InputError(
-            f"model has NaN or infinity in row {int((~sound).nonzero()[0])}. Mend it, or leave the row out."
+            f"model has NaN or infinity in row {int((~sound).nonzero()[0])}. Mend it, "
+            "or leave the row out."
         )
     notes: list[str] = []
     values, classes, places = class_places(model, y, notes)
@@ -171,7 +174,8 @@ def _made_before(y: Any, model: Any) -> Drawn:
     first, second = shape[1:2] == wanted[:1], shape[:1] == wanted[:1] and len(shape) > 1
     require(
         first != second,
-        f"model has shape {shape}, and y has {wanted}. Draws made in advance must be (draws, rows, ...) "
+        f"model has shape {shape}, and y has {wanted}. Draws made in advance must be (draws, rows, "
+        "...) "
         "or (rows, draws, ...), and not as many draws as rows.",
     )
     runs = [

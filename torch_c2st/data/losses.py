@@ -46,7 +46,7 @@ def usual_loss(guesses: list[Table], ys: list[Table]) -> LossName:
 
 
 def model_outputs(guesses: list[Table]) -> Tensor:
-    """Predictions as bounded columns to adjust for. Those of classes lead with how sure they are."""
+    """Predictions as bounded columns to adjust for. For classes, how sure they are leads."""
     import pandas as pd
 
     first = guesses[0]

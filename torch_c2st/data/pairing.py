@@ -40,7 +40,8 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
     if pairs is True:
         require(
             sizes[0] == sizes[1],
-            f"pairs=True puts row i with row i, but the groups have {sizes[0]} and {sizes[1]} rows. "
+            "pairs=True puts row i with row i, "
+            f"but the groups have {sizes[0]} and {sizes[1]} rows. "
             "Pass pairs=(id1, id2).",
         )
         pairs = [np.arange(size) for size in sizes]
@@ -56,7 +57,8 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
     )
     require(
         int(both.sum()) >= _FEWEST_INPUTS,
-        f"pairs gives {int(both.sum())} ids that both groups have, and a test needs {_FEWEST_INPUTS}. "
+        f"pairs gives {int(both.sum())} ids that both groups have, "
+        f"and a test needs {_FEWEST_INPUTS}. "
         f"Group 1 has {listing(columns[0].unique().tolist(), 3)}, and group 2 "
         f"{listing(columns[1].unique().tolist(), 3)}. Spell them alike.",
     )
@@ -88,11 +90,14 @@ def _require_one_x(paired: Paired) -> None:
     if differs.any():
         row, column = differs.nonzero()[0].tolist()
         raise InputError(
-            f"pairs gives the id {paired.ids[int(unit[row])]!r:.60} to rows whose X differs, in column "
-            f"{x.names[column]!r}. Check the ids, and leave out of X whatever is not part of the input."
+            f"pairs gives the id {paired.ids[int(unit[row])]!r:.60} to rows whose X differs, "
+            "in column "
+            f"{x.names[column]!r}. Check the ids, "
+            "and leave out of X whatever is not part of the input."
         )
     if clusters is not None and (apart := (clusters.diff() != 0) & same).any():
         raise InputError(
-            f"clusters puts the answers to {paired.ids[int(unit[:-1][apart][0])]!r:.60} in different "
+            "clusters puts the answers to "
+            f"{paired.ids[int(unit[:-1][apart][0])]!r:.60} in different "
             "clusters. Give both sides of an input the same one."
         )

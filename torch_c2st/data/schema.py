@@ -167,7 +167,11 @@ class Schema:
             indicators.append(one_hot(torch.from_numpy(codes), len(keys)))
         values = torch.cat([self._scaled(cells.numbers.cpu().double()), *indicators], 1).to(device)
         gaps = _any(
-            [absent.any(1), *(np.equal(each, np.array(None)) for each in words.values())], count
+            [
+                np.asarray(absent.any(1)),
+                *(np.equal(each, np.array(None)) for each in words.values()),
+            ],
+            count,
         )
         return Rows(values, gaps, torch.from_numpy(unfamiliar).to(device))
 

@@ -131,7 +131,7 @@ def shares_pvalue(model: ClassModel, draws: int, rng: Rng) -> float:
 
 
 def new_classes(model: ClassModel, alpha: float) -> list[Any]:
-    """The classes that group 1 lacks, beyond what chance and the others' new mix would leave out."""
+    """The classes that group 1 lacks, beyond what chance and the new mix would leave out."""
     one, two = model.counts
     old, size = one > 0, one + two
     chance = float((two[old].sum() + 0.5) / (size[old].sum() + 1))

@@ -121,7 +121,7 @@ class _Fit:
         return free
 
     def maximised(self) -> "_Fit":
-        """Newton's method with the scores' outer products (Berndt, Hall, Hall and Hausman, 1974)."""
+        """Newton's method with the scores' outer products (Berndt and others, 1974)."""
         best, value, count = self, self.fit(), self.shares.numel()
         for _ in range(_STEPS):
             _, gradient, information = best.scores()

@@ -94,7 +94,7 @@ def _reliability(paired: Paired, drawn: Drawn) -> list[dict[str, float]]:
 
 
 def _rank_histograms(paired: Paired, answers: Answers, rng: Rng) -> dict[str, list[int]]:
-    """Where side 2's answers rank among all the answers to their input. It is even under the null."""
+    """Where side 2's answers rank among all answers to their input: evenly, under the null."""
     y, found = paired.sample.y, {}
     wide = len(y.numeric_names) > _SHOWN_COLUMNS * _BINS
     columns = (

@@ -216,7 +216,8 @@ def misfit(mix: Mix) -> list[str]:
     if mix.fits:
         return []
     return [
-        f"The new rows fit no mix of the old classes (p = {max(mix.fit_pvalue, 1e-300):.1g}). X has moved within "
+        f"The new rows fit no mix of the old classes (p = {max(mix.fit_pvalue, 1e-300):.1g}). "
+        "X has moved within "
         "classes, or there is a new one, so the shares may be far off. Label some new rows."
     ]
 

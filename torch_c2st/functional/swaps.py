@@ -57,7 +57,7 @@ class Answers:
         return centred * (self.share * (1 - self.share) * sizes / (sizes - 1)).sqrt()[:, None]
 
     def swaps(self, draws: int, rng: Rng) -> Iterator[Tensor]:
-        """Side 2's answers, as (some draws, its count) positions. The very first is the true one."""
+        """Side 2's answers, as (some draws, its count) positions. The first is the true one."""
         yield (true := self.second.nonzero()[:, 0])[None]
         single = len(true) == len(self.sizes)
         leading = (self.place < (self.share * self.sizes[self.unit]).round()).nonzero()[:, 0]

@@ -29,8 +29,8 @@ Source = Data | Callable[[], Data] | None
 class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
     """Every so often, test the current data against the reference, and log `shift/<key>`.
 
-    `history` has each look, with its `cause`, and `report` the diagnosis of the latest one that found
-    a shift. Training is the same with and without it. See docs/training-loops.md.
+    `history` has each look, with its `cause`, and `report` the diagnosis of the latest that
+    found a shift. Training is the same with and without it. See docs/training-loops.md.
 
     Args:
         reference, current: A loader, a dataset, or a function that returns one at each look.

@@ -166,7 +166,7 @@ class Watch:
         level = look_level(self.alpha, int(spent) + 1, self.horizon) / len(watched)
         needed = min(_MOST_PERMUTATIONS, math.ceil(4 / level)) * ("covariate" in watched)
         permutations, seed = max(_FEWEST_PERMUTATIONS, needed), rng.seed()
-        reference, current = (group and group.rows for group in groups)
+        reference, current = (group.rows if group else None for group in groups)
         look = take_look(
             reference,
             current,

@@ -46,8 +46,10 @@ def _label_shift(data: Data) -> Summary:
         f"{c['class']} from {c['before']:.0%} to {c['after']:.0%}" for c in moves[:2]
     )
     reading = [
-        f"Class {told}. Within each class no change was detected, and there is no sign of wrong labels.",
-        f"Give each row of {one} its class's weight in the loss, or add the weight's log to that class's logit.",
+        f"Class {told}. Within each class no change was detected, "
+        "and there is no sign of wrong labels.",
+        f"Give each row of {one} its class's weight in the loss, "
+        "or add the weight's log to that class's logit.",
     ]
     if data["ground"] == "both":
         reading.append("Covariate shift fits these data too. The class weights serve either way.")
@@ -105,7 +107,8 @@ def _what_changed(data: Data) -> list[str]:
     if excludes_0(gap["unexplained"]):
         return [f"At equal X, {gap_name(gap)} changed by {span(gap['unexplained'])}"]
     return [
-        f"Y given X has changed, by a gap in {gap_name(gap)} that is not yet clear, {span(gap['unexplained'])}"
+        f"Y given X has changed, by a gap in {gap_name(gap)} that is not yet clear, "
+        f"{span(gap['unexplained'])}"
     ]
 
 
@@ -152,7 +155,8 @@ def _undecided(data: Data) -> Summary:
             f"Y given X cannot be compared there, and no weights reach rows that {one} lacks."
         ]
         return Summary(
-            f"X moved so far that {share:.0%} of {two} is of a new kind: add such rows to the training data.",
+            f"X moved so far that {share:.0%} of {two} is of a new kind: "
+            "add such rows to the training data.",
             "unknown",
             reading,
         )
@@ -161,7 +165,8 @@ def _undecided(data: Data) -> Summary:
             [FRAGILE]
             if data["ground"] == "fragile"
             else [
-                "The test of Y given X rejects, but neither the mix of classes nor X within them was "
+                "The test of Y given X rejects, "
+                "but neither the mix of classes nor X within them was "
                 "seen to change. That is chance, or a small change. More rows would tell."
             ]
         )
@@ -178,7 +183,8 @@ def _covariate_shift(data: Data) -> Summary:
             "X moved, and no change in Y given X was detected: reweight.", "moved", reading
         )
     reading = [
-        f"{share:.0%} of {two} is of a kind that {one} lacks. Weights serve for the rest. {NOT_PROOF}"
+        f"{share:.0%} of {two} is of a kind that {one} lacks. Weights serve for the rest. "
+        f"{NOT_PROOF}"
     ]
     advice = "reweight, and collect data of the new kind"
     return Summary(f"X moved, and no change in Y given X was detected: {advice}.", "moved", reading)

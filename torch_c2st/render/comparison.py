@@ -1,4 +1,4 @@
-"""A diagnosis's opening sentences for two populations: the gap at equal X, and what X leaves out."""
+"""Opening sentences on two populations: the gap at equal X, and what X leaves out."""
 
 from torch_c2st.render.advice import NOTABLE_SHARE, rows_needed
 from torch_c2st.render.wording import (
@@ -54,7 +54,8 @@ def _verdict(data: Data, gap: Data | None) -> Summary:
     if not concept["reject"]:
         if gap and excludes_0(gap["unexplained"]):
             size.append(
-                "Alone, that interval leaves out 0. The test looks for many kinds of gap, and asks for more."
+                "Alone, that interval leaves out 0. The test looks for many kinds of gap, "
+                "and asks for more."
             )
         headline = f"At equal X, no difference between {one} and {two} was detected ({p})."
         return Summary(headline, "quiet", [*size, "That is not proof that there is none."])

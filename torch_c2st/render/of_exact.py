@@ -83,9 +83,7 @@ def summarize(data: Data) -> Summary:
     )
     summary = Summary(f"{headline}{next(iter(found))}.", "changed", [], warnings=data["warnings"])
     summary.sections = {
-        "What is off (adjusted)" if of_model else f"In {two} (adjusted)": [
-            (text, pvalue) for text, pvalue in found.items()
-        ],
+        "What is off (adjusted)" if of_model else f"In {two} (adjusted)": list(found.items()),
         "Where to look first": [
             (
                 "rows, from 0" if of_model else "inputs",

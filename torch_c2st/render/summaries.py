@@ -34,13 +34,15 @@ def _shares(data: Data) -> Summary:
     first = rows[0]
     verb = "may be" if data["warnings"] else "is about"
     headline = (
-        f"Class {first['class']} {verb} {first['share']:.0%} of the new rows ({percent_range(first)}), "
+        f"Class {first['class']} {verb} {first['share']:.0%} of the new rows "
+        f"({percent_range(first)}), "
         f"against {first['before']:.0%} in the reference."
     )
     table = [
         (
             str(row["class"]),
-            f"{row['before']:.1%} to {row['share']:.1%} ({percent_range(row)}), weight {row['weight']:.3g}",
+            f"{row['before']:.1%} to {row['share']:.1%} ({percent_range(row)}), "
+            f"weight {row['weight']:.3g}",
         )
         for row in rows[:_SHOWN]
     ]

@@ -106,7 +106,7 @@ def clearest_gap(data: Data) -> Data | None:
 
 
 def leading_responses(data: Data) -> list[Data]:
-    """The columns of a Y of several whose q-values pass, the clearest first. Pixels have no names."""
+    """Y's columns whose q-values pass, the clearest first. Pixels have no names."""
     concept = data["concept"]
     if len(data["responses"]) < 2 or is_image(concept, "y") or not concept["reject"]:
         return []

@@ -30,7 +30,7 @@ _PRIORS = {"mean": 0.72, "spread": 0.14, "shape": 0.07, "all spreads": 0.1, "cor
 _MISMATCH_POWERS = (10, 40)
 # The weight of mismatched rows, and the part of it on their sum of squares.
 _OF_MISMATCH = (0.5, 0.6)
-# Pairs of classes come in order of their sure mistakes. A relabelled one is usually among the first.
+# Pairs of classes come in order of their sure mistakes. A relabelled one is usually near the top.
 PAIR_TIERS = (slice(2), slice(2, None))
 _OF_PAIRS, _JOINT_OF_PAIRS = (0.4, 0.25), 0.2
 # The weight of reading a number with few values as classes, beside reading it as a number.

@@ -90,7 +90,7 @@ def _swapped_sums(bank: Bank, values: Tensor, draws: int, rng: Rng) -> tuple[Ten
 
 
 def _distinct(findings: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Of each kind the clearest two, and one with no name or direction only if there is no other."""
+    """Of each kind the clearest two, and one with no name or direction only if it is alone."""
     kept: list[dict[str, Any]] = []
     for each in findings:
         alike = [other for other in findings if other["kind"] == each["kind"]]

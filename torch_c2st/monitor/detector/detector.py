@@ -124,7 +124,7 @@ class ShiftDetector:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the evidence and the rows since `fit`, and keep the reference. The next run spends alpha anew."""
+        """Forget all but the reference. The next run spends alpha anew."""
         self._evidence = {"covariate": Evidence(), "concept": Evidence()}
         self._run = _Run()
 
@@ -236,7 +236,8 @@ class ShiftDetector:
         Returns:
             `alarm`, `pvalue`, `rows`, `since` and `strongest` for the `question` that this batch
             can answer: "concept" if it has labels, and otherwise "covariate". An alarm stays on
-            until `reset`. Also `cause`, `concept_alarm`, `covariate_alarm`, `pending` and `warnings`.
+            until `reset`. Also `cause`, `concept_alarm`, `covariate_alarm`, `pending`
+            and `warnings`.
         """
         run = self._run
         with analysis_mode():
@@ -251,7 +252,8 @@ class ShiftDetector:
                 waiting = replace(rows.take(~known), y=None)
                 if (lost := len(run.pending or ()) + len(waiting) - self.max_pending) > 0:
                     doubts.append(
-                        f"{lost} rows waited too long for their labels, and were forgotten. Raise max_pending."
+                        f"{lost} rows waited too long for their labels, and were forgotten. "
+                        "Raise max_pending."
                     )
                 run.pending, rows = (
                     appended(run.pending, waiting, self.max_pending),
@@ -273,8 +275,10 @@ class ShiftDetector:
             found = np.array([key in place for key in keys])
             if not found.all():
                 doubts.append(
-                    f"{(~found).sum()} of these ids wait for no label, such as {keys[found.argmin()]!r:.40}: "
-                    "they never came, have one already, or were forgotten. Their labels are left out."
+                    f"{(~found).sum()} of these ids wait for no label, "
+                    f"such as {keys[found.argmin()]!r:.40}: "
+                    "they never came, have one already, or were forgotten. "
+                    "Their labels are left out."
                 )
             # A label that is a gap has still not come.
             found &= ~schema.encode(labels, torch.device("cpu")).gaps
@@ -288,7 +292,7 @@ class ShiftDetector:
             return self._state("concept", doubts)
 
     def diagnose(self) -> ShiftReport:
-        """Compare the labelled rows since the change, or with no alarm the latest, with the reference.
+        """Compare the reference with the labelled rows since the change, or else the latest.
 
         Returns:
             A `ShiftReport`, whose suspects count rows as they came, from 0.
@@ -300,7 +304,8 @@ class ShiftDetector:
         rows = self._run.labelled
         require(
             rows is not None and len(rows) >= limits.MIN_ROWS,
-            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or label(ids, y).",
+            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or label(ids, "
+            "y).",
         )
         assert rows is not None and reference.rows is not None
         alarmed = [e.since for e in reversed(self._evidence.values()) if e.pvalue <= self.alpha]
@@ -399,7 +404,8 @@ class ShiftDetector:
         taken = set(keys).intersection(pending.ids or () if pending else ())
         require(
             not taken,
-            f"ids has {listing(sorted(taken), 3)}, which already wait for labels. Give each row its own.",
+            f"ids has {listing(sorted(taken), 3)}, which already wait for labels. "
+            "Give each row its own.",
         )
         return keys
 
@@ -418,7 +424,8 @@ class ShiftDetector:
             rows = rows.take(~gaps)
         if question == "concept" and not (known := self._has_label(rows)).all():
             doubts.append(
-                f"Dropped {(~known).sum()} of {len(rows)} rows with no label. They still count for X."
+                f"Dropped {(~known).sum()} of {len(rows)} rows with no label. "
+                "They still count for X."
             )
             rows = rows.take(known)
         return rows
@@ -461,7 +468,7 @@ class ShiftDetector:
             evidence.since = kept.places[change_point(terms)]
 
     def _cause(self, alarms: dict[str, bool]) -> str:
-        """A new mix of classes changes Y given X too, so a concept alarm on classes is diagnosed."""
+        """A new mix of classes changes Y given X too, so an alarm on classes is diagnosed."""
         run, reference, rows = self._run, self._fitted(), self._evidence["concept"].rows
         if not alarms["concept_alarm"]:
             return "covariate" if alarms["covariate_alarm"] else "none"

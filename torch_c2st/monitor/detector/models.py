@@ -11,6 +11,7 @@ from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.ridge import NormalEquations, invert_root, learn_penalty, stable_root
 from torch_c2st.monitor.detector.basis import Basis, Ranker, Reduction
 from torch_c2st.monitor.detector.evidence import Layout, Scores
+from torch_c2st.monitor.detector.probe import Probe
 from torch_c2st.runtime import Rng, narrow
 
 MOST_RESPONSES, _FEW_VALUES = 16, 12
@@ -107,8 +108,8 @@ class ConceptModel:
     `whitener` turns the basis into b(x), whose square is the regression's error. `location` and
     `centring` are coefficients of b, and `log_scale` of the basis. `variances` calibrates what
     each residual's square is expected to be. The `leading` columns weight the slopes.
-    A prediction's distance from the `usual` one, times `doubt`, counts as error too. A softmax
-    of the predictions at `temperature` gives the chances of one category's classes; 0 is none.
+    A prediction's distance from the `usual` one, times `doubt`, counts as error too. A Y of one
+    category has a `probe`.
     """
 
     reduction: Reduction
@@ -123,7 +124,7 @@ class ConceptModel:
     layout: Layout
     usual: Tensor
     doubt: Tensor
-    temperature: float = 0.0
+    probe: Probe | None = None
 
     @classmethod
     def fit(
@@ -148,13 +149,11 @@ class ConceptModel:
             root = _ridge(design, basis.groups(), log_size, 1.0).T
             beta, held_out = _fit(design @ root, log_size)
             log_scale = root @ beta
-        temperature = (
-            _temperature(target[:, numbers:], guess[:, numbers:])
-            if response.categories == 1
-            else 0.0
-        )
+        probe, chances = None, None
+        if response.categories == 1:
+            probe, chances = Probe.fit(x, target[:, numbers:], guess[:, numbers:])
         residuals, expected, kinds = _residuals(
-            target, guess, held_out, response.categories, temperature
+            target, guess, held_out, response.categories, chances
         )
         centring, centre = _fit(whitened, residuals)
         residuals = residuals - centre
@@ -168,7 +167,7 @@ class ConceptModel:
         fit = Prediction(target, guess)
         noise = fit.residuals.square().mean(0).sum().sqrt().clamp(min=1e-6)
         doubt = _unlearned_reach(fit) / noise
-        model = cls(reduction, basis, response, *parts, guess.mean(0), doubt, temperature)
+        model = cls(reduction, basis, response, *parts, guess.mean(0), doubt, probe)
         return model, residuals, fit.r_squared
 
     def scores(self, x: Tensor, y: Tensor, familiar: Tensor) -> Scores:
@@ -176,8 +175,9 @@ class ConceptModel:
         design = self.basis(x)
         error = design @ self.whitener
         guess, log_scale = error @ self.location, design @ self.log_scale
+        chances = self.probe(x, guess[:, self.response.numbers :]) if self.probe else None
         residuals, expected, _ = _residuals(
-            self.response(y), guess, log_scale, self.response.categories, self.temperature
+            self.response(y), guess, log_scale, self.response.categories, chances
         )
         residuals, expected = residuals - error @ self.centring, expected * self.variances
         missed = (guess - self.usual) * self.doubt
@@ -198,14 +198,8 @@ class ConceptModel:
         )
 
 
-def _temperature(hot: Tensor, guess: Tensor) -> float:
-    tried = 2 ** torch.arange(0, 7, 0.25, device=hot.device)
-    fits = torch.stack([((each * guess).log_softmax(1) * hot).sum() for each in tried])
-    return float(tried[fits.argmax()])
-
-
 def _residuals(
-    target: Tensor, guess: Tensor, log_scale: Tensor, categories: int, temperature: float
+    target: Tensor, guess: Tensor, log_scale: Tensor, categories: int, chances: Tensor | None
 ) -> tuple[Tensor, Tensor, list[str]]:
     """Bounded residuals, the shape of their variance along X, and the kind of change in each."""
     numbers = log_scale.shape[1]
@@ -216,15 +210,14 @@ def _residuals(
     if classes := target.shape[1] - numbers:
         hot, least = target[:, numbers:], 0.02 / classes
         chance = guess[:, numbers:].clamp(least, 1 - least)
-        # Least squares cannot tell an unlikely class from an impossible one, and a softmax can.
-        sharp = (temperature * guess[:, numbers:]).softmax(1) + least if temperature else chance
+        sharp = (chance if chances is None else chances + least).reshape(-1, *hot.shape)
         rarity, rarest = (1 / (each + 0.1 / classes) for each in (sharp, least))
-        usual = (sharp * rarity).sum(1, True) / sharp.sum(1, True)
+        usual = (sharp * rarity).sum(2, True) / sharp.sum(2, True)
         deviation = rarity - usual
         # A class that was never seen is as surprising as one that was seen once and left out.
         unseen = (categories - hot.sum(1, True)).clamp(min=0) * (rarest - usual)
-        values += [hot - chance, (hot * deviation).sum(1, True) + unseen]
-        expected += [chance * (1 - chance), (sharp * deviation.square()).sum(1, True) + 1e-3]
+        values += [hot - chance, ((hot * deviation).sum(2, True) + unseen).mean(0)]
+        expected += [chance * (1 - chance), (sharp * deviation**2).sum(2, True).mean(0) + 1e-3]
         kinds += ["classes"] * classes + ["label noise"]
     return torch.cat(values, 1), torch.cat(expected, 1), kinds
 
