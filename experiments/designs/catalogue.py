@@ -3,8 +3,20 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
-from experiments.designs import impact, nonlinear, ratios, real, scenarios, selected, serial, shapes
+from experiments.designs import (
+    causes,
+    impact,
+    nonlinear,
+    ratios,
+    real,
+    same_inputs,
+    scenarios,
+    selected,
+    serial,
+    shapes,
+)
 from experiments.designs.base import Draw, Generator
 from experiments.designs.hard_nulls import HARD_NULLS, video_frames
 
@@ -98,6 +110,14 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
             for shape in shapes.SHAPES
             for coin in shapes.COINS
         },
+        **{
+            "-".join(case): partial(causes.moved, *case)
+            for case in product(causes.POPULATIONS, causes.CHOICES, causes.FAULTS)
+        },
+        **{
+            f"posterior-{name}": partial(same_inputs.posterior, name) for name in same_inputs.FAULTS
+        },
+        "sentences": same_inputs.sentences,
         "stream": _stream,
         "faint": _faint,
         "label-images": real.label_images,

@@ -1,6 +1,15 @@
 """The named studies."""
 
-from experiments.studies import calibration, fair_coin, impact, paper, ratios, serial
+from experiments.studies import (
+    calibration,
+    causes,
+    fair_coin,
+    impact,
+    paper,
+    ratios,
+    same_inputs,
+    serial,
+)
 from experiments.studies.base import Study
 
 STUDIES: dict[str, Study] = {
@@ -11,6 +20,8 @@ STUDIES: dict[str, Study] = {
         *fair_coin.STUDIES,
         *serial.STUDIES,
         *impact.STUDIES,
+        *causes.STUDIES,
+        *same_inputs.STUDIES,
         *ratios.STUDIES,
     )
 }

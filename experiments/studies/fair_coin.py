@@ -111,6 +111,19 @@ def _shares(draw: Draw, seed: int) -> float | None:
         raise
 
 
+def _exact(paired: bool, draw: Draw, seed: int) -> float:
+    """Two answers to each input, which a coin deals to the sides."""
+    rows = min(len(draw.x1), len(draw.x2))
+    x, y1, y2 = (getattr(each, "iloc", each)[:rows] for each in (draw.x1, draw.y1, draw.y2))
+    y1, y2 = (np.asarray(each) for each in (y1, y2))
+    swapped = np.random.default_rng(seed).random(rows) < 0.5
+    y1, y2 = y1.copy(), y2.copy()
+    y1[swapped], y2[swapped] = y2[swapped], y1[swapped]
+    if paired:
+        return c2st.conditional_test(x, y1, x, y2, pairs=True, seed=seed).pvalue
+    return c2st.model_test(x, y1, y2[None], seed=seed).pvalue
+
+
 def _weights(kept: bool, draw: Draw, seed: int) -> float:
     """Weights have no p-value. Those that waste half of the rows count as an alarm."""
     if kept:
@@ -123,6 +136,8 @@ def _weights(kept: bool, draw: Draw, seed: int) -> float:
 # Named by the public call, and then by what is asked of it.
 CALLS: dict[str, Call] = {
     **{f"conditional_test {name}": partial(_test, name) for name in METHODS if name != "auto"},
+    "conditional_test pairs": partial(_exact, True),
+    "model_test": partial(_exact, False),
     "diagnose_shift": _diagnose,
     "k_sample_test": _k_sample,
     "find_changes": _scan,

@@ -106,6 +106,8 @@ def _what_changed(data: Data) -> list[str]:
         return ["Y given X has changed" + f", most clearly in {names}" * bool(names)]
     if excludes_0(gap["unexplained"]):
         return [f"At equal X, {gap_name(gap)} changed by {span(gap['unexplained'])}"]
+    if data["classes"]:
+        return ["Y given X has changed, though no one class's rate has clearly moved"]
     return [
         f"Y given X has changed, by a gap in {gap_name(gap)} that is not yet clear, "
         f"{span(gap['unexplained'])}"

@@ -1,0 +1,58 @@
+"""Real rows with classes, moved by known causes: a choice of rows, then a fault in the labels."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from experiments import datasets
+from experiments.designs.base import Draw, Generator, gaussianized
+from experiments.designs.shapes import embedding
+
+POPULATIONS = ("garments", "cuts", "schooling")
+# Each way to choose group 2's rows, and the cause that it amounts to while labels are left alone.
+CHOICES = {"coin": "none", "subjects": "covariate", "harder": "covariate", "classes": "label"}
+FAULTS = ("clean", "noise", "relabelled")
+NOISE, RELABELLED = 0.15, 0.5
+
+
+@cache
+def _population(name: str) -> tuple[Any, np.ndarray, np.ndarray]:
+    """X, the classes, and their chances under a model that saw none of these rows."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    if name == "garments":
+        x, y = pd.DataFrame(embedding()), datasets.fashion()[1]
+    else:
+        title, target = ("diamonds", "cut") if name == "cuts" else ("wage", "education")
+        rows = datasets.table(title)
+        rows = rows.sample(min(len(rows), 8000), random_state=0)
+        x, y = rows.drop(columns=target), pd.factorize(rows[target], sort=True)[0]
+    numbers, seen = pd.get_dummies(x).to_numpy(float), len(y) // 5
+    model = HistGradientBoostingClassifier(max_iter=30, max_depth=4, random_state=0)
+    return x[seen:], y[seen:], model.fit(numbers[:seen], y[:seen]).predict_proba(numbers[seen:])
+
+
+def moved(
+    population: str, choice: str, fault: str, rng: Generator, rows: int, changed: bool
+) -> Draw:
+    x, y, chances = _population(population)
+    liking = rng.permutation(np.linspace(-1.5, 1.5, chances.shape[1]))
+    scores = [0.0 * y, chances @ liking, -gaussianized(chances.max(1)), liking[y]]
+    score = dict(zip(CHOICES, scores, strict=True))[choice]
+    second = rng.random(len(y)) < expit(score - score.mean())
+    one, two = (rng.permutation(np.flatnonzero(side))[:rows] for side in (~second, second))
+    labels, luck = y[two].copy(), rng.random(len(two))
+    truth: dict[str, Any] = {"cause": CHOICES[choice] if fault == "clean" else "concept"}
+    if fault == "noise":
+        labels = np.where(luck < NOISE, rng.integers(len(liking), size=len(two)), labels)
+        truth["noise"] = NOISE
+    if fault == "relabelled":
+        source = int(np.bincount(labels).argmax())
+        target = int(chances[y == source].sum(0).argmin())
+        labels[(labels == source) & (luck < RELABELLED)] = target
+        truth["pair"] = source, target
+    groups = x.iloc[one], pd.Categorical(y[one]), x.iloc[two], pd.Categorical(labels)
+    return Draw(*groups, truth=truth)
