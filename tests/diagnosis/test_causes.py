@@ -1,0 +1,160 @@
+"""The cause of a shift in classes, what happened to the labels, and shares before labels come."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import torch_c2st as c2st
+from tests.support import assert_level, linear
+
+NAMES = np.array(["ant", "bee", "cat", "dog"])
+EVEN, SKEWED = [0.25] * 4, [0.55, 0.25, 0.1, 0.1]
+FROZEN = Path(__file__).parent.parent / "render"
+
+
+def animals(seed, shares=EVEN, rows=600):
+    rng = np.random.default_rng(seed)
+    classes = rng.choice(4, rows, p=shares)
+    return rng.normal(size=(rows, 4)) + 3 * np.eye(4)[classes], NAMES[classes]
+
+
+def opening(report):
+    return " ".join(str(report).split("\n\n")[0].split())
+
+
+def test_a_new_mix_is_label_shift_with_weights_and_no_suspects():
+    (x1, y1), (x2, y2) = animals(0), animals(1, SKEWED)
+    report = c2st.diagnose_shift(x1, y1, x2, y2)
+    assert report.concept.reject and (report.cause, report.action) == ("label", "reweight")
+    assert not (report.transitions or report.suspects or report.noise)
+    assert {each["class"]: each["weight"] for each in report.classes} == pytest.approx(
+        {name: (y2 == name).mean() / (y1 == name).mean() for name in NAMES}
+    )
+    assert "label shift" in opening(report) and "retrain" not in str(report)
+    assert c2st.ShiftReport.from_json(report.to_json()).cause == "label"
+
+
+def test_the_test_of_x_within_classes_holds_its_level_under_a_new_mix():
+    reports = [
+        c2st.diagnose_shift(*animals(2 * k, rows=80), *animals(2 * k + 1, SKEWED, 80), seed=k)
+        for k in range(120)
+    ]
+    assert_level([report.label.pvalue for report in reports])
+    assert sum(report.action == "retrain" for report in reports) <= 12
+
+
+def test_a_class_that_group_1_lacks_is_new():
+    report = c2st.diagnose_shift(*animals(0, [0.4, 0.3, 0.3, 0]), *animals(1))
+    assert (report.cause, report.action) == ("new class", "retrain")
+    assert opening(report).startswith("Class dog is new")
+
+
+@pytest.mark.parametrize("shares", [EVEN, SKEWED], ids=["same mix", "new mix"])
+def test_relabelling_and_noise_are_told_apart_and_measured(shares):
+    covered = []
+    for seed in range(5):
+        first, (x, y), rng = animals(seed), animals(50 + seed, shares), np.random.default_rng(seed)
+        moved = np.where((y == "bee") & (rng.random(600) < 0.4), "dog", y)
+        report = c2st.diagnose_shift(*first, x, moved)
+        top = report.transitions[0]
+        assert (report.cause, top["from"], top["to"]) == ("concept", "bee", "dog")
+        assert (moved != y)[report.suspects[:20]].mean() >= 0.8
+        noisy = np.where(rng.random(600) < 0.25, rng.choice(NAMES, 600), y)
+        report = c2st.diagnose_shift(*first, x, noisy)
+        assert "label noise" in opening(report) and not report.concept.fragile
+        noise = report.noise
+        assert noise["high"] - noise["low"] < 0.2 and top["high"] - top["low"] < 0.3
+        covered += [top["low"] <= 0.4 <= top["high"], noise["low"] <= 0.25 <= noise["high"]]
+    assert sum(covered) >= 8
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_grades_get_a_gap_on_their_own_scale(ordered):
+    x1, y1, x2, y2 = linear(rows=600, change=0.6)
+    stars = [(y + 3).round().clip(1, 5).astype(int) for y in (y1, y2)]
+    stars = [pd.Categorical(each, ordered=True) if ordered else each for each in stars]
+    report = c2st.diagnose_shift(x1, stars[0], x2, stars[1])
+    assert not (report.transitions or report.classes)
+    assert 0.3 < report.gaps[0]["unexplained"]["estimate"] < 0.75
+
+
+def test_a_comparison_speaks_of_the_groups_and_not_of_models():
+    report = c2st.diagnose_shift(*linear(change=1), purpose="compare", names=["north", "south"])
+    assert all(word in opening(report) for word in ("equal X", "north", "south", "leave out"))
+    for text in (str(report), report.to_html()):
+        assert "retrain" not in text.lower() and "reweight" not in text.lower()
+
+
+def test_responses_have_benjamini_hochberg_q_values():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 300, 1)), rng.normal(size=(2, 300, 60))
+    x[1] += 0.5
+    y = x + noise
+    y[1, :, :3] += 0.6
+    report = c2st.diagnose_shift(x[0], y[0], x[1], y[1])
+    table = pd.DataFrame(report.responses)
+    assert table.qvalue.tolist() == pytest.approx(stats.false_discovery_control(table.pvalue))
+    assert table.index[table.qvalue < 0.01].tolist() == [0, 1, 2]
+    assert table.gap[:3].tolist() == pytest.approx([0.6] * 3, abs=0.25)
+    assert all(name in str(report) for name in table.name[:3])
+
+
+@pytest.mark.parametrize(
+    ("direction", "action"), [("up", "reweight"), ("down", "retrain"), ("both", "retrain")]
+)
+def test_a_fall_matters_only_in_its_own_direction(direction, action):
+    data = linear(rows=600, change=-1)
+    assert c2st.diagnose_shift(*data, tolerance=0.3, direction=direction).action == action
+
+
+def test_a_direction_needs_a_tolerance():
+    with pytest.raises(c2st.InputError, match="Pass tolerance="):
+        c2st.diagnose_shift(*linear(), direction="up")
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from([1e-9, 0.03, 0.6]), min_size=4, max_size=4))
+def test_the_first_sentence_follows_the_action(pvalues):
+    data = c2st.ShiftReport.from_json((FROZEN / "diagnosis_3.json").read_text()).to_dict()
+    for name, pvalue in zip(("covariate", "concept", "label"), pvalues):
+        data[name]["pvalue"] = pvalue
+    data["context"]["shares_pvalue"] = pvalues[3]
+    report = c2st.ShiftReport.from_dict(data)
+    first = opening(report).split(". ")[0]
+    assert first.endswith(": retrain") == (report.action == "retrain")
+    assert ("label shift" in first) <= (report.cause == "label")
+    assert (report.cause == "concept") <= (report.concept.reject and report.action == "retrain")
+
+
+def test_shares_are_found_without_labels():
+    covered, errors, warned = [], [], 0
+    for seed in range(20):
+        x2, y2 = animals(100 + seed, SKEWED)
+        found = c2st.estimate_shares(*animals(seed), x2)
+        true = {name: (y2 == name).mean() for name in NAMES}
+        covered += [found.low[name] <= true[name] <= found.high[name] for name in NAMES]
+        errors.append(sum(abs(found.shares[name] - true[name]) for name in NAMES))
+        warned += bool(found.warnings)
+    assert np.mean(covered) >= 0.9 and np.mean(errors) < 0.06 and warned <= 2
+    assert c2st.ShareEstimate.from_json(found.to_json()) == found
+    assert "fit no mix" in c2st.estimate_shares(*animals(0), x2 + 0.7).warnings[0]
+    with pytest.raises(c2st.InputError, match="y1 has 200 different values"):
+        c2st.estimate_shares(*linear()[:3])
+
+
+def test_the_loss_follows_the_estimated_shares():
+    (x1, y1), (x2, y2) = animals(0), animals(1, SKEWED)
+    guess = c2st.estimate_loss(x1, 1.0 * (y1 == "ant"), x2, y1=y1)
+    assert guess.low < (y2 == "ant").mean() < guess.high < guess.low + 0.15
+
+
+def test_stored_forms_open():
+    report = c2st.ShiftReport.from_json((FROZEN / "diagnosis_3.json").read_text())
+    assert (report.cause, report.transitions[0]["to"]) == ("concept", "dog")
+    shares = c2st.ShareEstimate.from_json((FROZEN / "shares_1.json").read_text())
+    assert shares.low["ant"] < 0.55 < shares.high["ant"] and "ant" in shares.to_html()
