@@ -83,7 +83,9 @@ def one_epoch(rows: int, device: str, watched: bool, data: str | None) -> Callab
     )
 
 
-def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
+def main(
+    data: Path | None = None, seeds: int = 3, report_dir: Path | None = None
+) -> list[dict[str, Any]]:
     x, y = load(data)
     half = len(x) // 2
     train, (pool_x, pool_y) = (x[:half], y[:half]), (x[half:], y[half:])
@@ -101,7 +103,9 @@ def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
         batches(live_x, live_y.where(live_y != 4, 6)),
     ]
 
-    callback = ShiftCallback(current=lambda: phases[run.current_epoch // 2], on_alarm="stop")
+    callback = ShiftCallback(
+        current=lambda: phases[run.current_epoch // 2], on_alarm="stop", report_dir=report_dir
+    )
     run: Trainer = trainer(6, callback)
     run.fit(Model(), batches(*train))
     for look in callback.history:
@@ -109,6 +113,9 @@ def main(data: Path | None = None, seeds: int = 3) -> list[dict[str, float]]:
             f"epoch {look['epoch']}: covariate p = {look['covariate_pvalue']:.3f}, concept p = "
             f"{look['concept_pvalue']:.2g}" + ", alarm" * int(look["alarm"])
         )
+    if callback.report:
+        print(callback.report)
+        print("The first suspects' true classes:", live_y[callback.report.suspects[:10]].tolist())
 
     # While only X has moved, weights from unlabelled live images can aim training at them.
     seen = len(live_x) // 2
@@ -133,4 +140,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with the full Fashion-MNIST")
     parser.add_argument("--seeds", type=int, default=3, help="training runs behind each error")
+    parser.add_argument("--report-dir", type=Path, help="a folder for the alarm's page of images")
     main(**vars(parser.parse_args()))

@@ -204,3 +204,23 @@ def test_rows_that_are_not_data_are_skipped_with_a_note(c2st_, tmp_path, edit, n
         (tmp_path / "all.csv").write_text("\n".join(lines))
         answers.append(c2st_("test all.csv --group site --y price --json"))
     assert answers[0][1] == answers[1][1] and note in answers[1][2]
+
+
+def test_pairs_purpose_and_direction(c2st_):
+    x, y, _, noise = linear()
+    answers = {"v1": y, "v2": y + 0.1 * noise + 0.1, "other": noise}
+    frames = [pd.DataFrame({"model": k, "id": range(200), "y": v}) for k, v in answers.items()]
+    pd.concat(frames).assign(a=np.tile(x[:, 0], 3)).to_csv("all.csv", index=False)
+    status, out, _ = c2st_("test all.csv --group model --only v2,v1 --pair id --y y")
+    assert status == 0 and "v1 differs from v2" in out and "y is lower" in out
+    assert "retrain" not in c2st_("diagnose old.csv new.csv --y price --purpose compare")[1]
+    line = "diagnose old.csv new.csv --y price --tolerance 0.3 --fail-on-reject --direction "
+    assert [c2st_(line + way)[0] for way in ("up", "down")] == [1, 0]
+
+
+def test_shares_of_a_file_with_no_labels(c2st_):
+    birds = pd.read_csv(PENGUINS).dropna().filter(regex="species|_mm")
+    birds[::2].to_csv("known.csv", index=False)
+    birds[1::2].query("species != 'Adelie'").drop(columns="species").to_csv("new.csv", index=False)
+    status, out, _ = c2st_("shares known.csv new.csv --y species --json")
+    assert status == 0 and c2st.ShareEstimate.from_json(out).shares["Adelie"] < 0.08

@@ -5,7 +5,16 @@ import re
 import numpy as np
 import pytest
 
-from examples import cnn_ratio, demo, fashion, lightning_run, plain_loop, texts
+from examples import (
+    cnn_ratio,
+    demo,
+    fashion,
+    huggingface_run,
+    late_labels,
+    lightning_run,
+    plain_loop,
+    texts,
+)
 from tests.support import ROOT
 
 PAGES = [
@@ -45,6 +54,16 @@ def test_lightning_run():
     history = lightning_run.main(seeds=1)
     assert [look["alarm"] for look in history] == [0, 0, 0, 0, 1]
     assert history[0]["covariate_pvalue"] > 0.01 >= history[2]["covariate_pvalue"]
+
+
+def test_huggingface_run(tmp_path):
+    suspects = huggingface_run.main(tmp_path)
+    assert [row["labels"] for row in suspects] == [2] * 5
+    assert suspects[0]["text"] in next(tmp_path.glob("look-003*")).read_text("utf-8")
+
+
+def test_late_labels(tmp_path):
+    assert late_labels.main(tmp_path / "page.html") == [late_labels.SNEAKER] * 5
 
 
 def test_plain_loop():

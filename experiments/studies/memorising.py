@@ -75,7 +75,7 @@ class Memorised:
         encoder, layer = (model.body, None) if self.route == "encoder" else (None, "body")
         callback = ShiftCallback(old, new, encoder=encoder, layer=layer, seed=seed)
         quiet_trainer(model.device, {"callbacks": [callback], "max_epochs": 1}).fit(model, [0])
-        return bool(callback.history[0]["alarm"])
+        return bool(callback.history[0]["alarm"] or callback.history[0]["fragile"])
 
 
 def _values(rejected: bool, said: list[str]) -> Values:

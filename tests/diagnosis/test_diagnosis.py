@@ -20,12 +20,12 @@ def test_each_situation_gets_its_advice():
     assert c2st.diagnose_shift(x1, y1, x2 + 100, y2).action == "undecided"
 
 
-def test_label_shift_is_offered_as_a_reading():
+def test_label_shift_of_two_classes():
     rng = np.random.default_rng(0)
     y1, y2 = rng.random(600) < 0.3, rng.random(600) < 0.7
     report = c2st.diagnose_shift(rng.normal(y1), y1, rng.normal(y2), y2)
     assert report.concept.reject and not report.label.reject
-    assert "Y's mix" in " ".join(str(report).split())
+    assert report.cause == "label"
 
 
 def test_intervals_cover_the_truth_in_the_units_of_y():

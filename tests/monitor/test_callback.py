@@ -63,7 +63,7 @@ def test_a_sampler_decides_which_rows_a_loader_has():
     assert alarms == [0, 1]
 
 
-def test_a_model_that_memorises_raises_no_alarm_unless_wrongly_promised():
+def test_a_model_that_memorises_raises_no_alarm_and_a_wrong_promise_is_fragile():
     torch.manual_seed(0)
     train, fresh = (DataLoader(dataset(seed, 200, columns=20, noise=100), 200) for seed in (0, 1))
     common = {"every_n_epochs": 150, "on_alarm": "log"}
@@ -72,7 +72,8 @@ def test_a_model_that_memorises_raises_no_alarm_unless_wrongly_promised():
     model = Model(20, 128, dropout=0)
     trainer(raw, layer, live, max_epochs=150, check_val_every_n_epoch=150).fit(model, train, fresh)
     assert model.training_step(next(iter(train))) < 0.01
-    assert [callback.history[0]["alarm"] for callback in (raw, layer, live)] == [0, 0, 1]
+    assert [callback.history[0]["alarm"] for callback in (raw, layer, live)] == [0, 0, 0]
+    assert [callback.history[0]["fragile"] for callback in (raw, layer, live)] == [0, 0, 1]
 
 
 def test_levels_add_up_to_alpha():

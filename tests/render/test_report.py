@@ -86,7 +86,7 @@ def test_format_1_opens_whole():
     stored = json.loads(STORED.read_text())
     report = c2st.ShiftReport.from_dict(stored)
     again = report.to_dict()
-    assert {key: again[key] for key in stored} == {**stored, "format_version": 2}
+    assert {key: again[key] for key in stored} == {**stored, "format_version": 3}
     assert "retrain" in str(report) and "<img" in report.to_html()
     assert (report.materiality, report.suspects, report.transitions) == (None, [], [])
 
@@ -116,7 +116,8 @@ def test_other_json_is_refused(text, message):
 def test_other_frozen_formats_open_whole(kind, name):
     stored = json.loads(STORED.with_name(f"{name}.json").read_text())
     answer = kind.from_dict(stored)
-    assert answer.to_dict() == stored and "<img" in answer.to_html()
+    again = answer.to_dict() | {"format_version": stored["format_version"]}
+    assert {key: again[key] for key in stored} == stored and "<img" in answer.to_html()
 
 
 def test_raw_rows_reach_the_page_only_and_can_be_left_out():

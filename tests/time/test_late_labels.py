@@ -1,5 +1,7 @@
 """The detector in production: labels that come late, and the way from an alarm to the rows."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -45,6 +47,13 @@ def test_what_waits_is_bounded_and_ids_are_checked():
     state = detector.label(range(40), y[:40])
     assert (state["rows"], state["pending"]) == (10, 40)
     assert "30 of these ids wait for no label" in state["warnings"][0]
+
+
+def test_a_stored_detector_still_waits_for_its_labels():
+    detector = ShiftDetector.load(Path(__file__).with_name("detector_2_waiting.npz"))
+    state = detector.label(range(60), animals(2, rows=60)[1])
+    assert (state["rows"], state["pending"], state["alarm"]) == (100, 0, False)
+    assert detector.diagnose().concept.diagnostics["rows"] == [120, 100]
 
 
 def test_a_plain_series_is_scanned():

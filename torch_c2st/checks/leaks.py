@@ -14,6 +14,8 @@ from torch_c2st.runtime import chunks
 GIVEAWAY_SHARE = 0.02
 # Of so many distinct inputs, this share could not be equally common in both groups by chance.
 _FEWEST_INPUTS, _IN_STEP = 20, 0.9
+# Among many sparse columns, such as pixels, some pair agrees by chance on fewer rows than this.
+_FEWEST_UNUSUAL = 5
 
 
 def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
@@ -86,7 +88,8 @@ def _move_as_one(pair: Tensor) -> bool:
     The ranks must agree too: one wild row, such as 999999 throughout, correlates any columns.
     """
     of_values, of_ranks = (unit_scale(each).prod(1).mean().abs() for each in (pair, ranks(pair)))
-    return bool(of_values > 0.9999 and of_ranks > 0.99)
+    unusual = int((pair[:, 0] != pair[:, 0].sort().values[len(pair) // 2]).sum())
+    return bool(of_values > 0.9999 and of_ranks > 0.99) and unusual >= _FEWEST_UNUSUAL
 
 
 def row_fingerprints(*matrices: Tensor) -> Tensor:

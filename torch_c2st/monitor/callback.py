@@ -133,9 +133,8 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
                 stacklevel=2,
             )
         self._keep_weights(pl_module)
-        labelled = _on_rank_zero(
-            trainer, lambda: self._rehearse(self._sources(trainer), self._read(trainer, pl_module))
-        )
+        read = self._read(trainer, pl_module)
+        labelled = _on_rank_zero(trainer, lambda: self._rehearse(self._sources(trainer), read))
         # EarlyStopping and ModelCheckpoint may ask for a key before the first look.
         waiting = {
             **Look(None, None, labelled).values(),

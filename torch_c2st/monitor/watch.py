@@ -185,7 +185,9 @@ class Watch:
         self._explained = look.concept is not None and (changed or alarm)
         cause, fragile = "covariate" if moved else "none" if values["ready"] else "undecided", False
         if self._explained:
-            report = self._diagnose([group for group in groups if group], seed)
+            # Starting weights have seldom met the reference, and if they had then X would differ.
+            fresh = self._weights is not None and values["covariate_pvalue"] > self.alpha
+            report = self._diagnose([g for g in groups if g], seed, self._learned and not fresh)
             fragile = changed and _is_fragile(look, report)
             cause = report.cause if changed or report.cause == "label" else cause
             # A new mix of classes is no concept drift, and neither is what may be covariate shift.
@@ -196,11 +198,8 @@ class Watch:
                 and (cause != "label" or self.watch == "both")
             )
             self.report, self._doubts = report, report.warnings
-        if alarm and self._explained and self.report_dir and self.report:
-            self.report_dir.mkdir(parents=True, exist_ok=True)
-            page = f"look-{len(self.history) + 1:03}-step-{step}.html"
-            named = "".join(c if c.isalnum() else "-" for c in self.name) + "-" if self.name else ""
-            write_whole(self.report_dir / (named + page), self.report.to_html())
+            if self.report_dir and alarm:
+                self._write_page(report, self.report_dir, step)
         return {
             **values,
             "level": level,
@@ -209,7 +208,13 @@ class Watch:
             "cause": cause,
         }
 
-    def _diagnose(self, groups: list[Sampled], seed: int) -> ShiftReport:
+    def _write_page(self, report: ShiftReport, folder: Path, step: int) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        named = "".join(c if c.isalnum() else "-" for c in self.name) + "-" if self.name else ""
+        page = f"{named}look-{len(self.history) + 1:03}-step-{step}.html"
+        write_whole(folder / page, report.to_html())
+
+    def _diagnose(self, groups: list[Sampled], seed: int, learned: bool) -> ShiftReport:
         """At the run's alpha, since the look has already paid for its alarm."""
         reference, current = (group.taken(usable(*group.rows)) for group in groups)
         labels = [y for _, y in (reference.rows, current.rows) if y is not None]
@@ -231,7 +236,7 @@ class Watch:
             question = Question(names=["the reference", "the current data"])
             settings = recorded({"seed": seed, "types": types})
             report = diagnose(
-                replace(sample, learned_x=self._learned), self.alpha, settings, rng, question, shown
+                replace(sample, learned_x=learned), self.alpha, settings, rng, question, shown
             )
         return report.renumbered(current.indices)
 

@@ -43,10 +43,10 @@ def _label_shift(data: Data) -> Summary:
     one, two = group_names(data["concept"])
     moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))
     told = " and ".join(
-        f"{c['class']} from {c['before']:.0%} to {c['after']:.0%}" for c in moves[:2]
+        f"class {c['class']} went from {c['before']:.0%} to {c['after']:.0%}" for c in moves[:2]
     )
     reading = [
-        f"Class {told}. Within each class no change was detected, "
+        f"C{told[1:]}. Within each class no change was detected, "
         "and there is no sign of wrong labels.",
         f"Give each row of {one} its class's weight in the loss, "
         "or add the weight's log to that class's logit.",

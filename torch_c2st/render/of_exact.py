@@ -75,7 +75,8 @@ def summarize(data: Data) -> Summary:
         )
     found: dict[str, str] = {}
     for each in details["findings"]:
-        found.setdefault(_finding(each, data), p_text(each["pvalue"]))
+        if (text := _finding(each, data)).casefold() not in map(str.casefold, found):
+            found[text] = p_text(each["pvalue"])
     headline = (
         f"The model is off ({p}): "
         if of_model

@@ -21,7 +21,7 @@ KINDS = {
     "spread": "the spread",
     "shape": "the shape (skew or tails)",
     "correlation": "the correlation between responses",
-    "confusion": "which classes are taken for each other",
+    "confusion": "which classes get confused",
     "mismatch": "how often Y does not fit its X",
     # Only in stored diagnoses.
     "witness": "a pattern among Y's columns",
