@@ -28,7 +28,9 @@ nav:
   - Guides:
       - inputs.md
       - results.md
+      - causes.md
       - impact.md
+      - same-inputs.md
       - time.md
       - training-loops.md
       - networks.md
