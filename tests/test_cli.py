@@ -213,6 +213,9 @@ def test_pairs_purpose_and_direction(c2st_):
     pd.concat(frames).assign(a=np.tile(x[:, 0], 3)).to_csv("all.csv", index=False)
     status, out, _ = c2st_("test all.csv --group model --only v2,v1 --pair id --y y")
     assert status == 0 and "v1 differs from v2" in out and "y is lower" in out
+    pd.concat(frames).assign(model="").to_csv("blank.csv", index=False)
+    status, _, error = c2st_("test blank.csv --group model --pair id --y y")
+    assert status == 2 and "missing values" in error
     assert "retrain" not in c2st_("diagnose old.csv new.csv --y price --purpose compare")[1]
     line = "diagnose old.csv new.csv --y price --tolerance 0.3 --fail-on-reject --direction "
     assert [c2st_(line + way)[0] for way in ("up", "down")] == [1, 0]

@@ -184,3 +184,12 @@ def test_limits_are_checked_before_parsing(save, monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limits"):
         Sources([save(CLEAN)], ReadOptions())
+
+
+def test_a_fence_inside_a_cell_is_kept(tmp_path):
+    answer = 'Try:\n```python\nprint("7")\n```\nDone.'
+    table = pd.DataFrame({"id": [1, 2], "answer": [answer, "No."]}).to_csv(index=False)
+    (tmp_path / "answers.csv").write_text(f"```csv\n{table}```\n")
+    assert Sources([tmp_path / "answers.csv"], ReadOptions()).tables[0].frame[
+        "answer"
+    ].tolist() == [answer, "No."]

@@ -141,6 +141,8 @@ class Sources:
             for t, part in zip(self.tables, parts, strict=True)
             if not pd.isna(part.values).all()
         ]
+        if not filled:
+            return np.full(sum(len(part.values) for part in parts), np.nan)
         if any(part.is_date for part in parts):
             self.dates.add(name)
         if any(part.is_duration for part in parts):

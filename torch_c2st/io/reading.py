@@ -47,12 +47,23 @@ def read_table(path: Path, options: ReadOptions | None = None) -> RawTable:
     return _spread_lists(name_columns(table))
 
 
+def _without_fence(text: str) -> str:
+    """Blank lines keep the rows' numbers. A fence inside a quoted cell is the cell's own."""
+    kept, done, quotes = [], 0, 0
+    for fence in _FENCE.finditer(text):
+        quotes += text.count('"', done, fence.start())
+        kept.append(text[done : fence.end() if quotes % 2 else fence.start()])
+        quotes, done = quotes + fence[0].count('"'), fence.end()
+    return "".join(kept) + text[done:]
+
+
 def _read_text(path: Path, options: ReadOptions) -> RawTable:
     text, notes = decoding.decode(path, decoding.read_bytes(path), options)
     guessed = bool(notes)
-    # Blank lines in place of a Markdown fence keep the rows' numbers.
-    text, fences = _FENCE.subn("", text) if "```" in text or "~~~" in text else (text, 0)
-    notes += [f"{path}: the Markdown fence is skipped."] * bool(fences)
+    if "```" in text or "~~~" in text:
+        unfenced = _without_fence(text)
+        notes += [f"{path}: the Markdown fence is skipped."] * (unfenced != text)
+        text = unfenced
     is_json = {".jsonl", ".ndjson", ".json"} & {
         s.casefold() for s in path.suffixes[-2:]
     } or text.lstrip()[:2] == '{"'

@@ -73,7 +73,9 @@ def swap_test(
         sign = int(scores[0, places[0]].sign()) if len(places) == 1 else 0
         found = {"kind": kind, "name": name, "sign": sign, "pvalue": max(pvalue, adjusted[k])}
         findings.setdefault((kind, name), found)
-    return Swapped(outcome, _distinct(list(findings.values())), _most_different(bank, terms))
+    # Of findings that are equally sure, the plain ones read best.
+    ordered = sorted(findings.values(), key=lambda f: (f["pvalue"], f["kind"].startswith("along")))
+    return Swapped(outcome, _distinct(ordered), _most_different(bank, terms))
 
 
 def _swapped_sums(bank: Bank, values: Tensor, draws: int, rng: Rng) -> tuple[Tensor, Tensor | None]:
