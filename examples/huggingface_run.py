@@ -37,7 +37,7 @@ def main(report_dir: Path | None = None) -> list[dict[str, Any]]:
         row | {"labels": 2} if row["labels"] == 0 and k % 3 == 0 else row
         for k, row in enumerate(good)
     ]
-    callback = HuggingFaceCallback(
+    callback: HuggingFaceCallback = HuggingFaceCallback(
         current=lambda: good if len(callback.history) < 2 else bad,
         report_dir=report_dir,
         on_alarm="stop",

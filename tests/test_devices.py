@@ -114,6 +114,20 @@ def test_the_other_calls_ignore_the_default_device():
         assert c2st.importance_weights(*images, ratio=Network(backbone="conv")).is_cpu
 
 
+def test_classes_and_pairs_ignore_the_default_device():
+    x1, y1, x2, y2 = tensors()
+    labels, chances = (y1 > 0).long(), x1.softmax(1)
+    calls = [
+        lambda: c2st.diagnose_shift(x1, labels, x2, (y2 > 2).long()),
+        lambda: c2st.estimate_shares(x1, labels, x2),
+        lambda: c2st.diagnose_shift(x1, y1, x1, y2, pairs=True),
+        lambda: c2st.model_test(x1, labels, chances),
+    ]
+    expected = [call() for call in calls]
+    with torch.device("meta"):
+        assert [call() for call in calls] == expected
+
+
 def test_reduced_precision_is_switched_off_and_back_on():
     expected, result = statistics(50), c2st.conditional_test(*tensors())
     torch.set_float32_matmul_precision("medium")

@@ -108,14 +108,13 @@ def test_arrow_tables_dictionaries_durations_and_far_dates():
     assert result.details["types"]["x"] == {"wait": "number", "until": "date", "kind": "category"}
 
 
-def test_integer_labels_are_classes_in_a_loader_and_questioned_in_a_tensor():
+def test_integer_labels_are_classes_in_a_loader_and_numbers_where_x_cannot_tell():
     x1, x2 = map(torch.tensor, (X1, X2))
     y1, y2 = (torch.tensor(k).long() % 3 for k in (K1, K2))
     assert (
         " = " in c2st.diagnose_shift(TensorDataset(x1, y1), TensorDataset(x2, y2)).gaps[0]["name"]
     )
-    assert "If they are classes" in c2st.diagnose_shift(x1, y1, x2, y2).warnings[0]
-    assert not c2st.diagnose_shift(x1, y1, x2, y2, types={"y": "number"}).warnings
+    assert c2st.diagnose_shift(x1, y1, x2, y2).gaps[0]["name"] == "y"
 
 
 class Words(nn.Module):

@@ -115,7 +115,9 @@ def test_raw_pixels_with_a_weak_model_are_never_confident():
     x1, x2 = rng.random((2, 200, 1, 12, 12))
     y1, y2 = (pd.Categorical(rng.random(200) < share) for share in (0.3, 0.7))
     report = c2st.diagnose_shift(x1, y1, x2, y2)
-    assert report.concept.fragile and report.action == "undecided"
+    assert report.concept.fragile and report.cause == "label"
+    report = c2st.diagnose_shift(x1, rng.normal(size=200), x2, rng.normal(1, size=200))
+    assert report.action == "undecided"
     assert "x_encoder=" in report.warnings[0] and "may have changed" in str(report)
     assert c2st.conditional_test(x1, y1, x2, y2, method="gcm").fragile
     assert c2st.k_sample_test([(x1, y1), (x2, y2)]).fragile

@@ -11,6 +11,7 @@ from torch_c2st.functional.kernels import nystrom_map
 _FOLDS, _MOST_ROWS, _STEPS = 5, 4000, 40
 # A weight on a standardised column is expected to be about 0.3.
 _PENALTY = 10.0
+_IMPOSSIBLE = -1e4
 _TEMPERATURES, _SHARES = (0, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64), (0, 0.4, 0.7, 1, 1.5)
 
 
@@ -29,18 +30,25 @@ class Probe:
     def fit(cls, x: Tensor, hot: Tensor, guess: Tensor) -> tuple["Probe", Tensor]:
         """Also returns each row's chances, held out. Rows are in random order."""
         design, fold = _with_intercept(x), torch.arange(len(x), device=x.device) % _FOLDS
-        fits, logits = [], torch.zeros_like(hot)
+        fits, bars, logits = [], [], torch.zeros_like(hot)
         for k in range(_FOLDS):
             fits.append(_softmax(design[fold != k][:_MOST_ROWS], hot[fold != k][:_MOST_ROWS]))
             logits[fold == k] = design[fold == k] @ fits[-1]
+            # A class that this fold never saw must surprise it as much as a new one will.
+            bars.append(_IMPOSSIBLE * (hot[fold != k].sum(0) == 0))
+        weights, barred = torch.stack(fits), torch.stack(bars)[fold]
+        possible = (hot * (barred == 0))[:_MOST_ROWS]
+
+        def scores(blend: tuple[float, float], rows: slice) -> Tensor:
+            return blend[0] * guess[rows] + blend[1] * logits[rows] + barred[rows]
 
         def likelihood(blend: tuple[float, float]) -> float:
-            scores = blend[0] * guess[:_MOST_ROWS] + blend[1] * logits[:_MOST_ROWS]
-            return float((scores.log_softmax(1) * hot[:_MOST_ROWS]).sum())
+            return float((scores(blend, slice(_MOST_ROWS)).log_softmax(1) * possible).sum())
 
-        temperature, share = max(itertools.product(_TEMPERATURES, _SHARES), key=likelihood)
-        chances = (temperature * guess + share * logits).softmax(1)
-        return cls(share * torch.stack(fits), float(temperature)), chances
+        blend = max(itertools.product(_TEMPERATURES, _SHARES), key=likelihood)
+        weights *= blend[1]
+        weights[:, 0] += torch.stack(bars)
+        return cls(weights, float(blend[0])), scores(blend, slice(None)).softmax(1)
 
     def __call__(self, x: Tensor, guess: Tensor) -> Tensor:
         """(folds, rows, classes)."""
