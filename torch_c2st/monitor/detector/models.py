@@ -26,6 +26,8 @@ _UNLEARNED = 0.035
 _HALF_TRUST = 0.5
 _PRIORS = {"mean": 0.7, "spread": 0.12, "classes": 0.45, "label noise": 0.45, "slope": 0.18}
 _SLOPES, _LEADING = 4, 8
+# In shares of an even chance: the least that a class has, and below which all surprise alike.
+_LEAST_CHANCE, _RARE_CHANCE = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -157,7 +159,10 @@ class ConceptModel:
         )
         centring, centre = _fit(whitened, residuals)
         residuals = residuals - centre
-        variances = residuals.square().mean(0) / expected.mean(0)
+        squares = residuals.square().mean(0)
+        if probe is not None:
+            squares[-1] += _unseen_variance(target[:, numbers:])
+        variances = squares / expected.mean(0)
         relevance = (unit_scale(guess).T @ unit_scale(x)).square().sum(0)
         leading = relevance.topk(min(_SLOPES, x.shape[1])).indices
         slopes = ["slope"] * len(leading)
@@ -198,6 +203,15 @@ class ConceptModel:
         )
 
 
+def _unseen_variance(hot: Tensor) -> Tensor:
+    """Classes seen once tell how often new ones come, with a variance of N1 + 2 N2 (Esty, 1983).
+
+    Nk counts the classes seen k times. The residuals' own squares hold only the first term.
+    """
+    rarest = hot.shape[1] / (_LEAST_CHANCE + _RARE_CHANCE)
+    return 2 * (hot.sum(0) == 2).sum() * rarest**2 / len(hot)
+
+
 def _residuals(
     target: Tensor, guess: Tensor, log_scale: Tensor, categories: int, chances: Tensor | None
 ) -> tuple[Tensor, Tensor, list[str]]:
@@ -208,10 +222,10 @@ def _residuals(
     values, kinds = [scaled, scaled.abs()], ["mean"] * numbers + ["spread"] * numbers
     expected = [torch.ones_like(scaled)] * 2
     if classes := target.shape[1] - numbers:
-        hot, least = target[:, numbers:], 0.02 / classes
+        hot, least = target[:, numbers:], _LEAST_CHANCE / classes
         chance = guess[:, numbers:].clamp(least, 1 - least)
         sharp = (chance if chances is None else chances + least).reshape(-1, *hot.shape)
-        rarity, rarest = (1 / (each + 0.1 / classes) for each in (sharp, least))
+        rarity, rarest = (1 / (each + _RARE_CHANCE / classes) for each in (sharp, least))
         usual = (sharp * rarity).sum(2, True) / sharp.sum(2, True)
         deviation = rarity - usual
         # A class that was never seen is as surprising as one that was seen once and left out.
