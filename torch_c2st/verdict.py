@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torch_c2st.checks.dependence import notice_in_x, notice_in_y, shift_outlasts_dependence
-from torch_c2st.checks.fragility import check_rejection
+from torch_c2st.checks.fragility import FRAGILE_OPENING, check_rejection
 from torch_c2st.checks.leaks import find_leaks
 from torch_c2st.checks.moves import column_move
 from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit, unflattered
@@ -98,6 +98,21 @@ def _fragility(outcome: Outcome, sample: Sample, alpha: float, rng: Rng) -> Find
     if (tilt := outcome.sensitivity) is None:
         return check_rejection(sample, prediction, None, 0.0, ())
     return check_rejection(sample, prediction, tilt.needed(alpha), tilt.plausible, tilt.interaction)
+
+
+def beside_test_of_x(concept: Result, covariate: Result, sample: Sample) -> Result:
+    """Lift the doubt of raw pixels from masks and images, if nothing points to a shift in X.
+
+    A weak model is the rule for such a Y. The doubt goes if X was not seen to move, and no
+    unlearned share that moved as far as the learned part did could undo the rejection.
+    """
+    facts = concept.diagnostics
+    unexplained = facts.get("unlearned_share_needed", 0) >= 1 and not facts.get("memorised")
+    dense = sample.x.image_shape is not None and sample.y.image_shape is not None
+    if not (concept.fragile and dense and unexplained) or covariate.pvalue <= covariate.alpha:
+        return concept
+    kept = [each for each in concept.warnings if not each.startswith(FRAGILE_OPENING)]
+    return replace(concept, warnings=kept, diagnostics=facts | {"fragile": False})
 
 
 def marginal_result(

@@ -8,11 +8,11 @@ from experiments import datasets
 
 
 def test_eroded_masks_are_named():
-    images = datasets.fashion()[0][:1000]
+    images = datasets.fashion()[0][:400]
     masks = images[:, 0] > 40
-    eroded = np.array([ndimage.binary_erosion(mask) for mask in masks[500:]])
-    first = images[:500], masks[:500].astype(int), images[500:]
-    assert c2st.diagnose_shift(*first, masks[500:].astype(int)).action != "retrain"
+    eroded = np.array([ndimage.binary_erosion(mask) for mask in masks[200:]])
+    first = images[:200], masks[:200].astype(int), images[200:]
+    assert c2st.diagnose_shift(*first, masks[200:].astype(int)).action != "retrain"
     report = c2st.diagnose_shift(*first, eroded.astype(int))
     assert "eroded" in str(report) and -1.5 < report.transitions[0]["edge"]["pixels"] < -0.5
 

@@ -26,7 +26,13 @@ from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import conditional_result, exact_result, marginal_result, run_method
+from torch_c2st.verdict import (
+    beside_test_of_x,
+    conditional_result,
+    exact_result,
+    marginal_result,
+    run_method,
+)
 
 _MOST_SEARCHED_COLUMNS = 128
 _MOST_SUSPECTS = 10_000
@@ -60,6 +66,7 @@ def diagnose(
         concept = replace(concept, details=concept.details | {"names": question.names})
     draws = min(99_999, max(999, int(10 / alpha)))
     covariate = marginal_result(uncut.all_x or uncut, alpha, draws, settings, rng.branch())
+    concept = beside_test_of_x(concept, covariate, sample)
     types, stream = settings.get("types") or {}, rng.branch()
     declared = next((types[name] for name in (*sample.y.names, "y") if name in types), None)
     classes = ClassModel.of(sample, adjustment.columns, declared, stream)
