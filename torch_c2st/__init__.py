@@ -22,11 +22,11 @@ if TYPE_CHECKING:
         marginal_test,
         model_test,
     )
-    from torch_c2st.diagnosis.forecast import LossEstimate
+    from torch_c2st.changepoints.changes import Changes
     from torch_c2st.diagnosis.report import ShiftReport
-    from torch_c2st.diagnosis.shares import ShareEstimate
-    from torch_c2st.diagnosis.timeline.report import Changes
     from torch_c2st.result import Result
+    from torch_c2st.weighting.forecast import LossEstimate
+    from torch_c2st.weighting.shares import ShareEstimate
 
 __all__ = [
     "Changes",
@@ -54,10 +54,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "LossEstimate": "diagnosis.forecast",
-    "Changes": "diagnosis.timeline.report",
+    "LossEstimate": "weighting.forecast",
+    "Changes": "changepoints.changes",
     "Result": "result",
-    "ShareEstimate": "diagnosis.shares",
+    "ShareEstimate": "weighting.shares",
     "ShiftReport": "diagnosis.report",
 }
 

@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 CHUNK_ROWS = 8192
+# A float32 sum of so many rows keeps six digits. It is no power of 2, whose strides would collide
+# in a CPU's cache.
+RUN_ROWS = 4080
 # All threads share the global generators, so they must take turns to seed them.
 _GLOBAL_RNG = threading.RLock()
 
@@ -20,7 +23,7 @@ class Rng:
     """A private random stream. It draws on the CPU, so a seed means the same on any device."""
 
     def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
-        self.device = torch.device(device)
+        self.origin, self.device = seed, torch.device(device)
         self._numpy = np.random.default_rng([seed % 2**64, 0xC25])
         self._torch = torch.Generator("cpu").manual_seed(self.seed())
 

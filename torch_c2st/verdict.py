@@ -6,18 +6,17 @@ from typing import Any
 
 import torch
 
-from torch_c2st.checks.dependence import notice_in_x, notice_in_y, shift_outlasts_dependence
 from torch_c2st.checks.fragility import FRAGILE_OPENING, check_rejection
 from torch_c2st.checks.leaks import find_leaks
 from torch_c2st.checks.moves import column_move
 from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit, unflattered
-from torch_c2st.checks.periods import cut_periods
+from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
-from torch_c2st.learners.additive.pilot import pilot_fit
+from torch_c2st.inference.periods import cut_periods
+from torch_c2st.inference.pilot import pilot_fit
 from torch_c2st.methods.base import Method, Outcome
-from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.kernel import marginal
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
@@ -44,12 +43,12 @@ def conditional_result(
     settings: dict[str, Any],
     rng: Rng,
 ) -> Result:
+    tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     if outcome.logit is None:
         overlap = assess_overlap(sample, rough_logit(sample, rng))
     else:
-        tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
-        own = isinstance(method, DoublyRobust) and method.learner is None
-        logit = unflattered(tested, outcome.logit, Rng(0, rng.device)) if own else outcome.logit
+        logit = outcome.logit
+        logit = unflattered(tested, logit, Rng(0, rng.device)) if outcome.searched else logit
         overlap = assess_overlap(tested, logit)
         if method.trusts_weights:
             overlap.warnings += doubt_weights(tested, outcome.logit)
@@ -62,8 +61,9 @@ def conditional_result(
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
     rejected = not inconclusive and outcome.pvalue <= alpha
-    fragility = _fragility(outcome, sample, alpha, rng) if rejected else Findings()
-    serial = Findings() if inconclusive else notice_in_y(sample, outcome.prediction)
+    fragility = _fragility(outcome, tested, alpha, rng) if rejected else Findings()
+    prediction = outcome.prediction if tested is sample else None
+    serial = Findings() if inconclusive else notice_in_y(sample, prediction)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     if method.misses_level:
         doubts.append(

@@ -18,9 +18,9 @@ from torch_c2st.functional import (
     subsample_size,
 )
 from torch_c2st.functional.accuracy import mean_difference
-from torch_c2st.functional.families import GaussianScores, membership
 from torch_c2st.functional.pvalues import chi_square_mixture_tail, draws_pvalue, holm
 from torch_c2st.functional.transforms import ranks
+from torch_c2st.inference.calibrate import GaussianScores, membership
 from torch_c2st.runtime import Rng
 
 

@@ -9,9 +9,9 @@ from scipy import stats
 import torch_c2st as c2st
 from experiments.designs.shapes import dealt
 from tests.support import assert_level, linear
-from torch_c2st.functional.wide_scores import Terms, WideScores
+from torch_c2st.inference.residualise import Projection
+from torch_c2st.inference.wide_scores import Terms, WideScores
 from torch_c2st.learners.additive.terms import Term
-from torch_c2st.methods.doubly_robust.projection import Projection
 from torch_c2st.monitor import ShiftDetector
 from torch_c2st.runtime import Rng
 

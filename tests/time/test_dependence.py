@@ -9,7 +9,7 @@ import torch_c2st as c2st
 from experiments.designs import serial
 from tests.support import assert_level, linear
 from torch_c2st.functional.covariance import shared_covariance
-from torch_c2st.functional.serial import persistence, variogram_rise
+from torch_c2st.inference.dependence import persistence, variogram_rise
 
 
 def months(seed, rho=0.7, x_rho=0, rows=200):

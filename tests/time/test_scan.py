@@ -8,7 +8,7 @@ import torch
 import torch_c2st as c2st
 from experiments.designs.serial import Drifting
 from tests.support import assert_level
-from torch_c2st.diagnosis.timeline import steps
+from torch_c2st.changepoints import steps
 
 
 def stream(seed, rows=1200, rho=0.0):

@@ -8,8 +8,8 @@ from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.unlabelled import read_reference, with_reference
-from torch_c2st.diagnosis import shares
-from torch_c2st.diagnosis.forecast import LossEstimate, forecast, forecast_by_class
+from torch_c2st.weighting import shares
+from torch_c2st.weighting.forecast import LossEstimate, forecast, forecast_by_class
 
 
 def estimate_loss(

@@ -18,7 +18,7 @@ from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.progress import showing
 from torch_c2st.runtime import analysis_mode
-from torch_c2st.weighting import FittedRatio, check_tempering
+from torch_c2st.weighting.ratio import FittedRatio, check_tempering
 
 
 def importance_weights(

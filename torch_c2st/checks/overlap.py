@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import Split, cross_split
+from torch_c2st.data.splits import cross_split
 from torch_c2st.functional.transforms import compress, ranks
-from torch_c2st.learners.additive.columns import NARROW, Columns
-from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import Problem
-from torch_c2st.learners.linear import fit_linear, with_intercept
-from torch_c2st.runtime import Rng
+from torch_c2st.learners.additive.columns import NARROW
+from torch_c2st.learners.linear import with_intercept
+from torch_c2st.learners.links import fit_folds
+from torch_c2st.runtime import Rng, widen
 
 _OUTSIDE = 0.02
 # Areas under the ROC curve: from what a search among noise can reach, to what it cannot.
@@ -34,27 +33,21 @@ class Findings:
 def rough_logit(sample: Sample, rng: Rng) -> Tensor:
     """Held-out log-odds from a linear model, for methods that fit none of their own."""
     basis = with_intercept(compress(sample.x.dense().clamp(-6, 6), 64, rng))
-    split, z = cross_split(sample.second, 2), sample.z[:, None]
-    betas = [
-        fit_linear(basis, z, train.float(), 1.0, logistic=True, steps=4) for train in split.train
-    ]
-    return (basis @ torch.cat(betas, 1)).gather(1, split.owner[:, None])[:, 0]
+    split, z = cross_split(sample.second, 2, sample.clusters), sample.z[:, None]
+    penalty = widen(torch.ones_like(basis[0]))
+    betas = fit_folds(basis, z, split.train.float(), penalty, "logistic", steps=6)
+    return (basis @ betas[:, 0].T).gather(1, split.owner[:, None])[:, 0]
 
 
 def unflattered(sample: Sample, logit: Tensor, rng: Rng) -> Tensor:
     """The log-odds to judge overlap by.
 
     Among many columns a model finds terms that part any two groups a little, even with each row's
-    coefficients held out. Unless they part clearly, each half is scored by a model of the other.
+    coefficients held out. Unless they part clearly, a plain linear model speaks.
     """
     if sample.x.numeric.shape[1] <= NARROW or not _EVEN < _auc(sample, logit) < _CLEARLY_APART:
         return logit
-    columns, halves = Columns.of(sample.x, rng), cross_split(sample.second, 2, sample.clusters)
-    problems = (
-        Problem(sample.x, sample.z[:, None], "ratio", Split.single(half)) for half in halves.train
-    )
-    fits = [Splines().fit(each, columns, rng, brief=True).fitted for each in problems]
-    return torch.cat(fits, 1).gather(1, halves.owner[:, None])[:, 0]
+    return rough_logit(sample, rng)
 
 
 def _auc(sample: Sample, logit: Tensor) -> float:

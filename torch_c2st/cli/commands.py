@@ -28,7 +28,7 @@ from torch_c2st.methods.registry import resolve
 from torch_c2st.render.wording import printable
 from torch_c2st.result import Result
 from torch_c2st.verdict import run_method
-from torch_c2st.weighting import check_tempering
+from torch_c2st.weighting.ratio import check_tempering
 
 _WEIGHTS_FORMAT_VERSION = 1
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.forms import Form
+from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.runtime import chunks
 
 Rows = Tensor | slice
@@ -47,16 +48,15 @@ class Features:
     model_outputs: Tensor | None = None
 
     @classmethod
-    def of(cls, values: Tensor, name: str = "v") -> "Features":
+    def of(cls, values: Tensor) -> "Features":
         """Wrap a numeric matrix."""
-        names = tuple(f"{name}[{j}]" for j in range(values.shape[1]))
-        no_codes = values.new_zeros((len(values), 0), dtype=torch.long)
-        return cls(standardize(values), values, no_codes, names)
+        return replace(cls.raw(values), numeric=standardize(values))
 
     @classmethod
     def raw(cls, values: Tensor) -> "Features":
         """Wrap a matrix whose columns are to keep their scales."""
-        return replace(cls.of(values), numeric=values)
+        names = tuple(f"v[{j}]" for j in range(values.shape[1]))
+        return cls(values, values, values.new_zeros((len(values), 0), dtype=torch.long), names)
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -159,7 +159,7 @@ def one_hot(codes: Tensor, count: int) -> Tensor:
 def column_medians(values: Tensor) -> Tensor:
     """Each column's lower median, without NaN. Torch's own refuses to run deterministically."""
     middle = ((~values.isnan()).sum(0, keepdim=True) - 1).clamp(min=0) // 2
-    return values.sort(0).values.gather(0, middle)[0]
+    return sorted_columns(values).gather(1, middle.T)[:, 0]
 
 
 def standardize(values: Tensor, *, jointly: bool = False) -> Tensor:

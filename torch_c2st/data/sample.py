@@ -80,14 +80,6 @@ class Sample:
         n2 = int(self.second.sum())
         return len(self) - n2, n2
 
-    @property
-    def groupings(self) -> list[Tensor]:
-        """What `shared_covariance` sums by: nothing, the clusters, or periods, units and both."""
-        if self.clusters is None or self.units is None:
-            return [] if self.clusters is None else [self.clusters]
-        both = (self.clusters * len(self) + self.units).unique(return_inverse=True)[1]
-        return [self.clusters, self.units, both]
-
     def swapped(self) -> "Sample":
         """The same rows with X and Y exchanged."""
         return replace(self, x=self.y, y=self.x)

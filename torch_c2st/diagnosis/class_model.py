@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
-from torch_c2st.learners.additive.chances import class_chances
 from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.probe import class_probabilities
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
 
@@ -85,7 +85,9 @@ class ClassModel:
         sample = self.sample
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
         split = cross_split(torch.zeros_like(among), _FOLDS, sample.clusters).within(among)
-        return class_chances(sample.x, self.hot, self.columns, split, sample.clusters, self.rng)
+        return class_probabilities(
+            sample.x, self.hot, self.columns, split, sample.clusters, self.rng
+        )
 
     def _are_unordered(self, bar: float) -> bool:
         if Prediction(self.hot, self.pooled).r_squared < _PREDICTABLE:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from torch_c2st.checks.periods import cut_periods
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import label_shift, locate, materiality, parts, relabelling, suspects
 from torch_c2st.diagnosis.class_model import ClassModel
@@ -22,6 +21,7 @@ from torch_c2st.diagnosis.pairs import pair_of_columns
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import each_column
 from torch_c2st.errors import require
+from torch_c2st.inference.periods import cut_periods
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
 from torch_c2st.result import Result

@@ -1,7 +1,7 @@
 """How much: split the raw gap in a number into what X explains and what it does not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import scipy
@@ -11,15 +11,11 @@ from torch import Tensor
 from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import Split, cross_split, sum_by
-from torch_c2st.functional.covariance import shared_covariance
-from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import Problem
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.data.splits import cross_split
+from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.runtime import Rng
 
 MOST_QUANTITIES, MOST_CLASSES = 6, 128
-_FOLDS = 10
 Interval = dict[str, float]
 
 
@@ -101,24 +97,17 @@ class Gauge:
         self, target: Tensor, *, among: Tensor | None = None, weight: Tensor | None = None
     ) -> Tensor:
         """Held-out predictions from a model of all rows, or of those marked in `among`."""
-        sample = self.sample
-        split: Split = cross_split(sample.second, _FOLDS, sample.clusters)
-        split = split if among is None else split.within(among)
-        problem = Problem(sample.x, target, "regression", split, weight, sample.clusters)
-        return Splines().fit(problem, self.adjustment.columns, self.rng).held_out
+        return self.adjustment.fit(target, among=among, weight=weight).held_out
 
     def quantities(self, plain: list[Plain]) -> list[Quantity]:
         """A few get a model each, and many classes share one."""
         if not plain:
             return []
-        values, projection = (
-            torch.stack([column for _, column, _ in plain], 1),
-            self.adjustment.projection,
-        )
+        values, scorer = torch.stack([column for _, column, _ in plain], 1), self.adjustment.scorer
         parts = values.split(1 if len(plain) <= MOST_QUANTITIES else len(plain), 1)
         fitted = torch.cat([self.predict(part) for part in parts], 1)
-        *left, contrast = projection.remove_locally(
-            torch.cat([values - fitted, projection.error[:, None]], 1)
+        *left, contrast = scorer.residualiser.remove_locally(
+            torch.cat([values - fitted, scorer.error[:, None]], 1)
         ).T
         return [
             Quantity(name, column, fitted[:, j], left[j], contrast, scale)
@@ -126,8 +115,7 @@ class Gauge:
         ]
 
     def standard_error(self, influence: Tensor) -> float:
-        totals = [sum_by(influence[:, None], codes) for codes in self.sample.groupings]
-        return float(shared_covariance(totals or [influence[:, None]]).sqrt())
+        return float(self.adjustment.scorer.blocks.variances(influence[:, None]).sqrt())
 
     @property
     def freedom(self) -> int:
@@ -155,7 +143,7 @@ class Gauge:
         This is sum(e r) / sum(e e') with r the quantity's residual, e' the group's, and e the
         group's after the projection, so its bias is a product of two models' errors.
         """
-        residual = self.adjustment.projection.residual
+        residual = self.adjustment.scorer.residual
         residual = residual if rows is None else residual * rows
         information = (residual @ quantity.contrast).clamp(min=1e-6)
         estimate = residual @ quantity.left / information
@@ -165,7 +153,7 @@ class Gauge:
     def can_compare(self, rows: Tensor) -> bool:
         second = self.sample.second
         enough = min(int((rows & second).sum()), int((rows & ~second).sum())) >= 3
-        return enough and bool(self.adjustment.projection.weight @ rows.float() >= 2)
+        return enough and bool(self.adjustment.residualiser.weight @ rows.float() >= 2)
 
     def local_gap(self, quantity: Quantity, rows: Tensor, alpha: float) -> Interval | None:
         """The gap at equal X within some rows, or None if both groups are not present there."""
@@ -196,20 +184,13 @@ class Gauge:
         `strict`, each half of the rows is predicted by a model that never saw it.
         """
         average, _ = self.conditional_gap(quantity)
-        sample, error = self.sample, self.adjustment.projection.error
+        sample, error = self.sample, self.adjustment.scorer.error
         error = error.abs().clamp(min=0.05).copysign(error)
         target = ((quantity.values - quantity.fitted) / error - average)[:, None]
         if not strict:
             return average + self.predict(target, weight=error.square())[:, 0]
-        halves = cross_split(sample.second, 2, sample.clusters)
-        problems = (
-            Problem(
-                sample.x, target, "regression", Split.single(half), error.square(), sample.clusters
-            )
-            for half in halves.train
-        )
-        fits = [Splines().fit(each, self.adjustment.columns, self.rng).fitted for each in problems]
-        return average + torch.cat(fits, 1).gather(1, halves.owner[:, None])[:, 0]
+        halves = replace(self.adjustment.fit, split=cross_split(sample.second, 2, sample.clusters))
+        return average + halves.strictly(target, "regression", weight=error.square())[:, 0]
 
 
 def mean_gap(values: Tensor, before: Tensor, after: Tensor) -> tuple[float, Tensor]:

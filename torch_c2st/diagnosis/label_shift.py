@@ -14,11 +14,12 @@ from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.class_model import ClassModel
-from torch_c2st.functional.families import combine_evidence, family_evidence, membership
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.transforms import compress, legendre, ranks
+from torch_c2st.inference.blocks import Blocks, bundled
+from torch_c2st.inference.calibrate import combine_evidence, family_evidence, membership
+from torch_c2st.inference.of_classes import PAIR_TIERS, confused_pairs, pair_scores
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.doubly_robust.responses import PAIR_TIERS, confused_pairs
 from torch_c2st.runtime import Rng, chunks, widen
 
 _COMPONENTS, _LEADING, _OWN_CLASSES = 48, 4, 12
@@ -31,7 +32,7 @@ _PRIORS = {
     "by class": (0.08, 0.04),
 }
 # Past this many rows, bundles of them change sign in place of a permutation.
-_MOST_PERMUTED, _BUNDLES = 20_000, 2048
+_MOST_PERMUTED = 20_000
 _DRAWS_AT_ONCE = 250
 # The most that classes are taken to differ in their odds of group 2, as a correlation within
 # classes. Any more, and a few classes could never show that one of them is new.
@@ -50,7 +51,7 @@ def within_class_test(model: ClassModel, draws: int, rng: Rng) -> Outcome:
             values * (share * (1 - share)).sqrt()[:, None],
         )
     else:
-        root = _block_totals(values * (sample.z - share)[:, None], sample.clusters)
+        root = bundled(Blocks.of(sample).totals(values * (sample.z - share)[:, None])[0])
         sums = torch.cat([root.sum(0)[None], rng.normal(draws, len(root)).sign_() @ root])
     covariance = widen(root.T @ root)
     inverse = torch.where(covariance.diagonal() > 1e-8, covariance.diagonal().rsqrt(), 0)
@@ -73,7 +74,10 @@ def within_class_test(model: ClassModel, draws: int, rng: Rng) -> Outcome:
 
 def _features(model: ClassModel, rng: Rng) -> dict[str, Tensor]:
     own = (model.pooled * model.hot).sum(1, keepdim=True)
-    doubt, pairs = 1 - ranks(own), confused_pairs(model.hot, model.pooled)[0]
+    doubt, pairs = (
+        1 - ranks(own),
+        pair_scores(model.hot, model.pooled, confused_pairs(model.hot, model.pooled)),
+    )
     x = legendre(ranks(compress(model.columns.linear, _COMPONENTS, rng)), 2)
     levels = [model.sample.x.indicators(j, _COMPONENTS) for j in range(len(model.sample.x.levels))]
     common = model.hot[:, model.hot.sum(0).argsort(descending=True, stable=True)[:_OWN_CLASSES]]
@@ -100,11 +104,6 @@ def _permuted(values: Tensor, z: Tensor, codes: Tensor, draws: int, rng: Rng) ->
     return torch.cat(sums)
 
 
-def _block_totals(terms: Tensor, clusters: Tensor | None) -> Tensor:
-    blocks = torch.arange(len(terms), device=terms.device) if clusters is None else clusters
-    return sum_by(terms, blocks % _BUNDLES)
-
-
 def class_table(model: ClassModel) -> list[dict[str, Any]]:
     """Each class's shares, and the weight that takes group 1's rows to group 2's mix."""
     before, after = (model.counts / model.counts.sum(1, keepdim=True)).tolist()
@@ -124,7 +123,7 @@ def shares_pvalue(model: ClassModel, draws: int, rng: Rng) -> float:
     """Whether the mix of classes moved: Pearson's statistic, against changes of sign."""
     sample, share = model.sample, model.hot.mean(0)
     terms = studentize(model.hot - share, share) * (sample.z - sample.z.mean())[:, None]
-    root = _block_totals(terms, sample.clusters)
+    root = bundled(Blocks.of(sample).totals(terms)[0])
     sums = torch.cat([root.sum(0)[None], rng.normal(draws, len(root)).sign_() @ root])
     sizes = sums.square().sum(1)
     return draws_pvalue(sizes[0], sizes[1:])

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.table import from_days
-from torch_c2st.functional.families import GaussianScores, combine_evidence
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.inference.adjustment import Adjustment
+from torch_c2st.inference.calibrate import GaussianScores, combine_evidence
 from torch_c2st.methods.doubly_robust.search import Plan, Search
 from torch_c2st.runtime import Rng, chunks
 
@@ -129,7 +129,7 @@ def regions_of_change(
     nulls = []
     for batch in chunks(len(x.names), _COLUMNS_AT_ONCE):
         regions = [region for column in x.names[batch] for region in candidates(x, column)]
-        if regions := _informative(regions, adjustment.projection.weight):
+        if regions := _informative(regions, adjustment.residualiser.weight):
             found, null = _contrasts(regions, adjustment, rng)
             contrasts += found
             nulls.append(null)
@@ -157,14 +157,14 @@ def _contrasts(
     regions: list[Region], adjustment: Adjustment, rng: Rng
 ) -> tuple[list[tuple[float, Region]], Tensor]:
     """Score the regions that changed more than their complements, and draw the largest score."""
-    projection, directions = adjustment.projection, leading_directions(adjustment)
+    scorer, directions = adjustment.scorer, leading_directions(adjustment)
     inside = torch.stack([region.rows for region in regions], 1).float()
-    share = projection.weight @ inside / projection.weight.sum()
+    share = scorer.residualiser.weight @ inside / scorer.residualiser.weight.sum()
     plan = Plan()
     plan.add(directions, inside - share)
-    scores = GaussianScores.of(*projection.scores(plan.build), _DRAWS, rng)
+    scores = GaussianScores.of(scorer.sums(plan.build), _DRAWS, rng)
     contrast, which = scores.observed.view(-1, len(regions)).abs().max(0)
-    pull = (directions * projection.residual[:, None])[:, which.to(inside.device)]
+    pull = (directions * scorer.residual[:, None])[:, which.to(inside.device)]
     within, without = (pull * inside).sum(0) / share, (pull * (1 - inside)).sum(0) / (1 - share)
     rows = zip(contrast.tolist(), regions, (within.abs() >= without.abs()).tolist(), strict=True)
     return [(size, region) for size, region, stronger in rows if stronger], scores.draws.abs().amax(

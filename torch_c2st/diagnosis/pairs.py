@@ -8,7 +8,7 @@ import torch
 from torch_c2st.data.features import Features
 from torch_c2st.diagnosis.locate import Region, candidates, leading_directions
 from torch_c2st.functional.pvalues import SMALLEST, studentize
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
+from torch_c2st.inference.adjustment import Adjustment
 
 _MOST_COLUMNS, _MOST_ROWS, _LEAST_INFORMATION = 16, 50_000, 5
 # The single columns have the level already, so pairs add only this much of it.
@@ -25,14 +25,14 @@ def pair_of_columns(
     regions = [region for column in columns[:_MOST_COLUMNS] for region in candidates(x, column)]
     if len({region.column for region in regions}) < 2:
         return []
-    projection, head = adjustment.projection, slice(_MOST_ROWS)
+    scorer, head = adjustment.scorer, slice(_MOST_ROWS)
     inside = torch.stack([region.rows[head] for region in regions], 1).float()
-    information = inside.T @ (inside * projection.weight[head, None])
-    total = projection.weight[head].sum()
+    information = inside.T @ (inside * scorer.residualiser.weight[head, None])
+    total = scorer.residualiser.weight[head].sum()
     share = information / total
     usable = (information >= _LEAST_INFORMATION) & (information <= total - _LEAST_INFORMATION)
     scores = torch.zeros_like(share)
-    for pull in (leading_directions(adjustment) * projection.residual[:, None])[head].T:
+    for pull in (leading_directions(adjustment) * scorer.residual[:, None])[head].T:
         sums, squares = (inside.T @ (inside * each[:, None]) for each in (pull, pull.square()))
         variance = (1 - 2 * share) * squares + share.square() * pull.square().sum()
         contrast = studentize(sums - share * pull.sum(), variance.clamp(min=0)).abs()

@@ -16,16 +16,16 @@ def suspicion(gauge: Gauge, search: Search) -> Tensor:
     A feature r with a gap t adds t r - t^2 / 2. For the few clearest features t follows X, and
     for the others it is a constant, shrunk towards 0.
     """
-    projection = gauge.adjustment.projection
+    scorer = gauge.adjustment.scorer
     features = unit_scale(torch.cat([each.values for each in gauge.adjustment.directions], 1))
     places = [place for places in search.plan.everywhere for place in places]
     scores = search.scores.observed[places].to(features)
     shrunk = scores.sign() * (scores.abs() - _CLEAR_SIGMAS).clamp(min=0) + 1e-3 * scores
-    gaps = (shrunk / projection.weight.sum().sqrt()).repeat(len(features), 1)
+    gaps = (shrunk / scorer.residualiser.weight.sum().sqrt()).repeat(len(features), 1)
     # The first features are Y's locations, where a change may cancel on average.
     for j in range(min(MOST_QUANTITIES, len(gauge.sample.y.names), features.shape[1])):
         left = features[:, j]
-        gaps[:, j] = gauge.varying_gap(Quantity("", left, 0 * left, left, projection.error, 1.0))
+        gaps[:, j] = gauge.varying_gap(Quantity("", left, 0 * left, left, scorer.error, 1.0))
     # The pooled model lies between the groups, so part of the gap is put back.
     old_residuals = features + gaps * gauge.adjustment.logit.sigmoid()[:, None]
     ratio = (gaps * old_residuals - gaps.square() / 2).sum(1)

@@ -6,9 +6,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.gap import Gauge, column_scales
-from torch_c2st.functional.covariance import shared_variances
 from torch_c2st.functional.pvalues import SMALLEST, studentize
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.runtime import chunks
@@ -45,18 +43,21 @@ def each_column(gauge: Gauge, known: dict[str, float]) -> list[dict[str, Any]]:
 
 def _measure(gauge: Gauge, values: Tensor) -> tuple[Tensor, list[float]]:
     """The gaps, and the p-values of the default test's scores."""
-    projection, sample = gauge.adjustment.projection, gauge.sample
+    scorer, sample, remove = (
+        gauge.adjustment.scorer,
+        gauge.sample,
+        gauge.adjustment.residualiser.remove,
+    )
     varies = values.amax(0) > values.amin(0)
     both = torch.cat([values * varies, sample.z[:, None]], 1)
     # The first pass stands in for a model of each column, and the second is the test's own.
-    left, contrast = projection.remove(projection.remove(both)).split([len(varies), 1], 1)
-    total = projection.error @ left
-    terms = left * projection.residual_size[:, None]
+    left, contrast = remove(remove(both)).split([len(varies), 1], 1)
+    total = scorer.error @ left
     variance = (
-        shared_variances([sum_by(terms, codes) for codes in sample.groupings])
-        if sample.groupings
-        else projection.variance @ left.square()
+        scorer.blocks.variances(left * scorer.size[:, None])
+        if scorer.blocks
+        else scorer.variance @ left.square()
     )
     scores = studentize(total, variance).abs().cpu().double().numpy()
     pvalues = (2 * scipy.special.stdtr(gauge.freedom, -scores)).clip(SMALLEST, 1)
-    return total / (projection.error @ contrast).clamp(min=1e-6), pvalues.tolist()
+    return total / (scorer.error @ contrast).clamp(min=1e-6), pvalues.tolist()

@@ -11,25 +11,6 @@ def studentized_mean(values: Tensor) -> Tensor:
     return studentize(values.mean(0), values.var(0, correction=0) / len(values))
 
 
-def shared_covariance(totals: list[Tensor]) -> Tensor:
-    """The covariance of a sum, from its (clusters, columns) totals.
-
-    For a panel, `totals` are by period, by unit and by both. The result is V_period plus the
-    positive part of V_unit - V_both, after Cameron, Gelbach and Miller (2011).
-    """
-    by_period, *others = (each.T @ each for each in totals)
-    if not others:
-        return by_period
-    values, vectors = torch.linalg.eigh((others[0] - others[1]).cpu().double())
-    return by_period + ((vectors * values.clamp(min=0)) @ vectors.T).to(by_period)
-
-
-def shared_variances(totals: list[Tensor]) -> Tensor:
-    """The same for each column by itself."""
-    by_period, *others = (each.square().sum(0) for each in totals)
-    return by_period + (others[0] - others[1]).clamp(min=0) if others else by_period
-
-
 def pcm_projection(z: Tensor, full: Tensor, reduced: Tensor, learn: Tensor) -> Tensor:
     """f = s h / max(g (1 - g) + c, 0.01), for g = `full` and h = g - `reduced`.
 

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,16 +11,32 @@ from torch_c2st.runtime import Rng, chunks, narrow
 _EXACT_COMPONENTS = 1024
 
 
+def _numpy_can_sort(values: Tensor) -> bool:
+    """NumPy sorts with vector instructions, several times as fast as torch does on a CPU."""
+    return values.is_cpu and type(values) is Tensor and not values.requires_grad
+
+
+def sorted_columns(values: Tensor) -> Tensor:
+    """(columns, rows), each in rising order."""
+    values = values.T.contiguous()
+    return (
+        torch.from_numpy(np.sort(values.numpy())) if _numpy_can_sort(values) else values.sort()[0]
+    )
+
+
 def ranks(values: Tensor) -> Tensor:
     """Each column's mid-ranks, scaled into (0, 1). Ties share a rank."""
-    ordered, order = values.T.contiguous().sort()
-    position = torch.arange(len(values), device=values.device).expand_as(order)
-    edge = ordered.new_ones((len(ordered), 1), dtype=torch.bool)
+    count, values = len(values), values.T.contiguous()
+    fast = _numpy_can_sort(values)
+    order = torch.from_numpy(values.numpy().argsort()) if fast else values.argsort()
+    ordered = values.gather(1, order)
+    first = last = torch.arange(count, device=values.device).expand_as(order)
     changes = ordered[:, 1:] != ordered[:, :-1]
-    first = position.where(torch.cat([edge, changes], 1), 0).cummax(1).values
-    last = position.where(torch.cat([changes, edge], 1), len(values))
-    last = last.flip(1).cummin(1).values.flip(1)
-    middle = (first + last + 1).to(values.dtype) / (2 * len(values))
+    if not (fast and changes.all()):
+        edge = changes.new_ones((len(ordered), 1))
+        first = first.where(torch.cat([edge, changes], 1), 0).cummax(1).values
+        last = last.where(torch.cat([changes, edge], 1), count).flip(1).cummin(1).values.flip(1)
+    middle = (first + last + 1).to(values.dtype) / (2 * count)
     return torch.empty_like(middle).scatter_(1, order, middle).T.contiguous()
 
 

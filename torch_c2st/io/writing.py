@@ -1,5 +1,6 @@
 """Write files whole or not at all, and store fitted objects without pickle."""
 
+import copy
 import io
 import json
 import os
@@ -18,9 +19,10 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.errors import blamed_on, require
+from torch_c2st.stored import Stored, restored
 
 FilePath = str | os.PathLike[str]
-_HEADER, _ARRAY = "header", "$array"
+_HEADER, _ARRAY, _MODULE = "header", "$array", "$module"
 
 
 def write_whole(path: FilePath, content: str | bytes) -> None:
@@ -60,7 +62,10 @@ def save_archive(path: FilePath, kind: str, version: int, state: Mapping[str, An
     """An npz file of the tensors in `state`, and a JSON header with all else and their places."""
     arrays: dict[str, Any] = {}
 
-    def set_aside(value: Tensor) -> dict[str, str]:
+    def set_aside(value: Tensor | Stored) -> dict[str, Any]:
+        if isinstance(value, Stored):
+            # Whatever it was last cast to, a module is kept as it was fitted.
+            return {_MODULE: copy.deepcopy(value).float().state_dict()}
         arrays[name := str(len(arrays))] = value.detach().cpu().numpy()
         return {_ARRAY: name}
 
@@ -90,6 +95,8 @@ def load_archive(path: FilePath, kind: str, version: int, device: torch.device) 
             )
 
             def bring_back(entry: dict[str, Any]) -> Any:
+                if set(entry) == {_MODULE}:
+                    return restored(entry[_MODULE])
                 if set(entry) != {_ARRAY}:
                     return entry
                 values = torch.from_numpy(arrays[entry[_ARRAY]])

@@ -21,7 +21,7 @@ class Problem:
 
     `target` is (n, outputs). For "classification" and "ratio" it is one column of 0 and 1, and
     the prediction is the log-odds of 1. A "ratio" is the group given X alone. If `x` is X and Y
-    joined, `sides` has them apart.
+    joined, `sides` has them apart. `most_rows` overrides how many rows `Splines` learns from.
     """
 
     x: Features
@@ -31,6 +31,7 @@ class Problem:
     weight: Tensor | None = None
     clusters: Tensor | None = None
     sides: tuple[Features, Features] | None = None
+    most_rows: int | None = None
 
     @property
     def weights(self) -> Tensor:

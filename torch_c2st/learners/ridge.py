@@ -1,4 +1,10 @@
-"""Ridge regression whose groups of coefficients each learn their own penalty."""
+"""Ridge regression whose groups of coefficients each learn their own penalty.
+
+    beta = (B' W B + diag(penalty))^-1 B' W y
+
+B' W B and B' W y are sums over rows, so they merge over chunks. The penalties maximise the marginal
+likelihood (MacKay, 1992).
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_c2st.runtime import RunningSum, chunks, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, narrow, widen
 
 # Of each diagonal entry. It is just above a float32 product's rounding, and the lifts multiply it.
 _LEAST_PENALTY, _LIFTS = 2e-6, (1, 30, 1000, 30_000)
@@ -18,15 +24,17 @@ _LEAST_VARIANCE = 2e-3
 _LEAST_SPARE = 0.1
 # Wide enough for a product to run at full speed, and narrow enough to skip most of a triangle.
 _PANEL = 128
-# A float32 sum of so many rows keeps about six digits.
-_RUN_ROWS = 4096
+
+
+def times(basis: Tensor, beta: Tensor) -> Tensor:
+    """basis @ beta. With the few columns on the left, a CPU's product is many times as fast."""
+    return (narrow(beta, basis).T @ basis.T).T.contiguous()
 
 
 def cross_product(basis: Tensor, values: Tensor) -> Tensor:
     """basis' values, multiplied in short runs and added up in higher precision."""
     total = RunningSum(basis)
-    for rows in chunks(max(1, len(basis)), _RUN_ROWS):
-        # With the few columns on the left, a CPU's product is many times as fast.
+    for rows in chunks(max(1, len(basis)), RUN_ROWS):
         total.add(values[rows].T @ basis[rows])
     return widen(total.total.T)
 
@@ -39,10 +47,10 @@ class GramSum:
         self._width, self._like = width, like
 
     def add(self, basis: Tensor, weight: Tensor) -> None:
-        for rows in chunks(max(1, len(basis)), _RUN_ROWS):
-            run = basis[rows]
+        for rows in chunks(max(1, len(basis)), RUN_ROWS):
+            run = basis[rows].T
             for panel, total in self._panels:
-                total.add((run[:, panel] * weight[rows, None]).T @ run[:, panel.start :])
+                total.add((run[panel] * weight[rows]) @ run[panel.start :].T)
 
     @property
     def total(self) -> Tensor:
@@ -64,8 +72,10 @@ def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
 def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
     """|inverse_root b|^2 for each row b, skipping the zeros above the diagonal."""
     total = torch.zeros_like(basis[:, 0])
-    for panel in chunks(len(inverse_root), _PANEL):
-        total += (basis[:, : panel.stop] @ inverse_root[panel, : panel.stop].T).square_().sum(1)
+    for rows in chunks(len(basis), RUN_ROWS):
+        for panel in chunks(len(inverse_root), _PANEL):
+            whitened = inverse_root[panel, : panel.stop] @ basis[rows, : panel.stop].T
+            total[rows] += whitened.square_().sum(0)
     return total
 
 
@@ -96,16 +106,16 @@ def invert_root(root: Tensor) -> Tensor:
 
 def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The target and weights whose least-squares fit is a Newton step on the logistic loss."""
-    chance = logit.sigmoid()
-    variance = (chance * (1 - chance)).clamp(min=_LEAST_VARIANCE)
-    return logit + (target - chance) / variance, weight * variance[:, 0]
+    mean = logit.sigmoid()
+    variance = (mean * (1 - mean)).clamp(min=_LEAST_VARIANCE)
+    return logit + (target - mean) / variance, weight * variance[:, 0]
 
 
 def logistic_loss(
     basis: Tensor, target: Tensor, weight: Tensor, penalty: Tensor, betas: Tensor
 ) -> Tensor:
     """The penalised loss of each column of `betas`, by which a Newton step's length is chosen."""
-    logits = basis @ narrow(betas, basis)
+    logits = times(basis, betas)
     return widen(weight @ (softplus(logits) - target * logits)) + penalty @ betas.square() / 2
 
 

@@ -10,33 +10,17 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.functional.pvalues import normal_pvalue
+from torch_c2st.inference.sensitivity import Sensitivity
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """The p-value if each of `shares` of Y's residual variance were an unlearned function of X.
-
-    `plausible` is the share that the fit may well have left, and `interaction` names the
-    columns where it most likely lies.
-    """
-
-    shares: list[float]
-    pvalues: list[float]
-    plausible: float
-    interaction: tuple[str, ...] = ()
-
-    def needed(self, alpha: float) -> float:
-        """The least share that undoes a rejection, or 1 if none does."""
-        return next((s for s, p in zip(self.shares, self.pvalues, strict=True) if p > alpha), 1.0)
 
 
 @dataclass
 class Outcome:
     """A method's raw answer. `logit` is the held-out log-odds of group 2.
 
-    It covers every row, or those in `logit_rows` if the method tested a subsample.
+    It covers every row, or those in `logit_rows` if the method fitted a subsample, and so does
+    `prediction`. `searched` says that the terms of its model were chosen on those same rows.
     """
 
     statistic: float
@@ -51,6 +35,7 @@ class Outcome:
     null_is_normal: bool = False
     prediction: Prediction | None = None
     sensitivity: Sensitivity | None = None
+    searched: bool = False
 
     @classmethod
     def normal(

@@ -1,103 +1,189 @@
-"""X as the spline learner reads it: bounded values, ranks, and categories."""
+"""X as the terms read it: bounded values, ranks, and the codes of large categories.
+
+`Coordinates` is fitted once, and turns any rows into `Columns`.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.column_kinds import IDENTIFIER_SHARE
-from torch_c2st.data.features import Features
+from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.transforms import compress, principal_components, ranks, unit_scale
+from torch_c2st.functional.transforms import principal_components
+from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
 from torch_c2st.runtime import Rng, chunks, cumulative
+from torch_c2st.stored import Stored
 
-FEW_LEVELS = 12
-MOST_LEVELS = 2048
+# Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
 NARROW = 128
-MOST_LINEAR = 1024
-_KEPT_VARIANCE = 0.95
-_FEWEST_COMPONENTS = 48
+# A category with more levels is a factor, whose levels share one penalty.
+_FEW_LEVELS = 12
+# These bound the width of the normal equations.
+_MOST_LEVELS, _MOST_LINEAR = 2048, 1024
+_KEPT_VARIANCE, _FEWEST_COMPONENTS = 0.95, 48
 # Values are pulled in to one span beyond the bulk, which leaves out this share at each end. What
 # is still wild after that is cut off, in standard deviations.
 _TAIL, _MOST_SD = 0.02, 8
-# An indicator's part in the distance between rows. A change of level flips two of them.
-_INDICATOR_SHARE = 0.5
+# Enough rows to place every knot, however many there are.
+_RANKED_ROWS = 2**17
+
+
+class Inputs(Stored):
+    """A model's outputs, the numbers or their components, and indicators, side by side.
+
+    `indicated` has each category's place, and how many of its commonest levels get a column.
+    """
+
+    outputs: Rotation | None
+    numbers: Rotation
+    indicated: list[list[int]]
+
+    def forward(self, x: Features) -> Tensor:
+        numeric = self.numbers(x.numeric.clamp(-10, 10)) if len(self.numbers.mean) else x.numeric
+        parts = [numeric, *(x.indicators(j, count + 1)[:, :count] for j, count in self.indicated)]
+        if self.outputs is not None:
+            # First, where they have penalties of their own.
+            parts.insert(0, self.outputs(x.model_outputs))
+        values = torch.cat(parts, 1) if len(parts) > 1 else numeric
+        return values if values.shape[1] else numeric.new_zeros((len(x), 1))
+
+
+class Coordinates(Stored):
+    """`varying` picks among the inputs. `bounds` and `ends` are (2, d): before and after scaling.
+
+    `factors` has each large category's place and its modelled levels. `share` is each column's part
+    of the distance between rows, and `names` the column of X behind it, if there is one.
+    """
+
+    inputs: Inputs
+    varying: Tensor
+    ranker: Ranker
+    bounds: Tensor
+    scaling: Scaling
+    ends: Tensor
+    factors: list[list[int]]
+    share: Tensor
+    names: list[str | None]
+    lost_variance: float
+
+    @classmethod
+    def fit(cls, x: Features, rng: Rng) -> "Coordinates":
+        rotation, share, lost = _reduction(x.numeric, x.image_shape is not None, rng)
+        names: list[str | None] = [None] * len(share) if len(rotation.mean) else [*x.numeric_names]
+        indicated, factors = _categories(x)
+        names += [x.category_names[j] for j, count in indicated for _ in range(count)]
+        # A change of level flips two indicators, so each counts half.
+        share = torch.cat([share, share.new_full((max(1, len(names)) - len(share),), 0.5)])
+        outputs = None if x.model_outputs is None else Rotation.fit(x.model_outputs, NARROW, rng)
+        inputs = Inputs(outputs, rotation, indicated)
+        values = inputs(x if len(x) <= _RANKED_ROWS else x[:_RANKED_ROWS])
+        share = torch.cat([share.mean().expand(values.shape[1]), share])[-values.shape[1] :]
+        names = ([None] * values.shape[1] + names)[-values.shape[1] :]
+        varies = values.amax(0) > values.amin(0)
+        varying = varies.nonzero()[:, 0] if varies.any() else varies.new_zeros(1, dtype=torch.long)
+        values, share = values[:, varying], share[varying]
+        ranker = Ranker.fit(values) if len(varying) <= NARROW else Ranker.fit(values, NARROW)
+        tail = math.ceil(_TAIL * (ranker.knots.shape[1] - 1))
+        low, high = ranker.knots[:, tail], ranker.knots[:, -1 - tail]
+        reach = torch.where(high > low, high - low, torch.inf)
+        bounds = torch.stack([low - reach, high + reach])
+        scaling = Scaling.fit(values.clamp(*bounds))
+        ends = scaling(ranker.knots[:, [0, -1]].T.clamp(*bounds)).clamp(-_MOST_SD, _MOST_SD)
+        names = [names[j] for j in varying.tolist()]
+        return cls(
+            inputs,
+            varying,
+            ranker,
+            bounds,
+            scaling,
+            ends,
+            factors,
+            share / share.sum(),
+            names,
+            lost,
+        )
+
+    def knows(self, x: Features) -> Tensor:
+        """Marks the rows with no new level, which later rows code past the known ones."""
+        marks = x.codes.new_ones(len(x), dtype=torch.bool)
+        for j, _ in self.inputs.indicated:
+            marks &= x.codes[:, j] < len(x.levels[j])
+        return marks
+
+    def forward(self, x: Features) -> "Columns":
+        linear, rank = (x.numeric.new_empty((len(self.varying), len(x))).T for _ in range(2))
+        for rows in chunks(len(x)):
+            values = self.inputs(x[rows]).index_select(1, self.varying)
+            linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
+            rank[rows] = self.ranker(values)
+        # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
+        factors = [(x.codes[:, j].clamp(max=count), count + 1) for j, count in self.factors]
+        return Columns(self, linear, rank, factors)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """`linear` and `rank` are (n, d). `factors` are the categories with many levels."""
+    """Some rows. `linear` and `rank` are (n, d), and each factor has its codes and their number.
 
+    `summaries` are the ranks of fitted values, once there are any. `span` is the most rows that can
+    be worth only one. `built` holds what has been worked out at these rows, by its key.
+    """
+
+    coordinates: Coordinates
     linear: Tensor
     rank: Tensor
     factors: list[tuple[Tensor, int]]
-    # Each column's share of the distance between rows: equal, except for principal components.
-    share: Tensor
-    # The rows whose levels are all modelled.
-    comparable: Tensor
-    lost_variance: float
-    # The column of X behind each of these, or None for a principal component.
-    names: list[str | None]
-    # The most rows that can be worth only one, where that has been measured.
+    summaries: Tensor | None = None
     span: float = math.inf
+    built: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(cls, x: Features, rng: Rng) -> "Columns":
-        numeric, share, lost = _reduce(x.numeric, x.image_shape is not None, rng)
-        parts, factors = [numeric], []
-        names: list[str | None] = (
-            [*x.numeric_names] if numeric is x.numeric else [None] * len(share)
-        )
-        comparable = numeric.new_ones(len(x), dtype=torch.bool)
-        for j, levels in enumerate(x.levels):
-            if len(levels) <= FEW_LEVELS:
-                parts.append(x.indicators(j))
-                names += [x.category_names[j]] * parts[-1].shape[1]
-                continue
-            repeated = int((x.codes[:, j].bincount() > 1).sum())
-            if (x.codes[:, j] < repeated).float().mean() < IDENTIFIER_SHARE:
-                continue
-            # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
-            count = min(repeated, MOST_LEVELS)
-            factors.append((x.codes[:, j].clamp(max=count), count + 1))
-            comparable &= x.codes[:, j] < count
-            parts.append(x.indicators(j, 5)[:, :4])
-            names += [x.category_names[j]] * parts[-1].shape[1]
-        if not any(part.shape[1] for part in parts):
-            parts.append(numeric.new_zeros((len(x), 1)))
-            names.append(None)
-        values = torch.cat(parts, 1)
-        share = torch.cat(
-            [share, share.new_full((values.shape[1] - len(share),), _INDICATOR_SHARE)]
-        )
-        varies = values.amax(0) > values.amin(0)
-        if not varies.any():
-            varies[0] = True
-        values, share = values[:, varies], share[varies]
-        rank = torch.cat([ranks(part) for part in values.split(max(1, 2**22 // len(values)), 1)], 1)
-        names = [name for name, kept in zip(names, varies.tolist(), strict=True) if kept]
-        linear = _tame(values, rank)
-        if x.model_outputs is not None:
-            # First, where they have penalties of their own, and never reduced with the rest.
-            outputs = unit_scale(compress(x.model_outputs, NARROW, rng))
-            linear, rank = torch.cat([outputs, linear], 1), torch.cat([ranks(outputs), rank], 1)
-            names = [*[None] * outputs.shape[1], *names]
-            share = torch.cat([share.mean().expand(outputs.shape[1]), share])
-        return cls(linear, rank, factors, share / share.sum(), comparable, lost, names)
+        return Coordinates.fit(x, rng)(x)
 
     def __len__(self) -> int:
         return len(self.linear)
+
+    def __getitem__(self, rows: Rows) -> "Columns":
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
+        return replace(
+            self,
+            linear=self.linear.T[:, rows].T,
+            rank=self.rank.T[:, rows].T,
+            factors=[(codes[rows], count) for codes, count in self.factors],
+            summaries=None if self.summaries is None else self.summaries[rows],
+            built={key: part[:, rows] for key, part in self.built.items() if len(part) == 1},
+        )
 
     @property
     def width(self) -> int:
         return self.linear.shape[1]
 
-    def position(self, column: int) -> Tensor:
+    @property
+    def share(self) -> Tensor:
+        return self.coordinates.share
+
+    @property
+    def names(self) -> list[str | None]:
+        return self.coordinates.names
+
+    @property
+    def comparable(self) -> Tensor:
+        """Marks the rows whose levels are all modelled."""
+        marks = self.linear.new_ones(len(self), dtype=torch.bool)
+        for codes, count in self.factors:
+            marks &= codes < count - 1
+        return marks
+
+    def position(self, column: int | Tensor) -> Tensor:
         """A coordinate in [0, 1], half rank and half value, that resolves both bulk and tails."""
-        values = self.linear[:, column]
-        low, high = values.aminmax()
-        return (self.rank[:, column] + (values - low) / (high - low).clamp(min=1e-6)) / 2
+        low, high = self.coordinates.ends[:, column]
+        value = (self.linear[:, column] - low).div_((high - low).clamp(min=1e-6)).clamp_(0, 1)
+        return value.lerp_(self.rank[:, column], 0.5)
 
 
 def design_effect(columns: Columns, clusters: Tensor | None) -> float:
@@ -108,31 +194,34 @@ def design_effect(columns: Columns, clusters: Tensor | None) -> float:
     return min(columns.span, max(1.0, float(totals @ columns.share) / len(clusters)))
 
 
-def _tame(values: Tensor, rank: Tensor) -> Tensor:
-    """Standardise, after pulling in values so wild that they would flatten all the others."""
-    low = values.where(rank >= _TAIL, torch.inf).amin(0)
-    high = values.where(rank <= 1 - _TAIL, -torch.inf).amax(0)
-    reach = torch.where(high > low, high - low, torch.inf)
-    return unit_scale(values.clamp(low - reach, high + reach)).clamp_(-_MOST_SD, _MOST_SD)
+def _categories(x: Features) -> tuple[list[list[int]], list[list[int]]]:
+    indicated, factors = [], []
+    for j, levels in enumerate(x.levels):
+        if len(levels) <= _FEW_LEVELS:
+            indicated.append([j, 1 if len(levels) == 2 else len(levels)])
+            continue
+        repeated = int((x.codes[:, j].bincount() > 1).sum())
+        if (x.codes[:, j] < repeated).float().mean() >= IDENTIFIER_SHARE:
+            # The commonest levels get columns too, through which they can interact.
+            indicated.append([j, 4])
+            factors.append([j, min(repeated, _MOST_LEVELS)])
+    return indicated, factors
 
 
-def _reduce(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Tensor, Tensor, float]:
-    """Replace wide, redundant columns by their principal components."""
+def _reduction(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Rotation, Tensor, float]:
+    """Principal components of wide, redundant columns; their shares; and the variance left out."""
     width = numeric.shape[1]
-    unchanged = numeric, numeric.new_ones(width), 0.0
+    unchanged = Rotation.none(numeric), numeric.new_ones(width), 0.0
     if width <= NARROW:
         return unchanged
-    numeric = numeric.clamp(-10, 10)
-    for most in (NARROW + 64, MOST_LINEAR):
-        directions, shares = principal_components(numeric, most, rng)
-        if is_image or shares.sum() >= _KEPT_VARIANCE or most >= min(numeric.shape):
-            break
-    if len(shares) == 0:
-        return unchanged
+    numeric = numeric[:_RANKED_ROWS].clamp(-10, 10)
+    most = NARROW + 64 if is_image else _MOST_LINEAR
+    directions, shares = principal_components(numeric, most, rng)
     needed = int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
-    if not is_image and needed > min(numeric.shape) / 3 and width <= 2 * MOST_LINEAR:
-        # Little redundancy: rotating would only smear the few columns that matter.
+    # With little redundancy, rotating would only smear the few columns that matter.
+    unrelated = not is_image and needed > min(numeric.shape) / 3 and width <= 2 * _MOST_LINEAR
+    if unrelated or len(shares) == 0:
         return unchanged
     count = min(max(needed, _FEWEST_COMPONENTS), len(shares))
-    components = torch.cat([numeric[rows] @ directions[:, :count] for rows in chunks(len(numeric))])
-    return components, shares[:count] * count, max(0.0, 1 - float(shares[:count].sum()))
+    rotation = Rotation(numeric.mean(0), directions[:, :count].contiguous())
+    return rotation, shares[:count] * count, max(0.0, 1 - float(shares[:count].sum()))

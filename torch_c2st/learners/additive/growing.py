@@ -1,4 +1,10 @@
-"""A penalised regression that takes on terms in stages, and drops those that do not help."""
+"""A penalised regression that takes on terms in stages, and drops those that do not help.
+
+Each stage is a weighted ridge regression: a Newton step under the logistic link, or one of Huber's
+(1964) under the Gaussian. With h a row's leverage, its held-out prediction is
+
+    fitted - h / (1 - h) (y - fitted).
+"""
 
 from dataclasses import dataclass
 
@@ -7,27 +13,29 @@ from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
 from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.regression import Basis, Regression, bounded
 from torch_c2st.learners.additive.screening import Residuals
-from torch_c2st.learners.additive.terms import Term, design
-from torch_c2st.learners.base import MAX_LOGIT, Problem
+from torch_c2st.learners.additive.terms import Curve, Position, Term
+from torch_c2st.learners.base import Problem
 from torch_c2st.learners.ridge import (
     NormalEquations,
     invert_root,
     learn_penalty,
     logistic_loss,
     stable_root,
+    times,
     whitened_squares,
     working_response,
 )
-from torch_c2st.runtime import chunks, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, narrow, widen
 
-# The projection refits every coefficient on all rows, so these need only find the terms.
-FITTING_ROWS = 25_000
-# With this many rows one Newton step a stage is as good as two.
-_MANY_ROWS = 16_000
-# There an update of the penalties costs little beside a pass over the rows. More of them let idle
-# terms die out, and every later pass is then narrower.
-_LONG_UPDATES = 12
+# The residualiser refits every coefficient on all rows, so a fit need only find the terms. It takes
+# one row in so many, between these bounds, since a larger test is misled by a weaker term.
+_FITTED_EVERY, FITTING_ROWS, _MOST_FITTING_ROWS = 16, 25_000, 100_000
+# With this many rows one Newton step a stage is as good as two, and an update of the penalties
+# costs little beside it. More of those let idle terms die out, which narrows every later pass.
+_MANY_ROWS, _LONG_UPDATES = 16_000, 12
+# More outputs are searched as this many sums of them.
 _SEARCH_OUTPUTS = 3
 # A group of terms with fewer degrees of freedom than this has been switched off.
 _LEAST_FREEDOM = 0.25
@@ -40,14 +48,25 @@ _STEP_LENGTHS = (1, 0.7, 0.4, 0.15, 0.03)
 _MOST_LEVERAGE = 0.98
 
 
+def fitting_rows(rows: int) -> int:
+    """How many of so many rows a model learns from."""
+    return min(rows, _MOST_FITTING_ROWS, max(FITTING_ROWS, rows // _FITTED_EVERY))
+
+
 @dataclass(frozen=True)
 class SplineFit:
-    """`penalties` are per unit of row weight, so that another regression can reuse them."""
+    """`penalties` are per unit of row weight, so that another regression can reuse them.
 
+    They cover all of `terms`, and are infinite for the functions that `regression` dropped.
+    """
+
+    regression: Regression
     held_out: Tensor
     fitted: Tensor
     terms: list[Term]
     penalties: list[Tensor]
+    # Whether `held_out` has been replaced by another learner's predictions.
+    learned_elsewhere: bool = False
 
 
 def _for_search(errors: Tensor, weight: Tensor, base_weight: Tensor) -> Residuals:
@@ -65,9 +84,12 @@ class GrowingModel:
     def __init__(self, problem: Problem, columns: Columns, robust: bool) -> None:
         self.problem, self.columns, self.robust = problem, columns, robust
         trained = problem.split.train.any(0)
-        self.rows = trained.nonzero()[:FITTING_ROWS, 0]
+        rows = trained.nonzero()[:, 0]
+        self.rows = rows[: problem.most_rows or fitting_rows(len(rows))]
+        self.seen = columns if len(self.rows) == len(columns) else columns[self.rows]
         self.many_rows = len(self.rows) > _MANY_ROWS
         self.logistic = problem.task != "regression"
+        self.link = "logistic" if self.logistic else "gaussian"
         weight = problem.weights[self.rows]
         self.base_weight = weight / (weight.mean() * design_effect(columns, problem.clusters))
         self.count = float(self.base_weight.sum())
@@ -79,7 +101,6 @@ class GrowingModel:
         self.prediction = torch.zeros_like(target)
         if self.logistic:
             self.prediction += problem.prior_logit(trained)
-        self.rank = columns.rank[self.rows]
         self.terms: list[Term] = []
         self.basis = target[:, :0]
         self.penalty = self.freedom = widen(target.new_zeros(0))
@@ -101,14 +122,6 @@ class GrowingModel:
         target, weight = self.working()
         return _for_search(target - self.prediction, weight, self.base_weight)
 
-    def errors(self, rows: Tensor, held_out: Tensor) -> Residuals:
-        """The residuals of the finished fit's predictions, at any rows."""
-        target, guess, base = self.problem.target[rows], held_out[rows], self.problem.weights[rows]
-        weight = base = base * (self.base_weight.mean() / base.mean())
-        if self.logistic:
-            target, weight = working_response(guess, target, base)
-        return _for_search((target - guess) / self.scale, weight, base)
-
     def by_term(self, values: Tensor, inactive: float) -> tuple[Tensor, ...]:
         """Spread values for the active columns over all columns, and cut them up by term."""
         widths = [term.width for term in self.terms]
@@ -117,20 +130,20 @@ class GrowingModel:
 
     def importance(self) -> Tensor:
         """How much each column of X contributes to the fit so far, through its own terms."""
-        betas = self.by_term(self.beta, 0)
+        betas, head = self.by_term(self.beta, 0), self.seen[:RUN_ROWS]
         total = narrow(betas[1], self.basis).square().sum(1)
         for term, beta in zip(self.terms, betas, strict=True):
-            match term.key:
-                case ("curve", int(column)):
-                    part = term.build(self.rows[:1024]) @ narrow(beta, self.basis)
-                    total[column] += part.var(0).sum()
+            if isinstance(term, Curve) and isinstance(term.along, Position):
+                part = narrow(beta, self.basis).T @ term.at(head)
+                total[term.along.column] += part.var(1).sum()
         return total
 
     def extend(self, new: list[Term]) -> None:
         if not new:
             return
-        parts = [term.build(self.rows) for term in new]
-        sizes = [part.square().sum(1).mean().expand(part.shape[1]) for part in parts]
+        added = Basis.of(new)(self.seen).T
+        squares = (added.norm(dim=1).square() / len(self.rows)).split([t.width for t in new])
+        sizes = [each.sum().expand(len(each)) for each in squares]
         start = widen(torch.cat(sizes)).clamp(min=1e-3) * (
             _LATER_PENALTY if self.terms else _FIRST_PENALTY
         )
@@ -146,7 +159,7 @@ class GrowingModel:
         self.beta = torch.cat([self.beta, start.new_zeros((len(start), self.beta.shape[1]))])
         if not self.terms:
             self.penalty[0], self.beta[0] = 0, widen(self.prediction[0])
-        self.basis = torch.cat([self.basis, *parts], 1)
+        self.basis = torch.cat([self.basis.T, added]).T
         later_steps = 1 if self.many_rows else 2
         for _ in range(1 if not self.logistic else later_steps if self.terms else 3):
             self._refit()
@@ -162,7 +175,7 @@ class GrowingModel:
             known_noise=self.logistic,
         )
         self.beta = self._damped(beta)
-        self.prediction = self._bounded(self.basis @ narrow(self.beta, self.basis))
+        self.prediction = bounded(times(self.basis, self.beta), self.link)
 
     def _damped(self, beta: Tensor) -> Tensor:
         """A full Newton step can overshoot the logistic loss, so take the best part of it."""
@@ -178,7 +191,7 @@ class GrowingModel:
         spent = sum_by(self.freedom, group, len(group))[group]
         keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
         kept = keep.nonzero()[:, 0].to(self.basis.device)
-        self.basis = self.basis.gather(1, kept.expand(len(self.basis), -1))
+        self.basis = self.basis.T.index_select(0, kept).T
         self.penalty, self.beta, self.freedom = (
             self.penalty[keep],
             self.beta[keep],
@@ -186,41 +199,40 @@ class GrowingModel:
         )
         self.active, self.group = self.active[keep], self.group[keep]
 
-    def _bounded(self, prediction: Tensor) -> Tensor:
-        return prediction.clamp(-MAX_LOGIT, MAX_LOGIT) if self.logistic else prediction
+    def regression(self, beta: Tensor) -> Regression:
+        """The active functions with these coefficients, in the target's own units."""
+        marks = torch.cat(self.by_term(torch.ones_like(self.active, dtype=torch.bool), False))
+        beta = narrow(beta, self.basis) * self.scale
+        beta[0] += self.centre.repeat(beta.shape[1] // self.centre.numel())
+        return Regression(Basis.of(self.terms, marks), beta, self.link)
 
-    def predict(self, beta: Tensor) -> Tensor:
-        """Apply coefficients to every row, trained on or not."""
-        beta = narrow(beta, self.basis)
-        if len(self.rows) == len(self.columns):
-            return self.basis @ beta
-        build = design(
-            self.terms, self.by_term(torch.ones_like(self.active, dtype=torch.bool), False)
-        )
-        return torch.cat([build(rows) @ beta for rows in chunks(len(self.columns), 2048)])
+    def _predict(self, regression: Regression) -> Tensor:
+        if self.seen is not self.columns:
+            return regression(self.columns)
+        return bounded(times(self.basis, regression.beta), self.link)
 
     def finish(self, *, leave_one_out: bool) -> SplineFit:
         """Take each row, or each member's held-out rows, out of the normal equations."""
         target, weight = self.working()
         whole = NormalEquations.of(self.basis, target, weight)
         root = stable_root(whole.gram, self.penalty)
-        fitted = self.predict(self._damped(torch.cholesky_solve(whole.moment, root)))
+        regression = self.regression(self._damped(torch.cholesky_solve(whole.moment, root)))
+        fitted = self._predict(regression)
         if leave_one_out:
             squares = whitened_squares(self.basis, narrow(invert_root(root), self.basis))
             leverage = (weight * squares).clamp(max=_MOST_LEVERAGE)[:, None]
             held_out = fitted.clone()
-            held_out[self.rows] -= leverage / (1 - leverage) * (target - fitted[self.rows])
+            error = target * self.scale + self.centre - fitted[self.rows]
+            held_out[self.rows] -= leverage / (1 - leverage) * error
         else:
             split, betas = self.problem.split, []
             for out in ~split.train[:, self.rows]:
-                part = NormalEquations.of(self.basis[out], target[out], weight[out])
+                part = NormalEquations.of(self.basis.T[:, out].T, target[out], weight[out])
                 root = stable_root(whole.gram - part.gram, self.penalty)
                 betas.append(torch.cholesky_solve(whole.moment - part.moment, root))
-            each = self.predict(torch.cat(betas, 1)).unflatten(1, (len(split), -1))
+            each = self._predict(self.regression(torch.cat(betas, 1))).unflatten(
+                1, (len(split), -1)
+            )
             held_out = each[torch.arange(len(each), device=each.device), split.owner]
-        return SplineFit(
-            self._bounded(held_out * self.scale + self.centre),
-            self._bounded(fitted * self.scale + self.centre),
-            self.terms,
-            list(self.by_term(self.penalty / widen(weight.mean()), torch.inf)),
-        )
+        penalties = list(self.by_term(self.penalty / widen(weight.mean()), torch.inf))
+        return SplineFit(regression, bounded(held_out, self.link), fitted, self.terms, penalties)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners.additive.screening import Residuals, threshold
+from torch_c2st.learners.additive.terms import Box
 from torch_c2st.runtime import cumulative
 
 _DEPTH = 3
@@ -23,9 +24,6 @@ _PLANE_ROWS, _PLANE_STEPS = 10_000, 10
 _FIRST_STEEPNESS, _LEAST_STEEPNESS = 4, 5
 # A step of the search moves at most this share of the plane, and its edge keeps about so many rows.
 _TRUSTED_SHARE, _EDGE_ROWS = 0.7, 20
-
-# Conditions (column, low, high) on ranks, all of which hold inside the box.
-Box = list[tuple[int, float, float]]
 
 
 def grow_boxes(residuals: Residuals, rank: Tensor, trees: int) -> list[Box]:

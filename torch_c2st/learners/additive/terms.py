@@ -1,144 +1,303 @@
-"""Blocks of basis functions of X. Each is built on demand, for any run of rows."""
+"""The basis: blocks of functions of X, each a module that applies to any rows.
+
+    f(x) = b0 + sum_j b_j x_j + sum_j s_j(x_j) + sum_jk s_jk(x_j, x_k) + steps + kernel features
+
+This is a generalised additive model with interactions (Wood, 2017). Curves are cosine series, and
+kernel features are random Fourier features (Rahimi and Recht, 2007) or Nystrom's.
+
+A term gives (functions, rows). With rows last, blocks join without reordering, and a CPU
+multiplies them twice as fast.
+"""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Rows, one_hot
-from torch_c2st.functional.transforms import fourier_features
+from torch_c2st.data.features import one_hot
+from torch_c2st.functional.kernels import nystrom_map
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.runtime import Rng
+from torch_c2st.learners.kernel.metric import Metric
+from torch_c2st.learners.scalers import Ranker
+from torch_c2st.runtime import RUN_ROWS, Rng
+from torch_c2st.stored import Stored
 
-# A curve's waves from this one on are the fast ones.
-_SLOW_WAVES = 5
-# Random waves mix at most so many columns, at a broad and a fine frequency, in standard deviations.
+if TYPE_CHECKING:
+    from torch_c2st.learners.additive.regression import Regression
+
+# A curve's cosines from this one on are the fast ones, which have a penalty of their own.
+_SLOW_COSINES = 5
+# Fourier features mix at most so many columns, at a broad and a fine frequency, in 1 / sd.
 _MOST_MIXED, _BROAD, _FINE = 48, 0.8, 1.8
-# Enough rows to centre a curve, so that a surface does not repeat its margins.
-_CENTRING_ROWS = 4096
+
+# Conditions (column, low, high) on ranks, all of which hold inside the box.
+Box = list[tuple[int, float, float]]
 
 
-@dataclass(frozen=True)
-class Term:
-    """Terms with equal keys are the same functions. Those in one group share a penalty."""
+class Term(Stored):
+    """Terms with equal keys are the same functions. Those in one of `groups` share a penalty."""
 
-    key: Hashable
-    build: Callable[[Rows], Tensor]
-    groups: Sequence[int]
+    key: str
+    groups: list[int]
 
     @property
     def width(self) -> int:
         return len(self.groups)
 
+    def at(self, columns: Columns) -> Tensor:
+        """`forward`, worked out once for a run of rows however many models hold the term."""
+        if (values := columns.built.get(self.key)) is None:
+            values = self.forward(columns)
+            if len(columns) <= RUN_ROWS or self.width == 1:
+                columns.built[self.key] = values
+        return values
 
-def design(terms: Sequence[Term], active: Sequence[Tensor]) -> Callable[[Rows], Tensor]:
-    """The function that builds the terms side by side, at each one's columns marked in `active`."""
-    used = [
-        (term, None if marks.all() else marks.nonzero()[:, 0])
-        for term, marks in zip(terms, active, strict=True)
-        if marks.any()
-    ]
 
-    def build(rows: Rows) -> Tensor:
-        parts = ((term.build(rows), places) for term, places in used)
-        return torch.cat(
-            [p if at is None else p.index_select(1, at.to(p.device)) for p, at in parts], 1
+class Intercept(Term):
+    @classmethod
+    def of(cls) -> "Intercept":
+        return cls("intercept", [0])
+
+    def forward(self, columns: Columns) -> Tensor:
+        return columns.linear.new_ones((1, len(columns)))
+
+
+class Lines(Term):
+    @classmethod
+    def of(cls, columns: Columns, singled_out: list[int] | None = None) -> "Lines":
+        """Columns that are singled out get a penalty each; the rest share one for each octave."""
+        groups = [max(j, 15).bit_length() - 4 for j in range(columns.width)]
+        for place, j in enumerate(singled_out or ()):
+            groups[j] = 16 + place
+        return cls("lines", groups)
+
+    def forward(self, columns: Columns) -> Tensor:
+        return columns.linear.T
+
+
+class Levels(Term):
+    """An indicator for each level of a factor."""
+
+    factor: int
+
+    @classmethod
+    def all_of(cls, columns: Columns) -> list[Term]:
+        return [cls(f"levels {j}", [0] * count, j) for j, (_, count) in enumerate(columns.factors)]
+
+    def forward(self, columns: Columns) -> Tensor:
+        return one_hot(*columns.factors[self.factor]).T.to(columns.linear)
+
+
+class Codes(Term):
+    """An indicator for each value of a column whose numbers are really labels."""
+
+    column: int
+    ranks: Tensor
+
+    def forward(self, columns: Columns) -> Tensor:
+        return ((self.ranks[:, None] - columns.rank[:, self.column]).abs() < 1e-6).to(
+            columns.linear
         )
 
-    return build
+
+class Position(Term):
+    """A column's coordinate in [0, 1]."""
+
+    column: int
+
+    @classmethod
+    def of(cls, column: int) -> "Position":
+        return cls(f"column {column}", [0], column)
+
+    def forward(self, columns: Columns) -> Tensor:
+        return columns.position(self.column)[None]
 
 
-def intercept(columns: Columns) -> Term:
-    return Term("intercept", lambda rows: torch.ones_like(columns.linear[rows, :1]), [0])
+class Summary(Term):
+    """The rank of one of the fitted values that the columns carry."""
+
+    place: int
+
+    def forward(self, columns: Columns) -> Tensor:
+        assert columns.summaries is not None
+        return columns.summaries[None, :, self.place]
 
 
-def linear(columns: Columns, singled_out: Sequence[int] = ()) -> Term:
-    """Columns that are singled out get a penalty each; the rest share one for each octave."""
-    groups = [max(j, 15).bit_length() - 4 for j in range(columns.width)]
-    for place, j in enumerate(singled_out):
-        groups[j] = 16 + place
-    return Term("linear", lambda rows: columns.linear[rows], groups)
+class Index(Term):
+    """The rank of an earlier fit. A curve of it bends that fit, as a learned link would."""
 
+    regression: "Regression"
+    ranker: Ranker
 
-def levels(key: Hashable, codes: Tensor, count: int) -> Term:
-    return Term(("levels", key), lambda rows: one_hot(codes[rows], count), [0] * count)
+    def forward(self, columns: Columns) -> Tensor:
+        return self.ranker(self.regression(columns)).T
 
 
 def _cosines(position: Tensor, count: int) -> Tensor:
-    order = torch.arange(1, count + 1, device=position.device)
-    return (position[:, None] * (math.pi * order)).cos_().mul_(math.sqrt(2) / order)
+    order = torch.arange(1, count + 1, device=position.device)[:, None]
+    return (position * (math.pi * order)).cos_().mul_(math.sqrt(2) / order)
 
 
-def curve(key: Hashable, position: Tensor, count: int) -> Term:
-    """A smooth function of one coordinate. Slow and fast waves are penalised apart."""
-    groups = [int(k >= _SLOW_WAVES) for k in range(count)]
-    return Term(("curve", key), lambda rows: _cosines(position[rows], count), groups)
+class Curve(Term):
+    """sqrt(2) cos(pi k t) / k for k = 1, 2, ..., along a coordinate t in [0, 1]."""
+
+    along: Term
+
+    @classmethod
+    def of(cls, along: Term, count: int) -> "Curve":
+        groups = [int(k >= _SLOW_COSINES) for k in range(count)]
+        return cls(f"{count} cosines of {along.key}", groups, along)
+
+    def forward(self, columns: Columns) -> Tensor:
+        return _cosines(self.along.at(columns), self.width)
 
 
-def surface(columns: Columns, first: int, second: int, count: int) -> Term:
-    """A smooth function of two columns; their plain product has a penalty of its own."""
-    positions = columns.position(first), columns.position(second)
+class Surface(Term):
+    """Two columns' plain product, and the products of their cosines less the `offsets`."""
 
-    def build(rows: Rows) -> Tensor:
-        a, b = (_cosines(position[rows], count) for position in positions)
-        a, b = a - offsets[0], b - offsets[1]
-        product = columns.linear[rows, first] * columns.linear[rows, second]
-        return torch.cat([product[:, None], (a[:, :, None] * b[:, None]).flatten(1)], 1)
+    pair: list[int]
+    offsets: Tensor
 
-    offsets = [_cosines(position[:_CENTRING_ROWS], count).mean(0) for position in positions]
-    return Term(("surface", first, second), build, [0] + [1] * count**2)
+    @classmethod
+    def of(cls, columns: Columns, pair: list[int], side: int) -> "Surface":
+        # Centred, so that a surface does not repeat its margins.
+        offsets = [_cosines(columns.position(j)[:RUN_ROWS], side).mean(1, True) for j in pair]
+        return cls(f"surface {pair} {side}", [0] + [1] * side**2, pair, torch.stack(offsets))
 
-
-def waves(key: Hashable, columns: Columns, share: Tensor, count: int, rng: Rng) -> Term:
-    """Random Fourier features at two bandwidths, of the columns weighted by `share`."""
-    used = share.topk(min(len(share), _MOST_MIXED)).indices.sort().values
-    scale = (share[used] / share[used].sum()).sqrt()[:, None]
-    quarter = count // 4
-    frequencies = rng.normal(len(used), 2 * quarter) * scale
-    frequencies[:, :quarter] *= _BROAD
-    frequencies[:, quarter:] *= _FINE
-    return Term(
-        ("waves", key),
-        lambda rows: fourier_features(columns.linear[rows][:, used], frequencies),
-        ([0] * quarter + [1] * quarter) * 2,
-    )
+    def forward(self, columns: Columns) -> Tensor:
+        a, b = (
+            _cosines(columns.position(j), len(offset)).sub_(offset)
+            for j, offset in zip(self.pair, self.offsets, strict=True)
+        )
+        product = columns.linear[:, self.pair[0]] * columns.linear[:, self.pair[1]]
+        return torch.cat([product[None], (a[:, None] * b).flatten(0, 1)])
 
 
-def boxes(key: Hashable, rank: Tensor, found: list[list[tuple[int, float, float]]]) -> Term:
-    """One indicator for each box: that low <= rank[column] < high in all its conditions."""
-    depth = max(map(len, found))
-    padded = [box + [(0, 0.0, 2.0)] * (depth - len(box)) for box in found]
-    column, low, high = torch.tensor(padded, device=rank.device).split(1, -1)
+class FourierFeatures(Term):
+    """Of a Gaussian kernel at two bandwidths, on the `used` columns."""
 
-    def build(rows: Rows) -> Tensor:
-        # Rows go last, where comparisons are vectorised.
-        values = rank[rows].T.contiguous()[column[..., 0].long()]
-        return ((values >= low) & (values < high)).float().amin(1).T
+    used: Tensor
+    frequencies: Tensor
 
-    return Term(("boxes", key), build, range(len(found)))
+    @classmethod
+    def of(cls, share: Tensor, rows: float, rng: Rng) -> list[Term]:
+        """Columns are weighted by `share`. There is a feature for every 20 rows, from 16 to 160.
+
+        There are none if most of the weight lies outside any few columns, as in an embedding.
+        """
+        used = share.topk(min(len(share), _MOST_MIXED)).indices.sort().values
+        if share[used].sum() < share.sum() / 3:
+            return []
+        quarter = int(min(160, max(16, rows / 20))) // 4
+        frequencies = rng.normal(2 * quarter, len(used)) * (share[used] / share[used].sum()).sqrt()
+        frequencies[:quarter] *= _BROAD
+        frequencies[quarter:] *= _FINE
+        return [
+            cls(f"fourier {rng.seed()}", ([0] * quarter + [1] * quarter) * 2, used, frequencies)
+        ]
+
+    def forward(self, columns: Columns) -> Tensor:
+        angles = self.frequencies @ columns.linear.T.index_select(0, self.used)
+        return torch.cat([angles.cos(), angles.sin()]).div_(len(angles) ** 0.5)
 
 
-def cliff(key: Hashable, values: Tensor, plane: Tensor) -> Term:
+class KernelFeatures(Term):
+    """Nystrom's features of a learned `Metric`, around some `anchors` among the rows."""
+
+    points: "Points"
+    scales: Tensor
+    amplitudes: Tensor
+    anchors: Tensor
+    whitener: Tensor
+
+    @classmethod
+    def of(cls, points: "Points", metric: Metric, anchors: Tensor) -> "KernelFeatures":
+        whitener = nystrom_map(metric.kernel(anchors, anchors), anchors)
+        parts = metric.scales, metric.amplitudes, anchors.clone(), whitener
+        return cls("kernel", [0] * whitener.shape[1], points, *parts)
+
+    def forward(self, columns: Columns) -> Tensor:
+        metric = Metric(self.scales, self.amplitudes, self.amplitudes[0] * 0)
+        return self.whitener.T @ metric.kernel(self.points(columns), self.anchors).T
+
+
+class Points(Stored):
+    """Rows as points for a `Metric`. Each group of coordinates has a total variance near 1.
+
+    The `own` columns are a group each, the `rest` are one, and so is each factor, whose levels are
+    random vectors about equally far apart.
+    """
+
+    own: Tensor
+    spread: Tensor
+    rest: Tensor
+    levels: Tensor
+
+    @classmethod
+    def of(cls, columns: Columns, own: Tensor, rng: Rng) -> "Points":
+        spread = columns[:RUN_ROWS].position(own).std(0).clamp(min=0.01)
+        rest = torch.ones_like(columns.share).index_fill_(0, own, 0).nonzero()[:, 0]
+        levels = rng.normal(sum(count for _, count in columns.factors), 16) / 4
+        return cls(own, spread, rest, levels)
+
+    def forward(self, columns: Columns) -> Tensor:
+        share = columns.share[self.rest]
+        rest = columns.linear[:, self.rest] * (share / share.sum()).sqrt()
+        vectors = self.levels.split([count for _, count in columns.factors])
+        levels = [each[codes] for each, (codes, _) in zip(vectors, columns.factors, strict=False)]
+        return torch.cat([columns.position(self.own) / self.spread, rest, *levels], 1)
+
+    def groups(self, columns: Columns) -> Tensor:
+        sizes = [1] * len(self.own) + [len(self.rest)] * bool(len(self.rest))
+        sizes += [self.levels.shape[1]] * len(columns.factors)
+        return self.own.new_tensor([k for k, size in enumerate(sizes) for _ in range(size)])
+
+
+class Boxes(Term):
+    """An indicator for each box. `conditions` is (3, boxes, depth): a column, a low and a high end.
+
+    The column after the `chosen` ones is the `index`.
+    """
+
+    chosen: list[int]
+    index: Index | None
+    conditions: Tensor
+
+    @classmethod
+    def of(cls, chosen: list[int], index: Index | None, found: list[Box], rng: Rng) -> "Boxes":
+        depth = max(map(len, found))
+        padded = [box + [(0, 0.0, 2.0)] * (depth - len(box)) for box in found]
+        conditions = torch.tensor(padded, device=rng.device).permute(2, 0, 1).contiguous()
+        return cls(f"boxes {rng.seed()}", list(range(len(found))), chosen, index, conditions)
+
+    def forward(self, columns: Columns) -> Tensor:
+        column, low, high = self.conditions
+        values = ranks_with_index(columns, self.chosen, self.index).T[column.long()]
+        return ((values >= low[..., None]) & (values < high[..., None])).to(values).amin(1)
+
+
+def ranks_with_index(columns: Columns, chosen: list[int], index: Index | None) -> Tensor:
+    rank = columns.rank.T[chosen]
+    return (rank if index is None else torch.cat([rank, index.at(columns)])).T
+
+
+class Cliff(Term):
     """A sigmoid of a linear score, with the derivatives that let a fit tilt or move it."""
 
-    def build(rows: Rows) -> Tensor:
-        level = (values[rows] @ plane[:-1] + plane[-1]).sigmoid()[:, None]
-        edge = 4 * level * (1 - level)
-        return torch.cat([level, edge, edge * values[rows]], 1)
+    chosen: list[int]
+    plane: Tensor
 
-    return Term(("cliff", key), build, [0] + [1] * len(plane))
+    def forward(self, columns: Columns) -> Tensor:
+        values = columns.linear.T[self.chosen]
+        level = (self.plane[None, :-1] @ values + self.plane[-1]).sigmoid()
+        edge = 4 * level * (1 - level)
+        return torch.cat([level, edge, edge * values])
 
 
 def curve_size(rows: float) -> int:
-    """How many waves so many rows can support: 1.1 rows^0.3, from 5 to 24.
+    """How many cosines so many rows can support: 1.1 rows^0.3, from 5 to 24.
 
     That is faster growth than suits prediction, since the penalty can take back what is not needed.
     """
     return int(min(24, max(5, 1.1 * rows**0.3)))
-
-
-def wave_count(rows: float) -> int:
-    """How many random waves so many rows can support: one for every 20, from 16 to 160."""
-    return int(min(160, max(16, rows / 20)))

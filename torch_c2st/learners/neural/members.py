@@ -7,8 +7,7 @@ from torch import Tensor, nn
 
 from torch_c2st.errors import require
 from torch_c2st.learners.neural.backbones import ConvNet, Separate, StackedMLP
-from torch_c2st.learners.neural.embedding import Embedding
-from torch_c2st.learners.neural.start import Start
+from torch_c2st.learners.neural.old_start import OldStart
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 BOUND = 10.0
@@ -29,7 +28,7 @@ class Members(nn.Module):
     def __init__(
         self,
         rotation: Tensor,
-        start: Start | None,
+        start: nn.Module | None,
         backbone: nn.Module,
         offset: Tensor,
         scale: Tensor,
@@ -69,15 +68,14 @@ class Members(nn.Module):
                 "kind": "conv" if conv else "own",
                 "shape": first.image_shape if conv else backbone.shape,
             }
-        tensors = {
-            name: t.float() if t.is_floating_point() else t for name, t in self.state_dict().items()
-        }
-        return {**build, "log_bound": self.log_bound, "tensors": tensors}
+        own = {name: t for name, t in self.state_dict().items() if not name.startswith("start.")}
+        tensors = {name: t.float() if t.is_floating_point() else t for name, t in own.items()}
+        return {**build, "log_bound": self.log_bound, "tensors": tensors, "start": self.start}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], own: nn.Module | None) -> "Members":
         """Of a ratio. A backbone that was the user's `own` is code, so it must be given again."""
-        tensors, start = state["tensors"], None
+        tensors, start = state["tensors"], state.get("start")
         require(
             (own is not None) == (state["kind"] == "own"),
             "Pass backbone= exactly if the ratio was fitted with your own: code is not saved.",
@@ -85,11 +83,7 @@ class Members(nn.Module):
         backbone: nn.Module
         with global_rng_restored(0), torch.device("cpu"):
             if state["kind"] == "mlp":
-                parts = (
-                    tensors[f"start.embedding.{name}"]
-                    for name in ("curved", "stretch", "anchors", "whitener")
-                )
-                start = Start(Embedding(*parts), tensors["start.used"], tensors["start.beta"])
+                start = start or OldStart.of(tensors)
                 backbone = StackedMLP(
                     tensors["backbone.gate"][:, 0], tuple(state["hidden"]), 1, Rng(0)
                 )
@@ -107,5 +101,8 @@ class Members(nn.Module):
             tensors["scale"],
             state["log_bound"],
         )
-        members.load_state_dict(tensors)
+        inner = {
+            k.removeprefix("backbone."): t for k, t in tensors.items() if k.startswith("backbone.")
+        }
+        backbone.load_state_dict(inner)
         return members

@@ -39,7 +39,7 @@ _WIDE, _COMPONENTS, _REDUNDANT = 128, 96, 0.65
 class Network(Learner):
     """A ReLU network trained by Lightning, with early stopping on a sixth of its rows.
 
-    It starts from a ridge fit on fixed curves and bumps, so that few rows are enough. All members
+    It starts from the fit of `Splines`, so that few rows are enough. All members
     of a split train as one stacked module.
 
     Args:
@@ -110,7 +110,7 @@ class Network(Learner):
                 module = self._stack(
                     StackedMLP(gate, self.hidden, problem.target.shape[1], rng), problem
                 )
-                early, full = Start.of(x, problem, train, gate, module.offset)
+                early, full = Start.of(x, problem, train, module.offset, rng)
                 start = full if refit else early
                 x = torch.cat([early(x[rows]) for rows in chunks(len(x))])
             else:

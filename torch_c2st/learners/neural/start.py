@@ -1,140 +1,67 @@
-"""Where a network starts: a ridge fit on its fixed first layer, in closed form."""
+"""Where a network starts: at the additive regression, so that its layers learn only what is left.
+
+A few thousand rows cannot teach ReLU layers much, but they can fit that in closed form.
+"""
+
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_c2st.data.splits import sum_by
+from torch_c2st.data.features import Features
+from torch_c2st.data.splits import Split
+from torch_c2st.learners.additive.columns import Columns, Coordinates
+from torch_c2st.learners.additive.regression import Regression
+from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.linear import with_intercept
-from torch_c2st.learners.neural.embedding import BUMPS, Embedding
-from torch_c2st.learners.ridge import (
-    NormalEquations,
-    invert_root,
-    learn_penalty,
-    stable_root,
-    weighted_gram,
-    working_response,
-)
-from torch_c2st.runtime import narrow, widen
+from torch_c2st.learners.links import fit_folds
+from torch_c2st.runtime import Rng
+from torch_c2st.stored import Stored
 
 _MOST_ROWS, _FEW_COLUMNS = 20_000, 16
-# Of the rows. It leaves a line that the likelihood rejects a few hundredths of its slope.
+# Of the rows. It leaves a line that the likelihood rejects a few hundredths of its slope, so that a
+# score is never flat.
 _MOST_PENALTY = 10.0
-_ROUNDS = 3
 # Enough for the log-odds to settle to about 0.01, even where the groups barely overlap.
-_CONJUGATE_STEPS = 8
-# Of the logistic loss, p (1 - p): a typical value, and a floor that keeps a step from overshooting.
-_USUAL_CURVATURE, _LEAST_CURVATURE = 0.15, 0.01
-_LEAST_FREEDOM, _SWITCHED_OFF = 0.2, 1e9
+_STEPS = 10
 
 
-class Start(nn.Module):
-    """`beta` maps an intercept and the embedding's `used` columns to each member's outputs."""
+class Start(Stored):
+    """Side by side, the `regressions` give each member's outputs."""
 
-    def __init__(self, embedding: Embedding, used: Tensor, beta: Tensor) -> None:
-        super().__init__()
-        self.embedding, self.used, self.beta = embedding, nn.Buffer(used), nn.Buffer(beta)
+    coordinates: Coordinates
+    regressions: list[Regression]
 
     @classmethod
     def of(
-        cls, x: Tensor, problem: Problem, train: Tensor, gate: Tensor, offset: Tensor
+        cls, x: Tensor, problem: Problem, train: Tensor, offset: Tensor, rng: Rng
     ) -> tuple["Start", "Start"]:
         """One from the rows in `train`, to learn beside, and one from the stopping rows too.
 
-        Members of a regression or a ratio share their few penalties. Classifiers do not: their
-        scores are tested, and a penalty chosen with the tested labels would bias that.
+        Members of a regression or a ratio share their terms and penalties. Classifiers do not:
+        their scores are tested, and a choice made with the tested labels would bias that.
         """
-        rows = problem.split.train.any(0).nonzero()[:_MOST_ROWS, 0]
-        apart, logistic = problem.task == "classification", problem.task != "regression"
-        shared = gate[0] if apart else gate.square().mean(0).sqrt()
-        embedding = Embedding.of(x[rows], shared)
-        used, groups = embedding.start(shared)
-        if apart:
-            # A faint signal would lose to whichever of many penalties fitted the noise best.
-            groups = groups.clamp(max=BUMPS + 1).where(groups >= BUMPS, groups.clamp(max=1))
-        basis, weight = with_intercept(embedding(x[rows])[:, used]), problem.weights[rows]
-        scale = 1 if logistic else problem.target_scale()
-        centre = 0 if logistic else offset.mean(0)
-        target, weight = (problem.target[rows] - centre) / scale, weight / weight.mean()
-        members = problem.split.train[:, rows]
-        learned = [
-            _penalties(basis[own], target[own], weight[own], groups, logistic)
-            for own in (members if apart else members.any(0, keepdim=True))
-        ]
-        kept = torch.stack([own_kept for _, own_kept in learned]).any(0)
-        penalties = [
-            p.masked_fill(~k.to(p.device), _SWITCHED_OFF)[kept.to(p.device)] for p, k in learned
-        ]
-        basis, fits = basis[:, kept], torch.stack([train[:, rows], members])
-        solve = _logistic_fits if logistic else _linear_fits
-        betas = [
-            solve(basis, target, own.flatten(0, 1) * weight, penalty).unflatten(1, (2, -1))
-            for own, penalty in zip(fits.chunk(len(penalties), 1), penalties, strict=True)
-        ]
-        beta = torch.cat(betas, 2).flatten(1, 2)
-        beta[0] -= (offset[:, 0].repeat(2, 1) - centre) / scale
-        early, full = (cls(embedding, used[kept[1:]], half.flatten(1)) for half in beta.chunk(2, 1))
-        return early, full
+        columns, members = Columns.of(Features.raw(x), rng), list(range(len(train)))
+        sharing = [[k] for k in members] if problem.task == "classification" else [members]
+        scale = problem.target_scale() if problem.task == "regression" else 1
+        early, full = list[Regression](), list[Regression]()
+        for some in sharing:
+            split = Split(problem.split.train[some], problem.split.owner)
+            model = Splines().grow(
+                replace(problem, target=problem.target / scale, split=split), columns, rng
+            )
+            weights = torch.cat([train[some], split.train])[:, model.rows] * model.base_weight
+            penalty = model.penalty.clamp(max=_MOST_PENALTY * len(model.rows))
+            betas = fit_folds(model.basis, model.target, weights, penalty, model.link, _STEPS)
+            for starts, beta in zip((early, full), betas.chunk(2), strict=True):
+                starts.append(regression := model.regression(beta.flatten(0, 1).T))
+                regression.beta[0] -= (offset[some] / scale).flatten()
+        return cls(columns.coordinates, early), cls(columns.coordinates, full)
 
     def forward(self, x: Tensor) -> Tensor:
         """The rows, followed by each member's start."""
-        return torch.cat([x, with_intercept(self.embedding(x)[:, self.used]) @ self.beta], 1)
-
-
-def _penalties(
-    basis: Tensor, target: Tensor, weight: Tensor, groups: Tensor, logistic: bool
-) -> tuple[Tensor, Tensor]:
-    """By marginal likelihood. Also marks the columns of the groups that are not switched off."""
-    lines, groups = groups < BUMPS, groups.unique(return_inverse=True)[1]
-    spread = sum_by((basis - basis.mean(0)).square().mean(0), groups)[groups]
-    penalty, logit = widen(4 * spread.clamp(min=1e-3)), torch.zeros_like(target)
-    penalty[0], groups = 0, groups.to(penalty.device)
-    for _ in range(_ROUNDS if logistic else 1):
-        working = working_response(logit, target, weight) if logistic else (target, weight)
-        steps = 2 if logistic else 2 * _ROUNDS
-        penalty, beta, freedom = learn_penalty(
-            NormalEquations.of(basis, *working), penalty, groups, steps=steps, known_noise=logistic
-        )
-        logit = (basis @ narrow(beta, basis)).clamp(-8, 8)
-    penalty = penalty.clamp(max=_MOST_PENALTY * len(basis))
-    # Lines are always kept, however much they are shrunk, so that a score is never flat.
-    return penalty, (sum_by(freedom, groups)[groups] > _LEAST_FREEDOM).to(basis.device) | lines
-
-
-def _linear_fits(basis: Tensor, target: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
-    """(columns, fits, outputs) coefficients: a ridge regression for each row of `weights`."""
-    betas = []
-    for weight in weights:
-        own = weight > 0
-        equations = NormalEquations.of(basis[own], target[own], weight[own])
-        betas.append(torch.cholesky_solve(equations.moment, stable_root(equations.gram, penalty)))
-    return narrow(torch.stack(betas, 1), basis)
-
-
-def _logistic_fits(basis: Tensor, target: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
-    """The same under the logistic loss, all at once by Polak and Ribiere's conjugate gradients.
-
-    The fits share one preconditioner. It reads no label, so none reaches a fit that left it out.
-    """
-    used = weights.any(0)
-    basis, target, weights = basis[used], target[used], weights[:, used]
-    gram = weighted_gram(basis, _USUAL_CURVATURE * weights.mean(0))
-    whitener = narrow(invert_root(stable_root(gram, penalty)), basis)
-    weights, penalty = weights.T, narrow(penalty, basis)[:, None]
-    beta, logit = basis.new_zeros((len(penalty), weights.shape[1])), torch.zeros_like(weights)
-    direction = last = torch.zeros_like(beta)
-    for _ in range(_CONJUGATE_STEPS):
-        chance = logit.sigmoid()
-        slope = basis.T @ (weights * (target - chance)) - penalty * beta
-        descent = whitener @ slope
-        carried = (descent * (descent - last)).sum(0) / last.square().sum(0).clamp(min=1e-12)
-        direction, last = whitener.T @ descent + carried.clamp(min=0) * direction, descent
-        move = basis @ direction
-        bend = weights * (chance * (1 - chance)).clamp(min=_LEAST_CURVATURE) * move.square()
-        curvature = bend.sum(0) + (penalty * direction.square()).sum(0)
-        length = (slope * direction).sum(0) / curvature.clamp(min=1e-12)
-        beta, logit = beta + length * direction, logit + length * move
-    return beta[..., None]
+        columns = self.coordinates(Features.raw(x))
+        return torch.cat([x, *(regression(columns) for regression in self.regressions)], 1)
 
 
 def relevance(x: Tensor, problem: Problem, train: Tensor) -> Tensor:

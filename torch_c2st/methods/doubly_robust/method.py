@@ -1,28 +1,40 @@
 """The default test: a doubly robust score with a multiplier bootstrap."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require_count
+from torch_c2st.inference.adjustment import Adjustment, adjust
+from torch_c2st.inference.calibrate import GaussianScores
+from torch_c2st.inference.directions import MOST_RESPONSES
+from torch_c2st.inference.responses import MOST_CATEGORIES
+from torch_c2st.inference.sensitivity import sensitivity
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
-from torch_c2st.learners.additive.growing import FITTING_ROWS
+from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.methods.base import Method, Outcome
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment, adjust
-from torch_c2st.methods.doubly_robust.search import Search, plan_search
-from torch_c2st.methods.doubly_robust.sensitivity import sensitivity
+from torch_c2st.methods.doubly_robust.search import Search, Weightings, plan_search
+from torch_c2st.methods.doubly_robust.summing import Summer
 from torch_c2st.runtime import Rng
 
 # Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
 _MOST_SPENT, _MOST_LEFT_OUT, _MOST_LOST = 0.4, 0.1, 0.25
+# Past this many rows it pays to fit on a sample, and only sum over the rest.
+MANY_ROWS = 2 * FITTING_ROWS
+# Neighbours are compared among at most so many rows. They detect a gap of a hundredth of an sd.
+MOST_COMPARED = 2**18
+# A p-value above this needs no second look.
+_SUSPECT = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
 class DoublyRobust(Method):
     """Sum (Z - g(X)) (f(X, Y) - E[f | X]) for many features f, and combine the sums.
 
-    Z is the group and g its chance given X. This is `method="auto"`; see docs/default-test.md.
+    Z is the group and g its propensity given X. This is `method="auto"`; see docs/default-test.md.
 
     Args:
         learner: Predicts the group and Y's location, out of fold. Curves of its
@@ -48,8 +60,41 @@ class DoublyRobust(Method):
         return "doubly-robust"
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
+        if len(sample) > MANY_ROWS and self.learner is None and can_be_summed(sample):
+            outcome, fitted = self.run_in_parts(parts := InMemory(sample), rng)
+            return replace(outcome, logit_rows=parts.rows(len(fitted)))
+        return self._run_whole(sample, rng)
+
+    def _run_whole(self, sample: Sample, rng: Rng) -> Outcome:
         adjustment = self.adjust(sample, rng)
         return self.conclude(adjustment, self.search(adjustment, rng))
+
+    def run_in_parts(self, parts: Partitioned, rng: Rng) -> tuple[Outcome, Sample]:
+        """Fit on a sample, which is returned too, and sum over every row."""
+        rows, rng = sum(parts.sizes), Rng(rng.origin, rng.device)
+        sample = parts.sample(fitting_rows(rows))
+        adjustment = adjust(sample, self.folds, None, rng, most_rows=len(sample))
+        if not adjustment.directions:
+            return self.conclude(adjustment, None), sample
+        odds = [n2 / n1 for n1, n2 in (parts.sizes, sample_sizes(parts.sizes, fitting_rows(rows)))]
+        summer = Summer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
+        totals = parts.total(summer)
+        sums = totals.residualised(adjustment.residualiser.penalty)
+        search = Search(summer.plan(sample[:2])[0], GaussianScores.of(sums, self.draws, rng))
+        n1, n2, used = totals.counts.tolist()
+        outcome = self.conclude(adjustment, search, (n1 + n2, used))
+        outcome.diagnostics = outcome.diagnostics | {"rows": [n1, n2]}
+        fine = adjustment.residualiser.ties or adjustment.residualiser.local
+        del adjustment
+        if not fine or outcome.pvalue > _SUSPECT:
+            return outcome, sample
+        # Sums cannot compare neighbours, so a rejection must also hold where that can be done.
+        sample = parts.sample(MOST_COMPARED)
+        local = self._run_whole(sample, rng)
+        if local.pvalue < outcome.pvalue:
+            return replace(outcome, logit=local.logit, prediction=local.prediction), sample
+        local.diagnostics = local.diagnostics | {"rows": [n1, n2]}
+        return local, sample
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
         learner = None if self.learner is None else as_learner(self.learner, Splines())
@@ -59,30 +104,43 @@ class DoublyRobust(Method):
         """None if Y is constant, which leaves nothing to look for."""
         if not adjustment.directions:
             return None
-        plan = plan_search(adjustment, rng)
+        weightings = Weightings.fit(adjustment, rng)(adjustment.columns, adjustment.indices)
+        information = float(adjustment.residualiser.weight.sum())
+        plan = plan_search(adjustment.directions, adjustment.wide, weightings, information)
         return Search(plan, adjustment.scores(plan.build, plan.wide, self.draws, rng))
 
-    def conclude(self, adjustment: Adjustment, search: Search | None) -> Outcome:
-        rows, used = len(adjustment.logit), int(adjustment.columns.comparable.sum())
-        diagnostics = {**adjustment.diagnostics, "nuisance_rows": min(rows, FITTING_ROWS)}
-        outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, diagnostics, _doubts(adjustment))
+    def conclude(
+        self, adjustment: Adjustment, search: Search | None, summed: tuple[int, int] | None = None
+    ) -> Outcome:
+        """`summed` counts the rows, and those that gave evidence, if not the adjustment's own."""
+        rows, used = summed or (len(adjustment.logit), int(adjustment.columns.comparable.sum()))
+        doubts = _doubts(adjustment, rows, used)
+        outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, adjustment.diagnostics, doubts)
+        outcome.searched = self.learner is None
         if search is not None:
-            families = search.plan.membership()
-            statistic, outcome.null_draws, outcome.pvalue = search.scores.test(*families)
+            scores, families = search.scores, search.plan.membership()
+            statistic, draws, outcome.pvalue = scores.test(*families)
             outcome.statistic, outcome.prediction = float(statistic), adjustment.prediction
-            outcome.sensitivity = sensitivity(adjustment, search, outcome.null_draws)
+            outcome.null_draws, everywhere = draws, search.plan.everywhere
+            outcome.sensitivity = sensitivity(adjustment, scores, families, everywhere, draws, rows)
         return outcome
 
 
-def _doubts(adjustment: Adjustment) -> list[str]:
-    doubts = []
-    freedom, rows = adjustment.projection.freedom, len(adjustment.logit)
+def can_be_summed(sample: Sample) -> bool:
+    """Dependent rows and a wide Y need all rows at once."""
+    y = sample.y
+    narrow = max([y.numeric.shape[1], *map(len, y.levels)]) <= MOST_RESPONSES
+    return narrow and len(y.levels) <= MOST_CATEGORIES and sample.clusters is None
+
+
+def _doubts(adjustment: Adjustment, rows: int, used: int) -> list[str]:
+    doubts, freedom = [], adjustment.diagnostics["adjustment_df"]
     if freedom > _MOST_SPENT * rows:
         doubts.append(
             f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
             "the p-value is rough. Add rows, merge rare levels or use fewer columns."
         )
-    if (lone := int((~adjustment.columns.comparable).sum())) > _MOST_LEFT_OUT * rows:
+    if (lone := rows - used) > _MOST_LEFT_OUT * rows:
         doubts.append(
             f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
             "and give no evidence. Merge rare levels to use them."
@@ -92,7 +150,7 @@ def _doubts(adjustment: Adjustment) -> list[str]:
             f"Y has too many classes for {rows:,} rows to fit in memory, so the rarest {pooled:,} "
             "count as one, and a change among them is not seen. Test a sample of the rows."
         )
-    if (lost := adjustment.columns.lost_variance) > _MOST_LOST:
+    if (lost := adjustment.columns.coordinates.lost_variance) > _MOST_LOST:
         doubts.append(
             f"X was reduced to principal components that leave out {lost:.0%} of its variance. "
             "If Y and the group both depend on that part, a rejection may be covariate shift."

@@ -1,4 +1,7 @@
-"""Where to look: products of Y's features with weightings of X, grouped in families."""
+"""Where to look: products a(x, y) w(x) of Y's features and weightings of X, grouped in families.
+
+A weighting finds a change that cancels on average (Scheidegger, Hoerrmann and Buehlmann, 2022).
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
-from torch_c2st.functional.families import GaussianScores, membership
 from torch_c2st.functional.transforms import fourier_features
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
-from torch_c2st.methods.doubly_robust.responses import PLAIN_KINDS, Direction
-from torch_c2st.methods.doubly_robust.wide import Wide
+from torch_c2st.inference.adjustment import Adjustment
+from torch_c2st.inference.calibrate import GaussianScores, membership
+from torch_c2st.inference.directions import PLAIN_KINDS, Direction
+from torch_c2st.inference.wide import Wide
+from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng
+from torch_c2st.stored import Stored
 
 # A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
 # or that is local. Most changes do not cancel on average, so the first has most.
@@ -20,8 +25,8 @@ _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
 _SEVERAL = 0.04
 # Of the weight on slopes, the part on all of them together; the rest is on single ones.
 _TOGETHER = 0.3
-# These bound the scores' number. The waves' frequency is in standard deviations of X.
-_MOST_SLOPES, _WAVES, _FREQUENCY = 128, 12, 1.5
+# These bound the scores' number. The Fourier features' frequency is in 1 / sd of X.
+_MOST_SLOPES, _FOURIER_PAIRS, _FREQUENCY = 128, 12, 1.5
 # The information, sum g(1 - g), at which all but the plainest change get half of their weight.
 _SCARCE = 50.0
 
@@ -54,7 +59,8 @@ class Plan:
         return range(start, self.width)
 
     def build(self, rows: Rows) -> Tensor:
-        return torch.cat([(v[rows, :, None] * w[rows, None]).flatten(1) for v, w in self.blocks], 1)
+        parts = [(v[rows].T[:, None] * w[rows].T.contiguous()) for v, w in self.blocks]
+        return torch.cat([each.flatten(0, 1) for each in parts]).T
 
     def membership(self) -> tuple[Tensor, Tensor]:
         """The priors go on past the families, with two for each of `wide`."""
@@ -72,41 +78,53 @@ class Search:
     scores: GaussianScores
 
 
-def plan_search(adjustment: Adjustment, rng: Rng) -> Plan:
+class Weightings(Stored):
+    """Each column's rank, the fitted summaries and Fourier features, centred on the overlap."""
+
+    frequencies: Tensor
+    centre: Tensor
+
+    @classmethod
+    def fit(cls, adjustment: Adjustment, rng: Rng) -> "Weightings":
+        columns, weight = adjustment.columns, adjustment.residualiser.weight
+        scale = _FREQUENCY * columns.share.sqrt()[:, None]
+        frequencies = rng.normal(columns.width, _FOURIER_PAIRS) * scale
+        parts = _weightings(columns, adjustment.indices, frequencies)
+        return cls(frequencies, torch.cat([weight @ each for each in parts]) / weight.sum())
+
+    def forward(self, columns: Columns, indices: Tensor) -> list[Tensor]:
+        parts = _weightings(columns, indices, self.frequencies)
+        centres = self.centre.split([each.shape[1] for each in parts])
+        return [each - centre for each, centre in zip(parts, centres, strict=True)]
+
+
+def _weightings(columns: Columns, indices: Tensor, frequencies: Tensor) -> list[Tensor]:
+    fourier = fourier_features(columns.linear, frequencies)
+    return [columns.rank[:, :_MOST_SLOPES], indices.clamp(-3, 3), fourier]
+
+
+def plan_search(
+    directions: list[Direction], wide: list[Wide], weightings: list[Tensor], information: float
+) -> Plan:
     """Few overlapping rows cannot pay for a wide search, so their level goes to plain changes."""
-    plan, weight = Plan(), adjustment.projection.weight
-    information = float(weight.sum())
-    breadth = information / (information + _SCARCE)
-    weightings = _weightings(adjustment, rng)
-    for direction in adjustment.directions:
-        places = plan.add(direction.values, torch.ones_like(weight)[:, None])
+    plan, breadth = Plan(), information / (information + _SCARCE)
+    for direction in directions:
+        places = plan.add(direction.values, torch.ones_like(direction.values[:, :1]))
         plan.everywhere.append(places)
         prior = direction.prior * (1 if direction.kind in PLAIN_KINDS else breadth)
-        if direction.kind in ("shape", "correlation"):
+        if direction.kind in ("shape", "correlation", "confusion"):
             _add_everywhere(plan, direction, places, prior)
         else:
             _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
             _add_across_x(plan, direction, weightings, direction.prior * breadth)
-    total = sum(direction.prior for direction in adjustment.directions)
+    total = sum(direction.prior for direction in directions)
     everywhere = [place for places in plan.everywhere for place in places]
     plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
     plan.wide = [
         replace(each, together=each.together * breadth, singly=each.singly * breadth)
-        for each in adjustment.wide
+        for each in wide
     ]
     return plan
-
-
-def _weightings(adjustment: Adjustment, rng: Rng) -> list[Tensor]:
-    """Each column's rank, the fitted summaries and random waves, all centred on the overlap."""
-    columns, weight = adjustment.columns, adjustment.projection.weight
-    frequencies = rng.normal(columns.width, _WAVES) * _FREQUENCY * columns.share.sqrt()[:, None]
-    parts = (
-        columns.rank[:, :_MOST_SLOPES],
-        adjustment.indices.clamp(-3, 3),
-        fourier_features(columns.linear, frequencies),
-    )
-    return [values - weight @ values / weight.sum() for values in parts]
 
 
 def _add_everywhere(plan: Plan, direction: Direction, places: range, prior: float) -> None:

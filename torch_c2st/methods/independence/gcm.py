@@ -9,15 +9,16 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import folded
 from torch_c2st.errors import require_count
-from torch_c2st.functional.families import GaussianScores
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.transforms import compress
+from torch_c2st.inference.adjustment import adjust
+from torch_c2st.inference.calibrate import GaussianScores
+from torch_c2st.inference.directions import PLAIN_KINDS
+from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.doubly_robust.adjustment import adjust
-from torch_c2st.methods.doubly_robust.responses import PLAIN_KINDS
 from torch_c2st.methods.independence.subsampling import SubsampledMethod
 from torch_c2st.runtime import Rng
 
@@ -68,8 +69,7 @@ class GCM(SubsampledMethod):
         if wide := [each for each in adjustment.wide if each.singly]:
             scores = adjustment.scores(left.__getitem__, wide, self.draws, rng)
             return _largest_of(scores, adjustment.logit, fit)
-        total, covariance = adjustment.projection.scores(left.__getitem__)
-        return self._largest(total, covariance, adjustment.logit, fit, rng)
+        return self._largest(adjustment.scorer.sums(left.__getitem__), adjustment.logit, fit, rng)
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:
         learner, split = as_learner(self.learner, Network()), folded(sample.second, self.folds)
@@ -81,17 +81,15 @@ class GCM(SubsampledMethod):
             "response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))
         }
         centred = products - products.mean(0)
-        outcome = self._largest(products.sum(0), centred.T @ centred, logit, fit, rng)
+        outcome = self._largest(ScoreSums(products.sum(0), centred.T @ centred), logit, fit, rng)
         # In sample, trees tell any two groups apart, which says nothing of their overlap.
         return replace(outcome, logit=None) if self.folds == 1 else outcome
 
-    def _largest(
-        self, total: Tensor, covariance: Tensor, logit: Tensor, fit: dict[str, Any], rng: Rng
-    ) -> Outcome:
-        if len(total) == 1:
-            statistic = studentize(total[0], covariance[0, 0])
+    def _largest(self, sums: ScoreSums, logit: Tensor, fit: dict[str, Any], rng: Rng) -> Outcome:
+        if len(sums.total) == 1:
+            statistic = studentize(sums.total[0], sums.covariance[0, 0])
             return Outcome.normal(statistic, len(logit), logit, two_sided=True, **fit)
-        return _largest_of(GaussianScores.of(total, covariance, self.draws, rng), logit, fit)
+        return _largest_of(GaussianScores.of(sums, self.draws, rng), logit, fit)
 
 
 def _largest_of(scores: GaussianScores, logit: Tensor, fit: dict[str, Any]) -> Outcome:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.families import combine_evidence, family_evidence, membership
 from torch_c2st.functional.kernels import median_bandwidth
 from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue
 from torch_c2st.functional.transforms import compress, fourier_features, legendre, ranks, unit_scale
+from torch_c2st.inference.calibrate import combine_evidence, family_evidence, membership
 from torch_c2st.methods.base import Outcome
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, RunningSum, chunks, widen

@@ -13,10 +13,10 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.inference.adjustment import Adjustment, adjust
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import regress
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment, adjust
 from torch_c2st.runtime import Rng
 
 _FOLDS = 5

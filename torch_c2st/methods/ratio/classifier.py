@@ -9,11 +9,11 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.functional.accuracy import accuracy_statistic
 from torch_c2st.functional.pvalues import studentize
+from torch_c2st.inference.sensitivity import sensitivity_of_score
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import classify, estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.doubly_robust.sensitivity import sensitivity_of_score
 from torch_c2st.methods.ratio.base import RatioMethod
 from torch_c2st.methods.ratio.centring import adjust_with
 from torch_c2st.methods.ratio.sequential import sequential_scores
@@ -73,9 +73,9 @@ class Classifier(RatioMethod):
         scores = sequential_scores(
             self.classifier, self.learner, sample, adjustment, self.folds, share, rng
         )
-        left, projection = scores.pooled(adjustment)[:, 0], adjustment.projection
-        statistic = studentize(projection.error @ left, projection.variance @ left.square())
-        weight = projection.error.abs() * (scores.run >= 0)
+        left, scorer = scores.pooled(adjustment)[:, 0], adjustment.scorer
+        statistic = studentize(scorer.error @ left, scorer.variance @ left.square())
+        weight = scorer.error.abs() * (scores.run >= 0)
         hits = ((scores.logit > 0) == second) * weight
         accuracy = (
             sum(

@@ -13,10 +13,10 @@ from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
 from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
 from torch_c2st.functional.pvalues import draws_pvalue
+from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.ratio.base import Folds, RatioMethod
 from torch_c2st.methods.ratio.centring import adjust_with, centre_on_x, weighted_features
 from torch_c2st.methods.ratio.sequential import sequential_scores, sparse_witness
@@ -145,7 +145,7 @@ class MMD(RatioMethod):
             if self._fused
             else [(1.0, self._own_kernel(part, adjustment, rng))]
         )
-        weight = adjustment.projection.error[:, None]
+        weight = adjustment.scorer.error[:, None]
         priors, parts = (
             [prior for prior, _ in kernels],
             [(k, x, f * weight) for _, (k, x, f) in kernels],
@@ -213,4 +213,4 @@ class MMD(RatioMethod):
         to_features = nystrom_map(base(anchors, anchors), points, _FEATURES)
         features = torch.cat([base(points[rows], anchors) @ to_features for rows in chunks(len(y))])
         left = centre_on_x(self.learner, sample, adjustment, features, rng)
-        return base if product else None, x, adjustment.projection.remove(left)
+        return base if product else None, x, adjustment.residualiser.remove(left)

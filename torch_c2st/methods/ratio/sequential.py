@@ -16,12 +16,12 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, position_in_group
 from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import classify
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.learners.neural.network import Network
-from torch_c2st.methods.doubly_robust.adjustment import Adjustment
 from torch_c2st.methods.ratio.centring import centre_on_x, weighted_features
 from torch_c2st.runtime import Rng, chunks
 
@@ -60,7 +60,7 @@ class Scores:
         spread = (centred.square().sum(0) / counts).sqrt()
         scaled = (centred / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
         left = [
-            adjustment.projection.remove_among(each[:, None] * (k + 1) ** 0.5, self.run >= k)
+            adjustment.residualiser.remove_among(each[:, None] * (k + 1) ** 0.5, self.run >= k)
             for k, each in enumerate(scaled.T)
         ]
         return torch.stack(left).sum(0)
@@ -80,7 +80,7 @@ def sequential_scores(
     run = _runs(second, runs, share)
     split = Split(run < torch.arange(runs, device=run.device)[:, None], run.clamp(min=0))
     # These weights make X alike in both groups, as r does, and are bounded.
-    weight = adjustment.projection.error.abs()
+    weight = adjustment.scorer.error.abs()
     totals = torch.where(second, weight[second].sum(), weight[~second].sum())
     weight = weight * len(weight) / (2 * totals).clamp(min=1e-9)
     if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
@@ -120,7 +120,7 @@ def _with_witnesses(
     mixed, z = torch.zeros_like(adjustment.logit), second.float()[:, None]
     for place in range(int(run.max()) + 1):
         # The group's own residuals would not do, since their model has seen the later rows.
-        rows, earlier = run == place, adjustment.projection.remove_among(z, run < place)[:, 0]
+        rows, earlier = run == place, adjustment.residualiser.remove_among(z, run < place)[:, 0]
         found = [] if network is None else [(network[rows], earlier.new_zeros(()))]
         for each in adjustment.wide:
             total, own = earlier @ each.values, earlier.square() @ each.values.square()

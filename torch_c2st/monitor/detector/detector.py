@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
-from torch_c2st.checks.dependence import notice_in_x, notice_in_y
+from torch_c2st.checks.serial import notice_in_x, notice_in_y
 from torch_c2st.data.column_kinds import Types, level_key
 from torch_c2st.data.encoder_identity import (
     check_identity,
@@ -36,17 +36,18 @@ from torch_c2st.errors import (
     require_count,
     require_share,
 )
-from torch_c2st.functional.serial import long_run_ratio
+from torch_c2st.inference.dependence import long_run_ratio
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
 from torch_c2st.monitor.detector.memory import MOST_LABELLED, Kept, appended, change_point, room_for
 from torch_c2st.monitor.detector.models import MOST_RESPONSES, ConceptModel, CovariateModel
+from torch_c2st.monitor.detector.old_formats import migrated
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FEWEST_ROWS = 100
 # Below this mean weight, most of a batch lies where the reference says nothing.
 _MOSTLY_OUTSIDE, _ALL_OUTSIDE = 0.7, 0.01
@@ -361,7 +362,9 @@ class ShiftDetector:
             detector = cls(
                 **state["settings"], device=device, x_encoder=encoder, types=state["types"]
             )
-            detector._reference = rebuilt(_Reference, state["reference"])
+            old = state["format_version"] < FORMAT_VERSION
+            reference = migrated(state["reference"]) if old else state["reference"]
+            detector._reference = rebuilt(_Reference, reference)
             detector._evidence = {k: Evidence(**state["evidence"][k]) for k in detector._evidence}
             arrived = detector._evidence["covariate"].rows
             detector._run = rebuilt(_Run, state.get("run", {"arrived": arrived}))

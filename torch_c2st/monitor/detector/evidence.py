@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.functional.pvalues import SMALLEST, studentize
-from torch_c2st.functional.serial import OBSERVED_SHARE
+from torch_c2st.inference.sums import OBSERVED_SHARE
 from torch_c2st.monitor.spending import look_level
 
 # k: the model's error counts extra, for what its basis cannot represent.

@@ -1,0 +1,162 @@
+"""The first two steps for two groups: fit the propensity and Y's models, then residualise.
+
+With g(x) = P(group 2 | x), the features a of Y, and the weights g (1 - g), what is left is ready to
+be summed against Z - g. The bias of that sum is the product of the two models' errors (Robins and
+Rotnitzky, 2001).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split
+from torch_c2st.inference.blocks import Blocks
+from torch_c2st.inference.calibrate import GaussianScores
+from torch_c2st.inference.directions import LEADING, PLAIN_KINDS, Direction, Responses
+from torch_c2st.inference.local import find_local_structure
+from torch_c2st.inference.nuisance import Fitter
+from torch_c2st.inference.residualise import Feature, Residualiser
+from torch_c2st.inference.responses import ResponseModel
+from torch_c2st.inference.sums import Scorer
+from torch_c2st.inference.ties import find_ties
+from torch_c2st.inference.wide import Wide, surprise_features, wide_features
+from torch_c2st.inference.wide_scores import WideScores
+from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.growing import SplineFit, fitting_rows
+from torch_c2st.learners.additive.regression import Regression
+from torch_c2st.learners.base import Learner
+from torch_c2st.learners.fitting import Prediction
+from torch_c2st.learners.scalers import Ranker, Scaling
+from torch_c2st.runtime import Rng
+
+
+@dataclass(frozen=True)
+class Models:
+    """What was fitted, to apply to other rows. `ranker` and `scaling` are of the fitted values."""
+
+    propensity: Regression
+    responses: ResponseModel | None
+    ranker: Ranker
+    scaling: Scaling
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """`directions` are Y's features, already residualised, and `responses` the same before that.
+
+    `wide` has those that are too many to follow through X. `indices` are the fitted summaries.
+    """
+
+    fit: Fitter
+    models: Models
+    responses: Responses
+    logit: Tensor
+    indices: Tensor
+    scorer: Scorer
+    directions: list[Direction]
+    wide: list[Wide]
+    diagnostics: dict[str, Any]
+
+    @property
+    def columns(self) -> Columns:
+        return self.fit.columns
+
+    @property
+    def residualiser(self) -> Residualiser:
+        return self.scorer.residualiser
+
+    @property
+    def prediction(self) -> Prediction | None:
+        return next(iter(self.responses.predictions), None)
+
+    def scores(self, features: Feature, wide: list[Wide], draws: int, rng: Rng) -> GaussianScores:
+        """The scores of residual `features` and of the `wide` ones, with their joint draws."""
+        if not wide:
+            return GaussianScores.of(self.scorer.sums(features, residual=True), draws, rng)
+        terms = self.scorer.terms(features)
+        multipliers = rng.normal(draws, len(terms.root))
+        every = (each.scorer.terms(each.values.__getitem__) for each in wide)
+        return GaussianScores.beside(terms, [WideScores(each, multipliers) for each in every])
+
+
+def adjust(
+    sample: Sample,
+    folds: int,
+    learner: Learner | None,
+    rng: Rng,
+    known: Tensor | None = None,
+    most_rows: int | None = None,
+) -> Adjustment:
+    """`known` is the held-out log-odds of the group, if a method has fitted its own."""
+    columns = Columns.of(sample.x, rng)
+    if sample.timing and sample.units is None:
+        columns = replace(columns, span=sample.timing.span)
+    split = cross_split(sample.second, folds, sample.clusters)
+    fit = Fitter(sample.x, columns, split, sample.clusters, rng, learner, most_rows)
+    group = fit(sample.z[:, None], "ratio", brief=known is not None)
+    if known is not None:
+        group = replace(group, held_out=known[:, None], learned_elsewhere=True)
+    model, responses = ResponseModel.fit(sample.y, fit, rng)
+
+    indices = torch.cat([*responses.indices, group.fitted], 1)
+    guesses = [f.held_out[:, :LEADING] for f in (group, *responses.fits) if f.learned_elsewhere]
+    ranker = Ranker.fit(summaries := torch.cat([indices, *guesses], 1))
+    summarised, logit = replace(columns, summaries=ranker(summaries)), group.held_out[:, 0]
+    error, weight = group_errors(sample.z, logit, columns.comparable)
+    effect, blocks = design_effect(columns, sample.clusters), Blocks.of(sample)
+
+    def residualiser_of(fits: list[SplineFit]) -> Residualiser:
+        return Residualiser.after([group, *fits], summarised, weight, effect, rng)
+
+    plain = residualiser = residualiser_of(responses.fits)
+    directions = residualised(responses.directions, plain.remove)
+    diagnostics: dict[str, Any] = {"response_r2": 1.0}
+    if directions:
+        left = torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1)
+        ties = None if blocks else find_ties(columns, left, sample.second, plain.weight)
+        local, agreement = find_local_structure(
+            columns, responses, left, plain.weight, sample.clusters, rng
+        )
+        residualiser = plain.beside(ties, local)
+        diagnostics = {
+            "response_r2": responses.predictions[0].r_squared,
+            "neighbour_agreement": agreement,
+            **({"tied_column": ties.column} if ties else {}),
+            **({"pooled_classes": responses.pooled_classes} if responses.pooled_classes else {}),
+        }
+    scorer = Scorer.of(residualiser, error, blocks)
+    wide = wide_features(responses, plain, scorer, rng)
+    if responses.surprises:
+        # Y's own residualiser has spent much of a small sample on terms that these lack.
+        light = residualiser_of([])
+        own = Scorer.of(light.beside(residualiser.ties, residualiser.local), error, blocks)
+        wide += [surprise_features(each, light, own) for each in responses.surprises]
+    diagnostics |= {
+        "adjustment_df": plain.freedom,
+        "local": residualiser.local is not None,
+        "nuisance_rows": most_rows or fitting_rows(len(sample)),
+    }
+    models = Models(group.regression, model, ranker, scaling := Scaling.fit(indices))
+    return Adjustment(
+        fit, models, responses, logit, scaling(indices), scorer, directions, wide, diagnostics
+    )
+
+
+def group_errors(z: Tensor, logit: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
+    """Z - g and g (1 - g), both 0 for a row that is not `included`."""
+    propensity = logit.sigmoid()
+    return (z - propensity) * included, propensity * (-logit).sigmoid() * included
+
+
+def residualised(
+    directions: list[Direction], remove: Callable[[Tensor], Tensor]
+) -> list[Direction]:
+    if not directions:
+        return []
+    left = remove(torch.cat([each.values for each in directions], 1))
+    parts = left.split([len(each.names) for each in directions], 1)
+    return [replace(each, values=part) for each, part in zip(directions, parts, strict=True)]

@@ -1,0 +1,77 @@
+"""Features of Y, grouped by the kind of change that each one shows."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.fitting import Prediction
+
+# So many columns or classes of Y are followed through X. All are tested: see `wide.py`.
+MOST_RESPONSES = 48
+PLAIN_KINDS = ("mean", "classes")
+# Products and fitted summaries are taken of the leading columns only, which bounds the cost.
+LEADING = 3
+# Each kind's weight. Most real changes move the location, and a wide search costs it power.
+PRIORS = {
+    "mean": 0.72,
+    "spread": 0.14,
+    "shape": 0.07,
+    "all spreads": 0.1,
+    "correlation": 0.2,
+    "mismatch": 0.5,
+}
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Columns that show one kind of change, with that kind's prior weight.
+
+    `joint_share` of the weight is on the columns moving together, and the rest on single ones.
+    `learned` is the part of each column that X was found to predict, in the same units.
+    `predictable` is the most of its variance that any function of X is taken to hold.
+    """
+
+    kind: str
+    values: Tensor
+    names: list[str]
+    prior: float
+    joint_share: float = 0.5
+    learned: Tensor | None = None
+    predictable: float = 1.0
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Y's features at some rows. `indices` are fitted summaries of X, such as Y's location.
+
+    `surprises` mark rows that fit badly. X says little of them, so they need only a light
+    residualiser. Past `MOST_RESPONSES`, `many_columns` holds all of Y's numbers and `many_classes`
+    all the residuals of its classes, each with their names. Parts of Y add up with `+`.
+    """
+
+    directions: list[Direction] = field(default_factory=list)
+    indices: list[Tensor] = field(default_factory=list)
+    surprises: list[Direction] = field(default_factory=list)
+    fits: list[SplineFit] = field(default_factory=list)
+    predictions: list[Prediction] = field(default_factory=list)
+    many_columns: list[tuple[Tensor, list[str]]] = field(default_factory=list)
+    many_classes: list[tuple[Tensor, list[str]]] = field(default_factory=list)
+    pooled_classes: int = 0
+
+    def __add__(self, other: "Responses") -> "Responses":
+        return Responses(**{name: part + vars(other)[name] for name, part in vars(self).items()})
+
+
+def products(parts: list[tuple[Tensor, list[str]]]) -> Direction:
+    """Products of residuals from different parts show a change in how they move together."""
+    columns = [
+        (k, v, n)
+        for k, (values, names) in enumerate(parts)
+        for v, n in zip(values.T, names, strict=True)
+    ]
+    pairs = [(a, b) for a in columns for b in columns if a[0] < b[0]]
+    values = torch.stack([a[1] * b[1] for a, b in pairs], 1)
+    names = [f"{a[2]} with {b[2]}" for a, b in pairs]
+    return Direction("correlation", values, names, PRIORS["correlation"])

@@ -1,0 +1,157 @@
+"""The local projection: take from each row's features what its neighbours in X share.
+
+A model of Y that is tuned to predict leaves the fine structure out. If the groups were selected
+on that same structure, the errors of the two models line up and bias the score. So within each
+block of neighbours the features are multiplied by
+
+    M^2,   M = N (N + u K)^-1,
+
+with K a kernel learned from Y, N the noise's covariance and u the undersmoothing. M is what a
+Gaussian process leaves as residual (Rasmussen and Williams, 2006), and its square leaves the square
+of that bias, as in Tukey's twicing.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.neighbours import neighbour_agreement, neighbour_blocks
+from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.inference.directions import MOST_RESPONSES, Responses
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.terms import Points
+from torch_c2st.learners.kernel.metric import Metric, learn_metric
+from torch_c2st.progress import track
+from torch_c2st.runtime import Rng
+
+# Less leaves bias on selected rows, and more costs power without removing any.
+_UNDERSMOOTHING = 3.0
+# Where rows have few near neighbours, M^2 would leave little but the near-duplicates. So it is
+# eased until white noise keeps enough of its evidence: each sigma of the neighbours' agreement
+# buys a tenth of it, up to a half.
+_PRICE_OF_A_SIGMA, _LEAST_EFFICIENCY = 0.1, 0.5
+_EASING_STEPS, _PROBE_BLOCK, _PROBE_BLOCKS = 24, 128, 8
+# Columns with a length scale of their own. The others share one.
+OWN_SCALES = 24
+# A block's cost grows with its square, and with many rows a small one is already dense.
+_FEW_ROWS, _BLOCK_OF_FEW, _BLOCK_OF_MANY = 8192, 1024, 256
+_CACHED_VALUES = 2**25
+_GATE_ROWS, _GATE_BLOCK = 32_768, 256
+# Residuals of a fit disagree with their neighbours, which puts the agreement below 0 when nothing
+# is missed. That pull fades as rows are added, so the bar rises with them.
+_GATE_BAR, _GATE_BAR_ROWS, _GATE_BAR_RISE = 0.5, 2000, 0.7
+
+
+def affordable_undersmoothing(spectrum: Tensor, efficiency: float) -> float:
+    """The largest u for which M^2, with eigenvalues m, has mean(m) / rms(m) >= `efficiency`."""
+    choices = _UNDERSMOOTHING * 0.7 ** torch.arange(_EASING_STEPS, device=spectrum.device)
+    gains = (1 + choices[:, None] * spectrum) ** -2
+    enough = gains.mean(1) >= efficiency * gains.square().mean(1).sqrt()
+    return float(choices.where(enough, choices[-1]).max())
+
+
+class LocalProjection:
+    """M^2 for each block of neighbours, with rows weighted by g (1 - g)."""
+
+    def __init__(
+        self,
+        points: Tensor,
+        metric: Metric,
+        weight: Tensor,
+        clusters: Tensor | None,
+        efficiency: float,
+        rng: Rng,
+        finest_columns: tuple[str, ...] = (),
+    ) -> None:
+        self.finest_columns = finest_columns
+        self._points, self._metric, self._clusters = points, metric, clusters
+        self._root_weight = (weight / weight.mean()).sqrt()[:, None]
+        size = _BLOCK_OF_FEW if len(points) <= _FEW_ROWS else _BLOCK_OF_MANY
+        self._blocks = neighbour_blocks(metric.stretch(points), size, rng)
+        self._undersmoothing = self._affordable(efficiency, rng)
+        small = len(points) * size <= _CACHED_VALUES
+        self._cache = [self._factors(rows) for rows in self._blocks] if small else None
+
+    def _kernel(self, rows: Tensor) -> Tensor:
+        points, root_weight = self._points[rows], self._root_weight[rows]
+        return self._metric.kernel(points, points).mul_(root_weight).mul_(root_weight.T)
+
+    def _affordable(self, efficiency: float, rng: Rng) -> float:
+        blocks = self._blocks[:: -(-len(self._blocks) // _PROBE_BLOCKS)]
+        probes = [
+            rows[part]
+            for rows in blocks
+            for part in neighbour_blocks(
+                self._metric.stretch(self._points[rows]), _PROBE_BLOCK, rng
+            )
+        ]
+        kernels = [self._kernel(rows).cpu() for rows in probes[:: -(-len(probes) // _PROBE_BLOCKS)]]
+        spectrum = torch.cat([torch.linalg.eigvalsh(kernel) for kernel in kernels]).clamp(min=0)
+        return affordable_undersmoothing(spectrum, efficiency)
+
+    def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The Cholesky factor of N + u K, and N - I if there are clusters."""
+        root_weight = self._root_weight[rows]
+        covariance, shared = self._kernel(rows).mul_(self._undersmoothing), None
+        if self._clusters is not None:
+            same = self._clusters[rows, None] == self._clusters[rows]
+            shared = same * self._metric.cluster_effect * root_weight * root_weight.T
+            covariance += shared
+        # The second term outweighs float32 rounding in a kernel of near-equal rows.
+        covariance.diagonal().add_(1 + 1e-3 * covariance.diagonal())
+        return torch.linalg.cholesky_ex(covariance).L, shared
+
+    def blocks(self) -> Iterator[tuple[int, Tensor]]:
+        return enumerate(track(self._blocks, "adjusting locally"))
+
+    def remove(self, place: int, values: Tensor) -> Tensor:
+        """Apply M^2 to the values at the rows of one block."""
+        rows = self._blocks[place]
+        root, shared = self._cache[place] if self._cache else self._factors(rows)
+        values = values * self._root_weight[rows]
+        for _ in range(2):
+            half = torch.linalg.solve_triangular(root, values, upper=False)
+            values = torch.linalg.solve_triangular(root.T, half, upper=True)
+            values = values if shared is None else values + shared @ values
+        return values / self._root_weight[rows]
+
+
+def find_local_structure(
+    columns: Columns,
+    responses: Responses,
+    residuals: Tensor,
+    weight: Tensor,
+    clusters: Tensor | None,
+    rng: Rng,
+) -> tuple[LocalProjection | None, float]:
+    """Learn the projection if neighbours' `residuals` agree. Also returns that agreement.
+
+    The metric is fitted to Y itself. A fitted value is never a coordinate: it has seen the rows'
+    noise, and would pass it on. Fitted values only say which columns matter.
+    """
+    head, indices = slice(_GATE_ROWS), torch.cat(responses.indices, 1)
+    relevance = (unit_scale(indices[head]).T @ columns.linear[head]).square().sum(0)
+    own = relevance.topk(min(columns.width, OWN_SCALES)).indices.sort().values
+    placed = Points.of(columns, own, rng)
+    points = placed(columns[head])
+    emphasis = torch.ones_like(points[0])
+    emphasis[: len(own)] = (relevance[own] / relevance[own].mean().clamp(min=1e-20)).sqrt() + 0.1
+    agreement = max(
+        float(
+            neighbour_agreement(
+                each, residuals[head], neighbour_blocks(each, _GATE_BLOCK, rng), clusters
+            )
+        )
+        for each in (points, points * emphasis.sqrt())
+    )
+    if agreement < _GATE_BAR + _GATE_BAR_RISE * math.log(max(1, len(points) / _GATE_BAR_ROWS)):
+        return None, agreement
+    target = torch.cat([each.target[head] for each in responses.predictions], 1)[:, :MOST_RESPONSES]
+    metric = learn_metric(points, placed.groups(columns), target, clusters, rng)
+    by_scale = metric.stretch(torch.ones_like(points[0]))[: len(own)].argsort(descending=True)
+    names = tuple(dict.fromkeys(filter(None, (columns.names[j] for j in own[by_scale].tolist()))))
+    efficiency = max(_LEAST_EFFICIENCY, 1 - _PRICE_OF_A_SIGMA * agreement)
+    local = LocalProjection(placed(columns), metric, weight, clusters, efficiency, rng, names)
+    return local, agreement

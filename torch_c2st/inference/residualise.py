@@ -1,0 +1,179 @@
+"""Residualise: take from any feature f what X can explain.
+
+    a = f - B (B' W B + diag(penalty))^-1 B' W f
+
+B holds every term that a nuisance model used, and W is g (1 - g) for the propensity g. The same
+step applied to the group is a Newton step on its log-odds, so a score is blind to whatever B spans
+(Robinson, 1988; Chernozhukov and others, 2018). Ties and near neighbours may then be removed too.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Rows
+from torch_c2st.inference.local import LocalProjection
+from torch_c2st.inference.ties import Ties
+from torch_c2st.learners.additive import terms
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.additive.regression import Basis
+from torch_c2st.learners.additive.terms import Term
+from torch_c2st.learners.ridge import GramSum, cross_product, invert_root, stable_root, times
+from torch_c2st.progress import track
+from torch_c2st.runtime import RUN_ROWS, Rng, RunningSum, chunks, narrow, widen
+
+# The models' penalties suit prediction. A test needs less bias, and can afford more variance.
+_UNDERSMOOTHING = 3.0
+# The prior variance of terms that no model asked for, so that a weak effect is still removed: of
+# lines together, of a curve or a level, and of Fourier features.
+_OF_LINES, _OF_CURVES, _OF_FOURIER = 0.3, 0.09, 0.03
+# The design matrix is kept if it fits half a GiB, and is otherwise rebuilt run by run.
+_CACHED_VALUES = 2**27
+# A row that carries no evidence keeps this weight, so that nothing is divided by 0.
+LEAST_WEIGHT = 1e-4
+
+Feature = Callable[[Rows], Tensor]
+Runs = Iterator[tuple[Rows, Tensor]]
+
+
+def rich_basis(
+    columns: Columns, fits: list[SplineFit], weight: Tensor, rng: Rng
+) -> tuple[Basis, Tensor]:
+    """Every term of the `fits`, penalised less, and a background for the rest, with penalties."""
+    chosen: dict[str, tuple[Term, Tensor]] = {}
+
+    def offer(term: Term, penalty: Tensor | float) -> None:
+        penalty = widen(weight.new_ones(term.width)) * penalty
+        chosen[term.key] = term, torch.minimum(chosen.get(term.key, (term, penalty))[1], penalty)
+
+    for fit in fits:
+        for term, penalty in zip(fit.terms, fit.penalties, strict=True):
+            offer(term, penalty * widen(weight.mean()) / _UNDERSMOOTHING)
+    rows = 4 * float(weight.sum())
+    offer(terms.Lines.of(columns), columns.width / _OF_LINES)
+    for term in terms.FourierFeatures.of(columns.share, rows, rng):
+        offer(term, 1 / _OF_FOURIER)
+    summaries = range(0 if columns.summaries is None else columns.summaries.shape[1])
+    along = [terms.Summary(f"summary {j}", [0], j) for j in summaries]
+    curves = [terms.Curve.of(each, terms.curve_size(rows)) for each in along]
+    for term in (*terms.Levels.all_of(columns), *curves):
+        offer(term, 1 / _OF_CURVES)
+    penalty = torch.cat([each for _, each in chosen.values()])
+    # Functions that every model switched off are left out.
+    active = penalty.isfinite()
+    return Basis.of([term for term, _ in chosen.values()], active), penalty[active]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A basis at a sample's rows."""
+
+    basis: Basis
+    columns: Columns
+
+    @cached_property
+    def _whole(self) -> Tensor | None:
+        fits = len(self.columns) * self.basis.width <= _CACHED_VALUES
+        return self.basis(self.columns) if fits else None
+
+    def __call__(self, rows: Rows) -> Tensor:
+        return self.basis(self.columns[rows]) if self._whole is None else self._whole[rows]
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+        for rows in track(chunks(len(self.columns), RUN_ROWS), "adjusting for X"):
+            yield rows, self(rows)
+
+    def gram(self, weight: Tensor) -> Tensor:
+        total = GramSum(self.basis.width, weight)
+        for rows, values in self:
+            total.add(values, weight[rows])
+        return total.total
+
+    def moment(self, values: Feature) -> Tensor:
+        total = RunningSum(widen(self.columns.share))
+        for rows, basis in self:
+            total.add(cross_product(basis, values(rows)))
+        return total.total
+
+
+@dataclass(frozen=True)
+class Residualiser:
+    """`root` is the Cholesky factor of the normal equations, and `whitener` its inverse.
+
+    A row's leverage is its weight times |whitener b|^2.
+    """
+
+    design: Design
+    weight: Tensor
+    penalty: Tensor
+    root: Tensor
+    whitener: Tensor
+    ties: Ties | None = None
+    local: LocalProjection | None = None
+
+    @classmethod
+    def of(cls, design: Design, weight: Tensor, penalty: Tensor) -> "Residualiser":
+        root = stable_root(design.gram(weight), penalty)
+        return cls(design, weight, penalty, root, narrow(invert_root(root), weight))
+
+    @classmethod
+    def after(
+        cls, fits: list[SplineFit], columns: Columns, weight: Tensor, effect: float, rng: Rng
+    ) -> "Residualiser":
+        """On the `rich_basis` of some fits, where `effect` rows count as one."""
+        basis, penalty = rich_basis(columns, fits, weight, rng)
+        return cls.of(Design(basis, columns), weight.clamp(min=LEAST_WEIGHT), penalty * effect)
+
+    @property
+    def freedom(self) -> float:
+        """The trace of the smoother."""
+        return len(self.root) - float(self.penalty @ widen(self.whitener.square().sum(0)))
+
+    def solve(self, moment: Tensor) -> Tensor:
+        return narrow(torch.cholesky_solve(moment, self.root), self.weight)
+
+    def coefficients(self, features: Feature) -> Tensor:
+        return self.solve(self.design.moment(lambda rows: features(rows) * self.weight[rows, None]))
+
+    def remainders(self, features: Feature) -> Runs:
+        """Yield what is left of `features`, a run of rows at a time."""
+        beta = self.coefficients(features)
+        runs = ((rows, features(rows) - times(basis, beta)) for rows, basis in self.design)
+        return self._locally(_gathered(runs, len(self.weight))) if self.ties or self.local else runs
+
+    def remove(self, values: Tensor) -> Tensor:
+        return _gathered(self.remainders(values.__getitem__), len(values))
+
+    def remove_among(self, values: Tensor, among: Tensor) -> Tensor:
+        """`remove` with a regression of the marked rows alone. The other rows get 0.
+
+        A feature that was learned from the other rows' groups must not be passed back to them.
+        """
+        some = self.of(self.design, self.weight * among, self.penalty * float(among.float().mean()))
+        return self.remove_locally(some.remove(values) * among[:, None]) * among[:, None]
+
+    def remove_locally(self, values: Tensor) -> Tensor:
+        """Ties and neighbours alone, for values that a model of their own has already centred."""
+        return _gathered(self._locally(values), len(values))
+
+    def beside(self, ties: Ties | None, local: LocalProjection | None) -> "Residualiser":
+        return replace(self, ties=ties, local=local)
+
+    def _locally(self, values: Tensor) -> Runs:
+        values = self.ties.remove(values) if self.ties else values
+        if self.local is None:
+            return ((rows, values[rows]) for rows in chunks(len(values), RUN_ROWS))
+        return ((rows, self.local.remove(k, values[rows])) for k, rows in self.local.blocks())
+
+
+def _gathered(runs: Runs, count: int) -> Tensor:
+    whole = None
+    for rows, part in runs:
+        whole = part.new_empty((count, part.shape[1])) if whole is None else whole
+        whole[rows] = part
+    assert whole is not None
+    return whole

@@ -1,0 +1,137 @@
+"""How easily a rejection could be covariate shift that was not learned.
+
+The reasoning is that of Altonji, Elder and Taber (2005) and Oster (2019). Let b be the slopes of
+the group's log-odds on the learned part of Y. Suppose that a share rho of the variance of Y's
+residuals a is really a function of X, which selects rows with the same slopes. Each score s is
+then biased by
+
+    rho * sum_k b_k cov(s, score of a_k).
+
+A large test also has rows that the models never saw, and so can feel a pattern that was too weak
+for them, whatever it lines up with. That adds rho sqrt(sum g (1 - g)) standard errors for the share
+of such rows, which is the bound of Cinelli and Hazlett (2020) at a slope of 1.
+
+The test is run again with up to that bias taken off each score, for a range of rho. Where only one
+group has labels there is no score, and `unlearned_reach` is the same reasoning for a prediction.
+"""
+
+from dataclasses import dataclass
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.pvalues import studentize
+from torch_c2st.inference.adjustment import Adjustment
+from torch_c2st.inference.calibrate import GaussianScores, combine_evidence
+from torch_c2st.inference.directions import Direction
+from torch_c2st.runtime import narrow, widen
+
+_SHARES = [0.001 * 1.1**step for step in range(73)]
+# Of each learned column's variance. It steadies the slopes of columns that nearly add up to 1.
+_RIDGE = 0.02
+# A smoother with df degrees of freedom errs by about df / n of the noise's variance. The
+# residualiser is undersmoothed, so at most this part of that error is bias.
+_UNLEARNED = 0.5
+# One sd of rho for a model of one group. On real tables selected by a better model's score, it
+# reached about twice this.
+_USUAL_SHARE = 0.035
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The p-value if each of `shares` of Y's residual variance were an unlearned function of X.
+
+    `plausible` is the share that the fit may well have left, and `interaction` names the
+    columns where it most likely lies.
+    """
+
+    shares: list[float]
+    pvalues: list[float]
+    plausible: float
+    interaction: tuple[str, ...] = ()
+
+    def needed(self, alpha: float) -> float:
+        """The least share that undoes a rejection, or 1 if none does."""
+        return next((s for s, p in zip(self.shares, self.pvalues, strict=True) if p > alpha), 1.0)
+
+
+def sensitivity(
+    adjustment: Adjustment,
+    scores: GaussianScores,
+    families: tuple[Tensor, Tensor],
+    everywhere: list[range],
+    draws: Tensor,
+    rows: int,
+) -> Sensitivity:
+    """`everywhere` has each direction's plain scores, and `draws` the statistic's under the null.
+
+    The scores are sums over `rows` rows, which may be more than the adjustment's own.
+    """
+    slopes = torch.zeros_like(scores.observed)
+    for direction, places in zip(adjustment.directions, everywhere, strict=False):
+        if direction.learned is not None:
+            slopes[places.start : places.stop] = _slopes(direction, adjustment)
+    members, priors = (part.to(slopes) for part in families)
+    shares = slopes.new_tensor(_SHARES)
+    statistics = combine_evidence(
+        scores.evidence_less(members, slopes, _floor(adjustment, rows), shares), priors
+    )
+    # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
+    pvalues = torch.maximum(
+        (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
+    )
+    return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
+
+
+def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: float) -> Sensitivity:
+    """The same for the one-sided normal `statistic` of a single projected feature."""
+    selecting = sum(
+        direction.values @ narrow(_slopes(direction, adjustment), feature)
+        for direction in adjustment.directions
+        if direction.learned is not None
+    )
+    variance = adjustment.scorer.variance
+    bias = float(studentize(variance @ (feature * selecting), variance @ feature.square()))
+    bias = max(0, bias) + _floor(adjustment, len(feature))
+    pvalues = scipy.special.ndtr([share * bias - statistic for share in _SHARES])
+    return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
+
+
+def unlearned_reach(r_squared: float) -> float:
+    """One sd of how far Y may move by what a model missed, for each unit that its prediction moves.
+
+    With a shift that follows the missed part as much as the learned, it is rho (1 - R^2) / R^2.
+    """
+    explained = max(r_squared, 1e-6)
+    return min(1.0, _USUAL_SHARE * (1 - explained) / explained)
+
+
+def _floor(adjustment: Adjustment, rows: int) -> float:
+    unseen = 1 - adjustment.diagnostics["nuisance_rows"] / rows
+    return unseen * (rows * float(adjustment.residualiser.weight.mean())) ** 0.5
+
+
+def _plausible(adjustment: Adjustment) -> float:
+    spent = adjustment.diagnostics["adjustment_df"] / adjustment.diagnostics["nuisance_rows"]
+    # What tied rows share is a function of X too, and a row that ties with none keeps it.
+    spent += ties.share if (ties := adjustment.residualiser.ties) else 0
+    return _UNLEARNED * spent
+
+
+def _interaction(adjustment: Adjustment) -> tuple[str, ...]:
+    """The two columns along which the local projection found the finest structure."""
+    local = adjustment.residualiser.local
+    return () if local is None else local.finest_columns[:2]
+
+
+def _slopes(direction: Direction, adjustment: Adjustment) -> Tensor:
+    """One Newton step from the fitted odds: the slopes of the log-odds where the groups overlap."""
+    weight, learned = adjustment.residualiser.weight, direction.learned
+    assert learned is not None
+    centred = learned - weight @ learned / weight.sum()
+    gram = widen(centred.T @ (centred * weight[:, None]))
+    gram.diagonal().mul_(1 + _RIDGE).add_(1e-6)
+    return direction.predictable * torch.linalg.solve(
+        gram, widen((weight * adjustment.logit + adjustment.scorer.error) @ centred)
+    )

@@ -1,0 +1,140 @@
+"""Sum: the scores and their covariance, which add up over chunks, batches and machines.
+
+With a_i the residualised features, Z the group and g its propensity,
+
+    S = sum_i a_i (Z_i - g_i),        V = sum_i a_i a_i' v_i.
+
+S is the generalised covariance measure of Shah and Peters (2020). v blends Z's observed squared
+residual with the expected one, g (1 - g). For blocks of dependent rows, V comes from their totals.
+"""
+
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.inference.blocks import MOST_BUNDLES, Blocks, block_covariance, bundled
+from torch_c2st.inference.residualise import Feature, Residualiser
+from torch_c2st.inference.wide_scores import Terms
+from torch_c2st.learners.ridge import times, weighted_gram, whitened_squares
+from torch_c2st.progress import track
+from torch_c2st.runtime import RUN_ROWS, Rng, RunningSum, chunks, narrow, widen
+
+# Of a score's variance, the part on observed squares; the rest is on expected ones. Either alone
+# misjudges a feature that rests on a few rows, and in opposite directions. A third would cancel
+# the skew of a rare event's count exactly, and a little more guards its far tail.
+OBSERVED_SHARE = 0.4
+# Past this share of its variance, a row is fitted by itself alone.
+_MOST_ABSORBED = 0.9
+# With this many rows for each function, the basis takes next to nothing from a residual, and a
+# sketch of this width gives the leverages.
+_MANY_ROWS_A_FUNCTION = 48
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    total: Tensor
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, features: Tensor, error: Tensor, variance: Tensor) -> "ScoreSums":
+        """Of one run of independent rows."""
+        return cls(widen(error @ features), weighted_gram(features, variance))
+
+    def __add__(self, other: "ScoreSums") -> "ScoreSums":
+        return ScoreSums(self.total + other.total, self.covariance + other.covariance)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Sums features against the group.
+
+    `error` is Z - g, and `residual` what the residualiser leaves of it. `variance` is v, and `size`
+    is the residual with its absorbed variance put back, for the totals of blocks.
+    """
+
+    residualiser: Residualiser
+    blocks: Blocks
+    error: Tensor
+    residual: Tensor
+    variance: Tensor
+    size: Tensor
+
+    @classmethod
+    def of(cls, residualiser: Residualiser, error: Tensor, blocks: Blocks) -> "Scorer":
+        design, weight = residualiser.design, residualiser.weight
+        step = residualiser.solve(design.moment(lambda rows: error[rows, None]))
+        residual = error - weight * torch.cat([times(basis, step) for _, basis in design])[:, 0]
+        absorbed = _absorbed(residualiser, blocks)
+        observed = residual.square() / (1 - absorbed)
+        variance = torch.lerp(weight * (observed.sum() / weight.sum()), observed, OBSERVED_SHARE)
+        # A row that the basis fits by itself has no residual left, so its held-out error speaks.
+        alone = absorbed >= _MOST_ABSORBED
+        variance = torch.maximum(variance, alone * error.square())
+        size = torch.where(alone, error, residual / (1 - absorbed).sqrt())
+        return cls(residualiser, blocks, error, residual, variance, size)
+
+    def sums(self, features: Feature, *, residual: bool = False) -> ScoreSums:
+        """`residual` promises that the features already have a mean near 0 given X."""
+        residualiser, count = self.residualiser, len(self.error)
+        if self.blocks:
+            total, _, totals = self._by_block(features, self.blocks, self.size)
+            return ScoreSums(total, widen(block_covariance(totals)))
+        plain = residual and not (residualiser.ties or residualiser.local)
+        if plain and count > _MANY_ROWS_A_FUNCTION * len(residualiser.root):
+            # The same S, with the projection moved onto Z. V can only be larger.
+            runs = ((rows, features(rows)) for rows in track(chunks(count, RUN_ROWS), "scoring"))
+            parts = (ScoreSums.of(f, self.residual[rows], self.variance[rows]) for rows, f in runs)
+        else:
+            left = residualiser.remainders(features)
+            parts = (ScoreSums.of(a, self.error[rows], self.variance[rows]) for rows, a in left)
+        return reduce(operator.add, parts)
+
+    def terms(self, features: Feature) -> Terms:
+        """The same scores, with a root of their covariance in place of the matrix itself.
+
+        A panel's root holds its periods and its units, which overstates the covariance.
+        """
+        if not self.blocks:
+            bundles = torch.arange(len(self.error), device=self.error.device) % MOST_BUNDLES
+            total, own, (root,) = self._by_block(features, Blocks((bundles,)), self.variance.sqrt())
+            return Terms(narrow(total, root), root, narrow(own, root))
+        total, _, totals = self._by_block(features, self.blocks, self.size)
+        # Rows that share both a period and a unit are counted twice, and taken off once.
+        own = sum(sign * t.square().sum() for sign, t in zip((1, 1, -1), totals, strict=False))
+        return Terms(narrow(total, totals[0]), bundled(torch.cat(totals[:2])), torch.as_tensor(own))
+
+    def _by_block(
+        self, features: Feature, blocks: Blocks, size: Tensor
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """S, the rows' own part of |S|^2, and the blocks' totals."""
+        total, own, totals = RunningSum(size), RunningSum(size), list[Tensor]()
+        for rows, left in self.residualiser.remainders(features):
+            total.add(self.error[rows] @ left)
+            own.add(left.square().sum(1) @ self.size[rows].square())
+            totals = blocks.add(totals, rows, left * size[rows, None])
+        return widen(total.total), widen(own.total), totals
+
+
+def _absorbed(residualiser: Residualiser, blocks: Blocks) -> Tensor:
+    """The share of each row's variance, or of its block's, that the regression takes up."""
+    design, weight, whitener = residualiser.design, residualiser.weight, residualiser.whitener
+    if blocks:
+        first, totals = Blocks(blocks.codes[:1]), list[Tensor]()
+        for rows, basis in design:
+            totals = first.add(totals, rows, basis * weight[rows, None])
+        codes = blocks.codes[0]
+        leverage = (whitened_squares(totals[0], whitener) / sum_by(weight, codes))[codes]
+    elif len(weight) > _MANY_ROWS_A_FUNCTION * len(whitener):
+        sketch = whitener.T @ Rng(0, weight.device).normal(len(whitener), _MANY_ROWS_A_FUNCTION)
+        leverage = weight * torch.cat([times(b, sketch).square_().mean(1) for _, b in design])
+    else:
+        leverage = weight * torch.cat([whitened_squares(basis, whitener) for _, basis in design])
+    # A smoother H absorbs 2H - H^2 of the variance; H^2 is taken in proportion to H.
+    hat = -(whitener * narrow(residualiser.penalty, whitener)) @ whitener.T
+    hat.diagonal().add_(1)
+    ratio = (hat.square().sum() / hat.diagonal().sum()).clamp(0, 1)
+    return (leverage * (2 - torch.maximum(ratio, leverage))).clamp(0, _MOST_ABSORBED)

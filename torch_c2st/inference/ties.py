@@ -1,0 +1,98 @@
+"""Rows that share a value in a fine-grained column often share a household, a shop or a product.
+
+An income to the cent names a household as surely as its id would. No smooth model learns what
+such rows have in common, but whatever selected them may know it. So the local projection's M^2 is
+applied with the kernel K_ij = kappa if rows i and j tie. For a tie of total weight W it is
+
+    v - (1 - (1 + u kappa W)^-2) mean(v).
+
+This is the shrinkage of a random effect (Henderson, 1975), applied twice.
+"""
+
+from dataclasses import dataclass
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.inference.blocks import Blocks
+from torch_c2st.inference.dependence import within_groups
+from torch_c2st.inference.local import affordable_undersmoothing
+from torch_c2st.learners.additive.columns import Columns
+
+# Columns with fewer values than this are within reach of the models' curves and codes.
+_FEWEST_VALUES = 100
+_MOST_COLUMNS, _MOST_RESIDUALS, _HEAD_ROWS = 64, 8, 65_536
+# The chance that noise passes for agreement in any column. That would cost only a little power.
+_BY_CHANCE = 0.005
+# Copies of one row agree fully, and would otherwise have an infinite kappa.
+_MOST_SHARE = 0.5
+_LEAST_EFFICIENCY = 0.75
+
+
+@dataclass(frozen=True)
+class Ties:
+    """`codes` number the ties as blocks, where a lone row is a block of its own.
+
+    `share` is the part of the residuals' variance that tied rows have in common, and `pull` the
+    part of its tie's weighted sum that each row loses.
+    """
+
+    column: str
+    share: float
+    codes: Tensor
+    weight: Tensor
+    pull: Tensor
+
+    def remove(self, values: Tensor) -> Tensor:
+        own = values * self.weight[:, None]
+        (totals,) = Blocks((self.codes,)).totals(own)
+        return values - self.pull[:, None] * totals[self.codes]
+
+
+def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tensor) -> Ties | None:
+    """The ties of the column within which the `residuals` agree most clearly, if any does."""
+    head = slice(_HEAD_ROWS)
+    residuals = within_groups(residuals[head, :_MOST_RESIDUALS], second[head].long())
+    named = [(j, name) for j, name in enumerate(columns.names) if name][:_MOST_COLUMNS]
+    found = [
+        (*agreement, j, name)
+        for j, name in named
+        if (agreement := _agreement(columns.rank[head, j], residuals))
+    ]
+    if not found:
+        return None
+    sigmas, share, column, name = max(found)
+    if sigmas < -scipy.special.ndtri(_BY_CHANCE / len(found)):
+        return None
+    share, weight = min(share, _MOST_SHARE), weight / weight.mean()
+    codes = columns.rank[:, column].unique(return_inverse=True)[1]
+    totals = sum_by(weight, codes)
+    spectrum = torch.cat([totals, totals.new_zeros(len(codes) - len(totals))]) * share / (1 - share)
+    strength = affordable_undersmoothing(spectrum, _LEAST_EFFICIENCY)
+    pull = (1 - (1 + strength * spectrum[: len(totals)]) ** -2) / totals
+    return Ties(name, share, codes, weight, pull[codes])
+
+
+def _agreement(rank: Tensor, residuals: Tensor) -> tuple[float, float] | None:
+    """In sigmas, and as the share of the residuals' variance that tied rows have in common.
+
+    Both come from T = sum <r_i, r_j> / (m - 1), over the ordered pairs within each tie of m rows.
+    """
+    _, codes, sizes = rank.unique(return_inverse=True, return_counts=True)
+    if not _FEWEST_VALUES <= len(sizes) < len(rank):
+        return None
+    squares, each = residuals.square().sum(1), (sizes > 1) / (sizes - 1).clamp(min=1)
+    size = sum_by(squares, codes)
+    total = each @ (sum_by(residuals, codes).square().sum(1) - size)
+    gram = residuals.T @ residuals
+    dimensions = gram.trace().square() / gram.square().sum().clamp(min=1e-20)
+    variance = 2 * each.square() @ (size.square() - sum_by(squares.square(), codes)) / dimensions
+    # A few pairs cannot vouch for their own variance, so it is at least what even rows would give.
+    variance = torch.maximum(
+        variance, 2 * (each @ sizes.float()) * squares.mean() ** 2 / dimensions
+    )
+    if not variance > 0:
+        return None
+    return float(total / variance.sqrt()), float(total / size[sizes > 1].sum().clamp(min=1e-20))

@@ -1,0 +1,144 @@
+"""Class probabilities that are sharp in the tails, where wrong labels show.
+
+    P(y | x) = softmax(sum_k slope_k u_k(x)),
+
+where the u_k are the logits of softmax regressions, and a few functions of the least-squares fit of
+the classes' indicators. One regression is a linear probe of X (Alain and Bengio, 2016), and the
+other reads the least-squares scores. Least squares brings the whole basis cheaply, but
+cannot tell an unlikely class from an impossible one, and a softmax can.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.splits import Split
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Problem
+from torch_c2st.learners.linear import with_intercept
+from torch_c2st.learners.links import fit_folds
+from torch_c2st.learners.scalers import Scaling
+from torch_c2st.runtime import Rng, widen
+from torch_c2st.stored import Stored
+
+# The probe is cross-fitted in so many folds, and settles within so many steps.
+_FOLDS, _STEPS = 5, 10
+# The prior variance of a logit, spread evenly over the inputs.
+_LOGIT_VARIANCE = 3.0
+# Up to this many classes, the regression on their scores learns which of them are never confused.
+_FEW_CLASSES = 48
+# These bound the cost: the rows that are learned from, and their number times the classes'.
+_MOST_ROWS, _MOST_VALUES = 8192, 2**20
+_BLENDING_STEPS = 8
+
+
+class Probe(Stored):
+    """`beta` is (folds, classes, inputs), for the regressions side by side, and `sizes` counts each class's rows."""
+
+    scaling: Scaling
+    beta: Tensor
+    sizes: Tensor
+    slopes: Tensor
+
+    @classmethod
+    def fit(
+        cls,
+        columns: Columns,
+        scores: Tensor,
+        hot: Tensor,
+        among: Tensor | None = None,
+        clusters: Tensor | None = None,
+    ) -> tuple["Probe", Tensor]:
+        """Learn from the rows marked in `among`. Also returns every row's probabilities, held out.
+
+        `scores` are the held-out least-squares predictions of `hot`. Rows are in random order.
+        """
+        among = torch.ones_like(hot[:, 0], dtype=torch.bool) if among is None else among
+        head = among.nonzero()[: min(_MOST_ROWS, _MOST_VALUES // hot.shape[1]), 0]
+        fold = (
+            torch.arange(len(hot), device=hot.device) if clusters is None else clusters
+        ) % _FOLDS
+        scaling, sizes = Scaling.fit(scores[head]), among.to(hot) @ hot
+        weights, designs = (
+            Split.crossed(fold[head], _FOLDS).train.to(hot),
+            _inputs(columns, scaling(scores)),
+        )
+        betas = [
+            fit_folds(each[head], hot[head], weights, _penalty(each), "softmax", _STEPS)
+            for each in designs
+        ]
+        logits = hot.new_empty((len(designs), *hot.shape))
+        for k in range(_FOLDS):
+            own = fold == k
+            logits[:, own] = torch.stack(
+                [d[own] @ b[k].T for d, b in zip(designs, betas, strict=True)]
+            )
+        # Each row's own label is left out of its class's size.
+        parts = torch.cat([logits, _of_scores(scores, sizes - hot * among[:, None])])
+        slopes = _blend(parts[:, head], hot[head], len(designs))
+        return cls(scaling, torch.cat(betas, 2), sizes, slopes), _mixed(slopes, parts).softmax(-1)
+
+    def forward(self, columns: Columns, scores: Tensor) -> Tensor:
+        """(folds, rows, classes). Under each fold, new rows fare just as the held-out ones did."""
+        designs = _inputs(columns, self.scaling(scores))
+        design = torch.cat(
+            [each * slope for each, slope in zip(designs, self.slopes, strict=False)], 1
+        )
+        shared = _mixed(self.slopes[len(designs) :], _of_scores(scores, self.sizes))
+        return (design @ self.beta.mT + shared).softmax(-1)
+
+
+def class_probabilities(
+    x: Features, hot: Tensor, columns: Columns, split: Split, clusters: Tensor | None, rng: Rng
+) -> Tensor:
+    """Held out at every row, from a model of the rows that `split` trains on."""
+    scores = Splines().fit(Problem(x, hot, "regression", split, clusters=clusters), columns, rng)
+    return Probe.fit(columns, scores.held_out, hot, split.train.any(0), clusters)[1]
+
+
+def _inputs(columns: Columns, scores: Tensor) -> list[Tensor]:
+    """Apart, since together they would undo the holding out of each row from its scores."""
+    lines = columns.linear * (columns.share * columns.width).sqrt()
+    return [
+        with_intercept(each) for each in (lines, scores)[: 1 + (scores.shape[1] <= _FEW_CLASSES)]
+    ]
+
+
+def _penalty(design: Tensor) -> Tensor:
+    penalty = widen(torch.full_like(design[0], design.shape[1] / _LOGIT_VARIANCE))
+    # The intercepts are all but free, and stay finite for a class that a fold lacks.
+    penalty[0] = 0.1
+    return penalty
+
+
+def _of_scores(scores: Tensor, sizes: Tensor) -> Tensor:
+    count = scores.shape[1]
+    # A rare class's scores are small in proportion.
+    size = ((sizes + 1) * count / (sizes.sum(-1, keepdim=True) + 1)).expand_as(scores)
+    logs = (scores.clamp(min=0) + 0.3 / count).log()
+    return torch.stack([logs, scores, scores / size, size.log()])
+
+
+def _mixed(slopes: Tensor, parts: Tensor) -> Tensor:
+    return (slopes @ parts.flatten(1)).view(*slopes.shape[:-1], *parts.shape[1:])
+
+
+def _blend(parts: Tensor, hot: Tensor, regressions: int) -> Tensor:
+    """The slopes of a conditional logit (McFadden, 1974), by damped Newton steps."""
+    slopes = hot.new_tensor([0.8 / regressions] * regressions + [0.2, 0, 0, 0])
+    lengths = hot.new_tensor([1, 0.3, 0.05, 0])
+    seen = (parts * hot).sum(2)
+    for _ in range(_BLENDING_STEPS):
+        weighted = parts * _mixed(slopes, parts).softmax(1)
+        means = weighted.sum(2)
+        hessian = weighted.flatten(1) @ parts.flatten(1).T - means @ means.T
+        hessian.diagonal().mul_(1 + 1e-4).add_(1e-2)
+        gradient = (seen - means).sum(1)
+        step = torch.linalg.inv(hessian) @ gradient
+        if not step @ gradient > 0.5:
+            break
+        tried = slopes + lengths[:, None] * step
+        fits = tried @ seen.sum(1) - _mixed(tried, parts).logsumexp(2).sum(1)
+        slopes = tried[fits.argmax()[None]][0]
+    return slopes

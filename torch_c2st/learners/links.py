@@ -1,0 +1,76 @@
+"""Penalised regression under a Gaussian, logistic or softmax link, for many folds at once.
+
+Each fit minimises  sum_i w_i loss(y_i, b_i' beta) + sum_j penalty_j beta_j^2 / 2.  With these
+canonical links the gradient is always  B' W (mean(eta) - y) + penalty beta  (McCullagh and Nelder,
+1989), so one solver serves all three.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_c2st.learners.ridge import invert_root, stable_root, weighted_gram
+from torch_c2st.runtime import narrow
+
+# A floor under a loss's curvature keeps a step from overshooting where the fit is sure.
+_LEAST_CURVATURE = 0.01
+
+
+@dataclass(frozen=True)
+class Link:
+    """Of (fits, outputs, rows): the mean, and the loss's second derivative along a move."""
+
+    mean: Callable[[Tensor], Tensor]
+    curvature: Callable[[Tensor, Tensor], Tensor]
+    usual_curvature: float
+
+
+def _of_logistic(mean: Tensor, move: Tensor) -> Tensor:
+    return ((mean * (1 - mean)).clamp_(min=_LEAST_CURVATURE) * move.square()).sum(1)
+
+
+def _of_softmax(mean: Tensor, move: Tensor) -> Tensor:
+    weighted, squares = mean * move, move.square()
+    variance = (mean * squares).sum(1) - weighted.sum(1).square()
+    return variance + _LEAST_CURVATURE * squares.mean(1)
+
+
+LINKS = {
+    "gaussian": Link(lambda eta: eta, lambda _, move: move.square().sum(1), 1.0),
+    "logistic": Link(torch.sigmoid, _of_logistic, 0.15),
+    "softmax": Link(lambda eta: eta.softmax(1), _of_softmax, 0.05),
+}
+
+
+def fit_folds(
+    design: Tensor, target: Tensor, weights: Tensor, penalty: Tensor, link: str, steps: int
+) -> Tensor:
+    """(fits, outputs, functions) coefficients, one fit for each row of `weights`.
+
+    It takes Polak and Ribiere's conjugate gradients. The fits share one preconditioner, which reads
+    no target, so none reaches a fit that left its row out.
+    """
+    law, target, functions = LINKS[link], target.T.contiguous(), design.T.contiguous()
+    gram = weighted_gram(design, law.usual_curvature * weights.mean(0))
+    whitener = narrow(invert_root(stable_root(gram, penalty)), design)
+    penalty = narrow(penalty, design)
+    beta = design.new_zeros((len(weights), len(target), len(penalty)))
+    eta = design.new_zeros((len(weights), *target.shape))
+    direction = last = torch.zeros_like(beta)
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum((1, 2), keepdim=True)
+
+    for _ in range(steps):
+        mean = law.mean(eta)
+        slope = (target - mean).mul_(weights[:, None]) @ functions.T - penalty * beta
+        descent = slope @ whitener.T
+        carried = inner(descent, descent - last) / inner(last, last).clamp(min=1e-12)
+        direction, last = descent @ whitener + carried.clamp(min=0) * direction, descent
+        move = direction @ functions
+        bend = (weights * law.curvature(mean, move)).sum(1).view(-1, 1, 1)
+        length = inner(slope, direction) / (bend + inner(direction, penalty * direction) + 1e-12)
+        beta, eta = beta + length * direction, torch.addcmul(eta, length, move)
+    return beta

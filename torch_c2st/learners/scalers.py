@@ -1,0 +1,100 @@
+"""Maps of single columns that are fitted once, and applied to any rows."""
+
+import torch
+from torch import Tensor
+
+from torch_c2st.functional.transforms import principal_components, sorted_columns
+from torch_c2st.runtime import Rng, chunks
+from torch_c2st.stored import Stored
+
+# A rank is then right to a thousandth, which is as fine as any term cuts a column.
+_KNOTS = 1025
+# In standard deviations, more than a change of float type can move a value.
+_ROUNDING = 0.02
+
+
+class Scaling(Stored):
+    """(v - mean) / sd. A constant column becomes 0."""
+
+    mean: Tensor
+    spread: Tensor
+
+    @classmethod
+    def fit(cls, values: Tensor) -> "Scaling":
+        mean = values.mean(0)
+        spread = (values - mean).square().mean(0).sqrt()
+        return cls(mean, torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.mean).div_(self.spread)
+
+
+class Ranker(Stored):
+    """The empirical distribution function at mid-ranks, linear between (columns, k) `knots`."""
+
+    knots: Tensor
+    ranks: Tensor
+
+    @classmethod
+    def fit(cls, values: Tensor, knots: int = _KNOTS) -> "Ranker":
+        ordered, count = sorted_columns(values), len(values)
+        places = torch.linspace(0, count - 1, max(2, min(count, knots)), device=values.device)
+        kept = ordered[:, places.round().long()].contiguous()
+        below, upto = (torch.searchsorted(ordered, kept, right=right) for right in (False, True))
+        return cls(kept, (below + upto) / (2 * count))
+
+    def forward(self, values: Tensor) -> Tensor:
+        values, knots, ranks = values.T.contiguous(), self.knots, self.ranks
+        below = torch.searchsorted(knots, values).clamp_(1, knots.shape[1] - 1).sub_(1)
+        gaps = knots.diff(dim=1).clamp_(min=1e-30).gather(1, below)
+        share = (values - knots.gather(1, below)).div_(gaps).clamp_(0, 1)
+        rank = ranks.gather(1, below).lerp_(ranks[:, 1:].gather(1, below), share)
+        # Without this, a column that was constant would keep its rank wherever it went.
+        rank.masked_fill_(values < knots[:, :1] - _ROUNDING, 0)
+        return rank.masked_fill_(values > knots[:, -1:] + _ROUNDING, 1).T
+
+
+class NormalScores(Stored):
+    """The normal quantile of each value's rank, standardised."""
+
+    ranker: Ranker
+    scaling: Scaling
+
+    @classmethod
+    def fit(cls, values: Tensor) -> "NormalScores":
+        ranker = Ranker.fit(values)
+        return cls(ranker, Scaling.fit(_quantiles(ranker, values)))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return self.scaling(_quantiles(self.ranker, values))
+
+
+def _quantiles(ranker: Ranker, values: Tensor) -> Tensor:
+    rank = ranker(values).clamp(ranker.ranks[:, 0], ranker.ranks[:, -1])
+    return 2**0.5 * torch.erfinv((2 * rank - 1).clamp(-0.9999999, 0.9999999))
+
+
+class Rotation(Stored):
+    """Replaces the first columns by (v - mean) @ rotation, and leaves any others."""
+
+    mean: Tensor
+    rotation: Tensor
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Rotation":
+        return cls(like.new_zeros(0), like.new_zeros((0, 0)))
+
+    @classmethod
+    def fit(cls, values: Tensor, most: int, rng: Rng) -> "Rotation":
+        """To the leading principal components, if there are more than `most` columns."""
+        if values.shape[1] <= most:
+            return cls.none(values)
+        return cls(values.mean(0), principal_components(values, most, rng)[0])
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not (count := len(self.mean)):
+            return values
+        runs = (values[rows] for rows in chunks(len(values)))
+        return torch.cat(
+            [torch.cat([(v[:, :count] - self.mean) @ self.rotation, v[:, count:]], 1) for v in runs]
+        )

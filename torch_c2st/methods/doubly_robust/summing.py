@@ -1,0 +1,118 @@
+"""The default test's sums at rows that its models never saw, in one pass and in any order.
+
+With B the basis, F the features, e = Z - g and W = g (1 - g), each run of rows gives
+
+    B' W B,    B' W F,    B' e,    F' e,    F' V F.
+
+These add up over runs, files and machines. The scores of `inference/sums.py` are then
+
+    S = F' e - (B' W F)' (B' W B + penalty)^-1 B' e,
+
+so the residualiser's coefficients come from every row, though its terms came from a sample.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.partitions import added
+from torch_c2st.data.sample import Sample
+from torch_c2st.inference.adjustment import Adjustment, group_errors, residualised
+from torch_c2st.inference.directions import Direction, Responses
+from torch_c2st.inference.responses import ResponseModel
+from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
+from torch_c2st.learners.additive.columns import Coordinates
+from torch_c2st.learners.additive.regression import Basis, Regression
+from torch_c2st.learners.ridge import cross_product, stable_root, times, weighted_gram
+from torch_c2st.learners.scalers import Ranker, Scaling
+from torch_c2st.methods.doubly_robust.search import Plan, Weightings, plan_search
+from torch_c2st.runtime import RUN_ROWS, Rng, analysis_mode, chunks
+from torch_c2st.stored import Stored
+
+
+@dataclass(frozen=True)
+class Totals:
+    """`moment` is B' e beside B' W F. `counts` has each group's rows, and those of use."""
+
+    gram: Tensor
+    moment: Tensor
+    scores: ScoreSums
+    counts: Tensor
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(**{name: part + vars(other)[name] for name, part in vars(self).items()})
+
+    def residualised(self, penalty: Tensor) -> ScoreSums:
+        """The covariance is that of F as it is, which can only be larger."""
+        step = torch.cholesky_solve(self.moment[:, :1], stable_root(self.gram, penalty))[:, 0]
+        return replace(self.scores, total=self.scores.total - step @ self.moment[:, 1:])
+
+
+class Summer(Stored):
+    """Everything that was fitted on the sample. Called on any rows, it gives their `Totals`.
+
+    `offset` moves the log-odds from the sample's mix of groups to that of all rows. `beta` is the
+    sample's own regression of Y's features on the basis.
+    """
+
+    coordinates: Coordinates
+    propensity: Regression
+    offset: float
+    responses: ResponseModel
+    ranker: Ranker
+    scaling: Scaling
+    basis: Basis
+    beta: Tensor
+    weightings: Weightings
+    information: float
+
+    @classmethod
+    def of(cls, adjustment: Adjustment, offset: float, rows: int, rng: Rng) -> "Summer":
+        models, residualiser = adjustment.models, adjustment.residualiser
+        assert models.responses is not None
+        values = torch.cat([each.values for each in _directions(adjustment.responses)], 1)
+        return cls(
+            adjustment.columns.coordinates,
+            models.propensity,
+            offset,
+            models.responses,
+            models.ranker,
+            models.scaling,
+            residualiser.design.basis,
+            residualiser.coefficients(values.__getitem__),
+            Weightings.fit(adjustment, rng),
+            rows * float(residualiser.weight.mean()),
+        )
+
+    def forward(self, part: Sample) -> Totals:
+        # A worker has none of the caller's settings.
+        with analysis_mode():
+            return added(self._totals(part[rows]) for rows in chunks(len(part), RUN_ROWS))
+
+    def plan(self, run: Sample) -> tuple[Plan, Tensor, Tensor, Tensor]:
+        """The search at these rows, their basis, and e and W."""
+        columns = self.coordinates(run.x)
+        logit, found = self.propensity(columns), self.responses(run.y, columns)
+        indices = torch.cat([*found.indices, logit], 1)
+        basis = self.basis(replace(columns, summaries=self.ranker(indices)))
+        directions = residualised(_directions(found), lambda f: f - times(basis, self.beta))
+        weightings = self.weightings(columns, self.scaling(indices))
+        included = columns.comparable & self.coordinates.knows(run.x)
+        error, weight = group_errors(run.z, logit[:, 0] + self.offset, included)
+        return plan_search(directions, [], weightings, self.information), basis, error, weight
+
+    def _totals(self, run: Sample) -> Totals:
+        plan, basis, error, weight = self.plan(run)
+        features, second = plan.build(slice(None)), run.second.sum()
+        weighted = torch.cat([error[None], features.T * weight]).T
+        return Totals(
+            weighted_gram(basis, weight),
+            cross_product(basis, weighted),
+            ScoreSums.of(features, error, weight.lerp(error.square(), OBSERVED_SHARE)),
+            torch.stack([len(run) - second, second, (weight > 0).sum()]),
+        )
+
+
+def _directions(responses: Responses) -> list[Direction]:
+    return responses.directions + responses.surprises

@@ -1,0 +1,72 @@
+"""How a detector reads X: the fitted basis, and what else its scores need at each row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.functional.transforms import unit_scale
+from torch_c2st.inference.local import OWN_SCALES
+from torch_c2st.learners.additive.columns import NARROW, Columns, Coordinates
+from torch_c2st.learners.additive.probe import Probe
+from torch_c2st.learners.additive.regression import Basis, Regression
+from torch_c2st.learners.additive.terms import KernelFeatures, Points
+from torch_c2st.learners.kernel.metric import learn_metric
+from torch_c2st.runtime import Rng
+from torch_c2st.stored import Stored
+
+# The kernel has an anchor for so many rows, up to this number, and learns from so many of Y.
+_ROWS_AN_ANCHOR, _MOST_ANCHORS, _METRIC_COLUMNS = 3, 384, 64
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`inside` marks the rows within the reference's range.
+
+    `probabilities` turns the classes' least-squares scores into sharp ones, if Y is one category.
+    """
+
+    design: Tensor
+    log_scale: Tensor
+    rank: Tensor
+    inside: Tensor
+    probabilities: Callable[[Tensor], Tensor] | None
+
+
+class Reader(Stored):
+    """`extent` is the least and the largest value of the first inputs in the reference."""
+
+    coordinates: Coordinates
+    basis: Basis
+    log_scale: Regression | None
+    probe: Probe | None
+    extent: Tensor
+
+    def forward(self, x: Tensor) -> Reading:
+        columns = self.coordinates(features := Features.raw(x))
+        return Reading(
+            self.basis(columns),
+            x[:, :0] if self.log_scale is None else self.log_scale(columns),
+            columns.rank,
+            within(self.coordinates.inputs(features)[:, :NARROW], *self.extent),
+            self.probe and partial(self.probe, columns),
+        )
+
+
+def within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    margin = (high - low) / 20
+    return ((values >= low - margin) & (values <= high + margin)).all(1)
+
+
+def kernel_features(columns: Columns, target: Tensor, rng: Rng) -> KernelFeatures:
+    """Later rows cannot be compared with their neighbours, so the reference's go in the basis."""
+    target, centred = unit_scale(target[:, :_METRIC_COLUMNS]), unit_scale(columns.rank)
+    relevance = (target.T @ torch.stack([centred, unit_scale(centred.abs())])).square().sum((0, 1))
+    placed = Points.of(columns, relevance.topk(min(columns.width, OWN_SCALES)).indices, rng)
+    points = placed(columns)
+    metric = learn_metric(points, placed.groups(columns), target, None, rng)
+    anchors = points[: min(_MOST_ANCHORS, len(points) // _ROWS_AN_ANCHOR)]
+    return KernelFeatures.of(placed, metric, anchors)

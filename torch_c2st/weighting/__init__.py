@@ -1,0 +1,1 @@
+"""Carry what is known of one group over to the other: the ratio, class shares and the loss."""

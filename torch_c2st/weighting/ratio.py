@@ -1,0 +1,164 @@
+"""A fitted density ratio to keep: it weights new rows, moves between devices, and is saved."""
+
+import math
+import warnings
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.checks.weights import judge_weights
+from torch_c2st.data.encoder_identity import (
+    check_identity,
+    encoder_for_loading,
+    encoder_state,
+    identity,
+)
+from torch_c2st.data.encoders import EncoderSpec, load_encoder
+from torch_c2st.data.features import Features
+from torch_c2st.data.inputs import Data
+from torch_c2st.data.reading import read_pair
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.schema import Schema
+from torch_c2st.data.splits import Split
+from torch_c2st.errors import blamed_on, require, require_number
+from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
+from torch_c2st.learners.base import Problem
+from torch_c2st.learners.neural.members import Members
+from torch_c2st.learners.neural.network import HELD_OUT_EVERY, Network, hold_out
+from torch_c2st.runtime import Rng, analysis_mode, chunks
+
+FORMAT_VERSION = 3
+_BATCH_ROWS = 2048
+
+
+class FittedRatio(nn.Module):
+    """What `fit_ratio` returns. `ratio(x)` is f1/f2 at each row, an (n,) tensor without gradient.
+
+    `diagnostics` has the effective sample size and the balance of the weights on the fitted rows,
+    each from a model that did not train on it. `warnings` says if they are not to be trusted.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        members: Members,
+        settings: dict[str, Any],
+        x_encoder: EncoderSpec,
+    ) -> None:
+        super().__init__()
+        self.schema, self.members, self.settings = schema, members, settings
+        self.diagnostics: dict[str, Any] = {}
+        self.warnings: list[str] = []
+        # In a tuple, so that the caller's own module is neither moved nor saved with this one.
+        self._encoding = x_encoder, load_encoder(x_encoder, "x_encoder", None)
+        self._identity: dict[str, Any] | None = None
+        self.requires_grad_(False).eval()
+
+    @classmethod
+    def fit(
+        cls,
+        sample: Sample,
+        network: Network,
+        settings: dict[str, Any],
+        x_encoder: EncoderSpec,
+        rng: Rng,
+    ) -> Self:
+        """Each member stops by another sixth of the rows, and their log-ratios are averaged."""
+        schema = Schema.of(sample.x)
+        values = schema.reread(sample.x).values
+        require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
+        x = replace(Features.raw(values), image_shape=sample.x.image_shape)
+        everything = Split(
+            sample.second.new_ones((HELD_OUT_EVERY, len(x))), torch.zeros_like(sample.group)
+        )
+        problem = Problem(x, sample.z[:, None], "ratio", everything, clusters=sample.clusters)
+        members, stopped_by = network.fit(problem, rng, refit=False), hold_out(problem)[1].float()
+        ratio = cls(schema, members, settings, x_encoder)
+        ratio._identity = identity(ratio._encoding[1], sample.probe)
+        logs = ratio._log_ratios(values)
+        stopped_by = stopped_by + (stopped_by.sum(0) == 0)
+        held_out = ratio._tempered((logs * stopped_by).sum(0) / stopped_by.sum(0))
+        findings = judge_weights(
+            sample, sample.z.mean().logit() - held_out, tempered=ratio._is_tempered
+        )
+        ratio.diagnostics = findings.diagnostics | {"balance": findings.details["balance"]}
+        ratio.warnings = [*sample.notes, *findings.warnings]
+        return ratio
+
+    def forward(self, x: Data) -> Tensor:
+        missing, like = self.settings["missing"], self.members.offset
+        with analysis_mode():
+            rows = self.schema.read(
+                read_pair(x, None, self._encoding[1], labelled=False)[0], "x", missing, like.device
+            )
+            weights = self._tempered(self._log_ratios(rows.values.to(like)).mean(0)).exp()
+        gaps = torch.from_numpy(rows.gaps & (missing == "drop")).to(like.device)
+        if (rows.unfamiliar & ~gaps).any():
+            warnings.warn(
+                "Some rows have a level or a gap that the ratio was not fitted on. Their weights "
+                "rest on their other columns.",
+                stacklevel=2,
+            )
+        return weights.masked_fill(gaps, 0)
+
+    def _log_ratios(self, values: Tensor) -> Tensor:
+        with torch.no_grad():
+            parts = [
+                self.members.offset - self.members(values[rows])
+                for rows in chunks(len(values), _BATCH_ROWS)
+            ]
+        return torch.cat(parts, 1)[..., 0]
+
+    @property
+    def _is_tempered(self) -> bool:
+        return self.settings["clip"] is not None or self.settings["flatten"] < 1
+
+    def _tempered(self, log_ratio: Tensor) -> Tensor:
+        return (self.settings["flatten"] * log_ratio).clamp(
+            max=math.log(self.settings["clip"] or math.inf)
+        )
+
+    def train(self, mode: bool = True) -> Self:
+        """It stays in eval mode, also inside a model that trains."""
+        return super().train(False)
+
+    def save(self, path: FilePath) -> None:
+        """Write one npz file, whole or not at all, with no pickle."""
+        state = {
+            "schema": asdict(self.schema),
+            "members": self.members.state(),
+            "settings": self.settings,
+            "encoder": encoder_state(self._encoding[0]),
+            "encoder_identity": self._identity,
+            "diagnostics": self.diagnostics,
+            "warnings": self.warnings,
+        }
+        save_archive(path, "ratio", FORMAT_VERSION, state)
+
+    @classmethod
+    def load(
+        cls,
+        path: FilePath,
+        device: torch.device,
+        x_encoder: EncoderSpec,
+        backbone: nn.Module | None,
+    ) -> Self:
+        state = load_archive(path, "ratio", FORMAT_VERSION, torch.device("cpu"))
+        with analysis_mode(), blamed_on(f"{path} is not a whole saved ratio", "Save it again."):
+            schema = rebuilt(Schema, state["schema"])
+            members = Members.from_state(state["members"], backbone)
+            ratio = cls(
+                schema, members, state["settings"], encoder_for_loading(state["encoder"], x_encoder)
+            )
+            ratio.diagnostics, ratio.warnings = state["diagnostics"], state["warnings"]
+            ratio._identity = state.get("encoder_identity")
+            check_identity(ratio._encoding[1], ratio._identity, path)
+        return ratio.to(device)
+
+
+def check_tempering(clip: float | None, flatten: float) -> None:
+    if clip is not None:
+        require_number("clip", clip, "a number of at least 1", lambda most: most >= 1)
+    require_number("flatten", flatten, "a number from 0 to 1", lambda power: 0 <= power <= 1)

@@ -1,0 +1,240 @@
+"""The classes' shares in rows that have no labels yet, if only their mix has moved.
+
+If X given Y is the same, then for any function f of X
+
+    mean_2(f) = sum_k share_k mean_1(f | class k).
+
+With f a classifier's chances, these equations are those of Lipton, Wang and Smola (2018), and hold
+however badly it is calibrated. They are solved with the chances under the new mix, which is as
+sharp as maximum likelihood (Alexandari, Kundaje and Shrikumar, 2020). Other functions of X must
+satisfy them too, which tests the assumption (Hansen, 1982).
+"""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.data.features import one_hot
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.diagnosis.class_model import class_codes
+from torch_c2st.errors import require
+from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.inference.nuisance import Fitter
+from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.probe import Probe
+from torch_c2st.result import Presentable, stored_fields
+from torch_c2st.runtime import Rng
+
+FORMAT_VERSION = 1
+_FOLDS, _ROWS_A_CLASS, _MOST_CLASSES = 5, 4, 2048
+_EM_STEPS, _PRIOR_ROWS = 200, 1.0
+_COMPONENTS = 24
+# Variances of the likelihood's bias that are tried, in those of the reference's own shares.
+_BIASES = (0.3, 1.0, 3.0, 10.0, 100.0)
+# The chance that a true mix of the old classes is said to fit no mix.
+_NEEDLESS_WARNING = 0.01
+# An interval wider than this says little.
+_WIDE = 0.5
+
+
+@dataclass(frozen=True)
+class ShareEstimate(Presentable):
+    """Each class's share of the new rows, from `low` to `high`, beside its share `before`.
+
+    All are dicts by class. `weights` take the reference's rows to the new mix.
+
+    >>> even = {"cat": 0.5, "dog": 0.5}
+    >>> ShareEstimate(even, even, even, {"cat": 1.0, "dog": 1.0}, even, alpha=0.05).weights["cat"]
+    1.0
+    """
+
+    shares: dict[Any, float]
+    low: dict[Any, float]
+    high: dict[Any, float]
+    weights: dict[Any, float]
+    before: dict[Any, float]
+    alpha: float
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values, with a format version. Each dict becomes a list, beside `classes`."""
+        lists = {name: list(getattr(self, name).values()) for name in _BY_CLASS}
+        head = {"format_version": FORMAT_VERSION, "kind": "shares", "classes": list(self.shares)}
+        return {**head, **asdict(self), **lists}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        parts = stored_fields(cls, data, "shares", FORMAT_VERSION)
+        for name in _BY_CLASS:
+            parts[name] = dict(zip(data["classes"], parts[name], strict=True))
+        return cls(**parts)
+
+
+_BY_CLASS = ("shares", "low", "high", "weights", "before")
+
+
+@dataclass(frozen=True)
+class Mix:
+    """The solved equations, in float64 on the CPU. `influence` is each row's on each share.
+
+    `unbounded` are the shares before they are held to 0 or more, and `codes` are -1 in group 2.
+    """
+
+    labels: list[Any]
+    codes: Tensor
+    clusters: Tensor | None
+    shares: Tensor
+    unbounded: Tensor
+    influence: Tensor
+    fit_pvalue: float
+
+    @property
+    def fits(self) -> bool:
+        return self.fit_pvalue > _NEEDLESS_WARNING
+
+    def mean(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Group 1's mean of (n, k) values under the new mix, and each row's influence on it."""
+        means, terms = _within_classes(values, self.codes, self.unbounded)
+        return self.unbounded @ means, terms + self.influence @ means
+
+    def covariance(self, influence: Tensor) -> Tensor:
+        totals = influence if self.clusters is None else sum_by(influence, self.clusters)
+        return totals.T @ totals
+
+
+def solve_mix(sample: Sample, rng: Rng) -> Mix:
+    """`sample.y` holds the classes. In group 2 it is a placeholder, and is never read."""
+    require(len(sample.y.names) == 1, "y1 must be one column of classes.")
+    (labels, codes), (n1, n2) = class_codes(sample.y), sample.sizes
+    require(
+        2 <= len(labels) <= min(_MOST_CLASSES, n1 // _ROWS_A_CLASS),
+        f"y1 has {len(labels):,} different values in {n1:,} rows. It must hold from 2 to "
+        f"{_MOST_CLASSES:,} classes, with {_ROWS_A_CLASS} rows for an average one.",
+    )
+    columns = Columns.of(sample.x, rng)
+    chances = _strict_chances(sample, one_hot(codes, len(labels)), columns, rng).cpu().double()
+    codes, second = codes.masked_fill(sample.second, -1).cpu(), sample.second.cpu()
+    before = codes[~second].bincount().double() / n1
+    shares = before
+    for _ in range(_EM_STEPS):
+        posterior = _reweighted(chances[second], shares / before)
+        shares = (posterior.sum(0) + _PRIOR_ROWS * len(labels) * before) / (
+            n2 + _PRIOR_ROWS * len(labels)
+        )
+    posterior = _reweighted(chances, shares / before)
+    means = _within_classes(posterior, codes, shares)[0]
+    inverse, seen = torch.linalg.pinv(means, rtol=1e-8), posterior[second].mean(0)
+    unbounded = seen @ inverse
+    terms = _within_classes(posterior, codes, unbounded)[1]
+    influence = ((posterior - seen) * second[:, None] / n2 - terms) @ inverse
+    clusters = None if sample.clusters is None else sample.clusters.cpu()
+    mix = Mix(labels, codes, clusters, shares, unbounded, influence, 1.0)
+    mix = replace(mix, shares=_corrected(mix, n1))
+    checks = [chances.amax(1, True), compress(columns.linear, _COMPONENTS, rng).cpu().double()]
+    checks.append(checks[1].square().sum(1, True))
+    return replace(mix, fit_pvalue=_fit(mix, ranks(torch.cat(checks, 1))))
+
+
+def _corrected(mix: Mix, rows: int) -> Tensor:
+    """The likelihood's shares, moved towards the equations' as far as those can be trusted.
+
+    The first are biased if the chances are miscalibrated, and the second noisy where X hardly tells
+    two classes apart. The size of that bias is chosen by marginal likelihood.
+    """
+    gap, noise = mix.unbounded - mix.shares, mix.covariance(mix.influence)
+    shape = (mix.shares.diag() - mix.shares.outer(mix.shares)) / rows
+    identity = 1e-12 * torch.eye(len(gap), dtype=gap.dtype, device="cpu") + 1 / len(gap) / rows
+    totals = [size * shape + noise + identity for size in _BIASES]
+    steps = [torch.linalg.solve(total, gap) for total in totals]
+    costs = [float(gap @ step + total.logdet()) for step, total in zip(steps, totals, strict=True)]
+    best = costs.index(min(costs))
+    shares = (mix.shares + _BIASES[best] * shape @ steps[best]).clamp(min=0)
+    return shares / shares.sum()
+
+
+def _strict_chances(sample: Sample, hot: Tensor, columns: Columns, rng: Rng) -> Tensor:
+    """Each row's, of either group, from one of a few models whose terms were chosen without it."""
+    first, split = ~sample.second, cross_split(sample.second, _FOLDS, sample.clusters)
+    scores = Fitter(sample.x, columns, split.within(first), None, rng).strictly(hot, "regression")
+    return Probe.fit(columns, scores, hot, first, sample.clusters)[1]
+
+
+def _reweighted(chances: Tensor, weights: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(chances * weights, p=1)
+
+
+def _within_classes(values: Tensor, codes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Each class's mean in group 1, and each row's influence on their sum weighted by `shares`."""
+    hot = one_hot(codes, len(shares)).double()
+    counts = hot.sum(0)
+    means = hot.T @ values / counts[:, None]
+    weights = shares / (counts * (counts - 1).clamp(min=1)).sqrt()
+    return means, (values - hot @ means) * (hot @ weights)[:, None]
+
+
+def _fit(mix: Mix, checks: Tensor) -> float:
+    """The p-value of the gaps that the mix leaves in the means of `checks`."""
+    second = mix.codes < 0
+    seen, (expected, influence) = checks[second].mean(0), mix.mean(checks)
+    influence = (checks - seen) * second[:, None] / second.sum() - influence
+    values, vectors = torch.linalg.eigh(mix.covariance(influence))
+    real = values > 1e-6 * checks.var(0).mean() / len(checks)
+    statistic, count = (
+        float((((seen - expected) @ vectors)[real].square() / values[real]).sum()),
+        int(real.sum()),
+    )
+    units = (
+        min(int(second.sum()), int((~second).sum()))
+        if mix.clusters is None
+        else len(mix.clusters.unique())
+    )
+    spare = max(1, units - count)
+    of_checks = (
+        scipy.special.fdtrc(count, spare, statistic * spare / (count * units)) if count else 1.0
+    )
+    # A share far below 0 is no mix either.
+    errors = mix.covariance(mix.influence).diagonal().sqrt().clamp(min=1 / len(checks))
+    negative = len(errors) * scipy.special.ndtr(float((mix.unbounded / errors).min()))
+    return float(min(1.0, of_checks / 0.9, negative / 0.1))
+
+
+def misfit(mix: Mix) -> list[str]:
+    if mix.fits:
+        return []
+    return [
+        f"The new rows fit no mix of the old classes (p = {max(mix.fit_pvalue, 1e-300):.1g}). "
+        "X has moved within "
+        "classes, or there is a new one, so the shares may be far off. Label some new rows."
+    ]
+
+
+def estimate(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> ShareEstimate:
+    mix, (n1, n2) = solve_mix(sample, rng), sample.sizes
+    errors = mix.covariance(mix.influence).diagonal().sqrt().clamp(min=1 / n2)
+    margin = -scipy.special.ndtri(alpha / 2) * errors
+    low = torch.minimum(mix.shares, mix.unbounded - margin).clamp(min=0)
+    high = torch.maximum(mix.shares, mix.unbounded.clamp(min=0) + margin).clamp(max=1)
+    before = mix.codes[mix.codes >= 0].bincount().double() / n1
+    doubts = [*sample.notes, *misfit(mix)]
+    if np.median((high - low).numpy()) > _WIDE:
+        doubts.append(
+            "X says too little of the classes to tell their shares. Pass features that predict "
+            "them, such as a model's own."
+        )
+    parts = mix.shares, low, high, mix.shares / before, before
+    found: dict[str, Any] = {
+        name: dict(zip(mix.labels, part.tolist(), strict=True))
+        for name, part in zip(_BY_CLASS, parts, strict=True)
+    }
+    facts = {"rows": [n1, n2], "fit_pvalue": mix.fit_pvalue}
+    return ShareEstimate(
+        **found, alpha=alpha, warnings=doubts, diagnostics=facts, settings=settings
+    )
