@@ -10,3 +10,5 @@ MAX_GROUPS = 50
 MAX_FILE_BYTES = 2**30
 MAX_FILE_COLUMNS = 20_000
 MAX_TEXT_CELLS = 50_000_000
+# Of folders, when an option keeps them from streaming.
+MAX_GATHERED_CELLS = 50_000_000

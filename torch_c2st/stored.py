@@ -42,7 +42,7 @@ class Stored(nn.Module):
 def restored(state: dict[str, Any], prefix: str = "") -> Any:
     """The module whose `state_dict` this is. Only `Stored` classes are ever made."""
     if f"{prefix}_extra_state" not in state:
-        parts = []
+        parts = list[Stored]()
         while f"{prefix}{len(parts)}._extra_state" in state:
             parts.append(restored(state, f"{prefix}{len(parts)}."))
         return parts

@@ -42,7 +42,9 @@ def conditional_result(
     alpha: float,
     settings: dict[str, Any],
     rng: Rng,
+    head: Sample | None = None,
 ) -> Result:
+    """`head` has each group's first rows, if `sample` is a random part of them."""
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     if outcome.logit is None:
         overlap = assess_overlap(sample, rough_logit(sample, rng))
@@ -52,6 +54,13 @@ def conditional_result(
         overlap = assess_overlap(tested, logit)
         if method.trusts_weights:
             overlap.warnings += doubt_weights(tested, outcome.logit)
+        if counted := outcome.diagnostics.get("rows"):
+            # The overlap was measured on a sample, and speaks of all rows.
+            found = overlap.diagnostics
+            found["effective_sample_size"] *= counted[1] / tested.sizes[1]
+            found["rows_outside_overlap"] = (
+                found["rows_outside_overlap"] * sum(counted) // len(tested)
+            )
     leaks = find_leaks(sample)
     timing = sample.timing.inconclusive if sample.timing else None
     reasons = [leaks.inconclusive, overlap.inconclusive, timing, outcome.inconclusive]
@@ -62,8 +71,8 @@ def conditional_result(
         )
     rejected = not inconclusive and outcome.pvalue <= alpha
     fragility = _fragility(outcome, tested, alpha, rng) if rejected else Findings()
-    prediction = outcome.prediction if tested is sample else None
-    serial = Findings() if inconclusive else notice_in_y(sample, prediction)
+    prediction = outcome.prediction if tested is sample and head is None else None
+    serial = Findings() if inconclusive else notice_in_y(head or sample, prediction)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     if method.misses_level:
         doubts.append(

@@ -8,7 +8,7 @@ import torch
 import torch_c2st as c2st
 from experiments.designs.serial import Drifting
 from tests.support import assert_level
-from torch_c2st.changepoints import steps
+from torch_c2st.changepoints import cusum
 
 
 def stream(seed, rows=1200, rho=0.0):
@@ -21,12 +21,12 @@ def test_contrasts_and_the_long_run_variance_follow_their_formulas():
         torch.full((20,), 50.0).double(),
         torch.randn(20, generator=torch.Generator().manual_seed(0)).double(),
     )
-    contrast = steps._contrasts(torch.tensor([[2, 5, 9]]), sizes) @ totals
+    contrast = cusum._contrasts(torch.tensor([[2, 5, 9]]), sizes) @ totals
     assert float(contrast) == pytest.approx(
         float(totals[5:9].sum() / 200 - totals[2:5].sum() / 150)
     )
     allan = float(totals.diff().square().mean() / 2)
-    assert steps._noise(totals, 2 * torch.eye(20).double(), sizes).ratio == pytest.approx(
+    assert cusum._noise(totals, 2 * torch.eye(20).double(), sizes).ratio == pytest.approx(
         allan / 2 / 0.983
     )
 

@@ -1,8 +1,8 @@
 """The call that sizes and places a shift."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 from torch.utils.data import Subset
 
@@ -17,18 +17,23 @@ from torch_c2st.api.calls import (
     shared_options,
     two_groups,
 )
+from torch_c2st.api.distributed import dask_groups
 from torch_c2st.data.column_kinds import Types
+from torch_c2st.data.dask_frames import DaskGroups
 from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.losses import LossName
 from torch_c2st.data.pairing import pair_up
-from torch_c2st.data.sample import prepare
+from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.streams import in_fixed_order
 from torch_c2st.diagnosis.diagnose import diagnose
-from torch_c2st.diagnosis.examples import example
+from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.same_inputs import diagnose_pairs
+from torch_c2st.diagnosis.streaming import stream_report
 from torch_c2st.errors import require
+from torch_c2st.methods.doubly_robust.method import MANY_ROWS
+from torch_c2st.runtime import Rng
 
 
 def diagnose_shift(
@@ -93,20 +98,23 @@ def diagnose_shift(
     groups = two_groups(x1, y1, x2, y2)
     exact = asks_for_pairs(pairs, time=time is not None and time is not False)
     with checked_call(alpha, progress):
+        beside = {"loss": loss, "predictions": predictions}
+        read: Callable[..., tuple[Sample, Rng]] = partial(
+            prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **options
+        )
+        others: dict[str, Any] = {"pairs": pairs, "clusters": clusters, "time": time}
+        others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
+        if stream := dask_groups(groups, beside, read, missing, **others):
+            if sum(stream.sizes) > MANY_ROWS:
+                rng, settings = Rng(seed, choose_device(device, [])), partial(recorded, options)
+                report = stream_report(
+                    stream, float(alpha), settings, rng, question, partial(_latest_example, stream)
+                )
+                return report.renumbered(stream.places)
+            groups, beside = stream.whole()
         source, indices = in_fixed_order(groups[1][0])
         groups[1] = source, groups[1][1]
-        sample, rng = prepare(
-            groups,
-            device=device,
-            clusters=clusters,
-            time=time,
-            loss=loss,
-            predictions=predictions,
-            whole_x=True,
-            same_inputs=exact,
-            infer_loss=purpose == "monitor",
-            **options,
-        )
+        sample, rng = read(groups, clusters=clusters, time=time, same_inputs=exact, **beside)
         # A collate function that drops rows leaves their indices unknown.
         indices = indices if indices and len(indices) == sample.given[1] else None
         given = groups[1] if indices is None else (Subset(source.dataset, indices), None)
@@ -115,3 +123,7 @@ def diagnose_shift(
             diagnose_pairs(pair_up(sample, pairs), *asked) if exact else diagnose(sample, *asked)
         )
         return report if indices is None else report.renumbered(indices)
+
+
+def _latest_example(stream: DaskGroups, row: int, seen: Sample) -> Example:
+    return example(stream.latest[0][1], row, seen)

@@ -1,6 +1,7 @@
 """The three tests that users call."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from torch_c2st import limits
@@ -15,17 +16,21 @@ from torch_c2st.api.calls import (
     shared_options,
     two_groups,
 )
+from torch_c2st.api.distributed import dask_groups
 from torch_c2st.data.column_kinds import Types
 from torch_c2st.data.encoders import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.pairing import pair_up
-from torch_c2st.data.sample import prepare
+from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.streams import is_stream
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.same_inputs import paired_result
+from torch_c2st.diagnosis.streaming import stream_result
 from torch_c2st.errors import require, require_count
+from torch_c2st.methods.doubly_robust.method import MANY_ROWS
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.result import Result
+from torch_c2st.runtime import Rng
 from torch_c2st.verdict import marginal_result, run_method
 
 
@@ -52,7 +57,8 @@ def conditional_test(
 
     Args:
         x1, y1, x2, y2: Tensors, arrays, lists, frames or series, rows first. Two datasets or
-            loaders of (x, y) batches go in as `conditional_test(first, second)`.
+            loaders of (x, y) batches go in as `conditional_test(first, second)`. Dask
+            DataFrames are summed where they lie; see docs/any-size.md.
         method: A name, an object from `torch_c2st.methods`, or a conditional independence
             test as a function of (x, y, z).
         pairs: (id1, id2), if both groups answer the same inputs, or True for row i with row i.
@@ -88,15 +94,22 @@ def conditional_test(
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time is not None and time is not False
     )
+    groups = two_groups(x1, y1, x2, y2)
+    read: Callable[..., tuple[Sample, Rng]] = partial(prepare, device=device, **options)
     with checked_call(alpha, progress):
-        sample, rng = prepare(
-            two_groups(x1, y1, x2, y2),
-            device=device,
-            clusters=clusters,
-            time=time,
-            same_inputs=exact,
-            **options,
-        )
+        others: dict[str, Any] = {
+            "method": None if chosen == resolve("auto") else method,
+            "pairs": pairs,
+            "clusters": clusters,
+            "time": time,
+        }
+        others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
+        if stream := dask_groups(groups, {}, read, missing, **others):
+            if sum(stream.sizes) > MANY_ROWS:
+                rng = Rng(seed, choose_device(device, []))
+                return stream_result(stream, float(alpha), partial(recorded, options), rng)
+            groups = stream.whole()[0]
+        sample, rng = read(groups, clusters=clusters, time=time, same_inputs=exact)
         if exact:
             return paired_result(pair_up(sample, pairs), float(alpha), recorded(options), rng)
         return run_method(chosen, sample, float(alpha), recorded(options), rng)

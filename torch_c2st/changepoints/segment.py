@@ -55,7 +55,7 @@ class Segment:
         clock = fit(legendre((place + 0.5) / rows, 3), "regression", brief=True)
         summaries = ranks(torch.cat([*responses.indices, clock.fitted], 1))
         summarised, weight = replace(columns, summaries=summaries), columns.comparable / 4
-        residualiser = Residualiser.after([clock, *responses.fits], summarised, weight, 1.0, rng)
+        residualiser = Residualiser.after([clock, *responses.fits], summarised, weight, 1.0)
         plain = torch.cat([d.values for d in responses.directions if d.kind in PLAIN_KINDS], 1)
         local, _ = find_local_structure(
             columns, responses, residualiser.remove(plain), residualiser.weight, block, rng

@@ -23,7 +23,7 @@ _PLAIN_RISE, _PLAIN_T = 1.25, 4.0
 _SHORT_LAG, _ROWS_A_SHORT_LAG, _ROWS_A_LONG_LAG = 8, 50, 40
 # In standard errors. It is high, since a slow series shows only part of its persistence.
 _BEYOND_DOUBT = 10.0
-_FEWEST_ROWS, _MOST_ROWS = 60, 8000
+_FEWEST_ROWS, MOST_ROWS = 60, 8000
 
 
 def notice_in_x(sample: Sample) -> Findings:
@@ -86,7 +86,7 @@ def _orders(sample: Sample) -> dict[str, Tensor]:
     for name, key in keys.items():
         order = key.argsort(stable=True)
         second = sample.second[order]
-        orders[name] = torch.cat([order[side][: _MOST_ROWS // 2] for side in (~second, second)])
+        orders[name] = torch.cat([order[side][: MOST_ROWS // 2] for side in (~second, second)])
     return orders
 
 

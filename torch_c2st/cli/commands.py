@@ -1,10 +1,7 @@
 """Run a command, and deliver its answer."""
 
 import argparse
-import json
 import os
-import sys
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,39 +11,38 @@ import torch
 
 from torch_c2st import api
 from torch_c2st.api.calls import asks_for_pairs, checked_call, recorded, shared_options
-from torch_c2st.cli.inputs import Inputs, gather
+from torch_c2st.cli.inputs import Inputs, gather, say
+from torch_c2st.cli.streams import FolderGroups, open_stream
+from torch_c2st.cli.weights import weigh
 from torch_c2st.data.pairing import pair_up
-from torch_c2st.data.sample import prepare
+from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.diagnosis.diagnose import diagnose
-from torch_c2st.diagnosis.examples import example
+from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.same_inputs import diagnose_pairs, paired_result
+from torch_c2st.diagnosis.streaming import stream_report, stream_result
 from torch_c2st.errors import require, require_count, require_positive, require_share
 from torch_c2st.io.writing import is_pipe, write_whole
 from torch_c2st.methods.registry import resolve
-from torch_c2st.render.wording import printable
 from torch_c2st.result import Result
+from torch_c2st.runtime import Rng
 from torch_c2st.verdict import run_method
 from torch_c2st.weighting.ratio import check_tempering
-
-_WEIGHTS_FORMAT_VERSION = 1
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     _check_destinations(args)
-    inputs = gather(args)
-    require(
-        len(inputs.names) == 2 or (args.command in ("test", "scan") and args.pair is None),
-        f"{args.command} compares two groups, and there are {len(inputs.names)}. Run 'c2st test' "
-        "to find which groups differ, then choose two with --only.",
-    )
-    for note in inputs.notes:
-        _say("note", note)
+    stream, notes = open_stream(args, lambda inputs: _prepared(args, inputs)[0])
+    source = stream or _gathered(args, notes)
     if args.command == "weights":
-        return _weights(args, inputs)
-    answer = {"scan": _scan, "shares": _shares}.get(args.command, _compare)(args, inputs)
+        weigh(args, source)
+        return 0
+    if isinstance(source, FolderGroups):
+        answer = _compare_streams(args, source)
+    else:
+        answer = {"scan": _scan, "shares": _shares}.get(args.command, _compare)(args, source)
     print(answer.to_json() if args.json else answer, flush=True)
     if args.output:
         write_whole(args.output, answer.to_json() + "\n")
@@ -61,8 +57,16 @@ def run(args: argparse.Namespace) -> int:
     return int(args.fail_on_reject and failed)
 
 
-def _say(kind: str, text: str) -> None:
-    print(f"c2st: {kind}: {printable(text)}", file=sys.stderr)
+def _gathered(args: argparse.Namespace, notes: list[str]) -> Inputs:
+    inputs = gather(args)
+    require(
+        len(inputs.names) == 2 or (args.command in ("test", "scan") and args.pair is None),
+        f"{args.command} compares two groups, and there are {len(inputs.names)}. Run 'c2st test' "
+        "to find which groups differ, then choose two with --only.",
+    )
+    for note in (*notes, *inputs.notes):
+        say("note", note)
+    return inputs
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -80,44 +84,65 @@ def _check_flags(args: argparse.Namespace) -> None:
         require_positive("--tolerance", args.tolerance)
 
 
-def _columns(inputs: Inputs) -> dict[str, Any]:
-    return {
-        "x": [] if inputs.x is None else list(inputs.x.columns),
-        "y": list(inputs.y.columns),
-        "left_out": inputs.left_out,
+def _options(args: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+    types = {name: "number" for name in args.numeric if name in inputs.y} or None
+    return shared_options(args.seed, args.missing, types=types, x_encoder=None, y_encoder=None)
+
+
+def _groups(inputs: Inputs) -> list[tuple[Any, Any]]:
+    return list(zip(inputs.split(inputs.x) or [None, None], inputs.split(inputs.y), strict=True))
+
+
+def _prepared(args: argparse.Namespace, inputs: Inputs) -> tuple[Sample, Rng]:
+    sample, rng = prepare(
+        _groups(inputs),
+        device=args.device,
+        clusters=inputs.split(inputs.cluster),
+        time=inputs.split(inputs.time),
+        loss=args.loss if args.prediction else inputs.split(inputs.loss),
+        predictions=inputs.split(inputs.prediction),
+        whole_x=args.command == "diagnose",
+        same_inputs=args.pair is not None,
+        infer_loss=args.purpose == "monitor",
+        **_options(args, inputs),
+    )
+    dates = {name: np.concatenate(inputs.split(days)) for name, days in inputs.other_dates.items()}
+    places = {
+        name: torch.from_numpy(np.unique(days, return_inverse=True)[1]).to(rng.device)
+        for name, days in dates.items()
     }
+    return replace(sample, other_dates=places), rng
+
+
+def _compare_streams(args: argparse.Namespace, stream: FolderGroups) -> Result | ShiftReport:
+    def settings() -> dict[str, Any]:
+        return recorded(_options(args, stream.inputs)) | stream.inputs.columns
+
+    with checked_call(args.alpha, progress=None):
+        rng = Rng(args.seed, choose_device(args.device, []))
+        if args.command == "test":
+            result = stream_result(stream, args.alpha, settings, rng)
+            return replace(result, details={**result.details, "names": stream.names})
+        question = Question(args.tolerance, args.direction, args.purpose, stream.names)
+
+        def shown(row: int, seen: Sample) -> Example:
+            return example(_groups(stream.inputs)[1], row, seen)
+
+        report = stream_report(stream, args.alpha, settings, rng, question, shown)
+    inputs = stream.inputs
+    return report.renumbered(
+        stream.places if args.group else inputs.split(inputs.places)[1].tolist()
+    )
 
 
 def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
-    groups = list(zip(inputs.split(inputs.x) or [None, None], inputs.split(inputs.y), strict=True))
-    pairs = inputs.split(inputs.pair)
+    groups, pairs = _groups(inputs), inputs.split(inputs.pair)
     exact = asks_for_pairs(
         pairs, method=getattr(args, "method", "auto") != "auto", time=args.time is not None
     )
-    options = shared_options(args.seed, args.missing, types=None, x_encoder=None, y_encoder=None)
-    options["types"] = {name: "number" for name in args.numeric if name in inputs.y} or None
-    settings, names = recorded(options) | _columns(inputs), inputs.names
+    settings, names = recorded(_options(args, inputs)) | inputs.columns, inputs.names
     with checked_call(args.alpha, progress=None):
-        sample, rng = prepare(
-            groups,
-            device=args.device,
-            clusters=inputs.split(inputs.cluster),
-            time=inputs.split(inputs.time),
-            loss=args.loss if args.prediction else inputs.split(inputs.loss),
-            predictions=inputs.split(inputs.prediction),
-            whole_x=args.command == "diagnose",
-            same_inputs=exact,
-            infer_loss=args.purpose == "monitor",
-            **options,
-        )
-        dates = {
-            name: np.concatenate(inputs.split(days)) for name, days in inputs.other_dates.items()
-        }
-        places = {
-            name: torch.from_numpy(np.unique(days, return_inverse=True)[1]).to(rng.device)
-            for name, days in dates.items()
-        }
-        sample = replace(sample, other_dates=places)
+        sample, rng = _prepared(args, inputs)
         if args.command == "diagnose":
             question = Question(args.tolerance, args.direction, args.purpose, names)
             asked = args.alpha, settings, rng, question, partial(example, groups[1])
@@ -144,7 +169,7 @@ def _scan(args: argparse.Namespace, inputs: Inputs) -> Any:
     found = api.find_changes(
         x, y, time, alpha=args.alpha, seed=args.seed, device=args.device, missing=args.missing
     )
-    return replace(found, settings=found.settings | _columns(inputs))
+    return replace(found, settings=found.settings | inputs.columns)
 
 
 def _shares(args: argparse.Namespace, inputs: Inputs) -> Any:
@@ -156,52 +181,7 @@ def _shares(args: argparse.Namespace, inputs: Inputs) -> Any:
         if inputs.loss is None
         else api.estimate_loss(x1, inputs.split(inputs.loss)[0], x2, y1=y1, **options)
     )
-    return replace(found, settings=found.settings | _columns(inputs))
-
-
-def _weights(args: argparse.Namespace, inputs: Inputs) -> int:
-    (x1, x2), (one, two) = inputs.split(inputs.x), inputs.names
-    with warnings.catch_warnings(action="ignore"):
-        ratio = api.fit_ratio(
-            x1,
-            x2,
-            clip=args.clip,
-            flatten=args.flatten,
-            seed=args.seed,
-            device=args.device,
-            clusters=inputs.split(inputs.cluster),
-            missing=args.missing,
-        )
-        weights, found = ratio(x2).tolist(), ratio.diagnostics
-    # Rows are counted from 0 within their own file.
-    rows = inputs.split(inputs.places)[1].tolist()
-    if args.json:
-        head = {"format_version": _WEIGHTS_FORMAT_VERSION, "kind": "weights", "names": inputs.names}
-        body = {"rows": rows, "weights": weights, "diagnostics": found, "warnings": ratio.warnings}
-        text = json.dumps(
-            {**head, **body, "settings": ratio.settings | _columns(inputs)}, allow_nan=False
-        )
-    else:
-        text = "\n".join(
-            ["row,weight", *(f"{row},{w:.6g}" for row, w in zip(rows, weights, strict=True))]
-        )
-    for name, why in inputs.left_out.items():
-        _say("note", f"Column {name!r} {why}, and is left out.")
-    _say(
-        "note",
-        f"These weights make {two} resemble {one}. Its {len(x2):,} rows are then worth "
-        f"{found['effective_sample_size']:,.0f}, and the largest gap in a column's mean goes from "
-        f"{found['imbalance_before']:.2f} to {found['imbalance_after']:.2f} sd.",
-    )
-    for doubt in ratio.warnings:
-        _say("warning", doubt)
-    if args.save:
-        ratio.save(args.save)
-    if args.output:
-        write_whole(args.output, text + "\n")
-    else:
-        print(text, flush=True)
-    return 0
+    return replace(found, settings=found.settings | inputs.columns)
 
 
 def _check_destinations(args: argparse.Namespace) -> None:

@@ -1,7 +1,9 @@
 """From the command's files and flags to groups of X and Y."""
 
 import argparse
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,13 @@ import pandas as pd
 
 from torch_c2st import limits
 from torch_c2st.cli import default_x
-from torch_c2st.cli.sources import Sources
+from torch_c2st.cli.sources import Sources, wanted_columns
 from torch_c2st.data.ordering import packed_dates
 from torch_c2st.data.table import from_days, to_days
 from torch_c2st.errors import listing, require, require_choice
 from torch_c2st.io.base import ReadOptions, fold
 from torch_c2st.io.decoding import foreign_words
+from torch_c2st.render.wording import printable
 
 
 @dataclass
@@ -35,18 +38,28 @@ class Inputs:
     places: np.ndarray
     pair: np.ndarray | None
 
+    @property
+    def columns(self) -> dict[str, Any]:
+        x = [] if self.x is None else list(self.x.columns)
+        return {"x": x, "y": list(self.y.columns), "left_out": self.left_out}
+
     def split(self, values: Any) -> Any:
         """A list with each group's rows, or None for None."""
         return None if values is None else [values[self.group == k] for k in range(len(self.names))]
 
 
-def gather(args: argparse.Namespace) -> Inputs:
+def say(kind: str, text: str) -> None:
+    print(f"c2st: {kind}: {printable(text)}", file=sys.stderr)
+
+
+def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
+    """Of all the rows, or of those in `sources`."""
     require(
         args.command == "scan" or (len(args.files) == 1) == (args.group is not None),
         "Give a file for each group, or one file and the column that splits it with --group.",
     )
-    options = _read_options(args)
-    sources = Sources(args.files, options)
+    options = read_options(args)
+    sources = sources or Sources.read(args.files, options, wanted_columns(args))
     y_sources = _response_files(args, sources, options) if args.y_file else sources
     if args.command == "shares":
         # Only the first group has labels and losses.
@@ -132,7 +145,7 @@ def gather(args: argparse.Namespace) -> Inputs:
     if args.missing == "raise":
         known = pd.concat([y, losses, guesses], axis=1).isna()
         known.loc[(group > 0) & (args.command == "shares")] = False
-        _refuse_gaps(
+        refuse_gaps(
             pd.concat([None if x is None else x.isna(), known], axis=1).mul(group >= 0, axis=0),
             sources,
         )
@@ -214,7 +227,7 @@ def _times(sources: Sources, name: str, args: argparse.Namespace, group: np.ndar
         f"--time: column {name!r} mixes dates with and without a time zone. Choose one way.",
     )
     if args.missing == "raise":
-        _refuse_gaps(pd.DataFrame({name: values}).isna(), sources)
+        refuse_gaps(pd.DataFrame({name: values}).isna(), sources)
     elif (absent := np.isnan(values)).any():
         sources.notes.append(f"Dropped {absent.sum()} rows with no {name!r}.")
         group[absent] = -1
@@ -223,7 +236,7 @@ def _times(sources: Sources, name: str, args: argparse.Namespace, group: np.ndar
     return _unpacked(values, name, args.date_order)
 
 
-def _read_options(args: argparse.Namespace) -> ReadOptions:
+def read_options(args: argparse.Namespace) -> ReadOptions:
     flags = ("encoding", "delimiter", "decimal", "header_row", "no_header", "date_order", "sheet")
     hints = foreign_words(" ".join([*args.y, *args.x, args.group or ""]))
     return ReadOptions(
@@ -243,7 +256,7 @@ def _response_files(args: argparse.Namespace, sources: Sources, options: ReadOpt
     require(
         len(args.y_file) == len(args.files), "Pass --y-file once for each file, in the same order."
     )
-    responses = Sources(args.y_file, options)
+    responses = Sources.read(args.y_file, options, lambda _: True)
     for x, y in zip(sources.tables, responses.tables, strict=True):
         require(
             len(x.frame) == len(y.frame),
@@ -259,32 +272,15 @@ def _groups(
     """Number each row's group; -1 marks a row without one."""
     if not column:
         require(not args.only, "--only chooses among the values of --group. Pass that too.")
-        paths = [str(table.path) for table in sources.tables]
-        names = (
-            paths
-            if len(set(paths)) == len(paths)
-            else [f"{p} ({k})" for k, p in enumerate(paths, 1)]
-        )
-        group = np.repeat(np.arange(len(paths)), [len(table.frame) for table in sources.tables])
+        names = file_names(sources.paths)
+        group = np.repeat(np.arange(len(names)), [len(table.frame) for table in sources.tables])
     else:
         values = sources.column(column[0], categorical=True)
         if args.missing == "raise":
-            _refuse_gaps(pd.DataFrame({column[0]: values}).isna(), sources)
+            refuse_gaps(pd.DataFrame({column[0]: values}).isna(), sources)
         elif (absent := int(pd.isna(values).sum())) > 0:
             sources.notes.append(f"Dropped {absent} rows with no {column[0]!r}.")
-        names = sorted(set(values[~pd.isna(values)]), key=fold)
-        if wanted := [
-            each for text in args.only for each in ([text] if text in names else text.split(","))
-        ]:
-            spelt = {fold(name): name for name in names}
-            for each in wanted:
-                require_choice("--only", spelt.get(fold(each), each), names)
-            names = list(dict.fromkeys(spelt[fold(each)] for each in wanted))
-        require(
-            2 <= len(names) <= limits.MAX_GROUPS,
-            f"--group needs from 2 to {limits.MAX_GROUPS} values, and column {column[0]!r} has "
-            f"{len(names):,}. Choose another column.",
-        )
+        names = group_names(set(values[~pd.isna(values)]), column[0], args)
         group = pd.Index(names).get_indexer(pd.Index(values))
     for name, count in zip(
         names, np.bincount(group[group >= 0], minlength=len(names)), strict=True
@@ -297,7 +293,29 @@ def _groups(
     return group, names
 
 
-def _refuse_gaps(gaps: pd.DataFrame, sources: Sources) -> None:
+def file_names(paths: list[Path]) -> list[str]:
+    distinct = len(set(paths)) == len(paths)
+    return [str(path) if distinct else f"{path} ({k})" for k, path in enumerate(paths, 1)]
+
+
+def group_names(values: set[str], column: str, args: argparse.Namespace) -> list[str]:
+    names = sorted(values, key=fold)
+    if wanted := [
+        each for text in args.only for each in ([text] if text in names else text.split(","))
+    ]:
+        spelt = {fold(name): name for name in names}
+        for each in wanted:
+            require_choice("--only", spelt.get(fold(each), each), names)
+        names = list(dict.fromkeys(spelt[fold(each)] for each in wanted))
+    require(
+        2 <= len(names) <= limits.MAX_GROUPS,
+        f"--group needs from 2 to {limits.MAX_GROUPS} values, and column {column!r} has "
+        f"{len(names):,}. Choose another column.",
+    )
+    return names
+
+
+def refuse_gaps(gaps: pd.DataFrame, sources: Sources) -> None:
     counts = [
         f"{name!r} has {column.sum()} (first in {sources.locate(int(column.to_numpy().argmax()))})"
         for name, column in gaps.loc[:, gaps.any()].iloc[:, :12].items()

@@ -17,7 +17,8 @@ _EPILOG = """examples:
   c2st scan all.csv --time date --y price
   c2st weights new.csv old.csv --y price > weights.csv
 
-files: CSV and TSV (compressed too), Parquet, xlsx, Stata, JSON Lines, npy, npz, safetensors, pt
+files: CSV and TSV (compressed too), Parquet, xlsx, Stata, JSON Lines, npy, npz, safetensors, pt,
+  or a folder of Parquet files, which may be of any size
 exit status: 0 ran, 1 rejected under --fail-on-reject, 2 bad input"""
 
 
@@ -42,7 +43,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="FILE",
         help="the stream, in order"
         if command == "scan"
-        else "a file for each group, or one with --group",
+        else "a file or folder for each group, or one with --group",
     )
     add = parser.add_argument_group("columns (separate several with commas)").add_argument
     add("--y", **names, help="the response" + ", to leave out of X" * (command == "weights"))  # type: ignore[arg-type]

@@ -1,6 +1,8 @@
 """Several files as one: the same column, however each file spells its name and its values."""
 
+import argparse
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +20,14 @@ from torch_c2st.io.reading import read_table
 _SERIAL_DAY_OF_1970, _SECONDS_A_DAY = 25_569, 86_400
 
 
+def _places(table: RawTable) -> np.ndarray:
+    if table.where:
+        return table.frame.index.to_numpy() - 1
+    return np.asarray(
+        table.frame.index.map(table.places) if table.places else range(len(table.frame))
+    )
+
+
 def _words(table: RawTable) -> frozenset[str]:
     head = table.frame.iloc[:2000, :200].select_dtypes(exclude="number")
     return foreign_words(
@@ -25,18 +35,37 @@ def _words(table: RawTable) -> frozenset[str]:
     )
 
 
+def wanted_columns(args: argparse.Namespace) -> Callable[[str], bool]:
+    """Whether a column may be needed: any that is not ignored, or with --x one that is named."""
+
+    def named(*flags: str) -> set[str]:
+        given = [getattr(args, flag) or [] for flag in flags]
+        texts = [text for each in given for text in ([each] if isinstance(each, str) else each)]
+        names = {fold(name) for text in texts for name in (text, *text.split(","))}
+        return names | {name.partition("[")[0] for name in names}
+
+    needed = named("x", "y", "group", "cluster", "time", "pair", "loss", "prediction")
+    needed |= named("categorical", "numeric")
+    ignored = {fold(name) for text in args.ignore for name in text.split(",")}
+    return lambda name: fold(name) in needed or not (args.x or fold(name) in ignored)
+
+
 class Sources:
-    def __init__(self, paths: list[Path], options: ReadOptions) -> None:
-        self.paths, self.tables = paths, [read_table(path, options) for path in paths]
-        guessed = [table.guessed_encoding for table in self.tables]
+    @classmethod
+    def read(
+        cls, paths: list[Path], options: ReadOptions, wanted: Callable[[str], bool]
+    ) -> "Sources":
+        tables = [read_table(path, options, wanted) for path in paths]
+        guessed = [table.guessed_encoding for table in tables]
         if any(guessed) and not all(guessed):
             # The right code page is the one that spells words as the Unicode files do.
-            known = [_words(t) for t, guess in zip(self.tables, guessed, strict=True) if not guess]
+            known = [_words(t) for t, guess in zip(tables, guessed, strict=True) if not guess]
             hinted = replace(options, hints=options.hints.union(*known))
-            self.tables = [
-                read_table(t.path, hinted) if guess else t
-                for t, guess in zip(self.tables, guessed, strict=True)
-            ]
+            tables = [read_table(t.path, hinted) if t.guessed_encoding else t for t in tables]
+        return cls(tables, options)
+
+    def __init__(self, tables: list[RawTable], options: ReadOptions) -> None:
+        self.paths, self.tables = [table.path for table in tables], tables
         self.notes = [note for table in self.tables for note in table.notes]
         self.dates: set[str] = set()
         self._readers = [ColumnReader(table, options) for table in self.tables]
@@ -71,6 +100,8 @@ class Sources:
             for name in [value] if fold(value) in known else filter(str.strip, value.split(",")):
                 columns = known.get(fold(name), [name])
                 lacking = self.lacking(columns[0])
+                if not everywhere and any(fold(name) in table.unread for table in self.tables):
+                    continue
                 if lacking and (everywhere or len(lacking) == len(self.tables)):
                     there = next(t.frame.columns for t in self.tables if t.path == lacking[0])
                     raise InputError(
@@ -114,12 +145,7 @@ class Sources:
 
     def places(self) -> np.ndarray:
         """Each stacked row's place in its own file, from 0."""
-        return np.concatenate(
-            [
-                t.frame.index.map(t.places) if t.places else np.arange(len(t.frame))
-                for t in self.tables
-            ]
-        )
+        return np.concatenate([_places(table) for table in self.tables])
 
     def locate(self, row: int) -> str:
         """Where a row of the stacked files is."""
@@ -127,7 +153,21 @@ class Sources:
             if row < len(table.frame):
                 break
             row -= len(table.frame)
-        return f"row {table.frame.index[row]} of {table.path}"
+        label = table.frame.index[row]
+        return table.where(label) if table.where else f"row {label} of {table.path}"
+
+    def like(self, sample: pd.DataFrame) -> pd.DataFrame:
+        """The same columns as a sample of these rows has, each read as it was there."""
+        columns = {}
+        for name, known in sample.items():
+            coded = isinstance(known.dtype, pd.CategoricalDtype)
+            values = columns[name] = self.column(name, categorical=coded)
+            if coded:
+                spelling = {fold(level).rstrip("."): level for level in known.cat.categories}
+                codes, levels = pd.factorize(values)
+                spelt = [spelling.get(fold(level).rstrip("."), level) for level in levels]
+                columns[name] = np.array([*spelt, None], object)[codes]
+        return pd.DataFrame(columns)
 
     def column(self, name: str, *, categorical: bool = False) -> np.ndarray:
         """The column's values in all files, stacked. Dates come as days, and are noted."""

@@ -18,6 +18,38 @@ _YES = ("1", "1.0", "true", "yes", "y", "t")
 
 
 @dataclass(frozen=True)
+class Units:
+    """Gives columns a median near 0 and a standard deviation of 1; constant ones become 0.
+
+    Centring on the median keeps ordinary values apart in float32 beside a wild outlier.
+    """
+
+    centre: Tensor
+    reach: Tensor
+    spread: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, *, jointly: bool = False) -> "Units":
+        """`jointly` gives all columns one scale, which suits pixels."""
+        if values.numel() == 0:
+            return cls(*[values.new_ones(values.shape[1])] * 3)
+        centre = column_medians(values[:: max(1, len(values) // 2048)])
+        reach = torch.maximum(values.amax(0) - centre, centre - values.amin(0))
+        reach = reach.max() if jointly else reach
+        unit = cls(centre, torch.where(reach > 0, reach, 1), centre.new_ones(()).float())
+        scaled = unit.apply(values)
+        variance = scaled.sub_(scaled.mean(0)).square_().mean(0)
+        spread = (variance.mean() if jointly else variance).sqrt()
+        return replace(unit, spread=torch.where(spread > 0, spread, 1))
+
+    def apply(self, values: Tensor) -> Tensor:
+        scaled = torch.empty(values.shape, dtype=torch.float32, device=values.device)
+        for rows in chunks(len(values)):
+            scaled[rows] = ((values[rows] - self.centre) / self.reach).float().div_(self.spread)
+        return scaled
+
+
+@dataclass(frozen=True)
 class Features:
     """The X or the Y of the pooled rows.
 
@@ -27,6 +59,7 @@ class Features:
     `given_shape` a row's shape in a tensor. `bytes` says that pixels run from 0 to 255. `offsets`
     and `zoned` are as in `Table`. `grades` gives the value of each level of an ordered category.
     `model_outputs` are a model's predictions at these rows, which are adjusted for beside them.
+    `units` take `original` to `numeric`.
     """
 
     numeric: Tensor
@@ -46,6 +79,7 @@ class Features:
     zoned: tuple[str, ...] = ()
     grades: dict[str, dict[str, float]] = field(default_factory=dict)
     model_outputs: Tensor | None = None
+    units: Units | None = None
 
     @classmethod
     def of(cls, values: Tensor) -> "Features":
@@ -162,21 +196,5 @@ def column_medians(values: Tensor) -> Tensor:
     return sorted_columns(values).gather(1, middle.T)[:, 0]
 
 
-def standardize(values: Tensor, *, jointly: bool = False) -> Tensor:
-    """Give columns a median near 0 and a standard deviation of 1; constant ones become 0.
-
-    Centring on the median keeps ordinary values apart in float32 beside a wild outlier.
-    `jointly` gives all columns one scale, which suits pixels.
-    """
-    if values.numel() == 0:
-        return values.float()
-    centre = column_medians(values[:: max(1, len(values) // 2048)])
-    reach = torch.maximum(values.amax(0) - centre, centre - values.amin(0))
-    reach = reach.max() if jointly else reach
-    reach = torch.where(reach > 0, reach, 1)
-    scaled = torch.empty(values.shape, dtype=torch.float32, device=values.device)
-    for rows in chunks(len(values)):
-        scaled[rows] = (values[rows] - centre) / reach
-    variance = (scaled - scaled.mean(0)).square_().mean(0)
-    spread = (variance.mean() if jointly else variance).sqrt()
-    return scaled.div_(torch.where(spread > 0, spread, 1))
+def standardize(values: Tensor) -> Tensor:
+    return Units.of(values).apply(values)

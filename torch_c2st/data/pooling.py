@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data.column_kinds import level_key
-from torch_c2st.data.features import Features, column_medians, standardize
+from torch_c2st.data.features import Features, Units, column_medians
 from torch_c2st.data.table import Table
 from torch_c2st.errors import listing, require
 from torch_c2st.runtime import has_float64
 
-GAP = "(missing)"
+GAP, IS_MISSING = "(missing)", " is missing"
 
 
 def align(table: Table, first: Table, argument: str, first_argument: str) -> Table:
@@ -97,13 +97,14 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
     if not torch.isfinite(original.sum()):
         present = torch.isfinite(original)
         for j in (~present.all(0)).nonzero()[:, 0].tolist():
-            categories[f"{names[j]} is missing"] = (~present[:, j]).cpu().numpy()
+            categories[names[j] + IS_MISSING] = (~present[:, j]).cpu().numpy()
         median = column_medians(original.where(present, torch.nan)).nan_to_num()
         original = original.where(present, median)
     coded = [_code(values, name) for name, values in categories.items()]
     codes = np.stack([c for c, _ in coded], 1) if coded else np.empty((len(rows), 0), np.int64)
+    units = Units.of(original, jointly=first.image_shape is not None)
     return Features(
-        standardize(original, jointly=first.image_shape is not None).to(device),
+        units.apply(original).to(device),
         original if home == device else original.float().to(device),
         torch.from_numpy(codes).to(device),
         tuple(names),
@@ -119,6 +120,7 @@ def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
         first.offsets,
         first.zoned,
         {name: grades for name in first.ordered if (grades := _grades(first, name, categories))},
+        units=units,
     )
 
 

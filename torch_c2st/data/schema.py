@@ -124,7 +124,7 @@ class Schema:
         return self.encode(self.cells(data, argument, missing), device)
 
     def cells(self, data: Any, argument: str, missing: str) -> Cells:
-        table = self._table(data, argument)
+        table = self.table(data, argument)
         if missing == "raise":
             pooling.refuse_gaps(pooling.find_gaps(table), argument)
         numbers = table.numeric.cpu().double()
@@ -148,21 +148,22 @@ class Schema:
                 keys[name] = cells
             else:
                 numbers[
-                    cells.astype(bool), self.numeric_names.index(name.removesuffix(" is missing"))
+                    cells.astype(bool),
+                    self.numeric_names.index(name.removesuffix(pooling.IS_MISSING)),
                 ] = torch.nan
         return Cells.of(numbers, keys)
 
     def encode(self, cells: Cells, device: torch.device) -> Rows:
         absent, count = ~cells.numbers.isfinite().cpu().numpy(), len(cells.numbers)
         flags = {
-            f"{self.numeric_names[j]} is missing": absent[:, j]
+            self.numeric_names[j] + pooling.IS_MISSING: absent[:, j]
             for j in np.flatnonzero(absent.any(0))
         }
         unfamiliar = _any([rows for name, rows in flags.items() if name not in self.levels], count)
         words = {name: np.array(keys, object) for name, keys in cells.keys.items()}
         indicators = []
         for name, keys in self.levels.items():
-            codes = _codes(words.get(name, flags.get(name, np.zeros(count, bool))), keys)
+            codes = level_codes(words.get(name, flags.get(name, np.zeros(count, bool))), keys)
             unfamiliar |= (codes < 0) & bool(keys)
             indicators.append(one_hot(torch.from_numpy(codes), len(keys)))
         values = torch.cat([self._scaled(cells.numbers.cpu().double()), *indicators], 1).to(device)
@@ -198,7 +199,7 @@ class Schema:
             if name in features.category_names:
                 j = features.category_names.index(name)
                 found, codes = features.levels[j], features.codes[:, j]
-            codes = codes.new_tensor(_codes(np.array([*found], object), keys))[codes]
+            codes = codes.new_tensor(level_codes(np.array([*found], object), keys))[codes]
             unfamiliar |= (codes < 0) & bool(keys)
             indicators.append(one_hot(codes, len(keys)))
         numbers = self._scaled(features.original.cpu().double()).to(features.device)
@@ -209,7 +210,7 @@ class Schema:
         scaled = ((numbers - self.centre) / self.scale).nan_to_num(0, 0, 0)
         return scaled.clamp_(-_BOUND, _BOUND).float()
 
-    def _table(self, data: Any, argument: str) -> Table:
+    def table(self, data: Any, argument: str) -> Table:
         table = to_table(self.form.apply(data, argument), argument)
         require(len(table) > 0, f"{argument} has no rows. Pass at least one.")
         shape = (self.image_shape and tuple(self.image_shape)) or None
@@ -224,7 +225,7 @@ def _any(masks: list[np.ndarray], rows: int) -> np.ndarray:
     return np.any([np.zeros(rows, bool), *masks], 0)
 
 
-def _codes(cells: np.ndarray, keys: list[str]) -> np.ndarray:
+def level_codes(cells: np.ndarray, keys: list[str]) -> np.ndarray:
     import pandas as pd
 
     codes, found = pd.factorize(cells)

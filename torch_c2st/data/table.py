@@ -129,6 +129,12 @@ def in_order(data: Any, names: list[str] | None, argument: str) -> Any:
 def as_pandas(data: Any) -> Any:
     """Arrow and polars tables and columns as pandas ones; anything else as it is."""
     library = type(data).__module__.partition(".")[0]
+    require(
+        library not in ("dask", "dask_expr"),
+        "Only conditional_test and diagnose_shift stream over Dask partitions. Here, "
+        "pass rows that "
+        "fit in memory, such as frame.sample(frac=0.01).compute().",
+    )
     if library not in ("pyarrow", "polars"):
         return data
     import pandas as pd

@@ -36,6 +36,10 @@ from torch_c2st.verdict import (
 
 _MOST_SEARCHED_COLUMNS = 128
 _MOST_SUSPECTS = 10_000
+_TOO_SMALL = (
+    "The change shows in all rows together, but is too small to show in the {:,} that were sampled "
+    "to size it and find its cause. Pass a tolerance to learn whether it matters."
+)
 _AS_CLASSES = (
     "Y holds whole numbers that X does not put in order, so they were read as classes. If they are "
     'grades or counts, pass types={"y": "number"}.'
@@ -49,8 +53,12 @@ def diagnose(
     rng: Rng,
     question: Question,
     shown: Shown,
+    of_all_rows: Result | None = None,
 ) -> ShiftReport:
-    """`shown` makes an example of a row of group 2."""
+    """`shown` makes an example of a row of group 2.
+
+    If `sample` is a random part of the rows, `of_all_rows` is their test of Y given X.
+    """
     source, tolerance = sample.y if sample.loss is None else sample.loss, question.tolerance
     dense = dense_quantities(source)
     require(
@@ -62,6 +70,9 @@ def diagnose(
     search = method.search(adjustment, rng)
     outcome = method.conclude(adjustment, search)
     concept = conditional_result(method, outcome, sample, alpha, settings, rng)
+    if of_all_rows is not None:
+        unseen = of_all_rows.reject and not concept.reject
+        concept = _with_note(of_all_rows, _TOO_SMALL.format(len(sample))) if unseen else of_all_rows
     if question.names:
         concept = replace(concept, details=concept.details | {"names": question.names})
     draws = min(99_999, max(999, int(10 / alpha)))

@@ -110,7 +110,7 @@ def adjust(
     effect, blocks = design_effect(columns, sample.clusters), Blocks.of(sample)
 
     def residualiser_of(fits: list[SplineFit]) -> Residualiser:
-        return Residualiser.after([group, *fits], summarised, weight, effect, rng)
+        return Residualiser.after([group, *fits], summarised, weight, effect)
 
     plain = residualiser = residualiser_of(responses.fits)
     directions = residualised(responses.directions, plain.remove)

@@ -24,13 +24,13 @@ from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Term
 from torch_c2st.learners.ridge import GramSum, cross_product, invert_root, stable_root, times
 from torch_c2st.progress import track
-from torch_c2st.runtime import RUN_ROWS, Rng, RunningSum, chunks, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, narrow, widen
 
 # The models' penalties suit prediction. A test needs less bias, and can afford more variance.
 _UNDERSMOOTHING = 3.0
 # The prior variance of terms that no model asked for, so that a weak effect is still removed: of
-# lines together, of a curve or a level, and of Fourier features.
-_OF_LINES, _OF_CURVES, _OF_FOURIER = 0.3, 0.09, 0.03
+# all lines together, and of a curve or a level.
+_OF_LINES, _OF_CURVES = 0.3, 0.09
 # The design matrix is kept if it fits half a GiB, and is otherwise rebuilt run by run.
 _CACHED_VALUES = 2**27
 # A row that carries no evidence keeps this weight, so that nothing is divided by 0.
@@ -40,9 +40,7 @@ Feature = Callable[[Rows], Tensor]
 Runs = Iterator[tuple[Rows, Tensor]]
 
 
-def rich_basis(
-    columns: Columns, fits: list[SplineFit], weight: Tensor, rng: Rng
-) -> tuple[Basis, Tensor]:
+def rich_basis(columns: Columns, fits: list[SplineFit], weight: Tensor) -> tuple[Basis, Tensor]:
     """Every term of the `fits`, penalised less, and a background for the rest, with penalties."""
     chosen: dict[str, tuple[Term, Tensor]] = {}
 
@@ -55,8 +53,6 @@ def rich_basis(
             offer(term, penalty * widen(weight.mean()) / _UNDERSMOOTHING)
     rows = 4 * float(weight.sum())
     offer(terms.Lines.of(columns), columns.width / _OF_LINES)
-    for term in terms.FourierFeatures.of(columns.share, rows, rng):
-        offer(term, 1 / _OF_FOURIER)
     summaries = range(0 if columns.summaries is None else columns.summaries.shape[1])
     along = [terms.Summary(f"summary {j}", [0], j) for j in summaries]
     curves = [terms.Curve.of(each, terms.curve_size(rows)) for each in along]
@@ -94,7 +90,7 @@ class Design:
         return total.total
 
     def moment(self, values: Feature) -> Tensor:
-        total = RunningSum(widen(self.columns.share))
+        total = RunningSum(widen(self.columns.linear[:0]))
         for rows, basis in self:
             total.add(cross_product(basis, values(rows)))
         return total.total
@@ -122,10 +118,10 @@ class Residualiser:
 
     @classmethod
     def after(
-        cls, fits: list[SplineFit], columns: Columns, weight: Tensor, effect: float, rng: Rng
+        cls, fits: list[SplineFit], columns: Columns, weight: Tensor, effect: float
     ) -> "Residualiser":
         """On the `rich_basis` of some fits, where `effect` rows count as one."""
-        basis, penalty = rich_basis(columns, fits, weight, rng)
+        basis, penalty = rich_basis(columns, fits, weight)
         return cls.of(Design(basis, columns), weight.clamp(min=LEAST_WEIGHT), penalty * effect)
 
     @property

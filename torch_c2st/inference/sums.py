@@ -104,8 +104,10 @@ class Scorer:
             return Terms(narrow(total, root), root, narrow(own, root))
         total, _, totals = self._by_block(features, self.blocks, self.size)
         # Rows that share both a period and a unit are counted twice, and taken off once.
-        own = sum(sign * t.square().sum() for sign, t in zip((1, 1, -1), totals, strict=False))
-        return Terms(narrow(total, totals[0]), bundled(torch.cat(totals[:2])), torch.as_tensor(own))
+        shared = sum(sign * t.square().sum() for sign, t in zip((1, 1, -1), totals, strict=False))
+        return Terms(
+            narrow(total, totals[0]), bundled(torch.cat(totals[:2])), torch.as_tensor(shared)
+        )
 
     def _by_block(
         self, features: Feature, blocks: Blocks, size: Tensor

@@ -1,7 +1,7 @@
 """What every reader takes and returns."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -37,7 +37,9 @@ class RawTable:
     """Cells as the file holds them. The frame's index is the row number that a person sees.
 
     `by_hand` marks the formats that people edit, and add titles and totals to. `places` gives
-    each row's place below the header, from 0, if rows of empty cells were dropped.
+    each row's place below the header, from 0, if rows of empty cells were dropped. `where`
+    names a row by its own file, if the table is a folder, and `unread` has that folder's other
+    columns, folded.
     """
 
     path: Path
@@ -48,6 +50,8 @@ class RawTable:
     by_hand: bool = False
     guessed_encoding: bool = False
     places: dict[int, int] | None = None
+    where: Callable[[int], str] | None = None
+    unread: frozenset[str] = frozenset()
 
 
 def tidy(text: str) -> str:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from torch_c2st.errors import InputError, require, suggest
 from torch_c2st.io import binary_formats, decoding, text_formats
-from torch_c2st.io.base import RawTable, ReadOptions, name_columns
+from torch_c2st.io.base import RawTable, ReadOptions, check_extent, name_columns
+from torch_c2st.io.folders import Folder
 from torch_c2st.io.trimming import trim
 
 _READERS: dict[str, Callable[[Path, ReadOptions], RawTable]] = {
@@ -22,12 +23,18 @@ _FENCE = re.compile(r"(?<![^\r\n])(```|~~~)\w*[ \t,;]*(?![^\r\n])")
 _REFUSED = (".pkl", ".pickle", ".joblib", ".xls", ".ods")
 
 
-def read_table(path: Path, options: ReadOptions | None = None) -> RawTable:
+def read_table(
+    path: Path, options: ReadOptions | None = None, wanted: Callable[[str], bool] = lambda _: True
+) -> RawTable:
+    """Of a folder, only the `wanted` columns are read."""
     options, suffix = options or ReadOptions(), path.suffix.casefold()
     if not path.exists():
         beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"There is no file {path}.{suggest(path.name, beside)}")
-    require(not path.is_dir(), f"{path} is a folder. Name a file.")
+    if path.is_dir():
+        folder = Folder(path, wanted)
+        check_extent(path, sum(folder.lengths), len(folder.columns))
+        return tidied(folder.whole())
     require(
         suffix not in _REFUSED,
         f"{path}: {suffix} files are not read. Save it as CSV, xlsx or Parquet.",
@@ -43,7 +50,10 @@ def read_table(path: Path, options: ReadOptions | None = None) -> RawTable:
             f"{path} cannot be read ({reason}). Check the file and its ending."
         ) from error
     require(not table.frame.empty, f"{path} has no rows.")
-    table = trim(table) if table.by_hand else table
+    return tidied(trim(table) if table.by_hand else table)
+
+
+def tidied(table: RawTable) -> RawTable:
     return _spread_lists(name_columns(table))
 
 
@@ -84,9 +94,14 @@ def _spread_lists(table: RawTable) -> RawTable:
         if first is None or not isinstance(column[first], list | np.ndarray):
             continue
         width = len(column[first])
-        rows = [cell if isinstance(cell, list | np.ndarray) else [None] * width for cell in column]
+        rows: Any = [
+            cell if isinstance(cell, list | np.ndarray) else [None] * width for cell in column
+        ]
         if width and all(len(row) == width for row in rows):
             table.blocks[name] = [f"{name}[{j}]" for j in range(width)]
-            block = pd.DataFrame(rows, column.index, table.blocks[name])
+            numbers = all(isinstance(row, np.ndarray) and row.dtype.kind == "f" for row in rows)
+            block = pd.DataFrame(
+                np.stack(rows) if numbers else rows, column.index, table.blocks[name]
+            )
             table.frame = pd.concat([table.frame.drop(columns=name), block], axis=1)
     return table

@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -25,14 +25,16 @@ FilePath = str | os.PathLike[str]
 _HEADER, _ARRAY, _MODULE = "header", "$array", "$module"
 
 
-def write_whole(path: FilePath, content: str | bytes) -> None:
+def write_whole(path: FilePath, content: str | bytes | Iterator[str]) -> None:
     """Write beside the target and rename, so that a reader never finds half a file.
 
     A file that is replaced keeps its mode.
     """
-    data = content.encode() if isinstance(content, str) else content
+    pieces = [content] if isinstance(content, str | bytes) else content
+    data = (each.encode() if isinstance(each, str) else each for each in pieces)
     if is_pipe(path):
-        Path(path).write_bytes(data)
+        with Path(path).open("wb") as pipe:
+            pipe.writelines(data)
         return
     path = Path(path).resolve()
     require(path.parent.is_dir(), f"There is no folder {path.parent}. Create it first.")
@@ -40,7 +42,7 @@ def write_whole(path: FilePath, content: str | bytes) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".c2st-") as folder:
         draft = Path(folder, path.name)
         with draft.open("wb") as file:
-            file.write(data)
+            file.writelines(data)
             file.flush()
             os.fsync(file.fileno())
         if path.exists():

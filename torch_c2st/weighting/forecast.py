@@ -74,7 +74,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     least, most = loss[first].aminmax()
     guess = model.held_out[:, 0].clamp(least, most)
     weights, residual = (
-        _balancing_weights(sample, columns, group, model, rng),
+        _balancing_weights(sample, columns, group, model),
         (loss - guess) * first,
     )
     correction = weights @ residual
@@ -154,7 +154,7 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
 
 
 def _balancing_weights(
-    sample: Sample, columns: Columns, group: SplineFit, model: SplineFit, rng: Rng
+    sample: Sample, columns: Columns, group: SplineFit, model: SplineFit
 ) -> Tensor:
     """f2/f1 on group 1, summing to 1, after one ridge step towards balance on a rich basis."""
     first, (n1, n2) = ~sample.second, sample.sizes
@@ -162,7 +162,7 @@ def _balancing_weights(
     ratio = ratio * n1 / ratio.sum()
     columns = replace(columns, summaries=ranks(torch.cat([model.fitted, group.fitted], 1)))
     effect = design_effect(columns, sample.clusters)
-    residualiser = Residualiser.after([group, model], columns, ratio / 4, effect, rng)
+    residualiser = Residualiser.after([group, model], columns, ratio / 4, effect)
     lacking = ((sample.z / n2 - ratio / n1) / residualiser.weight)[:, None]
     step = residualiser.weight * (lacking - residualiser.remove(lacking))[:, 0]
     weights = (ratio / n1 + step) * first

@@ -34,7 +34,7 @@ _BLENDING_STEPS = 8
 
 
 class Probe(Stored):
-    """`beta` is (folds, classes, inputs), for the regressions side by side, and `sizes` counts each class's rows."""
+    """`beta` is (folds, classes, inputs), for the regressions side by side. `sizes` counts rows."""
 
     scaling: Scaling
     beta: Tensor

@@ -43,14 +43,17 @@ class Basis(Stored):
             for term, places in zip(self.terms, self.active, strict=True)
         ]
 
-    def forward(self, columns: Columns) -> Tensor:
-        """The (rows, functions) design matrix."""
-        design = columns.linear.new_empty((self.width, len(columns)))
+    def forward(self, columns: Columns, room: Tensor | None = None) -> Tensor:
+        """The (rows, functions) design matrix. A loop passes `room`, as fresh memory is slow."""
+        size = self.width * len(columns)
+        design = (columns.linear.new_empty(size) if room is None else room[:size]).view(
+            self.width, -1
+        )
         for rows in chunks(len(columns), RUN_ROWS):
-            for room, block in zip(
+            for place, block in zip(
                 design.split(list(map(len, self.active))), self.blocks(columns[rows]), strict=True
             ):
-                room[:, rows] = block
+                place[:, rows] = block
         return design.T
 
 

@@ -29,6 +29,8 @@ from torch_c2st.runtime import Rng, narrow
 # Bounds on the search, which keep a fit's cost from growing with the number of columns.
 _MOST_CURVES, _MOST_SINGLED_OUT, _MOST_PAIRED = 16, 24, 24
 _MOST_SURFACES, _MOST_CORNERS, _MOST_CODED = 6, 2, 3
+# Residuals are searched for a curve in so many bins of a column.
+_BINS = 8
 # More rows can support more trees of steps.
 _MOST_TREES, _ROWS_A_TREE = 8, 3000
 # Each column keeps this much of an even share in the kernel, in case it acts only with others.
@@ -76,9 +78,21 @@ class Splines(Learner):
         lines = terms.Lines.of(columns, singled_out)
         model.extend([terms.Intercept.of(), lines, *terms.Levels.all_of(columns)])
         stages = [_main_effects] if brief else [_main_effects, _interactions]
-        for stage in track(stages, "fitting"):
+        for stage in track([] if _is_embedding(model) else stages, "fitting"):
             model.extend(stage(model, rng))
         return model
+
+
+def _is_embedding(model: GrowingModel) -> bool:
+    """Whether X is many columns of like weight, none of which has a curve of its own.
+
+    Additive terms do not suit such columns (Schulte, Rugamer and Nagler, 2025).
+    """
+    columns = model.columns
+    if columns.width <= NARROW or columns.share.max() > 2 * columns.share.median():
+        return False
+    surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
+    return bool(surprise.max() - surprise.median() < screening.threshold(len(surprise)) + 0.5)
 
 
 def _best(surprise: Tensor, most: int, bar: float) -> list[int]:
@@ -93,17 +107,13 @@ def _related(model: GrowingModel, most: int, *, linear_only: bool = False) -> li
     if linear_only:
         surprise = screening.linear_surprise(model.residuals(), model.seen.linear)
     else:
-        surprise = screening.binned_surprise(model.residuals(), model.seen.rank, 8)
+        surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
     return _best(surprise, most, screening.threshold(len(surprise)) - 0.5)
 
 
 def _leading(model: GrowingModel, related: list[int], most: int) -> list[int]:
     """The related columns, then those that already matter most."""
-    importance = model.importance()
-    if len(importance) > NARROW:
-        # Among many columns of like weight, the strongest are no likelier to bend than the rest.
-        most = max(len(related), min(most, int((importance > importance.sum() / 20).sum())), 1)
-    strongest = importance.argsort(descending=True, stable=True)[:most].tolist()
+    strongest = model.importance().argsort(descending=True, stable=True)[:most].tolist()
     return sorted(list(dict.fromkeys(related + strongest))[:most])
 
 
@@ -166,7 +176,7 @@ def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     ]
     importance = model.importance().sqrt()
     share = importance / importance.sum().clamp(min=1e-12) + _EVEN_SHARE * columns.share
-    new += terms.FourierFeatures.of(share, model.count, rng)
+    new.append(terms.FourierFeatures.of(share, model.count, rng))
     if model.target.shape[1] == 1 and model.freedom.sum() < _OVERFITTED * model.count:
         so_far = model.regression(model.beta)
         index = Index(f"index {rng.seed()}", [0], so_far, Ranker.fit(so_far(model.seen)))

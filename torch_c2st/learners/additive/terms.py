@@ -181,21 +181,14 @@ class FourierFeatures(Term):
     frequencies: Tensor
 
     @classmethod
-    def of(cls, share: Tensor, rows: float, rng: Rng) -> list[Term]:
-        """Columns are weighted by `share`. There is a feature for every 20 rows, from 16 to 160.
-
-        There are none if most of the weight lies outside any few columns, as in an embedding.
-        """
+    def of(cls, share: Tensor, rows: float, rng: Rng) -> "FourierFeatures":
+        """Columns are weighted by `share`. There is a feature for every 20 rows, from 16 to 160."""
         used = share.topk(min(len(share), _MOST_MIXED)).indices.sort().values
-        if share[used].sum() < share.sum() / 3:
-            return []
         quarter = int(min(160, max(16, rows / 20))) // 4
         frequencies = rng.normal(2 * quarter, len(used)) * (share[used] / share[used].sum()).sqrt()
         frequencies[:quarter] *= _BROAD
         frequencies[quarter:] *= _FINE
-        return [
-            cls(f"fourier {rng.seed()}", ([0] * quarter + [1] * quarter) * 2, used, frequencies)
-        ]
+        return cls(f"fourier {rng.seed()}", ([0] * quarter + [1] * quarter) * 2, used, frequencies)
 
     def forward(self, columns: Columns) -> Tensor:
         angles = self.frequencies @ columns.linear.T.index_select(0, self.used)

@@ -25,9 +25,15 @@ _MOST_SPENT, _MOST_LEFT_OUT, _MOST_LOST = 0.4, 0.1, 0.25
 # Past this many rows it pays to fit on a sample, and only sum over the rest.
 MANY_ROWS = 2 * FITTING_ROWS
 # Neighbours are compared among at most so many rows. They detect a gap of a hundredth of an sd.
-MOST_COMPARED = 2**18
+_MOST_COMPARED = 2**18
+# A sample of wide rows is cut to this many values.
+_MOST_HELD = 2**24
 # A p-value above this needs no second look.
 _SUSPECT = 0.25
+_ONLY_A_SAMPLE = (
+    "A model's predictions, or a Y of so many columns or classes, cannot stream. So the test rests "
+    "on a random {:,} of the rows. To use them all, leave out the predictions or narrow Y."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +67,8 @@ class DoublyRobust(Method):
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         if len(sample) > MANY_ROWS and self.learner is None and can_be_summed(sample):
-            outcome, fitted = self.run_in_parts(parts := InMemory(sample), rng)
-            return replace(outcome, logit_rows=parts.rows(len(fitted)))
+            outcome = self.run_in_parts(parts := InMemory(sample), rng)[0]
+            return replace(outcome, logit_rows=parts.rows)
         return self._run_whole(sample, rng)
 
     def _run_whole(self, sample: Sample, rng: Rng) -> Outcome:
@@ -72,11 +78,18 @@ class DoublyRobust(Method):
     def run_in_parts(self, parts: Partitioned, rng: Rng) -> tuple[Outcome, Sample]:
         """Fit on a sample, which is returned too, and sum over every row."""
         rows, rng = sum(parts.sizes), Rng(rng.origin, rng.device)
-        sample = parts.sample(fitting_rows(rows))
+        sample = parts.sample(count := held_rows(parts, fitting_rows(rows)))
+        if not can_be_summed(sample):
+            outcome = self._run_whole(sample := parts.sample(held_rows(parts, MANY_ROWS)), rng)
+            outcome.diagnostics["rows"] = list(parts.sizes)
+            outcome.warnings.append(_ONLY_A_SAMPLE.format(len(sample)))
+            return outcome, sample
         adjustment = adjust(sample, self.folds, None, rng, most_rows=len(sample))
         if not adjustment.directions:
-            return self.conclude(adjustment, None), sample
-        odds = [n2 / n1 for n1, n2 in (parts.sizes, sample_sizes(parts.sizes, fitting_rows(rows)))]
+            outcome = self.conclude(adjustment, None)
+            outcome.diagnostics["rows"] = list(parts.sizes)
+            return outcome, sample
+        odds = [n2 / n1 for n1, n2 in (parts.sizes, sample_sizes(parts.sizes, count))]
         summer = Summer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
         totals = parts.total(summer)
         sums = totals.residualised(adjustment.residualiser.penalty)
@@ -89,7 +102,7 @@ class DoublyRobust(Method):
         if not fine or outcome.pvalue > _SUSPECT:
             return outcome, sample
         # Sums cannot compare neighbours, so a rejection must also hold where that can be done.
-        sample = parts.sample(MOST_COMPARED)
+        sample = parts.sample(held_rows(parts, _MOST_COMPARED))
         local = self._run_whole(sample, rng)
         if local.pvalue < outcome.pvalue:
             return replace(outcome, logit=local.logit, prediction=local.prediction), sample
@@ -126,11 +139,20 @@ class DoublyRobust(Method):
         return outcome
 
 
+def held_rows(parts: Partitioned, count: int) -> int:
+    return min(count, max(FITTING_ROWS, _MOST_HELD // parts.width))
+
+
 def can_be_summed(sample: Sample) -> bool:
-    """Dependent rows and a wide Y need all rows at once."""
+    """Dependent rows, a wide Y and a model's outputs need all rows at once."""
     y = sample.y
     narrow = max([y.numeric.shape[1], *map(len, y.levels)]) <= MOST_RESPONSES
-    return narrow and len(y.levels) <= MOST_CATEGORIES and sample.clusters is None
+    return (
+        narrow
+        and len(y.levels) <= MOST_CATEGORIES
+        and sample.clusters is None
+        and sample.x.model_outputs is None
+    )
 
 
 def _doubts(adjustment: Adjustment, rows: int, used: int) -> list[str]:

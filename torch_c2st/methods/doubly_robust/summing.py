@@ -11,6 +11,7 @@ These add up over runs, files and machines. The scores of `inference/sums.py` ar
 so the residualiser's coefficients come from every row, though its terms came from a sample.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,7 +28,7 @@ from torch_c2st.learners.additive.regression import Basis, Regression
 from torch_c2st.learners.ridge import cross_product, stable_root, times, weighted_gram
 from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.methods.doubly_robust.search import Plan, Weightings, plan_search
-from torch_c2st.runtime import RUN_ROWS, Rng, analysis_mode, chunks
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 from torch_c2st.stored import Stored
 
 
@@ -86,24 +87,26 @@ class Summer(Stored):
         )
 
     def forward(self, part: Sample) -> Totals:
-        # A worker has none of the caller's settings.
-        with analysis_mode():
-            return added(self._totals(part[rows]) for rows in chunks(len(part), RUN_ROWS))
+        # A worker has none of the caller's settings. A CPU needs none, and threads share them.
+        with nullcontext() if self.beta.is_cpu else full_precision():
+            runs = chunks(len(part), RUN_ROWS) or [slice(0)]
+            room = self.beta.new_empty(len(self.beta) * RUN_ROWS)
+            return added(self._totals(part[rows], room) for rows in runs)
 
-    def plan(self, run: Sample) -> tuple[Plan, Tensor, Tensor, Tensor]:
+    def plan(self, run: Sample, room: Tensor | None = None) -> tuple[Plan, Tensor, Tensor, Tensor]:
         """The search at these rows, their basis, and e and W."""
         columns = self.coordinates(run.x)
         logit, found = self.propensity(columns), self.responses(run.y, columns)
         indices = torch.cat([*found.indices, logit], 1)
-        basis = self.basis(replace(columns, summaries=self.ranker(indices)))
+        basis = self.basis(replace(columns, summaries=self.ranker(indices)), room)
         directions = residualised(_directions(found), lambda f: f - times(basis, self.beta))
         weightings = self.weightings(columns, self.scaling(indices))
         included = columns.comparable & self.coordinates.knows(run.x)
         error, weight = group_errors(run.z, logit[:, 0] + self.offset, included)
         return plan_search(directions, [], weightings, self.information), basis, error, weight
 
-    def _totals(self, run: Sample) -> Totals:
-        plan, basis, error, weight = self.plan(run)
+    def _totals(self, run: Sample, room: Tensor) -> Totals:
+        plan, basis, error, weight = self.plan(run, room)
         features, second = plan.build(slice(None)), run.second.sum()
         weighted = torch.cat([error[None], features.T * weight]).T
         return Totals(

@@ -134,7 +134,7 @@ class ConceptModel:
         growing.extend([kernel_features(columns, target, rng)])
         # A quarter is the weight of a row among even groups, for which the background is set.
         weight = torch.full_like(x[:, 0], 0.25)
-        fitted = Residualiser.after([growing.finish(leave_one_out=True)], columns, weight, 1.0, rng)
+        fitted = Residualiser.after([growing.finish(leave_one_out=True)], columns, weight, 1.0)
         whitener = fitted.whitener.T / 2
         whitened = fitted.design(slice(None)) @ whitener
         location, guess = _fit(whitened, target)

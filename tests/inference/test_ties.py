@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import torch_c2st as c2st
 from tests.support import assert_level, linear
-from torch_c2st.methods.doubly_robust import adjustment, ties
+from torch_c2st.inference import adjustment, ties
 from torch_c2st.runtime import Rng
 
 
@@ -46,10 +46,7 @@ def test_the_projection_follows_its_formula(monkeypatch):
     noise = torch.diag(weight.mean() / weight)
     kernel = found.share / (1 - found.share) * (rank[:, None] == rank)
     once = noise @ (noise + 2 * kernel).inverse()
-    sums = None
-    for run in (slice(100), slice(100, None)):
-        sums = found.add_up(sums, run, values[run])
-    left = found.remove(sums, slice(None), values)
+    left = found.remove(values)
     torch.testing.assert_close(left, once @ once @ values, atol=1e-4, rtol=1e-4)
 
 

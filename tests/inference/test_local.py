@@ -10,8 +10,8 @@ from experiments.designs.catalogue import designs
 from experiments.studies.memorising import ROUTES, Memorised
 from tests.support import assert_level, linear
 from torch_c2st.functional.neighbours import neighbour_agreement, neighbour_blocks
+from torch_c2st.inference import local
 from torch_c2st.learners.kernel import metric
-from torch_c2st.methods.doubly_robust import local
 from torch_c2st.runtime import Rng
 
 

@@ -1,0 +1,32 @@
+"""The calls' Dask inputs: what they allow, and how their rows are read."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch_c2st.data.dask_frames import DaskGroups, is_dask
+from torch_c2st.data.sample import Sample
+from torch_c2st.errors import require
+from torch_c2st.runtime import Rng
+
+
+def dask_groups(
+    groups: list[tuple[Any, Any]],
+    beside: dict[str, Any],
+    prepare: Callable[..., tuple[Sample, Rng]],
+    missing: str,
+    **others: Any,
+) -> DaskGroups | None:
+    """None unless some input is Dask's. `others` are the arguments that cannot stream.
+
+    `beside` has the arguments with a value for each row, such as the loss. `prepare` takes the
+    groups in pandas, and those by name.
+    """
+    if not any(is_dask(part) for group in groups for part in group):
+        return None
+    for name, value in others.items():
+        require(
+            value is None or value is False,
+            f"{name}= cannot stream over Dask partitions. Leave it out, or pass rows that fit in "
+            "memory, such as frame.sample(frac=0.01).compute().",
+        )
+    return DaskGroups(groups, beside, prepare, missing)

@@ -1,0 +1,76 @@
+"""Read further rows as `Features` in the units and codes of a sample that was read before."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_c2st.data import pooling
+from torch_c2st.data.column_kinds import level_key
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.schema import Schema, level_codes
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """`like` has no rows. `fill` stands in for a number that is missing."""
+
+    schema: Schema
+    like: Features
+    fill: torch.Tensor
+
+    @classmethod
+    def of(cls, features: Features) -> "_Columns":
+        assert features.units is not None
+        fill = features.units.centre.clone()
+        for j, name in enumerate(features.category_names):
+            if name not in features.given_names and True in features.levels[j]:
+                row = int((features.codes[:, j] == features.levels[j].index(True)).int().argmax())
+                k = features.numeric_names.index(name.removesuffix(pooling.IS_MISSING))
+                fill[k] = features.original[row, k]
+        return cls(Schema.of(features), features[features.codes.new_zeros(0)], fill)
+
+    def read(self, data: Any, argument: str, missing: str) -> tuple[Features, np.ndarray]:
+        """Also marks the rows with a gap. A new level is coded past the known ones."""
+        table, like = self.schema.table(data, argument), self.like
+        gaps = pooling.find_gaps(table)
+        if missing == "raise":
+            pooling.refuse_gaps(gaps, argument)
+        original, none = table.numeric.to(self.fill), np.zeros(len(table), bool)
+        original = original.where(original.isfinite(), self.fill) if gaps else original
+        codes = np.empty((len(table), len(like.levels)), np.int64)
+        for j, (name, levels) in enumerate(zip(like.category_names, like.levels, strict=True)):
+            cells = table.categories.get(
+                name, gaps.get(name.removesuffix(pooling.IS_MISSING), none)
+            )
+            codes[:, j] = level_codes(cells, [*map(level_key, levels)]) % (len(levels) + 1)
+        assert like.units is not None
+        features = replace(
+            like,
+            numeric=like.units.apply(original).to(like.device),
+            original=original.to(like.original),
+            codes=torch.from_numpy(codes).to(like.device),
+        )
+        return features, np.any([none, *gaps.values()], 0)
+
+
+@dataclass(frozen=True)
+class LaterRows:
+    x: _Columns
+    y: _Columns
+    missing: str
+
+    @classmethod
+    def of(cls, sample: Sample, missing: str) -> "LaterRows":
+        return cls(_Columns.of(sample.x), _Columns.of(sample.y), missing)
+
+    def read(self, x: Any, y: Any, group: int, where: str) -> Sample:
+        """Rows of one group. `where` follows the argument's name in an error."""
+        inputs, in_x = self.x.read(x, f"x{group + 1}{where}", self.missing)
+        responses, in_y = self.y.read(y, f"y{group + 1}{where}", self.missing)
+        origin = torch.arange(len(inputs), device=inputs.device)
+        part = Sample(inputs, responses, torch.full_like(origin, group), origin, (len(origin),))
+        lost = in_y | (in_x & (self.missing == "drop"))
+        return part[torch.from_numpy(~lost).to(origin.device)] if lost.any() else part

@@ -1,0 +1,148 @@
+"""A folder of Parquet files as one table, which is read a batch at a time."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_c2st.errors import InputError, blamed_on, import_extra, listing, require
+from torch_c2st.io.base import RawTable, fold
+
+_ENDINGS = (".parquet", ".pq", ".parq")
+
+
+class Folder:
+    """Its rows are those of its files in the order of their paths, and count from 1.
+
+    Hive partitions, such as `year=2024/`, are columns. Only the columns that are `wanted` are read.
+    """
+
+    def __init__(self, path: Path, wanted: Callable[[str], bool] = lambda _: True) -> None:
+        dataset, self.path = import_extra("pyarrow.dataset", "files"), path
+        self.files = sorted(each for each in path.rglob("*") if _is_data(each, path))
+        require(
+            bool(self.files), f"{path} holds no Parquet file. Name a folder of them, or a file."
+        )
+        # Without this, a whole row group is held at once.
+        scan = dataset.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
+        form = dataset.ParquetFileFormat(default_fragment_scan_options=scan)
+        schemas, self.lengths = [], list[int]()
+        for file in self.files:
+            with _named(file):
+                footer = import_extra("pyarrow.parquet", "files").read_metadata(file)
+            schemas.append(footer.schema.to_arrow_schema())
+            self.lengths.append(footer.num_rows)
+        require(sum(self.lengths) > 0, f"{path} has no rows.")
+        self._unread = frozenset(fold(n) for each in schemas for n in each.names if not wanted(n))
+        stored = _one_schema(self.files, schemas, self.lengths, wanted)
+        with blamed_on(f"The partitions of {path} cannot be read", "Name each like year=2024."):
+            options = {"format": form, "partitioning": "hive", "partition_base_dir": str(path)}
+            found = dataset.dataset([str(each) for each in self.files], **options)
+        self._schema = stored
+        if any("=" in str(file.parent.relative_to(path)) for file in self.files):
+            for key in (
+                each for each in found.partitioning.schema if each.name not in stored.names
+            ):
+                self._schema = self._schema.append(key)
+        self._fragments = list(found.get_fragments())
+        self.columns = [name for name in self._schema.names if wanted(name)]
+        self._unread |= {fold(name) for name in self._schema.names if not wanted(name)}
+        # An embedding in a column of lists counts as this wide, which keeps its batches small.
+        nested = [self._schema.field(name).type.num_fields > 0 for name in self.columns]
+        self.width = max(1, sum(512 if each else 1 for each in nested))
+        self._starts = np.cumsum([0, *self.lengths])
+
+    def batches(self, k: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
+        """File k as Arrow batches, each with the number of its first row."""
+        first = int(self._starts[k]) + 1
+        with _named(self.files[k]):
+            for batch in self._fragments[k].to_batches(
+                schema=self._schema,
+                columns=columns or self.columns,
+                batch_size=size,
+                batch_readahead=0,
+                use_threads=False,
+            ):
+                if len(batch):
+                    yield first, batch
+                first += len(batch)
+
+    def table(self, parts: list[tuple[np.ndarray, Any]]) -> RawTable:
+        """Join Arrow batches, each given with its rows' numbers."""
+        joined = import_extra("pyarrow", "files").Table.from_batches([each for _, each in parts])
+        frame = joined.to_pandas(integer_object_nulls=True, ignore_metadata=True)
+        frame.index = pd.Index(np.concatenate([rows for rows, _ in parts]))
+        return RawTable(self.path, frame, where=self.locate, unread=self._unread)
+
+    def whole(self, size: int = 2**16) -> RawTable:
+        batches = (each for k, n in enumerate(self.lengths) if n for each in self.batches(k, size))
+        return self.table([(first + np.arange(len(batch)), batch) for first, batch in batches])
+
+    def locate(self, row: int) -> str:
+        k = int(np.searchsorted(self._starts, row)) - 1
+        return f"row {row - self._starts[k]} of {self.files[k]}"
+
+
+def _is_data(file: Path, folder: Path) -> bool:
+    """Writers leave marks such as _SUCCESS and .crc beside their data."""
+    hidden = any(part[0] in "._" for part in file.relative_to(folder).parts)
+    if hidden or file.is_dir():
+        return False
+    if file.suffix.casefold() in _ENDINGS:
+        return True
+    with file.open("rb") as opened:
+        return opened.read(4) == b"PAR1"
+
+
+def _named(file: Path) -> AbstractContextManager[None]:
+    return blamed_on(f"{file} is torn or is not Parquet", "Write it again, or remove it.")
+
+
+def _one_schema(
+    files: list[Path], schemas: list[Any], lengths: list[int], wanted: Callable[[str], bool]
+) -> Any:
+    """Most files have the right columns, so any other is the one to name."""
+    arrow = import_extra("pyarrow", "files")
+    used = [
+        (
+            file,
+            arrow.schema([f for f in schema if wanted(f.name) and "__index_level" not in f.name]),
+        )
+        for file, schema, length in zip(files, schemas, lengths, strict=True)
+        if length
+    ]
+    kinds = [frozenset((field.name, str(field.type)) for field in schema) for _, schema in used]
+    usual, merged = used[kinds.index(Counter(kinds).most_common(1)[0][0])]
+    for file, schema in used:
+        odd = sorted(set(schema.names) ^ set(merged.names))
+        require(
+            not odd,
+            f"The columns differ: {file} and {usual} do not both have {listing(odd)}. "
+            "Write them alike, or choose columns that every file has with --x.",
+        )
+        for field in schema if schema != merged else ():
+            place, known = merged.get_field_index(field.name), merged.field(field.name)
+            try:
+                both = [arrow.schema([each]) for each in _alike(field, known, arrow)]
+                merged = merged.set(
+                    place, arrow.unify_schemas(both, promote_options="permissive")[0]
+                )
+            except (arrow.ArrowInvalid, arrow.ArrowTypeError) as error:
+                raise InputError(
+                    f"The columns differ: {field.name!r} is {field.type} in {file}, but "
+                    f"{known.type} in {usual}. Write them alike."
+                ) from error
+    return merged
+
+
+def _alike(one: Any, other: Any, arrow: Any) -> list[Any]:
+    """A category in one file and plain values in another are both read as plain values."""
+    coded = [arrow.types.is_dictionary(each.type) for each in (one, other)]
+    plain = [
+        f.with_type(f.type.value_type) if c else f for f, c in zip((one, other), coded, strict=True)
+    ]
+    return [one, other] if all(coded) else plain
