@@ -147,7 +147,7 @@ def test_a_cluster_gives_that_verdict_too_though_a_worker_is_killed(groups, tmp_
         dd.from_delayed([dask.delayed(read)(p) for p in sorted(each.glob("*.parquet"))], meta)
         for each in groups[1]
     ]
-    options = {"threads_per_worker": 1, "dashboard_address": None, "local_directory": tmp_path}
+    options = {"threads_per_worker": 1, "dashboard_address": ":0", "local_directory": tmp_path}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         assert_same(c2st.conditional_test(*split(*frames)).to_dict(), groups[2])
     assert (tmp_path / "reads").stat().st_size == 4
@@ -176,18 +176,22 @@ def test_level_and_power_of_the_sums_with_unequal_groups(small_fits):
 
 
 @pytest.mark.parametrize(
-    "shared",
-    [lambda x: 0.13 * np.sin(4 * x).sum(1), lambda x: np.sin(2 * x[:, 0] * x[:, 1] + x[:, 2] ** 2)],
+    ("fitted", "rows", "shared"),
+    [
+        (500, 60_000, lambda x: 0.08 * (x[:, 0] * x[:, 1] + x[:, 2] * x[:, 3])),
+        (2000, 6000, lambda x: np.sin(2 * x[:, 0] * x[:, 1] + x[:, 2] ** 2)),
+    ],
     ids=["too weak for the sample", "too tangled for the basis"],
 )
-def test_size_buys_no_unwarned_false_alarm(small_fits, monkeypatch, shared):
+def test_size_buys_no_unwarned_false_alarm(small_fits, monkeypatch, fitted, rows, shared):
     def confident(seed):
         rng = np.random.default_rng(seed)
-        x = rng.normal(size=(8000, 4))
-        y, second = shared(x) + rng.normal(size=8000), rng.logistic(size=8000) < shared(x)
+        x = rng.normal(size=(rows, 4))
+        y, second = shared(x) + rng.normal(size=rows), rng.logistic(size=rows) < 2 * shared(x)
         result = c2st.conditional_test(x[~second], y[~second], x[second], y[second])
         return result.pvalue < 0.01 and not result.fragile
 
+    monkeypatch.setattr(method, "fitting_rows", lambda _: fitted)
     assert not any(map(confident, range(4)))
     monkeypatch.setattr(method, "_SUSPECT", -1)
     monkeypatch.setattr("torch_c2st.inference.sensitivity._UNLEARNED", 0)

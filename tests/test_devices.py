@@ -75,13 +75,13 @@ def test_statistics_never_wait_or_form_a_full_matrix(counter):
 
 @pytest.mark.parametrize("method", ["auto", "cmmd"])
 def test_waits_do_not_grow_with_the_inner_loops(counter, monkeypatch, method):
+    from torch_c2st.inference import residualise
     from torch_c2st.methods import CMMD, DoublyRobust
-    from torch_c2st.methods.doubly_robust import projection
 
     counts = []
     for draws, size in ((199, 4096), (999, 8)):
         monkeypatch.setattr(
-            projection, "chunks", lambda count, _, size=size: runtime.chunks(count, size)
+            residualise, "chunks", lambda count, _, size=size: runtime.chunks(count, size)
         )
         counter.waits = 0
         with counter:

@@ -1,14 +1,19 @@
 """Modules that are built whole from their fields, and can be rebuilt from their `state_dict`."""
 
+import json
 from typing import Any, ClassVar, dataclass_transform
 
+import torch
 from torch import Tensor, nn
+
+_LAYOUT = "layout"
 
 
 @dataclass_transform(eq_default=False)
 class Stored(nn.Module):
     """A dataclass whose tensors are buffers. Its other fields are modules or plain JSON values.
 
+    Those values and the class's name are a buffer too, so that a `state_dict` holds only tensors.
     The names of subclasses and of their fields are part of the saved formats.
     """
 
@@ -30,25 +35,21 @@ class Stored(nn.Module):
                 self.add_module(name, nn.ModuleList(value))
             else:
                 setattr(self, name, value)
-
-    def get_extra_state(self) -> dict[str, Any]:
         plain = {name: vars(self)[name] for name in self._fields if name in vars(self)}
-        return {"class": type(self).__name__, "fields": plain}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        vars(self).update(state["fields"])
+        text = json.dumps([type(self).__name__, plain]).encode()
+        self.register_buffer(_LAYOUT, torch.frombuffer(bytearray(text), dtype=torch.uint8))
 
 
-def restored(state: dict[str, Any], prefix: str = "") -> Any:
+def restored(state: dict[str, Tensor], prefix: str = "") -> Any:
     """The module whose `state_dict` this is. Only `Stored` classes are ever made."""
-    if f"{prefix}_extra_state" not in state:
+    if prefix + _LAYOUT not in state:
         parts = list[Stored]()
-        while f"{prefix}{len(parts)}._extra_state" in state:
+        while f"{prefix}{len(parts)}.{_LAYOUT}" in state:
             parts.append(restored(state, f"{prefix}{len(parts)}."))
         return parts
-    extra = state[f"{prefix}_extra_state"]
-    kind, fields = Stored._classes[extra["class"]], dict(extra["fields"])
-    for name in set(kind._fields) - set(fields):
-        key = prefix + name
-        fields[name] = state[key] if key in state else restored(state, f"{key}.")
+    name, fields = json.loads(bytes(state[prefix + _LAYOUT].tolist()))
+    kind = Stored._classes[name]
+    for field in set(kind._fields) - set(fields):
+        key = prefix + field
+        fields[field] = state[key] if key in state else restored(state, f"{key}.")
     return kind(**fields)

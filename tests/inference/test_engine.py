@@ -55,6 +55,15 @@ def test_one_outlying_row_with_a_sure_wrong_prediction_is_no_evidence(blocks):
     assert float(sums.total / sums.covariance.sqrt()) == pytest.approx(1, rel=1e-3)
 
 
+def test_residualising_among_some_rows_is_their_own_ridge_regression():
+    basis, values, among = Rng(0).normal(60, 4), Rng(1).normal(60, 2), torch.arange(60) >= 20
+    fitted = scorer_on(basis, penalty := [0, 1, 2, 9.0], among, torch.zeros(60), Blocks())
+    b, v = basis[20:].double().numpy(), values[20:].numpy()
+    left = v - b @ np.linalg.solve(b.T @ b / 4 + np.diag(penalty) * 2 / 3, b.T @ v / 4)
+    found = fitted.residualiser.remove_among(values, among)
+    assert found.numpy() == pytest.approx(np.r_[0 * v[:20], left], abs=1e-4)
+
+
 def test_a_panels_covariance_counts_each_dependent_pair_once():
     period, unit = torch.arange(48) // 8, torch.arange(48) % 4
     terms = Rng(0).normal(48, 1) + 3 * Rng(1).normal(4, 1)[unit]

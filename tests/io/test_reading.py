@@ -63,7 +63,7 @@ def save(tmp_path):
 
 
 def assert_same(clean, other):
-    sources = Sources([clean, other], ReadOptions())
+    sources = Sources.read([clean, other], ReadOptions())
     assert sources.names == ["day", "price", "share", "town"]
     expected = [
         [19753, 19754, 19784],
@@ -109,7 +109,7 @@ def test_embeddings_are_blocks_of_columns(tmp_path, suffix):
             {key: list(value) for key, value in arrays.items()}
         ).to_parquet(path),
     }[suffix]()
-    sources = Sources([path], ReadOptions())
+    sources = Sources.read([path], ReadOptions())
     columns = [sources.column(name).tolist() for name in sources.resolve("--x", ["emb,label"])]
     assert columns == [[0, 2, 4], [1, 3, 5], [0, 1, 2]]
 
@@ -133,7 +133,7 @@ def test_nothing_is_unpickled(tmp_path, suffix):
     }
     writers[suffix](path, np.array([trap]))
     with pytest.raises(InputError):
-        Sources([path], ReadOptions())
+        Sources.read([path], ReadOptions())
     assert not trap.path.exists()
 
 
@@ -152,9 +152,9 @@ def test_nothing_is_unpickled(tmp_path, suffix):
 )
 def test_ambiguity_names_the_flag_that_settles_it(save, text, message, option, expected):
     with pytest.raises(InputError, match=message):
-        Sources([save(text)], ReadOptions()).column("a")
+        Sources.read([save(text)], ReadOptions()).column("a")
     np.testing.assert_array_equal(
-        Sources([save(text)], ReadOptions(**option)).column("a"), expected
+        Sources.read([save(text)], ReadOptions(**option)).column("a"), expected
     )
 
 
@@ -177,19 +177,19 @@ def test_ambiguity_names_the_flag_that_settles_it(save, text, message, option, e
 )
 def test_damaged_files_are_refused(save, content, name, message):
     with pytest.raises(InputError, match=message):
-        Sources([save(content, name)], ReadOptions())
+        Sources.read([save(content, name)], ReadOptions())
 
 
 def test_limits_are_checked_before_parsing(save, monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limits"):
-        Sources([save(CLEAN)], ReadOptions())
+        Sources.read([save(CLEAN)], ReadOptions())
 
 
 def test_a_fence_inside_a_cell_is_kept(tmp_path):
     answer = 'Try:\n```python\nprint("7")\n```\nDone.'
     table = pd.DataFrame({"id": [1, 2], "answer": [answer, "No."]}).to_csv(index=False)
     (tmp_path / "answers.csv").write_text(f"```csv\n{table}```\n")
-    assert Sources([tmp_path / "answers.csv"], ReadOptions()).tables[0].frame[
+    assert Sources.read([tmp_path / "answers.csv"], ReadOptions()).tables[0].frame[
         "answer"
     ].tolist() == [answer, "No."]

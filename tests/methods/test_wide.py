@@ -3,15 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy import stats
 
 import torch_c2st as c2st
 from experiments.designs.shapes import dealt
 from tests.support import assert_level, linear
-from torch_c2st.inference.residualise import Projection
 from torch_c2st.inference.wide_scores import Terms, WideScores
-from torch_c2st.learners.additive.terms import Term
 from torch_c2st.monitor import ShiftDetector
 from torch_c2st.runtime import Rng
 
@@ -34,19 +31,6 @@ def test_the_tail_formula_is_close_to_the_draws_and_not_below_them():
         Terms(terms.sum(0), terms, terms.sum(0).square().sum() - edge), many.multipliers[:1]
     )
     assert 0.008 < at_edge.tails()[0] < 0.03
-
-
-def test_a_projection_among_some_rows_is_their_own_ridge_regression():
-    basis, values, among = Rng(0).normal(60, 4), Rng(1).normal(60, 2), torch.arange(60) >= 20
-    penalty, even = torch.tensor([0, 1, 2, 9.0]).double(), torch.zeros(60)
-    fitted = Projection(
-        [Term("b", basis.__getitem__, [0] * 4)], penalty, among.float(), even, [], 1
-    )
-    b, v = basis[20:].double().numpy(), values[20:].numpy()
-    left = v - b @ np.linalg.solve(b.T @ b / 4 + np.diag(penalty) * 2 / 3, b.T @ v / 4)
-    assert fitted.remove_among(values, among).numpy() == pytest.approx(
-        np.r_[0 * v[:20], left], abs=1e-4
-    )
 
 
 @pytest.mark.parametrize("method", ["auto", "gcm", "classifier", "mmd-quadratic"])

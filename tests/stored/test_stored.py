@@ -23,5 +23,9 @@ def test_it_opens_whole_and_can_be_saved_again(name, tmp_path):
             found = opened(draw(3, 4)[0]).tolist()
         else:
             state = opened.update(*draw(3, 80, 0.6))
-            found = [state["rows"], state["pvalue"], opened.test(*draw(4, 60, 0.6)).statistic]
+            found = [
+                state["rows"],
+                state["pvalue"],
+                float(opened._evidence["concept"].totals[:4].norm()),
+            ]
         assert found == pytest.approx(ANSWERS[name], rel=2e-3)

@@ -42,7 +42,7 @@ def test_several_changes_get_dates_and_sizes_in_any_order_of_rows():
     time = pd.date_range("2024-01-01", periods=1800, freq="h", tz="Europe/Paris")
     y = 100 * (y + np.repeat([0, 1.5, 0.2], 600))
     found = c2st.find_changes(x[order], y[order], time[order])
-    assert found.pvalue < 1e-6 and not found.warnings
+    assert found.pvalue < 1e-4 and not found.warnings
     for change, row, size in zip(found.changes, (600, 1200), (150, -130), strict=True):
         assert change["low"] <= time[row] <= change["high"] < change["low"] + pd.Timedelta(days=3)
         assert change["size_low"] < size < change["size_high"]

@@ -256,7 +256,7 @@ def _response_files(args: argparse.Namespace, sources: Sources, options: ReadOpt
     require(
         len(args.y_file) == len(args.files), "Pass --y-file once for each file, in the same order."
     )
-    responses = Sources.read(args.y_file, options, lambda _: True)
+    responses = Sources.read(args.y_file, options)
     for x, y in zip(sources.tables, responses.tables, strict=True):
         require(
             len(x.frame) == len(y.frame),

@@ -53,7 +53,7 @@ def wanted_columns(args: argparse.Namespace) -> Callable[[str], bool]:
 class Sources:
     @classmethod
     def read(
-        cls, paths: list[Path], options: ReadOptions, wanted: Callable[[str], bool]
+        cls, paths: list[Path], options: ReadOptions, wanted: Callable[[str], bool] = lambda _: True
     ) -> "Sources":
         tables = [read_table(path, options, wanted) for path in paths]
         guessed = [table.guessed_encoding for table in tables]

@@ -1,5 +1,6 @@
 """Two groups of Dask collections. Each partition is read where it lies, by the user's scheduler."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from torch_c2st.data import pooling
-from torch_c2st.data.later import LaterRows
 from torch_c2st.data.partitions import BATCH_VALUES, Stream, Sums, added, rows_by_part
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.table import to_table
@@ -96,10 +96,8 @@ def _take(arguments: dict[str, Any], number: int, rows: np.ndarray, missing: str
     return taken
 
 
-def _sum(
-    arguments: dict[str, Any], number: int, later: LaterRows, sums: Any, group: int, width: int
-) -> Any:
-    x, y, *_ = arguments.values()
+def _sum(arguments: dict[str, Any], number: int, fitted: bytes, group: int, width: int) -> Any:
+    (x, y, *_), (later, sums) = arguments.values(), pickle.loads(fitted)
     runs = chunks(len(x), max(1, BATCH_VALUES // width))
     return added(
         sums(
@@ -165,12 +163,13 @@ class DaskGroups(Stream):
     def total(self, sums: Callable[[Sample], Sums]) -> Sums:
         from dask import delayed
 
-        later, shared = (delayed(each, traverse=False) for each in (self.later, sums))
+        # Dask's own way with tensors does not keep every shape.
+        fitted = delayed(pickle.dumps((self.later, sums)))
         tasks = [
             task
             for g, group in enumerate(self._groups)
             for task in group.tasks(
-                _sum, {k: (later, shared, g, self.width) for k, n in enumerate(group.lengths) if n}
+                _sum, {k: (fitted, g, self.width) for k, n in enumerate(group.lengths) if n}
             )
         ]
         while len(tasks) > 1:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.probe import class_probabilities
 from torch_c2st.learners.fitting import Prediction
@@ -90,7 +91,13 @@ class ClassModel:
         )
 
     def _are_unordered(self, bar: float) -> bool:
-        if Prediction(self.hot, self.pooled).r_squared < _PREDICTABLE:
+        fit = Prediction(self.hot, self.pooled).r_squared
+        if _PREDICTABLE <= fit < 4 * _PREDICTABLE:
+            # On few rows, the choice of terms alone can seem to explain this much.
+            halves = cross_split(self.sample.second, 2, self.sample.clusters)
+            fitter = Fitter(self.sample.x, self.columns, halves, None, self.rng)
+            fit = Prediction(self.hot, fitter.strictly(self.hot, "regression")).r_squared
+        if fit < _PREDICTABLE:
             return False
         share = self.hot.mean(0)
         lift = (self.hot.T @ self.pooled / share / share[:, None]).cpu()

@@ -8,8 +8,8 @@ then biased by
     rho * sum_k b_k cov(s, score of a_k).
 
 A large test also has rows that the models never saw, and so can feel a pattern that was too weak
-for them, whatever it lines up with. That adds rho sqrt(sum g (1 - g)) standard errors for the share
-of such rows, which is the bound of Cinelli and Hazlett (2020) at a slope of 1.
+for them, whatever it lines up with. That adds 2 rho sqrt(sum g (1 - g)) standard errors for the share
+of such rows, which is the bound of Cinelli and Hazlett (2020) for a like share in the group.
 
 The test is run again with up to that bias taken off each score, for a range of rho. Where only one
 group has labels there is no score, and `unlearned_reach` is the same reasoning for a prediction.
@@ -109,7 +109,7 @@ def unlearned_reach(r_squared: float) -> float:
 
 def _floor(adjustment: Adjustment, rows: int) -> float:
     unseen = 1 - adjustment.diagnostics["nuisance_rows"] / rows
-    return unseen * (rows * float(adjustment.residualiser.weight.mean())) ** 0.5
+    return 2 * unseen * (rows * float(adjustment.residualiser.weight.mean())) ** 0.5
 
 
 def _plausible(adjustment: Adjustment) -> float:

@@ -130,7 +130,7 @@ def _absorbed(residualiser: Residualiser, blocks: Blocks) -> Tensor:
             totals = first.add(totals, rows, basis * weight[rows, None])
         codes = blocks.codes[0]
         leverage = (whitened_squares(totals[0], whitener) / sum_by(weight, codes))[codes]
-    elif len(weight) > _MANY_ROWS_A_FUNCTION * len(whitener):
+    elif len(weight) / _MANY_ROWS_A_FUNCTION > len(whitener) > _MANY_ROWS_A_FUNCTION:
         sketch = whitener.T @ Rng(0, weight.device).normal(len(whitener), _MANY_ROWS_A_FUNCTION)
         leverage = weight * torch.cat([times(b, sketch).square_().mean(1) for _, b in design])
     else:

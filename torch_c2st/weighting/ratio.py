@@ -85,7 +85,7 @@ class FittedRatio(nn.Module):
         )
         ratio.diagnostics = findings.diagnostics | {"balance": findings.details["balance"]}
         ratio.warnings = [*sample.notes, *findings.warnings]
-        return ratio
+        return ratio.to(values.device)
 
     def forward(self, x: Data) -> Tensor:
         missing, like = self.settings["missing"], self.members.offset

@@ -43,6 +43,8 @@ _LEAST_FREEDOM = 0.25
 _HUBER_BEND = 1.8
 # The first terms start out free to explain half of the variance, and later ones a tenth.
 _FIRST_PENALTY, _LATER_PENALTY = 2, 10
+# What the search for terms spends, beside the terms' own degrees of freedom.
+_SEARCHED_FREEDOM = 10
 _STEP_LENGTHS = (1, 0.7, 0.4, 0.15, 0.03)
 # A row that is fitted by itself alone would otherwise have an infinite held-out error.
 _MOST_LEVERAGE = 0.98
@@ -138,6 +140,14 @@ class GrowingModel:
                 total[term.along.column] += part.var(1).sum()
         return total
 
+    def noise_share(self) -> float:
+        """The part of the fitted values' variance that so many degrees of freedom give by chance."""
+        target, weight = self.working()
+        centred = self.prediction - weight @ self.prediction / weight.sum()
+        noise = 1 if self.logistic else weight @ (target - self.prediction).square() / weight.sum()
+        spent = (float(self.freedom.sum()) + _SEARCHED_FREEDOM) * noise
+        return float(spent / (weight @ centred.square()).clamp(min=1e-12))
+
     def extend(self, new: list[Term]) -> None:
         if not new:
             return
@@ -171,7 +181,7 @@ class GrowingModel:
             NormalEquations.of(self.basis, *self.working()),
             self.penalty,
             self.group.unique(return_inverse=True)[1],
-            steps=_LONG_UPDATES if self.many_rows else 2 if self.logistic else 3,
+            steps=_LONG_UPDATES if self.many_rows else 3,
             known_noise=self.logistic,
         )
         self.beta = self._damped(beta)

@@ -59,7 +59,10 @@ class Probe(Stored):
         fold = (
             torch.arange(len(hot), device=hot.device) if clusters is None else clusters
         ) % _FOLDS
-        scaling, sizes = Scaling.fit(scores[head]), among.to(hot) @ hot
+        # One scale for all. To magnify scores that hardly vary would magnify the trace that holding
+        # a row out leaves of its own label.
+        scaling = Scaling(scores[head].mean(0), hot[head].std(0).mean().clamp(min=1e-3) / 2)
+        sizes = among.to(hot) @ hot
         weights, designs = (
             Split.crossed(fold[head], _FOLDS).train.to(hot),
             _inputs(columns, scaling(scores)),
@@ -125,20 +128,22 @@ def _mixed(slopes: Tensor, parts: Tensor) -> Tensor:
 
 
 def _blend(parts: Tensor, hot: Tensor, regressions: int) -> Tensor:
-    """The slopes of a conditional logit (McFadden, 1974), by damped Newton steps."""
-    slopes = hot.new_tensor([0.8 / regressions] * regressions + [0.2, 0, 0, 0])
-    lengths = hot.new_tensor([1, 0.3, 0.05, 0])
-    seen = (parts * hot).sum(2)
+    """The slopes of a conditional logit (McFadden, 1974), by damped Newton steps.
+
+    Each has a prior sd of 1, so that classes which happen to separate are not made certain.
+    """
+    slopes = start = hot.new_tensor([0.8 / regressions] * regressions + [0.2, 0, 0, 0])
+    lengths, seen = hot.new_tensor([1, 0.3, 0.05, 0]), (parts * hot).sum(2)
     for _ in range(_BLENDING_STEPS):
         weighted = parts * _mixed(slopes, parts).softmax(1)
         means = weighted.sum(2)
         hessian = weighted.flatten(1) @ parts.flatten(1).T - means @ means.T
-        hessian.diagonal().mul_(1 + 1e-4).add_(1e-2)
-        gradient = (seen - means).sum(1)
+        hessian.diagonal().mul_(1 + 1e-4).add_(1)
+        gradient = (seen - means).sum(1) - (slopes - start)
         step = torch.linalg.inv(hessian) @ gradient
         if not step @ gradient > 0.5:
             break
         tried = slopes + lengths[:, None] * step
         fits = tried @ seen.sum(1) - _mixed(tried, parts).logsumexp(2).sum(1)
-        slopes = tried[fits.argmax()[None]][0]
+        slopes = tried[(fits - (tried - start).square().sum(1) / 2).argmax()[None]][0]
     return slopes

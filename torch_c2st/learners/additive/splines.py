@@ -35,8 +35,8 @@ _BINS = 8
 _MOST_TREES, _ROWS_A_TREE = 8, 3000
 # Each column keeps this much of an even share in the kernel, in case it acts only with others.
 _EVEN_SHARE = 0.2
-# A fit that has spent more than this share of the rows would leak through a curve of itself.
-_OVERFITTED = 0.1
+# A curve or a step of a fit would undo its shrinkage, so a fit with this much noise gets none.
+_MOST_NOISE = 0.25
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,8 @@ def _is_embedding(model: GrowingModel) -> bool:
     if columns.width <= NARROW or columns.share.max() > 2 * columns.share.median():
         return False
     surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
-    return bool(surprise.max() - surprise.median() < screening.threshold(len(surprise)) + 0.5)
+    middle, upper, most = surprise.quantile(surprise.new_tensor([0.5, 0.84, 1])).tolist()
+    return most - middle < (screening.threshold(len(surprise)) + 1) * max(1, upper - middle)
 
 
 def _best(surprise: Tensor, most: int, bar: float) -> list[int]:
@@ -138,7 +139,7 @@ def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
         for j, count in zip(chosen, _distinct(model, chosen), strict=True)
         if count > 2
     ]
-    if model.target.shape[1] == 1 and len(chosen) > 1:
+    if model.target.shape[1] == 1 and len(chosen) > 1 and model.noise_share() < _MOST_NOISE:
         values = model.seen.linear[:, chosen]
         slopes = narrow(model.by_term(model.beta, 0)[1], values)[chosen, 0]
         if (plane := steps.find_plane(model.residuals(), values, slopes)) is not None:
@@ -177,7 +178,7 @@ def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     importance = model.importance().sqrt()
     share = importance / importance.sum().clamp(min=1e-12) + _EVEN_SHARE * columns.share
     new.append(terms.FourierFeatures.of(share, model.count, rng))
-    if model.target.shape[1] == 1 and model.freedom.sum() < _OVERFITTED * model.count:
+    if model.target.shape[1] == 1 and model.noise_share() < _MOST_NOISE:
         so_far = model.regression(model.beta)
         index = Index(f"index {rng.seed()}", [0], so_far, Ranker.fit(so_far(model.seen)))
         new.append(Curve.of(index, curve_size(model.count)))

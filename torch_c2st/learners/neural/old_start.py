@@ -1,5 +1,7 @@
 """The start of a ratio that was saved in format 1 or 2. It is only ever applied, never fitted."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,13 @@ class OldStart(Stored):
         return cls(
             **{k.rpartition(".")[2]: t for k, t in tensors.items() if k.startswith("start.")}
         )
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        """A user's own checkpoint may hold this ratio, under the names that it had then."""
+        for key in [each for each in state if each.startswith(f"{prefix}embedding.")]:
+            state[prefix + key.rpartition(".")[2]] = state.pop(key)
+        state.setdefault(f"{prefix}layout", self.get_buffer("layout"))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, x: Tensor) -> Tensor:
         u = x[:, self.curved, None].clamp(-4, 4)
