@@ -27,6 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     both("--workers", type=int, help="default: one for each GPU in use, or else for each core")
     both("--scheduler", help="the address of a Dask scheduler, in place of local workers")
     both("--superconductivity", help="the path of UCI's train.csv; without it Caravan stands in")
+    both("--embeddings", help="an npz file of embeddings x and classes y; else Fashion-MNIST's")
     both("--out", type=Path, default=Path("results"))
     paper = commands.add_parser("paper", parents=[shared], help="rerun the paper, or resume that")
     paper.add_argument("--page", type=Path, default=Path("docs/paper-tables.md"))
@@ -50,7 +51,9 @@ def _runner(args: argparse.Namespace) -> Runner:
         choose_device(args.device, [])
     if args.superconductivity:
         datasets.superconductivity(args.superconductivity)
-    context = tasks.Context(args.seed, args.device, args.superconductivity)
+    if args.embeddings:
+        datasets.embeddings(args.embeddings)
+    context = tasks.Context(args.seed, args.device, args.superconductivity, args.embeddings)
     return Runner(context, args.out, workers, args.scheduler)
 
 
@@ -80,7 +83,7 @@ def _run(args: argparse.Namespace) -> int:
     }
     require_count("--repetitions", min(counts.values()), 1)
     require_share("--alpha", args.alpha)
-    options = Options(args.quick, tuple(args.sizes), args.superconductivity)
+    options = Options(args.quick, tuple(args.sizes), args.superconductivity, args.embeddings)
     table, errors = replace(_runner(args), alpha=args.alpha).run(study, options, args.only, counts)
     table.to_csv(args.out / f"{study.name}.csv", index=False)
     measure = "seconds" if study.timed else table.measure[0]

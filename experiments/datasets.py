@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torch_c2st.errors import InputError, require
+from torch_c2st.errors import InputError, blamed_on, require
 
 FOLDER = Path(__file__).with_name("data")
 DIAMOND_COLUMNS = ["carat", "depth", "table", "x", "y", "z"]
@@ -53,6 +53,20 @@ def superconductivity(path: str) -> pd.DataFrame:
                 f"{path}: column {name!r} needs a number in row {values.isna().idxmax()}."
             )
     return frame.astype(float)
+
+
+@cache
+def embeddings(path: str) -> tuple[np.ndarray, np.ndarray]:
+    """The user's own (n, d) embeddings and their classes, shuffled, with classes counted from 0."""
+    cure = "Save it with numpy.savez(path, x=embeddings, y=classes)."
+    with blamed_on(f"{path} cannot be read", cure), np.load(path, allow_pickle=False) as archive:
+        x, y = archive["x"].astype(np.float32), archive["y"]
+    require(
+        x.ndim == 2 and y.shape == x.shape[:1], f"{path} has x {x.shape} and y {y.shape}. {cure}"
+    )
+    require(bool(np.isfinite(x).all()), f"{path} has NaN or infinity in x. Leave those rows out.")
+    order = np.random.default_rng(0).permutation(len(y))
+    return x[order], np.unique(y, return_inverse=True)[1][order]
 
 
 def regression(name: str, superconductivity_path: str | None) -> tuple[np.ndarray, np.ndarray]:

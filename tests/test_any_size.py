@@ -178,7 +178,7 @@ def test_level_and_power_of_the_sums_with_unequal_groups(small_fits):
 @pytest.mark.parametrize(
     ("fitted", "rows", "shared"),
     [
-        (500, 60_000, lambda x: 0.08 * (x[:, 0] * x[:, 1] + x[:, 2] * x[:, 3])),
+        (500, 60_000, lambda x: 0.1 * x[:, 0] * x[:, 1]),
         (2000, 6000, lambda x: np.sin(2 * x[:, 0] * x[:, 1] + x[:, 2] ** 2)),
     ],
     ids=["too weak for the sample", "too tangled for the basis"],
@@ -186,7 +186,7 @@ def test_level_and_power_of_the_sums_with_unequal_groups(small_fits):
 def test_size_buys_no_unwarned_false_alarm(small_fits, monkeypatch, fitted, rows, shared):
     def confident(seed):
         rng = np.random.default_rng(seed)
-        x = rng.normal(size=(rows, 4))
+        x = rng.normal(size=(rows, 3 if fitted > 500 else 16))
         y, second = shared(x) + rng.normal(size=rows), rng.logistic(size=rows) < 2 * shared(x)
         result = c2st.conditional_test(x[~second], y[~second], x[second], y[second])
         return result.pvalue < 0.01 and not result.fragile

@@ -21,6 +21,9 @@ from torch_c2st.methods.kernel import marginal
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 
+# A subsample of this share of the rows still has most of them beside their neighbours.
+_MOST_NEIGHBOURS = 0.8
+
 
 def run_method(
     method: Method, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng
@@ -71,8 +74,7 @@ def conditional_result(
         )
     rejected = not inconclusive and outcome.pvalue <= alpha
     fragility = _fragility(outcome, tested, alpha, rng) if rejected else Findings()
-    prediction = outcome.prediction if tested is sample and head is None else None
-    serial = Findings() if inconclusive else notice_in_y(head or sample, prediction)
+    serial = Findings() if inconclusive else _serial(outcome, head or sample, tested)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     if method.misses_level:
         doubts.append(
@@ -99,6 +101,15 @@ def conditional_result(
             **overlap.details,
             **({} if inconclusive else _null_law(outcome)),
         },
+    )
+
+
+def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:
+    """The method's own residuals serve, unless it kept too few of the rows' neighbours."""
+    if not len(sample) * _MOST_NEIGHBOURS <= len(tested) <= len(sample):
+        return notice_in_y(sample, None)
+    return notice_in_y(
+        tested, outcome.prediction.residuals if outcome.prediction else outcome.residuals
     )
 
 

@@ -47,7 +47,9 @@ def _unshifted(rng: Generator, rows: int, changed: bool) -> Draw:
     return Draw(draw.x1[:rows], draw.y1[:rows], draw.x1[rows:], draw.y1[rows:])
 
 
-def designs(superconductivity: str | None = None) -> dict[str, Design]:
+def designs(
+    superconductivity: str | None = None, embeddings: str | None = None
+) -> dict[str, Design]:
     sets = ("diamonds", "caravan", "superconductivity")
     return {
         **{name: partial(scenarios.scenario, name) for name in scenarios.NAMES},
@@ -111,12 +113,17 @@ def designs(superconductivity: str | None = None) -> dict[str, Design]:
             for coin in shapes.COINS
         },
         **{
-            "-".join(case): partial(causes.moved, *case)
+            "-".join(case): partial(causes.moved, *case, embeddings)
             for case in product(causes.POPULATIONS, causes.CHOICES, causes.FAULTS)
         },
         **{
             f"posterior-{name}": partial(same_inputs.posterior, name) for name in same_inputs.FAULTS
         },
+        **{
+            f"embeddings-{way}": partial(causes.selected, embeddings, way)
+            for way in ("coin", "subjects", "harder")
+        },
+        "interaction": nonlinear.interaction,
         "sentences": same_inputs.sentences,
         "stream": _stream,
         "faint": _faint,

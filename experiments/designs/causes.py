@@ -11,34 +11,53 @@ from experiments import datasets
 from experiments.designs.base import Draw, Generator, gaussianized
 from experiments.designs.shapes import embedding
 
-POPULATIONS = ("garments", "cuts", "schooling")
+POPULATIONS = ("embeddings", "cuts", "schooling")
 # Each way to choose group 2's rows, and the cause that it amounts to while labels are left alone.
 CHOICES = {"coin": "none", "subjects": "covariate", "harder": "covariate", "classes": "label"}
 FAULTS = ("clean", "noise", "relabelled")
-NOISE, RELABELLED = 0.15, 0.5
+SLIGHT_NOISE, NOISE, RELABELLED = 0.04, 0.15, 0.5
 
 
 @cache
-def _population(name: str) -> tuple[Any, np.ndarray, np.ndarray]:
+def _population(name: str, path: str | None) -> tuple[Any, np.ndarray, np.ndarray]:
     """X, the classes, and their chances under a model that saw none of these rows."""
     from sklearn.ensemble import HistGradientBoostingClassifier
+    from sklearn.linear_model import LogisticRegression
 
-    if name == "garments":
-        x, y = pd.DataFrame(embedding()), datasets.fashion()[1]
-    else:
-        title, target = ("diamonds", "cut") if name == "cuts" else ("wage", "education")
-        rows = datasets.table(title)
-        rows = rows.sample(min(len(rows), 8000), random_state=0)
-        x, y = rows.drop(columns=target), pd.factorize(rows[target], sort=True)[0]
+    if name == "embeddings":
+        x, y = datasets.embeddings(path) if path else (embedding(), datasets.fashion()[1])
+        scaled, seen = (x - x.mean(0)) / (x.std(0) + 1e-6), len(y) // 3
+        probe = LogisticRegression(C=0.02, max_iter=300).fit(scaled[:seen], y[:seen])
+        return pd.DataFrame(x[seen:]), y[seen:], probe.predict_proba(scaled[seen:])
+    title, target = ("diamonds", "cut") if name == "cuts" else ("wage", "education")
+    rows = datasets.table(title)
+    rows = rows.sample(min(len(rows), 8000), random_state=0)
+    x, y = rows.drop(columns=target), pd.factorize(rows[target], sort=True)[0]
     numbers, seen = pd.get_dummies(x).to_numpy(float), len(y) // 5
     model = HistGradientBoostingClassifier(max_iter=30, max_depth=4, random_state=0)
     return x[seen:], y[seen:], model.fit(numbers[:seen], y[:seen]).predict_proba(numbers[seen:])
 
 
+def selected(path: str | None, choice: str, rng: Generator, rows: int, changed: bool) -> Draw:
+    """Embeddings whose X moves. The change gives a few of group 2 a random label."""
+    draw = moved("embeddings", choice, "clean", path, rng, rows, False)
+    labels, count = np.asarray(draw.y2), len(draw.y1.categories)
+    redrawn = rng.random(len(labels)) < SLIGHT_NOISE * changed
+    labels = np.where(redrawn, rng.integers(count, size=len(labels)), labels)
+    return Draw(draw.x1, draw.y1, draw.x2, pd.Categorical(labels))
+
+
 def moved(
-    population: str, choice: str, fault: str, rng: Generator, rows: int, changed: bool
+    population: str,
+    choice: str,
+    fault: str,
+    path: str | None,
+    rng: Generator,
+    rows: int,
+    changed: bool,
 ) -> Draw:
-    x, y, chances = _population(population)
+    """`path` has the user's own embeddings, if any."""
+    x, y, chances = _population(population, path)
     liking = rng.permutation(np.linspace(-1.5, 1.5, chances.shape[1]))
     scores = [0.0 * y, chances @ liking, -gaussianized(chances.max(1)), liking[y]]
     score = dict(zip(CHOICES, scores, strict=True))[choice]

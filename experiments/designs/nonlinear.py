@@ -47,6 +47,15 @@ def embedding(rng: Generator, rows: int, changed: bool, columns: int = 256) -> D
     return Draw(x[:rows], y[:rows], x[rows:], y[rows:])
 
 
+def interaction(rng: Generator, rows: int, changed: bool) -> Draw:
+    """Of 20 columns, a bent product of two drives both the group and Y."""
+    x = rng.standard_normal((2 * rows, 20), dtype=np.float32)
+    shared = np.tanh(x[:, 0] * x[:, 1])
+    second = rng.logistic(size=len(x)) < shared
+    y = rng.normal(np.sin(2 * x[:, 2]) + shared + 0.03 * changed * second)
+    return Draw(x[~second], y[~second], x[second], y[second])
+
+
 def moved_columns(kind: str, rng: Generator, rows: int, changed: bool) -> Draw:
     """100 columns, of which one moves by 0.3, all move by 0.05, or one widens by 30%."""
     x1, x2 = rng.standard_normal((2, rows, 100))

@@ -33,10 +33,13 @@ class Context:
     seed: int = 0
     device: str = "cpu"
     superconductivity: str | None = None
+    embeddings: str | None = None
 
     def settings(self) -> Record:
-        path = self.superconductivity
-        data = hashlib.sha256(Path(path).read_bytes()).hexdigest() if path else None
+        files = [
+            Path(path).read_bytes() for path in (self.superconductivity, self.embeddings) if path
+        ]
+        data = hashlib.sha256(b"".join(files)).hexdigest() if files else None
         return {
             "seed": self.seed,
             "device": self.device.partition(":")[0],
@@ -94,7 +97,7 @@ class Task:
             >> 1
         )
         try:
-            design = designs(self.context.superconductivity)[cell.design]
+            design = designs(self.context.superconductivity, self.context.embeddings)[cell.design]
             draw = design(np.random.default_rng(seed), cell.rows, cell.changed)
         except Exception as error:
             return self.failed(error)

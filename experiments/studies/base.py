@@ -58,6 +58,7 @@ class Options:
     quick: bool = False
     sizes: tuple[int, ...] = ()
     superconductivity: str | None = None
+    embeddings: str | None = None
 
     def rows(self, *sizes: int) -> tuple[int, ...]:
         return self.sizes or sizes[: 1 if self.quick else None]

@@ -144,6 +144,20 @@ STUDIES = [
         lambda o: grid(["faint"], o.rows(500, 5000, 50_000), _AUTO),
         100,
     ),
+    Study(
+        "millions",
+        "The default test on four million rows, selected on an interaction",
+        lambda o: grid(["interaction"], o.rows(2_000_000), _AUTO),
+        3,
+    ),
+    Study(
+        "embeddings",
+        "Class labels of embeddings that are selected by a probe",
+        lambda o: grid(
+            [f"embeddings-{way}" for way in ("coin", "subjects", "harder")], o.rows(1000), _AUTO
+        ),
+        100,
+    ),
     Study("debiasing", "The paper's tests with and without the correction", _debiasing, 100),
     Study("other-methods", "The remaining methods at their defaults", _other_methods, 100),
     Study(

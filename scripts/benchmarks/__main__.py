@@ -34,7 +34,6 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
         "block": [("block", 100_000, {}), ("block", 1_000_000, {})],
         "kci": [
             ("test", 1000, {}),
-            ("test", 1000, {"method": "cmmd"}),
             ("causal_learn", 1000, {"method": "kci"}),
         ],
         "rcit": [("test", 1000, {"method": "rcit"}), ("causal_learn", 1000, {"method": "rcit"})],
@@ -43,11 +42,17 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
         **{
             name: [(work, rows, options), (work, rows, {**options, "source": release})]
             for name, work, rows, options in (
-                ("release", "test", 50_000, {"columns": 20}),
+                ("release", "test", 100_000, {"columns": 20}),
                 ("release-large", "test", 500_000, {"columns": 20}),
-                ("release-marginal", "marginal", 10_000, {}),
+                ("release-classes", "embeddings", 2000, {}),
+                ("release-factors", "embeddings", 2000, {"classes": 0}),
+                ("release-diagnosis", "embeddings", 2000, {"call": "diagnose_shift"}),
+                ("release-scan", "many_changes", 22_000, {}),
             )
         },
+        "gram": [("gram", rows, {"columns": 400}) for rows in (100_000, 500_000)],
+        "folders": [("folders", rows, {}) for rows in (500_000, 5_000_000)],
+        "dask": [("cluster", 2_000_000, {"workers": count}) for count in (2, 1)],
         "threads": [("test", 20_000, {"threads": threads}) for threads in (2, 1)],
         "neural": [
             ("test", 1000, {"method": name})
@@ -56,7 +61,7 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
         "scan": [("test", 50_000, {}), ("scan", 50_000, {})],
         "detector": [("batch", 2000, {"fitted": fitted}) for fitted in (True, False)],
         "metric": [("metric_update", capacity, {}) for capacity in (500, 5000)],
-        "embeddings": [("embeddings", 10_000, {})],
+        "embeddings": [("embeddings", 10_000, {"classes": 0})],
         "klr": [("klr", 2000, {"exact": exact}) for exact in (False, True)],
         "start-up": [
             ("python", 0, {"arguments": arguments})
@@ -117,7 +122,7 @@ def main() -> None:
         "--alibi-python", default=sys.executable, help="an environment with alibi-detect"
     )
     parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
-    parser.add_argument("--release", default="3144e0e", help="the commit to compare with")
+    parser.add_argument("--release", default="e188fc7", help="the commit to compare with")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="release-") as folder:
         if not args.names or any(name.startswith("release") for name in args.names):

@@ -8,8 +8,10 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,8 @@ Call = Callable[[], Any]
 DRAWS = 300
 
 
-def _groups(rows: int, columns: int) -> tuple[np.ndarray, ...]:
-    rng = np.random.default_rng(0)
+def _groups(rows: int, columns: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+    rng = np.random.default_rng(seed)
     x = rng.standard_normal((2 * rows, columns), dtype=np.float32)
     x[rows:, :2] = 1.4 * x[rows:, :2] + 0.3
     y = (
@@ -113,6 +115,15 @@ def scan(rows: int, device: str) -> Call:
     return lambda: c2st.find_changes(x, y, device=device, progress=False).pvalue
 
 
+def many_changes(rows: int, device: str) -> Call:
+    """A stream of two classes, whose odds step six times."""
+    import torch_c2st as c2st
+
+    x, y = _groups(2 * rows, 6)[:2]
+    level = np.resize([0, 0.6], 7)[np.arange(2 * rows) * 7 // (2 * rows)]
+    return lambda: len(c2st.find_changes(x, y > level, device=device, progress=False).changes)
+
+
 def batch(rows: int, device: str, fitted: bool) -> Call:
     """200 new rows against a reference, by a detector that has been fitted or by a whole test."""
     import torch_c2st as c2st
@@ -139,15 +150,70 @@ def metric_update(rows: int, device: str) -> Call:
     return call
 
 
-def embeddings(rows: int, device: str) -> Call:
+def embeddings(rows: int, device: str, call: str = "conditional_test", classes: int = 10) -> Call:
+    """384 columns around a centre for each class, or with no classes, 768 of eight factors."""
     import torch_c2st as c2st
     from experiments.designs.nonlinear import embedding
 
-    data = [
-        part.astype(np.float32)
-        for part in embedding(np.random.default_rng(0), rows, False, 768).groups
-    ]
-    return lambda: c2st.conditional_test(*data, device=device, progress=False).pvalue
+    rng = np.random.default_rng(0)
+    if classes:
+        y = rng.integers(classes, size=(2, rows))
+        x = rng.normal(0.15 * rng.normal(size=(classes, 384))[y]).astype(np.float32)
+        data = [x[0], y[0].astype(str), x[1], y[1].astype(str)]
+    else:
+        data = [part.astype(np.float32) for part in embedding(rng, rows, False, 768).groups]
+    return lambda: bool(getattr(c2st, call)(*data, device=device, progress=False))
+
+
+def gram(rows: int, device: str, columns: int) -> Call:
+    """One product B'B of a basis this wide, for both groups' rows: what any such test must pay."""
+    from torch_c2st.learners.ridge import weighted_gram
+    from torch_c2st.runtime import RUN_ROWS
+
+    basis = torch.rand(columns, RUN_ROWS, device=device).T
+    runs = round(2 * rows / RUN_ROWS)
+    return lambda: len([weighted_gram(basis, basis[:, 0]) for _ in range(runs)])
+
+
+def _folders(rows: int) -> tuple[Any, list[str]]:
+    """A temporary folder, which lasts while it is held, with a folder for each group inside."""
+    import pandas as pd
+
+    home, most = tempfile.TemporaryDirectory(), 125_000
+    folders = [Path(home.name, name) for name in ("old", "new")]
+    for k, start in enumerate(range(0, rows, most)):
+        parts = _groups(min(most, rows - start), 20, k)
+        for folder, x, y in zip(folders, parts[::2], parts[1::2], strict=True):
+            folder.mkdir(exist_ok=True)
+            frame = pd.DataFrame(x).add_prefix("x").assign(y=y)
+            frame.to_parquet(folder / f"{k:04}.parquet", use_dictionary=False)
+    return home, list(map(str, folders))
+
+
+def folders(rows: int, device: str) -> Call:
+    from torch_c2st.cli import main
+
+    held = _folders(rows)
+    return lambda: main(["test", *held[1], "--y", "y", "--device", device])
+
+
+def cluster(rows: int, device: str, workers: int) -> Call:
+    import dask.dataframe as dd
+    from distributed import Client
+
+    import torch_c2st as c2st
+
+    held = _folders(rows)
+    client = Client(n_workers=workers, threads_per_worker=1, dashboard_address=":0")
+    client.run(exec, "import torch_c2st.api")
+
+    def call() -> float:
+        a, b = map(dd.read_parquet, held[1])
+        with client.as_current():
+            groups = a.drop(columns="y"), a.y, b.drop(columns="y"), b.y
+            return c2st.conditional_test(*groups, device=device).pvalue
+
+    return call
 
 
 def causal_learn(rows: int, device: str, method: str) -> Call:
@@ -220,14 +286,15 @@ def training(rows: int, device: str, watched: bool, data: str | None) -> Call:
 def measure(
     name: str, rows: int, device: str, threads: int, options: dict[str, Any]
 ) -> dict[str, Any]:
-    """Warm up on 100 rows, then take the median of up to 7 calls, or as many as fit 15 seconds."""
+    """Warm up on 100 rows, then take the median of up to 7 calls that start within 8 seconds."""
     torch.set_num_threads(options.pop("threads", threads))
     if source := options.pop("source", None):
         sys.path.insert(0, source)
-    globals()[name](min(rows, 100), device, **options)()
+    if name != "cluster":
+        globals()[name](min(rows, 100), device, **options)()
     call, times = globals()[name](rows, device, **options), list[float]()
     wait = (lambda: None) if device == "cpu" else torch.accelerator.synchronize
-    while len(times) < 7 and sum(times) < 15:
+    while len(times) < 7 and sum(times) < 8:
         wait()
         start = time.perf_counter()
         value = call()

@@ -137,7 +137,7 @@ def test_rcit(rng):
     basis = np.c_[np.ones(50), given_]
     left = [v - basis @ np.linalg.lstsq(basis, v, rcond=None)[0] for v in (a, b)]
     products = np.array([np.outer(p, q).ravel() for p, q in zip(*left)])
-    statistic, weights = call(covariance.residual_covariance_norm, a, b, given_)
+    statistic, weights, _ = call(covariance.residual_covariance_norm, a, b, given_)
     assert statistic == pytest.approx(50 * np.linalg.norm(left[0].T @ left[1] / 50) ** 2)
     assert weights.numpy() == pytest.approx(np.linalg.eigvalsh(products.T @ products / 50))
 

@@ -37,7 +37,7 @@ def test_scores_and_their_covariance_follow_the_formulas():
     w = g * (1 - g)
     hat = basis @ np.linalg.inv(basis.T @ np.diag(w) @ basis + np.diag(penalty)) @ basis.T * w
     left, residual, h = features - hat @ features, (z - g) - hat.T @ (z - g), np.diag(hat)
-    observed = residual**2 / (1 - np.minimum(h * (2 - np.trace(hat @ hat) / h.sum()), h * (2 - h)))
+    observed = residual**2 / (1 - h * (2 - np.maximum(h, 0.7)))
     variance = 0.4 * observed + 0.6 * w * observed.sum() / w.sum()
 
     scorer = scorer_on(basis, penalty, z, logit, Blocks())

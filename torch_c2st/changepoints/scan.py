@@ -21,6 +21,8 @@ from torch_c2st.verdict import column_types
 
 FEWEST_ROWS, FEWEST_TIMES = 60, 12
 _MOST_CHANGES, _PERIODS, _SHOWN_COLUMNS = 12, 24, 3
+# Up to two dozen parts each get a model, so those choose their terms on this many rows.
+_ROWS_OF_A_PART = 4000
 # With less than this share of a step left after X, its size is a guess.
 _CONFOUNDED = 0.05
 # In standard deviations of the noise.
@@ -117,7 +119,7 @@ def _segment(sample: Sample, first: _Found, alpha: float, rng: Rng) -> list[_Fou
             part = (place >= start) & (place < stop)
             if stop - start < FEWEST_ROWS or len(place[part].unique()) < FEWEST_TIMES:
                 continue
-            if segment := Segment.of(sample[part], rng):
+            if segment := Segment.of(sample[part], rng, _ROWS_OF_A_PART):
                 step = strongest_step(segment, rng)
                 pvalue = max(new.pvalue, step.pvalue * rows / (stop - start))
                 waiting += [_Found(segment, step, start, pvalue)] * (pvalue <= alpha)

@@ -39,15 +39,15 @@ class Segment:
     priors: list[float]
 
     @classmethod
-    def of(cls, sample: Sample, rng: Rng) -> "Segment | None":
-        """None if Y is constant here."""
+    def of(cls, sample: Sample, rng: Rng, most_rows: int | None = None) -> "Segment | None":
+        """None if Y is constant here. Its terms are chosen on at most `most_rows` rows."""
         assert sample.moments is not None
         rows, ordered = len(sample), sample.moments.sort().values
         place = torch.searchsorted(ordered, sample.moments)
         count = min(_MOST_BLOCKS, rows // _LEAST_BLOCK)
         block = (place * count // rows).unique(return_inverse=True)[1]
         columns = Columns.of(sample.x, rng)
-        fit = Fitter(sample.x, columns, Split.in_sample(block), None, rng)
+        fit = Fitter(sample.x, columns, Split.in_sample(block), None, rng, None, most_rows)
         responses = ResponseModel.fit(sample.y, fit, rng)[1]
         if not responses.directions:
             return None

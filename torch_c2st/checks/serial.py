@@ -15,7 +15,6 @@ from torch_c2st.inference.dependence import (
     within_groups,
 )
 from torch_c2st.inference.pilot import pilot_fit
-from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
 
 # AR(1) noise of 0.2 has this rise, and about doubles the false alarms.
@@ -49,8 +48,8 @@ def shift_outlasts_dependence(sample: Sample) -> bool:
     return True
 
 
-def notice_in_y(sample: Sample, prediction: Prediction | None) -> Findings:
-    """`prediction` is the method's own model of Y, if it has one."""
+def notice_in_y(sample: Sample, residuals: Tensor | None) -> Findings:
+    """`residuals` are those of the method's own model of Y, if it has one."""
     if sample.clusters is not None:
         return Findings()
     rises = {}
@@ -58,12 +57,11 @@ def notice_in_y(sample: Sample, prediction: Prediction | None) -> Findings:
         keys = torch.cat([sample.y.numeric[rows, :MOST_COLUMNS], sample.y.codes[rows]], 1)
         if is_sorted(keys.cpu()).any() or _sorted_classes(sample.y.codes[rows]):
             continue
-        if prediction is None:
-            fit = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device))
+        if residuals is None:
+            left = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
         else:
-            fit = Prediction(prediction.target[rows], prediction.guess[rows])
-        residuals = within_groups(fit.residuals[:, :MOST_COLUMNS], sample.group[rows])
-        rises[name] = _rise(residuals, long=True)
+            left = residuals[rows]
+        rises[name] = _rise(within_groups(left[:, :MOST_COLUMNS], sample.group[rows]), long=True)
     return _findings(rises, "Y, after allowing for X,", "the test of Y given X")
 
 

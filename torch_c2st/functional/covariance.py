@@ -44,13 +44,15 @@ def importance_statistic(
     return studentize(high - low, high_variance + low_variance)
 
 
-def residual_covariance_norm(first: Tensor, second: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
-    """RCIT's n |cov(first, second | given)|_F^2, and the weights of its chi-square null law."""
+def residual_covariance_norm(
+    first: Tensor, second: Tensor, given: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """RCIT's n |cov(first, second | given)|_F^2, its null law's weights, and first's residuals."""
     both = torch.cat([first, second], 1)
-    both, given = both - both.mean(0), given - given.mean(0)
-    gram = given.T @ given
-    gram.diagonal().add_(1e-10 * len(given))
-    left = both - given @ torch.linalg.solve(gram, given.T @ both)
+    both, given = both - both.mean(0), (given - given.mean(0)).T.contiguous()
+    gram = given @ given.T
+    gram.diagonal().add_(1e-10 * len(both))
+    left = both - (torch.linalg.solve(gram, given @ both).T @ given).T
     products = (left[:, : first.shape[1], None] * left[:, None, first.shape[1] :]).flatten(1)
     weights = torch.linalg.eigvalsh(products.T @ products / len(products))
-    return len(products) * products.mean(0).square().sum(), weights
+    return len(products) * products.mean(0).square().sum(), weights, left[:, : first.shape[1]]

@@ -32,12 +32,15 @@ _UNDERSMOOTHING = 3.0
 # eased until white noise keeps enough of its evidence: each sigma of the neighbours' agreement
 # buys a tenth of it, up to a half.
 _PRICE_OF_A_SIGMA, _LEAST_EFFICIENCY = 0.1, 0.5
+# The easing is chosen among so many values, from the spectra of a few small blocks.
 _EASING_STEPS, _PROBE_BLOCK, _PROBE_BLOCKS = 24, 128, 8
 # Columns with a length scale of their own. The others share one.
 OWN_SCALES = 24
 # A block's cost grows with its square, and with many rows a small one is already dense.
 _FEW_ROWS, _BLOCK_OF_FEW, _BLOCK_OF_MANY = 8192, 1024, 256
+# The blocks' factors are kept if they fit 128 MiB.
 _CACHED_VALUES = 2**25
+# Neighbours are sought among so many rows, in blocks of this size.
 _GATE_ROWS, _GATE_BLOCK = 32_768, 256
 # Residuals of a fit disagree with their neighbours, which puts the agreement below 0 when nothing
 # is missed. That pull fades as rows are added, so the bar rises with them.
@@ -138,14 +141,9 @@ def find_local_structure(
     points = placed(columns[head])
     emphasis = torch.ones_like(points[0])
     emphasis[: len(own)] = (relevance[own] / relevance[own].mean().clamp(min=1e-20)).sqrt() + 0.1
-    agreement = max(
-        float(
-            neighbour_agreement(
-                each, residuals[head], neighbour_blocks(each, _GATE_BLOCK, rng), clusters
-            )
-        )
-        for each in (points, points * emphasis.sqrt())
-    )
+    near = points * emphasis.sqrt()
+    blocks = neighbour_blocks(near, _GATE_BLOCK, rng)
+    agreement = float(neighbour_agreement(near, residuals[head], blocks, clusters))
     if agreement < _GATE_BAR + _GATE_BAR_RISE * math.log(max(1, len(points) / _GATE_BAR_ROWS)):
         return None, agreement
     target = torch.cat([each.target[head] for each in responses.predictions], 1)[:, :MOST_RESPONSES]

@@ -39,6 +39,7 @@ _PULLED_IN = 0.96
 _MISMATCH_POWERS = (10, 40)
 # A real change has no reason to line up with one principal component, so this much is on them all.
 _JOINT_OF_COMPONENTS = 0.9
+# Products are taken of so many columns, which bounds the scores' number.
 _MOST_PAIRED = 12
 
 

@@ -8,8 +8,8 @@ then biased by
     rho * sum_k b_k cov(s, score of a_k).
 
 A large test also has rows that the models never saw, and so can feel a pattern that was too weak
-for them, whatever it lines up with. That adds 2 rho sqrt(sum g (1 - g)) standard errors for the share
-of such rows, which is the bound of Cinelli and Hazlett (2020) for a like share in the group.
+for them, whatever it lines up with. For the share of such rows, that adds 2 rho sqrt(sum g (1 - g))
+standard errors: the bound of Cinelli and Hazlett (2020), for a like share in the group.
 
 The test is run again with up to that bias taken off each score, for a range of rho. Where only one
 group has labels there is no score, and `unlearned_reach` is the same reasoning for a prediction.
@@ -27,6 +27,7 @@ from torch_c2st.inference.calibrate import GaussianScores, combine_evidence
 from torch_c2st.inference.directions import Direction
 from torch_c2st.runtime import narrow, widen
 
+# The values of rho that are tried, from 0.001 to 1.
 _SHARES = [0.001 * 1.1**step for step in range(73)]
 # Of each learned column's variance. It steadies the slopes of columns that nearly add up to 1.
 _RIDGE = 0.02

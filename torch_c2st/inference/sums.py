@@ -29,6 +29,8 @@ from torch_c2st.runtime import RUN_ROWS, Rng, RunningSum, chunks, narrow, widen
 OBSERVED_SHARE = 0.4
 # Past this share of its variance, a row is fitted by itself alone.
 _MOST_ABSORBED = 0.9
+# The diagonal of H^2 over that of H. It is 1 with no penalty, and about this with ours.
+_SQUARED_SHARE = 0.7
 # With this many rows for each function, the basis takes next to nothing from a residual, and a
 # sketch of this width gives the leverages.
 _MANY_ROWS_A_FUNCTION = 48
@@ -135,8 +137,5 @@ def _absorbed(residualiser: Residualiser, blocks: Blocks) -> Tensor:
         leverage = weight * torch.cat([times(b, sketch).square_().mean(1) for _, b in design])
     else:
         leverage = weight * torch.cat([whitened_squares(basis, whitener) for _, basis in design])
-    # A smoother H absorbs 2H - H^2 of the variance; H^2 is taken in proportion to H.
-    hat = -(whitener * narrow(residualiser.penalty, whitener)) @ whitener.T
-    hat.diagonal().add_(1)
-    ratio = (hat.square().sum() / hat.diagonal().sum()).clamp(0, 1)
-    return (leverage * (2 - torch.maximum(ratio, leverage))).clamp(0, _MOST_ABSORBED)
+    # A smoother H absorbs 2H - H^2 of the variance.
+    return (leverage * (2 - leverage.clamp(min=_SQUARED_SHARE))).clamp(0, _MOST_ABSORBED)

@@ -23,11 +23,13 @@ from torch_c2st.learners.additive.columns import Columns
 
 # Columns with fewer values than this are within reach of the models' curves and codes.
 _FEWEST_VALUES = 100
+# These bound the cost of the search.
 _MOST_COLUMNS, _MOST_RESIDUALS, _HEAD_ROWS = 64, 8, 65_536
 # The chance that noise passes for agreement in any column. That would cost only a little power.
 _BY_CHANCE = 0.005
 # Copies of one row agree fully, and would otherwise have an infinite kappa.
 _MOST_SHARE = 0.5
+# White noise keeps at least this much of its evidence.
 _LEAST_EFFICIENCY = 0.75
 
 

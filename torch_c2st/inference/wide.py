@@ -27,6 +27,7 @@ _OF_COLUMNS, _OF_PRODUCTS, _OF_CLASSES = (0.45, 0.35), (0.6, 0.03), (0.2, 0.15)
 _PAIRED = 32
 # Added to a column's sum of squares, so that one that rests on a few rows is not blown up.
 _FEW_ROWS = 2.5
+# Columns are residualised so many values at a time.
 _MOST_VALUES = 2**25
 
 

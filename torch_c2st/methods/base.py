@@ -21,6 +21,7 @@ class Outcome:
 
     It covers every row, or those in `logit_rows` if the method fitted a subsample, and so does
     `prediction`. `searched` says that the terms of its model were chosen on those same rows.
+    `residuals` of Y's features serve, in want of a prediction, to notice dependent rows.
     """
 
     statistic: float
@@ -36,6 +37,7 @@ class Outcome:
     prediction: Prediction | None = None
     sensitivity: Sensitivity | None = None
     searched: bool = False
+    residuals: Tensor | None = None
 
     @classmethod
     def normal(

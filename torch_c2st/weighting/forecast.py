@@ -106,7 +106,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     floor = 0 if original.min() >= 0 else -torch.inf
     ceiling = 1 if floor == 0 and bool(((original == 0) | (original == 1)).all()) else torch.inf
     middle, low, high = (float(min(ceiling, max(floor, reference + end * scale))) for end in ends)
-    serial = notice_in_y(sample[first], learned)
+    serial = notice_in_y(sample[first], learned.residuals)
     doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
     if least == most:
         doubts.append(

@@ -41,10 +41,11 @@ _SEARCH_OUTPUTS = 3
 _LEAST_FREEDOM = 0.25
 # Huber's bend, in median residuals. For normal noise that is 1.2 sd, which loses about 6%.
 _HUBER_BEND = 1.8
-# The first terms start out free to explain half of the variance, and later ones a tenth.
-_FIRST_PENALTY, _LATER_PENALTY = 2, 10
+# A term starts out free to explain one part in so many of the variance.
+_FIRST_PENALTY = 5
 # What the search for terms spends, beside the terms' own degrees of freedom.
 _SEARCHED_FREEDOM = 10
+# The parts of a Newton step that are tried.
 _STEP_LENGTHS = (1, 0.7, 0.4, 0.15, 0.03)
 # A row that is fitted by itself alone would otherwise have an infinite held-out error.
 _MOST_LEVERAGE = 0.98
@@ -141,7 +142,7 @@ class GrowingModel:
         return total
 
     def noise_share(self) -> float:
-        """The part of the fitted values' variance that so many degrees of freedom give by chance."""
+        """The part of the fit's variance that so many degrees of freedom give by chance."""
         target, weight = self.working()
         centred = self.prediction - weight @ self.prediction / weight.sum()
         noise = 1 if self.logistic else weight @ (target - self.prediction).square() / weight.sum()
@@ -154,9 +155,7 @@ class GrowingModel:
         added = Basis.of(new)(self.seen).T
         squares = (added.norm(dim=1).square() / len(self.rows)).split([t.width for t in new])
         sizes = [each.sum().expand(len(each)) for each in squares]
-        start = widen(torch.cat(sizes)).clamp(min=1e-3) * (
-            _LATER_PENALTY if self.terms else _FIRST_PENALTY
-        )
+        start = widen(torch.cat(sizes)).clamp(min=1e-3) * _FIRST_PENALTY
         first = sum(term.width for term in self.terms)
         labels = [
             place * 2**16 + g for place, t in enumerate(new, len(self.terms)) for g in t.groups

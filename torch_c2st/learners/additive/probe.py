@@ -30,6 +30,7 @@ _LOGIT_VARIANCE = 3.0
 _FEW_CLASSES = 48
 # These bound the cost: the rows that are learned from, and their number times the classes'.
 _MOST_ROWS, _MOST_VALUES = 8192, 2**20
+# Newton's method settles on so few slopes within this many steps.
 _BLENDING_STEPS = 8
 
 

@@ -1,4 +1,8 @@
-"""Look in a fit's residuals for the columns and pairs that it still lacks."""
+"""Look in a fit's residuals for the columns and pairs that it still lacks.
+
+Each candidate gets Rao's score statistic, (sum of residual times function)^2 / its variance, put on
+the scale of a normal deviate by the cube root of Wilson and Hilferty (1931).
+"""
 
 import math
 from dataclasses import dataclass

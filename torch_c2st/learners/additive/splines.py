@@ -31,8 +31,6 @@ _MOST_CURVES, _MOST_SINGLED_OUT, _MOST_PAIRED = 16, 24, 24
 _MOST_SURFACES, _MOST_CORNERS, _MOST_CODED = 6, 2, 3
 # Residuals are searched for a curve in so many bins of a column.
 _BINS = 8
-# More rows can support more trees of steps.
-_MOST_TREES, _ROWS_A_TREE = 8, 3000
 # Each column keeps this much of an even share in the kernel, in case it acts only with others.
 _EVEN_SHARE = 0.2
 # A curve or a step of a fit would undo its shrinkage, so a fit with this much noise gets none.
@@ -126,9 +124,8 @@ def _distinct(model: GrowingModel, chosen: list[int]) -> list[int]:
 def _boxes(
     model: GrowingModel, chosen: list[int], index: Index | None, corners: list[Box], rng: Rng
 ) -> list[Term]:
-    trees = int(min(_MOST_TREES, 2 + model.count // _ROWS_A_TREE))
     rank = ranks_with_index(model.seen, chosen, index)
-    found = corners + steps.grow_boxes(model.residuals(), rank, trees)
+    found = corners + steps.grow_boxes(model.residuals(), rank)
     return [terms.Boxes.of(chosen, index, found, rng)] if found else []
 
 

@@ -1,4 +1,8 @@
-"""Find sharp steps in a fit's residuals: tree splits, corners of two columns, and planes."""
+"""Find sharp steps in a fit's residuals: tree splits, corners of two columns, and planes.
+
+A cut's evidence is (left sum - its share of the whole)^2 / (w_left w_right / w), as in regression
+trees (Breiman and others, 1984). A smooth basis would leave a shared step in both residuals.
+"""
 
 import torch
 from torch import Tensor
@@ -9,11 +13,12 @@ from torch_c2st.learners.additive.screening import Residuals, threshold
 from torch_c2st.learners.additive.terms import Box
 from torch_c2st.runtime import cumulative
 
-_DEPTH = 3
+# A few shallow trees find the large steps, and the curves see to the rest.
+_TREES, _DEPTH = 3, 3
+# A leaf holds at least so many rows' weight, so that it cannot fit one row alone.
 _LEAST_WEIGHT = 3.0
-# A column's cuts overlap, so together they count as this many candidates. The margin is for the
-# leaves of a tree, which are searched too.
-_INDEPENDENT_CUTS, _TREE_MARGIN = 16, 0.3
+# A column's cuts overlap, so together they count as this many candidates.
+_INDEPENDENT_CUTS = 40
 # The fewest and most places at which a column is cut, alone or with another.
 _CUTS, _CORNER_CUTS = (32, 1024), (16, 512)
 # Of the rows. A smaller corner would win by its noise.
@@ -26,7 +31,7 @@ _FIRST_STEEPNESS, _LEAST_STEEPNESS = 4, 5
 _TRUSTED_SHARE, _EDGE_ROWS = 0.7, 20
 
 
-def grow_boxes(residuals: Residuals, rank: Tensor, trees: int) -> list[Box]:
+def grow_boxes(residuals: Residuals, rank: Tensor, trees: int = _TREES) -> list[Box]:
     """Boost shallow trees, keeping only clear splits."""
     count = min(_CUTS[1], max(_CUTS[0], len(rank) // 2))
     bins = (rank * count).long().clamp(max=count - 1)
@@ -46,7 +51,7 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
     leaf = torch.zeros_like(bins[:, 0])
     paths: list[Box] = [[]]
     found: list[Box] = []
-    bar = threshold(bins.shape[1] * _INDEPENDENT_CUTS) + _TREE_MARGIN
+    bar = threshold(bins.shape[1] * _INDEPENDENT_CUTS)
     for _ in range(_DEPTH):
         sums = residuals.histogram(bins + leaf[:, None] * count, len(paths) * count)
         left = cumulative(sums.unflatten(2, (len(paths), count)), -1)

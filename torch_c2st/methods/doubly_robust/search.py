@@ -21,8 +21,6 @@ from torch_c2st.stored import Stored
 # A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
 # or that is local. Most changes do not cancel on average, so the first has most.
 _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
-# The weight on many kinds changing a little each.
-_SEVERAL = 0.04
 # Of the weight on slopes, the part on all of them together; the rest is on single ones.
 _TOGETHER = 0.3
 # These bound the scores' number. The Fourier features' frequency is in 1 / sd of X.
@@ -117,9 +115,6 @@ def plan_search(
         else:
             _add_everywhere(plan, direction, places, prior * _EVERYWHERE)
             _add_across_x(plan, direction, weightings, direction.prior * breadth)
-    total = sum(direction.prior for direction in directions)
-    everywhere = [place for places in plan.everywhere for place in places]
-    plan.families.append(Family("several", None, everywhere, _SEVERAL * total * breadth))
     plan.wide = [
         replace(each, together=each.together * breadth, singly=each.singly * breadth)
         for each in wide

@@ -15,7 +15,7 @@ from torch_c2st.functional.pvalues import chi_square_mixture_tail
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.independence.subsampling import SubsampledMethod
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.runtime import Rng, narrow, widen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +46,13 @@ class RCIT(SubsampledMethod):
 
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         x = sample.x.dense()
-        statistic, weights = residual_covariance_norm(
+        statistic, weights, left = residual_covariance_norm(
             _random_features(sample.y.dense(), self.features, rng),
             _random_features(torch.cat([unit_scale(sample.z[:, None]), x], 1), self.features, rng),
             _random_features(x, min(self.x_features, len(x) // 4), rng),
         )
         pvalue = chi_square_mixture_tail(float(statistic), weights.cpu().numpy())
-        return Outcome(float(statistic), pvalue, len(sample))
+        return Outcome(float(statistic), pvalue, len(sample), residuals=narrow(left, x))
 
 
 def _random_features(values: Tensor, count: int, rng: Rng) -> Tensor:

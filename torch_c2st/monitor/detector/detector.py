@@ -39,7 +39,6 @@ from torch_c2st.errors import (
 from torch_c2st.inference.dependence import long_run_ratio
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
-from torch_c2st.learners.fitting import Prediction
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
 from torch_c2st.monitor.detector.memory import MOST_LABELLED, Kept, appended, change_point, room_for
 from torch_c2st.monitor.detector.models import MOST_RESPONSES, ConceptModel, CovariateModel
@@ -181,7 +180,7 @@ class ShiftDetector:
                 kept = kept.take(slice(room_for(kept.x, kept.y)))
                 schemas, sample = (schema, y_schema), sample[described:]
                 concept, residuals, fit = ConceptModel.fit(values, labels, schemas, described, rng)
-                dependent = bool(notice_in_y(sample, Prediction(residuals, 0 * residuals)).warnings)
+                dependent = bool(notice_in_y(sample, residuals).warnings)
                 concept = _timed(concept, residuals, sample, dependent)
                 if schema.image_shape and fit < _WEAK_MODEL:
                     notes.append(
