@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.accuracy import mean_difference
+from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
 
 SELF_CHECK = ("fragile", "memorised", "unlearned_share_needed", "unlearned_share_plausible")
@@ -60,6 +61,8 @@ def check_rejection(
 
 
 def _cure(sample: Sample, interaction: Sequence[str]) -> str:
+    if len(sample) >= FITTING_ROWS:
+        return "So many rows show even a tiny error of a model. Pass a tolerance before you act."
     if sample.x.image_shape is not None or sample.x.numeric.shape[1] >= _WIDE:
         return "Add rows, or pass an encoder that predicts Y better, before you act."
     if len(interaction) == 2:

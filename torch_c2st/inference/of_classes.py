@@ -37,11 +37,11 @@ _FEWEST_PAIRS, _MOST_PAIRS = 10, 128
 # Added to a pair's probability, so that a row which suits neither class says little of the pair.
 _UNLIKELY_PAIR = 0.05
 # Surprise is mostly a few sure mistakes, which X does not foretell. So X is taken to hold at most
-# this many times what has been learned of it. On selected embeddings and tables, the bias that this
-# allows for was as large as the true one on average.
-_AS_LEARNED = 3.0
+# this many times what has been learned of it. On embeddings selected for being hard, the bias that
+# this allows for is then about the true one.
+_AS_LEARNED = 6.0
 # Beyond these log-odds, and below this share of an even probability, labels surprise alike.
-_SURE_LOGIT, RARE_PROBABILITY = 4.0, 0.1
+_SURE_LOGIT, _RARE_PROBABILITY = 4.0, 0.05
 
 
 class Classes(Stored):
@@ -104,7 +104,7 @@ class Classes(Stored):
             # The residual, signed by which class was expected, grows with label noise.
             surprise, expected, surprises = (q - hot) * logit, softplus(logit) - q * logit, []
         else:
-            q, rarity = guess, 1 / (guess + RARE_PROBABILITY / len(self.names))
+            q, rarity = guess, 1 / (guess + _RARE_PROBABILITY / len(self.names))
             surprise, expected = ((each * rarity).sum(1, keepdim=True) for each in (hot - q, q))
             share, scores = _OF_MANY_CLASSES, pair_scores(hot, q, self.pairs)
             named = [f"{self.names[a]} as {self.names[b]}" for a, b in self.pairs]

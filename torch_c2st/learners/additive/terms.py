@@ -76,6 +76,15 @@ class Lines(Term):
         return columns.linear.T
 
 
+class WeightedLines(Term):
+    """Lines under one penalty, whose prior sds are in proportion to `weights`."""
+
+    weights: Tensor
+
+    def forward(self, columns: Columns) -> Tensor:
+        return columns.linear.T * self.weights[:, None]
+
+
 class Levels(Term):
     """An indicator for each level of a factor."""
 

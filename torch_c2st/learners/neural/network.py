@@ -110,7 +110,7 @@ class Network(Learner):
                 module = self._stack(
                     StackedMLP(gate, self.hidden, problem.target.shape[1], rng), problem
                 )
-                early, full = Start.of(x, problem, train, module.offset, rng)
+                early, full = Start.of(x, problem, train, gate, module.offset, rng)
                 start = full if refit else early
                 x = torch.cat([early(x[rows]) for rows in chunks(len(x))])
             else:

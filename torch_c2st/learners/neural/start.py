@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
 from torch_c2st.learners.additive.columns import Columns, Coordinates
+from torch_c2st.learners.additive.growing import GrowingModel
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.additive.terms import FourierFeatures, Intercept, WeightedLines
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.links import fit_folds
 from torch_c2st.runtime import Rng
@@ -34,7 +36,7 @@ class Start(Stored):
 
     @classmethod
     def of(
-        cls, x: Tensor, problem: Problem, train: Tensor, offset: Tensor, rng: Rng
+        cls, x: Tensor, problem: Problem, train: Tensor, gate: Tensor, offset: Tensor, rng: Rng
     ) -> tuple["Start", "Start"]:
         """One from the rows in `train`, to learn beside, and one from the stopping rows too.
 
@@ -47,9 +49,11 @@ class Start(Stored):
         early, full = list[Regression](), list[Regression]()
         for some in sharing:
             split = Split(problem.split.train[some], problem.split.owner)
-            model = Splines().grow(
-                replace(problem, target=problem.target / scale, split=split), columns, rng
-            )
+            own = replace(problem, target=problem.target / scale, split=split)
+            if problem.task == "classification":
+                model = _of_faint_signal(own, columns, x.std(0) * gate[some[0]], rng)
+            else:
+                model = Splines().grow(own, columns, rng)
             weights = torch.cat([train[some], split.train])[:, model.rows] * model.base_weight
             penalty = model.penalty.clamp(max=_MOST_PENALTY * len(model.rows))
             betas = fit_folds(model.basis, model.target, weights, penalty, model.link, _STEPS)
@@ -62,6 +66,19 @@ class Start(Stored):
         """The rows, followed by each member's start."""
         columns = self.coordinates(Features.raw(x))
         return torch.cat([x, *(regression(columns) for regression in self.regressions)], 1)
+
+
+def _of_faint_signal(problem: Problem, columns: Columns, scales: Tensor, rng: Rng) -> GrowingModel:
+    """Few penalties, since a faint signal would lose to whichever of many fitted the noise best.
+
+    The inputs' own `scales` say which of them are likely to matter.
+    """
+    coordinates, model = columns.coordinates, GrowingModel(problem, columns, robust=False)
+    rotated = len(coordinates.inputs.numbers.mean)
+    weights = (columns.share.sqrt() if rotated else scales[coordinates.varying]).clamp(min=1e-6)
+    lines = WeightedLines("weighted lines", [0] * columns.width, weights / weights.max())
+    model.extend([Intercept.of(), lines, FourierFeatures.of(weights.square(), model.count, rng)])
+    return model
 
 
 def relevance(x: Tensor, problem: Problem, train: Tensor) -> Tensor:

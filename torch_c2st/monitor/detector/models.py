@@ -10,7 +10,6 @@ from torch_c2st.data.schema import Schema
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.transforms import legendre, principal_components, unit_scale
 from torch_c2st.inference.nuisance import Fitter
-from torch_c2st.inference.of_classes import RARE_PROBABILITY
 from torch_c2st.inference.of_numbers import log_sizes
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.responses import FEW_VALUES
@@ -33,8 +32,9 @@ _KNOTS = 65
 _HALF_TRUST = 0.5
 _PRIORS = {"mean": 0.7, "spread": 0.12, "classes": 0.45, "label noise": 0.45, "slope": 0.18}
 _SLOPES, _LEADING = 4, 8
-# The least probability that a class has, as a share of an even one.
-_LEAST_PROBABILITY = 0.02
+# In shares of an even probability: the least that a class has, and below which all surprise alike.
+# Saved evidence rests on both.
+_LEAST_PROBABILITY, _RARE_PROBABILITY = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -203,7 +203,7 @@ def _unseen_variance(hot: Tensor) -> Tensor:
 
     Nk counts the classes seen k times. The residuals' own squares hold only the first term.
     """
-    rarest = hot.shape[1] / (_LEAST_PROBABILITY + RARE_PROBABILITY)
+    rarest = hot.shape[1] / (_LEAST_PROBABILITY + _RARE_PROBABILITY)
     return 2 * (hot.sum(0) == 2).sum() * rarest**2 / len(hot)
 
 
@@ -220,7 +220,7 @@ def _residuals(
         hot, least = target[:, numbers:], _LEAST_PROBABILITY / classes
         probability = guess[:, numbers:].clamp(least, 1 - least)
         sharp = (probability if probed is None else probed + least).reshape(-1, *hot.shape)
-        rarity, rarest = (1 / (each + RARE_PROBABILITY / classes) for each in (sharp, least))
+        rarity, rarest = (1 / (each + _RARE_PROBABILITY / classes) for each in (sharp, least))
         usual = (sharp * rarity).sum(2, True) / sharp.sum(2, True)
         deviation = rarity - usual
         # A class that was never seen is as surprising as one that was seen once and left out.
