@@ -138,7 +138,8 @@ def _standardised(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Standard errors, their inverses (0 for a score that does not vary), and the correlation."""
     covariance = widen(covariance)
     spread = covariance.diagonal().sqrt()
-    inverse = torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0)
+    # Features are of unit size, so a spread far below that is rounding too.
+    inverse = torch.where(spread > (1e-5 * spread.max()).clamp(min=1e-10), 1 / spread, 0)
     return spread, inverse, covariance * inverse * inverse[:, None]
 
 

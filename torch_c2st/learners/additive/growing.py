@@ -31,7 +31,7 @@ from torch_c2st.runtime import RUN_ROWS, narrow, widen
 
 # The residualiser refits every coefficient on all rows, so a fit need only find the terms. It takes
 # one row in so many, between these bounds, since a larger test is misled by a weaker term.
-_FITTED_EVERY, FITTING_ROWS, _MOST_FITTING_ROWS = 16, 25_000, 100_000
+_FITTED_EVERY, FITTING_ROWS, _MOST_FITTING_ROWS = 32, 25_000, 100_000
 # With this many rows one Newton step a stage is as good as two, and an update of the penalties
 # costs little beside it. More of those let idle terms die out, which narrows every later pass.
 _MANY_ROWS, _LONG_UPDATES = 16_000, 12

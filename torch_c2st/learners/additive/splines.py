@@ -44,7 +44,7 @@ class Splines(Learner):
     Terms are added where the residuals call for them, and each learns its own penalty by
     marginal likelihood. Terms and penalties are chosen once, on all rows, and only the
     coefficients are fitted out of fold, so it is not strictly cross-fitted. It learns from
-    25,000 rows, or a sixteenth of them if that is more, up to 100,000.
+    25,000 rows, or one in 32 if that is more, up to 100,000.
 
     Args:
         robust: Down-weight outlying targets with Huber's weights, in regression.
