@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_c2st as c2st
 from experiments.datasets import fashion
 from tests.support import linear
-from torch_c2st.data.encoders import load_encoder
+from torch_c2st.data.encoders.encoder import load_encoder
 
 
 def test_uint8_and_float_images_agree():

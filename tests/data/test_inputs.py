@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torch_c2st as c2st
 from tests.support import linear, true_ratio
-from torch_c2st.data.table import from_days, to_days
+from torch_c2st.data.tables.table import from_days, to_days
 from torch_c2st.methods.registry import METHODS
 
 DATA = linear(rows=80, change=0.4)

@@ -7,7 +7,7 @@ import transformers as hf
 from safetensors.torch import save_file
 
 import torch_c2st as c2st
-from torch_c2st.data.encoders import load_encoder
+from torch_c2st.data.encoders.encoder import load_encoder
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}

@@ -9,8 +9,8 @@ from sklearn import metrics
 import torch_c2st as c2st
 from experiments.designs.impact import LossGap, relabelled
 from tests.support import linear
+from torch_c2st.data.arguments import read_tables
 from torch_c2st.data.losses import read_losses, read_predictions
-from torch_c2st.data.reading import read_tables
 from torch_c2st.diagnosis import materiality
 
 

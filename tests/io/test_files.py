@@ -12,7 +12,7 @@ import pytest
 from tests.support import linear
 from torch_c2st import InputError
 from torch_c2st.cli import main
-from torch_c2st.cli.inputs import gather
+from torch_c2st.cli.gathering import gather
 from torch_c2st.cli.parser import build_parser
 from torch_c2st.io.writing import write_whole
 

@@ -8,7 +8,7 @@ import torch
 
 from torch_c2st import __version__
 from torch_c2st.data.inputs import Values
-from torch_c2st.data.streams import is_stream
+from torch_c2st.data.loaders import is_stream
 from torch_c2st.errors import require, require_share
 from torch_c2st.methods.base import describe
 from torch_c2st.progress import showing

@@ -18,14 +18,14 @@ from torch_c2st.api.calls import (
     two_groups,
 )
 from torch_c2st.api.distributed import dask_groups
-from torch_c2st.data.column_kinds import Types
 from torch_c2st.data.dask_frames import DaskGroups
-from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.loaders import in_fixed_order
 from torch_c2st.data.losses import LossName
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.data.streams import in_fixed_order
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
-from torch_c2st.data.column_kinds import Types
-from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.sample import prepare
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.data.unlabelled import read_reference, with_reference
 from torch_c2st.weighting import shares
 from torch_c2st.weighting.forecast import LossEstimate, forecast, forecast_by_class
@@ -81,7 +81,7 @@ def estimate_shares(
 ) -> shares.ShareEstimate:
     """Estimate each class's share of `x2` before its labels come, if only their mix has moved.
 
-    With q a classifier's held-out chances, the shares solve
+    With q a classifier's held-out probabilities, the shares solve
 
         mean_2(q) = sum_k share_k mean_1(q | class k).
 

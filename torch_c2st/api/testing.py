@@ -17,12 +17,12 @@ from torch_c2st.api.calls import (
     two_groups,
 )
 from torch_c2st.api.distributed import dask_groups
-from torch_c2st.data.column_kinds import Types
-from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.data.streams import is_stream
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.diagnosis.streaming import stream_result
@@ -68,7 +68,7 @@ def conditional_test(
         device: Where to work. None means where the inputs are.
         x_encoder, y_encoder: An `nn.Module`, a callable or a Hugging Face name. An encoder of X
             that drops something Y depends on can make covariate shift look like a change.
-        clusters: (ids1, ids2), when rows come in dependent bunches.
+        clusters: (ids1, ids2), when rows come in dependent clusters.
         time: (t1, t2), each row's date or number, when rows may depend on those near them in
             time. True takes the rows' order, group 1 first. With `clusters`, it is a panel.
         types: Overrides how columns are read, as in `{"y": "category", "size": "number"}`.

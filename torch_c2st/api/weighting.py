@@ -6,11 +6,11 @@ from torch import Tensor, nn
 
 from torch_c2st.api.calls import Device, Missing, shared_options
 from torch_c2st.checks.weights import judge_weights
-from torch_c2st.data.column_kinds import Types
-from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.splits import cross_split
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.errors import InputError, require_count
 from torch_c2st.io.writing import FilePath
 from torch_c2st.learners.adapters import LearnerSpec, as_learner

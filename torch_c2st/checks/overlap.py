@@ -58,15 +58,15 @@ def _auc(sample: Sample, logit: Tensor) -> float:
 def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
     second = sample.second
     even = logit - sample.z.mean().logit()
-    chance, ratio = even.sigmoid(), (-even[second]).softmax(0)
-    overlap = min(1.0, float(chance[~second].mean() + (1 - chance[second]).mean()))
+    propensity, ratio = even.sigmoid(), (-even[second]).softmax(0)
+    overlap = min(1.0, float(propensity[~second].mean() + (1 - propensity[second]).mean()))
     auc = _auc(sample, logit)
     crossed = int(((even > 0) != second).sum())
     balance = _balance(sample, even)
     findings = Findings(
         diagnostics={
             "overlap": overlap,
-            "rows_outside_overlap": int(((chance - 0.5).abs() > 0.5 - _OUTSIDE).sum()),
+            "rows_outside_overlap": int(((propensity - 0.5).abs() > 0.5 - _OUTSIDE).sum()),
             "effective_sample_size": float(1 / ratio.square().sum()),
             "group_auc": auc,
             "imbalance_before": max(abs(row["before"]) for row in balance),
@@ -74,7 +74,8 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
         },
         details={
             "overlap": [
-                chance[side].cpu().histc(_BINS, 0, 1).long().tolist() for side in (~second, second)
+                propensity[side].cpu().histc(_BINS, 0, 1).long().tolist()
+                for side in (~second, second)
             ],
             "balance": balance[:_SHOWN_COLUMNS],
         },

@@ -107,6 +107,6 @@ def _findings(rises: dict[str, float], subject: str, test: str) -> Findings:
     warning = (
         f"The rows are not independent: {order}, {subject} resembles its neighbours. Then {test} "
         "rejects far too often. Pass time= (--time) if the rows came over time, or clusters= "
-        "(--cluster) if they came in bunches."
+        "(--cluster) if they came in clusters."
     )
     return Findings({"serial_dependence": rises[order]}, warnings=[warning])

@@ -11,9 +11,9 @@ import torch
 
 from torch_c2st import api
 from torch_c2st.api.calls import asks_for_pairs, checked_call, recorded, shared_options
-from torch_c2st.cli.inputs import Inputs, gather, say
-from torch_c2st.cli.streams import FolderGroups, open_stream
-from torch_c2st.cli.weights import weigh
+from torch_c2st.cli.folder_groups import FolderGroups, open_stream
+from torch_c2st.cli.gathering import Inputs, gather, say
+from torch_c2st.cli.weighing import weigh
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.diagnosis.diagnose import diagnose

@@ -61,7 +61,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     )
     if command != "scan":
         add("--group", metavar="COLUMN", help="splits one file into groups")
-        add("--cluster", metavar="COLUMN", help="names bunches of dependent rows")
+        add("--cluster", metavar="COLUMN", help="names clusters of dependent rows")
         add("--only", **names, help="the values of --group to compare, in this order")  # type: ignore[arg-type]
     if command in ("test", "diagnose"):
         add("--pair", metavar="ID", help="names the input that each row answers: an exact test")

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import default_collate
 
-from torch_c2st.data.forms import PADDING, is_picture
+from torch_c2st.data.tables.forms import PADDING, is_picture
 from torch_c2st.errors import InputError, listing, require
 
 _X_KEYS = ("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data")

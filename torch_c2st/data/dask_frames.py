@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_c2st.data import pooling
 from torch_c2st.data.partitions import BATCH_VALUES, Stream, Sums, added, rows_by_part
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.table import to_table
+from torch_c2st.data.tables import pooling
+from torch_c2st.data.tables.table import to_table
 from torch_c2st.errors import require
 from torch_c2st.runtime import Rng, chunks
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
 from torch_c2st.data.batches import concatenate, row_count, take_rows
-from torch_c2st.data.encoders import evaluating
+from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.losses import class_places
-from torch_c2st.data.table import as_pandas
+from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
@@ -25,7 +25,7 @@ _SUM_SLACK = 0.02
 class Drawn:
     """`draws` has `count` runs of one Y for each row. `observed` is Y in the same form.
 
-    `likelihood` is the model's log-density of the draws and then of Y, and `chances` its
+    `likelihood` is the model's log-density of the draws and then of Y, and `probabilities` its
     probabilities of the `classes`, where it gives those.
     """
 
@@ -33,7 +33,7 @@ class Drawn:
     observed: Any
     count: int
     likelihood: Tensor | None = None
-    chances: Tensor | None = None
+    probabilities: Tensor | None = None
     classes: list[Any] | None = None
     notes: tuple[str, ...] = ()
 
@@ -49,8 +49,8 @@ def draw(x: Any, y: Any, model: Any, count: int | None, batch_size: int, rng: Rn
         if callable(model):
             count = count or min(_COSTLY_DRAWS, affordable)
             return Drawn(_of_function(x, y, model, count, batch_size), y, count)
-        if _are_chances(model, y):
-            return _of_chances(y, model, count or min(_CHEAP_DRAWS, affordable))
+        if _are_probabilities(model, y):
+            return _of_probabilities(y, model, count or min(_CHEAP_DRAWS, affordable))
     return _made_before(y, model)
 
 
@@ -117,7 +117,7 @@ def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
     return Drawn(shaped, observed, count, logs.float().nan_to_num(0, 0, -1e4))
 
 
-def _are_chances(model: Any, y: Any) -> bool:
+def _are_probabilities(model: Any, y: Any) -> bool:
     shape = _shape(model)
     if len(shape) not in (1, 2) or shape[0] != row_count(y) or np.prod(_shape(y)[1:]) != 1:
         return False
@@ -141,7 +141,7 @@ def _are_chances(model: Any, y: Any) -> bool:
     return True
 
 
-def _of_chances(y: Any, model: Any, count: int) -> Drawn:
+def _of_probabilities(y: Any, model: Any, count: int) -> Drawn:
     if not (sound := _is_finite(model)).all():
         raise InputError(
             f"model has NaN or infinity in row {int((~sound).nonzero()[0])}. Mend it, "
@@ -149,17 +149,17 @@ def _of_chances(y: Any, model: Any, count: int) -> Drawn:
         )
     notes: list[str] = []
     values, classes, places = class_places(model, y, notes)
-    chances = torch.from_numpy(values / values.sum(1, keepdims=True)).float()
-    draws = torch.multinomial(chances, count, replacement=True).T
+    probabilities = torch.from_numpy(values / values.sum(1, keepdims=True)).float()
+    draws = torch.multinomial(probabilities, count, replacement=True).T
     codes = torch.cat([draws, torch.from_numpy(places).clamp(min=0)[None]])
-    likelihood = chances.T.gather(0, codes).clamp(min=1e-7).log().flatten()
+    likelihood = probabilities.T.gather(0, codes).clamp(min=1e-7).log().flatten()
     labels = np.array([*classes, None], object)
     return Drawn(
         labels[draws.flatten().numpy()],
         labels[places],
         count,
         likelihood,
-        chances,
+        probabilities,
         classes,
         tuple(notes),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.forms import Form
+from torch_c2st.data.tables.forms import Form
 from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.runtime import chunks
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data import class_columns, pooling
-from torch_c2st.data.column_kinds import level_key
+from torch_c2st.data.arguments import read_tables
 from torch_c2st.data.features import column_medians, one_hot
-from torch_c2st.data.reading import read_tables
-from torch_c2st.data.table import Table, as_pandas, to_table
+from torch_c2st.data.tables import class_columns, pooling
+from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.data.tables.table import Table, as_pandas, to_table
 from torch_c2st.errors import InputError, listing, require, require_choice
 
 LossName = Literal["error", "log", "squared", "absolute"]
@@ -156,16 +156,19 @@ def _class_losses(
             )
             known, values = known & np.not_equal(guessed, np.array(None)), guessed != truth
         else:
-            chances = _chances(guess, argument, need_chances=loss == "log")
-            known, top = known & ~np.isnan(chances).any(1), np.nan_to_num(chances).argmax(1)
-            orders = _orders(guess, chances.shape[1], classes, declared, argument)
+            probabilities = _probabilities(guess, argument, need_probabilities=loss == "log")
+            known, top = (
+                known & ~np.isnan(probabilities).any(1),
+                np.nan_to_num(probabilities).argmax(1),
+            )
+            orders = _orders(guess, probabilities.shape[1], classes, declared, argument)
             how = _best_order(orders, top[known], truth[known], notes) if how is None else how
             columns = orders.get(how) or next(iter(orders.values()))
             place, guessed = (
                 {key: j for j, key in enumerate(columns)},
                 np.array(columns, object)[top],
             )
-            own = chances[np.arange(len(truth)), [place.get(label, 0) for label in truth]]
+            own = probabilities[np.arange(len(truth)), [place.get(label, 0) for label in truth]]
             values = -np.log(own.clip(_LEAST_CHANCE)) if loss == "log" else guessed != truth
         if k == 1 and known.any():
             notes += class_columns.doubt_order(guessed[known], truth[known], "predictions")
@@ -174,11 +177,11 @@ def _class_losses(
 
 
 def class_places(
-    chances: Any, y: Any, notes: list[str]
+    probabilities: Any, y: Any, notes: list[str]
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
     """A model's probabilities, each column's class, and the column of each row's label or -1."""
-    labels, guess = to_table(y, "y"), to_table(as_pandas(chances), "model")
-    truth, values = _cells(labels), _chances(guess, "model", need_chances=True)
+    labels, guess = to_table(y, "y"), to_table(as_pandas(probabilities), "model")
+    truth, values = _cells(labels), _probabilities(guess, "model", need_probabilities=True)
     known, top = np.not_equal(truth, np.array(None)), values.argmax(1)
     classes = sorted(set(truth[known]), key=class_columns.natural_order)
     declared = list(map(level_key, next(iter(labels.orders.values()), ())))
@@ -242,14 +245,14 @@ def _numbers(table: Table, argument: str, loss: str) -> np.ndarray:
     return values[:, [stored.index(name) for name in table.names]] if cells else values
 
 
-def _chances(guess: Table, argument: str, *, need_chances: bool) -> np.ndarray:
+def _probabilities(guess: Table, argument: str, *, need_probabilities: bool) -> np.ndarray:
     """Rows of scores, with two columns where one was given for two classes."""
     values = guess.numeric.cpu().double().numpy()
     single = values.shape[1] == 1
     values = np.c_[1 - values, values] if single else values
     sound = not (values < 0).any() and not (np.abs(values.sum(1) - 1) > _SUM_SLACK).any()
     require(
-        not guess.categories and (sound or not (need_chances or single)),
+        not guess.categories and (sound or not (need_probabilities or single)),
         f"{argument} must hold probabilities: a column for each class, or for two classes the "
         "chance of the later one. Apply a softmax or a sigmoid to logits.",
     )

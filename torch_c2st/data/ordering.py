@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.table import as_pandas, without_arrow
+from torch_c2st.data.tables.table import as_pandas, without_arrow
 from torch_c2st.errors import InputError, require, suffix
 
 # Fewer numbers may spell dates by chance, and two centuries hold no more days.

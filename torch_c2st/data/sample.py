@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data import ordering, pooling
-from torch_c2st.data.column_kinds import Types, check_types
-from torch_c2st.data.encoders import EncoderSpec, load_encoder, may_have_trained
+from torch_c2st.data import ordering
+from torch_c2st.data.arguments import read_groups
+from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.losses import model_outputs, read_losses, read_predictions, usual_loss
-from torch_c2st.data.reading import read_groups
-from torch_c2st.data.table import Table, check_size, index_notes
+from torch_c2st.data.tables import pooling
+from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.table import Table, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
 from torch_c2st.runtime import Rng
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from torch_c2st import limits
-from torch_c2st.data import pooling
+from torch_c2st.data.arguments import read_tables
 from torch_c2st.data.features import Features
-from torch_c2st.data.reading import read_tables
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.table import Table, as_pandas, index_notes
+from torch_c2st.data.tables import pooling
+from torch_c2st.data.tables.table import Table, as_pandas, index_notes
 from torch_c2st.errors import require
 
 Given = tuple[Any, Table]

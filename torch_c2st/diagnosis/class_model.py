@@ -68,12 +68,12 @@ class ClassModel:
     @cached_property
     def pooled(self) -> Tensor:
         """Chances from a model of both groups, which never sees the group itself."""
-        return self._chances(torch.ones_like(self.sample.second))
+        return self._probabilities(torch.ones_like(self.sample.second))
 
     @cached_property
     def reference(self) -> Tensor:
         """Chances from a model of group 1."""
-        return self._chances(~self.sample.second)
+        return self._probabilities(~self.sample.second)
 
     def indicators(self, most: int) -> list[tuple[str, Tensor, float]]:
         """The commonest classes, as quantities whose gaps can be measured."""
@@ -82,7 +82,7 @@ class ClassModel:
             (f"{self.sample.y.names[0]} = {self.labels[k]}", self.hot[:, k], 1.0) for k in common
         ]
 
-    def _chances(self, among: Tensor) -> Tensor:
+    def _probabilities(self, among: Tensor) -> Tensor:
         sample = self.sample
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
         split = cross_split(torch.zeros_like(among), _FOLDS, sample.clusters).within(among)

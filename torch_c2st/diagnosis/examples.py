@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
 from torch_c2st.data.batches import split_batch
-from torch_c2st.data.forms import is_picture
+from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.streams import is_stream
-from torch_c2st.data.table import as_pandas
+from torch_c2st.data.tables.forms import is_picture
+from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.runtime import global_rng_restored
 
 _MOST_CELLS, _MOST_CHARACTERS, _SIDE = 8, 400, 96

@@ -8,10 +8,10 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
+from torch_c2st.data.tables.column_kinds import level_key
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.runtime import Rng
 

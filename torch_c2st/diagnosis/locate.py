@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
-from torch_c2st.data.table import from_days
+from torch_c2st.data.tables.table import from_days
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.calibrate import GaussianScores, combine_evidence

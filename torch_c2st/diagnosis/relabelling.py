@@ -1,8 +1,8 @@
 """What happened to the labels: which class became which, and how many were redrawn at random.
 
-With q the reference's chances at X, a row of group 2 is labelled in three steps:
+With q the reference's probabilities at X, a row of group 2 is labelled in three steps:
 
-    its class has the chances  p = softmax(t log q + offsets),
+    its class has the probabilities  p = softmax(t log q + offsets),
     class a becomes b with chance s_ab,
     the label is redrawn from all classes with chance e.
 
@@ -51,7 +51,7 @@ class _Fit:
     temperature, and the others are offsets. Group 2's shares in `fixed` stay at 0.
     """
 
-    log_chances: Tensor
+    log_probabilities: Tensor
     codes: Tensor
     second: Tensor
     offset_classes: Tensor
@@ -61,28 +61,28 @@ class _Fit:
     fixed: frozenset[int] = frozenset()
 
     def steps(self, logits: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The chances before group 2's changes, those that they leave alone, and those after.
+        """The probabilities before group 2's changes, those that they leave alone, and those after.
 
         `logits` is (rows, ...) and `shares` (2, rows, ...), so that each row has its own gradient.
         """
-        scores = (self.log_chances * (1 + logits[:, :1])).index_add(
+        scores = (self.log_probabilities * (1 + logits[:, :1])).index_add(
             1, self.offset_classes, logits[:, 1:]
         )
         before = self._relabel(scores.softmax(1), shares[0])[1]
         return before, *self._relabel(before, shares[1] * self.second[:, None])
 
-    def _relabel(self, chances: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def _relabel(self, probabilities: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         source, target = self.codes.new_tensor(self.pairs).view(-1, 2).T
-        moved, noise = chances[:, source] * shares[:, 1:], shares[:, :1]
-        kept = chances.index_add(1, source, -moved).clamp(min=0) * (1 - noise)
-        return kept, kept.index_add(1, target, moved * (1 - noise)) + noise / chances.shape[1]
+        moved, noise = probabilities[:, source] * shares[:, 1:], shares[:, :1]
+        kept = probabilities.index_add(1, source, -moved).clamp(min=0) * (1 - noise)
+        return kept, kept.index_add(1, target, moved * (1 - noise)) + noise / probabilities.shape[1]
 
     def by_row(self) -> tuple[Tensor, Tensor]:
         logits = self.logits[0] + self.second[:, None] * self.logits[1]
         return logits, self.shares[:, None].repeat(1, len(self.codes), 1)
 
-    def own(self, chances: Tensor) -> Tensor:
-        return chances.gather(1, self.codes[:, None])[:, 0]
+    def own(self, probabilities: Tensor) -> Tensor:
+        return probabilities.gather(1, self.codes[:, None])[:, 0]
 
     def _prior(self) -> tuple[Tensor, Tensor]:
         """The logits' precisions, and the shares' rates. A given pair is seldom confused."""
@@ -91,7 +91,7 @@ class _Fit:
             for t, o in zip(_TEMPERATURE, _OFFSETS, strict=True)
         ]
         rates = torch.zeros_like(self.shares)
-        rates[0, 1:] = self.log_chances.shape[1]
+        rates[0, 1:] = self.log_probabilities.shape[1]
         return self.logits.new_tensor(widths) ** -2, rates
 
     def fit(self) -> float:
@@ -176,7 +176,7 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
     )
     head = slice(min(_MOST_ROWS, _MOST_VALUES // count))
     rows: dict[str, Any] = {
-        name: getattr(whole, name) for name in ("log_chances", "codes", "second")
+        name: getattr(whole, name) for name in ("log_probabilities", "codes", "second")
     }
     fit = replace(whole, **{name: values[head] for name, values in rows.items()}).maximised()
     clusters = None if sample.clusters is None else sample.clusters[head].cpu()

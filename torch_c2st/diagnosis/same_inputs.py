@@ -50,7 +50,7 @@ def _tested(
         "inputs": [paired.ids[k] for k in swapped.inputs[:_LISTED_INPUTS]],
     }
     details["words"] = sample.y.form.words
-    if drawn and drawn.chances is not None:
+    if drawn and drawn.probabilities is not None:
         details["reliability"] = _reliability(paired, drawn)
     elif sample.y.numeric_names and not sample.y.form.words:
         details["ranks"] = _rank_histograms(paired, answers, rng)
@@ -74,8 +74,8 @@ def _tested(
 
 def _reliability(paired: Paired, drawn: Drawn) -> list[dict[str, float]]:
     """In bins of equal size, the chance of the model's likeliest class and how often it came."""
-    assert drawn.chances is not None and drawn.classes is not None
-    stated, likeliest = drawn.chances[paired.ids].max(1)
+    assert drawn.probabilities is not None and drawn.classes is not None
+    stated, likeliest = drawn.probabilities[paired.ids].max(1)
     came = torch.tensor(
         [
             drawn.classes[k] == drawn.observed[row]

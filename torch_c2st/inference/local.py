@@ -22,7 +22,7 @@ from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.directions import MOST_RESPONSES, Responses
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.terms import Points
-from torch_c2st.learners.kernel.metric import Metric, learn_metric
+from torch_c2st.learners.kernel.distance import Metric, learn_metric
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng
 

@@ -110,11 +110,11 @@ def _too_few(periods: int, effective: float) -> str | None:
         return (
             f"There are too few effective rows: a group has about {effective:.0f} independent "
             f"moments in time, and a test needs {_FEWEST_EFFECTIVE_ROWS}. A change cannot be told "
-            "from the slow wandering of these data. Use a longer stretch of time, or finer times."
+            "from the slow wandering of these data. Use a longer span of time, or finer times."
         )
     if periods < _FEWEST_PERIODS:
         return (
             f"There are too few effective rows: a group fills only {periods} independent periods, "
-            f"and a test needs {_FEWEST_PERIODS}. Use a longer stretch of time, or finer times."
+            f"and a test needs {_FEWEST_PERIODS}. Use a longer span of time, or finer times."
         )
     return None

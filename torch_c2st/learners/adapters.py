@@ -82,8 +82,8 @@ def _fit_copy(
             options["sample_weight"] = weight
         elif weight is not None:
             # A model that takes no weights gets rows drawn in proportion to them.
-            chances = weight.astype(np.float64) / weight.sum(dtype=np.float64)
-            drawn = np.random.default_rng(seed).choice(len(x), len(x), p=chances)
+            probabilities = weight.astype(np.float64) / weight.sum(dtype=np.float64)
+            drawn = np.random.default_rng(seed).choice(len(x), len(x), p=probabilities)
             x, target = x[drawn], target[drawn]
         if hasattr(model, "predict_proba"):
             model.fit(x, target.astype(np.int64), **options)

@@ -60,7 +60,7 @@ def estimate_ratio(
     rng: Rng,
     clusters: Tensor | None = None,
 ) -> Ratio:
-    """r = f1/f2 = (n2 / n1) (1 - eta) / eta, where eta is the chance of group 2."""
+    """r = f1/f2 = (n2 / n1) (1 - eta) / eta, where eta is the propensity of group 2."""
     problem = Problem(x, second.float()[:, None], "ratio", split, clusters=clusters)
     return Ratio(
         problem.prior_logit(split.train)[split.owner] - predict(learner, problem, rng)[:, 0]

@@ -35,10 +35,10 @@ def fit_linear(
     beta = widen(basis.new_zeros((basis.shape[1], 1)))
     lengths = beta.new_tensor([1, 0.5, 0.2, 0.05, 0])
     for _ in range(steps):
-        chance = (basis @ narrow(beta, basis)).sigmoid()
-        curvature = weight * (chance * (1 - chance))[:, 0].clamp(min=1e-6)
+        probability = (basis @ narrow(beta, basis)).sigmoid()
+        curvature = weight * (probability * (1 - probability))[:, 0].clamp(min=1e-6)
         gradient = (
-            widen(basis.T @ ((target - chance) * weight[:, None])) - penalties[:, None] * beta
+            widen(basis.T @ ((target - probability) * weight[:, None])) - penalties[:, None] * beta
         )
         hessian = widen(basis.T @ (basis * curvature[:, None]))
         step = torch.cholesky_solve(gradient, stable_root(hessian, penalties))

@@ -18,14 +18,14 @@ from torch.utils.data import (
 
 from torch_c2st import limits
 from torch_c2st.data.batches import collate, concatenate, split_batch
-from torch_c2st.data.encoders import padded
-from torch_c2st.data.forms import are_pictures, has_tokens, stack_pictures
+from torch_c2st.data.encoders.encoder import padded
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.precision import loses_digits
-from torch_c2st.data.streams import generators_restored
-from torch_c2st.data.table import as_pandas, in_order, index_notes
+from torch_c2st.data.loaders import generators_restored
+from torch_c2st.data.tables.forms import are_pictures, has_tokens, stack_pictures
+from torch_c2st.data.tables.precision import loses_digits
+from torch_c2st.data.tables.table import as_pandas, in_order, index_notes
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
-from torch_c2st.modules.streams import ROUND, Alternating, Dealt, InTurn, Order
+from torch_c2st.modules.iterables import ROUND, Alternating, Dealt, InTurn, Order
 from torch_c2st.runtime import Rng
 
 FORMAT_VERSION = 1

@@ -18,10 +18,10 @@ from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
 from torch_c2st.data.batches import split_batch
-from torch_c2st.data.encoders import evaluating
-from torch_c2st.data.forms import Form, has_tokens
-from torch_c2st.data.streams import generators_restored
-from torch_c2st.data.table import as_pandas, in_order
+from torch_c2st.data.encoders.encoder import evaluating
+from torch_c2st.data.loaders import generators_restored
+from torch_c2st.data.tables.forms import Form, has_tokens
+from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import (
     blamed_on,
     listing,

@@ -10,9 +10,9 @@ import pytorch_lightning
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from torch_c2st.data.column_kinds import Types
-from torch_c2st.data.encoders import EncoderSpec
+from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.errors import require
 from torch_c2st.io.writing import FilePath
 from torch_c2st.methods.registry import MethodSpec

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.utils.data import DataLoader
 
-from torch_c2st.data.encoders import BATCH_ROWS
-from torch_c2st.data.forms import has_tokens
+from torch_c2st.data.encoders.encoder import BATCH_ROWS
+from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.errors import import_extra, require
 from torch_c2st.monitor.loggers import send_to_tensorboard
 from torch_c2st.monitor.watch import Reader, Record, Watch, on_rank_zero

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_c2st.data.encoders import call_with, evaluating
+from torch_c2st.data.encoders.encoder import call_with, evaluating
 from torch_c2st.errors import InputError, require_choice
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_c2st import api, limits
 from torch_c2st.api.calls import checked_call
 from torch_c2st.checks.leaks import row_fingerprints
-from torch_c2st.data.column_kinds import Types
-from torch_c2st.data.reading import read_tables
+from torch_c2st.data.arguments import read_tables
 from torch_c2st.data.sample import prepare
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.methods.base import Method
 from torch_c2st.result import Result
 from torch_c2st.verdict import beside_test_of_x, run_method

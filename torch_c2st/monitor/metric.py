@@ -10,8 +10,8 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from torch_c2st import limits
-from torch_c2st.data.column_kinds import Types, check_types
-from torch_c2st.data.precision import loses_digits
+from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.monitor.look import Rows, take_look

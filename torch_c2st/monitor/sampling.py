@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from torch_c2st.data.batches import concatenate
-from torch_c2st.data.encoders import BATCH_ROWS
-from torch_c2st.data.streams import as_loader, generators_restored
+from torch_c2st.data.encoders.encoder import BATCH_ROWS
+from torch_c2st.data.loaders import as_loader, generators_restored
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.monitor.look import Rows
 from torch_c2st.runtime import Rng

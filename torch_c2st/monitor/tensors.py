@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_c2st.data.forms import PADDING, Form, are_pictures, has_tokens, stack_pictures
+from torch_c2st.data.tables.forms import PADDING, Form, are_pictures, has_tokens, stack_pictures
 from torch_c2st.errors import blamed_on
 
 

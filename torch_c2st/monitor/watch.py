@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from torch_c2st import limits
 from torch_c2st.api.calls import checked_call, recorded
 from torch_c2st.data.batches import split_batch
-from torch_c2st.data.column_kinds import Types, check_types
-from torch_c2st.data.encoders import Encoder, EncoderSpec, load_encoder, may_have_trained
-from torch_c2st.data.pretrained import Pretrained
+from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
+from torch_c2st.data.encoders.pretrained import Pretrained
 from torch_c2st.data.sample import Sample, prepare
+from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport

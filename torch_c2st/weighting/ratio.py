@@ -9,19 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.checks.weights import judge_weights
-from torch_c2st.data.encoder_identity import (
+from torch_c2st.data.arguments import read_pair
+from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
+from torch_c2st.data.encoders.identity import (
     check_identity,
     encoder_for_loading,
     encoder_state,
     identity,
 )
-from torch_c2st.data.encoders import EncoderSpec, load_encoder
 from torch_c2st.data.features import Features
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.reading import read_pair
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.schema import Schema
 from torch_c2st.data.splits import Split
+from torch_c2st.data.tables.schema import Schema
 from torch_c2st.errors import blamed_on, require, require_number
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.base import Problem

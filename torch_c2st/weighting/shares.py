@@ -4,10 +4,10 @@ If X given Y is the same, then for any function f of X
 
     mean_2(f) = sum_k share_k mean_1(f | class k).
 
-With f a classifier's chances, these equations are those of Lipton, Wang and Smola (2018), and hold
-however badly it is calibrated. They are solved with the chances under the new mix, which is as
-sharp as maximum likelihood (Alexandari, Kundaje and Shrikumar, 2020). Other functions of X must
-satisfy them too, which tests the assumption (Hansen, 1982).
+With f a classifier's probabilities, these equations are those of Lipton, Wang and Smola (2018), and
+hold however badly it is calibrated. They are solved with the probabilities under the new mix, which
+is as sharp as maximum likelihood (Alexandari, Kundaje and Shrikumar, 2020). Other functions of X
+must satisfy them too, which tests the assumption (Hansen, 1982).
 """
 
 from dataclasses import asdict, dataclass, field, replace
@@ -120,16 +120,18 @@ def solve_mix(sample: Sample, rng: Rng) -> Mix:
         f"{_MOST_CLASSES:,} classes, with {_ROWS_A_CLASS} rows for an average one.",
     )
     columns = Columns.of(sample.x, rng)
-    chances = _strict_chances(sample, one_hot(codes, len(labels)), columns, rng).cpu().double()
+    probabilities = (
+        _strict_probabilities(sample, one_hot(codes, len(labels)), columns, rng).cpu().double()
+    )
     codes, second = codes.masked_fill(sample.second, -1).cpu(), sample.second.cpu()
     before = codes[~second].bincount().double() / n1
     shares = before
     for _ in range(_EM_STEPS):
-        posterior = _reweighted(chances[second], shares / before)
+        posterior = _reweighted(probabilities[second], shares / before)
         shares = (posterior.sum(0) + _PRIOR_ROWS * len(labels) * before) / (
             n2 + _PRIOR_ROWS * len(labels)
         )
-    posterior = _reweighted(chances, shares / before)
+    posterior = _reweighted(probabilities, shares / before)
     means = _within_classes(posterior, codes, shares)[0]
     inverse, seen = torch.linalg.pinv(means, rtol=1e-8), posterior[second].mean(0)
     unbounded = seen @ inverse
@@ -138,7 +140,10 @@ def solve_mix(sample: Sample, rng: Rng) -> Mix:
     clusters = None if sample.clusters is None else sample.clusters.cpu()
     mix = Mix(labels, codes, clusters, shares, unbounded, influence, 1.0)
     mix = replace(mix, shares=_corrected(mix, n1))
-    checks = [chances.amax(1, True), compress(columns.linear, _COMPONENTS, rng).cpu().double()]
+    checks = [
+        probabilities.amax(1, True),
+        compress(columns.linear, _COMPONENTS, rng).cpu().double(),
+    ]
     checks.append(checks[1].square().sum(1, True))
     return replace(mix, fit_pvalue=_fit(mix, ranks(torch.cat(checks, 1))))
 
@@ -146,8 +151,8 @@ def solve_mix(sample: Sample, rng: Rng) -> Mix:
 def _corrected(mix: Mix, rows: int) -> Tensor:
     """The likelihood's shares, moved towards the equations' as far as those can be trusted.
 
-    The first are biased if the chances are miscalibrated, and the second noisy where X hardly tells
-    two classes apart. The size of that bias is chosen by marginal likelihood.
+    The first are biased if the probabilities are miscalibrated, and the second noisy where X hardly
+    tells two classes apart. The size of that bias is chosen by marginal likelihood.
     """
     gap, noise = mix.unbounded - mix.shares, mix.covariance(mix.influence)
     shape = (mix.shares.diag() - mix.shares.outer(mix.shares)) / rows
@@ -160,15 +165,15 @@ def _corrected(mix: Mix, rows: int) -> Tensor:
     return shares / shares.sum()
 
 
-def _strict_chances(sample: Sample, hot: Tensor, columns: Columns, rng: Rng) -> Tensor:
+def _strict_probabilities(sample: Sample, hot: Tensor, columns: Columns, rng: Rng) -> Tensor:
     """Each row's, of either group, from one of a few models whose terms were chosen without it."""
     first, split = ~sample.second, cross_split(sample.second, _FOLDS, sample.clusters)
     scores = Fitter(sample.x, columns, split.within(first), None, rng).strictly(hot, "regression")
     return Probe.fit(columns, scores, hot, first, sample.clusters)[1]
 
 
-def _reweighted(chances: Tensor, weights: Tensor) -> Tensor:
-    return torch.nn.functional.normalize(chances * weights, p=1)
+def _reweighted(probabilities: Tensor, weights: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(probabilities * weights, p=1)
 
 
 def _within_classes(values: Tensor, codes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_c2st.data.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
+from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.functional.transforms import principal_components
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
 from torch_c2st.runtime import Rng, chunks, cumulative

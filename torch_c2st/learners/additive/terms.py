@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_c2st.data.features import one_hot
 from torch_c2st.functional.kernels import nystrom_map
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.kernel.metric import Metric
+from torch_c2st.learners.kernel.distance import Metric
 from torch_c2st.learners.scalers import Ranker
 from torch_c2st.runtime import RUN_ROWS, Rng
 from torch_c2st.stored import Stored

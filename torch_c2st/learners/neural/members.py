@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.errors import require
-from torch_c2st.learners.neural.backbones import ConvNet, Separate, StackedMLP
 from torch_c2st.learners.neural.old_start import OldStart
+from torch_c2st.learners.neural.stacks import ConvNet, Separate, StackedMLP
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 BOUND = 10.0

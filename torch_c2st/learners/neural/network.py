@@ -21,8 +21,8 @@ from torch_c2st.errors import (
 )
 from torch_c2st.functional.transforms import principal_components
 from torch_c2st.learners.base import Learner, Problem
-from torch_c2st.learners.neural.backbones import ConvNet, Parted, Separate, StackedMLP
 from torch_c2st.learners.neural.members import BOUND, Members, rotated
+from torch_c2st.learners.neural.stacks import ConvNet, Parted, Separate, StackedMLP
 from torch_c2st.learners.neural.start import Start, relevance
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
 

@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torch_c2st.learners.neural.backbones import Separate
+from torch_c2st.learners.neural.stacks import Separate
 from torch_c2st.modules.models import DensityRatio, Regressor, WeightedClassifier
 
 Batch = tuple[Tensor, Tensor, Tensor]

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_c2st.data.encoders import evaluating
+from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.features import Features
-from torch_c2st.data.table import in_order
+from torch_c2st.data.tables.table import in_order
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import MAX_LOGIT, Learner, Problem

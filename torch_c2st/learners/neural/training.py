@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torch_c2st.errors import InputError
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.neural.backbones import StackedMLP
 from torch_c2st.learners.neural.stacked import Batch, StackedModule
+from torch_c2st.learners.neural.stacks import StackedMLP
 from torch_c2st.progress import counting
 from torch_c2st.runtime import Rng
 

@@ -13,7 +13,7 @@ from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue
 from torch_c2st.functional.swaps import Answers, same_side_sums, side_sums
 from torch_c2st.inference.calibrate import combine_evidence, family_evidence, membership
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.exact.features import Bank, build_bank
+from torch_c2st.methods.exact.bank import Bank, build_bank
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, widen
 

@@ -62,6 +62,6 @@ class WGSC(SubsampledMethod):
 
 
 def _fit_both(learner: Learner, sample: Sample, split: Split, rng: Rng) -> Tensor:
-    """The chance of group 2 given (X, Y), stacked on its regression on X."""
+    """The propensity of group 2 given (X, Y), stacked on its regression on X."""
     full = classify(learner, sample.x.join(sample.y), sample.second, split, rng).sigmoid()
     return torch.stack([full, regress(learner, sample.x, full, split, rng)])

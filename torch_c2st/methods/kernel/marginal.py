@@ -24,10 +24,11 @@ _FEWEST_BUNDLES = 512
 # The families' weights. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
 _SHARED_DRIFT, _CORRELATIONS, _EACH_BANDWIDTH, _ONE_OF_WIDE = 0.04, 0.07, 0.05, 0.3
-# Over the median distance: waves that see a broad move, a cluster, and fine structure.
+# Over the median distance: random Fourier features that see a broad move, a cluster, and fine
+# structure.
 _FREQUENCIES = (1.0, 2.5, 6.0)
 # These bound the number of features.
-_COMPONENTS, _MOST_PAIRED, _WAVES = 64, 12, 16
+_COMPONENTS, _MOST_PAIRED, _FOURIER_PAIRS = 64, 12, 16
 
 
 @dataclass
@@ -79,8 +80,8 @@ def _bank(x: Features, rng: Rng) -> _Bank:
     points = torch.cat([uniform, *(x.indicators(j, 16) / 2 for j in range(len(x.levels)))], 1)
     points = points / median_bandwidth(points)
     for frequency in _FREQUENCIES:
-        waves = fourier_features(points, frequency * rng.normal(points.shape[1], _WAVES))
-        bank.add_family(bank.add(waves), _EACH_BANDWIDTH)
+        fourier = fourier_features(points, frequency * rng.normal(points.shape[1], _FOURIER_PAIRS))
+        bank.add_family(bank.add(fourier), _EACH_BANDWIDTH)
     return bank
 
 

@@ -1,9 +1,9 @@
 """The bias correction for the paper's statistics, which is what `debias=True` does.
 
 The paper compares group 1 with group 2 weighted by r, so an error in r goes straight into the
-statistic. Here each row has the weight Z - g(X), with g the chance of group 2 that the ratio gives,
-and what is summed has had its regression on X removed. An error then needs both to be wrong. The
-weights are bounded too, where r is not.
+statistic. Here each row has the weight Z - g(X), with g the propensity of group 2 that the ratio
+gives, and what is summed has had its regression on X removed. An error then needs both to be wrong.
+The weights are bounded too, where r is not.
 """
 
 import torch

@@ -13,20 +13,20 @@ from torch_c2st import limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.checks.serial import notice_in_x, notice_in_y
-from torch_c2st.data.column_kinds import Types, level_key
-from torch_c2st.data.encoder_identity import (
+from torch_c2st.data.arguments import read_pair
+from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
+from torch_c2st.data.encoders.identity import (
     check_identity,
     encoder_for_loading,
     encoder_state,
     identity,
 )
-from torch_c2st.data.encoders import EncoderSpec, load_encoder
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.ordering import read_column
-from torch_c2st.data.reading import read_pair
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.data.schema import Schema
-from torch_c2st.data.table import as_pandas, index_notes
+from torch_c2st.data.tables.column_kinds import Types, level_key
+from torch_c2st.data.tables.schema import Schema
+from torch_c2st.data.tables.table import as_pandas, index_notes
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (
     blamed_on,
@@ -41,8 +41,8 @@ from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
 from torch_c2st.monitor.detector.memory import MOST_LABELLED, Kept, appended, change_point, room_for
-from torch_c2st.monitor.detector.models import MOST_RESPONSES, ConceptModel, CovariateModel
 from torch_c2st.monitor.detector.old_formats import migrated
+from torch_c2st.monitor.detector.reference import MOST_RESPONSES, ConceptModel, CovariateModel
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.schema import Cells
+from torch_c2st.data.tables.schema import Cells
 
 # So many labelled rows are kept, of the reference and of the latest, or fewer if they are wide.
 MOST_LABELLED, _MOST_VALUES, _FEWEST_LABELLED = 4000, 2**23, 500

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_c2st.learners.kernel.metric import Metric
+from torch_c2st.learners.kernel.distance import Metric
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Ranker, Rotation
-from torch_c2st.monitor.detector.reading import Reading, within
+from torch_c2st.monitor.detector.reader import Reading, within
 from torch_c2st.stored import Stored
 
 _COSINES = 10

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
-from torch_c2st.data.schema import Schema
 from torch_c2st.data.splits import Split
+from torch_c2st.data.tables.schema import Schema
 from torch_c2st.functional.transforms import legendre, principal_components, unit_scale
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.of_numbers import log_sizes
@@ -21,7 +21,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import Ranker, Rotation
 from torch_c2st.monitor.detector.evidence import Layout, Scores
-from torch_c2st.monitor.detector.reading import Reader, kernel_features
+from torch_c2st.monitor.detector.reader import Reader, kernel_features
 from torch_c2st.runtime import Rng
 
 MOST_RESPONSES = 16

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_c2st.data import pooling
-from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.schema import Schema, level_codes
+from torch_c2st.data.tables import pooling
+from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.data.tables.schema import Schema, level_codes
 
 
 @dataclass(frozen=True)

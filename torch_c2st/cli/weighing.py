@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from torch_c2st import api
-from torch_c2st.cli.inputs import Inputs, say
-from torch_c2st.cli.streams import FolderGroups
+from torch_c2st.cli.folder_groups import FolderGroups
+from torch_c2st.cli.gathering import Inputs, say
 from torch_c2st.data.partitions import rows_by_group
 from torch_c2st.io.writing import write_whole
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS, held_rows

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from torch_c2st import limits
-from torch_c2st.data import pooling
 from torch_c2st.data.batches import row_count
-from torch_c2st.data.column_kinds import Types, settle
-from torch_c2st.data.encoders import Encoder
-from torch_c2st.data.forms import Form
-from torch_c2st.data.labels import as_classes
-from torch_c2st.data.precision import centre_large, match_precision
-from torch_c2st.data.streams import is_stream, read_stream
-from torch_c2st.data.table import Table, as_pandas, index_notes, to_table
+from torch_c2st.data.encoders.encoder import Encoder
+from torch_c2st.data.loaders import is_stream, read_stream
+from torch_c2st.data.tables import pooling
+from torch_c2st.data.tables.column_kinds import Types, settle
+from torch_c2st.data.tables.forms import Form
+from torch_c2st.data.tables.labels import as_classes
+from torch_c2st.data.tables.precision import centre_large, match_precision
+from torch_c2st.data.tables.table import Table, as_pandas, index_notes, to_table
 from torch_c2st.errors import require, suffix
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.table import Table
+from torch_c2st.data.tables.table import Table
 
 _HEAD_ROWS, _SAMPLED_VALUES = 512, 100
 # Wider tables are images or embeddings, whose columns share one dtype and were never typed out.

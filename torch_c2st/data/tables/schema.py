@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data import pooling
-from torch_c2st.data.column_kinds import IDENTIFIER_SHARE, level_key, settle
 from torch_c2st.data.features import Features, column_medians, one_hot
-from torch_c2st.data.forms import Form
-from torch_c2st.data.precision import less_offsets
-from torch_c2st.data.table import Table, to_table
+from torch_c2st.data.tables import pooling
+from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE, level_key, settle
+from torch_c2st.data.tables.forms import Form
+from torch_c2st.data.tables.precision import less_offsets
+from torch_c2st.data.tables.table import Table, to_table
 from torch_c2st.errors import require
 
 _MOST_LEVELS, _PRECISE_COLUMNS = 256, 128

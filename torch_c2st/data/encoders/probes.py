@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.forms import are_pictures, has_tokens
+from torch_c2st.data.tables.forms import are_pictures, has_tokens
 from torch_c2st.errors import import_extra
 from torch_c2st.runtime import Rng
 

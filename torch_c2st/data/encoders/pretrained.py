@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_c2st.data.forms import is_picture
+from torch_c2st.data.tables.forms import is_picture
 from torch_c2st.errors import blamed_on, import_extra, listing, require
 from torch_c2st.runtime import global_rng_restored
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 import numpy as np
 import torch
 
-from torch_c2st.data.table import Table
+from torch_c2st.data.tables.table import Table
 from torch_c2st.errors import InputError, listing, require, require_choice, suffix, suggest
 
 Types = Mapping[str, Literal["number", "category"]]

@@ -23,7 +23,7 @@ _PRIORS = {
     "along X": 0.05,
 }
 # These bound the number of features.
-_MOST_COLUMNS, _COMPONENTS, _LEADING, _X_COLUMNS, _WAVES = 512, 24, 6, 12, 4
+_MOST_COLUMNS, _COMPONENTS, _LEADING, _X_COLUMNS, _FOURIER_PAIRS = 512, 24, 6, 12, 4
 # A tail's weight rises from this share of the inputs to half of it, and is then even.
 _TAIL = 0.25
 _LEADING_CLASSES = 3
@@ -113,11 +113,11 @@ def build_bank(
         (named and columns.names[j]) or f"X's component {j + 1}" for j in range(inputs.shape[1])
     ]
     _add_regions(bank, "along X", values, inputs, names)
-    waves = fourier_features(
-        columns.linear, rng.normal(columns.width, _WAVES) * columns.share.sqrt()[:, None]
+    fourier = fourier_features(
+        columns.linear, rng.normal(columns.width, _FOURIER_PAIRS) * columns.share.sqrt()[:, None]
     )
     bank.add_across(
-        "along X", values[:, :1], waves - waves.mean(0), ["some part of X"] * waves.shape[1]
+        "along X", values[:, :1], fourier - fourier.mean(0), ["some part of X"] * fourier.shape[1]
     )
     return bank
 
@@ -190,7 +190,7 @@ def _add_numbers(
         bank.add("correlation", base[:, a] * base[:, b], pairs, weight)
     if not bank.views:
         bank.views.append(
-            normalize(fourier_features(white, rng.normal(white.shape[1], 2 * _WAVES)))
+            normalize(fourier_features(white, rng.normal(white.shape[1], 2 * _FOURIER_PAIRS)))
         )
     return white[:, :_LEADING], (means[:, :_LEADING], names[:_LEADING])
 

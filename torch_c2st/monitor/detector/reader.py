@@ -14,7 +14,7 @@ from torch_c2st.learners.additive.columns import NARROW, Columns, Coordinates
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.additive.regression import Basis, Regression
 from torch_c2st.learners.additive.terms import KernelFeatures, Points
-from torch_c2st.learners.kernel.metric import learn_metric
+from torch_c2st.learners.kernel.distance import learn_metric
 from torch_c2st.runtime import Rng
 from torch_c2st.stored import Stored
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.column_kinds import level_key
 from torch_c2st.data.features import Features, Units, column_medians
-from torch_c2st.data.table import Table
+from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.data.tables.table import Table
 from torch_c2st.errors import listing, require
 from torch_c2st.runtime import has_float64
 

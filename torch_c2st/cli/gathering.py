@@ -13,7 +13,7 @@ from torch_c2st import limits
 from torch_c2st.cli import default_x
 from torch_c2st.cli.sources import Sources, wanted_columns
 from torch_c2st.data.ordering import packed_dates
-from torch_c2st.data.table import from_days, to_days
+from torch_c2st.data.tables.table import from_days, to_days
 from torch_c2st.errors import listing, require, require_choice
 from torch_c2st.io.base import ReadOptions, fold
 from torch_c2st.io.decoding import foreign_words

@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_c2st.data.batches import collate, concatenate, split_batch
-from torch_c2st.data.encoders import BATCH_ROWS, Encoder
+from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import global_rng_restored

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.forms import Form
+from torch_c2st.data.tables.forms import Form
 from torch_c2st.errors import InputError, listing, require
 
 _MILLISECONDS_A_DAY = 86_400_000

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torch_c2st import limits
-from torch_c2st.cli.inputs import (
+from torch_c2st.cli.gathering import (
     Inputs,
     file_names,
     gather,

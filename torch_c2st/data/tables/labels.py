@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.table import Table
+from torch_c2st.data.tables.table import Table
 from torch_c2st.runtime import Rng
 
 # Half precision leaves a row of probabilities this far from a sum of 1.
@@ -16,20 +16,22 @@ def as_classes(tables: list[Table], notes: list[str]) -> list[Table]:
 
     A soft label becomes one class drawn from it, which keeps the chance of each class given X.
     """
-    chances = [_chances(table) for table in tables]
+    probabilities = [_probabilities(table) for table in tables]
     hard = [
         _are_indices(table) if each is None else bool((each.amax(1) > 1 - _SLACK).all())
-        for table, each in zip(tables, chances, strict=True)
+        for table, each in zip(tables, probabilities, strict=True)
     ]
-    readable = all(is_hard or each is not None for is_hard, each in zip(hard, chances, strict=True))
-    if not (any(hard) and readable and any(each is not None for each in chances)):
+    readable = all(
+        is_hard or each is not None for is_hard, each in zip(hard, probabilities, strict=True)
+    )
+    if not (any(hard) and readable and any(each is not None for each in probabilities)):
         return tables
     if all(len(table.names) == 1 for table in tables) and (
         all(hard) or not any(t.whole for t in tables)
     ):
         return tables
     found = []
-    for k, (table, each, is_hard) in enumerate(zip(tables, chances, hard, strict=True), 1):
+    for k, (table, each, is_hard) in enumerate(zip(tables, probabilities, hard, strict=True), 1):
         if each is None:
             labels = next(iter(table.categories.values()), None)
             labels = table.numeric[:, 0].cpu().numpy() if labels is None else labels
@@ -47,7 +49,7 @@ def _are_indices(table: Table) -> bool:
     return len(table.names) == 1 and bool(((values >= 0) & (values % 1 == 0)).all())
 
 
-def _chances(table: Table) -> Tensor | None:
+def _probabilities(table: Table) -> Tensor | None:
     """The rows as probabilities, with any label smoothing undone; None if they are not such."""
     if table.categories or table.image_shape or table.named or _are_indices(table):
         return None
@@ -62,8 +64,8 @@ def _chances(table: Table) -> Tensor | None:
     return values / values.sum(1, keepdim=True).clamp(min=1e-12)
 
 
-def _soft_note(chances: Tensor, group: int) -> str:
-    if ((chances > 1e-4).sum(1) <= 2).all():
+def _soft_note(probabilities: Tensor, group: int) -> str:
+    if ((probabilities > 1e-4).sum(1) <= 2).all():
         return (
             f"Group {group} has blended labels, as mixup and CutMix make, and another group does "
             "not. Blending alone changes Y given X, so it is the likely cause of any rejection. "

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_c2st.data.encoders import Encoder, EncoderSpec
-from torch_c2st.data.probes import make_batch
+from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec
+from torch_c2st.data.encoders.probes import make_batch
 from torch_c2st.errors import require
 
 # Half precision, or another device, moves features by less than this share of their length.

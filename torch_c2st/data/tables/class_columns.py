@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 import scipy
 
-from torch_c2st.data.column_kinds import level_key
+from torch_c2st.data.tables.column_kinds import level_key
 from torch_c2st.errors import listing
 
 # Another order fits far better if it gets this share more of the rows right, by so many sigmas.

@@ -1,0 +1,1 @@
+"""From any container to typed columns, read alike in every group and in later rows."""
