@@ -10,6 +10,19 @@ import pandas as pd
 from torch_c2st.errors import InputError, blamed_on, require
 
 FOLDER = Path(__file__).with_name("data")
+# Fashion-MNIST's classes, by their numbers.
+GARMENTS = [
+    "t-shirt",
+    "trouser",
+    "pullover",
+    "dress",
+    "coat",
+    "sandal",
+    "shirt",
+    "sneaker",
+    "bag",
+    "ankle boot",
+]
 DIAMOND_COLUMNS = ["carat", "depth", "table", "x", "y", "z"]
 
 

@@ -25,12 +25,9 @@ PAGES = [
 
 
 def test_the_demo_tells_its_story(tmp_path, capsys):
-    same, changed = demo.main(tmp_path)
-    assert (same.action, changed.action, changed.regions[0]["column"]) == (
-        "reweight",
-        "retrain",
-        "color",
-    )
+    reports = demo.main(tmp_path)
+    assert [each.cause for each in reports] == ["covariate", "concept", "label", "concept"]
+    assert reports[1].regions[0]["column"] == "color" and reports[3].transitions[0]["to"] == "bag"
     assert len(capsys.readouterr().out.splitlines()) < 30 and (tmp_path / "demo.html").exists()
 
 
@@ -44,6 +41,7 @@ def test_fashion():
     assert [result.reject for result in fashion.main()] == [True, False, True]
 
 
+@pytest.mark.slow
 def test_texts():
     mix, rule = zip(*texts.main())
     assert np.median(mix) > 0.1
@@ -70,11 +68,31 @@ def test_plain_loop():
     assert [pvalue < 0.001 for pvalue in plain_loop.main()] == [False, False, False, True]
 
 
+NUMBER = re.compile(r"[+-]?\d[\d,]*(?:\.\d+)?(?:e[+-]\d+)?")
+
+
+def agree(printed, shown):
+    """The same words, and numbers as close as another processor's rounding leaves them."""
+    if NUMBER.sub("0", printed).split() != NUMBER.sub("0", shown).split():
+        return False
+    for pair in zip(NUMBER.findall(printed), NUMBER.findall(shown)):
+        found, wanted = (float(text.replace(",", "")) for text in pair)
+        if 0 < wanted < 0.01:
+            found, wanted = np.log([max(found, 1e-300), wanted])
+        last_digit = 10.0 ** -len(pair[1].partition(".")[2]) * ("." in pair[1])
+        if found != pytest.approx(wanted, rel=0.1, abs=1.01 * last_digit):
+            return False
+    return True
+
+
+def test_a_wrong_number_in_the_manual_would_be_noticed():
+    assert agree("p = 2.1e-06, 31% of 3", "p = 1.4e-06, 30% of 3")
+    for wrong in ("p = 0.3, 30% of 3", "p = 1.4e-06, 47% of 3", "p = 1.4e-06, 30% of 2"):
+        assert not agree(wrong, "p = 1.4e-06, 30% of 3")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
-    def without_numbers(text):
-        return re.sub(r"\d[\d.,e+-]*", "0", text).split()
-
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}
     for code, shown in re.findall(
@@ -82,4 +100,4 @@ def test_the_manual_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, c
     ):
         exec(code, names)
         printed = capsys.readouterr().out
-        assert not shown or without_numbers(printed) == without_numbers(shown)
+        assert not shown or agree(printed, shown), printed

@@ -24,7 +24,7 @@ class OldStart(Stored):
             **{k.rpartition(".")[2]: t for k, t in tensors.items() if k.startswith("start.")}
         )
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """A user's own checkpoint may hold this ratio, under the names that it had then."""
         for key in [each for each in state if each.startswith(f"{prefix}embedding.")]:
             state[prefix + key.rpartition(".")[2]] = state.pop(key)
