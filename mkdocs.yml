@@ -1,5 +1,6 @@
 site_name: torch-c2st
 theme: readthedocs
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   anchors: warn
@@ -22,9 +23,15 @@ plugins:
 nav:
   - index.md
   - Tutorials:
-      - tutorials/tables.md
+      - tutorials/images.md
       - tutorials/texts.md
+      - tutorials/tables.md
       - tutorials/training.md
+      - tutorials/huggingface.md
+      - tutorials/two-models.md
+      - tutorials/domain-adaptation.md
+      - tutorials/fairness.md
+      - tutorials/genes.md
   - Guides:
       - inputs.md
       - results.md
@@ -35,6 +42,7 @@ nav:
       - training-loops.md
       - networks.md
       - command-line.md
+      - any-size.md
   - Methods:
       - default-test.md
       - methods.md
@@ -47,3 +55,4 @@ nav:
       - api.md
       - reference.md
       - architecture.md
+      - upgrading.md

@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 import torch_c2st as c2st
 from tests.support import assert_level, linear
 from torch_c2st.cli import main
+from torch_c2st.data.partitions import rows_by_group
 from torch_c2st.learners.additive import growing
 from torch_c2st.methods.doubly_robust import method
 
@@ -101,12 +102,12 @@ def test_a_bad_file_is_named(groups, tmp_path, capsys, spoil, message):
 
 
 def test_unused_columns_are_not_read_and_gaps_are_counted_in_all_rows(groups, tmp_path, capsys):
-    new = groups[0][1].assign(a=lambda frame: frame.a.mask(frame.index % 100 == 0))
+    new = groups[0][1].assign(a=lambda frame: frame.a.mask(frame.index >= 22_500))
     path = write(new, tmp_path / "new") / "part-2.parquet"
     pd.read_parquet(path).assign(b="word").to_parquet(path)
     found = run(capsys, "test", groups[1][0], path.parent, "--x", "a,shop", "--missing", "drop")[0]
-    assert found["diagnostics"]["rows"] == [ROWS, ROWS - 300]
-    assert found["warnings"][0] == "Dropped 300 of 60,000 rows for missing values."
+    assert found["diagnostics"]["rows"] == [ROWS, 22_500]
+    assert found["warnings"][0] == "Dropped 7,500 of 60,000 rows for missing values."
 
 
 def test_an_option_that_cannot_stream_says_so(groups, capsys, monkeypatch):
@@ -120,6 +121,18 @@ def test_an_option_that_cannot_stream_says_so(groups, capsys, monkeypatch):
         c2st.conditional_test(*parts[:3], groups[0][1].y)
     with pytest.raises(c2st.InputError, match="Only conditional_test and diagnose_shift"):
         c2st.marginal_test(parts[0], parts[2])
+
+
+def test_an_event_too_rare_for_the_sample_is_tested_in_memory_and_named_in_a_stream(small_fits):
+    frames = [table(k, rows=3000).assign(y=0.0) for k in (1, 2)]
+    unseen = np.setdiff1d(np.arange(3000), rows_by_group((3000, 3000), 500)[1])
+    frames[1].loc[unseen[::80], "y"] = 1
+    assert c2st.conditional_test(*split(*frames)).reject
+    frames = [
+        frame.loc[frame.index.repeat(9)].reset_index(drop=True).assign(y=0.0) for frame in frames
+    ]
+    parts = split(*(dd.from_pandas(frame, npartitions=2) for frame in frames))
+    assert "never varies in a random" in c2st.conditional_test(*parts).warnings[0]
 
 
 def test_few_rows_give_the_same_answer_wherever_they_lie(tmp_path, capsys):
@@ -153,11 +166,13 @@ def test_a_cluster_gives_that_verdict_too_though_a_worker_is_killed(groups, tmp_
     assert (tmp_path / "reads").stat().st_size == 4
 
 
-def test_a_dask_diagnosis_takes_a_loss(groups):
-    old, new = (dd.from_pandas(frame, npartitions=3) for frame in (table(1), table(2, 0.4, 0.2)))
+def test_a_dask_diagnosis_takes_a_loss_and_partitions_that_dask_merges(tmp_path):
+    frames = enumerate((table(1), table(2, 0.4, 0.2)))
+    old, new = (dd.read_parquet(write(frame, tmp_path / str(k))) for k, frame in frames)
+    old, new = old[["a", "y"]], new[["a", "y"]]
     report = c2st.diagnose_shift(*split(old, new), loss=(old.y * 10, new.y * 10))
     gap = report.gaps[0]["unexplained"]
-    assert report.cause == "concept" and gap["low"] - 0.1 < 2 < gap["high"] + 0.1
+    assert report.cause == "concept" and gap["low"] - 0.1 < 2 < gap["high"] + 0.1 < 2.5
 
 
 @pytest.fixture

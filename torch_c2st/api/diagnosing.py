@@ -104,7 +104,7 @@ def diagnose_shift(
         )
         others: dict[str, Any] = {"pairs": pairs, "clusters": clusters, "time": time}
         others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
-        if stream := dask_groups(groups, beside, read, missing, **others):
+        if stream := dask_groups(groups, beside, read, options, **others):
             if sum(stream.sizes) > MANY_ROWS:
                 rng, settings = Rng(seed, choose_device(device, [])), partial(recorded, options)
                 report = stream_report(

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch_c2st.data.dask_frames import DaskGroups, is_dask
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require
+from torch_c2st.errors import require, require_count
 from torch_c2st.runtime import Rng
 
 
@@ -13,7 +13,7 @@ def dask_groups(
     groups: list[tuple[Any, Any]],
     beside: dict[str, Any],
     prepare: Callable[..., tuple[Sample, Rng]],
-    missing: str,
+    options: dict[str, Any],
     **others: Any,
 ) -> DaskGroups | None:
     """None unless some input is Dask's. `others` are the arguments that cannot stream.
@@ -29,4 +29,5 @@ def dask_groups(
             f"{name}= cannot stream over Dask partitions. Leave it out, or pass rows that fit in "
             "memory, such as frame.sample(frac=0.01).compute().",
         )
-    return DaskGroups(groups, beside, prepare, missing)
+    require_count("seed", options["seed"], 0)
+    return DaskGroups(groups, beside, prepare, options["missing"])

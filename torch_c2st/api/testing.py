@@ -104,7 +104,7 @@ def conditional_test(
             "time": time,
         }
         others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
-        if stream := dask_groups(groups, {}, read, missing, **others):
+        if stream := dask_groups(groups, {}, read, options, **others):
             if sum(stream.sizes) > MANY_ROWS:
                 rng = Rng(seed, choose_device(device, []))
                 return stream_result(stream, float(alpha), partial(recorded, options), rng)

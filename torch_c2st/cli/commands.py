@@ -71,6 +71,10 @@ def _gathered(args: argparse.Namespace, notes: list[str]) -> Inputs:
 
 def _check_flags(args: argparse.Namespace) -> None:
     require_count("--seed", args.seed, 0)
+    require(
+        args.command == "scan" or (len(args.files) == 1) == (args.group is not None),
+        "Give a file for each group, or one file and the column that splits it with --group.",
+    )
     if args.command == "weights":
         check_tempering(args.clip, args.flatten)
     else:

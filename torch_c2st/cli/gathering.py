@@ -54,10 +54,6 @@ def say(kind: str, text: str) -> None:
 
 def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
     """Of all the rows, or of those in `sources`."""
-    require(
-        args.command == "scan" or (len(args.files) == 1) == (args.group is not None),
-        "Give a file for each group, or one file and the column that splits it with --group.",
-    )
     options = read_options(args)
     sources = sources or Sources.read(args.files, options, wanted_columns(args))
     y_sources = _response_files(args, sources, options) if args.y_file else sources
@@ -320,9 +316,10 @@ def refuse_gaps(gaps: pd.DataFrame, sources: Sources) -> None:
         f"{name!r} has {column.sum()} (first in {sources.locate(int(column.to_numpy().argmax()))})"
         for name, column in gaps.loc[:, gaps.any()].iloc[:, :12].items()
     ]
+    read = " that were read" * any(table.where is not None for table in sources.tables)
     require(
         not counts,
-        f"There are missing values in {gaps.any(axis=1).sum()} of {len(gaps)} rows: "
+        f"There are missing values in {gaps.any(axis=1).sum()} of {len(gaps)} rows{read}: "
         f"{'; '.join(counts)}. Pass --missing drop to leave those rows out, or --missing keep to "
         "treat a gap in X as information.",
     )

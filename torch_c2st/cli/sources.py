@@ -101,6 +101,7 @@ class Sources:
                 columns = known.get(fold(name), [name])
                 lacking = self.lacking(columns[0])
                 if not everywhere and any(fold(name) in table.unread for table in self.tables):
+                    found += columns
                     continue
                 if lacking and (everywhere or len(lacking) == len(self.tables)):
                     there = next(t.frame.columns for t in self.tables if t.path == lacking[0])

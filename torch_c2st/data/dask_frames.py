@@ -33,6 +33,7 @@ class _Group:
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "_Group":
+        import dask
         import dask.dataframe as dd
         import pandas as pd
 
@@ -59,7 +60,9 @@ class _Group:
             align_dataframes=False,
             enforce_metadata=False,
         )
-        return cls(together.to_delayed(), x.map_partitions(len).compute().tolist())
+        # Dask may merge partitions as it optimises, so the rows are counted in this very graph.
+        parts = together.to_delayed()
+        return cls(parts, list(dask.compute(*map(dask.delayed(_length), parts))))
 
     def tasks(self, work: Callable[..., Any], jobs: dict[int, tuple[Any, ...]]) -> list[Any]:
         """work(the partition's arguments, its number, *job), for the partitions in `jobs`."""
@@ -74,6 +77,10 @@ def _side_by_side(*parts: Any, names: list[str]) -> Any:
     import pandas as pd
 
     return pd.Series([dict(zip(names, parts, strict=True))], dtype=object)
+
+
+def _length(part: Any) -> int:
+    return len(next(iter(part.iloc[0].values())))
 
 
 def _run(work: Callable[..., Any], part: Any, length: int, number: int, *job: Any) -> Any:

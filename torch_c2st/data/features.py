@@ -123,6 +123,12 @@ class Features:
             self.category_names, "category"
         )
 
+    def constant_names(self) -> list[str]:
+        flat = torch.cat(
+            [(each == each[:1]).all(0) for each in (self.numeric, self.codes)]
+        ).tolist()
+        return [name for name, constant in zip(self.names, flat, strict=True) if constant]
+
     def join(self, other: "Features") -> "Features":
         """Put another set of columns beside these."""
         return Features(

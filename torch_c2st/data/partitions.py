@@ -1,11 +1,10 @@
 """Rows that are too many to fit on: a sample of them, and sums over all of them."""
 
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -40,8 +39,9 @@ class Partitioned(ABC):
         """Add up `sums` of every part, each read just as the latest `sample` was."""
 
 
-def added(parts: Iterable[Sums]) -> Sums:
-    return reduce(operator.add, parts)
+def added(parts: Iterable[Any]) -> Any:
+    """The sum of those that are not None, or else None."""
+    return reduce(lambda a, b: b if a is None else a if b is None else a + b, parts, None)
 
 
 def sample_sizes(sizes: tuple[int, int], count: int) -> tuple[int, int]:
@@ -120,6 +120,7 @@ class Stream(Partitioned):
     def sample(self, count: int) -> Sample:
         sample = self.take(rows := rows_by_group(self.sizes, count))
         self.later, self.places = LaterRows.of(sample, self.missing), rows[1].tolist()
+        self.width = max(self.width, len(sample.x.names))
         turn = torch.from_numpy(np.argsort(chosen_rows(self.sizes, count))).to(sample.origin)
         # What was dropped from the sample says little, so the callers count that in all rows.
         notes = tuple(note for note in sample.notes if not note.startswith("Dropped"))

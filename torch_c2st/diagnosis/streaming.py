@@ -9,6 +9,7 @@ from torch_c2st.data.partitions import Stream
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.errors import listing
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS, DoublyRobust, held_rows
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
@@ -23,8 +24,13 @@ def stream_result(
     head = stream.head(MOST_ROWS // 2)
     result = conditional_result(method, outcome, sample, alpha, settings(), rng, head)
     lost = sum(stream.sizes) - sum(result.diagnostics["rows"])
-    dropped = [f"Dropped {lost:,} of {sum(stream.sizes):,} rows for missing values."] * (lost > 0)
-    return replace(result, warnings=dropped + result.warnings)
+    notes = [f"Dropped {lost:,} of {sum(stream.sizes):,} rows for missing values."] * (lost > 0)
+    if constant := sample.y.constant_names():
+        notes.append(
+            f"Y's {listing(constant)} never varies in a random {len(sample):,} of the rows, so it "
+            "was not tested. If it holds a rarer event, pass rows in memory that include those."
+        )
+    return replace(result, warnings=notes + result.warnings)
 
 
 def stream_report(

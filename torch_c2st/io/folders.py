@@ -12,6 +12,8 @@ import pandas as pd
 from torch_c2st.errors import InputError, blamed_on, import_extra, listing, require
 from torch_c2st.io.base import RawTable, fold
 
+# As pandas and Dask store them.
+_UNNAMED_INDICES = ("__index_level_0__", "__null_dask_index__")
 _ENDINGS = (".parquet", ".pq", ".parq")
 
 
@@ -23,7 +25,10 @@ class Folder:
 
     def __init__(self, path: Path, wanted: Callable[[str], bool] = lambda _: True) -> None:
         dataset, self.path = import_extra("pyarrow.dataset", "files"), path
-        self.files = sorted(each for each in path.rglob("*") if _is_data(each, path))
+        shown = sorted(each for each in path.rglob("*") if _is_shown(each, path))
+        self.files = [each for each in shown if _is_parquet(each)]
+        others = [str(each) for each in sorted(set(shown) - set(self.files))]
+        self._notes = [f"Not Parquet, and so skipped: {listing(others, 3)}."] * bool(others)
         require(
             bool(self.files), f"{path} holds no Parquet file. Name a folder of them, or a file."
         )
@@ -76,7 +81,9 @@ class Folder:
         joined = import_extra("pyarrow", "files").Table.from_batches([each for _, each in parts])
         frame = joined.to_pandas(integer_object_nulls=True, ignore_metadata=True)
         frame.index = pd.Index(np.concatenate([rows for rows, _ in parts]))
-        return RawTable(self.path, frame, where=self.locate, unread=self._unread)
+        return RawTable(
+            self.path, frame, notes=list(self._notes), where=self.locate, unread=self._unread
+        )
 
     def whole(self, size: int = 2**16) -> RawTable:
         batches = (each for k, n in enumerate(self.lengths) if n for each in self.batches(k, size))
@@ -87,11 +94,13 @@ class Folder:
         return f"row {row - self._starts[k]} of {self.files[k]}"
 
 
-def _is_data(file: Path, folder: Path) -> bool:
+def _is_shown(file: Path, folder: Path) -> bool:
     """Writers leave marks such as _SUCCESS and .crc beside their data."""
     hidden = any(part[0] in "._" for part in file.relative_to(folder).parts)
-    if hidden or file.is_dir():
-        return False
+    return not hidden and not file.is_dir()
+
+
+def _is_parquet(file: Path) -> bool:
     if file.suffix.casefold() in _ENDINGS:
         return True
     with file.open("rb") as opened:
@@ -110,7 +119,7 @@ def _one_schema(
     used = [
         (
             file,
-            arrow.schema([f for f in schema if wanted(f.name) and "__index_level" not in f.name]),
+            arrow.schema([f for f in schema if wanted(f.name) and f.name not in _UNNAMED_INDICES]),
         )
         for file, schema, length in zip(files, schemas, lengths, strict=True)
         if length

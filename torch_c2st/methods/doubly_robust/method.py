@@ -17,7 +17,7 @@ from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust.search import Search, Weightings, plan_search
-from torch_c2st.methods.doubly_robust.summing import Summer
+from torch_c2st.methods.doubly_robust.summing import Summer, Totals
 from torch_c2st.runtime import Rng
 
 # Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
@@ -67,8 +67,10 @@ class DoublyRobust(Method):
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         if len(sample) > MANY_ROWS and self.learner is None and can_be_summed(sample):
-            outcome = self.run_in_parts(parts := InMemory(sample), rng)[0]
-            return replace(outcome, logit_rows=parts.rows)
+            outcome, fitted = self.run_in_parts(parts := InMemory(sample), rng)
+            # An event too rare for the sample can still be tested on all rows at once.
+            if fitted.y.constant_names() == sample.y.constant_names():
+                return replace(outcome, logit_rows=parts.rows)
         return self._run_whole(sample, rng)
 
     def _run_whole(self, sample: Sample, rng: Rng) -> Outcome:
@@ -91,7 +93,7 @@ class DoublyRobust(Method):
             return outcome, sample
         odds = [n2 / n1 for n1, n2 in (parts.sizes, sample_sizes(parts.sizes, count))]
         summer = Summer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
-        totals = parts.total(summer)
+        totals: Totals = parts.total(summer)
         sums = totals.residualised(adjustment.residualiser.penalty)
         search = Search(summer.plan(sample[:2])[0], GaussianScores.of(sums, self.draws, rng))
         n1, n2, used = totals.counts.tolist()

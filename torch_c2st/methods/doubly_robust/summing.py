@@ -86,10 +86,11 @@ class Summer(Stored):
             rows * float(residualiser.weight.mean()),
         )
 
-    def forward(self, part: Sample) -> Totals:
+    def forward(self, part: Sample) -> Totals | None:
+        """None if gaps have left no row."""
         # A worker has none of the caller's settings. A CPU needs none, and threads share them.
         with nullcontext() if self.beta.is_cpu else full_precision():
-            runs = chunks(len(part), RUN_ROWS) or [slice(0)]
+            runs = chunks(len(part), RUN_ROWS)
             room = self.beta.new_empty(len(self.beta) * RUN_ROWS)
             return added(self._totals(part[rows], room) for rows in runs)
 
