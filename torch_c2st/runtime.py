@@ -15,6 +15,10 @@ CHUNK_ROWS = 8192
 # A float32 sum of so many rows keeps six digits. It is no power of 2, whose strides would collide
 # in a CPU's cache.
 RUN_ROWS = 4080
+# A search among rows, which are in random order, reads so many of them.
+SEARCHED_ROWS = 32_768
+# A matrix of so many values, half a GiB, is the largest that is kept whole.
+ROOM = 2**27
 # All threads share the global generators, so they must take turns to seed them.
 _GLOBAL_RNG = threading.RLock()
 

@@ -12,14 +12,14 @@ from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.learners.additive.columns import NARROW
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.links import fit_folds
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.runtime import SEARCHED_ROWS, Rng, widen
 
+# A row whose propensity is this near 0 or 1 lies outside the overlap.
 _OUTSIDE = 0.02
 # Areas under the ROC curve: from what a search among noise can reach, to what it cannot.
 _EVEN, _CLEARLY_APART = 0.53, 0.8
-_BINS = 25
-_SHOWN_COLUMNS = 12
-_BALANCE_ROWS = 100_000
+# Of the pictures.
+_BINS, _SHOWN_COLUMNS = 25, 12
 
 
 @dataclass
@@ -95,7 +95,7 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
 
 def _balance(sample: Sample, even: Tensor) -> list[dict[str, Any]]:
     """Each column's gap in means, in standard deviations, before and after weighting group 2."""
-    part, even = sample[:_BALANCE_ROWS], even[:_BALANCE_ROWS]
+    part, even = sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]
     x, second = part.x.dense(), part.second
     weights = torch.stack([torch.zeros_like(even), -even]).masked_fill(~second, -1e9).softmax(1)
     first = (~second).float()

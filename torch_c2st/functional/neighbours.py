@@ -6,8 +6,9 @@ from torch import Tensor
 from torch_c2st.functional.kernels import square_distances
 from torch_c2st.runtime import Rng
 
-_AXIS_ROWS = 1024
-_POWER_STEPS = 4
+# A rough axis halves a block about as well as the exact one.
+_AXIS_ROWS, _POWER_STEPS = 1024, 4
+# More neighbours than this would blur the fine structure that is sought.
 _NEAREST = 4
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_c2st.runtime import Rng, chunks, narrow
 
+# Past this many columns, a randomised sketch is faster than the exact eigenvectors.
 _EXACT_COMPONENTS = 1024
 
 

@@ -15,6 +15,7 @@ from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.runtime import Rng
 
+# Enough batch means to give a variogram its standard error.
 _BATCHES = 20
 # So many columns are enough to show a dependence that all of them share.
 MOST_COLUMNS = 24

@@ -21,27 +21,22 @@ from torch_c2st.functional.neighbours import neighbour_agreement, neighbour_bloc
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.directions import MOST_RESPONSES, Responses
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.terms import Points
-from torch_c2st.learners.kernel.distance import Metric, learn_metric
+from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, Points
+from torch_c2st.learners.kernel.distance import BLOCK, Metric, learn_metric
 from torch_c2st.progress import track
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 
-# Less leaves bias on selected rows, and more costs power without removing any.
-_UNDERSMOOTHING = 3.0
+# A model's penalty suits prediction, and a test takes it so many times smaller. Less leaves bias
+# on selected rows, and more costs power without removing any.
+UNDERSMOOTHING = 3.0
 # Where rows have few near neighbours, M^2 would leave little but the near-duplicates. So it is
 # eased until white noise keeps enough of its evidence: each sigma of the neighbours' agreement
 # buys a tenth of it, up to a half.
 _PRICE_OF_A_SIGMA, _LEAST_EFFICIENCY = 0.1, 0.5
 # The easing is chosen among so many values, from the spectra of a few small blocks.
-_EASING_STEPS, _PROBE_BLOCK, _PROBE_BLOCKS = 24, 128, 8
-# Columns with a length scale of their own. The others share one.
-OWN_SCALES = 24
+_EASING_STEPS, _PROBE_BLOCKS = 24, 8
 # A block's cost grows with its square, and with many rows a small one is already dense.
-_FEW_ROWS, _BLOCK_OF_FEW, _BLOCK_OF_MANY = 8192, 1024, 256
-# The blocks' factors are kept if they fit 128 MiB.
-_CACHED_VALUES = 2**25
-# Neighbours are sought among so many rows, in blocks of this size.
-_GATE_ROWS, _GATE_BLOCK = 32_768, 256
+_BLOCK_OF_FEW, _BLOCK_OF_MANY = 1024, 256
 # Residuals of a fit disagree with their neighbours, which puts the agreement below 0 when nothing
 # is missed. That pull fades as rows are added, so the bar rises with them.
 _GATE_BAR, _GATE_BAR_ROWS, _GATE_BAR_RISE = 0.5, 2000, 0.7
@@ -49,7 +44,7 @@ _GATE_BAR, _GATE_BAR_ROWS, _GATE_BAR_RISE = 0.5, 2000, 0.7
 
 def affordable_undersmoothing(spectrum: Tensor, efficiency: float) -> float:
     """The largest u for which M^2, with eigenvalues m, has mean(m) / rms(m) >= `efficiency`."""
-    choices = _UNDERSMOOTHING * 0.7 ** torch.arange(_EASING_STEPS, device=spectrum.device)
+    choices = UNDERSMOOTHING * 0.7 ** torch.arange(_EASING_STEPS, device=spectrum.device)
     gains = (1 + choices[:, None] * spectrum) ** -2
     enough = gains.mean(1) >= efficiency * gains.square().mean(1).sqrt()
     return float(choices.where(enough, choices[-1]).max())
@@ -71,10 +66,10 @@ class LocalProjection:
         self.finest_columns = finest_columns
         self._points, self._metric, self._clusters = points, metric, clusters
         self._root_weight = (weight / weight.mean()).sqrt()[:, None]
-        size = _BLOCK_OF_FEW if len(points) <= _FEW_ROWS else _BLOCK_OF_MANY
+        size = _BLOCK_OF_FEW if len(points) <= CHUNK_ROWS else _BLOCK_OF_MANY
         self._blocks = neighbour_blocks(metric.stretch(points), size, rng)
         self._undersmoothing = self._affordable(efficiency, rng)
-        small = len(points) * size <= _CACHED_VALUES
+        small = len(points) * size <= ROOM // 4
         self._cache = [self._factors(rows) for rows in self._blocks] if small else None
 
     def _kernel(self, rows: Tensor) -> Tensor:
@@ -86,9 +81,7 @@ class LocalProjection:
         probes = [
             rows[part]
             for rows in blocks
-            for part in neighbour_blocks(
-                self._metric.stretch(self._points[rows]), _PROBE_BLOCK, rng
-            )
+            for part in neighbour_blocks(self._metric.stretch(self._points[rows]), BLOCK, rng)
         ]
         kernels = [self._kernel(rows).cpu() for rows in probes[:: -(-len(probes) // _PROBE_BLOCKS)]]
         spectrum = torch.cat([torch.linalg.eigvalsh(kernel) for kernel in kernels]).clamp(min=0)
@@ -134,15 +127,15 @@ def find_local_structure(
     The metric is fitted to Y itself. A fitted value is never a coordinate: it has seen the rows'
     noise, and would pass it on. Fitted values only say which columns matter.
     """
-    head, indices = slice(_GATE_ROWS), torch.cat(responses.indices, 1)
+    head, indices = slice(SEARCHED_ROWS), torch.cat(responses.indices, 1)
     relevance = (unit_scale(indices[head]).T @ columns.linear[head]).square().sum(0)
-    own = relevance.topk(min(columns.width, OWN_SCALES)).indices.sort().values
+    own = relevance.topk(min(columns.width, MOST_SINGLED_OUT)).indices.sort().values
     placed = Points.of(columns, own, rng)
     points = placed(columns[head])
     emphasis = torch.ones_like(points[0])
     emphasis[: len(own)] = (relevance[own] / relevance[own].mean().clamp(min=1e-20)).sqrt() + 0.1
     near = points * emphasis.sqrt()
-    blocks = neighbour_blocks(near, _GATE_BLOCK, rng)
+    blocks = neighbour_blocks(near, _BLOCK_OF_MANY, rng)
     agreement = float(neighbour_agreement(near, residuals[head], blocks, clusters))
     if agreement < _GATE_BAR + _GATE_BAR_RISE * math.log(max(1, len(points) / _GATE_BAR_ROWS)):
         return None, agreement

@@ -20,10 +20,9 @@ from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.fitting import Prediction
+from torch_c2st.runtime import ROOM
 from torch_c2st.stored import Stored
 
-# The most rows times classes. Each such matrix takes half a GiB.
-_MOST_INDICATORS = 2**27
 # The weight of reading a number with few values as classes, beside reading it as a number.
 _AS_CLASSES = 0.25
 # Of a class variable's weight, the part on the classes' shares; the rest is on label noise.
@@ -148,7 +147,7 @@ def _rarest_pooled(codes: Tensor, names: list[str]) -> tuple[Tensor, list[str], 
     if len(names) <= MOST_RESPONSES:
         return codes, names, 0
     repeated = int((codes.bincount() > 1).sum())
-    count = max(MOST_RESPONSES, min(repeated, _MOST_INDICATORS // len(codes)))
+    count = max(MOST_RESPONSES, min(repeated, ROOM // len(codes)))
     if count + 1 < len(names):
         codes, names = codes.clamp(max=count), [*names[:count], "the rarest classes"]
     return codes, names, max(0, repeated - count)

@@ -29,6 +29,7 @@ from torch_c2st.runtime import Rng
 _PERIODS_A_ROOT = 4
 # A period of this many times the persistence leaves out under a tenth of the variance.
 _SPANS = 5
+# In standard errors. Periods double while their neighbours agree by more.
 _STILL_ALIKE = 1.5
 # Fewer periods than the first have little power. Very persistent rows go down to the second.
 _ENOUGH_PERIODS, _FEWEST_PERIODS, _LEAST_SPANS = 10, 5, 2.5

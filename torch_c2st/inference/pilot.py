@@ -12,6 +12,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
 
+# A check needs only a few columns of Y, which keeps this fit cheap.
 _MOST_NUMBERS, _MOST_CLASSES, _MOST_CATEGORIES = 4, 12, 3
 
 

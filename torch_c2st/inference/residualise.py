@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
-from torch_c2st.inference.local import LocalProjection
+from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection
 from torch_c2st.inference.ties import Ties
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
@@ -24,17 +24,13 @@ from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Term
 from torch_c2st.learners.ridge import GramSum, cross_product, invert_root, stable_root, times
 from torch_c2st.progress import track
-from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, narrow, widen
+from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, narrow, widen
 
-# The models' penalties suit prediction. A test needs less bias, and can afford more variance.
-_UNDERSMOOTHING = 3.0
 # The prior variance of terms that no model asked for, so that a weak effect is still removed: of
 # all lines together, and of a curve or a level.
 _OF_LINES, _OF_CURVES = 0.3, 0.09
-# The design matrix is kept if it fits half a GiB, and is otherwise rebuilt run by run.
-_CACHED_VALUES = 2**27
 # A row that carries no evidence keeps this weight, so that nothing is divided by 0.
-LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT = 1e-4
 
 Feature = Callable[[Rows], Tensor]
 Runs = Iterator[tuple[Rows, Tensor]]
@@ -50,7 +46,7 @@ def rich_basis(columns: Columns, fits: list[SplineFit], weight: Tensor) -> tuple
 
     for fit in fits:
         for term, penalty in zip(fit.terms, fit.penalties, strict=True):
-            offer(term, penalty * widen(weight.mean()) / _UNDERSMOOTHING)
+            offer(term, penalty * widen(weight.mean()) / UNDERSMOOTHING)
     rows = 4 * float(weight.sum())
     offer(terms.Lines.of(columns), columns.width / _OF_LINES)
     summaries = range(0 if columns.summaries is None else columns.summaries.shape[1])
@@ -66,14 +62,14 @@ def rich_basis(columns: Columns, fits: list[SplineFit], weight: Tensor) -> tuple
 
 @dataclass(frozen=True)
 class Design:
-    """A basis at a sample's rows."""
+    """A basis at a sample's rows. It is kept if there is room, and otherwise rebuilt run by run."""
 
     basis: Basis
     columns: Columns
 
     @cached_property
     def _whole(self) -> Tensor | None:
-        fits = len(self.columns) * self.basis.width <= _CACHED_VALUES
+        fits = len(self.columns) * self.basis.width <= ROOM
         return self.basis(self.columns) if fits else None
 
     def __call__(self, rows: Rows) -> Tensor:
@@ -122,7 +118,7 @@ class Residualiser:
     ) -> "Residualiser":
         """On the `rich_basis` of some fits, where `effect` rows count as one."""
         basis, penalty = rich_basis(columns, fits, weight)
-        return cls.of(Design(basis, columns), weight.clamp(min=LEAST_WEIGHT), penalty * effect)
+        return cls.of(Design(basis, columns), weight.clamp(min=_LEAST_WEIGHT), penalty * effect)
 
     @property
     def freedom(self) -> float:

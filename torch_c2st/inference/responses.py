@@ -10,14 +10,12 @@ from torch_c2st.inference.directions import LEADING, PLAIN_KINDS, Responses, pro
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.of_classes import Classes
 from torch_c2st.inference.of_numbers import Numbers
-from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
 from torch_c2st.runtime import RUN_ROWS, Rng
 from torch_c2st.stored import Stored
 
 # Each category costs a model and its own scores, so more than this many are read as indicators.
 MOST_CATEGORIES, _INDICATED_LEVELS = 8, 32
-# So few distinct numbers may be class labels, whose order means nothing.
-FEW_VALUES = 12
 
 
 class ResponseModel(Stored):
@@ -31,7 +29,7 @@ class ResponseModel(Stored):
         wide = len(y.levels) > MOST_CATEGORIES
         y = y.as_indicators(_INDICATED_LEVELS) if wide else y
         varying = (y.numeric.amax(0) > y.numeric.amin(0)).nonzero()[:, 0].tolist()
-        few = len(varying) == 1 and len(y.numeric[:RUN_ROWS, varying].unique()) <= FEW_VALUES
+        few = len(varying) == 1 and len(y.numeric[:RUN_ROWS, varying].unique()) <= FEW_LEVELS
         values = y.original[:, varying].unique() if few else None
         fitted: list[tuple[Numbers | Classes | None, Responses]] = []
         if varying and (values is None or len(values) > 2):

@@ -20,11 +20,12 @@ from torch_c2st.inference.blocks import Blocks
 from torch_c2st.inference.dependence import within_groups
 from torch_c2st.inference.local import affordable_undersmoothing
 from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.runtime import SEARCHED_ROWS
 
 # Columns with fewer values than this are within reach of the models' curves and codes.
 _FEWEST_VALUES = 100
 # These bound the cost of the search.
-_MOST_COLUMNS, _MOST_RESIDUALS, _HEAD_ROWS = 64, 8, 65_536
+_MOST_COLUMNS, _MOST_RESIDUALS = 64, 8
 # The chance that noise passes for agreement in any column. That would cost only a little power.
 _BY_CHANCE = 0.005
 # Copies of one row agree fully, and would otherwise have an infinite kappa.
@@ -55,7 +56,7 @@ class Ties:
 
 def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tensor) -> Ties | None:
     """The ties of the column within which the `residuals` agree most clearly, if any does."""
-    head = slice(_HEAD_ROWS)
+    head = slice(SEARCHED_ROWS)
     residuals = within_groups(residuals[head, :_MOST_RESIDUALS], second[head].long())
     named = [(j, name) for j, name in enumerate(columns.names) if name][:_MOST_COLUMNS]
     found = [

@@ -16,7 +16,7 @@ from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.inference.directions import Direction, Responses
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.sums import Scorer
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import ROOM, Rng
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
@@ -27,8 +27,6 @@ _OF_COLUMNS, _OF_PRODUCTS, _OF_CLASSES = (0.45, 0.35), (0.6, 0.03), (0.2, 0.15)
 _PAIRED = 32
 # Added to a column's sum of squares, so that one that rests on a few rows is not blown up.
 _FEW_ROWS = 2.5
-# Columns are residualised so many values at a time.
-_MOST_VALUES = 2**25
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ def wide_features(
     if not responses.many_columns:
         return found
     ((values, names),) = responses.many_columns
-    room = max(1, _MOST_VALUES // len(values))
+    room = max(1, ROOM // 4 // len(values))
     left = torch.cat([_evened(ranks(part) - 0.5, plain) for part in values.split(room, 1)], 1)
     directions, shares = principal_components(left, _DAMPED, rng)
     kept = (_RIDGE / (shares * left.var(0).sum() + _RIDGE)).sqrt()

@@ -21,7 +21,6 @@ from torch_c2st.runtime import chunks, narrow, widen
 
 # Q's spectrum is taken from this many sums of blocks, which keeps its variance and its skew.
 _SPECTRUM_BLOCKS = 512
-_COLUMNS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class WideScores:
         root, noise = self.terms.root, self.multipliers
         squares = -widen(noise.square() @ root.square().sum(1))
         largest = torch.zeros_like(noise[:, 0])
-        for columns in chunks(root.shape[1], _COLUMNS_AT_ONCE):
+        for columns in chunks(root.shape[1]):
             drawn = noise @ root[:, columns]
             squares += widen(drawn.square().sum(1))
             largest = largest.maximum(drawn.mul_(self._inverse_spread[columns]).abs_().amax(1))

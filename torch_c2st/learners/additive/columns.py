@@ -19,10 +19,12 @@ from torch_c2st.stored import Stored
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
 NARROW = 128
-# A category with more levels is a factor, whose levels share one penalty.
-_FEW_LEVELS = 12
+# A category with more levels is a factor, whose levels share one penalty. So few distinct numbers
+# in Y may be class labels.
+FEW_LEVELS = 12
 # These bound the width of the normal equations.
 _MOST_LEVELS, _MOST_LINEAR = 2048, 1024
+# What the components leave out is not adjusted for, so they keep nearly all of X's variance.
 _KEPT_VARIANCE, _FEWEST_COMPONENTS = 0.95, 48
 # Values are pulled in to one span beyond the bulk, which leaves out this share at each end. What
 # is still wild after that is cut off, in standard deviations.
@@ -197,7 +199,7 @@ def design_effect(columns: Columns, clusters: Tensor | None) -> float:
 def _categories(x: Features) -> tuple[list[list[int]], list[list[int]]]:
     indicated, factors = [], []
     for j, levels in enumerate(x.levels):
-        if len(levels) <= _FEW_LEVELS:
+        if len(levels) <= FEW_LEVELS:
             indicated.append([j, 1 if len(levels) == 2 else len(levels)])
             continue
         repeated = int((x.codes[:, j].bincount() > 1).sum())

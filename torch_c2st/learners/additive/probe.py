@@ -19,7 +19,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.links import fit_folds
 from torch_c2st.learners.scalers import Scaling
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.runtime import CHUNK_ROWS, Rng, widen
 from torch_c2st.stored import Stored
 
 # The probe is cross-fitted in so many folds, and settles within so many steps.
@@ -28,8 +28,8 @@ _FOLDS, _STEPS = 5, 10
 _LOGIT_VARIANCE = 3.0
 # Up to this many classes, the regression on their scores learns which of them are never confused.
 _FEW_CLASSES = 48
-# These bound the cost: the rows that are learned from, and their number times the classes'.
-_MOST_ROWS, _MOST_VALUES = 8192, 2**20
+# The most rows times classes that are learned from, which bounds the cost.
+_MOST_VALUES = 2**20
 # Newton's method settles on so few slopes within this many steps.
 _BLENDING_STEPS = 8
 
@@ -56,7 +56,7 @@ class Probe(Stored):
         `scores` are the held-out least-squares predictions of `hot`. Rows are in random order.
         """
         among = torch.ones_like(hot[:, 0], dtype=torch.bool) if among is None else among
-        head = among.nonzero()[: min(_MOST_ROWS, _MOST_VALUES // hot.shape[1]), 0]
+        head = among.nonzero()[: min(CHUNK_ROWS, _MOST_VALUES // hot.shape[1]), 0]
         fold = (
             torch.arange(len(hot), device=hot.device) if clusters is None else clusters
         ) % _FOLDS

@@ -27,8 +27,7 @@ from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, narrow
 
 # Bounds on the search, which keep a fit's cost from growing with the number of columns.
-_MOST_CURVES, _MOST_SINGLED_OUT, _MOST_PAIRED = 16, 24, 24
-_MOST_SURFACES, _MOST_CORNERS, _MOST_CODED = 6, 2, 3
+_MOST_CURVES, _MOST_SURFACES, _MOST_CORNERS, _MOST_CODED = 16, 6, 2, 3
 # Residuals are searched for a curve in so many bins of a column.
 _BINS = 8
 # Each column keeps this much of an even share in the kernel, in case it acts only with others.
@@ -72,7 +71,7 @@ class Splines(Learner):
     ) -> GrowingModel:
         """Choose terms and penalties. A `brief` model stops before the interactions."""
         model = GrowingModel(problem, columns, self.robust)
-        singled_out = _related(model, _MOST_SINGLED_OUT, linear_only=True)
+        singled_out = _related(model, terms.MOST_SINGLED_OUT, linear_only=True)
         lines = terms.Lines.of(columns, singled_out)
         model.extend([terms.Intercept.of(), lines, *terms.Levels.all_of(columns)])
         stages = [_main_effects] if brief else [_main_effects, _interactions]
@@ -162,7 +161,7 @@ def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int
 
 def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     columns, residuals, index = model.columns, model.residuals(), None
-    chosen = _leading(model, _related(model, 8), _MOST_PAIRED)
+    chosen = _leading(model, _related(model, 8), terms.MOST_SINGLED_OUT)
     rank, width = model.seen.rank[:, chosen], len(chosen)
     surprise = screening.pair_surprise(residuals, rank).flatten()
     bar = screening.threshold(width * (width - 1) // 2)

@@ -11,7 +11,7 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.learners.additive.screening import Residuals, threshold
 from torch_c2st.learners.additive.terms import Box
-from torch_c2st.runtime import cumulative
+from torch_c2st.runtime import CHUNK_ROWS, cumulative
 
 # A few shallow trees find the large steps, and the curves see to the rest.
 _TREES, _DEPTH = 3, 3
@@ -23,8 +23,9 @@ _INDEPENDENT_CUTS = 40
 _CUTS, _CORNER_CUTS = (32, 1024), (16, 512)
 # Of the rows. A smaller corner would win by its noise.
 _LEAST_CORNER = 0.002
-# A plane has few parameters, and settles within these rows and steps.
-_PLANE_ROWS, _PLANE_STEPS = 10_000, 10
+# A plane has few parameters, and settles within these steps. It protects the level where the group
+# and Y share a step across several columns, which no box follows.
+_PLANE_STEPS = 10
 # In logits for each sd of the score: where the search starts, and what counts as a step.
 _FIRST_STEEPNESS, _LEAST_STEEPNESS = 4, 5
 # A step of the search moves at most this share of the plane, and its edge keeps about so many rows.
@@ -100,8 +101,8 @@ def find_plane(residuals: Residuals, values: Tensor, slopes: Tensor) -> Tensor |
 
     Returns the score's slopes, then its offset, or None if the linear fit has no clear cut.
     """
-    values, weight = values[:_PLANE_ROWS], residuals.weight[:_PLANE_ROWS]
-    part = Residuals(residuals.values[:_PLANE_ROWS], weight)
+    values, weight = values[:CHUNK_ROWS], residuals.weight[:CHUNK_ROWS]
+    part = Residuals(residuals.values[:CHUNK_ROWS], weight)
     index = values @ slopes
     index = index / (spread := index.std().clamp(min=1e-9))
     rank = ranks(index[:, None])

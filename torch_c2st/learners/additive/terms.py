@@ -26,6 +26,8 @@ from torch_c2st.stored import Stored
 if TYPE_CHECKING:
     from torch_c2st.learners.additive.regression import Regression
 
+# So many columns may be singled out: for a penalty or a length scale of their own, or for pairs.
+MOST_SINGLED_OUT = 24
 # A curve's cosines from this one on are the fast ones, which have a penalty of their own.
 _SLOW_COSINES = 5
 # Fourier features mix at most so many columns, at a broad and a fine frequency, in 1 / sd.

@@ -15,14 +15,16 @@ from torch import Tensor
 
 from torch_c2st.functional.kernels import square_distances
 from torch_c2st.functional.neighbours import neighbour_blocks
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import SEARCHED_ROWS, Rng
 
 # The mean d^2 / 2 at which the broad and the fine part start.
 _STARTS = (2.0, 20.0)
+# In shares of Y's variance: each part, and the noise.
 _START_AMPLITUDE, _START_NOISE = 0.22, 0.6
 # Of Y's variance. It keeps every kernel matrix invertible in float32.
 _LEAST_NOISE = 0.018
-_BLOCK, _MOST_BLOCKS, _MOST_ROWS = 128, 16, 32_768
+# The likelihood is taken over so many blocks of this size, which bounds its cost.
+_MOST_BLOCKS, BLOCK = 16, 128
 # Few and long steps: the projection needs the scales only to within a factor of about two.
 _STEPS, _STEPS_A_BLOCKING, _STEP_SIZE, _MOMENTA = 12, 5, 0.5, (0.7, 0.9)
 
@@ -55,7 +57,7 @@ def learn_metric(
     points: Tensor, groups: Tensor, target: Tensor, clusters: Tensor | None, rng: Rng
 ) -> Metric:
     """Fit the kernel to `target` (n, outputs) by Adam. Coordinates in one group share a weight."""
-    points, target, count = points[:_MOST_ROWS], target[:_MOST_ROWS], int(groups.max()) + 1
+    points, target, count = points[:SEARCHED_ROWS], target[:SEARCHED_ROWS], int(groups.max()) + 1
     target = target - target.mean(0)
     target = target / target.square().mean().sqrt().clamp(min=1e-12)
     starts = [start / count for start in _STARTS for _ in range(count)]
@@ -70,7 +72,7 @@ def learn_metric(
     for step in range(_STEPS):
         metric, noise = unpack()
         if step % _STEPS_A_BLOCKING == 0:
-            blocks = neighbour_blocks(metric.stretch(points), _BLOCK, rng)
+            blocks = neighbour_blocks(metric.stretch(points), BLOCK, rng)
             size = min(map(len, blocks))
             rows = torch.stack([b[:size] for b in blocks[:: -(-len(blocks) // _MOST_BLOCKS)]])
         same = None if clusters is None else clusters[rows][..., None] == clusters[rows][:, None]

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.functional.transforms import unit_scale
-from torch_c2st.inference.local import OWN_SCALES
 from torch_c2st.learners.additive.columns import NARROW, Columns, Coordinates
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.additive.regression import Basis, Regression
-from torch_c2st.learners.additive.terms import KernelFeatures, Points
+from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, KernelFeatures, Points
 from torch_c2st.learners.kernel.distance import learn_metric
 from torch_c2st.runtime import Rng
 from torch_c2st.stored import Stored
@@ -65,7 +64,7 @@ def kernel_features(columns: Columns, target: Tensor, rng: Rng) -> KernelFeature
     """Later rows cannot be compared with their neighbours, so the reference's go in the basis."""
     target, centred = unit_scale(target[:, :_METRIC_COLUMNS]), unit_scale(columns.rank)
     relevance = (target.T @ torch.stack([centred, unit_scale(centred.abs())])).square().sum((0, 1))
-    placed = Points.of(columns, relevance.topk(min(columns.width, OWN_SCALES)).indices, rng)
+    placed = Points.of(columns, relevance.topk(min(columns.width, MOST_SINGLED_OUT)).indices, rng)
     points = placed(columns)
     metric = learn_metric(points, placed.groups(columns), target, None, rng)
     anchors = points[: min(_MOST_ANCHORS, len(points) // _ROWS_AN_ANCHOR)]

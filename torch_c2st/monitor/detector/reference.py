@@ -12,9 +12,8 @@ from torch_c2st.functional.transforms import legendre, principal_components, uni
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.of_numbers import log_sizes
 from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.responses import FEW_VALUES
 from torch_c2st.inference.sensitivity import unlearned_reach
-from torch_c2st.learners.additive.columns import NARROW, Columns
+from torch_c2st.learners.additive.columns import FEW_LEVELS, NARROW, Columns
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Problem
@@ -59,7 +58,7 @@ class Response:
         reduction = _components(y[:described, :numbers], rng)
         y = y[described:]
         values = y[:, :numbers].unique() if numbers == 1 else y.new_zeros(0)
-        values = values if len(values) <= FEW_VALUES else values[:0]
+        values = values if len(values) <= FEW_LEVELS else values[:0]
         # Two values are two classes and no more.
         ranked = y[:, : 0 if len(values) == 2 else numbers]
         categories = sum(map(bool, schema.levels.values())) + bool(len(values))
