@@ -48,6 +48,7 @@ def test_texts():
     assert max(rule) < 1e-6
 
 
+@pytest.mark.slow
 def test_lightning_run():
     history = lightning_run.main(seeds=1)
     assert [look["alarm"] for look in history] == [0, 0, 0, 0, 1]

@@ -1,4 +1,4 @@
-"""Find every change point in a stream: test it, cut it at the strongest step, and test both sides."""
+"""Find every change point: test the stream, cut it at the strongest step, and test both sides."""
 
 from dataclasses import dataclass, replace
 from typing import Any

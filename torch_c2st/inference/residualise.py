@@ -62,7 +62,7 @@ def rich_basis(columns: Columns, fits: list[SplineFit], weight: Tensor) -> tuple
 
 @dataclass(frozen=True)
 class Design:
-    """A basis at a sample's rows. It is kept if there is room, and otherwise rebuilt run by run."""
+    """A basis at a sample's rows. It is kept if there is room, or else rebuilt run by run."""
 
     basis: Basis
     columns: Columns

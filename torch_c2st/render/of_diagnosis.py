@@ -67,6 +67,10 @@ def summarize(data: Data) -> Summary:
         "The tests": [(question, _answer(data[key])) for key, question in questions.items()],
     }
     summary.facts = facts_of(concept, self_check=not blames_the_mix(data))
+    if sampled := data["context"].get("sampled_rows"):
+        summary.facts.append(
+            ("the rest of this report", f"rests on a random {sampled:,} of the rows")
+        )
     if data["suspects"]:
         rows = ", ".join(map(str, data["suspects"][:8]))
         summary.facts.append(
