@@ -25,15 +25,17 @@ def matern(points, scales, amplitudes):
 
 
 def test_the_gradient_is_that_of_the_marginal_likelihood():
-    points, target, clusters = Rng(0).normal(30, 3), Rng(1).normal(30, 2), torch.arange(30) // 3
+    points, target, clusters = Rng(0).normal(30, 5), Rng(1).normal(30, 2), torch.arange(30) // 3
+    groups = torch.tensor([0, 1, 2, 2, 2])
     logs = (0.3 * Rng(2).normal(10)).requires_grad_()
     weights, amplitudes, shared, noise = logs.exp().split([6, 2, 1, 1])
-    scales, same = weights.view(2, 3).sqrt(), clusters[:, None] == clusters
+    scales, same = weights.view(2, 3).sqrt()[:, groups], clusters[:, None] == clusters
     covariance = matern(points, scales, amplitudes) + shared * same + noise * torch.eye(30)
     (covariance.logdet() + (target * (covariance.inverse() @ target)).sum() / 2).backward()
     with torch.no_grad():
         fitted = metric.Metric(scales, amplitudes / noise, (shared / noise)[0])
-        parts = metric._gradient(fitted, points[None], target[None] / noise.sqrt(), same[None])
+        near = metric._Neighbourhoods.of(points[None], groups)
+        parts = metric._gradient(fitted, near, target[None] / noise.sqrt(), same[None])
     found = torch.cat([part.flatten() for part in parts])
     torch.testing.assert_close(found, logs.grad, atol=0.01, rtol=0.01)
 

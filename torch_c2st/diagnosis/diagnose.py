@@ -20,7 +20,6 @@ from torch_c2st.diagnosis.gap import (
 from torch_c2st.diagnosis.pairs import pair_of_columns
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import each_column
-from torch_c2st.errors import require
 from torch_c2st.inference.periods import cut_periods
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
@@ -61,10 +60,8 @@ def diagnose(
     """
     source, tolerance = sample.y if sample.loss is None else sample.loss, question.tolerance
     dense = dense_quantities(source)
-    require(
-        tolerance is None or bool(dense) or source.numeric.shape[1] <= MOST_QUANTITIES,
-        f"tolerance needs a unit, and Y has {len(source.names)} columns. Pass loss= as well.",
-    )
+    has_unit = bool(dense) or source.numeric.shape[1] <= MOST_QUANTITIES
+    question.require_unit(has_unit, len(source.names))
     method, uncut, sample = DoublyRobust(), sample, cut_periods(sample, rng)
     adjustment = method.adjust(sample, rng)
     search = method.search(adjustment, rng)

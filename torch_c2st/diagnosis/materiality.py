@@ -7,7 +7,7 @@ that passes twice the tolerance is material in itself. With a direction, only a 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,7 +27,9 @@ _POWER = 0.8
 
 
 @dataclass(frozen=True)
-class _Gap:
+class Gap:
+    """An estimate of a gap in Y's units, over all rows or `where` says, with its standard error."""
+
     name: str
     where: str | None
     estimate: float
@@ -60,9 +62,9 @@ def judge(
 
     least_error = unseen_share(min(gauge.sample.sizes), alpha) / gauge.critical_value(alpha)
 
-    def measure(quantity: Quantity, where: str | None = None, rows: Tensor | None = None) -> _Gap:
+    def measure(quantity: Quantity, where: str | None = None, rows: Tensor | None = None) -> Gap:
         estimate, influence = gauge.conditional_gap(quantity, rows)
-        return _Gap(
+        return Gap(
             quantity.name,
             where,
             estimate * quantity.scale,
@@ -80,19 +82,31 @@ def judge(
             for where, rows in _tails(gauge.varying_gap(quantity, strict=True))
             if gauge.can_compare(rows)
         ]
+    return decide(means, probes, gauge.critical_value, gauge.sample.sizes, tolerance, alpha)
+
+
+def decide(
+    means: list[Gap],
+    probes: list[Gap],
+    critical_value: Callable[[float], float],
+    sizes: Sequence[int],
+    tolerance: float,
+    alpha: float,
+) -> dict[str, Any]:
+    """The verdict on measured gaps. `critical_value` takes a two-sided level."""
     worst = max(means, key=lambda gap: gap.excess(tolerance))
     # Where the tolerance is small beside the error, the far tail counts too.
-    far = scipy.special.ndtr(-worst.excess(-tolerance)) * (direction == "both")
+    far = scipy.special.ndtr(-worst.excess(-tolerance)) * (worst.direction == "both")
     level = alpha * (1 - _PROBES_SHARE) / len(means) - far
-    if level > 0 and worst.passes(tolerance, gauge.critical_value(2 * level)):
+    if level > 0 and worst.passes(tolerance, critical_value(2 * level)):
         return _verdict("material", worst, tolerance)
     count, large = max(1, len(probes)), _LARGE * tolerance
     probe = max(probes, key=lambda gap: gap.excess(large) / gap.inflation, default=worst)
-    if probe.passes(large, probe.inflation * gauge.critical_value(alpha * _PROBES_SHARE / count)):
+    if probe.passes(large, probe.inflation * critical_value(alpha * _PROBES_SHARE / count)):
         return _verdict("material", probe, tolerance)
     probe = max(probes, key=lambda gap: gap.excess(tolerance), default=worst)
-    vetoed = probe.passes(tolerance, gauge.critical_value(2 * _NEEDLESS_VETO / count))
-    within = not worst.passes(tolerance, -gauge.critical_value(2 * alpha))
+    vetoed = probe.passes(tolerance, critical_value(2 * _NEEDLESS_VETO / count))
+    within = not worst.passes(tolerance, -critical_value(2 * alpha))
     if within and not vetoed:
         return _verdict("negligible", worst, tolerance)
     open_gap, bound = (probe, large) if within else (worst, tolerance)
@@ -101,7 +115,7 @@ def judge(
     growth = (
         (scipy.special.ndtri(_POWER) - scipy.special.ndtri(alpha)) * open_gap.error / distance
     ) ** 2
-    needed = [math.ceil(rows * min(1e6, max(1.5, growth))) for rows in gauge.sample.sizes]
+    needed = [math.ceil(rows * min(1e6, max(1.5, growth))) for rows in sizes]
     return _verdict("unsure", open_gap, tolerance, needed)
 
 
@@ -114,7 +128,7 @@ def _tails(gaps: Tensor) -> Iterator[tuple[str, Tensor]]:
 
 
 def _verdict(
-    materiality: str, gap: _Gap, tolerance: float, rows_needed: list[int] | None = None
+    materiality: str, gap: Gap, tolerance: float, rows_needed: list[int] | None = None
 ) -> dict[str, Any]:
     return {
         "materiality": materiality,

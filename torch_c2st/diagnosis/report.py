@@ -39,6 +39,12 @@ class Question:
             "direction says which way a gap may not pass the tolerance. Pass tolerance= too.",
         )
 
+    def require_unit(self, has_unit: bool, columns: int) -> None:
+        require(
+            self.tolerance is None or has_unit,
+            f"tolerance needs a unit, and Y has {columns} columns. Pass loss= as well.",
+        )
+
 
 @dataclass(frozen=True)
 class ShiftReport(Presentable):

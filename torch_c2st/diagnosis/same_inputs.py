@@ -1,6 +1,7 @@
 """An exact test's result and diagnosis: what is off, by how much, and at which inputs."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import scipy
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis import materiality
 from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import (
     MOST_QUANTITIES,
@@ -20,7 +22,6 @@ from torch_c2st.diagnosis.gap import (
     unseen_share,
 )
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
-from torch_c2st.errors import require
 from torch_c2st.functional.swaps import Answers
 from torch_c2st.methods.exact.swapping import swap_test
 from torch_c2st.result import Result
@@ -134,17 +135,12 @@ def diagnose_pairs(
         details={"types": concept.details["types"], "columns": []},
     )
     source = sample.y if sample.loss is None else sample.loss
-    gaps = [
-        _gap(paired, each, alpha) | gap_levels(source, each, sample.second)
-        for each in plain_quantities(source, _LISTED_INPUTS)
-    ]
+    quantities = plain_quantities(source, _LISTED_INPUTS)
+    question.require_unit(bool(quantities), len(source.names))
+    gaps = [_gap(paired, q, alpha) | gap_levels(source, q, sample.second) for q in quantities]
     gaps = sorted(gaps, key=lambda gap: -abs(gap["raw"]["estimate"]) / gap["detectable"])[
         :MOST_QUANTITIES
     ]
-    require(
-        question.tolerance is None or bool(gaps),
-        f"tolerance needs a unit, and Y has {len(source.names)} columns. Pass loss= as well.",
-    )
     rank = sample.origin.new_full((len(paired.ids),), len(inputs))
     rank[inputs] = torch.arange(len(inputs), device=rank.device)
     order = rank[paired.unit].argsort(stable=True)
@@ -155,7 +151,7 @@ def diagnose_pairs(
         concept,
         replace(concept, question="label", details={}),
         gaps=gaps,
-        impact={} if question.tolerance is None else _judge(paired, source, question, alpha),
+        impact={} if question.tolerance is None else _judge(paired, quantities, question, alpha),
         suspects=rows,
         examples=[
             shown(row, sample[k : k + 1])
@@ -187,68 +183,45 @@ def _differences(paired: Paired, values: Tensor) -> tuple[Tensor, Tensor, int]:
     return gap, (terms.square().sum(0) * len(terms) / (len(terms) - 1)).sqrt(), len(terms) - 1
 
 
-def _bounds(paired: Paired, quantity: Plain, alpha: float) -> dict[str, float]:
+def _critical_value(freedom: int, alpha: float) -> float:
+    return -float(scipy.special.stdtrit(freedom, alpha / 2))
+
+
+def _measured(paired: Paired, quantity: Plain, alpha: float) -> tuple[float, float, int]:
+    """`_differences` in Y's units. A gap that never varied may yet hide in unseen inputs."""
     _, values, scale = quantity
     gap, error, freedom = _differences(paired, values[:, None])
-    margin = -float(scipy.special.stdtrit(freedom, alpha / 2)) * float(error)
-    margin = max(margin, unseen_share(len(paired.ids), alpha) * (not error))
-    return {
-        "estimate": float(gap) * scale,
-        "low": (float(gap) - margin) * scale,
-        "high": (float(gap) + margin) * scale,
-    }
+    unseen = unseen_share(len(paired.ids), alpha) / _critical_value(freedom, alpha)
+    return float(gap) * scale, (float(error) or unseen) * scale, freedom
 
 
 def _gap(paired: Paired, quantity: Plain, alpha: float) -> dict[str, Any]:
-    gap, nothing = _bounds(paired, quantity, alpha), dict.fromkeys(("estimate", "low", "high"), 0.0)
+    estimate, error, freedom = _measured(paired, quantity, alpha)
+    margin = _critical_value(freedom, alpha) * error
+    gap = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
+    nothing = dict.fromkeys(gap, 0.0)
     found = float(1 - scipy.special.ndtri(0.8) / scipy.special.ndtri(alpha / 2))
-    detectable = found * (gap["high"] - gap["estimate"])
     return {
         "name": quantity[0],
         "raw": gap,
         "explained": nothing,
         "unexplained": gap,
-        "detectable": detectable,
+        "detectable": found * margin,
     }
 
 
-def _judge(paired: Paired, source: Any, question: Question, alpha: float) -> dict[str, Any]:
-    """Two one-sided tests of each mean gap, as in `materiality`, but with no search of regions."""
+def _judge(
+    paired: Paired, quantities: list[Plain], question: Question, alpha: float
+) -> dict[str, Any]:
+    """Mean gaps alone are judged, with no search of regions."""
     assert question.tolerance is not None
-    quantities, signs = (
-        plain_quantities(source, _LISTED_INPUTS),
-        {"up": [1], "down": [-1]}.get(question.direction, [1, -1]),
-    )
-    found = []
-    for quantity in quantities:
-        strict, plain = (
-            _bounds(paired, quantity, 2 * alpha / count) for count in (len(quantities), 1)
-        )
-        least = max(min(sign * strict["low"], sign * strict["high"]) for sign in signs)
-        most = max(max(sign * plain["low"], sign * plain["high"]) for sign in signs)
-        found.append((least, most, quantity[0], plain["estimate"]))
-    material, within = (
-        max(found)[0] > question.tolerance,
-        max(f[1] for f in found) < question.tolerance,
-    )
-    least, most, name, estimate = max(found, key=lambda each: each[not material])
-    growth = (
-        (most - least) / max(abs(abs(estimate) - question.tolerance), question.tolerance / 10)
-    ) ** 2
-    needed = (
-        None
-        if material or within
-        else [round(rows * max(1.5, growth)) for rows in paired.sample.sizes]
-    )
-    verdict = "material" if material else "negligible" if within else "unsure"
-    return {
-        "materiality": verdict,
-        "tolerance": float(question.tolerance),
-        "name": name,
-        "where": None,
-        "estimate": estimate,
-        "rows_needed": needed,
-    }
+    measured = [_measured(paired, quantity, alpha) for quantity in quantities]
+    means = [
+        materiality.Gap(quantity[0], None, estimate, error, question.direction)
+        for quantity, (estimate, error, _) in zip(quantities, measured, strict=True)
+    ]
+    critical_value, tolerance = partial(_critical_value, measured[0][2]), float(question.tolerance)
+    return materiality.decide(means, [], critical_value, paired.sample.sizes, tolerance, alpha)
 
 
 def _responses(paired: Paired) -> list[dict[str, Any]]:
