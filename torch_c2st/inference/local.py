@@ -31,7 +31,7 @@ from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 UNDERSMOOTHING = 3.0
 # Where rows have few near neighbours, M^2 would leave little but the near-duplicates. So it is
 # eased until white noise keeps enough of its evidence: each sigma of the neighbours' agreement
-# buys a tenth of it, up to a half.
+# buys a tenth of it, up to a half. Paying the half at once costs power on many classes.
 _PRICE_OF_A_SIGMA, _LEAST_EFFICIENCY = 0.1, 0.5
 # The easing is chosen among so many values, from the spectra of a few small blocks.
 _EASING_STEPS, _PROBE_BLOCKS = 24, 8

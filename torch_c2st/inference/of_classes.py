@@ -28,9 +28,9 @@ _AS_CLASSES = 0.25
 # Of a class variable's weight, the part on the classes' shares; the rest is on label noise.
 _OF_TWO_CLASSES, _OF_MANY_CLASSES = 0.8, 0.55
 # Pairs of classes come in order of their sure mistakes. A relabelled one is usually near the top,
-# so the tiers have these weights, of which this part is on a tier's pairs together.
+# so the tiers have these weights.
 PAIR_TIERS = (slice(2), slice(2, None))
-_OF_PAIRS, _JOINT_OF_PAIRS = (0.4, 0.25), 0.2
+_OF_PAIRS = (0.4, 0.25)
 # So many pairs are watched, or one for four classes up to the second number.
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 128
 # Added to a pair's probability, so that a row which suits neither class says little of the pair.
@@ -39,8 +39,8 @@ _UNLIKELY_PAIR = 0.05
 # this many times what has been learned of it. On embeddings selected for being hard, the bias that
 # this allows for is then about the true one.
 _AS_LEARNED = 6.0
-# Beyond these log-odds, and below this share of an even probability, labels surprise alike.
-_SURE_LOGIT, _RARE_PROBABILITY = 4.0, 0.05
+# Below this share of an even probability, labels surprise alike.
+_RARE_PROBABILITY = 0.05
 
 
 class Classes(Stored):
@@ -95,22 +95,16 @@ class Classes(Stored):
         """`guess` holds log-odds for two classes, and otherwise probabilities."""
         prior, indices = 1.0 if self.values is None else _AS_CLASSES, [fitted[:, :LEADING]]
         if self.probe is None:
-            q, logit, share = (
-                guess.sigmoid(),
-                guess.clamp(-_SURE_LOGIT, _SURE_LOGIT),
-                _OF_TWO_CLASSES,
-            )
+            q, share = guess.sigmoid(), _OF_TWO_CLASSES
             # The residual, signed by which class was expected, grows with label noise.
-            surprise, expected, surprises = (q - hot) * logit, softplus(logit) - q * logit, []
+            surprise, expected, surprises = (q - hot) * guess, softplus(guess) - q * guess, []
         else:
             q, rarity = guess, 1 / (guess + _RARE_PROBABILITY / len(self.names))
             surprise, expected = ((each * rarity).sum(1, keepdim=True) for each in (hot - q, q))
             share, scores = _OF_MANY_CLASSES, pair_scores(hot, q, self.pairs)
             named = [f"{self.names[a]} as {self.names[b]}" for a, b in self.pairs]
             surprises = [
-                Direction(
-                    "confusion", scores[:, some], named[some], prior * weight, _JOINT_OF_PAIRS
-                )
+                Direction("confusion", scores[:, some], named[some], prior * weight)
                 for some, weight in zip(PAIR_TIERS, _OF_PAIRS, strict=True)
             ]
             indices.insert(0, expected)

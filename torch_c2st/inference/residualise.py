@@ -27,8 +27,8 @@ from torch_c2st.progress import track
 from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, narrow, widen
 
 # The prior variance of terms that no model asked for, so that a weak effect is still removed: of
-# all lines together, and of a curve or a level.
-_OF_LINES, _OF_CURVES = 0.3, 0.09
+# all lines together, and of a curve or a level alike.
+_BACKGROUND = 0.3
 # A row that carries no evidence keeps this weight, so that nothing is divided by 0.
 _LEAST_WEIGHT = 1e-4
 
@@ -48,12 +48,12 @@ def rich_basis(columns: Columns, fits: list[SplineFit], weight: Tensor) -> tuple
         for term, penalty in zip(fit.terms, fit.penalties, strict=True):
             offer(term, penalty * widen(weight.mean()) / UNDERSMOOTHING)
     rows = 4 * float(weight.sum())
-    offer(terms.Lines.of(columns), columns.width / _OF_LINES)
+    offer(terms.Lines.of(columns), columns.width / _BACKGROUND)
     summaries = range(0 if columns.summaries is None else columns.summaries.shape[1])
     along = [terms.Summary(f"summary {j}", [0], j) for j in summaries]
     curves = [terms.Curve.of(each, terms.curve_size(rows)) for each in along]
     for term in (*terms.Levels.all_of(columns), *curves):
-        offer(term, 1 / _OF_CURVES)
+        offer(term, 1 / _BACKGROUND)
     penalty = torch.cat([each for _, each in chosen.values()])
     # Functions that every model switched off are left out.
     active = penalty.isfinite()

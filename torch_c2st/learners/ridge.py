@@ -20,8 +20,6 @@ _LEAST_PENALTY, _LIFTS = 2e-6, (1, 30, 1000, 30_000)
 _MOST_LOGIT_VARIANCE = 50.0
 # A row that is nearly certain would otherwise have a huge working response.
 _LEAST_VARIANCE = 2e-3
-# However much a fit spends, this share of the rows counts towards the noise's variance.
-_LEAST_SPARE = 0.1
 # Wide enough for a product to run at full speed, and narrow enough to skip most of a triangle.
 _PANEL = 128
 
@@ -160,7 +158,7 @@ def learn_penalty(
             penalty = 1 / variance.clamp(max=_MOST_LOGIT_VARIANCE)
         else:
             error = equations.square_sum - (beta * (2 * moment - gram @ beta)).sum()
-            spare = torch.maximum(equations.rows - freedom.sum(), _LEAST_SPARE * equations.rows)
+            spare = (equations.rows - freedom.sum()).clamp(min=1)
             penalty = (error / (outputs * spare)).clamp(min=1e-6) / variance
         penalty[0] = 0
     return penalty, torch.cholesky_solve(moment, stable_root(gram, penalty)), freedom

@@ -25,6 +25,7 @@ FEW_LEVELS = 12
 # These bound the width of the normal equations.
 _MOST_LEVELS, _MOST_LINEAR = 2048, 1024
 # What the components leave out is not adjusted for, so they keep nearly all of X's variance.
+# A few large directions could hold that much alone, so there is a least count too.
 _KEPT_VARIANCE, _FEWEST_COMPONENTS = 0.95, 48
 # Values are pulled in to one span beyond the bulk, which leaves out this share at each end. What
 # is still wild after that is cut off, in standard deviations.

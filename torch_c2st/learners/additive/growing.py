@@ -43,8 +43,6 @@ _LEAST_FREEDOM = 0.25
 _HUBER_BEND = 1.8
 # A term starts out free to explain one part in so many of the variance.
 _FIRST_PENALTY = 5
-# What the search for terms spends, beside the terms' own degrees of freedom.
-_SEARCHED_FREEDOM = 10
 # The parts of a Newton step that are tried.
 _STEP_LENGTHS = (1, 0.7, 0.4, 0.15, 0.03)
 # A row that is fitted by itself alone would otherwise have an infinite held-out error.
@@ -146,7 +144,7 @@ class GrowingModel:
         target, weight = self.working()
         centred = self.prediction - weight @ self.prediction / weight.sum()
         noise = 1 if self.logistic else weight @ (target - self.prediction).square() / weight.sum()
-        spent = (float(self.freedom.sum()) + _SEARCHED_FREEDOM) * noise
+        spent = float(self.freedom.sum()) * noise
         return float(spent / (weight @ centred.square()).clamp(min=1e-12))
 
     def extend(self, new: list[Term]) -> None:

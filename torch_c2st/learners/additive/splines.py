@@ -144,7 +144,10 @@ def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
 
 
 def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int]) -> list[Term]:
-    """Numbers that repeat a lot may really be codes, with an effect for each."""
+    """Numbers that repeat a lot may really be codes, with an effect for each.
+
+    They protect the level where 50 shops, say, are numbered and drive both the group and Y.
+    """
     least, most = curve_size(model.count), min(1024, len(model.rows) / 3)
     found: list[tuple[float, Term]] = []
     for j, count in zip(chosen, _distinct(model, chosen), strict=True):

@@ -13,7 +13,8 @@ from torch_c2st.learners.additive.screening import Residuals, threshold
 from torch_c2st.learners.additive.terms import Box
 from torch_c2st.runtime import CHUNK_ROWS, cumulative
 
-# A few shallow trees find the large steps, and the curves see to the rest.
+# A few shallow trees find the large steps, and the curves see to the rest. One tree is too few for
+# the level on rows that are cut off by a score.
 _TREES, _DEPTH = 3, 3
 # A leaf holds at least so many rows' weight, so that it cannot fit one row alone.
 _LEAST_WEIGHT = 3.0

@@ -29,8 +29,10 @@ if TYPE_CHECKING:
 # So many columns may be singled out: for a penalty or a length scale of their own, or for pairs.
 MOST_SINGLED_OUT = 24
 # A curve's cosines from this one on are the fast ones, which have a penalty of their own.
+# Under one penalty, a smooth curve pays for wiggles that it lacks, and the test loses power.
 _SLOW_COSINES = 5
 # Fourier features mix at most so many columns, at a broad and a fine frequency, in 1 / sd.
+# One frequency alone leaves bias where Y is nearly a function of X.
 _MOST_MIXED, _BROAD, _FINE = 48, 0.8, 1.8
 
 # Conditions (column, low, high) on ranks, all of which hold inside the box.

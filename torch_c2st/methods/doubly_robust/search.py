@@ -20,12 +20,15 @@ from torch_c2st.stored import Stored
 
 # A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
 # or that is local. Most changes do not cancel on average, so the first has most.
+# Without the last, a change that follows a product of two columns is hardly ever found.
 _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
 # Of the weight on slopes, the part on all of them together; the rest is on single ones.
+# It doubles the power against a slight change along many columns.
 _TOGETHER = 0.3
 # These bound the scores' number. The Fourier features' frequency is in 1 / sd of X.
 _MOST_SLOPES, _FOURIER_PAIRS, _FREQUENCY = 128, 12, 1.5
 # The information, sum g(1 - g), at which all but the plainest change get half of their weight.
+# It protects the power where the groups barely overlap.
 _SCARCE = 50.0
 
 
