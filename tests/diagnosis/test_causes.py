@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torch_c2st as c2st
+from experiments.designs.causes import moved as moved_by
 from tests.support import assert_level, linear
 
 NAMES = np.array(["ant", "bee", "cat", "dog"])
@@ -158,3 +159,12 @@ def test_stored_forms_open():
     assert (report.cause, report.transitions[0]["to"]) == ("concept", "dog")
     shares = c2st.ShareEstimate.from_json((FROZEN / "shares_1.json").read_text())
     assert shares.low["ant"] < 0.55 < shares.high["ant"] and "ant" in shares.to_html()
+
+
+def test_a_source_that_x_cannot_single_out_is_not_guessed():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        draw = moved_by("schooling", "coin", "relabelled", None, rng, 1000, True)
+        report = c2st.diagnose_shift(*draw.groups)
+        assert report.action == "retrain"
+        assert {(t["from"], t["to"]) for t in report.transitions} <= {draw.truth["pair"]}

@@ -160,6 +160,14 @@ def test_the_forecast_covers_the_truth_and_warns_of_new_rows():
         c2st.estimate_loss(new.x1, new.y1[1:], new.x2)
 
 
+def test_the_forecast_reaches_a_move_that_its_model_foresees_in_part():
+    draws = [
+        LossGap("email", False)(np.random.default_rng(seed), 1000, False) for seed in range(25)
+    ]
+    guesses = [c2st.estimate_loss(d.x1, d.y1, d.x2) for d in draws]
+    assert sum(guess.low <= draws[0].truth["loss"] <= guess.high for guess in guesses) >= 21
+
+
 def test_relabelled_images_are_named_and_shown():
     draw = relabelled(np.random.default_rng(1), 1000, True)
     report = c2st.diagnose_shift(*draw.groups)

@@ -8,7 +8,8 @@ With q the reference's probabilities at X, a row of group 2 is labelled in three
 
 The offsets absorb a new mix of classes. Group 1 has its own copy of each step, which group 2
 inherits, so that the model's ordinary mistakes are not taken for a change. All are fitted by
-penalised maximum likelihood, and pairs enter one at a time by their likelihood ratio.
+penalised maximum likelihood, and pairs enter one at a time by their likelihood ratio. A pair
+whose source is unclear stays in the fit, and is not reported.
 """
 
 import math
@@ -24,6 +25,10 @@ from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.functional.pvalues import SMALLEST
 
 _MOST_TRANSITIONS, _MOST_MISSES = 12, 2
+# Where X hardly tells two classes apart, either can pass for the source, and the model's own errors
+# then decide by several nats. So a source is named only if it leads its rivals by this many, or by
+# half of the pair's evidence.
+_RIVALS, _CLEAR_LEAD = 2, 10.0
 # These bound the cost: the rows that are fitted, and the classes that get offsets.
 _MOST_ROWS, _MOST_VALUES, _MOST_OFFSETS = 20_000, 2**22, 128
 # Prior standard deviations of the temperature and the offsets: shared, and group 2's own.
@@ -148,8 +153,17 @@ class _Fit:
         fixed = self.fixed | {place} if share is None else self.fixed - {place}
         return replace(self, shares=shares, fixed=fixed)
 
-    def likeliest_pair(self) -> tuple[tuple[int, int], float]:
-        """The pair, and its share, that would most raise group 2's likelihood."""
+    def with_pair(self, pair: tuple[int, int]) -> "_Fit":
+        """Add a pair that only group 1's copy of the step may use so far."""
+        shares = torch.cat([self.shares, self.shares.new_full((2, 1), _BACKGROUND)], 1)
+        wider = replace(self, pairs=(*self.pairs, pair), shares=shares)
+        return wider.with_share(len(wider.pairs), None)
+
+    def likeliest_pairs(self) -> list[tuple[tuple[int, int], float]]:
+        """The pair, with its share, that would most raise group 2's likelihood. Then its rivals.
+
+        Those are the next best sources of the same class.
+        """
         before, _, after = self.steps(*self.by_row())
         ratios, count = (before / self.own(after)[:, None])[self.second], before.shape[1]
         codes, gains = self.codes[self.second], []
@@ -160,8 +174,10 @@ class _Fit:
         best, which = torch.stack(gains).max(0)
         for pair in self.pairs:
             best[pair] = -torch.inf
-        a, b = divmod(int(best.fill_diagonal_(-torch.inf).argmax()), count)
-        return (a, b), _SHARES_TRIED[int(which[a, b])]
+        b = int(best.fill_diagonal_(-torch.inf).argmax()) % count
+        gains_of_b, sources = best[:, b].topk(min(count, 1 + _RIVALS))
+        sources = sources[gains_of_b.isfinite()].tolist()
+        return [((a, b), _SHARES_TRIED[int(which[a, b])]) for a in sources]
 
 
 def explain(model: ClassModel, alpha: float) -> Relabelling:
@@ -180,19 +196,15 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
     }
     fit = replace(whole, **{name: values[head] for name, values in rows.items()}).maximised()
     clusters = None if sample.clusters is None else sample.clusters[head].cpu()
-    pvalues, misses = dict[int, float](), 0
+    pvalues, unclear, misses = dict[int, float](), set[int](), 0
     while (
         len(pvalues) < _MOST_TRANSITIONS
         and misses < _MOST_MISSES
         and len(fit.pairs) < count * (count - 1)
     ):
-        (pair, share), place = fit.likeliest_pair(), len(fit.pairs) + 1
-        shares = torch.cat([fit.shares, fit.shares.new_full((2, 1), _BACKGROUND)], 1)
-        without = (
-            replace(fit, pairs=(*fit.pairs, pair), shares=shares)
-            .with_share(place, None)
-            .maximised()
-        )
+        (pair, share), *rivals = fit.likeliest_pairs()
+        start, place = fit, len(fit.pairs) + 1
+        without = fit.with_pair(pair).maximised()
         fit = without.with_share(place, share).maximised()
         # The reference's own sampling error confuses some pair in many of group 2's rows at once.
         # Only a change that nothing else accounts for is spared that part of the variance.
@@ -200,7 +212,12 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
         inflation = 1 + accounted * min(1, sample.sizes[1] / sample.sizes[0])
         pvalue = count * (count - 1) * _pvalue(fit, without, place, clusters, inflation)
         if pvalue <= alpha:
+            others = [start.with_pair(p).with_share(place, s).maximised() for p, s in rivals]
+            fit, *others = sorted([fit, *others], key=_Fit.fit, reverse=True)
+            lead = min(_CLEAR_LEAD, (fit.fit() - without.fit()) / 2)
             pvalues[place] = pvalue
+            if others and fit.fit() - others[0].fit() < lead:
+                unclear.add(place)
         else:
             fit, misses = without, misses + 1
     quiet = fit.with_share(0, None).maximised()
@@ -209,12 +226,13 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
     shown = replace(fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))), **rows)
     before, kept, after = shown.steps(*shown.by_row())
     transitions = []
-    for place, pvalue in pvalues.items():
+    for place in pvalues.keys() - unclear:
         (a, b), found = fit.pairs[place - 1], _interval(fit, place, clusters, alpha)
         share = found.pop("estimate")
         size = round(share * float(before[shown.second, a].sum()))
         names = {"from": model.labels[a], "to": model.labels[b], "share": share}
-        transitions.append({**names, **found, "rows": size, "pvalue": pvalue, "unlike": True})
+        facts = {"rows": size, "pvalue": pvalues[place], "unlike": True}
+        transitions.append({**names, **found, **facts})
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
         _interval(fit, 0, clusters, alpha) if noisy else None,

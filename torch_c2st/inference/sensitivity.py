@@ -37,6 +37,9 @@ _UNLEARNED = 0.5
 # One sd of rho for a model of one group. On real tables selected by a better model's score, it
 # reached about twice this.
 _USUAL_SHARE = 0.035
+# On such tables a loss's true move passed the foreseen one by up to about twice this share of it,
+# times the share of the loss that X leaves unexplained.
+_OF_A_LOSS = 0.3
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,11 @@ def unlearned_reach(r_squared: float) -> float:
     """
     explained = max(r_squared, 1e-6)
     return min(1.0, _USUAL_SHARE * (1 - explained) / explained)
+
+
+def unlearned_reach_of_loss(r_squared: float) -> float:
+    """The same for a model's loss, whose spikes are missed even where R^2 is high."""
+    return _OF_A_LOSS * (1 - max(r_squared, 0))
 
 
 def _floor(adjustment: Adjustment, rows: int) -> float:

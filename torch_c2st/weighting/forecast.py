@@ -16,7 +16,7 @@ from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.blocks import Blocks
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.sensitivity import unlearned_reach
+from torch_c2st.inference.sensitivity import unlearned_reach_of_loss
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
@@ -99,7 +99,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
         float(value - loss[first].mean()),
     )
     # A weak model foresees only part of a move, so the interval reaches further that way.
-    further = -moved * scipy.special.ndtri(alpha / 2) * unlearned_reach(learned.r_squared)
+    further = -moved * scipy.special.ndtri(alpha / 2) * unlearned_reach_of_loss(learned.r_squared)
     ends = moved, moved - margin + min(0, further), moved + margin + max(0, further)
     # A loss that was never negative, or always a share, stays so.
     original = sample.y.original[first]
