@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,7 +40,11 @@ class Partitioned(ABC):
 
 def added(parts: Iterable[Any]) -> Any:
     """The sum of those that are not None, or else None."""
-    return reduce(lambda a, b: b if a is None else a if b is None else a + b, parts, None)
+    total = None
+    for part in parts:
+        if part is not None:
+            total = part if total is None else total + part
+    return total
 
 
 def sample_sizes(sizes: tuple[int, int], count: int) -> tuple[int, int]:

@@ -176,8 +176,8 @@ class _Fit:
             best[pair] = -torch.inf
         b = int(best.fill_diagonal_(-torch.inf).argmax()) % count
         gains_of_b, sources = best[:, b].topk(min(count, 1 + _RIVALS))
-        sources = sources[gains_of_b.isfinite()].tolist()
-        return [((a, b), _SHARES_TRIED[int(which[a, b])]) for a in sources]
+        possible = sources[gains_of_b.isfinite()].tolist()
+        return [((a, b), _SHARES_TRIED[int(which[a, b])]) for a in possible]
 
 
 def explain(model: ClassModel, alpha: float) -> Relabelling:
