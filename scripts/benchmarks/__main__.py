@@ -47,7 +47,7 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
                 ("release-classes", "embeddings", 2000, {}),
                 ("release-factors", "embeddings", 2000, {"classes": 0}),
                 ("release-diagnosis", "embeddings", 2000, {"call": "diagnose_shift"}),
-                ("release-scan", "many_changes", 22_000, {}),
+                ("release-scan", "two_changes", 22_000, {}),
             )
         },
         "gram": [("gram", rows, {"columns": 400}) for rows in (100_000, 500_000)],

@@ -115,12 +115,12 @@ def scan(rows: int, device: str) -> Call:
     return lambda: c2st.find_changes(x, y, device=device, progress=False).pvalue
 
 
-def many_changes(rows: int, device: str) -> Call:
-    """A stream of two classes, whose odds step six times."""
+def two_changes(rows: int, device: str) -> Call:
+    """A stream of two classes, whose odds step twice."""
     import torch_c2st as c2st
 
     x, y = _groups(2 * rows, 6)[:2]
-    level = np.resize([0, 0.6], 7)[np.arange(2 * rows) * 7 // (2 * rows)]
+    level = np.array([0, 0.6, 0])[np.arange(2 * rows) * 3 // (2 * rows)]
     return lambda: len(c2st.find_changes(x, y > level, device=device, progress=False).changes)
 
 
