@@ -84,6 +84,15 @@ def test_grades_get_a_gap_on_their_own_scale(ordered):
     assert 0.3 < report.gaps[0]["unexplained"]["estimate"] < 0.75
 
 
+@pytest.mark.parametrize("values", [[0, 0.5, 1], [1, 1.5, 2, 2.5], [0, 0, 0, 3.7, 12.25]])
+def test_a_few_fractional_values_are_numbers_and_not_classes(values):
+    rng = np.random.default_rng(0)
+    (x1, x2), (y1, y2) = rng.normal(size=(2, 400, 3)), rng.choice(values, (2, 400))
+    report = c2st.diagnose_shift(x1, y1, x2, np.maximum(y2, rng.choice(values, 400)))
+    assert report.action == "retrain"
+    assert not report.transitions
+
+
 def test_a_comparison_speaks_of_the_groups_and_not_of_models():
     report = c2st.diagnose_shift(*linear(change=1), purpose="compare", names=["north", "south"])
     assert all(word in opening(report) for word in ("equal X", "north", "south", "leave out"))

@@ -51,7 +51,7 @@ class ClassModel:
         if y.levels or len(labels) == 2:
             return cls(sample, columns, labels, codes, rng)
         first = labels[0]
-        if declared or first not in (0, 1) or labels != list(range(first, first + len(labels))):
+        if declared or first not in (0, 1) or labels != [first + k for k in range(len(labels))]:
             return None
         model = cls(sample, columns, labels, codes, rng, guessed=True)
         return model if model._are_unordered(_ORDERED if first else _ORDERED_FROM_0) else None
