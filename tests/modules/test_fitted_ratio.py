@@ -11,6 +11,7 @@ from torch import nn
 
 import torch_c2st as c2st
 from experiments.datasets import fashion
+from experiments.designs.ratios import fifty_columns
 from tests.support import linear, true_ratio
 from torch_c2st.learners import LLR, Network
 
@@ -86,3 +87,11 @@ def test_format_2_knows_its_encoder():
     assert weights.tolist() == pytest.approx([1.887442, 0.702069], rel=1e-4)
     with pytest.raises(c2st.InputError, match="another encoder"):
         c2st.load_ratio(path, x_encoder=torch.relu)
+
+
+def test_weights_follow_a_narrower_group_into_its_tails():
+    draw = fifty_columns(np.random.default_rng(0), 1000, False)
+    found = c2st.importance_weights(draw.x1, draw.x2, seed=0).log().numpy()
+    errors = found.clip(-4, 4) - draw.truth["log_ratio"].clip(-4, 4)
+    # Curves that level off in the tails err by 0.6.
+    assert np.sqrt(np.mean(errors**2)) < 0.45

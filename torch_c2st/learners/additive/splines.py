@@ -4,7 +4,9 @@ A term is offered when a score test on the residuals calls for it, as in forward
 modelling (Hastie, Tibshirani and Friedman, 2009), and stays if the marginal likelihood keeps it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -34,6 +36,8 @@ _BINS = 8
 _EVEN_SHARE = 0.2
 # A curve or a step of a fit would undo its shrinkage, so a fit with this much noise gets none.
 _MOST_NOISE = 0.25
+
+_Stage = Callable[[GrowingModel, Rng], list[Term]]
 
 
 @dataclass(frozen=True)
@@ -67,14 +71,27 @@ class Splines(Learner):
         return self.grow(problem, columns, rng, brief=brief).finish(leave_one_out=alone)
 
     def grow(
-        self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
+        self,
+        problem: Problem,
+        columns: Columns,
+        rng: Rng,
+        *,
+        brief: bool = False,
+        as_weights: bool = False,
     ) -> GrowingModel:
-        """Choose terms and penalties. A `brief` model stops before the interactions."""
+        """Choose terms and penalties. A `brief` model stops before the interactions.
+
+        A model that serves `as_weights` must be right in the tails, where curves level off. So it
+        gets squares, and no curve of its own fit, which would undo that fit's shrinkage.
+        """
         model = GrowingModel(problem, columns, self.robust)
         singled_out = _related(model, terms.MOST_SINGLED_OUT, linear_only=True)
         lines = terms.Lines.of(columns, singled_out)
         model.extend([terms.Intercept.of(), lines, *terms.Levels.all_of(columns)])
-        stages = [_main_effects] if brief else [_main_effects, _interactions]
+        if as_weights:
+            model.extend([terms.Squares.of(_curved(model))])
+        interactions = partial(_interactions, indexed=not as_weights)
+        stages: list[_Stage] = [_main_effects] if brief else [_main_effects, interactions]
         for stage in track([] if _is_embedding(model) else stages, "fitting"):
             model.extend(stage(model, rng))
         return model
@@ -115,6 +132,10 @@ def _leading(model: GrowingModel, related: list[int], most: int) -> list[int]:
     return sorted(list(dict.fromkeys(related + strongest))[:most])
 
 
+def _curved(model: GrowingModel) -> list[int]:
+    return _leading(model, _related(model, _MOST_CURVES), _MOST_CURVES)
+
+
 def _distinct(model: GrowingModel, chosen: list[int]) -> list[int]:
     ordered = sorted_columns(model.seen.rank[:8192, chosen])
     return ((ordered.diff() > 0).sum(1) + 1).tolist()
@@ -129,7 +150,7 @@ def _boxes(
 
 
 def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
-    chosen = _leading(model, _related(model, _MOST_CURVES), _MOST_CURVES)
+    chosen = _curved(model)
     new: list[Term] = [
         Curve.of(Position.of(j), min(curve_size(model.count), count - 1))
         for j, count in zip(chosen, _distinct(model, chosen), strict=True)
@@ -162,7 +183,7 @@ def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int
     return [term for _, term in sorted(found, key=lambda pair: -pair[0])[:_MOST_CODED]]
 
 
-def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
+def _interactions(model: GrowingModel, rng: Rng, *, indexed: bool) -> list[Term]:
     columns, residuals, index = model.columns, model.residuals(), None
     chosen = _leading(model, _related(model, 8), terms.MOST_SINGLED_OUT)
     rank, width = model.seen.rank[:, chosen], len(chosen)
@@ -177,7 +198,7 @@ def _interactions(model: GrowingModel, rng: Rng) -> list[Term]:
     importance = model.importance().sqrt()
     share = importance / importance.sum().clamp(min=1e-12) + _EVEN_SHARE * columns.share
     new.append(terms.FourierFeatures.of(share, model.count, rng))
-    if model.target.shape[1] == 1 and model.noise_share() < _MOST_NOISE:
+    if indexed and model.target.shape[1] == 1 and model.noise_share() < _MOST_NOISE:
         so_far = model.regression(model.beta)
         index = Index(f"index {rng.seed()}", [0], so_far, Ranker.fit(so_far(model.seen)))
         new.append(Curve.of(index, curve_size(model.count)))

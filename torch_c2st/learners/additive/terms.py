@@ -34,6 +34,8 @@ _SLOW_COSINES = 5
 # Fourier features mix at most so many columns, at a broad and a fine frequency, in 1 / sd.
 # One frequency alone leaves bias where Y is nearly a function of X.
 _MOST_MIXED, _BROAD, _FINE = 48, 0.8, 1.8
+# A square is flat beyond so many standard deviations, so that no outlier decides its coefficient.
+_SQUARED_SD = 4
 
 # Conditions (column, low, high) on ranks, all of which hold inside the box.
 Box = list[tuple[int, float, float]]
@@ -87,6 +89,19 @@ class WeightedLines(Term):
 
     def forward(self, columns: Columns) -> Tensor:
         return columns.linear.T * self.weights[:, None]
+
+
+class Squares(Term):
+    """(x^2 - 1) / 2 for each column. With lines, they span the log-odds of two normal groups."""
+
+    chosen: list[int]
+
+    @classmethod
+    def of(cls, chosen: list[int]) -> "Squares":
+        return cls(f"squares of {chosen}", list(range(len(chosen))), chosen)
+
+    def forward(self, columns: Columns) -> Tensor:
+        return (columns.linear.T[self.chosen].clamp(-_SQUARED_SD, _SQUARED_SD).square() - 1) / 2
 
 
 class Levels(Term):

@@ -53,7 +53,7 @@ class Start(Stored):
             if problem.task == "classification":
                 model = _of_faint_signal(own, columns, x.std(0) * gate[some[0]], rng)
             else:
-                model = Splines().grow(own, columns, rng)
+                model = Splines().grow(own, columns, rng, as_weights=problem.task == "ratio")
             weights = torch.cat([train[some], split.train])[:, model.rows] * model.base_weight
             penalty = model.penalty.clamp(max=_MOST_PENALTY * len(model.rows))
             betas = fit_folds(model.basis, model.target, weights, penalty, model.link, _STEPS)
