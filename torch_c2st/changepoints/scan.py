@@ -14,6 +14,7 @@ from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.gap import plain_quantities
+from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.dependence import long_run_ratio
 from torch_c2st.runtime import Rng, widen
@@ -153,7 +154,7 @@ def _sizes(
     sizes = pulls.T @ left
     noise = left - left_steps @ sizes
     errors = (pulls.square().T @ noise.square() * long_run_ratio(noise, whole.place)).sqrt()
-    margins = -scipy.special.stdtrit(first.noise.freedom, alpha / 2) * errors
+    margins = critical_value(first.noise.freedom, alpha) * errors
     clearest = (sizes / errors.clamp(min=1e-12)).abs().argmax(1).tolist() if found else []
     described = []
     for k, j in enumerate(clearest):

@@ -12,6 +12,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.runtime import Rng
 
@@ -125,7 +126,7 @@ class Gauge:
 
     def critical_value(self, alpha: float) -> float:
         """Two-sided."""
-        return -float(scipy.special.stdtrit(self.freedom, alpha / 2))
+        return critical_value(self.freedom, alpha)
 
     def interval(
         self, estimate: float, influence: Tensor, scale: float, alpha: float, slack: float = 0.0

@@ -226,13 +226,14 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
     shown = replace(fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))), **rows)
     before, kept, after = shown.steps(*shown.by_row())
     transitions = []
-    for place in pvalues.keys() - unclear:
+    for place, pvalue in pvalues.items():
+        if place in unclear:
+            continue
         (a, b), found = fit.pairs[place - 1], _interval(fit, place, clusters, alpha)
         share = found.pop("estimate")
         size = round(share * float(before[shown.second, a].sum()))
         names = {"from": model.labels[a], "to": model.labels[b], "share": share}
-        facts = {"rows": size, "pvalue": pvalues[place], "unlike": True}
-        transitions.append({**names, **found, **facts})
+        transitions.append({**names, **found, "rows": size, "pvalue": pvalue, "unlike": True})
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
         _interval(fit, 0, clusters, alpha) if noisy else None,

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy
 import torch
@@ -22,6 +22,7 @@ from torch_c2st.diagnosis.gap import (
     unseen_share,
 )
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
+from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.functional.swaps import Answers
 from torch_c2st.methods.exact.swapping import swap_test
 from torch_c2st.result import Result
@@ -137,7 +138,11 @@ def diagnose_pairs(
     source = sample.y if sample.loss is None else sample.loss
     quantities = plain_quantities(source, _LISTED_INPUTS)
     question.require_unit(bool(quantities), len(source.names))
-    gaps = [_gap(paired, q, alpha) | gap_levels(source, q, sample.second) for q in quantities]
+    measured = [_measure(paired, quantity, alpha) for quantity in quantities]
+    gaps = [
+        _gap(each, alpha) | gap_levels(source, quantity, sample.second)
+        for each, quantity in zip(measured, quantities, strict=True)
+    ]
     gaps = sorted(gaps, key=lambda gap: -abs(gap["raw"]["estimate"]) / gap["detectable"])[
         :MOST_QUANTITIES
     ]
@@ -151,7 +156,7 @@ def diagnose_pairs(
         concept,
         replace(concept, question="label", details={}),
         gaps=gaps,
-        impact={} if question.tolerance is None else _judge(paired, quantities, question, alpha),
+        impact={} if question.tolerance is None else _judge(paired, measured, question, alpha),
         suspects=rows,
         examples=[
             shown(row, sample[k : k + 1])
@@ -183,26 +188,29 @@ def _differences(paired: Paired, values: Tensor) -> tuple[Tensor, Tensor, int]:
     return gap, (terms.square().sum(0) * len(terms) / (len(terms) - 1)).sqrt(), len(terms) - 1
 
 
-def _critical_value(freedom: int, alpha: float) -> float:
-    return -float(scipy.special.stdtrit(freedom, alpha / 2))
+class _Measured(NamedTuple):
+    name: str
+    estimate: float
+    error: float
+    freedom: int
 
 
-def _measured(paired: Paired, quantity: Plain, alpha: float) -> tuple[float, float, int]:
+def _measure(paired: Paired, quantity: Plain, alpha: float) -> _Measured:
     """`_differences` in Y's units. A gap that never varied may yet hide in unseen inputs."""
-    _, values, scale = quantity
+    name, values, scale = quantity
     gap, error, freedom = _differences(paired, values[:, None])
-    unseen = unseen_share(len(paired.ids), alpha) / _critical_value(freedom, alpha)
-    return float(gap) * scale, (float(error) or unseen) * scale, freedom
+    unseen = unseen_share(len(paired.ids), alpha) / critical_value(freedom, alpha)
+    return _Measured(name, float(gap) * scale, (float(error) or unseen) * scale, freedom)
 
 
-def _gap(paired: Paired, quantity: Plain, alpha: float) -> dict[str, Any]:
-    estimate, error, freedom = _measured(paired, quantity, alpha)
-    margin = _critical_value(freedom, alpha) * error
+def _gap(measured: _Measured, alpha: float) -> dict[str, Any]:
+    name, estimate, error, freedom = measured
+    margin = critical_value(freedom, alpha) * error
     gap = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
     nothing = dict.fromkeys(gap, 0.0)
     found = float(1 - scipy.special.ndtri(0.8) / scipy.special.ndtri(alpha / 2))
     return {
-        "name": quantity[0],
+        "name": name,
         "raw": gap,
         "explained": nothing,
         "unexplained": gap,
@@ -211,17 +219,15 @@ def _gap(paired: Paired, quantity: Plain, alpha: float) -> dict[str, Any]:
 
 
 def _judge(
-    paired: Paired, quantities: list[Plain], question: Question, alpha: float
+    paired: Paired, measured: list[_Measured], question: Question, alpha: float
 ) -> dict[str, Any]:
     """Mean gaps alone are judged, with no search of regions."""
     assert question.tolerance is not None
-    measured = [_measured(paired, quantity, alpha) for quantity in quantities]
     means = [
-        materiality.Gap(quantity[0], None, estimate, error, question.direction)
-        for quantity, (estimate, error, _) in zip(quantities, measured, strict=True)
+        materiality.Gap(m.name, None, m.estimate, m.error, question.direction) for m in measured
     ]
-    critical_value, tolerance = partial(_critical_value, measured[0][2]), float(question.tolerance)
-    return materiality.decide(means, [], critical_value, paired.sample.sizes, tolerance, alpha)
+    critical, tolerance = partial(critical_value, measured[0].freedom), float(question.tolerance)
+    return materiality.decide(means, [], critical, paired.sample.sizes, tolerance, alpha)
 
 
 def _responses(paired: Paired) -> list[dict[str, Any]]:

@@ -76,3 +76,8 @@ def holm(pvalues: list[float]) -> list[float]:
         floor = min(1.0, max(floor, (len(pvalues) - rank) * pvalues[index]))
         adjusted[index] = floor
     return adjusted
+
+
+def critical_value(freedom: float, alpha: float) -> float:
+    """Student's, two-sided."""
+    return -float(scipy.special.stdtrit(freedom, alpha / 2))

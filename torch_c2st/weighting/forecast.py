@@ -12,6 +12,7 @@ from torch_c2st.checks.support import outside_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.diagnosis.gap import plain_quantities, unseen_share
+from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.blocks import Blocks
 from torch_c2st.inference.nuisance import Fitter
@@ -87,7 +88,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     # Satterthwaite's degrees of freedom: a loss's tail can leave the variance to a few rows.
     freedom = float((variance.square() / terms.pow(4).sum().clamp(min=1e-30)).clamp(2, 1e6))
     outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
-    margin = -scipy.special.stdtrit(freedom, alpha / 2) * float(variance.sqrt())
+    margin = critical_value(freedom, alpha) * float(variance.sqrt())
     margin += _LEFT_OVER * abs(float(correction)) + outside * float(loss[first].std())
     effective = float(1 / weights.square().sum())
     # A rare loss has a rough variance, and one that was never seen has none.

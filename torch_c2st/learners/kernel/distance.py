@@ -101,7 +101,8 @@ def learn_metric(
             size = min(map(len, blocks))
             rows = torch.stack([b[:size] for b in blocks[:: -(-len(blocks) // _MOST_BLOCKS)]])
             near = _Neighbourhoods.of(points[rows], groups)
-        same = None if clusters is None else clusters[rows][..., None] == clusters[rows][:, None]
+            ids = None if clusters is None else clusters[rows]
+            same = None if ids is None else ids[..., None] == ids[:, None]
         by_scale, rest = _gradient(metric, near, target[rows] / noise.sqrt(), same)
         by_group = logs.new_zeros((2, count)).index_add_(1, groups[near.leaders], by_scale)
         gradient = torch.cat([by_group.flatten(), rest]).nan_to_num(0, 0, 0)
