@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torch_c2st.checks.fragility import FRAGILE_OPENING, check_rejection
+from torch_c2st.checks.fragility import check_bias, check_rejection
 from torch_c2st.checks.leaks import find_leaks
 from torch_c2st.checks.moves import column_move
 from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit, unflattered
@@ -50,13 +51,14 @@ def conditional_result(
     """`head` has each group's first rows, if `sample` is a random part of them."""
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     if outcome.logit is None:
-        overlap = assess_overlap(sample, rough_logit(sample, rng))
+        logit = rough_logit(tested, rng)
+        overlap = assess_overlap(tested, logit)
     else:
         logit = outcome.logit
         logit = unflattered(tested, logit, Rng(0, rng.device)) if outcome.searched else logit
         overlap = assess_overlap(tested, logit)
-        if method.trusts_weights:
-            overlap.warnings += doubt_weights(tested, outcome.logit)
+        if method.trusts_weights or method.knows_ratio:
+            overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
         if counted := outcome.diagnostics.get("rows"):
             # The overlap was measured on a sample, and speaks of all rows.
             found = overlap.diagnostics
@@ -73,7 +75,12 @@ def conditional_result(
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
     rejected = not inconclusive and outcome.pvalue <= alpha
-    fragility = _fragility(outcome, tested, alpha, rng) if rejected else Findings()
+    trusted = method.knows_ratio and not overlap.warnings
+    fragility = (
+        _fragility(outcome, tested, logit, alpha, rng) if rejected and not trusted else Findings()
+    )
+    if rejected and outcome.corrected:
+        fragility = check_bias(fragility, outcome.corrected(), alpha)
     serial = Findings() if inconclusive else _serial(outcome, head or sample, tested)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     if method.misses_level:
@@ -113,26 +120,9 @@ def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:
     )
 
 
-def _fragility(outcome: Outcome, sample: Sample, alpha: float, rng: Rng) -> Findings:
+def _fragility(outcome: Outcome, sample: Sample, logit: Tensor, alpha: float, rng: Rng) -> Findings:
     prediction = outcome.prediction or pilot_fit(sample.x, sample.y, rng)
-    if (tilt := outcome.sensitivity) is None:
-        return check_rejection(sample, prediction, None, 0.0, ())
-    return check_rejection(sample, prediction, tilt.needed(alpha), tilt.plausible, tilt.interaction)
-
-
-def beside_test_of_x(concept: Result, covariate: Result, sample: Sample) -> Result:
-    """Lift the doubt of raw pixels from masks and images, if nothing points to a shift in X.
-
-    A weak model is the rule for such a Y. The doubt goes if X was not seen to move, and no
-    unlearned share that moved as far as the learned part did could undo the rejection.
-    """
-    facts = concept.diagnostics
-    unexplained = facts.get("unlearned_share_needed", 0) >= 1 and not facts.get("memorised")
-    dense = sample.x.image_shape is not None and sample.y.image_shape is not None
-    if not (concept.fragile and dense and unexplained) or covariate.pvalue <= covariate.alpha:
-        return concept
-    kept = [each for each in concept.warnings if not each.startswith(FRAGILE_OPENING)]
-    return replace(concept, warnings=kept, diagnostics=facts | {"fragile": False})
+    return check_rejection(sample, prediction, logit, outcome.sensitivity, outcome.pvalue, alpha)
 
 
 def marginal_result(

@@ -123,6 +123,9 @@ def designs(
             f"embeddings-{way}": partial(causes.selected, embeddings, way)
             for way in ("coin", "subjects", "harder")
         },
+        "labelled-embeddings": partial(causes.labelled, embeddings, False),
+        "labelled-pixels": partial(causes.labelled, embeddings, True),
+        "brightness": causes.brightness,
         "interaction": nonlinear.interaction,
         "sentences": same_inputs.sentences,
         "stream": _stream,

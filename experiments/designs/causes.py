@@ -47,6 +47,25 @@ def selected(path: str | None, choice: str, rng: Generator, rows: int, changed: 
     return Draw(draw.x1, draw.y1, draw.x2, pd.Categorical(labels))
 
 
+def labelled(path: str | None, pixels: bool, rng: Generator, rows: int, changed: bool) -> Draw:
+    """Embeddings, or the shipped images behind them, selected by subject. The change is noise."""
+    fault = "noise" if changed else "clean"
+    draw = moved("embeddings", "subjects", fault, None if pixels else path, rng, rows, False)
+    if not pixels:
+        return draw
+    images = datasets.fashion()[0]
+    images = images[len(images) // 3 :]
+    return Draw(images[draw.x1.index], draw.y1, images[draw.x2.index], draw.y2)
+
+
+def brightness(rng: Generator, rows: int, changed: bool) -> Draw:
+    """Y is the mean of the image behind each embedding. The change adds a tenth of its sd."""
+    draw = moved("embeddings", "subjects", "clean", None, rng, rows, False)
+    y = datasets.fashion()[0].mean((1, 2, 3))
+    y = y[len(y) // 3 :] / y.std()
+    return Draw(draw.x1, y[draw.x1.index], draw.x2, y[draw.x2.index] + 0.1 * changed)
+
+
 def moved(
     population: str,
     choice: str,

@@ -7,6 +7,7 @@ from experiments.studies import (
     impact,
     paper,
     ratios,
+    recipe,
     same_inputs,
     serial,
 )
@@ -23,5 +24,6 @@ STUDIES: dict[str, Study] = {
         *causes.STUDIES,
         *same_inputs.STUDIES,
         *ratios.STUDIES,
+        *recipe.STUDIES,
     )
 }

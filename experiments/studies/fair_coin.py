@@ -19,6 +19,7 @@ import torch_c2st as c2st
 from experiments.designs.base import Draw
 from experiments.designs.shapes import COINS, SHAPES
 from experiments.studies.base import Cell, Options, Study, Values, grid
+from experiments.studies.recipe import Recipe, as_tensors
 from torch_c2st.data.sample import prepare
 from torch_c2st.methods.registry import METHODS
 
@@ -68,17 +69,9 @@ def _detector(action: str, labelled: bool, draw: Draw, seed: int) -> float | Non
     return detector.update(draw.x2, y2)["pvalue"]
 
 
-def _tensors(draw: Draw) -> list[tuple[torch.Tensor, torch.Tensor]]:
-    """The groups as a training loop has them."""
-    sample, _ = prepare([(draw.x1, draw.y1), (draw.x2, draw.y2)], seed=0)
-    x, y = sample.x.dense(), sample.y
-    labels = y.codes[:, 0] if y.names == y.category_names[:1] else y.dense()
-    return [(x[rows], labels[rows]) for rows in (~sample.second, sample.second)]
-
-
 def _metric(draw: Draw, seed: int) -> float:
     metric = c2st.monitor.ShiftMetric(seed=seed, output="concept_pvalue")
-    for rows, reference in zip(_tensors(draw), (True, False), strict=True):
+    for rows, reference in zip(as_tensors(draw), (True, False), strict=True):
         metric.update(*rows, reference=reference)
     return float(metric.compute())
 
@@ -86,13 +79,13 @@ def _metric(draw: Draw, seed: int) -> float:
 def _callback(draw: Draw, seed: int) -> float:
     from experiments.studies.monitoring import looks
 
-    sources = (torch.utils.data.TensorDataset(*rows) for rows in _tensors(draw))
+    sources = (torch.utils.data.TensorDataset(*rows) for rows in as_tensors(draw))
     return looks(c2st.monitor.ShiftCallback(*sources, seed=seed), 1)[0]["concept_pvalue"]
 
 
 def _loss(draw: Draw, seed: int) -> float:
     """Where the new rows' own mean falls in the interval, as a p-value."""
-    loss1, loss2 = (y.reshape(len(y), -1)[:, 0].double() for _, y in _tensors(draw))
+    loss1, loss2 = (y.reshape(len(y), -1)[:, 0].double() for _, y in as_tensors(draw))
     sample, _ = prepare([(draw.x1, draw.y1), (draw.x2, draw.y2)], seed=0)
     loss1 = loss1[sample.origin[~sample.second].argsort()]
     guess = c2st.estimate_loss(draw.x1, loss1, draw.x2, seed=seed)
@@ -137,6 +130,7 @@ def _weights(kept: bool, draw: Draw, seed: int) -> float:
 CALLS: dict[str, Call] = {
     **{f"conditional_test {name}": partial(_test, name) for name in METHODS if name != "auto"},
     "conditional_test pairs": partial(_exact, True),
+    "conditional_test modules": lambda draw, seed: Recipe()(draw, seed)["pvalue"],
     "model_test": partial(_exact, False),
     "diagnose_shift": _diagnose,
     "k_sample_test": _k_sample,

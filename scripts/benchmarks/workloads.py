@@ -167,7 +167,7 @@ def embeddings(rows: int, device: str, call: str = "conditional_test", classes: 
 
 def gram(rows: int, device: str, columns: int) -> Call:
     """One product B'B of a basis this wide, for both groups' rows: what any such test must pay."""
-    from torch_c2st.learners.ridge import weighted_gram
+    from torch_c2st.functional.ridge import weighted_gram
     from torch_c2st.runtime import RUN_ROWS
 
     basis = torch.rand(columns, RUN_ROWS, device=device).T

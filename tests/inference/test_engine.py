@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 
 from torch_c2st.data.partitions import InMemory
 from torch_c2st.data.sample import prepare
+from torch_c2st.functional.links import fit_folds
 from torch_c2st.inference.adjustment import adjust, group_errors
 from torch_c2st.inference.blocks import Blocks, block_covariance
 from torch_c2st.inference.residualise import Design, Residualiser
@@ -15,7 +16,6 @@ from torch_c2st.inference.sums import Scorer
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Lines
-from torch_c2st.learners.links import fit_folds
 from torch_c2st.learners.scalers import Ranker
 from torch_c2st.methods.doubly_robust.summing import Summer
 from torch_c2st.runtime import Rng

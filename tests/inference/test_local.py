@@ -1,7 +1,6 @@
 """The local projection, its metric and the self-check."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 
@@ -112,17 +111,16 @@ def test_a_clear_change_is_firm_and_a_change_along_the_selection_is_less_so(meth
     assert "self-check" in str(along) and "fragile" not in check(0).diagnostics
 
 
-def test_raw_pixels_with_a_weak_model_are_never_confident():
+def test_raw_pixels_are_doubted_only_if_they_moved():
     rng = np.random.default_rng(0)
     x1, x2 = rng.random((2, 200, 1, 12, 12))
-    y1, y2 = (pd.Categorical(rng.random(200) < share) for share in (0.3, 0.7))
-    report = c2st.diagnose_shift(x1, y1, x2, y2)
-    assert report.concept.fragile and report.cause == "label"
-    report = c2st.diagnose_shift(x1, rng.normal(size=200), x2, rng.normal(1, size=200))
-    assert report.action == "undecided"
-    assert "x_encoder=" in report.warnings[0] and "may have changed" in str(report)
-    assert c2st.conditional_test(x1, y1, x2, y2, method="gcm").fragile
-    assert c2st.k_sample_test([(x1, y1), (x2, y2)]).fragile
+    y1, y2 = rng.normal(size=200), rng.normal(1, size=200)
+    assert c2st.diagnose_shift(x1, y1, x2, y2).action == "retrain"
+    report = c2st.diagnose_shift(x1, y1, x2 + 0.03, y2)
+    assert report.action == "undecided" and "x_encoder=" in report.warnings[0]
+    assert "may have changed" in str(report)
+    assert c2st.conditional_test(x1, y1, x2 + 0.03, y2, method="gcm").fragile
+    assert c2st.k_sample_test([(x1, y1), (x2 + 0.03, y2)]).fragile
 
 
 @pytest.mark.parametrize("route", ROUTES)

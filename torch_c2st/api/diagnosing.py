@@ -1,6 +1,7 @@
 """The call that sizes and places a shift."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -33,6 +34,7 @@ from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.diagnosis.streaming import stream_report
 from torch_c2st.errors import require
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS
+from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.runtime import Rng
 
 
@@ -42,6 +44,7 @@ def diagnose_shift(
     x2: Data | None = None,
     y2: Data | None = None,
     *,
+    method: MethodSpec = "auto",
     loss: tuple[Values, Values] | LossName | None = None,
     predictions: tuple[Values, Values] | None = None,
     pairs: Pairs = None,
@@ -63,6 +66,9 @@ def diagnose_shift(
     """Say whether X, Y given X and X given Y changed, by how much and where, and what to do.
 
     Args:
+        method: The test of Y given X, as in `conditional_test`. A `DoublyRobust` also measures the
+            gaps with its models. With `DoublyRobust(ratio=1)` the groups are the arms of a
+            randomised trial, and the report gives the effect of being in the second.
         loss: (loss1, loss2), one number a row, such as a model's error. Its gap is then split in
             place of Y's. With `predictions`, one of "error", "log", "squared" and "absolute".
         predictions: (p1, p2), a model's numbers, labels or class probabilities for each group.
@@ -92,17 +98,22 @@ def diagnose_shift(
         names is None or (isinstance(names, tuple | list) and len(names) == 2),
         'names must be two names, such as ("last year", "this year").',
     )
+    chosen = resolve(method)
     question = Question(
-        tolerance, direction, purpose, None if names is None else list(map(str, names))
+        tolerance, direction, purpose, None if names is None else list(map(str, names)), chosen
     )
+    question = replace(question, purpose="compare") if question.randomised else question
     groups = two_groups(x1, y1, x2, y2)
-    exact = asks_for_pairs(pairs, time=time is not None and time is not False)
+    exact = asks_for_pairs(
+        pairs, method=method != "auto", time=time is not None and time is not False
+    )
     with checked_call(alpha, progress):
         beside = {"loss": loss, "predictions": predictions}
         read: Callable[..., tuple[Sample, Rng]] = partial(
             prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **options
         )
         others: dict[str, Any] = {"pairs": pairs, "clusters": clusters, "time": time}
+        others["method"] = None if chosen == resolve("auto") else method
         others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
         if stream := dask_groups(groups, beside, read, options, **others):
             if sum(stream.sizes) > MANY_ROWS:

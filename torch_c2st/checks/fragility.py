@@ -1,12 +1,22 @@
 """The self-check on a rejection: could it be covariate shift that was not learned?"""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+
+import scipy
+import torch
+from torch import Tensor
 
 from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.accuracy import mean_difference
+from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.inference.sensitivity import Sensitivity
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.learners.fitting import Prediction
+from torch_c2st.learners.linear import fit_linear, with_intercept
+from torch_c2st.runtime import Rng
 
 SELF_CHECK = ("fragile", "memorised", "unlearned_share_needed", "unlearned_share_plausible")
 FRAGILE_OPENING = "This rejection is fragile"
@@ -14,6 +24,10 @@ FRAGILE_OPENING = "This rejection is fragile"
 _WEAK_MODEL = 0.5
 # Flat rows this wide may be pixels or word counts too, but may also just be noise.
 _WIDE, _WEAK_WIDE_MODEL, _UNLEARNED_IN_WIDE = 512, 0.3, 0.5
+# In standard errors. It is lenient, since a move that is missed leaves a false alarm unwarned.
+_SIGN_OF_A_MOVE = 2.0
+# It is sought along so many principal components, with a penalty of this share of the rows.
+_COMPONENTS, _RIDGE = 64, 1.0
 # Memorised: the reference's error is under this share of the other rows', by this many sigmas.
 _ERROR_RATIO, _ERROR_SIGMAS = 0.8, 2.5
 # Noisy labels look the same, unless the model is surer of the reference or nearly always right.
@@ -23,29 +37,38 @@ _SURER_SIGMAS, _NEARLY_PERFECT = 1.0, 0.3
 def check_rejection(
     sample: Sample,
     prediction: Prediction,
-    needed: float | None,
-    plausible: float,
-    interaction: Sequence[str],
+    logit: Tensor,
+    sensitivity: Sensitivity | None,
+    pvalue: float,
+    alpha: float,
 ) -> Findings:
-    """`needed` is the unlearned share of Y's residual variance that would undo the rejection.
-
-    It is None if the method cannot tell. `interaction` names columns that may be to blame.
-    """
+    """`logit` is the held-out log-odds of the group. Not every method has a `sensitivity`."""
     x, fit, doubts = sample.x, prediction.r_squared, []
-    if x.numeric.shape[1] >= _WIDE and fit < _WEAK_WIDE_MODEL:
+    needed = sensitivity.needed(alpha) if sensitivity else None
+    plausible = sensitivity.plausible if sensitivity else 0.0
+    pixels = x.image_shape is not None and fit < _WEAK_MODEL
+    wide = x.numeric.shape[1] >= _WIDE and fit < _WEAK_WIDE_MODEL
+    move = _move_of_x(sample, prediction, logit) if pixels or wide else 0.0
+    if move and pixels:
+        # If all of Y were in the images, and had moved as the learned part did, this is the bias.
+        bias = move * math.sqrt((1 - fit) / max(fit, 1e-6))
+        margin = float(scipy.special.ndtri(alpha) - scipy.special.ndtri(pvalue))
+        needed, plausible = min(1.0 if needed is None else needed, margin / bias), 1.0
+    elif move:
         plausible = max(plausible, _UNLEARNED_IN_WIDE)
-    if x.image_shape is not None and fit < _WEAK_MODEL:
-        needed, plausible = 0.0 if needed is None else needed, 1.0
+    fragile = needed is not None and needed <= plausible and needed < 1
+    if fragile and move and pixels:
         doubts.append(
-            f"{FRAGILE_OPENING}: X is raw pixels, which explain only {max(fit, 0):.0%} of "
-            "Y here. A mere change in what the images show would give it too. Pass a pretrained "
-            'encoder, such as x_encoder="facebook/dinov2-small".'
+            f"{FRAGILE_OPENING}: X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, "
+            "and they moved. A mere change in what the images show could give it too. Pass a "
+            'pretrained encoder, such as x_encoder="facebook/dinov2-small".'
         )
-    elif needed is not None and needed <= plausible:
+    elif fragile:
+        cure = _cure(sample, sensitivity.interaction if sensitivity else ())
         doubts.append(
             f"{FRAGILE_OPENING}: it could be covariate shift if {needed:.1%} of what the "
             "model of Y leaves over were a pattern in X that it has not learned, and up to "
-            f"{plausible:.1%} may be. {_cure(sample, interaction)}"
+            f"{plausible:.1%} may be. {cure}"
         )
     memorised = sample.learned_x and _looks_memorised(sample, prediction)
     if memorised:
@@ -58,6 +81,37 @@ def check_rejection(
     shares = {"unlearned_share_needed": needed, "unlearned_share_plausible": plausible}
     found = {"fragile": bool(doubts), "memorised": memorised, **({} if needed is None else shares)}
     return Findings(found, warnings=doubts)
+
+
+def check_bias(found: Findings, corrected: float, alpha: float) -> Findings:
+    """For a rejection by one of the paper's plain statistics, and its p-value without its bias."""
+    diagnostics = found.diagnostics | {"corrected_pvalue": corrected}
+    if corrected <= alpha:
+        return replace(found, diagnostics=diagnostics)
+    doubt = (
+        f"{FRAGILE_OPENING}: this statistic is biased when its fitted models are off, and with its "
+        f"estimated bias removed the p-value is {corrected:.2g}. It may be covariate shift. Use "
+        "debias=True."
+    )
+    return Findings(diagnostics | {"fragile": True}, warnings=[doubt, *found.warnings])
+
+
+def _move_of_x(sample: Sample, prediction: Prediction, logit: Tensor) -> float:
+    """How far the groups differ in X, in standard errors, or 0 if that may well be chance.
+
+    An X that did not move biases nothing, however little of it was learned. The move is sought in
+    the model of the group, and in what X predicts of Y along the direction in which Y itself moved.
+    """
+    second, target = sample.second, prediction.target
+    means = torch.stack([target[side].mean(0) for side in (~second, second)])
+    x = with_intercept(compress(sample.x.dense().clamp(-6, 6), _COMPONENTS, Rng(0, target.device)))
+    # Fitted within the groups, or Y's own gap would teach it their chance differences in X.
+    within = target - means[second.long()]
+    guess = x @ fit_linear(x, within, torch.ones_like(logit), len(x) * _RIDGE, logistic=False)
+    direction = means[1] - means[0] - guess[second].mean(0) + guess[~second].mean(0)
+    values = torch.stack([ranks(logit[:, None])[:, 0], guess @ direction])
+    move = float(mean_difference(values[:, second], values[:, ~second]).max())
+    return move if move > _SIGN_OF_A_MOVE else 0.0
 
 
 def _cure(sample: Sample, interaction: Sequence[str]) -> str:

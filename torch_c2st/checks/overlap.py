@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
-from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.functional.links import fit_folds
+from torch_c2st.functional.transforms import compress, log_radius, ranks, unit_scale
 from torch_c2st.learners.additive.columns import NARROW
 from torch_c2st.learners.linear import with_intercept
-from torch_c2st.learners.links import fit_folds
 from torch_c2st.runtime import SEARCHED_ROWS, Rng, widen
 
 # A row whose propensity is this near 0 or 1 lies outside the overlap.
@@ -31,8 +31,9 @@ class Findings:
 
 
 def rough_logit(sample: Sample, rng: Rng) -> Tensor:
-    """Held-out log-odds from a linear model, for methods that fit none of their own."""
-    basis = with_intercept(compress(sample.x.dense().clamp(-6, 6), 64, rng))
+    """Held-out log-odds from lines and the rows' radius, for methods that fit none of their own."""
+    x = sample.x.dense().clamp(-6, 6)
+    basis = with_intercept(torch.cat([compress(x, 64, rng), unit_scale(log_radius(x))], 1))
     split, z = cross_split(sample.second, 2, sample.clusters), sample.z[:, None]
     penalty = widen(torch.ones_like(basis[0]))
     betas = fit_folds(basis, z, split.train.float(), penalty, "logistic", steps=6)

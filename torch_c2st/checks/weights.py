@@ -34,10 +34,16 @@ def judge_weights(sample: Sample, logit: Tensor, *, tempered: bool) -> Findings:
     return findings
 
 
-def doubt_weights(sample: Sample, logit: Tensor) -> list[str]:
+def doubt_weights(sample: Sample, logit: Tensor, *, known: bool = False) -> list[str]:
     """For a test that trusts its weights, any imbalance beyond chance is too much."""
     if (column := _unbalanced(sample, logit, 0.0)) is None:
         return []
+    if known:
+        return [
+            f"The ratio was given as known, but with it the groups still differ in {column}, "
+            "beyond chance. So a rejection may be covariate shift. Leave out ratio= to have it "
+            "estimated."
+        ]
     return [
         f"After weighting, the groups still differ in {column}. This method trusts its weights, "
         "so a rejection may be covariate shift. Use method='auto'."

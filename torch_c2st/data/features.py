@@ -173,6 +173,22 @@ class Features:
             tuple(self.dense_names(most)),
         )
 
+    def as_classes(self) -> "Features":
+        """One column of whole numbers as a category. A category stays as it is."""
+        if self.levels:
+            return self
+        values, codes, counts = self.original[:, 0].unique(return_inverse=True, return_counts=True)
+        order = counts.argsort(descending=True, stable=True)
+        return replace(
+            self,
+            numeric=self.numeric[:, :0],
+            original=self.original[:, :0],
+            codes=order.argsort()[codes, None],
+            numeric_names=(),
+            category_names=self.numeric_names,
+            levels=(tuple(int(v) if v % 1 == 0 else v for v in values[order].tolist()),),
+        )
+
     def dense_names(self, most: int = DENSE_LEVELS) -> list[str]:
         names = list(self.numeric_names)
         for name, levels in zip(self.category_names, self.levels, strict=True):

@@ -12,6 +12,7 @@ from torch_c2st.data.tables import class_columns, pooling
 from torch_c2st.data.tables.column_kinds import level_key
 from torch_c2st.data.tables.table import Table, as_pandas, to_table
 from torch_c2st.errors import InputError, listing, require, require_choice
+from torch_c2st.functional.transforms import normal_scores
 
 LossName = Literal["error", "log", "squared", "absolute"]
 LOSS_NAMES = {
@@ -61,21 +62,16 @@ def model_outputs(guesses: list[Table]) -> Tensor:
         values = torch.cat([each.numeric.cpu().double() for each in aligned])
         sound = values.isfinite().all(1)
         values = values.where(sound[:, None], column_medians(values[sound]))
-        if (
-            values.shape[1] > 1
-            and (values >= 0).all()
-            and ((values[sound].sum(1) - 1).abs() < _SUM_SLACK).all()
-        ):
-            values = torch.cat([_rank(values.amax(1, True)), values], 1)
-        else:
-            values = _rank(values)
+        return as_adjusted_columns(values)
     return values.float()
 
 
-def _rank(values: Tensor) -> Tensor:
-    ordered, values = values.T.sort().values.contiguous(), values.T.contiguous()
-    below, upto = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
-    return torch.special.ndtri((below + upto).T.double() / (2 * values.shape[1]))
+def as_adjusted_columns(values: Tensor) -> Tensor:
+    """Probabilities beside the normal score of the largest, or else each column's normal score."""
+    sums_to_1 = ((values.sum(1) - 1).abs() < _SUM_SLACK).float().mean() > 0.5
+    if values.shape[1] > 1 and (values >= 0).all() and sums_to_1:
+        return torch.cat([normal_scores(values.amax(1, True)), values], 1).float()
+    return normal_scores(values).float()
 
 
 def read_losses(

@@ -24,9 +24,13 @@ class Decision:
 def decide(report: "ShiftReport") -> Decision:
     """Concept drift only where neither covariate shift nor label shift explains the data."""
     concept, moved, context = report.concept, report.covariate.reject, report.context
-    if context.get("new_classes"):
+    if context.get("randomised"):
+        # Chance alone dealt the rows, so nothing was selected, by X or by class.
+        moved = False
+    elif context.get("new_classes"):
         return Decision("new class", "retrain")
     same_classes = bool(report.classes) and not (report.label.reject or report.label.inconclusive)
+    same_classes &= not context.get("randomised")
     if same_classes:
         bar = concept.alpha * (1 if concept.reject or moved else _STRONG)
         if context["shares_pvalue"] <= bar:

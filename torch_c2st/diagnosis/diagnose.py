@@ -26,7 +26,6 @@ from torch_c2st.methods.doubly_robust.search import Search
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import (
-    beside_test_of_x,
     conditional_result,
     exact_result,
     marginal_result,
@@ -38,6 +37,11 @@ _MOST_SUSPECTS = 10_000
 _TOO_SMALL = (
     "The change shows in all rows together, but is too small to show in the {:,} that were sampled "
     "to size it and find its cause. Pass a tolerance to learn whether it matters."
+)
+_BROKEN_TRIAL = 0.002
+_NOT_RANDOMISED = (
+    "ratio=1 says that chance alone dealt the groups, but their X differs beyond chance. Check the "
+    "randomisation, and that X was measured before it. Leave out ratio= to have it estimated."
 )
 _AS_CLASSES = (
     "Y holds whole numbers that X does not put in order, so they were read as classes. If they are "
@@ -62,11 +66,15 @@ def diagnose(
     dense = dense_quantities(source)
     has_unit = bool(dense) or source.numeric.shape[1] <= MOST_QUANTITIES
     question.require_unit(has_unit, len(source.names))
-    method, uncut, sample = DoublyRobust(), sample, cut_periods(sample, rng)
+    asked, uncut, sample = question.method, sample, cut_periods(sample, rng)
+    method = asked if isinstance(asked, DoublyRobust) else DoublyRobust()
     adjustment = method.adjust(sample, rng)
     search = method.search(adjustment, rng)
-    outcome = method.conclude(adjustment, search)
-    concept = conditional_result(method, outcome, sample, alpha, settings, rng)
+    if asked is method:
+        outcome = method.conclude(adjustment, search)
+        concept = conditional_result(method, outcome, sample, alpha, settings, rng)
+    else:
+        concept = run_method(asked, uncut, alpha, settings, rng.branch())
     if of_all_rows is not None:
         unseen = of_all_rows.reject and not concept.reject
         concept = _with_note(of_all_rows, _TOO_SMALL.format(len(sample))) if unseen else of_all_rows
@@ -74,7 +82,6 @@ def diagnose(
         concept = replace(concept, details=concept.details | {"names": question.names})
     draws = min(99_999, max(999, int(10 / alpha)))
     covariate = marginal_result(uncut.all_x or uncut, alpha, draws, settings, rng.branch())
-    concept = beside_test_of_x(concept, covariate, sample)
     types, stream = settings.get("types") or {}, rng.branch()
     declared = next((types[name] for name in (*sample.y.names, "y") if name in types), None)
     classes = ClassModel.of(sample, adjustment.columns, declared, stream)
@@ -82,11 +89,15 @@ def diagnose(
         within = label_shift.within_class_test(classes, draws, stream)
         label = exact_result("within-class", within, sample, alpha, settings)
     else:
-        label = run_method(method, uncut.swapped(), alpha, settings, stream)
+        label = run_method(DoublyRobust(), uncut.swapped(), alpha, settings, stream)
     # Two searches can flag something, so the one over moved columns spends half of the level.
     moved = [
         c for c in covariate.details["columns"] if covariate.reject and c["pvalue"] <= alpha / 2
     ]
+    # A trial whose arms plainly differ in X was not randomised, and shows no effect.
+    balanced = covariate.pvalue > _BROKEN_TRIAL
+    if question.randomised and not balanced:
+        concept = _with_note(concept, _NOT_RANDOMISED)
     report = ShiftReport(
         covariate,
         _with_note(concept, _AS_CLASSES) if classes and classes.guessed else concept,
@@ -98,6 +109,7 @@ def diagnose(
             "purpose": question.purpose,
             "direction": question.direction,
             "of_loss": sample.loss is not None,
+            **({"randomised": True} if question.randomised and balanced else {}),
         },
     )
     report = _count_classes(report, classes, draws, stream) if classes else report

@@ -9,6 +9,9 @@ from torch_c2st.checks.fragility import FRAGILE_OPENING
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.errors import require, require_choice, require_positive
+from torch_c2st.learners.adapters import is_randomised
+from torch_c2st.methods.base import Method
+from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.result import Presentable, Result, check_stored
 
 FORMAT_VERSION = 3
@@ -28,6 +31,7 @@ class Question:
     direction: str = "both"
     purpose: str = "monitor"
     names: list[str] | None = None
+    method: Method = field(default_factory=DoublyRobust)
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
@@ -38,6 +42,10 @@ class Question:
             self.tolerance is not None or self.direction == "both",
             "direction says which way a gap may not pass the tolerance. Pass tolerance= too.",
         )
+
+    @property
+    def randomised(self) -> bool:
+        return is_randomised(getattr(self.method, "ratio", None))
 
     def require_unit(self, has_unit: bool, columns: int) -> None:
         require(

@@ -52,6 +52,11 @@ def unit_scale(values: Tensor) -> Tensor:
     return centred / torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf)
 
 
+def log_radius(values: Tensor) -> Tensor:
+    """(n, 1): the log of each standardised row's mean square, with a floor for rows near 0."""
+    return (values.square().mean(1, keepdim=True) + values.shape[1] ** -0.5).log()
+
+
 def legendre(uniform: Tensor, degree: int) -> Tensor:
     """Orthonormal Legendre polynomials 1 to `degree` on (0, 1), along a new last axis."""
     t = 2 * uniform - 1

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.inference.blocks import Blocks
@@ -28,7 +29,7 @@ from torch_c2st.inference.wide_scores import WideScores
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit, fitting_rows
 from torch_c2st.learners.additive.regression import Regression
-from torch_c2st.learners.base import Learner
+from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.runtime import Rng
@@ -51,6 +52,7 @@ class Adjustment:
     `wide` has those that are too many to follow through X. `indices` are the fitted summaries.
     """
 
+    y: Features
     fit: Fitter
     models: Models
     responses: Responses
@@ -90,13 +92,14 @@ def adjust(
     rng: Rng,
     known: Tensor | None = None,
     most_rows: int | None = None,
+    chances: Guesses | None = None,
 ) -> Adjustment:
     """`known` is the held-out log-odds of the group, if a method has fitted its own."""
     columns = Columns.of(sample.x, rng)
     if sample.timing and sample.units is None:
         columns = replace(columns, span=sample.timing.span)
     split = cross_split(sample.second, folds, sample.clusters)
-    fit = Fitter(sample.x, columns, split, sample.clusters, rng, learner, most_rows)
+    fit = Fitter(sample.x, columns, split, sample.clusters, rng, learner, most_rows, chances)
     group = fit(sample.z[:, None], "ratio", brief=known is not None)
     if known is not None:
         group = replace(group, held_out=known[:, None], learned_elsewhere=True)
@@ -142,7 +145,16 @@ def adjust(
     }
     models = Models(group.regression, model, ranker, scaling := Scaling.fit(indices))
     return Adjustment(
-        fit, models, responses, logit, scaling(indices), scorer, directions, wide, diagnostics
+        sample.y,
+        fit,
+        models,
+        responses,
+        logit,
+        scaling(indices),
+        scorer,
+        directions,
+        wide,
+        diagnostics,
     )
 
 

@@ -12,7 +12,7 @@ from torch_c2st.data.splits import Split
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import Learner, Problem, Task
+from torch_c2st.learners.base import Guesses, Learner, Problem, Task
 from torch_c2st.learners.fitting import predict
 from torch_c2st.runtime import Rng
 
@@ -28,6 +28,8 @@ class Fitter:
     rng: Rng
     learner: Learner | None = None
     most_rows: int | None = None
+    # The probabilities of Y's classes by a user's own model.
+    chances: Guesses | None = None
 
     def __call__(
         self,

@@ -7,18 +7,23 @@
 Each is Rao's (1948) score for its kind of change, bounded where a class looks impossible.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.splits import sum_by
+from torch_c2st.data.tables.column_kinds import level_key
 from torch_c2st.inference.directions import LEADING, MOST_RESPONSES, Direction, Responses
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.probe import Probe
+from torch_c2st.learners.additive.probe import Probe, blended
 from torch_c2st.learners.additive.regression import Regression
+from torch_c2st.learners.base import Guesses
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import ROOM
 from torch_c2st.stored import Stored
@@ -73,6 +78,8 @@ class Classes(Stored):
         else:
             model = fit(hot, "regression")
             probe, guess = Probe.fit(fit.columns, model.held_out, hot, clusters=fit.clusters)
+            if fit.chances is not None and values is None:
+                guess = blended(guess, _in_order(fit.chances, y.levels[place], len(names)), hot)
             probability, pairs = guess, confused_pairs(hot, guess)
         classes = cls(place, values, names, model.regression, probe, pairs)
         found = replace(
@@ -127,6 +134,13 @@ def _codes(y: Features, place: int, values: Tensor | None) -> Tensor:
     if values is None:
         return y.codes[:, place]
     return (y.original[:, place, None] - values).abs().argmin(1)
+
+
+def _in_order(chances: Guesses, levels: Sequence[Any], count: int) -> Tensor:
+    """A user's probabilities of the first `count` levels, the last of which stands for the rest."""
+    assert chances.classes is not None
+    values = chances.values[:, [chances.classes.index(level_key(each)) for each in levels]]
+    return torch.cat([values[:, : count - 1], values[:, count - 1 :].sum(1, keepdim=True)], 1)
 
 
 def _indicators(codes: Tensor, count: int) -> Tensor:

@@ -23,6 +23,7 @@ from torch_c2st.inference.directions import (
 )
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling
@@ -41,6 +42,9 @@ _MISMATCH_POWERS = (10, 40)
 _JOINT_OF_COMPONENTS = 0.9
 # Products are taken of so many columns, which bounds the scores' number.
 _MOST_PAIRED = 12
+# Of a wide Y, a component gets a model of its own if its R^2 is this many times the mean, and more
+# than chance gives.
+_STANDS_OUT, _PREDICTED = 2.0, 0.05
 
 
 class Shapes(Stored):
@@ -106,6 +110,9 @@ class Numbers(Stored):
         normal = NormalScores.fit(values)
         scores = normal(values)
         location = fit(scores, "regression", robust=True)
+        refits: list[SplineFit] = []
+        if wide:
+            location, refits = _with_strongest_apart(location, scores, fit)
         residuals = scores - location.held_out
         scale = fit(log_sizes(residuals), "regression", brief=True)
         standardised = residuals / scale.held_out.exp()
@@ -117,7 +124,7 @@ class Numbers(Stored):
         model = cls(places, names, normal, *regressions, noise, shapes, scaling, spreads)
         found = replace(
             model._responses(scaled, location.held_out, location.fitted, scale.fitted),
-            fits=[location, scale],
+            fits=[location, *refits, scale],
             predictions=[Prediction(scores, location.held_out)],
         )
         if not wide:
@@ -157,6 +164,23 @@ def log_sizes(residuals: Tensor) -> Tensor:
     """What a model of the noise's scale is fitted to."""
     size = residuals.abs()
     return (size + _SIZE_FLOOR * size.mean(0) + 1e-6).log()
+
+
+def _with_strongest_apart(
+    location: SplineFit, scores: Tensor, fit: Fitter
+) -> tuple[SplineFit, list[SplineFit]]:
+    """Refit the columns that X predicts far better than the rest. Also returns that fit, if any.
+
+    Columns share their penalties, so many that are noise would shrink these few and leave bias.
+    """
+    explained = 1 - (scores - location.held_out).square().mean(0)
+    strong = (explained > (_STANDS_OUT * explained.mean()).clamp(min=_PREDICTED)).nonzero()[:, 0]
+    if not len(strong):
+        return location, []
+    own = fit(scores[:, strong], "regression", robust=True)
+    held_out = location.held_out.index_copy(1, strong, own.held_out)
+    fitted = location.fitted.index_copy(1, strong, own.fitted)
+    return replace(location, held_out=held_out, fitted=fitted), [own]
 
 
 def _components(values: Tensor, rng: Rng) -> tuple[Tensor, list[str]]:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
+from torch_c2st.functional.ridge import GramSum, cross_product, invert_root, stable_root, times
 from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection
 from torch_c2st.inference.ties import Ties
 from torch_c2st.learners.additive import terms
@@ -22,7 +23,6 @@ from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Term
-from torch_c2st.learners.ridge import GramSum, cross_product, invert_root, stable_root, times
 from torch_c2st.progress import track
 from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, narrow, widen
 

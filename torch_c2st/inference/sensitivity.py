@@ -24,13 +24,16 @@ from torch import Tensor
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.calibrate import GaussianScores, combine_evidence
-from torch_c2st.inference.directions import Direction
+from torch_c2st.inference.directions import PLAIN_KINDS
+from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import narrow, widen
 
 # The values of rho that are tried, from 0.001 to 1.
 _SHARES = [0.001 * 1.1**step for step in range(73)]
 # Of each learned column's variance. It steadies the slopes of columns that nearly add up to 1.
 _RIDGE = 0.02
+# Steadies a regression on residuals that add up to 0.
+_STEADYING = 1e-3
 # A smoother with df degrees of freedom errs by about df / n of the noise's variance. The
 # residualiser is undersmoothed, so at most this part of that error is bias.
 _UNLEARNED = 0.5
@@ -75,7 +78,9 @@ def sensitivity(
     slopes = torch.zeros_like(scores.observed)
     for direction, places in zip(adjustment.directions, everywhere, strict=False):
         if direction.learned is not None:
-            slopes[places.start : places.stop] = _slopes(direction, adjustment)
+            slopes[places.start : places.stop] = direction.predictable * _slopes(
+                direction.learned, adjustment
+            )
     members, priors = (part.to(slopes) for part in families)
     shares = slopes.new_tensor(_SHARES)
     statistics = combine_evidence(
@@ -88,12 +93,56 @@ def sensitivity(
     return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
 
 
+def discounted_score(adjustment: Adjustment, feature: Tensor, run: Tensor) -> tuple[Tensor, Tensor]:
+    """A learned, projected `feature` and its one-sided statistic, allowing for unlearned selection.
+
+    A classifier seeks out whatever tells the groups apart, and so finds this very bias. It lies in
+    the part a of the feature that is linear in Y's residuals. The same sum of Y's predictions
+    selects rows with some slope b, so at rho = 1 the bias of a is B = b sd(a) standard errors. Take
+    rho to be unknown, with the sd tau of `_unlearned_share` and a mean of half that. Generalised
+    least squares then keeps 1 / (1 + tau^2 B^2) of a, if Y is classes. With c the bias that is
+    left,
+
+        z = (S - tau c / 2) / sqrt(V + tau^2 c^2).
+
+    If X did not move along what it predicts of Y, this is the usual S / sqrt(V). `run` numbers the
+    sets of rows whose feature one classifier gave, and is -1 for rows that it did not score.
+    """
+    error, variance = adjustment.scorer.error, adjustment.scorer.variance
+    plain = [d for d in adjustment.directions if d.kind in PLAIN_KINDS and d.learned is not None]
+    residuals = with_intercept(torch.cat([d.values for d in plain], 1))
+    learned = torch.cat([d.learned for d in plain if d.learned is not None], 1)
+    linear, selecting = torch.zeros_like(feature), torch.zeros_like(feature)
+    for place in range(int(run.max()) + 1):
+        own = run == place
+        beta = fit_linear(residuals, feature[:, None], variance * own, _STEADYING, logistic=False)
+        part = (residuals @ beta)[:, 0] * own
+        slope = narrow(_slopes(learned @ beta[1:], adjustment), feature)
+        linear, selecting = linear + part, selecting + slope * part
+    tau = _unlearned_share(adjustment)
+    # A score of numbers is centred by a regression, whose own error would be all that is left.
+    if plain[0].kind == "classes":
+        bias = tau * studentize(variance @ (linear * selecting), variance @ linear.square())
+        feature = feature - linear * bias.square() / (1 + bias.square())
+    left = tau * variance @ (feature * selecting)
+    total = error @ feature - left.clamp(min=0) / 2
+    return feature, studentize(total, variance @ feature.square() + left.square())
+
+
+def _unlearned_share(adjustment: Adjustment) -> float:
+    """A smoother errs by df / n of the noise. Of classes, only the rows in doubt count in n."""
+    spent = adjustment.residualiser.freedom / len(adjustment.logit)
+    if adjustment.prediction and adjustment.directions[0].kind == "classes":
+        spent /= max(1 - adjustment.prediction.r_squared, 1e-6)
+    return spent / (1 + spent)
+
+
 def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: float) -> Sensitivity:
     """The same for the one-sided normal `statistic` of a single projected feature."""
     selecting = sum(
-        direction.values @ narrow(_slopes(direction, adjustment), feature)
-        for direction in adjustment.directions
-        if direction.learned is not None
+        d.predictable * d.values @ narrow(_slopes(d.learned, adjustment), feature)
+        for d in adjustment.directions
+        if d.learned is not None
     )
     variance = adjustment.scorer.variance
     bias = float(studentize(variance @ (feature * selecting), variance @ feature.square()))
@@ -134,13 +183,12 @@ def _interaction(adjustment: Adjustment) -> tuple[str, ...]:
     return () if local is None else local.finest_columns[:2]
 
 
-def _slopes(direction: Direction, adjustment: Adjustment) -> Tensor:
+def _slopes(learned: Tensor, adjustment: Adjustment) -> Tensor:
     """One Newton step from the fitted odds: the slopes of the log-odds where the groups overlap."""
-    weight, learned = adjustment.residualiser.weight, direction.learned
-    assert learned is not None
+    weight = adjustment.residualiser.weight
     centred = learned - weight @ learned / weight.sum()
     gram = widen(centred.T @ (centred * weight[:, None]))
     gram.diagonal().mul_(1 + _RIDGE).add_(1e-6)
-    return direction.predictable * torch.linalg.solve(
+    return torch.linalg.solve(
         gram, widen((weight * adjustment.logit + adjustment.scorer.error) @ centred)
     )

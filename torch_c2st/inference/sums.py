@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
 from torch_c2st.inference.blocks import MOST_BUNDLES, Blocks, block_covariance, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
 from torch_c2st.inference.wide_scores import Terms
-from torch_c2st.learners.ridge import times, weighted_gram, whitened_squares
 from torch_c2st.progress import track
 from torch_c2st.runtime import RUN_ROWS, Rng, RunningSum, chunks, narrow, widen
 

@@ -5,6 +5,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,8 +26,8 @@ class Fits(Protocol):
     def fit(self, x: Any, y: Any, /) -> Any: ...
 
 
-# The functions are known ratios, and None is the method's default.
-LearnerSpec = Learner | nn.Module | Fits | Callable[[Any], Any] | None
+# The functions and the number 1 are known ratios, and None is the method's default.
+LearnerSpec = Learner | nn.Module | Fits | Callable[[Any], Any] | float | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Estimator(MemberwiseLearner):
     model: Fits
     regressor: Fits | None = None
 
+    @property
+    def predicts_classes(self) -> bool:
+        return hasattr(self.model, "predict_proba") and self.regressor is None
+
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         numeric = problem.task == "regression"
         model = self.regressor if numeric and self.regressor is not None else self.model
@@ -55,12 +60,36 @@ class Estimator(MemberwiseLearner):
         x = problem.x.dense()
         known, wanted = x[train].cpu().numpy(), x[predict].cpu().numpy()
         weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
+        if problem.task == "classes":
+            labels = problem.target[train].argmax(1).cpu().numpy()
+            chances = np.zeros((len(wanted), problem.target.shape[1]))
+            chances[:, np.unique(labels)] = _fit_classes(model, known, labels, wanted, rng.seed())
+            return torch.from_numpy(chances).clamp(min=_LEAST_CHANCE / chances.shape[1]).log()
         columns = [
             _fit_copy(model, known, target, weight, wanted, rng.seed())
             for target in problem.target[train].cpu().numpy().T
         ]
         prediction = torch.from_numpy(np.stack(columns, 1))
         return prediction if numeric else prediction.logit(_LEAST_CHANCE)
+
+
+def _seeded_copy(model: Any, seed: int) -> Any:
+    model = copy.deepcopy(model)
+    if getattr(model, "random_state", 0) is None:
+        model.random_state = seed
+    return model
+
+
+def _fit_classes(
+    model: Any, x: np.ndarray, labels: np.ndarray, wanted: np.ndarray, seed: int
+) -> np.ndarray:
+    """A column for each class that `labels` holds, in order."""
+    codes, model = np.unique(labels, return_inverse=True)[1], _seeded_copy(model, seed)
+    if not codes.any():
+        return np.ones((len(wanted), 1))
+    with global_rng_restored(seed):
+        model.fit(x, codes)
+        return np.asarray(model.predict_proba(wanted), np.float64)
 
 
 def _fit_copy(
@@ -73,10 +102,7 @@ def _fit_copy(
 ) -> np.ndarray:
     if target.min() == target.max():
         return np.full(len(wanted), target[0], np.float64)
-    model = copy.deepcopy(model)
-    if getattr(model, "random_state", 0) is None:
-        model.random_state = seed
-    options = {}
+    model, options = _seeded_copy(model, seed), {}
     with global_rng_restored(seed):
         if weight is not None and "sample_weight" in inspect.signature(model.fit).parameters:
             options["sample_weight"] = weight
@@ -131,14 +157,19 @@ def boosted_trees(**options: Any) -> Estimator:
 
 @dataclass(frozen=True)
 class KnownRatio(Learner):
-    """f1/f2 as a function of X in the caller's units. Nothing is fitted."""
+    """f1/f2 as a function of X in the caller's units. Nothing is fitted here."""
 
     function: Callable[[Any], Any]
+    estimated: bool = False
+
+    @property
+    def exact(self) -> bool:
+        return not self.estimated
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
         require(
             problem.task == "ratio",
-            "A plain function can only be a known ratio. Pass it as ratio=.",
+            "A plain function, or 1, can only be a known ratio. Pass it as ratio=.",
         )
         output = self.function(copy.deepcopy(problem.x.as_given()))
         ratio = (
@@ -152,6 +183,11 @@ class KnownRatio(Learner):
         return (problem.prior_logit(problem.split.train)[problem.split.owner] - log_ratio)[:, None]
 
 
+def is_randomised(ratio: Any) -> bool:
+    """A ratio of 1 says that chance alone dealt the rows to the groups."""
+    return isinstance(ratio, Real) and not isinstance(ratio, bool) and ratio == 1
+
+
 def as_learner(given: Any, default: Learner) -> Learner:
     """Accept a learner, an `nn.Module`, an estimator, a known ratio, or None for the default."""
     if given is None:
@@ -159,10 +195,10 @@ def as_learner(given: Any, default: Learner) -> Learner:
     if isinstance(given, Learner):
         return given
     if hasattr(given, "schema") and isinstance(given, nn.Module):
-        return KnownRatio(given)  # What `fit_ratio` returned.
-    if (models := sys.modules.get("torch_c2st.modules.models")) and isinstance(
-        given, models.Fitted
-    ):
+        return KnownRatio(given, estimated=True)  # What `fit_ratio` returned.
+    if is_randomised(given):
+        return KnownRatio(lambda x: np.ones(len(x)))
+    if (base := sys.modules.get("torch_c2st.modules.base")) and isinstance(given, base.Fitted):
         from torch_c2st.learners.neural.trained import Trained
 
         require(
@@ -181,5 +217,5 @@ def as_learner(given: Any, default: Learner) -> Learner:
         return KnownRatio(given)
     raise InputError(
         f"{given!r} is not a learner. Pass one from torch_c2st.learners, an nn.Module, "
-        "a scikit-learn estimator, or a known ratio as a function."
+        "a scikit-learn estimator, or a known ratio: a function, or 1 for a randomised trial."
     )

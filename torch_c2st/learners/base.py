@@ -11,7 +11,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
 from torch_c2st.runtime import Rng
 
-Task = Literal["regression", "classification", "ratio"]
+Task = Literal["regression", "classification", "classes", "ratio"]
 MAX_LOGIT = 15.0
 
 
@@ -20,7 +20,9 @@ class Problem:
     """What to learn, and from which rows.
 
     `target` is (n, outputs). For "classification" and "ratio" it is one column of 0 and 1, and
-    the prediction is the log-odds of 1. A "ratio" is the group given X alone. If `x` is X and Y
+    the prediction is the log-odds of 1. For "classes" it is one-hot, and the prediction is logits;
+    only a learner that has a fixed width or `predicts_classes` gets those. A "ratio" is the group
+    given X alone. If `x` is X and Y
     joined, `sides` has them apart. `most_rows` overrides how many rows `Splines` learns from.
     """
 
@@ -47,11 +49,37 @@ class Problem:
         return ones.clamp(min=0.5).log() - zeros.clamp(min=0.5).log()
 
 
+@dataclass(frozen=True)
+class Guesses:
+    """Held-out outputs (n, k). Of probabilities, `classes` has each column's `level_key`."""
+
+    values: Tensor
+    classes: list[str] | None = None
+
+
 class Learner(ABC):
     """Fits one model for each member of a split, and predicts each row with its owner."""
 
     # Whether it was trained beforehand, on other rows.
     frozen: ClassVar[bool] = False
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is the true density ratio, and no estimate."""
+        return False
+
+    @property
+    def predicts_classes(self) -> bool:
+        """Whether it can give nothing but probabilities."""
+        return False
+
+    def outputs(self, x: Features) -> int | None:
+        """How many values it returns for a row, if that is fixed."""
+        return None
+
+    def guesses(self, x: Features, y: Features) -> list[Guesses]:
+        """What a frozen learner has learned of these rows' X."""
+        return []
 
     @abstractmethod
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.errors import require_number
-from torch_c2st.learners.base import MAX_LOGIT, MemberwiseLearner, Problem
-from torch_c2st.learners.ridge import (
+from torch_c2st.functional.ridge import (
     NormalEquations,
     logistic_loss,
     stable_root,
 )
+from torch_c2st.learners.base import MAX_LOGIT, MemberwiseLearner, Problem
 from torch_c2st.runtime import Rng, narrow, widen
 
 

@@ -1,6 +1,7 @@
 """What a method is, and what it hands back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, is_dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar
@@ -22,6 +23,7 @@ class Outcome:
     It covers every row, or those in `logit_rows` if the method fitted a subsample, and so does
     `prediction`. `searched` says that the terms of its model were chosen on those same rows.
     `residuals` of Y's features serve, in want of a prediction, to notice dependent rows.
+    If the statistic trusts its models, `corrected` gives its p-value without its estimated bias.
     """
 
     statistic: float
@@ -38,6 +40,7 @@ class Outcome:
     sensitivity: Sensitivity | None = None
     searched: bool = False
     residuals: Tensor | None = None
+    corrected: Callable[[], float] | None = None
 
     @classmethod
     def normal(
@@ -70,6 +73,11 @@ class Method(ABC):
     @property
     def trusts_weights(self) -> bool:
         """Whether an error in the density ratio goes straight into the statistic."""
+        return False
+
+    @property
+    def knows_ratio(self) -> bool:
+        """Whether it was given the true ratio, so that no rejection can be covariate shift."""
         return False
 
     @abstractmethod

@@ -2,14 +2,16 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import UninitializedBuffer, is_lazy
 
-from torch_c2st.errors import require
+from torch_c2st.errors import InputError, require
 
 _HEAD_WIDTH, _BOUND = 32, 10.0
 # The bulk leaves out this share at each end. So many of its spans further is 6 sd of a normal law.
@@ -116,12 +118,20 @@ def takes_two(module: nn.Module) -> bool:
     return len(needed) == 2 and needed[1] != "attention_mask"
 
 
+def reads_tokens(module: nn.Module) -> bool:
+    return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in module.modules())
+
+
+def reads_images(module: nn.Module) -> bool:
+    return not takes_two(module) and any(isinstance(part, nn.Conv2d) for part in module.modules())
+
+
 class Joint(nn.Module):
     """One logit from X and Y.
 
     A backbone with `forward(x, y)` gets both. Any other gets them side by side, unless it is
     not `side_by_side`: then it gets the image or the tokens, and a small head joins
-    its outputs to the rest.
+    its outputs to the rest. Of more outputs than a logit, a backbone that got both gives their sum.
     """
 
     def __init__(self, backbone: nn.Module, *, side_by_side: bool) -> None:
@@ -132,17 +142,58 @@ class Joint(nn.Module):
                 nn.LazyLinear(_HEAD_WIDTH), nn.ReLU(), nn.Linear(_HEAD_WIDTH, 1)
             )
 
-    def forward(self, x: Any, y: Tensor) -> Tensor:
+    def reads_alone(self, x: Any, y: Tensor) -> bool:
+        """Whether the backbone gets X, and nothing of Y."""
+        return not (self.both or self.side_by_side) and (isinstance(x, Mapping) or x.ndim >= y.ndim)
+
+    def see(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The backbone's outputs, and its features: what its last linear layer got, if any."""
+        inputs: list[Tensor] = []
+        layers = [part for part in self.backbone.modules() if isinstance(part, nn.Linear)]
+        with ExitStack() as hooks:
+            for last in layers[-1:]:
+                hooks.enter_context(last.register_forward_pre_hook(lambda _, a: inputs.extend(a)))
+            seen = flat(run_backbone(self.backbone, x))
+        by_row = inputs and inputs[-1].ndim == 2 and len(inputs[-1]) == len(seen)
+        return seen, inputs[-1] if by_row else seen
+
+    def forward(self, x: Any, y: Tensor, seen: Tensor | None = None) -> Tensor:
+        """`seen` is the backbone's output, if `see` has already worked it out."""
         if self.both:
-            return self.backbone(x["input_ids"] if isinstance(x, Mapping) else x, y)
+            return _as_logit(self.backbone(x["input_ids"] if isinstance(x, Mapping) else x, y))
         if self.side_by_side:
-            return self.backbone(torch.cat([flat(x), flat(y)], 1))
-        image, rest = (x, flat(y)) if isinstance(x, Mapping) or x.ndim >= y.ndim else (y, flat(x))
-        seen = flat(run_backbone(self.backbone, image))
+            return _as_logit(self.backbone(torch.cat([flat(x), flat(y)], 1)))
+        image, rest = (x, flat(y)) if self.reads_alone(x, y) else (y, flat(x))
+        seen = flat(run_backbone(self.backbone, image)) if seen is None else seen
         rest = rest.to(seen.dtype)
         # Products let the head ask whether the label fits the image.
         products = flat(seen[:, :_HEAD_WIDTH, None] * rest[:, None, :_HEAD_WIDTH])
         return self.head(torch.cat([seen, rest, products], 1))
+
+
+def _as_logit(output: Tensor) -> Tensor:
+    output = flat(output)
+    return output if output.shape[1] <= 2 else output.sum(1, True) / output.shape[1] ** 0.5
+
+
+def logistic_loss(logit: Tensor, group: Tensor) -> Tensor:
+    return softplus(logit) - group * logit
+
+
+def as_indicators(labels: Tensor, classes: int) -> Tensor:
+    """One-hot rows from class numbers. Rows that already have a column for each class stay."""
+    labels = flat(labels)
+    if labels.shape[1] == classes:
+        return labels
+    wanted = f"Y must hold class numbers from 0 to {classes - 1}, or a column for each class"
+    require(labels.shape[1] == 1, f"{wanted}, and it has {labels.shape[1]} columns.")
+    hot = labels == torch.arange(classes, device=labels.device)
+    if not (known := hot.any(1)).all():
+        raise InputError(
+            f"{wanted}, and it holds {float(labels[~known][0]):g}. Drop rows that have no label, "
+            "or raise classes=."
+        )
+    return hot.float()
 
 
 def one_output(output: Tensor) -> Tensor:

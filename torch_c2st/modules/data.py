@@ -300,6 +300,12 @@ class TwoSampleData(LightningDataModule):
             **options,
         )
 
+    def in_one_order(self, parts: Sequence[str]) -> DataLoader:
+        """The training rows of some parts, in an order that is random but always the same."""
+        groups = self._select(parts, validating=False)
+        rows = Alternating(groups, 0, 1) if self._streamed else _Pooled(groups, Rng(self.seed))
+        return DataLoader(rows, self.batch_size // 2 * 2, collate_fn=self._collate)
+
     def _require_one_order(self) -> None:
         """A stream that shards itself by rank would give each process its own split."""
         if self.trainer is None or self.trainer.world_size == 1:

@@ -14,7 +14,7 @@ from torch_c2st.data.sample import prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.methods.base import Method
 from torch_c2st.result import Result
-from torch_c2st.verdict import beside_test_of_x, run_method
+from torch_c2st.verdict import run_method
 
 Rows = tuple[Tensor, Tensor | None]
 
@@ -113,7 +113,6 @@ def take_look(
     with checked_call(level, progress=False):
         sample, rng = prepare(groups, seed=seed, types=label_types([y1, y2], types))
         concept = run_method(method, replace(sample, learned_x=learned), level, {}, rng)
-    concept = beside_test_of_x(concept, covariate, sample)
     for doubt in concept.warnings:
         warnings.warn(f"Shift test: {doubt}", stacklevel=3)
     return Look(covariate, concept, labelled)

@@ -23,6 +23,8 @@ def compare(data: Data) -> Summary:
         return Summary(
             f"{one} and {two} cannot be compared at equal X.", "unknown", [concept["inconclusive"]]
         )
+    if data["context"].get("randomised"):
+        return _of_trial(data, gap)
     summary = _verdict(data, gap)
     if gap:
         summary.reading.append(
@@ -41,6 +43,34 @@ def compare(data: Data) -> Summary:
         "group is its cause."
     )
     return summary
+
+
+def _of_trial(data: Data, gap: Data | None) -> Summary:
+    """One outcome's interval stands alone. The clearest of several needs the test behind it."""
+    concept = data["concept"]
+    (one, two), p = group_names(concept), p_text(concept["pvalue"])
+    reading = [f"The test for an effect of any kind, on the mean or otherwise, gives {p}."]
+    if gap and excludes_0(gap["unexplained"]) and (concept["reject"] or len(data["gaps"]) == 1):
+        verb = "raised" if gap["unexplained"]["estimate"] > 0 else "lowered"
+        headline = f"Being in {two} and not {one} {verb} {gap_name(gap)} by {_size(gap)}."
+        summary = Summary(headline, "changed", reading)
+    else:
+        found = "had an effect on Y" if concept["reject"] else "had no effect that was detected"
+        size = [f"The effect on {gap_name(gap)} is {span(gap['unexplained'])}."] if gap else []
+        tone = "changed" if concept["reject"] else "quiet"
+        summary = Summary(f"Being in {two} and not {one} {found} ({p}).", tone, size)
+    if data["impact"] and data["impact"]["name"] is not None:
+        summary.reading.append(against_tolerance(data["impact"]))
+    summary.reading.append(
+        "This is a causal effect if chance alone dealt the groups, as ratio=1 says. X serves only "
+        "to narrow the interval."
+    )
+    return summary
+
+
+def _size(gap: Data) -> str:
+    low, middle, high = sorted(abs(value) for value in gap["unexplained"].values())
+    return f"{amount(middle)} ({amount(low)} to {amount(high)})"
 
 
 def _verdict(data: Data, gap: Data | None) -> Summary:
@@ -64,9 +94,8 @@ def _verdict(data: Data, gap: Data | None) -> Summary:
             f"At equal X, {one} and {two} may differ ({p}).", "unknown", [FRAGILE, *size]
         )
     if gap and excludes_0(gap["unexplained"]):
-        low, middle, high = sorted(abs(value) for value in gap["unexplained"].values())
         way = "higher" if gap["unexplained"]["estimate"] > 0 else "lower"
-        by = f"{amount(middle)} ({amount(low)} to {amount(high)})"
+        by = _size(gap)
         return Summary(
             f"At equal X, {gap_name(gap)} is {way} in {two} than in {one}, by {by}.", "changed", []
         )

@@ -1,5 +1,7 @@
 """Class labels that come as indices in one place and as rows of probabilities in another."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -40,7 +42,8 @@ def as_classes(tables: list[Table], notes: list[str]) -> list[Table]:
             labels = (each / noise).argmax(1).numpy()
             notes += [] if is_hard else [_soft_note(each, k)]
         columns = {"y": np.asarray(labels).astype(object)}
-        found.append(Table(table.numeric[:, :0], ["y"], columns, declared=frozenset("y")))
+        classes = Table(table.numeric[:, :0], ["y"], columns, declared=frozenset("y"))
+        found.append(replace(classes, row_shape=table.row_shape))
     return found
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
-from torch_c2st.functional.transforms import principal_components
+from torch_c2st.functional.transforms import principal_components, unit_scale
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
-from torch_c2st.runtime import Rng, chunks, cumulative
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative
 from torch_c2st.stored import Stored
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
@@ -30,6 +30,9 @@ _KEPT_VARIANCE, _FEWEST_COMPONENTS = 0.95, 48
 # Values are pulled in to one span beyond the bulk, which leaves out this share at each end. What
 # is still wild after that is cut off, in standard deviations.
 _TAIL, _MOST_SD = 0.02, 8
+# A table's skews have an interquartile range of over 1, and those of embeddings and hidden units
+# under 0.5. Wider rows whose skews vary are pixels or counts of words.
+_UNLIKE, _WIDEST_TABLE = 0.75, 512
 # Enough rows to place every knot, however many there are.
 _RANKED_ROWS = 2**17
 
@@ -211,11 +214,22 @@ def _categories(x: Features) -> tuple[list[list[int]], list[list[int]]]:
     return indicated, factors
 
 
+def is_table(values: Tensor) -> bool:
+    """Whether the columns differ in shape, as counts, amounts and flags do."""
+    if values.shape[1] > _WIDEST_TABLE:
+        return False
+    head = values[:RUN_ROWS]
+    head = unit_scale(head[:, head.amax(0) > head.amin(0)])
+    # On this scale, sparse columns that are all very skewed are alike.
+    skews = head.pow(3).mean(0).asinh().sort().values
+    return len(skews) > 0 and bool(skews[3 * len(skews) // 4] - skews[len(skews) // 4] > _UNLIKE)
+
+
 def _reduction(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Rotation, Tensor, float]:
     """Principal components of wide, redundant columns; their shares; and the variance left out."""
     width = numeric.shape[1]
     unchanged = Rotation.none(numeric), numeric.new_ones(width), 0.0
-    if width <= NARROW:
+    if width <= NARROW or (not is_image and is_table(numeric)):
         return unchanged
     numeric = numeric[:_RANKED_ROWS].clamp(-10, 10)
     most = NARROW + 64 if is_image else _MOST_LINEAR

@@ -12,12 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
-from torch_c2st.learners.additive.columns import Columns, design_effect
-from torch_c2st.learners.additive.regression import Basis, Regression, bounded
-from torch_c2st.learners.additive.screening import Residuals
-from torch_c2st.learners.additive.terms import Curve, Position, Term
-from torch_c2st.learners.base import Problem
-from torch_c2st.learners.ridge import (
+from torch_c2st.functional.ridge import (
     NormalEquations,
     invert_root,
     learn_penalty,
@@ -27,6 +22,11 @@ from torch_c2st.learners.ridge import (
     whitened_squares,
     working_response,
 )
+from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.regression import Basis, Regression, bounded
+from torch_c2st.learners.additive.screening import Residuals
+from torch_c2st.learners.additive.terms import Curve, Position, Term
+from torch_c2st.learners.base import Problem
 from torch_c2st.runtime import RUN_ROWS, narrow, widen
 
 # The residualiser refits every coefficient on all rows, so a fit need only find the terms. It takes

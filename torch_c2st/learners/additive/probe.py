@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
+from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.linear import with_intercept
-from torch_c2st.learners.links import fit_folds
 from torch_c2st.learners.scalers import Scaling
 from torch_c2st.runtime import CHUNK_ROWS, Rng, widen
 from torch_c2st.stored import Stored
@@ -32,6 +32,8 @@ _FEW_CLASSES = 48
 _MOST_VALUES = 2**20
 # Newton's method settles on so few slopes within this many steps.
 _BLENDING_STEPS = 8
+# A model that is surer than this of a wrong class would lose all of its weight for one row.
+_LEAST_CHANCE = 1e-5
 
 
 class Probe(Stored):
@@ -80,7 +82,8 @@ class Probe(Stored):
             )
         # Each row's own label is left out of its class's size.
         parts = torch.cat([logits, _of_scores(scores, sizes - hot * among[:, None])])
-        slopes = _blend(parts[:, head], hot[head], len(designs))
+        start = [0.8 / len(designs)] * len(designs) + [0.2, 0, 0, 0]
+        slopes = _blend(parts[:, head], hot[head], start)
         return cls(scaling, torch.cat(betas, 2), sizes, slopes), _mixed(slopes, parts).softmax(-1)
 
     def forward(self, columns: Columns, scores: Tensor) -> Tensor:
@@ -99,6 +102,13 @@ def class_probabilities(
     """Held out at every row, from a model of the rows that `split` trains on."""
     scores = Splines().fit(Problem(x, hot, "regression", split, clusters=clusters), columns, rng)
     return Probe.fit(columns, scores.held_out, hot, split.train.any(0), clusters)[1]
+
+
+def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
+    """The geometric mix of two models' held-out probabilities that fits the labels best."""
+    parts = torch.stack([built_in, own]).clamp(min=_LEAST_CHANCE).log()
+    slopes = _blend(parts[:, :CHUNK_ROWS], hot[:CHUNK_ROWS], [0.5, 0.5])
+    return _mixed(slopes, parts).softmax(-1)
 
 
 def _inputs(columns: Columns, scores: Tensor) -> list[Tensor]:
@@ -128,12 +138,12 @@ def _mixed(slopes: Tensor, parts: Tensor) -> Tensor:
     return (slopes @ parts.flatten(1)).view(*slopes.shape[:-1], *parts.shape[1:])
 
 
-def _blend(parts: Tensor, hot: Tensor, regressions: int) -> Tensor:
+def _blend(parts: Tensor, hot: Tensor, prior: list[float]) -> Tensor:
     """The slopes of a conditional logit (McFadden, 1974), by damped Newton steps.
 
     Each has a prior sd of 1, so that classes which happen to separate are not made certain.
     """
-    slopes = start = hot.new_tensor([0.8 / regressions] * regressions + [0.2, 0, 0, 0])
+    slopes = start = hot.new_tensor(prior)
     lengths, seen = hot.new_tensor([1, 0.3, 0.05, 0]), (parts * hot).sum(2)
     for _ in range(_BLENDING_STEPS):
         weighted = parts * _mixed(slopes, parts).softmax(1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.learners.additive import screening, steps, terms
-from torch_c2st.learners.additive.columns import NARROW, Columns
+from torch_c2st.learners.additive.columns import NARROW, Columns, is_table
 from torch_c2st.learners.additive.growing import GrowingModel, SplineFit
 from torch_c2st.learners.additive.terms import (
     Box,
@@ -88,6 +88,7 @@ class Splines(Learner):
         singled_out = _related(model, terms.MOST_SINGLED_OUT, linear_only=True)
         lines = terms.Lines.of(columns, singled_out)
         model.extend([terms.Intercept.of(), lines, *terms.Levels.all_of(columns)])
+        model.extend(_radius(model))
         if as_weights:
             model.extend([terms.Squares.of(_curved(model))])
         interactions = partial(_interactions, indexed=not as_weights)
@@ -97,6 +98,15 @@ class Splines(Learner):
         return model
 
 
+def _radius(model: GrowingModel) -> list[Term]:
+    """Where there are too many columns for each to have a curve."""
+    if model.columns.width <= _MOST_CURVES:
+        return []
+    radius = terms.Radius.of(model.seen)
+    surprise = screening.linear_surprise(model.residuals(), radius.at(model.seen).T)
+    return [radius] if surprise.max() > screening.threshold(model.columns.width) else []
+
+
 def _is_embedding(model: GrowingModel) -> bool:
     """Whether X is many columns of like weight, none of which has a curve of its own.
 
@@ -104,6 +114,8 @@ def _is_embedding(model: GrowingModel) -> bool:
     """
     columns = model.columns
     if columns.width <= NARROW or columns.share.max() > 2 * columns.share.median():
+        return False
+    if is_table(model.seen.linear):
         return False
     surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
     middle, upper, most = surprise.quantile(surprise.new_tensor([0.5, 0.84, 1])).tolist()

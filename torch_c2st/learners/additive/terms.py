@@ -17,9 +17,10 @@ from torch import Tensor
 
 from torch_c2st.data.features import one_hot
 from torch_c2st.functional.kernels import nystrom_map
+from torch_c2st.functional.transforms import log_radius
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.kernel.distance import Metric
-from torch_c2st.learners.scalers import Ranker
+from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng
 from torch_c2st.stored import Stored
 
@@ -102,6 +103,25 @@ class Squares(Term):
 
     def forward(self, columns: Columns) -> Tensor:
         return (columns.linear.T[self.chosen].clamp(-_SQUARED_SD, _SQUARED_SD).square() - 1) / 2
+
+
+class Radius(Term):
+    """A row's log distance from the middle of many columns, standardised, and its square.
+
+    No line and no single column's curve tells apart two groups that differ only in that distance.
+    """
+
+    scaling: Scaling
+
+    @classmethod
+    def of(cls, columns: Columns) -> "Radius":
+        return cls(
+            f"radius of {len(columns)} rows", [0, 1], Scaling.fit(log_radius(columns.linear))
+        )
+
+    def forward(self, columns: Columns) -> Tensor:
+        radius = self.scaling(log_radius(columns.linear)).clamp(-_SQUARED_SD, _SQUARED_SD).T
+        return torch.cat([radius, (radius.square() - 1) / 2])
 
 
 class Levels(Term):

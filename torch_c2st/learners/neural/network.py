@@ -12,6 +12,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.splits import position_in_group
 from torch_c2st.errors import (
     InputError,
+    blamed_on,
     require,
     require_choice,
     require_count,
@@ -91,6 +92,15 @@ class Network(Learner):
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
         return self.fit(problem, rng).predict(problem.x.dense(), problem.split.owner)
 
+    def outputs(self, x: Features) -> int | None:
+        if self.module is None:
+            return None
+        rows = x[:2].dense()
+        rows = rows.unflatten(1, x.image_shape) if x.image_shape and not x.levels else rows
+        cure = "Check that it takes such rows; a lazy first layer fits any width."
+        with global_rng_restored(0), blamed_on("The module failed on X", cure):
+            return copy.deepcopy(self.module).to(rows).eval()(rows)[0].numel()
+
     def fit(self, problem: Problem, rng: Rng, *, refit: bool = True) -> Members:
         """With `refit`, the closed-form start ends up using the stopping rows too."""
         # Lightning takes seconds to import, so it waits until a network is needed.
@@ -125,15 +135,18 @@ class Network(Learner):
     def _stack(self, backbone: nn.Module, problem: Problem) -> "StackedModule":
         """The public module for the problem's task, around a stacked backbone."""
         from torch_c2st.learners.neural.stacked import StackedModule
-        from torch_c2st.modules import DensityRatio, Regressor, WeightedClassifier
+        from torch_c2st.modules import ClassPredictor, DensityRatio, Regressor, WeightedClassifier
 
         rate = self.learning_rate or (5e-3 if isinstance(backbone, StackedMLP) else 3e-3)
-        model: DensityRatio | WeightedClassifier | Regressor
+        model: DensityRatio | WeightedClassifier | Regressor | ClassPredictor
         offset = problem.prior_logit(problem.split.train).view(-1, 1, 1)
         if problem.task == "ratio":
             model = DensityRatio(backbone, loss=self.loss, bound=self.bound, learning_rate=rate)
         elif problem.task == "classification":
             model = WeightedClassifier(nn.Identity(), learning_rate=rate)
+        elif problem.task == "classes":
+            model = ClassPredictor(backbone, classes=problem.target.shape[1], learning_rate=rate)
+            offset = (problem.split.train.float() @ problem.target + 0.5).log()[:, None]
         else:
             model = Regressor(backbone, outputs=problem.target.shape[1], learning_rate=rate)
             model.scale, weight = problem.target_scale(), problem.split.train * problem.weights
@@ -141,8 +154,7 @@ class Network(Learner):
         return StackedModule(model, backbone, offset, self.patience).to(offset.device)
 
     def _copies(self, problem: Problem, x: Tensor, members: int) -> Separate:
-        from torch_c2st.modules.backbones import Joint, takes_two
-        from torch_c2st.modules.models import reads_images
+        from torch_c2st.modules.backbones import Joint, reads_images, takes_two
 
         outputs, shape, module = problem.target.shape[1], problem.x.image_shape, self.module
         if module is None:
@@ -201,7 +213,7 @@ def hold_out(problem: Problem) -> tuple[Tensor, Tensor]:
     mask = problem.split.train
     if problem.clusters is not None:
         turn = problem.clusters.expand_as(mask)
-    elif problem.task == "regression":
+    elif problem.task in ("regression", "classes"):
         turn = mask.cumsum(1)
     else:
         turn = position_in_group(problem.target[:, 0] > 0, mask)

@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from torch_c2st.learners.neural.stacks import Separate
-from torch_c2st.modules.models import DensityRatio, Regressor, WeightedClassifier
+from torch_c2st.modules import ClassPredictor, DensityRatio, Regressor, WeightedClassifier
 
 Batch = tuple[Tensor, Tensor, Tensor]
 _LEAST_GAIN = 1.5e-3
@@ -22,14 +22,14 @@ class StackedModule(LightningModule):
 
     def __init__(
         self,
-        model: DensityRatio | WeightedClassifier | Regressor,
+        model: DensityRatio | WeightedClassifier | Regressor | ClassPredictor,
         backbone: torch.nn.Module,
         offset: Tensor,
         patience: int,
     ) -> None:
         super().__init__()
         self.model, self.patience = model, patience
-        model.backbone = backbone
+        model.add_module("backbone", backbone)
         self.offset = torch.nn.Buffer(offset)
         self.best_loss = torch.nn.Buffer(offset.new_full((len(offset),), torch.inf))
         self._best: list[Tensor] = []
@@ -40,7 +40,7 @@ class StackedModule(LightningModule):
         return self.model.backbone
 
     def forward(self, x: Tensor) -> Tensor:
-        """The log-odds of class 1, or the regression."""
+        """The log-odds of class 1, the logits, or the regression."""
         output = self.backbone(x)
         if isinstance(self.model, DensityRatio):
             return self.offset - self.model.link(output)

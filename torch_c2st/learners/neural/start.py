@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
+from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns, Coordinates
 from torch_c2st.learners.additive.growing import GrowingModel
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.additive.terms import FourierFeatures, Intercept, WeightedLines
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.links import fit_folds
 from torch_c2st.runtime import Rng
 from torch_c2st.stored import Stored
 

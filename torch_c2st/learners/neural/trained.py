@@ -1,5 +1,6 @@
 """A module that the user has already trained, as a learner that leaves it frozen."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -7,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.encoders.encoder import evaluating
-from torch_c2st.data.features import Features
+from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.tables.table import in_order
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import MAX_LOGIT, Learner, Problem
-from torch_c2st.modules.models import DensityRatio, Fitted, WeightedClassifier
+from torch_c2st.learners.base import MAX_LOGIT, Guesses, Learner, Problem
+from torch_c2st.learners.outcome import of_numbered_classes
+from torch_c2st.modules import ClassPredictor, DensityRatio, WeightedClassifier
+from torch_c2st.modules.base import Fitted
 from torch_c2st.runtime import Rng, chunks
 
 _BATCH_ROWS = 256
@@ -30,35 +33,54 @@ class Trained(Learner):
     frozen: ClassVar[bool] = True
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
-        module = self.module
-        if isinstance(module, WeightedClassifier):
+        if isinstance(self.module, WeightedClassifier):
             require(
                 problem.sides is not None, "A WeightedClassifier can only be passed as classifier=."
             )
-            return self._apply(module, problem.sides or ()).clamp(-MAX_LOGIT, MAX_LOGIT)
+            assert problem.sides is not None
+            return self.logits(problem.sides[0], problem.sides[1:])
         x = problem.sides[0] if problem.sides else problem.x
-        if not isinstance(module, DensityRatio):
-            outputs = self._apply(module, (x,))
-        else:
-            outputs = self._apply(module.log_ratio, (x,))
-            if problem.task == "ratio":
-                return problem.prior_logit(problem.split.train)[problem.split.owner, None] - outputs
+        outputs = self._apply(self.module.guesses, x)
+        if isinstance(self.module, DensityRatio) and problem.task == "ratio":
+            return problem.prior_logit(problem.split.train)[problem.split.owner, None] - outputs
         # Beside pixels a few outputs would be lost, and they already sum the pixels up.
         known = Features.of(outputs) if x.image_shape else problem.x.join(Features.of(outputs))
         return Splines().fit_predict(replace(problem, x=known), rng)
 
-    def _apply(self, function: Any, sides: tuple[Features, ...]) -> Tensor:
-        names, name = map(self.module.columns.get, "xy"), type(self.module).__name__
-        inputs = list(map(_as_trained_on, sides, names))
+    def logits(self, x: Features, ys: Sequence[Features]) -> Tensor:
+        """A `WeightedClassifier`'s log-odds, with a column for each of several Ys."""
+        module = self.module
+        assert isinstance(module, WeightedClassifier)
+        logits = self._apply(lambda rows, *labels: module.logits(rows, labels), x, *ys)
+        return logits.clamp(-MAX_LOGIT, MAX_LOGIT)
+
+    def guesses(self, x: Features, y: Features) -> list[Guesses]:
+        module = self.module
+        of_classes = isinstance(module, ClassPredictor)
+        if isinstance(module, WeightedClassifier):
+            if not module.comparison.fitted:
+                return []
+            of_classes = module.comparison.of_classes
+        values = self._apply(module.guesses, x)
+        return [of_numbered_classes(values, y) if of_classes else Guesses(values)]
+
+    def _apply(self, function: Callable[..., Any], x: Features, *ys: Features) -> Tensor:
+        names, name = self.module.columns, type(self.module).__name__
+        inputs = [_as_trained_on(x, names.get("x"))]
+        inputs += [_as_trained_on(y, names.get("y")) for y in ys]
         with (
             evaluating(self.module),
             blamed_on(f"The trained {name} failed", "Pass rows like those it trained on."),
         ):
             outputs = [
-                function(*(part[rows] for part in inputs))
-                for rows in chunks(len(inputs[0]), _BATCH_ROWS)
+                function(*(part[rows] for part in inputs)) for rows in chunks(len(x), _BATCH_ROWS)
             ]
-        return torch.cat(outputs).reshape(len(inputs[0]), -1).to(sides[0].numeric)
+        values = torch.cat(outputs).reshape(len(x), -1).to(x.numeric)
+        require(
+            bool(values.isfinite().all()),
+            f"The trained {name} returns NaN or infinity. Train it again at a lower learning rate.",
+        )
+        return values
 
 
 def _as_trained_on(side: Features, names: list[str] | None) -> Tensor:
@@ -68,4 +90,7 @@ def _as_trained_on(side: Features, names: list[str] | None) -> Tensor:
         return values / 255 if side.bytes else values
     given = in_order(side.as_given()[list(side.given_names)], names if side.named else None, "x")
     with blamed_on("A trained module needs numbers", "Pass the rows as it saw them."):
-        return torch.from_numpy(given.to_numpy("float64", copy=True))
+        values = torch.from_numpy(given.to_numpy("float64", copy=True))
+    # One-hot rows were read as a single column of classes.
+    hot = side.given_shape and side.given_shape[0] > values.shape[1]
+    return one_hot(values[:, 0], side.given_shape[0]) if hot else values

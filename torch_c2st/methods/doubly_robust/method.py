@@ -6,18 +6,20 @@ from typing import ClassVar
 
 from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require_count
+from torch_c2st.errors import require, require_count
 from torch_c2st.inference.adjustment import Adjustment, adjust
 from torch_c2st.inference.calibrate import GaussianScores
 from torch_c2st.inference.directions import MOST_RESPONSES
 from torch_c2st.inference.responses import MOST_CATEGORIES
 from torch_c2st.inference.sensitivity import sensitivity
-from torch_c2st.learners.adapters import LearnerSpec, as_learner
+from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
 from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
 from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Learner
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust.search import Search, Weightings, plan_search
 from torch_c2st.methods.doubly_robust.summing import Summer, Totals
+from torch_c2st.methods.own_models import adjust_with_own
 from torch_c2st.runtime import Rng
 
 # Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
@@ -43,9 +45,12 @@ class DoublyRobust(Method):
     Z is the group and g its propensity given X. This is `method="auto"`; see docs/default-test.md.
 
     Args:
-        learner: Predicts the group and Y's location, out of fold. Curves of its
-            predictions join the projection, whose other terms stay the built-in ones.
-        folds: Used with `learner` or with clusters. Otherwise each row is left out in turn.
+        ratio: Your own model of the group, with one output. Its held-out log-odds join X as a
+            column. A function is the true f1/f2 and is used as it is; 1 is a randomised trial.
+        outcome: Your own model of Y, with an output for each column or class. It joins X likewise.
+        learner: One learner for both the group and Y's location, so of no fixed width. Curves of
+            its predictions join the projection, whose other terms stay the built-in ones.
+        folds: Used with your own models or with clusters. Otherwise each row is left out in turn.
         draws: Multiplier draws. Below 10 / draws, the p-value comes from a tail formula.
 
     >>> method = DoublyRobust(draws=9999)
@@ -54,19 +59,35 @@ class DoublyRobust(Method):
     learner: LearnerSpec = None
     folds: int = 10
     draws: int = 1999
+    ratio: LearnerSpec = None
+    outcome: LearnerSpec = None
 
     honours_clusters: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("folds", self.folds, 2)
         require_count("draws", self.draws, 199)
+        own = self._own_models()
+        require(
+            not isinstance(own.get("outcome"), KnownRatio),
+            "outcome must be a model of Y: a learner, an nn.Module or an estimator. Pass a "
+            "model's finished predictions to diagnose_shift as predictions=.",
+        )
+
+    def _own_models(self) -> dict[str, Learner]:
+        given = {"learner": self.learner, "ratio": self.ratio, "outcome": self.outcome}
+        return {k: as_learner(each, Splines()) for k, each in given.items() if each is not None}
+
+    @property
+    def knows_ratio(self) -> bool:
+        return self.ratio is not None and self._own_models()["ratio"].exact
 
     @property
     def name(self) -> str:
         return "doubly-robust"
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
-        if len(sample) > MANY_ROWS and self.learner is None and can_be_summed(sample):
+        if len(sample) > MANY_ROWS and not self._own_models() and can_be_summed(sample):
             outcome, fitted = self.run_in_parts(parts := InMemory(sample), rng)
             # An event too rare for the sample can still be tested on all rows at once.
             if fitted.y.constant_names() == sample.y.constant_names():
@@ -112,8 +133,15 @@ class DoublyRobust(Method):
         return local, sample
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
-        learner = None if self.learner is None else as_learner(self.learner, Splines())
-        return adjust(sample, self.folds, learner, rng)
+        own = self._own_models()
+        return adjust_with_own(
+            sample,
+            self.folds,
+            rng,
+            learner=own.get("learner"),
+            ratio=own.get("ratio"),
+            outcome=own.get("outcome"),
+        )
 
     def search(self, adjustment: Adjustment, rng: Rng) -> Search | None:
         """None if Y is constant, which leaves nothing to look for."""
@@ -129,9 +157,9 @@ class DoublyRobust(Method):
     ) -> Outcome:
         """`summed` counts the rows, and those that gave evidence, if not the adjustment's own."""
         rows, used = summed or (len(adjustment.logit), int(adjustment.columns.comparable.sum()))
-        doubts = _doubts(adjustment, rows, used)
+        doubts = _doubts(adjustment, rows, used, self.knows_ratio)
         outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, adjustment.diagnostics, doubts)
-        outcome.searched = self.learner is None
+        outcome.searched = self.learner is None and not self.knows_ratio
         if search is not None:
             scores, families = search.scores, search.plan.membership()
             statistic, draws, outcome.pvalue = scores.test(*families)
@@ -157,7 +185,7 @@ def can_be_summed(sample: Sample) -> bool:
     )
 
 
-def _doubts(adjustment: Adjustment, rows: int, used: int) -> list[str]:
+def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> list[str]:
     doubts, freedom = [], adjustment.diagnostics["adjustment_df"]
     if freedom > _MOST_SPENT * rows:
         doubts.append(
@@ -174,7 +202,7 @@ def _doubts(adjustment: Adjustment, rows: int, used: int) -> list[str]:
             f"Y has too many classes for {rows:,} rows to fit in memory, so the rarest {pooled:,} "
             "count as one, and a change among them is not seen. Test a sample of the rows."
         )
-    if (lost := adjustment.columns.coordinates.lost_variance) > _MOST_LOST:
+    if (lost := adjustment.columns.coordinates.lost_variance) > _MOST_LOST and not knows_ratio:
         doubts.append(
             f"X was reduced to principal components that leave out {lost:.0%} of its variance. "
             "If Y and the group both depend on that part, a rejection may be covariate shift."

@@ -11,15 +11,16 @@ from torch_c2st.data.splits import folded
 from torch_c2st.errors import require_count
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.transforms import compress
-from torch_c2st.inference.adjustment import adjust
 from torch_c2st.inference.calibrate import GaussianScores
 from torch_c2st.inference.directions import PLAIN_KINDS
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
+from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import classify, regress
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.independence.subsampling import SubsampledMethod
+from torch_c2st.methods.own_models import adjust_with_own
 from torch_c2st.runtime import Rng
 
 _MOST_RESPONSES = 64
@@ -61,7 +62,8 @@ class GCM(SubsampledMethod):
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         if not self.debias:
             return self._plain(sample, rng)
-        adjustment = adjust(sample, self.folds, as_learner(self.learner, Network()), rng)
+        learner = as_learner(self.learner, Network())
+        adjustment = adjust_with_own(sample, self.folds, rng, learner=learner)
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(sample), adjustment.logit)
         left = torch.cat([d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1)
@@ -82,6 +84,9 @@ class GCM(SubsampledMethod):
         }
         centred = products - products.mean(0)
         outcome = self._largest(ScoreSums(products.sum(0), centred.T @ centred), logit, fit, rng)
+        # The built-in regressions judge its bias, since a second round of forests is dear.
+        debiased = replace(self, debias=True, folds=GCM.folds, learner=Splines())
+        outcome.corrected = lambda: debiased.test(sample, rng).pvalue
         # In sample, trees tell any two groups apart, which says nothing of their overlap.
         return replace(outcome, logit=None) if self.folds == 1 else outcome
 

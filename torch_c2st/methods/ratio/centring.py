@@ -6,41 +6,64 @@ gives, and what is summed has had its regression on X removed. An error then nee
 The weights are bounded too, where r is not.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Features
+from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.functional.transforms import unit_scale
-from torch_c2st.inference.adjustment import Adjustment, adjust
+from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import regress
+from torch_c2st.methods.own_models import adjust_with_own
 from torch_c2st.runtime import Rng
 
 _FOLDS = 5
 
 
-def adjust_with(learner: LearnerSpec, sample: Sample, logit: Tensor, rng: Rng) -> Adjustment:
-    """Y's residual features and the projection, under the ratio's own log-odds."""
-    return adjust(
-        sample, _FOLDS, None if learner is None else as_learner(learner, Splines()), rng, logit
-    )
+def adjust_with(
+    learner: LearnerSpec,
+    ratio: Learner,
+    sample: Sample,
+    logit: Tensor,
+    rng: Rng,
+    guesses: Sequence[Guesses] = (),
+) -> Adjustment:
+    """Y's residual features and the projection, under the log-odds that `ratio` gave.
+
+    A ratio that was trained beforehand may be far off on these rows, so it is recalibrated.
+    """
+    own = None if learner is None else as_learner(learner, Splines())
+    if ratio.frozen:
+        guesses = [Guesses(logit[:, None]), *guesses]
+    known = None if ratio.frozen else logit
+    return adjust_with_own(sample, _FOLDS, rng, learner=own, logit=known, guesses=guesses)
 
 
 def centre_on_x(
-    learner: LearnerSpec, sample: Sample, adjustment: Adjustment, values: Tensor, rng: Rng
+    learner: LearnerSpec,
+    adjustment: Adjustment,
+    values: Tensor,
+    second: Tensor,
+    rng: Rng,
+    rows: Rows = slice(None),
 ) -> Tensor:
-    """values - E[values | X], out of fold.
+    """values - E[values | X] at some `rows`, out of fold.
 
     A feature of Y is often a sharp function of X but a simple one of Y's fitted location, so
     that location joins X as a column.
     """
-    learner, x = as_learner(learner, Splines()), sample.x
-    # A trained module takes X as it was given.
-    x = x if learner.frozen else x.join(Features.of(adjustment.indices))
-    return values - regress(learner, x, values, cross_split(sample.second, _FOLDS), rng)
+    chosen, x = as_learner(learner, Splines()), adjustment.fit.x
+    # A trained module's outputs are among the adjustment's columns already.
+    chosen = Splines() if chosen.frozen else chosen
+    x = replace(x.join(Features.of(adjustment.indices)), model_outputs=x.model_outputs)[rows]
+    return values - regress(chosen, x, values, cross_split(second[rows], _FOLDS), rng)
 
 
 def weighted_features(adjustment: Adjustment, powers: dict[str, float]) -> Tensor:

@@ -1,6 +1,7 @@
 """The classifier test."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,15 +9,16 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.functional.accuracy import accuracy_statistic
-from torch_c2st.functional.pvalues import studentize
-from torch_c2st.inference.sensitivity import sensitivity_of_score
+from torch_c2st.functional.pvalues import normal_pvalue
+from torch_c2st.inference.sensitivity import discounted_score, sensitivity_of_score
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
-from torch_c2st.learners.fitting import classify, estimate_ratio
+from torch_c2st.learners.fitting import Ratio, classify, estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.ratio.base import RatioMethod
-from torch_c2st.methods.ratio.centring import adjust_with
+from torch_c2st.methods.ratio.centring import adjust_with, centre_on_x
 from torch_c2st.methods.ratio.sequential import sequential_scores
+from torch_c2st.methods.ratio.trained_judge import TrainedJudge
 from torch_c2st.runtime import Rng
 
 _MOST_TESTED = 0.9
@@ -66,16 +68,22 @@ class Classifier(RatioMethod):
             self.ratio_learner(), sample.x, second, cross_split(second, max(2, self.folds)), rng
         )
         logit = ratio.logit(second)
-        adjustment = adjust_with(self.learner, sample, logit, rng)
+        classifier = as_learner(self.classifier, Network())
+        judge = TrainedJudge.of(classifier, sample)
+        guesses = judge.guesses if judge else []
+        adjustment = adjust_with(self.learner, self.ratio_learner(), sample, logit, rng, guesses)
+        logit = adjustment.logit
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(sample), logit)
-        share = min(self.test_share or 1 / (self.folds + 1), _MOST_TESTED / self.folds)
-        scores = sequential_scores(
-            self.classifier, self.learner, sample, adjustment, self.folds, share, rng
-        )
-        left, scorer = scores.pooled(adjustment)[:, 0], adjustment.scorer
-        statistic = studentize(scorer.error @ left, scorer.variance @ left.square())
-        weight = scorer.error.abs() * (scores.run >= 0)
+        if judge:
+            scores = judge.scores(adjustment, rng)
+        else:
+            share = min(self.test_share or 1 / (self.folds + 1), _MOST_TESTED / self.folds)
+            scores = sequential_scores(
+                classifier, self.learner, sample, adjustment, self.folds, share, rng
+            )
+        left, statistic = discounted_score(adjustment, scores.pooled(adjustment)[:, 0], scores.run)
+        weight = adjustment.scorer.error.abs() * (scores.run >= 0)
         hits = ((scores.logit > 0) == second) * weight
         accuracy = (
             sum(
@@ -113,8 +121,30 @@ class Classifier(RatioMethod):
         accuracy = float(hits1.float().mean() + (r * hits2).sum() / r.sum()) / 2
         rows = folds.rows + int((~infer).sum())
         outcome = Outcome.normal(statistic, rows, ratio.logit(second), weighted_accuracy=accuracy)
-        outcome.warnings += [_LEARNED_NOTHING] * (len(says_first[infer].unique()) == 1)
+        if len(says_first[infer].unique()) == 1:
+            outcome.warnings.append(_LEARNED_NOTHING)
+        outcome.corrected = partial(self._corrected, sample, ratio, says_first, infer, rng)
         return outcome
+
+    def _corrected(
+        self, sample: Sample, ratio: Ratio, says_first: Tensor, infer: Tensor, rng: Rng
+    ) -> float:
+        """The p-value of the same answers, less what X alone makes of them.
+
+        With m(x) = P(says group 1 | x), the statistic's bias is mean_1[m] - mean_2[r m].
+        """
+        classifier = as_learner(self.classifier, Network())
+        if classifier.frozen:
+            # It saw none of these rows, so all of them can tell.
+            return self._debiased(sample, rng).pvalue
+        logit = ratio.logit(sample.second)
+        adjustment = adjust_with(self.learner, self.ratio_learner(), sample, logit, rng)
+        answers = torch.zeros_like(logit)
+        answers[infer] = centre_on_x(
+            self.learner, adjustment, (~says_first)[infer].float(), sample.second, rng, infer
+        )
+        left = adjustment.residualiser.remove_among(answers[:, None], infer)[:, 0]
+        return normal_pvalue(discounted_score(adjustment, left, infer.long() - 1)[1])
 
 
 def _class_weights(ratio: Tensor, second: Tensor, train: Tensor) -> Tensor:

@@ -33,6 +33,8 @@ _NARROW = {"mean": 0.3, "spread": 0.3, "shape": 1.0, "classes": 1.0}
 # For each fused kernel: its prior, its bandwidth in X over the median distance, and that in Y.
 _FUSED = ((0.6, None, _WIDE), (0.15, None, _MEDIUM), (0.08, None, _NARROW), (0.17, 0.6, _WIDE))
 _LEARNED_PRIOR, _LEARNED_RUNS = 0.5, 4
+# These bound the cost of checking a rejection by the plain statistic.
+_CHECKED_ROWS, _CHECKING_DRAWS = 20_000, 999
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +112,12 @@ class MMD(RatioMethod):
         ratio = estimate_ratio(self.ratio_learner(), sample.x, sample.second, split, rng)
         if self.debias:
             return self._debiased(sample, tested, ratio, rng)
-        return self._plain(sample, folds, ratio, rng)
+        outcome = self._plain(sample, folds, ratio, rng)
+        # Its own kernel may be too weak to reject even a real change, once it is centred.
+        debiased = MMD(ratio=self.ratio, learner=self.learner, draws=_CHECKING_DRAWS)
+        checked = tested[:_CHECKED_ROWS]
+        outcome.corrected = lambda: debiased._debiased(sample, checked, ratio, rng).pvalue
+        return outcome
 
     def _plain(self, sample: Sample, folds: Folds, ratio: Ratio, rng: Rng) -> Outcome:
         rows, kernel = torch.cat(self._scaled_rows(sample), 1), self.kernel
@@ -137,7 +144,7 @@ class MMD(RatioMethod):
     def _debiased(self, sample: Sample, tested: Tensor, ratio: Ratio, rng: Rng) -> Outcome:
         logit = ratio.logit(sample.second)
         part = sample[tested]
-        adjustment = adjust_with(self.learner, part, logit[tested], rng)
+        adjustment = adjust_with(self.learner, self.ratio_learner(), part, logit[tested], rng)
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(part), logit)
         kernels = (
@@ -212,5 +219,5 @@ class MMD(RatioMethod):
         anchors = points[:_ANCHORS]
         to_features = nystrom_map(base(anchors, anchors), points, _FEATURES)
         features = torch.cat([base(points[rows], anchors) @ to_features for rows in chunks(len(y))])
-        left = centre_on_x(self.learner, sample, adjustment, features, rng)
+        left = centre_on_x(self.learner, adjustment, features, sample.second, rng)
         return base if product else None, x, adjustment.residualiser.remove(left)

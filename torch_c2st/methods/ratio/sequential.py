@@ -7,7 +7,7 @@ that they were learned from.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -89,12 +89,10 @@ def sequential_scores(
             left = _with_witnesses(left, adjustment, second, run)
     else:
         logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
-        run, left = torch.zeros_like(run) if chosen.frozen else run, torch.zeros_like(logit)
-        rows = run >= 0
-        tested = replace(adjustment, indices=adjustment.indices[rows])
+        left, rows = torch.zeros_like(logit), run >= 0
         bounded = logit.sigmoid()[rows]
         if bounded.std() > 1e-6:
-            left[rows] = centre_on_x(learner, sample[rows], tested, bounded, rng)
+            left[rows] = centre_on_x(learner, adjustment, bounded, second, rng, rows)
     return Scores(run, logit, left * (run >= 0))
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_c2st.learners.ridge import invert_root, stable_root, weighted_gram
+from torch_c2st.functional.ridge import invert_root, stable_root, weighted_gram
 from torch_c2st.runtime import narrow
 
 # A floor under a loss's curvature keeps a step from overshooting where the fit is sure.

@@ -144,7 +144,7 @@ def learn_penalty(
     Returns the penalty, the coefficients and each column's degrees of freedom.
     """
     gram, moment = equations.gram, equations.moment
-    outputs = moment.shape[1]
+    outputs, freedom = moment.shape[1], torch.ones_like(penalty)
     for _ in range(steps):
         inverse_root = invert_root(stable_root(gram, penalty))
         beta = inverse_root.T @ (inverse_root @ moment)
