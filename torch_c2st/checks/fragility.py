@@ -51,7 +51,8 @@ def check_rejection(
     move = _move_of_x(sample, prediction, logit) if pixels or wide else 0.0
     if move and pixels:
         # If all of Y were in the images, and had moved as the learned part did, this is the bias.
-        bias = move * math.sqrt((1 - fit) / max(fit, 1e-6))
+        # The move is taken one standard error larger than it was seen.
+        bias = (move + 1) * math.sqrt((1 - fit) / max(fit, 1e-6))
         margin = float(scipy.special.ndtri(alpha) - scipy.special.ndtri(pvalue))
         needed, plausible = min(1.0 if needed is None else needed, margin / bias), 1.0
     elif move:
