@@ -31,7 +31,8 @@ def diamonds() -> list[c2st.ShiftReport]:
     changed = c2st.diagnose_shift(x1, y1, x2, dearer, names=shops, tolerance=50)
     print(f"  {str(changed).splitlines()[0]}")
     for region in changed.regions[:1]:
-        print(f"  It is largest where {region['label']}: {region['gap']['estimate']:+.0f}.\n")
+        if size := region["gap"]:
+            print(f"  It is largest where {region['label']}: {size['estimate']:+.0f}.\n")
     return [same, changed]
 
 

@@ -2,10 +2,21 @@
 
 import copy
 import json
-from dataclasses import asdict, dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from torch_c2st.errors import InputError, listing, require
+from torch_c2st.findings import (
+    AnswerData,
+    Details,
+    Diagnostics,
+    Doubt,
+    DoubtKind,
+    ResultData,
+    Settings,
+    kind_of,
+)
 from torch_c2st.render import text
 
 if TYPE_CHECKING:
@@ -37,14 +48,19 @@ def stored_fields(cls: Any, data: Any, kind: str, latest: int) -> dict[str, Any]
     return {name: copy.deepcopy(data[name]) for name in names}
 
 
+def plain_fields(answer: Any) -> dict[str, Any]:
+    """A dataclass's fields, with its warnings as plain strings."""
+    return asdict(answer) | {"warnings": list(map(str, answer.warnings))}
+
+
 class Presentable:
     """Text, JSON, plots and HTML, for anything that has `to_dict` and `from_dict`."""
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> AnswerData:
         raise NotImplementedError
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
         raise NotImplementedError
 
     def to_json(self) -> str:
@@ -96,9 +112,9 @@ class Result(Presentable):
     question: str = "conditional"
     inconclusive: str | None = None
     warnings: list[str] = field(default_factory=list)
-    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
-    details: dict[str, Any] = field(default_factory=dict, repr=False)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
+    settings: Settings = field(default_factory=Settings, repr=False)
+    details: Details = field(default_factory=Details, repr=False)
 
     @property
     def reject(self) -> bool:
@@ -109,16 +125,26 @@ class Result(Presentable):
         """Whether it rejects, but could well be covariate shift that was not learned."""
         return self.reject and bool(self.diagnostics.get("fragile"))
 
-    def to_dict(self) -> dict[str, Any]:
+    def named(self, names: list[str] | None) -> Self:
+        return replace(self, details=self.details | {"names": names}) if names else self
+
+    def to_dict(self) -> ResultData:
         """Plain JSON values, with a format version."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "kind": "result",
-            "reject": self.reject,
-            **asdict(self),
-        }
+        head = {"format_version": FORMAT_VERSION, "kind": "result", "reject": self.reject}
+        data = cast(ResultData, head | plain_fields(self))
+        if any(kinds := list(map(kind_of, self.warnings))):
+            data["warning_kinds"] = kinds
+        return data
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        return cls(**stored_fields(cls, data, "result", FORMAT_VERSION))
+        parts = stored_fields(cls, data, "result", FORMAT_VERSION)
+        kinds = data.get("warning_kinds") or list(map(_kind_before_kinds, parts["warnings"]))
+        doubts = zip(kinds, parts.pop("warnings"), strict=False)
+        return cls(**parts, warnings=[Doubt(kind, text) if kind else text for kind, text in doubts])
+
+
+def _kind_before_kinds(warning: str) -> DoubtKind | None:
+    """Releases up to 0.3.0 stored only the sentence."""
+    return "fragile" if warning.startswith("This rejection is fragile") else None

@@ -1,20 +1,24 @@
 """From a method's outcome to a `Result`, with the checks that say when to doubt it."""
 
 import math
-from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st.checks.fragility import check_bias, check_rejection
 from torch_c2st.checks.leaks import find_leaks
-from torch_c2st.checks.moves import column_move
-from torch_c2st.checks.overlap import Findings, assess_overlap, rough_logit, unflattered
+from torch_c2st.checks.overlap import (
+    Findings,
+    assess_overlap,
+    column_move,
+    logit_for_overlap,
+    rough_logit,
+)
 from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
+from torch_c2st.findings import ColumnMove, Details, Diagnostics, Settings
 from torch_c2st.inference.periods import cut_periods
 from torch_c2st.inference.pilot import pilot_fit
 from torch_c2st.methods.base import Method, Outcome
@@ -27,13 +31,19 @@ _MOST_NEIGHBOURS = 0.8
 
 
 def run_method(
-    method: Method, sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng
+    method: Method, sample: Sample, alpha: float, settings: Settings, rng: Rng
 ) -> Result:
-    for argument, given in (("time", sample.moments), ("clusters", sample.clusters)):
+    dependence = sample.dependence
+    given = {
+        "time": dependence.moments,
+        "clusters": dependence.units,
+        "weights": dependence.weights,
+    }
+    for argument, values in given.items():
         require(
-            given is None or method.honours_clusters,
-            f"method={method.name!r} treats rows as independent and cannot honour {argument}=. "
-            "Use method='auto'.",
+            values is None or method.honours_dependence,
+            f"method={method.name!r} treats rows as independent and equal, and cannot honour "
+            f"{argument}=. Use method='auto'.",
         )
     sample = cut_periods(sample, rng)
     return conditional_result(method, method.run(sample, rng), sample, alpha, settings, rng)
@@ -44,7 +54,7 @@ def conditional_result(
     outcome: Outcome,
     sample: Sample,
     alpha: float,
-    settings: dict[str, Any],
+    settings: Settings,
     rng: Rng,
     head: Sample | None = None,
 ) -> Result:
@@ -55,11 +65,11 @@ def conditional_result(
         overlap = assess_overlap(tested, logit)
     else:
         logit = outcome.logit
-        logit = unflattered(tested, logit, Rng(0, rng.device)) if outcome.searched else logit
+        logit = logit_for_overlap(tested, logit, Rng(0, rng.device)) if outcome.searched else logit
         overlap = assess_overlap(tested, logit)
         if method.trusts_weights or method.knows_ratio:
             overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
-        if counted := outcome.diagnostics.get("rows"):
+        if counted := outcome.all_rows:
             # The overlap was measured on a sample, and speaks of all rows.
             found = overlap.diagnostics
             found["effective_sample_size"] *= counted[1] / tested.sizes[1]
@@ -67,7 +77,7 @@ def conditional_result(
                 found["rows_outside_overlap"] * sum(counted) // len(tested)
             )
     leaks = find_leaks(sample)
-    timing = sample.timing.inconclusive if sample.timing else None
+    timing = sample.dependence.inconclusive
     reasons = [leaks.inconclusive, overlap.inconclusive, timing, outcome.inconclusive]
     inconclusive = next((reason for reason in reasons if reason), None)
     if not inconclusive and not (math.isfinite(outcome.statistic) and 0 <= outcome.pvalue <= 1):
@@ -88,6 +98,8 @@ def conditional_result(
             f"method={method.name!r} is known to raise too many false alarms: "
             f"{method.misses_level}. Confirm a rejection with method='auto'."
         )
+    counts = row_counts(sample, outcome.rows_used)
+    counts["rows"] = outcome.all_rows or counts["rows"]
     return Result(
         method.name,
         0.0 if inconclusive else outcome.statistic,
@@ -96,7 +108,7 @@ def conditional_result(
         inconclusive=inconclusive,
         warnings=[*sample.notes, *leaks.warnings, *([inconclusive] if inconclusive else doubts)],
         diagnostics={
-            **row_counts(sample, outcome.rows_used),
+            **counts,
             **overlap.diagnostics,
             **outcome.diagnostics,
             **fragility.diagnostics,
@@ -126,17 +138,11 @@ def _fragility(outcome: Outcome, sample: Sample, logit: Tensor, alpha: float, rn
 
 
 def marginal_result(
-    sample: Sample, alpha: float, permutations: int, settings: dict[str, Any], rng: Rng
+    sample: Sample, alpha: float, permutations: int, settings: Settings, rng: Rng
 ) -> Result:
     sample = cut_periods(sample, rng, of_x=True)
     outcome, moved = marginal.permutation_test(sample, permutations, rng)
-    if sample.units is not None:
-        # A panel's shift must stand out both among its periods and among its units.
-        by_unit = marginal.permutation_test(
-            replace(sample, clusters=sample.units), permutations, rng
-        )
-        outcome, moved = max((outcome, moved), by_unit, key=lambda answer: answer[0].pvalue)
-    inconclusive = sample.timing.inconclusive if sample.timing else None
+    inconclusive = sample.dependence.inconclusive
     serial = notice_in_x(sample)
     if serial.warnings and shift_outlasts_dependence(sample):
         serial.warnings = []
@@ -145,7 +151,7 @@ def marginal_result(
         warnings.append(
             f"{permutations} permutations cannot reach alpha={alpha:g}. Raise permutations."
         )
-    columns = [
+    columns: list[ColumnMove] = [
         {"column": name, "pvalue": pvalue, **column_move(sample, name)}
         for name, pvalue in list(moved.items())[:20]
     ]
@@ -164,10 +170,10 @@ def marginal_result(
 
 
 def exact_result(
-    method: str, outcome: Outcome, sample: Sample, alpha: float, settings: dict[str, Any]
+    method: str, outcome: Outcome, sample: Sample, alpha: float, settings: Settings
 ) -> Result:
     """For a test that is calibrated by permutation, and so needs no checks on its models."""
-    inconclusive = outcome.inconclusive or (sample.timing.inconclusive if sample.timing else None)
+    inconclusive = outcome.inconclusive or sample.dependence.inconclusive
     return Result(
         method,
         0.0 if inconclusive else outcome.statistic,
@@ -181,18 +187,27 @@ def exact_result(
     )
 
 
-def row_counts(sample: Sample, used: int) -> dict[str, Any]:
-    counts: dict[str, Any] = {"rows": sample.group.bincount().tolist(), "rows_used": used}
-    if (clusters := sample.units if sample.timing else sample.clusters) is not None:
-        counts["clusters"] = len(clusters.unique())
-    return counts | (sample.timing.diagnostics if sample.timing else {})
+def row_counts(sample: Sample, used: int) -> Diagnostics:
+    dependence = sample.dependence
+    counts: Diagnostics = {"rows": sample.group.bincount().tolist(), "rows_used": used}
+    if dependence.units is not None:
+        counts["clusters"] = len(dependence.units.unique())
+    if dependence.weights is not None:
+        groups = range(len(counts["rows"]))
+        counts["effective_rows"] = [dependence.effective_rows(sample.group == k) for k in groups]
+    if dependence.timing and dependence.periods is not None:
+        counts["periods"] = int(dependence.periods.max()) + 1
+        counts["rows_a_period"] = len(sample) / counts["periods"]
+        counts["persistence"] = dependence.timing.persistence
+        counts["effective_times"] = dependence.timing.effective_times
+    return counts
 
 
 def column_types(sample: Sample) -> dict[str, dict[str, str]]:
     return {"x": sample.x.types(), "y": sample.y.types()}
 
 
-def _null_law(outcome: Outcome) -> dict[str, Any]:
+def _null_law(outcome: Outcome) -> Details:
     if outcome.null_draws is None:
         return {"null_is_normal": outcome.null_is_normal}
     counts, edges = torch.histogram(outcome.null_draws.cpu().double(), 30)

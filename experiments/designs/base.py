@@ -23,6 +23,7 @@ class Draw:
     ratio: Callable[[Any], Any] | None = None
     truth: dict[str, Any] = field(default_factory=dict)
     time: tuple[Any, Any] | None = None
+    weights: tuple[Any, Any] | None = None
 
     @property
     def groups(self) -> tuple[Any, Any, Any, Any]:

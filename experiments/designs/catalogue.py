@@ -7,6 +7,7 @@ from itertools import product
 
 from experiments.designs import (
     causes,
+    dependent,
     impact,
     nonlinear,
     ratios,
@@ -126,6 +127,12 @@ def designs(
         "labelled-embeddings": partial(causes.labelled, embeddings, False),
         "labelled-pixels": partial(causes.labelled, embeddings, True),
         "brightness": causes.brightness,
+        **{
+            f"{kind}-{y}": partial(dependent.dependent, kind, y == "classes")
+            for kind in dependent.KINDS
+            for y in ("numbers", "classes")
+        },
+        **{f"{name}-by-y": partial(dependent.sampled_by_y, name) for name in ("diamonds", "wage")},
         "interaction": nonlinear.interaction,
         "sentences": same_inputs.sentences,
         "stream": _stream,

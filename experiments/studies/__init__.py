@@ -3,6 +3,7 @@
 from experiments.studies import (
     calibration,
     causes,
+    dependence,
     fair_coin,
     impact,
     paper,
@@ -20,6 +21,7 @@ STUDIES: dict[str, Study] = {
         *calibration.STUDIES,
         *fair_coin.STUDIES,
         *serial.STUDIES,
+        *dependence.STUDIES,
         *impact.STUDIES,
         *causes.STUDIES,
         *same_inputs.STUDIES,

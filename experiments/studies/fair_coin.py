@@ -26,7 +26,7 @@ from torch_c2st.methods.registry import METHODS
 Call = Callable[[Draw, int], float | None]
 
 
-def _joined(first: Any, second: Any) -> Any:
+def joined(first: Any, second: Any) -> Any:
     if hasattr(first, "iloc"):
         return pd.concat([first, second], ignore_index=True)
     return np.concatenate([first, second])
@@ -58,7 +58,7 @@ def _k_sample(draw: Draw, seed: int) -> float:
 
 
 def _scan(draw: Draw, seed: int) -> float:
-    return c2st.find_changes(_joined(draw.x1, draw.x2), _joined(draw.y1, draw.y2), seed=seed).pvalue
+    return c2st.find_changes(joined(draw.x1, draw.x2), joined(draw.y1, draw.y2), seed=seed).pvalue
 
 
 def _detector(action: str, labelled: bool, draw: Draw, seed: int) -> float | None:
@@ -84,12 +84,15 @@ def _callback(draw: Draw, seed: int) -> float:
 
 
 def _loss(draw: Draw, seed: int) -> float:
-    """Where the new rows' own mean falls in the interval, as a p-value."""
     loss1, loss2 = (y.reshape(len(y), -1)[:, 0].double() for _, y in as_tensors(draw))
     sample, _ = prepare([(draw.x1, draw.y1), (draw.x2, draw.y2)], seed=0)
     loss1 = loss1[sample.origin[~sample.second].argsort()]
-    guess = c2st.estimate_loss(draw.x1, loss1, draw.x2, seed=seed)
-    miss = float(loss2.mean()) - guess.value
+    return loss_pvalue(c2st.estimate_loss(draw.x1, loss1, draw.x2, seed=seed), float(loss2.mean()))
+
+
+def loss_pvalue(guess: c2st.LossEstimate, mean: float) -> float:
+    """Where the new rows' own mean falls in the interval, as a p-value."""
+    miss = mean - guess.value
     reach = guess.high - guess.value if miss > 0 else guess.value - guess.low
     return float(2 * stats.norm.sf(stats.norm.isf(0.025) * abs(miss) / max(reach, 1e-12)))
 
@@ -117,6 +120,11 @@ def _exact(paired: bool, draw: Draw, seed: int) -> float:
     return c2st.model_test(x, y1, y2[None], seed=seed).pvalue
 
 
+def _modules(draw: Draw, seed: int) -> float | None:
+    """The test part is three tenths of a group, and needs twenty rows."""
+    return Recipe()(draw, seed)["pvalue"] if min(len(draw.x1), len(draw.x2)) >= 70 else None
+
+
 def _weights(kept: bool, draw: Draw, seed: int) -> float:
     """Weights have no p-value. Those that waste half of the rows count as an alarm."""
     if kept:
@@ -130,7 +138,7 @@ def _weights(kept: bool, draw: Draw, seed: int) -> float:
 CALLS: dict[str, Call] = {
     **{f"conditional_test {name}": partial(_test, name) for name in METHODS if name != "auto"},
     "conditional_test pairs": partial(_exact, True),
-    "conditional_test modules": lambda draw, seed: Recipe()(draw, seed)["pvalue"],
+    "conditional_test modules": _modules,
     "model_test": partial(_exact, False),
     "diagnose_shift": _diagnose,
     "k_sample_test": _k_sample,

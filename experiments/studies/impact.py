@@ -1,6 +1,7 @@
 """Studies of whether a shift matters, what the loss will be, and which rows changed."""
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from experiments.studies.peers import disde_middle_part
 POPULATIONS = ("synthetic", "diamonds", "bikes")
 # Tables selected by a model's score, where the ratio is not a plain function of one column.
 _SCORED = ("computers", "email", "wages88", "credit", "churn", "flights")
-_PARTS = ("mix", "relationship", "new_rows")
+_PARTS: Final = ("mix", "relationship", "new_rows")
 
 
 @dataclass(frozen=True)

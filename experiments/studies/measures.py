@@ -60,7 +60,7 @@ class Diagnosis:
         if not draw.truth:
             values["anything_flagged"] = float(bool(report.kinds or report.regions or report.moved))
         for part in {"explained", "unexplained"} & set(draw.truth):
-            interval = report.gaps[0][part]
+            interval = report.gaps[0]["explained" if part == "explained" else "unexplained"]
             values[f"{part}_covered"] = float(
                 interval["low"] <= draw.truth[part] <= interval["high"]
             )

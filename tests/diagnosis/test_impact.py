@@ -55,10 +55,10 @@ def test_a_change_that_cancels_is_not_negligible(kind):
 def test_probed_tails_do_not_follow_their_own_noise(monkeypatch):
     sigmas = []
 
-    def measure_a_tail(gauge, quantities, *_):
-        gaps = gauge.varying_gap(quantities[0], strict=True)
-        estimate, influence = gauge.conditional_gap(quantities[0], gaps >= gaps.quantile(0.75))
-        sigmas.append(estimate / gauge.standard_error(influence))
+    def measure_a_tail(estimator, quantities, *_):
+        gaps = estimator.varying_gap(quantities[0], strict=True)
+        estimate, influence = estimator.conditional_gap(quantities[0], gaps >= gaps.quantile(0.75))
+        sigmas.append(estimate / estimator.standard_error(influence))
         return materiality.cannot_judge(1)
 
     monkeypatch.setattr(materiality, "judge", measure_a_tail)

@@ -20,7 +20,7 @@ from torch_c2st.functional import (
 from torch_c2st.functional.accuracy import mean_difference
 from torch_c2st.functional.pvalues import chi_square_mixture_tail, draws_pvalue, holm
 from torch_c2st.functional.transforms import ranks
-from torch_c2st.inference.calibrate import GaussianScores, membership
+from torch_c2st.inference.calibrate import StandardScores, membership
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.runtime import Rng
 
@@ -233,7 +233,7 @@ def test_pvalues_count_ties_and_reach_the_level_exactly():
 
 @pytest.mark.parametrize("z", [1.0, 2.0, 3.5, 7.0])
 def test_one_family_of_one_score_is_a_z_test(z):
-    scores = GaussianScores.of(
+    scores = StandardScores.of(
         ScoreSums(torch.tensor([2 * z]), torch.tensor([[4.0]])), 19_999, Rng(0)
     )
     assert scores.test(membership([[0]], 1), torch.ones(1))[2] == pytest.approx(

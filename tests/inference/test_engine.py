@@ -6,18 +6,19 @@ import pytest
 import torch
 from scipy import optimize, special, stats
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.partitions import InMemory
 from torch_c2st.data.sample import prepare
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.inference.adjustment import adjust, group_errors
-from torch_c2st.inference.blocks import Blocks, block_covariance
+from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.residualise import Design, Residualiser
 from torch_c2st.inference.sums import Scorer
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Lines
 from torch_c2st.learners.scalers import Ranker
-from torch_c2st.methods.doubly_robust.summing import Summer
+from torch_c2st.methods.doubly_robust.summing import PartitionScorer
 from torch_c2st.runtime import Rng
 from torch_c2st.stored import restored
 
@@ -40,14 +41,14 @@ def test_scores_and_their_covariance_follow_the_formulas():
     observed = residual**2 / (1 - h * (2 - np.maximum(h, 0.7)))
     variance = 0.4 * observed + 0.6 * w * observed.sum() / w.sum()
 
-    scorer = scorer_on(basis, penalty, z, logit, Blocks())
+    scorer = scorer_on(basis, penalty, z, logit, Dependence())
     sums = scorer.sums(torch.tensor(features).float().__getitem__)
     assert sums.total.numpy() == pytest.approx(left.T @ (z - g), rel=1e-3)
     assert sums.covariance.numpy() == pytest.approx(left.T @ np.diag(variance) @ left, rel=1e-3)
     assert scorer.residualiser.freedom == pytest.approx(np.trace(hat), rel=1e-4)
 
 
-@pytest.mark.parametrize("blocks", [Blocks(), Blocks((torch.arange(60),))])
+@pytest.mark.parametrize("blocks", [Dependence(), Dependence(torch.arange(60))])
 def test_one_outlying_row_with_a_sure_wrong_prediction_is_no_evidence(blocks):
     z, logit, spike = torch.arange(60) % 2, torch.zeros(60), torch.eye(60)[:, 1:2]
     logit[1] = -15
@@ -57,7 +58,7 @@ def test_one_outlying_row_with_a_sure_wrong_prediction_is_no_evidence(blocks):
 
 def test_residualising_among_some_rows_is_their_own_ridge_regression():
     basis, values, among = Rng(0).normal(60, 4), Rng(1).normal(60, 2), torch.arange(60) >= 20
-    fitted = scorer_on(basis, penalty := [0, 1, 2, 9.0], among, torch.zeros(60), Blocks())
+    fitted = scorer_on(basis, penalty := [0, 1, 2, 9.0], among, torch.zeros(60), Dependence())
     b, v = basis[20:].double().numpy(), values[20:].numpy()
     left = v - b @ np.linalg.solve(b.T @ b / 4 + np.diag(penalty) * 2 / 3, b.T @ v / 4)
     found = fitted.residualiser.remove_among(values, among)
@@ -67,10 +68,10 @@ def test_residualising_among_some_rows_is_their_own_ridge_regression():
 def test_a_panels_covariance_counts_each_dependent_pair_once():
     period, unit = torch.arange(48) // 8, torch.arange(48) % 4
     terms = Rng(0).normal(48, 1) + 3 * Rng(1).normal(4, 1)[unit]
-    blocks = Blocks((period, unit, period * 4 + unit))
+    blocks = Dependence(units=unit, periods=period)
     dependent = (period[:, None] == period) | (unit[:, None] == unit)
     expected = pytest.approx(float((terms @ terms.T * dependent).sum()), rel=1e-4)
-    assert float(block_covariance(blocks.totals(terms))) == expected
+    assert float(Influence.of_sum(terms, blocks).covariance()) == expected
     assert float(blocks.variances(terms)) == expected
 
 
@@ -115,7 +116,7 @@ def fitted(request):
     second = rng.random(2400) < special.expit(x.a)
     sample, stream = prepare([(x[side], y[side]) for side in (~second, second)], seed=0)
     adjustment = adjust(sample[:1500], 10, None, stream)
-    return sample, adjustment, Summer.of(adjustment, 0.0, len(sample), stream)
+    return sample, adjustment, PartitionScorer.of(adjustment, 0.0, len(sample), stream)
 
 
 def test_a_fitted_model_gives_its_own_rows_their_fitted_values(fitted):
@@ -126,15 +127,21 @@ def test_a_fitted_model_gives_its_own_rows_their_fitted_values(fitted):
 
 
 def test_a_state_dict_alone_rebuilds_the_whole_fit(fitted):
-    sample, _, summer = fitted
-    assert restored(summer.state_dict())(sample).moment.equal(summer(sample).moment)
+    sample, _, partition_scorer = fitted
+    assert restored(partition_scorer.state_dict())(sample).moment.equal(
+        partition_scorer(sample).moment
+    )
 
 
 def test_sums_over_parts_are_the_dense_scores_of_all_rows(fitted, monkeypatch):
-    sample, adjustment, summer = fitted
+    sample, adjustment, partition_scorer = fitted
     monkeypatch.setattr("torch_c2st.data.partitions.BATCH_VALUES", 3000)
-    sums = InMemory(sample).total(summer).residualised(penalty := adjustment.residualiser.penalty)
-    plan, *parts = summer.plan(sample)
+    sums = (
+        InMemory(sample)
+        .total(partition_scorer)
+        .residualised(penalty := adjustment.residualiser.penalty)
+    )
+    plan, *parts = partition_scorer.plan(sample)
     f, b, e, w = (each.double().numpy() for each in (plan.build(slice(None)), *parts))
     left = f - b @ np.linalg.solve(b.T * w @ b + np.diag(penalty.numpy() + 1e-3), b.T * w @ f)
     covariance = f.T * (0.4 * e**2 + 0.6 * w) @ f

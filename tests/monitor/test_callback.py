@@ -7,8 +7,8 @@ from torch.utils.data import DataLoader, SubsetRandomSampler
 
 from tests.monitor.support import Model, dataset, loader, trainer
 from torch_c2st import InputError
+from torch_c2st.functional.pvalues import look_level
 from torch_c2st.monitor import ShiftCallback
-from torch_c2st.monitor.spending import look_level
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)")
 

@@ -8,8 +8,8 @@ import torch
 import torch_c2st as c2st
 from experiments.designs import serial
 from tests.support import assert_level, linear
-from torch_c2st.inference.blocks import block_covariance
-from torch_c2st.inference.dependence import persistence, variogram_rise
+from torch_c2st.data.dependence import covariance_root
+from torch_c2st.inference.persistence import persistence, variogram_rise
 
 
 def months(seed, rho=0.7, x_rho=0, rows=200):
@@ -30,7 +30,7 @@ def test_the_statistics_follow_their_formulas():
     assert float(variogram_rise(column, 3)[0]) == pytest.approx(far / near)
     cells = torch.tensor([[1.0, 2.0], [3.0, 5.0]])
     totals = [each.reshape(-1, 1) for each in (cells.sum(1), cells.sum(0), cells)]
-    assert float(block_covariance(totals)) == (9 + 64) + (16 + 49) - 39
+    assert float(covariance_root(totals).square().sum()) == pytest.approx((9 + 64) + (16 + 49) - 39)
 
 
 def test_time_keeps_the_level_that_the_plain_test_loses():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 
@@ -10,6 +10,7 @@ from torch_c2st import __version__
 from torch_c2st.data.inputs import Values
 from torch_c2st.data.loaders import is_stream
 from torch_c2st.errors import require, require_share
+from torch_c2st.findings import Settings
 from torch_c2st.methods.base import describe
 from torch_c2st.progress import showing
 from torch_c2st.runtime import analysis_mode
@@ -20,14 +21,18 @@ Missing = Literal["raise", "drop", "keep"]
 Times = Sequence[Values] | bool | None
 # An id for each row of each group, or True for row i with row i.
 Pairs = tuple[Values, Values] | bool | None
+# A number for each row of each group. None stands for a group whose rows count once each.
+RowNumbers = Sequence[Values | None] | None
+# Keyword arguments that are passed on to `prepare`.
+Options = dict[str, Any]
 
 
-def asks_for_pairs(pairs: Pairs, **others: bool) -> bool:
-    """`others` says of each argument that an exact test cannot take whether it was given."""
+def asks_for_pairs(pairs: Pairs, **others: Any) -> bool:
+    """`others` are the arguments that an exact test cannot take. None and False are not given."""
     asked = pairs is not None and pairs is not False
     for name, given in others.items():
         require(
-            not (asked and given),
+            not asked or given is None or given is False,
             f"pairs= has its own exact test, which takes no {name}=. Leave one out.",
         )
     return asked
@@ -46,10 +51,10 @@ def two_groups(x1: Any, y1: Any, x2: Any, y2: Any) -> list[tuple[Any, Any]]:
     return [(x1, y1), (x2, y2)]
 
 
-def shared_options(seed: int, missing: str, **others: Any) -> dict[str, Any]:
+def shared_options(seed: int, missing: str, **others: Any) -> Options:
     """The arguments that both prepare the rows and are recorded in the result."""
     return {"seed": seed, **others, "missing": missing}
 
 
-def recorded(options: dict[str, Any]) -> dict[str, Any]:
-    return {"version": __version__, **describe(options)}
+def recorded(options: Options) -> Settings:
+    return cast(Settings, {"version": __version__, **describe(options)})

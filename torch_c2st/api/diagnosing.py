@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 from torch.utils.data import Subset
 
@@ -11,6 +11,7 @@ from torch_c2st.api.calls import (
     Device,
     Missing,
     Pairs,
+    RowNumbers,
     Times,
     asks_for_pairs,
     checked_call,
@@ -18,20 +19,17 @@ from torch_c2st.api.calls import (
     shared_options,
     two_groups,
 )
+from torch_c2st.api.dispatch import run_diagnosis
 from torch_c2st.api.distributed import dask_groups
 from torch_c2st.data.dask_frames import DaskGroups
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import in_fixed_order
 from torch_c2st.data.losses import LossName
-from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
-from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport
-from torch_c2st.diagnosis.same_inputs import diagnose_pairs
-from torch_c2st.diagnosis.streaming import stream_report
 from torch_c2st.errors import require
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS
 from torch_c2st.methods.registry import MethodSpec, resolve
@@ -59,6 +57,8 @@ def diagnose_shift(
     y_encoder: EncoderSpec = None,
     clusters: tuple[Values, Values] | None = None,
     time: Times = None,
+    counts: RowNumbers = None,
+    weights: RowNumbers = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -104,35 +104,32 @@ def diagnose_shift(
     )
     question = replace(question, purpose="compare") if question.randomised else question
     groups = two_groups(x1, y1, x2, y2)
+    rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
+    own_method, settings = None if chosen == resolve("auto") else method, partial(recorded, options)
     exact = asks_for_pairs(
-        pairs, method=method != "auto", time=time is not None and time is not False
+        pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
     with checked_call(alpha, progress):
         beside = {"loss": loss, "predictions": predictions}
         read: Callable[..., tuple[Sample, Rng]] = partial(
             prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **options
         )
-        others: dict[str, Any] = {"pairs": pairs, "clusters": clusters, "time": time}
-        others["method"] = None if chosen == resolve("auto") else method
-        others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
-        if stream := dask_groups(groups, beside, read, options, **others):
+        if stream := dask_groups(
+            groups, beside, read, options, method=own_method, pairs=pairs, **rows
+        ):
             if sum(stream.sizes) > MANY_ROWS:
-                rng, settings = Rng(seed, choose_device(device, [])), partial(recorded, options)
-                report = stream_report(
-                    stream, float(alpha), settings, rng, question, partial(_latest_example, stream)
-                )
+                rng, shown = Rng(seed, choose_device(device, [])), partial(_latest_example, stream)
+                report = run_diagnosis(stream, question, float(alpha), settings, rng, shown)
                 return report.renumbered(stream.places)
             groups, beside = stream.whole()
         source, indices = in_fixed_order(groups[1][0])
         groups[1] = source, groups[1][1]
-        sample, rng = read(groups, clusters=clusters, time=time, same_inputs=exact, **beside)
+        sample, rng = read(groups, same_inputs=exact, **rows, **beside)
         # A collate function that drops rows leaves their indices unknown.
         indices = indices if indices and len(indices) == sample.given[1] else None
         given = groups[1] if indices is None else (Subset(source.dataset, indices), None)
-        asked = float(alpha), recorded(options), rng, question, partial(example, given)
-        report = (
-            diagnose_pairs(pair_up(sample, pairs), *asked) if exact else diagnose(sample, *asked)
-        )
+        shown, pairs = partial(example, given), pairs if exact else None
+        report = run_diagnosis(sample, question, float(alpha), settings, rng, shown, pairs=pairs)
         return report if indices is None else report.renumbered(indices)
 
 

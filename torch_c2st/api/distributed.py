@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch_c2st.api.calls import Options
 from torch_c2st.data.dask_frames import DaskGroups, is_dask
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count
@@ -11,9 +12,9 @@ from torch_c2st.runtime import Rng
 
 def dask_groups(
     groups: list[tuple[Any, Any]],
-    beside: dict[str, Any],
+    beside: Options,
     prepare: Callable[..., tuple[Sample, Rng]],
-    options: dict[str, Any],
+    options: Options,
     **others: Any,
 ) -> DaskGroups | None:
     """None unless some input is Dask's. `others` are the arguments that cannot stream.
@@ -23,7 +24,8 @@ def dask_groups(
     """
     if not any(is_dask(part) for group in groups for part in group):
         return None
-    for name, value in others.items():
+    encoders = {name: options[name] for name in ("x_encoder", "y_encoder")}
+    for name, value in (others | encoders).items():
         require(
             value is None or value is False,
             f"{name}= cannot stream over Dask partitions. Leave it out, or pass rows that fit in "

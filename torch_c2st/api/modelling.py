@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
+from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
 from torch_c2st.data.batches import row_count
 from torch_c2st.data.drawing import draw
 from torch_c2st.data.encoders.encoder import EncoderSpec
@@ -77,14 +77,14 @@ def model_test(
     with checked_call(alpha, progress):
         where, ids = device or choose_device(device, [x, y]), np.arange(rows)
         # X is read once, and not for each draw. It is read first, since drawing may be costly.
-        of_x: dict[str, Any] = options | {"types": _of_role(types, x, "x")}
+        of_x: Options = options | {"types": _of_role(types, x, "x")}
         inputs, _ = prepare(
             [(ids * 0 if x is None else x, None)], device=where, labelled=False, **of_x
         )
         if clusters is not None:
             clusters = read_column("clusters", clusters, rows, "x", "id").to_numpy()
         drawn = draw(x, y, model, draws, batch_size, Rng(int(seed)).branch())
-        of_y: dict[str, Any] = options | {
+        of_y: Options = options | {
             "x_encoder": None,
             "types": {"y": "category"} if drawn.classes else _of_role(types, y, "y"),
         }

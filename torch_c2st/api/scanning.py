@@ -51,8 +51,8 @@ def find_changes(
     in_order = time is None or isinstance(time, bool)
     with checked_call(alpha, progress):
         sample, rng = prepare([(x, y)], device=device, time=in_order or (time,), **options)
-        assert sample.moments is not None
-        distinct = int(sample.moments.max()) + 1
+        assert sample.dependence.moments is not None
+        distinct = int(sample.dependence.moments.max()) + 1
         require(
             len(sample) >= FEWEST_ROWS and distinct >= FEWEST_TIMES,
             f"A scan needs {FEWEST_ROWS} rows at {FEWEST_TIMES} different times, and there are "

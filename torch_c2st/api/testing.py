@@ -9,6 +9,7 @@ from torch_c2st.api.calls import (
     Device,
     Missing,
     Pairs,
+    RowNumbers,
     Times,
     asks_for_pairs,
     checked_call,
@@ -16,22 +17,20 @@ from torch_c2st.api.calls import (
     shared_options,
     two_groups,
 )
+from torch_c2st.api.dispatch import run_test
 from torch_c2st.api.distributed import dask_groups
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import is_stream
-from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.groups import compare_groups
-from torch_c2st.diagnosis.same_inputs import paired_result
-from torch_c2st.diagnosis.streaming import stream_result
 from torch_c2st.errors import require, require_count
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import marginal_result, run_method
+from torch_c2st.verdict import marginal_result
 
 
 def conditional_test(
@@ -49,6 +48,8 @@ def conditional_test(
     y_encoder: EncoderSpec = None,
     clusters: tuple[Values, Values] | None = None,
     time: Times = None,
+    counts: RowNumbers = None,
+    weights: RowNumbers = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -71,6 +72,9 @@ def conditional_test(
         clusters: (ids1, ids2), when rows come in dependent clusters.
         time: (t1, t2), each row's date or number, when rows may depend on those near them in
             time. True takes the rows' order, group 1 first. With `clusters`, it is a panel.
+        counts: (n1, n2), for a table of counts. It is tested as if each row were repeated.
+        weights: (w1, w2), each 1 over the chance that its row was sampled. The test is then of
+            the populations. Either of a pair may be None.
         types: Overrides how columns are read, as in `{"y": "category", "size": "number"}`.
             `result.details["types"]` shows how they were.
         missing: "raise", "drop" the rows, or "keep" them with a gap in X as information.
@@ -91,28 +95,21 @@ def conditional_test(
     """
     chosen = resolve(method)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
+    rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
+    own_method = None if chosen == resolve("auto") else method
     exact = asks_for_pairs(
-        pairs, method=method != "auto", time=time is not None and time is not False
+        pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
-    groups = two_groups(x1, y1, x2, y2)
+    groups, settings = two_groups(x1, y1, x2, y2), partial(recorded, options)
     read: Callable[..., tuple[Sample, Rng]] = partial(prepare, device=device, **options)
     with checked_call(alpha, progress):
-        others: dict[str, Any] = {
-            "method": None if chosen == resolve("auto") else method,
-            "pairs": pairs,
-            "clusters": clusters,
-            "time": time,
-        }
-        others |= {"x_encoder": x_encoder, "y_encoder": y_encoder}
-        if stream := dask_groups(groups, {}, read, options, **others):
+        if stream := dask_groups(groups, {}, read, options, method=own_method, pairs=pairs, **rows):
             if sum(stream.sizes) > MANY_ROWS:
                 rng = Rng(seed, choose_device(device, []))
-                return stream_result(stream, float(alpha), partial(recorded, options), rng)
+                return run_test(stream, chosen, float(alpha), settings, rng)
             groups = stream.whole()[0]
-        sample, rng = read(groups, clusters=clusters, time=time, same_inputs=exact)
-        if exact:
-            return paired_result(pair_up(sample, pairs), float(alpha), recorded(options), rng)
-        return run_method(chosen, sample, float(alpha), recorded(options), rng)
+        sample, rng = read(groups, same_inputs=exact, **rows)
+        return run_test(sample, chosen, float(alpha), settings, rng, pairs=pairs if exact else None)
 
 
 def marginal_test(
@@ -126,6 +123,8 @@ def marginal_test(
     x_encoder: EncoderSpec = None,
     clusters: tuple[Values, Values] | None = None,
     time: Times = None,
+    counts: RowNumbers = None,
+    weights: RowNumbers = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -134,7 +133,8 @@ def marginal_test(
 
     It combines single columns, all columns together and kernels at three bandwidths, and
     calibrates the whole by permuting the group labels. Other arguments are those of
-    `conditional_test`. With `time`, whole periods are permuted and the level is approximate.
+    `conditional_test`. With `time`, whole periods are permuted, and with `weights` or a panel
+    multipliers are drawn. The level is then approximate.
 
     Returns:
         A `Result`, with the columns that moved and their sizes in `details["columns"]`.
@@ -152,6 +152,8 @@ def marginal_test(
             device=device,
             clusters=clusters,
             time=time,
+            counts=counts,
+            weights=weights,
             labelled=False,
             **options,
         )
@@ -169,6 +171,8 @@ def k_sample_test(
     y_encoder: EncoderSpec = None,
     clusters: Sequence[Values] | None = None,
     time: Times = None,
+    counts: RowNumbers = None,
+    weights: RowNumbers = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -206,7 +210,15 @@ def k_sample_test(
     chosen = resolve(method)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
     with checked_call(alpha, progress):
-        sample, rng = prepare(pairs, device=device, clusters=clusters, time=time, **options)
+        sample, rng = prepare(
+            pairs,
+            device=device,
+            clusters=clusters,
+            time=time,
+            counts=counts,
+            weights=weights,
+            **options,
+        )
         return compare_groups(
             chosen, sample, [str(name) for name in named], float(alpha), recorded(options), rng
         )

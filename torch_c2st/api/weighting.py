@@ -12,6 +12,7 @@ from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.errors import InputError, require_count
+from torch_c2st.findings import Settings
 from torch_c2st.io.writing import FilePath
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import estimate_ratio
@@ -57,8 +58,8 @@ def importance_weights(
         sample, rng = prepare(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
         )
-        split = cross_split(sample.second, folds, sample.clusters)
-        fitted = estimate_ratio(learner, sample.x, sample.second, split, rng, sample.clusters)
+        split = cross_split(sample.second, folds, sample.blocks)
+        fitted = estimate_ratio(learner, sample.x, sample.second, split, rng, sample.blocks)
         findings = judge_weights(sample, fitted.logit(sample.second), tempered=False)
         for doubt in (*sample.notes, *findings.warnings):
             warnings.warn(doubt, stacklevel=2)
@@ -112,7 +113,11 @@ def fit_ratio(
             "importance_weights takes any learner."
         )
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
-    settings = {"clip": clip and float(clip), "flatten": float(flatten), "missing": missing}
+    settings: Settings = {
+        "clip": clip and float(clip),
+        "flatten": float(flatten),
+        "missing": missing,
+    }
     with analysis_mode(), showing(progress):
         sample, rng = prepare(
             [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options

@@ -1,10 +1,11 @@
 """What `find_changes` returns, and its stored form."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, cast
 
-from torch_c2st.result import Presentable, stored_fields
+from torch_c2st.findings import Change, ChangesData, Details, Diagnostics, Settings, Timeline
+from torch_c2st.result import Presentable, plain_fields, stored_fields
 
 FORMAT_VERSION = 1
 
@@ -23,33 +24,34 @@ class Changes(Presentable):
     statistic: float
     pvalue: float
     alpha: float
-    changes: list[dict[str, Any]] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
     inconclusive: str | None = None
     warnings: list[str] = field(default_factory=list)
-    timeline: dict[str, Any] = field(default_factory=dict, repr=False)
-    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
-    details: dict[str, Any] = field(default_factory=dict, repr=False)
+    timeline: Timeline = field(default_factory=Timeline, repr=False)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
+    settings: Settings = field(default_factory=Settings, repr=False)
+    details: Details = field(default_factory=Details, repr=False)
 
     @property
     def reject(self) -> bool:
         return self.inconclusive is None and self.pvalue <= self.alpha
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> ChangesData:
         """Plain JSON values, with a format version. Dates and durations are ISO 8601 texts."""
-        data = asdict(self)
+        data = plain_fields(self)
         _convert_times(data, lambda time: getattr(time, "isoformat", lambda: time)())
-        return {"format_version": FORMAT_VERSION, "kind": "changes", "reject": self.reject, **data}
+        head = {"format_version": FORMAT_VERSION, "kind": "changes", "reject": self.reject}
+        return cast(ChangesData, head | data)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
         parts = stored_fields(cls, data, "changes", FORMAT_VERSION)
         _convert_times(parts, _parse)
         return cls(**parts)
 
 
-def _convert_times(data: dict[str, Any], convert: Callable[[Any], Any]) -> None:
+def _convert_times(data: Any, convert: Callable[[Any], Any]) -> None:
     for change in data["changes"]:
         change |= {key: convert(change[key]) for key in ("at", "low", "high")}
     if data["timeline"]:

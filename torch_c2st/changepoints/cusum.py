@@ -23,8 +23,8 @@ from torch_c2st.changepoints.segment import Segment
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.pvalues import studentize
-from torch_c2st.inference.calibrate import bootstrap_pvalue
-from torch_c2st.inference.dependence import long_run_ratio, trimmed_mean_square
+from torch_c2st.inference.calibrate import calibrate
+from torch_c2st.inference.persistence import long_run_ratio, trimmed_mean_square
 from torch_c2st.inference.sums import OBSERVED_SHARE
 from torch_c2st.runtime import Rng, RunningSum
 
@@ -119,7 +119,7 @@ def _lasting_step(segment: Segment, rng: Rng) -> Step:
     evidence = torch.stack(draws)[:, 0]
     column = int(evidence.argmax())
     tails = 2 * scipy.special.stdtr(noises[column].freedom, -scores[column].abs().numpy())
-    pvalue = bootstrap_pvalue(
+    statistic, pvalue, _ = calibrate(
         combined, lambda: float((tails / priors.numpy()).min() / shares[column])
     )
     # A large step swells its own feature's long-run variance, so among the features that clearly
@@ -131,7 +131,7 @@ def _lasting_step(segment: Segment, rng: Rng) -> Step:
     column = int((evidence.new_tensor(largest) * clear).argmax())
     best = int((scores[column].square() / 2 + priors.log()).argmax())
     start, cut, stop = (int(sizes[:edge].sum()) for edge in cuts[best].tolist())
-    return Step(float(combined[0]), pvalue, column, start, cut, stop, noises[column])
+    return Step(statistic, pvalue, column, start, cut, stop, noises[column])
 
 
 def _block_scores(segment: Segment) -> tuple[Tensor, Tensor]:

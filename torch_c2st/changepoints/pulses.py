@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_c2st.changepoints.segment import Segment
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.pvalues import SMALLEST, studentize
-from torch_c2st.inference.dependence import trimmed_mean_square
+from torch_c2st.inference.persistence import trimmed_mean_square
 from torch_c2st.inference.sums import OBSERVED_SHARE
 
 # A bounded feature cannot stand out in fewer rows, and fewer windows cannot measure their noise.

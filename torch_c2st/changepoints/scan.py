@@ -1,5 +1,6 @@
 """Find every change point: test the stream, cut it at the strongest step, and test both sides."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +11,15 @@ from torch import Tensor
 from torch_c2st.changepoints.changes import Changes
 from torch_c2st.changepoints.cusum import Step, date_step, strongest_step
 from torch_c2st.changepoints.segment import Segment
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.gap import plain_quantities
-from torch_c2st.functional.pvalues import critical_value
+from torch_c2st.findings import Change, Diagnostics, Drift, Levels, Settings, Timeline
 from torch_c2st.functional.transforms import compress, unit_scale
-from torch_c2st.inference.dependence import long_run_ratio
+from torch_c2st.inference.influence import Influence
+from torch_c2st.inference.persistence import long_run_ratio
 from torch_c2st.runtime import Rng, widen
 from torch_c2st.verdict import column_types
 
@@ -52,10 +55,10 @@ class _Found:
         )
 
 
-def scan(sample: Sample, times: Any, alpha: float, settings: dict[str, Any], rng: Rng) -> Changes:
+def scan(sample: Sample, times: Any, alpha: float, settings: Settings, rng: Rng) -> Changes:
     """`times` is a pandas series, with the time of each row as the caller gave them."""
-    assert sample.moments is not None
-    facts = {"rows": [len(sample)], "rows_used": len(sample)}
+    assert sample.dependence.moments is not None
+    facts: Diagnostics = {"rows": [len(sample)], "rows_used": len(sample)}
     answer = Changes(
         0.0, 1.0, alpha, warnings=list(sample.notes), diagnostics=facts, settings=settings
     )
@@ -65,33 +68,23 @@ def scan(sample: Sample, times: Any, alpha: float, settings: dict[str, Any], rng
         return replace(answer, inconclusive=reason, warnings=[*sample.notes, reason])
     step = strongest_step(whole, rng)
     found = _segment(sample, _Found(whole, step, 0, step.pvalue), alpha, rng)
-    order = sample.origin[sample.moments.argsort()].tolist()
+    order = sample.origin[sample.dependence.moments.argsort()].tolist()
 
     def time_of(row: int) -> Any:
         value = times.iloc[order[row]]
         return value.item() if hasattr(value, "item") else value
 
     quantities = plain_quantities(sample.y)
-    sizes, level = _sizes(whole, found, quantities, step, alpha)
-    changes = [
-        {
-            **{key: time_of(getattr(each, key)) for key in ("at", "low", "high")},
-            "rows_before": each.at,
-            "pvalue": each.pvalue,
-            "kind": each.segment.kinds[each.step.column],
-            **size,
-        }
-        for each, size in zip(found, sizes, strict=True)
-    ]
+    changes, level = _sizes(whole, found, quantities, step, time_of, alpha)
     period = (whole.place * _PERIODS // len(sample)).unique(return_inverse=True)[1]
     rows = period.bincount()
     ratio = long_run_ratio(level[2][:, None], whole.place)
-    timeline = {
+    timeline: Timeline = {
         "time": [time_of(row) for row in (rows.cumsum(0) - rows // 2 - 1).tolist()],
         "x": _drift(sample, period),
         "y": _levels(*level, period, ratio, alpha),
     }
-    noise = {"persistence": ratio, "rows_a_period": step.noise.run_rows}
+    noise: Diagnostics = {"persistence": ratio, "rows_a_period": step.noise.run_rows}
     return replace(
         answer,
         statistic=step.statistic,
@@ -138,8 +131,9 @@ def _sizes(
     found: list[_Found],
     quantities: list[tuple[str, Tensor, float]],
     first: Step,
+    time_of: Callable[[int], Any],
     alpha: float,
-) -> tuple[list[dict[str, Any]], tuple[str, Tensor, Tensor, float]]:
+) -> tuple[list[Change], tuple[str, Tensor, Tensor, float]]:
     """Regress Y on all the steps at once, both with X removed. Also returns what to draw."""
     quantities = quantities or [("Y's leading score", whole.features[:, 0], 1.0)]
     values = torch.stack([values for _, values, _ in quantities], 1)
@@ -153,15 +147,27 @@ def _sizes(
     pulls = left_steps @ inverse
     sizes = pulls.T @ left
     noise = left - left_steps @ sizes
-    errors = (pulls.square().T @ noise.square() * long_run_ratio(noise, whole.place)).sqrt()
-    margins = critical_value(first.noise.freedom, alpha) * errors
-    clearest = (sizes / errors.clamp(min=1e-12)).abs().argmax(1).tolist() if found else []
-    described = []
-    for k, j in enumerate(clearest):
+    persistence, freedom = long_run_ratio(noise, whole.place), first.noise.freedom
+    described, clearest = list[Change](), list[int]()
+    for k, each in enumerate(found):
+        step = Influence(sizes[k], pulls[:, k, None] * noise, Dependence(), persistence, freedom)
+        clearest.append(j := int((step.estimate / step.errors.clamp(min=1e-12)).abs().argmax()))
         name, _, scale = quantities[j]
-        size, margin = float(sizes[k, j]) * scale, float(margins[k, j]) * scale
+        interval = step[j].interval(alpha, scale=scale)
+        size = interval["estimate"]
         described.append(
-            {"of": name, "size": size, "size_low": size - margin, "size_high": size + margin}
+            {
+                "at": time_of(each.at),
+                "low": time_of(each.low),
+                "high": time_of(each.high),
+                "rows_before": each.at,
+                "pvalue": each.pvalue,
+                "kind": each.segment.kinds[each.step.column],
+                "of": name,
+                "size": size,
+                "size_low": interval["low"],
+                "size_high": interval["high"],
+            }
         )
         # A large move in the mean swells the spread about the stream's own mean too.
         if (
@@ -181,19 +187,16 @@ def _levels(
     period: Tensor,
     ratio: float,
     alpha: float,
-) -> dict[str, Any]:
+) -> Levels:
     """Y at equal X in each period, from a first segment at 0."""
     rows = period.bincount()
     level, fit, square = sum_by(torch.stack([fitted + noise, fitted, noise**2], 1), period).T / rows
     margin = -scipy.special.ndtri(alpha / 2) * (square * ratio / rows).sqrt()
-    parts = {"level": level, "fitted": fit, "margin": margin}
-    return {
-        "name": name,
-        **{key: [v * scale for v in part.tolist()] for key, part in parts.items()},
-    }
+    levels, fits, margins = ([v * scale for v in part.tolist()] for part in (level, fit, margin))
+    return {"name": name, "level": levels, "fitted": fits, "margin": margins}
 
 
-def _drift(sample: Sample, period: Tensor) -> list[dict[str, Any]]:
+def _drift(sample: Sample, period: Tensor) -> list[Drift]:
     """The means of the columns that drift most, in standard deviations."""
     x, names = sample.x.dense().clamp(-6, 6), sample.x.dense_names()
     if sample.x.image_shape:

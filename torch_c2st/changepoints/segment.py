@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.transforms import legendre, ranks, unit_scale
@@ -41,18 +42,18 @@ class Segment:
     @classmethod
     def of(cls, sample: Sample, rng: Rng, most_rows: int | None = None) -> "Segment | None":
         """None if Y is constant here. Its terms are chosen on at most `most_rows` rows."""
-        assert sample.moments is not None
-        rows, ordered = len(sample), sample.moments.sort().values
-        place = torch.searchsorted(ordered, sample.moments)
+        assert sample.dependence.moments is not None
+        rows, ordered = len(sample), sample.dependence.moments.sort().values
+        place = torch.searchsorted(ordered, sample.dependence.moments)
         count = min(_MOST_BLOCKS, rows // _LEAST_BLOCK)
         block = (place * count // rows).unique(return_inverse=True)[1]
         columns = Columns.of(sample.x, rng)
-        fit = Fitter(sample.x, columns, Split.in_sample(block), None, rng, None, most_rows)
+        fit = Fitter(sample.x, columns, Split.in_sample(block), Dependence(), rng, None, most_rows)
         responses = ResponseModel.fit(sample.y, fit, rng)[1]
         if not responses.directions:
             return None
         # Time takes the group's part: whatever predicts it from X belongs in the projection.
-        clock = fit(legendre((place + 0.5) / rows, 3), "regression", brief=True)
+        clock = fit(legendre((place + 0.5) / rows, 3), "regression", additive=True)
         summaries = ranks(torch.cat([*responses.indices, clock.fitted], 1))
         summarised, weight = replace(columns, summaries=summaries), columns.comparable / 4
         residualiser = Residualiser.after([clock, *responses.fits], summarised, weight, 1.0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.sample import Sample
+from torch_c2st.findings import Diagnostics, Doubt
 from torch_c2st.functional.accuracy import mean_difference
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.inference.sensitivity import Sensitivity
@@ -19,7 +20,6 @@ from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import Rng
 
 SELF_CHECK = ("fragile", "memorised", "unlearned_share_needed", "unlearned_share_plausible")
-FRAGILE_OPENING = "This rejection is fragile"
 # Below this held-out R^2, most of what an image says about Y has not been learned.
 _WEAK_MODEL = 0.5
 # Flat rows this wide may be pixels or word counts too, but may also just be noise.
@@ -43,7 +43,7 @@ def check_rejection(
     alpha: float,
 ) -> Findings:
     """`logit` is the held-out log-odds of the group. Not every method has a `sensitivity`."""
-    x, fit, doubts = sample.x, prediction.r_squared, []
+    x, fit, doubts = sample.x, prediction.r_squared, list[str]()
     needed = sensitivity.needed(alpha) if sensitivity else None
     plausible = sensitivity.plausible if sensitivity else 0.0
     pixels = x.image_shape is not None and fit < _WEAK_MODEL
@@ -60,17 +60,19 @@ def check_rejection(
     fragile = needed is not None and needed <= plausible and needed < 1
     if fragile and move and pixels:
         doubts.append(
-            f"{FRAGILE_OPENING}: X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, "
-            "and they moved. A mere change in what the images show could give it too. Pass a "
+            f"This rejection is fragile: X is raw pixels, which explain only {max(fit, 0):.0%} of "
+            "Y here, and they moved. A mere change in what the images show could give it too. Pass "
+            "a "
             'pretrained encoder, such as x_encoder="facebook/dinov2-small".'
         )
     elif fragile:
         cure = _cure(sample, sensitivity.interaction if sensitivity else ())
         doubts.append(
-            f"{FRAGILE_OPENING}: it could be covariate shift if {needed:.1%} of what the "
+            f"This rejection is fragile: it could be covariate shift if {needed:.1%} of what the "
             "model of Y leaves over were a pattern in X that it has not learned, and up to "
             f"{plausible:.1%} may be. {cure}"
         )
+    doubts = [Doubt("fragile", each) for each in doubts]
     memorised = sample.learned_x and _looks_memorised(sample, prediction)
     if memorised:
         doubts.append(
@@ -79,8 +81,9 @@ def check_rejection(
             "that when nothing has changed. Use rows that the model never trained on, or the raw "
             "inputs. If it saw neither group, the newer labels are noisier."
         )
-    shares = {"unlearned_share_needed": needed, "unlearned_share_plausible": plausible}
-    found = {"fragile": bool(doubts), "memorised": memorised, **({} if needed is None else shares)}
+    found: Diagnostics = {"fragile": bool(doubts), "memorised": memorised}
+    if needed is not None:
+        found |= {"unlearned_share_needed": needed, "unlearned_share_plausible": plausible}
     return Findings(found, warnings=doubts)
 
 
@@ -90,11 +93,13 @@ def check_bias(found: Findings, corrected: float, alpha: float) -> Findings:
     if corrected <= alpha:
         return replace(found, diagnostics=diagnostics)
     doubt = (
-        f"{FRAGILE_OPENING}: this statistic is biased when its fitted models are off, and with its "
-        f"estimated bias removed the p-value is {corrected:.2g}. It may be covariate shift. Use "
-        "debias=True."
+        "This rejection is fragile: this statistic is biased when its fitted models are off, and "
+        f"with its estimated bias removed the p-value is {corrected:.2g}. It may be covariate "
+        "shift. Use debias=True."
     )
-    return Findings(diagnostics | {"fragile": True}, warnings=[doubt, *found.warnings])
+    return Findings(
+        diagnostics | {"fragile": True}, warnings=[Doubt("fragile", doubt), *found.warnings]
+    )
 
 
 def _move_of_x(sample: Sample, prediction: Prediction, logit: Tensor) -> float:

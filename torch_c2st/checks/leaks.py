@@ -16,6 +16,9 @@ GIVEAWAY_SHARE = 0.02
 _FEWEST_INPUTS, _IN_STEP = 20, 0.9
 # Among many sparse columns, such as pixels, some pair agrees by chance on fewer rows than this.
 _FEWEST_UNUSUAL = 5
+# A table of counts has few columns, and fills most of its cells. Twenty rows drawn from so few
+# cells would nearly always repeat one.
+_MOST_TABULATED, _CELLS_A_ROW = 12, 2
 
 
 def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
@@ -64,7 +67,8 @@ def find_leaks(sample: Sample) -> Findings:
             f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "
             "differ there. Leave that column out of X."
         )
-    findings.warnings += _same_inputs(sample) or _repeats(sample)
+    if not sample.dependence.counted:
+        findings.warnings += _table_of_counts(sample) or _same_inputs(sample) or _repeats(sample)
     return findings
 
 
@@ -121,6 +125,32 @@ def _favour_crossing(one: Tensor, two: Tensor) -> bool:
     return float(one @ two) / (n1 * n2) > 3 * within
 
 
+def _table_of_counts(sample: Sample) -> list[str]:
+    """No cell of X and Y comes twice in a group, though there are too few cells for that by chance.
+
+    One column of whole numbers may be left aside, as the counts.
+    """
+    x, y = sample.x, sample.y
+    if max(len(x.names), len(y.names)) > _MOST_TABULATED:
+        return []
+    whole = ((x.original % 1 == 0) & (x.original >= 0)).all(0) & (x.original.amax(0) > 1)
+    for j in [*whole.nonzero()[:, 0].tolist(), None]:
+        others = x.numeric[:, [k for k in range(len(x.numeric_names)) if k != j]], x.codes
+        inputs, responses = (
+            len(row_fingerprints(*parts).unique()) for parts in (others, (y.numeric, y.codes))
+        )
+        if responses < 2 or inputs * responses > _CELLS_A_ROW * min(sample.sizes):
+            continue
+        if torch.cat(_counts(sample.second, *others, y.numeric, y.codes)).max() == 1:
+            subject = "The rows look" if j is None else f"Column {x.numeric_names[j]!r} looks"
+            return [
+                f"{subject} like counts: each combination of X and Y comes only once in a group. "
+                "Each was read as a single row. If this is a table of counts, pass them as "
+                "counts=(n1, n2), or --count, and leave them out of X."
+            ]
+    return []
+
+
 def _same_inputs(sample: Sample) -> list[str]:
     """Most of X is shared, either row by row or in counts that match too well for chance."""
     x, y, second = sample.x, sample.y, sample.second
@@ -154,7 +184,7 @@ def _repeats(sample: Sample) -> list[str]:
             f"{shared} of the same rows are in both groups, which hides a real change. "
             "Keep each row in one group only, or if both answer the same inputs, pass pairs=."
         ]
-    if sample.clusters is None and distinct < 0.8 * len(sample) and shared < 0.01 * distinct:
+    if sample.blocks is None and distinct < 0.8 * len(sample) and shared < 0.01 * distinct:
         return [
             f"Only {distinct} of {len(sample)} rows are distinct. If the repeats are copies, "
             "the p-value is too small: remove them, or pass clusters=."

@@ -1,13 +1,14 @@
-"""Overlap, effective sample size and balance, from the held-out log-odds of the group."""
+"""How X differs between the groups: overlap, balance, the rows outside, and each column's move."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
+from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.findings import ColumnBalance, ColumnMove, Details, Diagnostics
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.functional.transforms import compress, log_radius, ranks, unit_scale
 from torch_c2st.learners.additive.columns import NARROW
@@ -20,12 +21,17 @@ _OUTSIDE = 0.02
 _EVEN, _CLEARLY_APART = 0.53, 0.8
 # Of the pictures.
 _BINS, _SHOWN_COLUMNS = 25, 12
+# Weights above this could not be estimated, and would rest on a handful of rows.
+RARER = 15.0
+# Past the reference's range by this share of it. With many columns some value always is.
+_MARGIN, _MOST_COLUMNS = 0.1, 128
+_ROWS_OF_A_NEW_LEVEL = 4
 
 
 @dataclass
 class Findings:
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    details: Details = field(default_factory=Details)
     warnings: list[str] = field(default_factory=list)
     inconclusive: str | None = None
 
@@ -34,13 +40,15 @@ def rough_logit(sample: Sample, rng: Rng) -> Tensor:
     """Held-out log-odds from lines and the rows' radius, for methods that fit none of their own."""
     x = sample.x.dense().clamp(-6, 6)
     basis = with_intercept(torch.cat([compress(x, 64, rng), unit_scale(log_radius(x))], 1))
-    split, z = cross_split(sample.second, 2, sample.clusters), sample.z[:, None]
+    split, z = cross_split(sample.second, 2, sample.blocks), sample.z[:, None]
     penalty = widen(torch.ones_like(basis[0]))
-    betas = fit_folds(basis, z, split.train.float(), penalty, "logistic", steps=6)
+    betas = fit_folds(
+        basis, z, sample.dependence.weighted(split.train.T).T, penalty, "logistic", steps=6
+    )
     return (basis @ betas[:, 0].T).gather(1, split.owner[:, None])[:, 0]
 
 
-def unflattered(sample: Sample, logit: Tensor, rng: Rng) -> Tensor:
+def logit_for_overlap(sample: Sample, logit: Tensor, rng: Rng) -> Tensor:
     """The log-odds to judge overlap by.
 
     Among many columns a model finds terms that part any two groups a little, even with each row's
@@ -59,8 +67,9 @@ def _auc(sample: Sample, logit: Tensor) -> float:
 def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
     second = sample.second
     even = logit - sample.z.mean().logit()
-    propensity, ratio = even.sigmoid(), (-even[second]).softmax(0)
-    overlap = min(1.0, float(propensity[~second].mean() + (1 - propensity[second]).mean()))
+    propensity, ratio = even.sigmoid(), reweighted(sample, even)
+    in_first, in_second = sample.group_means(propensity)
+    overlap = min(1.0, in_first + 1 - in_second)
     auc = _auc(sample, logit)
     crossed = int(((even > 0) != second).sum())
     balance = _balance(sample, even)
@@ -94,14 +103,18 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
     return findings
 
 
-def _balance(sample: Sample, even: Tensor) -> list[dict[str, Any]]:
+def reweighted(sample: Sample, logit: Tensor) -> Tensor:
+    """Weights that make group 2 resemble group 1, and add up to 1. They are 0 in group 1."""
+    return sample.dependence.shares((-logit).masked_fill(~sample.second, -1e9).softmax(0))
+
+
+def _balance(sample: Sample, even: Tensor) -> list[ColumnBalance]:
     """Each column's gap in means, in standard deviations, before and after weighting group 2."""
     part, even = sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]
     x, second = part.x.dense(), part.second
-    weights = torch.stack([torch.zeros_like(even), -even]).masked_fill(~second, -1e9).softmax(1)
-    first = (~second).float()
+    weights = torch.stack([part.dependence.shares(second), reweighted(part, even)])
     spread = (x - x.mean(0)).square_().mean(0).sqrt().clamp(min=1e-6)
-    before, after = (weights - first / first.sum().clamp(min=1)) @ x / spread
+    before, after = (weights - part.dependence.shares(~second)) @ x / spread
     worst = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
     extremes = [int(gaps.abs().argmax()) for gaps in (before, after)]
     order = list(dict.fromkeys(worst[:_SHOWN_COLUMNS].tolist() + extremes))
@@ -110,3 +123,48 @@ def _balance(sample: Sample, even: Tensor) -> list[dict[str, Any]]:
         {"column": names[j], "before": b, "after": a}
         for j, b, a in zip(order, before[order].tolist(), after[order].tolist(), strict=True)
     ]
+
+
+def outside_rows(sample: Sample, logit: Tensor, rarer: float = RARER) -> Tensor:
+    """Mark group 2's rows that group 1 has `rarer` times as seldom, or whose values it lacks."""
+    x, second, (n1, n2) = sample.x, sample.second, sample.sizes
+    outside = logit - math.log(n2 / n1) > math.log(rarer)
+    if 0 < x.numeric.shape[1] <= _MOST_COLUMNS:
+        low, high = x.numeric[~second].aminmax(dim=0)
+        margin = _MARGIN * (high - low)
+        outside |= ((x.numeric < low - margin) | (x.numeric > high + margin)).any(1)
+    for codes in x.codes.T:
+        one, two = sum_by(torch.stack([~second, second], 1).float(), codes).T
+        outside |= ((one == 0) & (two >= _ROWS_OF_A_NEW_LEVEL * max(1, n2 / n1)))[codes]
+    return outside & second
+
+
+def column_move(sample: Sample, name: str) -> ColumnMove:
+    """The groups' means and their gap in standard deviations; of a category, its top mover's.
+
+    Empty for a name that is no column, such as a principal component's.
+    """
+    x, shares = (
+        sample.x,
+        torch.stack([*map(sample.dependence.shares, (~sample.second, sample.second))]),
+    )
+    if name in x.category_names:
+        j = x.category_names.index(name)
+        one, two = (sum_by(each, x.codes[:, j], len(x.levels[j])) for each in shares)
+        level = int((two - one).abs().argmax())
+        before, after = float(one[level]), float(two[level])
+        spread = max((before + after) * (2 - before - after), 1e-12) ** 0.5 / 2
+        size = (after - before) / spread
+        return {"level": str(x.levels[j][level]), "before": before, "after": after, "size": size}
+    if name not in x.numeric_names:
+        return {}
+    j = x.numeric_names.index(name)
+    (before, after), values = sample.group_means(x.original[:, j]), x.numeric[:, j]
+    means = shares @ values
+    spreads = (shares * (values - means[:, None]).square()).sum(1).sqrt().clamp(min=1e-6)
+    return {
+        "before": before,
+        "after": after,
+        "size": float((means[1] - means[0]) / values.std().clamp(min=1e-6)),
+        "spread_ratio": float(spreads[1] / spreads[0]),
+    }

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.sample import Sample
+from torch_c2st.findings import Doubt
 from torch_c2st.functional.pvalues import studentize
-from torch_c2st.inference.dependence import (
+from torch_c2st.inference.persistence import (
     MOST_COLUMNS,
     is_sorted,
     persistence,
@@ -26,7 +27,7 @@ _FEWEST_ROWS, MOST_ROWS = 60, 8000
 
 
 def notice_in_x(sample: Sample) -> Findings:
-    if sample.clusters is not None:
+    if sample.blocks is not None:
         return Findings()
     # X may be sorted by a Y that is not shown here, and a long lag would notice that.
     rises = {
@@ -50,7 +51,7 @@ def shift_outlasts_dependence(sample: Sample) -> bool:
 
 def notice_in_y(sample: Sample, residuals: Tensor | None) -> Findings:
     """`residuals` are those of the method's own model of Y, if it has one."""
-    if sample.clusters is not None:
+    if sample.blocks is not None:
         return Findings()
     rises = {}
     for name, rows in _orders(sample).items():
@@ -73,7 +74,7 @@ def _sorted_classes(codes: Tensor) -> bool:
 
 def _orders(sample: Sample) -> dict[str, Tensor]:
     """The first rows of each group, in the order given and by each column of dates."""
-    if len(sample) < _FEWEST_ROWS:
+    if len(sample) < _FEWEST_ROWS or sample.dependence.counted:
         return {}
     x = sample.x
     keys = {"in the order given": sample.origin}
@@ -109,4 +110,6 @@ def _findings(rises: dict[str, float], subject: str, test: str) -> Findings:
         "rejects far too often. Pass time= (--time) if the rows came over time, or clusters= "
         "(--cluster) if they came in clusters."
     )
-    return Findings({"serial_dependence": rises[order]}, warnings=[warning])
+    return Findings(
+        {"serial_dependence": rises[order]}, warnings=[Doubt("dependent rows", warning)]
+    )

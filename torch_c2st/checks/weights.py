@@ -4,10 +4,11 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.overlap import Findings, assess_overlap
+from torch_c2st.checks.overlap import Findings, assess_overlap, reweighted
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import legendre, ranks
+from torch_c2st.inference.influence import Influence
 
 _CHANCE_OF_A_NEEDLESS_WARNING = 0.005
 _MOST_VALUES = 2**24
@@ -56,18 +57,16 @@ def _unbalanced(sample: Sample, logit: Tensor, least: float) -> str | None:
     rows = slice(_MOST_VALUES // len(names))
     part, logit = sample[rows], logit[rows]
     features = legendre(ranks(part.x.dense()), 2).flatten(1)
-    first, second, weight = (
-        features[~part.second],
-        features[part.second],
-        (-logit[part.second]).softmax(0),
-    )
+    dependence, first = part.dependence, Influence.of_mean(features, ~part.second, part.dependence)
     # Deviations from group 1's mean keep the variance honest when a few rows carry the weight.
-    deviations = second - first.mean(0)
-    variance = first.var(0) / len(first) + weight.square() @ deviations.square()
+    terms = reweighted(part, logit)[:, None] * (features - first.estimate)
+    gaps = Influence(terms.sum(0), terms - first.terms, dependence)
     varies = features.amax(0) > features.amin(0)
-    gaps = weight @ deviations
     size, place = torch.max(
-        studentize(gaps, variance).abs().where(varies & (gaps.abs() >= least), 0), 0
+        studentize(gaps.estimate, gaps.errors.square())
+        .abs()
+        .where(varies & (gaps.estimate.abs() >= least), 0),
+        0,
     )
     if not size > -scipy.special.ndtri(_CHANCE_OF_A_NEEDLESS_WARNING / (2 * features.shape[1])):
         return None

@@ -3,31 +3,26 @@
 import argparse
 import os
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_c2st import api
-from torch_c2st.api.calls import asks_for_pairs, checked_call, recorded, shared_options
+from torch_c2st.api.calls import Options, asks_for_pairs, checked_call, recorded, shared_options
+from torch_c2st.api.dispatch import run_diagnosis, run_test
 from torch_c2st.cli.folder_groups import FolderGroups, open_stream
 from torch_c2st.cli.gathering import Inputs, gather, say
 from torch_c2st.cli.weighing import weigh
-from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example, example
-from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.report import Question, ShiftReport
-from torch_c2st.diagnosis.same_inputs import diagnose_pairs, paired_result
-from torch_c2st.diagnosis.streaming import stream_report, stream_result
 from torch_c2st.errors import require, require_count, require_positive, require_share
+from torch_c2st.findings import Settings
 from torch_c2st.io.writing import is_pipe, write_whole
 from torch_c2st.methods.registry import resolve
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import run_method
 from torch_c2st.weighting.ratio import check_tempering
 
 
@@ -39,10 +34,10 @@ def run(args: argparse.Namespace) -> int:
     if args.command == "weights":
         weigh(args, source)
         return 0
-    if isinstance(source, FolderGroups):
-        answer = _compare_streams(args, source)
+    if isinstance(source, Inputs) and args.command in ("scan", "shares"):
+        answer = (_scan if args.command == "scan" else _shares)(args, source)
     else:
-        answer = {"scan": _scan, "shares": _shares}.get(args.command, _compare)(args, source)
+        answer = _compare(args, source)
     print(answer.to_json() if args.json else answer, flush=True)
     if args.output:
         write_whole(args.output, answer.to_json() + "\n")
@@ -88,7 +83,7 @@ def _check_flags(args: argparse.Namespace) -> None:
         require_positive("--tolerance", args.tolerance)
 
 
-def _options(args: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+def _options(args: argparse.Namespace, inputs: Inputs) -> Options:
     types = {name: "number" for name in args.numeric if name in inputs.y} or None
     return shared_options(args.seed, args.missing, types=types, x_encoder=None, y_encoder=None)
 
@@ -103,6 +98,8 @@ def _prepared(args: argparse.Namespace, inputs: Inputs) -> tuple[Sample, Rng]:
         device=args.device,
         clusters=inputs.split(inputs.cluster),
         time=inputs.split(inputs.time),
+        counts=inputs.split(inputs.count),
+        weights=inputs.split(inputs.weight),
         loss=args.loss if args.prediction else inputs.split(inputs.loss),
         predictions=inputs.split(inputs.prediction),
         whole_x=args.command == "diagnose",
@@ -118,54 +115,42 @@ def _prepared(args: argparse.Namespace, inputs: Inputs) -> tuple[Sample, Rng]:
     return replace(sample, other_dates=places), rng
 
 
-def _compare_streams(args: argparse.Namespace, stream: FolderGroups) -> Result | ShiftReport:
-    def settings() -> dict[str, Any]:
-        return recorded(_options(args, stream.inputs)) | stream.inputs.columns
+def _compare(args: argparse.Namespace, source: Inputs | FolderGroups) -> Result | ShiftReport:
+    def inputs() -> Inputs:
+        """A folder's are those of its latest sample."""
+        return source.inputs if isinstance(source, FolderGroups) else source
 
+    def settings() -> Settings:
+        return recorded(_options(args, inputs())) | inputs().columns
+
+    def shown(row: int, seen: Sample) -> Example:
+        return example(_groups(inputs())[1], row, seen)
+
+    method, pairs = getattr(args, "method", "auto"), None
     with checked_call(args.alpha, progress=None):
-        rng = Rng(args.seed, choose_device(args.device, []))
-        if args.command == "test":
-            result = stream_result(stream, args.alpha, settings, rng)
-            return replace(result, details={**result.details, "names": stream.names})
-        question = Question(args.tolerance, args.direction, args.purpose, stream.names)
-
-        def shown(row: int, seen: Sample) -> Example:
-            return example(_groups(stream.inputs)[1], row, seen)
-
-        report = stream_report(stream, args.alpha, settings, rng, question, shown)
-    inputs = stream.inputs
-    return report.renumbered(
-        stream.places if args.group else inputs.split(inputs.places)[1].tolist()
-    )
-
-
-def _compare(args: argparse.Namespace, inputs: Inputs) -> Result | ShiftReport:
-    groups, pairs = _groups(inputs), inputs.split(inputs.pair)
-    exact = asks_for_pairs(
-        pairs, method=getattr(args, "method", "auto") != "auto", time=args.time is not None
-    )
-    settings, names = recorded(_options(args, inputs)) | inputs.columns, inputs.names
-    with checked_call(args.alpha, progress=None):
-        sample, rng = _prepared(args, inputs)
-        if args.command == "diagnose":
-            question = Question(args.tolerance, args.direction, args.purpose, names)
-            asked = args.alpha, settings, rng, question, partial(example, groups[1])
-            report = (
-                diagnose_pairs(pair_up(sample, pairs), *asked)
-                if exact
-                else diagnose(sample, *asked)
-            )
-            # With --group, rows are counted within their group.
-            return (
-                report if args.group else report.renumbered(inputs.split(inputs.places)[1].tolist())
-            )
-        if len(groups) > 2:
-            return compare_groups(resolve(args.method), sample, names, args.alpha, settings, rng)
-        if exact:
-            result = paired_result(pair_up(sample, pairs), args.alpha, settings, rng)
+        rows: Sample | FolderGroups
+        if isinstance(source, FolderGroups):
+            rows, rng = source, Rng(args.seed, choose_device(args.device, []))
         else:
-            result = run_method(resolve(args.method), sample, args.alpha, settings, rng)
-    return replace(result, details={**result.details, "names": names})
+            pairs = source.split(source.pair)
+            asks_for_pairs(
+                pairs,
+                method=method != "auto",
+                time=args.time,
+                counts=args.count,
+                weights=args.weight,
+            )
+            rows, rng = _prepared(args, source)
+        if args.command == "test":
+            return run_test(
+                rows, resolve(method), args.alpha, settings, rng, pairs=pairs, names=source.names
+            )
+        question = Question(args.tolerance, args.direction, args.purpose, source.names)
+        report = run_diagnosis(rows, question, args.alpha, settings, rng, shown, pairs=pairs)
+    # With --group, rows are counted within their group.
+    if args.group:
+        return report.renumbered(source.places) if isinstance(source, FolderGroups) else report
+    return report.renumbered(inputs().split(inputs().places)[1].tolist())
 
 
 def _scan(args: argparse.Namespace, inputs: Inputs) -> Any:

@@ -17,7 +17,7 @@ from torch_c2st.cli.gathering import (
     gather,
     group_names,
     read_options,
-    refuse_gaps,
+    refuse_missing,
     say,
 )
 from torch_c2st.cli.sources import Sources, wanted_columns
@@ -131,7 +131,7 @@ class FolderGroups(Stream):
             sources = Sources([table], read_options(self._args))
             x, y = (sources.like(frame) for frame in (self.inputs.x, self.inputs.y))
             if self.missing == "raise":
-                refuse_gaps(pd.concat([x.isna(), y.isna()], axis=1), sources)
+                refuse_missing(pd.concat([x.isna(), y.isna()], axis=1), sources)
             yield x, y, sources.places()
 
     def total(self, sums: Callable[[Sample], Sums]) -> Sums:
@@ -177,7 +177,7 @@ def _obstacle(args: argparse.Namespace) -> str | None:
         return f"c2st {args.command}"
     if getattr(args, "method", "auto") != "auto":
         return f"--method {args.method}"
-    flags = ("cluster", "time", "pair", "y_file")
+    flags = ("cluster", "time", "pair", "count", "weight", "y_file")
     return next((f"--{flag.replace('_', '-')}" for flag in flags if getattr(args, flag)), None)
 
 
@@ -197,7 +197,7 @@ def _split(folder: Folder, args: argparse.Namespace) -> dict[str, _InFile | _InF
         sources = Sources([replace(table, frame=table.frame[columns])], options)
         found = sources.column(columns[0], categorical=True)
         if args.missing == "raise":
-            refuse_gaps(pd.DataFrame({columns[0]: found}).isna(), sources)
+            refuse_missing(pd.DataFrame({columns[0]: found}).isna(), sources)
         codes, levels = pd.factorize(found)
         return np.array([*(spelling.setdefault(fold(v), v) for v in levels), None], object)[codes]
 

@@ -15,6 +15,7 @@ from torch_c2st.cli.sources import Sources, wanted_columns
 from torch_c2st.data.ordering import packed_dates
 from torch_c2st.data.tables.table import from_days, to_days
 from torch_c2st.errors import listing, require, require_choice
+from torch_c2st.findings import Settings
 from torch_c2st.io.base import ReadOptions, fold
 from torch_c2st.io.decoding import foreign_words
 from torch_c2st.render.wording import printable
@@ -37,9 +38,11 @@ class Inputs:
     # Each row's place in its own file.
     places: np.ndarray
     pair: np.ndarray | None
+    count: np.ndarray | None
+    weight: np.ndarray | None
 
     @property
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Settings:
         x = [] if self.x is None else list(self.x.columns)
         return {"x": x, "y": list(self.y.columns), "left_out": self.left_out}
 
@@ -63,8 +66,9 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
     y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
     require(bool(y_names) or args.command == "weights", "Name the response with --y.")
     x_names = sources.resolve("--x", args.x)
-    by, cluster, time, pair = (
-        _one_column(sources, args, flag) for flag in ("group", "cluster", "time", "pair")
+    by, cluster, time, pair, count, weight = (
+        _one_column(sources, args, flag)
+        for flag in ("group", "cluster", "time", "pair", "count", "weight")
     )
     predictions = sources.resolve("--prediction", args.prediction)
     loss = [] if predictions else _one_column(sources, args, "loss")
@@ -114,6 +118,8 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
             *reserved,
             *cluster,
             *pair,
+            *count,
+            *weight,
             *loss,
             *time,
             *predictions,
@@ -141,7 +147,7 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
     if args.missing == "raise":
         known = pd.concat([y, losses, guesses], axis=1).isna()
         known.loc[(group > 0) & (args.command == "shares")] = False
-        refuse_gaps(
+        refuse_missing(
             pd.concat([None if x is None else x.isna(), known], axis=1).mul(group >= 0, axis=0),
             sources,
         )
@@ -163,7 +169,28 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
         sources.notes,
         sources.places(),
         sources.column(pair[0], categorical=True) if pair else None,
+        _row_numbers(sources, "--count", count, group),
+        _row_numbers(sources, "--weight", weight, group),
     )
+
+
+def _row_numbers(
+    sources: Sources, flag: str, column: list[str], group: np.ndarray
+) -> np.ndarray | None:
+    """They are checked here too, where a fault can be placed in its file."""
+    if not column:
+        return None
+    values = sources.column(column[0])
+    numbers = pd.to_numeric(values, errors="coerce").astype(np.float64)
+    wrong = ~(np.isfinite(numbers) & (numbers >= 0)) & (group >= 0)
+    row = int(wrong.argmax())
+    held = "nothing" if pd.isna(values[row]) else f"{values[row]!s:.60}"
+    require(
+        not wrong.any(),
+        f"{flag}: {sources.locate(row)} holds {held} in {column[0]!r}. Give it a number, 0 or "
+        "more.",
+    )
+    return numbers
 
 
 def _typed(name: str, values: np.ndarray, as_numbers: bool, sources: Sources) -> Any:
@@ -212,7 +239,7 @@ def _unpacked(values: np.ndarray, name: str, order: str | None) -> Any:
 
 
 def _times(sources: Sources, name: str, args: argparse.Namespace, group: np.ndarray) -> Any:
-    """Dates or numbers. A row with no time leaves its `group`, if gaps are allowed."""
+    """Dates or numbers. A row with no time leaves its `group`, if missing values are allowed."""
     values = sources.column(name)
     require(
         values.dtype != object,
@@ -223,7 +250,7 @@ def _times(sources: Sources, name: str, args: argparse.Namespace, group: np.ndar
         f"--time: column {name!r} mixes dates with and without a time zone. Choose one way.",
     )
     if args.missing == "raise":
-        refuse_gaps(pd.DataFrame({name: values}).isna(), sources)
+        refuse_missing(pd.DataFrame({name: values}).isna(), sources)
     elif (absent := np.isnan(values)).any():
         sources.notes.append(f"Dropped {absent.sum()} rows with no {name!r}.")
         group[absent] = -1
@@ -273,7 +300,7 @@ def _groups(
     else:
         values = sources.column(column[0], categorical=True)
         if args.missing == "raise":
-            refuse_gaps(pd.DataFrame({column[0]: values}).isna(), sources)
+            refuse_missing(pd.DataFrame({column[0]: values}).isna(), sources)
         elif (absent := int(pd.isna(values).sum())) > 0:
             sources.notes.append(f"Dropped {absent} rows with no {column[0]!r}.")
         names = group_names(set(values[~pd.isna(values)]), column[0], args)
@@ -282,9 +309,9 @@ def _groups(
         names, np.bincount(group[group >= 0], minlength=len(names)), strict=True
     ):
         require(
-            count >= limits.MIN_ROWS,
+            count >= limits.MIN_ROWS or args.count is not None,
             f"Group {name!r} has too few rows: {count}. A test needs at least "
-            f"{limits.MIN_ROWS} in each group.",
+            f"{limits.MIN_ROWS} in each group. If each row is a cell of a table, pass --count.",
         )
     return group, names
 
@@ -311,7 +338,7 @@ def group_names(values: set[str], column: str, args: argparse.Namespace) -> list
     return names
 
 
-def refuse_gaps(gaps: pd.DataFrame, sources: Sources) -> None:
+def refuse_missing(gaps: pd.DataFrame, sources: Sources) -> None:
     counts = [
         f"{name!r} has {column.sum()} (first in {sources.locate(int(column.to_numpy().argmax()))})"
         for name, column in gaps.loc[:, gaps.any()].iloc[:, :12].items()
@@ -321,5 +348,5 @@ def refuse_gaps(gaps: pd.DataFrame, sources: Sources) -> None:
         not counts,
         f"There are missing values in {gaps.any(axis=1).sum()} of {len(gaps)} rows{read}: "
         f"{'; '.join(counts)}. Pass --missing drop to leave those rows out, or --missing keep to "
-        "treat a gap in X as information.",
+        "treat those of X as information.",
     )

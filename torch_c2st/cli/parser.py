@@ -65,13 +65,19 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         add("--only", **names, help="the values of --group to compare, in this order")  # type: ignore[arg-type]
     if command in ("test", "diagnose"):
         add("--pair", metavar="ID", help="names the input that each row answers: an exact test")
+        add(
+            "--count",
+            metavar="COLUMN",
+            help="each row's count, in a table of counts",
+        )
+        add("--weight", metavar="COLUMN", help="1 over the chance that each row was sampled")
     if command not in ("weights", "shares"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
     add(
         "--missing",
         choices=("raise", "drop", "keep"),
         default="raise",
-        help="on gaps: stop (the default), drop the rows, or keep a gap in X as information",
+        help="on missing values: stop (the default), drop the rows, or keep them in X",
     )
     add = parser.add_argument_group("test and output").add_argument
     add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
@@ -132,7 +138,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         action="append",
         default=[],
         metavar="TEXT",
-        help="another way that a gap is written",
+        help="another way that a missing value is written",
     )
 
 
@@ -163,7 +169,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
             prog=f"c2st {name}",
         )
-        absent = ("group", "cluster", "time", "pair", "loss", "report", "save")
+        absent = ("group", "cluster", "time", "pair", "count", "weight", "loss", "report", "save")
         command.set_defaults(
             **dict.fromkeys(absent), prediction=[], only=[], purpose="monitor", fail_on_reject=False
         )

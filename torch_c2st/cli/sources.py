@@ -45,7 +45,7 @@ def wanted_columns(args: argparse.Namespace) -> Callable[[str], bool]:
         return names | {name.partition("[")[0] for name in names}
 
     needed = named("x", "y", "group", "cluster", "time", "pair", "loss", "prediction")
-    needed |= named("categorical", "numeric")
+    needed |= named("categorical", "numeric", "count", "weight")
     ignored = {fold(name) for text in args.ignore for name in text.split(",")}
     return lambda name: fold(name) in needed or not (args.x or fold(name) in ignored)
 

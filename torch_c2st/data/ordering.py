@@ -42,7 +42,8 @@ def read_column(argument: str, values: Any, size: int, where: str, what: str) ->
     return column
 
 
-def cluster_codes(clusters: Any, sizes: list[int], origin: Tensor) -> Tensor:
+def cluster_codes(clusters: Any, sizes: list[int], origin: Tensor) -> Tensor | None:
+    """None if no cluster has a second row."""
     import pandas as pd
 
     parts = []
@@ -56,8 +57,8 @@ def cluster_codes(clusters: Any, sizes: list[int], origin: Tensor) -> Tensor:
             f"A test needs at least {limits.MIN_CLUSTERS} in each group.",
         )
         parts.append(ids)
-    codes, _ = pd.factorize(np.concatenate(parts)[origin.cpu().numpy()])
-    return torch.from_numpy(codes).to(origin.device)
+    codes, distinct = pd.factorize(np.concatenate(parts)[origin.cpu().numpy()])
+    return None if len(distinct) == len(codes) else torch.from_numpy(codes).to(origin.device)
 
 
 def moments(time: Any, sizes: list[int], origin: Tensor) -> Tensor:

@@ -11,13 +11,12 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.ordering import each_group, read_column
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import InputError, listing, require
+from torch_c2st.findings import without
 
 # Fewer inputs with one answer a side could not reach a level of 0.05 in any but a plain test.
 _FEWEST_INPUTS = 5
 # In standard deviations. An encoder's features of one input differ this little between batches.
 _SAME = 0.02
-# Notes on how well X can be adjusted for, or Y's classes modelled. An exact test does neither.
-_BESIDE_THE_POINT = ("X is ", "hardly ever repeats", "too few rows a class")
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,8 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
         f"Group 1 has {listing(columns[0].unique().tolist(), 3)}, and group 2 "
         f"{listing(columns[1].unique().tolist(), 3)}. Spell them alike.",
     )
-    notes = [note for note in sample.notes if not any(part in note for part in _BESIDE_THE_POINT)]
+    # An exact test neither adjusts for X nor models Y's classes.
+    notes = without(sample.notes, "rough X", "rare levels")
     if lone := int((~both[unit.unique()]).sum()):
         notes.append(
             f"{lone:,} of {len(unit.unique()):,} ids are on one side only, and are left out."
@@ -81,7 +81,7 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
 
 
 def _require_one_x(paired: Paired) -> None:
-    x, clusters, unit = paired.sample.x, paired.sample.clusters, paired.unit
+    x, clusters, unit = paired.sample.x, paired.sample.dependence.units, paired.unit
     same = unit[1:] == unit[:-1]
     differs = (
         torch.cat([x.numeric.diff(dim=0).abs() > _SAME, x.codes.diff(dim=0) != 0], 1)

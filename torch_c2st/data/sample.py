@@ -11,23 +11,17 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data import ordering
 from torch_c2st.data.arguments import read_groups
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.losses import model_outputs, read_losses, read_predictions, usual_loss
+from torch_c2st.data.row_weights import read_row_weights
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.table import Table, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
+from torch_c2st.findings import without
 from torch_c2st.runtime import Rng
-
-
-@dataclass(frozen=True)
-class Timing:
-    """`inconclusive` is why the rows are too dependent to test. `span` rows are worth one."""
-
-    diagnostics: dict[str, float]
-    inconclusive: str | None
-    span: float
 
 
 @dataclass(frozen=True)
@@ -35,11 +29,10 @@ class Sample:
     """All groups' rows in random order.
 
     `origin` is a row's place in the stacked input, whose groups had `given` rows. `learned_x` says
-    that X may be the features of a model that trained on some of these rows. `moments` numbers
-    the rows' distinct times. Once time has been cut into periods, those are the `clusters`, the
-    caller's own become `units`, and `timing` says how it went. `other_dates` are columns of
-    the stacked input that were left out of X, but by which the rows may be dependent. `all_x`
-    has the rows without a Y too, if there are any. `probe` describes the batches of X's encoder.
+    that X may be the features of a model that trained on some of these rows. `loss` is a model's.
+    `other_dates` are columns of the stacked input that were left out of X, but by which the rows
+    may be dependent. `all_x` has the rows without a Y too, if there are any. `probe` describes the
+    batches of X's encoder.
     """
 
     x: Features
@@ -47,13 +40,10 @@ class Sample:
     group: Tensor
     origin: Tensor
     given: tuple[int, ...]
-    clusters: Tensor | None = None
+    dependence: Dependence = field(default_factory=Dependence)
     loss: Features | None = None
     notes: tuple[str, ...] = ()
     learned_x: bool = False
-    moments: Tensor | None = None
-    units: Tensor | None = None
-    timing: Timing | None = None
     other_dates: dict[str, Tensor] = field(default_factory=dict)
     all_x: "Sample | None" = None
     probe: dict[str, Any] | None = None
@@ -62,11 +52,24 @@ class Sample:
         return len(self.group)
 
     def __getitem__(self, rows: Rows) -> "Sample":
-        by_row = ("x", "y", "group", "origin", "clusters", "loss", "moments", "units")
+        by_row = ("x", "y", "group", "origin", "dependence", "loss")
         parts = {name: getattr(self, name) for name in by_row}
         return replace(
             self, **{name: part[rows] for name, part in parts.items() if part is not None}
         )
+
+    @property
+    def blocks(self) -> Tensor | None:
+        """The rows that must stay in one fold."""
+        return self.dependence.blocks
+
+    @property
+    def effective_sizes(self) -> tuple[float, float]:
+        """Each group's rows, less what uneven weights cost."""
+        if self.dependence.weights is None:
+            return self.sizes
+        one, two = map(self.dependence.effective_rows, (~self.second, self.second))
+        return one, two
 
     @property
     def second(self) -> Tensor:
@@ -80,6 +83,14 @@ class Sample:
     def sizes(self) -> tuple[int, int]:
         n2 = int(self.second.sum())
         return len(self) - n2, n2
+
+    def group_means(self, values: Tensor) -> tuple[float, float]:
+        """At the rows' weights. Dividing first keeps a sum of huge values finite."""
+        weights = (
+            self.dependence.weighted(side.to(values)) for side in (~self.second, self.second)
+        )
+        one, two = (float((values * (each / each.sum())).sum()) for each in weights)
+        return one, two
 
     def swapped(self) -> "Sample":
         """The same rows with X and Y exchanged."""
@@ -96,6 +107,8 @@ def prepare(
     types: Types | None = None,
     time: Any = None,
     clusters: Any = None,
+    counts: Any = None,
+    weights: Any = None,
     missing: str = "raise",
     loss: Any = None,
     predictions: Any = None,
@@ -131,10 +144,16 @@ def prepare(
     if loss is not None:
         responses["loss"] = read_losses(loss, guesses, ys, notes)
     beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
+    beside |= {"counts": counts, "weights": weights}
     for argument, parts in beside.items():
         if isinstance(parts, tuple | list) and len(parts) == len(groups):
             for place, (group, part) in enumerate(zip(groups, parts, strict=True)):
                 notes += index_notes(group, part, argument, suffix(place, len(groups)))
+    sizes = [len(x) for x in xs]
+    stands_for = read_row_weights(counts, weights, sizes, len(xs[0].names), int(seed), notes)
+    copies = np.split(stands_for.copies, np.cumsum(sizes)[:-1])
+    # A row or two for each level is all that a table of counts has.
+    notes = notes if counts is None else without(notes, "rare levels")
     kept = [
         _usable_rows(
             x,
@@ -142,29 +161,35 @@ def prepare(
             suffix(k, len(xs)),
             missing,
             notes,
+            copies[k],
         )
         for k, x in enumerate(xs)
     ]
 
     rng = Rng(int(seed), target)
-    sizes, said = [len(x) for x in xs], tuple(dict.fromkeys(notes))
+    said = tuple(dict.fromkeys(notes))
 
     def pooled(kept: list[np.ndarray], ys: list[Table], rng: Rng) -> Sample:
-        origin = torch.from_numpy(np.flatnonzero(np.concatenate(kept))).to(target)
+        origin = torch.from_numpy(np.repeat(np.arange(sum(sizes)), np.concatenate(kept))).to(target)
         origin = origin[rng.permutation(len(origin))]
         group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(target)[origin]
+        dependence = Dependence(
+            units=None if clusters is None else ordering.cluster_codes(clusters, sizes, origin),
+            moments=None
+            if time is None or time is False
+            else ordering.moments(time, sizes, origin),
+            weights=stands_for.normalised(origin, group),
+            counted=counts is not None,
+        )
         return Sample(
             pooling.stack(xs, origin, target),
             pooling.stack(ys, origin, target),
             group,
             origin,
             tuple(sizes),
-            None if clusters is None else ordering.cluster_codes(clusters, sizes, origin),
+            dependence,
             notes=said,
             learned_x=may_have_trained(x_encoder),
-            moments=None
-            if time is None or time is False
-            else ordering.moments(time, sizes, origin),
             probe=encoders[0].probe if encoders[0] else None,
         )
 
@@ -174,8 +199,8 @@ def prepare(
     if guesses:
         outputs = model_outputs(guesses).to(target)
         sample = replace(sample, x=replace(sample.x, model_outputs=outputs[sample.origin]))
-    if whole_x and len(sample) < sum(sizes):
-        with_x = [_usable_rows(x, {}, "", missing, []) for x in xs]
+    if whole_x and len(sample) < stands_for.copies.sum():
+        with_x = [_usable_rows(x, {}, "", missing, [], n) for x, n in zip(xs, copies, strict=True)]
         if len(sample) < sum(rows.sum() for rows in with_x):
             no_y = [Table(x.numeric[:, :0], []) for x in xs]
             sample = replace(sample, all_x=pooled(with_x, no_y, Rng(int(seed), target)))
@@ -196,8 +221,14 @@ def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch
 
 
 def _usable_rows(
-    x: Table, responses: dict[str, Table], k: str, missing: str, notes: list[str]
+    x: Table,
+    responses: dict[str, Table],
+    k: str,
+    missing: str,
+    notes: list[str],
+    copies: np.ndarray,
 ) -> np.ndarray:
+    """How many times each row is used: its `copies`, or 0 if a missing value drops it."""
     fatal: list[tuple[str, np.ndarray]] = []
     for role, table in {"x": x, **responses}.items():
         require(
@@ -205,9 +236,9 @@ def _usable_rows(
             f"x{k} has {len(x)} rows but {role}{k} has {len(table)}. "
             "Their lengths must match, row for row.",
         )
-        gaps = pooling.find_gaps(table)
+        gaps = pooling.find_missing(table)
         if missing == "raise":
-            pooling.refuse_gaps(gaps, f"{role}{k}")
+            pooling.refuse_missing(gaps, f"{role}{k}")
         if role != "x" or missing == "drop":
             fatal += gaps.items()
     keep = np.ones(len(x), bool)
@@ -219,10 +250,12 @@ def _usable_rows(
             f"Dropped {(~keep).sum()} of {len(x)} rows{k and ' of group '}{k} for missing values "
             f"({counts})."
         )
+    used = keep * copies
     require(
-        keep.sum() >= limits.MIN_ROWS,
-        f"{'Group ' if k else 'x'}{k} has too few rows: {keep.sum()}"
-        f"{' without gaps' if fatal else ''}. "
-        f"A test needs at least {limits.MIN_ROWS}{k and ' in each group'}.",
+        used.sum() >= limits.MIN_ROWS,
+        f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}"
+        f"{' without missing values' if fatal else ''}. "
+        f"A test needs at least {limits.MIN_ROWS}{k and ' in each group'}."
+        + (" If each row is a cell of a table of counts, pass counts=." if k else ""),
     )
-    return keep
+    return used

@@ -33,8 +33,8 @@ def with_reference(
             len(table) == n1, f"x1 has {n1} rows but {argument} has {len(table)}. They must match."
         )
         notes = index_notes((x1,), values, argument.removesuffix("1"), "1")
-        if gaps := pooling.find_gaps(table):
-            pooling.refuse_gaps(gaps if missing == "raise" else {}, argument)
+        if gaps := pooling.find_missing(table):
+            pooling.refuse_missing(gaps if missing == "raise" else {}, argument)
             absent = torch.from_numpy(next(iter(gaps.values())).nonzero()[0]).to(
                 sample.origin.device
             )

@@ -57,3 +57,16 @@ def decide(report: "ShiftReport") -> Decision:
     return Decision(
         found.cause, "undecided" if report.materiality == "unsure" else harmless, report.materiality
     )
+
+
+def monitored_cause(changed: bool, moved: bool, report: "ShiftReport | None") -> str:
+    """A monitor's cause, from its own tests and the diagnosis of its latest rows, if it has one.
+
+    A monitor's tests pay for its many looks, so they say whether Y given X `changed` or X `moved`.
+    The diagnosis says why. A new mix of classes can move X alone as far as those tests can see.
+    """
+    if report is not None and report.cause in ("label", "new class") and (changed or moved):
+        return report.cause
+    if changed:
+        return "undecided" if report is not None and report.concept.fragile else "concept"
+    return "covariate" if moved else "none"

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.data.splits import Split, cross_split, sum_by
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.probe import class_probabilities
+from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
 
@@ -62,8 +62,9 @@ class ClassModel:
 
     @cached_property
     def counts(self) -> Tensor:
-        """(2, classes), on the CPU."""
-        return sum_by(self.hot, self.sample.group, 2).cpu().double()
+        """(2, classes), at the rows' weights and on the CPU."""
+        weighted = self.sample.dependence.weighted(self.hot)
+        return sum_by(weighted, self.sample.group, 2).cpu().double()
 
     @cached_property
     def pooled(self) -> Tensor:
@@ -83,20 +84,20 @@ class ClassModel:
         ]
 
     def _probabilities(self, among: Tensor) -> Tensor:
-        sample = self.sample
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
-        split = cross_split(torch.zeros_like(among), _FOLDS, sample.clusters).within(among)
-        return class_probabilities(
-            sample.x, self.hot, self.columns, split, sample.clusters, self.rng
-        )
+        fit = self._fitter(cross_split(torch.zeros_like(among), _FOLDS, self.sample.blocks))
+        scores = fit(self.hot, among=among).held_out
+        return Probe.fit(self.columns, scores, self.hot, among, fit.dependence)[1]
+
+    def _fitter(self, split: Split) -> Fitter:
+        return Fitter(self.sample.x, self.columns, split, self.sample.dependence, self.rng)
 
     def _are_unordered(self, bar: float) -> bool:
         fit = Prediction(self.hot, self.pooled).r_squared
         if _PREDICTABLE <= fit < 4 * _PREDICTABLE:
             # On few rows, the choice of terms alone can seem to explain this much.
-            halves = cross_split(self.sample.second, 2, self.sample.clusters)
-            fitter = Fitter(self.sample.x, self.columns, halves, None, self.rng)
-            fit = Prediction(self.hot, fitter.strictly(self.hot, "regression")).r_squared
+            fitter = self._fitter(cross_split(self.sample.second, 2, self.sample.blocks))
+            fit = Prediction(self.hot, fitter.cross_fit(self.hot, "regression")).r_squared
         if fit < _PREDICTABLE:
             return False
         share = self.hot.mean(0)

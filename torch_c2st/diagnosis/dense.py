@@ -1,12 +1,11 @@
 """Labels of pixels or of tokens: each class's share of a row, and which class grew into which."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.diagnosis.gap import Plain
+from torch_c2st.findings import Gap, Transition
 
 # An image with more values than this is no mask.
 _MOST_CLASSES = 32
@@ -48,8 +47,8 @@ def _planes(y: Features) -> dict[str, Tensor]:
 
 
 def dense_transitions(
-    y: Features, second: Tensor, gaps: list[dict[str, Any]], alpha: float
-) -> list[dict[str, Any]]:
+    y: Features, second: Tensor, gaps: list[Gap], alpha: float
+) -> list[Transition]:
     """The class that lost most at equal X, as having become the one that gained most.
 
     Of masks, `edge` is how many pixels the edges of the smaller of the two moved outwards.
@@ -63,7 +62,9 @@ def dense_transitions(
     if not -gap["estimate"] / 2 < gained["unexplained"]["estimate"] < -2 * gap["estimate"]:
         return []
     before = lost["after"] - gap["estimate"]
-    share, low, high = (min(1.0, -gap[key] / before) for key in ("estimate", "high", "low"))
+    share, low, high = (
+        min(1.0, -end / before) for end in (gap["estimate"], gap["high"], gap["low"])
+    )
     source, target = (
         each["name"].removeprefix(_AREA).removeprefix(_SHARE) for each in (lost, gained)
     )
@@ -75,8 +76,12 @@ def dense_transitions(
     pvalue = min(1.0, max(1e-300, 2 * len(gaps) * float(torch.special.ndtr(sigmas.double()))))
     if pvalue > alpha:
         return []
-    found = {"from": _label(source), "to": _label(target), "share": share, "low": low, "high": high}
-    found |= {
+    found: Transition = {
+        "from": _label(source),
+        "to": _label(target),
+        "share": share,
+        "low": low,
+        "high": high,
         "rows": int(second.sum()),
         "pvalue": pvalue,
         "unlike": True,

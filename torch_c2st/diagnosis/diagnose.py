@@ -1,8 +1,9 @@
 """Run the three tests, then size and place whatever changed."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
+import numpy as np
 import torch
 
 from torch_c2st.data.sample import Sample
@@ -13,13 +14,14 @@ from torch_c2st.diagnosis.examples import Shown, as_text
 from torch_c2st.diagnosis.gap import (
     MOST_CLASSES,
     MOST_QUANTITIES,
-    Gauge,
+    GapEstimator,
     Quantity,
     plain_quantities,
 )
 from torch_c2st.diagnosis.pairs import pair_of_columns
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
-from torch_c2st.diagnosis.y_columns import each_column
+from torch_c2st.diagnosis.y_columns import at_equal_x, each_column
+from torch_c2st.findings import Context, Profile, Region, Settings, kind_of
 from torch_c2st.inference.periods import cut_periods
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
@@ -52,7 +54,7 @@ _AS_CLASSES = (
 def diagnose(
     sample: Sample,
     alpha: float,
-    settings: dict[str, Any],
+    settings: Settings,
     rng: Rng,
     question: Question,
     shown: Shown,
@@ -78,8 +80,7 @@ def diagnose(
     if of_all_rows is not None:
         unseen = of_all_rows.reject and not concept.reject
         concept = _with_note(of_all_rows, _TOO_SMALL.format(len(sample))) if unseen else of_all_rows
-    if question.names:
-        concept = replace(concept, details=concept.details | {"names": question.names})
+    concept = concept.named(question.names)
     draws = min(99_999, max(999, int(10 / alpha)))
     covariate = marginal_result(uncut.all_x or uncut, alpha, draws, settings, rng.branch())
     types, stream = settings.get("types") or {}, rng.branch()
@@ -109,13 +110,14 @@ def diagnose(
             "purpose": question.purpose,
             "direction": question.direction,
             "of_loss": sample.loss is not None,
-            **({"randomised": True} if question.randomised and balanced else {}),
         },
     )
+    if question.randomised and balanced:
+        report.context["randomised"] = True
     report = _count_classes(report, classes, draws, stream) if classes else report
     if concept.inconclusive or search is None:
         return report
-    gauge = Gauge(sample, adjustment, rng)
+    estimator = GapEstimator(sample, adjustment, rng)
     as_classes = (
         classes is not None and sample.loss is None and (classes.guessed or bool(source.grades))
     )
@@ -124,19 +126,19 @@ def diagnose(
         if classes and as_classes
         else plain_quantities(source, MOST_CLASSES)
     )
-    quantities = gauge.quantities(dense or plain)
-    report = _explain(report, gauge, quantities)
+    quantities = estimator.quantities(dense or plain)
+    report = _explain(report, estimator, quantities)
     if dense and report.cause == "concept" and question.purpose == "monitor":
         report = replace(
             report, transitions=dense_transitions(source, sample.second, report.gaps, alpha)
         )
     if tolerance is not None and quantities:
-        report = _judge(report, gauge, quantities, question)
+        report = _judge(report, estimator, quantities, question)
     if question.purpose == "compare" or not (
         report.cause == "new class" or (report.concept.reject and report.cause != "label")
     ):
         return report
-    return _point_at_rows(report, gauge, search, classes, shown)
+    return _point_at_rows(report, estimator, search, classes, shown)
 
 
 def _with_note(result: Result, note: str) -> Result:
@@ -144,16 +146,13 @@ def _with_note(result: Result, note: str) -> Result:
 
 
 def _count_classes(report: ShiftReport, classes: ClassModel, draws: int, rng: Rng) -> ShiftReport:
-    found: dict[str, Any] = {
+    found: Context = {
         "shares_pvalue": label_shift.shares_pvalue(classes, draws, rng),
         "new_classes": label_shift.new_classes(classes, report.concept.alpha),
     }
     if report.covariate.reject or report.concept.reject:
-        wrong, second = (
-            (classes.reference.argmax(1) != classes.codes).float(),
-            classes.sample.second,
-        )
-        found["probe_error"] = [float(wrong[side].mean()) for side in (~second, second)]
+        wrong = (classes.reference.argmax(1) != classes.codes).float()
+        found["probe_error"] = list(classes.sample.group_means(wrong))
     return replace(report, classes=label_shift.class_table(classes), context=report.context | found)
 
 
@@ -161,33 +160,40 @@ def _searchable(sample: Sample) -> bool:
     return len(sample.x.names) <= _MOST_SEARCHED_COLUMNS and sample.x.image_shape is None
 
 
-def _explain(report: ShiftReport, gauge: Gauge, quantities: list[Quantity]) -> ShiftReport:
-    alpha, sample = report.concept.alpha, gauge.sample
-    known = {q.name: gauge.conditional_gap(q)[0] * q.scale for q in quantities}
-    report = replace(report, responses=each_column(gauge, known if sample.loss is None else {}))
+def _explain(
+    report: ShiftReport, estimator: GapEstimator, quantities: list[Quantity]
+) -> ShiftReport:
+    alpha, sample = report.concept.alpha, estimator.sample
+    known = {q.name: float(estimator.conditional_gap(q)) * q.scale for q in quantities}
+    report = replace(
+        report,
+        responses=each_column(
+            sample.y, partial(at_equal_x, estimator), known if sample.loss is None else {}
+        ),
+    )
     if len(quantities) > MOST_QUANTITIES:
         quantities = sorted(quantities, key=lambda q: -abs(known[q.name] / q.scale))[
             :MOST_QUANTITIES
         ]
-    regions: list[tuple[locate.Region, float]] = []
+    regions: list[tuple[locate.Subgroup, float]] = []
     columns = [each["column"] for each in report.covariate.details["columns"]]
     # A new mix of classes changes Y given X wherever they overlap, which is no place to look.
     by_mix = report.cause in ("label", "new class") and report.context["purpose"] == "monitor"
     if report.concept.reject and _searchable(sample) and not by_mix:
-        stream = gauge.rng.branch()
-        regions, columns = locate.regions_of_change(sample.x, gauge.adjustment, alpha, stream)
-        regions = pair_of_columns(sample.x, columns, gauge.adjustment, alpha) + regions
+        stream = estimator.rng.branch()
+        regions, columns = locate.regions_of_change(sample.x, estimator.adjustment, alpha, stream)
+        regions = pair_of_columns(sample.x, columns, estimator.adjustment, alpha) + regions
 
-    def describe(region: locate.Region, level: float) -> dict[str, Any]:
+    def describe(region: locate.Subgroup, level: float) -> Region:
         return {
             "column": region.column,
             "columns": [region.column, *filter(None, [region.other_column])],
             "label": region.label,
             "rows": int(region.rows.sum()),
-            "gap": gauge.local_gap(quantities[0], region.rows, level) if quantities else None,
+            "gap": estimator.local_gap(quantities[0], region.rows, level) if quantities else None,
         }
 
-    def profile(column: str) -> dict[str, Any]:
+    def profile(column: str) -> Profile:
         # A column's intervals are read side by side, so they hold together.
         slices = locate.slices(sample.x, column)[:8]
         described = [describe(region, alpha / len(slices)) for region in slices]
@@ -196,20 +202,23 @@ def _explain(report: ShiftReport, gauge: Gauge, quantities: list[Quantity]) -> S
     report = replace(report, regions=[{**describe(r, alpha), "pvalue": p} for r, p in regions])
     if not quantities:
         return report
-    split = parts.three_parts(gauge, quantities[0], alpha)
+    split = parts.three_parts(estimator, quantities[0], alpha)
     explained = not split["mix"]["low"] <= 0 <= split["mix"]["high"] and _searchable(sample)
     return replace(
         report,
-        gaps=[gauge.split_gap(quantity, alpha) for quantity in quantities],
-        parts={**split, "columns": parts.columns_behind(gauge, quantities[0]) if explained else []},
+        gaps=[estimator.split_gap(quantity, alpha) for quantity in quantities],
+        parts={
+            **split,
+            "columns": parts.columns_behind(estimator, quantities[0]) if explained else [],
+        },
         profiles=list(map(profile, columns[:3])) if _searchable(sample) and not by_mix else [],
     )
 
 
 def _judge(
-    report: ShiftReport, gauge: Gauge, quantities: list[Quantity], question: Question
+    report: ShiftReport, estimator: GapEstimator, quantities: list[Quantity], question: Question
 ) -> ShiftReport:
-    sample = gauge.sample
+    sample = estimator.sample
     assert question.tolerance is not None
     columns = sample.x.names if _searchable(sample) else ()
     regions = [region for column in columns for region in locate.slices(sample.x, column)]
@@ -221,19 +230,26 @@ def _judge(
         for each in quantities[:numbers]
     ]
     bounds = float(question.tolerance), question.direction, report.concept.alpha
-    impact = materiality.judge(gauge, quantities, gauge.quantities(spreads), regions, *bounds)
+    impact = materiality.judge(
+        estimator, quantities, estimator.quantities(spreads), regions, *bounds
+    )
     # A gap that may be covariate shift, or that rests on dependent rows, has not been shown.
     doubted = report.concept.fragile and impact["materiality"] == "material"
     doubted |= (
-        "serial_dependence" in report.concept.diagnostics and impact["materiality"] == "negligible"
+        "dependent rows" in map(kind_of, report.concept.warnings)
+        and impact["materiality"] == "negligible"
     )
     return replace(report, impact=impact | ({"materiality": "unsure"} if doubted else {}))
 
 
 def _point_at_rows(
-    report: ShiftReport, gauge: Gauge, search: Search, classes: ClassModel | None, shown: Shown
+    report: ShiftReport,
+    estimator: GapEstimator,
+    search: Search,
+    classes: ClassModel | None,
+    shown: Shown,
 ) -> ShiftReport:
-    sample, candidates = gauge.sample, gauge.sample.second
+    sample, candidates = estimator.sample, estimator.sample.second
     if classes and (new := report.context["new_classes"]):
         suspicion = classes.hot[:, [classes.labels.index(label) for label in new]].sum(1)
         candidates = suspicion > 0
@@ -244,11 +260,16 @@ def _point_at_rows(
         if report.cause == "concept":
             report = replace(report, transitions=found.transitions, noise=found.noise)
     else:
-        suspicion = suspects.suspicion(gauge, search)
+        suspicion = suspects.suspicion(estimator, search)
     one_number = not classes and not sample.y.levels and len(sample.y.names) == 1
-    medians = suspects.expected_medians(gauge) if one_number else None
+    medians = suspects.expected_medians(estimator) if one_number else None
     order = suspicion.where(candidates, -torch.inf).argsort(descending=True, stable=True)
-    order = order[candidates[order]][:_MOST_SUSPECTS]
+    order = order[candidates[order]]
+    if sample.dependence.counted:
+        # A row of a table of counts is named once.
+        firsts = np.unique(sample.origin[order].cpu().numpy(), return_index=True)[1]
+        order = order[np.sort(firsts)]
+    order = order[:_MOST_SUSPECTS]
     rows, examples = (sample.origin[order] - sample.given[0]).tolist(), []
     for place, row in zip(order[:EXAMPLES].tolist(), rows, strict=False):
         examples.append(example := shown(row, sample[place : place + 1]))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import scipy
 import torch
@@ -12,12 +11,12 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import level_key
-from torch_c2st.functional.pvalues import critical_value
+from torch_c2st.findings import Gap, Interval
 from torch_c2st.inference.adjustment import Adjustment
+from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import Rng
 
 MOST_QUANTITIES, MOST_CLASSES = 6, 128
-Interval = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -67,14 +66,30 @@ def column_scales(source: Features) -> Tensor:
     return scales.where(scales > 0, source.original[0].abs().clamp(min=1))
 
 
-def gap_levels(source: Features, quantity: Plain, second: Tensor) -> dict[str, Any]:
-    """Each group's mean in the caller's units, and whether that is a rate."""
+def described_gap(
+    sample: Sample,
+    quantity: Plain,
+    raw: Interval,
+    explained: Interval,
+    unexplained: Interval,
+    detectable: float,
+) -> Gap:
+    """With each group's mean in the caller's units, and whether that is a rate."""
+    source = sample.y if sample.loss is None else sample.loss
     name, values = quantity[0], quantity[1] * quantity[2]
     if name in source.numeric_names:
         values = source.original[:, source.numeric_names.index(name)]
-    # Dividing first keeps a sum of huge values finite.
-    before, after = (float((values[rows] / rows.sum()).sum()) for rows in (~second, second))
-    return {"before": before, "after": after, "rate": bool(((values == 0) | (values == 1)).all())}
+    before, after = sample.group_means(values)
+    return {
+        "name": name,
+        "before": before,
+        "after": after,
+        "rate": bool(((values == 0) | (values == 1)).all()),
+        "raw": raw,
+        "explained": explained,
+        "unexplained": unexplained,
+        "detectable": detectable,
+    }
 
 
 def unseen_share(rows: float, alpha: float) -> float:
@@ -87,7 +102,7 @@ def _range(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class GapEstimator:
     """Measures gaps between the groups of one adjusted sample."""
 
     sample: Sample
@@ -108,38 +123,29 @@ class Gauge:
         parts = values.split(1 if len(plain) <= MOST_QUANTITIES else len(plain), 1)
         fitted = torch.cat([self.predict(part) for part in parts], 1)
         *left, contrast = scorer.residualiser.remove_locally(
-            torch.cat([values - fitted, scorer.error[:, None]], 1)
+            torch.cat([values - fitted, self.adjustment.group_residual[:, None]], 1)
         ).T
         return [
             Quantity(name, column, fitted[:, j], left[j], contrast, scale)
             for j, (name, column, scale) in enumerate(plain)
         ]
 
-    def standard_error(self, influence: Tensor) -> float:
-        return float(self.adjustment.scorer.blocks.variances(influence[:, None]).sqrt())
+    def least_margin(self, alpha: float) -> float:
+        """An event that no row showed has no variance, and may yet be this common."""
+        return unseen_share(min(self.sample.effective_sizes), alpha)
 
-    @property
-    def freedom(self) -> int:
-        """Of Student's law, since few clusters give a rough variance."""
-        clusters = self.sample.clusters
-        return max(1, (len(self.sample) if clusters is None else int(clusters.max()) + 1) - 2)
+    def interval(self, gap: Influence, scale: float, alpha: float, slack: float = 0.0) -> Interval:
+        return gap.interval(alpha, scale=scale, slack=slack, least=self.least_margin(alpha))
 
-    def critical_value(self, alpha: float) -> float:
-        """Two-sided."""
-        return critical_value(self.freedom, alpha)
+    def mean_gap(self, values: Tensor, before: Tensor, after: Tensor) -> Influence:
+        """The mean over the rows marked `after`, less that over `before`."""
+        one, two = (
+            Influence.of_mean(values, rows, self.sample.dependence) for rows in (before, after)
+        )
+        return two - one
 
-    def interval(
-        self, estimate: float, influence: Tensor, scale: float, alpha: float, slack: float = 0.0
-    ) -> Interval:
-        margin = self.critical_value(alpha) * self.standard_error(influence) + slack
-        margin = max(margin, unseen_share(min(self.sample.sizes), alpha))
-        bounds = {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
-        return {key: value * scale for key, value in bounds.items()}
-
-    def conditional_gap(
-        self, quantity: Quantity, rows: Tensor | None = None
-    ) -> tuple[float, Tensor]:
-        """The gap at equal X, averaged with weights g (1 - g), and each row's influence on it.
+    def conditional_gap(self, quantity: Quantity, rows: Tensor | None = None) -> Influence:
+        """The gap at equal X, averaged with the overlap weights g (1 - g).
 
         This is sum(e r) / sum(e e') with r the quantity's residual, e' the group's, and e the
         group's after the projection, so its bias is a product of two models' errors.
@@ -148,8 +154,8 @@ class Gauge:
         residual = residual if rows is None else residual * rows
         information = (residual @ quantity.contrast).clamp(min=1e-6)
         estimate = residual @ quantity.left / information
-        influence = residual * (quantity.left - estimate * quantity.contrast) / information
-        return float(estimate), influence
+        terms = residual * (quantity.left - estimate * quantity.contrast) / information
+        return Influence(estimate[None], terms[:, None], self.sample.dependence)
 
     def can_compare(self, rows: Tensor) -> bool:
         second = self.sample.second
@@ -160,23 +166,21 @@ class Gauge:
         """The gap at equal X within some rows, or None if both groups are not present there."""
         if not self.can_compare(rows):
             return None
-        return self.interval(*self.conditional_gap(quantity, rows), quantity.scale, alpha)
+        return self.interval(self.conditional_gap(quantity, rows), quantity.scale, alpha)
 
-    def split_gap(self, quantity: Quantity, alpha: float) -> dict[str, Any]:
+    def split_gap(self, quantity: Quantity, alpha: float) -> Gap:
         second, scale = self.sample.second, quantity.scale
-        source = self.sample.y if self.sample.loss is None else self.sample.loss
-        raw, raw_influence = mean_gap(quantity.values, ~second, second)
-        unexplained, influence = self.conditional_gap(quantity)
+        whole, at_equal_x = (
+            self.mean_gap(quantity.values, ~second, second),
+            self.conditional_gap(quantity),
+        )
+        raw, explained, unexplained = (
+            self.interval(each, scale, alpha) for each in (whole, whole - at_equal_x, at_equal_x)
+        )
         # The test spends about half of its level on a plain change in the mean.
-        detectable = float(scipy.special.ndtri(0.8) - scipy.special.ndtri(alpha / 4))
-        return {
-            "name": quantity.name,
-            **gap_levels(source, (quantity.name, quantity.values, scale), second),
-            "raw": self.interval(raw, raw_influence, scale, alpha),
-            "explained": self.interval(raw - unexplained, raw_influence - influence, scale, alpha),
-            "unexplained": self.interval(unexplained, influence, scale, alpha),
-            "detectable": detectable * self.standard_error(influence) * scale,
-        }
+        detectable = detectable_gap(unexplained, alpha, alpha / 2)
+        plain = quantity.name, quantity.values, scale
+        return described_gap(self.sample, plain, raw, explained, unexplained, detectable)
 
     def varying_gap(self, quantity: Quantity, *, strict: bool = False) -> Tensor:
         """The gap at each row's X, out of fold: the R-learner of Nie and Wager (2021).
@@ -184,18 +188,17 @@ class Gauge:
         A model's terms are chosen on all of its rows, so they follow those rows' noise. With
         `strict`, each half of the rows is predicted by a model that never saw it.
         """
-        average, _ = self.conditional_gap(quantity)
-        sample, error = self.sample, self.adjustment.scorer.error
+        average = float(self.conditional_gap(quantity))
+        sample, error = self.sample, self.adjustment.group_residual
         error = error.abs().clamp(min=0.05).copysign(error)
         target = ((quantity.values - quantity.fitted) / error - average)[:, None]
         if not strict:
             return average + self.predict(target, weight=error.square())[:, 0]
-        halves = replace(self.adjustment.fit, split=cross_split(sample.second, 2, sample.clusters))
-        return average + halves.strictly(target, "regression", weight=error.square())[:, 0]
+        halves = replace(self.adjustment.fit, split=cross_split(sample.second, 2, sample.blocks))
+        return average + halves.cross_fit(target, "regression", weight=error.square())[:, 0]
 
 
-def mean_gap(values: Tensor, before: Tensor, after: Tensor) -> tuple[float, Tensor]:
-    """The mean over the rows marked `after` less that over `before`, and each row's influence."""
-    one, two = (rows / rows.sum().clamp(min=1) for rows in (before, after))
-    means = one @ values, two @ values
-    return float(means[1] - means[0]), two * (values - means[1]) - one * (values - means[0])
+def detectable_gap(gap: Interval, alpha: float, level: float) -> float:
+    """The gap that a test at `level` finds four times in five, by the interval's own error."""
+    error = (gap["estimate"] - gap["high"]) / scipy.special.ndtri(alpha / 2)
+    return float(error * (scipy.special.ndtri(0.8) - scipy.special.ndtri(level / 2)))

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import cast
 
 from torch_c2st.checks.fragility import SELF_CHECK
 from torch_c2st.data.sample import Sample
+from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.functional.pvalues import holm
 from torch_c2st.methods.base import Method
 from torch_c2st.progress import track
@@ -21,7 +22,7 @@ def compare_groups(
     sample: Sample,
     names: list[str],
     alpha: float,
-    settings: dict[str, Any],
+    settings: Settings,
     rng: Rng,
 ) -> Result:
     def versus(rows: Sample, group: int) -> Result:
@@ -60,7 +61,7 @@ def compare_groups(
     doubts = [f"{label}: {w}" for label, r in labelled for w in r.warnings if w not in everywhere]
     used = max(result.diagnostics["rows_used"] for result in against_rest.values())
     shared = (*_OF_TIME, *(SELF_CHECK if overall <= alpha else ()))
-    found = {key: value for key, value in strongest.diagnostics.items() if key in shared}
+    found = cast(Diagnostics, {k: v for k, v in strongest.diagnostics.items() if k in shared})
     return Result(
         method.name,
         strongest.statistic,

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from itertools import combinations, pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.tables.table import from_days
+from torch_c2st.findings import KindOfChange
 from torch_c2st.functional.pvalues import monte_carlo_pvalue
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.calibrate import GaussianScores, combine_evidence
+from torch_c2st.inference.calibrate import StandardScores, adjusted_pvalues, combine_evidence
 from torch_c2st.methods.doubly_robust.search import Plan, Search
 from torch_c2st.runtime import Rng, chunks
 
@@ -22,14 +22,14 @@ _CUTS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 @dataclass(frozen=True)
-class Region:
+class Subgroup:
     column: str
     label: str
     rows: Tensor
     other_column: str | None = None
 
 
-def kinds_of_change(search: Search, alpha: float) -> list[dict[str, Any]]:
+def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
     """Mean, spread, shape and so on, each with the responses or classes that show it."""
     plan = search.plan
     members, priors = plan.membership()
@@ -40,12 +40,12 @@ def kinds_of_change(search: Search, alpha: float) -> list[dict[str, Any]]:
     for each, scores in zip(plan.wide, search.scores.wide, strict=True):
         largest = each.names[int(scores.observed.abs().argmax())] if each.names else None
         labels += [(each.kind, None), (each.kind, largest if each.singly else None)]
-    found = []
+    found: list[KindOfChange] = []
     for kind in dict.fromkeys(kind for kind, name in labels if name is not None):
         places = [k for k, (its_kind, _) in enumerate(labels) if its_kind == kind]
         pvalue = float(monte_carlo_pvalue(weighted[0, places].logsumexp(0), null))
         named = [k for k in places if labels[k][1] is not None]
-        adjusted = monte_carlo_pvalue(evidence[0, named], evidence[1:, named].amax(1)).tolist()
+        adjusted = adjusted_pvalues(evidence[:, named])
         names = [labels[k][1] for p, k in sorted(zip(adjusted, named, strict=True)) if p <= alpha]
         if pvalue <= alpha:
             found.append(
@@ -56,12 +56,12 @@ def kinds_of_change(search: Search, alpha: float) -> list[dict[str, Any]]:
 
 def slices(
     x: Features, column: str, shares: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)
-) -> list[Region]:
+) -> list[Subgroup]:
     """Cut one column into its levels, or into ranges at the given quantiles."""
     if column in x.category_names:
         j = x.category_names.index(column)
         return [
-            Region(column, f"{column} = {level}", x.codes[:, j] == code)
+            Subgroup(column, f"{column} = {level}", x.codes[:, j] == code)
             for code, level in enumerate(x.levels[j][:_MOST_LEVELS])
         ]
     return [
@@ -79,7 +79,7 @@ def _cuts(x: Features, column: str, shares: tuple[float, ...]) -> list[float]:
     return cuts[cuts < ordered[-1]].tolist() or ordered[ordered < ordered[-1]][-1:].tolist()
 
 
-def _between(x: Features, column: str, low: float | None, high: float | None) -> Region:
+def _between(x: Features, column: str, low: float | None, high: float | None) -> Subgroup:
     values = _values(x, column)
     rows = (values > (-torch.inf if low is None else low)) & (
         values <= (torch.inf if high is None else high)
@@ -89,7 +89,7 @@ def _between(x: Features, column: str, low: float | None, high: float | None) ->
         label = column if low is None else f"{column} > {write(low)}"
     else:
         label = ("" if low is None else f"{write(low)} < ") + f"{column} <= {write(high)}"
-    return Region(column, label + " UTC" * (column in x.zoned), rows)
+    return Subgroup(column, label + " UTC" * (column in x.zoned), rows)
 
 
 def _date_text(days: float) -> str:
@@ -98,7 +98,7 @@ def _date_text(days: float) -> str:
     return moment.removesuffix(" 00:00:00").removeprefix("1970-01-01 ")
 
 
-def candidates(x: Features, column: str) -> list[Region]:
+def candidates(x: Features, column: str) -> list[Subgroup]:
     """Levels of a category; for a number, its tails at each decile and runs of its fifths."""
     if column in x.category_names:
         return slices(x, column)
@@ -119,13 +119,13 @@ def leading_directions(adjustment: Adjustment) -> Tensor:
 
 def regions_of_change(
     x: Features, adjustment: Adjustment, alpha: float, rng: Rng
-) -> tuple[list[tuple[Region, float]], list[str]]:
+) -> tuple[list[tuple[Subgroup, float]], list[str]]:
     """Find subgroups whose change differs from the other rows', the best one of each column.
 
     Also returns the columns in order of evidence. A change that is the same everywhere has no
     such subgroup. Of a subgroup and its complement, the one that changed more is named.
     """
-    contrasts: list[tuple[float, Region]] = []
+    contrasts: list[tuple[float, Subgroup]] = []
     nulls = []
     for batch in chunks(len(x.names), _COLUMNS_AT_ONCE):
         regions = [region for column in x.names[batch] for region in candidates(x, column)]
@@ -135,7 +135,7 @@ def regions_of_change(
             nulls.append(null)
     if not contrasts:
         return [], []
-    best: dict[str, tuple[float, Region]] = {}
+    best: dict[str, tuple[float, Subgroup]] = {}
     for size, region in sorted(contrasts, key=lambda pair: -pair[0]):
         best.setdefault(region.column, (size, region))
     sizes, regions = map(list, zip(*best.values(), strict=True))
@@ -147,22 +147,22 @@ def regions_of_change(
     )
 
 
-def _informative(regions: list[Region], weight: Tensor) -> list[Region]:
+def _informative(regions: list[Subgroup], weight: Tensor) -> list[Subgroup]:
     """The regions that have overlapping rows both inside and outside."""
     total = float(weight.sum())
     return [region for region in regions if 3 <= float(weight @ region.rows.float()) <= total - 3]
 
 
 def _contrasts(
-    regions: list[Region], adjustment: Adjustment, rng: Rng
-) -> tuple[list[tuple[float, Region]], Tensor]:
+    regions: list[Subgroup], adjustment: Adjustment, rng: Rng
+) -> tuple[list[tuple[float, Subgroup]], Tensor]:
     """Score the regions that changed more than their complements, and draw the largest score."""
     scorer, directions = adjustment.scorer, leading_directions(adjustment)
     inside = torch.stack([region.rows for region in regions], 1).float()
     share = scorer.residualiser.weight @ inside / scorer.residualiser.weight.sum()
     plan = Plan()
     plan.add(directions, inside - share)
-    scores = GaussianScores.of(scorer.sums(plan.build), _DRAWS, rng)
+    scores = StandardScores.of(scorer.sums(plan.build), _DRAWS, rng)
     contrast, which = scores.observed.view(-1, len(regions)).abs().max(0)
     pull = (directions * scorer.residual[:, None])[:, which.to(inside.device)]
     within, without = (pull * inside).sum(0) / share, (pull * (1 - inside)).sum(0) / (1 - share)

@@ -9,13 +9,15 @@ that passes twice the tolerance is material in itself. With a direction, only a 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import scipy
 from torch import Tensor
 
-from torch_c2st.diagnosis.gap import MOST_QUANTITIES, Gauge, Quantity, unseen_share
-from torch_c2st.diagnosis.locate import Region
+from torch_c2st.diagnosis.gap import MOST_QUANTITIES, GapEstimator, Quantity
+from torch_c2st.diagnosis.locate import Subgroup
+from torch_c2st.findings import Impact
+from torch_c2st.functional.pvalues import critical_value
 
 _PROBES_SHARE, _LARGE = 0.1, 2.0
 # The chance that probes forbid "negligible" without need, if every gap lay at the tolerance.
@@ -27,7 +29,7 @@ _POWER = 0.8
 
 
 @dataclass(frozen=True)
-class Gap:
+class MeasuredGap:
     """An estimate of a gap in Y's units, over all rows or `where` says, with its standard error."""
 
     name: str
@@ -50,63 +52,62 @@ class Gap:
 
 
 def judge(
-    gauge: Gauge,
+    estimator: GapEstimator,
     quantities: list[Quantity],
     extras: list[Quantity],
-    regions: list[Region],
+    regions: list[Subgroup],
     tolerance: float,
     direction: str,
     alpha: float,
-) -> dict[str, Any]:
+) -> Impact:
     """`quantities` are judged on average and by region. `extras` are probes of the whole."""
+    critical = partial(critical_value, estimator.conditional_gap(quantities[0]).freedom)
+    least_error = estimator.least_margin(alpha) / critical(alpha)
 
-    least_error = unseen_share(min(gauge.sample.sizes), alpha) / gauge.critical_value(alpha)
-
-    def measure(quantity: Quantity, where: str | None = None, rows: Tensor | None = None) -> Gap:
-        estimate, influence = gauge.conditional_gap(quantity, rows)
-        return Gap(
-            quantity.name,
-            where,
-            estimate * quantity.scale,
-            max(gauge.standard_error(influence), least_error) * quantity.scale,
-            direction,
-        )
+    def measure(
+        quantity: Quantity, where: str | None = None, rows: Tensor | None = None
+    ) -> MeasuredGap:
+        gap, scale = estimator.conditional_gap(quantity, rows), quantity.scale
+        error = max(float(gap.errors), least_error)
+        return MeasuredGap(quantity.name, where, float(gap) * scale, error * scale, direction)
 
     means = list(map(measure, quantities))
     probes = list(map(measure, extras))
     clearest = sorted(zip(means, quantities, strict=True), key=lambda pair: -pair[0].excess(0))
     for _, quantity in clearest[:MOST_QUANTITIES]:
-        probes += [measure(quantity, r.label, r.rows) for r in regions if gauge.can_compare(r.rows)]
+        probes += [
+            measure(quantity, r.label, r.rows) for r in regions if estimator.can_compare(r.rows)
+        ]
         probes += [
             replace(measure(quantity, where, rows), inflation=_CROSSED)
-            for where, rows in _tails(gauge.varying_gap(quantity, strict=True))
-            if gauge.can_compare(rows)
+            for where, rows in _tails(estimator.varying_gap(quantity, strict=True))
+            if estimator.can_compare(rows)
         ]
-    return decide(means, probes, gauge.critical_value, gauge.sample.sizes, tolerance, alpha)
+    return decide(means, probes, critical, estimator.sample.sizes, tolerance, alpha)
 
 
 def decide(
-    means: list[Gap],
-    probes: list[Gap],
-    critical_value: Callable[[float], float],
+    means: list[MeasuredGap],
+    probes: list[MeasuredGap],
+    critical: Callable[[float], float],
     sizes: Sequence[int],
     tolerance: float,
     alpha: float,
-) -> dict[str, Any]:
-    """The verdict on measured gaps. `critical_value` takes a two-sided level."""
+) -> Impact:
+    """The verdict on measured gaps. `critical` takes a two-sided level."""
     worst = max(means, key=lambda gap: gap.excess(tolerance))
     # Where the tolerance is small beside the error, the far tail counts too.
     far = scipy.special.ndtr(-worst.excess(-tolerance)) * (worst.direction == "both")
     level = alpha * (1 - _PROBES_SHARE) / len(means) - far
-    if level > 0 and worst.passes(tolerance, critical_value(2 * level)):
+    if level > 0 and worst.passes(tolerance, critical(2 * level)):
         return _verdict("material", worst, tolerance)
     count, large = max(1, len(probes)), _LARGE * tolerance
     probe = max(probes, key=lambda gap: gap.excess(large) / gap.inflation, default=worst)
-    if probe.passes(large, probe.inflation * critical_value(alpha * _PROBES_SHARE / count)):
+    if probe.passes(large, probe.inflation * critical(alpha * _PROBES_SHARE / count)):
         return _verdict("material", probe, tolerance)
     probe = max(probes, key=lambda gap: gap.excess(tolerance), default=worst)
-    vetoed = probe.passes(tolerance, critical_value(2 * _NEEDLESS_VETO / count))
-    within = not worst.passes(tolerance, -critical_value(2 * alpha))
+    vetoed = probe.passes(tolerance, critical(2 * _NEEDLESS_VETO / count))
+    within = not worst.passes(tolerance, -critical(2 * alpha))
     if within and not vetoed:
         return _verdict("negligible", worst, tolerance)
     open_gap, bound = (probe, large) if within else (worst, tolerance)
@@ -128,8 +129,8 @@ def _tails(gaps: Tensor) -> Iterator[tuple[str, Tensor]]:
 
 
 def _verdict(
-    materiality: str, gap: Gap, tolerance: float, rows_needed: list[int] | None = None
-) -> dict[str, Any]:
+    materiality: str, gap: MeasuredGap, tolerance: float, rows_needed: list[int] | None = None
+) -> Impact:
     return {
         "materiality": materiality,
         "tolerance": tolerance,
@@ -140,7 +141,12 @@ def _verdict(
     }
 
 
-def cannot_judge(tolerance: float) -> dict[str, Any]:
-    return {"materiality": "unsure", "tolerance": tolerance} | dict.fromkeys(
-        ("name", "where", "estimate", "rows_needed")
-    )
+def cannot_judge(tolerance: float) -> Impact:
+    return {
+        "materiality": "unsure",
+        "tolerance": tolerance,
+        "name": None,
+        "where": None,
+        "estimate": None,
+        "rows_needed": None,
+    }

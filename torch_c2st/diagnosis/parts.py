@@ -10,13 +10,12 @@ This follows DISDE (Cai, Namkoong and Yadlowsky, 2023). DISDE's shared region li
 the groups, so its third part takes about half of any shift in X. Ours is 0 unless rows are new.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.support import RARER, outside_rows
-from torch_c2st.diagnosis.gap import Gauge, Quantity, mean_gap
+from torch_c2st.checks.overlap import RARER, outside_rows
+from torch_c2st.diagnosis.gap import GapEstimator, Quantity
+from torch_c2st.findings import ColumnPart, Parts
 from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.learners.linear import fit_linear, with_intercept
 
@@ -27,44 +26,42 @@ _DEGREE, _MOST_LEVELS, _MOST_ROWS, _SHOWN = 4, 32, 20_000, 6
 _RIDGE = 0.02
 
 
-def three_parts(gauge: Gauge, quantity: Quantity, alpha: float) -> dict[str, Any]:
-    sample, logit, values = gauge.sample, gauge.adjustment.logit, quantity.values
+def three_parts(estimator: GapEstimator, quantity: Quantity, alpha: float) -> Parts:
+    sample, logit, values = estimator.sample, estimator.adjustment.logit, quantity.values
     second = sample.second
     inside, *others = (
         second & ~outside_rows(sample, logit, rarer) for rarer in (RARER, *_OTHER_EDGES)
     )
     inside = inside if inside.any() else second
-    new, new_influence = mean_gap(values, inside, second)
-    slack = max(abs(mean_gap(values, rows, second)[0] - new) * bool(rows.any()) for rows in others)
-    shared, shared_influence = mean_gap(values, ~second, inside)
-    changed, influence = gauge.conditional_gap(quantity)
+    new, changed = estimator.mean_gap(values, inside, second), estimator.conditional_gap(quantity)
+    elsewhere = [estimator.mean_gap(values, rows, second) for rows in others if rows.any()]
+    slack = max((abs(float(each - new)) for each in elsewhere), default=0.0)
+    mix = estimator.mean_gap(values, ~second, inside) - changed
     return {
         "name": quantity.name,
-        "mix": gauge.interval(
-            shared - changed, shared_influence - influence, quantity.scale, alpha, slack
-        ),
-        "relationship": gauge.interval(changed, influence, quantity.scale, alpha),
-        "new_rows": gauge.interval(new, new_influence, quantity.scale, alpha, slack),
-        "new_share": 1 - float(inside.sum() / second.sum()),
+        "mix": estimator.interval(mix, quantity.scale, alpha, slack),
+        "relationship": estimator.interval(changed, quantity.scale, alpha),
+        "new_rows": estimator.interval(new, quantity.scale, alpha, slack),
+        "new_share": sample.group_means((~inside).float())[1],
     }
 
 
-def columns_behind(gauge: Gauge, quantity: Quantity) -> list[dict[str, Any]]:
+def columns_behind(estimator: GapEstimator, quantity: Quantity) -> list[ColumnPart]:
     """Each column's part of the mix: the move in the mean of its curve, in an additive model."""
-    sample = gauge.sample
-    shared = (~outside_rows(sample, gauge.adjustment.logit)).nonzero()[:_MOST_ROWS, 0]
+    sample = estimator.sample
+    shared = (~outside_rows(sample, estimator.adjustment.logit)).nonzero()[:_MOST_ROWS, 0]
     x, second = sample.x[shared], sample.second[shared]
-    target = (quantity.values - gauge.conditional_gap(quantity)[0] * sample.z)[shared]
+    target = (quantity.values - float(estimator.conditional_gap(quantity)) * sample.z)[shared]
     curves = torch.cat(
         [x.numeric.clamp(-6, 6)[..., None], legendre(ranks(x.numeric), _DEGREE) / 2], 2
     )
     blocks: list[Tensor] = [*curves.unbind(1)]
     blocks += [2 * x.indicators(j, _MOST_LEVELS) for j in range(len(x.levels))]
     basis = with_intercept(torch.cat(blocks, 1))
-    beta = fit_linear(
-        basis, target[:, None], torch.ones_like(target), _RIDGE * len(x), logistic=False
-    )
-    move = (second / second.sum().clamp(min=1) - (~second) / (~second).sum()) @ basis
+    dependence = sample.dependence[shared]
+    weight = dependence.weighted(torch.ones_like(target))
+    beta = fit_linear(basis, target[:, None], weight, _RIDGE * len(x), logistic=False)
+    move = (dependence.shares(second) - dependence.shares(~second)) @ basis
     parts = (move * beta[:, 0])[1:].split([block.shape[1] for block in blocks])
     sizes = dict(zip(x.names, (float(part.sum()) * quantity.scale for part in parts), strict=True))
     largest = sorted(sizes, key=lambda name: -abs(sizes[name]))[:_SHOWN]

@@ -20,9 +20,12 @@ import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.findings import Interval, Transition
 from torch_c2st.functional.pvalues import SMALLEST
+from torch_c2st.inference.influence import Influence
 
 _MOST_TRANSITIONS, _MOST_MISSES = 12, 2
 # Where X hardly tells two classes apart, either can pass for the source, and the model's own errors
@@ -43,8 +46,8 @@ _BACKGROUND, _SOME_NOISE = 0.002, 0.02
 class Relabelling:
     """`suspicion` is each row's chance of having another label than the reference would give."""
 
-    transitions: list[dict[str, Any]]
-    noise: dict[str, float] | None
+    transitions: list[Transition]
+    noise: Interval | None
     suspicion: Tensor
 
 
@@ -59,6 +62,7 @@ class _Fit:
     log_probabilities: Tensor
     codes: Tensor
     second: Tensor
+    dependence: Dependence
     offset_classes: Tensor
     logits: Tensor
     shares: Tensor
@@ -101,7 +105,7 @@ class _Fit:
 
     def fit(self) -> float:
         precision, rates = self._prior()
-        likelihood = self.own(self.steps(*self.by_row())[2]).log().sum()
+        likelihood = self.dependence.weighted(self.own(self.steps(*self.by_row())[2]).log()).sum()
         return float(
             likelihood - (precision * self.logits**2).sum() / 2 - (rates * self.shares).sum()
         )
@@ -114,9 +118,12 @@ class _Fit:
             of_logits, of_shares = torch.autograd.grad(total, (logits, shares))
         rows = torch.cat([*of_shares, of_logits, of_logits * self.second[:, None]], 1)
         precision, rates = self._prior()
-        gradient = rows.sum(0) - torch.cat([rates.flatten(), (precision * self.logits).flatten()])
+        weighted = self.dependence.weighted(rows)
+        gradient = weighted.sum(0) - torch.cat(
+            [rates.flatten(), (precision * self.logits).flatten()]
+        )
         ridge = torch.cat([torch.ones_like(rates).flatten(), precision.flatten()])
-        return rows, gradient, rows.T @ rows + ridge.diag()
+        return rows, gradient, rows.T @ weighted + ridge.diag()
 
     def free(self, gradient: Tensor) -> Tensor:
         """Marks the parameters that are neither fixed nor pressed against 0."""
@@ -167,10 +174,11 @@ class _Fit:
         before, _, after = self.steps(*self.by_row())
         ratios, count = (before / self.own(after)[:, None])[self.second], before.shape[1]
         codes, gains = self.codes[self.second], []
+        weighted = self.dependence[self.second].weighted
         for share in _SHARES_TRIED:
-            sums = sum_by((share * ratios).log1p(), codes, count).T
+            sums = sum_by(weighted((share * ratios).log1p()), codes, count).T
             # The class's offset makes up for what it loses, so the cost is the rows that it gives.
-            gains.append(sums - share * before[self.second].sum(0)[:, None])
+            gains.append(sums - share * weighted(before[self.second]).sum(0)[:, None])
         best, which = torch.stack(gains).max(0)
         for pair in self.pairs:
             best[pair] = -torch.inf
@@ -186,16 +194,17 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
         model.reference.cpu().double().clamp(min=1e-7).log(),
         model.codes.cpu(),
         sample.second.cpu(),
+        sample.dependence.cpu(),
         model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_OFFSETS],
         model.counts.new_zeros((2, 1 + min(count, _MOST_OFFSETS))),
         model.counts.new_tensor([[_BACKGROUND], [0.05]]),
     )
     head = slice(min(_MOST_ROWS, _MOST_VALUES // count))
     rows: dict[str, Any] = {
-        name: getattr(whole, name) for name in ("log_probabilities", "codes", "second")
+        name: getattr(whole, name)
+        for name in ("log_probabilities", "codes", "second", "dependence")
     }
     fit = replace(whole, **{name: values[head] for name, values in rows.items()}).maximised()
-    clusters = None if sample.clusters is None else sample.clusters[head].cpu()
     pvalues, unclear, misses = dict[int, float](), set[int](), 0
     while (
         len(pvalues) < _MOST_TRANSITIONS
@@ -208,9 +217,9 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
         fit = without.with_share(place, share).maximised()
         # The reference's own sampling error confuses some pair in many of group 2's rows at once.
         # Only a change that nothing else accounts for is spared that part of the variance.
-        accounted = bool(pvalues) or _interval(fit, 0, clusters, alpha)["low"] > _SOME_NOISE
+        accounted = bool(pvalues) or _interval(fit, 0, alpha)["low"] > _SOME_NOISE
         inflation = 1 + accounted * min(1, sample.sizes[1] / sample.sizes[0])
-        pvalue = count * (count - 1) * _pvalue(fit, without, place, clusters, inflation)
+        pvalue = count * (count - 1) * _pvalue(fit, without, place, inflation)
         if pvalue <= alpha:
             others = [start.with_pair(p).with_share(place, s).maximised() for p, s in rivals]
             fit, *others = sorted([fit, *others], key=_Fit.fit, reverse=True)
@@ -221,49 +230,57 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
         else:
             fit, misses = without, misses + 1
     quiet = fit.with_share(0, None).maximised()
-    noisy = _pvalue(fit, quiet, 0, clusters) <= alpha / 2
+    noisy = _pvalue(fit, quiet, 0) <= alpha / 2
     fit = fit if noisy else quiet
     shown = replace(fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))), **rows)
     before, kept, after = shown.steps(*shown.by_row())
-    transitions = []
+    transitions: list[Transition] = []
     for place, pvalue in pvalues.items():
         if place in unclear:
             continue
-        (a, b), found = fit.pairs[place - 1], _interval(fit, place, clusters, alpha)
-        share = found.pop("estimate")
-        size = round(share * float(before[shown.second, a].sum()))
-        names = {"from": model.labels[a], "to": model.labels[b], "share": share}
-        transitions.append({**names, **found, "rows": size, "pvalue": pvalue, "unlike": True})
+        (a, b), found = fit.pairs[place - 1], _interval(fit, place, alpha)
+        source = shown.dependence.weighted(before[:, a])[shown.second].sum()
+        transitions.append(
+            {
+                "from": model.labels[a],
+                "to": model.labels[b],
+                "share": found["estimate"],
+                "low": found["low"],
+                "high": found["high"],
+                "rows": round(found["estimate"] * float(source)),
+                "pvalue": pvalue,
+                "unlike": True,
+            }
+        )
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
-        _interval(fit, 0, clusters, alpha) if noisy else None,
+        _interval(fit, 0, alpha) if noisy else None,
         (1 - shown.own(kept) / shown.own(after)).float().to(model.codes.device),
     )
 
 
-def _variances(fit: _Fit, place: int, clusters: Tensor | None) -> tuple[float, float]:
-    """Of one of group 2's shares, and the factor by which clusters raise it."""
+def _variances(fit: _Fit, place: int) -> tuple[float, float]:
+    """Of one of group 2's shares, and the factor by which dependence and weights raise it."""
     rows, gradient, information = fit.scores()
     free, at = fit.free(gradient), fit.shares.shape[1] + place
     free[at] = True
     unit = torch.zeros_like(gradient).index_fill_(0, torch.tensor(at, device="cpu"), 1)[free]
     weights = torch.linalg.solve(information[free][:, free], unit)
-    influence = rows[:, free] @ weights
-    shared = influence if clusters is None else sum_by(influence, clusters)
-    return float(weights @ unit), max(1.0, float(shared.square().sum() / influence.square().sum()))
+    plain = rows[:, free] @ weights[:, None]
+    terms = fit.dependence.weighted(plain)
+    variance = Influence.of_sum(terms, fit.dependence).errors.square()
+    return float(weights @ unit), max(1.0, float(variance / (terms * plain).sum()))
 
 
-def _pvalue(
-    fit: _Fit, without: _Fit, place: int, clusters: Tensor | None, inflation: float = 1.0
-) -> float:
+def _pvalue(fit: _Fit, without: _Fit, place: int, inflation: float = 1.0) -> float:
     ratio = 2 * max(0.0, fit.fit() - without.fit()) / inflation
-    ratio /= 1 if clusters is None else _variances(fit, place, clusters)[1]
+    ratio /= 1 if fit.dependence.exchangeable else _variances(fit, place)[1]
     return max(SMALLEST, float(scipy.special.ndtr(-math.sqrt(ratio))))
 
 
-def _interval(fit: _Fit, place: int, clusters: Tensor | None, alpha: float) -> dict[str, float]:
+def _interval(fit: _Fit, place: int, alpha: float) -> Interval:
     """Wilson's interval, for as many rows as would give the share its variance."""
-    share, variance = float(fit.shares[1, place]), math.prod(_variances(fit, place, clusters))
+    share, variance = float(fit.shares[1, place]), math.prod(_variances(fit, place))
     spread = (
         scipy.special.ndtri(alpha / 2) ** 2 * variance / max(share * (1 - share), variance**0.5)
     )

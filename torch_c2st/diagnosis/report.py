@@ -1,14 +1,30 @@
 """What `diagnose_shift` is asked, what it returns, and its stored form."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
-from torch_c2st.checks.fragility import FRAGILE_OPENING
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.errors import require, require_choice, require_positive
+from torch_c2st.findings import (
+    ClassShare,
+    ColumnMove,
+    Context,
+    DiagnosisData,
+    ExampleData,
+    Gap,
+    Impact,
+    Interval,
+    KindOfChange,
+    Parts,
+    Profile,
+    Region,
+    ResponseGap,
+    Transition,
+    without,
+)
 from torch_c2st.learners.adapters import is_randomised
 from torch_c2st.methods.base import Method
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
@@ -68,21 +84,21 @@ class ShiftReport(Presentable):
     covariate: Result
     concept: Result
     label: Result
-    gaps: list[dict[str, Any]] = field(default_factory=list)
-    kinds: list[dict[str, Any]] = field(default_factory=list)
-    regions: list[dict[str, Any]] = field(default_factory=list)
-    moved: list[dict[str, Any]] = field(default_factory=list)
-    profiles: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    parts: dict[str, Any] = field(default_factory=dict)
-    impact: dict[str, Any] = field(default_factory=dict)
+    gaps: list[Gap] = field(default_factory=list)
+    kinds: list[KindOfChange] = field(default_factory=list)
+    regions: list[Region] = field(default_factory=list)
+    moved: list[ColumnMove] = field(default_factory=list)
+    profiles: list[Profile] = field(default_factory=list, repr=False)
+    parts: Parts = field(default_factory=Parts)
+    impact: Impact = field(default_factory=Impact)
     suspects: list[int] = field(default_factory=list, repr=False)
-    transitions: list[dict[str, Any]] = field(default_factory=list)
+    transitions: list[Transition] = field(default_factory=list)
     # The caller's own rows reach the page, but never the JSON.
     examples: list[Example] = field(default_factory=list, repr=False, compare=False)
-    classes: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    noise: dict[str, float] | None = None
-    responses: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    context: dict[str, Any] = field(default_factory=dict, repr=False)
+    classes: list[ClassShare] = field(default_factory=list, repr=False)
+    noise: Interval | None = None
+    responses: list[ResponseGap] = field(default_factory=list, repr=False)
+    context: Context = field(default_factory=Context, repr=False)
 
     @property
     def materiality(self) -> str | None:
@@ -105,7 +121,7 @@ class ShiftReport(Presentable):
         found = dict.fromkeys([*self.concept.warnings, *of_x])
         # These causes do not rest on the test of Y given X, so a doubt of that is none of them.
         apart = self.cause in ("label", "new class") and self.context["purpose"] == "monitor"
-        return [each for each in found if not (apart and each.startswith(FRAGILE_OPENING))]
+        return without(found, "fragile") if apart else list(found)
 
     def renumbered(self, rows: Sequence[int]) -> Self:
         """The same report, with row i of group 2 called `rows[i]`."""
@@ -120,22 +136,25 @@ class ShiftReport(Presentable):
         """One self-contained page. With `rows=False` it shows none of the data's own rows."""
         from torch_c2st.render import html
 
-        return html.page(self.to_dict(), [asdict(each) for each in self.examples if rows])
+        return html.page(
+            self.to_dict(), [cast(ExampleData, asdict(each)) for each in self.examples if rows]
+        )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> DiagnosisData:
         """Plain JSON values, with a format version."""
-        return {
+        data = {
             "format_version": FORMAT_VERSION,
             "kind": "diagnosis",
             **asdict(decide(self)),
             "materiality": self.materiality,
-            "warnings": self.warnings,
+            "warnings": list(map(str, self.warnings)),
             **{name: getattr(self, name).to_dict() for name in _TESTS},
             **{name: copy.deepcopy(getattr(self, name)) for name in _FINDINGS},
         }
+        return cast(DiagnosisData, data)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
         if isinstance(data, dict) and data.get("format_version") == 1:
             data = {**_SINCE_VERSION_2, **data, "format_version": 2}

@@ -81,3 +81,12 @@ def holm(pvalues: list[float]) -> list[float]:
 def critical_value(freedom: float, alpha: float) -> float:
     """Student's, two-sided."""
     return -float(scipy.special.stdtrit(freedom, alpha / 2))
+
+
+def look_level(alpha: float, look: int, horizon: int) -> float:
+    """The level of look k = 1, 2, ...: alpha h / ((k + h - 1) (k + h)), for a horizon h.
+
+    The levels sum to alpha over endless looks, and to half of it over the first h. So the chance
+    of any false alarm is at most alpha, however the looks depend on each other.
+    """
+    return alpha * horizon / ((look + horizon - 1) * (look + horizon))

@@ -7,16 +7,14 @@ Rotnitzky, 2001).
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
-from torch_c2st.inference.blocks import Blocks
-from torch_c2st.inference.calibrate import GaussianScores
+from torch_c2st.findings import Diagnostics
+from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import LEADING, PLAIN_KINDS, Direction, Responses
 from torch_c2st.inference.local import find_local_structure
 from torch_c2st.inference.nuisance import Fitter
@@ -27,7 +25,7 @@ from torch_c2st.inference.ties import find_ties
 from torch_c2st.inference.wide import Wide, surprise_features, wide_features
 from torch_c2st.inference.wide_scores import WideScores
 from torch_c2st.learners.additive.columns import Columns, design_effect
-from torch_c2st.learners.additive.growing import SplineFit, fitting_rows
+from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import Prediction
@@ -61,11 +59,17 @@ class Adjustment:
     scorer: Scorer
     directions: list[Direction]
     wide: list[Wide]
-    diagnostics: dict[str, Any]
+    diagnostics: Diagnostics
 
     @property
     def columns(self) -> Columns:
         return self.fit.columns
+
+    @property
+    def group_residual(self) -> Tensor:
+        """Z - g, without any sampling weight."""
+        weights = self.fit.dependence.weights
+        return self.scorer.error if weights is None else self.scorer.error / weights
 
     @property
     def residualiser(self) -> Residualiser:
@@ -75,14 +79,14 @@ class Adjustment:
     def prediction(self) -> Prediction | None:
         return next(iter(self.responses.predictions), None)
 
-    def scores(self, features: Feature, wide: list[Wide], draws: int, rng: Rng) -> GaussianScores:
+    def scores(self, features: Feature, wide: list[Wide], draws: int, rng: Rng) -> StandardScores:
         """The scores of residual `features` and of the `wide` ones, with their joint draws."""
         if not wide:
-            return GaussianScores.of(self.scorer.sums(features, residual=True), draws, rng)
+            return StandardScores.of(self.scorer.sums(features, residual=True), draws, rng)
         terms = self.scorer.terms(features)
         multipliers = rng.normal(draws, len(terms.root))
         every = (each.scorer.terms(each.values.__getitem__) for each in wide)
-        return GaussianScores.beside(terms, [WideScores(each, multipliers) for each in every])
+        return StandardScores.beside(terms, [WideScores(each, multipliers) for each in every])
 
 
 def adjust(
@@ -95,12 +99,11 @@ def adjust(
     chances: Guesses | None = None,
 ) -> Adjustment:
     """`known` is the held-out log-odds of the group, if a method has fitted its own."""
-    columns = Columns.of(sample.x, rng)
-    if sample.timing and sample.units is None:
-        columns = replace(columns, span=sample.timing.span)
-    split = cross_split(sample.second, folds, sample.clusters)
-    fit = Fitter(sample.x, columns, split, sample.clusters, rng, learner, most_rows, chances)
-    group = fit(sample.z[:, None], "ratio", brief=known is not None)
+    fit = replace(
+        Fitter.of(sample, folds, rng), learner=learner, most_rows=most_rows, chances=chances
+    )
+    columns, dependence = fit.columns, sample.dependence
+    group = fit(sample.z[:, None], "ratio", additive=known is not None)
     if known is not None:
         group = replace(group, held_out=known[:, None], learned_elsewhere=True)
     model, responses = ResponseModel.fit(sample.y, fit, rng)
@@ -109,39 +112,45 @@ def adjust(
     guesses = [f.held_out[:, :LEADING] for f in (group, *responses.fits) if f.learned_elsewhere]
     ranker = Ranker.fit(summaries := torch.cat([indices, *guesses], 1))
     summarised, logit = replace(columns, summaries=ranker(summaries)), group.held_out[:, 0]
-    error, weight = group_errors(sample.z, logit, columns.comparable)
-    effect, blocks = design_effect(columns, sample.clusters), Blocks.of(sample)
+    error, weight = group_errors(sample.z, logit, dependence.weighted(columns.comparable))
+    effect = design_effect(columns, sample.blocks)
 
     def residualiser_of(fits: list[SplineFit]) -> Residualiser:
         return Residualiser.after([group, *fits], summarised, weight, effect)
 
     plain = residualiser = residualiser_of(responses.fits)
     directions = residualised(responses.directions, plain.remove)
-    diagnostics: dict[str, Any] = {"response_r2": 1.0}
+    diagnostics: Diagnostics = {"response_r2": 1.0}
     if directions:
         left = torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1)
-        ties = None if blocks else find_ties(columns, left, sample.second, plain.weight)
+        ties = (
+            None
+            if sample.blocks is not None
+            else find_ties(columns, left, sample.second, plain.weight)
+        )
         local, agreement = find_local_structure(
-            columns, responses, left, plain.weight, sample.clusters, rng
+            columns, responses, left, plain.weight, sample.blocks, rng
         )
         residualiser = plain.beside(ties, local)
         diagnostics = {
             "response_r2": responses.predictions[0].r_squared,
             "neighbour_agreement": agreement,
-            **({"tied_column": ties.column} if ties else {}),
-            **({"pooled_classes": responses.pooled_classes} if responses.pooled_classes else {}),
         }
-    scorer = Scorer.of(residualiser, error, blocks)
+        if ties:
+            diagnostics["tied_column"] = ties.column
+        if responses.pooled_classes:
+            diagnostics["pooled_classes"] = responses.pooled_classes
+    scorer = Scorer.of(residualiser, error, dependence)
     wide = wide_features(responses, plain, scorer, rng)
     if responses.surprises:
         # Y's own residualiser has spent much of a small sample on terms that these lack.
         light = residualiser_of([])
-        own = Scorer.of(light.beside(residualiser.ties, residualiser.local), error, blocks)
+        own = Scorer.of(light.beside(residualiser.ties, residualiser.local), error, dependence)
         wide += [surprise_features(each, light, own) for each in responses.surprises]
     diagnostics |= {
         "adjustment_df": plain.freedom,
         "local": residualiser.local is not None,
-        "nuisance_rows": most_rows or fitting_rows(len(sample)),
+        "nuisance_rows": fit.rows,
     }
     models = Models(group.regression, model, ranker, scaling := Scaling.fit(indices))
     return Adjustment(
@@ -159,7 +168,7 @@ def adjust(
 
 
 def group_errors(z: Tensor, logit: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
-    """Z - g and g (1 - g), both 0 for a row that is not `included`."""
+    """Z - g and g (1 - g), each times the row's weight, which is 0 if it is not `included`."""
     propensity = logit.sigmoid()
     return (z - propensity) * included, propensity * (-logit).sigmoid() * included
 

@@ -9,11 +9,17 @@ families' own tails.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, draws_pvalue
+from torch_c2st.functional.pvalues import (
+    SMALLEST,
+    chi_square_mixture_tail,
+    draws_pvalue,
+    monte_carlo_pvalue,
+)
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.inference.wide_scores import Terms, WideScores
 from torch_c2st.runtime import Rng, narrow, widen
@@ -48,15 +54,28 @@ def combine_evidence(evidence: Tensor, priors: Tensor) -> Tensor:
     return torch.logsumexp(evidence + (priors / priors.sum()).log(), -1)
 
 
-def bootstrap_pvalue(statistics: Tensor, tail: Callable[[], float]) -> float:
-    """Of the first statistic, against the others. `tail` serves where too few of them reach it."""
+class Calibration(NamedTuple):
+    statistic: float
+    pvalue: float
+    draws: Tensor
+
+
+def calibrate(statistics: Tensor, tail: Callable[[], float] | None = None) -> Calibration:
+    """The first statistic against the others, its draws. `tail` serves where too few reach it."""
     pvalue, resolution = draws_pvalue(statistics[0], statistics[1:]), _TAIL_DRAWS / len(statistics)
-    return pvalue if pvalue > resolution else max(SMALLEST, min(resolution, tail()))
+    if tail is not None and pvalue <= resolution:
+        pvalue = max(SMALLEST, min(resolution, tail()))
+    return Calibration(float(statistics[0]), pvalue, statistics[1:])
+
+
+def adjusted_pvalues(evidence: Tensor) -> list[float]:
+    """Of each column's first row, against each draw's largest (Westfall and Young, 1993)."""
+    return monte_carlo_pvalue(evidence[0], evidence[1:].amax(1)).tolist()
 
 
 @dataclass(frozen=True)
-class GaussianScores:
-    """Standardised scores, their correlation, multiplier-bootstrap draws, and the scale."""
+class StandardScores:
+    """Standardised scores, their correlation, their draws under the null, and the scale."""
 
     observed: Tensor
     correlation: Tensor
@@ -66,7 +85,7 @@ class GaussianScores:
     root: Tensor | None = None
 
     @classmethod
-    def of(cls, sums: ScoreSums, count: int, rng: Rng) -> "GaussianScores":
+    def of(cls, sums: ScoreSums, count: int, rng: Rng) -> "StandardScores":
         """With Gaussian multipliers, sum_i xi_i s_i is N(0, sum_i s_i s_i'); draw from that."""
         total, (spread, inverse, correlation) = sums.total, _standardised(sums.covariance)
         jitter = 1e-4 * torch.eye(len(total), dtype=spread.dtype, device=spread.device)
@@ -76,7 +95,18 @@ class GaussianScores:
         return cls(widen(total) * inverse, correlation, draws, spread)
 
     @classmethod
-    def beside(cls, terms: Terms, wide: list[WideScores]) -> "GaussianScores":
+    def of_sums(cls, sums: Tensor, covariance: Tensor) -> "StandardScores":
+        """`sums` has the observed row above its draws, by permutation or by multipliers."""
+        spread, inverse, correlation = _standardised(covariance)
+        scores = widen(sums) * inverse
+        return cls(scores[0], correlation, scores[1:], spread)
+
+    @property
+    def varies(self) -> Tensor:
+        return self.correlation.diagonal() > 0
+
+    @classmethod
+    def beside(cls, terms: Terms, wide: list[WideScores]) -> "StandardScores":
         """Scores that are drawn with the same multipliers as the `wide` ones."""
         spread, inverse, correlation = _standardised(terms.root.T @ terms.root)
         draws = widen(wide[0].multipliers @ terms.root) * inverse
@@ -112,12 +142,10 @@ class GaussianScores:
             parts.append(each.evidence(each.statistics(totals)))
         return torch.cat(parts, 1)
 
-    def test(self, members: Tensor, priors: Tensor) -> tuple[Tensor, Tensor, float]:
-        """Return the statistic, its draws and the p-value."""
+    def test(self, members: Tensor, priors: Tensor) -> Calibration:
         priors = priors.to(self.observed)
         combined = combine_evidence(self.evidence(members), priors)
-        pvalue = bootstrap_pvalue(combined, lambda: self._tail(members, priors / priors.sum()))
-        return combined[0], combined[1:], pvalue
+        return calibrate(combined, lambda: self._tail(members, priors / priors.sum()))
 
     def _tail(self, members: Tensor, priors: Tensor) -> float:
         """Far out, a weighted harmonic mean of exact p-values is itself a p-value."""

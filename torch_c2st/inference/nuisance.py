@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Features
-from torch_c2st.data.splits import Split
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import Split, cross_split
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.growing import SplineFit
+from torch_c2st.learners.additive.growing import SplineFit, fitting_rows
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Guesses, Learner, Problem, Task
 from torch_c2st.learners.fitting import predict
@@ -24,12 +26,28 @@ class Fitter:
     x: Features
     columns: Columns
     split: Split
-    clusters: Tensor | None
+    dependence: Dependence
     rng: Rng
     learner: Learner | None = None
     most_rows: int | None = None
     # The probabilities of Y's classes by a user's own model.
     chances: Guesses | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, folds: int, rng: Rng) -> "Fitter":
+        """With whole blocks in each fold, and penalties for as many rows as these are worth."""
+        dependence, columns = sample.dependence, Columns.of(sample.x, rng)
+        if dependence.timing and dependence.units is None:
+            columns = replace(columns, span=dependence.timing.span)
+        if dependence.weights is not None:
+            columns = replace(columns, weighting_effect=float(dependence.weights.square().mean()))
+        split = cross_split(sample.second, folds, dependence.blocks)
+        return cls(sample.x, columns, split, dependence, rng)
+
+    @property
+    def rows(self) -> int:
+        """How many rows its models learn from."""
+        return self.most_rows or fitting_rows(len(self.x))
 
     def __call__(
         self,
@@ -39,24 +57,26 @@ class Fitter:
         among: Tensor | None = None,
         weight: Tensor | None = None,
         robust: bool = False,
-        brief: bool = False,
+        additive: bool = False,
     ) -> SplineFit:
-        """It learns from the rows marked in `among`. A `brief` model has no interactions."""
+        """It learns from the rows marked in `among`. An `additive` model has no interactions."""
         split = self.split if among is None else self.split.within(among)
-        problem = Problem(self.x, target, task, split, weight, self.clusters, None, self.most_rows)
-        fit = Splines(robust).fit(problem, self.columns, self.rng, brief=brief)
-        if self.learner is None or brief:
+        weight = self.dependence.weights if weight is None else self.dependence.weighted(weight)
+        blocks = self.dependence.blocks
+        problem = Problem(self.x, target, task, split, weight, blocks, None, self.most_rows)
+        fit = Splines(robust).fit(problem, self.columns, self.rng, additive=additive)
+        if self.learner is None or additive:
             return fit
         return replace(
             fit, held_out=predict(self.learner, problem, self.rng), learned_elsewhere=True
         )
 
-    def strictly(
-        self, target: Tensor, task: Task, *, weight: Tensor | None = None, brief: bool = False
+    def cross_fit(
+        self, target: Tensor, task: Task, *, weight: Tensor | None = None, additive: bool = False
     ) -> Tensor:
         """Each fold's predictions, from a model whose terms were chosen without it too."""
         predictions = target.new_empty(target.shape)
         for fold, train in enumerate(self.split.train):
             alone, own = replace(self, split=Split.single(train)), self.split.owner == fold
-            predictions[own] = alone(target, task, weight=weight, brief=brief).fitted[own]
+            predictions[own] = alone(target, task, weight=weight, additive=additive).fitted[own]
         return predictions

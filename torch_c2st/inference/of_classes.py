@@ -77,7 +77,7 @@ class Classes(Stored):
             guess, probability = model.held_out, model.held_out.sigmoid()
         else:
             model = fit(hot, "regression")
-            probe, guess = Probe.fit(fit.columns, model.held_out, hot, clusters=fit.clusters)
+            probe, guess = Probe.fit(fit.columns, model.held_out, hot, dependence=fit.dependence)
             if fit.chances is not None and values is None:
                 guess = blended(guess, _in_order(fit.chances, y.levels[place], len(names)), hot)
             probability, pairs = guess, confused_pairs(hot, guess)

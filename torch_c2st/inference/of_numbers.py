@@ -2,8 +2,7 @@
 
     u = rank((normal score of y - location(x)) / scale(x))
 
-Orthogonal polynomials of u show a change in location, spread, skew and tails, as in the smooth
-test of Neyman (1937).
+The polynomials of u in `features.py` then show a change in location, spread, skew and tails.
 """
 
 from dataclasses import replace
@@ -21,6 +20,7 @@ from torch_c2st.inference.directions import (
     Responses,
     products,
 )
+from torch_c2st.inference.features import shape_scores
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
@@ -34,8 +34,6 @@ from torch_c2st.stored import Stored
 _SPARSE = 2 / 3
 # Added to a residual's size before its log, in mean sizes, so that exact fits do not dominate.
 _SIZE_FLOOR = 0.3
-# Ranks are pulled in by this factor, which bounds a normal score at about 2.
-_PULLED_IN = 0.96
 # Powers of a row's rank in mismatch, which pick out about a tenth and a fortieth of the rows.
 _MISMATCH_POWERS = (10, 40)
 # A real change has no reason to line up with one principal component, so this much is on them all.
@@ -70,14 +68,7 @@ class Shapes(Stored):
         return cls(Ranker.fit(standardised), sparse, usual, among)
 
     def forward(self, scores: Tensor, residuals: Tensor, standardised: Tensor) -> Tensor:
-        uniform = self.ranker(standardised)
-        grid = (torch.arange(512, device=uniform.device) + 0.5) / 512
-        t, even = (torch.erfinv(_PULLED_IN * (2 * each - 1)) for each in (uniform, grid))
-        m2, m4, m6 = (even.pow(power).mean() for power in (2, 4, 6))
-        spread = t**2 - m2
-        tails = t**4 - m4 - (m6 - m4 * m2) / (m4 - m2**2) * spread
-        # Plain ranks serve location better than normal scores when the noise has heavy tails.
-        shapes = torch.stack([uniform, spread, t**3 - m4 / m2 * t, tails], -1)
+        shapes = shape_scores(self.ranker(standardised))
         for j, ranker in zip(self.sparse, self.among, strict=True):
             other = (scores[:, j, None] - self.usual[j]).abs() > 1e-5
             varies = ranker.knots[0, 0] < ranker.knots[0, -1]
@@ -114,7 +105,7 @@ class Numbers(Stored):
         if wide:
             location, refits = _with_strongest_apart(location, scores, fit)
         residuals = scores - location.held_out
-        scale = fit(log_sizes(residuals), "regression", brief=True)
+        scale = fit(log_sizes(residuals), "regression", additive=True)
         standardised = residuals / scale.held_out.exp()
         shapes = Shapes.fit(scores, standardised)
         raw = shapes(scores, residuals, standardised)

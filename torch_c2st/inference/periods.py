@@ -1,6 +1,6 @@
 """Honour `time=`: cut time into periods long enough to be nearly independent of each other.
 
-The periods then serve as clusters, so models are fitted with whole periods left out and variances
+The periods then serve as blocks, so models are fitted with whole periods left out and variances
 come from the periods' totals. Their length follows the persistence of the test's own score.
 This is the method of batch means (Carlstein, 1986), with periods of about
 
@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.sample import Sample, Timing
+from torch_c2st.data.dependence import Timing
+from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
 from torch_c2st.functional.transforms import unit_scale
-from torch_c2st.inference.dependence import (
+from torch_c2st.inference.persistence import (
     neighbour_correlation,
     persistence,
     plain_columns,
@@ -40,9 +41,10 @@ _MANY_TURNS, _LONGEST_TURN = 16, 1 / 6
 
 def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     """Suit the test of Y given X, or with `of_x` the test of X. Without time, do nothing."""
-    if sample.moments is None:
+    dependence = sample.dependence
+    if dependence.moments is None:
         return sample
-    moments = sample.moments.unique(return_inverse=True)[1]
+    moments = dependence.moments.unique(return_inverse=True)[1]
     counts = sum_by(torch.stack([1 - sample.z, sample.z], 1), moments).cpu().numpy()
     smaller = min(sample.sizes)
     values = plain_columns(sample.x) if of_x else _residuals(sample, moments, counts, rng)
@@ -66,14 +68,8 @@ def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     clusters = period.to(moments.device)[moments]
     fewest = min(len(clusters[side].unique()) for side in (sample.second, ~sample.second))
     effective = min((counts > 0).sum(0)) / steps
-    diagnostics = {
-        "periods": int(period[-1]) + 1,
-        "rows_a_period": len(sample) / (int(period[-1]) + 1),
-        "persistence": steps,
-        "effective_times": float(effective),
-    }
-    timing = Timing(diagnostics, _too_few(fewest, effective), span)
-    return replace(sample, clusters=clusters, units=sample.clusters, moments=None, timing=timing)
+    timing = Timing(span, steps, float(effective), _too_few(fewest, effective))
+    return replace(sample, dependence=replace(dependence, periods=clusters, timing=timing))
 
 
 def _residuals(sample: Sample, moments: Tensor, counts: np.ndarray, rng: Rng) -> Tensor:

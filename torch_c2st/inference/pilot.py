@@ -24,11 +24,11 @@ def plain_targets(y: Features, rng: Rng) -> Tensor:
 
 
 def pilot_fit(
-    x: Features, y: Features, rng: Rng, *, split: Split | None = None, brief: bool = True
+    x: Features, y: Features, rng: Rng, *, split: Split | None = None, additive: bool = True
 ) -> Prediction:
     """Predict each row with itself left out, or with its fold of `split` left out."""
     target = plain_targets(y, rng)
     everything = Split.in_sample(target)
     problem = Problem(x, target, "regression", split or everything)
-    model = Splines().grow(problem, Columns.of(x, rng), rng, brief=brief)
+    model = Splines().grow(problem, Columns.of(x, rng), rng, additive=additive)
     return Prediction(target, model.finish(leave_one_out=split is None).held_out)

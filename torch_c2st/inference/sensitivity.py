@@ -12,7 +12,8 @@ for them, whatever it lines up with. For the share of such rows, that adds 2 rho
 standard errors: the bound of Cinelli and Hazlett (2020), for a like share in the group.
 
 The test is run again with up to that bias taken off each score, for a range of rho. Where only one
-group has labels there is no score, and `unlearned_reach` is the same reasoning for a prediction.
+group has labels there is no score, and `model_error_allowance` is the same reasoning for a
+prediction.
 """
 
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from torch import Tensor
 
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.calibrate import GaussianScores, combine_evidence
+from torch_c2st.inference.calibrate import StandardScores, combine_evidence
 from torch_c2st.inference.directions import PLAIN_KINDS
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import narrow, widen
@@ -42,7 +43,7 @@ _UNLEARNED = 0.5
 _USUAL_SHARE = 0.035
 # On such tables a loss's true move passed the foreseen one by up to about twice this share of it,
 # times the share of the loss that X leaves unexplained.
-_OF_A_LOSS = 0.3
+_UNFORESEEN_LOSS = 0.3
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Sensitivity:
 
 def sensitivity(
     adjustment: Adjustment,
-    scores: GaussianScores,
+    scores: StandardScores,
     families: tuple[Tensor, Tensor],
     everywhere: list[range],
     draws: Tensor,
@@ -151,7 +152,7 @@ def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: flo
     return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
 
 
-def unlearned_reach(r_squared: float) -> float:
+def model_error_allowance(r_squared: float) -> float:
     """One sd of how far Y may move by what a model missed, for each unit that its prediction moves.
 
     With a shift that follows the missed part as much as the learned, it is rho (1 - R^2) / R^2.
@@ -160,18 +161,18 @@ def unlearned_reach(r_squared: float) -> float:
     return min(1.0, _USUAL_SHARE * (1 - explained) / explained)
 
 
-def unlearned_reach_of_loss(r_squared: float) -> float:
+def model_error_allowance_of_loss(r_squared: float) -> float:
     """The same for a model's loss, whose spikes are missed even where R^2 is high."""
-    return _OF_A_LOSS * (1 - max(r_squared, 0))
+    return _UNFORESEEN_LOSS * (1 - max(r_squared, 0))
 
 
 def _floor(adjustment: Adjustment, rows: int) -> float:
-    unseen = 1 - adjustment.diagnostics["nuisance_rows"] / rows
+    unseen = 1 - adjustment.fit.rows / rows
     return 2 * unseen * (rows * float(adjustment.residualiser.weight.mean())) ** 0.5
 
 
 def _plausible(adjustment: Adjustment) -> float:
-    spent = adjustment.diagnostics["adjustment_df"] / adjustment.diagnostics["nuisance_rows"]
+    spent = adjustment.residualiser.freedom / adjustment.fit.rows
     # What tied rows share is a function of X too, and a row that ties with none keeps it.
     spent += ties.share if (ties := adjustment.residualiser.ties) else 0
     return _UNLEARNED * spent

@@ -15,9 +15,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence, covariance_root
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
-from torch_c2st.inference.blocks import MOST_BUNDLES, Blocks, block_covariance, bundled
+from torch_c2st.inference.influence import MOST_BUNDLES, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
 from torch_c2st.inference.wide_scores import Terms
 from torch_c2st.progress import track
@@ -54,37 +55,39 @@ class ScoreSums:
 class Scorer:
     """Sums features against the group.
 
-    `error` is Z - g, and `residual` what the residualiser leaves of it. `variance` is v, and `size`
-    is the residual with its absorbed variance put back, for the totals of blocks.
+    `error` is Z - g times any sampling weight, and `residual` what the residualiser leaves of it.
+    `variance` is v, and `size` is the residual with its absorbed variance put back, for the totals
+    of blocks.
     """
 
     residualiser: Residualiser
-    blocks: Blocks
+    dependence: Dependence
     error: Tensor
     residual: Tensor
     variance: Tensor
     size: Tensor
 
     @classmethod
-    def of(cls, residualiser: Residualiser, error: Tensor, blocks: Blocks) -> "Scorer":
+    def of(cls, residualiser: Residualiser, error: Tensor, dependence: Dependence) -> "Scorer":
         design, weight = residualiser.design, residualiser.weight
         step = residualiser.solve(design.moment(lambda rows: error[rows, None]))
         residual = error - weight * torch.cat([times(basis, step) for _, basis in design])[:, 0]
-        absorbed = _absorbed(residualiser, blocks)
+        absorbed = _absorbed(residualiser, dependence)
         observed = residual.square() / (1 - absorbed)
         variance = torch.lerp(weight * (observed.sum() / weight.sum()), observed, OBSERVED_SHARE)
         # A row that the basis fits by itself has no residual left, so its held-out error speaks.
         alone = absorbed >= _MOST_ABSORBED
         variance = torch.maximum(variance, alone * error.square())
         size = torch.where(alone, error, residual / (1 - absorbed).sqrt())
-        return cls(residualiser, blocks, error, residual, variance, size)
+        return cls(residualiser, dependence, error, residual, variance, size)
 
     def sums(self, features: Feature, *, residual: bool = False) -> ScoreSums:
         """`residual` promises that the features already have a mean near 0 given X."""
         residualiser, count = self.residualiser, len(self.error)
-        if self.blocks:
-            total, _, totals = self._by_block(features, self.blocks, self.size)
-            return ScoreSums(total, widen(block_covariance(totals)))
+        if self.dependence.ways:
+            total, _, totals = self._by_block(features, self.dependence, self.size)
+            root = covariance_root(totals)
+            return ScoreSums(total, widen(root.T @ root))
         plain = residual and not (residualiser.ties or residualiser.local)
         if plain and count > _MANY_ROWS_A_FUNCTION * len(residualiser.root):
             # The same S, with the projection moved onto Z. V can only be larger.
@@ -100,11 +103,13 @@ class Scorer:
 
         A panel's root holds its periods and its units, which overstates the covariance.
         """
-        if not self.blocks:
+        if not self.dependence.ways:
             bundles = torch.arange(len(self.error), device=self.error.device) % MOST_BUNDLES
-            total, own, (root,) = self._by_block(features, Blocks((bundles,)), self.variance.sqrt())
+            total, own, (root,) = self._by_block(
+                features, Dependence(bundles), self.variance.sqrt()
+            )
             return Terms(narrow(total, root), root, narrow(own, root))
-        total, _, totals = self._by_block(features, self.blocks, self.size)
+        total, _, totals = self._by_block(features, self.dependence, self.size)
         # Rows that share both a period and a unit are counted twice, and taken off once.
         shared = sum(sign * t.square().sum() for sign, t in zip((1, 1, -1), totals, strict=False))
         return Terms(
@@ -112,26 +117,27 @@ class Scorer:
         )
 
     def _by_block(
-        self, features: Feature, blocks: Blocks, size: Tensor
+        self, features: Feature, dependence: Dependence, size: Tensor
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """S, the rows' own part of |S|^2, and the blocks' totals."""
         total, own, totals = RunningSum(size), RunningSum(size), list[Tensor]()
         for rows, left in self.residualiser.remainders(features):
             total.add(self.error[rows] @ left)
             own.add(left.square().sum(1) @ self.size[rows].square())
-            totals = blocks.add(totals, rows, left * size[rows, None])
+            totals = dependence.add(totals, rows, left * size[rows, None])
         return widen(total.total), widen(own.total), totals
 
 
-def _absorbed(residualiser: Residualiser, blocks: Blocks) -> Tensor:
+def _absorbed(residualiser: Residualiser, dependence: Dependence) -> Tensor:
     """The share of each row's variance, or of its block's, that the regression takes up."""
     design, weight, whitener = residualiser.design, residualiser.weight, residualiser.whitener
-    if blocks:
-        first, totals = Blocks(blocks.codes[:1]), list[Tensor]()
+    if dependence.ways:
+        first, totals = Dependence(codes := dependence.ways[0]), list[Tensor]()
         for rows, basis in design:
             totals = first.add(totals, rows, basis * weight[rows, None])
-        codes = blocks.codes[0]
-        leverage = (whitened_squares(totals[0], whitener) / sum_by(weight, codes))[codes]
+        leverage = (whitened_squares(totals[0], whitener) / sum_by(weight, codes).clamp(min=1e-12))[
+            codes
+        ]
     elif len(weight) / _MANY_ROWS_A_FUNCTION > len(whitener) > _MANY_ROWS_A_FUNCTION:
         sketch = whitener.T @ Rng(0, weight.device).normal(len(whitener), _MANY_ROWS_A_FUNCTION)
         leverage = weight * torch.cat([times(b, sketch).square_().mean(1) for _, b in design])

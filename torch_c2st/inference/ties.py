@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
-from torch_c2st.inference.blocks import Blocks
-from torch_c2st.inference.dependence import within_groups
 from torch_c2st.inference.local import affordable_undersmoothing
+from torch_c2st.inference.persistence import within_groups
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import SEARCHED_ROWS
 
@@ -50,7 +49,7 @@ class Ties:
 
     def remove(self, values: Tensor) -> Tensor:
         own = values * self.weight[:, None]
-        (totals,) = Blocks((self.codes,)).totals(own)
+        totals = sum_by(own, self.codes)
         return values - self.pull[:, None] * totals[self.codes]
 
 

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
+from torch_c2st.findings import Diagnostics
 from torch_c2st.functional.pvalues import normal_pvalue
+from torch_c2st.inference.calibrate import Calibration
 from torch_c2st.inference.sensitivity import Sensitivity
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
@@ -24,6 +26,7 @@ class Outcome:
     `prediction`. `searched` says that the terms of its model were chosen on those same rows.
     `residuals` of Y's features serve, in want of a prediction, to notice dependent rows.
     If the statistic trusts its models, `corrected` gives its p-value without its estimated bias.
+    `all_rows` counts each group, if the sample is only a part of what was tested.
     """
 
     statistic: float
@@ -31,7 +34,7 @@ class Outcome:
     rows_used: int
     logit: Tensor | None = None
     null_draws: Tensor | None = None
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
     warnings: list[str] = field(default_factory=list)
     inconclusive: str | None = None
     logit_rows: Tensor | None = None
@@ -41,6 +44,12 @@ class Outcome:
     searched: bool = False
     residuals: Tensor | None = None
     corrected: Callable[[], float] | None = None
+    all_rows: list[int] | None = None
+
+    @classmethod
+    def of(cls, calibration: Calibration, rows_used: int, logit: Tensor | None = None) -> "Outcome":
+        """For a statistic that has been compared with its draws."""
+        return cls(calibration.statistic, calibration.pvalue, rows_used, logit, calibration.draws)
 
     @classmethod
     def normal(
@@ -50,19 +59,25 @@ class Outcome:
         logit: Tensor | None = None,
         *,
         two_sided: bool = False,
-        **diagnostics: Any,
+        diagnostics: Diagnostics | None = None,
     ) -> "Outcome":
         """For a statistic that is N(0, 1) under the null."""
         pvalue = normal_pvalue(statistic, two_sided=two_sided)
         return cls(
-            float(statistic), pvalue, rows_used, logit, diagnostics=diagnostics, null_is_normal=True
+            float(statistic),
+            pvalue,
+            rows_used,
+            logit,
+            diagnostics=diagnostics or {},
+            null_is_normal=True,
         )
 
 
 class Method(ABC):
     """A conditional two-sample test. Subclasses are frozen dataclasses of their settings."""
 
-    honours_clusters: ClassVar[bool] = False
+    # Whether it allows for clusters, time and sampling weights.
+    honours_dependence: ClassVar[bool] = False
     # Why the method is known to reject too often, if it is. Every result says so.
     misses_level: ClassVar[str | None] = None
 

@@ -38,9 +38,9 @@ def adjust_with_own(
 
     `logit` is the held-out log-odds of the group, if a method has fitted its own.
     """
-    split, found = cross_split(sample.second, folds, sample.clusters), list(guesses)
+    split, found = cross_split(sample.second, folds, sample.blocks), list(guesses)
     if ratio is not None:
-        log_ratio = estimate_ratio(ratio, sample.x, sample.second, split, rng, sample.clusters)
+        log_ratio = estimate_ratio(ratio, sample.x, sample.second, split, rng, sample.blocks)
         logit = log_ratio.logit(sample.second) if ratio.exact else None
         found += [] if ratio.exact else [Guesses(log_ratio.log[:, None])]
     if learner is not None and learner.frozen:
@@ -48,7 +48,7 @@ def adjust_with_own(
     if outcome is not None and outcome.frozen:
         found += outcome.guesses(sample.x, sample.y)
     elif outcome is not None:
-        found.append(fit_outcome(outcome, sample.x, sample.y, split, sample.clusters, rng))
+        found.append(fit_outcome(outcome, sample.x, sample.y, split, sample.blocks, rng))
     chances = next((each for each in found if each.classes), None)
     if found:
         columns = [_as_columns(each, rng) for each in found]

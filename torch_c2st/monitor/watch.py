@@ -17,6 +17,7 @@ from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder,
 from torch_c2st.data.encoders.pretrained import Pretrained
 from torch_c2st.data.sample import Sample, prepare
 from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport
@@ -28,13 +29,13 @@ from torch_c2st.errors import (
     require_count,
     require_share,
 )
+from torch_c2st.functional.pvalues import look_level
 from torch_c2st.io.writing import FilePath, write_whole
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.monitor import tensors
 from torch_c2st.monitor.layers import layer_function, snapshot
 from torch_c2st.monitor.look import Look, Rows, check_comparable, label_types, take_look, usable
 from torch_c2st.monitor.sampling import Sampled, sample_rows
-from torch_c2st.monitor.spending import look_level
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
 from torch_c2st.runtime import Rng, analysis_mode, global_rng_restored
@@ -183,13 +184,14 @@ class Watch:
         moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
         alarm = "covariate" in watched and values["covariate_pvalue"] <= level
         self._explained = look.concept is not None and (changed or alarm)
-        cause, fragile = "covariate" if moved else "none" if values["ready"] else "undecided", False
+        cause, fragile = monitored_cause(False, moved, None), False
+        cause = cause if moved or values["ready"] else "undecided"
         if self._explained:
             # Starting weights have seldom met the reference, and if they had then X would differ.
             fresh = self._weights is not None and values["covariate_pvalue"] > self.alpha
             report = self._diagnose([g for g in groups if g], seed, self._learned and not fresh)
             fragile = changed and _is_fragile(look, report)
-            cause = report.cause if changed or report.cause == "label" else cause
+            cause = monitored_cause(changed, moved, report)
             # A new mix of classes is no concept drift, and neither is what may be covariate shift.
             alarm |= (
                 changed

@@ -1,12 +1,13 @@
 """A diagnosis's opening sentences, for a model's owner. All follow from its one decision."""
 
+from torch_c2st.findings import DiagnosisData, Impact, Transition
 from torch_c2st.render.wording import (
     FRAGILE,
     NOT_PROOF,
-    Data,
     Summary,
     amount,
     clearest_gap,
+    ends,
     excludes_0,
     gap_name,
     group_names,
@@ -22,7 +23,7 @@ _NOTABLE_RATIO, _NOTABLE_ERROR = 1.25, 0.05
 _ADVICE = {"reweight": ("reweight", "moved"), "nothing": ("nothing to do", "quiet")}
 
 
-def advise(data: Data) -> Summary:
+def advise(data: DiagnosisData) -> Summary:
     judged = data["impact"] and data["impact"]["name"] is not None
     if data["cause"] in ("label", "new class"):
         return _label_shift(data) if data["cause"] == "label" else _new_class(data)
@@ -39,7 +40,7 @@ def advise(data: Data) -> Summary:
     return summary
 
 
-def _label_shift(data: Data) -> Summary:
+def _label_shift(data: DiagnosisData) -> Summary:
     one, two = group_names(data["concept"])
     moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))
     told = " and ".join(
@@ -60,7 +61,7 @@ def _label_shift(data: Data) -> Summary:
     )
 
 
-def _new_class(data: Data) -> Summary:
+def _new_class(data: DiagnosisData) -> Summary:
     (one, two), new = group_names(data["concept"]), data["context"]["new_classes"]
     share = sum(each["after"] for each in data["classes"] if each["class"] in new)
     names = ", ".join(map(str, new[:5])) + f" and {len(new) - 5} more" * (len(new) > 5)
@@ -79,7 +80,7 @@ def _new_class(data: Data) -> Summary:
     )
 
 
-def _became(transition: Data) -> str:
+def _became(transition: Transition) -> str:
     unit = f"the {transition['of']} of " if "of" in transition else ""
     text = (
         f"About {transition['share']:.0%} of {unit}{transition['from']} became {transition['to']}"
@@ -90,10 +91,12 @@ def _became(transition: Data) -> str:
     return text
 
 
-def _what_changed(data: Data) -> list[str]:
+def _what_changed(data: DiagnosisData) -> list[str]:
     """The starts of sentences, the largest change first."""
     rows = data["concept"]["diagnostics"].get("rows", [0, 1])[1]
-    found = [(each["rows"], _became(each)) for each in data["transitions"][:1] if each["unlike"]]
+    found = [
+        (float(each["rows"]), _became(each)) for each in data["transitions"][:1] if each["unlike"]
+    ]
     if noise := data["noise"]:
         size = f"{noise['estimate']:.0%} of the labels ({percent_range(noise)})"
         found.append(
@@ -114,16 +117,11 @@ def _what_changed(data: Data) -> list[str]:
     ]
 
 
-def _concept_drift(data: Data) -> Summary:
+def _concept_drift(data: DiagnosisData) -> Summary:
     if data["ground"] == "fell":
         gap, (advice, tone) = data["gaps"][0], _ADVICE[data["action"]]
-        fall = {
-            key: -gap["unexplained"][other]
-            for key, other in zip(
-                ("estimate", "low", "high"), ("estimate", "high", "low"), strict=True
-            )
-        }
-        size = f"{amount(fall['estimate'])} ({amount(fall['low'])} to {amount(fall['high'])})"
+        middle, low, high = ends(gap["unexplained"])
+        size = f"{amount(-middle)} ({amount(-high)} to {amount(-low)})"
         reading = ["Y given X has changed, in the model's favour."] + [
             "X moved too, and weights cure that part."
         ] * data["covariate"]["reject"]
@@ -149,7 +147,7 @@ def _concept_drift(data: Data) -> Summary:
     return Summary(f"{first}: {advice}.", "changed", reading)
 
 
-def _undecided(data: Data) -> Summary:
+def _undecided(data: DiagnosisData) -> Summary:
     concept, (one, two) = data["concept"], group_names(data["concept"])
     if data["ground"] == "beyond":
         share = data["parts"]["new_share"]
@@ -177,7 +175,7 @@ def _undecided(data: Data) -> Summary:
     return Summary("No evidence either way about Y given X.", "unknown", reading)
 
 
-def _covariate_shift(data: Data) -> Summary:
+def _covariate_shift(data: DiagnosisData) -> Summary:
     share, (one, two) = data["parts"].get("new_share", 0), group_names(data["concept"])
     if share < NOTABLE_SHARE:
         reading = [f"Covariate shift fits these data, and reweighting on X cures it. {NOT_PROOF}"]
@@ -192,7 +190,7 @@ def _covariate_shift(data: Data) -> Summary:
     return Summary(f"X moved, and no change in Y given X was detected: {advice}.", "moved", reading)
 
 
-def _no_shift(data: Data) -> Summary:
+def _no_shift(data: DiagnosisData) -> Summary:
     reading = [NOT_PROOF]
     if data["covariate"]["inconclusive"]:
         reading.append(f"Whether X moved cannot be told. {data['covariate']['inconclusive']}")
@@ -204,7 +202,7 @@ def _no_shift(data: Data) -> Summary:
     return Summary("No shift was detected: nothing to do.", "quiet", reading)
 
 
-def _harder(data: Data) -> list[str]:
+def _harder(data: DiagnosisData) -> list[str]:
     """How far the model's loss moved in all, or without a loss, the error of a model of ours."""
     context, (one, two) = data["context"], group_names(data["concept"])
     if context.get("of_loss") and data["gaps"]:
@@ -229,19 +227,15 @@ def _harder(data: Data) -> list[str]:
     return [f"{subject} {verb}, {told}."]
 
 
-def _by_tolerance(data: Data) -> Summary:
+def _by_tolerance(data: DiagnosisData) -> Summary:
     impact, moved, direction = (
         data["impact"],
         data["covariate"]["reject"],
         data["context"].get("direction", "both"),
     )
-    where = f" in {impact['where']}" if impact["where"] else ""
-    fell = data["context"].get("of_loss") and impact["estimate"] < 0
-    change = (
-        f"fell by {amount(-impact['estimate'])}"
-        if fell
-        else f"changed by {number(impact['estimate'])}"
-    )
+    where, size = f" in {impact['where']}" if impact["where"] else "", impact["estimate"] or 0.0
+    fell = data["context"].get("of_loss") and size < 0
+    change = f"fell by {amount(-size)}" if fell else f"changed by {number(size)}"
     gap = f"At equal X, {impact['name']} {change}{where}"
     tolerance = f"the tolerance of {amount(impact['tolerance'])}" + {
         "up": " for a rise",
@@ -272,7 +266,7 @@ def _by_tolerance(data: Data) -> Summary:
     )
 
 
-def rows_needed(impact: Data) -> str:
+def rows_needed(impact: Impact) -> str:
     if impact["rows_needed"] is None:
         return "The interval cannot be trusted here: see the warning."
     one, two = impact["rows_needed"]

@@ -1,12 +1,13 @@
 """Opening sentences on two populations: the gap at equal X, and what X leaves out."""
 
+from torch_c2st.findings import DiagnosisData, Gap, Impact
 from torch_c2st.render.advice import NOTABLE_SHARE, rows_needed
 from torch_c2st.render.wording import (
     FRAGILE,
-    Data,
     Summary,
     amount,
     clearest_gap,
+    ends,
     excludes_0,
     gap_name,
     group_names,
@@ -16,7 +17,7 @@ from torch_c2st.render.wording import (
 )
 
 
-def compare(data: Data) -> Summary:
+def compare(data: DiagnosisData) -> Summary:
     concept, gap = data["concept"], clearest_gap(data)
     one, two = group_names(concept)
     if concept["inconclusive"]:
@@ -45,7 +46,7 @@ def compare(data: Data) -> Summary:
     return summary
 
 
-def _of_trial(data: Data, gap: Data | None) -> Summary:
+def _of_trial(data: DiagnosisData, gap: Gap | None) -> Summary:
     """One outcome's interval stands alone. The clearest of several needs the test behind it."""
     concept = data["concept"]
     (one, two), p = group_names(concept), p_text(concept["pvalue"])
@@ -68,12 +69,12 @@ def _of_trial(data: Data, gap: Data | None) -> Summary:
     return summary
 
 
-def _size(gap: Data) -> str:
-    low, middle, high = sorted(abs(value) for value in gap["unexplained"].values())
+def _size(gap: Gap) -> str:
+    low, middle, high = sorted(map(abs, ends(gap["unexplained"])))
     return f"{amount(middle)} ({amount(low)} to {amount(high)})"
 
 
-def _verdict(data: Data, gap: Data | None) -> Summary:
+def _verdict(data: DiagnosisData, gap: Gap | None) -> Summary:
     concept = data["concept"]
     (one, two), p = group_names(concept), p_text(concept["pvalue"])
     size = (
@@ -104,7 +105,7 @@ def _verdict(data: Data, gap: Data | None) -> Summary:
     return Summary(f"At equal X, Y differs between {one} and {two}{where} ({p}).", "changed", size)
 
 
-def against_tolerance(impact: Data) -> str:
+def against_tolerance(impact: Impact) -> str:
     tolerance = f"the tolerance of {amount(impact['tolerance'])}"
     if impact["materiality"] == "unsure":
         return f"Whether the gap passes {tolerance} is not yet clear. {rows_needed(impact)}"

@@ -8,7 +8,12 @@ from html import escape
 
 import numpy as np
 
-from torch_c2st.render.wording import Data, group_names, printable
+from torch_c2st.findings import (
+    DiagnosisData,
+    ExampleData,
+    Label,
+)
+from torch_c2st.render.wording import group_names, printable
 
 
 def escaped(value: object) -> str:
@@ -28,7 +33,7 @@ def _table(heads: Iterable[object], rows: Iterable[str], style: str = "") -> str
     )
 
 
-def suspects(data: Data, examples: Sequence[Data]) -> str:
+def suspects(data: DiagnosisData, examples: Sequence[ExampleData]) -> str:
     if not examples:
         return ""
     title = f"The rows of {group_names(data['concept'])[1]} likeliest to have changed"
@@ -57,13 +62,13 @@ def suspects(data: Data, examples: Sequence[Data]) -> str:
     return section(title, f'<div class="gallery">{"".join(figures)}</div>')
 
 
-def transitions(data: Data) -> str:
-    shares = {(each["from"], each["to"]): each["share"] for each in data.get("transitions", [])}
+def transitions(data: DiagnosisData) -> str:
+    shares = {(each["from"], each["to"]): each["share"] for each in data["transitions"]}
     if not shares:
         return ""
     classes = list(dict.fromkeys(label for pair in shares for label in pair))
 
-    def cell(was: object, now: object) -> str:
+    def cell(was: Label, now: Label) -> str:
         gone = sum(share for (source, _), share in shares.items() if source == was)
         share = max(0, 1 - gone) if was == now else shares.get((was, now), 0)
         colour = "152,162,179" if was == now else "197,48,48"

@@ -7,10 +7,14 @@ from collections.abc import Sequence
 from importlib import resources
 
 from torch_c2st.errors import import_extra
+from torch_c2st.findings import (
+    AnswerData,
+    ExampleData,
+)
 from torch_c2st.render import exhibits, plots
 from torch_c2st.render.exhibits import escaped, section
 from torch_c2st.render.summaries import summarize
-from torch_c2st.render.wording import Data, Rows, Summary
+from torch_c2st.render.wording import Rows, Summary
 
 _HOW = "How it was tested"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -44,7 +48,7 @@ def _grid(*sections: str) -> str:
     return f'<div class="grid">{"".join(sections)}</div>' if any(sections) else ""
 
 
-def _pictures(data: Data) -> list[str]:
+def _pictures(data: AnswerData) -> list[str]:
     try:
         matplotlib = import_extra("matplotlib", "plot")
     except ImportError:
@@ -68,23 +72,24 @@ def _pictures(data: Data) -> list[str]:
     return sections
 
 
-def card(data: Data) -> str:
+def card(data: AnswerData) -> str:
     summary = summarize(data)
     body = _verdict(summary) + _grid(*_tables({**summary.sections, _HOW: summary.facts}))
     return f'{_style()}<div class="c2st tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def page(data: Data, examples: Sequence[Data] = ()) -> str:
+def page(data: AnswerData, examples: Sequence[ExampleData] = ()) -> str:
     """The verdict and the first picture lead. `examples` are raw rows, which `data` never holds."""
-    summary, settings = summarize(data), data.get("concept", data)["settings"]
+    summary, report = summarize(data), data if data["kind"] == "diagnosis" else None
+    settings = data["concept"]["settings"] if data["kind"] == "diagnosis" else data["settings"]
     credit = f"torch-c2st {settings.get('version', '')}, seed {settings.get('seed', 'unknown')}"
     pictures, tables = _pictures(data), _tables(summary.sections)
     leading = 2 if data["kind"] == "changes" else 1
     body = [
         _verdict(summary),
         _grid(*pictures[:leading], *tables[:1]),
-        _grid(exhibits.suspects(data, examples)),
-        _grid(exhibits.transitions(data), *tables[1:]),
+        _grid(exhibits.suspects(report, examples) if report else ""),
+        _grid(exhibits.transitions(report) if report else "", *tables[1:]),
         _grid(*pictures[leading:]),
         _grid(*_tables({_HOW: summary.facts})),
     ]

@@ -3,8 +3,12 @@
 import re
 from typing import Any
 
+from torch_c2st.findings import (
+    ChangesData,
+    Interval,
+)
 from torch_c2st.render.of_result import facts_of
-from torch_c2st.render.wording import KINDS, NOT_PROOF, Data, Summary, confidence, p_text, span
+from torch_c2st.render.wording import KINDS, NOT_PROOF, Summary, confidence, p_text, span
 
 
 def _when(time: Any) -> str:
@@ -13,7 +17,7 @@ def _when(time: Any) -> str:
     return time if time.startswith("P") else re.sub(r" 00:00:00$", "", time.replace("T", " "))
 
 
-def summarize(data: Data) -> Summary:
+def summarize(data: ChangesData) -> Summary:
     changes, p = data["changes"], p_text(data["pvalue"])
     has_x = not data["details"] or bool(data["details"]["types"]["x"])
     subject = "Y given X" if has_x else "Y"
@@ -29,7 +33,11 @@ def summarize(data: Data) -> Summary:
             reading = ["Any drift in X has been allowed for."] * has_x
             summary = Summary(f"{subject} changed {when} ({p}).", "changed", reading)
     for k, change in enumerate(changes, 1):
-        size = {"estimate": change["size"], "low": change["size_low"], "high": change["size_high"]}
+        size: Interval = {
+            "estimate": change["size"],
+            "low": change["size_low"],
+            "high": change["size_high"],
+        }
         summary.sections[f"Change {k} ({confidence(data['alpha'])} intervals)"] = [
             ("when", f"{_when(change['at'])} ({_when(change['low'])} to {_when(change['high'])})"),
             ("what", f"{KINDS[change['kind']]}, {p_text(change['pvalue'])}"),

@@ -1,5 +1,12 @@
 """What a diagnosis says: the verdict and its size first, then where to look."""
 
+from typing import Literal
+
+from torch_c2st.findings import (
+    DiagnosisData,
+    Region,
+    ResultData,
+)
 from torch_c2st.render import of_exact
 from torch_c2st.render.advice import advise
 from torch_c2st.render.comparison import against_tolerance, compare
@@ -7,7 +14,6 @@ from torch_c2st.render.of_result import facts_of, moved_columns
 from torch_c2st.render.wording import (
     KINDS,
     PARTS,
-    Data,
     Rows,
     Summary,
     amount,
@@ -25,16 +31,20 @@ from torch_c2st.render.wording import (
     span,
 )
 
-_QUESTIONS = {
+_Questions = dict[Literal["covariate", "concept", "label"], str]
+_QUESTIONS: _Questions = {
     "covariate": "Did X move?",
     "concept": "Did Y given X change?",
     "label": "Did X given Y change?",
 }
-_QUESTIONS_OF_GROUPS = {"covariate": "Does X differ?", "concept": "Does Y differ at equal X?"}
+_QUESTIONS_OF_GROUPS: _Questions = {
+    "covariate": "Does X differ?",
+    "concept": "Does Y differ at equal X?",
+}
 _SHOWN = 10
 
 
-def summarize(data: Data) -> Summary:
+def summarize(data: DiagnosisData) -> Summary:
     if data["context"].get("paired"):
         return _of_pairs(data)
     concept, of_groups = data["concept"], compares(data)
@@ -54,7 +64,11 @@ def summarize(data: Data) -> Summary:
                 (
                     each["label"],
                     f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
-                    + (f", gap {span(each['gap'])}" if _stands_out(each, data) else ""),
+                    + (
+                        f", gap {span(each['gap'])}"
+                        if each["gap"] and _stands_out(each, data)
+                        else ""
+                    ),
                 )
                 for each in data["regions"]
             ],
@@ -80,7 +94,7 @@ def summarize(data: Data) -> Summary:
     return summary
 
 
-def _of_pairs(data: Data) -> Summary:
+def _of_pairs(data: DiagnosisData) -> Summary:
     concept = data["concept"]
     summary, (one, two) = of_exact.summarize(concept), group_names(concept)
     if data["impact"]:
@@ -91,21 +105,21 @@ def _of_pairs(data: Data) -> Summary:
     return summary
 
 
-def _stands_out(region: Data, data: Data) -> bool:
+def _stands_out(region: Region, data: DiagnosisData) -> bool:
     """A region may be found by its spread, and its gap in the mean would then only mislead."""
     overall = data["gaps"][0]["unexplained"]["estimate"] if data["gaps"] else 0
     gap = region["gap"]["estimate"] if region["gap"] else overall
     return bool(abs(gap) > abs(overall) or gap * overall < 0)
 
 
-def _answer(result: Data) -> str:
+def _answer(result: ResultData) -> str:
     if result["inconclusive"]:
         return "cannot tell"
     answer = "perhaps" if result["diagnostics"].get("fragile") else "yes"
     return f"{answer if result['reject'] else 'not detected'}, {p_text(result['pvalue'])}"
 
 
-def _classes(data: Data) -> dict[str, Rows]:
+def _classes(data: DiagnosisData) -> dict[str, Rows]:
     moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))
     rows = [
         (
@@ -125,7 +139,7 @@ def _classes(data: Data) -> dict[str, Rows]:
     return {"Each class's share": rows}
 
 
-def _transitions(data: Data) -> dict[str, Rows]:
+def _transitions(data: DiagnosisData) -> dict[str, Rows]:
     rows = [
         (
             f"{each['from']} to {each['to']}",
@@ -142,7 +156,7 @@ def _transitions(data: Data) -> dict[str, Rows]:
     return {"Which class became which (adjusted)": rows}
 
 
-def _responses(data: Data) -> dict[str, Rows]:
+def _responses(data: DiagnosisData) -> dict[str, Rows]:
     leading = leading_responses(data)
     title = f"{len(leading):,} of Y's {len(data['responses']):,} columns stand out (gap at equal X)"
     return {
@@ -153,7 +167,7 @@ def _responses(data: Data) -> dict[str, Rows]:
     }
 
 
-def _gaps(data: Data) -> dict[str, Rows]:
+def _gaps(data: DiagnosisData) -> dict[str, Rows]:
     """The first gap in its parts, and of any others what X does not explain."""
     if not data["gaps"]:
         return {}
@@ -182,7 +196,7 @@ def _gaps(data: Data) -> dict[str, Rows]:
     }
 
 
-def _kinds(data: Data) -> Rows:
+def _kinds(data: DiagnosisData) -> Rows:
     rows = []
     for each in data["kinds"]:
         of_classes = each["kind"] in ("classes", "confusion", "label noise")

@@ -1,6 +1,7 @@
 """What an exact test says: of two sides that answer the same inputs, or of a model."""
 
-from torch_c2st.render.wording import NOT_PROOF, Data, Summary, group_names, p_text
+from torch_c2st.findings import ExactFinding, ResultData
+from torch_c2st.render.wording import NOT_PROOF, Summary, group_names, p_text
 
 # For each kind, when side 2 has more of its feature, less, or neither. In a model's test, side 2
 # is the real outcomes. {} stands for the column, class or region.
@@ -25,6 +26,9 @@ _OF_MODEL = {
         "",
     ),
     "region": ("it is biased {}",) * 3,
+    "shape": ("its skew or tails are wrong in {}",) * 3,
+    "spread along X": ("its spread is wrong {}",) * 3,
+    "shape along X": ("its skew is wrong {}",) * 3,
     "at each input": ("it is off, in another way at each input",) * 3,
 }
 _OF_PAIRS = {
@@ -43,11 +47,14 @@ _OF_PAIRS = {
         "",
     ),
     "region": ("the gap varies {}",) * 3,
+    "shape": ("the skew or tails of {} differ",) * 3,
+    "spread along X": ("the spread differs {}",) * 3,
+    "shape along X": ("the skew differs {}",) * 3,
     "at each input": ("the answers differ, in another way at each input",) * 3,
 }
 
 
-def _finding(each: Data, data: Data) -> str:
+def _finding(each: ExactFinding, data: ResultData) -> str:
     kind, name, sign = each["kind"], each["name"], each["sign"]
     if kind.startswith("along"):
         kind = "outward" if name == "outward" else "region"
@@ -61,7 +68,7 @@ def _finding(each: Data, data: Data) -> str:
     return phrases[{1: 0, -1: 1, 0: 2}[sign]].format(name or "Y")
 
 
-def summarize(data: Data) -> Summary:
+def summarize(data: ResultData) -> Summary:
     p, details, of_model = p_text(data["pvalue"]), data["details"], data["question"] == "model"
     one, two = group_names(data)
     if not data["reject"]:

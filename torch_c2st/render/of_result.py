@@ -2,8 +2,14 @@
 
 from dataclasses import replace
 
+from torch_c2st.findings import (
+    ChangesData,
+    ColumnMove,
+    Details,
+    ResultData,
+)
 from torch_c2st.render import of_exact
-from torch_c2st.render.wording import FRAGILE, NOT_PROOF, Data, Rows, Summary, amount, p_text
+from torch_c2st.render.wording import FRAGILE, NOT_PROOF, Rows, Summary, amount, p_text
 
 _NOTABLE_PERSISTENCE = 1.5
 _SUBJECTS = {
@@ -14,7 +20,7 @@ _SUBJECTS = {
 }
 
 
-def summarize(data: Data) -> Summary:
+def summarize(data: ResultData) -> Summary:
     if data["question"] in ("paired", "model"):
         return replace(of_exact.summarize(data), facts=facts_of(data))
     subject, where = _SUBJECTS[data["question"]]
@@ -53,7 +59,7 @@ def summarize(data: Data) -> Summary:
     return summary
 
 
-def moved_columns(columns: list[Data], details: Data) -> Rows:
+def moved_columns(columns: list[ColumnMove], details: Details) -> Rows:
     types = details.get("types", {}).get("x", {})
     if columns and "image" in types.values():
         return [("the images", p_text(columns[0]["pvalue"]))]
@@ -63,7 +69,7 @@ def moved_columns(columns: list[Data], details: Data) -> Rows:
     ]
 
 
-def _move(move: Data, kind: str | None) -> str:
+def _move(move: ColumnMove, kind: str | None) -> str:
     if "size" not in move:
         return ""
     if "level" in move:
@@ -80,15 +86,15 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def facts_of(data: Data, *, self_check: bool = True) -> Rows:
+def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows:
     found = data["diagnostics"]
     facts = [("method", f"{data.get('method', 'scan')}, alpha = {data['alpha']:g}")]
     if names := data["details"].get("names"):
         facts.append(("groups", ", ".join(f"{k} is {name}" for k, name in enumerate(names, 1))))
     settings = data["settings"]
-    for role in "yx":
-        if names := settings.get(role):
-            facts.append((role.upper(), _some(names)))
+    for role, columns in (("Y", settings.get("y")), ("X", settings.get("x"))):
+        if columns:
+            facts.append((role, _some(columns)))
     facts += [("left out", f"{name} {why}") for name, why in settings.get("left_out", {}).items()]
     if "inputs" in found:
         draws = f", each with {found['draws']} draws of the model" if "draws" in found else ""
@@ -97,6 +103,9 @@ def facts_of(data: Data, *, self_check: bool = True) -> Rows:
         sizes = " + ".join(f"{count:,}" for count in found["rows"])
         clusters = f", in {found['clusters']:,} clusters" if "clusters" in found else ""
         facts.append(("rows used", f"{found['rows_used']:,} of {sizes}{clusters}"))
+    if "effective_rows" in found:
+        sizes = " + ".join(f"{count:,.0f}" for count in found["effective_rows"])
+        facts.append(("sampling weights", f"leave an effective sample size of {sizes} rows"))
     read = {
         **data["details"].get("types", {}).get("x", {}),
         **data["details"].get("types", {}).get("y", {}),

@@ -8,16 +8,29 @@ from typing import Any
 import numpy as np
 
 from torch_c2st.errors import import_extra
+from torch_c2st.findings import (
+    AnswerData,
+    ChangesData,
+    ClassShare,
+    ColumnBalance,
+    DiagnosisData,
+    EstimateData,
+    Interval,
+    ReliabilityBin,
+    ResultData,
+    SharesData,
+)
 from torch_c2st.render.wording import (
     PARTS,
-    Data,
     blames_the_mix,
+    ends,
     gap_name,
     group_names,
     is_image,
     leading_responses,
     p_text,
     printable,
+    share_intervals,
 )
 
 Axes = Any
@@ -51,7 +64,7 @@ def _legend(axes: Axes, handles: Any, names: list[str], **options: Any) -> None:
         text.set(text=name, **_LITERAL)
 
 
-def _overlap(result: Data, axes: Axes) -> None:
+def _overlap(result: ResultData, axes: Axes) -> None:
     names = [_short(name) for name in group_names(result)]
     for counts, colour in zip(result["details"]["overlap"], (_BLUE, _ORANGE), strict=True):
         shares = np.array(counts) / max(1, sum(counts))
@@ -67,8 +80,8 @@ def _overlap(result: Data, axes: Axes) -> None:
     _legend(axes, axes.patches, names)
 
 
-def _balance(rows: list[Data], axes: Axes) -> None:
-    before, after = ([row[key] for row in rows] for key in ("before", "after"))
+def _balance(rows: list[ColumnBalance], axes: Axes) -> None:
+    before, after = [row["before"] for row in rows], [row["after"] for row in rows]
     axes.axvline(0, color=_GREY, linewidth=1)
     axes.hlines(range(len(rows)), before, after, color=_GREY, linewidth=1)
     axes.plot(before, range(len(rows)), "o", color=_ORANGE, markerfacecolor="white", label="before")
@@ -78,7 +91,7 @@ def _balance(rows: list[Data], axes: Axes) -> None:
     axes.legend(frameon=False)
 
 
-def _null(result: Data, axes: Axes) -> None:
+def _null(result: ResultData, axes: Axes) -> None:
     if law := result["details"].get("null"):
         axes.stairs(law["counts"], law["edges"], fill=True, color=_GREY, label="with no change")
     else:
@@ -95,11 +108,9 @@ def _null(result: Data, axes: Axes) -> None:
 
 
 def _intervals(
-    labels: list[str], parts: list[Data], unit: str, axes: Axes, colour: str = _BLUE
+    labels: list[str], parts: list[Interval], unit: str, axes: Axes, colour: str = _BLUE
 ) -> None:
-    estimate, low, high = (
-        np.array([part[key] for part in parts]) for key in ("estimate", "low", "high")
-    )
+    estimate, low, high = np.array(list(map(ends, parts))).T
     axes.axvline(0, color=_GREY, linewidth=1)
     axes.errorbar(
         estimate,
@@ -114,7 +125,7 @@ def _intervals(
     axes.set_xlabel(unit, **_LITERAL)
 
 
-def _groups(result: Data, axes: Axes) -> None:
+def _groups(result: ResultData, axes: Axes) -> None:
     groups = result["details"]["groups"]
     axes.barh(range(len(groups)), [-np.log10(max(g["pvalue"], 1e-12)) for g in groups], color=_BLUE)
     axes.axvline(-np.log10(result["alpha"]), color=_ORANGE)
@@ -122,7 +133,7 @@ def _groups(result: Data, axes: Axes) -> None:
     axes.set_xlabel("-log10 of the adjusted p-value")
 
 
-def _parts(data: Data, axes: Axes) -> None:
+def _parts(data: DiagnosisData, axes: Axes) -> None:
     one, two = (_short(name) for name in group_names(data["concept"]))
     gap, parts = data["gaps"][0], data.get("parts")
     shown = {"the whole gap": gap["raw"]} | (
@@ -156,9 +167,9 @@ def _times(values: list[Any]) -> Any:
     return pd.to_datetime(values, utc=True, format="ISO8601").tz_localize(None).to_numpy()
 
 
-def _mark_changes(data: Data, axes: Axes) -> None:
+def _mark_changes(data: ChangesData, axes: Axes) -> None:
     for change in data["changes"]:
-        at, low, high = _times([change[key] for key in ("at", "low", "high")])
+        at, low, high = _times([change["at"], change["low"], change["high"]])
         axes.axvspan(low, high, color=_RED, alpha=0.15, linewidth=0)
         axes.axvline(at, color=_RED, linewidth=1)
     if _times(data["timeline"]["time"]).dtype.kind == "M":
@@ -167,7 +178,7 @@ def _mark_changes(data: Data, axes: Axes) -> None:
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def _relationship(data: Data, axes: Axes) -> None:
+def _relationship(data: ChangesData, axes: Axes) -> None:
     times, y = _times(data["timeline"]["time"]), data["timeline"]["y"]
     axes.axhline(0, color=_GREY, linewidth=1)
     axes.errorbar(times, y["level"], y["margin"], fmt="o", markersize=3, color=_BLUE, linewidth=1)
@@ -175,7 +186,7 @@ def _relationship(data: Data, axes: Axes) -> None:
     _mark_changes(data, axes)
 
 
-def _drift(data: Data, axes: Axes) -> None:
+def _drift(data: ChangesData, axes: Axes) -> None:
     times, columns = _times(data["timeline"]["time"]), data["timeline"]["x"]
     lines = [axes.plot(times, column["means"])[0] for column in columns]
     axes.set_ylabel("mean (standard deviations)")
@@ -183,27 +194,29 @@ def _drift(data: Data, axes: Axes) -> None:
     _mark_changes(data, axes)
 
 
-def _forecast(data: Data, axes: Axes) -> None:
-    known = dict.fromkeys(("estimate", "low", "high"), data["reference"])
-    expected = {"estimate": data["value"], "low": data["low"], "high": data["high"]}
+def _forecast(data: EstimateData, axes: Axes) -> None:
+    before = data["reference"]
+    known: Interval = {"estimate": before, "low": before, "high": before}
+    expected: Interval = {"estimate": data["value"], "low": data["low"], "high": data["high"]}
     _intervals(["the reference", "the new rows"], [known, expected], "mean loss", axes)
 
 
-def _class_shares(classes: list[Data], names: list[str], axes: Axes) -> None:
+def _class_shares(classes: list[ClassShare], names: list[str], axes: Axes) -> None:
     moves = sorted(classes, key=lambda each: -abs(each["after"] - each["before"]))[:_MOST_BARS]
     bars = [
-        axes.barh(np.arange(len(moves)) + offset, [c[key] for c in moves], 0.4, color=colour)
-        for key, offset, colour in (("before", -0.2, _BLUE), ("after", 0.2, _ORANGE))
+        axes.barh(np.arange(len(moves)) + offset, shares, 0.4, color=colour)
+        for shares, offset, colour in (
+            ([c["before"] for c in moves], -0.2, _BLUE),
+            ([c["after"] for c in moves], 0.2, _ORANGE),
+        )
     ]
     _label_rows(axes, [str(each["class"]) for each in moves])
     axes.set_xlabel("share of rows")
     _legend(axes, bars, [_short(name) for name in names])
 
 
-def _reliability(bins: list[Data], axes: Axes) -> None:
-    stated, observed, rows = (
-        np.array([each[key] for each in bins]) for key in ("stated", "observed", "rows")
-    )
+def _reliability(bins: list[ReliabilityBin], axes: Axes) -> None:
+    stated, observed, rows = np.array([(b["stated"], b["observed"], b["rows"]) for b in bins]).T
     axes.axline((1, 1), slope=1, color=_GREY, linewidth=1)
     axes.errorbar(
         stated,
@@ -216,7 +229,7 @@ def _reliability(bins: list[Data], axes: Axes) -> None:
     axes.set(xlabel="the likeliest class's stated chance", ylabel="how often it came")
 
 
-def _ranks(result: Data, counts: list[int], axes: Axes) -> None:
+def _ranks(result: ResultData, counts: list[int], axes: Axes) -> None:
     even = sum(counts) / len(counts)
     axes.stairs(counts, np.linspace(0, 1, len(counts) + 1), fill=True, color=_BLUE, alpha=0.7)
     axes.axhspan(even - 2 * even**0.5, even + 2 * even**0.5, color=_GREY, alpha=0.35, linewidth=0)
@@ -230,12 +243,9 @@ def _ranks(result: Data, counts: list[int], axes: Axes) -> None:
     axes.set(ylabel="count", xlim=(0, 1))
 
 
-def _expected_shares(data: Data, axes: Axes) -> None:
+def _expected_shares(data: SharesData, axes: Axes) -> None:
     shown = np.argsort(-np.abs(np.subtract(data["shares"], data["before"])))[:_MOST_BARS]
-    parts = [
-        {"estimate": data["shares"][k], "low": data["low"][k], "high": data["high"][k]}
-        for k in shown
-    ]
+    parts = [share_intervals(data)[k] for k in shown]
     axes.plot(
         [data["before"][k] for k in shown],
         range(len(shown)),
@@ -248,7 +258,7 @@ def _expected_shares(data: Data, axes: Axes) -> None:
     axes.legend(frameon=False)
 
 
-def _volcano(data: Data, axes: Axes) -> None:
+def _volcano(data: DiagnosisData, axes: Axes) -> None:
     leading = leading_responses(data)
     for rows, colour in ((data["responses"], _GREY), (leading, _RED)):
         heights = [-np.log10(max(row["pvalue"], 1e-30)) for row in rows]
@@ -260,7 +270,7 @@ def _volcano(data: Data, axes: Axes) -> None:
     axes.set(xlabel="gap at equal X", ylabel="-log10 p")
 
 
-def panels(data: Data) -> list[tuple[str, Panel]]:
+def panels(data: AnswerData) -> list[tuple[str, Panel]]:
     """Each picture that the result has data for, with its title."""
     if data["kind"] == "estimate":
         return [("The loss to expect", partial(_forecast, data))]
@@ -273,25 +283,31 @@ def panels(data: Data) -> list[tuple[str, Panel]]:
         if shown and not data["timeline"]["x"]:
             shown = {"Y over time": _relationship}
         return [(title, partial(draw, data)) for title, draw in shown.items()]
-    result, found = data.get("concept", data), list[tuple[str, Panel]]()
+    if data["kind"] == "result":
+        return _panels_of_result(data)
+    result, found = data["concept"], list[tuple[str, Panel]]()
     if blames_the_mix(data):
         found.append(
             ("Each class's share", partial(_class_shares, data["classes"], group_names(result)))
         )
-    elif data.get("gaps") and not data.get("context", {}).get("paired"):
+    elif data["gaps"] and not data["context"].get("paired"):
         found.append((f"The gap in {_short(gap_name(data['gaps'][0]), 30)}", partial(_parts, data)))
-    if len(data.get("responses", [])) > _FEW_COLUMNS and not is_image(result, "y"):
+    if len(data["responses"]) > _FEW_COLUMNS and not is_image(result, "y"):
         found.append(("Each column of Y", partial(_volcano, data)))
-    for profile in data.get("profiles", []):
+    for profile in data["profiles"]:
         if slices := [each for each in profile["slices"] if each["gap"]]:
             draw = partial(
                 _intervals,
                 [s["label"] for s in slices],
-                [s["gap"] for s in slices],
+                [s["gap"] for s in slices if s["gap"]],
                 f"gap in {_short(profile['name'], 14)} at equal X",
             )
             found.append((f"The change along {_short(profile['column'])}", draw))
-    details = result["details"]
+    return found + _panels_of_result(result)
+
+
+def _panels_of_result(result: ResultData) -> list[tuple[str, Panel]]:
+    details, found = result["details"], list[tuple[str, Panel]]()
     if "reliability" in details:
         found.append(("Reliability", partial(_reliability, details["reliability"])))
     for name, counts in details.get("ranks", {}).items():
@@ -336,5 +352,5 @@ def _figure(shown: list[tuple[str, Panel]], titled: bool, stacked: bool) -> Any:
     return figure
 
 
-def overview(data: Data) -> Any:
+def overview(data: AnswerData) -> Any:
     return figure_of(panels(data), stacked=data["kind"] == "changes")

@@ -1,12 +1,13 @@
 """Word any stored answer, by its kind."""
 
+from torch_c2st.findings import AnswerData, EstimateData, SharesData
 from torch_c2st.render import of_changes, of_diagnosis, of_result
-from torch_c2st.render.wording import Data, Summary, amount, confidence, percent_range
+from torch_c2st.render.wording import Summary, amount, confidence, percent_range, share_intervals
 
 _SHOWN = 20
 
 
-def _estimate(data: Data) -> Summary:
+def _estimate(data: EstimateData) -> Summary:
     headline = (
         f"Expect a loss of {amount(data['value'])} ({amount(data['low'])} to "
         f"{amount(data['high'])}), against {amount(data['reference'])} in the reference."
@@ -22,29 +23,21 @@ def _estimate(data: Data) -> Summary:
     return Summary(headline, "quiet", reading, facts=facts, warnings=data["warnings"])
 
 
-def _shares(data: Data) -> Summary:
-    rows = [
-        dict(zip(("class", "share", "low", "high", "before", "weight"), each, strict=True))
-        for each in zip(
-            *(data[key] for key in ("classes", "shares", "low", "high", "before", "weights")),
-            strict=True,
-        )
-    ]
-    rows.sort(key=lambda row: -abs(row["share"] - row["before"]))
-    first = rows[0]
-    verb = "may be" if data["warnings"] else "is about"
+def _shares(data: SharesData) -> Summary:
+    labels, shares, before = data["classes"], data["shares"], data["before"]
+    order = sorted(range(len(labels)), key=lambda k: -abs(shares[k] - before[k]))
+    ranges = [percent_range(each) for each in share_intervals(data)]
+    first, verb = order[0], "may be" if data["warnings"] else "is about"
     headline = (
-        f"Class {first['class']} {verb} {first['share']:.0%} of the new rows "
-        f"({percent_range(first)}), "
-        f"against {first['before']:.0%} in the reference."
+        f"Class {labels[first]} {verb} {shares[first]:.0%} of the new rows ({ranges[first]}), "
+        f"against {before[first]:.0%} in the reference."
     )
     table = [
         (
-            str(row["class"]),
-            f"{row['before']:.1%} to {row['share']:.1%} ({percent_range(row)}), "
-            f"weight {row['weight']:.3g}",
+            str(labels[k]),
+            f"{before[k]:.1%} to {shares[k]:.1%} ({ranges[k]}), weight {data['weights'][k]:.3g}",
         )
-        for row in rows[:_SHOWN]
+        for k in order[:_SHOWN]
     ]
     return Summary(
         headline,
@@ -55,11 +48,11 @@ def _shares(data: Data) -> Summary:
     )
 
 
-def summarize(data: Data) -> Summary:
-    return {
-        "result": of_result.summarize,
-        "diagnosis": of_diagnosis.summarize,
-        "changes": of_changes.summarize,
-        "estimate": _estimate,
-        "shares": _shares,
-    }[data["kind"]](data)
+def summarize(data: AnswerData) -> Summary:
+    if data["kind"] == "result":
+        return of_result.summarize(data)
+    if data["kind"] == "diagnosis":
+        return of_diagnosis.summarize(data)
+    if data["kind"] == "changes":
+        return of_changes.summarize(data)
+    return _estimate(data) if data["kind"] == "estimate" else _shares(data)

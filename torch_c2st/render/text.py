@@ -2,15 +2,18 @@
 
 import textwrap
 
+from torch_c2st.findings import (
+    AnswerData,
+)
 from torch_c2st.render.summaries import summarize
-from torch_c2st.render.wording import Data, printable
+from torch_c2st.render.wording import printable
 
 
 def _wrapped(line: str) -> str:
     return textwrap.fill(printable(line), 96, break_on_hyphens=False)
 
 
-def render(data: Data) -> str:
+def render(data: AnswerData) -> str:
     summary = summarize(data)
     lines = [_wrapped(line) for line in (summary.headline, *summary.reading)]
     lines += [_wrapped(f"Warning: {warning}") for warning in summary.warnings]

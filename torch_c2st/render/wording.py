@@ -2,15 +2,23 @@
 
 import unicodedata
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal
 
-Data = dict[str, Any]
+from torch_c2st.findings import (
+    DiagnosisData,
+    Gap,
+    Interval,
+    ResponseGap,
+    ResultData,
+    SharesData,
+    Transition,
+)
 
 Rows = list[tuple[str, str]]
 NOT_PROOF = "This is not proof of no change: a small one can be missed."
 FRAGILE = "The test rejects, but a shift in X alone could have caused that: see the warning."
 # The parts of a gap, each with its cure.
-PARTS = {
+PARTS: dict[Literal["mix", "relationship", "new_rows"], tuple[str, str]] = {
     "mix": ("explained by X", "reweight"),
     "relationship": ("at equal X", "relabel and retrain"),
     "new_rows": ("new kinds of row", "collect data"),
@@ -73,31 +81,38 @@ def amount(value: float) -> str:
     return number(value).removeprefix("+")
 
 
-def span(part: Data) -> str:
+def ends(part: Interval) -> tuple[float, float, float]:
+    return part["estimate"], part["low"], part["high"]
+
+
+def share_intervals(data: SharesData) -> list[Interval]:
+    parts = zip(data["shares"], data["low"], data["high"], strict=True)
+    return [{"estimate": share, "low": low, "high": high} for share, low, high in parts]
+
+
+def span(part: Interval) -> str:
     """A value that is nothing beside its interval's width is written as 0."""
     least = (part["high"] - part["low"]) / 100
-    middle, low, high = (
-        number(part[key]) if abs(part[key]) > least else "0" for key in ("estimate", "low", "high")
-    )
+    middle, low, high = (number(value) if abs(value) > least else "0" for value in ends(part))
     return f"{middle} ({low} to {high})"
 
 
-def percent_range(part: Data) -> str:
+def percent_range(part: Interval | Transition) -> str:
     return f"{part['low']:.0%} to {part['high']:.0%}"
 
 
-def excludes_0(part: Data) -> bool:
+def excludes_0(part: Interval) -> bool:
     return not part["low"] <= 0 <= part["high"]
 
 
-def gap_name(gap: Data) -> str:
+def gap_name(gap: Gap) -> str:
     """The mean of a class, or of a column of 0 and 1, is a rate."""
     if not gap.get("rate") or gap["name"] in ("error", "loss"):
         return gap["name"]
     return f"the rate of {gap['name']}" + " = 1" * (" = " not in gap["name"])
 
 
-def clearest_gap(data: Data) -> Data | None:
+def clearest_gap(data: DiagnosisData) -> Gap | None:
     return max(
         data["gaps"],
         key=lambda gap: abs(gap["unexplained"]["estimate"]) / max(gap["detectable"], 1e-300),
@@ -105,7 +120,7 @@ def clearest_gap(data: Data) -> Data | None:
     )
 
 
-def leading_responses(data: Data) -> list[Data]:
+def leading_responses(data: DiagnosisData) -> list[ResponseGap]:
     """Y's columns whose q-values pass, the clearest first. Pixels have no names."""
     concept = data["concept"]
     if len(data["responses"]) < 2 or is_image(concept, "y") or not concept["reject"]:
@@ -114,22 +129,22 @@ def leading_responses(data: Data) -> list[Data]:
     return sorted(found, key=lambda each: each["pvalue"])
 
 
-def compares(data: Data) -> bool:
-    return data.get("context", {}).get("purpose") == "compare"
+def compares(data: DiagnosisData) -> bool:
+    return data["context"].get("purpose") == "compare"
 
 
-def blames_the_mix(data: Data) -> bool:
+def blames_the_mix(data: DiagnosisData) -> bool:
     """Whether the account is one of the classes' shares, in which gaps at equal X have no part."""
-    return data.get("cause") in ("label", "new class") and not compares(data)
+    return data["cause"] in ("label", "new class") and not compares(data)
 
 
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def group_names(result: Data) -> list[str]:
+def group_names(result: ResultData) -> list[str]:
     return result["details"].get("names") or ["group 1", "group 2"]
 
 
-def is_image(result: Data, role: str) -> bool:
+def is_image(result: ResultData, role: str) -> bool:
     return "image" in result["details"].get("types", {}).get(role, {}).values()

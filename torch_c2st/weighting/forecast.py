@@ -1,27 +1,28 @@
 """The loss to expect on rows that have no labels yet, if only X moved."""
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import notice_in_y
-from torch_c2st.checks.support import outside_rows
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
 from torch_c2st.diagnosis.gap import plain_quantities, unseen_share
+from torch_c2st.findings import Diagnostics, EstimateData, Settings
 from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.functional.transforms import ranks
-from torch_c2st.inference.blocks import Blocks
+from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.sensitivity import unlearned_reach_of_loss
+from torch_c2st.inference.sensitivity import model_error_allowance_of_loss
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
-from torch_c2st.result import Presentable, stored_fields
+from torch_c2st.result import Presentable, plain_fields, stored_fields
 from torch_c2st.runtime import Rng
 from torch_c2st.weighting.shares import Mix
 
@@ -52,43 +53,42 @@ class LossEstimate(Presentable):
     outside: float
     alpha: float
     warnings: list[str] = field(default_factory=list)
-    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
+    settings: Settings = field(default_factory=Settings, repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> EstimateData:
         """Plain JSON values, with a format version."""
-        return {"format_version": FORMAT_VERSION, "kind": "estimate", **asdict(self)}
+        return cast(
+            EstimateData,
+            {"format_version": FORMAT_VERSION, "kind": "estimate", **plain_fields(self)},
+        )
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
         return cls(**stored_fields(cls, data, "estimate", FORMAT_VERSION))
 
 
-def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> LossEstimate:
+def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> LossEstimate:
     """`sample.y` is the loss. In group 2 it is a placeholder, and is never read."""
     second, first, n2 = sample.second, ~sample.second, sample.sizes[1]
     ((_, loss, scale),) = plain_quantities(sample.y)
-    columns, split = Columns.of(sample.x, rng), cross_split(second, _FOLDS, sample.clusters)
-    fit = Fitter(sample.x, columns, split, sample.clusters, rng)
+    fit, dependence = Fitter.of(sample, _FOLDS, rng), sample.dependence
     group, model = fit(sample.z[:, None], "ratio"), fit(loss[:, None], among=first)
     least, most = loss[first].aminmax()
     guess = model.held_out[:, 0].clamp(least, most)
     weights, residual = (
-        _balancing_weights(sample, columns, group, model),
+        _balancing_weights(sample, fit.columns, group, model),
         (loss - guess) * first,
     )
-    correction = weights @ residual
-    value = guess[second].mean() + correction
-    by_row = torch.stack([weights * residual, (guess - guess[second].mean()) * second / n2], 1)
-    terms, moves = Blocks.of(sample).totals(by_row)[0].T
+    foreseen = Influence.of_mean(guess, second, dependence)
+    correction = Influence.of_sum((weights * residual)[:, None], dependence)
+    value = float(foreseen + correction)
     # The larger of two errors, so that it covers both these rows' own mean and their law's.
-    of_new_rows = torch.maximum(moves.square().sum(), weights.clamp(min=0) @ residual.square() / n2)
-    variance = terms.square().sum() + of_new_rows
-    # Satterthwaite's degrees of freedom: a loss's tail can leave the variance to a few rows.
-    freedom = float((variance.square() / terms.pow(4).sum().clamp(min=1e-30)).clamp(2, 1e6))
+    of_new_rows = foreseen.errors.square().maximum(weights.clamp(min=0) @ residual.square() / n2)
+    variance = correction.errors.square() + of_new_rows
     outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
-    margin = critical_value(freedom, alpha) * float(variance.sqrt())
+    margin = critical_value(correction.tail_freedom(variance), alpha) * float(variance.sqrt())
     margin += _LEFT_OVER * abs(float(correction)) + outside * float(loss[first].std())
     effective = float(1 / weights.square().sum())
     # A rare loss has a rough variance, and one that was never seen has none.
@@ -97,10 +97,12 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
     reference = float(sample.y.original[first].mean())
     learned, moved = (
         Prediction(loss[first, None], guess[first, None]),
-        float(value - loss[first].mean()),
+        value - float(loss[first].mean()),
     )
     # A weak model foresees only part of a move, so the interval reaches further that way.
-    further = -moved * scipy.special.ndtri(alpha / 2) * unlearned_reach_of_loss(learned.r_squared)
+    further = (
+        -moved * scipy.special.ndtri(alpha / 2) * model_error_allowance_of_loss(learned.r_squared)
+    )
     ends = moved, moved - margin + min(0, further), moved + margin + max(0, further)
     # A loss that was never negative, or always a share, stays so.
     original = sample.y.original[first]
@@ -114,7 +116,7 @@ def forecast(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
             f"The loss is {reference:g} in every reference row, so the interval only allows for "
             f"rare losses of about {scale:g}. If the model trained on these rows, pass others."
         )
-    facts = {"rows": list(sample.sizes), "effective_sample_size": effective}
+    facts: Diagnostics = {"rows": list(sample.sizes), "effective_sample_size": effective}
     return LossEstimate(middle, low, high, reference, outside, alpha, doubts, facts, settings)
 
 
@@ -129,13 +131,12 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
             diagnostics=by_x.diagnostics | {"shift": "covariate", "fit_pvalue": mix.fit_pvalue},
         )
     loss = sample.y.original.cpu().double()
-    value, influence = mix.mean(loss)
+    mean = mix.mean(loss)
+    value = mean.estimate
     least, most = (float(end) for end in loss.aminmax())
     weight = (mix.shares / mix.codes[mix.codes >= 0].bincount())[mix.codes] * (mix.codes >= 0)
     # The new rows' own losses vary about their classes' means too.
-    variance = (
-        mix.covariance(influence)[0, 0] + weight @ (loss[:, 0] - value).square() / sample.sizes[1]
-    )
+    variance = mean.errors.square() + weight @ (loss[:, 0] - value).square() / sample.sizes[1]
     margin = max(
         -scipy.special.ndtri(by_x.alpha / 2) * float(variance.sqrt()),
         (most - least or 1) * unseen_share(min(sample.sizes), by_x.alpha),
@@ -162,7 +163,7 @@ def _balancing_weights(
     ratio = (group.held_out[:, 0].exp() * n1 / n2).clamp(max=_MOST_WEIGHT) * first
     ratio = ratio * n1 / ratio.sum()
     columns = replace(columns, summaries=ranks(torch.cat([model.fitted, group.fitted], 1)))
-    effect = design_effect(columns, sample.clusters)
+    effect = design_effect(columns, sample.blocks)
     residualiser = Residualiser.after([group, model], columns, ratio / 4, effect)
     lacking = ((sample.z / n2 - ratio / n1) / residualiser.weight)[:, None]
     step = residualiser.weight * (lacking - residualiser.remove(lacking))[:, 0]

@@ -23,6 +23,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split
 from torch_c2st.data.tables.schema import Schema
 from torch_c2st.errors import blamed_on, require, require_number
+from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.neural.members import Members
@@ -44,12 +45,12 @@ class FittedRatio(nn.Module):
         self,
         schema: Schema,
         members: Members,
-        settings: dict[str, Any],
+        settings: Settings,
         x_encoder: EncoderSpec,
     ) -> None:
         super().__init__()
         self.schema, self.members, self.settings = schema, members, settings
-        self.diagnostics: dict[str, Any] = {}
+        self.diagnostics: Diagnostics = {}
         self.warnings: list[str] = []
         # In a tuple, so that the caller's own module is neither moved nor saved with this one.
         self._encoding = x_encoder, load_encoder(x_encoder, "x_encoder", None)
@@ -61,7 +62,7 @@ class FittedRatio(nn.Module):
         cls,
         sample: Sample,
         network: Network,
-        settings: dict[str, Any],
+        settings: Settings,
         x_encoder: EncoderSpec,
         rng: Rng,
     ) -> Self:
@@ -73,7 +74,7 @@ class FittedRatio(nn.Module):
         everything = Split(
             sample.second.new_ones((HELD_OUT_EVERY, len(x))), torch.zeros_like(sample.group)
         )
-        problem = Problem(x, sample.z[:, None], "ratio", everything, clusters=sample.clusters)
+        problem = Problem(x, sample.z[:, None], "ratio", everything, clusters=sample.blocks)
         members, stopped_by = network.fit(problem, rng, refit=False), hold_out(problem)[1].float()
         ratio = cls(schema, members, settings, x_encoder)
         ratio._identity = identity(ratio._encoding[1], sample.probe)
@@ -94,7 +95,7 @@ class FittedRatio(nn.Module):
                 read_pair(x, None, self._encoding[1], labelled=False)[0], "x", missing, like.device
             )
             weights = self._tempered(self._log_ratios(rows.values.to(like)).mean(0)).exp()
-        gaps = torch.from_numpy(rows.gaps & (missing == "drop")).to(like.device)
+        gaps = torch.from_numpy(rows.incomplete & (missing == "drop")).to(like.device)
         if (rows.unfamiliar & ~gaps).any():
             warnings.warn(
                 "Some rows have a level or a gap that the ratio was not fitted on. Their weights "

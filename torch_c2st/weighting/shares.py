@@ -10,24 +10,28 @@ is as sharp as maximum likelihood (Alexandari, Kundaje and Shrikumar, 2020). Oth
 must satisfy them too, which tests the assumption (Hansen, 1982).
 """
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.data.splits import cross_split
 from torch_c2st.diagnosis.class_model import class_codes
 from torch_c2st.errors import require
+from torch_c2st.findings import Diagnostics, Settings, SharesData
 from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.probe import Probe
-from torch_c2st.result import Presentable, stored_fields
+from torch_c2st.result import Presentable, plain_fields, stored_fields
 from torch_c2st.runtime import Rng
 
 FORMAT_VERSION = 1
@@ -60,17 +64,17 @@ class ShareEstimate(Presentable):
     before: dict[Any, float]
     alpha: float
     warnings: list[str] = field(default_factory=list)
-    diagnostics: dict[str, Any] = field(default_factory=dict, repr=False)
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
+    settings: Settings = field(default_factory=Settings, repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> SharesData:
         """Plain JSON values, with a format version. Each dict becomes a list, beside `classes`."""
         lists = {name: list(getattr(self, name).values()) for name in _BY_CLASS}
         head = {"format_version": FORMAT_VERSION, "kind": "shares", "classes": list(self.shares)}
-        return {**head, **asdict(self), **lists}
+        return cast(SharesData, {**head, **plain_fields(self), **lists})
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
         parts = stored_fields(cls, data, "shares", FORMAT_VERSION)
         for name in _BY_CLASS:
@@ -83,31 +87,26 @@ _BY_CLASS = ("shares", "low", "high", "weights", "before")
 
 @dataclass(frozen=True)
 class Mix:
-    """The solved equations, in float64 on the CPU. `influence` is each row's on each share.
+    """The solved equations, in float64 on the CPU. `codes` are -1 in group 2.
 
-    `unbounded` are the shares before they are held to 0 or more, and `codes` are -1 in group 2.
+    `unbounded` are the shares before they are held to 0 or more.
     """
 
     labels: list[Any]
     codes: Tensor
-    clusters: Tensor | None
     shares: Tensor
-    unbounded: Tensor
-    influence: Tensor
+    unbounded: Influence
     fit_pvalue: float
 
     @property
     def fits(self) -> bool:
         return self.fit_pvalue > _NEEDLESS_WARNING
 
-    def mean(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Group 1's mean of (n, k) values under the new mix, and each row's influence on it."""
-        means, terms = _within_classes(values, self.codes, self.unbounded)
-        return self.unbounded @ means, terms + self.influence @ means
-
-    def covariance(self, influence: Tensor) -> Tensor:
-        totals = influence if self.clusters is None else sum_by(influence, self.clusters)
-        return totals.T @ totals
+    def mean(self, values: Tensor) -> Influence:
+        """Group 1's mean of (n, k) values under the new mix."""
+        means, terms = _within_classes(values, self.codes, self.unbounded.estimate)
+        at_known_means = self.unbounded @ means
+        return replace(at_known_means, terms=at_known_means.terms + terms)
 
 
 def solve_mix(sample: Sample, rng: Rng) -> Mix:
@@ -137,8 +136,7 @@ def solve_mix(sample: Sample, rng: Rng) -> Mix:
     unbounded = seen @ inverse
     terms = _within_classes(posterior, codes, unbounded)[1]
     influence = ((posterior - seen) * second[:, None] / n2 - terms) @ inverse
-    clusters = None if sample.clusters is None else sample.clusters.cpu()
-    mix = Mix(labels, codes, clusters, shares, unbounded, influence, 1.0)
+    mix = Mix(labels, codes, shares, Influence(unbounded, influence, sample.dependence.cpu()), 1.0)
     mix = replace(mix, shares=_corrected(mix, n1))
     checks = [
         probabilities.amax(1, True),
@@ -154,7 +152,7 @@ def _corrected(mix: Mix, rows: int) -> Tensor:
     The first are biased if the probabilities are miscalibrated, and the second noisy where X hardly
     tells two classes apart. The size of that bias is chosen by marginal likelihood.
     """
-    gap, noise = mix.unbounded - mix.shares, mix.covariance(mix.influence)
+    gap, noise = mix.unbounded.estimate - mix.shares, mix.unbounded.covariance()
     shape = (mix.shares.diag() - mix.shares.outer(mix.shares)) / rows
     identity = 1e-12 * torch.eye(len(gap), dtype=gap.dtype, device="cpu") + 1 / len(gap) / rows
     totals = [size * shape + noise + identity for size in _BIASES]
@@ -167,9 +165,11 @@ def _corrected(mix: Mix, rows: int) -> Tensor:
 
 def _strict_probabilities(sample: Sample, hot: Tensor, columns: Columns, rng: Rng) -> Tensor:
     """Each row's, of either group, from one of a few models whose terms were chosen without it."""
-    first, split = ~sample.second, cross_split(sample.second, _FOLDS, sample.clusters)
-    scores = Fitter(sample.x, columns, split.within(first), None, rng).strictly(hot, "regression")
-    return Probe.fit(columns, scores, hot, first, sample.clusters)[1]
+    first, split = ~sample.second, cross_split(sample.second, _FOLDS, sample.blocks)
+    scores = Fitter(sample.x, columns, split.within(first), Dependence(), rng).cross_fit(
+        hot, "regression"
+    )
+    return Probe.fit(columns, scores, hot, first, sample.dependence)[1]
 
 
 def _reweighted(probabilities: Tensor, weights: Tensor) -> Tensor:
@@ -188,26 +188,26 @@ def _within_classes(values: Tensor, codes: Tensor, shares: Tensor) -> tuple[Tens
 def _fit(mix: Mix, checks: Tensor) -> float:
     """The p-value of the gaps that the mix leaves in the means of `checks`."""
     second = mix.codes < 0
-    seen, (expected, influence) = checks[second].mean(0), mix.mean(checks)
-    influence = (checks - seen) * second[:, None] / second.sum() - influence
-    values, vectors = torch.linalg.eigh(mix.covariance(influence))
+    dependence = mix.unbounded.dependence
+    gaps = Influence.of_mean(checks, second, dependence) - mix.mean(checks)
+    values, vectors = torch.linalg.eigh(gaps.covariance())
     real = values > 1e-6 * checks.var(0).mean() / len(checks)
     statistic, count = (
-        float((((seen - expected) @ vectors)[real].square() / values[real]).sum()),
+        float(((gaps.estimate @ vectors)[real].square() / values[real]).sum()),
         int(real.sum()),
     )
     units = (
         min(int(second.sum()), int((~second).sum()))
-        if mix.clusters is None
-        else len(mix.clusters.unique())
+        if dependence.exchangeable
+        else dependence.count(len(checks))
     )
     spare = max(1, units - count)
     of_checks = (
         scipy.special.fdtrc(count, spare, statistic * spare / (count * units)) if count else 1.0
     )
     # A share far below 0 is no mix either.
-    errors = mix.covariance(mix.influence).diagonal().sqrt().clamp(min=1 / len(checks))
-    negative = len(errors) * scipy.special.ndtr(float((mix.unbounded / errors).min()))
+    errors = mix.unbounded.errors.clamp(min=1 / len(checks))
+    negative = len(errors) * scipy.special.ndtr(float((mix.unbounded.estimate / errors).min()))
     return float(min(1.0, of_checks / 0.9, negative / 0.1))
 
 
@@ -221,12 +221,12 @@ def misfit(mix: Mix) -> list[str]:
     ]
 
 
-def estimate(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -> ShareEstimate:
+def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> ShareEstimate:
     mix, (n1, n2) = solve_mix(sample, rng), sample.sizes
-    errors = mix.covariance(mix.influence).diagonal().sqrt().clamp(min=1 / n2)
-    margin = -scipy.special.ndtri(alpha / 2) * errors
-    low = torch.minimum(mix.shares, mix.unbounded - margin).clamp(min=0)
-    high = torch.maximum(mix.shares, mix.unbounded.clamp(min=0) + margin).clamp(max=1)
+    middle = mix.unbounded.estimate
+    margin = mix.unbounded.margins(alpha).clamp(min=-scipy.special.ndtri(alpha / 2) / n2)
+    low = torch.minimum(mix.shares, middle - margin).clamp(min=0)
+    high = torch.maximum(mix.shares, middle.clamp(min=0) + margin).clamp(max=1)
     before = mix.codes[mix.codes >= 0].bincount().double() / n1
     doubts = [*sample.notes, *misfit(mix)]
     if np.median((high - low).numpy()) > _WIDE:
@@ -239,7 +239,7 @@ def estimate(sample: Sample, alpha: float, settings: dict[str, Any], rng: Rng) -
         name: dict(zip(mix.labels, part.tolist(), strict=True))
         for name, part in zip(_BY_CLASS, parts, strict=True)
     }
-    facts = {"rows": [n1, n2], "fit_pvalue": mix.fit_pvalue}
+    facts: Diagnostics = {"rows": [n1, n2], "fit_pvalue": mix.fit_pvalue}
     return ShareEstimate(
         **found, alpha=alpha, warnings=doubts, diagnostics=facts, settings=settings
     )

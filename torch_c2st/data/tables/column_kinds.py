@@ -10,6 +10,7 @@ import torch
 
 from torch_c2st.data.tables.table import Table
 from torch_c2st.errors import InputError, listing, require, require_choice, suffix, suggest
+from torch_c2st.findings import Doubt
 
 Types = Mapping[str, Literal["number", "category"]]
 # Where fewer rows than this share a value with another, a category is like an identifier.
@@ -100,14 +101,21 @@ def _one_type(
 def _too_rare(name: str, role: str, levels: int, rows: int, repeated: float) -> list[str]:
     if role == "y" and rows < _ROWS_A_CLASS * levels:
         return [
-            f"Y's column {name!r} has too few rows a class: {levels:,} classes in {rows:,} rows. "
-            "Even a large change can be missed. Add rows or merge classes, or if these are "
-            f"numbers pass types={{{name!r}: 'number'}}."
+            Doubt(
+                "rare levels",
+                f"Y's column {name!r} has too few rows a class: {levels:,} classes in {rows:,} "
+                "rows. Even a large change can be missed. Add rows or merge classes, or if these "
+                f"are numbers pass types={{{name!r}: 'number'}}.",
+            )
         ]
     if role == "x" and rows and repeated < IDENTIFIER_SHARE:
         return [
-            f"Column {name!r} hardly ever repeats, like an identifier, so it tells nothing and "
-            "is not adjusted for. Leave it out, make it numbers, or pass it through an encoder."
+            Doubt(
+                "rare levels",
+                f"Column {name!r} hardly ever repeats, like an identifier, so it tells nothing and "
+                "is not adjusted for. Leave it out, make it numbers, or pass it through an "
+                "encoder.",
+            )
         ]
     return []
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.errors import require
+from torch_c2st.findings import Doubt
 
 TEXT_COLUMNS = 256
 # The label of a token that has none, as in torch's cross-entropy.
@@ -58,10 +59,11 @@ class Form:
             return cls(tokens=sorted(tag for tag, _ in counts.most_common(_MOST_TAGS)))
         if any(has_tokens(part) or is_text(part) for part in parts):
             what = "token ids" if has_tokens(parts[0]) else "free text"
-            notes.append(
+            text = (
                 f"{role.upper()} is {what} and was read as word counts, which miss meaning and "
                 f"word order. Pass {role}_encoder= to use a language model."
             )
+            notes.append(Doubt("rough X", text) if role == "x" else text)
             return cls(words=True)
         if categorical and all(getattr(part, "ndim", 0) > 2 for part in parts):
             classes = torch.cat([_pixels(part).unique().cpu() for part in parts]).unique().tolist()

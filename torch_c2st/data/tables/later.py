@@ -10,7 +10,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import level_key
-from torch_c2st.data.tables.schema import Schema, level_codes
+from torch_c2st.data.tables.schema import Schema
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,15 @@ class _Columns:
         return cls(Schema.of(features), features[features.codes.new_zeros(0)], fill)
 
     def read(self, data: Any, argument: str, missing: str) -> tuple[Features, np.ndarray]:
-        """Also marks the rows with a gap. A new level is coded past the known ones."""
-        table, like = self.schema.table(data, argument), self.like
-        gaps = pooling.find_gaps(table)
-        if missing == "raise":
-            pooling.refuse_gaps(gaps, argument)
-        original, none = table.numeric.to(self.fill), np.zeros(len(table), bool)
-        original = original.where(original.isfinite(), self.fill) if gaps else original
-        codes = np.empty((len(table), len(like.levels)), np.int64)
-        for j, (name, levels) in enumerate(zip(like.category_names, like.levels, strict=True)):
-            cells = table.categories.get(
-                name, gaps.get(name.removesuffix(pooling.IS_MISSING), none)
-            )
-            codes[:, j] = level_codes(cells, [*map(level_key, levels)]) % (len(levels) + 1)
+        """Also marks the rows with a missing value. A new level is coded past the known ones."""
+        cells, like = self.schema.cells(data, argument, missing), self.like
+        levels = [list(map(level_key, each)) for each in like.levels]
+        codes, absent = self.schema.codes(
+            cells, dict(zip(like.category_names, levels, strict=True))
+        )
+        codes %= np.array([len(each) + 1 for each in levels], np.int64)
+        original = cells.numbers.to(self.fill)
+        original = original.where(original.isfinite(), self.fill) if absent.any() else original
         assert like.units is not None
         features = replace(
             like,
@@ -53,7 +49,7 @@ class _Columns:
             original=original.to(like.original),
             codes=torch.from_numpy(codes).to(like.device),
         )
-        return features, np.any([none, *gaps.values()], 0)
+        return features, cells.incomplete
 
 
 @dataclass(frozen=True)

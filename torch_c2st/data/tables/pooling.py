@@ -13,7 +13,7 @@ from torch_c2st.data.tables.table import Table
 from torch_c2st.errors import listing, require
 from torch_c2st.runtime import has_float64
 
-GAP, IS_MISSING = "(missing)", " is missing"
+MISSING_LEVEL, IS_MISSING = "(missing)", " is missing"
 
 
 def align(table: Table, first: Table, argument: str, first_argument: str) -> Table:
@@ -52,7 +52,7 @@ def align(table: Table, first: Table, argument: str, first_argument: str) -> Tab
     return replace(table, numeric=table.numeric[:, order], names=first.names)
 
 
-def find_gaps(table: Table) -> dict[str, np.ndarray]:
+def find_missing(table: Table) -> dict[str, np.ndarray]:
     """For each column that has NaN, infinity or None, mark the rows that do."""
     gaps = {}
     if not torch.isfinite(table.numeric.sum()):
@@ -67,7 +67,7 @@ def find_gaps(table: Table) -> dict[str, np.ndarray]:
     return gaps
 
 
-def refuse_gaps(gaps: dict[str, np.ndarray], argument: str) -> None:
+def refuse_missing(gaps: dict[str, np.ndarray], argument: str) -> None:
     counts = [
         f"column {name!r} ({rows.sum()} rows, first at row {rows.argmax()})"
         for name, rows in list(gaps.items())[:6]
@@ -143,5 +143,5 @@ def _code(values: np.ndarray, name: str) -> tuple[np.ndarray, tuple[object, ...]
         "Leave it out if it is an identifier, or merge its rare levels.",
     )
     by_count = np.argsort(-np.bincount(codes), kind="stable")
-    ordered = [GAP if pd.isna(level) else level for level in levels[by_count].tolist()]
+    ordered = [MISSING_LEVEL if pd.isna(level) else level for level in levels[by_count].tolist()]
     return np.argsort(by_count)[codes], tuple(ordered)

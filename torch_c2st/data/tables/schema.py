@@ -1,5 +1,6 @@
 """Remember how an argument was read, and read later rows in just the same way."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,6 +19,7 @@ from torch_c2st.errors import require
 
 _MOST_LEVELS, _PRECISE_COLUMNS = 256, 128
 _BOUND = 10.0
+_WHOLE = re.compile(r"0|-?[1-9][0-9]*")
 _SCALE_ROWS, _TAIL = 8192, 0.02
 
 
@@ -25,18 +27,18 @@ _SCALE_ROWS, _TAIL = 8192, 0.02
 class Rows:
     """`values` are the scaled numbers, then one column for each level of each category.
 
-    `gaps` marks the rows with a missing value, and `unfamiliar` those with a level, or a gap,
-    that the schema has no column for.
+    `incomplete` marks the rows with a missing value, and `unfamiliar` those with a level, or a
+    missing value, that the schema has no column for.
     """
 
     values: Tensor
-    gaps: np.ndarray
+    incomplete: np.ndarray
     unfamiliar: Tensor
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Rows in the caller's units, in a form that can be saved. A gap is NaN or None."""
+    """Rows in the caller's units, in a form that can be saved. A missing value is NaN or None."""
 
     numbers: Tensor
     keys: dict[str, list[str | None]]
@@ -51,6 +53,12 @@ class Cells:
             keys[name] = np.array([*map(level_key, found), None], object)[codes].tolist()
         # Wide rows are embeddings or images, which float32 holds well in half the room.
         return cls(numbers.float() if numbers.shape[1] > _PRECISE_COLUMNS else numbers, keys)
+
+    @property
+    def incomplete(self) -> np.ndarray:
+        """Marks the rows with a missing value."""
+        words = (np.equal(np.array(keys, object), np.array(None)) for keys in self.keys.values())
+        return np.any([~self.numbers.isfinite().all(1).cpu().numpy(), *words], 0)
 
     def take(self, rows: np.ndarray) -> "Cells":
         keys = {name: [each[k] for k in rows] for name, each in self.keys.items()}
@@ -126,7 +134,7 @@ class Schema:
     def cells(self, data: Any, argument: str, missing: str) -> Cells:
         table = self.table(data, argument)
         if missing == "raise":
-            pooling.refuse_gaps(pooling.find_gaps(table), argument)
+            pooling.refuse_missing(pooling.find_missing(table), argument)
         numbers = table.numeric.cpu().double()
         if self.image_shape and len(numbers):
             if self.byte_pixels and not table.whole and numbers.max() <= 1:
@@ -136,14 +144,14 @@ class Schema:
         return Cells.of(numbers, table.categories)
 
     def cells_of(self, features: Features) -> Cells:
-        """Of rows that the schema was made from, with their gaps put back."""
+        """Of rows that the schema was made from, with their missing values put back."""
         numbers, keys = features.original.cpu().double().clone(), {}
         for name, levels, codes in zip(
             features.category_names, features.levels, features.codes.T, strict=True
         ):
-            cells = np.array([None if each == pooling.GAP else each for each in levels], object)[
-                codes.cpu().numpy()
-            ]
+            cells = np.array(
+                [None if each == pooling.MISSING_LEVEL else each for each in levels], object
+            )[codes.cpu().numpy()]
             if name in self.names:
                 keys[name] = cells
             else:
@@ -153,28 +161,32 @@ class Schema:
                 ] = torch.nan
         return Cells.of(numbers, keys)
 
-    def encode(self, cells: Cells, device: torch.device) -> Rows:
+    def codes(self, cells: Cells, levels: Mapping[str, list[str]]) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's place among each category's `levels`, or -1, and the missing numbers' marks.
+
+        This is the one reader of later rows' categories.
+        """
         absent, count = ~cells.numbers.isfinite().cpu().numpy(), len(cells.numbers)
-        flags = {
-            self.numeric_names[j] + pooling.IS_MISSING: absent[:, j]
-            for j in np.flatnonzero(absent.any(0))
-        }
-        unfamiliar = _any([rows for name, rows in flags.items() if name not in self.levels], count)
-        words = {name: np.array(keys, object) for name, keys in cells.keys.items()}
-        indicators = []
-        for name, keys in self.levels.items():
-            codes = level_codes(words.get(name, flags.get(name, np.zeros(count, bool))), keys)
-            unfamiliar |= (codes < 0) & bool(keys)
-            indicators.append(one_hot(torch.from_numpy(codes), len(keys)))
-        values = torch.cat([self._scaled(cells.numbers.cpu().double()), *indicators], 1).to(device)
-        gaps = _any(
-            [
-                np.asarray(absent.any(1)),
-                *(np.equal(each, np.array(None)) for each in words.values()),
-            ],
-            count,
+        codes = np.empty((count, len(levels)), np.int64)
+        for j, (name, keys) in enumerate(levels.items()):
+            number = name.removesuffix(pooling.IS_MISSING)
+            flags = name not in cells.keys
+            found = absent[:, self.numeric_names.index(number)] if flags else cells.keys[name]
+            codes[:, j] = level_codes(np.asarray(found, bool if flags else object), keys)
+        return codes, absent
+
+    def encode(self, cells: Cells, device: torch.device) -> Rows:
+        (codes, absent), widths = (
+            self.codes(cells, self.levels),
+            list(map(len, self.levels.values())),
         )
-        return Rows(values, gaps, torch.from_numpy(unfamiliar).to(device))
+        flagged = np.array(
+            [n + pooling.IS_MISSING in self.levels for n in self.numeric_names], bool
+        )
+        unfamiliar = absent[:, ~flagged].any(1) | (codes[:, np.array(widths) > 0] < 0).any(1)
+        indicators = list(map(one_hot, torch.from_numpy(codes).T, widths))
+        values = torch.cat([self._scaled(cells.numbers.cpu().double()), *indicators], 1).to(device)
+        return Rows(values, cells.incomplete, torch.from_numpy(unfamiliar).to(device))
 
     def as_data(self, cells: Cells) -> Any:
         """The rows again, in a form that any call reads as these were."""
@@ -185,26 +197,19 @@ class Schema:
             return images.byte() if self.byte_pixels else images
         frame = pd.DataFrame(cells.numbers.cpu().double().numpy(), columns=self.numeric_names)
         for name, keys in cells.keys.items():
-            whole = all(key is None or key.lstrip("-").isdigit() for key in set(keys))
+            # The known levels decide too, so that a class has one name in every batch.
+            whole = all(
+                map(
+                    _WHOLE.fullmatch,
+                    {*filter(None, keys), *self.levels[name]} - {pooling.MISSING_LEVEL},
+                )
+            )
             frame[name] = pd.Categorical([key and int(key) for key in keys] if whole else keys)
         return frame[self.names]
 
     def reread(self, features: Features) -> Rows:
         """The rows that the schema was made from, or some of them."""
-        indicators, unfamiliar = [], features.codes.new_zeros(len(features), dtype=torch.bool)
-        for name, keys in self.levels.items():
-            # A column that flags gaps is absent where these rows have none.
-            found: tuple[Any, ...] = (False,)
-            codes = features.codes.new_zeros(len(features))
-            if name in features.category_names:
-                j = features.category_names.index(name)
-                found, codes = features.levels[j], features.codes[:, j]
-            codes = codes.new_tensor(level_codes(np.array([*found], object), keys))[codes]
-            unfamiliar |= (codes < 0) & bool(keys)
-            indicators.append(one_hot(codes, len(keys)))
-        numbers = self._scaled(features.original.cpu().double()).to(features.device)
-        values = torch.cat([numbers, *indicators], 1)
-        return Rows(values, np.zeros(len(values), bool), unfamiliar)
+        return self.encode(self.cells_of(features), features.device)
 
     def _scaled(self, numbers: Tensor) -> Tensor:
         scaled = ((numbers - self.centre) / self.scale).nan_to_num(0, 0, 0)
@@ -221,13 +226,11 @@ class Schema:
         return less_offsets(table, self.offsets)
 
 
-def _any(masks: list[np.ndarray], rows: int) -> np.ndarray:
-    return np.any([np.zeros(rows, bool), *masks], 0)
-
-
 def level_codes(cells: np.ndarray, keys: list[str]) -> np.ndarray:
     import pandas as pd
 
     codes, found = pd.factorize(cells)
     place = {key: k for k, key in enumerate(keys)}
-    return np.array([place.get(level_key(each), -1) for each in [*found, pooling.GAP]])[codes]
+    return np.array([place.get(level_key(each), -1) for each in [*found, pooling.MISSING_LEVEL]])[
+        codes
+    ]

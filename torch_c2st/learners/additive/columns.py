@@ -135,7 +135,8 @@ class Columns:
     """Some rows. `linear` and `rank` are (n, d), and each factor has its codes and their number.
 
     `summaries` are the ranks of fitted values, once there are any. `span` is the most rows that can
-    be worth only one. `built` holds what has been worked out at these rows, by its key.
+    be worth only one, and `weighting_effect` is Kish's. `built` holds what has been worked out at
+    these rows, by its key.
     """
 
     coordinates: Coordinates
@@ -144,6 +145,7 @@ class Columns:
     factors: list[tuple[Tensor, int]]
     summaries: Tensor | None = None
     span: float = math.inf
+    weighting_effect: float = 1.0
     built: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
@@ -195,9 +197,10 @@ class Columns:
 def design_effect(columns: Columns, clusters: Tensor | None) -> float:
     """How many rows count as one, judged by how alike the rows of a cluster are in X."""
     if clusters is None:
-        return 1.0
+        return columns.weighting_effect
     totals = sum_by(columns.linear, clusters).square().sum(0)
-    return min(columns.span, max(1.0, float(totals @ columns.share) / len(clusters)))
+    shared = min(columns.span, max(1.0, float(totals @ columns.share) / len(clusters)))
+    return shared * columns.weighting_effect
 
 
 def _categories(x: Features) -> tuple[list[list[int]], list[list[int]]]:

@@ -11,15 +11,13 @@ cannot tell an unlikely class from an impossible one, and a softmax can.
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Features
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import Problem
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Scaling
-from torch_c2st.runtime import CHUNK_ROWS, Rng, widen
+from torch_c2st.runtime import CHUNK_ROWS, widen
 from torch_c2st.stored import Stored
 
 # The probe is cross-fitted in so many folds, and settles within so many steps.
@@ -51,13 +49,15 @@ class Probe(Stored):
         scores: Tensor,
         hot: Tensor,
         among: Tensor | None = None,
-        clusters: Tensor | None = None,
+        dependence: Dependence | None = None,
     ) -> tuple["Probe", Tensor]:
         """Learn from the rows marked in `among`. Also returns every row's probabilities, held out.
 
         `scores` are the held-out least-squares predictions of `hot`. Rows are in random order.
         """
         among = torch.ones_like(hot[:, 0], dtype=torch.bool) if among is None else among
+        dependence = dependence or Dependence()
+        clusters, counts = dependence.blocks, dependence.weighted(hot)
         head = among.nonzero()[: min(CHUNK_ROWS, _MOST_VALUES // hot.shape[1]), 0]
         fold = (
             torch.arange(len(hot), device=hot.device) if clusters is None else clusters
@@ -65,9 +65,9 @@ class Probe(Stored):
         # One scale for all. To magnify scores that hardly vary would magnify the trace that holding
         # a row out leaves of its own label.
         scaling = Scaling(scores[head].mean(0), hot[head].std(0).mean().clamp(min=1e-3) / 2)
-        sizes = among.to(hot) @ hot
+        sizes = among.to(hot) @ counts
         weights, designs = (
-            Split.crossed(fold[head], _FOLDS).train.to(hot),
+            Split.crossed(fold[head], _FOLDS).train * counts[head].sum(1),
             _inputs(columns, scaling(scores)),
         )
         betas = [
@@ -81,9 +81,11 @@ class Probe(Stored):
                 [d[own] @ b[k].T for d, b in zip(designs, betas, strict=True)]
             )
         # Each row's own label is left out of its class's size.
-        parts = torch.cat([logits, _of_scores(scores, sizes - hot * among[:, None])])
+        parts = torch.cat(
+            [logits, _of_scores(scores, (sizes - counts * among[:, None]).clamp(min=0))]
+        )
         start = [0.8 / len(designs)] * len(designs) + [0.2, 0, 0, 0]
-        slopes = _blend(parts[:, head], hot[head], start)
+        slopes = _blend(parts[:, head], counts[head], start)
         return cls(scaling, torch.cat(betas, 2), sizes, slopes), _mixed(slopes, parts).softmax(-1)
 
     def forward(self, columns: Columns, scores: Tensor) -> Tensor:
@@ -94,14 +96,6 @@ class Probe(Stored):
         )
         shared = _mixed(self.slopes[len(designs) :], _of_scores(scores, self.sizes))
         return (design @ self.beta.mT + shared).softmax(-1)
-
-
-def class_probabilities(
-    x: Features, hot: Tensor, columns: Columns, split: Split, clusters: Tensor | None, rng: Rng
-) -> Tensor:
-    """Held out at every row, from a model of the rows that `split` trains on."""
-    scores = Splines().fit(Problem(x, hot, "regression", split, clusters=clusters), columns, rng)
-    return Probe.fit(columns, scores.held_out, hot, split.train.any(0), clusters)[1]
 
 
 def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
@@ -141,20 +135,22 @@ def _mixed(slopes: Tensor, parts: Tensor) -> Tensor:
 def _blend(parts: Tensor, hot: Tensor, prior: list[float]) -> Tensor:
     """The slopes of a conditional logit (McFadden, 1974), by damped Newton steps.
 
-    Each has a prior sd of 1, so that classes which happen to separate are not made certain.
+    Each has a prior sd of 1, so that classes which happen to separate are not made certain. `hot`
+    may be multiplied by each row's weight.
     """
     slopes = start = hot.new_tensor(prior)
-    lengths, seen = hot.new_tensor([1, 0.3, 0.05, 0]), (parts * hot).sum(2)
+    lengths, seen, weight = hot.new_tensor([1, 0.3, 0.05, 0]), (parts * hot).sum(2), hot.sum(1)
     for _ in range(_BLENDING_STEPS):
         weighted = parts * _mixed(slopes, parts).softmax(1)
         means = weighted.sum(2)
-        hessian = weighted.flatten(1) @ parts.flatten(1).T - means @ means.T
+        second = weighted.mul_(weight[:, None]).flatten(1) @ parts.flatten(1).T
+        hessian = second - means * weight @ means.T
         hessian.diagonal().mul_(1 + 1e-4).add_(1)
-        gradient = (seen - means).sum(1) - (slopes - start)
+        gradient = (seen - means * weight).sum(1) - (slopes - start)
         step = torch.linalg.inv(hessian) @ gradient
         if not step @ gradient > 0.5:
             break
         tried = slopes + lengths[:, None] * step
-        fits = tried @ seen.sum(1) - _mixed(tried, parts).logsumexp(2).sum(1)
+        fits = tried @ seen.sum(1) - _mixed(tried, parts).logsumexp(2) @ weight
         slopes = tried[(fits - (tried - start).square().sum(1) / 2).argmax()[None]][0]
     return slopes

@@ -64,11 +64,11 @@ class Splines(Learner):
         )
 
     def fit(
-        self, problem: Problem, columns: Columns, rng: Rng, *, brief: bool = False
+        self, problem: Problem, columns: Columns, rng: Rng, *, additive: bool = False
     ) -> SplineFit:
         """Hold out single rows, or the split's folds where rows are clustered or weighted."""
         alone = problem.clusters is None and problem.weight is None
-        return self.grow(problem, columns, rng, brief=brief).finish(leave_one_out=alone)
+        return self.grow(problem, columns, rng, additive=additive).finish(leave_one_out=alone)
 
     def grow(
         self,
@@ -76,10 +76,10 @@ class Splines(Learner):
         columns: Columns,
         rng: Rng,
         *,
-        brief: bool = False,
+        additive: bool = False,
         as_weights: bool = False,
     ) -> GrowingModel:
-        """Choose terms and penalties. A `brief` model stops before the interactions.
+        """Choose terms and penalties. An `additive` model stops before the interactions.
 
         A model that serves `as_weights` must be right in the tails, where curves level off. So it
         gets squares, and no curve of its own fit, which would undo that fit's shrinkage.
@@ -92,7 +92,7 @@ class Splines(Learner):
         if as_weights:
             model.extend([terms.Squares.of(_curved(model))])
         interactions = partial(_interactions, indexed=not as_weights)
-        stages: list[_Stage] = [_main_effects] if brief else [_main_effects, interactions]
+        stages: list[_Stage] = [_main_effects] if additive else [_main_effects, interactions]
         for stage in track([] if _is_embedding(model) else stages, "fitting"):
             model.extend(stage(model, rng))
         return model

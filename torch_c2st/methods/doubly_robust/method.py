@@ -8,7 +8,7 @@ from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count
 from torch_c2st.inference.adjustment import Adjustment, adjust
-from torch_c2st.inference.calibrate import GaussianScores
+from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import MOST_RESPONSES
 from torch_c2st.inference.responses import MOST_CATEGORIES
 from torch_c2st.inference.sensitivity import sensitivity
@@ -18,7 +18,7 @@ from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Learner
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust.search import Search, Weightings, plan_search
-from torch_c2st.methods.doubly_robust.summing import Summer, Totals
+from torch_c2st.methods.doubly_robust.summing import PartitionScorer, Totals
 from torch_c2st.methods.own_models import adjust_with_own
 from torch_c2st.runtime import Rng
 
@@ -62,7 +62,7 @@ class DoublyRobust(Method):
     ratio: LearnerSpec = None
     outcome: LearnerSpec = None
 
-    honours_clusters: ClassVar[bool] = True
+    honours_dependence: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("folds", self.folds, 2)
@@ -104,22 +104,24 @@ class DoublyRobust(Method):
         sample = parts.sample(count := held_rows(parts, fitting_rows(rows)))
         if not can_be_summed(sample):
             outcome = self._run_whole(sample := parts.sample(held_rows(parts, MANY_ROWS)), rng)
-            outcome.diagnostics["rows"] = list(parts.sizes)
+            outcome.all_rows = list(parts.sizes)
             outcome.warnings.append(_ONLY_A_SAMPLE.format(len(sample)))
             return outcome, sample
         adjustment = adjust(sample, self.folds, None, rng, most_rows=len(sample))
         if not adjustment.directions:
             outcome = self.conclude(adjustment, None)
-            outcome.diagnostics["rows"] = list(parts.sizes)
+            outcome.all_rows = list(parts.sizes)
             return outcome, sample
         odds = [n2 / n1 for n1, n2 in (parts.sizes, sample_sizes(parts.sizes, count))]
-        summer = Summer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
-        totals: Totals = parts.total(summer)
+        partition_scorer = PartitionScorer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
+        totals: Totals = parts.total(partition_scorer)
         sums = totals.residualised(adjustment.residualiser.penalty)
-        search = Search(summer.plan(sample[:2])[0], GaussianScores.of(sums, self.draws, rng))
+        search = Search(
+            partition_scorer.plan(sample[:2])[0], StandardScores.of(sums, self.draws, rng)
+        )
         n1, n2, used = totals.counts.tolist()
         outcome = self.conclude(adjustment, search, (n1 + n2, used))
-        outcome.diagnostics = outcome.diagnostics | {"rows": [n1, n2]}
+        outcome.all_rows = [n1, n2]
         fine = adjustment.residualiser.ties or adjustment.residualiser.local
         del adjustment
         if not fine or outcome.pvalue > _SUSPECT:
@@ -129,7 +131,7 @@ class DoublyRobust(Method):
         local = self._run_whole(sample, rng)
         if local.pvalue < outcome.pvalue:
             return replace(outcome, logit=local.logit, prediction=local.prediction), sample
-        local.diagnostics = local.diagnostics | {"rows": [n1, n2]}
+        local.all_rows = [n1, n2]
         return local, sample
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
@@ -162,8 +164,8 @@ class DoublyRobust(Method):
         outcome.searched = self.learner is None and not self.knows_ratio
         if search is not None:
             scores, families = search.scores, search.plan.membership()
-            statistic, draws, outcome.pvalue = scores.test(*families)
-            outcome.statistic, outcome.prediction = float(statistic), adjustment.prediction
+            outcome.statistic, outcome.pvalue, draws = scores.test(*families)
+            outcome.prediction = adjustment.prediction
             outcome.null_draws, everywhere = draws, search.plan.everywhere
             outcome.sensitivity = sensitivity(adjustment, scores, families, everywhere, draws, rows)
         return outcome
@@ -174,19 +176,19 @@ def held_rows(parts: Partitioned, count: int) -> int:
 
 
 def can_be_summed(sample: Sample) -> bool:
-    """Dependent rows, a wide Y and a model's outputs need all rows at once."""
+    """Dependent or weighted rows, a wide Y and a model's outputs need all rows at once."""
     y = sample.y
     narrow = max([y.numeric.shape[1], *map(len, y.levels)]) <= MOST_RESPONSES
     return (
         narrow
         and len(y.levels) <= MOST_CATEGORIES
-        and sample.clusters is None
+        and sample.dependence.exchangeable
         and sample.x.model_outputs is None
     )
 
 
 def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> list[str]:
-    doubts, freedom = [], adjustment.diagnostics["adjustment_df"]
+    doubts, freedom = [], adjustment.residualiser.freedom
     if freedom > _MOST_SPENT * rows:
         doubts.append(
             f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
@@ -197,7 +199,7 @@ def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> 
             f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
             "and give no evidence. Merge rare levels to use them."
         )
-    if pooled := adjustment.diagnostics.get("pooled_classes"):
+    if pooled := adjustment.responses.pooled_classes:
         doubts.append(
             f"Y has too many classes for {rows:,} rows to fit in memory, so the rarest {pooled:,} "
             "count as one, and a change among them is not seen. Test a sample of the rows."

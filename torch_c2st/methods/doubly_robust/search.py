@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
-from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.calibrate import GaussianScores, membership
+from torch_c2st.inference.calibrate import StandardScores, membership
 from torch_c2st.inference.directions import PLAIN_KINDS, Direction
+from torch_c2st.inference.features import MOST_SLOPES, draw_frequencies, weightings_of_x
 from torch_c2st.inference.wide import Wide
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng
@@ -25,8 +25,6 @@ _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
 # Of the weight on slopes, the part on all of them together; the rest is on single ones.
 # It doubles the power against a slight change along many columns.
 _TOGETHER = 0.3
-# These bound the scores' number. The Fourier features' frequency is in 1 / sd of X.
-_MOST_SLOPES, _FOURIER_PAIRS, _FREQUENCY = 128, 12, 1.5
 # The information, sum g(1 - g), at which all but the plainest change get half of their weight.
 # It protects the power where the groups barely overlap.
 _SCARCE = 50.0
@@ -76,7 +74,7 @@ class Search:
     """A plan, carried out."""
 
     plan: Plan
-    scores: GaussianScores
+    scores: StandardScores
 
 
 class Weightings(Stored):
@@ -88,8 +86,7 @@ class Weightings(Stored):
     @classmethod
     def fit(cls, adjustment: Adjustment, rng: Rng) -> "Weightings":
         columns, weight = adjustment.columns, adjustment.residualiser.weight
-        scale = _FREQUENCY * columns.share.sqrt()[:, None]
-        frequencies = rng.normal(columns.width, _FOURIER_PAIRS) * scale
+        frequencies = draw_frequencies(columns, rng)
         parts = _weightings(columns, adjustment.indices, frequencies)
         return cls(frequencies, torch.cat([weight @ each for each in parts]) / weight.sum())
 
@@ -100,8 +97,8 @@ class Weightings(Stored):
 
 
 def _weightings(columns: Columns, indices: Tensor, frequencies: Tensor) -> list[Tensor]:
-    fourier = fourier_features(columns.linear, frequencies)
-    return [columns.rank[:, :_MOST_SLOPES], indices.clamp(-3, 3), fourier]
+    slopes, fourier = weightings_of_x(columns, frequencies)
+    return [slopes, indices.clamp(-3, 3), fourier]
 
 
 def plan_search(
@@ -140,7 +137,7 @@ def _add_across_x(plan: Plan, direction: Direction, weightings: list[Tensor], pr
     """The leading features alone are followed through X, which bounds the cost."""
     kind, (slopes, fitted, local) = direction.kind, weightings
     leading = direction.values[:, : 2 if kind == "spread" else 4]
-    room = _MOST_SLOPES // leading.shape[1] // (1 if kind in PLAIN_KINDS else 4)
+    room = MOST_SLOPES // leading.shape[1] // (1 if kind in PLAIN_KINDS else 4)
     for values, share in ((slopes[:, :room], _SLOPES), (fitted, _FITTED)):
         places, count = plan.add(leading, values), values.shape[1]
         plan.families.append(Family(kind, None, places, _TOGETHER * prior * share))

@@ -50,7 +50,7 @@ class Totals:
         return replace(self.scores, total=self.scores.total - step @ self.moment[:, 1:])
 
 
-class Summer(Stored):
+class PartitionScorer(Stored):
     """Everything that was fitted on the sample. Called on any rows, it gives their `Totals`.
 
     `offset` moves the log-odds from the sample's mix of groups to that of all rows. `beta` is the
@@ -69,7 +69,7 @@ class Summer(Stored):
     information: float
 
     @classmethod
-    def of(cls, adjustment: Adjustment, offset: float, rows: int, rng: Rng) -> "Summer":
+    def of(cls, adjustment: Adjustment, offset: float, rows: int, rng: Rng) -> "PartitionScorer":
         models, residualiser = adjustment.models, adjustment.residualiser
         assert models.responses is not None
         values = torch.cat([each.values for each in _directions(adjustment.responses)], 1)

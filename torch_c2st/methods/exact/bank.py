@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_c2st.data.features import Features
+from torch_c2st.data.features import Features, one_hot
 from torch_c2st.functional.swaps import Answers
 from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
+from torch_c2st.inference.features import draw_frequencies, shape_scores, weightings_of_x
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng, narrow, widen
 
@@ -20,13 +21,18 @@ _PRIORS = {
     "correlation": 0.15,
     "diversity": 0.2,
     "along the answers": 0.05,
-    "along X": 0.05,
+    "along X": 0.5,
+    "shape": 0.1,
+    "spread along X": 0.2,
+    "shape along X": 0.03,
 }
 # These bound the number of features.
 _MOST_COLUMNS, _COMPONENTS, _LEADING, _X_COLUMNS, _FOURIER_PAIRS = 512, 24, 6, 12, 4
 # A tail's weight rises from this share of the inputs to half of it, and is then even.
 _TAIL = 0.25
-_LEADING_CLASSES = 3
+_LEADING_CLASSES, _SHAPED, _MOST_LEVELS, _MOST_CROSSED = 3, 3, 32, 256
+# Of the weight along X, the part on Fourier features.
+_LOCAL = 0.1
 # Of the mean variance. It keeps whitening from blowing up directions that hardly vary.
 _RIDGE = 1e-3
 
@@ -61,16 +67,19 @@ class Bank:
             for name, place in zip(names, places, strict=True)
         ]
 
-    def add_across(self, kind: str, values: Tensor, weightings: Tensor, names: list[str]) -> None:
+    def add_across(
+        self, kind: str, values: Tensor, weightings: Tensor, names: list[str], weight: float = 1.0
+    ) -> None:
         """A family for each weighting of the inputs, for changes that cancel on average."""
         count = values.shape[1]
         # Each column can change in a part of its own, and each adds its own mean as a place to
         # look. So the search along the answers grows with the square of their columns.
-        prior = _PRIORS[kind] * count ** (1 + (kind != "along X")) / len(names)
+        prior = weight * _PRIORS[kind] * count ** (2 * (kind == "along the answers")) / len(names)
         for weighting, name in zip(weightings[self.answers.unit].T, names, strict=True):
             places = self._append(values * weighting[:, None])
-            self.families += [Family(kind, name, [place], prior / count / 2) for place in places]
-            self.families.append(Family(kind, name, places, prior / 2))
+            if count > 1:
+                self.families += [Family(kind, name, [each], prior / count / 2) for each in places]
+            self.families.append(Family(kind, name, places, prior / min(2, count)))
 
     def _append(self, values: Tensor) -> list[int]:
         self.blocks.append(self.answers.centre(values))
@@ -84,8 +93,9 @@ def build_bank(
     """`x` has a row for each input. `likelihood` is a model's log-density of each answer."""
     bank, leading, levels = Bank(answers), list[Tensor](), list[tuple[Tensor, list[str]]]()
     parts = bool(y.numeric_names) + len(y.category_names)
+    shapes: Tensor | None = None
     if y.numeric_names:
-        white, means = _add_numbers(bank, y, 1 / parts, rng)
+        white, means, shapes = _add_numbers(bank, y, 1 / parts, rng)
         leading, levels = [white], [means]
     for j, name in enumerate(y.category_names):
         hot, classes = y.class_indicators(j, _MOST_COLUMNS)
@@ -103,40 +113,50 @@ def build_bank(
         typical = [(view * answers.mean(view)[answers.unit]).sum(1) for view in bank.views]
         bank.add("diversity", torch.stack(typical, 1), [None] * len(typical), len(typical) ** 0.5)
     names = [name for _, some in levels for name in some][:_LEADING]
-    _add_regions(
-        bank, "along the answers", values, torch.cat([m for m, _ in levels], 1)[:, :_LEADING], names
-    )
-    columns = Columns.of(x, rng)
-    named = columns.width <= _X_COLUMNS
-    inputs = columns.linear if named else compress(columns.linear, _X_COLUMNS // 2, rng)
-    names = [
-        (named and columns.names[j]) or f"X's component {j + 1}" for j in range(inputs.shape[1])
-    ]
-    _add_regions(bank, "along X", values, inputs, names)
-    fourier = fourier_features(
-        columns.linear, rng.normal(columns.width, _FOURIER_PAIRS) * columns.share.sqrt()[:, None]
-    )
-    bank.add_across(
-        "along X", values[:, :1], fourier - fourier.mean(0), ["some part of X"] * fourier.shape[1]
-    )
+    placed = ranks(torch.cat([m for m, _ in levels], 1)[:, :_LEADING])
+    bank.add_across("along the answers", values, *_regions(placed, names))
+    _add_along_x(bank, x, values, shapes, rng)
     return bank
 
 
-def _add_regions(bank: Bank, kind: str, values: Tensor, levels: Tensor, names: list[str]) -> None:
-    rank = ranks(levels)
-    weightings = torch.cat(
-        [rank - 0.5, *(((end - 1) / _TAIL + 1).clamp(0, 0.5) for end in (1 - rank, rank))], 1
-    )
-    where = [f"along {n}" for n in names] + [
-        f"where {n} is {end}" for end in ("low", "high") for n in names
-    ]
-    bank.add_across(kind, values, weightings, where)
+def _add_along_x(bank: Bank, x: Features, values: Tensor, shapes: Tensor | None, rng: Rng) -> None:
+    columns = Columns.of(x, rng)
+    slopes, fourier = weightings_of_x(columns, draw_frequencies(columns, rng))
+    if columns.width > slopes.shape[1] or len(columns.coordinates.inputs.numbers.mean):
+        # No one column of an embedding means anything.
+        slopes = ranks(compress(columns.linear, _X_COLUMNS // 2, rng))
+        names = [f"X's component {j + 1}" for j in range(slopes.shape[1])]
+    else:
+        names = [name or "X" for name in columns.names]
+    numbers = [j for j, name in enumerate(names) if name not in x.category_names]
+    weightings, where = _regions(slopes[:, numbers], [names[j] for j in numbers])
+    for j, name in enumerate(x.category_names):
+        common = range(min(_MOST_LEVELS, int((x.codes[:, j].bincount() > 1).sum())))
+        weightings = torch.cat([weightings, one_hot(x.codes[:, j], len(common))], 1)
+        where += [f"where {name} is {x.levels[j][k]}" for k in common]
+    local = ["in some part of X"] * fourier.shape[1]
+    bank.add_across("along X", values[:, :1], fourier - fourier.mean(0), local, _LOCAL)
+    if where:
+        # Wide answers are followed along many columns by their leading ones only.
+        bank.add_across(
+            "along X", values[:, : max(1, _MOST_CROSSED // len(where))], weightings, where
+        )
+    if where and shapes is not None:
+        bank.add_across("spread along X", shapes[:, :, 1].sum(1, True), weightings, where)
+        bank.add_across("shape along X", shapes[:, :1, 2], weightings, where)
+
+
+def _regions(rank: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
+    """A slope and two tails for each column of ranks."""
+    tails = (((end - 1) / _TAIL + 1).clamp(0, 0.5) for end in (1 - rank, rank))
+    where = [f"where {name} is {end}" for end in ("low", "high") for name in names]
+    return torch.cat([rank - 0.5, *tails], 1), [f"along {name}" for name in names] + where
 
 
 def _add_numbers(
     bank: Bank, y: Features, weight: float, rng: Rng
-) -> tuple[Tensor, tuple[Tensor, list[str]]]:
-    """Returns the whitened residuals, and the inputs' mean answers with their names."""
+) -> tuple[Tensor, tuple[Tensor, list[str]], Tensor]:
+    """Returns the whitened residuals, the inputs' mean answers with their names, and the shapes."""
     answers, values = bank.answers, y.numeric
     names: list[str] = list(y.numeric_names)
     residuals = answers.centre(values)
@@ -192,7 +212,13 @@ def _add_numbers(
         bank.views.append(
             normalize(fourier_features(white, rng.normal(white.shape[1], 2 * _FOURIER_PAIRS)))
         )
-    return white[:, :_LEADING], (means[:, :_LEADING], names[:_LEADING])
+    # Two answers lie equally far from their own mean, so they are ranked among all inputs'.
+    sizes = answers.mean(residuals.square()).sqrt().clamp(min=1e-20)[answers.unit]
+    ranked = ranks((residuals / sizes if answers.sizes.max() > 2 else values)[:, :_SHAPED])
+    shapes = shape_scores(ranked)
+    twice: list[str | None] = [name for name in names[:_SHAPED] for _ in range(2)]
+    bank.add("shape", shapes[..., 2:].flatten(1), twice, weight)
+    return white[:, :_LEADING], (means[:, :_LEADING], names[:_LEADING]), shapes
 
 
 def _signed_ranks(residuals: Tensor) -> Tensor:

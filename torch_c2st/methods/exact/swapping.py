@@ -1,7 +1,6 @@
 """The exact test: sum many features over side 2, combine them, and swap within inputs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +8,16 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue
+from torch_c2st.findings import ExactFinding
 from torch_c2st.functional.swaps import Answers, same_side_sums, side_sums
-from torch_c2st.inference.calibrate import combine_evidence, family_evidence, membership
+from torch_c2st.inference.calibrate import (
+    StandardScores,
+    adjusted_pvalues,
+    calibrate,
+    combine_evidence,
+    membership,
+)
+from torch_c2st.inference.influence import Influence
 from torch_c2st.methods.base import Outcome
 from torch_c2st.methods.exact.bank import Bank, build_bank
 from torch_c2st.progress import track
@@ -27,7 +33,7 @@ class Swapped:
     """`inputs` are the units that differ most, first. `findings` say what is off on side 2."""
 
     outcome: Outcome
-    findings: list[dict[str, Any]]
+    findings: list[ExactFinding]
     inputs: list[int]
 
 
@@ -40,41 +46,45 @@ def swap_test(
     values = torch.cat(bank.blocks, 1)
     terms = values * (answers.second.float() - answers.share)[:, None]
     families = [(each.kind, each.name, each.places, each.prior) for each in bank.families]
-    if sample.clusters is None:
+    root = answers.covariance_root(values)
+    if sample.dependence.exchangeable:
         sums, alike = _swapped_sums(bank, values, draws, rng)
-        root = answers.covariance_root(values)
     else:
         # With as many answers on each side, a change of sign swaps a whole cluster's sides.
-        root, alike = sum_by(terms, sample.clusters), None
-        sums = torch.cat([root.sum(0)[None], rng.normal(draws, len(root)).sign_() @ root])
-    covariance = widen(root.T @ root)
-    inverse = torch.where(covariance.diagonal() > 1e-10, covariance.diagonal().rsqrt(), 0)
-    scores, members = widen(sums) * inverse, membership([f[2] for f in families], bank.width)
-    evidence = family_evidence(scores, covariance * inverse * inverse[:, None], members.to(scores))
-    priors = [family[3] * bool(inverse[family[2]].any()) + 1e-12 for family in families]
+        least = None if bool((answers.share == 0.5).all()) else root.square().sum(0)
+        sums, root = Influence.of_sum(terms, sample.dependence).null_sums(draws, rng, least)
+        alike = None
+    scores = StandardScores.of_sums(sums, root.T @ root)
+    evidence = scores.evidence(membership([family[2] for family in families], bank.width))
+    varies = scores.varies.tolist()
+    priors = [prior * any(varies[k] for k in places) + 1e-12 for _, _, places, prior in families]
     if alike is not None:
         deviates = widen((alike - alike.mean()) / alike.std().clamp(min=1e-12))
         evidence = torch.cat([evidence, -torch.special.log_ndtr(-deviates)[:, None]], 1)
         families, priors = [*families, ("at each input", None, [], 0)], [*priors, _AT_EACH_INPUT]
     weights = evidence.new_tensor(priors)
-    combined = combine_evidence(evidence, weights)
-    pvalue = draws_pvalue(combined[0], combined[1:])
-    outcome = Outcome(float(combined[0]), pvalue, len(sample), null_draws=combined[1:])
+    outcome = Outcome.of(calibrate(combine_evidence(evidence, weights)), len(sample))
+    pvalue = outcome.pvalue
     if pvalue > alpha:
         return Swapped(outcome, [], [])
     weighted = evidence + weights.log()
-    adjusted = monte_carlo_pvalue(weighted[0], weighted[1:].amax(1)).tolist()
-    findings: dict[tuple[str, str | None], dict[str, Any]] = {}
+    adjusted = adjusted_pvalues(weighted)
+    findings: dict[tuple[str, str | None], ExactFinding] = {}
     for k in weighted[0].argsort(descending=True).tolist():
         kind, name, places, _ = families[k]
         if adjusted[k] > alpha and findings:
             break
         # Side 2 has more of the feature, or less. A family of several has no one direction.
-        sign = int(scores[0, places[0]].sign()) if len(places) == 1 else 0
-        found = {"kind": kind, "name": name, "sign": sign, "pvalue": max(pvalue, adjusted[k])}
+        sign = int(scores.observed[places[0]].sign()) if len(places) == 1 else 0
+        found: ExactFinding = {
+            "kind": kind,
+            "name": name,
+            "sign": sign,
+            "pvalue": max(pvalue, adjusted[k]),
+        }
         findings.setdefault((kind, name), found)
     # Of findings that are equally sure, the plain ones read best.
-    ordered = sorted(findings.values(), key=lambda f: (f["pvalue"], f["kind"].startswith("along")))
+    ordered = sorted(findings.values(), key=lambda f: (f["pvalue"], "along" in f["kind"]))
     return Swapped(outcome, _distinct(ordered), _most_different(bank, terms))
 
 
@@ -91,9 +101,9 @@ def _swapped_sums(bank: Bank, values: Tensor, draws: int, rng: Rng) -> tuple[Ten
     return torch.cat(sums), torch.cat(alike) if alike else None
 
 
-def _distinct(findings: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _distinct(findings: list[ExactFinding]) -> list[ExactFinding]:
     """Of each kind the clearest two, and one with no name or direction only if it is alone."""
-    kept: list[dict[str, Any]] = []
+    kept: list[ExactFinding] = []
     for each in findings:
         alike = [other for other in findings if other["kind"] == each["kind"]]
         vague = not (each["name"] or each["sign"]) and any(o["name"] or o["sign"] for o in alike)

@@ -1,7 +1,6 @@
 """The generalised covariance measure (Shah and Peters, 2020)."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +8,10 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import folded
 from torch_c2st.errors import require_count
-from torch_c2st.functional.pvalues import draws_pvalue, studentize
+from torch_c2st.findings import Diagnostics
+from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import compress
-from torch_c2st.inference.calibrate import GaussianScores
+from torch_c2st.inference.calibrate import StandardScores, calibrate
 from torch_c2st.inference.directions import PLAIN_KINDS
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
@@ -67,7 +67,8 @@ class GCM(SubsampledMethod):
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(sample), adjustment.logit)
         left = torch.cat([d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1)
-        fit = {"response_r2": adjustment.diagnostics["response_r2"]}
+        assert adjustment.prediction is not None
+        fit: Diagnostics = {"response_r2": adjustment.prediction.r_squared}
         if wide := [each for each in adjustment.wide if each.singly]:
             scores = adjustment.scores(left.__getitem__, wide, self.draws, rng)
             return _largest_of(scores, adjustment.logit, fit)
@@ -79,7 +80,7 @@ class GCM(SubsampledMethod):
         residuals = y - regress(learner, sample.x, y, split, rng)
         logit = classify(learner, sample.x, sample.second, split, rng)
         products = residuals * (sample.z - logit.sigmoid())[:, None]
-        fit = {
+        fit: Diagnostics = {
             "response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))
         }
         centred = products - products.mean(0)
@@ -90,17 +91,15 @@ class GCM(SubsampledMethod):
         # In sample, trees tell any two groups apart, which says nothing of their overlap.
         return replace(outcome, logit=None) if self.folds == 1 else outcome
 
-    def _largest(self, sums: ScoreSums, logit: Tensor, fit: dict[str, Any], rng: Rng) -> Outcome:
+    def _largest(self, sums: ScoreSums, logit: Tensor, fit: Diagnostics, rng: Rng) -> Outcome:
         if len(sums.total) == 1:
             statistic = studentize(sums.total[0], sums.covariance[0, 0])
-            return Outcome.normal(statistic, len(logit), logit, two_sided=True, **fit)
-        return _largest_of(GaussianScores.of(sums, self.draws, rng), logit, fit)
+            return Outcome.normal(statistic, len(logit), logit, two_sided=True, diagnostics=fit)
+        return _largest_of(StandardScores.of(sums, self.draws, rng), logit, fit)
 
 
-def _largest_of(scores: GaussianScores, logit: Tensor, fit: dict[str, Any]) -> Outcome:
+def _largest_of(scores: StandardScores, logit: Tensor, fit: Diagnostics) -> Outcome:
     sizes = torch.cat([scores.observed[None], scores.draws]).abs().amax(1)
     for each in scores.wide:
         sizes = sizes.maximum(each.with_draws[:, 1])
-    return Outcome(
-        float(sizes[0]), draws_pvalue(sizes[0], sizes[1:]), len(logit), logit, sizes[1:], fit
-    )
+    return replace(Outcome.of(calibrate(sizes), len(logit), logit), diagnostics=fit)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import position_in_group
 from torch_c2st.errors import InputError, require, require_share
+from torch_c2st.findings import Diagnostics
 from torch_c2st.functional.subsample import subsample_size
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import Rng, global_rng_restored
@@ -51,7 +52,7 @@ class SubsampledMethod(Method):
         m1 = rng.binomial(total, n1 / (n1 + n2))
         m2 = total - m1
         overflow = m1 > n1 or m2 > n2
-        diagnostics = {"subsample_size": total, "subsample_overflow": overflow}
+        diagnostics: Diagnostics = {"subsample_size": total, "subsample_overflow": overflow}
         if overflow or min(m1, m2) < _FEWEST_ROWS:
             reason = (
                 f"Algorithm 1's binomial draw asked for {m1} and {m2} rows from groups of {n1} and "

@@ -7,20 +7,21 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.kernels import median_bandwidth
-from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue
 from torch_c2st.functional.transforms import compress, fourier_features, legendre, ranks, unit_scale
-from torch_c2st.inference.calibrate import combine_evidence, family_evidence, membership
+from torch_c2st.inference.calibrate import (
+    StandardScores,
+    adjusted_pvalues,
+    calibrate,
+    combine_evidence,
+    membership,
+)
+from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.methods.base import Outcome
-from torch_c2st.progress import track
-from torch_c2st.runtime import Rng, RunningSum, chunks, widen
+from torch_c2st.runtime import Rng
 
 _MOST_COLUMNS = 256
 _MOST_LEVELS = 64
-_STRATUM, _STRATA_AT_ONCE = 512, 8
-# In the smaller group. With this many, their spread is known nearly as well as that of the rows.
-_FEWEST_BUNDLES = 512
 # The families' weights. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
 _SHARED_DRIFT, _CORRELATIONS, _EACH_BANDWIDTH, _ONE_OF_WIDE = 0.04, 0.07, 0.05, 0.3
@@ -85,98 +86,28 @@ def _bank(x: Features, rng: Rng) -> _Bank:
     return bank
 
 
-def _permuted_sums(
-    blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each feature's sum against the true labels and then permuted ones, and its variance.
-
-    Also returns the covariance of the first `width` features. Labels move only within strata of
-    the shuffled rows, and by the same permutation in each. Those moves form a group, so the test
-    is just as exact, and one small table of permutations serves any number of rows.
-    """
-    sums, variance, gram = RunningSum(z), RunningSum(z), RunningSum(z)
-    # The last stratum takes the remainder, so that it is never too small to permute.
-    even = max(0, len(z) // _STRATUM - 1) * _STRATUM
-    runs = [(rows, _STRATUM) for rows in chunks(even, _STRATUM * _STRATA_AT_ONCE)]
-    runs.append((slice(even, len(z)), len(z) - even))
-    orders = {}
-    for size in sorted({size for _, size in runs}):
-        places = torch.arange(size, device=z.device)
-        orders[size] = torch.cat([places, rng.shuffles(places, count).flatten()])
-    for rows, size in track(runs, "permuting"):
-        # As (place in its stratum, stratum, ...), so that a permutation moves whole lines.
-        labels = z[rows].view(size, -1)
-        values = torch.cat([block[rows] for block in blocks], 1).unflatten(0, (size, -1))
-        values = values - values.mean(0)
-        sums.add(labels.index_select(0, orders[size]).view(count + 1, -1) @ values.flatten(0, 1))
-        values = values.mul_(labels.std(0, correction=0)[:, None]).flatten(0, 1)
-        variance.add(values.square().sum(0))
-        gram.add(values[:, :width].T @ values[:, :width])
-    return widen(sums.total), widen(variance.total), widen(gram.total)
-
-
-def _bundled_sums(
-    blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng
-) -> tuple[Tensor, ...]:
-    """`_permuted_sums`, moving many rows of one group as a bundle, and those left over singly.
-
-    Bundles of one size are exchangeable when their rows are, so the test stays exact, and its cost
-    hardly grows with the rows (Domingo-Enrich, Dwivedi and Mackey, 2025).
-    """
-    groups = [(z == label).nonzero()[:, 0] for label in (0, 1)]
-    size = min(map(len, groups)) // _FEWEST_BUNDLES
-    if size < 2:
-        return _permuted_sums(blocks, width, z, count, rng)
-    # A bundle's worth is held back, so that the single rows come from both groups.
-    ends = [(len(rows) // size - 1) * size for rows in groups]
-    bundles = torch.cat([rows[:end] for rows, end in zip(groups, ends, strict=True)]).view(-1, size)
-    singles = torch.cat([rows[end:] for rows, end in zip(groups, ends, strict=True)])[:, None]
-    parts = [
-        _permuted_sums([block[rows].sum(1) for block in blocks], width, z[rows[:, 0]], count, rng)
-        for rows in (bundles[rng.permutation(len(bundles))], singles)
-    ]
-    return tuple(map(torch.add, *parts))
-
-
 def permutation_test(
     sample: Sample, permutations: int, rng: Rng
 ) -> tuple[Outcome, dict[str, float]]:
     """Return the outcome, and each column's p-value adjusted for the search over columns."""
-    bank, z = _bank(sample.x, rng), sample.z
+    bank = _bank(sample.x, rng)
     wide = sample.x.numeric.shape[1] > _MOST_COLUMNS
     # Components hide a shift in one of many columns, so the columns' own means go in as well.
     blocks = [*bank.blocks, sample.x.numeric.clamp(-4, 4)] if wide else bank.blocks
-    if sample.clusters is not None:
-        unit = (2 * sample.clusters + sample.group).unique(return_inverse=True)[1]
-        sizes = sum_by(torch.ones_like(z), unit)
-        blocks, z = (
-            [sum_by(block, unit) / sizes[:, None] for block in blocks],
-            sum_by(z, unit) / sizes,
-        )
-    # Only rows arrive shuffled, which bundling needs.
-    permute = _bundled_sums if sample.clusters is None else _permuted_sums
-    sums, variance, gram = permute(blocks, bank.width, z, permutations, rng)
-    inverse = torch.where(variance > 1e-9 * variance.max(), variance.rsqrt(), 0)
-    scores, scale = sums * inverse, inverse[: bank.width]
-    members = membership([places for places, _ in bank.families], bank.width).to(scores)
-    evidence = family_evidence(scores[:, : bank.width], gram * scale * scale[:, None], members)
-    priors, columns = scores.new_tensor([prior for _, prior in bank.families]), dict(bank.columns)
+    found = group_sums(blocks, sample.z, sample.dependence, permutations, rng, width=bank.width)
+    scores = StandardScores.of_sums(found.sums[:, : bank.width], found.covariance)
+    evidence = scores.evidence(membership([places for places, _ in bank.families], bank.width))
+    priors, columns = evidence.new_tensor([prior for _, prior in bank.families]), dict(bank.columns)
     if wide:
-        singles = -(2 * torch.special.ndtr(-scores[:, bank.width :].abs().clamp(max=35))).log()
+        variance = found.variance[bank.width :]
+        own = found.sums[:, bank.width :] * variance.rsqrt().where(variance > 1e-9, 0)
+        singles = -(2 * torch.special.ndtr(-own.abs().clamp(max=35))).log()
         columns |= dict(enumerate(sample.x.numeric_names, len(priors)))
         evidence = torch.cat([evidence, singles], 1)
         width = singles.shape[1]
         priors = torch.cat([priors, priors.new_full((width,), _ONE_OF_WIDE / width)])
-    combined = combine_evidence(evidence, priors)
-    outcome = Outcome(
-        float(combined[0]),
-        draws_pvalue(combined[0], combined[1:]),
-        len(sample),
-        null_draws=combined[1:],
-    )
     by_column = evidence[:, list(columns)]
-    adjusted = monte_carlo_pvalue(by_column[0], by_column[1:].amax(1)).tolist()
-    names, moved = list(columns.values()), dict[str, float]()
+    adjusted, names, moved = adjusted_pvalues(by_column), list(columns.values()), dict[str, float]()
     for place in by_column[0].argsort(descending=True).tolist():
         moved.setdefault(names[place], adjusted[place])
-    return outcome, moved
+    return Outcome.of(calibrate(combine_evidence(evidence, priors)), len(sample)), moved

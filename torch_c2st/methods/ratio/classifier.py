@@ -92,7 +92,9 @@ class Classifier(RatioMethod):
             )
             / 2
         )
-        outcome = Outcome.normal(statistic, len(sample), logit, weighted_accuracy=accuracy)
+        outcome = Outcome.normal(
+            statistic, len(sample), logit, diagnostics={"weighted_accuracy": accuracy}
+        )
         outcome.prediction = adjustment.prediction
         outcome.sensitivity = sensitivity_of_score(adjustment, left, outcome.statistic)
         outcome.inconclusive = None if left.any() else _LEARNED_NOTHING
@@ -120,7 +122,9 @@ class Classifier(RatioMethod):
         statistic = accuracy_statistic(hits1, hits2, r)
         accuracy = float(hits1.float().mean() + (r * hits2).sum() / r.sum()) / 2
         rows = folds.rows + int((~infer).sum())
-        outcome = Outcome.normal(statistic, rows, ratio.logit(second), weighted_accuracy=accuracy)
+        outcome = Outcome.normal(
+            statistic, rows, ratio.logit(second), diagnostics={"weighted_accuracy": accuracy}
+        )
         if len(says_first[infer].unique()) == 1:
             outcome.warnings.append(_LEARNED_NOTHING)
         outcome.corrected = partial(self._corrected, sample, ratio, says_first, infer, rng)

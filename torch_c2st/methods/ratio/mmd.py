@@ -12,8 +12,8 @@ from torch_c2st.errors import require, require_count, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
 from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
-from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.inference.adjustment import Adjustment
+from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
 from torch_c2st.methods.base import Outcome
@@ -128,9 +128,7 @@ class MMD(RatioMethod):
             statistic, draws = quadratic_mmd(
                 v1, v2, r, bandwidth=1.0, multipliers=multipliers, kernel=kernel
             )
-            return Outcome(
-                float(statistic), draws_pvalue(statistic, draws), folds.rows, logit, draws
-            )
+            return Outcome.of(calibrate(torch.cat([statistic[None], draws])), folds.rows, logit)
         size = max(2, int(m**self.gamma + 1e-9))
         used = m // size * size
         require(
@@ -170,9 +168,7 @@ class MMD(RatioMethod):
             fused = fuse(
                 torch.stack([pair_sums(each, signs) for each in parts]), weight.new_tensor(priors)
             )
-            outcome = Outcome(
-                float(fused[0]), draws_pvalue(fused[0], fused[1:]), len(part), logit, fused[1:]
-            )
+            outcome = Outcome.of(calibrate(fused), len(part), logit)
         outcome.prediction = adjustment.prediction if len(part) == len(sample) else None
         return outcome
 

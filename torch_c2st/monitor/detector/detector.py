@@ -27,6 +27,7 @@ from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types, level_key
 from torch_c2st.data.tables.schema import Schema
 from torch_c2st.data.tables.table import as_pandas, index_notes
+from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (
     blamed_on,
@@ -36,7 +37,7 @@ from torch_c2st.errors import (
     require_count,
     require_share,
 )
-from torch_c2st.inference.dependence import long_run_ratio
+from torch_c2st.inference.persistence import long_run_ratio
 from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
@@ -55,6 +56,8 @@ _MOST_CLASSES = 2048
 # Components fit the rows that they were learned from better than any later ones, which would look
 # like a change. So one row in this many gives a wide Y's components, and is not modelled.
 _DESCRIBING = 5
+# A cause is out of date once this share of the rows behind it are new.
+_STALE = 0.25
 
 
 @dataclass(frozen=True)
@@ -174,9 +177,9 @@ class ShiftDetector:
                     "y has nothing to learn: it never varies or never repeats.",
                 )
                 head = sample[:MOST_LABELLED]
-                kept = Kept(
-                    head.origin.tolist(), schema.cells_of(head.x), y_schema.cells_of(head.y)
-                )
+                moments = head.dependence.moments
+                places = head.origin if moments is None else moments.argsort().argsort()
+                kept = Kept(places.tolist(), schema.cells_of(head.x), y_schema.cells_of(head.y))
                 kept = kept.take(slice(room_for(kept.x, kept.y)))
                 schemas, sample = (schema, y_schema), sample[described:]
                 concept, residuals, fit = ConceptModel.fit(values, labels, schemas, described, rng)
@@ -281,7 +284,7 @@ class ShiftDetector:
                     "Their labels are left out."
                 )
             # A label that is a gap has still not come.
-            found &= ~schema.encode(labels, torch.device("cpu")).gaps
+            found &= ~schema.encode(labels, torch.device("cpu")).incomplete
             if pending and found.any():
                 chosen = np.array(
                     [place[key] for key, wanted in zip(keys, found, strict=True) if wanted]
@@ -301,17 +304,11 @@ class ShiftDetector:
         require(
             reference.rows is not None, "This detector was saved without its rows. Call fit again."
         )
-        rows = self._run.labelled
-        require(
-            rows is not None and len(rows) >= limits.MIN_ROWS,
-            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or label(ids, "
-            "y).",
-        )
-        assert rows is not None and reference.rows is not None
-        alarmed = [e.since for e in reversed(self._evidence.values()) if e.pvalue <= self.alpha]
-        rows = rows.in_order()
-        first = int(np.searchsorted(rows.places, alarmed[0])) if alarmed else 0
-        rows = rows.take(slice(min(first, max(0, len(rows) - _FEWEST_ROWS)), None))
+        assert reference.rows is not None
+        rows = self._diagnosed_rows()
+        # The reference's places are in time order, and the new rows came after it.
+        before = np.array(reference.rows.places)
+        timed = max(self._layout(question).persistence for question in self._evidence) > 1
         groups = [
             data
             for each in (reference.rows, rows)
@@ -329,11 +326,25 @@ class ShiftDetector:
             alpha=self.alpha,
             seed=self.seed,
             device=self._device,
+            time=(before, before.max() + 1 + np.array(rows.places)) if timed else None,
             types=numbers or None,
             missing="keep",
             progress=False,
         )
         return report.renumbered(rows.places)
+
+    def _diagnosed_rows(self) -> Kept:
+        rows = self._run.labelled
+        require(
+            rows is not None and len(rows) >= limits.MIN_ROWS,
+            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or label(ids, "
+            "y).",
+        )
+        assert rows is not None
+        alarmed = [e.since for e in reversed(self._evidence.values()) if e.pvalue <= self.alpha]
+        rows = rows.in_order()
+        first = int(np.searchsorted(rows.places, alarmed[0])) if alarmed else 0
+        return rows.take(slice(min(first, max(0, len(rows) - _FEWEST_ROWS)), None))
 
     def save(self, path: FilePath) -> None:
         """Write the reference and the evidence to one npz file, whole or not at all."""
@@ -414,13 +425,13 @@ class ShiftDetector:
     def _has_label(self, rows: Kept) -> np.ndarray:
         if rows.y is None:
             return np.zeros(len(rows), bool)
-        return ~self._labelled_schema().encode(rows.y, torch.device("cpu")).gaps
+        return ~self._labelled_schema().encode(rows.y, torch.device("cpu")).incomplete
 
     def _answerable(self, question: str, rows: Kept, doubts: list[str]) -> Kept:
         """Without the rows whose gaps keep them from this question."""
         if (
             self.missing == "drop"
-            and (gaps := self._fitted().x.encode(rows.x, torch.device("cpu")).gaps).any()
+            and (gaps := self._fitted().x.encode(rows.x, torch.device("cpu")).incomplete).any()
         ):
             doubts.append(f"Dropped {gaps.sum()} of {len(rows)} rows for missing values.")
             rows = rows.take(~gaps)
@@ -472,14 +483,14 @@ class ShiftDetector:
     def _cause(self, alarms: dict[str, bool]) -> str:
         """A new mix of classes changes Y given X too, so an alarm on classes is diagnosed."""
         run, reference, rows = self._run, self._fitted(), self._evidence["concept"].rows
-        if not alarms["concept_alarm"]:
-            return "covariate" if alarms["covariate_alarm"] else "none"
+        changed, moved = alarms["concept_alarm"], alarms["covariate_alarm"]
         of_classes = reference.concept is not None and reference.concept.response.categories == 1
-        if not of_classes or reference.rows is None or len(run.labelled or ()) < limits.MIN_ROWS:
-            return "concept"
-        if run.cause is None or rows >= 2 * run.judged:
-            cause = self.diagnose().cause
-            run.cause, run.judged = cause if cause in ("label", "new class") else "concept", rows
+        enough = reference.rows is not None and len(run.labelled or ()) >= limits.MIN_ROWS
+        if not (changed and of_classes and enough):
+            return monitored_cause(changed, moved, None)
+        # It is judged again once a good part of the rows that it rests on are new.
+        if run.cause is None or rows - run.judged >= _STALE * len(self._diagnosed_rows()):
+            run.cause, run.judged = monitored_cause(changed, moved, self.diagnose()), rows
         return run.cause
 
     def _state(self, question: str, doubts: list[str]) -> dict[str, Any]:
@@ -508,7 +519,9 @@ def _id_keys(ids: Any, count: int, where: str) -> list[str]:
 
 def _timed(model: Any, terms: Tensor, sample: Sample, dependent: bool) -> Any:
     """The model with the persistence of its terms, if the rows have an order that matters."""
-    if sample.moments is None and not dependent:
+    if sample.dependence.moments is None and not dependent:
         return model
-    span = long_run_ratio(terms, sample.origin if sample.moments is None else sample.moments)
+    span = long_run_ratio(
+        terms, sample.origin if sample.dependence.moments is None else sample.dependence.moments
+    )
     return replace(model, layout=replace(model.layout, persistence=span))

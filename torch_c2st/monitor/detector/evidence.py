@@ -15,9 +15,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.functional.pvalues import SMALLEST, studentize
+from torch_c2st.functional.pvalues import SMALLEST, look_level, studentize
 from torch_c2st.inference.sums import OBSERVED_SHARE
-from torch_c2st.monitor.spending import look_level
 
 # k: the model's error counts extra, for what its basis cannot represent.
 _CAUTION = 1.5

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
 from torch_c2st.data.tables.schema import Schema
@@ -12,7 +13,7 @@ from torch_c2st.functional.transforms import legendre, principal_components, uni
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.of_numbers import log_sizes
 from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.sensitivity import unlearned_reach
+from torch_c2st.inference.sensitivity import model_error_allowance
 from torch_c2st.learners.additive.columns import FEW_LEVELS, NARROW, Columns
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.additive.splines import Splines
@@ -140,7 +141,7 @@ class ConceptModel:
         scale, probe, sharp, hot = None, None, None, target[:, numbers:]
         if numbers:
             sizes = log_sizes((target - guess)[:, :numbers])
-            scale = Fitter(features, columns, everything, None, rng)(sizes, brief=True)
+            scale = Fitter(features, columns, everything, Dependence(), rng)(sizes, additive=True)
         if response.categories == 1:
             probe, sharp = Probe.fit(columns, guess[:, numbers:], hot)
             # A class that was seen once and left out must surprise as much as a new one will.
@@ -163,7 +164,7 @@ class ConceptModel:
         parts = whitener, location, centring, variances, leading, layout
         fit = Prediction(target, guess)
         noise = fit.residuals.square().mean(0).sum().sqrt().clamp(min=1e-6)
-        doubt = unlearned_reach(fit.r_squared) / noise
+        doubt = model_error_allowance(fit.r_squared) / noise
         extent = torch.stack(columns.coordinates.inputs(features)[:, :NARROW].aminmax(dim=0))
         log_scales = scale.regression if scale else None
         reader = Reader(columns.coordinates, fitted.design.basis, log_scales, probe, extent)

@@ -1,0 +1,397 @@
+"""The typed form of everything that is found, stored as JSON and then worded.
+
+These are plain dicts, as the released results have them. A *gap* is group 2 less group 1. At equal
+X it is averaged with the overlap weights g (1 - g), for the propensity g. A class whose keys are
+all optional is empty where it was not measured, or in an older stored format.
+"""
+
+from collections.abc import Iterable
+from typing import Any, Literal, NotRequired, Self, TypedDict
+
+Label = int | float | str
+DoubtKind = Literal["fragile", "dependent rows", "rare levels", "rough X"]
+
+
+class Doubt(str):
+    """A warning's sentence, with its kind, so that no code has to read its words."""
+
+    kind: DoubtKind
+
+    def __new__(cls, kind: DoubtKind, sentence: str) -> Self:
+        doubt = super().__new__(cls, sentence)
+        doubt.kind = kind
+        return doubt
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.kind, str(self)
+
+
+def kind_of(warning: str) -> DoubtKind | None:
+    return warning.kind if isinstance(warning, Doubt) else None
+
+
+def without(warnings: Iterable[str], *kinds: DoubtKind) -> list[str]:
+    return [each for each in warnings if kind_of(each) not in kinds]
+
+
+class Interval(TypedDict):
+    estimate: float
+    low: float
+    high: float
+
+
+class Gap(TypedDict):
+    """`raw` is `explained` by X plus `unexplained`. `before` and `after` are the groups' means."""
+
+    name: str
+    before: float
+    after: float
+    rate: bool
+    raw: Interval
+    explained: Interval
+    unexplained: Interval
+    detectable: float
+
+
+class ColumnPart(TypedDict):
+    column: str
+    estimate: float
+
+
+class Parts(TypedDict, total=False):
+    name: str
+    mix: Interval
+    relationship: Interval
+    new_rows: Interval
+    new_share: float
+    columns: list[ColumnPart]
+
+
+class Impact(TypedDict, total=False):
+    """A gap against the tolerance. `name` is None if there was no gap to judge."""
+
+    materiality: str
+    tolerance: float
+    name: str | None
+    where: str | None
+    estimate: float | None
+    rows_needed: list[int] | None
+
+
+class KindOfChange(TypedDict):
+    kind: str
+    pvalue: float
+    names: list[str]
+
+
+class Region(TypedDict):
+    column: str
+    columns: list[str]
+    label: str
+    rows: int
+    gap: Interval | None
+    pvalue: NotRequired[float]
+
+
+class Profile(TypedDict):
+    column: str
+    name: str
+    slices: list[Region]
+
+
+class ColumnMove(TypedDict, total=False):
+    """Of a number, its means; of a category, the shares of the `level` that moved most."""
+
+    column: str
+    pvalue: float
+    level: str
+    before: float
+    after: float
+    size: float
+    spread_ratio: float
+
+
+Edge = TypedDict("Edge", {"class": Label, "pixels": float})
+Transition = TypedDict(
+    "Transition",
+    {
+        "from": Label,
+        "to": Label,
+        "share": float,
+        "low": float,
+        "high": float,
+        "rows": int,
+        "pvalue": float,
+        "unlike": bool,
+        "of": NotRequired[str],
+        "edge": NotRequired[Edge],
+    },
+)
+ClassShare = TypedDict(
+    "ClassShare",
+    {
+        "class": Label,
+        "before": float,
+        "after": float,
+        "weight": NotRequired[float],
+        "new": NotRequired[bool],
+    },
+)
+ResponseGap = TypedDict(
+    "ResponseGap",
+    {"name": str, "gap": float, "pvalue": float, "qvalue": float, "class": NotRequired[str]},
+)
+
+
+class Context(TypedDict, total=False):
+    """What a diagnosis was asked, and the findings that its decision needs."""
+
+    purpose: str
+    direction: str
+    of_loss: bool
+    paired: bool
+    randomised: bool
+    sampled_rows: int
+    shares_pvalue: float
+    new_classes: list[Label]
+    probe_error: list[float]
+
+
+class Diagnostics(TypedDict, total=False):
+    """docs/results.md explains each. They are reported, and no statistic reads them."""
+
+    rows: list[int]
+    rows_used: int
+    effective_rows: list[float]
+    clusters: int
+    inputs: int
+    draws: int
+    periods: int
+    rows_a_period: float
+    persistence: float
+    effective_times: float
+    serial_dependence: float
+    overlap: float
+    rows_outside_overlap: int
+    effective_sample_size: float
+    group_auc: float
+    imbalance_before: float
+    imbalance_after: float
+    balance: "list[ColumnBalance]"
+    response_r2: float
+    neighbour_agreement: float
+    tied_column: str
+    pooled_classes: int
+    adjustment_df: float
+    local: bool
+    nuisance_rows: int
+    weighted_accuracy: float
+    subsample_size: int
+    subsample_overflow: bool
+    fragile: bool
+    memorised: bool
+    unlearned_share_needed: float
+    unlearned_share_plausible: float
+    corrected_pvalue: float
+    fit_pvalue: float
+    shift: str
+    statistic_log_scale: float
+
+
+class Settings(TypedDict, total=False):
+    """How a call was made. The last three are the columns that a command chose."""
+
+    version: str
+    seed: int
+    missing: str
+    types: dict[str, str] | None
+    x_encoder: object
+    y_encoder: object
+    method: object
+    permutations: int
+    clip: float | None
+    flatten: float
+    x: list[str]
+    y: list[str]
+    left_out: dict[str, str]
+
+
+class ColumnBalance(TypedDict):
+    column: str
+    before: float
+    after: float
+
+
+class Histogram(TypedDict):
+    edges: list[float]
+    counts: list[int]
+
+
+class GroupVerdict(TypedDict):
+    group: str
+    pvalue: float
+    reject: bool
+
+
+class PairVerdict(TypedDict):
+    groups: list[str]
+    pvalue: float
+    reject: bool
+
+
+class ExactFinding(TypedDict):
+    """`sign` says whether side 2 has more of the feature or less, and is 0 for a family."""
+
+    kind: str
+    name: str | None
+    sign: int
+    pvalue: float
+
+
+class ReliabilityBin(TypedDict):
+    stated: float
+    observed: float
+    rows: int
+
+
+class Details(TypedDict, total=False):
+    """What the tables and the plots draw on."""
+
+    types: dict[str, dict[str, str]]
+    names: list[str]
+    overlap: list[list[int]]
+    balance: list[ColumnBalance]
+    null: Histogram
+    null_is_normal: bool
+    columns: list[ColumnMove]
+    groups: list[GroupVerdict]
+    pairs: list[PairVerdict]
+    findings: list[ExactFinding]
+    inputs: list[Label]
+    words: bool
+    reliability: list[ReliabilityBin]
+    ranks: dict[str, list[int]]
+    shares: list[ClassShare]
+    strongest: str
+
+
+class Change(TypedDict):
+    """Times are numbers, or dates or durations, which are stored as ISO 8601 texts."""
+
+    at: Any
+    low: Any
+    high: Any
+    rows_before: int
+    pvalue: float
+    kind: str
+    of: str
+    size: float
+    size_low: float
+    size_high: float
+
+
+class Drift(TypedDict):
+    column: str
+    size: float
+    means: list[float]
+
+
+class Levels(TypedDict):
+    name: str
+    level: list[float]
+    fitted: list[float]
+    margin: list[float]
+
+
+class Timeline(TypedDict, total=False):
+    time: list[Any]
+    x: list[Drift]
+    y: Levels
+
+
+class _Answer(TypedDict):
+    format_version: int
+    alpha: float
+    warnings: list[str]
+    diagnostics: Diagnostics
+    settings: Settings
+
+
+class _Test(_Answer):
+    statistic: float
+    pvalue: float
+    reject: bool
+    inconclusive: str | None
+    details: Details
+
+
+class ResultData(_Test):
+    """`warning_kinds` has one entry for each warning, and is absent if none has a kind."""
+
+    kind: Literal["result"]
+    method: str
+    question: str
+    warning_kinds: NotRequired[list[DoubtKind | None]]
+
+
+class ChangesData(_Test):
+    kind: Literal["changes"]
+    changes: list[Change]
+    timeline: Timeline
+
+
+class EstimateData(_Answer):
+    kind: Literal["estimate"]
+    value: float
+    low: float
+    high: float
+    reference: float
+    outside: float
+
+
+class SharesData(_Answer):
+    kind: Literal["shares"]
+    classes: list[Label]
+    shares: list[float]
+    low: list[float]
+    high: list[float]
+    weights: list[float]
+    before: list[float]
+
+
+class DiagnosisData(TypedDict):
+    kind: Literal["diagnosis"]
+    format_version: int
+    cause: str
+    action: str
+    ground: str
+    materiality: str | None
+    warnings: list[str]
+    covariate: ResultData
+    concept: ResultData
+    label: ResultData
+    gaps: list[Gap]
+    kinds: list[KindOfChange]
+    regions: list[Region]
+    moved: list[ColumnMove]
+    profiles: list[Profile]
+    parts: Parts
+    impact: Impact
+    suspects: list[int]
+    transitions: list[Transition]
+    classes: list[ClassShare]
+    noise: Interval | None
+    responses: list[ResponseGap]
+    context: Context
+
+
+class ExampleData(TypedDict):
+    """One of the caller's own rows, which reaches a page and never the JSON."""
+
+    row: int
+    cells: dict[str, str]
+    picture: Any
+    expected: str | None
+
+
+AnswerData = ResultData | DiagnosisData | ChangesData | EstimateData | SharesData

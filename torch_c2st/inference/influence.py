@@ -1,0 +1,128 @@
+"""Estimates with their influence functions, from which every variance and interval comes.
+
+    estimate - truth = sum_i term_i + a remainder of smaller order
+
+Sums and differences of estimates have the sums and differences of their terms (van der Vaart, 1998,
+chapter 20). The `Dependence` says which rows' terms are added up before they are squared.
+"""
+
+from dataclasses import dataclass, replace
+
+import scipy
+import torch
+from torch import Tensor
+
+from torch_c2st.data.dependence import Dependence, covariance_root
+from torch_c2st.data.splits import sum_by
+from torch_c2st.findings import Interval
+from torch_c2st.functional.pvalues import SMALLEST, critical_value, studentize
+from torch_c2st.runtime import Rng, chunks, narrow, widen
+
+# Blocks past this many are summed in bundles, which have the same covariance.
+MOST_BUNDLES = 2048
+_MULTIPLIERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Influence:
+    """`estimate` is (k,) and `terms` (rows, k).
+
+    A series whose dependence has been measured has it as `persistence`, its long-run variance over
+    its plain one. `known_freedom` replaces the degrees of freedom that the blocks would give.
+    """
+
+    estimate: Tensor
+    terms: Tensor
+    dependence: Dependence
+    persistence: float = 1.0
+    known_freedom: float | None = None
+
+    @classmethod
+    def of_mean(cls, values: Tensor, rows: Tensor, dependence: Dependence) -> "Influence":
+        """The weighted mean of (rows,) or (rows, k) values over the marked rows."""
+        values = values.reshape(len(values), -1)
+        shares = dependence.shares(rows).to(values)
+        mean = shares @ values
+        return cls(mean, shares[:, None] * (values - mean), dependence)
+
+    @classmethod
+    def of_sum(cls, terms: Tensor, dependence: Dependence) -> "Influence":
+        """A score, whose terms have a mean of 0 under the null."""
+        return cls(terms.sum(0), terms, dependence)
+
+    def __add__(self, other: "Influence") -> "Influence":
+        estimate = self.estimate + other.estimate
+        return replace(self, estimate=estimate, terms=self.terms + other.terms)
+
+    def __sub__(self, other: "Influence") -> "Influence":
+        estimate = self.estimate - other.estimate
+        return replace(self, estimate=estimate, terms=self.terms - other.terms)
+
+    def __matmul__(self, matrix: Tensor) -> "Influence":
+        return replace(self, estimate=self.estimate @ matrix, terms=self.terms @ matrix)
+
+    def __getitem__(self, place: int) -> "Influence":
+        return replace(self, estimate=self.estimate[place, None], terms=self.terms[:, place, None])
+
+    def __float__(self) -> float:
+        return float(self.estimate)
+
+    @property
+    def freedom(self) -> float:
+        """Of Student's law, since few blocks give a rough variance."""
+        return self.known_freedom or max(1, self.dependence.count(len(self.terms)) - 2)
+
+    @property
+    def errors(self) -> Tensor:
+        """The standard errors."""
+        return (self.persistence * self.dependence.variances(self.terms)).sqrt()
+
+    @property
+    def design_effects(self) -> Tensor:
+        """How many times the variance is that of independent rows, and at least 1."""
+        return (self.errors.square() / self.terms.square().sum(0).clamp(min=1e-30)).clamp(min=1)
+
+    def tail_freedom(self, variance: Tensor) -> float:
+        """Satterthwaite's, of a `variance` that includes this one and may rest on few blocks."""
+        fourth = self.dependence.totals(self.terms)[0].pow(4).sum()
+        return float((variance.square() / fourth.clamp(min=1e-30)).clamp(2, 1e6))
+
+    def covariance(self) -> Tensor:
+        root = covariance_root(self.dependence.totals(self.terms))
+        return self.persistence * root.T @ root
+
+    def pvalues(self) -> list[float]:
+        """Two-sided, of each estimate against 0."""
+        scores = studentize(self.estimate, self.errors.square()).abs().cpu().double().numpy()
+        return (2 * scipy.special.stdtr(self.freedom, -scores)).clip(SMALLEST, 1).tolist()
+
+    def margins(self, alpha: float) -> Tensor:
+        return critical_value(self.freedom, alpha) * self.errors
+
+    def interval(
+        self, alpha: float, *, scale: float = 1.0, slack: float = 0.0, least: float = 0.0
+    ) -> Interval:
+        """Of one estimate, in units of `scale`. `slack` widens it, and `least` is a floor."""
+        middle, margin = float(self) * scale, max(float(self.margins(alpha)) + slack, least) * scale
+        return {"estimate": middle, "low": middle - margin, "high": middle + margin}
+
+    def null_sums(self, draws: int, rng: Rng, least: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The estimate above its draws under the null, and a root of their covariance.
+
+        Blocks change sign, which is exact if their totals are symmetric. A panel has no independent
+        blocks, and gets normal multipliers. A rare event that did not happen leaves small terms of
+        one sign, which look like strong evidence. So no variance counts as less than `least`.
+        """
+        totals = self.dependence.totals(self.terms)
+        root, sums = bundled(covariance_root(totals)), [self.estimate[None]]
+        if least is not None:
+            sums[0] = sums[0] * (root.square().sum(0) / least.clamp(min=1e-30)).clamp(max=1).sqrt()
+        for some in chunks(draws, max(1, _MULTIPLIERS_AT_ONCE // len(root))):
+            multipliers = narrow(rng.normal(some.stop - some.start, len(root)), root)
+            sums.append((multipliers.sign_() if len(totals) == 1 else multipliers) @ root)
+        return widen(torch.cat(sums)), root
+
+
+def bundled(totals: Tensor) -> Tensor:
+    """At most `MOST_BUNDLES` independent sums of the rows of `totals`."""
+    return sum_by(totals, torch.arange(len(totals), device=totals.device) % MOST_BUNDLES)
