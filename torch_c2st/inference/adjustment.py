@@ -48,6 +48,7 @@ class Adjustment:
     """`directions` are Y's features, already residualised, and `responses` the same before that.
 
     `wide` has those that are too many to follow through X. `indices` are the fitted summaries.
+    `group_residual` is Z - g, without any sampling weight.
     """
 
     y: Features
@@ -55,6 +56,7 @@ class Adjustment:
     models: Models
     responses: Responses
     logit: Tensor
+    group_residual: Tensor
     indices: Tensor
     scorer: Scorer
     directions: list[Direction]
@@ -64,12 +66,6 @@ class Adjustment:
     @property
     def columns(self) -> Columns:
         return self.fit.columns
-
-    @property
-    def group_residual(self) -> Tensor:
-        """Z - g, without any sampling weight."""
-        weights = self.fit.dependence.weights
-        return self.scorer.error if weights is None else self.scorer.error / weights
 
     @property
     def residualiser(self) -> Residualiser:
@@ -128,8 +124,10 @@ def adjust(
             if sample.blocks is not None
             else find_ties(columns, left, sample.second, plain.weight)
         )
+        # A second pass would bring back a pull of each weight that cannot be undone.
+        passes = 2 if dependence.weights is None else 1
         local, agreement = find_local_structure(
-            columns, responses, left, plain.weight, sample.blocks, rng
+            columns, responses, left, plain.weight, sample.blocks, rng, passes
         )
         residualiser = plain.beside(ties, local)
         diagnostics = {
@@ -159,6 +157,7 @@ def adjust(
         models,
         responses,
         logit,
+        (sample.z - logit.sigmoid()) * columns.comparable,
         scaling(indices),
         scorer,
         directions,

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.functional.neighbours import neighbour_agreement, neighbour_blocks
+from torch_c2st.functional.ridge import invert_root
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.directions import MOST_RESPONSES, Responses
 from torch_c2st.learners.additive.columns import Columns
@@ -29,10 +30,10 @@ from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 # A model's penalty suits prediction, and a test takes it so many times smaller. Less leaves bias
 # on selected rows, and more costs power without removing any.
 UNDERSMOOTHING = 3.0
-# Where rows have few near neighbours, M^2 would leave little but the near-duplicates. So it is
-# eased until white noise keeps enough of its evidence: each sigma of the neighbours' agreement
-# buys a tenth of it, up to a half. Paying the half at once costs power on many classes.
-_PRICE_OF_A_SIGMA, _LEAST_EFFICIENCY = 0.1, 0.5
+# Where rows have few near neighbours, M^2 would leave little but the near-duplicates. So u is cut
+# until the efficiency on white noise is max(1/2, 1 - z / 10), for an agreement of z standard
+# errors. Going to a half at once costs power on many classes.
+_EFFICIENCY_LOST, _LEAST_EFFICIENCY = 0.1, 0.5
 # The easing is chosen among so many values, from the spectra of a few small blocks.
 _EASING_STEPS, _PROBE_BLOCKS = 24, 8
 # A block's cost grows with its square, and with many rows a small one is already dense.
@@ -62,8 +63,9 @@ class LocalProjection:
         efficiency: float,
         rng: Rng,
         finest_columns: tuple[str, ...] = (),
+        passes: int = 2,
     ) -> None:
-        self.finest_columns = finest_columns
+        self.finest_columns, self._passes = finest_columns, passes
         self._points, self._metric, self._clusters = points, metric, clusters
         self._root_weight = (weight / weight.mean()).sqrt()[:, None]
         size = _BLOCK_OF_FEW if len(points) <= CHUNK_ROWS else _BLOCK_OF_MANY
@@ -102,12 +104,21 @@ class LocalProjection:
     def blocks(self) -> Iterator[tuple[int, Tensor]]:
         return enumerate(track(self._blocks, "adjusting locally"))
 
+    def diagonal(self) -> Tensor:
+        """Of M: the share of its own value that each row keeps."""
+        kept = torch.empty_like(self._root_weight[:, 0])
+        for place, rows in self.blocks():
+            root, shared = self._cache[place] if self._cache else self._factors(rows)
+            inverse = (half := invert_root(root)).T @ half
+            kept[rows] = inverse.diagonal() + (0 if shared is None else (shared * inverse).sum(1))
+        return kept
+
     def remove(self, place: int, values: Tensor) -> Tensor:
         """Apply M^2 to the values at the rows of one block."""
         rows = self._blocks[place]
         root, shared = self._cache[place] if self._cache else self._factors(rows)
         values = values * self._root_weight[rows]
-        for _ in range(2):
+        for _ in range(self._passes):
             half = torch.linalg.solve_triangular(root, values, upper=False)
             values = torch.linalg.solve_triangular(root.T, half, upper=True)
             values = values if shared is None else values + shared @ values
@@ -121,6 +132,7 @@ def find_local_structure(
     weight: Tensor,
     clusters: Tensor | None,
     rng: Rng,
+    passes: int = 2,
 ) -> tuple[LocalProjection | None, float]:
     """Learn the projection if neighbours' `residuals` agree. Also returns that agreement.
 
@@ -143,6 +155,8 @@ def find_local_structure(
     metric = learn_metric(points, placed.groups(columns), target, clusters, rng)
     by_scale = metric.stretch(torch.ones_like(points[0]))[: len(own)].argsort(descending=True)
     names = tuple(dict.fromkeys(filter(None, (columns.names[j] for j in own[by_scale].tolist()))))
-    efficiency = max(_LEAST_EFFICIENCY, 1 - _PRICE_OF_A_SIGMA * agreement)
-    local = LocalProjection(placed(columns), metric, weight, clusters, efficiency, rng, names)
+    efficiency = max(_LEAST_EFFICIENCY, 1 - _EFFICIENCY_LOST * agreement)
+    local = LocalProjection(
+        placed(columns), metric, weight, clusters, efficiency, rng, names, passes
+    )
     return local, agreement

@@ -15,7 +15,14 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
-from torch_c2st.functional.ridge import GramSum, cross_product, invert_root, stable_root, times
+from torch_c2st.functional.ridge import (
+    GramSum,
+    cross_product,
+    invert_root,
+    stable_root,
+    times,
+    whitened_squares,
+)
 from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection
 from torch_c2st.inference.ties import Ties
 from torch_c2st.learners.additive import terms
@@ -31,6 +38,8 @@ from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, narrow, widen
 _BACKGROUND = 0.3
 # A row that carries no evidence keeps this weight, so that nothing is divided by 0.
 _LEAST_WEIGHT = 1e-4
+# A row that is fitted by itself alone still keeps this share, within rounding.
+_LEAST_KEPT = 1e-3
 
 Feature = Callable[[Rows], Tensor]
 Runs = Iterator[tuple[Rows, Tensor]]
@@ -151,6 +160,19 @@ class Residualiser:
     def remove_locally(self, values: Tensor) -> Tensor:
         """Ties and neighbours alone, for values that a model of their own has already centred."""
         return _gathered(self._locally(values), len(values))
+
+    def own_weight_correction(self, weights: Tensor) -> Tensor:
+        """A factor for each row that undoes the pull of its sampling weight on its own fit.
+
+        A row keeps m = 1 / (1 + w k) of its value, for a k that does not depend on it. If w follows
+        Y, so does m, which biases the scores. The factor puts 1 / (1 + k) in its place.
+        """
+        squares = torch.cat([whitened_squares(basis, self.whitener) for _, basis in self.design])
+        kept = [1 - self.weight * squares]
+        kept += [1 - self.ties.pull * self.ties.weight] if self.ties else []
+        kept += [self.local.diagonal()] if self.local else []
+        shares = torch.stack(kept).clamp(_LEAST_KEPT, 1)
+        return 1 / (shares + (1 - shares) / weights).prod(0)
 
     def beside(self, ties: Ties | None, local: LocalProjection | None) -> "Residualiser":
         return replace(self, ties=ties, local=local)

@@ -70,6 +70,8 @@ class Scorer:
     @classmethod
     def of(cls, residualiser: Residualiser, error: Tensor, dependence: Dependence) -> "Scorer":
         design, weight = residualiser.design, residualiser.weight
+        if dependence.weights is not None:
+            error = error * residualiser.own_weight_correction(dependence.weights)
         step = residualiser.solve(design.moment(lambda rows: error[rows, None]))
         residual = error - weight * torch.cat([times(basis, step) for _, basis in design])[:, 0]
         absorbed = _absorbed(residualiser, dependence)
