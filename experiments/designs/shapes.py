@@ -112,4 +112,4 @@ def dealt(shape: str, coin: str, rng: Generator, rows: int, changed: bool) -> Dr
         order[: len(kept) // 10] = rng.permutation(len(kept) // 10)
     x2, y2 = getattr(draw.x2, "iloc", draw.x2)[kept], getattr(draw.y2, "iloc", draw.y2)[order]
     y2 = y2.set_axis(draw.y2.index[kept]) if hasattr(y2, "iloc") else y2
-    return Draw(draw.x1, draw.y1, x2, y2)
+    return Draw(draw.x1, draw.y1, x2, y2, truth={"leans": leans})

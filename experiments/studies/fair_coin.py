@@ -49,7 +49,9 @@ def _test(method: str, draw: Draw, seed: int) -> float | None:
 def _diagnose(draw: Draw, seed: int) -> float:
     """The advice counts as well as the p-value."""
     report = c2st.diagnose_shift(*draw.groups, seed=seed)
-    return min(report.concept.pvalue, 0.05 if report.action == "retrain" else 1)
+    # A coin that leans on X does move the classes' shares, and may fit either account.
+    false_mix = report.cause == "label" and not draw.truth.get("leans")
+    return min(report.concept.pvalue, 0.05 if report.action == "retrain" or false_mix else 1)
 
 
 def _k_sample(draw: Draw, seed: int) -> float:

@@ -57,8 +57,8 @@ def test_probed_tails_do_not_follow_their_own_noise(monkeypatch):
 
     def measure_a_tail(estimator, quantities, *_):
         gaps = estimator.varying_gap(quantities[0], strict=True)
-        estimate, influence = estimator.conditional_gap(quantities[0], gaps >= gaps.quantile(0.75))
-        sigmas.append(estimate / estimator.standard_error(influence))
+        gap = estimator.conditional_gap(quantities[0], gaps >= gaps.quantile(0.75))
+        sigmas.append(float(gap.estimate / gap.errors))
         return materiality.cannot_judge(1)
 
     monkeypatch.setattr(materiality, "judge", measure_a_tail)

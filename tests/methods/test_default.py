@@ -51,7 +51,6 @@ def _wrong_models(seed):
     return run("curved", 300, False, seed, method=DoublyRobust(learner=LLR(), folds=2))
 
 
-@pytest.mark.slow
 def test_the_projection_keeps_the_level_when_the_models_are_wrong():
     assert_level([_wrong_models(seed).pvalue for seed in range(120)])
 

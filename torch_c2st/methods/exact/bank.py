@@ -13,7 +13,8 @@ from torch_c2st.inference.features import draw_frequencies, shape_scores, weight
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng, narrow, widen
 
-# Each kind's weight. Most changes move the location, and a model's own likelihood is sharper still.
+# Each kind's weight. Most changes move the location, everywhere or in a subgroup, and a model's own
+# likelihood is sharper still.
 _PRIORS = {
     "location": 1.3,
     "likelihood": 2.5,
@@ -21,9 +22,9 @@ _PRIORS = {
     "correlation": 0.15,
     "diversity": 0.2,
     "along the answers": 0.05,
-    "along X": 0.5,
+    "along X": 2.0,
     "shape": 0.1,
-    "spread along X": 0.2,
+    "spread along X": 0.3,
     "shape along X": 0.03,
 }
 # These bound the number of features.
@@ -32,7 +33,7 @@ _MOST_COLUMNS, _COMPONENTS, _LEADING, _X_COLUMNS, _FOURIER_PAIRS = 512, 24, 6, 1
 _TAIL = 0.25
 _LEADING_CLASSES, _SHAPED, _MOST_LEVELS, _MOST_CROSSED = 3, 3, 32, 256
 # Of the weight along X, the part on Fourier features.
-_LOCAL = 0.1
+_LOCAL = 0.03
 # Of the mean variance. It keeps whitening from blowing up directions that hardly vary.
 _RIDGE = 1e-3
 
