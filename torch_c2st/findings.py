@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any, Literal, NotRequired, Self, TypedDict
 
 Label = int | float | str
-DoubtKind = Literal["fragile", "dependent rows", "rare levels", "rough X"]
+DoubtKind = Literal["fragile", "dependent rows", "dropped rows", "rare levels", "rough X"]
 
 
 class Doubt(str):

@@ -3,8 +3,8 @@
 import random
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ RUN_ROWS = 4080
 SEARCHED_ROWS = 32_768
 # A matrix of so many values, half a GiB, is the largest that is kept whole.
 ROOM = 2**27
-# All threads share the global generators, so they must take turns to seed them.
-_GLOBAL_RNG = threading.RLock()
+# All threads share the global generators and warning filters, so they take turns to change them.
+_GLOBAL_STATE = threading.RLock()
 
 
 class Rng:
@@ -61,7 +61,7 @@ class Rng:
 @contextmanager
 def global_rng_restored(seed: int | None = None) -> Iterator[None]:
     """Run code that may draw from the global generators, then put them back."""
-    with _GLOBAL_RNG, _forked(seed):
+    with _GLOBAL_STATE, _forked(seed):
         yield
 
 
@@ -92,13 +92,50 @@ def _is_reduced(backend: Any) -> bool:
     return backend.fp32_precision not in ("ieee", "none")
 
 
+class _Shared:
+    """A process-wide setting that calls in several threads may need at once.
+
+    The first to come makes it, and the last to leave undoes it.
+    """
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[None]]) -> None:
+        self._setting, self._users, self._lock = setting, 0, threading.Lock()
+        self._undo = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._setting())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+@contextmanager
+def warnings_ignored(message: str = "") -> Iterator[None]:
+    """`catch_warnings` puts back the filters that it found, so threads must take turns with it."""
+    with _GLOBAL_STATE, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Switch off autocast and TF32 or bfloat16 products, which corrupt distances and sums."""
-    with ExitStack() as stack:
+    with _EXACT_PRODUCTS, ExitStack() as stack:
         for device_type in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    with ExitStack() as stack:
         backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
         # Torch refuses to read a mix of its old and new switches, so use the one the caller did.
         # Release 2.9.0 warns on any use of the old one, so it is not read without cause.
@@ -130,16 +167,26 @@ def _exact_convolutions() -> Iterator[None]:
 
 
 @contextmanager
-def analysis_mode() -> Iterator[None]:
-    """The state that every test runs in, whatever the caller's grad mode or default dtype."""
+def _float32_by_default() -> Iterator[None]:
     default = torch.get_default_dtype()
-    gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
     torch.set_default_dtype(torch.float32)
     try:
-        with torch.inference_mode(False), torch.no_grad(), full_precision():
-            yield
+        yield
     finally:
         torch.set_default_dtype(default)
+
+
+_EXACT_PRODUCTS, _FLOAT32 = _Shared(_exact_products), _Shared(_float32_by_default)
+
+
+@contextmanager
+def analysis_mode() -> Iterator[None]:
+    """The state that every test runs in, whatever the caller's grad mode or default dtype."""
+    gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+    try:
+        with _FLOAT32, torch.inference_mode(False), torch.no_grad(), full_precision():
+            yield
+    finally:
         # Lightning selects the GPU that it trains on, and leaves it selected.
         if torch.cuda.is_initialized() and torch.cuda.current_device() != gpu:
             torch.cuda.set_device(gpu)

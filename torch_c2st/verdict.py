@@ -93,6 +93,9 @@ def conditional_result(
         fragility = check_bias(fragility, outcome.corrected(), alpha)
     serial = Findings() if inconclusive else _serial(outcome, head or sample, tested)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
+    doubts += _out_of_reach(
+        outcome, alpha, "draws", "Raise the method's draws, or use method='auto'."
+    )
     if method.misses_level:
         doubts.append(
             f"method={method.name!r} is known to raise too many false alarms: "
@@ -123,6 +126,15 @@ def conditional_result(
     )
 
 
+def _out_of_reach(outcome: Outcome, alpha: float, what: str, cure: str) -> list[str]:
+    draws = outcome.null_draws
+    if draws is None or outcome.has_tail or min(outcome.pvalue, 1 / (len(draws) + 1)) <= alpha:
+        return []
+    return [
+        f"{len(draws):,} {what} cannot reach alpha={alpha:g}, so no change could be found. {cure}"
+    ]
+
+
 def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:
     """The method's own residuals serve, unless it kept too few of the rows' neighbours."""
     if not len(sample) * _MOST_NEIGHBOURS <= len(tested) <= len(sample):
@@ -147,10 +159,7 @@ def marginal_result(
     if serial.warnings and shift_outlasts_dependence(sample):
         serial.warnings = []
     warnings = [*sample.notes, *serial.warnings, *filter(None, [inconclusive])]
-    if alpha < 1 / (permutations + 1):
-        warnings.append(
-            f"{permutations} permutations cannot reach alpha={alpha:g}. Raise permutations."
-        )
+    warnings += _out_of_reach(outcome, alpha, "permutations", "Raise permutations.")
     columns: list[ColumnMove] = [
         {"column": name, "pvalue": pvalue, **column_move(sample, name)}
         for name, pvalue in list(moved.items())[:20]
@@ -180,7 +189,12 @@ def exact_result(
         1.0 if inconclusive else outcome.pvalue,
         alpha,
         inconclusive=inconclusive,
-        warnings=[*sample.notes, *outcome.warnings, *filter(None, [inconclusive])],
+        warnings=[
+            *sample.notes,
+            *outcome.warnings,
+            *_out_of_reach(outcome, alpha, "draws", "Use a larger alpha."),
+            *filter(None, [inconclusive]),
+        ],
         diagnostics={**row_counts(sample, outcome.rows_used), **outcome.diagnostics},
         settings=settings,
         details={"types": column_types(sample), **({} if inconclusive else _null_law(outcome))},

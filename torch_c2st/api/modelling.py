@@ -28,6 +28,7 @@ def model_test(
     model: Any,
     *,
     draws: int | None = None,
+    row_axis: int | None = None,
     batch_size: int = 4096,
     alpha: float = 0.05,
     seed: int = 0,
@@ -46,10 +47,12 @@ def model_test(
 
     Args:
         x, y: Rows that the model did not train on.
-        model: A function that draws one Y for each row of the X that it is given; a matrix of
-            class probabilities; a batched `torch.distributions.Distribution`; or draws made in
-            advance, as (draws, rows, ...) or (rows, draws, ...).
+        model: Probabilities of Y's classes or tags; a batched `torch.distributions.Distribution`; a
+            function that returns probabilities, or one draw of Y, for each row of the X that it
+            is given; or draws made in advance, such as (draws, rows) or (chains, draws, rows).
         draws: For each row. None is 19 of a function, 49 of a formula, and fewer of many rows.
+        row_axis: Of draws made in advance, the axis that runs over the rows, if its size is not
+            unique.
         batch_size: The most rows that a function gets at once. X's rows are repeated to fill it.
         clusters: An id for each row, when rows depend on each other. The level is then approximate.
 
@@ -68,6 +71,8 @@ def model_test(
     """
     require_count("seed", seed, 0)
     require_count("batch_size", batch_size, 1)
+    if row_axis is not None:
+        require_count("row_axis", row_axis, 0)
     if draws is not None:
         require_count("draws", draws, 1)
     require(hasattr(y, "__len__"), "y must hold one outcome for each row of x.")
@@ -83,7 +88,7 @@ def model_test(
         )
         if clusters is not None:
             clusters = read_column("clusters", clusters, rows, "x", "id").to_numpy()
-        drawn = draw(x, y, model, draws, batch_size, Rng(int(seed)).branch())
+        drawn = draw(x, y, model, draws, batch_size, row_axis, Rng(int(seed)).branch())
         of_y: Options = options | {
             "x_encoder": None,
             "types": {"y": "category"} if drawn.classes else _of_role(types, y, "y"),

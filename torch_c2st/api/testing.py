@@ -8,6 +8,7 @@ from torch_c2st import limits
 from torch_c2st.api.calls import (
     Device,
     Missing,
+    Options,
     Pairs,
     RowNumbers,
     Times,
@@ -95,7 +96,7 @@ def conditional_test(
     """
     chosen = resolve(method)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
-    rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
+    rows: Options = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
     own_method = None if chosen == resolve("auto") else method
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
@@ -107,7 +108,7 @@ def conditional_test(
             if sum(stream.sizes) > MANY_ROWS:
                 rng = Rng(seed, choose_device(device, []))
                 return run_test(stream, chosen, float(alpha), settings, rng)
-            groups = stream.whole()[0]
+            groups, rows = stream.whole()
         sample, rng = read(groups, same_inputs=exact, **rows)
         return run_test(sample, chosen, float(alpha), settings, rng, pairs=pairs if exact else None)
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.errors import require, require_count, require_positive, require_share
 from torch_c2st.findings import Settings
+from torch_c2st.io.listing import holds_rows
 from torch_c2st.io.writing import is_pipe, write_whole
 from torch_c2st.methods.registry import resolve
 from torch_c2st.result import Result
@@ -173,13 +175,20 @@ def _shares(args: argparse.Namespace, inputs: Inputs) -> Any:
     return replace(found, settings=found.settings | inputs.columns)
 
 
+def _overwrites(path: Path, used: Path) -> bool:
+    """Under any name that the file has, and in any folder that is read."""
+    if not (path.is_file() and used.exists()):
+        return path.resolve() == used
+    return holds_rows(used, path) if used.is_dir() else path.samefile(used)
+
+
 def _check_destinations(args: argparse.Namespace) -> None:
     taken = [path.resolve() for path in (*args.files, *args.y_file)]
     for flag, path in (("--output", args.output), ("--report", args.report), ("--save", args.save)):
         if path is None or is_pipe(path):
             continue
         require(
-            path.resolve() not in taken,
+            not any(_overwrites(path, each) for each in taken),
             f"{flag} would overwrite {path}, which this command uses. Choose another name.",
         )
         require(

@@ -131,7 +131,7 @@ class FolderGroups(Stream):
             sources = Sources([table], read_options(self._args))
             x, y = (sources.like(frame) for frame in (self.inputs.x, self.inputs.y))
             if self.missing == "raise":
-                refuse_missing(pd.concat([x.isna(), y.isna()], axis=1), sources)
+                refuse_missing(pd.concat([x.isna(), y.isna()], axis=1), sources, x.columns)
             yield x, y, sources.places()
 
     def total(self, sums: Callable[[Sample], Sums]) -> Sums:

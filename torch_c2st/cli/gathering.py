@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -125,12 +126,13 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
             *predictions,
             *sources.resolve("--ignore", args.ignore, everywhere=False),
         }
-        shared = frame(sources, default_x.shared_columns(sources, taken, left_out))
+        others = default_x.shared_columns(sources, taken, left_out)
+        # In an exact test X only says where to look, so a column of mixed values need not stop it.
+        categorical += [name for name in others if pair and not sources.is_readable(name)]
+        shared = frame(sources, others)
         x = default_x.usable(shared, group, left_out)
         if pair and not x.columns.empty:
-            x = default_x.of_the_input(
-                x, sources.column(pair[0], categorical=True), group, left_out
-            )
+            x = default_x.of_the_input(x, sources.ids(pair[0]), group, left_out)
         other_dates = {
             name: shared[name].to_numpy()
             for name in shared
@@ -150,11 +152,12 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
         refuse_missing(
             pd.concat([None if x is None else x.isna(), known], axis=1).mul(group >= 0, axis=0),
             sources,
+            () if x is None else x.columns,
         )
     # As dates again, so that a diagnosis names its ranges by the calendar.
     for name in sources.dates.intersection(() if x is None else x.columns):
         x[name] = _as_dates(sources, name, x[name].to_numpy())
-    ids = sources.column(cluster[0], categorical=True) if cluster else None
+    ids = sources.ids(cluster[0]) if cluster else None
     return Inputs(
         x,
         y,
@@ -168,7 +171,7 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
         other_dates,
         sources.notes,
         sources.places(),
-        sources.column(pair[0], categorical=True) if pair else None,
+        sources.ids(pair[0]) if pair else None,
         _row_numbers(sources, "--count", count, group),
         _row_numbers(sources, "--weight", weight, group),
     )
@@ -338,15 +341,16 @@ def group_names(values: set[str], column: str, args: argparse.Namespace) -> list
     return names
 
 
-def refuse_missing(gaps: pd.DataFrame, sources: Sources) -> None:
+def refuse_missing(gaps: pd.DataFrame, sources: Sources, of_x: Collection[str] = ()) -> None:
     counts = [
         f"{name!r} has {column.sum()} (first in {sources.locate(int(column.to_numpy().argmax()))})"
         for name, column in gaps.loc[:, gaps.any()].iloc[:, :12].items()
     ]
     read = " that were read" * any(table.where is not None for table in sources.tables)
+    keep = ", or --missing keep to treat those of X as information"
     require(
         not counts,
         f"There are missing values in {gaps.any(axis=1).sum()} of {len(gaps)} rows{read}: "
-        f"{'; '.join(counts)}. Pass --missing drop to leave those rows out, or --missing keep to "
-        "treat those of X as information.",
+        f"{'; '.join(counts)}. Pass --missing drop to leave those rows out"
+        f"{keep if any(name in of_x for name in gaps.columns[gaps.any()]) else ''}.",
     )

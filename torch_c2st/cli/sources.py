@@ -210,6 +210,25 @@ class Sources:
             object,
         )[codes]
 
+    def is_readable(self, name: str) -> bool:
+        """Whether the column has one type in all its rows."""
+        try:
+            self.column(name)
+        except InputError:
+            return False
+        return True
+
+    def ids(self, name: str) -> np.ndarray:
+        """As `column` reads a category, but ids that one file tells apart by case stay apart."""
+        parts = [
+            reader.category(each[fold(name)]).values
+            for reader, each in zip(self._readers, self._spellings, strict=True)
+        ]
+        spellings = [set(part) - {None} for part in parts]
+        if all(len({fold(v).rstrip(".") for v in each}) == len(each) for each in spellings):
+            return self.column(name, categorical=True)
+        return np.concatenate(parts)
+
     def _seconds(self, name: str, path: Path, part: Column) -> np.ndarray:
         """Beside a file with durations, times of day are durations that all stayed under a day."""
         self.dates.discard(name)

@@ -1,8 +1,11 @@
 """Two groups of Dask collections. Each partition is read where it lies, by the user's scheduler."""
 
 import pickle
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,12 +13,13 @@ import numpy as np
 from torch_c2st.data.partitions import BATCH_VALUES, Stream, Sums, added, rows_by_part
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables import pooling
-from torch_c2st.data.tables.table import to_table
+from torch_c2st.data.tables.table import index_notes, to_table
 from torch_c2st.errors import require
 from torch_c2st.runtime import Rng, chunks
 
 # Sums are merged so many at a time, so that few of them wait in a worker's memory.
 _FAN_IN = 8
+_PRINTED_LIST = re.compile(r"\[[-+.,\deE\s]*\d[-+.,\deE\s]*\]")
 
 InPandas = tuple[list[tuple[Any, Any]], dict[str, Any]]
 
@@ -30,6 +34,7 @@ class _Group:
 
     parts: list[Any]
     lengths: list[int]
+    notes: list[str]
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "_Group":
@@ -60,9 +65,17 @@ class _Group:
             align_dataframes=False,
             enforce_metadata=False,
         )
-        # Dask may merge partitions as it optimises, so the rows are counted in this very graph.
-        parts = together.to_delayed()
-        return cls(parts, list(dask.compute(*map(dask.delayed(_length), parts))))
+        # Dask merges small partitions of a read as it optimises, and may merge two reads
+        # differently.
+        if len({each.optimize().npartitions for each in arguments.values()}) == 1:
+            parts = together.to_delayed()
+        else:
+            own = (each.to_delayed(optimize_graph=False) for each in arguments.values())
+            join = partial(dask.delayed(_side_by_side), names=list(arguments))
+            parts = [join(*each) for each in zip(*own, strict=True)]
+        # So the rows are counted in this very graph.
+        lengths, notes = zip(*dask.compute(*map(dask.delayed(_survey), parts)), strict=True)
+        return cls(parts, list(lengths), list(dict.fromkeys(chain(*notes))))
 
     def tasks(self, work: Callable[..., Any], jobs: dict[int, tuple[Any, ...]]) -> list[Any]:
         """work(the partition's arguments, its number, *job), for the partitions in `jobs`."""
@@ -79,8 +92,30 @@ def _side_by_side(*parts: Any, names: list[str]) -> Any:
     return pd.Series([dict(zip(names, parts, strict=True))], dtype=object)
 
 
-def _length(part: Any) -> int:
-    return len(next(iter(part.iloc[0].values())))
+def _survey(part: Any) -> tuple[int, list[str]]:
+    """A partition's rows, and the notes that its rows would get in pandas."""
+    (first, x), *others = part.iloc[0].items()
+    for name, each in part.iloc[0].items():
+        for cell in each.iloc[:1].to_numpy(object).ravel():
+            require(
+                not (isinstance(cell, str) and _PRINTED_LIST.fullmatch(cell)),
+                f"{name} holds lists or arrays that have become text, such as {cell!r:.30}. Dask "
+                'does that unless dask.config.set({"dataframe.convert-string": False}) comes '
+                "first. Set it, or give each value a column.",
+            )
+    return len(x), [
+        n for name, each in others for n in index_notes((x,), each, name[:-1], first[-1])
+    ]
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Partitions may each have their own levels of a category, which stays one."""
+    import pandas as pd
+
+    whole, first = pd.concat(parts, ignore_index=True), parts[0]
+    if whole.ndim == 1:
+        return whole.astype("category") if isinstance(first.dtype, pd.CategoricalDtype) else whole
+    return whole.astype(dict.fromkeys(first.select_dtypes("category").columns, "category"))
 
 
 def _run(work: Callable[..., Any], part: Any, length: int, number: int, *job: Any) -> Any:
@@ -96,7 +131,7 @@ def _run(work: Callable[..., Any], part: Any, length: int, number: int, *job: An
 def _take(arguments: dict[str, Any], number: int, rows: np.ndarray, missing: str) -> dict[str, Any]:
     taken = {name: each.iloc[rows] for name, each in arguments.items()}
     for name, each in taken.items():
-        # Here a gap can still be named by its own row.
+        # Here a missing value can still be named by its own row.
         if missing == "raise" and each.isna().to_numpy().any():
             gaps = pooling.find_missing(to_table(arguments[name], name))
             pooling.refuse_missing(gaps, f"{name}, in partition {number},")
@@ -142,24 +177,26 @@ class DaskGroups(Stream):
         n1, n2 = (sum(each.lengths) for each in self._groups)
         width = sum(len(each.columns) if each.ndim == 2 else 1 for each in named[0].values())
         super().__init__((n1, n2), width, missing)
+        self.notes = [note for group in self._groups for note in group.notes]
 
     def whole(self) -> InPandas:
-        return self._in_pandas([np.arange(size) for size in self.sizes])
+        """All rows, and the other arguments of `prepare`."""
+        groups, beside = self._in_pandas([np.arange(size) for size in self.sizes])
+        return groups, beside | {"notes": self.notes}
 
     def take(self, rows: list[np.ndarray]) -> Sample:
         groups, beside = self.latest = self._in_pandas(rows)
-        return self._prepare(groups, **beside)[0]
+        return self._prepare(groups, notes=self.notes, **beside)[0]
 
     def _in_pandas(self, rows: list[np.ndarray]) -> InPandas:
         import dask
-        import pandas as pd
 
         tasks = [
             group.tasks(_take, {k: (r, self.missing) for k, r in rows_by_part(own, group.lengths)})
             for group, own in zip(self._groups, rows, strict=True)
         ]
         taken = [
-            [pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]]
+            [_joined([part[name] for part in parts]) for name in parts[0]]
             for parts in dask.compute(*tasks)
         ]
         xs, ys, *rest = zip(*taken, strict=True)

@@ -1,12 +1,13 @@
 """A model's own draws of Y at each row's X, however the model is given."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, constraints
 
 from torch_c2st.data.batches import concatenate, row_count, take_rows
 from torch_c2st.data.encoders.encoder import evaluating
@@ -18,7 +19,7 @@ from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 # m draws a row keep m / (m + 1) of the evidence. A function may be costly, and a formula is not.
 _COSTLY_DRAWS, _CHEAP_DRAWS, _MOST_ANSWERS = 19, 49, 200_000
-_SUM_SLACK = 0.02
+_SUM_SLACK, _ROUNDING = 0.02, 6e-8
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Drawn:
     """`draws` has `count` runs of one Y for each row. `observed` is Y in the same form.
 
     `likelihood` is the model's log-density of the draws and then of Y, and `probabilities` its
-    probabilities of the `classes`, where it gives those.
+    probabilities of the `classes`, where it gives those. `rarest` is the row whose outcome it found
+    least likely, with a bound on the chance of any outcome so unlikely.
     """
 
     draws: Any
@@ -36,26 +38,69 @@ class Drawn:
     probabilities: Tensor | None = None
     classes: list[Any] | None = None
     notes: tuple[str, ...] = ()
+    rarest: tuple[int, float] | None = None
 
 
-def draw(x: Any, y: Any, model: Any, count: int | None, batch_size: int, rng: Rng) -> Drawn:
+def draw(
+    x: Any, y: Any, model: Any, count: int | None, batch_size: int, row_axis: int | None, rng: Rng
+) -> Drawn:
     y, rows = as_pandas(y), row_count(y)
     affordable = max(1, _MOST_ANSWERS // rows)
+    if isinstance(model, list | tuple) and model and isinstance(model[0], Tensor):
+        with blamed_on("The draws in model cannot be joined", "Give them one shape and device."):
+            model = torch.stack(list(model))
+    if row_axis is not None:
+        require(
+            not (callable(model) or isinstance(model, Distribution)),
+            "row_axis is for draws that were made in advance. Leave it out.",
+        )
+        return _made_before(y, model, row_axis)
     with global_rng_restored(rng.seed()):
-        if isinstance(model, Categorical):
-            model = model.probs
-        if isinstance(model, Distribution):
-            return _of_distribution(y, model, count or min(_CHEAP_DRAWS, affordable))
         if callable(model):
-            count = count or min(_COSTLY_DRAWS, affordable)
-            return Drawn(_of_function(x, y, model, count, batch_size), y, count)
+            draws = count or min(_COSTLY_DRAWS, affordable)
+            model, drew = _of_function(x, y, model, draws, batch_size)
+            if drew:
+                return Drawn(model, y, draws)
+        count, numbers = count or min(_CHEAP_DRAWS, affordable), _as_numbers(y)
+        if (
+            isinstance(model, Categorical)
+            and model.batch_shape == (rows,)
+            and (numbers is None or torch.isin(numbers, torch.arange(model.probs.shape[1])).all())
+        ):
+            return _of_probabilities(y, model.probs, count, from_0=numbers is not None)
+        if isinstance(model, Distribution):
+            return _of_distribution(y, model, count)
         if _are_probabilities(model, y):
-            return _of_probabilities(y, model, count or min(_CHEAP_DRAWS, affordable))
-    return _made_before(y, model)
+            return _of_probabilities(y, model, count)
+        if _are_several_probabilities(model, numbers):
+            return _of_several_probabilities(y, model, count)
+    return _made_before(y, model, None)
+
+
+def _as_numbers(values: Any) -> Tensor | None:
+    """On the CPU. None if they are not all numbers."""
+    if isinstance(values, Tensor):
+        return values.detach().cpu().double()
+    cells = values if isinstance(values, np.ndarray) else np.asarray(values, object)
+    try:
+        words = cells.size and isinstance(cells.flat[0], str)
+        return None if words else torch.from_numpy(np.array(cells, float))
+    except (TypeError, ValueError):
+        return None
 
 
 def _shape(values: Any) -> tuple[int, ...]:
     return tuple(values.shape if hasattr(values, "shape") else np.asarray(values, object).shape)
+
+
+def _as_array(values: Any) -> Any:
+    """Texts stay objects, since an array of strings gives each the room of the longest."""
+    if isinstance(values, Tensor):
+        return values
+    first = values
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    return np.asarray(values, object if isinstance(first, str) else None)
 
 
 def _is_finite(values: Any) -> Tensor:
@@ -64,7 +109,7 @@ def _is_finite(values: Any) -> Tensor:
 
     if isinstance(values, Tensor):
         return values.isfinite().reshape(len(values), -1).all(1).cpu()
-    cells = np.asarray(values)
+    cells = _as_array(values)
     sound = np.isfinite(cells) if cells.dtype.kind == "f" else ~pd.isna(cells)
     return torch.from_numpy(sound.reshape(len(cells), -1).all(1))
 
@@ -82,39 +127,116 @@ def _like(values: Any, y: Any, what: str, rows: Any) -> Any:
             f"{what} has NaN or infinity for row {int(rows[int((~sound).nonzero()[0])])} of x. "
             "Mend the model there, or leave the row out."
         )
-    return (
-        values
-        if found == wanted
-        else (values if isinstance(values, Tensor) else np.asarray(values)).reshape(wanted)
-    )
+    return values if found == wanted else _as_array(values).reshape(wanted)
 
 
-def _of_function(x: Any, y: Any, model: Any, count: int, batch_size: int) -> Any:
-    """X's rows are repeated to fill each batch, so that the calls are few."""
+def _of_function(x: Any, y: Any, model: Any, count: int, batch_size: int) -> tuple[Any, bool]:
+    """Its draws and True, or if it returns probabilities, those and False.
+
+    X's rows are repeated to fill each batch, so that the calls are few.
+    """
     require(x is not None, "A model that is a function needs x.")
-    rows, parts = np.tile(np.arange(row_count(y)), count), []
+    total, drew = row_count(y), True
+    rows, parts = np.tile(np.arange(total), count), list[Any]()
     for some in track(chunks(len(rows), batch_size), "drawing"):
         batch, cure = take_rows(x, rows[some]), "It must draw one Y for each row that it is given."
         with blamed_on("model failed", cure), evaluating(model):
             values = model(batch)
             values = values.sample() if isinstance(values, Distribution) else as_pandas(values)
-        parts.append(_like(values, y, "What model returned", rows[some]))
-    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else concatenate(parts)
+        if not parts and hasattr(values, "__len__"):
+            own = take_rows(y, rows[some])
+            several = _are_several_probabilities(values, _as_numbers(own))
+            drew = not (several or _are_probabilities(values, own))
+        parts.append(_like(values, y, "What model returned", rows[some]) if drew else values)
+        if not drew and some.stop >= total:
+            break
+    joined = np.concatenate(parts) if isinstance(parts[0], np.ndarray) else concatenate(parts)
+    return joined if drew else take_rows(joined, slice(total)), drew
 
 
 def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
     rows = np.arange(row_count(y))
+    while isinstance(model, Independent) and not model.batch_shape:
+        model = model.base_dist
+    require(
+        model.batch_shape != () or model.event_shape[:1] != (len(rows),),
+        "model is one joint law over all the rows, and this test needs rows that are independent. "
+        "Pass a law for each row, or whiten Y by the law's covariance and test that.",
+    )
     with blamed_on("model could not be drawn from", "Check its parameters."):
         draws = model.sample(torch.Size([count]))
         observed = (y if isinstance(y, Tensor) else torch.from_numpy(np.array(y))).to(draws)
     shaped = torch.cat([_like(each, y, "A draw of model", rows) for each in draws])
+    outcomes, rarest = observed.view_as(draws[0]), None
+    with suppress(NotImplementedError):
+        possible = (model.support or constraints.real).check(outcomes).reshape(len(rows), -1).all(1)
+        if (impossible := ~possible.cpu() & _is_finite(observed)).any():
+            return Drawn(shaped, observed, count, rarest=(int(impossible.nonzero()[0]), 0.0))
     try:
-        logs = model.log_prob(torch.cat([draws, observed.view_as(draws[0])[None]]))
+        logs = model.log_prob(torch.cat([draws, outcomes[None]]))
     except (NotImplementedError, ValueError):
-        # It has no density, or Y lies outside its support, which the other features will show.
+        # It has no density, or Y has a missing value.
         return Drawn(shaped, observed, count)
+    if isinstance(model, Bernoulli | Categorical) and _is_finite(observed).all():
+        table = (
+            model.probs
+            if isinstance(model, Categorical)
+            else torch.stack([1 - model.probs, model.probs], -1)
+        )
+        rarest = _rarest(table, outcomes.long())
     logs = logs.reshape((count + 1) * len(rows), -1).sum(1)
-    return Drawn(shaped, observed, count, logs.float().nan_to_num(0, 0, -1e4))
+    return Drawn(shaped, observed, count, logs.float().nan_to_num(0, 0, -1e4), rarest=rarest)
+
+
+def _rarest(probabilities: Tensor, codes: Tensor) -> tuple[int, float]:
+    """The row of the least likely outcome, and Boole's bound on the chance of any as unlikely.
+
+    A probability within float32's rounding of 1 leaves that much for the other classes.
+    """
+    probabilities = probabilities.cpu().double()
+    rounded = (probabilities.amax(-1, True) == 1) & (probabilities == 0)
+    probabilities = probabilities.masked_fill(rounded, _ROUNDING)
+    own = probabilities.gather(-1, codes.cpu()[..., None]).reshape(len(codes), -1).amin(1)
+    return int(own.argmin()), float(probabilities[probabilities <= own.min()].sum())
+
+
+def _are_several_probabilities(model: Any, y: Tensor | None) -> bool:
+    """Whether Y has several labels a row, such as tags or tokens, and these are their chances."""
+    shape = _shape(model)
+    if y is None or (y.nan_to_num() % 1).any() or tuple(y.shape) not in (shape, shape[:-1]):
+        return False
+    values = _as_numbers(model)
+    if values is None or not (values.nan_to_num() % 1).any():
+        return False
+    within = not ((values < 0) | (values > 1)).any()
+    if shape != y.shape:
+        return y.ndim > 1 and within and bool(((values.sum(-1) - 1).abs() < _SUM_SLACK).all())
+    binary = not ((y != 0) & (y != 1) & y.isfinite()).any()
+    require(
+        within or not binary,
+        "model holds neither probabilities nor draws of Y's 0 and 1. Apply a sigmoid to logits.",
+    )
+    return binary
+
+
+def _of_several_probabilities(y: Any, model: Any, count: int) -> Drawn:
+    values, labels = _as_numbers(model), _as_numbers(y)
+    assert values is not None and labels is not None
+    _require_finite(values)
+    if values.shape != labels.shape:
+        return _of_distribution(labels, Categorical(values), count)
+    sums_to_1 = ((values.sum(-1) - 1).abs() < _SUM_SLACK).all()
+    if labels.ndim == 2 and sums_to_1 and (labels.sum(1) == 1).all():
+        return _of_probabilities(labels.argmax(1), values, count, from_0=True)
+    return _of_distribution(labels, Bernoulli(values), count)
+
+
+def _require_finite(model: Any) -> None:
+    if not (sound := _is_finite(model)).all():
+        raise InputError(
+            f"model has NaN or infinity in row {int((~sound).nonzero()[0])}. Mend it, "
+            "or leave the row out."
+        )
 
 
 def _are_probabilities(model: Any, y: Any) -> bool:
@@ -141,19 +263,18 @@ def _are_probabilities(model: Any, y: Any) -> bool:
     return True
 
 
-def _of_probabilities(y: Any, model: Any, count: int) -> Drawn:
-    if not (sound := _is_finite(model)).all():
-        raise InputError(
-            f"model has NaN or infinity in row {int((~sound).nonzero()[0])}. Mend it, "
-            "or leave the row out."
-        )
+def _of_probabilities(y: Any, model: Any, count: int, *, from_0: bool = False) -> Drawn:
+    """With `from_0`, column k is known to be class k."""
+    _require_finite(model)
     notes: list[str] = []
-    values, classes, places = class_places(model, y, notes)
+    values, classes, places = class_places(model, y, notes, from_0)
     probabilities = torch.from_numpy(values / values.sum(1, keepdims=True)).float()
     draws = torch.multinomial(probabilities, count, replacement=True).T
     codes = torch.cat([draws, torch.from_numpy(places).clamp(min=0)[None]])
-    likelihood = probabilities.T.gather(0, codes).clamp(min=1e-7).log().flatten()
-    labels = np.array([*classes, None], object)
+    likelihood = probabilities.T.gather(0, codes).clamp(min=1e-30).log().flatten()
+    labels, known = np.array([*classes, None], object), np.flatnonzero(places >= 0)
+    require(len(known) > 0, "y has no labels. Pass one for each row.")
+    row, chance = _rarest(probabilities[known], codes[-1, known])
     return Drawn(
         labels[draws.flatten().numpy()],
         labels[places],
@@ -162,24 +283,33 @@ def _of_probabilities(y: Any, model: Any, count: int) -> Drawn:
         probabilities,
         classes,
         tuple(notes),
+        (int(known[row]), chance),
     )
 
 
-def _made_before(y: Any, model: Any) -> Drawn:
-    """(draws, rows, ...), (rows, draws, ...), or one draw in Y's own shape."""
+def _made_before(y: Any, model: Any, row_axis: int | None) -> Drawn:
+    """One draw in Y's own shape, or many: every axis beside the rows' and Y's runs over draws."""
     wanted, shape, rows = _shape(y), _shape(model), np.arange(row_count(y))
-    values = model if isinstance(model, Tensor) else np.asarray(model)
-    if shape == wanted:
+    if shape == wanted and not row_axis:
         return Drawn(_like(model, y, "model", rows), y, 1)
-    first, second = shape[1:2] == wanted[:1], shape[:1] == wanted[:1] and len(shape) > 1
+    # A last axis of size 1 may be on either side alone.
+    own = [size for size in wanted[1:] if size != 1]
+    shape = shape[:-1] if len(shape) > 2 and shape[-1] == 1 else shape
+    leading = shape[: len(shape) - len(own)]
+    axes = [k for k, size in enumerate(leading) if size == len(rows) and row_axis in (None, k)]
     require(
-        first != second,
-        f"model has shape {shape}, and y has {wanted}. Draws made in advance must be (draws, rows, "
-        "...) "
-        "or (rows, draws, ...), and not as many draws as rows.",
+        bool(axes) and list(shape[len(leading) :]) == own,
+        f"model has shape {shape}, and y has {wanted}. Draws made in advance need an axis for the "
+        f"rows{'' if row_axis is None else f' at row_axis={row_axis}'}, before any of Y's own.",
     )
-    runs = [
-        _like(each, y, "A draw of model", rows)
-        for each in (values if first else values.swapaxes(0, 1))
-    ]
+    require(
+        len(axes) == 1,
+        f"model has shape {shape}, with as many draws as rows. Pass row_axis= to say which axis "
+        "runs over the rows.",
+    )
+    values = _as_array(model).reshape(shape)
+    values = (torch if isinstance(values, Tensor) else np).moveaxis(
+        values, axes[0], len(leading) - 1
+    )
+    runs = [_like(each, y, "A draw of model", rows) for each in values.reshape(-1, *wanted)]
     return Drawn((torch.cat if isinstance(values, Tensor) else np.concatenate)(runs), y, len(runs))

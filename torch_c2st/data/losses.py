@@ -173,7 +173,7 @@ def _class_losses(
 
 
 def class_places(
-    probabilities: Any, y: Any, notes: list[str]
+    probabilities: Any, y: Any, notes: list[str], from_0: bool
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
     """A model's probabilities, each column's class, and the column of each row's label or -1."""
     labels, guess = to_table(y, "y"), to_table(as_pandas(probabilities), "model")
@@ -182,6 +182,7 @@ def class_places(
     classes = sorted(set(truth[known]), key=class_columns.natural_order)
     declared = list(map(level_key, next(iter(labels.orders.values()), ())))
     orders = _orders(guess, values.shape[1], classes, declared, "model")
+    orders = {how: each for how, each in orders.items() if how == "counted from 0" or not from_0}
     columns = orders[_best_order(orders, top[known], truth[known], notes)]
     notes += class_columns.doubt_order(np.array(columns, object)[top[known]], truth[known], "model")
     place = {key: j for j, key in enumerate(columns)}

@@ -13,6 +13,7 @@ from torch_c2st import limits
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.later import LaterRows
 from torch_c2st.errors import InputError, require
+from torch_c2st.findings import without
 from torch_c2st.progress import track
 from torch_c2st.runtime import chunks
 
@@ -31,7 +32,7 @@ class Partitioned(ABC):
 
     @abstractmethod
     def sample(self, count: int) -> Sample:
-        """The `chosen_rows`, in their order, less any that gaps leave out."""
+        """The `chosen_rows`, in their order, less any that missing values leave out."""
 
     @abstractmethod
     def total(self, sums: Callable[[Sample], Sums]) -> Sums:
@@ -117,7 +118,8 @@ class Stream(Partitioned):
         try:
             return self.take([np.arange(min(count, size)) for size in self.sizes])
         except InputError:
-            # Gaps may leave too few of them. Any real fault shows in the pass over all rows.
+            # Missing values may leave too few of them. Any real fault shows in the pass over all
+            # rows.
             return None
 
     def sample(self, count: int) -> Sample:
@@ -126,5 +128,5 @@ class Stream(Partitioned):
         self.width = max(self.width, len(sample.x.names))
         turn = torch.from_numpy(np.argsort(chosen_rows(self.sizes, count))).to(sample.origin)
         # What was dropped from the sample says little, so the callers count that in all rows.
-        notes = tuple(note for note in sample.notes if not note.startswith("Dropped"))
+        notes = tuple(without(sample.notes, "dropped rows"))
         return replace(sample[turn[sample.origin].argsort()], notes=notes)

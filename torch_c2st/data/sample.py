@@ -18,9 +18,10 @@ from torch_c2st.data.losses import model_outputs, read_losses, read_predictions,
 from torch_c2st.data.row_weights import read_row_weights
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.labels import unlabelled_rows
 from torch_c2st.data.tables.table import Table, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
-from torch_c2st.findings import without
+from torch_c2st.findings import Doubt, without
 from torch_c2st.runtime import Rng
 
 
@@ -116,16 +117,17 @@ def prepare(
     whole_x: bool = False,
     infer_loss: bool = True,
     same_inputs: bool = False,
+    notes: Sequence[str] = (),
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns.
 
     `whole_x` asks for `Sample.all_x`, and `infer_loss` for the usual loss of `predictions`.
-    `same_inputs` reads for an exact test.
+    `same_inputs` reads for an exact test. `notes` are warnings that the reader already has.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
     target = choose_device(device, [part for group in groups for part in group])
-    notes: list[str] = []
+    notes = list(notes)
     encoders = [
         load_encoder(
             spec,
@@ -154,6 +156,8 @@ def prepare(
     copies = np.split(stands_for.copies, np.cumsum(sizes)[:-1])
     # A row or two for each level is all that a table of counts has.
     notes = notes if counts is None else without(notes, "rare levels")
+    # A model's draws and a paired test's answers are values, whatever they look like.
+    unlabelled = unlabelled_rows(ys, missing, notes) if labelled and not same_inputs else None
     kept = [
         _usable_rows(
             x,
@@ -161,7 +165,7 @@ def prepare(
             suffix(k, len(xs)),
             missing,
             notes,
-            copies[k],
+            copies[k] * ~unlabelled[k] if unlabelled and len(ys[k]) == len(x) else copies[k],
         )
         for k, x in enumerate(xs)
     ]
@@ -246,10 +250,8 @@ def _usable_rows(
         keep &= ~rows
     if fatal:
         counts = ", ".join(f"{name!r}: {rows.sum()}" for name, rows in fatal[:8])
-        notes.append(
-            f"Dropped {(~keep).sum()} of {len(x)} rows{k and ' of group '}{k} for missing values "
-            f"({counts})."
-        )
+        dropped = f"Dropped {(~keep).sum()} of {len(x)} rows{k and ' of group '}{k}"
+        notes.append(Doubt("dropped rows", f"{dropped} for missing values ({counts})."))
     used = keep * copies
     require(
         used.sum() >= limits.MIN_ROWS,

@@ -38,7 +38,7 @@ def with_reference(
             absent = torch.from_numpy(next(iter(gaps.values())).nonzero()[0]).to(
                 sample.origin.device
             )
-            notes.append(f"Dropped {len(absent)} of {n1} rows of group 1 for a gap in {argument}.")
+            notes.append(f"Dropped {len(absent)} of {n1} rows of group 1 with no {argument}.")
             sample = sample[~torch.isin(sample.origin, absent)]
             require(
                 sample.sizes[0] >= limits.MIN_ROWS, f"{argument} needs {limits.MIN_ROWS} values."

@@ -23,6 +23,10 @@ _MOST_INDICATORS, _ROWS_A_CLASS = 2**27, 4
 # Whole numbers are taken for classes only if X tells them apart this well, and confuses near ones
 # hardly more than far ones. Class numbers usually start at 0, so those may look more ordered.
 _PREDICTABLE, _ORDERED, _ORDERED_FROM_0 = 0.05, 0.3, 0.8
+# Grades that X predicts well confuse their two ends under this share as often as neighbours. Where
+# it predicts them badly, neighbours are confused more than the ends by over this share of the
+# range.
+_FAR_CONFUSION, _FALL = 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,13 @@ class ClassModel:
         share = self.hot.mean(0)
         lift = (self.hot.T @ self.pooled / share / share[:, None]).cpu()
         a, b = torch.triu_indices(len(share), len(share), 1, device="cpu")
-        return not scipy.stats.spearmanr((a - b).numpy(), (lift + lift.T)[a, b].numpy())[0] >= bar
+        confusion, distance = (lift + lift.T)[a, b] / 2, b - a
+        near, far = (confusion[distance == each].mean() for each in (1, len(share) - 1))
+        # A few classes fall in order by chance, so the order must also be a marked one.
+        marked = far < _FAR_CONFUSION * near or near - far > _FALL * (lift.diagonal().mean() - far)
+        return not (
+            marked and scipy.stats.spearmanr(-distance.numpy(), confusion.numpy())[0] >= bar
+        )
 
 
 def class_codes(y: Features) -> tuple[list[Any], Tensor]:

@@ -6,6 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_c2st.checks.exchangeability import copied_answers, doubt_draws
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
@@ -24,21 +26,24 @@ from torch_c2st.diagnosis.y_columns import each_column
 from torch_c2st.findings import (
     Details,
     Diagnostics,
+    ExactFinding,
     Gap,
     Impact,
     Interval,
     ReliabilityBin,
     Settings,
 )
-from torch_c2st.functional.pvalues import critical_value
+from torch_c2st.functional.pvalues import SMALLEST, critical_value
 from torch_c2st.functional.swaps import Answers
 from torch_c2st.inference.influence import Influence
-from torch_c2st.methods.exact.swapping import swap_test
+from torch_c2st.methods.exact.swapping import Swapped, swap_test
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import exact_result
 
 _BINS, _SHOWN_COLUMNS, _LISTED_INPUTS = 10, 4, 100
+# The part of the level that goes to outcomes which the model all but rules out.
+_OF_IMPOSSIBLE = 0.001
 
 
 def paired_result(
@@ -54,7 +59,13 @@ def _tested(
     sample, answers, likelihood = paired.sample, Answers(paired.unit, paired.sample.second), None
     if drawn and drawn.likelihood is not None:
         likelihood = drawn.likelihood.to(sample.origin.device)[sample.origin]
+    doubts = doubt_draws(paired, drawn.count) if drawn and drawn.likelihood is None else []
+    if not drawn and (copied := copied_answers(paired)):
+        units = paired.unit if sample.dependence.units is None else sample.dependence.units
+        sample, doubts = replace(sample, dependence=Dependence(units)), [copied]
     swapped = swap_test(sample, paired.x, answers, likelihood, alpha, rng)
+    swapped = _with_impossible(swapped, paired, drawn, alpha) if drawn else swapped
+    swapped.outcome.warnings += doubts
     result = exact_result("swapping", swapped.outcome, sample, alpha, settings)
     details: Details = {
         "findings": swapped.findings,
@@ -83,6 +94,27 @@ def _tested(
         diagnostics=result.diagnostics | facts,
     )
     return result, swapped.inputs
+
+
+def _with_impossible(swapped: Swapped, paired: Paired, drawn: Drawn, alpha: float) -> Swapped:
+    """Swaps weigh an outcome only against a few draws, though the model may have ruled it out."""
+    if drawn.rarest is None:
+        return swapped
+    row, chance = drawn.rarest
+    pvalue, outcome = max(SMALLEST, chance / _OF_IMPOSSIBLE), swapped.outcome
+    if pvalue >= outcome.pvalue or row not in paired.ids:
+        return replace(
+            swapped,
+            outcome=replace(outcome, pvalue=min(1.0, outcome.pvalue / (1 - _OF_IMPOSSIBLE))),
+        )
+    found: ExactFinding = {"kind": "impossible", "name": None, "sign": 0, "pvalue": pvalue}
+    inputs = list(dict.fromkeys([paired.ids.index(row), *swapped.inputs]))
+    outcome = replace(outcome, pvalue=pvalue)
+    return (
+        Swapped(outcome, [found, *swapped.findings], inputs)
+        if pvalue <= alpha
+        else replace(swapped, outcome=outcome)
+    )
 
 
 def _reliability(paired: Paired, drawn: Drawn) -> list[ReliabilityBin]:

@@ -80,6 +80,9 @@ class Answers:
 
 def side_sums(centred: Tensor, chosen: Tensor) -> Tensor:
     """(draws, columns): the sums over each draw's positions."""
+    if centred.is_mps:
+        # Older releases of torch have no `embedding_bag` there.
+        return centred.new_zeros((len(chosen), len(centred))).scatter_(1, chosen, 1.0) @ centred
     return torch.nn.functional.embedding_bag(chosen, centred, mode="sum")
 
 

@@ -14,6 +14,8 @@ from torch_c2st.errors import InputError, listing, require
 
 # Stands for a formula whose value the workbook does not hold.
 UNCOMPUTED = "(a formula with no value)"
+# Spark's timestamps are read in this unit, since nanoseconds end in 2262.
+INT96_UNIT = "us"
 UNNAMED = "(unnamed column {})"
 
 

@@ -15,6 +15,7 @@ import torch
 from torch_c2st import limits
 from torch_c2st.errors import InputError, import_extra, listing, require, suggest
 from torch_c2st.io.base import (
+    INT96_UNIT,
     UNCOMPUTED,
     RawTable,
     ReadOptions,
@@ -34,7 +35,8 @@ def _check_archive(path: Path, most: int) -> None:
 
 
 def read_parquet(path: Path, options: ReadOptions) -> RawTable:
-    file = import_extra("pyarrow.parquet", "files").ParquetFile(path)
+    parquet = import_extra("pyarrow.parquet", "files")
+    file = parquet.ParquetFile(path, coerce_int96_timestamp_unit=INT96_UNIT)
     check_extent(path, file.metadata.num_rows, file.metadata.num_columns)
     return _stored(path, file.read().to_pandas(integer_object_nulls=True))
 
@@ -88,7 +90,7 @@ def read_excel(path: Path, options: ReadOptions) -> RawTable:
 
 
 def _mark_uncomputed(rows: list[tuple[int, list[Any]]], formulas: Any) -> None:
-    """A program that writes formulas stores no values. In a sheet that has some, a gap is a gap."""
+    """A program that writes formulas stores no values. Where some are stored, a blank is meant."""
     formulas.reset_dimensions()
     cells = [
         (row, j)

@@ -1,21 +1,22 @@
 """Decide what each column holds, and turn its cells into numbers or categories."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Number
 
 import numpy as np
 import pandas as pd
 
+from torch_c2st.data.tables.column_kinds import exact_key
 from torch_c2st.data.tables.table import EXACT_INTEGERS, to_days
 from torch_c2st.errors import InputError, require
 from torch_c2st.io import dates
 from torch_c2st.io.base import UNCOMPUTED, RawTable, ReadOptions, fold, tidy
 from torch_c2st.io.numbers import parse_number
 
-_GAPS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n"}
-_NUMERIC_GAPS = {
+_MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n"}
+_MISSING_NUMBERS = {
     "none",
     "-",
     "--",
@@ -35,7 +36,7 @@ _SAMPLED, _DISTINCT_SHARE = 500, 0.9
 
 @dataclass(frozen=True)
 class Column:
-    """`values` is float64, or objects for a category. A gap is NaN or None.
+    """`values` is float64, or objects for a category. A missing value is NaN or None.
 
     Dates count days since 1970, and durations seconds.
     """
@@ -55,11 +56,16 @@ class ColumnReader:
 
     def __init__(self, table: RawTable, options: ReadOptions) -> None:
         self.table, self.options = table, options
-        self._gaps = _GAPS | {fold(word) for word in options.na}
+        self._missing = _MISSING | {fold(word) for word in options.na}
+        # A code such as -200 is matched by its value, however the file writes that.
+        readings = (
+            [parse_number(word, mark) for mark in options.decimal or ".,"] for word in options.na
+        )
+        self._codes = {next((v for v in each if v is not None), np.nan) for each in readings}
 
     def category(self, name: str) -> Column:
         codes, cells = self._distinct(name, exact=True)
-        texts = [f"{c:.15g}" if isinstance(c, float) else c for c in cells]
+        texts = [exact_key(c) if isinstance(c, float) else c for c in cells]
         return Column(np.array([*texts, None], object)[codes])
 
     def read(self, name: str) -> Column:
@@ -76,10 +82,12 @@ class ColumnReader:
             if plain is None
             else Column(np.where(np.isfinite(plain), plain, np.nan))
         )
-        return (
-            read
-            if read.is_category or not self._too_large(name, read.values)
-            else self.category(name)
+        if read.is_category or read.is_date:
+            return read
+        if self._too_large(name, read.values):
+            return self.category(name)
+        return replace(
+            read, values=np.where(np.isin(read.values, [*self._codes]), np.nan, read.values)
         )
 
     def _too_large(self, name: str, numbers: np.ndarray) -> bool:
@@ -95,7 +103,7 @@ class ColumnReader:
         texts = {
             k: c
             for k, c in enumerate(cells)
-            if isinstance(c, str) and c.casefold() not in _NUMERIC_GAPS
+            if isinstance(c, str) and c.casefold() not in _MISSING_NUMBERS
         }
         values = np.array([c if isinstance(c, float) else np.nan for c in [*cells, None]])
         native = counts @ ~np.isnan(values[:-1])
@@ -134,16 +142,18 @@ class ColumnReader:
         else:
             return self.category(name)
         percent = {k for k, text in texts.items() if "%" in text}
+        unsigned = {k for k in texts if k not in percent and values[k] != 0}
+        # The odd row is one of the few, whether those have the sign or lack it.
+        mostly_percent = counts[list(percent)].sum() >= counts[list(unsigned)].sum()
+        odd = (unsigned if mostly_percent else percent) if percent else set()
         for k, text in texts.items():
-            lacks_sign = bool(percent) and k not in percent and values[k] != 0
-            if math.isnan(values[k]) or lacks_sign:
+            if math.isnan(values[k]) or k in odd:
+                wanted = "a percentage" if percent and mostly_percent else kind
                 raise InputError(
                     f"{self.table.path}: row {column.index[np.argmax(codes == k)]} of column "
-                    f"{name!r} holds "
-                    f"{text[:60]!r}, which is not {'a percentage' if percent else kind} like "
-                    "the rest. Correct it, pass --na "
-                    "with that text to read it as a gap, or pass --categorical with the "
-                    "column's name."
+                    f"{name!r} holds {text[:60]!r}, which is not {wanted} like the rest. Correct "
+                    "it, pass --na with that text to read it as missing, or pass --categorical "
+                    "with the column's name."
                 )
         return Column(values[codes], bool(percent), kind == "a date", kind == "a duration")
 
@@ -167,7 +177,7 @@ class ColumnReader:
     def _distinct(
         self, name: str, most: int | None = None, *, exact: bool = False
     ) -> tuple[np.ndarray, list[str | float | None]]:
-        """Each row's code, and the distinct cells as tidy text, a float, or None for a gap.
+        """Each row's code, and the distinct cells as tidy text, a float, or None if missing.
 
         With `exact`, an integer is text, which keeps all of its digits.
         """
@@ -182,9 +192,13 @@ class ColumnReader:
                 cell, Integral if exact else bool
             )
             text = f"{cell:.15g}" if is_number else tidy(str(cell))
-            cells.append(
-                None if text.casefold() in self._gaps else float(cell) if is_number else text
+            coded = (
+                exact
+                and self._codes
+                and parse_number(text, self.options.decimal or ".") in self._codes
             )
+            absent = coded or text.casefold() in self._missing
+            cells.append(None if absent else float(cell) if is_number else text)
         require(
             most is not None or UNCOMPUTED not in cells,
             f"{self.table.path}: column {name!r} holds formulas whose values are not stored. Open "

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from torch_c2st.errors import InputError, blamed_on, import_extra, listing, require
-from torch_c2st.io.base import RawTable, fold
+from torch_c2st.io.base import INT96_UNIT, RawTable, fold
+from torch_c2st.io.listing import list_table
 
 # As pandas and Dask store them.
 _UNNAMED_INDICES = ("__index_level_0__", "__null_dask_index__")
-_ENDINGS = (".parquet", ".pq", ".parq")
 
 
 class Folder:
@@ -24,38 +24,39 @@ class Folder:
     """
 
     def __init__(self, path: Path, wanted: Callable[[str], bool] = lambda _: True) -> None:
-        dataset, self.path = import_extra("pyarrow.dataset", "files"), path
-        shown = sorted(each for each in path.rglob("*") if _is_shown(each, path))
-        self.files = [each for each in shown if _is_parquet(each)]
-        others = [str(each) for each in sorted(set(shown) - set(self.files))]
-        self._notes = [f"Not Parquet, and so skipped: {listing(others, 3)}."] * bool(others)
-        require(
-            bool(self.files), f"{path} holds no Parquet file. Name a folder of them, or a file."
+        dataset, self._arrow = (
+            import_extra(name, "files") for name in ("pyarrow.dataset", "pyarrow")
         )
+        listed, self.path = list_table(path), path
+        self.files, self._notes = listed.files, listed.notes
         # Without this, a whole row group is held at once.
         scan = dataset.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
-        form = dataset.ParquetFileFormat(default_fragment_scan_options=scan)
+        options = dataset.ParquetReadOptions(coerce_int96_timestamp_unit=INT96_UNIT)
+        form = dataset.ParquetFileFormat(options, default_fragment_scan_options=scan)
+        local = import_extra("pyarrow.fs", "files").LocalFileSystem()
+        self._fragments = [form.make_fragment(str(file.absolute()), local) for file in self.files]
         schemas, self.lengths = [], list[int]()
-        for file in self.files:
+        for file, fragment in zip(self.files, self._fragments, strict=True):
             with _named(file):
-                footer = import_extra("pyarrow.parquet", "files").read_metadata(file)
-            schemas.append(footer.schema.to_arrow_schema())
-            self.lengths.append(footer.num_rows)
+                schemas.append(_without_views(fragment.physical_schema, self._arrow))
+                self.lengths.append(fragment.metadata.num_rows)
         require(sum(self.lengths) > 0, f"{path} has no rows.")
-        self._unread = frozenset(fold(n) for each in schemas for n in each.names if not wanted(n))
-        stored = _one_schema(self.files, schemas, self.lengths, wanted)
-        with blamed_on(f"The partitions of {path} cannot be read", "Name each like year=2024."):
-            options = {"format": form, "partitioning": "hive", "partition_base_dir": str(path)}
-            found = dataset.dataset([str(each) for each in self.files], **options)
-        self._schema = stored
-        if any("=" in str(file.parent.relative_to(path)) for file in self.files):
-            for key in (
-                each for each in found.partitioning.schema if each.name not in stored.names
-            ):
-                self._schema = self._schema.append(key)
-        self._fragments = list(found.get_fragments())
+        # A Delta table's older files may lack a column, which is then missing in their rows.
+        stated = listed.schema and _without_views(listed.schema, self._arrow)
+        self._schema = stated or _one_schema(self.files, schemas, self.lengths, wanted)
+        # Polars keeps a key in the files too, with its true type.
+        stored = set.intersection(*({*each.names} for each in schemas))
+        self._keys = {
+            name: self._arrow.array(values, stated.field(name).type if stated else None)
+            for name, values in listed.keys.items()
+            if name not in stored
+        }
+        for name, values in self._keys.items():
+            if name not in self._schema.names:
+                self._schema = self._schema.append(self._arrow.field(name, values.type))
         self.columns = [name for name in self._schema.names if wanted(name)]
-        self._unread |= {fold(name) for name in self._schema.names if not wanted(name)}
+        names = {name for each in (*schemas, self._schema) for name in each.names}
+        self._unread = frozenset(fold(name) for name in names if not wanted(name))
         # An embedding in a column of lists counts as this wide, which keeps its batches small.
         nested = [self._schema.field(name).type.num_fields > 0 for name in self.columns]
         self.width = max(1, sum(512 if each else 1 for each in nested))
@@ -73,8 +74,17 @@ class Folder:
                 use_threads=False,
             ):
                 if len(batch):
-                    yield first, batch
+                    yield first, self._with_keys(batch, k)
                 first += len(batch)
+
+    def _with_keys(self, batch: Any, k: int) -> Any:
+        if not self._keys:
+            return batch
+        columns = [
+            self._arrow.repeat(self._keys[name][k], len(batch)) if name in self._keys else column
+            for name, column in zip(batch.schema.names, batch.columns, strict=True)
+        ]
+        return self._arrow.RecordBatch.from_arrays(columns, batch.schema.names)
 
     def table(self, parts: list[tuple[np.ndarray, Any]]) -> RawTable:
         """Join Arrow batches, each given with its rows' numbers."""
@@ -94,17 +104,10 @@ class Folder:
         return f"row {row - self._starts[k]} of {self.files[k]}"
 
 
-def _is_shown(file: Path, folder: Path) -> bool:
-    """Writers leave marks such as _SUCCESS and .crc beside their data."""
-    hidden = any(part[0] in "._" for part in file.relative_to(folder).parts)
-    return not hidden and not file.is_dir()
-
-
-def _is_parquet(file: Path) -> bool:
-    if file.suffix.casefold() in _ENDINGS:
-        return True
-    with file.open("rb") as opened:
-        return opened.read(4) == b"PAR1"
+def _without_views(schema: Any, arrow: Any) -> Any:
+    """Arrow cannot take or filter rows of its view types, which Polars writes."""
+    plain = {"string_view": arrow.large_string(), "binary_view": arrow.large_binary()}
+    return arrow.schema([each.with_type(plain.get(str(each.type), each.type)) for each in schema])
 
 
 def _named(file: Path) -> AbstractContextManager[None]:

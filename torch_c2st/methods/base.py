@@ -45,6 +45,8 @@ class Outcome:
     residuals: Tensor | None = None
     corrected: Callable[[], float] | None = None
     all_rows: list[int] | None = None
+    # Whether the p-value can fall below the least that `null_draws` allow.
+    has_tail: bool = False
 
     @classmethod
     def of(cls, calibration: Calibration, rows_used: int, logit: Tensor | None = None) -> "Outcome":

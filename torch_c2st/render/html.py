@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Sequence
 from importlib import resources
 
@@ -15,6 +14,7 @@ from torch_c2st.render import exhibits, plots
 from torch_c2st.render.exhibits import escaped, section
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import Rows, Summary
+from torch_c2st.runtime import warnings_ignored
 
 _HOW = "How it was tested"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -56,12 +56,11 @@ def _pictures(data: AnswerData) -> list[str]:
     sections = []
     # The browser sets the text, so it can show scripts that matplotlib has no glyphs for.
     with (
+        warnings_ignored("Glyph .* missing|Matplotlib currently does not support"),
         matplotlib.rc_context(
             {"svg.fonttype": "none", "svg.hashsalt": "c2st", "text.usetex": False}
         ),
-        warnings.catch_warnings(),
     ):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         for title, draw in plots.panels(data):
             drawing = io.BytesIO()
             plots.figure_of([(title, draw)], titled=False).savefig(

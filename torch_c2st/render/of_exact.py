@@ -12,6 +12,7 @@ _OF_MODEL = {
         "it gives {} too much chance",
         "its classes' chances are biased",
     ),
+    "impossible": ("it gives no chance, or next to none, to an outcome that came",) * 3,
     "likelihood": ("it is too timid", "it is too sure", ""),
     "spread": ("it is too narrow in {}", "it is too wide in {}", "its spread is wrong"),
     "correlation": (

@@ -98,8 +98,8 @@ class FittedRatio(nn.Module):
         gaps = torch.from_numpy(rows.incomplete & (missing == "drop")).to(like.device)
         if (rows.unfamiliar & ~gaps).any():
             warnings.warn(
-                "Some rows have a level or a gap that the ratio was not fitted on. Their weights "
-                "rest on their other columns.",
+                "Some rows have a level or a missing value that the ratio was not fitted on. Their "
+                "weights rest on their other columns.",
                 stacklevel=2,
             )
         return weights.masked_fill(gaps, 0)

@@ -44,6 +44,8 @@ _BIASES = (0.3, 1.0, 3.0, 10.0, 100.0)
 _NEEDLESS_WARNING = 0.01
 # An interval wider than this says little.
 _WIDE = 0.5
+# A class with fewer reference rows than this is doubted if its share seems to grow so many times.
+_FEW_ROWS, _STRAY_WEIGHT = 10, 5.0
 
 
 @dataclass(frozen=True)
@@ -229,6 +231,13 @@ def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Shar
     high = torch.maximum(mix.shares, middle.clamp(min=0) + margin).clamp(max=1)
     before = mix.codes[mix.codes >= 0].bincount().double() / n1
     doubts = [*sample.notes, *misfit(mix)]
+    counts = (before * n1).round()
+    if (stray := (counts < _FEW_ROWS) & (mix.shares > _STRAY_WEIGHT * before)).any():
+        k = int((mix.shares * stray).argmax())
+        doubts.append(
+            f"Class {mix.labels[k]!r} has only {counts[k]:.0f} of the reference's rows, so its "
+            "share is a guess, and it may have taken from the others'. Drop or merge such classes."
+        )
     if np.median((high - low).numpy()) > _WIDE:
         doubts.append(
             "X says too little of the classes to tell their shares. Pass features that predict "

@@ -1,9 +1,9 @@
 """A Hugging Face model, with its own preprocessing, as a function of images or texts."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,31 @@ _LOADING_CURE = "Check the name or folder, the connection, and any package that 
 def mean_of_tokens(states: Tensor, mask: Tensor | None) -> Tensor:
     weight = torch.ones_like(states[..., :1]) if mask is None else mask[..., None].to(states.device)
     return (states.float() * weight).sum(1) / weight.sum(1).clamp(min=1)
+
+
+def _token_at(states: Tensor, places: Tensor) -> Tensor:
+    return states[torch.arange(len(states), device=states.device), places]
+
+
+# Each pooling of sentence-transformers, in the order that it joins them, with its flag in a card.
+POOLINGS: dict[str, tuple[str, Callable[[Tensor, Tensor], Tensor]]] = {
+    "cls": ("cls_token", lambda states, mask: _token_at(states, mask.argmax(1))),
+    "max": ("max_tokens", lambda states, mask: states.where(mask[..., None] > 0, -1e9).amax(1)),
+    "mean": ("mean_tokens", mean_of_tokens),
+    "mean_sqrt_len_tokens": (
+        "mean_sqrt_len_tokens",
+        lambda states, mask: mean_of_tokens(states, mask) * mask.sum(1, True).sqrt(),
+    ),
+    "weightedmean": (
+        "weightedmean_tokens",
+        lambda states, mask: mean_of_tokens(states, mask * mask.cumsum(1)),
+    ),
+    "lasttoken": ("lasttoken", lambda states, mask: _token_at(states, mask.cumsum(1).argmax(1))),
+}
+
+
+def _dense_layer(weight: Tensor, bias: Tensor, activation: Any, values: Tensor) -> Tensor:
+    return activation(values @ weight.to(values).T + bias.to(values))
 
 
 class Pretrained:
@@ -80,21 +105,56 @@ class Pretrained:
 
     @cached_property
     def _card(self) -> dict[str, Any]:
-        """The length, pooling and normalising that a sentence-transformers model states."""
-        card = {"normalise": False}
+        """The length and pooling that a sentence-transformers model states, and its later steps."""
+        card: dict[str, Any] = {"steps": []}
         for step in self._json("modules.json") or []:
             kind = step["type"].rpartition(".")[2]
-            card["normalise"] |= kind == "Normalize"
             if kind in ("Transformer", "Pooling"):
                 file = "config.json" if kind == "Pooling" else "sentence_bert_config.json"
                 card |= self._json(f"{step['path']}/{file}".lstrip("/")) or {}
-        return card
+            elif kind == "Normalize":
+                card["steps"].append(torch.nn.functional.normalize)
+            elif layer := (self._dense(step["path"]) if kind == "Dense" else None):
+                card["steps"].append(layer)
+            elif kind != "Dropout":
+                self._note_unfollowed(f"a {kind} step")
+        if (self._json("config_sentence_transformers.json") or {}).get("default_prompt_name"):
+            self._note_unfollowed("a prompt before each text")
+        named = card.get("pooling_mode") or []
+        modes = [mode for mode, (flag, _) in POOLINGS.items() if card.get(f"pooling_mode_{flag}")]
+        modes = modes or ([named] if isinstance(named, str) else named)
+        for mode in set(modes) - set(POOLINGS):
+            self._note_unfollowed(f"{mode} pooling")
+        return card | {"modes": [mode for mode in modes if mode in POOLINGS] or ["mean"]}
 
-    def _json(self, file: str) -> Any:
+    def _note_unfollowed(self, what: str) -> None:
+        self.notes[
+            f"The card of {self.argument}={self.name!r} asks for {what}, which is left out. To "
+            "follow it, pass a function that calls sentence-transformers."
+        ] = None
+
+    def _dense(self, folder: str) -> Callable[[Tensor], Tensor] | None:
+        """None unless its weights are safetensors, and its activation is one of torch's."""
+        name = (self._json(f"{folder}/config.json") or {}).get(
+            "activation_function", "torch.nn.Tanh"
+        )
+        activation = getattr(torch.nn, name.rpartition(".")[2], None)
+        file = self._file(f"{folder}/model.safetensors")
+        if not (file and activation and name.startswith("torch.nn.")):
+            return None
+        state = import_extra("safetensors.torch", "encoders").load_file(file)
+        weight = state["linear.weight"].float()
+        bias = state.get("linear.bias", torch.zeros_like(weight[:, 0]))
+        return partial(_dense_layer, weight, bias, activation())
+
+    def _file(self, name: str) -> str | None:
         try:
-            path = self.transformers.utils.cached_file(self.name, file)
+            return self.transformers.utils.cached_file(self.name, name)
         except OSError:
             return None
+
+    def _json(self, file: str) -> Any:
+        path = self._file(file)
         return path and json.loads(Path(path).read_text("utf-8"))
 
     def _encode_texts(self, texts: list[Any]) -> Tensor:
@@ -105,14 +165,20 @@ class Pretrained:
             getattr(config, "max_position_embeddings", _MOST_TOKENS),
             _MOST_TOKENS,
         )
+        texts = [
+            str(text).lower() if self._card.get("do_lower_case") else str(text) for text in texts
+        ]
+        # SigLIP pools the last position, so every text is padded to the length that it trained on.
+        fixed = self.model.config.model_type.startswith("siglip")
         tokens = self._tokenizer(
-            [str(text) for text in texts],
-            padding=True,
+            texts,
+            padding="max_length" if fixed else True,
             truncation=True,
             max_length=longest,
             return_tensors="pt",
         ).to(self.model.device)
-        if tokens["input_ids"].shape[1] == longest:
+        full = tokens["input_ids"][:, -1] != self._tokenizer.pad_token_id
+        if tokens["input_ids"].shape[1] == longest and (not fixed or full.any()):
             self.notes[
                 f"{self.argument} reads only the first {longest} tokens of a text, and some are "
                 "longer. A change further on is not seen."
@@ -124,9 +190,11 @@ class Pretrained:
         if self.two_sided:
             return _pooled(self.model.get_text_features(input_ids=ids, attention_mask=mask))
         states = self.model(input_ids=ids, attention_mask=mask).last_hidden_state.float()
-        first = self._card.get("pooling_mode_cls_token") or self._card.get("pooling_mode") == "cls"
-        values = states[:, 0] if first else mean_of_tokens(states, mask)
-        return torch.nn.functional.normalize(values) if self._card["normalise"] else values
+        mask = torch.ones_like(ids) if mask is None else mask
+        values = torch.cat([POOLINGS[mode][1](states, mask) for mode in self._card["modes"]], 1)
+        for step in self._card["steps"]:
+            values = step(values)
+        return values
 
     def _encode_images(self, images: Any) -> Tensor:
         pixels = torch.cat([self._preprocess(self._as_picture(image)) for image in images])

@@ -1,5 +1,6 @@
 """Decide once, from all the groups, whether each column holds numbers or categories."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -8,7 +9,7 @@ from typing import Any, Literal, cast
 import numpy as np
 import torch
 
-from torch_c2st.data.tables.table import Table
+from torch_c2st.data.tables.table import Table, to_days
 from torch_c2st.errors import InputError, listing, require, require_choice, suffix, suggest
 from torch_c2st.findings import Doubt
 
@@ -17,7 +18,10 @@ Types = Mapping[str, Literal["number", "category"]]
 IDENTIFIER_SHARE = 0.2
 # Whole numbers in quotes are taken for codes if nearly all of them recur.
 _CODE_SHARE = 0.8
-_ROWS_A_CLASS = 4
+_ROWS_A_CLASS, _SAMPLED = 4, 200
+# A whole number that was once stored as a float, such as "2.0".
+_NO_FRACTION = re.compile(r"^(0|-?[1-9][0-9]*)\.0+$")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 
 
 def check_types(types: Types | None, names: list[str] | None) -> None:
@@ -47,8 +51,14 @@ def settle(tables: list[Table], role: str, types: Types | None, notes: list[str]
         wanted = chosen.get(name, chosen.get(role))
         if name in worded or wanted == "category":
             columns = _one_type(tables, name, role, wanted, notes)
+            dated = columns[0].dtype != object and any(
+                _holds_dates(t.categories.get(name, ())) for t in tables
+            )
             tables = [
-                _with(table, name, column) for table, column in zip(tables, columns, strict=True)
+                replace(each, dates=(*each.dates, name))
+                if dated and name not in each.dates
+                else each
+                for each in map(_with, tables, [name] * len(tables), columns)
             ]
     return tables
 
@@ -71,8 +81,13 @@ def _one_type(
     repeated = counts[counts > 1].sum() / max(1, counts.sum())
     plain = any(part.dtype != object and not np.isnan(part).all() for part in parts)
     plain |= any(name in table.exact for table in tables)
+    declared = any(name in table.declared for table in tables)
+    # Dates that recur are periods, and stay levels. The others would be lost as identifiers.
+    scattered = wanted is None and not declared and repeated < _CODE_SHARE
+    if (wanted == "number" or scattered) and _holds_dates(levels):
+        stamps = pd.to_datetime(pd.Series(levels), format="ISO8601", utc=True, errors="coerce")
+        numbers, wanted = to_days(stamps), "number"
     if wanted is None:
-        declared = any(name in table.declared for table in tables)
         readable = counts @ ~np.isnan(numbers) > 0.8 * counts.sum()
         coded = repeated >= _CODE_SHARE and not (numbers % 1 > 0).any()
         parsed = not np.isnan(numbers).any() or repeated < _CODE_SHARE
@@ -98,6 +113,12 @@ def _one_type(
     return np.split(np.append(numbers, np.nan)[codes], edges)
 
 
+def _holds_dates(cells: Any) -> bool:
+    """Whether the first cells that are text are all ISO dates, and there are some."""
+    texts = [cell for cell in cells[:_SAMPLED] if isinstance(cell, str)]
+    return bool(texts) and all(map(_ISO_DATE.fullmatch, texts))
+
+
 def _too_rare(name: str, role: str, levels: int, rows: int, repeated: float) -> list[str]:
     if role == "y" and rows < _ROWS_A_CLASS * levels:
         return [
@@ -113,8 +134,8 @@ def _too_rare(name: str, role: str, levels: int, rows: int, repeated: float) -> 
             Doubt(
                 "rare levels",
                 f"Column {name!r} hardly ever repeats, like an identifier, so it tells nothing and "
-                "is not adjusted for. Leave it out, make it numbers, or pass it through an "
-                "encoder.",
+                "is not adjusted for. Leave it out, make it numbers or dates, or pass it through "
+                "an encoder.",
             )
         ]
     return []
@@ -131,7 +152,14 @@ def level_key(level: Any) -> str:
     """The form in which 1, 1.0, True and "1" are one level, however a group stored it."""
     if isinstance(level, Real | np.bool_):
         return str(int(cast(int, level))) if float(level).is_integer() else f"{float(level):.6g}"
-    return {"True": "1", "False": "0"}.get(str(level), str(level))
+    text = str(level)
+    return {"True": "1", "False": "0"}.get(text) or _NO_FRACTION.sub(r"\1", text)
+
+
+def exact_key(value: Any) -> str:
+    """As `level_key`, but with every digit of a float, as an id needs."""
+    fractional = isinstance(value, float | np.floating) and not float(value).is_integer()
+    return repr(float(value)) if fractional else level_key(value)
 
 
 def _spelt_alike(levels: np.ndarray, numbers: np.ndarray) -> list[Any]:

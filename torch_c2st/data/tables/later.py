@@ -34,7 +34,8 @@ class _Columns:
 
     def read(self, data: Any, argument: str, missing: str) -> tuple[Features, np.ndarray]:
         """Also marks the rows with a missing value. A new level is coded past the known ones."""
-        cells, like = self.schema.cells(data, argument, missing), self.like
+        read = self.schema.labels if argument[0] == "y" else self.schema.cells
+        cells, like = read(data, argument, missing), self.like
         levels = [list(map(level_key, each)) for each in like.levels]
         codes, absent = self.schema.codes(
             cells, dict(zip(like.category_names, levels, strict=True))

@@ -1,4 +1,4 @@
-"""Match the groups' columns, deal with gaps, and stack the rows as `Features`."""
+"""Match the groups' columns, deal with missing values, and stack the rows as `Features`."""
 
 from dataclasses import replace
 
@@ -73,21 +73,23 @@ def refuse_missing(gaps: dict[str, np.ndarray], argument: str) -> None:
         for name, rows in list(gaps.items())[:6]
     ]
     more = f" and {len(gaps) - 6} more columns" if len(gaps) > 6 else ""
+    keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
     require(
         not gaps,
         f"{argument} has missing values (NaN, infinity or None) in {', '.join(counts)}{more}. "
-        'Pass missing="drop" to leave those rows out, or missing="keep" to treat a gap in X '
-        "as information.",
+        f'Pass missing="drop" to leave those rows out{keep}.',
     )
 
 
 def stack(tables: list[Table], rows: Tensor, device: torch.device) -> Features:
-    """Stack aligned tables and take `rows`. A gap that remains becomes a category."""
+    """Stack aligned tables and take `rows`. A missing value that remains becomes a category."""
     first = tables[0]
     # Values that one group holds in float32 must tie with the same values in float64.
     narrowest = torch.float32 if any(t.numeric.dtype == torch.float32 for t in tables) else None
     home = device if has_float64(device) else torch.device("cpu")
-    original = torch.cat([t.numeric.to(home, narrowest) for t in tables])[rows.to(home)]
+    original = torch.cat([t.numeric.to(home).to(narrowest or t.numeric.dtype) for t in tables])[
+        rows.to(home)
+    ]
     categories = {
         name: np.concatenate([t.categories[name] for t in tables])[rows.cpu().numpy()]
         for name in first.names

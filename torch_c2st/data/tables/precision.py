@@ -37,7 +37,7 @@ def match_precision(tables: list[Table], notes: list[str]) -> list[Table]:
         epsilons = [table.epsilons.get(names[j], 0.0) for table in tables]
         for k, matched in enumerate(_match(columns, epsilons, names[j], notes)):
             if not np.array_equal(matched, columns[k], equal_nan=True):
-                numeric = tables[k].numeric.to("cpu", torch.float64, copy=True)
+                numeric = tables[k].numeric.cpu().to(torch.float64, copy=True)
                 numeric[:, j] = torch.from_numpy(matched)
                 tables[k] = replace(tables[k], numeric=numeric)
     return tables
@@ -60,7 +60,7 @@ def centre_large(tables: list[Table], notes: list[str]) -> list[Table]:
 def less_offsets(table: Table, offsets: dict[str, int]) -> Table:
     if not offsets:
         return table
-    numeric = table.numeric.to("cpu", torch.float64, copy=True)
+    numeric = table.numeric.cpu().to(torch.float64, copy=True)
     for name, offset in offsets.items():
         j = table.numeric_names.index(name)
         cells = table.exact.get(name, numeric[:, j].tolist())

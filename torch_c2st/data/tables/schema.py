@@ -13,6 +13,7 @@ from torch_c2st.data.features import Features, column_medians, one_hot
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE, level_key, settle
 from torch_c2st.data.tables.forms import Form
+from torch_c2st.data.tables.labels import no_label_markers
 from torch_c2st.data.tables.precision import less_offsets
 from torch_c2st.data.tables.table import Table, to_table
 from torch_c2st.errors import require
@@ -143,6 +144,15 @@ class Schema:
                 numbers = numbers / 255
         return Cells.of(numbers, table.categories)
 
+    def labels(self, data: Any, argument: str, missing: str) -> Cells:
+        """`cells` of Y, in which a new marker of "no label", such as -1, is a missing value."""
+        cells = self.cells(data, argument, missing)
+        if len(self.names) > 1 or not cells.keys:
+            return cells
+        ((name, keys),), known = cells.keys.items(), set(self.levels[self.names[0]])
+        markers = set(no_label_markers(known | set(filter(None, keys)))) - known
+        return replace(cells, keys={name: [None if key in markers else key for key in keys]})
+
     def cells_of(self, features: Features) -> Cells:
         """Of rows that the schema was made from, with their missing values put back."""
         numbers, keys = features.original.cpu().double().clone(), {}
@@ -230,7 +240,8 @@ def level_codes(cells: np.ndarray, keys: list[str]) -> np.ndarray:
     import pandas as pd
 
     codes, found = pd.factorize(cells)
-    place = {key: k for k, key in enumerate(keys)}
+    # Keys that an earlier release saved may be spelt as it spelt them.
+    place = {level_key(key): k for k, key in enumerate(keys)}
     return np.array([place.get(level_key(each), -1) for each in [*found, pooling.MISSING_LEVEL]])[
         codes
     ]

@@ -1,7 +1,7 @@
 """Read one argument, of whatever container type, as numeric and categorical columns."""
 
 import sys
-import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.errors import InputError, listing, require
+from torch_c2st.runtime import warnings_ignored
 
 _MILLISECONDS_A_DAY = 86_400_000
 EXACT_INTEGERS = 2**53
@@ -179,9 +180,10 @@ def _from_numpy(array: np.ndarray) -> Tensor:
     ):
         fits = np.can_cast(array.dtype, np.int64)
         array = array.astype(np.int64 if fits else np.float64)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(np.ascontiguousarray(array))
+    array = np.ascontiguousarray(array)
+    # Nothing writes to it, so a memory map need not be copied.
+    with nullcontext() if array.flags.writeable else warnings_ignored("The given NumPy array"):
+        return torch.from_numpy(array)
 
 
 def _from_tensor(values: Tensor, argument: str) -> Table:
@@ -298,7 +300,7 @@ def _from_columns(data: Any, argument: str) -> Table:
 
 
 def without_arrow(column: Any) -> Any:
-    """A pandas series that Arrow backs, as a plain one. Integers stay exact beside gaps."""
+    """A series that Arrow backs, as a plain one. Integers stay exact beside missing values."""
     return column.array.__arrow_array__().to_pandas(integer_object_nulls=True)
 
 

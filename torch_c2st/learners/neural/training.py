@@ -3,7 +3,6 @@
 import logging
 import os
 import signal
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -18,7 +17,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.neural.stacked import Batch, StackedModule
 from torch_c2st.learners.neural.stacks import StackedMLP
 from torch_c2st.progress import counting
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, warnings_ignored
 
 _HEAD_START_ROWS = 2
 
@@ -92,8 +91,7 @@ def silence() -> Iterator[None]:
     def important(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.ERROR
 
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ExitStack() as stack, warnings_ignored():
         for name in list(logging.root.manager.loggerDict):
             if name.startswith(
                 ("lightning.", "pytorch_lightning.", "lightning_fabric.", "lightning_utilities.")

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import scipy
+
 from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count
@@ -32,6 +34,8 @@ _MOST_COMPARED = 2**18
 _MOST_HELD = 2**24
 # A p-value above this needs no second look.
 _SUSPECT = 0.25
+# The level at which an unmodelled class gets a warning.
+_LOPSIDED = 0.1
 _ONLY_A_SAMPLE = (
     "A model's predictions, or a Y of so many columns or classes, cannot stream. So the test rests "
     "on a random {:,} of the rows. To use them all, leave out the predictions or narrow Y."
@@ -119,9 +123,10 @@ class DoublyRobust(Method):
         search = Search(
             partition_scorer.plan(sample[:2])[0], StandardScores.of(sums, self.draws, rng)
         )
-        n1, n2, used = totals.counts.tolist()
+        n1, n2, used, *unseen = totals.counts.tolist()
         outcome = self.conclude(adjustment, search, (n1 + n2, used))
         outcome.all_rows = [n1, n2]
+        outcome.warnings += _doubt_unseen(unseen, n2 / (n1 + n2), len(sample))
         fine = adjustment.residualiser.ties or adjustment.residualiser.local
         del adjustment
         if not fine or outcome.pvalue > _SUSPECT:
@@ -132,6 +137,7 @@ class DoublyRobust(Method):
         if local.pvalue < outcome.pvalue:
             return replace(outcome, logit=local.logit, prediction=local.prediction), sample
         local.all_rows = [n1, n2]
+        local.warnings += _doubt_unseen(unseen, n2 / (n1 + n2), count)
         return local, sample
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
@@ -161,6 +167,7 @@ class DoublyRobust(Method):
         rows, used = summed or (len(adjustment.logit), int(adjustment.columns.comparable.sum()))
         doubts = _doubts(adjustment, rows, used, self.knows_ratio)
         outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, adjustment.diagnostics, doubts)
+        outcome.has_tail = True
         outcome.searched = self.learner is None and not self.knows_ratio
         if search is not None:
             scores, families = search.scores, search.plan.membership()
@@ -169,6 +176,17 @@ class DoublyRobust(Method):
             outcome.null_draws, everywhere = draws, search.plan.everywhere
             outcome.sensitivity = sensitivity(adjustment, scores, families, everywhere, draws, rows)
         return outcome
+
+
+def _doubt_unseen(unseen: list[int], share: float, sampled: int) -> list[str]:
+    """For rows of a class that the sample lacked, if they favour one group beyond chance."""
+    if not sum(unseen) or scipy.stats.binomtest(unseen[1], sum(unseen), share).pvalue > _LOPSIDED:
+        return []
+    return [
+        f"{unseen[0]:,} rows of group 1 and {unseen[1]:,} of group 2 have a class of Y that a "
+        f"random {sampled:,} of the rows lack, so the test could not model it. It may be a new "
+        "class. To test it, pass rows in memory that include those."
+    ]
 
 
 def held_rows(parts: Partitioned, count: int) -> int:

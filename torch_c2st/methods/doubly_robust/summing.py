@@ -34,7 +34,9 @@ from torch_c2st.stored import Stored
 
 @dataclass(frozen=True)
 class Totals:
-    """`moment` is B' e beside B' W F. `counts` has each group's rows, and those of use."""
+    """`moment` is B' e beside B' W F. `counts` has each group's rows, those of use, and each
+    group's rows of a class that the sample lacked.
+    """
 
     gram: Tensor
     moment: Tensor
@@ -87,7 +89,7 @@ class PartitionScorer(Stored):
         )
 
     def forward(self, part: Sample) -> Totals | None:
-        """None if gaps have left no row."""
+        """None if missing values have left no row."""
         # A worker has none of the caller's settings. A CPU needs none, and threads share them.
         with nullcontext() if self.beta.is_cpu else full_precision():
             runs = chunks(len(part), RUN_ROWS)
@@ -110,11 +112,13 @@ class PartitionScorer(Stored):
         plan, basis, error, weight = self.plan(run, room)
         features, second = plan.build(slice(None)), run.second.sum()
         weighted = torch.cat([error[None], features.T * weight]).T
+        new = (run.y.codes >= run.y.codes.new_tensor(list(map(len, run.y.levels)))).any(1)
+        unseen = (new & ~run.second).sum(), (new & run.second).sum()
         return Totals(
             weighted_gram(basis, weight),
             cross_product(basis, weighted),
             ScoreSums.of(features, error, weight.lerp(error.square(), OBSERVED_SHARE)),
-            torch.stack([len(run) - second, second, (weight > 0).sum()]),
+            torch.stack([len(run) - second, second, (weight > 0).sum(), *unseen]),
         )
 
 

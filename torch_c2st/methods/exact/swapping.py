@@ -65,6 +65,11 @@ def swap_test(
     weights = evidence.new_tensor(priors)
     outcome = Outcome.of(calibrate(combine_evidence(evidence, weights)), len(sample))
     pvalue = outcome.pvalue
+    if pvalue > alpha and (floor := _least_pvalue(sample, answers)) > alpha:
+        outcome.warnings.append(
+            f"So few inputs cannot give a p-value under {floor:.2g}, so no change could be found "
+            f"at alpha={alpha:g}. Add inputs."
+        )
     if pvalue > alpha:
         return Swapped(outcome, [], [])
     weighted = evidence + weights.log()
@@ -86,6 +91,15 @@ def swap_test(
     # Of findings that are equally sure, the plain ones read best.
     ordered = sorted(findings.values(), key=lambda f: (f["pvalue"], "along" in f["kind"]))
     return Swapped(outcome, _distinct(ordered), _most_different(bank, terms))
+
+
+def _least_pvalue(sample: Sample, answers: Answers) -> float:
+    """One over the ways to deal the answers. Swapping both sides whole changes nothing."""
+    if sample.dependence.units is not None:
+        return 2.0 ** (1 - len(sample.dependence.units.unique()))
+    sizes, share = answers.sizes.float(), answers.share[answers.starts]
+    ways = (sizes + 1).lgamma() - (sizes * share + 1).lgamma() - (sizes * (1 - share) + 1).lgamma()
+    return float((-ways.sum()).exp()) * (2 if bool((share == 0.5).all()) else 1)
 
 
 def _swapped_sums(bank: Bank, values: Tensor, draws: int, rng: Rng) -> tuple[Tensor, Tensor | None]:

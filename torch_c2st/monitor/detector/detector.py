@@ -1,9 +1,12 @@
 """The detector that users hold."""
 
 import math
+import threading
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 import torch
@@ -24,7 +27,7 @@ from torch_c2st.data.encoders.identity import (
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.ordering import read_column
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.data.tables.column_kinds import Types, level_key
+from torch_c2st.data.tables.column_kinds import Types, exact_key
 from torch_c2st.data.tables.schema import Schema
 from torch_c2st.data.tables.table import as_pandas, index_notes
 from torch_c2st.diagnosis.cause import monitored_cause
@@ -83,6 +86,24 @@ class _Run:
     judged: int = 0
 
 
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+_Detector = TypeVar("_Detector", bound="ShiftDetector")
+
+
+def _in_turn(
+    method: Callable[Concatenate[_Detector, _Arguments], _Returned],
+) -> Callable[Concatenate[_Detector, _Arguments], _Returned]:
+    """Threads that share a detector take turns."""
+
+    @wraps(method)
+    def locked(self: _Detector, /, *args: _Arguments.args, **named: _Arguments.kwargs) -> _Returned:
+        with self._lock:
+            return method(self, *args, **named)
+
+    return locked
+
+
 class ShiftDetector:
     """Fit a reference once, then test batches or add up their evidence. See docs/time.md.
 
@@ -124,13 +145,22 @@ class ShiftDetector:
         target = None if device is None else choose_device(device, [])
         self._encoder = load_encoder(x_encoder, "x_encoder", target)
         self._reference: _Reference | None = None
+        self._lock = threading.RLock()
         self.reset()
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @_in_turn
     def reset(self) -> None:
         """Forget all but the reference. The next run spends alpha anew."""
         self._evidence = {"covariate": Evidence(), "concept": Evidence()}
         self._run = _Run()
 
+    @_in_turn
     def fit(self, x: Data, y: Data | None = None, *, time: Values | bool | None = None) -> Self:
         """Learn the reference. Without `y`, only X is watched.
 
@@ -194,9 +224,10 @@ class ShiftDetector:
         self._reference = _Reference(schema, y_schema, covariate, concept, notes, encoder, kept)
         self.reset()
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warnings.warn(note, stacklevel=3)
         return self
 
+    @_in_turn
     def test(self, x: Data, y: Data | None = None) -> Result:
         """Test one batch against the reference: Y given X, or without `y`, X. No state changes."""
         reference = self._fitted()
@@ -231,6 +262,7 @@ class ShiftDetector:
             else {"columns": [{"column": name, "pvalue": p} for name, p in moved.items()]},
         )
 
+    @_in_turn
     def update(
         self, x: Data, y: Data | None = None, *, ids: Values | None = None
     ) -> dict[str, Any]:
@@ -245,6 +277,7 @@ class ShiftDetector:
         run = self._run
         with analysis_mode():
             rows, doubts = self._read(x, y, waiting=ids is not None)
+            doubts += index_notes((x, y), ids, "ids")
             keys = None if ids is None else self._new_ids(ids, len(rows))
             rows = replace(rows, places=list(range(run.arrived, run.arrived + len(rows))), ids=keys)
             run.arrived += len(rows)
@@ -268,11 +301,16 @@ class ShiftDetector:
                 )
             return self._state("concept" if known.any() else "covariate", doubts)
 
+    @_in_turn
     def label(self, ids: Values, y: Data) -> dict[str, Any]:
         """Give rows that came with `ids` their labels, in any order. Returns what `update` does."""
-        schema, pending, doubts = self._labelled_schema(), self._run.pending, list[str]()
+        schema, pending, doubts = (
+            self._labelled_schema(),
+            self._run.pending,
+            index_notes((ids,), y, "y"),
+        )
         with analysis_mode():
-            labels = schema.cells(as_pandas(y), "y", self.missing)
+            labels = schema.labels(as_pandas(y), "y", self.missing)
             keys = _id_keys(ids, len(labels.numbers), "y")
             place = {key: k for k, key in enumerate(pending.ids or ())} if pending else {}
             found = np.array([key in place for key in keys])
@@ -294,6 +332,7 @@ class ShiftDetector:
                 self._add("concept", rows.in_order(), doubts)
             return self._state("concept", doubts)
 
+    @_in_turn
     def diagnose(self) -> ShiftReport:
         """Compare the reference with the labelled rows since the change, or else the latest.
 
@@ -346,6 +385,7 @@ class ShiftDetector:
         first = int(np.searchsorted(rows.places, alarmed[0])) if alarmed else 0
         return rows.take(slice(min(first, max(0, len(rows) - _FEWEST_ROWS)), None))
 
+    @_in_turn
     def save(self, path: FilePath) -> None:
         """Write the reference and the evidence to one npz file, whole or not at all."""
         state = {
@@ -397,7 +437,7 @@ class ShiftDetector:
         return schema
 
     def _read(self, x: Any, y: Any, *, waiting: bool = False) -> tuple[Kept, list[str]]:
-        """With `waiting`, a gap among the labels is one that has not come yet."""
+        """With `waiting`, a missing label is one that has not come yet."""
         reference, doubts = self._fitted(), index_notes((x,), y, "y")
         if y is not None or waiting:
             self._labelled_schema()
@@ -405,7 +445,7 @@ class ShiftDetector:
         inputs, labels = reference.x.cells(x, "x", self.missing), None
         count = len(inputs.numbers)
         if y is not None and reference.y is not None:
-            labels = reference.y.cells(y, "y", "keep" if waiting else self.missing)
+            labels = reference.y.labels(y, "y", "keep" if waiting else self.missing)
             require(
                 len(labels.numbers) == count,
                 f"x has {count} rows but y has {len(labels.numbers)}. They must match.",
@@ -428,7 +468,7 @@ class ShiftDetector:
         return ~self._labelled_schema().encode(rows.y, torch.device("cpu")).incomplete
 
     def _answerable(self, question: str, rows: Kept, doubts: list[str]) -> Kept:
-        """Without the rows whose gaps keep them from this question."""
+        """Without the rows whose missing values keep them from this question."""
         if (
             self.missing == "drop"
             and (gaps := self._fitted().x.encode(rows.x, torch.device("cpu")).incomplete).any()
@@ -512,7 +552,7 @@ class ShiftDetector:
 
 def _id_keys(ids: Any, count: int, where: str) -> list[str]:
     column = read_column("ids", list(ids) if isinstance(ids, range) else ids, count, where, "id")
-    keys = [level_key(each) for each in column.tolist()]
+    keys = [exact_key(each) for each in column.tolist()]
     require(len(set(keys)) == count, "ids repeats an id. Give each row its own.")
     return keys
 
