@@ -1,5 +1,7 @@
 """Hugging Face models. Most are tiny ones of the real architectures, built on the spot."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -59,6 +61,29 @@ def test_minilm_follows_its_card():
     values, notes = encode(MINILM, ["word " * 300, "word " * 300 + "other " * 99])
     torch.testing.assert_close(values[0], values[1])
     assert values.norm(dim=1).tolist() == pytest.approx([1, 1]) and "first 256 tokens" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("mode", "pool"),
+    [
+        ("max_tokens", lambda states: states.amax(0)),
+        ("lasttoken", lambda states: states[-1]),
+        ("weightedmean_tokens", lambda states: torch.arange(1.0, 5) @ states / 10),
+    ],
+)
+def test_a_cards_pooling_and_dense_layer_are_followed(tmp_path, mode, pool):
+    model, dense = hf.BertModel(hf.BertConfig(**TINY)).eval(), torch.nn.Linear(8, 3)
+    save(tmp_path, model, tokenizer := hf.AutoTokenizer.from_pretrained(MINILM))
+    steps = [{"type": f"models.{kind}", "path": kind} for kind in ("Pooling", "Dense", "LSTM")]
+    for name, content in (("modules", steps), ("Pooling/config", {f"pooling_mode_{mode}": True})):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    (tmp_path / "Dense").mkdir()
+    save_file(dense.state_dict(prefix="linear."), tmp_path / "Dense/model.safetensors")
+    values, notes = encode(tmp_path, ["a cat", "a much longer text, which pads the first"])
+    states = model(**tokenizer("a cat", return_tensors="pt")).last_hidden_state[0]
+    torch.testing.assert_close(values[0], dense(pool(states)).tanh(), atol=1e-5, rtol=1e-4)
+    assert "a LSTM step, which is left out" in notes[0]
 
 
 def test_a_wide_image_is_seen_whole():

@@ -13,7 +13,7 @@ _SUMMARY = re.compile(
 )
 _MOST_SUMMARY_ROWS = 3
 _SAMPLED_ROWS = 50
-_GAP_WORDS = {"na", "n/a", "nan", "null", "none", "#n/a", "?", "-", "."}
+_MISSING_WORDS = {"na", "n/a", "nan", "null", "none", "#n/a", "?", "-", "."}
 
 
 def _number(cell: Any) -> float | None:
@@ -49,8 +49,10 @@ def trim(table: RawTable) -> RawTable:
 
 def _holds_units(cells: list[Any]) -> bool:
     filled = [cell for cell in cells if not is_blank(cell) and cell == cell]
-    words = [c for c in filled if isinstance(c, str) and fold(c) not in _GAP_WORDS]
-    return bool(words) and all(_number(cell) is None for cell in filled)
+    words = [c for c in filled if isinstance(c, str) and fold(c) not in _MISSING_WORDS]
+    numbers = [number for number in map(_number, filled) if number is not None]
+    # The unit of a pure ratio is written as 1.
+    return bool(words) and set(numbers) <= {1} and 2 * len(numbers) <= len(filled)
 
 
 def _is_labelled_summary(table: RawTable) -> bool:
