@@ -10,6 +10,8 @@ from typing import Any, Literal, NotRequired, Self, TypedDict
 
 Label = int | float | str
 DoubtKind = Literal["fragile", "dependent rows", "dropped rows", "rare levels", "rough X"]
+# The `column` of a region that is a cluster, and of one that is a word's.
+CLUSTER, WORD = "(clusters)", "(words)"
 
 
 class Doubt(str):
@@ -64,6 +66,7 @@ class Parts(TypedDict, total=False):
     relationship: Interval
     new_rows: Interval
     new_share: float
+    new_weight: float
     columns: list[ColumnPart]
 
 
@@ -91,6 +94,7 @@ class Region(TypedDict):
     rows: int
     gap: Interval | None
     pvalue: NotRequired[float]
+    positions: NotRequired[list[int]]
 
 
 class Profile(TypedDict):
@@ -141,6 +145,38 @@ ResponseGap = TypedDict(
     "ResponseGap",
     {"name": str, "gap": float, "pvalue": float, "qvalue": float, "class": NotRequired[str]},
 )
+ClassDrift = TypedDict(
+    "ClassDrift",
+    {"class": Label, "size": float, "spread_ratio": float, "before": float, "after": float},
+)
+
+
+class Drifted(TypedDict):
+    """`before` and `after` are the means of the caller's `loss`, or else a simple model's errors.
+
+    A class's `size` is how far its centre moved, in units of its own spread.
+    """
+
+    classes: list[ClassDrift]
+    loss: str | None
+    before: float
+    after: float
+    rise: Interval
+
+
+class Ranking(TypedDict):
+    """One group's rows, the likeliest to have changed first."""
+
+    rows: list[int]
+    scores: list[float]
+
+
+class RoughGap(TypedDict):
+    """Of rows that are too dependent for an interval."""
+
+    name: str
+    raw: float
+    adjusted: float
 
 
 class Context(TypedDict, total=False):
@@ -153,6 +189,12 @@ class Context(TypedDict, total=False):
     randomised: bool
     sampled_rows: int
     shares_pvalue: float
+    followed_pvalue: float
+    borrowed_pvalue: float
+    disagreement: Interval
+    confusion: bool
+    wrong_group: int
+    rough_gap: RoughGap
     new_classes: list[Label]
     probe_error: list[float]
 
@@ -364,6 +406,7 @@ class DiagnosisData(TypedDict):
     format_version: int
     cause: str
     action: str
+    mechanism: str
     ground: str
     materiality: str | None
     warnings: list[str]
@@ -383,6 +426,8 @@ class DiagnosisData(TypedDict):
     noise: Interval | None
     responses: list[ResponseGap]
     context: Context
+    drift: Drifted | None
+    rankings: list[Ranking]
 
 
 class ExampleData(TypedDict):
@@ -392,6 +437,7 @@ class ExampleData(TypedDict):
     cells: dict[str, str]
     picture: Any
     expected: str | None
+    typical: bool
 
 
 AnswerData = ResultData | DiagnosisData | ChangesData | EstimateData | SharesData

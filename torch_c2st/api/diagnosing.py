@@ -120,17 +120,18 @@ def diagnose_shift(
             if sum(stream.sizes) > MANY_ROWS:
                 rng, shown = Rng(seed, choose_device(device, [])), partial(_latest_example, stream)
                 report = run_diagnosis(stream, question, float(alpha), settings, rng, shown)
-                return report.renumbered(stream.places)
+                return report.renumbered(stream.places[1], stream.places[0])
             groups, beside = stream.whole()
-        source, indices = in_fixed_order(groups[1][0])
-        groups[1] = source, groups[1][1]
+        (first, old), (source, indices) = (in_fixed_order(x) for x, _ in groups)
+        groups = [(first, groups[0][1]), (source, groups[1][1])]
         sample, rng = read(groups, same_inputs=exact, **rows, **beside)
         # A collate function that drops rows leaves their indices unknown.
         indices = indices if indices and len(indices) == sample.given[1] else None
         given = groups[1] if indices is None else (Subset(source.dataset, indices), None)
         shown, pairs = partial(example, given), pairs if exact else None
         report = run_diagnosis(sample, question, float(alpha), settings, rng, shown, pairs=pairs)
-        return report if indices is None else report.renumbered(indices)
+        old = old if old and len(old) == sample.given[0] else None
+        return report.renumbered(indices or range(sample.given[1]), old)
 
 
 def _latest_example(stream: DaskGroups, row: int, seen: Sample) -> Example:

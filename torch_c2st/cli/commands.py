@@ -151,8 +151,11 @@ def _compare(args: argparse.Namespace, source: Inputs | FolderGroups) -> Result 
         report = run_diagnosis(rows, question, args.alpha, settings, rng, shown, pairs=pairs)
     # With --group, rows are counted within their group.
     if args.group:
-        return report.renumbered(source.places) if isinstance(source, FolderGroups) else report
-    return report.renumbered(inputs().split(inputs().places)[1].tolist())
+        return (
+            report.renumbered(*source.places[::-1]) if isinstance(source, FolderGroups) else report
+        )
+    first, second = (each.tolist() for each in inputs().split(inputs().places))
+    return report.renumbered(second, first)
 
 
 def _scan(args: argparse.Namespace, inputs: Inputs) -> Any:

@@ -95,10 +95,10 @@ class InMemory(Partitioned):
 
 
 class Stream(Partitioned):
-    """Groups that stay where they are stored. `places` are group 2's rows in the latest sample."""
+    """Groups that stay where they are stored. `places` are each one's rows in the latest sample."""
 
     later: LaterRows
-    places: list[int]
+    places: list[list[int]]
 
     def __init__(self, sizes: tuple[int, int], width: int, missing: str) -> None:
         for k, size in enumerate(sizes, 1):
@@ -124,7 +124,10 @@ class Stream(Partitioned):
 
     def sample(self, count: int) -> Sample:
         sample = self.take(rows := rows_by_group(self.sizes, count))
-        self.later, self.places = LaterRows.of(sample, self.missing), rows[1].tolist()
+        self.later, self.places = (
+            LaterRows.of(sample, self.missing),
+            [each.tolist() for each in rows],
+        )
         self.width = max(self.width, len(sample.x.names))
         turn = torch.from_numpy(np.argsort(chosen_rows(self.sizes, count))).to(sample.origin)
         # What was dropped from the sample says little, so the callers count that in all rows.

@@ -18,6 +18,7 @@ from torch_c2st.data.losses import model_outputs, read_losses, read_predictions,
 from torch_c2st.data.row_weights import read_row_weights
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.forms import texts_of
 from torch_c2st.data.tables.labels import unlabelled_rows
 from torch_c2st.data.tables.table import Table, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
@@ -33,7 +34,8 @@ class Sample:
     that X may be the features of a model that trained on some of these rows. `loss` is a model's.
     `other_dates` are columns of the stacked input that were left out of X, but by which the rows
     may be dependent. `all_x` has the rows without a Y too, if there are any. `probe` describes the
-    batches of X's encoder.
+    batches of X's encoder, and `encoded_x` says that there is one. For a diagnosis, `texts` has the
+    stacked input's texts.
     """
 
     x: Features
@@ -48,6 +50,8 @@ class Sample:
     other_dates: dict[str, Tensor] = field(default_factory=dict)
     all_x: "Sample | None" = None
     probe: dict[str, Any] | None = None
+    encoded_x: bool = False
+    texts: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.group)
@@ -195,6 +199,8 @@ def prepare(
             notes=said,
             learned_x=may_have_trained(x_encoder),
             probe=encoders[0].probe if encoders[0] else None,
+            encoded_x=encoders[0] is not None,
+            texts=texts_of([x for x, _ in groups]) if whole_x else (),
         )
 
     sample = pooled(kept, ys, rng)

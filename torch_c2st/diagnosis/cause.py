@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 _STRONG = 0.1
 # With more of group 2 than this beyond group 1's X, a quiet test says little of Y given X.
 _MOSTLY_NEW = 0.5
+# With more than this, the new rows are not simply other rows of the old world.
+_PARTLY_NEW = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,19 @@ def decide(report: "ShiftReport") -> Decision:
     elif context.get("new_classes"):
         return Decision("new class", "retrain")
     same_classes = bool(report.classes) and not (report.label.reject or report.label.inconclusive)
-    same_classes &= not context.get("randomised")
-    if same_classes:
-        bar = concept.alpha * (1 if concept.reject or moved else _STRONG)
-        if context["shares_pvalue"] <= bar:
+    same_classes &= not (context.get("randomised") or shares_moved_alone(report))
+    if same_classes and _shares_moved(report):
+        if _x_followed(report) and not _compares(report):
             both = not (concept.reject or concept.inconclusive)
             return Decision("label", "reweight", "both" if both else "")
+        if not _compares(report) and (concept.reject or not moved) and not report.materiality:
+            return Decision("undecided", "undecided", "two stories")
+        same_classes = False
     harmless = "reweight" if moved else "nothing"
+    if report.drift and report.materiality in (None, "unsure"):
+        cause = "concept" if concept.reject and not concept.fragile else "undecided"
+        worse = report.drift["rise"]["low"] > 0
+        return Decision(cause, "retrain" if worse else "undecided", "drift")
     if concept.inconclusive:
         return Decision("undecided", "undecided", "inconclusive")
     if report.materiality == "material":
@@ -48,6 +56,9 @@ def decide(report: "ShiftReport") -> Decision:
     elif concept.reject:
         fell = context.get("of_loss") and any(g["unexplained"]["high"] < 0 for g in report.gaps)
         found = Decision("concept", harmless, "fell") if fell else Decision("concept", "retrain")
+        if context.get("paired") and not context.get("of_loss"):
+            # Two models that answer differently leave open which is the better.
+            found = Decision("concept", "undecided", "paired")
     elif context and moved and report.parts.get("new_share", 0) > _MOSTLY_NEW:
         return Decision("undecided", "undecided", "beyond")
     else:
@@ -56,6 +67,56 @@ def decide(report: "ShiftReport") -> Decision:
         return found
     return Decision(
         found.cause, "undecided" if report.materiality == "unsure" else harmless, report.materiality
+    )
+
+
+def _compares(report: "ShiftReport") -> bool:
+    """Populations are compared at equal X, whatever their mixes. Older reports were not."""
+    return report.context["purpose"] == "compare" and "followed_pvalue" in report.context
+
+
+def _shares_moved(report: "ShiftReport") -> bool:
+    backed = report.concept.reject or report.covariate.reject
+    return report.context["shares_pvalue"] <= report.concept.alpha * (1 if backed else _STRONG)
+
+
+def _x_followed(report: "ShiftReport") -> bool:
+    """Whether X moved as the shares demand. An older report lacks this, and keeps its cause."""
+    return report.context.get("followed_pvalue", 0.0) <= report.concept.alpha
+
+
+def shares_moved_alone(report: "ShiftReport") -> bool:
+    """Whether the classes that grew took in others' rows, while X stayed where it was."""
+    borrowed = report.context.get("borrowed_pvalue", 1.0) <= report.concept.alpha
+    return borrowed and _shares_moved(report) and not _x_followed(report)
+
+
+def mechanism_of(report: "ShiftReport") -> str:
+    """Which of selection, changed labels and drifted inputs has earned its place, if any has."""
+    cause, moved = report.cause, report.covariate.reject
+    if report.drift:
+        return "inputs"
+    if cause in ("none", "label"):
+        return "none" if cause == "none" else "selection"
+    if cause == "covariate":
+        return "selection" if report.parts.get("new_share", 0) < _PARTLY_NEW else "unknown"
+    if cause != "concept":
+        return "unknown"
+    if report.transitions or report.noise or not (moved or report.covariate.inconclusive):
+        return "labels"
+    return "inputs" if _y_stayed(report) else "unknown"
+
+
+def _y_stayed(report: "ShiftReport") -> bool:
+    """Whether a numeric Y kept its mean while X moved under it, as when a sensor drifts."""
+    if report.classes or report.context.get("of_loss") or len(report.gaps) != 1:
+        return False
+    raw, at_equal_x = report.gaps[0]["raw"], report.gaps[0]["unexplained"]
+    least = max(at_equal_x["low"], -at_equal_x["high"])
+    return (
+        report.label.reject
+        and raw["low"] <= 0 <= raw["high"]
+        and least > max(raw["high"], -raw["low"])
     )
 
 

@@ -1,6 +1,6 @@
 """Y as one column of classes, with each row's chance of each. Grades are not classes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,11 @@ from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.fitting import Prediction
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, narrow
 
 _FOLDS = 10
+# A model gains little from up to this many times another's rows.
+_MORE_ROWS = 1.5
 # The most rows times classes, and the fewest rows for an average class.
 _MOST_INDICATORS, _ROWS_A_CLASS = 2**27, 4
 # Whole numbers are taken for classes only if X tells them apart this well, and confuses near ones
@@ -79,6 +81,53 @@ class ClassModel:
     def reference(self) -> Tensor:
         """Chances from a model of group 1."""
         return self._probabilities(~self.sample.second)
+
+    @cached_property
+    def second_model(self) -> Tensor:
+        """Chances from a model of group 2."""
+        return self._probabilities(self.sample.second)
+
+    @property
+    def free(self) -> Tensor:
+        """The same, but from hardly more rows than `reference` had, so that the two compare."""
+        (n1, n2), second = self.sample.sizes, self.sample.second
+        if n2 <= _MORE_ROWS * n1:
+            return self.second_model
+        return self._probabilities(second & (second.cumsum(0) <= n1))
+
+    @cached_property
+    def errors(self) -> Tensor:
+        """Marks the mistakes of a model of half of group 1, and then of one of the other half.
+
+        Each half is judged by the model that never saw it, and so are half of group 2's rows. The
+        held-out `reference` would flatter group 1, since it learns what holding a row out does.
+        """
+        half = cross_split(self.sample.second, 2, self.sample.blocks).owner == 0
+        one, two = (self._probabilities(~self.sample.second & rows) for rows in (half, ~half))
+        return (two.where(half[:, None], one).argmax(1) != self.codes).float()
+
+    @property
+    def class_weights(self) -> Tensor:
+        """They take group 1's rows to group 2's mix. Half a row is added to each count."""
+        before, after = (self.counts + 0.5) / (self.counts + 0.5).sum(1, keepdim=True)
+        return narrow(after / before, self.hot)
+
+    @property
+    def doubt(self) -> Tensor:
+        """From 0 to 1, how far each label's chance falls short of the likeliest class's."""
+        return 1 - self.of_label(self.pooled) / self.pooled.amax(1)
+
+    def of_label(self, probabilities: Tensor) -> Tensor:
+        return probabilities.gather(1, self.codes[:, None])[:, 0]
+
+    def swapped(self) -> "ClassModel":
+        """With group 2 as the reference."""
+        other = replace(self, sample=replace(self.sample, group=1 - self.sample.group))
+        # The models are the same ones, so they fill the other's cached properties.
+        vars(other).update(
+            pooled=self.pooled, reference=self.second_model, second_model=self.reference
+        )
+        return other
 
     def indicators(self, most: int) -> list[tuple[str, Tensor, float]]:
         """The commonest classes, as quantities whose gaps can be measured."""

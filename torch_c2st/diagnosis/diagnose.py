@@ -3,25 +3,26 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-import torch
-
+from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis import label_shift, locate, materiality, parts, relabelling, suspects
+from torch_c2st.diagnosis import drift, label_shift, locate, materiality, parts, stories, suspects
+from torch_c2st.diagnosis.cause import decide, shares_moved_alone
 from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.dense import dense_quantities, dense_transitions
-from torch_c2st.diagnosis.examples import Shown, as_text
+from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import (
     MOST_CLASSES,
     MOST_QUANTITIES,
     GapEstimator,
+    Plain,
     Quantity,
     plain_quantities,
 )
-from torch_c2st.diagnosis.pairs import pair_of_columns
-from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
+from torch_c2st.diagnosis.places import named_columns, slices
+from torch_c2st.diagnosis.regions import with_regions
+from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import at_equal_x, each_column
-from torch_c2st.findings import Context, Profile, Region, Settings, kind_of
+from torch_c2st.findings import Context, Settings, kind_of
 from torch_c2st.inference.periods import cut_periods
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
@@ -34,12 +35,11 @@ from torch_c2st.verdict import (
     run_method,
 )
 
-_MOST_SEARCHED_COLUMNS = 128
-_MOST_SUSPECTS = 10_000
 _TOO_SMALL = (
     "The change shows in all rows together, but is too small to show in the {:,} that were sampled "
     "to size it and find its cause. Pass a tolerance to learn whether it matters."
 )
+_TIE_BREAK = 1e-3
 _BROKEN_TRIAL = 0.002
 _NOT_RANDOMISED = (
     "ratio=1 says that chance alone dealt the groups, but their X differs beyond chance. Check the "
@@ -87,7 +87,7 @@ def diagnose(
     declared = next((types[name] for name in (*sample.y.names, "y") if name in types), None)
     classes = ClassModel.of(sample, adjustment.columns, declared, stream)
     if classes:
-        within = label_shift.within_class_test(classes, draws, stream)
+        within, borrowed = label_shift.within_class_test(classes, draws, stream)
         label = exact_result("within-class", within, sample, alpha, settings)
     else:
         label = run_method(DoublyRobust(), uncut.swapped(), alpha, settings, stream)
@@ -114,10 +114,13 @@ def diagnose(
     )
     if question.randomised and balanced:
         report.context["randomised"] = True
-    report = _count_classes(report, classes, draws, stream) if classes else report
-    if concept.inconclusive or search is None:
-        return report
     estimator = GapEstimator(sample, adjustment, rng)
+    if classes:
+        report.context["borrowed_pvalue"] = borrowed
+        report = _count_classes(report, classes, draws, stream)
+        outside = outside_rows(sample, adjustment.logit)
+        if covariate.reject and label.reject and drift.left_the_range(classes, outside):
+            report = replace(report, drift=drift.describe(classes, alpha))
     as_classes = (
         classes is not None and sample.loss is None and (classes.guessed or bool(source.grades))
     )
@@ -126,19 +129,21 @@ def diagnose(
         if classes and as_classes
         else plain_quantities(source, MOST_CLASSES)
     )
+    if concept.inconclusive or search is None:
+        return _with_rough_gap(report, estimator, (dense or plain)[:1])
     quantities = estimator.quantities(dense or plain)
-    report = _explain(report, estimator, quantities)
+    report, leading = _measure(report, estimator, quantities)
     if dense and report.cause == "concept" and question.purpose == "monitor":
         report = replace(
             report, transitions=dense_transitions(source, sample.second, report.gaps, alpha)
         )
     if tolerance is not None and quantities:
         report = _judge(report, estimator, quantities, question)
-    if question.purpose == "compare" or not (
-        report.cause == "new class" or (report.concept.reject and report.cause != "label")
-    ):
+    report = _point_at_rows(report, estimator, search, classes, shown)
+    # A new mix of classes or a drift changes Y given X wherever classes meet, which is no place.
+    if report.drift or (report.cause in ("label", "new class") and question.purpose == "monitor"):
         return report
-    return _point_at_rows(report, estimator, search, classes, shown)
+    return with_regions(report, estimator, next(iter(leading), None), classes, shown)
 
 
 def _with_note(result: Result, note: str) -> Result:
@@ -148,71 +153,50 @@ def _with_note(result: Result, note: str) -> Result:
 def _count_classes(report: ShiftReport, classes: ClassModel, draws: int, rng: Rng) -> ShiftReport:
     found: Context = {
         "shares_pvalue": label_shift.shares_pvalue(classes, draws, rng),
+        "followed_pvalue": label_shift.followed_pvalue(classes),
         "new_classes": label_shift.new_classes(classes, report.concept.alpha),
     }
-    if report.covariate.reject or report.concept.reject:
-        wrong = (classes.reference.argmax(1) != classes.codes).float()
-        found["probe_error"] = list(classes.sample.group_means(wrong))
+    if report.covariate.reject:
+        found["probe_error"] = list(classes.sample.group_means(classes.errors))
     return replace(report, classes=label_shift.class_table(classes), context=report.context | found)
 
 
-def _searchable(sample: Sample) -> bool:
-    return len(sample.x.names) <= _MOST_SEARCHED_COLUMNS and sample.x.image_shape is None
-
-
-def _explain(
-    report: ShiftReport, estimator: GapEstimator, quantities: list[Quantity]
+def _with_rough_gap(
+    report: ShiftReport, estimator: GapEstimator, plain: list[Plain]
 ) -> ShiftReport:
+    """Rows that are too dependent for a test still have gaps, though with no intervals."""
+    sample = estimator.sample
+    if not (plain and sample.dependence.inconclusive and estimator.can_compare(sample.group >= 0)):
+        return report
+    (quantity,) = estimator.quantities(plain)
+    raw = estimator.mean_gap(quantity.values, ~sample.second, sample.second)
+    report.context["rough_gap"] = {
+        "name": quantity.name,
+        "raw": float(raw) * quantity.scale,
+        "adjusted": float(estimator.conditional_gap(quantity)) * quantity.scale,
+    }
+    return report
+
+
+def _measure(
+    report: ShiftReport, estimator: GapEstimator, quantities: list[Quantity]
+) -> tuple[ShiftReport, list[Quantity]]:
+    """Add the gaps. Also returns the quantities that they are of."""
     alpha, sample = report.concept.alpha, estimator.sample
     known = {q.name: float(estimator.conditional_gap(q)) * q.scale for q in quantities}
-    report = replace(
-        report,
-        responses=each_column(
-            sample.y, partial(at_equal_x, estimator), known if sample.loss is None else {}
-        ),
-    )
+    measure = partial(at_equal_x, estimator)
+    responses = each_column(sample.y, measure, known if sample.loss is None else {})
     if len(quantities) > MOST_QUANTITIES:
-        quantities = sorted(quantities, key=lambda q: -abs(known[q.name] / q.scale))[
-            :MOST_QUANTITIES
-        ]
-    regions: list[tuple[locate.Subgroup, float]] = []
-    columns = [each["column"] for each in report.covariate.details["columns"]]
-    # A new mix of classes changes Y given X wherever they overlap, which is no place to look.
-    by_mix = report.cause in ("label", "new class") and report.context["purpose"] == "monitor"
-    if report.concept.reject and _searchable(sample) and not by_mix:
-        stream = estimator.rng.branch()
-        regions, columns = locate.regions_of_change(sample.x, estimator.adjustment, alpha, stream)
-        regions = pair_of_columns(sample.x, columns, estimator.adjustment, alpha) + regions
-
-    def describe(region: locate.Subgroup, level: float) -> Region:
-        return {
-            "column": region.column,
-            "columns": [region.column, *filter(None, [region.other_column])],
-            "label": region.label,
-            "rows": int(region.rows.sum()),
-            "gap": estimator.local_gap(quantities[0], region.rows, level) if quantities else None,
-        }
-
-    def profile(column: str) -> Profile:
-        # A column's intervals are read side by side, so they hold together.
-        slices = locate.slices(sample.x, column)[:8]
-        described = [describe(region, alpha / len(slices)) for region in slices]
-        return {"column": column, "name": quantities[0].name, "slices": described}
-
-    report = replace(report, regions=[{**describe(r, alpha), "pvalue": p} for r, p in regions])
+        quantities = sorted(quantities, key=lambda q: -abs(known[q.name] / q.scale))
+        quantities = quantities[:MOST_QUANTITIES]
     if not quantities:
-        return report
+        return replace(report, responses=responses), []
     split = parts.three_parts(estimator, quantities[0], alpha)
-    explained = not split["mix"]["low"] <= 0 <= split["mix"]["high"] and _searchable(sample)
-    return replace(
-        report,
-        gaps=[estimator.split_gap(quantity, alpha) for quantity in quantities],
-        parts={
-            **split,
-            "columns": parts.columns_behind(estimator, quantities[0]) if explained else [],
-        },
-        profiles=list(map(profile, columns[:3])) if _searchable(sample) and not by_mix else [],
-    )
+    all_named = len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names)
+    explained = all_named and not split["mix"]["low"] <= 0 <= split["mix"]["high"]
+    split["columns"] = parts.columns_behind(estimator, quantities[0]) if explained else []
+    gaps = [estimator.split_gap(quantity, alpha) for quantity in quantities]
+    return replace(report, responses=responses, gaps=gaps, parts=split), quantities
 
 
 def _judge(
@@ -220,8 +204,8 @@ def _judge(
 ) -> ShiftReport:
     sample = estimator.sample
     assert question.tolerance is not None
-    columns = sample.x.names if _searchable(sample) else ()
-    regions = [region for column in columns for region in locate.slices(sample.x, column)]
+    columns = named_columns(sample.x, sample.encoded_x)
+    regions = [region for column in columns for region in slices(sample.x, column)]
     numbers = (
         sample.y.numeric.shape[1] if sample.loss is None and question.direction == "both" else 0
     )
@@ -249,32 +233,34 @@ def _point_at_rows(
     classes: ClassModel | None,
     shown: Shown,
 ) -> ShiftReport:
-    sample, candidates = estimator.sample, estimator.sample.second
-    if classes and (new := report.context["new_classes"]):
-        suspicion = classes.hot[:, [classes.labels.index(label) for label in new]].sum(1)
-        candidates = suspicion > 0
-    elif classes:
-        found = relabelling.explain(classes, report.concept.alpha)
-        suspicion = found.suspicion
-        # What may be covariate shift has no labels to account for.
-        if report.cause == "concept":
-            report = replace(report, transitions=found.transitions, noise=found.noise)
-    else:
-        suspicion = suspects.suspicion(estimator, search)
-    one_number = not classes and not sample.y.levels and len(sample.y.names) == 1
-    medians = suspects.expected_medians(estimator) if one_number else None
-    order = suspicion.where(candidates, -torch.inf).argsort(descending=True, stable=True)
-    order = order[candidates[order]]
-    if sample.dependence.counted:
-        # A row of a table of counts is named once.
-        firsts = np.unique(sample.origin[order].cpu().numpy(), return_index=True)[1]
-        order = order[np.sort(firsts)]
-    order = order[:_MOST_SUSPECTS]
-    rows, examples = (sample.origin[order] - sample.given[0]).tolist(), []
-    for place, row in zip(order[:EXAMPLES].tolist(), rows, strict=False):
-        examples.append(example := shown(row, sample[place : place + 1]))
-        if classes:
-            example.expected = as_text(classes.labels[int(classes.reference[place].argmax())])
-        elif medians is not None:
-            example.expected = as_text(float(f"{medians[place]:.3g}"))
-    return replace(report, suspects=rows, examples=examples)
+    """Add what happened to the labels, and the rows that it likeliest happened to."""
+    decision, alpha = decide(report), report.concept.alpha
+    if classes and decision.cause == "new class":
+        new = [classes.labels.index(label) for label in report.context["new_classes"]]
+        is_new = classes.hot[:, new].sum(1)
+        return suspects.ranked(report, estimator, classes, is_new, shown, among=is_new > 0)
+    two_stories = decision.ground == "two stories"
+    if report.drift or decision.cause == "label" or not (report.concept.reject or two_stories):
+        return report
+    if classes is None:
+        return suspects.ranked(
+            report, estimator, None, suspects.suspicion(estimator, search), shown
+        )
+    wrong = (classes.pooled.argmax(1) != classes.codes).float()
+    (disagrees,) = estimator.quantities([("disagreement", wrong, 1.0)])
+    disagreement = estimator.interval(estimator.conditional_gap(disagrees), 1.0, alpha)
+    new_mix = not (two_stories or shares_moved_alone(report))
+    story = stories.best_story(classes, disagreement, report.covariate.reject, new_mix, alpha)
+    if story.drifted:
+        return replace(report, drift=drift.describe(classes, alpha))
+    # What may be covariate shift has no labels to account for.
+    if decision.cause == "concept":
+        report.context["disagreement"] = disagreement
+        if story.group:
+            report.context["wrong_group"] = story.group
+        if labels := story.labels:
+            report.context["confusion"] = labels.confusion
+            report = replace(report, transitions=labels.transitions, noise=labels.noise)
+    # Among equal chances, such as those of no change, the label that fits worst comes first.
+    suspicion = story.suspicion + _TIE_BREAK * (classes.doubt - story.suspicion)
+    return suspects.ranked(report, estimator, classes, suspicion, shown)

@@ -24,13 +24,15 @@ _MOST_CELLS, _MOST_CHARACTERS, _SIDE = 8, 400, 96
 class Example:
     """A row of group 2. `picture` is uint8 (H, W, 3), and `cells` are named texts.
 
-    `expected` is the Y that the reference's model gives its X.
+    `expected` is the Y that the reference's model gives its X. It is a suspect, or else `typical`
+    of the cluster that changed most.
     """
 
     row: int
     picture: np.ndarray | None = None
     cells: dict[str, str] = field(default_factory=dict)
     expected: str | None = None
+    typical: bool = False
 
     def add(self, value: Any, role: str) -> None:
         """Take whatever can be shown of one row of X or Y. An embedding cannot."""

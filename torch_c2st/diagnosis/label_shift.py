@@ -19,14 +19,16 @@ from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import compress, legendre, ranks
 from torch_c2st.inference.calibrate import StandardScores, calibrate, combine_evidence, membership
 from torch_c2st.inference.group_sums import group_sums
+from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.of_classes import PAIR_TIERS, confused_pairs, pair_scores
 from torch_c2st.methods.base import Outcome
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, narrow
 
-_COMPONENTS, _LEADING, _OWN_CLASSES = 48, 4, 12
+_COMPONENTS, _LEADING, _OWN_CLASSES, _MOST_FOLLOWED = 48, 4, 12, 256
 # The weights on each set of features: on all of them together, and on single ones.
 _PRIORS = {
     "own": (0.1, 0.25),
+    "borrowed": (0.05, 0.05),
     "pairs": (0.03, 0.2),
     "later pairs": (0.07, 0.1),
     "x": (0.15, 0.08),
@@ -37,7 +39,8 @@ _PRIORS = {
 _MOST_SPREAD = 0.15
 
 
-def within_class_test(model: ClassModel, draws: int, rng: Rng) -> Outcome:
+def within_class_test(model: ClassModel, draws: int, rng: Rng) -> tuple[Outcome, float]:
+    """Also returns the one-sided p-value that the classes which grew hold others' rows."""
     sample = model.sample
     blocks = {name: each for name, each in _features(model, rng).items() if each.shape[1]}
     found = group_sums(
@@ -54,7 +57,25 @@ def within_class_test(model: ClassModel, draws: int, rng: Rng) -> Outcome:
     outcome = Outcome.of(calibrate(combined), len(sample))
     if not scores.varies.any():
         outcome.inconclusive = "No class has rows in both groups, so X given Y cannot be compared."
-    return outcome
+    return outcome, calibrate(found.sums[:, 0]).pvalue
+
+
+def _borrowed(model: ClassModel) -> Tensor:
+    """In a class that grew, how much a row looks like the classes that shrank.
+
+    Permuting within classes leaves the shares as they are, so this may depend on them.
+    """
+    shares = model.counts / model.counts.sum(1, keepdim=True)
+    pooled = model.counts.sum(0) / model.counts.sum()
+    errors = (pooled * (1 - pooled) * (1 / model.counts.sum(1)).sum()).sqrt()
+    # Each move loses one standard error, which silences most of those that are chance.
+    gained, lost = (
+        narrow((sign * (shares[1] - shares[0]) - errors).clamp(min=0) / pooled, model.hot)
+        for sign in (1, -1)
+    )
+    rivals = model.pooled @ (lost / lost.max().clamp(min=1e-12))
+    own = model.of_label(model.pooled)
+    return (gained[model.codes] * rivals / (rivals + own + 1e-6))[:, None]
 
 
 def _features(model: ClassModel, rng: Rng) -> dict[str, Tensor]:
@@ -68,6 +89,7 @@ def _features(model: ClassModel, rng: Rng) -> dict[str, Tensor]:
     common = model.hot[:, model.hot.sum(0).argsort(descending=True, stable=True)[:_OWN_CLASSES]]
     each = torch.cat([doubt, doubt**8, x[:, :_LEADING, 0]], 1)
     return {
+        "borrowed": _borrowed(model),
         "own": torch.cat([doubt, doubt**8, doubt**32, ranks(model.pooled.amax(1, True))], 1),
         "pairs": pairs[:, PAIR_TIERS[0]],
         "later pairs": pairs[:, PAIR_TIERS[1]],
@@ -99,6 +121,25 @@ def shares_pvalue(model: ClassModel, draws: int, rng: Rng) -> float:
     scaled = studentize(model.hot, sample.dependence.weighted(model.hot).mean(0))
     sums = group_sums([scaled], sample.z, sample.dependence, draws, rng).sums
     return calibrate(sums.square().sum(1)).pvalue
+
+
+def followed_pvalue(model: ClassModel) -> float:
+    """Whether X moved the way that the new shares demand, as it would not if only labels changed.
+
+    With u the move in the classes' shares and v that in their mean probabilities given X, each over
+    the root of the share, the statistic is u'v less the covariance that chance gives the two.
+    """
+    sample = model.sample
+    common = model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_FOLLOWED].tolist()
+    both = torch.cat([model.hot[:, common], model.pooled[:, common]], 1)
+    both = both / model.hot[:, common].mean(0).sqrt().repeat(2)
+    one, two = (
+        Influence.of_mean(both, side, sample.dependence) for side in (~sample.second, sample.second)
+    )
+    (u, v), covariance = (two - one).estimate.chunk(2), (two - one).covariance()
+    across, of_v = covariance[: len(u), len(u) :], covariance[len(u) :, len(u) :]
+    variance = u @ of_v @ u + (across * across.T).sum().clamp(min=0)
+    return float(scipy.special.ndtr(-float(studentize(u @ v - across.trace(), variance))))
 
 
 def new_classes(model: ClassModel, alpha: float) -> list[Any]:

@@ -1,32 +1,34 @@
 """What kind of change, and where in X. Each p-value is adjusted for its search."""
 
-from dataclasses import dataclass
-from itertools import combinations, pairwise
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Features
-from torch_c2st.data.tables.table import from_days
+from torch_c2st.data.dependence import Dependence
+from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.diagnosis.places import Subgroup
 from torch_c2st.findings import KindOfChange
-from torch_c2st.functional.pvalues import monte_carlo_pvalue
+from torch_c2st.functional.pvalues import monte_carlo_pvalue, studentize
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.calibrate import StandardScores, adjusted_pvalues, combine_evidence
+from torch_c2st.inference.influence import Influence
 from torch_c2st.methods.doubly_robust.search import Plan, Search
-from torch_c2st.runtime import Rng, chunks
+from torch_c2st.runtime import Rng
 
 _DRAWS = 1999
-_COLUMNS_AT_ONCE = 10
-_MOST_LEVELS = 24
-_CUTS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_SUBGROUPS_AT_ONCE, _LISTED, _DIRECTIONS = 120, 5, 4
+# A subgroup needs so much of the rows' weight inside it, and outside.
+_LEAST_WEIGHT = 3
+# Of inputs that were answered on both sides, it needs this many.
+_FEWEST_INPUTS = 10
+# Labels outside this share of a row's likeliest classes are hardly ever right.
+_LIKELY = 1 / 3
 
-
-@dataclass(frozen=True)
-class Subgroup:
-    column: str
-    label: str
-    rows: Tensor
-    other_column: str | None = None
+# Of subgroups, marked as (rows, subgroups): each one's score, or 0 if its complement changed more,
+# and draws of the largest score if the change is the same everywhere.
+Contrast = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
@@ -54,57 +56,35 @@ def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
     return sorted(found, key=lambda each: each["pvalue"])
 
 
-def slices(
-    x: Features, column: str, shares: tuple[float, ...] = (0.2, 0.4, 0.6, 0.8)
-) -> list[Subgroup]:
-    """Cut one column into its levels, or into ranges at the given quantiles."""
-    if column in x.category_names:
-        j = x.category_names.index(column)
-        return [
-            Subgroup(column, f"{column} = {level}", x.codes[:, j] == code)
-            for code, level in enumerate(x.levels[j][:_MOST_LEVELS])
-        ]
-    return [
-        _between(x, column, *edges) for edges in pairwise([None, *_cuts(x, column, shares), None])
-    ]
+def regions_of_change(
+    subgroups: Iterable[Subgroup], contrast: Contrast, alpha: float
+) -> tuple[list[tuple[Subgroup, float]], list[str]]:
+    """Find subgroups whose change differs from the other rows', the best one of each column.
+
+    Also returns the columns in order of evidence. A change that is the same everywhere has no
+    such subgroup. Of a subgroup and its complement, the one that changed more is named.
+    """
+    best: dict[str, tuple[float, Subgroup]] = {}
+    nulls = []
+    for batch in _batches(iter(subgroups)):
+        sizes, null = contrast(torch.stack([each.rows for each in batch], 1).float())
+        nulls.append(null)
+        for size, region in zip(sizes.tolist(), batch, strict=True):
+            if size > best.get(region.column, (0.0,))[0]:
+                best[region.column] = size, region
+    if not best:
+        return [], []
+    scores, regions = zip(*sorted(best.values(), key=lambda pair: -pair[0]), strict=True)
+    # The batches are drawn independently, which can only overstate their maximum.
+    largest = torch.stack(nulls).amax(0)
+    adjusted = monte_carlo_pvalue(largest.new_tensor(scores), largest).tolist()
+    found = [pair for pair in zip(regions, adjusted, strict=True) if pair[1] <= alpha]
+    return found[:_LISTED], [region.column for region in regions]
 
 
-def _values(x: Features, column: str) -> Tensor:
-    return x.original[:, x.numeric_names.index(column)]
-
-
-def _cuts(x: Features, column: str, shares: tuple[float, ...]) -> list[float]:
-    ordered = _values(x, column).sort().values
-    cuts = ordered[[int(share * len(ordered)) for share in shares]].unique()
-    return cuts[cuts < ordered[-1]].tolist() or ordered[ordered < ordered[-1]][-1:].tolist()
-
-
-def _between(x: Features, column: str, low: float | None, high: float | None) -> Subgroup:
-    values = _values(x, column)
-    rows = (values > (-torch.inf if low is None else low)) & (
-        values <= (torch.inf if high is None else high)
-    )
-    write = _date_text if column in x.dates else "{:.6g}".format
-    if high is None:
-        label = column if low is None else f"{column} > {write(low)}"
-    else:
-        label = ("" if low is None else f"{write(low)} < ") + f"{column} <= {write(high)}"
-    return Subgroup(column, label + " UTC" * (column in x.zoned), rows)
-
-
-def _date_text(days: float) -> str:
-    moment = str(from_days(days).astype("datetime64[s]")).replace("T", " ")
-    # A time of day alone is held as a moment of day 0.
-    return moment.removesuffix(" 00:00:00").removeprefix("1970-01-01 ")
-
-
-def candidates(x: Features, column: str) -> list[Subgroup]:
-    """Levels of a category; for a number, its tails at each decile and runs of its fifths."""
-    if column in x.category_names:
-        return slices(x, column)
-    tails = [edges for cut in _cuts(x, column, _CUTS) for edges in ((None, cut), (cut, None))]
-    runs = combinations(_cuts(x, column, _CUTS[1::2]), 2)
-    return [_between(x, column, *edges) for edges in [*tails, *runs]]
+def _batches(subgroups: Iterator[Subgroup]) -> Iterator[list[Subgroup]]:
+    while batch := list(islice(subgroups, _SUBGROUPS_AT_ONCE)):
+        yield batch
 
 
 def leading_directions(adjustment: Adjustment) -> Tensor:
@@ -114,59 +94,62 @@ def leading_directions(adjustment: Adjustment) -> Tensor:
         for d in adjustment.directions
         if d.kind in kinds
     ]
-    return torch.cat(parts, 1)[:, :4]
+    return torch.cat(parts, 1)[:, :_DIRECTIONS]
 
 
-def regions_of_change(
-    x: Features, adjustment: Adjustment, alpha: float, rng: Rng
-) -> tuple[list[tuple[Subgroup, float]], list[str]]:
-    """Find subgroups whose change differs from the other rows', the best one of each column.
+def unlikely_labels(model: ClassModel, adjustment: Adjustment) -> tuple[Tensor, Tensor]:
+    """A residual feature that shows label noise, and how far noise at one rate would move it.
 
-    Also returns the columns in order of evidence. A change that is the same everywhere has no
-    such subgroup. Of a subgroup and its complement, the one that changed more is named.
+    Noise that is the same everywhere moves each class's rate most where that class is common, and
+    so would mark out regions. It puts labels among a row's unlikely classes at a known rate.
     """
-    contrasts: list[tuple[float, Subgroup]] = []
-    nulls = []
-    for batch in chunks(len(x.names), _COLUMNS_AT_ONCE):
-        regions = [region for column in x.names[batch] for region in candidates(x, column)]
-        if regions := _informative(regions, adjustment.residualiser.weight):
-            found, null = _contrasts(regions, adjustment, rng)
-            contrasts += found
-            nulls.append(null)
-    if not contrasts:
-        return [], []
-    best: dict[str, tuple[float, Subgroup]] = {}
-    for size, region in sorted(contrasts, key=lambda pair: -pair[0]):
-        best.setdefault(region.column, (size, region))
-    sizes, regions = map(list, zip(*best.values(), strict=True))
-    # The batches are drawn independently, which can only overstate their maximum.
-    largest = torch.stack(nulls).amax(0)
-    adjusted = monte_carlo_pvalue(largest.new_tensor(sizes), largest).tolist()
-    return [pair for pair in zip(regions, adjusted, strict=True) if pair[1] <= alpha][:5], list(
-        best
-    )
+    count = len(model.labels)
+    likely = model.pooled.topk(max(1, round(_LIKELY * count)), 1)
+    expected = 1 - likely.values.sum(1)
+    unlikely = (likely.indices != model.codes[:, None]).all(1).float()
+    response = 1 - likely.values.shape[1] / count - expected
+    return adjustment.residualiser.remove((unlikely - expected)[:, None]), response.clamp(min=1e-3)
 
 
-def _informative(regions: list[Subgroup], weight: Tensor) -> list[Subgroup]:
-    """The regions that have overlapping rows both inside and outside."""
-    total = float(weight.sum())
-    return [region for region in regions if 3 <= float(weight @ region.rows.float()) <= total - 3]
+def contrast_at_equal_x(
+    adjustment: Adjustment, rng: Rng, directions: Tensor, response: Tensor | None = None
+) -> Contrast:
+    """`response` is each row's part in a change that counts as the same everywhere."""
+    scorer, weight = adjustment.scorer, adjustment.residualiser.weight
+    uniform = weight if response is None else weight * response
+    pulls = directions * scorer.residual[:, None]
+
+    def contrast(inside: Tensor) -> tuple[Tensor, Tensor]:
+        share, held = uniform @ inside / uniform.sum(), weight @ inside
+        usable = torch.minimum(held, weight.sum() - held) >= _LEAST_WEIGHT
+        plan = Plan()
+        plan.add(directions, (inside - share) * usable)
+        scores = StandardScores.of(scorer.sums(plan.build), _DRAWS, rng)
+        sizes, which = scores.observed.view(-1, len(share)).abs().max(0)
+        stronger = _stronger_inside(pulls[:, which.to(inside.device)], inside, share)
+        return sizes * stronger.to(sizes.device), scores.draws.abs().amax(1)
+
+    return contrast
 
 
-def _contrasts(
-    regions: list[Subgroup], adjustment: Adjustment, rng: Rng
-) -> tuple[list[tuple[float, Subgroup]], Tensor]:
-    """Score the regions that changed more than their complements, and draw the largest score."""
-    scorer, directions = adjustment.scorer, leading_directions(adjustment)
-    inside = torch.stack([region.rows for region in regions], 1).float()
-    share = scorer.residualiser.weight @ inside / scorer.residualiser.weight.sum()
-    plan = Plan()
-    plan.add(directions, inside - share)
-    scores = StandardScores.of(scorer.sums(plan.build), _DRAWS, rng)
-    contrast, which = scores.observed.view(-1, len(regions)).abs().max(0)
-    pull = (directions * scorer.residual[:, None])[:, which.to(inside.device)]
-    within, without = (pull * inside).sum(0) / share, (pull * (1 - inside)).sum(0) / (1 - share)
-    rows = zip(contrast.tolist(), regions, (within.abs() >= without.abs()).tolist(), strict=True)
-    return [(size, region) for size, region, stronger in rows if stronger], scores.draws.abs().amax(
-        1
-    )
+def contrast_of_inputs(differences: Tensor, dependence: Dependence, rng: Rng) -> Contrast:
+    """For the same inputs on both sides. `differences` has side 2 less side 1 at each input."""
+    differences = differences[:, :_DIRECTIONS]
+    centred = differences - differences.mean(0)
+
+    def contrast(inside: Tensor) -> tuple[Tensor, Tensor]:
+        share, held = inside.mean(0), inside.sum(0)
+        usable = torch.minimum(held, len(inside) - held) >= _FEWEST_INPUTS
+        terms = (centred[:, :, None] * ((inside - share) * usable)[:, None]).flatten(1)
+        sums, root = Influence.of_sum(terms, dependence).null_sums(_DRAWS, rng)
+        scores = studentize(sums, root.square().sum(0).to(sums)).abs()
+        sizes, which = scores[0].view(-1, len(share)).max(0)
+        stronger = _stronger_inside(differences[:, which.to(inside.device)], inside, share)
+        return sizes * stronger.to(sizes.device), scores[1:].amax(1)
+
+    return contrast
+
+
+def _stronger_inside(pulls: Tensor, inside: Tensor, share: Tensor) -> Tensor:
+    within, without = (pulls * inside).sum(0), (pulls * (1 - inside)).sum(0)
+    return (within * (1 - share)).abs() >= (without * share).abs()

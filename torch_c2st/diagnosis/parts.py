@@ -37,12 +37,14 @@ def three_parts(estimator: GapEstimator, quantity: Quantity, alpha: float) -> Pa
     elsewhere = [estimator.mean_gap(values, rows, second) for rows in others if rows.any()]
     slack = max((abs(float(each - new)) for each in elsewhere), default=0.0)
     mix = estimator.mean_gap(values, ~second, inside) - changed
+    information = estimator.adjustment.scorer.residual.square() * second
     return {
         "name": quantity.name,
         "mix": estimator.interval(mix, quantity.scale, alpha, slack),
         "relationship": estimator.interval(changed, quantity.scale, alpha),
         "new_rows": estimator.interval(new, quantity.scale, alpha, slack),
         "new_share": sample.group_means((~inside).float())[1],
+        "new_weight": float(information @ (~inside).float() / information.sum().clamp(min=1e-12)),
     }
 
 

@@ -4,12 +4,12 @@ With q the reference's probabilities at X, a row of group 2 is labelled in three
 
     its class has the probabilities  p = softmax(t log q + offsets),
     class a becomes b with chance s_ab,
-    the label is redrawn from all classes with chance e.
+    the label is redrawn with chance e, from all classes or else from those like it.
 
-The offsets absorb a new mix of classes. Group 1 has its own copy of each step, which group 2
-inherits, so that the model's ordinary mistakes are not taken for a change. All are fitted by
-penalised maximum likelihood, and pairs enter one at a time by their likelihood ratio. A pair
-whose source is unclear stays in the fit, and is not reported.
+The offsets absorb a new mix of classes, if X shows one. Group 1 has its own copy of each step,
+which group 2 inherits, so that the model's ordinary mistakes are not taken for a change. All are
+fitted by penalised maximum likelihood, and pairs enter one at a time by their likelihood ratio. A
+pair whose source is unclear stays in the fit, and is not reported.
 """
 
 import math
@@ -26,6 +26,7 @@ from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.findings import Interval, Transition
 from torch_c2st.functional.pvalues import SMALLEST
 from torch_c2st.inference.influence import Influence
+from torch_c2st.runtime import narrow
 
 _MOST_TRANSITIONS, _MOST_MISSES = 12, 2
 # Where X hardly tells two classes apart, either can pass for the source, and the model's own errors
@@ -36,6 +37,10 @@ _RIVALS, _CLEAR_LEAD = 2, 10.0
 _MOST_ROWS, _MOST_VALUES, _MOST_OFFSETS = 20_000, 2**22, 128
 # Prior standard deviations of the temperature and the offsets: shared, and group 2's own.
 _TEMPERATURE, _OFFSETS = (0.5, 0.15), (0.3, 1.5)
+# Group 2's offsets stay this near 0 if X shows no new mix, and so does its temperature if X stayed.
+_NEAR_0 = 0.04
+# Up to this many classes, labels may go to like ones. That must be likelier by so many nats.
+_MOST_CONFUSED, _CONFUSION_LEAD = 256, 1.0
 _SHARES_TRIED = (0.05, 0.15, 0.4, 0.8)
 _LEAST_SHARE, _STEPS = 1e-4, 25
 # The share of labels taken to be redrawn at least, so that unexplained oddities are suspects too.
@@ -44,11 +49,18 @@ _BACKGROUND, _SOME_NOISE = 0.002, 0.02
 
 @dataclass(frozen=True)
 class Relabelling:
-    """`suspicion` is each row's chance of having another label than the reference would give."""
+    """`suspicion` is each row's chance of having another label than the reference would give.
+
+    `confusion` says that the `noise` goes to like classes. `chances` are those of each row's label
+    in this account, and `gain` is what it adds to the log-likelihood of a new mix alone.
+    """
 
     transitions: list[Transition]
     noise: Interval | None
+    confusion: bool
     suspicion: Tensor
+    chances: Tensor
+    gain: float
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,8 @@ class _Fit:
     """`shares` and `logits` are (2, ...): what both groups have, and what group 2 adds.
 
     The first share is the noise, and the others are those of `pairs`. The first logit is the
-    temperature, and the others are offsets. Group 2's shares in `fixed` stay at 0.
+    temperature, and the others are offsets. Group 2's shares in `fixed` stay at 0. With
+    `likeness`, group 2's noise takes class a to b with the chance in its row a and column b.
     """
 
     log_probabilities: Tensor
@@ -68,6 +81,9 @@ class _Fit:
     shares: Tensor
     pairs: tuple[tuple[int, int], ...] = ()
     fixed: frozenset[int] = frozenset()
+    likeness: Tensor | None = None
+    new_mix: bool = True
+    moved: bool = True
 
     def steps(self, logits: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The probabilities before group 2's changes, those that they leave alone, and those after.
@@ -77,14 +93,17 @@ class _Fit:
         scores = (self.log_probabilities * (1 + logits[:, :1])).index_add(
             1, self.offset_classes, logits[:, 1:]
         )
-        before = self._relabel(scores.softmax(1), shares[0])[1]
-        return before, *self._relabel(before, shares[1] * self.second[:, None])
+        before = self._relabel(scores.softmax(1), shares[0], None)[1]
+        return before, *self._relabel(before, shares[1] * self.second[:, None], self.likeness)
 
-    def _relabel(self, probabilities: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def _relabel(
+        self, probabilities: Tensor, shares: Tensor, likeness: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         source, target = self.codes.new_tensor(self.pairs).view(-1, 2).T
         moved, noise = probabilities[:, source] * shares[:, 1:], shares[:, :1]
         kept = probabilities.index_add(1, source, -moved).clamp(min=0) * (1 - noise)
-        return kept, kept.index_add(1, target, moved * (1 - noise)) + noise / probabilities.shape[1]
+        redrawn = 1 / probabilities.shape[1] if likeness is None else probabilities @ likeness
+        return kept, kept.index_add(1, target, moved * (1 - noise)) + noise * redrawn
 
     def by_row(self) -> tuple[Tensor, Tensor]:
         logits = self.logits[0] + self.second[:, None] * self.logits[1]
@@ -95,9 +114,10 @@ class _Fit:
 
     def _prior(self) -> tuple[Tensor, Tensor]:
         """The logits' precisions, and the shares' rates. A given pair is seldom confused."""
+        offsets = _OFFSETS if self.new_mix else (_OFFSETS[0], _NEAR_0)
+        temperatures = _TEMPERATURE if self.moved else (_TEMPERATURE[0], _NEAR_0)
         widths = [
-            [t, *[o] * len(self.offset_classes)]
-            for t, o in zip(_TEMPERATURE, _OFFSETS, strict=True)
+            [t, *[o] * len(self.offset_classes)] for t, o in zip(temperatures, offsets, strict=True)
         ]
         rates = torch.zeros_like(self.shares)
         rates[0, 1:] = self.log_probabilities.shape[1]
@@ -188,7 +208,21 @@ class _Fit:
         return [((a, b), _SHARES_TRIED[int(which[a, b])]) for a in possible]
 
 
-def explain(model: ClassModel, alpha: float) -> Relabelling:
+def _with_best_noise(fit: _Fit) -> _Fit:
+    """Refit with the other kind of noise, and keep the likelier."""
+    probabilities = fit.log_probabilities.exp()
+    if not 2 < probabilities.shape[1] <= _MOST_CONFUSED:
+        return fit
+    confused = (probabilities.T @ probabilities).fill_diagonal_(0)
+    likeness = None if fit.likeness is not None else confused / confused.sum(1, keepdim=True)
+    other = replace(fit, likeness=likeness).with_share(0, _SHARES_TRIED[0]).maximised()
+    return max(fit, other, key=lambda f: f.fit() - _CONFUSION_LEAD * (f.likeness is not None))
+
+
+def explain(
+    model: ClassModel, alpha: float, moved: bool = True, new_mix: bool = True
+) -> Relabelling:
+    """`moved` says that X did, and `new_mix` that the classes' shares may have."""
     count, sample = len(model.labels), model.sample
     whole = _Fit(
         model.reference.cpu().double().clamp(min=1e-7).log(),
@@ -198,6 +232,8 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
         model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_OFFSETS],
         model.counts.new_zeros((2, 1 + min(count, _MOST_OFFSETS))),
         model.counts.new_tensor([[_BACKGROUND], [0.05]]),
+        new_mix=new_mix,
+        moved=moved,
     )
     head = slice(min(_MOST_ROWS, _MOST_VALUES // count))
     rows: dict[str, Any] = {
@@ -205,6 +241,7 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
         for name in ("log_probabilities", "codes", "second", "dependence")
     }
     fit = replace(whole, **{name: values[head] for name, values in rows.items()}).maximised()
+    plain, fit = fit.with_share(0, None).maximised(), _with_best_noise(fit)
     pvalues, unclear, misses = dict[int, float](), set[int](), 0
     while (
         len(pvalues) < _MOST_TRANSITIONS
@@ -229,6 +266,7 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
                 unclear.add(place)
         else:
             fit, misses = without, misses + 1
+    fit = _with_best_noise(fit) if pvalues else fit
     quiet = fit.with_share(0, None).maximised()
     noisy = _pvalue(fit, quiet, 0) <= alpha / 2
     fit = fit if noisy else quiet
@@ -252,10 +290,17 @@ def explain(model: ClassModel, alpha: float) -> Relabelling:
                 "unlike": True,
             }
         )
+    if not (noisy or pvalues):
+        # The offsets are then the change itself, so the suspects are of the classes that gained.
+        kept = shown.steps(shown.logits[:1].expand(len(after), -1), shown.by_row()[1])[1]
+    suspicion = (1 - shown.own(kept) / shown.own(after)).clamp(min=0)
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
         _interval(fit, 0, alpha) if noisy else None,
-        (1 - shown.own(kept) / shown.own(after)).float().to(model.codes.device),
+        noisy and fit.likeness is not None,
+        narrow(suspicion, model.hot),
+        narrow(shown.own(after), model.hot),
+        fit.fit() - plain.fit() if noisy or pvalues else 0.0,
     )
 
 

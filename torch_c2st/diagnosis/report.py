@@ -3,9 +3,10 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self, cast
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Self, cast
 
-from torch_c2st.diagnosis.cause import decide
+from torch_c2st.diagnosis.cause import decide, mechanism_of
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.errors import require, require_choice, require_positive
 from torch_c2st.findings import (
@@ -13,6 +14,7 @@ from torch_c2st.findings import (
     ColumnMove,
     Context,
     DiagnosisData,
+    Drifted,
     ExampleData,
     Gap,
     Impact,
@@ -20,6 +22,7 @@ from torch_c2st.findings import (
     KindOfChange,
     Parts,
     Profile,
+    Ranking,
     Region,
     ResponseGap,
     Transition,
@@ -30,13 +33,18 @@ from torch_c2st.methods.base import Method
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.result import Presentable, Result, check_stored
 
-FORMAT_VERSION = 3
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 4
 # So many of the suspects are shown on the page.
 EXAMPLES = 12
 _TESTS = ("covariate", "concept", "label")
 _SINCE_VERSION_2: dict[str, Any] = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
 _SINCE_VERSION_3: dict[str, Any] = {"classes": [], "noise": None, "responses": [], "context": {}}
-_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *_SINCE_VERSION_2, *_SINCE_VERSION_3)
+_SINCE_VERSION_4: dict[str, Any] = {"drift": None, "rankings": []}
+_ADDED = (_SINCE_VERSION_2, _SINCE_VERSION_3, _SINCE_VERSION_4)
+_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *chain(*_ADDED))
 
 
 @dataclass(frozen=True)
@@ -99,6 +107,12 @@ class ShiftReport(Presentable):
     noise: Interval | None = None
     responses: list[ResponseGap] = field(default_factory=list, repr=False)
     context: Context = field(default_factory=Context, repr=False)
+    drift: Drifted | None = field(default=None, repr=False)
+    rankings: list[Ranking] = field(default_factory=list, repr=False)
+    # For each ranking, its rows' labels and the expected ones. They too stay out of the JSON.
+    ranked_labels: list[dict[str, list[Any]]] = field(
+        default_factory=list, repr=False, compare=False
+    )
 
     @property
     def materiality(self) -> str | None:
@@ -116,6 +130,37 @@ class ShiftReport(Presentable):
         return decide(self).action
 
     @property
+    def mechanism(self) -> str:
+        """What happened: "none", "selection", "labels", "inputs" or "unknown"."""
+        return mechanism_of(self)
+
+    def suspect_table(self, group: int = 2) -> "pd.DataFrame":
+        """One group's rows, the likeliest to be mislabelled or changed first.
+
+        The columns are `row`, `score`, `label` and `expected`, which is the Y that the other rows
+        suggest. It is empty unless Y given X changed. JSON holds no labels, so a report that was
+        read from it has None for the last two.
+
+        >>> same = Result("doubly-robust", statistic=0.1, pvalue=0.6, alpha=0.05)
+        >>> list(ShiftReport(same, same, same).suspect_table())
+        ['row', 'score', 'label', 'expected']
+        """
+        import pandas as pd
+
+        require(group in (1, 2), f"group must be 1 or 2, not {group!r}.")
+        if self.rankings:
+            rows, scores = self.rankings[group - 1]["rows"], self.rankings[group - 1]["scores"]
+        else:
+            # An older report has only group 2's order, and the scores are then its ranks.
+            rows = self.suspects if group == 2 else []
+            scores = [1 - place / len(rows) for place in range(len(rows))]
+        labels = self.ranked_labels[group - 1] if self.ranked_labels else {}
+        return pd.DataFrame(
+            {"row": pd.Series(rows, dtype=int), "score": pd.Series(scores, dtype=float)}
+            | {name: labels.get(name, [None] * len(rows)) for name in ("label", "expected")}
+        )
+
+    @property
     def warnings(self) -> list[str]:
         of_x = self.covariate.warnings if self.covariate.reject else []
         found = dict.fromkeys([*self.concept.warnings, *of_x])
@@ -123,13 +168,21 @@ class ShiftReport(Presentable):
         apart = self.cause in ("label", "new class") and self.context["purpose"] == "monitor"
         return without(found, "fragile") if apart else list(found)
 
-    def renumbered(self, rows: Sequence[int]) -> Self:
-        """The same report, with row i of group 2 called `rows[i]`."""
+    def renumbered(self, rows: Sequence[int], reference: Sequence[int] | None = None) -> Self:
+        """The same report, with row i called `rows[i]` in group 2 and `reference[i]` in group 1."""
         examples = [replace(each, row=rows[each.row]) for each in self.examples]
+        regions, rankings = copy.deepcopy((self.regions, self.rankings))
+        for region in regions:
+            region["positions"] = list(dict.fromkeys(rows[k] for k in region.get("positions", [])))
+        for ranking, names in zip(rankings, (reference, rows), strict=False):
+            if names is not None:
+                ranking["rows"] = [names[row] for row in ranking["rows"]]
         return replace(
             self,
             suspects=list(dict.fromkeys(rows[row] for row in self.suspects)),
             examples=examples,
+            regions=regions,
+            rankings=rankings,
         )
 
     def to_html(self, *, rows: bool = True) -> str:
@@ -146,6 +199,7 @@ class ShiftReport(Presentable):
             "format_version": FORMAT_VERSION,
             "kind": "diagnosis",
             **asdict(decide(self)),
+            "mechanism": self.mechanism,
             "materiality": self.materiality,
             "warnings": list(map(str, self.warnings)),
             **{name: getattr(self, name).to_dict() for name in _TESTS},
@@ -156,10 +210,9 @@ class ShiftReport(Presentable):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        if isinstance(data, dict) and data.get("format_version") == 1:
-            data = {**_SINCE_VERSION_2, **data, "format_version": 2}
-        if isinstance(data, dict) and data.get("format_version") == 2:
-            data = {**_SINCE_VERSION_3, **data, "format_version": 3}
+        for version, added in enumerate(_ADDED, 1):
+            if isinstance(data, dict) and data.get("format_version") == version:
+                data = {**added, **data, "format_version": version + 1}
         check_stored(data, "diagnosis", [*_TESTS, *_FINDINGS], FORMAT_VERSION)
         parts: dict[str, Any] = {name: Result.from_dict(data[name]) for name in _TESTS}
         return cls(**parts, **{name: copy.deepcopy(data[name]) for name in _FINDINGS})

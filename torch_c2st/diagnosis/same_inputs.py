@@ -11,8 +11,8 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
-from torch_c2st.diagnosis import materiality
-from torch_c2st.diagnosis.examples import Shown
+from torch_c2st.diagnosis import locate, materiality
+from torch_c2st.diagnosis.examples import Example, Shown
 from torch_c2st.diagnosis.gap import (
     MOST_QUANTITIES,
     Plain,
@@ -21,6 +21,8 @@ from torch_c2st.diagnosis.gap import (
     plain_quantities,
     unseen_share,
 )
+from torch_c2st.diagnosis.places import Subgroup
+from torch_c2st.diagnosis.regions import all_subgroups, described, typical_rows
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import each_column
 from torch_c2st.findings import (
@@ -30,6 +32,7 @@ from torch_c2st.findings import (
     Gap,
     Impact,
     Interval,
+    Region,
     ReliabilityBin,
     Settings,
 )
@@ -38,10 +41,10 @@ from torch_c2st.functional.swaps import Answers
 from torch_c2st.inference.influence import Influence
 from torch_c2st.methods.exact.swapping import Swapped, swap_test
 from torch_c2st.result import Result
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, narrow
 from torch_c2st.verdict import exact_result
 
-_BINS, _SHOWN_COLUMNS, _LISTED_INPUTS = 10, 4, 100
+_BINS, _SHOWN_COLUMNS, _LISTED_INPUTS, _MOST_ROTATED = 10, 4, 100, 1000
 # The part of the level that goes to outcomes which the model all but rules out.
 _OF_IMPOSSIBLE = 0.001
 
@@ -194,6 +197,9 @@ def diagnose_pairs(
     order = rank[paired.unit].argsort(stable=True)
     order = order[sample.second[order] & (rank[paired.unit[order]] < len(inputs))]
     rows = (sample.origin[order] - sample.given[0]).tolist()
+    regions, typical = (
+        _regions(paired, quantities, shown, alpha, rng) if concept.reject else ([], [])
+    )
     return ShiftReport(
         same_x,
         concept,
@@ -204,7 +210,9 @@ def diagnose_pairs(
         examples=[
             shown(row, sample[k : k + 1])
             for row, k in zip(rows, order[:EXAMPLES].tolist(), strict=False)
-        ],
+        ]
+        + typical,
+        regions=regions,
         responses=[] if sample.y.form.words else each_column(sample.y, measure, {}),
         context={
             "purpose": question.purpose,
@@ -215,16 +223,55 @@ def diagnose_pairs(
     )
 
 
+def _regions(
+    paired: Paired, quantities: list[Plain], shown: Shown, alpha: float, rng: Rng
+) -> tuple[list[Region], list[Example]]:
+    """The subgroups of inputs that differ more than the others, and a cluster's typical rows."""
+    sample, starts = paired.sample, Answers(paired.unit, paired.sample.second).starts
+    source = sample.y if sample.loss is None else sample.loss
+    differences = _differences(paired, source.as_indicators(_LISTED_INPUTS).numeric)
+    if differences.shape[1] > 1:
+        # The directions in which the inputs differ most. Their signs play no part in the choice.
+        head = differences[:_MOST_ROTATED].cpu()
+        differences = differences @ narrow(
+            torch.linalg.svd(head, full_matrices=False)[2].T, differences
+        )
+    contrast = locate.contrast_of_inputs(differences, sample.dependence[starts], rng)
+    found, _ = locate.regions_of_change(
+        all_subgroups(sample, paired.x, starts, rng), contrast, alpha
+    )
+
+    def by_answer(subgroup: Subgroup) -> Subgroup:
+        distance = None if subgroup.distance is None else subgroup.distance[paired.unit]
+        return replace(subgroup, rows=subgroup.rows[paired.unit], distance=distance)
+
+    def gap(subgroup: Subgroup) -> Interval | None:
+        if len(quantities) != 1:
+            return None
+        _, values, scale = quantities[0]
+        each = _differences(paired, values[:, None])
+        mean = Influence.of_mean(each, subgroup.rows[starts], sample.dependence[starts])
+        return mean.interval(alpha, scale=scale)
+
+    found = [(by_answer(subgroup), pvalue) for subgroup, pvalue in found]
+    return described(sample, found, gap), typical_rows(sample, found, shown)
+
+
 def _paired_gaps(paired: Paired, values: Tensor) -> Influence:
     """The mean over inputs of side 2's mean less side 1's."""
+    by_input = paired.sample.dependence[Answers(paired.unit, paired.sample.second).starts]
+    differences = _differences(paired, values)
+    return Influence.of_mean(differences, torch.ones_like(differences[:, 0]), by_input)
+
+
+def _differences(paired: Paired, values: Tensor) -> Tensor:
     sample, ones = paired.sample, torch.ones_like(values[:, :1])
     sums = [
         sum_by(torch.cat([values, ones], 1) * side[:, None], paired.unit)
         for side in (~sample.second, sample.second)
     ]
     before, after = (each[:, :-1] / each[:, -1:] for each in sums)
-    by_input = sample.dependence[Answers(paired.unit, sample.second).starts]
-    return Influence.of_mean(after - before, torch.ones_like(before[:, 0]), by_input)
+    return after - before
 
 
 def _with_pvalues(paired: Paired, values: Tensor) -> tuple[Tensor, list[float]]:

@@ -1,13 +1,72 @@
-"""Rank group 2's rows by how likely each is to have changed, when Y is not one class."""
+"""Rank each group's rows by how likely each is to have changed."""
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.diagnosis.examples import Shown, as_text
 from torch_c2st.diagnosis.gap import MOST_QUANTITIES, GapEstimator, Quantity
+from torch_c2st.diagnosis.report import EXAMPLES, ShiftReport
+from torch_c2st.findings import Ranking
 from torch_c2st.functional.transforms import normal_scores, unit_scale
 from torch_c2st.methods.doubly_robust.search import Search
 
 _CLEAR_SIGMAS = 2.0
+_MOST_SUSPECTS = 10_000
+
+
+def ranked(
+    report: ShiftReport,
+    estimator: GapEstimator,
+    classes: ClassModel | None,
+    scores: Tensor,
+    shown: Shown,
+    among: Tensor | None = None,
+) -> ShiftReport:
+    """Add both groups' rankings by `scores`, of all rows or of those marked in `among`."""
+    sample, rankings, labels = estimator.sample, list[Ranking](), []
+    given, expected = _labels(estimator, classes, report.context.get("wrong_group") == 1)
+    for group, side in enumerate((~sample.second, sample.second)):
+        order = (side if among is None else side & among).nonzero()[:, 0]
+        order = order[scores[order].argsort(descending=True, stable=True)]
+        if sample.dependence.counted:
+            # A row of a table of counts is named once.
+            firsts = np.unique(sample.origin[order].cpu().numpy(), return_index=True)[1]
+            order = order[np.sort(firsts)]
+        order = order[:_MOST_SUSPECTS]
+        rows, places = (sample.origin[order] - group * sample.given[0]).tolist(), order.tolist()
+        rankings.append({"rows": rows, "scores": [round(s, 5) for s in scores[order].tolist()]})
+        labels.append({"label": given[places].tolist(), "expected": expected[places].tolist()})
+    report = replace(report, rankings=rankings, ranked_labels=labels)
+    if report.context.get("wrong_group") == 1:
+        return report
+    examples = [
+        shown(row, sample[k : k + 1]) for row, k in zip(rows, places[:EXAMPLES], strict=False)
+    ]
+    for example, guess in zip(examples, labels[1]["expected"], strict=False):
+        if guess is not None:
+            example.expected = as_text(guess if classes else float(f"{guess:.3g}"))
+    return replace(report, suspects=rows, examples=examples)
+
+
+def _labels(
+    estimator: GapEstimator, classes: ClassModel | None, by_second: bool
+) -> tuple[np.ndarray[Any, Any], np.ndarray[Any, Any]]:
+    """Each row's Y and the one that the trusted group suggests, if Y is one class or number."""
+    y = estimator.sample.y
+    if classes:
+        names, model = (
+            np.array(classes.labels, object),
+            classes.second_model if by_second else classes.reference,
+        )
+        return names[classes.codes.cpu().numpy()], names[model.argmax(1).cpu().numpy()]
+    if y.levels or len(y.names) > 1:
+        return np.full(len(y), None), np.full(len(y), None)
+    return y.original[:, 0].cpu().numpy(), expected_medians(estimator).cpu().numpy()
 
 
 def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
@@ -31,6 +90,8 @@ def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     # The pooled model lies between the groups, so part of the gap is put back.
     old_residuals = features + gaps * estimator.adjustment.logit.sigmoid()[:, None]
     ratio = (gaps * old_residuals - gaps.square() / 2).sum(1)
+    # A row of group 1 is suspect as far as it is unlike those of group 2.
+    ratio = ratio.where(estimator.sample.second, -ratio)
     for each, found in zip(search.plan.wide, search.scores.wide, strict=True):
         # A row with another's Y is far out in every feature, and only its mismatch says so.
         if each.kind == "mismatch" and found.observed.max() > _CLEAR_SIGMAS:

@@ -240,7 +240,7 @@ class Watch:
             report = diagnose(
                 replace(sample, learned_x=learned), self.alpha, settings, rng, question, shown
             )
-        return report.renumbered(current.indices)
+        return report.renumbered(current.indices, reference.indices)
 
     def _show(self, row: Any) -> tuple[Any, Any]:
         """The X and Y to show of one row of a dataset."""

@@ -1,6 +1,7 @@
 """A diagnosis's opening sentences, for a model's owner. All follow from its one decision."""
 
 from torch_c2st.findings import DiagnosisData, Impact, Transition
+from torch_c2st.render import of_drift
 from torch_c2st.render.wording import (
     FRAGILE,
     NOT_PROOF,
@@ -14,7 +15,9 @@ from torch_c2st.render.wording import (
     leading_responses,
     number,
     percent_range,
+    rough_gap,
     span,
+    where_most,
 )
 
 NOTABLE_SHARE = 0.02
@@ -27,6 +30,10 @@ def advise(data: DiagnosisData) -> Summary:
     judged = data["impact"] and data["impact"]["name"] is not None
     if data["cause"] in ("label", "new class"):
         return _label_shift(data) if data["cause"] == "label" else _new_class(data)
+    if data["drift"] and data["ground"] == "drift":
+        return of_drift.summarize(data, data["drift"])
+    if data["ground"] == "two stories":
+        return _two_stories(data)
     if judged and data["ground"] != "beyond":
         summary = _by_tolerance(data)
     elif data["cause"] == "concept":
@@ -47,8 +54,9 @@ def _label_shift(data: DiagnosisData) -> Summary:
         f"class {c['class']} went from {c['before']:.0%} to {c['after']:.0%}" for c in moves[:2]
     )
     reading = [
-        f"C{told[1:]}. Within each class no change was detected, "
-        "and there is no sign of wrong labels.",
+        f"C{told[1:]}. "
+        + ("X moved as those shares demand, and w" if "followed_pvalue" in data["context"] else "W")
+        + "ithin each class no change was detected.",
         f"Give each row of {one} its class's weight in the loss, "
         "or add the weight's log to that class's logit.",
     ]
@@ -57,6 +65,28 @@ def _label_shift(data: DiagnosisData) -> Summary:
     return Summary(
         f"The mix of classes is different in {two} (label shift): reweight the classes.",
         "moved",
+        reading,
+    )
+
+
+def _two_stories(data: DiagnosisData) -> Summary:
+    two = group_names(data["concept"])[1]
+    lost, *_, gained = sorted(data["classes"], key=lambda each: each["after"] - each["before"])
+    moves = " and ".join(
+        f"class {c['class']} went from {c['before']:.0%} to {c['after']:.0%}"
+        for c in (lost, gained)
+    )
+    reading = [
+        f"C{moves[1:]}. A new mix would have moved X too, and X says too little of these classes "
+        "to show whether it did.",
+        f"To tell the two apart, check some rows of {two} that are labelled {gained['class']}, "
+        "starting with the suspects. If they are right, reweight the classes. If they are not, "
+        "class weights would train the mistake in.",
+    ]
+    return Summary(
+        f"Either the mix of classes is new, or some of {lost['class']} are now labelled "
+        f"{gained['class']}: check those labels first.",
+        "unknown",
         reading,
     )
 
@@ -80,10 +110,10 @@ def _new_class(data: DiagnosisData) -> Summary:
     )
 
 
-def _became(transition: Transition) -> str:
+def _became(transition: Transition, verb: str) -> str:
     unit = f"the {transition['of']} of " if "of" in transition else ""
     text = (
-        f"About {transition['share']:.0%} of {unit}{transition['from']} became {transition['to']}"
+        f"About {transition['share']:.0%} of {unit}{transition['from']} {verb} {transition['to']}"
     )
     if edge := transition.get("edge"):
         way = "eroded" if edge["pixels"] < 0 else "dilated"
@@ -91,24 +121,49 @@ def _became(transition: Transition) -> str:
     return text
 
 
-def _what_changed(data: DiagnosisData) -> list[str]:
-    """The starts of sentences, the largest change first."""
-    rows = data["concept"]["diagnostics"].get("rows", [0, 1])[1]
+def label_changes(data: DiagnosisData) -> list[str]:
+    """The starts of sentences on what happened to the labels, the largest change first."""
+    context, group = data["context"], data["context"].get("wrong_group", 2)
+    rows = data["concept"]["diagnostics"].get("rows", [1, 1])[group - 1]
+    name = group_names(data["concept"])[group - 1]
+    # Changes in group 2 go without saying, unless neither group is a reference.
+    where = f" in {name}" if group == 1 or context.get("purpose") == "compare" else ""
     found = [
-        (float(each["rows"]), _became(each)) for each in data["transitions"][:1] if each["unlike"]
+        (float(each["rows"]), _became(each, "are labelled" if where else "became") + where)
+        for each in data["transitions"][:1]
+        if each["unlike"]
     ]
     if noise := data["noise"]:
-        size = f"{noise['estimate']:.0%} of the labels ({percent_range(noise)})"
-        found.append(
-            (noise["estimate"] * rows, f"There is label noise, with about {size} made random")
+        size = f"{noise['estimate']:.0%} of the labels{where} ({percent_range(noise)})"
+        text = (
+            f"Like classes are confused, in about {size} or more"
+            if context.get("confusion")
+            else f"There is label noise, with about {size} made random"
         )
-    if found:
-        return [text for _, text in sorted(found, reverse=True)]
+        found.append((noise["estimate"] * rows, text))
+    elif (rise := context.get("disagreement")) and excludes_0(rise) and len(data["classes"]) > 2:
+        # It leads only if the transitions leave most of it unexplained.
+        left = abs(rise["estimate"]) * rows - sum(each["rows"] for each in data["transitions"])
+        text = f"At equal X, {abs(rise['estimate']):.0%} more of the labels{where} are unexpected"
+        if left > 0 and (rise["estimate"] > 0) == (group == 2):
+            found.append((left, text))
+    return [text for _, text in sorted(found, reverse=True)]
+
+
+def _what_changed(data: DiagnosisData) -> list[str]:
+    """The starts of sentences, the largest change first."""
+    if found := label_changes(data):
+        return found
     if (gap := clearest_gap(data)) is None:
         names = ", ".join(each["name"] for each in leading_responses(data)[:3])
         return ["Y given X has changed" + f", most clearly in {names}" * bool(names)]
     if excludes_0(gap["unexplained"]):
         return [f"At equal X, {gap_name(gap)} changed by {span(gap['unexplained'])}"]
+    of_y = data["responses"] if data["context"].get("of_loss") else []
+    if len(of_y) == 1 and of_y[0]["pvalue"] <= data["concept"]["alpha"]:
+        name = of_y[0]["name"]
+        name = f"the rate of {name} = {of_y[0]['class']}" if "class" in of_y[0] else name
+        return [f"At equal X, {name} changed by {number(of_y[0]['gap'])}"]
     if data["classes"]:
         return ["Y given X has changed, though no one class's rate has clearly moved"]
     return [
@@ -122,13 +177,29 @@ def _concept_drift(data: DiagnosisData) -> Summary:
         gap, (advice, tone) = data["gaps"][0], _ADVICE[data["action"]]
         middle, low, high = ends(gap["unexplained"])
         size = f"{amount(-middle)} ({amount(-high)} to {amount(-low)})"
-        reading = ["Y given X has changed, in the model's favour."] + [
-            "X moved too, and weights cure that part."
-        ] * data["covariate"]["reject"]
+        reading = ["Y given X has changed, in the model's favour."] + ["X moved too."] * data[
+            "covariate"
+        ]["reject"]
         return Summary(f"At equal X, {gap['name']} fell by {size}: {advice}.", tone, reading)
     first, *others = _what_changed(data)
+    one, two = group_names(data["concept"])
+    reading = [f"{text}." for text in others] + where_most(data)
+    if data["context"].get("wrong_group") == 1:
+        reading.append(
+            f"The labels of {two} fit their X better, so it is the reference that looks wrong. "
+            "suspect_table(group=1) has its rows."
+        )
+        return Summary(f"{first}: check the labels of {one}, then retrain.", "changed", reading)
     advice = "check the labels, then retrain" if data["noise"] else "retrain"
-    reading = [f"{text}." for text in others]
+    if data["mechanism"] == "inputs":
+        reading.append(
+            "X moved while the mean of Y stayed, as when the inputs drift. Check how X is measured."
+        )
+    elif data["mechanism"] == "unknown" and "disagreement" in data["context"]:
+        reading.append(
+            "Changed labels and drifted inputs could both do this. To tell them apart, check "
+            "whether the suspects' labels are right."
+        )
     reading.append(
         "X moved too, but that does not explain the change in Y. " * data["covariate"]["reject"]
         + (
@@ -171,14 +242,17 @@ def _undecided(data: DiagnosisData) -> Summary:
             ]
         )
         return Summary("Y given X may have changed: check before you act.", "unknown", reading)
-    reading = [concept["inconclusive"] or "Y gives no gap to judge."]
+    reading = [*rough_gap(data), concept["inconclusive"] or "Y gives no gap to judge."]
     return Summary("No evidence either way about Y given X.", "unknown", reading)
 
 
 def _covariate_shift(data: DiagnosisData) -> Summary:
     share, (one, two) = data["parts"].get("new_share", 0), group_names(data["concept"])
     if share < NOTABLE_SHARE:
-        reading = [f"Covariate shift fits these data, and reweighting on X cures it. {NOT_PROOF}"]
+        reading = [
+            f"Covariate shift fits these data: Y given X seems the same. {NOT_PROOF}",
+            "Weights on X correct an estimate of the loss. They do not always improve a model.",
+        ]
         return Summary(
             "X moved, and no change in Y given X was detected: reweight.", "moved", reading
         )
@@ -258,7 +332,7 @@ def _by_tolerance(data: DiagnosisData) -> Summary:
         )
         if {each["kind"] for each in data["kinds"]} & {"shape", "correlation"}:
             reading.append("The tolerance judges means and spreads, not shapes or correlations.")
-        reading += ["X moved, and reweighting on X cures that."] * moved
+        reading += ["X moved too."] * moved
         advice, tone = _ADVICE[data["action"]]
         return Summary(f"{gap}, within {tolerance}: {advice}.", tone, reading)
     return Summary(

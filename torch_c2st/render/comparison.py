@@ -1,7 +1,7 @@
 """Opening sentences on two populations: the gap at equal X, and what X leaves out."""
 
 from torch_c2st.findings import DiagnosisData, Gap, Impact
-from torch_c2st.render.advice import NOTABLE_SHARE, rows_needed
+from torch_c2st.render.advice import NOTABLE_SHARE, label_changes, rows_needed
 from torch_c2st.render.wording import (
     FRAGILE,
     Summary,
@@ -13,6 +13,8 @@ from torch_c2st.render.wording import (
     group_names,
     leading_responses,
     p_text,
+    region_name,
+    rough_gap,
     span,
 )
 
@@ -22,7 +24,9 @@ def compare(data: DiagnosisData) -> Summary:
     one, two = group_names(concept)
     if concept["inconclusive"]:
         return Summary(
-            f"{one} and {two} cannot be compared at equal X.", "unknown", [concept["inconclusive"]]
+            f"{one} and {two} cannot be compared at equal X.",
+            "unknown",
+            [*rough_gap(data), concept["inconclusive"]],
         )
     if data["context"].get("randomised"):
         return _of_trial(data, gap)
@@ -32,11 +36,20 @@ def compare(data: DiagnosisData) -> Summary:
             f"Before allowing for X, {gap_name(gap)} is {amount(gap['before'])} in {one} and "
             f"{amount(gap['after'])} in {two}."
         )
+        summary.reading += _reversal(data, gap)
+    summary.reading += [f"{text}." for text in label_changes(data)]
+    if data["regions"]:
+        first = data["regions"][0]
+        size = f", where the gap is {span(first['gap'])}" if first["gap"] else ""
+        summary.reading.append(f"The groups differ most for {region_name(first)}{size}.")
     if data["impact"] and data["impact"]["name"] is not None:
         summary.reading.append(against_tolerance(data["impact"]))
     if (share := data["parts"].get("new_share", 0)) >= NOTABLE_SHARE:
+        weight = data["parts"].get("new_weight")
+        carry = "less" if weight is None else f"{weight:.0%}"
         summary.reading.append(
-            f"{share:.0%} of {two} has no counterpart in {one}, and is not compared."
+            f"{share:.0%} of {two} has few counterparts in {one}. Those rows are compared too, and "
+            f"carry {carry} of {two}'s weight in the gap."
         )
     summary.reading.append(
         "Equal X means equal in these columns only. Any cause of Y that they leave out, and that "
@@ -44,6 +57,17 @@ def compare(data: DiagnosisData) -> Summary:
         "group is its cause."
     )
     return summary
+
+
+def _reversal(data: DiagnosisData, gap: Gap) -> list[str]:
+    """Simpson's paradox: a clear raw gap whose sign changes at equal X."""
+    raw, adjusted = gap["raw"], gap["unexplained"]
+    if not excludes_0(raw) or raw["estimate"] * adjusted["estimate"] >= 0:
+        return []
+    columns = data["parts"].get("columns", []) if data["parts"].get("name") == gap["name"] else []
+    cause = f"in {columns[0]['column']}" if columns else "in X"
+    verb = "reverses" if excludes_0(adjusted) else "goes, and may even reverse,"
+    return [f"That raw gap {verb} at equal X, since the groups differ {cause}."]
 
 
 def _of_trial(data: DiagnosisData, gap: Gap | None) -> Summary:
@@ -83,6 +107,14 @@ def _verdict(data: DiagnosisData, gap: Gap | None) -> Summary:
         else []
     )
     if not concept["reject"]:
+        if gap and excludes_0(gap["unexplained"]) and len(data["gaps"]) == 1:
+            way = "higher" if gap["unexplained"]["estimate"] > 0 else "lower"
+            reading = [
+                f"The evidence is modest. The test for a difference of any kind gives {p}, since "
+                "it looks at more than the mean."
+            ]
+            subject = f"At equal X, {gap_name(gap)} seems {way} in {two} than in {one}"
+            return Summary(f"{subject}, by {_size(gap)}.", "unknown", reading)
         if gap and excludes_0(gap["unexplained"]):
             size.append(
                 "Alone, that interval leaves out 0. The test looks for many kinds of gap, "

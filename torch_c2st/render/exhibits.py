@@ -34,9 +34,18 @@ def _table(heads: Iterable[object], rows: Iterable[str], style: str = "") -> str
 
 
 def suspects(data: DiagnosisData, examples: Sequence[ExampleData]) -> str:
+    title = f"The rows of {group_names(data['concept'])[1]} likeliest to have changed"
+    return _rows(title, [each for each in examples if not each["typical"]])
+
+
+def typical(examples: Sequence[ExampleData]) -> str:
+    title = "Typical rows of the cluster that changed most"
+    return _rows(title, [each for each in examples if each["typical"]])
+
+
+def _rows(title: str, examples: Sequence[ExampleData]) -> str:
     if not examples:
         return ""
-    title = f"The rows of {group_names(data['concept'])[1]} likeliest to have changed"
     rows = [
         {
             "row": each["row"],

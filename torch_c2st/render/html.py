@@ -88,6 +88,7 @@ def page(data: AnswerData, examples: Sequence[ExampleData] = ()) -> str:
         _verdict(summary),
         _grid(*pictures[:leading], *tables[:1]),
         _grid(exhibits.suspects(report, examples) if report else ""),
+        _grid(exhibits.typical(examples)),
         _grid(exhibits.transitions(report) if report else "", *tables[1:]),
         _grid(*pictures[leading:]),
         _grid(*_tables({_HOW: summary.facts})),

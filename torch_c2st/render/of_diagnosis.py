@@ -7,7 +7,7 @@ from torch_c2st.findings import (
     Region,
     ResultData,
 )
-from torch_c2st.render import of_exact
+from torch_c2st.render import of_drift, of_exact
 from torch_c2st.render.advice import advise
 from torch_c2st.render.comparison import against_tolerance, compare
 from torch_c2st.render.of_result import facts_of, moved_columns
@@ -28,7 +28,9 @@ from torch_c2st.render.wording import (
     number,
     p_text,
     percent_range,
+    region_name,
     span,
+    where_most,
 )
 
 _Questions = dict[Literal["covariate", "concept", "label"], str]
@@ -50,8 +52,10 @@ def summarize(data: DiagnosisData) -> Summary:
     concept, of_groups = data["concept"], compares(data)
     summary = compare(data) if of_groups else advise(data)
     changed, moved = ("differs", "differ") if of_groups else ("changed", "moved")
-    if blames_the_mix(data):
+    if blames_the_mix(data) or data["ground"] == "two stories":
         summary.sections |= _classes(data)
+    elif data["drift"] and not of_groups:
+        summary.sections |= of_drift.table(data["drift"])
     else:
         summary.sections |= _transitions(data) | _gaps(data) | _responses(data)
         summary.sections |= {
@@ -60,18 +64,7 @@ def summarize(data: DiagnosisData) -> Summary:
                 for each in data["parts"].get("columns", [])
             ],
             f"What {changed} (adjusted)": _kinds(data),
-            f"Where it {changed} most (adjusted)": [
-                (
-                    each["label"],
-                    f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
-                    + (
-                        f", gap {span(each['gap'])}"
-                        if each["gap"] and _stands_out(each, data)
-                        else ""
-                    ),
-                )
-                for each in data["regions"]
-            ],
+            f"Where it {changed} most (adjusted)": _regions(data),
         }
     questions = _QUESTIONS_OF_GROUPS if of_groups else _QUESTIONS
     summary.sections |= {
@@ -85,12 +78,13 @@ def summarize(data: DiagnosisData) -> Summary:
         summary.facts.append(
             ("the rest of this report", f"rests on a random {sampled:,} of the rows")
         )
-    if data["suspects"]:
-        rows = ", ".join(map(str, data["suspects"][:8]))
-        summary.facts.append(
-            ("rows to look at first", f"{rows} of {group_names(concept)[1]}, from 0")
-        )
+    group = data["context"].get("wrong_group", 2)
+    if suspects := data["rankings"][0]["rows"] if group == 1 else data["suspects"]:
+        rows, name = ", ".join(map(str, suspects[:8])), group_names(concept)[group - 1]
+        summary.facts.append(("rows to look at first", f"{rows} of {name}, from 0"))
     summary.warnings = [w for w in data["warnings"] if w != concept["inconclusive"]]
+    if data["ground"] == "drift" and concept["inconclusive"] and not of_groups:
+        summary.facts.append(("Y given X", "cannot be compared, since the groups hardly overlap"))
     return summary
 
 
@@ -101,8 +95,21 @@ def _of_pairs(data: DiagnosisData) -> Summary:
         summary.reading.append(against_tolerance(data["impact"]))
     title = f"Gaps, {two} minus {one} ({confidence(concept['alpha'])} intervals)"
     gaps = {title: [(gap_name(gap), span(gap["raw"])) for gap in data["gaps"]]}
-    summary.sections, summary.facts = gaps | summary.sections | _responses(data), facts_of(concept)
+    regions = {"Where they differ most (adjusted)": _regions(data)}
+    summary.sections = gaps | summary.sections | regions | _responses(data)
+    summary.reading, summary.facts = where_most(data) + summary.reading, facts_of(concept)
     return summary
+
+
+def _regions(data: DiagnosisData) -> Rows:
+    return [
+        (
+            region_name(each),
+            f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
+            + (f", gap {span(each['gap'])}" if each["gap"] and _stands_out(each, data) else ""),
+        )
+        for each in data["regions"]
+    ]
 
 
 def _stands_out(region: Region, data: DiagnosisData) -> bool:
@@ -151,7 +158,12 @@ def _transitions(data: DiagnosisData) -> dict[str, Rows]:
     ]
     if noise := data["noise"]:
         rows.append(
-            ("any to any, at random", f"{noise['estimate']:.0%} of all ({percent_range(noise)})")
+            (
+                "any to a like one"
+                if data["context"].get("confusion")
+                else "any to any, at random",
+                f"{noise['estimate']:.0%} of all ({percent_range(noise)})",
+            )
         )
     return {"Which class became which (adjusted)": rows}
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from torch_c2st.findings import (
+    CLUSTER,
     DiagnosisData,
     Gap,
     Interval,
+    Region,
     ResponseGap,
     ResultData,
     SharesData,
@@ -127,6 +129,31 @@ def leading_responses(data: DiagnosisData) -> list[ResponseGap]:
         return []
     found = [each for each in data["responses"] if each["qvalue"] <= concept["alpha"]]
     return sorted(found, key=lambda each: each["pvalue"])
+
+
+def where_most(data: DiagnosisData) -> list[str]:
+    """A sentence on the first region, if there is one."""
+    if not data["regions"]:
+        return []
+    first = data["regions"][0]
+    return [f"The change is not the same everywhere. It is clearest for {region_name(first)}."]
+
+
+def region_name(region: Region) -> str:
+    """A cluster is known by its typical rows."""
+    if region["column"] != CLUSTER:
+        return region["label"]
+    return f"{region['label']}, such as rows {', '.join(map(str, region['positions'][:3]))}"
+
+
+def rough_gap(data: DiagnosisData) -> list[str]:
+    if not (gap := data["context"].get("rough_gap")):
+        return []
+    return [
+        f"The gap in {gap['name']} is {number(gap['raw'])} in all, and {number(gap['adjusted'])} "
+        "at equal X. Neither has an interval, and either could be chance. A longer run of time on "
+        "each side would give one."
+    ]
 
 
 def compares(data: DiagnosisData) -> bool:

@@ -225,6 +225,22 @@ def is_text(data: Any) -> bool:
     return len(phrases) > max(10, 0.6 * len(head))
 
 
+def texts_of(parts: Sequence[Any]) -> tuple[str, ...]:
+    """The groups' free text, row by row, or nothing. Of a frame, its columns of text are joined."""
+
+    def columns(part: Any) -> list[Any]:
+        if not hasattr(part, "columns"):
+            return [part] if isinstance(part, list | tuple) or hasattr(part, "dtype") else []
+        kinds = zip(part.columns, getattr(part, "dtypes", ()), strict=False)
+        return [part[name] for name, kind in kinds if str(kind).lower()[:3] in ("obj", "str")]
+
+    found = [[each for each in columns(part) if is_text(each)] for part in parts]
+    if not all(found):
+        return ()
+    rows = (row for texts in found for row in zip(*texts, strict=True))
+    return tuple(" ".join(cell for cell in row if isinstance(cell, str)) for row in rows)
+
+
 def count_words(texts: Any) -> Tensor:
     """Hash each text's words into a fixed number of columns; a missing text is NaN."""
     counts = np.zeros((len(texts), TEXT_COLUMNS), np.float32)

@@ -36,6 +36,7 @@ _LEADING_CLASSES, _SHAPED, _MOST_LEVELS, _MOST_CROSSED = 3, 3, 32, 256
 _LOCAL = 0.03
 # Of the mean variance. It keeps whitening from blowing up directions that hardly vary.
 _RIDGE = 1e-3
+_SOMEWHERE, _COMPONENT = "in some part of X", "component"
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ def build_bank(
         typical = [(view * answers.mean(view)[answers.unit]).sum(1) for view in bank.views]
         bank.add("diversity", torch.stack(typical, 1), [None] * len(typical), len(typical) ** 0.5)
     names = [name for _, some in levels for name in some][:_LEADING]
+    names = ["X" if name.startswith(_COMPONENT) else name for name in names]
     placed = ranks(torch.cat([m for m, _ in levels], 1)[:, :_LEADING])
     bank.add_across("along the answers", values, *_regions(placed, names))
     _add_along_x(bank, x, values, shapes, rng)
@@ -126,7 +128,7 @@ def _add_along_x(bank: Bank, x: Features, values: Tensor, shapes: Tensor | None,
     if columns.width > slopes.shape[1] or len(columns.coordinates.inputs.numbers.mean):
         # No one column of an embedding means anything.
         slopes = ranks(compress(columns.linear, _X_COLUMNS // 2, rng))
-        names = [f"X's component {j + 1}" for j in range(slopes.shape[1])]
+        names = ["X"] * slopes.shape[1]
     else:
         names = [name or "X" for name in columns.names]
     numbers = [j for j, name in enumerate(names) if name not in x.category_names]
@@ -135,7 +137,7 @@ def _add_along_x(bank: Bank, x: Features, values: Tensor, shapes: Tensor | None,
         common = range(min(_MOST_LEVELS, int((x.codes[:, j].bincount() > 1).sum())))
         weightings = torch.cat([weightings, one_hot(x.codes[:, j], len(common))], 1)
         where += [f"where {name} is {x.levels[j][k]}" for k in common]
-    local = ["in some part of X"] * fourier.shape[1]
+    local = [_SOMEWHERE] * fourier.shape[1]
     bank.add_across("along X", values[:, :1], fourier - fourier.mean(0), local, _LOCAL)
     if where:
         # Wide answers are followed along many columns by their leading ones only.
@@ -150,8 +152,12 @@ def _add_along_x(bank: Bank, x: Features, values: Tensor, shapes: Tensor | None,
 def _regions(rank: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
     """A slope and two tails for each column of ranks."""
     tails = (((end - 1) / _TAIL + 1).clamp(0, 0.5) for end in (1 - rank, rank))
-    where = [f"where {name} is {end}" for end in ("low", "high") for name in names]
-    return torch.cat([rank - 0.5, *tails], 1), [f"along {name}" for name in names] + where
+    phrases = [
+        _SOMEWHERE if name == "X" else phrase.format(name)
+        for phrase in ("along {}", "where {} is low", "where {} is high")
+        for name in names
+    ]
+    return torch.cat([rank - 0.5, *tails], 1), phrases
 
 
 def _add_numbers(
@@ -178,7 +184,7 @@ def _add_numbers(
         )
         weight, values = weight / 2, compress(values, _COMPONENTS, rng)
         names, residuals = (
-            [f"component {j + 1}" for j in range(values.shape[1])],
+            [f"{_COMPONENT} {j + 1}" for j in range(values.shape[1])],
             answers.centre(values),
         )
     located = _signed_ranks(residuals)

@@ -370,7 +370,7 @@ class ShiftDetector:
             missing="keep",
             progress=False,
         )
-        return report.renumbered(rows.places)
+        return report.renumbered(rows.places, reference.rows.places)
 
     def _diagnosed_rows(self) -> Kept:
         rows = self._run.labelled

@@ -6,7 +6,8 @@ import scipy
 import torch
 
 from torch_c2st.data.features import Features
-from torch_c2st.diagnosis.locate import Subgroup, candidates, leading_directions
+from torch_c2st.diagnosis.locate import leading_directions
+from torch_c2st.diagnosis.places import Subgroup, candidates
 from torch_c2st.functional.pvalues import SMALLEST, studentize
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.influence import Influence

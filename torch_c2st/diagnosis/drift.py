@@ -1,0 +1,102 @@
+"""Drifted inputs: X moved within the classes, as when a camera or a sensor changes.
+
+Selection only picks other rows of the same world, so they stay in the reference's range and its
+model still suits them. Drift shows in one of two ways. Most classes have left that range; or the
+model fails on the new rows, and works again once their columns are shifted and scaled back.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis.class_model import ClassModel
+from torch_c2st.findings import ClassDrift, Drifted
+from torch_c2st.inference.influence import Influence
+from torch_c2st.learners.additive.columns import Columns
+
+# A class is compared if each group has this many of its rows.
+_FEWEST_ROWS = 5
+# A class has left the range if this share of its rows has, and so must this share of the classes.
+_OUTSIDE, _MOST_CLASSES = 0.25, 2 / 3
+_LEVELS, _MOST_ROWS, _LISTED = 32, 50_000, 100
+
+
+def left_the_range(model: ClassModel, outside: Tensor) -> bool:
+    """Whether that holds of the classes with most of group 2's rows. `outside` marks such rows."""
+    marks = torch.stack([outside, model.sample.second], 1).float()
+    gone, rows = sum_by(marks, model.codes, len(model.labels)).T.cpu()
+    shared = model.counts[0] > 0
+    return bool(rows[shared & (gone > _OUTSIDE * rows)].sum() > _MOST_CLASSES * rows.sum())
+
+
+def realigned(model: ClassModel) -> Tensor | None:
+    """The reference's probabilities, once group 2's numbers have the reference's means and spreads.
+
+    Those are taken at group 2's mix of classes, so the map has no freedom to fit the labels.
+    """
+    sample, x = model.sample, model.sample.x
+    if not x.numeric_names:
+        return None
+    shares = map(
+        sample.dependence.shares, (~sample.second * model.class_weights[model.codes], sample.second)
+    )
+    (old_mean, old_spread), (mean, spread) = (_moments(x.numeric, each) for each in shares)
+    moved_back = (x.numeric - mean) * (old_spread / spread) + old_mean
+    x = replace(x, numeric=moved_back.where(sample.second[:, None], x.numeric), model_outputs=None)
+    return replace(model, sample=replace(sample, x=x), columns=Columns.of(x, model.rng)).reference
+
+
+def _moments(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    mean = shares @ values
+    return mean, (shares @ (values - mean).square()).sqrt().clamp(min=1e-3)
+
+
+def describe(model: ClassModel, alpha: float) -> Drifted:
+    """Each class's move, the largest first, and what the drift did to a model's error."""
+    sample, count = model.sample, len(model.labels)
+    error = model.errors if sample.loss is None else sample.loss.original[:, 0].float()
+    one, two = (
+        Influence.of_mean(error, side, sample.dependence)
+        for side in (~sample.second, sample.second)
+    )
+    head = slice(_MOST_ROWS)
+    x, codes, second = (
+        sample.x[head].as_indicators(_LEVELS).numeric,
+        model.codes[head],
+        sample.second[head],
+    )
+    columns = torch.cat([error[head, None], x.square().sum(1, True), x], 1)
+    sizes, means, spreads, errors = [], [], [], []
+    for side in (~second, second):
+        weight = sample.dependence[head].weighted(side)
+        total = sum_by(weight, codes, count).clamp(min=1e-12)
+        mean = (sum_by(columns * weight[:, None], codes, count) / total[:, None]).cpu().double()
+        sizes.append(rows := sum_by(side.float(), codes, count).cpu().double())
+        errors.append(mean[:, 0])
+        means.append(mean[:, 2:])
+        variance = (mean[:, 1] - mean[:, 2:].square().sum(1)).clamp(min=1e-12)
+        spreads.append(variance * rows / (rows - 1).clamp(min=1))
+    # Less the distance that chance alone would put between the two means.
+    apart = (means[1] - means[0]).square().sum(1) - spreads[0] / sizes[0] - spreads[1] / sizes[1]
+    usual = spreads[0].clamp(min=1e-3 * float(spreads[0].mean()))
+    moves, ratios = (apart.clamp(min=0) / usual).sqrt(), (spreads[1] / usual).sqrt()
+    compared = (torch.minimum(*sizes) >= _FEWEST_ROWS).nonzero()[:, 0].tolist()
+    classes: list[ClassDrift] = [
+        {
+            "class": model.labels[k],
+            "size": float(moves[k]),
+            "spread_ratio": float(ratios[k]),
+            "before": float(errors[0][k]),
+            "after": float(errors[1][k]),
+        }
+        for k in sorted(compared, key=lambda k: -float(moves[k] ** 2 + (ratios[k] - 1) ** 2))
+    ]
+    return {
+        "classes": classes[:_LISTED],
+        "loss": None if sample.loss is None else sample.loss.names[0],
+        "before": float(one),
+        "after": float(two),
+        "rise": (two - one).interval(alpha),
+    }
