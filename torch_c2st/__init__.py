@@ -9,7 +9,9 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from torch_c2st import functional, learners, methods, modules, monitor
+    from torch_c2st.adaptation.remedy import Remedy
     from torch_c2st.api import (
+        adapt,
         conditional_test,
         diagnose_shift,
         estimate_loss,
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
         importance_weights,
         k_sample_test,
         load_ratio,
+        load_remedy,
         marginal_test,
         model_test,
     )
@@ -32,9 +35,11 @@ __all__ = [
     "Changes",
     "InputError",
     "LossEstimate",
+    "Remedy",
     "Result",
     "ShareEstimate",
     "ShiftReport",
+    "adapt",
     "conditional_test",
     "diagnose_shift",
     "estimate_loss",
@@ -46,6 +51,7 @@ __all__ = [
     "k_sample_test",
     "learners",
     "load_ratio",
+    "load_remedy",
     "marginal_test",
     "methods",
     "model_test",
@@ -56,6 +62,7 @@ __all__ = [
 _HOMES = {
     "LossEstimate": "weighting.forecast",
     "Changes": "changepoints.changes",
+    "Remedy": "adaptation.remedy",
     "Result": "result",
     "ShareEstimate": "weighting.shares",
     "ShiftReport": "diagnosis.report",

@@ -430,6 +430,36 @@ class DiagnosisData(TypedDict):
     rankings: list[Ranking]
 
 
+class Option(TypedDict):
+    """One plain remedy: its `loss` and `gain` when used alone, and its `weight` in the blend."""
+
+    name: str
+    loss: float | None
+    gain: Interval | None
+    weight: float
+
+
+class Measured(TypedDict):
+    """`ensemble` is the gain that needs no new rows. `calibration` is before, and after."""
+
+    gain: Interval | None
+    options: list[Option]
+    ensemble: NotRequired[Interval]
+    calibration: NotRequired[list[list[ReliabilityBin]]]
+    fits: NotRequired[int]
+
+
+class RemedyData(_Answer, Measured):
+    """`model` is "frozen", "probe" or "retrained"."""
+
+    kind: Literal["remedy"]
+    model: str
+    loss: str
+    classes: list[Label]
+    mechanism: str
+    suspects: list[int]
+
+
 class ExampleData(TypedDict):
     """One of the caller's own rows, which reaches a page and never the JSON."""
 
@@ -440,4 +470,4 @@ class ExampleData(TypedDict):
     typical: bool
 
 
-AnswerData = ResultData | DiagnosisData | ChangesData | EstimateData | SharesData
+AnswerData = ResultData | DiagnosisData | ChangesData | EstimateData | SharesData | RemedyData

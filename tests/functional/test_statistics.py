@@ -236,7 +236,7 @@ def test_one_family_of_one_score_is_a_z_test(z):
     scores = StandardScores.of(
         ScoreSums(torch.tensor([2 * z]), torch.tensor([[4.0]])), 19_999, Rng(0)
     )
-    assert scores.test(membership([[0]], 1), torch.ones(1))[2] == pytest.approx(
+    assert scores.test(membership([[0]], 1), torch.ones(1)).pvalue == pytest.approx(
         2 * stats.norm.sf(z), rel=0.1, abs=0
     )
 

@@ -1,5 +1,6 @@
 """The public calls: check, run, return."""
 
+from torch_c2st.api.adapting import adapt, load_remedy
 from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.api.estimating import estimate_loss, estimate_shares
 from torch_c2st.api.modelling import model_test
@@ -8,6 +9,7 @@ from torch_c2st.api.testing import conditional_test, k_sample_test, marginal_tes
 from torch_c2st.api.weighting import fit_ratio, importance_weights, load_ratio
 
 __all__ = [
+    "adapt",
     "conditional_test",
     "diagnose_shift",
     "estimate_loss",
@@ -17,6 +19,7 @@ __all__ = [
     "importance_weights",
     "k_sample_test",
     "load_ratio",
+    "load_remedy",
     "marginal_test",
     "model_test",
 ]

@@ -12,6 +12,7 @@ import torch
 from torch_c2st import api
 from torch_c2st.api.calls import Options, asks_for_pairs, checked_call, recorded, shared_options
 from torch_c2st.api.dispatch import run_diagnosis, run_test
+from torch_c2st.cli.adapting import adapt
 from torch_c2st.cli.folder_groups import FolderGroups, open_stream
 from torch_c2st.cli.gathering import Inputs, gather, say
 from torch_c2st.cli.weighing import weigh
@@ -36,12 +37,13 @@ def run(args: argparse.Namespace) -> int:
     if args.command == "weights":
         weigh(args, source)
         return 0
-    if isinstance(source, Inputs) and args.command in ("scan", "shares"):
-        answer = (_scan if args.command == "scan" else _shares)(args, source)
+    in_memory: dict[str, Any] = {"scan": _scan, "shares": _shares, "adapt": adapt}
+    if isinstance(source, Inputs) and args.command in in_memory:
+        answer = in_memory[args.command](args, source)
     else:
         answer = _compare(args, source)
     print(answer.to_json() if args.json else answer, flush=True)
-    if args.output:
+    if args.output and args.command != "adapt":
         write_whole(args.output, answer.to_json() + "\n")
     if isinstance(answer, ShiftReport):
         options = {"rows": not args.no_rows}
@@ -57,7 +59,9 @@ def run(args: argparse.Namespace) -> int:
 def _gathered(args: argparse.Namespace, notes: list[str]) -> Inputs:
     inputs = gather(args)
     require(
-        len(inputs.names) == 2 or (args.command in ("test", "scan") and args.pair is None),
+        len(inputs.names) == 2
+        or (args.command == "adapt" and len(args.files) == 3)
+        or (args.command in ("test", "scan") and args.pair is None),
         f"{args.command} compares two groups, and there are {len(inputs.names)}. Run 'c2st test' "
         "to find which groups differ, then choose two with --only.",
     )

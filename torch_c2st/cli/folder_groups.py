@@ -173,7 +173,7 @@ def open_stream(
 
 
 def _obstacle(args: argparse.Namespace) -> str | None:
-    if args.command in ("scan", "shares"):
+    if args.command in ("scan", "shares", "adapt"):
         return f"c2st {args.command}"
     if getattr(args, "method", "auto") != "auto":
         return f"--method {args.method}"

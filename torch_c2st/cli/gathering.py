@@ -21,6 +21,9 @@ from torch_c2st.io.base import ReadOptions, fold
 from torch_c2st.io.decoding import foreign_words
 from torch_c2st.render.wording import printable
 
+# In these commands, only the first group must have labels and losses.
+_FIRST_LABELLED = ("shares", "adapt")
+
 
 @dataclass
 class Inputs:
@@ -61,9 +64,8 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
     options = read_options(args)
     sources = sources or Sources.read(args.files, options, wanted_columns(args))
     y_sources = _response_files(args, sources, options) if args.y_file else sources
-    if args.command == "shares":
-        # Only the first group has labels and losses.
-        sources.allow_absent([*args.y, *filter(None, [args.loss])])
+    if args.command in _FIRST_LABELLED:
+        sources.allow_absent([*args.y, *filter(None, [args.command == "shares" and args.loss])])
     y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
     require(bool(y_names) or args.command == "weights", "Name the response with --y.")
     x_names = sources.resolve("--x", args.x)
@@ -72,7 +74,7 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
         for flag in ("group", "cluster", "time", "pair", "count", "weight")
     )
     predictions = sources.resolve("--prediction", args.prediction)
-    loss = [] if predictions else _one_column(sources, args, "loss")
+    loss = [] if predictions or args.command == "adapt" else _one_column(sources, args, "loss")
     reserved = [*by, *(y_names if y_sources is sources else [])]
     twice = [name for name in reserved if (reserved + x_names).count(name) > 1]
     require(
@@ -147,8 +149,9 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
     y, losses = frame(y_sources, y_names), frame(sources, loss) if loss else None
     guesses = frame(sources, predictions) if predictions else None
     if args.missing == "raise":
-        known = pd.concat([y, losses, guesses], axis=1).isna()
-        known.loc[(group > 0) & (args.command == "shares")] = False
+        known = pd.concat([y, losses], axis=1).isna()
+        known.loc[(group > 0) & (args.command in _FIRST_LABELLED)] = False
+        known = pd.concat([known, None if guesses is None else guesses.isna()], axis=1)
         refuse_missing(
             pd.concat([None if x is None else x.isna(), known], axis=1).mul(group >= 0, axis=0),
             sources,

@@ -13,6 +13,7 @@ _EPILOG = """examples:
   c2st test all.csv --group site --y price --fail-on-reject
   c2st diagnose old.xlsx new.parquet --y price --tolerance 50 --report out.html
   c2st test before.csv after.csv --pair prompt_id --y answer
+  c2st adapt old.csv new.csv later.csv --y price --prediction guess --output corrected.csv
   c2st shares old.csv unlabelled.csv --y species
   c2st scan all.csv --time date --y price
   c2st weights new.csv old.csv --y price > weights.csv
@@ -43,6 +44,8 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="FILE",
         help="the stream, in order"
         if command == "scan"
+        else "old rows, new rows with some labels, and perhaps later rows to correct"
+        if command == "adapt"
         else "a file or folder for each group, or one with --group",
     )
     add = parser.add_argument_group("columns (separate several with commas)").add_argument
@@ -71,7 +74,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
             help="each row's count, in a table of counts",
         )
         add("--weight", metavar="COLUMN", help="1 over the chance that each row was sampled")
-    if command not in ("weights", "shares"):
+    if command not in ("weights", "shares", "adapt"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
     add(
         "--missing",
@@ -90,10 +93,15 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         add("--flatten", type=float, default=1.0, metavar="POWER", help="from 0 to 1 (default: 1)")
     else:
         add("--alpha", type=float, default=0.05, help="the level (default: 0.05)")
-        add("--output", type=Path, metavar="FILE", help="write the JSON to a file")
+        written = "the last file's corrected predictions" if command == "adapt" else "the JSON"
+        add("--output", type=Path, metavar="FILE", help=f"write {written} to a file")
         add("--report", type=Path, metavar="FILE", help="write a self-contained HTML page")
     if command == "shares":
         add("--loss", metavar="COLUMN", help="estimate the mean of this column of the first group")
+    elif command == "adapt":
+        add("--prediction", **names, help="the model's number, or its chance of each class")  # type: ignore[arg-type]
+        add("--loss", choices=("error", "log", "squared", "absolute"), help="what the gain is in")
+        add("--save", type=Path, metavar="FILE", help="keep the remedy, for load_remedy")
     elif command != "weights":
         add("--fail-on-reject", action="store_true", help="exit with 1 if Y given X changed")
     if command == "test":
@@ -155,6 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in (
         ("test", "test whether Y given X differs between groups"),
         ("diagnose", "say what changed, where, by how much, and what to do"),
+        ("adapt", "find what helps a model on the new rows, and correct its predictions"),
         ("shares", "estimate the classes' shares in a second group that has no labels yet"),
         ("scan", "find when Y given X changed in one stream"),
         ("weights", "weight the second group's rows so that they resemble the first's"),

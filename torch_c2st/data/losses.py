@@ -152,7 +152,7 @@ def _class_losses(
             )
             known, values = known & np.not_equal(guessed, np.array(None)), guessed != truth
         else:
-            probabilities = _probabilities(guess, argument, need_probabilities=loss == "log")
+            probabilities = read_probabilities(guess, argument, need_probabilities=loss == "log")
             known, top = (
                 known & ~np.isnan(probabilities).any(1),
                 np.nan_to_num(probabilities).argmax(1),
@@ -177,7 +177,7 @@ def class_places(
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
     """A model's probabilities, each column's class, and the column of each row's label or -1."""
     labels, guess = to_table(y, "y"), to_table(as_pandas(probabilities), "model")
-    truth, values = _cells(labels), _probabilities(guess, "model", need_probabilities=True)
+    truth, values = _cells(labels), read_probabilities(guess, "model", need_probabilities=True)
     known, top = np.not_equal(truth, np.array(None)), values.argmax(1)
     classes = sorted(set(truth[known]), key=class_columns.natural_order)
     declared = list(map(level_key, next(iter(labels.orders.values()), ())))
@@ -187,6 +187,23 @@ def class_places(
     notes += class_columns.doubt_order(np.array(columns, object)[top[known]], truth[known], "model")
     place = {key: j for j, key in enumerate(columns)}
     return values, columns, np.array([place.get(label, -1) for label in truth])
+
+
+def class_columns_of(
+    guess: Table, truth: np.ndarray, classes: list[str], argument: str, notes: list[str]
+) -> list[str]:
+    """The class of each column of probabilities. `truth` has the rows' labels as keys, or None."""
+    require(
+        len(guess) == len(truth), f"{argument} has {len(guess)} rows, and its X has {len(truth)}."
+    )
+    values = read_probabilities(guess, argument, need_probabilities=True)
+    known, top = np.not_equal(truth, np.array(None)), np.nan_to_num(values).argmax(1)
+    orders = _orders(guess, values.shape[1], classes, [], argument)
+    columns = orders[_best_order(orders, top[known], truth[known], notes)]
+    notes += class_columns.doubt_order(
+        np.array(columns, object)[top[known]], truth[known], argument
+    )
+    return columns
 
 
 def _are_labels(guess: Table) -> bool:
@@ -242,7 +259,7 @@ def _numbers(table: Table, argument: str, loss: str) -> np.ndarray:
     return values[:, [stored.index(name) for name in table.names]] if cells else values
 
 
-def _probabilities(guess: Table, argument: str, *, need_probabilities: bool) -> np.ndarray:
+def read_probabilities(guess: Table, argument: str, *, need_probabilities: bool) -> np.ndarray:
     """Rows of scores, with two columns where one was given for two classes."""
     values = guess.numeric.cpu().double().numpy()
     single = values.shape[1] == 1

@@ -39,8 +39,8 @@ _MOST_ROWS, _MOST_VALUES, _MOST_OFFSETS = 20_000, 2**22, 128
 _TEMPERATURE, _OFFSETS = (0.5, 0.15), (0.3, 1.5)
 # Group 2's offsets stay this near 0 if X shows no new mix, and so does its temperature if X stayed.
 _NEAR_0 = 0.04
-# Up to this many classes, labels may go to like ones. That must be likelier by so many nats.
-_MOST_CONFUSED, _CONFUSION_LEAD = 256, 1.0
+# Confusion of like classes is preferred to plain noise if it is likelier by so many nats.
+_CONFUSION_LEAD = 1.0
 _SHARES_TRIED = (0.05, 0.15, 0.4, 0.8)
 _LEAST_SHARE, _STEPS = 1e-4, 25
 # The share of labels taken to be redrawn at least, so that unexplained oddities are suspects too.
@@ -69,7 +69,7 @@ class _Fit:
 
     The first share is the noise, and the others are those of `pairs`. The first logit is the
     temperature, and the others are offsets. Group 2's shares in `fixed` stay at 0. With
-    `likeness`, group 2's noise takes class a to b with the chance in its row a and column b.
+    `confusion`, group 2's noise goes to each other class in proportion to its chance at that X.
     """
 
     log_probabilities: Tensor
@@ -81,7 +81,7 @@ class _Fit:
     shares: Tensor
     pairs: tuple[tuple[int, int], ...] = ()
     fixed: frozenset[int] = frozenset()
-    likeness: Tensor | None = None
+    confusion: bool = False
     new_mix: bool = True
     moved: bool = True
 
@@ -93,16 +93,19 @@ class _Fit:
         scores = (self.log_probabilities * (1 + logits[:, :1])).index_add(
             1, self.offset_classes, logits[:, 1:]
         )
-        before = self._relabel(scores.softmax(1), shares[0], None)[1]
-        return before, *self._relabel(before, shares[1] * self.second[:, None], self.likeness)
+        before = self._relabel(scores.softmax(1), shares[0], False)[1]
+        return before, *self._relabel(before, shares[1] * self.second[:, None], self.confusion)
 
     def _relabel(
-        self, probabilities: Tensor, shares: Tensor, likeness: Tensor | None
+        self, probabilities: Tensor, shares: Tensor, confusion: bool
     ) -> tuple[Tensor, Tensor]:
         source, target = self.codes.new_tensor(self.pairs).view(-1, 2).T
         moved, noise = probabilities[:, source] * shares[:, 1:], shares[:, :1]
         kept = probabilities.index_add(1, source, -moved).clamp(min=0) * (1 - noise)
-        redrawn = 1 / probabilities.shape[1] if likeness is None else probabilities @ likeness
+        redrawn: Tensor | float = 1 / probabilities.shape[1]
+        if confusion:
+            odds = probabilities / (1 - probabilities).clamp(min=_LEAST_SHARE)
+            redrawn = probabilities * (odds.sum(1, keepdim=True) - odds)
         return kept, kept.index_add(1, target, moved * (1 - noise)) + noise * redrawn
 
     def by_row(self) -> tuple[Tensor, Tensor]:
@@ -210,13 +213,10 @@ class _Fit:
 
 def _with_best_noise(fit: _Fit) -> _Fit:
     """Refit with the other kind of noise, and keep the likelier."""
-    probabilities = fit.log_probabilities.exp()
-    if not 2 < probabilities.shape[1] <= _MOST_CONFUSED:
+    if fit.log_probabilities.shape[1] == 2:
         return fit
-    confused = (probabilities.T @ probabilities).fill_diagonal_(0)
-    likeness = None if fit.likeness is not None else confused / confused.sum(1, keepdim=True)
-    other = replace(fit, likeness=likeness).with_share(0, _SHARES_TRIED[0]).maximised()
-    return max(fit, other, key=lambda f: f.fit() - _CONFUSION_LEAD * (f.likeness is not None))
+    other = replace(fit, confusion=not fit.confusion).with_share(0, _SHARES_TRIED[0]).maximised()
+    return max(fit, other, key=lambda each: each.fit() - _CONFUSION_LEAD * each.confusion)
 
 
 def explain(
@@ -297,7 +297,7 @@ def explain(
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
         _interval(fit, 0, alpha) if noisy else None,
-        noisy and fit.likeness is not None,
+        noisy and fit.confusion,
         narrow(suspicion, model.hot),
         narrow(shown.own(after), model.hot),
         fit.fit() - plain.fit() if noisy or pvalues else 0.0,

@@ -45,12 +45,19 @@ LINKS = {
 
 
 def fit_folds(
-    design: Tensor, target: Tensor, weights: Tensor, penalty: Tensor, link: str, steps: int
+    design: Tensor,
+    target: Tensor,
+    weights: Tensor,
+    penalty: Tensor,
+    link: str,
+    steps: int,
+    offset: Tensor | None = None,
 ) -> Tensor:
     """(fits, outputs, functions) coefficients, one fit for each row of `weights`.
 
     It takes Polak and Ribiere's conjugate gradients. The fits share one preconditioner, which reads
-    no target, so none reaches a fit that left its row out.
+    no target, so none reaches a fit that left its row out. `offset` is (rows, outputs), and is
+    added to every fit's linear predictor.
     """
     law, target, functions = LINKS[link], target.T.contiguous(), design.T.contiguous()
     gram = weighted_gram(design, law.usual_curvature * weights.mean(0))
@@ -58,6 +65,8 @@ def fit_folds(
     penalty = narrow(penalty, design)
     beta = design.new_zeros((len(weights), len(target), len(penalty)))
     eta = design.new_zeros((len(weights), *target.shape))
+    if offset is not None:
+        eta += offset.T
     direction = last = torch.zeros_like(beta)
 
     def inner(a: Tensor, b: Tensor) -> Tensor:

@@ -27,6 +27,13 @@ _ADVICE = {"reweight": ("reweight", "moved"), "nothing": ("nothing to do", "quie
 
 
 def advise(data: DiagnosisData) -> Summary:
+    summary = _account(data)
+    if data["action"] in ("reweight", "retrain") and len(data["responses"]) < 2:
+        summary.reading.append("To measure which remedy helps your model, run adapt on these rows.")
+    return summary
+
+
+def _account(data: DiagnosisData) -> Summary:
     judged = data["impact"] and data["impact"]["name"] is not None
     if data["cause"] in ("label", "new class"):
         return _label_shift(data) if data["cause"] == "label" else _new_class(data)
@@ -61,7 +68,7 @@ def _label_shift(data: DiagnosisData) -> Summary:
         "or add the weight's log to that class's logit.",
     ]
     if data["ground"] == "both":
-        reading.append("Covariate shift fits these data too. The class weights serve either way.")
+        reading.append("Covariate shift fits these data too. The class weights hold either way.")
     return Summary(
         f"The mix of classes is different in {two} (label shift): reweight the classes.",
         "moved",
@@ -136,7 +143,7 @@ def label_changes(data: DiagnosisData) -> list[str]:
     if noise := data["noise"]:
         size = f"{noise['estimate']:.0%} of the labels{where} ({percent_range(noise)})"
         text = (
-            f"Like classes are confused, in about {size} or more"
+            f"Like classes are confused, in about {size}"
             if context.get("confusion")
             else f"There is label noise, with about {size} made random"
         )
@@ -257,7 +264,7 @@ def _covariate_shift(data: DiagnosisData) -> Summary:
             "X moved, and no change in Y given X was detected: reweight.", "moved", reading
         )
     reading = [
-        f"{share:.0%} of {two} is of a kind that {one} lacks. Weights serve for the rest. "
+        f"{share:.0%} of {two} is of a kind that {one} lacks. Weights cannot reach those. "
         f"{NOT_PROOF}"
     ]
     advice = "reweight, and collect data of the new kind"

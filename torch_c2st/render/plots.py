@@ -17,6 +17,7 @@ from torch_c2st.findings import (
     EstimateData,
     Interval,
     ReliabilityBin,
+    RemedyData,
     ResultData,
     SharesData,
 )
@@ -201,6 +202,23 @@ def _forecast(data: EstimateData, axes: Axes) -> None:
     _intervals(["the reference", "the new rows"], [known, expected], "mean loss", axes)
 
 
+def _gains(data: RemedyData, axes: Axes) -> None:
+    gains = {"the remedy": data["gain"]} | {o["name"]: o["gain"] for o in data["options"][1:]}
+    shown = {name: gain for name, gain in gains.items() if gain}
+    _intervals(list(shown), list(shown.values()), f"fall in the {data['loss']}", axes)
+
+
+def _calibrations(curves: list[list[ReliabilityBin]], axes: Axes) -> None:
+    lines = [
+        axes.plot([b["stated"] for b in bins], [b["observed"] for b in bins], "o-", color=colour)[0]
+        for bins, colour in zip(curves, (_ORANGE, _BLUE), strict=True)
+    ]
+    stated = curves[0][0]["stated"]
+    axes.axline((stated, stated), slope=1, color=_GREY, linewidth=1)
+    axes.set(xlabel="predicted", ylabel="observed")
+    _legend(axes, lines, ["before", "after"])
+
+
 def _class_shares(classes: list[ClassShare], names: list[str], axes: Axes) -> None:
     moves = sorted(classes, key=lambda each: -abs(each["after"] - each["before"]))[:_MOST_BARS]
     bars = [
@@ -274,6 +292,11 @@ def panels(data: AnswerData) -> list[tuple[str, Panel]]:
     """Each picture that the result has data for, with its title."""
     if data["kind"] == "estimate":
         return [("The loss to expect", partial(_forecast, data))]
+    if data["kind"] == "remedy":
+        gains: list[tuple[str, Panel]] = [("Each option's gain", partial(_gains, data))]
+        if curves := data.get("calibration"):
+            gains.append(("Calibration on new rows", partial(_calibrations, curves)))
+        return gains if data["gain"] else []
     if data["kind"] == "shares":
         return [("The shares to expect", partial(_expected_shares, data))]
     if data["kind"] == "changes":

@@ -1,7 +1,7 @@
 """Word any stored answer, by its kind."""
 
 from torch_c2st.findings import AnswerData, EstimateData, SharesData
-from torch_c2st.render import of_changes, of_diagnosis, of_result
+from torch_c2st.render import of_changes, of_diagnosis, of_remedy, of_result
 from torch_c2st.render.wording import Summary, amount, confidence, percent_range, share_intervals
 
 _SHOWN = 20
@@ -53,6 +53,8 @@ def summarize(data: AnswerData) -> Summary:
         return of_result.summarize(data)
     if data["kind"] == "diagnosis":
         return of_diagnosis.summarize(data)
+    if data["kind"] == "remedy":
+        return of_remedy.summarize(data)
     if data["kind"] == "changes":
         return of_changes.summarize(data)
     return _estimate(data) if data["kind"] == "estimate" else _shares(data)

@@ -1,0 +1,1 @@
+"""Remedies for a shift, chosen and measured on held-out new rows."""

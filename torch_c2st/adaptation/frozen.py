@@ -1,0 +1,185 @@
+"""Correct a model that stays frozen: fit the options, blend them, and measure the gain."""
+
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from torch_c2st.adaptation.blending import row_losses, stack
+from torch_c2st.adaptation.corrections import Alignment, Basis, Blend, Correction, Rows
+from torch_c2st.adaptation.options import (
+    ENSEMBLE,
+    NOTHING,
+    Fitting,
+    with_new_labels,
+    without_new_labels,
+)
+from torch_c2st.data.dependence import Dependence
+from torch_c2st.data.splits import cross_split
+from torch_c2st.findings import Interval, Measured, Option, ReliabilityBin
+from torch_c2st.inference.influence import Influence
+from torch_c2st.learners.scalers import Scaling
+from torch_c2st.progress import track
+from torch_c2st.runtime import Rng
+
+BEST, FOLDS = "best", 5
+_BINS = 8
+
+
+@dataclass(frozen=True)
+class Task:
+    """Both groups' rows, in random order. The first `numbers` columns of `values` are numbers.
+
+    `target` has the classes' indicators or Y's numbers, and `outputs` the model's, if there is one.
+    """
+
+    values: Tensor
+    numbers: int
+    target: Tensor
+    outputs: Tensor | None
+    new: Tensor
+    dependence: Dependence
+    loss: str
+
+    @property
+    def classes(self) -> bool:
+        return self.loss in ("error", "log")
+
+
+def _set_up(
+    task: Task, labelled: Tensor, rng: Rng
+) -> tuple[Fitting, Correction | None, Scaling | None]:
+    values, new, target, outputs = task.values, task.new, task.target, task.outputs
+    units = None
+    if not task.classes:
+        units = Scaling(target[labelled].mean(0), target[labelled].std(0).clamp(min=1e-12))
+        target, outputs = units(target), None if outputs is None else units(outputs)
+    basis = Basis.fit(values, task.numbers, rng)
+    alignment = Alignment.fit(values[~new], values[new], task.numbers)
+    rows = Rows(
+        values,
+        torch.zeros_like(target) if outputs is None else outputs,
+        new,
+        basis,
+        alignment,
+        task.classes,
+    )
+    split = cross_split(new, FOLDS, task.dependence.blocks)
+    fitting, probe = Fitting.of(rows, target, split, labelled), None
+    if outputs is None:
+        probe = Fitting.of(rows, target, split, labelled).probe()
+        # The old rows get its held-out outputs, as they would of a model that trained elsewhere.
+        rows.outputs = probe(rows)[-1].where(new[:, None], fitting.held_out(probe))
+    return fitting, probe and probe.of_fold(-1), units
+
+
+def offered(
+    task: Task, class_weights: Tensor | None, apply: bool, rng: Rng
+) -> tuple[Blend, Measured]:
+    """With no new labels. `class_weights` were estimated from X, and are the choice if `apply`."""
+    fitting, probe, units = _set_up(task, ~task.new, rng)
+    fitted = list(without_new_labels(fitting))
+    if class_weights is not None:
+        fitted.append(fitting.constant("class weights", class_weights.clamp(min=1e-3).log()))
+    mixes = {each.option: [float(each is other) for other in fitted] for each in fitted}
+    choice = "class weights" if apply else NOTHING
+    options: list[Option] = [
+        {"name": name, "loss": None, "gain": None, "weight": float(name == choice)}
+        for name in mixes
+    ]
+    rows, kept = fitting.rows, [each.of_fold(-1) for each in fitted]
+    blend = Blend(rows.basis, rows.alignment, probe, units, kept, mixes | {BEST: mixes[choice]})
+    return blend, {"gain": None, "options": options}
+
+
+def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
+    fitting, probe, units = _set_up(task, torch.ones_like(task.new), rng)
+    fitted = list(track(chain(without_new_labels(fitting), with_new_labels(fitting)), "remedies"))
+    outputs, new = torch.stack([fitting.held_out(each) for each in fitted]), task.new
+    names = [each.option for each in fitted]
+
+    def mix(among: Tensor, *options: str) -> tuple[Tensor, Tensor]:
+        """The weights that suit the rows in `among`, and their outputs, of some options alone."""
+        places = [k for k, name in enumerate(names) if name in options]
+        found = stack(outputs[places][:, among], fitting.target[among], fitting.fold[among])
+        weights = outputs.new_zeros(len(names))
+        weights[places] = found.weights
+        return weights, found.outputs
+
+    def in_units(values: Tensor) -> Tensor:
+        return values if units is None else values * units.spread + units.mean
+
+    def losses(values: Tensor) -> Tensor:
+        return row_losses(task.loss, in_units(values), task.target[new])
+
+    before = losses(outputs[0, new])
+
+    def gain(after: Tensor, slack: float = 0.0) -> Interval:
+        return fall_in_loss(before, after, task.dependence[new], task.loss, alpha, slack)
+
+    alone = {name: mix(new, name) for name in dict.fromkeys(names)}
+    weights, blended = mix(new, *names)
+    brier = [(each - fitting.target[new]).square().sum() for each in (blended, outputs[0, new])]
+    if not (brier[0] < brier[1] and losses(blended).mean() <= before.mean()):
+        weights, blended = alone[NOTHING]
+    # How much the choice of weights flatters the rows that chose them is how unsure that choice is.
+    in_sample = losses(torch.einsum("m,mrw->rw", weights, outputs[:, new]))
+    slack = abs(float((losses(blended) - in_sample).mean())) / 2
+    # The old rows alone choose this mix, so it owes nothing to the shift.
+    ensemble = torch.einsum("m,mrw->rw", mix(~new, NOTHING, ENSEMBLE)[0], outputs[:, new])
+    options: list[Option] = [
+        {
+            "name": name,
+            "loss": float(losses(own).mean()),
+            "gain": gain(losses(own)),
+            "weight": round(
+                sum(w for w, n in zip(weights.tolist(), names, strict=True) if n == name), 4
+            ),
+        }
+        for name, (_, own) in alone.items()
+    ]
+    found: Measured = {
+        "gain": gain(losses(blended), slack),
+        "options": options,
+        "ensemble": gain(losses(ensemble)),
+        "calibration": [
+            _calibration(in_units(each), task.target[new], task.classes)
+            for each in (outputs[0, new], blended)
+        ],
+    }
+    mixes = {name: own.tolist() for name, (own, _) in alone.items()} | {BEST: weights.tolist()}
+    rows, kept = fitting.rows, [each.of_fold(-1) for each in fitted]
+    return Blend(rows.basis, rows.alignment, probe, units, kept, mixes), found
+
+
+def fall_in_loss(
+    before: Tensor,
+    after: Tensor,
+    dependence: Dependence,
+    loss: str,
+    alpha: float,
+    slack: float = 0.0,
+) -> Interval:
+    """The mean of `before` less `after`. It is exactly 0 if they are of the same outputs."""
+    if torch.allclose(before, after, rtol=1e-4, atol=0):
+        return {"estimate": 0.0, "low": 0.0, "high": 0.0}
+    fall = Influence.of_mean(before - after, torch.ones_like(before), dependence)
+    # Errors are counts, and a few of them understate their own spread by about one row's worth.
+    return fall.interval(alpha, slack=slack + (1 / len(before) if loss == "error" else 0))
+
+
+def _calibration(outputs: Tensor, target: Tensor, classes: bool) -> list[ReliabilityBin]:
+    """In bins of equal size, what the model states of its likeliest class or first number."""
+    place = (
+        outputs.argmax(1, True) if classes else torch.zeros_like(outputs[:, :1], dtype=torch.long)
+    )
+    stated, observed = (each.gather(1, place)[:, 0].cpu() for each in (outputs, target))
+    return [
+        {
+            "stated": float(stated[rows].mean()),
+            "observed": float(observed[rows].mean()),
+            "rows": len(rows),
+        }
+        for rows in stated.argsort().tensor_split(_BINS)
+    ]

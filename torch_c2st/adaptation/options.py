@@ -1,0 +1,161 @@
+"""Fit every plain remedy, once for each fold of the rows and once on all of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_c2st.adaptation.corrections import Correction, Reads, Rows
+from torch_c2st.data.splits import Split
+from torch_c2st.functional.links import fit_folds
+from torch_c2st.runtime import widen
+
+NOTHING, ENSEMBLE = "nothing", "old rows' head"
+# Conjugate gradients settle on a penalised head within so many steps.
+_STEPS = 12
+# A head's prior variance of its output, spread over the features. A fresh head has everything to
+# learn, and one that corrects the model has little.
+_FRESH, _CORRECTING, _RECALIBRATING = 8.0, 0.5, (0.3, 3.0)
+_TEMPERATURES = (0.25, 0.35, 0.5, 0.7, 0.85, 1.0, 1.2, 1.5)
+# Importance weights are capped at this many times their mean, since a few rows would dominate.
+_HEAVIEST = 10.0
+# Past this many outputs, recalibration moves only the intercepts.
+_MOST_RECALIBRATED = 256
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """`train` is (folds + 1, rows), and its last line has every row that has a label."""
+
+    rows: Rows
+    target: Tensor
+    train: Tensor
+    fold: Tensor
+
+    @classmethod
+    def of(cls, rows: Rows, target: Tensor, split: Split, labelled: Tensor) -> "Fitting":
+        train = torch.cat([split.train & labelled, labelled[None]]).float()
+        return cls(rows, target, train, split.owner)
+
+    def held_out(self, correction: Correction) -> Tensor:
+        """Each row's output from the fit that left its fold out."""
+        rows, places = self.rows, torch.arange(len(self.fold), device=self.fold.device)
+        return correction(rows)[self.fold, places]
+
+    def head(
+        self, option: str, reads: Reads, weights: Tensor, variance: float, temperature: float
+    ) -> Correction:
+        """A penalised regression on the rows that have `weights`, on top of the tempered model."""
+        used = weights > 0
+        design, offset = (
+            self.rows.features(reads)[used],
+            temperature * self.rows.offset(reads)[used],
+        )
+        if not self.rows.classes:
+            # Residuals are smaller than Y, and the penalty is in units of their variance.
+            variance = (
+                variance
+                / _FRESH
+                / max(self._noise, 1e-4)
+                * (1 if temperature == 0 else self._noise**0.5)
+            )
+        penalty = widen(torch.full_like(design[0], design.shape[1] / variance))
+        # The intercept is all but free, and a group's own moves by about one.
+        penalty[0] = 1.0
+        if reads in ("x", "aligned x"):
+            penalty[-1] = 1.0
+        link = "softmax" if self.rows.classes else "gaussian"
+        beta = fit_folds(
+            design,
+            self.target[used],
+            (self.train * weights)[:, used],
+            penalty,
+            link,
+            _STEPS,
+            offset,
+        )
+        return Correction(option, reads, temperature, beta)
+
+    @cached_property
+    def _noise(self) -> float:
+        """The model's mean squared error on the old rows, as a share of Y's variance."""
+        return min(1.0, float((self.target - self.rows.outputs)[~self.rows.new].square().mean()))
+
+    def constant(self, option: str, shift: Tensor) -> Correction:
+        """`shift` is added to f, and is (outputs,) or has a line for each fit."""
+        return Correction(option, "nothing", 1.0, shift.expand(len(self.train), -1)[..., None])
+
+    def probe(self) -> Correction:
+        """A model of the old rows, for a caller who has none."""
+        found = self.head(
+            "probe", "x", (~self.rows.new).float(), _FRESH * (1 if self.rows.classes else 4), 0.0
+        )
+        found.beta[..., -1] = 0
+        return found
+
+    def temperature(self, among: Tensor) -> float:
+        """The one under which the model fits the labels of these rows best."""
+        if not self.rows.classes:
+            return 1.0
+        scores = self.rows.offset("x")[among] * self.target.new_tensor(_TEMPERATURES)[:, None, None]
+        return _TEMPERATURES[int((scores.log_softmax(2) * self.target[among]).sum((1, 2)).argmax())]
+
+    def aligned(self) -> Correction:
+        """The model cannot be run again, so a regression of f on X says how it would move."""
+        design, offset = self.rows.x, self.rows.offset("alignment")
+        penalty = widen(torch.full_like(design[0], 1e-3 * len(design)))
+        beta = fit_folds(design, offset, torch.ones_like(self.train[:1]), penalty, "gaussian", 2)
+        return Correction("align X", "alignment", 1.0, beta.expand(len(self.train), -1, -1))
+
+    def importance(self) -> Tensor:
+        """Weights that make the old rows resemble the new, from a held-out logistic regression."""
+        design, new = self.rows.x[:, :-1], self.rows.new
+        penalty = widen(torch.full_like(design[0], design.shape[1] / 2))
+        penalty[0] = 1e-3
+        train = Split.crossed(self.fold, len(self.train) - 1).train.float()
+        beta = fit_folds(design, new[:, None].float(), train, penalty, "logistic", _STEPS)
+        logit = (design * beta[self.fold, 0]).sum(1)
+        odds = (logit - logit[~new].max()).exp() * ~new
+        weights = (odds / odds[~new].mean()).clamp(max=_HEAVIEST)
+        return weights / weights[~new].mean()
+
+    def class_weights(self) -> Correction:
+        """From each fit's counts, with a row added to each class."""
+        sides = (~self.rows.new, self.rows.new)
+        before, after = ((self.train * side) @ self.target + 1 for side in sides)
+        return self.constant("class weights", (after / before).log())
+
+
+def without_new_labels(fitting: Fitting) -> Iterator[Correction]:
+    """The first is the model as it is."""
+    old = ~fitting.rows.new
+    yield fitting.constant(NOTHING, torch.zeros_like(fitting.target[0]))
+    yield fitting.aligned()
+    yield fitting.head(
+        "importance weights", "x", fitting.importance(), _CORRECTING, fitting.temperature(old)
+    )
+
+
+def with_new_labels(fitting: Fitting) -> Iterator[Correction]:
+    rows = fitting.rows
+    old, new, pooled = (~rows.new).float(), rows.new.float(), torch.ones_like(rows.new).float()
+    tempered = fitting.temperature(~rows.new)
+    if rows.classes:
+        yield fitting.class_weights()
+    if fitting.target.shape[1] <= _MOST_RECALIBRATED:
+        # A model that has become unreliable needs less trust, as well as new intercepts.
+        for variance, trust in zip(_RECALIBRATING, (1.0, 0.5), strict=True):
+            trust = tempered * trust if rows.classes else 1.0
+            yield fitting.head(
+                "recalibrate", "outputs", new, variance * fitting.target.shape[1], trust
+            )
+    else:
+        yield fitting.head("recalibrate", "nothing", new, 1.0, tempered)
+    yield fitting.head(ENSEMBLE, "x", old, _FRESH, 0.0)
+    yield fitting.head("pooled rows", "x", pooled, _FRESH, 0.0)
+    yield fitting.head("pooled rows", "x", pooled, _CORRECTING, tempered)
+    yield fitting.head("pooled rows", "aligned x", pooled, _FRESH, 0.0)
+    yield fitting.head("new rows", "x", new, _FRESH, 0.0)
+    yield fitting.head("new rows", "x", new, 4 * _CORRECTING, tempered)

@@ -1,0 +1,159 @@
+"""What `adapt` returns: a correction to apply and to keep, with the evidence for it."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Self, cast
+
+import torch
+from torch import nn
+
+from torch_c2st.adaptation.corrections import Blend
+from torch_c2st.adaptation.frozen import BEST
+from torch_c2st.adaptation.outputs import Layout
+from torch_c2st.adaptation.retraining import Predict
+from torch_c2st.data.arguments import read_pair
+from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
+from torch_c2st.data.encoders.identity import check_identity, encoder_for_loading, encoder_state
+from torch_c2st.data.inputs import Data
+from torch_c2st.data.tables.schema import Schema
+from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.errors import InputError, blamed_on, require, require_choice
+from torch_c2st.findings import Interval, Label, Option, RemedyData
+from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
+from torch_c2st.result import Presentable, check_stored
+from torch_c2st.runtime import analysis_mode, chunks
+
+FORMAT_VERSION = 1
+_BATCH_ROWS = 8192
+_NO_MODEL = (
+    "This remedy was read from JSON, which holds only its figures. Use save and load_remedy."
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How later rows and their predictions are read. `identity` is the encoder's record."""
+
+    schema: Schema
+    layout: Layout
+    identity: dict[str, Any] | None
+
+
+class Remedy(Presentable, nn.Module):
+    """What `adapt` returns. `remedy(x, predictions)` gives corrected predictions, without gradient.
+
+    They have the shape of the predictions, and `classes` names their columns. `gain` is the fall in
+    the loss on new rows, and `options` has each plain remedy's. `report` is the diagnosis of the
+    same rows, which is not saved.
+
+    >>> import torch
+    >>> from torch_c2st import adapt
+    >>> x1, x2, e1, e2 = torch.randn(4, 300, generator=torch.Generator().manual_seed(0))
+    >>> remedy = adapt(x1, x1 + e1, x2, x2 + e2 + 2, predictions=(x1, x2))
+    >>> round(float(remedy([0.0], [0.0])))
+    2
+    """
+
+    def __init__(
+        self,
+        findings: RemedyData,
+        blend: Blend | None = None,
+        reading: Reading | None = None,
+        x_encoder: EncoderSpec = None,
+        retrained: Predict | None = None,
+    ) -> None:
+        super().__init__()
+        self._findings, self.blend, self._reading = findings, blend, reading
+        self.report: ShiftReport | None = None
+        # In tuples, so that the caller's own modules are neither moved nor saved with this one.
+        self._encoding = x_encoder, load_encoder(x_encoder, "x_encoder", None)
+        self._retrained = (retrained,)
+        self.eval()
+
+    @property
+    def gain(self) -> Interval | None:
+        """`estimate`, `low` and `high`. None without new labels, since nothing was measured."""
+        return self._findings["gain"]
+
+    @property
+    def options(self) -> list[Option]:
+        """Each has a `name`, its `loss` and `gain` by itself, and its `weight` in the blend."""
+        return self._findings["options"]
+
+    @property
+    def classes(self) -> list[Label]:
+        return self._findings["classes"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._findings["warnings"]
+
+    def forward(self, x: Data, predictions: Any = None, *, option: str | None = None) -> Any:
+        """`option` names one plain remedy, to use in place of the chosen blend."""
+        if (retrained := self._retrained[0]) is not None:
+            require(option is None, "With fit=, only the best model is kept. Leave out option=.")
+            return retrained(x)
+        if self.blend is None or self._reading is None:
+            raise InputError(_NO_MODEL)
+        if option is not None:
+            require_choice("option", option, [each["name"] for each in self.options])
+        require(
+            (predictions is None) == (self.blend.probe is not None),
+            "Pass the model's predictions at these rows too, as remedy(x, predictions)."
+            if predictions is None
+            else "This remedy was fitted without predictions, and is its own model. Pass X alone.",
+        )
+        like, layout = self.blend.alignment.scale, self._reading.layout
+        # A row must get an answer, so one with a missing value rests on its other columns.
+        missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
+        with analysis_mode():
+            data = read_pair(x, None, self._encoding[1], labelled=False)[0]
+            values = self._reading.schema.read(data, "x", missing, like.device).values.to(like)
+            given = (
+                None
+                if predictions is None
+                else layout.read(predictions, "predictions", len(values)).to(like)
+            )
+            parts = [
+                self.blend(values[rows], None if given is None else given[rows], option or BEST)
+                for rows in chunks(len(values), _BATCH_ROWS)
+            ]
+        return layout.as_given(torch.cat(parts))
+
+    def to_dict(self) -> RemedyData:
+        """The figures as plain JSON values, with a format version."""
+        return copy.deepcopy(self._findings)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Undo `to_dict`. The result has the figures, and cannot correct predictions."""
+        check_stored(data, "remedy", sorted(RemedyData.__required_keys__), FORMAT_VERSION)
+        return cls(cast(RemedyData, copy.deepcopy(data)))
+
+    def save(self, path: FilePath) -> None:
+        """Write one npz file, whole or not at all, with no pickle."""
+        require(
+            self._retrained[0] is None,
+            "With fit=, the remedy is your own model. Save it in its own way, and the figures with "
+            "to_json().",
+        )
+        if self.blend is None or self._reading is None:
+            raise InputError(_NO_MODEL)
+        state = {
+            "findings": self._findings,
+            "blend": self.blend,
+            "reading": asdict(self._reading),
+            "encoder": encoder_state(self._encoding[0]),
+        }
+        save_archive(path, "remedy", FORMAT_VERSION, state)
+
+    @classmethod
+    def load(cls, path: FilePath, device: torch.device, x_encoder: EncoderSpec) -> Self:
+        state = load_archive(path, "remedy", FORMAT_VERSION, torch.device("cpu"))
+        with analysis_mode(), blamed_on(f"{path} is not a whole saved remedy", "Save it again."):
+            reading = rebuilt(Reading, state["reading"])
+            encoder = encoder_for_loading(state["encoder"], x_encoder)
+            remedy = cls(state["findings"], state["blend"], reading, encoder)
+            check_identity(remedy._encoding[1], reading.identity, path)
+        return remedy.to(device)

@@ -1,0 +1,101 @@
+"""What a remedy says: its measured gain first, then each option's."""
+
+from torch_c2st.findings import Interval, RemedyData
+from torch_c2st.render.wording import Summary, amount, confidence, ends, span
+
+_ASSUMES = {
+    "nothing": "keeps the model as it is",
+    "align X": "assumes that each column was only shifted and scaled",
+    "importance weights": "assumes that Y given X is the same",
+    "class weights": "assumes that only the mix of classes moved",
+}
+# An option with less of the blend's weight than this is not named in a sentence.
+_NOTABLE_WEIGHT = 0.15
+
+
+def summarize(data: RemedyData) -> Summary:
+    summary = _unmeasured(data) if data["gain"] is None else _measured(data, data["gain"])
+    old, new = data["diagnostics"]["rows"]
+    summary.facts = [("rows", f"{old:,} old and {new:,} new")]
+    if data["model"] == "probe":
+        summary.facts.append(("the model", "a linear probe of the old rows"))
+    if fits := data.get("fits"):
+        summary.facts.append(("calls of fit", str(fits)))
+    summary.warnings = data["warnings"]
+    return summary
+
+
+def _unmeasured(data: RemedyData) -> Summary:
+    chosen = max(data["options"], key=lambda each: each["weight"])["name"]
+    action = (
+        "The model is left as it is"
+        if chosen == "nothing"
+        else "A new mix of classes fits X, so the classes are reweighted"
+    )
+    reading = [
+        "Any of these can do harm if its assumption fails. Pass option= to use one of them, or "
+        "label some new rows to have them compared."
+    ]
+    table = [(each["name"], _ASSUMES[each["name"]]) for each in data["options"]]
+    return Summary(
+        f"{action}. With no new labels, no gain can be measured.",
+        "unknown",
+        reading,
+        {"Options that need no new labels": table},
+    )
+
+
+def _measured(data: RemedyData, gain: Interval) -> Summary:
+    options, loss = data["options"], data["loss"]
+    write = "{:.1%}".format if loss == "error" else amount
+    before = options[0]["loss"] or 0.0
+    leading = [
+        o["name"]
+        for o in sorted(options, key=lambda o: -o["weight"])
+        if o["weight"] >= _NOTABLE_WEIGHT
+    ]
+    estimate, low, high = map(write, ends(gain))
+    after = write(before - gain["estimate"])
+    move = f"from {write(before)} to {after}, a gain of {estimate} ({low} to {high})"
+    retrained = data["model"] == "retrained"
+    subject = f"Retraining ({leading[0]})" if retrained else "The remedy"
+    reading = []
+    if options[0]["weight"] == 1:
+        headline, tone = "Nothing did better than the model as it is: keep it.", "quiet"
+    elif gain["low"] > 0:
+        headline, tone = f"{subject} takes the {loss} on new rows {move}.", "changed"
+    else:
+        headline, tone = (
+            f"{subject} may help, but that is not yet clear: the {loss} goes {move}.",
+            "unknown",
+        )
+    if not retrained and options[0]["weight"] < 1:
+        reading.append(f"It is a blend, mostly of: {', '.join(leading or ['many options'])}.")
+        if (ensemble := data.get("ensemble")) and ensemble["estimate"] > 0:
+            rest = gain["estimate"] - ensemble["estimate"]
+            reading.append(
+                f"An ensemble that knows only the old rows gains {write(ensemble['estimate'])}, so "
+                + (
+                    f"about {write(rest)} is owed to the new rows."
+                    if rest > 0
+                    else "none of this is owed to the new rows."
+                )
+            )
+    if data["mechanism"] == "labels":
+        rows = ", ".join(map(str, data["suspects"][:8]))
+        reading.append(
+            "The labels look changed, and the gain is measured against the new ones. If those are "
+            "wrong, the remedy learns their mistakes. See remedy.report"
+            + (f", and check rows {rows} first." if rows else ".")
+        )
+    table = [
+        (
+            each["name"],
+            f"{write(each['loss'])}, gain {span(each['gain'])}"
+            + ("" if retrained else f", weight {each['weight']:.0%}"),
+        )
+        for each in options
+        if each["loss"] is not None and each["gain"] is not None
+    ]
+    title = f"Each option's {loss} alone ({confidence(data['alpha'])} intervals)"
+    return Summary(headline, tone, reading, {title: table})
