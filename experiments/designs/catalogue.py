@@ -9,6 +9,7 @@ from experiments.designs import (
     causes,
     dependent,
     impact,
+    natural,
     nonlinear,
     ratios,
     real,
@@ -126,6 +127,9 @@ def designs(
         },
         "labelled-embeddings": partial(causes.labelled, embeddings, False),
         "labelled-pixels": partial(causes.labelled, embeddings, True),
+        **{f"natural-{name}": partial(natural.shifted, name) for name in natural.MECHANISMS},
+        **{f"wrong-{place}": partial(natural.local, place) for place in natural.PLACES},
+        "dearer": natural.dearer,
         "brightness": causes.brightness,
         **{
             f"{kind}-{y}": partial(dependent.dependent, kind, y == "classes")

@@ -19,7 +19,7 @@ SLIGHT_NOISE, NOISE, RELABELLED = 0.04, 0.15, 0.5
 
 
 @cache
-def _population(name: str, path: str | None) -> tuple[Any, np.ndarray, np.ndarray]:
+def population(name: str, path: str | None) -> tuple[Any, np.ndarray, np.ndarray]:
     """X, the classes, and their chances under a model that saw none of these rows."""
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.linear_model import LogisticRegression
@@ -67,7 +67,7 @@ def brightness(rng: Generator, rows: int, changed: bool) -> Draw:
 
 
 def moved(
-    population: str,
+    source: str,
     choice: str,
     fault: str,
     path: str | None,
@@ -76,7 +76,7 @@ def moved(
     changed: bool,
 ) -> Draw:
     """`path` has the user's own embeddings, if any."""
-    x, y, chances = _population(population, path)
+    x, y, chances = population(source, path)
     liking = rng.permutation(np.linspace(-1.5, 1.5, chances.shape[1]))
     scores = [0.0 * y, chances @ liking, -gaussianized(chances.max(1)), liking[y]]
     score = dict(zip(CHOICES, scores, strict=True))[choice]

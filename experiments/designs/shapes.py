@@ -27,9 +27,10 @@ def _images() -> np.ndarray:
     return datasets.fashion()[0].astype(np.float32) / 255
 
 
-def _layer(values: np.ndarray, width: int) -> np.ndarray:
-    """A random layer of ReLUs on standardised rows."""
-    values = (values - values.mean(0)) / values.std()
+def _layer(values: np.ndarray, width: int, like: np.ndarray | None = None) -> np.ndarray:
+    """A random layer of ReLUs on rows that are standardised, by those of `like` if it is given."""
+    like = values if like is None else like
+    values = (values - like.mean(0)) / like.std()
     weights = _fixed().normal(size=(values.shape[1], width)) / values.shape[1] ** 0.5
     return np.maximum(values @ weights, 0).astype(np.float32)
 
@@ -38,6 +39,14 @@ def _layer(values: np.ndarray, width: int) -> np.ndarray:
 def embedding() -> np.ndarray:
     """160 features of each shipped image, from a network that was never trained."""
     return _layer(_layer(_images().reshape(len(_images()), -1), 400), 160)
+
+
+def embedded(images: np.ndarray) -> np.ndarray:
+    """The same network's features of other images, whose pixels run from 0 to 255."""
+    clean = _images().reshape(len(_images()), -1)
+    return _layer(
+        _layer(images.reshape(len(images), -1) / 255, 400, clean), 160, _layer(clean, 400)
+    )
 
 
 @cache

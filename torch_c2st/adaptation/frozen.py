@@ -1,6 +1,6 @@
 """Correct a model that stays frozen: fit the options, blend them, and measure the gain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import torch
@@ -68,7 +68,8 @@ def _set_up(
     split = cross_split(new, FOLDS, task.dependence.blocks)
     fitting, probe = Fitting.of(rows, target, split, labelled), None
     if outputs is None:
-        probe = Fitting.of(rows, target, split, labelled).probe()
+        # On a copy, which keeps what it learns of the errors of no model at all.
+        probe = replace(fitting).probe()
         # The old rows get its held-out outputs, as they would of a model that trained elsewhere.
         rows.outputs = probe(rows)[-1].where(new[:, None], fitting.held_out(probe))
     return fitting, probe and probe.of_fold(-1), units

@@ -18,6 +18,8 @@ _STEPS = 12
 # A head's prior variance of its output, spread over the features. A fresh head has everything to
 # learn, and one that corrects the model has little.
 _FRESH, _CORRECTING, _RECALIBRATING = 8.0, 0.5, (0.3, 3.0)
+# Of Y's variance, the least that is taken for noise; and of that, the least that a shift may add.
+_LEAST_NOISE, _LEAST_RISE = 1e-4, 0.1
 _TEMPERATURES = (0.25, 0.35, 0.5, 0.7, 0.85, 1.0, 1.2, 1.5)
 # Importance weights are capped at this many times their mean, since a few rows would dominate.
 _HEAVIEST = 10.0
@@ -54,13 +56,10 @@ class Fitting:
             temperature * self.rows.offset(reads)[used],
         )
         if not self.rows.classes:
-            # Residuals are smaller than Y, and the penalty is in units of their variance.
-            variance = (
-                variance
-                / _FRESH
-                / max(self._noise, 1e-4)
-                * (1 if temperature == 0 else self._noise**0.5)
-            )
+            # A fresh head has Y's variance to explain, and a correction what the shift added. Both
+            # are in units of the noise's.
+            noise, added = self._errors
+            variance = (variance * added if temperature else variance / _FRESH) / noise
         penalty = widen(torch.full_like(design[0], design.shape[1] / variance))
         # The intercept is all but free, and a group's own moves by about one.
         penalty[0] = 1.0
@@ -79,9 +78,13 @@ class Fitting:
         return Correction(option, reads, temperature, beta)
 
     @cached_property
-    def _noise(self) -> float:
-        """The model's mean squared error on the old rows, as a share of Y's variance."""
-        return min(1.0, float((self.target - self.rows.outputs)[~self.rows.new].square().mean()))
+    def _errors(self) -> tuple[float, float]:
+        """The model's mean squared error on the old rows, and its rise on the labelled new ones."""
+        squares, new = (self.target - self.rows.outputs).square().mean(1), self.rows.new
+        noise = min(1.0, max(_LEAST_NOISE, float(squares[~new].mean())))
+        labelled = self.train[-1] * new
+        rise = float(squares @ labelled / labelled.sum().clamp(min=1)) - noise
+        return noise, max(rise, _LEAST_RISE * noise)
 
     def constant(self, option: str, shift: Tensor) -> Correction:
         """`shift` is added to f, and is (outputs,) or has a line for each fit."""

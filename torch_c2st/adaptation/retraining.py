@@ -14,7 +14,7 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.losses import read_losses
 from torch_c2st.data.tables import class_columns
 from torch_c2st.data.tables.column_kinds import level_key
-from torch_c2st.data.tables.table import as_pandas, to_table
+from torch_c2st.data.tables.table import Table, as_pandas, to_table
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.findings import Measured, Option
 from torch_c2st.progress import track
@@ -23,6 +23,7 @@ from torch_c2st.runtime import global_rng_restored
 Predict = Callable[[Any], Any]
 Fit = Callable[[Any, Any, Any], Predict]
 OLD = "old rows"
+_CURE = "It must take rows of X, and return numbers, labels or probabilities."
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,9 @@ class Trainer:
 
     fit: Fit
     groups: list[tuple[Any, Any]]
-    classes: list[str]
-    loss: str
     seed: int
+    classes: tuple[str, ...] = ()
+    loss: str = "squared"
 
     def __call__(self, recipe: Recipe) -> Predict:
         x, y = (self._joined(role, recipe) for role in (0, 1))
@@ -61,35 +62,38 @@ class Trainer:
         parts = [take_rows(group[role], rows) for group, rows in chosen if len(rows)]
         return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else concatenate(parts)
 
-    def losses(self, predict: Predict, recipe: Recipe, rows: np.ndarray) -> Tensor:
+    def predictions(self, predict: Predict, rows: np.ndarray) -> Table:
         """At these rows of group 2."""
-        import pandas as pd
-
-        x, y = (take_rows(part, rows) for part in self.groups[1])
-        cure = "It must take rows of X, and return numbers, labels or probabilities."
         with (
             global_rng_restored(self.seed),
             torch.no_grad(),
-            blamed_on("fit's function failed", cure),
+            blamed_on("fit's function failed", _CURE),
         ):
-            guess = to_table(as_pandas(predict(x)), "the predictions of fit's function")
+            found = predict(take_rows(self.groups[1][0], rows))
+            guess = to_table(as_pandas(found), "the predictions of fit's function")
         require(
             len(guess) == len(rows),
-            f"fit's function gave {len(guess)} rows for {len(rows)}. {cure}",
+            f"fit's function gave {len(guess)} rows for {len(rows)}. {_CURE}",
         )
+        return guess
+
+    def losses(self, predict: Predict, recipe: Recipe, rows: np.ndarray) -> Tensor:
+        import pandas as pd
+
+        guess, y = self.predictions(predict, rows), take_rows(self.groups[1][1], rows)
         if self.classes and len(guess.names) > 1 and not guess.named:
             # Some libraries give a column only to each class that they trained on.
             seen = {level_key(each) for each in to_list(self._joined(1, recipe))}
             for keys in (self.classes, sorted(seen, key=class_columns.natural_order)):
                 if len(keys) == len(guess.names):
-                    frame = pd.DataFrame(guess.numeric.cpu().numpy(), columns=keys)
+                    frame = pd.DataFrame(guess.numeric.cpu().numpy(), columns=list(keys))
                     guess = to_table(
-                        frame.reindex(columns=self.classes, fill_value=0.0), "predictions"
+                        frame.reindex(columns=list(self.classes), fill_value=0.0), "predictions"
                     )
                     break
         (table,) = read_losses(self.loss, [guess], [to_table(as_pandas(y), "y2")], [])
         require(
-            bool(table.numeric.isfinite().all()), f"fit's function gave a missing value. {cure}"
+            bool(table.numeric.isfinite().all()), f"fit's function gave a missing value. {_CURE}"
         )
         return table.numeric[:, 0].float()
 
@@ -101,6 +105,7 @@ def to_list(labels: Any) -> list[Any]:
 
 def compare(
     train: Trainer,
+    baseline: Predict,
     recipes: dict[str, Recipe],
     finals: dict[str, Recipe],
     held: np.ndarray,
@@ -109,11 +114,12 @@ def compare(
 ) -> tuple[Predict, Measured]:
     """Score `recipes` on the `held` rows. A winner that is in `finals` is trained again so.
 
-    The intervals hold together, by Bonferroni's inequality, so the winner's allows for its winning.
+    `baseline` is the model of the old rows, which has been trained already. The intervals hold
+    together, by Bonferroni's inequality, so the winner's allows for its winning.
     """
     best, losses = None, dict[str, Tensor]()
     for name, recipe in track(recipes.items(), "retraining"):
-        predict = train(recipe)
+        predict = baseline if name == OLD else train(recipe)
         losses[name] = train.losses(predict, recipe, held)
         if best is None or losses[name].mean() < losses[best[0]].mean():
             best = name, predict

@@ -25,7 +25,7 @@ from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import Types, level_key
 from torch_c2st.data.tables.schema import Schema
-from torch_c2st.data.tables.table import as_pandas, to_table
+from torch_c2st.data.tables.table import Table, as_pandas, to_table
 from torch_c2st.diagnosis.class_model import ClassModel, class_codes
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
@@ -39,7 +39,7 @@ from torch_c2st.limits import MIN_ROWS
 from torch_c2st.progress import showing
 from torch_c2st.runtime import Rng
 
-_SUSPECTS = 20
+_SUSPECTS, _FEWEST_CLUSTERS = 20, 10
 # The most rows times outputs that the options are fitted on. The old rows give way first.
 _MOST_VALUES, _MOST_ROWS = 2**22, 100_000
 # With fit=, one new row in so many is held out, and weights are capped at this many times the mean.
@@ -100,19 +100,30 @@ def adapt(
         sample, rng = prepare(
             groups, device=device, clusters=None if y2 is None else clusters, **options
         )
-        first = None if predictions is None else predictions[0]
-        loss = _loss_of(sample, first, loss, types, rng)
-        call = _Call(sample, rng, loss, float(alpha), recorded(options), list(sample.notes))
         if fit is None:
+            first = (
+                None if predictions is None else to_table(as_pandas(predictions[0]), "predictions1")
+            )
+            loss = _loss_of(sample, first, loss, types, rng)
+            call = _Call(sample, rng, loss, float(alpha), recorded(options), list(sample.notes))
             return _of_frozen(call, predictions, x2 if y2 is None else None, options)
-        plan = _ways_to_retrain(call)
+        _require_enough_clusters(sample)
     # The caller's own training runs in the caller's own state, with gradients.
+    train, none = Trainer(fit, groups, int(seed)), np.zeros(0, int)
+    baseline = train(Recipe(np.sort(_rows(sample, ~sample.second, 0)), none))
+    some = train.predictions(baseline, _rows(sample, sample.second, 1)[:MIN_ROWS])
+    with checked_call(alpha, progress):
+        loss = _loss_of(sample, some, loss, types, rng)
+        call = _Call(sample, rng, loss, float(alpha), recorded(options), list(sample.notes))
+        report, recipes, finals, held, dependence = _ways_to_retrain(call)
+    keys = tuple(map(level_key, class_codes(sample.y)[0])) if call.classes else ()
     with showing(progress):
-        keys = list(map(level_key, class_codes(sample.y)[0])) if call.classes else []
-        train = Trainer(fit, groups, keys, loss, int(seed))
-        predict, found = retraining.compare(train, *plan[1:], call.alpha)
-    remedy = Remedy(call.findings(found, "retrained", plan[0]), retrained=predict)
-    remedy.report = plan[0]
+        train = replace(train, classes=keys, loss=loss)
+        predict, found = retraining.compare(
+            train, baseline, recipes, finals, held, dependence, call.alpha
+        )
+    remedy = Remedy(call.findings(found, "retrained", report), retrained=predict)
+    remedy.report = report
     return remedy
 
 
@@ -158,7 +169,7 @@ def _check_arguments(data: tuple[Any, ...], predictions: Any, fit: Any, loss: An
 
 
 def _loss_of(
-    sample: Sample, guesses: Any, loss: LossName | None, types: Types | None, rng: Rng
+    sample: Sample, guesses: Table | None, loss: LossName | None, types: Types | None, rng: Rng
 ) -> LossName:
     """The default follows from whether Y is classes, which numbers may be too."""
     y = sample.y
@@ -166,9 +177,12 @@ def _loss_of(
     if len(y.names) > 1 or y.levels or declared or loss:
         classes = len(y.names) == 1 and (bool(y.levels) or loss in ("error", "log"))
     elif guesses is not None:
-        values = to_table(as_pandas(guesses), "predictions1").numeric
+        values = guesses.numeric
         binary = len(y.original.unique()) == 2 and not ((values < 0) | (values > 1)).any()
-        classes = binary or (values.shape[1] > 1 and not (y.original % 1).any())
+        # Probabilities have several columns, and labels are whole numbers.
+        classes = binary or (
+            not (y.original % 1).any() and (values.shape[1] > 1 or not (values % 1).any())
+        )
     else:
         classes = ClassModel.of(sample, Columns.of(sample.x, rng), None, rng) is not None
     require(
@@ -266,7 +280,7 @@ def _of_frozen(call: _Call, predictions: Any, unlabelled: Any, options: Options)
         call.loss,
     )
     if unlabelled is None:
-        _require_enough_clusters(sample, frozen.FOLDS)
+        _require_enough_clusters(sample)
         report = call.diagnosis(sample)
         blend, found = frozen.measured(task, call.alpha, call.rng)
     else:
@@ -281,12 +295,12 @@ def _of_frozen(call: _Call, predictions: Any, unlabelled: Any, options: Options)
     return remedy
 
 
-def _require_enough_clusters(sample: Sample, least: int) -> None:
+def _require_enough_clusters(sample: Sample) -> None:
     count = sample.dependence[sample.second].count(sample.sizes[1])
     require(
-        count >= 2 * least,
-        f"The new rows have {count} clusters, and holding some out takes {2 * least}. Label rows "
-        "of more clusters.",
+        count >= _FEWEST_CLUSTERS,
+        f"The new rows have {count} clusters, and holding some out takes {_FEWEST_CLUSTERS}. Label "
+        "rows of more clusters.",
     )
 
 
@@ -308,6 +322,11 @@ def _estimated_class_weights(task: frozen.Task, call: _Call) -> tuple[Tensor | N
     return task.target.new_tensor(weights), moved and not found.warnings
 
 
+def _rows(sample: Sample, marks: Tensor, group: int) -> np.ndarray:
+    """The marked rows' places in the caller's own group, counted from 0."""
+    return (sample.origin[marks] - group * sample.given[0]).cpu().numpy()
+
+
 def _ways_to_retrain(
     call: _Call,
 ) -> tuple[ShiftReport, dict[str, Recipe], dict[str, Recipe], np.ndarray, Dependence]:
@@ -316,15 +335,12 @@ def _ways_to_retrain(
     Weights are tried only if X moved, and leaving out the suspects only if labels changed.
     """
     sample = call.sample
-    _require_enough_clusters(sample, frozen.FOLDS)
     held = sample.second & (cross_split(sample.second, _HELD_OUT_EVERY, sample.blocks).owner == 0)
     seen = sample[~held]
     report, none = call.diagnosis(seen), np.zeros(0, int)
 
-    def rows(marks: Tensor, group: int) -> np.ndarray:
-        return (sample.origin[marks] - group * sample.given[0]).cpu().numpy()
-
-    old, new, test = rows(~sample.second, 0), rows(sample.second & ~held, 1), rows(held, 1)
+    old, test = _rows(sample, ~sample.second, 0), _rows(sample, held, 1)
+    new = _rows(sample, sample.second & ~held, 1)
     recipes = {OLD: Recipe(np.sort(old), none)}
     if report.covariate.reject:
         logit = Fitter.of(seen, frozen.FOLDS, call.rng)(seen.z[:, None], "ratio").held_out[

@@ -65,7 +65,8 @@ def gather(args: argparse.Namespace, sources: Sources | None = None) -> Inputs:
     sources = sources or Sources.read(args.files, options, wanted_columns(args))
     y_sources = _response_files(args, sources, options) if args.y_file else sources
     if args.command in _FIRST_LABELLED:
-        sources.allow_absent([*args.y, *filter(None, [args.command == "shares" and args.loss])])
+        losses_too = [args.loss] if args.command == "shares" and args.loss else []
+        sources.allow_absent([*args.y, *losses_too], keep=args.command == "adapt")
     y_names = y_sources.resolve("--y", args.y) or (y_sources.names if args.y_file else [])
     require(bool(y_names) or args.command == "weights", "Name the response with --y.")
     x_names = sources.resolve("--x", args.x)

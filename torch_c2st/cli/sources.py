@@ -77,11 +77,11 @@ class Sources:
         merged = {key: name for each in reversed(self._spellings) for key, name in each.items()}
         return [merged[key] for key in sorted(merged)]
 
-    def allow_absent(self, names: list[str]) -> None:
-        """Give later files these columns of the first one, with no values."""
+    def allow_absent(self, names: list[str], *, keep: bool) -> None:
+        """Give later files these columns of the first, empty unless they `keep` their own."""
         for name in (self._spellings[0].get(fold(each)) for each in names):
             for table, spellings in zip(self.tables[1:], self._spellings[1:], strict=True):
-                if name is not None:
+                if name is not None and not (keep and fold(name) in spellings):
                     table.frame[spellings.setdefault(fold(name), name)] = np.nan
 
     def lacking(self, name: str) -> list[Path]:

@@ -112,22 +112,23 @@ def unlikely_labels(model: ClassModel, adjustment: Adjustment) -> tuple[Tensor, 
 
 
 def contrast_at_equal_x(
-    adjustment: Adjustment, rng: Rng, directions: Tensor, response: Tensor | None = None
+    adjustment: Adjustment, features: list[tuple[Tensor, Tensor | float]], rng: Rng
 ) -> Contrast:
-    """`response` is each row's part in a change that counts as the same everywhere."""
+    """Each of `features` is residual columns, with each row's part in a uniform change of them."""
     scorer, weight = adjustment.scorer, adjustment.residualiser.weight
-    uniform = weight if response is None else weight * response
-    pulls = directions * scorer.residual[:, None]
 
     def contrast(inside: Tensor) -> tuple[Tensor, Tensor]:
-        share, held = uniform @ inside / uniform.sum(), weight @ inside
+        held, plan, stronger = weight @ inside, Plan(), list[Tensor]()
         usable = torch.minimum(held, weight.sum() - held) >= _LEAST_WEIGHT
-        plan = Plan()
-        plan.add(directions, (inside - share) * usable)
+        for columns, response in features:
+            share = (weight * response) @ inside / (weight * response).sum()
+            plan.add(columns, (inside - share) * usable)
+            pulls = columns * scorer.residual[:, None]
+            stronger += [_stronger_inside(pull[:, None], inside, share) for pull in pulls.T]
         scores = StandardScores.of(scorer.sums(plan.build), _DRAWS, rng)
-        sizes, which = scores.observed.view(-1, len(share)).abs().max(0)
-        stronger = _stronger_inside(pulls[:, which.to(inside.device)], inside, share)
-        return sizes * stronger.to(sizes.device), scores.draws.abs().amax(1)
+        sizes, which = scores.observed.view(len(stronger), -1).abs().max(0)
+        named = torch.stack(stronger).to(sizes.device).gather(0, which[None])[0]
+        return sizes * named, scores.draws.abs().amax(1)
 
     return contrast
 

@@ -93,17 +93,17 @@ def with_regions(
         return {"column": column, "name": name, "slices": regions}
 
     if report.concept.reject:
-        rng, directions, response = (
-            estimator.rng.branch(),
-            locate.leading_directions(adjustment),
-            None,
-        )
-        if classes and report.noise and not report.context.get("confusion"):
-            directions, response = locate.unlikely_labels(classes, adjustment)
-        contrast = locate.contrast_at_equal_x(adjustment, rng, directions, response)
+        features: list[tuple[Tensor, Tensor | float]] = []
+        noisy = bool(report.noise) and not report.context.get("confusion")
+        if classes and (noisy or len(classes.labels) > 2):
+            features.append(locate.unlikely_labels(classes, adjustment))
+        if not noisy:
+            features.append((locate.leading_directions(adjustment), 1.0))
+        rng = estimator.rng.branch()
+        contrast = locate.contrast_at_equal_x(adjustment, features, rng)
         subgroups = all_subgroups(sample, sample.x, torch.ones_like(sample.second), rng)
         found, columns = locate.regions_of_change(subgroups, contrast, alpha)
-        if response is None:
+        if not noisy:
             ranked = [column for column in columns if column in named]
             found = pair_of_columns(sample.x, ranked, adjustment, alpha) + found
         examples = [*report.examples, *typical_rows(sample, found, shown)]

@@ -25,7 +25,7 @@ _MOST_LEFT = 0.5
 # The reference is presumed right, unless blaming it is likelier by this many nats.
 _PRESUMPTION = 5.0
 # One label costs a model at most the log of this, so that a few sure mistakes decide nothing.
-_LEAST_CHANCE = 1e-3
+_LEAST_CHANCE = 0.02
 
 
 @dataclass(frozen=True)
