@@ -109,6 +109,8 @@ def test_other_json_is_refused(text, message):
     ("kind", "name"),
     [
         (c2st.ShiftReport, "diagnosis_2"),
+        (c2st.ShiftReport, "diagnosis_4"),
+        (c2st.Remedy, "remedy_1"),
         (c2st.Changes, "changes_1"),
         (c2st.LossEstimate, "estimate_1"),
     ],

@@ -41,6 +41,9 @@ _TEMPERATURE, _OFFSETS = (0.5, 0.15), (0.3, 1.5)
 _NEAR_0 = 0.04
 # Confusion of like classes is preferred to plain noise if it is likelier by so many nats.
 _CONFUSION_LEAD = 1.0
+# Wrong labels show only at rows whose class is clear, the anchor points of Liu and Tao (2016). So
+# many rows must reach these chances, of two classes and of more. Otherwise a rate has simply moved.
+_ANCHORS, _SURE_OF_TWO, _SURE_OF_MANY = 10, 0.9, 0.5
 _SHARES_TRIED = (0.05, 0.15, 0.4, 0.8)
 _LEAST_SHARE, _STEPS = 1e-4, 25
 # The share of labels taken to be redrawn at least, so that unexplained oddities are suspects too.
@@ -272,9 +275,11 @@ def explain(
     fit = fit if noisy else quiet
     shown = replace(fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))), **rows)
     before, kept, after = shown.steps(*shown.by_row())
+    surest = whole.log_probabilities.topk(_ANCHORS, 0).values.exp().mean(0)
+    anchored = (surest >= (_SURE_OF_TWO if count == 2 else _SURE_OF_MANY)).tolist()
     transitions: list[Transition] = []
     for place, pvalue in pvalues.items():
-        if place in unclear:
+        if place in unclear or not anchored[fit.pairs[place - 1][0]]:
             continue
         (a, b), found = fit.pairs[place - 1], _interval(fit, place, alpha)
         source = shown.dependence.weighted(before[:, a])[shown.second].sum()
@@ -296,7 +301,7 @@ def explain(
     suspicion = (1 - shown.own(kept) / shown.own(after)).clamp(min=0)
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
-        _interval(fit, 0, alpha) if noisy else None,
+        _interval(fit, 0, alpha) if noisy and any(anchored) else None,
         noisy and fit.confusion,
         narrow(suspicion, model.hot),
         narrow(shown.own(after), model.hot),
