@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     both("--out", type=Path, default=Path("results"))
     paper = commands.add_parser("paper", parents=[shared], help="rerun the paper, or resume that")
     paper.add_argument("--page", type=Path, default=Path("docs/paper-tables.md"))
+    paper.add_argument("--times", type=int, default=1, help="multiply every repetition count")
     run = commands.add_parser(
         "run", parents=[shared], help="run a study, or resume it"
     ).add_argument
@@ -65,7 +66,8 @@ def _status(errors: list[str]) -> int:
 
 def _paper(args: argparse.Namespace) -> int:
     runner = _runner(args)
-    found = {name: plan.run_batches(name, runner) for name in plan.PLAN}
+    require_count("--times", args.times, 1)
+    found = {name: plan.run_batches(name, runner, args.times) for name in plan.PLAN}
     page.write({name: table for name, (table, _) in found.items()}, runner.alpha, args.page)
     print(f"The tables are in {args.page}.")
     return _status([error for _, errors in found.values() for error in errors])

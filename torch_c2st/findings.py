@@ -246,6 +246,7 @@ class Settings(TypedDict, total=False):
     version: str
     seed: int
     missing: str
+    checks: bool
     types: dict[str, str] | None
     x_encoder: object
     y_encoder: object

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.checks.fragility import check_bias, check_rejection
-from torch_c2st.checks.leaks import find_leaks
+from torch_c2st.checks.leaks import find_giveaways, find_leaks
 from torch_c2st.checks.overlap import (
     Findings,
     assess_overlap,
@@ -58,7 +58,11 @@ def conditional_result(
     rng: Rng,
     head: Sample | None = None,
 ) -> Result:
-    """`head` has each group's first rows, if `sample` is a random part of them."""
+    """`head` has each group's first rows, if `sample` is a random part of them.
+
+    If `settings` turn the checks off, only those remain that can make the result inconclusive.
+    """
+    advised = settings.get("checks", True)
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     if outcome.logit is None:
         logit = rough_logit(tested, rng)
@@ -67,7 +71,7 @@ def conditional_result(
         logit = outcome.logit
         logit = logit_for_overlap(tested, logit, Rng(0, rng.device)) if outcome.searched else logit
         overlap = assess_overlap(tested, logit)
-        if method.trusts_weights or method.knows_ratio:
+        if advised and (method.trusts_weights or method.knows_ratio):
             overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
         if counted := outcome.all_rows:
             # The overlap was measured on a sample, and speaks of all rows.
@@ -76,7 +80,7 @@ def conditional_result(
             found["rows_outside_overlap"] = (
                 found["rows_outside_overlap"] * sum(counted) // len(tested)
             )
-    leaks = find_leaks(sample)
+    leaks = find_leaks(sample) if advised else find_giveaways(sample)
     timing = sample.dependence.inconclusive
     reasons = [leaks.inconclusive, overlap.inconclusive, timing, outcome.inconclusive]
     inconclusive = next((reason for reason in reasons if reason), None)
@@ -84,14 +88,16 @@ def conditional_result(
         inconclusive = (
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
-    rejected = not inconclusive and outcome.pvalue <= alpha
+    rejected = advised and not inconclusive and outcome.pvalue <= alpha
     trusted = method.knows_ratio and not overlap.warnings
     fragility = (
         _fragility(outcome, tested, logit, alpha, rng) if rejected and not trusted else Findings()
     )
     if rejected and outcome.corrected:
         fragility = check_bias(fragility, outcome.corrected(), alpha)
-    serial = Findings() if inconclusive else _serial(outcome, head or sample, tested)
+    serial = (
+        _serial(outcome, head or sample, tested) if advised and not inconclusive else Findings()
+    )
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     doubts += _out_of_reach(
         outcome, alpha, "draws", "Raise the method's draws, or use method='auto'."

@@ -14,7 +14,7 @@ _INTRODUCTION = """\
 # The paper's tables, rerun
 
 `python -m experiments paper` writes this page, and [Reproducing the paper](paper.md) discusses it.
-It explains the names, and the shortcuts and older code behind the committed runs.
+It explains the names of the tests and the scenarios.
 
 Unless a section says otherwise, a cell is false alarms / power at alpha = {alpha:g}. A row in
 italics is what Lee, Cha and Kim found in 500 runs. A star marks a gap of over three standard errors

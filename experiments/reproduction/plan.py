@@ -6,38 +6,42 @@ from experiments.runner.running import Runner
 from experiments.studies import STUDIES
 from experiments.studies.base import Options
 
-_MANY, _FEW = 200, 50
+# The repetitions follow the cost of a test: milliseconds in closed form, tenths of a second with
+# networks, and seconds with trees.
+_CLOSED, _NEURAL, _TREES = 200, 100, 20
 _CLOSED_FORM = " (mmd-[a-z]+(, one split| [LK]LR)?|d?cp( [LK]LR)?|rcit)$"
 
 # Each batch is a pattern for `--only`, the sizes and the repetitions. Later batches may repeat
 # cells, with more repetitions.
 PLAN: dict[str, list[tuple[str, tuple[int, ...], int]]] = {
     "level-and-power": [
-        ("", (200,), _FEW),
-        ("[^)]$", (500,), _FEW),  # All but the tests on networks.
-        (f"{_CLOSED_FORM}|auto", (200, 500), _MANY),
+        ("", (200,), _TREES),
+        ("neural|auto", (200,), _NEURAL),
+        (_CLOSED_FORM, (200, 500), _CLOSED),
     ],
-    "real-ratio": [("", (200, 800), _FEW), (_CLOSED_FORM, (200, 800), _MANY)],
-    "real-independence": [("", (200,), _FEW), ("auto", (800,), _FEW), (" rcit", (200, 800), _MANY)],
-    "split-proportion": [("", (200, 1000), _MANY)],
-    "algorithm-1": [("^(?!.*wgsc rf unpaired)", (500,), _FEW), (" rcit", (500, 2000), _MANY)],
-    "boosters": [("", (500,), _FEW)],
-    "epsilon": [("", (200,), _FEW), (" rcit", (200, 500), _MANY)],
-    "oracle-sampling": [("", (100, 250), _FEW), (" rcit", (100, 250, 500, 1000), _MANY)],
-    "bandwidth": [("", (200, 1000), _MANY)],
-    "block-exponent": [("", (200, 1000), _MANY)],
-    "oracle-nuisances": [("", (200, 1000), _FEW), ("(ratio|LLR)$", (200, 1000), _MANY)],
-    "ratio-error": [("", (200, 800), _FEW)],
-    "cost": [("", (200, 2000), 3)],
+    "real-ratio": [("", (200,), _TREES), (_CLOSED_FORM, (200, 800), _CLOSED // 2)],
+    "real-independence": [("", (200,), _TREES // 2), (" rcit", (200, 800), _CLOSED)],
+    "split-proportion": [("", (200, 1000), _CLOSED)],
+    # WGSC with forests grows 10,000 trees for one p-value.
+    "algorithm-1": [("^(?!.*wgsc rf)", (500,), _TREES // 2), (" rcit", (500, 2000), _CLOSED)],
+    "boosters": [("", (500,), _TREES)],
+    "epsilon": [("", (200,), _TREES // 2), (" rcit", (200, 500), _CLOSED)],
+    "oracle-sampling": [("", (100, 250), _TREES), (" rcit", (100, 250, 500, 1000), _CLOSED)],
+    "bandwidth": [("", (200, 1000), _CLOSED)],
+    "block-exponent": [("", (200, 1000), _CLOSED)],
+    "oracle-nuisances": [("", (200,), _NEURAL // 2), ("(ratio|LLR)$", (200, 1000), _CLOSED)],
+    "ratio-error": [("", (200, 800), _TREES)],
+    "cost": [("", (200, 2000), 1)],
 }
 
 
-def run_batches(name: str, runner: Runner) -> tuple[pd.DataFrame, list[str]]:
-    """One study's whole table, and the errors of its failed runs."""
+def run_batches(name: str, runner: Runner, times: int = 1) -> tuple[pd.DataFrame, list[str]]:
+    """One study's table, at `times` the planned repetitions, and its failed runs' errors."""
     tables, errors = [], []
     for only, sizes, count in PLAN[name]:
         options = Options(sizes=sizes, superconductivity=runner.context.superconductivity)
-        table, failed = runner.run(STUDIES[name], options, only, {False: count, True: count})
+        counts = dict.fromkeys((False, True), times * count)
+        table, failed = runner.run(STUDIES[name], options, only, counts)
         tables.append(table)
         errors += failed
     cell = ["design", "rows", "changed", "contender", "measure"]

@@ -19,10 +19,14 @@ class Contender(Protocol):
 
 @dataclass(frozen=True)
 class Test:
-    """`conditional_test` with a method. With `oracle`, the method is given the true ratio."""
+    """`conditional_test` with a method. With `oracle`, the method is given the true ratio.
+
+    Without `checks` it is faster, and does not count warnings.
+    """
 
     method: Any
     oracle: bool = False
+    checks: bool = True
 
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         method = replace(self.method, ratio=draw.ratio) if self.oracle else self.method
@@ -32,8 +36,11 @@ class Test:
             seed=seed,
             device=device,
             clusters=draw.clusters,
+            checks=self.checks,
             progress=False,
         )
+        if not self.checks:
+            return {"pvalue": result.pvalue}
         warned = bool(result.warnings)
         return {
             "pvalue": result.pvalue,

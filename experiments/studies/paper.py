@@ -19,6 +19,11 @@ _LLR, _KLR = Shared(LLR()), KLR(sigma2=200, standardize=False)
 _GAMMAS = {"mmd-linear": 0.0, "mmd-block": 0.5, "mmd-quadratic": 1.0}
 
 
+def _rate(method: Any, oracle: bool = False) -> Test:
+    """These studies count rejections alone, so they need no warnings."""
+    return Test(method, oracle, checks=False)
+
+
 def plain_mmd(gamma: float, ratio: Any = _LLR, **settings: Any) -> MMD:
     """The paper's settings: bandwidth 1 on raw units, two folds, or 8:2 when quadratic."""
     split = {"folds": 1, "test_share": 0.2} if gamma == 1 else {"folds": 2}
@@ -28,8 +33,8 @@ def plain_mmd(gamma: float, ratio: Any = _LLR, **settings: Any) -> MMD:
 
 def _trees(options: Options) -> dict[str, Any]:
     if options.quick:
-        return {"rf": random_forest(n_estimators=20), "xgb": XGBoost(rounds=10)}
-    return {"rf": random_forest(), "xgb": XGBoost()}
+        return {"rf": Shared(random_forest(n_estimators=20)), "xgb": Shared(XGBoost(rounds=10))}
+    return {"rf": Shared(random_forest()), "xgb": Shared(XGBoost())}
 
 
 def _by_ratio(options: Options, ratio: Any, suffix: str = "") -> dict[str, Test]:
@@ -42,7 +47,7 @@ def _by_ratio(options: Options, ratio: Any, suffix: str = "") -> dict[str, Test]
         "cp": CP(ratio=ratio, test_share=0.5),
         "dcp": DCP(ratio=ratio, learner=LLR()),
     }
-    return {label + suffix: Test(method) for label, method in methods.items()}
+    return {label + suffix: _rate(method) for label, method in methods.items()}
 
 
 def _independence(options: Options, **settings: Any) -> dict[str, Any]:
@@ -56,7 +61,7 @@ def _independence(options: Options, **settings: Any) -> dict[str, Any]:
 
 
 def _tests(methods: dict[str, Any], suffix: str = "") -> dict[str, Test]:
-    return {label + suffix: Test(method) for label, method in methods.items()}
+    return {label + suffix: _rate(method) for label, method in methods.items()}
 
 
 def _others(options: Options, rows: int) -> dict[str, Test]:
@@ -78,7 +83,7 @@ def _real(options: Options, *kinds: str) -> list[str]:
 
 
 def _level_and_power(options: Options) -> list[Cell]:
-    tests = _by_ratio(options, _LLR) | {"mmd-quadratic, one split": Test(plain_mmd(1))}
+    tests = _by_ratio(options, _LLR) | {"mmd-quadratic, one split": _rate(plain_mmd(1))}
     return [c for n in options.rows(*_SIZES) for c in grid(NAMES, [n], tests | _others(options, n))]
 
 
@@ -110,13 +115,13 @@ def _split_proportion(options: Options) -> list[Cell]:
 
 
 def _bandwidth(options: Options) -> list[Cell]:
-    tests = {f"h={h}": Test(plain_mmd(0, bandwidth=h)) for h in (0.1, 0.5, 1, "median", 5, 10)}
+    tests = {f"h={h}": _rate(plain_mmd(0, bandwidth=h)) for h in (0.1, 0.5, 1, "median", 5, 10)}
     return grid(_BOUNDED, options.rows(*_SIZES), tests)
 
 
 def _block_exponent(options: Options) -> list[Cell]:
     tests = {
-        f"gamma={g}": Test(plain_mmd(g, folds=2, test_share=0.5)) for g in (0, 0.25, 0.5, 0.75, 1)
+        f"gamma={g}": _rate(plain_mmd(g, folds=2, test_share=0.5)) for g in (0, 0.25, 0.5, 0.75, 1)
     }
     return grid(_BOUNDED, options.rows(*_SIZES), tests)
 
@@ -131,7 +136,7 @@ def _algorithm_1(options: Options) -> list[Cell]:
         }
     skipping = {label: replace(method, subsample=False) for label, method in methods.items()}
     tests: dict[str, Contender] = {**_tests(methods, " with"), **_tests(skipping, " without")}
-    tests |= {f"{k} unpaired": Unpaired(Test(v)) for k, v in methods.items() if "pcm" not in k}
+    tests |= {f"{k} unpaired": Unpaired(_rate(v)) for k, v in methods.items() if "pcm" not in k}
     return grid(_UNBOUNDED, options.rows(500, 2000), tests)
 
 
@@ -170,16 +175,16 @@ def _oracle_sampling(options: Options) -> list[Cell]:
 def _oracle_nuisances(options: Options) -> list[Cell]:
     tests: dict[str, Test] = {}
     for label, gamma in (("mmd-block", 0.5), ("mmd-quadratic", 1.0)):
-        tests[f"{label} true ratio"] = Test(plain_mmd(gamma), oracle=True)
+        tests[f"{label} true ratio"] = _rate(plain_mmd(gamma), oracle=True)
         tests |= {
-            f"{label} {k}": Test(plain_mmd(gamma, v))
+            f"{label} {k}": _rate(plain_mmd(gamma, v))
             for k, v in (("LLR", _LLR), ("network", Network()))
         }
-    return grid(("S1B", "S3B", "S5B"), options.rows(*_SIZES), tests | {"auto": Test("auto")})
+    return grid(("S1B", "S3B", "S5B"), options.rows(*_SIZES), tests | {"auto": _rate("auto")})
 
 
 def _smoothing(options: Options) -> list[Cell]:
-    tests = {f"c={c}": Test(CMMD(smoothing=c)) for c in (1, 3, 10)}
+    tests = {f"c={c}": _rate(CMMD(smoothing=c)) for c in (1, 3, 10)}
     return grid(
         (*_BOUNDED, "S1U", "S4U", "curved", "diamonds", "bikes"), options.rows(200, 500), tests
     )
@@ -191,7 +196,7 @@ def _boosters(options: Options) -> list[Cell]:
         "leaves of 1": boosted_trees(min_samples_leaf=1),
         "XGBoost": XGBoost(),
     }
-    tests = {label: Test(PCM(learner=learner)) for label, learner in learners.items()}
+    tests = {label: _rate(PCM(learner=learner)) for label, learner in learners.items()}
     return grid(_UNBOUNDED, options.rows(500), tests, (True,))
 
 

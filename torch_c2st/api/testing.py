@@ -27,6 +27,7 @@ from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.errors import require, require_count
+from torch_c2st.findings import Settings
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.result import Result
@@ -53,6 +54,7 @@ def conditional_test(
     weights: RowNumbers = None,
     types: Types | None = None,
     missing: Missing = "raise",
+    checks: bool = True,
     progress: bool | None = None,
 ) -> Result:
     """Test whether Y given X is the same in two groups, however X itself differs.
@@ -78,7 +80,9 @@ def conditional_test(
             the populations. Either of a pair may be None.
         types: Overrides how columns are read, as in `{"y": "category", "size": "number"}`.
             `result.details["types"]` shows how they were.
-        missing: "raise", "drop" the rows, or "keep" them with a gap in X as information.
+        missing: "raise", "drop" the rows, or "keep" them with a missing value of X as information.
+        checks: False is for simulations. It gives the same p-value, and skips the fits that only
+            serve warnings, such as those of dependent rows and of a fragile rejection.
         progress: Show progress bars. None shows them on a terminal when the work is long.
 
     Returns:
@@ -101,7 +105,11 @@ def conditional_test(
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
-    groups, settings = two_groups(x1, y1, x2, y2), partial(recorded, options)
+    groups = two_groups(x1, y1, x2, y2)
+
+    def settings() -> Settings:
+        return recorded(options if checks else {**options, "checks": False})
+
     read: Callable[..., tuple[Sample, Rng]] = partial(prepare, device=device, **options)
     with checked_call(alpha, progress):
         if stream := dask_groups(groups, {}, read, options, method=own_method, pairs=pairs, **rows):

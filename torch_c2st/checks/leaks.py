@@ -46,7 +46,8 @@ def level_share(codes: Tensor, second: Tensor) -> float:
     return float((counts[counts.amin(1) > 0].sum(0) / counts.sum(0)).max())
 
 
-def find_leaks(sample: Sample) -> Findings:
+def find_giveaways(sample: Sample) -> Findings:
+    """The faults that can leave nothing to test."""
     findings, shares = Findings(), shared_shares(sample.x, sample.second)
     if giveaways := [name for name, share in shares.items() if share <= GIVEAWAY_SHARE]:
         one = len(giveaways) == 1
@@ -62,6 +63,11 @@ def find_leaks(sample: Sample) -> Findings:
         sample.y.codes == sample.y.codes[:1]
     ).all():
         findings.inconclusive = "Y has the same value in every row, so there is nothing to compare."
+    return findings
+
+
+def find_leaks(sample: Sample) -> Findings:
+    findings = find_giveaways(sample)
     for response, column in _copies(sample)[:3]:
         findings.warnings.append(
             f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_c2st.errors import InputError, import_extra, require
+from torch_c2st.errors import InputError, import_extra, require, require_count
 from torch_c2st.learners.base import MAX_LOGIT, Learner, MemberwiseLearner, Problem
+from torch_c2st.learners.forest import TREE_OPTIONS, ClassificationForest, RegressionForest
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.runtime import Rng, global_rng_restored
 
@@ -49,6 +50,10 @@ class Estimator(MemberwiseLearner):
     def predicts_classes(self) -> bool:
         return hasattr(self.model, "predict_proba") and self.regressor is None
 
+    def fitted_as(self, model: Any) -> Fits:
+        """What is fitted in the model's place."""
+        return model
+
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         numeric = problem.task == "regression"
         model = self.regressor if numeric and self.regressor is not None else self.model
@@ -57,7 +62,7 @@ class Estimator(MemberwiseLearner):
             f"{type(model).__name__} is a classifier, but this method also regresses numbers. "
             "Pass a regressor, or Estimator(classifier, regressor).",
         )
-        x = problem.x.dense()
+        model, x = self.fitted_as(model), problem.x.dense()
         known, wanted = x[train].cpu().numpy(), x[predict].cpu().numpy()
         weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
         if problem.task == "classes":
@@ -71,6 +76,15 @@ class Estimator(MemberwiseLearner):
         ]
         prediction = torch.from_numpy(np.stack(columns, 1))
         return prediction if numeric else prediction.logit(_LEAST_CHANCE)
+
+
+class Forests(Estimator):
+    """scikit-learn's forests, grown without their checks of each tree."""
+
+    def fitted_as(self, model: Any) -> Fits:
+        require_count("n_estimators", model.n_estimators, 1)
+        forest = ClassificationForest if hasattr(model, "predict_proba") else RegressionForest
+        return forest(model.n_estimators, {name: getattr(model, name) for name in TREE_OPTIONS})
 
 
 def _seeded_copy(model: Any, seed: int) -> Any:
@@ -128,7 +142,8 @@ def random_forest(**options: Any) -> Estimator:
     """
     ensemble = import_extra("sklearn.ensemble", "trees")
     options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_split": 6, **options}
-    return Estimator(
+    kind = Forests if set(options) <= {"n_estimators", *TREE_OPTIONS} else Estimator
+    return kind(
         ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options)
     )
 
