@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from examples import (
+    augmented_images,
     cnn_ratio,
     demo,
     fashion,
     huggingface_run,
+    language_model,
     late_labels,
     lightning_run,
     plain_loop,
@@ -59,6 +61,19 @@ def test_huggingface_run(tmp_path):
     suspects = huggingface_run.main(tmp_path)
     assert [row["labels"] for row in suspects] == [2] * 5
     assert suspects[0]["text"] in next(tmp_path.glob("look-003*")).read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|Shift test|shifted)")
+def test_augmented_images(tmp_path):
+    assert np.mean(augmented_images.main(tmp_path)) >= 0.8
+    assert "image/png" in next(tmp_path.glob("look-*")).read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:.*(Shift test|shifted|pin_memory)")
+def test_language_model(tmp_path):
+    rows = language_model.main(tmp_path)
+    assert all("kilometres" in row["prompt"] and "About" in row["answer"] for row in rows)
+    assert rows[0]["prompt"] in next(tmp_path.glob("look-*")).read_text("utf-8")
 
 
 def test_late_labels(tmp_path):

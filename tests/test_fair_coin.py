@@ -38,7 +38,10 @@ def pvalues(calls, runs, rows=100, coins=COINS):
 def test_every_public_call_is_in_the_battery():
     public = {name for name in c2st.__all__ if name.islower() and callable(getattr(c2st, name))}
     public |= set(c2st.monitor.__all__)
-    assert public - {name.split()[0] for name in CALLS | CALLS_OF_X} == {"load_ratio"}
+    assert public - {name.split()[0] for name in CALLS | CALLS_OF_X} == {
+        "load_ratio",
+        "load_remedy",
+    }
 
 
 @pytest.mark.parametrize(

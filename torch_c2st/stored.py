@@ -22,6 +22,8 @@ class Stored(nn.Module):
 
     def __init_subclass__(cls) -> None:
         cls._fields += tuple(cls.__annotations__)
+        taken = Stored._classes.get(cls.__name__, cls)
+        assert taken.__module__ == cls.__module__, f"Two stored classes are called {cls.__name__}."
         Stored._classes[cls.__name__] = cls
 
     def __init__(self, *values: Any, **named: Any) -> None:

@@ -88,9 +88,9 @@ def moved(
         labels = np.where(luck < NOISE, rng.integers(len(liking), size=len(two)), labels)
         truth["noise"] = NOISE
     if fault == "relabelled":
-        source = int(np.bincount(labels).argmax())
-        target = int(chances[y == source].sum(0).argmin())
-        labels[(labels == source) & (luck < RELABELLED)] = target
-        truth["pair"] = source, target
+        lost = int(np.bincount(labels).argmax())
+        gained = int(chances[y == lost].sum(0).argmin())
+        labels[(labels == lost) & (luck < RELABELLED)] = gained
+        truth["pair"] = lost, gained
     groups = x.iloc[one], pd.Categorical(y[one]), x.iloc[two], pd.Categorical(labels)
     return Draw(*groups, truth=truth)

@@ -127,6 +127,12 @@ def _modules(draw: Draw, seed: int) -> float | None:
     return Recipe()(draw, seed)["pvalue"] if min(len(draw.x1), len(draw.x2)) >= 70 else None
 
 
+def _adapt(draw: Draw, seed: int) -> float:
+    """A remedy has no p-value. One that clearly does harm counts as an alarm."""
+    gain = c2st.adapt(*draw.groups, seed=seed).gain
+    return float(gain is not None and gain["high"] >= 0)
+
+
 def _weights(kept: bool, draw: Draw, seed: int) -> float:
     """Weights have no p-value. Those that waste half of the rows count as an alarm."""
     if kept:
@@ -157,6 +163,7 @@ CALLS_OF_X: dict[str, Call] = {
     "ShiftDetector test of X": partial(_detector, "test", False),
     "ShiftDetector update of X": partial(_detector, "update", False),
     "estimate_shares": _shares,
+    "adapt": _adapt,
     "importance_weights": partial(_weights, False),
     "fit_ratio": partial(_weights, True),
 }

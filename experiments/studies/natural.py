@@ -69,6 +69,7 @@ class Cure:
             float(np.mean(each.argmax(1) != truth if classes else (each - truth) ** 2))
             for each in (p2[n:], remedy(draw.x2[n:], p2[n:]).cpu().numpy())
         )
+        assert remedy.gain is not None
         covered = remedy.gain["low"] - 1e-6 <= before - after <= remedy.gain["high"] + 1e-6
         return {"loss_before": before, "loss_after": after, "covered": float(covered)}
 

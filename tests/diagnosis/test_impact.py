@@ -176,4 +176,8 @@ def test_relabelled_images_are_named_and_shown():
     assert draw.truth["wrong"][report.suspects[:20]].mean() >= 0.6
     assert {"y = 7", "y = 8"} <= {gap["name"] for gap in report.gaps}
     page = report.to_html()
-    assert page.count("image/png") == 12 and "x[" not in page and "reweighting by Y" not in page
+    assert (
+        page.count("image/png") == len(report.examples) >= 12
+        and "x[" not in page
+        and "reweighting by Y" not in page
+    )

@@ -169,6 +169,6 @@ def test_the_validation_loader_is_found_with_or_without_lightnings_private_name(
     run.fit(Own(), loader(0))
     monkeypatch.setattr(type(run), "val_dataloaders", None)
     monkeypatch.setattr(type(run), "enable_validation", True)
-    assert len(feeds.validation_loader(run)) == 4
+    assert len(feeds.validation_loaders(run)[""]) == 4
     monkeypatch.delattr(run.fit_loop.epoch_loop.val_loop, "_data_source")
-    assert len(feeds.validation_loader(run)) == 4
+    assert len(feeds.validation_loaders(run)[""]) == 4

@@ -86,7 +86,7 @@ def test_format_1_opens_whole():
     stored = json.loads(STORED.read_text())
     report = c2st.ShiftReport.from_dict(stored)
     again = report.to_dict()
-    assert {key: again[key] for key in stored} == {**stored, "format_version": 3}
+    assert {key: again[key] for key in stored} == {**stored, "format_version": 4}
     assert "retrain" in str(report) and "<img" in report.to_html()
     assert (report.materiality, report.suspects, report.transitions) == (None, [], [])
 

@@ -30,7 +30,7 @@ _LEAST, _LEAST_AS_FEATURE = 1e-30, 1e-4
 _LOGIT_SCALE = 3.0
 
 
-class Basis(Stored):
+class HingeBasis(Stored):
     """X's columns, and of a table also a hinge at each of the `knots` of its leading columns."""
 
     rotation: Rotation
@@ -38,7 +38,7 @@ class Basis(Stored):
     scaling: Scaling
 
     @classmethod
-    def fit(cls, values: Tensor, numbers: int, rng: Rng) -> "Basis":
+    def fit(cls, values: Tensor, numbers: int, rng: Rng) -> "HingeBasis":
         """The first `numbers` columns are standardised numbers, and the others indicators."""
         bent = values[:, : numbers if numbers <= _MOST_BENT else 0]
         knots = sorted_columns(bent)[:, [len(values) * k // 4 for k in (1, 2, 3)]]
@@ -93,7 +93,7 @@ class Rows:
         values: Tensor,
         outputs: Tensor,
         new: Tensor,
-        basis: Basis,
+        basis: HingeBasis,
         alignment: Alignment,
         classes: bool,
     ) -> None:
@@ -154,7 +154,7 @@ class Blend(Stored):
     Without predictions, the `probe` stands in for the model. `units` standardise a numeric Y.
     """
 
-    basis: Basis
+    basis: HingeBasis
     alignment: Alignment
     probe: Correction | None
     units: Scaling | None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.adaptation.blending import row_losses, stack
-from torch_c2st.adaptation.corrections import Alignment, Basis, Blend, Correction, Rows
+from torch_c2st.adaptation.corrections import Alignment, Blend, Correction, HingeBasis, Rows
 from torch_c2st.adaptation.options import (
     ENSEMBLE,
     NOTHING,
@@ -55,7 +55,7 @@ def _set_up(
     if not task.classes:
         units = Scaling(target[labelled].mean(0), target[labelled].std(0).clamp(min=1e-12))
         target, outputs = units(target), None if outputs is None else units(outputs)
-    basis = Basis.fit(values, task.numbers, rng)
+    basis = HingeBasis.fit(values, task.numbers, rng)
     alignment = Alignment.fit(values[~new], values[new], task.numbers)
     rows = Rows(
         values,

@@ -45,8 +45,8 @@ def checked_call(alpha: float, progress: bool | None) -> Iterator[None]:
         yield
 
 
-def two_groups(x1: Any, y1: Any, x2: Any, y2: Any) -> list[tuple[Any, Any]]:
-    if is_stream(x1) and is_stream(y1) and x2 is None and y2 is None:
+def two_groups(x1: Any, y1: Any, x2: Any, y2: Any, columns: Any = None) -> list[tuple[Any, Any]]:
+    if (columns or (is_stream(x1) and is_stream(y1))) and x2 is None and y2 is None:
         return [(x1, None), (y1, None)]
     return [(x1, y1), (x2, y2)]
 

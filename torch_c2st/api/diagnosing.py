@@ -21,6 +21,7 @@ from torch_c2st.api.calls import (
 )
 from torch_c2st.api.dispatch import run_diagnosis
 from torch_c2st.api.distributed import dask_groups
+from torch_c2st.data.batches import Columns
 from torch_c2st.data.dask_frames import DaskGroups
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
@@ -59,6 +60,7 @@ def diagnose_shift(
     time: Times = None,
     counts: RowNumbers = None,
     weights: RowNumbers = None,
+    columns: Columns | None = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -103,7 +105,7 @@ def diagnose_shift(
         tolerance, direction, purpose, None if names is None else list(map(str, names)), chosen
     )
     question = replace(question, purpose="compare") if question.randomised else question
-    groups = two_groups(x1, y1, x2, y2)
+    groups = two_groups(x1, y1, x2, y2, columns)
     rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
     own_method, settings = None if chosen == resolve("auto") else method, partial(recorded, options)
     exact = asks_for_pairs(
@@ -124,11 +126,11 @@ def diagnose_shift(
             groups, beside = stream.whole()
         (first, old), (source, indices) = (in_fixed_order(x) for x, _ in groups)
         groups = [(first, groups[0][1]), (source, groups[1][1])]
-        sample, rng = read(groups, same_inputs=exact, **rows, **beside)
+        sample, rng = read(groups, same_inputs=exact, columns=columns, **rows, **beside)
         # A collate function that drops rows leaves their indices unknown.
         indices = indices if indices and len(indices) == sample.given[1] else None
         given = groups[1] if indices is None else (Subset(source.dataset, indices), None)
-        shown, pairs = partial(example, given), pairs if exact else None
+        shown, pairs = partial(example, given, columns=columns), pairs if exact else None
         report = run_diagnosis(sample, question, float(alpha), settings, rng, shown, pairs=pairs)
         old = old if old and len(old) == sample.given[0] else None
         return report.renumbered(indices or range(sample.given[1]), old)

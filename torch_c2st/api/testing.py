@@ -20,6 +20,7 @@ from torch_c2st.api.calls import (
 )
 from torch_c2st.api.dispatch import run_test
 from torch_c2st.api.distributed import dask_groups
+from torch_c2st.data.batches import Columns
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import is_stream
@@ -52,6 +53,7 @@ def conditional_test(
     time: Times = None,
     counts: RowNumbers = None,
     weights: RowNumbers = None,
+    columns: Columns | None = None,
     types: Types | None = None,
     missing: Missing = "raise",
     checks: bool = True,
@@ -60,9 +62,9 @@ def conditional_test(
     """Test whether Y given X is the same in two groups, however X itself differs.
 
     Args:
-        x1, y1, x2, y2: Tensors, arrays, lists, frames or series, rows first. Two datasets or
-            loaders of (x, y) batches go in as `conditional_test(first, second)`. Dask
-            DataFrames are summed where they lie; see docs/any-size.md.
+        x1, y1, x2, y2: Tensors, arrays, lists, frames or series, rows first. X may be a dict of
+            parts. Two datasets, of torch or Hugging Face, or two loaders of (x, y) batches go in as
+            `conditional_test(first, second)`. For Dask DataFrames see docs/any-size.md.
         method: A name, an object from `torch_c2st.methods`, or a conditional independence
             test as a function of (x, y, z).
         pairs: (id1, id2), if both groups answer the same inputs, or True for row i with row i.
@@ -70,14 +72,17 @@ def conditional_test(
         alpha: The level at which `reject` is true.
         seed: The same seed gives the same result. The global generators are left alone.
         device: Where to work. None means where the inputs are.
-        x_encoder, y_encoder: An `nn.Module`, a callable or a Hugging Face name. An encoder of X
-            that drops something Y depends on can make covariate shift look like a change.
+        x_encoder, y_encoder: An `nn.Module`, a callable or a Hugging Face name, or a dict of
+            them for the parts of X. An encoder of X that drops something Y depends on can make
+            covariate shift look like a change.
         clusters: (ids1, ids2), when rows come in dependent clusters.
         time: (t1, t2), each row's date or number, when rows may depend on those near them in
             time. True takes the rows' order, group 1 first. With `clusters`, it is a panel.
         counts: (n1, n2), for a table of counts. It is tested as if each row were repeated.
         weights: (w1, w2), each 1 over the chance that its row was sampled. The test is then of
             the populations. Either of a pair may be None.
+        columns: The keys of X and Y in two datasets or frames, such as ("image", "label"), or
+            (["image", "site"], "label") for an X of several parts.
         types: Overrides how columns are read, as in `{"y": "category", "size": "number"}`.
             `result.details["types"]` shows how they were.
         missing: "raise", "drop" the rows, or "keep" them with a missing value of X as information.
@@ -105,7 +110,7 @@ def conditional_test(
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
-    groups = two_groups(x1, y1, x2, y2)
+    groups = two_groups(x1, y1, x2, y2, columns)
 
     def settings() -> Settings:
         return recorded(options if checks else {**options, "checks": False})
@@ -117,7 +122,7 @@ def conditional_test(
                 rng = Rng(seed, choose_device(device, []))
                 return run_test(stream, chosen, float(alpha), settings, rng)
             groups, rows = stream.whole()
-        sample, rng = read(groups, same_inputs=exact, **rows)
+        sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
         return run_test(sample, chosen, float(alpha), settings, rng, pairs=pairs if exact else None)
 
 
@@ -134,6 +139,7 @@ def marginal_test(
     time: Times = None,
     counts: RowNumbers = None,
     weights: RowNumbers = None,
+    columns: Columns | None = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -164,6 +170,7 @@ def marginal_test(
             counts=counts,
             weights=weights,
             labelled=False,
+            columns=columns,
             **options,
         )
         return marginal_result(sample, float(alpha), int(permutations), recorded(options), rng)
@@ -182,6 +189,7 @@ def k_sample_test(
     time: Times = None,
     counts: RowNumbers = None,
     weights: RowNumbers = None,
+    columns: Columns | None = None,
     types: Types | None = None,
     missing: Missing = "raise",
     progress: bool | None = None,
@@ -207,7 +215,7 @@ def k_sample_test(
     """
     require(isinstance(groups, Iterable), "groups must be a list or a dict of (x, y) pairs.")
     named = dict(groups) if isinstance(groups, Mapping) else dict(enumerate(groups, 1))
-    pairs = [(group, None) if is_stream(group) else group for group in named.values()]
+    pairs = [(group, None) if is_stream(group) or columns else group for group in named.values()]
     require(
         2 <= len(pairs) <= limits.MAX_GROUPS,
         f"groups must hold from 2 to {limits.MAX_GROUPS} groups, not {len(pairs)}.",
@@ -226,6 +234,7 @@ def k_sample_test(
             time=time,
             counts=counts,
             weights=weights,
+            columns=columns,
             **options,
         )
         return compare_groups(

@@ -19,6 +19,8 @@ from torch_c2st.runtime import SEARCHED_ROWS, Rng, widen
 _OUTSIDE = 0.02
 # Areas under the ROC curve: from what a search among noise can reach, to what it cannot.
 _EVEN, _CLEARLY_APART = 0.53, 0.8
+# Above this area, only a few rows of the groups lie among each other.
+BARELY_MEET = 0.985
 # Of the pictures.
 _BINS, _SHOWN_COLUMNS = 25, 12
 # Weights above this could not be estimated, and would rest on a handful of rows.
@@ -95,7 +97,7 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
             "The groups do not overlap: X alone tells which group a row is in, so no similar "
             "rows can be compared. Leave out whatever separates them, or gather overlapping rows."
         )
-    elif auc > 0.985:
+    elif auc > BARELY_MEET:
         findings.warnings.append(
             f"The groups barely overlap: X alone puts all but {crossed} of {len(sample)} rows in "
             "the right group. The result speaks only of the few rows where the groups meet."

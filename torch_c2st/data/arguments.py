@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from torch_c2st import limits
-from torch_c2st.data.batches import row_count
+from torch_c2st.data.batches import Columns, check_columns, pick_columns, row_count
 from torch_c2st.data.encoders.encoder import Encoder
+from torch_c2st.data.hub_datasets import by_name, class_names, is_hub_column, is_hub_dataset
 from torch_c2st.data.loaders import is_stream, read_stream
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import Types, settle
@@ -26,18 +27,27 @@ def read_groups(
     types: Types | None,
     notes: list[str],
     same_inputs: bool = False,
+    columns: Columns | None = None,
 ) -> tuple[list[Table], list[Table]]:
     """The tables of X and of Y. Without `labelled`, those of Y have no columns."""
     pairs: list[tuple[Any, Any]] = []
     streamed = False
+    check_columns(columns)
     for place, (x, y) in enumerate(groups):
         k = suffix(place, len(groups))
         notes += index_notes((x,), y, "y", k) if labelled else []
         if x is None and y is not None and (same_inputs or len(groups) == 1):
             pairs.append((np.zeros(row_count(y)), encoded(y, encoders[1])))
             continue
-        pairs.append(read_pair(x, y, encoders[0], encoders[1], labelled=labelled, k=k))
+        pairs.append(
+            read_pair(x, y, encoders[0], encoders[1], labelled=labelled, k=k, columns=columns)
+        )
         streamed |= is_stream(x)
+    # A loader's labels stay numbers, as do all unless every group has names for them.
+    sources = [x if is_hub_dataset(x) else y for x, y in groups]
+    names = [class_names(each, columns) for each in sources]
+    if labelled and all(names):
+        pairs = [(x, by_name(y, own)) for (x, y), own in zip(pairs, names, strict=True)]
     notes += [note for encoder in encoders if encoder for note in encoder.notes]
     xs = read_tables([pair[0] for pair in pairs], "x", types, notes)
     if not labelled:
@@ -55,16 +65,22 @@ def read_pair(
     *,
     labelled: bool | None,
     k: str = "",
+    columns: Columns | None = None,
 ) -> tuple[Any, Any]:
     """One group's encoded X and Y. If `labelled` is None, a stream may have labels or not."""
     if not is_stream(x):
+        if columns is not None:
+            require(y is None, f"columns= takes Y from x{k}, so pass the two frames alone.")
+            x, y = pick_columns(as_pandas(x), columns)
         return encoded(x, x_encoder), encoded(y, y_encoder)
     require(y is None, f"x{k} yields (x, y) batches, so pass None as y{k}.")
-    return read_stream(x, f"x{k}", x_encoder, y_encoder, labelled=labelled)
+    return read_stream(x, f"x{k}", x_encoder, y_encoder, labelled=labelled, columns=columns)
 
 
 def encoded(data: Any, encoder: Encoder | None) -> Any:
-    data = as_pandas(data)
+    if isinstance(data, dict):
+        data = {name: encoded(part, None) for name, part in data.items()}
+    data = list(data) if is_hub_column(data) else as_pandas(data)
     return data if encoder is None or data is None else encoder.encode_all(data)
 
 
@@ -86,7 +102,7 @@ def read_tables(
     ]
     for name, table in zip(names, tables, strict=True):
         require(len(table) > 0, f"{name} has no rows. Pass at least {limits.MIN_ROWS}.")
-    if form.classes or form.tokens or form.views:
+    if form.classes or form.tokens or form.views or form.boxes:
         return [
             pooling.align(t, tables[0], n, names[0]) for n, t in zip(names, tables, strict=True)
         ]

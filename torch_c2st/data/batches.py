@@ -1,6 +1,6 @@
 """Batches of any build: take them apart, cut them into rows, and join them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,33 +9,72 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import default_collate
 
-from torch_c2st.data.tables.forms import PADDING, is_picture
-from torch_c2st.errors import InputError, listing, require
+from torch_c2st.data.tables.boxes import is_annotation
+from torch_c2st.data.tables.forms import PADDING, is_picture, is_sound
+from torch_c2st.errors import InputError, listing, require, suggest
 
-_X_KEYS = ("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data")
-_Y_KEYS = ("y", "label", "labels", "target", "targets")
+X_KEYS = (
+    *("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data"),
+    *("input_ids", "img", "audio", "sentence", "input_features", "input_values"),
+)
+Y_KEYS = ("y", "label", "labels", "target", "targets", "objects")
 _TOKEN_KEYS = ("input_ids", "attention_mask", "token_type_ids")
+# The key of X, or those of its parts, and the key of Y.
+Columns = tuple[str | Sequence[str], str | None]
+
+
+def check_columns(columns: Any) -> None:
+    def is_key(key: Any) -> bool:
+        return isinstance(key, str)
+
+    pair = isinstance(columns, tuple | list) and len(columns) == 2
+    x, y = columns if pair else (None, None)
+    several = isinstance(x, tuple | list) and len(x) > 0 and all(map(is_key, x))
+    require(
+        columns is None or ((is_key(x) or several) and (y is None or is_key(y))),
+        'columns must name X and Y, such as ("image", "label") or (["age", "site"], "label").',
+    )
+
+
+def pick_columns(batch: Any, columns: Columns) -> tuple[Any, Any]:
+    """The X and Y of a dict or a frame. X is of the same kind, if it has several parts."""
+    require(
+        isinstance(batch, Mapping) or hasattr(batch, "columns"),
+        f"columns= names the keys of dicts or frames, and the rows come as a "
+        f"{type(batch).__name__}. Leave it out.",
+    )
+    (x, y), known = columns, list(map(str, batch))
+    for key in filter(None, [*([x] if isinstance(x, str) else x), y]):
+        require(
+            key in batch,
+            f"columns names {key!r}, which the rows lack.{suggest(key, known)} They have "
+            f"{listing(known)}.",
+        )
+    if isinstance(x, str):
+        inputs = {k: batch[k] for k in _TOKEN_KEYS if k in batch} if x == "input_ids" else batch[x]
+    else:
+        inputs = {key: batch[key] for key in x} if isinstance(batch, Mapping) else batch[list(x)]
+    return inputs, None if y is None else batch[y]
 
 
 def split_batch(batch: Any) -> tuple[Any, Any]:
     """Return the (x, y) of a tensor, tuple or dict batch; y is None if there is none."""
     if isinstance(batch, Mapping):
-        x, y = (next((batch[k] for k in keys if k in batch), None) for keys in (_X_KEYS, _Y_KEYS))
-        if x is None and "input_ids" in batch:
-            x = {key: batch[key] for key in _TOKEN_KEYS if key in batch}
+        x, y = (next((key for key in keys if key in batch), None) for keys in (X_KEYS, Y_KEYS))
         if x is None:
             raise InputError(
-                f"A batch has the keys {listing(batch)}, and none names the input. "
-                f"Use one of {listing([*_X_KEYS, 'input_ids'], 10)}, or yield (x, y) pairs."
+                f"A batch has the keys {listing(batch)}, and none names the input. Use one of "
+                f"{listing(X_KEYS, 10)}, yield (x, y) pairs, or name the keys: "
+                "with columns= in a call, or unpack= in a callback."
             )
-        return x, y
+        return pick_columns(batch, (x, y))
     if isinstance(batch, tuple | list) and not (isinstance(batch[0], str) or is_picture(batch[0])):
         return batch[0], batch[1] if len(batch) > 1 else None
     return batch, None
 
 
 def collate(rows: list[Any]) -> Any:
-    """As torch's default, but images, tags and tensors of unequal shapes stay a list."""
+    """As torch's default, but images, sounds, tags, boxes and ragged tensors stay a list."""
     first = rows[0]
     if isinstance(first, Mapping):
         return {key: _collate_field([row[key] for row in rows]) for key in first}
@@ -45,10 +84,10 @@ def collate(rows: list[Any]) -> Any:
 
 
 def _collate_field(values: list[Any]) -> Any:
+    if isinstance(values[0], list | tuple) or is_annotation(values[0]) or is_sound(values[0]):
+        return values
     if isinstance(values[0], Mapping):
         return collate(values)
-    if isinstance(values[0], list | tuple):
-        return values
     try:
         return default_collate(values)
     except (TypeError, RuntimeError):

@@ -1,6 +1,6 @@
 """The door: check the caller's groups once, and return their rows pooled and shuffled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +11,11 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data import ordering
 from torch_c2st.data.arguments import read_groups
+from torch_c2st.data.batches import Columns
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
+from torch_c2st.data.loaders import inputs_of
 from torch_c2st.data.losses import model_outputs, read_losses, read_predictions, usual_loss
 from torch_c2st.data.row_weights import read_row_weights
 from torch_c2st.data.tables import pooling
@@ -121,6 +123,7 @@ def prepare(
     whole_x: bool = False,
     infer_loss: bool = True,
     same_inputs: bool = False,
+    columns: Columns | None = None,
     notes: Sequence[str] = (),
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns.
@@ -141,7 +144,7 @@ def prepare(
         for role, spec in (("x", x_encoder), ("y", y_encoder))
     ]
     check_types(types, None)
-    xs, ys = read_groups(groups, encoders, labelled, types, notes, same_inputs)
+    xs, ys = read_groups(groups, encoders, labelled, types, notes, same_inputs, columns)
     check_types(types, ["x", "y", *xs[0].names, *ys[0].names])
     check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
     responses = {"y": ys}
@@ -199,8 +202,8 @@ def prepare(
             notes=said,
             learned_x=may_have_trained(x_encoder),
             probe=encoders[0].probe if encoders[0] else None,
-            encoded_x=encoders[0] is not None,
-            texts=texts_of([x for x, _ in groups]) if whole_x else (),
+            encoded_x=x_encoder is not None and not isinstance(x_encoder, Mapping),
+            texts=texts_of([inputs_of(x, columns) for x, _ in groups]) if whole_x else (),
         )
 
     sample = pooled(kept, ys, rng)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from torch_c2st.data.batches import split_batch
-from torch_c2st.data.loaders import is_stream
+from torch_c2st.data.batches import Columns, pick_columns, split_batch
+from torch_c2st.data.hub_datasets import batches_of, by_name, class_names, is_hub_dataset
+from torch_c2st.data.loaders import is_stream, take_apart
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.tables.forms import is_picture
+from torch_c2st.data.tables.forms import is_picture, is_sound
 from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.runtime import global_rng_restored
 
@@ -41,9 +42,15 @@ class Example:
         if isinstance(value, Tensor):
             value = value.detach().cpu()
             value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not is_sound(value):
             shown = [] if "input_ids" in value else list(value.items())[:_MOST_CELLS]
-            self.cells |= {str(name): as_text(cell) for name, cell in shown}
+            for name, cell in shown:
+                if is_picture(cell) or isinstance(cell, Tensor | np.ndarray):
+                    self.add(cell, str(name))
+                elif not is_sound(cell):
+                    self.cells[str(name)] = as_text(cell)
+        elif is_sound(value):
+            return
         elif not isinstance(value, list | tuple | np.ndarray):
             self.cells[role] = as_text(value)
         elif (
@@ -90,6 +97,7 @@ def example(
     row: int,
     read: Sample,
     unpack: Callable[[Any], tuple[Any, Any]] | None = None,
+    columns: Columns | None = None,
 ) -> Example:
     """From group 2 as it was `given`, or if that is a loader, from the one row that was `read`.
 
@@ -98,11 +106,18 @@ def example(
     found, x, y = Example(row), *given
     # Showing a row is a courtesy: a container that cannot be indexed must not cost the result.
     with suppress(Exception), global_rng_restored(0):
-        if unpack or (isinstance(x, Dataset) and not isinstance(x, IterableDataset)):
-            values = (unpack or split_batch)(x[row])
+        if unpack:
+            values = unpack(x[row])
+        elif is_hub_dataset(x) and hasattr(x, "select"):
+            (batch,) = batches_of(x.select([row]), columns, 1)
+            inputs, labels = take_apart(batch, x, columns)
+            values = row_of(inputs, 0), by_name(labels, class_names(x, columns))[0]
+        elif isinstance(x, Dataset) and not isinstance(x, IterableDataset):
+            values = pick_columns(x[row], columns) if columns else split_batch(x[row])
         elif is_stream(x):
             values = row_of(read.x.as_given(), 0), row_of(read.y.as_given(), 0)
         else:
+            x, y = pick_columns(as_pandas(x), columns) if columns else (x, y)
             values = {} if x is None else row_of(x, row), row_of(y, row)
         found.add(values[1], "y")
         found.add(values[0], "x")

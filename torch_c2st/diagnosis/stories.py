@@ -24,6 +24,8 @@ _DRIFT_SUFFICES = 0.7
 _MOST_LEFT = 0.5
 # The reference is presumed right, unless blaming it is likelier by this many nats.
 _PRESUMPTION = 5.0
+# Unless its labels are clearly less expected, blaming it must also gain this many times as much.
+_DECISIVE = 2.0
 # One label costs a model at most the log of this, so that a few sure mistakes decide nothing.
 _LEAST_CHANCE = 0.02
 
@@ -53,7 +55,9 @@ def best_story(
         return Story(suspicion, forward if _fits(model, forward) else None, 2)
     backward = explain(swapped := model.swapped(), alpha, moved, new_mix)
     suspicion = forward.suspicion.where(second, backward.suspicion)
-    if backward.gain > forward.gain + _PRESUMPTION and _fits(swapped, backward):
+    # A boundary that moved reads as well in either direction, and makes neither side the noisier.
+    rival = forward.gain * (1 if disagreement["high"] < 0 else _DECISIVE)
+    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward):
         return Story(suspicion, backward, 1)
     if _fits(model, forward):
         return Story(suspicion, forward, 2)

@@ -17,9 +17,10 @@ from torch_c2st.errors import require
 from torch_c2st.io.writing import FilePath
 from torch_c2st.methods.registry import MethodSpec
 from torch_c2st.monitor import feeds
+from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_report
-from torch_c2st.monitor.look import Look
-from torch_c2st.monitor.watch import Reader, Record, Watch, on_rank_zero
+from torch_c2st.monitor.reading import BatchReader, decoder
+from torch_c2st.monitor.watch import Record, Sources, Watch, named_sets, on_rank_zero
 
 FORMAT_VERSION = 1
 Source = Data | Callable[[], Data] | None
@@ -34,7 +35,8 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
 
     Args:
         reference, current: A loader, a dataset, or a function that returns one at each look.
-            By default they are the trainer's training and validation data.
+            By default they are the trainer's training and validation data. Several validation
+            loaders, or a dict as `current`, are each watched under `shift/<set>/<key>`.
         every_n_epochs: How often to look.
         every_n_steps: If given, look after this many optimiser steps and not after epochs.
         encoder: A frozen `nn.Module`, callable or Hugging Face name, applied to X.
@@ -125,6 +127,14 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         )
         self.history, self._weights = copy.deepcopy(state_dict["history"]), state_dict["weights"]
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage in ("fit", "validate"):
+            self._refuse_shards(trainer, pl_module)
+
+    def _refuse_shards(self, trainer: Trainer, model: LightningModule) -> None:
+        if self._runs_the_model(model):
+            require_unsharded(model, feeds.shards(trainer))
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         callbacks = getattr(trainer, "callbacks", [])
         if sum(getattr(each, "_prefix", None) == self._prefix for each in callbacks) > 1:
@@ -132,19 +142,16 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
                 f"Several ShiftCallbacks log to {self._prefix}. Give each its own name=.",
                 stacklevel=2,
             )
+        self._refuse_shards(trainer, pl_module)
         self._keep_weights(pl_module)
         read = self._read(trainer, pl_module)
-        labelled = _on_rank_zero(trainer, lambda: self._rehearse(self._sources(trainer), read))
+        waiting = _on_rank_zero(trainer, lambda: self._rehearse(self._sources(trainer), read))
         # EarlyStopping and ModelCheckpoint may ask for a key before the first look.
-        waiting = {
-            **Look(None, None, labelled).values(),
-            "level": 0.0,
-            "alarm": 0.0,
-            "fragile": 0.0,
-        }
-        for key, value in waiting.items():
-            value = self.history[-1].get(key, value) if self.history else value
-            trainer.callback_metrics.setdefault(self._prefix + key, torch.tensor(value))
+        for key, value in self._logged(self.history[-1] if self.history else waiting).items():
+            trainer.callback_metrics.setdefault(key, torch.tensor(value))
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._keep_weights(pl_module)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._is_due(trainer.global_step):
@@ -164,15 +171,12 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
                 stacklevel=2,
             )
         else:
+            self._refuse_shards(trainer, pl_module)
             self._look(trainer, pl_module, on_step=False)
 
     def _look(self, trainer: Trainer, model: LightningModule, *, on_step: bool) -> None:
-        answer = _on_rank_zero(
-            trainer,
-            lambda: self._measure(
-                self._sources(trainer), self._read(trainer, model), trainer.global_step
-            ),
-        )
+        read, step = self._read(trainer, model), trainer.global_step
+        answer = _on_rank_zero(trainer, lambda: self._measure(self._sources(trainer), read, step))
         record = {**answer, "epoch": trainer.current_epoch, "step": trainer.global_step}
         self.history.append(record)
         logged = self._logged(answer)
@@ -189,9 +193,10 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         for logger in trainer.loggers if fitting else ():
             step = feeds.logger_step(trainer, model)
             logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
-        if self._explained and self.report and trainer.is_global_zero:
+        for name, report in self._explained.items():
             for logger in trainer.loggers:
-                send_report(self.report, logger, self._prefix, feeds.logger_step(trainer, model))
+                step = feeds.logger_step(trainer, model)
+                send_report(report, logger, self._prefix_of(name), step)
         if callable(self.on_alarm):
             if record["alarm"]:
                 self.on_alarm(trainer, model, record)
@@ -200,22 +205,21 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         if trainer.is_global_zero:
             self._announce(record)
 
-    def _read(self, trainer: Trainer, model: LightningModule) -> Reader:
-        return self._reader(model, model.device, partial(feeds.as_the_model_gets_it, trainer))
+    def _read(self, trainer: Trainer, model: LightningModule) -> BatchReader:
+        collate = getattr(trainer.train_dataloader, "collate_fn", None)
+        decode = decoder(model, getattr(trainer, "datamodule", None), collate)
+        as_given = partial(feeds.as_the_model_gets_it, trainer)
+        return self._reader(model, model.device, as_given, decode)
 
-    def _sources(self, trainer: Trainer) -> list[Any]:
-        sources = {
-            "reference": feeds.training_loader(trainer)
-            if self.reference is None
-            else self.reference,
-            "current": feeds.validation_loader(trainer) if self.current is None else self.current,
-        }
-        for name, source in sources.items():
+    def _sources(self, trainer: Trainer) -> Sources:
+        reference, current = self.reference, self.current
+        reference = feeds.training_loader(trainer) if reference is None else reference
+        sets = feeds.validation_loaders(trainer) if current is None else named_sets(current)
+        for name, found in (("reference", reference is not None), ("current", bool(sets))):
             require(
-                source is not None,
-                f"The trainer has no data to use as ShiftCallback's {name}. Pass {name}=.",
+                found, f"The trainer has no data to use as ShiftCallback's {name}. Pass {name}=."
             )
-        return list(sources.values())
+        return Sources(reference, sets)
 
 
 def _on_rank_zero(trainer: Trainer, work: Callable[[], Any]) -> Any:

@@ -1,5 +1,6 @@
 """Shift checks as a callback of Hugging Face's Trainer."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,11 +10,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.utils.data import DataLoader
 
+from torch_c2st.data.batches import Y_KEYS
 from torch_c2st.data.encoders.encoder import BATCH_ROWS
 from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.errors import import_extra, require
+from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_to_tensorboard
-from torch_c2st.monitor.watch import Reader, Record, Watch, on_rank_zero
+from torch_c2st.monitor.reading import PREFERENCES, BatchReader, decoder
+from torch_c2st.monitor.sampling import own_collator
+from torch_c2st.monitor.watch import Record, Sources, Watch, named_sets, on_rank_zero
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback
@@ -21,7 +26,9 @@ else:
     TrainerCallback = import_extra("transformers", "encoders").TrainerCallback
 
 FORMAT_VERSION = 1
-_LABELS = ("label", "labels", "label_ids")
+
+# The columns of a pair of answers, in TRL's trainers of rewards and preferences.
+_CHOSEN = ("chosen_ids", "chosen_input_ids")
 
 
 @dataclass(frozen=True)
@@ -31,10 +38,18 @@ class _Collate:
     collate: Any
     kept: frozenset[str] | None
 
+    def __copy__(self) -> "_Collate":
+        return _Collate(own_collator(self.collate), self.kept)
+
     def __call__(self, rows: list[Any]) -> Any:
-        if self.kept and isinstance(rows[0], Mapping):
-            rows = [{key: row[key] for key in row if key in self.kept} for row in rows]
-        return self.collate(rows)
+        if not isinstance(rows[0], Mapping):
+            return self.collate(rows)
+        pairs = any(key in rows[0] for key in _CHOSEN)
+        batch = self.collate(
+            [{k: r[k] for k in r if not self.kept or k in self.kept} for r in rows]
+        )
+        pairs = pairs and has_tokens(batch) and len(batch["input_ids"]) == 2 * len(rows)
+        return {**batch, PREFERENCES: True} if pairs else batch
 
 
 class HuggingFaceCallback(Watch, TrainerCallback):
@@ -52,13 +67,19 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         self._trainer: Any = None
 
     def on_init_end(self, args: Any, state: Any, control: Any, model: Any = None, **_: Any) -> None:
+        self._refuse_shards(args, model)
         # Before a checkpoint is loaded, whose weights have seen the training rows.
         self._keep_weights(model)
+
+    def _refuse_shards(self, args: Any, model: Any) -> None:
+        if self._runs_the_model(model):
+            require_unsharded(model, bool(args.fsdp))
 
     def on_train_begin(
         self, args: Any, state: Any, control: Any, model: Any = None, **_: Any
     ) -> None:
         self._trainer = _calling_trainer()
+        self._refuse_shards(args, model)
         self._keep_weights(model)
         # The Trainer saves and restores its log, so the history is kept there.
         stored = [
@@ -70,6 +91,9 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         )
         self.history = [dict(look["record"]) for look in stored]
         self._together(lambda: self._rehearse(self._sources(), self._read()))
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._keep_weights(self._trainer.model)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self._is_due(state.global_step):
@@ -95,13 +119,13 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         control.should_log = due
         state.log_history[-1][f"{self._prefix}look"] = {
             "format_version": FORMAT_VERSION,
-            "record": dict(record),
+            "record": copy.deepcopy(record),
         }
-        if self._explained and self.report and state.is_world_process_zero:
+        for name, report in self._explained.items():
             for callback in trainer.callback_handler.callbacks:
                 if (writer := getattr(callback, "tb_writer", None)) is not None:
-                    figures = [self.report.plot()] if find_spec("matplotlib") else []
-                    send_to_tensorboard(str(self.report), figures, writer, self._prefix, step)
+                    figures = [report.plot()] if find_spec("matplotlib") else []
+                    send_to_tensorboard(str(report), figures, writer, self._prefix_of(name), step)
         if callable(self.on_alarm):
             if record["alarm"]:
                 self.on_alarm(trainer, trainer.model, record)
@@ -119,7 +143,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
 
         return on_rank_zero(work, self._trainer.is_world_process_zero(), broadcast)
 
-    def _read(self) -> Reader:
+    def _read(self) -> BatchReader:
         model, device = self._trainer.model, self._trainer.args.device
 
         def moved(batch: Any) -> Any:
@@ -130,49 +154,41 @@ class HuggingFaceCallback(Watch, TrainerCallback):
                 for key, value in batch.items()
             }
 
-        return self._reader(model, device, moved)
+        decode = decoder(self._trainer.processing_class, self._trainer.data_collator)
+        return self._reader(model, device, moved, decode)
 
-    def _sources(self) -> list[Any]:
+    def _take_apart(self, batch: Any) -> tuple[Any, Any]:
+        """Labels may have the Trainer's own `label_names`, such as the two ends of a span."""
+        if not isinstance(batch, Mapping) or any(key in batch for key in Y_KEYS):
+            return super()._take_apart(batch)
+        labels = [torch.as_tensor(batch[key]) for key in self._trainer.label_names if key in batch]
+        if len(labels) > 1:
+            labels = [torch.cat([each.reshape(len(each), -1) for each in labels], 1)]
+        return super()._take_apart({**batch, "labels": labels[0]} if labels else batch)
+
+    def _sources(self) -> Sources:
         trainer = self._trainer
-        held = trainer.eval_dataset
-        sources = {
-            "reference": trainer.train_dataset if self.reference is None else self.reference,
-            "current": (next(iter(held.values())) if isinstance(held, dict) else held)
-            if self.current is None
-            else self.current,
-        }
-        for name, source in sources.items():
+        reference = trainer.train_dataset if self.reference is None else self.reference
+        current = trainer.eval_dataset if self.current is None else self.current
+        for name, source in (("reference", reference), ("current", current)):
             require(
                 source is not None,
                 f"The Trainer has no data to use as HuggingFaceCallback's {name}. Pass {name}=.",
             )
-        return [
-            (lambda s=s: self._loader(s())) if callable(s) else self._loader(s)
-            for s in sources.values()
-        ]
+        sets = {name: self._loader(each) for name, each in named_sets(current).items()}
+        return Sources(self._loader(reference), sets)
 
     def _loader(self, source: Any) -> Any:
+        if callable(source):
+            return lambda: self._loader(source())
         if isinstance(source, DataLoader):
             return source
         trainer, kept = self._trainer, None
-        model = (
-            trainer.model.get_base_model()
-            if hasattr(trainer.model, "get_base_model")
-            else trainer.model
-        )
         if trainer.args.remove_unused_columns:
-            kept = frozenset(
-                [*inspect.signature(model.forward).parameters, *_LABELS, *trainer.label_names]
-            )
+            # The hook by which a subclass names its own columns.
+            trainer._set_signature_columns_if_needed()
+            kept = frozenset(trainer._signature_columns)
         return DataLoader(source, BATCH_ROWS, collate_fn=_Collate(trainer.data_collator, kept))
-
-    def _show(self, row: Any) -> tuple[Any, Any]:
-        x, y = self.unpack(row)
-        decode = getattr(self._trainer.processing_class, "decode", None)
-        if has_tokens(x):
-            texts = {key: value for key, value in row.items() if isinstance(value, str)}
-            x = texts or (decode(x["input_ids"], skip_special_tokens=True) if decode else x)
-        return x, y
 
 
 def _epoch(state: Any) -> int:

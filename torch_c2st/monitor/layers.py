@@ -1,22 +1,46 @@
 """A named layer of a model, as a function of the model's input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from itertools import chain
 from typing import Any
 
 from torch import Tensor, nn
 
 from torch_c2st.data.encoders.encoder import call_with, evaluating
-from torch_c2st.errors import InputError, require_choice
+from torch_c2st.errors import InputError, require, require_choice
+
+# A larger buffer is a mask, a table or quantised weights, and no running statistic.
+_LARGEST = 2**16
 
 
 class _Reached(Exception):  # noqa: N818
     """Ends the forward pass once the layer has spoken."""
 
 
-def snapshot(model: nn.Module) -> dict[str, Tensor]:
-    tensors = chain(model.named_parameters(), model.named_buffers())
-    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors}
+def changing_weights(model: nn.Module, kept: Container[str]) -> dict[str, Tensor]:
+    """Copies of what training changes, except those `kept`. Frozen weights need no copy."""
+    trained = ((name, each) for name, each in model.named_parameters() if each.requires_grad)
+    running = ((name, each) for name, each in model.named_buffers() if each.numel() <= _LARGEST)
+    return {
+        name: tensor.detach().to("cpu", copy=True)
+        for name, tensor in chain(trained, running)
+        if name not in kept
+    }
+
+
+def require_unsharded(model: nn.Module, sharded: bool = False) -> None:
+    """One rank runs the model alone, and would wait for ever for the others' shards.
+
+    Every rank must call this. `sharded` says that the trainer is known to shard.
+    """
+    marks = ("ds_id", "device_mesh", "_fsdp_flattened")
+    sharded |= any(hasattr(each, mark) for each in model.parameters() for mark in marks)
+    sharded |= any("FullySharded" in type(each).__name__ for each in model.modules())
+    require(
+        not sharded,
+        "The callback cannot run a layer of a model whose weights are sharded, as under FSDP or "
+        "DeepSpeed's stage 3. Pass encoder= a separate model, such as a Hugging Face name.",
+    )
 
 
 def layer_function(

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_c2st import api, limits
 from torch_c2st.api.calls import checked_call
 from torch_c2st.checks.leaks import row_fingerprints
+from torch_c2st.checks.overlap import BARELY_MEET
 from torch_c2st.data.arguments import read_tables
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.tables.column_kinds import Types
@@ -17,6 +18,7 @@ from torch_c2st.result import Result
 from torch_c2st.verdict import run_method
 
 Rows = tuple[Tensor, Tensor | None]
+_FEWEST_EFFECTIVE = 10
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,15 @@ class Look:
             values["effective_sample_size"] = (
                 self.concept.diagnostics["effective_sample_size"] if self.concept else 0.0
             )
-            values["ready"] *= not (self.concept and self.concept.inconclusive)
+            values["ready"] *= self.concept is not None and _has_evidence(self.concept)
         return values
+
+
+def _has_evidence(concept: Result) -> bool:
+    """Where the groups hardly meet, a test that finds nothing has said nothing."""
+    found = concept.diagnostics
+    thin = found["effective_sample_size"] < _FEWEST_EFFECTIVE or found["group_auc"] > BARELY_MEET
+    return not concept.inconclusive and (not thin or (concept.reject and not concept.fragile))
 
 
 def usable_rows(x: Tensor, y: Tensor | None) -> Rows:

@@ -1,9 +1,10 @@
 """What both callbacks do, whatever the training loop: look, explain, and keep the record."""
 
 import math
+import os
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,40 +12,44 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st import limits
-from torch_c2st.api.calls import checked_call, recorded
-from torch_c2st.data.batches import split_batch
+from torch_c2st.data.batches import Y_KEYS, split_batch
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
-from torch_c2st.data.encoders.pretrained import Pretrained
-from torch_c2st.data.sample import Sample, prepare
+from torch_c2st.data.loaders import as_loader, generators_restored, take_apart
 from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.diagnosis.cause import monitored_cause
-from torch_c2st.diagnosis.diagnose import diagnose
-from torch_c2st.diagnosis.examples import Example, example
-from torch_c2st.diagnosis.report import Question, ShiftReport
-from torch_c2st.errors import (
-    InputError,
-    blamed_on,
-    require,
-    require_choice,
-    require_count,
-    require_share,
-)
+from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.errors import InputError, require, require_choice, require_count, require_share
 from torch_c2st.functional.pvalues import look_level
 from torch_c2st.io.writing import FilePath, write_whole
 from torch_c2st.methods.registry import MethodSpec, resolve
-from torch_c2st.monitor import tensors
-from torch_c2st.monitor.layers import layer_function, snapshot
-from torch_c2st.monitor.look import Look, Rows, check_comparable, label_types, take_look, usable
-from torch_c2st.monitor.sampling import Sampled, sample_rows
+from torch_c2st.monitor.augmentation import steady_reference
+from torch_c2st.monitor.explaining import Compared, explain
+from torch_c2st.monitor.layers import changing_weights, layer_function
+from torch_c2st.monitor.look import Look, check_comparable, take_look
+from torch_c2st.monitor.reading import BatchReader
+from torch_c2st.monitor.sampling import sample_rows
+from torch_c2st.monitor.tensors import Decode
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
 from torch_c2st.runtime import Rng, analysis_mode, global_rng_restored
 
-# `cause` is a word, and all else a number.
+# `cause` and `set` are words, `sets` has a record for each name, and all else is a number.
 Record = dict[str, Any]
-Reader = Callable[[Any], Rows]
 # The test of X runs this often when it raises no alarms.
 _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS = 199, 200_000
+_NO_LABELS = (
+    "found no labels in its batches, or only ones that copy the input, as in plain language "
+    "modelling. So it watches X alone. If there are labels, pass unpack=."
+)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Each is a loader, a dataset, or a function that returns one. A lone current one is ""."""
+
+    reference: Any
+    current: dict[str, Any]
 
 
 class Watch:
@@ -91,12 +96,8 @@ class Watch:
             not held_out or reference is not None,
             "held_out=True needs a reference: the default one is the training data.",
         )
-        self.report_dir = None if report_dir is None else Path(report_dir)
-        require(
-            not (self.report_dir and self.report_dir.is_file()),
-            f"report_dir is the file {report_dir}. Name a folder.",
-        )
-        self.reference, self.current, self.unpack = reference, current, unpack or split_batch
+        self.report_dir = None if report_dir is None else _writable(Path(report_dir))
+        self.reference, self.current, self.unpack = reference, current, unpack or self._take_apart
         # Plain numbers: NumPy's would reach the checkpoint, and fail `weights_only=True`.
         self.every_n_epochs = int(every_n_epochs)
         self.every_n_steps = None if every_n_steps is None else int(every_n_steps)
@@ -106,19 +107,39 @@ class Watch:
         self.types, self.name = types, name
         self.history: list[Record] = []
         self.report: ShiftReport | None = None
+        self.reports: dict[str, ShiftReport] = {}
         self._prefix = "shift/" if name is None else f"shift/{name}/"
-        self._doubts: list[str] = []
-        self._explained = False
-        # The number of each label that is a word, in the latest look.
-        self._words: dict[str, int] = {}
+        # Of the latest look, by the name of the current data.
+        self._doubts: dict[str, list[str]] = {}
+        self._explained: dict[str, ShiftReport] = {}
+        self._told: set[str] = set()
         self._encoder = load_encoder(encoder, "encoder", None)
         self._learned = layer is not None or may_have_trained(encoder)
         self._weights: dict[str, Tensor] | None = None
 
+    def _take_apart(self, batch: Any) -> tuple[Any, Any]:
+        """With encoders for named parts, X is those parts."""
+        parts = getattr(self._encoder, "parts", {})
+        if parts and isinstance(batch, Mapping) and set(parts) <= set(batch):
+            y = next((key for key in Y_KEYS if key in batch), None)
+            return take_apart(batch, columns=(list(parts), y))
+        return take_apart(batch)
+
+    def _show(self, row: Any) -> tuple[Any, Any]:
+        """The X and Y to show of one row of a dataset."""
+        x, y = split_batch(row) if self.unpack == self._take_apart else self.unpack(row)
+        # Token ids mean nothing to a reader, but the row may still have its text.
+        texts = has_tokens(x) and {k: v for k, v in row.items() if isinstance(v, str)}
+        return texts or x, y
+
     def _keep_weights(self, model: nn.Module) -> None:
-        # A model learns its training rows by heart, and its features then give them away.
-        if self.layer is not None and not self.held_out and self._weights is None:
-            self._weights = snapshot(model)
+        """A model learns its training rows by heart, and its features then give them away.
+
+        So weights are kept as they were before they first trained, which may be after a thaw.
+        """
+        if self.layer is not None and not self.held_out:
+            kept = self._weights or {}
+            self._weights = kept | changing_weights(model, kept)
 
     def _is_due(self, step: int) -> bool:
         last = self.history[-1]["step"] if self.history else 0
@@ -127,51 +148,83 @@ class Watch:
             and step // self.every_n_steps > last // self.every_n_steps
         )
 
+    def _runs_the_model(self, model: nn.Module) -> bool:
+        function = self._encoder and self._encoder.function
+        return self.layer is not None or any(function is each for each in model.modules())
+
     def _reader(
-        self, model: nn.Module, device: torch.device, as_given: Callable[[Any], Any]
-    ) -> Reader:
-        """The function from a batch to its encoded rows. `as_given` readies one for the model."""
-        encoder, codes = self._encoder, dict[str, int]()
+        self,
+        model: nn.Module,
+        device: torch.device,
+        as_given: Callable[[Any], Any],
+        decode: Decode | None,
+    ) -> BatchReader:
+        """`as_given` readies a batch for the model."""
+        encoder = self._encoder and self._encoder.running_on(device)
         if self.layer is not None:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
-        elif encoder and isinstance(encoder.function, Pretrained):
-            encoder = replace(encoder, device=device)
-        own = self.layer or (encoder and any(encoder.function is m for m in model.modules()))
-        self._words = codes
+        readied = as_given if self._runs_the_model(model) else None
+        return BatchReader(self.unpack, encoder, readied, device, decode)
 
-        def read(batch: Any) -> Rows:
-            with blamed_on(f"{type(self).__name__} could not take a batch apart", "Pass unpack=."):
-                x, y = self.unpack(as_given(batch) if own else batch)
-            x = encoder.encode(x) if encoder else tensors.of_inputs(x)
-            return x.to(device), None if y is None else tensors.of_labels(y, codes).to(device)
+    def _tell(self, note: str | None) -> None:
+        if note and note not in self._told:
+            self._told.add(note)
+            warnings.warn(f"Shift test: {note}", stacklevel=4)
 
-        return read
-
-    def _rehearse(self, sources: list[Any], read: Reader) -> bool:
-        """Try a few rows, so that a mistake shows before training. Says if they have labels."""
-        # A function may hand out each loader only once.
-        loaders = [each for each in sources if not callable(each)]
-        groups = [sample_rows(each, limits.MIN_ROWS, read, Rng(0)) for each in loaders]
-        check_comparable([group.rows for group in groups if group], self.types)
-        return _labelled(groups)
-
-    def _measure(self, sources: list[Any], read: Reader, step: int) -> Record:
-        rng = Rng(hash((self.seed, len(self.history))))
+    def _sample(self, sources: list[Any], rows: int, read: BatchReader, rng: Rng) -> Compared:
+        """Of the reference and of one current set. Either may be None."""
+        loaders = list(map(as_loader, sources))
+        with generators_restored(loaders):
+            steady = steady_reference(*(getattr(each, "dataset", None) for each in loaders))
+        self._tell(steady.note if None not in loaders else None)
         groups = [
-            sample_rows(each() if callable(each) else each, self.max_rows, read, rng)
-            for each in sources
+            None if loader is None else sample_rows(loader, rows, read, rng, dataset)
+            for loader, dataset in zip(loaders, (steady.reference, None), strict=True)
         ]
+        compared = Compared.of(groups, read.decode)
+        self._tell(None if compared.labelled else f"{type(self).__name__} {_NO_LABELS}")
+        return compared
+
+    def _rehearse(self, sources: Sources, read: BatchReader) -> Record:
+        """Try a few rows, so that a mistake shows before training. Returns a record of no look."""
+        records = {}
+        for name, current in sources.current.items():
+            # A function may hand out each loader only once.
+            loaders = [None if callable(each) else each for each in (sources.reference, current)]
+            compared = self._sample(loaders, limits.MIN_ROWS, read, Rng(0))
+            check_comparable([each for each in compared.rows if each], self.types)
+            quiet = {"level": 0.0, "alarm": 0.0, "fragile": 0.0}
+            records[name] = Look(None, None, compared.labelled).values() | quiet
+        return _overall(records)
+
+    def _measure(self, sources: Sources, read: BatchReader, step: int) -> Record:
+        """Several current sets share the look's level."""
+        rng, records = Rng(hash((self.seed, len(self.history)))), {}
+        spent = sum(map(_was_tested, self.history))
+        level = look_level(self.alpha, spent + 1, self.horizon) / len(sources.current)
+        reference = sources.reference() if callable(sources.reference) else sources.reference
+        self._doubts, self._explained = {}, {}
+        for name, current in sources.current.items():
+            pair = [reference, current() if callable(current) else current]
+            compared = self._sample(pair, self.max_rows, read, rng)
+            records[name] = self._judge(name, compared, level, rng.seed())
+            if self.report_dir and records[name]["alarm"] and name in self._explained:
+                self._write_page(name, self.report_dir, step)
+        record = _overall(records)
+        self.reports |= {name: report for name, report in self._explained.items() if name}
+        latest = next(reversed(self._explained.values()), self.report)
+        self.report = self._explained.get(record.get("set", ""), latest)
+        return record
+
+    def _judge(self, name: str, compared: Compared, level: float, seed: int) -> Record:
         watched = ["concept", "covariate"] if self.watch == "both" else [self.watch]
-        watched = watched if _labelled(groups) else ["covariate"]
-        spent = sum(record["ready"] for record in self.history)
-        level = look_level(self.alpha, int(spent) + 1, self.horizon) / len(watched)
+        watched = watched if compared.labelled else ["covariate"]
+        level /= len(watched)
         needed = min(_MOST_PERMUTATIONS, math.ceil(4 / level)) * ("covariate" in watched)
-        permutations, seed = max(_FEWEST_PERMUTATIONS, needed), rng.seed()
-        reference, current = (group.rows if group else None for group in groups)
+        permutations = max(_FEWEST_PERMUTATIONS, needed)
         look = take_look(
-            reference,
-            current,
-            labelled=_labelled(groups),
+            *compared.rows,
+            labelled=compared.labelled,
             method=self.method,
             seed=seed,
             learned=self._learned,
@@ -179,17 +232,18 @@ class Watch:
             level=level,
             permutations=permutations,
         )
-        values, self._doubts = look.values(), look.concept.warnings if look.concept else []
+        values, self._doubts[name] = look.values(), look.concept.warnings if look.concept else []
         changed = values.get("concept_pvalue", 1) <= level
         moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
         alarm = "covariate" in watched and values["covariate_pvalue"] <= level
-        self._explained = look.concept is not None and (changed or alarm)
         cause, fragile = monitored_cause(False, moved, None), False
         cause = cause if moved or values["ready"] else "undecided"
-        if self._explained:
+        # Where X moved too far for a comparison of labels, the diagnosis can still say how.
+        if look.concept is not None and (changed or alarm or (moved and not values["ready"])):
             # Starting weights have seldom met the reference, and if they had then X would differ.
             fresh = self._weights is not None and values["covariate_pvalue"] > self.alpha
-            report = self._diagnose([g for g in groups if g], seed, self._learned and not fresh)
+            learned = self._learned and not fresh
+            report = explain(compared, self.alpha, seed, self.types, learned, self._show)
             fragile = changed and _is_fragile(look, report)
             cause = monitored_cause(changed, moved, report)
             # A new mix of classes is no concept drift, and neither is what may be covariate shift.
@@ -199,73 +253,84 @@ class Watch:
                 and ("concept" in watched)
                 and (cause != "label" or self.watch == "both")
             )
-            self.report, self._doubts = report, report.warnings
-            if self.report_dir and alarm:
-                self._write_page(report, self.report_dir, step)
-        return {
-            **values,
-            "level": level,
-            "alarm": float(alarm),
-            "fragile": float(fragile),
-            "cause": cause,
-        }
+            self._explained[name], self._doubts[name] = report, report.warnings
+        found = {"level": level, "alarm": float(alarm), "fragile": float(fragile)}
+        return {**values, **found, "cause": cause}
 
-    def _write_page(self, report: ShiftReport, folder: Path, step: int) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        named = "".join(c if c.isalnum() else "-" for c in self.name) + "-" if self.name else ""
-        page = f"{named}look-{len(self.history) + 1:03}-step-{step}.html"
-        write_whole(folder / page, report.to_html())
+    def _write_page(self, name: str, folder: Path, step: int) -> None:
+        names = ("".join(c if c.isalnum() else "-" for c in n) for n in (self.name, name) if n)
+        page = "-".join([*names, f"look-{len(self.history) + 1:03}-step-{step}.html"])
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            write_whole(folder / page, self._explained[name].to_html())
+        except OSError as error:
+            # A full disk must cost neither the alarm nor the run.
+            self._tell(f"No page could be written to report_dir ({error}). See callback.report.")
 
-    def _diagnose(self, groups: list[Sampled], seed: int, learned: bool) -> ShiftReport:
-        """At the run's alpha, since the look has already paid for its alarm."""
-        reference, current = (group.taken(usable(*group.rows)) for group in groups)
-        labels = [y for _, y in (reference.rows, current.rows) if y is not None]
-        types = label_types(labels, self.types)
-        words = list(self._words)
-        pairs = [
-            (x, [words[k] for k in y.tolist()] if words and y is not None else y)
-            for x, y in (reference.rows, current.rows)
-        ]
-
-        def shown(row: int, read: Sample) -> Example:
-            if current.dataset is None:
-                return example((iter(()), None), row, read)
-            found = example((current.dataset, None), current.indices[row], read, self._show)
-            return replace(found, row=row)
-
-        with checked_call(self.alpha, progress=False):
-            sample, rng = prepare(pairs, seed=seed, types=types)
-            question = Question(names=["the reference", "the current data"])
-            settings = recorded({"seed": seed, "types": types})
-            report = diagnose(
-                replace(sample, learned_x=learned), self.alpha, settings, rng, question, shown
-            )
-        return report.renumbered(current.indices, reference.indices)
-
-    def _show(self, row: Any) -> tuple[Any, Any]:
-        """The X and Y to show of one row of a dataset."""
-        return self.unpack(row)
+    def _prefix_of(self, name: str) -> str:
+        return f"{self._prefix}{name}/" if name else self._prefix
 
     def _logged(self, record: Record) -> dict[str, float]:
-        return {self._prefix + key: value for key, value in record.items() if key != "cause"}
+        records = {"": record, **record.get("sets", {})}
+        return {
+            self._prefix_of(name) + key: value
+            for name, each in records.items()
+            for key, value in each.items()
+            if key not in ("cause", "set", "sets", "epoch", "step")
+        }
 
     def _announce(self, record: Record) -> None:
         """Warn of an alarm, or of a rejection that was none."""
-        if self.on_alarm == "log" or not (record["alarm"] or self._explained):
-            return
-        pvalues = ", ".join(
-            f"{key} = {value:.2g}" for key, value in record.items() if key.endswith("pvalue")
-        )
-        subject = "The data" if self.name is None else f"The data of {self.name!r}"
-        verb = "may have" if self._doubts or record["fragile"] else "have"
-        said = [f"{subject} {verb} shifted at step {record['step']}: {pvalues}."]
-        if self._explained and self.report:
-            said += [summarize(self.report.to_dict()).headline, "See callback.report."]
-        warnings.warn(printable(" ".join([*said, *self._doubts])), stacklevel=3)
+        for name, each in record.get("sets", {"": record}).items():
+            if self.on_alarm == "log" or not (each["alarm"] or name in self._explained):
+                continue
+            pvalues = ", ".join(f"{k} = {v:.2g}" for k, v in each.items() if k.endswith("pvalue"))
+            whose = "".join(f" of {n!r}" for n in (name, self.name) if n)
+            verb = "may have" if self._doubts.get(name) or each["fragile"] else "have"
+            said = [f"The data{whose} {verb} shifted at step {record['step']}: {pvalues}."]
+            if name in self._explained:
+                where = f"reports[{name!r}]" if name else "report"
+                headline = summarize(self._explained[name].to_dict()).headline
+                said += [headline, f"See callback.{where}."]
+            warnings.warn(printable(" ".join([*said, *self._doubts.get(name, [])])), stacklevel=3)
 
 
-def _labelled(groups: list[Sampled | None]) -> bool:
-    return all(group is None or group.rows[1] is not None for group in groups)
+def named_sets(current: Any) -> dict[str, Any]:
+    """A dict of several current sets as it is, and one alone under the name ""."""
+    return (
+        {str(k): v for k, v in current.items()} if isinstance(current, Mapping) else {"": current}
+    )
+
+
+def _overall(records: dict[str, Record]) -> Record:
+    """The record of the set that looks worst, and under `sets` each one's own."""
+    if list(records) == [""]:
+        return records[""]
+
+    def doubt(name: str) -> tuple[float, float]:
+        each = records[name]
+        return each["alarm"], -float(each.get("concept_pvalue", each["covariate_pvalue"]))
+
+    worst = max(records, key=doubt)
+    return {**records[worst], "set": worst, "sets": records}
+
+
+def _was_tested(record: Record) -> bool:
+    """Whether a look could have raised an alarm, and so has spent its level."""
+    each = record.get("sets", {"": record}).values()
+    return any(one["ready"] or one["covariate_pvalue"] < 1 for one in each)
+
+
+def _writable(folder: Path) -> Path:
+    nearest = next(
+        each for each in (folder.absolute(), *folder.absolute().parents) if each.exists()
+    )
+    require(nearest.is_dir(), f"report_dir needs {nearest} to be a folder. It is a file.")
+    require(
+        os.access(nearest, os.W_OK | os.X_OK),
+        f"report_dir is under {nearest}, which cannot be written to. Name another folder.",
+    )
+    return folder
 
 
 def _is_fragile(look: Look, report: ShiftReport) -> bool:

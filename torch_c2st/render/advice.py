@@ -149,10 +149,11 @@ def label_changes(data: DiagnosisData) -> list[str]:
         )
         found.append((noise["estimate"] * rows, text))
     elif (rise := context.get("disagreement")) and excludes_0(rise) and len(data["classes"]) > 2:
-        # It leads only if the transitions leave most of it unexplained.
-        left = abs(rise["estimate"]) * rows - sum(each["rows"] for each in data["transitions"])
+        # It is said only if the transitions leave most of it unexplained.
+        named = sum(each["rows"] for each in data["transitions"])
+        left = abs(rise["estimate"]) * rows - named
         text = f"At equal X, {abs(rise['estimate']):.0%} more of the labels{where} are unexpected"
-        if left > 0 and (rise["estimate"] > 0) == (group == 2):
+        if left > named and (rise["estimate"] > 0) == (group == 2):
             found.append((left, text))
     return [text for _, text in sorted(found, reverse=True)]
 

@@ -1,9 +1,12 @@
 """What a diagnosis says: the verdict and its size first, then where to look."""
 
+import copy
+import re
 from typing import Literal
 
 from torch_c2st.findings import (
     DiagnosisData,
+    Label,
     Region,
     ResultData,
 )
@@ -49,6 +52,7 @@ _SHOWN = 10
 def summarize(data: DiagnosisData) -> Summary:
     if data["context"].get("paired"):
         return _of_pairs(data)
+    data = _with_class_names(data)
     concept, of_groups = data["concept"], compares(data)
     summary = compare(data) if of_groups else advise(data)
     changed, moved = ("differs", "differ") if of_groups else ("changed", "moved")
@@ -86,6 +90,27 @@ def summarize(data: DiagnosisData) -> Summary:
     if data["ground"] == "drift" and concept["inconclusive"] and not of_groups:
         summary.facts.append(("Y given X", "cannot be compared, since the groups hardly overlap"))
     return summary
+
+
+def _with_class_names(data: DiagnosisData) -> DiagnosisData:
+    """A copy in which numbered classes go by their names, if they have any."""
+    if not (names := data["context"].get("class_names")):
+        return data
+    data = copy.deepcopy(data)
+
+    def name(label: Label) -> Label:
+        return names.get(str(label), label)
+
+    for transition in data["transitions"]:
+        transition["from"], transition["to"] = name(transition["from"]), name(transition["to"])
+    for share in data["classes"]:
+        share["class"] = name(share["class"])
+    for drifted in data["drift"]["classes"] if data["drift"] else []:
+        drifted["class"] = name(drifted["class"])
+    for gap in data["gaps"]:
+        gap["name"] = re.sub(r"(?<=^y = )\d+$", lambda found: str(name(found[0])), gap["name"])
+    data["context"]["new_classes"] = list(map(name, data["context"].get("new_classes", [])))
+    return data
 
 
 def _of_pairs(data: DiagnosisData) -> Summary:

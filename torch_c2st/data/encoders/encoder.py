@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,9 @@ from torch_c2st.runtime import chunks, global_rng_restored
 BATCH_ROWS = 64
 _OUTPUT_KEYS = ("sentence_embedding", "pooler_output", "last_hidden_state", "logits")
 
-EncoderSpec = nn.Module | Callable[[Any], Any] | str | None
+_OneEncoder = nn.Module | Callable[[Any], Any] | str | None
+# A dict names the parts of X that need one.
+EncoderSpec = _OneEncoder | Mapping[str, _OneEncoder]
 
 
 @contextmanager
@@ -94,7 +96,11 @@ class Encoder:
     def notes(self) -> list[str]:
         return list(self.function.notes) if isinstance(self.function, Pretrained) else []
 
-    def encode(self, batch: Any) -> Tensor:
+    def running_on(self, device: torch.device) -> "Encoder":
+        """A model that was loaded by name goes to `device`. A user's own stays where it is."""
+        return replace(self, device=device) if isinstance(self.function, Pretrained) else self
+
+    def encode(self, batch: Any) -> Any:
         batch, cure = self._in_one_order(batch), "Check that it takes such batches."
         self.probe = self.probe or describe_batch(batch)
         with global_rng_restored(0), blamed_on(f"{self.argument} failed on {_told(batch)}", cure):
@@ -113,7 +119,7 @@ class Encoder:
         )
         return values
 
-    def encode_all(self, data: Any) -> Tensor:
+    def encode_all(self, data: Any) -> Any:
         require(
             hasattr(data, "__len__") and row_count(data) > 0,
             f"{self.argument} was given no rows. Pass a tensor, an array or a list.",
@@ -166,7 +172,7 @@ class Encoder:
                 batch = torch.from_numpy(
                     np.array(batch, None if batch.dtypes.nunique() == 1 else float)
                 )
-            elif are_pictures(batch) or np.asarray(batch).dtype.kind not in "biuf":
+            elif are_pictures(batch) or not _are_numbers(batch):
                 return list(batch)
             else:
                 batch = torch.from_numpy(np.array(batch))
@@ -174,6 +180,42 @@ class Encoder:
             batch = batch / 255
         dtype = dtype if dtype and batch.is_floating_point() else batch.dtype
         return batch.to(device or batch.device, dtype, copy=True)
+
+
+class EncoderOfParts(Encoder):
+    """Gives each named part of a dict or a frame to its own encoder, and returns a dict."""
+
+    def __init__(self, parts: dict[str, Encoder], argument: str) -> None:
+        super().__init__(self.encode, argument, None)
+        self.parts = parts
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for each in self.parts.values() for note in each.notes]
+
+    def running_on(self, device: torch.device) -> Encoder:
+        parts = {name: each.running_on(device) for name, each in self.parts.items()}
+        return EncoderOfParts(parts, self.argument)
+
+    def encode(self, batch: Any) -> dict[str, Any]:
+        names = list(batch) if isinstance(batch, Mapping) or hasattr(batch, "columns") else []
+        require(
+            set(self.parts) <= set(names),
+            f"{self.argument} names the parts {listing(self.parts)}, and the rows have "
+            f"{listing(names) or 'none'}. Pass a dict of parts, or name them with columns=.",
+        )
+        found = {name: batch[name] for name in names}
+        found |= {name: each.encode(batch[name]) for name, each in self.parts.items()}
+        self.probe = {"form": "parts", "parts": {k: v.probe for k, v in self.parts.items()}}
+        return found
+
+
+def _are_numbers(rows: Any) -> bool:
+    """Whether they make one array, as sounds of unequal lengths do not."""
+    try:
+        return np.asarray(rows).dtype.kind in "biuf"
+    except ValueError:
+        return False
 
 
 def padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
@@ -197,11 +239,14 @@ def _told(batch: Any) -> str:
 def load_encoder(spec: EncoderSpec, argument: str, device: torch.device | None) -> Encoder | None:
     if spec is None:
         return None
+    if isinstance(spec, Mapping):
+        parts = {k: load_encoder(each, f"{argument}[{k!r}]", device) for k, each in spec.items()}
+        return EncoderOfParts({name: each for name, each in parts.items() if each}, argument)
     if isinstance(spec, str | Path):
         return Encoder(Pretrained(str(spec), argument), argument, device)
     require(
         callable(spec),
-        f"{argument} must be an nn.Module, a callable or a Hugging Face name, "
+        f"{argument} must be an nn.Module, a callable, a Hugging Face name or a dict of them, "
         f"not a {type(spec).__name__}.",
     )
     return Encoder(spec, argument, device)
@@ -209,6 +254,8 @@ def load_encoder(spec: EncoderSpec, argument: str, device: torch.device | None) 
 
 def may_have_trained(spec: EncoderSpec) -> bool:
     """Whether an encoder may have learned from the user's rows. A hub's model has not."""
+    if isinstance(spec, Mapping):
+        return any(map(may_have_trained, spec.values()))
     if isinstance(spec, str | Path):
         return Path(spec).is_dir()
     return any(True for _ in spec.parameters()) if isinstance(spec, nn.Module) else spec is not None

@@ -38,6 +38,8 @@ def identity(encoder: Encoder | None, probe: dict[str, Any] | None) -> dict[str,
     # The user's code may fail in any way on rows that are not real.
     with suppress(Exception):
         features = encoder.encode(make_batch(probe or {}))
+        if isinstance(features, dict):
+            features = torch.cat([each.cpu() for each in features.values()], 1)
         if features.isfinite().all():
             return {"probe": probe, "values": _some(features)}
     if isinstance(module := encoder.function, nn.Module) and any(True for _ in module.parameters()):

@@ -1,6 +1,8 @@
-"""A Hugging Face model, with its own preprocessing, as a function of images or texts."""
+"""A Hugging Face model, with its own preprocessing, as a function of images, texts or sounds."""
 
 import json
+import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -10,11 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_c2st.data.encoders.sounds import waveform
 from torch_c2st.data.tables.forms import is_picture
 from torch_c2st.errors import blamed_on, import_extra, listing, require
 from torch_c2st.runtime import global_rng_restored
 
 _MOST_TOKENS = 512
+_SOUND_INPUTS = ("input_features", "input_values")
+# Weights that a checkpoint may lack: the second serves only in training.
+_UNUSED = re.compile("pooler|masked_spec_embed")
 _LOADING_CURE = "Check the name or folder, the connection, and any package that the reason names."
 
 
@@ -51,15 +57,17 @@ def _dense_layer(weight: Tensor, bias: Tensor, activation: Any, values: Tensor) 
 class Pretrained:
     """Texts give what the model's card says, or else the mean of their tokens' states.
 
-    Images give the pooled output, or the class token if the checkpoint has no pooler.
+    Images give the pooled output, or the class token if the checkpoint has no pooler. Sounds give
+    the mean of their frames' states.
     """
 
     def __init__(self, name: str, argument: str) -> None:
         self.name, self.argument, self.notes = name, argument, dict[str, None]()
         self.transformers = import_extra("transformers", "encoders")
         model, report = self._load(self.transformers.AutoModel, output_loading_info=True)
-        absent = sorted(key for key in report["missing_keys"] if "pooler" not in key)
-        if model.config.is_encoder_decoder and model.main_input_name == "input_ids":
+        absent = sorted(key for key in report["missing_keys"] if not _UNUSED.search(key))
+        self.hears = model.main_input_name in _SOUND_INPUTS
+        if model.config.is_encoder_decoder and (model.main_input_name == "input_ids" or self.hears):
             model = model.get_encoder()
             absent = [key for key in absent if not key.startswith("decoder.")]
         require(
@@ -80,6 +88,10 @@ class Pretrained:
             self.model.to(device)
 
     def __call__(self, batch: Any) -> Tensor:
+        if self.hears:
+            rows = isinstance(batch, Mapping) and zip(*batch.values(), strict=True)
+            sounds = [dict(zip(batch, row, strict=True)) for row in rows] if rows else batch
+            return torch.stack([self._encode_sound(sound) for sound in sounds])
         texts = isinstance(batch, Mapping) or any(isinstance(row, str) for row in batch[:64])
         reads_text = self.model.main_input_name == "input_ids"
         require(
@@ -102,6 +114,10 @@ class Pretrained:
         # The top-level name insists on torchvision; the class itself falls back to Pillow.
         auto = import_extra("transformers.models.auto.image_processing_auto", "encoders")
         return self._load(auto.AutoImageProcessor)
+
+    @cached_property
+    def _extractor(self) -> Any:
+        return self._load(self.transformers.AutoFeatureExtractor)
 
     @cached_property
     def _card(self) -> dict[str, Any]:
@@ -195,6 +211,21 @@ class Pretrained:
         for step in self._card["steps"]:
             values = step(values)
         return values
+
+    def _encode_sound(self, sound: Any) -> Tensor:
+        """One at a time, so that no sound's features depend on the padding of its batch."""
+        rate, name = self._extractor.sampling_rate, self.model.main_input_name
+        values = waveform(sound, rate, self.argument)
+        inputs = self._extractor(values, sampling_rate=rate, return_tensors="pt")[name]
+        states = self.model(inputs.to(self.model.device, self.model.dtype)).last_hidden_state[0]
+        # Whisper pads or cuts every sound to one window.
+        window = getattr(self._extractor, "n_samples", len(values))
+        if len(values) > window:
+            self.notes[
+                f"{self.argument} hears only the first {window / rate:g} seconds of a sound, and "
+                "some are longer. A change further on is not seen."
+            ] = None
+        return states[: math.ceil(len(states) * len(values) / window)].float().mean(0)
 
     def _encode_images(self, images: Any) -> Tensor:
         pixels = torch.cat([self._preprocess(self._as_picture(image)) for image in images])

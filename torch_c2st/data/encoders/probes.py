@@ -40,6 +40,8 @@ def make_batch(described: Mapping[str, Any]) -> Any:
         return Rng(0).uniform(_ROWS, *shape)
 
     form = described["form"]
+    if form == "parts":
+        return {name: make_batch(each) for name, each in described["parts"].items()}
     if form == "texts":
         return _TEXTS
     if form == "tokens":

@@ -1,4 +1,4 @@
-"""Inputs that are not yet columns: free text, token ids, tags and PIL images."""
+"""What is not yet columns: free text, token ids, tags, boxes, PIL images and dicts."""
 
 import zlib
 from collections import Counter
@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.errors import require
+from torch_c2st.data.tables.boxes import READ_AS, are_boxes, box_classes, box_columns
+from torch_c2st.data.tables.parts import join_parts
+from torch_c2st.errors import listing, require
 from torch_c2st.findings import Doubt
 
 TEXT_COLUMNS = 256
@@ -31,6 +33,7 @@ class Form:
     `classes` are those of segmentation masks, each of which becomes a plane of 0 and 1. `tokens`
     are those of token labels, each of which becomes its share of a row's tokens. With `views`,
     texts become that many columns each of words, of pairs of words and of words by their place.
+    `boxes` are the classes of detection labels, and `texts` names a dict's parts of free text.
     """
 
     words: bool = False
@@ -38,6 +41,8 @@ class Form:
     classes: list[float] = field(default_factory=list)
     tokens: list[str] = field(default_factory=list)
     views: int = 0
+    boxes: list[str] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -51,19 +56,30 @@ class Form:
         """Decide from all the groups' data at once. `answers` are those of an exact test."""
         if answers and all(map(_has_phrases, parts)):
             return cls(words=True, views=TEXT_COLUMNS)
+        require(
+            not any(is_sound(cell) for part in parts for cell in _first_cells(part)),
+            f"{role.upper()} holds sounds, which need an encoder. Pass "
+            f"{role}_encoder='openai/whisper-tiny', or a function of your own.",
+        )
+        if role == "y" and any(map(are_boxes, parts)):
+            notes.append(READ_AS)
+            return cls(boxes=box_classes(parts))
+        if all(isinstance(part, Mapping) and not has_tokens(part) for part in parts):
+            texts = [key for key in parts[0] if any(is_text(part.get(key)) for part in parts)]
+            if texts:
+                notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
+            return cls(texts=texts)
         if role == "y" and any(map(_are_token_labels, parts)):
             counts = Counter(tag for part in parts for row in _token_rows(part) for tag in row)
             require(
                 bool(counts), f"y holds only the padding {PADDING}. Pass rows that have labels."
             )
-            return cls(tokens=sorted(tag for tag, _ in counts.most_common(_MOST_TAGS)))
+            if len(counts) > TEXT_COLUMNS:
+                return cls(words=True)  # These are a language model's answers, and no tags.
+            return cls(tokens=sorted(counts))
         if any(has_tokens(part) or is_text(part) for part in parts):
             what = "token ids" if has_tokens(parts[0]) else "free text"
-            text = (
-                f"{role.upper()} is {what} and was read as word counts, which miss meaning and "
-                f"word order. Pass {role}_encoder= to use a language model."
-            )
-            notes.append(Doubt("rough X", text) if role == "x" else text)
+            notes.append(_as_word_counts(role, f" is {what}"))
             return cls(words=True)
         if categorical and all(getattr(part, "ndim", 0) > 2 for part in parts):
             classes = torch.cat([_pixels(part).unique().cpu() for part in parts]).unique().tolist()
@@ -88,8 +104,14 @@ class Form:
             return _answer_features(data)
         if self.tokens:
             return _token_shares(data, self.tokens)
+        if self.words and _are_token_labels(data):
+            return count_words([" ".join(row) for row in _token_rows(data)])
         if self.words:
             return _count_tokens(data) if has_tokens(data) else count_words(data)
+        if self.boxes:
+            return box_columns(data, self.boxes)
+        if isinstance(data, Mapping) and data:
+            return join_parts({key: self._part(key, data[key]) for key in data}, argument)
         if self.classes:
             masks = _pixels(data)
             planes = [masks == each for each in self.classes[len(self.classes) == 2 :]]
@@ -111,6 +133,26 @@ class Form:
             return pd.DataFrame(flags)
         rest = data.drop(columns=[name for name in data.columns if str(name) in self.tags])
         return pd.concat([rest, pd.DataFrame(flags, rest.index)], axis=1)
+
+    def _part(self, key: str, values: Any) -> Any:
+        if key in self.texts or has_tokens(values):
+            return Form(words=True).apply(values, key)
+        return stack_pictures(values, key) if are_pictures(values) else values
+
+
+def _as_word_counts(role: str, what: str) -> str:
+    text = (
+        f"{role.upper()}{what} and was read as word counts, which miss meaning and word order. "
+        f"Pass {role}_encoder= to use a language model."
+    )
+    return Doubt("rough X", text) if role == "x" else text
+
+
+def _first_cells(data: Any) -> list[Any]:
+    """The first row of each column of Python objects."""
+    columns = data if isinstance(data, Mapping) else _cells(data)
+    lists = (each for each in columns.values() if isinstance(each, list | tuple))
+    return [each[0] for each in lists if each]
 
 
 def _pixels(masks: Any) -> Tensor:
@@ -229,6 +271,8 @@ def texts_of(parts: Sequence[Any]) -> tuple[str, ...]:
     """The groups' free text, row by row, or nothing. Of a frame, its columns of text are joined."""
 
     def columns(part: Any) -> list[Any]:
+        if isinstance(part, Mapping):
+            return list(part.values())
         if not hasattr(part, "columns"):
             return [part] if isinstance(part, list | tuple) or hasattr(part, "dtype") else []
         kinds = zip(part.columns, getattr(part, "dtypes", ()), strict=False)
@@ -266,6 +310,13 @@ def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
         )
         np.add.at(counts[row], ids[real != 0].astype(np.int64) % TEXT_COLUMNS, 1)
     return torch.from_numpy(np.sqrt(counts).astype(np.float32))
+
+
+def is_sound(value: Any) -> bool:
+    """As `datasets` holds one: decoded, undecoded, or as a decoder."""
+    keys = set(value) if isinstance(value, Mapping) else set()
+    undecoded = keys == {"bytes", "path"} and (value["bytes"] or b"RIFF")[:4] == b"RIFF"
+    return {"array", "sampling_rate"} <= keys or undecoded or hasattr(value, "get_all_samples")
 
 
 def is_picture(value: Any) -> bool:

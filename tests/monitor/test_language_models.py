@@ -1,0 +1,176 @@
+"""Prompts and answers, packed batches, and Hugging Face's and TRL's trainers."""
+
+import json
+from pathlib import Path
+
+import datasets
+import pytest
+import torch
+import transformers
+import trl
+
+from tests.monitor.language import WORDS, arguments, config, questions, tokenized, tokenizer
+from tests.support import run_script
+from torch_c2st.data.language import token_rows
+from torch_c2st.data.loaders import take_apart
+from torch_c2st.monitor import HuggingFaceCallback
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(word counts|pin_memory)")
+N = -100
+
+
+@pytest.mark.parametrize(
+    ("batch", "x", "y"),
+    [
+        ({"input_ids": [[5, 6, 7, 8, 9]], "labels": [[N, N, N, 8, 9]]}, [[5, 6, 7]], [[8, 9, N]]),
+        # Labels that the collator has already shifted.
+        ({"input_ids": [[5, 6, 7, 8, 9]], "labels": [[N, N, 8, 9, N]]}, [[5, 6, 7]], [[8, 9, N]]),
+        (
+            {
+                "input_ids": [[0, 5, 6, 7, 8]],
+                "attention_mask": [[0, 1, 1, 1, 1]],
+                "labels": [[N, N, N, N, 8]],
+            },
+            [[5, 6, 7]],
+            [[8, N]],
+        ),
+        (
+            {
+                "input_ids": [[5, 6, 7, 8, 4, 3, 2, 9]],
+                "position_ids": [[0, 1, 2, 3, 0, 1, 2, 3]],
+                "labels": [[N, N, N, 8, N, N, N, 9]],
+            },
+            [[5, 6, 7], [4, 3, 2]],
+            [[8, N], [9, N]],
+        ),
+        ({"input_ids": [[5, 6, 7]], "labels": [[8, N]]}, [[5, 6, 7]], [[8, N]]),
+        ({"input_ids": [[5, 6, 7, 0]], "labels": [[N, 6, 7, N]]}, [[5, 6, 7, 0]], None),
+        ({"input_ids": [[5, 2, 7, 8, 2]], "labels": [[N, 6, N, N, 9]]}, [[5, 6, 7, 8, 9]], None),
+        ({"input_ids": [[5, 6, 7]], "labels": [[N, 1, 0]]}, [[5, 6, 7]], [[N, 1, 0]]),
+    ],
+    ids=["prompt", "shifted", "left padding", "packed", "seq2seq", "copy", "masked", "tags"],
+)
+def test_x_and_y_of_a_batch(batch, x, y):
+    inputs, labels = take_apart({key: torch.tensor(rows) for key, rows in batch.items()})
+    assert token_rows(inputs) == x
+    assert (labels.tolist() if isinstance(labels, torch.Tensor) else labels) == y
+
+
+def train(folder, held, collator, *callbacks, model=None, rows=None):
+    torch.manual_seed(0)
+    run = transformers.Trainer(
+        model or transformers.LlamaForCausalLM(config()),
+        arguments(folder),
+        data_collator=collator,
+        train_dataset=rows or tokenized(questions(0)),
+        eval_dataset=held,
+        processing_class=tokenizer(),
+        callbacks=list(callbacks),
+    )
+    run.train()
+    return run
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_new_teacher_is_found_under_its_name_and_shown_as_text(tmp_path, flat):
+    collator = (
+        transformers.DataCollatorWithFlattening()
+        if flat
+        else transformers.DataCollatorForSeq2Seq(tokenizer())
+    )
+    sets = {"old": tokenized(questions(1)), "new": tokenized(questions(2, wrong_every=3))}
+    callback = HuggingFaceCallback(on_alarm="log", layer=None if flat else "model.embed_tokens")
+    entries = train(tmp_path, sets, collator, callback).state.log_history
+    (logged,) = (each for each in entries if "shift/alarm" in each)
+    assert [logged[f"shift/{name}alarm"] for name in ("old/", "new/", "")] == [0, 1, 1]
+    first = callback.report.examples[0]
+    row = questions(2, wrong_every=3)[first.row]
+    assert first.row % 3 == 1 and first.cells == {"y": row["completion"][1:], "x": row["prompt"]}
+
+
+def test_masked_labels_are_no_y_and_a_seeded_collator_trains_the_same(tmp_path):
+    rows = [{"input_ids": row["input_ids"]} for row in tokenized(questions(0))]
+
+    def weights(*callbacks):
+        collator = transformers.DataCollatorForLanguageModeling(tokenizer(), seed=1)
+        return train(tmp_path, rows[100:], collator, *callbacks, rows=rows[:100]).model.lm_head
+
+    callback = HuggingFaceCallback(every_n_steps=1)
+    with pytest.warns(UserWarning, match="found no labels"):
+        assert torch.equal(weights().weight, weights(callback).weight)
+    assert "concept_pvalue" not in callback.history[0] and callback.history[0]["ready"]
+
+
+def test_the_trainers_label_names_are_labels(tmp_path):
+    def spans(seed, start):
+        ids = [row["input_ids"][:6] for row in tokenized(questions(seed))]
+        ends = {"end_positions": 4}
+        return [{"input_ids": i, "start_positions": start + i[1] % 2, **ends} for i in ids]
+
+    callback = HuggingFaceCallback(on_alarm="log")
+    model = transformers.LlamaForQuestionAnswering(config())
+    train(tmp_path, spans(1, 2), None, callback, model=model, rows=spans(0, 0))
+    assert callback.history[0]["alarm"]
+
+
+def test_class_label_names_reach_the_sentences(tmp_path):
+    def named(seed, wrong_every):
+        rows = tokenized(questions(seed, count=400))
+        labels = [
+            int(WORDS[row["labels"][-2]] == "yes" or k % wrong_every == 1)
+            for k, row in enumerate(rows)
+        ]
+        data = {"input_ids": [row["input_ids"][:-2] for row in rows], "label": labels}
+        names = datasets.ClassLabel(names=["even", "odd"])
+        return datasets.Dataset.from_dict(data).cast_column("label", names)
+
+    callback = HuggingFaceCallback(on_alarm="log")
+    model = transformers.LlamaForSequenceClassification(config())
+    train(tmp_path, named(1, 2), None, callback, model=model, rows=named(0, 10**9))
+    assert "of even became odd" in str(callback.report)
+    assert callback.report.transitions[0]["to"] == 1
+
+
+@pytest.mark.parametrize("packing", [False, True])
+def test_trl_fine_tuning(tmp_path, packing):
+    callback = HuggingFaceCallback(on_alarm="log")
+    trl.SFTTrainer(
+        transformers.LlamaForCausalLM(config()),
+        arguments(tmp_path, trl.SFTConfig, packing=packing, max_length=32),
+        train_dataset=datasets.Dataset.from_list(questions(0)),
+        eval_dataset=datasets.Dataset.from_list(questions(1, wrong_every=3)),
+        processing_class=tokenizer(),
+        callbacks=[callback],
+    ).train()
+    assert callback.history[0]["alarm"]
+    assert packing or [row % 3 for row in callback.report.suspects[:10]] == [1] * 10
+
+
+def test_trl_rewards_whose_preferences_change(tmp_path):
+    def pairs(seed, wrong_every):
+        rows = []
+        for k, row in enumerate(questions(seed, count=300)):
+            answers = [f"{row['prompt']} {word}" for word in ("yes", "no")]
+            rows.append(
+                dict(zip(("chosen", "rejected"), answers[:: 1 - 2 * (k % wrong_every == 1)]))
+            )
+        return datasets.Dataset.from_list(rows)
+
+    callback = HuggingFaceCallback(on_alarm="log")
+    trl.RewardTrainer(
+        transformers.LlamaForSequenceClassification(config(num_labels=1)),
+        arguments(tmp_path, trl.RewardConfig),
+        train_dataset=pairs(0, 10**9),
+        eval_dataset={"same": pairs(1, 10**9), "new": pairs(2, 3)},
+        processing_class=tokenizer(),
+        callbacks=[callback],
+    ).train()
+    assert [each["alarm"] for each in callback.history[0]["sets"].values()] == [0, 1]
+    assert [row % 3 for row in callback.report.suspects[:10]] == [1] * 10
+
+
+def test_two_processes_agree_resume_and_refuse_shards(tmp_path):
+    run_script(Path(__file__).with_name("two_trainers.py"), tmp_path, tmp_path)
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    assert first == second and first["whole"] == first["resumed"]
+    assert [look["alarm"] for look in first["whole"]] == [1, 1] and "sharded" in first["refusal"]

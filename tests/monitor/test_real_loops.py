@@ -1,0 +1,176 @@
+"""Augmented datasets, several validation sets, large models and the experiment loggers."""
+
+import warnings
+
+import datasets
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.loggers import MLFlowLogger, WandbLogger
+from lightning.pytorch.strategies import FSDPStrategy
+from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
+
+import torch_c2st as c2st
+from examples.augmented_images import Images
+from tests.monitor.support import Model, dataset, loader, trainer
+from torch_c2st.monitor import ShiftCallback, feeds
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)")
+
+
+def jittered(x):
+    return x + 30 * torch.randn(4)
+
+
+def plain(x):
+    return x
+
+
+def rows(seed, transform, flipped=False):
+    return Images(*dataset(seed, 200, flipped).tensors, transform)
+
+
+def hub(seed, transform, flipped=False):
+    x, y = dataset(seed, 200, flipped).tensors
+    return datasets.Dataset.from_dict({"x": x.tolist(), "y": y.tolist()}).with_transform(
+        lambda batch: {"x": [transform(torch.tensor(row)) for row in batch["x"]], "y": batch["y"]}
+    )
+
+
+def fit(train, held, *others, **options):
+    callback = ShiftCallback(**{"on_alarm": "log", **options})
+    run = trainer(callback, *others, max_epochs=1)
+    run.fit(
+        Model(), DataLoader(train, 50), held if isinstance(held, dict) else DataLoader(held, 50)
+    )
+    return callback, run
+
+
+@pytest.mark.parametrize(
+    ("make", "wrap"),
+    [
+        (rows, plain),
+        (rows, lambda data: ConcatDataset([Subset(data, range(90)), Subset(data, range(90, 200))])),
+        (hub, lambda data: Subset(data, range(199))),
+    ],
+)
+def test_the_reference_is_read_through_the_current_transform_on_a_copy(make, wrap):
+    train = make(0, jittered)
+    with pytest.warns(UserWarning, match="through the current data's transform"):
+        (look,) = fit(wrap(train), Subset(make(1, plain, True), range(200)))[0].history
+    assert look["alarm"] and look["covariate_pvalue"] > 0.01
+    assert str(train[0]) != str(train[0])
+
+
+@pytest.mark.parametrize(
+    ("held", "cure"),
+    [(dataset(1, 200), "Pass a reference= loader"), (rows(1, jittered), "reference= and current=")],
+)
+def test_augmentation_out_of_reach_is_named_before_training(held, cure):
+    class Before(Callback):
+        def on_train_batch_start(self, *_):
+            assert any(cure in str(each.message) for each in caught)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        (look,) = fit(rows(0, jittered), held, Before())[0].history
+    assert look["ready"] == (not isinstance(held, TensorDataset))
+
+
+def test_a_dataset_with_its_own_generator_trains_the_same():
+    def weights(*callbacks):
+        torch.manual_seed(0)
+        rng, model = np.random.default_rng(0), Model()
+        train = rows(0, lambda x: x + rng.normal())
+        trainer(*callbacks, max_epochs=1).fit(model, DataLoader(train, 50), loader(1))
+        return model.body[0].weight
+
+    with pytest.warns(UserWarning, match="augmentation"):
+        assert torch.equal(weights(), weights(ShiftCallback()))
+
+
+def test_each_validation_set_is_watched_under_its_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(Model, "validation_step", lambda self, batch, k, dataloader_idx: None)
+    sets = {"calm": loader(1), "odd": loader(2, flipped=True)}
+    with pytest.warns(UserWarning, match="The data of 'odd' have shifted"):
+        callback, run = fit(dataset(0), sets, on_alarm="warn", report_dir=tmp_path)
+    logged = [run.callback_metrics[f"shift/{name}alarm"] for name in ("calm/", "odd/", "")]
+    assert logged == [0, 1, 1] and list(callback.reports) == ["odd"]
+    assert [page.name[:8] for page in tmp_path.iterdir()] == ["odd-look"]
+    (look,) = callback.history
+    assert look["set"] == "odd" and look["level"] == pytest.approx(0.05 / 21 / 2)
+
+
+def test_only_weights_that_train_are_kept_and_a_thaw_is_noticed():
+    class Thaw(Callback):
+        def on_train_epoch_start(self, run, model):
+            kept.append("body.0.weight" in callback.state_dict()["weights"])
+            model.body[0].requires_grad_(run.current_epoch == 1)
+
+    model, callback, kept = Model(), ShiftCallback(layer="body.0", on_alarm="log"), []
+    start = model.body[0].requires_grad_(False).weight.clone()
+    trainer(callback, Thaw()).fit(model, loader(0), loader(1))
+    assert kept == [False, False] and not torch.equal(model.body[0].weight, start)
+    assert torch.equal(callback.state_dict()["weights"]["body.0.weight"], start)
+
+
+def test_a_layer_of_a_sharded_model_is_refused(monkeypatch):
+    model = Model()
+    model.body[0].weight.ds_id = 0
+    with pytest.raises(c2st.InputError, match="sharded"):
+        trainer(ShiftCallback(layer="body.0")).fit(model, loader(0), loader(1))
+    run = trainer()
+    assert not feeds.shards(run)
+    monkeypatch.setattr(type(run), "strategy", FSDPStrategy())
+    assert feeds.shards(run)
+
+
+def test_a_report_dir_is_checked_at_once_and_its_loss_spares_the_alarm(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(c2st.InputError, match="It is a file"):
+        ShiftCallback(report_dir=tmp_path / "file/shift")
+    callback = ShiftCallback(report_dir=tmp_path / "later", on_alarm="log")
+    (tmp_path / "later").touch()
+    with pytest.warns(UserWarning, match="No page could be written"):
+        trainer(callback, max_epochs=1).fit(Model(), loader(0), loader(1, flipped=True))
+    assert callback.history[0]["alarm"]
+
+
+def test_boxes_and_encoders_of_parts_in_a_loop():
+    def detections(seed, flipped):
+        x, y = dataset(seed, 150, flipped).tensors
+        boxes = [{"boxes": torch.rand(1 + k, 4), "labels": torch.ones(1 + k)} for k in y.tolist()]
+        return [{"a": a[:2], "b": a[2:], "target": b} for a, b in zip(x, boxes)]
+
+    sources = [
+        DataLoader(detections(k, k), 50, collate_fn=c2st.data.batches.collate) for k in (0, 1)
+    ]
+    encoders = {"a": torch.nn.Identity(), "b": torch.nn.Tanh()}
+    callback = ShiftCallback(*sources, encoder=encoders, on_alarm="log")
+    trainer(callback, max_epochs=1).fit(Model(), loader(0))
+    assert callback.history[0]["alarm"] and callback.report.gaps[0]["name"] == "boxes"
+
+
+def alarmed(logger):
+    run = trainer(ShiftCallback(on_alarm="log"), logger=logger, max_epochs=1)
+    run.fit(Model(), loader(0), loader(1, flipped=True))
+
+
+def test_mlflow_gets_the_numbers_the_text_and_the_figure(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    alarmed(logger := MLFlowLogger(save_dir=str(tmp_path)))
+    assert logger.experiment.get_run(logger.run_id).data.metrics["shift/alarm"] == 1
+    assert "retrain" in next(tmp_path.rglob("summary-*.txt")).read_text("utf-8")
+    assert len(list(tmp_path.rglob("report-*.png"))) == 1
+
+
+def test_weights_and_biases_gets_them_too(tmp_path, monkeypatch):
+    for name in ("DIR", "CONFIG_DIR", "CACHE_DIR", "DATA_DIR"):
+        monkeypatch.setenv(f"WANDB_{name}", str(tmp_path))
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    alarmed(logger := WandbLogger(save_dir=tmp_path, offline=True))
+    logger.experiment.finish()
+    assert b"shift/alarm" in next(tmp_path.rglob("*.wandb")).read_bytes()
+    assert "retrain" in next(tmp_path.rglob("summary*.table.json")).read_text("utf-8")
+    assert list(tmp_path.rglob("report*.png"))
