@@ -253,3 +253,13 @@ def tile_side(device: torch.device) -> int:
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """float64 if any input has it, and otherwise float32: half precision cannot hold the sums."""
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+
+
+def known_to_hold(condition: Tensor) -> bool:
+    """For ending a loop early. On an accelerator it says no, since to ask would stall it."""
+    return condition.is_cpu and bool(condition)
+
+
+def marked_places(marks: Tensor) -> list[int]:
+    """Where a short vector is true, at the cost of one wait for its device."""
+    return [place for place, marked in enumerate(marks.tolist() if len(marks) else ()) if marked]

@@ -10,7 +10,7 @@ from torch_c2st.checks.leaks import find_giveaways, find_leaks
 from torch_c2st.checks.overlap import (
     Findings,
     assess_overlap,
-    column_move,
+    column_moves,
     logit_for_overlap,
     rough_logit,
 )
@@ -167,8 +167,8 @@ def marginal_result(
     warnings = [*sample.notes, *serial.warnings, *filter(None, [inconclusive])]
     warnings += _out_of_reach(outcome, alpha, "permutations", "Raise permutations.")
     columns: list[ColumnMove] = [
-        {"column": name, "pvalue": pvalue, **column_move(sample, name)}
-        for name, pvalue in list(moved.items())[:20]
+        {"column": name, "pvalue": moved[name], **move}
+        for name, move in column_moves(sample, list(moved)[:20]).items()
     ]
     return Result(
         "permutation",
@@ -209,7 +209,10 @@ def exact_result(
 
 def row_counts(sample: Sample, used: int) -> Diagnostics:
     dependence = sample.dependence
-    counts: Diagnostics = {"rows": sample.group.bincount().tolist(), "rows_used": used}
+    counts: Diagnostics = {
+        "rows": list(sample.sizes) if len(sample.given) == 2 else sample.group.bincount().tolist(),
+        "rows_used": used,
+    }
     if dependence.units is not None:
         counts["clusters"] = len(dependence.units.unique())
     if dependence.weights is not None:

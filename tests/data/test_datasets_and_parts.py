@@ -76,7 +76,7 @@ def test_a_dict_of_parts_is_tested_kept_and_loaded(tmp_path):
     detector = ShiftDetector(x_encoder=encoders).fit(*parts(0))
     detector.save(tmp_path / "detector.npz")
     again = ShiftDetector.load(tmp_path / "detector.npz", x_encoder=encoders)
-    assert again.test(*parts(1, 2.0))["concept_pvalue"] < 0.001
+    assert again.test(*parts(1, 2.0)).pvalue < 0.001
     with pytest.raises(c2st.InputError, match="another encoder"):
         ShiftDetector.load(tmp_path / "detector.npz", x_encoder={"vector": torch.nn.Sigmoid()})
 

@@ -9,7 +9,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import listing
 from torch_c2st.functional.transforms import ranks, unit_scale
-from torch_c2st.runtime import chunks
+from torch_c2st.runtime import chunks, marked_places
 
 GIVEAWAY_SHARE = 0.02
 # Of so many distinct inputs, this share could not be equally common in both groups by chance.
@@ -31,11 +31,11 @@ def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
 
 
 def range_shares(values: Tensor, second: Tensor) -> Tensor:
-    one, two = values[~second], values[second]
-    low, high = torch.maximum(one.amin(0), two.amin(0)), torch.minimum(one.amax(0), two.amax(0))
-    return torch.maximum(
-        *(((side >= low) & (side <= high)).sum(0) / len(side) for side in (one, two))
-    )
+    sides = ~second[:, None], second[:, None]
+    low = torch.maximum(*(values.where(side, torch.inf).amin(0) for side in sides))
+    high = torch.minimum(*(values.where(side, -torch.inf).amax(0) for side in sides))
+    inside = (values >= low) & (values <= high)
+    return torch.maximum(*((inside & side).sum(0) / side.sum() for side in sides))
 
 
 def level_share(codes: Tensor, second: Tensor) -> float:
@@ -83,12 +83,12 @@ def _copies(sample: Sample) -> list[tuple[str, str]]:
     correlation = unit_scale(y.numeric[:, :256]).T @ unit_scale(x.numeric) / len(x)
     pairs = [
         (y.numeric_names[i], x.numeric_names[j])
-        for i, j in (correlation.abs() > 0.99999).nonzero()[:8].tolist()
+        for i, j in (correlation.abs() > 0.99999).cpu().nonzero()[:8].tolist()
         if _move_as_one(torch.stack([sample.y.numeric[:, i], sample.x.numeric[:, j]], 1))
     ]
     for i, response in enumerate(y.category_names):
         same = (sample.x.codes == sample.y.codes[:, i, None]).all(0) & (len(y.levels[i]) > 1)
-        pairs += [(response, x.category_names[j]) for j in same.nonzero()[:, 0].tolist()]
+        pairs += [(response, x.category_names[j]) for j in marked_places(same)]
     return pairs
 
 
@@ -140,7 +140,7 @@ def _table_of_counts(sample: Sample) -> list[str]:
     if max(len(x.names), len(y.names)) > _MOST_TABULATED:
         return []
     whole = ((x.original % 1 == 0) & (x.original >= 0)).all(0) & (x.original.amax(0) > 1)
-    for j in [*whole.nonzero()[:, 0].tolist(), None]:
+    for j in [*marked_places(whole), None]:
         others = x.numeric[:, [k for k in range(len(x.numeric_names)) if k != j]], x.codes
         inputs, responses = (
             len(row_fingerprints(*parts).unique()) for parts in (others, (y.numeric, y.codes))

@@ -63,18 +63,21 @@ def logit_for_overlap(sample: Sample, logit: Tensor, rng: Rng) -> Tensor:
 
 def _auc(sample: Sample, logit: Tensor) -> float:
     n1, n2 = sample.sizes
-    return (float(ranks(logit[:, None])[sample.second].mean()) * len(sample) - n2 / 2) / n1
+    mean_rank = float((ranks(logit[:, None])[:, 0] * sample.second).sum()) / n2
+    return (mean_rank * len(sample) - n2 / 2) / n1
 
 
 def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
-    second = sample.second
     even = logit - sample.z.mean().logit()
     propensity, ratio = even.sigmoid(), reweighted(sample, even)
     in_first, in_second = sample.group_means(propensity)
     overlap = min(1.0, in_first + 1 - in_second)
     auc = _auc(sample, logit)
-    crossed = int(((even > 0) != second).sum())
     balance = _balance(sample, even)
+    # The rest are counts of one number a row, so they come to the host together.
+    propensity, ratio, z = torch.stack([propensity, ratio, sample.z]).cpu()
+    second = z > 0
+    crossed = int(((propensity > 0.5) != second).sum())
     findings = Findings(
         diagnostics={
             "overlap": overlap,
@@ -86,8 +89,7 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
         },
         details={
             "overlap": [
-                propensity[side].cpu().histc(_BINS, 0, 1).long().tolist()
-                for side in (~second, second)
+                propensity[side].histc(_BINS, 0, 1).long().tolist() for side in (~second, second)
             ],
             "balance": balance[:_SHOWN_COLUMNS],
         },
@@ -116,7 +118,7 @@ def _balance(sample: Sample, even: Tensor) -> list[ColumnBalance]:
     x, second = part.x.dense(), part.second
     weights = torch.stack([part.dependence.shares(second), reweighted(part, even)])
     spread = (x - x.mean(0)).square_().mean(0).sqrt().clamp(min=1e-6)
-    before, after = (weights - part.dependence.shares(~second)) @ x / spread
+    before, after = ((weights - part.dependence.shares(~second)) @ x / spread).cpu()
     worst = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
     extremes = [int(gaps.abs().argmax()) for gaps in (before, after)]
     order = list(dict.fromkeys(worst[:_SHOWN_COLUMNS].tolist() + extremes))
@@ -141,32 +143,37 @@ def outside_rows(sample: Sample, logit: Tensor, rarer: float = RARER) -> Tensor:
     return outside & second
 
 
-def column_move(sample: Sample, name: str) -> ColumnMove:
+def column_moves(sample: Sample, names: list[str]) -> dict[str, ColumnMove]:
     """The groups' means and their gap in standard deviations; of a category, its top mover's.
 
     Empty for a name that is no column, such as a principal component's.
     """
-    x, shares = (
-        sample.x,
-        torch.stack([*map(sample.dependence.shares, (~sample.second, sample.second))]),
-    )
-    if name in x.category_names:
+    x, sides = sample.x, (~sample.second, sample.second)
+    shares = torch.stack([*map(sample.dependence.shares, sides)])
+    numbers = [name for name in names if name in x.numeric_names]
+    places = [x.numeric_names.index(name) for name in numbers]
+    values, original = x.numeric[:, places], x.original[:, places]
+    weights = torch.stack([sample.dependence.weighted(side.to(original)) for side in sides])
+    means = shares @ values
+    spreads = (shares[..., None] * (values - means[:, None]).square()).sum(1).sqrt().clamp(min=1e-6)
+    sizes = (means[1] - means[0]) / (values - values.mean(0)).norm(dim=0).clamp(min=1e-6)
+    found = [*weights / weights.sum(1, keepdim=True) @ original, sizes * (len(x) - 1) ** 0.5]
+    table = torch.stack([each.to(original) for each in (*found, spreads[1] / spreads[0])], 1)
+    moves: dict[str, ColumnMove] = {
+        name: {"before": before, "after": after, "size": size, "spread_ratio": ratio}
+        for name, (before, after, size, ratio) in zip(numbers, table.tolist(), strict=True)
+    }
+    for name in set(names) & set(x.category_names):
         j = x.category_names.index(name)
-        one, two = (sum_by(each, x.codes[:, j], len(x.levels[j])) for each in shares)
+        one, two = sum_by(shares.T, x.codes[:, j], len(x.levels[j])).cpu().T
         level = int((two - one).abs().argmax())
         before, after = float(one[level]), float(two[level])
         spread = max((before + after) * (2 - before - after), 1e-12) ** 0.5 / 2
         size = (after - before) / spread
-        return {"level": str(x.levels[j][level]), "before": before, "after": after, "size": size}
-    if name not in x.numeric_names:
-        return {}
-    j = x.numeric_names.index(name)
-    (before, after), values = sample.group_means(x.original[:, j]), x.numeric[:, j]
-    means = shares @ values
-    spreads = (shares * (values - means[:, None]).square()).sum(1).sqrt().clamp(min=1e-6)
-    return {
-        "before": before,
-        "after": after,
-        "size": float((means[1] - means[0]) / values.std().clamp(min=1e-6)),
-        "spread_ratio": float(spreads[1] / spreads[0]),
-    }
+        moves[name] = {
+            "level": str(x.levels[j][level]),
+            "before": before,
+            "after": after,
+            "size": size,
+        }
+    return {name: moves.get(name, {}) for name in names}

@@ -84,14 +84,15 @@ def _orders(sample: Sample) -> dict[str, Tensor]:
     orders = {}
     for name, key in keys.items():
         order = key.argsort(stable=True)
-        second = sample.second[order]
-        orders[name] = torch.cat([order[side][: MOST_ROWS // 2] for side in (~second, second)])
+        sides = order[sample.second[order].long().argsort(stable=True)].split(sample.sizes)
+        orders[name] = torch.cat([side[: MOST_ROWS // 2] for side in sides])
     return orders
 
 
 def _rise(series: Tensor, *, long: bool) -> float:
     """The largest plain rise of a column's variogram, or 1. Sorted columns are passed over."""
-    series, rows = series.cpu()[:, ~is_sorted(series.cpu())], len(series)
+    series = series.cpu()
+    series, rows = series[:, ~is_sorted(series)], len(series)
     lags = {max(2, min(_SHORT_LAG, rows // _ROWS_A_SHORT_LAG))}
     lags |= {max(2, rows // _ROWS_A_LONG_LAG)} if long else set()
     found = [1.0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ class Sample:
     def z(self) -> Tensor:
         return self.second.float()
 
-    @property
+    @cached_property
     def sizes(self) -> tuple[int, int]:
         n2 = int(self.second.sum())
         return len(self) - n2, n2
@@ -96,7 +97,7 @@ class Sample:
         weights = (
             self.dependence.weighted(side.to(values)) for side in (~self.second, self.second)
         )
-        one, two = (float((values * (each / each.sum())).sum()) for each in weights)
+        one, two = torch.stack([(values * (each / each.sum())).sum() for each in weights]).tolist()
         return one, two
 
     def swapped(self) -> "Sample":

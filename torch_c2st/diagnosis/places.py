@@ -51,7 +51,9 @@ def named_columns(x: Features, encoded: bool) -> list[str]:
     """The columns that mean something by themselves, unlike a pixel or an encoder's feature."""
     if encoded or x.image_shape or x.form.words:
         return list(x.category_names)
-    if len(x.names) <= MOST_COLUMNS:
+    # Among named columns, those with an index in brackets are one part of a dict.
+    parts = x.named and any(x.numeric_names[j].endswith("]") for j in _vector_columns(x))
+    if len(x.names) <= MOST_COLUMNS and not parts:
         return list(x.names)
     in_vectors = set(_vector_columns(x))
     numbers = [name for j, name in enumerate(x.numeric_names) if j not in in_vectors]

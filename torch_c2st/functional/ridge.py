@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, known_to_hold, narrow, widen
 
 # Of each diagonal entry. It is just above a float32 product's rounding, and the lifts multiply it.
 _LEAST_PENALTY, _LIFTS = 2e-6, (1, 30, 1000, 30_000)
@@ -22,6 +22,8 @@ _MOST_LOGIT_VARIANCE = 50.0
 _LEAST_VARIANCE = 2e-3
 # Wide enough for a product to run at full speed, and narrow enough to skip most of a triangle.
 _PANEL = 128
+# On an accelerator, a smaller matrix is factored under every lift sooner than the host could ask.
+_WORTH_A_WAIT = 768
 
 
 def times(basis: Tensor, beta: Tensor) -> Tensor:
@@ -79,14 +81,20 @@ def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
 
 def stable_root(gram: Tensor, penalty: Tensor) -> Tensor:
     """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding."""
+    root, failed = gram, gram.new_ones((), dtype=torch.bool)
     for lift in _LIFTS:
         floor = lift * _LEAST_PENALTY * gram.diagonal() + 1e-9
         lifted = gram.clone()
         lifted.diagonal().add_(penalty + floor)
-        root, failed = torch.linalg.cholesky_ex(lifted)
-        if not failed:
+        tried, fault = torch.linalg.cholesky_ex(lifted)
+        root = tried if root is gram else tried.where(failed, root)
+        failed = failed & (fault != 0)
+        if known_to_hold(~failed) or (len(gram) > _WORTH_A_WAIT and not failed):
             return root
-    raise ArithmeticError("A regression's normal equations could not be solved.")
+    if known_to_hold(failed):
+        raise ArithmeticError("A regression's normal equations could not be solved.")
+    # An accelerator is not asked. A statistic that is not finite makes the result inconclusive.
+    return root.masked_fill(failed, torch.nan)
 
 
 def invert_root(root: Tensor) -> Tensor:

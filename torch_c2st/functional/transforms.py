@@ -87,12 +87,12 @@ def principal_components(values: Tensor, most: int, rng: Rng) -> tuple[Tensor, T
     # The small eigenproblem goes to the CPU, the one device that always has it. In float32 it can
     # fail to converge when many columns are constant.
     variances, directions = torch.linalg.eigh((centred.T @ centred).cpu().double())
-    variances = narrow(variances.flip(0)[:most], values)
-    directions = narrow(directions.flip(1)[:, :most], values)
+    real = min(most, int((variances > 1e-6 * float(total)).sum()))
+    variances = narrow(variances.flip(0)[:real], values)
+    directions = narrow(directions.flip(1)[:, :real], values)
     directions = directions if span is None else span @ directions
     largest = directions.gather(0, directions.abs().argmax(0, keepdim=True))
-    real = variances > 1e-6 * total
-    return (directions * largest.sign())[:, real], variances[real] / total
+    return directions * largest.sign(), variances / total
 
 
 def compress(values: Tensor, most: int, rng: Rng) -> Tensor:

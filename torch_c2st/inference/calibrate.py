@@ -89,7 +89,7 @@ class StandardScores:
         """With Gaussian multipliers, sum_i xi_i s_i is N(0, sum_i s_i s_i'); draw from that."""
         total, (spread, inverse, correlation) = sums.total, _standardised(sums.covariance)
         jitter = 1e-4 * torch.eye(len(total), dtype=spread.dtype, device=spread.device)
-        root = torch.linalg.cholesky(correlation + jitter)
+        root = torch.linalg.cholesky_ex(correlation + jitter).L
         noise = rng.normal(count, len(total)).to(spread.device)
         draws = (noise @ root.T.float()).double() * (inverse > 0)
         return cls(widen(total) * inverse, correlation, draws, spread)
@@ -149,7 +149,8 @@ class StandardScores:
 
     def _tail(self, members: Tensor, priors: Tensor) -> float:
         """Far out, a weighted harmonic mean of exact p-values is itself a p-value."""
-        observed, correlation = self.observed.cpu(), self.correlation.cpu()
+        parts = torch.cat([self.observed[None], self.correlation]).cpu()
+        observed, correlation = parts[0], parts[1:]
         tails = [
             chi_square_mixture_tail(
                 float(observed[member].square().sum()),

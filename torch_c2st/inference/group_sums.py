@@ -70,7 +70,7 @@ def group_sums(
 
 def _within_classes(values: Tensor, z: Tensor, codes: Tensor, draws: int, rng: Rng) -> Tensor:
     order = codes.argsort(stable=True)
-    values, by_class = values[order], z[order].split(codes.bincount().tolist())
+    values, by_class = values[order], z[order].cpu().split(codes.cpu().bincount().tolist())
     sums = [z[order][None] @ values]
     for some in chunks(draws, _DRAWS_AT_ONCE):
         shuffled = [rng.shuffles(each, some.stop - some.start) for each in by_class]

@@ -103,7 +103,8 @@ class Influence:
         self, alpha: float, *, scale: float = 1.0, slack: float = 0.0, least: float = 0.0
     ) -> Interval:
         """Of one estimate, in units of `scale`. `slack` widens it, and `least` is a floor."""
-        middle, margin = float(self) * scale, max(float(self.margins(alpha)) + slack, least) * scale
+        middle, margin = torch.cat([self.estimate, self.margins(alpha).to(self.estimate)]).tolist()
+        middle, margin = middle * scale, max(margin + slack, least) * scale
         return {"estimate": middle, "low": middle - margin, "high": middle + margin}
 
     def null_sums(self, draws: int, rng: Rng, least: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -125,4 +126,5 @@ class Influence:
 
 def bundled(totals: Tensor) -> Tensor:
     """At most `MOST_BUNDLES` independent sums of the rows of `totals`."""
-    return sum_by(totals, torch.arange(len(totals), device=totals.device) % MOST_BUNDLES)
+    bundles = torch.arange(len(totals), device=totals.device) % MOST_BUNDLES
+    return sum_by(totals, bundles, min(len(totals), MOST_BUNDLES))

@@ -27,7 +27,7 @@ from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng
+from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
 from torch_c2st.stored import Stored
 
 # A column is sparse if one value fills more than this share of it.
@@ -63,7 +63,7 @@ class Shapes(Stored):
         usual = column_medians(scores[:RUN_ROWS])
         other = (scores - usual).abs() > 1e-5
         share = other.float().mean(0)
-        sparse = ((share > 0) & (share < 1 - _SPARSE)).nonzero()[:, 0].tolist()
+        sparse = marked_places((share > 0) & (share < 1 - _SPARSE))
         among = [Ranker.fit(scores[other[:, j], j, None]) for j in sparse]
         return cls(Ranker.fit(standardised), sparse, usual, among)
 

@@ -65,8 +65,9 @@ def rich_basis(columns: Columns, fits: list[SplineFit], weight: Tensor) -> tuple
         offer(term, 1 / _BACKGROUND)
     penalty = torch.cat([each for _, each in chosen.values()])
     # Functions that every model switched off are left out.
-    active = penalty.isfinite()
-    return Basis.of([term for term, _ in chosen.values()], active), penalty[active]
+    active = penalty.isfinite().cpu()
+    kept = active.nonzero()[:, 0].to(penalty.device)
+    return Basis.of([term for term, _ in chosen.values()], active), penalty[kept]
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Residualiser:
         basis, penalty = rich_basis(columns, fits, weight)
         return cls.of(Design(basis, columns), weight.clamp(min=_LEAST_WEIGHT), penalty * effect)
 
-    @property
+    @cached_property
     def freedom(self) -> float:
         """The trace of the smoother."""
         return len(self.root) - float(self.penalty @ widen(self.whitener.square().sum(0)))

@@ -11,7 +11,7 @@ from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.of_classes import Classes
 from torch_c2st.inference.of_numbers import Numbers
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
-from torch_c2st.runtime import RUN_ROWS, Rng
+from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
 from torch_c2st.stored import Stored
 
 # Each category costs a model and its own scores, so more than this many are read as indicators.
@@ -28,7 +28,7 @@ class ResponseModel(Stored):
         """Also returns these rows' features, held out. A wide Y has features, but no such model."""
         wide = len(y.levels) > MOST_CATEGORIES
         y = y.as_indicators(_INDICATED_LEVELS) if wide else y
-        varying = (y.numeric.amax(0) > y.numeric.amin(0)).nonzero()[:, 0].tolist()
+        varying = marked_places(y.numeric.amax(0) > y.numeric.amin(0))
         few = len(varying) == 1 and len(y.numeric[:RUN_ROWS, varying].unique()) <= FEW_LEVELS
         values = y.original[:, varying].unique() if few else None
         fitted: list[tuple[Numbers | Classes | None, Responses]] = []
@@ -36,7 +36,7 @@ class ResponseModel(Stored):
             fitted.append(Numbers.fit(y, varying, fit, rng))
         if values is not None:
             fitted.append(Classes.fit(y, varying[0], values, fit))
-        mixed = (y.codes.amax(0) > y.codes.amin(0)).nonzero()[:, 0].tolist()
+        mixed = marked_places(y.codes.amax(0) > y.codes.amin(0))
         fitted += [Classes.fit(y, j, None, fit) for j in mixed]
         parts = [part for part, _ in fitted if part is not None]
         model = None if wide or len(parts) < len(fitted) else cls(parts)

@@ -9,13 +9,16 @@ applied with the kernel K_ij = kappa if rows i and j tie. For a tie of total wei
 This is the shrinkage of a random effect (Henderson, 1975), applied twice.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import scipy
 import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.inference.local import affordable_undersmoothing
 from torch_c2st.inference.persistence import within_groups
 from torch_c2st.learners.additive.columns import Columns
@@ -58,11 +61,12 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     head = slice(SEARCHED_ROWS)
     residuals = within_groups(residuals[head, :_MOST_RESIDUALS], second[head].long())
     named = [(j, name) for j, name in enumerate(columns.names) if name][:_MOST_COLUMNS]
-    found = [
-        (*agreement, j, name)
-        for j, name in named
-        if (agreement := _agreement(columns.rank[head, j], residuals))
-    ]
+    ordered = sorted_columns(columns.rank[head, [j for j, _ in named]])
+    counts = ((ordered.diff() > 0).sum(1) + 1).tolist() if named else []
+    tied = [k for k, count in enumerate(counts) if _FEWEST_VALUES <= count < len(residuals)]
+    agreements = [_agreement(ordered[k], columns.rank[head, named[k][0]], residuals) for k in tied]
+    measured = zip(torch.stack(agreements).tolist() if tied else [], tied, strict=True)
+    found = [(*agreement, *named[k]) for agreement, k in measured if math.isfinite(agreement[0])]
     if not found:
         return None
     sigmas, share, column, name = max(found)
@@ -77,24 +81,23 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     return Ties(name, share, codes, weight, pull[codes])
 
 
-def _agreement(rank: Tensor, residuals: Tensor) -> tuple[float, float] | None:
+def _agreement(ordered: Tensor, rank: Tensor, residuals: Tensor) -> Tensor:
     """In sigmas, and as the share of the residuals' variance that tied rows have in common.
 
     Both come from T = sum <r_i, r_j> / (m - 1), over the ordered pairs within each tie of m rows.
+    `ordered` is `rank`, sorted.
     """
-    _, codes, sizes = rank.unique(return_inverse=True, return_counts=True)
-    if not _FEWEST_VALUES <= len(sizes) < len(rank):
-        return None
+    codes = torch.searchsorted(ordered, rank.contiguous())
+    by_tie = partial(sum_by, codes=codes, count=len(rank))
+    sizes = by_tie(torch.ones_like(rank))
     squares, each = residuals.square().sum(1), (sizes > 1) / (sizes - 1).clamp(min=1)
-    size = sum_by(squares, codes)
-    total = each @ (sum_by(residuals, codes).square().sum(1) - size)
+    size = by_tie(squares)
+    total = each @ (by_tie(residuals).square().sum(1) - size)
     gram = residuals.T @ residuals
     dimensions = gram.trace().square() / gram.square().sum().clamp(min=1e-20)
-    variance = 2 * each.square() @ (size.square() - sum_by(squares.square(), codes)) / dimensions
+    variance = 2 * each.square() @ (size.square() - by_tie(squares.square())) / dimensions
     # A few pairs cannot vouch for their own variance, so it is at least what even rows would give.
     variance = torch.maximum(
         variance, 2 * (each @ sizes.float()) * squares.mean() ** 2 / dimensions
     )
-    if not variance > 0:
-        return None
-    return float(total / variance.sqrt()), float(total / size[sizes > 1].sum().clamp(min=1e-20))
+    return total / torch.stack([variance.sqrt(), (size * (sizes > 1)).sum().clamp(min=1e-20)])

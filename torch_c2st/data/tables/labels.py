@@ -26,6 +26,8 @@ def as_classes(tables: list[Table], notes: list[str]) -> list[Table]:
     A soft label becomes one class drawn from it, which keeps the chance of each class given X.
     """
     probabilities = [_probabilities(table) for table in tables]
+    if all(each is None for each in probabilities):
+        return tables
     hard = [
         _are_indices(table) if each is None else bool((each.amax(1) > 1 - _SLACK).all())
         for table, each in zip(tables, probabilities, strict=True)
@@ -33,7 +35,7 @@ def as_classes(tables: list[Table], notes: list[str]) -> list[Table]:
     readable = all(
         is_hard or each is not None for is_hard, each in zip(hard, probabilities, strict=True)
     )
-    if not (any(hard) and readable and any(each is not None for each in probabilities)):
+    if not (any(hard) and readable):
         return tables
     if all(len(table.names) == 1 for table in tables) and (
         all(hard) or not any(t.whole for t in tables)
@@ -61,13 +63,18 @@ def _are_indices(table: Table) -> bool:
 
 def _probabilities(table: Table) -> Tensor | None:
     """The rows as probabilities, with any label smoothing undone; None if they are not such."""
-    if table.categories or table.image_shape or table.named or _are_indices(table):
+    if table.categories or table.image_shape or table.named:
         return None
-    values = table.numeric
+    # Most wide responses show in their first row that they are no probabilities.
+    if len(table.names) > 1 and not abs(float(table.numeric[0].sum()) - 1) < _SLACK:
+        return None
+    values = table.numeric.cpu()
+    if _are_indices(replace(table, numeric=values)):
+        return None
     values = torch.cat([1 - values, values], 1) if values.shape[1] == 1 else values
     if not ((values >= 0).all() and ((values.sum(1) - 1).abs() < _SLACK).all()):
         return None
-    values = values.cpu().float()
+    values = values.float()
     floor = values.amin(1)
     if floor.max() <= 1.01 * floor.min():
         values = values - floor[:, None]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.tables.table import Table
+from torch_c2st.runtime import marked_places
 
 _HEAD_ROWS, _SAMPLED_VALUES = 512, 100
 # Wider tables are images or embeddings, whose columns share one dtype and were never typed out.
@@ -100,7 +101,7 @@ def _coarsest_dtype(tables: list[Table]) -> list[Table]:
 
 def _tied_columns(head: Tensor) -> list[int]:
     ordered = head.sort(0).values
-    return ((ordered[1:] == ordered[:-1]).sum(0) > len(head) // 100).nonzero()[:, 0].tolist()
+    return marked_places((ordered[1:] == ordered[:-1]).sum(0) > len(head) // 100)
 
 
 def _match(

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.runtime import warnings_ignored
+from torch_c2st.runtime import marked_places, warnings_ignored
 
 _MILLISECONDS_A_DAY = 86_400_000
 EXACT_INTEGERS = 2**53
@@ -200,8 +200,8 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     narrow = values.is_floating_point() and not wide
     flat, exact = values.reshape(len(values), width), {}
     if values.dtype == torch.int64:
-        large = ((flat > EXACT_INTEGERS) | (flat < -EXACT_INTEGERS)).any(0).nonzero()[:, 0]
-        exact = {names[j]: flat[:, j].cpu().numpy().astype(object) for j in large.tolist()}
+        large = ((flat > EXACT_INTEGERS) | (flat < -EXACT_INTEGERS)).any(0)
+        exact = {names[j]: flat[:, j].cpu().numpy().astype(object) for j in marked_places(large)}
     return Table(
         flat.to(torch.float64 if wide else torch.float32),
         names,

@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.functional.transforms import principal_components, unit_scale
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places
 from torch_c2st.stored import Stored
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
@@ -88,8 +89,8 @@ class Coordinates(Stored):
         values = inputs(x if len(x) <= _RANKED_ROWS else x[:_RANKED_ROWS])
         share = torch.cat([share.mean().expand(values.shape[1]), share])[-values.shape[1] :]
         names = ([None] * values.shape[1] + names)[-values.shape[1] :]
-        varies = values.amax(0) > values.amin(0)
-        varying = varies.nonzero()[:, 0] if varies.any() else varies.new_zeros(1, dtype=torch.long)
+        places = marked_places(values.amax(0) > values.amin(0)) or [0]
+        varying = torch.tensor(places, device=values.device)
         values, share = values[:, varying], share[varying]
         ranker = Ranker.fit(values) if len(varying) <= NARROW else Ranker.fit(values, NARROW)
         tail = math.ceil(_TAIL * (ranker.knots.shape[1] - 1))
@@ -98,7 +99,7 @@ class Coordinates(Stored):
         bounds = torch.stack([low - reach, high + reach])
         scaling = Scaling.fit(values.clamp(*bounds))
         ends = scaling(ranker.knots[:, [0, -1]].T.clamp(*bounds)).clamp(-_MOST_SD, _MOST_SD)
-        names = [names[j] for j in varying.tolist()]
+        names = [names[j] for j in places]
         return cls(
             inputs,
             varying,
@@ -179,6 +180,11 @@ class Columns:
     def names(self) -> list[str | None]:
         return self.coordinates.names
 
+    @cached_property
+    def are_alike(self) -> bool:
+        """Whether the columns have like weights and shapes, as an embedding's do."""
+        return not (self.share.max() > 2 * self.share.median() or is_table(self.linear))
+
     @property
     def comparable(self) -> Tensor:
         """Marks the rows whose levels are all modelled."""
@@ -222,9 +228,10 @@ def is_table(values: Tensor) -> bool:
     if values.shape[1] > _WIDEST_TABLE:
         return False
     head = values[:RUN_ROWS]
-    head = unit_scale(head[:, head.amax(0) > head.amin(0)])
     # On this scale, sparse columns that are all very skewed are alike.
-    skews = head.pow(3).mean(0).asinh().sort().values
+    skews = unit_scale(head).pow_(3).mean(0).asinh()
+    skews = skews.where(head.amax(0) > head.amin(0), torch.nan).cpu()
+    skews = skews[~skews.isnan()].sort().values
     return len(skews) > 0 and bool(skews[3 * len(skews) // 4] - skews[len(skews) // 4] > _UNLIKE)
 
 

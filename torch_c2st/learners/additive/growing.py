@@ -6,7 +6,7 @@ Each stage is a weighted ridge regression: a Newton step under the logistic link
     fitted - h / (1 - h) (y - fitted).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -80,7 +80,10 @@ def _for_search(errors: Tensor, weight: Tensor, base_weight: Tensor) -> Residual
 
 
 class GrowingModel:
-    """The fit so far. `basis`, `penalty`, `beta` and `group` cover the `active` columns only."""
+    """The fit so far. `basis`, `penalty`, `beta` and `group` cover the `active` columns only.
+
+    `active` and `group` are bookkeeping, and stay on the CPU.
+    """
 
     def __init__(self, problem: Problem, columns: Columns, robust: bool) -> None:
         self.problem, self.columns, self.robust = problem, columns, robust
@@ -106,7 +109,8 @@ class GrowingModel:
         self.basis = target[:, :0]
         self.penalty = self.freedom = widen(target.new_zeros(0))
         self.beta = widen(target[:0])
-        self.active = self.group = self.penalty.long()
+        self.active = self.group = torch.zeros(0, dtype=torch.long, device="cpu")
+        self._equations: NormalEquations | None = None
 
     def working(self) -> tuple[Tensor, Tensor]:
         """The target and weights of the next weighted least-squares step."""
@@ -127,7 +131,7 @@ class GrowingModel:
         """Spread values for the active columns over all columns, and cut them up by term."""
         widths = [term.width for term in self.terms]
         whole = values.new_full((sum(widths), *values.shape[1:]), inactive)
-        return whole.index_copy_(0, self.active, values).split(widths)
+        return whole.index_copy_(0, self.active.to(values.device), values).split(widths)
 
     def importance(self) -> Tensor:
         """How much each column of X contributes to the fit so far, through its own terms."""
@@ -144,7 +148,7 @@ class GrowingModel:
         target, weight = self.working()
         centred = self.prediction - weight @ self.prediction / weight.sum()
         noise = 1 if self.logistic else weight @ (target - self.prediction).square() / weight.sum()
-        spent = float(self.freedom.sum()) * noise
+        spent = narrow(self.freedom.sum(), weight) * noise
         return float(spent / (weight @ centred.square()).clamp(min=1e-12))
 
     def extend(self, new: list[Term]) -> None:
@@ -158,10 +162,8 @@ class GrowingModel:
         labels = [
             place * 2**16 + g for place, t in enumerate(new, len(self.terms)) for g in t.groups
         ]
-        self.group = torch.cat([self.group, torch.tensor(labels, device=start.device)])
-        self.active = torch.cat(
-            [self.active, first + torch.arange(len(start), device=start.device)]
-        )
+        self.group = torch.cat([self.group, torch.tensor(labels, device="cpu")])
+        self.active = torch.cat([self.active, first + torch.arange(len(start), device="cpu")])
         self.penalty = torch.cat([self.penalty, start])
         self.beta = torch.cat([self.beta, start.new_zeros((len(start), self.beta.shape[1]))])
         if not self.terms:
@@ -174,13 +176,16 @@ class GrowingModel:
         self._prune()
 
     def _refit(self) -> None:
+        equations = NormalEquations.of(self.basis, *self.working())
         self.penalty, beta, self.freedom = learn_penalty(
-            NormalEquations.of(self.basis, *self.working()),
+            equations,
             self.penalty,
-            self.group.unique(return_inverse=True)[1],
+            self.group.unique(return_inverse=True)[1].to(self.penalty.device),
             steps=_LONG_UPDATES if self.many_rows else 3,
             known_noise=self.logistic,
         )
+        # Under plain least squares they do not depend on the fit, and so serve again at the end.
+        self._equations = None if self.logistic or self.robust else equations
         self.beta = self._damped(beta)
         self.prediction = bounded(times(self.basis, self.beta), self.link)
 
@@ -195,16 +200,24 @@ class GrowingModel:
     def _prune(self) -> None:
         """Drop the groups that the penalty has switched off, but never a plain linear term."""
         group = self.group.unique(return_inverse=True)[1]
-        spent = sum_by(self.freedom, group, len(group))[group]
+        spent = sum_by(self.freedom.cpu(), group, len(group))[group]
         keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
-        kept = keep.nonzero()[:, 0].to(self.basis.device)
-        self.basis = self.basis.T.index_select(0, kept).T
-        self.penalty, self.beta, self.freedom = (
-            self.penalty[keep],
-            self.beta[keep],
-            self.freedom[keep],
+        if keep.all():
+            return
+        kept = keep.nonzero()[:, 0]
+        self.basis = self.basis.T.index_select(0, kept.to(self.basis.device)).T
+        self.active, self.group, kept = (
+            self.active[keep],
+            self.group[keep],
+            kept.to(self.beta.device),
         )
-        self.active, self.group = self.active[keep], self.group[keep]
+        self.penalty, self.beta, self.freedom = (
+            self.penalty[kept],
+            self.beta[kept],
+            self.freedom[kept],
+        )
+        if old := self._equations:
+            self._equations = replace(old, gram=old.gram[kept][:, kept], moment=old.moment[kept])
 
     def regression(self, beta: Tensor) -> Regression:
         """The active functions with these coefficients, in the target's own units."""
@@ -221,7 +234,7 @@ class GrowingModel:
     def finish(self, *, leave_one_out: bool) -> SplineFit:
         """Take each row, or each member's held-out rows, out of the normal equations."""
         target, weight = self.working()
-        whole = NormalEquations.of(self.basis, target, weight)
+        whole = self._equations or NormalEquations.of(self.basis, target, weight)
         root = stable_root(whole.gram, self.penalty)
         regression = self.regression(self._damped(torch.cholesky_solve(whole.moment, root)))
         fitted = self._predict(regression)

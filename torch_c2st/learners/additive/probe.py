@@ -17,7 +17,7 @@ from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Scaling
-from torch_c2st.runtime import CHUNK_ROWS, widen
+from torch_c2st.runtime import CHUNK_ROWS, known_to_hold, widen
 from torch_c2st.stored import Stored
 
 # The probe is cross-fitted in so many folds, and settles within so many steps.
@@ -76,7 +76,7 @@ class Probe(Stored):
         ]
         logits = hot.new_empty((len(designs), *hot.shape))
         for k in range(_FOLDS):
-            own = fold == k
+            own = slice(k, None, _FOLDS) if clusters is None else (fold == k).nonzero()[:, 0]
             logits[:, own] = torch.stack(
                 [d[own] @ b[k].T for d, b in zip(designs, betas, strict=True)]
             )
@@ -147,10 +147,10 @@ def _blend(parts: Tensor, hot: Tensor, prior: list[float]) -> Tensor:
         hessian = second - means * weight @ means.T
         hessian.diagonal().mul_(1 + 1e-4).add_(1)
         gradient = (seen - means * weight).sum(1) - (slopes - start)
-        step = torch.linalg.inv(hessian) @ gradient
-        if not step @ gradient > 0.5:
+        step = torch.linalg.inv_ex(hessian).inverse @ gradient
+        if known_to_hold(settled := ~(step @ gradient > 0.5)):
             break
-        tried = slopes + lengths[:, None] * step
+        tried = slopes + lengths[:, None] * step.masked_fill(settled, 0)
         fits = tried @ seen.sum(1) - _mixed(tried, parts).logsumexp(2) @ weight
         slopes = tried[(fits - (tried - start).square().sum(1) / 2).argmax()[None]][0]
     return slopes

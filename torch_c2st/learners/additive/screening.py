@@ -6,6 +6,7 @@ the scale of a normal deviate by the cube root of Wilson and Hilferty (1931).
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,9 +23,26 @@ class Residuals:
 
     def surprise(self, chi_square: Tensor, freedom: Tensor | float) -> Tensor:
         """Put a chi-square summed over the outputs on the scale of a normal deviate."""
-        freedom = freedom * self.values.shape[1]
-        spread = 2 / (9 * freedom)
-        return ((chi_square.clamp(min=0) / freedom) ** (1 / 3) - 1 + spread) / spread**0.5
+        spread = 2 / (9 * freedom * self._dimensions)
+        mean_square = chi_square.clamp(min=0) / (freedom * self.values.shape[1])
+        return (mean_square ** (1 / 3) - 1 + spread) / spread**0.5
+
+    @cached_property
+    def _dimensions(self) -> Tensor | float:
+        """Satterthwaite's count of the outputs, since one class's excess is another's shortfall."""
+        if self.values.shape[1] == 1:
+            return 1.0
+        gram = self.values.T @ self.values
+        return (gram.trace().square() / gram.square().sum().clamp(min=1e-20)).clamp(min=1)
+
+    @property
+    def local_noise(self) -> Tensor | None:
+        """Each row's own variance for an output, as in White (1980), if there are several outputs.
+
+        The noise of class indicators lies where classes meet. Judged by its mean over all rows,
+        chance would pass for structure there, and a row's own label would enter its prediction.
+        """
+        return self.values.square().mean(1) if self.values.shape[1] > 1 else None
 
     def histogram(self, bins: Tensor, count: int) -> Tensor:
         """For bins (n, d), add up the weight and the residuals: (1 + outputs, d, count)."""
@@ -52,6 +70,8 @@ def pair_surprise(residuals: Residuals, rank: Tensor) -> Tensor:
     basis = legendre(rank, 3)
     basis = (basis - basis.mean(0)).flatten(1)
     variance = basis.square().T @ (basis.square() * residuals.weight[:, None])
+    if (noise := residuals.local_noise) is not None:
+        variance = variance.maximum(basis.square().T @ (basis.square() * noise[:, None]))
     total = sum((basis.T @ (basis * r[:, None])).square() for r in residuals.values.T)
     chi_square = (total / variance.clamp(min=1e-3)).view(width, 3, width, 3)
     plain = residuals.surprise(chi_square[:, 0, :, 0], 1.0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.learners.additive import screening, steps, terms
-from torch_c2st.learners.additive.columns import NARROW, Columns, is_table
+from torch_c2st.learners.additive.columns import NARROW, Columns
 from torch_c2st.learners.additive.growing import GrowingModel, SplineFit
 from torch_c2st.learners.additive.terms import (
     Box,
@@ -113,9 +113,7 @@ def _is_embedding(model: GrowingModel) -> bool:
     Additive terms do not suit such columns (Schulte, Rugamer and Nagler, 2025).
     """
     columns = model.columns
-    if columns.width <= NARROW or columns.share.max() > 2 * columns.share.median():
-        return False
-    if is_table(model.seen.linear):
+    if columns.width <= NARROW or not columns.are_alike:
         return False
     surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
     middle, upper, most = surprise.quantile(surprise.new_tensor([0.5, 0.84, 1])).tolist()
@@ -124,7 +122,7 @@ def _is_embedding(model: GrowingModel) -> bool:
 
 def _best(surprise: Tensor, most: int, bar: float) -> list[int]:
     values, places = surprise.topk(min(most, len(surprise)))
-    return places[values > bar].tolist()
+    return [place for place in places.where(values > bar, -1).tolist() if place >= 0]
 
 
 def _related(model: GrowingModel, most: int, *, linear_only: bool = False) -> list[int]:

@@ -44,7 +44,8 @@ def grow_boxes(residuals: Residuals, rank: Tensor, trees: int = _TREES) -> list[
             break
         found += [box for box in new if box not in found]
         weight = residuals.weight[:, None]
-        means = sum_by(residuals.values, leaf) / sum_by(weight, leaf).clamp(min=1e-6)
+        totals, sizes = (sum_by(each, leaf, len(new) + 1) for each in (residuals.values, weight))
+        means = totals / sizes.clamp(min=1e-6)
         residuals = Residuals(residuals.values - weight * means[leaf], residuals.weight)
     return found
 
@@ -55,12 +56,15 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
     found: list[Box] = []
     bar = threshold(bins.shape[1] * _INDEPENDENT_CUTS)
     for _ in range(_DEPTH):
-        sums = residuals.histogram(bins + leaf[:, None] * count, len(paths) * count)
+        cells = bins + leaf[:, None] * count
+        sums = residuals.histogram(cells, len(paths) * count)
         left = cumulative(sums.unflatten(2, (len(paths), count)), -1)
         whole = left[..., -1:]
         right_weight = whole[0] - left[0]
         contrast = (left[1:] - whole[1:] * (left[0] / whole[0])).square().sum(0)
         gain = contrast * whole[0] / (left[0] * right_weight)
+        if (noise := residuals.local_noise) is not None:
+            gain = gain.minimum(contrast / _noise_of_cuts(noise, cells, left[0] / whole[0]))
         gain = gain.where((left[0] >= _LEAST_WEIGHT) & (right_weight >= _LEAST_WEIGHT), 0)
         best, place = gain.transpose(0, 1).flatten(1).max(1)
         clear = residuals.surprise(best, 1.0) > bar
@@ -77,6 +81,13 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
             paths[k] = [*paths[k], (column, 0.0, cut)]
             found.append(paths[k])
     return found, leaf
+
+
+def _noise_of_cuts(noise: Tensor, cells: Tensor, share: Tensor) -> Tensor:
+    """The variance of each cut's contrast, from each row's `noise`. `share` is its left weight."""
+    sums = Residuals(noise[:, None][:, :0], noise).histogram(cells, share[0].numel())
+    left = cumulative(sums[0].view_as(share), -1)
+    return ((1 - share).square() * left + share.square() * (left[..., -1:] - left)).clamp(min=1e-9)
 
 
 def find_corner(residuals: Residuals, rank: Tensor, first: int, second: int) -> list[Box]:
