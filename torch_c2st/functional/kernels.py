@@ -17,6 +17,8 @@ _FLOOR_OF_FLOAT32, _FLOOR_OF_FLOAT64 = 1e-5, 1e-6
 def square_distances(a: Tensor, b: Tensor) -> Tensor:
     """|a_i - b_j|^2 through a matrix product, which is accurate when the rows are centred."""
     norms = a.square().sum(-1).unsqueeze(-1) + b.square().sum(-1).unsqueeze(-2)
+    if a.ndim == b.ndim == 2:
+        return norms.addmm_(a, b.T, alpha=-2).relu_()
     return norms.sub_(a @ b.mT, alpha=2).relu_()
 
 

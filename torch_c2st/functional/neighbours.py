@@ -7,7 +7,7 @@ from torch_c2st.functional.kernels import square_distances
 from torch_c2st.runtime import Rng
 
 # A rough axis halves a block about as well as the exact one.
-_AXIS_ROWS, _POWER_STEPS = 1024, 4
+_AXIS_ROWS, _POWER_STEPS, _SKETCH = 1024, 4, 64
 # More neighbours than this would blur the fine structure that is sought.
 _NEAREST = 4
 
@@ -18,10 +18,23 @@ def neighbour_blocks(points: Tensor, most: int, rng: Rng) -> list[Tensor]:
     Returns each part's row numbers. The parts' sizes differ by one at most.
     """
     blocks = [torch.arange(len(points), device=points.device)]
+    if len(points) > most and points.shape[1] > 2 * _SKETCH:
+        points = _sketched(points, rng)
     while max(map(len, blocks)) > most:
         start = rng.normal(points.shape[1])
         blocks = [half for rows in blocks for half in _halves(points[rows], rows, start)]
     return blocks
+
+
+def _sketched(points: Tensor, rng: Rng) -> Tensor:
+    """Coordinates in about the leading principal subspace, where the halving axes lie."""
+    some = points[:: -(-len(points) // _AXIS_ROWS)]
+    some = some - some.mean(0)
+    span = some.T @ (some @ rng.normal(points.shape[1], _SKETCH))
+    span = span / span.norm(dim=0).clamp(min=1e-20)
+    gram = span.T @ span + 1e-4 * torch.eye(_SKETCH, device=points.device)
+    root = torch.linalg.cholesky_ex(gram).L
+    return points @ torch.linalg.solve_triangular(root, span.T, upper=False).T
 
 
 def _halves(points: Tensor, rows: Tensor, axis: Tensor) -> tuple[Tensor, ...]:

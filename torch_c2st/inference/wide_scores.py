@@ -21,6 +21,7 @@ from torch_c2st.runtime import chunks, narrow, widen
 
 # Q's spectrum is taken from this many sums of blocks, which keeps its variance and its skew.
 _SPECTRUM_BLOCKS = 512
+_DRAWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,21 @@ class WideScores:
         return self.terms.total * self._inverse_spread
 
     @cached_property
-    def _spectrum(self) -> Tensor:
-        """Q is distributed as sum_k spectrum_k (chi2_1 - 1)."""
+    def _products(self) -> Tensor:
+        """Q is distributed as sum_k lambda_k (chi2_1 - 1), over this matrix's eigenvalues."""
         root = self.terms.root
         bundle = torch.arange(len(root), device=root.device) % _SPECTRUM_BLOCKS
         sums = root.new_zeros((min(len(root), _SPECTRUM_BLOCKS), root.shape[1]))
         sums.index_add_(0, bundle, root)
-        return torch.linalg.eigvalsh((sums @ sums.T).fill_diagonal_(0).cpu().double())
+        return (sums @ sums.T).fill_diagonal_(0)
+
+    @cached_property
+    def _variance_and_skew(self) -> tuple[float, float]:
+        """Of Q. They come from the traces of two powers, which need no eigenvalues."""
+        size = self._products.norm().clamp(min=1e-30)
+        unit = self._products / size
+        norm, third = torch.stack([size, ((unit @ unit) * unit).sum()]).tolist()
+        return 2 * norm**2 * (norm > 1e-29), 8 * third / 2**1.5
 
     def statistics(self, totals: Tensor) -> Tensor:
         """Q and the largest score, (rows, 2), for each row of `totals`."""
@@ -72,7 +81,8 @@ class WideScores:
     def with_draws(self) -> Tensor:
         """The observed `statistics` in row 0, and then their draws under the null."""
         root, noise = self.terms.root, self.multipliers
-        squares = -widen(noise.square() @ root.square().sum(1))
+        own = root.square().sum(1)
+        squares = -widen(torch.cat([part.square() @ own for part in noise.split(_DRAWS_AT_ONCE)]))
         largest = torch.zeros_like(noise[:, 0])
         for columns in chunks(root.shape[1]):
             drawn = noise @ root[:, columns]
@@ -83,8 +93,7 @@ class WideScores:
 
     def evidence(self, statistics: Tensor) -> Tensor:
         """Roughly -log p of each: by a chi-square with Q's skew, and by Bonferroni's bound."""
-        variance = 2 * float(self._spectrum.square().sum())
-        skew = 8 * float(self._spectrum.pow(3).sum()) / max(variance, 1e-100) ** 1.5
+        variance, skew = self._variance_and_skew
         spread = max(skew, 0.02) ** 2 / 36
         ratio = 1 + statistics[:, 0] * (3 * (spread / variance) ** 0.5 if variance else 0)
         deviate = (ratio.clamp(min=0) ** (1 / 3) - 1 + spread) / spread**0.5
@@ -93,7 +102,8 @@ class WideScores:
 
     def tails(self) -> list[float]:
         """Both p-values, for where the draws do not reach. Each errs on the large side."""
-        statistics, weights = self.with_draws[:1], self._spectrum.abs().numpy()
+        statistics = self.with_draws[:1]
+        weights = torch.linalg.eigvalsh(self._products.cpu().double()).abs().numpy()
         of_squares = chi_square_mixture_tail(float(statistics[0, 0]) + weights.sum(), weights)
         return [of_squares, max(SMALLEST, math.exp(-float(self.evidence(statistics)[0, 1])))]
 

@@ -11,6 +11,8 @@ from torch_c2st.stored import Stored
 _KNOTS = 1025
 # In standard deviations, more than a change of float type can move a value.
 _ROUNDING = 0.02
+# Ranking passes over its values many times, so a CPU takes as many at once as its cache holds.
+_CACHED_VALUES = 2**16
 
 
 class Scaling(Stored):
@@ -44,14 +46,20 @@ class Ranker(Stored):
         return cls(kept, (below + upto) / (2 * count))
 
     def forward(self, values: Tensor) -> Tensor:
-        values, knots, ranks = values.T.contiguous(), self.knots, self.ranks
+        values = values.T.contiguous()
+        width = max(1, _CACHED_VALUES // max(1, values.shape[1])) if values.is_cpu else len(values)
+        parts = [self._of(values[some], some) for some in chunks(len(values), max(1, width))]
+        return (torch.cat(parts) if len(parts) > 1 else parts[0] if parts else values).T
+
+    def _of(self, values: Tensor, columns: slice) -> Tensor:
+        knots, ranks = self.knots[columns], self.ranks[columns]
         below = _last_below(knots[:, :-1], values)
         gaps = knots.diff(dim=1).clamp_(min=1e-30).gather(1, below)
         share = (values - knots.gather(1, below)).div_(gaps).clamp_(0, 1)
         rank = ranks.gather(1, below).lerp_(ranks[:, 1:].gather(1, below), share)
         # Without this, a column that was constant would keep its rank wherever it went.
         rank.masked_fill_(values < knots[:, :1] - _ROUNDING, 0)
-        return rank.masked_fill_(values > knots[:, -1:] + _ROUNDING, 1).T
+        return rank.masked_fill_(values > knots[:, -1:] + _ROUNDING, 1)
 
 
 def _last_below(knots: Tensor, values: Tensor) -> Tensor:
