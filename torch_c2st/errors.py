@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+from torch_c2st.limits import MAX_DRAWS
+
 
 class InputError(ValueError):
     """The input cannot be tested as it stands. The message names the cause and the cure."""
@@ -42,6 +44,15 @@ def require_count(name: str, value: object, least: int) -> None:
     require(
         whole and value >= least,  # type: ignore[operator]
         f"{name} must be a whole number of at least {least}, not {value!r}.",
+    )
+
+
+def require_draws(name: str, value: Any, least: int) -> None:
+    require_count(name, value, least)
+    require(
+        value <= MAX_DRAWS,
+        f"{name}={value:,} would not fit in memory. Pass at most {MAX_DRAWS:,}, which can give a "
+        f"p-value of {1 / MAX_DRAWS:.0e}.",
     )
 
 

@@ -7,6 +7,10 @@ MAX_COLUMNS = 200_000
 MAX_CELLS = 1_000_000_000
 MAX_LEVELS = 100_000
 MAX_GROUPS = 50
+# Of multipliers or permutations. They reach a p-value of 4e-6.
+MAX_DRAWS = 250_000
+# Of a model's draws: the rows times the draws, and that times the columns of Y.
+MAX_ANSWERS, MAX_DRAWN_VALUES = 5_000_000, 250_000_000
 MAX_FILE_BYTES = 2**30
 MAX_FILE_COLUMNS = 20_000
 MAX_TEXT_CELLS = 50_000_000

@@ -18,6 +18,15 @@ _COMMAND = (
     "-m torch_c2st test experiments/data/penguins.csv --group sex --y body_mass_g --missing drop"
 )
 
+_DEVICE_WORK: list[Work] = [
+    ("test", 1000, {}),
+    ("test", 100_000, {"columns": 20}),
+    ("embeddings", 10_000, {}),
+    ("embeddings", 10_000, {"call": "diagnose_shift"}),
+    ("test", 10_000, {"method": "mmd-quadratic"}),
+    ("quadratic", 20_000, {}),
+]
+
 
 def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list[Work]]:
     """The first work of each is ours, and the times of the others are divided by its time."""
@@ -48,8 +57,14 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
                 ("release-factors", "embeddings", 2000, {"classes": 0}),
                 ("release-diagnosis", "embeddings", 2000, {"call": "diagnose_shift"}),
                 ("release-scan", "two_changes", 22_000, {}),
+                ("release-closed-form", "simulation", 200, {"forest": False}),
+                ("release-forest", "simulation", 200, {"forest": True}),
+                ("release-levels", "levels", 5000, {"count": 1000}),
             )
         },
+        "levels": [("levels", 5000, {"count": count}) for count in (30, 1000, 3000)],
+        "memory": [("wide_model", 4000, {}), ("clustered_pairs", 40_000, {})],
+        "files": [("folders", 100_000, {"files": count}) for count in (100, 1000)],
         "gram": [("gram", rows, {"columns": 400}) for rows in (100_000, 500_000)],
         "folders": [("folders", rows, {}) for rows in (500_000, 5_000_000)],
         "dask": [("cluster", 2_000_000, {"workers": count}) for count in (2, 1)],
@@ -113,6 +128,30 @@ def run(work: Work, args: argparse.Namespace) -> dict[str, Any] | str:
     )
 
 
+def check_device(args: argparse.Namespace) -> int:
+    """Run the device tests, and then a few pieces of work on the device and on the CPU."""
+    tests = subprocess.run([sys.executable, "-m", "pytest", "-q", "-rs", "tests/test_devices.py"])
+    on_cpu = argparse.Namespace(**vars(args) | {"device": "cpu"})
+    print(f"\n{hardware(args.device)}; {args.threads} thread(s)\n")
+    print(f"{'work':44}{'cpu':>10}{args.device:>10}{'speed-up':>10}{'GiB':>7}")
+    failed = tests.returncode != 0
+    for work in _DEVICE_WORK:
+        host, device = run(work, on_cpu), run(work, args)
+        if isinstance(host, str) or isinstance(device, str):
+            failed = True
+            print(f"{_label(work):44} failed: {device if isinstance(device, str) else host}")
+            continue
+        one, two = host["seconds"], device["seconds"]
+        print(f"{_label(work):44}{one:9.3f}s{two:9.3f}s{one / two:9.1f}x{device['gib']:7.2f}")
+    print(f"\nThe device tests {'failed' if tests.returncode else 'passed'}.")
+    return int(failed)
+
+
+def _label(work: Work) -> str:
+    options = ("(release)" if key == "source" else str(each) for key, each in work[2].items())
+    return f"{work[0]} {work[1]:,} {' '.join(options)}"[:52]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(comparisons(None))}")
@@ -122,8 +161,19 @@ def main() -> None:
         "--alibi-python", default=sys.executable, help="an environment with alibi-detect"
     )
     parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
-    parser.add_argument("--release", default="e188fc7", help="the commit to compare with")
+    parser.add_argument("--release", default="7e3a9a2", help="the commit to compare with")
+    parser.add_argument(
+        "--check-device",
+        action="store_true",
+        help="test the accelerator, and time it beside the CPU",
+    )
     args = parser.parse_args()
+    if args.check_device:
+        accelerator = torch.accelerator.current_accelerator(check_available=True)
+        if args.device == "cpu" and accelerator is None:
+            parser.error("torch sees no accelerator. Check the driver, and torch's build.")
+        args.device = str(accelerator) if args.device == "cpu" else args.device
+        sys.exit(check_device(args))
     with tempfile.TemporaryDirectory(prefix="release-") as folder:
         if not args.names or any(name.startswith("release") for name in args.names):
             archive = subprocess.run(
@@ -142,10 +192,7 @@ def report(table: dict[str, list[Work]], args: argparse.Namespace) -> None:
         print(f"\n{name}")
         ours = None
         for work in table[name]:
-            label, found = (
-                f"{work[0]} {work[1]:,} {' '.join(map(str, work[2].values()))}"[:52],
-                run(work, args),
-            )
+            label, found = _label(work), run(work, args)
             if isinstance(found, str):
                 print(f"  {label:52} not measured: {found}", flush=True)
                 continue

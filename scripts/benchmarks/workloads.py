@@ -3,6 +3,7 @@
 This file also runs in the peers' environments, so each workload imports what it needs.
 """
 
+import inspect
 import json
 import resource
 import statistics
@@ -99,6 +100,53 @@ def test(rows: int, device: str, method: str = "auto", columns: int = 10) -> Cal
     return lambda: c2st.conditional_test(*data, method=method, device=device, progress=False).pvalue
 
 
+def simulation(rows: int, device: str, forest: bool) -> Call:
+    """The paper's linear MMD or its GCM, with no advisory fits where the release can skip them."""
+    import torch_c2st as c2st
+    from torch_c2st.learners import LLR, random_forest
+    from torch_c2st.methods import GCM, MMD
+
+    data, skips = _groups(rows, 10), "checks" in inspect.signature(c2st.conditional_test).parameters
+    options: dict[str, Any] = {"device": device, **({"checks": False} if skips else {})}
+    options["method"] = (
+        GCM(learner=random_forest(), folds=1, debias=False)
+        if forest
+        else MMD(gamma=0, ratio=LLR(), folds=2, debias=False)
+    )
+    return lambda: c2st.conditional_test(*data, **options).pvalue
+
+
+def levels(rows: int, device: str, count: int) -> Call:
+    """Five numbers, and a category that moves both Y and the group."""
+    import pandas as pd
+
+    import torch_c2st as c2st
+
+    rng = np.random.default_rng(0)
+    shop, effect = rng.integers(min(count, rows), size=2 * rows), rng.normal(size=count)
+    x = pd.DataFrame(rng.normal(size=(2 * rows, 5))).assign(shop=pd.Categorical(shop))
+    y = x[0] + effect[shop] + rng.normal(size=2 * rows)
+    z = rng.logistic(size=2 * rows) < effect[shop] / 2
+    return lambda: c2st.conditional_test(x[~z], y[~z], x[z], y[z], device=device).pvalue
+
+
+def wide_model(rows: int, device: str) -> Call:
+    import torch_c2st as c2st
+
+    mean, noise = torch.randn(2, rows, 768, generator=torch.Generator().manual_seed(0)).to(device)
+    law = torch.distributions.Normal(mean, 1.0)
+    return lambda: c2st.model_test(mean[:, :5], mean + noise, law, progress=False).pvalue
+
+
+def clustered_pairs(rows: int, device: str) -> Call:
+    """Clusters of two inputs, at an alpha that takes 100,000 draws."""
+    import torch_c2st as c2st
+
+    (x, y1, _, y2), ids = _groups(rows, 10), np.arange(rows) // 2
+    options: dict[str, Any] = {"clusters": (ids, ids), "alpha": 1e-4, "device": device}
+    return lambda: c2st.conditional_test(x, y1, x, y2, pairs=True, **options).pvalue
+
+
 def marginal(rows: int, device: str) -> Call:
     import torch_c2st as c2st
 
@@ -175,11 +223,11 @@ def gram(rows: int, device: str, columns: int) -> Call:
     return lambda: len([weighted_gram(basis, basis[:, 0]) for _ in range(runs)])
 
 
-def _folders(rows: int) -> tuple[Any, list[str]]:
+def _folders(rows: int, most: int = 125_000) -> tuple[Any, list[str]]:
     """A temporary folder, which lasts while it is held, with a folder for each group inside."""
     import pandas as pd
 
-    home, most = tempfile.TemporaryDirectory(), 125_000
+    home = tempfile.TemporaryDirectory()
     folders = [Path(home.name, name) for name in ("old", "new")]
     for k, start in enumerate(range(0, rows, most)):
         parts = _groups(min(most, rows - start), 20, k)
@@ -190,10 +238,10 @@ def _folders(rows: int) -> tuple[Any, list[str]]:
     return home, list(map(str, folders))
 
 
-def folders(rows: int, device: str) -> Call:
+def folders(rows: int, device: str, files: int = 0) -> Call:
     from torch_c2st.cli import main
 
-    held = _folders(rows)
+    held = _folders(rows, max(50, 2 * rows // files)) if files else _folders(rows)
     return lambda: main(["test", *held[1], "--y", "y", "--device", device])
 
 

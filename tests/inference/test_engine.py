@@ -6,6 +6,8 @@ import pytest
 import torch
 from scipy import optimize, special, stats
 
+import torch_c2st as c2st
+from tests.support import linear
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.partitions import InMemory
 from torch_c2st.data.sample import prepare
@@ -14,6 +16,7 @@ from torch_c2st.inference.adjustment import adjust, group_errors
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.residualise import Design, Residualiser
 from torch_c2st.inference.sums import Scorer
+from torch_c2st.learners.additive import regression, terms
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Lines
@@ -148,3 +151,33 @@ def test_sums_over_parts_are_the_dense_scores_of_all_rows(fitted, monkeypatch):
     spread = np.sqrt(covariance.diagonal())
     assert sums.total.numpy() / spread == pytest.approx(e @ left / spread, abs=0.01)
     assert sums.covariance.numpy() == pytest.approx(covariance, abs=0.02, rel=1e-3)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_absorbing_a_factor_changes_no_answer(monkeypatch, clustered):
+    rng = np.random.default_rng(0)
+    shop, effect = rng.integers(90, size=(2, 500)), rng.normal(size=90)
+    x = [
+        pd.DataFrame({"a": rng.normal(size=500), "town": pd.Categorical(k % 20)}).assign(
+            shop=pd.Categorical(k)
+        )
+        for k in shop
+    ]
+    y = [np.sin(2 * f.a) + effect[k] + rng.normal(size=500) for f, k in zip(x, shop)]
+    ids = np.arange(1000).reshape(2, -1) // 4 if clustered else None
+
+    def found():
+        clusters = None if ids is None else tuple(ids)
+        result = c2st.conditional_test(x[0], y[0], x[1], y[1] + 0.1, clusters=clusters)
+        return result.statistic, result.diagnostics["adjustment_df"]
+
+    absorbed = found()
+    monkeypatch.setattr(regression, "_ABSORBED", 10**6)
+    assert absorbed == pytest.approx(found(), rel=2e-3)
+
+
+def test_a_factor_of_many_levels_is_never_written_out(monkeypatch):
+    monkeypatch.delattr(terms.Levels, "forward")
+    x1, y1, x2, y2 = linear(rows=400, change=1)
+    frames = [pd.DataFrame(x).assign(shop=pd.Categorical(np.arange(400) % 100)) for x in (x1, x2)]
+    assert c2st.conditional_test(frames[0], y1, frames[1], y2).reject

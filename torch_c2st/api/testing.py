@@ -27,7 +27,7 @@ from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.groups import compare_groups
-from torch_c2st.errors import require, require_count
+from torch_c2st.errors import require, require_draws
 from torch_c2st.findings import Settings
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS
 from torch_c2st.methods.registry import MethodSpec, resolve
@@ -159,7 +159,7 @@ def marginal_test(
     >>> marginal_test(x1, x2 + 1).pvalue
     0.001
     """
-    require_count("permutations", permutations, 19)
+    require_draws("permutations", permutations, 19)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     with checked_call(alpha, progress):
         sample, rng = prepare(

@@ -86,9 +86,16 @@ class _InFolder:
 
     def tables(self) -> Iterator[RawTable]:
         files = [k for k, length in enumerate(self._lengths) if length]
+        # Small files are joined, since typing and scoring a table cost much whatever its size.
+        parts, rows = [], 0
         for k in track(files, f"reading {self._folder.path.name}"):
             for part in self._batches(k):
-                yield tidied(self._folder.table([part]))
+                parts.append(part)
+                if 2 * (rows := rows + len(part[0])) * self._folder.width > BATCH_VALUES:
+                    yield tidied(self._folder.table(parts))
+                    parts, rows = [], 0
+        if parts:
+            yield tidied(self._folder.table(parts))
 
 
 class FolderGroups(Stream):

@@ -1,5 +1,6 @@
 """A model's own draws of Y at each row's X, however the model is given."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent, constraints
 
+from torch_c2st import limits
 from torch_c2st.data.batches import concatenate, row_count, take_rows
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.losses import class_places
@@ -19,6 +21,8 @@ from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 # m draws a row keep m / (m + 1) of the evidence. A function may be costly, and a formula is not.
 _COSTLY_DRAWS, _CHEAP_DRAWS, _MOST_ANSWERS = 19, 49, 200_000
+# A wide Y gets fewer draws, since the test holds about ten copies of them.
+_MOST_VALUES = 14_000_000
 _SUM_SLACK, _ROUNDING = 0.02, 6e-8
 
 
@@ -45,7 +49,14 @@ def draw(
     x: Any, y: Any, model: Any, count: int | None, batch_size: int, row_axis: int | None, rng: Rng
 ) -> Drawn:
     y, rows = as_pandas(y), row_count(y)
-    affordable = max(1, _MOST_ANSWERS // rows)
+    values = rows * math.prod(_shape(y)[1:])
+    affordable = max(1, min(_MOST_ANSWERS // rows, _MOST_VALUES // values))
+    most = min(limits.MAX_ANSWERS // rows, limits.MAX_DRAWN_VALUES // values)
+    require(
+        count is None or count <= max(1, most),
+        f"draws={count} for each of {rows:,} rows would not fit in memory. Pass at most "
+        f"{max(1, most):,}. With 49, a test has 98% of the evidence that any number could give.",
+    )
     if isinstance(model, list | tuple) and model and isinstance(model[0], Tensor):
         with blamed_on("The draws in model cannot be joined", "Give them one shape and device."):
             model = torch.stack(list(model))

@@ -119,6 +119,7 @@ class Features:
             name: "constant" if constant else "date" if name in self.dates else "number"
             for name, constant in zip(self.numeric_names, flat, strict=False)
         }
+        numbers = {"words": "word counts"} if self.form.words and not self.named else numbers
         return ({"pixels": "image"} if self.image_shape else numbers) | dict.fromkeys(
             self.category_names, "category"
         )

@@ -7,11 +7,14 @@ likelihood (MacKay, 1992).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torch_c2st.functional.absorbing import Layout, LevelGram, WithLevels
 from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, known_to_hold, narrow, widen
 
 # Of each diagonal entry. It is just above a float32 product's rounding, and the lifts multiply it.
@@ -25,14 +28,33 @@ _PANEL = 128
 # On an accelerator, a smaller matrix is factored under every lift sooner than the host could ask.
 _WORTH_A_WAIT = 768
 
+Matrix = Tensor | WithLevels
 
-def times(basis: Tensor, beta: Tensor) -> Tensor:
+
+def times(basis: Matrix, beta: Tensor) -> Tensor:
     """basis @ beta. With the few columns on the left, a CPU's product is many times as fast."""
+    if isinstance(basis, WithLevels):
+        dense, levels = basis.layout.split(narrow(beta, basis.dense))
+        return times(basis.dense, dense).add_(levels[basis.codes])
     return (narrow(beta, basis).T @ basis.T).T.contiguous()
 
 
-def cross_product(basis: Tensor, values: Tensor) -> Tensor:
+def rows_of(basis: Matrix, rows: Tensor) -> Matrix:
+    """Some rows, still laid out with rows last."""
+    return basis[rows] if isinstance(basis, WithLevels) else basis.T[:, rows].T
+
+
+def _by_level(basis: WithLevels, values: Tensor) -> Tensor:
+    total = RunningSum(values)
+    for rows in chunks(max(1, len(basis)), 4 * RUN_ROWS):
+        total.add(basis[rows].by_level(values[rows]))
+    return widen(total.total)
+
+
+def cross_product(basis: Matrix, values: Tensor) -> Tensor:
     """basis' values, multiplied in short runs and added up in higher precision."""
+    if isinstance(basis, WithLevels):
+        return basis.layout.join(cross_product(basis.dense, values), _by_level(basis, values))
     total = RunningSum(basis)
     for rows in chunks(max(1, len(basis)), RUN_ROWS):
         total.add(values[rows].T @ basis[rows])
@@ -67,6 +89,16 @@ def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
     gram = GramSum(basis.shape[1], basis)
     gram.add(basis, weight)
     return gram.total
+
+
+def gram_of(basis: Matrix, weight: Tensor) -> Any:
+    """`weighted_gram`, or of a design with levels its `LevelGram`. Either kind adds up."""
+    if isinstance(basis, Tensor):
+        return weighted_gram(basis, weight)
+    cross = _by_level(basis, (basis.dense * weight[:, None]).contiguous())
+    return LevelGram(
+        weighted_gram(basis.dense, weight), cross, _by_level(basis, weight), basis.layout
+    )
 
 
 def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
@@ -110,6 +142,67 @@ def invert_root(root: Tensor) -> Tensor:
     return inverse
 
 
+@dataclass(frozen=True)
+class Factored:
+    """The normal equations G = gram + diag(penalty), ready to be solved.
+
+    `root` is the Cholesky factor of G, or with a `layout` of its Schur complement. Then `means` are
+    each level's shrunk means of the other functions, and `variances` one over its diagonal entry.
+    """
+
+    root: Tensor
+    layout: Layout | None = None
+    means: Tensor = None  # type: ignore[assignment]
+    variances: Tensor = None  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, gram: Tensor | LevelGram, penalty: Tensor) -> "Factored":
+        if isinstance(gram, Tensor):
+            return cls(stable_root(gram, penalty))
+        of_dense, of_levels = gram.layout.split(penalty)
+        variances = 1 / (gram.diagonal * (1 + _LEAST_PENALTY) + of_levels + 1e-9)
+        means = gram.cross * variances[:, None]
+        # The rounding is that of the products before they cancelled.
+        floor = _LEAST_PENALTY * gram.dense.diagonal()
+        root = stable_root(gram.dense - gram.cross.T @ means, of_dense + floor)
+        return cls(root, gram.layout, means, variances)
+
+    @cached_property
+    def inverse_root(self) -> Tensor:
+        return invert_root(self.root)
+
+    def solve(self, moment: Tensor) -> Tensor:
+        if self.layout is None:
+            return torch.cholesky_solve(moment, self.root)
+        of_dense, of_levels = self.layout.split(moment)
+        beta = torch.cholesky_solve(of_dense - self.means.T @ of_levels, self.root)
+        return self.layout.join(beta, of_levels * self.variances[:, None] - self.means @ beta)
+
+    def inverse_diagonal(self) -> Tensor:
+        dense = self.inverse_root.square().sum(0)
+        if self.layout is None:
+            return dense
+        shared = (self.means @ self.inverse_root.T).square().sum(1)
+        return self.layout.join(dense, self.variances + shared)
+
+    def centred(self, basis: Matrix) -> Tensor:
+        """The functions that `root` is of: the dense ones, less their level's means."""
+        if isinstance(basis, Tensor):
+            return basis
+        return (basis.dense.T - narrow(self.means, basis.dense).T[:, basis.codes]).T
+
+    def of_levels(self, basis: Matrix) -> Tensor | float:
+        """The part of each row's b' G^-1 b that is its level's own."""
+        if isinstance(basis, Tensor):
+            return 0.0
+        return narrow(self.variances, basis.dense)[basis.codes]
+
+    def squares(self, basis: Matrix) -> Tensor:
+        """b' G^-1 b for each row b. Times the row's weight, it is its leverage."""
+        centred = self.centred(basis)
+        return whitened_squares(centred, narrow(self.inverse_root, centred)) + self.of_levels(basis)
+
+
 def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The target and weights whose least-squares fit is a Newton step on the logistic loss."""
     mean = logit.sigmoid()
@@ -118,7 +211,7 @@ def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Ten
 
 
 def logistic_loss(
-    basis: Tensor, target: Tensor, weight: Tensor, penalty: Tensor, betas: Tensor
+    basis: Matrix, target: Tensor, weight: Tensor, penalty: Tensor, betas: Tensor
 ) -> Tensor:
     """The penalised loss of each column of `betas`, by which a Newton step's length is chosen."""
     logits = times(basis, betas)
@@ -127,15 +220,15 @@ def logistic_loss(
 
 @dataclass(frozen=True)
 class NormalEquations:
-    gram: Tensor
+    gram: Any  # A tensor, or a `LevelGram`.
     moment: Tensor
     square_sum: Tensor
     rows: Tensor
 
     @classmethod
-    def of(cls, basis: Tensor, target: Tensor, weight: Tensor) -> "NormalEquations":
+    def of(cls, basis: Matrix, target: Tensor, weight: Tensor) -> "NormalEquations":
         return cls(
-            weighted_gram(basis, weight),
+            gram_of(basis, weight),
             cross_product(basis, target * weight[:, None]),
             widen(weight @ target.square()).sum(),
             widen(weight.sum()),
@@ -154,9 +247,8 @@ def learn_penalty(
     gram, moment = equations.gram, equations.moment
     outputs, freedom = moment.shape[1], torch.ones_like(penalty)
     for _ in range(steps):
-        inverse_root = invert_root(stable_root(gram, penalty))
-        beta = inverse_root.T @ (inverse_root @ moment)
-        freedom = (1 - penalty * inverse_root.square().sum(0)).clamp(min=1e-8)
+        beta = (factored := Factored.of(gram, penalty)).solve(moment)
+        freedom = (1 - penalty * factored.inverse_diagonal()).clamp(min=1e-8)
         size = torch.zeros_like(penalty).index_add_(0, group, beta.square().mean(1))
         spent = torch.zeros_like(penalty).index_add_(0, group, freedom)
         variance = (size / (spent + spent / (1 + outputs * spent)).clamp(min=1e-8))[group].clamp(
@@ -169,4 +261,4 @@ def learn_penalty(
             spare = (equations.rows - freedom.sum()).clamp(min=1)
             penalty = (error / (outputs * spare)).clamp(min=1e-6) / variance
         penalty[0] = 0
-    return penalty, torch.cholesky_solve(moment, stable_root(gram, penalty)), freedom
+    return penalty, Factored.of(gram, penalty).solve(moment), freedom

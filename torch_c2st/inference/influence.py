@@ -115,13 +115,16 @@ class Influence:
         one sign, which look like strong evidence. So no variance counts as less than `least`.
         """
         totals = self.dependence.totals(self.terms)
-        root, sums = bundled(covariance_root(totals)), [self.estimate[None]]
+        root = bundled(covariance_root(totals))
+        sums = widen(self.estimate).repeat(1 + draws, 1)
         if least is not None:
-            sums[0] = sums[0] * (root.square().sum(0) / least.clamp(min=1e-30)).clamp(max=1).sqrt()
+            sums[0] *= widen((root.square().sum(0) / least.clamp(min=1e-30)).clamp(max=1).sqrt())
         for some in chunks(draws, max(1, _MULTIPLIERS_AT_ONCE // len(root))):
             multipliers = narrow(rng.normal(some.stop - some.start, len(root)), root)
-            sums.append((multipliers.sign_() if len(totals) == 1 else multipliers) @ root)
-        return widen(torch.cat(sums)), root
+            sums[1:][some] = widen(
+                (multipliers.sign_() if len(totals) == 1 else multipliers) @ root
+            )
+        return sums, root
 
 
 def bundled(totals: Tensor) -> Tensor:

@@ -7,21 +7,22 @@ step applied to the group is a Newton step on its log-odds, so a score is blind 
 (Robinson, 1988; Chernozhukov and others, 2018). Ties and near neighbours may then be removed too.
 """
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
+from torch_c2st.functional.absorbing import LevelGram
 from torch_c2st.functional.ridge import (
-    GramSum,
+    Factored,
+    Matrix,
     cross_product,
-    invert_root,
-    stable_root,
+    gram_of,
     times,
-    whitened_squares,
 )
 from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection
 from torch_c2st.inference.ties import Ties
@@ -76,24 +77,26 @@ class Design:
 
     basis: Basis
     columns: Columns
+    absorbs: bool = True
 
     @cached_property
-    def _whole(self) -> Tensor | None:
-        fits = len(self.columns) * self.basis.width <= ROOM
-        return self.basis(self.columns) if fits else None
+    def _whole(self) -> Matrix | None:
+        written = self.basis.without_largest_factor() if self.absorbs else None
+        width = (written[0] if written else self.basis).width
+        return self._at(self.columns) if len(self.columns) * width <= ROOM else None
 
-    def __call__(self, rows: Rows) -> Tensor:
-        return self.basis(self.columns[rows]) if self._whole is None else self._whole[rows]
+    def _at(self, columns: Columns) -> Matrix:
+        return self.basis.absorbing(columns) if self.absorbs else self.basis(columns)
 
-    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+    def __call__(self, rows: Rows) -> Matrix:
+        return self._at(self.columns[rows]) if self._whole is None else self._whole[rows]
+
+    def __iter__(self) -> Iterator[tuple[slice, Matrix]]:
         for rows in track(chunks(len(self.columns), RUN_ROWS), "adjusting for X"):
             yield rows, self(rows)
 
-    def gram(self, weight: Tensor) -> Tensor:
-        total = GramSum(self.basis.width, weight)
-        for rows, values in self:
-            total.add(values, weight[rows])
-        return total.total
+    def gram(self, weight: Tensor) -> Tensor | LevelGram:
+        return reduce(operator.add, (gram_of(values, weight[rows]) for rows, values in self))
 
     def moment(self, values: Feature) -> Tensor:
         total = RunningSum(widen(self.columns.linear[:0]))
@@ -104,39 +107,42 @@ class Design:
 
 @dataclass(frozen=True)
 class Residualiser:
-    """`root` is the Cholesky factor of the normal equations, and `whitener` its inverse.
-
-    A row's leverage is its weight times |whitener b|^2.
-    """
+    """A regression on the `design`, with its normal equations `factored`."""
 
     design: Design
     weight: Tensor
     penalty: Tensor
-    root: Tensor
-    whitener: Tensor
+    factored: Factored
     ties: Ties | None = None
     local: LocalProjection | None = None
 
     @classmethod
     def of(cls, design: Design, weight: Tensor, penalty: Tensor) -> "Residualiser":
-        root = stable_root(design.gram(weight), penalty)
-        return cls(design, weight, penalty, root, narrow(invert_root(root), weight))
+        return cls(design, weight, penalty, Factored.of(design.gram(weight), penalty))
 
     @classmethod
     def after(
-        cls, fits: list[SplineFit], columns: Columns, weight: Tensor, effect: float
+        cls,
+        fits: list[SplineFit],
+        columns: Columns,
+        weight: Tensor,
+        effect: float,
+        *,
+        absorbs: bool = True,
     ) -> "Residualiser":
         """On the `rich_basis` of some fits, where `effect` rows count as one."""
         basis, penalty = rich_basis(columns, fits, weight)
-        return cls.of(Design(basis, columns), weight.clamp(min=_LEAST_WEIGHT), penalty * effect)
+        return cls.of(
+            Design(basis, columns, absorbs), weight.clamp(min=_LEAST_WEIGHT), penalty * effect
+        )
 
     @cached_property
     def freedom(self) -> float:
         """The trace of the smoother."""
-        return len(self.root) - float(self.penalty @ widen(self.whitener.square().sum(0)))
+        return len(self.penalty) - float(self.penalty @ self.factored.inverse_diagonal())
 
     def solve(self, moment: Tensor) -> Tensor:
-        return narrow(torch.cholesky_solve(moment, self.root), self.weight)
+        return narrow(self.factored.solve(moment), self.weight)
 
     def coefficients(self, features: Feature) -> Tensor:
         return self.solve(self.design.moment(lambda rows: features(rows) * self.weight[rows, None]))
@@ -168,7 +174,7 @@ class Residualiser:
         A row keeps m = 1 / (1 + w k) of its value, for a k that does not depend on it. If w follows
         Y, so does m, which biases the scores. The factor puts 1 / (1 + k) in its place.
         """
-        squares = torch.cat([whitened_squares(basis, self.whitener) for _, basis in self.design])
+        squares = torch.cat([self.factored.squares(basis) for _, basis in self.design])
         kept = [1 - self.weight * squares]
         kept += [1 - self.ties.pull * self.ties.weight] if self.ties else []
         kept += [self.local.diagonal()] if self.local else []

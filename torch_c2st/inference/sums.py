@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence, covariance_root
 from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.absorbing import WithLevels
 from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
 from torch_c2st.inference.influence import MOST_BUNDLES, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
@@ -91,7 +92,7 @@ class Scorer:
             root = covariance_root(totals)
             return ScoreSums(total, widen(root.T @ root))
         plain = residual and not (residualiser.ties or residualiser.local)
-        if plain and count > _MANY_ROWS_A_FUNCTION * len(residualiser.root):
+        if plain and count > _MANY_ROWS_A_FUNCTION * len(residualiser.penalty):
             # The same S, with the projection moved onto Z. V can only be larger.
             runs = ((rows, features(rows)) for rows in track(chunks(count, RUN_ROWS), "scoring"))
             parts = (ScoreSums.of(f, self.residual[rows], self.variance[rows]) for rows, f in runs)
@@ -132,18 +133,34 @@ class Scorer:
 
 def _absorbed(residualiser: Residualiser, dependence: Dependence) -> Tensor:
     """The share of each row's variance, or of its block's, that the regression takes up."""
-    design, weight, whitener = residualiser.design, residualiser.weight, residualiser.whitener
+    design, weight, factored = residualiser.design, residualiser.weight, residualiser.factored
+    whitener = narrow(factored.inverse_root, weight)
     if dependence.ways:
         first, totals = Dependence(codes := dependence.ways[0]), list[Tensor]()
         for rows, basis in design:
-            totals = first.add(totals, rows, basis * weight[rows, None])
-        leverage = (whitened_squares(totals[0], whitener) / sum_by(weight, codes).clamp(min=1e-12))[
-            codes
-        ]
+            totals = first.add(totals, rows, factored.centred(basis) * weight[rows, None])
+        squares = whitened_squares(totals[0], whitener) + _of_levels(residualiser, codes)
+        leverage = (squares / sum_by(weight, codes).clamp(min=1e-12))[codes]
     elif len(weight) / _MANY_ROWS_A_FUNCTION > len(whitener) > _MANY_ROWS_A_FUNCTION:
         sketch = whitener.T @ Rng(0, weight.device).normal(len(whitener), _MANY_ROWS_A_FUNCTION)
-        leverage = weight * torch.cat([times(b, sketch).square_().mean(1) for _, b in design])
+        leverage = weight * torch.cat(
+            [
+                times(factored.centred(b), sketch).square_().mean(1) + factored.of_levels(b)
+                for _, b in design
+            ]
+        )
     else:
-        leverage = weight * torch.cat([whitened_squares(basis, whitener) for _, basis in design])
+        leverage = weight * torch.cat([factored.squares(basis) for _, basis in design])
     # A smoother H absorbs 2H - H^2 of the variance.
     return (leverage * (2 - leverage.clamp(min=_SQUARED_SHARE))).clamp(0, _MOST_ABSORBED)
+
+
+def _of_levels(residualiser: Residualiser, blocks: Tensor) -> Tensor | float:
+    """An absorbed factor's own part of t' G^-1 t, for each block's weighted total t."""
+    layout, weight = residualiser.factored.layout, residualiser.weight
+    if layout is None:
+        return 0.0
+    levels = torch.cat([b.codes for _, b in residualiser.design if isinstance(b, WithLevels)])
+    cells, places = (blocks * layout.count + levels).unique(return_inverse=True)
+    variances = narrow(residualiser.factored.variances, weight)[cells % layout.count]
+    return sum_by(sum_by(weight, places).square() * variances, cells // layout.count)

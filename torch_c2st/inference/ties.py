@@ -66,7 +66,7 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     tied = [k for k, count in enumerate(counts) if _FEWEST_VALUES <= count < len(residuals)]
     agreements = [_agreement(ordered[k], columns.rank[head, named[k][0]], residuals) for k in tied]
     measured = zip(torch.stack(agreements).tolist() if tied else [], tied, strict=True)
-    found = [(*agreement, *named[k]) for agreement, k in measured if math.isfinite(agreement[0])]
+    found = [(z, share, *named[k]) for (z, share), k in measured if math.isfinite(z)]
     if not found:
         return None
     sigmas, share, column, name = max(found)

@@ -309,7 +309,9 @@ def _overall(records: dict[str, Record]) -> Record:
 
     def doubt(name: str) -> tuple[float, float]:
         each = records[name]
-        return each["alarm"], -float(each.get("concept_pvalue", each["covariate_pvalue"]))
+        return each["alarm"], -each[
+            "concept_pvalue" if "concept_pvalue" in each else "covariate_pvalue"
+        ]
 
     worst = max(records, key=doubt)
     return {**records[worst], "set": worst, "sets": records}

@@ -26,7 +26,7 @@ from torch_c2st.render.wording import (
     excludes_0,
     gap_name,
     group_names,
-    is_image,
+    is_nameless,
     leading_responses,
     number,
     p_text,
@@ -245,7 +245,7 @@ def _kinds(data: DiagnosisData) -> Rows:
             and any(g["name"] == r["name"] for g in data["gaps"] for r in data["responses"])
         ):
             continue
-        nameless = each["kind"] == "label noise" or is_image(data["concept"], "y")
+        nameless = each["kind"] == "label noise" or is_nameless(data["concept"], "y")
         nameless |= of_classes and bool(
             data["transitions"] or data["noise"] or len(data["classes"]) == 2
         )

@@ -11,7 +11,7 @@ from torch_c2st.findings import (
 from torch_c2st.render import of_exact
 from torch_c2st.render.wording import FRAGILE, NOT_PROOF, Rows, Summary, amount, p_text
 
-_NOTABLE_PERSISTENCE = 1.5
+_NOTABLE_PERSISTENCE, _LISTED = 1.5, 12
 _SUBJECTS = {
     "conditional": ("Y given X", "between the groups"),
     "k-sample": ("Y given X", "among the groups"),
@@ -61,8 +61,9 @@ def summarize(data: ResultData) -> Summary:
 
 def moved_columns(columns: list[ColumnMove], details: Details) -> Rows:
     types = details.get("types", {}).get("x", {})
-    if columns and "image" in types.values():
-        return [("the images", p_text(columns[0]["pvalue"]))]
+    for kind, name in (("image", "the images"), ("word counts", "the words")):
+        if columns and kind in types.values():
+            return [(name, p_text(columns[0]["pvalue"]))]
     return [
         (each["column"], _move(each, types.get(each["column"])) + p_text(each["pvalue"]))
         for each in columns[:8]
@@ -83,7 +84,7 @@ def _move(move: ColumnMove, kind: str | None) -> str:
 
 
 def _some(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
 
 
 def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows:
@@ -114,7 +115,9 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
         : 1 if "inputs" in found else 2
     ]:
         if names := [name for name, found_kind in read.items() if found_kind == kind]:
-            facts.append((label, _some(names)))
+            # Of a long vector, the places that happen to be constant tell a reader nothing.
+            if len(names) <= _LISTED or not names[0].endswith("]"):
+                facts.append((label, _some(names)))
     if "periods" in found:
         length = f"{found['periods']:,} periods of about {found['rows_a_period']:,.0f} rows"
         facts.append(("time", f"{length}; {found['persistence']:.3g} times count as one"))

@@ -123,9 +123,9 @@ def clearest_gap(data: DiagnosisData) -> Gap | None:
 
 
 def leading_responses(data: DiagnosisData) -> list[ResponseGap]:
-    """Y's columns whose q-values pass, the clearest first. Pixels have no names."""
+    """Y's columns whose q-values pass, the clearest first. Pixels and hashed words have no names."""
     concept = data["concept"]
-    if len(data["responses"]) < 2 or is_image(concept, "y") or not concept["reject"]:
+    if len(data["responses"]) < 2 or is_nameless(concept, "y") or not concept["reject"]:
         return []
     found = [each for each in data["responses"] if each["qvalue"] <= concept["alpha"]]
     return sorted(found, key=lambda each: each["pvalue"])
@@ -175,3 +175,9 @@ def group_names(result: ResultData) -> list[str]:
 
 def is_image(result: ResultData, role: str) -> bool:
     return "image" in result["details"].get("types", {}).get(role, {}).values()
+
+
+def is_nameless(result: ResultData, role: str) -> bool:
+    """Whether its columns mean nothing one by one."""
+    kinds = result["details"].get("types", {}).get(role, {}).values()
+    return bool({"image", "word counts"} & set(kinds))

@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.absorbing import Layout, WithLevels
 from torch_c2st.functional.ridge import (
+    Factored,
+    Matrix,
     NormalEquations,
-    invert_root,
     learn_penalty,
     logistic_loss,
-    stable_root,
+    rows_of,
     times,
-    whitened_squares,
     working_response,
 )
 from torch_c2st.learners.additive.columns import Columns, design_effect
@@ -82,6 +83,7 @@ def _for_search(errors: Tensor, weight: Tensor, base_weight: Tensor) -> Residual
 class GrowingModel:
     """The fit so far. `basis`, `penalty`, `beta` and `group` cover the `active` columns only.
 
+    A large factor is not in `basis`, but in `design`.
     `active` and `group` are bookkeeping, and stay on the CPU.
     """
 
@@ -107,10 +109,15 @@ class GrowingModel:
             self.prediction += problem.prior_logit(trained)
         self.terms: list[Term] = []
         self.basis = target[:, :0]
+        self._levels: tuple[Tensor, Layout] | None = None
         self.penalty = self.freedom = widen(target.new_zeros(0))
         self.beta = widen(target[:0])
         self.active = self.group = torch.zeros(0, dtype=torch.long, device="cpu")
         self._equations: NormalEquations | None = None
+
+    @property
+    def design(self) -> Matrix:
+        return self.basis if self._levels is None else WithLevels(self.basis, *self._levels)
 
     def working(self) -> tuple[Tensor, Tensor]:
         """The target and weights of the next weighted least-squares step."""
@@ -154,8 +161,18 @@ class GrowingModel:
     def extend(self, new: list[Term]) -> None:
         if not new:
             return
-        added = Basis.of(new)(self.seen).T
-        squares = (added.norm(dim=1).square() / len(self.rows)).split([t.width for t in new])
+        # Factors come with the first terms.
+        added = Basis.of(new)(self.seen) if self.terms else Basis.of(new).absorbing(self.seen)
+        if isinstance(added, WithLevels):
+            self._levels, shares = (
+                (added.codes, added.layout),
+                added.by_level(self.basis.new_ones(len(added))),
+            )
+            added = added.dense
+            norms = self._levels[1].join(added.T.norm(dim=1).square(), shares)
+        else:
+            norms = added.T.norm(dim=1).square()
+        squares = (norms / len(self.rows)).split([t.width for t in new])
         sizes = [each.sum().expand(len(each)) for each in squares]
         start = widen(torch.cat(sizes)).clamp(min=1e-3) * _FIRST_PENALTY
         first = sum(term.width for term in self.terms)
@@ -168,7 +185,7 @@ class GrowingModel:
         self.beta = torch.cat([self.beta, start.new_zeros((len(start), self.beta.shape[1]))])
         if not self.terms:
             self.penalty[0], self.beta[0] = 0, widen(self.prediction[0])
-        self.basis = torch.cat([self.basis.T, added]).T
+        self.basis = torch.cat([self.basis.T, added.T]).T
         later_steps = 1 if self.many_rows else 2
         for _ in range(1 if not self.logistic else later_steps if self.terms else 3):
             self._refit()
@@ -176,7 +193,7 @@ class GrowingModel:
         self._prune()
 
     def _refit(self) -> None:
-        equations = NormalEquations.of(self.basis, *self.working())
+        equations = NormalEquations.of(self.design, *self.working())
         self.penalty, beta, self.freedom = learn_penalty(
             equations,
             self.penalty,
@@ -187,14 +204,14 @@ class GrowingModel:
         # Under plain least squares they do not depend on the fit, and so serve again at the end.
         self._equations = None if self.logistic or self.robust else equations
         self.beta = self._damped(beta)
-        self.prediction = bounded(times(self.basis, self.beta), self.link)
+        self.prediction = bounded(times(self.design, self.beta), self.link)
 
     def _damped(self, beta: Tensor) -> Tensor:
         """A full Newton step can overshoot the logistic loss, so take the best part of it."""
         if not self.logistic:
             return beta
         betas = self.beta + (beta - self.beta) * beta.new_tensor(_STEP_LENGTHS)
-        loss = logistic_loss(self.basis, self.target, self.base_weight, self.penalty, betas)
+        loss = logistic_loss(self.design, self.target, self.base_weight, self.penalty, betas)
         return betas[:, loss.argmin()[None]]
 
     def _prune(self) -> None:
@@ -205,7 +222,11 @@ class GrowingModel:
         if keep.all():
             return
         kept = keep.nonzero()[:, 0]
-        self.basis = self.basis.T.index_select(0, kept.to(self.basis.device)).T
+        dense = kept if self._levels is None else self._levels[1].split(keep)[0].nonzero()[:, 0]
+        self.basis = self.basis.T.index_select(0, dense.to(self.basis.device)).T
+        if self._levels is not None:
+            layout = self._levels[1].kept(keep)
+            self._levels, self._equations = (self._levels[0], layout) if layout else None, None
         self.active, self.group, kept = (
             self.active[keep],
             self.group[keep],
@@ -229,27 +250,26 @@ class GrowingModel:
     def _predict(self, regression: Regression) -> Tensor:
         if self.seen is not self.columns:
             return regression(self.columns)
-        return bounded(times(self.basis, regression.beta), self.link)
+        return bounded(times(self.design, regression.beta), self.link)
 
     def finish(self, *, leave_one_out: bool) -> SplineFit:
         """Take each row, or each member's held-out rows, out of the normal equations."""
         target, weight = self.working()
-        whole = self._equations or NormalEquations.of(self.basis, target, weight)
-        root = stable_root(whole.gram, self.penalty)
-        regression = self.regression(self._damped(torch.cholesky_solve(whole.moment, root)))
+        whole = self._equations or NormalEquations.of(self.design, target, weight)
+        factored = Factored.of(whole.gram, self.penalty)
+        regression = self.regression(self._damped(factored.solve(whole.moment)))
         fitted = self._predict(regression)
         if leave_one_out:
-            squares = whitened_squares(self.basis, narrow(invert_root(root), self.basis))
-            leverage = (weight * squares).clamp(max=_MOST_LEVERAGE)[:, None]
+            leverage = (weight * factored.squares(self.design)).clamp(max=_MOST_LEVERAGE)[:, None]
             held_out = fitted.clone()
             error = target * self.scale + self.centre - fitted[self.rows]
             held_out[self.rows] -= leverage / (1 - leverage) * error
         else:
             split, betas = self.problem.split, []
             for out in ~split.train[:, self.rows]:
-                part = NormalEquations.of(self.basis.T[:, out].T, target[out], weight[out])
-                root = stable_root(whole.gram - part.gram, self.penalty)
-                betas.append(torch.cholesky_solve(whole.moment - part.moment, root))
+                part = NormalEquations.of(rows_of(self.design, out), target[out], weight[out])
+                rest = Factored.of(whole.gram - part.gram, self.penalty)
+                betas.append(rest.solve(whole.moment - part.moment))
             each = self._predict(self.regression(torch.cat(betas, 1))).unflatten(
                 1, (len(split), -1)
             )

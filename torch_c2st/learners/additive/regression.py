@@ -5,14 +5,20 @@ generalised linear model (Nelder and Wedderburn, 1972) on the terms.
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 from torch import Tensor
 
+from torch_c2st.functional.absorbing import Layout, WithLevels
+from torch_c2st.functional.ridge import Matrix
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.terms import Term
+from torch_c2st.learners.additive.terms import Levels, Term
 from torch_c2st.learners.base import MAX_LOGIT
 from torch_c2st.runtime import RUN_ROWS, chunks
 from torch_c2st.stored import Stored
+
+# With more levels than this, it is cheaper to absorb a factor than to write its indicators out.
+_ABSORBED = 64
 
 
 class Basis(Stored):
@@ -33,6 +39,26 @@ class Basis(Stored):
     @property
     def width(self) -> int:
         return sum(map(len, self.active))
+
+    def without_largest_factor(self) -> tuple["Basis", Levels, Layout] | None:
+        """The other terms, and the factor with its place among them, if it has many levels."""
+        widths = {
+            k: term.width
+            for k, (term, places) in enumerate(zip(self.terms, self.active, strict=True))
+            if isinstance(term, Levels) and len(places) == term.width > _ABSORBED
+        }
+        if (k := max(widths, key=widths.__getitem__, default=None)) is None:
+            return None
+        terms, active = list(self.terms), list(self.active)
+        factor, _ = cast(Levels, terms.pop(k)), active.pop(k)
+        return Basis(terms, active), factor, Layout(sum(map(len, active[:k])), factor.width)
+
+    def absorbing(self, columns: Columns) -> Matrix:
+        """`forward`, with a large factor as codes."""
+        if (found := self.without_largest_factor()) is None:
+            return self(columns)
+        others, factor, layout = found
+        return WithLevels(others(columns), factor.codes(columns), layout)
 
     def blocks(self, columns: Columns) -> list[Tensor]:
         """Each term's (functions in use, rows)."""
@@ -66,10 +92,15 @@ class Regression(Stored):
 
     def forward(self, columns: Columns) -> Tensor:
         """The (rows, outputs) linear predictor."""
-        betas = self.beta.split(list(map(len, self.basis.active)))
-        predictor = self.beta.new_zeros((self.beta.shape[1], len(columns)))
+        basis, beta = self.basis, self.beta
+        predictor = beta.new_zeros((beta.shape[1], len(columns)))
+        if found := basis.without_largest_factor():
+            basis, factor, layout = found
+            beta, of_levels = layout.split(beta)
+            predictor += of_levels[factor.codes(columns)].T
+        betas = beta.split(list(map(len, basis.active)))
         for rows in chunks(len(columns), RUN_ROWS):
-            for beta, block in zip(betas, self.basis.blocks(columns[rows]), strict=True):
+            for beta, block in zip(betas, basis.blocks(columns[rows]), strict=True):
                 predictor[:, rows] += beta.T @ block
         return bounded(predictor.T.contiguous(), self.link)
 

@@ -133,6 +133,9 @@ class Levels(Term):
     def all_of(cls, columns: Columns) -> list[Term]:
         return [cls(f"levels {j}", [0] * count, j) for j, (_, count) in enumerate(columns.factors)]
 
+    def codes(self, columns: Columns) -> Tensor:
+        return columns.factors[self.factor][0]
+
     def forward(self, columns: Columns) -> Tensor:
         return one_hot(*columns.factors[self.factor]).T.to(columns.linear)
 

@@ -56,7 +56,8 @@ class Start(Stored):
                 model = Splines().grow(own, columns, rng, as_weights=problem.task == "ratio")
             weights = torch.cat([train[some], split.train])[:, model.rows] * model.base_weight
             penalty = model.penalty.clamp(max=_MOST_PENALTY * len(model.rows))
-            betas = fit_folds(model.basis, model.target, weights, penalty, model.link, _STEPS)
+            design = model.design if isinstance(model.design, Tensor) else model.design.whole()
+            betas = fit_folds(design, model.target, weights, penalty, model.link, _STEPS)
             for starts, beta in zip((early, full), betas.chunk(2), strict=True):
                 starts.append(regression := model.regression(beta.flatten(0, 1).T))
                 regression.beta[0] -= (offset[some] / scale).flatten()

@@ -8,7 +8,7 @@ import scipy
 
 from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require, require_count
+from torch_c2st.errors import require, require_count, require_draws
 from torch_c2st.inference.adjustment import Adjustment, adjust
 from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import MOST_RESPONSES
@@ -70,7 +70,7 @@ class DoublyRobust(Method):
 
     def __post_init__(self) -> None:
         require_count("folds", self.folds, 2)
-        require_count("draws", self.draws, 199)
+        require_draws("draws", self.draws, 199)
         own = self._own_models()
         require(
             not isinstance(own.get("outcome"), KnownRatio),

@@ -9,12 +9,13 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import ExactFinding
+from torch_c2st.functional.pvalues import monte_carlo_pvalue
 from torch_c2st.functional.swaps import Answers, same_side_sums, side_sums
 from torch_c2st.inference.calibrate import (
     StandardScores,
-    adjusted_pvalues,
     calibrate,
     combine_evidence,
+    family_evidence,
     membership,
 )
 from torch_c2st.inference.influence import Influence
@@ -26,6 +27,7 @@ from torch_c2st.runtime import Rng, widen
 # The weight on a change of any kind at each input, which shows in answers of one side being alike.
 _AT_EACH_INPUT = 0.1
 _MOST_PAIRS, _MOST_FINDINGS, _MOST_INPUTS = 20_000, 6, 10_000
+_VALUES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ def swap_test(
     draws = min(99_999, max(1999, int(10 / alpha)))
     bank = build_bank(answers, x, sample.y, likelihood, rng)
     values = torch.cat(bank.blocks, 1)
+    bank.blocks.clear()
     terms = values * (answers.second.float() - answers.share)[:, None]
     families = [(each.kind, each.name, each.places, each.prior) for each in bank.families]
     root = answers.covariance_root(values)
@@ -54,16 +57,30 @@ def swap_test(
         least = None if bool((answers.share == 0.5).all()) else root.square().sum(0)
         sums, root = Influence.of_sum(terms, sample.dependence).null_sums(draws, rng, least)
         alike = None
-    scores = StandardScores.of_sums(sums, root.T @ root)
-    evidence = scores.evidence(membership([family[2] for family in families], bank.width))
+    scores = StandardScores.of_sums(sums[:1], root.T @ root)
+    members = membership([family[2] for family in families], bank.width).to(scores.observed)
     varies = scores.varies.tolist()
     priors = [prior * any(varies[k] for k in places) + 1e-12 for _, _, places, prior in families]
     if alike is not None:
-        deviates = widen((alike - alike.mean()) / alike.std().clamp(min=1e-12))
-        evidence = torch.cat([evidence, -torch.special.log_ndtr(-deviates)[:, None]], 1)
+        alike = -torch.special.log_ndtr(
+            -widen((alike - alike.mean()) / alike.std().clamp(min=1e-12))
+        )
         families, priors = [*families, ("at each input", None, [], 0)], [*priors, _AT_EACH_INPUT]
-    weights = evidence.new_tensor(priors)
-    outcome = Outcome.of(calibrate(combine_evidence(evidence, weights)), len(sample))
+    weights = scores.observed.new_tensor(priors)
+    # Of each draw, only the combined evidence and the largest are kept.
+    combined, largest, observed = list[Tensor](), list[Tensor](), weights
+    for part in (sums[:1], *sums[1:].split(_VALUES_AT_ONCE // len(weights) + 1)):
+        standard = widen(part) / scores.spread.where(scores.varies, torch.inf)
+        evidence, done = (
+            family_evidence(standard, scores.correlation, members),
+            sum(map(len, combined)),
+        )
+        if alike is not None:
+            evidence = torch.cat([evidence, alike[done : done + len(part), None]], 1)
+        combined.append(combine_evidence(evidence, weights))
+        largest.append((evidence + weights.log()).amax(1))
+        observed = observed if done else evidence[0] + weights.log()
+    outcome = Outcome.of(calibrate(torch.cat(combined)), len(sample))
     pvalue = outcome.pvalue
     if pvalue > alpha and (floor := _least_pvalue(sample, answers)) > alpha:
         outcome.warnings.append(
@@ -72,10 +89,9 @@ def swap_test(
         )
     if pvalue > alpha:
         return Swapped(outcome, [], [])
-    weighted = evidence + weights.log()
-    adjusted = adjusted_pvalues(weighted)
+    adjusted = monte_carlo_pvalue(observed, torch.cat(largest[1:])).tolist()
     findings: dict[tuple[str, str | None], ExactFinding] = {}
-    for k in weighted[0].argsort(descending=True).tolist():
+    for k in observed.argsort(descending=True).tolist():
         kind, name, places, _ = families[k]
         if adjusted[k] > alpha and findings:
             break

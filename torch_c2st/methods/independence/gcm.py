@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import folded
-from torch_c2st.errors import require_count
+from torch_c2st.errors import require_count, require_draws
 from torch_c2st.findings import Diagnostics
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import compress
@@ -53,7 +53,7 @@ class GCM(SubsampledMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("folds", self.folds, 2 if self.debias else 1)
-        require_count("draws", self.draws, 19)
+        require_draws("draws", self.draws, 19)
 
     @property
     def name(self) -> str:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require, require_count, require_positive
+from torch_c2st.errors import require, require_draws, require_positive
 from torch_c2st.functional import smoothing
 from torch_c2st.functional.kernels import gaussian, median_bandwidth, square_distances
 from torch_c2st.functional.pvalues import draws_pvalue
@@ -26,7 +26,7 @@ class _Smoothed(Method):
 
     def __post_init__(self) -> None:
         require_positive("smoothing", self.smoothing)
-        require_count("draws", self.draws, 19)
+        require_draws("draws", self.draws, 19)
 
     @abstractmethod
     def kernel(self, y: Tensor) -> Tensor: ...

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
-from torch_c2st.errors import require, require_count, require_number
+from torch_c2st.errors import require, require_draws, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
 from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
@@ -78,7 +78,7 @@ class MMD(RatioMethod):
             self._fused or (self.kernel != "deep" and self.bandwidth != "fused"),
             "kernel='deep' and bandwidth='fused' need debias=True, and no other choice of either.",
         )
-        require_count("draws", self.draws, 19)
+        require_draws("draws", self.draws, 19)
 
     @property
     def name(self) -> str:

@@ -22,7 +22,7 @@ from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import Ranker, Rotation
 from torch_c2st.monitor.detector.evidence import Layout, Scores
 from torch_c2st.monitor.detector.reader import Reader, kernel_features
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, narrow
 
 MOST_RESPONSES = 16
 _RESIDUAL_BOUND = 2.5
@@ -134,9 +134,11 @@ class ConceptModel:
         growing.extend([kernel_features(columns, target, rng)])
         # A quarter is the weight of a row among even groups, for which the background is set.
         weight = torch.full_like(x[:, 0], 0.25)
-        fitted = Residualiser.after([growing.finish(leave_one_out=True)], columns, weight, 1.0)
-        whitener = fitted.whitener.T / 2
-        whitened = fitted.design(slice(None)) @ whitener
+        fitted = Residualiser.after(
+            [growing.finish(leave_one_out=True)], columns, weight, 1.0, absorbs=False
+        )
+        whitener = narrow(fitted.factored.inverse_root, weight).T / 2
+        whitened = fitted.design.basis(columns) @ whitener
         location, guess = _fit(whitened, target)
         scale, probe, sharp, hot = None, None, None, target[:, numbers:]
         if numbers:
