@@ -1,39 +1,17 @@
 """Train on cropped and flipped images, while a quarter of the validation labels are wrong."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from experiments import datasets
+from experiments.designs.augmented import Images, cropped_and_flipped, mislabelled, scaled
 from torch_c2st.monitor import ShiftCallback
-
-
-class Images(Dataset[tuple[Tensor, Tensor]]):
-    """As torchvision's datasets are: the rows, and a `transform` that each image goes through."""
-
-    def __init__(self, images: Tensor, labels: Tensor, transform: Callable[[Tensor], Tensor]):
-        self.images, self.labels, self.transform = images, labels, transform
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, row: int) -> tuple[Tensor, Tensor]:
-        return self.transform(self.images[row]), self.labels[row]
-
-
-def scaled(image: Tensor) -> Tensor:
-    return image / 255
-
-
-def cropped_and_flipped(image: Tensor) -> Tensor:
-    side, (top, left, flip) = image.shape[-1], torch.randint(8, (3,)).tolist()
-    image = nn.functional.pad(scaled(image), (4,) * 4)[:, top : top + side, left : left + side]
-    return image.flip(-1) if flip % 2 else image
 
 
 class Classifier(LightningModule):
@@ -55,13 +33,11 @@ class Classifier(LightningModule):
 
 def main(report_dir: Path | None = None) -> list[bool]:
     torch.manual_seed(0)
-    images, labels = map(torch.tensor, datasets.fashion())
-    right = labels[1500:2500]
-    given = torch.where(
-        torch.rand(1000) < 0.25, (right + torch.randint(1, 10, (1000,))) % 10, right
-    )
-    train = Images(images[:1500], labels[:1500], cropped_and_flipped)
-    validation = Images(images[1500:2500], given, scaled)
+    draw = mislabelled(np.random.default_rng(0), 1000, changed=True)
+    x1, y1, x2, given = map(torch.tensor, draw.groups)
+    # As torchvision's datasets do, these keep their `transform` in an attribute.
+    train, validation = Images(x1, y1, cropped_and_flipped), Images(x2, given, scaled)
+    right = draw.truth["right"]
 
     callback = ShiftCallback(on_alarm="stop", report_dir=report_dir)
     trainer = Trainer(max_epochs=5, callbacks=[callback], logger=False, enable_checkpointing=False)

@@ -1,4 +1,4 @@
-"""List the studies, run one, or rerun the paper: python -m experiments run NAME [--quick]."""
+"""List the studies, run one, rerun the paper, or compare your own test with ours."""
 
 import argparse
 import re
@@ -6,14 +6,19 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from experiments import datasets
 from experiments.reproduction import page, plan
 from experiments.runner import summary, tasks
 from experiments.runner.running import Runner
-from experiments.studies import STUDIES
-from experiments.studies.base import Options
+from experiments.studies import STUDIES, outside
+from experiments.studies.base import Options, Study
 from torch_c2st.data.sample import choose_device
 from torch_c2st.errors import InputError, require_choice, require_count, require_share
+
+# The studies of the default test whose cases another test can take.
+_CASES = ("calibration", "selected", "fresh-tables", "embeddings", "hard-nulls")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -32,16 +37,22 @@ def _parser() -> argparse.ArgumentParser:
     paper = commands.add_parser("paper", parents=[shared], help="rerun the paper, or resume that")
     paper.add_argument("--page", type=Path, default=Path("docs/paper-tables.md"))
     paper.add_argument("--times", type=int, default=1, help="multiply every repetition count")
-    run = commands.add_parser(
-        "run", parents=[shared], help="run a study, or resume it"
+    cells = argparse.ArgumentParser(add_help=False)
+    either = cells.add_argument
+    either("--quick", action="store_true", help="the smallest size, small forests, 5 repetitions")
+    either("--repetitions", type=int, help="for each cell (default: the study's own)")
+    either("--changed-repetitions", type=int, help="for cells with a change (default: the same)")
+    either("--sizes", type=int, nargs="+", default=[], help="rows a group")
+    either("--only", default="", help="a regular expression on 'DESIGN CONTENDER'")
+    either("--alpha", type=float, default=0.05, help="the level for the table; needs no rerun")
+    run = commands.add_parser("run", parents=[shared, cells], help="run a study, or resume it")
+    run.add_argument("study")
+    compare = commands.add_parser(
+        "compare", parents=[shared, cells], help="run your own test beside ours"
     ).add_argument
-    run("study")
-    run("--quick", action="store_true", help="the smallest size, small forests, 5 repetitions")
-    run("--repetitions", type=int, help="for each cell (default: the study's own)")
-    run("--changed-repetitions", type=int, help="for cells with a change (default: the same)")
-    run("--sizes", type=int, nargs="+", default=[], help="rows a group")
-    run("--only", default="", help="a regular expression on 'DESIGN CONTENDER'")
-    run("--alpha", type=float, default=0.05, help="the level for the table; needs no rerun")
+    compare("function", help="FILE.py:NAME or MODULE:NAME, from (x1, y1, x2, y2) to a p-value")
+    compare("--cases", default="calibration", choices=_CASES)
+    compare("--raw", action="store_true", help="pass frames and images, not matrices of floats")
     return parser
 
 
@@ -73,9 +84,7 @@ def _paper(args: argparse.Namespace) -> int:
     return _status([error for _, errors in found.values() for error in errors])
 
 
-def _run(args: argparse.Namespace) -> int:
-    require_choice("study", args.study, STUDIES)
-    study = STUDIES[args.study]
+def _table(study: Study, args: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
     null = (
         args.repetitions if args.repetitions is not None else 5 if args.quick else study.repetitions
     )
@@ -88,6 +97,21 @@ def _run(args: argparse.Namespace) -> int:
     options = Options(args.quick, tuple(args.sizes), args.superconductivity, args.embeddings)
     table, errors = replace(_runner(args), alpha=args.alpha).run(study, options, args.only, counts)
     table.to_csv(args.out / f"{study.name}.csv", index=False)
+    return table, errors
+
+
+def _compare(args: argparse.Namespace) -> int:
+    """A test that cannot take some cases has not failed, so those only get a note."""
+    theirs = outside.Outside.of(args.function, args.raw)
+    table, errors = _table(outside.beside_ours(STUDIES[args.cases], theirs), args)
+    print(outside.scoreboard(table))
+    _status(errors)
+    return int(not table[table.contender == outside.THEIRS].runs.any())
+
+
+def _run(args: argparse.Namespace) -> int:
+    require_choice("study", args.study, STUDIES)
+    table, errors = _table(study := STUDIES[args.study], args)
     measure = "seconds" if study.timed else table.measure[0]
     summary.draw(table, measure, args.alpha, args.out / f"{study.name}.png")
     print(summary.as_text(table))
@@ -104,7 +128,7 @@ def main(arguments: list[str] | None = None) -> int:
             print(f"{study.name:19}{study.summary}")
         return 0
     try:
-        return _paper(args) if args.command == "paper" else _run(args)
+        return {"paper": _paper, "run": _run, "compare": _compare}[args.command](args)
     except (InputError, ImportError, OSError, re.error) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import product
 
 from experiments.designs import (
+    augmented,
     causes,
     dependent,
     impact,
@@ -80,6 +81,7 @@ def designs(
         "image-labels": real.image_labels,
         "image-contrast": real.image_contrast,
         "same-images": real.same_images,
+        "mislabelled-images": augmented.mislabelled,
         "tangled": selected.tangled,
         **{
             f"{name}-{coin}": partial(selected.selected, name, coin)

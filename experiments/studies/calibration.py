@@ -9,7 +9,7 @@ from experiments.designs.hard_nulls import HARD_NULLS
 from experiments.designs.scenarios import NAMES
 from experiments.studies.base import Cell, Options, Study, Test, grid
 from experiments.studies.measures import Diagnosis, ManyGroups, Marginal, Reduced
-from experiments.studies.peers import CausalLearn
+from experiments.studies.peers import CausalLearn, comets_gcm
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import Network, Splines
 from torch_c2st.methods import MMD, Classifier, DoublyRobust
@@ -65,11 +65,12 @@ def _neural(options: Options) -> list[Cell]:
 
 
 def _peers(options: Options) -> list[Cell]:
-    """Neither takes images, and KCI takes minutes on more than 500 rows a group."""
+    """None takes images, and KCI and the forests are slow on more than 500 rows a group."""
     tables = {name: rows for name, rows in _CASES.items() if "image" not in name}
     small = {name: rows for name, rows in tables.items() if rows <= 500}
     rcit, kci = ({f"causal-learn {name}": CausalLearn(name)} for name in ("rcit", "kci"))
-    return _sized(options, tables, rcit) + _sized(options, small, kci)
+    gcm = {"pycomets gcm": Test(comets_gcm(), checks=False)}
+    return _sized(options, tables, rcit) + _sized(options, small, kci | gcm)
 
 
 def _hard_nulls(options: Options) -> list[Cell]:
@@ -111,6 +112,12 @@ def _many_looks(options: Options) -> list[Cell]:
     return _sized(options, {"stream": 200}, {"callback": ManyLooks()})
 
 
+def _augmented(options: Options) -> list[Cell]:
+    from experiments.studies.monitoring import Augmented
+
+    return _sized(options, {"mislabelled-images": 1000}, {"callback": Augmented()})
+
+
 def _selected(tables: Iterable[str], options: Options) -> list[Cell]:
     names = [f"{name}-{coin}" for name in tables for coin in selected.COINS]
     return grid(names, options.rows(1000), _AUTO)
@@ -135,7 +142,7 @@ STUDIES = [
     Study("memorised", "A model's features of its own training rows", _memorised, 40),
     Study("calibration", "The default test on 23 cases", lambda o: _sized(o, _CASES, _AUTO), 200),
     Study("neural", "The tests on networks, on the same cases", _neural, 100),
-    Study("peers", "causal-learn's tests, on the same cases", _peers, 100),
+    Study("peers", "causal-learn's tests and pycomets' GCM, on the same cases", _peers, 100),
     Study("hard-nulls", "The default test on nulls built to break it", _hard_nulls, 200),
     Study("sizes", "The default test with very few and very many rows", _sizes, 200),
     Study(
@@ -176,5 +183,6 @@ STUDIES = [
         200,
     ),
     Study("encoders", "False alarms when an encoder drops what Y depends on", _encoders, 100),
+    Study("augmented", "The callback's first look at cropped and flipped images", _augmented, 30),
     Study("many-looks", "The callback over fifty looks", _many_looks, 200),
 ]

@@ -1,5 +1,6 @@
-"""False alarms and delay when `ShiftCallback` looks fifty times in one training run."""
+"""`ShiftCallback` over fifty looks in one training run, and on an augmented training set."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch.utils.data import TensorDataset
 
+from experiments.designs.augmented import Images, cropped_and_flipped, scaled
 from experiments.designs.base import Draw
 from experiments.designs.nonlinear import curved
 from experiments.studies.base import Values
@@ -51,3 +53,15 @@ class ManyLooks:
         if rise and values["alarm"] and len(callback.history) > self.start:
             values["looks_to_alarm"] = len(callback.history) - self.start
         return values
+
+
+@dataclass(frozen=True)
+class Augmented:
+    """The reference is cropped and flipped at each read, as a training set is."""
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        x1, y1, x2, y2 = map(torch.tensor, draw.groups)
+        train, held = Images(x1, y1, cropped_and_flipped), Images(x2, y2, scaled)
+        callback = ShiftCallback(train, held, seed=seed)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return {"alarm": looks(callback, 1, device)[0]["alarm"]}

@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import FSDPStrategy
 from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
 import torch_c2st as c2st
-from examples.augmented_images import Images
+from experiments.designs.augmented import Images
 from tests.monitor.support import Model, dataset, loader, trainer
 from torch_c2st.monitor import ShiftCallback, feeds
 

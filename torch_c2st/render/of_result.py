@@ -114,10 +114,10 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
     for kind, label in (("category", "read as categories"), ("constant", "constant, so ignored"))[
         : 1 if "inputs" in found else 2
     ]:
-        if names := [name for name, found_kind in read.items() if found_kind == kind]:
-            # Of a long vector, the places that happen to be constant tell a reader nothing.
-            if len(names) <= _LISTED or not names[0].endswith("]"):
-                facts.append((label, _some(names)))
+        names = [name for name, found_kind in read.items() if found_kind == kind]
+        # Of a long vector, the places that happen to be constant tell a reader nothing.
+        if names and (len(names) <= _LISTED or not names[0].endswith("]")):
+            facts.append((label, _some(names)))
     if "periods" in found:
         length = f"{found['periods']:,} periods of about {found['rows_a_period']:,.0f} rows"
         facts.append(("time", f"{length}; {found['persistence']:.3g} times count as one"))

@@ -123,7 +123,7 @@ def clearest_gap(data: DiagnosisData) -> Gap | None:
 
 
 def leading_responses(data: DiagnosisData) -> list[ResponseGap]:
-    """Y's columns whose q-values pass, the clearest first. Pixels and hashed words have no names."""
+    """Y's columns whose q-values pass, the clearest first. Pixels and words have no names."""
     concept = data["concept"]
     if len(data["responses"]) < 2 or is_nameless(concept, "y") or not concept["reject"]:
         return []
