@@ -37,6 +37,7 @@ nav:
       - results.md
       - causes.md
       - impact.md
+      - adapt.md
       - same-inputs.md
       - time.md
       - training-loops.md

@@ -130,7 +130,7 @@ def _cure(sample: Sample, interaction: Sequence[str]) -> str:
             f"Add rows, or a column for the interaction of {interaction[0]!r} and "
             f"{interaction[1]!r}, before you act."
         )
-    return "Add rows before you act: a real change gets clearer, and this does not."
+    return "Add rows before you act: a real change gets clearer, and a bias does not."
 
 
 def _looks_memorised(sample: Sample, prediction: Prediction) -> bool:

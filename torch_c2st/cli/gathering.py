@@ -345,16 +345,16 @@ def group_names(values: set[str], column: str, args: argparse.Namespace) -> list
     return names
 
 
-def refuse_missing(gaps: pd.DataFrame, sources: Sources, of_x: Collection[str] = ()) -> None:
+def refuse_missing(blanks: pd.DataFrame, sources: Sources, of_x: Collection[str] = ()) -> None:
     counts = [
         f"{name!r} has {column.sum()} (first in {sources.locate(int(column.to_numpy().argmax()))})"
-        for name, column in gaps.loc[:, gaps.any()].iloc[:, :12].items()
+        for name, column in blanks.loc[:, blanks.any()].iloc[:, :12].items()
     ]
     read = " that were read" * any(table.where is not None for table in sources.tables)
     keep = ", or --missing keep to treat those of X as information"
     require(
         not counts,
-        f"There are missing values in {gaps.any(axis=1).sum()} of {len(gaps)} rows{read}: "
+        f"There are missing values in {blanks.any(axis=1).sum()} of {len(blanks)} rows{read}: "
         f"{'; '.join(counts)}. Pass --missing drop to leave those rows out"
-        f"{keep if any(name in of_x for name in gaps.columns[gaps.any()]) else ''}.",
+        f"{keep if any(name in of_x for name in blanks.columns[blanks.any()]) else ''}.",
     )

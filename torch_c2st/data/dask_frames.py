@@ -133,8 +133,8 @@ def _take(arguments: dict[str, Any], number: int, rows: np.ndarray, missing: str
     for name, each in taken.items():
         # Here a missing value can still be named by its own row.
         if missing == "raise" and each.isna().to_numpy().any():
-            gaps = pooling.find_missing(to_table(arguments[name], name))
-            pooling.refuse_missing(gaps, f"{name}, in partition {number},")
+            blanks = pooling.find_missing(to_table(arguments[name], name))
+            pooling.refuse_missing(blanks, f"{name}, in partition {number},")
     return taken
 
 

@@ -34,10 +34,10 @@ def read_column(argument: str, values: Any, size: int, where: str, what: str) ->
     )
     column = pd.Series(values).reset_index(drop=True)
     column = without_arrow(column) if isinstance(column.dtype, pd.ArrowDtype) else column
-    gaps = column.isna().to_numpy()
+    blanks = column.isna().to_numpy()
     require(
-        not gaps.any(),
-        f"{argument} is missing at row {gaps.argmax()} of {where}. Give it one, or drop the row.",
+        not blanks.any(),
+        f"{argument} is missing at row {blanks.argmax()} of {where}. Give it one, or drop the row.",
     )
     return column
 

@@ -250,11 +250,11 @@ def _usable_rows(
             f"x{k} has {len(x)} rows but {role}{k} has {len(table)}. "
             "Their lengths must match, row for row.",
         )
-        gaps = pooling.find_missing(table)
+        blanks = pooling.find_missing(table)
         if missing == "raise":
-            pooling.refuse_missing(gaps, f"{role}{k}")
+            pooling.refuse_missing(blanks, f"{role}{k}")
         if role != "x" or missing == "drop":
-            fatal += gaps.items()
+            fatal += blanks.items()
     keep = np.ones(len(x), bool)
     for _, rows in fatal:
         keep &= ~rows

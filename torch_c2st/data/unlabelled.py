@@ -33,9 +33,9 @@ def with_reference(
             len(table) == n1, f"x1 has {n1} rows but {argument} has {len(table)}. They must match."
         )
         notes = index_notes((x1,), values, argument.removesuffix("1"), "1")
-        if gaps := pooling.find_missing(table):
-            pooling.refuse_missing(gaps if missing == "raise" else {}, argument)
-            absent = torch.from_numpy(next(iter(gaps.values())).nonzero()[0]).to(
+        if blanks := pooling.find_missing(table):
+            pooling.refuse_missing(blanks if missing == "raise" else {}, argument)
+            absent = torch.from_numpy(next(iter(blanks.values())).nonzero()[0]).to(
                 sample.origin.device
             )
             notes.append(f"Dropped {len(absent)} of {n1} rows of group 1 with no {argument}.")

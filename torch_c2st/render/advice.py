@@ -163,6 +163,8 @@ def _what_changed(data: DiagnosisData) -> list[str]:
     if found := label_changes(data):
         return found
     if (gap := clearest_gap(data)) is None:
+        if "word counts" in data["concept"]["details"].get("types", {}).get("y", {}).values():
+            return ["For like inputs, the texts of Y are now worded differently"]
         names = ", ".join(each["name"] for each in leading_responses(data)[:3])
         return ["Y given X has changed" + f", most clearly in {names}" * bool(names)]
     if excludes_0(gap["unexplained"]):
@@ -175,7 +177,7 @@ def _what_changed(data: DiagnosisData) -> list[str]:
     if data["classes"]:
         return ["Y given X has changed, though no one class's rate has clearly moved"]
     return [
-        f"Y given X has changed, by a gap in {gap_name(gap)} that is not yet clear, "
+        f"Y given X has changed, though the mean gap in {gap_name(gap)} may be 0, at "
         f"{span(gap['unexplained'])}"
     ]
 
@@ -215,13 +217,13 @@ def _concept_drift(data: DiagnosisData) -> Summary:
             if data["classes"]
             else "Reweighting on X will not"
         )
-        + " cure this. Give a tolerance to ask if it is large enough to matter."
+        + " cure this. To learn whether it is large enough to matter, pass a tolerance."
     )
     label = data["label"]
     if not (label["reject"] or label["inconclusive"] or data["classes"] or data["transitions"]):
         reading.append(
-            "No change in X given Y was detected, so a shift in Y's mix alone also fits, as when "
-            "Y causes X. New rows serve either way."
+            "No change in X given Y was detected. So if Y causes X, a shift in Y alone would also "
+            "fit these data. Retraining on new rows helps in both cases."
         )
     return Summary(f"{first}: {advice}.", "changed", reading)
 
@@ -231,7 +233,8 @@ def _undecided(data: DiagnosisData) -> Summary:
     if data["ground"] == "beyond":
         share = data["parts"]["new_share"]
         reading = [
-            f"Y given X cannot be compared there, and no weights reach rows that {one} lacks."
+            f"There are no rows like those in {one}, so Y given X cannot be compared there, and "
+            "reweighting cannot stand in for them."
         ]
         return Summary(
             f"X moved so far that {share:.0%} of {two} is of a new kind: "
@@ -265,7 +268,8 @@ def _covariate_shift(data: DiagnosisData) -> Summary:
             "X moved, and no change in Y given X was detected: reweight.", "moved", reading
         )
     reading = [
-        f"{share:.0%} of {two} is of a kind that {one} lacks. Weights cannot reach those. "
+        f"{share:.0%} of {two} is of a kind that {one} lacks. Reweighting cannot stand in "
+        "for those rows. "
         f"{NOT_PROOF}"
     ]
     advice = "reweight, and collect data of the new kind"

@@ -63,16 +63,16 @@ def summarize(data: DiagnosisData) -> Summary:
     else:
         summary.sections |= _transitions(data) | _gaps(data) | _responses(data)
         summary.sections |= {
-            "Columns behind X's part of the gap": [
+            "The columns of X that explain most of the gap": [
                 (each["column"], number(each["estimate"]))
                 for each in data["parts"].get("columns", [])
             ],
-            f"What {changed} (adjusted)": _kinds(data),
-            f"Where it {changed} most (adjusted)": _regions(data),
+            f"What {changed} (p-values allow for the search)": _kinds(data),
+            f"Where it {changed} most (p-values allow for the search)": _regions(data),
         }
     questions = _QUESTIONS_OF_GROUPS if of_groups else _QUESTIONS
     summary.sections |= {
-        f"Columns that {moved} (adjusted)": moved_columns(
+        f"Columns that {moved} (p-values allow for the search)": moved_columns(
             data["moved"], data["covariate"]["details"]
         ),
         "The tests": [(question, _answer(data[key])) for key, question in questions.items()],
@@ -85,7 +85,7 @@ def summarize(data: DiagnosisData) -> Summary:
     group = data["context"].get("wrong_group", 2)
     if suspects := data["rankings"][0]["rows"] if group == 1 else data["suspects"]:
         rows, name = ", ".join(map(str, suspects[:8])), group_names(concept)[group - 1]
-        summary.facts.append(("rows to look at first", f"{rows} of {name}, from 0"))
+        summary.facts.append(("rows to look at first", f"{rows} of {name}, counting from 0"))
     summary.warnings = [w for w in data["warnings"] if w != concept["inconclusive"]]
     if data["ground"] == "drift" and concept["inconclusive"] and not of_groups:
         summary.facts.append(("Y given X", "cannot be compared, since the groups hardly overlap"))
@@ -120,7 +120,7 @@ def _of_pairs(data: DiagnosisData) -> Summary:
         summary.reading.append(against_tolerance(data["impact"]))
     title = f"Gaps, {two} minus {one} ({confidence(concept['alpha'])} intervals)"
     gaps = {title: [(gap_name(gap), span(gap["raw"])) for gap in data["gaps"]]}
-    regions = {"Where they differ most (adjusted)": _regions(data)}
+    regions = {"Where they differ most (p-values allow for the search)": _regions(data)}
     summary.sections = gaps | summary.sections | regions | _responses(data)
     summary.reading, summary.facts = where_most(data) + summary.reading, facts_of(concept)
     return summary
@@ -190,7 +190,7 @@ def _transitions(data: DiagnosisData) -> dict[str, Rows]:
                 f"{noise['estimate']:.0%} of all ({percent_range(noise)})",
             )
         )
-    return {"Which class became which (adjusted)": rows}
+    return {"Which class became which (p-values allow for the search)": rows}
 
 
 def _responses(data: DiagnosisData) -> dict[str, Rows]:

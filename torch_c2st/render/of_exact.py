@@ -92,10 +92,12 @@ def summarize(data: ResultData) -> Summary:
     )
     summary = Summary(f"{headline}{next(iter(found))}.", "changed", [], warnings=data["warnings"])
     summary.sections = {
-        "What is off (adjusted)" if of_model else f"In {two} (adjusted)": list(found.items()),
+        "What is off (p-values allow for the search)"
+        if of_model
+        else f"In {two} (p-values allow for the search)": list(found.items()),
         "Where to look first": [
             (
-                "rows, from 0" if of_model else "inputs",
+                "rows, counting from 0" if of_model else "inputs",
                 ", ".join(f"{each!s:.40}" for each in details["inputs"][:8]),
             )
         ],

@@ -51,10 +51,12 @@ def summarize(data: ResultData) -> Summary:
         rows += [
             (" vs ".join(p["groups"]), p_text(p["pvalue"])) for p in details["pairs"] if p["reject"]
         ]
-        summary.sections["Groups that differ (adjusted)"] = rows
+        summary.sections["Groups that differ (p-values allow for the search)"] = rows
     if data["question"] == "marginal" and data["reject"]:
         moved = [c for c in details.get("columns", []) if c["pvalue"] <= data["alpha"]]
-        summary.sections["Columns that moved (adjusted)"] = moved_columns(moved, details)
+        summary.sections["Columns that moved (p-values allow for the search)"] = moved_columns(
+            moved, details
+        )
     summary.warnings = [w for w in data["warnings"] if w != data["inconclusive"]]
     return summary
 
@@ -120,9 +122,11 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
             facts.append((label, _some(names)))
     if "periods" in found:
         length = f"{found['periods']:,} periods of about {found['rows_a_period']:,.0f} rows"
-        facts.append(("time", f"{length}; {found['persistence']:.3g} times count as one"))
+        facts.append(
+            ("time", f"{length}; {found['persistence']:.3g} successive times are worth one")
+        )
     elif found.get("persistence", 1) >= _NOTABLE_PERSISTENCE:
-        facts.append(("time", f"{found['persistence']:.3g} rows count as one"))
+        facts.append(("time", f"{found['persistence']:.3g} successive rows are worth one"))
     if 0 < found.get("nuisance_rows", 0) < found.get("rows_used", 0):
         facts.append(("models fitted on", f"{found['nuisance_rows']:,} of those rows"))
     if "overlap" in found:
@@ -135,10 +139,10 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
         )
     if self_check and (needed := found.get("unlearned_share_needed")) is not None:
         check = (
-            "covariate shift that was not learned would not explain it"
+            "a pattern in X that the models missed could not explain this result"
             if needed >= 1
-            else f"undone if {needed:.1%} of Y's noise is a missed pattern in X; up to "
-            f"{found['unlearned_share_plausible']:.1%} may be"
+            else f"the result would go if {needed:.1%} of Y's noise were a missed pattern in X, "
+            f"and up to {found['unlearned_share_plausible']:.1%} could be"
         )
         facts.append(("self-check", check))
     return facts

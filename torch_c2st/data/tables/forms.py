@@ -126,9 +126,9 @@ class Form:
         for name, vocabulary in self.tags.items():
             require(name in cells, f"{argument} lacks the tags {name!r} that the others have.")
             held = [_tags(cell) for cell in cells[name]]
-            gaps = np.where([not _is_collection(cell) for cell in cells[name]], np.nan, 0)
+            blanks = np.where([not _is_collection(cell) for cell in cells[name]], np.nan, 0)
             label = name or argument.rstrip("0123456789")
-            flags |= {f"{label} has {t}": gaps + [t in row for row in held] for t in vocabulary}
+            flags |= {f"{label} has {t}": blanks + [t in row for row in held] for t in vocabulary}
         if _BARE in self.tags:
             return pd.DataFrame(flags)
         rest = data.drop(columns=[name for name in data.columns if str(name) in self.tags])

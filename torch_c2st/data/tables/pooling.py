@@ -54,28 +54,28 @@ def align(table: Table, first: Table, argument: str, first_argument: str) -> Tab
 
 def find_missing(table: Table) -> dict[str, np.ndarray]:
     """For each column that has NaN, infinity or None, mark the rows that do."""
-    gaps = {}
+    blanks = {}
     if not torch.isfinite(table.numeric.sum()):
         bad = (~torch.isfinite(table.numeric)).cpu().numpy()
         names = table.numeric_names
-        gaps = {names[j]: bad[:, j] for j in np.flatnonzero(bad.any(0))}
+        blanks = {names[j]: bad[:, j] for j in np.flatnonzero(bad.any(0))}
     for name, values in table.categories.items():
         import pandas as pd
 
         if (absent := pd.isna(values)).any():
-            gaps[name] = absent
-    return gaps
+            blanks[name] = absent
+    return blanks
 
 
-def refuse_missing(gaps: dict[str, np.ndarray], argument: str) -> None:
+def refuse_missing(blanks: dict[str, np.ndarray], argument: str) -> None:
     counts = [
         f"column {name!r} ({rows.sum()} rows, first at row {rows.argmax()})"
-        for name, rows in list(gaps.items())[:6]
+        for name, rows in list(blanks.items())[:6]
     ]
-    more = f" and {len(gaps) - 6} more columns" if len(gaps) > 6 else ""
+    more = f" and {len(blanks) - 6} more columns" if len(blanks) > 6 else ""
     keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
     require(
-        not gaps,
+        not blanks,
         f"{argument} has missing values (NaN, infinity or None) in {', '.join(counts)}{more}. "
         f'Pass missing="drop" to leave those rows out{keep}.',
     )

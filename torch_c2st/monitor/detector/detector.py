@@ -471,10 +471,10 @@ class ShiftDetector:
         """Without the rows whose missing values keep them from this question."""
         if (
             self.missing == "drop"
-            and (gaps := self._fitted().x.encode(rows.x, torch.device("cpu")).incomplete).any()
+            and (blanks := self._fitted().x.encode(rows.x, torch.device("cpu")).incomplete).any()
         ):
-            doubts.append(f"Dropped {gaps.sum()} of {len(rows)} rows for missing values.")
-            rows = rows.take(~gaps)
+            doubts.append(f"Dropped {blanks.sum()} of {len(rows)} rows for missing values.")
+            rows = rows.take(~blanks)
         if question == "concept" and not (known := self._has_label(rows)).all():
             doubts.append(
                 f"Dropped {(~known).sum()} of {len(rows)} rows with no label. "
