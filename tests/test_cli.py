@@ -227,3 +227,12 @@ def test_shares_of_a_file_with_no_labels(c2st_):
     birds[1::2].query("species != 'Adelie'").drop(columns="species").to_csv("new.csv", index=False)
     status, out, _ = c2st_("shares known.csv new.csv --y species --json")
     assert status == 0 and c2st.ShareEstimate.from_json(out).shares["Adelie"] < 0.08
+
+
+@pytest.mark.parametrize(("first", "said"), [(",euros", "holds units"), ("a,about 12", "row 2")])
+def test_a_bad_number_in_the_first_row_is_not_taken_for_units(tmp_path, capsys, first, said):
+    rows = [f"{'ab'[k % 2]},{k * 37 % 101}.5,{k % 3}" for k in range(80)]
+    extra = ",days" if said == "holds units" else ",soon"
+    (tmp_path / "rows.csv").write_text("\n".join(["site,y,x", first + extra, *rows]))
+    status = main(["test", str(tmp_path / "rows.csv"), "--group", "site", "--y", "y"])
+    assert status == (0 if said == "holds units" else 2) and said in capsys.readouterr().err

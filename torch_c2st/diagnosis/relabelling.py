@@ -299,9 +299,13 @@ def explain(
         # The offsets are then the change itself, so the suspects are of the classes that gained.
         kept = shown.steps(shown.logits[:1].expand(len(after), -1), shown.by_row()[1])[1]
     suspicion = (1 - shown.own(kept) / shown.own(after)).clamp(min=0)
+    noise = _interval(fit, 0, alpha) if noisy and any(anchored) else None
+    # A few rows that a transition does not quite account for are no second finding.
+    if noise and transitions and noise["low"] < _SOME_NOISE / 2:
+        noise = None
     return Relabelling(
         sorted(transitions, key=lambda each: each["pvalue"]),
-        _interval(fit, 0, alpha) if noisy and any(anchored) else None,
+        noise,
         noisy and fit.confusion,
         narrow(suspicion, model.hot),
         narrow(shown.own(after), model.hot),

@@ -38,7 +38,7 @@ def trim(table: RawTable) -> RawTable:
         for j, cells in enumerate(sampled)
         if np.mean([_number(c) is not None for c in cells]) > 0.8
     ]
-    if _holds_units([table.frame.iat[0, j] for j in numeric]):
+    if _holds_units([table.frame.iat[0, j] for j in numeric]) and not _names_a_level(table):
         skip(0, "holds units, not data,")
     for _ in range(_MOST_SUMMARY_ROWS):
         if not (_is_labelled_summary(table) or _adds_up(table, numeric)):
@@ -53,6 +53,14 @@ def _holds_units(cells: list[Any]) -> bool:
     numbers = [number for number in map(_number, filled) if number is not None]
     # The unit of a pure ratio is written as 1.
     return bool(words) and set(numbers) <= {1} and 2 * len(numbers) <= len(filled)
+
+
+def _names_a_level(table: RawTable) -> bool:
+    """Whether the first row shares a word with later ones, and so is data with a bad number."""
+    first, *later = table.frame.iloc[:_SAMPLED_ROWS, :200].to_numpy(object)
+    words = (j for j, cell in enumerate(first) if isinstance(cell, str) and _number(cell) is None)
+    filled = (j for j in words if not is_blank(first[j]) and fold(first[j]) not in _MISSING_WORDS)
+    return any(first[j] == row[j] for j in filled for row in later if isinstance(row[j], str))
 
 
 def _is_labelled_summary(table: RawTable) -> bool:

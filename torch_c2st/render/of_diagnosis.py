@@ -67,12 +67,12 @@ def summarize(data: DiagnosisData) -> Summary:
                 (each["column"], number(each["estimate"]))
                 for each in data["parts"].get("columns", [])
             ],
-            f"What {changed} (p-values allow for the search)": _kinds(data),
-            f"Where it {changed} most (p-values allow for the search)": _regions(data),
+            f"What {changed} (adjusted p-values)": _kinds(data),
+            f"Where it {changed} most (adjusted p-values)": _regions(data),
         }
     questions = _QUESTIONS_OF_GROUPS if of_groups else _QUESTIONS
     summary.sections |= {
-        f"Columns that {moved} (p-values allow for the search)": moved_columns(
+        f"Columns that {moved} (adjusted p-values)": moved_columns(
             data["moved"], data["covariate"]["details"]
         ),
         "The tests": [(question, _answer(data[key])) for key, question in questions.items()],
@@ -120,7 +120,7 @@ def _of_pairs(data: DiagnosisData) -> Summary:
         summary.reading.append(against_tolerance(data["impact"]))
     title = f"Gaps, {two} minus {one} ({confidence(concept['alpha'])} intervals)"
     gaps = {title: [(gap_name(gap), span(gap["raw"])) for gap in data["gaps"]]}
-    regions = {"Where they differ most (p-values allow for the search)": _regions(data)}
+    regions = {"Where they differ most (adjusted p-values)": _regions(data)}
     summary.sections = gaps | summary.sections | regions | _responses(data)
     summary.reading, summary.facts = where_most(data) + summary.reading, facts_of(concept)
     return summary
@@ -190,7 +190,7 @@ def _transitions(data: DiagnosisData) -> dict[str, Rows]:
                 f"{noise['estimate']:.0%} of all ({percent_range(noise)})",
             )
         )
-    return {"Which class became which (p-values allow for the search)": rows}
+    return {"Which class became which (adjusted p-values)": rows}
 
 
 def _responses(data: DiagnosisData) -> dict[str, Rows]:

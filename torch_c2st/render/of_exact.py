@@ -92,9 +92,9 @@ def summarize(data: ResultData) -> Summary:
     )
     summary = Summary(f"{headline}{next(iter(found))}.", "changed", [], warnings=data["warnings"])
     summary.sections = {
-        "What is off (p-values allow for the search)"
-        if of_model
-        else f"In {two} (p-values allow for the search)": list(found.items()),
+        "What is off (adjusted p-values)" if of_model else f"In {two} (adjusted p-values)": list(
+            found.items()
+        ),
         "Where to look first": [
             (
                 "rows, counting from 0" if of_model else "inputs",

@@ -1,7 +1,7 @@
 """What a remedy says: its measured gain first, then each option's."""
 
 from torch_c2st.findings import Interval, RemedyData
-from torch_c2st.render.wording import Summary, amount, confidence, ends, span
+from torch_c2st.render.wording import Summary, amount, confidence, ends
 
 _ASSUMES = {
     "nothing": "keeps the model as it is",
@@ -47,7 +47,7 @@ def _unmeasured(data: RemedyData) -> Summary:
 
 def _measured(data: RemedyData, gain: Interval) -> Summary:
     options, loss = data["options"], data["loss"]
-    write = "{:.1%}".format if loss == "error" else amount
+    write = "{:z.1%}".format if loss == "error" else amount
     before = options[0]["loss"] or 0.0
     leading = [
         o["name"]
@@ -91,7 +91,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
     table = [
         (
             each["name"],
-            f"{write(each['loss'])}, gain {span(each['gain'])}"
+            "{}, gain {} ({} to {})".format(*map(write, (each["loss"], *ends(each["gain"]))))
             + ("" if retrained else f", weight {each['weight']:.0%}"),
         )
         for each in options

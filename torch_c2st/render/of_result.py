@@ -51,12 +51,10 @@ def summarize(data: ResultData) -> Summary:
         rows += [
             (" vs ".join(p["groups"]), p_text(p["pvalue"])) for p in details["pairs"] if p["reject"]
         ]
-        summary.sections["Groups that differ (p-values allow for the search)"] = rows
+        summary.sections["Groups that differ (adjusted p-values)"] = rows
     if data["question"] == "marginal" and data["reject"]:
         moved = [c for c in details.get("columns", []) if c["pvalue"] <= data["alpha"]]
-        summary.sections["Columns that moved (p-values allow for the search)"] = moved_columns(
-            moved, details
-        )
+        summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, details)
     summary.warnings = [w for w in data["warnings"] if w != data["inconclusive"]]
     return summary
 
@@ -141,7 +139,7 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
         check = (
             "a pattern in X that the models missed could not explain this result"
             if needed >= 1
-            else f"the result would go if {needed:.1%} of Y's noise were a missed pattern in X, "
+            else f"it would vanish if {needed:.1%} of Y's noise were a missed pattern in X, "
             f"and up to {found['unlearned_share_plausible']:.1%} could be"
         )
         facts.append(("self-check", check))

@@ -28,6 +28,7 @@ from torch_c2st.render.wording import (
     gap_name,
     group_names,
     is_image,
+    is_nameless,
     leading_responses,
     p_text,
     printable,
@@ -313,9 +314,9 @@ def panels(data: AnswerData) -> list[tuple[str, Panel]]:
         found.append(
             ("Each class's share", partial(_class_shares, data["classes"], group_names(result)))
         )
-    elif data["gaps"] and not data["context"].get("paired"):
+    elif data["gaps"] and not (data["context"].get("paired") or data["drift"]):
         found.append((f"The gap in {_short(gap_name(data['gaps'][0]), 30)}", partial(_parts, data)))
-    if len(data["responses"]) > _FEW_COLUMNS and not is_image(result, "y"):
+    if len(data["responses"]) > _FEW_COLUMNS and not is_nameless(result, "y"):
         found.append(("Each column of Y", partial(_volcano, data)))
     for profile in data["profiles"]:
         if slices := [each for each in profile["slices"] if each["gap"]]:

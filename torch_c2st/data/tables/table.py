@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.runtime import marked_places, warnings_ignored
+from torch_c2st.runtime import has_float64, marked_places, warnings_ignored
 
 _MILLISECONDS_A_DAY = 86_400_000
 EXACT_INTEGERS = 2**53
@@ -195,7 +195,7 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     values = values.detach()
     if values.layout != torch.strided:
         values = values.to_dense()
-    wide = values.dtype in (torch.float64, torch.int64, torch.int32) and values.device.type != "mps"
+    wide = values.dtype in (torch.float64, torch.int64, torch.int32) and has_float64(values.device)
     shape, names = tuple(values.shape[1:]), _default_names(argument, width)
     narrow = values.is_floating_point() and not wide
     flat, exact = values.reshape(len(values), width), {}
