@@ -74,7 +74,7 @@ def _forked(seed: int | None) -> Iterator[None]:
         with torch.random.fork_rng(devices=gpus, device_type="cuda"):
             if seed is not None:
                 random.seed(seed)
-                np.random.seed(seed)
+                np.random.seed(seed % 2**32)
                 torch.default_generator.manual_seed(seed)
                 for gpu in gpus:
                     torch.cuda.default_generators[gpu].manual_seed(seed)

@@ -57,7 +57,7 @@ class Cure:
         model = (
             make_pipeline(StandardScaler(), LogisticRegression(C=0.05, max_iter=300))
             if classes
-            else HistGradientBoostingRegressor(max_iter=50, random_state=seed)
+            else HistGradientBoostingRegressor(max_iter=50, random_state=seed % 2**32)
         ).fit(numbers[:half], y[:half])
         p1, p2 = np.split(
             (model.predict_proba if classes else model.predict)(numbers), [len(draw.x1)]

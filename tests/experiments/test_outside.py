@@ -31,6 +31,12 @@ def test_frames_arrive_as_they_are_on_request(tmp_path, capsys):
         assert rows(capsys)["wages"][1::2] == [rate] * 2
 
 
+@pytest.mark.parametrize(("study", "only"), [("modules", "noisy-copy"), ("remedies", "dearer")])
+def test_studies_that_seed_other_libraries_take_the_runners_long_seeds(tmp_path, study, only):
+    options = ["--workers", "1", "--out", str(tmp_path), "--repetitions", "1", "--sizes", "400"]
+    assert main(["run", study, "--only", only, *options]) == 0
+
+
 @pytest.mark.parametrize("name", ["pvalue", "absent.py:test", "math:pi"])
 def test_what_is_no_function_is_refused(tmp_path, capsys, name):
     assert compare(name, tmp_path) == 2 and "FILE.py:FUNCTION" in capsys.readouterr().err
