@@ -131,6 +131,14 @@ def test_a_remedy_is_kept_whole(tmp_path):
         figures(x, model(x))
 
 
+def test_a_mistyped_number_wrecks_neither_the_fit_nor_its_own_row():
+    x1, y1, x2, y2 = linear(rows=300, change=1)
+    guesses = x1[:, 0] / 2, x2[:, 0] / 2
+    x2[0, 0] = 999
+    remedy = c2st.adapt(x1, y1, x2, y2, predictions=guesses)
+    assert remedy.gain["low"] > 0.5 and abs(float(remedy(x2[:1], guesses[1][:1]))) < 4
+
+
 def test_the_first_saved_format_opens():
     remedy = c2st.load_remedy(Path(__file__).parent / "stored/remedy_1.npz")
     stored = json.loads((Path(__file__).parent / "render/remedy_1.json").read_text("utf-8"))

@@ -24,6 +24,8 @@ Reads = Literal["nothing", "outputs", "x", "aligned x", "alignment"]
 
 # Up to this many numbers each bend at their quartiles. Past the second, components stand for them.
 _MOST_BENT, _MOST_COLUMNS = 32, 1024
+# The share of each group that may lie beyond a column's bounds, at each end.
+_TAIL = 0.01
 # The least probability whose log is taken: where f passes through, and where it is a feature.
 _LEAST, _LEAST_AS_FEATURE = 1e-30, 1e-4
 # Log-probabilities are divided by this to be features of about unit size.
@@ -31,15 +33,28 @@ _LOGIT_SCALE = 3.0
 
 
 class HingeBasis(Stored):
-    """X's columns, and of a table also a hinge at each of the `knots` of its leading columns."""
+    """X's columns, and of a table also a hinge at each of the `knots` of its leading columns.
 
+    Values are first pulled in to `bounds`, since a linear head would turn one mistyped number
+    into a huge error.
+    """
+
+    bounds: Tensor
     rotation: Rotation
     knots: Tensor
     scaling: Scaling
 
     @classmethod
-    def fit(cls, values: Tensor, numbers: int, rng: Rng) -> "HingeBasis":
+    def fit(cls, values: Tensor, new: Tensor, numbers: int, rng: Rng) -> "HingeBasis":
         """The first `numbers` columns are standardised numbers, and the others indicators."""
+        ordered = [sorted_columns(values[side]) for side in (~new, new)]
+        ends = [(each, int(_TAIL * each.shape[1])) for each in ordered]
+        low = torch.minimum(*(each[:, tail] for each, tail in ends))
+        high = torch.maximum(*(each[:, -1 - tail] for each, tail in ends))
+        # Indicators and rare flags are left alone.
+        spans = (high > low) & (torch.arange(len(low), device=low.device) < numbers)
+        bounds = torch.stack([low.where(spans, -torch.inf), high.where(spans, torch.inf)])
+        values = values.clamp(*bounds)
         bent = values[:, : numbers if numbers <= _MOST_BENT else 0]
         knots = sorted_columns(bent)[:, [len(values) * k // 4 for k in (1, 2, 3)]]
         rotation = (
@@ -50,13 +65,14 @@ class HingeBasis(Stored):
         expanded = _expanded(values, rotation, knots)
         # One scale for all, so that minor components and rare levels stay minor.
         return cls(
+            bounds,
             rotation,
             knots,
             Scaling(expanded.mean(0), expanded.var(0).mean().sqrt().clamp(min=1e-6)),
         )
 
     def forward(self, values: Tensor) -> Tensor:
-        return self.scaling(_expanded(values, self.rotation, self.knots))
+        return self.scaling(_expanded(values.clamp(*self.bounds), self.rotation, self.knots))
 
 
 def _expanded(values: Tensor, rotation: Rotation, knots: Tensor) -> Tensor:

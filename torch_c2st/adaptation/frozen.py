@@ -55,7 +55,7 @@ def _set_up(
     if not task.classes:
         units = Scaling(target[labelled].mean(0), target[labelled].std(0).clamp(min=1e-12))
         target, outputs = units(target), None if outputs is None else units(outputs)
-    basis = HingeBasis.fit(values, task.numbers, rng)
+    basis = HingeBasis.fit(values, new, task.numbers, rng)
     alignment = Alignment.fit(values[~new], values[new], task.numbers)
     rows = Rows(
         values,
