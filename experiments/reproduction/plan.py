@@ -25,11 +25,11 @@ PLAN: dict[str, list[tuple[str, tuple[int, ...], int]]] = {
     # WGSC with forests grows 10,000 trees for one p-value.
     "algorithm-1": [("^(?!.*wgsc rf)", (500,), _TREES // 2), (" rcit", (500, 2000), _CLOSED)],
     "boosters": [("", (500,), _TREES)],
-    "epsilon": [("", (200,), _TREES // 2), (" rcit", (200, 500), _CLOSED)],
-    "oracle-sampling": [("", (100, 250), _TREES), (" rcit", (100, 250, 500, 1000), _CLOSED)],
+    "epsilon": [(" (gcm|pcm)", (200,), _TREES // 2), (" rcit", (200, 500), _CLOSED)],
+    "oracle-sampling": [("", (100,), _TREES), (" rcit", (100, 250, 500, 1000), _CLOSED)],
     "bandwidth": [("", (200, 1000), _CLOSED)],
     "block-exponent": [("", (200, 1000), _CLOSED)],
-    "oracle-nuisances": [("", (200,), _NEURAL // 2), ("(ratio|LLR)$", (200, 1000), _CLOSED)],
+    "oracle-nuisances": [("", (200,), _TREES), ("(ratio|LLR)$", (200, 1000), _CLOSED)],
     "ratio-error": [("", (200, 800), _TREES)],
     "cost": [("", (200, 2000), 1)],
 }
