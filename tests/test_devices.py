@@ -169,15 +169,6 @@ def test_statistics_agree_on_cuda():
         torch.testing.assert_close(gpu, cpu.cuda(), rtol=1e-3, atol=1e-3)
 
 
-@needs_cuda
-@pytest.mark.parametrize("method", METHODS)
-def test_methods_run_on_cuda(method):
-    on_gpu, on_cpu = (
-        c2st.conditional_test(*tensors(device), method=method) for device in ("cuda", "cpu")
-    )
-    assert on_gpu.pvalue == pytest.approx(on_cpu.pvalue, abs=0.1)
-
-
 def test_the_newer_calls_ignore_the_default_device():
     x1, y1, x2, y2 = tensors()
     x, y = torch.cat([x1, x2]), torch.cat([y1, y2 + 1])

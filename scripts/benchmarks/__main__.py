@@ -130,7 +130,8 @@ def run(work: Work, args: argparse.Namespace) -> dict[str, Any] | str:
 
 def check_device(args: argparse.Namespace) -> int:
     """Run the device tests, and then a few pieces of work on the device and on the CPU."""
-    tests = subprocess.run([sys.executable, "-m", "pytest", "-q", "-rs", "tests/test_devices.py"])
+    files = "tests/test_devices.py", "tests/test_cuda.py"
+    tests = subprocess.run([sys.executable, "-m", "pytest", "-q", "-rfs", *files])
     on_cpu = argparse.Namespace(**vars(args) | {"device": "cpu"})
     print(f"\n{hardware(args.device)}; {args.threads} thread(s)\n")
     print(f"{'work':44}{'cpu':>10}{args.device:>10}{'speed-up':>10}{'GiB':>7}")

@@ -96,6 +96,15 @@ def test_a_table_of_counts_gives_the_verdict_of_its_rows(tmp_path, capsys):
     assert main(flags) == 2 and "pass --count" in capsys.readouterr().err
 
 
+def test_weights_passed_as_counts_are_noticed():
+    weights = 1 + np.arange(300) % 4
+    assert "Pass them as weights=" in str(
+        c2st.conditional_test(*ROWS, counts=(weights,) * 2).warnings
+    )
+    cells = DEPARTMENT, ADMITTED, DEPARTMENT, ADMITTED
+    assert "weights=" not in str(c2st.conditional_test(*cells, counts=BERKELEY).warnings)
+
+
 def test_counts_that_were_left_in_x_are_noticed():
     rng = np.random.default_rng(0)
     grid = pd.DataFrame(

@@ -73,7 +73,9 @@ def find_leaks(sample: Sample) -> Findings:
             f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "
             "differ there. Leave that column out of X."
         )
-    if not sample.dependence.counted:
+    if sample.dependence.counted:
+        findings.warnings += _counted_copies(sample)
+    else:
         findings.warnings += _table_of_counts(sample) or _same_inputs(sample) or _repeats(sample)
     return findings
 
@@ -190,9 +192,28 @@ def _repeats(sample: Sample) -> list[str]:
             f"{shared} of the same rows are in both groups, which hides a real change. "
             "Keep each row in one group only, or if both answer the same inputs, pass pairs=."
         ]
-    if sample.blocks is None and distinct < 0.8 * len(sample) and shared < 0.01 * distinct:
+    if _repeat_within_groups(sample, one, two):
         return [
             f"Only {distinct} of {len(sample)} rows are distinct. If the repeats are copies, "
             "the p-value is too small: remove them, or pass clusters=."
         ]
     return []
+
+
+def _repeat_within_groups(sample: Sample, one: Tensor, two: Tensor) -> bool:
+    """Values that recur by chance would recur across the groups too."""
+    if sample.blocks is not None or len(one) >= 0.8 * len(sample):
+        return False
+    return int(torch.minimum(one, two).sum()) < 0.01 * len(one)
+
+
+def _counted_copies(sample: Sample) -> list[str]:
+    x, y = sample.x, sample.y
+    one, two = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
+    if not _repeat_within_groups(sample, one, two):
+        return []
+    return [
+        "The counts do not look like those of independent rows: rows are counted many times, yet "
+        "hardly any comes in both groups. If they say how much each row stands for, the p-value "
+        "is too small. Pass them as weights=, or --weight."
+    ]
