@@ -58,6 +58,14 @@ def test_an_influence_follows_the_textbook_formulas():
     assert float(sums[1:].var()) == pytest.approx(variance, rel=0.03)
 
 
+def test_a_long_tail_shifts_an_interval_by_johnson_s_term():
+    values = np.random.default_rng(0).lognormal(size=80)
+    mean = Influence.of_mean(torch.tensor(values), torch.ones(80), Dependence())
+    z, error = stats.t.isf(0.025, 78), values.std() / 80**0.5
+    expected = error * stats.skew(values) * (2 * z**2 + 1) / (6 * 80**0.5)
+    assert mean.skew_shift(0.05) == pytest.approx(expected, rel=1e-5)
+
+
 @pytest.mark.parametrize("call", CALLED)
 def test_counts_are_repeated_rows_and_trivial_dependence_is_none(call):
     counts = np.random.default_rng(0).integers(4, size=(2, 300))

@@ -167,7 +167,11 @@ def fall_in_loss(
         return {"estimate": 0.0, "low": 0.0, "high": 0.0}
     fall = Influence.of_mean(before - after, torch.ones_like(before), dependence)
     # Errors are counts, and a few of them understate their own spread by about one row's worth.
-    return fall.interval(alpha, slack=slack + (1 / len(before) if loss == "error" else 0))
+    found = fall.interval(alpha, slack=slack + (1 / len(before) if loss == "error" else 0))
+    # A few rows often hold most of a loss. The skewness is rough too, so it only ever widens.
+    shift = fall.skew_shift(alpha)
+    found["high" if shift > 0 else "low"] += shift
+    return found
 
 
 def _calibration(outputs: Tensor, target: Tensor, classes: bool) -> list[ReliabilityBin]:

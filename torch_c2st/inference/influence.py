@@ -99,6 +99,16 @@ class Influence:
     def margins(self, alpha: float) -> Tensor:
         return critical_value(self.freedom, alpha) * self.errors
 
+    def skew_shift(self, alpha: float) -> float:
+        """How far one estimate's skewness moves both ends of its interval (Johnson, 1978).
+
+        A sample that lacks the long tail has both a low mean and a small variance. With the blocks'
+        totals t and the critical value z, the shift is (2 z^2 + 1) / 6 * sum t^3 / sum t^2.
+        """
+        totals, z = self.dependence.totals(self.terms)[0], critical_value(self.freedom, alpha)
+        lean = totals.pow(3).sum() / totals.square().sum().clamp(min=1e-30)
+        return (2 * z**2 + 1) / 6 * float(lean)
+
     def interval(
         self, alpha: float, *, scale: float = 1.0, slack: float = 0.0, least: float = 0.0
     ) -> Interval:
