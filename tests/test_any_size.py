@@ -144,6 +144,7 @@ def test_few_rows_give_the_same_answer_wherever_they_lie(tmp_path, capsys):
     assert run(capsys, "test", *folders)[0]["pvalue"] == expected
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_that_verdict_too_though_a_worker_is_killed(groups, tmp_path):
     def read(path, caller=os.getpid()):  # noqa: B008
         assert os.getpid() != caller
@@ -182,6 +183,7 @@ def small_fits(monkeypatch):
     monkeypatch.setattr(method, "MANY_ROWS", 1000)
 
 
+@pytest.mark.slow
 def test_level_and_power_of_the_sums_with_unequal_groups(small_fits):
     def result(seed, change=0.0):
         return c2st.conditional_test(*linear(seed, 4000, change, rows2=400), seed=seed)

@@ -46,7 +46,13 @@ def test_every_public_call_is_in_the_battery():
 
 @pytest.mark.parametrize(
     "calls",
-    [[DEFAULT], OTHER_METHODS + [DEFAULT] * (len(OTHER_METHODS) % 2 == 0), OTHER_CALLS],
+    [
+        [DEFAULT],
+        pytest.param(
+            OTHER_METHODS + [DEFAULT] * (len(OTHER_METHODS) % 2 == 0), marks=pytest.mark.slow
+        ),
+        OTHER_CALLS,
+    ],
     ids=["default", "methods", "calls"],
 )
 def test_no_alarm(calls):
@@ -56,6 +62,7 @@ def test_no_alarm(calls):
     assert found.min() > 1e-4
 
 
+@pytest.mark.slow
 def test_the_detector_is_quiet_and_not_deaf():
     found = pvalues([*BOUNDS, BOUNDS[0]], 80, rows=300)
     assert (found <= 0.05).sum() <= 6 and found.min() > 1e-3

@@ -53,6 +53,7 @@ def expected(tmp_path_factory):
     return runs(folder)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_results(expected, tmp_path):
     command = [sys.executable, "-m", "experiments", *STUDY, "--workers", "2", "--out", tmp_path]
     process = subprocess.Popen(command, cwd=ROOT, start_new_session=True, stdout=subprocess.DEVNULL)

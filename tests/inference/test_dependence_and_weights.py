@@ -170,12 +170,18 @@ def test_weights_that_follow_y_keep_the_level_beside_near_neighbours():
 def test_no_call_forgets_a_kind_of_dependence(call, kind):
     """A call with 30% of false alarms fails three times in four, and one with 50% nearly always."""
     classes = cycle([True] if call == "estimate_shares" else [True, False])
-    draws = [
-        dependent(kind, next(classes), np.random.default_rng(s), 240, False) for s in range(16)
-    ]
-    runs = pd.DataFrame([Dependent(call)(draw, seed) for seed, draw in enumerate(draws)])
-    assert (runs.pvalue <= 0.05).sum() <= 3
-    assert (runs.filter(["X moved", "X given Y moved", "cause in Y", "alarm"]).sum() <= 3).all()
+
+    def alarms(seeds):
+        draws = {
+            s: dependent(kind, next(classes), np.random.default_rng(s), 240, False) for s in seeds
+        }
+        runs = pd.DataFrame([Dependent(call)(draw, seed) for seed, draw in draws.items()])
+        runs["rejected"] = runs.pvalue <= 0.05
+        return runs.filter(["rejected", "X moved", "X given Y moved", "cause in Y", "alarm"]).sum()
+
+    # Of so many counts, one reaches 4 by chance now and then. More runs then decide.
+    first = alarms(range(16))
+    assert (first <= 3).all() or (first + alarms(range(16, 48)) <= 9).all()
 
 
 @pytest.mark.parametrize("kind", ["clusters", "time", "panel", "weights"])

@@ -31,7 +31,7 @@ def test_agreement_follows_its_formula():
     even = 2 * 240 / 2 * residuals.square().mean() ** 2
     sigmas = terms.sum() / max(2 * terms.square().sum(), even).sqrt()
     share = terms.sum() / residuals[:240].square().sum()
-    assert ties._agreement(rank, residuals) == pytest.approx(
+    assert ties._agreement(rank.sort().values, rank, residuals).tolist() == pytest.approx(
         (float(sigmas), float(share)), rel=1e-4
     )
 

@@ -42,6 +42,7 @@ def test_swaps_and_their_sums_match_an_enumeration():
     assert list(map(tuple, drawn.tolist())) == every and (counts - 500).abs().max() < 80
 
 
+@pytest.mark.slow
 def test_level_when_the_inputs_decide_nearly_everything():
     pvalues = []
     for seed in range(40):

@@ -24,7 +24,8 @@ _DRIFT_SUFFICES = 0.7
 _MOST_LEFT = 0.5
 # The reference is presumed right, unless blaming it is likelier by this many nats.
 _PRESUMPTION = 5.0
-# Unless its labels are clearly less expected, blaming it must also gain this many times as much.
+# Unless its labels are clearly less expected, blaming it must also gain this many times as much,
+# and leave a free model nothing clear to gain.
 _DECISIVE = 2.0
 # One label costs a model at most the log of this, so that a few sure mistakes decide nothing.
 _LEAST_CHANCE = 0.02
@@ -56,12 +57,14 @@ def best_story(
     backward = explain(swapped := model.swapped(), alpha, moved, new_mix)
     suspicion = forward.suspicion.where(second, backward.suspicion)
     # A boundary that moved reads as well in either direction, and makes neither side the noisier.
-    rival = forward.gain * (1 if disagreement["high"] < 0 else _DECISIVE)
-    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward):
+    noisier = disagreement["high"] < 0
+    rival, most_left = (forward.gain, _MOST_LEFT) if noisier else (forward.gain * _DECISIVE, 0)
+    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, most_left):
         return Story(suspicion, backward, 1)
-    if _fits(model, forward):
+    # Chance would have made the labels less expected. It did not, so the account must fit whole.
+    if _fits(model, forward, most_left=0):
         return Story(suspicion, forward, 2)
-    return Story(suspicion, group=1 if disagreement["high"] < 0 and not moved else None)
+    return Story(suspicion, group=1 if noisier and not moved else None)
 
 
 def _gain(model: ClassModel, chances: Tensor, rival: Tensor) -> tuple[float, bool]:
@@ -89,8 +92,8 @@ def _drift_fits(model: ClassModel, relabelling: Relabelling) -> bool:
     return clear and gain > _DRIFT_SUFFICES * _gain(model, relabelling.chances, unchanged)[0]
 
 
-def _fits(model: ClassModel, relabelling: Relabelling) -> bool:
+def _fits(model: ClassModel, relabelling: Relabelling, most_left: float = _MOST_LEFT) -> bool:
     if not (relabelling.transitions or relabelling.noise):
         return False
     left, clear = _gain(model, model.of_label(model.free), relabelling.chances)
-    return not clear or left < _MOST_LEFT * _gain(model, relabelling.chances, _unchanged(model))[0]
+    return not clear or left < most_left * _gain(model, relabelling.chances, _unchanged(model))[0]

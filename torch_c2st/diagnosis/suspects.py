@@ -76,9 +76,15 @@ def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     for the others it is a constant, shrunk towards 0.
     """
     scorer = estimator.adjustment.scorer
-    features = unit_scale(torch.cat([each.values for each in estimator.adjustment.directions], 1))
     places = [place for places in search.plan.everywhere for place in places]
-    scores = search.scores.observed[places].to(features)
+    parts = [each.values for each in estimator.adjustment.directions]
+    observed = [search.scores.observed[places]]
+    for each, found in zip(search.plan.wide, search.scores.wide, strict=True):
+        # A change in a few of many columns, such as words, may hardly show in their components.
+        if each.kind == "mean" and each.singly:
+            parts, observed = [*parts, each.values], [*observed, found.observed]
+    features = unit_scale(torch.cat(parts, 1))
+    scores = torch.cat([each.to(features) for each in observed])
     shrunk = scores.sign() * (scores.abs() - _CLEAR_SIGMAS).clamp(min=0) + 1e-3 * scores
     gaps = (shrunk / scorer.residualiser.weight.sum().sqrt()).repeat(len(features), 1)
     # The first features are Y's locations, where a change may cancel on average.

@@ -111,11 +111,14 @@ def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
     return total
 
 
-def stable_root(gram: Tensor, penalty: Tensor) -> Tensor:
-    """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding."""
+def stable_root(gram: Tensor, penalty: Tensor, whole: Tensor | None = None) -> Tensor:
+    """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding.
+
+    A `gram` that is what a subtraction left of a `whole` has the rounding of that whole.
+    """
     root, failed = gram, gram.new_ones((), dtype=torch.bool)
     for lift in _LIFTS:
-        floor = lift * _LEAST_PENALTY * gram.diagonal() + 1e-9
+        floor = lift * _LEAST_PENALTY * (gram if whole is None else whole).diagonal() + 1e-9
         lifted = gram.clone()
         lifted.diagonal().add_(penalty + floor)
         tried, fault = torch.linalg.cholesky_ex(lifted)
@@ -156,9 +159,11 @@ class Factored:
     variances: Tensor = None  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, gram: Tensor | LevelGram, penalty: Tensor) -> "Factored":
+    def of(
+        cls, gram: Tensor | LevelGram, penalty: Tensor, whole: Tensor | LevelGram | None = None
+    ) -> "Factored":
         if isinstance(gram, Tensor):
-            return cls(stable_root(gram, penalty))
+            return cls(stable_root(gram, penalty, whole if isinstance(whole, Tensor) else None))
         of_dense, of_levels = gram.layout.split(penalty)
         variances = 1 / (gram.diagonal * (1 + _LEAST_PENALTY) + of_levels + 1e-9)
         means = gram.cross * variances[:, None]

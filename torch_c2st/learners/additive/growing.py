@@ -268,7 +268,7 @@ class GrowingModel:
             split, betas = self.problem.split, []
             for out in ~split.train[:, self.rows]:
                 part = NormalEquations.of(rows_of(self.design, out), target[out], weight[out])
-                rest = Factored.of(whole.gram - part.gram, self.penalty)
+                rest = Factored.of(whole.gram - part.gram, self.penalty, whole.gram)
                 betas.append(rest.solve(whole.moment - part.moment))
             each = self._predict(self.regression(torch.cat(betas, 1))).unflatten(
                 1, (len(split), -1)
