@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_c2st as c2st
 from experiments.designs.shapes import SHAPES, dealt
+from tests.monitor import support
 from tests.support import linear
 from torch_c2st.methods import Classifier, DoublyRobust
 from torch_c2st.methods.registry import METHODS
@@ -42,11 +43,8 @@ def embeddings(device, share=0.0, columns=160):
     return [torch.from_numpy(part).to(device) for part in (x[0], y[0], x[1], y[1])]
 
 
-def trainer(**options):
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    return Trainer(accelerator=GPU, devices=1, max_epochs=3, **quiet, **options)
+def trainer(*callbacks, **options):
+    return support.trainer(*callbacks, accelerator=GPU, devices=1, max_epochs=3, **options)
 
 
 def _options(**options):
@@ -189,8 +187,6 @@ def test_a_regressor_serves_the_default_test():
 
 
 def test_a_callback_alarms_and_leaves_training_as_it_was():
-    from lightning.pytorch import LightningModule
-
     class Probe(LightningModule):
         def __init__(self):
             super().__init__()
@@ -210,6 +206,6 @@ def test_a_callback_alarms_and_leaves_training_as_it_was():
     callback, weights = ShiftCallback(), []
     for callbacks in ([], [callback]):
         torch.manual_seed(0)
-        trainer(precision="bf16-mixed", callbacks=callbacks).fit(model := Probe(), *loaders)
+        trainer(*callbacks, precision="bf16-mixed").fit(model := Probe(), *loaders)
         weights.append(model.net[1].weight)
     assert torch.equal(*weights) and callback.history[0]["alarm"]

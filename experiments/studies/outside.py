@@ -84,7 +84,8 @@ def scoreboard(table: pd.DataFrame) -> str:
     rates = rates.assign(rate=np.where(rates.changed, "power", "false alarms"))
     wide = rates.pivot(index="design", columns=["rate", "contender"], values="mean")
     wide = wide.loc[list(dict.fromkeys(rates.design))].sort_index(axis=1)
-    shared, worst = wide.dropna(), wide.dropna().max()
+    shared = wide.dropna()
+    worst = shared.max()
     if "power" in wide:
         worst["power"] = shared["power"].min().to_numpy()
     wide.loc[f"mean of {len(shared)}"], wide.loc["worst"] = shared.mean(), worst
