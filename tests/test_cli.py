@@ -13,7 +13,7 @@ import torch_c2st as c2st
 from experiments.designs.serial import autoregression
 from tests.support import ROOT, linear
 from torch_c2st.cli import main
-from torch_c2st.io.writing import write_whole
+from torch_c2st.formats import write_whole
 
 PENGUINS = ROOT / "experiments/data/penguins.csv"
 

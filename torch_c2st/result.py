@@ -1,18 +1,17 @@
 """What a test returns, and its stored form."""
 
-import copy
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self, cast
 
-from torch_c2st.errors import InputError, listing, require
+from torch_c2st import formats
+from torch_c2st.errors import InputError
 from torch_c2st.findings import (
     AnswerData,
     Details,
     Diagnostics,
     Doubt,
-    DoubtKind,
     ResultData,
     Settings,
     kind_of,
@@ -21,31 +20,6 @@ from torch_c2st.render import text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
-
-
-def check_stored(data: Any, kind: str, required: list[str], latest: int) -> None:
-    """Refuse a stored form of another kind, of a later release, or with parts missing."""
-    require(
-        isinstance(data, dict) and data.get("kind") == kind,
-        f"This is not a stored {kind} of torch-c2st. Pass what to_dict() or --json gave.",
-    )
-    version = data.get("format_version")
-    require(
-        version == latest,
-        f"This {kind} has format version {version!r}, and this release reads version "
-        f"{latest}. Upgrade torch-c2st.",
-    )
-    lacking = [name for name in required if name not in data]
-    require(not lacking, f"This stored {kind} lacks {listing(lacking)}. Save it again.")
-
-
-def stored_fields(cls: Any, data: Any, kind: str, latest: int) -> dict[str, Any]:
-    """Copies of a dataclass's fields from its stored form, once that has been checked."""
-    names = [each.name for each in fields(cls)]
-    check_stored(data, kind, names, latest)
-    return {name: copy.deepcopy(data[name]) for name in names}
 
 
 def plain_fields(answer: Any) -> dict[str, Any]:
@@ -130,7 +104,7 @@ class Result(Presentable):
 
     def to_dict(self) -> ResultData:
         """Plain JSON values, with a format version."""
-        head = {"format_version": FORMAT_VERSION, "kind": "result", "reject": self.reject}
+        head = formats.header("result") | {"reject": self.reject}
         data = cast(ResultData, head | plain_fields(self))
         if any(kinds := list(map(kind_of, self.warnings))):
             data["warning_kinds"] = kinds
@@ -139,12 +113,8 @@ class Result(Presentable):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        parts = stored_fields(cls, data, "result", FORMAT_VERSION)
-        kinds = data.get("warning_kinds") or list(map(_kind_before_kinds, parts["warnings"]))
-        doubts = zip(kinds, parts.pop("warnings"), strict=False)
-        return cls(**parts, warnings=[Doubt(kind, text) if kind else text for kind, text in doubts])
-
-
-def _kind_before_kinds(warning: str) -> DoubtKind | None:
-    """Releases up to 0.3.0 stored only the sentence."""
-    return "fragile" if warning.startswith("This rejection is fragile") else None
+        names = [each.name for each in fields(cls)]
+        data = formats.read_answer("result", data, names)
+        doubts = zip(data["warning_kinds"], data["warnings"], strict=False)
+        data["warnings"] = [Doubt(kind, text) if kind else text for kind, text in doubts]
+        return cls(**{name: data[name] for name in names})

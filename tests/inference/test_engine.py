@@ -11,6 +11,7 @@ from tests.support import linear
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.partitions import InMemory
 from torch_c2st.data.sample import prepare
+from torch_c2st.formats import restored
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.inference.adjustment import adjust, group_errors
 from torch_c2st.inference.influence import Influence
@@ -23,7 +24,6 @@ from torch_c2st.learners.additive.terms import Lines
 from torch_c2st.learners.scalers import Ranker
 from torch_c2st.methods.doubly_robust.summing import PartitionScorer
 from torch_c2st.runtime import Rng
-from torch_c2st.stored import restored
 
 
 def scorer_on(basis, penalty, z, logit, blocks):

@@ -14,7 +14,7 @@ from torch_c2st import InputError
 from torch_c2st.cli import main
 from torch_c2st.cli.gathering import gather
 from torch_c2st.cli.parser import build_parser
-from torch_c2st.io.writing import write_whole
+from torch_c2st.formats import write_whole
 
 X, Y, _, _ = linear(rows=120)
 ROWS = pd.DataFrame({"x": X[:, 0], "y": Y})

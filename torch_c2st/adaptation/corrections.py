@@ -14,11 +14,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Rotation, Scaling
 from torch_c2st.runtime import Rng
-from torch_c2st.stored import Stored
 
 Reads = Literal["nothing", "outputs", "x", "aligned x", "alignment"]
 

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self, cast
 
 import torch
 from torch import nn
 
+from torch_c2st import formats
 from torch_c2st.adaptation.corrections import Blend
 from torch_c2st.adaptation.frozen import BEST
 from torch_c2st.adaptation.outputs import Layout
@@ -18,13 +19,12 @@ from torch_c2st.data.encoders.identity import check_identity, encoder_for_loadin
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.tables.schema import Schema
 from torch_c2st.diagnosis.report import ShiftReport
-from torch_c2st.errors import InputError, blamed_on, require, require_choice
+from torch_c2st.errors import InputError, require, require_choice
 from torch_c2st.findings import Interval, Label, Option, RemedyData
-from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
-from torch_c2st.result import Presentable, check_stored
+from torch_c2st.formats import FilePath
+from torch_c2st.result import Presentable
 from torch_c2st.runtime import analysis_mode, chunks
 
-FORMAT_VERSION = 1
 _BATCH_ROWS = 8192
 _NO_MODEL = (
     "This remedy was read from JSON, which holds only its figures. Use save and load_remedy."
@@ -128,8 +128,8 @@ class Remedy(Presentable, nn.Module):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`. The result has the figures, and cannot correct predictions."""
-        check_stored(data, "remedy", sorted(RemedyData.__required_keys__), FORMAT_VERSION)
-        return cls(cast(RemedyData, copy.deepcopy(data)))
+        required = sorted(RemedyData.__required_keys__)
+        return cls(cast(RemedyData, formats.read_answer("remedy", data, required)))
 
     def save(self, path: FilePath) -> None:
         """Write one npz file, whole or not at all, with no pickle."""
@@ -143,16 +143,15 @@ class Remedy(Presentable, nn.Module):
         state = {
             "findings": self._findings,
             "blend": self.blend,
-            "reading": asdict(self._reading),
+            "reading": self._reading,
             "encoder": encoder_state(self._encoding[0]),
         }
-        save_archive(path, "remedy", FORMAT_VERSION, state)
+        formats.save(path, "remedy", state)
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device, x_encoder: EncoderSpec) -> Self:
-        state = load_archive(path, "remedy", FORMAT_VERSION, torch.device("cpu"))
-        with analysis_mode(), blamed_on(f"{path} is not a whole saved remedy", "Save it again."):
-            reading = rebuilt(Reading, state["reading"])
+        with formats.loading(path, "remedy", torch.device("cpu")) as state:
+            reading = formats.rebuilt(Reading, state["reading"])
             encoder = encoder_for_loading(state["encoder"], x_encoder)
             remedy = cls(state["findings"], state["blend"], reading, encoder)
             check_identity(remedy._encoding[1], reading.identity, path)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_c2st import formats
 from torch_c2st.adaptation import frozen, retraining
 from torch_c2st.adaptation.outputs import Layout
-from torch_c2st.adaptation.remedy import FORMAT_VERSION, Reading, Remedy
+from torch_c2st.adaptation.remedy import Reading, Remedy
 from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer
 from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
 from torch_c2st.api.estimating import estimate_shares
@@ -32,8 +33,8 @@ from torch_c2st.diagnosis.examples import Example
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.errors import require, require_choice
 from torch_c2st.findings import Measured, RemedyData, Settings
+from torch_c2st.formats import FilePath
 from torch_c2st.inference.nuisance import Fitter
-from torch_c2st.io.writing import FilePath
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.limits import MIN_ROWS
 from torch_c2st.progress import showing
@@ -223,7 +224,7 @@ class _Call:
     ) -> RemedyData:
         relabelled = report is not None and report.mechanism == "labels"
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": formats.VERSIONS["remedy"],
             "kind": "remedy",
             **found,
             "model": model,

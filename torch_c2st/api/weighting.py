@@ -13,7 +13,7 @@ from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.errors import InputError, require_count
 from torch_c2st.findings import Settings
-from torch_c2st.io.writing import FilePath
+from torch_c2st.formats import FilePath
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.neural.network import Network

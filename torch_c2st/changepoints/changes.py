@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self, cast
 
+from torch_c2st import formats
 from torch_c2st.findings import Change, ChangesData, Details, Diagnostics, Settings, Timeline
-from torch_c2st.result import Presentable, plain_fields, stored_fields
-
-FORMAT_VERSION = 1
+from torch_c2st.result import Presentable, plain_fields
 
 
 @dataclass(frozen=True)
@@ -40,13 +39,13 @@ class Changes(Presentable):
         """Plain JSON values, with a format version. Dates and durations are ISO 8601 texts."""
         data = plain_fields(self)
         _convert_times(data, lambda time: getattr(time, "isoformat", lambda: time)())
-        head = {"format_version": FORMAT_VERSION, "kind": "changes", "reject": self.reject}
+        head = formats.header("changes") | {"reject": self.reject}
         return cast(ChangesData, head | data)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        parts = stored_fields(cls, data, "changes", FORMAT_VERSION)
+        parts = formats.read_fields("changes", data, cls)
         _convert_times(parts, _parse)
         return cls(**parts)
 

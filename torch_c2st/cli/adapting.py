@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_c2st import api
 from torch_c2st.adaptation.remedy import Remedy
 from torch_c2st.cli.gathering import Inputs, say
-from torch_c2st.io.writing import write_whole
+from torch_c2st.formats import write_whole
 
 
 def adapt(args: argparse.Namespace, inputs: Inputs) -> Remedy:

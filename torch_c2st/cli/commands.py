@@ -21,8 +21,8 @@ from torch_c2st.diagnosis.examples import Example, example
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.errors import require, require_count, require_positive, require_share
 from torch_c2st.findings import Settings
+from torch_c2st.formats import is_pipe, write_whole
 from torch_c2st.io.listing import holds_rows
-from torch_c2st.io.writing import is_pipe, write_whole
 from torch_c2st.methods.registry import resolve
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng

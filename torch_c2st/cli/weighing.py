@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_c2st import api
+from torch_c2st import api, formats
 from torch_c2st.cli.folder_groups import FolderGroups
 from torch_c2st.cli.gathering import Inputs, say
 from torch_c2st.data.partitions import rows_by_group
-from torch_c2st.io.writing import write_whole
+from torch_c2st.formats import write_whole
 from torch_c2st.methods.doubly_robust.method import MANY_ROWS, held_rows
-
-FORMAT_VERSION = 1
 
 Weighed = Iterable[tuple[np.ndarray, list[float]]]
 
@@ -51,7 +49,7 @@ def weigh(args: argparse.Namespace, source: Inputs | FolderGroups) -> None:
         ratio.save(args.save)
     # Rows are counted from 0 within their own file or folder.
     weighed = ((places, ratio(x).tolist()) for x, _, places in batches)
-    head = {"format_version": FORMAT_VERSION, "kind": "weights", "names": inputs.names}
+    head = formats.header("weights") | {"names": inputs.names}
     rest = {
         "diagnostics": found,
         "warnings": ratio.warnings,

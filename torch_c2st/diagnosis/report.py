@@ -3,9 +3,9 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from itertools import chain
 from typing import TYPE_CHECKING, Any, Self, cast
 
+from torch_c2st import formats
 from torch_c2st.diagnosis.cause import decide, mechanism_of
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.errors import require, require_choice, require_positive
@@ -31,20 +31,18 @@ from torch_c2st.findings import (
 from torch_c2st.learners.adapters import is_randomised
 from torch_c2st.methods.base import Method
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
-from torch_c2st.result import Presentable, Result, check_stored
+from torch_c2st.result import Presentable, Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT_VERSION = 4
 # So many of the suspects are shown on the page.
 EXAMPLES = 12
 _TESTS = ("covariate", "concept", "label")
-_SINCE_VERSION_2: dict[str, Any] = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
-_SINCE_VERSION_3: dict[str, Any] = {"classes": [], "noise": None, "responses": [], "context": {}}
-_SINCE_VERSION_4: dict[str, Any] = {"drift": None, "rankings": []}
-_ADDED = (_SINCE_VERSION_2, _SINCE_VERSION_3, _SINCE_VERSION_4)
-_FINDINGS = ("gaps", "kinds", "regions", "moved", "profiles", *chain(*_ADDED))
+_FINDINGS = (
+    *("gaps", "kinds", "regions", "moved", "profiles", "parts", "impact", "suspects"),
+    *("transitions", "classes", "noise", "responses", "context", "drift", "rankings"),
+)
 
 
 @dataclass(frozen=True)
@@ -196,8 +194,7 @@ class ShiftReport(Presentable):
     def to_dict(self) -> DiagnosisData:
         """Plain JSON values, with a format version."""
         data = {
-            "format_version": FORMAT_VERSION,
-            "kind": "diagnosis",
+            **formats.header("diagnosis"),
             **asdict(decide(self)),
             "mechanism": self.mechanism,
             "materiality": self.materiality,
@@ -210,9 +207,6 @@ class ShiftReport(Presentable):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        for version, added in enumerate(_ADDED, 1):
-            if isinstance(data, dict) and data.get("format_version") == version:
-                data = {**added, **data, "format_version": version + 1}
-        check_stored(data, "diagnosis", [*_TESTS, *_FINDINGS], FORMAT_VERSION)
+        data = formats.read_answer("diagnosis", data, [*_TESTS, *_FINDINGS])
         parts: dict[str, Any] = {name: Result.from_dict(data[name]) for name in _TESTS}
-        return cls(**parts, **{name: copy.deepcopy(data[name]) for name in _FINDINGS})
+        return cls(**parts, **{name: data[name] for name in _FINDINGS})

@@ -18,6 +18,7 @@ from torch.nn.functional import softplus
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.formats import Stored
 from torch_c2st.inference.directions import LEADING, MOST_RESPONSES, Direction, Responses
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
@@ -26,7 +27,6 @@ from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.base import Guesses
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import ROOM
-from torch_c2st.stored import Stored
 
 # The weight of reading a number with few values as classes, beside reading it as a number.
 _AS_CLASSES = 0.25

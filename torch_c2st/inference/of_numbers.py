@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features, column_medians
+from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
 from torch_c2st.inference.directions import (
     LEADING,
@@ -28,7 +29,6 @@ from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
-from torch_c2st.stored import Stored
 
 # A column is sparse if one value fills more than this share of it.
 _SPARSE = 2 / 3

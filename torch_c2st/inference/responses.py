@@ -6,13 +6,13 @@ Under the null this mean is the same in both groups, so one model of the pooled 
 """
 
 from torch_c2st.data.features import Features
+from torch_c2st.formats import Stored
 from torch_c2st.inference.directions import LEADING, PLAIN_KINDS, Responses, products
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.of_classes import Classes
 from torch_c2st.inference.of_numbers import Numbers
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
 from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
-from torch_c2st.stored import Stored
 
 # Each category costs a model and its own scores, so more than this many are read as indicators.
 MOST_CATEGORIES, _INDICATED_LEVELS = 8, 32

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import principal_components, sorted_columns
 from torch_c2st.runtime import Rng, chunks
-from torch_c2st.stored import Stored
 
 # A rank is then right to a thousandth, which is as fine as any term cuts a column.
 _KNOTS = 1025

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 from torch.nn.modules.lazy import LazyModuleMixin
-from torch.nn.parameter import UninitializedBuffer, is_lazy
+from torch.nn.parameter import UninitializedBuffer
 
+from torch_c2st import formats
 from torch_c2st.errors import InputError, require
 
 _HEAD_WIDTH, _BOUND = 32, 10.0
@@ -48,9 +49,6 @@ class Scaling(LazyModuleMixin, nn.Module):
         for name in ("running_mean", "running_var", "origin"):
             self.register_buffer(name, UninitializedBuffer())
         self.register_buffer("num_batches_tracked", torch.zeros((), dtype=torch.long))
-        self._register_load_state_dict_pre_hook(_add_origin)
-        # The lazy hook must see `origin` too, so it goes last.
-        self._load_state_dict_pre_hooks.move_to_end(self._load_hook.id)  # type: ignore[attr-defined]
 
     def initialize_parameters(self, x: Tensor) -> None:
         for buffer, start in ((self.running_mean, 0), (self.running_var, 1), (self.origin, 0)):
@@ -73,18 +71,13 @@ class Scaling(LazyModuleMixin, nn.Module):
         self.running_var += share * (x.var(0) - self.running_var)
 
 
-def _add_origin(state: dict[str, Tensor], prefix: str, *_: object) -> None:
-    """Checkpoints of format 1 counted from 0."""
-    if (mean := state.get(f"{prefix}running_mean")) is not None and not is_lazy(mean):
-        state.setdefault(f"{prefix}origin", torch.zeros_like(mean))
-
-
 class ReluNetwork(nn.Module):
     """ReLU layers on flat, standardised rows. It takes its width from the first batch."""
 
     def __init__(self, hidden: tuple[int, ...], outputs: int) -> None:
         super().__init__()
         self.scaling = Scaling()
+        self.register_load_state_dict_pre_hook(formats.add_origin)
         layers = [layer for width in hidden for layer in (nn.LazyLinear(width), nn.ReLU())]
         self.layers = nn.Sequential(*layers, last := nn.Linear(hidden[-1], outputs))
         nn.init.zeros_(last.weight)

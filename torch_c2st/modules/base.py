@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader, IterableDataset
 
+from torch_c2st import formats
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.loaders import generators_restored, in_fixed_order
@@ -32,7 +33,6 @@ from torch_c2st.modules.data import TwoSampleData
 from torch_c2st.modules.probes import Estimates, LinearProbe, as_columns
 from torch_c2st.runtime import analysis_mode, has_float64
 
-FORMAT_VERSION = 3
 Batch = Mapping[str, Any]
 _HIDDEN, _WEIGHT_DECAY = (64, 64), 0.05
 # Enough batches to know each column's mean and spread.
@@ -289,7 +289,7 @@ class Fitted(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torch_c2st"] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": formats.VERSIONS["module checkpoint"],
             "own_backbone": self.own_backbone,
             "columns": self.columns,
         }
@@ -299,17 +299,16 @@ class Fitted(LightningModule):
                 checkpoint["state_dict"].update(part.state_dict(prefix=f"{name}."))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint.get("torch_c2st", {})
+        # A checkpoint that the user's own code put together has only the weights.
+        if "torch_c2st" not in checkpoint:
+            return
+        stored = formats.upgraded("module checkpoint", checkpoint["torch_c2st"])
         require(
-            stored.get("format_version", 1) <= FORMAT_VERSION,
-            "This checkpoint is newer. Upgrade torch-c2st.",
-        )
-        require(
-            self.own_backbone or not stored.get("own_backbone"),
+            self.own_backbone or not stored["own_backbone"],
             "A checkpoint holds a backbone's weights but not its code. Pass backbone= to "
             "load_from_checkpoint.",
         )
-        self.columns = stored.get("columns", self.columns)
+        self.columns = stored["columns"] or self.columns
 
 
 class FittedOnX(Fitted):

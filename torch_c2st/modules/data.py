@@ -16,7 +16,7 @@ from torch.utils.data import (
     TensorDataset,
 )
 
-from torch_c2st import limits
+from torch_c2st import formats, limits
 from torch_c2st.data.batches import collate, concatenate, split_batch
 from torch_c2st.data.encoders.encoder import padded
 from torch_c2st.data.inputs import Data
@@ -28,7 +28,6 @@ from torch_c2st.errors import blamed_on, require, require_choice, require_count
 from torch_c2st.modules.iterables import ROUND, Alternating, Dealt, InTurn, Order
 from torch_c2st.runtime import Rng
 
-FORMAT_VERSION = 1
 PARTS = ("ratio", "classifier", "test")
 _LABELLED_SHARES, _UNLABELLED_SHARES = (0.35, 0.35, 0.3), (0.9, 0.0, 0.1)
 # One in this many of a part's rows validates it.
@@ -222,14 +221,14 @@ class TwoSampleData(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         """What a resumed run needs to shuffle as an unbroken one would."""
-        shuffling = self._epochs.get_state()
-        return {"format_version": FORMAT_VERSION, "split": self._split(), "shuffling": shuffling}
+        return {
+            "format_version": formats.VERSIONS["state of TwoSampleData"],
+            "split": self._split(),
+            "shuffling": self._epochs.get_state(),
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        require(
-            state_dict["format_version"] == FORMAT_VERSION,
-            "TwoSampleData's saved state is newer. Upgrade torch-c2st.",
-        )
+        state_dict = formats.upgraded("state of TwoSampleData", state_dict)
         if state_dict["split"] != self._split():
             warnings.warn(
                 f"The checkpoint's rows were split with {state_dict['split']}, and these with "

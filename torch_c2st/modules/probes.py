@@ -33,7 +33,7 @@ class Estimates(nn.Module):
     """Tensors that are set in closed form, and are in the `state_dict` once they are.
 
     They are no buffers, so weight averaging leaves them alone and half precision does not round
-    them. A checkpoint that lacks them, as those of formats 1 and 2 do, leaves them unset.
+    them. A checkpoint that lacks them leaves them unset.
     """
 
     def __init__(self) -> None:

@@ -10,11 +10,12 @@ import pytorch_lightning
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torch_c2st import formats
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.errors import require
-from torch_c2st.io.writing import FilePath
+from torch_c2st.formats import FilePath
 from torch_c2st.methods.registry import MethodSpec
 from torch_c2st.monitor import feeds
 from torch_c2st.monitor.layers import require_unsharded
@@ -22,7 +23,6 @@ from torch_c2st.monitor.loggers import send_report
 from torch_c2st.monitor.reading import BatchReader, decoder
 from torch_c2st.monitor.watch import Record, Sources, Watch, named_sets, on_rank_zero
 
-FORMAT_VERSION = 1
 Source = Data | Callable[[], Data] | None
 
 
@@ -113,18 +113,13 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": formats.VERSIONS["state of ShiftCallback"],
             "history": copy.deepcopy(self.history),
             "weights": self._weights,
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        version = state_dict.get("format_version")
-        require(
-            version == FORMAT_VERSION,
-            f"ShiftCallback's saved state has format version {version!r}, and this release "
-            f"reads {FORMAT_VERSION}. Upgrade torch-c2st.",
-        )
+        state_dict = formats.upgraded("state of ShiftCallback", state_dict)
         self.history, self._weights = copy.deepcopy(state_dict["history"]), state_dict["weights"]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

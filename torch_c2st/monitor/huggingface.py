@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.utils.data import DataLoader
 
+from torch_c2st import formats
 from torch_c2st.data.batches import Y_KEYS
 from torch_c2st.data.encoders.encoder import BATCH_ROWS
 from torch_c2st.data.tables.forms import has_tokens
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 else:
     TrainerCallback = import_extra("transformers", "encoders").TrainerCallback
 
-FORMAT_VERSION = 1
 
 # The columns of a pair of answers, in TRL's trainers of rewards and preferences.
 _CHOSEN = ("chosen_ids", "chosen_input_ids")
@@ -82,14 +82,11 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         self._refuse_shards(args, model)
         self._keep_weights(model)
         # The Trainer saves and restores its log, so the history is kept there.
-        stored = [
-            entry[key] for entry in state.log_history if (key := f"{self._prefix}look") in entry
+        key = f"{self._prefix}look"
+        looks = [entry[key] for entry in state.log_history if key in entry]
+        self.history = [
+            dict(formats.upgraded("look of HuggingFaceCallback", look)["record"]) for look in looks
         ]
-        require(
-            all(look["format_version"] == FORMAT_VERSION for look in stored),
-            "HuggingFaceCallback's saved looks are newer. Upgrade torch-c2st.",
-        )
-        self.history = [dict(look["record"]) for look in stored]
         self._together(lambda: self._rehearse(self._sources(), self._read()))
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -118,7 +115,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         trainer.log(self._logged(answer))
         control.should_log = due
         state.log_history[-1][f"{self._prefix}look"] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": formats.VERSIONS["look of HuggingFaceCallback"],
             "record": copy.deepcopy(record),
         }
         for name, report in self._explained.items():

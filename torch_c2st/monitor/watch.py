@@ -20,8 +20,8 @@ from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import InputError, require, require_choice, require_count, require_share
+from torch_c2st.formats import FilePath, write_whole
 from torch_c2st.functional.pvalues import look_level
-from torch_c2st.io.writing import FilePath, write_whole
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.monitor.augmentation import steady_reference
 from torch_c2st.monitor.explaining import Compared, explain

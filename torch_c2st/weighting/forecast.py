@@ -8,6 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st import formats
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import notice_in_y
 from torch_c2st.data.sample import Sample
@@ -22,11 +23,10 @@ from torch_c2st.inference.sensitivity import model_error_allowance_of_loss
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
-from torch_c2st.result import Presentable, plain_fields, stored_fields
+from torch_c2st.result import Presentable, plain_fields
 from torch_c2st.runtime import Rng
 from torch_c2st.weighting.shares import Mix
 
-FORMAT_VERSION = 1
 _FOLDS = 10
 _MOST_WEIGHT = 20.0
 # A reference of n rows leaves about this many in n of like rows outside.
@@ -58,15 +58,12 @@ class LossEstimate(Presentable):
 
     def to_dict(self) -> EstimateData:
         """Plain JSON values, with a format version."""
-        return cast(
-            EstimateData,
-            {"format_version": FORMAT_VERSION, "kind": "estimate", **plain_fields(self)},
-        )
+        return cast(EstimateData, formats.header("estimate") | plain_fields(self))
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        return cls(**stored_fields(cls, data, "estimate", FORMAT_VERSION))
+        return cls(**formats.read_fields("estimate", data, cls))
 
 
 def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> LossEstimate:

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torch_c2st import formats
 from torch_c2st.checks.weights import judge_weights
 from torch_c2st.data.arguments import read_pair
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
@@ -22,15 +23,14 @@ from torch_c2st.data.inputs import Data
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split
 from torch_c2st.data.tables.schema import Schema
-from torch_c2st.errors import blamed_on, require, require_number
+from torch_c2st.errors import require, require_number
 from torch_c2st.findings import Diagnostics, Settings
-from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
+from torch_c2st.formats import FilePath
 from torch_c2st.learners.base import Problem
 from torch_c2st.learners.neural.members import Members
 from torch_c2st.learners.neural.network import HELD_OUT_EVERY, Network, hold_out
 from torch_c2st.runtime import Rng, analysis_mode, chunks
 
-FORMAT_VERSION = 3
 _BATCH_ROWS = 2048
 
 
@@ -128,7 +128,7 @@ class FittedRatio(nn.Module):
     def save(self, path: FilePath) -> None:
         """Write one npz file, whole or not at all, with no pickle."""
         state = {
-            "schema": asdict(self.schema),
+            "schema": self.schema,
             "members": self.members.state(),
             "settings": self.settings,
             "encoder": encoder_state(self._encoding[0]),
@@ -136,7 +136,7 @@ class FittedRatio(nn.Module):
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
         }
-        save_archive(path, "ratio", FORMAT_VERSION, state)
+        formats.save(path, "ratio", state)
 
     @classmethod
     def load(
@@ -146,15 +146,14 @@ class FittedRatio(nn.Module):
         x_encoder: EncoderSpec,
         backbone: nn.Module | None,
     ) -> Self:
-        state = load_archive(path, "ratio", FORMAT_VERSION, torch.device("cpu"))
-        with analysis_mode(), blamed_on(f"{path} is not a whole saved ratio", "Save it again."):
-            schema = rebuilt(Schema, state["schema"])
+        with formats.loading(path, "ratio", torch.device("cpu")) as state:
+            schema = formats.rebuilt(Schema, state["schema"])
             members = Members.from_state(state["members"], backbone)
             ratio = cls(
                 schema, members, state["settings"], encoder_for_loading(state["encoder"], x_encoder)
             )
             ratio.diagnostics, ratio.warnings = state["diagnostics"], state["warnings"]
-            ratio._identity = state.get("encoder_identity")
+            ratio._identity = state["encoder_identity"]
             check_identity(ratio._encoding[1], ratio._identity, path)
         return ratio.to(device)
 

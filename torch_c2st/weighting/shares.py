@@ -19,6 +19,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st import formats
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
@@ -31,10 +32,9 @@ from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.probe import Probe
-from torch_c2st.result import Presentable, plain_fields, stored_fields
+from torch_c2st.result import Presentable, plain_fields
 from torch_c2st.runtime import Rng
 
-FORMAT_VERSION = 1
 _FOLDS, _ROWS_A_CLASS, _MOST_CLASSES = 5, 4, 2048
 _EM_STEPS, _PRIOR_ROWS = 200, 1.0
 _COMPONENTS = 24
@@ -72,13 +72,13 @@ class ShareEstimate(Presentable):
     def to_dict(self) -> SharesData:
         """Plain JSON values, with a format version. Each dict becomes a list, beside `classes`."""
         lists = {name: list(getattr(self, name).values()) for name in _BY_CLASS}
-        head = {"format_version": FORMAT_VERSION, "kind": "shares", "classes": list(self.shares)}
+        head = formats.header("shares") | {"classes": list(self.shares)}
         return cast(SharesData, {**head, **plain_fields(self), **lists})
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        parts = stored_fields(cls, data, "shares", FORMAT_VERSION)
+        parts = formats.read_fields("shares", data, cls)
         for name in _BY_CLASS:
             parts[name] = dict(zip(data["classes"], parts[name], strict=True))
         return cls(**parts)

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
+from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import principal_components, unit_scale
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places
-from torch_c2st.stored import Stored
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
 NARROW = 128

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.splits import Split
+from torch_c2st.formats import Stored
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Scaling
 from torch_c2st.runtime import CHUNK_ROWS, known_to_hold, widen
-from torch_c2st.stored import Stored
 
 # The probe is cross-fitted in so many folds, and settles within so many steps.
 _FOLDS, _STEPS = 5, 10

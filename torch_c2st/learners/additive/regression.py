@@ -9,13 +9,13 @@ from typing import cast
 
 from torch import Tensor
 
+from torch_c2st.formats import Stored
 from torch_c2st.functional.absorbing import Layout, WithLevels
 from torch_c2st.functional.ridge import Matrix
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.terms import Levels, Term
 from torch_c2st.learners.base import MAX_LOGIT
 from torch_c2st.runtime import RUN_ROWS, chunks
-from torch_c2st.stored import Stored
 
 # With more levels than this, it is cheaper to absorb a factor than to write its indicators out.
 _ABSORBED = 64

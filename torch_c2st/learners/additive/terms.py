@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import one_hot
+from torch_c2st.formats import Stored
 from torch_c2st.functional.kernels import nystrom_map
 from torch_c2st.functional.transforms import log_radius
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.kernel.distance import Metric
 from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng
-from torch_c2st.stored import Stored
 
 if TYPE_CHECKING:
     from torch_c2st.learners.additive.regression import Regression

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.errors import require
-from torch_c2st.learners.neural.old_start import OldStart
 from torch_c2st.learners.neural.stacks import ConvNet, Separate, StackedMLP
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
@@ -75,7 +74,7 @@ class Members(nn.Module):
     @classmethod
     def from_state(cls, state: dict[str, Any], own: nn.Module | None) -> "Members":
         """Of a ratio. A backbone that was the user's `own` is code, so it must be given again."""
-        tensors, start = state["tensors"], state.get("start")
+        tensors, start = state["tensors"], state["start"]
         require(
             (own is not None) == (state["kind"] == "own"),
             "Pass backbone= exactly if the ratio was fitted with your own: code is not saved.",
@@ -83,7 +82,6 @@ class Members(nn.Module):
         backbone: nn.Module
         with global_rng_restored(0), torch.device("cpu"):
             if state["kind"] == "mlp":
-                start = start or OldStart.of(tensors)
                 backbone = StackedMLP(
                     tensors["backbone.gate"][:, 0], tuple(state["hidden"]), 1, Rng(0)
                 )

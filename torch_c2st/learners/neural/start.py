@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
+from torch_c2st.formats import Stored
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns, Coordinates
 from torch_c2st.learners.additive.growing import GrowingModel
@@ -18,7 +19,6 @@ from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.additive.terms import FourierFeatures, Intercept, WeightedLines
 from torch_c2st.learners.base import Problem
 from torch_c2st.runtime import Rng
-from torch_c2st.stored import Stored
 
 _MOST_ROWS, _FEW_COLUMNS = 20_000, 16
 # Of the rows. It leaves a line that the likelihood rejects a few hundredths of its slope, so that a

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
+from torch_c2st.formats import Stored
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.calibrate import StandardScores, membership
 from torch_c2st.inference.directions import PLAIN_KINDS, Direction
@@ -16,7 +17,6 @@ from torch_c2st.inference.features import MOST_SLOPES, draw_frequencies, weighti
 from torch_c2st.inference.wide import Wide
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng
-from torch_c2st.stored import Stored
 
 # A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
 # or that is local. Most changes do not cancel on average, so the first has most.

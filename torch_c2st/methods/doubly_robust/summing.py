@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torch_c2st.data.partitions import added
 from torch_c2st.data.sample import Sample
+from torch_c2st.formats import Stored
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
 from torch_c2st.inference.adjustment import Adjustment, group_errors, residualised
 from torch_c2st.inference.directions import Direction, Responses
@@ -29,7 +30,6 @@ from torch_c2st.learners.additive.regression import Basis, Regression
 from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.methods.doubly_robust.search import Plan, Weightings, plan_search
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
-from torch_c2st.stored import Stored
 
 
 @dataclass(frozen=True)

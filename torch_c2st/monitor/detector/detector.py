@@ -4,7 +4,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st import limits
+from torch_c2st import formats, limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.checks.serial import notice_in_x, notice_in_y
@@ -33,24 +33,21 @@ from torch_c2st.data.tables.table import as_pandas, index_notes
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (
-    blamed_on,
     listing,
     require,
     require_choice,
     require_count,
     require_share,
 )
+from torch_c2st.formats import FilePath
 from torch_c2st.inference.persistence import long_run_ratio
-from torch_c2st.io.writing import FilePath, load_archive, rebuilt, save_archive
 from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
 from torch_c2st.monitor.detector.memory import MOST_LABELLED, Kept, appended, change_point, room_for
-from torch_c2st.monitor.detector.old_formats import migrated
 from torch_c2st.monitor.detector.reference import MOST_RESPONSES, ConceptModel, CovariateModel
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
 
-FORMAT_VERSION = 3
 _FEWEST_ROWS = 100
 # Below this mean weight, most of a batch lies where the reference says nothing.
 _MOSTLY_OUTSIDE, _ALL_OUTSIDE = 0.7, 0.01
@@ -395,30 +392,25 @@ class ShiftDetector:
                 "missing": self.missing,
                 "max_pending": self.max_pending,
             },
-            "run": asdict(self._run),
+            "run": self._run,
             "types": self.types and {str(name): kind for name, kind in self.types.items()},
             "encoder": encoder_state(self._encoder_spec),
-            "reference": asdict(self._fitted()),
-            "evidence": {name: asdict(evidence) for name, evidence in self._evidence.items()},
+            "reference": self._fitted(),
+            "evidence": self._evidence,
         }
-        save_archive(path, "detector", FORMAT_VERSION, state)
+        formats.save(path, "detector", state)
 
     @classmethod
     def load(cls, path: FilePath, *, device: Device = None, x_encoder: EncoderSpec = None) -> Self:
         """Read what `save` wrote, and go on exactly. Pass again any encoder that is code."""
-        state = load_archive(path, "detector", FORMAT_VERSION, choose_device(device, []))
-        with blamed_on(f"{path} is not a whole saved detector", "Save it again."):
+        with formats.loading(path, "detector", choose_device(device, [])) as state:
             encoder = encoder_for_loading(state["encoder"], x_encoder)
             detector = cls(
                 **state["settings"], device=device, x_encoder=encoder, types=state["types"]
             )
-            old = state["format_version"] < FORMAT_VERSION
-            reference = migrated(state["reference"]) if old else state["reference"]
-            detector._reference = rebuilt(_Reference, reference)
+            detector._reference = formats.rebuilt(_Reference, state["reference"])
             detector._evidence = {k: Evidence(**state["evidence"][k]) for k in detector._evidence}
-            arrived = detector._evidence["covariate"].rows
-            detector._run = rebuilt(_Run, state.get("run", {"arrived": arrived}))
-        with analysis_mode():
+            detector._run = formats.rebuilt(_Run, state["run"])
             check_identity(detector._encoder, detector._fitted().encoder, path)
         return detector
 

@@ -1,13 +1,14 @@
 """How a detector reads X: the fitted basis, and what else its scores need at each row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
+from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.learners.additive.columns import NARROW, Columns, Coordinates
 from torch_c2st.learners.additive.probe import Probe
@@ -15,14 +16,12 @@ from torch_c2st.learners.additive.regression import Basis, Regression
 from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, KernelFeatures, Points
 from torch_c2st.learners.kernel.distance import learn_metric
 from torch_c2st.runtime import Rng
-from torch_c2st.stored import Stored
 
 # The kernel has an anchor for so many rows, up to this number, and learns from so many of Y.
 _ROWS_AN_ANCHOR, _MOST_ANCHORS, _METRIC_COLUMNS = 3, 384, 64
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     """`inside` marks the rows within the reference's range.
 
     `probabilities` turns the classes' least-squares scores into sharp ones, if Y is one category.
@@ -50,12 +49,12 @@ class Reader(Stored):
             self.basis(columns),
             x[:, :0] if self.log_scale is None else self.log_scale(columns),
             columns.rank,
-            within(self.coordinates.inputs(features)[:, :NARROW], *self.extent),
+            _within(self.coordinates.inputs(features)[:, :NARROW], *self.extent),
             self.probe and partial(self.probe, columns),
         )
 
 
-def within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
     margin = (high - low) / 20
     return ((values >= low - margin) & (values <= high + margin)).all(1)
 

@@ -21,7 +21,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import Ranker, Rotation
 from torch_c2st.monitor.detector.evidence import Layout, Scores
-from torch_c2st.monitor.detector.reader import Reader, kernel_features
+from torch_c2st.monitor.detector.reader import Reader, Reading, kernel_features
 from torch_c2st.runtime import Rng, narrow
 
 MOST_RESPONSES = 16
@@ -41,16 +41,16 @@ _LEAST_PROBABILITY, _RARE_PROBABILITY = 0.02, 0.1
 class Response:
     """Y as numbers: normal scores of its numeric columns, then an indicator for each class.
 
-    A numeric Y with few `values` has a class for each as well. The last two fields default to
-    what format 1 did: it watched 48 classes, and took no notice of one that it had not seen.
+    A numeric Y with few `values` has a class for each as well. Only the first `most_classes` are
+    watched, if that is given. `categories` counts the columns in which an unseen class is noticed.
     """
 
     reduction: Rotation
     ranker: Ranker
     values: Tensor
     given_numbers: int
-    most_classes: int | None = 48
-    categories: int = 0
+    most_classes: int | None
+    categories: int
 
     @classmethod
     def of(cls, y: Tensor, described: int, schema: Schema, rng: Rng) -> "Response":
@@ -173,7 +173,7 @@ class ConceptModel:
         return cls(reader, response, *parts, guess.mean(0), doubt), residuals, fit.r_squared
 
     def scores(self, x: Tensor, y: Tensor, familiar: Tensor) -> Scores:
-        read, response = self.reader(x), self.response
+        read, response = Reading(*self.reader(x)), self.response
         error = read.design @ self.whitener
         guess = error @ self.location
         sharp = read.probabilities and read.probabilities(guess[:, response.numbers :])

@@ -42,6 +42,10 @@ class Stored(nn.Module):
         self.register_buffer(_LAYOUT, torch.frombuffer(bytearray(text), dtype=torch.uint8))
 
 
+def module_named(name: str, fields: dict[str, Any]) -> Stored:
+    return Stored._classes[name](**fields)
+
+
 def restored(state: dict[str, Tensor], prefix: str = "") -> Any:
     """The module whose `state_dict` this is. Only `Stored` classes are ever made."""
     if prefix + _LAYOUT not in state:

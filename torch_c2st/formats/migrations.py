@@ -1,0 +1,93 @@
+"""Every step from an earlier version of a stored format to a later one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_c2st.formats.old_modules import OldReader, OldStart
+from torch_c2st.formats.stored import module_named
+
+State = dict[str, Any]
+
+
+def _result_1(result: State) -> State:
+    """Releases up to 0.3.0 stored a warning's sentence without its kind."""
+    kinds = [
+        "fragile" if warning.startswith("This rejection is fragile") else None
+        for warning in result.get("warnings", [])
+    ]
+    return {"warning_kinds": kinds, **result}
+
+
+def _diagnosis_3(diagnosis: State) -> State:
+    """Versions 2, 3 and 4 each added findings. Those that were not measured are empty."""
+    in_2: State = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
+    in_3: State = {"classes": [], "noise": None, "responses": [], "context": {}}
+    in_4: State = {"drift": None, "rankings": []}
+    return in_2 | in_3 | in_4 | diagnosis
+
+
+def _detector_1(detector: State) -> State:
+    """It kept no rows, watched at most 48 classes, and took no notice of an unseen one."""
+    reference = detector["reference"]
+    if reference["concept"] is not None:
+        reference["concept"]["response"] |= {"most_classes": 48, "categories": 0}
+    return detector
+
+
+def _detector_2(detector: State) -> State:
+    """Version 3 holds its maps as modules, and has another basis."""
+    covariate, concept = detector["reference"]["covariate"], detector["reference"]["concept"]
+    covariate["ranker"] = module_named("Ranker", covariate["ranker"])
+    if concept is not None:
+        basis, response = concept.pop("basis"), concept["response"]
+        response["reduction"] = module_named("Rotation", response["reduction"])
+        response["ranker"] = module_named("Ranker", response["ranker"])
+        concept["reader"] = OldReader(
+            module_named("Rotation", concept["reduction"]),
+            module_named("Ranker", basis.pop("ranker")),
+            log_scale=concept["log_scale"],
+            **basis,
+            **basis["metric"],
+            **(concept.get("probe") or {"weights": None, "temperature": 0.0}),
+        )
+    return {"run": {"arrived": detector["evidence"]["covariate"]["rows"]}, **detector}
+
+
+def _ratio_2(ratio: State) -> State:
+    """Version 2 added the encoder's record, and 3 holds the network's start as a module."""
+    members = ratio["members"]
+    start = {
+        name.rpartition(".")[2]: tensor
+        for name, tensor in members["tensors"].items()
+        if name.startswith("start.")
+    }
+    members["start"] = OldStart(**start) if start else None
+    return {"encoder_identity": None, **ratio}
+
+
+def _checkpoint_1(record: State) -> State:
+    """Version 2 added the columns' names. Version 3 added the probe, which stays unfitted."""
+    return {"columns": {}, **record}
+
+
+def add_origin(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object) -> None:
+    """The default backbone counted from 0 in checkpoints of version 1.
+
+    This is a hook of `load_state_dict`, since a user's own checkpoint may hold that backbone.
+    """
+    mean = state.get(f"{prefix}scaling.running_mean")
+    if mean is not None and not nn.parameter.is_lazy(mean):
+        state.setdefault(f"{prefix}scaling.origin", torch.zeros_like(mean))
+
+
+# A step is taken, in order, by whatever has the version that it is listed under or an earlier one.
+MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
+    "result": {1: _result_1},
+    "diagnosis": {3: _diagnosis_3},
+    "saved detector": {1: _detector_1, 2: _detector_2},
+    "saved ratio": {2: _ratio_2},
+    "module checkpoint": {1: _checkpoint_1},
+}
