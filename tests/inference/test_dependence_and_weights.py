@@ -1,6 +1,7 @@
 """Identities, which need few runs, and each call's level under each kind of dependence."""
 
 import json
+from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
@@ -56,6 +57,17 @@ def test_an_influence_follows_the_textbook_formulas():
     assert (two - one).pvalues() == pytest.approx([2 * stats.t.sf(abs(gap) / variance**0.5, 18)])
     sums, _ = (two - one).null_sums(20_000, Rng(0))
     assert float(sums[1:].var()) == pytest.approx(variance, rel=0.03)
+
+
+def test_other_variance_and_a_least_margin_reach_the_error_and_the_detectable_size():
+    values = np.random.default_rng(0).normal(size=80)
+    mean = Influence.of_mean(torch.tensor(values), torch.ones(80), Dependence())
+    noisy, error = replace(mean, other_variance=0.5), (values.var() / 80 + 0.5) ** 0.5
+    assert float(noisy.sigmas) == pytest.approx(values.mean() / error, rel=1e-5)
+    critical = stats.t.isf(0.025, 78)
+    reach = critical + stats.norm.ppf(0.8)
+    assert noisy.detectable(0.05, scale=2) == pytest.approx(2 * reach * error, rel=1e-5)
+    assert mean.detectable(0.05, least=3.0) == pytest.approx(3 * reach / critical)
 
 
 def test_a_long_tail_shifts_an_interval_by_johnson_s_term():

@@ -1,12 +1,10 @@
 """Whether estimated weights really make the groups alike in X."""
 
 import scipy
-import torch
 from torch import Tensor
 
 from torch_c2st.checks.overlap import Findings, assess_overlap, reweighted
 from torch_c2st.data.sample import Sample
-from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.inference.influence import Influence
 
@@ -62,12 +60,7 @@ def _unbalanced(sample: Sample, logit: Tensor, least: float) -> str | None:
     terms = reweighted(part, logit)[:, None] * (features - first.estimate)
     gaps = Influence(terms.sum(0), terms - first.terms, dependence)
     varies = features.amax(0) > features.amin(0)
-    size, place = torch.max(
-        studentize(gaps.estimate, gaps.errors.square())
-        .abs()
-        .where(varies & (gaps.estimate.abs() >= least), 0),
-        0,
-    )
+    size, place = gaps.sigmas.abs().where(varies & (gaps.estimate.abs() >= least), 0).max(0)
     if not size > -scipy.special.ndtri(_CHANCE_OF_A_NEEDLESS_WARNING / (2 * features.shape[1])):
         return None
     return "their pixels" if sample.x.image_shape else f"column {names[int(place) // 2]!r} of X"

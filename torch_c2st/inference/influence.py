@@ -6,6 +6,7 @@ Sums and differences of estimates have the sums and differences of their terms (
 chapter 20). The `Dependence` says which rows' terms are added up before they are squared.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import scipy
@@ -21,6 +22,8 @@ from torch_c2st.runtime import Rng, chunks, narrow, widen
 # Blocks past this many are summed in bundles, which have the same covariance.
 MOST_BUNDLES = 2048
 _MULTIPLIERS_AT_ONCE = 2**22
+# A change is detectable if a test finds it this often.
+_POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Influence:
 
     A series whose dependence has been measured has it as `persistence`, its long-run variance over
     its plain one. `known_freedom` replaces the degrees of freedom that the blocks would give.
+    `other_variance` is that of an independent error that no row's term shows, such as the noise of
+    rows that have no labels. It counts in `errors`, so add it last.
     """
 
     estimate: Tensor
@@ -36,6 +41,7 @@ class Influence:
     dependence: Dependence
     persistence: float = 1.0
     known_freedom: float | None = None
+    other_variance: float = 0.0
 
     @classmethod
     def of_mean(cls, values: Tensor, rows: Tensor, dependence: Dependence) -> "Influence":
@@ -75,17 +81,24 @@ class Influence:
     @property
     def errors(self) -> Tensor:
         """The standard errors."""
-        return (self.persistence * self.dependence.variances(self.terms)).sqrt()
+        variances = self.persistence * self.dependence.variances(self.terms)
+        return (variances + self.other_variance).sqrt()
+
+    @property
+    def sigmas(self) -> Tensor:
+        """Each estimate in its standard errors, or 0 if it has none."""
+        return studentize(self.estimate, self.errors.square())
 
     @property
     def design_effects(self) -> Tensor:
         """How many times the variance is that of independent rows, and at least 1."""
         return (self.errors.square() / self.terms.square().sum(0).clamp(min=1e-30)).clamp(min=1)
 
-    def tail_freedom(self, variance: Tensor) -> float:
-        """Satterthwaite's, of a `variance` that includes this one and may rest on few blocks."""
+    def with_tail_freedom(self) -> "Influence":
+        """With Satterthwaite's degrees of freedom, for one estimate that may rest on few blocks."""
         fourth = self.dependence.totals(self.terms)[0].pow(4).sum()
-        return float((variance.square() / fourth.clamp(min=1e-30)).clamp(2, 1e6))
+        freedom = (self.errors.pow(4) / fourth.clamp(min=1e-30)).clamp(2, 1e6)
+        return replace(self, known_freedom=float(freedom))
 
     def covariance(self) -> Tensor:
         root = covariance_root(self.dependence.totals(self.terms))
@@ -93,7 +106,7 @@ class Influence:
 
     def pvalues(self) -> list[float]:
         """Two-sided, of each estimate against 0."""
-        scores = studentize(self.estimate, self.errors.square()).abs().cpu().double().numpy()
+        scores = self.sigmas.abs().cpu().double().numpy()
         return (2 * scipy.special.stdtr(self.freedom, -scores)).clip(SMALLEST, 1).tolist()
 
     def margins(self, alpha: float) -> Tensor:
@@ -117,6 +130,15 @@ class Influence:
         middle, margin = middle * scale, max(margin + slack, least) * scale
         return {"estimate": middle, "low": middle - margin, "high": middle + margin}
 
+    def detectable(self, level: float, *, scale: float = 1.0, least: float = 0.0) -> float:
+        """The size that a two-sided test at `level` finds four times in five: (z + z_0.8) se.
+
+        `scale` and `least` are as in an interval at that level.
+        """
+        critical = critical_value(self.freedom, level)
+        error = max(float(self.errors), least / critical)
+        return (critical + float(scipy.special.ndtri(_POWER))) * error * scale
+
     def null_sums(self, draws: int, rng: Rng, least: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The estimate above its draws under the null, and a root of their covariance.
 
@@ -135,6 +157,14 @@ class Influence:
                 (multipliers.sign_() if len(totals) == 1 else multipliers) @ root
             )
         return sums, root
+
+
+def unseen_share(rows: float, alpha: float) -> float:
+    """How common an event may be that so many rows never showed: the rule of three, two-sided.
+
+    Such an event has no variance, so this is the `least` margin of a share.
+    """
+    return -math.log(alpha / 2) / rows
 
 
 def bundled(totals: Tensor) -> Tensor:

@@ -12,11 +12,10 @@ from torch_c2st import formats
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import notice_in_y
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.gap import plain_quantities, unseen_share
+from torch_c2st.diagnosis.gap import plain_quantities
 from torch_c2st.findings import Diagnostics, EstimateData, Settings
-from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.functional.transforms import ranks
-from torch_c2st.inference.influence import Influence
+from torch_c2st.inference.influence import Influence, unseen_share
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.sensitivity import model_error_allowance_of_loss
@@ -32,8 +31,8 @@ _MOST_WEIGHT = 20.0
 # A reference of n rows leaves about this many in n of like rows outside.
 _CHANCE_ROWS = 5
 _NOTABLE_SHARE, _FEW_EFFECTIVE_ROWS = 0.02, 50
-# Of the weighted residuals' correction, this part is allowed for as bias that is left.
-_LEFT_OVER = 0.5
+# This part of the weighted residuals' correction is allowed for as bias that remains.
+_REMAINING_BIAS = 0.5
 
 
 @dataclass(frozen=True)
@@ -67,45 +66,49 @@ class LossEstimate(Presentable):
 
 
 def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> LossEstimate:
-    """`sample.y` is the loss. In group 2 it is a placeholder, and is never read."""
-    second, first, n2 = sample.second, ~sample.second, sample.sizes[1]
+    """The doubly robust mean: a model's guess in group 2, plus its weighted residuals in group 1.
+
+    `sample.y` is the loss. In group 2 it is a placeholder, and is never read.
+    """
+    first, n2 = ~sample.second, sample.sizes[1]
     ((_, loss, scale),) = plain_quantities(sample.y)
-    fit, dependence = Fitter.of(sample, _FOLDS, rng), sample.dependence
+    seen, original = loss[first], sample.y.original[first]
+    fit = Fitter.of(sample, _FOLDS, rng)
     group, model = fit(sample.z[:, None], "ratio"), fit(loss[:, None], among=first)
-    least, most = loss[first].aminmax()
+    least, most = seen.aminmax()
     guess = model.held_out[:, 0].clamp(least, most)
-    weights, residual = (
-        _balancing_weights(sample, fit.columns, group, model),
-        (loss - guess) * first,
-    )
-    foreseen = Influence.of_mean(guess, second, dependence)
-    correction = Influence.of_sum((weights * residual)[:, None], dependence)
-    value = float(foreseen + correction)
-    # The larger of two errors, so that it covers both these rows' own mean and their law's.
-    of_new_rows = foreseen.errors.square().maximum(weights.clamp(min=0) @ residual.square() / n2)
-    variance = correction.errors.square() + of_new_rows
-    outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
-    margin = critical_value(correction.tail_freedom(variance), alpha) * float(variance.sqrt())
-    margin += _LEFT_OVER * abs(float(correction)) + outside * float(loss[first].std())
+    learned = Prediction(seen[:, None], guess[first, None])
+    weights = _balancing_weights(sample, fit.columns, group, model)
     effective = float(1 / weights.square().sum())
+    outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
+
+    residual = (loss - guess) * first
+    foreseen = Influence.of_mean(guess, sample.second, sample.dependence)
+    correction = Influence.of_sum((weights * residual)[:, None], sample.dependence)
+    # The larger of two variances, so that it covers both these rows' own mean and their law's.
+    of_new_rows = foreseen.errors.square().maximum(weights.clamp(min=0) @ residual.square() / n2)
+    move = replace(
+        correction,
+        estimate=foreseen.estimate + correction.estimate - seen.mean(),
+        other_variance=float(of_new_rows),
+    )
     # A rare loss has a rough variance, and one that was never seen has none.
-    step = float(most - least) if len(loss[first].unique()) == 2 else 1.0
-    margin = max(margin, step * unseen_share(min(effective, n2), alpha))
-    reference = float(sample.y.original[first].mean())
-    learned, moved = (
-        Prediction(loss[first, None], guess[first, None]),
-        value - float(loss[first].mean()),
+    step = float(most - least) if len(seen.unique()) == 2 else 1.0
+    interval = move.with_tail_freedom().interval(
+        alpha,
+        scale=scale,
+        slack=_REMAINING_BIAS * abs(float(correction)) + outside * float(seen.std()),
+        least=step * unseen_share(min(effective, n2), alpha),
     )
     # A weak model foresees only part of a move, so the interval reaches further that way.
-    further = (
-        -moved * scipy.special.ndtri(alpha / 2) * model_error_allowance_of_loss(learned.r_squared)
+    missed = interval["estimate"] * model_error_allowance_of_loss(learned.r_squared)
+    interval["high" if missed > 0 else "low"] -= missed * float(scipy.special.ndtri(alpha / 2))
+    reference = float(original.mean())
+    value, low, high = (
+        _possible(reference + end, original)
+        for end in (interval["estimate"], interval["low"], interval["high"])
     )
-    ends = moved, moved - margin + min(0, further), moved + margin + max(0, further)
-    # A loss that was never negative, or always a share, stays so.
-    original = sample.y.original[first]
-    floor = 0 if original.min() >= 0 else -torch.inf
-    ceiling = 1 if floor == 0 and bool(((original == 0) | (original == 1)).all()) else torch.inf
-    middle, low, high = (float(min(ceiling, max(floor, reference + end * scale))) for end in ends)
+
     serial = notice_in_y(sample[first], learned.residuals)
     doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
     if least == most:
@@ -114,7 +117,7 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
             f"rare losses of about {scale:g}. If the model trained on these rows, pass others."
         )
     facts: Diagnostics = {"rows": list(sample.sizes), "effective_sample_size": effective}
-    return LossEstimate(middle, low, high, reference, outside, alpha, doubts, facts, settings)
+    return LossEstimate(value, low, high, reference, outside, alpha, doubts, facts, settings)
 
 
 def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstimate:
@@ -127,29 +130,30 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
             by_x,
             diagnostics=by_x.diagnostics | {"shift": "covariate", "fit_pvalue": mix.fit_pvalue},
         )
-    loss = sample.y.original.cpu().double()
-    mean = mix.mean(loss)
-    value = mean.estimate
+    loss, labelled = sample.y.original.cpu().double(), mix.codes >= 0
     least, most = (float(end) for end in loss.aminmax())
-    weight = (mix.shares / mix.codes[mix.codes >= 0].bincount())[mix.codes] * (mix.codes >= 0)
+    weight = (mix.shares / mix.codes[labelled].bincount())[mix.codes] * labelled
+    value = min(most, max(least, float(weight @ loss[:, 0])))
+    mean = mix.mean(loss)
     # The new rows' own losses vary about their classes' means too.
-    variance = mean.errors.square() + weight @ (loss[:, 0] - value).square() / sample.sizes[1]
-    margin = max(
-        -scipy.special.ndtri(by_x.alpha / 2) * float(variance.sqrt()),
-        (most - least or 1) * unseen_share(min(sample.sizes), by_x.alpha),
-    )
-    middle = min(most, max(least, float(weight @ loss[:, 0])))
-    low, high = (
-        min(float(value) - margin, middle, by_x.value),
-        max(float(value) + margin, middle, by_x.value),
+    of_new_rows = weight @ (loss[:, 0] - mean.estimate).square() / sample.sizes[1]
+    interval = replace(mean, other_variance=float(of_new_rows)).interval(
+        by_x.alpha, least=(most - least or 1) * unseen_share(min(sample.sizes), by_x.alpha)
     )
     return replace(
         by_x,
-        value=middle,
-        low=float(max(low, 0) if least >= 0 else low),
-        high=float(min(high, 1) if bool(((loss == 0) | (loss == 1)).all()) else high),
+        value=value,
+        low=_possible(min(interval["low"], value, by_x.value), loss),
+        high=_possible(max(interval["high"], value, by_x.value), loss),
         diagnostics=by_x.diagnostics | {"shift": "label", "fit_pvalue": mix.fit_pvalue},
     )
+
+
+def _possible(mean: float, losses: Tensor) -> float:
+    """A loss that was never negative stays so, and the mean of 0s and 1s is a share."""
+    if ((losses == 0) | (losses == 1)).all():
+        return min(1.0, max(0.0, mean))
+    return max(0.0, mean) if losses.min() >= 0 else mean
 
 
 def _balancing_weights(
