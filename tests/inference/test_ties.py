@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import torch_c2st as c2st
 from tests.support import assert_level, linear
-from torch_c2st.inference import adjustment, ties
+from torch_c2st.inference import adjustment, local
 from torch_c2st.runtime import Rng
 
 
@@ -31,18 +31,18 @@ def test_agreement_follows_its_formula():
     even = 2 * 240 / 2 * residuals.square().mean() ** 2
     sigmas = terms.sum() / max(2 * terms.square().sum(), even).sqrt()
     share = terms.sum() / residuals[:240].square().sum()
-    assert ties._agreement(rank.sort().values, rank, residuals).tolist() == pytest.approx(
+    assert local._agreement(rank.sort().values, rank, residuals).tolist() == pytest.approx(
         (float(sigmas), float(share)), rel=1e-4
     )
 
 
 def test_the_projection_follows_its_formula(monkeypatch):
-    monkeypatch.setattr(ties, "affordable_undersmoothing", lambda *_: 2.0)
+    monkeypatch.setattr(local, "affordable_undersmoothing", lambda *_: 2.0)
     rank = torch.cat([torch.arange(300) // 3, torch.arange(100, 140)]).float()
     columns = type("Columns", (), {"names": ["income"], "rank": rank[:, None]})
     residuals = Rng(0).normal(340, 1) + 0.8 * Rng(1).normal(140, 1)[rank.long()]
     values, weight = Rng(2).normal(340, 3), Rng(3).uniform(340) + 0.1
-    found = ties.find_ties(columns, residuals, torch.arange(340) % 2 == 0, weight)
+    found = local.find_ties(columns, residuals, torch.arange(340) % 2 == 0, weight)
     noise = torch.diag(weight.mean() / weight)
     kernel = found.share / (1 - found.share) * (rank[:, None] == rank)
     once = noise @ (noise + 2 * kernel).inverse()

@@ -8,7 +8,8 @@ from scipy import stats
 import torch_c2st as c2st
 from experiments.designs.shapes import dealt
 from tests.support import assert_level, linear
-from torch_c2st.inference.wide_scores import Terms, WideScores
+from torch_c2st.inference.sums import Terms
+from torch_c2st.inference.wide import WideScores
 from torch_c2st.monitor import ShiftDetector
 from torch_c2st.runtime import Rng
 

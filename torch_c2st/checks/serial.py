@@ -7,6 +7,7 @@ from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Doubt
 from torch_c2st.functional.pvalues import studentize
+from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.inference.persistence import (
     MOST_COLUMNS,
     is_sorted,
@@ -15,7 +16,6 @@ from torch_c2st.inference.persistence import (
     variogram_rise,
     within_groups,
 )
-from torch_c2st.inference.pilot import pilot_fit
 from torch_c2st.runtime import Rng
 
 # AR(1) noise of 0.2 has this rise, and about doubles the false alarms.

@@ -23,7 +23,7 @@ from torch_c2st.diagnosis.regions import with_regions
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import at_equal_x, each_column
 from torch_c2st.findings import Context, Settings, kind_of
-from torch_c2st.inference.periods import cut_periods
+from torch_c2st.inference.persistence import cut_periods
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
 from torch_c2st.result import Result

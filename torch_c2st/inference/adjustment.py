@@ -5,30 +5,38 @@ be summed against Z - g. The bias of that sum is the product of the two models' 
 Rotnitzky, 2001).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
+from torch_c2st.data.losses import as_adjusted_columns
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split
 from torch_c2st.findings import Diagnostics
+from torch_c2st.functional.transforms import compress
 from torch_c2st.inference.calibrate import StandardScores
-from torch_c2st.inference.directions import LEADING, PLAIN_KINDS, Direction, Responses
-from torch_c2st.inference.local import find_local_structure
+from torch_c2st.inference.directions import (
+    LEADING,
+    MOST_RESPONSES,
+    PLAIN_KINDS,
+    Direction,
+    Responses,
+)
+from torch_c2st.inference.local import find_local_structure, find_ties
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.residualise import Feature, Residualiser
 from torch_c2st.inference.responses import ResponseModel
 from torch_c2st.inference.sums import Scorer
-from torch_c2st.inference.ties import find_ties
-from torch_c2st.inference.wide import Wide, surprise_features, wide_features
-from torch_c2st.inference.wide_scores import WideScores
+from torch_c2st.inference.wide import Wide, WideScores, surprise_features, wide_features
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.base import Guesses, Learner
-from torch_c2st.learners.fitting import Prediction
+from torch_c2st.learners.fitting import Prediction, estimate_ratio
+from torch_c2st.learners.outcome import fit_outcome
 from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.runtime import Rng
 
@@ -180,3 +188,48 @@ def residualised(
     left = remove(torch.cat([each.values for each in directions], 1))
     parts = left.split([len(each.names) for each in directions], 1)
     return [replace(each, values=part) for each, part in zip(directions, parts, strict=True)]
+
+
+def adjust_with_own(
+    sample: Sample,
+    folds: int,
+    rng: Rng,
+    *,
+    learner: Learner | None = None,
+    ratio: Learner | None = None,
+    outcome: Learner | None = None,
+    logit: Tensor | None = None,
+    guesses: Sequence[Guesses] = (),
+) -> Adjustment:
+    """`adjust`, beside the outputs of `ratio`, of `outcome`, of a trained `learner`, and `guesses`.
+
+    The outputs of users' models join X as columns, and are not trusted: the built-in regressions
+    recalibrate them, and the residualiser projects them out. So a model that overfits, or that
+    trained on other rows, costs at most power. A known ratio is used as it is. So is `logit`, the
+    held-out log-odds of the group, if a method has fitted its own.
+    """
+    split, found = cross_split(sample.second, folds, sample.blocks), list(guesses)
+    if ratio is not None:
+        log_ratio = estimate_ratio(ratio, sample.x, sample.second, split, rng, sample.blocks)
+        logit = log_ratio.logit(sample.second) if ratio.exact else None
+        found += [] if ratio.exact else [Guesses(log_ratio.log[:, None])]
+    if learner is not None and learner.frozen:
+        found, learner = [*found, *learner.guesses(sample.x, sample.y)], None
+    if outcome is not None and outcome.frozen:
+        found += outcome.guesses(sample.x, sample.y)
+    elif outcome is not None:
+        found.append(fit_outcome(outcome, sample.x, sample.y, split, sample.blocks, rng))
+    chances = next((each for each in found if each.classes), None)
+    if found:
+        columns = [_as_columns(each, rng) for each in found]
+        columns += [] if sample.x.model_outputs is None else [sample.x.model_outputs]
+        x = replace(sample.x, model_outputs=torch.cat(columns, 1))
+        sample = replace(sample, x=x, y=sample.y.as_classes() if chances else sample.y)
+    return adjust(sample, folds, learner, rng, logit, chances=chances)
+
+
+def _as_columns(guesses: Guesses, rng: Rng) -> Tensor:
+    values = guesses.values
+    if guesses.classes is None:
+        return compress(values, MOST_RESPONSES, rng)
+    return values[:, 1:].logit(1e-4) if values.shape[1] == 2 else as_adjusted_columns(values)

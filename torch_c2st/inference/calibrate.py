@@ -20,8 +20,8 @@ from torch_c2st.functional.pvalues import (
     draws_pvalue,
     monte_carlo_pvalue,
 )
-from torch_c2st.inference.sums import ScoreSums
-from torch_c2st.inference.wide_scores import Terms, WideScores
+from torch_c2st.inference.sums import ScoreSums, Terms
+from torch_c2st.inference.wide import WideScores
 from torch_c2st.runtime import Rng, narrow, widen
 
 # A p-value that rests on fewer draws than this is too rough, and a tail formula takes over.

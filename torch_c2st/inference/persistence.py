@@ -1,18 +1,28 @@
-"""How much a series depends on its own past: its long-run variance over its plain one.
+"""How much rows depend on their past, and periods long enough to be nearly independent.
 
     persistence = 1 + 2 sum_k rho_k        (Geyer, 1992)
 
-Series are (steps, columns), on the CPU.
+is a series' long-run variance over its plain one. Series are (steps, columns), on the CPU.
+
+With `time=` the periods serve as blocks, so models are fitted with whole periods left out and
+variances come from the periods' totals. This is the method of batch means (Carlstein, 1986), with
+periods of about max(sqrt(n) / 4, 5 * persistence) rows, for the persistence of the test's score.
 """
 
+from dataclasses import replace
+
+import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Timing
 from torch_c2st.data.features import Features
-from torch_c2st.data.splits import sum_by
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split, sum_by
 from torch_c2st.functional.pvalues import studentize
-from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.functional.transforms import compress, ranks, unit_scale
+from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.runtime import Rng
 
 # Enough batch means to give a variogram its standard error.
@@ -24,6 +34,17 @@ _AGAINST_THE_ORDER = 0.15
 # A contrast whose square passes this many variances is a change, not noise. Leaving those out
 # keeps this share of a normal variance.
 _CHANGE_SQUARE, _KEPT = 10.0, 0.983
+# Even rows that look independent get about 4 sqrt(n) periods, which costs almost no power.
+_PERIODS_A_ROOT = 4
+# A period of this many times the persistence leaves out under a tenth of the variance.
+_SPANS = 5
+# In standard errors. Periods double while their neighbours agree by more.
+_STILL_ALIKE = 1.5
+# Fewer periods than the first have little power. Very persistent rows go down to the second.
+_ENOUGH_PERIODS, _FEWEST_PERIODS, _LEAST_SPANS = 10, 5, 2.5
+_FEWEST_EFFECTIVE_ROWS = 10
+# Groups that take turns this often were probably dealt whole days or weeks, which stay whole.
+_MANY_TURNS, _LONGEST_TURN = 16, 1 / 6
 
 
 def plain_columns(x: Features) -> Tensor:
@@ -92,3 +113,81 @@ def is_sorted(series: Tensor) -> Tensor:
     up, down = (series.diff(dim=0) > 0).sum(0), (series.diff(dim=0) < 0).sum(0)
     few_changes = up + down < len(series) // 50
     return few_changes | (torch.minimum(up, down) <= _AGAINST_THE_ORDER * (up + down))
+
+
+def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
+    """Suit the test of Y given X, or with `of_x` the test of X. Without time, do nothing."""
+    dependence = sample.dependence
+    if dependence.moments is None:
+        return sample
+    moments = dependence.moments.unique(return_inverse=True)[1]
+    counts = sum_by(torch.stack([1 - sample.z, sample.z], 1), moments).cpu().numpy()
+    smaller = min(sample.sizes)
+    values = plain_columns(sample.x) if of_x else _residuals(sample, moments, counts, rng)
+    values = unit_scale(within_groups(values, sample.group))
+    values = torch.cat([values, unit_scale(within_groups(values.abs(), sample.group))], 1)
+    scores = sum_by(values * (2 * sample.z - 1)[:, None], moments).cpu()
+    steps = float(persistence(scores).max()) if len(scores) > 1 else 1.0
+    span = steps * len(sample) / len(scores)
+    longest = max(smaller / _ENOUGH_PERIODS, min(smaller / _FEWEST_PERIODS, _LEAST_SPANS * span))
+    # Ties in time make one step, which needs no margin if it is independent of the next.
+    length = min(
+        longest, max(len(sample) ** 0.5 / _PERIODS_A_ROOT, _SPANS * span * (1 - steps**-2))
+    )
+    while True:
+        period = torch.from_numpy(_periods(counts, length))
+        alike = neighbour_correlation(sum_by(scores, period))
+        bar = _STILL_ALIKE + (2 * np.log(len(alike))) ** 0.5 / 2
+        if length >= longest or not alike.max() > bar:
+            break
+        length = min(longest, 2 * length)
+    clusters = period.to(moments.device)[moments]
+    fewest = min(len(clusters[side].unique()) for side in (sample.second, ~sample.second))
+    effective = min((counts > 0).sum(0)) / steps
+    timing = Timing(span, steps, float(effective), _too_few(fewest, effective))
+    return replace(sample, dependence=replace(dependence, periods=clusters, timing=timing))
+
+
+def _residuals(sample: Sample, moments: Tensor, counts: np.ndarray, rng: Rng) -> Tensor:
+    """From a model that saw none of a row's neighbours in time, which would hide the dependence."""
+    period = torch.from_numpy(_periods(counts, min(sample.sizes) / _ENOUGH_PERIODS))
+    split = cross_split(sample.second, _FEWEST_PERIODS, period.to(moments.device)[moments])
+    return pilot_fit(
+        sample.x, sample.y, rng, split=split if split.train.any(1).all() else None
+    ).residuals
+
+
+def _periods(counts: np.ndarray, length: float) -> np.ndarray:
+    """Each moment's period, from its rows in each group. Periods end where the group changes."""
+    rows = counts.sum(1)
+    before, owner = rows.cumsum() - rows, (counts > 0) @ [1, 2]
+    turn = np.append(0, np.diff(owner) != 0).cumsum()
+    size, start = np.bincount(turn, rows), before[np.append(True, np.diff(turn) > 0)]
+    pieces = np.maximum(1, np.floor(size / length + 1e-6))
+    if len(size) >= _MANY_TURNS:
+        pieces[size <= _LONGEST_TURN * rows.sum()] = 1
+    piece = np.floor((before - start[turn]) * pieces[turn] / size[turn])
+    piece = np.append(0, (np.diff(piece) != 0) | (np.diff(turn) != 0)).cumsum()
+    merged, period, filled = [], 0, 0.0
+    for held in np.bincount(piece, rows).tolist():
+        # A little short of the length will do, or pieces that are rounded down would pair up.
+        if filled >= 0.7 * length:
+            period, filled = period + 1, 0.0
+        merged.append(period)
+        filled += held
+    return np.array(merged)[piece]
+
+
+def _too_few(periods: int, effective: float) -> str | None:
+    if effective < _FEWEST_EFFECTIVE_ROWS:
+        return (
+            f"There are too few effective rows: a group has about {effective:.0f} independent "
+            f"moments in time, and a test needs {_FEWEST_EFFECTIVE_ROWS}. A change cannot be told "
+            "from the slow wandering of these data. Use a longer span of time, or finer times."
+        )
+    if periods < _FEWEST_PERIODS:
+        return (
+            f"There are too few effective rows: a group fills only {periods} independent periods, "
+            f"and a test needs {_FEWEST_PERIODS}. Use a longer span of time, or finer times."
+        )
+    return None

@@ -24,8 +24,7 @@ from torch_c2st.functional.ridge import (
     gram_of,
     times,
 )
-from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection
-from torch_c2st.inference.ties import Ties
+from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection, Ties
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit

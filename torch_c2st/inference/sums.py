@@ -21,7 +21,6 @@ from torch_c2st.functional.absorbing import WithLevels
 from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
 from torch_c2st.inference.influence import MOST_BUNDLES, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
-from torch_c2st.inference.wide_scores import Terms
 from torch_c2st.progress import track
 from torch_c2st.runtime import RUN_ROWS, Rng, RunningSum, chunks, narrow, widen
 
@@ -50,6 +49,19 @@ class ScoreSums:
 
     def __add__(self, other: "ScoreSums") -> "ScoreSums":
         return ScoreSums(self.total + other.total, self.covariance + other.covariance)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Scores, and a (blocks, scores) `root` of their covariance.
+
+    `own` is the part of the scores' sum of squares that rows give with themselves, or with the
+    rows that they depend on.
+    """
+
+    total: Tensor
+    root: Tensor
+    own: Tensor
 
 
 @dataclass(frozen=True)

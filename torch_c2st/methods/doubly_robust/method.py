@@ -9,7 +9,7 @@ import scipy
 from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count, require_draws
-from torch_c2st.inference.adjustment import Adjustment, adjust
+from torch_c2st.inference.adjustment import Adjustment, adjust, adjust_with_own
 from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import MOST_RESPONSES
 from torch_c2st.inference.responses import MOST_CATEGORIES
@@ -21,7 +21,6 @@ from torch_c2st.learners.base import Learner
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust.search import Search, Weightings, plan_search
 from torch_c2st.methods.doubly_robust.summing import PartitionScorer, Totals
-from torch_c2st.methods.own_models import adjust_with_own
 from torch_c2st.runtime import Rng
 
 # Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.

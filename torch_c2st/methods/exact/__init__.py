@@ -1,1 +1,1 @@
-"""Exact tests, for when both sides answer the same inputs."""
+"""Tests that are exact, by permuting the groups or by swapping the answers to each input."""

@@ -20,7 +20,7 @@ from torch_c2st.inference.calibrate import (
 )
 from torch_c2st.inference.influence import Influence
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.exact.bank import Bank, build_bank
+from torch_c2st.methods.exact.answers import Bank, build_bank
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, widen
 

@@ -22,7 +22,7 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.learners.fitting import classify
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.learners.neural.network import Network
-from torch_c2st.methods.ratio.centring import centre_on_x, weighted_features
+from torch_c2st.methods.ratio.base import centre_on_x, weighted_features
 from torch_c2st.runtime import Rng, chunks
 
 # The plainest change is the likeliest, so its features are the largest and are learned first.

@@ -1,4 +1,7 @@
-"""The weighted mean and the weighted rank sum."""
+"""Weighted means and rank sums, of a given feature or of a learned score.
+
+The latter are the conformal test of Hu and Lei (2024), and its debiased form (Chen and Lei, 2025).
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -9,11 +12,21 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require
+from torch_c2st.data.splits import Split, cross_split, leading_share
+from torch_c2st.errors import require, require_share
 from torch_c2st.functional.accuracy import mean_difference
-from torch_c2st.functional.rank_sums import weighted_rank_statistic
-from torch_c2st.learners.fitting import estimate_ratio
-from torch_c2st.methods.base import Outcome
+from torch_c2st.functional.rank_sums import (
+    conformal_statistic,
+    debiased_conformal_statistic,
+    weight_below,
+    weighted_rank_statistic,
+)
+from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Learner
+from torch_c2st.learners.fitting import Ratio, estimate_ratio, regress
+from torch_c2st.learners.neural.network import Network
+from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.ratio.base import RatioMethod
 from torch_c2st.runtime import Rng
 
@@ -95,3 +108,92 @@ class WeightedRank(_FeatureComparison):
 
     def statistic(self, first: Tensor, second: Tensor, ratio: Tensor) -> Tensor:
         return weighted_rank_statistic(first, second, ratio)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Conformal(Method):
+    ratio: LearnerSpec = None
+    joint: LearnerSpec = None
+    test_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        self.ratio_learner()
+        require_share("test_share", self.test_share)
+
+    def ratio_learner(self) -> Learner:
+        return as_learner(self.ratio, Network())
+
+    def scores(self, sample: Sample, rng: Rng) -> tuple[Tensor, Tensor, Ratio]:
+        """Return the test rows, the score log f1(y|x)/f2(y|x), and the ratio of X."""
+        test = leading_share(sample.second, self.test_share)
+        require(
+            min(*sample[test].sizes, *sample[~test].sizes) >= 4,
+            f"test_share={self.test_share} leaves too few rows on one side. Move it toward 0.5.",
+        )
+        marginal, split = self.ratio_learner(), Split.single(~test)
+        joint = as_learner(self.joint, Network() if isinstance(marginal, KnownRatio) else marginal)
+        of_x = estimate_ratio(marginal, sample.x, sample.second, split, rng)
+        of_both = estimate_ratio(joint, sample.x.join(sample.y), sample.second, split, rng)
+        return test, of_both.log - of_x.log, of_x
+
+
+@dataclass(frozen=True, kw_only=True)
+class CP(_Conformal):
+    """A weighted rank sum of the learned score V = f1(y|x) / f2(y|x); one-sided.
+
+    Args:
+        ratio: A learner, an `nn.Module`, an estimator, or the known ratio f1/f2 of X.
+        joint: The learner for the ratio of (X, Y). None uses the same kind as `ratio`.
+        test_share: The share of rows that are ranked. The rest fit both ratios.
+
+    >>> method = CP(test_share=0.2)
+    """
+
+    misses_level: ClassVar[str | None] = "any error in the density ratio goes into its statistic"
+
+    @property
+    def name(self) -> str:
+        return "cp"
+
+    @property
+    def trusts_weights(self) -> bool:
+        return True
+
+    def run(self, sample: Sample, rng: Rng) -> Outcome:
+        test, score, ratio = self.scores(sample, rng)
+        first, second, weight = test & ~sample.second, test & sample.second, (-ratio.log).exp()
+        ties = rng.uniform(int(first.sum()))
+        statistic = conformal_statistic(
+            score[first], score[second], weight[first], weight[second], ties
+        )
+        return Outcome.normal(statistic, len(sample), ratio.logit(sample.second))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DCP(_Conformal):
+    """CP with a correction that makes its bias a product of two models' errors.
+
+    It takes the arguments of `CP`, and `learner` for the regression of the ranks on X.
+
+    >>> method = DCP()
+    """
+
+    learner: LearnerSpec = None
+
+    @property
+    def name(self) -> str:
+        return "dcp"
+
+    def run(self, sample: Sample, rng: Rng) -> Outcome:
+        test, score, of_x = self.scores(sample, rng)
+        part, score = sample[test], score[test]
+        first, second, split = ~part.second, part.second, cross_split(part.second, 2)
+        weight = (-estimate_ratio(self.ratio_learner(), part.x, second, split, rng).log).exp()
+        above = 1 - weight_below(score, score[second], torch.ones_like(score[second]))
+        fitted = regress(
+            as_learner(self.learner, Splines()), part.x, above, split.within(first), rng
+        ).clamp(0, 1)
+        statistic = debiased_conformal_statistic(
+            score[first], score[second], weight[first], fitted[first], fitted[second]
+        )
+        return Outcome.normal(statistic, len(sample), of_x.logit(sample.second))

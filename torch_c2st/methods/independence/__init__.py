@@ -1,1 +1,0 @@
-"""Conditional independence tests, made two-sample tests by Algorithm 1."""
