@@ -11,14 +11,13 @@ from scipy import optimize, stats
 
 from torch_c2st.functional import (
     accuracy_statistic,
-    covariance,
     monte_carlo_pvalue,
-    rank_sums,
     smoothing,
+    statistics,
     subsample_size,
 )
-from torch_c2st.functional.accuracy import mean_difference
 from torch_c2st.functional.pvalues import chi_square_mixture_tail, draws_pvalue, holm
+from torch_c2st.functional.statistics import mean_difference
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.calibrate import StandardScores, membership
 from torch_c2st.inference.sums import ScoreSums
@@ -66,7 +65,7 @@ def two_sample_z(pairs):
 def test_weighted_rank_with_ties(rng):
     a, b, r = rng.integers(5, size=11) * 1.0, rng.integers(5, size=8) * 1.0, rng.gamma(2, 0.5, 8)
     pairs = np.array([[w * ((q < p) + (q == p) / 2 - 0.5) for q, w in zip(b, r)] for p in a])
-    assert call(rank_sums.weighted_rank_statistic, a, b, r) == pytest.approx(two_sample_z(pairs))
+    assert call(statistics.weighted_rank_statistic, a, b, r) == pytest.approx(two_sample_z(pairs))
 
 
 def test_cp(rng):
@@ -78,7 +77,7 @@ def test_cp(rng):
         s / 12 + 1 / 120 for s in ((g1 * (d1 - 0.5)).var(ddof=1), (g2 * (d2 - 0.5) ** 2).mean())
     ]
     expected = (0.5 - g1 @ d1 / g1.sum()) / math.sqrt(stats.hmean(variances))
-    assert call(rank_sums.conformal_statistic, a, b, g1, g2, coin) == pytest.approx(expected)
+    assert call(statistics.conformal_statistic, a, b, g1, g2, coin) == pytest.approx(expected)
 
 
 def test_dcp(rng):
@@ -92,7 +91,7 @@ def test_dcp(rng):
     pairs = np.array(
         [[g[i] * (a[i] < b[j]) + fit2[j] - g[i] * fit1[i] for j in range(7)] for i in range(9)]
     )
-    assert call(rank_sums.debiased_conformal_statistic, a, b, g, fit1, fit2) == pytest.approx(
+    assert call(statistics.debiased_conformal_statistic, a, b, g, fit1, fit2) == pytest.approx(
         two_sample_z(0.5 - pairs)
     )
 
@@ -102,7 +101,7 @@ def test_gcm(rng):
     expected = [
         math.sqrt(30) * p.mean() / math.sqrt((p**2).mean() - p.mean() ** 2) for p in products.T
     ]
-    assert call(covariance.studentized_mean, products).tolist() == pytest.approx(expected)
+    assert call(statistics.studentized_mean, products).tolist() == pytest.approx(expected)
 
 
 def test_pcm_projection(rng):
@@ -116,7 +115,7 @@ def test_pcm_projection(rng):
     expected = (
         np.sign(((z - m) * (g - m))[learn].mean()) * (g - m) / np.maximum(g * (1 - g) + c, 0.01)
     )
-    assert call(covariance.pcm_projection, z, g, m, learn).numpy() == pytest.approx(expected)
+    assert call(statistics.pcm_projection, z, g, m, learn).numpy() == pytest.approx(expected)
 
 
 def test_wgsc(rng):
@@ -129,7 +128,7 @@ def test_wgsc(rng):
         ]
         parts.append((1 - mse / v, np.var(influence) / len(z)))
     expected = (parts[0][0] - parts[1][0]) / math.sqrt(parts[0][1] + parts[1][1])
-    assert call(covariance.importance_statistic, *halves[0], *halves[1]) == pytest.approx(expected)
+    assert call(statistics.importance_statistic, *halves[0], *halves[1]) == pytest.approx(expected)
 
 
 def test_rcit(rng):
@@ -137,7 +136,7 @@ def test_rcit(rng):
     basis = np.c_[np.ones(50), given_]
     left = [v - basis @ np.linalg.lstsq(basis, v, rcond=None)[0] for v in (a, b)]
     products = np.array([np.outer(p, q).ravel() for p, q in zip(*left)])
-    statistic, weights, _ = call(covariance.residual_covariance_norm, a, b, given_)
+    statistic, weights, _ = call(statistics.residual_covariance_norm, a, b, given_)
     assert statistic == pytest.approx(50 * np.linalg.norm(left[0].T @ left[1] / 50) ** 2)
     assert weights.numpy() == pytest.approx(np.linalg.eigvalsh(products.T @ products / 50))
 

@@ -29,7 +29,7 @@ from torch_c2st.learners import (
     random_forest,
 )
 from torch_c2st.learners.fitting import classify, regress
-from torch_c2st.learners.kernel.ulsif import ulsif_coefficients
+from torch_c2st.learners.ulsif import ulsif_coefficients
 from torch_c2st.methods import GCM, Classifier
 from torch_c2st.runtime import Rng
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_c2st.checks.overlap import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Diagnostics, Doubt
-from torch_c2st.functional.accuracy import mean_difference
+from torch_c2st.functional.statistics import mean_difference
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.inference.sensitivity import Sensitivity
 from torch_c2st.learners.additive.growing import FITTING_ROWS
@@ -113,7 +113,7 @@ def _move_of_x(sample: Sample, prediction: Prediction, logit: Tensor) -> float:
     x = with_intercept(compress(sample.x.dense().clamp(-6, 6), _COMPONENTS, Rng(0, target.device)))
     # Fitted within the groups, or Y's own gap would teach it their chance differences in X.
     within = target - means[second.long()]
-    guess = x @ fit_linear(x, within, torch.ones_like(logit), len(x) * _RIDGE, logistic=False)
+    guess = x @ fit_linear(x, within, torch.ones_like(logit), len(x) * _RIDGE)
     direction = means[1] - means[0] - guess[second].mean(0) + guess[~second].mean(0)
     values = torch.stack([ranks(logit[:, None])[:, 0], guess @ direction])
     move = float(mean_difference(values[:, second], values[:, ~second]).max())

@@ -62,7 +62,7 @@ def columns_behind(estimator: GapEstimator, quantity: Quantity) -> list[ColumnPa
     basis = with_intercept(torch.cat(blocks, 1))
     dependence = sample.dependence[shared]
     weight = dependence.weighted(torch.ones_like(target))
-    beta = fit_linear(basis, target[:, None], weight, _RIDGE * len(x), logistic=False)
+    beta = fit_linear(basis, target[:, None], weight, _RIDGE * len(x))
     move = (dependence.shares(second) - dependence.shares(~second)) @ basis
     parts = (move * beta[:, 0])[1:].split([block.shape[1] for block in blocks])
     sizes = dict(zip(x.names, (float(part.sum()) * quantity.scale for part in parts), strict=True))

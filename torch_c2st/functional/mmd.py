@@ -7,20 +7,17 @@ Both statistics are built from
 Tensors are cut with `split` and `narrow`: brackets fail on the fake CUDA tensors that test this.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_c2st.errors import require, require_count
-from torch_c2st.functional.accuracy import pool_folds
-from torch_c2st.functional.kernels import Kernel, batched_kernel
+from torch_c2st.functional.kernels import Kernel, Tile, batched_kernel, signed_sums
 from torch_c2st.functional.pvalues import studentize
-from torch_c2st.progress import track
+from torch_c2st.functional.statistics import pool_folds
 from torch_c2st.runtime import RunningSum, full_precision, tile_side, working_dtype
-
-Tile = Callable[[int, int], Tensor]
-_LOG2_E = 1.4426950408889634
 
 
 def block_mmd(
@@ -149,7 +146,6 @@ def _block_sums(a: Tensor, b: Tensor, r: Tensor, kernel: Kernel) -> Tensor:
 
 
 def _any_tile(v1: Tensor, v2: Tensor, ratio: Tensor, side: int, k: Kernel) -> Tile:
-    """Return the function that gives the tile of H in any row and column of tiles."""
     a, b, r = v1.split(side), v2.split(side), ratio.split(side)
 
     def tile(i: int, j: int) -> Tensor:
@@ -166,7 +162,7 @@ def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor, side: int) -> Tile:
         offset = (log_weight - rows.square().sum(1) / 2).unsqueeze(1)
         ones = torch.ones_like(offset)
         # In base 2, as exp2 is the cheaper of the two.
-        left = torch.cat([rows, offset, ones], 1) * _LOG2_E
+        left = torch.cat([rows, offset, ones], 1) * math.log2(math.e)
         return [left.split(side), torch.cat([rows, ones, offset], 1).T.split(side, 1)]
 
     (left1, right1), (left2, right2) = extend(v1, 0.0), extend(v2, ratio.clamp(min=1e-30).log())
@@ -191,10 +187,4 @@ def _pair_sums(
         tile = _gaussian_tile(v1, v2, ratio, side)
     else:
         tile = _any_tile(v1, v2, ratio, side, batched_kernel(kernel))
-    runs, total = signs.split(side), RunningSum(signs)
-    for i, run in enumerate(track(runs, "kernel sums")):
-        product = tile(i, i).triu_(1) @ run
-        for j in range(i + 1, len(runs)):
-            product.addmm_(tile(i, j), runs[j])
-        total.add(product.mul_(run).sum(0))
-    return 2 * total.total
+    return signed_sums(tile, signs, side)

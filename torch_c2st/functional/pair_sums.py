@@ -11,12 +11,14 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.functional.kernels import Kernel
-from torch_c2st.progress import track
+from torch_c2st.functional.kernels import Kernel, signed_sums
+from torch_c2st.functional.pvalues import SMALLEST
 from torch_c2st.runtime import RunningSum, chunks, tile_side
 
+# A kernel, the rows x that it takes, and their features.
 Part = tuple[Kernel | None, Tensor, Tensor]
-_SKEW_BLOCKS, _SKEW_ROWS = 64, 256
+# The third cumulant is estimated from so many batches of blocks, and so many rows of each block.
+_SKEW_BATCHES, _SKEW_ROWS = 64, 256
 
 
 def pair_sums(part: Part, signs: Tensor) -> Tensor:
@@ -24,14 +26,13 @@ def pair_sums(part: Part, signs: Tensor) -> Tensor:
     kernel, x, features = part
     if kernel is None:
         return (features.T @ signs).square().sum(0) - features.square().sum(1) @ signs.square()
-    runs, total = chunks(len(x), tile_side(x.device)), RunningSum(x)
-    for k, rows in enumerate(track(runs, "kernel sums")):
-        product = torch.zeros_like(signs[rows])
-        for others in runs[k:]:
-            tile = (features[rows] @ features[others].T).mul_(kernel(x[rows], x[others]))
-            product.addmm_(tile.triu_(1) if others == rows else tile, signs[others])
-        total.add(product.mul_(signs[rows]).sum(0))
-    return 2 * total.total.to(x.dtype)
+    side = tile_side(x.device)
+    points, values = x.split(side), features.split(side)
+
+    def tile(i: int, j: int) -> Tensor:
+        return (values[i] @ values[j].T).mul_(kernel(points[i], points[j]))
+
+    return signed_sums(tile, signs, side).to(x.dtype)
 
 
 def fuse(sums: Tensor, priors: Tensor) -> Tensor:
@@ -49,12 +50,11 @@ def block_statistic(parts: list[Part], priors: list[float], size: int) -> Tensor
     With H a block's terms, the sum has variance 2 sum H^2 and third cumulant 8 tr(H^3), and is
     read against the chi-square with those cumulants.
     """
-    count = len(parts[0][1]) // size
-    total, square, cube, sampled = (RunningSum(parts[0][1]) for _ in range(4))
+    x = parts[0][1]
+    count, at_once = len(x) // size, max(1, tile_side(x.device) ** 2 // size**2)
+    total, square, cube, sampled = (RunningSum(x) for _ in range(4))
     scales: list[Tensor] = []
-    for step, blocks in enumerate(
-        chunks(count, max(1, tile_side(parts[0][1].device) ** 2 // size**2))
-    ):
+    for step, blocks in enumerate(chunks(count, at_once)):
         terms = [_block_terms(part, blocks, size) for part in parts]
         scales = scales or [
             prior / each.norm().clamp(min=1e-20) for prior, each in zip(priors, terms, strict=True)
@@ -62,7 +62,7 @@ def block_statistic(parts: list[Part], priors: list[float], size: int) -> Tensor
         h = torch.stack([each * scale for each, scale in zip(terms, scales, strict=True)]).sum(0)
         total.add(h.sum())
         square.add(h.square().sum())
-        if step < _SKEW_BLOCKS:
+        if step < _SKEW_BATCHES:
             corner = h[:, :_SKEW_ROWS, :_SKEW_ROWS]
             cube.add((corner @ corner * corner).sum() * (size / corner.shape[1]) ** 3)
             sampled.add(h.new_tensor(len(h)))
@@ -73,7 +73,7 @@ def block_statistic(parts: list[Part], priors: list[float], size: int) -> Tensor
     freedom = 8 / skew**2
     value = max(1e-9, 1 + float(total.total) / variance**0.5 * (2 / freedom) ** 0.5)
     tail = scipy.special.chdtrc(freedom, freedom * value)
-    return total.total.new_tensor(-scipy.special.ndtri(min(1 - 1e-16, max(1e-300, tail))))
+    return total.total.new_tensor(-scipy.special.ndtri(min(1 - 1e-16, max(SMALLEST, tail))))
 
 
 def _block_terms(part: Part, blocks: slice, size: int) -> Tensor:

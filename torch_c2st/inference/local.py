@@ -28,7 +28,7 @@ from torch_c2st.inference.directions import MOST_RESPONSES, Responses
 from torch_c2st.inference.persistence import within_groups
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, Points
-from torch_c2st.learners.kernel.distance import BLOCK, Metric, learn_metric
+from torch_c2st.learners.distance import BLOCK, Metric, learn_metric
 from torch_c2st.progress import track
 from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 

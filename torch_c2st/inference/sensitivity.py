@@ -116,7 +116,7 @@ def discounted_score(adjustment: Adjustment, feature: Tensor, run: Tensor) -> tu
     linear, selecting = torch.zeros_like(feature), torch.zeros_like(feature)
     for place in range(int(run.max()) + 1):
         own = run == place
-        beta = fit_linear(residuals, feature[:, None], variance * own, _STEADYING, logistic=False)
+        beta = fit_linear(residuals, feature[:, None], variance * own, _STEADYING)
         part = (residuals @ beta)[:, 0] * own
         slope = narrow(_slopes(learned @ beta[1:], adjustment), feature)
         linear, selecting = linear + part, selecting + slope * part

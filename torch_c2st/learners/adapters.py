@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_c2st.errors import InputError, import_extra, require, require_count
+from torch_c2st.errors import InputError, require
 from torch_c2st.learners.base import MAX_LOGIT, Learner, MemberwiseLearner, Problem
-from torch_c2st.learners.forest import TREE_OPTIONS, ClassificationForest, RegressionForest
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.runtime import Rng, global_rng_restored
 
@@ -78,15 +77,6 @@ class Estimator(MemberwiseLearner):
         return prediction if numeric else prediction.logit(_LEAST_CHANCE)
 
 
-class Forests(Estimator):
-    """scikit-learn's forests, grown without their checks of each tree."""
-
-    def fitted_as(self, model: Any) -> Fits:
-        require_count("n_estimators", model.n_estimators, 1)
-        forest = ClassificationForest if hasattr(model, "predict_proba") else RegressionForest
-        return forest(model.n_estimators, {name: getattr(model, name) for name in TREE_OPTIONS})
-
-
 def _seeded_copy(model: Any, seed: int) -> Any:
     model = copy.deepcopy(model)
     if getattr(model, "random_state", 0) is None:
@@ -130,44 +120,6 @@ def _fit_copy(
             return np.asarray(model.predict_proba(wanted), np.float64)[:, 1]
         model.fit(x, target, **options)
         return np.asarray(model.predict(wanted), np.float64).reshape(len(wanted))
-
-
-def random_forest(**options: Any) -> Estimator:
-    """Random forests with the paper's settings: 500 trees, and sqrt(d) candidates at a split.
-
-    As in ranger's regression forests, a node of 5 rows or fewer is not split. Options go to
-    scikit-learn, from the `trees` extra.
-
-    >>> learner = random_forest(n_estimators=300, max_depth=6)
-    """
-    ensemble = import_extra("sklearn.ensemble", "trees")
-    options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_split": 6, **options}
-    kind = Forests if set(options) <= {"n_estimators", *TREE_OPTIONS} else Estimator
-    return kind(
-        ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options)
-    )
-
-
-def boosted_trees(**options: Any) -> Estimator:
-    """Boosted trees with the paper's settings: 100 rounds, depth 6, learning rate 0.3.
-
-    Options go to scikit-learn, from the `trees` extra.
-
-    >>> learner = boosted_trees(learning_rate=0.1)
-    """
-    ensemble = import_extra("sklearn.ensemble", "trees")
-    options = {
-        "max_iter": 100,
-        "max_depth": 6,
-        "learning_rate": 0.3,
-        "l2_regularization": 1.0,
-        "early_stopping": False,
-        **options,
-    }
-    return Estimator(
-        ensemble.HistGradientBoostingClassifier(**options),
-        ensemble.HistGradientBoostingRegressor(**options),
-    )
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, folded, leading_share, position_in_group
 from torch_c2st.errors import InputError, require, require_count, require_draws, require_share
 from torch_c2st.findings import Diagnostics
-from torch_c2st.functional.covariance import (
+from torch_c2st.functional.kernels import median_bandwidth
+from torch_c2st.functional.pvalues import chi_square_mixture_tail, studentize
+from torch_c2st.functional.statistics import (
     importance_statistic,
     pcm_projection,
     residual_covariance_norm,
     studentized_mean,
+    subsample_size,
 )
-from torch_c2st.functional.kernels import median_bandwidth
-from torch_c2st.functional.pvalues import chi_square_mixture_tail, studentize
-from torch_c2st.functional.subsample import subsample_size
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.adjustment import adjust_with_own
 from torch_c2st.inference.calibrate import StandardScores, calibrate

@@ -20,7 +20,7 @@ from torch_c2st.formats import Stored
 from torch_c2st.functional.kernels import nystrom_map
 from torch_c2st.functional.transforms import log_radius
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.kernel.distance import Metric
+from torch_c2st.learners.distance import Metric
 from torch_c2st.learners.scalers import Ranker, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng
 

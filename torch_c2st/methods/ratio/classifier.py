@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
-from torch_c2st.functional.accuracy import accuracy_statistic
 from torch_c2st.functional.pvalues import normal_pvalue
+from torch_c2st.functional.statistics import accuracy_statistic
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.sensitivity import discounted_score, sensitivity_of_score
 from torch_c2st.learners.adapters import LearnerSpec, as_learner

@@ -181,7 +181,7 @@ def _linear_part(scores: Tensor, run: Tensor, residuals: Tensor, seen: Tensor) -
     terms = torch.cat([residuals, (residuals[:, :_VARYING, None] * seen[:, None]).flatten(1)], 1)
     basis = with_intercept(torch.cat([terms, seen], 1))
     betas = [
-        fit_linear(basis, score[:, None], (run != place).float(), 1.0, logistic=False)
+        fit_linear(basis, score[:, None], (run != place).float(), 1.0)
         for place, score in enumerate(scores.T)
     ]
     slopes = torch.cat(betas, 1)[1 : 1 + terms.shape[1]]

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share
 from torch_c2st.errors import require, require_share
-from torch_c2st.functional.accuracy import mean_difference
-from torch_c2st.functional.rank_sums import (
+from torch_c2st.functional.statistics import (
     conformal_statistic,
     debiased_conformal_statistic,
+    mean_difference,
     weight_below,
     weighted_rank_statistic,
 )

@@ -14,7 +14,7 @@ from torch_c2st.learners.additive.columns import NARROW, Columns, Coordinates
 from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.additive.regression import Basis, Regression
 from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, KernelFeatures, Points
-from torch_c2st.learners.kernel.distance import learn_metric
+from torch_c2st.learners.distance import learn_metric
 from torch_c2st.runtime import Rng
 
 # The kernel has an anchor for so many rows, up to this number, and learns from so many of Y.
