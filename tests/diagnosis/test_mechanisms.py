@@ -11,8 +11,8 @@ import torch_c2st as c2st
 from experiments.designs import natural
 from tests.support import assert_level, linear
 from torch_c2st.data.sample import prepare
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.label_shift import followed_pvalue
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.monitor import ShiftDetector
 

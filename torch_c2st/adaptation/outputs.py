@@ -12,9 +12,9 @@ from torch_c2st.data.losses import class_columns_of, read_probabilities
 from torch_c2st.data.tables import class_columns
 from torch_c2st.data.tables.column_kinds import level_key
 from torch_c2st.data.tables.table import Table, as_pandas, to_table
-from torch_c2st.diagnosis.class_model import class_codes
 from torch_c2st.errors import listing, require
 from torch_c2st.findings import Label
+from torch_c2st.inference.class_model import class_codes
 
 
 @dataclass(frozen=True)

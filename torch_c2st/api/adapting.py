@@ -27,13 +27,13 @@ from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import Types, level_key
 from torch_c2st.data.tables.schema import Schema
 from torch_c2st.data.tables.table import Table, as_pandas, to_table
-from torch_c2st.diagnosis.class_model import ClassModel, class_codes
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.errors import require, require_choice
 from torch_c2st.findings import Measured, RemedyData, Settings
 from torch_c2st.formats import FilePath
+from torch_c2st.inference.class_model import ClassModel, class_codes
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.limits import MIN_ROWS

@@ -7,7 +7,6 @@ from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import drift, label_shift, locate, materiality, parts, stories, suspects
 from torch_c2st.diagnosis.cause import decide, shares_moved_alone
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.dense import dense_quantities, dense_transitions
 from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import (
@@ -23,6 +22,7 @@ from torch_c2st.diagnosis.regions import with_regions
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.y_columns import at_equal_x, each_column
 from torch_c2st.findings import Context, Settings, kind_of
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.persistence import cut_periods
 from torch_c2st.methods.doubly_robust.method import DoublyRobust
 from torch_c2st.methods.doubly_robust.search import Search
@@ -87,6 +87,7 @@ def diagnose(
     declared = next((types[name] for name in (*sample.y.names, "y") if name in types), None)
     classes = ClassModel.of(sample, adjustment.columns, declared, stream)
     if classes:
+        classes = classes.sharing(adjustment.prediction)
         within, borrowed = label_shift.within_class_test(classes, draws, stream)
         label = exact_result("within-class", within, sample, alpha, settings)
     else:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.findings import ClassDrift, Drifted
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.learners.additive.columns import Columns
 

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.findings import ClassShare
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.transforms import compress, legendre, ranks
 from torch_c2st.inference.calibrate import StandardScores, calibrate, combine_evidence, membership
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.of_classes import PAIR_TIERS, confused_pairs, pair_scores

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.places import Subgroup
 from torch_c2st.findings import KindOfChange
 from torch_c2st.functional.pvalues import monte_carlo_pvalue, studentize
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.calibrate import StandardScores, adjusted_pvalues, combine_evidence
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.methods.doubly_robust.search import Plan, Search
 from torch_c2st.runtime import Rng

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import locate
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.examples import Example, Shown
 from torch_c2st.diagnosis.gap import GapEstimator, Quantity
 from torch_c2st.diagnosis.places import (
@@ -23,6 +22,7 @@ from torch_c2st.diagnosis.places import (
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.diagnosis.two_columns import pair_of_columns
 from torch_c2st.findings import CLUSTER, Interval, Profile, Region
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.runtime import Rng
 
 _PROFILES, _SLICES, _TYPICAL = 3, 8, 6

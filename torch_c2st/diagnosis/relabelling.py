@@ -22,9 +22,9 @@ from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.splits import sum_by
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.findings import Interval, Transition
 from torch_c2st.functional.pvalues import SMALLEST
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import narrow
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st.diagnosis import drift
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.relabelling import Relabelling, explain
 from torch_c2st.findings import Interval
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 
 # One account beats another if its log-likelihood is higher by this many standard errors.

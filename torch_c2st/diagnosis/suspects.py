@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.diagnosis.class_model import ClassModel
 from torch_c2st.diagnosis.examples import Shown, as_text
 from torch_c2st.diagnosis.gap import MOST_QUANTITIES, GapEstimator, Quantity
 from torch_c2st.diagnosis.report import EXAMPLES, ShiftReport
 from torch_c2st.findings import Ranking
 from torch_c2st.functional.transforms import normal_scores, unit_scale
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.methods.doubly_robust.search import Search
 
 _CLEAR_SIGMAS = 2.0

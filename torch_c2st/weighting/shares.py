@@ -20,22 +20,18 @@ import torch
 from torch import Tensor
 
 from torch_c2st import formats
-from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
-from torch_c2st.diagnosis.class_model import class_codes
 from torch_c2st.errors import require
 from torch_c2st.findings import Diagnostics, Settings, SharesData
 from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.inference.class_model import ClassModel, class_codes
 from torch_c2st.inference.influence import Influence
-from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.result import Presentable, plain_fields
 from torch_c2st.runtime import Rng
 
-_FOLDS, _ROWS_A_CLASS, _MOST_CLASSES = 5, 4, 2048
+_ROWS_A_CLASS, _MOST_CLASSES = 4, 2048
 _EM_STEPS, _PRIOR_ROWS = 200, 1.0
 _COMPONENTS = 24
 # Variances of the likelihood's bias that are tried, in those of the reference's own shares.
@@ -121,9 +117,7 @@ def solve_mix(sample: Sample, rng: Rng) -> Mix:
         f"{_MOST_CLASSES:,} classes, with {_ROWS_A_CLASS} rows for an average one.",
     )
     columns = Columns.of(sample.x, rng)
-    probabilities = (
-        _strict_probabilities(sample, one_hot(codes, len(labels)), columns, rng).cpu().double()
-    )
+    probabilities = ClassModel(sample, columns, labels, codes, rng).strict_reference.cpu().double()
     codes, second = codes.masked_fill(sample.second, -1).cpu(), sample.second.cpu()
     before = codes[~second].bincount().double() / n1
     shares = before
@@ -163,15 +157,6 @@ def _corrected(mix: Mix, rows: int) -> Tensor:
     best = costs.index(min(costs))
     shares = (mix.shares + _BIASES[best] * shape @ steps[best]).clamp(min=0)
     return shares / shares.sum()
-
-
-def _strict_probabilities(sample: Sample, hot: Tensor, columns: Columns, rng: Rng) -> Tensor:
-    """Each row's, of either group, from one of a few models whose terms were chosen without it."""
-    first, split = ~sample.second, cross_split(sample.second, _FOLDS, sample.blocks)
-    scores = Fitter(sample.x, columns, split.within(first), Dependence(), rng).cross_fit(
-        hot, "regression"
-    )
-    return Probe.fit(columns, scores, hot, first, sample.dependence)[1]
 
 
 def _reweighted(probabilities: Tensor, weights: Tensor) -> Tensor:

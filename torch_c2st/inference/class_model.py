@@ -1,4 +1,8 @@
-"""Y as one column of classes, with each row's chance of each. Grades are not classes."""
+"""Each row's held-out probability of each class, by a model of both groups or of one.
+
+A call makes one `ClassModel` and hands it to all who ask. Each of its fits is made on first use,
+and only once.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +12,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, sum_by
@@ -17,7 +22,7 @@ from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng, narrow
 
-_FOLDS = 10
+_FOLDS, _STRICT_FOLDS = 10, 5
 # A model gains little from up to this many times another's rows.
 _MORE_ROWS = 1.5
 # The most rows times classes, and the fewest rows for an average class.
@@ -33,7 +38,10 @@ _FAR_CONFUSION, _FALL = 0.5, 0.25
 
 @dataclass(frozen=True)
 class ClassModel:
-    """`codes` index `labels`. `guessed` says that they came as numbers, which may be grades."""
+    """`codes` index `labels`. `guessed` says that they came as numbers, which may be grades.
+
+    `tested` holds the probabilities that the test of Y given X has fitted already, if it has.
+    """
 
     sample: Sample
     columns: Columns
@@ -41,6 +49,7 @@ class ClassModel:
     codes: Tensor
     rng: Rng
     guessed: bool = False
+    tested: Tensor | None = None
 
     @classmethod
     def of(
@@ -62,6 +71,18 @@ class ClassModel:
         model = cls(sample, columns, labels, codes, rng, guessed=True)
         return model if model._are_unordered(_ORDERED if first else _ORDERED_FROM_0) else None
 
+    def sharing(self, prediction: Prediction | None) -> "ClassModel":
+        """With the test's model of the pooled rows in place of a second fit of the same."""
+        y = self.sample.y
+        if prediction is None or not y.levels:
+            return self
+        guess = prediction.guess
+        by_level = torch.cat([1 - guess, guess], 1) if guess.shape[1] == 1 else guess
+        # Of very many classes, the test takes the rarest for one.
+        if by_level.shape[1] != len(self.labels):
+            return self
+        return replace(self, tested=by_level[:, _natural_order(y)[1]])
+
     @cached_property
     def hot(self) -> Tensor:
         return one_hot(self.codes, len(self.labels))
@@ -74,20 +95,30 @@ class ClassModel:
 
     @cached_property
     def pooled(self) -> Tensor:
-        """Chances from a model of both groups, which never sees the group itself."""
+        """From a model of both groups, which never sees the group itself."""
+        if self.tested is not None:
+            return self.tested
         return self._probabilities(torch.ones_like(self.sample.second))
 
     @cached_property
     def reference(self) -> Tensor:
-        """Chances from a model of group 1."""
+        """From a model of group 1."""
         return self._probabilities(~self.sample.second)
 
     @cached_property
+    def strict_reference(self) -> Tensor:
+        """The same, from a few models of which each chose even its terms without the row."""
+        sample, first = self.sample, ~self.sample.second
+        split = cross_split(sample.second, _STRICT_FOLDS, sample.blocks).within(first)
+        fit = Fitter(sample.x, self.columns, split, Dependence(), self.rng)
+        return self._sharpened(fit.cross_fit(self.hot, "regression"), first)
+
+    @cached_property
     def second_model(self) -> Tensor:
-        """Chances from a model of group 2."""
+        """From a model of group 2."""
         return self._probabilities(self.sample.second)
 
-    @property
+    @cached_property
     def free(self) -> Tensor:
         """The same, but from hardly more rows than `reference` had, so that the two compare."""
         (n1, n2), second = self.sample.sizes, self.sample.second
@@ -114,7 +145,7 @@ class ClassModel:
 
     @property
     def doubt(self) -> Tensor:
-        """From 0 to 1, how far each label's chance falls short of the likeliest class's."""
+        """From 0 to 1, how far each label's probability falls short of the likeliest class's."""
         return 1 - self.of_label(self.pooled) / self.pooled.amax(1)
 
     def of_label(self, probabilities: Tensor) -> Tensor:
@@ -139,8 +170,10 @@ class ClassModel:
     def _probabilities(self, among: Tensor) -> Tensor:
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
         fit = self._fitter(cross_split(torch.zeros_like(among), _FOLDS, self.sample.blocks))
-        scores = fit(self.hot, among=among).held_out
-        return Probe.fit(self.columns, scores, self.hot, among, fit.dependence)[1]
+        return self._sharpened(fit(self.hot, among=among).held_out, among)
+
+    def _sharpened(self, scores: Tensor, among: Tensor) -> Tensor:
+        return Probe.fit(self.columns, scores, self.hot, among, self.sample.dependence)[1]
 
     def _fitter(self, split: Split) -> Fitter:
         return Fitter(self.sample.x, self.columns, split, self.sample.dependence, self.rng)
@@ -170,6 +203,12 @@ def class_codes(y: Features) -> tuple[list[Any], Tensor]:
     if not y.levels:
         values, codes = y.original[:, 0].unique(return_inverse=True)
         return (values if (values % 1).any() else values.long()).tolist(), codes
+    labels, order = _natural_order(y)
+    return labels, y.codes.new_tensor(order).argsort()[y.codes[:, 0]]
+
+
+def _natural_order(y: Features) -> tuple[list[Any], list[int]]:
+    """A category's levels in that order, and the place of each among the levels."""
     labels = [each if isinstance(each, int | float | str) else str(each) for each in y.levels[0]]
     order = sorted(range(len(labels)), key=lambda k: (isinstance(labels[k], str), labels[k]))
-    return [labels[k] for k in order], y.codes.new_tensor(order).argsort()[y.codes[:, 0]]
+    return [labels[k] for k in order], order
