@@ -36,7 +36,9 @@ _CUTS_IN_WHOLE, _CUTS_IN_PART = 48, 6
 _OF_PULSES = 0.1
 # Runs must be this many times the persistence, and a segment must hold this many runs.
 _SPANS, _FEWEST_RUNS = 6, 12
+# A variance still rises if it grows by so many standard errors, or at the end so many times.
 _STILL_RISING = 2.0
+# A feature has clearly changed if its log Bayes factor passes this.
 _CLEAR_EVIDENCE = 2.0
 
 
@@ -76,12 +78,13 @@ def strongest_step(segment: Segment, rng: Rng) -> Step:
     if pulse is None:
         return step
     step = replace(step, pvalue=min(1.0, step.pvalue / (1 - _OF_PULSES)))
-    if (pvalue := pulse.pvalue / _OF_PULSES) >= step.pvalue:
+    pvalue = pulse.pvalue / _OF_PULSES
+    if pvalue >= step.pvalue:
         return step
     # At an end of the segment, a pulse has one step only.
-    cut, *until = (row for row in (pulse.first, pulse.last) if pulse.start < row < pulse.stop)
-    window = pulse.start, cut, pulse.stop
-    return Step(-math.log(pvalue), pvalue, pulse.column, *window, step.noise, *until)
+    cuts = [row for row in (pulse.first, pulse.last) if pulse.start < row < pulse.stop]
+    window, until = (pulse.start, cuts[0], pulse.stop), cuts[1] if len(cuts) == 2 else None
+    return Step(-math.log(pvalue), pvalue, pulse.column, *window, step.noise, until)
 
 
 def _lasting_step(segment: Segment, rng: Rng) -> Step:
@@ -113,10 +116,10 @@ def _lasting_step(segment: Segment, rng: Rng) -> Step:
         null = rng.normal(_DRAWS, len(sizes)).cpu() @ (loadings * inverse[:, None]).float().T
         null = null / torch.from_numpy(chi / noise.freedom).float().sqrt()
         both = torch.cat([scores[-1][None].float(), null])
-        evidence = both.square_().div_(noise.freedom).log1p_().mul_(noise.freedom / 2)
-        draws.append(evidence.add_((priors * share).log().float()).logsumexp(1))
-    combined = torch.stack(draws).logsumexp(0)
-    evidence = torch.stack(draws)[:, 0]
+        log_ratios = both.square_().div_(noise.freedom).log1p_().mul_(noise.freedom / 2)
+        draws.append(log_ratios.add_((priors * share).log().float()).logsumexp(1))
+    by_feature = torch.stack(draws)
+    combined, evidence = by_feature.logsumexp(0), by_feature[:, 0]
     column = int(evidence.argmax())
     tails = 2 * scipy.special.stdtr(noises[column].freedom, -scores[column].abs().numpy())
     statistic, pvalue, _ = calibrate(
@@ -138,10 +141,10 @@ def _block_scores(segment: Segment) -> tuple[Tensor, Tensor]:
     """Each block's total of each feature, and the totals' covariance if rows were independent."""
     count, squares = int(segment.block.max()) + 1, segment.features.square()
     sums = [RunningSum(squares) for _ in squares.T]
-    for rows, left in segment.residualiser.remainders(lambda r: one_hot(segment.block[r], count)):
+    for rows, blocks in segment.residualiser.remainders(lambda r: one_hot(segment.block[r], count)):
         for total, square in zip(sums, squares[rows].T, strict=True):
-            total.add(left.T @ (left * (1 + OBSERVED_SHARE * (square[:, None] - 1))))
-    totals = sum_by(segment.left, segment.block)
+            total.add(blocks.T @ (blocks * (1 + OBSERVED_SHARE * (square[:, None] - 1))))
+    totals = sum_by(segment.residuals, segment.block)
     return totals.cpu().double(), torch.stack([each.total for each in sums]).cpu().double()
 
 
@@ -196,7 +199,8 @@ def _noise(total: Tensor, covariance: Tensor, sizes: Tensor) -> Noise:
         if 1 < k == len(found) - 1:
             shorter, shortest = found[k - 1][0], found[k - 2][0]
             rising = min(ratio / shorter, shorter / shortest) > _STILL_RISING
-        if settled := (rows >= _SPANS * ratio or ratio <= 1) and not rising:
+        settled = (rows >= _SPANS * ratio or ratio <= 1) and not rising
+        if settled:
             break
     missed = min(0.5, 0.75 * max(0, ratio - 1 / ratio) / rows)
     return Noise(ratio / (1 - missed), freedom, rows, settled)
@@ -210,7 +214,7 @@ def date_step(
     The interval holds the cuts whose likelihood ratio is within -2 log(1 - sqrt(1 - alpha)) of the
     best (Siegmund, 1988).
     """
-    place, cut = segment.place, step.cut
+    place, cut, values = segment.place, step.cut, segment.residuals[:, step.column]
     inside = (place >= window[0]) & (place < window[1])
     order = place[inside].argsort()
     places = place[inside][order].cpu()
@@ -218,12 +222,9 @@ def date_step(
     for _ in range(2):
         # X took up part of the step. Give that part back, then look for a plain step.
         after = inside * ((place >= cut).float() - (place[inside] >= cut).float().mean())
-        left, values = (
-            segment.residualiser.remove(after[:, None])[:, 0],
-            segment.left[:, step.column],
-        )
-        size = (after @ values) / (after @ left).clamp(min=1e-6)
-        noise = (values - size * left)[inside]
+        unexplained = segment.residualiser.remove(after[:, None])[:, 0]
+        size = (after @ values) / (after @ unexplained).clamp(min=1e-6)
+        noise = (values - size * unexplained)[inside]
         series = (noise + size * after[inside])[order].cpu().double()
         sums = (series - series.mean()).cumsum(0)[possible - 1]
         gain = sums.square() * len(series) / (possible * (len(series) - possible))

@@ -41,7 +41,7 @@ def strongest_pulse(segment: Segment) -> Pulse | None:
     """None if the segment is too short to hold one."""
     moment = segment.place.unique(return_inverse=True)[1]
     variance = 1 + OBSERVED_SHARE * (segment.features.square() - 1)
-    parts = segment.left, variance, torch.ones_like(variance[:, :1])
+    parts = segment.residuals, variance, torch.ones_like(variance[:, :1])
     sums = [_running(sum_by(part, moment)) for part in parts]
     times, rows = len(sums[0]) - 1, sums[2][:, 0]
     widths, width = [], max(1.0, _FEWEST_ROWS * times / len(moment))
@@ -57,9 +57,9 @@ def strongest_pulse(segment: Segment) -> Pulse | None:
         scores = _scores(*(part[edges].diff(dim=0) for part in sums))
         tails = torch.from_numpy(2 * scipy.special.stdtr(times / span - 1, -scores.numpy()))
         pvalues = tails * len(first) / shares
-        (best, column), pvalue = divmod(int(pvalues.argmin()), len(shares)), float(pvalues.min())
+        best, column = divmod(int(pvalues.argmin()), len(shares))
         places = rows[edges[:, best]].long().tolist()
-        found.append(Pulse(min(1.0, max(SMALLEST, pvalue)), column, *places))
+        found.append(Pulse(min(1.0, max(SMALLEST, float(pvalues.min()))), column, *places))
     return min(found, key=lambda pulse: pulse.pvalue, default=None)
 
 

@@ -27,15 +27,15 @@ _SLOPES, _SLOPE_PRIOR = 4, 0.12
 class Segment:
     """`place` numbers the rows in time order, and `block` cuts them into runs with ties whole.
 
-    `features` (n, k) have mean 0 given X if nothing changed, and `left` is what the projection
-    leaves of them. Each column has a kind of change and a prior weight.
+    `features` (n, k) have mean 0 given X if nothing changed, and `residuals` are what the
+    projection leaves of them. Each column has a kind of change and a prior weight.
     """
 
     place: Tensor
     block: Tensor
     residualiser: Residualiser
     features: Tensor
-    left: Tensor
+    residuals: Tensor
     kinds: list[str]
     priors: list[float]
 
@@ -62,16 +62,14 @@ class Segment:
             columns, responses, residualiser.remove(plain), residualiser.weight, block, rng
         )
         residualiser = residualiser.beside(None, local)
-        watched = _watched(
-            responses.directions + responses.surprises, columns, responses.indices[0][:, :1]
-        )
+        directions = responses.directions + responses.surprises
+        watched = _watched(directions, columns, responses.indices[0][:, :1])
         features = unit_scale(torch.cat([d.values for d in watched], 1))
         features = features * columns.comparable[:, None]
         kinds = [d.kind for d in watched for _ in d.values.T]
         priors = [d.prior / d.values.shape[1] for d in watched for _ in d.values.T]
-        return cls(
-            place, block, residualiser, features, residualiser.remove(features), kinds, priors
-        )
+        residuals = residualiser.remove(features)
+        return cls(place, block, residualiser, features, residuals, kinds, priors)
 
 
 def _watched(directions: list[Direction], columns: Columns, fitted: Tensor) -> list[Direction]:

@@ -24,7 +24,7 @@ from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.result import Presentable, plain_fields
 from torch_c2st.runtime import Rng
-from torch_c2st.weighting.shares import Mix
+from torch_c2st.weighting.shares import Mix, mixed_mean
 
 _FOLDS = 10
 _MOST_WEIGHT = 20.0
@@ -134,7 +134,7 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
     least, most = (float(end) for end in loss.aminmax())
     weight = (mix.shares / mix.codes[labelled].bincount())[mix.codes] * labelled
     value = min(most, max(least, float(weight @ loss[:, 0])))
-    mean = mix.mean(loss)
+    mean = mixed_mean(loss, mix.codes, mix.unbounded)
     # The new rows' own losses vary about their classes' means too.
     of_new_rows = weight @ (loss[:, 0] - mean.estimate).square() / sample.sizes[1]
     interval = replace(mean, other_variance=float(of_new_rows)).interval(

@@ -14,16 +14,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
-import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
 from torch_c2st import formats
-from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import require
 from torch_c2st.findings import Diagnostics, Settings, SharesData
+from torch_c2st.functional.pvalues import SMALLEST, critical_value, normal_pvalue
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.inference.class_model import ClassModel, class_codes
 from torch_c2st.inference.influence import Influence
@@ -33,13 +33,14 @@ from torch_c2st.runtime import Rng
 
 _ROWS_A_CLASS, _MOST_CLASSES = 4, 2048
 _EM_STEPS, _PRIOR_ROWS = 200, 1.0
-_COMPONENTS = 24
-# Variances of the likelihood's bias that are tried, in those of the reference's own shares.
+# The fit of a mix is checked along so many principal components of X.
+_CHECKED_COMPONENTS = 24
+# The variances that are tried for the likelihood's bias, as multiples of the reference's shares'.
 _BIASES = (0.3, 1.0, 3.0, 10.0, 100.0)
-# The chance that a true mix of the old classes is said to fit no mix.
+# How often a true mix of the old classes is said to fit no mix.
 _NEEDLESS_WARNING = 0.01
 # An interval wider than this says little.
-_WIDE = 0.5
+_WIDE_INTERVAL = 0.5
 # A class with fewer reference rows than this is doubted if its share seems to grow so many times.
 _FEW_ROWS, _STRAY_WEIGHT = 10, 5.0
 
@@ -100,12 +101,6 @@ class Mix:
     def fits(self) -> bool:
         return self.fit_pvalue > _NEEDLESS_WARNING
 
-    def mean(self, values: Tensor) -> Influence:
-        """Group 1's mean of (n, k) values under the new mix."""
-        means, terms = _within_classes(values, self.codes, self.unbounded.estimate)
-        at_known_means = self.unbounded @ means
-        return replace(at_known_means, terms=at_known_means.terms + terms)
-
 
 def solve_mix(sample: Sample, rng: Rng) -> Mix:
     """`sample.y` holds the classes. In group 2 it is a placeholder, and is never read."""
@@ -120,42 +115,41 @@ def solve_mix(sample: Sample, rng: Rng) -> Mix:
     probabilities = ClassModel(sample, columns, labels, codes, rng).strict_reference.cpu().double()
     codes, second = codes.masked_fill(sample.second, -1).cpu(), sample.second.cpu()
     before = codes[~second].bincount().double() / n1
-    shares = before
+    likeliest, prior_rows = before, _PRIOR_ROWS * len(labels)
     for _ in range(_EM_STEPS):
-        posterior = _reweighted(probabilities[second], shares / before)
-        shares = (posterior.sum(0) + _PRIOR_ROWS * len(labels) * before) / (
-            n2 + _PRIOR_ROWS * len(labels)
-        )
-    posterior = _reweighted(probabilities, shares / before)
-    means = _within_classes(posterior, codes, shares)[0]
-    inverse, seen = torch.linalg.pinv(means, rtol=1e-8), posterior[second].mean(0)
-    unbounded = seen @ inverse
-    terms = _within_classes(posterior, codes, unbounded)[1]
-    influence = ((posterior - seen) * second[:, None] / n2 - terms) @ inverse
-    mix = Mix(labels, codes, shares, Influence(unbounded, influence, sample.dependence.cpu()), 1.0)
-    mix = replace(mix, shares=_corrected(mix, n1))
-    checks = [
-        probabilities.amax(1, True),
-        compress(columns.linear, _COMPONENTS, rng).cpu().double(),
-    ]
-    checks.append(checks[1].square().sum(1, True))
-    return replace(mix, fit_pvalue=_fit(mix, ranks(torch.cat(checks, 1))))
+        posterior = _reweighted(probabilities[second], likeliest / before)
+        likeliest = (posterior.sum(0) + prior_rows * before) / (n2 + prior_rows)
+
+    posterior = _reweighted(probabilities, likeliest / before)
+    inverse = torch.linalg.pinv(_class_means(posterior, codes), rtol=1e-8)
+    seen = Influence.of_mean(posterior, second, sample.dependence.cpu())
+    solved = seen @ inverse
+    of_reference = _terms_of_means(posterior, codes, solved.estimate) @ inverse
+    unbounded = replace(solved, terms=solved.terms - of_reference)
+
+    components = compress(columns.linear, _CHECKED_COMPONENTS, rng).cpu().double()
+    checks = torch.cat(
+        [probabilities.amax(1, True), components, components.square().sum(1, True)], 1
+    )
+    shares = _corrected(likeliest, unbounded, n1)
+    return Mix(labels, codes, shares, unbounded, _fit_pvalue(unbounded, codes, ranks(checks)))
 
 
-def _corrected(mix: Mix, rows: int) -> Tensor:
+def _corrected(likeliest: Tensor, unbounded: Influence, rows: int) -> Tensor:
     """The likelihood's shares, moved towards the equations' as far as those can be trusted.
 
     The first are biased if the probabilities are miscalibrated, and the second noisy where X hardly
     tells two classes apart. The size of that bias is chosen by marginal likelihood.
     """
-    gap, noise = mix.unbounded.estimate - mix.shares, mix.unbounded.covariance()
-    shape = (mix.shares.diag() - mix.shares.outer(mix.shares)) / rows
-    identity = 1e-12 * torch.eye(len(gap), dtype=gap.dtype, device="cpu") + 1 / len(gap) / rows
-    totals = [size * shape + noise + identity for size in _BIASES]
+    gap, noise = unbounded.estimate - likeliest, unbounded.covariance()
+    shape = (likeliest.diag() - likeliest.outer(likeliest)) / rows
+    # Shares add up to 1, so both covariances are singular along the constant.
+    lift = 1e-12 * torch.eye(len(gap), dtype=gap.dtype, device="cpu") + 1 / len(gap) / rows
+    totals = [size * shape + noise + lift for size in _BIASES]
     steps = [torch.linalg.solve(total, gap) for total in totals]
     costs = [float(gap @ step + total.logdet()) for step, total in zip(steps, totals, strict=True)]
     best = costs.index(min(costs))
-    shares = (mix.shares + _BIASES[best] * shape @ steps[best]).clamp(min=0)
+    shares = (likeliest + _BIASES[best] * shape @ steps[best]).clamp(min=0)
     return shares / shares.sum()
 
 
@@ -163,71 +157,53 @@ def _reweighted(probabilities: Tensor, weights: Tensor) -> Tensor:
     return torch.nn.functional.normalize(probabilities * weights, p=1)
 
 
-def _within_classes(values: Tensor, codes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """Each class's mean in group 1, and each row's influence on their sum weighted by `shares`."""
-    hot = one_hot(codes, len(shares)).double()
-    counts = hot.sum(0)
-    means = hot.T @ values / counts[:, None]
-    weights = shares / (counts * (counts - 1).clamp(min=1)).sqrt()
-    return means, (values - hot @ means) * (hot @ weights)[:, None]
+def _class_means(values: Tensor, codes: Tensor) -> Tensor:
+    """(classes, k), in group 1."""
+    known = codes >= 0
+    return sum_by(values[known], codes[known]) / codes[known].bincount()[:, None]
 
 
-def _fit(mix: Mix, checks: Tensor) -> float:
-    """The p-value of the gaps that the mix leaves in the means of `checks`."""
-    second = mix.codes < 0
-    dependence = mix.unbounded.dependence
-    gaps = Influence.of_mean(checks, second, dependence) - mix.mean(checks)
-    values, vectors = torch.linalg.eigh(gaps.covariance())
-    real = values > 1e-6 * checks.var(0).mean() / len(checks)
-    statistic, count = (
-        float(((gaps.estimate @ vectors)[real].square() / values[real]).sum()),
-        int(real.sum()),
-    )
-    units = (
-        min(int(second.sum()), int((~second).sum()))
-        if dependence.exchangeable
-        else dependence.count(len(checks))
-    )
-    spare = max(1, units - count)
-    of_checks = (
-        scipy.special.fdtrc(count, spare, statistic * spare / (count * units)) if count else 1.0
-    )
-    # A share far below 0 is no mix either.
-    errors = mix.unbounded.errors.clamp(min=1 / len(checks))
-    negative = len(errors) * scipy.special.ndtr(float((mix.unbounded.estimate / errors).min()))
-    return float(min(1.0, of_checks / 0.9, negative / 0.1))
+def _terms_of_means(values: Tensor, codes: Tensor, shares: Tensor) -> Tensor:
+    """Each row's influence on the classes' means, weighted by `shares`."""
+    counts = codes[codes >= 0].bincount().double()
+    weights = (shares / (counts * (counts - 1).clamp(min=1)).sqrt())[codes] * (codes >= 0)
+    return (values - _class_means(values, codes)[codes]) * weights[:, None]
 
 
-def misfit(mix: Mix) -> list[str]:
-    if mix.fits:
-        return []
-    return [
-        f"The new rows fit no mix of the old classes (p = {max(mix.fit_pvalue, 1e-300):.1g}). "
-        "X has moved within "
-        "classes, or there is a new one, so the shares may be far off. Label some new rows."
-    ]
+def mixed_mean(values: Tensor, codes: Tensor, shares: Influence) -> Influence:
+    """Group 1's mean of (n, k) values, if its classes had these `shares`."""
+    mean = shares @ _class_means(values, codes)
+    return replace(mean, terms=mean.terms + _terms_of_means(values, codes, shares.estimate))
+
+
+def _fit_pvalue(shares: Influence, codes: Tensor, checks: Tensor) -> float:
+    """Hotelling's test of the gaps that the mix leaves in the means of `checks`."""
+    second, dependence, rows = codes < 0, shares.dependence, len(checks)
+    gaps = Influence.of_mean(checks, second, dependence) - mixed_mean(checks, codes, shares)
+    variances, directions = torch.linalg.eigh(gaps.covariance())
+    varying = variances > 1e-6 * checks.var(0).mean() / rows
+    statistic = float(((gaps.estimate @ directions)[varying].square() / variances[varying]).sum())
+    smaller = min(int(second.sum()), int((~second).sum()))
+    units = smaller if dependence.exchangeable else dependence.count(rows)
+    of_checks, count = 1.0, int(varying.sum())
+    if count:
+        spare = max(1, units - count)
+        of_checks = scipy.special.fdtrc(count, spare, statistic * spare / (count * units))
+    # A share far below 0 is no mix either. It gets a tenth of the level.
+    lowest = (shares.estimate / shares.errors.clamp(min=1 / rows)).min()
+    of_negative = len(shares.estimate) * normal_pvalue(-lowest)
+    return float(min(1.0, of_checks / 0.9, of_negative / 0.1))
 
 
 def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> ShareEstimate:
     mix, (n1, n2) = solve_mix(sample, rng), sample.sizes
-    middle = mix.unbounded.estimate
-    margin = mix.unbounded.margins(alpha).clamp(min=-scipy.special.ndtri(alpha / 2) / n2)
+    counts = mix.codes[mix.codes >= 0].bincount().double()
+    middle, before = mix.unbounded.estimate, counts / n1
+    # A share's standard error is at least one new row.
+    margin = mix.unbounded.margins(alpha).clamp(min=critical_value(n2, alpha) / n2)
     low = torch.minimum(mix.shares, middle - margin).clamp(min=0)
     high = torch.maximum(mix.shares, middle.clamp(min=0) + margin).clamp(max=1)
-    before = mix.codes[mix.codes >= 0].bincount().double() / n1
-    doubts = [*sample.notes, *misfit(mix)]
-    counts = (before * n1).round()
-    if (stray := (counts < _FEW_ROWS) & (mix.shares > _STRAY_WEIGHT * before)).any():
-        k = int((mix.shares * stray).argmax())
-        doubts.append(
-            f"Class {mix.labels[k]!r} has only {counts[k]:.0f} of the reference's rows, so its "
-            "share is a guess, and it may have taken from the others'. Drop or merge such classes."
-        )
-    if np.median((high - low).numpy()) > _WIDE:
-        doubts.append(
-            "X says too little of the classes to tell their shares. Pass features that predict "
-            "them, such as a model's own."
-        )
+    doubts = [*sample.notes, *_doubts(mix, counts, high - low)]
     parts = mix.shares, low, high, mix.shares / before, before
     found: dict[str, Any] = {
         name: dict(zip(mix.labels, part.tolist(), strict=True))
@@ -237,3 +213,27 @@ def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Shar
     return ShareEstimate(
         **found, alpha=alpha, warnings=doubts, diagnostics=facts, settings=settings
     )
+
+
+def _doubts(mix: Mix, counts: Tensor, widths: Tensor) -> list[str]:
+    """`counts` are the classes' rows in the reference, and `widths` those of their intervals."""
+    doubts = []
+    if not mix.fits:
+        doubts.append(
+            f"The new rows fit no mix of the old classes (p = {max(mix.fit_pvalue, SMALLEST):.1g})."
+            " X has moved within classes, or there is a new one, so the shares may be far off."
+            " Label some new rows."
+        )
+    stray = (counts < _FEW_ROWS) & (mix.shares > _STRAY_WEIGHT * counts / counts.sum())
+    if stray.any():
+        k = int((mix.shares * stray).argmax())
+        doubts.append(
+            f"Class {mix.labels[k]!r} has only {counts[k]:.0f} of the reference's rows, so its "
+            "share is a guess, and it may have taken from the others'. Drop or merge such classes."
+        )
+    if widths.quantile(0.5) > _WIDE_INTERVAL:
+        doubts.append(
+            "X says too little of the classes to tell their shares. Pass features that predict "
+            "them, such as a model's own."
+        )
+    return doubts
