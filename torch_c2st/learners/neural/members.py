@@ -1,5 +1,6 @@
 """A fitted stack of networks with its preprocessing, and its stored form."""
 
+import math
 from typing import Any
 
 import torch
@@ -53,54 +54,38 @@ class Members(nn.Module):
         )
 
     def state(self) -> dict[str, Any]:
-        backbone = self.backbone
+        """Its float32 tensors, and what `from_state` needs to build the backbone."""
+        backbone: Any = self.backbone
         if isinstance(backbone, StackedMLP):
-            build: dict[str, Any] = {
-                "kind": "mlp",
-                "hidden": [w.shape[2] for w in backbone.weights],
-            }
+            build = {"kind": "mlp", "hidden": [weight.shape[2] for weight in backbone.weights]}
+        elif isinstance(backbone.copies[0], ConvNet):
+            build = {"kind": "conv", "shape": backbone.copies[0].image_shape}
         else:
-            assert isinstance(backbone, Separate)
-            first = backbone.copies[0]
-            conv = isinstance(first, ConvNet)
-            build = {
-                "kind": "conv" if conv else "own",
-                "shape": first.image_shape if conv else backbone.shape,
-            }
-        own = {name: t for name, t in self.state_dict().items() if not name.startswith("start.")}
-        tensors = {name: t.float() if t.is_floating_point() else t for name, t in own.items()}
+            build = {"kind": "own", "shape": backbone.shape}
+        tensors = {
+            name: tensor.float() if tensor.is_floating_point() else tensor
+            for name, tensor in self.state_dict().items()
+            if not name.startswith("start.")
+        }
         return {**build, "log_bound": self.log_bound, "tensors": tensors, "start": self.start}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], own: nn.Module | None) -> "Members":
         """Of a ratio. A backbone that was the user's `own` is code, so it must be given again."""
-        tensors, start = state["tensors"], state["start"]
         require(
             (own is not None) == (state["kind"] == "own"),
             "Pass backbone= exactly if the ratio was fitted with your own: code is not saved.",
         )
+        tensors, shape = state["tensors"], tuple(state.get("shape") or ())
+        rotation, offset, scale = tensors["rotation"], tensors["offset"], tensors["scale"]
+        weights = {k.partition(".")[2]: t for k, t in tensors.items() if k.startswith("backbone.")}
         backbone: nn.Module
         with global_rng_restored(0), torch.device("cpu"):
-            if state["kind"] == "mlp":
-                backbone = StackedMLP(
-                    tensors["backbone.gate"][:, 0], tuple(state["hidden"]), 1, Rng(0)
-                )
+            if own is not None:
+                backbone = Separate(own, len(offset), shape or None, 1)
+            elif state["kind"] == "conv":
+                backbone = Separate(ConvNet(shape, math.prod(shape), 1), len(offset), None, 1)
             else:
-                shape = state["shape"] and tuple(state["shape"])
-                module = ConvNet(shape, torch.Size(shape).numel(), 1) if own is None else own
-                backbone = Separate(
-                    module, len(tensors["offset"]), None if own is None else shape, 1
-                )
-        members = cls(
-            tensors["rotation"],
-            start,
-            backbone,
-            tensors["offset"],
-            tensors["scale"],
-            state["log_bound"],
-        )
-        inner = {
-            k.removeprefix("backbone."): t for k, t in tensors.items() if k.startswith("backbone.")
-        }
-        backbone.load_state_dict(inner)
-        return members
+                backbone = StackedMLP(weights["gate"][:, 0], tuple(state["hidden"]), 1, Rng(0))
+        backbone.load_state_dict(weights)
+        return cls(rotation, state["start"], backbone, offset, scale, state["log_bound"])

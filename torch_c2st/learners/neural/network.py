@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -26,9 +26,6 @@ from torch_c2st.learners.neural.members import BOUND, Members, rotated
 from torch_c2st.learners.neural.stacks import ConvNet, Parted, Separate, StackedMLP
 from torch_c2st.learners.neural.start import Start, relevance
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
-
-if TYPE_CHECKING:
-    from torch_c2st.learners.neural.stacked import StackedModule
 
 HELD_OUT_EVERY = 6
 _MOST_HELD_OUT = 4096
@@ -112,19 +109,16 @@ class Network(Learner):
             if self.module is None and self.backbone == "mlp":
                 rotation = _rotation(x, problem, rng)
                 x = rotated(x, rotation)
-                gate = (
-                    x.new_ones((len(train), x.shape[1]))
-                    if len(rotation)
-                    else relevance(x, problem, train)
-                )
-                module = self._stack(
-                    StackedMLP(gate, self.hidden, problem.target.shape[1], rng), problem
-                )
+                gate = x.new_ones((len(train), x.shape[1]))
+                if not len(rotation):
+                    gate = relevance(x, problem, train)
+                layers = StackedMLP(gate, self.hidden, problem.target.shape[1], rng)
+                module = training.StackedModule(layers, problem, self)
                 early, full = Start.of(x, problem, train, gate, module.offset, rng)
                 start = full if refit else early
                 x = torch.cat([early(x[rows]) for rows in chunks(len(x))])
             else:
-                module = self._stack(self._copies(problem, x, len(train)), problem)
+                module = training.StackedModule(self._copies(problem, x, len(train)), problem, self)
             with torch.enable_grad():
                 options = {"max_epochs": self.max_epochs, **self.trainer}
                 training.train(module, problem, x, train, held_out, options, rng)
@@ -132,42 +126,18 @@ class Network(Learner):
         log_bound = math.log(self.bound) if problem.task == "ratio" else None
         return Members(rotation, start, module.backbone, module.offset, scale, log_bound)
 
-    def _stack(self, backbone: nn.Module, problem: Problem) -> "StackedModule":
-        """The public module for the problem's task, around a stacked backbone."""
-        from torch_c2st.learners.neural.stacked import StackedModule
-        from torch_c2st.modules import ClassPredictor, DensityRatio, Regressor, WeightedClassifier
-
-        rate = self.learning_rate or (5e-3 if isinstance(backbone, StackedMLP) else 3e-3)
-        model: DensityRatio | WeightedClassifier | Regressor | ClassPredictor
-        offset = problem.prior_logit(problem.split.train).view(-1, 1, 1)
-        if problem.task == "ratio":
-            model = DensityRatio(backbone, loss=self.loss, bound=self.bound, learning_rate=rate)
-        elif problem.task == "classification":
-            model = WeightedClassifier(nn.Identity(), learning_rate=rate)
-        elif problem.task == "classes":
-            model = ClassPredictor(backbone, classes=problem.target.shape[1], learning_rate=rate)
-            offset = (problem.split.train.float() @ problem.target + 0.5).log()[:, None]
-        else:
-            model = Regressor(backbone, outputs=problem.target.shape[1], learning_rate=rate)
-            model.scale, weight = problem.target_scale(), problem.split.train * problem.weights
-            offset = (weight @ problem.target / weight.sum(1, keepdim=True))[:, None]
-        return StackedModule(model, backbone, offset, self.patience).to(offset.device)
-
     def _copies(self, problem: Problem, x: Tensor, members: int) -> Separate:
-        from torch_c2st.modules.backbones import Joint, reads_images, takes_two
+        from torch_c2st.modules.backbones import Joint
 
         outputs, shape, module = problem.target.shape[1], problem.x.image_shape, self.module
         if module is None:
             require(shape is not None, 'backbone="conv" needs X as images, of shape (n, C, H, W).')
             with torch.device("cpu"):
-                return Separate(
-                    ConvNet(shape or (), x.shape[1], outputs), members, None, outputs
-                ).to(x.device)
+                module = ConvNet(shape or (), x.shape[1], outputs)
+            return Separate(module, members, None, outputs).to(x.device)
         shape = shape if shape and math.prod(shape) == x.shape[1] else None
         copies = Separate(module, members, shape, outputs)
-        if problem.sides and (
-            takes_two(module) or (reads_images(module) and not _takes(copies, x))
-        ):
+        if problem.sides and _needs_x_and_y_apart(copies, x):
             with torch.device("cpu"):
                 joint = Parted(Joint(module, side_by_side=False), *_places(*problem.sides))
             copies = Separate(joint, members, None, outputs)
@@ -189,13 +159,19 @@ def _rotation(x: Tensor, problem: Problem, rng: Rng) -> Tensor:
     return x.new_zeros((0, 0))
 
 
-def _takes(copies: Separate, x: Tensor) -> bool:
-    """Whether a module with convolutions was written for flat rows."""
+def _needs_x_and_y_apart(copies: Separate, x: Tensor) -> bool:
+    """Whether the module takes two arguments, or has convolutions and fails on flat rows."""
+    from torch_c2st.modules.backbones import reads_images, takes_two
+
+    if takes_two(copies.copies[0]):
+        return True
+    if not reads_images(copies.copies[0]):
+        return False
     try:
         copy.deepcopy(copies).to(x.device, x.dtype).eval()(x[:2].expand(len(copies.copies), -1, -1))
     except (InputError, ValueError, IndexError, AssertionError):
-        return False
-    return True
+        return True
+    return False
 
 
 def _places(x: Features, y: Features) -> tuple[list[Tensor], list[tuple[int, ...]]]:

@@ -1,4 +1,4 @@
-"""Where a network starts: at the additive regression, so that its layers learn only what is left.
+"""Where a network starts: at the additive regression, so that its layers learn the residual.
 
 A few thousand rows cannot teach ReLU layers much, but they can fit that in closed form.
 """
@@ -21,8 +21,8 @@ from torch_c2st.learners.base import Problem
 from torch_c2st.runtime import Rng
 
 _MOST_ROWS, _FEW_COLUMNS = 20_000, 16
-# Of the rows. It leaves a line that the likelihood rejects a few hundredths of its slope, so that a
-# score is never flat.
+# The largest penalty, per row. Even a line that the likelihood rejects then keeps a few hundredths
+# of its slope, so that a score is never flat.
 _MOST_PENALTY = 10.0
 # Enough for the log-odds to settle to about 0.01, even where the groups barely overlap.
 _STEPS = 10
@@ -59,8 +59,9 @@ class Start(Stored):
             design = model.design if isinstance(model.design, Tensor) else model.design.whole()
             betas = fit_folds(design, model.target, weights, penalty, model.link, _STEPS)
             for starts, beta in zip((early, full), betas.chunk(2), strict=True):
-                starts.append(regression := model.regression(beta.flatten(0, 1).T))
+                regression = model.regression(beta.flatten(0, 1).T)
                 regression.beta[0] -= (offset[some] / scale).flatten()
+                starts.append(regression)
         return cls(columns.coordinates, early), cls(columns.coordinates, full)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,25 +1,136 @@
-"""The one way to train a network: a `Trainer` that leaves no mark on the process around it."""
+"""Train all members of a split at once, by a `Trainer` that leaves no mark on the process."""
 
 import logging
+import math
 import os
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from torch_c2st.errors import InputError
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.neural.stacked import Batch, StackedModule
-from torch_c2st.learners.neural.stacks import StackedMLP
+from torch_c2st.learners.neural.stacks import Separate, StackedMLP
+from torch_c2st.modules import ClassPredictor, DensityRatio, Regressor, WeightedClassifier
 from torch_c2st.progress import counting
 from torch_c2st.runtime import Rng, warnings_ignored
 
+if TYPE_CHECKING:
+    from torch_c2st.learners.neural.network import Network
+
+Batch = tuple[Tensor, Tensor, Tensor]
+# An epoch counts as idle unless the held-out loss falls by this share.
+_LEAST_GAIN = 1.5e-3
+# To replace the closed-form start, an epoch must beat it by the loss of so many held-out rows.
 _HEAD_START_ROWS = 2
+
+
+class StackedModule(LightningModule):
+    """Keeps each member's weights from its own best epoch.
+
+    `model` is the public module for the task, which holds the stacked backbone and gives the link
+    and the loss. `offset` is each member's prior log-odds or mean. A batch is inputs (members,
+    rows, d), targets (members, rows, outputs) and row weights.
+    """
+
+    def __init__(self, backbone: torch.nn.Module, problem: Problem, network: "Network") -> None:
+        super().__init__()
+        rate = network.learning_rate or (5e-3 if isinstance(backbone, StackedMLP) else 3e-3)
+        train, outputs = problem.split.train, problem.target.shape[1]
+        offset = problem.prior_logit(train).view(-1, 1, 1)
+        self.model: DensityRatio | WeightedClassifier | Regressor | ClassPredictor
+        if problem.task == "ratio":
+            self.model = DensityRatio(
+                backbone, loss=network.loss, bound=network.bound, learning_rate=rate
+            )
+        elif problem.task == "classification":
+            self.model = WeightedClassifier(torch.nn.Identity(), learning_rate=rate)
+        elif problem.task == "classes":
+            self.model = ClassPredictor(backbone, classes=outputs, learning_rate=rate)
+            offset = (train.float() @ problem.target + 0.5).log()[:, None]
+        else:
+            self.model = Regressor(backbone, outputs=outputs, learning_rate=rate)
+            self.model.scale, weight = problem.target_scale(), train * problem.weights
+            offset = (weight @ problem.target / weight.sum(1, keepdim=True))[:, None]
+        self.model.add_module("backbone", backbone)
+        self.offset, self.patience = torch.nn.Buffer(offset), network.patience
+        self.best_loss = torch.nn.Buffer(offset.new_full((len(offset),), torch.inf))
+        self._best: list[Tensor] = []
+        self._record, self._idle_epochs = math.inf, 0
+        self.to(offset.device)
+
+    @property
+    def backbone(self) -> torch.nn.Module:
+        return self.model.backbone
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The log-odds of class 1, the logits, or the regression."""
+        output = self.backbone(x)
+        if isinstance(self.model, DensityRatio):
+            return self.offset - self.model.link(output)
+        if isinstance(self.model, Regressor):
+            return self.offset + self.model.link(output)
+        return self.offset + output
+
+    def member_loss(self, prediction: Tensor, batch: Batch) -> Tensor:
+        if isinstance(self.model, DensityRatio):
+            losses = self.model.row_loss(self.offset - prediction, batch[1], self.offset)
+        else:
+            losses = self.model.row_loss(prediction, batch[1])
+        return (losses.mean(2) * batch[2]).sum(1)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        return self.member_loss(self(batch[0]), batch).sum()
+
+    def validation_step(self, batch: Batch) -> None:
+        prediction = self(batch[0])
+        self.keep_best(self.member_loss(prediction, batch))
+        mean = float(self.best_loss.mean())
+        self._idle_epochs += 1
+        if mean < self._record - _LEAST_GAIN * abs(mean):
+            self._record, self._idle_epochs = mean, 0
+        if self._idle_epochs == (self.patience + 1) // 2:
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] *= 0.4
+        self.trainer.should_stop |= self._idle_epochs >= self.patience
+        self.log("val_loss", mean, batch_size=1)
+        if isinstance(self.model, WeightedClassifier):
+            hits = ((prediction > 0) == (batch[1] > 0))[..., 0]
+            self.log("val_accuracy", (hits * batch[2]).sum() / batch[2].sum(), batch_size=1)
+
+    def _states(self) -> list[tuple[Tensor, int | None]]:
+        """Each tensor of the backbone, with its member, or None if it is a stack of them all."""
+        if not isinstance(self.backbone, Separate):
+            return [(tensor.detach(), None) for tensor in self.backbone.parameters()]
+        copies = enumerate(self.backbone.copies)
+        return [(tensor, k) for k, each in copies for tensor in each.state_dict().values()]
+
+    def keep_best(self, loss: Tensor) -> None:
+        better, states = loss < self.best_loss, self._states()
+        self.best_loss.copy_(torch.where(better, loss, self.best_loss))
+        self._best = [
+            torch.where(better.view(-1, 1, 1) if member is None else better[member], now, best)
+            for (now, member), best in zip(
+                states, self._best or [t for t, _ in states], strict=True
+            )
+        ]
+
+    def restore_best(self) -> None:
+        for (now, _), best in zip(self._states(), self._best, strict=True):
+            now.copy_(best)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Lightning's gradient clipping cannot be combined with a fused step under mixed precision.
+        fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
+        learned = [p for p in self.parameters() if p.requires_grad]
+        return torch.optim.AdamW(
+            learned, self.model.learning_rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused
+        )
 
 
 class _Batches:
@@ -46,6 +157,8 @@ class _Batches:
 
 
 class _Epoch:
+    """The steps between two looks at the held-out rows: about two thirds of a pass."""
+
     def __init__(self, batches: _Batches, rng: Rng, on_start: Callable[[], object]) -> None:
         self.batches, self.rng, self.on_start = batches, rng, on_start
         count = batches.rows.shape[1]
@@ -126,8 +239,8 @@ def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
         ) from error
     # Lightning has no public switch for taking over SIGTERM. Should this private one go, it takes
     # the signal for the length of the fit and then gives it back.
-    if connector := getattr(trainer, "_signal_connector", None):
-        connector.register_signal_handlers = lambda: None
+    if hasattr(trainer, "_signal_connector"):
+        trainer._signal_connector.register_signal_handlers = lambda: None
     return trainer
 
 
