@@ -11,8 +11,8 @@ import trl
 
 from tests.monitor.language import WORDS, arguments, config, questions, tokenized, tokenizer
 from tests.support import run_script
+from torch_c2st.data.batches import BatchSplitter
 from torch_c2st.data.language import token_rows
-from torch_c2st.data.loaders import take_apart
 from torch_c2st.monitor import HuggingFaceCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(word counts|pin_memory)")
@@ -51,7 +51,7 @@ N = -100
     ids=["prompt", "shifted", "left padding", "packed", "seq2seq", "copy", "masked", "tags"],
 )
 def test_x_and_y_of_a_batch(batch, x, y):
-    inputs, labels = take_apart({key: torch.tensor(rows) for key, rows in batch.items()})
+    inputs, labels = BatchSplitter()({key: torch.tensor(rows) for key, rows in batch.items()})
     assert token_rows(inputs) == x
     assert (labels.tolist() if isinstance(labels, torch.Tensor) else labels) == y
 

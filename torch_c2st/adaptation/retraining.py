@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st.adaptation.frozen import fall_in_loss
-from torch_c2st.data.batches import concatenate, take_rows
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.losses import read_losses
+from torch_c2st.data.rows import concatenate, take_rows
 from torch_c2st.data.tables import class_columns
 from torch_c2st.data.tables.column_kinds import level_key
 from torch_c2st.data.tables.table import Table, as_pandas, to_table

@@ -15,13 +15,13 @@ from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer
 from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
 from torch_c2st.api.estimating import estimate_shares
 from torch_c2st.data.arguments import read_pair
-from torch_c2st.data.batches import row_count
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import identity
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.losses import LOSS_NAMES, LossName
+from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.data.tables.column_kinds import Types, level_key

@@ -25,7 +25,7 @@ from torch_c2st.data.batches import Columns
 from torch_c2st.data.dask_frames import DaskGroups
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
-from torch_c2st.data.loaders import in_fixed_order
+from torch_c2st.data.loaders import places_of
 from torch_c2st.data.losses import LossName
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
@@ -124,12 +124,11 @@ def diagnose_shift(
                 report = run_diagnosis(stream, question, float(alpha), settings, rng, shown)
                 return report.renumbered(stream.places[1], stream.places[0])
             groups, beside = stream.whole()
-        (first, old), (source, indices) = (in_fixed_order(x) for x, _ in groups)
-        groups = [(first, groups[0][1]), (source, groups[1][1])]
+        old, indices = (places_of(x) for x, _ in groups)
         sample, rng = read(groups, same_inputs=exact, columns=columns, **rows, **beside)
         # A collate function that drops rows leaves their indices unknown.
         indices = indices if indices and len(indices) == sample.given[1] else None
-        given = groups[1] if indices is None else (Subset(source.dataset, indices), None)
+        given = groups[1] if indices is None else (Subset(groups[1][0].dataset, indices), None)
         shown, pairs = partial(example, given, columns=columns), pairs if exact else None
         report = run_diagnosis(sample, question, float(alpha), settings, rng, shown, pairs=pairs)
         old = old if old and len(old) == sample.given[0] else None

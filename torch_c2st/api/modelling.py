@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
-from torch_c2st.data.batches import row_count
 from torch_c2st.data.drawing import draw
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Values
 from torch_c2st.data.ordering import read_column
 from torch_c2st.data.pairing import pair_up
+from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.table import index_notes

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from torch_c2st import limits
-from torch_c2st.data.batches import Columns, check_columns, pick_columns, row_count
+from torch_c2st.data.batches import Columns, check_columns, pick_columns
+from torch_c2st.data.datasets import by_name, class_names, is_hub_column
 from torch_c2st.data.encoders.encoder import Encoder
-from torch_c2st.data.hub_datasets import by_name, class_names, is_hub_column, is_hub_dataset
-from torch_c2st.data.loaders import is_stream, read_stream
+from torch_c2st.data.loaders import Streamed, is_stream, read_stream
+from torch_c2st.data.rows import row_count
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import Types, settle
 from torch_c2st.data.tables.forms import Form
@@ -28,10 +29,10 @@ def read_groups(
     notes: list[str],
     same_inputs: bool = False,
     columns: Columns | None = None,
-) -> tuple[list[Table], list[Table]]:
-    """The tables of X and of Y. Without `labelled`, those of Y have no columns."""
+) -> tuple[list[Table], list[Table], list[Streamed | None]]:
+    """The tables of X and of Y, and the streams. Without `labelled`, those of Y have no columns."""
     pairs: list[tuple[Any, Any]] = []
-    streamed = False
+    streams: list[Streamed | None] = [None] * len(groups)
     check_columns(columns)
     for place, (x, y) in enumerate(groups):
         k = suffix(place, len(groups))
@@ -39,21 +40,32 @@ def read_groups(
         if x is None and y is not None and (same_inputs or len(groups) == 1):
             pairs.append((np.zeros(row_count(y)), encoded(y, encoders[1])))
             continue
+        if is_stream(x) and y is None:
+            rows = read_stream(x, f"x{k}", *encoders, labelled=labelled, columns=columns)
+            streams[place] = rows
+            pairs.append((rows.x, rows.y))
+            continue
         pairs.append(
             read_pair(x, y, encoders[0], encoders[1], labelled=labelled, k=k, columns=columns)
         )
-        streamed |= is_stream(x)
-    # A loader's labels stay numbers, as do all unless every group has names for them.
-    sources = [x if is_hub_dataset(x) else y for x, y in groups]
-    names = [class_names(each, columns) for each in sources]
+    # Labels stay numbers unless every group has names for them.
+    streamed = any(each is not None for each in streams)
+    names = [
+        rows.classes if rows is not None else class_names(y) if is_hub_column(y) else None
+        for rows, (_, y) in zip(streams, groups, strict=True)
+    ]
     if labelled and all(names):
         pairs = [(x, by_name(y, own)) for (x, y), own in zip(pairs, names, strict=True)]
     notes += [note for encoder in encoders if encoder for note in encoder.notes]
     xs = read_tables([pair[0] for pair in pairs], "x", types, notes)
     if not labelled:
-        return xs, [Table(x.numeric[:, :0], []) for x in xs]
-    return xs, read_tables(
-        [pair[1] for pair in pairs], "y", types, notes, batches=streamed, answers=same_inputs
+        return xs, [Table(x.numeric[:, :0], []) for x in xs], streams
+    return (
+        xs,
+        read_tables(
+            [pair[1] for pair in pairs], "y", types, notes, batches=streamed, answers=same_inputs
+        ),
+        streams,
     )
 
 
@@ -74,7 +86,8 @@ def read_pair(
             x, y = pick_columns(as_pandas(x), columns)
         return encoded(x, x_encoder), encoded(y, y_encoder)
     require(y is None, f"x{k} yields (x, y) batches, so pass None as y{k}.")
-    return read_stream(x, f"x{k}", x_encoder, y_encoder, labelled=labelled, columns=columns)
+    rows = read_stream(x, f"x{k}", x_encoder, y_encoder, labelled=labelled, columns=columns)
+    return rows.x, rows.y
 
 
 def encoded(data: Any, encoder: Encoder | None) -> Any:

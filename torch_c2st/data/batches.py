@@ -1,17 +1,16 @@
-"""Batches of any build: take them apart, cut them into rows, and join them."""
+"""What is in a batch: which part is X, and which is Y."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils.data import default_collate
 
+from torch_c2st.data import datasets
+from torch_c2st.data.language import split_language
 from torch_c2st.data.tables.boxes import is_annotation
-from torch_c2st.data.tables.forms import PADDING, is_picture, is_sound
-from torch_c2st.errors import InputError, listing, require, suggest
+from torch_c2st.data.tables.forms import is_picture, is_sound
+from torch_c2st.errors import listing, require, suggest
 
 X_KEYS = (
     *("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data"),
@@ -21,6 +20,7 @@ Y_KEYS = ("y", "label", "labels", "target", "targets", "objects")
 _TOKEN_KEYS = ("input_ids", "attention_mask", "token_type_ids")
 # The key of X, or those of its parts, and the key of Y.
 Columns = tuple[str | Sequence[str], str | None]
+_NAME_THEM = "Name X and Y: with columns= in a call, or unpack= in a callback."
 
 
 def check_columns(columns: Any) -> None:
@@ -57,20 +57,86 @@ def pick_columns(batch: Any, columns: Columns) -> tuple[Any, Any]:
     return inputs, None if y is None else batch[y]
 
 
+def label_key(keys: Sequence[str], dataset: Any = None) -> str | None:
+    """The key of Y: one of the usual names, or a Hugging Face dataset's one `ClassLabel`."""
+    named = [key for key in keys if key in Y_KEYS]
+    classes = [key for key in keys if datasets.column_kind(dataset, key) == "ClassLabel"]
+    if len(named) == 1 and named[0] in classes:
+        return named[0]
+    candidates = list(dict.fromkeys(named + classes))
+    require(len(candidates) < 2, f"Any of {listing(candidates)} could be Y. {_NAME_THEM}")
+    return candidates[0] if candidates else None
+
+
+def usual_columns(batch: Mapping[str, Any], dataset: Any = None) -> Columns:
+    """The keys of X and Y in a batch of `dataset`. It asks where two keys may be either."""
+    y = label_key(list(batch), dataset)
+    others = [key for key in batch if key != y]
+    named = [key for key in X_KEYS if key in others]
+    if "input_ids" in named:
+        return named[0], y  # The other keys were tokenised into it, or describe its tokens.
+    media = [key for key in others if datasets.column_kind(dataset, key) in ("Image", "Audio")]
+    if datasets.is_hub_dataset(datasets.innermost(dataset)) and not media:
+        inputs = [key for key in others if not datasets.names_rows(dataset, key)]
+        if len(inputs) > 1 and not named:
+            return inputs, y
+    else:
+        named += media
+        require(
+            bool(named),
+            f"A batch has the keys {listing(batch)}, and none names the input. Use one of "
+            f"{listing(X_KEYS, 10)}, or yield (x, y) pairs. Or else: {_NAME_THEM}",
+        )
+        # Beside an image, a text or a vector, a batch often has paths, weights and the like.
+        is_table = getattr(batch[named[0]], "ndim", None) == 1
+        inputs = [key for key in others if is_table or key in named or _has_phrases(batch[key])]
+    require(bool(inputs), f"The rows have only {listing(batch)}, and so no X. {_NAME_THEM}")
+    require(len(inputs) == 1, f"X could be any or all of {listing(inputs)}. {_NAME_THEM}")
+    return inputs[0], y
+
+
+def _has_phrases(values: Any) -> bool:
+    texts = values if isinstance(values, list | tuple) else ()
+    return any(isinstance(text, str) and len(text.split()) > 3 for text in texts)
+
+
 def split_batch(batch: Any) -> tuple[Any, Any]:
-    """Return the (x, y) of a tensor, tuple or dict batch; y is None if there is none."""
+    """The (x, y) of a tensor, tuple or dict. y is None if there is none."""
     if isinstance(batch, Mapping):
-        x, y = (next((key for key in keys if key in batch), None) for keys in (X_KEYS, Y_KEYS))
-        if x is None:
-            raise InputError(
-                f"A batch has the keys {listing(batch)}, and none names the input. Use one of "
-                f"{listing(X_KEYS, 10)}, yield (x, y) pairs, or name the keys: "
-                "with columns= in a call, or unpack= in a callback."
-            )
-        return pick_columns(batch, (x, y))
+        return pick_columns(batch, usual_columns(batch))
     if isinstance(batch, tuple | list) and not (isinstance(batch[0], str) or is_picture(batch[0])):
         return batch[0], batch[1] if len(batch) > 1 else None
     return batch, None
+
+
+@dataclass
+class BatchSplitter:
+    """Gives the X and Y of each batch of `source`. The first batch settles which keys they are."""
+
+    source: Any = None
+    columns: Columns | None = None
+    _usual: dict[tuple[str, ...], Columns] = field(default_factory=dict, init=False)
+
+    def __call__(self, batch: Any) -> tuple[Any, Any]:
+        if self.columns is None and not isinstance(batch, Mapping):
+            return split_language(batch, *split_batch(batch))
+        columns = self.columns or self._usual_columns(batch)
+        x, y = pick_columns(batch, columns)
+        if isinstance(x, Mapping) and not isinstance(columns[0], str):
+            x = {key: datasets.by_name(x[key], datasets.names_in(self.source, key)) for key in x}
+        return split_language(batch, x, y)
+
+    def _usual_columns(self, batch: Mapping[str, Any]) -> Columns:
+        keys = tuple(batch)
+        if keys not in self._usual:
+            self._usual[keys] = usual_columns(batch, self.source)
+        return self._usual[keys]
+
+    @property
+    def y_key(self) -> str | None:
+        """Known once a batch has been read."""
+        columns = self.columns or next(iter(self._usual.values()), None)
+        return columns[1] if columns else None
 
 
 def collate(rows: list[Any]) -> Any:
@@ -92,48 +158,3 @@ def _collate_field(values: list[Any]) -> Any:
         return default_collate(values)
     except (TypeError, RuntimeError):
         return values
-
-
-def row_count(data: Any) -> int:
-    return row_count(next(iter(data.values()))) if isinstance(data, Mapping) and data else len(data)
-
-
-def take_rows(data: Any, rows: slice | np.ndarray) -> Any:
-    """In the same kind of container."""
-    if isinstance(data, list | tuple) and not isinstance(rows, slice):
-        return type(data)(data[row] for row in rows.tolist())
-    if type(data).__module__.startswith("pyarrow") and not isinstance(rows, slice):
-        return data.take(rows)
-    if isinstance(data, Mapping):
-        return {key: take_rows(value, rows) for key, value in data.items()}
-    return getattr(data, "iloc", data)[rows]
-
-
-def concatenate(parts: list[Any], *, labels: bool = False) -> Any:
-    """With `labels`, batches of token labels may differ in length, and are padded."""
-    if isinstance(parts[0], Mapping):
-        # As lists of rows, since each batch of tokens has its own padding.
-        tokens = "input_ids" in parts[0]
-        return {
-            key: concatenate([list(part[key]) if tokens else part[key] for part in parts])
-            for key in parts[0]
-        }
-    if all(isinstance(part, Tensor) for part in parts):
-        if labels and all(part.ndim == 2 and not part.is_floating_point() for part in parts):
-            width = max(part.shape[1] for part in parts)
-            parts = [
-                pad(part.long(), (0, width - part.shape[1]), value=PADDING)
-                if part.shape[1] < width
-                else part
-                for part in parts
-            ]
-        require(
-            len({part.shape[1:] for part in parts}) == 1,
-            "The batches differ in shape. Pad them to one shape, or pass an encoder.",
-        )
-        return torch.cat(parts)
-    if hasattr(parts[0], "iloc"):
-        import pandas as pd
-
-        return pd.concat(parts, ignore_index=True)
-    return [row for part in parts for row in part]

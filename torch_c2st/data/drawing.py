@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent, constraints
 
 from torch_c2st import limits
-from torch_c2st.data.batches import concatenate, row_count, take_rows
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.losses import class_places
+from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track

@@ -1,33 +1,94 @@
-"""Read a `Dataset` or `DataLoader` through the encoders, without holding its raw rows."""
+"""Read a dataset or loader a batch at a time, without holding its raw rows."""
 
-import inspect
-import random
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torch_c2st.data import hub_datasets
-from torch_c2st.data.batches import Columns, collate, concatenate, pick_columns, split_batch
+from torch_c2st.data import datasets
+from torch_c2st.data.batches import BatchSplitter, Columns, collate
+from torch_c2st.data.datasets import is_hub_dataset
 from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
-from torch_c2st.data.hub_datasets import is_hub_dataset
-from torch_c2st.data.language import split_language
-from torch_c2st.data.tables.table import as_pandas
-from torch_c2st.errors import blamed_on, require
+from torch_c2st.data.passes import (
+    checksum,
+    first_of_two_passes,
+    generators_restored,
+    loader_of,
+    plan_of,
+)
+from torch_c2st.data.rows import concatenate, row_count, take_rows
+from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track
-from torch_c2st.runtime import global_rng_restored
 
 _NO_LABELS = (
     "yields no labels, or only ones that copy its input. Yield (x, y) batches, name them with "
     "columns=, or test X alone with marginal_test."
 )
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-# A generator is sought so deep in a loader, and in containers of at most this length.
-_DEPTH, _LONGEST = 6, 64
+# So many rows' labels are compared with those that their dataset stores.
+_LABELS_CHECKED = 64
+# So many first batches of two passes show whether a stream keeps its order.
+_BATCHES_COMPARED = 8
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """The rows of a dataset or loader: in the dataset's order, and each once, if that is known.
+
+    `places` are their indices in the dataset. `classes` name the numbers that `y` holds. `texts`
+    has the parts of X that were strings before any encoder, and `served` is as in a `Plan`.
+    """
+
+    x: Any
+    y: Any
+    places: np.ndarray | None = None
+    classes: list[str] | None = None
+    texts: dict[str, list[Any]] = field(default_factory=dict)
+    source: Any = None
+    columns: Columns | None = None
+    served: list[int] | None = None
+
+    def __len__(self) -> int:
+        return row_count(self.x)
+
+    @property
+    def dataset(self) -> Any:
+        return self.source.dataset if isinstance(self.source, DataLoader) else self.source
+
+    def taken(self, rows: np.ndarray) -> "Streamed":
+        by_row = {name: getattr(self, name) for name in ("x", "y", "places", "texts")}
+        picked = {name: take_rows(part, rows) for name, part in by_row.items() if part is not None}
+        return replace(self, **picked)
+
+    def aligned(self, values: Any, argument: str) -> Any:
+        """A value for each row, such as a weight, in the order of these rows.
+
+        The user gives one for each row of the dataset, or each row that a fixed sampler serves.
+        """
+        if self.places is None:
+            require(
+                not _shuffles(self.source, self.columns),
+                f"{argument} cannot be matched with rows that come in another order on each pass. "
+                "Turn off the shuffling, or pass a Dataset with a length.",
+            )
+            return values
+        count, size = row_count(values), len(self.dataset)
+        if self.served is not None and count == len(self.served):
+            require(
+                count != size or self.served == list(range(size)),
+                f"{argument} could follow the dataset's order, or that of the loader's sampler. "
+                "Pass the dataset for the first, or Subset(dataset, list(sampler)) for the second.",
+            )
+            distinct, first = np.unique(self.served, return_index=True)
+            return take_rows(values, first[np.searchsorted(distinct, self.places)])
+        require(
+            count == size,
+            f"{argument} has {count} values. It needs one for each of the dataset's {size} rows.",
+        )
+        return take_rows(values, self.places)
 
 
 def is_stream(data: Any) -> bool:
@@ -35,86 +96,9 @@ def is_stream(data: Any) -> bool:
 
 
 def as_loader(source: Any) -> Any:
-    return (
-        DataLoader(source, BATCH_ROWS, collate_fn=collate)
-        if isinstance(source, Dataset) or is_hub_dataset(source)
-        else source
-    )
-
-
-@contextmanager
-def generators_restored(loader: Any) -> Iterator[None]:
-    """Reading a loader advances the global generators and its own; put them all back."""
-    with ExitStack() as stack:
-        for generator in _generators(loader):
-            stack.callback(_restorer(generator))
-        with global_rng_restored(0):
-            yield
-
-
-def _generators(loader: Any) -> list[Any]:
-    """Those that its sampler, collator and dataset hold, or that its functions close over."""
-    seen, level = {id(loader): loader}, [loader]
-    for _ in range(_DEPTH):
-        level = [
-            seen.setdefault(id(p), p) for each in level for p in _held(each) if id(p) not in seen
-        ]
-    return [each for each in seen.values() if isinstance(each, _GENERATORS)]
-
-
-def _held(thing: Any) -> list[Any]:
-    if isinstance(thing, dict | list | tuple):
-        values = thing.values() if isinstance(thing, dict) else thing
-        return list(values) if len(thing) <= _LONGEST else []
-    if isinstance(thing, partial):
-        return [thing.func, *thing.args, *thing.keywords.values()]
-    if inspect.ismethod(thing):
-        return [thing.__self__]
-    if inspect.isfunction(thing):
-        with suppress(ValueError):
-            found = inspect.getclosurevars(thing)
-            return [*found.nonlocals.values(), *found.globals.values()]
-    opaque = inspect.ismodule(thing) or inspect.isclass(thing) or isinstance(thing, _GENERATORS)
-    return [] if opaque else list(getattr(thing, "__dict__", {}).values())
-
-
-def _restorer(generator: Any) -> Callable[[], Any]:
-    if isinstance(generator, random.SystemRandom):
-        return lambda: None
-    if isinstance(generator, random.Random):
-        return partial(generator.setstate, generator.getstate())
-    if isinstance(generator, np.random.Generator):
-        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-    return partial(generator.set_state, generator.get_state())
-
-
-def in_fixed_order(source: Any) -> tuple[Any, list[int] | None]:
-    """A loader that serves one pass of this one, and the index in its Dataset of each row.
-
-    Any other source is returned as it is, with None.
-    """
-    plain = isinstance(source, DataLoader) and type(source).__iter__ is DataLoader.__iter__
-    if not plain or source.batch_sampler is None or isinstance(source.dataset, IterableDataset):
-        return source, None
-    with generators_restored(source):
-        batches = [[int(index) for index in batch] for batch in source.batch_sampler]
-    kept = ("num_workers", "collate_fn", "worker_init_fn", "multiprocessing_context")
-    loader = DataLoader(
-        source.dataset, batch_sampler=batches, **{name: getattr(source, name) for name in kept}
-    )
-    return loader, [index for batch in batches for index in batch]
-
-
-def take_apart(batch: Any, source: Any = None, columns: Columns | None = None) -> tuple[Any, Any]:
-    """The X and Y of a batch. A Hugging Face `source` says what its columns are."""
-    features = hub_datasets.features_of(source)
-    if columns is None and is_hub_dataset(source):
-        columns = hub_datasets.usual_columns(batch, features)
-    x, y = pick_columns(batch, columns) if columns else split_batch(batch)
-    if columns and not isinstance(columns[0], str):
-        names = {key: getattr(features.get(key), "names", None) for key in x}
-        x = {key: hub_datasets.by_name(x[key], names[key]) for key in x}
-    return split_language(batch, x, y)
+    if isinstance(source, Dataset) or is_hub_dataset(source):
+        return DataLoader(source, BATCH_ROWS, collate_fn=collate)
+    return source
 
 
 def read_stream(
@@ -125,24 +109,149 @@ def read_stream(
     *,
     labelled: bool | None,
     columns: Columns | None = None,
-) -> tuple[Any, Any]:
-    hub, xs, ys = is_hub_dataset(source), [], []
-    loader = hub_datasets.batches_of(source, columns, BATCH_ROWS) if hub else as_loader(source)
+) -> Streamed:
+    """All rows, encoded. If `labelled` is None, they may have labels or not."""
+    split = BatchSplitter(source, columns)
+
+    def read(batch: Any) -> Streamed:
+        x, y = split(batch)
+        require(y is not None or not labelled, f"{argument} {_NO_LABELS}")
+        if labelled is False:
+            y = None
+        if y is not None and y_encoder:
+            y = y_encoder.encode(y)
+        return Streamed(x_encoder.encode(x) if x_encoder else x, y, texts=_strings(x))
+
     cure = "Check that it yields batches, or pass its dataset."
-    with generators_restored(loader), blamed_on(f"{argument} could not be read", cure):
-        for batch in track(loader, argument):
-            x, y = take_apart(batch, source, columns)
-            xs.append(x_encoder.encode(x) if x_encoder else x)
-            labelled = y is not None if labelled is None else labelled
-            if labelled:
-                require(y is not None, f"{argument} {_NO_LABELS}")
-                ys.append(y_encoder.encode(y) if y_encoder else y)
-    require(bool(xs), f"{argument} yields no batches. Pass a loader that has rows.")
-    return concatenate(xs), concatenate(ys, labels=True) if labelled else None
+    with generators_restored(source), blamed_on(f"{argument} could not be read", cure):
+        batches, indices, served = _whole_pass(source, columns)
+        parts = [read(batch) for batch in track(batches, argument)]
+    require(bool(parts), f"{argument} yields no batches. Pass a loader that has rows.")
+    rows = replace(joined(parts, indices), source=source, columns=columns, served=served)
+    return rows if y_encoder else with_classes(rows, split.y_key)
 
 
-def inputs_of(source: Any, columns: Columns | None) -> Any:
-    """X as it was given, as far as that is at hand without reading a stream again."""
-    if not is_stream(source):
-        return source if columns is None else pick_columns(as_pandas(source), columns)[0]
-    return hub_datasets.text_columns(source, columns) if is_hub_dataset(source) else None
+def _whole_pass(
+    source: Any, columns: Columns | None
+) -> tuple[Iterable[Any], list[int] | None, list[int] | None]:
+    """The batches, the index in the dataset of each of their rows, and the sampler's own order."""
+    if is_hub_dataset(source):
+        keys = None
+        if columns:
+            x, y = columns
+            keys = [key for key in [*([x] if isinstance(x, str) else x), y] if key]
+            keys = None if x == "input_ids" else list(dict.fromkeys(keys))
+        sized = isinstance(source, Sized) and not isinstance(source, IterableDataset)
+        indices = list(range(len(source))) if sized else None
+        return datasets.hub_batches(source, keys, BATCH_ROWS), indices, indices
+    loader = as_loader(source)
+    # A subclass may do anything to the batches as it serves them.
+    plain = isinstance(loader, DataLoader) and type(loader).__iter__ is DataLoader.__iter__
+    plan = plan_of(loader) if plain else None
+    if plan is None:
+        return loader, None, None
+    return loader_of(loader, plan.batches), plan.places, plan.served
+
+
+def _strings(x: Any) -> dict[str, list[Any]]:
+    parts = x if isinstance(x, Mapping) else {"x": x}
+    lists = {key: part for key, part in parts.items() if isinstance(part, list | tuple)}
+    return {
+        key: list(part)
+        for key, part in lists.items()
+        if all(isinstance(cell, str | None) for cell in part)
+    }
+
+
+def joined(parts: list[Streamed], indices: list[int] | None) -> Streamed:
+    """Batches' rows as one, sorted by their `indices` in the dataset."""
+    require(
+        len({part.y is None for part in parts}) == 1,
+        "Some batches have labels and others have none. Yield (x, y) in all, or in none.",
+    )
+    x = concatenate([part.x for part in parts])
+    y = None if parts[0].y is None else concatenate([part.y for part in parts], labels=True)
+    keys = [key for key in parts[0].texts if all(key in part.texts for part in parts)]
+    texts = {key: [text for part in parts for text in part.texts[key]] for key in keys}
+    if indices is None or len(indices) != row_count(x):
+        # A collate function that drops or packs rows leaves their indices unknown.
+        return Streamed(x, y, texts=texts)
+    rows = Streamed(x, y, np.array(indices), texts=texts)
+    return rows if indices == sorted(indices) else rows.taken(np.argsort(indices, kind="stable"))
+
+
+def with_classes(rows: Streamed, key: str | None) -> Streamed:
+    """With the names of Y's numbers, if its datasets have them and Y is as they store it."""
+    leaves = datasets.leaves_of(rows.source)
+    names = {id(leaf): datasets.class_names(leaf, key) or [] for leaf in leaves}
+    codes = _class_numbers(rows.y) if all(names.values()) else None
+    if codes is None or not _as_stored(rows, codes, key):
+        return rows
+    classes = list(dict.fromkeys(name for own in names.values() for name in own))
+    if codes.max() >= max(map(len, names.values())):
+        return rows
+    if all(own == classes[: len(own)] for own in names.values()):
+        return replace(rows, classes=classes)
+    if rows.places is None:
+        raise InputError(
+            "The datasets that are chained here number their classes in different ways. Number "
+            "them alike, or join them with ConcatDataset."
+        )
+    # Each part of a ConcatDataset has numbers of its own.
+    number = {name: code for code, name in enumerate(classes)}
+    for row in np.flatnonzero(codes >= 0):
+        leaf, _ = datasets.locate(rows.source, int(rows.places[row]))
+        codes[row] = number[names[id(leaf)][codes[row]]]
+    return replace(rows, y=torch.from_numpy(codes), classes=classes)
+
+
+def _class_numbers(y: Any) -> np.ndarray | None:
+    """None unless Y is one whole number for each row."""
+    if isinstance(y, Tensor | np.ndarray):
+        y = y.reshape(-1).tolist() if y.shape[1:] in ((), (1,)) else None
+    if not isinstance(y, list) or not all(type(code) is int or code is None for code in y):
+        return None
+    return np.array([-1 if code is None else code for code in y])
+
+
+def _as_stored(rows: Streamed, codes: np.ndarray, key: str | None) -> bool:
+    """A transform or a collate function may renumber the classes, which voids their names."""
+    if rows.places is None:
+        return True
+    stored = {
+        id(leaf): datasets.stored_labels(leaf, key) for leaf in datasets.leaves_of(rows.source)
+    }
+    labelled = np.flatnonzero(codes >= 0)
+    for row in labelled[:: max(1, len(labelled) // _LABELS_CHECKED)]:
+        leaf, place = datasets.locate(rows.source, int(rows.places[row]))
+        labels = stored[id(leaf)]
+        comparable = isinstance(labels, Sized) and len(labels) == len(leaf)
+        if comparable and _number(getattr(labels, "iloc", labels)[place]) not in (None, codes[row]):
+            return False
+    return True
+
+
+def _number(label: Any) -> int | None:
+    label = label.tolist() if hasattr(label, "tolist") else label
+    return label if isinstance(label, int) else None
+
+
+def _shuffles(source: Any, columns: Columns | None) -> bool:
+    """Y decides if there is one, since X may be augmented. An iterator cannot be read again."""
+    if isinstance(source, Iterator):
+        return False
+    split = BatchSplitter(source, columns)
+
+    def mark(batch: Any) -> int:
+        x, y = split(batch)
+        return checksum(x if y is None else y)
+
+    with generators_restored(source):
+        one, two = first_of_two_passes(as_loader(source), _BATCHES_COMPARED, mark)
+    return one != two
+
+
+def places_of(source: Any) -> list[int] | None:
+    """The `places` that `read_stream` gives a loader's rows, unless its collator drops some."""
+    indices = _whole_pass(source, None)[1] if isinstance(source, DataLoader) else None
+    return None if indices is None else sorted(indices)

@@ -12,18 +12,18 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data import ordering
 from torch_c2st.data.arguments import read_groups
-from torch_c2st.data.batches import Columns
+from torch_c2st.data.batches import Columns, pick_columns
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
-from torch_c2st.data.loaders import inputs_of
+from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.losses import model_outputs, read_losses, read_predictions, usual_loss
 from torch_c2st.data.row_weights import read_row_weights
 from torch_c2st.data.tables import pooling
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.forms import texts_of
 from torch_c2st.data.tables.labels import unlabelled_rows
-from torch_c2st.data.tables.table import Table, check_size, index_notes
+from torch_c2st.data.tables.table import Table, as_pandas, check_size, index_notes
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
 from torch_c2st.findings import Doubt, without
 from torch_c2st.runtime import Rng
@@ -145,7 +145,18 @@ def prepare(
         for role, spec in (("x", x_encoder), ("y", y_encoder))
     ]
     check_types(types, None)
-    xs, ys = read_groups(groups, encoders, labelled, types, notes, same_inputs, columns)
+    xs, ys, streams = read_groups(groups, encoders, labelled, types, notes, same_inputs, columns)
+    beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
+    beside |= {"counts": counts, "weights": weights}
+    loss, predictions, clusters, time, counts, weights = (
+        _aligned(parts, argument, streams) for argument, parts in beside.items()
+    )
+    inputs = [
+        rows.texts
+        if rows is not None
+        else (x if columns is None else pick_columns(as_pandas(x), columns)[0])
+        for rows, (x, _) in zip(streams, groups, strict=True)
+    ]
     check_types(types, ["x", "y", *xs[0].names, *ys[0].names])
     check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
     responses = {"y": ys}
@@ -204,7 +215,7 @@ def prepare(
             learned_x=may_have_trained(x_encoder),
             probe=encoders[0].probe if encoders[0] else None,
             encoded_x=x_encoder is not None and not isinstance(x_encoder, Mapping),
-            texts=texts_of([inputs_of(x, columns) for x, _ in groups]) if whole_x else (),
+            texts=texts_of(inputs) if whole_x else (),
         )
 
     sample = pooled(kept, ys, rng)
@@ -219,6 +230,15 @@ def prepare(
             no_y = [Table(x.numeric[:, :0], []) for x in xs]
             sample = replace(sample, all_x=pooled(with_x, no_y, Rng(int(seed), target)))
     return sample, rng
+
+
+def _aligned(parts: Any, argument: str, streams: list[Streamed | None]) -> Any:
+    if not isinstance(parts, tuple | list) or len(parts) != len(streams):
+        return parts
+    return tuple(
+        part if rows is None or not hasattr(part, "__len__") else rows.aligned(part, argument)
+        for part, rows in zip(parts, streams, strict=True)
+    )
 
 
 def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch.device:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from torch_c2st.data.batches import Columns, pick_columns, split_batch
-from torch_c2st.data.hub_datasets import batches_of, by_name, class_names, is_hub_dataset
-from torch_c2st.data.loaders import is_stream, take_apart
+from torch_c2st.data.batches import BatchSplitter, Columns, pick_columns, split_batch
+from torch_c2st.data.datasets import by_name, class_names, hub_batches, is_hub_dataset
+from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.forms import is_picture, is_sound
 from torch_c2st.data.tables.table import as_pandas
@@ -109,9 +109,10 @@ def example(
         if unpack:
             values = unpack(x[row])
         elif is_hub_dataset(x) and hasattr(x, "select"):
-            (batch,) = batches_of(x.select([row]), columns, 1)
-            inputs, labels = take_apart(batch, x, columns)
-            values = row_of(inputs, 0), by_name(labels, class_names(x, columns))[0]
+            (batch,) = hub_batches(x.select([row]), None, 1)
+            split = BatchSplitter(x, columns)
+            inputs, labels = split(batch)
+            values = row_of(inputs, 0), by_name(labels, class_names(x, split.y_key))[0]
         elif isinstance(x, Dataset) and not isinstance(x, IterableDataset):
             values = pick_columns(x[row], columns) if columns else split_batch(x[row])
         elif is_stream(x):

@@ -19,12 +19,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader
 
 from torch_c2st import formats
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
-from torch_c2st.data.loaders import generators_restored, in_fixed_order
+from torch_c2st.data.passes import generators_restored, loader_of, plan_of
 from torch_c2st.data.tables.forms import Form, has_tokens
 from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import blamed_on, listing, require, require_positive
@@ -360,6 +360,6 @@ def _another_pass(loader: Any) -> Iterable[Batch]:
     """The batches of a user's own loader, read so that its pass in progress goes on undisturbed."""
     if not isinstance(loader, DataLoader):
         return loader if isinstance(loader, Sequence) else ()
-    if loader.batch_sampler is not None and not isinstance(loader.dataset, IterableDataset):
-        return in_fixed_order(loader)[0]
+    if plan := plan_of(loader):
+        return loader_of(loader, plan.drawn)
     return DataLoader(loader.dataset, loader.batch_size, collate_fn=loader.collate_fn)

@@ -17,10 +17,11 @@ from torch.utils.data import (
 )
 
 from torch_c2st import formats, limits
-from torch_c2st.data.batches import collate, concatenate, split_batch
+from torch_c2st.data.batches import collate, split_batch
 from torch_c2st.data.encoders.encoder import padded
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.loaders import generators_restored
+from torch_c2st.data.passes import generators_restored
+from torch_c2st.data.rows import concatenate
 from torch_c2st.data.tables.forms import are_pictures, has_tokens, stack_pictures
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.data.tables.table import as_pandas, in_order, index_notes

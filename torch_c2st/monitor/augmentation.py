@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import ConcatDataset, IterableDataset
 
-from torch_c2st.data.hub_datasets import is_hub_dataset, transform_of
+from torch_c2st.data.datasets import is_hub_dataset, transform_of
 from torch_c2st.data.tables.forms import is_picture
 from torch_c2st.runtime import global_rng_restored
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torch_c2st.api.calls import checked_call, recorded
-from torch_c2st.data.batches import take_rows
-from torch_c2st.data.hub_datasets import class_names
+from torch_c2st.data.datasets import class_names, innermost
 from torch_c2st.data.language import Answers
+from torch_c2st.data.rows import take_rows
 from torch_c2st.data.sample import Sample, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.diagnose import diagnose
@@ -82,7 +82,7 @@ def explain(
         question = Question(names=["the reference", "the current data"])
         settings = recorded({"seed": seed, "types": types})
         report = diagnose(sample, alpha, settings, rng, question, shown)
-    if report.classes and (names := class_names(current.dataset)):
+    if report.classes and (names := class_names(innermost(current.dataset))):
         report = _with_class_names(
             report, dict(zip(map(str, range(len(names))), names, strict=True))
         )

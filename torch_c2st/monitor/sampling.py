@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
-from torch_c2st.data.batches import concatenate, take_rows
 from torch_c2st.data.encoders.encoder import BATCH_ROWS
 from torch_c2st.data.language import Answers
-from torch_c2st.data.loaders import as_loader, generators_restored
+from torch_c2st.data.loaders import as_loader
+from torch_c2st.data.passes import generators_restored
+from torch_c2st.data.rows import concatenate, take_rows
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.runtime import Rng
 

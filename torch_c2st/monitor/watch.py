@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st import limits
-from torch_c2st.data.batches import Y_KEYS, split_batch
+from torch_c2st.data.batches import Y_KEYS, BatchSplitter, split_batch
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
-from torch_c2st.data.loaders import as_loader, generators_restored, take_apart
+from torch_c2st.data.loaders import as_loader
+from torch_c2st.data.passes import generators_restored
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.diagnosis.cause import monitored_cause
@@ -122,8 +123,8 @@ class Watch:
         parts = getattr(self._encoder, "parts", {})
         if parts and isinstance(batch, Mapping) and set(parts) <= set(batch):
             y = next((key for key in Y_KEYS if key in batch), None)
-            return take_apart(batch, columns=(list(parts), y))
-        return take_apart(batch)
+            return BatchSplitter(None, (list(parts), y))(batch)
+        return BatchSplitter()(batch)
 
     def _show(self, row: Any) -> tuple[Any, Any]:
         """The X and Y to show of one row of a dataset."""

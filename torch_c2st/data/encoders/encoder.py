@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_c2st.data.batches import concatenate, row_count, take_rows
 from torch_c2st.data.encoders.pretrained import Pretrained, mean_of_tokens
 from torch_c2st.data.encoders.probes import describe_batch
+from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.forms import are_pictures, stack_pictures
 from torch_c2st.errors import InputError, blamed_on, listing, require
 from torch_c2st.progress import track

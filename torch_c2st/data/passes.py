@@ -1,0 +1,187 @@
+"""Pass over a user's loader in a known order, and leave it and its generators as they were."""
+
+import copy
+import inspect
+import random
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sized
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from operator import index
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+
+from torch_c2st.data.datasets import layers_of
+from torch_c2st.runtime import global_rng_restored
+
+_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+# A generator is sought through so many references, and in containers of at most this length.
+_SEARCH_DEPTH, _LONGEST_SEARCHED = 6, 64
+# A sampler may never end, so it is left after so many draws for each row of its dataset.
+_MOST_DRAWS_A_ROW = 10
+_WORKER_OPTIONS = ("num_workers", "worker_init_fn", "multiprocessing_context")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a loader serves, as batches of indices of its dataset.
+
+    `drawn` is one pass of its sampler, and `fixed` says that each pass is the same. `batches` has
+    each of those rows once.
+    """
+
+    batches: list[list[int]]
+    drawn: list[list[int]]
+    fixed: bool
+
+    @property
+    def places(self) -> list[int]:
+        return list(chain(*self.batches))
+
+    @property
+    def served(self) -> list[int] | None:
+        """The sampler's own order, if the user can know it."""
+        return list(chain(*self.drawn)) if self.fixed else None
+
+
+def plan_of(loader: Any) -> Plan | None:
+    """In the dataset's order, unless a batch sampler of the user's decides what goes together.
+
+    None if the loader has no sampler of rows, or one that cannot be read without using it up.
+    """
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return None
+    if loader.batch_sampler is None or not isinstance(loader.dataset, Sized):
+        return None
+    most = _MOST_DRAWS_A_ROW * len(loader.dataset)
+    try:
+        sampler = copy_beside(loader.batch_sampler, loader.dataset)
+        with global_rng_restored(0):
+            drawn, again = _draw(sampler, most), _draw(sampler, most)
+    except (TypeError, RuntimeError):
+        return None
+    fixed = drawn == again
+    if type(sampler) is not BatchSampler:
+        return Plan(_without_repeats(drawn), drawn, fixed)
+    places = set(chain(*drawn))
+    if sampler.drop_last and not fixed:
+        # Each pass drops other rows, so the loader stands for them all.
+        sampler.drop_last = False
+        with global_rng_restored(0):
+            places = set(chain(*_draw(sampler, most)))
+    return Plan(in_batches(sorted(places), sampler.batch_size), drawn, fixed)
+
+
+def in_batches(places: list[int], size: int) -> list[list[int]]:
+    return [places[start : start + size] for start in range(0, len(places), size)]
+
+
+def _draw(sampler: Any, most: int) -> list[list[int]]:
+    batches, drawn = [], 0
+    for batch in sampler:
+        batches.append(list(map(index, batch)))
+        drawn += len(batches[-1])
+        if drawn >= most:
+            break
+    return batches
+
+
+def _without_repeats(batches: list[list[int]]) -> list[list[int]]:
+    seen, fresh = set[int](), []
+    for batch in batches:
+        fresh.append([place for place in dict.fromkeys(batch) if place not in seen])
+        seen.update(batch)
+    return [batch for batch in fresh if batch]
+
+
+def copy_beside(sampler: Any, dataset: Any) -> Any:
+    """A copy whose state can be spent, and that still shares the data."""
+    return copy.deepcopy(sampler, {id(layer): layer for layer in layers_of(dataset)})
+
+
+def own_collator(collate: Any) -> Any:
+    """A collator may make its generator when first called. It must do that on a copy."""
+    return collate if inspect.isroutine(collate) else copy.copy(collate)
+
+
+def loader_of(loader: DataLoader, batches: list[list[int]], dataset: Any = None) -> DataLoader:
+    """A new loader like this one, that serves these batches, perhaps of another dataset."""
+    return DataLoader(
+        loader.dataset if dataset is None else dataset,
+        batch_sampler=batches,
+        collate_fn=own_collator(loader.collate_fn),
+        **{name: getattr(loader, name) for name in _WORKER_OPTIONS},
+    )
+
+
+def first_of_two_passes(stream: Any, count: int, mark: Callable[[Any], Any]) -> list[list[Any]]:
+    """The marks of the first items of two passes, which differ if the stream shuffles."""
+    passes = []
+    for seed in range(2):
+        with global_rng_restored(seed):
+            passes.append([mark(item) for item in islice(stream, count)])
+    return passes
+
+
+def checksum(value: Any) -> int:
+    """A number that is equal for equal rows or batches, in every process."""
+    if isinstance(value, Mapping | list | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return zlib.crc32(repr(list(map(checksum, parts))).encode())
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().double().numpy()
+    if hasattr(value, "tobytes"):
+        return zlib.crc32(np.asarray(value).tobytes())
+    return zlib.crc32(repr(value).encode())
+
+
+@contextmanager
+def generators_restored(loader: Any) -> Iterator[None]:
+    """Reading a loader advances the global generators and its own; put them all back."""
+    with ExitStack() as stack:
+        for generator in _generators(loader):
+            stack.callback(_restorer(generator))
+        with global_rng_restored(0):
+            yield
+
+
+def _generators(loader: Any) -> list[Any]:
+    """Those that its sampler, collator and dataset hold, or that its functions close over."""
+    seen, level = {id(loader): loader}, [loader]
+    for _ in range(_SEARCH_DEPTH):
+        found = {id(part): part for each in level for part in _held(each) if id(part) not in seen}
+        seen |= found
+        level = list(found.values())
+    return [each for each in seen.values() if isinstance(each, _GENERATORS)]
+
+
+def _held(thing: Any) -> list[Any]:
+    if isinstance(thing, dict | list | tuple):
+        values = thing.values() if isinstance(thing, dict) else thing
+        return list(values) if len(thing) <= _LONGEST_SEARCHED else []
+    if isinstance(thing, partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if inspect.ismethod(thing):
+        return [thing.__self__]
+    if inspect.isfunction(thing):
+        with suppress(ValueError):
+            found = inspect.getclosurevars(thing)
+            return [*found.nonlocals.values(), *found.globals.values()]
+    opaque = inspect.ismodule(thing) or inspect.isclass(thing) or isinstance(thing, _GENERATORS)
+    return [] if opaque else list(getattr(thing, "__dict__", {}).values())
+
+
+def _restorer(generator: Any) -> Callable[[], Any]:
+    if isinstance(generator, random.SystemRandom):
+        return lambda: None
+    if isinstance(generator, random.Random):
+        return partial(generator.setstate, generator.getstate())
+    if isinstance(generator, np.random.Generator):
+        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    return partial(generator.set_state, generator.get_state())

@@ -1,0 +1,164 @@
+"""Count, pick and join rows in whatever holds them. The result keeps the user's own form."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_c2st.data.tables.forms import PADDING
+from torch_c2st.data.tables.table import as_pandas
+from torch_c2st.errors import listing, require
+
+
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _collected(data: Any) -> Any:
+    return data.collect() if _library(data) == "polars" and hasattr(data, "collect") else data
+
+
+def row_count(data: Any) -> int:
+    if isinstance(data, Mapping) and data:
+        return row_count(next(iter(data.values())))
+    return data.shape[0] if _library(data) == "scipy" else len(_collected(data))
+
+
+def take_rows(data: Any, rows: slice | np.ndarray) -> Any:
+    """Those at some positions, in the same kind of container."""
+    data = _collected(data)
+    if isinstance(data, Mapping):
+        return {key: take_rows(part, rows) for key, part in data.items()}
+    if _library(data) == "scipy":
+        return data.tocsr()[rows].asformat(data.format)
+    if isinstance(data, Tensor) and data.layout != torch.strided:
+        positions = torch.as_tensor(np.arange(len(data))[rows], device=data.device)
+        return data.to_sparse_coo().index_select(0, positions).to_sparse(layout=data.layout)
+    if isinstance(rows, slice):
+        return getattr(data, "iloc", data)[rows]
+    if _library(data) == "pyarrow":
+        return data.take(rows)
+    if isinstance(data, Sequence):
+        picked = [data[row] for row in rows.tolist()]
+        return type(data)(picked) if isinstance(data, list | tuple) else picked
+    return getattr(data, "iloc", data)[rows]
+
+
+def concatenate(parts: Sequence[Any], *, labels: bool = False) -> Any:
+    """The rows of all parts, in the form of the first. Columns and keys are matched by name.
+
+    With `labels`, batches of token labels may differ in length, and are padded.
+    """
+    parts = list(map(_collected, parts))
+    first = parts[0]
+    if isinstance(first, Mapping):
+        _require_same_names([list(part) for part in parts])
+        if "input_ids" in first:
+            # As lists of rows, since each batch of tokens has its own padding.
+            return {key: [row for part in parts for row in part[key]] for key in first}
+        return {key: concatenate([part[key] for part in parts]) for key in first}
+    if _library(first) == "scipy":
+        from scipy import sparse
+
+        return sparse.vstack([type(first)(part) for part in parts], first.format)
+    if _library(first) in ("pandas", "polars", "pyarrow"):
+        return _join_tables(parts)
+    if isinstance(first, Tensor):
+        return _join_tensors(parts, labels)
+    if isinstance(first, np.ndarray):
+        arrays = list(map(_as_array, parts))
+        if len({array.shape[1:] for array in arrays}) == 1:
+            return np.concatenate(arrays)
+    return [row for part in parts for row in _each_row(part)]
+
+
+def _each_row(part: Any) -> Any:
+    return part if isinstance(part, Sequence | Tensor) else _as_array(part)
+
+
+def _as_array(part: Any) -> np.ndarray:
+    if isinstance(part, Tensor):
+        return part.numpy(force=True)
+    return part.toarray() if _library(part) == "scipy" else np.asarray(as_pandas(part))
+
+
+def _require_same_names(names: list[list[Any]]) -> None:
+    odd = [name for other in names[1:] for name in set(names[0]) ^ set(other)]
+    require(not odd, f"Only some of the rows have {listing(odd)}. Pass the same columns for all.")
+
+
+def _join_tensors(parts: list[Any], labels: bool) -> Tensor:
+    first = parts[0]
+    tensors = [
+        part if isinstance(part, Tensor) else torch.tensor(_as_array(part)) for part in parts
+    ]
+    if labels and all(each.ndim == 2 and not each.is_floating_point() for each in tensors):
+        width = max(each.shape[1] for each in tensors)
+        tensors = [
+            pad(each.long(), (0, width - each.shape[1]), value=PADDING)
+            if each.shape[1] < width
+            else each
+            for each in tensors
+        ]
+    require(
+        len({each.shape[1:] for each in tensors}) == 1,
+        "The batches differ in shape. Pad them to one shape, or pass an encoder.",
+    )
+    if first.layout != torch.strided:
+        return torch.cat([each.to_sparse_coo() for each in tensors]).to_sparse(layout=first.layout)
+    return torch.cat([each.to(first.device) for each in tensors])
+
+
+def _join_tables(parts: list[Any]) -> Any:
+    """Through pandas, so that the three libraries' frames and columns can be mixed."""
+    first, joined = parts[0], _join_pandas(list(map(as_pandas, parts)))
+    is_frame = joined.ndim == 2
+    if _library(first) == "polars":
+        import polars as pl
+
+        return pl.from_pandas(joined)
+    if _library(first) == "pyarrow":
+        import pyarrow as pa
+
+        return pa.Table.from_pandas(joined, preserve_index=False) if is_frame else pa.array(joined)
+    return joined if hasattr(first, "iloc") else joined.array
+
+
+def _join_pandas(parts: list[Any]) -> Any:
+    import pandas as pd
+
+    first = parts[0]
+    if first.ndim == 1:
+        columns = [
+            pd.Series(part if _library(part) == "pandas" and part.ndim == 1 else _flat(part))
+            for part in parts
+        ]
+        return _join_columns(columns).rename(getattr(first, "name", None))
+    frames = [
+        part if hasattr(part, "columns") else pd.DataFrame(_as_array(part), columns=first.columns)
+        for part in parts
+    ]
+    _require_same_names([list(frame.columns) for frame in frames])
+    joined = pd.concat(frames, ignore_index=True)
+    for name in first.select_dtypes("category"):
+        joined[name] = _join_columns([frame[name] for frame in frames])
+    return joined
+
+
+def _flat(part: Any) -> Any:
+    return part if isinstance(part, Sequence) else _as_array(part).reshape(len(part))
+
+
+def _join_columns(columns: list[Any]) -> Any:
+    """pandas gives up on categories whose levels differ. Here the new ones follow the first's."""
+    import pandas as pd
+
+    kind = columns[0].dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        levels = [level for each in columns for level in each.astype("category").cat.categories]
+        kind = pd.CategoricalDtype(list(dict.fromkeys(levels)), kind.ordered)
+        columns = [each.astype(object).astype(kind) for each in columns]
+    return pd.concat(columns, ignore_index=True)
