@@ -1,15 +1,21 @@
 """Hugging Face models. Most are tiny ones of the real architectures, built on the spot."""
 
 import json
+import logging
+import sys
 
 import numpy as np
 import pytest
 import torch
 import transformers as hf
 from safetensors.torch import save_file
+from sentence_transformers import SentenceTransformer
+from sentence_transformers.sentence_transformer import modules as steps
 
 import torch_c2st as c2st
 from torch_c2st.data.encoders.encoder import load_encoder
+from torch_c2st.data.encoders.identity import check_identity, identity
+from torch_c2st.data.encoders.sounds import waveform
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
@@ -63,27 +69,79 @@ def test_minilm_follows_its_card():
     assert values.norm(dim=1).tolist() == pytest.approx([1, 1]) and "first 256 tokens" in notes[0]
 
 
-@pytest.mark.parametrize(
-    ("mode", "pool"),
-    [
-        ("max_tokens", lambda states: states.amax(0)),
-        ("lasttoken", lambda states: states[-1]),
-        ("weightedmean_tokens", lambda states: torch.arange(1.0, 5) @ states / 10),
-    ],
-)
-def test_a_cards_pooling_and_dense_layer_are_followed(tmp_path, mode, pool):
-    model, dense = hf.BertModel(hf.BertConfig(**TINY)).eval(), torch.nn.Linear(8, 3)
-    save(tmp_path, model, tokenizer := hf.AutoTokenizer.from_pretrained(MINILM))
-    steps = [{"type": f"models.{kind}", "path": kind} for kind in ("Pooling", "Dense", "LSTM")]
-    for name, content in (("modules", steps), ("Pooling/config", {f"pooling_mode_{mode}": True})):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / f"{name}.json").write_text(json.dumps(content))
-    (tmp_path / "Dense").mkdir()
-    save_file(dense.state_dict(prefix="linear."), tmp_path / "Dense/model.safetensors")
-    values, notes = encode(tmp_path, ["a cat", "a much longer text, which pads the first"])
-    states = model(**tokenizer("a cat", return_tensors="pt")).last_hidden_state[0]
-    torch.testing.assert_close(values[0], dense(pool(states)).tanh(), atol=1e-5, rtol=1e-4)
-    assert "a LSTM step, which is left out" in notes[0]
+@pytest.fixture
+def carded(tmp_path):
+    """A folder whose card has a prompt, two poolings, a layer norm and a dense layer."""
+    torch.manual_seed(0)
+    bert = hf.BertModel(hf.BertConfig(**TINY))
+    words = steps.Transformer(str(save(tmp_path, bert, hf.AutoTokenizer.from_pretrained(MINILM))))
+    layers = [words, steps.Pooling(8, ("cls", "max")), steps.LayerNorm(16), steps.Dense(16, 3)]
+    model = SentenceTransformer(
+        modules=layers, prompts={"ask": "what is: "}, default_prompt_name="ask", device="cpu"
+    )
+    model.save(str(tmp_path), create_model_card=False)
+    return tmp_path, model.eval()
+
+
+def test_a_card_is_followed_whole_and_in_silence(carded, capfd):
+    folder, model = carded
+    texts = ["a cat", "https://example.com/a.png", "a much longer text, which pads the first"]
+    level = logging.getLogger("sentence_transformers").level
+    capfd.readouterr()
+    values, notes = encode(folder, [*texts, None])
+    assert capfd.readouterr() == ("", "") and not notes
+    assert logging.getLogger("sentence_transformers").level == level
+    torch.testing.assert_close(values[:3], model.encode(texts, convert_to_tensor=True))
+    assert values[3].isnan().all()
+
+
+def test_a_file_that_was_fitted_on_part_of_a_card_keeps_to_that_part(carded):
+    folder, (words, pooling, _, dense) = carded
+    partly = SentenceTransformer(modules=[words, pooling, dense], device="cpu")
+    encoder = load_encoder(str(folder), "x_encoder", None)
+    stored = identity(load_encoder(partly, "x_encoder", None), {"form": "texts"})
+    check_identity(encoder, stored, "the file")
+    expected = partly.encode(["a cat"], convert_to_tensor=True)
+    torch.testing.assert_close(encoder.encode(["a cat"]), expected)
+    with pytest.raises(c2st.InputError, match="another encoder"):
+        check_identity(encoder, stored | {"values": -stored["values"]}, "the file")
+
+
+def test_a_cards_own_code_is_not_run(carded):
+    folder, _ = carded
+    (folder / "mine.py").write_text(f"open({str(folder / 'ran')!r}, 'w')")
+    listed = json.loads((folder / "modules.json").read_text())
+    listed[-1]["type"] = "mine.Step"
+    (folder / "modules.json").write_text(json.dumps(listed))
+    with pytest.raises(c2st.InputError, match="could not be loaded"):
+        encode(folder, ["a cat"])
+    assert not (folder / "ran").exists()
+
+
+def test_a_card_names_the_extra_that_it_needs(carded, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sentence_transformers", None)
+    with pytest.raises(ImportError, match=r"torch-c2st\[encoders\]"):
+        encode(carded[0], ["a cat"])
+
+
+@pytest.mark.filterwarnings("ignore:At least one mel")
+def test_a_spectrogram_that_cuts_a_sound_says_so(tmp_path):
+    model = hf.ASTModel(hf.ASTConfig(**TINY, max_length=100))
+    save(tmp_path, model, hf.ASTFeatureExtractor(max_length=100))
+    sound = np.sin(np.arange(24_000, dtype="f4"))
+    assert not encode(tmp_path, [sound[:12_000]])[1]
+    assert "first 1 seconds" in encode(tmp_path, [sound])[1][0]
+
+
+def test_integer_samples_are_heard_at_their_depth_or_refused():
+    tone = np.sin(np.arange(400) / 5)
+    for dtype in ("int16", "int32"):
+        samples = (tone * np.iinfo(dtype).max).astype(dtype)
+        assert waveform(samples, 8000, "x_encoder") == pytest.approx(tone, abs=1e-3)
+    narrow = (tone * 32767).astype("int16")
+    for widened in (narrow.tolist(), narrow.astype("int32"), samples.astype("int64")):
+        with pytest.raises(c2st.InputError, match="int16 if it has 16 bits"):
+            waveform(widened, 8000, "x_encoder")
 
 
 def test_a_wide_image_is_seen_whole():

@@ -44,7 +44,7 @@ def evaluating(module: object) -> Iterator[None]:
             part.training = training
 
 
-def as_features(output: Any, inputs: Any, argument: str) -> Tensor:
+def _as_features(output: Any, inputs: Any, argument: str) -> Tensor:
     """Take the tensor from whatever an encoder returned, and flatten each row."""
     tokens = inputs if isinstance(inputs, Mapping) and "input_ids" in inputs else None
     fields = output if isinstance(output, Mapping) else getattr(output, "__dict__", {})
@@ -93,25 +93,30 @@ class Encoder:
     _copies: dict[str, Tensor] = field(default_factory=dict, init=False)
 
     @property
+    def named_models(self) -> list[Pretrained]:
+        return [self.function] if isinstance(self.function, Pretrained) else []
+
+    @property
     def notes(self) -> list[str]:
-        return list(self.function.notes) if isinstance(self.function, Pretrained) else []
+        return [note for model in self.named_models for note in model.notes]
 
     def running_on(self, device: torch.device) -> "Encoder":
         """A model that was loaded by name goes to `device`. A user's own stays where it is."""
-        return replace(self, device=device) if isinstance(self.function, Pretrained) else self
+        return replace(self, device=device) if self.named_models else self
 
     def encode(self, batch: Any) -> Any:
-        batch, cure = self._in_one_order(batch), "Check that it takes such batches."
+        batch = self._in_one_order(batch)
         self.probe = self.probe or describe_batch(batch)
-        with global_rng_restored(0), blamed_on(f"{self.argument} failed on {_told(batch)}", cure):
+        failure = f"{self.argument} failed on {_batch_in_words(batch)}"
+        with global_rng_restored(0), blamed_on(failure, "Check that it takes such batches."):
             if isinstance(self.function, nn.Module):
                 inputs, output = self._run_module(self.function, batch)
             else:
-                inputs = batch if hasattr(batch, "columns") else self._convert(batch, self.device)
+                inputs = batch if hasattr(batch, "columns") else _as_input(batch, self.device)
                 if isinstance(self.function, Pretrained):
                     self.function.move(self.device or getattr(inputs, "device", None))
                 output = self.function(inputs)
-        values = as_features(output, inputs, self.argument)
+        values = _as_features(output, inputs, self.argument)
         require(
             len(values) == row_count(batch),
             f"{self.argument} returned {len(values)} rows for a batch of {row_count(batch)}. "
@@ -142,44 +147,20 @@ class Encoder:
     def _run_module(self, module: nn.Module, batch: Any) -> tuple[Any, Any]:
         # Read anew each time: Lightning moves and casts a model after its callbacks are built.
         state = dict(chain(module.named_parameters(), module.named_buffers()))
-        like = next((value for value in state.values() if value.is_floating_point()), None)
-        device = self.device or (None if like is None else like.device)
-        if like is not None and like.device != device and not self._copies:
-            # A copy of the weights runs on the other device, so the caller's module never moves.
-            self._copies = {name: value.to(device) for name, value in state.items()}
+        device, dtype = self.device, torch.float32
+        weight = next((value for value in state.values() if value.is_floating_point()), None)
+        if weight is not None:
+            device, dtype = device or weight.device, weight.dtype
+            if weight.device != device and not self._copies:
+                # A copy of the weights runs on the other device: the caller's module never moves.
+                self._copies = {name: value.to(device) for name, value in state.items()}
         batch = stack_pictures(batch, self.argument) if are_pictures(batch) else batch
-        inputs = self._convert(batch, device, torch.float32 if like is None else like.dtype)
+        inputs = _as_input(batch, device, dtype)
         with evaluating(module):
             if isinstance(inputs, list) and hasattr(module, "tokenizer"):
                 embed: Any = module.encode  # A SentenceTransformer.
                 return inputs, embed(inputs, convert_to_tensor=True, show_progress_bar=False)
             return inputs, call_with(module, self._copies, inputs)
-
-    def _convert(
-        self, batch: Any, device: torch.device | None, dtype: torch.dtype | None = None
-    ) -> Any:
-        """Numbers become a fresh tensor, which the encoder may change; texts become a list."""
-        if isinstance(batch, Mapping):
-            if "input_ids" in batch:
-                batch = padded(batch)
-            return {key: self._convert(value, device, dtype) for key, value in batch.items()}
-        if not isinstance(batch, Tensor):
-            if isinstance(batch, list | tuple) and isinstance(batch[0], Tensor):
-                if len({each.shape for each in batch}) > 1:
-                    return list(batch)
-                batch = torch.stack(list(batch))
-            elif hasattr(batch, "columns"):
-                batch = torch.from_numpy(
-                    np.array(batch, None if batch.dtypes.nunique() == 1 else float)
-                )
-            elif are_pictures(batch) or not _are_numbers(batch):
-                return list(batch)
-            else:
-                batch = torch.from_numpy(np.array(batch))
-        if dtype and batch.dtype == torch.uint8 and batch.ndim == 4:
-            batch = batch / 255
-        dtype = dtype if dtype and batch.is_floating_point() else batch.dtype
-        return batch.to(device or batch.device, dtype, copy=True)
 
 
 class EncoderOfParts(Encoder):
@@ -190,8 +171,8 @@ class EncoderOfParts(Encoder):
         self.parts = parts
 
     @property
-    def notes(self) -> list[str]:
-        return [note for each in self.parts.values() for note in each.notes]
+    def named_models(self) -> list[Pretrained]:
+        return [model for each in self.parts.values() for model in each.named_models]
 
     def running_on(self, device: torch.device) -> Encoder:
         parts = {name: each.running_on(device) for name, each in self.parts.items()}
@@ -210,12 +191,34 @@ class EncoderOfParts(Encoder):
         return found
 
 
-def _are_numbers(rows: Any) -> bool:
-    """Whether they make one array, as sounds of unequal lengths do not."""
+def _as_input(batch: Any, device: torch.device | None, dtype: torch.dtype | None = None) -> Any:
+    """Numbers become a fresh tensor, which the encoder may change; other rows become a list."""
+    if isinstance(batch, Mapping):
+        fields = padded(batch) if "input_ids" in batch else batch
+        return {key: _as_input(value, device, dtype) for key, value in fields.items()}
+    values = _stacked(batch)
+    if values is None:
+        return list(batch)
+    if dtype and values.dtype == torch.uint8 and values.ndim == 4:
+        values = values / 255
+    return values.to(device, dtype if values.is_floating_point() else None, copy=True)
+
+
+def _stacked(rows: Any) -> Tensor | None:
+    """None for rows that make no one tensor: texts, pictures, or sounds of unequal lengths."""
+    if isinstance(rows, Tensor):
+        return rows
+    if hasattr(rows, "columns"):
+        return torch.from_numpy(np.array(rows, None if rows.dtypes.nunique() == 1 else float))
+    if isinstance(rows, list | tuple) and isinstance(rows[0], Tensor):
+        return torch.stack(rows) if len({row.shape for row in rows}) == 1 else None
+    if are_pictures(rows):
+        return None
     try:
-        return np.asarray(rows).dtype.kind in "biuf"
+        array = np.array(rows)
     except ValueError:
-        return False
+        return None
+    return torch.from_numpy(array) if array.dtype.kind in "biuf" else None
 
 
 def padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
@@ -230,7 +233,7 @@ def padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _told(batch: Any) -> str:
+def _batch_in_words(batch: Any) -> str:
     if isinstance(batch, Mapping):
         return f"a batch with the keys {listing(batch)}"
     return f"a batch of shape {tuple(getattr(batch, 'shape', [len(batch)]))}"

@@ -10,11 +10,16 @@ from torch import Tensor, nn
 
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec
 from torch_c2st.data.encoders.probes import make_batch
-from torch_c2st.errors import require
+from torch_c2st.errors import InputError, require
 
 # Half precision, or another device, moves features by less than this share of their length.
 _SLACK = 0.03
 _KEPT_VALUES = 512
+# Release 0.4 ran only these steps of a card, and a dense layer only if it was in safetensors.
+_CARD_STEPS_OF_OLD_FILES = (
+    ("Transformer", "Pooling", "Normalize", "Dense"),
+    ("Transformer", "Pooling", "Normalize"),
+)
 
 
 def encoder_state(spec: EncoderSpec) -> str | bool:
@@ -42,9 +47,9 @@ def identity(encoder: Encoder | None, probe: dict[str, Any] | None) -> dict[str,
             features = torch.cat([each.cpu() for each in features.values()], 1)
         if features.isfinite().all():
             return {"probe": probe, "values": _some(features)}
-    if isinstance(module := encoder.function, nn.Module) and any(True for _ in module.parameters()):
-        return {"probe": None, "values": _some(torch.cat([_some(p) for p in module.parameters()]))}
-    return None
+    module = encoder.function
+    weights = list(map(_some, module.parameters())) if isinstance(module, nn.Module) else []
+    return {"probe": None, "values": _some(torch.cat(weights))} if weights else None
 
 
 def _some(values: Tensor) -> Tensor:
@@ -62,11 +67,22 @@ def check_identity(encoder: Encoder | None, stored: dict[str, Any] | None, path:
             stacklevel=4,
         )
         return
-    found, before = identity(encoder, stored["probe"]), stored["values"].cpu()
-    require(
-        found is not None
-        and found["values"].shape == before.shape
-        and bool((found["values"] - before).norm() <= _SLACK * before.norm()),
+    if _gives(encoder, stored):
+        return
+    # New rows must be encoded as the stored ones were, though the whole card is now followed.
+    for kinds in _CARD_STEPS_OF_OLD_FILES:
+        for model in encoder.named_models:
+            model.keep_card_steps(kinds)
+        if encoder.named_models and _gives(encoder, stored):
+            return
+    raise InputError(
         f"{path} was fitted with another encoder, or this one's weights have changed since. Pass "
-        "the same x_encoder= as it then was, or fit again.",
+        "the same x_encoder= as it then was, or fit again."
     )
+
+
+def _gives(encoder: Encoder, stored: dict[str, Any]) -> bool:
+    found, expected = identity(encoder, stored["probe"]), stored["values"].cpu()
+    if found is None or found["values"].shape != expected.shape:
+        return False
+    return bool((found["values"] - expected).norm() <= _SLACK * expected.norm())

@@ -1,27 +1,28 @@
 """A Hugging Face model, with its own preprocessing, as a function of images, texts or sounds."""
 
-import json
+import logging
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property, partial
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor
 
 from torch_c2st.data.encoders.sounds import waveform
 from torch_c2st.data.tables.forms import is_picture
 from torch_c2st.errors import blamed_on, import_extra, listing, require
-from torch_c2st.runtime import global_rng_restored
+from torch_c2st.runtime import global_rng_restored, warnings_ignored
 
+# Attention costs the square of a text's length, so only a card can ask for more than this.
 _MOST_TOKENS = 512
-_SOUND_INPUTS = ("input_features", "input_values")
 # Weights that a checkpoint may lack: the second serves only in training.
-_UNUSED = re.compile("pooler|masked_spec_embed")
-_LOADING_CURE = "Check the name or folder, the connection, and any package that the reason names."
+_UNUSED_WEIGHTS = re.compile("pooler|masked_spec_embed")
+# Kaldi's filter banks, which the Audio Spectrogram Transformer reads, step by 10 ms.
+_FRAMES_PER_SECOND = 100
 
 
 def mean_of_tokens(states: Tensor, mask: Tensor | None) -> Tensor:
@@ -29,45 +30,26 @@ def mean_of_tokens(states: Tensor, mask: Tensor | None) -> Tensor:
     return (states.float() * weight).sum(1) / weight.sum(1).clamp(min=1)
 
 
-def _token_at(states: Tensor, places: Tensor) -> Tensor:
-    return states[torch.arange(len(states), device=states.device), places]
-
-
-# Each pooling of sentence-transformers, in the order that it joins them, with its flag in a card.
-POOLINGS: dict[str, tuple[str, Callable[[Tensor, Tensor], Tensor]]] = {
-    "cls": ("cls_token", lambda states, mask: _token_at(states, mask.argmax(1))),
-    "max": ("max_tokens", lambda states, mask: states.where(mask[..., None] > 0, -1e9).amax(1)),
-    "mean": ("mean_tokens", mean_of_tokens),
-    "mean_sqrt_len_tokens": (
-        "mean_sqrt_len_tokens",
-        lambda states, mask: mean_of_tokens(states, mask) * mask.sum(1, True).sqrt(),
-    ),
-    "weightedmean": (
-        "weightedmean_tokens",
-        lambda states, mask: mean_of_tokens(states, mask * mask.cumsum(1)),
-    ),
-    "lasttoken": ("lasttoken", lambda states, mask: _token_at(states, mask.cumsum(1).argmax(1))),
-}
-
-
-def _dense_layer(weight: Tensor, bias: Tensor, activation: Any, values: Tensor) -> Tensor:
-    return activation(values @ weight.to(values).T + bias.to(values))
-
-
 class Pretrained:
-    """Texts give what the model's card says, or else the mean of their tokens' states.
+    """Texts give what the model's sentence-transformers card says, or else their tokens' mean.
 
     Images give the pooled output, or the class token if the checkpoint has no pooler. Sounds give
     the mean of their frames' states.
     """
 
     def __init__(self, name: str, argument: str) -> None:
-        self.name, self.argument, self.notes = name, argument, dict[str, None]()
+        self.name, self.argument = name, argument
+        self.notes: list[str] = []
         self.transformers = import_extra("transformers", "encoders")
-        model, report = self._load(self.transformers.AutoModel, output_loading_info=True)
-        absent = sorted(key for key in report["missing_keys"] if not _UNUSED.search(key))
-        self.hears = model.main_input_name in _SOUND_INPUTS
-        if model.config.is_encoder_decoder and (model.main_input_name == "input_ids" or self.hears):
+        model, report = self._load(
+            self.transformers.AutoModel.from_pretrained, output_loading_info=True
+        )
+        self.reads_texts = model.main_input_name == "input_ids"
+        self.reads_sounds = model.main_input_name in ("input_features", "input_values")
+        self.two_sided = all(hasattr(model, f"get_{side}_features") for side in ("text", "image"))
+        self.has_pooler = not any("pooler" in key for key in report["missing_keys"])
+        absent = sorted(key for key in report["missing_keys"] if not _UNUSED_WEIGHTS.search(key))
+        if model.config.is_encoder_decoder and (self.reads_texts or self.reads_sounds):
             model = model.get_encoder()
             absent = [key for key in absent if not key.startswith("decoder.")]
         require(
@@ -75,157 +57,136 @@ class Pretrained:
             f"{argument}={name!r} has no weights for {listing(absent, 3)}, so they would be "
             "random. Save the model again with save_pretrained, or load it yourself and pass it.",
         )
-        self.model, self.has_pooler = (
-            model.eval(),
-            not any("pooler" in key for key in report["missing_keys"]),
-        )
-        self.two_sided = hasattr(model, "get_text_features") and hasattr(
-            model, "get_image_features"
-        )
+        self.model = model.eval()
+        self.card: Any = None
+        self._stated_length: int | None = None
+        if self.reads_texts and not self.two_sided and self._has_card():
+            self._load_card()
 
     def move(self, device: torch.device | None) -> None:
         if device is not None and device != self.model.device:
-            self.model.to(device)
+            (self.card or self.model).to(device)
 
     def __call__(self, batch: Any) -> Tensor:
-        if self.hears:
-            rows = isinstance(batch, Mapping) and zip(*batch.values(), strict=True)
-            sounds = [dict(zip(batch, row, strict=True)) for row in rows] if rows else batch
-            return torch.stack([self._encode_sound(sound) for sound in sounds])
-        texts = isinstance(batch, Mapping) or any(isinstance(row, str) for row in batch[:64])
-        reads_text = self.model.main_input_name == "input_ids"
+        if self.reads_sounds:
+            if isinstance(batch, Mapping):
+                rows = zip(*batch.values(), strict=True)
+                batch = [dict(zip(batch, row, strict=True)) for row in rows]
+            return torch.stack([self._encode_sound(sound) for sound in batch])
+        are_texts = isinstance(batch, Mapping) or any(isinstance(row, str) for row in batch)
         require(
-            self.two_sided or texts == reads_text,
-            f"{self.argument}={self.name!r} reads {'texts' if reads_text else 'images'}, "
+            self.two_sided or are_texts == self.reads_texts,
+            f"{self.argument}={self.name!r} reads {'texts' if self.reads_texts else 'images'}, "
             "but was given something else. Choose a model for this kind of input.",
         )
         if isinstance(batch, Mapping):
-            return self._encode_tokens({k: v.to(self.model.device) for k, v in batch.items()})
-        return self._encode_texts(batch) if texts else self._encode_images(batch)
+            return self._encode_tokens(batch)
+        return self._encode_texts(batch) if are_texts else self._encode_images(batch)
+
+    def keep_card_steps(self, kinds: Collection[str]) -> None:
+        """From now on, leave out the card's prompt, and its steps of any other kind."""
+        if self.card:
+            self.card.default_prompt_name = self.card.truncate_dim = None
+            for name, step in list(self.card.named_children()):
+                if type(step).__name__ not in kinds:
+                    delattr(self.card, name)
+
+    def _has_card(self) -> bool:
+        try:
+            return bool(self.transformers.utils.cached_file(self.name, "modules.json"))
+        except OSError:
+            return False
+
+    def _load_card(self) -> None:
+        """The library loads the weights again, since it would not say if any were missing."""
+        self.model = None
+        # Its import adds a filter of warnings, which this takes away again.
+        with warnings_ignored():
+            library = import_extra("sentence_transformers", "encoders")
+        # Otherwise it asks the hub about the model's name, even if that is a local folder's.
+        offline = library.SentenceTransformerModelCardData(local_files_only=True)
+        self.card = self._load(library.SentenceTransformer, device="cpu", model_card_data=offline)
+        self.model = self.card.eval().transformers_model
+        self._stated_length = self.card[0].load_config(self.name).get("max_seq_length")
+        self._tokenizer.model_max_length = self._most_tokens
 
     @cached_property
     def _tokenizer(self) -> Any:
-        tokenizer = self._load(self.transformers.AutoTokenizer)
+        if self.card:
+            tokenizer = self.card.tokenizer
+        else:
+            tokenizer = self._load(self.transformers.AutoTokenizer.from_pretrained)
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
         return tokenizer
+
+    @cached_property
+    def _most_tokens(self) -> int:
+        config = self.model.config.get_text_config()
+        positions = getattr(config, "max_position_embeddings", _MOST_TOKENS)
+        return self._stated_length or min(self._tokenizer.model_max_length, positions, _MOST_TOKENS)
 
     @cached_property
     def _processor(self) -> Any:
         # The top-level name insists on torchvision; the class itself falls back to Pillow.
         auto = import_extra("transformers.models.auto.image_processing_auto", "encoders")
-        return self._load(auto.AutoImageProcessor)
+        return self._load(auto.AutoImageProcessor.from_pretrained)
 
     @cached_property
     def _extractor(self) -> Any:
-        return self._load(self.transformers.AutoFeatureExtractor)
+        return self._load(self.transformers.AutoFeatureExtractor.from_pretrained)
 
-    @cached_property
-    def _card(self) -> dict[str, Any]:
-        """The length and pooling that a sentence-transformers model states, and its later steps."""
-        card: dict[str, Any] = {"steps": []}
-        for step in self._json("modules.json") or []:
-            kind = step["type"].rpartition(".")[2]
-            if kind in ("Transformer", "Pooling"):
-                file = "config.json" if kind == "Pooling" else "sentence_bert_config.json"
-                card |= self._json(f"{step['path']}/{file}".lstrip("/")) or {}
-            elif kind == "Normalize":
-                card["steps"].append(torch.nn.functional.normalize)
-            elif layer := (self._dense(step["path"]) if kind == "Dense" else None):
-                card["steps"].append(layer)
-            elif kind != "Dropout":
-                self._note_unfollowed(f"a {kind} step")
-        if (self._json("config_sentence_transformers.json") or {}).get("default_prompt_name"):
-            self._note_unfollowed("a prompt before each text")
-        named = card.get("pooling_mode") or []
-        modes = [mode for mode, (flag, _) in POOLINGS.items() if card.get(f"pooling_mode_{flag}")]
-        modes = modes or ([named] if isinstance(named, str) else named)
-        for mode in set(modes) - set(POOLINGS):
-            self._note_unfollowed(f"{mode} pooling")
-        return card | {"modes": [mode for mode in modes if mode in POOLINGS] or ["mean"]}
-
-    def _note_unfollowed(self, what: str) -> None:
-        self.notes[
-            f"The card of {self.argument}={self.name!r} asks for {what}, which is left out. To "
-            "follow it, pass a function that calls sentence-transformers."
-        ] = None
-
-    def _dense(self, folder: str) -> Callable[[Tensor], Tensor] | None:
-        """None unless its weights are safetensors, and its activation is one of torch's."""
-        name = (self._json(f"{folder}/config.json") or {}).get(
-            "activation_function", "torch.nn.Tanh"
-        )
-        activation = getattr(torch.nn, name.rpartition(".")[2], None)
-        file = self._file(f"{folder}/model.safetensors")
-        if not (file and activation and name.startswith("torch.nn.")):
-            return None
-        state = import_extra("safetensors.torch", "encoders").load_file(file)
-        weight = state["linear.weight"].float()
-        bias = state.get("linear.bias", torch.zeros_like(weight[:, 0]))
-        return partial(_dense_layer, weight, bias, activation())
-
-    def _file(self, name: str) -> str | None:
-        try:
-            return self.transformers.utils.cached_file(self.name, name)
-        except OSError:
-            return None
-
-    def _json(self, file: str) -> Any:
-        path = self._file(file)
-        return path and json.loads(Path(path).read_text("utf-8"))
-
-    def _encode_texts(self, texts: list[Any]) -> Tensor:
-        absent = torch.tensor([not isinstance(t, str) for t in texts], device=self.model.device)
-        config = self.model.config.get_text_config()
-        longest = self._card.get("max_seq_length") or min(
-            self._tokenizer.model_max_length,
-            getattr(config, "max_position_embeddings", _MOST_TOKENS),
-            _MOST_TOKENS,
-        )
-        texts = [
-            str(text).lower() if self._card.get("do_lower_case") else str(text) for text in texts
-        ]
+    def _encode_texts(self, rows: list[Any]) -> Tensor:
+        texts = list(map(str, rows))
         # SigLIP pools the last position, so every text is padded to the length that it trained on.
-        fixed = self.model.config.model_type.startswith("siglip")
+        fixed_length = self.model.config.model_type.startswith("siglip")
         tokens = self._tokenizer(
             texts,
-            padding="max_length" if fixed else True,
+            padding="max_length" if fixed_length else True,
             truncation=True,
-            max_length=longest,
+            max_length=self._most_tokens,
             return_tensors="pt",
-        ).to(self.model.device)
-        full = tokens["input_ids"][:, -1] != self._tokenizer.pad_token_id
-        if tokens["input_ids"].shape[1] == longest and (not fixed or full.any()):
-            self.notes[
-                f"{self.argument} reads only the first {longest} tokens of a text, and some are "
-                "longer. A change further on is not seen."
-            ] = None
-        return self._encode_tokens(tokens).masked_fill(absent[:, None], torch.nan)
+        )
+        ids = tokens["input_ids"]
+        padded_only = fixed_length and (ids[:, -1] == self._tokenizer.pad_token_id).all()
+        if ids.shape[1] == self._most_tokens and not padded_only:
+            self._note_cut(f"reads only the first {self._most_tokens} tokens of a text")
+        if self.card:
+            # Marked as texts, or the library could fetch one that looks like an image's address.
+            marked = [{"text": text} for text in texts]
+            values = self.card.encode(marked, convert_to_tensor=True, show_progress_bar=False)
+        else:
+            values = self._encode_tokens(tokens)
+        missing = torch.tensor([not isinstance(row, str) for row in rows], device=values.device)
+        return values.float().masked_fill(missing[:, None], torch.nan)
 
     def _encode_tokens(self, tokens: Mapping[str, Tensor]) -> Tensor:
-        ids, mask = tokens["input_ids"], tokens.get("attention_mask")
+        ids = tokens["input_ids"].to(self.model.device)
+        mask = tokens.get("attention_mask", torch.ones_like(ids)).to(ids.device)
+        inputs = {"input_ids": ids, "attention_mask": mask}
         if self.two_sided:
-            return _pooled(self.model.get_text_features(input_ids=ids, attention_mask=mask))
-        states = self.model(input_ids=ids, attention_mask=mask).last_hidden_state.float()
-        mask = torch.ones_like(ids) if mask is None else mask
-        values = torch.cat([POOLINGS[mode][1](states, mask) for mode in self._card["modes"]], 1)
-        for step in self._card["steps"]:
-            values = step(values)
-        return values
+            return _pooled(self.model.get_text_features(**inputs))
+        if self.card:
+            return self.card(inputs)["sentence_embedding"].float()
+        return mean_of_tokens(self.model(**inputs).last_hidden_state, mask)
 
     def _encode_sound(self, sound: Any) -> Tensor:
         """One at a time, so that no sound's features depend on the padding of its batch."""
         rate, name = self._extractor.sampling_rate, self.model.main_input_name
-        values = waveform(sound, rate, self.argument)
-        inputs = self._extractor(values, sampling_rate=rate, return_tensors="pt")[name]
+        samples = waveform(sound, rate, self.argument)
+        inputs = self._extractor(samples, sampling_rate=rate, return_tensors="pt")[name]
         states = self.model(inputs.to(self.model.device, self.model.dtype)).last_hidden_state[0]
-        # Whisper pads or cuts every sound to one window.
-        window = getattr(self._extractor, "n_samples", len(values))
-        if len(values) > window:
-            self.notes[
-                f"{self.argument} hears only the first {window / rate:g} seconds of a sound, and "
-                "some are longer. A change further on is not seen."
-            ] = None
-        return states[: math.ceil(len(states) * len(values) / window)].float().mean(0)
+        # Whisper pads or cuts every sound to one window, and the padding's states are left out.
+        window = heard = getattr(self._extractor, "n_samples", len(samples))
+        if self.model.config.model_type == "audio-spectrogram-transformer":
+            heard = self._extractor.max_length * rate / _FRAMES_PER_SECOND
+        if len(samples) > heard:
+            self._note_cut(f"hears only the first {heard / rate:g} seconds of a sound")
+        return states[: math.ceil(len(states) * len(samples) / window)].float().mean(0)
+
+    def _note_cut(self, limit: str) -> None:
+        note = f"{self.argument} {limit}, and some are longer. A change further on is not seen."
+        if note not in self.notes:
+            self.notes.append(note)
 
     def _encode_images(self, images: Any) -> Tensor:
         pixels = torch.cat([self._preprocess(self._as_picture(image)) for image in images])
@@ -238,16 +199,17 @@ class Pretrained:
         states = output.last_hidden_state.float()
         return states.mean((2, 3)) if states.ndim == 4 else states[:, 0]
 
-    def _preprocess(self, picture: Any) -> Tensor:
+    def _preprocess(self, picture: Image.Image) -> Tensor:
         options = {}
         if picture.width != picture.height:
             # The usual centre crop would cut the ends off, and any change there with them.
-            picture = picture.resize((max(picture.size),) * 2)
+            side = max(picture.size)
+            picture = picture.resize((side, side))
             if getattr(self._processor, "do_center_crop", False):
                 options = {"do_center_crop": False, "size": dict(self._processor.crop_size)}
         return self._processor(images=[picture], return_tensors="pt", **options)["pixel_values"]
 
-    def _as_picture(self, image: Any) -> Any:
+    def _as_picture(self, image: Any) -> Image.Image:
         if is_picture(image):
             return image.convert("RGB")
         image = torch.as_tensor(image).cpu()
@@ -262,16 +224,16 @@ class Pretrained:
             f"{self.argument} needs images as uint8, or as floats from 0 to 1 with no NaN. "
             "Undo any normalisation: the model applies its own.",
         )
-        array = image.round().byte().expand(3, -1, -1).permute(1, 2, 0).numpy()
-        return import_extra("PIL.Image", "encoders").fromarray(array)
+        return Image.fromarray(image.round().byte().expand(3, -1, -1).permute(1, 2, 0).numpy())
 
-    def _load(self, auto_class: Any, **options: Any) -> Any:
+    def _load(self, load: Callable[..., Any], **options: Any) -> Any:
+        cure = "Check the name or folder, the connection, and any package that the reason names."
         with (
-            blamed_on(f"{self.argument}={self.name!r} could not be loaded", _LOADING_CURE),
-            _quiet(self.transformers.utils.logging),
+            blamed_on(f"{self.argument}={self.name!r} could not be loaded", cure),
             global_rng_restored(0),
+            _quiet(self.transformers.utils.logging),
         ):
-            return auto_class.from_pretrained(self.name, **options)
+            return load(self.name, trust_remote_code=False, **options)
 
 
 def _pooled(output: Any) -> Tensor:
@@ -279,13 +241,17 @@ def _pooled(output: Any) -> Tensor:
 
 
 @contextmanager
-def _quiet(logging: Any) -> Iterator[None]:
-    verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    logging.disable_progress_bar()
+def _quiet(switches: Any) -> Iterator[None]:
+    """Silence the libraries' logs, and the progress bars that transformers' `switches` rule."""
+    loggers = [switches.get_logger(), logging.getLogger("sentence_transformers")]
+    levels, had_bars = [logger.level for logger in loggers], switches.is_progress_bar_enabled()
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    switches.disable_progress_bar()
     try:
         yield
     finally:
-        logging.set_verbosity(verbosity)
-        if bars:
-            logging.enable_progress_bar()
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if had_bars:
+            switches.enable_progress_bar()

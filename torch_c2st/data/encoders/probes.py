@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from torch_c2st.data.tables.forms import are_pictures, has_tokens
-from torch_c2st.errors import import_extra
 from torch_c2st.runtime import Rng
 
 _ROWS = 2
@@ -46,14 +46,11 @@ def make_batch(described: Mapping[str, Any]) -> Any:
         return _TEXTS
     if form == "tokens":
         ids = (1 + 3 * noise(described["length"])).long()
-        return {
-            key: ids if key == "input_ids" else 0 * ids + ("mask" in key)
-            for key in described["keys"]
-        }
+        masks = {key: torch.full_like(ids, "mask" in key) for key in described["keys"]}
+        return masks | {"input_ids": ids}
     if form == "pictures":
         pixels = (255 * noise(*described["size"][::-1], 3)).byte().numpy()
-        image = import_extra("PIL.Image", "encoders")
-        return [image.fromarray(each).convert(described["mode"]) for each in pixels]
+        return [Image.fromarray(each).convert(described["mode"]) for each in pixels]
     if form == "frame":
         import pandas as pd
 

@@ -17,7 +17,7 @@ _MOST_CHANNELS = 8
 
 def waveform(sound: Any, rate: int, argument: str) -> np.ndarray:
     """A bare array has no rate of its own, and is taken to have `rate` samples a second."""
-    own = rate
+    own, from_file = rate, False
     if hasattr(sound, "get_all_samples"):
         samples = sound.get_all_samples()
         sound, own = samples.data, samples.sample_rate
@@ -25,6 +25,7 @@ def waveform(sound: Any, rate: int, argument: str) -> np.ndarray:
         sound, own = sound["array"], int(sound.get("sampling_rate", rate))
     elif isinstance(sound, Mapping | str | Path):
         own, sound = _read_wav(sound, argument)
+        from_file = True
     values = np.asarray(sound.cpu() if isinstance(sound, Tensor) else sound)
     require(
         values.dtype.kind in "iuf"
@@ -35,6 +36,13 @@ def waveform(sound: Any, rate: int, argument: str) -> np.ndarray:
     )
     if values.dtype.kind != "f":
         limits = np.iinfo(values.dtype)
+        # Python's and NumPy's default integers say nothing of the depth that was recorded.
+        peak = np.abs(values.astype(float)).max()
+        require(
+            from_file or limits.bits <= 16 or peak == 0 or peak > limits.max / 2**16 + 1,
+            f"{argument} was given a sound as {values.dtype}, whose full scale cannot be told. "
+            "Pass it as int16 if it has 16 bits, or as floats from -1 to 1.",
+        )
         values = 2 * (values - float(limits.min)) / (limits.max - float(limits.min)) - 1
     values = values if values.ndim == 1 else values.mean(int(np.argmin(values.shape)))
     values = values if own == rate else scipy.signal.resample_poly(values, rate, own)
