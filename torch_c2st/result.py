@@ -16,7 +16,7 @@ from torch_c2st.findings import (
     Settings,
     kind_of,
 )
-from torch_c2st.render import text
+from torch_c2st.render import summaries, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,9 +51,7 @@ class Presentable:
 
     def plot(self) -> "Figure":
         """Draw overlap, balance, the null law and any change along X. Needs the `plot` extra."""
-        from torch_c2st.render import plots
-
-        return plots.overview(self.to_dict())
+        return summaries.figure(self.to_dict())
 
     def to_html(self) -> str:
         """One self-contained page, with the verdict on top. Needs the `plot` extra."""

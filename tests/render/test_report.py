@@ -1,5 +1,8 @@
+import base64
 import html
+import io
 import json
+import re
 import shutil
 import sys
 from dataclasses import replace
@@ -8,10 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import torch_c2st as c2st
 from tests.support import linear
+from torch_c2st.render.html import page
 
 NAMES = ["<script>document.title='x'</script>", "$x^$", "[red]\x1b[31m価格"]
 STORED = Path(__file__).with_name("format_1.json")
@@ -69,17 +74,17 @@ def test_the_page_in_a_browser(report, tmp_path, width):
     path = tmp_path / "report.html"
     path.write_text(report.to_html(), "utf-8")
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(
+        tab = playwright.chromium.launch(executable_path=chromium).new_page(
             viewport={"width": width, "height": 700}
         )
         requests = []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(path.as_uri())
+        tab.on("request", lambda request: requests.append(request.url))
+        tab.goto(path.as_uri())
         assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
-        assert page.title() == page.inner_text("h1") == str(report).splitlines()[0]
-        assert NAMES[0] in page.inner_text("body") and page.locator("script").count() == 0
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
+        assert tab.title() == tab.inner_text("h1") == str(report).splitlines()[0]
+        assert NAMES[0] in tab.inner_text("body") and tab.locator("script").count() == 0
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+        assert tab.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
 
 
 def test_format_1_opens_whole():
@@ -140,3 +145,31 @@ def test_raw_rows_reach_the_page_only_and_can_be_left_out():
     )
     assert "film" not in report.to_html(rows=False) + report.to_json()
     assert "_$new minus <old>" in str(report)
+
+
+def stored_diagnosis():
+    stored = json.loads(STORED.with_name("diagnosis_4.json").read_text())
+    return c2st.ShiftReport.from_dict(stored).to_dict()
+
+
+def test_a_table_of_rows_keeps_each_cell_under_its_heading(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    plain = {"picture": None, "typical": False}
+    rows = [
+        {"row": 1, "cells": {"items": "{{ 7 * 7 }}"}, "expected": None, **plain},
+        {"row": 2, "cells": {"Items": "\u202eb"}, "expected": "<cat>", **plain},
+    ]
+    table = page(stored_diagnosis(), rows).partition("likeliest")[2].partition("</table>")[0]
+    assert [html.unescape(cell) for cell in re.findall(r"<t[hd](?: [^>]*)?>(.*?)</t", table)] == [
+        *("row", "Y was expected to be", "items", "Items"),
+        *("1", "", "{{ 7 * 7 }}", ""),
+        *("2", "<cat>", "", r"\u202eb"),
+    ]
+
+
+def test_a_thumbnail_keeps_its_pixels_and_needs_no_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    picture = np.random.default_rng(0).integers(256, size=(3, 4, 5), dtype="u1").transpose(1, 2, 0)
+    row = {"row": 0, "cells": {}, "expected": None, "picture": picture, "typical": True}
+    (content,) = re.findall('image/png;base64,([^"]+)', page(stored_diagnosis(), [row]))
+    assert (np.array(Image.open(io.BytesIO(base64.b64decode(content)))) == picture).all()

@@ -1,11 +1,11 @@
 """A diagnosis's opening sentences, for a model's owner. All follow from its one decision."""
 
-from torch_c2st.findings import DiagnosisData, Impact, Transition
-from torch_c2st.render import of_drift
+from torch_c2st.findings import DiagnosisData, Drifted, Impact, Transition
 from torch_c2st.render.wording import (
     FRAGILE,
     NOT_PROOF,
     Summary,
+    Tone,
     amount,
     clearest_gap,
     ends,
@@ -23,7 +23,10 @@ from torch_c2st.render.wording import (
 NOTABLE_SHARE = 0.02
 # An error that moved by this factor, and by more than this share of the rows, is worth a sentence.
 _NOTABLE_RATIO, _NOTABLE_ERROR = 1.25, 0.05
-_ADVICE = {"reweight": ("reweight", "moved"), "nothing": ("nothing to do", "quiet")}
+_ADVICE: dict[str, tuple[str, Tone]] = {
+    "reweight": ("reweight", "moved"),
+    "nothing": ("nothing to do", "quiet"),
+}
 
 
 def advise(data: DiagnosisData) -> Summary:
@@ -38,7 +41,7 @@ def _account(data: DiagnosisData) -> Summary:
     if data["cause"] in ("label", "new class"):
         return _label_shift(data) if data["cause"] == "label" else _new_class(data)
     if data["drift"] and data["ground"] == "drift":
-        return of_drift.summarize(data, data["drift"])
+        return _input_drift(data, data["drift"])
     if data["ground"] == "two stories":
         return _two_stories(data)
     if judged and data["ground"] != "beyond":
@@ -117,6 +120,33 @@ def _new_class(data: DiagnosisData) -> Summary:
     )
 
 
+def drift_level(value: float, drift: Drifted) -> str:
+    return f"{value:.0%}" if drift["loss"] in (None, "error") else amount(value)
+
+
+def _input_drift(data: DiagnosisData, drift: Drifted) -> Summary:
+    (one, two), rise = group_names(data["concept"]), drift["rise"]
+    subject = f"the {drift['loss']}" if drift["loss"] else "a simple model's error"
+    move = f"from {drift_level(drift['before'], drift)} to {drift_level(drift['after'], drift)}"
+    if rise["low"] > 0:
+        effect = f"and {subject} rose {move}: retrain on new rows"
+    elif rise["high"] < 0:
+        effect = f"and {subject} fell {move}: check what made the rows easier"
+    else:
+        effect = f"though {subject} has not clearly risen ({move}): find out why"
+    reading = []
+    if len(drift["classes"]) > 3:
+        names = ", ".join(str(each["class"]) for each in drift["classes"][:3])
+        reading.append(f"Classes {names} moved most.")
+    reading.append(
+        f"Look at how the inputs of {two} were made, such as a new camera, sensor or preprocessing "
+        f"step. Rows from a source that {one} lacks would look the same. Weights on old rows "
+        "cannot undo this, and it is no reason to relabel."
+    )
+    tone: Tone = "changed" if rise["low"] > 0 else "unknown"
+    return Summary(f"The inputs drifted within the classes, {effect}.", tone, reading)
+
+
 def _became(transition: Transition, verb: str) -> str:
     unit = f"the {transition['of']} of " if "of" in transition else ""
     text = (
@@ -168,7 +198,7 @@ def _what_changed(data: DiagnosisData) -> list[str]:
         names = ", ".join(each["name"] for each in leading_responses(data)[:3])
         return ["Y given X has changed" + f", most clearly in {names}" * bool(names)]
     if excludes_0(gap["unexplained"]):
-        return [f"At equal X, {gap_name(gap)} changed by {span(gap['unexplained'])}"]
+        return [f"At equal X, {gap_name(gap, data)} changed by {span(gap['unexplained'])}"]
     of_y = data["responses"] if data["context"].get("of_loss") else []
     if len(of_y) == 1 and of_y[0]["pvalue"] <= data["concept"]["alpha"]:
         name = of_y[0]["name"]
@@ -177,7 +207,7 @@ def _what_changed(data: DiagnosisData) -> list[str]:
     if data["classes"]:
         return ["Y given X has changed, though no one class's rate has clearly moved"]
     return [
-        f"Y given X has changed, though the mean gap in {gap_name(gap)} may be 0, at "
+        f"Y given X has changed, though the mean gap in {gap_name(gap, data)} may be 0, at "
         f"{span(gap['unexplained'])}"
     ]
 

@@ -33,7 +33,7 @@ def compare(data: DiagnosisData) -> Summary:
     summary = _verdict(data, gap)
     if gap:
         summary.reading.append(
-            f"Before allowing for X, {gap_name(gap)} is {amount(gap['before'])} in {one} and "
+            f"Before allowing for X, {gap_name(gap, data)} is {amount(gap['before'])} in {one} and "
             f"{amount(gap['after'])} in {two}."
         )
         summary.reading += _reversal(data, gap)
@@ -77,11 +77,13 @@ def _of_trial(data: DiagnosisData, gap: Gap | None) -> Summary:
     reading = [f"The test for an effect of any kind, on the mean or otherwise, gives {p}."]
     if gap and excludes_0(gap["unexplained"]) and (concept["reject"] or len(data["gaps"]) == 1):
         verb = "raised" if gap["unexplained"]["estimate"] > 0 else "lowered"
-        headline = f"Being in {two} and not {one} {verb} {gap_name(gap)} by {_size(gap)}."
+        headline = f"Being in {two} and not {one} {verb} {gap_name(gap, data)} by {_size(gap)}."
         summary = Summary(headline, "changed", reading)
     else:
         found = "had an effect on Y" if concept["reject"] else "had no effect that was detected"
-        size = [f"The effect on {gap_name(gap)} is {span(gap['unexplained'])}."] if gap else []
+        size = (
+            [f"The effect on {gap_name(gap, data)} is {span(gap['unexplained'])}."] if gap else []
+        )
         tone = "changed" if concept["reject"] else "quiet"
         summary = Summary(f"Being in {two} and not {one} {found} ({p}).", tone, size)
     if data["impact"] and data["impact"]["name"] is not None:
@@ -102,7 +104,7 @@ def _verdict(data: DiagnosisData, gap: Gap | None) -> Summary:
     concept = data["concept"]
     (one, two), p = group_names(concept), p_text(concept["pvalue"])
     size = (
-        [f"The gap in {gap_name(gap)}, {two} minus {one}, is {span(gap['unexplained'])}."]
+        [f"The gap in {gap_name(gap, data)}, {two} minus {one}, is {span(gap['unexplained'])}."]
         if gap
         else []
     )
@@ -113,7 +115,7 @@ def _verdict(data: DiagnosisData, gap: Gap | None) -> Summary:
                 f"The evidence is modest. The test for a difference of any kind gives {p}, since "
                 "it looks at more than the mean."
             ]
-            subject = f"At equal X, {gap_name(gap)} seems {way} in {two} than in {one}"
+            subject = f"At equal X, {gap_name(gap, data)} seems {way} in {two} than in {one}"
             return Summary(f"{subject}, by {_size(gap)}.", "unknown", reading)
         if gap and excludes_0(gap["unexplained"]):
             size.append(
@@ -130,7 +132,9 @@ def _verdict(data: DiagnosisData, gap: Gap | None) -> Summary:
         way = "higher" if gap["unexplained"]["estimate"] > 0 else "lower"
         by = _size(gap)
         return Summary(
-            f"At equal X, {gap_name(gap)} is {way} in {two} than in {one}, by {by}.", "changed", []
+            f"At equal X, {gap_name(gap, data)} is {way} in {two} than in {one}, by {by}.",
+            "changed",
+            [],
         )
     names = "" if gap else ", ".join(each["name"] for each in leading_responses(data)[:3])
     where = f", most clearly in {names}" if names else ""

@@ -1,6 +1,9 @@
 """What a remedy says: its measured gain first, then each option's."""
 
+from functools import partial
+
 from torch_c2st.findings import Interval, RemedyData
+from torch_c2st.render import plots
 from torch_c2st.render.wording import Summary, amount, confidence, ends
 
 _ASSUMES = {
@@ -59,31 +62,28 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
     move = f"from {write(before)} to {after}, a gain of {estimate} ({low} to {high})"
     retrained = data["model"] == "retrained"
     subject = f"Retraining ({leading[0]})" if retrained else "The remedy"
-    reading = []
     if options[0]["weight"] == 1:
-        headline, tone = "Nothing did better than the model as it is: keep it.", "quiet"
+        summary = Summary("Nothing did better than the model as it is: keep it.", "quiet")
     elif gain["low"] > 0:
-        headline, tone = f"{subject} takes the {loss} on new rows {move}.", "changed"
+        summary = Summary(f"{subject} takes the {loss} on new rows {move}.", "changed")
     else:
-        headline, tone = (
-            f"{subject} may help, but that is not yet clear: the {loss} goes {move}.",
-            "unknown",
-        )
+        headline = f"{subject} may help, but that is not yet clear: the {loss} goes {move}."
+        summary = Summary(headline, "unknown")
     if not retrained and options[0]["weight"] < 1:
-        reading.append(f"It is a blend, mostly of: {', '.join(leading or ['many options'])}.")
-        if (ensemble := data.get("ensemble")) and ensemble["estimate"] > 0:
-            rest = gain["estimate"] - ensemble["estimate"]
-            reading.append(
-                f"An ensemble that knows only the old rows gains {write(ensemble['estimate'])}, so "
-                + (
-                    f"about {write(rest)} is owed to the new rows."
-                    if rest > 0
-                    else "none of this is owed to the new rows."
-                )
+        summary.reading.append(
+            f"It is a blend, mostly of: {', '.join(leading or ['many options'])}."
+        )
+        ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
+        if ensemble > 0:
+            rest = gain["estimate"] - ensemble
+            owed = f"about {write(rest)}" if rest > 0 else "none of this"
+            summary.reading.append(
+                f"An ensemble that knows only the old rows gains {write(ensemble)}, so {owed} is "
+                "owed to the new rows."
             )
     if data["mechanism"] == "labels":
         rows = ", ".join(map(str, data["suspects"][:8]))
-        reading.append(
+        summary.reading.append(
             "The labels look changed, and the gain is measured against the new ones. If those are "
             "wrong, the remedy learns their mistakes. See remedy.report"
             + (f", and check rows {rows} first." if rows else ".")
@@ -98,4 +98,11 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
         if each["loss"] is not None and each["gain"] is not None
     ]
     title = f"Each option's {loss} alone ({confidence(data['alpha'])} intervals)"
-    return Summary(headline, tone, reading, {title: table})
+    summary.sections[title] = table
+    gains = [("the remedy", gain), *((o["name"], o["gain"]) for o in options[1:] if o["gain"])]
+    summary.pictures = [
+        ("Each option's gain", partial(plots.intervals, gains, f"fall in the {loss}"))
+    ]
+    if curves := data.get("calibration"):
+        summary.pictures.append(("Calibration on new rows", partial(plots.calibrations, curves)))
+    return summary

@@ -1,66 +1,183 @@
-"""What one test's result says."""
+"""What one test's result says, and the facts of how any test was run."""
 
-from dataclasses import replace
+from functools import partial
 
-from torch_c2st.findings import (
-    ChangesData,
-    ColumnMove,
-    Details,
-    ResultData,
+from torch_c2st.findings import ChangesData, ColumnMove, ExactFinding, ResultData
+from torch_c2st.render import plots
+from torch_c2st.render.wording import (
+    FRAGILE,
+    NOT_PROOF,
+    Picture,
+    Rows,
+    Summary,
+    amount,
+    column_types,
+    group_names,
+    p_text,
+    short,
+    some,
 )
-from torch_c2st.render import of_exact
-from torch_c2st.render.wording import FRAGILE, NOT_PROOF, Rows, Summary, amount, p_text
 
-_NOTABLE_PERSISTENCE, _LISTED = 1.5, 12
+_NOTABLE_PERSISTENCE, _LISTED_NAMES = 1.5, 12
 _SUBJECTS = {
     "conditional": ("Y given X", "between the groups"),
     "k-sample": ("Y given X", "among the groups"),
     "marginal": ("X", "between the groups"),
     "label": ("X given Y", "between the groups"),
 }
+# For each kind: when side 2 has more of its feature, when less, and when neither. One phrase serves
+# for all three. In a model's test, side 2 is the real outcomes. {} is the column, class or region.
+_OF_MODEL = {
+    "location": ("it is biased low in {}", "it is biased high in {}", "it is biased"),
+    "class": (
+        "it gives {} too little chance",
+        "it gives {} too much chance",
+        "its classes' chances are biased",
+    ),
+    "impossible": ("it gives no chance, or next to none, to an outcome that came",),
+    "likelihood": ("it is too timid", "it is too sure", ""),
+    "spread": ("it is too narrow in {}", "it is too wide in {}", "its spread is wrong"),
+    "correlation": (
+        "it correlates {} too little",
+        "it correlates {} too much",
+        "it is wrongly correlated",
+    ),
+    "diversity": ("its draws are too varied", "its draws are too alike", "its draws vary wrongly"),
+    "outward": (
+        "it is too timid, and pulled towards the mean of all rows",
+        "it strays too far from the mean of all rows",
+        "",
+    ),
+    "region": ("it is biased {}",),
+    "shape": ("its skew or tails are wrong in {}",),
+    "spread along X": ("its spread is wrong {}",),
+    "shape along X": ("its skew is wrong {}",),
+    "at each input": ("it is off, in another way at each input",),
+}
+_OF_PAIRS = {
+    "location": ("{} is higher", "{} is lower", "the answers have moved"),
+    "class": ("{} is commoner", "{} is rarer", "the classes' shares have moved"),
+    "spread": ("the spread of {} is wider", "the spread of {} is narrower", "the spread differs"),
+    "correlation": ("{} correlates more", "{} correlates less", "the correlations differ"),
+    "diversity": (
+        "the answers are less diverse",
+        "the answers are more diverse",
+        "the answers' diversity differs",
+    ),
+    "outward": (
+        "the answers lie further from the mean of all inputs",
+        "the answers lie nearer the mean of all inputs",
+        "",
+    ),
+    "region": ("the gap varies {}",),
+    "shape": ("the skew or tails of {} differ",),
+    "spread along X": ("the spread differs {}",),
+    "shape along X": ("the skew differs {}",),
+    "at each input": ("the answers differ, in another way at each input",),
+}
 
 
 def summarize(data: ResultData) -> Summary:
-    if data["question"] in ("paired", "model"):
-        return replace(of_exact.summarize(data), facts=facts_of(data))
-    subject, where = _SUBJECTS[data["question"]]
-    if data["inconclusive"]:
-        summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
-    elif data["reject"] and data["diagnostics"].get("fragile"):
-        headline = f"{subject} may differ {where} ({p_text(data['pvalue'])})."
-        summary = Summary(headline, "unknown", [FRAGILE])
-    elif data["reject"]:
-        cure = ["Reweighting on X will not account for it."] if subject == "Y given X" else []
-        if cure and list(data["details"].get("types", {}).get("y", {}).values()) == ["category"]:
-            cure.append("A new mix of classes would do this too: diagnose_shift tells which it is.")
-        summary = Summary(f"{subject} differs {where} ({p_text(data['pvalue'])}).", "changed", cure)
-    else:
-        summary = Summary(
-            f"No change in {subject} was detected ({p_text(data['pvalue'])}).",
-            "quiet",
-            [NOT_PROOF],
-        )
-    summary.facts = facts_of(data)
-    details = data["details"]
-    if data["question"] == "k-sample" and data["reject"]:
-        rows = [
-            (f"{g['group']} vs the rest", p_text(g["pvalue"]))
-            for g in details["groups"]
-            if g["reject"]
-        ]
-        rows += [
-            (" vs ".join(p["groups"]), p_text(p["pvalue"])) for p in details["pairs"] if p["reject"]
-        ]
-        summary.sections["Groups that differ (adjusted p-values)"] = rows
-    if data["question"] == "marginal" and data["reject"]:
-        moved = [c for c in details.get("columns", []) if c["pvalue"] <= data["alpha"]]
-        summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, details)
-    summary.warnings = [w for w in data["warnings"] if w != data["inconclusive"]]
+    summary = _of_swaps(data) if data["question"] in ("paired", "model") else _of_groups(data)
+    summary.facts, summary.pictures = facts_of(data), pictures_of(data)
     return summary
 
 
-def moved_columns(columns: list[ColumnMove], details: Details) -> Rows:
-    types = details.get("types", {}).get("x", {})
+def _of_groups(data: ResultData) -> Summary:
+    (subject, where), details = _SUBJECTS[data["question"]], data["details"]
+    p = p_text(data["pvalue"])
+    if data["inconclusive"]:
+        summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
+    elif not data["reject"]:
+        summary = Summary(f"No change in {subject} was detected ({p}).", "quiet", [NOT_PROOF])
+    elif data["diagnostics"].get("fragile"):
+        summary = Summary(f"{subject} may differ {where} ({p}).", "unknown", [FRAGILE])
+    else:
+        summary = Summary(f"{subject} differs {where} ({p}).", "changed")
+        if data["question"] in ("conditional", "k-sample"):
+            summary.reading.append("Reweighting on X will not account for it.")
+            if list(column_types(data, "y").values()) == ["category"]:
+                summary.reading.append(
+                    "A new mix of classes would do this too: diagnose_shift tells which it is."
+                )
+    if data["question"] == "k-sample" and data["reject"]:
+        compared = [(f"{each['group']} vs the rest", each) for each in details["groups"]]
+        pairs = [(" vs ".join(each["groups"]), each) for each in details["pairs"]]
+        summary.sections["Groups that differ (adjusted p-values)"] = [
+            (name, p_text(each["pvalue"])) for name, each in compared + pairs if each["reject"]
+        ]
+    if data["question"] == "marginal" and data["reject"]:
+        moved = [c for c in details.get("columns", []) if c["pvalue"] <= data["alpha"]]
+        summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, data)
+    summary.warnings = [each for each in data["warnings"] if each != data["inconclusive"]]
+    return summary
+
+
+def _of_swaps(data: ResultData) -> Summary:
+    """Of two sides that answer the same inputs, or of a model against the real outcomes."""
+    p, (one, two) = p_text(data["pvalue"]), group_names(data)
+    if data["question"] == "model":
+        sought, opening = "fault in the model", "The model is off"
+        title, inputs = "What is off", "rows, counting from 0"
+    else:
+        sought = f"difference between {one} and {two} on the same inputs"
+        opening = f"On the same inputs, {two} differs from {one}"
+        title, inputs = f"In {two}", "inputs"
+    if not data["reject"]:
+        headline = f"No {sought} was detected ({p})."
+        return Summary(headline, "quiet", [NOT_PROOF], warnings=data["warnings"])
+    distinct: dict[str, tuple[str, str]] = {}
+    for each in data["details"]["findings"]:
+        phrase = _finding(each, data)
+        distinct.setdefault(phrase.casefold(), (phrase, p_text(each["pvalue"])))
+    found = list(distinct.values())
+    first = ", ".join(f"{each!s:.40}" for each in data["details"]["inputs"][:8])
+    sections = {f"{title} (adjusted p-values)": found, "Where to look first": [(inputs, first)]}
+    headline = f"{opening} ({p}): {found[0][0]}."
+    return Summary(headline, "changed", sections=sections, warnings=data["warnings"])
+
+
+def _finding(each: ExactFinding, data: ResultData) -> str:
+    kind, name, types = each["kind"], each["name"], column_types(data, "y")
+    if kind in ("along the answers", "along X"):
+        kind = "outward" if name == "outward" else "region"
+    elif kind == "location":
+        of_a_class = "category" in types.values() and name is not None and name not in types
+        if of_a_class or "number" not in types.values():
+            kind = "class"
+        elif data["details"].get("words") and name != "length":
+            return "the wording differs"
+    phrases = (_OF_MODEL if data["question"] == "model" else _OF_PAIRS)[kind]
+    place = 0 if len(phrases) == 1 else (1, -1, 0).index(each["sign"])
+    return phrases[place].format(name or "Y")
+
+
+def pictures_of(data: ResultData) -> list[Picture]:
+    details, names = data["details"], group_names(data)
+    ranked = f"{short(names[1])} among an input's answers"
+    if data["question"] == "model":
+        names, ranked = ["the model", "the outcomes"], "the outcome among the model's draws"
+    shown: list[Picture] = []
+    if "reliability" in details:
+        shown.append(("Reliability", partial(plots.reliability, details["reliability"])))
+    for name, counts in details.get("ranks", {}).items():
+        shown.append((f"Ranks of {short(name)}", partial(plots.ranks, counts, ranked)))
+    if "shares" in details:
+        shown.append(("Each class's share", partial(plots.class_shares, details["shares"], names)))
+    if "overlap" in details:
+        shown.append(("Overlap of the groups in X", partial(plots.overlap, data)))
+    if "balance" in details and "image" not in column_types(data, "x").values():
+        balance = details["balance"][:8]
+        shown.append(("Balance of X, with weighting", partial(plots.balance, balance)))
+    if "groups" in details:
+        shown.append(("Each group against the rest", partial(plots.group_pvalues, data)))
+    elif "null" in details or details.get("null_is_normal"):
+        shown.append(("The statistic and its null law", partial(plots.null_law, data)))
+    return shown
+
+
+def moved_columns(columns: list[ColumnMove], result: ResultData) -> Rows:
+    types = column_types(result, "x")
     for kind, name in (("image", "the images"), ("word counts", "the words")):
         if columns and kind in types.values():
             return [(name, p_text(columns[0]["pvalue"]))]
@@ -83,10 +200,6 @@ def _move(move: ColumnMove, kind: str | None) -> str:
     return f"{means}({move['size']:+.2f} sd){spread}, "
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-
-
 def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows:
     found = data["diagnostics"]
     facts = [("method", f"{data.get('method', 'scan')}, alpha = {data['alpha']:g}")]
@@ -95,7 +208,7 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
     settings = data["settings"]
     for role, columns in (("Y", settings.get("y")), ("X", settings.get("x"))):
         if columns:
-            facts.append((role, _some(columns)))
+            facts.append((role, some(columns, _LISTED_NAMES)))
     facts += [("left out", f"{name} {why}") for name, why in settings.get("left_out", {}).items()]
     if "inputs" in found:
         draws = f", each with {found['draws']} draws of the model" if "draws" in found else ""
@@ -107,17 +220,15 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
     if "effective_rows" in found:
         sizes = " + ".join(f"{count:,.0f}" for count in found["effective_rows"])
         facts.append(("sampling weights", f"leave an effective sample size of {sizes} rows"))
-    read = {
-        **data["details"].get("types", {}).get("x", {}),
-        **data["details"].get("types", {}).get("y", {}),
-    }
-    for kind, label in (("category", "read as categories"), ("constant", "constant, so ignored"))[
-        : 1 if "inputs" in found else 2
-    ]:
-        names = [name for name, found_kind in read.items() if found_kind == kind]
+    types = column_types(data, "x") | column_types(data, "y")
+    labels = {"category": "read as categories"}
+    if "inputs" not in found:
+        labels["constant"] = "constant, so ignored"
+    for kind, label in labels.items():
+        names = [name for name in types if types[name] == kind]
         # Of a long vector, the places that happen to be constant tell a reader nothing.
-        if names and (len(names) <= _LISTED or not names[0].endswith("]")):
-            facts.append((label, _some(names)))
+        if names and (len(names) <= _LISTED_NAMES or not names[0].endswith("]")):
+            facts.append((label, some(names, _LISTED_NAMES)))
     if "periods" in found:
         length = f"{found['periods']:,} periods of about {found['rows_a_period']:,.0f} rows"
         facts.append(
@@ -129,12 +240,8 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
         facts.append(("models fitted on", f"{found['nuisance_rows']:,} of those rows"))
     if "overlap" in found:
         facts.append(("overlap in X", f"{found['overlap']:.0%}"))
-        facts.append(
-            (
-                "effective sample size",
-                f"{found['effective_sample_size']:,.0f} (group 2, weighted to match group 1)",
-            )
-        )
+        size = f"{found['effective_sample_size']:,.0f} (group 2, weighted to match group 1)"
+        facts.append(("effective sample size", size))
     if self_check and (needed := found.get("unlearned_share_needed")) is not None:
         check = (
             "a pattern in X that the models missed could not explain this result"

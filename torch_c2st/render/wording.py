@@ -1,30 +1,29 @@
-"""The parts that any answer is worded in, before it is laid out as text or as a page."""
+"""The one description of an answer, which text, page and figure lay out, and its common words."""
 
 import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from torch_c2st.findings import (
     CLUSTER,
+    ChangesData,
     DiagnosisData,
     Gap,
     Interval,
+    Label,
     Region,
     ResponseGap,
     ResultData,
-    SharesData,
     Transition,
 )
 
 Rows = list[tuple[str, str]]
+# A title, and a function that draws on matplotlib's axes. Only a page or a figure calls it.
+Picture = tuple[str, Callable[[Any], None]]
+Tone = Literal["changed", "moved", "quiet", "unknown"]
 NOT_PROOF = "This is not proof of no change: a small one can be missed."
 FRAGILE = "The test rejects, but a shift in X alone could have caused that: see the warning."
-# The parts of a gap, each with its cure.
-PARTS: dict[Literal["mix", "relationship", "new_rows"], tuple[str, str]] = {
-    "mix": ("explained by X", "reweight"),
-    "relationship": ("at equal X", "relabel and retrain"),
-    "new_rows": ("new kinds of row", "collect data"),
-}
 KINDS = {
     "mean": "typical values",
     "slope": "a slope",
@@ -42,41 +41,61 @@ KINDS = {
 
 @dataclass
 class Summary:
-    """`tone` is "changed", "moved", "quiet" or "unknown". Sections hold (label, value) rows.
+    """`sections` are tables of (label, value), and `facts` say how the answer was reached.
 
-    `facts` are such rows about how the answer was reached.
+    `relabelled[was][now]` is the share of one class that now has another's label. Pictures that
+    are `over_time` share their axis, and are shown together.
     """
 
     headline: str
-    tone: str
-    reading: list[str]
+    tone: Tone
+    reading: list[str] = field(default_factory=list)
     sections: dict[str, Rows] = field(default_factory=dict)
     facts: Rows = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    relabelled: dict[Label, dict[Label, float]] = field(default_factory=dict)
+    over_time: bool = False
+
+    @property
+    def tables(self) -> list[tuple[str, Rows]]:
+        return [(title, rows) for title, rows in self.sections.items() if rows]
+
+    @property
+    def how(self) -> list[tuple[str, Rows]]:
+        return [("How it was tested", self.facts)] if self.facts else []
 
 
-def printable(text: object) -> str:
+def printable(value: object) -> str:
     """Spell out control characters, so that a name cannot drive a terminal or reorder a line."""
-    unsafe = ("Cc", "Cf", "Cs", "Zl", "Zp")
+    text, unsafe = str(value), ("Cc", "Cf", "Cs", "Zl", "Zp")
+    if text.isprintable():
+        return text
     # The last two code points of the first plane may not appear in XML, and so not in an SVG.
     return "".join(
         ascii(c)[1:-1] if unicodedata.category(c) in unsafe or c in "\ufffe\uffff" else c
-        for c in str(text)
+        for c in text
     )
+
+
+def short(value: object, most: int = 22) -> str:
+    text = printable(value)
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def some(names: Sequence[object], most: int) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + rest
 
 
 def number(value: float) -> str:
     return f"{value:+,.0f}" if 100 <= abs(value) < 1e12 else f"{value:+.3g}"
 
 
-def p_text(pvalue: float) -> str:
-    return (
-        "p < 1e-12"
-        if pvalue < 1e-12
-        else f"p = {pvalue:.2g}"
-        if pvalue < 0.01
-        else f"p = {pvalue:.3f}"
-    )
+def p_text(pvalue: float, letter: str = "p") -> str:
+    if pvalue < 1e-12:
+        return f"{letter} < 1e-12"
+    return f"{letter} = {pvalue:.2g}" if pvalue < 0.01 else f"{letter} = {pvalue:.3f}"
 
 
 def amount(value: float) -> str:
@@ -85,11 +104,6 @@ def amount(value: float) -> str:
 
 def ends(part: Interval) -> tuple[float, float, float]:
     return part["estimate"], part["low"], part["high"]
-
-
-def share_intervals(data: SharesData) -> list[Interval]:
-    parts = zip(data["shares"], data["low"], data["high"], strict=True)
-    return [{"estimate": share, "low": low, "high": high} for share, low, high in parts]
 
 
 def span(part: Interval) -> str:
@@ -107,11 +121,12 @@ def excludes_0(part: Interval) -> bool:
     return not part["low"] <= 0 <= part["high"]
 
 
-def gap_name(gap: Gap) -> str:
+def gap_name(gap: Gap, data: DiagnosisData) -> str:
     """The mean of a class, or of a column of 0 and 1, is a rate."""
     if not gap.get("rate") or gap["name"] in ("error", "loss"):
         return gap["name"]
-    return f"the rate of {gap['name']}" + " = 1" * (" = " not in gap["name"])
+    is_column = gap["name"] in column_types(data["concept"], "y")
+    return f"the rate of {gap['name']}" + (" = 1" if is_column else "")
 
 
 def clearest_gap(data: DiagnosisData) -> Gap | None:
@@ -173,11 +188,10 @@ def group_names(result: ResultData) -> list[str]:
     return result["details"].get("names") or ["group 1", "group 2"]
 
 
-def is_image(result: ResultData, role: str) -> bool:
-    return "image" in result["details"].get("types", {}).get(role, {}).values()
+def column_types(result: ResultData | ChangesData, role: str) -> dict[str, str]:
+    return result["details"].get("types", {}).get(role, {})
 
 
 def is_nameless(result: ResultData, role: str) -> bool:
     """Whether its columns mean nothing one by one."""
-    kinds = result["details"].get("types", {}).get(role, {}).values()
-    return bool({"image", "word counts"} & set(kinds))
+    return bool({"image", "word counts"} & set(column_types(result, role).values()))
