@@ -85,7 +85,7 @@ def carded(tmp_path):
 
 def test_a_card_is_followed_whole_and_in_silence(carded, capfd):
     folder, model = carded
-    texts = ["a cat", "https://example.com/a.png", "a much longer text, which pads the first"]
+    texts = ["a cat", "", "a much longer text, which pads the first"]
     level = logging.getLogger("sentence_transformers").level
     capfd.readouterr()
     values, notes = encode(folder, [*texts, None])
