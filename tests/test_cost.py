@@ -8,9 +8,9 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 import torch_c2st as c2st
 from tests.support import linear
 from torch_c2st import verdict
+from torch_c2st.inference import bank
 from torch_c2st.learners import LLR, random_forest
 from torch_c2st.methods import MMD, DoublyRobust
-from torch_c2st.methods.exact import swapping
 
 
 @pytest.mark.parametrize("method", ["auto", "rcit", MMD(gamma=0, ratio=LLR(), debias=False)])
@@ -48,7 +48,7 @@ def test_the_exact_test_is_the_same_in_blocks_of_any_size(monkeypatch):
     x, y1, ids = x.repeat(2, 0), y1.repeat(2), np.arange(60).repeat(2)
     y1, y2 = y1 + np.random.default_rng(1).normal([[0], [0.4]], size=(2, 120))
     whole = c2st.conditional_test(x, y1, x, y2, pairs=(ids, ids))
-    monkeypatch.setattr(swapping, "_VALUES_AT_ONCE", 5000)
+    monkeypatch.setattr(bank, "_EVIDENCE_AT_ONCE", 5000)
     parts = c2st.conditional_test(x, y1, x, y2, pairs=(ids, ids))
     assert whole.reject and whole.details["findings"] == parts.details["findings"]
 

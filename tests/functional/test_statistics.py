@@ -19,9 +19,6 @@ from torch_c2st.functional import (
 from torch_c2st.functional.pvalues import chi_square_mixture_tail, draws_pvalue, holm
 from torch_c2st.functional.statistics import mean_difference
 from torch_c2st.functional.transforms import ranks
-from torch_c2st.inference.calibrate import StandardScores, membership
-from torch_c2st.inference.sums import ScoreSums
-from torch_c2st.runtime import Rng
 
 
 @pytest.fixture
@@ -228,16 +225,6 @@ def test_pvalues_count_ties_and_reach_the_level_exactly():
     assert monte_carlo_pvalue(torch.tensor(0.3), torch.tensor([0.1 + 0.2, 0.0, 0.0])) == 0.5
     assert draws_pvalue(torch.tensor(1.0), torch.zeros(19)) <= 0.05
     assert holm([0.04, 0.01, 0.03]) == pytest.approx([0.06, 0.03, 0.06])
-
-
-@pytest.mark.parametrize("z", [1.0, 2.0, 3.5, 7.0])
-def test_one_family_of_one_score_is_a_z_test(z):
-    scores = StandardScores.of(
-        ScoreSums(torch.tensor([2 * z]), torch.tensor([[4.0]])), 19_999, Rng(0)
-    )
-    assert scores.test(membership([[0]], 1), torch.ones(1)).pvalue == pytest.approx(
-        2 * stats.norm.sf(z), rel=0.1, abs=0
-    )
 
 
 @given(st.lists(st.integers(-3, 3), min_size=1, max_size=30))

@@ -1,7 +1,5 @@
 """`pairs=` and `model_test`."""
 
-from itertools import combinations, product
-
 import numpy as np
 import pytest
 import torch
@@ -10,36 +8,6 @@ from torch.distributions import Categorical, Normal
 import torch_c2st as c2st
 from experiments.designs.same_inputs import posterior, sentences
 from tests.support import assert_level, linear
-from torch_c2st.functional.swaps import Answers, same_side_sums, side_sums
-from torch_c2st.runtime import Rng
-
-
-def test_swaps_and_their_sums_match_an_enumeration():
-    unit, second = torch.tensor([0, 0, 1, 1, 1, 1]), torch.tensor([0, 1, 1, 0, 0, 1]).bool()
-    answers = Answers(unit, second)
-    values = torch.randn(6, 2, generator=torch.Generator().manual_seed(0))
-    centred = torch.stack([values[i] - values[unit == unit[i]].mean(0) for i in range(6)])
-    assert torch.allclose(answers.centre(values), centred, atol=1e-6)
-    every = [(a, *b) for a, b in product(range(2), combinations(range(2, 6), 2))]
-    sums = torch.stack([sum(centred[i] for i in chosen) for chosen in every])
-    assert torch.allclose(side_sums(centred, torch.tensor(every)), sums, atol=1e-6)
-    root = answers.covariance_root(centred)
-    assert torch.allclose(root.T @ root, sums.T @ sums / len(every), atol=1e-5)
-
-    within = [(i, j) for i, j in combinations(range(6), 2) if unit[i] == unit[j]]
-    naive = [
-        sum(((i in side) - 0.5) * ((j in side) - 0.5) * values[i] @ values[j] for i, j in within)
-        for side in every
-    ]
-    pairs = answers.pairs(100)
-    likeness = (values[pairs[0]] * values[pairs[1]]).sum(1)
-    found = same_side_sums(answers, pairs, likeness, torch.tensor(every))
-    assert torch.allclose(found, torch.stack(naive), atol=1e-5)
-
-    drawn, counts = (
-        torch.cat(list(answers.swaps(6000, Rng(0)))).sort(1)[0].unique(dim=0, return_counts=True)
-    )
-    assert list(map(tuple, drawn.tolist())) == every and (counts - 500).abs().max() < 80
 
 
 @pytest.mark.slow

@@ -15,8 +15,10 @@ from torch import Tensor
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import ClassShare
 from torch_c2st.functional.pvalues import studentize
+from torch_c2st.functional.swaps import Strata
 from torch_c2st.functional.transforms import compress, legendre, ranks
-from torch_c2st.inference.calibrate import StandardScores, calibrate, combine_evidence, membership
+from torch_c2st.inference.bank import Bank, Waves, points_of
+from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.influence import Influence
@@ -24,16 +26,21 @@ from torch_c2st.inference.of_classes import PAIR_TIERS, confused_pairs, pair_sco
 from torch_c2st.methods.base import Outcome
 from torch_c2st.runtime import Rng, narrow
 
-_COMPONENTS, _LEADING, _OWN_CLASSES, _MOST_FOLLOWED = 48, 4, 12, 256
-# The weights on each set of features: on all of them together, and on single ones.
+# X is reduced to so many components, of which the leading ones are also tested class by class, in
+# the commonest classes.
+_COMPONENTS, _LEADING, _OWN_CLASSES = 48, 4, 12
+# So many classes' shares are compared with the way that X moved.
+_MOST_FOLLOWED = 256
+# The priors of each set of features: on all of them together, and on single ones.
 _PRIORS = {
-    "own": (0.1, 0.25),
     "borrowed": (0.05, 0.05),
+    "own": (0.1, 0.25),
     "pairs": (0.03, 0.2),
     "later pairs": (0.07, 0.1),
     "x": (0.15, 0.08),
     "by class": (0.08, 0.04),
 }
+_LOCAL = 0.05
 # The most that classes are taken to differ in their odds of group 2, as a correlation within
 # classes. Any more, and a few classes could never show that one of them is new.
 _MOST_SPREAD = 0.15
@@ -41,23 +48,20 @@ _MOST_SPREAD = 0.15
 
 def within_class_test(model: ClassModel, draws: int, rng: Rng) -> tuple[Outcome, float]:
     """Also returns the one-sided p-value that the classes which grew hold others' rows."""
-    sample = model.sample
-    blocks = {name: each for name, each in _features(model, rng).items() if each.shape[1]}
-    found = group_sums(
-        [*blocks.values()], sample.z, sample.dependence, draws, rng, classes=model.codes
-    )
-    scores = StandardScores.of_sums(found.sums, found.covariance)
-    families, priors, start = list[range](), list[float](), 0
-    for name, block in blocks.items():
-        places, (together, singly) = range(start, start := start + block.shape[1]), _PRIORS[name]
-        families += [places, *(range(k, k + 1) for k in places)]
-        priors += [together, *[singly / len(places)] * len(places)]
-    evidence = scores.evidence(membership(families, start))
-    combined = combine_evidence(evidence, evidence.new_tensor(priors))
-    outcome = Outcome.of(calibrate(combined), len(sample))
-    if not scores.varies.any():
+    sample, bank, points = model.sample, Bank(), points_of(model.columns)
+    for kind, values in _features(model, rng).items():
+        together, singly = _PRIORS[kind]
+        if values.shape[1]:
+            bank.add(kind, values, together + singly, joint=together / (together + singly))
+    bank.add_local("local", torch.ones_like(points[:, :1]), Waves.fit(points, rng)(points), _LOCAL)
+    codes = model.codes.unique(return_inverse=True)[1]
+    classes = Strata(codes, sample.second, sample.dependence.weights)
+    search = group_sums(bank, sample, draws, rng, within=classes).search()
+    outcome = Outcome.of(search.test(), len(sample))
+    if not search.scores.varies.any():
         outcome.inconclusive = "No class has rows in both groups, so X given Y cannot be compared."
-    return outcome, calibrate(found.sums[:, 0]).pvalue
+    borrowed = search.scores.with_draws[:, 0]
+    return outcome, calibrate(borrowed.float()).pvalue
 
 
 def _borrowed(model: ClassModel) -> Tensor:
@@ -80,10 +84,8 @@ def _borrowed(model: ClassModel) -> Tensor:
 
 def _features(model: ClassModel, rng: Rng) -> dict[str, Tensor]:
     own = (model.pooled * model.hot).sum(1, keepdim=True)
-    doubt, pairs = (
-        1 - ranks(own),
-        pair_scores(model.hot, model.pooled, confused_pairs(model.hot, model.pooled)),
-    )
+    doubt = 1 - ranks(own)
+    pairs = pair_scores(model.hot, model.pooled, confused_pairs(model.hot, model.pooled))
     x = legendre(ranks(compress(model.columns.linear, _COMPONENTS, rng)), 2)
     levels = [model.sample.x.indicators(j, _COMPONENTS) for j in range(len(model.sample.x.levels))]
     common = model.hot[:, model.hot.sum(0).argsort(descending=True, stable=True)[:_OWN_CLASSES]]
@@ -117,10 +119,9 @@ def class_table(model: ClassModel) -> list[ClassShare]:
 
 def shares_pvalue(model: ClassModel, draws: int, rng: Rng) -> float:
     """Whether the mix of classes moved, by Pearson's statistic."""
-    sample = model.sample
-    scaled = studentize(model.hot, sample.dependence.weighted(model.hot).mean(0))
-    sums = group_sums([scaled], sample.z, sample.dependence, draws, rng).sums
-    return calibrate(sums.square().sum(1)).pvalue
+    sample, bank = model.sample, Bank()
+    bank.append(studentize(model.hot, sample.dependence.weighted(model.hot).mean(0)))
+    return calibrate(group_sums(bank, sample, draws, rng).sums.square().sum(1).float()).pvalue
 
 
 def followed_pvalue(model: ClassModel) -> float:

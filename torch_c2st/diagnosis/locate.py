@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.diagnosis.places import Subgroup
 from torch_c2st.findings import KindOfChange
-from torch_c2st.functional.pvalues import monte_carlo_pvalue, studentize
+from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue, studentize
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.calibrate import StandardScores, adjusted_pvalues, combine_evidence
+from torch_c2st.inference.bank import Bank, Search
+from torch_c2st.inference.calibrate import StandardScores, adjusted_pvalues
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
-from torch_c2st.methods.doubly_robust.search import Plan, Search
 from torch_c2st.runtime import Rng
 
 _DRAWS = 1999
@@ -33,19 +33,13 @@ Contrast = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
     """Mean, spread, shape and so on, each with the responses or classes that show it."""
-    plan = search.plan
-    members, priors = plan.membership()
-    evidence = search.scores.evidence(members)
-    weighted = evidence + priors.to(evidence).log()
-    null = combine_evidence(evidence[1:], priors.to(evidence)) + priors.sum().log().item()
-    labels = [(family.kind, family.name) for family in plan.families]
-    for each, scores in zip(plan.wide, search.scores.wide, strict=True):
-        largest = each.names[int(scores.observed.abs().argmax())] if each.names else None
-        labels += [(each.kind, None), (each.kind, largest if each.singly else None)]
+    evidence, null = search.evidence, search.combined[1:]
+    weighted = evidence[0] + search.log_priors
+    labels = [(family.kind, family.name) for family in search.families]
     found: list[KindOfChange] = []
     for kind in dict.fromkeys(kind for kind, name in labels if name is not None):
         places = [k for k, (its_kind, _) in enumerate(labels) if its_kind == kind]
-        pvalue = float(monte_carlo_pvalue(weighted[0, places].logsumexp(0), null))
+        pvalue = draws_pvalue(weighted[places].logsumexp(0), null)
         named = [k for k in places if labels[k][1] is not None]
         adjusted = adjusted_pvalues(evidence[:, named])
         names = [labels[k][1] for p, k in sorted(zip(adjusted, named, strict=True)) if p <= alpha]
@@ -118,14 +112,14 @@ def contrast_at_equal_x(
     scorer, weight = adjustment.scorer, adjustment.residualiser.weight
 
     def contrast(inside: Tensor) -> tuple[Tensor, Tensor]:
-        held, plan, stronger = weight @ inside, Plan(), list[Tensor]()
+        held, bank, stronger = weight @ inside, Bank(), list[Tensor]()
         usable = torch.minimum(held, weight.sum() - held) >= _LEAST_WEIGHT
         for columns, response in features:
             share = (weight * response) @ inside / (weight * response).sum()
-            plan.add(columns, (inside - share) * usable)
+            bank.append(columns, (inside - share) * usable)
             pulls = columns * scorer.residual[:, None]
             stronger += [_stronger_inside(pull[:, None], inside, share) for pull in pulls.T]
-        scores = StandardScores.of(scorer.sums(plan.build), _DRAWS, rng)
+        scores = StandardScores.of(scorer.sums(bank.features), _DRAWS, rng)
         sizes, which = scores.observed.view(len(stronger), -1).abs().max(0)
         named = torch.stack(stronger).to(sizes.device).gather(0, which[None])[0]
         return sizes * named, scores.draws.abs().amax(1)

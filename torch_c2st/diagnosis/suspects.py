@@ -12,8 +12,8 @@ from torch_c2st.diagnosis.gap import MOST_QUANTITIES, GapEstimator, Quantity
 from torch_c2st.diagnosis.report import EXAMPLES, ShiftReport
 from torch_c2st.findings import Ranking
 from torch_c2st.functional.transforms import normal_scores, unit_scale
+from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
-from torch_c2st.methods.doubly_robust.search import Search
 
 _CLEAR_SIGMAS = 2.0
 _MOST_SUSPECTS = 10_000
@@ -76,10 +76,10 @@ def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     for the others it is a constant, shrunk towards 0.
     """
     scorer = estimator.adjustment.scorer
-    places = [place for places in search.plan.everywhere for place in places]
+    places = [place for places in search.bank.everywhere for place in places]
     parts = [each.values for each in estimator.adjustment.directions]
     observed = [search.scores.observed[places]]
-    for each, found in zip(search.plan.wide, search.scores.wide, strict=True):
+    for each, found in zip(estimator.adjustment.wide, search.scores.wide, strict=True):
         # A change in a few of many columns, such as words, may hardly show in their components.
         if each.kind == "mean" and each.singly:
             parts, observed = [*parts, each.values], [*observed, found.observed]
@@ -98,7 +98,7 @@ def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     ratio = (gaps * old_residuals - gaps.square() / 2).sum(1)
     # A row of group 1 is suspect as far as it is unlike those of group 2.
     ratio = ratio.where(estimator.sample.second, -ratio)
-    for each, found in zip(search.plan.wide, search.scores.wide, strict=True):
+    for each, found in zip(estimator.adjustment.wide, search.scores.wide, strict=True):
         # A row with another's Y is far out in every feature, and only its mismatch says so.
         if each.kind == "mismatch" and found.observed.max() > _CLEAR_SIGMAS:
             ratio += each.values[:, 0] * float(found.observed.max())

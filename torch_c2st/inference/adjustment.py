@@ -17,7 +17,6 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.findings import Diagnostics
 from torch_c2st.functional.transforms import compress
-from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import (
     LEADING,
     MOST_RESPONSES,
@@ -27,10 +26,10 @@ from torch_c2st.inference.directions import (
 )
 from torch_c2st.inference.local import find_local_structure, find_ties
 from torch_c2st.inference.nuisance import Fitter
-from torch_c2st.inference.residualise import Feature, Residualiser
+from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.responses import ResponseModel
 from torch_c2st.inference.sums import Scorer
-from torch_c2st.inference.wide import Wide, WideScores, surprise_features, wide_features
+from torch_c2st.inference.wide import Wide, surprise_features, wide_features
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
@@ -82,15 +81,6 @@ class Adjustment:
     @property
     def prediction(self) -> Prediction | None:
         return next(iter(self.responses.predictions), None)
-
-    def scores(self, features: Feature, wide: list[Wide], draws: int, rng: Rng) -> StandardScores:
-        """The scores of residual `features` and of the `wide` ones, with their joint draws."""
-        if not wide:
-            return StandardScores.of(self.scorer.sums(features, residual=True), draws, rng)
-        terms = self.scorer.terms(features)
-        multipliers = rng.normal(draws, len(terms.root))
-        every = (each.scorer.terms(each.values.__getitem__) for each in wide)
-        return StandardScores.beside(terms, [WideScores(each, multipliers) for each in every])
 
 
 def adjust(

@@ -1,7 +1,7 @@
-"""Sums of features over group 2, and what they would be if the groups were alike.
+"""A bank's sums over group 2, and what they would be if the groups were alike.
 
-The features must never have seen the groups. Exchangeable rows or clusters are then permuted, which
-is exact (Lehmann and Romano, 2005, chapter 15). Any other rows get multipliers.
+Exchangeable rows or clusters are permuted, which is exact (Lehmann and Romano, 2005, chapter 15).
+Any other rows get multipliers.
 """
 
 from typing import NamedTuple
@@ -9,123 +9,175 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_c2st.data.dependence import Dependence
+from torch_c2st.data.features import Rows
+from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
+from torch_c2st.functional.pvalues import studentize
+from torch_c2st.functional.swaps import SIGNS_AT_ONCE, Answers, Strata
+from torch_c2st.inference.bank import Bank, Search
+from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.influence import Influence
+from torch_c2st.inference.residualise import Feature
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, RunningSum, chunks, widen
 
 _STRATUM, _STRATA_AT_ONCE = 512, 8
 # In the smaller group. With this many, their spread is known nearly as well as that of the rows.
 _FEWEST_BUNDLES = 512
-# Past this many rows, classes are not permuted.
-_MOST_PERMUTED, _DRAWS_AT_ONCE = 20_000, 250
+# Past this many rows, multipliers are as good as permuting within classes, and much faster.
+_MOST_PERMUTED = 20_000
 
 
 class GroupSums(NamedTuple):
-    """`sums` has the observed row above the draws. `covariance` is of the leading features."""
+    """`sums` has the observed row above the draws, for the bank's columns and any beside them.
 
+    `covariance` is of the bank's alone. `measured` has its statistics, if they could be drawn.
+    """
+
+    bank: Bank
     sums: Tensor
     variance: Tensor
     covariance: Tensor
+    measured: list[Tensor]
+
+    def search(self) -> Search:
+        scores = StandardScores.of_sums(self.sums[:, : self.bank.width], self.covariance)
+        return Search(self.bank, scores).with_statistics(self.measured)
+
+    def scores_beside(self) -> Tensor:
+        """The columns beside the bank's, over their standard errors."""
+        width = self.bank.width
+        return studentize(widen(self.sums[:, width:]), widen(self.variance[width:]))
 
 
 def group_sums(
-    blocks: list[Tensor],
-    z: Tensor,
-    dependence: Dependence,
+    bank: Bank,
+    sample: Sample,
     draws: int,
     rng: Rng,
     *,
-    classes: Tensor | None = None,
-    width: int | None = None,
+    within: Strata | None = None,
+    beside: Tensor | None = None,
 ) -> GroupSums:
-    """Of the `blocks` of features side by side. With `classes`, groups are compared within each.
+    """Compare the groups over all rows, or `within` each stratum.
 
-    `width` bounds the features whose covariance is wanted.
+    Columns `beside` the bank's are summed in the same draws, and may be too many for a covariance.
     """
-    width = width or sum(block.shape[1] for block in blocks)
-    if classes is None and dependence.exchangeable:
-        return GroupSums(*_bundled_sums(blocks, width, z, draws, rng))
-    if classes is None and dependence.weights is None and len(dependence.ways) == 1:
-        unit = (2 * dependence.ways[0] + z.long()).unique(return_inverse=True)[1]
-        sizes = sum_by(torch.ones_like(z), unit)
-        means = [sum_by(block, unit) / sizes[:, None] for block in blocks]
-        return GroupSums(*_permuted_sums(means, width, sum_by(z, unit) / sizes, draws, rng))
-    classes = torch.zeros_like(z, dtype=torch.long) if classes is None else classes
-    values, weight = torch.cat([z[:, None], *blocks], 1), dependence.weighted(torch.ones_like(z))
-    sizes = sum_by(weight, classes).clamp(min=1e-12)
-    values = values - (sum_by(dependence.weighted(values), classes) / sizes[:, None])[classes]
-    error, values = weight * values[:, 0], values[:, 1:]
-    # Each row's part of the variance, if its features were unrelated to its group and its weight.
-    usual = weight * (sum_by(error.square(), classes) / sizes)[classes]
-    if dependence.exchangeable and len(z) <= _MOST_PERMUTED:
-        sums, root = _within_classes(values, z, classes, draws, rng), values * usual.sqrt()[:, None]
+
+    def features(rows: Rows) -> Tensor:
+        own = bank.features(rows)
+        return own if beside is None else torch.cat([own, beside[rows]], 1)
+
+    dependence = sample.dependence
+    if within is None and dependence.weights is None and len(dependence.ways) <= 1:
+        return _permuted(bank, features, sample, draws, rng)
+    strata = within or Strata(torch.zeros_like(sample.group), sample.second, dependence.weights)
+    values, paired = strata.centre(features(slice(None)).contiguous()), isinstance(strata, Answers)
+    measured = []
+    if dependence.exchangeable and (paired or len(sample) <= _MOST_PERMUTED):
+        parts = []
+        for chosen in track(strata.swaps(draws, rng), "swapping"):
+            parts.append(strata.sums(values, chosen))
+            if bank.statistics:
+                measured += [bank.measure(strata.signs(chosen))]
+        sums, root = torch.cat(parts), values.mul_(strata.variances().sqrt()[:, None])
     else:
-        scores = Influence.of_sum(values * error[:, None], dependence)
-        sums, root = scores.null_sums(draws, rng, least=usual @ values.square())
-    leading = root[:, :width]
-    return GroupSums(widen(sums), widen(root.square().sum(0)), widen(leading.T @ leading))
+        # With as many answers on each side, a change of sign swaps a whole cluster's sides. That
+        # is exact, and needs no least variance.
+        balanced = paired and bool((strata.share == 0.5).all())
+        least = None if balanced else strata.variances() @ values.square()
+        terms = values.mul_(dependence.weighted(sample.z - strata.share)[:, None])
+        sums, root = Influence.of_sum(terms, dependence).null_sums(draws, rng, least)
+    own = root[:, : bank.width]
+    return GroupSums(bank, sums, root.norm(dim=0).square(), own.T @ own, measured)
 
 
-def _within_classes(values: Tensor, z: Tensor, codes: Tensor, draws: int, rng: Rng) -> Tensor:
-    order = codes.argsort(stable=True)
-    values, by_class = values[order], z[order].cpu().split(codes.cpu().bincount().tolist())
-    sums = [z[order][None] @ values]
-    for some in chunks(draws, _DRAWS_AT_ONCE):
-        shuffled = [rng.shuffles(each, some.stop - some.start) for each in by_class]
-        sums.append(torch.cat(shuffled, 1) @ values)
-    return torch.cat(sums)
+class _Run(NamedTuple):
+    """Some blocks, cut into strata of one size. `labels` is (place in its stratum, stratum)."""
+
+    blocks: slice
+    labels: Tensor
+    orders: Tensor
+
+    def signs(self, draws: slice) -> Tensor:
+        """(draws, blocks). Every stratum takes the same permutation, which moves whole lines."""
+        orders = self.orders[draws]
+        return self.labels.index_select(0, orders.flatten()).view(len(orders), -1)
 
 
-def _permuted_sums(
-    blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each feature's sum against the true labels and then permuted ones, and its variance.
-
-    Also returns the covariance of the first `width` features. Labels move only within strata of
-    the shuffled rows, and by the same permutation in each. Those moves form a group, so the test
-    is just as exact, and one small table of permutations serves any number of rows.
-    """
+def _permuted(bank: Bank, features: Feature, sample: Sample, draws: int, rng: Rng) -> GroupSums:
+    """Permute single rows, bundles of them, or the means of clusters."""
+    z, clusters = sample.z, sample.dependence.blocks
+    if clusters is None:
+        block, pools = _bundles(sample.second, rng)
+    else:
+        block = (2 * clusters + sample.group).unique(return_inverse=True)[1]
+        pools = [slice(0, int(block.max()) + 1)]
+    if block is not None:
+        sizes, totals = block.bincount()[:, None], z.new_zeros((pools[-1].stop, 1))
+        totals = totals.repeat(1, features(slice(1)).shape[1])
+        for rows in chunks(len(z)):
+            totals.index_add_(0, block[rows], features(rows))
+        z = sum_by(z, block) / sizes[:, 0]
+        features = (totals if clusters is None else totals / sizes).__getitem__
+    runs = [run for pool in pools for run in _runs(z, pool, draws, rng)]
     sums, variance, gram = RunningSum(z), RunningSum(z), RunningSum(z)
-    # The last stratum takes the remainder, so that it is never too small to permute.
-    even = max(0, len(z) // _STRATUM - 1) * _STRATUM
-    runs = [(rows, _STRATUM) for rows in chunks(even, _STRATUM * _STRATA_AT_ONCE)]
-    runs.append((slice(even, len(z)), len(z) - even))
-    orders = {}
-    for size in sorted({size for _, size in runs}):
-        places = torch.arange(size, device=z.device)
-        orders[size] = torch.cat([places, rng.shuffles(places, count).flatten()])
-    for rows, size in track(runs, "permuting"):
-        # As (place in its stratum, stratum, ...), so that a permutation moves whole lines.
-        labels = z[rows].view(size, -1)
-        values = torch.cat([block[rows] for block in blocks], 1).unflatten(0, (size, -1))
-        values = values - values.mean(0)
-        sums.add(labels.index_select(0, orders[size]).view(count + 1, -1) @ values.flatten(0, 1))
-        values = values.mul_(labels.std(0, correction=0)[:, None]).flatten(0, 1)
-        variance.add(values.square().sum(0))
-        gram.add(values[:, :width].T @ values[:, :width])
-    return widen(sums.total), widen(variance.total), widen(gram.total)
+    for run in track(runs, "permuting"):
+        values = features(run.blocks).unflatten(0, (len(run.labels), -1))
+        # Less the first row beforehand, so that a constant column gives exactly 0.
+        values = values - values[0]
+        values = values.sub_(values.mean(0))
+        sums.add(run.signs(slice(None)) @ values.flatten(0, 1))
+        root = values.mul_(run.labels.std(0, correction=0)[:, None]).flatten(0, 1)
+        variance.add(root.square().sum(0))
+        gram.add(root[:, : bank.width].T @ root[:, : bank.width])
+    measured = []
+    if bank.statistics and clusters is None:
+        for some in chunks(1 + draws, max(1, SIGNS_AT_ONCE // len(sample))):
+            signs = torch.cat([run.signs(some) for run in runs], 1)
+            measured.append(bank.measure(signs if block is None else signs[:, block]))
+    return GroupSums(bank, sums.total, variance.total, gram.total, measured)
 
 
-def _bundled_sums(
-    blocks: list[Tensor], width: int, z: Tensor, count: int, rng: Rng
-) -> tuple[Tensor, ...]:
-    """`_permuted_sums`, moving many rows of one group as a bundle, and those left over singly.
+def _bundles(second: Tensor, rng: Rng) -> tuple[Tensor | None, list[slice]]:
+    """Each row's bundle, or None if rows are too few, and the pools of bundles of one size.
 
     Bundles of one size are exchangeable when their rows are, so the test stays exact, and its cost
     hardly grows with the rows (Domingo-Enrich, Dwivedi and Mackey, 2025).
     """
-    groups = [(z == label).nonzero()[:, 0] for label in (0, 1)]
+    groups = [side.nonzero()[:, 0] for side in (~second, second)]
     size = min(map(len, groups)) // _FEWEST_BUNDLES
     if size < 2:
-        return _permuted_sums(blocks, width, z, count, rng)
+        return None, [slice(0, len(second))]
     # A bundle's worth is held back, so that the single rows come from both groups.
     ends = [(len(rows) // size - 1) * size for rows in groups]
     bundles = torch.cat([rows[:end] for rows, end in zip(groups, ends, strict=True)]).view(-1, size)
-    singles = torch.cat([rows[end:] for rows, end in zip(groups, ends, strict=True)])[:, None]
-    parts = [
-        _permuted_sums([block[rows].sum(1) for block in blocks], width, z[rows[:, 0]], count, rng)
-        for rows in (bundles[rng.permutation(len(bundles))], singles)
-    ]
-    return tuple(map(torch.add, *parts))
+    singles = torch.cat([rows[end:] for rows, end in zip(groups, ends, strict=True)])
+    count, block = len(bundles), torch.empty_like(second, dtype=torch.long)
+    numbers = torch.arange(count + len(singles), device=second.device)
+    block[bundles[rng.permutation(count)]] = numbers[:count, None]
+    block[singles] = numbers[count:]
+    return block, [slice(0, count), slice(count, len(numbers))]
+
+
+def _runs(z: Tensor, pool: slice, draws: int, rng: Rng) -> list[_Run]:
+    """Labels move only within strata of the shuffled pool, and by the same permutation in each.
+
+    Those moves form a group, so the test is just as exact, and one small table of permutations
+    serves any number of rows.
+    """
+    count = pool.stop - pool.start
+    # The last stratum takes the remainder, so that it is never too small to permute.
+    even = max(0, count // _STRATUM - 1) * _STRATUM
+    cuts = [(some, _STRATUM) for some in chunks(even, _STRATUM * _STRATA_AT_ONCE)]
+    cuts.append((slice(even, count), count - even))
+    orders = {}
+    for size in sorted({size for _, size in cuts}):
+        places = torch.arange(size, device=z.device)
+        orders[size] = torch.cat([places[None], rng.shuffles(places, draws)])
+    runs = []
+    for some, size in cuts:
+        blocks = slice(pool.start + some.start, pool.start + some.stop)
+        labels = z[blocks].view(size, -1)
+        runs.append(_Run(blocks, labels - labels.mean(0), orders[size]))
+    return runs

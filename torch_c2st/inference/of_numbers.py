@@ -2,7 +2,8 @@
 
     u = rank((normal score of y - location(x)) / scale(x))
 
-The polynomials of u in `features.py` then show a change in location, spread, skew and tails.
+Orthogonal polynomials of u then show a change in location, spread, skew and tails, as in the smooth
+test of Neyman (1937).
 """
 
 from dataclasses import replace
@@ -21,7 +22,6 @@ from torch_c2st.inference.directions import (
     Responses,
     products,
 )
-from torch_c2st.inference.features import shape_scores
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
@@ -30,6 +30,8 @@ from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
 
+# Ranks are pulled in by this factor, which bounds a normal score at about 2.
+_PULLED_IN = 0.96
 # A column is sparse if one value fills more than this share of it.
 _SPARSE = 2 / 3
 # Added to a residual's size before its log, in mean sizes, so that exact fits do not dominate.
@@ -43,6 +45,17 @@ _MOST_PAIRED = 12
 # Of a wide Y, a component gets a model of its own if its R^2 is this many times the mean, and more
 # than chance gives.
 _STANDS_OUT, _PREDICTED = 2.0, 0.05
+
+
+def shape_scores(uniform: Tensor) -> Tensor:
+    """Location, spread, skew and tails of ranks in (0, 1), along a new last axis."""
+    grid = (torch.arange(512, device=uniform.device) + 0.5) / 512
+    t, even = (torch.erfinv(_PULLED_IN * (2 * each - 1)) for each in (uniform, grid))
+    m2, m4, m6 = (even.pow(power).mean() for power in (2, 4, 6))
+    spread = t**2 - m2
+    tails = t**4 - m4 - (m6 - m4 * m2) / (m4 - m2**2) * spread
+    # Plain ranks serve location better than normal scores when the noise has heavy tails.
+    return torch.stack([uniform, spread, t**3 - m4 / m2 * t, tails], -1)
 
 
 class Shapes(Stored):

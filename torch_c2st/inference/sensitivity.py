@@ -24,7 +24,7 @@ from torch import Tensor
 
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.calibrate import StandardScores, combine_evidence
+from torch_c2st.inference.bank import Search
 from torch_c2st.inference.directions import PLAIN_KINDS
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import narrow, widen
@@ -64,29 +64,16 @@ class Sensitivity:
         return next((s for s, p in zip(self.shares, self.pvalues, strict=True) if p > alpha), 1.0)
 
 
-def sensitivity(
-    adjustment: Adjustment,
-    scores: StandardScores,
-    families: tuple[Tensor, Tensor],
-    everywhere: list[range],
-    draws: Tensor,
-    rows: int,
-) -> Sensitivity:
-    """`everywhere` has each direction's plain scores, and `draws` the statistic's under the null.
-
-    The scores are sums over `rows` rows, which may be more than the adjustment's own.
-    """
-    slopes = torch.zeros_like(scores.observed)
-    for direction, places in zip(adjustment.directions, everywhere, strict=False):
+def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivity:
+    """The scores are sums over `rows` rows, which may be more than the adjustment's own."""
+    slopes = torch.zeros_like(search.scores.observed)
+    for direction, places in zip(adjustment.directions, search.bank.everywhere, strict=False):
         if direction.learned is not None:
             slopes[places.start : places.stop] = direction.predictable * _slopes(
                 direction.learned, adjustment
             )
-    members, priors = (part.to(slopes) for part in families)
-    shares = slopes.new_tensor(_SHARES)
-    statistics = combine_evidence(
-        scores.evidence_less(members, slopes, _floor(adjustment, rows), shares), priors
-    )
+    statistics = search.combined_less(slopes, _floor(adjustment, rows), slopes.new_tensor(_SHARES))
+    draws, statistics = search.combined[1:], statistics.double()
     # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
     pvalues = torch.maximum(
         (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2

@@ -9,6 +9,7 @@ residual with the expected one, g (1 - g). For blocks of dependent rows, V comes
 """
 
 import operator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -19,6 +20,7 @@ from torch_c2st.data.dependence import Dependence, covariance_root
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.absorbing import WithLevels
 from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
+from torch_c2st.functional.swaps import SIGNS_AT_ONCE
 from torch_c2st.inference.influence import MOST_BUNDLES, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
 from torch_c2st.progress import track
@@ -130,6 +132,13 @@ class Scorer:
         return Terms(
             narrow(total, totals[0]), bundled(torch.cat(totals[:2])), torch.as_tensor(shared)
         )
+
+    def signs(self, multipliers: Tensor) -> Iterator[Tensor]:
+        """Z - g of independent rows, and then its draws by the multipliers of their `terms`."""
+        yield self.error[None]
+        bundles = torch.arange(len(self.error), device=self.error.device) % MOST_BUNDLES
+        for some in multipliers.split(max(1, SIGNS_AT_ONCE // len(bundles))):
+            yield some[:, bundles] * self.variance.sqrt()
 
     def _by_block(
         self, features: Feature, dependence: Dependence, size: Tensor

@@ -45,6 +45,9 @@ class Wide:
     singly: float
     scorer: Scorer
 
+    def terms(self) -> Terms:
+        return self.scorer.terms(self.values.__getitem__)
+
 
 def wide_features(
     responses: Responses, plain: Residualiser, scorer: Scorer, rng: Rng

@@ -168,8 +168,10 @@ class GCM(SubsampledMethod):
         left = torch.cat([d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1)
         assert adjustment.prediction is not None
         fit: Diagnostics = {"response_r2": adjustment.prediction.r_squared}
-        if wide := [each for each in adjustment.wide if each.singly]:
-            scores = adjustment.scores(left.__getitem__, wide, self.draws, rng)
+        wide = [each.terms() for each in adjustment.wide if each.singly]
+        if wide:
+            terms = adjustment.scorer.terms(left.__getitem__)
+            scores = StandardScores.of_terms(terms, rng.normal(self.draws, len(terms.root)), wide)
             return _largest_of(scores, adjustment.logit, fit)
         return self._largest(adjustment.scorer.sums(left.__getitem__), adjustment.logit, fit, rng)
 
@@ -198,7 +200,7 @@ class GCM(SubsampledMethod):
 
 
 def _largest_of(scores: StandardScores, logit: Tensor, fit: Diagnostics) -> Outcome:
-    sizes = torch.cat([scores.observed[None], scores.draws]).abs().amax(1)
+    sizes = widen(scores.with_draws.abs().amax(1))
     for each in scores.wide:
         sizes = sizes.maximum(each.with_draws[:, 1])
     return replace(Outcome.of(calibrate(sizes), len(logit), logit), diagnostics=fit)

@@ -10,6 +10,7 @@ from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_count, require_draws
 from torch_c2st.inference.adjustment import Adjustment, adjust, adjust_with_own
+from torch_c2st.inference.bank import Search
 from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import MOST_RESPONSES
 from torch_c2st.inference.responses import MOST_CATEGORIES
@@ -19,7 +20,7 @@ from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Learner
 from torch_c2st.methods.base import Method, Outcome
-from torch_c2st.methods.doubly_robust.search import Search, Weightings, plan_search
+from torch_c2st.methods.doubly_robust.search import search_rows
 from torch_c2st.methods.doubly_robust.summing import PartitionScorer, Totals
 from torch_c2st.runtime import Rng
 
@@ -119,9 +120,8 @@ class DoublyRobust(Method):
         partition_scorer = PartitionScorer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
         totals: Totals = parts.total(partition_scorer)
         sums = totals.residualised(adjustment.residualiser.penalty)
-        search = Search(
-            partition_scorer.plan(sample[:2])[0], StandardScores.of(sums, self.draws, rng)
-        )
+        bank = partition_scorer.at(sample[:2])[0]
+        search = Search(bank, StandardScores.of(sums, self.draws, rng))
         n1, n2, used, *unseen = totals.counts.tolist()
         outcome = self.conclude(adjustment, search, (n1 + n2, used))
         outcome.all_rows = [n1, n2]
@@ -152,12 +152,7 @@ class DoublyRobust(Method):
 
     def search(self, adjustment: Adjustment, rng: Rng) -> Search | None:
         """None if Y is constant, which leaves nothing to look for."""
-        if not adjustment.directions:
-            return None
-        weightings = Weightings.fit(adjustment, rng)(adjustment.columns, adjustment.indices)
-        information = float(adjustment.residualiser.weight.sum())
-        plan = plan_search(adjustment.directions, adjustment.wide, weightings, information)
-        return Search(plan, adjustment.scores(plan.build, plan.wide, self.draws, rng))
+        return search_rows(adjustment, self.draws, rng) if adjustment.directions else None
 
     def conclude(
         self, adjustment: Adjustment, search: Search | None, summed: tuple[int, int] | None = None
@@ -169,11 +164,9 @@ class DoublyRobust(Method):
         outcome.has_tail = True
         outcome.searched = self.learner is None and not self.knows_ratio
         if search is not None:
-            scores, families = search.scores, search.plan.membership()
-            outcome.statistic, outcome.pvalue, draws = scores.test(*families)
+            outcome.statistic, outcome.pvalue, outcome.null_draws = search.test(tail=True)
             outcome.prediction = adjustment.prediction
-            outcome.null_draws, everywhere = draws, search.plan.everywhere
-            outcome.sensitivity = sensitivity(adjustment, scores, families, everywhere, draws, rows)
+            outcome.sensitivity = sensitivity(adjustment, search, rows)
         return outcome
 
 

@@ -22,13 +22,14 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.formats import Stored
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
 from torch_c2st.inference.adjustment import Adjustment, group_errors, residualised
+from torch_c2st.inference.bank import Bank
 from torch_c2st.inference.directions import Direction, Responses
 from torch_c2st.inference.responses import ResponseModel
 from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
 from torch_c2st.learners.additive.columns import Coordinates
 from torch_c2st.learners.additive.regression import Basis, Regression
 from torch_c2st.learners.scalers import Ranker, Scaling
-from torch_c2st.methods.doubly_robust.search import Plan, Weightings, plan_search
+from torch_c2st.methods.doubly_robust.search import Weightings
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 
 
@@ -68,7 +69,6 @@ class PartitionScorer(Stored):
     basis: Basis
     beta: Tensor
     weightings: Weightings
-    information: float
 
     @classmethod
     def of(cls, adjustment: Adjustment, offset: float, rows: int, rng: Rng) -> "PartitionScorer":
@@ -84,8 +84,7 @@ class PartitionScorer(Stored):
             models.scaling,
             residualiser.design.basis,
             residualiser.coefficients(values.__getitem__),
-            Weightings.fit(adjustment, rng),
-            rows * float(residualiser.weight.mean()),
+            Weightings.fit(adjustment, rows, rng),
         )
 
     def forward(self, part: Sample) -> Totals | None:
@@ -96,21 +95,21 @@ class PartitionScorer(Stored):
             room = self.beta.new_empty(len(self.beta) * RUN_ROWS)
             return added(self._totals(part[rows], room) for rows in runs)
 
-    def plan(self, run: Sample, room: Tensor | None = None) -> tuple[Plan, Tensor, Tensor, Tensor]:
-        """The search at these rows, their basis, and e and W."""
+    def at(self, run: Sample, room: Tensor | None = None) -> tuple[Bank, Tensor, Tensor, Tensor]:
+        """The bank at these rows, their basis, and e and W."""
         columns = self.coordinates(run.x)
         logit, found = self.propensity(columns), self.responses(run.y, columns)
         indices = torch.cat([*found.indices, logit], 1)
         basis = self.basis(replace(columns, summaries=self.ranker(indices)), room)
         directions = residualised(_directions(found), lambda f: f - times(basis, self.beta))
-        weightings = self.weightings(columns, self.scaling(indices))
+        bank = self.weightings(directions, columns, self.scaling(indices))
         included = columns.comparable & self.coordinates.knows(run.x)
         error, weight = group_errors(run.z, logit[:, 0] + self.offset, included)
-        return plan_search(directions, [], weightings, self.information), basis, error, weight
+        return bank, basis, error, weight
 
     def _totals(self, run: Sample, room: Tensor) -> Totals:
-        plan, basis, error, weight = self.plan(run, room)
-        features, second = plan.build(slice(None)), run.second.sum()
+        bank, basis, error, weight = self.at(run, room)
+        features, second = bank.features(slice(None)), run.second.sum()
         weighted = torch.cat([error[None], features.T * weight]).T
         new = (run.y.codes >= run.y.codes.new_tensor(list(map(len, run.y.levels)))).any(1)
         unseen = (new & ~run.second).sum(), (new & run.second).sum()

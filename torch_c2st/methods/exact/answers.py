@@ -1,237 +1,199 @@
-"""Features of each answer. They may use all the answers to its input, but never their sides."""
+"""The bank of the exact test. An answer's features may use all the answers to its input."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_c2st.data.features import Features, one_hot
-from torch_c2st.functional.swaps import Answers
+from torch_c2st.functional.swaps import Answers, sums_of_pairs
 from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
-from torch_c2st.inference.features import draw_frequencies, shape_scores, weightings_of_x
+from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Waves, points_of
+from torch_c2st.inference.of_numbers import shape_scores
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng, narrow, widen
 
-# Each kind's weight. Most changes move the location, everywhere or in a subgroup, and a model's own
-# likelihood is sharper still.
-_PRIORS = {
-    "location": 1.3,
-    "likelihood": 2.5,
-    "spread": 0.2,
-    "correlation": 0.15,
-    "diversity": 0.2,
-    "along the answers": 0.05,
-    "along X": 2.0,
-    "shape": 0.1,
-    "spread along X": 0.3,
-    "shape along X": 0.03,
-}
-# These bound the number of features.
-_MOST_COLUMNS, _COMPONENTS, _LEADING, _X_COLUMNS, _FOURIER_PAIRS = 512, 24, 6, 12, 4
+# The families' priors. Most changes move the location, everywhere or in a subgroup, and a model's
+# own likelihood is sharper still.
+_LOCATION, _LIKELIHOOD, _SPREAD, _CORRELATION, _SHAPE, _DIVERSITY = 1.3, 2.5, 0.2, 0.15, 0.1, 0.2
+_ALONG_ANSWERS, _ALONG_X, _SPREAD_ALONG_X, _SHAPE_ALONG_X = 0.05, 2.0, 0.3, 0.03
+_LOCAL, _AT_EACH_INPUT = 0.06, 0.1
+# So many of Y's columns or classes are tested singly. More columns than the second number are also
+# reduced to so many components.
+_SINGLED_OUT, _COMPONENTS = 512, 24
+# So many of Y's columns are followed through X, are correlated, and have their shape tested.
+_FOLLOWED, _CORRELATED, _SHAPED = 6, 12, 3
+# These bound the search along X: a category's classes and levels, and the products in all.
+_FOLLOWED_CLASSES, _REGION_LEVELS, _MOST_CROSSED = 3, 32, 256
+# So many pairs of answers are compared. Single numbers are, by so many pairs of Fourier features.
+_COMPARED_PAIRS, _VIEW_WAVES = 20_000, 8
 # A tail's weight rises from this share of the inputs to half of it, and is then even.
 _TAIL = 0.25
-_LEADING_CLASSES, _SHAPED, _MOST_LEVELS, _MOST_CROSSED = 3, 3, 32, 256
-# Of the weight along X, the part on Fourier features.
-_LOCAL = 0.03
 # Of the mean variance. It keeps whitening from blowing up directions that hardly vary.
 _RIDGE = 1e-3
-_SOMEWHERE, _COMPONENT = "in some part of X", "component"
+_SOMEWHERE = "in some part of X"
 
 
 @dataclass(frozen=True)
-class Family:
-    """Columns that are judged together. `name` is a column, a class or a region, if it has one."""
+class _Part:
+    """What the rest of the search needs of Y's numbers, or of one of its categories.
 
-    kind: str
-    name: str | None
-    places: list[int]
-    prior: float
+    `residuals` are its leading columns, and `means` the inputs' mean answers in the columns that
+    `names` has; a component has no name. The inner products of `views`, which are unit vectors, say
+    how alike two answers are.
+    """
 
-
-@dataclass
-class Bank:
-    """`views` are unit vectors whose inner products say how alike two answers are."""
-
-    answers: Answers
-    blocks: list[Tensor] = field(default_factory=list)
-    families: list[Family] = field(default_factory=list)
-    views: list[Tensor] = field(default_factory=list)
-    width: int = 0
-
-    def add(self, kind: str, values: Tensor, names: list[str | None], weight: float = 1.0) -> None:
-        """Half of the weight is on the columns together, and half on single ones."""
-        places, prior = self._append(values), _PRIORS[kind] * weight
-        if len(places) > 1:
-            self.families.append(Family(kind, None, places, prior := prior / 2))
-        self.families += [
-            Family(kind, name, [place], prior / len(places))
-            for name, place in zip(names, places, strict=True)
-        ]
-
-    def add_across(
-        self, kind: str, values: Tensor, weightings: Tensor, names: list[str], weight: float = 1.0
-    ) -> None:
-        """A family for each weighting of the inputs, for changes that cancel on average."""
-        count = values.shape[1]
-        # Each column can change in a part of its own, and each adds its own mean as a place to
-        # look. So the search along the answers grows with the square of their columns.
-        prior = weight * _PRIORS[kind] * count ** (2 * (kind == "along the answers")) / len(names)
-        for weighting, name in zip(weightings[self.answers.unit].T, names, strict=True):
-            places = self._append(values * weighting[:, None])
-            if count > 1:
-                self.families += [Family(kind, name, [each], prior / count / 2) for each in places]
-            self.families.append(Family(kind, name, places, prior / min(2, count)))
-
-    def _append(self, values: Tensor) -> list[int]:
-        self.blocks.append(self.answers.centre(values))
-        self.width += values.shape[1]
-        return list(range(self.width - values.shape[1], self.width))
+    residuals: Tensor
+    means: Tensor
+    names: list[str | None]
+    views: list[Tensor]
+    shapes: Tensor | None = None
 
 
-def build_bank(
+def bank_of_answers(
     answers: Answers, x: Features, y: Features, likelihood: Tensor | None, rng: Rng
 ) -> Bank:
     """`x` has a row for each input. `likelihood` is a model's log-density of each answer."""
-    bank, leading, levels = Bank(answers), list[Tensor](), list[tuple[Tensor, list[str]]]()
-    parts = bool(y.numeric_names) + len(y.category_names)
-    shapes: Tensor | None = None
-    if y.numeric_names:
-        white, means, shapes = _add_numbers(bank, y, 1 / parts, rng)
-        leading, levels = [white], [means]
-    for j, name in enumerate(y.category_names):
-        hot, classes = y.class_indicators(j, _MOST_COLUMNS)
-        bank.add("location", hot, [f"{name} = {each}" for each in classes], 1 / parts)
-        bank.views += [torch.cat([hot, 1 - hot.sum(1, True)], 1)] * (j < _LEADING)
-        # The last class's residual follows from the others'.
-        leading.append(answers.centre(hot[:, : min(_LEADING_CLASSES, max(1, len(classes) - 1))]))
-        levels.append(
-            (answers.mean(hot[:, :_LEADING]), [f"{name} = {c}" for c in classes[:_LEADING]])
-        )
+    bank, share = Bank(), 1 / (bool(y.numeric_names) + len(y.category_names))
+    parts = [_add_numbers(bank, answers, y, share, rng)] if y.numeric_names else []
+    parts += [_add_classes(bank, answers, y, j, share) for j in range(len(y.category_names))]
+    views = [view for part in parts for view in part.views]
     if likelihood is not None:
-        bank.add("likelihood", likelihood[:, None], [None])
-    values = torch.cat(leading, 1)[:, :_LEADING]
-    if answers.sizes.max() > 2 and likelihood is None:
-        typical = [(view * answers.mean(view)[answers.unit]).sum(1) for view in bank.views]
-        bank.add("diversity", torch.stack(typical, 1), [None] * len(typical), len(typical) ** 0.5)
-    names = [name for _, some in levels for name in some][:_LEADING]
-    names = ["X" if name.startswith(_COMPONENT) else name for name in names]
-    placed = ranks(torch.cat([m for m, _ in levels], 1)[:, :_LEADING])
-    bank.add_across("along the answers", values, *_regions(placed, names))
-    _add_along_x(bank, x, values, shapes, rng)
+        bank.add("likelihood", likelihood[:, None], _LIKELIHOOD)
+    elif answers.sizes.max() > 2:
+        typical = [(view * answers.mean(view)[answers.unit]).sum(1) for view in views]
+        bank.add("diversity", torch.stack(typical, 1), _DIVERSITY * len(typical) ** 0.5)
+    _add_at_each_input(bank, answers, views)
+
+    residuals = torch.cat([part.residuals for part in parts], 1)[:, :_FOLLOWED]
+    means = torch.cat([part.means for part in parts], 1)[:, :_FOLLOWED]
+    regions, where = _regions(ranks(means), [n for part in parts for n in part.names][:_FOLLOWED])
+    # Each column can change in a part of its own, and each adds its own mean as a place to look.
+    # So this search grows with the square of the columns.
+    prior = _ALONG_ANSWERS * residuals.shape[1] ** 2
+    bank.add_across("along the answers", residuals, regions[answers.unit], prior, where, singly=0.5)
+    _add_along_x(bank, answers, x, residuals, parts[0].shapes, rng)
     return bank
 
 
-def _add_along_x(bank: Bank, x: Features, values: Tensor, shapes: Tensor | None, rng: Rng) -> None:
-    columns = Columns.of(x, rng)
-    slopes, fourier = weightings_of_x(columns, draw_frequencies(columns, rng))
-    if columns.width > slopes.shape[1] or len(columns.coordinates.inputs.numbers.mean):
-        # No one column of an embedding means anything.
-        slopes = ranks(compress(columns.linear, _X_COLUMNS // 2, rng))
-        names = ["X"] * slopes.shape[1]
+def _add_classes(bank: Bank, answers: Answers, y: Features, column: int, share: float) -> _Part:
+    hot, classes = y.class_indicators(column, _SINGLED_OUT)
+    names: list[str | None] = [f"{y.category_names[column]} = {each}" for each in classes]
+    bank.add("location", hot, _LOCATION * share, names)
+    # The last class's residual follows from the others'.
+    residuals = answers.centre(hot[:, : min(_FOLLOWED_CLASSES, max(1, len(classes) - 1))])
+    views = [torch.cat([hot, 1 - hot.sum(1, True)], 1)] if column < _FOLLOWED else []
+    return _Part(residuals, answers.mean(hot[:, :_FOLLOWED]), names[:_FOLLOWED], views)
+
+
+def _add_numbers(bank: Bank, answers: Answers, y: Features, share: float, rng: Rng) -> _Part:
+    values, names = y.numeric, list(y.numeric_names)
+    vectors = (values - values.mean(0)).split(y.form.views or len(names), 1)
+    views = [normalize(each) for each in vectors if each.shape[1] > 1]
+    wide = len(names) > _COMPONENTS
+    if wide:
+        share, residuals = share / 2, answers.centre(values)
+        widest = residuals.square().sum(0).topk(min(len(names), _SINGLED_OUT)).indices.sort().values
+        singled_out = [names[j] for j in widest.tolist()]
+        bank.add("location", _signed_ranks(residuals[:, widest]), _LOCATION * share, singled_out)
+        values = compress(values, _COMPONENTS, rng)
+        names = [f"component {j + 1}" for j in range(values.shape[1])]
+    residuals, means, width = answers.centre(values), answers.mean(values), len(names)
+    located = _signed_ranks(residuals)
+    bank.add("location", located, _LOCATION * share, names)
+
+    whitener, scale = _whitener(residuals)
+    white = (residuals @ whitener).clamp(-4, 4)
+    # Towards or away from the mean of all inputs, as a timid or an overfitted model errs.
+    outward = (white * ((means - means.mean(0)) @ whitener)[answers.unit]).sum(1, True)
+    prior = _ALONG_ANSWERS * share * 1.5 * width
+    bank.add("along the answers", _signed_ranks(outward), prior, ["outward"])
+
+    if answers.sizes.max() > 2:
+        bank.add("spread", white.square().sum(1, True), _SPREAD * share * min(2, width))
+        bank.add("spread", (residuals / scale).clamp(-4, 4).square(), _SPREAD * share / 2, names)
+        sizes = answers.mean(residuals.square()).sqrt().clamp(min=1e-20)[answers.unit]
+        shapes = shape_scores(ranks((residuals / sizes)[:, :_SHAPED]))
     else:
-        names = [name or "X" for name in columns.names]
-    numbers = [j for j, name in enumerate(names) if name not in x.category_names]
-    weightings, where = _regions(slopes[:, numbers], [names[j] for j in numbers])
+        # Two answers lie equally far from their own mean, so they are ranked among all inputs'.
+        located = ranks(values)
+        bank.add("spread", (located - 0.5).abs(), _SPREAD * share / 2 * min(1, width / 4), names)
+        shapes = shape_scores(located[:, :_SHAPED])
+    if width > 1:
+        count, scores = min(width, _CORRELATED), unit_scale(located)
+        a, b = torch.triu_indices(count, count, 1, device="cpu").tolist()
+        pairs = [f"{names[i]} with {names[j]}" for i, j in zip(a, b, strict=True)]
+        bank.add("correlation", scores[:, a] * scores[:, b], _CORRELATION * share, pairs)
+    twice = [name for name in names[:_SHAPED] for _ in range(2)]
+    bank.add("shape", shapes[..., 2:].flatten(1), _SHAPE * share, twice)
+
+    views = views or [normalize(fourier_features(white, rng.normal(width, _VIEW_WAVES)))]
+    followed = [None if wide else name for name in names[:_FOLLOWED]]
+    return _Part(white[:, :_FOLLOWED], means[:, :_FOLLOWED], followed, views, shapes)
+
+
+def _add_at_each_input(bank: Bank, answers: Answers, views: list[Tensor]) -> None:
+    """A change of any kind at each input shows in the answers of one side being alike."""
+    # A lone answer on a side has no other to be like, and the linear features cover that case.
+    if min(int(answers.second.sum()), int((~answers.second).sum())) <= len(answers.sizes):
+        return
+    a, b = answers.pairs(_COMPARED_PAIRS)
+    likeness = torch.stack([(v[a] * v[b]).sum(1) for v in map(answers.centre, views)]).sum(0)
+    family = Family("at each input", None, _AT_EACH_INPUT)
+    bank.add_statistic(family, partial(sums_of_pairs, (a, b), likeness))
+
+
+def _add_along_x(
+    bank: Bank, answers: Answers, x: Features, residuals: Tensor, shapes: Tensor | None, rng: Rng
+) -> None:
+    columns = Columns.of(x, rng)
+    points = points_of(columns)
+    positions = Waves.fit(points, rng)(points, answers.unit)
+    bank.add_local("along X", residuals[:, :1], positions, _LOCAL, _SOMEWHERE)
+    if columns.width > MOST_SLOPES or len(columns.coordinates.inputs.numbers.mean):
+        # No one column of an embedding means anything.
+        components = ranks(compress(columns.linear, _FOLLOWED, rng))
+        regions, where = _regions(components, [None] * components.shape[1])
+    else:
+        numbers = [j for j, name in enumerate(columns.names) if name not in x.category_names]
+        regions, where = _regions(columns.rank[:, numbers], [columns.names[j] for j in numbers])
     for j, name in enumerate(x.category_names):
-        common = range(min(_MOST_LEVELS, int((x.codes[:, j].bincount() > 1).sum())))
-        weightings = torch.cat([weightings, one_hot(x.codes[:, j], len(common))], 1)
-        where += [f"where {name} is {x.levels[j][k]}" for k in common]
-    local = [_SOMEWHERE] * fourier.shape[1]
-    bank.add_across("along X", values[:, :1], fourier - fourier.mean(0), local, _LOCAL)
-    if where:
-        # Wide answers are followed along many columns by their leading ones only.
-        bank.add_across(
-            "along X", values[:, : max(1, _MOST_CROSSED // len(where))], weightings, where
-        )
-    if where and shapes is not None:
-        bank.add_across("spread along X", shapes[:, :, 1].sum(1, True), weightings, where)
-        bank.add_across("shape along X", shapes[:, :1, 2], weightings, where)
+        repeated = min(_REGION_LEVELS, int((x.codes[:, j].bincount() > 1).sum()))
+        regions = torch.cat([regions, one_hot(x.codes[:, j], repeated)], 1)
+        where += [f"where {name} is {level}" for level in x.levels[j][:repeated]]
+    if not where:
+        return
+    # Wide answers are followed along many columns by their leading ones only.
+    leading, regions = residuals[:, : max(1, _MOST_CROSSED // len(where))], regions[answers.unit]
+    bank.add_across("along X", leading, regions, _ALONG_X, where, singly=0.5)
+    if shapes is not None:
+        spread = shapes[:, :, 1].sum(1, True)
+        bank.add_across("spread along X", spread, regions, _SPREAD_ALONG_X, where)
+        bank.add_across("shape along X", shapes[:, :1, 2], regions, _SHAPE_ALONG_X, where)
 
 
-def _regions(rank: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
-    """A slope and two tails for each column of ranks."""
+def _regions(rank: Tensor, names: list[str | None]) -> tuple[Tensor, list[str]]:
+    """A slope and two tails for each column of ranks, and the words for each."""
     tails = (((end - 1) / _TAIL + 1).clamp(0, 0.5) for end in (1 - rank, rank))
     phrases = [
-        _SOMEWHERE if name == "X" else phrase.format(name)
+        _SOMEWHERE if name is None else phrase.format(name)
         for phrase in ("along {}", "where {} is low", "where {} is high")
         for name in names
     ]
     return torch.cat([rank - 0.5, *tails], 1), phrases
 
 
-def _add_numbers(
-    bank: Bank, y: Features, weight: float, rng: Rng
-) -> tuple[Tensor, tuple[Tensor, list[str]], Tensor]:
-    """Returns the whitened residuals, the inputs' mean answers with their names, and the shapes."""
-    answers, values = bank.answers, y.numeric
-    names: list[str] = list(y.numeric_names)
-    residuals = answers.centre(values)
-    bank.views += [
-        normalize(part)
-        for part in (values - values.mean(0)).split(y.form.views or len(names), 1)
-        if part.shape[1] > 1
-    ]
-    if len(names) > _COMPONENTS:
-        spreads = (
-            residuals.square().sum(0).topk(min(len(names), _MOST_COLUMNS)).indices.sort().values
-        )
-        bank.add(
-            "location",
-            _signed_ranks(residuals[:, spreads]),
-            [names[j] for j in spreads.tolist()],
-            weight / 2,
-        )
-        weight, values = weight / 2, compress(values, _COMPONENTS, rng)
-        names, residuals = (
-            [f"{_COMPONENT} {j + 1}" for j in range(values.shape[1])],
-            answers.centre(values),
-        )
-    located = _signed_ranks(residuals)
-    bank.add("location", located, [*names], weight)
+def _whitener(residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that takes the residuals to unit covariance, and each one's standard deviation."""
     covariance = widen(residuals.T @ residuals / len(residuals)).cpu()
     scale = covariance.diagonal().sqrt().clamp(min=1e-6 * float(covariance.max()) ** 0.5 + 1e-20)
     sizes, vectors = torch.linalg.eigh(covariance / scale / scale[:, None])
-    whitener = narrow(
-        (vectors / (sizes.clamp(min=0) + _RIDGE).sqrt()) @ vectors.T / scale[:, None], values
-    )
-    white, means = _bounded(residuals @ whitener), answers.mean(values)
-    centred = ((means - means.mean(0)) @ whitener)[answers.unit]
-    # Towards or away from the mean of all inputs, as a timid or an overfitted model errs.
-    outward = _signed_ranks((white * centred).sum(1, True))
-    bank.add("along the answers", outward, ["outward"], weight * 1.5 * len(names))
-    if answers.sizes.max() > 2:
-        each = _bounded(residuals / narrow(scale, values)).square()
-        bank.add("spread", white.square().sum(1, True), [None], weight * min(2, len(names)))
-        bank.add("spread", each, [*names], weight / 2)
-    else:
-        # Two answers lie equally far from their own mean, so spread shows only against all inputs'.
-        far = (ranks(values) - 0.5).abs()
-        bank.add("spread", far, [*names], weight / 2 * min(1, len(names) / 4))
-    if (count := min(len(names), _X_COLUMNS)) > 1:
-        a, b = torch.triu_indices(count, count, 1, device=values.device)
-        base = unit_scale(located if answers.sizes.max() > 2 else ranks(values))
-        pairs: list[str | None] = [
-            f"{names[i]} with {names[j]}" for i, j in zip(a.tolist(), b.tolist(), strict=True)
-        ]
-        bank.add("correlation", base[:, a] * base[:, b], pairs, weight)
-    if not bank.views:
-        bank.views.append(
-            normalize(fourier_features(white, rng.normal(white.shape[1], 2 * _FOURIER_PAIRS)))
-        )
-    # Two answers lie equally far from their own mean, so they are ranked among all inputs'.
-    sizes = answers.mean(residuals.square()).sqrt().clamp(min=1e-20)[answers.unit]
-    ranked = ranks((residuals / sizes if answers.sizes.max() > 2 else values)[:, :_SHAPED])
-    shapes = shape_scores(ranked)
-    twice: list[str | None] = [name for name in names[:_SHAPED] for _ in range(2)]
-    bank.add("shape", shapes[..., 2:].flatten(1), twice, weight)
-    return white[:, :_LEADING], (means[:, :_LEADING], names[:_LEADING]), shapes
+    whitener = (vectors / (sizes.clamp(min=0) + _RIDGE).sqrt()) @ vectors.T / scale[:, None]
+    return narrow(whitener, residuals), narrow(scale, residuals)
 
 
 def _signed_ranks(residuals: Tensor) -> Tensor:
     """For one answer a side, their sum is Wilcoxon's statistic."""
     return residuals.sign() * ranks(residuals.abs())
-
-
-def _bounded(values: Tensor) -> Tensor:
-    return values.clamp(-4, 4)

@@ -9,25 +9,15 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import ExactFinding
-from torch_c2st.functional.pvalues import monte_carlo_pvalue
-from torch_c2st.functional.swaps import Answers, same_side_sums, side_sums
-from torch_c2st.inference.calibrate import (
-    StandardScores,
-    calibrate,
-    combine_evidence,
-    family_evidence,
-    membership,
-)
-from torch_c2st.inference.influence import Influence
+from torch_c2st.functional.swaps import Answers
+from torch_c2st.inference.bank import Bank, Search
+from torch_c2st.inference.calibrate import adjusted_pvalues
+from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.exact.answers import Bank, build_bank
-from torch_c2st.progress import track
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.methods.exact.answers import bank_of_answers
+from torch_c2st.runtime import Rng, chunks
 
-# The weight on a change of any kind at each input, which shows in answers of one side being alike.
-_AT_EACH_INPUT = 0.1
-_MOST_PAIRS, _MOST_FINDINGS, _MOST_INPUTS = 20_000, 6, 10_000
-_VALUES_AT_ONCE = 2**19
+_LISTED_FINDINGS, _RANKED_INPUTS = 6, 10_000
 
 
 @dataclass(frozen=True)
@@ -44,69 +34,19 @@ def swap_test(
 ) -> Swapped:
     """The sample's rows are the answers, in their order, and `x` has a row for each input."""
     draws = min(99_999, max(1999, int(10 / alpha)))
-    bank = build_bank(answers, x, sample.y, likelihood, rng)
-    values = torch.cat(bank.blocks, 1)
-    bank.blocks.clear()
-    terms = values * (answers.second.float() - answers.share)[:, None]
-    families = [(each.kind, each.name, each.places, each.prior) for each in bank.families]
-    root = answers.covariance_root(values)
-    if sample.dependence.exchangeable:
-        sums, alike = _swapped_sums(bank, values, draws, rng)
-    else:
-        # With as many answers on each side, a change of sign swaps a whole cluster's sides.
-        least = None if bool((answers.share == 0.5).all()) else root.square().sum(0)
-        sums, root = Influence.of_sum(terms, sample.dependence).null_sums(draws, rng, least)
-        alike = None
-    scores = StandardScores.of_sums(sums[:1], root.T @ root)
-    members = membership([family[2] for family in families], bank.width).to(scores.observed)
-    varies = scores.varies.tolist()
-    priors = [prior * any(varies[k] for k in places) + 1e-12 for _, _, places, prior in families]
-    if alike is not None:
-        alike = -torch.special.log_ndtr(
-            -widen((alike - alike.mean()) / alike.std().clamp(min=1e-12))
-        )
-        families, priors = [*families, ("at each input", None, [], 0)], [*priors, _AT_EACH_INPUT]
-    weights = scores.observed.new_tensor(priors)
-    # Of each draw, only the combined evidence and the largest are kept.
-    combined, largest, observed = list[Tensor](), list[Tensor](), weights
-    for part in (sums[:1], *sums[1:].split(_VALUES_AT_ONCE // len(weights) + 1)):
-        standard = widen(part) / scores.spread.where(scores.varies, torch.inf)
-        evidence, done = (
-            family_evidence(standard, scores.correlation, members),
-            sum(map(len, combined)),
-        )
-        if alike is not None:
-            evidence = torch.cat([evidence, alike[done : done + len(part), None]], 1)
-        combined.append(combine_evidence(evidence, weights))
-        largest.append((evidence + weights.log()).amax(1))
-        observed = observed if done else evidence[0] + weights.log()
-    outcome = Outcome.of(calibrate(torch.cat(combined)), len(sample))
-    pvalue = outcome.pvalue
-    if pvalue > alpha and (floor := _least_pvalue(sample, answers)) > alpha:
+    bank = bank_of_answers(answers, x, sample.y, likelihood, rng)
+    search = group_sums(bank, sample, draws, rng, within=answers).search()
+    outcome = Outcome.of(search.test(), len(sample))
+    if outcome.pvalue <= alpha:
+        findings = _distinct(_findings(search, outcome.pvalue, alpha))
+        return Swapped(outcome, findings, _most_different(bank, answers))
+    floor = _least_pvalue(sample, answers)
+    if floor > alpha:
         outcome.warnings.append(
             f"So few inputs cannot give a p-value under {floor:.2g}, so no change could be found "
             f"at alpha={alpha:g}. Add inputs."
         )
-    if pvalue > alpha:
-        return Swapped(outcome, [], [])
-    adjusted = monte_carlo_pvalue(observed, torch.cat(largest[1:])).tolist()
-    findings: dict[tuple[str, str | None], ExactFinding] = {}
-    for k in observed.argsort(descending=True).tolist():
-        kind, name, places, _ = families[k]
-        if adjusted[k] > alpha and findings:
-            break
-        # Side 2 has more of the feature, or less. A family of several has no one direction.
-        sign = int(scores.observed[places[0]].sign()) if len(places) == 1 else 0
-        found: ExactFinding = {
-            "kind": kind,
-            "name": name,
-            "sign": sign,
-            "pvalue": max(pvalue, adjusted[k]),
-        }
-        findings.setdefault((kind, name), found)
-    # Of findings that are equally sure, the plain ones read best.
-    ordered = sorted(findings.values(), key=lambda f: (f["pvalue"], "along" in f["kind"]))
-    return Swapped(outcome, _distinct(ordered), _most_different(bank, terms))
+    return Swapped(outcome, [], [])
 
 
 def _least_pvalue(sample: Sample, answers: Answers) -> float:
@@ -118,41 +58,48 @@ def _least_pvalue(sample: Sample, answers: Answers) -> float:
     return float((-ways.sum()).exp()) * (2 if bool((share == 0.5).all()) else 1)
 
 
-def _swapped_sums(bank: Bank, values: Tensor, draws: int, rng: Rng) -> tuple[Tensor, Tensor | None]:
-    answers, likeness = bank.answers, None
-    # A lone answer on a side has no other to be like, and the linear features cover that case.
-    if int(answers.second.sum()) > len(answers.sizes) < int((~answers.second).sum()):
-        pairs, views = answers.pairs(_MOST_PAIRS), map(answers.centre, bank.views)
-        likeness = torch.stack([(view[pairs[0]] * view[pairs[1]]).sum(1) for view in views]).sum(0)
-    sums, alike = [], []
-    for chosen in track(answers.swaps(draws, rng), "swapping"):
-        sums.append(side_sums(values, chosen))
-        alike += [] if likeness is None else [same_side_sums(answers, pairs, likeness, chosen)]
-    return torch.cat(sums), torch.cat(alike) if alike else None
+def _findings(search: Search, pvalue: float, alpha: float) -> list[ExactFinding]:
+    """The families that stand out after the search, or else the clearest one."""
+    weighted = search.evidence + search.log_priors
+    adjusted, varies = adjusted_pvalues(weighted), search.scores.varies.tolist()
+    signs = search.scores.observed.sign().long().tolist()
+    findings: dict[tuple[str, str | None], ExactFinding] = {}
+    for k in weighted[0].argsort(descending=True).tolist():
+        family = search.families[k]
+        if adjusted[k] > alpha and findings:
+            break
+        if family.places and not any(varies[place] for place in family.places):
+            continue
+        finding: ExactFinding = {
+            "kind": family.kind,
+            "name": family.name,
+            # Side 2 has more of the feature, or less. A family of several has no one direction.
+            "sign": signs[family.places[0]] if len(family.places) == 1 else 0,
+            "pvalue": max(pvalue, adjusted[k]),
+        }
+        findings.setdefault((family.kind, family.name), finding)
+    # Of findings that are equally sure, the plain ones read best.
+    return sorted(findings.values(), key=lambda each: (each["pvalue"], "along" in each["kind"]))
 
 
 def _distinct(findings: list[ExactFinding]) -> list[ExactFinding]:
     """Of each kind the clearest two, and one with no name or direction only if it is alone."""
-    kept: list[ExactFinding] = []
+    specific = [each for each in findings if each["name"] or each["sign"]]
+    specific_kinds, kept = {each["kind"] for each in specific}, list[ExactFinding]()
     for each in findings:
-        alike = [other for other in findings if other["kind"] == each["kind"]]
-        vague = not (each["name"] or each["sign"]) and any(o["name"] or o["sign"] for o in alike)
-        if not vague and sum(other["kind"] == each["kind"] for other in kept) < 2:
+        wanted = each in specific or each["kind"] not in specific_kinds
+        if wanted and sum(other["kind"] == each["kind"] for other in kept) < 2:
             kept.append(each)
-    return kept[:_MOST_FINDINGS]
+    return kept[:_LISTED_FINDINGS]
 
 
-def _most_different(bank: Bank, terms: Tensor) -> list[int]:
+def _most_different(bank: Bank, answers: Answers) -> list[int]:
     """By the size of each input's own gap, in the features that do not weight the inputs."""
-    plain = sorted(
-        {
-            k
-            for f in bank.families
-            if f.kind in ("location", "likelihood", "spread")
-            for k in f.places
-        }
-    )
-    gaps = sum_by(terms[:, plain], bank.answers.unit)
+    families = [f for f in bank.families if f.kind in ("location", "likelihood", "spread")]
+    places = sorted({place for family in families for place in family.places})
+    values = torch.cat([bank.features(rows)[:, places] for rows in chunks(len(answers.unit))])
+    signs = answers.second.float() - answers.share
+    gaps = sum_by(answers.centre(values) * signs[:, None], answers.unit)
     sizes = (gaps.square() / gaps.square().mean(0).clamp(min=1e-12)).sum(1)
-    order = sizes.argsort(descending=True, stable=True)[:_MOST_INPUTS]
+    order = sizes.argsort(descending=True, stable=True)[:_RANKED_INPUTS]
     return order[sizes[order] > 0].tolist()
