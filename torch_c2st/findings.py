@@ -2,7 +2,7 @@
 
 These are plain dicts, as the released results have them. A *gap* is group 2 less group 1. At equal
 X it is averaged with the overlap weights g (1 - g), for the propensity g. A class whose keys are
-all optional is empty where it was not measured, or in an older stored format.
+all optional is empty where it was not measured.
 """
 
 from collections.abc import Iterable
@@ -115,7 +115,6 @@ class ColumnMove(TypedDict, total=False):
     spread_ratio: float
 
 
-Edge = TypedDict("Edge", {"class": Label, "pixels": float})
 Transition = TypedDict(
     "Transition",
     {
@@ -126,9 +125,7 @@ Transition = TypedDict(
         "high": float,
         "rows": int,
         "pvalue": float,
-        "unlike": bool,
         "of": NotRequired[str],
-        "edge": NotRequired[Edge],
     },
 )
 ClassShare = TypedDict(
@@ -180,7 +177,7 @@ class RoughGap(TypedDict):
 
 
 class Context(TypedDict, total=False):
-    """What a diagnosis was asked, and the findings that its decision needs."""
+    """What a diagnosis was asked, and figures for its sentences. The first three always exist."""
 
     purpose: str
     direction: str

@@ -5,8 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 import torch_c2st as c2st
@@ -125,20 +123,6 @@ def test_a_fall_matters_only_in_its_own_direction(direction, action):
 def test_a_direction_needs_a_tolerance():
     with pytest.raises(c2st.InputError, match="Pass tolerance="):
         c2st.diagnose_shift(*linear(), direction="up")
-
-
-@settings(max_examples=60, derandomize=True, deadline=None)
-@given(st.lists(st.sampled_from([1e-9, 0.03, 0.6]), min_size=4, max_size=4))
-def test_the_first_sentence_follows_the_action(pvalues):
-    data = c2st.ShiftReport.from_json((FROZEN / "diagnosis_3.json").read_text()).to_dict()
-    for name, pvalue in zip(("covariate", "concept", "label"), pvalues):
-        data[name]["pvalue"] = pvalue
-    data["context"]["shares_pvalue"] = pvalues[3]
-    report = c2st.ShiftReport.from_dict(data)
-    first = opening(report).split(". ")[0]
-    assert first.endswith(": retrain") == (report.action == "retrain")
-    assert ("label shift" in first) <= (report.cause == "label")
-    assert (report.cause == "concept") <= (report.concept.reject and report.action == "retrain")
 
 
 def test_shares_are_found_without_labels():

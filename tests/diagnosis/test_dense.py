@@ -1,20 +1,23 @@
 """Labels of pixels and of tokens."""
 
 import numpy as np
+import pytest
 from scipy import ndimage
 
 import torch_c2st as c2st
 from experiments import datasets
 
 
-def test_eroded_masks_are_named():
+def test_eroded_masks_lose_pixels_to_the_background():
     images = datasets.fashion()[0][:400]
     masks = images[:, 0] > 40
     eroded = np.array([ndimage.binary_erosion(mask) for mask in masks[200:]])
     first = images[:200], masks[:200].astype(int), images[200:]
     assert c2st.diagnose_shift(*first, masks[200:].astype(int)).action != "retrain"
     report = c2st.diagnose_shift(*first, eroded.astype(int))
-    assert "eroded" in str(report) and -1.5 < report.transitions[0]["edge"]["pixels"] < -0.5
+    (top,) = report.transitions
+    assert (top["from"], top["to"], top["of"]) == (1, 0, "pixels")
+    assert top["share"] == pytest.approx(1 - eroded.sum() / masks[200:].sum(), abs=0.03)
 
 
 def test_a_renamed_tag_is_named_whatever_the_padding():

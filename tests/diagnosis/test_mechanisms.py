@@ -1,7 +1,6 @@
 """Selection, changed labels and drifted inputs are told apart, and a change is placed."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from torch_c2st.data.sample import prepare
 from torch_c2st.diagnosis.label_shift import followed_pvalue
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.additive.probe import Probe
 from torch_c2st.monitor import ShiftDetector
 
 AS_CLASSES = {"types": {"y": "category"}}
@@ -56,9 +56,10 @@ def test_a_drift_that_overlaps_is_no_relabelling():
     assert detector.diagnose().mechanism == "inputs"
 
 
-def test_a_drifted_sensor_beside_a_numeric_y():
+def test_a_change_in_a_number_is_not_blamed_on_how_x_is_measured():
     x1, y1, x2, y2 = linear(rows=500)
-    assert c2st.diagnose_shift(x1, y1, x2 + 1.5, y2 + 0.5).mechanism == "inputs"
+    # A sensor that reads too high fits these rows, and so does a fall in Y at each X.
+    assert c2st.diagnose_shift(x1, y1, x2 + 1.5, y2 + 0.5).mechanism == "unknown"
     assert c2st.diagnose_shift(x1, y1, x2 + [0.5, 0], y2 + 1.5).mechanism == "labels"
 
 
@@ -152,10 +153,16 @@ def test_a_model_that_knows_nothing_errs_alike_in_both_groups():
     assert report.context["probe_error"] == pytest.approx([0.5, 0.5], abs=0.08)
 
 
-def test_an_older_report_still_gives_its_suspects():
-    x1, y1, x2, y2 = linear(change=1)
-    report = c2st.diagnose_shift(x1, y1, x2, y2)
-    older = replace(report, rankings=[], ranked_labels=[])
-    assert older.suspect_table().row.tolist() == report.suspect_table().row.tolist()
-    with pytest.raises(c2st.InputError, match="group must be 1 or 2"):
-        report.suspect_table(0)
+def test_a_diagnosis_fits_the_pooled_classes_once(monkeypatch):
+    fit, pooled = Probe.fit, []
+
+    def counted(columns, scores, hot, among=None, dependence=None):
+        pooled.append(among is None or bool(among.all()))
+        return fit(columns, scores, hot, among, dependence)
+
+    monkeypatch.setattr(Probe, "fit", counted)
+    rng = np.random.default_rng(0)
+    report = c2st.diagnose_shift(
+        *blobs(rng), *blobs(rng, shares=[0.1, 0.2, 0.3, 0.4]), **AS_CLASSES
+    )
+    assert report.cause == "label" and pooled == [True]

@@ -87,15 +87,6 @@ def test_the_page_in_a_browser(report, tmp_path, width):
         assert tab.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
 
 
-def test_format_1_opens_whole():
-    stored = json.loads(STORED.read_text())
-    report = c2st.ShiftReport.from_dict(stored)
-    again = report.to_dict()
-    assert {key: again[key] for key in stored} == {**stored, "format_version": 4}
-    assert "retrain" in str(report) and "<img" in report.to_html()
-    assert (report.materiality, report.suspects, report.transitions) == (None, [], [])
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -113,8 +104,6 @@ def test_other_json_is_refused(text, message):
 @pytest.mark.parametrize(
     ("kind", "name"),
     [
-        (c2st.ShiftReport, "diagnosis_2"),
-        (c2st.ShiftReport, "diagnosis_4"),
         (c2st.Remedy, "remedy_1"),
         (c2st.Changes, "changes_1"),
         (c2st.LossEstimate, "estimate_1"),

@@ -61,8 +61,7 @@ def run_diagnosis(
     if isinstance(rows, Stream):
         concept = _test_stream(rows, alpha, settings, rng)
         sample = rows.sample(held_rows(rows, MANY_ROWS))
-        report = diagnose(sample, alpha, settings(), rng, question, shown, concept)
-        return replace(report, context=report.context | {"sampled_rows": len(sample)})
+        return diagnose(sample, alpha, settings(), rng, question, shown, concept)
     if pairs is not None:
         return diagnose_pairs(pair_up(rows, pairs), alpha, settings(), rng, question, shown)
     return diagnose(rows, alpha, settings(), rng, question, shown)

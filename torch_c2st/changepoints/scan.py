@@ -13,7 +13,7 @@ from torch_c2st.changepoints.segment import Segment
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.gap import Plain, plain_quantities
+from torch_c2st.diagnosis.quantities import Quantity, plain_quantities
 from torch_c2st.findings import Change, Diagnostics, Drift, Levels, Settings, Timeline
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.influence import Influence
@@ -72,8 +72,8 @@ def scan(sample: Sample, times: Any, alpha: float, settings: Settings, rng: Rng)
         value = times.iloc[order[row]]
         return value.item() if hasattr(value, "item") else value
 
-    quantities = plain_quantities(sample.y) or [("Y's leading score", whole.features[:, 0], 1.0)]
-    values = torch.stack([values for _, values, _ in quantities], 1)
+    quantities = plain_quantities(sample.y) or [Quantity("Y's leading score", whole.features[:, 0])]
+    values = torch.stack([each.values for each in quantities], 1)
     sizes, fitted, noise = _fit_steps(whole, values, [each.at for each in found], step.noise)
     clearest = [int(size.sigmas.abs().argmax()) for size in sizes]
     changes = [
@@ -160,12 +160,12 @@ def _fit_steps(
 def _described(
     found: _Found,
     size: Influence,
-    quantity: Plain,
+    quantity: Quantity,
     noise: Tensor,
     time_of: Callable[[int], Any],
     alpha: float,
 ) -> Change:
-    name, _, scale = quantity
+    name, scale = quantity.name, quantity.scale
     interval, kind = size.interval(alpha, scale=scale), found.segment.kinds[found.step.column]
     # A large move in the mean swells the spread about the stream's own mean too.
     if kind == "spread" and abs(float(size)) > _LARGE * float(noise.std()):
@@ -185,10 +185,15 @@ def _described(
 
 
 def _levels(
-    quantity: Plain, fitted: Tensor, noise: Tensor, shares: Tensor, persistence: float, alpha: float
+    quantity: Quantity,
+    fitted: Tensor,
+    noise: Tensor,
+    shares: Tensor,
+    persistence: float,
+    alpha: float,
 ) -> Levels:
     """Y at equal X in each period. `shares` (n, periods) are the weights of the periods' means."""
-    name, _, scale = quantity
+    name, scale = quantity.name, quantity.scale
     level = Influence((fitted + noise) @ shares, shares * noise[:, None], Dependence(), persistence)
     levels, fits, margins = (
         [scale * value for value in part.tolist()]

@@ -1,126 +1,122 @@
-"""The one decision that a report's cause, action and every sentence follow from."""
+"""The one decision, from which a report's cause, its action and every sentence follow.
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+docs/causes.md prints `RULES`, and a test keeps the two in step.
+"""
 
-if TYPE_CHECKING:
-    from torch_c2st.diagnosis.report import ShiftReport
+from dataclasses import asdict, dataclass
+from typing import cast
 
-# Evidence that stands alone, or against another test, must reach this share of alpha.
-_STRONG = 0.1
-# With more of group 2 than this beyond group 1's X, a quiet test says little of Y given X.
-_MOSTLY_NEW = 0.5
-# With more than this, the new rows are not simply other rows of the old world.
+from torch_c2st.diagnosis.evidence import Evidence
+from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.findings import Context
+
+# With more of group 2 than this beyond group 1's X, its rows are not simply others of the old kind.
 _PARTLY_NEW = 0.25
 
 
 @dataclass(frozen=True)
-class Decision:
-    """`ground` says why, where one cause can be reached in several ways."""
+class Rule:
+    """It applies if all the facts of `Evidence` that it names in `when` hold, and none in `unless`.
 
-    cause: str
-    action: str
+    A `cause` or an `action` of None is left to later rules. `ground` tells the sentences why, where
+    one cause can be reached in several ways.
+    """
+
+    cause: str | None
+    action: str | None
     ground: str = ""
+    when: tuple[str, ...] = ()
+    unless: tuple[str, ...] = ()
+
+    def applies(self, evidence: Evidence) -> bool:
+        needed = all(getattr(evidence, fact) for fact in self.when)
+        return needed and not any(getattr(evidence, fact) for fact in self.unless)
 
 
-def decide(report: "ShiftReport") -> Decision:
-    """Concept drift only where neither covariate shift nor label shift explains the data."""
-    concept, moved, context = report.concept, report.covariate.reject, report.context
-    if context.get("randomised"):
-        # Chance alone dealt the rows, so nothing was selected, by X or by class.
-        moved = False
-    elif context.get("new_classes"):
-        return Decision("new class", "retrain")
-    same_classes = bool(report.classes) and not (report.label.reject or report.label.inconclusive)
-    same_classes &= not (context.get("randomised") or shares_moved_alone(report))
-    if same_classes and _shares_moved(report):
-        if _x_followed(report) and not _compares(report):
-            both = not (concept.reject or concept.inconclusive)
-            return Decision("label", "reweight", "both" if both else "")
-        if not _compares(report) and (concept.reject or not moved) and not report.materiality:
-            return Decision("undecided", "undecided", "two stories")
-        same_classes = False
-    harmless = "reweight" if moved else "nothing"
-    if report.drift and report.materiality in (None, "unsure"):
-        cause = "concept" if concept.reject and not concept.fragile else "undecided"
-        worse = report.drift["rise"]["low"] > 0
-        return Decision(cause, "retrain" if worse else "undecided", "drift")
-    if concept.inconclusive:
-        return Decision("undecided", "undecided", "inconclusive")
-    if report.materiality == "material":
-        return Decision("concept", "retrain", "material")
-    # With the same mix and the same X in each class, Y given X could not have changed.
-    contradicted = same_classes and concept.pvalue > _STRONG * concept.alpha
-    if concept.reject and (concept.fragile or contradicted):
-        found = Decision("undecided", "undecided", "fragile" if concept.fragile else "contradicted")
-    elif concept.reject:
-        fell = context.get("of_loss") and any(g["unexplained"]["high"] < 0 for g in report.gaps)
-        found = Decision("concept", harmless, "fell") if fell else Decision("concept", "retrain")
-        if context.get("paired") and not context.get("of_loss"):
-            # Two models that answer differently leave open which is the better.
-            found = Decision("concept", "undecided", "paired")
-    elif context and moved and report.parts.get("new_share", 0) > _MOSTLY_NEW:
-        return Decision("undecided", "undecided", "beyond")
-    else:
-        found = Decision("covariate" if moved else "none", harmless)
-    if report.materiality is None:
-        return found
-    return Decision(
-        found.cause, "undecided" if report.materiality == "unsure" else harmless, report.materiality
+RULES = (
+    # A new mix of classes changes Y given X too, so it is ruled out first.
+    Rule("new class", "retrain", when=("new_class",)),
+    Rule("label", "reweight", "both", when=("new_mix",), unless=("changed", "inconclusive")),
+    Rule("label", "reweight", when=("new_mix",)),
+    Rule("undecided", "undecided", "two stories", when=("mix_or_labels",)),
+    # Drift can be seen even where the groups no longer overlap.
+    Rule("concept", None, "drift", when=("drifted", "changed"), unless=("fragile",)),
+    Rule("undecided", "retrain", "drift", when=("drifted", "error_rose")),
+    Rule("undecided", "undecided", "drift", when=("drifted",)),
+    Rule("undecided", "undecided", "inconclusive", when=("inconclusive",)),
+    Rule("concept", "retrain", "material", when=("material",)),
+    Rule("undecided", "undecided", "beyond", when=("x_moved", "mostly_new"), unless=("changed",)),
+    # Short of a material gap, a tolerance settles the action and leaves the cause to the tests.
+    Rule(None, "undecided", "unsure", when=("unsure",)),
+    Rule(None, "reweight", "negligible", when=("negligible", "x_moved")),
+    Rule(None, "nothing", "negligible", when=("negligible",)),
+    Rule("undecided", "undecided", "fragile", when=("fragile",)),
+    Rule("undecided", "undecided", "contradicted", when=("contradicted",)),
+    # Two models that answer differently leave open which is the better.
+    Rule("concept", "undecided", "paired", when=("changed", "paired"), unless=("of_loss",)),
+    Rule("concept", "reweight", "fell", when=("changed", "loss_fell", "x_moved")),
+    Rule("concept", "nothing", "fell", when=("changed", "loss_fell")),
+    Rule("concept", "retrain", when=("changed",)),
+    Rule("covariate", "reweight", when=("x_moved",)),
+    Rule("none", "nothing"),
+)
+
+
+def decide(evidence: Evidence) -> ShiftReport:
+    """The report of the evidence. Of the rules that apply, the first to give each part gives it."""
+    rules = [rule for rule in RULES if rule.applies(evidence)]
+    cause = next(rule.cause for rule in rules if rule.cause)
+    # What may be covariate shift has no labels to account for.
+    of_labels = cause == "concept"
+    return ShiftReport(
+        evidence.covariate,
+        evidence.concept,
+        evidence.label,
+        cause=cause,
+        action=next(rule.action for rule in rules if rule.action),
+        ground=rules[0].ground,
+        mechanism=_mechanism(evidence, cause),
+        gaps=evidence.gaps,
+        parts=evidence.parts,
+        impact=evidence.impact,
+        drift=evidence.drift,
+        transitions=evidence.transitions if of_labels else [],
+        noise=evidence.noise if of_labels else None,
+        context=_context(evidence),
     )
 
 
-def _compares(report: "ShiftReport") -> bool:
-    """Populations are compared at equal X, whatever their mixes. Older reports were not."""
-    return report.context["purpose"] == "compare" and "followed_pvalue" in report.context
-
-
-def _shares_moved(report: "ShiftReport") -> bool:
-    backed = report.concept.reject or report.covariate.reject
-    return report.context["shares_pvalue"] <= report.concept.alpha * (1 if backed else _STRONG)
-
-
-def _x_followed(report: "ShiftReport") -> bool:
-    """Whether X moved as the shares demand. An older report lacks this, and keeps its cause."""
-    return report.context.get("followed_pvalue", 0.0) <= report.concept.alpha
-
-
-def shares_moved_alone(report: "ShiftReport") -> bool:
-    """Whether the classes that grew took in others' rows, while X stayed where it was."""
-    borrowed = report.context.get("borrowed_pvalue", 1.0) <= report.concept.alpha
-    return borrowed and _shares_moved(report) and not _x_followed(report)
-
-
-def mechanism_of(report: "ShiftReport") -> str:
-    """Which of selection, changed labels and drifted inputs has earned its place, if any has."""
-    cause, moved = report.cause, report.covariate.reject
-    if report.drift:
+def _mechanism(evidence: Evidence, cause: str) -> str:
+    """Which of selection, changed labels and drifted inputs the evidence singles out, if any."""
+    if evidence.drift:
         return "inputs"
-    if cause in ("none", "label"):
-        return "none" if cause == "none" else "selection"
-    if cause == "covariate":
-        return "selection" if report.parts.get("new_share", 0) < _PARTLY_NEW else "unknown"
-    if cause != "concept":
-        return "unknown"
-    if report.transitions or report.noise or not (moved or report.covariate.inconclusive):
+    if cause == "none":
+        return "none"
+    within_range = evidence.parts.get("new_share", 0) < _PARTLY_NEW
+    if cause == "label" or (cause == "covariate" and within_range):
+        return "selection"
+    x_stayed = not (evidence.covariate.reject or evidence.covariate.inconclusive)
+    if cause == "concept" and (x_stayed or evidence.transitions or evidence.noise):
         return "labels"
-    return "inputs" if _y_stayed(report) else "unknown"
+    return "unknown"
 
 
-def _y_stayed(report: "ShiftReport") -> bool:
-    """Whether a numeric Y kept its mean while X moved under it, as when a sensor drifts."""
-    if report.classes or report.context.get("of_loss") or len(report.gaps) != 1:
-        return False
-    raw, at_equal_x = report.gaps[0]["raw"], report.gaps[0]["unexplained"]
-    least = max(at_equal_x["low"], -at_equal_x["high"])
-    return (
-        report.label.reject
-        and raw["low"] <= 0 <= raw["high"]
-        and least > max(raw["high"], -raw["low"])
-    )
+def _context(evidence: Evidence) -> Context:
+    context: Context = {
+        "purpose": evidence.question.purpose,
+        "direction": evidence.question.direction,
+        "of_loss": evidence.of_loss,
+    }
+    if evidence.paired:
+        context["paired"] = True
+    if evidence.randomised:
+        context["randomised"] = True
+    if evidence.mix:
+        context |= cast(Context, asdict(evidence.mix))
+    return context
 
 
-def monitored_cause(changed: bool, moved: bool, report: "ShiftReport | None") -> str:
+def monitored_cause(changed: bool, moved: bool, report: ShiftReport | None) -> str:
     """A monitor's cause, from its own tests and the diagnosis of its latest rows, if it has one.
 
     A monitor's tests pay for its many looks, so they say whether Y given X `changed` or X `moved`.

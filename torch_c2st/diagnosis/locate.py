@@ -1,5 +1,6 @@
-"""What kind of change, and where in X. Each p-value is adjusted for its search."""
+"""The search for the subgroups of X that changed most. Each p-value allows for the search."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
@@ -7,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
-from torch_c2st.diagnosis.places import Subgroup
-from torch_c2st.findings import KindOfChange
-from torch_c2st.functional.pvalues import draws_pvalue, monte_carlo_pvalue, studentize
+from torch_c2st.data.features import Features
+from torch_c2st.diagnosis.places import Subgroup, candidates
+from torch_c2st.functional.pvalues import monte_carlo_pvalue, normal_pvalue, studentize
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.bank import Bank, Search
-from torch_c2st.inference.calibrate import StandardScores, adjusted_pvalues
+from torch_c2st.inference.bank import Bank
+from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import Rng
@@ -25,29 +26,14 @@ _LEAST_WEIGHT = 3
 _FEWEST_INPUTS = 10
 # Labels outside this share of a row's likeliest classes are hardly ever right.
 _LIKELY = 1 / 3
+# Overlaps are sought among so many columns and rows. Each needs this much weight, in and out.
+_PAIRED_COLUMNS, _PAIRED_ROWS, _LEAST_INFORMATION = 16, 50_000, 5
+# The single columns have the level already, so pairs add only this much of it.
+_SHARE_OF_LEVEL = 0.2
 
 # Of subgroups, marked as (rows, subgroups): each one's score, or 0 if its complement changed more,
 # and draws of the largest score if the change is the same everywhere.
 Contrast = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-
-def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
-    """Mean, spread, shape and so on, each with the responses or classes that show it."""
-    evidence, null = search.evidence, search.combined[1:]
-    weighted = evidence[0] + search.log_priors
-    labels = [(family.kind, family.name) for family in search.families]
-    found: list[KindOfChange] = []
-    for kind in dict.fromkeys(kind for kind, name in labels if name is not None):
-        places = [k for k, (its_kind, _) in enumerate(labels) if its_kind == kind]
-        pvalue = draws_pvalue(weighted[places].logsumexp(0), null)
-        named = [k for k in places if labels[k][1] is not None]
-        adjusted = adjusted_pvalues(evidence[:, named])
-        names = [labels[k][1] for p, k in sorted(zip(adjusted, named, strict=True)) if p <= alpha]
-        if pvalue <= alpha:
-            found.append(
-                {"kind": kind, "pvalue": pvalue, "names": [*filter(None, dict.fromkeys(names))]}
-            )
-    return sorted(found, key=lambda each: each["pvalue"])
 
 
 def regions_of_change(
@@ -82,12 +68,8 @@ def _batches(subgroups: Iterator[Subgroup]) -> Iterator[list[Subgroup]]:
 
 
 def leading_directions(adjustment: Adjustment) -> Tensor:
-    kinds = ("mean", "classes", "spread", "label noise")
-    parts = [
-        d.values[:, : 3 if d.kind in kinds[:2] else 1]
-        for d in adjustment.directions
-        if d.kind in kinds
-    ]
+    widths = {"mean": 3, "classes": 3, "spread": 1, "label noise": 1}
+    parts = [each.values[:, : widths.get(each.kind, 0)] for each in adjustment.directions]
     return torch.cat(parts, 1)[:, :_DIRECTIONS]
 
 
@@ -148,3 +130,40 @@ def contrast_of_inputs(differences: Tensor, dependence: Dependence, rng: Rng) ->
 def _stronger_inside(pulls: Tensor, inside: Tensor, share: Tensor) -> Tensor:
     within, without = (pulls * inside).sum(0), (pulls * (1 - inside)).sum(0)
     return (within * (1 - share)).abs() >= (without * share).abs()
+
+
+def pair_of_columns(
+    x: Features, columns: list[str], adjustment: Adjustment, alpha: float
+) -> list[tuple[Subgroup, float]]:
+    """The best overlap of two columns' regions, if it is clearly better than any one region.
+
+    `columns` are in order of evidence. The p-value is Bonferroni's, over the pairs of all of them.
+    """
+    regions = [region for column in columns[:_PAIRED_COLUMNS] for region in candidates(x, column)]
+    if len({region.column for region in regions}) < 2:
+        return []
+    scorer, head = adjustment.scorer, slice(_PAIRED_ROWS)
+    inside = torch.stack([region.rows[head] for region in regions], 1).float()
+    information = inside.T @ (inside * scorer.residualiser.weight[head, None])
+    total = scorer.residualiser.weight[head].sum()
+    share = information / total
+    usable = (information >= _LEAST_INFORMATION) & (information <= total - _LEAST_INFORMATION)
+    scores, dependence = torch.zeros_like(share), scorer.dependence[head]
+    for pull in (leading_directions(adjustment) * scorer.residual[:, None])[head].T:
+        # Too many pairs to total by block, so each takes the design effect of all the rows.
+        effect = Influence.of_sum((pull - pull.mean())[:, None], dependence).design_effects
+        sums, squares = (inside.T @ (inside * each[:, None]) for each in (pull, pull.square()))
+        variance = (1 - 2 * share) * squares + share.square() * pull.square().sum()
+        contrast = studentize(sums - share * pull.sum(), effect * variance.clamp(min=0)).abs()
+        stronger = (sums * (1 - share)).abs() >= ((pull.sum() - sums) * share).abs()
+        scores = torch.maximum(scores, contrast * usable * stronger)
+    owner = torch.tensor([columns.index(region.column) for region in regions], device=x.device)
+    across = scores * (owner[:, None] < owner)
+    a, b = divmod(int(across.argmax()), len(regions))
+    searched = len(regions) * max(1, len(columns) / _PAIRED_COLUMNS)
+    pvalue = 4 * searched**2 * normal_pvalue(across[a, b]) / _SHARE_OF_LEVEL
+    if pvalue > alpha or across[a, b] ** 2 < scores.diagonal().max() ** 2 + 2 * math.log(searched):
+        return []
+    one, two = regions[a], regions[b]
+    both = Subgroup(one.column, f"{one.label} and {two.label}", one.rows & two.rows, two.column)
+    return [(both, pvalue)]

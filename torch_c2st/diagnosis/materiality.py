@@ -14,10 +14,13 @@ from functools import partial
 import scipy
 from torch import Tensor
 
-from torch_c2st.diagnosis.gap import MOST_QUANTITIES, GapEstimator, Quantity
-from torch_c2st.diagnosis.locate import Subgroup
-from torch_c2st.findings import Impact
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
+from torch_c2st.diagnosis.places import named_columns, slices
+from torch_c2st.diagnosis.quantities import Quantity
+from torch_c2st.diagnosis.report import Question
+from torch_c2st.findings import Impact, kind_of
 from torch_c2st.functional.pvalues import critical_value
+from torch_c2st.result import Result
 
 _PROBES_SHARE, _LARGE = 0.1, 2.0
 # The chance that probes forbid "negligible" without need, if every gap lay at the tolerance.
@@ -52,41 +55,54 @@ class MeasuredGap:
 
 
 def judge(
-    estimator: GapEstimator,
-    quantities: list[Quantity],
-    extras: list[Quantity],
-    regions: list[Subgroup],
-    tolerance: float,
-    direction: str,
-    alpha: float,
+    estimator: GapEstimator, quantities: list[Adjusted], question: Question, concept: Result
 ) -> Impact:
-    """`quantities` are judged on average and by region. `extras` are probes of the whole."""
+    """The `quantities` are judged on average, by region and by their spread."""
+    if question.tolerance is None:
+        return {}
+    sample, tolerance, alpha = estimator.sample, float(question.tolerance), concept.alpha
+    if not quantities:
+        return _impact("unsure", None, tolerance)
     critical = partial(critical_value, estimator.conditional_gap(quantities[0]).freedom)
     least_error = estimator.least_margin(alpha) / critical(alpha)
 
     def measure(
-        quantity: Quantity, where: str | None = None, rows: Tensor | None = None
+        quantity: Adjusted, where: str | None = None, rows: Tensor | None = None
     ) -> MeasuredGap:
         gap, scale = estimator.conditional_gap(quantity, rows), quantity.scale
-        error = max(float(gap.errors), least_error)
-        return MeasuredGap(quantity.name, where, float(gap) * scale, error * scale, direction)
+        error = max(float(gap.errors), least_error) * scale
+        return MeasuredGap(quantity.name, where, float(gap) * scale, error, question.direction)
 
-    means = list(map(measure, quantities))
-    probes = list(map(measure, extras))
-    clearest = sorted(zip(means, quantities, strict=True), key=lambda pair: -pair[0].excess(0))
-    for _, quantity in clearest[:MOST_QUANTITIES]:
-        probes += [
-            measure(quantity, r.label, r.rows) for r in regions if estimator.can_compare(r.rows)
+    means, probes = list(map(measure, quantities)), list[MeasuredGap]()
+    if sample.loss is None and question.direction == "both":
+        spreads = [
+            Quantity(f"the spread of {each.name}", each.error.abs(), each.scale)
+            for each in quantities[: len(sample.y.numeric_names)]
         ]
+        probes += map(measure, estimator.adjusted(spreads))
+    columns = named_columns(sample.x, sample.encoded_x)
+    regions = [region for column in columns for region in slices(sample.x, column)]
+    regions = [region for region in regions if estimator.can_compare(region.rows)]
+    clearest = sorted(zip(means, quantities, strict=True), key=lambda pair: -pair[0].excess(0))
+    for _, quantity in clearest:
+        probes += [measure(quantity, region.label, region.rows) for region in regions]
         probes += [
             replace(measure(quantity, where, rows), inflation=_CROSSED)
             for where, rows in _tails(estimator.varying_gap(quantity, strict=True))
             if estimator.can_compare(rows)
         ]
-    return decide(means, probes, critical, estimator.sample.sizes, tolerance, alpha)
+    impact = verdict(means, probes, critical, sample.sizes, tolerance, alpha)
+    # A gap that may be covariate shift, or that rests on dependent rows, has not been shown.
+    doubted = {
+        "material": concept.fragile,
+        "negligible": "dependent rows" in map(kind_of, concept.warnings),
+    }
+    if doubted.get(impact["materiality"]):
+        impact["materiality"] = "unsure"
+    return impact
 
 
-def decide(
+def verdict(
     means: list[MeasuredGap],
     probes: list[MeasuredGap],
     critical: Callable[[float], float],
@@ -94,22 +110,22 @@ def decide(
     tolerance: float,
     alpha: float,
 ) -> Impact:
-    """The verdict on measured gaps. `critical` takes a two-sided level."""
+    """`means` are gaps over all rows. `critical` takes a two-sided level."""
     worst = max(means, key=lambda gap: gap.excess(tolerance))
     # Where the tolerance is small beside the error, the far tail counts too.
-    far = scipy.special.ndtr(-worst.excess(-tolerance)) * (worst.direction == "both")
+    far = scipy.special.ndtr(-worst.excess(-tolerance)) if worst.direction == "both" else 0
     level = alpha * (1 - _PROBES_SHARE) / len(means) - far
     if level > 0 and worst.passes(tolerance, critical(2 * level)):
-        return _verdict("material", worst, tolerance)
+        return _impact("material", worst, tolerance)
     count, large = max(1, len(probes)), _LARGE * tolerance
     probe = max(probes, key=lambda gap: gap.excess(large) / gap.inflation, default=worst)
     if probe.passes(large, probe.inflation * critical(alpha * _PROBES_SHARE / count)):
-        return _verdict("material", probe, tolerance)
+        return _impact("material", probe, tolerance)
     probe = max(probes, key=lambda gap: gap.excess(tolerance), default=worst)
     vetoed = probe.passes(tolerance, critical(2 * _NEEDLESS_VETO / count))
     within = not worst.passes(tolerance, -critical(2 * alpha))
     if within and not vetoed:
-        return _verdict("negligible", worst, tolerance)
+        return _impact("negligible", worst, tolerance)
     open_gap, bound = (probe, large) if within else (worst, tolerance)
     # A gap at the very edge is never decided, so the distance counts as at least a tenth.
     distance = max(abs(open_gap.size - bound), bound / 10)
@@ -117,7 +133,7 @@ def decide(
         (scipy.special.ndtri(_POWER) - scipy.special.ndtri(alpha)) * open_gap.error / distance
     ) ** 2
     needed = [math.ceil(rows * min(1e6, max(1.5, growth))) for rows in sizes]
-    return _verdict("unsure", open_gap, tolerance, needed)
+    return _impact("unsure", open_gap, tolerance, needed)
 
 
 def _tails(gaps: Tensor) -> Iterator[tuple[str, Tensor]]:
@@ -128,25 +144,17 @@ def _tails(gaps: Tensor) -> Iterator[tuple[str, Tensor]]:
         yield f"the {share:.0%} of rows where it rose most", gaps > ordered[-1 - place]
 
 
-def _verdict(
-    materiality: str, gap: MeasuredGap, tolerance: float, rows_needed: list[int] | None = None
+def _impact(
+    materiality: str,
+    gap: MeasuredGap | None,
+    tolerance: float,
+    rows_needed: list[int] | None = None,
 ) -> Impact:
     return {
         "materiality": materiality,
         "tolerance": tolerance,
-        "name": gap.name,
-        "where": gap.where,
-        "estimate": gap.estimate,
+        "name": gap.name if gap else None,
+        "where": gap.where if gap else None,
+        "estimate": gap.estimate if gap else None,
         "rows_needed": rows_needed,
-    }
-
-
-def cannot_judge(tolerance: float) -> Impact:
-    return {
-        "materiality": "unsure",
-        "tolerance": tolerance,
-        "name": None,
-        "where": None,
-        "estimate": None,
-        "rows_needed": None,
     }

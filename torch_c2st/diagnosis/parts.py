@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st.checks.overlap import RARER, outside_rows
-from torch_c2st.diagnosis.gap import GapEstimator, Quantity
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
+from torch_c2st.diagnosis.places import named_columns
 from torch_c2st.findings import ColumnPart, Parts
 from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.learners.linear import fit_linear, with_intercept
@@ -26,7 +27,7 @@ _DEGREE, _MOST_LEVELS, _MOST_ROWS, _SHOWN = 4, 32, 20_000, 6
 _RIDGE = 0.02
 
 
-def three_parts(estimator: GapEstimator, quantity: Quantity, alpha: float) -> Parts:
+def gap_in_parts(estimator: GapEstimator, quantity: Adjusted, alpha: float) -> Parts:
     sample, logit, values = estimator.sample, estimator.adjustment.logit, quantity.values
     second = sample.second
     inside, *others = (
@@ -36,19 +37,23 @@ def three_parts(estimator: GapEstimator, quantity: Quantity, alpha: float) -> Pa
     new, changed = estimator.mean_gap(values, inside, second), estimator.conditional_gap(quantity)
     elsewhere = [estimator.mean_gap(values, rows, second) for rows in others if rows.any()]
     slack = max((abs(float(each - new)) for each in elsewhere), default=0.0)
-    mix = estimator.mean_gap(values, ~second, inside) - changed
+    by_x = estimator.mean_gap(values, ~second, inside) - changed
+    mix = estimator.interval(by_x, quantity.scale, alpha, slack)
+    all_named = len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names)
+    by_columns = all_named and not mix["low"] <= 0 <= mix["high"]
     information = estimator.adjustment.scorer.residual.square() * second
     return {
         "name": quantity.name,
-        "mix": estimator.interval(mix, quantity.scale, alpha, slack),
+        "mix": mix,
         "relationship": estimator.interval(changed, quantity.scale, alpha),
         "new_rows": estimator.interval(new, quantity.scale, alpha, slack),
         "new_share": sample.group_means((~inside).float())[1],
         "new_weight": float(information @ (~inside).float() / information.sum().clamp(min=1e-12)),
+        "columns": _columns_behind(estimator, quantity) if by_columns else [],
     }
 
 
-def columns_behind(estimator: GapEstimator, quantity: Quantity) -> list[ColumnPart]:
+def _columns_behind(estimator: GapEstimator, quantity: Adjusted) -> list[ColumnPart]:
     """Each column's part of the mix: the move in the mean of its curve, in an additive model."""
     sample = estimator.sample
     shared = (~outside_rows(sample, estimator.adjustment.logit)).nonzero()[:_MOST_ROWS, 0]

@@ -11,7 +11,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import locate
 from torch_c2st.diagnosis.examples import Example, Shown
-from torch_c2st.diagnosis.gap import GapEstimator, Quantity
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
 from torch_c2st.diagnosis.places import (
     Subgroup,
     candidates,
@@ -20,9 +20,8 @@ from torch_c2st.diagnosis.places import (
     unnamed_places,
 )
 from torch_c2st.diagnosis.report import ShiftReport
-from torch_c2st.diagnosis.two_columns import pair_of_columns
+from torch_c2st.diagnosis.suspects import examples_at
 from torch_c2st.findings import CLUSTER, Interval, Profile, Region
-from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.runtime import Rng
 
 _PROFILES, _SLICES, _TYPICAL = 3, 8, 6
@@ -54,10 +53,10 @@ def typical_rows(
 ) -> list[Example]:
     """Of the cluster, if one was found, since it has no name to know it by."""
     return [
-        replace(shown(int(sample.origin[k]) - sample.given[0], sample[k : k + 1]), typical=True)
+        replace(example, typical=True)
         for subgroup, _ in found
         if subgroup.column == CLUSTER
-        for k in subgroup.members(sample.second)[:_TYPICAL].tolist()
+        for example in examples_at(sample, subgroup.members(sample.second)[:_TYPICAL], shown)
     ]
 
 
@@ -74,8 +73,7 @@ def _region(subgroup: Subgroup, gap: Interval | None) -> Region:
 def with_regions(
     report: ShiftReport,
     estimator: GapEstimator,
-    quantity: Quantity | None,
-    classes: ClassModel | None,
+    quantity: Adjusted | None,
     shown: Shown,
 ) -> ShiftReport:
     """Add the regions, and the profile of `quantity`'s gap along the likeliest columns."""
@@ -95,6 +93,7 @@ def with_regions(
     if report.concept.reject:
         features: list[tuple[Tensor, Tensor | float]] = []
         noisy = bool(report.noise) and not report.context.get("confusion")
+        classes = estimator.classes
         if classes and (noisy or len(classes.labels) > 2):
             features.append(locate.unlikely_labels(classes, adjustment))
         if not noisy:
@@ -105,7 +104,7 @@ def with_regions(
         found, columns = locate.regions_of_change(subgroups, contrast, alpha)
         if not noisy:
             ranked = [column for column in columns if column in named]
-            found = pair_of_columns(sample.x, ranked, adjustment, alpha) + found
+            found = locate.pair_of_columns(sample.x, ranked, adjustment, alpha) + found
         examples = [*report.examples, *typical_rows(sample, found, shown)]
         report = replace(report, regions=described(sample, found, gap), examples=examples)
     if quantity is None:

@@ -54,15 +54,15 @@ _BACKGROUND, _SOME_NOISE = 0.002, 0.02
 class Relabelling:
     """`suspicion` is each row's chance of having another label than the reference would give.
 
-    `confusion` says that the `noise` goes to like classes. `chances` are those of each row's label
-    in this account, and `gain` is what it adds to the log-likelihood of a new mix alone.
+    `confusion` says that the `noise` goes to like classes. `probabilities` are those of each row's
+    label in this account, and `gain` is what it adds to the log-likelihood of a new mix alone.
     """
 
     transitions: list[Transition]
     noise: Interval | None
     confusion: bool
     suspicion: Tensor
-    chances: Tensor
+    probabilities: Tensor
     gain: float
 
 
@@ -292,7 +292,6 @@ def explain(
                 "high": found["high"],
                 "rows": round(found["estimate"] * float(source)),
                 "pvalue": pvalue,
-                "unlike": True,
             }
         )
     if not (noisy or pvalues):

@@ -2,11 +2,10 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from torch_c2st import formats
-from torch_c2st.diagnosis.cause import decide, mechanism_of
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.errors import require, require_choice, require_positive
 from torch_c2st.findings import (
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
 EXAMPLES = 12
 _TESTS = ("covariate", "concept", "label")
 _FINDINGS = (
+    *("cause", "action", "ground", "mechanism"),
     *("gaps", "kinds", "regions", "moved", "profiles", "parts", "impact", "suspects"),
     *("transitions", "classes", "noise", "responses", "context", "drift", "rankings"),
 )
@@ -66,6 +66,10 @@ class Question:
         )
 
     @property
+    def monitors(self) -> bool:
+        return self.purpose == "monitor"
+
+    @property
     def randomised(self) -> bool:
         return is_randomised(getattr(self.method, "ratio", None))
 
@@ -82,14 +86,27 @@ class ShiftReport(Presentable):
 
     `covariate` tests X, `concept` tests Y given X, and `label` tests X given Y.
 
-    >>> same = Result("doubly-robust", statistic=0.1, pvalue=0.6, alpha=0.05)
-    >>> ShiftReport(Result("permutation", 9.0, 0.001, 0.05), same, same).action
-    'reweight'
+    Attributes:
+        cause: "none", "covariate", "label", "concept", "new class" or "undecided".
+        action: "nothing", "reweight", "retrain" or "undecided".
+        mechanism: What happened: "none", "selection", "labels", "inputs" or "unknown".
+
+    >>> import torch, torch_c2st
+    >>> x1, x2, e1, e2 = torch.randn(4, 100, generator=torch.Generator().manual_seed(0))
+    >>> report = torch_c2st.diagnose_shift(x1, x1 + e1, x2, x2 + e2 + 2)
+    >>> report.action, list(report.suspect_table())
+    ('retrain', ['row', 'score', 'label', 'expected'])
     """
 
     covariate: Result
     concept: Result
     label: Result
+    _: KW_ONLY
+    cause: str
+    action: str
+    mechanism: str
+    # Which rule decided, for the sentences.
+    ground: str = field(repr=False)
     gaps: list[Gap] = field(default_factory=list)
     kinds: list[KindOfChange] = field(default_factory=list)
     regions: list[Region] = field(default_factory=list)
@@ -118,19 +135,9 @@ class ShiftReport(Presentable):
         return self.impact.get("materiality")
 
     @property
-    def cause(self) -> str:
-        """One of "none", "covariate", "label", "concept", "new class" and "undecided"."""
-        return decide(self).cause
-
-    @property
-    def action(self) -> str:
-        """One of "nothing", "reweight", "retrain" and "undecided"."""
-        return decide(self).action
-
-    @property
-    def mechanism(self) -> str:
-        """What happened: "none", "selection", "labels", "inputs" or "unknown"."""
-        return mechanism_of(self)
+    def blames_the_mix(self) -> bool:
+        """Whether the account rests on the classes' shares, and not on the test of Y given X."""
+        return self.cause in ("label", "new class") and self.context["purpose"] == "monitor"
 
     def suspect_table(self, group: int = 2) -> "pd.DataFrame":
         """One group's rows, the likeliest to be mislabelled or changed first.
@@ -138,20 +145,13 @@ class ShiftReport(Presentable):
         The columns are `row`, `score`, `label` and `expected`, which is the Y that the other rows
         suggest. It is empty unless Y given X changed. JSON holds no labels, so a report that was
         read from it has None for the last two.
-
-        >>> same = Result("doubly-robust", statistic=0.1, pvalue=0.6, alpha=0.05)
-        >>> list(ShiftReport(same, same, same).suspect_table())
-        ['row', 'score', 'label', 'expected']
         """
         import pandas as pd
 
         require(group in (1, 2), f"group must be 1 or 2, not {group!r}.")
+        rows, scores = [], []
         if self.rankings:
             rows, scores = self.rankings[group - 1]["rows"], self.rankings[group - 1]["scores"]
-        else:
-            # An older report has only group 2's order, and the scores are then its ranks.
-            rows = self.suspects if group == 2 else []
-            scores = [1 - place / len(rows) for place in range(len(rows))]
         labels = self.ranked_labels[group - 1] if self.ranked_labels else {}
         return pd.DataFrame(
             {"row": pd.Series(rows, dtype=int), "score": pd.Series(scores, dtype=float)}
@@ -162,9 +162,7 @@ class ShiftReport(Presentable):
     def warnings(self) -> list[str]:
         of_x = self.covariate.warnings if self.covariate.reject else []
         found = dict.fromkeys([*self.concept.warnings, *of_x])
-        # These causes do not rest on the test of Y given X, so a doubt of that is none of them.
-        apart = self.cause in ("label", "new class") and self.context["purpose"] == "monitor"
-        return without(found, "fragile") if apart else list(found)
+        return without(found, "fragile") if self.blames_the_mix else list(found)
 
     def renumbered(self, rows: Sequence[int], reference: Sequence[int] | None = None) -> Self:
         """The same report, with row i called `rows[i]` in group 2 and `reference[i]` in group 1."""
@@ -195,8 +193,6 @@ class ShiftReport(Presentable):
         """Plain JSON values, with a format version."""
         data = {
             **formats.header("diagnosis"),
-            **asdict(decide(self)),
-            "mechanism": self.mechanism,
             "materiality": self.materiality,
             "warnings": list(map(str, self.warnings)),
             **{name: getattr(self, name).to_dict() for name in _TESTS},

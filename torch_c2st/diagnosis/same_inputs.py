@@ -11,20 +11,23 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
-from torch_c2st.diagnosis import locate, materiality
+from torch_c2st.diagnosis import locate
+from torch_c2st.diagnosis.cause import decide
+from torch_c2st.diagnosis.evidence import Evidence
 from torch_c2st.diagnosis.examples import Example, Shown
-from torch_c2st.diagnosis.gap import (
-    MOST_QUANTITIES,
-    Plain,
-    described_gap,
-    detectable_gap,
-    plain_quantities,
-    unseen_share,
-)
+from torch_c2st.diagnosis.gap import described_gap
+from torch_c2st.diagnosis.materiality import MeasuredGap, verdict
 from torch_c2st.diagnosis.places import Subgroup
+from torch_c2st.diagnosis.quantities import (
+    MOST_QUANTITIES,
+    Quantity,
+    measured_part,
+    plain_quantities,
+)
 from torch_c2st.diagnosis.regions import all_subgroups, described, typical_rows
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
-from torch_c2st.diagnosis.y_columns import each_column
+from torch_c2st.diagnosis.suspects import examples_at
+from torch_c2st.diagnosis.what_changed import each_column
 from torch_c2st.findings import (
     Details,
     Diagnostics,
@@ -32,13 +35,14 @@ from torch_c2st.findings import (
     Gap,
     Impact,
     Interval,
+    Ranking,
     Region,
     ReliabilityBin,
     Settings,
 )
 from torch_c2st.functional.pvalues import SMALLEST, critical_value
 from torch_c2st.functional.swaps import Answers
-from torch_c2st.inference.influence import Influence
+from torch_c2st.inference.influence import Influence, unseen_share
 from torch_c2st.methods.exact.swapping import Swapped, swap_test
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng, narrow
@@ -167,69 +171,57 @@ def diagnose_pairs(
     question: Question,
     shown: Shown,
 ) -> ShiftReport:
-    sample = paired.sample
+    sample, measured = paired.sample, measured_part(paired.sample)
+    quantities = plain_quantities(measured, _LISTED_INPUTS)
+    question.require_unit(bool(quantities), len(measured.names))
     concept, inputs = _tested(paired, alpha, settings, rng, None)
     concept = concept.named(question.names)
     # X is the same by design, so X given Y has changed exactly if Y given X has.
-    same_x = Result(
-        "swapping",
-        0.0,
-        1.0,
-        alpha,
-        "marginal",
-        details={"types": concept.details["types"], "columns": []},
-    )
-    source = sample.y if sample.loss is None else sample.loss
-    quantities = plain_quantities(source, _LISTED_INPUTS)
-    question.require_unit(bool(quantities), len(source.names))
-    measured = [_measure(paired, quantity, question, alpha) for quantity in quantities]
-    gaps = [gap for gap, _, _ in measured]
-    gaps.sort(key=lambda gap: -abs(gap["raw"]["estimate"]) / gap["detectable"])
-    impact: Impact = {}
-    if question.tolerance is not None:
-        # Mean gaps alone are judged, with no search of regions.
-        means, critical = [mean for _, mean, _ in measured], partial(critical_value, measured[0][2])
-        tolerance = float(question.tolerance)
-        impact = materiality.decide(means, [], critical, sample.sizes, tolerance, alpha)
-    measure = partial(_with_pvalues, paired)
-    rank = sample.origin.new_full((len(paired.ids),), len(inputs))
-    rank[inputs] = torch.arange(len(inputs), device=rank.device)
-    order = rank[paired.unit].argsort(stable=True)
-    order = order[sample.second[order] & (rank[paired.unit[order]] < len(inputs))]
-    rows = (sample.origin[order] - sample.given[0]).tolist()
-    regions, typical = (
-        _regions(paired, quantities, shown, alpha, rng) if concept.reject else ([], [])
-    )
-    return ShiftReport(
+    details: Details = {"types": concept.details["types"], "columns": []}
+    same_x = Result("swapping", 0.0, 1.0, alpha, "marginal", details=details)
+    gaps, impact = _measure(paired, quantities, question, alpha)
+    evidence = Evidence(
+        question,
         same_x,
         concept,
         replace(concept, question="label", details={}),
-        gaps=gaps[:MOST_QUANTITIES],
+        of_loss=sample.loss is not None,
+        paired=True,
+        gaps=gaps,
         impact=impact,
-        suspects=rows,
-        examples=[
-            shown(row, sample[k : k + 1])
-            for row, k in zip(rows, order[:EXAMPLES].tolist(), strict=False)
-        ]
-        + typical,
+    )
+    places = _answers_to(paired, inputs)
+    rows = (sample.origin[places] - sample.given[0]).tolist()
+    # The inputs have only an order, so a row's score is its rank.
+    ranking: Ranking = {"rows": rows, "scores": [1 - k / len(rows) for k in range(len(rows))]}
+    regions, typical = (
+        _regions(paired, quantities, shown, alpha, rng) if concept.reject else ([], [])
+    )
+    measure = partial(_with_pvalues, paired)
+    return replace(
+        decide(evidence),
+        suspects=list(rows),
+        rankings=[{"rows": [], "scores": []}, ranking] if rows else [],
+        examples=examples_at(sample, places[:EXAMPLES], shown) + typical,
         regions=regions,
         responses=[] if sample.y.form.words else each_column(sample.y, measure, {}),
-        context={
-            "purpose": question.purpose,
-            "direction": question.direction,
-            "of_loss": sample.loss is not None,
-            "paired": True,
-        },
     )
 
 
+def _answers_to(paired: Paired, inputs: list[int]) -> Tensor:
+    """The places of side 2's answers to these inputs, in their order."""
+    rank_of_input = paired.unit.new_full((len(paired.ids),), len(inputs))
+    rank_of_input[inputs] = torch.arange(len(inputs), device=paired.unit.device)
+    rank, places = rank_of_input[paired.unit].sort(stable=True)
+    return places[paired.sample.second[places] & (rank < len(inputs))]
+
+
 def _regions(
-    paired: Paired, quantities: list[Plain], shown: Shown, alpha: float, rng: Rng
+    paired: Paired, quantities: list[Quantity], shown: Shown, alpha: float, rng: Rng
 ) -> tuple[list[Region], list[Example]]:
     """The subgroups of inputs that differ more than the others, and a cluster's typical rows."""
     sample, starts = paired.sample, Answers(paired.unit, paired.sample.second).starts
-    source = sample.y if sample.loss is None else sample.loss
-    differences = _differences(paired, source.as_indicators(_LISTED_INPUTS).numeric)
+    differences = _differences(paired, measured_part(sample).as_indicators(_LISTED_INPUTS).numeric)
     if differences.shape[1] > 1:
         # The directions in which the inputs differ most. Their signs play no part in the choice.
         head = differences[:_MOST_ROTATED].cpu()
@@ -248,10 +240,9 @@ def _regions(
     def gap(subgroup: Subgroup) -> Interval | None:
         if len(quantities) != 1:
             return None
-        _, values, scale = quantities[0]
-        each = _differences(paired, values[:, None])
+        each = _differences(paired, quantities[0].values[:, None])
         mean = Influence.of_mean(each, subgroup.rows[starts], sample.dependence[starts])
-        return mean.interval(alpha, scale=scale)
+        return mean.interval(alpha, scale=quantities[0].scale)
 
     found = [(by_answer(subgroup), pvalue) for subgroup, pvalue in found]
     return described(sample, found, gap), typical_rows(sample, found, shown)
@@ -280,19 +271,25 @@ def _with_pvalues(paired: Paired, values: Tensor) -> tuple[Tensor, list[float]]:
 
 
 def _measure(
-    paired: Paired, quantity: Plain, question: Question, alpha: float
-) -> tuple[Gap, materiality.MeasuredGap, float]:
-    """With the degrees of freedom. A gap that never varied may yet hide in unseen inputs."""
-    name, values, scale = quantity
-    found = _paired_gaps(paired, values[:, None])
-    least = 0.0 if float(found.errors) else unseen_share(len(paired.ids), alpha)
-    gap = found.interval(alpha, scale=scale, least=least)
-    nothing: Interval = {"estimate": 0.0, "low": 0.0, "high": 0.0}
-    error = (gap["high"] - gap["estimate"]) / critical_value(found.freedom, alpha)
-    return (
-        described_gap(
-            paired.sample, quantity, gap, nothing, gap, detectable_gap(gap, alpha, alpha)
-        ),
-        materiality.MeasuredGap(name, None, gap["estimate"], error, question.direction),
-        found.freedom,
-    )
+    paired: Paired, quantities: list[Quantity], question: Question, alpha: float
+) -> tuple[list[Gap], Impact]:
+    """The clearest gaps, and the verdict on a tolerance, which searches no regions here."""
+    sample, gaps, means = paired.sample, list[Gap](), []
+    for quantity in quantities:
+        gap, scale = _paired_gaps(paired, quantity.values[:, None]), quantity.scale
+        # A gap that never varied may yet hide in unseen inputs.
+        least = 0.0 if float(gap.errors) else unseen_share(len(paired.ids), alpha)
+        interval = gap.interval(alpha, scale=scale, least=least)
+        nothing: Interval = {"estimate": 0.0, "low": 0.0, "high": 0.0}
+        detectable = gap.detectable(alpha, scale=scale, least=least)
+        gaps.append(described_gap(sample, quantity, interval, nothing, interval, detectable))
+        critical = partial(critical_value, gap.freedom)
+        error = max(float(gap.errors), least / critical(alpha)) * scale
+        means.append(
+            MeasuredGap(quantity.name, None, float(gap) * scale, error, question.direction)
+        )
+    gaps.sort(key=lambda gap: -abs(gap["raw"]["estimate"]) / gap["detectable"])
+    if question.tolerance is None:
+        return gaps[:MOST_QUANTITIES], {}
+    impact = verdict(means, [], critical, sample.sizes, float(question.tolerance), alpha)
+    return gaps[:MOST_QUANTITIES], impact

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_c2st.diagnosis import drift
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
+from torch_c2st.diagnosis.quantities import Quantity
 from torch_c2st.diagnosis.relabelling import Relabelling, explain
-from torch_c2st.findings import Interval
+from torch_c2st.findings import Gap, Interval, Transition
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 
@@ -21,20 +23,24 @@ _CLEAR_SIGMAS = 3.0
 # Drift has no free parameters, so it wins if it makes this share of the gain that relabelling does.
 _DRIFT_SUFFICES = 0.7
 # An account fails if a free model gains this share of the account's own gain again.
-_MOST_LEFT = 0.5
+_MOST_MISSED = 0.5
 # The reference is presumed right, unless blaming it is likelier by this many nats.
 _PRESUMPTION = 5.0
 # Unless its labels are clearly less expected, blaming it must also gain this many times as much,
 # and leave a free model nothing clear to gain.
 _DECISIVE = 2.0
 # One label costs a model at most the log of this, so that a few sure mistakes decide nothing.
-_LEAST_CHANCE = 0.02
+_LEAST_PROBABILITY = 0.02
 
 
 @dataclass(frozen=True)
 class Story:
-    """`labels` is the account of the labels of `group`, if one fits. `suspicion` is by row."""
+    """`labels` is the account of the labels of `group`, if one fits. `suspicion` is by row.
 
+    `disagreement` is the rise, at equal X, in the share of labels that a model does not expect.
+    """
+
+    disagreement: Interval
     suspicion: Tensor
     labels: Relabelling | None = None
     group: int | None = None
@@ -42,34 +48,39 @@ class Story:
 
 
 def best_story(
-    model: ClassModel, disagreement: Interval, moved: bool, new_mix: bool, alpha: float
+    estimator: GapEstimator, model: ClassModel, moved: bool, new_mix: bool, alpha: float
 ) -> Story:
-    """`disagreement` is the rise, at equal X, in the share of labels that a model does not expect.
-
-    `moved` says that X did, and `new_mix` that a new mix of classes may be part of the change.
-    """
+    """`moved` says that X did, and `new_mix` that the classes' shares may have."""
+    unexpected = Quantity("disagreement", (model.pooled.argmax(1) != model.codes).float())
+    (adjusted,) = estimator.adjusted([unexpected])
+    disagreement = estimator.interval(estimator.conditional_gap(adjusted), 1.0, alpha)
     forward, second = explain(model, alpha, moved, new_mix), model.sample.second
     if moved and _drift_fits(model, forward):
-        return Story(forward.suspicion, drifted=True)
+        return Story(disagreement, forward.suspicion, drifted=True)
     if disagreement["low"] > 0:
         suspicion = forward.suspicion.where(second, model.doubt)
-        return Story(suspicion, forward if _fits(model, forward) else None, 2)
-    backward = explain(swapped := model.swapped(), alpha, moved, new_mix)
+        fits = _fits(model, forward, _MOST_MISSED)
+        return Story(disagreement, suspicion, forward if fits else None, 2)
+    swapped = model.swapped()
+    backward = explain(swapped, alpha, moved, new_mix)
     suspicion = forward.suspicion.where(second, backward.suspicion)
     # A boundary that moved reads as well in either direction, and makes neither side the noisier.
-    noisier = disagreement["high"] < 0
-    rival, most_left = (forward.gain, _MOST_LEFT) if noisier else (forward.gain * _DECISIVE, 0)
-    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, most_left):
-        return Story(suspicion, backward, 1)
+    first_is_noisier = disagreement["high"] < 0
+    if first_is_noisier:
+        rival, most_missed = forward.gain, _MOST_MISSED
+    else:
+        rival, most_missed = forward.gain * _DECISIVE, 0
+    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, most_missed):
+        return Story(disagreement, suspicion, backward, 1)
     # Chance would have made the labels less expected. It did not, so the account must fit whole.
-    if _fits(model, forward, most_left=0):
-        return Story(suspicion, forward, 2)
-    return Story(suspicion, group=1 if noisier and not moved else None)
+    if _fits(model, forward, most_missed=0):
+        return Story(disagreement, suspicion, forward, 2)
+    return Story(disagreement, suspicion, group=1 if first_is_noisier and not moved else None)
 
 
-def _gain(model: ClassModel, chances: Tensor, rival: Tensor) -> tuple[float, bool]:
+def _gain(model: ClassModel, probabilities: Tensor, rival: Tensor) -> tuple[float, bool]:
     """In the mean log-likelihood of group 2's labels, and whether it is clear."""
-    ratios = ((chances + _LEAST_CHANCE) / (rival + _LEAST_CHANCE)).log()
+    ratios = ((probabilities + _LEAST_PROBABILITY) / (rival + _LEAST_PROBABILITY)).log()
     gain = Influence.of_mean(ratios, model.sample.second, model.sample.dependence)
     return float(gain), float(gain) > _CLEAR_SIGMAS * float(gain.errors)
 
@@ -79,21 +90,55 @@ def _at_new_mix(model: ClassModel, probabilities: Tensor) -> Tensor:
 
 
 def _unchanged(model: ClassModel) -> Tensor:
-    """Each label's chance if rows were only selected, by X or by class, whichever fits better."""
+    """Each label's probability if rows were only selected, by X or by class, as fits better."""
     by_x, by_class = model.of_label(model.reference), _at_new_mix(model, model.reference)
     return by_class if _gain(model, by_class, by_x)[0] > 0 else by_x
 
 
-def _drift_fits(model: ClassModel, relabelling: Relabelling) -> bool:
-    if (aligned := drift.realigned(model)) is None:
+def _drift_fits(model: ClassModel, account: Relabelling) -> bool:
+    aligned = drift.realigned(model)
+    if aligned is None:
         return False
     unchanged = _unchanged(model)
     gain, clear = _gain(model, _at_new_mix(model, aligned), unchanged)
-    return clear and gain > _DRIFT_SUFFICES * _gain(model, relabelling.chances, unchanged)[0]
+    return clear and gain > _DRIFT_SUFFICES * _gain(model, account.probabilities, unchanged)[0]
 
 
-def _fits(model: ClassModel, relabelling: Relabelling, most_left: float = _MOST_LEFT) -> bool:
-    if not (relabelling.transitions or relabelling.noise):
+def _fits(model: ClassModel, account: Relabelling, most_missed: float) -> bool:
+    if not (account.transitions or account.noise):
         return False
-    left, clear = _gain(model, model.of_label(model.free), relabelling.chances)
-    return not clear or left < most_left * _gain(model, relabelling.chances, _unchanged(model))[0]
+    missed, clear = _gain(model, model.of_label(model.free), account.probabilities)
+    gained, _ = _gain(model, account.probabilities, _unchanged(model))
+    return not clear or missed < most_missed * gained
+
+
+def dense_transitions(
+    estimator: GapEstimator, quantities: list[Adjusted], gaps: list[Gap], alpha: float
+) -> list[Transition]:
+    """Of pixels or tokens: the class that lost most at equal X became the one that gained most."""
+    if not gaps:
+        return []
+    changes, sample = [gap["unexplained"] for gap in gaps], estimator.sample
+    loser = min(range(len(gaps)), key=lambda k: changes[k]["high"])
+    gainer = max(range(len(gaps)), key=lambda k: changes[k]["low"])
+    source, target = quantities[loser].label, quantities[gainer].label
+    loss, gain = changes[loser], changes[gainer]
+    if source is None or target is None or not loss["high"] < 0 < gain["low"]:
+        return []
+    pvalue = len(gaps) * estimator.conditional_gap(quantities[loser]).pvalues()[0]
+    # A loss that is spread over many classes is noise, and no one transition.
+    if pvalue > alpha or not 1 / 2 < -gain["estimate"] / loss["estimate"] < 2:
+        return []
+    unchanged = gaps[loser]["after"] - loss["estimate"]
+    return [
+        {
+            "from": source,
+            "to": target,
+            "share": min(1.0, -loss["estimate"] / unchanged),
+            "low": min(1.0, -loss["high"] / unchanged),
+            "high": min(1.0, -loss["low"] / unchanged),
+            "rows": sample.sizes[1],
+            "pvalue": pvalue,
+            "of": "tokens" if sample.y.form.tokens else "pixels",
+        }
+    ]

@@ -7,69 +7,96 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.diagnosis.examples import Shown, as_text
-from torch_c2st.diagnosis.gap import MOST_QUANTITIES, GapEstimator, Quantity
+from torch_c2st.data.sample import Sample
+from torch_c2st.diagnosis.examples import Example, Shown, as_text
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
+from torch_c2st.diagnosis.quantities import MOST_QUANTITIES
 from torch_c2st.diagnosis.report import EXAMPLES, ShiftReport
+from torch_c2st.diagnosis.stories import Story
 from torch_c2st.findings import Ranking
 from torch_c2st.functional.transforms import normal_scores, unit_scale
 from torch_c2st.inference.bank import Search
-from torch_c2st.inference.class_model import ClassModel
 
-_CLEAR_SIGMAS = 2.0
+# A feature's score counts only by what it has beyond this.
+_CHANCE_SIGMAS = 2.0
 _MOST_SUSPECTS = 10_000
+# Among equal probabilities, such as those of no change, the label that fits worst comes first.
+_TIE_BREAK = 1e-3
 
 
-def ranked(
-    report: ShiftReport,
-    estimator: GapEstimator,
-    classes: ClassModel | None,
-    scores: Tensor,
-    shown: Shown,
-    among: Tensor | None = None,
+def with_suspects(
+    report: ShiftReport, estimator: GapEstimator, search: Search, story: Story | None, shown: Shown
 ) -> ShiftReport:
-    """Add both groups' rankings by `scores`, of all rows or of those marked in `among`."""
-    sample, rankings, labels = estimator.sample, list[Ranking](), []
-    given, expected = _labels(estimator, classes, report.context.get("wrong_group") == 1)
-    for group, side in enumerate((~sample.second, sample.second)):
-        order = (side if among is None else side & among).nonzero()[:, 0]
-        order = order[scores[order].argsort(descending=True, stable=True)]
-        if sample.dependence.counted:
-            # A row of a table of counts is named once.
-            firsts = np.unique(sample.origin[order].cpu().numpy(), return_index=True)[1]
-            order = order[np.sort(firsts)]
-        order = order[:_MOST_SUSPECTS]
-        rows, places = (sample.origin[order] - group * sample.given[0]).tolist(), order.tolist()
-        rankings.append({"rows": rows, "scores": [round(s, 5) for s in scores[order].tolist()]})
-        labels.append({"label": given[places].tolist(), "expected": expected[places].tolist()})
-    report = replace(report, rankings=rankings, ranked_labels=labels)
-    if report.context.get("wrong_group") == 1:
+    """Add both groups' rankings and some examples, if the cause lies in particular rows."""
+    sample, classes = estimator.sample, estimator.classes
+    among = torch.ones_like(sample.second)
+    if classes and report.cause == "new class":
+        new = [classes.labels.index(label) for label in report.context["new_classes"]]
+        scores = classes.hot[:, new].sum(1)
+        among = scores > 0
+    elif classes and story and not story.drifted:
+        scores = story.suspicion + _TIE_BREAK * (classes.doubt - story.suspicion)
+    elif not classes and report.concept.reject:
+        scores = _suspicion(estimator, search)
+    else:
         return report
-    examples = [
-        shown(row, sample[k : k + 1]) for row, k in zip(rows, places[:EXAMPLES], strict=False)
+
+    first_is_wrong = report.context.get("wrong_group") == 1
+    given, expected = _labels(estimator, first_is_wrong)
+    orders = [_ranked(sample, scores, side & among) for side in (~sample.second, sample.second)]
+    rankings: list[Ranking] = [
+        {
+            "rows": (sample.origin[order] - group * sample.given[0]).tolist(),
+            "scores": [round(score, 5) for score in scores[order].tolist()],
+        }
+        for group, order in enumerate(orders)
     ]
+    labels = [
+        {"label": given[places].tolist(), "expected": expected[places].tolist()}
+        for places in map(Tensor.tolist, orders)
+    ]
+    report = replace(report, rankings=rankings, ranked_labels=labels)
+    if first_is_wrong:
+        return report
+    examples = examples_at(sample, orders[1][:EXAMPLES], shown)
     for example, guess in zip(examples, labels[1]["expected"], strict=False):
         if guess is not None:
             example.expected = as_text(guess if classes else float(f"{guess:.3g}"))
-    return replace(report, suspects=rows, examples=examples)
+    return replace(report, suspects=list(rankings[1]["rows"]), examples=examples)
+
+
+def examples_at(sample: Sample, places: Tensor, shown: Shown) -> list[Example]:
+    """Of the rows of group 2 at these places in the sample."""
+    rows = (sample.origin[places] - sample.given[0]).tolist()
+    return [shown(row, sample[k : k + 1]) for row, k in zip(rows, places.tolist(), strict=True)]
+
+
+def _ranked(sample: Sample, scores: Tensor, among: Tensor) -> Tensor:
+    """The places of the marked rows, from the highest score down."""
+    order = among.nonzero()[:, 0]
+    order = order[scores[order].argsort(descending=True, stable=True)]
+    if sample.dependence.counted:
+        # A row of a table of counts is named once.
+        firsts = np.unique(sample.origin[order].cpu().numpy(), return_index=True)[1]
+        order = order[np.sort(firsts)]
+    return order[:_MOST_SUSPECTS]
 
 
 def _labels(
-    estimator: GapEstimator, classes: ClassModel | None, by_second: bool
+    estimator: GapEstimator, by_second: bool
 ) -> tuple[np.ndarray[Any, Any], np.ndarray[Any, Any]]:
     """Each row's Y and the one that the trusted group suggests, if Y is one class or number."""
-    y = estimator.sample.y
+    y, classes = estimator.sample.y, estimator.classes
     if classes:
-        names, model = (
-            np.array(classes.labels, object),
-            classes.second_model if by_second else classes.reference,
-        )
+        names = np.array(classes.labels, object)
+        model = classes.second_model if by_second else classes.reference
         return names[classes.codes.cpu().numpy()], names[model.argmax(1).cpu().numpy()]
     if y.levels or len(y.names) > 1:
         return np.full(len(y), None), np.full(len(y), None)
-    return y.original[:, 0].cpu().numpy(), expected_medians(estimator).cpu().numpy()
+    return y.original[:, 0].cpu().numpy(), _expected_medians(estimator).cpu().numpy()
 
 
-def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
+def _suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     """The log-likelihood ratio of the new law to the old, summed over Y's residual features.
 
     A feature r with a gap t adds t r - t^2 / 2. For the few clearest features t follows X, and
@@ -85,14 +112,13 @@ def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
             parts, observed = [*parts, each.values], [*observed, found.observed]
     features = unit_scale(torch.cat(parts, 1))
     scores = torch.cat([each.to(features) for each in observed])
-    shrunk = scores.sign() * (scores.abs() - _CLEAR_SIGMAS).clamp(min=0) + 1e-3 * scores
+    shrunk = scores.sign() * (scores.abs() - _CHANCE_SIGMAS).clamp(min=0) + 1e-3 * scores
     gaps = (shrunk / scorer.residualiser.weight.sum().sqrt()).repeat(len(features), 1)
     # The first features are Y's locations, where a change may cancel on average.
     for j in range(min(MOST_QUANTITIES, len(estimator.sample.y.names), features.shape[1])):
-        left = features[:, j]
-        gaps[:, j] = estimator.varying_gap(
-            Quantity("", left, 0 * left, left, estimator.adjustment.group_residual, 1.0)
-        )
+        residual, contrast = features[:, j], estimator.adjustment.group_residual
+        location = Adjusted("", residual, error=residual, residual=residual, contrast=contrast)
+        gaps[:, j] = estimator.varying_gap(location)
     # The pooled model lies between the groups, so part of the gap is put back.
     old_residuals = features + gaps * estimator.adjustment.logit.sigmoid()[:, None]
     ratio = (gaps * old_residuals - gaps.square() / 2).sum(1)
@@ -100,12 +126,12 @@ def suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     ratio = ratio.where(estimator.sample.second, -ratio)
     for each, found in zip(estimator.adjustment.wide, search.scores.wide, strict=True):
         # A row with another's Y is far out in every feature, and only its mismatch says so.
-        if each.kind == "mismatch" and found.observed.max() > _CLEAR_SIGMAS:
+        if each.kind == "mismatch" and found.observed.max() > _CHANCE_SIGMAS:
             ratio += each.values[:, 0] * float(found.observed.max())
     return ratio
 
 
-def expected_medians(estimator: GapEstimator) -> Tensor:
+def _expected_medians(estimator: GapEstimator) -> Tensor:
     """The reference's median of one numeric Y at each row's X, in the caller's units."""
     y = estimator.sample.y
     scores = estimator.predict(normal_scores(y.numeric), among=~estimator.sample.second)[:, 0]

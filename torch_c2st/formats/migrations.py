@@ -21,12 +21,47 @@ def _result_1(result: State) -> State:
     return {"warning_kinds": kinds, **result}
 
 
-def _diagnosis_3(diagnosis: State) -> State:
-    """Versions 2, 3 and 4 each added findings. Those that were not measured are empty."""
+def _diagnosis_2(diagnosis: State) -> State:
+    """It had an action but no cause, and no account of the classes. What it lacks is empty."""
+    concept, materiality = diagnosis["concept"], diagnosis.get("materiality")
+    if concept["inconclusive"]:
+        cause, ground = "undecided", "inconclusive"
+    elif materiality == "material":
+        cause, ground = "concept", materiality
+    elif concept["reject"] and concept["diagnostics"].get("fragile"):
+        cause, ground = "undecided", materiality or "fragile"
+    elif concept["reject"]:
+        cause, ground = "concept", materiality or ""
+    else:
+        cause = "covariate" if diagnosis["covariate"]["reject"] else "none"
+        ground = materiality or ""
+    context = {"purpose": "monitor", "direction": "both", "of_loss": False}
     in_2: State = {"parts": {}, "impact": {}, "suspects": [], "transitions": []}
-    in_3: State = {"classes": [], "noise": None, "responses": [], "context": {}}
-    in_4: State = {"drift": None, "rankings": []}
-    return in_2 | in_3 | in_4 | diagnosis
+    in_3: State = {"classes": [], "noise": None, "responses": [], "context": context}
+    return in_2 | in_3 | {"cause": cause, "ground": ground} | diagnosis
+
+
+def _diagnosis_3(diagnosis: State) -> State:
+    """It named no mechanism, and did not look for drift."""
+    cause, of_x = diagnosis["cause"], diagnosis["covariate"]
+    x_stayed = not (of_x["reject"] or of_x["inconclusive"])
+    mechanism = {"none": "none", "label": "selection"}.get(cause, "unknown")
+    if cause == "covariate" and diagnosis["parts"].get("new_share", 0) < 0.25:
+        mechanism = "selection"
+    if cause == "concept" and (x_stayed or diagnosis["transitions"] or diagnosis["noise"]):
+        mechanism = "labels"
+    return {"mechanism": mechanism, "drift": None, "rankings": [], **diagnosis}
+
+
+def _diagnosis_4(diagnosis: State) -> State:
+    """Its transitions had the key `unlike`. Suspects without scores get their ranks as those."""
+    for transition in diagnosis["transitions"]:
+        transition.pop("unlike", None)
+    rows = diagnosis["suspects"]
+    if rows and not diagnosis["rankings"]:
+        scores = [1 - place / len(rows) for place in range(len(rows))]
+        diagnosis["rankings"] = [{"rows": [], "scores": []}, {"rows": list(rows), "scores": scores}]
+    return diagnosis
 
 
 def _detector_1(detector: State) -> State:
@@ -86,7 +121,7 @@ def add_origin(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object)
 # A step is taken, in order, by whatever has the version that it is listed under or an earlier one.
 MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
     "result": {1: _result_1},
-    "diagnosis": {3: _diagnosis_3},
+    "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4},
     "saved detector": {1: _detector_1, 2: _detector_2},
     "saved ratio": {2: _ratio_2},
     "module checkpoint": {1: _checkpoint_1},

@@ -15,7 +15,7 @@ from torch_c2st.formats.migrations import MIGRATIONS
 VERSIONS = {
     # JSON
     "result": 1,
-    "diagnosis": 4,
+    "diagnosis": 5,
     "changes": 1,
     "estimate": 1,
     "shares": 1,

@@ -160,13 +160,6 @@ class ClassModel:
         )
         return other
 
-    def indicators(self, most: int) -> list[tuple[str, Tensor, float]]:
-        """The commonest classes, as quantities whose gaps can be measured."""
-        common = self.counts.sum(0).argsort(descending=True, stable=True)[:most].tolist()
-        return [
-            (f"{self.sample.y.names[0]} = {self.labels[k]}", self.hot[:, k], 1.0) for k in common
-        ]
-
     def _probabilities(self, among: Tensor) -> Tensor:
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
         fit = self._fitter(cross_split(torch.zeros_like(among), _FOLDS, self.sample.blocks))

@@ -149,13 +149,9 @@ def _input_drift(data: DiagnosisData, drift: Drifted) -> Summary:
 
 def _became(transition: Transition, verb: str) -> str:
     unit = f"the {transition['of']} of " if "of" in transition else ""
-    text = (
+    return (
         f"About {transition['share']:.0%} of {unit}{transition['from']} {verb} {transition['to']}"
     )
-    if edge := transition.get("edge"):
-        way = "eroded" if edge["pixels"] < 0 else "dilated"
-        return f"{text}, as if {edge['class']} were {way} by {abs(edge['pixels']):.1f} pixels"
-    return text
 
 
 def label_changes(data: DiagnosisData) -> list[str]:
@@ -168,7 +164,6 @@ def label_changes(data: DiagnosisData) -> list[str]:
     found = [
         (float(each["rows"]), _became(each, "are labelled" if where else "became") + where)
         for each in data["transitions"][:1]
-        if each["unlike"]
     ]
     if noise := data["noise"]:
         size = f"{noise['estimate']:.0%} of the labels{where} ({percent_range(noise)})"
@@ -231,11 +226,7 @@ def _concept_drift(data: DiagnosisData) -> Summary:
         )
         return Summary(f"{first}: check the labels of {one}, then retrain.", "changed", reading)
     advice = "check the labels, then retrain" if data["noise"] else "retrain"
-    if data["mechanism"] == "inputs":
-        reading.append(
-            "X moved while the mean of Y stayed, as when the inputs drift. Check how X is measured."
-        )
-    elif data["mechanism"] == "unknown" and "disagreement" in data["context"]:
+    if data["mechanism"] == "unknown" and "disagreement" in data["context"]:
         reading.append(
             "Changed labels and drifted inputs could both do this. To tell them apart, check "
             "whether the suspects' labels are right."

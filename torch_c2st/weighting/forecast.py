@@ -12,7 +12,7 @@ from torch_c2st import formats
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import notice_in_y
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.gap import plain_quantities
+from torch_c2st.diagnosis.quantities import plain_quantities
 from torch_c2st.findings import Diagnostics, EstimateData, Settings
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.influence import Influence, unseen_share
@@ -71,7 +71,8 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
     `sample.y` is the loss. In group 2 it is a placeholder, and is never read.
     """
     first, n2 = ~sample.second, sample.sizes[1]
-    ((_, loss, scale),) = plain_quantities(sample.y)
+    (quantity,) = plain_quantities(sample.y)
+    loss, scale = quantity.values, quantity.scale
     seen, original = loss[first], sample.y.original[first]
     fit = Fitter.of(sample, _FOLDS, rng)
     group, model = fit(sample.z[:, None], "ratio"), fit(loss[:, None], among=first)

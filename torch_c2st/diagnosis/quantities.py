@@ -1,0 +1,115 @@
+"""The numbers whose gaps are measured: Y's columns or classes, or else a model's loss."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.findings import Label
+from torch_c2st.inference.class_model import ClassModel
+
+# So many quantities get a model and a gap each. Of classes, so many compete for those places.
+MOST_QUANTITIES, _COMPETING_CLASSES = 6, 128
+# An image with more values than this is no mask.
+_MASK_VALUES = 32
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number for each row, in units of `scale`.
+
+    If it has been centred too, `original` is the caller's column. If it is the share of a row's
+    pixels or tokens that have one class, `label` is that class.
+    """
+
+    name: str
+    values: Tensor
+    scale: float = 1.0
+    original: Tensor | None = None
+    label: Label | None = None
+
+
+def measured_part(sample: Sample) -> Features:
+    return sample.y if sample.loss is None else sample.loss
+
+
+def quantities_of(sample: Sample, classes: ClassModel | None) -> list[Quantity]:
+    """All that a diagnosis measures."""
+    measured = measured_part(sample)
+    if classes and sample.loss is None and (classes.guessed or measured.grades):
+        common = classes.counts.sum(0).argsort(descending=True, stable=True)
+        return [
+            Quantity(class_name(measured.names[0], classes.labels[k]), classes.hot[:, k])
+            for k in common[:_COMPETING_CLASSES].tolist()
+        ]
+    return dense_quantities(measured) or plain_quantities(measured, _COMPETING_CLASSES)
+
+
+def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Quantity]:
+    """Each column or class, if there are few columns."""
+    if source.numeric.shape[1] > MOST_QUANTITIES:
+        return []
+    scales = column_scales(source).tolist()
+    found = [
+        Quantity(name, source.numeric[:, j], scales[j], source.original[:, j])
+        for j, name in enumerate(source.numeric_names)
+    ]
+    for j, name in enumerate(source.category_names):
+        if name in source.grades:
+            grades = [source.grades[name][level_key(level)] for level in source.levels[j]]
+            scale = float(max(grades) - min(grades)) or 1.0
+            values = source.numeric.new_tensor(grades)[source.codes[:, j]]
+            found.append(Quantity(name, values / scale, scale))
+        elif len(found) < most:
+            hot, levels = source.class_indicators(j, most)
+            found += [Quantity(class_name(name, each), hot[:, k]) for k, each in enumerate(levels)]
+    return found[:most]
+
+
+def class_name(column: str, level: object) -> str:
+    return f"{column} = {level}"
+
+
+def column_scales(source: Features) -> Tensor:
+    """What one unit of each standardised column is in the caller's."""
+    # Ranges, since the squares in a standard deviation can overflow.
+    scales = _range(source.original) / _range(source.numeric).clamp(min=1e-12)
+    # A constant has no unit. It is taken for a loss of 0 or 1, unless it is larger.
+    return scales.where(scales > 0, source.original[0].abs().clamp(min=1))
+
+
+def _range(values: Tensor) -> Tensor:
+    return values.amax(0) - values.amin(0)
+
+
+def dense_quantities(y: Features) -> list[Quantity]:
+    """Each class's share of a row, if Y is token labels or masks."""
+    if y.form.tokens:
+        tags = [int(tag) if tag.removeprefix("-").isdecimal() else tag for tag in y.form.tokens]
+        return [
+            Quantity(name, share.float(), original=share, label=tag)
+            for name, tag, share in zip(y.numeric_names, tags, y.original.T, strict=True)
+        ]
+    return [
+        Quantity(f"the area of {label:g}", marks.flatten(1).float().mean(1), label=int(label))
+        for label, marks in _pixels_by_class(y).items()
+    ]
+
+
+def _pixels_by_class(y: Features) -> dict[float, Tensor]:
+    """Where each class is, as (n, H, W) marks."""
+    if y.image_shape is None:
+        return {}
+    pixels, classes = y.original.view(len(y), -1, *y.image_shape[-2:]), y.form.classes
+    if len(classes) > 2:
+        planes = pixels.view(len(y), len(classes), -1, *pixels.shape[-2:])[:, :, 0]
+        return {label: planes[:, k] > 0 for k, label in enumerate(classes)}
+    if pixels.shape[1] > 1 or len(pixels[:64].unique()) > _MASK_VALUES:
+        return {}
+    values = pixels.unique()
+    if len(values) > _MASK_VALUES or (values % 1).any():
+        return {}
+    labels = classes or values.tolist()
+    return {label: pixels[:, 0] == value for label, value in zip(labels, values, strict=True)}
