@@ -1,0 +1,20 @@
+"""The refusals that are allowed. Any other fails, so that no call passes by refusing."""
+
+DATASETS = ("dataset", "subset", "stream", "*loader*", "hub *")
+MODULES = ("DensityRatio*", "WeightedClassifier", "Regressor", "ClassPredictor")
+IN_MEMORY = (
+    *("conditional_test: *", "marginal_test", "k_sample_test", "model_test", "find_changes"),
+    *("estimate_*", "importance_weights", "fit_ratio*", "adapt*", "Shift*", *MODULES),
+)
+
+# Patterns of calls, patterns of variations, and what the message must say.
+REFUSALS = [
+    # Rows could be paired by their position or by their index.
+    (["*"], ["y in another order", "arguments in another order"], "index"),
+    (IN_MEMORY, ["dask"], "Dask"),
+    (["adapt*"], DATASETS, "takes no dataset or loader"),
+    (["model_test"], DATASETS, "y must hold one outcome for each row"),
+    (["estimate_shares"], DATASETS, "y1 is None"),
+    (["ShiftMetric"], ["sparse", "parts", "dask", "*index", "*frames", "*order"], "Pass tensors"),
+    (MODULES, ["sparse", "parts", "hub *"], "not all numbers"),
+]
