@@ -54,6 +54,7 @@ def test_doing_nothing_can_win():
     assert remedy(x2, y2).numpy() == pytest.approx(y2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_with_clusters():
     covered = 0
     for seed in range(30):

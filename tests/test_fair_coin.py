@@ -51,7 +51,7 @@ def test_every_public_call_is_in_the_battery():
         pytest.param(
             OTHER_METHODS + [DEFAULT] * (len(OTHER_METHODS) % 2 == 0), marks=pytest.mark.slow
         ),
-        OTHER_CALLS,
+        pytest.param(OTHER_CALLS, marks=pytest.mark.slow),
     ],
     ids=["default", "methods", "calls"],
 )

@@ -5,7 +5,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     env:
       # PyTorch's own CPU builds. The default ones for Linux bring gigabytes of CUDA.
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
@@ -18,5 +18,4 @@ jobs:
           cache-dependency-path: |
             pyproject.toml
             scripts/constraints.txt
-      - run: scripts/test
-      - run: scripts/test -m slow
+      - run: .ci/run

@@ -38,6 +38,7 @@ def test_a_new_mix_is_label_shift_with_weights_and_no_suspects():
     assert c2st.ShiftReport.from_json(report.to_json()).cause == "label"
 
 
+@pytest.mark.slow
 def test_the_test_of_x_within_classes_holds_its_level_under_a_new_mix():
     reports = [
         c2st.diagnose_shift(*animals(2 * k, rows=80), *animals(2 * k + 1, SKEWED, 80), seed=k)

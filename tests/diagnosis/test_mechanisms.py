@@ -71,6 +71,7 @@ def test_shares_that_x_cannot_vouch_for_have_two_stories():
     assert "some of 0 are now labelled 1" in text(report)
 
 
+@pytest.mark.slow
 def test_x_is_not_said_to_follow_labels_that_moved_alone():
     pvalues = []
     for seed in range(120):
@@ -117,6 +118,7 @@ def test_wrong_labels_are_placed(place, label):
     assert shifted.regions[0]["positions"] == [row + 5 for row in first["positions"]]
 
 
+@pytest.mark.slow
 def test_noise_at_one_rate_is_in_no_region():
     named = 0
     for seed in range(12):

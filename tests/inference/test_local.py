@@ -73,6 +73,7 @@ def test_agreement_follows_its_formula_and_blocks_cover_the_rows():
     assert sorted(torch.cat(blocks).tolist()) == list(range(50)) and {*map(len, blocks)} == {6, 7}
 
 
+@pytest.mark.slow
 def test_level_when_rows_are_selected_on_an_interaction():
     assert_level([c2st.conditional_test(*tangled(seed), seed=seed).pvalue for seed in range(120)])
 

@@ -47,13 +47,14 @@ def test_null_pvalues_are_uniform_with_the_true_ratio(method):
     assert stats.kstest(found, "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
         m.PCM(learner=LLR()),
-        pytest.param(m.PCM(learner=LLR(), folds=3), marks=pytest.mark.slow),
+        m.PCM(learner=LLR(), folds=3),
         m.WGSC(learner=LLR(), folds=4),
-        pytest.param(m.WGSC(learner=LLR(), folds=4, nested=True), marks=pytest.mark.slow),
+        m.WGSC(learner=LLR(), folds=4, nested=True),
         m.RCIT(x_features=25),
         m.RCIT(subsample=False, x_features=25),
         m.CMMD(draws=39),
@@ -82,16 +83,8 @@ def test_pcm_under_a_strong_shift():
     assert (forest <= 0.05).mean() < 0.18
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "classifier",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("gcm", "mmd-block", "mmd-quadratic")
-        ),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["classifier", "gcm", "mmd-block", "mmd-quadratic"])
 def test_level_on_networks(name):
     draws = [designs()["curved"](np.random.default_rng(seed), 80, False) for seed in range(120)]
     quick = Network(hidden=(8,), max_epochs=1)

@@ -105,6 +105,7 @@ def test_a_rare_amount_that_grows_commoner_is_found():
     assert abs(change["at"] - 1500) < 200
 
 
+@pytest.mark.slow
 def test_a_scan_of_rare_events_keeps_its_level():
     draws = [dealt("rare-event", "fair", np.random.default_rng(k), 300, False) for k in range(40)]
     found = [c2st.find_changes(np.r_[d.x1, d.x2], np.r_[d.y1, d.y2]).pvalue for d in draws]

@@ -79,6 +79,7 @@ def test_they_show_a_change_in_numbers(columns):
     assert Recipe()(Draw(x1, y1, x2, y2), 0)["pvalue"] < 0.01
 
 
+@pytest.mark.slow
 def test_trained_modules_keep_the_level_and_the_plain_statistic_warns():
     """Each pair of modules meets many fresh test parts."""
     pvalues, plain = [], []

@@ -33,6 +33,7 @@ def test_the_statistics_follow_their_formulas():
     assert float(covariance_root(totals).square().sum()) == pytest.approx((9 + 64) + (16 + 49) - 39)
 
 
+@pytest.mark.slow
 def test_time_keeps_the_level_that_the_plain_test_loses():
     assert_level(
         [c2st.conditional_test(*months(seed).groups, time=True).pvalue for seed in range(120)]

@@ -43,6 +43,7 @@ def test_scores_and_evidence_follow_their_formulas():
     assert 0.9 < sum(map(evidence._prior, range(2**15))) < 1
 
 
+@pytest.mark.slow
 def test_level_of_a_test_and_of_a_run_that_outgrows_its_reference():
     tests, runs = [], []
     for seed in range(120):

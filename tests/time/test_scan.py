@@ -31,6 +31,7 @@ def test_contrasts_and_the_long_run_variance_follow_their_formulas():
     )
 
 
+@pytest.mark.slow
 def test_level_while_x_drifts_and_noise_persists():
     assert_level(
         [c2st.find_changes(*stream(seed, 400, 0.4 * (seed % 2))).pvalue for seed in range(120)]
