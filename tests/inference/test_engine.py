@@ -118,7 +118,7 @@ def fitted(request):
     y = np.c_[score, score.clip(2)] if request.param == "numbers" else pd.qcut(score, 3).astype(str)
     second = rng.random(2400) < special.expit(x.a)
     sample, stream = prepare([(x[side], y[side]) for side in (~second, second)], seed=0)
-    adjustment = adjust(sample[:1500], 10, None, stream)
+    adjustment = adjust(sample[:1500], 10, stream)
     return sample, adjustment, PartitionScorer.of(adjustment, 0.0, len(sample), stream)
 
 

@@ -24,8 +24,8 @@ def test_scarce_overlap_puts_more_of_the_level_on_a_plain_change():
     def plain_share(rows):
         x1, y1, x2, y2 = linear(rows=rows)
         sample, rng = prepare([(x1, y1), (x2, y2)], seed=0)
-        priors = DoublyRobust().search(DoublyRobust().adjust(sample, rng), rng).plan.membership()[1]
-        return float(priors[0] / priors.sum())
+        search = DoublyRobust().search(DoublyRobust().adjust(sample, rng), rng)
+        return float(search.log_priors[0].exp())
 
     assert 0.5 < plain_share(2000) < 0.6 < 0.75 < plain_share(30) < 0.9
 

@@ -9,11 +9,11 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.transforms import legendre, ranks, unit_scale
+from torch_c2st.inference.adjustment import ResponseModel
 from torch_c2st.inference.directions import PLAIN_KINDS, Direction
 from torch_c2st.inference.local import find_local_structure
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.responses import ResponseModel
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng
 

@@ -145,19 +145,19 @@ def followed_pvalue(model: ClassModel) -> float:
 
 def new_classes(model: ClassModel, alpha: float) -> list[Any]:
     """The classes that group 1 lacks, beyond what chance and the new mix would leave out."""
-    # A class that a unit keeps in all of its rows was drawn only once.
-    sample = model.sample
-    units = sample.dependence.units
+    sample, units = model.sample, model.sample.dependence.units
     sides = [model.hot * side[:, None] for side in (~sample.second, sample.second)]
-    sides = sides if units is None else [sum_by(each, units) > 0 for each in sides]
+    if units is not None:
+        # A class that a unit keeps in all of its rows was drawn only once.
+        sides = [sum_by(each, units) > 0 for each in sides]
     one, two = (each.sum(0).cpu().double() for each in sides)
     old, size = one > 0, one + two
-    chance = float((two[old].sum() + 0.5) / (size[old].sum() + 1))
+    share = float((two[old].sum() + 0.5) / (size[old].sum() + 1))
     # The beta-binomial's correlation, by moments (Kleinman, 1973).
-    pearson = float(((two - size * chance).square() / (size * chance * (1 - chance)))[old].sum())
+    pearson = float(((two - size * share).square() / (size * share * (1 - share)))[old].sum())
     excess = (pearson - int(old.sum()) + 1) / max(1.0, float((size[old] - 1).sum()))
     strength = 1 / min(_MOST_SPREAD, max(1e-4, excess)) - 1
-    law = chance * strength, (1 - chance) * strength
+    law = share * strength, (1 - share) * strength
     return [
         label
         for label, count, lacking in zip(model.labels, two.tolist(), (~old).tolist(), strict=True)

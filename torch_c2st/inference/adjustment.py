@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.losses import as_adjusted_columns
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
 from torch_c2st.findings import Diagnostics
+from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import compress
 from torch_c2st.inference.directions import (
     LEADING,
@@ -23,27 +23,73 @@ from torch_c2st.inference.directions import (
     PLAIN_KINDS,
     Direction,
     Responses,
+    products,
 )
 from torch_c2st.inference.local import find_local_structure, find_ties
 from torch_c2st.inference.nuisance import Fitter
+from torch_c2st.inference.of_classes import Classes
+from torch_c2st.inference.of_numbers import Numbers
 from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.responses import ResponseModel
 from torch_c2st.inference.sums import Scorer
 from torch_c2st.inference.wide import Wide, surprise_features, wide_features
-from torch_c2st.learners.additive.columns import Columns, design_effect
+from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns, Coordinates, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.base import Guesses, Learner
-from torch_c2st.learners.fitting import Prediction, estimate_ratio
-from torch_c2st.learners.outcome import fit_outcome
+from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import Ranker, Scaling
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
+
+# Each category costs a model and its own scores, so more than this many are read as indicators.
+MOST_CATEGORIES, _INDICATED_LEVELS = 8, 32
 
 
-@dataclass(frozen=True)
-class Models:
+class ResponseModel(Stored):
+    """Gives Y's features at any rows: f(x, y) = h(y, x) - E[h | X = x], part by part.
+
+    Under the null this mean is the same in both groups, so one model of the pooled rows serves.
+    """
+
+    parts: list[Numbers | Classes]
+
+    @classmethod
+    def fit(cls, y: Features, fit: Fitter, rng: Rng) -> tuple["ResponseModel | None", Responses]:
+        """Also returns these rows' features, held out. A wide Y has features, but no such model."""
+        wide = len(y.levels) > MOST_CATEGORIES
+        y = y.as_indicators(_INDICATED_LEVELS) if wide else y
+        varying = marked_places(y.numeric.amax(0) > y.numeric.amin(0))
+        # A lone number with few values also gets a feature for each. Two values need no other.
+        few = len(varying) == 1 and len(y.numeric[:RUN_ROWS, varying].unique()) <= FEW_LEVELS
+        values = y.original[:, varying].unique() if few else None
+        fitted: list[tuple[Numbers | Classes | None, Responses]] = []
+        if varying and (values is None or len(values) > 2):
+            fitted.append(Numbers.fit(y, varying, fit, rng))
+        if values is not None:
+            fitted.append(Classes.fit(y, varying[0], values, fit))
+        mixed = marked_places(y.codes.amax(0) > y.codes.amin(0))
+        fitted += [Classes.fit(y, j, None, fit) for j in mixed]
+        parts = [part for part, _ in fitted if part is not None]
+        model = None if wide or len(parts) < len(fitted) else cls(parts)
+        return model, _joined([each for _, each in fitted], y)
+
+    def forward(self, y: Features, columns: Columns) -> Responses:
+        return _joined([part(y, columns) for part in self.parts], y)
+
+
+def _joined(parts: list[Responses], y: Features) -> Responses:
+    responses = sum(parts, Responses())
+    plain = [d for d in responses.directions if d.kind in PLAIN_KINDS]
+    if len(plain) < 2 or len(y.names) < 2:
+        return responses
+    return responses + Responses(
+        [products([(d.values[:, :LEADING], d.names[:LEADING]) for d in plain[:4]])]
+    )
+
+
+class Models(Stored):
     """What was fitted, to apply to other rows. `ranker` and `scaling` are of the fitted values."""
 
+    coordinates: Coordinates
     propensity: Regression
     responses: ResponseModel | None
     ranker: Ranker
@@ -86,25 +132,37 @@ class Adjustment:
 def adjust(
     sample: Sample,
     folds: int,
-    learner: Learner | None,
     rng: Rng,
-    known: Tensor | None = None,
+    *,
+    learner: Learner | None = None,
+    logit: Tensor | None = None,
+    guesses: Sequence[Guesses] = (),
     most_rows: int | None = None,
-    chances: Guesses | None = None,
 ) -> Adjustment:
-    """`known` is the held-out log-odds of the group, if a method has fitted its own."""
-    fit = replace(
-        Fitter.of(sample, folds, rng), learner=learner, most_rows=most_rows, chances=chances
-    )
+    """`logit` is the held-out log-odds of the group, if they are known or a method has its own.
+
+    Users' models give `guesses`, as does a `learner` that was trained beforehand. These join X as
+    columns, and are not trusted: the built-in regressions recalibrate them, and the residualiser
+    projects them out. So a model that overfits, or that trained on other rows, costs at most power.
+    """
+    if learner is not None and learner.frozen:
+        guesses, learner = [*guesses, *learner.guesses(sample.x, sample.y)], None
+    probabilities = next((each for each in guesses if each.classes), None)
+    if guesses:
+        x = _with_guesses(sample.x, guesses, rng)
+        sample = replace(sample, x=x, y=sample.y.as_classes() if probabilities else sample.y)
+    fit = Fitter.of(sample, folds, rng)
+    fit = replace(fit, learner=learner, most_rows=most_rows, probabilities=probabilities)
     columns, dependence = fit.columns, sample.dependence
-    group = fit(sample.z[:, None], "ratio", additive=known is not None)
-    if known is not None:
-        group = replace(group, held_out=known[:, None], learned_elsewhere=True)
+    group = fit(sample.z[:, None], "ratio", additive=logit is not None)
+    if logit is not None:
+        group = replace(group, held_out=logit[:, None], learned_elsewhere=True)
     model, responses = ResponseModel.fit(sample.y, fit, rng)
 
     indices = torch.cat([*responses.indices, group.fitted], 1)
-    guesses = [f.held_out[:, :LEADING] for f in (group, *responses.fits) if f.learned_elsewhere]
-    ranker = Ranker.fit(summaries := torch.cat([indices, *guesses], 1))
+    outside = [f.held_out[:, :LEADING] for f in (group, *responses.fits) if f.learned_elsewhere]
+    summaries = torch.cat([indices, *outside], 1)
+    ranker, scaling = Ranker.fit(summaries), Scaling.fit(indices)
     summarised, logit = replace(columns, summaries=ranker(summaries)), group.held_out[:, 0]
     error, weight = group_errors(sample.z, logit, dependence.weighted(columns.comparable))
     effect = design_effect(columns, sample.blocks)
@@ -116,16 +174,14 @@ def adjust(
     directions = residualised(responses.directions, plain.remove)
     diagnostics: Diagnostics = {"response_r2": 1.0}
     if directions:
-        left = torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1)
-        ties = (
-            None
-            if sample.blocks is not None
-            else find_ties(columns, left, sample.second, plain.weight)
-        )
+        residuals = torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1)
+        ties = None
+        if sample.blocks is None:
+            ties = find_ties(columns, residuals, sample.second, plain.weight)
         # A second pass would bring back a pull of each weight that cannot be undone.
         passes = 2 if dependence.weights is None else 1
         local, agreement = find_local_structure(
-            columns, responses, left, plain.weight, sample.blocks, rng, passes
+            columns, responses, residuals, plain.weight, sample.blocks, rng, passes
         )
         residualiser = plain.beside(ties, local)
         diagnostics = {
@@ -148,11 +204,10 @@ def adjust(
         "local": residualiser.local is not None,
         "nuisance_rows": fit.rows,
     }
-    models = Models(group.regression, model, ranker, scaling := Scaling.fit(indices))
     return Adjustment(
         sample.y,
         fit,
-        models,
+        Models(columns.coordinates, group.regression, model, ranker, scaling),
         responses,
         logit,
         (sample.z - logit.sigmoid()) * columns.comparable,
@@ -175,51 +230,20 @@ def residualised(
 ) -> list[Direction]:
     if not directions:
         return []
-    left = remove(torch.cat([each.values for each in directions], 1))
-    parts = left.split([len(each.names) for each in directions], 1)
+    residuals = remove(torch.cat([each.values for each in directions], 1))
+    parts = residuals.split([len(each.names) for each in directions], 1)
     return [replace(each, values=part) for each, part in zip(directions, parts, strict=True)]
 
 
-def adjust_with_own(
-    sample: Sample,
-    folds: int,
-    rng: Rng,
-    *,
-    learner: Learner | None = None,
-    ratio: Learner | None = None,
-    outcome: Learner | None = None,
-    logit: Tensor | None = None,
-    guesses: Sequence[Guesses] = (),
-) -> Adjustment:
-    """`adjust`, beside the outputs of `ratio`, of `outcome`, of a trained `learner`, and `guesses`.
-
-    The outputs of users' models join X as columns, and are not trusted: the built-in regressions
-    recalibrate them, and the residualiser projects them out. So a model that overfits, or that
-    trained on other rows, costs at most power. A known ratio is used as it is. So is `logit`, the
-    held-out log-odds of the group, if a method has fitted its own.
-    """
-    split, found = cross_split(sample.second, folds, sample.blocks), list(guesses)
-    if ratio is not None:
-        log_ratio = estimate_ratio(ratio, sample.x, sample.second, split, rng, sample.blocks)
-        logit = log_ratio.logit(sample.second) if ratio.exact else None
-        found += [] if ratio.exact else [Guesses(log_ratio.log[:, None])]
-    if learner is not None and learner.frozen:
-        found, learner = [*found, *learner.guesses(sample.x, sample.y)], None
-    if outcome is not None and outcome.frozen:
-        found += outcome.guesses(sample.x, sample.y)
-    elif outcome is not None:
-        found.append(fit_outcome(outcome, sample.x, sample.y, split, sample.blocks, rng))
-    chances = next((each for each in found if each.classes), None)
-    if found:
-        columns = [_as_columns(each, rng) for each in found]
-        columns += [] if sample.x.model_outputs is None else [sample.x.model_outputs]
-        x = replace(sample.x, model_outputs=torch.cat(columns, 1))
-        sample = replace(sample, x=x, y=sample.y.as_classes() if chances else sample.y)
-    return adjust(sample, folds, learner, rng, logit, chances=chances)
-
-
-def _as_columns(guesses: Guesses, rng: Rng) -> Tensor:
-    values = guesses.values
-    if guesses.classes is None:
-        return compress(values, MOST_RESPONSES, rng)
-    return values[:, 1:].logit(1e-4) if values.shape[1] == 2 else as_adjusted_columns(values)
+def _with_guesses(x: Features, guesses: Sequence[Guesses], rng: Rng) -> Features:
+    columns = []
+    for each in guesses:
+        if each.classes is None:
+            columns.append(compress(each.values, MOST_RESPONSES, rng))
+        elif each.values.shape[1] == 2:
+            columns.append(each.values[:, 1:].logit(1e-4))
+        else:
+            columns.append(as_adjusted_columns(each.values))
+    if x.model_outputs is not None:
+        columns.append(x.model_outputs)
+    return replace(x, model_outputs=torch.cat(columns, 1))

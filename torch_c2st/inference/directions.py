@@ -66,12 +66,10 @@ class Responses:
 
 def products(parts: list[tuple[Tensor, list[str]]]) -> Direction:
     """Products of residuals from different parts show a change in how they move together."""
-    columns = [
-        (k, v, n)
-        for k, (values, names) in enumerate(parts)
-        for v, n in zip(values.T, names, strict=True)
-    ]
-    pairs = [(a, b) for a in columns for b in columns if a[0] < b[0]]
-    values = torch.stack([a[1] * b[1] for a, b in pairs], 1)
-    names = [f"{a[2]} with {b[2]}" for a, b in pairs]
-    return Direction("correlation", values, names, PRIORS["correlation"])
+    columns, names = [], []
+    for k, (values, own_names) in enumerate(parts):
+        for column, name in zip(values.T, own_names, strict=True):
+            for others, other_names in parts[k + 1 :]:
+                columns.append(column[:, None] * others)
+                names += [f"{name} with {other}" for other in other_names]
+    return Direction("correlation", torch.cat(columns, 1), names, PRIORS["correlation"])

@@ -48,8 +48,8 @@ _BLOCK_OF_FEW, _BLOCK_OF_MANY = 1024, 256
 _GATE_BAR, _GATE_BAR_ROWS, _GATE_BAR_RISE = 0.5, 2000, 0.7
 # Columns with fewer values than this are within reach of the models' curves and codes.
 _FEWEST_VALUES = 100
-# These bound the cost of the search.
-_MOST_COLUMNS, _MOST_RESIDUALS = 64, 8
+# So many columns of X are searched for ties, by so many of Y's residuals, which bounds the cost.
+_TIED_COLUMNS, _TIED_RESIDUALS = 64, 8
 # The chance that noise passes for agreement in any column. That would cost only a little power.
 _BY_CHANCE = 0.005
 # Copies of one row agree fully, and would otherwise have an infinite kappa.
@@ -124,7 +124,8 @@ class LocalProjection:
         kept = torch.empty_like(self._root_weight[:, 0])
         for place, rows in self.blocks():
             root, shared = self._cache[place] if self._cache else self._factors(rows)
-            inverse = (half := invert_root(root)).T @ half
+            half = invert_root(root)
+            inverse = half.T @ half
             kept[rows] = inverse.diagonal() + (0 if shared is None else (shared * inverse).sum(1))
         return kept
 
@@ -210,8 +211,8 @@ class Ties:
 def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tensor) -> Ties | None:
     """The ties of the column within which the `residuals` agree most clearly, if any does."""
     head = slice(SEARCHED_ROWS)
-    residuals = within_groups(residuals[head, :_MOST_RESIDUALS], second[head].long())
-    named = [(j, name) for j, name in enumerate(columns.names) if name][:_MOST_COLUMNS]
+    residuals = within_groups(residuals[head, :_TIED_RESIDUALS], second[head].long())
+    named = [(j, name) for j, name in enumerate(columns.names) if name][:_TIED_COLUMNS]
     ordered = sorted_columns(columns.rank[head, [j for j, _ in named]])
     counts = ((ordered.diff() > 0).sum(1) + 1).tolist() if named else []
     tied = [k for k, count in enumerate(counts) if _FEWEST_VALUES <= count < len(residuals)]

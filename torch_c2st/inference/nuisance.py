@@ -21,7 +21,7 @@ from torch_c2st.learners.fitting import Prediction, predict
 from torch_c2st.runtime import Rng
 
 # A check needs only a few columns of Y, which keeps this fit cheap.
-_MOST_NUMBERS, _MOST_CLASSES, _MOST_CATEGORIES = 4, 12, 3
+_PILOT_NUMBERS, _PILOT_CLASSES, _PILOT_CATEGORIES = 4, 12, 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Fitter:
     learner: Learner | None = None
     most_rows: int | None = None
     # The probabilities of Y's classes by a user's own model.
-    chances: Guesses | None = None
+    probabilities: Guesses | None = None
 
     @classmethod
     def of(cls, sample: Sample, folds: int, rng: Rng) -> "Fitter":
@@ -87,19 +87,16 @@ class Fitter:
         return predictions
 
 
-def plain_targets(y: Features, rng: Rng) -> Tensor:
-    """A few bounded columns that stand for Y: normal scores, and the commonest classes."""
-    numbers = unit_scale(normal_scores(compress(y.numeric, _MOST_NUMBERS, rng)))
-    classes = [y.indicators(j, _MOST_CLASSES) for j in range(len(y.levels[:_MOST_CATEGORIES]))]
-    return torch.cat([numbers, *classes], 1)
-
-
 def pilot_fit(
     x: Features, y: Features, rng: Rng, *, split: Split | None = None, additive: bool = True
 ) -> Prediction:
-    """Predict each row with itself left out, or with its fold of `split` left out."""
-    target = plain_targets(y, rng)
-    everything = Split.in_sample(target)
-    problem = Problem(x, target, "regression", split or everything)
+    """A quick model of a few bounded columns of Y, for checks that need residuals.
+
+    Each row is predicted with itself left out, or with its fold of `split` left out.
+    """
+    numbers = unit_scale(normal_scores(compress(y.numeric, _PILOT_NUMBERS, rng)))
+    classes = [y.indicators(j, _PILOT_CLASSES) for j in range(len(y.levels[:_PILOT_CATEGORIES]))]
+    target = torch.cat([numbers, *classes], 1)
+    problem = Problem(x, target, "regression", split or Split.in_sample(target))
     model = Splines().grow(problem, Columns.of(x, rng), rng, additive=additive)
     return Prediction(target, model.finish(leave_one_out=split is None).held_out)

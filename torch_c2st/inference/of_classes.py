@@ -78,8 +78,10 @@ class Classes(Stored):
         else:
             model = fit(hot, "regression")
             probe, guess = Probe.fit(fit.columns, model.held_out, hot, dependence=fit.dependence)
-            if fit.chances is not None and values is None:
-                guess = blended(guess, _in_order(fit.chances, y.levels[place], len(names)), hot)
+            if fit.probabilities is not None and values is None:
+                guess = blended(
+                    guess, _in_order(fit.probabilities, y.levels[place], len(names)), hot
+                )
             probability, pairs = guess, confused_pairs(hot, guess)
         classes = cls(place, values, names, model.regression, probe, pairs)
         found = replace(

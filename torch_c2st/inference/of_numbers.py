@@ -108,9 +108,9 @@ class Numbers(Stored):
         cls, y: Features, places: list[int], fit: Fitter, rng: Rng
     ) -> tuple["Numbers | None", Responses]:
         """Also returns these rows' features, held out. A wide Y's model serves these rows only."""
-        every = values, names = y.numeric[:, places], [y.numeric_names[j] for j in places]
-        if wide := len(places) > MOST_RESPONSES:
-            values, names = _components(values, rng)
+        columns = y.numeric[:, places], [y.numeric_names[j] for j in places]
+        wide = len(places) > MOST_RESPONSES
+        values, names = _components(columns[0], rng) if wide else columns
         normal = NormalScores.fit(values)
         scores = normal(values)
         location = fit(scores, "regression", robust=True)
@@ -123,7 +123,8 @@ class Numbers(Stored):
         shapes = Shapes.fit(scores, standardised)
         raw = shapes(scores, residuals, standardised)
         scaling, noise = Scaling.fit(raw), residuals.std(0).clamp(min=1e-6)
-        spreads = Ranker.fit((scaled := scaling(raw))[..., 1].sum(1, keepdim=True))
+        scaled = scaling(raw)
+        spreads = Ranker.fit(scaled[..., 1].sum(1, keepdim=True))
         regressions = location.regression, scale.regression
         model = cls(places, names, normal, *regressions, noise, shapes, scaling, spreads)
         found = replace(
@@ -138,7 +139,7 @@ class Numbers(Stored):
             found,
             directions=joint + found.directions[3:],
             surprises=[_mismatch(scores, residuals)],
-            many_columns=[every],
+            many_columns=[columns],
         )
 
     def forward(self, y: Features, columns: Columns) -> Responses:

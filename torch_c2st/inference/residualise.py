@@ -175,8 +175,10 @@ class Residualiser:
         """
         squares = torch.cat([self.factored.squares(basis) for _, basis in self.design])
         kept = [1 - self.weight * squares]
-        kept += [1 - self.ties.pull * self.ties.weight] if self.ties else []
-        kept += [self.local.diagonal()] if self.local else []
+        if self.ties:
+            kept.append(1 - self.ties.pull * self.ties.weight)
+        if self.local:
+            kept.append(self.local.diagonal())
         shares = torch.stack(kept).clamp(_LEAST_KEPT, 1)
         return 1 / (shares + (1 - shares) / weights).prod(0)
 

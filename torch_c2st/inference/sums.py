@@ -111,8 +111,8 @@ class Scorer:
             runs = ((rows, features(rows)) for rows in track(chunks(count, RUN_ROWS), "scoring"))
             parts = (ScoreSums.of(f, self.residual[rows], self.variance[rows]) for rows, f in runs)
         else:
-            left = residualiser.remainders(features)
-            parts = (ScoreSums.of(a, self.error[rows], self.variance[rows]) for rows, a in left)
+            runs = residualiser.remainders(features)
+            parts = (ScoreSums.of(a, self.error[rows], self.variance[rows]) for rows, a in runs)
         return reduce(operator.add, parts)
 
     def terms(self, features: Feature) -> Terms:
@@ -145,10 +145,10 @@ class Scorer:
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """S, the rows' own part of |S|^2, and the blocks' totals."""
         total, own, totals = RunningSum(size), RunningSum(size), list[Tensor]()
-        for rows, left in self.residualiser.remainders(features):
-            total.add(self.error[rows] @ left)
-            own.add(left.square().sum(1) @ self.size[rows].square())
-            totals = dependence.add(totals, rows, left * size[rows, None])
+        for rows, residuals in self.residualiser.remainders(features):
+            total.add(self.error[rows] @ residuals)
+            own.add(residuals.square().sum(1) @ self.size[rows].square())
+            totals = dependence.add(totals, rows, residuals * size[rows, None])
         return widen(total.total), widen(own.total), totals
 
 
@@ -157,7 +157,8 @@ def _absorbed(residualiser: Residualiser, dependence: Dependence) -> Tensor:
     design, weight, factored = residualiser.design, residualiser.weight, residualiser.factored
     whitener = narrow(factored.inverse_root, weight)
     if dependence.ways:
-        first, totals = Dependence(codes := dependence.ways[0]), list[Tensor]()
+        codes = dependence.ways[0]
+        first, totals = Dependence(codes), list[Tensor]()
         for rows, basis in design:
             totals = first.add(totals, rows, factored.centred(basis) * weight[rows, None])
         squares = whitened_squares(totals[0], whitener) + _of_levels(residualiser, codes)

@@ -61,16 +61,17 @@ def wide_features(
         return found
     ((values, names),) = responses.many_columns
     room = max(1, ROOM // 4 // len(values))
-    left = torch.cat([_evened(ranks(part) - 0.5, plain) for part in values.split(room, 1)], 1)
-    directions, shares = principal_components(left, _DAMPED, rng)
-    kept = (_RIDGE / (shares * left.var(0).sum() + _RIDGE)).sqrt()
-    components = left @ directions
-    damped = left - (components * (1 - kept)) @ directions.T
+    residuals = torch.cat([_evened(ranks(part) - 0.5, plain) for part in values.split(room, 1)], 1)
+    directions, shares = principal_components(residuals, _DAMPED, rng)
+    kept = (_RIDGE / (shares * residuals.var(0).sum() + _RIDGE)).sqrt()
+    components = residuals @ directions
+    damped = residuals - (components * (1 - kept)) @ directions.T
     found += [
         Wide("mean", damped, names, _OF_COLUMNS[0], 0, scorer),
-        Wide("mean", left, names, 0, _OF_COLUMNS[1], scorer),
+        Wide("mean", residuals, names, 0, _OF_COLUMNS[1], scorer),
     ]
-    if (paired := min(_PAIRED, math.isqrt(room), len(kept))) > 1:
+    paired = min(_PAIRED, math.isqrt(room), len(kept))
+    if paired > 1:
         products = plain.remove(_products((components * kept)[:, :paired]))
         found.append(Wide("correlation", products, [], *_OF_PRODUCTS, scorer))
     return found
@@ -85,8 +86,8 @@ def surprise_features(surprise: Direction, plain: Residualiser, scorer: Scorer) 
 
 
 def _evened(values: Tensor, plain: Residualiser) -> Tensor:
-    left = plain.remove(values)
-    return left * (len(left) / (left.square().sum(0) + _FEW_ROWS)).sqrt()
+    residuals = plain.remove(values)
+    return residuals * (len(residuals) / (residuals.square().sum(0) + _FEW_ROWS)).sqrt()
 
 
 def _products(values: Tensor) -> Tensor:

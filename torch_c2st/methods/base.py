@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import require
 from torch_c2st.findings import Diagnostics
 from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.inference.calibrate import Calibration
@@ -51,28 +50,16 @@ class Outcome:
     @classmethod
     def of(cls, calibration: Calibration, rows_used: int, logit: Tensor | None = None) -> "Outcome":
         """For a statistic that has been compared with its draws."""
-        return cls(calibration.statistic, calibration.pvalue, rows_used, logit, calibration.draws)
+        statistic, pvalue, draws = calibration
+        return cls(statistic, pvalue, rows_used, logit, draws)
 
     @classmethod
     def normal(
-        cls,
-        statistic: Tensor,
-        rows_used: int,
-        logit: Tensor | None = None,
-        *,
-        two_sided: bool = False,
-        diagnostics: Diagnostics | None = None,
+        cls, statistic: Tensor, rows_used: int, logit: Tensor | None = None, two_sided: bool = False
     ) -> "Outcome":
         """For a statistic that is N(0, 1) under the null."""
         pvalue = normal_pvalue(statistic, two_sided=two_sided)
-        return cls(
-            float(statistic),
-            pvalue,
-            rows_used,
-            logit,
-            diagnostics=diagnostics or {},
-            null_is_normal=True,
-        )
+        return cls(float(statistic), pvalue, rows_used, logit, null_is_normal=True)
 
 
 class Method(ABC):
@@ -103,16 +90,6 @@ class Method(ABC):
 
     def settings(self) -> dict[str, Any]:
         return describe(self) if is_dataclass(self) else {}
-
-    def require_one_response(self, sample: Sample) -> Tensor:
-        """Return Y as one column of numbers, or refuse it."""
-        y = sample.y.dense()
-        require(
-            y.shape[1] == 1,
-            f"method={self.name!r} needs Y to be one column of numbers or two classes. "
-            "For a vector or several classes use 'auto' or 'mmd-quadratic'.",
-        )
-        return y[:, 0]
 
 
 def describe(value: Any) -> Any:

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,8 +23,8 @@ from torch_c2st.functional.statistics import (
     subsample_size,
 )
 from torch_c2st.functional.transforms import compress, unit_scale
-from torch_c2st.inference.adjustment import adjust_with_own
-from torch_c2st.inference.calibrate import StandardScores, calibrate
+from torch_c2st.inference.adjustment import adjust
+from torch_c2st.inference.calibrate import Calibration, StandardScores, calibrate
 from torch_c2st.inference.directions import PLAIN_KINDS
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
@@ -35,8 +35,10 @@ from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import Rng, global_rng_restored, narrow, widen
 
+# In each group of a subsample.
 _FEWEST_ROWS = 6
-_MOST_RESPONSES = 64
+# The plain GCM reduces a wider Y to so many components.
+_PLAIN_RESPONSES = 64
 _COVARIANCES = (*PLAIN_KINDS, "label noise")
 
 
@@ -104,9 +106,7 @@ class IndependenceTest(SubsampledMethod):
 
     function: Callable[[Tensor, Tensor, Tensor], Any] = field(kw_only=False)
 
-    @property
-    def name(self) -> str:
-        return "independence-test"
+    name = "independence-test"
 
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         x, y = (part.dense(standardized=False) for part in (sample.x, sample.y))
@@ -149,61 +149,61 @@ class GCM(SubsampledMethod):
     draws: int = 1999
     debias: bool = True
 
+    name = "gcm"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("folds", self.folds, 2 if self.debias else 1)
         require_draws("draws", self.draws, 19)
 
-    @property
-    def name(self) -> str:
-        return "gcm"
-
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         if not self.debias:
             return self._plain(sample, rng)
         learner = as_learner(self.learner, Network())
-        adjustment = adjust_with_own(sample, self.folds, rng, learner=learner)
+        adjustment = adjust(sample, self.folds, rng, learner=learner)
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(sample), adjustment.logit)
-        left = torch.cat([d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1)
-        assert adjustment.prediction is not None
-        fit: Diagnostics = {"response_r2": adjustment.prediction.r_squared}
-        wide = [each.terms() for each in adjustment.wide if each.singly]
+        residuals = torch.cat(
+            [d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1
+        )
+        scorer, wide = adjustment.scorer, [each.terms() for each in adjustment.wide if each.singly]
         if wide:
-            terms = adjustment.scorer.terms(left.__getitem__)
+            terms = scorer.terms(residuals.__getitem__)
             scores = StandardScores.of_terms(terms, rng.normal(self.draws, len(terms.root)), wide)
-            return _largest_of(scores, adjustment.logit, fit)
-        return self._largest(adjustment.scorer.sums(left.__getitem__), adjustment.logit, fit, rng)
+            outcome = Outcome.of(_largest_of(scores), len(sample), adjustment.logit)
+        else:
+            outcome = self._largest(scorer.sums(residuals.__getitem__), adjustment.logit, rng)
+        outcome.diagnostics["response_r2"] = adjustment.diagnostics["response_r2"]
+        return outcome
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:
         learner, split = as_learner(self.learner, Network()), folded(sample.second, self.folds)
-        y = compress(sample.y.dense(), _MOST_RESPONSES, rng)
+        y = compress(sample.y.dense(), _PLAIN_RESPONSES, rng)
         residuals = y - regress(learner, sample.x, y, split, rng)
         logit = classify(learner, sample.x, sample.second, split, rng)
         products = residuals * (sample.z - logit.sigmoid())[:, None]
-        fit: Diagnostics = {
-            "response_r2": 1 - float(residuals.square().mean() / y.var(0).mean().clamp(min=1e-12))
-        }
         centred = products - products.mean(0)
-        outcome = self._largest(ScoreSums(products.sum(0), centred.T @ centred), logit, fit, rng)
+        outcome = self._largest(ScoreSums(products.sum(0), centred.T @ centred), logit, rng)
+        unexplained = residuals.square().mean() / y.var(0).mean().clamp(min=1e-12)
+        outcome.diagnostics["response_r2"] = 1 - float(unexplained)
         # The built-in regressions judge its bias, since a second round of forests is dear.
         debiased = replace(self, debias=True, folds=GCM.folds, learner=Splines())
         outcome.corrected = lambda: debiased.test(sample, rng).pvalue
         # In sample, trees tell any two groups apart, which says nothing of their overlap.
         return replace(outcome, logit=None) if self.folds == 1 else outcome
 
-    def _largest(self, sums: ScoreSums, logit: Tensor, fit: Diagnostics, rng: Rng) -> Outcome:
+    def _largest(self, sums: ScoreSums, logit: Tensor, rng: Rng) -> Outcome:
         if len(sums.total) == 1:
             statistic = studentize(sums.total[0], sums.covariance[0, 0])
-            return Outcome.normal(statistic, len(logit), logit, two_sided=True, diagnostics=fit)
-        return _largest_of(StandardScores.of(sums, self.draws, rng), logit, fit)
+            return Outcome.normal(statistic, len(logit), logit, two_sided=True)
+        return Outcome.of(_largest_of(StandardScores.of(sums, self.draws, rng)), len(logit), logit)
 
 
-def _largest_of(scores: StandardScores, logit: Tensor, fit: Diagnostics) -> Outcome:
+def _largest_of(scores: StandardScores) -> Calibration:
     sizes = widen(scores.with_draws.abs().amax(1))
     for each in scores.wide:
         sizes = sizes.maximum(each.with_draws[:, 1])
-    return replace(Outcome.of(calibrate(sizes), len(logit), logit), diagnostics=fit)
+    return calibrate(sizes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,14 +226,12 @@ class PCM(SubsampledMethod):
     splits: int = 1
     folds: int = 1
 
+    name = "pcm"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("splits", self.splits, 1)
         require_count("folds", self.folds, 1)
-
-    @property
-    def name(self) -> str:
-        return "pcm"
 
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         halvings = [sample[rng.permutation(len(sample))] for _ in range(self.splits)]
@@ -248,10 +246,9 @@ class PCM(SubsampledMethod):
         projection = pcm_projection(sample.z, full, reduced, learn)[~learn]
         rest = sample[~learn]
         split = folded(rest.second, self.folds)
-        chance = classify(learner, rest.x, rest.second, split, rng).sigmoid()
-        return studentized_mean(
-            (rest.z - chance) * (projection - regress(learner, rest.x, projection, split, rng))
-        )
+        propensity = classify(learner, rest.x, rest.second, split, rng).sigmoid()
+        residual = projection - regress(learner, rest.x, projection, split, rng)
+        return studentized_mean((rest.z - propensity) * residual)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -275,14 +272,12 @@ class WGSC(SubsampledMethod):
     folds: int = 10
     nested: bool = False
 
+    name = "wgsc"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("folds", self.folds, 2)
         require(self.folds % 2 == 0, f"folds must be even, not {self.folds}.")
-
-    @property
-    def name(self) -> str:
-        return "wgsc"
 
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         learner, split = as_learner(self.learner, Network()), cross_split(sample.second, self.folds)
@@ -318,26 +313,23 @@ class RCIT(SubsampledMethod):
     features: int = 5
     x_features: int = 100
 
-    misses_level: ClassVar[str | None] = "its random features leave part of X in both residuals"
+    name = "rcit"
+    misses_level = "its random features leave part of X in both residuals"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("features", self.features, 1)
         require_count("x_features", self.x_features, 1)
 
-    @property
-    def name(self) -> str:
-        return "rcit"
-
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         x = sample.x.dense()
-        statistic, weights, left = residual_covariance_norm(
+        statistic, weights, residuals = residual_covariance_norm(
             _random_features(sample.y.dense(), self.features, rng),
             _random_features(torch.cat([unit_scale(sample.z[:, None]), x], 1), self.features, rng),
             _random_features(x, min(self.x_features, len(x) // 4), rng),
         )
         pvalue = chi_square_mixture_tail(float(statistic), weights.cpu().numpy())
-        return Outcome(float(statistic), pvalue, len(sample), residuals=narrow(left, x))
+        return Outcome(float(statistic), pvalue, len(sample), residuals=narrow(residuals, x))
 
 
 def _random_features(values: Tensor, count: int, rng: Rng) -> Tensor:

@@ -10,11 +10,11 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_draws, require_positive
 from torch_c2st.functional import smoothing
 from torch_c2st.functional.kernels import gaussian, median_bandwidth, square_distances
-from torch_c2st.functional.pvalues import draws_pvalue
+from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import Rng
 
-MOST_ROWS = 12_000
+_MOST_SMOOTHED = 12_000
 # At 3, and at the paper's 10, some ordinary cases raise false alarms in half of the runs or more.
 _SAFE_SMOOTHING = 1.0
 
@@ -33,32 +33,27 @@ class _Smoothed(Method):
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         require(
-            len(sample) <= MOST_ROWS,
+            len(sample) <= _MOST_SMOOTHED,
             f"method={self.name!r} holds several n x n matrices, so it takes at most "
-            f"{MOST_ROWS:,} rows in all, not {len(sample):,}. Use 'auto' or 'mmd-quadratic'.",
+            f"{_MOST_SMOOTHED:,} rows in all, not {len(sample):,}. Use 'auto' or 'mmd-quadratic'.",
         )
         sample = sample[sample.group.argsort(stable=True)]
         x = sample.x.dense()
         groups, width = x.split(list(sample.sizes)), x.shape[1]
         narrow = [smoothing.rule_of_thumb(g, self.smoothing, 1 / (width / 2 + 1.9)) for g in groups]
         matrix, log_scale = smoothing.smoothing_matrix(groups[0], groups[1], narrow[0], narrow[1])
-        picks = [
-            smoothing.local_resample(
-                g,
-                x,
-                smoothing.rule_of_thumb(g, self.smoothing, 1 / (width + 4)),
-                rng.uniform(len(g), self.draws),
-            )
-            for g in groups
-        ]
+        picks = []
+        for group in groups:
+            bandwidth = smoothing.rule_of_thumb(group, self.smoothing, 1 / (width + 4))
+            uniform = rng.uniform(len(group), self.draws)
+            picks.append(smoothing.local_resample(group, x, bandwidth, uniform))
         observed = torch.arange(len(x), device=x.device)[:, None]
         orders = torch.cat([observed, torch.cat(picks)], 1).T.contiguous()
         sums = smoothing.relabelled_sums(matrix, self.kernel(sample.y.dense()), orders)
-        outcome = Outcome(
-            float(sums[0]), draws_pvalue(sums[0], sums[1:]), len(sample), null_draws=sums[1:]
-        )
+        outcome = Outcome.of(calibrate(sums), len(sample))
         outcome.diagnostics["statistic_log_scale"] = float(log_scale)
-        if (stuck := float((orders[1:] == observed.T).float().mean())) > 0.5:
+        stuck = float((orders[1:] == observed.T).float().mean())
+        if stuck > 0.5:
             outcome.warnings.append(
                 f"The local bootstrap gave rows their own Y {stuck:.0%} of the time, so it has "
                 "little power. Use fewer columns, or method='auto'."
@@ -83,9 +78,7 @@ class CMMD(_Smoothed):
     >>> method = CMMD(smoothing=10)
     """
 
-    @property
-    def name(self) -> str:
-        return "cmmd"
+    name = "cmmd"
 
     def kernel(self, y: Tensor) -> Tensor:
         y = y / median_bandwidth(y)
@@ -99,9 +92,7 @@ class CGED(_Smoothed):
     >>> method = CGED(draws=499)
     """
 
-    @property
-    def name(self) -> str:
-        return "cged"
+    name = "cged"
 
     def kernel(self, y: Tensor) -> Tensor:
         return square_distances(y, y).fill_diagonal_(0).sqrt_().neg_()

@@ -2,23 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import scipy
 
 from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count, require_draws
-from torch_c2st.inference.adjustment import Adjustment, adjust, adjust_with_own
+from torch_c2st.inference.adjustment import MOST_CATEGORIES, Adjustment, adjust
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.calibrate import StandardScores
 from torch_c2st.inference.directions import MOST_RESPONSES
-from torch_c2st.inference.responses import MOST_CATEGORIES
 from torch_c2st.inference.sensitivity import sensitivity
 from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
 from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
 from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import Learner
+from torch_c2st.learners.base import Guesses, Learner
+from torch_c2st.learners.fitting import estimate_ratio
+from torch_c2st.learners.outcome import fit_outcome
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust.search import search_rows
 from torch_c2st.methods.doubly_robust.summing import PartitionScorer, Totals
@@ -66,7 +67,8 @@ class DoublyRobust(Method):
     ratio: LearnerSpec = None
     outcome: LearnerSpec = None
 
-    honours_dependence: ClassVar[bool] = True
+    name = "doubly-robust"
+    honours_dependence = True
 
     def __post_init__(self) -> None:
         require_count("folds", self.folds, 2)
@@ -86,13 +88,10 @@ class DoublyRobust(Method):
     def knows_ratio(self) -> bool:
         return self.ratio is not None and self._own_models()["ratio"].exact
 
-    @property
-    def name(self) -> str:
-        return "doubly-robust"
-
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         if len(sample) > MANY_ROWS and not self._own_models() and can_be_summed(sample):
-            outcome, fitted = self.run_in_parts(parts := InMemory(sample), rng)
+            parts = InMemory(sample)
+            outcome, fitted = self.run_in_parts(parts, rng)
             # An event too rare for the sample can still be tested on all rows at once.
             if fitted.y.constant_names() == sample.y.constant_names():
                 return replace(outcome, logit_rows=parts.rows)
@@ -105,13 +104,15 @@ class DoublyRobust(Method):
     def run_in_parts(self, parts: Partitioned, rng: Rng) -> tuple[Outcome, Sample]:
         """Fit on a sample, which is returned too, and sum over every row."""
         rows, rng = sum(parts.sizes), Rng(rng.origin, rng.device)
-        sample = parts.sample(count := held_rows(parts, fitting_rows(rows)))
+        count = held_rows(parts, fitting_rows(rows))
+        sample = parts.sample(count)
         if not can_be_summed(sample):
-            outcome = self._run_whole(sample := parts.sample(held_rows(parts, MANY_ROWS)), rng)
+            sample = parts.sample(held_rows(parts, MANY_ROWS))
+            outcome = self._run_whole(sample, rng)
             outcome.all_rows = list(parts.sizes)
             outcome.warnings.append(_ONLY_A_SAMPLE.format(len(sample)))
             return outcome, sample
-        adjustment = adjust(sample, self.folds, None, rng, most_rows=len(sample))
+        adjustment = adjust(sample, self.folds, rng, most_rows=len(sample))
         if not adjustment.directions:
             outcome = self.conclude(adjustment, None)
             outcome.all_rows = list(parts.sizes)
@@ -126,9 +127,9 @@ class DoublyRobust(Method):
         outcome = self.conclude(adjustment, search, (n1 + n2, used))
         outcome.all_rows = [n1, n2]
         outcome.warnings += _doubt_unseen(unseen, n2 / (n1 + n2), len(sample))
-        fine = adjustment.residualiser.ties or adjustment.residualiser.local
+        has_fine_structure = adjustment.residualiser.ties or adjustment.residualiser.local
         del adjustment
-        if not fine or outcome.pvalue > _SUSPECT:
+        if not has_fine_structure or outcome.pvalue > _SUSPECT:
             return outcome, sample
         # Sums cannot compare neighbours, so a rejection must also hold where that can be done.
         sample = parts.sample(held_rows(parts, _MOST_COMPARED))
@@ -140,15 +141,22 @@ class DoublyRobust(Method):
         return local, sample
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
-        own = self._own_models()
-        return adjust_with_own(
-            sample,
-            self.folds,
-            rng,
-            learner=own.get("learner"),
-            ratio=own.get("ratio"),
-            outcome=own.get("outcome"),
-        )
+        """Beside the outputs of the user's own models. A known ratio is used as it is."""
+        own, split = self._own_models(), cross_split(sample.second, self.folds, sample.blocks)
+        logit, guesses = None, list[Guesses]()
+        if "ratio" in own:
+            ratio = estimate_ratio(own["ratio"], sample.x, sample.second, split, rng, sample.blocks)
+            if own["ratio"].exact:
+                logit = ratio.logit(sample.second)
+            else:
+                guesses.append(Guesses(ratio.log[:, None]))
+        outcome = own.get("outcome")
+        if outcome is not None and outcome.frozen:
+            guesses += outcome.guesses(sample.x, sample.y)
+        elif outcome is not None:
+            guesses.append(fit_outcome(outcome, sample.x, sample.y, split, sample.blocks, rng))
+        learner = own.get("learner")
+        return adjust(sample, self.folds, rng, learner=learner, logit=logit, guesses=guesses)
 
     def search(self, adjustment: Adjustment, rng: Rng) -> Search | None:
         """None if Y is constant, which leaves nothing to look for."""
@@ -199,22 +207,23 @@ def can_be_summed(sample: Sample) -> bool:
 
 def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> list[str]:
     doubts, freedom = [], adjustment.residualiser.freedom
+    pooled, lost = adjustment.responses.pooled_classes, adjustment.columns.coordinates.lost_variance
     if freedom > _MOST_SPENT * rows:
         doubts.append(
             f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
             "the p-value is rough. Add rows, merge rare levels or use fewer columns."
         )
-    if (lone := rows - used) > _MOST_LEFT_OUT * rows:
+    if rows - used > _MOST_LEFT_OUT * rows:
         doubts.append(
-            f"{lone} of {rows} rows have a level of a category that is too rare to compare, "
-            "and give no evidence. Merge rare levels to use them."
+            f"{rows - used} of {rows} rows have a level of a category that is too rare to "
+            "compare, and give no evidence. Merge rare levels to use them."
         )
-    if pooled := adjustment.responses.pooled_classes:
+    if pooled:
         doubts.append(
             f"Y has too many classes for {rows:,} rows to fit in memory, so the rarest {pooled:,} "
             "count as one, and a change among them is not seen. Test a sample of the rows."
         )
-    if (lost := adjustment.columns.coordinates.lost_variance) > _MOST_LOST and not knows_ratio:
+    if lost > _MOST_LOST and not knows_ratio:
         doubts.append(
             f"X was reduced to principal components that leave out {lost:.0%} of its variance. "
             "If Y and the group both depend on that part, a rejection may be covariate shift."

@@ -21,14 +21,16 @@ from torch_c2st.data.partitions import added
 from torch_c2st.data.sample import Sample
 from torch_c2st.formats import Stored
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
-from torch_c2st.inference.adjustment import Adjustment, group_errors, residualised
+from torch_c2st.inference.adjustment import (
+    Adjustment,
+    Models,
+    group_errors,
+    residualised,
+)
 from torch_c2st.inference.bank import Bank
 from torch_c2st.inference.directions import Direction, Responses
-from torch_c2st.inference.responses import ResponseModel
 from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
-from torch_c2st.learners.additive.columns import Coordinates
-from torch_c2st.learners.additive.regression import Basis, Regression
-from torch_c2st.learners.scalers import Ranker, Scaling
+from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.methods.doubly_robust.search import Weightings
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 
@@ -60,32 +62,18 @@ class PartitionScorer(Stored):
     sample's own regression of Y's features on the basis.
     """
 
-    coordinates: Coordinates
-    propensity: Regression
+    models: Models
     offset: float
-    responses: ResponseModel
-    ranker: Ranker
-    scaling: Scaling
     basis: Basis
     beta: Tensor
     weightings: Weightings
 
     @classmethod
     def of(cls, adjustment: Adjustment, offset: float, rows: int, rng: Rng) -> "PartitionScorer":
-        models, residualiser = adjustment.models, adjustment.residualiser
-        assert models.responses is not None
+        residualiser, weightings = adjustment.residualiser, Weightings.fit(adjustment, rows, rng)
         values = torch.cat([each.values for each in _directions(adjustment.responses)], 1)
-        return cls(
-            adjustment.columns.coordinates,
-            models.propensity,
-            offset,
-            models.responses,
-            models.ranker,
-            models.scaling,
-            residualiser.design.basis,
-            residualiser.coefficients(values.__getitem__),
-            Weightings.fit(adjustment, rows, rng),
-        )
+        beta = residualiser.coefficients(values.__getitem__)
+        return cls(adjustment.models, offset, residualiser.design.basis, beta, weightings)
 
     def forward(self, part: Sample) -> Totals | None:
         """None if missing values have left no row."""
@@ -97,13 +85,15 @@ class PartitionScorer(Stored):
 
     def at(self, run: Sample, room: Tensor | None = None) -> tuple[Bank, Tensor, Tensor, Tensor]:
         """The bank at these rows, their basis, and e and W."""
-        columns = self.coordinates(run.x)
-        logit, found = self.propensity(columns), self.responses(run.y, columns)
+        models = self.models
+        assert models.responses is not None
+        columns = models.coordinates(run.x)
+        logit, found = models.propensity(columns), models.responses(run.y, columns)
         indices = torch.cat([*found.indices, logit], 1)
-        basis = self.basis(replace(columns, summaries=self.ranker(indices)), room)
+        basis = self.basis(replace(columns, summaries=models.ranker(indices)), room)
         directions = residualised(_directions(found), lambda f: f - times(basis, self.beta))
-        bank = self.weightings(directions, columns, self.scaling(indices))
-        included = columns.comparable & self.coordinates.knows(run.x)
+        bank = self.weightings(directions, columns, models.scaling(indices))
+        included = columns.comparable & models.coordinates.knows(run.x)
         error, weight = group_errors(run.z, logit[:, 0] + self.offset, included)
         return bank, basis, error, weight
 

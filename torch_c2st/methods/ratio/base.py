@@ -17,7 +17,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, position_in_group
 from torch_c2st.errors import require, require_count, require_share
 from torch_c2st.functional.transforms import unit_scale
-from torch_c2st.inference.adjustment import Adjustment, adjust_with_own
+from torch_c2st.inference.adjustment import Adjustment, adjust
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Guesses, Learner
@@ -102,9 +102,8 @@ def adjust_with(
     """
     own = None if learner is None else as_learner(learner, Splines())
     if ratio.frozen:
-        guesses = [Guesses(logit[:, None]), *guesses]
-    known = None if ratio.frozen else logit
-    return adjust_with_own(sample, _FOLDS, rng, learner=own, logit=known, guesses=guesses)
+        return adjust(sample, _FOLDS, rng, learner=own, guesses=[Guesses(logit[:, None]), *guesses])
+    return adjust(sample, _FOLDS, rng, learner=own, logit=logit, guesses=guesses)
 
 
 def centre_on_x(
@@ -130,14 +129,12 @@ def centre_on_x(
 def weighted_features(adjustment: Adjustment, powers: dict[str, float]) -> Tensor:
     """The residual features of the kinds in `powers`, each kind with that total of squares."""
     parts = []
-    for direction in adjustment.directions:
-        if power := powers.get(direction.kind):
-            values = direction.values
-            values = (
-                unit_scale(values)
-                if direction.kind != "classes"
-                else values / values.std(0).square().mean().sqrt().clamp(min=1e-9)
-            )
-            # Each kind then has the same share of the statistic's variance, however wide it is.
-            parts.append(values * (power / values.shape[1] ** 0.5) ** 0.5)
+    for direction in (each for each in adjustment.directions if each.kind in powers):
+        values = direction.values
+        if direction.kind == "classes":
+            values = values / values.std(0).square().mean().sqrt().clamp(min=1e-9)
+        else:
+            values = unit_scale(values)
+        # Each kind then has the same share of the statistic's variance, however wide it is.
+        parts.append(values * (powers[direction.kind] / values.shape[1] ** 0.5) ** 0.5)
     return torch.cat(parts, 1) if parts else adjustment.indices[:, :0]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import Split, cross_split, leading_share
+from torch_c2st.data.splits import Split, cross_split, leading_share, sum_by
 from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.functional.statistics import accuracy_statistic
 from torch_c2st.inference.adjustment import Adjustment
@@ -26,6 +26,7 @@ from torch_c2st.runtime import Rng
 if TYPE_CHECKING:
     from torch_c2st.learners.neural.trained import Trained
 
+# The rest of the rows only train, so that the first run has a classifier.
 _MOST_TESTED = 0.9
 _LEARNED_NOTHING = (
     "The classifier learned nothing: it gives every row the same answer, so this test could not "
@@ -58,9 +59,7 @@ class Classifier(RatioMethod):
     debias: bool = True
     learner: LearnerSpec = None
 
-    @property
-    def name(self) -> str:
-        return "classifier"
+    name = "classifier"
 
     @property
     def trusts_weights(self) -> bool:
@@ -89,22 +88,17 @@ class Classifier(RatioMethod):
             scores = sequential_scores(
                 classifier, self.learner, sample, adjustment, self.folds, share, rng
             )
-        left, statistic = discounted_score(adjustment, scores.pooled(adjustment)[:, 0], scores.run)
+        feature, statistic = discounted_score(
+            adjustment, scores.pooled(adjustment)[:, 0], scores.run
+        )
+        outcome = Outcome.normal(statistic, len(sample), logit)
         weight = adjustment.scorer.error.abs() * (scores.run >= 0)
-        hits = ((scores.logit > 0) == second) * weight
-        accuracy = (
-            sum(
-                float(hits[side].sum() / weight[side].sum().clamp(min=1e-9))
-                for side in (second, ~second)
-            )
-            / 2
-        )
-        outcome = Outcome.normal(
-            statistic, len(sample), logit, diagnostics={"weighted_accuracy": accuracy}
-        )
+        hits = sum_by(((scores.logit > 0) == second) * weight, sample.group, 2)
+        accuracies = hits / sum_by(weight, sample.group, 2).clamp(min=1e-9)
+        outcome.diagnostics["weighted_accuracy"] = float(accuracies.mean())
         outcome.prediction = adjustment.prediction
-        outcome.sensitivity = sensitivity_of_score(adjustment, left, outcome.statistic)
-        outcome.inconclusive = None if left.any() else _LEARNED_NOTHING
+        outcome.sensitivity = sensitivity_of_score(adjustment, feature, outcome.statistic)
+        outcome.inconclusive = None if feature.any() else _LEARNED_NOTHING
         return outcome
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:
@@ -129,9 +123,8 @@ class Classifier(RatioMethod):
         statistic = accuracy_statistic(hits1, hits2, r)
         accuracy = float(hits1.float().mean() + (r * hits2).sum() / r.sum()) / 2
         rows = folds.rows + int((~infer).sum())
-        outcome = Outcome.normal(
-            statistic, rows, ratio.logit(second), diagnostics={"weighted_accuracy": accuracy}
-        )
+        outcome = Outcome.normal(statistic, rows, ratio.logit(second))
+        outcome.diagnostics["weighted_accuracy"] = accuracy
         if len(says_first[infer].unique()) == 1:
             outcome.warnings.append(_LEARNED_NOTHING)
         outcome.corrected = partial(self._corrected, sample, ratio, says_first, infer, rng)
@@ -154,8 +147,8 @@ class Classifier(RatioMethod):
         answers[infer] = centre_on_x(
             self.learner, adjustment, (~says_first)[infer].float(), sample.second, rng, infer
         )
-        left = adjustment.residualiser.remove_among(answers[:, None], infer)[:, 0]
-        return normal_pvalue(discounted_score(adjustment, left, infer.long() - 1)[1])
+        residual = adjustment.residualiser.remove_among(answers[:, None], infer)[:, 0]
+        return normal_pvalue(discounted_score(adjustment, residual, infer.long() - 1)[1])
 
 
 def _class_weights(ratio: Tensor, second: Tensor, train: Tensor) -> Tensor:
@@ -198,17 +191,17 @@ class TrainedJudge:
     def scores(self, adjustment: Adjustment, rng: Rng) -> Scores:
         x, y, second = self.sample.x, adjustment.y, self.sample.second
         logit = self.classifier.logits(x, [self.sample.y])[:, 0]
-        left = torch.zeros_like(logit)
+        residual = torch.zeros_like(logit)
         if y.names == y.category_names[:1]:
             assert adjustment.prediction is not None
             q = adjustment.prediction.guess
             q = q if q.shape[1] > 1 else torch.cat([1 - q, q], 1)
             each = [replace(y, codes=torch.full_like(y.codes, k)) for k in range(q.shape[1])]
             hot = one_hot(y.codes[:, 0].clamp(max=q.shape[1] - 1), q.shape[1])
-            left = (_bounded(self.classifier.logits(x, each)) * (hot - q)).sum(1)
+            residual = (_bounded(self.classifier.logits(x, each)) * (hot - q)).sum(1)
         elif logit.std() > 0:
-            left = centre_on_x(None, adjustment, _bounded(logit), second, rng)
-        return Scores(torch.zeros_like(second, dtype=torch.long), logit, left)
+            residual = centre_on_x(None, adjustment, _bounded(logit), second, rng)
+        return Scores(torch.zeros_like(second, dtype=torch.long), logit, residual)
 
 
 def _bounded(logit: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
 from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
 from torch_c2st.inference.adjustment import Adjustment
+from torch_c2st.inference.bank import points_of
 from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
@@ -27,8 +28,8 @@ from torch_c2st.methods.ratio.base import (
 from torch_c2st.methods.ratio.sequential import sequential_scores, sparse_witness
 from torch_c2st.runtime import Rng, chunks
 
-_ANCHORS = 192
-_FEATURES = 24
+# A caller's kernel is approximated by so many of Nystrom's features, on so many rows.
+_FEATURES, _ANCHORS = 24, 192
 _MOST_MULTIPLIERS = 250_000_000
 # By Mehler's formula a Gaussian kernel of a residual is a sum over its location, spread and shape,
 # whose weights fall off faster the wider it is. These are a wide and two narrower ones.
@@ -156,42 +157,38 @@ class MMD(RatioMethod):
             else [(1.0, self._own_kernel(part, adjustment, rng))]
         )
         weight = adjustment.scorer.error[:, None]
-        priors, parts = (
-            [prior for prior, _ in kernels],
-            [(k, x, f * weight) for _, (k, x, f) in kernels],
-        )
+        priors = [prior for prior, _ in kernels]
+        parts = [(kernel, x, features * weight) for _, (kernel, x, features) in kernels]
         if self.gamma < 1:
             # A block of B pairs, as the paper counts them, has 2 B rows.
             size = min(len(part), 2 * max(2, int((len(part) / 2) ** self.gamma + 1e-9)))
-            outcome = Outcome.normal(
-                block_statistic(parts, priors, size), len(part) // size * size, logit
-            )
+            statistic = block_statistic(parts, priors, size)
+            outcome = Outcome.normal(statistic, len(part) // size * size, logit)
         else:
             signs = torch.cat(
                 [torch.ones_like(weight), rng.normal(len(part), self.draws).sign_()], 1
             )
-            fused = fuse(
-                torch.stack([pair_sums(each, signs) for each in parts]), weight.new_tensor(priors)
-            )
-            outcome = Outcome.of(calibrate(fused), len(part), logit)
+            sums = torch.stack([pair_sums(each, signs) for each in parts])
+            outcome = Outcome.of(calibrate(fuse(sums, weight.new_tensor(priors))), len(part), logit)
         outcome.prediction = adjustment.prediction if len(part) == len(sample) else None
         return outcome
 
     def _fused_kernels(
         self, sample: Sample, adjustment: Adjustment, rng: Rng
     ) -> list[tuple[float, Part]]:
-        x = adjustment.columns.linear * adjustment.columns.share.sqrt()
+        x = points_of(adjustment.columns)
         x = x / median_bandwidth(x)
-        kernels: list[tuple[float, Part]] = [
-            (prior, (gaussian if width else None, x / (width or 1), features))
-            for prior, width, powers in _FUSED
-            if (features := weighted_features(adjustment, powers)).shape[1]
-        ]
+        kernels: list[tuple[float, Part]] = []
+        for prior, width, powers in _FUSED:
+            features = weighted_features(adjustment, powers)
+            if features.shape[1]:
+                kernels.append((prior, (gaussian if width else None, x / (width or 1), features)))
         # Linear kernels on all of a wide Y, and on the one column that earlier rows point to.
         kernels += [
             (each.together, (None, x, each.values)) for each in adjustment.wide if each.together
         ]
-        if singly := sum(each.singly for each in adjustment.wide):
+        singly = sum(each.singly for each in adjustment.wide)
+        if singly:
             kernels.append((singly, (None, x, sparse_witness(adjustment, sample.second))))
         if self.kernel == "deep":
             share = 1 / (_LEARNED_RUNS + 1)
@@ -220,5 +217,5 @@ class MMD(RatioMethod):
         anchors = points[:_ANCHORS]
         to_features = nystrom_map(base(anchors, anchors), points, _FEATURES)
         features = torch.cat([base(points[rows], anchors) @ to_features for rows in chunks(len(y))])
-        left = centre_on_x(self.learner, adjustment, features, sample.second, rng)
-        return base if product else None, x, adjustment.residualiser.remove(left)
+        centred = centre_on_x(self.learner, adjustment, features, sample.second, rng)
+        return base if product else None, x, adjustment.residualiser.remove(centred)

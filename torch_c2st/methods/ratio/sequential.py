@@ -34,10 +34,13 @@ _POWERS = {
     "correlation": 0.4,
     "shape": 0.15,
 }
+# The network sees so many columns of X, smaller than the residuals so that it learns those first.
 _SEEN_COLUMNS, _SEEN_SCALE = 6, 0.5
+# So many other rows lend each row their residuals.
 _STAND_INS = 6
 # So many residuals may have a slope that varies with X.
 _VARYING = 4
+# A score with less spread than the first is constant. One is cut off at the second, in sds.
 _FLAT, _BOUND = 1e-7, 4.0
 # The earlier rows' evidence for a witness is rough, and is discounted by this factor.
 _DOUBT, _WITNESS_RUNS = 4.0, 7
@@ -45,25 +48,28 @@ _DOUBT, _WITNESS_RUNS = 4.0, 7
 
 @dataclass(frozen=True)
 class Scores:
-    """`run` numbers each row's run from 0, or is -1 if it only trains. `left` is centred on X."""
+    """`run` numbers each row's run from 0, or is -1 if it only trains.
+
+    `centred` is the score less its mean given X.
+    """
 
     run: Tensor
     logit: Tensor
-    left: Tensor
+    centred: Tensor
 
     def pooled(self, adjustment: Adjustment) -> Tensor:
         """One projected column. Each run has unit scale, times the root of the rows before it."""
         runs = torch.arange(int(self.run.max()) + 1, device=self.run.device)
         inside = (self.run[:, None] == runs).float()
         counts = inside.sum(0).clamp(min=1)
-        centred = (self.left[:, None] - self.left @ inside / counts) * inside
-        spread = (centred.square().sum(0) / counts).sqrt()
-        scaled = (centred / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
-        left = [
+        by_run = (self.centred[:, None] - self.centred @ inside / counts) * inside
+        spread = (by_run.square().sum(0) / counts).sqrt()
+        scaled = (by_run / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
+        residuals = [
             adjustment.residualiser.remove_among(each[:, None] * (k + 1) ** 0.5, self.run >= k)
             for k, each in enumerate(scaled.T)
         ]
-        return torch.stack(left).sum(0)
+        return torch.stack(residuals).sum(0)
 
 
 def sequential_scores(
@@ -84,16 +90,16 @@ def sequential_scores(
     totals = torch.where(second, weight[second].sum(), weight[~second].sum())
     weight = weight * len(weight) / (2 * totals).clamp(min=1e-9)
     if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
-        logit, left = _of_residuals(chosen, adjustment, second, split, run, weight, rng)
+        logit, centred = _of_residuals(chosen, adjustment, second, split, run, weight, rng)
         if adjustment.wide:
-            left = _with_witnesses(left, adjustment, second, run)
+            centred = _with_witnesses(centred, adjustment, second, run)
     else:
         logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
-        left, rows = torch.zeros_like(logit), run >= 0
+        centred, rows = torch.zeros_like(logit), run >= 0
         bounded = logit.sigmoid()[rows]
         if bounded.std() > 1e-6:
-            left[rows] = centre_on_x(learner, adjustment, bounded, second, rng, rows)
-    return Scores(run, logit, left * (run >= 0))
+            centred[rows] = centre_on_x(learner, adjustment, bounded, second, rng, rows)
+    return Scores(run, logit, centred * (run >= 0))
 
 
 def _runs(second: Tensor, runs: int, share: float) -> Tensor:
@@ -104,8 +110,8 @@ def _runs(second: Tensor, runs: int, share: float) -> Tensor:
 def sparse_witness(adjustment: Adjustment, second: Tensor) -> Tensor:
     """One projected column: for each run, the columns of a wide Y that stood out before it."""
     run = _runs(second, _WITNESS_RUNS, 1 / (_WITNESS_RUNS + 1))
-    left = _with_witnesses(None, adjustment, second, run)
-    return Scores(run, left, left).pooled(adjustment)
+    centred = _with_witnesses(None, adjustment, second, run)
+    return Scores(run, centred, centred).pooled(adjustment)
 
 
 def _with_witnesses(
@@ -123,9 +129,8 @@ def _with_witnesses(
         for each in adjustment.wide:
             total, own = earlier @ each.values, earlier.square() @ each.values.square()
             if each.together and network is not None:
-                size = (total.square() - own).sum() / (2 * own.square().sum()).sqrt().clamp(
-                    min=_FLAT
-                )
+                spread = (2 * own.square().sum()).sqrt().clamp(min=_FLAT)
+                size = (total.square() - own).sum() / spread
                 odds = size.clamp(min=0).square() / _DOUBT + math.log(each.together / _DOUBT)
                 found.append((each.values[rows] @ total, odds))
             if each.singly:

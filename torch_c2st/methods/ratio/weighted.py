@@ -6,7 +6,7 @@ The latter are the conformal test of Hu and Lei (2024), and its debiased form (C
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,12 +30,15 @@ from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.ratio.base import RatioMethod
 from torch_c2st.runtime import Rng
 
+_TRUSTS_RATIO = "any error in the density ratio goes into its statistic"
+
 
 @dataclass(frozen=True, kw_only=True)
 class _FeatureComparison(RatioMethod):
     feature: Callable[[Any, Any], Any] | None = None
 
-    misses_level: ClassVar[str | None] = "any error in the density ratio goes into its statistic"
+    misses_level = _TRUSTS_RATIO
+    trusts_weights = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,10 +46,6 @@ class _FeatureComparison(RatioMethod):
             self.feature is None or callable(self.feature),
             f"feature must be a function of (x, y), not {self.feature!r}.",
         )
-
-    @property
-    def trusts_weights(self) -> bool:
-        return True
 
     @abstractmethod
     def statistic(self, first: Tensor, second: Tensor, ratio: Tensor) -> Tensor: ...
@@ -61,8 +60,13 @@ class _FeatureComparison(RatioMethod):
 
     def _values(self, sample: Sample) -> Tensor:
         if self.feature is None:
-            y = self.require_one_response(sample)
-            return y - y.mean()
+            y = sample.y.dense()
+            require(
+                y.shape[1] == 1,
+                f"method={self.name!r} needs Y to be one column of numbers or two classes. "
+                "For a vector or several classes use 'auto' or 'mmd-quadratic'.",
+            )
+            return y[:, 0] - y.mean()
         output = self.feature(sample.x.as_given(), sample.y.as_given())
         values = (
             torch.as_tensor(getattr(output, "to_numpy", lambda: output)()).flatten().to(sample.z)
@@ -85,9 +89,7 @@ class WeightedMean(_FeatureComparison):
     >>> method = WeightedMean(feature=lambda x, y: x[:, 0] * y[:, 0])
     """
 
-    @property
-    def name(self) -> str:
-        return "weighted-mean"
+    name = "weighted-mean"
 
     def statistic(self, first: Tensor, second: Tensor, ratio: Tensor) -> Tensor:
         return mean_difference(first, ratio * second)
@@ -102,9 +104,7 @@ class WeightedRank(_FeatureComparison):
     >>> method = WeightedRank(folds=2)
     """
 
-    @property
-    def name(self) -> str:
-        return "weighted-rank"
+    name = "weighted-rank"
 
     def statistic(self, first: Tensor, second: Tensor, ratio: Tensor) -> Tensor:
         return weighted_rank_statistic(first, second, ratio)
@@ -149,15 +149,9 @@ class CP(_Conformal):
     >>> method = CP(test_share=0.2)
     """
 
-    misses_level: ClassVar[str | None] = "any error in the density ratio goes into its statistic"
-
-    @property
-    def name(self) -> str:
-        return "cp"
-
-    @property
-    def trusts_weights(self) -> bool:
-        return True
+    name = "cp"
+    misses_level = _TRUSTS_RATIO
+    trusts_weights = True
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         test, score, ratio = self.scores(sample, rng)
@@ -180,9 +174,7 @@ class DCP(_Conformal):
 
     learner: LearnerSpec = None
 
-    @property
-    def name(self) -> str:
-        return "dcp"
+    name = "dcp"
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         test, score, of_x = self.scores(sample, rng)
