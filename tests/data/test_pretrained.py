@@ -9,8 +9,6 @@ import pytest
 import torch
 import transformers as hf
 from safetensors.torch import save_file
-from sentence_transformers import SentenceTransformer
-from sentence_transformers.sentence_transformer import modules as steps
 
 import torch_c2st as c2st
 from torch_c2st.data.encoders.encoder import load_encoder
@@ -72,6 +70,10 @@ def test_minilm_follows_its_card():
 @pytest.fixture
 def carded(tmp_path):
     """A folder whose card has a prompt, two poolings, a layer norm and a dense layer."""
+    # Imported here, since it takes seconds that every process of the suite would pay.
+    from sentence_transformers import SentenceTransformer
+    from sentence_transformers.sentence_transformer import modules as steps
+
     torch.manual_seed(0)
     bert = hf.BertModel(hf.BertConfig(**TINY))
     words = steps.Transformer(str(save(tmp_path, bert, hf.AutoTokenizer.from_pretrained(MINILM))))
@@ -96,8 +98,9 @@ def test_a_card_is_followed_whole_and_in_silence(carded, capfd):
 
 
 def test_a_file_that_was_fitted_on_part_of_a_card_keeps_to_that_part(carded):
-    folder, (words, pooling, _, dense) = carded
-    partly = SentenceTransformer(modules=[words, pooling, dense], device="cpu")
+    folder, model = carded
+    words, pooling, _, dense = model
+    partly = type(model)(modules=[words, pooling, dense], device="cpu")
     encoder = load_encoder(str(folder), "x_encoder", None)
     stored = identity(load_encoder(partly, "x_encoder", None), {"form": "texts"})
     check_identity(encoder, stored, "the file")

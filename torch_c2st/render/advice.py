@@ -1,6 +1,6 @@
 """A diagnosis's opening sentences, for a model's owner. All follow from its one decision."""
 
-from torch_c2st.findings import DiagnosisData, Drifted, Impact, Transition
+from torch_c2st.findings import ClassShare, DiagnosisData, Drifted, Impact
 from torch_c2st.render.wording import (
     FRAGILE,
     NOT_PROOF,
@@ -8,14 +8,18 @@ from torch_c2st.render.wording import (
     Tone,
     amount,
     clearest_gap,
+    column_types,
+    compares,
     ends,
     excludes_0,
     gap_name,
     group_names,
-    leading_responses,
+    is_judged,
+    most_clearly,
     number,
     percent_range,
     rough_gap,
+    some,
     span,
     where_most,
 )
@@ -37,36 +41,40 @@ def advise(data: DiagnosisData) -> Summary:
 
 
 def _account(data: DiagnosisData) -> Summary:
-    judged = data["impact"] and data["impact"]["name"] is not None
-    if data["cause"] in ("label", "new class"):
-        return _label_shift(data) if data["cause"] == "label" else _new_class(data)
-    if data["drift"] and data["ground"] == "drift":
+    cause, ground = data["cause"], data["ground"]
+    if cause == "label":
+        return _label_shift(data)
+    if cause == "new class":
+        return _new_class(data)
+    if ground == "drift" and data["drift"]:
         return _input_drift(data, data["drift"])
-    if data["ground"] == "two stories":
+    if ground == "two stories":
         return _two_stories(data)
-    if judged and data["ground"] != "beyond":
+    if is_judged(data) and ground != "beyond":
         summary = _by_tolerance(data)
-    elif data["cause"] == "concept":
-        summary = _concept_drift(data)
+    elif cause == "concept":
+        summary = _loss_fell(data) if ground == "fell" else _concept_drift(data)
     elif data["action"] == "undecided":
         summary = _undecided(data)
     else:
-        summary = _covariate_shift(data) if data["cause"] == "covariate" else _no_shift(data)
-    if data["cause"] != "concept" and data["covariate"]["reject"]:
-        summary.reading += _harder(data)
+        summary = _covariate_shift(data) if cause == "covariate" else _no_shift(data)
+    if cause != "concept" and data["covariate"]["reject"]:
+        summary.reading += _loss_in_all(data)
     return summary
+
+
+def _two_moves(*classes: ClassShare) -> str:
+    one, two = (f"{c['class']} went from {c['before']:.0%} to {c['after']:.0%}" for c in classes)
+    return f"Class {one} and class {two}."
 
 
 def _label_shift(data: DiagnosisData) -> Summary:
     one, two = group_names(data["concept"])
     moves = sorted(data["classes"], key=lambda each: -abs(each["after"] - each["before"]))
-    told = " and ".join(
-        f"class {c['class']} went from {c['before']:.0%} to {c['after']:.0%}" for c in moves[:2]
-    )
+    followed = "followed_pvalue" in data["context"]
+    within = "X moved as those shares demand, and within" if followed else "Within"
     reading = [
-        f"C{told[1:]}. "
-        + ("X moved as those shares demand, and w" if "followed_pvalue" in data["context"] else "W")
-        + "ithin each class no change was detected.",
+        f"{_two_moves(*moves[:2])} {within} each class no change was detected.",
         f"Give each row of {one} its class's weight in the loss, "
         "or add the weight's log to that class's logit.",
     ]
@@ -82,13 +90,9 @@ def _label_shift(data: DiagnosisData) -> Summary:
 def _two_stories(data: DiagnosisData) -> Summary:
     two = group_names(data["concept"])[1]
     lost, *_, gained = sorted(data["classes"], key=lambda each: each["after"] - each["before"])
-    moves = " and ".join(
-        f"class {c['class']} went from {c['before']:.0%} to {c['after']:.0%}"
-        for c in (lost, gained)
-    )
     reading = [
-        f"C{moves[1:]}. A new mix would have moved X too, and X says too little of these classes "
-        "to show whether it did.",
+        f"{_two_moves(lost, gained)} A new mix would have moved X too, and X says too little of "
+        "these classes to show whether it did.",
         f"To tell the two apart, check some rows of {two} that are labelled {gained['class']}, "
         "starting with the suspects. If they are right, reweight the classes. If they are not, "
         "class weights would train the mistake in.",
@@ -104,20 +108,12 @@ def _two_stories(data: DiagnosisData) -> Summary:
 def _new_class(data: DiagnosisData) -> Summary:
     (one, two), new = group_names(data["concept"]), data["context"]["new_classes"]
     share = sum(each["after"] for each in data["classes"] if each["class"] in new)
-    names = ", ".join(map(str, new[:5])) + f" and {len(new) - 5} more" * (len(new) > 5)
-    subject = f"Class {names} is" if len(new) == 1 else f"Classes {names} are"
+    subject = f"Class {new[0]} is" if len(new) == 1 else f"Classes {some(new, 5)} are"
     reading = [f"That is {share:.0%} of its rows. No weight can teach a class that {one} lacks."]
-    if gone := [
-        str(c["class"]) for c in data["classes"] if not c["after"] and c["before"] >= NOTABLE_SHARE
-    ]:
-        reading.append(
-            f"Class {', '.join(gone[:5])} has gone, so check whether it was only renamed."
-        )
-    return Summary(
-        f"{subject} new in {two}: retrain.",
-        "changed",
-        reading,
-    )
+    gone = [c["class"] for c in data["classes"] if not c["after"] and c["before"] >= NOTABLE_SHARE]
+    if gone:
+        reading.append(f"Class {some(gone[:5])} has gone, so check whether it was only renamed.")
+    return Summary(f"{subject} new in {two}: retrain.", "changed", reading)
 
 
 def drift_level(value: float, drift: Drifted) -> str:
@@ -136,7 +132,7 @@ def _input_drift(data: DiagnosisData, drift: Drifted) -> Summary:
         effect = f"though {subject} has not clearly risen ({move}): find out why"
     reading = []
     if len(drift["classes"]) > 3:
-        names = ", ".join(str(each["class"]) for each in drift["classes"][:3])
+        names = some([each["class"] for each in drift["classes"][:3]])
         reading.append(f"Classes {names} moved most.")
     reading.append(
         f"Look at how the inputs of {two} were made, such as a new camera, sensor or preprocessing "
@@ -147,76 +143,71 @@ def _input_drift(data: DiagnosisData, drift: Drifted) -> Summary:
     return Summary(f"The inputs drifted within the classes, {effect}.", tone, reading)
 
 
-def _became(transition: Transition, verb: str) -> str:
-    unit = f"the {transition['of']} of " if "of" in transition else ""
-    return (
-        f"About {transition['share']:.0%} of {unit}{transition['from']} {verb} {transition['to']}"
-    )
-
-
 def label_changes(data: DiagnosisData) -> list[str]:
-    """The starts of sentences on what happened to the labels, the largest change first."""
+    """The starts of sentences on what happened to the labels, the one of most rows first."""
     context, group = data["context"], data["context"].get("wrong_group", 2)
     rows = data["concept"]["diagnostics"].get("rows", [1, 1])[group - 1]
-    name = group_names(data["concept"])[group - 1]
     # Changes in group 2 go without saying, unless neither group is a reference.
-    where = f" in {name}" if group == 1 or context.get("purpose") == "compare" else ""
-    found = [
-        (float(each["rows"]), _became(each, "are labelled" if where else "became") + where)
-        for each in data["transitions"][:1]
-    ]
-    if noise := data["noise"]:
+    where, verb = "", "became"
+    if group == 1 or compares(data):
+        where, verb = f" in {group_names(data['concept'])[group - 1]}", "are labelled"
+    found: list[tuple[float, str]] = []
+    for each in data["transitions"][:1]:
+        source = f"the {each['of']} of {each['from']}" if "of" in each else each["from"]
+        text = f"About {each['share']:.0%} of {source} {verb} {each['to']}{where}"
+        found.append((each["rows"], text))
+    noise, rise = data["noise"], context.get("disagreement")
+    if noise:
         size = f"{noise['estimate']:.0%} of the labels{where} ({percent_range(noise)})"
-        text = (
-            f"Like classes are confused, in about {size}"
-            if context.get("confusion")
-            else f"There is label noise, with about {size} made random"
-        )
+        if context.get("confusion"):
+            text = f"Like classes are confused, in about {size}"
+        else:
+            text = f"There is label noise, with about {size} made random"
         found.append((noise["estimate"] * rows, text))
-    elif (rise := context.get("disagreement")) and excludes_0(rise) and len(data["classes"]) > 2:
+    elif rise and excludes_0(rise) and len(data["classes"]) > 2:
         # It is said only if the transitions leave most of it unexplained.
-        named = sum(each["rows"] for each in data["transitions"])
-        left = abs(rise["estimate"]) * rows - named
+        explained = sum(each["rows"] for each in data["transitions"])
+        unexplained = abs(rise["estimate"]) * rows - explained
         text = f"At equal X, {abs(rise['estimate']):.0%} more of the labels{where} are unexpected"
-        if left > named and (rise["estimate"] > 0) == (group == 2):
-            found.append((left, text))
+        if unexplained > explained and (rise["estimate"] > 0) == (group == 2):
+            found.append((unexplained, text))
     return [text for _, text in sorted(found, reverse=True)]
 
 
-def _what_changed(data: DiagnosisData) -> list[str]:
-    """The starts of sentences, the largest change first."""
-    if found := label_changes(data):
-        return found
-    if (gap := clearest_gap(data)) is None:
-        if "word counts" in data["concept"]["details"].get("types", {}).get("y", {}).values():
-            return ["For like inputs, the texts of Y are now worded differently"]
-        names = ", ".join(each["name"] for each in leading_responses(data)[:3])
-        return ["Y given X has changed" + f", most clearly in {names}" * bool(names)]
+def _change_in_y(data: DiagnosisData) -> str:
+    """The start of a sentence, for a change that is not one of labels."""
+    gap = clearest_gap(data)
+    if gap is None:
+        if "word counts" in column_types(data["concept"], "y").values():
+            return "For like inputs, the texts of Y are now worded differently"
+        return f"Y given X has changed{most_clearly(data)}"
     if excludes_0(gap["unexplained"]):
-        return [f"At equal X, {gap_name(gap, data)} changed by {span(gap['unexplained'])}"]
-    of_y = data["responses"] if data["context"].get("of_loss") else []
-    if len(of_y) == 1 and of_y[0]["pvalue"] <= data["concept"]["alpha"]:
-        name = of_y[0]["name"]
-        name = f"the rate of {name} = {of_y[0]['class']}" if "class" in of_y[0] else name
-        return [f"At equal X, {name} changed by {number(of_y[0]['gap'])}"]
+        return f"At equal X, {gap_name(gap, data)} changed by {span(gap['unexplained'])}"
+    if data["context"].get("of_loss") and len(data["responses"]) == 1:
+        (y,) = data["responses"]
+        if y["pvalue"] <= data["concept"]["alpha"]:
+            name = f"the rate of {y['name']} = {y['class']}" if "class" in y else y["name"]
+            return f"At equal X, {name} changed by {number(y['gap'])}"
     if data["classes"]:
-        return ["Y given X has changed, though no one class's rate has clearly moved"]
-    return [
+        return "Y given X has changed, though no one class's rate has clearly moved"
+    return (
         f"Y given X has changed, though the mean gap in {gap_name(gap, data)} may be 0, at "
         f"{span(gap['unexplained'])}"
-    ]
+    )
+
+
+def _loss_fell(data: DiagnosisData) -> Summary:
+    gap, (advice, tone) = data["gaps"][0], _ADVICE[data["action"]]
+    middle, low, high = ends(gap["unexplained"])
+    size = f"{amount(-middle)} ({amount(-high)} to {amount(-low)})"
+    reading = ["Y given X has changed, in the model's favour."]
+    if data["covariate"]["reject"]:
+        reading.append("X moved too.")
+    return Summary(f"At equal X, {gap['name']} fell by {size}: {advice}.", tone, reading)
 
 
 def _concept_drift(data: DiagnosisData) -> Summary:
-    if data["ground"] == "fell":
-        gap, (advice, tone) = data["gaps"][0], _ADVICE[data["action"]]
-        middle, low, high = ends(gap["unexplained"])
-        size = f"{amount(-middle)} ({amount(-high)} to {amount(-low)})"
-        reading = ["Y given X has changed, in the model's favour."] + ["X moved too."] * data[
-            "covariate"
-        ]["reject"]
-        return Summary(f"At equal X, {gap['name']} fell by {size}: {advice}.", tone, reading)
-    first, *others = _what_changed(data)
+    first, *others = label_changes(data) or [_change_in_y(data)]
     one, two = group_names(data["concept"])
     reading = [f"{text}." for text in others] + where_most(data)
     if data["context"].get("wrong_group") == 1:
@@ -231,15 +222,12 @@ def _concept_drift(data: DiagnosisData) -> Summary:
             "Changed labels and drifted inputs could both do this. To tell them apart, check "
             "whether the suspects' labels are right."
         )
-    reading.append(
-        "X moved too, but that does not explain the change in Y. " * data["covariate"]["reject"]
-        + (
-            "Neither weights on X nor on the classes will"
-            if data["classes"]
-            else "Reweighting on X will not"
-        )
-        + " cure this. To learn whether it is large enough to matter, pass a tolerance."
-    )
+    cure = "Reweighting on X will not cure this."
+    if data["classes"]:
+        cure = "Neither weights on X nor on the classes will cure this."
+    if data["covariate"]["reject"]:
+        cure = f"X moved too, but that does not explain the change in Y. {cure}"
+    reading.append(f"{cure} To learn whether it is large enough to matter, pass a tolerance.")
     label = data["label"]
     if not (label["reject"] or label["inconclusive"] or data["classes"] or data["transitions"]):
         reading.append(
@@ -264,15 +252,11 @@ def _undecided(data: DiagnosisData) -> Summary:
             reading,
         )
     if concept["reject"]:
-        reading = (
-            [FRAGILE]
-            if data["ground"] == "fragile"
-            else [
-                "The test of Y given X rejects, "
-                "but neither the mix of classes nor X within them was "
-                "seen to change. That is chance, or a small change. More rows would tell."
-            ]
+        contradiction = (
+            "The test of Y given X rejects, but neither the mix of classes nor X within them was "
+            "seen to change. That is chance, or a small change. More rows would tell."
         )
+        reading = [FRAGILE if data["ground"] == "fragile" else contradiction]
         return Summary("Y given X may have changed: check before you act.", "unknown", reading)
     reading = [*rough_gap(data), concept["inconclusive"] or "Y gives no gap to judge."]
     return Summary("No evidence either way about Y given X.", "unknown", reading)
@@ -281,19 +265,17 @@ def _undecided(data: DiagnosisData) -> Summary:
 def _covariate_shift(data: DiagnosisData) -> Summary:
     share, (one, two) = data["parts"].get("new_share", 0), group_names(data["concept"])
     if share < NOTABLE_SHARE:
+        advice = "reweight"
         reading = [
             f"Covariate shift fits these data: Y given X seems the same. {NOT_PROOF}",
             "Weights on X correct an estimate of the loss. They do not always improve a model.",
         ]
-        return Summary(
-            "X moved, and no change in Y given X was detected: reweight.", "moved", reading
-        )
-    reading = [
-        f"{share:.0%} of {two} is of a kind that {one} lacks. Reweighting cannot stand in "
-        "for those rows. "
-        f"{NOT_PROOF}"
-    ]
-    advice = "reweight, and collect data of the new kind"
+    else:
+        advice = "reweight, and collect data of the new kind"
+        reading = [
+            f"{share:.0%} of {two} is of a kind that {one} lacks. Reweighting cannot stand in "
+            f"for those rows. {NOT_PROOF}"
+        ]
     return Summary(f"X moved, and no change in Y given X was detected: {advice}.", "moved", reading)
 
 
@@ -309,68 +291,60 @@ def _no_shift(data: DiagnosisData) -> Summary:
     return Summary("No shift was detected: nothing to do.", "quiet", reading)
 
 
-def _harder(data: DiagnosisData) -> list[str]:
-    """How far the model's loss moved in all, or without a loss, the error of a model of ours."""
+def _loss_in_all(data: DiagnosisData) -> list[str]:
+    """How far the model's loss moved, or without a loss, the error of a model of ours."""
     context, (one, two) = data["context"], group_names(data["concept"])
     if context.get("of_loss") and data["gaps"]:
         gap = data["gaps"][0]
-        subject, before, after = f"In all, {gap['name']}", gap["before"], gap["after"]
-        clear, told = excludes_0(gap["raw"]), f"from {amount(before)} to {amount(after)}"
+        before, after, clear = gap["before"], gap["after"], excludes_0(gap["raw"])
+        subject, move = f"In all, {gap['name']}", f"from {amount(before)} to {amount(after)}"
     elif "probe_error" in context:
-        subject, (before, after) = f"The error of a simple model of {one}", context["probe_error"]
-        clear, told = (
-            abs(after - before) > _NOTABLE_ERROR,
-            f"from {before:.0%} to {after:.0%} in {two}",
-        )
+        before, after = context["probe_error"]
+        clear = abs(after - before) > _NOTABLE_ERROR
+        subject = f"The error of a simple model of {one}"
+        move = f"from {before:.0%} to {after:.0%} in {two}"
     else:
         return []
     if not clear or min(before, after) <= 0 or max(after / before, before / after) < _NOTABLE_RATIO:
         return []
-    verb = (
-        "fell"
-        if after < before
-        else {2: "about doubled", 3: "about tripled"}.get(round(after / before - 0.25), "rose")
-    )
-    return [f"{subject} {verb}, {told}."]
+    if after < before:
+        return [f"{subject} fell, {move}."]
+    # A ratio from 1.75 to 2.75 is called double, so that a rise is seldom overstated.
+    verb = {2: "about doubled", 3: "about tripled"}.get(round(after / before - 0.25), "rose")
+    return [f"{subject} {verb}, {move}."]
 
 
 def _by_tolerance(data: DiagnosisData) -> Summary:
-    impact, moved, direction = (
-        data["impact"],
-        data["covariate"]["reject"],
-        data["context"].get("direction", "both"),
-    )
-    where, size = f" in {impact['where']}" if impact["where"] else "", impact["estimate"] or 0.0
+    impact, direction = data["impact"], data["context"].get("direction", "both")
+    size = impact["estimate"] or 0.0
     fell = data["context"].get("of_loss") and size < 0
     change = f"fell by {amount(-size)}" if fell else f"changed by {number(size)}"
+    where = f" in {impact['where']}" if impact["where"] else ""
     gap = f"At equal X, {impact['name']} {change}{where}"
-    tolerance = f"the tolerance of {amount(impact['tolerance'])}" + {
-        "up": " for a rise",
-        "down": " for a fall",
-    }.get(direction, "")
-    if impact["materiality"] == "material":
-        if fell and direction == "both":
-            reading = [
-                'A lower loss does no harm in itself. To judge only rises, pass direction="up".'
-            ]
-            return Summary(
-                f"{gap}, more than {tolerance}: retrain only if a fall matters.", "changed", reading
-            )
-        labels = _what_changed(data) if data["transitions"] or data["noise"] else []
-        reading = [*(f"{text}." for text in labels), "Reweighting on X will not cure this."]
-        return Summary(f"{gap}, more than {tolerance}: retrain.", "changed", reading)
+    side = {"up": " for a rise", "down": " for a fall", "both": ""}[direction]
+    tolerance = f"the tolerance of {amount(impact['tolerance'])}{side}"
+    if impact["materiality"] == "unsure":
+        headline = f"{gap}. Whether it passes {tolerance} is not yet clear."
+        return Summary(headline, "unknown", [rows_needed(impact)])
+    reading = []
     if impact["materiality"] == "negligible":
-        reading = ["The change is real, but does not matter at this tolerance."] * (
-            data["cause"] == "concept"
-        )
+        if data["cause"] == "concept":
+            reading.append("The change is real, but does not matter at this tolerance.")
         if {each["kind"] for each in data["kinds"]} & {"shape", "correlation"}:
             reading.append("The tolerance judges means and spreads, not shapes or correlations.")
-        reading += ["X moved too."] * moved
+        if data["covariate"]["reject"]:
+            reading.append("X moved too.")
         advice, tone = _ADVICE[data["action"]]
         return Summary(f"{gap}, within {tolerance}: {advice}.", tone, reading)
-    return Summary(
-        f"{gap}. Whether it passes {tolerance} is not yet clear.", "unknown", [rows_needed(impact)]
-    )
+    if fell and direction == "both":
+        advice = "retrain only if a fall matters"
+        reading = ['A lower loss does no harm in itself. To judge only rises, pass direction="up".']
+    else:
+        advice = "retrain"
+        if data["transitions"] or data["noise"]:
+            reading = [f"{text}." for text in label_changes(data)]
+        reading.append("Reweighting on X will not cure this.")
+    return Summary(f"{gap}, more than {tolerance}: {advice}.", "changed", reading)
 
 
 def rows_needed(impact: Impact) -> str:

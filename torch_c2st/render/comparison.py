@@ -11,7 +11,8 @@ from torch_c2st.render.wording import (
     excludes_0,
     gap_name,
     group_names,
-    leading_responses,
+    is_judged,
+    most_clearly,
     p_text,
     region_name,
     rough_gap,
@@ -42,7 +43,7 @@ def compare(data: DiagnosisData) -> Summary:
         first = data["regions"][0]
         size = f", where the gap is {span(first['gap'])}" if first["gap"] else ""
         summary.reading.append(f"The groups differ most for {region_name(first)}{size}.")
-    if data["impact"] and data["impact"]["name"] is not None:
+    if is_judged(data):
         summary.reading.append(against_tolerance(data["impact"]))
     if (share := data["parts"].get("new_share", 0)) >= NOTABLE_SHARE:
         weight = data["parts"].get("new_weight")
@@ -86,7 +87,7 @@ def _of_trial(data: DiagnosisData, gap: Gap | None) -> Summary:
         )
         tone = "changed" if concept["reject"] else "quiet"
         summary = Summary(f"Being in {two} and not {one} {found} ({p}).", tone, size)
-    if data["impact"] and data["impact"]["name"] is not None:
+    if is_judged(data):
         summary.reading.append(against_tolerance(data["impact"]))
     summary.reading.append(
         "This is a causal effect if chance alone dealt the groups, as ratio=1 says. X serves only "
@@ -103,42 +104,34 @@ def _size(gap: Gap) -> str:
 def _verdict(data: DiagnosisData, gap: Gap | None) -> Summary:
     concept = data["concept"]
     (one, two), p = group_names(concept), p_text(concept["pvalue"])
-    size = (
-        [f"The gap in {gap_name(gap, data)}, {two} minus {one}, is {span(gap['unexplained'])}."]
-        if gap
-        else []
-    )
-    if not concept["reject"]:
-        if gap and excludes_0(gap["unexplained"]) and len(data["gaps"]) == 1:
-            way = "higher" if gap["unexplained"]["estimate"] > 0 else "lower"
+    reading = []
+    if gap:
+        name, adjusted = gap_name(gap, data), gap["unexplained"]
+        reading.append(f"The gap in {name}, {two} minus {one}, is {span(adjusted)}.")
+    if concept["reject"] and concept["diagnostics"].get("fragile"):
+        headline = f"At equal X, {one} and {two} may differ ({p})."
+        return Summary(headline, "unknown", [FRAGILE, *reading])
+    if gap and excludes_0(adjusted):
+        way = "higher" if adjusted["estimate"] > 0 else "lower"
+        contrast = f"{way} in {two} than in {one}, by {_size(gap)}"
+        if concept["reject"]:
+            return Summary(f"At equal X, {name} is {contrast}.", "changed")
+        if len(data["gaps"]) == 1:
             reading = [
                 f"The evidence is modest. The test for a difference of any kind gives {p}, since "
                 "it looks at more than the mean."
             ]
-            subject = f"At equal X, {gap_name(gap, data)} seems {way} in {two} than in {one}"
-            return Summary(f"{subject}, by {_size(gap)}.", "unknown", reading)
-        if gap and excludes_0(gap["unexplained"]):
-            size.append(
-                "Alone, that interval leaves out 0. The test looks for many kinds of gap, "
-                "and asks for more."
-            )
-        headline = f"At equal X, no difference between {one} and {two} was detected ({p})."
-        return Summary(headline, "quiet", [*size, "That is not proof that there is none."])
-    if concept["diagnostics"].get("fragile"):
-        return Summary(
-            f"At equal X, {one} and {two} may differ ({p}).", "unknown", [FRAGILE, *size]
+            return Summary(f"At equal X, {name} seems {contrast}.", "unknown", reading)
+        reading.append(
+            "Alone, that interval leaves out 0. The test looks for many kinds of gap, and asks "
+            "for more."
         )
-    if gap and excludes_0(gap["unexplained"]):
-        way = "higher" if gap["unexplained"]["estimate"] > 0 else "lower"
-        by = _size(gap)
-        return Summary(
-            f"At equal X, {gap_name(gap, data)} is {way} in {two} than in {one}, by {by}.",
-            "changed",
-            [],
-        )
-    names = "" if gap else ", ".join(each["name"] for each in leading_responses(data)[:3])
-    where = f", most clearly in {names}" if names else ""
-    return Summary(f"At equal X, Y differs between {one} and {two}{where} ({p}).", "changed", size)
+    if concept["reject"]:
+        where = "" if gap else most_clearly(data)
+        headline = f"At equal X, Y differs between {one} and {two}{where} ({p})."
+        return Summary(headline, "changed", reading)
+    headline = f"At equal X, no difference between {one} and {two} was detected ({p})."
+    return Summary(headline, "quiet", [*reading, "That is not proof that there is none."])
 
 
 def against_tolerance(impact: Impact) -> str:
@@ -147,6 +140,5 @@ def against_tolerance(impact: Impact) -> str:
         return f"Whether the gap passes {tolerance} is not yet clear. {rows_needed(impact)}"
     if impact["materiality"] == "negligible":
         return f"The gap at equal X is within {tolerance}."
-    return f"The gap in {impact['name']} passes {tolerance}" + (
-        f" in {impact['where']}." if impact["where"] else "."
-    )
+    where = f" in {impact['where']}" if impact["where"] else ""
+    return f"The gap in {impact['name']} passes {tolerance}{where}."

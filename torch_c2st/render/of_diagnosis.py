@@ -26,6 +26,7 @@ from torch_c2st.render.wording import (
     percent_range,
     region_name,
     short,
+    some,
     span,
     where_most,
 )
@@ -89,7 +90,7 @@ def _facts(data: DiagnosisData) -> Rows:
     group = data["context"].get("wrong_group", 2)
     suspects = data["rankings"][0]["rows"] if group == 1 else data["suspects"]
     if suspects:
-        rows, name = ", ".join(map(str, suspects[:8])), group_names(concept)[group - 1]
+        rows, name = some(suspects[:8]), group_names(concept)[group - 1]
         facts.append(("rows to look at first", f"{rows} of {name}, counting from 0"))
     if data["ground"] == "drift" and concept["inconclusive"] and not compares(data):
         facts.append(("Y given X", "cannot be compared, since the groups hardly overlap"))
@@ -265,13 +266,13 @@ def _kinds(data: DiagnosisData) -> Rows:
     rows = []
     for each in data["kinds"]:
         of_classes = each["kind"] in ("classes", "confusion", "label noise")
-        if of_classes and are_numbers and data["context"]:
+        if of_classes and are_numbers:
             continue
         nameless = each["kind"] == "label noise" or is_nameless(data["concept"], "y")
         if nameless or (of_classes and classes_are_named) or not each["names"]:
             names = ""
         else:
-            names = f", in {', '.join(each['names'][:5])}"
+            names = f", in {some(each['names'][:5])}"
         rows.append((KINDS[each["kind"]], p_text(each["pvalue"]) + names))
     return rows
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from torch_c2st.findings import Interval, RemedyData
 from torch_c2st.render import plots
-from torch_c2st.render.wording import Summary, amount, confidence, ends
+from torch_c2st.render.wording import Summary, amount, confidence, ends, some
 
 _ASSUMES = {
     "nothing": "keeps the model as it is",
@@ -82,7 +82,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
                 "owed to the new rows."
             )
     if data["mechanism"] == "labels":
-        rows = ", ".join(map(str, data["suspects"][:8]))
+        rows = some(data["suspects"][:8])
         summary.reading.append(
             "The labels look changed, and the gain is measured against the new ones. If those are "
             "wrong, the remedy learns their mistakes. See remedy.report"

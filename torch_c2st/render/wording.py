@@ -83,9 +83,9 @@ def short(value: object, most: int = 22) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def some(names: Sequence[object], most: int) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + rest
+def some(names: Sequence[object], most: int | None = None) -> str:
+    shown = ", ".join(map(str, names[:most]))
+    return f"{shown} and {len(names) - most} more" if most and len(names) > most else shown
 
 
 def number(value: float) -> str:
@@ -146,6 +146,11 @@ def leading_responses(data: DiagnosisData) -> list[ResponseGap]:
     return sorted(found, key=lambda each: each["pvalue"])
 
 
+def most_clearly(data: DiagnosisData) -> str:
+    names = [each["name"] for each in leading_responses(data)[:3]]
+    return f", most clearly in {some(names)}" if names else ""
+
+
 def where_most(data: DiagnosisData) -> list[str]:
     """A sentence on the first region, if there is one."""
     if not data["regions"]:
@@ -158,7 +163,7 @@ def region_name(region: Region) -> str:
     """A cluster is known by its typical rows."""
     if region["column"] != CLUSTER:
         return region["label"]
-    return f"{region['label']}, such as rows {', '.join(map(str, region['positions'][:3]))}"
+    return f"{region['label']}, such as rows {some(region['positions'][:3])}"
 
 
 def rough_gap(data: DiagnosisData) -> list[str]:
@@ -169,6 +174,11 @@ def rough_gap(data: DiagnosisData) -> list[str]:
         "at equal X. Neither has an interval, and either could be chance. A longer run of time on "
         "each side would give one."
     ]
+
+
+def is_judged(data: DiagnosisData) -> bool:
+    """Whether there was a tolerance, and a gap to hold against it."""
+    return data["impact"].get("name") is not None
 
 
 def compares(data: DiagnosisData) -> bool:
