@@ -17,6 +17,8 @@ from playwright.sync_api import sync_playwright
 import torch_c2st as c2st
 from tests.support import linear
 from torch_c2st.render.html import page
+from torch_c2st.render.summaries import summarize
+from torch_c2st.render.wording import gap_name
 
 NAMES = ["<script>document.title='x'</script>", "$x^$", "[red]\x1b[31m価格"]
 STORED = Path(__file__).with_name("format_1.json")
@@ -162,3 +164,23 @@ def test_a_thumbnail_keeps_its_pixels_and_needs_no_extra(monkeypatch):
     row = {"row": 0, "cells": {}, "expected": None, "picture": picture, "typical": True}
     (content,) = re.findall('image/png;base64,([^"]+)', page(stored_diagnosis(), [row]))
     assert (np.array(Image.open(io.BytesIO(base64.b64decode(content)))) == picture).all()
+
+
+def test_a_column_with_an_equals_sign_is_not_taken_for_a_class():
+    data = stored_diagnosis()
+    data["concept"]["details"]["types"]["y"] = {"a = b": "number", "pet": "category"}
+    rate = {**data["gaps"][0], "rate": True}
+    assert gap_name({**rate, "name": "a = b"}, data) == "the rate of a = b = 1"
+    assert gap_name({**rate, "name": "pet = cat"}, data) == "the rate of pet = cat"
+
+
+def test_pictures_and_the_matrix_name_classes_as_the_sentences_do():
+    data = stored_diagnosis()
+    data["gaps"][0] |= {"name": "y = 1", "rate": True}
+    data["transitions"] = [
+        {"from": 0, "to": 1, "share": 0.25, "low": 0.2, "high": 0.3, "rows": 9, "pvalue": 0.001}
+    ]
+    data["context"]["class_names"] = {"0": "cat", "1": "dog"}
+    summary = summarize(data)
+    assert summary.pictures[0][0] == "The gap in the rate of y = dog"
+    assert summary.relabelled == {"cat": {"cat": 0.75, "dog": 0.25}, "dog": {"cat": 0, "dog": 1}}

@@ -5,6 +5,7 @@ from torch_c2st.render.advice import NOTABLE_SHARE, label_changes, rows_needed
 from torch_c2st.render.wording import (
     FRAGILE,
     Summary,
+    Tone,
     amount,
     clearest_gap,
     ends,
@@ -85,7 +86,7 @@ def _of_trial(data: DiagnosisData, gap: Gap | None) -> Summary:
         size = (
             [f"The effect on {gap_name(gap, data)} is {span(gap['unexplained'])}."] if gap else []
         )
-        tone = "changed" if concept["reject"] else "quiet"
+        tone: Tone = "changed" if concept["reject"] else "quiet"
         summary = Summary(f"Being in {two} and not {one} {found} ({p}).", tone, size)
     if is_judged(data):
         summary.reading.append(against_tolerance(data["impact"]))
