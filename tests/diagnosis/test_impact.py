@@ -9,8 +9,7 @@ from sklearn import metrics
 import torch_c2st as c2st
 from experiments.designs.impact import LossGap, relabelled
 from tests.support import linear
-from torch_c2st.data.arguments import read_tables
-from torch_c2st.data.losses import read_losses, read_predictions
+from torch_c2st.data.sample import prepare
 from torch_c2st.diagnosis import materiality
 
 
@@ -122,9 +121,9 @@ def test_named_losses_agree_with_scikit_learn():
         ("squared", y, guess, metrics.mean_squared_error(y, guess)),
         ("absolute", y, guess, metrics.mean_absolute_error(y, guess)),
     ):
-        ys = read_tables([truth, truth], "y", None, [])
-        loss = read_losses(name, read_predictions((given, given), ys), ys, [])[1]
-        assert float(loss.numeric.mean()) == pytest.approx(expected)
+        groups = [(np.arange(len(truth)), truth)] * 2
+        sample, _ = prepare(groups, seed=0, loss=name, predictions=(given, given))
+        assert float(sample.loss.original.mean()) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def test_x_is_not_said_to_follow_labels_that_moved_alone():
         (x1, y1), (x2, y2) = blobs(rng, 150), blobs(rng, 150)
         y2 = np.where((y2 == 0) & (rng.random(150) < 0.5 * (seed % 2)), 1, y2)
         sample, stream = prepare([(x1, y1), (x2, y2)], seed=seed, **AS_CLASSES)
-        model = ClassModel.of(sample, Columns.of(sample.x, stream), "category", stream)
+        model = ClassModel.of(sample, Columns.of(sample.x, stream), stream)
         pvalues.append(followed_pvalue(model))
     assert_level(pvalues)
 

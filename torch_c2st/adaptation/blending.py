@@ -21,7 +21,6 @@ from torch_c2st.data.splits import sum_by
 _PRIOR_ROWS = 2.0
 # The constraint that the weights add up to 1 enters as one equation of this weight.
 _STIFF = 1e3
-_LEAST_CHANCE = 1e-7
 
 
 class Stacked(NamedTuple):
@@ -52,12 +51,3 @@ def _on_simplex(gram: np.ndarray, penalty: float) -> np.ndarray:
         system, np.r_[np.zeros(count), pull[0], _STIFF], maxiter=50 * count
     )[0]
     return weights / weights.sum()
-
-
-def row_losses(loss: str, outputs: Tensor, target: Tensor) -> Tensor:
-    """`target` holds the classes' indicators, or the numbers in the outputs' units."""
-    if loss == "error":
-        return (outputs.argmax(-1) != target.argmax(-1)).to(outputs)
-    if loss == "log":
-        return -(outputs * target).sum(-1).clamp(min=_LEAST_CHANCE).log()
-    return (outputs - target).abs().pow(2 if loss == "squared" else 1).mean(-1)

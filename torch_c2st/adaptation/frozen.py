@@ -6,7 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torch_c2st.adaptation.blending import row_losses, stack
+from torch_c2st.adaptation.blending import stack
 from torch_c2st.adaptation.corrections import Alignment, Blend, Correction, HingeBasis, Rows
 from torch_c2st.adaptation.options import (
     ENSEMBLE,
@@ -16,6 +16,7 @@ from torch_c2st.adaptation.options import (
     without_new_labels,
 )
 from torch_c2st.data.dependence import Dependence
+from torch_c2st.data.outputs import CLASS_LOSSES, row_losses
 from torch_c2st.data.splits import cross_split
 from torch_c2st.findings import Interval, Measured, Option, ReliabilityBin
 from torch_c2st.inference.influence import Influence
@@ -44,7 +45,7 @@ class Task:
 
     @property
     def classes(self) -> bool:
-        return self.loss in ("error", "log")
+        return self.loss in CLASS_LOSSES
 
 
 def _set_up(
@@ -111,8 +112,10 @@ def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
     def in_units(values: Tensor) -> Tensor:
         return values if units is None else values * units.spread + units.mean
 
+    truth = task.target[new].argmax(1) if task.classes else task.target[new]
+
     def losses(values: Tensor) -> Tensor:
-        return row_losses(task.loss, in_units(values), task.target[new])
+        return row_losses(task.loss, in_units(values), truth)
 
     before = losses(outputs[0, new])
 

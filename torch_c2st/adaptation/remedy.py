@@ -11,13 +11,13 @@ from torch import nn
 from torch_c2st import formats
 from torch_c2st.adaptation.corrections import Blend
 from torch_c2st.adaptation.frozen import BEST
-from torch_c2st.adaptation.outputs import Layout
 from torch_c2st.adaptation.retraining import Predict
-from torch_c2st.data.arguments import read_pair
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import check_identity, encoder_for_loading, encoder_state
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.tables.schema import Schema
+from torch_c2st.data.later import read_later
+from torch_c2st.data.outputs import Outputs, read_guess
+from torch_c2st.data.schema import Schema
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import InputError, require, require_choice
 from torch_c2st.findings import Interval, Label, Option, RemedyData
@@ -36,7 +36,7 @@ class Reading:
     """How later rows and their predictions are read. `identity` is the encoder's record."""
 
     schema: Schema
-    layout: Layout
+    outputs: Outputs
     identity: dict[str, Any] | None
 
 
@@ -104,22 +104,25 @@ class Remedy(Presentable, nn.Module):
             if predictions is None
             else "This remedy was fitted without predictions, and is its own model. Pass X alone.",
         )
-        like, layout = self.blend.alignment.scale, self._reading.layout
+        like, outputs = self.blend.alignment.scale, self._reading.outputs
         # A row must get an answer, so one with a missing value rests on its other columns.
         missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
         with analysis_mode():
-            data = read_pair(x, None, self._encoding[1], labelled=False)[0]
-            values = self._reading.schema.read(data, "x", missing, like.device).values.to(like)
-            given = (
-                None
-                if predictions is None
-                else layout.read(predictions, "predictions", len(values)).to(like)
-            )
+            later = read_later(x, self._reading.schema, self._encoding[1], missing, like.device)
+            values, guess, given = later.values.to(like), None, None
+            if predictions is not None:
+                guess = read_guess(later.group.aligned(predictions, "predictions"), "predictions")
+                guess.require_rows(len(values), "predictions")
+                require(
+                    not guess.incomplete.any(),
+                    f"Row {guess.incomplete.argmax()} of predictions is not finite. Mend it.",
+                )
+                given = outputs.read(guess, "predictions").to(like)
             parts = [
                 self.blend(values[rows], None if given is None else given[rows], option or BEST)
                 for rows in chunks(len(values), _BATCH_ROWS)
             ]
-        return layout.as_given(torch.cat(parts))
+        return outputs.as_given(torch.cat(parts), guess, "predictions")
 
     def to_dict(self) -> RemedyData:
         """The figures as plain JSON values, with a format version."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.adaptation.frozen import fall_in_loss
-from torch_c2st.data.dependence import Dependence
-from torch_c2st.data.losses import read_losses
+from torch_c2st.data.class_columns import possible_orders
+from torch_c2st.data.outputs import CLASS_LOSSES, Outputs, model_losses, read_guess
 from torch_c2st.data.rows import concatenate, take_rows
-from torch_c2st.data.tables import class_columns
-from torch_c2st.data.tables.column_kinds import level_key
-from torch_c2st.data.tables.table import Table, as_pandas, to_table
-from torch_c2st.errors import blamed_on, require
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.tables.table import Table
+from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.findings import Measured, Option
 from torch_c2st.progress import track
 from torch_c2st.runtime import global_rng_restored
@@ -23,6 +23,7 @@ from torch_c2st.runtime import global_rng_restored
 Predict = Callable[[Any], Any]
 Fit = Callable[[Any, Any, Any], Predict]
 OLD = "old rows"
+_PREDICTIONS = "what fit's function returns"
 _CURE = "It must take rows of X, and return numbers, labels or probabilities."
 
 
@@ -37,13 +38,11 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Trainer:
-    """`groups` hold the caller's own containers. `classes` are Y's, if it has any."""
+    """`groups` hold the caller's own containers, and rows are places in them."""
 
     fit: Fit
     groups: list[tuple[Any, Any]]
     seed: int
-    classes: tuple[str, ...] = ()
-    loss: str = "squared"
 
     def __call__(self, recipe: Recipe) -> Predict:
         x, y = (self._joined(role, recipe) for role in (0, 1))
@@ -58,9 +57,15 @@ class Trainer:
         return predict
 
     def _joined(self, role: int, recipe: Recipe) -> Any:
+        """Always in group 1's form and column order, also where no old row is used."""
         chosen = zip(self.groups, (recipe.old, recipe.new), strict=True)
-        parts = [take_rows(group[role], rows) for group, rows in chosen if len(rows)]
-        return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else concatenate(parts)
+        return concatenate([take_rows(group[role], rows) for group, rows in chosen])
+
+    @property
+    def columns(self) -> list[Any] | None:
+        """X's, if it is a frame."""
+        x = self.groups[0][0]
+        return list(getattr(x, "column_names", x.columns)) if hasattr(x, "columns") else None
 
     def predictions(self, predict: Predict, rows: np.ndarray) -> Table:
         """At these rows of group 2."""
@@ -69,38 +74,40 @@ class Trainer:
             torch.no_grad(),
             blamed_on("fit's function failed", _CURE),
         ):
-            found = predict(take_rows(self.groups[1][0], rows))
-            guess = to_table(as_pandas(found), "the predictions of fit's function")
+            found = predict(self._joined(0, Recipe(rows[:0], rows)))
+            guess = read_guess(found, _PREDICTIONS)
         require(
             len(guess) == len(rows),
             f"fit's function gave {len(guess)} rows for {len(rows)}. {_CURE}",
         )
+        require(not guess.incomplete.any(), f"fit's function gave a missing value. {_CURE}")
         return guess
 
-    def losses(self, predict: Predict, recipe: Recipe, rows: np.ndarray) -> Tensor:
-        import pandas as pd
 
-        guess, y = self.predictions(predict, rows), take_rows(self.groups[1][1], rows)
-        if self.classes and len(guess.names) > 1 and not guess.named:
-            # Some libraries give a column only to each class that they trained on.
-            seen = {level_key(each) for each in to_list(self._joined(1, recipe))}
-            for keys in (self.classes, sorted(seen, key=class_columns.natural_order)):
-                if len(keys) == len(guess.names):
-                    frame = pd.DataFrame(guess.numeric.cpu().numpy(), columns=list(keys))
-                    guess = to_table(
-                        frame.reindex(columns=list(self.classes), fill_value=0.0), "predictions"
-                    )
-                    break
-        (table,) = read_losses(self.loss, [guess], [to_table(as_pandas(y), "y2")], [])
-        require(
-            bool(table.numeric.isfinite().all()), f"fit's function gave a missing value. {_CURE}"
-        )
-        return table.numeric[:, 0].float()
+def _in_order(predict: Predict, columns: list[Any] | None, x: Any) -> Any:
+    """Later rows reach the user's model with their columns in the order that it trained on."""
+    if columns is None or not hasattr(x, "columns"):
+        return predict(x)
+    lacking = [name for name in columns if name not in getattr(x, "column_names", x.columns)]
+    require(not lacking, f"x lacks {listing(lacking)}. Pass the columns that adapt was given.")
+    return predict(x[columns] if hasattr(x, "iloc") else x.select(columns))
 
 
-def to_list(labels: Any) -> list[Any]:
-    labels = labels.cpu() if isinstance(labels, Tensor) else as_pandas(labels)
-    return np.asarray(labels, object).ravel().tolist()
+def places(sample: Sample, marks: Tensor, group: int) -> np.ndarray:
+    """The marked rows' places in the caller's own group. Both are counted from 0."""
+    return (sample.origin[marks] - group * sample.given[0]).cpu().numpy()
+
+
+def _losses(guess: Table, loss: str, recipe: Recipe, sample: Sample, held: Tensor) -> Tensor:
+    """The order of a model's columns must not be judged on new labels, which may have changed."""
+    outputs, target = None, sample.target
+    if loss in CLASS_LOSSES and not (loss == "error" and guess.holds_labels):
+        # Some libraries give a column only to each class that they trained on.
+        trained = sample.origin.new_tensor(np.r_[recipe.old, sample.given[0] + recipe.new])
+        codes = target.codes(sample.y)[torch.isin(sample.origin, trained)].unique().tolist()
+        orders = possible_orders(guess, target, {target.keys[k] for k in codes}, _PREDICTIONS)
+        outputs = Outputs.with_columns(next(iter(orders.values())), guess, target)
+    return model_losses(loss, [(_PREDICTIONS, guess, sample.y[held])], [], outputs)[0].float()
 
 
 def compare(
@@ -108,19 +115,21 @@ def compare(
     baseline: Predict,
     recipes: dict[str, Recipe],
     finals: dict[str, Recipe],
-    held: np.ndarray,
-    dependence: Dependence,
+    sample: Sample,
+    held: Tensor,
+    loss: str,
     alpha: float,
 ) -> tuple[Predict, Measured]:
-    """Score `recipes` on the `held` rows. A winner that is in `finals` is trained again so.
+    """Score `recipes` on the rows that `held` marks. A winner in `finals` is trained again so.
 
     `baseline` is the model of the old rows, which has been trained already. The intervals hold
     together, by Bonferroni's inequality, so the winner's allows for its winning.
     """
+    rows, dependence = places(sample, held, 1), sample.dependence[held].cpu()
     best, losses = None, dict[str, Tensor]()
     for name, recipe in track(recipes.items(), "retraining"):
         predict = baseline if name == OLD else train(recipe)
-        losses[name] = train.losses(predict, recipe, held)
+        losses[name] = _losses(train.predictions(predict, rows), loss, recipe, sample, held)
         if best is None or losses[name].mean() < losses[best[0]].mean():
             best = name, predict
     assert best is not None
@@ -129,11 +138,15 @@ def compare(
         {
             "name": name,
             "loss": float(each.mean()),
-            "gain": fall_in_loss(losses[OLD], each, dependence, train.loss, level),
+            "gain": fall_in_loss(losses[OLD], each, dependence, loss, level),
             "weight": float(name == winner),
         }
         for name, each in losses.items()
     ]
     predict = train(finals[winner]) if winner in finals else predict
     gain = next(each["gain"] for each in options if each["name"] == winner)
-    return predict, {"gain": gain, "options": options, "fits": len(recipes) + (winner in finals)}
+    return partial(_in_order, predict, train.columns), {
+        "gain": gain,
+        "options": options,
+        "fits": len(recipes) + (winner in finals),
+    }

@@ -1,6 +1,7 @@
 """The calls that cure a shift, and measure the cure."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,33 +10,36 @@ from torch import Tensor
 
 from torch_c2st import formats
 from torch_c2st.adaptation import frozen, retraining
-from torch_c2st.adaptation.outputs import Layout
 from torch_c2st.adaptation.remedy import Reading, Remedy
-from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer
-from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
+from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer, places
+from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
 from torch_c2st.api.estimating import estimate_shares
-from torch_c2st.data.arguments import read_pair
-from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import identity
+from torch_c2st.data.features import one_hot
 from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.labels import Hints
 from torch_c2st.data.loaders import is_stream
-from torch_c2st.data.losses import LOSS_NAMES, LossName
+from torch_c2st.data.outputs import (
+    CLASS_LOSSES,
+    LOSS_NAMES,
+    LossName,
+    Outputs,
+    as_the_loss_needs,
+    kind_of_loss,
+    usual_loss,
+)
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split
-from torch_c2st.data.tables.column_kinds import Types, level_key
-from torch_c2st.data.tables.schema import Schema
-from torch_c2st.data.tables.table import Table, as_pandas, to_table
+from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.errors import require, require_choice
 from torch_c2st.findings import Measured, RemedyData, Settings
 from torch_c2st.formats import FilePath
-from torch_c2st.inference.class_model import ClassModel, class_codes
 from torch_c2st.inference.nuisance import Fitter
-from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.limits import MIN_ROWS
 from torch_c2st.progress import showing
 from torch_c2st.runtime import Rng
@@ -73,7 +77,8 @@ def adapt(
         gain = mean over new rows of  loss(model) - loss(mix chosen and fitted without the row).
 
     Args:
-        y2: The new labels. Without them, only remedies that need none are offered, and no gain.
+        y2: The new labels. Rows that have none, such as None or -100, are left out. Without any
+            labels, only remedies that need none are offered, and no gain.
         predictions: (p1, p2), a frozen model's probabilities or numbers, at rows that it did not
             train on. Without them the model is a linear probe of group 1.
         fit: `fit(x, y, weights)` trains your model and returns a function that predicts. Ways to
@@ -96,32 +101,31 @@ def adapt(
     """
     _check_arguments((x1, y1, x2, y2), predictions, fit, loss)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
-    groups = [(x1, y1)] if y2 is None else [(x1, y1), (x2, y2)]
+    groups, hints = [(x1, y1), (x2, y2)], Hints(kind_of_loss(loss))
+    read = partial(prepare, groups, device=device, infer_loss=False, **options)
     with checked_call(alpha, progress):
-        sample, rng = prepare(
-            groups, device=device, clusters=None if y2 is None else clusters, **options
-        )
+        if y2 is None:
+            sample, rng = read(new_labels="none", hints=hints, predictions=predictions)
+        else:
+            read = partial(read, new_labels="some", clusters=clusters)
+            sample, rng = read(hints=hints, predictions=predictions)
+            _require_enough(sample, fit)
         if fit is None:
-            first = (
-                None if predictions is None else to_table(as_pandas(predictions[0]), "predictions1")
-            )
-            loss = _loss_of(sample, first, loss, types, rng)
-            call = _Call(sample, rng, loss, float(alpha), recorded(options), list(sample.notes))
-            return _of_frozen(call, predictions, x2 if y2 is None else None, options)
-        _require_enough_clusters(sample)
+            call = _Call.of(sample, rng, loss, float(alpha), recorded(options))
+            return _of_frozen(call, y2 is not None, x_encoder)
     # The caller's own training runs in the caller's own state, with gradients.
-    train, none = Trainer(fit, groups, int(seed)), np.zeros(0, int)
-    baseline = train(Recipe(np.sort(_rows(sample, ~sample.second, 0)), none))
-    some = train.predictions(baseline, _rows(sample, sample.second, 1)[:MIN_ROWS])
+    train = Trainer(fit, groups, int(seed))
+    baseline = train(Recipe(np.sort(places(sample, ~sample.second, 0)), np.zeros(0, int)))
+    outputs = train.predictions(baseline, places(sample, sample.second, 1))
     with checked_call(alpha, progress):
-        loss = _loss_of(sample, some, loss, types, rng)
-        call = _Call(sample, rng, loss, float(alpha), recorded(options), list(sample.notes))
-        report, recipes, finals, held, dependence = _ways_to_retrain(call)
-    keys = tuple(map(level_key, class_codes(sample.y)[0])) if call.classes else ()
+        if loss is None and (sample.target.guessed or not sample.y.levels):
+            # What the model returns says more of plain numbers than X does.
+            sample, rng = read(hints=Hints(outputs=outputs))
+        call = _Call.of(sample, rng, loss, float(alpha), recorded(options))
+        report, recipes, finals, held = _ways_to_retrain(call)
     with showing(progress):
-        train = replace(train, classes=keys, loss=loss)
         predict, found = retraining.compare(
-            train, baseline, recipes, finals, held, dependence, call.alpha
+            train, baseline, recipes, finals, call.sample, held, call.loss, call.alpha
         )
     remedy = Remedy(call.findings(found, "retrained", report), retrained=predict)
     remedy.report = report
@@ -161,37 +165,27 @@ def _check_arguments(data: tuple[Any, ...], predictions: Any, fit: Any, loss: An
             "Pass predictions= to correct a model or fit= to retrain it, not both.",
         )
         require(y2 is not None, "fit= compares models on new labels. Pass y2.")
+    if hasattr(y2, "__len__"):
+        _require_labels(row_count(y2), fit)
+
+
+def _require_labels(count: int, fit: Fit | None) -> None:
     needed = MIN_ROWS * (1 if fit is None else _HELD_OUT_EVERY)
     require(
-        not hasattr(y2, "__len__") or row_count(y2) >= needed,
+        count >= needed,
         f"Too few new labels to choose a remedy: it takes {needed}. Label more rows, or leave out "
         "y2 for the remedies that need none.",
     )
 
 
-def _loss_of(
-    sample: Sample, guesses: Table | None, loss: LossName | None, types: Types | None, rng: Rng
-) -> LossName:
-    """The default follows from whether Y is classes, which numbers may be too."""
-    y = sample.y
-    declared = next((types[n] for n in (*y.names, "y") if n in types), None) if types else None
-    if len(y.names) > 1 or y.levels or declared or loss:
-        classes = len(y.names) == 1 and (bool(y.levels) or loss in ("error", "log"))
-    elif guesses is not None:
-        values = guesses.numeric
-        binary = len(y.original.unique()) == 2 and not ((values < 0) | (values > 1)).any()
-        # Probabilities have several columns, and labels are whole numbers.
-        classes = binary or (
-            not (y.original % 1).any() and (values.shape[1] > 1 or not (values % 1).any())
-        )
-    else:
-        classes = ClassModel.of(sample, Columns.of(sample.x, rng), None, rng) is not None
+def _require_enough(sample: Sample, fit: Fit | None) -> None:
+    _require_labels(sample.sizes[1], fit)
+    count = sample.dependence[sample.second].count(sample.sizes[1])
     require(
-        loss is None or classes == (loss in ("error", "log")),
-        f"loss={loss!r} does not suit Y. Use 'error' or 'log' for one column of classes, and "
-        "'squared' or 'absolute' for numbers.",
+        count >= _FEWEST_CLUSTERS,
+        f"The new rows have {count} clusters, and holding some out takes {_FEWEST_CLUSTERS}. Label "
+        "rows of more clusters.",
     )
-    return loss or ("error" if classes else "squared")
 
 
 @dataclass(frozen=True)
@@ -203,15 +197,31 @@ class _Call:
     settings: Settings
     notes: list[str]
 
+    @classmethod
+    def of(
+        cls, sample: Sample, rng: Rng, loss: LossName | None, alpha: float, settings: Settings
+    ) -> "_Call":
+        require(
+            sample.target.kind != "mixed",
+            "Y mixes classes with other columns. Adapt one of them at a time.",
+        )
+        loss = loss or usual_loss(sample.target)
+        require(
+            loss in CLASS_LOSSES or not sample.y.levels,
+            f"loss={loss!r} does not suit Y. Use 'error' or 'log' for classes.",
+        )
+        # The model is what is corrected here, so the diagnosis does not adjust for it.
+        x, y = replace(sample.x, model_outputs=None), as_the_loss_needs(sample.y, loss)
+        return cls(replace(sample, x=x, y=y), rng, loss, alpha, settings, list(sample.notes))
+
     @property
     def classes(self) -> bool:
-        return self.loss in ("error", "log")
+        return self.loss in CLASS_LOSSES
 
     def diagnosis(self, sample: Sample) -> ShiftReport:
-        y = sample.y.as_classes() if self.classes else sample.y
         question = Question(names=["the old rows", "the new rows"])
         return diagnose(
-            replace(sample, y=y),
+            replace(sample, y=sample.y.as_classes()) if self.classes else sample,
             self.alpha,
             self.settings,
             self.rng.branch(),
@@ -220,7 +230,11 @@ class _Call:
         )
 
     def findings(
-        self, found: Measured, model: str, report: ShiftReport | None, layout: Layout | None = None
+        self,
+        found: Measured,
+        model: str,
+        report: ShiftReport | None,
+        outputs: Outputs | None = None,
     ) -> RemedyData:
         relabelled = report is not None and report.mechanism == "labels"
         return {
@@ -229,11 +243,7 @@ class _Call:
             **found,
             "model": model,
             "loss": LOSS_NAMES[self.loss],
-            "classes": layout.classes
-            if layout
-            else class_codes(self.sample.y)[0]
-            if self.classes
-            else [],
+            "classes": (outputs or self.sample.target).classes if self.classes else [],
             "mechanism": report.mechanism if report else "unknown",
             "suspects": report.suspects[:_SUSPECTS] if report and relabelled else [],
             "alpha": self.alpha,
@@ -243,66 +253,46 @@ class _Call:
         }
 
 
-def _of_frozen(call: _Call, predictions: Any, unlabelled: Any, options: Options) -> Remedy:
-    sample, x_encoder = call.sample, options["x_encoder"]
-    schema, encoder = Schema.of(sample.x), load_encoder(x_encoder, "x_encoder", None)
-    values = schema.reread(sample.x).values
+def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
+    sample, new = call.sample, call.sample.second
+    x = sample.x.to_keep()
+    values = x.bounded()
     require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
-    places = torch.full((sum(sample.given),), -1, device="cpu")
-    places[sample.origin.cpu()] = torch.arange(len(sample), device="cpu")
-    first = None if predictions is None else predictions[0]
-    layout = Layout.of(sample.y, first, places[: sample.given[0]], call.classes, call.notes)
-    target, new, origin, sizes = layout.target(sample.y), sample.second, sample.origin, sample.given
-    dependence = sample.dependence
-    if unlabelled is not None:
-        data = read_pair(unlabelled, None, encoder, labelled=False)[0]
-        later = schema.read(
-            data, "x2", "raise" if options["missing"] == "raise" else "keep", values.device
-        ).values
-        require(len(later) >= MIN_ROWS, f"x2 has {len(later)} rows. Pass at least {MIN_ROWS}.")
-        order = call.rng.permutation(len(later))
-        values, origin = torch.cat([values, later[order]]), torch.cat([origin, sizes[0] + order])
-        target = torch.cat([target, target.new_zeros((len(later), layout.width))])
-        new, sizes, dependence = origin >= sizes[0], (sizes[0], len(later)), Dependence()
-    outputs = None
-    if predictions is not None:
-        given = enumerate(zip(predictions, sizes, strict=True), 1)
-        outputs = torch.cat([layout.read(p, f"predictions{k}", n) for k, (p, n) in given])
-        outputs = outputs.to(values.device)[origin]
-    most = max(MIN_ROWS, min(_MOST_ROWS, _MOST_VALUES // layout.width) // 2)
+    argument, guess, y = sample.predicted(0) if sample.predictions else ("", None, sample.y)
+    if call.classes:
+        outputs = Outputs.of_classes(guess, y, argument, call.notes)
+        target = one_hot(outputs.truth(sample.y), len(outputs.classes))
+    else:
+        outputs, target = Outputs.of_numbers(guess, y), sample.y.original.float()
+    predicted = None
+    if sample.predictions:
+        predicted = torch.empty_like(target)
+        for k in range(2):
+            argument, guess, _ = sample.predicted(k)
+            predicted[sample.group == k] = outputs.read(guess, argument).to(target)
+    most = max(MIN_ROWS, min(_MOST_ROWS, _MOST_VALUES // target.shape[1]) // 2)
     used = torch.where(new, new.cumsum(0), (~new).cumsum(0)) <= most
     task = frozen.Task(
         values[used],
-        len(schema.numeric_names),
+        len(x.numeric_names),
         target[used],
-        None if outputs is None else outputs[used],
+        None if predicted is None else predicted[used],
         new[used],
-        dependence[used],
+        sample.dependence[used],
         call.loss,
     )
-    if unlabelled is None:
-        _require_enough_clusters(sample)
+    if labelled:
         report = call.diagnosis(sample)
         blend, found = frozen.measured(task, call.alpha, call.rng)
     else:
         report = None
         blend, found = frozen.offered(task, *_estimated_class_weights(task, call), call.rng)
-    findings = call.findings(found, "probe" if predictions is None else "frozen", report, layout)
+    findings = call.findings(found, "frozen" if sample.predictions else "probe", report, outputs)
     findings["diagnostics"]["rows"] = [int((~task.new).sum()), int(task.new.sum())]
-    remedy = Remedy(
-        findings, blend, Reading(schema, layout, identity(encoder, sample.probe)), x_encoder
-    )
+    encoder = identity(load_encoder(x_encoder, "x_encoder", None), sample.probe)
+    remedy = Remedy(findings, blend, Reading(x.schema, outputs, encoder), x_encoder)
     remedy.report = report
     return remedy
-
-
-def _require_enough_clusters(sample: Sample) -> None:
-    count = sample.dependence[sample.second].count(sample.sizes[1])
-    require(
-        count >= _FEWEST_CLUSTERS,
-        f"The new rows have {count} clusters, and holding some out takes {_FEWEST_CLUSTERS}. Label "
-        "rows of more clusters.",
-    )
 
 
 def _estimated_class_weights(task: frozen.Task, call: _Call) -> tuple[Tensor | None, bool]:
@@ -323,14 +313,9 @@ def _estimated_class_weights(task: frozen.Task, call: _Call) -> tuple[Tensor | N
     return task.target.new_tensor(weights), moved and not found.warnings
 
 
-def _rows(sample: Sample, marks: Tensor, group: int) -> np.ndarray:
-    """The marked rows' places in the caller's own group, counted from 0."""
-    return (sample.origin[marks] - group * sample.given[0]).cpu().numpy()
-
-
 def _ways_to_retrain(
     call: _Call,
-) -> tuple[ShiftReport, dict[str, Recipe], dict[str, Recipe], np.ndarray, Dependence]:
+) -> tuple[ShiftReport, dict[str, Recipe], dict[str, Recipe], Tensor]:
     """A diagnosis without the held-out rows, and what `retraining.compare` takes.
 
     Weights are tried only if X moved, and leaving out the suspects only if labels changed.
@@ -340,8 +325,8 @@ def _ways_to_retrain(
     seen = sample[~held]
     report, none = call.diagnosis(seen), np.zeros(0, int)
 
-    old, test = _rows(sample, ~sample.second, 0), _rows(sample, held, 1)
-    new = _rows(sample, sample.second & ~held, 1)
+    old, test = places(sample, ~sample.second, 0), places(sample, held, 1)
+    new = places(sample, sample.second & ~held, 1)
     recipes = {OLD: Recipe(np.sort(old), none)}
     if report.covariate.reject:
         logit = Fitter.of(seen, frozen.FOLDS, call.rng)(seen.z[:, None], "ratio").held_out[
@@ -362,4 +347,4 @@ def _ways_to_retrain(
         ]
         pooled["without the suspects"] = Recipe(kept[0], kept[1])
     finals = {name: replace(each, new=np.union1d(each.new, test)) for name, each in pooled.items()}
-    return report, recipes | pooled, finals, test, sample.dependence[held].cpu()
+    return report, recipes | pooled, finals, held

@@ -26,7 +26,7 @@ from torch_c2st.data.dask_frames import DaskGroups
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import places_of
-from torch_c2st.data.losses import LossName
+from torch_c2st.data.outputs import LossName
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.examples import Example, example

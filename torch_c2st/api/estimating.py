@@ -5,9 +5,10 @@ from dataclasses import replace
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
-from torch_c2st.data.sample import prepare
+from torch_c2st.data.labels import Hints
+from torch_c2st.data.sample import Sample, prepare
 from torch_c2st.data.tables.column_kinds import Types
-from torch_c2st.data.unlabelled import read_reference, with_reference
+from torch_c2st.errors import require
 from torch_c2st.weighting import shares
 from torch_c2st.weighting.forecast import LossEstimate, forecast, forecast_by_class
 
@@ -52,17 +53,22 @@ def estimate_loss(
     """
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     with checked_call(alpha, progress):
-        known = {"loss1": read_reference(loss1, "loss1", "number")}
-        known |= {} if y1 is None else {"y1": read_reference(y1, "y1", "category")}
         sample, rng = prepare(
-            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+            [(x1, y1), (x2, None)],
+            device=device,
+            clusters=clusters,
+            loss=(loss1, None),
+            labelled=y1 is not None,
+            new_labels="none",
+            hints=Hints("classes"),
+            **options,
         )
-        sample, (loss, *classes) = with_reference(sample, x1, known, missing)
-        guess = forecast(replace(sample, y=loss), float(alpha), recorded(options), rng)
-        if not classes:
+        assert sample.loss is not None
+        of_loss = replace(sample, y=sample.loss, loss=None)
+        guess = forecast(of_loss, float(alpha), recorded(options), rng)
+        if y1 is None:
             return guess
-        mix = shares.solve_mix(replace(sample, y=classes[0]), rng)
-        return forecast_by_class(replace(sample, y=loss), mix, guess)
+        return forecast_by_class(of_loss, shares.solve_mix(_of_classes(sample), rng), guess)
 
 
 def estimate_shares(
@@ -102,9 +108,17 @@ def estimate_shares(
     """
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     with checked_call(alpha, progress):
-        known = {"y1": read_reference(y1, "y1", "category")}
         sample, rng = prepare(
-            [(x1, None), (x2, None)], device=device, clusters=clusters, labelled=False, **options
+            [(x1, y1), (x2, None)],
+            device=device,
+            clusters=clusters,
+            new_labels="none",
+            hints=Hints("classes"),
+            **options,
         )
-        sample, (classes,) = with_reference(sample, x1, known, missing)
-        return shares.estimate(replace(sample, y=classes), float(alpha), recorded(options), rng)
+        return shares.estimate(_of_classes(sample), float(alpha), recorded(options), rng)
+
+
+def _of_classes(sample: Sample) -> Sample:
+    require(len(sample.y.names) == 1, "y1 must be one class for each row of x1.")
+    return replace(sample, y=sample.y.as_classes(), loss=None)

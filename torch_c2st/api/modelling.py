@@ -15,7 +15,7 @@ from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types, check_types
-from torch_c2st.data.tables.table import index_notes
+from torch_c2st.data.tables.table import require_same_order, row_labels
 from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.errors import require, require_count
 from torch_c2st.result import Result
@@ -78,6 +78,7 @@ def model_test(
     require(hasattr(y, "__len__"), "y must hold one outcome for each row of x.")
     rows = row_count(y)
     require(x is None or row_count(x) == rows, f"y has {rows} rows, so x must have as many.")
+    require_same_order(row_labels({"x": x, "y": y, "model": model, "clusters": clusters}))
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
     with checked_call(alpha, progress):
         where, ids = device or choose_device(device, [x, y]), np.arange(rows)
@@ -88,7 +89,7 @@ def model_test(
         )
         if clusters is not None:
             clusters = read_column("clusters", clusters, rows, "x", "id").to_numpy()
-        drawn = draw(x, y, model, draws, batch_size, row_axis, Rng(int(seed)).branch())
+        drawn = draw(x, y, model, draws, batch_size, row_axis, missing, Rng(int(seed)).branch())
         of_y: Options = options | {
             "x_encoder": None,
             "types": {"y": "category"} if drawn.classes else _of_role(types, y, "y"),
@@ -102,8 +103,9 @@ def model_test(
             same_inputs=True,
             **of_y,
         )
-        notes = (*index_notes((x,), y, "y"), *inputs.notes, *drawn.notes, *sample.notes)
-        sample = replace(sample[torch.isin(sample.origin % rows, inputs.origin)], notes=notes)
+        notes = (*inputs.notes, *drawn.notes, *sample.notes)
+        used = inputs.origin[~torch.isin(inputs.origin, inputs.origin.new_tensor(drawn.unlabelled))]
+        sample = replace(sample[torch.isin(sample.origin % rows, used)], notes=notes)
         paired = pair_up(sample, (np.tile(ids, drawn.count), ids))
         places = inputs.origin.new_zeros(rows).index_copy_(
             0, inputs.origin, inputs.origin.new_tensor(range(len(inputs)))

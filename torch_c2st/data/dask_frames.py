@@ -12,8 +12,7 @@ import numpy as np
 
 from torch_c2st.data.partitions import BATCH_VALUES, Stream, Sums, added, rows_by_part
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.tables import pooling
-from torch_c2st.data.tables.table import index_notes, to_table
+from torch_c2st.data.tables.table import require_same_order, row_labels, to_table
 from torch_c2st.errors import require
 from torch_c2st.runtime import Rng, chunks
 
@@ -94,7 +93,7 @@ def _side_by_side(*parts: Any, names: list[str]) -> Any:
 
 def _survey(part: Any) -> tuple[int, list[str]]:
     """A partition's rows, and the notes that its rows would get in pandas."""
-    (first, x), *others = part.iloc[0].items()
+    x = next(iter(part.iloc[0].values()))
     for name, each in part.iloc[0].items():
         for cell in each.iloc[:1].to_numpy(object).ravel():
             require(
@@ -103,9 +102,8 @@ def _survey(part: Any) -> tuple[int, list[str]]:
                 'does that unless dask.config.set({"dataframe.convert-string": False}) comes '
                 "first. Set it, or give each value a column.",
             )
-    return len(x), [
-        n for name, each in others for n in index_notes((x,), each, name[:-1], first[-1])
-    ]
+    require_same_order(row_labels(part.iloc[0]))
+    return len(x), []
 
 
 def _joined(parts: list[Any]) -> Any:
@@ -133,8 +131,7 @@ def _take(arguments: dict[str, Any], number: int, rows: np.ndarray, missing: str
     for name, each in taken.items():
         # Here a missing value can still be named by its own row.
         if missing == "raise" and each.isna().to_numpy().any():
-            blanks = pooling.find_missing(to_table(arguments[name], name))
-            pooling.refuse_missing(blanks, f"{name}, in partition {number},")
+            to_table(arguments[name], name).require_complete(f"{name}, in partition {number},")
     return taken
 
 

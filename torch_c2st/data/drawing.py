@@ -12,9 +12,14 @@ from torch.distributions import Bernoulli, Categorical, Distribution, Independen
 
 from torch_c2st import limits
 from torch_c2st.data.encoders.encoder import evaluating
-from torch_c2st.data.losses import class_places
+from torch_c2st.data.features import Features
+from torch_c2st.data.groups import Group
+from torch_c2st.data.labels import Hints, read_labels
+from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.rows import concatenate, row_count, take_rows
-from torch_c2st.data.tables.table import as_pandas
+from torch_c2st.data.tables.forms import PADDING
+from torch_c2st.data.tables.keys import level_key
+from torch_c2st.data.tables.table import SUM_SLACK, as_pandas
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
@@ -23,7 +28,7 @@ from torch_c2st.runtime import Rng, chunks, global_rng_restored
 _COSTLY_DRAWS, _CHEAP_DRAWS, _MOST_ANSWERS = 19, 49, 200_000
 # A wide Y gets fewer draws, since the test holds about ten copies of them.
 _MOST_VALUES = 14_000_000
-_SUM_SLACK, _ROUNDING = 0.02, 6e-8
+_ROUNDING = 6e-8
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,8 @@ class Drawn:
 
     `likelihood` is the model's log-density of the draws and then of Y, and `probabilities` its
     probabilities of the `classes`, where it gives those. `rarest` is the row whose outcome it found
-    least likely, with a bound on the chance of any outcome so unlikely.
+    least likely, with a bound on the chance of any outcome so unlikely. The `unlabelled` rows
+    hold some class in `observed`, and are to be left out.
     """
 
     draws: Any
@@ -43,10 +49,18 @@ class Drawn:
     classes: list[Any] | None = None
     notes: tuple[str, ...] = ()
     rarest: tuple[int, float] | None = None
+    unlabelled: tuple[int, ...] = ()
 
 
 def draw(
-    x: Any, y: Any, model: Any, count: int | None, batch_size: int, row_axis: int | None, rng: Rng
+    x: Any,
+    y: Any,
+    model: Any,
+    count: int | None,
+    batch_size: int,
+    row_axis: int | None,
+    missing: str,
+    rng: Rng,
 ) -> Drawn:
     y, rows = as_pandas(y), row_count(y)
     values = rows * math.prod(_shape(y)[1:])
@@ -76,16 +90,20 @@ def draw(
         if (
             isinstance(model, Categorical)
             and model.batch_shape == (rows,)
-            and (numbers is None or torch.isin(numbers, torch.arange(model.probs.shape[1])).all())
+            and (numbers is None or _are_numbered(numbers, model.probs.shape[1]))
         ):
-            return _of_probabilities(y, model.probs, count, from_0=numbers is not None)
+            return _of_probabilities(y, model.probs, count, missing, from_0=numbers is not None)
         if isinstance(model, Distribution):
             return _of_distribution(y, model, count)
         if _are_probabilities(model, y):
-            return _of_probabilities(y, model, count)
+            return _of_probabilities(y, model, count, missing)
         if _are_several_probabilities(model, numbers):
             return _of_several_probabilities(y, model, count)
     return _made_before(y, model, None)
+
+
+def _are_numbered(y: Tensor, classes: int) -> bool:
+    return bool(torch.isin(y, torch.tensor([*range(classes), -1, PADDING], device="cpu")).all())
 
 
 def _as_numbers(values: Any) -> Tensor | None:
@@ -177,6 +195,9 @@ def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
     with blamed_on("model could not be drawn from", "Check its parameters."):
         draws = model.sample(torch.Size([count]))
         observed = (y if isinstance(y, Tensor) else torch.from_numpy(np.array(y))).to(draws)
+    if isinstance(model, Bernoulli | Categorical) and (observed == PADDING).any():
+        # That is a missing label, and no outcome that the model rules out.
+        observed = observed.float().masked_fill(observed == PADDING, torch.nan)
     shaped = torch.cat([_like(each, y, "A draw of model", rows) for each in draws])
     outcomes, rarest = observed.view_as(draws[0]), None
     with suppress(NotImplementedError):
@@ -221,7 +242,7 @@ def _are_several_probabilities(model: Any, y: Tensor | None) -> bool:
         return False
     within = not ((values < 0) | (values > 1)).any()
     if shape != y.shape:
-        return y.ndim > 1 and within and bool(((values.sum(-1) - 1).abs() < _SUM_SLACK).all())
+        return y.ndim > 1 and within and bool(((values.sum(-1) - 1).abs() < SUM_SLACK).all())
     binary = not ((y != 0) & (y != 1) & y.isfinite()).any()
     require(
         within or not binary,
@@ -236,9 +257,9 @@ def _of_several_probabilities(y: Any, model: Any, count: int) -> Drawn:
     _require_finite(values)
     if values.shape != labels.shape:
         return _of_distribution(labels, Categorical(values), count)
-    sums_to_1 = ((values.sum(-1) - 1).abs() < _SUM_SLACK).all()
+    sums_to_1 = ((values.sum(-1) - 1).abs() < SUM_SLACK).all()
     if labels.ndim == 2 and sums_to_1 and (labels.sum(1) == 1).all():
-        return _of_probabilities(labels.argmax(1), values, count, from_0=True)
+        return _of_probabilities(labels.argmax(1), values, count, "raise", from_0=True)
     return _of_distribution(labels, Bernoulli(values), count)
 
 
@@ -264,7 +285,7 @@ def _are_probabilities(model: Any, y: Any) -> bool:
         return False
     if values.shape[1] == 1:
         return bool(((values >= 0) & (values <= 1)).all() and (values % 1).any())
-    if not ((values.sum(1) - 1).abs() < _SUM_SLACK).all() or (values < 0).any():
+    if not ((values.sum(1) - 1).abs() < SUM_SLACK).all() or (values < 0).any():
         require(
             not (values % 1).any() or len(np.unique(cells)) > values.shape[1],
             "model holds neither probabilities that add up to 1 nor draws of Y's classes. "
@@ -274,27 +295,44 @@ def _are_probabilities(model: Any, y: Any) -> bool:
     return True
 
 
-def _of_probabilities(y: Any, model: Any, count: int, *, from_0: bool = False) -> Drawn:
+def _of_probabilities(
+    y: Any, model: Any, count: int, missing: str, *, from_0: bool = False
+) -> Drawn:
     """With `from_0`, column k is known to be class k."""
     _require_finite(model)
-    notes: list[str] = []
-    values, classes, places = class_places(model, y, notes, from_0)
-    probabilities = torch.from_numpy(values / values.sum(1, keepdims=True)).float()
-    draws = torch.multinomial(probabilities, count, replacement=True).T
-    codes = torch.cat([draws, torch.from_numpy(places).clamp(min=0)[None]])
-    likelihood = probabilities.T.gather(0, codes).clamp(min=1e-30).log().flatten()
-    labels, known = np.array([*classes, None], object), np.flatnonzero(places >= 0)
+    guess, notes, rows = read_guess(model, "model"), list[str](), row_count(y)
+    group = Group.read(np.zeros(rows), y, labelled=True)
+    labels = read_labels(
+        [group], None, [np.ones(rows, int)], None, Hints("classes", guess), missing, notes
+    )
+    (table,), (unlabelled,) = labels.tables, labels.unlabelled
+    known = np.flatnonzero(~table.incomplete)
     require(len(known) > 0, "y has no labels. Pass one for each row.")
-    row, chance = _rarest(probabilities[known], codes[-1, known])
+    classes = Features.first(table[known], torch.device("cpu"), labels.target)
+    classes = classes if classes.schema.target.classes else classes.as_classes()
+    if from_0 and not labels.target.numbering:
+        keys = [str(k) for k in range(len(guess.names))]
+        outputs = Outputs.with_columns(keys, guess, classes.schema.target)
+    else:
+        outputs = Outputs.of_classes(guess[known], classes, "model", notes)
+    values = outputs.read(guess, "model")
+    probabilities = (values / values.sum(1, keepdim=True)).float()
+    draws = torch.multinomial(probabilities, count, replacement=True).T
+    observed = torch.zeros_like(draws[0])
+    observed[known] = outputs.truth(classes)
+    likelihood = probabilities.T.gather(0, torch.cat([draws, observed[None]]))
+    names = np.array([level_key(each) for each in outputs.classes], object)
+    row, chance = _rarest(probabilities[known], observed[known])
     return Drawn(
-        labels[draws.flatten().numpy()],
-        labels[places],
+        names[draws.flatten().numpy()],
+        np.where(table.incomplete & ~unlabelled, np.array(None), names[observed.numpy()]),
         count,
-        likelihood,
+        likelihood.clamp(min=1e-30).log().flatten(),
         probabilities,
-        classes,
+        names.tolist(),
         tuple(notes),
         (int(known[row]), chance),
+        tuple(np.flatnonzero(unlabelled).tolist()),
     )
 
 

@@ -1,85 +1,52 @@
 """Checked columns, as the learners and methods see them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.tables.forms import Form
-from torch_c2st.functional.transforms import sorted_columns
-from torch_c2st.runtime import chunks
+from torch_c2st.data.schema import BOUND, IS_MISSING, MISSING_LEVEL, Schema, Units
+from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
+from torch_c2st.data.tables.keys import as_number, level_key
+from torch_c2st.data.tables.table import Table, from_days
+from torch_c2st.data.target import Target, plain_label
+from torch_c2st.errors import listing, require
+from torch_c2st.runtime import has_float64
 
 Rows = Tensor | slice
 DENSE_LEVELS = 512
 _LISTED = 128
 _YES = ("1", "1.0", "true", "yes", "y", "t")
-
-
-@dataclass(frozen=True)
-class Units:
-    """Gives columns a median near 0 and a standard deviation of 1; constant ones become 0.
-
-    Centring on the median keeps ordinary values apart in float32 beside a wild outlier.
-    """
-
-    centre: Tensor
-    reach: Tensor
-    spread: Tensor
-
-    @classmethod
-    def of(cls, values: Tensor, *, jointly: bool = False) -> "Units":
-        """`jointly` gives all columns one scale, which suits pixels."""
-        if values.numel() == 0:
-            return cls(*[values.new_ones(values.shape[1])] * 3)
-        centre = column_medians(values[:: max(1, len(values) // 2048)])
-        reach = torch.maximum(values.amax(0) - centre, centre - values.amin(0))
-        reach = reach.max() if jointly else reach
-        unit = cls(centre, torch.where(reach > 0, reach, 1), centre.new_ones(()).float())
-        scaled = unit.apply(values)
-        variance = scaled.sub_(scaled.mean(0)).square_().mean(0)
-        spread = (variance.mean() if jointly else variance).sqrt()
-        return replace(unit, spread=torch.where(spread > 0, spread, 1))
-
-    def apply(self, values: Tensor) -> Tensor:
-        scaled = torch.empty(values.shape, dtype=torch.float32, device=values.device)
-        for rows in chunks(len(values)):
-            scaled[rows] = ((values[rows] - self.centre) / self.reach).float().div_(self.spread)
-        return scaled
+_KEPT_LEVELS, _SCALE_ROWS = 256, 8192
 
 
 @dataclass(frozen=True)
 class Features:
-    """The X or the Y of the pooled rows.
+    """The X or the Y of the pooled rows, with the `schema` that read them.
 
-    `numeric` is standardised float32 and `original` holds the same columns in the caller's
-    units. `codes` numbers each category's levels from the commonest down. The columns in `dates`
-    count days since 1970. `given_names` are the caller's columns, in their order, and
-    `given_shape` a row's shape in a tensor. `bytes` says that pixels run from 0 to 255. `offsets`
-    and `zoned` are as in `Table`. `grades` gives the value of each level of an ordered category.
-    `model_outputs` are a model's predictions at these rows, which are adjusted for beside them.
-    `units` take `original` to `numeric`.
+    `numeric` is standardised float32, and `original` holds the same columns in the caller's units.
+    `codes` number each category's levels. `model_outputs` are a model's predictions at these rows,
+    which are adjusted for beside them.
     """
 
     numeric: Tensor
     original: Tensor
     codes: Tensor
-    numeric_names: tuple[str, ...]
-    category_names: tuple[str, ...] = ()
-    levels: tuple[tuple[Any, ...], ...] = ()
-    image_shape: tuple[int, ...] | None = None
-    named: bool = False
-    dates: tuple[str, ...] = ()
-    form: Form = field(default_factory=Form)
-    given_names: tuple[str, ...] = ()
-    given_shape: tuple[int, ...] = ()
-    bytes: bool = False
-    offsets: dict[str, int] = field(default_factory=dict)
-    zoned: tuple[str, ...] = ()
-    grades: dict[str, dict[str, float]] = field(default_factory=dict)
+    schema: Schema
     model_outputs: Tensor | None = None
-    units: Units | None = None
+
+    @classmethod
+    def read(cls, table: Table, schema: Schema, device: torch.device) -> "Features":
+        numeric, original, codes = schema.encode(table)
+        original = original if has_float64(device) else original.float()
+        return cls(numeric.to(device), original.to(device), codes.to(device), schema)
+
+    @classmethod
+    def first(cls, table: Table, device: torch.device, target: Target | None = None) -> "Features":
+        """Read the rows that the schema is learned from."""
+        return cls.read(table, Schema.of(table, target), device)
 
     @classmethod
     def of(cls, values: Tensor) -> "Features":
@@ -87,59 +54,79 @@ class Features:
         return replace(cls.raw(values), numeric=standardize(values))
 
     @classmethod
-    def raw(cls, values: Tensor) -> "Features":
+    def raw(cls, values: Tensor, image_shape: tuple[int, ...] | None = None) -> "Features":
         """Wrap a matrix whose columns are to keep their scales."""
-        names = tuple(f"v[{j}]" for j in range(values.shape[1]))
-        return cls(values, values, values.new_zeros((len(values), 0), dtype=torch.long), names)
+        schema = Schema(tuple(f"v[{j}]" for j in range(values.shape[1])), image_shape=image_shape)
+        return cls(values, values, values.new_zeros((len(values), 0), dtype=torch.long), schema)
 
     def __len__(self) -> int:
         return len(self.numeric)
 
     def __getitem__(self, rows: Rows) -> "Features":
-        return replace(
-            self,
-            numeric=self.numeric[rows],
-            original=self.original[rows],
-            codes=self.codes[rows],
-            model_outputs=None if self.model_outputs is None else self.model_outputs[rows],
-        )
+        outputs = None if self.model_outputs is None else self.model_outputs[rows]
+        by_row = self.numeric[rows], self.original[rows], self.codes[rows]
+        return Features(*by_row, self.schema, outputs)
 
     @property
     def device(self) -> torch.device:
         return self.numeric.device
 
     @property
+    def numeric_names(self) -> tuple[str, ...]:
+        return self.schema.numeric_names
+
+    @property
+    def category_names(self) -> tuple[str, ...]:
+        return self.schema.category_names
+
+    @property
     def names(self) -> tuple[str, ...]:
         return self.numeric_names + self.category_names
 
+    @property
+    def levels(self) -> tuple[tuple[Any, ...], ...]:
+        return self.schema.levels
+
+    @property
+    def image_shape(self) -> tuple[int, ...] | None:
+        return self.schema.image_shape
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("form", "named", "dates", "zoned", "grades", "given_names"):
+            return getattr(self.schema, name.removeprefix("given_"))
+        raise AttributeError(name)
+
     def types(self) -> dict[str, str]:
         """How each column was read. Of very many, only the first are listed."""
+        categories = dict.fromkeys(self.category_names, "category")
+        if self.image_shape:
+            return {"pixels": "image"} | categories
+        if self.schema.form.words and not self.schema.named:
+            return {"words": "word counts"} | categories
         flat = (self.numeric.amax(0) == self.numeric.amin(0))[:_LISTED].tolist()
         numbers = {
-            name: "constant" if constant else "date" if name in self.dates else "number"
+            name: "constant" if constant else "date" if name in self.schema.dates else "number"
             for name, constant in zip(self.numeric_names, flat, strict=False)
         }
-        numbers = {"words": "word counts"} if self.form.words and not self.named else numbers
-        return ({"pixels": "image"} if self.image_shape else numbers) | dict.fromkeys(
-            self.category_names, "category"
-        )
+        return numbers | categories
 
     def constant_names(self) -> list[str]:
-        flat = torch.cat(
-            [(each == each[:1]).all(0) for each in (self.numeric, self.codes)]
-        ).tolist()
-        return [name for name, constant in zip(self.names, flat, strict=True) if constant]
+        flat = torch.cat([(each == each[:1]).all(0) for each in (self.numeric, self.codes)])
+        return [name for name, constant in zip(self.names, flat.tolist(), strict=True) if constant]
 
     def join(self, other: "Features") -> "Features":
         """Put another set of columns beside these."""
-        return Features(
-            torch.cat([self.numeric, other.numeric], 1),
-            torch.cat([self.original, other.original], 1),
-            torch.cat([self.codes, other.codes], 1),
+        schema = Schema(
             self.numeric_names + other.numeric_names,
             self.category_names + other.category_names,
             self.levels + other.levels,
             self.image_shape,
+        )
+        return Features(
+            torch.cat([self.numeric, other.numeric], 1),
+            torch.cat([self.original, other.original], 1),
+            torch.cat([self.codes, other.codes], 1),
+            schema,
         )
 
     def indicators(self, column: int, most: int = DENSE_LEVELS) -> Tensor:
@@ -164,32 +151,6 @@ class Features:
             return numeric
         return torch.cat([numeric, *map(self.indicators, range(len(self.levels)))], 1)
 
-    def as_indicators(self, most: int) -> "Features":
-        """The same rows as numbers alone, with up to `most` indicators for each category."""
-        hot = [self.indicators(j, most) for j in range(len(self.levels))]
-        return Features(
-            torch.cat([self.numeric, *map(standardize, hot)], 1),
-            torch.cat([self.original, *hot], 1),
-            self.codes[:, :0],
-            tuple(self.dense_names(most)),
-        )
-
-    def as_classes(self) -> "Features":
-        """One column of whole numbers as a category. A category stays as it is."""
-        if self.levels:
-            return self
-        values, codes, counts = self.original[:, 0].unique(return_inverse=True, return_counts=True)
-        order = counts.argsort(descending=True, stable=True)
-        return replace(
-            self,
-            numeric=self.numeric[:, :0],
-            original=self.original[:, :0],
-            codes=order.argsort()[codes, None],
-            numeric_names=(),
-            category_names=self.numeric_names,
-            levels=(tuple(int(v) if v % 1 == 0 else v for v in values[order].tolist()),),
-        )
-
     def dense_names(self, most: int = DENSE_LEVELS) -> list[str]:
         names = list(self.numeric_names)
         for name, levels in zip(self.category_names, self.levels, strict=True):
@@ -197,26 +158,87 @@ class Features:
             names += [f"{name} = {level}" for level in shown]
         return names
 
+    def to_keep(self, most_levels: int = _KEPT_LEVELS, scale_rows: int = _SCALE_ROWS) -> "Features":
+        """The same rows under a schema for a model that is saved, and meets later rows.
+
+        Its units are robust and on the CPU. It has only the commonest levels, and none of an
+        identifier, which would put the users' ids in the file.
+        """
+        assert self.schema.fill is not None
+        original = self.original.cpu().double()
+        units = Units.robust(original[:scale_rows], jointly=self.image_shape is not None)
+        levels = []
+        for codes, found in zip(self.codes.T, self.levels, strict=True):
+            recurring = (codes.bincount()[codes] > 1).float().mean() >= IDENTIFIER_SHARE
+            levels.append(tuple(map(plain_label, found[:most_levels])) if recurring else ())
+        fill = self.schema.fill.cpu().double()
+        schema = replace(self.schema, levels=tuple(levels), units=units, fill=fill)
+        return replace(self, numeric=units.apply(original).to(self.device), schema=schema)
+
+    def bounded(self) -> Tensor:
+        """What a model that is kept reads: bounded numbers, then a column for each known level."""
+        hot = map(one_hot, self.codes.T, map(len, self.levels))
+        return torch.cat([self.numeric.clamp(-BOUND, BOUND), *hot], 1)
+
+    def as_indicators(self, most: int) -> "Features":
+        """The same rows as numbers alone, with up to `most` indicators for each category."""
+        hot = [self.indicators(j, most) for j in range(len(self.levels))]
+        return Features(
+            torch.cat([self.numeric, *map(standardize, hot)], 1),
+            torch.cat([self.original, *hot], 1),
+            self.codes[:, :0],
+            Schema(tuple(self.dense_names(most))),
+        )
+
+    def as_classes(self) -> "Features":
+        """One column as a category, for a loss or a model of the user's that takes it for one."""
+        if self.levels:
+            return self
+        schema = self.schema
+        table = Table(
+            self.original, list(self.names), named=schema.named, row_shape=schema.row_shape
+        )
+        table = table.as_category()
+        return Features.first(table, self.device, Target("classes", from_numbers=True))
+
+    def as_numbers(self, reader: str) -> Tensor:
+        """The caller's columns in their order, with classes by their numbers, for the `reader`."""
+        if not self.levels:
+            return self.original
+        number = {level_key(name): k for k, name in enumerate(self.schema.target.numbering)}
+        columns = dict(zip(self.numeric_names, self.original.T, strict=True))
+        for name, levels, codes in zip(self.category_names, self.levels, self.codes.T, strict=True):
+            values = [number.get(level_key(level), as_number(level)) for level in levels]
+            require(
+                not np.isnan(values).any(),
+                f"{reader} needs numbers, and column {name!r} holds {listing(levels, 3)}. Pass "
+                "them as numbers.",
+            )
+            columns[name] = self.original.new_tensor(values)[codes]
+        return torch.stack([columns[name] for name in self.schema.names or self.names], 1)
+
     def as_given(self) -> Any:
-        """The rows in the caller's units: a frame if they had names or categories, or a tensor."""
-        if not self.levels and not self.named:
-            return self.original.reshape(len(self), *(self.image_shape or (-1,)))
+        """The rows as the caller has them: a frame if they had names or categories, or a tensor."""
         import pandas as pd
 
+        schema = self.schema
+        if not schema.named and (not self.levels or schema.target.from_numbers):
+            return self.as_numbers("").reshape(len(self), *(self.image_shape or (-1,)))
         frame = pd.DataFrame(self.original.cpu().numpy(), columns=list(self.numeric_names))
-        for column, name in enumerate(self.category_names):
-            frame[name] = np.array(self.levels[column], object)[self.codes[:, column].cpu().numpy()]
-        return frame
+        for name in set(schema.dates).intersection(self.numeric_names):
+            zone = "UTC" if name in schema.zoned else None
+            frame[name] = pd.DatetimeIndex(from_days(frame[name]), tz=zone)
+        for name, levels, codes in zip(self.category_names, self.levels, self.codes.T, strict=True):
+            cells = np.array([None if each == MISSING_LEVEL else each for each in levels], object)
+            frame[name] = pd.Series(cells[codes.cpu().numpy()]).infer_objects()
+            if schema.names and name not in schema.names:
+                marked = name.removesuffix(IS_MISSING)
+                frame[marked] = frame[marked].mask(frame[name])
+        return frame[list(schema.names or self.names)]
 
 
 def one_hot(codes: Tensor, count: int) -> Tensor:
     return (codes[:, None] == torch.arange(count, device=codes.device)).float()
-
-
-def column_medians(values: Tensor) -> Tensor:
-    """Each column's lower median, without NaN. Torch's own refuses to run deterministically."""
-    middle = ((~values.isnan()).sum(0, keepdim=True) - 1).clamp(min=0) // 2
-    return sorted_columns(values).gather(1, middle.T)[:, 0]
 
 
 def standardize(values: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
+from torch_c2st.data.tables.forms import as_numpy
 from torch_c2st.data.tables.table import as_pandas, without_arrow
 from torch_c2st.errors import InputError, require, suffix
 
@@ -26,7 +27,7 @@ def each_group(argument: str, given: Any, sizes: list[int], what: str) -> Sequen
 def read_column(argument: str, values: Any, size: int, where: str, what: str) -> Any:
     import pandas as pd
 
-    values = values.cpu().numpy() if isinstance(values, Tensor) else as_pandas(values)
+    values = as_numpy(values) if isinstance(values, Tensor) else as_pandas(values)
     shape = getattr(values, "shape", None) or np.asarray(values, object).shape
     require(
         shape == (size,),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
+from torch_c2st.data.groups import in_row_order
 from torch_c2st.data.ordering import each_group, read_column
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import InputError, listing, require
@@ -44,6 +45,8 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
             "Pass pairs=(id1, id2).",
         )
         pairs = [np.arange(size) for size in sizes]
+    else:
+        pairs = in_row_order(sample.groups, pairs, "pairs")
     given = zip(each_group("pairs", pairs, sizes, "ids"), sizes, strict=True)
     columns = [read_column("pairs", *part, f"group {k}", "id") for k, part in enumerate(given, 1)]
     codes, ids = pd.factorize(np.concatenate([column.to_numpy(object) for column in columns]))

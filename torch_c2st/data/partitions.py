@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
+from torch_c2st.data.later import LaterRows
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.tables.later import LaterRows
 from torch_c2st.errors import InputError, require
 from torch_c2st.findings import without
 from torch_c2st.progress import track

@@ -3,27 +3,28 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data import ordering
-from torch_c2st.data.arguments import read_groups
-from torch_c2st.data.batches import Columns, pick_columns
+from torch_c2st.data import ordering, outputs
+from torch_c2st.data.batches import Columns, check_columns
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
-from torch_c2st.data.loaders import Streamed
-from torch_c2st.data.losses import model_outputs, read_losses, read_predictions, usual_loss
+from torch_c2st.data.groups import Group, in_row_order
+from torch_c2st.data.labels import Hints, Labels, read_labels
 from torch_c2st.data.row_weights import read_row_weights
-from torch_c2st.data.tables import pooling
+from torch_c2st.data.rows import row_count
+from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.forms import texts_of
-from torch_c2st.data.tables.labels import unlabelled_rows
-from torch_c2st.data.tables.table import Table, as_pandas, check_size, index_notes
+from torch_c2st.data.tables.matching import read_tables
+from torch_c2st.data.tables.table import Table, as_pandas, check_size
+from torch_c2st.data.target import Target
 from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
 from torch_c2st.findings import Doubt, without
 from torch_c2st.runtime import Rng
@@ -33,12 +34,15 @@ from torch_c2st.runtime import Rng
 class Sample:
     """All groups' rows in random order.
 
-    `origin` is a row's place in the stacked input, whose groups had `given` rows. `learned_x` says
-    that X may be the features of a model that trained on some of these rows. `loss` is a model's.
-    `other_dates` are columns of the stacked input that were left out of X, but by which the rows
-    may be dependent. `all_x` has the rows without a Y too, if there are any. `probe` describes the
-    batches of X's encoder, and `encoded_x` says that there is one. For a diagnosis, `texts` has the
-    stacked input's texts.
+    Attributes:
+        origin: Each row's place in the stacked input, whose groups had `given` rows.
+        groups: Where those rows stand in what the caller passed.
+        loss: A model's. `predictions` are its outputs at the input's rows, group by group.
+        learned_x: X may be the features of a model that trained on some of these rows.
+        other_dates: Columns of the stacked input that are not in X, but may show dependence.
+        all_x: The same with the rows that have no Y, if there are any.
+        probe: Describes the batches of X's encoder, and `encoded_x` says that there is one.
+        texts: For a diagnosis, the stacked input's texts.
     """
 
     x: Features
@@ -55,6 +59,8 @@ class Sample:
     probe: dict[str, Any] | None = None
     encoded_x: bool = False
     texts: tuple[str, ...] = ()
+    groups: tuple[Group, ...] = ()
+    predictions: tuple[Table, ...] = ()
 
     def __len__(self) -> int:
         return len(self.group)
@@ -65,6 +71,16 @@ class Sample:
         return replace(
             self, **{name: part[rows] for name, part in parts.items() if part is not None}
         )
+
+    @property
+    def target(self) -> Target:
+        return self.y.schema.target
+
+    def predicted(self, group: int) -> tuple[str, Table, Features]:
+        """Of one group, counted from 0: its predictions' name, those at its rows, and its Y."""
+        rows = self.group == group
+        places = self.origin[rows] - sum(self.given[:group])
+        return f"predictions{group + 1}", self.predictions[group][places], self.y[rows]
 
     @property
     def blocks(self) -> Tensor | None:
@@ -120,125 +136,129 @@ def prepare(
     missing: str = "raise",
     loss: Any = None,
     predictions: Any = None,
-    labelled: bool = True,
+    labelled: bool | None = True,
+    new_labels: Literal["all", "some", "none"] = "all",
+    hints: Hints | None = None,
     whole_x: bool = False,
     infer_loss: bool = True,
     same_inputs: bool = False,
     columns: Columns | None = None,
     notes: Sequence[str] = (),
 ) -> tuple[Sample, Rng]:
-    """Check and pool (x, y) groups. Without `labelled`, Y is ignored and has no columns.
+    """Check and pool (x, y) groups. The arguments that users pass mean what they do there.
 
-    `whole_x` asks for `Sample.all_x`, and `infer_loss` for the usual loss of `predictions`.
-    `same_inputs` reads for an exact test. `notes` are warnings that the reader already has.
+    Args:
+        labelled: If False, Y is ignored and has no columns. If None, it is read if there is one.
+        new_labels: Which rows of group 2 have a Y and a loss. With "some" the others are left out,
+            and with "none" they all stay, and hold those of one old row.
+        hints: What the call knows of Y.
+        whole_x: Asks for `Sample.all_x` and `Sample.texts`.
+        infer_loss: `predictions` without a `loss` get the usual one.
+        same_inputs: Read for an exact test.
+        notes: Warnings that the caller's reader already has.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
-    target = choose_device(device, [part for group in groups for part in group])
-    notes = list(notes)
-    encoders = [
-        load_encoder(
-            spec,
-            f"{role}_encoder",
-            None if device is None and not isinstance(spec, str) else target,
-        )
-        for role, spec in (("x", x_encoder), ("y", y_encoder))
-    ]
     check_types(types, None)
-    xs, ys, streams = read_groups(groups, encoders, labelled, types, notes, same_inputs, columns)
+    check_columns(columns)
+    where = choose_device(device, [part for group in groups for part in group])
+    encoders = [
+        load_encoder(spec, name, where if device is not None or isinstance(spec, str) else None)
+        for name, spec in (("x_encoder", x_encoder), ("y_encoder", y_encoder))
+    ]
+    with_y = 1 if new_labels == "none" else len(groups)
+    read = []
+    for place, (x, y) in enumerate(groups):
+        if x is None and y is not None and (same_inputs or len(groups) == 1):
+            x, encoders[0] = np.zeros(row_count(y)), None
+        k, has_y = suffix(place, len(groups)), labelled if place < with_y else False
+        read.append(Group.read(x, y, *encoders, labelled=has_y, k=k, columns=columns))
+    labelled = read[0].y is not None if labelled is None else labelled
+    notes = [*notes, *(note for encoder in encoders if encoder for note in encoder.notes)]
+    xs = read_tables([group.x for group in read], "x", types, notes)
+    sizes = [len(x) for x in xs]
+    check_size(sum(sizes), len(xs[0].names), "The pooled X")
+
     beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
     beside |= {"counts": counts, "weights": weights}
     loss, predictions, clusters, time, counts, weights = (
-        _aligned(parts, argument, streams) for argument, parts in beside.items()
+        in_row_order(read, values, argument) for argument, values in beside.items()
     )
-    inputs = [
-        rows.texts
-        if rows is not None
-        else (x if columns is None else pick_columns(as_pandas(x), columns)[0])
-        for rows, (x, _) in zip(streams, groups, strict=True)
-    ]
-    check_types(types, ["x", "y", *xs[0].names, *ys[0].names])
-    check_size(sum(map(len, xs)), len(xs[0].names), "The pooled X")
-    responses = {"y": ys}
-    guesses = None if predictions is None else read_predictions(predictions, ys)
-    loss = usual_loss(guesses, ys) if guesses and loss is None and infer_loss else loss
-    if loss is not None:
-        responses["loss"] = read_losses(loss, guesses, ys, notes)
-    beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
-    beside |= {"counts": counts, "weights": weights}
-    for argument, parts in beside.items():
-        if isinstance(parts, tuple | list) and len(parts) == len(groups):
-            for place, (group, part) in enumerate(zip(groups, parts, strict=True)):
-                notes += index_notes(group, part, argument, suffix(place, len(groups)))
-    sizes = [len(x) for x in xs]
     stands_for = read_row_weights(counts, weights, sizes, len(xs[0].names), int(seed), notes)
     copies = np.split(stands_for.copies, np.cumsum(sizes)[:-1])
-    # A row or two for each level is all that a table of counts has.
-    notes = notes if counts is None else without(notes, "rare levels")
-    # A model's draws and a paired test's answers are values, whatever they look like.
-    unlabelled = unlabelled_rows(ys, missing, notes) if labelled and not same_inputs else None
-    kept = [
-        _usable_rows(
-            x,
-            {role: tables[k] for role, tables in responses.items()},
-            suffix(k, len(xs)),
-            missing,
-            notes,
-            copies[k] * ~unlabelled[k] if unlabelled and len(ys[k]) == len(x) else copies[k],
-        )
-        for k, x in enumerate(xs)
-    ]
+    guesses = [] if predictions is None else _read_predictions(predictions, len(groups))
+    hints = replace(hints or Hints(), answers=same_inputs)
+    if isinstance(loss, str):
+        require(bool(guesses), f"Pass predictions=(p1, p2) together with loss={loss!r}.")
+        loss = outputs.loss_name(loss)
+        hints = replace(hints, given=outputs.kind_of_loss(loss))
+    if guesses:
+        hints = replace(hints, outputs=guesses[0])
+    labels = Labels.none(sizes[:with_y])
+    if labelled:
+        labels = read_labels(read[:with_y], xs, copies[:with_y], types, hints, missing, notes)
+    check_types(types, ["x", "y", *xs[0].names, *labels.tables[0].names])
+    losses = (
+        [] if loss is None or isinstance(loss, str) else _read_losses(loss, len(groups), with_y)
+    )
+    if counts is not None:
+        # A row or two for each level is all that a table of counts has.
+        notes = without(notes, "rare levels")
 
-    rng = Rng(int(seed), target)
-    said = tuple(dict.fromkeys(notes))
+    kept = []
+    for place, (group, own) in enumerate(zip(read, copies, strict=True)):
+        by_role = {"x": xs, "y": labels.tables, "loss": losses, "predictions": guesses}
+        tables = {role: each[place] for role, each in by_role.items() if place < len(each)}
+        if place < with_y:
+            own = own * ~labels.unlabelled[place]
+        if new_labels == "some" and place > 0:
+            own = _without_blanks(own, tables["y"], group.k, notes)
+        kept.append(_usable_rows(tables, own, group.k, missing, notes))
 
-    def pooled(kept: list[np.ndarray], ys: list[Table], rng: Rng) -> Sample:
-        origin = torch.from_numpy(np.repeat(np.arange(sum(sizes)), np.concatenate(kept))).to(target)
+    def pooled(kept: list[np.ndarray], labels: Labels, rng: Rng) -> Sample:
+        origin = torch.from_numpy(np.repeat(np.arange(sum(sizes)), np.concatenate(kept))).to(where)
         origin = origin[rng.permutation(len(origin))]
-        group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(target)[origin]
+        group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(where)[origin]
+        timed = time is not None and time is not False
         dependence = Dependence(
             units=None if clusters is None else ordering.cluster_codes(clusters, sizes, origin),
-            moments=None
-            if time is None or time is False
-            else ordering.moments(time, sizes, origin),
+            moments=ordering.moments(time, sizes, origin) if timed else None,
             weights=stands_for.normalised(origin, group),
             counted=counts is not None,
         )
         return Sample(
-            pooling.stack(xs, origin, target),
-            pooling.stack(ys, origin, target),
+            _features(xs, origin, sizes),
+            _features(labels.tables, origin, sizes, labels.target),
             group,
             origin,
             tuple(sizes),
             dependence,
-            notes=said,
             learned_x=may_have_trained(x_encoder),
             probe=encoders[0].probe if encoders[0] else None,
             encoded_x=x_encoder is not None and not isinstance(x_encoder, Mapping),
-            texts=texts_of(inputs) if whole_x else (),
+            texts=texts_of([group.inputs for group in read]) if whole_x else (),
+            groups=tuple(group.emptied() for group in read),
+            predictions=tuple(guesses),
         )
 
-    sample = pooled(kept, ys, rng)
-    if "loss" in responses:
-        sample = replace(sample, loss=pooling.stack(responses["loss"], sample.origin, target))
+    rng = Rng(int(seed), where)
+    sample = pooled(kept, labels, rng)
+    if losses:
+        sample = replace(sample, loss=_features(losses, sample.origin, sizes))
+    elif guesses and (loss or infer_loss):
+        sample = _with_model_loss(sample, loss or outputs.usual_loss(sample.target), notes)
     if guesses:
-        outputs = model_outputs(guesses).to(target)
-        sample = replace(sample, x=replace(sample.x, model_outputs=outputs[sample.origin]))
+        adjusted = outputs.adjusted_outputs(guesses, sample.origin).to(where)
+        sample = replace(sample, x=replace(sample.x, model_outputs=adjusted))
+    sample = replace(sample, notes=tuple(dict.fromkeys(notes)))
     if whole_x and len(sample) < stands_for.copies.sum():
-        with_x = [_usable_rows(x, {}, "", missing, [], n) for x, n in zip(xs, copies, strict=True)]
+        with_x = [
+            own * (~x.incomplete | (missing == "keep")) for x, own in zip(xs, copies, strict=True)
+        ]
         if len(sample) < sum(rows.sum() for rows in with_x):
-            no_y = [Table(x.numeric[:, :0], []) for x in xs]
-            sample = replace(sample, all_x=pooled(with_x, no_y, Rng(int(seed), target)))
+            all_x = pooled(with_x, Labels.none(sizes), Rng(int(seed), where))
+            sample = replace(sample, all_x=replace(all_x, notes=sample.notes))
     return sample, rng
-
-
-def _aligned(parts: Any, argument: str, streams: list[Streamed | None]) -> Any:
-    if not isinstance(parts, tuple | list) or len(parts) != len(streams):
-        return parts
-    return tuple(
-        part if rows is None or not hasattr(part, "__len__") else rows.aligned(part, argument)
-        for part, rows in zip(parts, streams, strict=True)
-    )
 
 
 def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch.device:
@@ -254,40 +274,82 @@ def choose_device(device: torch.device | str | None, inputs: list[Any]) -> torch
         raise InputError(f"device={device!r} cannot be used ({reason}). Try 'cpu'.") from error
 
 
+def _features(
+    tables: list[Table], origin: Tensor, sizes: list[int], target: Target | None = None
+) -> Features:
+    """The rows at `origin`. Those of a group that has no table hold the first row that is read."""
+    stacked = Table.stacked(tables, origin.device)
+    if len(tables) == len(sizes):
+        # The stack is let go before the standardised copy is made.
+        stacked = stacked[origin]
+        return Features.first(stacked, origin.device, target)
+    known = origin < len(stacked)
+    schema = Schema.of(stacked[origin[known]], target)
+    return Features.read(stacked[origin.where(known, origin[known][0])], schema, origin.device)
+
+
+def _read_predictions(predictions: Any, groups: int) -> list[Table]:
+    require(
+        isinstance(predictions, tuple | list) and len(predictions) == groups,
+        "predictions must be (p1, p2): a model's numbers, labels or probabilities for each group.",
+    )
+    return [outputs.read_guess(each, f"predictions{k}") for k, each in enumerate(predictions, 1)]
+
+
+def _read_losses(loss: Any, groups: int, given: int) -> list[Table]:
+    require(
+        isinstance(loss, tuple | list) and len(loss) == groups,
+        "loss must be (loss1, loss2): one number for each row of each group.",
+    )
+    parts = [as_pandas(each) for each in loss[:given]]
+    # Only numbers can be forecast. A loss that is compared may be a category, but for mistakes.
+    tables = read_tables(parts, "loss", {"loss": "number"} if given < groups else None, [])
+    if any(isinstance(cells[0], bool | np.bool_) for cells in tables[0].categories.values()):
+        tables = read_tables(parts, "loss", {"loss": "number"}, [])
+    require(len(tables[0].names) == 1, "loss must be one column for each group.")
+    return tables
+
+
+def _with_model_loss(sample: Sample, loss: str, notes: list[str]) -> Sample:
+    scored = replace(sample, y=outputs.as_the_loss_needs(sample.y, loss))
+    groups = [scored.predicted(k) for k in range(len(sample.given))]
+    by_group = torch.cat(outputs.model_losses(loss, groups, notes))
+    values = by_group[sample.group.cpu().argsort(stable=True).argsort(), None]
+    table = Table.stacked([Table(values, [outputs.LOSS_NAMES[loss]])], sample.origin.device)
+    return replace(sample, loss=Features.first(table, sample.origin.device))
+
+
+def _without_blanks(copies: np.ndarray, y: Table, k: str, notes: list[str]) -> np.ndarray:
+    if blank := int(copies @ y.incomplete):
+        notes.append(f"{blank:,} of {len(y):,} rows of group {k} have no label, and are left out.")
+    return copies * ~y.incomplete
+
+
 def _usable_rows(
-    x: Table,
-    responses: dict[str, Table],
-    k: str,
-    missing: str,
-    notes: list[str],
-    copies: np.ndarray,
+    tables: dict[str, Table], copies: np.ndarray, k: str, missing: str, notes: list[str]
 ) -> np.ndarray:
     """How many times each row is used: its `copies`, or 0 if a missing value drops it."""
-    fatal: list[tuple[str, np.ndarray]] = []
-    for role, table in {"x": x, **responses}.items():
-        require(
-            len(table) == len(x),
-            f"x{k} has {len(x)} rows but {role}{k} has {len(table)}. "
-            "Their lengths must match, row for row.",
-        )
-        blanks = pooling.find_missing(table)
+    wanted, lost, where = copies > 0, np.zeros(len(copies), bool), []
+    for role, table in tables.items():
+        table.require_rows(len(copies), role + k)
         if missing == "raise":
-            pooling.refuse_missing(blanks, f"{role}{k}")
-        if role != "x" or missing == "drop":
-            fatal += blanks.items()
-    keep = np.ones(len(x), bool)
-    for _, rows in fatal:
-        keep &= ~rows
-    if fatal:
-        counts = ", ".join(f"{name!r}: {rows.sum()}" for name, rows in fatal[:8])
-        dropped = f"Dropped {(~keep).sum()} of {len(x)} rows{k and ' of group '}{k}"
-        notes.append(Doubt("dropped rows", f"{dropped} for missing values ({counts})."))
-    used = keep * copies
+            table.require_complete(role + k, wanted)
+        elif role != "x" or missing == "drop":
+            for name, rows in table.blanks().items():
+                lost |= rows & wanted
+                if (rows & wanted).any():
+                    where.append(f"{name!r}: {(rows & wanted).sum()}")
+    if where:
+        dropped = f"Dropped {lost.sum()} of {len(lost)} rows{k and ' of group '}{k}"
+        notes.append(
+            Doubt("dropped rows", f"{dropped} for missing values ({', '.join(where[:8])}).")
+        )
+    used = copies * ~lost
+    cause = " with a label and no missing value" if used.sum() < len(used) else ""
     require(
         used.sum() >= limits.MIN_ROWS,
-        f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}"
-        f"{' without missing values' if fatal else ''}. "
+        f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}{cause}. "
         f"A test needs at least {limits.MIN_ROWS}{k and ' in each group'}."
-        + (" If each row is a cell of a table of counts, pass counts=." if k else ""),
+        + (" If each row is a cell of a table of counts, pass counts=." if k and not cause else ""),
     )
     return used

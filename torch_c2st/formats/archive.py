@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
@@ -81,7 +82,9 @@ def _read(path: FilePath, kind: str, device: torch.device) -> dict[str, Any]:
 
 def rebuilt(annotation: Any, state: Any) -> Any:
     """A dataclass from its saved fields. Its classes come from our annotations, never the file."""
-    candidates = (annotation, *get_args(annotation))
+    candidates = get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
+    if isinstance(state, list) and tuple in map(get_origin, candidates):
+        return tuple(tuple(each) if isinstance(each, list) else each for each in state)
     kind: Any = next((each for each in candidates if is_dataclass(each)), None)
     if kind is None or state is None:
         return state

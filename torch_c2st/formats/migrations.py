@@ -103,6 +103,30 @@ def _ratio_2(ratio: State) -> State:
     return {"encoder_identity": None, **ratio}
 
 
+def schema_1(old: State) -> State:
+    """A schema as detectors and ratios up to version 3, and remedies of version 1, held it."""
+    centre, levels = old["centre"], old["levels"]
+    return {
+        "numeric_names": old["numeric_names"],
+        "category_names": list(levels),
+        "levels": list(levels.values()),
+        **{name: old[name] for name in ("names", "named", "image_shape", "byte_pixels", "form")},
+        "offsets": old.get("offsets", {}),
+        "units": {"centre": centre, "reach": old["scale"], "spread": centre.new_ones(())},
+        "fill": centre,
+    }
+
+
+def _ratio_3(ratio: State) -> State:
+    return ratio | {"schema": schema_1(ratio["schema"])}
+
+
+def _remedy_1(remedy: State) -> State:
+    reading = remedy["reading"]
+    reading |= {"schema": schema_1(reading["schema"]), "outputs": reading.pop("layout")}
+    return remedy
+
+
 def _checkpoint_1(record: State) -> State:
     """Version 2 added the columns' names. Version 3 added the probe, which stays unfitted."""
     return {"columns": {}, **record}
@@ -123,6 +147,7 @@ MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
     "result": {1: _result_1},
     "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4},
     "saved detector": {1: _detector_1, 2: _detector_2},
-    "saved ratio": {2: _ratio_2},
+    "saved ratio": {2: _ratio_2, 3: _ratio_3},
+    "saved remedy": {1: _remedy_1},
     "module checkpoint": {1: _checkpoint_1},
 }

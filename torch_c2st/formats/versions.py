@@ -23,8 +23,8 @@ VERSIONS = {
     "weights": 1,
     # npz files
     "saved detector": 3,
-    "saved ratio": 3,
-    "saved remedy": 1,
+    "saved ratio": 4,
+    "saved remedy": 2,
     # Parts of a trainer's checkpoint
     "module checkpoint": 3,
     "state of TwoSampleData": 1,

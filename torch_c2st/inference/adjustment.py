@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
-from torch_c2st.data.losses import as_adjusted_columns
+from torch_c2st.data.outputs import as_adjusted_columns
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Diagnostics
 from torch_c2st.formats import Stored

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import scipy
 import torch
 from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
-from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, sum_by
+from torch_c2st.data.tables.keys import level_key
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.probe import Probe
@@ -27,18 +27,11 @@ _FOLDS, _STRICT_FOLDS = 10, 5
 _MORE_ROWS = 1.5
 # The most rows times classes, and the fewest rows for an average class.
 _MOST_INDICATORS, _ROWS_A_CLASS = 2**27, 4
-# Whole numbers are taken for classes only if X tells them apart this well, and confuses near ones
-# hardly more than far ones. Class numbers usually start at 0, so those may look more ordered.
-_PREDICTABLE, _ORDERED, _ORDERED_FROM_0 = 0.05, 0.3, 0.8
-# Grades that X predicts well confuse their two ends under this share as often as neighbours. Where
-# it predicts them badly, neighbours are confused more than the ends by over this share of the
-# range.
-_FAR_CONFUSION, _FALL = 0.5, 0.25
 
 
 @dataclass(frozen=True)
 class ClassModel:
-    """`codes` index `labels`. `guessed` says that they came as numbers, which may be grades.
+    """`codes` index `labels`.
 
     `tested` holds the probabilities that the test of Y given X has fitted already, if it has.
     """
@@ -48,28 +41,16 @@ class ClassModel:
     labels: list[Any]
     codes: Tensor
     rng: Rng
-    guessed: bool = False
     tested: Tensor | None = None
 
     @classmethod
-    def of(
-        cls, sample: Sample, columns: Columns, declared: str | None, rng: Rng
-    ) -> "ClassModel | None":
-        """None unless Y is one column of classes. `declared` is what `types=` says of it."""
-        y = sample.y
-        if len(y.names) != 1 or (y.grades and declared != "category"):
+    def of(cls, sample: Sample, columns: Columns, rng: Rng) -> "ClassModel | None":
+        """None unless Y is classes, and each has rows enough."""
+        target, count = sample.target, len(sample.target.classes)
+        fits = count * len(sample) <= _MOST_INDICATORS and count * _ROWS_A_CLASS <= len(sample)
+        if target.kind != "classes" or count < 2 or not fits:
             return None
-        labels, codes = class_codes(y)
-        fits = len(labels) * len(y) <= _MOST_INDICATORS and len(labels) * _ROWS_A_CLASS <= len(y)
-        if len(labels) < 2 or not fits:
-            return None
-        if y.levels or len(labels) == 2:
-            return cls(sample, columns, labels, codes, rng)
-        first = labels[0]
-        if declared or first not in (0, 1) or labels != [first + k for k in range(len(labels))]:
-            return None
-        model = cls(sample, columns, labels, codes, rng, guessed=True)
-        return model if model._are_unordered(_ORDERED if first else _ORDERED_FROM_0) else None
+        return cls(sample, columns, target.classes, target.codes(sample.y), rng)
 
     def sharing(self, prediction: Prediction | None) -> "ClassModel":
         """With the test's model of the pooled rows in place of a second fit of the same."""
@@ -81,7 +62,8 @@ class ClassModel:
         # Of very many classes, the test takes the rarest for one.
         if by_level.shape[1] != len(self.labels):
             return self
-        return replace(self, tested=by_level[:, _natural_order(y)[1]])
+        level = {level_key(each): j for j, each in enumerate(y.levels[0])}
+        return replace(self, tested=by_level[:, [level[key] for key in self.sample.target.keys]])
 
     @cached_property
     def hot(self) -> Tensor:
@@ -170,38 +152,3 @@ class ClassModel:
 
     def _fitter(self, split: Split) -> Fitter:
         return Fitter(self.sample.x, self.columns, split, self.sample.dependence, self.rng)
-
-    def _are_unordered(self, bar: float) -> bool:
-        fit = Prediction(self.hot, self.pooled).r_squared
-        if _PREDICTABLE <= fit < 4 * _PREDICTABLE:
-            # On few rows, the choice of terms alone can seem to explain this much.
-            fitter = self._fitter(cross_split(self.sample.second, 2, self.sample.blocks))
-            fit = Prediction(self.hot, fitter.cross_fit(self.hot, "regression")).r_squared
-        if fit < _PREDICTABLE:
-            return False
-        share = self.hot.mean(0)
-        lift = (self.hot.T @ self.pooled / share / share[:, None]).cpu()
-        a, b = torch.triu_indices(len(share), len(share), 1, device="cpu")
-        confusion, distance = (lift + lift.T)[a, b] / 2, b - a
-        near, far = (confusion[distance == each].mean() for each in (1, len(share) - 1))
-        # A few classes fall in order by chance, so the order must also be a marked one.
-        marked = far < _FAR_CONFUSION * near or near - far > _FALL * (lift.diagonal().mean() - far)
-        return not (
-            marked and scipy.stats.spearmanr(-distance.numpy(), confusion.numpy())[0] >= bar
-        )
-
-
-def class_codes(y: Features) -> tuple[list[Any], Tensor]:
-    """The values of a Y of one column, as plain ones in their natural order, and each row's."""
-    if not y.levels:
-        values, codes = y.original[:, 0].unique(return_inverse=True)
-        return (values if (values % 1).any() else values.long()).tolist(), codes
-    labels, order = _natural_order(y)
-    return labels, y.codes.new_tensor(order).argsort()[y.codes[:, 0]]
-
-
-def _natural_order(y: Features) -> tuple[list[Any], list[int]]:
-    """A category's levels in that order, and the place of each among the levels."""
-    labels = [each if isinstance(each, int | float | str) else str(each) for each in y.levels[0]]
-    order = sorted(range(len(labels)), key=lambda k: (isinstance(labels[k], str), labels[k]))
-    return [labels[k] for k in order], order

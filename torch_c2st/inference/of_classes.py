@@ -17,7 +17,7 @@ from torch.nn.functional import softplus
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.splits import sum_by
-from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.data.tables.keys import level_key
 from torch_c2st.formats import Stored
 from torch_c2st.inference.directions import LEADING, MOST_RESPONSES, Direction, Responses
 from torch_c2st.inference.nuisance import Fitter

@@ -11,7 +11,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Features, column_medians
+from torch_c2st.data.features import Features
+from torch_c2st.data.schema import column_medians
 from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
 from torch_c2st.inference.directions import (

@@ -8,7 +8,7 @@ from numbers import Integral, Number
 import numpy as np
 import pandas as pd
 
-from torch_c2st.data.tables.column_kinds import exact_key
+from torch_c2st.data.tables.keys import exact_key
 from torch_c2st.data.tables.table import EXACT_INTEGERS, to_days
 from torch_c2st.errors import InputError, require
 from torch_c2st.io import dates

@@ -24,7 +24,7 @@ from torch_c2st.data.passes import generators_restored
 from torch_c2st.data.rows import concatenate
 from torch_c2st.data.tables.forms import are_pictures, has_tokens, stack_pictures
 from torch_c2st.data.tables.precision import loses_digits
-from torch_c2st.data.tables.table import as_pandas, in_order, index_notes
+from torch_c2st.data.tables.table import as_pandas, in_order, require_same_order, row_labels
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
 from torch_c2st.modules.iterables import ROUND, Alternating, Dealt, InTurn, Order
 from torch_c2st.runtime import Rng
@@ -54,8 +54,7 @@ def _as_tensors(groups: list[list[Any]]) -> tuple[dict[str, list[str]], bool]:
     """Convert each group's [x, y] in place. Returns the frames' names, and if float64 was kept."""
     columns, kept = dict[str, list[str]](), False
     for k, (x, y) in enumerate(groups, 1):
-        for note in index_notes((x,), y, "y", str(k)):
-            warnings.warn(note, stacklevel=3)
+        require_same_order(row_labels({f"x{k}": x, f"y{k}": y}))
     for j, role in enumerate("xy"):
         given = {
             k: g

@@ -10,9 +10,10 @@ from torch_c2st import api, limits
 from torch_c2st.api.calls import checked_call
 from torch_c2st.checks.leaks import row_fingerprints
 from torch_c2st.checks.overlap import BARELY_MEET
-from torch_c2st.data.arguments import read_tables
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.tables.column_kinds import Types
+from torch_c2st.data.tables.matching import hard_labels, read_tables
+from torch_c2st.data.tables.table import to_table
 from torch_c2st.methods.base import Method
 from torch_c2st.result import Result
 from torch_c2st.verdict import run_method
@@ -139,4 +140,6 @@ def check_comparable(groups: list[Rows], types: Types | None) -> None:
     if len(groups) == 2:
         read_tables([x for x, _ in groups], "x", types, [])
     if len(labels) == 2:
-        read_tables(labels, "y", label_types(labels, types), [])
+        read_tables(
+            hard_labels([to_table(y, "y") for y in labels], []), "y", label_types(labels, types), []
+        )

@@ -1,8 +1,6 @@
 """A fitted density ratio to keep: it weights new rows, moves between devices, and is saved."""
 
 import math
-import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,7 +8,6 @@ from torch import Tensor, nn
 
 from torch_c2st import formats
 from torch_c2st.checks.weights import judge_weights
-from torch_c2st.data.arguments import read_pair
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import (
     check_identity,
@@ -20,9 +17,10 @@ from torch_c2st.data.encoders.identity import (
 )
 from torch_c2st.data.features import Features
 from torch_c2st.data.inputs import Data
+from torch_c2st.data.later import read_later
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.schema import Schema
 from torch_c2st.data.splits import Split
-from torch_c2st.data.tables.schema import Schema
 from torch_c2st.errors import require, require_number
 from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.formats import FilePath
@@ -67,10 +65,10 @@ class FittedRatio(nn.Module):
         rng: Rng,
     ) -> Self:
         """Each member stops by another sixth of the rows, and their log-ratios are averaged."""
-        schema = Schema.of(sample.x)
-        values = schema.reread(sample.x).values
+        kept = sample.x.to_keep()
+        schema, values = kept.schema, kept.bounded()
         require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
-        x = replace(Features.raw(values), image_shape=sample.x.image_shape)
+        x = Features.raw(values, schema.image_shape)
         everything = Split(
             sample.second.new_ones((HELD_OUT_EVERY, len(x))), torch.zeros_like(sample.group)
         )
@@ -91,18 +89,9 @@ class FittedRatio(nn.Module):
     def forward(self, x: Data) -> Tensor:
         missing, like = self.settings["missing"], self.members.offset
         with analysis_mode():
-            rows = self.schema.read(
-                read_pair(x, None, self._encoding[1], labelled=False)[0], "x", missing, like.device
-            )
+            rows = read_later(x, self.schema, self._encoding[1], missing, like.device)
             weights = self._tempered(self._log_ratios(rows.values.to(like)).mean(0)).exp()
-        gaps = torch.from_numpy(rows.incomplete & (missing == "drop")).to(like.device)
-        if (rows.unfamiliar & ~gaps).any():
-            warnings.warn(
-                "Some rows have a level or a missing value that the ratio was not fitted on. Their "
-                "weights rest on their other columns.",
-                stacklevel=2,
-            )
-        return weights.masked_fill(gaps, 0)
+        return weights.masked_fill(torch.from_numpy(rows.dropped).to(like.device), 0)
 
     def _log_ratios(self, values: Tensor) -> Tensor:
         with torch.no_grad():

@@ -25,7 +25,7 @@ from torch_c2st.errors import require
 from torch_c2st.findings import Diagnostics, Settings, SharesData
 from torch_c2st.functional.pvalues import SMALLEST, critical_value, normal_pvalue
 from torch_c2st.functional.transforms import compress, ranks
-from torch_c2st.inference.class_model import ClassModel, class_codes
+from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.result import Presentable, plain_fields
@@ -104,8 +104,7 @@ class Mix:
 
 def solve_mix(sample: Sample, rng: Rng) -> Mix:
     """`sample.y` holds the classes. In group 2 it is a placeholder, and is never read."""
-    require(len(sample.y.names) == 1, "y1 must be one column of classes.")
-    (labels, codes), (n1, n2) = class_codes(sample.y), sample.sizes
+    labels, codes, (n1, n2) = sample.target.classes, sample.target.codes(sample.y), sample.sizes
     require(
         2 <= len(labels) <= min(_MOST_CLASSES, n1 // _ROWS_A_CLASS),
         f"y1 has {len(labels):,} different values in {n1:,} rows. It must hold from 2 to "

@@ -1,14 +1,13 @@
 """Decide once, from all the groups, whether each column holds numbers or categories."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
-import torch
 
+from torch_c2st.data.tables.keys import as_number, level_key, loose_key
 from torch_c2st.data.tables.table import Table, to_days
 from torch_c2st.errors import InputError, listing, require, require_choice, suffix, suggest
 from torch_c2st.findings import Doubt
@@ -18,9 +17,9 @@ Types = Mapping[str, Literal["number", "category"]]
 IDENTIFIER_SHARE = 0.2
 # Whole numbers in quotes are taken for codes if nearly all of them recur.
 _CODE_SHARE = 0.8
-_ROWS_A_CLASS, _SAMPLED = 4, 200
-# A whole number that was once stored as a float, such as "2.0".
-_NO_FRACTION = re.compile(r"^(0|-?[1-9][0-9]*)\.0+$")
+ROWS_A_CLASS, _SAMPLED = 4, 200
+# A level is absent from a group beyond chance if so many rows of it were to be expected there.
+_EXPECTED_ROWS = 5
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 
 
@@ -41,26 +40,86 @@ def check_types(types: Types | None, names: list[str] | None) -> None:
         require_choice("type", kind, ("number", "category"))
 
 
-def settle(tables: list[Table], role: str, types: Types | None, notes: list[str]) -> list[Table]:
-    """Give each column of aligned tables one type. `types` may name columns, or the whole role."""
+def types_of(role: str, table: Table, types: Types | None) -> dict[str, str]:
+    """What `types` says of each column. "x" and "y" are the arguments, never columns so named."""
     chosen = {str(name): kind for name, kind in (types or {}).items()}
+    whole = chosen.get(role)
+    require(
+        whole != "category" or role not in table.names or len(table.names) == 1,
+        f"types={{{role!r}: 'category'}} may mean all of {role.upper()}, or only its column "
+        f"{role!r}. Rename that column, or make it a categorical.",
+    )
+    kinds = dict.fromkeys(table.names, whole) if whole else {}
+    named = set(chosen).intersection(table.names) - {"x", "y"}
+    return {**kinds, **{name: chosen[name] for name in named}}
+
+
+def settle(
+    tables: list[Table], role: str, kinds: Mapping[str, str], notes: list[str]
+) -> list[Table]:
+    """Give each column of aligned tables one type: its entry in `kinds`, if it has one."""
     worded = {name for table in tables for name in table.categories}
-    if not worded and "category" not in chosen.values():
-        return tables
     for name in tables[0].names:
-        wanted = chosen.get(name, chosen.get(role))
-        if name in worded or wanted == "category":
-            columns = _one_type(tables, name, role, wanted, notes)
-            dated = columns[0].dtype != object and any(
-                _holds_dates(t.categories.get(name, ())) for t in tables
-            )
-            tables = [
-                replace(each, dates=(*each.dates, name))
-                if dated and name not in each.dates
-                else each
-                for each in map(_with, tables, [name] * len(tables), columns)
-            ]
+        if name not in worded and kinds.get(name) != "category":
+            continue
+        columns = _one_type(tables, name, role, kinds.get(name), notes)
+        dated = columns[0].dtype != object and any(
+            _holds_dates(table.categories.get(name, ())) for table in tables
+        )
+        tables = [
+            each.with_column(name, cells) for each, cells in zip(tables, columns, strict=True)
+        ]
+        if dated:
+            tables = [replace(each, dates=tuple({*each.dates, name})) for each in tables]
     return tables
+
+
+def spelt_alike(tables: list[Table], role: str, notes: list[str]) -> list[Table]:
+    """Join levels that differ only in case or spacing, unless some group has both spellings."""
+    for name in tables[0].categories if len(tables) > 1 else ():
+        counts = level_counts(tables, name)
+        spellings: dict[str, list[Any]] = {}
+        for level in counts:
+            spellings.setdefault(loose_key(level_key(level)), []).append(level)
+        joined, sizes = {}, np.array([len(table) for table in tables])
+        for first, *others in (each for each in spellings.values() if len(each) > 1):
+            held = [counts[level] for level in (first, *others)]
+            if np.count_nonzero(held, 0).max() == 1:
+                joined |= dict.fromkeys(others, first)
+            elif role == "y" and any(absent_beyond_chance(each, sizes) for each in held):
+                raise InputError(
+                    f"Y has the classes {listing([first, *others])}, and not every group has each. "
+                    "If they are one class, spell them alike. If not, give them names that differ "
+                    "in more than case or spacing."
+                )
+        if joined:
+            other, first = next(iter(joined.items()))
+            notes.append(
+                f"The groups spell levels of {name!r} in different ways, such as {first!r} and "
+                f"{other!r}, which were read as one."
+            )
+            tables = [table.relabelled(name, joined) for table in tables]
+    return tables
+
+
+def level_counts(
+    tables: list[Table], name: str, copies: Sequence[np.ndarray] | None = None
+) -> dict[Any, np.ndarray]:
+    """For each level of a column, its rows in each group. A row counts for its `copies`."""
+    counts: dict[Any, np.ndarray] = {}
+    for k, table in enumerate(tables):
+        codes, found = table.factorized(name)
+        totals = np.bincount(codes + 1, None if copies is None else copies[k])[1:]
+        for level, rows in zip(found, totals, strict=True):
+            if rows:
+                counts.setdefault(level, np.zeros(len(tables), int))[k] = rows
+    return counts
+
+
+def absent_beyond_chance(counts: np.ndarray, sizes: Any) -> bool:
+    """Whether a level with these `counts` in the groups is clearly missing from one."""
+    expected = sizes * counts.sum() / sizes.sum()
+    return bool((expected[counts == 0] >= _EXPECTED_ROWS).any())
 
 
 def _one_type(
@@ -68,7 +127,7 @@ def _one_type(
 ) -> list[np.ndarray]:
     import pandas as pd
 
-    parts = [_column(table, name) for table in tables]
+    parts = [table.column(name) for table in tables]
     edges = np.cumsum([len(part) for part in parts])[:-1]
     try:
         codes, levels = pd.factorize(np.concatenate([part.astype(object) for part in parts]))
@@ -76,7 +135,7 @@ def _one_type(
         raise InputError(
             f"Column {name!r} of {role.upper()} holds lists or dicts. Give each row one value."
         ) from error
-    numbers = np.array([_number(level) for level in levels], np.float64)
+    numbers = np.array([as_number(level) for level in levels], np.float64)
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))
     repeated = counts[counts > 1].sum() / max(1, counts.sum())
     plain = any(part.dtype != object and not np.isnan(part).all() for part in parts)
@@ -100,7 +159,7 @@ def _one_type(
             )
     if wanted == "category":
         notes += _too_rare(name, role, len(levels), int(counts.sum()), repeated)
-        return np.split(np.array([*_spelt_alike(levels, numbers), None], object)[codes], edges)
+        return np.split(np.array([*_stored_alike(levels, numbers), None], object)[codes], edges)
     if np.isnan(numbers).any():
         level = int(np.isnan(numbers).argmax())
         row = int((codes == level).argmax())
@@ -120,7 +179,7 @@ def _holds_dates(cells: Any) -> bool:
 
 
 def _too_rare(name: str, role: str, levels: int, rows: int, repeated: float) -> list[str]:
-    if role == "y" and rows < _ROWS_A_CLASS * levels:
+    if role == "y" and rows < ROWS_A_CLASS * levels:
         return [
             Doubt(
                 "rare levels",
@@ -141,54 +200,10 @@ def _too_rare(name: str, role: str, levels: int, rows: int, repeated: float) -> 
     return []
 
 
-def _number(level: Any) -> float:
-    try:
-        return float(level)
-    except (TypeError, ValueError):
-        return np.nan
-
-
-def level_key(level: Any) -> str:
-    """The form in which 1, 1.0, True and "1" are one level, however a group stored it."""
-    if isinstance(level, Real | np.bool_):
-        return str(int(cast(int, level))) if float(level).is_integer() else f"{float(level):.6g}"
-    text = str(level)
-    return {"True": "1", "False": "0"}.get(text) or _NO_FRACTION.sub(r"\1", text)
-
-
-def exact_key(value: Any) -> str:
-    """As `level_key`, but with every digit of a float, as an id needs."""
-    fractional = isinstance(value, float | np.floating) and not float(value).is_integer()
-    return repr(float(value)) if fractional else level_key(value)
-
-
-def _spelt_alike(levels: np.ndarray, numbers: np.ndarray) -> list[Any]:
+def _stored_alike(levels: np.ndarray, numbers: np.ndarray) -> list[Any]:
     first: dict[str, Any] = {}
     whole = (
         int(level) if isinstance(level, float) and number % 1 == 0 else level
         for level, number in zip(levels.tolist(), numbers, strict=True)
     )
     return [first.setdefault(level_key(level), level) for level in whole]
-
-
-def _column(table: Table, name: str) -> np.ndarray:
-    if name in table.categories:
-        return table.categories[name]
-    if name in table.exact:
-        return table.exact[name]
-    return table.numeric[:, table.numeric_names.index(name)].cpu().double().numpy()
-
-
-def _with(table: Table, name: str, values: np.ndarray) -> Table:
-    """The table with one column replaced, by numbers or by objects."""
-    categories = {**table.categories, name: values}
-    if values.dtype != object:
-        del categories[name]
-    if (name in categories) == (name in table.categories):
-        return replace(table, categories=categories)
-    columns = dict(zip(table.numeric_names, table.numeric.cpu().double().T, strict=True))
-    columns |= {} if name in categories else {name: torch.from_numpy(values)}
-    kept = [columns[each] for each in table.names if each not in categories]
-    numeric = torch.stack(kept, 1) if kept else table.numeric[:, :0]
-    dates = tuple(each for each in table.dates if each not in categories)
-    return replace(table, numeric=numeric, categories=categories, dates=dates)

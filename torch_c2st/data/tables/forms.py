@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.tables.boxes import READ_AS, are_boxes, box_classes, box_columns
-from torch_c2st.data.tables.parts import join_parts
-from torch_c2st.errors import listing, require
+from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.findings import Doubt
 
 TEXT_COLUMNS = 256
@@ -33,7 +32,7 @@ class Form:
     `classes` are those of segmentation masks, each of which becomes a plane of 0 and 1. `tokens`
     are those of token labels, each of which becomes its share of a row's tokens. With `views`,
     texts become that many columns each of words, of pairs of words and of words by their place.
-    `boxes` are the classes of detection labels, and `texts` names a dict's parts of free text.
+    `boxes` are the classes of detection labels, and `texts` names the parts that are free text.
     """
 
     words: bool = False
@@ -44,16 +43,23 @@ class Form:
     boxes: list[str] = field(default_factory=list)
     texts: list[str] = field(default_factory=list)
 
+    @property
+    def is_summary(self) -> bool:
+        """Whether the columns are numbers of our own making, whose type is not in question."""
+        return bool(self.classes or self.tokens or self.views or self.boxes)
+
     @classmethod
     def of(
         cls,
         parts: Sequence[Any],
         role: str,
         notes: list[str],
-        categorical: bool = False,
+        types: Mapping[str, str] | None = None,
         answers: bool = False,
     ) -> "Form":
         """Decide from all the groups' data at once. `answers` are those of an exact test."""
+        types = types or {}
+        categorical = types.get(role) == "category"
         if answers and all(map(_has_phrases, parts)):
             return cls(words=True, views=TEXT_COLUMNS)
         require(
@@ -65,10 +71,7 @@ class Form:
             notes.append(READ_AS)
             return cls(boxes=box_classes(parts))
         if all(isinstance(part, Mapping) and not has_tokens(part) for part in parts):
-            texts = [key for key in parts[0] if any(is_text(part.get(key)) for part in parts)]
-            if texts:
-                notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
-            return cls(texts=texts)
+            return cls(texts=_text_parts(parts, role, notes))
         if role == "y" and any(map(_are_token_labels, parts)):
             counts = Counter(tag for part in parts for row in _token_rows(part) for tag in row)
             require(
@@ -97,7 +100,12 @@ class Form:
                 tags[name] = sorted(sorted(counts, key=lambda t: (-counts[t], t))[:_MOST_TAGS])
                 if len(counts) > _MOST_TAGS:
                     notes.append(f"Only the {_MOST_TAGS} commonest of {len(counts)} tags are used.")
-        return cls(tags=tags)
+        frames = all(hasattr(part, "columns") for part in parts) and not categorical
+        worded = [
+            {str(name): part[name] for name in _string_columns(part) if name not in types}
+            for part in parts
+        ]
+        return cls(tags=tags, texts=_text_parts(worded, role, notes) if frames else [])
 
     def apply(self, data: Any, argument: str) -> Any:
         if self.views:
@@ -111,15 +119,19 @@ class Form:
         if self.boxes:
             return box_columns(data, self.boxes)
         if isinstance(data, Mapping) and data:
-            return join_parts({key: self._part(key, data[key]) for key in data}, argument)
+            return _join_parts({key: self._part(key, data[key]) for key in data}, argument)
         if self.classes:
             masks = _pixels(data)
             planes = [masks == each for each in self.classes[len(self.classes) == 2 :]]
             return torch.stack(planes, 1).reshape(len(masks), -1, *masks.shape[-2:]).byte()
         if are_pictures(data):
             return stack_pictures(data, argument)
-        if not self.tags:
-            return data
+        if self.texts and hasattr(data, "columns"):
+            columns = {str(name): data[name] for name in data.columns}
+            data = _join_parts({key: self._part(key, columns[key]) for key in columns}, argument)
+        return self._with_flags(data, argument) if self.tags else data
+
+    def _with_flags(self, data: Any, argument: str) -> Any:
         import pandas as pd
 
         cells, flags = _cells(data), dict[str, np.ndarray]()
@@ -138,6 +150,64 @@ class Form:
         if key in self.texts or has_tokens(values):
             return Form(words=True).apply(values, key)
         return stack_pictures(values, key) if are_pictures(values) else values
+
+
+def _join_parts(parts: Mapping[str, Any], argument: str) -> Any:
+    """A part with several values a row becomes the columns `name[0]`, `name[1]` and so on."""
+    import pandas as pd
+
+    parts = {
+        key: part.toarray() if hasattr(part, "toarray") else part for key, part in parts.items()
+    }
+    lengths = {name: len(part) for name, part in parts.items() if hasattr(part, "__len__")}
+    require(
+        len(lengths) == len(parts) and len(set(lengths.values())) == 1,
+        f"The parts of {argument} must have one value for each row, and their lengths are "
+        f"{lengths}. Pass the same rows of each.",
+    )
+    frames = []
+    for name, part in parts.items():
+        cure = f"Give its rows one shape, or pass {argument[0]}_encoder={{{name!r}: ...}}."
+        with blamed_on(f"The part {name!r} of {argument} cannot be read", cure):
+            frames.append(_part_as_frame(str(name), part).reset_index(drop=True))
+    return pd.concat(frames, axis=1)
+
+
+def _part_as_frame(name: str, part: Any) -> Any:
+    import pandas as pd
+
+    if hasattr(part, "columns"):
+        return part
+    if isinstance(part, list | tuple) and part and isinstance(part[0], Tensor):
+        part = torch.stack(list(part))
+    if isinstance(part, Tensor):
+        part = as_numpy(part)
+    if isinstance(part, list | tuple) and part and isinstance(part[0], list | tuple | np.ndarray):
+        part = np.array(part, float)
+    if getattr(part, "ndim", 1) == 1:
+        return pd.DataFrame({name: part})
+    flat = part.reshape(len(part), -1)
+    return pd.DataFrame(flat, columns=[f"{name}[{j}]" for j in range(flat.shape[1])])
+
+
+def as_numpy(values: Tensor) -> np.ndarray:
+    """NumPy has neither sparse arrays nor bfloat16."""
+    values = values if values.layout == torch.strided else values.to_dense()
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+
+
+def _text_parts(groups: Sequence[Mapping[str, Any]], role: str, notes: list[str]) -> list[str]:
+    texts = [key for key in groups[0] if any(is_text(group.get(key)) for group in groups)]
+    if texts:
+        notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
+    return texts
+
+
+def _string_columns(frame: Any) -> list[Any]:
+    if not hasattr(frame, "columns"):
+        return []
+    kinds = zip(frame.columns, getattr(frame, "dtypes", ()), strict=False)
+    return [name for name, kind in kinds if str(kind).lower()[:3] in ("obj", "str")]
 
 
 def _as_word_counts(role: str, what: str) -> str:
@@ -275,8 +345,7 @@ def texts_of(parts: Sequence[Any]) -> tuple[str, ...]:
             return list(part.values())
         if not hasattr(part, "columns"):
             return [part] if isinstance(part, list | tuple) or hasattr(part, "dtype") else []
-        kinds = zip(part.columns, getattr(part, "dtypes", ()), strict=False)
-        return [part[name] for name, kind in kinds if str(kind).lower()[:3] in ("obj", "str")]
+        return [part[name] for name in _string_columns(part)]
 
     found = [[each for each in columns(part) if is_text(each)] for part in parts]
     if not all(found):

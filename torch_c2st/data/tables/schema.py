@@ -9,13 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Features, column_medians, one_hot
-from torch_c2st.data.tables import pooling
-from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE, level_key, settle
+from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.groups import Group
+from torch_c2st.data.schema import IS_MISSING, MISSING_LEVEL, column_medians
+from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE, settle
 from torch_c2st.data.tables.forms import Form
-from torch_c2st.data.tables.labels import no_label_markers
+from torch_c2st.data.tables.keys import level_key
+from torch_c2st.data.tables.matching import align
 from torch_c2st.data.tables.precision import less_offsets
-from torch_c2st.data.tables.table import Table, to_table
+from torch_c2st.data.tables.table import Table, require_same_order, row_labels, to_table
+from torch_c2st.data.target import markers_among
 from torch_c2st.errors import require
 
 _MOST_LEVELS, _PRECISE_COLUMNS = 256, 128
@@ -116,11 +119,11 @@ class Schema:
             levels,
             features.named,
             (features.image_shape and list(features.image_shape)) or None,
-            features.bytes,
+            features.schema.byte_pixels,
             features.form,
             centre,
             torch.where(scale > 0, scale, centre.abs().clamp(min=1e-6) / _BOUND),
-            features.offsets,
+            features.schema.offsets,
         )
 
     @property
@@ -135,7 +138,7 @@ class Schema:
     def cells(self, data: Any, argument: str, missing: str) -> Cells:
         table = self.table(data, argument)
         if missing == "raise":
-            pooling.refuse_missing(pooling.find_missing(table), argument)
+            table.require_complete(argument)
         numbers = table.numeric.cpu().double()
         if self.image_shape and len(numbers):
             if self.byte_pixels and not table.whole and numbers.max() <= 1:
@@ -150,7 +153,7 @@ class Schema:
         if len(self.names) > 1 or not cells.keys:
             return cells
         ((name, keys),), known = cells.keys.items(), set(self.levels[self.names[0]])
-        markers = set(no_label_markers(known | set(filter(None, keys)))) - known
+        markers = set(markers_among(known | set(filter(None, keys)))) - known
         return replace(cells, keys={name: [None if key in markers else key for key in keys]})
 
     def cells_of(self, features: Features) -> Cells:
@@ -159,15 +162,15 @@ class Schema:
         for name, levels, codes in zip(
             features.category_names, features.levels, features.codes.T, strict=True
         ):
-            cells = np.array(
-                [None if each == pooling.MISSING_LEVEL else each for each in levels], object
-            )[codes.cpu().numpy()]
+            cells = np.array([None if each == MISSING_LEVEL else each for each in levels], object)[
+                codes.cpu().numpy()
+            ]
             if name in self.names:
                 keys[name] = cells
             else:
                 numbers[
                     cells.astype(bool),
-                    self.numeric_names.index(name.removesuffix(pooling.IS_MISSING)),
+                    self.numeric_names.index(name.removesuffix(IS_MISSING)),
                 ] = torch.nan
         return Cells.of(numbers, keys)
 
@@ -179,7 +182,7 @@ class Schema:
         absent, count = ~cells.numbers.isfinite().cpu().numpy(), len(cells.numbers)
         codes = np.empty((count, len(levels)), np.int64)
         for j, (name, keys) in enumerate(levels.items()):
-            number = name.removesuffix(pooling.IS_MISSING)
+            number = name.removesuffix(IS_MISSING)
             flags = name not in cells.keys
             found = absent[:, self.numeric_names.index(number)] if flags else cells.keys[name]
             codes[:, j] = level_codes(np.asarray(found, bool if flags else object), keys)
@@ -190,9 +193,7 @@ class Schema:
             self.codes(cells, self.levels),
             list(map(len, self.levels.values())),
         )
-        flagged = np.array(
-            [n + pooling.IS_MISSING in self.levels for n in self.numeric_names], bool
-        )
+        flagged = np.array([n + IS_MISSING in self.levels for n in self.numeric_names], bool)
         unfamiliar = absent[:, ~flagged].any(1) | (codes[:, np.array(widths) > 0] < 0).any(1)
         indicators = list(map(one_hot, torch.from_numpy(codes).T, widths))
         values = torch.cat([self._scaled(cells.numbers.cpu().double()), *indicators], 1).to(device)
@@ -211,7 +212,7 @@ class Schema:
             whole = all(
                 map(
                     _WHOLE.fullmatch,
-                    {*filter(None, keys), *self.levels[name]} - {pooling.MISSING_LEVEL},
+                    {*filter(None, keys), *self.levels[name]} - {MISSING_LEVEL},
                 )
             )
             frame[name] = pd.Categorical([key and int(key) for key in keys] if whole else keys)
@@ -230,7 +231,7 @@ class Schema:
         require(len(table) > 0, f"{argument} has no rows. Pass at least one.")
         shape = (self.image_shape and tuple(self.image_shape)) or None
         like = Table(table.numeric, self.names, named=self.named, image_shape=shape)
-        table = pooling.align(table, like, argument, "the fitted data")
+        table = align(table, like, argument, "the fitted data")
         types: Any = {n: "category" if n in self.levels else "number" for n in self.names}
         (table,) = settle([replace(table, declared=frozenset())], argument, types, [])
         return less_offsets(table, self.offsets)
@@ -242,6 +243,14 @@ def level_codes(cells: np.ndarray, keys: list[str]) -> np.ndarray:
     codes, found = pd.factorize(cells)
     # Keys that an earlier release saved may be spelt as it spelt them.
     place = {level_key(key): k for k, key in enumerate(keys)}
-    return np.array([place.get(level_key(each), -1) for each in [*found, pooling.MISSING_LEVEL]])[
-        codes
-    ]
+    return np.array([place.get(level_key(each), -1) for each in [*found, MISSING_LEVEL]])[codes]
+
+
+def read_pair(x: Any, y: Any, encoder: Any, labelled: bool | None) -> tuple[Any, Any]:
+    group = Group.read(x, y, encoder, labelled=labelled)
+    return group.x, group.y
+
+
+def index_notes(rows: tuple[Any, ...], values: Any, argument: str) -> list[str]:
+    require_same_order(row_labels({**dict(zip("xy", rows, strict=False)), argument: values}))
+    return []

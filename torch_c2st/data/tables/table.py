@@ -1,8 +1,9 @@
 """Read one argument, of whatever container type, as numeric and categorical columns."""
 
-import sys
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,30 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form
+from torch_c2st.data.tables.keys import level_key
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.runtime import has_float64, marked_places, warnings_ignored
 
 _MILLISECONDS_A_DAY = 86_400_000
 EXACT_INTEGERS = 2**53
+# Half precision leaves a row of probabilities this far from a sum of 1.
+SUM_SLACK = 0.02
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_KINDS = {"datetime", "datetime64", "date", "period"}
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
-    """One group's X or Y. `names` lists all columns in the caller's order.
+    """One group's X or Y, in the caller's units. A missing value is NaN or None.
 
-    `dates` names the numeric columns that count days since 1970. `declared` names the
-    categories that came as such, and `epsilons` the columns of a narrow float type. `whole` says
-    that all the values came as integers. `exact` holds the integer columns that float64 may round,
-    and `offsets` what has been subtracted from them. `zoned` names the dates that came with a zone,
-    and `orders` has the levels of each declared category, used or not, in their order.
-    `ordered` names those whose order means something.
+    Attributes:
+        names: All columns in the caller's order, and `named` if the caller named them.
+        dates: The numeric columns that count days since 1970. The `zoned` ones came with a zone.
+        declared: The categories that came as such.
+        orders: The levels of each categorical, used or not. If `ordered`, they are a scale.
+        epsilons: The precision of the columns of a narrow float type.
+        whole: All the values came as integers.
+        exact: The integer columns that float64 may round. `offsets` were subtracted from them.
     """
 
     numeric: Tensor
@@ -49,17 +55,174 @@ class Table:
     orders: dict[str, list[Any]] = field(default_factory=dict)
     ordered: tuple[str, ...] = ()
 
+    @classmethod
+    def stacked(cls, tables: Sequence["Table"], device: torch.device | None = None) -> "Table":
+        """The rows of tables with the same columns, on `device` unless it lacks float64."""
+        home = device if device is not None and has_float64(device) else torch.device("cpu")
+        # Values that one group holds in float32 must tie with the same values in float64.
+        narrow = any(table.numeric.dtype == torch.float32 for table in tables)
+        dtype, first = torch.float32 if narrow else torch.float64, tables[0]
+        categories = {
+            name: np.concatenate([table.categories[name] for table in tables])
+            for name in first.names
+            if name in first.categories
+        }
+        numeric = torch.cat([table.numeric.to(home).to(dtype) for table in tables])
+        return replace(first, numeric=numeric, categories=categories, exact={})
+
     def __len__(self) -> int:
         return len(self.numeric)
+
+    def __getitem__(self, rows: Tensor | np.ndarray) -> "Table":
+        """The rows at these places."""
+        places = rows if isinstance(rows, Tensor) else torch.from_numpy(rows)
+        categories, exact = (
+            {name: cells[places.cpu().numpy()] for name, cells in columns.items()}
+            for columns in (self.categories, self.exact)
+        )
+        numeric = self.numeric[places.to(self.numeric.device)]
+        return replace(self, numeric=numeric, categories=categories, exact=exact)
 
     @property
     def numeric_names(self) -> list[str]:
         return [name for name in self.names if name not in self.categories]
 
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it is one column of categories or of whole numbers."""
+        return len(self.names) == 1 and not (self.numeric.nan_to_num() % 1).any()
+
+    def column(self, name: str) -> np.ndarray:
+        """Objects for a category or for huge integers, and otherwise float64."""
+        for columns in (self.categories, self.exact):
+            if name in columns:
+                return columns[name]
+        return self.numeric[:, self.numeric_names.index(name)].cpu().double().numpy()
+
+    def factorized(self, name: str) -> tuple[np.ndarray, list[Any]]:
+        """Each row's place among a column's distinct values, or -1 if missing, and those values."""
+        import pandas as pd
+
+        codes, found = pd.factorize(self.column(name))
+        return codes, [int(v) if isinstance(v, float) and v % 1 == 0 else v for v in found.tolist()]
+
+    def holds(self, name: str, keys: Collection[str]) -> np.ndarray:
+        """Marks the rows whose value has one of these keys."""
+        if not keys:
+            return np.zeros(len(self), bool)
+        codes, found = self.factorized(name)
+        return np.array([*(level_key(value) in keys for value in found), False])[codes]
+
+    def order_of(self, name: str) -> list[str]:
+        return [level_key(level) for level in self.orders.get(name, ())]
+
+    def grades(self, name: str) -> dict[str, float]:
+        """Each level's own number, or else its place from 1. Empty unless all have a place."""
+        if name not in self.ordered or name not in self.categories or len(self.orders[name]) < 3:
+            return {}
+        levels = self.orders[name]
+        numbers = all(isinstance(level, int | float) for level in levels)
+        values = levels if numbers else range(1, len(levels) + 1)
+        grades = dict(zip(self.order_of(name), map(float, values), strict=True))
+        return grades if all(level_key(v) in grades for v in self.factorized(name)[1]) else {}
+
+    def with_column(self, name: str, values: np.ndarray) -> "Table":
+        """With one column replaced: by a category if the values are objects, or by numbers."""
+        categories = {key: cells for key, cells in self.categories.items() if key != name}
+        if values.dtype == object:
+            categories[name] = values
+            if name in self.categories:
+                return replace(self, categories=categories)
+        columns = dict(zip(self.numeric_names, self.numeric.cpu().double().T, strict=True))
+        if values.dtype != object:
+            columns[name] = torch.from_numpy(values)
+        kept = [columns[each] for each in self.names if each not in categories]
+        numeric = torch.stack(kept, 1) if kept else self.numeric[:, :0]
+        dates = tuple(each for each in self.dates if each not in categories)
+        return replace(self, numeric=numeric, categories=categories, dates=dates)
+
+    def relabelled(self, name: str, labels: Mapping[Any, Any]) -> "Table":
+        """With a column as a category, in which the values that `labels` has are replaced."""
+        codes, found = self.factorized(name)
+        cells = np.array([*(labels.get(value, value) for value in found), None], object)[codes]
+        return replace(self.with_column(name, cells), declared=self.declared | {name})
+
+    def as_category(self) -> "Table":
+        """Of a table of one column."""
+        return self.relabelled(self.names[0], {})
+
+    def blanked(self, name: str, rows: np.ndarray) -> "Table":
+        """With a missing value in the marked rows of a column."""
+        if not rows.any():
+            return self
+        cells = self.column(name).copy()
+        cells[rows] = None if cells.dtype == object else np.nan
+        return self.with_column(name, cells)
+
+    def in_order(self, names: list[str]) -> "Table":
+        if names == self.names:
+            return self
+        position = {name: j for j, name in enumerate(self.numeric_names)}
+        order = [position[name] for name in names if name in position]
+        return replace(self, numeric=self.numeric[:, order], names=names)
+
+    def renamed(self, names: list[str]) -> "Table":
+        if names == self.names:
+            return self
+        new = dict(zip(self.names, names, strict=True))
+        changes: dict[str, Any] = {"names": names}
+        for key in ("categories", "epsilons", "exact", "orders"):
+            changes[key] = {new[name]: value for name, value in getattr(self, key).items()}
+        for key in ("dates", "zoned", "ordered", "declared"):
+            changes[key] = type(getattr(self, key))(new[name] for name in getattr(self, key))
+        return replace(self, **changes)
+
+    def blanks(self) -> dict[str, np.ndarray]:
+        """For each column that has NaN, infinity or None, mark the rows that do."""
+        import pandas as pd
+
+        blanks = {}
+        if not torch.isfinite(self.numeric.sum()):
+            absent, names = (~torch.isfinite(self.numeric)).cpu().numpy(), self.numeric_names
+            blanks = {names[j]: absent[:, j] for j in np.flatnonzero(absent.any(0))}
+        blanks |= {name: pd.isna(cells) for name, cells in self.categories.items()}
+        return {name: rows for name, rows in blanks.items() if rows.any()}
+
+    @property
+    def incomplete(self) -> np.ndarray:
+        """Marks the rows with a missing value."""
+        return np.any([np.zeros(len(self), bool), *self.blanks().values()], 0)
+
+    def require_complete(self, argument: str, among: np.ndarray | bool = True) -> None:
+        blanks = {name: rows & among for name, rows in self.blanks().items()}
+        where = [
+            f"column {name!r} ({rows.sum()} rows, first at row {rows.argmax()})"
+            for name, rows in blanks.items()
+            if rows.any()
+        ]
+        more = f" and {len(where) - 6} more columns" if len(where) > 6 else ""
+        keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
+        require(
+            not where,
+            f"{argument} has missing values (NaN, infinity or None) in {', '.join(where[:6])}"
+            f'{more}. Pass missing="drop" to leave those rows out{keep}.',
+        )
+
+    def require_rows(self, rows: int, argument: str) -> None:
+        """It must have as many as its X."""
+        group = argument[len(argument.rstrip("0123456789")) :]
+        require(
+            len(self) == rows,
+            f"x{group} has {rows} rows but {argument} has {len(self)}. Their lengths must match, "
+            "row for row.",
+        )
+
 
 def to_table(data: Any, argument: str) -> Table:
     """Read `data`. The argument's name, such as "x1", is for messages and column names."""
     require(data is not None, f"{argument} is None. Pass its values, with rows first.")
+    if isinstance(data, Table):
+        return data
     if hasattr(data, "toarray"):
         check_size(data.shape[0], data.shape[-1], argument)
         data = data.toarray()
@@ -91,26 +254,36 @@ def check_size(rows: int, columns: int, argument: str) -> None:
     )
 
 
-def index_notes(rows: tuple[Any, ...], values: Any, argument: str, k: str = "") -> list[str]:
-    """A note if `values` has the index of group k's X, or else of its Y, in another order."""
-    for role, part in zip("xy", rows, strict=False):
-        if _indexed_apart(part, values):
-            return [
-                f"{role}{k} and {argument}{k} have the same index in different orders, and their "
-                "rows were paired by position. To pair them by label, pass "
-                f"{argument}{k}.loc[{role}{k}.index]."
-            ]
-    return []
+def row_labels(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The pandas index of each argument, or part of one, that has an index."""
+    indexes = {}
+    for name, data in arguments.items():
+        if isinstance(data, Mapping):
+            indexes |= row_labels({f"{name}[{key!r}]": part for key, part in data.items()})
+        elif hasattr(data, "iloc"):
+            indexes[name] = data.index
+    return indexes
 
 
-def _indexed_apart(x: Any, y: Any) -> bool:
-    """Whether two pandas objects hold the same row labels in different orders."""
-    pandas = sys.modules.get("pandas")
-    if not pandas or not all(isinstance(part, pandas.DataFrame | pandas.Series) for part in (x, y)):
-        return False
-    if len(x) != len(y) or x.index.nlevels != y.index.nlevels or x.index.equals(y.index):
-        return False
-    return bool(x.index.isin(y.index).all())
+def require_same_order(indexes: Mapping[str, Any]) -> None:
+    """Refuse indexes that hold the same row labels in different orders.
+
+    Either pairing may be the right one: a fresh Series of predictions for a shuffled frame is in
+    the frame's order, and a column of the frame from before the shuffle is not.
+    """
+    distinct: dict[str, Any] = {}
+    for name, index in indexes.items():
+        if not any(map(index.equals, distinct.values())):
+            distinct[name] = index
+    for (first, one), (name, other) in combinations(distinct.items(), 2):
+        if len(one) != len(other) or one.nlevels != other.nlevels:
+            continue
+        require(
+            not (one.isin(other).all() and other.isin(one).all()),
+            f"{first} and {name} have the same index in different orders. To pair their rows by "
+            f"label, pass {name}.loc[{first}.index]. To pair them by position, pass "
+            f"{name}.set_axis({first}.index).",
+        )
 
 
 def in_order(data: Any, names: list[str] | None, argument: str) -> Any:

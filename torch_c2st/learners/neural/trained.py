@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.features import Features, one_hot
-from torch_c2st.data.tables.table import in_order
-from torch_c2st.errors import blamed_on, require
+from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import MAX_LOGIT, Guesses, Learner, Problem
 from torch_c2st.learners.outcome import of_numbered_classes
@@ -19,6 +18,7 @@ from torch_c2st.modules.base import Fitted
 from torch_c2st.runtime import Rng, chunks
 
 _BATCH_ROWS = 256
+_CURE = "Pass rows like those it trained on."
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Trained(Learner):
         inputs += [_as_trained_on(y, names.get("y")) for y in ys]
         with (
             evaluating(self.module),
-            blamed_on(f"The trained {name} failed", "Pass rows like those it trained on."),
+            blamed_on(f"The trained {name} failed", _CURE),
         ):
             outputs = [
                 function(*(part[rows] for part in inputs)) for rows in chunks(len(x), _BATCH_ROWS)
@@ -85,12 +85,13 @@ class Trained(Learner):
 
 def _as_trained_on(side: Features, names: list[str] | None) -> Tensor:
     """Numbers in the caller's units and shape, as `TwoSampleData` would have served them."""
-    if not side.levels and not (names and side.named):
-        values = side.original.reshape(len(side), *(side.given_shape or (-1,)))
-        return values / 255 if side.bytes else values
-    given = in_order(side.as_given()[list(side.given_names)], names if side.named else None, "x")
-    with blamed_on("A trained module needs numbers", "Pass the rows as it saw them."):
-        values = torch.from_numpy(given.to_numpy("float64", copy=True))
-    # One-hot rows were read as a single column of classes.
-    hot = side.given_shape and side.given_shape[0] > values.shape[1]
-    return one_hot(values[:, 0], side.given_shape[0]) if hot else values
+    schema, values = side.schema, side.as_numbers("A trained module")
+    if names and schema.named:
+        odd = sorted(set(names) ^ set(schema.names))
+        require(not odd, f"The module's rows and these do not both have {listing(odd)}. {_CURE}")
+        return values[:, [schema.names.index(name) for name in names]]
+    if side.levels and schema.row_shape and schema.row_shape[0] > values.shape[1]:
+        # One-hot rows were read as a single column of classes.
+        return one_hot(values[:, 0], schema.row_shape[0])
+    values = values.reshape(len(side), *(schema.row_shape or (-1,)))
+    return values / 255 if schema.byte_pixels else values

@@ -16,7 +16,6 @@ from torch_c2st import formats, limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.checks.serial import notice_in_x, notice_in_y
-from torch_c2st.data.arguments import read_pair
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import (
     check_identity,
@@ -27,9 +26,10 @@ from torch_c2st.data.encoders.identity import (
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.ordering import read_column
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.data.tables.column_kinds import Types, exact_key
-from torch_c2st.data.tables.schema import Schema
-from torch_c2st.data.tables.table import as_pandas, index_notes
+from torch_c2st.data.tables.column_kinds import Types
+from torch_c2st.data.tables.keys import exact_key
+from torch_c2st.data.tables.schema import Schema, index_notes, read_pair
+from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (

@@ -127,7 +127,7 @@ class ConceptModel:
         The first rows, `described` of them, only say how to read Y, and are not modelled.
         """
         response, x, y = Response.of(y, described, schemas[1], rng), x[described:], y[described:]
-        features = replace(Features.raw(x), image_shape=_image_shape(schemas[0]))
+        features = Features.raw(x, _image_shape(schemas[0]))
         columns, target, numbers = Columns.of(features, rng), response(y), response.numbers
         everything = Split.in_sample(x)
         growing = Splines().grow(Problem(features, target, "regression", everything), columns, rng)

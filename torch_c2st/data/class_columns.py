@@ -7,24 +7,85 @@ from itertools import takewhile
 import numpy as np
 import scipy
 
-from torch_c2st.data.tables.column_kinds import level_key
-from torch_c2st.errors import listing
+from torch_c2st.data.tables.keys import as_number, level_key
+from torch_c2st.data.tables.table import Table
+from torch_c2st.data.target import Target
+from torch_c2st.errors import listing, require
 
 # Another order fits far better if it gets this share more of the rows right, by so many sigmas.
 _CLEAR_GAIN, _CLEAR_SIGMAS = 0.05, 4.0
 _MOST_CLASSES = 2048
 
 
-def natural_order(key: str) -> tuple[int, float | str]:
-    try:
-        return 0, float(key)
-    except ValueError:
-        return 1, key
+def match_columns(
+    guess: Table,
+    top: np.ndarray,
+    labels: np.ndarray,
+    target: Target,
+    argument: str,
+    notes: list[str],
+) -> list[str]:
+    """The key of each column's class. `top` is each row's largest column, and `labels` its key.
+
+    Names decide, or else a dataset's numbering. Otherwise the likeliest of the usual orders is
+    taken, unless another gets far more rows right.
+    """
+    orders = possible_orders(guess, target, set(labels), argument)
+    hits = {how: np.array(order, object)[top] == labels for how, order in orders.items()}
+    how, best = next(iter(orders)), max(orders, key=lambda how: hits[how].sum())
+    if _fits_far_better(hits[best], hits[how]):
+        notes.append(
+            f"The columns of predictions were taken to be {listing(orders[best])} ({best}), which "
+            f"gets {hits[best].mean():.0%} of group 1 right, against {hits[how].mean():.0%} {how}. "
+            "To be sure, pass a frame with a column named for each class."
+        )
+        how = best
+    notes += doubt_order(np.array(orders[how], object)[top], labels, argument.rstrip("1"))
+    return orders[how]
+
+
+def possible_orders(
+    guess: Table, target: Target, held: set[str], argument: str
+) -> dict[str, list[str]]:
+    """Each way in which the columns may stand for the classes, the likeliest first.
+
+    Only the classes that the model's own rows `held` are sure to have a column.
+    """
+    width, everyone = max(2, len(guess.names)), target.keys
+    old = [key for key in everyone if key in held]
+    if len(guess.names) == 1:
+        pair = everyone if len(everyone) == 2 else old
+        if len(pair) == 2 and (named := _named_class(guess.names[0], pair)):
+            return {"by name": sorted(pair, key=named.__eq__)}
+    elif guess.named:
+        spelt = set(map(_loosely, guess.names))
+        among_names = [key for key in everyone if _loosely(key) in spelt and not key.isdigit()]
+        for classes in (everyone, old, among_names):
+            names = by_name(guess.names, classes) if len(classes) > 1 else None
+            # Names such as p0, p1 and p2 may only count the columns.
+            if names and names != [str(j) for j in range(width)]:
+                return {"by name": names}
+    if len(target.numbering) == width:
+        return {"as the dataset numbers them": list(map(level_key, target.numbering))}
+    orders = _usual_orders(width, everyone, target.declared)
+    orders = orders or _usual_orders(width, old, target.declared)
+    require(
+        bool(orders),
+        f"{argument} has {len(guess.names)} columns, and Y has the classes {listing(everyone)}. "
+        "Pass a frame with a column named for each class.",
+    )
+    return orders
+
+
+def _natural_order(key: str) -> tuple[int, float | str]:
+    """Numbers by their value, and then words."""
+    number = as_number(key)
+    return (1, key) if np.isnan(number) else (0, number)
 
 
 def _loosely(text: str) -> str:
     """A spelling in which "Very Good" and "very_good" agree, and so do "1" and "1.0"."""
-    kind, value = natural_order(text)
+    kind, value = _natural_order(text)
     return re.sub(r"[\W_]+", "", text.casefold()) if kind else level_key(value)
 
 
@@ -48,7 +109,7 @@ def by_name(names: Sequence[str], classes: Sequence[str]) -> list[str] | None:
     return None
 
 
-def named_class(name: str, classes: Sequence[str]) -> str | None:
+def _named_class(name: str, classes: Sequence[str]) -> str | None:
     """The class that a lone column is named for, as in "churn" or "P(churn)"."""
     words = [_loosely(word) for word in re.findall(r"[^\W_]+", name)]
     if {"not", "no", "non"} & set(words[:-1]):
@@ -57,17 +118,18 @@ def named_class(name: str, classes: Sequence[str]) -> str | None:
     return max((key for key in classes if _loosely(key) in runs), key=len, default=None)
 
 
-def usual_orders(
+def _usual_orders(
     width: int, classes: Sequence[str], declared: Sequence[str]
 ) -> dict[str, list[str]]:
     """The ways in which columns are commonly ordered, the likeliest first, if they cover Y."""
     orders = {
         "counted from 0": [str(j) for j in range(width)],
-        "in sorted order": sorted(classes, key=natural_order),
+        "in sorted order": list(classes),
+        "sorted as numbers": sorted(classes, key=_natural_order),
         "in the order of Y's categories": list(declared),
         "sorted as text": sorted(classes),
         "counted from 1": [str(j + 1) for j in range(width)],
-        "in reverse order": sorted(classes, key=natural_order, reverse=True) if width == 2 else [],
+        "in reverse order": sorted(classes, key=_natural_order, reverse=True) if width == 2 else [],
     }
     return {
         how: order
@@ -76,7 +138,7 @@ def usual_orders(
     }
 
 
-def fits_far_better(hits: np.ndarray, than: np.ndarray) -> bool:
+def _fits_far_better(hits: np.ndarray, than: np.ndarray) -> bool:
     gain, differing = float(hits.sum() - than.sum()), float((hits != than).sum())
     return gain > max(_CLEAR_GAIN * len(hits), _CLEAR_SIGMAS * differing**0.5)
 
@@ -95,7 +157,7 @@ def doubt_order(guessed: np.ndarray, labels: np.ndarray, argument: str) -> list[
     renamed[matched] = matches
     hits, now = renamed[rows] == columns, guessed == labels
     # The best of all renamings gains about a row for each class by chance.
-    if not fits_far_better(hits, now) or hits.sum() - now.sum() < 2 * len(classes):
+    if not _fits_far_better(hits, now) or hits.sum() - now.sum() < 2 * len(classes):
         return []
     swaps = [
         f"{guesses[a]} as {classes[b]}"

@@ -1,0 +1,91 @@
+"""One group as the caller passed it: its X and Y, encoded, and the order of its rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch_c2st.data.batches import Columns, pick_columns
+from torch_c2st.data.datasets import class_names, is_hub_column
+from torch_c2st.data.encoders.encoder import Encoder
+from torch_c2st.data.loaders import Streamed, is_stream, read_stream
+from torch_c2st.data.tables.table import as_pandas, require_same_order, row_labels
+from torch_c2st.errors import require
+
+
+@dataclass(frozen=True)
+class Group:
+    """Every call reads its rows through this, the first ones and later ones.
+
+    Attributes:
+        k: What follows an argument's name, as in "x1".
+        inputs: X before its encoder, or of a stream its texts.
+        numbering: The names of Y's class numbers, if its dataset has them.
+        indexes: The pandas index of each argument that has one.
+    """
+
+    x: Any
+    y: Any
+    k: str = ""
+    inputs: Any = None
+    numbering: list[str] | None = None
+    stream: Streamed | None = None
+    indexes: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(
+        cls,
+        x: Any,
+        y: Any = None,
+        x_encoder: Encoder | None = None,
+        y_encoder: Encoder | None = None,
+        *,
+        labelled: bool | None = False,
+        k: str = "",
+        columns: Columns | None = None,
+    ) -> "Group":
+        """If `labelled` is None, the rows may have labels or not."""
+        y = None if labelled is False else y
+        if is_stream(x):
+            own = labelled if y is None else False
+            stream = read_stream(x, f"x{k}", x_encoder, y_encoder, labelled=own, columns=columns)
+            group = cls(stream.x, stream.y, k, stream.texts, stream.classes, stream)
+        else:
+            if columns is not None:
+                require(y is None, f"columns= takes Y from x{k}, so pass the two frames alone.")
+                x, y = pick_columns(as_pandas(x), columns)
+            indexes = row_labels({f"x{k}": x})
+            require_same_order(indexes)
+            group = cls(_encoded(x, x_encoder), None, k, x, indexes=indexes)
+        if y is None:
+            return group
+        require(not is_stream(y), f"y{k} is a dataset or loader. Pass it as x{k}, with its X.")
+        numbering = class_names(y) if is_hub_column(y) and not y_encoder else None
+        indexes, y = group.indexes | row_labels({f"y{k}": y}), group.aligned(y, "y")
+        return replace(group, y=_encoded(y, y_encoder), numbering=numbering, indexes=indexes)
+
+    def aligned(self, values: Any, argument: str) -> Any:
+        """A value for each row, such as its weight or its id, in the order of these rows."""
+        require_same_order(self.indexes | row_labels({argument + self.k: values}))
+        values = list(values) if is_hub_column(values) else values
+        if self.stream is None or not hasattr(values, "__len__"):
+            return values
+        return self.stream.aligned(values, argument + self.k)
+
+    def emptied(self) -> "Group":
+        """Without the rows, which can then be freed."""
+        stream = None if self.stream is None else replace(self.stream, x=None, y=None)
+        return replace(self, x=None, y=None, inputs=None, stream=stream)
+
+
+def in_row_order(groups: Sequence[Group], values: Any, argument: str) -> Any:
+    """An argument with an entry for each group. One of another form is left to its own reader."""
+    if not isinstance(values, tuple | list) or len(values) != len(groups):
+        return values
+    return tuple(group.aligned(each, argument) for group, each in zip(groups, values, strict=True))
+
+
+def _encoded(data: Any, encoder: Encoder | None) -> Any:
+    if isinstance(data, Mapping):
+        data = {name: _encoded(part, None) for name, part in data.items()}
+    data = list(data) if is_hub_column(data) else as_pandas(data)
+    return data if encoder is None or data is None else encoder.encode_all(data)

@@ -1,0 +1,267 @@
+"""A model's outputs: how they map to Y, and their loss at each row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_c2st.data import class_columns
+from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.schema import column_medians
+from torch_c2st.data.tables.keys import level_key
+from torch_c2st.data.tables.matching import aligned, argument_names
+from torch_c2st.data.tables.table import SUM_SLACK, Table, as_pandas, to_table
+from torch_c2st.data.target import Target
+from torch_c2st.errors import InputError, listing, require, require_choice
+from torch_c2st.findings import Label
+from torch_c2st.functional.transforms import normal_scores
+
+LossName = Literal["error", "log", "squared", "absolute"]
+LOSS_NAMES = {
+    "error": "error",
+    "log": "log loss",
+    "squared": "squared error",
+    "absolute": "absolute error",
+}
+CLASS_LOSSES = ("error", "log")
+_LEAST_PROBABILITY = 1e-7
+_MOST_LABELS = 128
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Reads a model's predictions as a matrix whose columns are Y's classes, or Y's columns.
+
+    Attributes:
+        classes: Each column's class, and then any that the model lacks. Empty for numbers.
+        names: The predictions' own names for those columns, if they came in a frame.
+        width: How many columns the model has.
+        flat: They came as one column: a number, or the probability of the second of two classes.
+    """
+
+    classes: list[Label]
+    names: list[str]
+    width: int
+    flat: bool
+
+    @classmethod
+    def of_numbers(cls, guess: Table | None, y: Features) -> "Outputs":
+        columns, names = y.schema.names, guess.names if guess and guess.named else []
+        if y.schema.named and (own := class_columns.by_name(names, columns)):
+            names = [names[own.index(name)] for name in columns]
+        return cls([], list(names), len(columns), len(columns) == 1)
+
+    @classmethod
+    def of_classes(
+        cls, guess: Table | None, y: Features, argument: str, notes: list[str]
+    ) -> "Outputs":
+        """`guess` and `y` are of group 1 alone, since later labels may really have changed."""
+        target = y.schema.target
+        if guess is None:
+            return cls(target.classes, [], len(target.classes), False)
+        top = _scores(guess, argument).argmax(1).numpy()
+        keys = class_columns.match_columns(guess, top, _keys(y), target, argument, notes)
+        return cls.with_columns(keys, guess, target)
+
+    @classmethod
+    def with_columns(cls, keys: list[str], guess: Table, target: Target) -> "Outputs":
+        """`keys` are those of each column's class."""
+        lacking = sorted(set(target.keys) - set(keys), key=target.keys.index)
+        label = dict(zip(target.keys, target.classes, strict=True))
+        classes = [label.get(key, int(key) if key.isdecimal() else key) for key in keys + lacking]
+        return cls(
+            classes, list(guess.names) if guess.named else [], len(keys), len(guess.names) == 1
+        )
+
+    def truth(self, y: Features) -> Tensor:
+        """The column of each row's class."""
+        target = y.schema.target
+        column = {level_key(label): j for j, label in enumerate(self.classes)}
+        return y.codes.new_tensor([column[key] for key in target.keys])[target.codes(y)]
+
+    def read(self, guess: Table, argument: str, *, logits: bool = False) -> Tensor:
+        """In float64 on the CPU. With `logits`, any scores that rank the classes will do."""
+        columns = 1 if self.flat else self.width
+        what = f"Y's classes {listing(self.classes)}" if self.classes else "Y"
+        require(
+            len(guess.names) == columns,
+            f"{argument} must have {columns} column{'s' * (columns > 1)} to fit {what}, and has "
+            f"{listing(guess.names, 5)}. Pass one for each.",
+        )
+        guess = guess.in_order(self._order(guess, argument))
+        if not self.classes:
+            return _numbers(guess, argument)
+        scores = _scores(guess, argument)
+        require(
+            logits or bool(_are_probabilities(scores).all()),
+            f"{argument} {_NEEDS_PROBABILITIES}",
+        )
+        lacking = len(self.classes) - self.width
+        return torch.nn.functional.pad(scores, (0, lacking), value=-torch.inf if logits else 0.0)
+
+    def as_given(self, values: Tensor, guess: Table | None, argument: str) -> Tensor:
+        """Undo `read`. The columns of classes stay in the order of `classes`."""
+        if self.flat and len(self.classes) <= 2:
+            return values[:, -1]
+        if guess is None or self.classes:
+            return values
+        order = self._order(guess, argument)
+        return values[:, [order.index(name) for name in guess.names]]
+
+    def _order(self, guess: Table, argument: str) -> list[str]:
+        if self.flat or not guess.named:
+            return guess.names
+        if self.names and set(self.names) == set(guess.names):
+            return self.names
+        keys = [level_key(label) for label in self.classes[: self.width]]
+        if keys and (own := class_columns.by_name(guess.names, keys)):
+            return [guess.names[own.index(key)] for key in keys]
+        lacking = [name for name in self.names if name not in guess.names]
+        require(
+            not lacking, f"{argument} lacks {listing(lacking)}. Pass the same columns each time."
+        )
+        return guess.names
+
+
+_NEEDS_PROBABILITIES = (
+    "must hold probabilities: a column for each class, or for two classes that of the later one. "
+    "Apply a softmax or a sigmoid to logits. For predictions of a number, pass loss='squared'."
+)
+
+
+def read_guess(given: Any, argument: str) -> Table:
+    guess = to_table(as_pandas(given), argument)
+    if len(guess.names) > 1 and (masked := guess.numeric.isneginf()).any():
+        # A logit of minus infinity rules a class out, and is no missing value.
+        return replace(guess, numeric=guess.numeric.masked_fill(masked, -1e30))
+    return guess
+
+
+def loss_name(loss: str) -> LossName:
+    spelt = loss.replace("-", "").replace("_", "").replace(" ", "") if isinstance(loss, str) else ""
+    name: Any = "log" if spelt == "logloss" else loss
+    require_choice("loss", name, LOSS_NAMES)
+    return name
+
+
+def kind_of_loss(loss: str | None) -> Literal["classes", "numbers"] | None:
+    return None if loss is None else "classes" if loss in CLASS_LOSSES else "numbers"
+
+
+def usual_loss(target: Target) -> LossName:
+    return "error" if target.classes else "squared"
+
+
+def as_the_loss_needs(y: Features, loss: str) -> Features:
+    """Y as classes for a loss of classes, even if the caller has it tested as numbers."""
+    if loss not in CLASS_LOSSES or y.schema.target.classes:
+        return y
+    require(
+        len(y.names) == 1 and not (y.original % 1).any(),
+        f"loss={loss!r} needs Y as one column of classes. For numbers use 'squared' or 'absolute'.",
+    )
+    return y.as_classes()
+
+
+def row_losses(loss: str, values: Tensor, truth: Tensor) -> Tensor:
+    """`truth` is the column of each row's class, or Y's numbers."""
+    if loss == "error":
+        return (values.argmax(-1) != truth).to(values)
+    if loss == "log":
+        return -values.gather(-1, truth[:, None])[:, 0].clamp(min=_LEAST_PROBABILITY).log()
+    return (values - truth).abs().pow(2 if loss == "squared" else 1).mean(-1)
+
+
+def model_losses(
+    loss: str,
+    groups: Sequence[tuple[str, Table, Features]],
+    notes: list[str],
+    outputs: Outputs | None = None,
+) -> list[Tensor]:
+    """For each group's argument, predictions and Y, the rows' losses in float64 on the CPU."""
+    losses = []
+    for k, (argument, guess, y) in enumerate(groups):
+        if loss not in CLASS_LOSSES:
+            outputs = outputs or Outputs.of_numbers(guess, y)
+            truth = y.as_numbers(f"loss={loss!r}").cpu().double()
+            losses.append(row_losses(loss, outputs.read(guess, argument), truth))
+        elif loss == "error" and guess.holds_labels:
+            guessed, labels = _guessed_keys(guess, y.schema.target, argument), _keys(y)
+            notes += class_columns.doubt_order(guessed, labels, "predictions") if k == 0 else []
+            losses.append(torch.from_numpy(guessed != labels).double())
+        else:
+            outputs = outputs or Outputs.of_classes(guess, y, argument, notes)
+            values = outputs.read(guess, argument, logits=loss == "error")
+            losses.append(row_losses(loss, values, outputs.truth(y).cpu()))
+    return losses
+
+
+def adjusted_outputs(guesses: Sequence[Table], rows: Tensor) -> Tensor:
+    """Some rows of the groups' predictions, as bounded columns to adjust for."""
+    import pandas as pd
+
+    guesses = aligned(list(guesses), argument_names("predictions", len(guesses)))
+    if any(each.categories for each in guesses) and len(guesses[0].names) == 1:
+        labels = Table.stacked([each.as_category() for each in guesses]).categories
+        codes = torch.from_numpy(pd.factorize(*labels.values())[0])
+        return one_hot(codes, min(int(codes.max()) + 1, _MOST_LABELS))[rows.cpu()]
+    values = torch.cat([each.numeric.cpu().double() for each in guesses])
+    sound = values.isfinite().all(1)
+    return as_adjusted_columns(values.where(sound[:, None], column_medians(values[sound])))[
+        rows.cpu()
+    ]
+
+
+def as_adjusted_columns(values: Tensor) -> Tensor:
+    """Probabilities beside the normal score of the largest, or else each column's normal score."""
+    if (
+        values.shape[1] > 1
+        and (values >= 0).all()
+        and _are_probabilities(values).float().mean() > 0.5
+    ):
+        return torch.cat([normal_scores(values.amax(1, True)), values], 1).float()
+    return normal_scores(values).float()
+
+
+def _are_probabilities(values: Tensor) -> Tensor:
+    """Of each row."""
+    return (values >= 0).all(1) & ((values.sum(1) - 1).abs() < SUM_SLACK)
+
+
+def _scores(guess: Table, argument: str) -> Tensor:
+    """A column for each class. One column cannot rank two unless it is a probability."""
+    values = guess.numeric.cpu().double()
+    if values.shape[1] == 1:
+        values = torch.cat([1 - values, values], 1)
+    if guess.categories or (len(guess.names) == 1 and not _are_probabilities(values).all()):
+        raise InputError(f"{argument} {_NEEDS_PROBABILITIES}")
+    return values
+
+
+def _numbers(guess: Table, argument: str) -> Tensor:
+    try:
+        for name, cells in guess.categories.items():
+            guess = guess.with_column(name, cells.astype(float))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{argument} holds classes, and Y is read as numbers. Pass numbers, or loss='error'."
+        ) from error
+    return guess.numeric.cpu().double()
+
+
+def _keys(y: Features) -> np.ndarray:
+    target = y.schema.target
+    return np.array(target.keys, object)[target.codes(y).cpu().numpy()]
+
+
+def _guessed_keys(guess: Table, target: Target, argument: str) -> np.ndarray:
+    codes, found = target.named(guess).factorized(guess.names[0])
+    keys = [level_key(label) for label in found]
+    require(
+        bool(set(keys) & set(target.keys)),
+        f"{argument} holds none of Y's classes, {listing(target.keys)}. Use the same labels.",
+    )
+    return np.array(keys, object)[codes]
