@@ -61,7 +61,7 @@ def answers(kind, data, fitted, waiting):
     if waiting:
         state = fitted.label(range(_WAITING), draw(2, _WAITING, 0.6)[1])
         found += [state["rows"], state["pending"], math.log(state["pvalue"])]
-    return [*found, float(fitted._evidence["concept"].totals.norm())]
+    return [*found, float(fitted._run.evidence["concept"].totals.norm())]
 
 
 if __name__ == "__main__":

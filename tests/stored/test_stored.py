@@ -62,7 +62,7 @@ def test_it_opens_whole_and_can_be_saved_again(name, tmp_path):
             found = opened(draw(3, 4)[0]).tolist()
         else:
             state = opened.update(*draw(3, 80, 0.6))
-            totals = opened._evidence["concept"].totals
+            totals = opened._run.evidence["concept"].totals
             found = [state["rows"], state["pvalue"], float(totals[:4].norm())]
         assert found == pytest.approx(ANSWERS[name], rel=2e-3)
 

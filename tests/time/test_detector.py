@@ -92,7 +92,7 @@ def test_memory_stays_small_and_a_loaded_detector_goes_on_exactly(detector, tmp_
     path = tmp_path / "detector"
     detector.update(*rows(1, 20_011))
     detector.save(path)
-    assert len(detector._evidence["concept"].windows) < 40
+    assert len(detector._run.evidence["concept"].windows) < 40
     loaded, batch = ShiftDetector.load(path), rows(2, 300, change=0.5)
     assert loaded.update(*batch) == detector.update(*batch) and loaded.test(
         *batch

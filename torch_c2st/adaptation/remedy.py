@@ -153,7 +153,7 @@ class Remedy(Presentable, nn.Module):
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device, x_encoder: EncoderSpec) -> Self:
-        with formats.loading(path, "remedy", torch.device("cpu")) as state:
+        with formats.loading(path, "remedy") as state:
             reading = formats.rebuilt(Reading, state["reading"])
             encoder = encoder_for_loading(state["encoder"], x_encoder)
             remedy = cls(state["findings"], state["blend"], reading, encoder)

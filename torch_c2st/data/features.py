@@ -158,22 +158,40 @@ class Features:
             names += [f"{name} = {level}" for level in shown]
         return names
 
-    def to_keep(self, most_levels: int = _KEPT_LEVELS, scale_rows: int = _SCALE_ROWS) -> "Features":
+    def to_keep(self, most_levels: int = _KEPT_LEVELS, scale_rows: int | None = None) -> "Features":
         """The same rows under a schema for a model that is saved, and meets later rows.
 
         Its units are robust and on the CPU. It has only the commonest levels, and none of an
         identifier, which would put the users' ids in the file.
         """
         assert self.schema.fill is not None
-        original = self.original.cpu().double()
-        units = Units.robust(original[:scale_rows], jointly=self.image_shape is not None)
+        first = self.original[: scale_rows or _SCALE_ROWS].cpu().double()
+        units = Units.robust(first, jointly=self.image_shape is not None)
         levels = []
         for codes, found in zip(self.codes.T, self.levels, strict=True):
             recurring = (codes.bincount()[codes] > 1).float().mean() >= IDENTIFIER_SHARE
             levels.append(tuple(map(plain_label, found[:most_levels])) if recurring else ())
         fill = self.schema.fill.cpu().double()
-        schema = replace(self.schema, levels=tuple(levels), units=units, fill=fill)
-        return replace(self, numeric=units.apply(original).to(self.device), schema=schema)
+        return self.under(replace(self.schema, levels=tuple(levels), units=units, fill=fill))
+
+    def under(self, kept: Schema) -> "Features":
+        """The same rows under what `to_keep` made of their schema."""
+        assert kept.units is not None
+        numeric = kept.units.apply(self.original.cpu().double())
+        return replace(self, numeric=numeric.to(self.device), schema=kept)
+
+    def as_table(self) -> Table:
+        """The caller's columns on the CPU, with their missing values put back."""
+        numbers, categories = self.original.cpu().clone(), {}
+        for name, levels, codes in zip(self.category_names, self.levels, self.codes.T, strict=True):
+            cells = np.array([None if each == MISSING_LEVEL else each for each in levels], object)
+            cells = cells[codes.cpu().numpy()]
+            if not self.schema.names or name in self.schema.names:
+                categories[name] = cells
+            else:
+                column = self.numeric_names.index(name.removesuffix(IS_MISSING))
+                numbers[cells.astype(bool), column] = torch.nan
+        return Table(numbers, list(self.schema.names or self.names), categories)
 
     def bounded(self) -> Tensor:
         """What a model that is kept reads: bounded numbers, then a column for each known level."""
@@ -224,17 +242,14 @@ class Features:
         schema = self.schema
         if not schema.named and (not self.levels or schema.target.from_numbers):
             return self.as_numbers("").reshape(len(self), *(self.image_shape or (-1,)))
-        frame = pd.DataFrame(self.original.cpu().numpy(), columns=list(self.numeric_names))
+        table = self.as_table()
+        frame = pd.DataFrame(table.numeric.numpy(), columns=list(self.numeric_names))
         for name in set(schema.dates).intersection(self.numeric_names):
             zone = "UTC" if name in schema.zoned else None
             frame[name] = pd.DatetimeIndex(from_days(frame[name]), tz=zone)
-        for name, levels, codes in zip(self.category_names, self.levels, self.codes.T, strict=True):
-            cells = np.array([None if each == MISSING_LEVEL else each for each in levels], object)
-            frame[name] = pd.Series(cells[codes.cpu().numpy()]).infer_objects()
-            if schema.names and name not in schema.names:
-                marked = name.removesuffix(IS_MISSING)
-                frame[marked] = frame[marked].mask(frame[name])
-        return frame[list(schema.names or self.names)]
+        for name, cells in table.categories.items():
+            frame[name] = pd.Series(cells).infer_objects()
+        return frame[table.names]
 
 
 def one_hot(codes: Tensor, count: int) -> Tensor:

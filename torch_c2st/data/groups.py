@@ -56,12 +56,14 @@ class Group:
             indexes = row_labels({f"x{k}": x})
             require_same_order(indexes)
             group = cls(_encoded(x, x_encoder), None, k, x, indexes=indexes)
-        if y is None:
-            return group
+        return group if y is None else group.with_y(y, y_encoder)
+
+    def with_y(self, y: Any, y_encoder: Encoder | None = None) -> "Group":
+        k = self.k
         require(not is_stream(y), f"y{k} is a dataset or loader. Pass it as x{k}, with its X.")
         numbering = class_names(y) if is_hub_column(y) and not y_encoder else None
-        indexes, y = group.indexes | row_labels({f"y{k}": y}), group.aligned(y, "y")
-        return replace(group, y=_encoded(y, y_encoder), numbering=numbering, indexes=indexes)
+        indexes, y = self.indexes | row_labels({f"y{k}": y}), self.aligned(y, "y")
+        return replace(self, y=_encoded(y, y_encoder), numbering=numbering, indexes=indexes)
 
     def aligned(self, values: Any, argument: str) -> Any:
         """A value for each row, such as its weight or its id, in the order of these rows."""

@@ -152,7 +152,7 @@ class _Reader:
         if len(values) == 2:
             return _of_two(values, hints)
         if not classes:
-            return Target()
+            return Target(numbered=bool(numbered))
         self.tables = [table.as_category() for table in self.tables]
         return Target("classes", from_numbers=True, guessed=guessed)
 

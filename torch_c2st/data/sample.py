@@ -13,7 +13,7 @@ from torch_c2st import limits
 from torch_c2st.data import ordering, outputs
 from torch_c2st.data.batches import Columns, check_columns
 from torch_c2st.data.dependence import Dependence
-from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder, may_have_trained
+from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.groups import Group, in_row_order
 from torch_c2st.data.labels import Hints, Labels, read_labels
@@ -126,7 +126,7 @@ def prepare(
     *,
     seed: int,
     device: torch.device | str | None = None,
-    x_encoder: EncoderSpec = None,
+    x_encoder: EncoderSpec | Encoder = None,
     y_encoder: EncoderSpec = None,
     types: Types | None = None,
     time: Any = None,

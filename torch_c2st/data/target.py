@@ -32,6 +32,7 @@ class Target:
         declared: The order of a categorical's levels, which a model's columns may follow.
         from_numbers: Y came as plain numbers, and neither `types=` nor a dataset made them classes.
         guessed: Only the way in which X predicts those numbers showed them to be classes.
+        numbered: Y is amounts that run up from 0 or 1, as class numbers do, so -100 is no value.
         low, high: The range of each numeric column.
     """
 
@@ -41,6 +42,7 @@ class Target:
     declared: list[str] = field(default_factory=list)
     from_numbers: bool = False
     guessed: bool = False
+    numbered: bool = False
     low: list[float] = field(default_factory=list)
     high: list[float] = field(default_factory=list)
 
@@ -77,16 +79,20 @@ class Target:
     def named(self, labels: Table, numbering: Sequence[str] | None = None) -> Table:
         """Class numbers as names: those of the rows' own dataset, or else this Y's."""
         names = numbering or self.numbering
-        only_numbers = bool(self.classes) and not self.numbering and "".join(self.keys).isdigit()
+        only_numbers = not self.numbering and all(map(str.isdigit, self.keys))
         if not names or len(labels.names) > 1 or only_numbers:
             return labels
         return labels.relabelled(labels.names[0], dict(enumerate(names)))
 
     def without_markers(self, labels: Table) -> Table:
         """Later rows, in which a marker that is none of the known classes is a missing value."""
+        name = labels.names[0]
+        if self.numbered:
+            # Amounts that reach down to 0 may well reach -1.
+            markers = {"-100", "-1"} if self.low[0] > 0 else {"-100"}
+            return labels.blanked(name, labels.holds(name, markers))
         if not self.classes:
             return labels
-        name = labels.names[0]
         known = set(self.keys)
         keys = known.union(map(level_key, labels.factorized(name)[1]))
         return labels.blanked(name, labels.holds(name, markers_among(keys) - known))

@@ -47,17 +47,17 @@ def save(path: FilePath, kind: str, state: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def loading(path: FilePath, kind: str, device: torch.device) -> Iterator[dict[str, Any]]:
+def loading(path: FilePath, kind: str) -> Iterator[dict[str, Any]]:
     """Gives the state that `save` wrote, upgraded. Any failure to use it is blamed on the file.
 
-    Dataclasses come back as dicts, for `rebuilt`.
+    Tensors are on the CPU, and dataclasses come back as dicts, for `rebuilt`.
     """
     require(Path(path).is_file(), f"There is no file {path}.")
     with analysis_mode(), blamed_on(f"{path} is not a whole saved {kind}", "Save it again."):
-        yield upgraded(f"saved {kind}", _read(path, kind, device))
+        yield upgraded(f"saved {kind}", _read(path, kind))
 
 
-def _read(path: FilePath, kind: str, device: torch.device) -> dict[str, Any]:
+def _read(path: FilePath, kind: str) -> dict[str, Any]:
     with zipfile.ZipFile(path) as packed:
         size = sum(member.file_size for member in packed.infolist())
     require(size <= 4 * limits.MAX_FILE_BYTES, f"{path} is too large to be a saved {kind}.")
@@ -71,11 +71,7 @@ def _read(path: FilePath, kind: str, device: torch.device) -> dict[str, Any]:
         def from_json(entry: dict[str, Any]) -> Any:
             if set(entry) == {_MODULE}:
                 return restored(entry[_MODULE])
-            if set(entry) != {_ARRAY}:
-                return entry
-            values = torch.from_numpy(arrays[entry[_ARRAY]])
-            # Running totals and units are float64, which stays on the CPU.
-            return values if values.dtype == torch.float64 else values.to(device)
+            return torch.from_numpy(arrays[entry[_ARRAY]]) if set(entry) == {_ARRAY} else entry
 
         return json.loads(text, object_hook=from_json)
 

@@ -1,5 +1,6 @@
 """Every step from an earlier version of a stored format to a later one."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -121,6 +122,35 @@ def _ratio_3(ratio: State) -> State:
     return ratio | {"schema": schema_1(ratio["schema"])}
 
 
+def _target_1(schema: State, response: State) -> State:
+    """What a detector up to version 3 took Y for: one category or a few numbers were classes."""
+    if len(schema["names"]) > 1:
+        return {"kind": "mixed" if schema["levels"] else "numbers"}
+    if schema["levels"]:
+        (keys,) = schema["levels"].values()
+        whole = all(re.fullmatch("0|-?[1-9][0-9]*", key) for key in keys)
+        return {"kind": "classes", "classes": sorted(map(int, keys) if whole else keys)}
+    numbers = response["values"] * schema["scale"] + schema["centre"]
+    if not len(numbers) or (numbers - numbers.round()).abs().max() > 1e-3:
+        return {}
+    return {"kind": "classes", "classes": numbers.round().long().tolist(), "from_numbers": True}
+
+
+def _detector_3(detector: State) -> State:
+    """Version 4 has today's schemas, with Y's target, and holds the evidence in the run."""
+    reference, run = detector["reference"], detector["run"]
+    reference["x"] = schema_1(reference["x"])
+    if reference["y"] is not None:
+        target = _target_1(reference["y"], reference["concept"]["response"])
+        reference["y"] = schema_1(reference["y"]) | {"target": target}
+    reference.setdefault("rows", None)
+    recent = {"covariate": run.pop("latest", None), "concept": run.pop("labelled", None)}
+    run["recent"] = {question: rows for question, rows in recent.items() if rows is not None}
+    run |= {"evidence": detector.pop("evidence"), "pending": run.get("pending")}
+    detector["settings"]["types"] = detector.pop("types")
+    return detector | {"encoder_identity": reference.pop("encoder", None)}
+
+
 def _remedy_1(remedy: State) -> State:
     reading = remedy["reading"]
     reading |= {"schema": schema_1(reading["schema"]), "outputs": reading.pop("layout")}
@@ -146,7 +176,7 @@ def add_origin(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object)
 MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
     "result": {1: _result_1},
     "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4},
-    "saved detector": {1: _detector_1, 2: _detector_2},
+    "saved detector": {1: _detector_1, 2: _detector_2, 3: _detector_3},
     "saved ratio": {2: _ratio_2, 3: _ratio_3},
     "saved remedy": {1: _remedy_1},
     "module checkpoint": {1: _checkpoint_1},

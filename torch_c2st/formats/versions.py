@@ -22,7 +22,7 @@ VERSIONS = {
     "remedy": 1,
     "weights": 1,
     # npz files
-    "saved detector": 3,
+    "saved detector": 4,
     "saved ratio": 4,
     "saved remedy": 2,
     # Parts of a trainer's checkpoint

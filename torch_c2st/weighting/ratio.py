@@ -135,7 +135,7 @@ class FittedRatio(nn.Module):
         x_encoder: EncoderSpec,
         backbone: nn.Module | None,
     ) -> Self:
-        with formats.loading(path, "ratio", torch.device("cpu")) as state:
+        with formats.loading(path, "ratio") as state:
             schema = formats.rebuilt(Schema, state["schema"])
             members = Members.from_state(state["members"], backbone)
             ratio = cls(

@@ -239,9 +239,11 @@ def _batch_in_words(batch: Any) -> str:
     return f"a batch of shape {tuple(getattr(batch, 'shape', [len(batch)]))}"
 
 
-def load_encoder(spec: EncoderSpec, argument: str, device: torch.device | None) -> Encoder | None:
-    if spec is None:
-        return None
+def load_encoder(
+    spec: EncoderSpec | Encoder, argument: str, device: torch.device | None
+) -> Encoder | None:
+    if spec is None or isinstance(spec, Encoder):
+        return spec
     if isinstance(spec, Mapping):
         parts = {k: load_encoder(each, f"{argument}[{k!r}]", device) for k, each in spec.items()}
         return EncoderOfParts({name: each for name, each in parts.items() if each}, argument)
@@ -255,7 +257,7 @@ def load_encoder(spec: EncoderSpec, argument: str, device: torch.device | None) 
     return Encoder(spec, argument, device)
 
 
-def may_have_trained(spec: EncoderSpec) -> bool:
+def may_have_trained(spec: EncoderSpec | Encoder) -> bool:
     """Whether an encoder may have learned from the user's rows. A hub's model has not."""
     if isinstance(spec, Mapping):
         return any(map(may_have_trained, spec.values()))

@@ -3,19 +3,16 @@
 import math
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_c2st import formats, limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
-from torch_c2st.checks.serial import notice_in_x, notice_in_y
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import (
     check_identity,
@@ -23,16 +20,17 @@ from torch_c2st.data.encoders.identity import (
     encoder_state,
     identity,
 )
+from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.ordering import read_column
-from torch_c2st.data.sample import Sample, choose_device, prepare
+from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.data.tables.keys import exact_key
-from torch_c2st.data.tables.schema import Schema, index_notes, read_pair
-from torch_c2st.data.tables.table import as_pandas
+from torch_c2st.data.tables.table import row_labels
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (
+    InputError,
     listing,
     require,
     require_choice,
@@ -40,65 +38,39 @@ from torch_c2st.errors import (
     require_share,
 )
 from torch_c2st.formats import FilePath
-from torch_c2st.inference.persistence import long_run_ratio
-from torch_c2st.learners.additive.growing import FITTING_ROWS
-from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
-from torch_c2st.monitor.detector.memory import MOST_LABELLED, Kept, appended, change_point, room_for
-from torch_c2st.monitor.detector.reference import MOST_RESPONSES, ConceptModel, CovariateModel
+from torch_c2st.monitor.detector.evidence import Evidence, Scores
+from torch_c2st.monitor.detector.memory import Kept, as_data, change_point
+from torch_c2st.monitor.detector.reference import Question, Reference
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
 
-_FEWEST_ROWS = 100
-# Below this mean weight, most of a batch lies where the reference says nothing.
+_FEWEST_REFERENCE_ROWS = 100
+# Below these mean weights, most or all of a batch lies where the reference says nothing.
 _MOSTLY_OUTSIDE, _ALL_OUTSIDE = 0.7, 0.01
-_WEAK_MODEL = 0.5
-_MOST_CLASSES = 2048
-# Components fit the rows that they were learned from better than any later ones, which would look
-# like a change. So one row in this many gives a wide Y's components, and is not modelled.
-_DESCRIBING = 5
 # A cause is out of date once this share of the rows behind it are new.
 _STALE = 0.25
 
 
-@dataclass(frozen=True)
-class _Reference:
-    x: Schema
-    y: Schema | None
-    covariate: CovariateModel
-    concept: ConceptModel | None
-    notes: list[str]
-    encoder: dict[str, Any] | None = None
-    rows: Kept | None = None
-
-
 @dataclass
 class _Run:
-    """`arrived` counts all rows. `cause` is that of a concept alarm, as judged at `judged` rows."""
+    """What has come since the last reset.
 
-    arrived: int = 0
+    Attributes:
+        arrived: The count of all rows.
+        recent: The latest rows that answered each question. Those `pending` wait for labels.
+        cause: That of a concept alarm, as it was diagnosed after `judged` labelled rows.
+    """
+
+    evidence: dict[Question, Evidence]
+    recent: dict[Question, Kept]
     pending: Kept | None = None
-    labelled: Kept | None = None
-    latest: Kept | None = None
+    arrived: int = 0
     cause: str | None = None
     judged: int = 0
 
-
-_Arguments = ParamSpec("_Arguments")
-_Returned = TypeVar("_Returned")
-_Detector = TypeVar("_Detector", bound="ShiftDetector")
-
-
-def _in_turn(
-    method: Callable[Concatenate[_Detector, _Arguments], _Returned],
-) -> Callable[Concatenate[_Detector, _Arguments], _Returned]:
-    """Threads that share a detector take turns."""
-
-    @wraps(method)
-    def locked(self: _Detector, /, *args: _Arguments.args, **named: _Arguments.kwargs) -> _Returned:
-        with self._lock:
-            return method(self, *args, **named)
-
-    return locked
+    @property
+    def waiting_ids(self) -> list[str]:
+        return [] if self.pending is None or self.pending.ids is None else self.pending.ids.tolist()
 
 
 class ShiftDetector:
@@ -132,16 +104,17 @@ class ShiftDetector:
         missing: Missing = "raise",
         max_pending: int = 10_000,
     ) -> None:
-        require_count("max_pending", max_pending, 1)
-        self.max_pending = int(max_pending)
         require_share("alpha", alpha)
         require_count("seed", seed, 0)
         require_choice("missing", missing, ("raise", "drop", "keep"))
+        require_count("max_pending", max_pending, 1)
         self.alpha, self.seed, self.types, self.missing = float(alpha), int(seed), types, missing
-        self._device, self._encoder_spec = device, x_encoder
-        target = None if device is None else choose_device(device, [])
-        self._encoder = load_encoder(x_encoder, "x_encoder", target)
-        self._reference: _Reference | None = None
+        self.max_pending, self._device, self._encoder_spec = int(max_pending), device, x_encoder
+        encoding_device = None if device is None else choose_device(device, [])
+        self._encoder = load_encoder(x_encoder, "x_encoder", encoding_device)
+        self._identity: dict[str, Any] | None = None
+        self._reference: Reference | None = None
+        # Threads that share a detector take turns.
         self._lock = threading.RLock()
         self.reset()
 
@@ -151,92 +124,53 @@ class ShiftDetector:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    @_in_turn
     def reset(self) -> None:
         """Forget all but the reference. The next run spends alpha anew."""
-        self._evidence = {"covariate": Evidence(), "concept": Evidence()}
-        self._run = _Run()
+        with self._lock:
+            self._run = _Run({"covariate": Evidence(), "concept": Evidence()}, {})
 
-    @_in_turn
     def fit(self, x: Data, y: Data | None = None, *, time: Values | bool | None = None) -> Self:
         """Learn the reference. Without `y`, only X is watched.
 
         With `time`, or if the rows plainly depend on their neighbours, the persistence of the
         noise is measured, and batches are taken to arrive in time order with the same.
         """
-        with checked_call(self.alpha, progress=None):
-            notes = index_notes((x,), y, "y") + index_notes((x, y), time, "time")
-            x, y = read_pair(x, y, self._encoder, labelled=None)
+        with self._lock, checked_call(self.alpha, progress=None):
             sample, rng = prepare(
                 [(x, y)],
                 seed=self.seed,
                 device=self._device,
+                x_encoder=self._encoder,
                 types=self.types,
                 time=time if time is None or isinstance(time, bool) else (time,),
                 missing=self.missing,
-                labelled=y is not None,
+                labelled=None,
                 whole_x=True,
             )
             require(
-                len(sample) >= _FEWEST_ROWS,
-                f"The reference has {len(sample)} rows, and a detector needs {_FEWEST_ROWS}.",
+                len(sample) >= _FEWEST_REFERENCE_ROWS,
+                f"The reference has {len(sample)} rows, and a detector needs "
+                f"{_FEWEST_REFERENCE_ROWS}.",
             )
-            notes = list(dict.fromkeys([*notes, *sample.notes]))
-            inputs = sample.all_x or sample
-            if len(inputs) > FITTING_ROWS:
-                notes.append(f"The reference is a random {FITTING_ROWS:,} of the rows.")
-            sample, inputs = sample[:FITTING_ROWS], inputs[:FITTING_ROWS]
-            schema, y_schema, concept, kept = Schema.of(inputs.x), None, None, None
-            values = schema.reread(inputs.x).values
-            require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
-            covariate, features = CovariateModel.fit(values, schema, rng)
-            dependent = bool(notice_in_x(inputs).warnings)
-            covariate = _timed(covariate, features[:, :24], inputs, dependent)
-            if y is not None:
-                wide = sample.y.numeric.shape[1] > MOST_RESPONSES
-                described = len(sample) // _DESCRIBING * wide
-                y_schema = Schema.of(
-                    sample.y, most_levels=_MOST_CLASSES, scale_rows=described or None
-                )
-                values, labels = schema.reread(sample.x).values, y_schema.reread(sample.y).values
-                require(
-                    bool((labels != labels[:1]).any()),
-                    "y has nothing to learn: it never varies or never repeats.",
-                )
-                head = sample[:MOST_LABELLED]
-                moments = head.dependence.moments
-                places = head.origin if moments is None else moments.argsort().argsort()
-                kept = Kept(places.tolist(), schema.cells_of(head.x), y_schema.cells_of(head.y))
-                kept = kept.take(slice(room_for(kept.x, kept.y)))
-                schemas, sample = (schema, y_schema), sample[described:]
-                concept, residuals, fit = ConceptModel.fit(values, labels, schemas, described, rng)
-                dependent = bool(notice_in_y(sample, residuals).warnings)
-                concept = _timed(concept, residuals, sample, dependent)
-                if schema.image_shape and fit < _WEAK_MODEL:
-                    notes.append(
-                        f"X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, so a "
-                        "change in what the images show can raise an alarm. Pass x_encoder=."
-                    )
-            encoder = identity(self._encoder, self._encoder.probe if self._encoder else None)
-        self._reference = _Reference(schema, y_schema, covariate, concept, notes, encoder, kept)
-        self.reset()
-        for note in notes:
-            warnings.warn(note, stacklevel=3)
+            self._reference = reference = Reference.fit(sample, rng)
+            self._identity = identity(self._encoder, sample.probe)
+            self.reset()
+        for note in reference.notes:
+            warnings.warn(note, stacklevel=2)
         return self
 
-    @_in_turn
     def test(self, x: Data, y: Data | None = None) -> Result:
         """Test one batch against the reference: Y given X, or without `y`, X. No state changes."""
-        reference = self._fitted()
-        with analysis_mode():
-            rows, doubts = self._read(x, y)
-            question = "covariate" if rows.y is None else "concept"
-            batch = self._scores(question, self._answerable(question, rows, doubts), doubts)
-            layout = self._layout(question)
+        doubts: list[str] = []
+        with self._turn() as reference:
+            rows = reference.read(Group.read(x, y, self._encoder, labelled=None), 0, self.missing)
+            question: Question = "covariate" if rows.y is None else "concept"
+            rows = _with_labels(self._complete(rows, doubts), doubts)
+            require(len(rows) > 0, "No row of this batch has a label and all its values.")
+            batch, layout = self._scores(question, rows, doubts), reference.layout(question)
             sizes, pvalues = layout.test(batch.totals())
-        best, count = int(pvalues.argmin()), len(batch.terms)
-        used = float(batch.weights[:, 0].sum())
-        blind = used <= _ALL_OUTSIDE * count
+        best, used = int(pvalues.argmin()), float(batch.weights[:, 0].sum())
+        blind = used <= _ALL_OUTSIDE * len(rows)
         moved: dict[str, float] = {}
         for place in pvalues.argsort(stable=True)[:20].tolist():
             moved.setdefault(layout.names[place], float(pvalues[place]))
@@ -249,7 +183,7 @@ class ShiftDetector:
             doubts[-1] if blind else None,
             [*reference.notes, *doubts],
             {
-                "rows": [reference.covariate.rows, count],
+                "rows": [reference.covariate.rows, len(rows)],
                 "rows_used": reference.covariate.rows + round(used),
                 "persistence": layout.persistence,
             },
@@ -259,7 +193,6 @@ class ShiftDetector:
             else {"columns": [{"column": name, "pvalue": p} for name, p in moved.items()]},
         )
 
-    @_in_turn
     def update(
         self, x: Data, y: Data | None = None, *, ids: Values | None = None
     ) -> dict[str, Any]:
@@ -271,182 +204,134 @@ class ShiftDetector:
             until `reset`. Also `cause`, `concept_alarm`, `covariate_alarm`, `pending`
             and `warnings`.
         """
-        run = self._run
-        with analysis_mode():
-            rows, doubts = self._read(x, y, waiting=ids is not None)
-            doubts += index_notes((x, y), ids, "ids")
-            keys = None if ids is None else self._new_ids(ids, len(rows))
-            rows = replace(rows, places=list(range(run.arrived, run.arrived + len(rows))), ids=keys)
+        doubts: list[str] = []
+        with self._turn() as reference:
+            run, group = self._run, Group.read(x, y, self._encoder, labelled=None)
+            rows = reference.read(group, run.arrived, self.missing, waiting=ids is not None)
+            if ids is not None:
+                reference.labelled()
+                rows = replace(rows, ids=self._new_ids(ids, group, len(rows)))
             run.arrived += len(rows)
-            rows = self._answerable("covariate", rows, doubts)
-            self._add("covariate", replace(rows, y=None, ids=None), doubts)
-            known = self._has_label(rows)
-            if keys is not None and not known.all():
-                waiting = replace(rows.take(~known), y=None)
-                if (lost := len(run.pending or ()) + len(waiting) - self.max_pending) > 0:
-                    doubts.append(
-                        f"{lost} rows waited too long for their labels, and were forgotten. "
-                        "Raise max_pending."
-                    )
-                run.pending, rows = (
-                    appended(run.pending, waiting, self.max_pending),
-                    rows.take(known),
-                )
-            if rows.y is not None:
-                self._add(
-                    "concept", self._answerable("concept", replace(rows, ids=None), doubts), doubts
-                )
-            return self._state("concept" if known.any() else "covariate", doubts)
-
-    @_in_turn
-    def label(self, ids: Values, y: Data) -> dict[str, Any]:
-        """Give rows that came with `ids` their labels, in any order. Returns what `update` does."""
-        schema, pending, doubts = (
-            self._labelled_schema(),
-            self._run.pending,
-            index_notes((ids,), y, "y"),
-        )
-        with analysis_mode():
-            labels = schema.labels(as_pandas(y), "y", self.missing)
-            keys = _id_keys(ids, len(labels.numbers), "y")
-            place = {key: k for k, key in enumerate(pending.ids or ())} if pending else {}
-            found = np.array([key in place for key in keys])
-            if not found.all():
-                doubts.append(
-                    f"{(~found).sum()} of these ids wait for no label, "
-                    f"such as {keys[found.argmin()]!r:.40}: "
-                    "they never came, have one already, or were forgotten. "
-                    "Their labels are left out."
-                )
-            # A label that is a gap has still not come.
-            found &= ~schema.encode(labels, torch.device("cpu")).incomplete
-            if pending and found.any():
-                chosen = np.array(
-                    [place[key] for key, wanted in zip(keys, found, strict=True) if wanted]
-                )
-                rows = replace(pending.take(chosen), y=labels.take(np.flatnonzero(found)), ids=None)
-                self._run.pending = pending.take(np.setdiff1d(np.arange(len(pending)), chosen))
-                self._add("concept", rows.in_order(), doubts)
+            rows = self._complete(rows, doubts)
+            self._add("covariate", replace(rows, y=None), doubts)
+            if ids is not None:
+                unlabelled = np.ones(len(rows), bool) if rows.y is None else rows.y.incomplete
+                self._wait(replace(rows[unlabelled], y=None), doubts)
+                rows = rows[~unlabelled]
+            rows = _with_labels(rows, doubts)
+            if rows.y is None or len(rows) == 0:
+                return self._state("covariate", doubts)
+            self._add("concept", rows, doubts)
             return self._state("concept", doubts)
 
-    @_in_turn
+    def label(self, ids: Values, y: Data) -> dict[str, Any]:
+        """Give rows that came with `ids` their labels, in any order. Returns what `update` does."""
+        doubts: list[str] = []
+        with self._turn() as reference:
+            run, group = self._run, Group(None, None, indexes=row_labels({"ids": ids})).with_y(y)
+            labels = reference.labels(group, self.missing)
+            keys = _id_keys(ids, group, len(labels), "y")
+            place = {key: k for k, key in enumerate(run.waiting_ids)}
+            places = np.array([place.get(key, -1) for key in keys])
+            if (places < 0).any():
+                doubts.append(
+                    f"{(places < 0).sum()} of these ids wait for no label, such as "
+                    f"{keys[places.argmin()]!r:.40}: they never came, have one already, or were "
+                    "forgotten. Their labels are left out."
+                )
+            # A row whose label is missing, or is a marker of no label, goes on waiting.
+            given = np.flatnonzero((places >= 0) & ~labels.incomplete)
+            if run.pending is not None and len(given):
+                rows = run.pending[places[given]]
+                run.pending = run.pending[np.setdiff1d(np.arange(len(place)), places[given])]
+                self._add("concept", Kept.of(rows.places, rows.x, labels[given]).in_order(), doubts)
+            return self._state("concept", doubts)
+
     def diagnose(self) -> ShiftReport:
         """Compare the reference with the labelled rows since the change, or else the latest.
 
         Returns:
             A `ShiftReport`, whose suspects count rows as they came, from 0.
         """
-        reference, schema = self._fitted(), self._labelled_schema()
-        require(
-            reference.rows is not None, "This detector was saved without its rows. Call fit again."
-        )
-        assert reference.rows is not None
-        rows = self._diagnosed_rows()
-        # The reference's places are in time order, and the new rows came after it.
-        before = np.array(reference.rows.places)
-        timed = max(self._layout(question).persistence for question in self._evidence) > 1
-        groups = [
-            data
-            for each in (reference.rows, rows)
-            if each.y
-            for data in (reference.x.as_data(each.x), schema.as_data(each.y))
-        ]
-        numbers: Types = {
-            name: kind
-            for name, kind in (self.types or {}).items()
-            if name == "y" and kind == "number"
-        }
+        with self._turn() as reference:
+            old, y_schema = reference.rows, reference.labelled()[0]
+            if old is None:
+                raise InputError("This detector was saved without its rows. Call fit again.")
+            new = self._rows_since_the_change()
+        assert old.y is not None and new.y is not None
+        timed = max(reference.layout(question).persistence for question in self._run.evidence) > 1
+        # The rows' own types say all else.
+        given = {str(name): kind for name, kind in (self.types or {}).items()}
+        numbers = all(given.get(name, given.get("y")) == "number" for name in y_schema.names)
         report = diagnose_shift(
-            *groups,
+            as_data(old.x, reference.x),
+            as_data(old.y, y_schema),
+            as_data(new.x, reference.x),
+            as_data(new.y, y_schema),
             names=("the reference", "the new rows"),
             alpha=self.alpha,
             seed=self.seed,
             device=self._device,
-            time=(before, before.max() + 1 + np.array(rows.places)) if timed else None,
-            types=numbers or None,
+            time=(old.places, old.places.max() + 1 + new.places) if timed else None,
+            types={"y": "number"} if numbers else None,
             missing="keep",
             progress=False,
         )
-        return report.renumbered(rows.places, reference.rows.places)
+        return report.renumbered(new.places.tolist(), old.places.tolist())
 
-    def _diagnosed_rows(self) -> Kept:
-        rows = self._run.labelled
-        require(
-            rows is not None and len(rows) >= limits.MIN_ROWS,
-            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or label(ids, "
-            "y).",
-        )
-        assert rows is not None
-        alarmed = [e.since for e in reversed(self._evidence.values()) if e.pvalue <= self.alpha]
-        rows = rows.in_order()
-        first = int(np.searchsorted(rows.places, alarmed[0])) if alarmed else 0
-        return rows.take(slice(min(first, max(0, len(rows) - _FEWEST_ROWS)), None))
-
-    @_in_turn
     def save(self, path: FilePath) -> None:
         """Write the reference and the evidence to one npz file, whole or not at all."""
-        state = {
-            "settings": {
+        with self._turn() as reference:
+            run = self._run
+            settings = {
                 "alpha": self.alpha,
                 "seed": self.seed,
+                "types": self.types and {str(name): kind for name, kind in self.types.items()},
                 "missing": self.missing,
                 "max_pending": self.max_pending,
-            },
-            "run": self._run,
-            "types": self.types and {str(name): kind for name, kind in self.types.items()},
-            "encoder": encoder_state(self._encoder_spec),
-            "reference": self._fitted(),
-            "evidence": self._evidence,
-        }
-        formats.save(path, "detector", state)
+            }
+            rows = {
+                "recent": {question: kept.state() for question, kept in run.recent.items()},
+                "pending": None if run.pending is None else run.pending.state(),
+            }
+            state = {
+                "settings": settings,
+                "encoder": encoder_state(self._encoder_spec),
+                "encoder_identity": self._identity,
+                "reference": reference.state(),
+                "run": vars(run) | rows,
+            }
+            formats.save(path, "detector", state)
 
     @classmethod
     def load(cls, path: FilePath, *, device: Device = None, x_encoder: EncoderSpec = None) -> Self:
         """Read what `save` wrote, and go on exactly. Pass again any encoder that is code."""
-        with formats.loading(path, "detector", choose_device(device, [])) as state:
+        with formats.loading(path, "detector") as state:
             encoder = encoder_for_loading(state["encoder"], x_encoder)
-            detector = cls(
-                **state["settings"], device=device, x_encoder=encoder, types=state["types"]
-            )
-            detector._reference = formats.rebuilt(_Reference, state["reference"])
-            detector._evidence = {k: Evidence(**state["evidence"][k]) for k in detector._evidence}
-            detector._run = formats.rebuilt(_Run, state["run"])
-            check_identity(detector._encoder, detector._fitted().encoder, path)
+            detector = cls(**state["settings"], device=device, x_encoder=encoder)
+            reference = Reference.from_state(state["reference"], choose_device(device, []))
+            run = state["run"]
+            run["evidence"] = {name: Evidence(**each) for name, each in run["evidence"].items()}
+            run["recent"] = {name: reference.kept(rows) for name, rows in run["recent"].items()}
+            run["pending"] = reference.kept(run["pending"])
+            detector._reference, detector._run = reference, _Run(**run)
+            detector._identity = state["encoder_identity"]
+            check_identity(detector._encoder, detector._identity, path)
         return detector
 
-    def _fitted(self) -> _Reference:
-        require(self._reference is not None, "The detector has no reference. Call fit(x, y) first.")
-        assert self._reference is not None
+    @contextmanager
+    def _turn(self) -> Iterator[Reference]:
+        with self._lock, analysis_mode():
+            yield self._fitted()
+
+    def _fitted(self) -> Reference:
+        if self._reference is None:
+            raise InputError("The detector has no reference. Call fit(x, y) first.")
         return self._reference
 
-    def _layout(self, question: str) -> Layout:
-        return getattr(self._fitted(), question).layout
-
-    def _labelled_schema(self) -> Schema:
-        schema = self._fitted().y
-        require(schema is not None, "The reference has no labels. Fit it with y.")
-        assert schema is not None
-        return schema
-
-    def _read(self, x: Any, y: Any, *, waiting: bool = False) -> tuple[Kept, list[str]]:
-        """With `waiting`, a missing label is one that has not come yet."""
-        reference, doubts = self._fitted(), index_notes((x,), y, "y")
-        if y is not None or waiting:
-            self._labelled_schema()
-        x, y = read_pair(x, y, self._encoder, labelled=None)
-        inputs, labels = reference.x.cells(x, "x", self.missing), None
-        count = len(inputs.numbers)
-        if y is not None and reference.y is not None:
-            labels = reference.y.labels(y, "y", "keep" if waiting else self.missing)
-            require(
-                len(labels.numbers) == count,
-                f"x has {count} rows but y has {len(labels.numbers)}. They must match.",
-            )
-        return Kept(list(range(count)), inputs, labels), doubts
-
-    def _new_ids(self, ids: Any, count: int) -> list[str]:
-        keys, pending = _id_keys(ids, count, "x"), self._run.pending
-        taken = set(keys).intersection(pending.ids or () if pending else ())
+    def _new_ids(self, ids: Values, group: Group, count: int) -> np.ndarray:
+        keys = _id_keys(group.aligned(ids, "ids"), group, count, "x")
+        taken = set(keys).intersection(self._run.waiting_ids)
         require(
             not taken,
             f"ids has {listing(sorted(taken), 3)}, which already wait for labels. "
@@ -454,106 +339,116 @@ class ShiftDetector:
         )
         return keys
 
-    def _has_label(self, rows: Kept) -> np.ndarray:
-        if rows.y is None:
-            return np.zeros(len(rows), bool)
-        return ~self._labelled_schema().encode(rows.y, torch.device("cpu")).incomplete
-
-    def _answerable(self, question: str, rows: Kept, doubts: list[str]) -> Kept:
-        """Without the rows whose missing values keep them from this question."""
-        if (
-            self.missing == "drop"
-            and (blanks := self._fitted().x.encode(rows.x, torch.device("cpu")).incomplete).any()
-        ):
-            doubts.append(f"Dropped {blanks.sum()} of {len(rows)} rows for missing values.")
-            rows = rows.take(~blanks)
-        if question == "concept" and not (known := self._has_label(rows)).all():
+    def _wait(self, rows: Kept, doubts: list[str]) -> None:
+        lost = len(self._run.pending or ()) + len(rows) - self.max_pending
+        if lost > 0:
             doubts.append(
-                f"Dropped {(~known).sum()} of {len(rows)} rows with no label. "
-                "They still count for X."
+                f"{lost} rows waited too long for their labels, and were forgotten. "
+                "Raise max_pending."
             )
-            rows = rows.take(known)
-        return rows
+        self._run.pending = rows.after(self._run.pending, self.max_pending)
 
-    def _scores(self, question: str, rows: Kept, doubts: list[str]) -> Scores:
-        reference = self._fitted()
-        device = reference.covariate.means.device
-        x = reference.x.encode(rows.x, device)
-        if question == "covariate" or rows.y is None or reference.concept is None:
-            return reference.covariate.scores(x.values, ~x.unfamiliar)
-        scores = reference.concept.scores(
-            x.values, self._labelled_schema().encode(rows.y, device).values, ~x.unfamiliar
-        )
-        if (trust := float(scores.weights[:, 0].mean())) < _MOSTLY_OUTSIDE:
+    def _complete(self, rows: Kept, doubts: list[str]) -> Kept:
+        """Without the rows that `missing="drop"` leaves out for their X."""
+        if self.missing != "drop" or not rows.x.incomplete.any():
+            return rows
+        doubts.append(f"Dropped {rows.x.incomplete.sum()} of {len(rows)} rows for missing values.")
+        return rows[~rows.x.incomplete]
+
+    def _scores(self, question: Question, rows: Kept, doubts: list[str]) -> Scores:
+        scores = self._fitted().scores(question, rows)
+        trust = float(scores.weights[:, 0].mean())
+        if trust < _MOSTLY_OUTSIDE:
             doubts.append(
                 f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change "
                 "cannot be seen. Fit the detector again with such rows."
             )
         return scores
 
-    def _add(self, question: str, rows: Kept, doubts: list[str]) -> None:
-        if not len(rows):
+    def _add(self, question: Question, rows: Kept, doubts: list[str]) -> None:
+        if len(rows) == 0:
             return
-        evidence, store = (
-            self._evidence[question],
-            "labelled" if question == "concept" else "latest",
-        )
-        before, since = evidence.highest, evidence.since
-        evidence.add(self._scores(question, rows, doubts), self._layout(question))
-        kept = appended(getattr(self._run, store), rows, room_for(rows.x, rows.y))
-        setattr(self._run, store, kept)
-        if evidence.highest == before or evidence.pvalue > self.alpha:
+        reference, evidence, recent = self._fitted(), self._run.evidence[question], self._run.recent
+        highest, since = evidence.highest, evidence.since
+        evidence.add(self._scores(question, rows, doubts), reference.layout(question))
+        recent[question] = replace(rows, ids=None).after(recent.get(question), rows.room)
+        if evidence.highest == highest or evidence.pvalue > self.alpha:
             return
         # Once the change is older than all the rows that are kept, its date stands.
-        if math.exp(-before) <= self.alpha and since < min(kept.places):
+        if math.exp(-highest) <= self.alpha and since < recent[question].places.min():
             evidence.since = since
         else:
-            kept = kept.in_order()
-            terms = self._scores(question, kept, []).terms[:, evidence.score]
-            evidence.since = kept.places[change_point(terms)]
+            kept = recent[question].in_order()
+            terms = reference.scores(question, kept).terms[:, evidence.score]
+            evidence.since = int(kept.places[change_point(terms)])
 
-    def _cause(self, alarms: dict[str, bool]) -> str:
+    def _rows_since_the_change(self) -> Kept:
+        """Of the labelled ones, and at least as many as a reference needs. With no alarm, all."""
+        require(
+            len(self._run.recent.get("concept", ())) >= limits.MIN_ROWS,
+            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or "
+            "label(ids, y).",
+        )
+        rows, evidence = self._run.recent["concept"].in_order(), self._run.evidence
+        for each in (evidence["concept"], evidence["covariate"]):
+            if each.pvalue <= self.alpha:
+                first = int(np.searchsorted(rows.places, each.since))
+                return rows[min(first, max(0, len(rows) - _FEWEST_REFERENCE_ROWS)) :]
+        return rows
+
+    def _cause(self, changed: bool, moved: bool) -> str:
         """A new mix of classes changes Y given X too, so an alarm on classes is diagnosed."""
-        run, reference, rows = self._run, self._fitted(), self._evidence["concept"].rows
-        changed, moved = alarms["concept_alarm"], alarms["covariate_alarm"]
-        of_classes = reference.concept is not None and reference.concept.response.categories == 1
-        enough = reference.rows is not None and len(run.labelled or ()) >= limits.MIN_ROWS
-        if not (changed and of_classes and enough):
+        run, reference = self._run, self._fitted()
+        enough = (
+            reference.rows is not None and len(run.recent.get("concept", ())) >= limits.MIN_ROWS
+        )
+        if not (changed and enough and reference.labelled()[1].response.categories == 1):
             return monitored_cause(changed, moved, None)
-        # It is judged again once a good part of the rows that it rests on are new.
-        if run.cause is None or rows - run.judged >= _STALE * len(self._diagnosed_rows()):
+        rows = run.evidence["concept"].rows
+        if run.cause is None or rows - run.judged >= _STALE * len(self._rows_since_the_change()):
             run.cause, run.judged = monitored_cause(changed, moved, self.diagnose()), rows
         return run.cause
 
-    def _state(self, question: str, doubts: list[str]) -> dict[str, Any]:
-        alarms = {f"{name}_alarm": e.pvalue <= self.alpha for name, e in self._evidence.items()}
-        evidence, alarm = self._evidence[question], alarms[f"{question}_alarm"]
+    def _state(self, question: Question, doubts: list[str]) -> dict[str, Any]:
+        alarms = {name: each.pvalue <= self.alpha for name, each in self._run.evidence.items()}
+        evidence, alarm = self._run.evidence[question], alarms[question]
         return {
             "alarm": alarm,
             "question": question,
-            "cause": self._cause(alarms),
+            "cause": self._cause(alarms["concept"], alarms["covariate"]),
             "pvalue": evidence.pvalue,
             "rows": evidence.rows,
             "since": evidence.since if alarm else None,
             "strongest": evidence.strongest if alarm else None,
-            **alarms,
+            "covariate_alarm": alarms["covariate"],
+            "concept_alarm": alarms["concept"],
             "pending": len(self._run.pending or ()),
             "warnings": [*self._fitted().notes, *doubts],
         }
 
 
-def _id_keys(ids: Any, count: int, where: str) -> list[str]:
-    column = read_column("ids", list(ids) if isinstance(ids, range) else ids, count, where, "id")
+def _with_labels(rows: Kept, doubts: list[str]) -> Kept:
+    if rows.y is None or not rows.y.incomplete.any():
+        return rows
+    doubts.append(
+        f"Dropped {rows.y.incomplete.sum()} of {len(rows)} rows with no label. "
+        "They still count for X."
+    )
+    return rows[~rows.y.incomplete]
+
+
+def _id_keys(ids: Any, group: Group, count: int, beside: str) -> np.ndarray:
+    import pandas as pd
+
+    # An index that is passed as ids labels the rows, as the other arguments' indexes do.
+    for name, index in group.indexes.items():
+        if isinstance(ids, pd.Index) and len(index) == len(ids) and not index.equals(ids):
+            require(
+                not ids.isin(index).all(),
+                f"ids is the index of {name} in another order. To pair them by label, pass "
+                f"{name}.loc[ids]. To pair them by position, pass ids.to_numpy().",
+            )
+    column = read_column("ids", list(ids) if isinstance(ids, range) else ids, count, beside, "id")
     keys = [exact_key(each) for each in column.tolist()]
     require(len(set(keys)) == count, "ids repeats an id. Give each row its own.")
-    return keys
-
-
-def _timed(model: Any, terms: Tensor, sample: Sample, dependent: bool) -> Any:
-    """The model with the persistence of its terms, if the rows have an order that matters."""
-    if sample.dependence.moments is None and not dependent:
-        return model
-    span = long_run_ratio(
-        terms, sample.origin if sample.dependence.moments is None else sample.dependence.moments
-    )
-    return replace(model, layout=replace(model.layout, persistence=span))
+    return np.array(keys, object)

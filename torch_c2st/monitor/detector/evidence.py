@@ -66,7 +66,7 @@ class Layout:
         errors = totals[:, 3 * scores + weightings :].unflatten(1, (weightings, -1))
         spread = self.persistence * (rows + _CAUTION * errors.square().sum(2)[:, self.weighting])
         # The larger variance guards both tails of a skewed residual, such as a rare class's. That
-        # of a label is known from its chance, so a part of any excess will do (Bernstein).
+        # of a label is known from its probability, so a part of any excess will do (Bernstein).
         shares = totals.new_tensor(
             [OBSERVED_SHARE if name in _OF_LABELS else 1 for name in self.names]
         )

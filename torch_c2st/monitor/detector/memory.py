@@ -1,60 +1,124 @@
-"""The rows that a detector keeps: those that wait for labels, and the latest that have them."""
+"""The rows that a detector keeps: those that wait for labels, and those that it may diagnose."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.tables.schema import Cells
+from torch_c2st.data.schema import Schema
+from torch_c2st.data.tables.keys import level_key
+from torch_c2st.data.tables.table import Table
+from torch_c2st.data.target import plain_label
 
-# So many labelled rows are kept, of the reference and of the latest, or fewer if they are wide.
-MOST_LABELLED, _MOST_VALUES, _FEWEST_LABELLED = 4000, 2**23, 500
-
-
-def room_for(x: Cells, y: Cells | None) -> int:
-    width = x.numbers.shape[1] + (0 if y is None else y.numbers.shape[1])
-    return max(_FEWEST_LABELLED, min(MOST_LABELLED, _MOST_VALUES // max(1, width)))
+# For a diagnosis so many rows are kept, or fewer if they hold more than so many values.
+MOST_KEPT_ROWS, _FEWEST_KEPT_ROWS, _MOST_KEPT_VALUES = 4000, 500, 2**23
+# Wider rows are embeddings or images, which float32 holds well in half the room.
+_PRECISE_COLUMNS = 128
 
 
 @dataclass(frozen=True)
 class Kept:
-    """`places` count rows as they came, from 0."""
+    """Rows in the caller's units, on the CPU. `places` count rows as they came, from 0."""
 
-    places: list[int]
-    x: Cells
-    y: Cells | None = None
-    ids: list[str] | None = None
+    places: np.ndarray
+    x: Table
+    y: Table | None = None
+    ids: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, places: np.ndarray, x: Table, y: Table | None) -> "Kept":
+        return cls(places, _compact(x), None if y is None else _compact(y))
 
     def __len__(self) -> int:
         return len(self.places)
 
-    def take(self, rows: Any) -> "Kept":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Kept":
         rows = np.arange(len(self))[rows]
-        return Kept(
-            [self.places[k] for k in rows],
-            self.x.take(rows),
-            self.y and self.y.take(rows),
-            None if self.ids is None else [self.ids[k] for k in rows],
-        )
+        parts: list[Any] = [self.places, self.x, self.y, self.ids]
+        return Kept(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    @property
+    def room(self) -> int:
+        """How many such rows are kept for a diagnosis."""
+        width = sum(table.numeric.shape[1] for table in (self.x, self.y) if table is not None)
+        return max(_FEWEST_KEPT_ROWS, min(MOST_KEPT_ROWS, _MOST_KEPT_VALUES // max(1, width)))
 
     def in_order(self) -> "Kept":
-        return self.take(np.argsort(self.places, kind="stable"))
+        return self[np.argsort(self.places, kind="stable")]
+
+    def after(self, earlier: "Kept | None", most: int) -> "Kept":
+        """The last `most` of the `earlier` rows and these."""
+        if earlier is None or len(self) >= most:
+            return self[-most:]
+        if len(earlier) + len(self) > most:
+            earlier = earlier[len(self) - most :]
+        both: list[Any] = [earlier, self]
+        return Kept(
+            np.concatenate([each.places for each in both]),
+            Table.stacked([each.x for each in both]),
+            None if self.y is None else Table.stacked([each.y for each in both]),
+            None if self.ids is None else np.concatenate([each.ids for each in both]),
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "places": self.places.tolist(),
+            "x": _cells(self.x),
+            "y": None if self.y is None else _cells(self.y),
+            "ids": None if self.ids is None else self.ids.tolist(),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], x: Schema, y: Schema | None) -> "Kept":
+        return cls(
+            np.array(state["places"], np.int64),
+            _table(state["x"], x),
+            None if state["y"] is None or y is None else _table(state["y"], y),
+            None if state["ids"] is None else np.array(state["ids"], object),
+        )
 
 
-def appended(kept: Kept | None, new: Kept, most: int) -> Kept:
-    """The last `most` rows of both."""
-    if kept is None or len(new) >= most:
-        return new.take(slice(-most, None))
-    kept = kept if len(kept) + len(new) <= most else kept.take(slice(len(new) - most, None))
-    return replace(
-        new,
-        places=kept.places + new.places,
-        x=kept.x.join(new.x),
-        y=kept.y and new.y and kept.y.join(new.y),
-        ids=None if kept.ids is None or new.ids is None else kept.ids + new.ids,
-    )
+def _compact(table: Table) -> Table:
+    """A copy, since the caller may fill the same buffer with the next batch."""
+    dtype = torch.float32 if table.numeric.shape[1] > _PRECISE_COLUMNS else torch.float64
+    categories = {name: cells.copy() for name, cells in table.categories.items()}
+    return Table(table.numeric.cpu().to(dtype, copy=True), list(table.names), categories)
+
+
+def _cells(table: Table) -> dict[str, Any]:
+    keys = {}
+    for name in table.categories:
+        codes, found = table.factorized(name)
+        keys[name] = np.array([*map(plain_label, found), None], object)[codes].tolist()
+    return {"numbers": table.numeric, "keys": keys}
+
+
+def _table(cells: dict[str, Any], schema: Schema) -> Table:
+    categories = {name: np.array(keys, object) for name, keys in cells["keys"].items()}
+    return Table(cells["numbers"], list(schema.names), categories)
+
+
+def as_data(table: Table, schema: Schema) -> Any:
+    """Kept rows as images or as a frame, which any call reads as these were read."""
+    import pandas as pd
+
+    if schema.image_shape:
+        images = table.numeric.view(-1, *schema.image_shape)
+        return images.byte() if schema.byte_pixels else images
+    frame = pd.DataFrame(table.numeric.double().numpy(), columns=table.numeric_names)
+    for name in table.categories:
+        # A class has the same name in every batch, and grades keep their order.
+        labels = {level_key(label): label for label in schema.target.classes}
+        codes, found = table.factorized(name)
+        cells = [labels.setdefault(level_key(each), each) for each in found]
+        frame[name] = pd.Categorical(
+            np.array([*cells, None], object)[codes],
+            list(labels.values()),
+            ordered=schema.target.kind == "grades",
+        )
+    return frame[table.names]
 
 
 def change_point(terms: Tensor) -> int:

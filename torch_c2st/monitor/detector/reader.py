@@ -17,8 +17,9 @@ from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, KernelFeatures,
 from torch_c2st.learners.distance import learn_metric
 from torch_c2st.runtime import Rng
 
-# The kernel has an anchor for so many rows, up to this number, and learns from so many of Y.
-_ROWS_AN_ANCHOR, _MOST_ANCHORS, _METRIC_COLUMNS = 3, 384, 64
+_ROWS_AN_ANCHOR, _MOST_ANCHORS = 3, 384
+# The kernel's metric is learned from so many of Y's columns.
+_METRIC_COLUMNS = 64
 
 
 class Reading(NamedTuple):
@@ -44,19 +45,16 @@ class Reader(Stored):
     extent: Tensor
 
     def forward(self, x: Tensor) -> Reading:
-        columns = self.coordinates(features := Features.raw(x))
+        features, (low, high) = Features.raw(x), self.extent
+        columns, inputs = self.coordinates(features), self.coordinates.inputs(features)[:, :NARROW]
+        margin = (high - low) / 20
         return Reading(
             self.basis(columns),
             x[:, :0] if self.log_scale is None else self.log_scale(columns),
             columns.rank,
-            _within(self.coordinates.inputs(features)[:, :NARROW], *self.extent),
-            self.probe and partial(self.probe, columns),
+            ((inputs >= low - margin) & (inputs <= high + margin)).all(1),
+            None if self.probe is None else partial(self.probe, columns),
         )
-
-
-def _within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    margin = (high - low) / 20
-    return ((values >= low - margin) & (values <= high + margin)).all(1)
 
 
 def kernel_features(columns: Columns, target: Tensor, rng: Rng) -> KernelFeatures:

@@ -1,281 +1,139 @@
-"""What the detector keeps of its reference: a model of Y given X, and one of X."""
+"""What the detector learns of its reference, and how it reads and scores later rows by that."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
 
+import numpy as np
 import torch
-from torch import Tensor
+from lightning_utilities import apply_to_collection
+from torch import Tensor, nn
 
-from torch_c2st.data.dependence import Dependence
+from torch_c2st import formats
+from torch_c2st.checks.serial import notice_in_x, notice_in_y
 from torch_c2st.data.features import Features
-from torch_c2st.data.splits import Split
-from torch_c2st.data.tables.schema import Schema
-from torch_c2st.functional.transforms import legendre, principal_components, unit_scale
-from torch_c2st.inference.nuisance import Fitter
-from torch_c2st.inference.of_numbers import log_sizes
-from torch_c2st.inference.residualise import Residualiser
-from torch_c2st.inference.sensitivity import model_error_allowance
-from torch_c2st.learners.additive.columns import FEW_LEVELS, NARROW, Columns
-from torch_c2st.learners.additive.probe import Probe
-from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.base import Problem
-from torch_c2st.learners.fitting import Prediction
-from torch_c2st.learners.scalers import Ranker, Rotation
+from torch_c2st.data.groups import Group
+from torch_c2st.data.sample import Sample
+from torch_c2st.data.schema import Schema
+from torch_c2st.data.tables.table import Table
+from torch_c2st.errors import InputError
+from torch_c2st.inference.persistence import long_run_ratio
+from torch_c2st.learners.additive.growing import FITTING_ROWS
 from torch_c2st.monitor.detector.evidence import Layout, Scores
-from torch_c2st.monitor.detector.reader import Reader, Reading, kernel_features
-from torch_c2st.runtime import Rng, narrow
+from torch_c2st.monitor.detector.memory import MOST_KEPT_ROWS, Kept
+from torch_c2st.monitor.detector.models import MOST_RESPONSES, ConceptModel, CovariateModel
+from torch_c2st.runtime import Rng
 
-MOST_RESPONSES = 16
-_RESIDUAL_BOUND = 2.5
-# Few knots keep a saved detector small, and new rows' ranks as even as the reference's.
-_KNOTS = 65
-# A row where the model's error is this share of the noise's variance counts half.
-_HALF_TRUST = 0.5
-_PRIORS = {"mean": 0.7, "spread": 0.12, "classes": 0.45, "label noise": 0.45, "slope": 0.18}
-_SLOPES, _LEADING = 4, 8
-# In shares of an even probability: the least that a class has, and below which all surprise alike.
-# Saved evidence rests on both.
-_LEAST_PROBABILITY, _RARE_PROBABILITY = 0.02, 0.1
-
-
-@dataclass(frozen=True)
-class Response:
-    """Y as numbers: normal scores of its numeric columns, then an indicator for each class.
-
-    A numeric Y with few `values` has a class for each as well. Only the first `most_classes` are
-    watched, if that is given. `categories` counts the columns in which an unseen class is noticed.
-    """
-
-    reduction: Rotation
-    ranker: Ranker
-    values: Tensor
-    given_numbers: int
-    most_classes: int | None
-    categories: int
-
-    @classmethod
-    def of(cls, y: Tensor, described: int, schema: Schema, rng: Rng) -> "Response":
-        """The first rows, `described` of them, give the components of a wide Y."""
-        numbers = len(schema.numeric_names)
-        reduction = _components(y[:described, :numbers], rng)
-        y = y[described:]
-        values = y[:, :numbers].unique() if numbers == 1 else y.new_zeros(0)
-        values = values if len(values) <= FEW_LEVELS else values[:0]
-        # Two values are two classes and no more.
-        ranked = y[:, : 0 if len(values) == 2 else numbers]
-        categories = sum(map(bool, schema.levels.values())) + bool(len(values))
-        return cls(
-            reduction, Ranker.fit(reduction(ranked), _KNOTS), values, numbers, None, categories
-        )
-
-    @property
-    def numbers(self) -> int:
-        return len(self.ranker.knots)
-
-    def __call__(self, y: Tensor) -> Tensor:
-        rank = self.ranker(self.reduction(y)[:, : self.numbers]).clamp(0.004, 0.996)
-        distance = (y[:, :1] - self.values).abs()
-        nearest = distance == distance.amin(1, True) if len(self.values) else distance
-        classes = torch.cat([nearest.float(), y[:, self.given_numbers :]], 1)
-        return torch.cat([2**0.5 * torch.erfinv(2 * rank - 1), classes[:, : self.most_classes]], 1)
-
-
-def _components(y: Tensor, rng: Rng) -> Rotation:
-    if y.shape[1] <= MOST_RESPONSES:
-        return Rotation.none(y)
-    rotation = principal_components(y, MOST_RESPONSES, rng)[0]
-    rotation = rotation / (y @ rotation).std(0).clamp(min=1e-6)
-    # No component loads on a constant column, so those share one of their own.
-    constant = y.amax(0) == y.amin(0)
-    rotation = torch.cat([rotation, constant[:, None]], 1) if constant.any() else rotation
-    return Rotation(y.mean(0), rotation)
-
-
-def _fit(whitened: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Coefficients of the whitened basis, and each row's prediction with itself left out."""
-    beta = whitened.T @ target
-    leverage = whitened.square().sum(1, keepdim=True).clamp(max=0.9)
-    return beta, target - (target - whitened @ beta) / (1 - leverage)
+Question = Literal["covariate", "concept"]
+_Model = TypeVar("_Model", CovariateModel, ConceptModel)
+# Pixels that explain less than this share of Y get a warning.
+_WEAK_MODEL = 0.5
+_MOST_WATCHED_CLASSES = 2048
+# The persistence of X is measured on so many of its features.
+_TIMED_FEATURES = 24
+# Components fit the rows that they were learned from better than any later ones, which would look
+# like a change. So one row in this many gives a wide Y's components, and is not modelled.
+_DESCRIBING = 5
 
 
 @dataclass(frozen=True)
-class ConceptModel:
-    """A Bayesian ridge regression of Y on a basis of X.
+class Reference:
+    """`rows` are some of the labelled ones, for a diagnosis. Their places are in time order."""
 
-    `whitener` turns the basis into b(x), whose square is the regression's error. `location` and
-    `centring` are coefficients of b. `variances` calibrates what each residual's square is expected
-    to be. The `leading` columns weight the slopes. A prediction's distance from the `usual` one,
-    times `doubt`, counts as error too.
-    """
-
-    reader: Reader
-    response: Response
-    whitener: Tensor
-    location: Tensor
-    centring: Tensor
-    variances: Tensor
-    leading: Tensor
-    layout: Layout
-    usual: Tensor
-    doubt: Tensor
+    x: Schema
+    covariate: CovariateModel
+    notes: list[str]
+    y: Schema | None = None
+    concept: ConceptModel | None = None
+    rows: Kept | None = None
 
     @classmethod
-    def fit(
-        cls, x: Tensor, y: Tensor, schemas: tuple[Schema, Schema], described: int, rng: Rng
-    ) -> tuple["ConceptModel", Tensor, float]:
-        """Also returns the reference's held-out residuals, and the share of Y that X explains.
+    def fit(cls, sample: Sample, rng: Rng) -> "Reference":
+        """Rows with no label count for X."""
+        notes, all_x = list(sample.notes), sample.all_x or sample
+        if len(all_x) > FITTING_ROWS:
+            notes.append(f"The reference is a random {FITTING_ROWS:,} of the rows.")
+        sample, inputs = sample[:FITTING_ROWS], all_x[:FITTING_ROWS]
+        x = inputs.x.to_keep()
+        covariate, features = CovariateModel.fit(x, rng)
+        dependent = bool(notice_in_x(inputs).warnings)
+        covariate = _timed(covariate, features[:, :_TIMED_FEATURES], inputs, dependent)
+        if not sample.y.names:
+            return cls(x.schema, covariate, notes)
 
-        The first rows, `described` of them, only say how to read Y, and are not modelled.
-        """
-        response, x, y = Response.of(y, described, schemas[1], rng), x[described:], y[described:]
-        features = Features.raw(x, _image_shape(schemas[0]))
-        columns, target, numbers = Columns.of(features, rng), response(y), response.numbers
-        everything = Split.in_sample(x)
-        growing = Splines().grow(Problem(features, target, "regression", everything), columns, rng)
-        growing.extend([kernel_features(columns, target, rng)])
-        # A quarter is the weight of a row among even groups, for which the background is set.
-        weight = torch.full_like(x[:, 0], 0.25)
-        fitted = Residualiser.after(
-            [growing.finish(leave_one_out=True)], columns, weight, 1.0, absorbs=False
+        places = all_x.origin.new_zeros(sum(all_x.given))
+        places[all_x.origin] = torch.arange(len(all_x), device=places.device)
+        x = all_x.x[places[sample.origin]].under(x.schema)
+        described = (
+            len(sample) // _DESCRIBING if len(sample.y.numeric_names) > MOST_RESPONSES else 0
         )
-        whitener = narrow(fitted.factored.inverse_root, weight).T / 2
-        whitened = fitted.design.basis(columns) @ whitener
-        location, guess = _fit(whitened, target)
-        scale, probe, sharp, hot = None, None, None, target[:, numbers:]
-        if numbers:
-            sizes = log_sizes((target - guess)[:, :numbers])
-            scale = Fitter(features, columns, everything, Dependence(), rng)(sizes, additive=True)
-        if response.categories == 1:
-            probe, sharp = Probe.fit(columns, guess[:, numbers:], hot)
-            # A class that was seen once and left out must surprise as much as a new one will.
-            sharp = sharp * (hot.sum(0) > hot)
-        log_scale = scale.held_out if scale else x[:, :0]
-        residuals, expected, kinds = _residuals(
-            target, guess, log_scale, response.categories, sharp
-        )
-        centring, centre = _fit(whitened, residuals)
-        residuals = residuals - centre
-        squares = residuals.square().mean(0)
-        if probe is not None:
-            squares[-1] += _unseen_variance(hot)
-        variances = squares / expected.mean(0)
-        relevance = (unit_scale(guess).T @ columns.linear).square().sum(0)
-        leading = relevance.topk(min(_SLOPES, columns.width)).indices
-        slopes = ["slope"] * len(leading)
-        priors = [_PRIORS[kind] / (kinds + slopes).count(kind) for kind in kinds + slopes]
-        layout = Layout(kinds + slopes, priors, [0] * len(kinds) + list(range(1, len(slopes) + 1)))
-        parts = whitener, location, centring, variances, leading, layout
-        fit = Prediction(target, guess)
-        noise = fit.residuals.square().mean(0).sum().sqrt().clamp(min=1e-6)
-        doubt = model_error_allowance(fit.r_squared) / noise
-        extent = torch.stack(columns.coordinates.inputs(features)[:, :NARROW].aminmax(dim=0))
-        log_scales = scale.regression if scale else None
-        reader = Reader(columns.coordinates, fitted.design.basis, log_scales, probe, extent)
-        return cls(reader, response, *parts, guess.mean(0), doubt), residuals, fit.r_squared
+        y = sample.y.to_keep(_MOST_WATCHED_CLASSES, described or None)
+        concept, residuals, explained = ConceptModel.fit(x, y, described, rng)
+        modelled = sample[described:]
+        dependent = bool(notice_in_y(modelled, residuals).warnings)
+        concept = _timed(concept, residuals, modelled, dependent)
+        if x.image_shape and explained < _WEAK_MODEL:
+            notes.append(
+                f"X is raw pixels, which explain only {max(explained, 0):.0%} of Y here, so a "
+                "change in what the images show can raise an alarm. Pass x_encoder=."
+            )
+        return cls(x.schema, covariate, notes, y.schema, concept, _kept(sample[:MOST_KEPT_ROWS]))
 
-    def scores(self, x: Tensor, y: Tensor, familiar: Tensor) -> Scores:
-        read, response = Reading(*self.reader(x)), self.response
-        error = read.design @ self.whitener
-        guess = error @ self.location
-        sharp = read.probabilities and read.probabilities(guess[:, response.numbers :])
-        residuals, expected, _ = _residuals(
-            response(y), guess, read.log_scale, response.categories, sharp
-        )
-        residuals, expected = residuals - error @ self.centring, expected * self.variances
-        missed = (guess - self.usual) * self.doubt
-        # Weights depend on X alone, so they cost no validity.
-        trust = familiar * read.inside / (1 + (error.square().sum(1) / _HALF_TRUST).square())
-        slopes = 12**0.5 * (read.rank[:, self.leading] - 0.5)
-        weights = trust[:, None] * torch.cat([torch.ones_like(slopes[:, :1]), slopes], 1)
-        columns = [*range(residuals.shape[1]), *[0] * len(self.leading)]
-        by_score = weights[:, self.layout.weighting]
-        return Scores(
-            residuals[:, columns] * by_score,
-            expected[:, columns] * by_score**2,
-            weights,
-            torch.cat([error, missed], 1),
-        )
-
-
-def _image_shape(schema: Schema) -> tuple[int, ...] | None:
-    return tuple(schema.image_shape) if schema.image_shape else None
-
-
-def _unseen_variance(hot: Tensor) -> Tensor:
-    """Classes seen once tell how often new ones come, with a variance of N1 + 2 N2 (Esty, 1983).
-
-    Nk counts the classes seen k times. The residuals' own squares hold only the first term.
-    """
-    rarest = hot.shape[1] / (_LEAST_PROBABILITY + _RARE_PROBABILITY)
-    return 2 * (hot.sum(0) == 2).sum() * rarest**2 / len(hot)
-
-
-def _residuals(
-    target: Tensor, guess: Tensor, log_scale: Tensor, categories: int, probed: Tensor | None
-) -> tuple[Tensor, Tensor, list[str]]:
-    """Bounded residuals, the shape of their variance along X, and the kind of change in each."""
-    numbers = log_scale.shape[1]
-    scaled = (target - guess)[:, :numbers] / log_scale.clamp(-8, 2).exp()
-    scaled = scaled.clamp(-_RESIDUAL_BOUND, _RESIDUAL_BOUND)
-    values, kinds = [scaled, scaled.abs()], ["mean"] * numbers + ["spread"] * numbers
-    expected = [torch.ones_like(scaled)] * 2
-    if classes := target.shape[1] - numbers:
-        hot, least = target[:, numbers:], _LEAST_PROBABILITY / classes
-        probability = guess[:, numbers:].clamp(least, 1 - least)
-        sharp = (probability if probed is None else probed + least).reshape(-1, *hot.shape)
-        rarity, rarest = (1 / (each + _RARE_PROBABILITY / classes) for each in (sharp, least))
-        usual = (sharp * rarity).sum(2, True) / sharp.sum(2, True)
-        deviation = rarity - usual
-        # A class that was never seen is as surprising as one that was seen once and left out.
-        unseen = (categories - hot.sum(1, True)).clamp(min=0) * (rarest - usual)
-        values += [hot - probability, ((hot * deviation).sum(2, True) + unseen).mean(0)]
-        expected += [
-            probability * (1 - probability),
-            (sharp * deviation**2).sum(2, True).mean(0) + 1e-3,
-        ]
-        kinds += ["classes"] * classes + ["label noise"]
-    return torch.cat(values, 1), torch.cat(expected, 1), kinds
-
-
-@dataclass(frozen=True)
-class CovariateModel:
-    """The reference's means and variances of bounded features of X.
-
-    They are each column's rank and its square, and their sums along the directions in `mixing`.
-    """
-
-    ranker: Ranker
-    mixing: Tensor
-    means: Tensor
-    variances: Tensor
-    rows: int
-    layout: Layout
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"rows": None if self.rows is None else self.rows.state()}
 
     @classmethod
-    def fit(cls, x: Tensor, schema: Schema, rng: Rng) -> tuple["CovariateModel", Tensor]:
-        """Also returns the reference's centred features."""
-        names = schema.column_names
-        ranker = Ranker.fit(x, _KNOTS)
-        leading = principal_components(ranker(x), _LEADING, rng)[0]
-        mixing = torch.cat([torch.ones_like(x[:1].T), leading], 1)
-        together = ["several columns together"] * (2 * mixing.shape[1])
-        priors = [0.45 / len(names)] * len(names) + [0.2 / len(names)] * len(names)
-        priors += [0.3 / len(together)] * len(together) + [0.05]
-        layout = Layout([*names, *names, *together, "a new level"], priors, [0] * len(priors))
-        model = cls(ranker, mixing, x, x, len(x), layout)
-        features = model._features(x, torch.ones_like(x[:, 0], dtype=torch.bool))
-        means, variances = features.mean(0), features.var(0)
-        # Some new levels are to be expected: about as many as the reference saw just once.
-        lone = float((x[:, len(schema.numeric_names) :].sum(0) == 1).sum())
-        means[-1] = variances[-1] = min(0.5, (lone + 0.5) / len(x))
-        return replace(model, means=means, variances=variances + 1e-6), features - means
+    def from_state(cls, state: dict[str, Any], device: torch.device) -> "Reference":
+        """Only the models go to the `device`."""
+        models = {name: state[name] for name in ("covariate", "concept")}
+        models = apply_to_collection(models, (Tensor, nn.Module), lambda part: part.to(device))
+        reference = formats.rebuilt(cls, state | models | {"rows": None})
+        return replace(reference, rows=reference.kept(state["rows"]))
 
-    def _features(self, x: Tensor, familiar: Tensor) -> Tensor:
-        shapes = legendre(self.ranker(x), 2).transpose(1, 2)
-        return torch.cat(
-            [shapes.flatten(1), (shapes @ self.mixing).flatten(1), ~familiar[:, None]], 1
-        )
+    def kept(self, state: dict[str, Any] | None) -> Kept | None:
+        """Saved rows, whose columns are this reference's."""
+        return None if state is None else Kept.from_state(state, self.x, self.y)
 
-    def scores(self, x: Tensor, familiar: Tensor) -> Scores:
-        terms = self._features(x, familiar) - self.means
-        ones = torch.ones_like(terms[:, :1])
-        return Scores(terms, self.variances.expand_as(terms), ones, ones / self.rows**0.5)
+    def labelled(self) -> tuple[Schema, ConceptModel]:
+        if self.y is None or self.concept is None:
+            raise InputError("The reference has no labels. Fit it with y.")
+        return self.y, self.concept
+
+    def layout(self, question: Question) -> Layout:
+        return self.covariate.layout if question == "covariate" else self.labelled()[1].layout
+
+    def labels(self, group: Group, missing: str) -> Table:
+        """A later Y, in which a row with no label has a missing value."""
+        return self.labelled()[0].table(group.y, "y", missing, group.numbering)
+
+    def read(self, group: Group, first_place: int, missing: str, *, waiting: bool = False) -> Kept:
+        """If the rows are `waiting`, a missing label is one that has not come yet."""
+        x, y = self.x.table(group.x, "x", missing), None
+        if group.y is not None:
+            y = self.labels(group, "keep" if waiting else missing)
+            y.require_rows(len(x), "y")
+        return Kept.of(first_place + np.arange(len(x)), x, y)
+
+    def scores(self, question: Question, rows: Kept) -> Scores:
+        device = self.covariate.means.device
+        x = Features.read(rows.x, self.x, device).bounded()
+        familiar = torch.from_numpy(~self.x.unfamiliar(rows.x)).to(device)
+        if question == "covariate" or rows.y is None:
+            return self.covariate.scores(x, familiar)
+        schema, concept = self.labelled()
+        return concept.scores(x, Features.read(rows.y, schema, device).bounded(), familiar)
+
+
+def _kept(sample: Sample) -> Kept:
+    moments = sample.dependence.moments
+    places = sample.origin if moments is None else moments.argsort().argsort()
+    rows = Kept.of(places.cpu().numpy(), sample.x.as_table(), sample.y.as_table())
+    return rows[: rows.room]
+
+
+def _timed(model: _Model, terms: Tensor, sample: Sample, dependent: bool) -> _Model:
+    """The model with the persistence of its terms, if the rows have an order that matters."""
+    moments = sample.dependence.moments
+    if moments is None and not dependent:
+        return model
+    persistence = long_run_ratio(terms, sample.origin if moments is None else moments)
+    return replace(model, layout=replace(model.layout, persistence=persistence))
