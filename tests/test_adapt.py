@@ -151,11 +151,11 @@ def test_the_first_saved_format_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda p: {"predictions": (p[:, :2], p[:, :2])}, "must hold probabilities"),
-        (lambda p: {"predictions": (p, p[:50])}, "predictions2 has 50 rows"),
-        (lambda p: {"predictions": (p, p[:, 0])}, "must have 3 columns"),
-        (lambda p: {"predictions": (p, p), "y2": np.arange(400) % 4}, "Y has the classes"),
-        (lambda p: {"predictions": (p, p * np.nan)}, "Row 0 of predictions2"),
+        (lambda p: {"predictions": (2 * p, 2 * p)}, "must hold probabilities"),
+        (lambda p: {"predictions": (p, p[:50])}, "predictions2 has 50"),
+        (lambda p: {"predictions": (p, p[:, 0])}, "predictions2 has 1"),
+        (lambda p: {"predictions": (p[:, :2], p[:, :2])}, "Y has the classes"),
+        (lambda p: {"predictions": (p, p * np.nan)}, "predictions2 has missing"),
         (lambda p: {"y2": [0, 1, 2]}, "Too few new labels"),
         (lambda p: {"fit": lambda *_: 3}, "fit returned a int"),
         (lambda p: {"loss": "squared", "types": {"y": "category"}}, "does not suit Y"),

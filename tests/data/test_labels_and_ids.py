@@ -41,7 +41,7 @@ def test_one_class_has_one_name():
     spelt = c2st.conditional_test(x1, y1.astype(str), x2, floats, types={"y": "category"})
     assert spelt.pvalue == plain.pvalue
     cased = c2st.conditional_test(x1, names[y1], x2, np.char.upper(names)[y2])
-    assert any("spelt in two ways" in each for each in cased.warnings)
+    assert cased.pvalue == plain.pvalue and "read as one" in cased.warnings[0]
 
 
 def test_a_later_batch_keeps_the_references_classes():
@@ -65,8 +65,8 @@ def test_late_labels_find_their_exact_ids():
     detector, ids = ShiftDetector().fit(x1, y1), 1.7e9 + np.arange(200) / 4
     detector.update(x2, ids=ids)
     assert detector.label(ids[:50], y2[:50])["pending"] == 150
-    state = detector.label(pd.Series(ids[50:]), pd.Series(y2[50:])[::-1])
-    assert any("index" in each for each in state["warnings"])
+    with pytest.raises(c2st.InputError, match="same index in different orders"):
+        detector.label(pd.Series(ids[50:]), pd.Series(y2[50:])[::-1])
 
 
 def test_dates_held_as_text_are_dates():

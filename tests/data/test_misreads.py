@@ -52,7 +52,7 @@ def test_probabilities_meet_their_class_by_name(classes, wrap, absent):
     ("classes", "options", "said"),
     [
         (["s", "m", "l"], {"labels": lambda y: pd.Categorical(y, ["s", "m", "l"])}, "categories"),
-        (sorted(map(str, range(11))), {}, "sorted as text"),
+        (sorted(map(str, range(11))), {}, "sorted order"),
         ([1, 2, 3, 4], {"absent": 1}, "counted from 1"),
         (["yes", "no"], {}, "reverse order"),
     ],
@@ -68,18 +68,12 @@ def test_an_order_that_cannot_be_known_is_doubted(wrap):
 
 
 @pytest.mark.parametrize("argument", ["loss", "time", "clusters", "predictions"])
-def test_an_index_in_another_order_is_noted(argument):
+def test_an_index_in_another_order_is_refused(argument):
     x1, x2, values = pd.DataFrame(X1), pd.DataFrame(X2), pd.Series(np.arange(200.0))
     options = {"loss": "squared"} | {argument: (values, values[::-1])}
     options = options if argument == "predictions" else {argument: options[argument]}
-    (note,) = prepare([(x1, Y1), (x2, Y2)], seed=0, **options)[0].notes
-    assert f"pass {argument}2.loc[x2.index]" in note
-
-
-def test_the_detector_and_the_forecast_note_it_too():
-    x, y = pd.DataFrame(X1), pd.Series(Y1)[::-1]
-    assert "y.loc[x.index]" in ShiftDetector().fit(X1, Y1).update(x, y)["warnings"][0]
-    assert "loss1.loc[x1.index]" in c2st.estimate_loss(x, y, X2).warnings[0]
+    with pytest.raises(c2st.InputError, match=rf"pass {argument}2.loc\[x2.index\]"):
+        prepare([(x1, Y1), (x2, Y2)], seed=0, **options)
 
 
 @pytest.mark.parametrize(

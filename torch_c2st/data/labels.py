@@ -95,8 +95,7 @@ def read_labels(
     if not single:
         target = Target("mixed" if tables[0].categories else "numbers")
     elif tables[0].categories:
-        graded = kinds.get(first) != "category" and Table.stacked(reader.tables).grades(first)
-        kind: Kind = "grades" if graded else "classes"
+        kind: Kind = "grades" if Table.stacked(reader.tables).grades(first) else "classes"
         target = replace(target, kind=kind, declared=tables[0].order_of(first))
     elif kinds.get(first) != "number" and not tables[0].dates:
         target = reader.decide_numbers(xs)

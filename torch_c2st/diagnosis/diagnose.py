@@ -21,7 +21,6 @@ from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.stories import Story, best_story, dense_transitions
 from torch_c2st.diagnosis.what_changed import columns_at_equal_x, kinds_of_change
 from torch_c2st.findings import Context, Settings
-from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.persistence import cut_periods
@@ -63,7 +62,7 @@ def diagnose(
     tests, estimator, search = _run_tests(sample, question, alpha, settings, rng, of_all_rows)
 
     comparable = search is not None and not tests.inconclusive
-    quantities = estimator.adjusted(quantities_of(sample, estimator.classes)) if comparable else []
+    quantities = estimator.adjusted(quantities_of(sample)) if comparable else []
     evidence, story, leading = _gather(tests, estimator, quantities)
 
     report = decide(evidence)
@@ -118,7 +117,8 @@ def _run_tests(
     covariate = marginal_result(given.all_x or given, alpha, draws, settings, rng.branch())
 
     stream, mix = rng.branch(), None
-    classes = _class_model(sample, adjustment, settings, stream)
+    classes = ClassModel.of(sample, adjustment.columns, stream)
+    classes = classes and classes.sharing(adjustment.prediction)
     if classes:
         within, borrowed_pvalue = label_shift.within_class_test(classes, draws, stream)
         label = exact_result("within-class", within, sample, alpha, settings)
@@ -135,19 +135,10 @@ def _run_tests(
     tests = Tests(question, covariate, concept, label, mix, of_loss=sample.loss is not None)
     if question.randomised and not tests.randomised:
         notes.append(_NOT_RANDOMISED)
-    if classes and classes.guessed:
+    if sample.target.guessed:
         notes.append(_AS_CLASSES)
     concept = replace(concept, warnings=[*concept.warnings, *notes]).named(question.names)
     return replace(tests, concept=concept), GapEstimator(sample, adjustment, classes, rng), search
-
-
-def _class_model(
-    sample: Sample, adjustment: Adjustment, settings: Settings, rng: Rng
-) -> ClassModel | None:
-    types = settings.get("types") or {}
-    declared = next((types[name] for name in (*sample.y.names, "y") if name in types), None)
-    classes = ClassModel.of(sample, adjustment.columns, declared, rng)
-    return classes and classes.sharing(adjustment.prediction)
 
 
 def _gather(
@@ -198,7 +189,7 @@ def _remarks(report: ShiftReport, estimator: GapEstimator, story: Story | None) 
         remarks["probe_error"] = list(sample.group_means(classes.errors))
     # Rows that are too dependent for a test still have a gap, though with no interval.
     if sample.dependence.inconclusive and estimator.can_compare(sample.group >= 0):
-        for quantity in estimator.adjusted(quantities_of(sample, classes)[:1]):
+        for quantity in estimator.adjusted(quantities_of(sample)[:1]):
             remarks["rough_gap"] = {
                 "name": quantity.name,
                 "raw": float(estimator.raw_gap(quantity)) * quantity.scale,

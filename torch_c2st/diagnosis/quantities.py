@@ -6,9 +6,8 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.tables.column_kinds import level_key
+from torch_c2st.data.tables.keys import level_key
 from torch_c2st.findings import Label
-from torch_c2st.inference.class_model import ClassModel
 
 # So many quantities get a model and a gap each. Of classes, so many compete for those places.
 MOST_QUANTITIES, _COMPETING_CLASSES = 6, 128
@@ -35,15 +34,9 @@ def measured_part(sample: Sample) -> Features:
     return sample.y if sample.loss is None else sample.loss
 
 
-def quantities_of(sample: Sample, classes: ClassModel | None) -> list[Quantity]:
+def quantities_of(sample: Sample) -> list[Quantity]:
     """All that a diagnosis measures."""
     measured = measured_part(sample)
-    if classes and sample.loss is None and (classes.guessed or measured.grades):
-        common = classes.counts.sum(0).argsort(descending=True, stable=True)
-        return [
-            Quantity(class_name(measured.names[0], classes.labels[k]), classes.hot[:, k])
-            for k in common[:_COMPETING_CLASSES].tolist()
-        ]
     return dense_quantities(measured) or plain_quantities(measured, _COMPETING_CLASSES)
 
 

@@ -69,6 +69,9 @@ def settle(
         tables = [
             each.with_column(name, cells) for each, cells in zip(tables, columns, strict=True)
         ]
+        if kinds.get(name) == "category":
+            # The caller wants classes, and no grades.
+            tables = [replace(each, ordered=tuple(set(each.ordered) - {name})) for each in tables]
         if dated:
             tables = [replace(each, dates=tuple({*each.dates, name})) for each in tables]
     return tables
