@@ -15,7 +15,7 @@ CHUNK_ROWS = 8192
 # A float32 sum of so many rows keeps six digits. It is no power of 2, whose strides would collide
 # in a CPU's cache.
 RUN_ROWS = 4080
-# A search among rows, which are in random order, reads so many of them.
+# A search reads only so many rows. They are in random order, so the first are a fair sample.
 SEARCHED_ROWS = 32_768
 # A matrix of so many values, half a GiB, is the largest that is kept whole.
 ROOM = 2**27
@@ -38,8 +38,8 @@ class Rng:
         """A stream of its own, so that what one stage draws does not move another's answer."""
         return Rng(self.seed(), self.device)
 
-    def binomial(self, trials: int, chance: float) -> int:
-        return int(self._numpy.binomial(trials, chance))
+    def binomial(self, trials: int, probability: float) -> int:
+        return int(self._numpy.binomial(trials, probability))
 
     def normal(self, *shape: int) -> Tensor:
         draws = torch.randn(shape, generator=self._torch, device="cpu", dtype=torch.float32)
@@ -61,31 +61,23 @@ class Rng:
 @contextmanager
 def global_rng_restored(seed: int | None = None) -> Iterator[None]:
     """Run code that may draw from the global generators, then put them back."""
-    with _GLOBAL_STATE, _forked(seed):
+    with _GLOBAL_STATE, ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())
+        has_mps = torch.backends.mps.is_available()
+        if has_mps:
+            stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+        gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+        stack.enter_context(torch.random.fork_rng(devices=gpus, device_type="cuda"))
+        if seed is not None:
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            torch.default_generator.manual_seed(seed)
+            for gpu in gpus:
+                torch.cuda.default_generators[gpu].manual_seed(seed)
+            if has_mps:
+                torch.mps.manual_seed(seed)
         yield
-
-
-@contextmanager
-def _forked(seed: int | None) -> Iterator[None]:
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    mps_state = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
-    try:
-        with torch.random.fork_rng(devices=gpus, device_type="cuda"):
-            if seed is not None:
-                random.seed(seed)
-                np.random.seed(seed % 2**32)
-                torch.default_generator.manual_seed(seed)
-                for gpu in gpus:
-                    torch.cuda.default_generators[gpu].manual_seed(seed)
-                if mps_state is not None:
-                    torch.mps.manual_seed(seed)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        if mps_state is not None:
-            torch.mps.set_rng_state(mps_state)
 
 
 def _is_reduced(backend: Any) -> bool:

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_c2st.checks import Findings
 from torch_c2st.checks.fragility import check_bias, check_rejection
 from torch_c2st.checks.leaks import find_giveaways, find_leaks
 from torch_c2st.checks.overlap import (
-    Findings,
     assess_overlap,
     column_moves,
     logit_for_overlap,

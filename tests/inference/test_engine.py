@@ -12,7 +12,9 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.partitions import InMemory
 from torch_c2st.data.sample import prepare
 from torch_c2st.formats import restored
+from torch_c2st.functional.absorbing import Layout, LevelGram
 from torch_c2st.functional.links import fit_folds
+from torch_c2st.functional.ridge import Factored
 from torch_c2st.inference.adjustment import adjust, group_errors
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.residualise import Design, Residualiser
@@ -174,6 +176,17 @@ def test_absorbing_a_factor_changes_no_answer(monkeypatch, clustered):
     absorbed = found()
     monkeypatch.setattr(regression, "_ABSORBED", 10**6)
     assert absorbed == pytest.approx(found(), rel=2e-3)
+
+
+def test_what_a_fold_leaves_of_an_absorbed_gram_has_the_rounding_of_the_whole():
+    # The fold held all rows of the second function and of the second level. Only rounding remains.
+    layout, cross = Layout(1, 2), torch.zeros(2, 2).double()
+    whole, rest = (
+        LevelGram(torch.tensor(dense).double().diag(), cross, torch.tensor(levels).double(), layout)
+        for dense, levels in (([1e5, 1e5], [1e5, 1e5]), ([9e4, -0.01], [9e4, -0.01]))
+    )
+    factored = Factored.of(rest, torch.zeros(4).double(), whole)
+    assert (factored.inverse_diagonal() > 0).all()
 
 
 def test_a_factor_of_many_levels_is_never_written_out(monkeypatch):

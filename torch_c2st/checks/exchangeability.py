@@ -14,14 +14,14 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.persistence import plain_columns
 
-# The chance of each warning for answers that are exchangeable.
-_NEEDLESS = 0.002
+# How often each warning is given for answers that are exchangeable.
+_NEEDLESS_WARNING = 0.002
 # So many inputs must show copies, which is more than chance leaves among few answers.
 _FEWEST_COPIED, _MOSTLY = 8, 0.9
 # A finer Y has copies if equal answers are so many times as common within a side as across.
 _TIMES_AS_COMMON = 5
-# Of Y and of X, and the most draws that are compared in pairs.
-_COLUMNS, _MOST_DRAWS = 4, 200
+# A model's draws are checked in so many columns of Y and of X, and so many of them.
+_CHECKED_COLUMNS, _CHECKED_DRAWS = 4, 200
 # Neighbouring draws that correlate less than this hardly narrow the law.
 _NOTABLE_CORRELATION = 0.05
 
@@ -29,15 +29,15 @@ _NOTABLE_CORRELATION = 0.05
 def copied_answers(paired: Paired) -> str | None:
     """A warning, if one side's answers to an input are repeats of each other."""
     y, unit, second = paired.sample.y, paired.unit, paired.sample.second
-    distinct, answer = row_fingerprints(unit[:, None], y.numeric, y.codes).unique(
-        return_inverse=True
-    )
+    fingerprints = row_fingerprints(unit[:, None], y.numeric, y.codes)
+    distinct, answer = fingerprints.unique(return_inverse=True)
     counts = sum_by(torch.stack([~second, second], 1).long(), answer, len(distinct))
     owner = unit.new_zeros(len(distinct)).scatter_(0, answer, unit)
     sizes, kinds = (sum_by(each, owner) for each in (counts, (counts > 0).long()))
     lone, odd = (sum_by(each.long(), owner) for each in (counts == 1, counts % 2 == 1))
     # Where every answer is the same on both sides, copies look like agreement and do no harm.
     several = (sizes > 1) & (owner.bincount() > 1)[:, None]
+    # A log that holds an input's answers two or three times has each in a multiple of that.
     doubled = (lone == 0) & ((odd == 0) | (kinds == 1) | (sum_by(counts % 3, owner) == 0))
     copied = (doubled & several).sum(0)
     mostly = (copied >= _FEWEST_COPIED) & (copied > _MOSTLY * several.sum(0))
@@ -58,19 +58,20 @@ def copied_answers(paired: Paired) -> str | None:
 def doubt_draws(paired: Paired, count: int) -> list[str]:
     """For a model's `count` draws at each row, which are side 1 in the order of their runs."""
     sample, rows = paired.sample, len(paired.ids)
-    if count < 3 or int((first := ~sample.second).sum()) != count * rows:
+    first = ~sample.second
+    if count < 3 or int(first.sum()) != count * rows:
         return []
     run = sample.origin[first] // (sample.given[0] // count)
-    values = plain_columns(sample.y[first])[:, :_COLUMNS]
-    draws = values[(run * rows + paired.unit[first]).argsort()].view(count, rows, -1)[:_MOST_DRAWS]
-    draws = draws - draws.mean(0)
-    draws = (draws / draws.square().mean(0).sqrt().clamp(min=1e-6)).cpu().double()
+    values = plain_columns(sample.y[first])[:, :_CHECKED_COLUMNS]
+    draws = values[(run * rows + paired.unit[first]).argsort()].view(count, rows, -1)
+    draws = unit_scale(draws[:_CHECKED_DRAWS]).cpu().double()
     if (correlation := _neighbours_agree(draws)) is not None:
         return [
             f"Successive draws of the model correlate by {correlation:.2f}, as a Markov chain's "
             "do. They are then too alike, and a true model is rejected. Thin the chain."
         ]
-    if _share_a_parameter(draws, unit_scale(plain_columns(paired.x)[:, :_COLUMNS]).cpu().double()):
+    x = unit_scale(plain_columns(paired.x)[:, :_CHECKED_COLUMNS])
+    if _share_a_parameter(draws, x.cpu().double()):
         return [
             "Each draw of the model is alike across the rows, as when it has one sampled parameter "
             "for all of them. The rows are then not independent, and a true model is rejected too "
@@ -83,7 +84,7 @@ def _neighbours_agree(draws: Tensor) -> float | None:
     """Centred draws' lag-one correlation, if it passes the -1 / (m - 1) of exchangeable ones."""
     excess = (draws[1:] * draws[:-1]).mean(0) + draws.square().mean(0) / (len(draws) - 1)
     mean, error = excess.mean(0), excess.std(0) / len(excess) ** 0.5
-    clear = mean > -scipy.special.ndtri(_NEEDLESS / len(mean)) * error
+    clear = mean > -scipy.special.ndtri(_NEEDLESS_WARNING / len(mean)) * error
     clear &= mean > _NOTABLE_CORRELATION
     return float(mean[clear].max()) if clear.any() else None
 
@@ -94,6 +95,5 @@ def _share_a_parameter(draws: Tensor, x: Tensor) -> bool:
     totals = torch.einsum("drc,rk->dck", draws, weightings).square().sum(0)
     own = torch.einsum("drc,rk->ck", draws.square(), weightings.square())
     statistics = ((count - 1) * totals / own.clamp(min=1e-12)).flatten()
-    return bool(
-        scipy.special.chdtrc(count - 1, float(statistics.max())) < _NEEDLESS / len(statistics)
-    )
+    pvalue = scipy.special.chdtrc(count - 1, float(statistics.max()))
+    return bool(pvalue < _NEEDLESS_WARNING / len(statistics))

@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.overlap import Findings
+from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Diagnostics, Doubt
 from torch_c2st.functional.statistics import mean_difference
@@ -23,11 +23,11 @@ SELF_CHECK = ("fragile", "memorised", "unlearned_share_needed", "unlearned_share
 # Below this held-out R^2, most of what an image says about Y has not been learned.
 _WEAK_MODEL = 0.5
 # Flat rows this wide may be pixels or word counts too, but may also just be noise.
-_WIDE, _WEAK_WIDE_MODEL, _UNLEARNED_IN_WIDE = 512, 0.3, 0.5
-# In standard errors. It is lenient, since a move that is missed leaves a false alarm unwarned.
+_WIDE_ROW, _WEAK_WIDE_MODEL, _UNLEARNED_IN_WIDE = 512, 0.3, 0.5
+# A move of X, in standard errors. The bar is low, since to miss one leaves a false alarm unwarned.
 _SIGN_OF_A_MOVE = 2.0
 # It is sought along so many principal components, with a penalty of this share of the rows.
-_COMPONENTS, _RIDGE = 64, 1.0
+_MOVE_COMPONENTS, _MOVE_RIDGE = 64, 1.0
 # Memorised: the reference's error is under this share of the other rows', by this many sigmas.
 _ERROR_RATIO, _ERROR_SIGMAS = 0.8, 2.5
 # Noisy labels look the same, unless the model is surer of the reference or nearly always right.
@@ -47,7 +47,7 @@ def check_rejection(
     needed = sensitivity.needed(alpha) if sensitivity else None
     plausible = sensitivity.plausible if sensitivity else 0.0
     pixels = x.image_shape is not None and fit < _WEAK_MODEL
-    wide = x.numeric.shape[1] >= _WIDE and fit < _WEAK_WIDE_MODEL
+    wide = x.numeric.shape[1] >= _WIDE_ROW and fit < _WEAK_WIDE_MODEL
     move = _move_of_x(sample, prediction, logit) if pixels or wide else 0.0
     if move and pixels:
         # If all of Y were in the images, and had moved as the learned part did, this is the bias.
@@ -62,8 +62,7 @@ def check_rejection(
         doubts.append(
             f"This rejection is fragile: X is raw pixels, which explain only {max(fit, 0):.0%} of "
             "Y here, and they moved. A mere change in what the images show could give it too. Pass "
-            "a "
-            'pretrained encoder, such as x_encoder="facebook/dinov2-small".'
+            'a pretrained encoder, such as x_encoder="facebook/dinov2-small".'
         )
     elif fragile:
         cure = _cure(sample, sensitivity.interaction if sensitivity else ())
@@ -110,10 +109,11 @@ def _move_of_x(sample: Sample, prediction: Prediction, logit: Tensor) -> float:
     """
     second, target = sample.second, prediction.target
     means = torch.stack([target[side].mean(0) for side in (~second, second)])
-    x = with_intercept(compress(sample.x.dense().clamp(-6, 6), _COMPONENTS, Rng(0, target.device)))
+    x = compress(sample.x.dense().clamp(-6, 6), _MOVE_COMPONENTS, Rng(0, target.device))
+    x = with_intercept(x)
     # Fitted within the groups, or Y's own gap would teach it their chance differences in X.
     within = target - means[second.long()]
-    guess = x @ fit_linear(x, within, torch.ones_like(logit), len(x) * _RIDGE)
+    guess = x @ fit_linear(x, within, torch.ones_like(logit), len(x) * _MOVE_RIDGE)
     direction = means[1] - means[0] - guess[second].mean(0) + guess[~second].mean(0)
     values = torch.stack([ranks(logit[:, None])[:, 0], guess @ direction])
     move = float(mean_difference(values[:, second], values[:, ~second]).max())
@@ -123,7 +123,7 @@ def _move_of_x(sample: Sample, prediction: Prediction, logit: Tensor) -> float:
 def _cure(sample: Sample, interaction: Sequence[str]) -> str:
     if len(sample) >= FITTING_ROWS:
         return "So many rows show even a tiny error of a model. Pass a tolerance before you act."
-    if sample.x.image_shape is not None or sample.x.numeric.shape[1] >= _WIDE:
+    if sample.x.image_shape is not None or sample.x.numeric.shape[1] >= _WIDE_ROW:
         return "Add rows, or pass an encoder that predicts Y better, before you act."
     if len(interaction) == 2:
         return (

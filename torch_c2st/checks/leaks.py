@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.overlap import Findings
-from torch_c2st.data.features import Features
+from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import listing
 from torch_c2st.functional.transforms import ranks, unit_scale
 from torch_c2st.runtime import chunks, marked_places
 
+# A column gives the group away if at most this share of rows has a value that both groups reach.
 GIVEAWAY_SHARE = 0.02
 # Of so many distinct inputs, this share could not be equally common in both groups by chance.
 _FEWEST_INPUTS, _IN_STEP = 20, 0.9
@@ -21,16 +21,8 @@ _FEWEST_UNUSUAL = 5
 _MOST_TABULATED, _CELLS_A_ROW = 12, 2
 
 
-def shared_shares(x: Features, second: Tensor) -> dict[str, float]:
-    """For each column, the share of rows whose value the other group also reaches."""
-    shares = dict(zip(x.numeric_names, range_shares(x.numeric, second).tolist(), strict=True))
-    return shares | {
-        name: level_share(codes, second)
-        for name, codes in zip(x.category_names, x.codes.T, strict=True)
-    }
-
-
 def range_shares(values: Tensor, second: Tensor) -> Tensor:
+    """For each column, the share of rows whose value the other group also reaches."""
     sides = ~second[:, None], second[:, None]
     low = torch.maximum(*(values.where(side, torch.inf).amin(0) for side in sides))
     high = torch.minimum(*(values.where(side, -torch.inf).amax(0) for side in sides))
@@ -48,7 +40,10 @@ def level_share(codes: Tensor, second: Tensor) -> float:
 
 def find_giveaways(sample: Sample) -> Findings:
     """The faults that can leave nothing to test."""
-    findings, shares = Findings(), shared_shares(sample.x, sample.second)
+    findings, x, second = Findings(), sample.x, sample.second
+    shares = dict(zip(x.numeric_names, range_shares(x.numeric, second).tolist(), strict=True))
+    for name, codes in zip(x.category_names, x.codes.T, strict=True):
+        shares[name] = level_share(codes, second)
     if giveaways := [name for name, share in shares.items() if share <= GIVEAWAY_SHARE]:
         one = len(giveaways) == 1
         message = (
@@ -59,9 +54,7 @@ def find_giveaways(sample: Sample) -> Findings:
             findings.inconclusive = f"The groups do not overlap. {message}"
         else:
             findings.warnings.append(message)
-    if (sample.y.numeric == sample.y.numeric[:1]).all() and (
-        sample.y.codes == sample.y.codes[:1]
-    ).all():
+    if all((part == part[:1]).all() for part in (sample.y.numeric, sample.y.codes)):
         findings.inconclusive = "Y has the same value in every row, so there is nothing to compare."
     return findings
 
@@ -73,10 +66,14 @@ def find_leaks(sample: Sample) -> Findings:
             f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "
             "differ there. Leave that column out of X."
         )
+    x, y = sample.x, sample.y
+    rows = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
     if sample.dependence.counted:
-        findings.warnings += _counted_copies(sample)
+        doubt = _counted_copies(sample, *rows)
     else:
-        findings.warnings += _table_of_counts(sample) or _same_inputs(sample) or _repeats(sample)
+        doubt = _table_of_counts(sample) or _same_inputs(sample, rows) or _repeats(sample, *rows)
+    if doubt:
+        findings.warnings.append(doubt)
     return findings
 
 
@@ -133,14 +130,14 @@ def _favour_crossing(one: Tensor, two: Tensor) -> bool:
     return float(one @ two) / (n1 * n2) > 3 * within
 
 
-def _table_of_counts(sample: Sample) -> list[str]:
+def _table_of_counts(sample: Sample) -> str | None:
     """No cell of X and Y comes twice in a group, though there are too few cells for that by chance.
 
     One column of whole numbers may be left aside, as the counts.
     """
     x, y = sample.x, sample.y
     if max(len(x.names), len(y.names)) > _MOST_TABULATED:
-        return []
+        return None
     whole = ((x.original % 1 == 0) & (x.original >= 0)).all(0) & (x.original.amax(0) > 1)
     for j in [*marked_places(whole), None]:
         others = x.numeric[:, [k for k in range(len(x.numeric_names)) if k != j]], x.codes
@@ -151,53 +148,50 @@ def _table_of_counts(sample: Sample) -> list[str]:
             continue
         if torch.cat(_counts(sample.second, *others, y.numeric, y.codes)).max() == 1:
             subject = "The rows look" if j is None else f"Column {x.numeric_names[j]!r} looks"
-            return [
+            return (
                 f"{subject} like counts: each combination of X and Y comes only once in a group. "
                 "Each was read as a single row. If this is a table of counts, pass them as "
                 "counts=(n1, n2), or --count, and leave them out of X."
-            ]
-    return []
+            )
+    return None
 
 
-def _same_inputs(sample: Sample) -> list[str]:
-    """Most of X is shared, either row by row or in counts that match too well for chance."""
-    x, y, second = sample.x, sample.y, sample.second
-    one, two = _counts(second, x.numeric, x.codes)
+def _same_inputs(sample: Sample, rows: tuple[Tensor, Tensor]) -> str | None:
+    """Most of X is shared, either row by row or in counts that match too well for chance.
+
+    `rows` are the `_counts` of X and Y together.
+    """
+    one, two = _counts(sample.second, sample.x.numeric, sample.x.codes)
     both, smaller = (one > 0) & (two > 0), min(sample.sizes)
     if int(both.sum()) < _FEWEST_INPUTS or min(one[both].sum(), two[both].sum()) < smaller / 2:
-        return []
+        return None
     in_step = (one * sample.sizes[1] == two * sample.sizes[0]).float().mean() > _IN_STEP
-    copied = (
-        torch.minimum(*_counts(second, x.numeric, x.codes, y.numeric, y.codes)).sum()
-        == torch.minimum(one, two).sum()
-    )
+    copied = torch.minimum(*rows).sum() == torch.minimum(one, two).sum()
     if copied or not (in_step or _favour_crossing(one, two)):
-        return []
-    return [
+        return None
+    return (
         f"Both groups have the same {int(both.sum()):,} inputs. Pass pairs=(id1, id2), or --pair, "
         "for an exact test with far more power."
-    ]
+    )
 
 
-def _repeats(sample: Sample) -> list[str]:
+def _repeats(sample: Sample, one: Tensor, two: Tensor) -> str | None:
     """Equal rows are ordinary in discrete data. They are odd if they favour one arrangement."""
-    x, y, second = sample.x, sample.y, sample.second
-    one, two = _counts(second, x.numeric, x.codes, y.numeric, y.codes)
-    if (distinct := len(one)) == len(sample):
-        return []
+    if len(one) == len(sample):
+        return None
     n1, n2 = sample.sizes
     shared = int(torch.minimum(one, two).sum())
     if (shared >= max(10, 0.02 * min(n1, n2)) and _favour_crossing(one, two)) or shared == n1 == n2:
-        return [
+        return (
             f"{shared} of the same rows are in both groups, which hides a real change. "
             "Keep each row in one group only, or if both answer the same inputs, pass pairs=."
-        ]
+        )
     if _repeat_within_groups(sample, one, two):
-        return [
-            f"Only {distinct} of {len(sample)} rows are distinct. If the repeats are copies, "
+        return (
+            f"Only {len(one)} of {len(sample)} rows are distinct. If the repeats are copies, "
             "the p-value is too small: remove them, or pass clusters=."
-        ]
-    return []
+        )
+    return None
 
 
 def _repeat_within_groups(sample: Sample, one: Tensor, two: Tensor) -> bool:
@@ -207,13 +201,11 @@ def _repeat_within_groups(sample: Sample, one: Tensor, two: Tensor) -> bool:
     return int(torch.minimum(one, two).sum()) < 0.01 * len(one)
 
 
-def _counted_copies(sample: Sample) -> list[str]:
-    x, y = sample.x, sample.y
-    one, two = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
+def _counted_copies(sample: Sample, one: Tensor, two: Tensor) -> str | None:
     if not _repeat_within_groups(sample, one, two):
-        return []
-    return [
+        return None
+    return (
         "The counts do not look like those of independent rows: rows are counted many times, yet "
         "hardly any comes in both groups. If they say how much each row stands for, the p-value "
         "is too small. Pass them as weights=, or --weight."
-    ]
+    )

@@ -1,16 +1,22 @@
 """How X differs between the groups: overlap, balance, the rows outside, and each column's move."""
 
 import math
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
-from torch_c2st.findings import ColumnBalance, ColumnMove, Details, Diagnostics
+from torch_c2st.findings import ColumnBalance, ColumnMove
 from torch_c2st.functional.links import fit_folds
-from torch_c2st.functional.transforms import compress, log_radius, ranks, unit_scale
+from torch_c2st.functional.transforms import (
+    compress,
+    log_radius,
+    mean_and_spread,
+    ranks,
+    unit_scale,
+)
 from torch_c2st.learners.additive.columns import NARROW
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.runtime import SEARCHED_ROWS, Rng, widen
@@ -21,21 +27,15 @@ _OUTSIDE = 0.02
 _EVEN, _CLEARLY_APART = 0.53, 0.8
 # Above this area, only a few rows of the groups lie among each other.
 BARELY_MEET = 0.985
-# Of the pictures.
-_BINS, _SHOWN_COLUMNS = 25, 12
+# The sizes of the histogram of propensities and of the plot of balance.
+_PROPENSITY_BINS, _BALANCE_COLUMNS = 25, 12
 # Weights above this could not be estimated, and would rest on a handful of rows.
 RARER = 15.0
-# Past the reference's range by this share of it. With many columns some value always is.
-_MARGIN, _MOST_COLUMNS = 0.1, 128
+# A value is new if it passes the reference's range by this share of it. Among wide columns some
+# value always does, so only narrow ones are read.
+_MARGIN = 0.1
+# A level is new if the reference lacks it and so many rows have it.
 _ROWS_OF_A_NEW_LEVEL = 4
-
-
-@dataclass
-class Findings:
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    details: Details = field(default_factory=Details)
-    warnings: list[str] = field(default_factory=list)
-    inconclusive: str | None = None
 
 
 def rough_logit(sample: Sample, rng: Rng) -> Tensor:
@@ -89,9 +89,10 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
         },
         details={
             "overlap": [
-                propensity[side].histc(_BINS, 0, 1).long().tolist() for side in (~second, second)
+                propensity[side].histc(_PROPENSITY_BINS, 0, 1).long().tolist()
+                for side in (~second, second)
             ],
-            "balance": balance[:_SHOWN_COLUMNS],
+            "balance": balance[:_BALANCE_COLUMNS],
         },
     )
     if auc > 0.995 and crossed <= max(2, len(sample) // 1000):
@@ -117,11 +118,11 @@ def _balance(sample: Sample, even: Tensor) -> list[ColumnBalance]:
     part, even = sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]
     x, second = part.x.dense(), part.second
     weights = torch.stack([part.dependence.shares(second), reweighted(part, even)])
-    spread = (x - x.mean(0)).square_().mean(0).sqrt().clamp(min=1e-6)
+    _, spread = mean_and_spread(x)
     before, after = ((weights - part.dependence.shares(~second)) @ x / spread).cpu()
     worst = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
     extremes = [int(gaps.abs().argmax()) for gaps in (before, after)]
-    order = list(dict.fromkeys(worst[:_SHOWN_COLUMNS].tolist() + extremes))
+    order = list(dict.fromkeys(worst[:_BALANCE_COLUMNS].tolist() + extremes))
     names = part.x.dense_names()
     return [
         {"column": names[j], "before": b, "after": a}
@@ -133,7 +134,7 @@ def outside_rows(sample: Sample, logit: Tensor, rarer: float = RARER) -> Tensor:
     """Mark group 2's rows that group 1 has `rarer` times as seldom, or whose values it lacks."""
     x, second, (n1, n2) = sample.x, sample.second, sample.sizes
     outside = logit - math.log(n2 / n1) > math.log(rarer)
-    if 0 < x.numeric.shape[1] <= _MOST_COLUMNS:
+    if 0 < x.numeric.shape[1] <= NARROW:
         low, high = x.numeric[~second].aminmax(dim=0)
         margin = _MARGIN * (high - low)
         outside |= ((x.numeric < low - margin) | (x.numeric > high + margin)).any(1)
@@ -148,32 +149,38 @@ def column_moves(sample: Sample, names: list[str]) -> dict[str, ColumnMove]:
 
     Empty for a name that is no column, such as a principal component's.
     """
-    x, sides = sample.x, (~sample.second, sample.second)
-    shares = torch.stack([*map(sample.dependence.shares, sides)])
-    numbers = [name for name in names if name in x.numeric_names]
-    places = [x.numeric_names.index(name) for name in numbers]
+    x = sample.x
+    moves = _moves_of_numbers(sample, [name for name in names if name in x.numeric_names])
+    moves |= {name: _move_of_category(sample, name) for name in names if name in x.category_names}
+    return {name: moves.get(name, {}) for name in names}
+
+
+def _group_shares(sample: Sample) -> Tensor:
+    return torch.stack([sample.dependence.shares(side) for side in (~sample.second, sample.second)])
+
+
+def _moves_of_numbers(sample: Sample, names: list[str]) -> dict[str, ColumnMove]:
+    x, shares = sample.x, _group_shares(sample)
+    places = [x.numeric_names.index(name) for name in names]
     values, original = x.numeric[:, places], x.original[:, places]
-    weights = torch.stack([sample.dependence.weighted(side.to(original)) for side in sides])
     means = shares @ values
     spreads = (shares[..., None] * (values - means[:, None]).square()).sum(1).sqrt().clamp(min=1e-6)
-    sizes = (means[1] - means[0]) / (values - values.mean(0)).norm(dim=0).clamp(min=1e-6)
-    found = [*weights / weights.sum(1, keepdim=True) @ original, sizes * (len(x) - 1) ** 0.5]
-    table = torch.stack([each.to(original) for each in (*found, spreads[1] / spreads[0])], 1)
-    moves: dict[str, ColumnMove] = {
+    pooled = (values - values.mean(0)).norm(dim=0).clamp(min=1e-6) / (len(x) - 1) ** 0.5
+    # The caller's units may be float64, in which the shares must add up to 1 as well.
+    precise = torch.nn.functional.normalize(shares.to(original), p=1)
+    parts = [*precise @ original, (means[1] - means[0]) / pooled, spreads[1] / spreads[0]]
+    table = torch.stack([part.to(original) for part in parts], 1).tolist()
+    return {
         name: {"before": before, "after": after, "size": size, "spread_ratio": ratio}
-        for name, (before, after, size, ratio) in zip(numbers, table.tolist(), strict=True)
+        for name, (before, after, size, ratio) in zip(names, table, strict=True)
     }
-    for name in set(names) & set(x.category_names):
-        j = x.category_names.index(name)
-        one, two = sum_by(shares.T, x.codes[:, j], len(x.levels[j])).cpu().T
-        level = int((two - one).abs().argmax())
-        before, after = float(one[level]), float(two[level])
-        spread = max((before + after) * (2 - before - after), 1e-12) ** 0.5 / 2
-        size = (after - before) / spread
-        moves[name] = {
-            "level": str(x.levels[j][level]),
-            "before": before,
-            "after": after,
-            "size": size,
-        }
-    return {name: moves.get(name, {}) for name in names}
+
+
+def _move_of_category(sample: Sample, name: str) -> ColumnMove:
+    x = sample.x
+    j = x.category_names.index(name)
+    one, two = sum_by(_group_shares(sample).T, x.codes[:, j], len(x.levels[j])).cpu().T
+    level = int((two - one).abs().argmax())
+    before, after = float(one[level]), float(two[level])
+    size = (after - before) / (max((before + after) * (2 - before - after), 1e-12) ** 0.5 / 2)
+    return {"level": str(x.levels[j][level]), "before": before, "after": after, "size": size}

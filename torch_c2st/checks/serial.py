@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.overlap import Findings
+from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Doubt
 from torch_c2st.functional.pvalues import studentize
@@ -18,10 +18,11 @@ from torch_c2st.inference.persistence import (
 )
 from torch_c2st.runtime import Rng
 
-# AR(1) noise of 0.2 has this rise, and about doubles the false alarms.
+# A variogram must rise so many times, by so many standard errors. AR(1) noise of 0.2 has this
+# rise, and about doubles the false alarms.
 _PLAIN_RISE, _PLAIN_T = 1.25, 4.0
 _SHORT_LAG, _ROWS_A_SHORT_LAG, _ROWS_A_LONG_LAG = 8, 50, 40
-# In standard errors. It is high, since a slow series shows only part of its persistence.
+# A shift, in standard errors. The bar is high, since a slow series hides part of its persistence.
 _BEYOND_DOUBT = 10.0
 _FEWEST_ROWS, MOST_ROWS = 60, 8000
 
@@ -59,10 +60,10 @@ def notice_in_y(sample: Sample, residuals: Tensor | None) -> Findings:
         if is_sorted(keys.cpu()).any() or _sorted_classes(sample.y.codes[rows]):
             continue
         if residuals is None:
-            left = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
+            noise = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
         else:
-            left = residuals[rows]
-        rises[name] = _rise(within_groups(left[:, :MOST_COLUMNS], sample.group[rows]), long=True)
+            noise = residuals[rows]
+        rises[name] = _rise(within_groups(noise[:, :MOST_COLUMNS], sample.group[rows]), long=True)
     return _findings(rises, "Y, after allowing for X,", "the test of Y given X")
 
 
@@ -93,10 +94,13 @@ def _rise(series: Tensor, *, long: bool) -> float:
     """The largest plain rise of a column's variogram, or 1. Sorted columns are passed over."""
     series = series.cpu()
     series, rows = series[:, ~is_sorted(series)], len(series)
+    if not series.shape[1]:
+        return 1.0
     lags = {max(2, min(_SHORT_LAG, rows // _ROWS_A_SHORT_LAG))}
-    lags |= {max(2, rows // _ROWS_A_LONG_LAG)} if long else set()
+    if long:
+        lags.add(max(2, rows // _ROWS_A_LONG_LAG))
     found = [1.0]
-    for lag in lags if series.shape[1] else ():
+    for lag in lags:
         rise, t = variogram_rise(series, lag)
         found += rise[(rise > _PLAIN_RISE) & (t > _PLAIN_T)].tolist()
     return max(found)

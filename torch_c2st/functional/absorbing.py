@@ -10,6 +10,7 @@ longer grows with the square of its levels.
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -28,10 +29,6 @@ class Layout:
 
     def join(self, dense: Tensor, levels: Tensor) -> Tensor:
         return torch.cat([dense[: self.start], levels, dense[self.start :]])
-
-    def kept(self, keep: Tensor) -> "Layout | None":
-        """Among the coefficients that `keep` marks. The levels stay or go together."""
-        return Layout(int(keep[: self.start].sum()), self.count) if keep[self.start] else None
 
 
 @dataclass(frozen=True)
@@ -56,6 +53,31 @@ class WithLevels:
         """With the indicators written out."""
         levels = torch.arange(self.layout.count, device=self.codes.device)[:, None] == self.codes
         return self.layout.join(self.dense.T, levels.to(self.dense)).T
+
+
+# Either is laid out with rows last, which the three functions below preserve.
+Matrix = Tensor | WithLevels
+
+
+def rows_of(design: Matrix, rows: Tensor) -> Matrix:
+    return design[rows] if isinstance(design, WithLevels) else design.T[:, rows].T
+
+
+def with_columns(design: Matrix, more: Tensor) -> Matrix:
+    if isinstance(design, WithLevels):
+        return replace(design, dense=torch.cat([design.dense.T, more.T]).T)
+    return torch.cat([design.T, more.T]).T
+
+
+def columns_of(design: Matrix, keep: Tensor) -> Matrix:
+    """The functions that `keep` marks. The levels stay or go together."""
+    if isinstance(design, Tensor):
+        return design.T.index_select(0, keep.nonzero()[:, 0].to(design.device)).T
+    layout = design.layout
+    dense = cast(Tensor, columns_of(design.dense, layout.split(keep)[0]))
+    if not keep[layout.start]:
+        return dense
+    return WithLevels(dense, design.codes, replace(layout, start=int(keep[: layout.start].sum())))
 
 
 @dataclass(frozen=True)

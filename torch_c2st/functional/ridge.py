@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torch_c2st.functional.absorbing import Layout, LevelGram, WithLevels
+from torch_c2st.functional.absorbing import Layout, LevelGram, Matrix, WithLevels
 from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, known_to_hold, narrow, widen
 
-# Of each diagonal entry. It is just above a float32 product's rounding, and the lifts multiply it.
+# This share of each diagonal entry is added to it, to cover a float32 product's rounding.
+# If the matrix still cannot be factored, that share is multiplied by each lift in turn.
 _LEAST_PENALTY, _LIFTS = 2e-6, (1, 30, 1000, 30_000)
 # Classes that separate would otherwise drive a penalty to 0.
 _MOST_LOGIT_VARIANCE = 50.0
@@ -25,10 +26,11 @@ _MOST_LOGIT_VARIANCE = 50.0
 _LEAST_VARIANCE = 2e-3
 # Wide enough for a product to run at full speed, and narrow enough to skip most of a triangle.
 _PANEL = 128
-# On an accelerator, a smaller matrix is factored under every lift sooner than the host could ask.
+# Up to this size, an accelerator tries every lift sooner than it could report a success.
 _WORTH_A_WAIT = 768
 
-Matrix = Tensor | WithLevels
+# Of a design that is a tensor, the Gram matrix is one too. With levels, it is a `LevelGram`.
+Gram = Any
 
 
 def times(basis: Matrix, beta: Tensor) -> Tensor:
@@ -37,11 +39,6 @@ def times(basis: Matrix, beta: Tensor) -> Tensor:
         dense, levels = basis.layout.split(narrow(beta, basis.dense))
         return times(basis.dense, dense).add_(levels[basis.codes])
     return (narrow(beta, basis).T @ basis.T).T.contiguous()
-
-
-def rows_of(basis: Matrix, rows: Tensor) -> Matrix:
-    """Some rows, still laid out with rows last."""
-    return basis[rows] if isinstance(basis, WithLevels) else basis.T[:, rows].T
 
 
 def _by_level(basis: WithLevels, values: Tensor) -> Tensor:
@@ -61,37 +58,23 @@ def cross_product(basis: Matrix, values: Tensor) -> Tensor:
     return widen(total.total.T)
 
 
-class GramSum:
-    """basis' diag(weight) basis over many runs of rows. Only the upper panels are multiplied."""
-
-    def __init__(self, width: int, like: Tensor) -> None:
-        self._panels = [(panel, RunningSum(like)) for panel in chunks(width, _PANEL)]
-        self._width, self._like = width, like
-
-    def add(self, basis: Tensor, weight: Tensor) -> None:
-        for rows in chunks(max(1, len(basis)), RUN_ROWS):
-            run = basis[rows].T
-            for panel, total in self._panels:
-                total.add((run[panel] * weight[rows]) @ run[panel.start :].T)
-
-    @property
-    def total(self) -> Tensor:
-        gram = widen(self._like.new_empty((self._width, self._width)))
-        for panel, total in self._panels:
-            part = widen(total.total)
-            gram[panel, panel.start :], gram[panel.start :, panel] = part, part.T
-            gram[panel, panel] = (gram[panel, panel] + gram[panel, panel].T) / 2
-        return gram
-
-
 def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
-    """basis' diag(weight) basis, in higher precision."""
-    gram = GramSum(basis.shape[1], basis)
-    gram.add(basis, weight)
-    return gram.total
+    """basis' diag(weight) basis, in higher precision. Only the upper panels are multiplied."""
+    width = basis.shape[1]
+    panels = [(panel, RunningSum(basis)) for panel in chunks(width, _PANEL)]
+    for rows in chunks(max(1, len(basis)), RUN_ROWS):
+        run = basis[rows].T
+        for panel, total in panels:
+            total.add((run[panel] * weight[rows]) @ run[panel.start :].T)
+    gram = widen(basis.new_empty((width, width)))
+    for panel, total in panels:
+        part = widen(total.total)
+        gram[panel, panel.start :], gram[panel.start :, panel] = part, part.T
+        gram[panel, panel] = (gram[panel, panel] + gram[panel, panel].T) / 2
+    return gram
 
 
-def gram_of(basis: Matrix, weight: Tensor) -> Any:
+def gram_of(basis: Matrix, weight: Tensor) -> Gram:
     """`weighted_gram`, or of a design with levels its `LevelGram`. Either kind adds up."""
     if isinstance(basis, Tensor):
         return weighted_gram(basis, weight)
@@ -114,7 +97,7 @@ def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
 def stable_root(gram: Tensor, penalty: Tensor, whole: Tensor | None = None) -> Tensor:
     """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding.
 
-    A `gram` that is what a subtraction left of a `whole` has the rounding of that whole.
+    If `gram` came by subtraction from a `whole`, it has the rounding of that whole.
     """
     root, failed = gram, gram.new_ones((), dtype=torch.bool)
     for lift in _LIFTS:
@@ -159,17 +142,15 @@ class Factored:
     variances: Tensor = None  # type: ignore[assignment]
 
     @classmethod
-    def of(
-        cls, gram: Tensor | LevelGram, penalty: Tensor, whole: Tensor | LevelGram | None = None
-    ) -> "Factored":
+    def of(cls, gram: Gram, penalty: Tensor, whole: Gram | None = None) -> "Factored":
+        """`whole` is as in `stable_root`."""
+        whole = gram if whole is None else whole
         if isinstance(gram, Tensor):
-            return cls(stable_root(gram, penalty, whole if isinstance(whole, Tensor) else None))
+            return cls(stable_root(gram, penalty, whole))
         of_dense, of_levels = gram.layout.split(penalty)
-        variances = 1 / (gram.diagonal * (1 + _LEAST_PENALTY) + of_levels + 1e-9)
+        variances = 1 / (gram.diagonal + _LEAST_PENALTY * whole.diagonal + of_levels + 1e-9)
         means = gram.cross * variances[:, None]
-        # The rounding is that of the products before they cancelled.
-        floor = _LEAST_PENALTY * gram.dense.diagonal()
-        root = stable_root(gram.dense - gram.cross.T @ means, of_dense + floor)
+        root = stable_root(gram.dense - gram.cross.T @ means, of_dense, whole.dense)
         return cls(root, gram.layout, means, variances)
 
     @cached_property
@@ -225,7 +206,7 @@ def logistic_loss(
 
 @dataclass(frozen=True)
 class NormalEquations:
-    gram: Any  # A tensor, or a `LevelGram`.
+    gram: Gram
     moment: Tensor
     square_sum: Tensor
     rows: Tensor
@@ -252,13 +233,13 @@ def learn_penalty(
     gram, moment = equations.gram, equations.moment
     outputs, freedom = moment.shape[1], torch.ones_like(penalty)
     for _ in range(steps):
-        beta = (factored := Factored.of(gram, penalty)).solve(moment)
+        factored = Factored.of(gram, penalty)
+        beta = factored.solve(moment)
         freedom = (1 - penalty * factored.inverse_diagonal()).clamp(min=1e-8)
         size = torch.zeros_like(penalty).index_add_(0, group, beta.square().mean(1))
         spent = torch.zeros_like(penalty).index_add_(0, group, freedom)
-        variance = (size / (spent + spent / (1 + outputs * spent)).clamp(min=1e-8))[group].clamp(
-            min=1e-9
-        )
+        spent = (spent + spent / (1 + outputs * spent)).clamp(min=1e-8)
+        variance = (size / spent)[group].clamp(min=1e-9)
         if known_noise:
             penalty = 1 / variance.clamp(max=_MOST_LOGIT_VARIANCE)
         else:

@@ -42,15 +42,25 @@ def ranks(values: Tensor) -> Tensor:
     return torch.empty_like(middle).scatter_(1, order, middle).T.contiguous()
 
 
+def normal_quantiles(rank: Tensor) -> Tensor:
+    return math.sqrt(2) * torch.erfinv((2 * rank - 1).clamp(-0.9999999, 0.9999999))
+
+
 def normal_scores(values: Tensor) -> Tensor:
-    return math.sqrt(2) * torch.erfinv((2 * ranks(values) - 1).clamp(-0.9999999, 0.9999999))
+    return normal_quantiles(ranks(values))
+
+
+def mean_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each column. The sd is infinite if it is only rounding, so that it scales to 0."""
+    mean = values.mean(0)
+    spread = (values - mean).square_().mean(0).sqrt()
+    return mean, torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf)
 
 
 def unit_scale(values: Tensor) -> Tensor:
     """Give each column mean 0 and variance 1; a constant column becomes 0."""
-    centred = values - values.mean(0)
-    spread = centred.square().mean(0).sqrt()
-    return centred / torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf)
+    mean, spread = mean_and_spread(values)
+    return (values - mean).div_(spread)
 
 
 def log_radius(values: Tensor) -> Tensor:

@@ -16,10 +16,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
-from torch_c2st.functional.absorbing import LevelGram
+from torch_c2st.functional.absorbing import LevelGram, Matrix
 from torch_c2st.functional.ridge import (
     Factored,
-    Matrix,
     cross_product,
     gram_of,
     times,

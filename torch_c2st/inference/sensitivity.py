@@ -31,8 +31,8 @@ from torch_c2st.runtime import narrow, widen
 
 # The values of rho that are tried, from 0.001 to 1.
 _SHARES = [0.001 * 1.1**step for step in range(73)]
-# Of each learned column's variance. It steadies the slopes of columns that nearly add up to 1.
-_RIDGE = 0.02
+# A share of each learned column's variance, which steadies columns that nearly add up to 1.
+_SLOPE_RIDGE = 0.02
 # Steadies a regression on residuals that add up to 0.
 _STEADYING = 1e-3
 # A smoother with df degrees of freedom errs by about df / n of the noise's variance. The
@@ -72,13 +72,16 @@ def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivit
             slopes[places.start : places.stop] = direction.predictable * _slopes(
                 direction.learned, adjustment
             )
-    statistics = search.combined_less(slopes, _floor(adjustment, rows), slopes.new_tensor(_SHARES))
+    floor = _bias_of_unseen_rows(adjustment, rows)
+    statistics = search.combined_less(slopes, floor, slopes.new_tensor(_SHARES))
     draws, statistics = search.combined[1:], statistics.double()
     # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
     pvalues = torch.maximum(
         (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
     )
-    return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
+    return Sensitivity(
+        _SHARES, pvalues.tolist(), _plausible_share(adjustment), _interaction(adjustment)
+    )
 
 
 def discounted_score(adjustment: Adjustment, feature: Tensor, run: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,8 +91,8 @@ def discounted_score(adjustment: Adjustment, feature: Tensor, run: Tensor) -> tu
     the part a of the feature that is linear in Y's residuals. The same sum of Y's predictions
     selects rows with some slope b, so at rho = 1 the bias of a is B = b sd(a) standard errors. Take
     rho to be unknown, with the sd tau of `_unlearned_share` and a mean of half that. Generalised
-    least squares then keeps 1 / (1 + tau^2 B^2) of a, if Y is classes. With c the bias that is
-    left,
+    least squares then keeps 1 / (1 + tau^2 B^2) of a, if Y is classes. With c the bias that
+    remains,
 
         z = (S - tau c / 2) / sqrt(V + tau^2 c^2).
 
@@ -112,9 +115,9 @@ def discounted_score(adjustment: Adjustment, feature: Tensor, run: Tensor) -> tu
     if plain[0].kind == "classes":
         bias = tau * studentize(variance @ (linear * selecting), variance @ linear.square())
         feature = feature - linear * bias.square() / (1 + bias.square())
-    left = tau * variance @ (feature * selecting)
-    total = error @ feature - left.clamp(min=0) / 2
-    return feature, studentize(total, variance @ feature.square() + left.square())
+    remaining = tau * variance @ (feature * selecting)
+    total = error @ feature - remaining.clamp(min=0) / 2
+    return feature, studentize(total, variance @ feature.square() + remaining.square())
 
 
 def _unlearned_share(adjustment: Adjustment) -> float:
@@ -134,9 +137,11 @@ def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: flo
     )
     variance = adjustment.scorer.variance
     bias = float(studentize(variance @ (feature * selecting), variance @ feature.square()))
-    bias = max(0, bias) + _floor(adjustment, len(feature))
+    bias = max(0, bias) + _bias_of_unseen_rows(adjustment, len(feature))
     pvalues = scipy.special.ndtr([share * bias - statistic for share in _SHARES])
-    return Sensitivity(_SHARES, pvalues.tolist(), _plausible(adjustment), _interaction(adjustment))
+    return Sensitivity(
+        _SHARES, pvalues.tolist(), _plausible_share(adjustment), _interaction(adjustment)
+    )
 
 
 def model_error_allowance(r_squared: float) -> float:
@@ -153,15 +158,16 @@ def model_error_allowance_of_loss(r_squared: float) -> float:
     return _UNFORESEEN_LOSS * (1 - max(r_squared, 0))
 
 
-def _floor(adjustment: Adjustment, rows: int) -> float:
+def _bias_of_unseen_rows(adjustment: Adjustment, rows: int) -> float:
     unseen = 1 - adjustment.fit.rows / rows
     return 2 * unseen * (rows * float(adjustment.residualiser.weight.mean())) ** 0.5
 
 
-def _plausible(adjustment: Adjustment) -> float:
+def _plausible_share(adjustment: Adjustment) -> float:
     spent = adjustment.residualiser.freedom / adjustment.fit.rows
     # What tied rows share is a function of X too, and a row that ties with none keeps it.
-    spent += ties.share if (ties := adjustment.residualiser.ties) else 0
+    if ties := adjustment.residualiser.ties:
+        spent += ties.share
     return _UNLEARNED * spent
 
 
@@ -176,7 +182,7 @@ def _slopes(learned: Tensor, adjustment: Adjustment) -> Tensor:
     weight = adjustment.residualiser.weight
     centred = learned - weight @ learned / weight.sum()
     gram = widen(centred.T @ (centred * weight[:, None]))
-    gram.diagonal().mul_(1 + _RIDGE).add_(1e-6)
+    gram.diagonal().mul_(1 + _SLOPE_RIDGE).add_(1e-6)
     return torch.linalg.solve(
         gram, widen((weight * adjustment.logit + adjustment.scorer.error) @ centred)
     )

@@ -17,7 +17,8 @@ from torch_c2st.learners.base import MAX_LOGIT, Learner, MemberwiseLearner, Prob
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.runtime import Rng, global_rng_restored
 
-_LEAST_CHANCE = 1e-3
+# Trees give probabilities of 0 and 1, whose logits would be infinite.
+_LEAST_PROBABILITY = 1e-3
 
 
 class Fits(Protocol):
@@ -64,36 +65,18 @@ class Estimator(MemberwiseLearner):
         model, x = self.fitted_as(model), problem.x.dense()
         known, wanted = x[train].cpu().numpy(), x[predict].cpu().numpy()
         weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
+        target = problem.target[train].cpu().numpy()
         if problem.task == "classes":
-            labels = problem.target[train].argmax(1).cpu().numpy()
-            chances = np.zeros((len(wanted), problem.target.shape[1]))
-            chances[:, np.unique(labels)] = _fit_classes(model, known, labels, wanted, rng.seed())
-            return torch.from_numpy(chances).clamp(min=_LEAST_CHANCE / chances.shape[1]).log()
+            count = target.shape[1]
+            found = _fit_copy(model, known, target.argmax(1), weight, wanted, count, rng.seed())
+            return torch.from_numpy(found).clamp(min=_LEAST_PROBABILITY / count).log()
+        # A regressor's one column is its prediction, and a classifier's last is that of a 1.
         columns = [
-            _fit_copy(model, known, target, weight, wanted, rng.seed())
-            for target in problem.target[train].cpu().numpy().T
+            _fit_copy(model, known, column, weight, wanted, 2, rng.seed())[:, -1]
+            for column in target.T
         ]
         prediction = torch.from_numpy(np.stack(columns, 1))
-        return prediction if numeric else prediction.logit(_LEAST_CHANCE)
-
-
-def _seeded_copy(model: Any, seed: int) -> Any:
-    model = copy.deepcopy(model)
-    if getattr(model, "random_state", 0) is None:
-        model.random_state = seed
-    return model
-
-
-def _fit_classes(
-    model: Any, x: np.ndarray, labels: np.ndarray, wanted: np.ndarray, seed: int
-) -> np.ndarray:
-    """A column for each class that `labels` holds, in order."""
-    codes, model = np.unique(labels, return_inverse=True)[1], _seeded_copy(model, seed)
-    if not codes.any():
-        return np.ones((len(wanted), 1))
-    with global_rng_restored(seed):
-        model.fit(x, codes)
-        return np.asarray(model.predict_proba(wanted), np.float64)
+        return prediction if numeric else prediction.logit(_LEAST_PROBABILITY)
 
 
 def _fit_copy(
@@ -102,24 +85,34 @@ def _fit_copy(
     target: np.ndarray,
     weight: np.ndarray | None,
     wanted: np.ndarray,
+    classes: int,
     seed: int,
 ) -> np.ndarray:
-    if target.min() == target.max():
-        return np.full(len(wanted), target[0], np.float64)
-    model, options = _seeded_copy(model, seed), {}
-    with global_rng_restored(seed):
-        if weight is not None and "sample_weight" in inspect.signature(model.fit).parameters:
-            options["sample_weight"] = weight
-        elif weight is not None:
-            # A model that takes no weights gets rows drawn in proportion to them.
-            probabilities = weight.astype(np.float64) / weight.sum(dtype=np.float64)
-            drawn = np.random.default_rng(seed).choice(len(x), len(x), p=probabilities)
-            x, target = x[drawn], target[drawn]
-        if hasattr(model, "predict_proba"):
-            model.fit(x, target.astype(np.int64), **options)
-            return np.asarray(model.predict_proba(wanted), np.float64)[:, 1]
-        model.fit(x, target, **options)
-        return np.asarray(model.predict(wanted), np.float64).reshape(len(wanted))
+    """At the `wanted` rows: a classifier's probabilities of so many classes, or one column."""
+    model, options = copy.deepcopy(model), {}
+    if getattr(model, "random_state", 0) is None:
+        model.random_state = seed
+    if weight is not None and "sample_weight" in inspect.signature(model.fit).parameters:
+        options["sample_weight"] = weight
+    elif weight is not None:
+        # A model that takes no weights gets rows drawn in proportion to them.
+        shares = weight.astype(np.float64) / weight.sum(dtype=np.float64)
+        drawn = np.random.default_rng(seed).choice(len(x), len(x), p=shares)
+        x, target = x[drawn], target[drawn]
+    seen, codes = np.unique(target, return_inverse=True)
+    classifies = hasattr(model, "predict_proba")
+    # Many estimators refuse a constant target.
+    if len(seen) == 1:
+        found = np.full((len(wanted), 1), 1 if classifies else seen[0])
+    else:
+        with global_rng_restored(seed):
+            model.fit(x, codes if classifies else target, **options)
+            found = model.predict_proba(wanted) if classifies else model.predict(wanted)
+    if not classifies:
+        return np.asarray(found, np.float64).reshape(len(wanted), 1)
+    probabilities = np.zeros((len(wanted), classes))
+    probabilities[:, seen.astype(int)] = found
+    return probabilities
 
 
 @dataclass(frozen=True)
@@ -139,9 +132,8 @@ class KnownRatio(Learner):
             "A plain function, or 1, can only be a known ratio. Pass it as ratio=.",
         )
         output = self.function(copy.deepcopy(problem.x.as_given()))
-        ratio = (
-            output if isinstance(output, Tensor) else torch.from_numpy(np.array(output))
-        ).flatten()
+        ratio = output if isinstance(output, Tensor) else torch.from_numpy(np.array(output))
+        ratio = ratio.flatten()
         require(
             len(ratio) == len(problem.x) and bool(((ratio >= 0) & ratio.isfinite()).all()),
             "ratio must return one finite, non-negative number for each row of X.",
@@ -165,7 +157,9 @@ def as_learner(given: Any, default: Learner) -> Learner:
         return KnownRatio(given, estimated=True)  # What `fit_ratio` returned.
     if is_randomised(given):
         return KnownRatio(lambda x: np.ones(len(x)))
-    if (base := sys.modules.get("torch_c2st.modules.base")) and isinstance(given, base.Fitted):
+    # To import the modules would load Lightning, and whoever holds one has done so already.
+    modules = sys.modules.get("torch_c2st.modules.base")
+    if modules and isinstance(given, modules.Fitted):
         from torch_c2st.learners.neural.trained import Trained
 
         require(

@@ -22,8 +22,8 @@ class Problem:
     `target` is (n, outputs). For "classification" and "ratio" it is one column of 0 and 1, and
     the prediction is the log-odds of 1. For "classes" it is one-hot, and the prediction is logits;
     only a learner that has a fixed width or `predicts_classes` gets those. A "ratio" is the group
-    given X alone. If `x` is X and Y
-    joined, `sides` has them apart. `most_rows` overrides how many rows `Splines` learns from.
+    given X alone. If `x` is X and Y joined, `sides` has them apart. `most_rows` overrides how many
+    rows `Splines` learns from.
     """
 
     x: Features

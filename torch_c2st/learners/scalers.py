@@ -4,12 +4,17 @@ import torch
 from torch import Tensor
 
 from torch_c2st.formats import Stored
-from torch_c2st.functional.transforms import principal_components, sorted_columns
+from torch_c2st.functional.transforms import (
+    mean_and_spread,
+    normal_quantiles,
+    principal_components,
+    sorted_columns,
+)
 from torch_c2st.runtime import Rng, chunks
 
 # A rank is then right to a thousandth, which is as fine as any term cuts a column.
 _KNOTS = 1025
-# In standard deviations, more than a change of float type can move a value.
+# In standard deviations. A change of float type moves a value by less than this.
 _ROUNDING = 0.02
 # Ranking passes over its values many times, so a CPU takes as many at once as its cache holds.
 _CACHED_VALUES = 2**16
@@ -23,9 +28,7 @@ class Scaling(Stored):
 
     @classmethod
     def fit(cls, values: Tensor) -> "Scaling":
-        mean = values.mean(0)
-        spread = (values - mean).square().mean(0).sqrt()
-        return cls(mean, torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf))
+        return cls(*mean_and_spread(values))
 
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.mean).div_(self.spread)
@@ -49,7 +52,9 @@ class Ranker(Stored):
         values = values.T.contiguous()
         width = max(1, _CACHED_VALUES // max(1, values.shape[1])) if values.is_cpu else len(values)
         parts = [self._of(values[some], some) for some in chunks(len(values), max(1, width))]
-        return (torch.cat(parts) if len(parts) > 1 else parts[0] if parts else values).T
+        if not parts:
+            return values.T
+        return (torch.cat(parts) if len(parts) > 1 else parts[0]).T
 
     def _of(self, values: Tensor, columns: slice) -> Tensor:
         knots, ranks = self.knots[columns], self.ranks[columns]
@@ -90,8 +95,7 @@ class NormalScores(Stored):
 
 
 def _quantiles(ranker: Ranker, values: Tensor) -> Tensor:
-    rank = ranker(values).clamp(ranker.ranks[:, 0], ranker.ranks[:, -1])
-    return 2**0.5 * torch.erfinv((2 * rank - 1).clamp(-0.9999999, 0.9999999))
+    return normal_quantiles(ranker(values).clamp(ranker.ranks[:, 0], ranker.ranks[:, -1]))
 
 
 class Rotation(Stored):
@@ -112,7 +116,8 @@ class Rotation(Stored):
         return cls(values.mean(0), principal_components(values, most, rng)[0])
 
     def forward(self, values: Tensor) -> Tensor:
-        if not (count := len(self.mean)):
+        count = len(self.mean)
+        if not count:
             return values
         runs = (values[rows] for rows in chunks(len(values)))
         return torch.cat(

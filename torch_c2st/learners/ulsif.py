@@ -10,7 +10,7 @@ from torch_c2st.functional.kernels import median_bandwidth, square_distances
 from torch_c2st.learners.base import MemberwiseLearner, Problem
 from torch_c2st.runtime import Rng, narrow, widen
 
-_FOLDS = 3
+_TUNING_FOLDS = 3
 _LEAST_RATIO = 1e-3
 
 
@@ -73,9 +73,9 @@ def _bumps(distances: Tensor, width: float) -> Tensor:
 
 def _held_out_loss(first: Tensor, second: Tensor, width: float, penalties: Tensor) -> Tensor:
     bumps = _bumps(first, width), _bumps(second, width)
-    folds = [torch.arange(len(each), device=each.device) % _FOLDS for each in bumps]
+    folds = [torch.arange(len(each), device=each.device) % _TUNING_FOLDS for each in bumps]
     total = torch.zeros_like(penalties)
-    for k in range(_FOLDS):
+    for k in range(_TUNING_FOLDS):
         kept = [each[fold != k] for each, fold in zip(bumps, folds, strict=True)]
         theta = ulsif_coefficients(kept[0], kept[1], penalties)
         theta = theta / (kept[1] @ theta).mean(0).clamp(min=1e-12)

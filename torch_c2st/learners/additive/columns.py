@@ -87,8 +87,9 @@ class Coordinates(Stored):
         outputs = None if x.model_outputs is None else Rotation.fit(x.model_outputs, NARROW, rng)
         inputs = Inputs(outputs, rotation, indicated)
         values = inputs(x if len(x) <= _RANKED_ROWS else x[:_RANKED_ROWS])
-        share = torch.cat([share.mean().expand(values.shape[1]), share])[-values.shape[1] :]
-        names = ([None] * values.shape[1] + names)[-values.shape[1] :]
+        # A model's outputs come first, with no name and an average share.
+        share = torch.cat([share.mean().expand(values.shape[1] - len(share)), share])
+        names = [None] * (values.shape[1] - len(names)) + names
         places = marked_places(values.amax(0) > values.amin(0)) or [0]
         varying = torch.tensor(places, device=values.device)
         values, share = values[:, varying], share[varying]
@@ -99,19 +100,8 @@ class Coordinates(Stored):
         bounds = torch.stack([low - reach, high + reach])
         scaling = Scaling.fit(values.clamp(*bounds))
         ends = scaling(ranker.knots[:, [0, -1]].T.clamp(*bounds)).clamp(-_MOST_SD, _MOST_SD)
-        names = [names[j] for j in places]
-        return cls(
-            inputs,
-            varying,
-            ranker,
-            bounds,
-            scaling,
-            ends,
-            factors,
-            share / share.sum(),
-            names,
-            lost,
-        )
+        names, share = [names[j] for j in places], share / share.sum()
+        return cls(inputs, varying, ranker, bounds, scaling, ends, factors, share, names, lost)
 
     def knows(self, x: Features) -> Tensor:
         """Marks the rows with no new level, which later rows code past the known ones."""
@@ -135,9 +125,9 @@ class Coordinates(Stored):
 class Columns:
     """Some rows. `linear` and `rank` are (n, d), and each factor has its codes and their number.
 
-    `summaries` are the ranks of fitted values, once there are any. `span` is the most rows that can
-    be worth only one, and `weighting_effect` is Kish's. `built` holds what has been worked out at
-    these rows, by its key.
+    `summaries` are the ranks of fitted values, once there are any. `span` bounds how many rows of
+    a cluster count as one, and `weighting_effect` is Kish's design effect of the rows' weights.
+    `built` caches the terms' values at these rows, by their keys.
     """
 
     coordinates: Coordinates

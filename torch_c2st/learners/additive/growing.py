@@ -12,14 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.absorbing import Layout, WithLevels
+from torch_c2st.functional.absorbing import Matrix, columns_of, rows_of, with_columns
 from torch_c2st.functional.ridge import (
     Factored,
-    Matrix,
     NormalEquations,
     learn_penalty,
     logistic_loss,
-    rows_of,
     times,
     working_response,
 )
@@ -33,10 +31,10 @@ from torch_c2st.runtime import RUN_ROWS, narrow, widen
 # The residualiser refits every coefficient on all rows, so a fit need only find the terms. It takes
 # one row in so many, between these bounds, since a larger test is misled by a weaker term.
 _FITTED_EVERY, FITTING_ROWS, _MOST_FITTING_ROWS = 32, 25_000, 100_000
-# With this many rows one Newton step a stage is as good as two, and an update of the penalties
-# costs little beside it. More of those let idle terms die out, which narrows every later pass.
+# Past so many rows a stage takes one Newton step and not two, and more updates of the penalties,
+# which then cost little beside it. They let idle terms die out, which narrows every later pass.
 _MANY_ROWS, _LONG_UPDATES = 16_000, 12
-# More outputs are searched as this many sums of them.
+# The search for terms reads so many outputs. More are added up into that many.
 _SEARCH_OUTPUTS = 3
 # A group of terms with fewer degrees of freedom than this has been switched off.
 _LEAST_FREEDOM = 0.25
@@ -80,10 +78,16 @@ def _for_search(errors: Tensor, weight: Tensor, base_weight: Tensor) -> Residual
     return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
 
 
-class GrowingModel:
-    """The fit so far. `basis`, `penalty`, `beta` and `group` cover the `active` columns only.
+def _square_norms(design: Matrix) -> Tensor:
+    if isinstance(design, Tensor):
+        return design.T.norm(dim=1).square()
+    counts = design.by_level(design.dense.new_ones(len(design)))
+    return design.layout.join(_square_norms(design.dense), counts)
 
-    A large factor is not in `basis`, but in `design`.
+
+class GrowingModel:
+    """The fit so far. `design`, `penalty`, `beta` and `group` cover the `active` functions only.
+
     `active` and `group` are bookkeeping, and stay on the CPU.
     """
 
@@ -108,16 +112,11 @@ class GrowingModel:
         if self.logistic:
             self.prediction += problem.prior_logit(trained)
         self.terms: list[Term] = []
-        self.basis = target[:, :0]
-        self._levels: tuple[Tensor, Layout] | None = None
+        self.design: Matrix = target[:, :0]
         self.penalty = self.freedom = widen(target.new_zeros(0))
         self.beta = widen(target[:0])
         self.active = self.group = torch.zeros(0, dtype=torch.long, device="cpu")
         self._equations: NormalEquations | None = None
-
-    @property
-    def design(self) -> Matrix:
-        return self.basis if self._levels is None else WithLevels(self.basis, *self._levels)
 
     def working(self) -> tuple[Tensor, Tensor]:
         """The target and weights of the next weighted least-squares step."""
@@ -135,7 +134,7 @@ class GrowingModel:
         return _for_search(target - self.prediction, weight, self.base_weight)
 
     def by_term(self, values: Tensor, inactive: float) -> tuple[Tensor, ...]:
-        """Spread values for the active columns over all columns, and cut them up by term."""
+        """Spread values for the active functions over all of them, and cut them up by term."""
         widths = [term.width for term in self.terms]
         whole = values.new_full((sum(widths), *values.shape[1:]), inactive)
         return whole.index_copy_(0, self.active.to(values.device), values).split(widths)
@@ -143,10 +142,10 @@ class GrowingModel:
     def importance(self) -> Tensor:
         """How much each column of X contributes to the fit so far, through its own terms."""
         betas, head = self.by_term(self.beta, 0), self.seen[:RUN_ROWS]
-        total = narrow(betas[1], self.basis).square().sum(1)
+        total = narrow(betas[1], self.target).square().sum(1)
         for term, beta in zip(self.terms, betas, strict=True):
             if isinstance(term, Curve) and isinstance(term.along, Position):
-                part = narrow(beta, self.basis).T @ term.at(head)
+                part = narrow(beta, self.target).T @ term.at(head)
                 total[term.along.column] += part.var(1).sum()
         return total
 
@@ -161,18 +160,14 @@ class GrowingModel:
     def extend(self, new: list[Term]) -> None:
         if not new:
             return
+        is_first = not self.terms
         # Factors come with the first terms.
-        added = Basis.of(new)(self.seen) if self.terms else Basis.of(new).absorbing(self.seen)
-        if isinstance(added, WithLevels):
-            self._levels, shares = (
-                (added.codes, added.layout),
-                added.by_level(self.basis.new_ones(len(added))),
-            )
-            added = added.dense
-            norms = self._levels[1].join(added.T.norm(dim=1).square(), shares)
+        if is_first:
+            self.design = added = Basis.of(new).absorbing(self.seen)
         else:
-            norms = added.T.norm(dim=1).square()
-        squares = (norms / len(self.rows)).split([t.width for t in new])
+            added = Basis.of(new)(self.seen)
+            self.design = with_columns(self.design, added)
+        squares = (_square_norms(added) / len(self.rows)).split([term.width for term in new])
         sizes = [each.sum().expand(len(each)) for each in squares]
         start = widen(torch.cat(sizes)).clamp(min=1e-3) * _FIRST_PENALTY
         first = sum(term.width for term in self.terms)
@@ -183,11 +178,10 @@ class GrowingModel:
         self.active = torch.cat([self.active, first + torch.arange(len(start), device="cpu")])
         self.penalty = torch.cat([self.penalty, start])
         self.beta = torch.cat([self.beta, start.new_zeros((len(start), self.beta.shape[1]))])
-        if not self.terms:
+        if is_first:
             self.penalty[0], self.beta[0] = 0, widen(self.prediction[0])
-        self.basis = torch.cat([self.basis.T, added.T]).T
-        later_steps = 1 if self.many_rows else 2
-        for _ in range(1 if not self.logistic else later_steps if self.terms else 3):
+        newton_steps = 3 if is_first else 1 if self.many_rows else 2
+        for _ in range(newton_steps if self.logistic else 1):
             self._refit()
         self.terms = self.terms + new
         self._prune()
@@ -221,29 +215,20 @@ class GrowingModel:
         keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
         if keep.all():
             return
-        kept = keep.nonzero()[:, 0]
-        dense = kept if self._levels is None else self._levels[1].split(keep)[0].nonzero()[:, 0]
-        self.basis = self.basis.T.index_select(0, dense.to(self.basis.device)).T
-        if self._levels is not None:
-            layout = self._levels[1].kept(keep)
-            self._levels, self._equations = (self._levels[0], layout) if layout else None, None
-        self.active, self.group, kept = (
-            self.active[keep],
-            self.group[keep],
-            kept.to(self.beta.device),
-        )
-        self.penalty, self.beta, self.freedom = (
-            self.penalty[kept],
-            self.beta[kept],
-            self.freedom[kept],
-        )
-        if old := self._equations:
+        kept, old = keep.nonzero()[:, 0].to(self.beta.device), self._equations
+        if old and isinstance(self.design, Tensor):
             self._equations = replace(old, gram=old.gram[kept][:, kept], moment=old.moment[kept])
+        else:
+            self._equations = None
+        self.design = columns_of(self.design, keep)
+        self.active, self.group = self.active[keep], self.group[keep]
+        self.penalty, self.freedom = self.penalty[kept], self.freedom[kept]
+        self.beta = self.beta[kept]
 
     def regression(self, beta: Tensor) -> Regression:
         """The active functions with these coefficients, in the target's own units."""
         marks = torch.cat(self.by_term(torch.ones_like(self.active, dtype=torch.bool), False))
-        beta = narrow(beta, self.basis) * self.scale
+        beta = narrow(beta, self.target) * self.scale
         beta[0] += self.centre.repeat(beta.shape[1] // self.centre.numel())
         return Regression(Basis.of(self.terms, marks), beta, self.link)
 
@@ -270,9 +255,8 @@ class GrowingModel:
                 part = NormalEquations.of(rows_of(self.design, out), target[out], weight[out])
                 rest = Factored.of(whole.gram - part.gram, self.penalty, whole.gram)
                 betas.append(rest.solve(whole.moment - part.moment))
-            each = self._predict(self.regression(torch.cat(betas, 1))).unflatten(
-                1, (len(split), -1)
-            )
+            each = self._predict(self.regression(torch.cat(betas, 1)))
+            each = each.unflatten(1, (len(split), -1))
             held_out = each[torch.arange(len(each), device=each.device), split.owner]
         penalties = list(self.by_term(self.penalty / widen(weight.mean()), torch.inf))
         return SplineFit(regression, bounded(held_out, self.link), fitted, self.terms, penalties)

@@ -10,8 +10,7 @@ from typing import cast
 from torch import Tensor
 
 from torch_c2st.formats import Stored
-from torch_c2st.functional.absorbing import Layout, WithLevels
-from torch_c2st.functional.ridge import Matrix
+from torch_c2st.functional.absorbing import Layout, Matrix, WithLevels
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.terms import Levels, Term
 from torch_c2st.learners.base import MAX_LOGIT
@@ -47,10 +46,11 @@ class Basis(Stored):
             for k, (term, places) in enumerate(zip(self.terms, self.active, strict=True))
             if isinstance(term, Levels) and len(places) == term.width > _ABSORBED
         }
-        if (k := max(widths, key=widths.__getitem__, default=None)) is None:
+        if not widths:
             return None
-        terms, active = list(self.terms), list(self.active)
-        factor, _ = cast(Levels, terms.pop(k)), active.pop(k)
+        k, terms, active = max(widths, key=widths.__getitem__), list(self.terms), list(self.active)
+        factor = cast(Levels, terms.pop(k))
+        del active[k]
         return Basis(terms, active), factor, Layout(sum(map(len, active[:k])), factor.width)
 
     def absorbing(self, columns: Columns) -> Matrix:
@@ -72,13 +72,11 @@ class Basis(Stored):
     def forward(self, columns: Columns, room: Tensor | None = None) -> Tensor:
         """The (rows, functions) design matrix. A loop passes `room`, as fresh memory is slow."""
         size = self.width * len(columns)
-        design = (columns.linear.new_empty(size) if room is None else room[:size]).view(
-            self.width, -1
-        )
+        room = columns.linear.new_empty(size) if room is None else room[:size]
+        design = room.view(self.width, -1)
+        places = design.split(list(map(len, self.active)))
         for rows in chunks(len(columns), RUN_ROWS):
-            for place, block in zip(
-                design.split(list(map(len, self.active))), self.blocks(columns[rows]), strict=True
-            ):
+            for place, block in zip(places, self.blocks(columns[rows]), strict=True):
                 place[:, rows] = block
         return design.T
 

@@ -26,12 +26,12 @@ from torch_c2st.learners.additive.terms import (
 from torch_c2st.learners.base import Learner, Problem
 from torch_c2st.learners.scalers import Ranker
 from torch_c2st.progress import track
-from torch_c2st.runtime import Rng, narrow
+from torch_c2st.runtime import CHUNK_ROWS, Rng, narrow
 
 # Bounds on the search, which keep a fit's cost from growing with the number of columns.
 _MOST_CURVES, _MOST_SURFACES, _MOST_CORNERS, _MOST_CODED = 16, 6, 2, 3
 # Residuals are searched for a curve in so many bins of a column.
-_BINS = 8
+_CURVE_BINS = 8
 # Each column keeps this much of an even share in the kernel, in case it acts only with others.
 _EVEN_SHARE = 0.2
 # A curve or a step of a fit would undo its shrinkage, so a fit with this much noise gets none.
@@ -115,7 +115,7 @@ def _is_embedding(model: GrowingModel) -> bool:
     columns = model.columns
     if columns.width <= NARROW or not columns.are_alike:
         return False
-    surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
+    surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _CURVE_BINS)
     middle, upper, most = surprise.quantile(surprise.new_tensor([0.5, 0.84, 1])).tolist()
     return most - middle < (screening.threshold(len(surprise)) + 1) * max(1, upper - middle)
 
@@ -132,7 +132,7 @@ def _related(model: GrowingModel, most: int, *, linear_only: bool = False) -> li
     if linear_only:
         surprise = screening.linear_surprise(model.residuals(), model.seen.linear)
     else:
-        surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _BINS)
+        surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _CURVE_BINS)
     return _best(surprise, most, screening.threshold(len(surprise)) - 0.5)
 
 
@@ -147,7 +147,7 @@ def _curved(model: GrowingModel) -> list[int]:
 
 
 def _distinct(model: GrowingModel, chosen: list[int]) -> list[int]:
-    ordered = sorted_columns(model.seen.rank[:8192, chosen])
+    ordered = sorted_columns(model.seen.rank[:CHUNK_ROWS, chosen])
     return ((ordered.diff() > 0).sum(1) + 1).tolist()
 
 

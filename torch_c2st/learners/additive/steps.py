@@ -85,7 +85,7 @@ def _grow_tree(residuals: Residuals, bins: Tensor, count: int) -> tuple[list[Box
 
 def _noise_of_cuts(noise: Tensor, cells: Tensor, share: Tensor) -> Tensor:
     """The variance of each cut's contrast, from each row's `noise`. `share` is its left weight."""
-    sums = Residuals(noise[:, None][:, :0], noise).histogram(cells, share[0].numel())
+    sums = Residuals(noise.new_empty((len(noise), 0)), noise).histogram(cells, share[0].numel())
     left = cumulative(sums[0].view_as(share), -1)
     return ((1 - share).square() * left + share.square() * (left[..., -1:] - left)).clamp(min=1e-9)
 
@@ -116,7 +116,8 @@ def find_plane(residuals: Residuals, values: Tensor, slopes: Tensor) -> Tensor |
     values, weight = values[:CHUNK_ROWS], residuals.weight[:CHUNK_ROWS]
     part = Residuals(residuals.values[:CHUNK_ROWS], weight)
     index = values @ slopes
-    index = index / (spread := index.std().clamp(min=1e-9))
+    spread = index.std().clamp(min=1e-9)
+    index = index / spread
     rank = ranks(index[:, None])
     found = grow_boxes(part, rank, 1)
     if not found:

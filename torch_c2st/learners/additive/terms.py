@@ -293,7 +293,9 @@ class Points(Stored):
         return torch.cat([columns.position(self.own) / self.spread, rest, *levels], 1)
 
     def groups(self, columns: Columns) -> Tensor:
-        sizes = [1] * len(self.own) + [len(self.rest)] * bool(len(self.rest))
+        sizes = [1] * len(self.own)
+        if len(self.rest):
+            sizes.append(len(self.rest))
         sizes += [self.levels.shape[1]] * len(columns.factors)
         return self.own.new_tensor([k for k, size in enumerate(sizes) for _ in range(size)])
 
