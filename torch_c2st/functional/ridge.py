@@ -144,13 +144,15 @@ class Factored:
     @classmethod
     def of(cls, gram: Gram, penalty: Tensor, whole: Gram | None = None) -> "Factored":
         """`whole` is as in `stable_root`."""
-        whole = gram if whole is None else whole
         if isinstance(gram, Tensor):
             return cls(stable_root(gram, penalty, whole))
         of_dense, of_levels = gram.layout.split(penalty)
-        variances = 1 / (gram.diagonal + _LEAST_PENALTY * whole.diagonal + of_levels + 1e-9)
+        counts = (gram if whole is None else whole).diagonal
+        variances = 1 / (gram.diagonal + _LEAST_PENALTY * counts + of_levels + 1e-9)
         means = gram.cross * variances[:, None]
-        root = stable_root(gram.dense - gram.cross.T @ means, of_dense, whole.dense)
+        # The Schur complement has the rounding of the products before they cancelled.
+        schur, floor = gram.dense - gram.cross.T @ means, _LEAST_PENALTY * gram.dense.diagonal()
+        root = stable_root(schur, of_dense + floor, None if whole is None else whole.dense)
         return cls(root, gram.layout, means, variances)
 
     @cached_property

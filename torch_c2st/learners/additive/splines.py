@@ -166,18 +166,29 @@ def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
         for j, count in zip(chosen, _distinct(model, chosen), strict=True)
         if count > 2
     ]
-    if model.target.shape[1] == 1 and len(chosen) > 1 and model.noise_share() < _MOST_NOISE:
-        values = model.seen.linear[:, chosen]
-        slopes = narrow(model.by_term(model.beta, 0)[1], values)[chosen, 0]
-        if (plane := steps.find_plane(model.residuals(), values, slopes)) is not None:
-            new.append(terms.Cliff(f"cliff {rng.seed()}", [0] + [1] * len(plane), chosen, plane))
-    return new + _boxes(model, chosen, None, [], rng)
+    return new + _cliff(model, chosen, rng) + _boxes(model, chosen, None, [], rng)
+
+
+def _cliff(model: GrowingModel, chosen: list[int], rng: Rng) -> list[Term]:
+    """A step across several columns, as at the cut-off of a score, which no box or curve follows.
+
+    Where the group and Y share such a step in ten columns, a test without it rejects one time in 3.
+    """
+    if model.target.shape[1] > 1 or len(chosen) < 2 or not model.noise_share() < _MOST_NOISE:
+        return []
+    values = model.seen.linear[:, chosen]
+    slopes = narrow(model.by_term(model.beta, 0)[1], values)[chosen, 0]
+    plane = steps.find_plane(model.residuals(), values, slopes)
+    if plane is None:
+        return []
+    return [terms.Cliff(f"cliff {rng.seed()}", [0] + [1] * len(plane), chosen, plane)]
 
 
 def _codes(model: GrowingModel, residuals: screening.Residuals, chosen: list[int]) -> list[Term]:
     """Numbers that repeat a lot may really be codes, with an effect for each.
 
-    They protect the level where 50 shops, say, are numbered and drive both the group and Y.
+    No curve follows 50 shops that are numbered at random. If they drive both the group and Y, a
+    test without these terms nearly always rejects.
     """
     least, most = curve_size(model.count), min(1024, len(model.rows) / 3)
     found: list[tuple[float, Term]] = []

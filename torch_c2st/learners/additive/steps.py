@@ -24,8 +24,7 @@ _INDEPENDENT_CUTS = 40
 _CUTS, _CORNER_CUTS = (32, 1024), (16, 512)
 # Of the rows. A smaller corner would win by its noise.
 _LEAST_CORNER = 0.002
-# A plane has few parameters, and settles within these steps. It protects the level where the group
-# and Y share a step across several columns, which no box follows.
+# A plane has few parameters, and settles within these steps.
 _PLANE_STEPS = 10
 # In logits for each sd of the score: where the search starts, and what counts as a step.
 _FIRST_STEEPNESS, _LEAST_STEEPNESS = 4, 5
@@ -91,7 +90,10 @@ def _noise_of_cuts(noise: Tensor, cells: Tensor, share: Tensor) -> Tensor:
 
 
 def find_corner(residuals: Residuals, rank: Tensor, first: int, second: int) -> list[Box]:
-    """The best joint cut of two columns, which a greedy tree misses if neither matters alone."""
+    """The best joint cut of two columns, which a greedy tree misses if neither matters alone.
+
+    Where the group and Y share such a corner, a test without it rejects one time in 5.
+    """
     count = min(_CORNER_CUTS[1], max(_CORNER_CUTS[0], len(rank) // 6))
     bins = (rank[:, [first, second]] * count).long().clamp(max=count - 1)
     sums = residuals.histogram(bins[:, :1] * count + bins[:, 1:], count**2)
