@@ -35,6 +35,14 @@ def test_a_timestamp_is_named_and_there_is_no_verdict(method):
     assert str(result).startswith("No evidence either way") and "'when'" in result.inconclusive
 
 
+def test_a_shift_in_one_of_many_columns_shows_in_the_overlap():
+    x1, y1, x2, y2 = np.random.default_rng(0).normal(size=(4, 300, 200))
+    x2[:, 7] += 1
+    found = c2st.conditional_test(x1, y1[:, 0], x2, y2[:, 0]).diagnostics
+    # The best area is Phi(1 / sqrt(2)).
+    assert found["group_auc"] == pytest.approx(0.76, abs=0.05)
+
+
 def test_groups_parted_by_no_single_column_get_no_verdict():
     one, two = (
         np.c_[X1[:, 0], X1[:, 0] + 0.1 * X1[:, 1] + 1],

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from torch_c2st.checks import Findings
 from torch_c2st.checks.fragility import check_bias, check_rejection
@@ -11,7 +10,6 @@ from torch_c2st.checks.leaks import find_giveaways, find_leaks
 from torch_c2st.checks.overlap import (
     assess_overlap,
     column_moves,
-    logit_for_overlap,
     rough_logit,
 )
 from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
@@ -65,12 +63,9 @@ def conditional_result(
     advised = settings.get("checks", True)
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     if outcome.logit is None:
-        logit = rough_logit(tested, rng)
-        overlap = assess_overlap(tested, logit)
+        overlap = assess_overlap(tested, rough_logit(tested, rng))
     else:
-        logit = outcome.logit
-        logit = logit_for_overlap(tested, logit, Rng(0, rng.device)) if outcome.searched else logit
-        overlap = assess_overlap(tested, logit)
+        overlap = assess_overlap(tested, outcome.logit)
         if advised and (method.trusts_weights or method.knows_ratio):
             overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
         if counted := outcome.all_rows:
@@ -90,9 +85,7 @@ def conditional_result(
         )
     rejected = advised and not inconclusive and outcome.pvalue <= alpha
     trusted = method.knows_ratio and not overlap.warnings
-    fragility = (
-        _fragility(outcome, tested, logit, alpha, rng) if rejected and not trusted else Findings()
-    )
+    fragility = _fragility(outcome, tested, alpha, rng) if rejected and not trusted else Findings()
     if rejected and outcome.corrected:
         fragility = check_bias(fragility, outcome.corrected(), alpha)
     serial = (
@@ -150,9 +143,9 @@ def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:
     )
 
 
-def _fragility(outcome: Outcome, sample: Sample, logit: Tensor, alpha: float, rng: Rng) -> Findings:
+def _fragility(outcome: Outcome, sample: Sample, alpha: float, rng: Rng) -> Findings:
     prediction = outcome.prediction or pilot_fit(sample.x, sample.y, rng)
-    return check_rejection(sample, prediction, logit, outcome.sensitivity, outcome.pvalue, alpha)
+    return check_rejection(sample, prediction, outcome.sensitivity, outcome.pvalue, alpha)
 
 
 def marginal_result(

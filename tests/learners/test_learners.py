@@ -147,6 +147,15 @@ def test_splines_learn_curves_products_and_steps(shape):
     assert (fitted - truth).square().mean() < 0.04 * truth.var()
 
 
+def test_splines_learn_an_effect_for_each_number_that_is_really_a_code():
+    generator = torch.Generator().manual_seed(0)
+    shop, noise = torch.arange(1000) % 50, torch.randn(1000, 2, generator=generator)
+    truth, x = torch.randn(50, generator=generator)[shop], torch.stack([shop, noise[:, 0]], 1)
+    split = cross_split(noise[:, 0] > 0, 5)
+    fitted = regress(Splines(), Features.of(x), truth + noise[:, 1] / 2, split, Rng(0))
+    assert (fitted - truth).square().mean() < 0.05 * truth.var()
+
+
 @pytest.mark.parametrize(
     "method",
     [

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import scipy
 import torch
-from torch import Tensor
 
 from torch_c2st.checks import Findings
+from torch_c2st.checks.overlap import rough_logit
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Diagnostics, Doubt
 from torch_c2st.functional.statistics import mean_difference
@@ -37,18 +37,17 @@ _SURER_SIGMAS, _NEARLY_PERFECT = 1.0, 0.3
 def check_rejection(
     sample: Sample,
     prediction: Prediction,
-    logit: Tensor,
     sensitivity: Sensitivity | None,
     pvalue: float,
     alpha: float,
 ) -> Findings:
-    """`logit` is the held-out log-odds of the group. Not every method has a `sensitivity`."""
+    """Not every method has a `sensitivity`."""
     x, fit, doubts = sample.x, prediction.r_squared, list[str]()
     needed = sensitivity.needed(alpha) if sensitivity else None
     plausible = sensitivity.plausible if sensitivity else 0.0
     pixels = x.image_shape is not None and fit < _WEAK_MODEL
     wide = x.numeric.shape[1] >= _WIDE_ROW and fit < _WEAK_WIDE_MODEL
-    move = _move_of_x(sample, prediction, logit) if pixels or wide else 0.0
+    move = _move_of_x(sample, prediction) if pixels or wide else 0.0
     if move and pixels:
         # If all of Y were in the images, and had moved as the learned part did, this is the bias.
         # The move is taken one standard error larger than it was seen.
@@ -101,13 +100,15 @@ def check_bias(found: Findings, corrected: float, alpha: float) -> Findings:
     )
 
 
-def _move_of_x(sample: Sample, prediction: Prediction, logit: Tensor) -> float:
+def _move_of_x(sample: Sample, prediction: Prediction) -> float:
     """How far the groups differ in X, in standard errors, or 0 if that may well be chance.
 
     An X that did not move biases nothing, however little of it was learned. The move is sought in
-    the model of the group, and in what X predicts of Y along the direction in which Y itself moved.
+    a linear model of the group, and in what X predicts of Y along the direction of Y's own move.
+    The test's own model will not do: among many columns, its terms part any two groups a little.
     """
     second, target = sample.second, prediction.target
+    logit = rough_logit(sample, Rng(0, target.device))
     means = torch.stack([target[side].mean(0) for side in (~second, second)])
     x = compress(sample.x.dense().clamp(-6, 6), _MOVE_COMPONENTS, Rng(0, target.device))
     x = with_intercept(x)

@@ -23,9 +23,7 @@ from torch_c2st.runtime import SEARCHED_ROWS, Rng, widen
 
 # A row whose propensity is this near 0 or 1 lies outside the overlap.
 _OUTSIDE = 0.02
-# Areas under the ROC curve: from what a search among noise can reach, to what it cannot.
-_EVEN, _CLEARLY_APART = 0.53, 0.8
-# Above this area, only a few rows of the groups lie among each other.
+# Above this area under the ROC curve, only a few rows of the groups lie among each other.
 BARELY_MEET = 0.985
 # The sizes of the histogram of propensities and of the plot of balance.
 _PROPENSITY_BINS, _BALANCE_COLUMNS = 25, 12
@@ -39,7 +37,7 @@ _ROWS_OF_A_NEW_LEVEL = 4
 
 
 def rough_logit(sample: Sample, rng: Rng) -> Tensor:
-    """Held-out log-odds from lines and the rows' radius, for methods that fit none of their own."""
+    """Held-out log-odds from lines and the rows' radius. No term is chosen by the rows' groups."""
     x = sample.x.dense().clamp(-6, 6)
     basis = with_intercept(torch.cat([compress(x, 64, rng), unit_scale(log_radius(x))], 1))
     split, z = cross_split(sample.second, 2, sample.blocks), sample.z[:, None]
@@ -48,17 +46,6 @@ def rough_logit(sample: Sample, rng: Rng) -> Tensor:
         basis, z, sample.dependence.weighted(split.train.T).T, penalty, "logistic", steps=6
     )
     return (basis @ betas[:, 0].T).gather(1, split.owner[:, None])[:, 0]
-
-
-def logit_for_overlap(sample: Sample, logit: Tensor, rng: Rng) -> Tensor:
-    """The log-odds to judge overlap by.
-
-    Among many columns a model finds terms that part any two groups a little, even with each row's
-    coefficients held out. Unless they part clearly, a plain linear model speaks.
-    """
-    if sample.x.numeric.shape[1] <= NARROW or not _EVEN < _auc(sample, logit) < _CLEARLY_APART:
-        return logit
-    return rough_logit(sample, rng)
 
 
 def _auc(sample: Sample, logit: Tensor) -> float:

@@ -22,8 +22,7 @@ class Outcome:
     """A method's raw answer. `logit` is the held-out log-odds of group 2.
 
     It covers every row, or those in `logit_rows` if the method fitted a subsample, and so does
-    `prediction`. `searched` says that the terms of its model were chosen on those same rows.
-    `residuals` of Y's features serve, in want of a prediction, to notice dependent rows.
+    `prediction`. Without one, `residuals` of Y's features serve to notice dependent rows.
     If the statistic trusts its models, `corrected` gives its p-value without its estimated bias.
     `all_rows` counts each group, if the sample is only a part of what was tested.
     """
@@ -40,7 +39,6 @@ class Outcome:
     null_is_normal: bool = False
     prediction: Prediction | None = None
     sensitivity: Sensitivity | None = None
-    searched: bool = False
     residuals: Tensor | None = None
     corrected: Callable[[], float] | None = None
     all_rows: list[int] | None = None

@@ -170,7 +170,6 @@ class DoublyRobust(Method):
         doubts = _doubts(adjustment, rows, used, self.knows_ratio)
         outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, adjustment.diagnostics, doubts)
         outcome.has_tail = True
-        outcome.searched = self.learner is None and not self.knows_ratio
         if search is not None:
             outcome.statistic, outcome.pvalue, outcome.null_draws = search.test(tail=True)
             outcome.prediction = adjustment.prediction
