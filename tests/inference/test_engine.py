@@ -146,8 +146,8 @@ def test_sums_over_parts_are_the_dense_scores_of_all_rows(fitted, monkeypatch):
         .total(partition_scorer)
         .residualised(penalty := adjustment.residualiser.penalty)
     )
-    plan, *parts = partition_scorer.plan(sample)
-    f, b, e, w = (each.double().numpy() for each in (plan.build(slice(None)), *parts))
+    bank, *parts = partition_scorer.at(sample)
+    f, b, e, w = (each.double().numpy() for each in (bank.features(slice(None)), *parts))
     left = f - b @ np.linalg.solve(b.T * w @ b + np.diag(penalty.numpy() + 1e-3), b.T * w @ f)
     covariance = f.T * (0.4 * e**2 + 0.6 * w) @ f
     spread = np.sqrt(covariance.diagonal())

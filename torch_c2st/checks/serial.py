@@ -9,7 +9,7 @@ from torch_c2st.findings import Doubt
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.inference.persistence import (
-    MOST_COLUMNS,
+    SERIAL_COLUMNS,
     is_sorted,
     persistence,
     plain_columns,
@@ -56,14 +56,14 @@ def notice_in_y(sample: Sample, residuals: Tensor | None) -> Findings:
         return Findings()
     rises = {}
     for name, rows in _orders(sample).items():
-        keys = torch.cat([sample.y.numeric[rows, :MOST_COLUMNS], sample.y.codes[rows]], 1)
+        keys = torch.cat([sample.y.numeric[rows, :SERIAL_COLUMNS], sample.y.codes[rows]], 1)
         if is_sorted(keys.cpu()).any() or _sorted_classes(sample.y.codes[rows]):
             continue
         if residuals is None:
             noise = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
         else:
             noise = residuals[rows]
-        rises[name] = _rise(within_groups(noise[:, :MOST_COLUMNS], sample.group[rows]), long=True)
+        rises[name] = _rise(within_groups(noise[:, :SERIAL_COLUMNS], sample.group[rows]), long=True)
     return _findings(rises, "Y, after allowing for X,", "the test of Y given X")
 
 

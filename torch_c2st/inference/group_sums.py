@@ -79,7 +79,7 @@ def group_sums(
         for chosen in track(strata.swaps(draws, rng), "swapping"):
             parts.append(strata.sums(values, chosen))
             if bank.statistics:
-                measured += [bank.measure(strata.signs(chosen))]
+                measured.append(bank.measure(strata.signs(chosen)))
         sums, root = torch.cat(parts), values.mul_(strata.variances().sqrt()[:, None])
     else:
         # With as many answers on each side, a change of sign swaps a whole cluster's sides. That
@@ -114,8 +114,8 @@ def _permuted(bank: Bank, features: Feature, sample: Sample, draws: int, rng: Rn
         block = (2 * clusters + sample.group).unique(return_inverse=True)[1]
         pools = [slice(0, int(block.max()) + 1)]
     if block is not None:
-        sizes, totals = block.bincount()[:, None], z.new_zeros((pools[-1].stop, 1))
-        totals = totals.repeat(1, features(slice(1)).shape[1])
+        sizes = block.bincount()[:, None]
+        totals = z.new_zeros((len(sizes), features(slice(1)).shape[1]))
         for rows in chunks(len(z)):
             totals.index_add_(0, block[rows], features(rows))
         z = sum_by(z, block) / sizes[:, 0]

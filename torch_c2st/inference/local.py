@@ -212,16 +212,18 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     """The ties of the column within which the `residuals` agree most clearly, if any does."""
     head = slice(SEARCHED_ROWS)
     residuals = within_groups(residuals[head, :_TIED_RESIDUALS], second[head].long())
-    named = [(j, name) for j, name in enumerate(columns.names) if name][:_TIED_COLUMNS]
-    ordered = sorted_columns(columns.rank[head, [j for j, _ in named]])
+    named = [j for j, name in enumerate(columns.names) if name][:_TIED_COLUMNS]
+    ordered = sorted_columns(columns.rank[head, named])
     counts = ((ordered.diff() > 0).sum(1) + 1).tolist() if named else []
     tied = [k for k, count in enumerate(counts) if _FEWEST_VALUES <= count < len(residuals)]
-    agreements = [_agreement(ordered[k], columns.rank[head, named[k][0]], residuals) for k in tied]
-    measured = zip(torch.stack(agreements).tolist() if tied else [], tied, strict=True)
-    found = [(z, share, *named[k]) for (z, share), k in measured if math.isfinite(z)]
+    if not tied:
+        return None
+    agreements = [_agreement(ordered[k], columns.rank[head, named[k]], residuals) for k in tied]
+    measured = zip(torch.stack(agreements).tolist(), tied, strict=True)
+    found = [(sigmas, share, named[k]) for (sigmas, share), k in measured if math.isfinite(sigmas)]
     if not found:
         return None
-    sigmas, share, column, name = max(found)
+    sigmas, share, column = max(found)
     if sigmas < -scipy.special.ndtri(_BY_CHANCE / len(found)):
         return None
     share, weight = min(share, _MOST_SHARE), weight / weight.mean()
@@ -230,7 +232,7 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     spectrum = torch.cat([totals, totals.new_zeros(len(codes) - len(totals))]) * share / (1 - share)
     strength = affordable_undersmoothing(spectrum, _LEAST_EFFICIENCY)
     pull = (1 - (1 + strength * spectrum[: len(totals)]) ** -2) / totals
-    return Ties(name, share, codes, weight, pull[codes])
+    return Ties(str(columns.names[column]), share, codes, weight, pull[codes])
 
 
 def _agreement(ordered: Tensor, rank: Tensor, residuals: Tensor) -> Tensor:

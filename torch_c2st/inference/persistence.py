@@ -28,7 +28,7 @@ from torch_c2st.runtime import Rng
 # Enough batch means to give a variogram its standard error.
 _BATCHES = 20
 # So many columns are enough to show a dependence that all of them share.
-MOST_COLUMNS = 24
+SERIAL_COLUMNS = 24
 # In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
 _AGAINST_THE_ORDER = 0.15
 # A contrast whose square passes this many variances is a change, not noise. Leaving those out
@@ -49,8 +49,8 @@ _MANY_TURNS, _LONGEST_TURN = 16, 1 / 6
 
 def plain_columns(x: Features) -> Tensor:
     """A few bounded columns that stand for X: ranks, and the commonest levels."""
-    numbers = ranks(compress(x.numeric, MOST_COLUMNS, Rng(0, x.device)))
-    return torch.cat([numbers, (x.codes[:, :MOST_COLUMNS] == 0).float()], 1)
+    numbers = ranks(compress(x.numeric, SERIAL_COLUMNS, Rng(0, x.device)))
+    return torch.cat([numbers, (x.codes[:, :SERIAL_COLUMNS] == 0).float()], 1)
 
 
 def within_groups(values: Tensor, group: Tensor) -> Tensor:

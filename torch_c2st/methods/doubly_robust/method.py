@@ -33,7 +33,7 @@ MANY_ROWS = 2 * FITTING_ROWS
 _MOST_COMPARED = 2**18
 # A sample of wide rows is cut to this many values.
 _MOST_HELD = 2**24
-# A p-value above this needs no second look.
+# A p-value of the sums that is above this is not checked among neighbours.
 _SUSPECT = 0.25
 # The level at which an unmodelled class gets a warning.
 _LOPSIDED = 0.1
@@ -123,10 +123,10 @@ class DoublyRobust(Method):
         sums = totals.residualised(adjustment.residualiser.penalty)
         bank = partition_scorer.at(sample[:2])[0]
         search = Search(bank, StandardScores.of(sums, self.draws, rng))
-        n1, n2, used, *unseen = totals.counts.tolist()
-        outcome = self.conclude(adjustment, search, (n1 + n2, used))
-        outcome.all_rows = [n1, n2]
-        outcome.warnings += _doubt_unseen(unseen, n2 / (n1 + n2), len(sample))
+        sizes, doubts = totals.sizes.tolist(), _doubt_unseen(totals, len(sample))
+        outcome = self.conclude(adjustment, search, (sum(sizes), int(totals.used)))
+        outcome.all_rows = sizes
+        outcome.warnings += doubts
         has_fine_structure = adjustment.residualiser.ties or adjustment.residualiser.local
         del adjustment
         if not has_fine_structure or outcome.pvalue > _SUSPECT:
@@ -136,8 +136,8 @@ class DoublyRobust(Method):
         local = self._run_whole(sample, rng)
         if local.pvalue < outcome.pvalue:
             return replace(outcome, logit=local.logit, prediction=local.prediction), sample
-        local.all_rows = [n1, n2]
-        local.warnings += _doubt_unseen(unseen, n2 / (n1 + n2), count)
+        local.all_rows = sizes
+        local.warnings += doubts
         return local, sample
 
     def adjust(self, sample: Sample, rng: Rng) -> Adjustment:
@@ -177,8 +177,9 @@ class DoublyRobust(Method):
         return outcome
 
 
-def _doubt_unseen(unseen: list[int], share: float, sampled: int) -> list[str]:
+def _doubt_unseen(totals: Totals, sampled: int) -> list[str]:
     """For rows of a class that the sample lacked, if they favour one group beyond chance."""
+    unseen, share = totals.unseen.tolist(), int(totals.sizes[1]) / int(totals.sizes.sum())
     if not sum(unseen) or scipy.stats.binomtest(unseen[1], sum(unseen), share).pvalue > _LOPSIDED:
         return []
     return [

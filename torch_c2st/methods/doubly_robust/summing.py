@@ -21,12 +21,7 @@ from torch_c2st.data.partitions import added
 from torch_c2st.data.sample import Sample
 from torch_c2st.formats import Stored
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
-from torch_c2st.inference.adjustment import (
-    Adjustment,
-    Models,
-    group_errors,
-    residualised,
-)
+from torch_c2st.inference.adjustment import Adjustment, Models, group_errors, residualised
 from torch_c2st.inference.bank import Bank
 from torch_c2st.inference.directions import Direction, Responses
 from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
@@ -37,14 +32,18 @@ from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 
 @dataclass(frozen=True)
 class Totals:
-    """`moment` is B' e beside B' W F. `counts` has each group's rows, those of use, and each
-    group's rows of a class that the sample lacked.
+    """`moment` is B' e beside B' W F.
+
+    `sizes` counts each group's rows, `used` the rows that gave evidence, and `unseen` each group's
+    rows of a class that the sample lacked.
     """
 
     gram: Tensor
     moment: Tensor
     scores: ScoreSums
-    counts: Tensor
+    sizes: Tensor
+    used: Tensor
+    unseen: Tensor
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(**{name: part + vars(other)[name] for name, part in vars(self).items()})
@@ -99,15 +98,16 @@ class PartitionScorer(Stored):
 
     def _totals(self, run: Sample, room: Tensor) -> Totals:
         bank, basis, error, weight = self.at(run, room)
-        features, second = bank.features(slice(None)), run.second.sum()
+        features, sides = bank.features(slice(None)), torch.stack([~run.second, run.second])
         weighted = torch.cat([error[None], features.T * weight]).T
-        new = (run.y.codes >= run.y.codes.new_tensor(list(map(len, run.y.levels)))).any(1)
-        unseen = (new & ~run.second).sum(), (new & run.second).sum()
+        unseen = (run.y.codes >= run.y.codes.new_tensor(list(map(len, run.y.levels)))).any(1)
         return Totals(
             weighted_gram(basis, weight),
             cross_product(basis, weighted),
             ScoreSums.of(features, error, weight.lerp(error.square(), OBSERVED_SHARE)),
-            torch.stack([len(run) - second, second, (weight > 0).sum(), *unseen]),
+            sides.sum(1),
+            (weight > 0).sum(),
+            (sides & unseen).sum(1),
         )
 
 

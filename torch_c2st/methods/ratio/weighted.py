@@ -68,9 +68,8 @@ class _FeatureComparison(RatioMethod):
             )
             return y[:, 0] - y.mean()
         output = self.feature(sample.x.as_given(), sample.y.as_given())
-        values = (
-            torch.as_tensor(getattr(output, "to_numpy", lambda: output)()).flatten().to(sample.z)
-        )
+        output = output.to_numpy() if hasattr(output, "to_numpy") else output
+        values = torch.as_tensor(output).flatten().to(sample.z)
         require(
             len(values) == len(sample) and bool(values.isfinite().all()),
             "feature must return one finite number for each row.",
