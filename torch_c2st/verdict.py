@@ -1,17 +1,14 @@
 """From a method's outcome to a `Result`, with the checks that say when to doubt it."""
 
 import math
+from dataclasses import replace
 
 import torch
 
 from torch_c2st.checks import Findings
 from torch_c2st.checks.fragility import check_bias, check_rejection
 from torch_c2st.checks.leaks import find_giveaways, find_leaks
-from torch_c2st.checks.overlap import (
-    assess_overlap,
-    column_moves,
-    rough_logit,
-)
+from torch_c2st.checks.overlap import assess_overlap, column_moves, rough_logit
 from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
 from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
@@ -26,10 +23,16 @@ from torch_c2st.runtime import Rng
 
 # A subsample of this share of the rows still has most of them beside their neighbours.
 _MOST_NEIGHBOURS = 0.8
+# A test of X describes so many of the columns that moved.
+_MOVED_COLUMNS = 20
 
 
 def run_method(
-    method: Method, sample: Sample, alpha: float, settings: Settings, rng: Rng
+    method: Method,
+    sample: Sample,
+    alpha: float,
+    settings: Settings,
+    rng: Rng,
 ) -> Result:
     dependence = sample.dependence
     given = {
@@ -44,7 +47,8 @@ def run_method(
             f"{argument}=. Use method='auto'.",
         )
     sample = cut_periods(sample, rng)
-    return conditional_result(method, method.run(sample, rng), sample, alpha, settings, rng)
+    outcome = method.run(sample, rng)
+    return conditional_result(method, outcome, sample, alpha, settings, rng)
 
 
 def conditional_result(
@@ -58,39 +62,32 @@ def conditional_result(
 ) -> Result:
     """`head` has each group's first rows, if `sample` is a random part of them.
 
-    If `settings` turn the checks off, only those remain that can make the result inconclusive.
+    Without `checks`, only those remain that can make the result inconclusive.
     """
-    advised = settings.get("checks", True)
+    checks = settings.get("checks", True)
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
-    if outcome.logit is None:
-        overlap = assess_overlap(tested, rough_logit(tested, rng))
-    else:
-        overlap = assess_overlap(tested, outcome.logit)
-        if advised and (method.trusts_weights or method.knows_ratio):
-            overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
-        if counted := outcome.all_rows:
-            # The overlap was measured on a sample, and speaks of all rows.
-            found = overlap.diagnostics
-            found["effective_sample_size"] *= counted[1] / tested.sizes[1]
-            found["rows_outside_overlap"] = (
-                found["rows_outside_overlap"] * sum(counted) // len(tested)
-            )
-    leaks = find_leaks(sample) if advised else find_giveaways(sample)
-    timing = sample.dependence.inconclusive
-    reasons = [leaks.inconclusive, overlap.inconclusive, timing, outcome.inconclusive]
-    inconclusive = next((reason for reason in reasons if reason), None)
+    overlap = _overlap(outcome, tested, rng)
+    if checks and outcome.logit is not None and (method.trusts_weights or method.knows_ratio):
+        overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
+    leaks = find_leaks(sample) if checks else find_giveaways(sample)
+    inconclusive = (
+        leaks.inconclusive
+        or overlap.inconclusive
+        or sample.dependence.inconclusive
+        or outcome.inconclusive
+    )
     if not inconclusive and not (math.isfinite(outcome.statistic) and 0 <= outcome.pvalue <= 1):
         inconclusive = (
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
-    rejected = advised and not inconclusive and outcome.pvalue <= alpha
-    trusted = method.knows_ratio and not overlap.warnings
-    fragility = _fragility(outcome, tested, alpha, rng) if rejected and not trusted else Findings()
-    if rejected and outcome.corrected:
-        fragility = check_bias(fragility, outcome.corrected(), alpha)
-    serial = (
-        _serial(outcome, head or sample, tested) if advised and not inconclusive else Findings()
-    )
+    fragility, serial = Findings(), Findings()
+    if checks and not inconclusive:
+        serial = _serial(outcome, head or sample, tested)
+        if outcome.pvalue <= alpha:
+            trusted = method.knows_ratio and not overlap.warnings
+            fragility = fragility if trusted else _fragility(outcome, tested, alpha, rng)
+            if outcome.corrected:
+                fragility = check_bias(fragility, outcome.corrected(), alpha)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
     doubts += _out_of_reach(
         outcome, alpha, "draws", "Raise the method's draws, or use method='auto'."
@@ -100,29 +97,48 @@ def conditional_result(
             f"method={method.name!r} is known to raise too many false alarms: "
             f"{method.misses_level}. Confirm a rejection with method='auto'."
         )
+    found = Findings(
+        diagnostics=overlap.diagnostics | fragility.diagnostics | serial.diagnostics,
+        warnings=leaks.warnings + ([] if inconclusive else doubts),
+        inconclusive=inconclusive,
+        details=overlap.details,
+    )
+    settings = settings | {"method": method.settings()}
+    return _result(method.name, outcome, sample, alpha, settings, found)
+
+
+def _result(
+    method: str, outcome: Outcome, sample: Sample, alpha: float, settings: Settings, found: Findings
+) -> Result:
+    """An inconclusive result has a p-value of 1, and its reason as the last warning."""
     counts = row_counts(sample, outcome.rows_used)
     counts["rows"] = outcome.all_rows or counts["rows"]
-    return Result(
-        method.name,
-        0.0 if inconclusive else outcome.statistic,
-        1.0 if inconclusive else outcome.pvalue,
+    result = Result(
+        method,
+        outcome.statistic,
+        outcome.pvalue,
         alpha,
-        inconclusive=inconclusive,
-        warnings=[*sample.notes, *leaks.warnings, *([inconclusive] if inconclusive else doubts)],
-        diagnostics={
-            **counts,
-            **overlap.diagnostics,
-            **outcome.diagnostics,
-            **fragility.diagnostics,
-            **serial.diagnostics,
-        },
-        settings={**settings, "method": method.settings()},
-        details={
-            "types": column_types(sample),
-            **overlap.details,
-            **({} if inconclusive else _null_law(outcome)),
-        },
+        inconclusive=found.inconclusive,
+        warnings=[*sample.notes, *found.warnings],
+        diagnostics=counts | outcome.diagnostics | found.diagnostics,
+        settings=settings,
+        details={"types": column_types(sample), **found.details},
     )
+    if found.inconclusive:
+        warnings = [*result.warnings, found.inconclusive]
+        return replace(result, statistic=0.0, pvalue=1.0, warnings=warnings)
+    return replace(result, details=result.details | _null_law(outcome))
+
+
+def _overlap(outcome: Outcome, tested: Sample, rng: Rng) -> Findings:
+    logit = rough_logit(tested, rng) if outcome.logit is None else outcome.logit
+    overlap = assess_overlap(tested, logit)
+    if outcome.all_rows:
+        # The overlap was measured on a sample, and speaks of all rows.
+        found, rows = overlap.diagnostics, sum(outcome.all_rows)
+        found["effective_sample_size"] *= outcome.all_rows[1] / tested.sizes[1]
+        found["rows_outside_overlap"] = found["rows_outside_overlap"] * rows // len(tested)
+    return overlap
 
 
 def _out_of_reach(outcome: Outcome, alpha: float, what: str, cure: str) -> list[str]:
@@ -153,51 +169,32 @@ def marginal_result(
 ) -> Result:
     sample = cut_periods(sample, rng, of_x=True)
     outcome, moved = marginal.permutation_test(sample, permutations, rng)
-    inconclusive = sample.dependence.inconclusive
     serial = notice_in_x(sample)
-    if serial.warnings and shift_outlasts_dependence(sample):
-        serial.warnings = []
-    warnings = [*sample.notes, *serial.warnings, *filter(None, [inconclusive])]
-    warnings += _out_of_reach(outcome, alpha, "permutations", "Raise permutations.")
+    warnings = [] if serial.warnings and shift_outlasts_dependence(sample) else serial.warnings
     columns: list[ColumnMove] = [
         {"column": name, "pvalue": moved[name], **move}
-        for name, move in column_moves(sample, list(moved)[:20]).items()
+        for name, move in column_moves(sample, list(moved)[:_MOVED_COLUMNS]).items()
     ]
-    return Result(
-        "permutation",
-        0.0 if inconclusive else outcome.statistic,
-        1.0 if inconclusive else outcome.pvalue,
-        alpha,
-        "marginal",
-        inconclusive,
-        warnings,
-        diagnostics={**row_counts(sample, outcome.rows_used), **serial.diagnostics},
-        settings={**settings, "permutations": permutations},
-        details={"types": column_types(sample), "columns": columns, **_null_law(outcome)},
+    found = Findings(
+        diagnostics=serial.diagnostics,
+        warnings=warnings + _out_of_reach(outcome, alpha, "permutations", "Raise permutations."),
+        inconclusive=sample.dependence.inconclusive,
+        details={"columns": columns},
     )
+    settings = settings | {"permutations": permutations}
+    result = _result("permutation", outcome, sample, alpha, settings, found)
+    return replace(result, question="marginal")
 
 
 def exact_result(
     method: str, outcome: Outcome, sample: Sample, alpha: float, settings: Settings
 ) -> Result:
     """For a test that is calibrated by permutation, and so needs no checks on its models."""
-    inconclusive = outcome.inconclusive or sample.dependence.inconclusive
-    return Result(
-        method,
-        0.0 if inconclusive else outcome.statistic,
-        1.0 if inconclusive else outcome.pvalue,
-        alpha,
-        inconclusive=inconclusive,
-        warnings=[
-            *sample.notes,
-            *outcome.warnings,
-            *_out_of_reach(outcome, alpha, "draws", "Use a larger alpha."),
-            *filter(None, [inconclusive]),
-        ],
-        diagnostics={**row_counts(sample, outcome.rows_used), **outcome.diagnostics},
-        settings=settings,
-        details={"types": column_types(sample), **({} if inconclusive else _null_law(outcome))},
+    found = Findings(
+        warnings=outcome.warnings + _out_of_reach(outcome, alpha, "draws", "Use a larger alpha."),
+        inconclusive=outcome.inconclusive or sample.dependence.inconclusive,
     )
+    return _result(method, outcome, sample, alpha, settings, found)
 
 
 def row_counts(sample: Sample, used: int) -> Diagnostics:

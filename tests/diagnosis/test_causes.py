@@ -48,6 +48,13 @@ def test_the_test_of_x_within_classes_holds_its_level_under_a_new_mix():
     assert sum(report.action == "retrain" for report in reports) <= 12
 
 
+def test_the_gaps_of_all_classes_add_up_to_nothing():
+    (x1, y1), (x2, y2) = animals(0, rows=200), animals(1, rows=200)
+    report = c2st.diagnose_shift(x1, y1, x2, np.where(y2 == "bee", NAMES[np.arange(200) % 2], y2))
+    gaps = [gap["unexplained"]["estimate"] for gap in report.gaps]
+    assert len(gaps) == 4 and sum(gaps) == pytest.approx(0, abs=1e-4) and max(gaps) > 0.05
+
+
 def test_a_class_that_group_1_lacks_is_new():
     report = c2st.diagnose_shift(*animals(0, [0.4, 0.3, 0.3, 0]), *animals(1))
     assert (report.cause, report.action) == ("new class", "retrain")

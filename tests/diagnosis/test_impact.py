@@ -58,7 +58,7 @@ def test_probed_tails_do_not_follow_their_own_noise(monkeypatch):
         gaps = estimator.varying_gap(quantities[0], strict=True)
         gap = estimator.conditional_gap(quantities[0], gaps >= gaps.quantile(0.75))
         sigmas.append(float(gap.estimate / gap.errors))
-        return materiality.cannot_judge(1)
+        return {}
 
     monkeypatch.setattr(materiality, "judge", measure_a_tail)
     for seed in range(3):

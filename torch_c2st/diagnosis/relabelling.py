@@ -3,8 +3,8 @@
 With q the reference's probabilities at X, a row of group 2 is labelled in three steps:
 
     its class has the probabilities  p = softmax(t log q + offsets),
-    class a becomes b with chance s_ab,
-    the label is redrawn with chance e, from all classes or else from those like it.
+    class a becomes b with probability s_ab,
+    the label is redrawn with probability e, from all classes or else from those like it.
 
 The offsets absorb a new mix of classes, if X shows one. Group 1 has its own copy of each step,
 which group 2 inherits, so that the model's ordinary mistakes are not taken for a change. All are
@@ -14,7 +14,6 @@ pair whose source is unclear stays in the fit, and is not reported.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import scipy
 import torch
@@ -23,18 +22,19 @@ from torch import Tensor
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import Interval, Transition
-from torch_c2st.functional.pvalues import SMALLEST
+from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import narrow
 
+# The search for pairs ends with this many found, or after this many that fail their test.
 _MOST_TRANSITIONS, _MOST_MISSES = 12, 2
 # Where X hardly tells two classes apart, either can pass for the source, and the model's own errors
 # then decide by several nats. So a source is named only if it leads its rivals by this many, or by
 # half of the pair's evidence.
 _RIVALS, _CLEAR_LEAD = 2, 10.0
 # These bound the cost: the rows that are fitted, and the classes that get offsets.
-_MOST_ROWS, _MOST_VALUES, _MOST_OFFSETS = 20_000, 2**22, 128
+_FITTED_ROWS, _FITTED_VALUES, _MOST_OFFSETS = 20_000, 2**22, 128
 # Prior standard deviations of the temperature and the offsets: shared, and group 2's own.
 _TEMPERATURE, _OFFSETS = (0.5, 0.15), (0.3, 1.5)
 # Group 2's offsets stay this near 0 if X shows no new mix, and so does its temperature if X stayed.
@@ -42,17 +42,19 @@ _NEAR_0 = 0.04
 # Confusion of like classes is preferred to plain noise if it is likelier by so many nats.
 _CONFUSION_LEAD = 1.0
 # Wrong labels show only at rows whose class is clear, the anchor points of Liu and Tao (2016). So
-# many rows must reach these chances, of two classes and of more. Otherwise a rate has simply moved.
+# many rows must be this sure, of two classes and of more. Otherwise a rate has simply moved.
 _ANCHORS, _SURE_OF_TWO, _SURE_OF_MANY = 10, 0.9, 0.5
 _SHARES_TRIED = (0.05, 0.15, 0.4, 0.8)
-_LEAST_SHARE, _STEPS = 1e-4, 25
+_LEAST_SHARE, _NEWTON_STEPS = 1e-4, 25
 # The share of labels taken to be redrawn at least, so that unexplained oddities are suspects too.
-_BACKGROUND, _SOME_NOISE = 0.002, 0.02
+_BACKGROUND = 0.002
+# Noise above this share is a change of its own, and not what a transition leaves over.
+_SOME_NOISE = 0.02
 
 
 @dataclass(frozen=True)
 class Relabelling:
-    """`suspicion` is each row's chance of having another label than the reference would give.
+    """`suspicion` is each row's probability of another label than the reference would give.
 
     `confusion` says that the `noise` goes to like classes. `probabilities` are those of each row's
     label in this account, and `gain` is what it adds to the log-likelihood of a new mix alone.
@@ -72,7 +74,7 @@ class _Fit:
 
     The first share is the noise, and the others are those of `pairs`. The first logit is the
     temperature, and the others are offsets. Group 2's shares in `fixed` stay at 0. With
-    `confusion`, group 2's noise goes to each other class in proportion to its chance at that X.
+    `confusion`, group 2's noise goes to each other class as far as that is likely at its X.
     """
 
     log_probabilities: Tensor
@@ -87,6 +89,32 @@ class _Fit:
     confusion: bool = False
     new_mix: bool = True
     moved: bool = True
+
+    @classmethod
+    def start(cls, model: ClassModel, moved: bool, new_mix: bool) -> "_Fit":
+        """At all of the model's rows, with a little noise and no pair."""
+        offset_classes = model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_OFFSETS]
+        return cls(
+            model.reference.cpu().double().clamp(min=1e-7).log(),
+            model.codes.cpu(),
+            model.sample.second.cpu(),
+            model.sample.dependence.cpu(),
+            offset_classes,
+            logits=model.counts.new_zeros((2, 1 + len(offset_classes))),
+            shares=model.counts.new_tensor([[_BACKGROUND], [_SHARES_TRIED[0]]]),
+            new_mix=new_mix,
+            moved=moved,
+        )
+
+    def at(self, other: "_Fit", rows: slice = slice(None)) -> "_Fit":
+        """These parameters, at the rows of `other`."""
+        return replace(
+            self,
+            log_probabilities=other.log_probabilities[rows],
+            codes=other.codes[rows],
+            second=other.second[rows],
+            dependence=other.dependence[rows],
+        )
 
     def steps(self, logits: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The probabilities before group 2's changes, those that they leave alone, and those after.
@@ -129,7 +157,7 @@ class _Fit:
         rates[0, 1:] = self.log_probabilities.shape[1]
         return self.logits.new_tensor(widths) ** -2, rates
 
-    def fit(self) -> float:
+    def log_posterior(self) -> float:
         precision, rates = self._prior()
         likelihood = self.dependence.weighted(self.own(self.steps(*self.by_row())[2]).log()).sum()
         return float(
@@ -160,8 +188,8 @@ class _Fit:
 
     def maximised(self) -> "_Fit":
         """Newton's method with the scores' outer products (Berndt and others, 1974)."""
-        best, value, count = self, self.fit(), self.shares.numel()
-        for _ in range(_STEPS):
+        best, value, count = self, self.log_posterior(), self.shares.numel()
+        for _ in range(_NEWTON_STEPS):
             _, gradient, information = best.scores()
             free, step, start = best.free(gradient), torch.zeros_like(gradient), best
             step[free] = torch.linalg.solve(information[free][:, free], gradient[free])
@@ -172,7 +200,8 @@ class _Fit:
                     shares=shares.clamp(_LEAST_SHARE, 1 - _LEAST_SHARE),
                     logits=start.logits + length * step[count:].view(2, -1),
                 )
-                if (gain := tried.fit() - value) > 0:
+                gain = tried.log_posterior() - value
+                if gain > 0:
                     best, value = tried, value + gain
                     break
             if gain < 0.01:
@@ -219,97 +248,90 @@ def _with_best_noise(fit: _Fit) -> _Fit:
     if fit.log_probabilities.shape[1] == 2:
         return fit
     other = replace(fit, confusion=not fit.confusion).with_share(0, _SHARES_TRIED[0]).maximised()
-    return max(fit, other, key=lambda each: each.fit() - _CONFUSION_LEAD * each.confusion)
+    return max(fit, other, key=lambda each: each.log_posterior() - _CONFUSION_LEAD * each.confusion)
 
 
-def explain(
-    model: ClassModel, alpha: float, moved: bool = True, new_mix: bool = True
-) -> Relabelling:
+def explain(model: ClassModel, alpha: float, moved: bool, new_mix: bool) -> Relabelling:
     """`moved` says that X did, and `new_mix` that the classes' shares may have."""
-    count, sample = len(model.labels), model.sample
-    whole = _Fit(
-        model.reference.cpu().double().clamp(min=1e-7).log(),
-        model.codes.cpu(),
-        sample.second.cpu(),
-        sample.dependence.cpu(),
-        model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_OFFSETS],
-        model.counts.new_zeros((2, 1 + min(count, _MOST_OFFSETS))),
-        model.counts.new_tensor([[_BACKGROUND], [0.05]]),
-        new_mix=new_mix,
-        moved=moved,
-    )
-    head = slice(min(_MOST_ROWS, _MOST_VALUES // count))
-    rows: dict[str, Any] = {
-        name: getattr(whole, name)
-        for name in ("log_probabilities", "codes", "second", "dependence")
-    }
-    fit = replace(whole, **{name: values[head] for name, values in rows.items()}).maximised()
-    plain, fit = fit.with_share(0, None).maximised(), _with_best_noise(fit)
-    pvalues, unclear, misses = dict[int, float](), set[int](), 0
-    while (
-        len(pvalues) < _MOST_TRANSITIONS
-        and misses < _MOST_MISSES
-        and len(fit.pairs) < count * (count - 1)
-    ):
-        (pair, share), *rivals = fit.likeliest_pairs()
-        start, place = fit, len(fit.pairs) + 1
-        without = fit.with_pair(pair).maximised()
-        fit = without.with_share(place, share).maximised()
-        # The reference's own sampling error confuses some pair in many of group 2's rows at once.
-        # Only a change that nothing else accounts for is spared that part of the variance.
-        accounted = bool(pvalues) or _interval(fit, 0, alpha)["low"] > _SOME_NOISE
-        inflation = 1 + accounted * min(1, sample.sizes[1] / sample.sizes[0])
-        pvalue = count * (count - 1) * _pvalue(fit, without, place, inflation)
-        if pvalue <= alpha:
-            others = [start.with_pair(p).with_share(place, s).maximised() for p, s in rivals]
-            fit, *others = sorted([fit, *others], key=_Fit.fit, reverse=True)
-            lead = min(_CLEAR_LEAD, (fit.fit() - without.fit()) / 2)
-            pvalues[place] = pvalue
-            if others and fit.fit() - others[0].fit() < lead:
-                unclear.add(place)
-        else:
-            fit, misses = without, misses + 1
-    fit = _with_best_noise(fit) if pvalues else fit
+    count, (n1, n2) = len(model.labels), model.sample.sizes
+    whole = _Fit.start(model, moved, new_mix)
+    fit = whole.at(whole, slice(min(_FITTED_ROWS, _FITTED_VALUES // count))).maximised()
+    mix_alone = fit.with_share(0, None).maximised()
+    fit, pvalues, unclear = _with_pairs(_with_best_noise(fit), min(1, n2 / n1), alpha)
+    if pvalues:
+        fit = _with_best_noise(fit)
     quiet = fit.with_share(0, None).maximised()
     noisy = _pvalue(fit, quiet, 0) <= alpha / 2
-    fit = fit if noisy else quiet
-    shown = replace(fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))), **rows)
-    before, kept, after = shown.steps(*shown.by_row())
-    surest = whole.log_probabilities.topk(_ANCHORS, 0).values.exp().mean(0)
-    anchored = (surest >= (_SURE_OF_TWO if count == 2 else _SURE_OF_MANY)).tolist()
-    transitions: list[Transition] = []
-    for place, pvalue in pvalues.items():
-        if place in unclear or not anchored[fit.pairs[place - 1][0]]:
-            continue
-        (a, b), found = fit.pairs[place - 1], _interval(fit, place, alpha)
-        source = shown.dependence.weighted(before[:, a])[shown.second].sum()
-        transitions.append(
-            {
-                "from": model.labels[a],
-                "to": model.labels[b],
-                "share": found["estimate"],
-                "low": found["low"],
-                "high": found["high"],
-                "rows": round(found["estimate"] * float(source)),
-                "pvalue": pvalue,
-            }
-        )
+    if not noisy:
+        fit = quiet
+
+    everywhere = fit.with_share(0, max(_BACKGROUND, float(fit.shares[1, 0]))).at(whole)
+    logits, shares = everywhere.by_row()
+    before, kept, after = everywhere.steps(logits, shares)
     if not (noisy or pvalues):
         # The offsets are then the change itself, so the suspects are of the classes that gained.
-        kept = shown.steps(shown.logits[:1].expand(len(after), -1), shown.by_row()[1])[1]
-    suspicion = (1 - shown.own(kept) / shown.own(after)).clamp(min=0)
+        kept = everywhere.steps(everywhere.logits[:1].expand_as(logits), shares)[1]
+    surest = whole.log_probabilities.topk(_ANCHORS, 0).values.exp().mean(0)
+    anchored = (surest >= (_SURE_OF_TWO if count == 2 else _SURE_OF_MANY)).tolist()
+    sizes = whole.dependence.weighted(before)[whole.second].sum(0).tolist()
+    transitions: list[Transition] = []
+    for place in sorted(pvalues, key=pvalues.__getitem__):
+        source, target = fit.pairs[place - 1]
+        if anchored[source] and place not in unclear:
+            share = _interval(fit, place, alpha)
+            transitions.append(
+                {
+                    "from": model.labels[source],
+                    "to": model.labels[target],
+                    "share": share["estimate"],
+                    "low": share["low"],
+                    "high": share["high"],
+                    "rows": round(share["estimate"] * sizes[source]),
+                    "pvalue": pvalues[place],
+                }
+            )
     noise = _interval(fit, 0, alpha) if noisy and any(anchored) else None
     # A few rows that a transition does not quite account for are no second finding.
     if noise and transitions and noise["low"] < _SOME_NOISE / 2:
         noise = None
     return Relabelling(
-        sorted(transitions, key=lambda each: each["pvalue"]),
+        transitions,
         noise,
-        noisy and fit.confusion,
-        narrow(suspicion, model.hot),
-        narrow(shown.own(after), model.hot),
-        fit.fit() - plain.fit() if noisy or pvalues else 0.0,
+        confusion=noisy and fit.confusion,
+        suspicion=narrow((1 - whole.own(kept) / whole.own(after)).clamp(min=0), model.hot),
+        probabilities=narrow(whole.own(after), model.hot),
+        gain=fit.log_posterior() - mix_alone.log_posterior() if noisy or pvalues else 0.0,
     )
+
+
+def _with_pairs(
+    fit: _Fit, reference_error: float, alpha: float
+) -> tuple[_Fit, dict[int, float], set[int]]:
+    """Add the likeliest pairs, one at a time, while they pass Bonferroni's test.
+
+    Also returns their p-values by their place among the shares, and the places whose source is
+    unclear. `reference_error` is the variance that the reference's sampling adds, in group 2's own.
+    """
+    possible = math.perm(fit.log_probabilities.shape[1], 2)
+    pvalues, unclear, misses = dict[int, float](), set[int](), 0
+    while len(pvalues) < _MOST_TRANSITIONS and misses < _MOST_MISSES and len(fit.pairs) < possible:
+        (pair, share), *rivals = fit.likeliest_pairs()
+        place, without = len(fit.pairs) + 1, fit.with_pair(pair).maximised()
+        best = without.with_share(place, share).maximised()
+        # The reference's own sampling error confuses some pair in many of group 2's rows at once.
+        # Only a change that nothing else accounts for is spared that part of the variance.
+        accounted = bool(pvalues) or _interval(best, 0, alpha)["low"] > _SOME_NOISE
+        pvalue = possible * _pvalue(best, without, place, 1 + reference_error if accounted else 1)
+        if pvalue > alpha:
+            fit, misses = without, misses + 1
+            continue
+        others = [fit.with_pair(p).with_share(place, s).maximised() for p, s in rivals]
+        fit, *others = sorted([best, *others], key=_Fit.log_posterior, reverse=True)
+        pvalues[place] = pvalue
+        lead = min(_CLEAR_LEAD, (fit.log_posterior() - without.log_posterior()) / 2)
+        if others and fit.log_posterior() - others[0].log_posterior() < lead:
+            unclear.add(place)
+    return fit, pvalues, unclear
 
 
 def _variances(fit: _Fit, place: int) -> tuple[float, float]:
@@ -326,9 +348,10 @@ def _variances(fit: _Fit, place: int) -> tuple[float, float]:
 
 
 def _pvalue(fit: _Fit, without: _Fit, place: int, inflation: float = 1.0) -> float:
-    ratio = 2 * max(0.0, fit.fit() - without.fit()) / inflation
-    ratio /= 1 if fit.dependence.exchangeable else _variances(fit, place)[1]
-    return max(SMALLEST, float(scipy.special.ndtr(-math.sqrt(ratio))))
+    ratio = 2 * max(0.0, fit.log_posterior() - without.log_posterior()) / inflation
+    if not fit.dependence.exchangeable:
+        ratio /= _variances(fit, place)[1]
+    return normal_pvalue(math.sqrt(ratio))
 
 
 def _interval(fit: _Fit, place: int, alpha: float) -> Interval:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import Split, cross_split, sum_by
+from torch_c2st.data.splits import cross_split, sum_by
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
@@ -55,14 +55,15 @@ class ClassModel:
     def sharing(self, prediction: Prediction | None) -> "ClassModel":
         """With the test's model of the pooled rows in place of a second fit of the same."""
         y = self.sample.y
-        if prediction is None or not y.levels:
+        if prediction is None:
             return self
         guess = prediction.guess
         by_level = torch.cat([1 - guess, guess], 1) if guess.shape[1] == 1 else guess
         # Of very many classes, the test takes the rarest for one.
         if by_level.shape[1] != len(self.labels):
             return self
-        level = {level_key(each): j for j, each in enumerate(y.levels[0])}
+        # The test has a category's levels from the commonest down, and two numbers in order.
+        level = {level_key(each): j for j, each in enumerate((y.levels or [self.labels])[0])}
         return replace(self, tested=by_level[:, [level[key] for key in self.sample.target.keys]])
 
     @cached_property
@@ -144,11 +145,9 @@ class ClassModel:
 
     def _probabilities(self, among: Tensor) -> Tensor:
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
-        fit = self._fitter(cross_split(torch.zeros_like(among), _FOLDS, self.sample.blocks))
+        split = cross_split(torch.zeros_like(among), _FOLDS, self.sample.blocks)
+        fit = Fitter(self.sample.x, self.columns, split, self.sample.dependence, self.rng)
         return self._sharpened(fit(self.hot, among=among).held_out, among)
 
     def _sharpened(self, scores: Tensor, among: Tensor) -> Tensor:
         return Probe.fit(self.columns, scores, self.hot, among, self.sample.dependence)[1]
-
-    def _fitter(self, split: Split) -> Fitter:
-        return Fitter(self.sample.x, self.columns, split, self.sample.dependence, self.rng)

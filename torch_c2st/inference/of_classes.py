@@ -36,7 +36,7 @@ _OF_TWO_CLASSES, _OF_MANY_CLASSES = 0.8, 0.55
 # so the tiers have these weights.
 PAIR_TIERS = (slice(2), slice(2, None))
 _OF_PAIRS = (0.4, 0.25)
-# So many pairs are watched, or one for four classes up to the second number.
+# The pairs that are watched number a quarter of the classes, within these bounds.
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 128
 # Added to a pair's probability, so that a row which suits neither class says little of the pair.
 _UNLIKELY_PAIR = 0.05
@@ -138,15 +138,17 @@ def _codes(y: Features, place: int, values: Tensor | None) -> Tensor:
     return (y.original[:, place, None] - values).abs().argmin(1)
 
 
-def _in_order(chances: Guesses, levels: Sequence[Any], count: int) -> Tensor:
+def _in_order(guesses: Guesses, levels: Sequence[Any], count: int) -> Tensor:
     """A user's probabilities of the first `count` levels, the last of which stands for the rest."""
-    assert chances.classes is not None
-    values = chances.values[:, [chances.classes.index(level_key(each)) for each in levels]]
+    assert guesses.classes is not None
+    values = guesses.values[:, [guesses.classes.index(level_key(each)) for each in levels]]
     return torch.cat([values[:, : count - 1], values[:, count - 1 :].sum(1, keepdim=True)], 1)
 
 
 def _indicators(codes: Tensor, count: int) -> Tensor:
-    return one_hot(codes, count)[:, int(count == 2) :]
+    """Of two classes, the second's alone."""
+    hot = one_hot(codes, count)
+    return hot[:, 1:] if count == 2 else hot
 
 
 def _rarest_pooled(codes: Tensor, names: list[str]) -> tuple[Tensor, list[str], int]:

@@ -27,11 +27,11 @@ _LOGIT_VARIANCE = 3.0
 # Up to this many classes, the regression on their scores learns which of them are never confused.
 _FEW_CLASSES = 48
 # The most rows times classes that are learned from, which bounds the cost.
-_MOST_VALUES = 2**20
+_FITTED_VALUES = 2**20
 # Newton's method settles on so few slopes within this many steps.
 _BLENDING_STEPS = 8
 # A model that is surer than this of a wrong class would lose all of its weight for one row.
-_LEAST_CHANCE = 1e-5
+_LEAST_PROBABILITY = 1e-5
 
 
 class Probe(Stored):
@@ -58,18 +58,15 @@ class Probe(Stored):
         among = torch.ones_like(hot[:, 0], dtype=torch.bool) if among is None else among
         dependence = dependence or Dependence()
         clusters, counts = dependence.blocks, dependence.weighted(hot)
-        head = among.nonzero()[: min(CHUNK_ROWS, _MOST_VALUES // hot.shape[1]), 0]
-        fold = (
-            torch.arange(len(hot), device=hot.device) if clusters is None else clusters
-        ) % _FOLDS
+        head = among.nonzero()[: min(CHUNK_ROWS, _FITTED_VALUES // hot.shape[1]), 0]
+        units = torch.arange(len(hot), device=hot.device) if clusters is None else clusters
+        fold = units % _FOLDS
         # One scale for all. To magnify scores that hardly vary would magnify the trace that holding
         # a row out leaves of its own label.
         scaling = Scaling(scores[head].mean(0), hot[head].std(0).mean().clamp(min=1e-3) / 2)
         sizes = among.to(hot) @ counts
-        weights, designs = (
-            Split.crossed(fold[head], _FOLDS).train * counts[head].sum(1),
-            _inputs(columns, scaling(scores)),
-        )
+        weights = Split.crossed(fold[head], _FOLDS).train * counts[head].sum(1)
+        designs = _inputs(columns, scaling(scores))
         betas = [
             fit_folds(each[head], hot[head], weights, _penalty(each), "softmax", _STEPS)
             for each in designs
@@ -100,17 +97,17 @@ class Probe(Stored):
 
 def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
     """The geometric mix of two models' held-out probabilities that fits the labels best."""
-    parts = torch.stack([built_in, own]).clamp(min=_LEAST_CHANCE).log()
+    parts = torch.stack([built_in, own]).clamp(min=_LEAST_PROBABILITY).log()
     slopes = _blend(parts[:, :CHUNK_ROWS], hot[:CHUNK_ROWS], [0.5, 0.5])
     return _mixed(slopes, parts).softmax(-1)
 
 
 def _inputs(columns: Columns, scores: Tensor) -> list[Tensor]:
     """Apart, since together they would undo the holding out of each row from its scores."""
-    lines = columns.linear * (columns.share * columns.width).sqrt()
-    return [
-        with_intercept(each) for each in (lines, scores)[: 1 + (scores.shape[1] <= _FEW_CLASSES)]
-    ]
+    designs = [with_intercept(columns.linear * (columns.share * columns.width).sqrt())]
+    if scores.shape[1] <= _FEW_CLASSES:
+        designs.append(with_intercept(scores))
+    return designs
 
 
 def _penalty(design: Tensor) -> Tensor:
@@ -148,7 +145,8 @@ def _blend(parts: Tensor, hot: Tensor, prior: list[float]) -> Tensor:
         hessian.diagonal().mul_(1 + 1e-4).add_(1)
         gradient = (seen - means * weight).sum(1) - (slopes - start)
         step = torch.linalg.inv_ex(hessian).inverse @ gradient
-        if known_to_hold(settled := ~(step @ gradient > 0.5)):
+        settled = ~(step @ gradient > 0.5)
+        if known_to_hold(settled):
             break
         tried = slopes + lengths[:, None] * step.masked_fill(settled, 0)
         fits = tried @ seen.sum(1) - _mixed(tried, parts).logsumexp(2) @ weight
