@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         marginal_test,
         model_test,
     )
-    from torch_c2st.changepoints.changes import Changes
+    from torch_c2st.changepoints.scan import Changes
     from torch_c2st.diagnosis.report import ShiftReport
     from torch_c2st.result import Result
     from torch_c2st.weighting.forecast import LossEstimate
@@ -61,7 +61,7 @@ __all__ = [
 
 _HOMES = {
     "LossEstimate": "weighting.forecast",
-    "Changes": "changepoints.changes",
+    "Changes": "changepoints.scan",
     "Remedy": "adaptation.remedy",
     "Result": "result",
     "ShareEstimate": "weighting.shares",

@@ -8,9 +8,8 @@ import torch
 from torch_c2st.checks import Findings
 from torch_c2st.checks.fragility import check_bias, check_rejection
 from torch_c2st.checks.leaks import find_giveaways, find_leaks
-from torch_c2st.checks.overlap import assess_overlap, column_moves, rough_logit
+from torch_c2st.checks.overlap import assess_overlap, column_moves, doubt_weights, rough_logit
 from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
-from torch_c2st.checks.weights import doubt_weights
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.findings import ColumnMove, Details, Diagnostics, Settings

@@ -13,7 +13,6 @@ from torch_c2st.functional import (
     kernels,
     median_bandwidth,
     mmd,
-    pair_sums,
     quadratic_mmd,
 )
 
@@ -129,11 +128,11 @@ def test_pooled_pair_sums_follow_their_formula(kernel):
     )
     h = (features @ features.T) * (1 if kernel is None else (-(torch.cdist(x, x) ** 2) / 2).exp())
     h.fill_diagonal_(0)
-    found = pair_sums.pair_sums((kernel, x, features), signs)
+    found = mmd.pair_sums((kernel, x, features), signs)
     torch.testing.assert_close(found, ((h @ signs) * signs).sum(0), rtol=1e-3, atol=0.1)
     blocks = [h[k : k + 10, k : k + 10].double() for k in range(0, 500, 10)]
     total, variance = sum(b.sum() for b in blocks), sum(2 * b.square().sum() for b in blocks)
     freedom = float(variance**3 * 8 / sum(8 * (b @ b @ b).trace() for b in blocks) ** 2)
     tail = stats.chi2.sf(freedom + float(total / variance**0.5) * (2 * freedom) ** 0.5, freedom)
-    statistic = pair_sums.block_statistic([(kernel, x, features)], [1.0], 10)
+    statistic = mmd.block_statistic([(kernel, x, features)], [1.0], 10)
     assert float(statistic) == pytest.approx(stats.norm.isf(tail), abs=1e-3)

@@ -8,9 +8,9 @@ import torch_c2st as c2st
 from experiments.designs.catalogue import designs
 from experiments.studies.memorising import ROUTES, Memorised
 from tests.support import assert_level, linear
-from torch_c2st.functional.neighbours import neighbour_agreement, neighbour_blocks
 from torch_c2st.inference import local
 from torch_c2st.learners import distance as metric
+from torch_c2st.learners.distance import neighbour_agreement, neighbour_blocks
 from torch_c2st.runtime import Rng
 
 

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
-from torch_c2st.changepoints.changes import Changes
-from torch_c2st.changepoints.scan import FEWEST_ROWS, FEWEST_TIMES, scan
+from torch_c2st.changepoints.scan import FEWEST_ROWS, FEWEST_TIMES, Changes, scan
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.ordering import read_time

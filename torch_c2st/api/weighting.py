@@ -5,7 +5,7 @@ import warnings
 from torch import Tensor, nn
 
 from torch_c2st.api.calls import Device, Missing, shared_options
-from torch_c2st.checks.weights import judge_weights
+from torch_c2st.checks.overlap import judge_weights
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.sample import choose_device, prepare

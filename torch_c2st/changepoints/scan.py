@@ -1,34 +1,100 @@
 """Find every change point: test the stream, cut it at the strongest step, and test both sides."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from torch_c2st.changepoints.changes import Changes
+from torch_c2st import formats
 from torch_c2st.changepoints.cusum import Noise, Step, date_step, strongest_step
 from torch_c2st.changepoints.segment import Segment
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.quantities import Quantity, plain_quantities
-from torch_c2st.findings import Change, Diagnostics, Drift, Levels, Settings, Timeline
+from torch_c2st.findings import (
+    Change,
+    ChangesData,
+    Details,
+    Diagnostics,
+    Drift,
+    Levels,
+    Settings,
+    Timeline,
+)
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.persistence import long_run_ratio
+from torch_c2st.result import Presentable, plain_fields
 from torch_c2st.runtime import Rng, widen
 from torch_c2st.verdict import column_types
 
 FEWEST_ROWS, FEWEST_TIMES = 60, 12
-_MOST_CHANGES, _PERIODS, _SHOWN_COLUMNS = 12, 24, 3
+_MOST_CHANGES, _PERIODS, _DRIFTING_COLUMNS = 12, 24, 3
 # Up to two dozen parts each get a model, so those choose their terms on this many rows.
 _ROWS_OF_A_PART = 4000
 # If X leaves less than this share of a step unexplained, its size is a guess.
 _CONFOUNDED = 0.05
 # A large step, in standard deviations of the noise.
 _LARGE = 2.0
+
+
+@dataclass(frozen=True)
+class Changes(Presentable):
+    """Whether Y given X changed anywhere in a stream, and when. See docs/time.md.
+
+    Each of `changes` has `at`, the time of the first row after it, and an interval from `low` to
+    `high`. Times are numbers, or pandas timestamps or durations, as they were given.
+
+    >>> Changes(statistic=0.1, pvalue=0.6, alpha=0.05).reject
+    False
+    """
+
+    statistic: float
+    pvalue: float
+    alpha: float
+    changes: list[Change] = field(default_factory=list)
+    inconclusive: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    timeline: Timeline = field(default_factory=Timeline, repr=False)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
+    settings: Settings = field(default_factory=Settings, repr=False)
+    details: Details = field(default_factory=Details, repr=False)
+
+    @property
+    def reject(self) -> bool:
+        return self.inconclusive is None and self.pvalue <= self.alpha
+
+    def to_dict(self) -> ChangesData:
+        """Plain JSON values, with a format version. Dates and durations are ISO 8601 texts."""
+        data = plain_fields(self)
+        _convert_times(data, lambda time: getattr(time, "isoformat", lambda: time)())
+        head = formats.header("changes") | {"reject": self.reject}
+        return cast(ChangesData, head | data)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        parts = formats.read_fields("changes", data, cls)
+        _convert_times(parts, _parse)
+        return cls(**parts)
+
+
+def _convert_times(data: Any, convert: Callable[[Any], Any]) -> None:
+    for change in data["changes"]:
+        change |= {key: convert(change[key]) for key in ("at", "low", "high")}
+    if data["timeline"]:
+        data["timeline"]["time"] = list(map(convert, data["timeline"]["time"]))
+
+
+def _parse(time: Any) -> Any:
+    import pandas as pd
+
+    if not isinstance(time, str):
+        return time
+    return pd.Timedelta(time) if time.startswith("P") else pd.Timestamp(time)
 
 
 @dataclass(frozen=True)
@@ -209,7 +275,7 @@ def _drift(sample: Sample, shares: Tensor) -> list[Drift]:
         x = compress(x, 16, Rng(0, x.device))
         names = [f"image component {j + 1}" for j in range(x.shape[1])]
     means = shares.T @ unit_scale(x)
-    most = means.var(0).topk(min(_SHOWN_COLUMNS, len(names))).indices.tolist()
+    most = means.var(0).topk(min(_DRIFTING_COLUMNS, len(names))).indices.tolist()
     # The spread of the periods' means, less what sampling alone would give.
     sizes = (means.var(0) - shares.amax(0).mean()).clamp(min=0).sqrt()
     return [

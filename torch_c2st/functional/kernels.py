@@ -1,4 +1,4 @@
-"""Kernels on rows that have been divided by their bandwidth, and their sums over pairs of rows."""
+"""Kernels on rows that have already been divided by their bandwidth."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st.errors import require_choice
-from torch_c2st.progress import track
-from torch_c2st.runtime import RunningSum, full_precision, narrow, widen, working_dtype
+from torch_c2st.runtime import full_precision, narrow, widen, working_dtype
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
-# Gives the tile of a matrix in any row and column of tiles.
-Tile = Callable[[int, int], Tensor]
 _MEDIAN_ROWS = 512
 # Below these shares of the largest, a kernel's eigenvalues are rounding or would magnify it.
 _FLOOR_OF_FLOAT32, _FLOOR_OF_FLOAT64 = 1e-5, 1e-6
@@ -65,17 +62,6 @@ def median_bandwidth(values: Tensor, *, norm: int = 2) -> Tensor:
             else torch.cdist(rows, rows, norm, "donot_use_mm_for_euclid_dist")
         )
     return distances.where(distances > 0, torch.nan).nanmedian().nan_to_num(1.0)
-
-
-def signed_sums(tile: Tile, signs: Tensor, side: int) -> Tensor:
-    """sum_{i != j} s_i s_j H_ij for each column s of `signs`, from a symmetric H's upper tiles."""
-    runs, total = signs.split(side), RunningSum(signs)
-    for i, run in enumerate(track(runs, "kernel sums")):
-        product = tile(i, i).triu_(1) @ run
-        for j in range(i + 1, len(runs)):
-            product.addmm_(tile(i, j), runs[j])
-        total.add(product.mul_(run).sum(0))
-    return 2 * total.total
 
 
 def nystrom_map(gram: Tensor, like: Tensor, most: int | None = None) -> Tensor:

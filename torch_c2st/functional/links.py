@@ -5,9 +5,6 @@ canonical links the gradient is always  B' W (mean(eta) - y) + penalty beta  (Mc
 1989), so one solver serves all three.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -16,32 +13,25 @@ from torch_c2st.runtime import narrow
 
 # A floor under a loss's curvature keeps a step from overshooting where the fit is sure.
 _LEAST_CURVATURE = 0.01
+# A typical curvature of each link's loss, for the preconditioner.
+_USUAL_CURVATURE = {"gaussian": 1.0, "logistic": 0.15, "softmax": 0.05}
 
 
-@dataclass(frozen=True)
-class Link:
-    """Of (fits, outputs, rows): the mean, and the loss's second derivative along a move."""
-
-    mean: Callable[[Tensor], Tensor]
-    curvature: Callable[[Tensor, Tensor], Tensor]
-    usual_curvature: float
+def _mean(eta: Tensor, link: str) -> Tensor:
+    if link == "gaussian":
+        return eta
+    return eta.sigmoid() if link == "logistic" else eta.softmax(1)
 
 
-def _of_logistic(mean: Tensor, move: Tensor) -> Tensor:
-    return ((mean * (1 - mean)).clamp_(min=_LEAST_CURVATURE) * move.square()).sum(1)
-
-
-def _of_softmax(mean: Tensor, move: Tensor) -> Tensor:
-    weighted, squares = mean * move, move.square()
-    variance = (mean * squares).sum(1) - weighted.sum(1).square()
+def _curvature(mean: Tensor, move: Tensor, link: str) -> Tensor:
+    """Each row's second derivative of the loss along a move. Both are (fits, outputs, rows)."""
+    squares = move.square()
+    if link == "gaussian":
+        return squares.sum(1)
+    if link == "logistic":
+        return ((mean * (1 - mean)).clamp_(min=_LEAST_CURVATURE) * squares).sum(1)
+    variance = (mean * squares).sum(1) - (mean * move).sum(1).square()
     return variance + _LEAST_CURVATURE * squares.mean(1)
-
-
-LINKS = {
-    "gaussian": Link(lambda eta: eta, lambda _, move: move.square().sum(1), 1.0),
-    "logistic": Link(torch.sigmoid, _of_logistic, 0.15),
-    "softmax": Link(lambda eta: eta.softmax(1), _of_softmax, 0.05),
-}
 
 
 def fit_folds(
@@ -59,8 +49,8 @@ def fit_folds(
     no target, so none reaches a fit that left its row out. `offset` is (rows, outputs), and is
     added to every fit's linear predictor.
     """
-    law, target, functions = LINKS[link], target.T.contiguous(), design.T.contiguous()
-    gram = weighted_gram(design, law.usual_curvature * weights.mean(0))
+    target, functions = target.T.contiguous(), design.T.contiguous()
+    gram = weighted_gram(design, _USUAL_CURVATURE[link] * weights.mean(0))
     whitener = narrow(invert_root(stable_root(gram, penalty)), design)
     penalty = narrow(penalty, design)
     beta = design.new_zeros((len(weights), len(target), len(penalty)))
@@ -73,13 +63,13 @@ def fit_folds(
         return (a * b).sum((1, 2), keepdim=True)
 
     for _ in range(steps):
-        mean = law.mean(eta)
+        mean = _mean(eta, link)
         slope = (target - mean).mul_(weights[:, None]) @ functions.T - penalty * beta
         descent = slope @ whitener.T
         carried = inner(descent, descent - last) / inner(last, last).clamp(min=1e-12)
         direction, last = descent @ whitener + carried.clamp(min=0) * direction, descent
         move = direction @ functions
-        bend = (weights * law.curvature(mean, move)).sum(1).view(-1, 1, 1)
+        bend = (weights * _curvature(mean, move, link)).sum(1).view(-1, 1, 1)
         length = inner(slope, direction) / (bend + inner(direction, penalty * direction) + 1e-12)
         beta, eta = beta + length * direction, torch.addcmul(eta, length, move)
     return beta

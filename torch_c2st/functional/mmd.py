@@ -1,8 +1,11 @@
 """The ratio-weighted maximum mean discrepancy, in blocks or over all pairs.
 
-Both statistics are built from
+The paper's two statistics are built from
 
     H_ij = k(v1_i, v1_j) + r_i r_j k(v2_i, v2_j) - r_i k(v2_i, v1_j) - r_j k(v1_i, v2_j).
+
+The debiased ones are sum_{i != j} k(x_i, x_j) <f_i, f_j> over the pooled rows, with each row's
+weight folded into its features f. There a kernel of None is the constant 1.
 
 Tensors are cut with `split` and `narrow`: brackets fail on the fake CUDA tensors that test this.
 """
@@ -10,14 +13,23 @@ Tensors are cut with `split` and `narrow`: brackets fail on the fake CUDA tensor
 import math
 from collections.abc import Callable
 
+import scipy
 import torch
 from torch import Tensor
 
 from torch_c2st.errors import require, require_count
-from torch_c2st.functional.kernels import Kernel, Tile, batched_kernel, signed_sums
-from torch_c2st.functional.pvalues import studentize
+from torch_c2st.functional.kernels import Kernel, batched_kernel
+from torch_c2st.functional.pvalues import SMALLEST, studentize
 from torch_c2st.functional.statistics import pool_folds
-from torch_c2st.runtime import RunningSum, full_precision, tile_side, working_dtype
+from torch_c2st.progress import track
+from torch_c2st.runtime import RunningSum, chunks, full_precision, tile_side, working_dtype
+
+# Gives the tile of a matrix in any row and column of tiles.
+Tile = Callable[[int, int], Tensor]
+# A kernel, the rows x that it takes, and their features.
+Part = tuple[Kernel | None, Tensor, Tensor]
+# The third cumulant is estimated from so many batches of blocks, and so many rows of each block.
+_SKEW_BATCHES, _SKEW_ROWS = 64, 256
 
 
 def block_mmd(
@@ -63,7 +75,7 @@ def block_mmd(
         if block_size > side:
             ones = ratio.new_ones((block_size, 1))
             each = zip(*(stack.unbind() for stack in stacks), strict=True)
-            sums = [_pair_sums(scaled(a), scaled(b), r, ones, kernel) for a, b, r in each]
+            sums = [_sums_of_h(scaled(a), scaled(b), r, ones, kernel) for a, b, r in each]
         else:
             function = batched_kernel(kernel)
             runs = zip(*(stack.split(side**2 // block_size**2) for stack in stacks), strict=True)
@@ -112,7 +124,7 @@ def quadratic_mmd(
     with full_precision():
         for a, b, r, xi in zip(v1, v2, ratio, multipliers, strict=True):
             signs = torch.cat([r.new_ones((m, 1)), xi.T.to(r)], 1)
-            total.add(_pair_sums(scaled(a), scaled(b), r, signs, kernel))
+            total.add(_sums_of_h(scaled(a), scaled(b), r, signs, kernel))
     values = (total.total / (folds * (m * (m - 1)) ** 0.5)).to(v1.dtype)
     return values.select(0, 0), values.narrow(0, 1, len(values) - 1)
 
@@ -178,7 +190,7 @@ def _gaussian_tile(v1: Tensor, v2: Tensor, ratio: Tensor, side: int) -> Tile:
     return tile
 
 
-def _pair_sums(
+def _sums_of_h(
     v1: Tensor, v2: Tensor, ratio: Tensor, signs: Tensor, kernel: str | Kernel
 ) -> Tensor:
     """sum_{i != j} s_i s_j H_ij for each column s of `signs`."""
@@ -187,4 +199,82 @@ def _pair_sums(
         tile = _gaussian_tile(v1, v2, ratio, side)
     else:
         tile = _any_tile(v1, v2, ratio, side, batched_kernel(kernel))
-    return signed_sums(tile, signs, side)
+    return _signed_sums(tile, signs, side)
+
+
+def _signed_sums(tile: Tile, signs: Tensor, side: int) -> Tensor:
+    """sum_{i != j} s_i s_j H_ij for each column s of `signs`, from a symmetric H's upper tiles."""
+    runs, total = signs.split(side), RunningSum(signs)
+    for i, run in enumerate(track(runs, "kernel sums")):
+        product = tile(i, i).triu_(1) @ run
+        for j in range(i + 1, len(runs)):
+            product.addmm_(tile(i, j), runs[j])
+        total.add(product.mul_(run).sum(0))
+    return 2 * total.total
+
+
+def pair_sums(part: Part, signs: Tensor) -> Tensor:
+    """The sum with each row's features multiplied by its sign, for each column of `signs`."""
+    kernel, x, features = part
+    if kernel is None:
+        return (features.T @ signs).square().sum(0) - features.square().sum(1) @ signs.square()
+    side = tile_side(x.device)
+    points, values = x.split(side), features.split(side)
+
+    def tile(i: int, j: int) -> Tensor:
+        return (values[i] @ values[j].T).mul_(kernel(points[i], points[j]))
+
+    return _signed_sums(tile, signs, side).to(x.dtype)
+
+
+def fuse(sums: Tensor, priors: Tensor) -> Tensor:
+    """log sum_k prior_k exp(sum_k / sd_k), as in MMD-FUSE (Biggs, Schrab and Gretton, 2023).
+
+    `sums` is (kernels, 1 + draws). Each kernel's sd is that of its draws.
+    """
+    scale = sums[:, 1:].std(1, keepdim=True).clamp(min=1e-20)
+    return (sums / scale + (priors / priors.sum()).log()[:, None]).logsumexp(0)
+
+
+def block_statistic(parts: list[Part], priors: list[float], size: int) -> Tensor:
+    """The sum within runs of `size` rows, of the kernels' weighted mean; N(0, 1) under the null.
+
+    With H a block's terms, the sum has variance 2 sum H^2 and third cumulant 8 tr(H^3), and is
+    read against the chi-square with those cumulants.
+    """
+    x = parts[0][1]
+    count, at_once = len(x) // size, max(1, tile_side(x.device) ** 2 // size**2)
+    total, square, cube, sampled = (RunningSum(x) for _ in range(4))
+    scales: list[Tensor] = []
+    for step, blocks in enumerate(chunks(count, at_once)):
+        terms = [_block_terms(part, blocks, size) for part in parts]
+        scales = scales or [
+            prior / each.norm().clamp(min=1e-20) for prior, each in zip(priors, terms, strict=True)
+        ]
+        h = torch.stack([each * scale for each, scale in zip(terms, scales, strict=True)]).sum(0)
+        total.add(h.sum())
+        square.add(h.square().sum())
+        if step < _SKEW_BATCHES:
+            corner = h[:, :_SKEW_ROWS, :_SKEW_ROWS]
+            cube.add((corner @ corner * corner).sum() * (size / corner.shape[1]) ** 3)
+            sampled.add(h.new_tensor(len(h)))
+    variance = 2 * float(square.total)
+    if variance <= 0:
+        return total.total * 0
+    skew = max(1e-3, 8 * float(cube.total / sampled.total) * count / variance**1.5)
+    freedom = 8 / skew**2
+    value = max(1e-9, 1 + float(total.total) / variance**0.5 * (2 / freedom) ** 0.5)
+    tail = scipy.special.chdtrc(freedom, freedom * value)
+    return total.total.new_tensor(-scipy.special.ndtri(min(1 - 1e-16, max(SMALLEST, tail))))
+
+
+def _block_terms(part: Part, blocks: slice, size: int) -> Tensor:
+    kernel, x, features = part
+    x, features = (
+        each[blocks.start * size : blocks.stop * size].unflatten(0, (-1, size))
+        for each in (x, features)
+    )
+    h = features @ features.mT
+    h = h if kernel is None else h * kernel(x, x)
+    h.diagonal(dim1=1, dim2=2).zero_()
+    return h

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st import formats
-from torch_c2st.checks.weights import judge_weights
+from torch_c2st.checks.overlap import judge_weights
 from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
 from torch_c2st.data.encoders.identity import (
     check_identity,

@@ -11,7 +11,7 @@ from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_draws, require_number
 from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
-from torch_c2st.functional.pair_sums import Part, block_statistic, fuse, pair_sums
+from torch_c2st.functional.mmd import Part, block_statistic, fuse, pair_sums
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.bank import points_of
 from torch_c2st.inference.calibrate import calibrate
