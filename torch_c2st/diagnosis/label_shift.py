@@ -1,8 +1,8 @@
 """Does a new mix of classes explain the data? It does if X given Y is the same in both groups.
 
 The groups are compared within each class, by features that never saw the group: how likely a
-model finds the row's own label, its probabilities of the other classes, and X's leading components.
-So permuting the groups within classes is exact. A model's probabilities are what relabelling moves
+model finds the row's own label, its probabilities of the other classes, and where it lies in X. So
+permuting the groups within classes is exact. A model's probabilities are what relabelling moves
 most, which a test of all of X at once would dilute.
 """
 

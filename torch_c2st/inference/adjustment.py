@@ -184,10 +184,8 @@ def adjust(
             columns, responses, residuals, plain.weight, sample.blocks, rng, passes
         )
         residualiser = plain.beside(ties, local)
-        diagnostics = {
-            "response_r2": responses.predictions[0].r_squared,
-            "neighbour_agreement": agreement,
-        }
+        diagnostics["response_r2"] = responses.predictions[0].r_squared
+        diagnostics["neighbour_agreement"] = agreement
         if ties:
             diagnostics["tied_column"] = ties.column
         if responses.pooled_classes:

@@ -13,15 +13,8 @@ MOST_RESPONSES = 48
 PLAIN_KINDS = ("mean", "classes")
 # Products and fitted summaries are taken of the leading columns only, which bounds the cost.
 LEADING = 3
-# Each kind's weight. Most real changes move the location, and a wide search costs it power.
-PRIORS = {
-    "mean": 0.72,
-    "spread": 0.14,
-    "shape": 0.07,
-    "all spreads": 0.1,
-    "correlation": 0.2,
-    "mismatch": 0.5,
-}
+# The prior of a change in how parts of Y move together.
+_CORRELATION = 0.2
 
 
 @dataclass(frozen=True)
@@ -72,4 +65,4 @@ def products(parts: list[tuple[Tensor, list[str]]]) -> Direction:
             for others, other_names in parts[k + 1 :]:
                 columns.append(column[:, None] * others)
                 names += [f"{name} with {other}" for other in other_names]
-    return Direction("correlation", torch.cat(columns, 1), names, PRIORS["correlation"])
+    return Direction("correlation", torch.cat(columns, 1), names, _CORRELATION)

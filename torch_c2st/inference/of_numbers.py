@@ -15,14 +15,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.schema import column_medians
 from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
-from torch_c2st.inference.directions import (
-    LEADING,
-    MOST_RESPONSES,
-    PRIORS,
-    Direction,
-    Responses,
-    products,
-)
+from torch_c2st.inference.directions import LEADING, MOST_RESPONSES, Direction, Responses, products
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
@@ -31,6 +24,8 @@ from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng, marked_places
 
+# Each kind's prior. Most real changes move the location, and a wide search costs it power.
+_MEAN, _SPREAD, _SHAPE, _ALL_SPREADS, _MISMATCH = 0.72, 0.14, 0.07, 0.1, 0.5
 # Ranks are pulled in by this factor, which bounds a normal score at about 2.
 _PULLED_IN = 0.96
 # A column is sparse if one value fills more than this share of it.
@@ -152,15 +147,15 @@ class Numbers(Stored):
     def _responses(self, shapes: Tensor, guess: Tensor, fitted: Tensor, scale: Tensor) -> Responses:
         names, twice = self.names, [name for name in self.names for _ in range(2)]
         directions = [
-            Direction("mean", shapes[..., 0], names, PRIORS["mean"], learned=guess / self.noise),
-            Direction("spread", shapes[..., 1], names, PRIORS["spread"]),
-            Direction("shape", shapes[..., 2:].flatten(1), twice, PRIORS["shape"]),
+            Direction("mean", shapes[..., 0], names, _MEAN, learned=guess / self.noise),
+            Direction("spread", shapes[..., 1], names, _SPREAD),
+            Direction("shape", shapes[..., 2:].flatten(1), twice, _SHAPE),
         ]
         if len(names) > 1:
             overall = legendre(self.spreads(shapes[..., 1].sum(1, keepdim=True)), 1)[..., 0]
             singles = [(shapes[:, j, :1], [name]) for j, name in enumerate(names[:_MOST_PAIRED])]
             directions += [
-                Direction("spread", overall, ["all responses"], PRIORS["all spreads"]),
+                Direction("spread", overall, ["all responses"], _ALL_SPREADS),
                 products(singles),
             ]
         return Responses(directions, [fitted[:, :LEADING], scale.mean(1, keepdim=True)])
@@ -205,4 +200,4 @@ def _mismatch(scores: Tensor, residuals: Tensor) -> Direction:
     ratio = residuals.square() / residuals.var(0).clamp(min=1e-6) - scores.square()
     rank = ranks(ratio.sum(1, keepdim=True))
     tails = unit_scale(torch.cat([rank**power for power in _MISMATCH_POWERS], 1))
-    return Direction("mismatch", tails, [""] * tails.shape[1], PRIORS["mismatch"])
+    return Direction("mismatch", tails, [""] * tails.shape[1], _MISMATCH)

@@ -66,7 +66,7 @@ class Classifier(RatioMethod):
         return not self.debias
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
-        return (self._debiased if self.debias else self._plain)(sample, rng)
+        return self._debiased(sample, rng) if self.debias else self._plain(sample, rng)
 
     def _debiased(self, sample: Sample, rng: Rng) -> Outcome:
         second = sample.second
@@ -192,7 +192,7 @@ class TrainedJudge:
         x, y, second = self.sample.x, adjustment.y, self.sample.second
         logit = self.classifier.logits(x, [self.sample.y])[:, 0]
         residual = torch.zeros_like(logit)
-        if y.names == y.category_names[:1]:
+        if y.levels and len(y.names) == 1:
             assert adjustment.prediction is not None
             q = adjustment.prediction.guess
             q = q if q.shape[1] > 1 else torch.cat([1 - q, q], 1)
