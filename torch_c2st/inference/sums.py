@@ -111,8 +111,8 @@ class Scorer:
             runs = ((rows, features(rows)) for rows in track(chunks(count, RUN_ROWS), "scoring"))
             parts = (ScoreSums.of(f, self.residual[rows], self.variance[rows]) for rows, f in runs)
         else:
-            runs = residualiser.remainders(features)
-            parts = (ScoreSums.of(a, self.error[rows], self.variance[rows]) for rows, a in runs)
+            rest = residualiser.remainders(features)
+            parts = (ScoreSums.of(a, self.error[rows], self.variance[rows]) for rows, a in rest)
         return reduce(operator.add, parts)
 
     def terms(self, features: Feature) -> Terms:
