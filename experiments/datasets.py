@@ -53,7 +53,8 @@ def superconductivity(path: str) -> pd.DataFrame:
     """UCI's train.csv (data set 464): 81 numeric features, then critical_temp."""
     from torch_c2st.io.reading import read_table
 
-    frame = read_table(Path(path)).frame
+    table = read_table(Path(path))
+    frame = table.frame
     require(
         frame.shape[1] == 82 and frame.columns[-1].casefold() == "critical_temp",
         f"{path} must be UCI's train.csv, with 81 features and then critical_temp. It has "
@@ -63,7 +64,7 @@ def superconductivity(path: str) -> pd.DataFrame:
         values = pd.to_numeric(column, errors="coerce")
         if values.isna().any():
             raise InputError(
-                f"{path}: column {name!r} needs a number in row {values.isna().idxmax()}."
+                f"Column {name!r} needs a number in {table.locate(values.isna().idxmax())}."
             )
     return frame.astype(float)
 

@@ -178,9 +178,9 @@ def test_scan_dates_a_change(c2st_, stream, tmp_path):
     assert abs(change["at"] - pd.Timestamp("2025-02-01")).days < 7
 
 
-def test_a_date_that_was_left_out_still_shows_dependence(c2st_, stream):
+def test_a_date_that_was_left_out_is_offered_as_the_time(c2st_, stream):
     stream.to_csv("all.csv", index=False)
-    assert "by column 'date'" in " ".join(c2st_("test all.csv --group half --y price")[1].split())
+    assert re.search("dates in 'date'.*--time", c2st_("test all.csv --group half --y price")[2])
     timed = json.loads(c2st_("test all.csv --group half --y price --time date --json")[1])
     assert timed["diagnostics"]["periods"] >= 10 and timed["settings"]["x"] == ["a"]
     stream.date = stream.date.astype(str) + np.where(stream.half, "T00:00Z", "T00:00")
@@ -191,7 +191,10 @@ def test_a_date_that_was_left_out_still_shows_dependence(c2st_, stream):
 @pytest.mark.parametrize(
     ("edit", "note"),
     [
-        (lambda lines: [*lines, "Total,1.5,2.5,3.5"], "sums up the others"),
+        (
+            lambda lines: [*lines, f"Total,,,{sum(float(n.split(',')[3]) for n in lines[1:]):.4f}"],
+            "sums up the others",
+        ),
         (lambda lines: [lines[0], ",kg,cm,EUR", *lines[1:]], "holds units"),
         (lambda lines: ["```csv", *lines, "```"], "Markdown fence"),
     ],

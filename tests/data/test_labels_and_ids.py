@@ -114,4 +114,4 @@ def test_a_row_of_units_is_skipped_beside_a_group(sensors, tmp_path, capsys, uni
     head, *rows = sensors.to_csv(index=False).splitlines()
     (path := tmp_path / "s.csv").write_text("\n".join([head, units, *rows]))
     assert main(["test", str(path), "--group", "site", "--y", "gas"]) == 0
-    assert "row 2 holds units" in capsys.readouterr().err
+    assert f"row 2 of {path} holds units" in capsys.readouterr().err

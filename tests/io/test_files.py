@@ -4,6 +4,7 @@ import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -26,12 +27,12 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def read(*words):
-    return gather(build_parser().parse_args(list(words)))
+    return SimpleNamespace(**gather(build_parser().parse_args(list(words))).columns)
 
 
 def times(cells, *flags):
     ROWS.assign(t=cells).to_csv("all.csv", index=False)
-    return pd.Series(read("scan", "all.csv", "--y", "y", "--time", "t", *flags).time)
+    return read("scan", "all.csv", "--y", "y", "--time", "t", *flags).time
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,7 @@ def test_long_codes_stay_apart(name):
     rows = ROWS.assign(shop=2**62 + np.arange(120) % 30, site=np.arange(120) % 2)
     rows.to_parquet(name) if name.endswith("parquet") else rows.to_csv(name, index=False)
     inputs = read("test", name, "--group", "site", "--y", "y", "--cluster", "shop")
-    assert len(set(inputs.cluster)) == read("scan", name, "--y", "shop").y.shop.nunique() == 30
+    assert len(set(inputs.clusters)) == read("scan", name, "--y", "shop").y.shop.nunique() == 30
 
 
 def test_workbooks_give_what_was_asked_for_or_an_error():

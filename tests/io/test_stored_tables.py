@@ -23,7 +23,10 @@ from hypothesis import strategies as st
 
 import torch_c2st as c2st
 from torch_c2st.cli import main
+from torch_c2st.io.files import Files
 from torch_c2st.io.folders import Folder
+from torch_c2st.io.reading import read_table
+from torch_c2st.io.table import ReadOptions
 
 SALES = pd.DataFrame(
     {
@@ -36,7 +39,7 @@ SALES = pd.DataFrame(
 
 
 def read(folder):
-    frame = Folder(folder).whole().frame.sort_values("row")
+    frame = read_table(folder).frame.sort_values("row")
     return {name: [None if pd.isna(v) else v for v in frame[name]] for name in frame}
 
 
@@ -61,7 +64,10 @@ def by_deltalake(folder):
 @pytest.mark.parametrize("write", [by_polars, by_duckdb, by_deltalake])
 def test_a_partitioned_folder_is_the_table_that_was_written(tmp_path, write):
     write(tmp_path / "sales")
-    assert read(tmp_path / "sales") == expected(SALES)
+    files = Files([read_table(tmp_path / "sales")], ReadOptions())
+    found = pd.DataFrame({name: files.column(name, "words") for name in ("row", "year", "store")})
+    written = SALES.astype({"row": str, "year": str}).drop(columns="price")
+    assert expected(found.sort_values("row")) == expected(written.sort_values("row"))
 
 
 def test_a_delta_table_has_only_its_live_rows(tmp_path, monkeypatch):
@@ -73,6 +79,14 @@ def test_a_delta_table_has_only_its_live_rows(tmp_path, monkeypatch):
         Folder(tmp_path / "year=2024")
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(c2st.InputError, match=r"is a Delta table.*\[delta\]"):
+        Folder(tmp_path)
+
+
+def test_a_delta_commit_that_was_left_empty_is_refused(tmp_path):
+    for rows in (SALES[:6], SALES[6:]):
+        deltalake.write_deltalake(tmp_path, pa.table(rows), mode="append")
+    max((tmp_path / "_delta_log").glob("*.json")).write_bytes(b"")
+    with pytest.raises(c2st.InputError, match="0001.json is empty"):
         Folder(tmp_path)
 
 

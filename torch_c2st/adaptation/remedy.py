@@ -1,7 +1,7 @@
 """What `adapt` returns: a correction to apply and to keep, with the evidence for it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
@@ -123,6 +123,11 @@ class Remedy(Presentable, nn.Module):
                 for rows in chunks(len(values), _BATCH_ROWS)
             ]
         return outputs.as_given(torch.cat(parts), guess, "predictions")
+
+    def renumber(self, rows: Sequence[int], reference: Sequence[int]) -> None:
+        """Call row i `rows[i]` among the new rows, and `reference[i]` among the old."""
+        self._findings["suspects"] = [rows[row] for row in self._findings["suspects"]]
+        self.report = self.report and self.report.renumbered(rows, reference)
 
     def to_dict(self) -> RemedyData:
         """The figures as plain JSON values, with a format version."""

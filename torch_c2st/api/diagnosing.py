@@ -1,12 +1,13 @@
 """The call that sizes and places a shift."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal
 
 from torch.utils.data import Subset
 
+from torch_c2st import limits
 from torch_c2st.api.calls import (
     Device,
     Missing,
@@ -19,20 +20,23 @@ from torch_c2st.api.calls import (
     shared_options,
     two_groups,
 )
-from torch_c2st.api.dispatch import run_diagnosis
-from torch_c2st.api.distributed import dask_groups
+from torch_c2st.api.streams import is_long, open_stream, streamed_result
 from torch_c2st.data.batches import Columns
-from torch_c2st.data.dask_frames import DaskGroups
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import places_of
 from torch_c2st.data.outputs import LossName
-from torch_c2st.data.sample import Sample, choose_device, prepare
+from torch_c2st.data.pairing import pair_up
+from torch_c2st.data.partitions import Stream
+from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
-from torch_c2st.diagnosis.examples import Example, example
+from torch_c2st.diagnosis.diagnose import diagnose
+from torch_c2st.diagnosis.examples import example
 from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.errors import require
-from torch_c2st.methods.doubly_robust.method import MANY_ROWS
+from torch_c2st.findings import Settings
+from torch_c2st.methods.doubly_robust.method import held_rows
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.runtime import Rng
 
@@ -107,33 +111,44 @@ def diagnose_shift(
     question = replace(question, purpose="compare") if question.randomised else question
     groups = two_groups(x1, y1, x2, y2, columns)
     rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
-    own_method, settings = None if chosen == resolve("auto") else method, partial(recorded, options)
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
+    beside = {"loss": loss, "predictions": predictions}
+    read = partial(
+        prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **beside, **options
+    )
     with checked_call(alpha, progress):
-        beside = {"loss": loss, "predictions": predictions}
-        read: Callable[..., tuple[Sample, Rng]] = partial(
-            prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **options
-        )
-        if stream := dask_groups(
-            groups, beside, read, options, method=own_method, pairs=pairs, **rows
-        ):
-            if sum(stream.sizes) > MANY_ROWS:
-                rng, shown = Rng(seed, choose_device(device, [])), partial(_latest_example, stream)
-                report = run_diagnosis(stream, question, float(alpha), settings, rng, shown)
-                return report.renumbered(stream.places[1], stream.places[0])
-            groups, beside = stream.whole()
+        settings = recorded(options)
+        if stream := open_stream(groups, beside, read, options, chosen, pairs=pairs, **rows):
+            return _of_stream(stream, question, float(alpha), settings, seed, device)
         old, indices = (places_of(x) for x, _ in groups)
-        sample, rng = read(groups, same_inputs=exact, columns=columns, **rows, **beside)
+        sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
         # A collate function that drops rows leaves their indices unknown.
         indices = indices if indices and len(indices) == sample.given[1] else None
         given = groups[1] if indices is None else (Subset(groups[1][0].dataset, indices), None)
-        shown, pairs = partial(example, given, columns=columns), pairs if exact else None
-        report = run_diagnosis(sample, question, float(alpha), settings, rng, shown, pairs=pairs)
+        shown = partial(example, given, columns=columns)
+        if exact:
+            paired = pair_up(sample, pairs)
+            report = diagnose_pairs(paired, float(alpha), settings, rng, question, shown)
+        else:
+            report = diagnose(sample, float(alpha), settings, rng, question, shown)
         old = old if old and len(old) == sample.given[0] else None
         return report.renumbered(indices or range(sample.given[1]), old)
 
 
-def _latest_example(stream: DaskGroups, row: int, seen: Sample) -> Example:
-    return example(stream.latest[0][1], row, seen)
+def _of_stream(
+    stream: Stream, question: Question, alpha: float, settings: Settings, seed: int, device: Device
+) -> ShiftReport:
+    """Y given X is tested on all rows, and the rest comes from a sample of them."""
+    if is_long(stream):
+        rng = Rng(seed, choose_device(device, []))
+        concept = streamed_result(stream, alpha, settings, rng)
+        sample = stream.sample(held_rows(stream, limits.MAX_UNSTREAMED_ROWS))
+    else:
+        concept = None
+        sample, rng = stream.head(max(stream.sizes))
+    old, new = stream.latest
+    shown = partial(example, (new["x"], new["y"]))
+    report = diagnose(sample, alpha, settings, rng, question, shown, concept)
+    return report.renumbered(new["x"].index.tolist(), old["x"].index.tolist())

@@ -1,6 +1,6 @@
 """The three tests that users call."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,22 +18,21 @@ from torch_c2st.api.calls import (
     shared_options,
     two_groups,
 )
-from torch_c2st.api.dispatch import run_test
-from torch_c2st.api.distributed import dask_groups
+from torch_c2st.api.streams import is_long, open_stream, streamed_result
 from torch_c2st.data.batches import Columns
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.loaders import is_stream
-from torch_c2st.data.sample import Sample, choose_device, prepare
+from torch_c2st.data.pairing import pair_up
+from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.groups import compare_groups
+from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.errors import require, require_draws
-from torch_c2st.findings import Settings
-from torch_c2st.methods.doubly_robust.method import MANY_ROWS
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import marginal_result
+from torch_c2st.verdict import marginal_result, run_method
 
 
 def conditional_test(
@@ -106,24 +105,24 @@ def conditional_test(
     chosen = resolve(method)
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
     rows: Options = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
-    own_method = None if chosen == resolve("auto") else method
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
     groups = two_groups(x1, y1, x2, y2, columns)
-
-    def settings() -> Settings:
-        return recorded(options if checks else {**options, "checks": False})
-
-    read: Callable[..., tuple[Sample, Rng]] = partial(prepare, device=device, **options)
+    read = partial(prepare, device=device, **options)
     with checked_call(alpha, progress):
-        if stream := dask_groups(groups, {}, read, options, method=own_method, pairs=pairs, **rows):
-            if sum(stream.sizes) > MANY_ROWS:
-                rng = Rng(seed, choose_device(device, []))
-                return run_test(stream, chosen, float(alpha), settings, rng)
-            groups, rows = stream.whole()
-        sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
-        return run_test(sample, chosen, float(alpha), settings, rng, pairs=pairs if exact else None)
+        stream = open_stream(groups, {}, read, options, chosen, pairs=pairs, **rows)
+        settings = recorded(options if checks else {**options, "checks": False})
+        if stream is None:
+            sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
+        elif is_long(stream):
+            rng = Rng(seed, choose_device(device, []))
+            return streamed_result(stream, float(alpha), settings, rng)
+        else:
+            sample, rng = stream.head(max(stream.sizes))
+        if exact:
+            return paired_result(pair_up(sample, pairs), float(alpha), settings, rng)
+        return run_method(chosen, sample, float(alpha), settings, rng)
 
 
 def marginal_test(

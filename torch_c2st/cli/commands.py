@@ -1,4 +1,4 @@
-"""Run a command, and deliver its answer."""
+"""Run a command through the public calls, and deliver its answer."""
 
 import argparse
 import os
@@ -6,68 +6,114 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
-from torch_c2st import api
-from torch_c2st.api.calls import Options, asks_for_pairs, checked_call, recorded, shared_options
-from torch_c2st.api.dispatch import run_diagnosis, run_test
-from torch_c2st.cli.adapting import adapt
-from torch_c2st.cli.folder_groups import FolderGroups, open_stream
-from torch_c2st.cli.gathering import Inputs, gather, say
-from torch_c2st.cli.weighing import weigh
-from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.diagnosis.examples import Example, example
-from torch_c2st.diagnosis.report import Question, ShiftReport
+import torch_c2st as c2st
+from torch_c2st.cli.gathering import Inputs, gather
+from torch_c2st.cli.row_outputs import say, write_corrected, write_weights
 from torch_c2st.errors import require, require_count, require_positive, require_share
-from torch_c2st.findings import Settings
 from torch_c2st.formats import is_pipe, write_whole
-from torch_c2st.io.listing import holds_rows
-from torch_c2st.methods.registry import resolve
-from torch_c2st.result import Result
-from torch_c2st.runtime import Rng
-from torch_c2st.weighting.ratio import check_tempering
+from torch_c2st.io.folders import holds_rows
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     _check_destinations(args)
-    stream, notes = open_stream(args, lambda inputs: _prepared(args, inputs)[0])
-    source = stream or _gathered(args, notes)
+    inputs = gather(args)
+    for note in dict.fromkeys(inputs.groups.files.notes):
+        say("note", note)
+    if args.command in ("weights", "adapt"):
+        for name, why in inputs.left_out.items():
+            say("note", f"Column {name!r} {why}, and is left out.")
+    options = {name: getattr(args, name) for name in ("seed", "device", "missing")}
     if args.command == "weights":
-        weigh(args, source)
+        write_weights(args, inputs, options)
         return 0
-    in_memory: dict[str, Any] = {"scan": _scan, "shares": _shares, "adapt": adapt}
-    if isinstance(source, Inputs) and args.command in in_memory:
-        answer = in_memory[args.command](args, source)
-    else:
-        answer = _compare(args, source)
+    options["alpha"] = args.alpha
+    if args.command != "shares":
+        # Whole numbers in Y might otherwise be taken for classes.
+        options["types"] = dict.fromkeys(inputs.numeric_y, "number") or None
+    commands = {"test": _test, "diagnose": _diagnose, "scan": _scan, "shares": _shares}
+    answer = commands.get(args.command, _adapt)(args, inputs, options)
     print(answer.to_json() if args.json else answer, flush=True)
     if args.output and args.command != "adapt":
         write_whole(args.output, answer.to_json() + "\n")
-    if isinstance(answer, ShiftReport):
-        options = {"rows": not args.no_rows}
-        judged = answer.materiality is not None
-        failed = answer.materiality == "material" if judged else answer.concept.reject
-    else:
-        options, failed = {}, getattr(answer, "reject", False)
     if args.report:
-        write_whole(args.report, answer.to_html(**options))
-    return int(args.fail_on_reject and failed)
+        shown = {"rows": not args.no_rows} if args.command == "diagnose" else {}
+        write_whole(args.report, answer.to_html(**shown))
+    return int(args.fail_on_reject and _has_changed(answer))
 
 
-def _gathered(args: argparse.Namespace, notes: list[str]) -> Inputs:
-    inputs = gather(args)
-    require(
-        len(inputs.names) == 2
-        or (args.command == "adapt" and len(args.files) == 3)
-        or (args.command in ("test", "scan") and args.pair is None),
-        f"{args.command} compares two groups, and there are {len(inputs.names)}. Run 'c2st test' "
-        "to find which groups differ, then choose two with --only.",
-    )
-    for note in (*notes, *inputs.notes):
-        say("note", note)
-    return inputs
+def _has_changed(answer: Any) -> bool:
+    if not isinstance(answer, c2st.ShiftReport):
+        return answer.reject
+    return answer.concept.reject if answer.materiality is None else answer.materiality == "material"
+
+
+def _two_groups(args: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+    """The arguments that hold rows. A group that streams brings its Y and the rest with it."""
+    if inputs.groups.sources:
+        first, second = inputs.stored(list(inputs.columns), args.missing)
+        return {"x1": first, "x2": second}
+    (x1, x2), (y1, y2) = inputs["x"] or (None, None), inputs["y"]
+    return {"x1": x1, "y1": y1, "x2": x2, "y2": y2, **_beside(inputs)}
+
+
+def _beside(inputs: Inputs) -> dict[str, Any]:
+    return {name: inputs[name] for name in inputs.columns if name not in ("x", "y")}
+
+
+def _with_columns(answer: Any, inputs: Inputs) -> Any:
+    """The answer, which now lists the columns that were used and left out."""
+    return replace(answer, settings=answer.settings | inputs.settings)
+
+
+def _test(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
+    names = inputs.groups.names
+    if len(names) > 2:
+        groups = dict(zip(names, zip(inputs["x"], inputs["y"], strict=True), strict=True))
+        result = c2st.k_sample_test(groups, method=args.method, **_beside(inputs), **options)
+    else:
+        result = c2st.conditional_test(**_two_groups(args, inputs), method=args.method, **options)
+    return _with_columns(result.named(names), inputs)
+
+
+def _diagnose(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
+    question = {name: getattr(args, name) for name in ("tolerance", "direction", "purpose")}
+    if args.prediction:
+        question["loss"] = args.loss
+    rows = _two_groups(args, inputs)
+    report = c2st.diagnose_shift(**rows, names=inputs.groups.names, **question, **options)
+    if not inputs.groups.sources:
+        old, new = inputs.places
+        report = report.renumbered(new, old)
+    tests = ("covariate", "concept", "label")
+    return replace(report, **{name: _with_columns(getattr(report, name), inputs) for name in tests})
+
+
+def _scan(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
+    x, y, time = (each and each[0] for each in (inputs["x"], inputs["y"], inputs["time"]))
+    return _with_columns(c2st.find_changes(x, y, time, **options), inputs)
+
+
+def _shares(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
+    (x1, x2), y1, clusters = inputs["x"], inputs["y"][0], inputs["clusters"]
+    if args.loss is None:
+        return _with_columns(c2st.estimate_shares(x1, y1, x2, clusters=clusters, **options), inputs)
+    found = c2st.estimate_loss(x1, inputs["loss"][0], x2, y1=y1, clusters=clusters, **options)
+    return _with_columns(found, inputs)
+
+
+def _adapt(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
+    rows = _two_groups(args, inputs)
+    if rows["y2"].isna().all(axis=None):
+        rows["y2"] = None
+    remedy = c2st.adapt(**rows, loss=args.loss, **options)
+    old, new = inputs.places
+    remedy.renumber(new, old)
+    if args.output:
+        write_corrected(args, inputs, remedy)
+    if args.save:
+        remedy.save(args.save)
+    return remedy
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -76,110 +122,17 @@ def _check_flags(args: argparse.Namespace) -> None:
         args.command == "scan" or (len(args.files) == 1) == (args.group is not None),
         "Give a file for each group, or one file and the column that splits it with --group.",
     )
-    if args.command == "weights":
-        check_tempering(args.clip, args.flatten)
-    else:
+    require(
+        args.command != "adapt" or len(args.files) <= 3,
+        "adapt takes the old rows, the new ones, and at most one file of later rows.",
+    )
+    if args.command != "weights":
         require_share("--alpha", args.alpha)
-    if args.command == "test":
-        resolve(args.method)
     require(
         not args.no_header or args.header_row is None, "Pass --no-header or --header-row, not both."
     )
     if args.command == "diagnose" and args.tolerance is not None:
         require_positive("--tolerance", args.tolerance)
-
-
-def _options(args: argparse.Namespace, inputs: Inputs) -> Options:
-    types = {name: "number" for name in args.numeric if name in inputs.y} or None
-    return shared_options(args.seed, args.missing, types=types, x_encoder=None, y_encoder=None)
-
-
-def _groups(inputs: Inputs) -> list[tuple[Any, Any]]:
-    return list(zip(inputs.split(inputs.x) or [None, None], inputs.split(inputs.y), strict=True))
-
-
-def _prepared(args: argparse.Namespace, inputs: Inputs) -> tuple[Sample, Rng]:
-    sample, rng = prepare(
-        _groups(inputs),
-        device=args.device,
-        clusters=inputs.split(inputs.cluster),
-        time=inputs.split(inputs.time),
-        counts=inputs.split(inputs.count),
-        weights=inputs.split(inputs.weight),
-        loss=args.loss if args.prediction else inputs.split(inputs.loss),
-        predictions=inputs.split(inputs.prediction),
-        whole_x=args.command == "diagnose",
-        same_inputs=args.pair is not None,
-        infer_loss=args.purpose == "monitor",
-        **_options(args, inputs),
-    )
-    dates = {name: np.concatenate(inputs.split(days)) for name, days in inputs.other_dates.items()}
-    places = {
-        name: torch.from_numpy(np.unique(days, return_inverse=True)[1]).to(rng.device)
-        for name, days in dates.items()
-    }
-    return replace(sample, other_dates=places), rng
-
-
-def _compare(args: argparse.Namespace, source: Inputs | FolderGroups) -> Result | ShiftReport:
-    def inputs() -> Inputs:
-        """A folder's are those of its latest sample."""
-        return source.inputs if isinstance(source, FolderGroups) else source
-
-    def settings() -> Settings:
-        return recorded(_options(args, inputs())) | inputs().columns
-
-    def shown(row: int, seen: Sample) -> Example:
-        return example(_groups(inputs())[1], row, seen)
-
-    method, pairs = getattr(args, "method", "auto"), None
-    with checked_call(args.alpha, progress=None):
-        rows: Sample | FolderGroups
-        if isinstance(source, FolderGroups):
-            rows, rng = source, Rng(args.seed, choose_device(args.device, []))
-        else:
-            pairs = source.split(source.pair)
-            asks_for_pairs(
-                pairs,
-                method=method != "auto",
-                time=args.time,
-                counts=args.count,
-                weights=args.weight,
-            )
-            rows, rng = _prepared(args, source)
-        if args.command == "test":
-            return run_test(
-                rows, resolve(method), args.alpha, settings, rng, pairs=pairs, names=source.names
-            )
-        question = Question(args.tolerance, args.direction, args.purpose, source.names)
-        report = run_diagnosis(rows, question, args.alpha, settings, rng, shown, pairs=pairs)
-    # With --group, rows are counted within their group.
-    if args.group:
-        return (
-            report.renumbered(*source.places[::-1]) if isinstance(source, FolderGroups) else report
-        )
-    first, second = (each.tolist() for each in inputs().split(inputs().places))
-    return report.renumbered(second, first)
-
-
-def _scan(args: argparse.Namespace, inputs: Inputs) -> Any:
-    x, y, time = (part and part[0] for part in map(inputs.split, (inputs.x, inputs.y, inputs.time)))
-    found = api.find_changes(
-        x, y, time, alpha=args.alpha, seed=args.seed, device=args.device, missing=args.missing
-    )
-    return replace(found, settings=found.settings | inputs.columns)
-
-
-def _shares(args: argparse.Namespace, inputs: Inputs) -> Any:
-    (x1, x2), y1 = inputs.split(inputs.x), inputs.split(inputs.y)[0]
-    options = {name: getattr(args, name) for name in ("alpha", "seed", "device", "missing")}
-    options["clusters"] = inputs.split(inputs.cluster)
-    found: Any = (
-        api.estimate_shares(x1, y1, x2, **options)
-        if inputs.loss is None
-        else api.estimate_loss(x1, inputs.split(inputs.loss)[0], x2, y1=y1, **options)
-    )
-    return replace(found, settings=found.settings | inputs.columns)
 
 
 def _overwrites(path: Path, used: Path) -> bool:

@@ -1,88 +1,146 @@
 """Which columns make up X when the user names none, and why the others do not."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torch_c2st import limits
-from torch_c2st.checks.leaks import GIVEAWAY_SHARE, level_share, range_shares
-from torch_c2st.cli.sources import Sources
-from torch_c2st.errors import listing, require
-from torch_c2st.io.base import fold
+from torch_c2st.cli.groups import Groups
+from torch_c2st.errors import InputError, listing, require
+from torch_c2st.io.cells import Kind
+from torch_c2st.io.files import Files
+from torch_c2st.io.table import fold
 
 _UNNAMED = re.compile(r"\(unnamed column \d+\)|unnamed: \d+|__index_level_\d+__")
-_ID_NAME = re.compile(
-    r"(?i:(?:^|[\W_])(?:id|uuid|key|index|idx|no|nr|number|row)$|^id[\W_])|[a-z]I[dD]$|^#$"
-)
+_NAMED_ID = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid)$|^id[\W_])|[a-z]I[dD]$")
+# A column gives a group away if no more than this share of either side has values of the other.
+_SHARED = 0.02
 
 
-def shared_columns(sources: Sources, taken: set[str], left_out: dict[str, str]) -> list[str]:
-    others = [name for name in sources.names if name not in taken]
-    left_out |= {name: "is an unnamed index" for name in others if _UNNAMED.fullmatch(fold(name))}
-    others = [name for name in others if name not in left_out]
-    uneven = {name: sources.lacking(name) for name in others if sources.lacking(name)}
-    # If every file lacks some column, one has most likely been renamed.
-    require(
-        len({path for paths in uneven.values() for path in paths}) < len(sources.tables),
-        f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them out "
-        "with --ignore, or choose columns with --x.",
-    )
-    for name, paths in uneven.items():
-        left_out[name] = f"is not in {paths[0]}"
-        sources.notes.append(
-            f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
-            "a shift in it will look like a changed relationship."
+class DefaultX:
+    """`kinds` are those that flags declare, and `ids` name the inputs of an exact test.
+
+    `choose` fills in `left_out`.
+    """
+
+    def __init__(self, groups: Groups, kinds: dict[str, Kind], ids: pd.Series | None) -> None:
+        self._groups, self._files, self._kinds, self._ids = groups, groups.files, kinds, ids
+        self.left_out: dict[str, str] = {}
+
+    def choose(self, taken: set[str | None]) -> pd.DataFrame:
+        names = [name for name in self._files.names if name not in taken]
+        self.left_out |= {name: "is an unnamed index" for name in names if self._is_index(name)}
+        self._leave_out_unshared([name for name in names if name not in self.left_out])
+        x = {name: self._read(name) for name in names if name not in self.left_out}
+        for name, values in x.items():
+            if reason := self._objection(name, values[self._groups.numbers >= 0]):
+                self.left_out[name] = reason
+        return pd.DataFrame({name: x[name] for name in x if name not in self.left_out})
+
+    def _is_index(self, name: str) -> bool:
+        """A column with no name may still hold measurements, or a few levels."""
+        if not _UNNAMED.fullmatch(fold(name)):
+            return False
+        values = self._read(name).dropna()
+        measured = values.dtype.kind == "f" and (values % 1).any()
+        # Joined tables repeat their index, but hardly as often as a category repeats its levels.
+        return not measured and values.nunique() >= min(limits.MIN_ROWS, len(values))
+
+    def _leave_out_unshared(self, names: list[str]) -> None:
+        uneven = {name: paths for name in names if (paths := self._files.lacking(name))}
+        # If every file lacks some column, one has most likely been renamed.
+        require(
+            len({path for paths in uneven.values() for path in paths}) < len(self._files.tables),
+            f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them "
+            "out with --ignore, or choose columns with --x.",
         )
-    return [name for name in others if name not in uneven]
+        for name, paths in uneven.items():
+            self.left_out[name] = f"is not in {paths[0]}"
+            self._files.notes.append(
+                f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
+                "a shift in it will look like a changed relationship."
+            )
+
+    def _read(self, name: str) -> pd.Series:
+        kind = self._kinds.get(fold(name))
+        if self._ids is None:
+            return self._files.column(name, kind)
+        # In an exact test X only says where to look, so a column of mixed values need not stop it.
+        with suppress(InputError):
+            return self._files.column(name, kind)
+        return self._files.column(name, "category", ids=True)
+
+    def _objection(self, name: str, values: pd.Series) -> str | None:
+        group = self._groups.numbers[values.index]
+        if values.isna().all():
+            return "is empty"
+        if _is_identifier(name, values, group):
+            return "looks like an identifier"
+        # A lone group has no rest, and of two groups each is the other's.
+        numbers = np.unique(group)
+        if any(_gives_away(values, group == k) for k in numbers[1 if len(numbers) < 3 else 0 :]):
+            return "gives the group away"
+        if self._ids is not None and values.groupby(self._ids).nunique().max() > 1:
+            return "differs between the answers to one input"
+        return None
 
 
 def _is_identifier(name: str, values: pd.Series, group: np.ndarray) -> bool:
     present = values.dropna()
-    distinct = sum(part.nunique() for _, part in values.groupby(group)) > 0.95 * len(present)
-    if values.dtype.kind != "f":
-        return distinct or present.nunique() > limits.MAX_LEVELS
-    if not distinct or (present % 1 != 0).any():
-        return False
-    counts_up = (present.diff() == 1).mean() > 0.9 or (
-        present.groupby(group[present.index]).diff() == 1
-    ).mean() > 0.9
-    return bool(counts_up or _ID_NAME.search(name))
-
-
-def usable(x: pd.DataFrame, group: np.ndarray, left_out: dict[str, str]) -> pd.DataFrame:
-    for name, values in x.items():
-        if values.isna().all():
-            left_out[str(name)] = "is empty"
-        elif _is_identifier(str(name), values, group):
-            left_out[str(name)] = "looks like an identifier"
-        elif _gives_away(values[group >= 0], group[group >= 0]):
-            left_out[str(name)] = "gives the group away"
-    return x.drop(columns=list(left_out), errors="ignore")
-
-
-def of_the_input(
-    x: pd.DataFrame, ids: np.ndarray, group: np.ndarray, left_out: dict[str, str]
-) -> pd.DataFrame:
-    """A column that differs between the answers to one input is an outcome, and no part of X."""
-    varies = (x[group >= 0].groupby(ids[group >= 0]).nunique() > 1).any()
-    left_out |= dict.fromkeys(x.columns[varies], "differs between the answers to one input")
-    return x.loc[:, ~varies]
-
-
-def _gives_away(values: pd.Series, group: np.ndarray) -> bool:
-    """Whether the column, or where it is missing, tells some group from the rest."""
     numeric = values.dtype.kind == "f"
-    codes = torch.tensor(
-        pd.factorize(values.isna() if numeric else values, use_na_sentinel=False)[0]
-    )
-    for k in range(1 if group.max() == 1 else 0, group.max() + 1) if group.max() else ():
-        second = torch.tensor(group == k)
-        share = level_share(codes, second)
-        if numeric:
-            filled = torch.tensor(values.fillna(values.median()).to_numpy())[:, None]
-            share = min(share, float(range_shares(filled, second)))
-        if share <= GIVEAWAY_SHARE:
+    if values.dtype.kind == "M" or (numeric and (present % 1).any()):
+        return False
+    distinct = values.groupby(group).nunique().sum() > 0.95 * len(present)
+    if numeric:
+        steps = values.diff(), values.groupby(group).diff()
+        counts_up = any((each == 1).mean() > 0.9 for each in steps)
+        return distinct and (counts_up or bool(_NAMED_ID.search(name)))
+    # The calls read phrases as free text.
+    phrases = np.mean([len(str(text).split()) > 2 for text in present.iloc[:500]]) > 0.5
+    return not phrases and (distinct or present.nunique() > limits.MAX_LEVELS)
+
+
+def _gives_away(values: pd.Series, inside: np.ndarray) -> bool:
+    """Whether the column, or where it is missing, tells the rows `inside` from the rest."""
+    sides, ordered = (inside, ~inside), values.dtype.kind in "fM"
+    codes = pd.factorize(values.isna() if ordered else values, use_na_sentinel=False)[0]
+    # Labels that hardly repeat cannot be learned, so they give nothing away.
+    if codes.max() + 1 < len(codes) / 3:
+        shared = np.isin(codes, np.intersect1d(codes[inside], codes[~inside]))
+        if max(shared[side].mean() for side in sides) <= _SHARED:
+            return True
+    if not ordered:
+        return False
+    values = values.fillna(values.median())
+    low, high = max(values[side].min() for side in sides), min(values[side].max() for side in sides)
+    return max(values[side].between(low, high).mean() for side in sides) <= _SHARED
+
+
+def matched_repeats(groups: Groups, ids: pd.Series, others: list[str]) -> bool:
+    """Whether one of the `others` splits each input's rows alike in both groups.
+
+    Such rows may be one answer under several rules, and are then no independent draws.
+    """
+    files, used = groups.files, groups.numbers >= 0
+    rows = pd.DataFrame({"group": groups.numbers, "id": ids})[used]
+    if not rows.duplicated().any():
+        return False
+    for name in others:
+        if files.lacking(name):
+            continue
+        # A stack of its own, so that this reading leaves no note and no trace on X's.
+        values = Files(files.tables, files.options).column(name, "words", ids=True)
+        cells = rows.assign(value=values).groupby(["id", "value", "group"]).size()
+        counts = cells.unstack(fill_value=0).reindex(columns=[0, 1], fill_value=0)
+        answered = (counts.groupby("id").transform("sum") > 0).all(axis=1)
+        split = counts[answered & (counts.groupby("id")[0].transform("size") > 1)]
+        if len(split) and (split[0] == split[1]).mean() > 0.9:
+            files.notes.append(
+                f"Column {name!r} splits the rows of each {ids.name!r} alike in both groups, so "
+                "they are taken as one cluster. If they are independent draws, pass --ignore with "
+                "its name."
+            )
             return True
     return False

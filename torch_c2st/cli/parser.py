@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch_c2st import __version__
 from torch_c2st.render.wording import printable
@@ -21,6 +21,7 @@ _EPILOG = """examples:
 files: CSV and TSV (compressed too), Parquet, xlsx, Stata, JSON Lines, npy, npz, safetensors, pt,
   or a folder of Parquet files, which may be of any size
 exit status: 0 ran, 1 rejected under --fail-on-reject, 2 bad input"""
+_COLUMNS: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,25 +36,21 @@ def _delimiter(text: str) -> str:
     return text
 
 
-def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
-    names = {"action": "append", "default": [], "metavar": "COLUMNS"}
-    parser.add_argument(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="the stream, in order"
-        if command == "scan"
-        else "old rows, new rows with some labels, and perhaps later rows to correct"
-        if command == "adapt"
-        else "a file or folder for each group, or one with --group",
-    )
+def _add_columns(parser: argparse.ArgumentParser, command: str) -> None:
+    files = {
+        "scan": "the stream, in order",
+        "adapt": "old rows, new rows with some labels, and perhaps later rows to correct",
+    }.get(command, "a file or folder for each group, or one with --group")
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=files)
     add = parser.add_argument_group("columns (separate several with commas)").add_argument
-    add("--y", **names, help="the response" + ", to leave out of X" * (command == "weights"))  # type: ignore[arg-type]
-    add("--x", **names, help="what to adjust for (default: the other usable columns)")  # type: ignore[arg-type]
-    add("--ignore", **names, help="leave these out of the default X")  # type: ignore[arg-type]
-    add("--categorical", **names, help="read these as categories, even if they hold numbers")  # type: ignore[arg-type]
-    add("--numeric", **names, help="read these as numbers, even if they are stored as categories")  # type: ignore[arg-type]
+    response = "the response, to leave out of X" if command == "weights" else "the response"
+    add("--y", **_COLUMNS, help=response)
+    add("--x", **_COLUMNS, help="what to adjust for (default: the other usable columns)")
+    add("--ignore", **_COLUMNS, help="leave these out of the default X")
+    add("--categorical", **_COLUMNS, help="read these as categories, even if they hold numbers")
+    add(
+        "--numeric", **_COLUMNS, help="read these as numbers, even if they are stored as categories"
+    )
     add(
         "--y-file",
         action="append",
@@ -65,14 +62,10 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     if command != "scan":
         add("--group", metavar="COLUMN", help="splits one file into groups")
         add("--cluster", metavar="COLUMN", help="names clusters of dependent rows")
-        add("--only", **names, help="the values of --group to compare, in this order")  # type: ignore[arg-type]
+        add("--only", **_COLUMNS, help="the values of --group to compare, in this order")
     if command in ("test", "diagnose"):
         add("--pair", metavar="ID", help="names the input that each row answers: an exact test")
-        add(
-            "--count",
-            metavar="COLUMN",
-            help="each row's count, in a table of counts",
-        )
+        add("--count", metavar="COLUMN", help="each row's count, in a table of counts")
         add("--weight", metavar="COLUMN", help="1 over the chance that each row was sampled")
     if command not in ("weights", "shares", "adapt"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
@@ -82,6 +75,9 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
         default="raise",
         help="on missing values: stop (the default), drop the rows, or keep them in X",
     )
+
+
+def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("test and output").add_argument
     add("--seed", type=int, default=0, help="the same seed gives the same result (default: 0)")
     add("--device", help="such as cuda (default: cpu)")
@@ -99,7 +95,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     if command == "shares":
         add("--loss", metavar="COLUMN", help="estimate the mean of this column of the first group")
     elif command == "adapt":
-        add("--prediction", **names, help="the model's number, or its chance of each class")  # type: ignore[arg-type]
+        add("--prediction", **_COLUMNS, help="the model's number, or its chance of each class")
         add("--loss", choices=("error", "log", "squared", "absolute"), help="what the gain is in")
         add("--save", type=Path, metavar="FILE", help="keep the remedy, for load_remedy")
     elif command != "weights":
@@ -113,7 +109,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
             help="split this column's gap in place of Y's; with --prediction, one of error, log, "
             "squared and absolute",
         )
-        add("--prediction", **names, help="a model's prediction, or its chance of each class")  # type: ignore[arg-type]
+        add("--prediction", **_COLUMNS, help="a model's prediction, or its chance of each class")
         add(
             "--tolerance",
             type=float,
@@ -133,6 +129,9 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
             help="advice for a model (the default), or the gap between two populations",
         )
         add("--no-rows", action="store_true", help="keep the data's own rows out of --report")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (needed only if a file is ambiguous)").add_argument
     add("--encoding", help="of files that are not Unicode, such as cp1251")
     add("--delimiter", type=_delimiter, help="one character, or 'tab'")
@@ -141,6 +140,7 @@ def _add_shared(parser: argparse.ArgumentParser, command: str) -> None:
     add("--header-row", type=int, metavar="N", help="the row that names the columns")
     add("--no-header", action="store_true", help="no row does; the columns are 0, 1 and so on")
     add("--sheet", help="of a workbook with several")
+    add("--spellings", choices=("same", "distinct"), help="for a column with both Yes and yes")
     add(
         "--na",
         action="append",
@@ -168,19 +168,21 @@ def build_parser() -> argparse.ArgumentParser:
         ("scan", "find when Y given X changed in one stream"),
         ("weights", "weight the second group's rows so that they resemble the first's"),
     ):
+        response = "" if name == "weights" else " --y COLUMNS"
         command = commands.add_parser(
             name,
             help=purpose,
             description=purpose,
             epilog=_EPILOG,
             formatter_class=raw,
-            usage="%(prog)s FILE [FILE ...] " + "--y COLUMNS " * (name != "weights") + "[options]",
+            usage=f"%(prog)s FILE [FILE ...]{response} [options]",
             allow_abbrev=False,
             prog=f"c2st {name}",
         )
         absent = ("group", "cluster", "time", "pair", "count", "weight", "loss", "report", "save")
-        command.set_defaults(
-            **dict.fromkeys(absent), prediction=[], only=[], purpose="monitor", fail_on_reject=False
-        )
-        _add_shared(command, name)
+        command.set_defaults(**dict.fromkeys(absent))
+        command.set_defaults(prediction=[], only=[], method="auto", fail_on_reject=False)
+        _add_columns(command, name)
+        _add_settings(command, name)
+        _add_reading(command)
     return parser

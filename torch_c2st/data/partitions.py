@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,10 +13,10 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data.later import LaterRows
 from torch_c2st.data.sample import Sample
-from torch_c2st.errors import InputError, require
+from torch_c2st.errors import require
 from torch_c2st.findings import without
 from torch_c2st.progress import track
-from torch_c2st.runtime import chunks
+from torch_c2st.runtime import Rng, chunks
 
 Sums = TypeVar("Sums")
 # A small group keeps this share of a sample, or all its rows, so that its X can be learned.
@@ -94,42 +95,80 @@ class InMemory(Partitioned):
         return added(sums(self.whole[rows]) for rows in track(runs, "summing"))
 
 
-class Stream(Partitioned):
-    """Groups that stay where they are stored. `places` are each one's rows in the latest sample."""
+class StoredGroup(ABC):
+    """One group's rows, which stay in folders or on a cluster. `width` counts their columns."""
 
-    later: LaterRows
-    places: list[list[int]]
-
-    def __init__(self, sizes: tuple[int, int], width: int, missing: str) -> None:
-        for k, size in enumerate(sizes, 1):
-            require(
-                size >= limits.MIN_ROWS,
-                f"Group {k} has too few rows: {size}. A test needs at least {limits.MIN_ROWS} in "
-                "each group.",
-            )
-        self.sizes, self.width, self.missing = sizes, width, missing
+    size: int
+    width: int
 
     @abstractmethod
-    def take(self, rows: list[np.ndarray]) -> Sample:
-        """Read and pool these sorted rows of each group."""
+    def take(self, rows: np.ndarray) -> dict[str, Any]:
+        """These sorted rows of "x", "y" and any other argument, in pandas.
 
-    def head(self, count: int) -> Sample | None:
-        """Each group's first rows, which show whether rows depend on their neighbours."""
-        try:
-            return self.take([np.arange(min(count, size)) for size in self.sizes])
-        except InputError:
-            # Missing values may leave too few of them. Any real fault shows in the pass over all
-            # rows.
-            return None
+        Their index is the place by which the caller knows them.
+        """
+
+    @abstractmethod
+    def total(self, work: Callable[[Any, Any, str], Sums]) -> Sums:
+        """Add up work(x, y, where) over the parts. `where` names a part in an error."""
+
+
+class Stream(Partitioned):
+    """Two stored groups. `latest` has what each of them last gave.
+
+    `prepare` takes their (x, y) pairs, and their other arguments by name.
+    """
+
+    latest: list[dict[str, Any]]
+
+    def __init__(
+        self, groups: list[StoredGroup], prepare: Callable[..., tuple[Sample, Rng]], missing: str
+    ) -> None:
+        for k, group in enumerate(groups, 1):
+            require(
+                group.size >= limits.MIN_ROWS,
+                f"Group {k} has too few rows: {group.size}. A test needs at least "
+                f"{limits.MIN_ROWS} in each group.",
+            )
+        self._groups, self._prepare, self._missing = groups, prepare, missing
+        self.sizes, self.width = (groups[0].size, groups[1].size), groups[0].width
+
+    def head(self, count: int) -> tuple[Sample, Rng]:
+        """Each group's first rows, read as rows in memory are."""
+        return self._read([np.arange(min(count, size)) for size in self.sizes])
 
     def sample(self, count: int) -> Sample:
-        sample = self.take(rows := rows_by_group(self.sizes, count))
-        self.later, self.places = (
-            LaterRows.of(sample, self.missing),
-            [each.tolist() for each in rows],
-        )
+        sample = self._read(rows_by_group(self.sizes, count))[0]
+        self._later = LaterRows.of(sample, self._missing)
         self.width = max(self.width, len(sample.x.names))
         turn = torch.from_numpy(np.argsort(chosen_rows(self.sizes, count))).to(sample.origin)
         # What was dropped from the sample says little, so the callers count that in all rows.
         notes = tuple(without(sample.notes, "dropped rows"))
         return replace(sample[turn[sample.origin].argsort()], notes=notes)
+
+    def total(self, sums: Callable[[Sample], Sums]) -> Sums:
+        return added(
+            group.total(partial(_sum_part, self._later, sums, k, self.width))
+            for k, group in enumerate(self._groups)
+        )
+
+    def _read(self, rows: list[np.ndarray]) -> tuple[Sample, Rng]:
+        self.latest = [group.take(own) for group, own in zip(self._groups, rows, strict=True)]
+        one, two = self.latest
+        beside = {name: (one[name], two[name]) for name in one if name not in ("x", "y")}
+        return self._prepare([(one["x"], one["y"]), (two["x"], two["y"])], **beside)
+
+
+def _sum_part(
+    later: LaterRows,
+    sums: Callable[[Sample], Sums],
+    group: int,
+    width: int,
+    x: Any,
+    y: Any,
+    where: str,
+) -> Sums:
+    return added(
+        sums(later.read(x.iloc[rows], y.iloc[rows], group, f"{where} from row {rows.start},"))
+        for rows in chunks(len(x), max(1, BATCH_VALUES // width))
+    )

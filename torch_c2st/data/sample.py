@@ -39,7 +39,6 @@ class Sample:
         groups: Where those rows stand in what the caller passed.
         loss: A model's. `predictions` are its outputs at the input's rows, group by group.
         learned_x: X may be the features of a model that trained on some of these rows.
-        other_dates: Columns of the stacked input that are not in X, but may show dependence.
         all_x: The same with the rows that have no Y, if there are any.
         probe: Describes the batches of X's encoder, and `encoded_x` says that there is one.
         texts: For a diagnosis, the stacked input's texts.
@@ -54,7 +53,6 @@ class Sample:
     loss: Features | None = None
     notes: tuple[str, ...] = ()
     learned_x: bool = False
-    other_dates: dict[str, Tensor] = field(default_factory=dict)
     all_x: "Sample | None" = None
     probe: dict[str, Any] | None = None
     encoded_x: bool = False

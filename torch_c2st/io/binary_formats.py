@@ -5,6 +5,7 @@ import pickle
 import warnings
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,9 @@ import torch
 
 from torch_c2st import limits
 from torch_c2st.errors import InputError, import_extra, listing, require, suggest
-from torch_c2st.io.base import (
-    INT96_UNIT,
-    UNCOMPUTED,
-    RawTable,
-    ReadOptions,
-    check_bytes,
-    check_extent,
-    from_rows,
-)
+from torch_c2st.io.folders import INT96_UNIT
+from torch_c2st.io.sheets import from_rows
+from torch_c2st.io.table import UNCOMPUTED, RawTable, ReadOptions, check_bytes, check_extent
 
 _MOST_ARRAY_BYTES = 4 * limits.MAX_FILE_BYTES
 
@@ -51,13 +46,12 @@ def read_stata(path: Path, options: ReadOptions) -> RawTable:
 
 def _stored(path: Path, frame: pd.DataFrame) -> RawTable:
     frame = frame.reset_index(drop=not any(frame.index.names))
-    return RawTable(path, frame.set_axis(range(1, len(frame) + 1)))
+    return RawTable(path, frame, lambda place: f"row {place + 1} of {path}", typed=True)
 
 
 def read_excel(path: Path, options: ReadOptions) -> RawTable:
     _check_archive(path, limits.MAX_FILE_BYTES)
-    with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         load = import_extra("openpyxl", "files").load_workbook
         book = load(file, read_only=True, data_only=True)
         sheets = {
@@ -135,7 +129,7 @@ def read_arrays(path: Path, options: ReadOptions) -> RawTable:
     require(
         len(set(lengths.values())) == 1, f"{path}: its arrays must have one length, not {lengths}."
     )
-    return RawTable(path, pd.concat(parts, axis=1), blocks=blocks)
+    return replace(_stored(path, pd.concat(parts, axis=1)), blocks=blocks)
 
 
 def _load(path: Path) -> Any:

@@ -1,129 +1,137 @@
-"""Dates, times and periods as days since 1970, and durations as seconds."""
+"""Dates and durations. pandas parses them, and would guess whatever is left open."""
 
+import datetime
 import re
-from itertools import takewhile
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from torch_c2st.data.tables.table import to_days
+from torch_c2st.data.ordering import packed_dates
+from torch_c2st.errors import require
 
+# pandas also takes "May", "3/4" and "10-20" for dates, so these say which cells it is asked about.
+_YEAR = r"(?:19|20)\d\d"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
 _ZONE = r"(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)"
-_NUMERIC = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](?:\d{4}|\d\d)\b")
-_DATE = re.compile(
-    rf"(?:(?:[a-z]{{3,9}},? )?(?:\d{{4}}[/.-]\d\d?[/.-]\d\d?|{_NUMERIC.pattern}"
+_THREE_NUMBERS = r"(?<!\d)(\d\d?)[/.-](\d\d?)[/.-](\d{4}|\d\d)(?!\d)"
+DATE = re.compile(
+    rf"(?:[a-z]{{3,9}},? )?(?:\d{{4}}[/.-]\d\d?[/.-]\d\d?|{_THREE_NUMBERS}"
     rf"|\d\d?(?:st|nd|rd|th)?[ -]{_MONTH},?[ -]\d{{2,4}}|{_MONTH} \d\d?(?:st|nd|rd|th)?,? \d{{4}})"
-    rf"(?:(?:t|,? ){_CLOCK} ?{_ZONE}?)?|{_CLOCK})",
+    rf"(?:(?:t|,? ){_CLOCK} ?{_ZONE}?)?",
     re.IGNORECASE,
 )
-_SHORT_YEAR = re.compile(r"(\d\d)[/.-](\d\d?)[/.-](\d\d)\b(?![/.-])")
-_YEAR = r"(?P<year>(?:19|20)\d\d)"
-_PERIODS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        rf"{_YEAR}(?:[/-]|m)(?P<month>0?[1-9]|1[0-2])",
-        rf"(?P<month>0?[1-9]|1[0-2])[/-]{_YEAR}",
-        rf"(?P<name>{_MONTH})[ /-]{_YEAR}",
-        rf"{_YEAR}[ /-](?P<name>{_MONTH})",
-        rf"{_YEAR}[ -]?q(?P<quarter>[1-4])",
-        rf"q(?P<quarter>[1-4])[ /-]?{_YEAR}",
-        rf"{_YEAR}-?w(?P<week>[0-4]?\d|5[0-3])",
-    )
-]
-_MONTHS = "janfebmaraprmayjunjulaugsepoctnovdec"
-_HOURS = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
-_DURATION = re.compile(
-    rf"{_HOURS.pattern}|-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?"
-    r"|P(?:\d+D)?T(?=\d)(?:\d+H)?(?:\d+M)?(?:[\d.]+S)?"
+_PART_OF_YEAR = rf"(?:0?[1-9]|1[0-2]|{_MONTH})"
+PERIOD = re.compile(
+    rf"{_YEAR}(?:[/-]{_PART_OF_YEAR}| {_MONTH}|m\d\d?|[ -]?q[1-4]|-?w(?:[0-4]?\d|5[0-3]))"
+    rf"|(?:{_PART_OF_YEAR}[/-]|{_MONTH} |q[1-4][ /-]?){_YEAR}",
+    re.IGNORECASE,
 )
+DURATION = re.compile(
+    rf"-?\d*{_CLOCK}|-?\d+ days?(?:,? \+?{_CLOCK})?"
+    r"|P(?:\d+D)?T(?=\d)(?:\d+H)?(?:\d+M)?(?:[\d.]+S)?",
+    re.IGNORECASE,
+)
+# Each order's three numbers with the month first, which is how pandas reads them.
+_MONTH_FIRST = {"mdy": r"\1/\2/\3", "dmy": r"\2/\1/\3", "ymd": r"\2/\3/\1"}
 
 
-def parse_periods(texts: list[str]) -> np.ndarray | None:
-    """The first days of months, quarters or weeks, if every text is one in the same spelling."""
-    for pattern in _PERIODS:
-        if len(matches := list(takewhile(bool, map(pattern.fullmatch, texts)))) == len(texts):
-            return to_days(pd.Series([_first_day(each.groupdict()) for each in matches if each]))
-    return None
-
-
-def _first_day(parts: dict[str, str]) -> pd.Timestamp:
-    year = int(parts["year"])
-    if "week" in parts:
-        return pd.Timestamp.fromisocalendar(year, 1, 1) + pd.Timedelta(weeks=int(parts["week"]) - 1)
-    if "name" in parts:
-        return pd.Timestamp(year, _MONTHS.index(parts["name"][:3].casefold()) // 3 + 1, 1)
-    return pd.Timestamp(year, int(parts.get("month") or 3 * int(parts["quarter"]) - 2), 1)
-
-
-def looks_like_duration(text: str) -> bool:
-    return _DURATION.fullmatch(text) is not None
-
-
-def is_time_of_day(text: str) -> bool:
-    return re.fullmatch(_CLOCK, text) is not None and int(text.partition(":")[0]) < 24
-
-
-def parse_durations(texts: list[str]) -> list[float]:
-    def seconds(text: str) -> float:
-        if (clock := _HOURS.fullmatch(text)) is None:
-            return float(pd.Timedelta(text).total_seconds())
-        size = 3600 * int(clock[2]) + 60 * int(clock[3]) + float(clock[4] or 0)
-        return -size if clock[1] else size
-
-    return list(map(seconds, texts))
-
-
-def may_be_year_first(texts: list[str]) -> bool:
-    """Whether dates such as 21-03-05 lie closer together with the year first than with it last."""
-    matches = list(map(_SHORT_YEAR.match, texts))
-    if not all(matches):
-        return False
-    first, month, last = np.array([each.groups() for each in matches if each], int).T
-    # Two-digit years start again at 69, as in POSIX.
-    years = [np.ptp((each - 69) % 100) for each in (first, last)]
-    return bool(month.max() <= 12 and 1 <= last.min() <= last.max() <= 31 and years[0] < years[1])
-
-
-def looks_like_date(text: str) -> bool:
-    return _DATE.fullmatch(text) is not None
-
-
-def has_zone(text: str) -> bool:
-    return re.search(rf"{_CLOCK} ?{_ZONE}$", text, re.IGNORECASE) is not None
-
-
-def possible_orders(texts: list[str]) -> set[str] | None:
-    """Which of "dmy" and "mdy" fit all the dates, or None if the order makes no difference."""
-    pairs = [(int(m[1]), int(m[2])) for m in map(_NUMERIC.match, texts) if m]
-    if all(a == b for a, b in pairs):
-        return None
-    return {
-        order for order, month in (("mdy", 0), ("dmy", 1)) if all(p[month] <= 12 for p in pairs)
-    }
-
-
-def parse_dates(texts: list[str], order: str | None) -> np.ndarray:
-    """NaN marks a date that does not exist. A time of day alone counts from midnight."""
-    if order == "ymd":
-        texts = [_SHORT_YEAR.sub(_with_century, t) if _SHORT_YEAR.match(t) else t for t in texts]
-    series = pd.Series(
-        [f"1970-01-01 {t}" if re.fullmatch(_CLOCK, t, re.I) else t for t in texts], dtype=object
+def parse_dates(texts: pd.Series, flag: str | None, others: Iterable[str], where: str) -> pd.Series:
+    """NaT marks what is no date. `flag` is --date-order, and `others` the file's other texts."""
+    if all(map(PERIOD.fullmatch, texts)):
+        return pd.to_datetime(texts.map(_first_day), format="mixed", errors="coerce")
+    texts = texts[[bool(DATE.fullmatch(text)) for text in texts]]
+    order = _order(texts, flag, others, where)
+    texts = texts.str.replace(_THREE_NUMBERS, _MONTH_FIRST[order], n=1, regex=True)
+    moments = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
+    zones = texts.str.extract(rf"(?i){_CLOCK} ?({_ZONE})$", expand=False)
+    if zones.isna().all():
+        return moments.dt.tz_localize(None)
+    require(
+        zones.notna().all(),
+        f"{where} mixes dates with and without a time zone. Write them one way.",
     )
-    moments = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce")
-    days = to_days(moments)
-    for dayfirst in (False, True):
-        # Told that days come first, pandas would also swap them in year-first dates.
-        rows = moments.isna() & (series.str.match(_NUMERIC.pattern) & (order == "dmy")).eq(dayfirst)
-        if rows.any():
-            days[rows] = to_days(
-                pd.to_datetime(
-                    series[rows], format="mixed", dayfirst=dayfirst, utc=True, errors="coerce"
-                )
-            )
-    return days
+    if zones.nunique() == 1 and moments.notna().all():
+        return moments.dt.tz_convert(pd.Timestamp(texts.iloc[0]).tz)
+    return moments
 
 
-def _with_century(date: re.Match[str]) -> str:
-    return f"{1969 + (int(date[1]) - 69) % 100}-{int(date[2]):02}-{date[3]}"
+def _first_day(period: str) -> str:
+    year = "".join(re.findall(_YEAR, re.sub(r"(?i)q\d", " ", period))[:1])
+    if quarter := re.search(r"(?i)q(\d)", period):
+        return f"{year}-{3 * int(quarter[1]) - 2}"
+    if week := re.search(r"(?i)w(\d+)", period):
+        monday = datetime.date.fromisocalendar(int(year), 1, 1)
+        return str(monday + datetime.timedelta(weeks=int(week[1]) - 1))
+    return re.sub(r"(?i)(?<=\d)m", "-", period)
+
+
+def _three_numbers(texts: Iterable[str]) -> np.ndarray:
+    found = (re.search(_THREE_NUMBERS, text) for text in texts)
+    return np.array([each.groups() for each in found if each], int).reshape(-1, 3).T
+
+
+def _order(texts: pd.Series, flag: str | None, others: Iterable[str], where: str) -> str:
+    first, second, last = _three_numbers(texts)
+    if not len(first):
+        return "mdy"
+    such_as = f"{where} holds dates such as {texts.iloc[0]!r}"
+    if second.max() <= 12 and 1 <= last.min() <= last.max() <= 31:
+        if flag == "ymd":
+            return flag
+        # The dates lie closer together if the year is the right number. Two digits wrap at 69.
+        require(
+            flag is not None or np.ptp((first - 69) % 100) >= np.ptp(last),
+            f"{such_as}, where the year may come first or last. Pass --date-order ymd, dmy or mdy.",
+        )
+    orders = _fitting_orders(first, second)
+    require(bool(orders), f"{such_as}, in which no one order fits all. Write them one way.")
+    if len(orders) == 1 or (first == second).all():
+        return orders[0]
+    if flag in orders:
+        return flag
+    orders = _fitting_orders(*_three_numbers(filter(DATE.fullmatch, others))[:2])
+    require(
+        len(orders) == 1,
+        f"{such_as}, where the day or the month may come first. Pass --date-order dmy or "
+        "--date-order mdy.",
+    )
+    return orders[0]
+
+
+def _fitting_orders(first: np.ndarray, second: np.ndarray) -> list[str]:
+    return [order for order, month in (("mdy", first), ("dmy", second)) if (month <= 12).all()]
+
+
+def parse_durations(texts: pd.Series) -> pd.Series:
+    """Seconds, or NaN. A time of day counts from midnight."""
+    texts = texts[[bool(DURATION.fullmatch(text)) for text in texts]]
+    halves = texts.str.contains(r"(?i)\d ?[ap]m$")
+    clocks = pd.to_datetime("1970-01-01 " + texts[halves], format="mixed", errors="coerce")
+    texts = texts.mask(halves, clocks.dt.strftime("%H:%M:%S.%f"))
+    texts = texts.str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)
+    return pd.to_timedelta(texts, errors="coerce").dt.total_seconds()
+
+
+def unpacked(times: pd.Series, order: str | None) -> pd.Series:
+    """Numbers such as 31012024 are dates, and do not sort as numbers."""
+    spelling = packed_dates(times.to_numpy()) if times.dtype.kind == "f" else None
+    if spelling is None:
+        return times
+    if "%d" in spelling:
+        require(
+            order in ("dmy", "mdy"),
+            f"--time: column {times.name!r} holds numbers such as {times.max():.0f}, which look "
+            "like dates with the year last. Pass --date-order dmy or --date-order mdy.",
+        )
+        spelling = ("%d%m" if order == "dmy" else "%m%d") + spelling[-2:]
+    digits = len(pd.Timestamp(0).strftime(spelling))
+    texts = times.dropna().map(lambda value: f"{value:0{digits}.0f}")
+    moments = pd.to_datetime(texts, format=spelling, errors="coerce")
+    require(
+        moments.notna().all(),
+        f"--time: {texts[moments.isna().idxmax()]} in {times.name!r} is no date under "
+        f"--date-order {order}.",
+    )
+    return moments.reindex(times.index)

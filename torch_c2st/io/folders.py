@@ -1,160 +1,271 @@
-"""A folder of Parquet files as one table, which is read a batch at a time."""
+"""A folder of Parquet files, or a Delta table, as one table that is read a batch at a time."""
 
+import copy
+import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
-import pandas as pd
 
+from torch_c2st.data.partitions import BATCH_VALUES, rows_by_part
 from torch_c2st.errors import InputError, blamed_on, import_extra, listing, require
-from torch_c2st.io.base import INT96_UNIT, RawTable, fold
-from torch_c2st.io.listing import list_table
+from torch_c2st.io.table import RawTable, fold
+from torch_c2st.progress import track
 
+# Spark's timestamps are read in this unit, since nanoseconds end in 2262.
+INT96_UNIT = "us"
+_ENDINGS = (".parquet", ".pq", ".parq")
+_DELTA_LOG = "_delta_log"
 # As pandas and Dask store them.
 _UNNAMED_INDICES = ("__index_level_0__", "__null_dask_index__")
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}|__HIVE_DEFAULT_PARTITION__")
+
+# Rows' places in the folder, and those rows as an Arrow batch.
+Batch = tuple[np.ndarray, Any]
 
 
 class Folder:
-    """Its rows are those of its files in the order of their paths, and count from 1.
+    """Its rows are those of its files in the order of their paths.
 
     Hive partitions, such as `year=2024/`, are columns. Only the columns that are `wanted` are read.
     """
 
     def __init__(self, path: Path, wanted: Callable[[str], bool] = lambda _: True) -> None:
-        dataset, self._arrow = (
-            import_extra(name, "files") for name in ("pyarrow.dataset", "pyarrow")
-        )
-        listed, self.path = list_table(path), path
-        self.files, self._notes = listed.files, listed.notes
-        # Without this, a whole row group is held at once.
-        scan = dataset.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
-        options = dataset.ParquetReadOptions(coerce_int96_timestamp_unit=INT96_UNIT)
-        form = dataset.ParquetFileFormat(options, default_fragment_scan_options=scan)
-        local = import_extra("pyarrow.fs", "files").LocalFileSystem()
-        self._fragments = [form.make_fragment(str(file.absolute()), local) for file in self.files]
-        schemas, self.lengths = [], list[int]()
-        for file, fragment in zip(self.files, self._fragments, strict=True):
-            with _named(file):
-                schemas.append(_without_views(fragment.physical_schema, self._arrow))
-                self.lengths.append(fragment.metadata.num_rows)
-        require(sum(self.lengths) > 0, f"{path} has no rows.")
-        # A Delta table's older files may lack a column, which is then missing in their rows.
-        stated = listed.schema and _without_views(listed.schema, self._arrow)
-        self._schema = stated or _one_schema(self.files, schemas, self.lengths, wanted)
-        # Polars keeps a key in the files too, with its true type.
-        stored = set.intersection(*({*each.names} for each in schemas))
-        self._keys = {
-            name: self._arrow.array(values, stated.field(name).type if stated else None)
-            for name, values in listed.keys.items()
-            if name not in stored
-        }
-        for name, values in self._keys.items():
-            if name not in self._schema.names:
-                self._schema = self._schema.append(self._arrow.field(name, values.type))
+        self.path, self._notes = path, list[str]()
+        if (path / _DELTA_LOG).is_dir():
+            dataset = _delta_dataset(path)
+        else:
+            dataset = _parquet_dataset(path, wanted, self._notes)
+        self._schema = _without_views(dataset.schema)
+        self._fragments = sorted(dataset.get_fragments(), key=lambda each: Path(each.path))
+        self.lengths = [each.metadata.num_rows for each in self._fragments]
+        self._starts = np.cumsum([0, *self.lengths])
+        require(self.size > 0, f"{path} has no rows.")
         self.columns = [name for name in self._schema.names if wanted(name)]
-        names = {name for each in (*schemas, self._schema) for name in each.names}
-        self._unread = frozenset(fold(name) for name in names if not wanted(name))
+        stored = {name for each in self._fragments for name in each.physical_schema.names}
+        self._unread = frozenset(fold(n) for n in {*stored, *self._schema.names} if not wanted(n))
         # An embedding in a column of lists counts as this wide, which keeps its batches small.
         nested = [self._schema.field(name).type.num_fields > 0 for name in self.columns]
         self.width = max(1, sum(512 if each else 1 for each in nested))
-        self._starts = np.cumsum([0, *self.lengths])
+        self._belongs: Callable[[RawTable], np.ndarray] | None = None
 
-    def batches(self, k: int, size: int, columns: list[str] | None = None) -> Iterator[Any]:
-        """File k as Arrow batches, each with the number of its first row."""
-        first = int(self._starts[k]) + 1
-        with _named(self.files[k]):
+    @property
+    def size(self) -> int:
+        return sum(self.lengths)
+
+    def only(self, belongs: Callable[[RawTable], np.ndarray], lengths: list[int]) -> "Folder":
+        """The rows that `belongs` marks, of which each file has `lengths`."""
+        subset = copy.copy(self)
+        subset._belongs, subset.lengths = belongs, lengths
+        return subset
+
+    def take(self, rows: np.ndarray) -> RawTable:
+        """These sorted rows. A file is read only as far as it has some."""
+        taken = []
+        for k, wanted in track(list(rows_by_part(rows, self.lengths)), "sampling"):
+            for places, batch in self.batches(k):
+                some = wanted[wanted < len(places)]
+                taken.append((places[some], batch.take(some)))
+                wanted = wanted[len(some) :] - len(places)
+                if not len(wanted):
+                    break
+        return self.table(taken)
+
+    def parts(self) -> Iterator[RawTable]:
+        """All the rows. Small files are joined, since a part costs much whatever its size."""
+        waiting, rows = [], 0
+        for k in track(np.flatnonzero(self.lengths).tolist(), f"reading {self.path.name}"):
+            for places, batch in self.batches(k):
+                waiting.append((places, batch))
+                rows += len(places)
+                if 2 * rows * self.width > BATCH_VALUES:
+                    yield self.table(waiting)
+                    waiting, rows = [], 0
+        if waiting:
+            yield self.table(waiting)
+
+    def batches(self, k: int, columns: list[str] | None = None) -> Iterator[Batch]:
+        """Those of file k."""
+        dataset, start = import_extra("pyarrow.dataset", "files"), self._starts[k]
+        # Without this, a whole row group is held at once.
+        scan = dataset.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
+        with _blamed_on_file(self._file(k)):
             for batch in self._fragments[k].to_batches(
                 schema=self._schema,
                 columns=columns or self.columns,
-                batch_size=size,
+                batch_size=max(1024, BATCH_VALUES // self.width),
                 batch_readahead=0,
+                fragment_scan_options=scan,
                 use_threads=False,
             ):
+                places, start = start + np.arange(len(batch)), start + len(batch)
+                if self._belongs is not None and len(batch):
+                    own = self._belongs(self.table([(places, batch)]))
+                    places, batch = places[own], batch.filter(own)
                 if len(batch):
-                    yield first, self._with_keys(batch, k)
-                first += len(batch)
+                    yield places, batch
 
-    def _with_keys(self, batch: Any, k: int) -> Any:
-        if not self._keys:
-            return batch
-        columns = [
-            self._arrow.repeat(self._keys[name][k], len(batch)) if name in self._keys else column
-            for name, column in zip(batch.schema.names, batch.columns, strict=True)
-        ]
-        return self._arrow.RecordBatch.from_arrays(columns, batch.schema.names)
-
-    def table(self, parts: list[tuple[np.ndarray, Any]]) -> RawTable:
-        """Join Arrow batches, each given with its rows' numbers."""
-        joined = import_extra("pyarrow", "files").Table.from_batches([each for _, each in parts])
+    def table(self, batches: list[Batch]) -> RawTable:
+        joined = import_extra("pyarrow", "files").Table.from_batches([each for _, each in batches])
         frame = joined.to_pandas(integer_object_nulls=True, ignore_metadata=True)
-        frame.index = pd.Index(np.concatenate([rows for rows, _ in parts]))
-        return RawTable(
-            self.path, frame, notes=list(self._notes), where=self.locate, unread=self._unread
-        )
+        frame = frame.set_axis(np.concatenate([places for places, _ in batches]))
+        notes, unread = list(self._notes), self._unread
+        return RawTable(self.path, frame, self._locate, notes, unread=unread, typed=True).tidied()
 
-    def whole(self, size: int = 2**16) -> RawTable:
-        batches = (each for k, n in enumerate(self.lengths) if n for each in self.batches(k, size))
-        return self.table([(first + np.arange(len(batch)), batch) for first, batch in batches])
+    def _file(self, k: int) -> Path:
+        # A Delta table's paths start at its folder, and the others are absolute.
+        return self.path / self._fragments[k].path.removeprefix(f"{self.path.absolute()}/")
 
-    def locate(self, row: int) -> str:
-        k = int(np.searchsorted(self._starts, row)) - 1
-        return f"row {row - self._starts[k]} of {self.files[k]}"
-
-
-def _without_views(schema: Any, arrow: Any) -> Any:
-    """Arrow cannot take or filter rows of its view types, which Polars writes."""
-    plain = {"string_view": arrow.large_string(), "binary_view": arrow.large_binary()}
-    return arrow.schema([each.with_type(plain.get(str(each.type), each.type)) for each in schema])
+    def _locate(self, place: int) -> str:
+        k = int(np.searchsorted(self._starts, place, "right")) - 1
+        return f"row {place - self._starts[k] + 1} of {self._file(k)}"
 
 
-def _named(file: Path) -> AbstractContextManager[None]:
+def holds_rows(folder: Path, file: Path) -> bool:
+    """Whether an existing file is part of the folder's table."""
+    tabled = _is_parquet(file) or file.resolve().parent.name == _DELTA_LOG
+    files = [*_files_below(folder), *(folder / _DELTA_LOG).glob("*")]
+    return tabled and any(each.exists() and each.samefile(file) for each in files)
+
+
+def _files_below(folder: Path) -> list[Path]:
+    """Without writers' marks, such as _SUCCESS.
+
+    pyarrow's own listing would skip a broken link, and read a folder again for each link to it.
+    """
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename} cannot be listed ({error.strerror}). Check its mode.")
+
+    found, seen = [], set[Path]()
+    for root, folders, files in os.walk(folder, followlinks=True, onerror=refuse):
+        if Path(root).resolve() in seen:
+            folders.clear()
+            continue
+        seen.add(Path(root).resolve())
+        folders[:] = sorted(name for name in folders if name[0] not in "._" or "=" in name)
+        found += [Path(root, name) for name in files if name[0] not in "._"]
+    return sorted(found)
+
+
+def _is_parquet(file: Path) -> bool:
+    with _blamed_on_file(file), file.open("rb") as opened:
+        return file.suffix.casefold() in _ENDINGS or opened.read(4) == b"PAR1"
+
+
+def _blamed_on_file(file: Path) -> AbstractContextManager[None]:
     return blamed_on(f"{file} is torn or is not Parquet", "Write it again, or remove it.")
 
 
-def _one_schema(
-    files: list[Path], schemas: list[Any], lengths: list[int], wanted: Callable[[str], bool]
-) -> Any:
+def _parquet_dataset(folder: Path, wanted: Callable[[str], bool], notes: list[str]) -> Any:
+    arrow, dataset = import_extra("pyarrow", "files"), import_extra("pyarrow.dataset", "files")
+    found = _files_below(folder)
+    for root in {*folder.resolve().parents, *(above for each in found for above in each.parents)}:
+        _refuse_managed(root, folder)
+    files = [each for each in found if _is_parquet(each)]
+    require(bool(files), f"{folder} holds no Parquet file. Name a folder of them, or a file.")
+    if others := sorted(map(str, set(found) - set(files))):
+        notes.append(f"Not Parquet, and so skipped: {listing(others, 3)}.")
+    form = dataset.ParquetFileFormat(coerce_int96_timestamp_unit=INT96_UNIT)
+    schemas = {}
+    for file in files:
+        with _blamed_on_file(file), file.open("rb") as opened:
+            fragment = form.make_fragment(opened)
+            if fragment.metadata.num_rows:
+                schemas[file] = _without_views(fragment.physical_schema)
+    require(bool(schemas), f"{folder} has no rows.")
+    schema, keys = _one_schema(schemas, wanted), _hive_keys(files, folder)
+    # Polars keeps a key in the files too, with its true type.
+    keys = {name: kind for name, kind in keys.items() if name not in schema.names}
+    return dataset.dataset(
+        [str(file.absolute()) for file in files],
+        schema=arrow.schema([*schema, *arrow.schema(keys.items())]),
+        format=form,
+        partitioning=dataset.partitioning(arrow.schema(keys.items()), flavor="hive"),
+        partition_base_dir=str(folder.absolute()),
+    )
+
+
+def _hive_keys(files: list[Path], folder: Path) -> dict[str, str]:
+    """Each key's type. Left to itself, pyarrow would read both 007 and 7 as seven."""
+    keys: dict[str, str] = {}
+    for part in (part for file in files for part in file.parent.relative_to(folder).parts):
+        name, is_key, value = map(unquote, part.partition("="))
+        if is_key and keys.get(name) != "string":
+            keys[name] = "int64" if _PLAIN_INTEGER.fullmatch(value) else "string"
+    return keys
+
+
+def _one_schema(schemas: dict[Path, Any], wanted: Callable[[str], bool]) -> Any:
     """Most files have the right columns, so any other is the one to name."""
     arrow = import_extra("pyarrow", "files")
-    used = [
-        (
-            file,
-            arrow.schema([f for f in schema if wanted(f.name) and f.name not in _UNNAMED_INDICES]),
-        )
-        for file, schema, length in zip(files, schemas, lengths, strict=True)
-        if length
-    ]
-    kinds = [frozenset((field.name, str(field.type)) for field in schema) for _, schema in used]
-    usual, merged = used[kinds.index(Counter(kinds).most_common(1)[0][0])]
-    for file, schema in used:
-        odd = sorted(set(schema.names) ^ set(merged.names))
+    fields = {
+        file: {f.name: f.type for f in schema if wanted(f.name) and f.name not in _UNNAMED_INDICES}
+        for file, schema in schemas.items()
+    }
+    layouts = {file: frozenset(own.items()) for file, own in fields.items()}
+    counts = Counter(layouts.values())
+    usual = max(layouts, key=lambda file: counts[layouts[file]])
+    merged = dict(fields[usual])
+    for file, own in fields.items():
+        odd = sorted(own.keys() ^ merged.keys())
         require(
             not odd,
             f"The columns differ: {file} and {usual} do not both have {listing(odd)}. "
             "Write them alike, or choose columns that every file has with --x.",
         )
-        for field in schema if schema != merged else ():
-            place, known = merged.get_field_index(field.name), merged.field(field.name)
-            try:
-                both = [arrow.schema([each]) for each in _alike(field, known, arrow)]
-                merged = merged.set(
-                    place, arrow.unify_schemas(both, promote_options="permissive")[0]
-                )
-            except (arrow.ArrowInvalid, arrow.ArrowTypeError) as error:
-                raise InputError(
-                    f"The columns differ: {field.name!r} is {field.type} in {file}, but "
-                    f"{known.type} in {usual}. Write them alike."
-                ) from error
-    return merged
+        for name in (name for name in own if own[name] != merged[name]):
+            differ = f"The columns differ: {name!r} is {own[name]} in {file}, but {merged[name]}"
+            # A category in one file and plain values in another are both read as plain values.
+            both = own[name], merged[name]
+            if not all(map(arrow.types.is_dictionary, both)):
+                both = tuple(t.value_type if arrow.types.is_dictionary(t) else t for t in both)
+            with blamed_on(f"{differ} in {usual}", "Write them alike."):
+                alone = [arrow.schema([(name, kind)]) for kind in both]
+                merged[name] = arrow.unify_schemas(alone, promote_options="permissive")[0].type
+    return arrow.schema(merged.items())
 
 
-def _alike(one: Any, other: Any, arrow: Any) -> list[Any]:
-    """A category in one file and plain values in another are both read as plain values."""
-    coded = [arrow.types.is_dictionary(each.type) for each in (one, other)]
-    plain = [
-        f.with_type(f.type.value_type) if c else f for f, c in zip((one, other), coded, strict=True)
-    ]
-    return [one, other] if all(coded) else plain
+def _without_views(schema: Any) -> Any:
+    """Arrow cannot take or filter rows of its view types, which Polars writes."""
+    arrow = import_extra("pyarrow", "files")
+    plain = {"string_view": arrow.large_string(), "binary_view": arrow.large_binary()}
+    return arrow.schema([each.with_type(plain.get(str(each.type), each.type)) for each in schema])
+
+
+def _refuse_managed(root: Path, folder: Path) -> None:
+    """These formats keep deleted and superseded files beside the live ones."""
+    require(
+        not (root / _DELTA_LOG).is_dir(),
+        f"{folder} has files of the Delta table {root}, which may hold deleted rows. Name that "
+        "table's own folder.",
+    )
+    for name, mark in (("an Iceberg", "metadata/*.metadata.json*"), ("a Hudi", ".hoodie")):
+        require(
+            not any(root.glob(mark)),
+            f"{root} is {name} table, whose folder keeps deleted rows too. Write its current rows "
+            "to plain Parquet files with that format's own library, and name those.",
+        )
+
+
+def _delta_dataset(folder: Path) -> Any:
+    cure = "Write its current rows to plain Parquet files, and name those."
+    with blamed_on(f"{folder} is a Delta table that cannot be read", cure):
+        table = import_extra("deltalake", "delta").DeltaTable(folder)
+        # This refuses deletion vectors and mapped columns, which plain reading would get wrong.
+        dataset = table.to_pyarrow_dataset()
+    # deltalake passes over a commit that a crash left empty, and gives the rows from before it.
+    for commit in (folder / _DELTA_LOG).glob("[0-9]" * 20 + ".json"):
+        with commit.open("rb") as file:
+            whole = bool(file.read(4096).strip(b" \r\n\0"))
+        require(
+            whole and int(commit.stem) <= table.version(),
+            f"The commit {commit} is empty or out of sequence, so the table's rows are unknown. "
+            "Restore it, or remove it and any later ones to read the version before.",
+        )
+    return dataset
