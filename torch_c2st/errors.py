@@ -15,6 +15,10 @@ class InputError(ValueError):
     """The input cannot be tested as it stands. The message names the cause and the cure."""
 
 
+class TooFewRowsError(InputError):
+    """A monitor waits for more rows, where any other call must stop."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest choice, or nothing if none is near."""
     by_folded = {choice.casefold(): choice for choice in choices}

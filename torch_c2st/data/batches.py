@@ -1,7 +1,7 @@
 """What is in a batch: which part is X, and which is Y."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from torch.utils.data import default_collate
@@ -17,6 +17,7 @@ X_KEYS = (
     *("input_ids", "img", "audio", "sentence", "input_features", "input_values"),
 )
 Y_KEYS = ("y", "label", "labels", "target", "targets", "objects")
+_MASK_KEYS = ("attention_mask", "pixel_mask")
 _TOKEN_KEYS = ("input_ids", "attention_mask", "token_type_ids")
 # The key of X, or those of its parts, and the key of Y.
 Columns = tuple[str | Sequence[str], str | None]
@@ -71,7 +72,7 @@ def label_key(keys: Sequence[str], dataset: Any = None) -> str | None:
 def usual_columns(batch: Mapping[str, Any], dataset: Any = None) -> Columns:
     """The keys of X and Y in a batch of `dataset`. It asks where two keys may be either."""
     y = label_key(list(batch), dataset)
-    others = [key for key in batch if key != y]
+    others = [key for key in batch if key != y and key not in _MASK_KEYS]
     named = [key for key in X_KEYS if key in others]
     if "input_ids" in named:
         return named[0], y  # The other keys were tokenised into it, or describe its tokens.
@@ -111,32 +112,27 @@ def split_batch(batch: Any) -> tuple[Any, Any]:
 
 @dataclass
 class BatchSplitter:
-    """Gives the X and Y of each batch of `source`. The first batch settles which keys they are."""
+    """Gives the X and Y of each batch of `source`. The first batch settles their `columns`.
+
+    `parts` are the keys that have encoders of their own, and so are X.
+    """
 
     source: Any = None
     columns: Columns | None = None
-    _usual: dict[tuple[str, ...], Columns] = field(default_factory=dict, init=False)
+    parts: Sequence[str] = ()
 
     def __call__(self, batch: Any) -> tuple[Any, Any]:
-        if self.columns is None and not isinstance(batch, Mapping):
+        if self.columns is None and isinstance(batch, Mapping):
+            if self.parts and set(self.parts) <= set(batch):
+                self.columns = self.parts, label_key(list(batch), self.source)
+            else:
+                self.columns = usual_columns(batch, self.source)
+        if self.columns is None:
             return split_language(batch, *split_batch(batch))
-        columns = self.columns or self._usual_columns(batch)
-        x, y = pick_columns(batch, columns)
-        if isinstance(x, Mapping) and not isinstance(columns[0], str):
+        x, y = pick_columns(batch, self.columns)
+        if isinstance(x, Mapping) and not isinstance(self.columns[0], str):
             x = {key: datasets.by_name(x[key], datasets.names_in(self.source, key)) for key in x}
         return split_language(batch, x, y)
-
-    def _usual_columns(self, batch: Mapping[str, Any]) -> Columns:
-        keys = tuple(batch)
-        if keys not in self._usual:
-            self._usual[keys] = usual_columns(batch, self.source)
-        return self._usual[keys]
-
-    @property
-    def y_key(self) -> str | None:
-        """Known once a batch has been read."""
-        columns = self.columns or next(iter(self._usual.values()), None)
-        return columns[1] if columns else None
 
 
 def collate(rows: list[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""What a dataset says of itself, under any wrappers: its columns, and its classes' names."""
+"""What a dataset says of itself, under any wrappers: where each row is, and its columns."""
 
 import re
 from bisect import bisect_right
@@ -114,39 +114,17 @@ def hub_batches(dataset: Any, keys: list[str] | None, rows: int) -> Iterable[Map
     return dataset.iter(rows)
 
 
-def class_names(dataset: Any, key: str | None = None) -> list[str] | None:
-    """What one dataset, or one Hugging Face column, calls its class numbers. `key` is Y's."""
-    if is_hub_column(dataset):
-        return getattr(dataset.features, "names", None)
-    if is_hub_dataset(dataset):
-        return names_in(dataset, _stored_key(dataset, key))
-    if getattr(dataset, "target_transform", None) is not None:
-        return None
-    numbers = getattr(dataset, "class_to_idx", None)
-    if isinstance(numbers, Mapping) and numbers:
-        names = {number: name for name, number in numbers.items()}
-        if len(names) < len(numbers) or not all(isinstance(each, int) for each in names):
-            return None
-        return [str(names.get(number, number)) for number in range(max(names) + 1)]
-    listed = getattr(dataset, "classes", None)
-    if not isinstance(listed, list | tuple) or not all(isinstance(each, str) for each in listed):
-        return None
-    return list(listed) if 0 < len(listed) == len(set(listed)) else None
+def class_names(column: Any) -> list[str] | None:
+    """Those of a Hugging Face column that is a `ClassLabel`."""
+    return getattr(column.features, "names", None)
 
 
-def _stored_key(dataset: Any, key: str | None) -> str:
-    """A collator may rename Y, or make a tuple of it. It is then the only `ClassLabel`."""
+def class_column(dataset: Any, key: str | None) -> str:
+    """Where Y is stored. A collator may rename it, and it is then the only `ClassLabel`."""
     if key in _features(dataset):
         return str(key)
     classes = [each for each in _features(dataset) if names_in(dataset, each)]
     return classes[0] if len(classes) == 1 else ""
-
-
-def stored_labels(dataset: Any, key: str | None) -> Any:
-    """The class numbers as a dataset keeps them, before any transform. None if it hides them."""
-    if _hub_kind(dataset) == "Dataset":
-        return dataset.with_format(None)[_stored_key(dataset, key)]
-    return getattr(dataset, "targets", None)
 
 
 def by_name(codes: Any, names: Sequence[str] | None) -> Any:

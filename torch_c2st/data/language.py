@@ -1,6 +1,7 @@
 """Find X and Y in a language model's batch, whose labels repeat some of its input."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from torch_c2st.data.tables.forms import PADDING, has_tokens
 _LEAST_PROMPT = 3
 # Masked language modelling labels a minority of the tokens, and hides most of those behind one id.
 _MOST_MASKED, _LEAST_HIDDEN = 0.5, 0.6
+# Answers are classes if each comes so many times, on average.
+_ROWS_AN_ANSWER = 10
+Decode = Callable[[Sequence[int]], str]
 
 
 class Answers(list[list[int]]):
@@ -55,7 +59,33 @@ def split_language(batch: Any, x: Any, y: Any) -> tuple[Any, Any]:
 def token_rows(x: Mapping[str, Any]) -> list[list[int]]:
     """Each row's ids, without its padding."""
     ids = _arrays(x["input_ids"])
-    return [ids[row][span].tolist() for row, span in _spans(x, ids)]
+    return [ids[row][span].ravel().tolist() for row, span in _spans(x, ids)]
+
+
+def decoder(*owners: Any) -> Decode | None:
+    """Of the first owner that is a tokenizer, or has one."""
+    for owner in owners:
+        for each in (getattr(owner, "tokenizer", None), owner):
+            if hasattr(each, "decode") and hasattr(each, "convert_ids_to_tokens"):
+                return partial(_decoded, each)
+    return None
+
+
+def _decoded(tokenizer: Any, ids: Any) -> str:
+    return str(tokenizer.decode([each for each in ids if each >= 0], skip_special_tokens=True))
+
+
+def comparable_answers(groups: list[Any], decode: Decode | None) -> list[Any]:
+    """Each group's Y. A language model that classifies gives a few answers, which are classes."""
+    if not any(isinstance(y, Answers) for y in groups):
+        return groups
+    answers = [Answers.of(_arrays(y)) for y in groups]
+    keys = [[tuple(row[:-1]) for row in y] for y in answers]
+    distinct = {key for own in keys for key in own}
+    if len(distinct) * _ROWS_AN_ANSWER > sum(map(len, keys)):
+        return answers
+    names = {key: decode(key).strip() if decode else " ".join(map(str, key)) for key in distinct}
+    return [[names[key] for key in own] for own in keys]
 
 
 def _arrays(rows: Any) -> list[np.ndarray]:

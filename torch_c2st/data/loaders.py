@@ -1,18 +1,18 @@
 """Read a dataset or loader a batch at a time, without holding its raw rows."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_c2st.data import datasets
 from torch_c2st.data.batches import BatchSplitter, Columns, collate
+from torch_c2st.data.class_names import named_classes
 from torch_c2st.data.datasets import is_hub_dataset
 from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
+from torch_c2st.data.language import Answers
 from torch_c2st.data.passes import (
     checksum,
     first_of_two_passes,
@@ -21,25 +21,29 @@ from torch_c2st.data.passes import (
     plan_of,
 )
 from torch_c2st.data.rows import concatenate, row_count, take_rows
-from torch_c2st.errors import InputError, blamed_on, require
+from torch_c2st.data.tables.forms import has_tokens
+from torch_c2st.errors import blamed_on, require
 from torch_c2st.progress import track
 
 _NO_LABELS = (
     "yields no labels, or only ones that copy its input. Yield (x, y) batches, name them with "
     "columns=, or test X alone with marginal_test."
 )
-# So many rows' labels are compared with those that their dataset stores.
-_LABELS_CHECKED = 64
 # So many first batches of two passes show whether a stream keeps its order.
 _BATCHES_COMPARED = 8
 
 
 @dataclass(frozen=True)
 class Streamed:
-    """The rows of a dataset or loader: in the dataset's order, and each once, if that is known.
+    """The rows of a dataset or loader, encoded. A call takes them as it takes their source.
 
-    `places` are their indices in the dataset. `classes` name the numbers that `y` holds. `texts`
-    has the parts of X that were strings before any encoder, and `served` is as in a `Plan`.
+    Attributes:
+        places: Their indices in the dataset.
+        classes: The names of the numbers that `y` holds.
+        texts: The parts of X that were strings before any encoder.
+        served: The order of the loader's own sampler, if it is the same on each pass.
+        learned: X may be the features of a model that trained on some of these rows.
+        show: Gives a row's X and Y for a person, or None if its dataset's own will do.
     """
 
     x: Any
@@ -50,6 +54,8 @@ class Streamed:
     source: Any = None
     columns: Columns | None = None
     served: list[int] | None = None
+    learned: bool = False
+    show: Callable[[int], tuple[Any, Any] | None] | None = None
 
     def __len__(self) -> int:
         return row_count(self.x)
@@ -92,7 +98,7 @@ class Streamed:
 
 
 def is_stream(data: Any) -> bool:
-    return isinstance(data, DataLoader | Dataset | Iterator) or is_hub_dataset(data)
+    return isinstance(data, Streamed | DataLoader | Dataset | Iterator) or is_hub_dataset(data)
 
 
 def as_loader(source: Any) -> Any:
@@ -110,12 +116,17 @@ def read_stream(
     labelled: bool | None,
     columns: Columns | None = None,
 ) -> Streamed:
-    """All rows, encoded. If `labelled` is None, they may have labels or not."""
-    split = BatchSplitter(source, columns)
+    """All rows: in the dataset's order and each once, if that is known.
+
+    If `labelled` is None, they may have labels or not.
+    """
+    if isinstance(source, Streamed):
+        return source
+    split = BatchSplitter(source, columns, list(getattr(x_encoder, "parts", ())))
 
     def read(batch: Any) -> Streamed:
         x, y = split(batch)
-        require(y is not None or not labelled, f"{argument} {_NO_LABELS}")
+        require(y is not None or not labelled or has_tokens(x), f"{argument} {_NO_LABELS}")
         if labelled is False:
             y = None
         if y is not None and y_encoder:
@@ -127,8 +138,11 @@ def read_stream(
         batches, indices, served = _whole_pass(source, columns)
         parts = [read(batch) for batch in track(batches, argument)]
     require(bool(parts), f"{argument} yields no batches. Pass a loader that has rows.")
-    rows = replace(joined(parts, indices), source=source, columns=columns, served=served)
-    return rows if y_encoder else with_classes(rows, split.y_key)
+    rows = replace(joined(parts, indices), source=source, columns=split.columns, served=served)
+    require(rows.y is not None or not labelled, f"{argument} {_NO_LABELS}")
+    if rows.places is not None and (np.diff(rows.places) < 0).any():
+        rows = rows.taken(rows.places.argsort())
+    return rows if y_encoder else with_classes(rows)
 
 
 def _whole_pass(
@@ -164,7 +178,16 @@ def _strings(x: Any) -> dict[str, list[Any]]:
 
 
 def joined(parts: list[Streamed], indices: list[int] | None) -> Streamed:
-    """Batches' rows as one, sorted by their `indices` in the dataset."""
+    """Batches' rows as one. `indices` are the places in the dataset that they were made from."""
+    answers = any(isinstance(part.y, Answers) for part in parts)
+    # A collate function that drops or packs rows leaves their places unknown.
+    known = indices is not None and len(indices) == sum(map(len, parts))
+    places = np.array(indices) if known else None
+    if answers:
+        # Where no row of a batch has a prompt, there is no answer to it either.
+        answered = np.repeat([part.y is not None for part in parts], list(map(len, parts)))
+        places = None if places is None else places[answered]
+        parts = [part for part in parts if part.y is not None]
     require(
         len({part.y is None for part in parts}) == 1,
         "Some batches have labels and others have none. Yield (x, y) in all, or in none.",
@@ -173,67 +196,13 @@ def joined(parts: list[Streamed], indices: list[int] | None) -> Streamed:
     y = None if parts[0].y is None else concatenate([part.y for part in parts], labels=True)
     keys = [key for key in parts[0].texts if all(key in part.texts for part in parts)]
     texts = {key: [text for part in parts for text in part.texts[key]] for key in keys}
-    if indices is None or len(indices) != row_count(x):
-        # A collate function that drops or packs rows leaves their indices unknown.
-        return Streamed(x, y, texts=texts)
-    rows = Streamed(x, y, np.array(indices), texts=texts)
-    return rows if indices == sorted(indices) else rows.taken(np.argsort(indices, kind="stable"))
+    return Streamed(x, Answers(y) if answers else y, places, texts=texts)
 
 
-def with_classes(rows: Streamed, key: str | None) -> Streamed:
-    """With the names of Y's numbers, if its datasets have them and Y is as they store it."""
-    leaves = datasets.leaves_of(rows.source)
-    names = {id(leaf): datasets.class_names(leaf, key) or [] for leaf in leaves}
-    codes = _class_numbers(rows.y) if all(names.values()) else None
-    if codes is None or not _as_stored(rows, codes, key):
-        return rows
-    classes = list(dict.fromkeys(name for own in names.values() for name in own))
-    if codes.max() >= max(map(len, names.values())):
-        return rows
-    if all(own == classes[: len(own)] for own in names.values()):
-        return replace(rows, classes=classes)
-    if rows.places is None:
-        raise InputError(
-            "The datasets that are chained here number their classes in different ways. Number "
-            "them alike, or join them with ConcatDataset."
-        )
-    # Each part of a ConcatDataset has numbers of its own.
-    number = {name: code for code, name in enumerate(classes)}
-    for row in np.flatnonzero(codes >= 0):
-        leaf, _ = datasets.locate(rows.source, int(rows.places[row]))
-        codes[row] = number[names[id(leaf)][codes[row]]]
-    return replace(rows, y=torch.from_numpy(codes), classes=classes)
-
-
-def _class_numbers(y: Any) -> np.ndarray | None:
-    """None unless Y is one whole number for each row."""
-    if isinstance(y, Tensor | np.ndarray):
-        y = y.reshape(-1).tolist() if y.shape[1:] in ((), (1,)) else None
-    if not isinstance(y, list) or not all(type(code) is int or code is None for code in y):
-        return None
-    return np.array([-1 if code is None else code for code in y])
-
-
-def _as_stored(rows: Streamed, codes: np.ndarray, key: str | None) -> bool:
-    """A transform or a collate function may renumber the classes, which voids their names."""
-    if rows.places is None:
-        return True
-    stored = {
-        id(leaf): datasets.stored_labels(leaf, key) for leaf in datasets.leaves_of(rows.source)
-    }
-    labelled = np.flatnonzero(codes >= 0)
-    for row in labelled[:: max(1, len(labelled) // _LABELS_CHECKED)]:
-        leaf, place = datasets.locate(rows.source, int(rows.places[row]))
-        labels = stored[id(leaf)]
-        comparable = isinstance(labels, Sized) and len(labels) == len(leaf)
-        if comparable and _number(getattr(labels, "iloc", labels)[place]) not in (None, codes[row]):
-            return False
-    return True
-
-
-def _number(label: Any) -> int | None:
-    label = label.tolist() if hasattr(label, "tolist") else label
-    return label if isinstance(label, int) else None
+def with_classes(rows: Streamed) -> Streamed:
+    key = rows.columns[1] if rows.columns else None
+    y, classes = named_classes(rows.source, key, rows.y, rows.places)
+    return replace(rows, y=y, classes=classes)
 
 
 def _shuffles(source: Any, columns: Columns | None) -> bool:
@@ -249,9 +218,3 @@ def _shuffles(source: Any, columns: Columns | None) -> bool:
     with generators_restored(source):
         one, two = first_of_two_passes(as_loader(source), _BATCHES_COMPARED, mark)
     return one != two
-
-
-def places_of(source: Any) -> list[int] | None:
-    """The `places` that `read_stream` gives a loader's rows, unless its collator drops some."""
-    indices = _whole_pass(source, None)[1] if isinstance(source, DataLoader) else None
-    return None if indices is None else sorted(indices)

@@ -110,10 +110,10 @@ def own_collator(collate: Any) -> Any:
     return collate if inspect.isroutine(collate) else copy.copy(collate)
 
 
-def loader_of(loader: DataLoader, batches: list[list[int]], dataset: Any = None) -> DataLoader:
-    """A new loader like this one, that serves these batches, perhaps of another dataset."""
+def loader_of(loader: DataLoader, batches: list[list[int]]) -> DataLoader:
+    """A new loader like this one, that serves these batches."""
     return DataLoader(
-        loader.dataset if dataset is None else dataset,
+        loader.dataset,
         batch_sampler=batches,
         collate_fn=own_collator(loader.collate_fn),
         **{name: getattr(loader, name) for name in _WORKER_OPTIONS},
@@ -137,8 +137,10 @@ def checksum(value: Any) -> int:
     if isinstance(value, Tensor):
         value = value.detach().cpu().double().numpy()
     if hasattr(value, "tobytes"):
-        return zlib.crc32(np.asarray(value).tobytes())
-    return zlib.crc32(repr(value).encode())
+        array = np.asarray(value)
+        return checksum(array.tolist()) if array.dtype == object else zlib.crc32(array.tobytes())
+    # Any other object's text may hold its address, which differs between equal ones.
+    return zlib.crc32(repr(value).encode()) if isinstance(value, int | float | str | bytes) else 0
 
 
 @contextmanager

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
 
-from torch_c2st.data.batches import BatchSplitter, Columns, pick_columns, split_batch
-from torch_c2st.data.datasets import by_name, class_names, hub_batches, is_hub_dataset
-from torch_c2st.data.loaders import is_stream
+from torch_c2st.data import datasets
+from torch_c2st.data.batches import Columns, pick_columns, split_batch
+from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.forms import is_picture, is_sound
 from torch_c2st.data.tables.table import as_pandas
@@ -42,20 +41,24 @@ class Example:
         if isinstance(value, Tensor):
             value = value.detach().cpu()
             value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-        if isinstance(value, Mapping) and not is_sound(value):
+        if is_sound(value):
+            return
+        if isinstance(value, Mapping):
             shown = [] if "input_ids" in value else list(value.items())[:_MOST_CELLS]
             for name, cell in shown:
                 if is_picture(cell) or isinstance(cell, Tensor | np.ndarray):
                     self.add(cell, str(name))
                 elif not is_sound(cell):
                     self.cells[str(name)] = as_text(cell)
-        elif is_sound(value):
-            return
-        elif not isinstance(value, list | tuple | np.ndarray):
+        elif isinstance(value, list | tuple | np.ndarray):
+            self._add_array(
+                value if isinstance(value, np.ndarray) else np.array(value, object), role
+            )
+        else:
             self.cells[role] = as_text(value)
-        elif (
-            array := np.asarray(value, object if isinstance(value, list | tuple) else None)
-        ).ndim >= 2:
+
+    def _add_array(self, array: np.ndarray, role: str) -> None:
+        if array.ndim >= 2:
             self.picture = _thumbnail(array.astype(np.float64)) if array.ndim <= 3 else None
         elif array.size <= _MOST_CELLS:
             names = [role] if array.size == 1 else [f"{role}[{j}]" for j in range(array.size)]
@@ -93,33 +96,47 @@ Shown = Callable[[int, Sample], Example]
 
 
 def example(
-    given: tuple[Any, Any],
-    row: int,
-    read: Sample,
-    unpack: Callable[[Any], tuple[Any, Any]] | None = None,
-    columns: Columns | None = None,
+    given: tuple[Any, Any], row: int, read: Sample, columns: Columns | None = None
 ) -> Example:
-    """From group 2 as it was `given`, or if that is a loader, from the one row that was `read`.
-
-    With `unpack`, X is a dataset whose rows it takes apart.
-    """
-    found, x, y = Example(row), *given
+    """A row of group 2 as it was `given`. `read` is that one row, as the call read it."""
+    found, stream = Example(row), read.groups[1].stream if read.groups else None
     # Showing a row is a courtesy: a container that cannot be indexed must not cost the result.
     with suppress(Exception), global_rng_restored(0):
-        if unpack:
-            values = unpack(x[row])
-        elif is_hub_dataset(x) and hasattr(x, "select"):
-            (batch,) = hub_batches(x.select([row]), None, 1)
-            split = BatchSplitter(x, columns)
-            inputs, labels = split(batch)
-            values = row_of(inputs, 0), by_name(labels, class_names(x, split.y_key))[0]
-        elif isinstance(x, Dataset) and not isinstance(x, IterableDataset):
-            values = pick_columns(x[row], columns) if columns else split_batch(x[row])
-        elif is_stream(x):
-            values = row_of(read.x.as_given(), 0), row_of(read.y.as_given(), 0)
+        if stream is None:
+            inputs, labels = pick_columns(as_pandas(given[0]), columns) if columns else given
+            x, y = {} if inputs is None else row_of(inputs, row), row_of(labels, row)
         else:
-            x, y = pick_columns(as_pandas(x), columns) if columns else (x, y)
-            values = {} if x is None else row_of(x, row), row_of(y, row)
-        found.add(values[1], "y")
-        found.add(values[0], "x")
+            x, y = _streamed_row(stream, row, read)
+        found.add(y, "y")
+        found.add(x, "x")
     return found
+
+
+def _streamed_row(stream: Streamed, row: int, read: Sample) -> tuple[Any, Any]:
+    """Read again from its dataset if it has a place there, so that its image or text shows."""
+    label = row_of(read.y.as_given(), 0)
+    shown = stream.show(row) if stream.show else None
+    if shown is None and stream.places is not None:
+        shown = _stored_row(stream, int(stream.places[row]))
+    x, y = shown or (row_of(stream.texts, row) or row_of(read.x.as_given(), 0), None)
+    return x, label if y is None or read.target.classes else y
+
+
+def _stored_row(stream: Streamed, place: int) -> tuple[Any, Any]:
+    dataset, place = datasets.locate(stream.dataset, place)
+    if datasets.is_hub_dataset(dataset):
+        (batch,) = datasets.hub_batches(dataset.select([place]), None, 1)
+        cells = row_of(batch, 0)
+    else:
+        cells = dataset[place]
+    if not isinstance(cells, Mapping):
+        return split_batch(cells)
+    # The collator may have made the keys that the batches have, such as token ids from a text.
+    x_keys, y_key = stream.columns or ("input_ids", None)
+    keys = [x_keys] if isinstance(x_keys, str) else list(x_keys)
+    if x_keys == "input_ids" or not set(keys) <= set(cells):
+        keys = [key for key, cell in cells.items() if isinstance(cell, str) or is_picture(cell)]
+    named = {
+        key: datasets.by_name([cells[key]], datasets.names_in(dataset, key))[0] for key in keys
+    }
+    return cells[x_keys] if keys == [x_keys] else named, cells.get(y_key)

@@ -1,18 +1,14 @@
 """Deal a stream's rows to the parts by their place, which is sound only if its order is fixed."""
 
 import warnings
-import zlib
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-import numpy as np
-from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from torch_c2st.data.passes import checksum, first_of_two_passes
 from torch_c2st.errors import InputError
-from torch_c2st.runtime import global_rng_restored
 
 # Rows are dealt in rounds of this many.
 ROUND = 140
@@ -20,27 +16,14 @@ ROUND = 140
 _HEAD = 512
 
 
-def _mark(row: Any) -> int:
-    """A number that is equal for equal rows, in every process."""
-    if isinstance(row, Mapping | list | tuple):
-        parts = row.values() if isinstance(row, Mapping) else row
-        return zlib.crc32(repr(list(map(_mark, parts))).encode())
-    if isinstance(row, Tensor):
-        row = row.detach().cpu().double().numpy()
-    return zlib.crc32(np.asarray(row).tobytes() if hasattr(row, "tobytes") else repr(row).encode())
-
-
 class Order:
     """What two passes showed of a stream's order. `fixed` says that they were the same."""
 
     def __init__(self, stream: IterableDataset, argument: str) -> None:
-        self.argument, passes = argument, []
-        for seed in range(2):
-            with global_rng_restored(seed):
-                passes.append(list(map(_mark, islice(stream, _HEAD))))
+        self.argument, passes = argument, first_of_two_passes(stream, _HEAD, checksum)
         self.head, self.fixed = passes[0], passes[0] == passes[1]
         # Where rows repeat, meeting one again shows nothing.
-        distinct = all(len(Counter(each)) > 0.98 * len(each) for each in passes)
+        distinct = all(len(set(each)) > 0.98 * len(each) for each in passes)
         self._places = {mark: k for k, mark in enumerate(self.head)} if distinct else {}
         if not self.fixed:
             for place, mark in enumerate(passes[1]):
@@ -70,7 +53,7 @@ class Order:
     def checked(self, stream: IterableDataset) -> Iterator[Any]:
         for place, row in enumerate(stream):
             if place < _HEAD:
-                self._check(place, _mark(row))
+                self._check(place, checksum(row))
             yield row
 
 

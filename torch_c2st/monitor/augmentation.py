@@ -2,16 +2,12 @@
 
 import copy
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from torch import Tensor
 from torch.utils.data import ConcatDataset, IterableDataset
 
 from torch_c2st.data.datasets import is_hub_dataset, transform_of
-from torch_c2st.data.tables.forms import is_picture
+from torch_c2st.data.passes import checksum
 from torch_c2st.runtime import global_rng_restored
 
 # A flip of every second row goes unseen in so many rows once in 65,000 times.
@@ -29,28 +25,22 @@ _CURE = (
 )
 
 
-@dataclass(frozen=True)
-class Steady:
-    """The dataset to read in the reference's place, and what to tell the user of it."""
+def steady_reference(reference: Any, current: Any) -> tuple[Any, str | None]:
+    """The dataset to read in the reference's place, and what to tell the user of it.
 
-    reference: Any
-    note: str | None = None
-
-
-def steady_reference(reference: Any, current: Any) -> Steady:
-    """Both are datasets, or None where a loader has none."""
-    moving = [varies(each) for each in (reference, current)]
-    if all(moving):
-        cure = _CURE.format("reference= and current= loaders")
-        return Steady(reference, f"The reference and the current data give {cure}")
-    if moving[1]:
-        return Steady(reference, f"The current data give {_CURE.format('a current= loader')}")
-    if not moving[0]:
-        return Steady(reference)
+    Both are datasets, or None where a loader has none.
+    """
+    if varies(current):
+        if varies(reference):
+            cure = _CURE.format("reference= and current= loaders")
+            return reference, f"The reference and the current data give {cure}"
+        return reference, f"The current data give {_CURE.format('a current= loader')}"
+    if not varies(reference):
+        return reference, None
     reread = _with_transform_of(_innermost(current), reference)
-    if not varies(reread):
-        return Steady(reread, REREAD)
-    return Steady(reference, f"The reference gives {_CURE.format('a reference= loader')}")
+    if varies(reread):
+        return reference, f"The reference gives {_CURE.format('a reference= loader')}"
+    return reread, REREAD
 
 
 def varies(dataset: Any) -> bool:
@@ -62,29 +52,10 @@ def varies(dataset: Any) -> bool:
     for seed in (0, 1):
         with global_rng_restored(seed):
             try:
-                reads.append([copy.deepcopy(_values(dataset[place])) for place in places])
+                reads.append([checksum(dataset[place]) for place in places])
             except Exception:
                 return False  # Its sampler knows how to index it, and reading will say if not.
-    return not all(map(_same, *reads))
-
-
-def _values(row: Any) -> list[Any]:
-    """The arrays, numbers and strings in a row."""
-    if isinstance(row, Tensor):
-        return [row.detach().cpu().double().numpy()]
-    if isinstance(row, Mapping | list | tuple):
-        parts = row.values() if isinstance(row, Mapping) else row
-        return [value for part in parts for value in _values(part)]
-    if is_picture(row) or isinstance(row, np.ndarray | np.generic | int | float | str):
-        return [np.asarray(row)]
-    return []
-
-
-def _same(one: list[np.ndarray], two: list[np.ndarray]) -> bool:
-    return len(one) == len(two) and all(
-        np.array_equal(a, b, equal_nan=a.dtype.kind == b.dtype.kind == "f")
-        for a, b in zip(one, two, strict=True)
-    )
+    return reads[0] != reads[1]
 
 
 def _inner(dataset: Any) -> str | None:

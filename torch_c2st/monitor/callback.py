@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import pytorch_lightning
@@ -11,19 +10,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torch_c2st import formats
-from torch_c2st.data.encoders.encoder import EncoderSpec
-from torch_c2st.data.inputs import Data
-from torch_c2st.data.tables.column_kinds import Types
-from torch_c2st.errors import require
-from torch_c2st.formats import FilePath
-from torch_c2st.methods.registry import MethodSpec
+from torch_c2st.data.language import decoder
 from torch_c2st.monitor import feeds
 from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_report
-from torch_c2st.monitor.reading import BatchReader, decoder
-from torch_c2st.monitor.watch import Record, Sources, Watch, named_sets, on_rank_zero
-
-Source = Data | Callable[[], Data] | None
+from torch_c2st.monitor.sampling import LoopReader
+from torch_c2st.monitor.watch import Sources, Watch, named_sets, on_rank_zero
 
 
 # Each of Lightning's two import names accepts only its own Callback.
@@ -56,49 +48,6 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
 
     >>> callback = ShiftCallback(every_n_epochs=5, on_alarm="stop")
     """
-
-    def __init__(
-        self,
-        reference: Source = None,
-        current: Source = None,
-        *,
-        every_n_epochs: int = 1,
-        every_n_steps: int | None = None,
-        encoder: EncoderSpec = None,
-        layer: str | None = None,
-        held_out: bool = False,
-        unpack: Callable[[Any], tuple[Any, Any]] | None = None,
-        max_rows: int = 1000,
-        watch: str = "concept",
-        on_alarm: str | Callable[[Trainer, LightningModule, Record], Any] = "warn",
-        alpha: float = 0.05,
-        horizon: int = 20,
-        method: MethodSpec = "auto",
-        seed: int = 0,
-        types: Types | None = None,
-        name: str | None = None,
-        report_dir: FilePath | None = None,
-    ) -> None:
-        super().__init__(
-            reference=reference,
-            current=current,
-            every_n_epochs=every_n_epochs,
-            every_n_steps=every_n_steps,
-            encoder=encoder,
-            layer=layer,
-            held_out=held_out,
-            unpack=unpack,
-            max_rows=max_rows,
-            watch=watch,
-            on_alarm=on_alarm,
-            alpha=alpha,
-            horizon=horizon,
-            method=method,
-            seed=seed,
-            types=types,
-            name=name,
-            report_dir=report_dir,
-        )
 
     @property
     def state_key(self) -> str:
@@ -185,36 +134,30 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
             sync_dist=True,
         )
         # Straight to the loggers, since `log` would drop any look between two logging steps.
-        for logger in trainer.loggers if fitting else ():
+        for logger in trainer.loggers:
             step = feeds.logger_step(trainer, model)
-            logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
-        for name, report in self._explained.items():
-            for logger in trainer.loggers:
-                step = feeds.logger_step(trainer, model)
+            if fitting:
+                logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
+            for name, report in self._explained.items():
                 send_report(report, logger, self._prefix_of(name), step)
-        if callable(self.on_alarm):
-            if record["alarm"]:
-                self.on_alarm(trainer, model, record)
-            return
-        trainer.should_stop |= bool(record["alarm"]) and self.on_alarm == "stop"
-        if trainer.is_global_zero:
-            self._announce(record)
+        if self._react(record, trainer, model, trainer.is_global_zero):
+            trainer.should_stop = True
 
-    def _read(self, trainer: Trainer, model: LightningModule) -> BatchReader:
+    def _read(self, trainer: Trainer, model: LightningModule) -> LoopReader:
+        def prepared(batch: Any) -> Any:
+            runs = self._runs_the_model(model)
+            return feeds.as_the_model_gets_it(trainer, batch) if runs else batch
+
         collate = getattr(trainer.train_dataloader, "collate_fn", None)
         decode = decoder(model, getattr(trainer, "datamodule", None), collate)
-        as_given = partial(feeds.as_the_model_gets_it, trainer)
-        return self._reader(model, model.device, as_given, decode)
+        return self._reader(model, model.device, prepared, decode)
 
     def _sources(self, trainer: Trainer) -> Sources:
         reference, current = self.reference, self.current
-        reference = feeds.training_loader(trainer) if reference is None else reference
-        sets = feeds.validation_loaders(trainer) if current is None else named_sets(current)
-        for name, found in (("reference", reference is not None), ("current", bool(sets))):
-            require(
-                found, f"The trainer has no data to use as ShiftCallback's {name}. Pass {name}=."
-            )
-        return Sources(reference, sets)
+        return self._require_sources(
+            feeds.training_loader(trainer) if reference is None else reference,
+            feeds.validation_loaders(trainer) if current is None else named_sets(current),
+        )
 
 
 def _on_rank_zero(trainer: Trainer, work: Callable[[], Any]) -> Any:

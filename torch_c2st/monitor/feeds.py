@@ -24,7 +24,7 @@ def _named(loaders: Any) -> dict[str, Any]:
     loaders = getattr(loaders, "iterables", loaders)  # A CombinedLoader.
     if isinstance(loaders, list | tuple) and loaders and isinstance(loaders[0], DataLoader):
         loaders = dict(enumerate(loaders)) if len(loaders) > 1 else loaders[0]
-    return {} if loaders is None else named_sets(loaders)
+    return named_sets(loaders)
 
 
 def training_loader(trainer: Trainer) -> Any:

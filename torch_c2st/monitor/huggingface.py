@@ -4,21 +4,22 @@ import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
 from torch_c2st import formats
 from torch_c2st.data.batches import Y_KEYS
 from torch_c2st.data.encoders.encoder import BATCH_ROWS
+from torch_c2st.data.language import decoder
+from torch_c2st.data.passes import own_collator
 from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.errors import import_extra, require
 from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_to_tensorboard
-from torch_c2st.monitor.reading import PREFERENCES, BatchReader, decoder
-from torch_c2st.monitor.sampling import own_collator
+from torch_c2st.monitor.sampling import PREFERENCES, LoopReader
 from torch_c2st.monitor.watch import Record, Sources, Watch, named_sets, on_rank_zero
 
 if TYPE_CHECKING:
@@ -62,9 +63,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
     >>> callback = HuggingFaceCallback(report_dir="shift", on_alarm="stop")
     """
 
-    def __init__(self, reference: Any = None, current: Any = None, **options: Any) -> None:
-        super().__init__(reference=reference, current=current, **options)
-        self._trainer: Any = None
+    _trainer: Any = None
 
     def on_init_end(self, args: Any, state: Any, control: Any, model: Any = None, **_: Any) -> None:
         self._refuse_shards(args, model)
@@ -120,16 +119,10 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         }
         for name, report in self._explained.items():
             for callback in trainer.callback_handler.callbacks:
-                if (writer := getattr(callback, "tb_writer", None)) is not None:
-                    figures = [report.plot()] if find_spec("matplotlib") else []
-                    send_to_tensorboard(str(report), figures, writer, self._prefix_of(name), step)
-        if callable(self.on_alarm):
-            if record["alarm"]:
-                self.on_alarm(trainer, trainer.model, record)
-            return
-        control.should_training_stop |= bool(record["alarm"]) and self.on_alarm == "stop"
-        if state.is_world_process_zero:
-            self._announce(record)
+                if getattr(callback, "tb_writer", None) is not None:
+                    send_to_tensorboard(report, callback.tb_writer, self._prefix_of(name), step)
+        if self._react(record, trainer, trainer.model, state.is_world_process_zero):
+            control.should_training_stop = True
 
     def _together(self, work: Any) -> Any:
         def broadcast(value: Any) -> Any:
@@ -140,40 +133,35 @@ class HuggingFaceCallback(Watch, TrainerCallback):
 
         return on_rank_zero(work, self._trainer.is_world_process_zero(), broadcast)
 
-    def _read(self) -> BatchReader:
-        model, device = self._trainer.model, self._trainer.args.device
+    def _read(self) -> LoopReader:
+        trainer = self._trainer
+        decode = decoder(trainer.processing_class, trainer.data_collator)
+        return self._reader(trainer.model, trainer.args.device, self._prepared, decode)
 
-        def moved(batch: Any) -> Any:
-            if not isinstance(batch, Mapping):
-                return batch
-            return {
-                key: value.to(device) if hasattr(value, "to") else value
-                for key, value in batch.items()
-            }
-
-        decode = decoder(self._trainer.processing_class, self._trainer.data_collator)
-        return self._reader(model, device, moved, decode)
-
-    def _take_apart(self, batch: Any) -> tuple[Any, Any]:
+    def _prepared(self, batch: Any) -> Any:
         """Labels may have the Trainer's own `label_names`, such as the two ends of a span."""
-        if not isinstance(batch, Mapping) or any(key in batch for key in Y_KEYS):
-            return super()._take_apart(batch)
-        labels = [torch.as_tensor(batch[key]) for key in self._trainer.label_names if key in batch]
+        trainer = self._trainer
+        if not isinstance(batch, Mapping):
+            return batch
+        if self._runs_the_model(trainer.model):
+            batch = apply_to_collection(
+                dict(batch), torch.Tensor, torch.Tensor.to, trainer.args.device
+            )
+        names = [key for key in trainer.label_names if key in batch]
+        if self.unpack or not names or any(key in batch for key in Y_KEYS):
+            return batch
+        labels = [torch.as_tensor(batch[key]) for key in names]
         if len(labels) > 1:
             labels = [torch.cat([each.reshape(len(each), -1) for each in labels], 1)]
-        return super()._take_apart({**batch, "labels": labels[0]} if labels else batch)
+        return {key: batch[key] for key in batch if key not in names} | {"labels": labels[0]}
 
     def _sources(self) -> Sources:
         trainer = self._trainer
-        reference = trainer.train_dataset if self.reference is None else self.reference
-        current = trainer.eval_dataset if self.current is None else self.current
-        for name, source in (("reference", reference), ("current", current)):
-            require(
-                source is not None,
-                f"The Trainer has no data to use as HuggingFaceCallback's {name}. Pass {name}=.",
-            )
-        sets = {name: self._loader(each) for name, each in named_sets(current).items()}
-        return Sources(self._loader(reference), sets)
+        reference, sets = self._require_sources(
+            trainer.train_dataset if self.reference is None else self.reference,
+            named_sets(trainer.eval_dataset if self.current is None else self.current),
+        )
+        return self._loader(reference), {name: self._loader(each) for name, each in sets.items()}
 
     def _loader(self, source: Any) -> Any:
         if callable(source):

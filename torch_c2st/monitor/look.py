@@ -1,24 +1,24 @@
-"""One look at a reference and a current sample, as both monitors take it."""
+"""One look at a reference and a current sample, as the callbacks and the metric take it."""
 
 import warnings
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_c2st import api, limits
-from torch_c2st.api.calls import checked_call
 from torch_c2st.checks.leaks import row_fingerprints
 from torch_c2st.checks.overlap import BARELY_MEET
-from torch_c2st.data.sample import prepare
+from torch_c2st.data.loaders import Streamed
+from torch_c2st.data.passes import checksum
 from torch_c2st.data.tables.column_kinds import Types
-from torch_c2st.data.tables.matching import hard_labels, read_tables
-from torch_c2st.data.tables.table import to_table
+from torch_c2st.diagnosis.report import ShiftReport
+from torch_c2st.errors import TooFewRowsError
 from torch_c2st.methods.base import Method
 from torch_c2st.result import Result
-from torch_c2st.verdict import run_method
 
-Rows = tuple[Tensor, Tensor | None]
 _FEWEST_EFFECTIVE = 10
 
 
@@ -32,19 +32,17 @@ class Look:
 
     def values(self) -> dict[str, float]:
         """What is logged. Without a result a p-value is 1, which is valid and raises no alarm."""
-        values = {
-            "covariate_pvalue": self.covariate.pvalue if self.covariate else 1.0,
-            "ready": float(
-                self.covariate is not None and (self.concept is not None or not self.labelled)
-            ),
+        covariate, concept = self.covariate, self.concept
+        values = {"covariate_pvalue": covariate.pvalue if covariate else 1.0}
+        if not self.labelled:
+            return values | {"ready": float(covariate is not None)}
+        if concept is None:
+            return values | {"ready": 0.0, "concept_pvalue": 1.0, "effective_sample_size": 0.0}
+        return values | {
+            "ready": float(_has_evidence(concept)),
+            "concept_pvalue": concept.pvalue,
+            "effective_sample_size": concept.diagnostics["effective_sample_size"],
         }
-        if self.labelled:
-            values["concept_pvalue"] = self.concept.pvalue if self.concept else 1.0
-            values["effective_sample_size"] = (
-                self.concept.diagnostics["effective_sample_size"] if self.concept else 0.0
-            )
-            values["ready"] *= self.concept is not None and _has_evidence(self.concept)
-        return values
 
 
 def _has_evidence(concept: Result) -> bool:
@@ -54,92 +52,90 @@ def _has_evidence(concept: Result) -> bool:
     return not concept.inconclusive and (not thin or (concept.reject and not concept.fragile))
 
 
-def usable_rows(x: Tensor, y: Tensor | None) -> Rows:
-    keep = usable(x, y)
-    return x[keep], None if y is None else y[keep]
+def are_labelled(groups: list[Streamed | None]) -> bool:
+    """A group is None if it served no rows."""
+    return all(rows is None or rows.y is not None for rows in groups)
 
 
-def usable(x: Tensor, y: Tensor | None) -> Tensor:
-    """Marks the rows that are finite, and no copy that a sampler or a second epoch made.
+def usable(rows: Streamed) -> Streamed:
+    """Those whose X is finite, and that are no copy that a sampler or a second epoch made.
 
     Equal rows are taken for copies only if X is so fine-grained that chance would not repeat it.
     """
-    flat = [t.reshape(len(t), -1) for t in (x, y) if t is not None]
-    flat = [t if t.dtype in (torch.float64, torch.long) else t.float() for t in flat]
-    keep = torch.stack([t.isfinite().all(1) for t in flat]).all(0)
+    x = _flat(rows.x)
+    keep = x.isfinite().all(1)
     if not keep.all():
         # No count in the text, so that Python shows it once and not at every look.
         warnings.warn("Shift test: rows with NaN or infinity are left out.", stacklevel=4)
-    distinct, codes = row_fingerprints(*flat).unique(return_inverse=True)
+    columns = [x]
+    if rows.y is not None:
+        y = rows.y if isinstance(rows.y, Tensor) else torch.tensor(list(map(checksum, rows.y)))
+        columns.append(_flat(y).to(x.device))
+    distinct, codes = row_fingerprints(*columns).unique(return_inverse=True)
     if len(distinct) < len(x):
         places = torch.arange(len(x), device=x.device)
         first = torch.zeros_like(distinct).scatter_reduce_(
             0, codes, places, "amin", include_self=False
         )
-        inputs = flat[0][first]
+        inputs = x[first]
         unrepeated = len(row_fingerprints(inputs).unique()) > 0.98 * len(first)
         if unrepeated and (inputs.shape[1] >= 64 or bool((inputs % 1 != 0).any())):
             keep &= first[codes] == places
-    return keep
+    return rows if keep.all() else rows.taken(keep.nonzero()[:, 0].cpu().numpy())
+
+
+def _flat(values: Tensor) -> Tensor:
+    values = values.reshape(len(values), -1)
+    return values if values.dtype in (torch.float64, torch.long) else values.float()
 
 
 def take_look(
-    reference: Rows | None,
-    current: Rows | None,
-    *,
-    labelled: bool,
+    groups: list[Streamed | None],
     method: Method,
     seed: int,
-    learned: bool,
-    types: Types | None = None,
+    types: Types | None,
     level: float = 0.05,
     permutations: int = 999,
 ) -> Look:
-    """`learned` says that X may be a trained model's features. Doubts are judged at `level`."""
-    groups = [
-        usable_rows(*rows) for rows in (reference, current) if rows is not None and len(rows[0])
-    ]
-    counts = [len(x) for x, _ in groups]
-    if len(groups) < 2 or min(counts) < limits.MIN_ROWS:
+    """Of the reference's `usable` rows and the current ones. Doubts are judged at `level`."""
+    labelled, (reference, current) = are_labelled(groups), groups
+    covariate = concept = None
+    if reference and current:
+        with suppress(TooFewRowsError):
+            covariate = api.marginal_test(
+                reference.x, current.x, seed=seed, permutations=permutations, progress=False
+            )
+            if labelled:
+                options = _options(current, level, seed, types)
+                concept = api.conditional_test(reference, current, method=method, **options)
+    if covariate is None or (labelled and concept is None):
         warnings.warn(
             f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
-            "of both the reference and the current data. The p-values are reported as 1, with "
-            "ready=0.",
+            "of both the reference and the current data, with labels if there are any. The "
+            "p-values are reported as 1, with ready=0.",
             stacklevel=3,
         )
-        return Look(None, None, labelled)
-    (x1, y1), (x2, y2) = groups
-    # A row whose label is missing still says where X is.
-    inputs = [
-        x
-        if rows[1] is None or rows[1].isfinite().all()
-        else usable_rows(rows[0], rows[1].nan_to_num(0, 0, 0))[0]
-        for x, rows in zip((x1, x2), (reference, current), strict=True)
-        if rows is not None
-    ]
-    covariate = api.marginal_test(*inputs, seed=seed, permutations=permutations, progress=False)
-    if y1 is None or y2 is None:
-        return Look(covariate, None, labelled)
-    with checked_call(level, progress=False):
-        sample, rng = prepare(groups, seed=seed, types=label_types([y1, y2], types))
-        concept = run_method(method, replace(sample, learned_x=learned), level, {}, rng)
-    for doubt in concept.warnings:
+    for doubt in concept.warnings if concept else ():
         warnings.warn(f"Shift test: {doubt}", stacklevel=3)
     return Look(covariate, concept, labelled)
 
 
-def label_types(labels: list[Tensor], types: Types | None) -> Types:
-    """In a training loop, one column of integers holds classes unless `types` says otherwise."""
-    whole = all(not y.is_floating_point() and y.numel() == len(y) for y in labels)
-    return {"y": "category", **(types or {})} if whole else types or {}
+def explain(groups: list[Streamed], alpha: float, seed: int, types: Types | None) -> ShiftReport:
+    """At the run's alpha, since the look has already paid for its alarm."""
+    reference, current = groups
+    names = ("the reference", "the current data")
+    return api.diagnose_shift(
+        reference, current, names=names, **_options(current, alpha, seed, types)
+    )
 
 
-def check_comparable(groups: list[Rows], types: Types | None) -> None:
-    """Raise now the error that a look at such rows would raise later."""
-    labels = [y for _, y in groups if y is not None]
-    if len(groups) == 2:
-        read_tables([x for x, _ in groups], "x", types, [])
-    if len(labels) == 2:
-        read_tables(
-            hard_labels([to_table(y, "y") for y in labels], []), "y", label_types(labels, types), []
-        )
+def _options(rows: Streamed, alpha: float, seed: int, types: Types | None) -> dict[str, Any]:
+    """A row that has no label must not end a run."""
+    return {
+        "alpha": alpha,
+        "seed": seed,
+        "types": types,
+        "device": rows.x.device,
+        "missing": "drop",
+        "progress": False,
+    }

@@ -10,11 +10,12 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from torch_c2st import limits
+from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
 from torch_c2st.methods.registry import MethodSpec, resolve
-from torch_c2st.monitor.look import Rows, take_look
+from torch_c2st.monitor.look import take_look, usable
 from torch_c2st.runtime import Rng
 
 _SIDES = ("reference", "current")
@@ -150,7 +151,7 @@ class ShiftMetric(Metric):
             keys[leaving] = keys[entering]
         setattr(self, f"{side}_keys", [keys[: self.capacity]])
 
-    def _sample(self, side: str, layout: list[int]) -> Rows | None:
+    def _sample(self, side: str, layout: list[int]) -> Streamed | None:
         axes, *shape, x_type, y_width, y_type = layout
         if axes == 0:
             return None
@@ -158,19 +159,13 @@ class ShiftMetric(Metric):
         keys, rows = (dim_zero_cat(getattr(self, name)) for name in (f"{side}_keys", side))
         rows = rows.view(len(keys), -1)[keys.argsort(stable=True)[: self.capacity]]
         x, y = rows.to(self.device).split([math.prod(shape), y_width], 1)
-        return x.reshape(-1, *shape).to(_DTYPES[x_type]), y.to(_DTYPES[y_type]) if y_width else None
+        x, y = x.reshape(-1, *shape).to(_DTYPES[x_type]), y.to(_DTYPES[y_type])
+        return usable(Streamed(x, y if y_width else None, learned=True))
 
     def compute(self) -> Any:
         """Run the tests. With too few rows it warns, and the p-values are 1 with `ready` 0."""
         groups = [self._sample(*each) for each in zip(_SIDES, self.layout.tolist(), strict=True)]
-        values = take_look(
-            *groups,
-            labelled=all(rows is None or rows[1] is not None for rows in groups),
-            method=self.method,
-            seed=self.seed,
-            learned=True,
-            types=self.types,
-        ).values()
+        values = take_look(groups, self.method, self.seed, self.types).values()
         if self.output is None:
             return {key: torch.tensor(value, device=self.device) for key, value in values.items()}
         require(self.output in values, f"output={self.output!r} needs labels. Pass y to update().")

@@ -1,143 +1,181 @@
 """Take a random sample of a loader's rows, without disturbing whoever else is reading it."""
 
-import copy
-import inspect
-from collections.abc import Callable, Iterable
+import warnings
+import zlib
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, Subset
+from torch.utils.data import DataLoader, IterableDataset
 
-from torch_c2st.data.encoders.encoder import BATCH_ROWS
-from torch_c2st.data.language import Answers
-from torch_c2st.data.loaders import as_loader
-from torch_c2st.data.passes import generators_restored
-from torch_c2st.data.rows import concatenate, take_rows
-from torch_c2st.errors import InputError, blamed_on, require
+from torch_c2st.data.batches import BatchSplitter
+from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
+from torch_c2st.data.encoders.pretrained import Pretrained
+from torch_c2st.data.language import Answers, Decode, token_rows
+from torch_c2st.data.loaders import Streamed, as_loader, joined, with_classes
+from torch_c2st.data.passes import (
+    copy_beside,
+    generators_restored,
+    in_batches,
+    own_collator,
+    plan_of,
+)
+from torch_c2st.data.tables.forms import Form, are_pictures, has_tokens, stack_pictures
+from torch_c2st.errors import blamed_on, require
 from torch_c2st.runtime import Rng
 
-_STREAM_FACTOR = 10
+# A stream is sampled from its first rows, so many for each row that is wanted.
+_STREAM_ROWS_READ = 10
+# A batch with this key holds its chosen answers, and then the rejected ones in the same order.
+PREFERENCES = "c2st_preferences"
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """Encoded `x`, and the labels `y` as they came. `tokens` are X's ids, if it had any.
+class LoopReader:
+    """Reads the loaders of a training loop, with X as a tensor on `device`.
 
-    `indices` are the rows' in `dataset`. Without one, they are places in the order served.
+    Attributes:
+        prepared: What a batch goes through before it is taken apart.
+        unpack: The user's own way to take it apart.
+        decode: Turns token ids into text.
     """
 
-    x: Tensor
-    y: Any
-    tokens: list[list[int]] | None = None
-    indices: tuple[int, ...] = ()
-    dataset: Any = None
+    prepared: Callable[[Any], Any]
+    unpack: Callable[[Any], tuple[Any, Any]] | None
+    encoder: Encoder | None
+    device: torch.device
+    decode: Decode | None
 
-    def taken(self, rows: np.ndarray) -> "Sampled":
-        y, tokens, indices = (
-            None if each is None else take_rows(each, rows)
-            for each in (self.y, self.tokens, self.indices)
+    def sample(self, loader: Any, count: int, rng: Rng, dataset: Any = None) -> Streamed | None:
+        """Up to `count` random rows of those that it serves, perhaps from another `dataset`."""
+        loader = as_loader(loader)
+        dataset = getattr(loader, "dataset", None) if dataset is None else dataset
+        split = BatchSplitter(dataset, parts=list(getattr(self.encoder, "parts", ())))
+        read, cure = partial(self._read, self.unpack or split), "Check that it yields batches."
+        with generators_restored(loader), blamed_on("The callback could not read a loader", cure):
+            if plan := plan_of(loader):
+                served = sorted(plan.places)
+                chosen = [served[k] for k in rng.permutation(len(served))[:count].tolist()]
+                parts, places = _read_places(loader, dataset, chosen, read)
+            else:
+                most = _STREAM_ROWS_READ * count
+                parts, places = _read_first(_private(loader, dataset), read, most), None
+        if not parts:
+            return None
+        rows = replace(joined(parts, places), source=dataset, columns=split.columns)
+        rows = rows if self.unpack else with_classes(rows)
+        return rows.taken(rng.permutation(len(rows))[:count].numpy())
+
+    def _read(self, split: Callable[[Any], tuple[Any, Any]], batch: Any) -> Streamed:
+        with blamed_on("The callback could not take a batch apart", "Pass unpack=."):
+            x, y = split(self.prepared(batch))
+        require(
+            not isinstance(y, Mapping),
+            "The labels are a dict of several things. Pass unpack=, a function from a batch to "
+            "(x, y), which picks those to test.",
         )
-        return Sampled(self.x[rows], y, tokens, indices or (), self.dataset)
+        tokens = token_rows(x) if has_tokens(x) else []
+        texts = {"x": list(map(self.decode, tokens))} if tokens and self.decode else {}
+        if self.encoder is not None:
+            # A pretrained encoder has a vocabulary of its own.
+            as_text = texts and isinstance(self.encoder.function, Pretrained)
+            x = self.encoder.encode(texts["x"] if as_text else x)
+        rows = Streamed(_as_tensor(x).to(self.device), y, texts=texts)
+        return _as_choices(rows, tokens) if tokens and _holds_preferences(batch) else rows
+
+    def shown(self, rows: Streamed, row: int) -> tuple[Any, Any] | None:
+        """A row's X and Y for a person, if only this reader knows how to get them."""
+        if rows.texts and self.decode:
+            y = rows.y[row]
+            return rows.texts["x"][row], self.decode(y) if isinstance(rows.y, Answers) else y
+        if self.unpack and rows.places is not None:
+            return self.unpack(rows.dataset[int(rows.places[row])])
+        return None
 
 
-Reader = Callable[[Any], Sampled]
+def _read_places(
+    loader: DataLoader, dataset: Any, places: list[int], read: Callable[[Any], Streamed]
+) -> tuple[list[Streamed], list[int]]:
+    """The rows at these places of the dataset, and the place of each row that they give."""
+
+    def read_in_batches(size: int) -> list[Streamed]:
+        batches, collate = in_batches(places, size), own_collator(loader.collate_fn)
+        private = DataLoader(dataset, batch_sampler=batches, collate_fn=collate)
+        return _read_first(private, read, len(places))
+
+    size = loader.batch_size or BATCH_ROWS
+    parts = read_in_batches(size)
+    if not parts or len(parts[0]) <= min(size, len(places)):
+        return parts, places
+    # A packed row holds several sequences. Read alone, each is known by the row that it is in.
+    parts = read_in_batches(1)
+    return parts, np.repeat(places[: len(parts)], list(map(len, parts))).tolist()
 
 
-class _Chosen(Subset):
-    """The rows of one look."""
+def _read_first(batches: Iterable[Any], read: Callable[[Any], Streamed], most: int) -> list[Any]:
+    parts, seen = [], 0
+    for batch in batches:
+        parts.append(read(batch))
+        seen += len(parts[-1])
+        if seen >= most:
+            break
+    return parts
 
 
-def _copied(thing: Any, dataset: Any) -> Any:
-    """A copy whose state can be spent, that still shares the data."""
-    try:
-        return copy.deepcopy(thing, {} if dataset is thing else {id(dataset): dataset})
-    except (TypeError, RuntimeError) as error:
-        raise InputError(
-            f"A {type(thing).__name__} cannot be read without using it up. Give the callback "
-            "reference= and current= loaders of its own."
-        ) from error
-
-
-def own_collator(collate: Any) -> Any:
-    """A collator may make its generator when first called. It must do that on a copy."""
-    return collate if inspect.isroutine(collate) else copy.copy(collate)
-
-
-def private_batches(loader: Any, rows: int, rng: Rng, dataset: Any = None) -> Iterable[Any]:
-    """A new loader over some of the rows that `loader` serves, perhaps from another `dataset`."""
+def _private(loader: Any, dataset: Any) -> Iterable[Any]:
+    """The same batches, from copies of whatever reading them would use up."""
     if not isinstance(loader, DataLoader):
         require(
             iter(loader) is not loader,
             "The callback reads its data many times. Pass a loader or a list, not an iterator.",
         )
         return loader
-    own, collate = loader.dataset, own_collator(loader.collate_fn)
-    dataset = own if dataset is None else dataset
-    if isinstance(dataset, IterableDataset):
-        return DataLoader(_copied(dataset, dataset), loader.batch_size, collate_fn=collate)
-    if loader.batch_sampler is None:
-        return DataLoader(dataset, None, sampler=_copied(loader.sampler, own), collate_fn=collate)
-    served = sorted({int(index) for batch in _copied(loader.batch_sampler, own) for index in batch})
-    chosen = [served[place] for place in rng.permutation(len(served))[:rows].tolist()]
-    return DataLoader(_Chosen(dataset, chosen), loader.batch_size or BATCH_ROWS, collate_fn=collate)
+    like = partial(DataLoader, collate_fn=own_collator(loader.collate_fn))
+    cure = "Give the callback reference= and current= loaders of its own."
+    with blamed_on("A loader cannot be read without using it up", cure):
+        if isinstance(dataset, IterableDataset):
+            return like(copy_beside(dataset, None), loader.batch_size)
+        if loader.batch_sampler is None:
+            return like(dataset, None, sampler=copy_beside(loader.sampler, loader.dataset))
+        return like(dataset, batch_sampler=copy_beside(loader.batch_sampler, loader.dataset))
 
 
-def sample_rows(
-    loader: Any, rows: int, read: Reader, rng: Rng, dataset: Any = None
-) -> Sampled | None:
-    """Read up to `rows` random rows. Of a stream, only the first ten times as many are read."""
-    loader, cure = as_loader(loader), "Check that it yields batches."
-    with generators_restored(loader), blamed_on("The callback could not read a loader", cure):
-        batches = private_batches(loader, rows, rng, dataset)
-        chosen = getattr(batches, "dataset", None)
-        if isinstance(chosen, _Chosen) and isinstance(batches, DataLoader):
-            found = _read_chosen(batches, chosen, read, rows)
-        else:
-            found = _joined(_read(batches, read, _STREAM_FACTOR * rows))
-    return found and found.taken(rng.permutation(len(found.x))[:rows].numpy())
+def _as_tensor(x: Any) -> Tensor:
+    """Of a dict, its parts side by side. A category's name is read as a text of one word."""
+    if has_tokens(x) or (isinstance(x, list | tuple) and isinstance(x[0], str)):
+        if has_tokens(x) or any(" " in text for text in x if text):
+            warnings.warn(
+                "Shift test: X is text or token ids and was read as word counts, which miss "
+                "meaning and word order. Pass encoder= or layer=.",
+                stacklevel=2,
+            )
+        return Form(words=True).apply(x, "x")
+    if isinstance(x, Mapping):
+        parts = [_as_tensor(part).cpu().float() for part in x.values()]
+        return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
+    if are_pictures(x):
+        return stack_pictures(x, "x")
+    with blamed_on(
+        f"The callback cannot read a {type(x).__name__} as x", "Pass unpack=, or encoder=."
+    ):
+        if isinstance(x, list | tuple) and isinstance(x[0], Tensor):
+            x = torch.stack(list(x))
+        return x.detach() if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
 
 
-def _read_chosen(loader: DataLoader, chosen: _Chosen, read: Reader, rows: int) -> Sampled | None:
-    parts, indices = _read(loader, read, rows), list(chosen.indices)
-    if parts and len(parts[0].x) > min(len(indices), loader.batch_size or 1):
-        # A packed row holds several sequences. Read alone, each is known by the row that it is in.
-        parts = _read(DataLoader(chosen, 1, collate_fn=loader.collate_fn), read, rows)
-        indices = [index for index, part in zip(indices, parts, strict=False) for _ in part.x]
-    found = _joined(parts)
-    # A collate function that drops rows leaves their indices unknown.
-    if found is None or len(indices) != len(found.x):
-        return found
-    return replace(found, indices=tuple(indices), dataset=chosen.dataset)
+def _holds_preferences(batch: Any) -> bool:
+    return isinstance(batch, Mapping) and PREFERENCES in batch
 
 
-def _read(batches: Iterable[Any], read: Reader, enough: int) -> list[Sampled]:
-    parts, seen = [], 0
-    for batch in batches:
-        parts.append(read(batch))
-        if (seen := seen + len(parts[-1].x)) >= enough:
-            break
-    return parts
-
-
-def _joined(parts: list[Sampled]) -> Sampled | None:
-    if not parts:
-        return None
-    require(
-        len({part.x.shape[1:] for part in parts}) == 1,
-        "The batches differ in shape. Pad them to one shape, or pass encoder=.",
-    )
-    if any(isinstance(part.y, Answers) for part in parts):
-        # Where no row of a batch has a prompt, there is no answer to it either.
-        parts = [part for part in parts if part.y is not None]
-    require(
-        len({part.y is None for part in parts}) == 1,
-        "Some batches have labels and others have none. Pass unpack=.",
-    )
-    x = torch.cat([part.x for part in parts])
-    y = None if parts[0].y is None else concatenate([part.y for part in parts], labels=True)
-    y = Answers(y) if y is not None and any(isinstance(p.y, Answers) for p in parts) else y
-    tokens = [row for part in parts for row in part.tokens or ()]
-    return Sampled(x, y, tokens or None, tuple(range(len(x))))
+def _as_choices(rows: Streamed, tokens: list[list[int]]) -> Streamed:
+    """A pair is one row. X is its two texts in an order of their own, and Y which was chosen."""
+    half, marks = len(tokens) // 2, [zlib.crc32(repr(row).encode()) for row in tokens]
+    first_won = torch.tensor([a < b for a, b in zip(marks[:half], marks[half:], strict=True)])
+    chosen, rejected = rows.x.flatten(1).float().split(half)
+    difference = (chosen - rejected) * (2 * first_won[:, None].to(chosen) - 1)
+    x = torch.cat([difference, (chosen + rejected) / 2], 1)
+    return Streamed(x, first_won, texts={key: each[:half] for key, each in rows.texts.items()})

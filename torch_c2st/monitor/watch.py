@@ -4,7 +4,9 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +14,40 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st import limits
-from torch_c2st.data.batches import Y_KEYS, BatchSplitter, split_batch
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
-from torch_c2st.data.loaders import as_loader
+from torch_c2st.data.inputs import Data
+from torch_c2st.data.language import Decode, comparable_answers
+from torch_c2st.data.loaders import Streamed, as_loader
 from torch_c2st.data.passes import generators_restored
+from torch_c2st.data.sample import prepare
 from torch_c2st.data.tables.column_kinds import Types, check_types
-from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
-from torch_c2st.errors import InputError, require, require_choice, require_count, require_share
+from torch_c2st.errors import (
+    InputError,
+    TooFewRowsError,
+    require,
+    require_choice,
+    require_count,
+    require_share,
+)
 from torch_c2st.formats import FilePath, write_whole
 from torch_c2st.functional.pvalues import look_level
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.monitor.augmentation import steady_reference
-from torch_c2st.monitor.explaining import Compared, explain
 from torch_c2st.monitor.layers import changing_weights, layer_function
-from torch_c2st.monitor.look import Look, check_comparable, take_look
-from torch_c2st.monitor.reading import BatchReader
-from torch_c2st.monitor.sampling import sample_rows
-from torch_c2st.monitor.tensors import Decode
+from torch_c2st.monitor.look import Look, are_labelled, explain, take_look, usable
+from torch_c2st.monitor.sampling import LoopReader
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
+from torch_c2st.result import Result
 from torch_c2st.runtime import Rng, analysis_mode, global_rng_restored
 
 # `cause` and `set` are words, `sets` has a record for each name, and all else is a number.
 Record = dict[str, Any]
+Source = Data | Callable[[], Data] | None
+# The reference, and the current sets by name. A lone current set has the name "".
+Sources = tuple[Source, dict[str, Source]]
 # The test of X runs this often when it raises no alarms.
 _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS = 199, 200_000
 _NO_LABELS = (
@@ -45,26 +56,23 @@ _NO_LABELS = (
 )
 
 
-@dataclass(frozen=True)
-class Sources:
-    """Each is a loader, a dataset, or a function that returns one. A lone current one is ""."""
-
-    reference: Any
-    current: dict[str, Any]
-
-
 class Watch:
     """`ShiftCallback` describes the arguments."""
 
     def __init__(
         self,
+        reference: Source = None,
+        current: Source = None,
         *,
+        every_n_epochs: int = 1,
+        every_n_steps: int | None = None,
         encoder: EncoderSpec = None,
         layer: str | None = None,
         held_out: bool = False,
         unpack: Callable[[Any], tuple[Any, Any]] | None = None,
         max_rows: int = 1000,
         watch: str = "concept",
+        on_alarm: str | Callable[[Any, Any, Record], Any] = "warn",
         alpha: float = 0.05,
         horizon: int = 20,
         method: MethodSpec = "auto",
@@ -72,11 +80,6 @@ class Watch:
         types: Types | None = None,
         name: str | None = None,
         report_dir: FilePath | None = None,
-        every_n_epochs: int = 1,
-        every_n_steps: int | None = None,
-        on_alarm: str | Callable[..., Any] = "warn",
-        reference: Any = None,
-        current: Any = None,
     ) -> None:
         for argument, value, least in (
             ("every_n_epochs", every_n_epochs, 1),
@@ -98,7 +101,7 @@ class Watch:
             "held_out=True needs a reference: the default one is the training data.",
         )
         self.report_dir = None if report_dir is None else _writable(Path(report_dir))
-        self.reference, self.current, self.unpack = reference, current, unpack or self._take_apart
+        self.reference, self.current, self.unpack = reference, current, unpack
         # Plain numbers: NumPy's would reach the checkpoint, and fail `weights_only=True`.
         self.every_n_epochs = int(every_n_epochs)
         self.every_n_steps = None if every_n_steps is None else int(every_n_steps)
@@ -117,21 +120,6 @@ class Watch:
         self._encoder = load_encoder(encoder, "encoder", None)
         self._learned = layer is not None or may_have_trained(encoder)
         self._weights: dict[str, Tensor] | None = None
-
-    def _take_apart(self, batch: Any) -> tuple[Any, Any]:
-        """With encoders for named parts, X is those parts."""
-        parts = getattr(self._encoder, "parts", {})
-        if parts and isinstance(batch, Mapping) and set(parts) <= set(batch):
-            y = next((key for key in Y_KEYS if key in batch), None)
-            return BatchSplitter(None, (list(parts), y))(batch)
-        return BatchSplitter()(batch)
-
-    def _show(self, row: Any) -> tuple[Any, Any]:
-        """The X and Y to show of one row of a dataset."""
-        x, y = split_batch(row) if self.unpack == self._take_apart else self.unpack(row)
-        # Token ids mean nothing to a reader, but the row may still have its text.
-        texts = has_tokens(x) and {k: v for k, v in row.items() if isinstance(v, str)}
-        return texts or x, y
 
     def _keep_weights(self, model: nn.Module) -> None:
         """A model learns its training rows by heart, and its features then give them away.
@@ -157,58 +145,73 @@ class Watch:
         self,
         model: nn.Module,
         device: torch.device,
-        as_given: Callable[[Any], Any],
+        prepared: Callable[[Any], Any],
         decode: Decode | None,
-    ) -> BatchReader:
-        """`as_given` readies a batch for the model."""
+    ) -> LoopReader:
         encoder = self._encoder and self._encoder.running_on(device)
         if self.layer is not None:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
-        readied = as_given if self._runs_the_model(model) else None
-        return BatchReader(self.unpack, encoder, readied, device, decode)
+        return LoopReader(prepared, self.unpack, encoder, device, decode)
+
+    def _require_sources(self, reference: Any, current: dict[str, Any]) -> Sources:
+        for name, found in (("reference", reference is not None), ("current", bool(current))):
+            whose = f"{type(self).__name__}'s {name}"
+            require(found, f"The trainer has no data to use as {whose}. Pass {name}=.")
+        return reference, current
 
     def _tell(self, note: str | None) -> None:
         if note and note not in self._told:
             self._told.add(note)
             warnings.warn(f"Shift test: {note}", stacklevel=4)
 
-    def _sample(self, sources: list[Any], rows: int, read: BatchReader, rng: Rng) -> Compared:
-        """Of the reference and of one current set. Either may be None."""
+    def _sample(
+        self, sources: list[Any], count: int, reader: LoopReader, rng: Rng
+    ) -> list[Streamed | None]:
+        """Of the reference and of one current set. Either may be None, or serve no rows."""
         loaders = list(map(as_loader, sources))
         with generators_restored(loaders):
-            steady = steady_reference(*(getattr(each, "dataset", None) for each in loaders))
-        self._tell(steady.note if None not in loaders else None)
+            steady, note = steady_reference(*(getattr(each, "dataset", None) for each in loaders))
+        if None not in loaders:
+            self._tell(note)
         groups = [
-            None if loader is None else sample_rows(loader, rows, read, rng, dataset)
-            for loader, dataset in zip(loaders, (steady.reference, None), strict=True)
+            None if loader is None else reader.sample(loader, count, rng, dataset)
+            for loader, dataset in zip(loaders, (steady, None), strict=True)
         ]
-        compared = Compared.of(groups, read.decode)
-        self._tell(None if compared.labelled else f"{type(self).__name__} {_NO_LABELS}")
-        return compared
+        reference, current = groups
+        if not are_labelled(groups):
+            self._tell(f"{type(self).__name__} {_NO_LABELS}")
+        elif reference and current:
+            old, new = comparable_answers([reference.y, current.y], reader.decode)
+            groups = [replace(reference, y=old), replace(current, y=new)]
+        return [rows and usable(replace(rows, learned=self._learned)) for rows in groups]
 
-    def _rehearse(self, sources: Sources, read: BatchReader) -> Record:
-        """Try a few rows, so that a mistake shows before training. Returns a record of no look."""
-        records = {}
-        for name, current in sources.current.items():
+    def _rehearse(self, sources: Sources, reader: LoopReader) -> Record:
+        """Read a few rows, so that a mistake shows before training. Returns a record of no look."""
+        (reference, sets), records = sources, {}
+        for name, current in sets.items():
             # A function may hand out each loader only once.
-            loaders = [None if callable(each) else each for each in (sources.reference, current)]
-            compared = self._sample(loaders, limits.MIN_ROWS, read, Rng(0))
-            check_comparable([each for each in compared.rows if each], self.types)
+            loaders = [None if callable(each) else each for each in (reference, current)]
+            groups = self._sample(loaders, limits.MIN_ROWS, reader, Rng(0))
+            labelled = are_labelled(groups)
+            if all(groups):
+                with suppress(TooFewRowsError):
+                    pairs = [(rows, None) for rows in groups]
+                    prepare(pairs, seed=0, types=self.types, missing="drop", labelled=labelled)
             quiet = {"level": 0.0, "alarm": 0.0, "fragile": 0.0}
-            records[name] = Look(None, None, compared.labelled).values() | quiet
+            records[name] = Look(None, None, labelled).values() | quiet
         return _overall(records)
 
-    def _measure(self, sources: Sources, read: BatchReader, step: int) -> Record:
+    def _measure(self, sources: Sources, reader: LoopReader, step: int) -> Record:
         """Several current sets share the look's level."""
-        rng, records = Rng(hash((self.seed, len(self.history)))), {}
-        spent = sum(map(_was_tested, self.history))
-        level = look_level(self.alpha, spent + 1, self.horizon) / len(sources.current)
-        reference = sources.reference() if callable(sources.reference) else sources.reference
+        (reference, sets), records = sources, {}
+        rng, spent = Rng(hash((self.seed, len(self.history)))), sum(map(_was_tested, self.history))
+        level = look_level(self.alpha, spent + 1, self.horizon) / len(sets)
+        reference = reference() if callable(reference) else reference
         self._doubts, self._explained = {}, {}
-        for name, current in sources.current.items():
+        for name, current in sets.items():
             pair = [reference, current() if callable(current) else current]
-            compared = self._sample(pair, self.max_rows, read, rng)
-            records[name] = self._judge(name, compared, level, rng.seed())
+            groups = self._sample(pair, self.max_rows, reader, rng)
+            records[name] = self._judge(name, groups, reader, level, rng.seed())
             if self.report_dir and records[name]["alarm"] and name in self._explained:
                 self._write_page(name, self.report_dir, step)
         record = _overall(records)
@@ -217,22 +220,16 @@ class Watch:
         self.report = self._explained.get(record.get("set", ""), latest)
         return record
 
-    def _judge(self, name: str, compared: Compared, level: float, seed: int) -> Record:
+    def _judge(
+        self, name: str, groups: list[Streamed | None], reader: LoopReader, level: float, seed: int
+    ) -> Record:
         watched = ["concept", "covariate"] if self.watch == "both" else [self.watch]
-        watched = watched if compared.labelled else ["covariate"]
+        watched = watched if are_labelled(groups) else ["covariate"]
         level /= len(watched)
-        needed = min(_MOST_PERMUTATIONS, math.ceil(4 / level)) * ("covariate" in watched)
-        permutations = max(_FEWEST_PERMUTATIONS, needed)
-        look = take_look(
-            *compared.rows,
-            labelled=compared.labelled,
-            method=self.method,
-            seed=seed,
-            learned=self._learned,
-            types=self.types,
-            level=level,
-            permutations=permutations,
-        )
+        permutations = _FEWEST_PERMUTATIONS
+        if "covariate" in watched:
+            permutations = max(permutations, min(_MOST_PERMUTATIONS, math.ceil(4 / level)))
+        look = take_look(groups, self.method, seed, self.types, level, permutations)
         values, self._doubts[name] = look.values(), look.concept.warnings if look.concept else []
         changed = values.get("concept_pvalue", 1) <= level
         moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
@@ -243,17 +240,16 @@ class Watch:
         if look.concept is not None and (changed or alarm or (moved and not values["ready"])):
             # Starting weights have seldom met the reference, and if they had then X would differ.
             fresh = self._weights is not None and values["covariate_pvalue"] > self.alpha
-            learned = self._learned and not fresh
-            report = explain(compared, self.alpha, seed, self.types, learned, self._show)
-            fragile = changed and _is_fragile(look, report)
+            shown = [
+                replace(rows, learned=rows.learned and not fresh, show=partial(reader.shown, rows))
+                for rows in filter(None, groups)
+            ]
+            report = explain(shown, self.alpha, seed, self.types)
+            fragile = changed and _is_fragile(look.concept, report)
             cause = monitored_cause(changed, moved, report)
             # A new mix of classes is no concept drift, and neither is what may be covariate shift.
-            alarm |= (
-                changed
-                and not fragile
-                and ("concept" in watched)
-                and (cause != "label" or self.watch == "both")
-            )
+            if changed and not fragile and "concept" in watched:
+                alarm |= cause != "label" or self.watch == "both"
             self._explained[name], self._doubts[name] = report, report.warnings
         found = {"level": level, "alarm": float(alarm), "fragile": float(fragile)}
         return {**values, **found, "cause": cause}
@@ -280,10 +276,19 @@ class Watch:
             if key not in ("cause", "set", "sets", "epoch", "step")
         }
 
+    def _react(self, record: Record, trainer: Any, model: Any, is_first: bool) -> bool:
+        """Do what `on_alarm` says. Returns whether training must stop."""
+        if callable(self.on_alarm):
+            if record["alarm"]:
+                self.on_alarm(trainer, model, record)
+        elif is_first and self.on_alarm != "log":
+            self._announce(record)
+        return bool(record["alarm"]) and self.on_alarm == "stop"
+
     def _announce(self, record: Record) -> None:
         """Warn of an alarm, or of a rejection that was none."""
         for name, each in record.get("sets", {"": record}).items():
-            if self.on_alarm == "log" or not (each["alarm"] or name in self._explained):
+            if not (each["alarm"] or name in self._explained):
                 continue
             pvalues = ", ".join(f"{k} = {v:.2g}" for k, v in each.items() if k.endswith("pvalue"))
             whose = "".join(f" of {n!r}" for n in (name, self.name) if n)
@@ -293,14 +298,14 @@ class Watch:
                 where = f"reports[{name!r}]" if name else "report"
                 headline = summarize(self._explained[name].to_dict()).headline
                 said += [headline, f"See callback.{where}."]
-            warnings.warn(printable(" ".join([*said, *self._doubts.get(name, [])])), stacklevel=3)
+            warnings.warn(printable(" ".join([*said, *self._doubts.get(name, [])])), stacklevel=4)
 
 
 def named_sets(current: Any) -> dict[str, Any]:
     """A dict of several current sets as it is, and one alone under the name ""."""
-    return (
-        {str(k): v for k, v in current.items()} if isinstance(current, Mapping) else {"": current}
-    )
+    if isinstance(current, Mapping):
+        return {str(name): each for name, each in current.items()}
+    return {} if current is None else {"": current}
 
 
 def _overall(records: dict[str, Record]) -> Record:
@@ -309,10 +314,8 @@ def _overall(records: dict[str, Record]) -> Record:
         return records[""]
 
     def doubt(name: str) -> tuple[float, float]:
-        each = records[name]
-        return each["alarm"], -each[
-            "concept_pvalue" if "concept_pvalue" in each else "covariate_pvalue"
-        ]
+        record = records[name]
+        return record["alarm"], -record.get("concept_pvalue", record["covariate_pvalue"])
 
     worst = max(records, key=doubt)
     return {**records[worst], "set": worst, "sets": records}
@@ -336,13 +339,10 @@ def _writable(folder: Path) -> Path:
     return folder
 
 
-def _is_fragile(look: Look, report: ShiftReport) -> bool:
+def _is_fragile(concept: Result, report: ShiftReport) -> bool:
     """The default's self-check is that of the report. Another method's own counts as well."""
-    other = look.concept is not None and look.concept.method != report.concept.method
-    doubted = report.concept.fragile or (
-        other and look.concept is not None and look.concept.fragile
-    )
-    return doubted and report.cause not in ("label", "new class")
+    by_another = concept.method != report.concept.method and concept.fragile
+    return (report.concept.fragile or by_another) and report.cause not in ("label", "new class")
 
 
 def on_rank_zero(work: Callable[[], Any], is_first: bool, broadcast: Callable[[Any], Any]) -> Any:
