@@ -28,7 +28,7 @@ def named_classes(
     if places is not None and not _are_as_stored(source, key, codes, places):
         return y, None
     classes = list(dict.fromkeys(name for own in names.values() for name in own))
-    if all(own == classes[: len(own)] for own in names.values()):
+    if numbered_alike(list(names.values())):
         return y, classes
     if places is None:
         raise InputError(
@@ -40,6 +40,12 @@ def named_classes(
         leaf, _ = datasets.locate(source, int(places[row]))
         codes[row] = number[names[id(leaf)][codes[row]]]
     return torch.from_numpy(codes), classes
+
+
+def numbered_alike(names: list[list[str]]) -> bool:
+    """Whether each number means one class in all the datasets that have it."""
+    longest = max(names, key=len)
+    return all(own == longest[: len(own)] for own in names)
 
 
 def own_names(dataset: Any, key: str | None) -> list[str] | None:

@@ -122,7 +122,7 @@ def read_stream(
     """
     if isinstance(source, Streamed):
         return source
-    split = BatchSplitter(source, columns, list(getattr(x_encoder, "parts", ())))
+    split = BatchSplitter(source, columns)
 
     def read(batch: Any) -> Streamed:
         x, y = split(batch)

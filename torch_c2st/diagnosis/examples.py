@@ -116,7 +116,7 @@ def _streamed_row(stream: Streamed, row: int, read: Sample) -> tuple[Any, Any]:
     """Read again from its dataset if it has a place there, so that its image or text shows."""
     label = row_of(read.y.as_given(), 0)
     shown = stream.show(row) if stream.show else None
-    if shown is None and stream.places is not None:
+    if shown is None and stream.places is not None and stream.dataset is not None:
         shown = _stored_row(stream, int(stream.places[row]))
     x, y = shown or (row_of(stream.texts, row) or row_of(read.x.as_given(), 0), None)
     return x, label if y is None or read.target.classes else y

@@ -196,4 +196,4 @@ def one_output(output: Tensor) -> Tensor:
         output.shape[1] in (1, 2),
         f"The backbone returns {output.shape[1]} values a row, and must return 1.",
     )
-    return output[:, -1] - output[:, 0] * (output.shape[1] - 1)
+    return output[:, 0] if output.shape[1] == 1 else output[:, 1] - output[:, 0]

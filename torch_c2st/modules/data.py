@@ -1,7 +1,9 @@
 """Two samples as mini-batches, cut into the paper's parts."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +19,13 @@ from torch.utils.data import (
 )
 
 from torch_c2st import formats, limits
-from torch_c2st.data.batches import collate, split_batch
-from torch_c2st.data.encoders.encoder import padded
+from torch_c2st.data.batches import collate
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.passes import generators_restored
-from torch_c2st.data.rows import concatenate
-from torch_c2st.data.tables.forms import are_pictures, has_tokens, stack_pictures
+from torch_c2st.data.passes import generators_restored, plan_of
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.data.tables.table import as_pandas, in_order, require_same_order, row_labels
-from torch_c2st.errors import blamed_on, require, require_choice, require_count
+from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
+from torch_c2st.modules.batching import Source, Tagged, collate_groups, match_classes
 from torch_c2st.modules.iterables import ROUND, Alternating, Dealt, InTurn, Order
 from torch_c2st.runtime import Rng
 
@@ -33,7 +33,6 @@ PARTS = ("ratio", "classifier", "test")
 _LABELLED_SHARES, _UNLABELLED_SHARES = (0.35, 0.35, 0.3), (0.9, 0.0, 0.1)
 # One in this many of a part's rows validates it.
 _VALIDATE_EVERY = 7
-Collate = Callable[[list[Any]], Any]
 
 
 def _tensor(values: Any, argument: str) -> Tensor:
@@ -46,7 +45,7 @@ def _tensor(values: Any, argument: str) -> Tensor:
     require(values.ndim > 0, f"{argument} is a single number. Pass one value for each row.")
     if values.is_floating_point() and not (finite := values.isfinite()).all():
         row = int((~finite).reshape(len(values), -1).any(1).nonzero()[0])
-        require(False, f"{argument} has NaN or infinity at row {row}. Drop or fill it.")
+        raise InputError(f"{argument} has NaN or infinity at row {row}. Drop or fill it.")
     return values.detach()
 
 
@@ -77,26 +76,29 @@ def _as_tensors(groups: list[list[Any]]) -> tuple[dict[str, list[str]], bool]:
     return columns, kept
 
 
-def _source(x: Any, y: Any, k: int) -> tuple[Dataset, Collate]:
-    """The group's rows, and the function that makes a batch of some."""
+def _source(x: Any, y: Any, k: int) -> Source:
+    name = f"x{k}"
     if not isinstance(x, Dataset | DataLoader):
         parts = [part for part in (x, y) if part is not None]
         require(
-            len(parts[0]) == len(parts[-1]),
-            f"x{k} has {len(parts[0])} rows but y{k} has {len(parts[-1])}.",
+            len(x) == len(parts[-1]), f"{name} has {len(x)} rows but y{k} has {len(parts[-1])}."
         )
-        return TensorDataset(*parts), collate
-    require(y is None, f"x{k} yields its own labels, so pass None as y{k}.")
+        return Source(name, TensorDataset(*parts), collate)
+    require(y is None, f"{name} yields its own labels, so pass None as y{k}.")
     if isinstance(x, Dataset):
-        return x, collate
-    require(x.batch_sampler is not None, f"x{k} serves whole batches. Pass a dataset of rows.")
-    if isinstance(x.dataset, IterableDataset):
-        return x.dataset, x.collate_fn
-    with generators_restored(x):
-        served = sorted({int(row) for rows in x.batch_sampler or () for row in rows})
-    # A loader that drops its last batch, or shuffles, still stands for its whole dataset.
-    whole = len(x.sampler) == len(x.dataset) and x.drop_last  # type: ignore[arg-type]
-    return x.dataset if whole else Subset(x.dataset, served), x.collate_fn
+        return Source(name, x, collate)
+    if isinstance(x.dataset, IterableDataset) and x.batch_sampler is not None:
+        return Source(name, x.dataset, x.collate_fn)
+    plan = plan_of(x)
+    if plan is None:
+        raise InputError(
+            f"{name} serves whole batches, or has no plain sampler. Pass a dataset of rows."
+        )
+    # A loader that drops its last batch still stands for its whole dataset.
+    whole = x.drop_last and len(x.sampler) == len(x.dataset)  # type: ignore[arg-type]
+    return Source(
+        name, x.dataset if whole else Subset(x.dataset, sorted(plan.places)), x.collate_fn
+    )
 
 
 class _Pooled(Dataset):
@@ -108,46 +110,17 @@ class _Pooled(Dataset):
     def __len__(self) -> int:
         return len(self.order)
 
-    def __getitem__(self, place: int) -> tuple[Any, int, float]:
+    def __getitem__(self, place: int) -> Tagged:
         group = int(self.order[place] >= self.sizes[0])
         row = self.groups[group][self.order[place] - group * self.sizes[0]]
         return row, group, len(self) / (2 * self.sizes[group])
 
 
-def _tokens(parts: list[Any]) -> dict[str, Tensor]:
-    rows = padded(concatenate(parts))
-    return {
-        key: each if isinstance(each, Tensor) else torch.stack(list(map(torch.as_tensor, each)))
-        for key, each in rows.items()
-    }
-
-
-class _Collate:
-    def __init__(self, functions: list[Collate]) -> None:
-        self.functions = functions
-
-    def __call__(self, rows: list[tuple[Any, int, float]]) -> dict[str, Any]:
-        rows, xs, ys = sorted(rows, key=lambda row: row[1]), [], []
-        for group, function in enumerate(self.functions):
-            if own := [row for row, k, _ in rows if k == group]:
-                x, y = split_batch(function(own))
-                x = stack_pictures(x, f"x{group + 1}") if are_pictures(x) else x
-                is_bytes = not has_tokens(x) and x.dtype == torch.uint8 and x.ndim > 2
-                xs.append(x / 255 if is_bytes else x)
-                ys.append(y)
-        groups, weight = (torch.tensor([float(row[j]) for row in rows]) for j in (1, 2))
-        labelled = all(isinstance(y, Tensor) for y in ys)
-        return {
-            "x": _tokens(xs) if has_tokens(xs[0]) else torch.cat(xs),
-            "group": groups,
-            "weight": weight,
-        } | ({"y": torch.cat(ys)} if labelled else {})
-
-
 class TwoSampleData(LightningDataModule):
     """Serves each module its part of two samples: D_ratio, D_clf, or the rows kept for the test.
 
-    Rows are read only as batches need them. A seventh of each training part validates it.
+    Rows are read only as batches need them. A seventh of each training part validates it. If both
+    datasets name their classes, group 2's get the numbers that those names have in group 1.
 
     Args:
         x1, x2: Tensors, arrays, Datasets or DataLoaders. The last two may yield (x, y), and the
@@ -189,18 +162,15 @@ class TwoSampleData(LightningDataModule):
             for x, y in ((x1, y1), (x2, y2))
         ]
         self.columns, self.needs_float64 = _as_tensors(groups)
-        (first, collate1), (second, collate2) = (
-            _source(x, y, k) for k, (x, y) in enumerate(groups, 1)
-        )
-        self._sources: list[Any] = [first, second]
-        self._collate, self._streamed = (
-            _Collate([collate1, collate2]),
-            any(isinstance(s, IterableDataset) for s in self._sources),
-        )
+        self._sources = [_source(x, y, k) for k, (x, y) in enumerate(groups, 1)]
+        self._streamed = any(source.is_stream for source in self._sources)
+        self._collate = partial(collate_groups, self._sources)
         self.batch_size, self.num_workers, self.seed = int(batch_size), int(num_workers), int(seed)
-        for k, source in enumerate(self._sources, 1):
-            enough = isinstance(source, IterableDataset) or len(source) >= limits.MIN_ROWS
-            require(enough, f"x{k} has too few rows. Pass at least {limits.MIN_ROWS}.")
+        for source in self._sources:
+            enough = source.is_stream or len(source.dataset) >= limits.MIN_ROWS
+            require(enough, f"{source.name} has too few rows. Pass at least {limits.MIN_ROWS}.")
+        with self._reading():
+            match_classes(*self._sources)
         usual = _LABELLED_SHARES if "y" in self.example_batch() else _UNLABELLED_SHARES
         self.shares = np.array(usual if shares is None else shares, float)
         require(
@@ -211,12 +181,12 @@ class TwoSampleData(LightningDataModule):
         )
         self._epochs = torch.Generator().manual_seed(self.seed)
         self._orders = [
-            Order(source, f"x{k}") if isinstance(source, IterableDataset) else None
-            for k, source in enumerate(self._sources, 1)
+            Order(source.dataset, source.name) if source.is_stream else None
+            for source in self._sources
         ]
 
     def _split(self) -> dict[str, Any]:
-        sizes = [None if self._streamed else len(source) for source in self._sources]
+        sizes = [None if self._streamed else len(source.dataset) for source in self._sources]
         return {"seed": self.seed, "shares": self.shares.tolist(), "sizes": sizes}
 
     def state_dict(self) -> dict[str, Any]:
@@ -239,12 +209,16 @@ class TwoSampleData(LightningDataModule):
 
     def example_batch(self) -> dict[str, Tensor]:
         """A row of each group."""
+        with self._reading():
+            return self._collate(
+                [(each.head(1)[0], k, 1.0) for k, each in enumerate(self._sources)]
+            )
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         cure = "Both groups must yield tensors of one shape."
         with generators_restored(None), blamed_on("The two groups' rows cannot be batched", cure):
-            firsts = (
-                next(iter(s)) if isinstance(s, IterableDataset) else s[0] for s in self._sources
-            )
-            return self._collate([(row, group, 1.0) for group, row in enumerate(firsts)])
+            yield
 
     def part(self, name: str) -> tuple[Dataset, Dataset]:
         """Each group's rows of "ratio", "classifier" or "test", fit for `conditional_test`."""
@@ -255,7 +229,7 @@ class TwoSampleData(LightningDataModule):
     def _select(self, names: Sequence[str], validating: bool | None) -> list[Any]:
         chosen = []
         for k, source in enumerate(self._sources):
-            count = ROUND if self._streamed else len(source)
+            count = ROUND if self._streamed else len(source.dataset)
             order = Rng(2 * self.seed + k).permutation(count).numpy()
             parts = np.split(order, (self.shares.cumsum()[:2] * count).round().astype(int))
             rows = np.concatenate([parts[PARTS.index(name)] for name in names])
@@ -263,9 +237,9 @@ class TwoSampleData(LightningDataModule):
             if validating is not None:
                 rows = rows[(np.arange(len(rows)) % _VALIDATE_EVERY == 0) == validating]
             chosen.append(
-                Dealt(source, self._orders[k], set(rows.tolist()))
+                Dealt(source.dataset, self._orders[k], set(rows.tolist()))
                 if self._streamed
-                else Subset(source, rows.tolist())
+                else Subset(source.dataset, rows.tolist())
             )
         return chosen
 

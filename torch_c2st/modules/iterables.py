@@ -9,6 +9,7 @@ from torch.utils.data import IterableDataset
 
 from torch_c2st.data.passes import checksum, first_of_two_passes
 from torch_c2st.errors import InputError
+from torch_c2st.modules.batching import Tagged
 
 # Rows are dealt in rounds of this many.
 ROUND = 140
@@ -78,7 +79,7 @@ class Alternating(IterableDataset):
     def __init__(self, streams: list[Dealt], rank: int, processes: int) -> None:
         self.streams, self.rank, self.processes = streams, rank, processes
 
-    def __iter__(self) -> Iterator[tuple[Any, int, float]]:
+    def __iter__(self) -> Iterator[Tagged]:
         pairs = zip(*self.streams, strict=False)
         while len(dealt := list(islice(pairs, self.processes))) == self.processes:
             yield from ((row, group, 1.0) for group, row in enumerate(dealt[self.rank]))
@@ -90,5 +91,5 @@ class InTurn(IterableDataset):
     def __init__(self, groups: list[Any]) -> None:
         self.groups = groups
 
-    def __iter__(self) -> Iterator[tuple[Any, int, float]]:
+    def __iter__(self) -> Iterator[Tagged]:
         return ((row, group, 1.0) for group, rows in enumerate(self.groups) for row in rows)

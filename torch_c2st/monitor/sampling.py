@@ -68,6 +68,9 @@ class LoopReader:
             return None
         rows = replace(joined(parts, places), source=dataset, columns=split.columns)
         rows = rows if self.unpack else with_classes(rows)
+        if rows.places is None:
+            # They are known by their places in the order served, which index no dataset.
+            rows = replace(rows, places=np.arange(len(rows)), source=None)
         return rows.taken(rng.permutation(len(rows))[:count].numpy())
 
     def _read(self, split: Callable[[Any], tuple[Any, Any]], batch: Any) -> Streamed:
@@ -92,7 +95,7 @@ class LoopReader:
         if rows.texts and self.decode:
             y = rows.y[row]
             return rows.texts["x"][row], self.decode(y) if isinstance(rows.y, Answers) else y
-        if self.unpack and rows.places is not None:
+        if self.unpack and rows.dataset is not None:
             return self.unpack(rows.dataset[int(rows.places[row])])
         return None
 
