@@ -28,6 +28,7 @@ from torch_c2st.data.passes import generators_restored, loader_of, plan_of
 from torch_c2st.data.tables.forms import Form, has_tokens
 from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import blamed_on, listing, require, require_positive
+from torch_c2st.limits import MIN_ROWS
 from torch_c2st.modules.backbones import ReluNetwork, Scaling, flat, reads_tokens, run_backbone
 from torch_c2st.modules.data import TwoSampleData
 from torch_c2st.modules.probes import Estimates, LinearProbe, as_columns
@@ -38,7 +39,7 @@ _HIDDEN, _WEIGHT_DECAY = (64, 64), 0.05
 # Enough batches to know each column's mean and spread.
 _OBSERVED_STEPS = 50
 # A probe learns from at most so many rows and values. Past that the backbone is the better model.
-_PROBED_ROWS, _PROBED_VALUES, _FEWEST_PROBED = 8192, 2**25, 20
+_PROBED_ROWS, _PROBED_VALUES = 8192, 2**25
 # The values that are tried, with the backbone alone first, so that it wins a tie.
 _TRUSTS = (1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0)
 
@@ -190,9 +191,9 @@ class Fitted(LightningModule):
         for batch in self._batches(loader):
             found.append(read(batch))
             rows, values = rows + len(found[-1][0]), values + sum(map(Tensor.numel, found[-1]))
-            if rows >= _PROBED_ROWS or (values >= _PROBED_VALUES and rows >= _FEWEST_PROBED):
+            if rows >= _PROBED_ROWS or (values >= _PROBED_VALUES and rows >= MIN_ROWS):
                 break
-        return None if rows < _FEWEST_PROBED else [torch.cat(c) for c in zip(*found, strict=True)]
+        return None if rows < MIN_ROWS else [torch.cat(c) for c in zip(*found, strict=True)]
 
     def _batches(self, loader: Iterable[Batch]) -> Iterator[Batch]:
         return (self.transfer_batch_to_device(batch, self.device, 0) for batch in loader)

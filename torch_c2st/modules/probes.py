@@ -16,8 +16,8 @@ from torch_c2st.functional.transforms import log_radius, principal_components
 from torch_c2st.modules.backbones import flat, tamed
 from torch_c2st.runtime import Rng, widen
 
-# More columns than the first number are cut to so many principal components.
-_MOST_COLUMNS, _COMPONENTS = 1024, 256
+# Rows that are wider than this are cut to their first principal components.
+_WIDEST_UNROTATED, _COMPONENTS = 1024, 256
 # Images are averaged down to so many cells a side, since neighbouring pixels say the same.
 _SIDE = 14
 # In standard deviations. It keeps a pixel or a word that is seldom used from deciding a row.
@@ -75,7 +75,7 @@ class Standardiser(Estimates):
         spread = usual.std(0, correction=0)
         varies = spread > 1e-6 * (usual - usual[0]).abs().amax(0)
         self.tensors = {"centre": usual.mean(0), "gain": torch.where(varies, 1 / spread, 0)}
-        if values.shape[1] > _MOST_COLUMNS:
+        if values.shape[1] > _WIDEST_UNROTATED:
             scaled = self(values)
             rotation, _ = principal_components(scaled, _COMPONENTS, Rng(0, values.device))
             if rotation.shape[1]:
