@@ -113,7 +113,7 @@ def test_the_trainers_label_names_are_labels(tmp_path):
     assert callback.history[0]["alarm"]
 
 
-def test_class_label_names_reach_the_sentences(tmp_path):
+def test_class_label_names_reach_the_report(tmp_path):
     def named(seed, wrong_every):
         rows = tokenized(questions(seed, count=400))
         labels = [
@@ -128,7 +128,7 @@ def test_class_label_names_reach_the_sentences(tmp_path):
     model = transformers.LlamaForSequenceClassification(config())
     train(tmp_path, named(1, 2), None, callback, model=model, rows=named(0, 10**9))
     assert "of even became odd" in str(callback.report)
-    assert callback.report.transitions[0]["to"] == 1
+    assert callback.report.transitions[0]["to"] == "odd"
 
 
 @pytest.mark.parametrize("packing", [False, True])

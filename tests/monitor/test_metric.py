@@ -6,8 +6,9 @@ from torchmetrics import MeanMetric, MetricCollection
 from tests.monitor.support import Model, dataset, loader, trainer
 from tests.test_devices import Counter
 from torch_c2st import InputError
+from torch_c2st.data.loaders import Streamed
 from torch_c2st.monitor import ShiftMetric
-from torch_c2st.monitor.look import usable_rows
+from torch_c2st.monitor.look import usable
 
 
 def test_it_works_in_a_collection_and_resets():
@@ -34,7 +35,7 @@ def test_rows_that_are_not_finite_are_left_out_with_a_warning():
     x, y = (part.clone() for part in dataset(0).tensors)
     x[:3] = torch.nan
     with pytest.warns(UserWarning, match="NaN or infinity"):
-        assert len(usable_rows(x, y)[0]) == len(x) - 3
+        assert len(usable(Streamed(x, y))) == len(x) - 3
 
 
 def test_without_labels_only_x_is_tested():
@@ -58,8 +59,8 @@ def test_too_few_rows_warn_and_do_not_raise(rows):
 
 def test_repeated_rows_count_once_unless_the_data_are_discrete():
     x, y = dataset(0).tensors
-    assert torch.equal(usable_rows(x.repeat(3, 1), y.repeat(3))[0], x)
-    assert len(usable_rows(x.sign() / 2, y)[0]) == len(x)
+    assert torch.equal(usable(Streamed(x.repeat(3, 1), y.repeat(3))).x, x)
+    assert len(usable(Streamed(x.sign() / 2, y))) == len(x)
 
 
 def test_an_update_copies_no_more_than_its_batch():
@@ -100,3 +101,19 @@ def test_soft_labels_compare_with_classes():
     metric.update(x1, torch.eye(2)[y1] * 0.9 + 0.05, reference=True)
     metric.update(x2, y2)
     assert metric.compute()["concept_pvalue"] > 0.01
+
+
+def test_rows_without_a_label_are_no_class_and_too_few_labels_end_no_run():
+    (x1, y1), (x2, y2) = dataset(0, 300).tensors, dataset(1, 300).tensors
+
+    def values(labelled_every):
+        metric = ShiftMetric()
+        metric.update(x1, y1, reference=True)
+        metric.update(x2, y2.where(torch.arange(300) % labelled_every == 0, -100))
+        return metric.compute()
+
+    with pytest.warns(UserWarning, match="no label"):
+        assert values(2)["concept_pvalue"] > 0.01
+    with pytest.warns(UserWarning, match="Too few rows"):
+        few = values(50)
+    assert few["ready"] == 0 and few["covariate_pvalue"] < 1

@@ -1,5 +1,6 @@
 """Augmented datasets, several validation sets, large models and the experiment loggers."""
 
+import itertools
 import warnings
 
 import datasets
@@ -174,3 +175,29 @@ def test_weights_and_biases_gets_them_too(tmp_path, monkeypatch):
     assert b"shift/alarm" in next(tmp_path.rglob("*.wandb")).read_bytes()
     assert "retrain" in next(tmp_path.rglob("summary*.table.json")).read_text("utf-8")
     assert list(tmp_path.rglob("report*.png"))
+
+
+def test_classes_are_matched_by_name_between_the_loaders():
+    train, held = dataset(0, 200), dataset(1, 200, flipped=True)
+    train.classes, held.classes = ["low", "high"], ["high", "low"]
+    (look,) = fit(train, Subset(held, range(190)))[0].history
+    assert look["ready"] and look["concept_pvalue"] > 0.01
+
+
+def test_many_classes_that_are_words_pass_the_rehearsal():
+    rng = np.random.default_rng(0)
+    names = rng.integers(60, size=(2, 600))
+    old, new = ([(rng.normal(k, size=2), f"kind{k}") for k in own] for own in names)
+    callback = ShiftCallback(DataLoader(old, 50), DataLoader(new, 50))
+    trainer(callback, max_epochs=1).fit(Model(), loader(0))
+    assert callback.history[0]["ready"] and not callback.history[0]["alarm"]
+
+
+def test_a_sampler_without_end_is_left():
+    class Endless(torch.utils.data.Sampler):
+        def __iter__(self):
+            return itertools.cycle(range(100))
+
+    callback = ShiftCallback(DataLoader(dataset(0), 32, sampler=Endless()), loader(1))
+    trainer(callback, max_epochs=1).fit(Model(), loader(0))
+    assert callback.history[0]["ready"]

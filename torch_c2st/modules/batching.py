@@ -63,7 +63,7 @@ class Source:
         require(
             not classes
             or numbered_alike([own_names(d, key) or [] for d in leaves_of(self.dataset)]),
-            f"The datasets in {self.name} number their classes in different ways. Number them alike.",
+            f"The datasets in {self.name} number their classes differently. Number them alike.",
         )
         return classes
 

@@ -4,11 +4,14 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import Tensor, nn
 
 from torch_c2st.data.batches import split_batch
+from torch_c2st.data.groups import Group
+from torch_c2st.data.labels import Hints, read_labels
 from torch_c2st.errors import require, require_count
 from torch_c2st.modules.backbones import (
     Joint,
@@ -149,7 +152,8 @@ class WeightedClassifier(Fitted):
 
         if rows := self.probed_rows(("ratio", "classifier"), read):
             columns, y, group, weight = rows
-            self.comparison.fit(columns, y, group, weight, again=self._probed_at is not None)
+            again = self._probed_at is not None
+            self.comparison.fit(columns, y, group, weight, classes=_are_classes(y), again=again)
             if with_features:
                 self.comparison.tensors["features"] = torch.tensor(True, device="cpu")
             if not self.mix.fitted:
@@ -181,3 +185,13 @@ class WeightedClassifier(Fitted):
 
     def predict_step(self, batch: Any) -> Tensor:
         return self(*split_batch(batch))
+
+
+def _are_classes(y: Tensor) -> bool:
+    """Whether Y is classes, held as indicators. `classes=` makes those of class numbers."""
+    labels = read_labels([Group(None, y)], None, [np.ones(len(y), int)], None, Hints(), "drop", [])
+    require(
+        not labels.unlabelled[0].any(),
+        "Y holds -100 or -1, which means no label. Leave those rows out of TwoSampleData.",
+    )
+    return labels.target.kind == "classes" and bool(((y == 0) | (y == 1)).all())

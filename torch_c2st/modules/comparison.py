@@ -33,7 +33,7 @@ _NEWTON_STEPS, _PENALTY_STEPS = 3, 4
 
 
 class Comparison(Estimates):
-    """The log-odds of group 2. Its tensors include `classes` if Y was found to be such."""
+    """The log-odds of group 2. Its tensors include `classes` if Y is such."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -44,10 +44,13 @@ class Comparison(Estimates):
     def of_classes(self) -> bool:
         return "classes" in self.tensors
 
-    def fit(self, x: Tensor, y: Tensor, group: Tensor, weight: Tensor, *, again: bool) -> None:
-        """`weight` makes X alike in both groups. `again` says that only X's features are new."""
-        binary = bool(((y == 0) | (y == 1)).all())
-        classes = binary and (y.shape[1] == 1 or bool((y.sum(1) == 1).all()))
+    def fit(
+        self, x: Tensor, y: Tensor, group: Tensor, weight: Tensor, *, classes: bool, again: bool
+    ) -> None:
+        """`weight` makes X alike in both groups. `again` says that only X's features are new.
+
+        With `classes`, Y has a column for each, or one of 0 and 1.
+        """
         self.tensors = {"classes": torch.tensor(max(2, y.shape[1]))} if classes else {}
         target = self._target(y) if classes else self.units.fit(y)
         link = "softmax" if classes else "gaussian"
