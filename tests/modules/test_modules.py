@@ -142,3 +142,18 @@ def test_two_processes_learn_one_ratio(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first, second)
     assert (first - true_ratio(X2)).square().mean() < 0.08
+
+
+def test_the_second_datasets_classes_get_the_numbers_of_the_first():
+    y = torch.arange(60) % 2
+    old, new = TensorDataset(y.float(), y), TensorDataset(2.0 - 2 * y, y)
+    old.classes, new.classes = ["ash", "elm"], ["fir", "ash"]
+    (batch,) = TwoSampleData(old, DataLoader(new, 7, shuffle=True)).test_dataloader()
+    assert batch["y"].tolist() == batch["x"].tolist() and set(batch["y"].tolist()) == {0, 1, 2}
+
+
+def test_a_row_with_no_label_is_no_class_of_the_classifier():
+    y = torch.arange(1000) % 4
+    data = TwoSampleData(X1[:1000], X2, y, y.where(y > 0, -100))
+    with pytest.raises(c2st.InputError, match="means no label"):
+        fit(WeightedClassifier(), data, epochs=1)

@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
-from torch.utils.data import Subset
-
 from torch_c2st import limits
 from torch_c2st.api.calls import (
     Device,
@@ -24,7 +22,6 @@ from torch_c2st.api.streams import is_long, open_stream, streamed_result
 from torch_c2st.data.batches import Columns
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
-from torch_c2st.data.loaders import places_of
 from torch_c2st.data.outputs import LossName
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.partitions import Stream
@@ -122,19 +119,15 @@ def diagnose_shift(
         settings = recorded(options)
         if stream := open_stream(groups, beside, read, options, chosen, pairs=pairs, **rows):
             return _of_stream(stream, question, float(alpha), settings, seed, device)
-        old, indices = (places_of(x) for x, _ in groups)
         sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
-        # A collate function that drops rows leaves their indices unknown.
-        indices = indices if indices and len(indices) == sample.given[1] else None
-        given = groups[1] if indices is None else (Subset(groups[1][0].dataset, indices), None)
-        shown = partial(example, given, columns=columns)
+        shown = partial(example, groups[1], columns=columns)
         if exact:
             paired = pair_up(sample, pairs)
             report = diagnose_pairs(paired, float(alpha), settings, rng, question, shown)
         else:
             report = diagnose(sample, float(alpha), settings, rng, question, shown)
-        old = old if old and len(old) == sample.given[0] else None
-        return report.renumbered(indices or range(sample.given[1]), old)
+        old, new = (group.places for group in sample.groups)
+        return report.renumbered(new or range(sample.given[1]), old)
 
 
 def _of_stream(

@@ -73,6 +73,17 @@ class Group:
             return values
         return self.stream.aligned(values, argument + self.k)
 
+    @property
+    def learned(self) -> bool:
+        return self.stream is not None and self.stream.learned
+
+    @property
+    def places(self) -> list[int] | None:
+        """Each row's index in the caller's dataset, if it has one."""
+        if self.stream is None or self.stream.places is None:
+            return None
+        return self.stream.places.tolist()
+
     def emptied(self) -> "Group":
         """Without the rows, which can then be freed."""
         stream = None if self.stream is None else replace(self.stream, x=None, y=None)

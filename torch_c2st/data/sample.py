@@ -25,7 +25,14 @@ from torch_c2st.data.tables.forms import texts_of
 from torch_c2st.data.tables.matching import read_tables
 from torch_c2st.data.tables.table import Table, as_pandas, check_size
 from torch_c2st.data.target import Target
-from torch_c2st.errors import InputError, require, require_choice, require_count, suffix
+from torch_c2st.errors import (
+    InputError,
+    TooFewRowsError,
+    require,
+    require_choice,
+    require_count,
+    suffix,
+)
 from torch_c2st.findings import Doubt, without
 from torch_c2st.runtime import Rng
 
@@ -231,7 +238,7 @@ def prepare(
             origin,
             tuple(sizes),
             dependence,
-            learned_x=may_have_trained(x_encoder),
+            learned_x=may_have_trained(x_encoder) or any(each.learned for each in read),
             probe=encoders[0].probe if encoders[0] else None,
             encoded_x=x_encoder is not None and not isinstance(x_encoder, Mapping),
             texts=texts_of([group.inputs for group in read]) if whole_x else (),
@@ -344,10 +351,11 @@ def _usable_rows(
         )
     used = copies * ~lost
     cause = " with a label and no missing value" if used.sum() < len(used) else ""
-    require(
-        used.sum() >= limits.MIN_ROWS,
-        f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}{cause}. "
-        f"A test needs at least {limits.MIN_ROWS}{k and ' in each group'}."
-        + (" If each row is a cell of a table of counts, pass counts=." if k and not cause else ""),
-    )
+    if used.sum() < limits.MIN_ROWS:
+        counts = " If each row is a cell of a table of counts, pass counts=."
+        raise TooFewRowsError(
+            f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}{cause}. "
+            f"A test needs at least {limits.MIN_ROWS}{k and ' in each group'}."
+            + (counts if k and not cause else "")
+        )
     return used
