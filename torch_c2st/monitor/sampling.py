@@ -60,7 +60,7 @@ class LoopReader:
             if plan := plan_of(loader):
                 served = sorted(plan.places)
                 chosen = [served[k] for k in rng.permutation(len(served))[:count].tolist()]
-                parts, places = _read_places(loader, dataset, chosen, read)
+                parts, places = _read_places(loader, dataset, chosen, read, count)
             else:
                 most = _STREAM_ROWS_READ * count
                 parts, places = _read_first(_private(loader, dataset), read, most), None
@@ -101,14 +101,14 @@ class LoopReader:
 
 
 def _read_places(
-    loader: DataLoader, dataset: Any, places: list[int], read: Callable[[Any], Streamed]
+    loader: DataLoader, dataset: Any, places: list[int], read: Callable[[Any], Streamed], most: int
 ) -> tuple[list[Streamed], list[int]]:
     """The rows at these places of the dataset, and the place of each row that they give."""
 
     def read_in_batches(size: int) -> list[Streamed]:
         batches, collate = in_batches(places, size), own_collator(loader.collate_fn)
         private = DataLoader(dataset, batch_sampler=batches, collate_fn=collate)
-        return _read_first(private, read, len(places))
+        return _read_first(private, read, most)
 
     size = loader.batch_size or BATCH_ROWS
     parts = read_in_batches(size)
