@@ -271,6 +271,7 @@ def _are_token_labels(data: Any) -> bool:
         whole = not data.is_floating_point() if isinstance(data, Tensor) else data.dtype.kind == "i"
         return (
             whole
+            and data.shape[1] > 1  # One column holds a class for each row.
             and bool((data == PADDING).any())
             and bool(((data >= 0) | (data == PADDING)).all())
         )
