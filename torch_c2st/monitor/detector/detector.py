@@ -1,11 +1,10 @@
 """The detector that users hold."""
 
-import math
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -38,9 +37,10 @@ from torch_c2st.errors import (
     require_share,
 )
 from torch_c2st.formats import FilePath
-from torch_c2st.monitor.detector.evidence import Evidence, Scores
-from torch_c2st.monitor.detector.memory import Kept, as_data, change_point
+from torch_c2st.monitor.detector.evidence import Scores
+from torch_c2st.monitor.detector.memory import Kept, as_data
 from torch_c2st.monitor.detector.reference import Question, Reference
+from torch_c2st.monitor.detector.run import Run
 from torch_c2st.result import Result
 from torch_c2st.runtime import analysis_mode
 
@@ -49,28 +49,6 @@ _FEWEST_REFERENCE_ROWS = 100
 _MOSTLY_OUTSIDE, _ALL_OUTSIDE = 0.7, 0.01
 # A cause is out of date once this share of the rows behind it are new.
 _STALE = 0.25
-
-
-@dataclass
-class _Run:
-    """What has come since the last reset.
-
-    Attributes:
-        arrived: The count of all rows.
-        recent: The latest rows that answered each question. Those `pending` wait for labels.
-        cause: That of a concept alarm, as it was diagnosed after `judged` labelled rows.
-    """
-
-    evidence: dict[Question, Evidence]
-    recent: dict[Question, Kept]
-    pending: Kept | None = None
-    arrived: int = 0
-    cause: str | None = None
-    judged: int = 0
-
-    @property
-    def waiting_ids(self) -> list[str]:
-        return [] if self.pending is None or self.pending.ids is None else self.pending.ids.tolist()
 
 
 class ShiftDetector:
@@ -127,7 +105,7 @@ class ShiftDetector:
     def reset(self) -> None:
         """Forget all but the reference. The next run spends alpha anew."""
         with self._lock:
-            self._run = _Run({"covariate": Evidence(), "concept": Evidence()}, {})
+            self._run = Run()
 
     def fit(self, x: Data, y: Data | None = None, *, time: Values | bool | None = None) -> Self:
         """Learn the reference. Without `y`, only X is watched.
@@ -167,7 +145,8 @@ class ShiftDetector:
             question: Question = "covariate" if rows.y is None else "concept"
             rows = _with_labels(self._complete(rows, doubts), doubts)
             require(len(rows) > 0, "No row of this batch has a label and all its values.")
-            batch, layout = self._scores(question, rows, doubts), reference.layout(question)
+            batch, layout = reference.scores(question, rows), reference.layout(question)
+            doubts += _outside(batch)
             sizes, pvalues = layout.test(batch.totals())
         best, used = int(pvalues.argmin()), float(batch.weights[:, 0].sum())
         blind = used <= _ALL_OUTSIDE * len(rows)
@@ -257,7 +236,12 @@ class ShiftDetector:
             old, y_schema = reference.rows, reference.labelled()[0]
             if old is None:
                 raise InputError("This detector was saved without its rows. Call fit again.")
-            new = self._rows_since_the_change()
+            require(
+                self._run.labelled_rows >= limits.MIN_ROWS,
+                f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or "
+                "label(ids, y).",
+            )
+            new = self._run.since_the_change(self.alpha, _FEWEST_REFERENCE_ROWS)
         assert old.y is not None and new.y is not None
         timed = max(reference.layout(question).persistence for question in self._run.evidence) > 1
         # The rows' own types say all else.
@@ -282,7 +266,6 @@ class ShiftDetector:
     def save(self, path: FilePath) -> None:
         """Write the reference and the evidence to one npz file, whole or not at all."""
         with self._turn() as reference:
-            run = self._run
             settings = {
                 "alpha": self.alpha,
                 "seed": self.seed,
@@ -290,16 +273,12 @@ class ShiftDetector:
                 "missing": self.missing,
                 "max_pending": self.max_pending,
             }
-            rows = {
-                "recent": {question: kept.state() for question, kept in run.recent.items()},
-                "pending": None if run.pending is None else run.pending.state(),
-            }
             state = {
                 "settings": settings,
                 "encoder": encoder_state(self._encoder_spec),
                 "encoder_identity": self._identity,
                 "reference": reference.state(),
-                "run": vars(run) | rows,
+                "run": self._run.state(),
             }
             formats.save(path, "detector", state)
 
@@ -310,11 +289,7 @@ class ShiftDetector:
             encoder = encoder_for_loading(state["encoder"], x_encoder)
             detector = cls(**state["settings"], device=device, x_encoder=encoder)
             reference = Reference.from_state(state["reference"], choose_device(device, []))
-            run = state["run"]
-            run["evidence"] = {name: Evidence(**each) for name, each in run["evidence"].items()}
-            run["recent"] = {name: reference.kept(rows) for name, rows in run["recent"].items()}
-            run["pending"] = reference.kept(run["pending"])
-            detector._reference, detector._run = reference, _Run(**run)
+            detector._reference, detector._run = reference, Run.from_state(state["run"], reference)
             detector._identity = state["encoder_identity"]
             check_identity(detector._encoder, detector._identity, path)
         return detector
@@ -355,57 +330,19 @@ class ShiftDetector:
         doubts.append(f"Dropped {rows.x.incomplete.sum()} of {len(rows)} rows for missing values.")
         return rows[~rows.x.incomplete]
 
-    def _scores(self, question: Question, rows: Kept, doubts: list[str]) -> Scores:
-        scores = self._fitted().scores(question, rows)
-        trust = float(scores.weights[:, 0].mean())
-        if trust < _MOSTLY_OUTSIDE:
-            doubts.append(
-                f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change "
-                "cannot be seen. Fit the detector again with such rows."
-            )
-        return scores
-
     def _add(self, question: Question, rows: Kept, doubts: list[str]) -> None:
-        if len(rows) == 0:
-            return
-        reference, evidence, recent = self._fitted(), self._run.evidence[question], self._run.recent
-        highest, since = evidence.highest, evidence.since
-        evidence.add(self._scores(question, rows, doubts), reference.layout(question))
-        recent[question] = replace(rows, ids=None).after(recent.get(question), rows.room)
-        if evidence.highest == highest or evidence.pvalue > self.alpha:
-            return
-        # Once the change is older than all the rows that are kept, its date stands.
-        if math.exp(-highest) <= self.alpha and since < recent[question].places.min():
-            evidence.since = since
-        else:
-            kept = recent[question].in_order()
-            terms = reference.scores(question, kept).terms[:, evidence.score]
-            evidence.since = int(kept.places[change_point(terms)])
-
-    def _rows_since_the_change(self) -> Kept:
-        """Of the labelled ones, and at least as many as a reference needs. With no alarm, all."""
-        require(
-            len(self._run.recent.get("concept", ())) >= limits.MIN_ROWS,
-            f"A diagnosis needs {limits.MIN_ROWS} labelled rows. Call update(x, y) or "
-            "label(ids, y).",
-        )
-        rows, evidence = self._run.recent["concept"].in_order(), self._run.evidence
-        for each in (evidence["concept"], evidence["covariate"]):
-            if each.pvalue <= self.alpha:
-                first = int(np.searchsorted(rows.places, each.since))
-                return rows[min(first, max(0, len(rows) - _FEWEST_REFERENCE_ROWS)) :]
-        return rows
+        if len(rows):
+            doubts += _outside(self._run.add(question, rows, self._fitted(), self.alpha))
 
     def _cause(self, changed: bool, moved: bool) -> str:
         """A new mix of classes changes Y given X too, so an alarm on classes is diagnosed."""
         run, reference = self._run, self._fitted()
-        enough = (
-            reference.rows is not None and len(run.recent.get("concept", ())) >= limits.MIN_ROWS
-        )
+        enough = reference.rows is not None and run.labelled_rows >= limits.MIN_ROWS
         if not (changed and enough and reference.labelled()[1].response.categories == 1):
             return monitored_cause(changed, moved, None)
         rows = run.evidence["concept"].rows
-        if run.cause is None or rows - run.judged >= _STALE * len(self._rows_since_the_change()):
+        diagnosed = run.since_the_change(self.alpha, _FEWEST_REFERENCE_ROWS)
+        if run.cause is None or rows - run.judged >= _STALE * len(diagnosed):
             run.cause, run.judged = monitored_cause(changed, moved, self.diagnose()), rows
         return run.cause
 
@@ -425,6 +362,16 @@ class ShiftDetector:
             "pending": len(self._run.pending or ()),
             "warnings": [*self._fitted().notes, *doubts],
         }
+
+
+def _outside(scores: Scores) -> list[str]:
+    trust = float(scores.weights[:, 0].mean())
+    if trust >= _MOSTLY_OUTSIDE:
+        return []
+    return [
+        f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change cannot be "
+        "seen. Fit the detector again with such rows."
+    ]
 
 
 def _with_labels(rows: Kept, doubts: list[str]) -> Kept:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.keys import level_key
@@ -119,17 +118,3 @@ def as_data(table: Table, schema: Schema) -> Any:
             ordered=schema.target.kind == "grades",
         )
     return frame[table.names]
-
-
-def change_point(terms: Tensor) -> int:
-    """The likeliest first row from which terms of mean 0 have had another mean.
-
-    It is the median of the cuts under their likelihood (sum after)^2 / (2 variance rows after),
-    which is steadier than their mode.
-    """
-    terms = terms.cpu().double()
-    after = terms.flip(0).cumsum(0).flip(0)
-    rows = torch.arange(len(terms), 0, -1, device="cpu")
-    sizes = (after * after[after.square().div(rows).argmax()].sign()).clamp(min=0).square()
-    weights = (sizes / (2 * rows * terms.var().clamp(min=1e-12))).softmax(0)
-    return int((weights.cumsum(0) < 0.5).sum())
