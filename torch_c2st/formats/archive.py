@@ -79,7 +79,7 @@ def _read(path: FilePath, kind: str) -> dict[str, Any]:
 def rebuilt(annotation: Any, state: Any) -> Any:
     """A dataclass from its saved fields. Its classes come from our annotations, never the file."""
     candidates = get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
-    if isinstance(state, list) and tuple in map(get_origin, candidates):
+    if isinstance(state, list) and any(get_origin(each) is tuple for each in candidates):
         return tuple(tuple(each) if isinstance(each, list) else each for each in state)
     kind: Any = next((each for each in candidates if is_dataclass(each)), None)
     if kind is None or state is None:

@@ -239,8 +239,9 @@ def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
         ) from error
     # Lightning has no public switch for taking over SIGTERM. Should this private one go, it takes
     # the signal for the length of the fit and then gives it back.
-    if hasattr(trainer, "_signal_connector"):
-        trainer._signal_connector.register_signal_handlers = lambda: None
+    connector = getattr(trainer, "_signal_connector", None)
+    if connector is not None:
+        connector.register_signal_handlers = lambda: None
     return trainer
 
 

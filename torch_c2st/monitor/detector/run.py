@@ -74,10 +74,12 @@ class Run:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], reference: Reference) -> "Run":
-        evidence = {question: Evidence(**each) for question, each in state["evidence"].items()}
-        recent = {question: reference.kept(rows) for question, rows in state["recent"].items()}
-        pending = reference.kept(state["pending"])
-        return cls(**state | {"evidence": evidence, "recent": recent, "pending": pending})
+        parts: dict[str, Any] = {
+            "evidence": {name: Evidence(**each) for name, each in state["evidence"].items()},
+            "recent": {name: reference.kept(rows) for name, rows in state["recent"].items()},
+            "pending": reference.kept(state["pending"]),
+        }
+        return cls(**state | parts)
 
 
 def _change_point(terms: Tensor) -> int:
