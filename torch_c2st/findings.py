@@ -219,9 +219,7 @@ class Diagnostics(TypedDict, total=False):
     imbalance_after: float
     balance: "list[ColumnBalance]"
     response_r2: float
-    neighbour_agreement: float
     tied_column: str
-    pooled_classes: int
     adjustment_df: float
     local: bool
     nuisance_rows: int

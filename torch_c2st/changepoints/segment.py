@@ -58,7 +58,7 @@ class Segment:
         summarised, weight = replace(columns, summaries=summaries), columns.comparable / 4
         residualiser = Residualiser.after([clock, *responses.fits], summarised, weight, 1.0)
         plain = torch.cat([d.values for d in responses.directions if d.kind in PLAIN_KINDS], 1)
-        local, _ = find_local_structure(
+        local = find_local_structure(
             columns, responses, residualiser.remove(plain), residualiser.weight, block, rng
         )
         residualiser = residualiser.beside(None, local)

@@ -180,16 +180,13 @@ def adjust(
             ties = find_ties(columns, residuals, sample.second, plain.weight)
         # A second pass would bring back a pull of each weight that cannot be undone.
         passes = 2 if dependence.weights is None else 1
-        local, agreement = find_local_structure(
+        local = find_local_structure(
             columns, responses, residuals, plain.weight, sample.blocks, rng, passes
         )
         residualiser = plain.beside(ties, local)
         diagnostics["response_r2"] = responses.predictions[0].r_squared
-        diagnostics["neighbour_agreement"] = agreement
         if ties:
             diagnostics["tied_column"] = ties.column
-        if responses.pooled_classes:
-            diagnostics["pooled_classes"] = responses.pooled_classes
     scorer = Scorer.of(residualiser, error, dependence)
     wide = wide_features(responses, plain, scorer, rng)
     if responses.surprises:

@@ -59,8 +59,8 @@ _TIED_COLUMNS, _TIED_RESIDUALS = 64, 8
 _BY_CHANCE = 0.005
 # Copies of one row agree fully, and would otherwise have an infinite kappa.
 _MOST_SHARE = 0.5
-# White noise keeps at least this much of its evidence.
-_LEAST_EFFICIENCY = 0.75
+# Once ties are removed, white noise keeps at least this much of its evidence.
+_TIED_EFFICIENCY = 0.75
 
 
 def affordable_undersmoothing(spectrum: Tensor, efficiency: float) -> float:
@@ -154,8 +154,8 @@ def find_local_structure(
     clusters: Tensor | None,
     rng: Rng,
     passes: int = 2,
-) -> tuple[LocalProjection | None, float]:
-    """Learn the projection if neighbours' `residuals` agree. Also returns that agreement.
+) -> LocalProjection | None:
+    """Learn the projection if neighbours' `residuals` agree.
 
     The metric is fitted to Y itself. A fitted value is never a coordinate: it has seen the rows'
     noise, and would pass it on. Fitted values only say which columns matter.
@@ -171,16 +171,15 @@ def find_local_structure(
     blocks = neighbour_blocks(near, _BLOCK_OF_MANY, rng)
     agreement = float(neighbour_agreement(near, residuals[head], blocks, clusters))
     if agreement < _GATE_BAR + _GATE_BAR_RISE * math.log(max(1, len(points) / _GATE_BAR_ROWS)):
-        return None, agreement
+        return None
     target = torch.cat([each.target[head] for each in responses.predictions], 1)[:, :MOST_RESPONSES]
     metric = learn_metric(points, placed.groups(columns), target, clusters, rng)
     by_scale = metric.stretch(torch.ones_like(points[0]))[: len(own)].argsort(descending=True)
     names = tuple(dict.fromkeys(filter(None, (columns.names[j] for j in own[by_scale].tolist()))))
     efficiency = max(_LEAST_EFFICIENCY, 1 - _EFFICIENCY_LOST * agreement)
-    local = LocalProjection(
+    return LocalProjection(
         placed(columns), metric, weight, clusters, efficiency, rng, names, passes
     )
-    return local, agreement
 
 
 @dataclass(frozen=True)
@@ -235,7 +234,7 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     codes = columns.rank[:, column].unique(return_inverse=True)[1]
     totals = sum_by(weight, codes)
     spectrum = torch.cat([totals, totals.new_zeros(len(codes) - len(totals))]) * share / (1 - share)
-    strength = affordable_undersmoothing(spectrum, _LEAST_EFFICIENCY)
+    strength = affordable_undersmoothing(spectrum, _TIED_EFFICIENCY)
     pull = (1 - (1 + strength * spectrum[: len(totals)]) ** -2) / totals
     return Ties(str(columns.names[column]), share, codes, weight, pull[codes])
 
