@@ -16,7 +16,7 @@ from tests.support import assert_level, linear
 from torch_c2st.cli import main
 from torch_c2st.data.partitions import rows_by_group
 from torch_c2st.learners.additive import growing
-from torch_c2st.methods.doubly_robust import method
+from torch_c2st.methods import doubly_robust
 
 ROWS = 30_000
 
@@ -180,7 +180,7 @@ def test_a_dask_diagnosis_takes_a_loss_and_partitions_that_dask_merges(tmp_path)
 def small_fits(monkeypatch):
     """Models learn from 500 rows, so that a few thousand are many."""
     monkeypatch.setattr(growing, "FITTING_ROWS", 500)
-    monkeypatch.setattr(method, "MANY_ROWS", 1000)
+    monkeypatch.setattr(doubly_robust, "MANY_ROWS", 1000)
 
 
 @pytest.mark.slow
@@ -208,8 +208,8 @@ def test_size_buys_no_unwarned_false_alarm(small_fits, monkeypatch, fitted, rows
         result = c2st.conditional_test(x[~second], y[~second], x[second], y[second])
         return result.pvalue < 0.01 and not result.fragile
 
-    monkeypatch.setattr(method, "fitting_rows", lambda _: fitted)
+    monkeypatch.setattr(doubly_robust, "fitting_rows", lambda _: fitted)
     assert not any(map(confident, range(4)))
-    monkeypatch.setattr(method, "_SUSPECT", -1)
+    monkeypatch.setattr(doubly_robust, "_SUSPECT", -1)
     monkeypatch.setattr("torch_c2st.inference.sensitivity._UNLEARNED", 0)
     assert any(map(confident, range(4)))

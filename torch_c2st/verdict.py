@@ -15,8 +15,8 @@ from torch_c2st.errors import require
 from torch_c2st.findings import ColumnMove, Details, Diagnostics, Settings
 from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.inference.persistence import cut_periods
+from torch_c2st.methods import marginal
 from torch_c2st.methods.base import Method, Outcome
-from torch_c2st.methods.exact import marginal
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 

@@ -24,7 +24,7 @@ from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.terms import Lines
 from torch_c2st.learners.scalers import Ranker
-from torch_c2st.methods.doubly_robust.summing import PartitionScorer
+from torch_c2st.methods.doubly_robust import PartitionScorer
 from torch_c2st.runtime import Rng
 
 

@@ -33,7 +33,7 @@ from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.errors import require
 from torch_c2st.findings import Settings
-from torch_c2st.methods.doubly_robust.method import held_rows
+from torch_c2st.methods.doubly_robust import held_rows
 from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.runtime import Rng
 

@@ -13,7 +13,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.errors import InputError, listing, require, require_count
 from torch_c2st.findings import Settings
 from torch_c2st.methods.base import Method
-from torch_c2st.methods.doubly_robust.method import DoublyRobust
+from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import conditional_result

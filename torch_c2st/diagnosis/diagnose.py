@@ -24,7 +24,7 @@ from torch_c2st.findings import Context, Settings
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.persistence import cut_periods
-from torch_c2st.methods.doubly_robust.method import DoublyRobust
+from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import conditional_result, exact_result, marginal_result, run_method

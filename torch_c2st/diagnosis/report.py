@@ -29,7 +29,7 @@ from torch_c2st.findings import (
 )
 from torch_c2st.learners.adapters import is_randomised
 from torch_c2st.methods.base import Method
-from torch_c2st.methods.doubly_robust.method import DoublyRobust
+from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Presentable, Result
 
 if TYPE_CHECKING:

@@ -43,7 +43,7 @@ from torch_c2st.findings import (
 from torch_c2st.functional.pvalues import SMALLEST, critical_value
 from torch_c2st.functional.swaps import Answers
 from torch_c2st.inference.influence import Influence, unseen_share
-from torch_c2st.methods.exact.swapping import Swapped, swap_test
+from torch_c2st.methods.swapping import Swapped, swap_test
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng, narrow
 from torch_c2st.verdict import exact_result

@@ -18,14 +18,14 @@ from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.ratio.base import (
+from torch_c2st.methods.classifier import sequential_scores, sparse_witness
+from torch_c2st.methods.ratio import (
     Folds,
     RatioMethod,
     adjust_with,
     centre_on_x,
     weighted_features,
 )
-from torch_c2st.methods.ratio.sequential import sequential_scores, sparse_witness
 from torch_c2st.runtime import Rng, chunks
 
 # A caller's kernel is approximated by so many of Nystrom's features, on so many rows.

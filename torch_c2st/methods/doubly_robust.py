@@ -1,29 +1,46 @@
-"""The default test: a doubly robust score with a multiplier bootstrap."""
+"""The default test: a doubly robust score with a multiplier bootstrap.
+
+Its bank holds products a(x, y) w(x) of Y's residual features and weightings of X. With many rows,
+the models are fitted on a sample, and the sums are taken in one pass and in any order.
+"""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import scipy
+import torch
+from torch import Tensor
 
-from torch_c2st.data.partitions import InMemory, Partitioned, sample_sizes
+from torch_c2st.data.partitions import InMemory, Partitioned, added, sample_sizes
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count, require_draws
-from torch_c2st.inference.adjustment import MOST_CATEGORIES, Adjustment, adjust
-from torch_c2st.inference.bank import Search
+from torch_c2st.formats import Stored
+from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
+from torch_c2st.inference.adjustment import (
+    MOST_CATEGORIES,
+    Adjustment,
+    Models,
+    adjust,
+    group_errors,
+    residualised,
+)
+from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves, points_of
 from torch_c2st.inference.calibrate import StandardScores
-from torch_c2st.inference.directions import MOST_RESPONSES
+from torch_c2st.inference.directions import MOST_RESPONSES, PLAIN_KINDS, Direction, Responses
 from torch_c2st.inference.sensitivity import sensitivity
+from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
 from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
+from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
+from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.outcome import fit_outcome
 from torch_c2st.methods.base import Method, Outcome
-from torch_c2st.methods.doubly_robust.search import search_rows
-from torch_c2st.methods.doubly_robust.summing import PartitionScorer, Totals
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 
 # Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
 _MOST_SPENT, _MOST_LEFT_OUT, _MOST_LOST = 0.4, 0.1, 0.25
@@ -41,6 +58,16 @@ _ONLY_A_SAMPLE = (
     "A model's predictions, or a Y of so many columns or classes, cannot stream. So the test rests "
     "on a random {:,} of the rows. To use them all, leave out the predictions or narrow Y."
 )
+# A kind's weight on a change that is the same for all X, that follows a column or a fitted value,
+# or that is local. Most changes do not cancel on average, so the first has most.
+# Without the last, a change that follows a product of two columns is hardly ever found.
+_EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
+# Of the weight on slopes, the part on all of them together; the rest is on single ones.
+# It doubles the power against a slight change along many columns.
+_TOGETHER = 0.3
+# The information, sum g(1 - g), at which all but the plainest change get half of their weight.
+# It protects the power where the groups barely overlap.
+_SCARCE = 50.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,7 +204,7 @@ class DoublyRobust(Method):
         return outcome
 
 
-def _doubt_unseen(totals: Totals, sampled: int) -> list[str]:
+def _doubt_unseen(totals: "Totals", sampled: int) -> list[str]:
     """For rows of a class that the sample lacked, if they favour one group beyond chance."""
     unseen, share = totals.unseen.tolist(), int(totals.sizes[1]) / int(totals.sizes.sum())
     if not sum(unseen) or scipy.stats.binomtest(unseen[1], sum(unseen), share).pvalue > _LOPSIDED:
@@ -229,3 +256,170 @@ def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> 
             "If Y and the group both depend on that part, a rejection may be covariate shift."
         )
     return doubts
+
+
+class Weightings(Stored):
+    """Each column's rank, the fitted summaries and Fourier features, centred on the overlap.
+
+    `breadth` scales the priors of all but the plainest changes, since few overlapping rows cannot
+    pay for a wide search.
+    """
+
+    slope_centres: Tensor
+    fitted_centres: Tensor
+    waves: Waves
+    breadth: float
+
+    @classmethod
+    def fit(cls, adjustment: Adjustment, rows: int, rng: Rng) -> "Weightings":
+        """For a test of so many `rows`, of which the adjustment's may be a sample."""
+        columns, weight = adjustment.columns, adjustment.residualiser.weight
+        slopes, fitted = _slopes_and_fitted(columns, adjustment.indices)
+        information = rows * float(weight.mean())
+        return cls(
+            weight @ slopes / weight.sum(),
+            weight @ fitted / weight.sum(),
+            Waves.fit(points_of(columns), rng, weight),
+            information / (information + _SCARCE),
+        )
+
+    def forward(self, directions: list[Direction], columns: Columns, indices: Tensor) -> Bank:
+        """The bank at any rows, from their residual features."""
+        slopes, fitted = _slopes_and_fitted(columns, indices)
+        slopes, fitted = slopes - self.slope_centres, fitted - self.fitted_centres
+        bank, positions = Bank(), self.waves(points_of(columns))
+        for each in directions:
+            kind, plain, searched = each.kind, each.kind in PLAIN_KINDS, each.prior * self.breadth
+            prior = each.prior if plain else searched
+            if kind in ("shape", "correlation", "confusion"):
+                bank.add(kind, each.values, prior, each.names, joint=each.joint_share)
+                continue
+            bank.add(kind, each.values, prior * _EVERYWHERE, each.names, joint=each.joint_share)
+            # The leading features alone are followed through X, which bounds the cost.
+            leading = each.values[:, : 2 if kind == "spread" else 4]
+            room = MOST_SLOPES // leading.shape[1] // (1 if plain else 4)
+            bank.add_across(kind, leading, slopes[:, :room], searched * _SLOPES, joint=_TOGETHER)
+            bank.add_across(kind, leading, fitted, searched * _FITTED, joint=_TOGETHER)
+            bank.add_local(kind, leading[:, :2], positions, searched * _LOCAL)
+        return bank
+
+
+def _slopes_and_fitted(columns: Columns, indices: Tensor) -> tuple[Tensor, Tensor]:
+    return columns.rank[:, :MOST_SLOPES], indices.clamp(-3, 3)
+
+
+def search_rows(adjustment: Adjustment, draws: int, rng: Rng) -> Search:
+    """Search the adjustment's own rows, with all of a wide Y beside the bank."""
+    scorer = adjustment.scorer
+    weightings = Weightings.fit(adjustment, len(adjustment.logit), rng)
+    bank = weightings(adjustment.directions, adjustment.columns, adjustment.indices)
+    has_statistics = bank.statistics and scorer.dependence.exchangeable
+    if not adjustment.wide and not has_statistics:
+        sums = scorer.sums(bank.features, residual=True)
+        return Search(bank, StandardScores.of(sums, draws, rng))
+    terms = scorer.terms(bank.features)
+    multipliers = rng.normal(draws, len(terms.root))
+    scores = StandardScores.of_terms(terms, multipliers, [w.terms() for w in adjustment.wide])
+    search = Search(bank, scores)
+    for each, found in zip(adjustment.wide, scores.wide, strict=True):
+        named = each.names and each.singly
+        largest = each.names[int(found.observed.abs().argmax())] if named else None
+        families = [
+            Family(each.kind, None, each.together * weightings.breadth),
+            Family(each.kind, largest, each.singly * weightings.breadth),
+        ]
+        search = search.beside(families, found.evidence(found.with_draws))
+    if not has_statistics:
+        return search
+    return search.with_statistics([bank.measure(signs) for signs in scorer.signs(multipliers)])
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The sums of some rows, which add up over runs, files and machines.
+
+    With B the basis, F the features, e = Z - g and W = g (1 - g), they are B' W B, B' e beside
+    B' W F, and F' e with F' V F. The scores of `inference/sums.py` are then
+
+        S = F' e - (B' W F)' (B' W B + penalty)^-1 B' e,
+
+    so the residualiser's coefficients come from every row, though its terms came from a sample.
+    `sizes` counts each group's rows, `used` the rows that gave evidence, and `unseen` each group's
+    rows of a class that the sample lacked.
+    """
+
+    gram: Tensor
+    moment: Tensor
+    scores: ScoreSums
+    sizes: Tensor
+    used: Tensor
+    unseen: Tensor
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(**{name: part + vars(other)[name] for name, part in vars(self).items()})
+
+    def residualised(self, penalty: Tensor) -> ScoreSums:
+        """The covariance is that of F as it is, which can only be larger."""
+        step = torch.cholesky_solve(self.moment[:, :1], stable_root(self.gram, penalty))[:, 0]
+        return replace(self.scores, total=self.scores.total - step @ self.moment[:, 1:])
+
+
+class PartitionScorer(Stored):
+    """Everything that was fitted on the sample. Called on any rows, it gives their `Totals`.
+
+    `offset` moves the log-odds from the sample's mix of groups to that of all rows. `beta` is the
+    sample's own regression of Y's features on the basis.
+    """
+
+    models: Models
+    offset: float
+    basis: Basis
+    beta: Tensor
+    weightings: Weightings
+
+    @classmethod
+    def of(cls, adjustment: Adjustment, offset: float, rows: int, rng: Rng) -> "PartitionScorer":
+        residualiser, weightings = adjustment.residualiser, Weightings.fit(adjustment, rows, rng)
+        values = torch.cat([each.values for each in _directions(adjustment.responses)], 1)
+        beta = residualiser.coefficients(values.__getitem__)
+        return cls(adjustment.models, offset, residualiser.design.basis, beta, weightings)
+
+    def forward(self, part: Sample) -> Totals | None:
+        """None if missing values have left no row."""
+        # A worker has none of the caller's settings. A CPU needs none, and threads share them.
+        with nullcontext() if self.beta.is_cpu else full_precision():
+            runs = chunks(len(part), RUN_ROWS)
+            room = self.beta.new_empty(len(self.beta) * RUN_ROWS)
+            return added(self._totals(part[rows], room) for rows in runs)
+
+    def at(self, run: Sample, room: Tensor | None = None) -> tuple[Bank, Tensor, Tensor, Tensor]:
+        """The bank at these rows, their basis, and e and W."""
+        models = self.models
+        assert models.responses is not None
+        columns = models.coordinates(run.x)
+        logit, found = models.propensity(columns), models.responses(run.y, columns)
+        indices = torch.cat([*found.indices, logit], 1)
+        basis = self.basis(replace(columns, summaries=models.ranker(indices)), room)
+        directions = residualised(_directions(found), lambda f: f - times(basis, self.beta))
+        bank = self.weightings(directions, columns, models.scaling(indices))
+        included = columns.comparable & models.coordinates.knows(run.x)
+        error, weight = group_errors(run.z, logit[:, 0] + self.offset, included)
+        return bank, basis, error, weight
+
+    def _totals(self, run: Sample, room: Tensor) -> Totals:
+        bank, basis, error, weight = self.at(run, room)
+        features, sides = bank.features(slice(None)), torch.stack([~run.second, run.second])
+        weighted = torch.cat([error[None], features.T * weight]).T
+        unseen = (run.y.codes >= run.y.codes.new_tensor(list(map(len, run.y.levels)))).any(1)
+        return Totals(
+            weighted_gram(basis, weight),
+            cross_product(basis, weighted),
+            ScoreSums.of(features, error, weight.lerp(error.square(), OBSERVED_SHARE)),
+            sides.sum(1),
+            (weight > 0).sum(),
+            (sides & unseen).sum(1),
+        )
+
+
+def _directions(responses: Responses) -> list[Direction]:
+    return responses.directions + responses.surprises

@@ -1,1 +1,0 @@
-"""Tests that are exact, by permuting the groups or by swapping the answers to each input."""

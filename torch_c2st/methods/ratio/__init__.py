@@ -1,1 +1,0 @@
-"""Tests that weight group 2 by the density ratio of X."""
