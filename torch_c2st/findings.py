@@ -193,7 +193,6 @@ class Context(TypedDict, total=False):
     wrong_group: int
     rough_gap: RoughGap
     new_classes: list[Label]
-    class_names: dict[str, str]
     probe_error: list[float]
 
 

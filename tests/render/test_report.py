@@ -174,13 +174,13 @@ def test_a_column_with_an_equals_sign_is_not_taken_for_a_class():
     assert gap_name({**rate, "name": "pet = cat"}, data) == "the rate of pet = cat"
 
 
-def test_pictures_and_the_matrix_name_classes_as_the_sentences_do():
-    data = stored_diagnosis()
+def test_a_stored_report_of_a_callback_gets_its_classes_names():
+    data = json.loads(STORED.with_name("diagnosis_4.json").read_text())
     data["gaps"][0] |= {"name": "y = 1", "rate": True}
     data["transitions"] = [
         {"from": 0, "to": 1, "share": 0.25, "low": 0.2, "high": 0.3, "rows": 9, "pvalue": 0.001}
     ]
     data["context"]["class_names"] = {"0": "cat", "1": "dog"}
-    summary = summarize(data)
+    summary = summarize(c2st.ShiftReport.from_dict(data).to_dict())
     assert summary.pictures[0][0] == "The gap in the rate of y = dog"
     assert summary.relabelled == {"cat": {"cat": 0.75, "dog": 0.25}, "dog": {"cat": 0, "dog": 1}}

@@ -62,7 +62,22 @@ def _diagnosis_4(diagnosis: State) -> State:
     if rows and not diagnosis["rankings"]:
         scores = [1 - place / len(rows) for place in range(len(rows))]
         diagnosis["rankings"] = [{"rows": [], "scores": []}, {"rows": list(rows), "scores": scores}]
+    if "class_names" in diagnosis["context"]:
+        _name_classes(diagnosis, diagnosis["context"].pop("class_names"))
     return diagnosis
+
+
+def _name_classes(diagnosis: State, names: dict[str, str]) -> None:
+    """A callback's report kept its classes' numbers, with their names beside them."""
+    drifted = (diagnosis["drift"] or {}).get("classes", [])
+    for entry in [*diagnosis["transitions"], *diagnosis["classes"], *drifted]:
+        for key in entry.keys() & {"from", "to", "class"}:
+            entry[key] = names.get(str(entry[key]), entry[key])
+    rates = {f"y = {number}": f"y = {name}" for number, name in names.items()}
+    for gap in diagnosis["gaps"]:
+        gap["name"] = rates.get(gap["name"], gap["name"])
+    new = diagnosis["context"].get("new_classes", [])
+    new[:] = [names.get(str(label), label) for label in new]
 
 
 def _detector_1(detector: State) -> State:

@@ -1,6 +1,5 @@
 """What a diagnosis says: the verdict and its size first, then where to look."""
 
-import copy
 from functools import partial
 
 from torch_c2st.findings import DiagnosisData, Drifted, Interval, Label, Region, ResultData
@@ -44,7 +43,6 @@ _CURES = {
 
 
 def summarize(data: DiagnosisData) -> Summary:
-    data = _with_class_names(data)
     summary = _of_pairs(data) if data["context"].get("paired") else _of_groups(data)
     summary.pictures, summary.relabelled = _pictures(data), _relabelled(data)
     return summary
@@ -95,28 +93,6 @@ def _facts(data: DiagnosisData) -> Rows:
     if data["ground"] == "drift" and concept["inconclusive"] and not compares(data):
         facts.append(("Y given X", "cannot be compared, since the groups hardly overlap"))
     return facts
-
-
-def _with_class_names(data: DiagnosisData) -> DiagnosisData:
-    """A copy in which numbered classes go by their names, if they have any."""
-    if not (names := data["context"].get("class_names")):
-        return data
-    data = copy.deepcopy(data)
-
-    def name(label: Label) -> Label:
-        return names.get(str(label), label)
-
-    for transition in data["transitions"]:
-        transition["from"], transition["to"] = name(transition["from"]), name(transition["to"])
-    for share in data["classes"]:
-        share["class"] = name(share["class"])
-    for drifted in data["drift"]["classes"] if data["drift"] else []:
-        drifted["class"] = name(drifted["class"])
-    rates = {f"y = {code}": f"y = {each}" for code, each in names.items()}
-    for gap in data["gaps"]:
-        gap["name"] = rates.get(gap["name"], gap["name"])
-    data["context"]["new_classes"] = list(map(name, data["context"].get("new_classes", [])))
-    return data
 
 
 def _of_pairs(data: DiagnosisData) -> Summary:
