@@ -30,7 +30,7 @@ from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import blamed_on, listing, require, require_positive
 from torch_c2st.limits import MIN_ROWS
 from torch_c2st.modules.backbones import ReluNetwork, Scaling, flat, reads_tokens, run_backbone
-from torch_c2st.modules.data import TwoSampleData
+from torch_c2st.modules.data import TwoSampleData, as_tensor
 from torch_c2st.modules.probes import Estimates, LinearProbe, as_columns
 from torch_c2st.runtime import analysis_mode, has_float64
 
@@ -104,8 +104,7 @@ class Fitted(LightningModule):
             return {key: torch.as_tensor(part, device=like.device) for key, part in values.items()}
         values = Form(words=True).apply(values, role) if has_tokens(values) else values
         if not isinstance(values, Tensor):
-            values = in_order(as_pandas(values), self.columns.get(role), role)
-            values = torch.from_numpy(np.array(values, float if _is_mixed(values) else None))
+            values = as_tensor(in_order(as_pandas(values), self.columns.get(role), role), role)
         if values.dtype == torch.uint8 and values.ndim > 2:
             values = values / 255
         values = values[:, None] if values.ndim == 1 else values
@@ -351,10 +350,6 @@ class FittedOnX(Fitted):
 def precise(output: Tensor) -> Tensor:
     """Mixed precision gives half floats, which cannot hold a loss's sums."""
     return output if output.dtype == torch.float64 else output.float()
-
-
-def _is_mixed(values: Any) -> bool:
-    return hasattr(values, "columns") and values.dtypes.nunique() > 1
 
 
 def _another_pass(loader: Any) -> Iterable[Batch]:

@@ -35,13 +35,15 @@ _LABELLED_SHARES, _UNLABELLED_SHARES = (0.35, 0.35, 0.3), (0.9, 0.0, 0.1)
 _VALIDATE_EVERY = 7
 
 
-def _tensor(values: Any, argument: str) -> Tensor:
-    if not isinstance(values, Tensor):
-        with blamed_on(
-            f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."
-        ):
-            array = np.array(values)
-            values = torch.from_numpy(array.astype(float) if array.dtype == object else array)
+def as_tensor(values: Any, argument: str) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    with blamed_on(f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."):
+        array = np.array(values)
+        return torch.from_numpy(array.astype(float) if array.dtype == object else array)
+
+
+def _finite(values: Tensor, argument: str) -> Tensor:
     require(values.ndim > 0, f"{argument} is a single number. Pass one value for each row.")
     if values.is_floating_point() and not (finite := values.isfinite()).all():
         row = int((~finite).reshape(len(values), -1).any(1).nonzero()[0])
@@ -53,7 +55,7 @@ def _as_tensors(groups: list[list[Any]]) -> tuple[dict[str, list[str]], bool]:
     """Convert each group's [x, y] in place. Returns the frames' names, and if float64 was kept."""
     columns, kept = dict[str, list[str]](), False
     for k, (x, y) in enumerate(groups, 1):
-        require_same_order(row_labels({f"x{k}": x, f"y{k}": y}))
+        require_same_order(row_labels({f"x{k}": as_pandas(x), f"y{k}": as_pandas(y)}))
     for j, role in enumerate("xy"):
         given = {
             k: g
@@ -64,7 +66,7 @@ def _as_tensors(groups: list[list[Any]]) -> tuple[dict[str, list[str]], bool]:
             values = in_order(as_pandas(group[j]), columns.get(role), f"{role}{k}")
             if hasattr(values, "columns"):
                 columns[role] = list(map(str, values.columns))
-            group[j] = _tensor(values, f"{role}{k}")
+            group[j] = _finite(as_tensor(values, f"{role}{k}"), f"{role}{k}")
         doubles = [group for group in given.values() if group[j].dtype == torch.float64]
         lossy = any(
             loses_digits(group[j].flatten(1) if group[j].ndim > 1 else group[j])

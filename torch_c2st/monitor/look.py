@@ -106,8 +106,8 @@ def take_look(
                 reference.x, current.x, seed=seed, permutations=permutations, progress=False
             )
             if labelled:
-                options = _options(current, level, seed, types)
-                concept = api.conditional_test(reference, current, method=method, **options)
+                arguments = _arguments(reference, current, level, seed, types)
+                concept = api.conditional_test(**arguments, method=method)
     if covariate is None or (labelled and concept is None):
         warnings.warn(
             f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
@@ -123,19 +123,21 @@ def take_look(
 def explain(groups: list[Streamed], alpha: float, seed: int, types: Types | None) -> ShiftReport:
     """At the run's alpha, since the look has already paid for its alarm."""
     reference, current = groups
-    names = ("the reference", "the current data")
-    return api.diagnose_shift(
-        reference, current, names=names, **_options(current, alpha, seed, types)
-    )
+    arguments = _arguments(reference, current, alpha, seed, types)
+    return api.diagnose_shift(**arguments, names=("the reference", "the current data"))
 
 
-def _options(rows: Streamed, alpha: float, seed: int, types: Types | None) -> dict[str, Any]:
-    """A row that has no label must not end a run."""
+def _arguments(
+    reference: Streamed, current: Streamed, alpha: float, seed: int, types: Types | None
+) -> dict[str, Any]:
+    """A row that has no label is dropped, since it must not end a run."""
     return {
+        "x1": reference,
+        "x2": current,
         "alpha": alpha,
         "seed": seed,
         "types": types,
-        "device": rows.x.device,
+        "device": current.x.device,
         "missing": "drop",
         "progress": False,
     }

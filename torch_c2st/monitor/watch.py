@@ -315,7 +315,8 @@ def _overall(records: dict[str, Record]) -> Record:
 
     def doubt(name: str) -> tuple[float, float]:
         record = records[name]
-        return record["alarm"], -record.get("concept_pvalue", record["covariate_pvalue"])
+        test = "concept" if "concept_pvalue" in record else "covariate"
+        return record["alarm"], -record[f"{test}_pvalue"]
 
     worst = max(records, key=doubt)
     return {**records[worst], "set": worst, "sets": records}
