@@ -196,7 +196,7 @@ def joined(parts: list[Streamed], indices: list[int] | None) -> Streamed:
     y = None if parts[0].y is None else concatenate([part.y for part in parts], labels=True)
     keys = [key for key in parts[0].texts if all(key in part.texts for part in parts)]
     texts = {key: [text for part in parts for text in part.texts[key]] for key in keys}
-    return Streamed(x, Answers(y) if answers else y, places, texts=texts)
+    return Streamed(x, Answers(y) if answers and y else y, places, texts=texts)
 
 
 def with_classes(rows: Streamed) -> Streamed:

@@ -95,7 +95,7 @@ class LoopReader:
         if rows.texts and self.decode:
             y = rows.y[row]
             return rows.texts["x"][row], self.decode(y) if isinstance(rows.y, Answers) else y
-        if self.unpack and rows.dataset is not None:
+        if self.unpack and rows.dataset is not None and rows.places is not None:
             return self.unpack(rows.dataset[int(rows.places[row])])
         return None
 
