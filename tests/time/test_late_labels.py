@@ -145,3 +145,8 @@ def test_classes_go_by_their_names_in_datasets():
     assert detector.test(renumbered) == detector.test(same) and not detector.test(same).reject
     detector.update(numbered(1)[0], ids=range(400))
     assert not detector.label(range(400), renumbered["label"])["alarm"]
+
+
+def test_a_third_number_beside_two_is_a_new_class():
+    detector, (x, y) = ShiftDetector().fit(*flags(0)), flags(1)
+    assert not detector.test(x, y.astype(bool)).reject and detector.test(x, 2 * y).reject

@@ -12,8 +12,8 @@ from torch_c2st import formats
 from torch_c2st.adaptation.corrections import Blend
 from torch_c2st.adaptation.frozen import BEST
 from torch_c2st.adaptation.retraining import Predict
-from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
-from torch_c2st.data.encoders.identity import check_identity, encoder_for_loading, encoder_state
+from torch_c2st.data.encoders.encoder import EncoderSpec
+from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.later import read_later
 from torch_c2st.data.outputs import Outputs, read_guess
@@ -33,11 +33,10 @@ _NO_MODEL = (
 
 @dataclass(frozen=True)
 class Reading:
-    """How later rows and their predictions are read. `identity` is the encoder's record."""
+    """How later rows and their predictions are read."""
 
     schema: Schema
     outputs: Outputs
-    identity: dict[str, Any] | None
 
 
 class Remedy(Presentable, nn.Module):
@@ -60,14 +59,14 @@ class Remedy(Presentable, nn.Module):
         findings: RemedyData,
         blend: Blend | None = None,
         reading: Reading | None = None,
-        x_encoder: EncoderSpec = None,
+        encoder: KeptEncoder | None = None,
         retrained: Predict | None = None,
     ) -> None:
         super().__init__()
         self._findings, self.blend, self._reading = findings, blend, reading
         self.report: ShiftReport | None = None
-        # In tuples, so that the caller's own modules are neither moved nor saved with this one.
-        self._encoding = x_encoder, load_encoder(x_encoder, "x_encoder", None)
+        self._encoder = encoder or KeptEncoder(None)
+        # In a tuple, so that the caller's own module is neither moved nor saved with this one.
         self._retrained = (retrained,)
         self.eval()
 
@@ -108,7 +107,7 @@ class Remedy(Presentable, nn.Module):
         # A row must get an answer, so one with a missing value rests on its other columns.
         missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
         with analysis_mode():
-            later = read_later(x, self._reading.schema, self._encoding[1], missing, like.device)
+            later = read_later(x, self._reading.schema, self._encoder.loaded, missing, like.device)
             values, guess, given = later.values.to(like), None, None
             if predictions is not None:
                 guess = read_guess(later.group.aligned(predictions, "predictions"), "predictions")
@@ -152,7 +151,7 @@ class Remedy(Presentable, nn.Module):
             "findings": self._findings,
             "blend": self.blend,
             "reading": self._reading,
-            "encoder": encoder_state(self._encoding[0]),
+            "encoder": self._encoder.state(),
         }
         formats.save(path, "remedy", state)
 
@@ -160,7 +159,6 @@ class Remedy(Presentable, nn.Module):
     def load(cls, path: FilePath, device: torch.device, x_encoder: EncoderSpec) -> Self:
         with formats.loading(path, "remedy") as state:
             reading = formats.rebuilt(Reading, state["reading"])
-            encoder = encoder_for_loading(state["encoder"], x_encoder)
+            encoder = KeptEncoder.from_state(state["encoder"], x_encoder, path)
             remedy = cls(state["findings"], state["blend"], reading, encoder)
-            check_identity(remedy._encoding[1], reading.identity, path)
         return remedy.to(device)

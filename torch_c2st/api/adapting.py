@@ -14,8 +14,8 @@ from torch_c2st.adaptation.remedy import Reading, Remedy
 from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer, places
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
 from torch_c2st.api.estimating import estimate_shares
-from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
-from torch_c2st.data.encoders.identity import identity
+from torch_c2st.data.encoders.encoder import EncoderSpec
+from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.labels import Hints
@@ -289,8 +289,8 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
         blend, found = frozen.offered(task, *_estimated_class_weights(task, call), call.rng)
     findings = call.findings(found, "frozen" if sample.predictions else "probe", report, outputs)
     findings["diagnostics"]["rows"] = [int((~task.new).sum()), int(task.new.sum())]
-    encoder = identity(load_encoder(x_encoder, "x_encoder", None), sample.probe)
-    remedy = Remedy(findings, blend, Reading(x.schema, outputs, encoder), x_encoder)
+    encoder = KeptEncoder(x_encoder).fitted_on(sample.probe)
+    remedy = Remedy(findings, blend, Reading(x.schema, outputs), encoder)
     remedy.report = report
     return remedy
 

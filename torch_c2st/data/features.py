@@ -216,7 +216,7 @@ class Features:
         table = Table(
             self.original, list(self.names), named=schema.named, row_shape=schema.row_shape
         )
-        table = table.as_category()
+        table = replace(table, form=schema.form).as_category()
         return Features.first(table, self.device, Target("classes", from_numbers=True))
 
     def as_numbers(self, reader: str) -> Tensor:

@@ -26,10 +26,12 @@ _HEADER, _ARRAY, _MODULE = "header", "$array", "$module"
 
 
 def save(path: FilePath, kind: str, state: Mapping[str, Any]) -> None:
-    """`state` may hold JSON values, tensors, `Stored` modules and dataclasses of these."""
+    """`state` may hold JSON values, arrays of them, tensors, `Stored` modules and dataclasses."""
     arrays: dict[str, Any] = {}
 
-    def as_json(value: Any) -> dict[str, Any]:
+    def as_json(value: Any) -> Any:
+        if isinstance(value, np.ndarray | frozenset):
+            return list(value)
         if is_dataclass(value):
             return {each.name: getattr(value, each.name) for each in fields(value)}
         if isinstance(value, Stored):
@@ -78,12 +80,17 @@ def _read(path: FilePath, kind: str) -> dict[str, Any]:
 
 def rebuilt(annotation: Any, state: Any) -> Any:
     """A dataclass from its saved fields. Its classes come from our annotations, never the file."""
-    candidates = get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
-    if isinstance(state, list) and any(get_origin(each) is tuple for each in candidates):
-        return tuple(tuple(each) if isinstance(each, list) else each for each in state)
-    kind: Any = next((each for each in candidates if is_dataclass(each)), None)
-    if kind is None or state is None:
-        return state
-    hints = get_type_hints(kind)
-    saved = [each.name for each in fields(kind) if each.name in state]
-    return kind(**{name: rebuilt(hints[name], state[name]) for name in saved})
+    if state is None:
+        return None
+    if isinstance(annotation, UnionType):
+        annotation = get_args(annotation)[0]
+    kind = get_origin(annotation) or annotation
+    if is_dataclass(annotation) and isinstance(annotation, type):
+        hints = get_type_hints(annotation)
+        saved = [each.name for each in fields(annotation) if each.name in state]
+        return annotation(**{name: rebuilt(hints[name], state[name]) for name in saved})
+    if kind is dict:
+        return {key: rebuilt(get_args(annotation)[1], value) for key, value in state.items()}
+    if kind in (tuple, frozenset):
+        return kind(rebuilt(get_args(annotation)[0], each) for each in state)
+    return np.array(state, object) if kind is np.ndarray else state

@@ -108,7 +108,7 @@ def _detector_2(detector: State) -> State:
 
 
 def _ratio_2(ratio: State) -> State:
-    """Version 2 added the encoder's record, and 3 holds the network's start as a module."""
+    """Version 3 holds the network's start as a module."""
     members = ratio["members"]
     start = {
         name.rpartition(".")[2]: tensor
@@ -116,10 +116,10 @@ def _ratio_2(ratio: State) -> State:
         if name.startswith("start.")
     }
     members["start"] = OldStart(**start) if start else None
-    return {"encoder_identity": None, **ratio}
+    return ratio
 
 
-def schema_1(old: State) -> State:
+def _schema_1(old: State) -> State:
     """A schema as detectors and ratios up to version 3, and remedies of version 1, held it."""
     centre, levels = old["centre"], old["levels"]
     return {
@@ -134,7 +134,14 @@ def schema_1(old: State) -> State:
 
 
 def _ratio_3(ratio: State) -> State:
-    return ratio | {"schema": schema_1(ratio["schema"])}
+    return _with_encoder(
+        ratio | {"schema": _schema_1(ratio["schema"])}, ratio.get("encoder_identity")
+    )
+
+
+def _with_encoder(state: State, record: State | None) -> State:
+    """The encoder's name and its record were held apart, and the first versions had no record."""
+    return state | {"encoder": {"name": state["encoder"], "record": record}}
 
 
 def _target_1(schema: State, response: State) -> State:
@@ -154,22 +161,38 @@ def _target_1(schema: State, response: State) -> State:
 def _detector_3(detector: State) -> State:
     """Version 4 has today's schemas, with Y's target, and holds the evidence in the run."""
     reference, run = detector["reference"], detector["run"]
-    reference["x"] = schema_1(reference["x"])
+
+    def rows(old: State | None) -> State | None:
+        if old is None:
+            return None
+        tables = {
+            role: {
+                "numeric": cells["numbers"],
+                "names": reference[role]["names"],
+                "categories": cells["keys"],
+            }
+            for role, cells in old.items()
+            if role in ("x", "y") and cells is not None
+        }
+        return (
+            old | tables | {"places": torch.tensor(old["places"], dtype=torch.long, device="cpu")}
+        )
+
+    reference |= {"x": _schema_1(reference["x"]), "rows": rows(reference.get("rows"))}
     if reference["y"] is not None:
         target = _target_1(reference["y"], reference["concept"]["response"])
-        reference["y"] = schema_1(reference["y"]) | {"target": target}
-    reference.setdefault("rows", None)
-    recent = {"covariate": run.pop("latest", None), "concept": run.pop("labelled", None)}
-    run["recent"] = {question: rows for question, rows in recent.items() if rows is not None}
-    run |= {"evidence": detector.pop("evidence"), "pending": run.get("pending")}
+        reference["y"] = _schema_1(reference["y"]) | {"target": target}
+    recent = {"covariate": run.get("latest"), "concept": run.get("labelled")}
+    run["recent"] = {question: rows(old) for question, old in recent.items() if old is not None}
+    run |= {"evidence": detector["evidence"], "pending": rows(run.get("pending"))}
     detector["settings"]["types"] = detector.pop("types")
-    return detector | {"encoder_identity": reference.pop("encoder", None)}
+    return _with_encoder(detector, reference.get("encoder"))
 
 
 def _remedy_1(remedy: State) -> State:
     reading = remedy["reading"]
-    reading |= {"schema": schema_1(reading["schema"]), "outputs": reading.pop("layout")}
-    return remedy
+    reading |= {"schema": _schema_1(reading["schema"]), "outputs": reading.pop("layout")}
+    return _with_encoder(remedy, reading["identity"])
 
 
 def _checkpoint_1(record: State) -> State:

@@ -1,20 +1,15 @@
 """A fitted density ratio to keep: it weights new rows, moves between devices, and is saved."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_c2st import formats
 from torch_c2st.checks.overlap import judge_weights
-from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
-from torch_c2st.data.encoders.identity import (
-    check_identity,
-    encoder_for_loading,
-    encoder_state,
-    identity,
-)
+from torch_c2st.data.encoders.encoder import EncoderSpec
+from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.features import Features
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.later import read_later
@@ -40,19 +35,13 @@ class FittedRatio(nn.Module):
     """
 
     def __init__(
-        self,
-        schema: Schema,
-        members: Members,
-        settings: Settings,
-        x_encoder: EncoderSpec,
+        self, schema: Schema, members: Members, settings: Settings, encoder: KeptEncoder
     ) -> None:
         super().__init__()
         self.schema, self.members, self.settings = schema, members, settings
         self.diagnostics: Diagnostics = {}
         self.warnings: list[str] = []
-        # In a tuple, so that the caller's own module is neither moved nor saved with this one.
-        self._encoding = x_encoder, load_encoder(x_encoder, "x_encoder", None)
-        self._identity: dict[str, Any] | None = None
+        self._encoder = encoder
         self.requires_grad_(False).eval()
 
     @classmethod
@@ -74,8 +63,7 @@ class FittedRatio(nn.Module):
         )
         problem = Problem(x, sample.z[:, None], "ratio", everything, clusters=sample.blocks)
         members, stopped_by = network.fit(problem, rng, refit=False), hold_out(problem)[1].float()
-        ratio = cls(schema, members, settings, x_encoder)
-        ratio._identity = identity(ratio._encoding[1], sample.probe)
+        ratio = cls(schema, members, settings, KeptEncoder(x_encoder).fitted_on(sample.probe))
         logs = ratio._log_ratios(values)
         stopped_by = stopped_by + (stopped_by.sum(0) == 0)
         held_out = ratio._tempered((logs * stopped_by).sum(0) / stopped_by.sum(0))
@@ -89,7 +77,7 @@ class FittedRatio(nn.Module):
     def forward(self, x: Data) -> Tensor:
         missing, like = self.settings["missing"], self.members.offset
         with analysis_mode():
-            rows = read_later(x, self.schema, self._encoding[1], missing, like.device)
+            rows = read_later(x, self.schema, self._encoder.loaded, missing, like.device)
             weights = self._tempered(self._log_ratios(rows.values.to(like)).mean(0)).exp()
         return weights.masked_fill(torch.from_numpy(rows.dropped).to(like.device), 0)
 
@@ -120,8 +108,7 @@ class FittedRatio(nn.Module):
             "schema": self.schema,
             "members": self.members.state(),
             "settings": self.settings,
-            "encoder": encoder_state(self._encoding[0]),
-            "encoder_identity": self._identity,
+            "encoder": self._encoder.state(),
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
         }
@@ -138,12 +125,9 @@ class FittedRatio(nn.Module):
         with formats.loading(path, "ratio") as state:
             schema = formats.rebuilt(Schema, state["schema"])
             members = Members.from_state(state["members"], backbone)
-            ratio = cls(
-                schema, members, state["settings"], encoder_for_loading(state["encoder"], x_encoder)
-            )
+            encoder = KeptEncoder.from_state(state["encoder"], x_encoder, path)
+            ratio = cls(schema, members, state["settings"], encoder)
             ratio.diagnostics, ratio.warnings = state["diagnostics"], state["warnings"]
-            ratio._identity = state["encoder_identity"]
-            check_identity(ratio._encoding[1], ratio._identity, path)
         return ratio.to(device)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec
+from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder
 from torch_c2st.data.encoders.probes import make_batch
 from torch_c2st.errors import InputError, require
 
@@ -22,18 +22,44 @@ _CARD_STEPS_OF_OLD_FILES = (
 )
 
 
-def encoder_state(spec: EncoderSpec) -> str | bool:
-    """What a saved object keeps of its encoder: the name, or else whether it had one."""
-    return str(spec) if isinstance(spec, str | Path) else spec is not None
+class KeptEncoder:
+    """The encoder of a model that is saved, with the `record` by which it is known again.
 
+    It is no module, so the caller's own one is neither moved nor saved with that model.
+    """
 
-def encoder_for_loading(state: str | bool, given: EncoderSpec) -> EncoderSpec:
-    require(
-        state is not True or given is not None,
-        "This was fitted with an encoder, which is code and is not saved. Pass it as x_encoder=.",
-    )
-    require(bool(state) or given is None, "This was fitted with no encoder. Leave x_encoder= out.")
-    return state if given is None and isinstance(state, str) else given
+    def __init__(self, spec: EncoderSpec, device: torch.device | None = None) -> None:
+        self.spec, self.loaded = spec, load_encoder(spec, "x_encoder", device)
+        self.record: dict[str, Any] | None = None
+
+    def fitted_on(self, probe: dict[str, Any] | None) -> "KeptEncoder":
+        self.record = identity(self.loaded, probe)
+        return self
+
+    def state(self) -> dict[str, Any]:
+        """Its name, or else whether there is one."""
+        name = str(self.spec) if isinstance(self.spec, str | Path) else self.spec is not None
+        return {"name": name, "record": self.record}
+
+    @classmethod
+    def from_state(
+        cls,
+        state: dict[str, Any],
+        given: EncoderSpec,
+        path: object,
+        device: torch.device | None = None,
+    ) -> "KeptEncoder":
+        name = state["name"]
+        require(
+            name is not True or given is not None,
+            "This was fitted with an encoder, which is code and is not saved. Pass it as "
+            "x_encoder=.",
+        )
+        require(name or given is None, "This was fitted with no encoder. Leave x_encoder= out.")
+        kept = cls(name if name and given is None else given, device)
+        kept.record = state["record"]
+        check_identity(kept.loaded, kept.record, path)
+        return kept
 
 
 def identity(encoder: Encoder | None, probe: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -64,7 +90,7 @@ def check_identity(encoder: Encoder | None, stored: dict[str, Any] | None, path:
         warnings.warn(
             f"{path} holds no record of its encoder, so x_encoder= cannot be checked. With any "
             "other than the one that it was fitted with, its answers mean nothing.",
-            stacklevel=4,
+            stacklevel=5,
         )
         return
     if _gives(encoder, stored):

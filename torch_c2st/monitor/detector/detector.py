@@ -12,13 +12,8 @@ import numpy as np
 from torch_c2st import formats, limits
 from torch_c2st.api.calls import Device, Missing, checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
-from torch_c2st.data.encoders.encoder import EncoderSpec, load_encoder
-from torch_c2st.data.encoders.identity import (
-    check_identity,
-    encoder_for_loading,
-    encoder_state,
-    identity,
-)
+from torch_c2st.data.encoders.encoder import EncoderSpec
+from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.ordering import read_column
@@ -87,10 +82,10 @@ class ShiftDetector:
         require_choice("missing", missing, ("raise", "drop", "keep"))
         require_count("max_pending", max_pending, 1)
         self.alpha, self.seed, self.types, self.missing = float(alpha), int(seed), types, missing
-        self.max_pending, self._device, self._encoder_spec = int(max_pending), device, x_encoder
-        encoding_device = None if device is None else choose_device(device, [])
-        self._encoder = load_encoder(x_encoder, "x_encoder", encoding_device)
-        self._identity: dict[str, Any] | None = None
+        self.max_pending, self._device = int(max_pending), device
+        self._encoder = KeptEncoder(
+            x_encoder, None if device is None else choose_device(device, [])
+        )
         self._reference: Reference | None = None
         # Threads that share a detector take turns.
         self._lock = threading.RLock()
@@ -118,7 +113,7 @@ class ShiftDetector:
                 [(x, y)],
                 seed=self.seed,
                 device=self._device,
-                x_encoder=self._encoder,
+                x_encoder=self._encoder.loaded,
                 types=self.types,
                 time=time if time is None or isinstance(time, bool) else (time,),
                 missing=self.missing,
@@ -131,7 +126,7 @@ class ShiftDetector:
                 f"{_FEWEST_REFERENCE_ROWS}.",
             )
             self._reference = reference = Reference.fit(sample, rng)
-            self._identity = identity(self._encoder, sample.probe)
+            self._encoder.fitted_on(sample.probe)
             self.reset()
         for note in reference.notes:
             warnings.warn(note, stacklevel=2)
@@ -141,7 +136,9 @@ class ShiftDetector:
         """Test one batch against the reference: Y given X, or without `y`, X. No state changes."""
         doubts: list[str] = []
         with self._turn() as reference:
-            rows = reference.read(Group.read(x, y, self._encoder, labelled=None), 0, self.missing)
+            rows = reference.read(
+                Group.read(x, y, self._encoder.loaded, labelled=None), 0, self.missing
+            )
             question: Question = "covariate" if rows.y is None else "concept"
             rows = _with_labels(self._complete(rows, doubts), doubts)
             require(len(rows) > 0, "No row of this batch has a label and all its values.")
@@ -166,7 +163,7 @@ class ShiftDetector:
                 "rows_used": reference.covariate.rows + round(used),
                 "persistence": layout.persistence,
             },
-            recorded({"seed": self.seed, "x_encoder": self._encoder_spec, "missing": self.missing}),
+            recorded({"seed": self.seed, "x_encoder": self._encoder.spec, "missing": self.missing}),
             {"strongest": layout.names[best]}
             if question == "concept"
             else {"columns": [{"column": name, "pvalue": p} for name, p in moved.items()]},
@@ -185,7 +182,7 @@ class ShiftDetector:
         """
         doubts: list[str] = []
         with self._turn() as reference:
-            run, group = self._run, Group.read(x, y, self._encoder, labelled=None)
+            run, group = self._run, Group.read(x, y, self._encoder.loaded, labelled=None)
             rows = reference.read(group, run.arrived, self.missing, waiting=ids is not None)
             if ids is not None:
                 reference.labelled()
@@ -275,10 +272,9 @@ class ShiftDetector:
             }
             state = {
                 "settings": settings,
-                "encoder": encoder_state(self._encoder_spec),
-                "encoder_identity": self._identity,
-                "reference": reference.state(),
-                "run": self._run.state(),
+                "encoder": self._encoder.state(),
+                "reference": reference,
+                "run": self._run,
             }
             formats.save(path, "detector", state)
 
@@ -286,12 +282,13 @@ class ShiftDetector:
     def load(cls, path: FilePath, *, device: Device = None, x_encoder: EncoderSpec = None) -> Self:
         """Read what `save` wrote, and go on exactly. Pass again any encoder that is code."""
         with formats.loading(path, "detector") as state:
-            encoder = encoder_for_loading(state["encoder"], x_encoder)
-            detector = cls(**state["settings"], device=device, x_encoder=encoder)
-            reference = Reference.from_state(state["reference"], choose_device(device, []))
-            detector._reference, detector._run = reference, Run.from_state(state["run"], reference)
-            detector._identity = state["encoder_identity"]
-            check_identity(detector._encoder, detector._identity, path)
+            detector, home = cls(**state["settings"], device=device), choose_device(device, [])
+            encoding_device = None if device is None else home
+            detector._encoder = KeptEncoder.from_state(
+                state["encoder"], x_encoder, path, encoding_device
+            )
+            detector._reference = Reference.from_state(state["reference"], home)
+            detector._run = formats.rebuilt(Run, state["run"])
         return detector
 
     @contextmanager

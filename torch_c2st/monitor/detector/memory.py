@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.keys import level_key
@@ -21,13 +22,13 @@ _PRECISE_COLUMNS = 128
 class Kept:
     """Rows in the caller's units, on the CPU. `places` count rows as they came, from 0."""
 
-    places: np.ndarray
+    places: Tensor
     x: Table
     y: Table | None = None
     ids: np.ndarray | None = None
 
     @classmethod
-    def of(cls, places: np.ndarray, x: Table, y: Table | None) -> "Kept":
+    def of(cls, places: Tensor, x: Table, y: Table | None) -> "Kept":
         return cls(places, _compact(x), None if y is None else _compact(y))
 
     def __len__(self) -> int:
@@ -45,7 +46,7 @@ class Kept:
         return max(_FEWEST_KEPT_ROWS, min(MOST_KEPT_ROWS, _MOST_KEPT_VALUES // max(1, width)))
 
     def in_order(self) -> "Kept":
-        return self[np.argsort(self.places, kind="stable")]
+        return self[self.places.argsort(stable=True).numpy()]
 
     def after(self, earlier: "Kept | None", most: int) -> "Kept":
         """The last `most` of the `earlier` rows and these."""
@@ -55,48 +56,21 @@ class Kept:
             earlier = earlier[len(self) - most :]
         both: list[Any] = [earlier, self]
         return Kept(
-            np.concatenate([each.places for each in both]),
+            torch.cat([each.places for each in both]),
             Table.stacked([each.x for each in both]),
             None if self.y is None else Table.stacked([each.y for each in both]),
             None if self.ids is None else np.concatenate([each.ids for each in both]),
         )
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "places": self.places.tolist(),
-            "x": _cells(self.x),
-            "y": None if self.y is None else _cells(self.y),
-            "ids": None if self.ids is None else self.ids.tolist(),
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any], x: Schema, y: Schema | None) -> "Kept":
-        return cls(
-            np.array(state["places"], np.int64),
-            _table(state["x"], x),
-            None if state["y"] is None or y is None else _table(state["y"], y),
-            None if state["ids"] is None else np.array(state["ids"], object),
-        )
-
 
 def _compact(table: Table) -> Table:
-    """A copy, since the caller may fill the same buffer with the next batch."""
+    """A copy that can be saved. The caller may fill the same buffer with the next batch."""
     dtype = torch.float32 if table.numeric.shape[1] > _PRECISE_COLUMNS else torch.float64
-    categories = {name: cells.copy() for name, cells in table.categories.items()}
-    return Table(table.numeric.cpu().to(dtype, copy=True), list(table.names), categories)
-
-
-def _cells(table: Table) -> dict[str, Any]:
-    keys = {}
+    categories = {}
     for name in table.categories:
         codes, found = table.factorized(name)
-        keys[name] = np.array([*map(plain_label, found), None], object)[codes].tolist()
-    return {"numbers": table.numeric, "keys": keys}
-
-
-def _table(cells: dict[str, Any], schema: Schema) -> Table:
-    categories = {name: np.array(keys, object) for name, keys in cells["keys"].items()}
-    return Table(cells["numbers"], list(schema.names), categories)
+        categories[name] = np.array([*map(plain_label, found), None], object)[codes]
+    return Table(table.numeric.cpu().to(dtype, copy=True), list(table.names), categories)
 
 
 def as_data(table: Table, schema: Schema) -> Any:

@@ -63,9 +63,8 @@ class Response:
         y = y[described:]
         values = y[:, :numbers].unique() if numbers == 1 else y.new_zeros(0)
         values = values if len(values) <= FEW_LEVELS else values[:0]
-        ranked = y[:, :0] if schema.target.classes else y[:, :numbers]
         categories = sum(map(bool, schema.levels)) + bool(len(values))
-        ranker = Ranker.fit(reduction(ranked), _KNOTS)
+        ranker = Ranker.fit(reduction(y[:, :numbers]), _KNOTS)
         return cls(reduction, ranker, values, numbers, None, categories)
 
     @property

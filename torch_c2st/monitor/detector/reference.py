@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
@@ -60,6 +59,9 @@ class Reference:
         if not sample.y.names:
             return cls(x.schema, covariate, notes)
 
+        if sample.target.classes:
+            # Two plain numbers too, so that a third is seen to be a new class.
+            sample = replace(sample, y=sample.y.as_classes())
         places = all_x.origin.new_zeros(sum(all_x.given))
         places[all_x.origin] = torch.arange(len(all_x), device=places.device)
         x = all_x.x[places[sample.origin]].under(x.schema)
@@ -78,20 +80,12 @@ class Reference:
             )
         return cls(x.schema, covariate, notes, y.schema, concept, _kept(sample[:MOST_KEPT_ROWS]))
 
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"rows": None if self.rows is None else self.rows.state()}
-
     @classmethod
     def from_state(cls, state: dict[str, Any], device: torch.device) -> "Reference":
         """Only the models go to the `device`."""
         models = {name: state[name] for name in ("covariate", "concept")}
         models = apply_to_collection(models, (Tensor, nn.Module), lambda part: part.to(device))
-        reference = formats.rebuilt(cls, state | models | {"rows": None})
-        return replace(reference, rows=reference.kept(state["rows"]))
-
-    def kept(self, state: dict[str, Any] | None) -> Kept | None:
-        """Saved rows, whose columns are this reference's."""
-        return None if state is None else Kept.from_state(state, self.x, self.y)
+        return formats.rebuilt(cls, state | models)
 
     def labelled(self) -> tuple[Schema, ConceptModel]:
         if self.y is None or self.concept is None:
@@ -111,7 +105,7 @@ class Reference:
         if group.y is not None:
             y = self.labels(group, "keep" if waiting else missing)
             y.require_rows(len(x), "y")
-        return Kept.of(first_place + np.arange(len(x)), x, y)
+        return Kept.of(first_place + torch.arange(len(x), device="cpu"), x, y)
 
     def scores(self, question: Question, rows: Kept) -> Scores:
         device = self.covariate.means.device
@@ -126,7 +120,7 @@ class Reference:
 def _kept(sample: Sample) -> Kept:
     moments = sample.dependence.moments
     places = sample.origin if moments is None else moments.argsort().argsort()
-    rows = Kept.of(places.cpu().numpy(), sample.x.as_table(), sample.y.as_table())
+    rows = Kept.of(places.cpu(), sample.x.as_table(), sample.y.as_table())
     return rows[: rows.room]
 
 

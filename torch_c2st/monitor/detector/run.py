@@ -2,9 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,23 +61,9 @@ class Run:
         rows = self.recent["concept"].in_order()
         for evidence in (self.evidence["concept"], self.evidence["covariate"]):
             if evidence.pvalue <= alpha:
-                first = int(np.searchsorted(rows.places, evidence.since))
+                first = int((rows.places < evidence.since).sum())
                 return rows[min(first, max(0, len(rows) - least)) :]
         return rows
-
-    def state(self) -> dict[str, Any]:
-        recent = {question: rows.state() for question, rows in self.recent.items()}
-        pending = None if self.pending is None else self.pending.state()
-        return vars(self) | {"recent": recent, "pending": pending}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any], reference: Reference) -> "Run":
-        parts: dict[str, Any] = {
-            "evidence": {name: Evidence(**each) for name, each in state["evidence"].items()},
-            "recent": {name: reference.kept(rows) for name, rows in state["recent"].items()},
-            "pending": reference.kept(state["pending"]),
-        }
-        return cls(**state | parts)
 
 
 def _change_point(terms: Tensor) -> int:
