@@ -8,8 +8,7 @@ from torch_c2st.diagnosis import drift, label_shift, materiality, suspects
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.evidence import Evidence, Mix, Tests
 from torch_c2st.diagnosis.examples import Shown
-from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
-from torch_c2st.diagnosis.parts import gap_in_parts
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts
 from torch_c2st.diagnosis.quantities import (
     MOST_QUANTITIES,
     dense_quantities,

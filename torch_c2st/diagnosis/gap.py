@@ -1,18 +1,40 @@
-"""How much: split the raw gap in a number into what X explains and what it does not."""
+"""How much: split the raw gap in a number into what X explains and what it does not.
+
+With `inside` the rows of group 2 whose kind group 1 has too, the parts of the gap in l are
+
+    new_rows     = mean_2(l) - mean_inside(l)
+    relationship = the gap at equal X
+    mix          = mean_inside(l) - mean_1(l) - relationship.
+
+This follows DISDE (Cai, Namkoong and Yadlowsky, 2023). DISDE's shared region lies halfway between
+the groups, so its third part takes about half of any shift in X. Ours is 0 unless rows are new.
+"""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torch_c2st.checks.overlap import RARER, outside_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
+from torch_c2st.diagnosis.places import named_columns
 from torch_c2st.diagnosis.quantities import MOST_QUANTITIES, Quantity
-from torch_c2st.findings import Gap, Interval
+from torch_c2st.findings import ColumnPart, Gap, Interval, Parts
+from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence, unseen_share
+from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import Rng
+
+# The edge of the shared region is estimated, so intervals allow for these other edges.
+_OTHER_EDGES = (RARER / 2, RARER * 2)
+# The additive model behind the mix has curves of this degree, so many levels and so many rows.
+_DEGREE, _CURVE_LEVELS, _CURVE_ROWS = 4, 32, 20_000
+_NAMED_COLUMNS = 6
+# Of the rows. It shares an effect evenly among columns that say the same thing.
+_RIDGE = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,3 +185,54 @@ class GapEstimator:
             return average + self.predict(target, weight=weight)[:, 0]
         halves = replace(self.adjustment.fit, split=cross_split(sample.second, 2, sample.blocks))
         return average + halves.cross_fit(target, "regression", weight=weight)[:, 0]
+
+
+def gap_in_parts(estimator: GapEstimator, quantity: Adjusted, alpha: float) -> Parts:
+    sample, logit, values = estimator.sample, estimator.adjustment.logit, quantity.values
+    second = sample.second
+    inside, *others = (
+        second & ~outside_rows(sample, logit, rarer) for rarer in (RARER, *_OTHER_EDGES)
+    )
+    inside = inside if inside.any() else second
+    new, changed = estimator.mean_gap(values, inside, second), estimator.conditional_gap(quantity)
+    elsewhere = [estimator.mean_gap(values, rows, second) for rows in others if rows.any()]
+    slack = max((abs(float(each - new)) for each in elsewhere), default=0.0)
+    by_x = estimator.mean_gap(values, ~second, inside) - changed
+    mix = estimator.interval(by_x, quantity.scale, alpha, slack)
+    all_named = len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names)
+    by_columns = all_named and not mix["low"] <= 0 <= mix["high"]
+    information = estimator.adjustment.scorer.residual.square() * second
+    return {
+        "name": quantity.name,
+        "mix": mix,
+        "relationship": estimator.interval(changed, quantity.scale, alpha),
+        "new_rows": estimator.interval(new, quantity.scale, alpha, slack),
+        "new_share": sample.group_means((~inside).float())[1],
+        "new_weight": float(information @ (~inside).float() / information.sum().clamp(min=1e-12)),
+        "columns": _columns_behind(estimator, quantity) if by_columns else [],
+    }
+
+
+def _columns_behind(estimator: GapEstimator, quantity: Adjusted) -> list[ColumnPart]:
+    """Each column's part of the mix: the move in the mean of its curve, in an additive model."""
+    sample = estimator.sample
+    shared = (~outside_rows(sample, estimator.adjustment.logit)).nonzero()[:_CURVE_ROWS, 0]
+    x, second = sample.x[shared], sample.second[shared]
+    target = (quantity.values - float(estimator.conditional_gap(quantity)) * sample.z)[shared]
+    curves = torch.cat(
+        [x.numeric.clamp(-6, 6)[..., None], legendre(ranks(x.numeric), _DEGREE) / 2], 2
+    )
+    blocks: list[Tensor] = [*curves.unbind(1)]
+    blocks += [2 * x.indicators(j, _CURVE_LEVELS) for j in range(len(x.levels))]
+    basis = with_intercept(torch.cat(blocks, 1))
+    dependence = sample.dependence[shared]
+    weight = dependence.weighted(torch.ones_like(target))
+    beta = fit_linear(basis, target[:, None], weight, _RIDGE * len(x))
+    move = (dependence.shares(second) - dependence.shares(~second)) @ basis
+    parts = (move * beta[:, 0])[1:].split([block.shape[1] for block in blocks])
+    sizes = dict(zip(x.names, (float(part.sum()) * quantity.scale for part in parts), strict=True))
+    largest = sorted(sizes, key=lambda name: -abs(sizes[name]))[:_NAMED_COLUMNS]
+    floor = abs(sizes[largest[0]]) / 20
+    return [
+        {"column": name, "estimate": sizes[name]} for name in largest if abs(sizes[name]) > floor
+    ]

@@ -36,10 +36,10 @@ class MeasuredGap:
     """An estimate of a gap in Y's units, over all rows or `where` says, with its standard error."""
 
     name: str
-    where: str | None
     estimate: float
     error: float
     direction: str
+    where: str | None = None
     inflation: float = 1.0
 
     @property
@@ -71,7 +71,7 @@ def judge(
     ) -> MeasuredGap:
         gap, scale = estimator.conditional_gap(quantity, rows), quantity.scale
         error = max(float(gap.errors), least_error) * scale
-        return MeasuredGap(quantity.name, where, float(gap) * scale, error, question.direction)
+        return MeasuredGap(quantity.name, float(gap) * scale, error, question.direction, where)
 
     means, probes = list(map(measure, quantities)), list[MeasuredGap]()
     if sample.loss is None and question.direction == "both":

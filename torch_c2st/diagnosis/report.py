@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from torch_c2st import formats
@@ -38,11 +38,8 @@ if TYPE_CHECKING:
 # So many of the suspects are shown on the page.
 EXAMPLES = 12
 _TESTS = ("covariate", "concept", "label")
-_FINDINGS = (
-    *("cause", "action", "ground", "mechanism"),
-    *("gaps", "kinds", "regions", "moved", "profiles", "parts", "impact", "suspects"),
-    *("transitions", "classes", "noise", "responses", "context", "drift", "rankings"),
-)
+# The caller's own rows and labels reach the page and the table of suspects, but never the JSON.
+_NOT_STORED = ("examples", "ranked_labels")
 
 
 @dataclass(frozen=True)
@@ -114,9 +111,7 @@ class ShiftReport(Presentable):
     profiles: list[Profile] = field(default_factory=list, repr=False)
     parts: Parts = field(default_factory=Parts)
     impact: Impact = field(default_factory=Impact)
-    suspects: list[int] = field(default_factory=list, repr=False)
     transitions: list[Transition] = field(default_factory=list)
-    # The caller's own rows reach the page, but never the JSON.
     examples: list[Example] = field(default_factory=list, repr=False, compare=False)
     classes: list[ClassShare] = field(default_factory=list, repr=False)
     noise: Interval | None = None
@@ -124,7 +119,7 @@ class ShiftReport(Presentable):
     context: Context = field(default_factory=Context, repr=False)
     drift: Drifted | None = field(default=None, repr=False)
     rankings: list[Ranking] = field(default_factory=list, repr=False)
-    # For each ranking, its rows' labels and the expected ones. They too stay out of the JSON.
+    # For each ranking, its rows' labels and the expected ones.
     ranked_labels: list[dict[str, list[Any]]] = field(
         default_factory=list, repr=False, compare=False
     )
@@ -133,6 +128,13 @@ class ShiftReport(Presentable):
     def materiality(self) -> str | None:
         """One of "material", "negligible" and "unsure", or None without a tolerance."""
         return self.impact.get("materiality")
+
+    @property
+    def suspects(self) -> list[int]:
+        """Group 2's rows, the likeliest to have changed first, unless group 1 looks wrong."""
+        if not self.rankings or self.context.get("wrong_group") == 1:
+            return []
+        return list(dict.fromkeys(self.rankings[1]["rows"]))
 
     @property
     def blames_the_mix(self) -> bool:
@@ -173,13 +175,7 @@ class ShiftReport(Presentable):
         for ranking, names in zip(rankings, (reference, rows), strict=False):
             if names is not None:
                 ranking["rows"] = [names[row] for row in ranking["rows"]]
-        return replace(
-            self,
-            suspects=list(dict.fromkeys(rows[row] for row in self.suspects)),
-            examples=examples,
-            regions=regions,
-            rankings=rankings,
-        )
+        return replace(self, examples=examples, regions=regions, rankings=rankings)
 
     def to_html(self, *, rows: bool = True) -> str:
         """One self-contained page. With `rows=False` it shows none of the data's own rows."""
@@ -191,18 +187,18 @@ class ShiftReport(Presentable):
 
     def to_dict(self) -> DiagnosisData:
         """Plain JSON values, with a format version."""
-        data = {
-            **formats.header("diagnosis"),
-            "materiality": self.materiality,
-            "warnings": list(map(str, self.warnings)),
-            **{name: getattr(self, name).to_dict() for name in _TESTS},
-            **{name: copy.deepcopy(getattr(self, name)) for name in _FINDINGS},
-        }
-        return cast(DiagnosisData, data)
+        data = formats.header("diagnosis")
+        for name in (*_STORED, "materiality", "suspects"):
+            part = getattr(self, name)
+            data[name] = part.to_dict() if name in _TESTS else copy.deepcopy(part)
+        return cast(DiagnosisData, data | {"warnings": list(map(str, self.warnings))})
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        data = formats.read_answer("diagnosis", data, [*_TESTS, *_FINDINGS])
-        parts: dict[str, Any] = {name: Result.from_dict(data[name]) for name in _TESTS}
-        return cls(**parts, **{name: data[name] for name in _FINDINGS})
+        data = formats.read_answer("diagnosis", data, _STORED)
+        data |= {name: Result.from_dict(data[name]) for name in _TESTS}
+        return cls(**{name: data[name] for name in _STORED})
+
+
+_STORED = [each.name for each in fields(ShiftReport) if each.name not in _NOT_STORED]

@@ -11,10 +11,9 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
-from torch_c2st.diagnosis import locate
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.evidence import Evidence
-from torch_c2st.diagnosis.examples import Example, Shown
+from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import described_gap
 from torch_c2st.diagnosis.materiality import MeasuredGap, verdict
 from torch_c2st.diagnosis.places import Subgroup
@@ -24,19 +23,21 @@ from torch_c2st.diagnosis.quantities import (
     measured_part,
     plain_quantities,
 )
-from torch_c2st.diagnosis.regions import all_subgroups, described, typical_rows
+from torch_c2st.diagnosis.regions import (
+    all_subgroups,
+    contrast_of_inputs,
+    regions_of_change,
+    with_found,
+)
 from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
 from torch_c2st.diagnosis.suspects import examples_at
 from torch_c2st.diagnosis.what_changed import each_column
 from torch_c2st.findings import (
     Details,
-    Diagnostics,
-    ExactFinding,
     Gap,
     Impact,
     Interval,
     Ranking,
-    Region,
     ReliabilityBin,
     Settings,
 )
@@ -48,7 +49,8 @@ from torch_c2st.result import Result
 from torch_c2st.runtime import Rng, narrow
 from torch_c2st.verdict import exact_result
 
-_BINS, _SHOWN_COLUMNS, _LISTED_INPUTS, _MOST_ROTATED = 10, 4, 100, 1000
+_BINS, _SHOWN_COLUMNS, _LISTED_INPUTS = 10, 4, 100
+_COMPARED_CLASSES, _ROTATED_INPUTS = 100, 1000
 # The part of the level that goes to outcomes which the model all but rules out.
 _OF_IMPOSSIBLE = 0.001
 
@@ -73,12 +75,15 @@ def _tested(
     swapped = swap_test(sample, paired.x, answers, likelihood, alpha, rng)
     swapped = _with_impossible(swapped, paired, drawn, alpha) if drawn else swapped
     swapped.outcome.warnings += doubts
+    swapped.outcome.diagnostics["inputs"] = len(paired.ids)
+    if drawn:
+        swapped.outcome.diagnostics["draws"] = drawn.count
     result = exact_result("swapping", swapped.outcome, sample, alpha, settings)
-    details: Details = {
+    details = result.details | {
         "findings": swapped.findings,
         "inputs": [paired.ids[k] for k in swapped.inputs[:_LISTED_INPUTS]],
+        "words": sample.y.form.words,
     }
-    details["words"] = sample.y.form.words
     if drawn and drawn.probabilities is not None:
         details["reliability"] = _reliability(paired, drawn)
     elif sample.y.numeric_names and not sample.y.form.words:
@@ -90,55 +95,34 @@ def _tested(
             {"class": str(c), "before": a, "after": b}
             for c, a, b in zip(classes, *shares, strict=True)
         ]
-    facts: Diagnostics = {"inputs": len(paired.ids)}
-    if drawn:
-        facts["draws"] = drawn.count
-    question = "model" if drawn else "paired"
-    result = replace(
-        result,
-        question=question,
-        details=result.details | details,
-        diagnostics=result.diagnostics | facts,
-    )
-    return result, swapped.inputs
+    return replace(result, details=details, question="model" if drawn else "paired"), swapped.inputs
 
 
 def _with_impossible(swapped: Swapped, paired: Paired, drawn: Drawn, alpha: float) -> Swapped:
     """Swaps weigh an outcome only against a few draws, though the model may have ruled it out."""
     if drawn.rarest is None:
         return swapped
-    row, chance = drawn.rarest
-    pvalue, outcome = max(SMALLEST, chance / _OF_IMPOSSIBLE), swapped.outcome
+    row, probability = drawn.rarest
+    pvalue, outcome = max(SMALLEST, probability / _OF_IMPOSSIBLE), swapped.outcome
+    findings, inputs = swapped.findings, swapped.inputs
     if pvalue >= outcome.pvalue or row not in paired.ids:
-        return replace(
-            swapped,
-            outcome=replace(outcome, pvalue=min(1.0, outcome.pvalue / (1 - _OF_IMPOSSIBLE))),
-        )
-    found: ExactFinding = {"kind": "impossible", "name": None, "sign": 0, "pvalue": pvalue}
-    inputs = list(dict.fromkeys([paired.ids.index(row), *swapped.inputs]))
-    outcome = replace(outcome, pvalue=pvalue)
-    return (
-        Swapped(outcome, [found, *swapped.findings], inputs)
-        if pvalue <= alpha
-        else replace(swapped, outcome=outcome)
-    )
+        pvalue = min(1.0, outcome.pvalue / (1 - _OF_IMPOSSIBLE))
+    elif pvalue <= alpha:
+        findings = [{"kind": "impossible", "name": None, "sign": 0, "pvalue": pvalue}, *findings]
+        inputs = list(dict.fromkeys([paired.ids.index(row), *inputs]))
+    return Swapped(replace(outcome, pvalue=pvalue), findings, inputs)
 
 
 def _reliability(paired: Paired, drawn: Drawn) -> list[ReliabilityBin]:
-    """In bins of equal size, the chance of the model's likeliest class and how often it came."""
+    """In bins of equal size, the probability of the model's likeliest class and how often it came."""
     assert drawn.probabilities is not None and drawn.classes is not None
     stated, likeliest = drawn.probabilities[paired.ids].max(1)
-    came = torch.tensor(
-        [
-            drawn.classes[k] == drawn.observed[row]
-            for k, row in zip(likeliest.tolist(), paired.ids, strict=True)
-        ],
-        device="cpu",
-    )
+    rows_and_classes = zip(paired.ids, likeliest.tolist(), strict=True)
+    came = stated.new_tensor([drawn.observed[r] == drawn.classes[k] for r, k in rows_and_classes])
     return [
         {
             "stated": float(stated[rows].mean()),
-            "observed": float(came[rows].float().mean()),
+            "observed": float(came[rows].mean()),
             "rows": len(rows),
         }
         for rows in stated.argsort().tensor_split(min(_BINS, len(stated)))
@@ -148,12 +132,9 @@ def _reliability(paired: Paired, drawn: Drawn) -> list[ReliabilityBin]:
 def _rank_histograms(paired: Paired, answers: Answers, rng: Rng) -> dict[str, list[int]]:
     """Where side 2's answers rank among all answers to their input: evenly, under the null."""
     y, found = paired.sample.y, {}
-    wide = len(y.numeric_names) > _SHOWN_COLUMNS * _BINS
-    columns = (
-        {"the mean of Y's columns": y.numeric.mean(1)}
-        if wide
-        else dict(zip(y.numeric_names[:_SHOWN_COLUMNS], y.numeric.T, strict=False))
-    )
+    columns = dict(zip(y.numeric_names[:_SHOWN_COLUMNS], y.numeric.T, strict=False))
+    if len(y.numeric_names) > _SHOWN_COLUMNS * _BINS:
+        columns = {"the mean of Y's columns": y.numeric.mean(1)}
     for name, values in columns.items():
         # The rows of an input are in random order, which breaks ties.
         order = values.argsort(stable=True)
@@ -172,7 +153,7 @@ def diagnose_pairs(
     shown: Shown,
 ) -> ShiftReport:
     sample, measured = paired.sample, measured_part(paired.sample)
-    quantities = plain_quantities(measured, _LISTED_INPUTS)
+    quantities = plain_quantities(measured, _COMPARED_CLASSES)
     question.require_unit(bool(quantities), len(measured.names))
     concept, inputs = _tested(paired, alpha, settings, rng, None)
     concept = concept.named(question.names)
@@ -190,22 +171,22 @@ def diagnose_pairs(
         gaps=gaps,
         impact=impact,
     )
+
+    def measure(values: Tensor) -> tuple[Tensor, list[float]]:
+        found = _mean_gap(paired, values)
+        return found.estimate, found.pvalues()
+
     places = _answers_to(paired, inputs)
     rows = (sample.origin[places] - sample.given[0]).tolist()
     # The inputs have only an order, so a row's score is its rank.
     ranking: Ranking = {"rows": rows, "scores": [1 - k / len(rows) for k in range(len(rows))]}
-    regions, typical = (
-        _regions(paired, quantities, shown, alpha, rng) if concept.reject else ([], [])
-    )
-    measure = partial(_with_pvalues, paired)
-    return replace(
+    report = replace(
         decide(evidence),
-        suspects=list(rows),
         rankings=[{"rows": [], "scores": []}, ranking] if rows else [],
-        examples=examples_at(sample, places[:EXAMPLES], shown) + typical,
-        regions=regions,
+        examples=examples_at(sample, places[:EXAMPLES], shown),
         responses=[] if sample.y.form.words else each_column(sample.y, measure, {}),
     )
+    return _with_regions(report, paired, quantities, shown, rng) if concept.reject else report
 
 
 def _answers_to(paired: Paired, inputs: list[int]) -> Tensor:
@@ -216,22 +197,20 @@ def _answers_to(paired: Paired, inputs: list[int]) -> Tensor:
     return places[paired.sample.second[places] & (rank < len(inputs))]
 
 
-def _regions(
-    paired: Paired, quantities: list[Quantity], shown: Shown, alpha: float, rng: Rng
-) -> tuple[list[Region], list[Example]]:
-    """The subgroups of inputs that differ more than the others, and a cluster's typical rows."""
-    sample, starts = paired.sample, Answers(paired.unit, paired.sample.second).starts
-    differences = _differences(paired, measured_part(sample).as_indicators(_LISTED_INPUTS).numeric)
-    if differences.shape[1] > 1:
-        # The directions in which the inputs differ most. Their signs play no part in the choice.
-        head = differences[:_MOST_ROTATED].cpu()
-        differences = differences @ narrow(
-            torch.linalg.svd(head, full_matrices=False)[2].T, differences
-        )
-    contrast = locate.contrast_of_inputs(differences, sample.dependence[starts], rng)
-    found, _ = locate.regions_of_change(
-        all_subgroups(sample, paired.x, starts, rng), contrast, alpha
+def _with_regions(
+    report: ShiftReport, paired: Paired, quantities: list[Quantity], shown: Shown, rng: Rng
+) -> ShiftReport:
+    """Add the subgroups of inputs that differ more than the others."""
+    sample, alpha = paired.sample, report.concept.alpha
+    starts = Answers(paired.unit, sample.second).starts
+    differences = _differences(
+        paired, measured_part(sample).as_indicators(_COMPARED_CLASSES).numeric
     )
+    # The directions in which the inputs differ most. Their signs play no part in the choice.
+    rotation = torch.linalg.svd(differences[:_ROTATED_INPUTS].cpu(), full_matrices=False)[2].T
+    differences = differences @ narrow(rotation, differences)
+    contrast = contrast_of_inputs(differences, sample.dependence[starts], rng)
+    found, _ = regions_of_change(all_subgroups(sample, paired.x, starts, rng), contrast, alpha)
 
     def by_answer(subgroup: Subgroup) -> Subgroup:
         distance = None if subgroup.distance is None else subgroup.distance[paired.unit]
@@ -240,34 +219,27 @@ def _regions(
     def gap(subgroup: Subgroup) -> Interval | None:
         if len(quantities) != 1:
             return None
-        each = _differences(paired, quantities[0].values[:, None])
-        mean = Influence.of_mean(each, subgroup.rows[starts], sample.dependence[starts])
+        mean = _mean_gap(paired, quantities[0].values[:, None], subgroup.rows)
         return mean.interval(alpha, scale=quantities[0].scale)
 
-    found = [(by_answer(subgroup), pvalue) for subgroup, pvalue in found]
-    return described(sample, found, gap), typical_rows(sample, found, shown)
+    return with_found(report, sample, [(by_answer(each), p) for each, p in found], gap, shown)
 
 
-def _paired_gaps(paired: Paired, values: Tensor) -> Influence:
-    """The mean over inputs of side 2's mean less side 1's."""
-    by_input = paired.sample.dependence[Answers(paired.unit, paired.sample.second).starts]
-    differences = _differences(paired, values)
-    return Influence.of_mean(differences, torch.ones_like(differences[:, 0]), by_input)
+def _mean_gap(paired: Paired, values: Tensor, rows: Tensor | None = None) -> Influence:
+    """The mean difference over all inputs, or over those whose answers are marked in `rows`."""
+    sample = paired.sample
+    starts = Answers(paired.unit, sample.second).starts
+    inputs = torch.ones_like(starts) if rows is None else rows[starts]
+    return Influence.of_mean(_differences(paired, values), inputs, sample.dependence[starts])
 
 
 def _differences(paired: Paired, values: Tensor) -> Tensor:
-    sample, ones = paired.sample, torch.ones_like(values[:, :1])
-    sums = [
-        sum_by(torch.cat([values, ones], 1) * side[:, None], paired.unit)
-        for side in (~sample.second, sample.second)
-    ]
-    before, after = (each[:, :-1] / each[:, -1:] for each in sums)
+    """At each input, side 2's mean less side 1's."""
+    before, after = (
+        sum_by(values * side, paired.unit) / sum_by(side, paired.unit)
+        for side in (1 - paired.sample.z[:, None], paired.sample.z[:, None])
+    )
     return after - before
-
-
-def _with_pvalues(paired: Paired, values: Tensor) -> tuple[Tensor, list[float]]:
-    gaps = _paired_gaps(paired, values)
-    return gaps.estimate, gaps.pvalues()
 
 
 def _measure(
@@ -276,7 +248,7 @@ def _measure(
     """The clearest gaps, and the verdict on a tolerance, which searches no regions here."""
     sample, gaps, means = paired.sample, list[Gap](), []
     for quantity in quantities:
-        gap, scale = _paired_gaps(paired, quantity.values[:, None]), quantity.scale
+        gap, scale = _mean_gap(paired, quantity.values[:, None]), quantity.scale
         # A gap that never varied may yet hide in unseen inputs.
         least = 0.0 if float(gap.errors) else unseen_share(len(paired.ids), alpha)
         interval = gap.interval(alpha, scale=scale, least=least)
@@ -285,9 +257,7 @@ def _measure(
         gaps.append(described_gap(sample, quantity, interval, nothing, interval, detectable))
         critical = partial(critical_value, gap.freedom)
         error = max(float(gap.errors), least / critical(alpha)) * scale
-        means.append(
-            MeasuredGap(quantity.name, None, float(gap) * scale, error, question.direction)
-        )
+        means.append(MeasuredGap(quantity.name, interval["estimate"], error, question.direction))
     gaps.sort(key=lambda gap: -abs(gap["raw"]["estimate"]) / gap["detectable"])
     if question.tolerance is None:
         return gaps[:MOST_QUANTITIES], {}

@@ -62,7 +62,7 @@ def with_suspects(
     for example, guess in zip(examples, labels[1]["expected"], strict=False):
         if guess is not None:
             example.expected = as_text(guess if classes else float(f"{guess:.3g}"))
-    return replace(report, suspects=list(rankings[1]["rows"]), examples=examples)
+    return replace(report, examples=examples)
 
 
 def examples_at(sample: Sample, places: Tensor, shown: Shown) -> list[Example]:
