@@ -19,8 +19,8 @@ from torch_c2st.learners.additive.columns import Columns
 # A class is compared if each group has this many of its rows.
 _FEWEST_ROWS = 5
 # A class has left the range if this share of its rows has, and so must this share of the classes.
-_OUTSIDE, _MOST_CLASSES = 0.25, 2 / 3
-_LEVELS, _MOST_ROWS, _LISTED = 32, 50_000, 100
+_OUTSIDE, _OF_ALL_CLASSES = 0.25, 2 / 3
+_INDICATED_LEVELS, _DESCRIBED_ROWS, _LISTED_CLASSES = 32, 50_000, 100
 
 
 def left_the_range(model: ClassModel, outside: Tensor) -> bool:
@@ -28,7 +28,7 @@ def left_the_range(model: ClassModel, outside: Tensor) -> bool:
     marks = torch.stack([outside, model.sample.second], 1).float()
     gone, rows = sum_by(marks, model.codes, len(model.labels)).T.cpu()
     shared = model.counts[0] > 0
-    return bool(rows[shared & (gone > _OUTSIDE * rows)].sum() > _MOST_CLASSES * rows.sum())
+    return bool(rows[shared & (gone > _OUTSIDE * rows)].sum() > _OF_ALL_CLASSES * rows.sum())
 
 
 def realigned(model: ClassModel) -> Tensor | None:
@@ -39,10 +39,9 @@ def realigned(model: ClassModel) -> Tensor | None:
     sample, x = model.sample, model.sample.x
     if not x.numeric_names:
         return None
-    shares = map(
-        sample.dependence.shares, (~sample.second * model.class_weights[model.codes], sample.second)
-    )
-    (old_mean, old_spread), (mean, spread) = (_moments(x.numeric, each) for each in shares)
+    at_new_mix = ~sample.second * model.class_weights[model.codes]
+    old_mean, old_spread = _moments(x.numeric, sample.dependence.shares(at_new_mix))
+    mean, spread = _moments(x.numeric, sample.dependence.shares(sample.second))
     moved_back = (x.numeric - mean) * (old_spread / spread) + old_mean
     x = replace(x, numeric=moved_back.where(sample.second[:, None], x.numeric), model_outputs=None)
     return replace(model, sample=replace(sample, x=x), columns=Columns.of(x, model.rng)).reference
@@ -61,19 +60,17 @@ def describe(model: ClassModel, alpha: float) -> Drifted:
         Influence.of_mean(error, side, sample.dependence)
         for side in (~sample.second, sample.second)
     )
-    head = slice(_MOST_ROWS)
-    x, codes, second = (
-        sample.x[head].as_indicators(_LEVELS).numeric,
-        model.codes[head],
-        sample.second[head],
-    )
+    head = slice(_DESCRIBED_ROWS)
+    x = sample.x[head].as_indicators(_INDICATED_LEVELS).numeric
+    codes, second = model.codes[head], sample.second[head]
     columns = torch.cat([error[head, None], x.square().sum(1, True), x], 1)
     sizes, means, spreads, errors = [], [], [], []
     for side in (~second, second):
         weight = sample.dependence[head].weighted(side)
         total = sum_by(weight, codes, count).clamp(min=1e-12)
         mean = (sum_by(columns * weight[:, None], codes, count) / total[:, None]).cpu().double()
-        sizes.append(rows := sum_by(side.float(), codes, count).cpu().double())
+        rows = sum_by(side.float(), codes, count).cpu().double()
+        sizes.append(rows)
         errors.append(mean[:, 0])
         means.append(mean[:, 2:])
         variance = (mean[:, 1] - mean[:, 2:].square().sum(1)).clamp(min=1e-12)
@@ -94,7 +91,7 @@ def describe(model: ClassModel, alpha: float) -> Drifted:
         for k in sorted(compared, key=lambda k: -float(moves[k] ** 2 + (ratios[k] - 1) ** 2))
     ]
     return {
-        "classes": classes[:_LISTED],
+        "classes": classes[:_LISTED_CLASSES],
         "loss": None if sample.loss is None else sample.loss.names[0],
         "before": float(one),
         "after": float(two),

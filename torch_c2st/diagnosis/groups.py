@@ -18,21 +18,11 @@ _OF_TIME = ("periods", "rows_a_period", "persistence", "effective_times", "seria
 
 
 def compare_groups(
-    method: Method,
-    sample: Sample,
-    names: list[str],
-    alpha: float,
-    settings: Settings,
-    rng: Rng,
+    method: Method, sample: Sample, names: list[str], alpha: float, settings: Settings, rng: Rng
 ) -> Result:
     def versus(rows: Sample, group: int) -> Result:
-        return run_method(
-            method,
-            replace(rows, group=(rows.group == group).long(), notes=()),
-            alpha,
-            settings,
-            rng,
-        )
+        two_groups = replace(rows, group=(rows.group == group).long(), notes=())
+        return run_method(method, two_groups, alpha, settings, rng)
 
     tested = range(len(names)) if len(names) > 2 else range(1, 2)
     against_rest = {k: versus(sample, k) for k in track(tested, "groups")}

@@ -19,10 +19,12 @@ from torch_c2st.findings import CLUSTER, WORD
 from torch_c2st.functional.transforms import compress
 from torch_c2st.runtime import Rng, warnings_ignored
 
-_MOST_LEVELS = 24
+_SEARCHED_LEVELS = 24
 _CUTS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-# So many columns are searched one by one. So many that differ only in a number are one vector.
-MOST_COLUMNS, _VECTOR = 128, 32
+# Up to this many columns are searched one by one.
+_SEARCHED_COLUMNS = 128
+# This many columns whose names differ only in a number are one vector.
+_VECTOR = 32
 # A change may fill a coarse cluster or a fine one. Each needs so many rows, on average.
 _CLUSTERS, _ROWS_A_CLUSTER = (8, 16, 32), 50
 _COMPONENTS, _CLUSTERED_ROWS, _STEPS = 48, 5000, 15
@@ -49,15 +51,15 @@ class Subgroup:
 
 def named_columns(x: Features, encoded: bool) -> list[str]:
     """The columns that mean something by themselves, unlike a pixel or an encoder's feature."""
-    if encoded or x.image_shape or x.form.words:
+    if encoded or x.image_shape or x.schema.form.words:
         return list(x.category_names)
     # Among named columns, those with an index in brackets are one part of a dict.
-    parts = x.named and any(x.numeric_names[j].endswith("]") for j in _vector_columns(x))
-    if len(x.names) <= MOST_COLUMNS and not parts:
+    parts = x.schema.named and any(x.numeric_names[j].endswith("]") for j in _vector_columns(x))
+    if len(x.names) <= _SEARCHED_COLUMNS and not parts:
         return list(x.names)
     in_vectors = set(_vector_columns(x))
     numbers = [name for j, name in enumerate(x.numeric_names) if j not in in_vectors]
-    return [*x.category_names, *numbers][:MOST_COLUMNS]
+    return [*x.category_names, *numbers][:_SEARCHED_COLUMNS]
 
 
 def _vector_columns(x: Features) -> list[int]:
@@ -66,17 +68,13 @@ def _vector_columns(x: Features) -> list[int]:
     return [j for j, stem in enumerate(stems) if sizes[stem] >= _VECTOR]
 
 
-def unnamed_places(
-    x: Features, named: list[str], texts: list[str] | None, rng: Rng
-) -> dict[str, list[Subgroup]]:
+def unnamed_places(x: Features, named: list[str], texts: list[str], rng: Rng) -> list[Subgroup]:
     """Clusters of the numbers that are no named columns, and the rows with each word."""
     searched = set(named)
     others = [j for j, name in enumerate(x.numeric_names) if name not in searched]
     others = others or _vector_columns(x)
-    return {
-        CLUSTER: _clusters(x.numeric[:, others], rng) if others else [],
-        WORD: _words(texts, x.device) if texts else [],
-    }
+    clusters = _clusters(x.numeric[:, others], rng) if others else []
+    return clusters + _words(texts, x.device)
 
 
 def _clusters(values: Tensor, rng: Rng) -> list[Subgroup]:
@@ -118,7 +116,7 @@ def slices(
         j = x.category_names.index(column)
         return [
             Subgroup(column, f"{column} = {level}", x.codes[:, j] == code)
-            for code, level in enumerate(x.levels[j][:_MOST_LEVELS])
+            for code, level in enumerate(x.levels[j][:_SEARCHED_LEVELS])
         ]
     return [
         _between(x, column, *edges) for edges in pairwise([None, *_cuts(x, column, shares), None])
@@ -140,12 +138,12 @@ def _between(x: Features, column: str, low: float | None, high: float | None) ->
     rows = (values > (-torch.inf if low is None else low)) & (
         values <= (torch.inf if high is None else high)
     )
-    write = _date_text if column in x.dates else "{:.6g}".format
+    write = _date_text if column in x.schema.dates else "{:.6g}".format
     if high is None:
         label = column if low is None else f"{column} > {write(low)}"
     else:
         label = ("" if low is None else f"{write(low)} < ") + f"{column} <= {write(high)}"
-    return Subgroup(column, label + " UTC" * (column in x.zoned), rows)
+    return Subgroup(column, f"{label} UTC" if column in x.schema.zoned else label, rows)
 
 
 def _date_text(days: float) -> str:

@@ -50,8 +50,8 @@ def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Quan
         for j, name in enumerate(source.numeric_names)
     ]
     for j, name in enumerate(source.category_names):
-        if name in source.grades:
-            grades = [source.grades[name][level_key(level)] for level in source.levels[j]]
+        if name in source.schema.grades:
+            grades = [source.schema.grades[name][level_key(level)] for level in source.levels[j]]
             scale = float(max(grades) - min(grades)) or 1.0
             values = source.numeric.new_tensor(grades)[source.codes[:, j]]
             found.append(Quantity(name, values / scale, scale))
@@ -79,8 +79,10 @@ def _range(values: Tensor) -> Tensor:
 
 def dense_quantities(y: Features) -> list[Quantity]:
     """Each class's share of a row, if Y is token labels or masks."""
-    if y.form.tokens:
-        tags = [int(tag) if tag.removeprefix("-").isdecimal() else tag for tag in y.form.tokens]
+    if y.schema.form.tokens:
+        tags = [
+            int(tag) if tag.removeprefix("-").isdecimal() else tag for tag in y.schema.form.tokens
+        ]
         return [
             Quantity(name, share.float(), original=share, label=tag)
             for name, tag, share in zip(y.numeric_names, tags, y.original.T, strict=True)
@@ -95,7 +97,7 @@ def _pixels_by_class(y: Features) -> dict[float, Tensor]:
     """Where each class is, as (n, H, W) marks."""
     if y.image_shape is None:
         return {}
-    pixels, classes = y.original.view(len(y), -1, *y.image_shape[-2:]), y.form.classes
+    pixels, classes = y.original.view(len(y), -1, *y.image_shape[-2:]), y.schema.form.classes
     if len(classes) > 2:
         planes = pixels.view(len(y), len(classes), -1, *pixels.shape[-2:])[:, :, 0]
         return {label: planes[:, k] > 0 for k, label in enumerate(classes)}

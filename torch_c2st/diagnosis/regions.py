@@ -13,13 +13,7 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
-from torch_c2st.diagnosis.places import (
-    Subgroup,
-    candidates,
-    named_columns,
-    slices,
-    unnamed_places,
-)
+from torch_c2st.diagnosis.places import Subgroup, candidates, named_columns, slices, unnamed_places
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.diagnosis.suspects import examples_at
 from torch_c2st.findings import CLUSTER, Interval, Profile, Region
@@ -31,9 +25,9 @@ from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import Rng
 
-_PROFILES, _SLICES, _TYPICAL = 3, 8, 6
-_DRAWS = 1999
-_SUBGROUPS_AT_ONCE, _LISTED, _DIRECTIONS = 120, 5, 4
+# A report shows so many regions, profiles, slices of a profile and typical rows of a cluster.
+_REGIONS, _PROFILES, _SLICES, _TYPICAL = 5, 3, 8, 6
+_DRAWS, _SUBGROUPS_AT_ONCE, _DIRECTIONS = 1999, 120, 4
 # A subgroup needs so much of the rows' weight inside it, and outside.
 _LEAST_WEIGHT = 3
 # Of inputs that were answered on both sides, it needs this many.
@@ -53,9 +47,9 @@ Contrast = Callable[[Tensor], tuple[Tensor, Tensor]]
 def all_subgroups(sample: Sample, x: Features, rows: Tensor, rng: Rng) -> Iterator[Subgroup]:
     """`x` is the sample's X at `rows`."""
     named = named_columns(x, sample.encoded_x)
-    texts = [sample.texts[k] for k in sample.origin[rows].tolist()] if sample.texts else None
-    others = unnamed_places(x, named, texts, rng).values()
-    return chain.from_iterable(chain((candidates(x, column) for column in named), others))
+    texts = [sample.texts[k] for k in sample.origin[rows].tolist()] if sample.texts else []
+    of_columns = (subgroup for column in named for subgroup in candidates(x, column))
+    return chain(of_columns, unnamed_places(x, named, texts, rng))
 
 
 def with_found(
@@ -155,7 +149,7 @@ def regions_of_change(
     largest = torch.stack(nulls).amax(0)
     adjusted = monte_carlo_pvalue(largest.new_tensor(scores), largest).tolist()
     found = [pair for pair in zip(regions, adjusted, strict=True) if pair[1] <= alpha]
-    return found[:_LISTED], [region.column for region in regions]
+    return found[:_REGIONS], [region.column for region in regions]
 
 
 def _leading_directions(adjustment: Adjustment) -> Tensor:

@@ -82,11 +82,11 @@ def _tested(
     details = result.details | {
         "findings": swapped.findings,
         "inputs": [paired.ids[k] for k in swapped.inputs[:_LISTED_INPUTS]],
-        "words": sample.y.form.words,
+        "words": sample.y.schema.form.words,
     }
     if drawn and drawn.probabilities is not None:
         details["reliability"] = _reliability(paired, drawn)
-    elif sample.y.numeric_names and not sample.y.form.words:
+    elif sample.y.numeric_names and not sample.y.schema.form.words:
         details["ranks"] = _rank_histograms(paired, answers, rng)
     elif sample.y.levels:
         hot, classes = sample.y.class_indicators(0, _BINS)
@@ -114,7 +114,7 @@ def _with_impossible(swapped: Swapped, paired: Paired, drawn: Drawn, alpha: floa
 
 
 def _reliability(paired: Paired, drawn: Drawn) -> list[ReliabilityBin]:
-    """In bins of equal size, the probability of the model's likeliest class and how often it came."""
+    """In equal bins, the probability of the model's likeliest class and how often it came."""
     assert drawn.probabilities is not None and drawn.classes is not None
     stated, likeliest = drawn.probabilities[paired.ids].max(1)
     rows_and_classes = zip(paired.ids, likeliest.tolist(), strict=True)
@@ -184,7 +184,7 @@ def diagnose_pairs(
         decide(evidence),
         rankings=[{"rows": [], "scores": []}, ranking] if rows else [],
         examples=examples_at(sample, places[:EXAMPLES], shown),
-        responses=[] if sample.y.form.words else each_column(sample.y, measure, {}),
+        responses=[] if sample.y.schema.form.words else each_column(sample.y, measure, {}),
     )
     return _with_regions(report, paired, quantities, shown, rng) if concept.reject else report
 
@@ -203,9 +203,8 @@ def _with_regions(
     """Add the subgroups of inputs that differ more than the others."""
     sample, alpha = paired.sample, report.concept.alpha
     starts = Answers(paired.unit, sample.second).starts
-    differences = _differences(
-        paired, measured_part(sample).as_indicators(_COMPARED_CLASSES).numeric
-    )
+    numbers = measured_part(sample).as_indicators(_COMPARED_CLASSES).numeric
+    differences = _differences(paired, numbers)
     # The directions in which the inputs differ most. Their signs play no part in the choice.
     rotation = torch.linalg.svd(differences[:_ROTATED_INPUTS].cpu(), full_matrices=False)[2].T
     differences = differences @ narrow(rotation, differences)
@@ -229,7 +228,7 @@ def _mean_gap(paired: Paired, values: Tensor, rows: Tensor | None = None) -> Inf
     """The mean difference over all inputs, or over those whose answers are marked in `rows`."""
     sample = paired.sample
     starts = Answers(paired.unit, sample.second).starts
-    inputs = torch.ones_like(starts) if rows is None else rows[starts]
+    inputs = torch.ones_like(starts, dtype=torch.bool) if rows is None else rows[starts]
     return Influence.of_mean(_differences(paired, values), inputs, sample.dependence[starts])
 
 

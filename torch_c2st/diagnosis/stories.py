@@ -139,6 +139,6 @@ def dense_transitions(
             "high": min(1.0, -loss["low"] / unchanged),
             "rows": sample.sizes[1],
             "pvalue": pvalue,
-            "of": "tokens" if sample.y.form.tokens else "pixels",
+            "of": "tokens" if sample.y.schema.form.tokens else "pixels",
         }
     ]
