@@ -114,6 +114,48 @@ def test_rows_are_numbered_as_in_their_file():
     assert set(json.loads(Path("report.json").read_text())["suspects"]) == set(range(120)) - {3}
 
 
+def test_groups_in_one_file_keep_their_places_in_it(capsys):
+    rows = pd.concat([ROWS, ROWS.assign(x=X[:, 0] + 0.01, y=Y + 2)]).sort_index(kind="stable")
+    rows.assign(site=["a", "b"] * 120).to_csv("all.csv", index=False)
+    main(["diagnose", "all.csv", "--group", "site", "--y", "y", "--json"])
+    assert set(json.loads(capsys.readouterr().out)["suspects"]) == set(range(1, 240, 2))
+
+
+def test_no_column_is_left_out_for_its_name_alone():
+    draw = np.random.default_rng(0)
+    columns = {"": draw.normal(size=120), "price index": draw.permutation(900)[:120]}
+    columns["note"] = [f"my order {k} is late" for k in range(120)]
+    ROWS.assign(**columns, user_id=draw.permutation(900)[:120]).to_csv("a.csv")
+    kept = list(read("scan", "a.csv", "--y", "y").x)
+    assert kept == ["(unnamed column 4)", "note", "price index", "x"]
+
+
+@pytest.mark.parametrize("flags", [[], ["--x", "topic"], ["--ignore", "rule"]])
+def test_rows_that_a_column_splits_alike_are_one_cluster(flags):
+    design = {"model": "ab", "id": range(30), "rule": ["strict", "lax"]}
+    log = pd.MultiIndex.from_product(list(map(list, design.values())), names=design).to_frame()
+    log.assign(topic=log.id % 3, y=Y).to_csv("log.csv", index=False)
+    found = read("test", "log.csv", "--group", "model", "--pair", "id", "--y", "y", *flags)
+    assert hasattr(found, "clusters") == ("--ignore" not in flags)
+
+
+def test_typed_files_keep_their_grades_and_their_codes():
+    grades = pd.Categorical(["low", "mid", "high"] * 40, ["low", "mid", "high"], ordered=True)
+    ROWS.assign(grade=grades, zip=["007", "7"] * 60).to_parquet("a.parquet")
+    x = read("scan", "a.parquet", "--y", "y").x
+    assert x.grade.dtype == grades.dtype and set(x.zip) == {"007", "7"}
+
+
+def test_later_rows_are_read_as_the_first_were_and_keep_their_places():
+    rows = ROWS.assign(floor=["1", "G", "G", "B"] * 30, guess=X[:, 0])
+    rows.to_csv("old.csv", index=False)
+    rows.assign(y=Y + 1).to_csv("new.csv", index=False)
+    Path("later.csv").write_text("X,floor,guess,y\n0.5,1,0.5,?!\n  \n0.1,1,,\n0.2,1,0.2,\n")
+    flags = "--y y --prediction guess --missing drop --output out.csv"
+    assert main(f"adapt old.csv new.csv later.csv {flags}".split()) == 0
+    assert pd.read_csv("out.csv").row.tolist() == [0, 2]
+
+
 @pytest.mark.skipif(os.name == "nt", reason="Windows has neither modes nor named pipes")
 def test_writing_keeps_a_mode_and_goes_into_a_pipe():
     Path("private").touch(0o600)

@@ -169,10 +169,6 @@ def test_only_its_numbers_make_a_last_row_a_summary(save, foot, rows):
         read_table(save(f"name,a,b\n{body}Total,80,31"))
 
 
-def test_r_writes_row_names_without_a_heading(save):
-    assert read(save('"a","b"\n"1",5,"x"\n"2",6,"y"\n')).column("a").tolist() == [5, 6]
-
-
 def test_rows_keep_the_places_that_pandas_gives_them(save):
     path = save('a,b\n1,x\n   \n\n2,"y\nz"\n,\n3,x\n')
     table = read_table(path)

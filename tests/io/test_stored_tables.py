@@ -185,8 +185,8 @@ def test_dask_notices_what_pandas_would():
     rng = np.random.default_rng(0)
     table = dd.from_pandas(pd.DataFrame(rng.normal(size=(200, 2)), columns=["a", "y"]), 2)
     shuffled = table.y.map_partitions(lambda part: part[::-1])
-    result = c2st.conditional_test(table[["a"]], table.y, table[["a"]] + 0.1, shuffled)
-    assert any("index" in each for each in result.warnings)
+    with pytest.raises(c2st.InputError, match="same index in different orders"):
+        c2st.conditional_test(table[["a"]], table.y, table[["a"]] + 0.1, shuffled)
     lists = dd.from_pandas(pd.DataFrame({"a": rng.normal(size=(200, 3)).tolist()}), 2)
     with pytest.raises(c2st.InputError, match="convert-string"):
         c2st.conditional_test(lists, table.y, lists, table.y)

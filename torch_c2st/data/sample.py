@@ -148,7 +148,6 @@ def prepare(
     infer_loss: bool = True,
     same_inputs: bool = False,
     columns: Columns | None = None,
-    notes: Sequence[str] = (),
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. The arguments that users pass mean what they do there.
 
@@ -160,7 +159,6 @@ def prepare(
         whole_x: Asks for `Sample.all_x` and `Sample.texts`.
         infer_loss: `predictions` without a `loss` get the usual one.
         same_inputs: Read for an exact test.
-        notes: Warnings that the caller's reader already has.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
@@ -179,7 +177,7 @@ def prepare(
         k, has_y = suffix(place, len(groups)), labelled if place < with_y else False
         read.append(Group.read(x, y, *encoders, labelled=has_y, k=k, columns=columns))
     labelled = read[0].y is not None if labelled is None else labelled
-    notes = [*notes, *(note for encoder in encoders if encoder for note in encoder.notes)]
+    notes = [note for encoder in encoders if encoder for note in encoder.notes]
     xs = read_tables([group.x for group in read], "x", types, notes)
     sizes = [len(x) for x in xs]
     check_size(sum(sizes), len(xs[0].names), "The pooled X")

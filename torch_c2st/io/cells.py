@@ -93,7 +93,7 @@ def _from_cells(
     cells = cells.drop([k for k, cell in cells.items() if str(cell).casefold() in missing])
     counts = pd.Series(np.bincount(codes[codes >= 0], minlength=len(distinct)))
     present = cells.drop([k for k, cell in cells.items() if is_no_number(cell)])
-    if present.empty and kind not in TEXT_KINDS and len(cells) < 2:
+    if cells.empty:
         return Parsed(table, "empty", pd.Series(np.nan, column.index))
     kind = kind or _usual_kind(table, present, counts)
     if kind in TEXT_KINDS:

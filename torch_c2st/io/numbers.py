@@ -38,7 +38,7 @@ def parse_number(cell: Any, decimal: str) -> float | None:
     """Read a cell with the given decimal mark; None if it is no number that way."""
     if not isinstance(cell, str):
         stored = isinstance(cell, Number) and not isinstance(cell, bool) and cell == cell
-        return float(cell) if stored else None  # type: ignore[arg-type]
+        return float(cell) if stored else None
     text = unicodedata.normalize("NFKC", cell)
     text = _CURRENCY.sub("", text).replace("−", "-").replace("–", "-").strip().lstrip("'")
     if text.startswith('="') and text.endswith('"'):

@@ -38,7 +38,7 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> tuple[int, int]:
     expected = options.names.union(*(table.names for table in options.beside))
     expected = frozenset(name for name in expected if not is_number(name))
     named = [len(expected.intersection(fold(str(cell)) for cell in _filled(row))) for row in rows]
-    # An unnamed index leaves the first cell empty, and R leaves it out.
+    # An unnamed index leaves one cell of the header empty.
     widths = [len(_filled(row)) for row in rows]
     usual = np.quantile(widths, 0.9, method="lower")
     wide = [
@@ -72,14 +72,12 @@ def from_rows(path: Path, numbered: Iterable[tuple[int, Row]], options: ReadOpti
     # Files that were joined repeat their header.
     body = {k: row for k, row in enumerate(rows) if row != header and any(map(_is_filled, row))}
     require(bool(body), f"{path} has a header but no rows below it.")
-    if _has_row_names(header, list(body.values())[:GLANCE]):
-        header = ["", *header]
     for place, row in body.items():
         if len(row) > len(header) and _filled(row[len(header) :]):
             raise InputError(
                 f"{path}: row {numbers[place]} has {len(row)} cells, but the header has "
-                f"{len(header)}. Quote any cell that holds the delimiter, or pass --delimiter or "
-                "--header-row."
+                f"{len(header)}. Name every column, quote any cell that holds the delimiter, or "
+                "pass --delimiter or --header-row."
             )
     frame = pd.DataFrame(list(body.values()), list(body), dtype=object)
     frame = frame.reindex(columns=range(len(header)))
@@ -105,12 +103,6 @@ def _header_place(path: Path, numbers: list[int], rows: list[Row], options: Read
         "--header-row if these are the names.",
     )
     return place
-
-
-def _has_row_names(header: Row, rows: list[Row]) -> bool:
-    """R writes them first, without a heading."""
-    longer = all(len(row) == len(header) + 1 and _is_filled(row[-1]) for row in rows)
-    return longer and len({row[0] for row in rows}) == len(rows)
 
 
 def _skip_units_and_totals(table: RawTable) -> None:
