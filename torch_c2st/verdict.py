@@ -32,6 +32,7 @@ def run_method(
     alpha: float,
     settings: Settings,
     rng: Rng,
+    checks: bool = True,
 ) -> Result:
     dependence = sample.dependence
     given = {
@@ -47,7 +48,7 @@ def run_method(
         )
     sample = cut_periods(sample, rng)
     outcome = method.run(sample, rng)
-    return conditional_result(method, outcome, sample, alpha, settings, rng)
+    return conditional_result(method, outcome, sample, alpha, settings, rng, checks=checks)
 
 
 def conditional_result(
@@ -58,12 +59,12 @@ def conditional_result(
     settings: Settings,
     rng: Rng,
     head: Sample | None = None,
+    checks: bool = True,
 ) -> Result:
     """`head` has each group's first rows, if `sample` is a random part of them.
 
     Without `checks`, only those remain that can make the result inconclusive.
     """
-    checks = settings.get("checks", True)
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     overlap = _overlap(outcome, tested, rng)
     if checks and outcome.logit is not None and (method.trusts_weights or method.knows_ratio):

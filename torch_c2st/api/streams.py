@@ -60,7 +60,9 @@ def is_long(stream: Stream) -> bool:
     return sum(stream.sizes) > limits.MAX_UNSTREAMED_ROWS
 
 
-def streamed_result(stream: Stream, alpha: float, settings: Settings, rng: Rng) -> Result:
+def streamed_result(
+    stream: Stream, alpha: float, settings: Settings, rng: Rng, checks: bool = True
+) -> Result:
     """The default test, fitted on a sample and summed over all rows."""
     method = DoublyRobust()
     outcome, sample = method.run_in_parts(stream, rng)
@@ -70,7 +72,7 @@ def streamed_result(stream: Stream, alpha: float, settings: Settings, rng: Rng) 
     except InputError:
         # Missing values may leave too few of them. Any real fault showed in the pass over all rows.
         head = None
-    result = conditional_result(method, outcome, sample, alpha, settings, rng, head)
+    result = conditional_result(method, outcome, sample, alpha, settings, rng, head, checks)
     rows, notes = sum(stream.sizes), []
     if lost := rows - sum(outcome.all_rows or stream.sizes):
         notes.append(f"Dropped {lost:,} of {rows:,} rows for missing values.")

@@ -117,12 +117,12 @@ def conditional_test(
             sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
         elif is_long(stream):
             rng = Rng(seed, choose_device(device, []))
-            return streamed_result(stream, float(alpha), settings, rng)
+            return streamed_result(stream, float(alpha), settings, rng, checks)
         else:
             sample, rng = stream.head(max(stream.sizes))
         if exact:
             return paired_result(pair_up(sample, pairs), float(alpha), settings, rng)
-        return run_method(chosen, sample, float(alpha), settings, rng)
+        return run_method(chosen, sample, float(alpha), settings, rng, checks)
 
 
 def marginal_test(

@@ -62,7 +62,7 @@ def each_column(
         gap = known.get(class_name(name, levels[k]), float(shares[k]))
         p = min(1.0, pvalues[k] * len(levels))
         found[name] = {"name": name, "gap": gap, "pvalue": p, "qvalue": p, "class": str(levels[k])}
-    rows = [found[name] for name in (y.given_names or y.names) if name in found]
+    rows = [found[name] for name in (y.schema.names or y.names) if name in found]
     qvalues = scipy.stats.false_discovery_control([row["pvalue"] for row in rows]).tolist()
     return [row | {"qvalue": qvalue} for row, qvalue in zip(rows, qvalues, strict=True)]
 
