@@ -54,32 +54,27 @@ def _moments(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
 
 def describe(model: ClassModel, alpha: float) -> Drifted:
     """Each class's move, the largest first, and what the drift did to a model's error."""
-    sample, count = model.sample, len(model.labels)
+    sample = model.sample
     error = model.errors if sample.loss is None else sample.loss.original[:, 0].float()
     one, two = (
         Influence.of_mean(error, side, sample.dependence)
         for side in (~sample.second, sample.second)
     )
-    head = slice(_DESCRIBED_ROWS)
-    x = sample.x[head].as_indicators(_INDICATED_LEVELS).numeric
-    codes, second = model.codes[head], sample.second[head]
-    columns = torch.cat([error[head, None], x.square().sum(1, True), x], 1)
-    sizes, means, spreads, errors = [], [], [], []
-    for side in (~second, second):
-        weight = sample.dependence[head].weighted(side)
-        total = sum_by(weight, codes, count).clamp(min=1e-12)
-        mean = (sum_by(columns * weight[:, None], codes, count) / total[:, None]).cpu().double()
-        rows = sum_by(side.float(), codes, count).cpu().double()
-        sizes.append(rows)
-        errors.append(mean[:, 0])
-        means.append(mean[:, 2:])
-        variance = (mean[:, 1] - mean[:, 2:].square().sum(1)).clamp(min=1e-12)
-        spreads.append(variance * rows / (rows - 1).clamp(min=1))
+    head, count = sample[:_DESCRIBED_ROWS], len(model.labels)
+    x = head.x.as_indicators(_INDICATED_LEVELS).numeric
+    # Each class of each group is a cell, and what follows is (2, classes, ...).
+    cell, ones = head.group * count + model.codes[: len(head)], torch.ones_like(x[:, :1])
+    columns = torch.cat([ones, error[: len(head), None], x.square().sum(1, True), x], 1)
+    totals = sum_by(head.dependence.weighted(columns), cell, 2 * count).cpu().double()
+    averages = (totals / totals[:, :1].clamp(min=1e-12)).view(2, count, -1)
+    errors, squares, means = averages[..., 1], averages[..., 2], averages[..., 3:]
+    sizes = cell.cpu().bincount(minlength=2 * count).view(2, count)
+    spreads = (squares - means.square().sum(2)).clamp(min=1e-12) * sizes / (sizes - 1).clamp(min=1)
     # Less the distance that chance alone would put between the two means.
-    apart = (means[1] - means[0]).square().sum(1) - spreads[0] / sizes[0] - spreads[1] / sizes[1]
+    apart = (means[1] - means[0]).square().sum(1) - (spreads / sizes).sum(0)
     usual = spreads[0].clamp(min=1e-3 * float(spreads[0].mean()))
     moves, ratios = (apart.clamp(min=0) / usual).sqrt(), (spreads[1] / usual).sqrt()
-    compared = (torch.minimum(*sizes) >= _FEWEST_ROWS).nonzero()[:, 0].tolist()
+    compared = (sizes.amin(0) >= _FEWEST_ROWS).nonzero()[:, 0].tolist()
     classes: list[ClassDrift] = [
         {
             "class": model.labels[k],
