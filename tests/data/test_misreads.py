@@ -105,7 +105,7 @@ def test_periods_clocks_and_dates_as_columns():
     x = pd.DataFrame({"month": days.to_period("M"), "clock": days.time, "day": days.normalize()})
     read = prepare([(x, Y1), (x, Y2)], seed=0, types={"day": "category"})[0].x
     assert read.types() == {"month": "date", "clock": "number", "day": "category"}
-    assert read.dates == ("month",) and read.original[:, 1].max() == 23 * 3600
+    assert list(read.schema.dates) == ["month"] and read.original[:, 1].max() == 23 * 3600
 
 
 def test_times_keep_their_digits_and_their_zone():

@@ -79,7 +79,7 @@ def _orders(sample: Sample) -> dict[str, Tensor]:
         return {}
     x = sample.x
     keys = {"in the order given": sample.origin}
-    dates = {name: x.original[:, x.numeric_names.index(name)] for name in x.dates}
+    dates = {name: x.original[:, x.numeric_names.index(name)] for name in x.schema.dates}
     keys |= {f"by column {name!r}": days for name, days in list(dates.items())[:3]}
     orders = {}
     for name, key in keys.items():

@@ -91,11 +91,6 @@ class Features:
     def image_shape(self) -> tuple[int, ...] | None:
         return self.schema.image_shape
 
-    def __getattr__(self, name: str) -> Any:
-        if name in ("form", "named", "dates", "zoned", "grades", "given_names"):
-            return getattr(self.schema, name.removeprefix("given_"))
-        raise AttributeError(name)
-
     def types(self) -> dict[str, str]:
         """How each column was read. Of very many, only the first are listed."""
         categories = dict.fromkeys(self.category_names, "category")
@@ -103,11 +98,9 @@ class Features:
             return {"pixels": "image"} | categories
         if self.schema.form.words and not self.schema.named:
             return {"words": "word counts"} | categories
-        flat = (self.numeric.amax(0) == self.numeric.amin(0))[:_LISTED].tolist()
-        numbers = {
-            name: "constant" if constant else "date" if name in self.schema.dates else "number"
-            for name, constant in zip(self.numeric_names, flat, strict=False)
-        }
+        kinds = dict.fromkeys(self.schema.dates, "date")
+        kinds |= dict.fromkeys(self.constant_names(), "constant")
+        numbers = {name: kinds.get(name, "number") for name in self.numeric_names[:_LISTED]}
         return numbers | categories
 
     def constant_names(self) -> list[str]:
@@ -212,11 +205,8 @@ class Features:
         """One column as a category, for a loss or a model of the user's that takes it for one."""
         if self.levels:
             return self
-        schema = self.schema
-        table = Table(
-            self.original, list(self.names), named=schema.named, row_shape=schema.row_shape
-        )
-        table = replace(table, form=schema.form).as_category()
+        kept = {name: getattr(self.schema, name) for name in ("named", "row_shape", "form")}
+        table = Table(self.original, list(self.names), **kept).as_category()
         return Features.first(table, self.device, Target("classes", from_numbers=True))
 
     def as_numbers(self, reader: str) -> Tensor:
@@ -244,8 +234,7 @@ class Features:
             return self.as_numbers("").reshape(len(self), *(self.image_shape or (-1,)))
         table = self.as_table()
         frame = pd.DataFrame(table.numeric.numpy(), columns=list(self.numeric_names))
-        for name in set(schema.dates).intersection(self.numeric_names):
-            zone = "UTC" if name in schema.zoned else None
+        for name, zone in schema.dates.items():
             frame[name] = pd.DatetimeIndex(from_days(frame[name]), tz=zone)
         for name, cells in table.categories.items():
             frame[name] = pd.Series(cells).infer_objects()

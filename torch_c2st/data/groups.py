@@ -55,6 +55,7 @@ class Group:
                 x, y = pick_columns(as_pandas(x), columns)
             indexes = row_labels({f"x{k}": x})
             require_same_order(indexes)
+            x = _plain(x)
             group = cls(_encoded(x, x_encoder), None, k, x, indexes=indexes)
         return group if y is None else group.with_y(y, y_encoder)
 
@@ -63,7 +64,7 @@ class Group:
         require(not is_stream(y), f"y{k} is a dataset or loader. Pass it as x{k}, with its X.")
         numbering = class_names(y) if is_hub_column(y) and not y_encoder else None
         indexes, y = self.indexes | row_labels({f"y{k}": y}), self.aligned(y, "y")
-        return replace(self, y=_encoded(y, y_encoder), numbering=numbering, indexes=indexes)
+        return replace(self, y=_encoded(_plain(y), y_encoder), numbering=numbering, indexes=indexes)
 
     def aligned(self, values: Any, argument: str) -> Any:
         """A value for each row, such as its weight or its id, in the order of these rows."""
@@ -97,8 +98,11 @@ def in_row_order(groups: Sequence[Group], values: Any, argument: str) -> Any:
     return tuple(group.aligned(each, argument) for group, each in zip(groups, values, strict=True))
 
 
-def _encoded(data: Any, encoder: Encoder | None) -> Any:
+def _plain(data: Any) -> Any:
     if isinstance(data, Mapping):
-        data = {name: _encoded(part, None) for name, part in data.items()}
-    data = list(data) if is_hub_column(data) else as_pandas(data)
+        return {name: _plain(part) for name, part in data.items()}
+    return list(data) if is_hub_column(data) else as_pandas(data)
+
+
+def _encoded(data: Any, encoder: Encoder | None) -> Any:
     return data if encoder is None or data is None else encoder.encode_all(data)

@@ -19,6 +19,7 @@ from torch_c2st.data.tables.column_kinds import (
     spelt_alike,
     types_of,
 )
+from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.table import Table
 from torch_c2st.data.target import SURE_MARKERS, Kind, Target, markers_among
@@ -72,10 +73,11 @@ def read_labels(
     """A row stands for as many rows as its `copies`, which may be none."""
     names, numberings = [f"y{group.k}" for group in groups], [group.numbering for group in groups]
     parts = [group.y for group in groups]
-    tables = matching.to_tables(parts, names, "y", types, notes, answers=hints.answers)
+    form = Form.of(parts, "y", notes, types, hints.answers)
+    tables = matching.to_tables(parts, names, form)
     for table, name, own in zip(tables, names, copies, strict=True):
         table.require_rows(len(own), name)
-    if not (tables[0].form.is_summary or (types or {}).get("y") == "number"):
+    if not (form.is_summary or (types or {}).get("y") == "number"):
         tables = matching.hard_labels(tables, notes)
     tables, target, first = matching.aligned(tables, names), Target(), tables[0].names[0]
     kinds, single = types_of("y", tables[0], types), len(tables[0].names) == 1
@@ -95,8 +97,8 @@ def read_labels(
     if not single:
         target = Target("mixed" if tables[0].categories else "numbers")
     elif tables[0].categories:
-        kind: Kind = "grades" if Table.stacked(reader.tables).grades(first) else "classes"
-        target = replace(target, kind=kind, declared=tables[0].order_of(first))
+        kind: Kind = "grades" if Table.stacked(reader.tables).whole_grades() else "classes"
+        target = replace(target, kind=kind, declared=tables[0].declared.get(first, []))
     elif kinds.get(first) != "number" and not tables[0].dates:
         target = reader.decide_numbers(xs)
     unlabelled = [
@@ -183,7 +185,7 @@ class _Reader:
                 f"{listing(sorted(markers))}, which means no label. If it is a class, give it "
                 "another name."
             )
-        self.tables = [table.blanked(name, table.holds(name, markers)) for table in self.tables]
+        self.tables = [table.blanked(name, markers) for table in self.tables]
         return markers
 
     def _is_marker(self, key: str, classes: set[str], counts: dict[str, np.ndarray]) -> bool:
@@ -239,7 +241,4 @@ def _judged(xs: list[Table], y: np.ndarray, values: np.ndarray) -> Verdict | Non
         return None
     rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(y, values)))
     rows = np.sort(rows[: max(_JUDGED_ROWS, 2 * ROWS_A_CLASS * len(values))])
-    starts = np.cumsum([0, *map(len, xs)])
-    parts = zip(xs, np.split(rows, np.searchsorted(rows, starts[1:-1])), starts, strict=False)
-    x = Table.stacked([table[own - start] for table, own, start in parts])
-    return judge_numbers(Features.first(x, torch.device("cpu")), y[rows])
+    return judge_numbers(Features.first(Table.stacked(xs)[rows], torch.device("cpu")), y[rows])

@@ -33,8 +33,7 @@ def read_column(argument: str, values: Any, size: int, where: str, what: str) ->
         shape == (size,),
         f"{argument} needs one {what} for each of {where}'s {size} rows, but got shape {shape}.",
     )
-    column = pd.Series(values).reset_index(drop=True)
-    column = without_arrow(column) if isinstance(column.dtype, pd.ArrowDtype) else column
+    column = without_arrow(pd.Series(values).reset_index(drop=True))
     blanks = column.isna().to_numpy()
     require(
         not blanks.any(),

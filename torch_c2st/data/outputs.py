@@ -11,9 +11,10 @@ from torch import Tensor
 from torch_c2st.data import class_columns
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.schema import column_medians
+from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.matching import aligned, argument_names
-from torch_c2st.data.tables.table import SUM_SLACK, Table, as_pandas, to_table
+from torch_c2st.data.tables.table import Table, are_probabilities, as_pandas, to_table
 from torch_c2st.data.target import Target
 from torch_c2st.errors import InputError, listing, require, require_choice
 from torch_c2st.findings import Label
@@ -96,7 +97,7 @@ class Outputs:
             return _numbers(guess, argument)
         scores = _scores(guess, argument)
         require(
-            logits or bool(_are_probabilities(scores).all()),
+            logits or bool(are_probabilities(scores).all()),
             f"{argument} {_NEEDS_PROBABILITIES}",
         )
         lacking = len(self.classes) - self.width
@@ -133,7 +134,7 @@ _NEEDS_PROBABILITIES = (
 
 
 def read_guess(given: Any, argument: str) -> Table:
-    guess = to_table(as_pandas(given), argument)
+    guess = to_table(Form().apply(as_pandas(given), argument), argument)
     if len(guess.names) > 1 and (masked := guess.numeric.isneginf()).any():
         # A logit of minus infinity rules a class out, and is no missing value.
         return replace(guess, numeric=guess.numeric.masked_fill(masked, -1e30))
@@ -220,15 +221,10 @@ def as_adjusted_columns(values: Tensor) -> Tensor:
     if (
         values.shape[1] > 1
         and (values >= 0).all()
-        and _are_probabilities(values).float().mean() > 0.5
+        and are_probabilities(values).float().mean() > 0.5
     ):
         return torch.cat([normal_scores(values.amax(1, True)), values], 1).float()
     return normal_scores(values).float()
-
-
-def _are_probabilities(values: Tensor) -> Tensor:
-    """Of each row."""
-    return (values >= 0).all(1) & ((values.sum(1) - 1).abs() < SUM_SLACK)
 
 
 def _scores(guess: Table, argument: str) -> Tensor:
@@ -236,7 +232,7 @@ def _scores(guess: Table, argument: str) -> Tensor:
     values = guess.numeric.cpu().double()
     if values.shape[1] == 1:
         values = torch.cat([1 - values, values], 1)
-    if guess.categories or (len(guess.names) == 1 and not _are_probabilities(values).all()):
+    if guess.categories or (len(guess.names) == 1 and not are_probabilities(values).all()):
         raise InputError(f"{argument} {_NEEDS_PROBABILITIES}")
     return values
 

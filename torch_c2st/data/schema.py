@@ -83,10 +83,8 @@ class Schema:
         levels: Of each category, from the commonest down. A numeric column with missing values
             has a category of its own that marks them, and `fill` in their place.
         names: The caller's columns in their order, and `named` if the caller named them.
-        row_shape: A row's shape in a tensor.
         byte_pixels: Pixels run from 0 to 255.
-        dates, zoned, offsets: As in `Table`.
-        grades: The value of each level of an ordered category.
+        row_shape, dates, offsets, grades: As in `Table`.
         target: What Y is. It says nothing of an X.
     """
 
@@ -99,8 +97,7 @@ class Schema:
     row_shape: tuple[int, ...] = ()
     byte_pixels: bool = False
     form: Form = field(default_factory=Form)
-    dates: tuple[str, ...] = ()
-    zoned: tuple[str, ...] = ()
+    dates: dict[str, str | None] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=dict)
     grades: dict[str, dict[str, float]] = field(default_factory=dict)
     units: Units | None = None
@@ -130,9 +127,8 @@ class Schema:
             bool(table.image_shape and table.whole and numbers.max() > 1),
             table.form,
             table.dates,
-            table.zoned,
             table.offsets,
-            {name: found for name in levels if (found := table.grades(name))},
+            table.whole_grades(),
             units,
             units.centre if fill is None else fill,
             target.seen_in(numbers, list(levels.values())) if target else Target(),
@@ -149,16 +145,14 @@ class Schema:
         require(len(table) > 0, f"{argument} has no rows. Pass at least one.")
         if self.target.classes and len(table.names) > 1:
             (table,) = hard_labels([table], [])
-        like = Table(table.numeric, list(self.names), named=self.named)
-        table = align(
-            table, replace(like, image_shape=self.image_shape), argument, "the first rows"
-        )
+        table = align(table, self, argument, "the first rows")
         if missing == "raise":
             table.require_complete(argument)
         table = self.target.without_markers(self.target.named(table, numbering))
         kinds = dict.fromkeys(self.names, "number") | dict.fromkeys(self.category_names, "category")
         (table,) = settle([table], argument, kinds, [])
-        return self._in_pixel_range(less_offsets(table, self.offsets))
+        table = less_offsets(table, self.offsets)
+        return self._in_pixel_range(table) if self.image_shape else table
 
     def encode(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
         """The standardised numbers, the same in the caller's units, and the categories' codes.
@@ -167,10 +161,9 @@ class Schema:
         """
         assert self.units is not None and self.fill is not None
         numbers = table.numeric.to(self.fill)
-        codes = self._codes(table)
         if not torch.isfinite(numbers.sum()):
             numbers = numbers.where(numbers.isfinite(), self.fill)
-        return self.units.apply(numbers), numbers, torch.from_numpy(codes)
+        return self.units.apply(numbers), numbers, torch.from_numpy(self._codes(table))
 
     def unfamiliar(self, table: Table) -> np.ndarray:
         """Marks the rows with a level, or a missing value, that the first rows never had."""
@@ -191,14 +184,9 @@ class Schema:
 
     def _in_pixel_range(self, table: Table) -> Table:
         """Later images may be bytes where the first were floats from 0 to 1, or the reverse."""
-        if self.image_shape and self.byte_pixels and not table.whole and table.numeric.max() <= 1:
+        if self.byte_pixels and not table.whole and table.numeric.max() <= 1:
             return replace(table, numeric=table.numeric * 255)
-        if (
-            self.image_shape
-            and table.whole
-            and not self.byte_pixels
-            and table.numeric.max() > BOUND
-        ):
+        if table.whole and not self.byte_pixels and table.numeric.max() > BOUND:
             return replace(table, numeric=table.numeric / 255)
         return table
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from torch import Tensor
 
-from torch_c2st.data.tables.keys import as_number, level_key
+from torch_c2st.data.tables.keys import as_number, level_key, whole_as_int
 from torch_c2st.data.tables.table import Table
 from torch_c2st.findings import Label
 
@@ -55,17 +55,11 @@ class Target:
         low, high = numbers.amin(0).tolist(), numbers.amax(0).tolist()
         if self.kind in ("numbers", "mixed"):
             return replace(self, low=low, high=high)
-        found = levels[0] if levels else {int(v) if v % 1 == 0 else v for v in low + high}
+        found = levels[0] if levels else set(map(whole_as_int, low + high))
         order = self.declared if self.kind == "grades" else map(level_key, self.numbering)
         place = {key: k for k, key in enumerate(order)}
-        classes = sorted(
-            map(plain_label, found),
-            key=lambda label: (
-                place.get(level_key(label), len(place)),
-                isinstance(label, str),
-                label,
-            ),
-        )
+        classes = sorted(map(plain_label, found), key=lambda label: (isinstance(label, str), label))
+        classes.sort(key=lambda label: place.get(level_key(label), len(place)))
         return replace(self, classes=classes, low=low, high=high)
 
     def codes(self, y: "Features") -> Tensor:
@@ -90,12 +84,12 @@ class Target:
         if self.numbered:
             # Amounts that reach down to 0 may well reach -1.
             markers = {"-100", "-1"} if self.low[0] > 0 else {"-100"}
-            return labels.blanked(name, labels.holds(name, markers))
+            return labels.blanked(name, markers)
         if not self.classes:
             return labels
         known = set(self.keys)
         keys = known.union(map(level_key, labels.factorized(name)[1]))
-        return labels.blanked(name, labels.holds(name, markers_among(keys) - known))
+        return labels.blanked(name, markers_among(keys) - known)
 
 
 def markers_among(keys: Collection[str]) -> set[str]:

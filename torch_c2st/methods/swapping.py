@@ -185,7 +185,7 @@ def _add_classes(bank: Bank, answers: Answers, y: Features, column: int, share: 
 
 def _add_numbers(bank: Bank, answers: Answers, y: Features, share: float, rng: Rng) -> _Part:
     values, names = y.numeric, list(y.numeric_names)
-    vectors = (values - values.mean(0)).split(y.form.views or len(names), 1)
+    vectors = (values - values.mean(0)).split(y.schema.form.views or len(names), 1)
     views = [normalize(each) for each in vectors if each.shape[1] > 1]
     wide = len(names) > _COMPONENTS
     if wide:

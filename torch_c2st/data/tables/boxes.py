@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torch_c2st.errors import require
 
@@ -79,7 +78,10 @@ def _read(cell: Any) -> tuple[np.ndarray, list[str]]:
 
 
 def _plain(values: Any) -> list[Any]:
-    if isinstance(values, Tensor | np.ndarray):
-        values = values.tolist()
-    values = values if isinstance(values, list | tuple) else [values]
-    return [each.tolist() if isinstance(each, Tensor | np.ndarray) else each for each in values]
+    values = as_list(values)
+    return list(map(as_list, values)) if isinstance(values, list | tuple) else [values]
+
+
+def as_list(values: Any) -> Any:
+    """A tensor or an array as Python's own values, and anything else as it is."""
+    return values.tolist() if hasattr(values, "tolist") else values

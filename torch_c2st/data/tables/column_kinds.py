@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torch_c2st.data.tables.keys import as_number, level_key, loose_key
+from torch_c2st.data.tables.keys import as_number, level_key, loose_key, whole_as_int
 from torch_c2st.data.tables.table import Table, to_days
 from torch_c2st.errors import InputError, listing, require, require_choice, suffix, suggest
 from torch_c2st.findings import Doubt
@@ -60,21 +60,11 @@ def settle(
     """Give each column of aligned tables one type: its entry in `kinds`, if it has one."""
     worded = {name for table in tables for name in table.categories}
     for name in tables[0].names:
-        if name not in worded and kinds.get(name) != "category":
-            continue
-        columns = _one_type(tables, name, role, kinds.get(name), notes)
-        dated = columns[0].dtype != object and any(
-            _holds_dates(table.categories.get(name, ())) for table in tables
-        )
-        tables = [
-            each.with_column(name, cells) for each, cells in zip(tables, columns, strict=True)
-        ]
-        if kinds.get(name) == "category":
-            # The caller wants classes, and no grades.
-            tables = [replace(each, ordered=tuple(set(each.ordered) - {name})) for each in tables]
-        if dated:
-            tables = [replace(each, dates=tuple({*each.dates, name})) for each in tables]
-    return tables
+        if name in worded or kinds.get(name) == "category":
+            tables = _one_type(tables, name, role, kinds.get(name), notes)
+    # A type that the caller gives leaves no grades.
+    grades = {name: own for name, own in tables[0].grades.items() if name not in kinds}
+    return [replace(table, grades=grades) for table in tables]
 
 
 def spelt_alike(tables: list[Table], role: str, notes: list[str]) -> list[Table]:
@@ -127,7 +117,7 @@ def absent_beyond_chance(counts: np.ndarray, sizes: Any) -> bool:
 
 def _one_type(
     tables: list[Table], name: str, role: str, wanted: str | None, notes: list[str]
-) -> list[np.ndarray]:
+) -> list[Table]:
     import pandas as pd
 
     parts = [table.column(name) for table in tables]
@@ -149,6 +139,7 @@ def _one_type(
     if (wanted == "number" or scattered) and _holds_dates(levels):
         stamps = pd.to_datetime(pd.Series(levels), format="ISO8601", utc=True, errors="coerce")
         numbers, wanted = to_days(stamps), "number"
+        tables = [replace(table, dates={name: None} | table.dates) for table in tables]
     if wanted is None:
         readable = counts @ ~np.isnan(numbers) > 0.8 * counts.sum()
         coded = repeated >= _CODE_SHARE and not (numbers % 1 > 0).any()
@@ -162,8 +153,10 @@ def _one_type(
             )
     if wanted == "category":
         notes += _too_rare(name, role, len(levels), int(counts.sum()), repeated)
-        return np.split(np.array([*_stored_alike(levels, numbers), None], object)[codes], edges)
-    if np.isnan(numbers).any():
+        cells = np.array([*_stored_alike(levels), None], object)
+    elif not np.isnan(numbers).any():
+        cells = np.append(numbers, np.nan)
+    else:
         level = int(np.isnan(numbers).argmax())
         row = int((codes == level).argmax())
         group = int(np.searchsorted(edges, row, "right"))
@@ -172,7 +165,8 @@ def _one_type(
             f"{row - [0, *edges][group]} holds {levels[level]!r:.60}. Correct it, or pass "
             f"types={{{name!r}: 'category'}}."
         )
-    return np.split(np.append(numbers, np.nan)[codes], edges)
+    columns = np.split(cells[codes], edges)
+    return [table.with_column(name, each) for table, each in zip(tables, columns, strict=True)]
 
 
 def _holds_dates(cells: Any) -> bool:
@@ -183,30 +177,22 @@ def _holds_dates(cells: Any) -> bool:
 
 def _too_rare(name: str, role: str, levels: int, rows: int, repeated: float) -> list[str]:
     if role == "y" and rows < ROWS_A_CLASS * levels:
-        return [
-            Doubt(
-                "rare levels",
-                f"Y's column {name!r} has too few rows a class: {levels:,} classes in {rows:,} "
-                "rows. Even a large change can be missed. Add rows or merge classes, or if these "
-                f"are numbers pass types={{{name!r}: 'number'}}.",
-            )
-        ]
-    if role == "x" and rows and repeated < IDENTIFIER_SHARE:
-        return [
-            Doubt(
-                "rare levels",
-                f"Column {name!r} hardly ever repeats, like an identifier, so it tells nothing and "
-                "is not adjusted for. Leave it out, make it numbers or dates, or pass it through "
-                "an encoder.",
-            )
-        ]
-    return []
+        text = (
+            f"Y's column {name!r} has too few rows a class: {levels:,} classes in {rows:,} rows. "
+            "Even a large change can be missed. Add rows or merge classes, or if these are numbers "
+            f"pass types={{{name!r}: 'number'}}."
+        )
+    elif role == "x" and rows and repeated < IDENTIFIER_SHARE:
+        text = (
+            f"Column {name!r} hardly ever repeats, like an identifier, so it tells nothing and is "
+            "not adjusted for. Leave it out, make it numbers or dates, or pass it through an "
+            "encoder."
+        )
+    else:
+        return []
+    return [Doubt("rare levels", text)]
 
 
-def _stored_alike(levels: np.ndarray, numbers: np.ndarray) -> list[Any]:
+def _stored_alike(levels: np.ndarray) -> list[Any]:
     first: dict[str, Any] = {}
-    whole = (
-        int(level) if isinstance(level, float) and number % 1 == 0 else level
-        for level, number in zip(levels.tolist(), numbers, strict=True)
-    )
-    return [first.setdefault(level_key(level), level) for level in whole]
+    return [first.setdefault(level_key(level), whole_as_int(level)) for level in levels]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.tables.boxes import READ_AS, are_boxes, box_classes, box_columns
+from torch_c2st.data.tables.boxes import READ_AS, are_boxes, as_list, box_classes, box_columns
 from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.findings import Doubt
 
@@ -62,16 +62,16 @@ class Form:
         categorical = types.get(role) == "category"
         if answers and all(map(_has_phrases, parts)):
             return cls(words=True, views=TEXT_COLUMNS)
+        columns = list(map(_object_columns, parts))
+        firsts = (cell for each in columns for cells in each.values() for cell in islice(cells, 1))
         require(
-            not any(is_sound(cell) for part in parts for cell in _first_cells(part)),
+            not any(map(is_sound, firsts)),
             f"{role.upper()} holds sounds, which need an encoder. Pass "
             f"{role}_encoder='openai/whisper-tiny', or a function of your own.",
         )
         if role == "y" and any(map(are_boxes, parts)):
             notes.append(READ_AS)
             return cls(boxes=box_classes(parts))
-        if all(isinstance(part, Mapping) and not has_tokens(part) for part in parts):
-            return cls(texts=_text_parts(parts, role, notes))
         if role == "y" and any(map(_are_token_labels, parts)):
             counts = Counter(tag for part in parts for row in _token_rows(part) for tag in row)
             require(
@@ -80,7 +80,7 @@ class Form:
             if len(counts) > TEXT_COLUMNS:
                 return cls(words=True)  # These are a language model's answers, and no tags.
             return cls(tokens=sorted(counts))
-        if any(has_tokens(part) or is_text(part) for part in parts):
+        if any(has_tokens(part) or _is_text(part) for part in parts):
             what = "token ids" if has_tokens(parts[0]) else "free text"
             notes.append(_as_word_counts(role, f" is {what}"))
             return cls(words=True)
@@ -92,7 +92,7 @@ class Form:
                 "Leave it out of types= to read it as images.",
             )
             return cls(classes=classes)
-        columns, tags = [_cells(part) for part in parts], {}
+        tags, texts = {}, []
         for name in columns[0]:
             cells = [each.get(name, ()) for each in columns]
             if any(_holds_tags(each, role) for each in cells):
@@ -100,12 +100,11 @@ class Form:
                 tags[name] = sorted(sorted(counts, key=lambda t: (-counts[t], t))[:_MOST_TAGS])
                 if len(counts) > _MOST_TAGS:
                     notes.append(f"Only the {_MOST_TAGS} commonest of {len(counts)} tags are used.")
-        frames = all(hasattr(part, "columns") for part in parts) and not categorical
-        worded = [
-            {str(name): part[name] for name in _string_columns(part) if name not in types}
-            for part in parts
-        ]
-        return cls(tags=tags, texts=_text_parts(worded, role, notes) if frames else [])
+            elif any(map(_is_text, cells)) and not categorical and name not in types:
+                texts.append(name)
+        if texts:
+            notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
+        return cls(tags=tags, texts=texts)
 
     def apply(self, data: Any, argument: str) -> Any:
         if self.views:
@@ -113,28 +112,25 @@ class Form:
         if self.tokens:
             return _token_shares(data, self.tokens)
         if self.words and _are_token_labels(data):
-            return count_words([" ".join(row) for row in _token_rows(data)])
+            return _count_words([" ".join(row) for row in _token_rows(data)])
         if self.words:
-            return _count_tokens(data) if has_tokens(data) else count_words(data)
+            return _count_tokens(data) if has_tokens(data) else _count_words(data)
         if self.boxes:
             return box_columns(data, self.boxes)
-        if isinstance(data, Mapping) and data:
-            return _join_parts({key: self._part(key, data[key]) for key in data}, argument)
         if self.classes:
             masks = _pixels(data)
             planes = [masks == each for each in self.classes[len(self.classes) == 2 :]]
             return torch.stack(planes, 1).reshape(len(masks), -1, *masks.shape[-2:]).byte()
         if are_pictures(data):
             return stack_pictures(data, argument)
-        if self.texts and hasattr(data, "columns"):
-            columns = {str(name): data[name] for name in data.columns}
-            data = _join_parts({key: self._part(key, columns[key]) for key in columns}, argument)
+        if (isinstance(data, Mapping) and data) or (self.texts and hasattr(data, "columns")):
+            data = self._joined(data, argument)
         return self._with_flags(data, argument) if self.tags else data
 
     def _with_flags(self, data: Any, argument: str) -> Any:
         import pandas as pd
 
-        cells, flags = _cells(data), dict[str, np.ndarray]()
+        cells, flags = _object_columns(data), dict[str, np.ndarray]()
         for name, vocabulary in self.tags.items():
             require(name in cells, f"{argument} lacks the tags {name!r} that the others have.")
             held = [_tags(cell) for cell in cells[name]]
@@ -146,68 +142,46 @@ class Form:
         rest = data.drop(columns=[name for name in data.columns if str(name) in self.tags])
         return pd.concat([rest, pd.DataFrame(flags, rest.index)], axis=1)
 
-    def _part(self, key: str, values: Any) -> Any:
-        if key in self.texts or has_tokens(values):
-            return Form(words=True).apply(values, key)
-        return stack_pictures(values, key) if are_pictures(values) else values
+    def _joined(self, parts: Any, argument: str) -> Any:
+        import pandas as pd
 
+        frames = []
+        for name, part in parts.items():
+            cure = f"Give its rows one shape, or pass {argument[0]}_encoder={{{name!r}: ...}}."
+            with blamed_on(f"The part {name!r} of {argument} cannot be read", cure):
+                frames.append(self._as_frame(str(name), part).reset_index(drop=True))
+        lengths = dict(zip(parts, map(len, frames), strict=True))
+        require(
+            len(set(lengths.values())) == 1,
+            f"The parts of {argument} must have one value for each row, and their lengths are "
+            f"{lengths}. Pass the same rows of each.",
+        )
+        return pd.concat(frames, axis=1)
 
-def _join_parts(parts: Mapping[str, Any], argument: str) -> Any:
-    """A part with several values a row becomes the columns `name[0]`, `name[1]` and so on."""
-    import pandas as pd
+    def _as_frame(self, name: str, part: Any) -> Any:
+        """A part with several values a row becomes the columns `name[0]`, `name[1]` and so on."""
+        import pandas as pd
 
-    parts = {
-        key: part.toarray() if hasattr(part, "toarray") else part for key, part in parts.items()
-    }
-    lengths = {name: len(part) for name, part in parts.items() if hasattr(part, "__len__")}
-    require(
-        len(lengths) == len(parts) and len(set(lengths.values())) == 1,
-        f"The parts of {argument} must have one value for each row, and their lengths are "
-        f"{lengths}. Pass the same rows of each.",
-    )
-    frames = []
-    for name, part in parts.items():
-        cure = f"Give its rows one shape, or pass {argument[0]}_encoder={{{name!r}: ...}}."
-        with blamed_on(f"The part {name!r} of {argument} cannot be read", cure):
-            frames.append(_part_as_frame(str(name), part).reset_index(drop=True))
-    return pd.concat(frames, axis=1)
-
-
-def _part_as_frame(name: str, part: Any) -> Any:
-    import pandas as pd
-
-    if hasattr(part, "columns"):
-        return part
-    if isinstance(part, list | tuple) and part and isinstance(part[0], Tensor):
-        part = torch.stack(list(part))
-    if isinstance(part, Tensor):
-        part = as_numpy(part)
-    if isinstance(part, list | tuple) and part and isinstance(part[0], list | tuple | np.ndarray):
-        part = np.array(part, float)
-    if getattr(part, "ndim", 1) == 1:
-        return pd.DataFrame({name: part})
-    flat = part.reshape(len(part), -1)
-    return pd.DataFrame(flat, columns=[f"{name}[{j}]" for j in range(flat.shape[1])])
+        part = Form(words=name in self.texts or has_tokens(part)).apply(part, name)
+        if hasattr(part, "columns"):
+            return part
+        if hasattr(part, "toarray"):
+            part = part.toarray()
+        elif isinstance(part, list | tuple) and part and isinstance(part[0], Tensor):
+            part = torch.stack(list(part))
+        elif isinstance(part, list | tuple) and part and np.ndim(part[0]):
+            part = np.array(part, float)
+        part = as_numpy(part) if isinstance(part, Tensor) else part
+        if getattr(part, "ndim", 1) == 1:
+            return pd.DataFrame({name: part})
+        flat = part.reshape(len(part), -1)
+        return pd.DataFrame(flat, columns=[f"{name}[{j}]" for j in range(flat.shape[1])])
 
 
 def as_numpy(values: Tensor) -> np.ndarray:
     """NumPy has neither sparse arrays nor bfloat16."""
-    values = values if values.layout == torch.strided else values.to_dense()
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
-
-
-def _text_parts(groups: Sequence[Mapping[str, Any]], role: str, notes: list[str]) -> list[str]:
-    texts = [key for key in groups[0] if any(is_text(group.get(key)) for group in groups)]
-    if texts:
-        notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
-    return texts
-
-
-def _string_columns(frame: Any) -> list[Any]:
-    if not hasattr(frame, "columns"):
-        return []
-    kinds = zip(frame.columns, getattr(frame, "dtypes", ()), strict=False)
-    return [name for name, kind in kinds if str(kind).lower()[:3] in ("obj", "str")]
+    values = values.float() if values.dtype == torch.bfloat16 else values
+    return values.to_dense().numpy(force=True)
 
 
 def _as_word_counts(role: str, what: str) -> str:
@@ -218,13 +192,6 @@ def _as_word_counts(role: str, what: str) -> str:
     return Doubt("rough X", text) if role == "x" else text
 
 
-def _first_cells(data: Any) -> list[Any]:
-    """The first row of each column of Python objects."""
-    columns = data if isinstance(data, Mapping) else _cells(data)
-    lists = (each for each in columns.values() if isinstance(each, list | tuple))
-    return [each[0] for each in lists if each]
-
-
 def _pixels(masks: Any) -> Tensor:
     values = (masks if isinstance(masks, Tensor) else torch.from_numpy(np.array(masks))).float()
     require(
@@ -233,12 +200,17 @@ def _pixels(masks: Any) -> Tensor:
     return values
 
 
-def _cells(data: Any) -> dict[str, Any]:
-    """The columns of Python objects, by name."""
-    if hasattr(data, "select_dtypes"):
-        return {str(name): column for name, column in data.select_dtypes(["O"], ["string"]).items()}
-    flat = getattr(data, "ndim", 0) == 1 and getattr(data, "dtype", None) == np.dtype(object)
-    return {_BARE: data} if flat or isinstance(data, list | tuple) else {}
+def _holds_objects(data: Any) -> bool:
+    """Whether it is one column of Python objects or strings, and no categorical."""
+    dtype = getattr(data, "dtype", None)
+    objects = getattr(dtype, "kind", None) in ("O", "U") and not hasattr(dtype, "categories")
+    return isinstance(data, list | tuple) or (objects and data.ndim == 1)
+
+
+def _object_columns(data: Any) -> dict[str, Any]:
+    named = isinstance(data, Mapping) or hasattr(data, "columns")
+    columns = data.items() if named else [(_BARE, data)]
+    return {str(name): cells for name, cells in columns if _holds_objects(cells)}
 
 
 def _is_collection(cell: Any) -> bool:
@@ -246,11 +218,7 @@ def _is_collection(cell: Any) -> bool:
 
 
 def _tags(cell: Any) -> set[str]:
-    return (
-        {str(tag) for tag in getattr(cell, "tolist", lambda: cell)()}
-        if _is_collection(cell)
-        else set()
-    )
+    return set(map(str, as_list(cell))) if _is_collection(cell) else set()
 
 
 def _holds_tags(cells: Any, role: str) -> bool:
@@ -269,18 +237,13 @@ def _are_token_labels(data: Any) -> bool:
     """Whether rows are padded with -100, or are lists of unequal length in which labels recur."""
     if getattr(data, "ndim", 0) == 2 and not hasattr(data, "columns"):
         whole = not data.is_floating_point() if isinstance(data, Tensor) else data.dtype.kind == "i"
-        return (
-            whole
-            and data.shape[1] > 1  # One column holds a class for each row.
-            and bool((data == PADDING).any())
-            and bool(((data >= 0) | (data == PADDING)).all())
-        )
-    head = list(islice(_cells(data).get(_BARE, ()), _HEAD))
-    if not head or not all(
-        _is_collection(row) and not isinstance(row, set | frozenset) for row in head
-    ):
+        # One column holds a class for each row.
+        negative = data[data < 0] if whole and data.shape[1] > 1 else []
+        return len(negative) > 0 and bool((negative == PADDING).all())
+    head = list(islice(data, _HEAD)) if _holds_objects(data) else []
+    if not all(_is_collection(row) and not isinstance(row, set | frozenset) for row in head):
         return False
-    rows = [list(getattr(row, "tolist", lambda row=row: row)()) for row in head]
+    rows = list(map(as_list, head))
     if not all(isinstance(tag, int | str | np.integer) for row in rows for tag in row):
         return False
     ragged, recur = len(set(map(len, rows))) > 1, sum(len(set(row)) < len(row) for row in rows)
@@ -288,8 +251,8 @@ def _are_token_labels(data: Any) -> bool:
 
 
 def _token_rows(data: Any) -> Iterator[list[str]]:
-    for row in data.tolist() if isinstance(data, Tensor | np.ndarray) else data:
-        yield [str(tag) for tag in getattr(row, "tolist", lambda row=row: row)() if tag != PADDING]
+    for row in data:
+        yield [str(tag) for tag in as_list(row) if tag != PADDING]
 
 
 def _token_shares(data: Any, tokens: list[str]) -> Any:
@@ -303,10 +266,13 @@ def _token_shares(data: Any, tokens: list[str]) -> Any:
 def _has_phrases(data: Any) -> bool:
     if hasattr(data, "columns") and len(data.columns) == 1:
         data = data.iloc[:, 0]
-    if isinstance(data, Tensor | Mapping) or getattr(data, "ndim", 1) != 1:
-        return False
-    texts = {value for value in islice(data, 10 * _HEAD) if isinstance(value, str)}
-    return sum(len(text.split()) > 1 for text in texts) > _MOST_PHRASES
+    return _count_phrases(data, 10 * _HEAD, 2) > _MOST_PHRASES
+
+
+def _count_phrases(data: Any, rows: int, words: int) -> int:
+    """The different strings of at least so many words among a column's first rows."""
+    cells = islice(data, rows) if _holds_objects(data) else ()
+    return len({cell for cell in cells if isinstance(cell, str) and len(cell.split()) >= words})
 
 
 def _answer_features(texts: Any) -> Any:
@@ -325,37 +291,22 @@ def _answer_features(texts: Any) -> Any:
     return pd.DataFrame(np.log1p(counts), columns=names)
 
 
-def is_text(data: Any) -> bool:
+def _is_text(data: Any) -> bool:
     """Whether `data` is one column of free text: phrases that hardly ever repeat."""
-    if isinstance(data, Tensor | str | Mapping) or getattr(data, "ndim", 1) != 1:
-        return False
-    if not hasattr(data, "__len__") or hasattr(data, "columns"):
-        return False
-    if "categor" in str(getattr(data, "dtype", "")).lower():
-        return False
-    head = list(islice(data, _HEAD))
-    phrases = {value for value in head if isinstance(value, str) and len(value.split()) >= 3}
-    return len(phrases) > max(10, 0.6 * len(head))
+    phrases = _count_phrases(data, _HEAD, 3)
+    return phrases > 10 and phrases > 0.6 * min(len(data), _HEAD)
 
 
 def texts_of(parts: Sequence[Any]) -> tuple[str, ...]:
     """The groups' free text, row by row, or nothing. Of a frame, its columns of text are joined."""
-
-    def columns(part: Any) -> list[Any]:
-        if isinstance(part, Mapping):
-            return list(part.values())
-        if not hasattr(part, "columns"):
-            return [part] if isinstance(part, list | tuple) or hasattr(part, "dtype") else []
-        return [part[name] for name in _string_columns(part)]
-
-    found = [[each for each in columns(part) if is_text(each)] for part in parts]
+    found = [list(filter(_is_text, _object_columns(part).values())) for part in parts]
     if not all(found):
         return ()
     rows = (row for texts in found for row in zip(*texts, strict=True))
     return tuple(" ".join(cell for cell in row if isinstance(cell, str)) for row in rows)
 
 
-def count_words(texts: Any) -> Tensor:
+def _count_words(texts: Any) -> Tensor:
     """Hash each text's words into a fixed number of columns; a missing text is NaN."""
     counts = np.zeros((len(texts), TEXT_COLUMNS), np.float32)
     for row, text in enumerate(texts):
@@ -374,11 +325,8 @@ def has_tokens(data: Any) -> bool:
 def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
     masks, counts = batch.get("attention_mask"), np.zeros((len(batch["input_ids"]), TEXT_COLUMNS))
     for row, ids in enumerate(batch["input_ids"]):
-        ids, real = (
-            np.asarray(each.cpu() if isinstance(each, Tensor) else each)
-            for each in (ids, np.ones(len(ids)) if masks is None else masks[row])
-        )
-        np.add.at(counts[row], ids[real != 0].astype(np.int64) % TEXT_COLUMNS, 1)
+        kept = slice(None) if masks is None else np.flatnonzero(as_list(masks[row]))
+        np.add.at(counts[row], np.array(as_list(ids), np.int64)[kept] % TEXT_COLUMNS, 1)
     return torch.from_numpy(np.sqrt(counts).astype(np.float32))
 
 
@@ -394,7 +342,7 @@ def is_picture(value: Any) -> bool:
 
 
 def are_pictures(data: Any) -> bool:
-    return any(is_picture(cell) for cell in islice(_cells(data).get(_BARE, ()), 1))
+    return _holds_objects(data) and any(map(is_picture, islice(data, 1)))
 
 
 def stack_pictures(pictures: Any, argument: str) -> Tensor:

@@ -17,6 +17,10 @@ def as_number(level: Any) -> float:
         return np.nan
 
 
+def whole_as_int(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value % 1 == 0 else value
+
+
 def level_key(level: Any) -> str:
     """The form in which 1, 1.0, True and "1" are one level, however a group stored it."""
     if isinstance(level, Real | np.bool_):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,9 +11,12 @@ from torch_c2st import limits
 from torch_c2st.data.tables.column_kinds import Types, settle, spelt_alike, types_of
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.precision import centre_large, match_precision
-from torch_c2st.data.tables.table import SUM_SLACK, Table, to_table
+from torch_c2st.data.tables.table import SUM_SLACK, Table, are_probabilities, to_table
 from torch_c2st.errors import listing, require, suffix
 from torch_c2st.runtime import Rng
+
+if TYPE_CHECKING:
+    from torch_c2st.data.schema import Schema
 
 
 def read_tables(
@@ -21,7 +24,7 @@ def read_tables(
 ) -> list[Table]:
     """One table for each group of an argument, such as "x"."""
     names = argument_names(role, len(parts))
-    tables = aligned(to_tables(parts, names, role, types, notes), names)
+    tables = aligned(to_tables(parts, names, Form.of(parts, role, notes, types)), names)
     return spelt_alike(settled(tables, role, types_of(role, tables[0], types), notes), role, notes)
 
 
@@ -29,17 +32,7 @@ def argument_names(role: str, groups: int) -> list[str]:
     return [role + suffix(place, groups) for place in range(groups)]
 
 
-def to_tables(
-    parts: Sequence[Any],
-    names: list[str],
-    role: str,
-    types: Types | None,
-    notes: list[str],
-    *,
-    answers: bool = False,
-) -> list[Table]:
-    """Each group's columns, in one `Form`. `answers` are those of an exact test."""
-    form = Form.of(parts, role, notes, types, answers)
+def to_tables(parts: Sequence[Any], names: list[str], form: Form) -> list[Table]:
     tables = []
     for name, part in zip(names, parts, strict=True):
         table = to_table(form.apply(part, name), name)
@@ -62,7 +55,7 @@ def settled(
     return match_precision(centre_large(settle(tables, role, kinds, notes), notes), notes)
 
 
-def align(table: Table, first: Table, argument: str, first_argument: str) -> Table:
+def align(table: Table, first: "Table | Schema", argument: str, first_argument: str) -> Table:
     """Return `table` with the columns of `first`, matched by name if both have names."""
     if table.named and first.named:
         own, wanted, faults = set(table.names), set(first.names), []
@@ -75,14 +68,14 @@ def align(table: Table, first: Table, argument: str, first_argument: str) -> Tab
             f"The columns differ: beside {first_argument}, {argument} {' and '.join(faults)}. "
             "Pass the same columns for every group.",
         )
-        return table.in_order(first.names)
+        return table.in_order(list(first.names))
     shapes = [each.image_shape or len(each.names) for each in (first, table)]
     require(
         shapes[0] == shapes[1],
         f"The columns differ: {first_argument} has {shapes[0]} and {argument} has {shapes[1]}. "
         "Pass the same columns for every group.",
     )
-    return table.renamed(first.names)
+    return table.renamed(list(first.names))
 
 
 def hard_labels(tables: list[Table], notes: list[str]) -> list[Table]:
@@ -124,12 +117,9 @@ def _probabilities(table: Table) -> Tensor | None:
     """The rows as probabilities, with any label smoothing undone; None if they are not such."""
     if table.categories or table.image_shape or table.named or _are_indices(table):
         return None
-    # Most wide responses show in their first row that they are no probabilities.
-    if len(table.names) > 1 and not abs(float(table.numeric[0].sum()) - 1) < SUM_SLACK:
-        return None
     values = table.numeric.cpu()
     values = torch.cat([1 - values, values], 1) if values.shape[1] == 1 else values
-    if not ((values >= 0).all() and ((values.sum(1) - 1).abs() < SUM_SLACK).all()):
+    if not are_probabilities(values).all():
         return None
     values = values.float()
     floor = values.amin(1)

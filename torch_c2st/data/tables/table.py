@@ -1,5 +1,6 @@
 """Read one argument, of whatever container type, as numeric and categorical columns."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form
-from torch_c2st.data.tables.keys import level_key
+from torch_c2st.data.tables.keys import as_number, level_key, whole_as_int
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.runtime import has_float64, marked_places, warnings_ignored
 
@@ -30,11 +31,12 @@ class Table:
 
     Attributes:
         names: All columns in the caller's order, and `named` if the caller named them.
-        dates: The numeric columns that count days since 1970. The `zoned` ones came with a zone.
-        declared: The categories that came as such.
-        orders: The levels of each categorical, used or not. If `ordered`, they are a scale.
-        epsilons: The precision of the columns of a narrow float type.
+        row_shape: A row's shape, if they came in a tensor.
         whole: All the values came as integers.
+        dates: The numeric columns that count days since 1970, with "UTC" if they came with a zone.
+        declared: The categories that came as such, with the keys of their levels in order.
+        grades: Of the ordered ones, each level's own number, or else its place from 1.
+        epsilons: The precision of the columns of a narrow float type.
         exact: The integer columns that float64 may round. `offsets` were subtracted from them.
     """
 
@@ -42,18 +44,15 @@ class Table:
     names: list[str]
     categories: dict[str, np.ndarray] = field(default_factory=dict)
     named: bool = False
-    image_shape: tuple[int, ...] | None = None
-    dates: tuple[str, ...] = ()
-    declared: frozenset[str] = frozenset()
-    epsilons: dict[str, float] = field(default_factory=dict)
+    row_shape: tuple[int, ...] = ()
     whole: bool = False
     form: Form = field(default_factory=Form)
-    row_shape: tuple[int, ...] = ()
+    dates: dict[str, str | None] = field(default_factory=dict)
+    declared: dict[str, list[str]] = field(default_factory=dict)
+    grades: dict[str, dict[str, float]] = field(default_factory=dict)
+    epsilons: dict[str, float] = field(default_factory=dict)
     exact: dict[str, np.ndarray] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=dict)
-    zoned: tuple[str, ...] = ()
-    orders: dict[str, list[Any]] = field(default_factory=dict)
-    ordered: tuple[str, ...] = ()
 
     @classmethod
     def stacked(cls, tables: Sequence["Table"], device: torch.device | None = None) -> "Table":
@@ -88,6 +87,10 @@ class Table:
         return [name for name in self.names if name not in self.categories]
 
     @property
+    def image_shape(self) -> tuple[int, ...] | None:
+        return {2: (1, *self.row_shape), 3: self.row_shape}.get(len(self.row_shape))
+
+    @property
     def holds_labels(self) -> bool:
         """Whether it is one column of categories or of whole numbers."""
         return len(self.names) == 1 and not (self.numeric.nan_to_num() % 1).any()
@@ -104,27 +107,15 @@ class Table:
         import pandas as pd
 
         codes, found = pd.factorize(self.column(name))
-        return codes, [int(v) if isinstance(v, float) and v % 1 == 0 else v for v in found.tolist()]
+        return codes, list(map(whole_as_int, found.tolist()))
 
-    def holds(self, name: str, keys: Collection[str]) -> np.ndarray:
-        """Marks the rows whose value has one of these keys."""
-        if not keys:
-            return np.zeros(len(self), bool)
-        codes, found = self.factorized(name)
-        return np.array([*(level_key(value) in keys for value in found), False])[codes]
-
-    def order_of(self, name: str) -> list[str]:
-        return [level_key(level) for level in self.orders.get(name, ())]
-
-    def grades(self, name: str) -> dict[str, float]:
-        """Each level's own number, or else its place from 1. Empty unless all have a place."""
-        if name not in self.ordered or name not in self.categories or len(self.orders[name]) < 3:
-            return {}
-        levels = self.orders[name]
-        numbers = all(isinstance(level, int | float) for level in levels)
-        values = levels if numbers else range(1, len(levels) + 1)
-        grades = dict(zip(self.order_of(name), map(float, values), strict=True))
-        return grades if all(level_key(v) in grades for v in self.factorized(name)[1]) else {}
+    def whole_grades(self) -> dict[str, dict[str, float]]:
+        """Those in which every value has a place, as another group's may not."""
+        return {
+            name: grades
+            for name, grades in self.grades.items()
+            if all(level_key(value) in grades for value in self.factorized(name)[1])
+        }
 
     def with_column(self, name: str, values: np.ndarray) -> "Table":
         """With one column replaced: by a category if the values are objects, or by numbers."""
@@ -138,25 +129,27 @@ class Table:
             columns[name] = torch.from_numpy(values)
         kept = [columns[each] for each in self.names if each not in categories]
         numeric = torch.stack(kept, 1) if kept else self.numeric[:, :0]
-        dates = tuple(each for each in self.dates if each not in categories)
+        dates = {each: zone for each, zone in self.dates.items() if each not in categories}
         return replace(self, numeric=numeric, categories=categories, dates=dates)
 
     def relabelled(self, name: str, labels: Mapping[Any, Any]) -> "Table":
         """With a column as a category, in which the values that `labels` has are replaced."""
         codes, found = self.factorized(name)
         cells = np.array([*(labels.get(value, value) for value in found), None], object)[codes]
-        return replace(self.with_column(name, cells), declared=self.declared | {name})
+        return replace(self.with_column(name, cells), declared={name: []} | self.declared)
 
     def as_category(self) -> "Table":
         """Of a table of one column."""
         return self.relabelled(self.names[0], {})
 
-    def blanked(self, name: str, rows: np.ndarray) -> "Table":
-        """With a missing value in the marked rows of a column."""
-        if not rows.any():
+    def blanked(self, name: str, keys: Collection[str]) -> "Table":
+        """With a missing value wherever a column's value has one of these keys."""
+        codes, found = self.factorized(name)
+        marked = [code for code, value in enumerate(found) if level_key(value) in keys]
+        if not marked:
             return self
         cells = self.column(name).copy()
-        cells[rows] = None if cells.dtype == object else np.nan
+        cells[np.isin(codes, marked)] = None
         return self.with_column(name, cells)
 
     def in_order(self, names: list[str]) -> "Table":
@@ -170,12 +163,11 @@ class Table:
         if names == self.names:
             return self
         new = dict(zip(self.names, names, strict=True))
-        changes: dict[str, Any] = {"names": names}
-        for key in ("categories", "epsilons", "exact", "orders"):
-            changes[key] = {new[name]: value for name, value in getattr(self, key).items()}
-        for key in ("dates", "zoned", "ordered", "declared"):
-            changes[key] = type(getattr(self, key))(new[name] for name in getattr(self, key))
-        return replace(self, **changes)
+        changes: dict[str, Any] = {
+            key: {new[name]: value for name, value in getattr(self, key).items()}
+            for key in ("categories", "dates", "declared", "grades", "epsilons", "exact")
+        }
+        return replace(self, names=names, **changes)
 
     def blanks(self) -> dict[str, np.ndarray]:
         """For each column that has NaN, infinity or None, mark the rows that do."""
@@ -194,19 +186,14 @@ class Table:
         return np.any([np.zeros(len(self), bool), *self.blanks().values()], 0)
 
     def require_complete(self, argument: str, among: np.ndarray | bool = True) -> None:
-        blanks = {name: rows & among for name, rows in self.blanks().items()}
-        where = [
-            f"column {name!r} ({rows.sum()} rows, first at row {rows.argmax()})"
-            for name, rows in blanks.items()
-            if rows.any()
-        ]
-        more = f" and {len(where) - 6} more columns" if len(where) > 6 else ""
-        keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
-        require(
-            not where,
-            f"{argument} has missing values (NaN, infinity or None) in {', '.join(where[:6])}"
-            f'{more}. Pass missing="drop" to leave those rows out{keep}.',
-        )
+        rows = self.incomplete & among
+        if rows.any():
+            columns = listing(self[rows.nonzero()[0]].blanks())
+            keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
+            raise InputError(
+                f"{argument} has missing values (NaN, infinity or None) in {columns}: {rows.sum()} "
+                f'rows, first at row {rows.argmax()}. Pass missing="drop" to leave them out{keep}.'
+            )
 
     def require_rows(self, rows: int, argument: str) -> None:
         """It must have as many as its X."""
@@ -221,8 +208,6 @@ class Table:
 def to_table(data: Any, argument: str) -> Table:
     """Read `data`. The argument's name, such as "x1", is for messages and column names."""
     require(data is not None, f"{argument} is None. Pass its values, with rows first.")
-    if isinstance(data, Table):
-        return data
     if hasattr(data, "toarray"):
         check_size(data.shape[0], data.shape[-1], argument)
         data = data.toarray()
@@ -230,20 +215,24 @@ def to_table(data: Any, argument: str) -> Table:
         data = _from_list(list(data), argument)
     if isinstance(data, np.ma.MaskedArray):
         data = np.array(data.tolist(), dtype=object)
-    if isinstance(data, np.ndarray) and data.dtype == np.uint64 and data.ndim in (1, 2):
-        return _from_columns(data, argument)
-    if isinstance(data, np.ndarray) and data.dtype.kind in "iufc" and data.ndim:
-        data = _from_numpy(data)
-    elif isinstance(data, np.ndarray) and data.dtype == bool and data.ndim > 2:
-        data = _from_numpy(data.view(np.uint8))
-    if isinstance(data, Tensor):
-        if data.dtype != torch.bool or data.ndim > 2:
-            return _from_tensor(data, argument)
+    if isinstance(data, Tensor) and data.dtype == torch.bool:
         data = data.cpu().numpy()
+    numbers = isinstance(data, np.ndarray) and data.ndim and data.dtype.kind in "biufc"
+    # Outside an image, booleans are categories, and uint64 holds more than a tensor can.
+    if numbers and (data.ndim > 2 or data.dtype not in (bool, np.uint64)):
+        data = _from_numpy(data)
+    if isinstance(data, Tensor):
+        return _from_tensor(data, argument)
     return _from_columns(data, argument)
 
 
+def are_probabilities(values: Tensor) -> Tensor:
+    """Of each run of values along the last axis."""
+    return (values >= 0).all(-1) & ((values.sum(-1) - 1).abs() < SUM_SLACK)
+
+
 def check_size(rows: int, columns: int, argument: str) -> None:
+    require(columns > 0, f"{argument} has no columns. Pass at least one.")
     require(
         rows <= limits.MAX_ROWS
         and columns <= limits.MAX_COLUMNS
@@ -271,12 +260,8 @@ def require_same_order(indexes: Mapping[str, Any]) -> None:
     Either pairing may be the right one: a fresh Series of predictions for a shuffled frame is in
     the frame's order, and a column of the frame from before the shuffle is not.
     """
-    distinct: dict[str, Any] = {}
-    for name, index in indexes.items():
-        if not any(map(index.equals, distinct.values())):
-            distinct[name] = index
-    for (first, one), (name, other) in combinations(distinct.items(), 2):
-        if len(one) != len(other) or one.nlevels != other.nlevels:
+    for (first, one), (name, other) in combinations(indexes.items(), 2):
+        if len(one) != len(other) or one.nlevels != other.nlevels or one.equals(other):
             continue
         require(
             not (one.isin(other).all() and other.isin(one).all()),
@@ -305,16 +290,15 @@ def as_pandas(data: Any) -> Any:
     library = type(data).__module__.partition(".")[0]
     require(
         library not in ("dask", "dask_expr"),
-        "Only conditional_test and diagnose_shift stream over Dask partitions. Here, "
-        "pass rows that "
+        "Only conditional_test and diagnose_shift stream over Dask partitions. Pass rows that "
         "fit in memory, such as frame.sample(frac=0.01).compute().",
     )
-    if library not in ("pyarrow", "polars"):
+    if library == "pyarrow" and hasattr(data, "to_pandas"):
+        return data.to_pandas(integer_object_nulls=True)
+    if library != "polars":
         return data
     import pandas as pd
 
-    if library == "pyarrow":
-        return data.to_pandas(integer_object_nulls=True) if hasattr(data, "to_pandas") else data
     data = data.collect() if hasattr(data, "collect") else data
     if hasattr(data, "columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data})
@@ -345,14 +329,10 @@ def _from_list(rows: list[Any], argument: str) -> Any:
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:
-    if array.dtype.kind != "c" and array.dtype not in (
-        np.float16,
-        np.float32,
-        np.float64,
-        np.uint8,
-    ):
-        fits = np.can_cast(array.dtype, np.int64)
-        array = array.astype(np.int64 if fits else np.float64)
+    if array.dtype == bool:
+        array = array.view(np.uint8)
+    if array.dtype.kind != "c" and array.dtype not in ("f2", "f4", "f8", "u1"):
+        array = array.astype(np.int64 if np.can_cast(array.dtype, np.int64) else np.float64)
     array = np.ascontiguousarray(array)
     # Nothing writes to it, so a memory map need not be copied.
     with nullcontext() if array.flags.writeable else warnings_ignored("The given NumPy array"):
@@ -363,13 +343,10 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     require(values.ndim > 0, f"{argument} is a single number. Pass one value for each row.")
     require(not values.is_complex(), f"{argument} is complex. Pass real and imaginary columns.")
     width = int(np.prod(values.shape[1:]))
-    require(width > 0, f"{argument} has no columns. Pass at least one.")
     check_size(len(values), width, argument)
-    values = values.detach()
-    if values.layout != torch.strided:
-        values = values.to_dense()
+    values = values.detach().to_dense()
     wide = values.dtype in (torch.float64, torch.int64, torch.int32) and has_float64(values.device)
-    shape, names = tuple(values.shape[1:]), _default_names(argument, width)
+    names = _default_names(argument, width)
     narrow = values.is_floating_point() and not wide
     flat, exact = values.reshape(len(values), width), {}
     if values.dtype == torch.int64:
@@ -378,103 +355,89 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     return Table(
         flat.to(torch.float64 if wide else torch.float32),
         names,
-        image_shape={2: (1, *shape), 3: shape}.get(len(shape)),
         epsilons=dict.fromkeys(names, torch.finfo(values.dtype).eps) if narrow else {},
         whole=not values.is_floating_point(),
-        row_shape=shape,
+        row_shape=tuple(values.shape[1:]),
         exact=exact,
     )
 
 
-def _as_frame(data: Any, argument: str) -> tuple[Any, bool]:
-    """Return a pandas frame, and whether the caller named its columns."""
+def _as_frame(data: Any, argument: str) -> Any:
     import pandas as pd
 
-    if isinstance(data, pd.DataFrame):
-        return data, True
-    if not (isinstance(data, dict) or (hasattr(data, "__array__") and np.ndim(data) in (1, 2))):
-        raise InputError(
-            f"{argument} is a {type(data).__name__}, which cannot be read as rows. "
-            "Pass a tensor, an array, a list, a frame or a series."
-        )
-    try:
-        frame = pd.DataFrame(data)
-    except ValueError as error:
-        raise InputError(f"{argument} cannot be read as a table: {error}.") from error
-    named = isinstance(data, dict) or bool(getattr(getattr(data, "dtype", None), "names", None))
-    if not named and not isinstance(getattr(data, "name", None), str):
-        frame.columns = pd.Index(_default_names(argument, frame.shape[1]))
-    return frame, named
+    require(
+        hasattr(data, "__array__") and np.ndim(data) in (1, 2),
+        f"{argument} is a {type(data).__name__}, which cannot be read as rows. "
+        "Pass a tensor, an array, a list, a frame or a series.",
+    )
+    frame = pd.DataFrame(data)
+    if _has_names(data) or isinstance(getattr(data, "name", None), str):
+        return frame
+    return frame.set_axis(_default_names(argument, frame.shape[1]), axis=1)
+
+
+def _has_names(data: Any) -> bool:
+    """A frame has, and so has an array of records."""
+    return hasattr(data, "columns") or bool(getattr(getattr(data, "dtype", None), "names", None))
 
 
 def _from_polars(column: Any) -> Any:
     import pandas as pd
 
-    plain = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
-    declared = str(column.dtype).startswith(("Categorical", "Enum"))
-    kind: Any = "category" if declared else object
+    if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
+        return column.to_numpy()
     if str(column.dtype).startswith("Enum"):
-        kind = pd.CategoricalDtype(column.dtype.categories.to_list())
-    return column.to_numpy() if plain else pd.Series(column.to_list(), dtype=kind)
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    declared = str(column.dtype).startswith("Categorical")
+    return pd.Series(column.to_list(), dtype="category" if declared else object)
 
 
 def _from_columns(data: Any, argument: str) -> Table:
     import pandas as pd
 
-    frame, named = _as_frame(data, argument)
+    frame = _as_frame(data, argument)
     names = [str(name) for name in frame.columns]
-    require(bool(names), f"{argument} has no columns. Pass at least one.")
     check_size(len(frame), len(names), argument)
-    if len(set(names)) < len(names):
-        repeated = sorted({name for name in names if names.count(name) > 1})
-        raise InputError(f"{argument} repeats the column name {listing(repeated)}. Rename one.")
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    require(not repeated, f"{argument} repeats the column name {listing(repeated)}. Rename one.")
     if len(names) == 1 and len(frame) and isinstance(frame.iloc[0, 0], list | np.ndarray | Tensor):
         return to_table(list(frame.iloc[:, 0]), argument)
-    numbers, categories, dates, declared, epsilons = [], {}, [], set(), {}
-    exact, zoned, orders = {}, [], {}
-    for position, name in enumerate(names):
-        column = frame.iloc[:, position]
-        if isinstance(column.dtype, pd.ArrowDtype):
-            column = without_arrow(column)
+    table, numbers = Table(torch.empty(0), names, named=_has_names(data)), []
+    for name, (_, given) in zip(names, frame.items(), strict=True):
+        column = without_arrow(given)
         kind = pd.api.types.infer_dtype(column, skipna=True)
         values = _read_column(column, kind, f"column {name!r} of {argument}")
         if kind in _TIME_KINDS:
-            dates.append(name)
-            zoned += [name] * any(
-                getattr(cell, "tzinfo", None) for cell in column.dropna().iloc[:1]
-            )
+            zoned = any(getattr(cell, "tzinfo", None) for cell in column.dropna().iloc[:1])
+            table.dates[name] = "UTC" if zoned else None
         if kind == "integer" and (abs(values) >= EXACT_INTEGERS).any():
-            exact[name] = column.to_numpy(object, na_value=None)
-        if kind in ("categorical", "boolean"):
-            declared.add(name)
-        if kind == "categorical" and isinstance(frame.dtypes.iloc[position], pd.CategoricalDtype):
-            orders[name] = column.cat.categories.tolist()
+            table.exact[name] = column.to_numpy(object, na_value=None)
+        if kind == "boolean":
+            table.declared[name] = []
+        if kind == "categorical":
+            levels = column.cat.categories.tolist()
+            table.declared[name] = list(map(level_key, levels))
+            if column.cat.ordered and len(levels) > 2:
+                table.grades[name] = _grades(levels)
         if column.dtype.kind == "f" and column.dtype.itemsize < 8:
-            epsilons[name] = float(np.finfo(f"f{column.dtype.itemsize}").eps)
+            table.epsilons[name] = float(np.finfo(f"f{column.dtype.itemsize}").eps)
         if values.dtype == object:
-            categories[name] = values
+            table.categories[name] = values
         else:
             numbers.append(values)
     numeric = np.stack(numbers, 1) if numbers else np.empty((len(frame), 0))
-    return Table(
-        torch.from_numpy(numeric),
-        names,
-        categories,
-        named,
-        None,
-        tuple(dates),
-        frozenset(declared),
-        epsilons,
-        exact=exact,
-        zoned=tuple(zoned),
-        orders=orders,
-        ordered=tuple(name for name in orders if frame.dtypes.iloc[names.index(name)].ordered),
-    )
+    return replace(table, numeric=torch.from_numpy(numeric))
+
+
+def _grades(levels: list[Any]) -> dict[str, float]:
+    numbers = all(isinstance(level, int | float) for level in levels)
+    return {level_key(each): float(each if numbers else k) for k, each in enumerate(levels, 1)}
 
 
 def without_arrow(column: Any) -> Any:
-    """A series that Arrow backs, as a plain one. Integers stay exact beside missing values."""
-    return column.array.__arrow_array__().to_pandas(integer_object_nulls=True)
+    """A plain series, if Arrow backs it. Integers stay exact beside missing values."""
+    backed = hasattr(column.dtype, "pyarrow_dtype")
+    return as_pandas(column.array.__arrow_array__()) if backed else column
 
 
 def to_days(moments: Any) -> np.ndarray:
@@ -510,22 +473,11 @@ def _read_column(column: Any, kind: str, where: str) -> np.ndarray:
         clocks = column.map(lambda cell: cell.replace(tzinfo=None).isoformat(), na_action="ignore")
         return _read_column(clocks, "timedelta", where)
     values = column.to_numpy(object)
-    if kind in ("mixed", "mixed-integer") and all(_reads_as_number(value) for value in values):
-        return values
     if kind in ("mixed", "mixed-integer", "complex", "unknown-array"):
-        present = np.flatnonzero(~pd.isna(values))
-        is_word = np.array([isinstance(values[row], str) for row in present])
-        row = present[np.argmax(is_word if is_word.mean() < 0.5 else ~is_word)]
-        raise InputError(
-            f"The {where} mixes kinds of value: row {row} holds {values[row]!r:.60}. "
-            "Make the column all real numbers or all strings."
+        odd = np.isnan(list(map(as_number, values))) & ~pd.isna(values)
+        require(
+            not odd.any(),
+            f"The {where} mixes kinds of value: row {odd.argmax()} holds "
+            f"{values[odd.argmax()]!r:.60}. Make the column all real numbers or all strings.",
         )
     return values
-
-
-def _reads_as_number(value: Any) -> bool:
-    try:
-        float("nan" if value is None else value)
-    except (TypeError, ValueError):
-        return False
-    return True
