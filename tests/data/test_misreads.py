@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import torch_c2st as c2st
 from tests.support import linear
-from torch_c2st.data.ordering import packed_dates
+from torch_c2st.data.row_arguments import packed_dates
 from torch_c2st.data.sample import prepare
 from torch_c2st.monitor import ShiftDetector, ShiftMetric
 

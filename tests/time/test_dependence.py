@@ -120,8 +120,8 @@ DAYS = pd.date_range("2024-01-01", periods=200)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"time": (DAYS, DAYS[1:])}, "x2's 200 rows"),
-        ({"time": (DAYS, [*DAYS[1:], None])}, "missing at row 199 of x2"),
+        ({"time": (DAYS, DAYS[1:])}, "group 2's 200 rows"),
+        ({"time": (DAYS, [*DAYS[1:], None])}, "missing at row 199 of group 2"),
         ({"time": (DAYS, DAYS.tz_localize("UTC"))}, "mixes dates with a time zone"),
         ({"time": (DAYS, range(200))}, "mixes"),
         ({"time": (DAYS, ["soon"] * 200)}, "'soon' at row 0"),

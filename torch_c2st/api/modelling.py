@@ -10,8 +10,8 @@ from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorde
 from torch_c2st.data.drawing import draw
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Values
-from torch_c2st.data.ordering import read_column
 from torch_c2st.data.pairing import pair_up
+from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types, check_types
@@ -84,9 +84,9 @@ def model_test(
         where, ids = device or choose_device(device, [x, y]), np.arange(rows)
         # X is read once, and not for each draw. It is read first, since drawing may be costly.
         of_x: Options = options | {"types": _of_role(types, x, "x")}
-        inputs, _ = prepare(
-            [(ids * 0 if x is None else x, None)], device=where, labelled=False, **of_x
-        )
+        given = ids * 0 if x is None else x
+        inputs, _ = prepare([(given, None)], device=where, labelled=False, **of_x)
+        inputs = inputs[inputs.origin.argsort()]
         if clusters is not None:
             clusters = read_column("clusters", clusters, rows, "x", "id").to_numpy()
         drawn = draw(x, y, model, draws, batch_size, row_axis, missing, Rng(int(seed)).branch())
@@ -94,23 +94,14 @@ def model_test(
             "x_encoder": None,
             "types": {"y": "category"} if drawn.classes else _of_role(types, y, "y"),
         }
-        sample, rng = prepare(
-            [(None, drawn.draws), (None, drawn.observed)],
-            device=where,
-            clusters=None
-            if clusters is None
-            else (np.tile(np.asarray(clusters), drawn.count), clusters),
-            same_inputs=True,
-            **of_y,
-        )
+        groups = [(None, drawn.draws), (None, drawn.observed)]
+        units = None if clusters is None else (np.tile(clusters, drawn.count), clusters)
+        sample, rng = prepare(groups, device=where, clusters=units, same_inputs=True, **of_y)
         notes = (*inputs.notes, *drawn.notes, *sample.notes)
         used = inputs.origin[~torch.isin(inputs.origin, inputs.origin.new_tensor(drawn.unlabelled))]
         sample = replace(sample[torch.isin(sample.origin % rows, used)], notes=notes)
         paired = pair_up(sample, (np.tile(ids, drawn.count), ids))
-        places = inputs.origin.new_zeros(rows).index_copy_(
-            0, inputs.origin, inputs.origin.new_tensor(range(len(inputs)))
-        )
-        paired = replace(paired, x=inputs.x[places[paired.ids]])
+        paired = replace(paired, x=inputs.x[torch.isin(inputs.origin, used.new_tensor(paired.ids))])
         return paired_result(paired, float(alpha), recorded(options), rng, drawn)
 
 

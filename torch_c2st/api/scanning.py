@@ -6,7 +6,7 @@ from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared
 from torch_c2st.changepoints.scan import FEWEST_ROWS, FEWEST_TIMES, Changes, scan
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Values
-from torch_c2st.data.ordering import read_time
+from torch_c2st.data.row_arguments import read_time
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.errors import require

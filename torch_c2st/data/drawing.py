@@ -17,9 +17,10 @@ from torch_c2st.data.groups import Group
 from torch_c2st.data.labels import Hints, read_labels
 from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.rows import concatenate, row_count, take_rows
+from torch_c2st.data.tables.boxes import as_list
 from torch_c2st.data.tables.forms import PADDING
 from torch_c2st.data.tables.keys import level_key
-from torch_c2st.data.tables.table import SUM_SLACK, as_pandas
+from torch_c2st.data.tables.table import are_probabilities, as_pandas
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
@@ -86,24 +87,18 @@ def draw(
             model, drew = _of_function(x, y, model, draws, batch_size)
             if drew:
                 return Drawn(model, y, draws)
-        count, numbers = count or min(_CHEAP_DRAWS, affordable), _as_numbers(y)
-        if (
-            isinstance(model, Categorical)
-            and model.batch_shape == (rows,)
-            and (numbers is None or _are_numbered(numbers, model.probs.shape[1]))
-        ):
-            return _of_probabilities(y, model.probs, count, missing, from_0=numbers is not None)
+        count = count or min(_CHEAP_DRAWS, affordable)
+        if isinstance(model, Categorical) and model.batch_shape == (rows,) and not _row_shape(y):
+            from_0 = _as_numbers(y) is not None
+            return _of_probabilities(y, model.probs, count, missing, from_0=from_0)
         if isinstance(model, Distribution):
             return _of_distribution(y, model, count)
-        if _are_probabilities(model, y):
-            return _of_probabilities(y, model, count, missing)
-        if _are_several_probabilities(model, numbers):
-            return _of_several_probabilities(y, model, count)
-    return _made_before(y, model, None)
-
-
-def _are_numbered(y: Tensor, classes: int) -> bool:
-    return bool(torch.isin(y, torch.tensor([*range(classes), -1, PADDING], device="cpu")).all())
+        if not _are_probabilities(model, y):
+            return _made_before(y, model, None)
+        _require_finite(model, "model", range(rows))
+        if _row_shape(y):
+            return _of_several_labels(y, model, count)
+        return _of_probabilities(y, model, count, missing)
 
 
 def _as_numbers(values: Any) -> Tensor | None:
@@ -120,6 +115,11 @@ def _as_numbers(values: Any) -> Tensor | None:
 
 def _shape(values: Any) -> tuple[int, ...]:
     return tuple(values.shape if hasattr(values, "shape") else np.asarray(values, object).shape)
+
+
+def _row_shape(values: Any) -> list[int]:
+    """Without the axes of size 1, which may be on either side alone."""
+    return [size for size in _shape(values)[1:] if size != 1]
 
 
 def _as_array(values: Any) -> Any:
@@ -143,19 +143,24 @@ def _is_finite(values: Any) -> Tensor:
     return torch.from_numpy(sound.reshape(len(cells), -1).all(1))
 
 
+def _require_finite(values: Any, what: str, rows: Any) -> None:
+    """`rows` are their rows of X."""
+    if not (sound := _is_finite(values)).all():
+        raise InputError(
+            f"{what} has NaN or infinity for row {rows[int((~sound).nonzero()[0])]} of x. "
+            "Mend the model there, or leave the row out."
+        )
+
+
 def _like(values: Any, y: Any, what: str, rows: Any) -> Any:
-    """The draws in Y's shape, once they are known to be whole. `rows` are their rows of X."""
+    """The draws in Y's shape, once they are known to be whole."""
     wanted = (len(rows), *_shape(y)[1:])
     found = _shape(values) if hasattr(values, "__len__") and not isinstance(values, str) else ()
     require(
         found in (wanted, (*wanted, 1)) or (*found, 1) == wanted,
         f"{what} has shape {found}, and must have {wanted}: one draw of Y for each row.",
     )
-    if not (sound := _is_finite(values)).all():
-        raise InputError(
-            f"{what} has NaN or infinity for row {int(rows[int((~sound).nonzero()[0])])} of x. "
-            "Mend the model there, or leave the row out."
-        )
+    _require_finite(values, what, rows)
     return values if found == wanted else _as_array(values).reshape(wanted)
 
 
@@ -172,14 +177,12 @@ def _of_function(x: Any, y: Any, model: Any, count: int, batch_size: int) -> tup
         with blamed_on("model failed", cure), evaluating(model):
             values = model(batch)
             values = values.sample() if isinstance(values, Distribution) else as_pandas(values)
-        if not parts and hasattr(values, "__len__"):
-            own = take_rows(y, rows[some])
-            several = _are_several_probabilities(values, _as_numbers(own))
-            drew = not (several or _are_probabilities(values, own))
+        if not parts:
+            drew = not _are_probabilities(values, take_rows(y, rows[some]))
         parts.append(_like(values, y, "What model returned", rows[some]) if drew else values)
         if not drew and some.stop >= total:
             break
-    joined = np.concatenate(parts) if isinstance(parts[0], np.ndarray) else concatenate(parts)
+    joined = concatenate(parts)
     return joined if drew else take_rows(joined, slice(total)), drew
 
 
@@ -210,11 +213,8 @@ def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
         # It has no density, or Y has a missing value.
         return Drawn(shaped, observed, count)
     if isinstance(model, Bernoulli | Categorical) and _is_finite(observed).all():
-        table = (
-            model.probs
-            if isinstance(model, Categorical)
-            else torch.stack([1 - model.probs, model.probs], -1)
-        )
+        table = model.probs
+        table = torch.stack([1 - table, table], -1) if isinstance(model, Bernoulli) else table
         rarest = _rarest(table, outcomes.long())
     logs = logs.reshape((count + 1) * len(rows), -1).sum(1)
     return Drawn(shaped, observed, count, logs.float().nan_to_num(0, 0, -1e4), rarest=rarest)
@@ -232,74 +232,49 @@ def _rarest(probabilities: Tensor, codes: Tensor) -> tuple[int, float]:
     return int(own.argmin()), float(probabilities[probabilities <= own.min()].sum())
 
 
-def _are_several_probabilities(model: Any, y: Tensor | None) -> bool:
-    """Whether Y has several labels a row, such as tags or tokens, and these are their chances."""
-    shape = _shape(model)
-    if y is None or (y.nan_to_num() % 1).any() or tuple(y.shape) not in (shape, shape[:-1]):
+def _are_probabilities(model: Any, y: Any) -> bool:
+    """Of Y's classes, or of several labels a row, such as tags or tokens. Draws would be whole."""
+    labels, own, shape = _as_numbers(y), _row_shape(y), _row_shape(model)
+    amounts = labels is not None and (labels.nan_to_num() % 1).any()
+    if amounts or _shape(model)[:1] != (row_count(y),) or own not in (shape, shape[:-1]):
         return False
     values = _as_numbers(model)
-    if values is None or not (values.nan_to_num() % 1).any():
+    if values is None or (own and labels is None):
         return False
-    within = not ((values < 0) | (values > 1)).any()
-    if shape != y.shape:
-        return y.ndim > 1 and within and bool(((values.sum(-1) - 1).abs() < SUM_SLACK).all())
-    binary = not ((y != 0) & (y != 1) & y.isfinite()).any()
+    values = values[_is_finite(values)].reshape(-1, *shape)
+    fractional = bool((values % 1).any())
+    if shape == own:
+        within = bool(((values >= 0) & (values <= 1)).all())
+        binary = labels is not None and set(labels[labels.isfinite()].unique().tolist()) <= {0, 1}
+        require(
+            within or not (binary and fractional),
+            "model holds neither probabilities nor draws of 0 and 1. Apply a sigmoid to logits.",
+        )
+        return fractional and within and (binary or not own)
+    if are_probabilities(values).all():
+        return fractional or not own
     require(
-        within or not binary,
-        "model holds neither probabilities nor draws of Y's 0 and 1. Apply a sigmoid to logits.",
+        bool(own) or not fractional or len(set(map(str, np.ravel(as_list(y))))) > shape[-1],
+        "model holds neither probabilities that add up to 1 nor draws of Y's classes. "
+        "Apply a softmax to logits.",
     )
-    return binary
+    return False
 
 
-def _of_several_probabilities(y: Any, model: Any, count: int) -> Drawn:
+def _of_several_labels(y: Any, model: Any, count: int) -> Drawn:
     values, labels = _as_numbers(model), _as_numbers(y)
     assert values is not None and labels is not None
-    _require_finite(values)
-    if values.shape != labels.shape:
+    if values.numel() > labels.numel():
         return _of_distribution(labels, Categorical(values), count)
-    sums_to_1 = ((values.sum(-1) - 1).abs() < SUM_SLACK).all()
-    if labels.ndim == 2 and sums_to_1 and (labels.sum(1) == 1).all():
+    if labels.ndim == 2 and are_probabilities(values).all() and (labels.sum(1) == 1).all():
         return _of_probabilities(labels.argmax(1), values, count, "raise", from_0=True)
     return _of_distribution(labels, Bernoulli(values), count)
-
-
-def _require_finite(model: Any) -> None:
-    if not (sound := _is_finite(model)).all():
-        raise InputError(
-            f"model has NaN or infinity in row {int((~sound).nonzero()[0])}. Mend it, "
-            "or leave the row out."
-        )
-
-
-def _are_probabilities(model: Any, y: Any) -> bool:
-    shape = _shape(model)
-    if len(shape) not in (1, 2) or shape[0] != row_count(y) or np.prod(_shape(y)[1:]) != 1:
-        return False
-    try:
-        values = model if isinstance(model, Tensor) else torch.from_numpy(np.array(model, float))
-    except (TypeError, ValueError):
-        return False
-    values = values.reshape(len(values), -1)[_is_finite(values).to(values.device)].float()
-    cells = y.cpu().numpy() if isinstance(y, Tensor) else np.asarray(y)
-    if cells.dtype.kind == "f" and (cells % 1 > 0).any():
-        return False
-    if values.shape[1] == 1:
-        return bool(((values >= 0) & (values <= 1)).all() and (values % 1).any())
-    if not ((values.sum(1) - 1).abs() < SUM_SLACK).all() or (values < 0).any():
-        require(
-            not (values % 1).any() or len(np.unique(cells)) > values.shape[1],
-            "model holds neither probabilities that add up to 1 nor draws of Y's classes. "
-            "Apply a softmax to logits.",
-        )
-        return False
-    return True
 
 
 def _of_probabilities(
     y: Any, model: Any, count: int, missing: str, *, from_0: bool = False
 ) -> Drawn:
     """With `from_0`, column k is known to be class k."""
-    _require_finite(model)
     guess, notes, rows = read_guess(model, "model"), list[str](), row_count(y)
     group = Group.read(np.zeros(rows), y, labelled=True)
     labels = read_labels(
@@ -341,8 +316,7 @@ def _made_before(y: Any, model: Any, row_axis: int | None) -> Drawn:
     wanted, shape, rows = _shape(y), _shape(model), np.arange(row_count(y))
     if shape == wanted and not row_axis:
         return Drawn(_like(model, y, "model", rows), y, 1)
-    # A last axis of size 1 may be on either side alone.
-    own = [size for size in wanted[1:] if size != 1]
+    own = _row_shape(y)
     shape = shape[:-1] if len(shape) > 2 and shape[-1] == 1 else shape
     leading = shape[: len(shape) - len(own)]
     axes = [k for k, size in enumerate(leading) if size == len(rows) and row_axis in (None, k)]
@@ -357,8 +331,9 @@ def _made_before(y: Any, model: Any, row_axis: int | None) -> Drawn:
         "runs over the rows.",
     )
     values = _as_array(model).reshape(shape)
-    values = (torch if isinstance(values, Tensor) else np).moveaxis(
-        values, axes[0], len(leading) - 1
-    )
-    runs = [_like(each, y, "A draw of model", rows) for each in values.reshape(-1, *wanted)]
-    return Drawn((torch.cat if isinstance(values, Tensor) else np.concatenate)(runs), y, len(runs))
+    library = torch if isinstance(values, Tensor) else np
+    values = library.moveaxis(values, axes[0], len(leading) - 1)
+    count = math.prod(leading) // len(rows)
+    values = values.reshape(count * len(rows), *wanted[1:])
+    _require_finite(values, "A draw of model", np.tile(rows, count))
+    return Drawn(values, y, count)

@@ -21,6 +21,7 @@ class Group:
         inputs: X before its encoder, or of a stream its texts.
         numbering: The names of Y's class numbers, if its dataset has them.
         indexes: The pandas index of each argument that has one.
+        size: Its rows, once X has been read.
     """
 
     x: Any
@@ -30,6 +31,7 @@ class Group:
     numbering: list[str] | None = None
     stream: Streamed | None = None
     indexes: dict[str, Any] = field(default_factory=dict)
+    size: int = 0
 
     @classmethod
     def read(
@@ -75,6 +77,10 @@ class Group:
         return self.stream.aligned(values, argument + self.k)
 
     @property
+    def name(self) -> str:
+        return f"group {self.k}" if self.k else "x"
+
+    @property
     def learned(self) -> bool:
         return self.stream is not None and self.stream.learned
 
@@ -91,11 +97,14 @@ class Group:
         return replace(self, x=None, y=None, inputs=None, stream=stream)
 
 
-def in_row_order(groups: Sequence[Group], values: Any, argument: str) -> Any:
-    """An argument with an entry for each group. One of another form is left to its own reader."""
-    if not isinstance(values, tuple | list) or len(values) != len(groups):
-        return values
-    return tuple(group.aligned(each, argument) for group, each in zip(groups, values, strict=True))
+def each_group(groups: Sequence[Group], given: Any, argument: str) -> list[tuple[Group, Any]]:
+    """Each group with its entry of an argument, in the order of its rows."""
+    require(
+        isinstance(given, tuple | list) and len(given) == len(groups),
+        f"{argument} must hold {len(groups)} sequences, one for each group, with a value a row.",
+    )
+    pairs = zip(groups, given, strict=True)
+    return [(group, group.aligned(values, argument)) for group, values in pairs]
 
 
 def _plain(data: Any) -> Any:

@@ -16,7 +16,7 @@ from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.matching import aligned, argument_names
 from torch_c2st.data.tables.table import Table, are_probabilities, as_pandas, to_table
 from torch_c2st.data.target import Target
-from torch_c2st.errors import InputError, listing, require, require_choice
+from torch_c2st.errors import InputError, listing, require
 from torch_c2st.findings import Label
 from torch_c2st.functional.transforms import normal_scores
 
@@ -139,13 +139,6 @@ def read_guess(given: Any, argument: str) -> Table:
         # A logit of minus infinity rules a class out, and is no missing value.
         return replace(guess, numeric=guess.numeric.masked_fill(masked, -1e30))
     return guess
-
-
-def loss_name(loss: str) -> LossName:
-    spelt = loss.replace("-", "").replace("_", "").replace(" ", "") if isinstance(loss, str) else ""
-    name: Any = "log" if spelt == "logloss" else loss
-    require_choice("loss", name, LOSS_NAMES)
-    return name
 
 
 def kind_of_loss(loss: str | None) -> Literal["classes", "numbers"] | None:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
-from torch_c2st.data.groups import in_row_order
-from torch_c2st.data.ordering import each_group, read_column
+from torch_c2st.data.row_arguments import read_ids
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.target import plain_label
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.findings import without
 
@@ -36,47 +36,34 @@ class Paired:
 def pair_up(sample: Sample, pairs: Any) -> Paired:
     import pandas as pd
 
-    sizes, device = list(sample.given), sample.origin.device
     if pairs is True:
+        n1, n2 = sample.given
         require(
-            sizes[0] == sizes[1],
-            "pairs=True puts row i with row i, "
-            f"but the groups have {sizes[0]} and {sizes[1]} rows. "
+            n1 == n2,
+            f"pairs=True puts row i with row i, but the groups have {n1} and {n2} rows. "
             "Pass pairs=(id1, id2).",
         )
-        pairs = [np.arange(size) for size in sizes]
+        first = second = np.arange(n1).astype(object)
     else:
-        pairs = in_row_order(sample.groups, pairs, "pairs")
-    given = zip(each_group("pairs", pairs, sizes, "ids"), sizes, strict=True)
-    columns = [read_column("pairs", *part, f"group {k}", "id") for k, part in enumerate(given, 1)]
-    codes, ids = pd.factorize(np.concatenate([column.to_numpy(object) for column in columns]))
-    unit = torch.from_numpy(codes).to(device)[sample.origin]
-    both = (
-        torch.stack(
-            [unit[side].bincount(minlength=len(ids)) for side in (~sample.second, sample.second)]
-        ).amin(0)
-        > 0
-    )
+        first, second = read_ids("pairs", pairs, sample.groups)
+    codes, ids = pd.factorize(np.r_[first, second])
+    unit = torch.from_numpy(codes).to(sample.origin.device)[sample.origin]
+    both = torch.isin(unit, unit[sample.second]) & torch.isin(unit, unit[~sample.second])
+    shared, held = len(unit[both].unique()), len(unit.unique())
     require(
-        int(both.sum()) >= _FEWEST_INPUTS,
-        f"pairs gives {int(both.sum())} ids that both groups have, "
-        f"and a test needs {_FEWEST_INPUTS}. "
-        f"Group 1 has {listing(columns[0].unique().tolist(), 3)}, and group 2 "
-        f"{listing(columns[1].unique().tolist(), 3)}. Spell them alike.",
+        shared >= _FEWEST_INPUTS,
+        f"pairs gives {shared} ids that both groups have, and a test needs {_FEWEST_INPUTS}. "
+        f"Group 1 has {listing(dict.fromkeys(first), 3)}, and group 2 "
+        f"{listing(dict.fromkeys(second), 3)}. Spell them alike.",
     )
     # An exact test neither adjusts for X nor models Y's classes.
     notes = without(sample.notes, "rough X", "rare levels")
-    if lone := int((~both[unit.unique()]).sum()):
-        notes.append(
-            f"{lone:,} of {len(unit.unique()):,} ids are on one side only, and are left out."
-        )
+    if shared < held:
+        notes.append(f"{held - shared:,} of {held:,} ids are on one side only, and are left out.")
     order = unit.argsort(stable=True)
-    order = order[both[unit[order]]]
+    order = order[both[order]]
     kept, unit = unit[order].unique(return_inverse=True)
-    names = [
-        each if isinstance(each, int | float | str) else str(each)
-        for each in pd.Series(ids[kept.cpu().numpy()]).tolist()
-    ]
+    names = list(map(plain_label, pd.Series(ids[kept.cpu().numpy()]).tolist()))
     sample, counts = replace(sample[order], notes=tuple(notes)), unit.bincount()
     paired = Paired(sample, unit, names, sample.x[counts.cumsum(0) - counts])
     _require_one_x(paired)
@@ -86,21 +73,17 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
 def _require_one_x(paired: Paired) -> None:
     x, clusters, unit = paired.sample.x, paired.sample.dependence.units, paired.unit
     same = unit[1:] == unit[:-1]
-    differs = (
-        torch.cat([x.numeric.diff(dim=0).abs() > _SAME, x.codes.diff(dim=0) != 0], 1)
-        & same[:, None]
-    )
+    differs = torch.cat([x.numeric.diff(dim=0).abs() > _SAME, x.codes.diff(dim=0) != 0], 1)
+    differs &= same[:, None]
     if differs.any():
         row, column = differs.nonzero()[0].tolist()
         raise InputError(
-            f"pairs gives the id {paired.ids[int(unit[row])]!r:.60} to rows whose X differs, "
-            "in column "
-            f"{x.names[column]!r}. Check the ids, "
-            "and leave out of X whatever is not part of the input."
+            f"pairs gives the id {paired.ids[int(unit[row])]!r:.60} to rows whose X differs, in "
+            f"column {x.names[column]!r}. Check the ids, and leave out of X whatever is not part "
+            "of the input."
         )
     if clusters is not None and (apart := (clusters.diff() != 0) & same).any():
         raise InputError(
-            "clusters puts the answers to "
-            f"{paired.ids[int(unit[:-1][apart][0])]!r:.60} in different "
-            "clusters. Give both sides of an input the same one."
+            f"clusters puts the answers to {paired.ids[int(unit[:-1][apart][0])]!r:.60} in "
+            "different clusters. Give both sides of an input the same one."
         )

@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data import ordering, outputs
+from torch_c2st.data import outputs, row_arguments
 from torch_c2st.data.batches import Columns, check_columns
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
-from torch_c2st.data.groups import Group, in_row_order
+from torch_c2st.data.groups import Group, each_group
 from torch_c2st.data.labels import Hints, Labels, read_labels
-from torch_c2st.data.row_weights import read_row_weights
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.column_kinds import Types, check_types
@@ -181,29 +180,27 @@ def prepare(
     xs = read_tables([group.x for group in read], "x", types, notes)
     sizes = [len(x) for x in xs]
     check_size(sum(sizes), len(xs[0].names), "The pooled X")
-
-    beside = {"loss": loss, "predictions": predictions, "clusters": clusters, "time": time}
-    beside |= {"counts": counts, "weights": weights}
-    loss, predictions, clusters, time, counts, weights = (
-        in_row_order(read, values, argument) for argument, values in beside.items()
+    read = [replace(group, size=size) for group, size in zip(read, sizes, strict=True)]
+    repeats, weights = row_arguments.read_row_weights(
+        counts, weights, read, len(xs[0].names), int(seed), notes
     )
-    stands_for = read_row_weights(counts, weights, sizes, len(xs[0].names), int(seed), notes)
-    copies = np.split(stands_for.copies, np.cumsum(sizes)[:-1])
-    guesses = [] if predictions is None else _read_predictions(predictions, len(groups))
-    hints = replace(hints or Hints(), answers=same_inputs)
+    copies = np.split(repeats, np.cumsum(sizes)[:-1])
+
+    guesses, losses, hints = [], [], replace(hints or Hints(), answers=same_inputs)
+    if predictions is not None:
+        given = each_group(read, predictions, "predictions")
+        guesses = [outputs.read_guess(each, f"predictions{group.k}") for group, each in given]
+        hints = replace(hints, outputs=guesses[0])
     if isinstance(loss, str):
         require(bool(guesses), f"Pass predictions=(p1, p2) together with loss={loss!r}.")
-        loss = outputs.loss_name(loss)
+        require_choice("loss", loss, outputs.LOSS_NAMES)
         hints = replace(hints, given=outputs.kind_of_loss(loss))
-    if guesses:
-        hints = replace(hints, outputs=guesses[0])
+    elif loss is not None:
+        losses = _read_losses(loss, read, with_y)
     labels = Labels.none(sizes[:with_y])
     if labelled:
         labels = read_labels(read[:with_y], xs, copies[:with_y], types, hints, missing, notes)
     check_types(types, ["x", "y", *xs[0].names, *labels.tables[0].names])
-    losses = (
-        [] if loss is None or isinstance(loss, str) else _read_losses(loss, len(groups), with_y)
-    )
     if counts is not None:
         # A row or two for each level is all that a table of counts has.
         notes = without(notes, "rare levels")
@@ -215,18 +212,17 @@ def prepare(
         if place < with_y:
             own = own * ~labels.unlabelled[place]
         if new_labels == "some" and place > 0:
-            own = _without_blanks(own, tables["y"], group.k, notes)
-        kept.append(_usable_rows(tables, own, group.k, missing, notes))
+            own = _without_blanks(own, tables["y"], group, notes)
+        kept.append(_usable_rows(tables, own, group, missing, notes))
 
     def pooled(kept: list[np.ndarray], labels: Labels, rng: Rng) -> Sample:
         origin = torch.from_numpy(np.repeat(np.arange(sum(sizes)), np.concatenate(kept))).to(where)
         origin = origin[rng.permutation(len(origin))]
         group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(where)[origin]
-        timed = time is not None and time is not False
         dependence = Dependence(
-            units=None if clusters is None else ordering.cluster_codes(clusters, sizes, origin),
-            moments=ordering.moments(time, sizes, origin) if timed else None,
-            weights=stands_for.normalised(origin, group),
+            units=row_arguments.cluster_codes(clusters, read, origin),
+            moments=row_arguments.moments(time, read, origin),
+            weights=row_arguments.normalised(weights, origin, group),
             counted=counts is not None,
         )
         return Sample(
@@ -254,11 +250,11 @@ def prepare(
         adjusted = outputs.adjusted_outputs(guesses, sample.origin).to(where)
         sample = replace(sample, x=replace(sample.x, model_outputs=adjusted))
     sample = replace(sample, notes=tuple(dict.fromkeys(notes)))
-    if whole_x and len(sample) < stands_for.copies.sum():
+    if whole_x:
         with_x = [
             own * (~x.incomplete | (missing == "keep")) for x, own in zip(xs, copies, strict=True)
         ]
-        if len(sample) < sum(rows.sum() for rows in with_x):
+        if len(sample) < sum(map(np.sum, with_x)):
             all_x = pooled(with_x, Labels.none(sizes), Rng(int(seed), where))
             sample = replace(sample, all_x=replace(all_x, notes=sample.notes))
     return sample, rng
@@ -291,22 +287,10 @@ def _features(
     return Features.read(stacked[origin.where(known, origin[known][0])], schema, origin.device)
 
 
-def _read_predictions(predictions: Any, groups: int) -> list[Table]:
-    require(
-        isinstance(predictions, tuple | list) and len(predictions) == groups,
-        "predictions must be (p1, p2): a model's numbers, labels or probabilities for each group.",
-    )
-    return [outputs.read_guess(each, f"predictions{k}") for k, each in enumerate(predictions, 1)]
-
-
-def _read_losses(loss: Any, groups: int, given: int) -> list[Table]:
-    require(
-        isinstance(loss, tuple | list) and len(loss) == groups,
-        "loss must be (loss1, loss2): one number for each row of each group.",
-    )
-    parts = [as_pandas(each) for each in loss[:given]]
+def _read_losses(loss: Any, groups: list[Group], given: int) -> list[Table]:
+    parts = [as_pandas(each) for _, each in each_group(groups, loss, "loss")[:given]]
     # Only numbers can be forecast. A loss that is compared may be a category, but for mistakes.
-    tables = read_tables(parts, "loss", {"loss": "number"} if given < groups else None, [])
+    tables = read_tables(parts, "loss", {"loss": "number"} if given < len(groups) else None, [])
     if any(isinstance(cells[0], bool | np.bool_) for cells in tables[0].categories.values()):
         tables = read_tables(parts, "loss", {"loss": "number"}, [])
     require(len(tables[0].names) == 1, "loss must be one column for each group.")
@@ -322,34 +306,32 @@ def _with_model_loss(sample: Sample, loss: str, notes: list[str]) -> Sample:
     return replace(sample, loss=Features.first(table, sample.origin.device))
 
 
-def _without_blanks(copies: np.ndarray, y: Table, k: str, notes: list[str]) -> np.ndarray:
+def _without_blanks(copies: np.ndarray, y: Table, group: Group, notes: list[str]) -> np.ndarray:
     if blank := int(copies @ y.incomplete):
-        notes.append(f"{blank:,} of {len(y):,} rows of group {k} have no label, and are left out.")
+        notes.append(f"Left out {blank:,} of {len(y):,} rows of {group.name}, which have no label.")
     return copies * ~y.incomplete
 
 
 def _usable_rows(
-    tables: dict[str, Table], copies: np.ndarray, k: str, missing: str, notes: list[str]
+    tables: dict[str, Table], copies: np.ndarray, group: Group, missing: str, notes: list[str]
 ) -> np.ndarray:
     """How many times each row is used: its `copies`, or 0 if a missing value drops it."""
-    wanted, lost, where = copies > 0, np.zeros(len(copies), bool), []
+    wanted, lost, where = copies > 0, np.zeros(group.size, bool), []
     for role, table in tables.items():
-        table.require_rows(len(copies), role + k)
+        table.require_rows(group.size, role + group.k)
         if missing == "raise":
-            table.require_complete(role + k, wanted)
+            table.require_complete(role + group.k, wanted)
         elif role != "x" or missing == "drop":
             for name, rows in table.blanks().items():
                 lost |= rows & wanted
                 if (rows & wanted).any():
                     where.append(f"{name!r}: {(rows & wanted).sum()}")
     if where:
-        dropped = f"Dropped {lost.sum()} of {len(lost)} rows{k and ' of group '}{k}"
-        notes.append(
-            Doubt("dropped rows", f"{dropped} for missing values ({', '.join(where[:8])}).")
-        )
+        dropped = f"Dropped {lost.sum()} of {group.size} rows of {group.name} for missing values"
+        notes.append(Doubt("dropped rows", f"{dropped} ({', '.join(where[:8])})."))
     used = copies * ~lost
-    cause = " with a label and no missing value" if used.sum() < len(used) else ""
     if used.sum() < limits.MIN_ROWS:
+        k, cause = group.k, " with a label and no missing value" if used.sum() < len(used) else ""
         counts = " If each row is a cell of a table of counts, pass counts=."
         raise TooFewRowsError(
             f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}{cause}. "

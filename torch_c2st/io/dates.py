@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torch_c2st.data.ordering import packed_dates
+from torch_c2st.data.row_arguments import packed_dates
 from torch_c2st.errors import require
 
 # pandas also takes "May", "3/4" and "10-20" for dates, so these say which cells it is asked about.

@@ -16,7 +16,7 @@ from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data, Values
-from torch_c2st.data.ordering import read_column
+from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.data.tables.keys import exact_key
