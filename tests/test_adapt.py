@@ -80,8 +80,8 @@ def test_the_blend_is_the_least_squares_one_on_the_simplex():
 
     whole = {"type": "eq", "fun": lambda w: w.sum() - 1}
     naive = scipy.optimize.minimize(objective, [1, 0, 0], bounds=[(0, 1)] * 3, constraints=whole)
-    found = stack(torch.tensor(outputs), torch.tensor(target), torch.arange(200) % 5)
-    assert found.weights.numpy() == pytest.approx(naive.x, abs=2e-3)
+    weights, _ = stack(torch.tensor(outputs), torch.tensor(target), torch.arange(200) % 5)
+    assert weights.numpy() == pytest.approx(naive.x, abs=2e-3)
 
 
 def test_changed_labels_are_pointed_out():

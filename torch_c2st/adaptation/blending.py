@@ -8,8 +8,6 @@ where w_0 is all on the first member, so that little evidence changes little. Fo
 is Brier's. Each fold is then scored under weights that were chosen without it.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy
 import torch
@@ -23,15 +21,11 @@ _PRIOR_ROWS = 2.0
 _STIFF = 1e3
 
 
-class Stacked(NamedTuple):
-    """`weights` were chosen on all rows. `outputs` are each row's under its fold's weights."""
+def stack(outputs: Tensor, target: Tensor, fold: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights that all rows choose, and each row's output under its fold's weights.
 
-    weights: Tensor
-    outputs: Tensor
-
-
-def stack(outputs: Tensor, target: Tensor, fold: Tensor) -> Stacked:
-    """`outputs` are (members, rows, width), each from a fit that left the row out."""
+    `outputs` are (members, rows, width), each from a fit that left the row out.
+    """
     errors = (outputs - target).transpose(0, 1)
     grams = sum_by(errors @ errors.mT, fold).cpu().double().numpy()
     whole = grams.sum(0)
@@ -39,7 +33,7 @@ def stack(outputs: Tensor, target: Tensor, fold: Tensor) -> Stacked:
     weights = outputs.new_tensor(
         np.stack([_on_simplex(gram, penalty) for gram in (*(whole - grams), whole)])
     )
-    return Stacked(weights[-1], torch.einsum("rm,mrw->rw", weights[fold], outputs))
+    return weights[-1], torch.einsum("rm,mrw->rw", weights[fold], outputs)
 
 
 def _on_simplex(gram: np.ndarray, penalty: float) -> np.ndarray:

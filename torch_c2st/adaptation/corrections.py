@@ -8,6 +8,7 @@ where the mean is a softmax or the identity. They differ in their features and i
 fitted them.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -57,19 +58,13 @@ class HingeBasis(Stored):
         values = values.clamp(*bounds)
         bent = values[:, : numbers if numbers <= _MOST_BENT else 0]
         knots = sorted_columns(bent)[:, [len(values) * k // 4 for k in (1, 2, 3)]]
-        rotation = (
-            Rotation.fit(values, _MOST_COLUMNS // 2, rng)
-            if values.shape[1] > _MOST_COLUMNS
-            else Rotation.none(values)
-        )
+        rotation = Rotation.none(values)
+        if values.shape[1] > _MOST_COLUMNS:
+            rotation = Rotation.fit(values, _MOST_COLUMNS // 2, rng)
         expanded = _expanded(values, rotation, knots)
         # One scale for all, so that minor components and rare levels stay minor.
-        return cls(
-            bounds,
-            rotation,
-            knots,
-            Scaling(expanded.mean(0), expanded.var(0).mean().sqrt().clamp(min=1e-6)),
-        )
+        spread = expanded.var(0).mean().sqrt().clamp(min=1e-6)
+        return cls(bounds, rotation, knots, Scaling(expanded.mean(0), spread))
 
     def forward(self, values: Tensor) -> Tensor:
         return self.scaling(_expanded(values.clamp(*self.bounds), self.rotation, self.knots))
@@ -97,24 +92,24 @@ class Alignment(Stored):
         return values * self.scale + self.shift
 
 
+@dataclass
 class Rows:
     """Some rows' X and outputs, with each kind of features worked out once.
 
     `new` marks the rows that alignment moves. It is the last feature of X, so that a head which
-    learns from both groups may give them different intercepts.
+    learns from both groups may give them different intercepts. `units` standardise a numeric Y.
     """
 
-    def __init__(
-        self,
-        values: Tensor,
-        outputs: Tensor,
-        new: Tensor,
-        basis: HingeBasis,
-        alignment: Alignment,
-        classes: bool,
-    ) -> None:
-        self.values, self.outputs, self.new, self.classes = values, outputs, new, classes
-        self.basis, self.alignment = basis, alignment
+    values: Tensor
+    outputs: Tensor
+    new: Tensor
+    basis: HingeBasis
+    alignment: Alignment
+    units: Scaling | None
+
+    @property
+    def classes(self) -> bool:
+        return self.units is None
 
     @cached_property
     def x(self) -> Tensor:
@@ -144,8 +139,8 @@ class Rows:
             return self.aligned - self.x
         return self.x if reads == "x" else self.aligned
 
-    def mean(self, scores: Tensor) -> Tensor:
-        return scores.softmax(-1) if self.classes else scores
+    def in_units(self, outputs: Tensor) -> Tensor:
+        return outputs if self.units is None else outputs * self.units.spread + self.units.mean
 
 
 class Correction(Stored):
@@ -158,7 +153,8 @@ class Correction(Stored):
 
     def forward(self, rows: Rows) -> Tensor:
         head = rows.features(self.reads) @ self.beta.mT
-        return rows.mean(self.temperature * rows.offset(self.reads) + head)
+        scores = self.temperature * rows.offset(self.reads) + head
+        return scores.softmax(-1) if rows.classes else scores
 
     def of_fold(self, fold: int) -> "Correction":
         return Correction(self.option, self.reads, self.temperature, self.beta[fold].clone())
@@ -178,19 +174,13 @@ class Blend(Stored):
     mixes: dict[str, list[float]]
 
     def forward(self, values: Tensor, outputs: Tensor | None, option: str) -> Tensor:
-        new, width = torch.ones_like(values[:, 0], dtype=torch.bool), len(self.corrections[0].beta)
-        rows = Rows(
-            values,
-            values.new_zeros((len(values), width)),
-            new,
-            self.basis,
-            self.alignment,
-            self.units is None,
-        )
+        new = torch.ones_like(values[:, 0], dtype=torch.bool)
+        blank = values.new_zeros((len(values), len(self.corrections[0].beta)))
+        rows = Rows(values, blank, new, self.basis, self.alignment, self.units)
         if self.probe is not None:
             rows.outputs = self.probe(rows)
         elif outputs is not None:
             rows.outputs = outputs if self.units is None else self.units(outputs)
         pairs = zip(self.mixes[option], self.corrections, strict=True)
         mixed = torch.stack([weight * each(rows) for weight, each in pairs if weight]).sum(0)
-        return mixed if self.units is None else mixed * self.units.spread + self.units.mean
+        return rows.in_units(mixed)

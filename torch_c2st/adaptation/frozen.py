@@ -16,7 +16,7 @@ from torch_c2st.adaptation.options import (
     without_new_labels,
 )
 from torch_c2st.data.dependence import Dependence
-from torch_c2st.data.outputs import CLASS_LOSSES, row_losses
+from torch_c2st.data.outputs import CLASS_LOSSES, reliability_bins, row_losses
 from torch_c2st.data.splits import cross_split
 from torch_c2st.findings import Interval, Measured, Option, ReliabilityBin
 from torch_c2st.inference.influence import Influence
@@ -48,9 +48,7 @@ class Task:
         return self.loss in CLASS_LOSSES
 
 
-def _set_up(
-    task: Task, labelled: Tensor, rng: Rng
-) -> tuple[Fitting, Correction | None, Scaling | None]:
+def _set_up(task: Task, labelled: Tensor, rng: Rng) -> tuple[Fitting, Correction | None]:
     values, new, target, outputs = task.values, task.new, task.target, task.outputs
     units = None
     if not task.classes:
@@ -58,29 +56,31 @@ def _set_up(
         target, outputs = units(target), None if outputs is None else units(outputs)
     basis = HingeBasis.fit(values, new, task.numbers, rng)
     alignment = Alignment.fit(values[~new], values[new], task.numbers)
-    rows = Rows(
-        values,
-        torch.zeros_like(target) if outputs is None else outputs,
-        new,
-        basis,
-        alignment,
-        task.classes,
-    )
+    known = torch.zeros_like(target) if outputs is None else outputs
+    rows = Rows(values, known, new, basis, alignment, units)
     split = cross_split(new, FOLDS, task.dependence.blocks)
-    fitting, probe = Fitting.of(rows, target, split, labelled), None
+    train = torch.cat([split.train & labelled, labelled[None]]).float()
+    fitting, probe = Fitting(rows, target, train, split.owner), None
     if outputs is None:
         # On a copy, which keeps what it learns of the errors of no model at all.
         probe = replace(fitting).probe()
         # The old rows get its held-out outputs, as they would of a model that trained elsewhere.
         rows.outputs = probe(rows)[-1].where(new[:, None], fitting.held_out(probe))
-    return fitting, probe and probe.of_fold(-1), units
+    return fitting, probe and probe.of_fold(-1)
+
+
+def _blend(
+    rows: Rows, probe: Correction | None, fitted: list[Correction], mixes: dict[str, list[float]]
+) -> Blend:
+    kept = [each.of_fold(-1) for each in fitted]
+    return Blend(rows.basis, rows.alignment, probe, rows.units, kept, mixes)
 
 
 def offered(
     task: Task, class_weights: Tensor | None, apply: bool, rng: Rng
 ) -> tuple[Blend, Measured]:
     """With no new labels. `class_weights` were estimated from X, and are the choice if `apply`."""
-    fitting, probe, units = _set_up(task, ~task.new, rng)
+    fitting, probe = _set_up(task, ~task.new, rng)
     fitted = list(without_new_labels(fitting))
     if class_weights is not None:
         fitted.append(fitting.constant("class weights", class_weights.clamp(min=1e-3).log()))
@@ -90,13 +90,12 @@ def offered(
         {"name": name, "loss": None, "gain": None, "weight": float(name == choice)}
         for name in mixes
     ]
-    rows, kept = fitting.rows, [each.of_fold(-1) for each in fitted]
-    blend = Blend(rows.basis, rows.alignment, probe, units, kept, mixes | {BEST: mixes[choice]})
+    blend = _blend(fitting.rows, probe, fitted, mixes | {BEST: mixes[choice]})
     return blend, {"gain": None, "options": options}
 
 
 def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
-    fitting, probe, units = _set_up(task, torch.ones_like(task.new), rng)
+    fitting, probe = _set_up(task, torch.ones_like(task.new), rng)
     fitted = list(track(chain(without_new_labels(fitting), with_new_labels(fitting)), "remedies"))
     outputs, new = torch.stack([fitting.held_out(each) for each in fitted]), task.new
     names = [each.option for each in fitted]
@@ -104,18 +103,16 @@ def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
     def mix(among: Tensor, *options: str) -> tuple[Tensor, Tensor]:
         """The weights that suit the rows in `among`, and their outputs, of some options alone."""
         places = [k for k, name in enumerate(names) if name in options]
-        found = stack(outputs[places][:, among], fitting.target[among], fitting.fold[among])
         weights = outputs.new_zeros(len(names))
-        weights[places] = found.weights
-        return weights, found.outputs
-
-    def in_units(values: Tensor) -> Tensor:
-        return values if units is None else values * units.spread + units.mean
+        weights[places], mixed = stack(
+            outputs[places][:, among], fitting.target[among], fitting.fold[among]
+        )
+        return weights, mixed
 
     truth = task.target[new].argmax(1) if task.classes else task.target[new]
 
     def losses(values: Tensor) -> Tensor:
-        return row_losses(task.loss, in_units(values), truth)
+        return row_losses(task.loss, fitting.rows.in_units(values), truth)
 
     before = losses(outputs[0, new])
 
@@ -137,9 +134,7 @@ def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
             "name": name,
             "loss": float(losses(own).mean()),
             "gain": gain(losses(own)),
-            "weight": round(
-                sum(w for w, n in zip(weights.tolist(), names, strict=True) if n == name), 4
-            ),
+            "weight": round(float(weights[[each == name for each in names]].sum()), 4),
         }
         for name, (_, own) in alone.items()
     ]
@@ -148,13 +143,12 @@ def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
         "options": options,
         "ensemble": gain(losses(ensemble)),
         "calibration": [
-            _calibration(in_units(each), task.target[new], task.classes)
+            _calibration(fitting.rows.in_units(each), task.target[new], task.classes)
             for each in (outputs[0, new], blended)
         ],
     }
     mixes = {name: own.tolist() for name, (own, _) in alone.items()} | {BEST: weights.tolist()}
-    rows, kept = fitting.rows, [each.of_fold(-1) for each in fitted]
-    return Blend(rows.basis, rows.alignment, probe, units, kept, mixes), found
+    return _blend(fitting.rows, probe, fitted, mixes), found
 
 
 def fall_in_loss(
@@ -178,16 +172,8 @@ def fall_in_loss(
 
 
 def _calibration(outputs: Tensor, target: Tensor, classes: bool) -> list[ReliabilityBin]:
-    """In bins of equal size, what the model states of its likeliest class or first number."""
-    place = (
-        outputs.argmax(1, True) if classes else torch.zeros_like(outputs[:, :1], dtype=torch.long)
-    )
-    stated, observed = (each.gather(1, place)[:, 0].cpu() for each in (outputs, target))
-    return [
-        {
-            "stated": float(stated[rows].mean()),
-            "observed": float(observed[rows].mean()),
-            "rows": len(rows),
-        }
-        for rows in stated.argsort().tensor_split(_BINS)
-    ]
+    """What the model states of its likeliest class or first number."""
+    if not classes:
+        return reliability_bins(outputs[:, 0], target[:, 0], _BINS)
+    stated, likeliest = outputs.max(1, True)
+    return reliability_bins(stated[:, 0], target.gather(1, likeliest)[:, 0], _BINS)

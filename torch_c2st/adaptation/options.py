@@ -36,25 +36,18 @@ class Fitting:
     train: Tensor
     fold: Tensor
 
-    @classmethod
-    def of(cls, rows: Rows, target: Tensor, split: Split, labelled: Tensor) -> "Fitting":
-        train = torch.cat([split.train & labelled, labelled[None]]).float()
-        return cls(rows, target, train, split.owner)
-
     def held_out(self, correction: Correction) -> Tensor:
         """Each row's output from the fit that left its fold out."""
-        rows, places = self.rows, torch.arange(len(self.fold), device=self.fold.device)
-        return correction(rows)[self.fold, places]
+        places = torch.arange(len(self.fold), device=self.fold.device)
+        return correction(self.rows)[self.fold, places]
 
     def head(
         self, option: str, reads: Reads, weights: Tensor, variance: float, temperature: float
     ) -> Correction:
         """A penalised regression on the rows that have `weights`, on top of the tempered model."""
         used = weights > 0
-        design, offset = (
-            self.rows.features(reads)[used],
-            temperature * self.rows.offset(reads)[used],
-        )
+        design = self.rows.features(reads)[used]
+        offset = temperature * self.rows.offset(reads)[used]
         if not self.rows.classes:
             # A fresh head has Y's variance to explain, and a correction what the shift added. Both
             # are in units of the noise's.
@@ -66,15 +59,8 @@ class Fitting:
         if reads in ("x", "aligned x"):
             penalty[-1] = 1.0
         link = "softmax" if self.rows.classes else "gaussian"
-        beta = fit_folds(
-            design,
-            self.target[used],
-            (self.train * weights)[:, used],
-            penalty,
-            link,
-            _STEPS,
-            offset,
-        )
+        train = (self.train * weights)[:, used]
+        beta = fit_folds(design, self.target[used], train, penalty, link, _STEPS, offset)
         return Correction(option, reads, temperature, beta)
 
     @cached_property
@@ -92,18 +78,18 @@ class Fitting:
 
     def probe(self) -> Correction:
         """A model of the old rows, for a caller who has none."""
-        found = self.head(
-            "probe", "x", (~self.rows.new).float(), _FRESH * (1 if self.rows.classes else 4), 0.0
-        )
+        variance = _FRESH if self.rows.classes else 4 * _FRESH
+        found = self.head("probe", "x", (~self.rows.new).float(), variance, 0.0)
         found.beta[..., -1] = 0
         return found
 
-    def temperature(self, among: Tensor) -> float:
-        """The one under which the model fits the labels of these rows best."""
+    def temperature(self) -> float:
+        """The one under which the model fits the old rows' labels best."""
         if not self.rows.classes:
             return 1.0
-        scores = self.rows.offset("x")[among] * self.target.new_tensor(_TEMPERATURES)[:, None, None]
-        return _TEMPERATURES[int((scores.log_softmax(2) * self.target[among]).sum((1, 2)).argmax())]
+        old = ~self.rows.new
+        scores = self.rows.offset("x")[old] * self.target.new_tensor(_TEMPERATURES)[:, None, None]
+        return _TEMPERATURES[int((scores.log_softmax(2) * self.target[old]).sum((1, 2)).argmax())]
 
     def aligned(self) -> Correction:
         """The model cannot be run again, so a regression of f on X says how it would move."""
@@ -133,32 +119,28 @@ class Fitting:
 
 def without_new_labels(fitting: Fitting) -> Iterator[Correction]:
     """The first is the model as it is."""
-    old = ~fitting.rows.new
+    tempered = fitting.temperature()
     yield fitting.constant(NOTHING, torch.zeros_like(fitting.target[0]))
     yield fitting.aligned()
-    yield fitting.head(
-        "importance weights", "x", fitting.importance(), _CORRECTING, fitting.temperature(old)
-    )
+    yield fitting.head("importance weights", "x", fitting.importance(), _CORRECTING, tempered)
 
 
 def with_new_labels(fitting: Fitting) -> Iterator[Correction]:
     rows = fitting.rows
-    old, new, pooled = (~rows.new).float(), rows.new.float(), torch.ones_like(rows.new).float()
-    tempered = fitting.temperature(~rows.new)
+    old, new = (~rows.new).float(), rows.new.float()
+    tempered, width = fitting.temperature(), fitting.target.shape[1]
     if rows.classes:
         yield fitting.class_weights()
-    if fitting.target.shape[1] <= _MOST_RECALIBRATED:
+    if width <= _MOST_RECALIBRATED:
         # A model that has become unreliable needs less trust, as well as new intercepts.
         for variance, trust in zip(_RECALIBRATING, (1.0, 0.5), strict=True):
             trust = tempered * trust if rows.classes else 1.0
-            yield fitting.head(
-                "recalibrate", "outputs", new, variance * fitting.target.shape[1], trust
-            )
+            yield fitting.head("recalibrate", "outputs", new, variance * width, trust)
     else:
         yield fitting.head("recalibrate", "nothing", new, 1.0, tempered)
     yield fitting.head(ENSEMBLE, "x", old, _FRESH, 0.0)
-    yield fitting.head("pooled rows", "x", pooled, _FRESH, 0.0)
-    yield fitting.head("pooled rows", "x", pooled, _CORRECTING, tempered)
-    yield fitting.head("pooled rows", "aligned x", pooled, _FRESH, 0.0)
+    yield fitting.head("pooled rows", "x", old + new, _FRESH, 0.0)
+    yield fitting.head("pooled rows", "x", old + new, _CORRECTING, tempered)
+    yield fitting.head("pooled rows", "aligned x", old + new, _FRESH, 0.0)
     yield fitting.head("new rows", "x", new, _FRESH, 0.0)
     yield fitting.head("new rows", "x", new, 4 * _CORRECTING, tempered)

@@ -14,6 +14,7 @@ from torch_c2st.adaptation.frozen import BEST
 from torch_c2st.adaptation.retraining import Predict
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
+from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.later import read_later
 from torch_c2st.data.outputs import Outputs, read_guess
@@ -61,10 +62,11 @@ class Remedy(Presentable, nn.Module):
         reading: Reading | None = None,
         encoder: KeptEncoder | None = None,
         retrained: Predict | None = None,
+        report: ShiftReport | None = None,
     ) -> None:
         super().__init__()
         self._findings, self.blend, self._reading = findings, blend, reading
-        self.report: ShiftReport | None = None
+        self.report = report
         self._encoder = encoder or KeptEncoder(None)
         # In a tuple, so that the caller's own module is neither moved nor saved with this one.
         self._retrained = (retrained,)
@@ -107,10 +109,10 @@ class Remedy(Presentable, nn.Module):
         # A row must get an answer, so one with a missing value rests on its other columns.
         missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
         with analysis_mode():
-            later = read_later(x, self._reading.schema, self._encoder.loaded, missing, like.device)
-            values, guess, given = later.values.to(like), None, None
+            group, guess, given = Group.read(x, None, self._encoder.loaded), None, None
+            values, _ = read_later(group, self._reading.schema, missing, like)
             if predictions is not None:
-                guess = read_guess(later.group.aligned(predictions, "predictions"), "predictions")
+                guess = read_guess(group.aligned(predictions, "predictions"), "predictions")
                 guess.require_rows(len(values), "predictions")
                 require(
                     not guess.incomplete.any(),

@@ -1,7 +1,7 @@
 """Compare ways to retrain the caller's own model, on new rows that none of them trained on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch_c2st.data.outputs import CLASS_LOSSES, Outputs, model_losses, read_gu
 from torch_c2st.data.rows import concatenate, take_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.table import Table
-from torch_c2st.errors import blamed_on, listing, require
+from torch_c2st.errors import blamed_on, require
 from torch_c2st.findings import Measured, Option
 from torch_c2st.progress import track
 from torch_c2st.runtime import global_rng_restored
@@ -61,12 +61,6 @@ class Trainer:
         chosen = zip(self.groups, (recipe.old, recipe.new), strict=True)
         return concatenate([take_rows(group[role], rows) for group, rows in chosen])
 
-    @property
-    def columns(self) -> list[Any] | None:
-        """X's, if it is a frame."""
-        x = self.groups[0][0]
-        return list(getattr(x, "column_names", x.columns)) if hasattr(x, "columns") else None
-
     def predictions(self, predict: Predict, rows: np.ndarray) -> Table:
         """At these rows of group 2."""
         with (
@@ -84,13 +78,9 @@ class Trainer:
         return guess
 
 
-def _in_order(predict: Predict, columns: list[Any] | None, x: Any) -> Any:
-    """Later rows reach the user's model with their columns in the order that it trained on."""
-    if columns is None or not hasattr(x, "columns"):
-        return predict(x)
-    lacking = [name for name in columns if name not in getattr(x, "column_names", x.columns)]
-    require(not lacking, f"x lacks {listing(lacking)}. Pass the columns that adapt was given.")
-    return predict(x[columns] if hasattr(x, "iloc") else x.select(columns))
+def _in_form(predict: Predict, no_rows: Any, x: Any) -> Any:
+    """Later rows reach the user's model in the form and column order that it trained on."""
+    return predict(concatenate([no_rows, x]))
 
 
 def places(sample: Sample, marks: Tensor, group: int) -> np.ndarray:
@@ -114,26 +104,24 @@ def compare(
     train: Trainer,
     baseline: Predict,
     recipes: dict[str, Recipe],
-    finals: dict[str, Recipe],
     sample: Sample,
     held: Tensor,
     loss: str,
     alpha: float,
 ) -> tuple[Predict, Measured]:
-    """Score `recipes` on the rows that `held` marks. A winner in `finals` is trained again so.
+    """Score `recipes` on the rows that `held` marks. A winner with new rows then gets those too.
 
     `baseline` is the model of the old rows, which has been trained already. The intervals hold
     together, by Bonferroni's inequality, so the winner's allows for its winning.
     """
     rows, dependence = places(sample, held, 1), sample.dependence[held].cpu()
-    best, losses = None, dict[str, Tensor]()
+    losses, winner, best = dict[str, Tensor](), OLD, baseline
     for name, recipe in track(recipes.items(), "retraining"):
         predict = baseline if name == OLD else train(recipe)
         losses[name] = _losses(train.predictions(predict, rows), loss, recipe, sample, held)
-        if best is None or losses[name].mean() < losses[best[0]].mean():
-            best = name, predict
-    assert best is not None
-    (winner, predict), level = best, alpha / (len(recipes) - 1)
+        if losses[name].mean() < losses[winner].mean():
+            winner, best = name, predict
+    level = alpha / (len(recipes) - 1)
     options: list[Option] = [
         {
             "name": name,
@@ -143,10 +131,9 @@ def compare(
         }
         for name, each in losses.items()
     ]
-    predict = train(finals[winner]) if winner in finals else predict
-    gain = next(each["gain"] for each in options if each["name"] == winner)
-    return partial(_in_order, predict, train.columns), {
-        "gain": gain,
-        "options": options,
-        "fits": len(recipes) + (winner in finals),
-    }
+    recipe, fits = recipes[winner], len(recipes)
+    if len(recipe.new):
+        best, fits = train(replace(recipe, new=np.union1d(recipe.new, rows))), fits + 1
+    gain = options[list(recipes).index(winner)]["gain"]
+    no_rows = take_rows(train.groups[0][0], rows[:0])
+    return partial(_in_form, best, no_rows), {"gain": gain, "options": options, "fits": fits}

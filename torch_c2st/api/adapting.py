@@ -31,7 +31,7 @@ from torch_c2st.data.outputs import (
 )
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import Sample, choose_device, prepare
-from torch_c2st.data.splits import cross_split
+from torch_c2st.data.splits import cross_split, position_in_group
 from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
@@ -122,14 +122,12 @@ def adapt(
             # What the model returns says more of plain numbers than X does.
             sample, rng = read(hints=Hints(outputs=outputs))
         call = _Call.of(sample, rng, loss, float(alpha), recorded(options))
-        report, recipes, finals, held = _ways_to_retrain(call)
+        report, recipes, held = _ways_to_retrain(call)
     with showing(progress):
         predict, found = retraining.compare(
-            train, baseline, recipes, finals, call.sample, held, call.loss, call.alpha
+            train, baseline, recipes, call.sample, held, call.loss, call.alpha
         )
-    remedy = Remedy(call.findings(found, "retrained", report), retrained=predict)
-    remedy.report = report
-    return remedy
+    return Remedy(call.findings(found, "retrained", report), retrained=predict, report=report)
 
 
 def load_remedy(path: FilePath, *, device: Device = None, x_encoder: EncoderSpec = None) -> Remedy:
@@ -150,10 +148,6 @@ def _check_arguments(data: tuple[Any, ...], predictions: Any, fit: Any, loss: An
         not any(map(is_stream, data)),
         "adapt pairs rows with their predictions, so it takes no dataset or loader. Pass tensors, "
         "arrays or frames.",
-    )
-    require(
-        predictions is None or (isinstance(predictions, tuple | list) and len(predictions) == 2),
-        "predictions must be (p1, p2): the model's probabilities or numbers for each group.",
     )
     if loss is not None:
         require_choice("loss", loss, LOSS_NAMES)
@@ -229,13 +223,7 @@ class _Call:
             lambda row, _: Example(row),
         )
 
-    def findings(
-        self,
-        found: Measured,
-        model: str,
-        report: ShiftReport | None,
-        outputs: Outputs | None = None,
-    ) -> RemedyData:
+    def findings(self, found: Measured, model: str, report: ShiftReport | None) -> RemedyData:
         relabelled = report is not None and report.mechanism == "labels"
         return {
             "format_version": formats.VERSIONS["remedy"],
@@ -243,7 +231,7 @@ class _Call:
             **found,
             "model": model,
             "loss": LOSS_NAMES[self.loss],
-            "classes": (outputs or self.sample.target).classes if self.classes else [],
+            "classes": self.sample.target.classes if self.classes else [],
             "mechanism": report.mechanism if report else "unknown",
             "suspects": report.suspects[:_SUSPECTS] if report and relabelled else [],
             "alpha": self.alpha,
@@ -271,7 +259,7 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
             argument, guess, _ = sample.predicted(k)
             predicted[sample.group == k] = outputs.read(guess, argument).to(target)
     most = max(MIN_ROWS, min(_MOST_ROWS, _MOST_VALUES // target.shape[1]) // 2)
-    used = torch.where(new, new.cumsum(0), (~new).cumsum(0)) <= most
+    used = position_in_group(new) < most
     task = frozen.Task(
         values[used],
         len(x.numeric_names),
@@ -287,12 +275,11 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
     else:
         report = None
         blend, found = frozen.offered(task, *_estimated_class_weights(task, call), call.rng)
-    findings = call.findings(found, "frozen" if sample.predictions else "probe", report, outputs)
+    findings = call.findings(found, "frozen" if sample.predictions else "probe", report)
+    findings["classes"] = outputs.classes
     findings["diagnostics"]["rows"] = [int((~task.new).sum()), int(task.new.sum())]
     encoder = KeptEncoder(x_encoder).fitted_on(sample.probe)
-    remedy = Remedy(findings, blend, Reading(x.schema, outputs), encoder)
-    remedy.report = report
-    return remedy
+    return Remedy(findings, blend, Reading(x.schema, outputs), encoder, report=report)
 
 
 def _estimated_class_weights(task: frozen.Task, call: _Call) -> tuple[Tensor | None, bool]:
@@ -313,10 +300,8 @@ def _estimated_class_weights(task: frozen.Task, call: _Call) -> tuple[Tensor | N
     return task.target.new_tensor(weights), moved and not found.warnings
 
 
-def _ways_to_retrain(
-    call: _Call,
-) -> tuple[ShiftReport, dict[str, Recipe], dict[str, Recipe], Tensor]:
-    """A diagnosis without the held-out rows, and what `retraining.compare` takes.
+def _ways_to_retrain(call: _Call) -> tuple[ShiftReport, dict[str, Recipe], Tensor]:
+    """A diagnosis without the held-out rows, the recipes, and the marks of those rows.
 
     Weights are tried only if X moved, and leaving out the suspects only if labels changed.
     """
@@ -324,27 +309,20 @@ def _ways_to_retrain(
     held = sample.second & (cross_split(sample.second, _HELD_OUT_EVERY, sample.blocks).owner == 0)
     seen = sample[~held]
     report, none = call.diagnosis(seen), np.zeros(0, int)
-
-    old, test = places(sample, ~sample.second, 0), places(sample, held, 1)
-    new = places(sample, sample.second & ~held, 1)
-    recipes = {OLD: Recipe(np.sort(old), none)}
+    shuffled = places(sample, ~sample.second, 0)
+    old, new = np.sort(shuffled), np.sort(places(seen, seen.second, 1))
+    recipes = {OLD: Recipe(old, none)}
     if report.covariate.reject:
-        logit = Fitter.of(seen, frozen.FOLDS, call.rng)(seen.z[:, None], "ratio").held_out[
-            ~seen.second, 0
-        ]
+        ratio = Fitter.of(seen, frozen.FOLDS, call.rng)(seen.z[:, None], "ratio")
+        logit = ratio.held_out[~seen.second, 0]
         weights = (logit.softmax(0) * len(logit)).clamp(max=_HEAVIEST).cpu().numpy()
-        recipes["reweighted"] = Recipe(np.sort(old), none, weights[old.argsort()] / weights.mean())
-    old, new = np.sort(old), np.sort(new)
-    pooled = {"pooled rows": Recipe(old, new), "new rows": Recipe(none, new)}
+        recipes["reweighted"] = Recipe(old, none, weights[shuffled.argsort()] / weights.mean())
+    recipes |= {"pooled rows": Recipe(old, new), "new rows": Recipe(none, new)}
     if call.classes and report.mechanism == "labels" and report.rankings:
         group = report.context.get("wrong_group", 2)
         table = report.suspect_table(group)
         # A score is a chance of being wrong, so their sum is the number of wrong rows.
         wrong = table.row[: round(table.score.sum())].to_numpy()
-        kept = [
-            np.setdiff1d(each, wrong) if k == group else each
-            for k, each in enumerate((old, new), 1)
-        ]
-        pooled["without the suspects"] = Recipe(kept[0], kept[1])
-    finals = {name: replace(each, new=np.union1d(each.new, test)) for name, each in pooled.items()}
-    return report, recipes | pooled, finals, held
+        kept = (np.setdiff1d(old, wrong), new) if group == 1 else (old, np.setdiff1d(new, wrong))
+        recipes["without the suspects"] = Recipe(*kept)
+    return report, recipes, held

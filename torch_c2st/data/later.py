@@ -8,27 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.encoders.encoder import Encoder
 from torch_c2st.data.features import Features
 from torch_c2st.data.groups import Group
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.schema import Schema
 
 
-@dataclass(frozen=True)
-class LaterX:
-    """`values` are as in `Features.bounded`, and `dropped` marks what missing="drop" leaves out."""
-
-    group: Group
-    values: Tensor
-    dropped: np.ndarray
-
-
-def read_later(
-    x: Any, schema: Schema, encoder: Encoder | None, missing: str, device: torch.device
-) -> LaterX:
-    """For a model that was kept, such as a ratio or a remedy."""
-    group = Group.read(x, None, encoder)
+def read_later(group: Group, schema: Schema, missing: str, like: Tensor) -> tuple[Tensor, Tensor]:
+    """For a model that was kept: X as in `Features.bounded`, and the rows that `missing` drops."""
     table = schema.table(group.x, "x", missing)
     dropped = table.incomplete & (missing == "drop")
     if (schema.unfamiliar(table) & ~dropped).any():
@@ -38,7 +25,8 @@ def read_later(
             "rest on their other columns.",
             stacklevel=3,
         )
-    return LaterX(group, Features.read(table, schema, device).bounded(), dropped)
+    values = Features.read(table, schema, like.device).bounded().to(like)
+    return values, torch.from_numpy(dropped).to(like.device)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from torch_c2st.data.tables.matching import aligned, argument_names
 from torch_c2st.data.tables.table import Table, are_probabilities, as_pandas, to_table
 from torch_c2st.data.target import Target
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.findings import Label
+from torch_c2st.findings import Label, ReliabilityBin
 from torch_c2st.functional.transforms import normal_scores
 
 LossName = Literal["error", "log", "squared", "absolute"]
@@ -167,6 +167,19 @@ def row_losses(loss: str, values: Tensor, truth: Tensor) -> Tensor:
     if loss == "log":
         return -values.gather(-1, truth[:, None])[:, 0].clamp(min=_LEAST_PROBABILITY).log()
     return (values - truth).abs().pow(2 if loss == "squared" else 1).mean(-1)
+
+
+def reliability_bins(stated: Tensor, observed: Tensor, count: int) -> list[ReliabilityBin]:
+    """In bins of equal size, the means of what a model stated and of what came."""
+    stated, observed = stated.cpu(), observed.cpu().float()
+    return [
+        {
+            "stated": float(stated[rows].mean()),
+            "observed": float(observed[rows].mean()),
+            "rows": len(rows),
+        }
+        for rows in stated.argsort().tensor_split(min(count, len(stated)))
+    ]
 
 
 def model_losses(

@@ -11,6 +11,7 @@ from torch_c2st.checks.overlap import judge_weights
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.features import Features
+from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.later import read_later
 from torch_c2st.data.sample import Sample
@@ -77,9 +78,10 @@ class FittedRatio(nn.Module):
     def forward(self, x: Data) -> Tensor:
         missing, like = self.settings["missing"], self.members.offset
         with analysis_mode():
-            rows = read_later(x, self.schema, self._encoder.loaded, missing, like.device)
-            weights = self._tempered(self._log_ratios(rows.values.to(like)).mean(0)).exp()
-        return weights.masked_fill(torch.from_numpy(rows.dropped).to(like.device), 0)
+            group = Group.read(x, None, self._encoder.loaded)
+            values, dropped = read_later(group, self.schema, missing, like)
+            weights = self._tempered(self._log_ratios(values).mean(0)).exp()
+        return weights.masked_fill(dropped, 0)
 
     def _log_ratios(self, values: Tensor) -> Tensor:
         with torch.no_grad():
