@@ -143,7 +143,7 @@ def _between(x: Features, column: str, low: float | None, high: float | None) ->
         label = column if low is None else f"{column} > {write(low)}"
     else:
         label = ("" if low is None else f"{write(low)} < ") + f"{column} <= {write(high)}"
-    return Subgroup(column, f"{label} UTC" if column in x.schema.zoned else label, rows)
+    return Subgroup(column, f"{label} UTC" if x.schema.dates.get(column) else label, rows)
 
 
 def _date_text(days: float) -> str:

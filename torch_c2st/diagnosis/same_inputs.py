@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_c2st.checks.exchangeability import copied_answers, doubt_draws
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
+from torch_c2st.data.outputs import reliability_bins
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.cause import decide
@@ -119,14 +120,7 @@ def _reliability(paired: Paired, drawn: Drawn) -> list[ReliabilityBin]:
     stated, likeliest = drawn.probabilities[paired.ids].max(1)
     rows_and_classes = zip(paired.ids, likeliest.tolist(), strict=True)
     came = stated.new_tensor([drawn.observed[r] == drawn.classes[k] for r, k in rows_and_classes])
-    return [
-        {
-            "stated": float(stated[rows].mean()),
-            "observed": float(came[rows].mean()),
-            "rows": len(rows),
-        }
-        for rows in stated.argsort().tensor_split(min(_BINS, len(stated)))
-    ]
+    return reliability_bins(stated, came, _BINS)
 
 
 def _rank_histograms(paired: Paired, answers: Answers, rng: Rng) -> dict[str, list[int]]:
