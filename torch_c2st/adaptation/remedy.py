@@ -14,9 +14,9 @@ from torch_c2st.adaptation.frozen import BEST
 from torch_c2st.adaptation.retraining import Predict
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
+from torch_c2st.data.features import read_later
 from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.later import read_later
 from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.schema import Schema
 from torch_c2st.diagnosis.report import ShiftReport
@@ -110,20 +110,20 @@ class Remedy(Presentable, nn.Module):
         missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
         with analysis_mode():
             group, guess, given = Group.read(x, None, self._encoder.loaded), None, None
-            values, _ = read_later(group, self._reading.schema, missing, like)
+            values, _ = read_later(group.x, self._reading.schema, missing, like)
             if predictions is not None:
                 guess = read_guess(group.aligned(predictions, "predictions"), "predictions")
-                guess.require_rows(len(values), "predictions")
+                guess.require_rows(len(values))
                 require(
                     not guess.incomplete.any(),
                     f"Row {guess.incomplete.argmax()} of predictions is not finite. Mend it.",
                 )
-                given = outputs.read(guess, "predictions").to(like)
+                given = outputs.read(guess).to(like)
             parts = [
                 self.blend(values[rows], None if given is None else given[rows], option or BEST)
                 for rows in chunks(len(values), _BATCH_ROWS)
             ]
-        return outputs.as_given(torch.cat(parts), guess, "predictions")
+        return outputs.as_given(torch.cat(parts), guess)
 
     def renumber(self, rows: Sequence[int], reference: Sequence[int]) -> None:
         """Call row i `rows[i]` among the new rows, and `reference[i]` among the old."""

@@ -23,7 +23,6 @@ from torch_c2st.runtime import global_rng_restored
 Predict = Callable[[Any], Any]
 Fit = Callable[[Any, Any, Any], Predict]
 OLD = "old rows"
-_PREDICTIONS = "what fit's function returns"
 _CURE = "It must take rows of X, and return numbers, labels or probabilities."
 
 
@@ -69,7 +68,7 @@ class Trainer:
             blamed_on("fit's function failed", _CURE),
         ):
             found = predict(self._joined(0, Recipe(rows[:0], rows)))
-            guess = read_guess(found, _PREDICTIONS)
+            guess = read_guess(found, "what fit's function returns")
         require(
             len(guess) == len(rows),
             f"fit's function gave {len(guess)} rows for {len(rows)}. {_CURE}",
@@ -95,9 +94,9 @@ def _losses(guess: Table, loss: str, recipe: Recipe, sample: Sample, held: Tenso
         # Some libraries give a column only to each class that they trained on.
         trained = sample.origin.new_tensor(np.r_[recipe.old, sample.given[0] + recipe.new])
         codes = target.codes(sample.y)[torch.isin(sample.origin, trained)].unique().tolist()
-        orders = possible_orders(guess, target, {target.keys[k] for k in codes}, _PREDICTIONS)
+        orders = possible_orders(guess, target, {target.keys[k] for k in codes})
         outputs = Outputs.with_columns(next(iter(orders.values())), guess, target)
-    return model_losses(loss, [(_PREDICTIONS, guess, sample.y[held])], [], outputs)[0].float()
+    return model_losses(loss, [(guess, sample.y[held])], [], outputs)[0].float()
 
 
 def compare(

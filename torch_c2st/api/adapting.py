@@ -246,9 +246,9 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
     x = sample.x.to_keep()
     values = x.bounded()
     require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
-    argument, guess, y = sample.predicted(0) if sample.predictions else ("", None, sample.y)
+    guess, y = sample.predicted(0) if sample.predictions else (None, sample.y)
     if call.classes:
-        outputs = Outputs.of_classes(guess, y, argument, call.notes)
+        outputs = Outputs.of_classes(guess, y, call.notes)
         target = one_hot(outputs.truth(sample.y), len(outputs.classes))
     else:
         outputs, target = Outputs.of_numbers(guess, y), sample.y.original.float()
@@ -256,8 +256,7 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
     if sample.predictions:
         predicted = torch.empty_like(target)
         for k in range(2):
-            argument, guess, _ = sample.predicted(k)
-            predicted[sample.group == k] = outputs.read(guess, argument).to(target)
+            predicted[sample.group == k] = outputs.read(sample.predicted(k)[0]).to(target)
     most = max(MIN_ROWS, min(_MOST_ROWS, _MOST_VALUES // target.shape[1]) // 2)
     used = position_in_group(new) < most
     task = frozen.Task(

@@ -9,13 +9,13 @@ import torch
 from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
 from torch_c2st.data.drawing import draw
 from torch_c2st.data.encoders.encoder import EncoderSpec
+from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.inputs import Values
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import Types, check_types
-from torch_c2st.data.tables.table import require_same_order, row_labels
 from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.errors import require, require_count
 from torch_c2st.result import Result
@@ -92,7 +92,7 @@ def model_test(
         drawn = draw(x, y, model, draws, batch_size, row_axis, missing, Rng(int(seed)).branch())
         of_y: Options = options | {
             "x_encoder": None,
-            "types": {"y": "category"} if drawn.classes else _of_role(types, y, "y"),
+            "types": _of_role(types, y, "y") if drawn.likeliest is None else {"y": "category"},
         }
         groups = [(None, drawn.draws), (None, drawn.observed)]
         units = None if clusters is None else (np.tile(clusters, drawn.count), clusters)

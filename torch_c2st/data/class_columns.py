@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import product, takewhile
 
 import numpy as np
 import scipy
@@ -18,19 +18,14 @@ _MOST_CLASSES = 2048
 
 
 def match_columns(
-    guess: Table,
-    top: np.ndarray,
-    labels: np.ndarray,
-    target: Target,
-    argument: str,
-    notes: list[str],
+    guess: Table, top: np.ndarray, labels: np.ndarray, target: Target, notes: list[str]
 ) -> list[str]:
     """The key of each column's class. `top` is each row's largest column, and `labels` its key.
 
     Names decide, or else a dataset's numbering. Otherwise the likeliest of the usual orders is
     taken, unless another gets far more rows right.
     """
-    orders = possible_orders(guess, target, set(labels), argument)
+    orders = possible_orders(guess, target, set(labels))
     hits = {how: np.array(order, object)[top] == labels for how, order in orders.items()}
     how, best = next(iter(orders)), max(orders, key=lambda how: hits[how].sum())
     if _fits_far_better(hits[best], hits[how]):
@@ -40,13 +35,11 @@ def match_columns(
             "To be sure, pass a frame with a column named for each class."
         )
         how = best
-    notes += doubt_order(np.array(orders[how], object)[top], labels, argument.rstrip("1"))
+    notes += doubt_order(np.array(orders[how], object)[top], labels, guess.argument.rstrip("1"))
     return orders[how]
 
 
-def possible_orders(
-    guess: Table, target: Target, held: set[str], argument: str
-) -> dict[str, list[str]]:
+def possible_orders(guess: Table, target: Target, held: set[str]) -> dict[str, list[str]]:
     """Each way in which the columns may stand for the classes, the likeliest first.
 
     Only the classes that the model's own rows `held` are sure to have a column.
@@ -71,8 +64,8 @@ def possible_orders(
     orders = orders or _usual_orders(width, old, target.declared)
     require(
         bool(orders),
-        f"{argument} has {len(guess.names)} columns, and Y has the classes {listing(everyone)}. "
-        "Pass a frame with a column named for each class.",
+        f"{guess.argument} has {len(guess.names)} columns, and Y has the classes "
+        f"{listing(everyone)}. Pass a frame with a column named for each class.",
     )
     return orders
 
@@ -98,13 +91,10 @@ def by_name(names: Sequence[str], classes: Sequence[str]) -> list[str] | None:
     front, back = map(_shared_start, (names, [name[::-1] for name in names]))
     for spell in (level_key, _loosely):
         wanted = {spell(key): key for key in classes}
-        for start, end in ((a, b) for a in range(front + 1) for b in range(back + 1)):
+        for start, end in product(range(front + 1), range(back + 1)):
             found = [spell(name[start : len(name) - end]) for name in names]
-            if (
-                len(wanted) == len(classes)
-                and set(wanted) <= set(found)
-                and len(set(found)) == len(found)
-            ):
+            distinct = len(wanted) == len(classes) and len(set(found)) == len(found)
+            if distinct and set(wanted) <= set(found):
                 return [wanted.get(each, each) for each in found]
     return None
 

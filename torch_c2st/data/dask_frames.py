@@ -3,13 +3,15 @@
 import pickle
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.partitions import StoredGroup, Sums, added, rows_by_part
-from torch_c2st.data.tables.table import require_same_order, row_labels, to_table
+from torch_c2st.data.tables.table import to_table
 from torch_c2st.errors import require
 from torch_c2st.runtime import chunks
 
@@ -139,7 +141,8 @@ def _take(arguments: dict[str, Any], number: int, rows: np.ndarray, missing: str
     for name, each in taken.items():
         # Here a missing value can still be named by its own row.
         if missing == "raise" and each.isna().to_numpy().any():
-            to_table(arguments[name], name).require_complete(f"{name}, in partition {number},")
+            table = to_table(arguments[name], name)
+            replace(table, argument=f"{name}, in partition {number},").require_complete()
     return taken
 
 

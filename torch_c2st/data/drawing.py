@@ -18,7 +18,7 @@ from torch_c2st.data.labels import Hints, read_labels
 from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.boxes import as_list
-from torch_c2st.data.tables.forms import PADDING
+from torch_c2st.data.tables.forms import PADDING, as_numpy
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.table import are_probabilities, as_pandas
 from torch_c2st.errors import InputError, blamed_on, require
@@ -36,18 +36,17 @@ _ROUNDING = 6e-8
 class Drawn:
     """`draws` has `count` runs of one Y for each row. `observed` is Y in the same form.
 
-    `likelihood` is the model's log-density of the draws and then of Y, and `probabilities` its
-    probabilities of the `classes`, where it gives those. `rarest` is the row whose outcome it found
-    least likely, with a bound on the chance of any outcome so unlikely. The `unlabelled` rows
-    hold some class in `observed`, and are to be left out.
+    `likelihood` is the model's log-density of the draws and then of Y. Of a model of classes,
+    `likeliest` has each row's largest probability, and whether that class came. `rarest` is the
+    row whose outcome it found least likely, with a bound on the chance of any outcome so unlikely.
+    The `unlabelled` rows hold some class in `observed`, and are to be left out.
     """
 
     draws: Any
     observed: Any
     count: int
     likelihood: Tensor | None = None
-    probabilities: Tensor | None = None
-    classes: list[Any] | None = None
+    likeliest: Tensor | None = None
     notes: tuple[str, ...] = ()
     rarest: tuple[int, float] | None = None
     unlabelled: tuple[int, ...] = ()
@@ -136,9 +135,7 @@ def _is_finite(values: Any) -> Tensor:
     """Of each row."""
     import pandas as pd
 
-    if isinstance(values, Tensor):
-        return values.isfinite().reshape(len(values), -1).all(1).cpu()
-    cells = _as_array(values)
+    cells = as_numpy(values) if isinstance(values, Tensor) else _as_array(values)
     sound = np.isfinite(cells) if cells.dtype.kind == "f" else ~pd.isna(cells)
     return torch.from_numpy(sound.reshape(len(cells), -1).all(1))
 
@@ -276,7 +273,7 @@ def _of_probabilities(
 ) -> Drawn:
     """With `from_0`, column k is known to be class k."""
     guess, notes, rows = read_guess(model, "model"), list[str](), row_count(y)
-    group = Group.read(np.zeros(rows), y, labelled=True)
+    group = Group(None, None).with_y(y)
     labels = read_labels(
         [group], None, [np.ones(rows, int)], None, Hints("classes", guess), missing, notes
     )
@@ -289,8 +286,8 @@ def _of_probabilities(
         keys = [str(k) for k in range(len(guess.names))]
         outputs = Outputs.with_columns(keys, guess, classes.schema.target)
     else:
-        outputs = Outputs.of_classes(guess[known], classes, "model", notes)
-    values = outputs.read(guess, "model")
+        outputs = Outputs.of_classes(guess[known], classes, notes)
+    values = outputs.read(guess)
     probabilities = (values / values.sum(1, keepdim=True)).float()
     draws = torch.multinomial(probabilities, count, replacement=True).T
     observed = torch.zeros_like(draws[0])
@@ -303,8 +300,7 @@ def _of_probabilities(
         np.where(table.incomplete & ~unlabelled, np.array(None), names[observed.numpy()]),
         count,
         likelihood.clamp(min=1e-30).log().flatten(),
-        probabilities,
-        names.tolist(),
+        torch.stack([probabilities.amax(1), probabilities.argmax(1) == observed]),
         tuple(notes),
         (int(known[row]), chance),
         tuple(np.flatnonzero(unlabelled).tolist()),

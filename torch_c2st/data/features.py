@@ -1,5 +1,6 @@
 """Checked columns, as the learners and methods see them."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -239,6 +240,21 @@ class Features:
         for name, cells in table.categories.items():
             frame[name] = pd.Series(cells).infer_objects()
         return frame[table.names]
+
+
+def read_later(x: Any, schema: Schema, missing: str, like: Tensor) -> tuple[Tensor, Tensor]:
+    """For a model that was kept: X as in `Features.bounded`, and the rows that `missing` drops."""
+    table = schema.table(x, "x", missing)
+    dropped = table.incomplete & (missing == "drop")
+    if (schema.unfamiliar(table) & ~dropped).any():
+        # No count in the text, so that Python shows it once and not for every batch.
+        warnings.warn(
+            "Some rows have a level or a missing value that this was not fitted on. Their answers "
+            "rest on their other columns.",
+            stacklevel=3,
+        )
+    values = Features.read(table, schema, like.device).bounded().to(like)
+    return values, torch.from_numpy(dropped).to(like.device)
 
 
 def one_hot(codes: Tensor, count: int) -> Tensor:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 from torch_c2st.data.batches import Columns, pick_columns
 from torch_c2st.data.datasets import class_names, is_hub_column
 from torch_c2st.data.encoders.encoder import Encoder
 from torch_c2st.data.loaders import Streamed, is_stream, read_stream
-from torch_c2st.data.tables.table import as_pandas, require_same_order, row_labels
+from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.errors import require
 
 
@@ -105,6 +106,34 @@ def each_group(groups: Sequence[Group], given: Any, argument: str) -> list[tuple
     )
     pairs = zip(groups, given, strict=True)
     return [(group, group.aligned(values, argument)) for group, values in pairs]
+
+
+def row_labels(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The pandas index of each argument, or part of one, that has an index."""
+    indexes = {}
+    for name, data in arguments.items():
+        if isinstance(data, Mapping):
+            indexes |= row_labels({f"{name}[{key!r}]": part for key, part in data.items()})
+        elif hasattr(data, "iloc"):
+            indexes[name] = data.index
+    return indexes
+
+
+def require_same_order(indexes: Mapping[str, Any]) -> None:
+    """Refuse indexes that hold the same row labels in different orders.
+
+    Either pairing may be the right one: a fresh Series of predictions for a shuffled frame is in
+    the frame's order, and a column of the frame from before the shuffle is not.
+    """
+    for (first, one), (name, other) in combinations(indexes.items(), 2):
+        if len(one) != len(other) or one.nlevels != other.nlevels or one.equals(other):
+            continue
+        require(
+            not (one.isin(other).all() and other.isin(one).all()),
+            f"{first} and {name} have the same index in different orders. To pair their rows by "
+            f"label, pass {name}.loc[{first}.index]. To pair them by position, pass "
+            f"{name}.set_axis({first}.index).",
+        )
 
 
 def _plain(data: Any) -> Any:

@@ -71,15 +71,14 @@ def read_labels(
     notes: list[str],
 ) -> Labels:
     """A row stands for as many rows as its `copies`, which may be none."""
-    names, numberings = [f"y{group.k}" for group in groups], [group.numbering for group in groups]
-    parts = [group.y for group in groups]
+    parts, numberings = [group.y for group in groups], [group.numbering for group in groups]
     form = Form.of(parts, "y", notes, types, hints.answers)
-    tables = matching.to_tables(parts, names, form)
-    for table, name, own in zip(tables, names, copies, strict=True):
-        table.require_rows(len(own), name)
+    tables = matching.to_tables(parts, [f"y{group.k}" for group in groups], form)
+    for table, own in zip(tables, copies, strict=True):
+        table.require_rows(len(own))
     if not (form.is_summary or (types or {}).get("y") == "number"):
         tables = matching.hard_labels(tables, notes)
-    tables, target, first = matching.aligned(tables, names), Target(), tables[0].names[0]
+    tables, target, first = matching.aligned(tables), Target(), tables[0].names[0]
     kinds, single = types_of("y", tables[0], types), len(tables[0].names) == 1
     batched = any(group.stream is not None for group in groups)
     if single and batched and all(table.whole for table in tables):

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torch_c2st.data import class_columns
 from torch_c2st.data.features import Features, one_hot
-from torch_c2st.data.schema import column_medians
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key
-from torch_c2st.data.tables.matching import aligned, argument_names
+from torch_c2st.data.tables.matching import aligned
 from torch_c2st.data.tables.table import Table, are_probabilities, as_pandas, to_table
 from torch_c2st.data.target import Target
 from torch_c2st.errors import InputError, listing, require
@@ -56,15 +55,13 @@ class Outputs:
         return cls([], list(names), len(columns), len(columns) == 1)
 
     @classmethod
-    def of_classes(
-        cls, guess: Table | None, y: Features, argument: str, notes: list[str]
-    ) -> "Outputs":
+    def of_classes(cls, guess: Table | None, y: Features, notes: list[str]) -> "Outputs":
         """`guess` and `y` are of group 1 alone, since later labels may really have changed."""
         target = y.schema.target
         if guess is None:
             return cls(target.classes, [], len(target.classes), False)
-        top = _scores(guess, argument).argmax(1).numpy()
-        keys = class_columns.match_columns(guess, top, _keys(y), target, argument, notes)
+        top = _scores(guess).argmax(1).numpy()
+        keys = class_columns.match_columns(guess, top, _keys(y), target, notes)
         return cls.with_columns(keys, guess, target)
 
     @classmethod
@@ -83,36 +80,34 @@ class Outputs:
         column = {level_key(label): j for j, label in enumerate(self.classes)}
         return y.codes.new_tensor([column[key] for key in target.keys])[target.codes(y)]
 
-    def read(self, guess: Table, argument: str, *, logits: bool = False) -> Tensor:
+    def read(self, guess: Table, *, logits: bool = False) -> Tensor:
         """In float64 on the CPU. With `logits`, any scores that rank the classes will do."""
         columns = 1 if self.flat else self.width
         what = f"Y's classes {listing(self.classes)}" if self.classes else "Y"
         require(
             len(guess.names) == columns,
-            f"{argument} must have {columns} column{'s' * (columns > 1)} to fit {what}, and has "
-            f"{listing(guess.names, 5)}. Pass one for each.",
+            f"{guess.argument} must have {columns} column{'s' * (columns > 1)} to fit {what}, and "
+            f"has {listing(guess.names, 5)}. Pass one for each.",
         )
-        guess = guess.in_order(self._order(guess, argument))
+        guess = guess.in_order(self._order(guess))
         if not self.classes:
-            return _numbers(guess, argument)
-        scores = _scores(guess, argument)
-        require(
-            logits or bool(are_probabilities(scores).all()),
-            f"{argument} {_NEEDS_PROBABILITIES}",
-        )
+            return _numbers(guess)
+        scores = _scores(guess)
+        if not (logits or are_probabilities(scores).all()):
+            raise InputError(f"{guess.argument} {_NEEDS_PROBABILITIES}")
         lacking = len(self.classes) - self.width
         return torch.nn.functional.pad(scores, (0, lacking), value=-torch.inf if logits else 0.0)
 
-    def as_given(self, values: Tensor, guess: Table | None, argument: str) -> Tensor:
+    def as_given(self, values: Tensor, guess: Table | None) -> Tensor:
         """Undo `read`. The columns of classes stay in the order of `classes`."""
         if self.flat and len(self.classes) <= 2:
             return values[:, -1]
         if guess is None or self.classes:
             return values
-        order = self._order(guess, argument)
+        order = self._order(guess)
         return values[:, [order.index(name) for name in guess.names]]
 
-    def _order(self, guess: Table, argument: str) -> list[str]:
+    def _order(self, guess: Table) -> list[str]:
         if self.flat or not guess.named:
             return guess.names
         if self.names and set(self.names) == set(guess.names):
@@ -122,7 +117,8 @@ class Outputs:
             return [guess.names[own.index(key)] for key in keys]
         lacking = [name for name in self.names if name not in guess.names]
         require(
-            not lacking, f"{argument} lacks {listing(lacking)}. Pass the same columns each time."
+            not lacking,
+            f"{guess.argument} lacks {listing(lacking)}. Pass the same columns each time.",
         )
         return guess.names
 
@@ -184,24 +180,24 @@ def reliability_bins(stated: Tensor, observed: Tensor, count: int) -> list[Relia
 
 def model_losses(
     loss: str,
-    groups: Sequence[tuple[str, Table, Features]],
+    groups: Sequence[tuple[Table, Features]],
     notes: list[str],
     outputs: Outputs | None = None,
 ) -> list[Tensor]:
-    """For each group's argument, predictions and Y, the rows' losses in float64 on the CPU."""
+    """For each group's predictions and Y, the rows' losses in float64 on the CPU."""
     losses = []
-    for k, (argument, guess, y) in enumerate(groups):
+    for k, (guess, y) in enumerate(groups):
         if loss not in CLASS_LOSSES:
             outputs = outputs or Outputs.of_numbers(guess, y)
             truth = y.as_numbers(f"loss={loss!r}").cpu().double()
-            losses.append(row_losses(loss, outputs.read(guess, argument), truth))
+            losses.append(row_losses(loss, outputs.read(guess), truth))
         elif loss == "error" and guess.holds_labels:
-            guessed, labels = _guessed_keys(guess, y.schema.target, argument), _keys(y)
+            guessed, labels = _guessed_keys(guess, y.schema.target), _keys(y)
             notes += class_columns.doubt_order(guessed, labels, "predictions") if k == 0 else []
             losses.append(torch.from_numpy(guessed != labels).double())
         else:
-            outputs = outputs or Outputs.of_classes(guess, y, argument, notes)
-            values = outputs.read(guess, argument, logits=loss == "error")
+            outputs = outputs or Outputs.of_classes(guess, y, notes)
+            values = outputs.read(guess, logits=loss == "error")
             losses.append(row_losses(loss, values, outputs.truth(y).cpu()))
     return losses
 
@@ -210,16 +206,12 @@ def adjusted_outputs(guesses: Sequence[Table], rows: Tensor) -> Tensor:
     """Some rows of the groups' predictions, as bounded columns to adjust for."""
     import pandas as pd
 
-    guesses = aligned(list(guesses), argument_names("predictions", len(guesses)))
+    guesses = aligned(guesses)
     if any(each.categories for each in guesses) and len(guesses[0].names) == 1:
         labels = Table.stacked([each.as_category() for each in guesses]).categories
         codes = torch.from_numpy(pd.factorize(*labels.values())[0])
         return one_hot(codes, min(int(codes.max()) + 1, _MOST_LABELS))[rows.cpu()]
-    values = torch.cat([each.numeric.cpu().double() for each in guesses])
-    sound = values.isfinite().all(1)
-    return as_adjusted_columns(values.where(sound[:, None], column_medians(values[sound])))[
-        rows.cpu()
-    ]
+    return as_adjusted_columns(Table.stacked(guesses)[rows].numeric.double())
 
 
 def as_adjusted_columns(values: Tensor) -> Tensor:
@@ -233,23 +225,23 @@ def as_adjusted_columns(values: Tensor) -> Tensor:
     return normal_scores(values).float()
 
 
-def _scores(guess: Table, argument: str) -> Tensor:
+def _scores(guess: Table) -> Tensor:
     """A column for each class. One column cannot rank two unless it is a probability."""
     values = guess.numeric.cpu().double()
     if values.shape[1] == 1:
         values = torch.cat([1 - values, values], 1)
     if guess.categories or (len(guess.names) == 1 and not are_probabilities(values).all()):
-        raise InputError(f"{argument} {_NEEDS_PROBABILITIES}")
+        raise InputError(f"{guess.argument} {_NEEDS_PROBABILITIES}")
     return values
 
 
-def _numbers(guess: Table, argument: str) -> Tensor:
+def _numbers(guess: Table) -> Tensor:
     try:
         for name, cells in guess.categories.items():
             guess = guess.with_column(name, cells.astype(float))
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{argument} holds classes, and Y is read as numbers. Pass numbers, or loss='error'."
+            f"{guess.argument} holds classes, and Y is numbers. Pass numbers, or loss='error'."
         ) from error
     return guess.numeric.cpu().double()
 
@@ -259,11 +251,11 @@ def _keys(y: Features) -> np.ndarray:
     return np.array(target.keys, object)[target.codes(y).cpu().numpy()]
 
 
-def _guessed_keys(guess: Table, target: Target, argument: str) -> np.ndarray:
+def _guessed_keys(guess: Table, target: Target) -> np.ndarray:
     codes, found = target.named(guess).factorized(guess.names[0])
     keys = [level_key(label) for label in found]
     require(
         bool(set(keys) & set(target.keys)),
-        f"{argument} holds none of Y's classes, {listing(target.keys)}. Use the same labels.",
+        f"{guess.argument} holds none of Y's classes, {listing(target.keys)}. Use those labels.",
     )
     return np.array(keys, object)[codes]

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.later import LaterRows
+from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.schema import Schema
 from torch_c2st.errors import require
 from torch_c2st.findings import without
 from torch_c2st.progress import track
@@ -139,7 +140,9 @@ class Stream(Partitioned):
 
     def sample(self, count: int) -> Sample:
         sample = self._read(rows_by_group(self.sizes, count))[0]
-        self._later = LaterRows.of(sample, self._missing)
+        self._later = partial(
+            _read_part, sample.x.schema, sample.y.schema, self._missing, sample.x.device
+        )
         self.width = max(self.width, len(sample.x.names))
         turn = torch.from_numpy(np.argsort(chosen_rows(self.sizes, count))).to(sample.origin)
         # What was dropped from the sample says little, so the callers count that in all rows.
@@ -159,8 +162,30 @@ class Stream(Partitioned):
         return self._prepare([(one["x"], one["y"]), (two["x"], two["y"])], **beside)
 
 
+def _read_part(
+    of_x: Schema,
+    of_y: Schema,
+    missing: str,
+    device: torch.device,
+    x: Any,
+    y: Any,
+    group: int,
+    where: str,
+) -> Sample:
+    """Further rows of one group. `where` follows the argument's name in an error."""
+    inputs = of_x.table(x, f"x{group + 1}{where}", missing)
+    labels = of_y.table(y, f"y{group + 1}{where}", missing)
+    lost = labels.incomplete | (inputs.incomplete & (missing == "drop"))
+    rows = np.flatnonzero(~lost)
+    if lost.any():
+        inputs, labels = inputs[rows], labels[rows]
+    origin = torch.from_numpy(rows).to(device)
+    read = Features.read(inputs, of_x, device), Features.read(labels, of_y, device)
+    return Sample(*read, torch.full_like(origin, group), origin, (len(lost),))
+
+
 def _sum_part(
-    later: LaterRows,
+    later: Callable[..., Sample],
     sums: Callable[[Sample], Sums],
     group: int,
     width: int,
@@ -169,6 +194,6 @@ def _sum_part(
     where: str,
 ) -> Sums:
     return added(
-        sums(later.read(x.iloc[rows], y.iloc[rows], group, f"{where} from row {rows.start},"))
+        sums(later(x.iloc[rows], y.iloc[rows], group, f"{where} from row {rows.start},"))
         for rows in chunks(len(x), max(1, BATCH_VALUES // width))
     )

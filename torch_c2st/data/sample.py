@@ -80,11 +80,11 @@ class Sample:
     def target(self) -> Target:
         return self.y.schema.target
 
-    def predicted(self, group: int) -> tuple[str, Table, Features]:
-        """Of one group, counted from 0: its predictions' name, those at its rows, and its Y."""
+    def predicted(self, group: int) -> tuple[Table, Features]:
+        """Of one group, counted from 0: the predictions at its rows, and its Y."""
         rows = self.group == group
         places = self.origin[rows] - sum(self.given[:group])
-        return f"predictions{group + 1}", self.predictions[group][places], self.y[rows]
+        return self.predictions[group][places], self.y[rows]
 
     @property
     def blocks(self) -> Tensor | None:
@@ -207,12 +207,11 @@ def prepare(
 
     kept = []
     for place, (group, own) in enumerate(zip(read, copies, strict=True)):
-        by_role = {"x": xs, "y": labels.tables, "loss": losses, "predictions": guesses}
-        tables = {role: each[place] for role, each in by_role.items() if place < len(each)}
+        tables = [each[place] for each in (xs, labels.tables, losses, guesses) if place < len(each)]
         if place < with_y:
             own = own * ~labels.unlabelled[place]
         if new_labels == "some" and place > 0:
-            own = _without_blanks(own, tables["y"], group, notes)
+            own = _without_blanks(own, labels.tables[place], group, notes)
         kept.append(_usable_rows(tables, own, group, missing, notes))
 
     def pooled(kept: list[np.ndarray], labels: Labels, rng: Rng) -> Sample:
@@ -313,15 +312,18 @@ def _without_blanks(copies: np.ndarray, y: Table, group: Group, notes: list[str]
 
 
 def _usable_rows(
-    tables: dict[str, Table], copies: np.ndarray, group: Group, missing: str, notes: list[str]
+    tables: list[Table], copies: np.ndarray, group: Group, missing: str, notes: list[str]
 ) -> np.ndarray:
-    """How many times each row is used: its `copies`, or 0 if a missing value drops it."""
+    """How many times each row is used: its `copies`, or 0 if a missing value drops it.
+
+    The first table is X, whose missing values may be kept.
+    """
     wanted, lost, where = copies > 0, np.zeros(group.size, bool), []
-    for role, table in tables.items():
-        table.require_rows(group.size, role + group.k)
+    for table in tables:
+        table.require_rows(group.size)
         if missing == "raise":
-            table.require_complete(role + group.k, wanted)
-        elif role != "x" or missing == "drop":
+            table.require_complete(wanted)
+        elif table is not tables[0] or missing == "drop":
             for name, rows in table.blanks().items():
                 lost |= rows & wanted
                 if (rows & wanted).any():

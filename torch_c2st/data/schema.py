@@ -145,9 +145,9 @@ class Schema:
         require(len(table) > 0, f"{argument} has no rows. Pass at least one.")
         if self.target.classes and len(table.names) > 1:
             (table,) = hard_labels([table], [])
-        table = align(table, self, argument, "the first rows")
+        table = align(table, self, "the first rows")
         if missing == "raise":
-            table.require_complete(argument)
+            table.require_complete()
         table = self.target.without_markers(self.target.named(table, numbering))
         kinds = dict.fromkeys(self.names, "number") | dict.fromkeys(self.category_names, "category")
         (table,) = settle([table], argument, kinds, [])

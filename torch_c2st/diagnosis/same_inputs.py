@@ -39,7 +39,6 @@ from torch_c2st.findings import (
     Impact,
     Interval,
     Ranking,
-    ReliabilityBin,
     Settings,
 )
 from torch_c2st.functional.pvalues import SMALLEST, critical_value
@@ -85,8 +84,9 @@ def _tested(
         "inputs": [paired.ids[k] for k in swapped.inputs[:_LISTED_INPUTS]],
         "words": sample.y.schema.form.words,
     }
-    if drawn and drawn.probabilities is not None:
-        details["reliability"] = _reliability(paired, drawn)
+    if drawn and drawn.likeliest is not None:
+        stated, came = drawn.likeliest[:, paired.ids]
+        details["reliability"] = reliability_bins(stated, came, _BINS)
     elif sample.y.numeric_names and not sample.y.schema.form.words:
         details["ranks"] = _rank_histograms(paired, answers, rng)
     elif sample.y.levels:
@@ -112,15 +112,6 @@ def _with_impossible(swapped: Swapped, paired: Paired, drawn: Drawn, alpha: floa
         findings = [{"kind": "impossible", "name": None, "sign": 0, "pvalue": pvalue}, *findings]
         inputs = list(dict.fromkeys([paired.ids.index(row), *inputs]))
     return Swapped(replace(outcome, pvalue=pvalue), findings, inputs)
-
-
-def _reliability(paired: Paired, drawn: Drawn) -> list[ReliabilityBin]:
-    """In equal bins, the probability of the model's likeliest class and how often it came."""
-    assert drawn.probabilities is not None and drawn.classes is not None
-    stated, likeliest = drawn.probabilities[paired.ids].max(1)
-    rows_and_classes = zip(paired.ids, likeliest.tolist(), strict=True)
-    came = stated.new_tensor([drawn.observed[r] == drawn.classes[k] for r, k in rows_and_classes])
-    return reliability_bins(stated, came, _BINS)
 
 
 def _rank_histograms(paired: Paired, answers: Answers, rng: Rng) -> dict[str, list[int]]:

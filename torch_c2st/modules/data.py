@@ -20,10 +20,11 @@ from torch.utils.data import (
 
 from torch_c2st import formats, limits
 from torch_c2st.data.batches import collate
+from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.passes import generators_restored, plan_of
 from torch_c2st.data.tables.precision import loses_digits
-from torch_c2st.data.tables.table import as_pandas, in_order, require_same_order, row_labels
+from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
 from torch_c2st.modules.batching import Source, Tagged, collate_groups, match_classes
 from torch_c2st.modules.iterables import ROUND, Alternating, Dealt, InTurn, Order

@@ -10,10 +10,9 @@ from torch_c2st import formats
 from torch_c2st.checks.overlap import judge_weights
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
-from torch_c2st.data.features import Features
+from torch_c2st.data.features import Features, read_later
 from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.later import read_later
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.splits import Split
@@ -79,7 +78,7 @@ class FittedRatio(nn.Module):
         missing, like = self.settings["missing"], self.members.offset
         with analysis_mode():
             group = Group.read(x, None, self._encoder.loaded)
-            values, dropped = read_later(group, self.schema, missing, like)
+            values, dropped = read_later(group.x, self.schema, missing, like)
             weights = self._tempered(self._log_ratios(values).mean(0)).exp()
         return weights.masked_fill(dropped, 0)
 

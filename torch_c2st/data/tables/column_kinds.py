@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_c2st.data.tables.keys import as_number, level_key, loose_key, whole_as_int
 from torch_c2st.data.tables.table import Table, to_days
-from torch_c2st.errors import InputError, listing, require, require_choice, suffix, suggest
+from torch_c2st.errors import InputError, listing, require, require_choice, suggest
 from torch_c2st.findings import Doubt
 
 Types = Mapping[str, Literal["number", "category"]]
@@ -161,7 +161,7 @@ def _one_type(
         row = int((codes == level).argmax())
         group = int(np.searchsorted(edges, row, "right"))
         raise InputError(
-            f"Column {name!r} holds numbers, but in {role}{suffix(group, len(parts))} row "
+            f"Column {name!r} holds numbers, but in {tables[group].argument} row "
             f"{row - [0, *edges][group]} holds {levels[level]!r:.60}. Correct it, or pass "
             f"types={{{name!r}: 'category'}}."
         )

@@ -23,13 +23,9 @@ def read_tables(
     parts: Sequence[Any], role: str, types: Types | None, notes: list[str]
 ) -> list[Table]:
     """One table for each group of an argument, such as "x"."""
-    names = argument_names(role, len(parts))
-    tables = aligned(to_tables(parts, names, Form.of(parts, role, notes, types)), names)
+    names = [role + suffix(place, len(parts)) for place in range(len(parts))]
+    tables = aligned(to_tables(parts, names, Form.of(parts, role, notes, types)))
     return spelt_alike(settled(tables, role, types_of(role, tables[0], types), notes), role, notes)
-
-
-def argument_names(role: str, groups: int) -> list[str]:
-    return [role + suffix(place, groups) for place in range(groups)]
 
 
 def to_tables(parts: Sequence[Any], names: list[str], form: Form) -> list[Table]:
@@ -41,10 +37,8 @@ def to_tables(parts: Sequence[Any], names: list[str], form: Form) -> list[Table]
     return tables
 
 
-def aligned(tables: list[Table], names: list[str]) -> list[Table]:
-    return [
-        align(each, tables[0], name, names[0]) for each, name in zip(tables, names, strict=True)
-    ]
+def aligned(tables: Sequence[Table]) -> list[Table]:
+    return [align(table, tables[0], tables[0].argument) for table in tables]
 
 
 def settled(
@@ -55,7 +49,7 @@ def settled(
     return match_precision(centre_large(settle(tables, role, kinds, notes), notes), notes)
 
 
-def align(table: Table, first: "Table | Schema", argument: str, first_argument: str) -> Table:
+def align(table: Table, first: "Table | Schema", first_argument: str) -> Table:
     """Return `table` with the columns of `first`, matched by name if both have names."""
     if table.named and first.named:
         own, wanted, faults = set(table.names), set(first.names), []
@@ -65,15 +59,15 @@ def align(table: Table, first: "Table | Schema", argument: str, first_argument: 
             faults.append(f"has {listing(extra)} in addition")
         require(
             not faults,
-            f"The columns differ: beside {first_argument}, {argument} {' and '.join(faults)}. "
-            "Pass the same columns for every group.",
+            f"The columns differ: beside {first_argument}, {table.argument} "
+            f"{' and '.join(faults)}. Pass the same columns for every group.",
         )
         return table.in_order(list(first.names))
     shapes = [each.image_shape or len(each.names) for each in (first, table)]
     require(
         shapes[0] == shapes[1],
-        f"The columns differ: {first_argument} has {shapes[0]} and {argument} has {shapes[1]}. "
-        "Pass the same columns for every group.",
+        f"The columns differ: {first_argument} has {shapes[0]} and {table.argument} has "
+        f"{shapes[1]}. Pass the same columns for every group.",
     )
     return table.renamed(list(first.names))
 
@@ -102,7 +96,8 @@ def hard_labels(tables: list[Table], notes: list[str]) -> list[Table]:
                 # The largest of p over an exponential draw is a draw from p.
                 notes.append(_soft_note(each, k))
                 each = each / -Rng(k).uniform(*each.shape).clamp(min=1e-12).log()
-            table = Table(each.argmax(1, True).double(), ["y"], row_shape=table.row_shape)
+            classes = each.argmax(1, True).double()
+            table = Table(classes, ["y"], argument=table.argument, row_shape=table.row_shape)
         found.append(replace(table.renamed(["y"]).as_category(), named=False))
     return found
 

@@ -27,20 +27,17 @@ _DISTINCT_SHARE, _LEVELS_KEPT = 0.99, 10_000
 
 def match_precision(tables: list[Table], notes: list[str]) -> list[Table]:
     """Takes aligned tables, and leaves the caller's tensors alone."""
-    tables = _same_pixel_range(tables, notes)
+    tables = list(_same_pixel_range(tables, notes))
     names = tables[0].numeric_names
     if len(names) > _MOST_COLUMNS:
         return _coarsest_dtype(tables)
     tied = sorted({j for table in tables for j in _tied_columns(table.numeric[:_HEAD_ROWS])})
-    tables = list(tables)
     for j in tied:
         columns = [table.numeric[:, j].cpu().double().numpy() for table in tables]
         epsilons = [table.epsilons.get(names[j], 0.0) for table in tables]
         for k, matched in enumerate(_match(columns, epsilons, names[j], notes)):
             if not np.array_equal(matched, columns[k], equal_nan=True):
-                numeric = tables[k].numeric.cpu().to(torch.float64, copy=True)
-                numeric[:, j] = torch.from_numpy(matched)
-                tables[k] = replace(tables[k], numeric=numeric)
+                tables[k] = tables[k].with_column(names[j], matched)
     return tables
 
 
@@ -59,14 +56,10 @@ def centre_large(tables: list[Table], notes: list[str]) -> list[Table]:
 
 
 def less_offsets(table: Table, offsets: dict[str, int]) -> Table:
-    if not offsets:
-        return table
-    numeric = table.numeric.cpu().to(torch.float64, copy=True)
     for name, offset in offsets.items():
-        j = table.numeric_names.index(name)
-        cells = table.exact.get(name, numeric[:, j].tolist())
-        numeric[:, j] = numeric.new_tensor([np.nan if v is None else v - offset for v in cells])
-    return replace(table, numeric=numeric, offsets=offsets)
+        cells = [None if cell is None else cell - offset for cell in table.column(name).tolist()]
+        table = table.with_column(name, np.array(cells, np.float64))
+    return replace(table, offsets=offsets)
 
 
 def loses_digits(values: Tensor) -> bool:
@@ -157,10 +150,7 @@ def _stored_precision(values: np.ndarray, epsilon: float) -> tuple[float, int]:
     decimals = max(
         count - 1 - int(power) for count, (_, power) in zip(digits, written, strict=True)
     )
-    if max(digits) >= _SURELY_ROUNDED and decimals > 0:
-        epsilon = (
-            max(epsilon, 0.5 * 10.0 ** (1 - max(digits)))
-            if min(digits[-2:]) >= max(digits) - 1
-            else epsilon
-        )
-    return epsilon, decimals if max(digits) >= min(decimals, _SURELY_ROUNDED) - 1 else 0
+    most = max(digits)
+    if most >= _SURELY_ROUNDED and decimals > 0 and min(digits[-2:]) >= most - 1:
+        epsilon = max(epsilon, 0.5 * 10.0 ** (1 - most))
+    return epsilon, decimals if most >= min(decimals, _SURELY_ROUNDED) - 1 else 0

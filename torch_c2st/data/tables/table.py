@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class Table:
 
     Attributes:
         names: All columns in the caller's order, and `named` if the caller named them.
+        argument: What messages call it, such as "x1".
         row_shape: A row's shape, if they came in a tensor.
         whole: All the values came as integers.
         dates: The numeric columns that count days since 1970, with "UTC" if they came with a zone.
@@ -43,6 +44,7 @@ class Table:
     numeric: Tensor
     names: list[str]
     categories: dict[str, np.ndarray] = field(default_factory=dict)
+    argument: str = ""
     named: bool = False
     row_shape: tuple[int, ...] = ()
     whole: bool = False
@@ -185,28 +187,28 @@ class Table:
         """Marks the rows with a missing value."""
         return np.any([np.zeros(len(self), bool), *self.blanks().values()], 0)
 
-    def require_complete(self, argument: str, among: np.ndarray | bool = True) -> None:
+    def require_complete(self, among: np.ndarray | bool = True) -> None:
         rows = self.incomplete & among
         if rows.any():
-            columns = listing(self[rows.nonzero()[0]].blanks())
+            argument, columns = self.argument, listing(self[rows.nonzero()[0]].blanks())
             keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
             raise InputError(
                 f"{argument} has missing values (NaN, infinity or None) in {columns}: {rows.sum()} "
                 f'rows, first at row {rows.argmax()}. Pass missing="drop" to leave them out{keep}.'
             )
 
-    def require_rows(self, rows: int, argument: str) -> None:
+    def require_rows(self, rows: int) -> None:
         """It must have as many as its X."""
-        group = argument[len(argument.rstrip("0123456789")) :]
+        group = self.argument.lstrip(ascii_lowercase)
         require(
             len(self) == rows,
-            f"x{group} has {rows} rows but {argument} has {len(self)}. Their lengths must match, "
-            "row for row.",
+            f"x{group} has {rows} rows but {self.argument} has {len(self)}. Their lengths must "
+            "match, row for row.",
         )
 
 
 def to_table(data: Any, argument: str) -> Table:
-    """Read `data`. The argument's name, such as "x1", is for messages and column names."""
+    """The argument's name is for messages, and for columns that have none."""
     require(data is not None, f"{argument} is None. Pass its values, with rows first.")
     if hasattr(data, "toarray"):
         check_size(data.shape[0], data.shape[-1], argument)
@@ -241,34 +243,6 @@ def check_size(rows: int, columns: int, argument: str) -> None:
         f"{limits.MAX_ROWS:,} rows, {limits.MAX_COLUMNS:,} columns and {limits.MAX_CELLS:,} "
         "values in all. Take a random sample of the rows, or pass an encoder.",
     )
-
-
-def row_labels(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The pandas index of each argument, or part of one, that has an index."""
-    indexes = {}
-    for name, data in arguments.items():
-        if isinstance(data, Mapping):
-            indexes |= row_labels({f"{name}[{key!r}]": part for key, part in data.items()})
-        elif hasattr(data, "iloc"):
-            indexes[name] = data.index
-    return indexes
-
-
-def require_same_order(indexes: Mapping[str, Any]) -> None:
-    """Refuse indexes that hold the same row labels in different orders.
-
-    Either pairing may be the right one: a fresh Series of predictions for a shuffled frame is in
-    the frame's order, and a column of the frame from before the shuffle is not.
-    """
-    for (first, one), (name, other) in combinations(indexes.items(), 2):
-        if len(one) != len(other) or one.nlevels != other.nlevels or one.equals(other):
-            continue
-        require(
-            not (one.isin(other).all() and other.isin(one).all()),
-            f"{first} and {name} have the same index in different orders. To pair their rows by "
-            f"label, pass {name}.loc[{first}.index]. To pair them by position, pass "
-            f"{name}.set_axis({first}.index).",
-        )
 
 
 def in_order(data: Any, names: list[str] | None, argument: str) -> Any:
@@ -355,6 +329,7 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     return Table(
         flat.to(torch.float64 if wide else torch.float32),
         names,
+        argument=argument,
         epsilons=dict.fromkeys(names, torch.finfo(values.dtype).eps) if narrow else {},
         whole=not values.is_floating_point(),
         row_shape=tuple(values.shape[1:]),
@@ -402,7 +377,7 @@ def _from_columns(data: Any, argument: str) -> Table:
     require(not repeated, f"{argument} repeats the column name {listing(repeated)}. Rename one.")
     if len(names) == 1 and len(frame) and isinstance(frame.iloc[0, 0], list | np.ndarray | Tensor):
         return to_table(list(frame.iloc[:, 0]), argument)
-    table, numbers = Table(torch.empty(0), names, named=_has_names(data)), []
+    table, numbers = Table(torch.empty(0), names, {}, argument, _has_names(data)), []
     for name, (_, given) in zip(names, frame.items(), strict=True):
         column = without_arrow(given)
         kind = pd.api.types.infer_dtype(column, skipna=True)

@@ -104,7 +104,7 @@ class Reference:
         x, y = self.x.table(group.x, "x", missing), None
         if group.y is not None:
             y = self.labels(group, "keep" if waiting else missing)
-            y.require_rows(len(x), "y")
+            y.require_rows(len(x))
         return Kept.of(first_place + torch.arange(len(x), device="cpu"), x, y)
 
     def scores(self, question: Question, rows: Kept) -> Scores:
