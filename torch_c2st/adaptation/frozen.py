@@ -1,6 +1,6 @@
 """Correct a model that stays frozen: fit the options, blend them, and measure the gain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 
 import torch
@@ -16,7 +16,9 @@ from torch_c2st.adaptation.options import (
     without_new_labels,
 )
 from torch_c2st.data.dependence import Dependence
-from torch_c2st.data.outputs import CLASS_LOSSES, reliability_bins, row_losses
+from torch_c2st.data.features import one_hot
+from torch_c2st.data.outputs import Outputs, reliability_bins, row_losses
+from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.findings import Interval, Measured, Option, ReliabilityBin
 from torch_c2st.inference.influence import Influence
@@ -28,40 +30,28 @@ BEST, FOLDS = "best", 5
 _BINS = 8
 
 
-@dataclass(frozen=True)
-class Task:
-    """Both groups' rows, in random order. The first `numbers` columns of `values` are numbers.
-
-    `target` has the classes' indicators or Y's numbers, and `outputs` the model's, if there is one.
-    """
-
-    values: Tensor
-    numbers: int
-    target: Tensor
-    outputs: Tensor | None
-    new: Tensor
-    dependence: Dependence
-    loss: str
-
-    @property
-    def classes(self) -> bool:
-        return self.loss in CLASS_LOSSES
-
-
-def _set_up(task: Task, labelled: Tensor, rng: Rng) -> tuple[Fitting, Correction | None]:
-    values, new, target, outputs = task.values, task.new, task.target, task.outputs
-    units = None
-    if not task.classes:
-        units = Scaling(target[labelled].mean(0), target[labelled].std(0).clamp(min=1e-12))
-        target, outputs = units(target), None if outputs is None else units(outputs)
-    basis = HingeBasis.fit(values, new, task.numbers, rng)
-    alignment = Alignment.fit(values[~new], values[new], task.numbers)
-    known = torch.zeros_like(target) if outputs is None else outputs
-    rows = Rows(values, known, new, basis, alignment, units)
-    split = cross_split(new, FOLDS, task.dependence.blocks)
+def _set_up(
+    sample: Sample, reader: Outputs, labelled: Tensor, rng: Rng
+) -> tuple[Fitting, Correction | None]:
+    """The target is the classes' indicators, or Y's numbers in standard units."""
+    values, new, numbers = sample.x.bounded(), sample.second, len(sample.x.numeric_names)
+    if reader.classes:
+        target, units = one_hot(reader.truth(sample.y), len(reader.classes)), None
+    else:
+        y = sample.y.original.float()
+        units = Scaling(y[labelled].mean(0), y[labelled].std(0).clamp(min=1e-12))
+        target = units(y)
+    outputs = torch.zeros_like(target)
+    for k in range(len(sample.predictions)):
+        own = reader.read(sample.predicted(k)[0]).to(target)
+        outputs[sample.group == k] = own if units is None else units(own)
+    basis = HingeBasis.fit(values, new, numbers, rng)
+    alignment = Alignment.fit(values[~new], values[new], numbers)
+    rows = Rows(values, outputs, new, basis, alignment, units)
+    split = cross_split(new, FOLDS, sample.blocks)
     train = torch.cat([split.train & labelled, labelled[None]]).float()
     fitting, probe = Fitting(rows, target, train, split.owner), None
-    if outputs is None:
+    if not sample.predictions:
         # On a copy, which keeps what it learns of the errors of no model at all.
         probe = replace(fitting).probe()
         # The old rows get its held-out outputs, as they would of a model that trained elsewhere.
@@ -77,10 +67,10 @@ def _blend(
 
 
 def offered(
-    task: Task, class_weights: Tensor | None, apply: bool, rng: Rng
+    sample: Sample, reader: Outputs, class_weights: Tensor | None, apply: bool, rng: Rng
 ) -> tuple[Blend, Measured]:
     """With no new labels. `class_weights` were estimated from X, and are the choice if `apply`."""
-    fitting, probe = _set_up(task, ~task.new, rng)
+    fitting, probe = _set_up(sample, reader, ~sample.second, rng)
     fitted = list(without_new_labels(fitting))
     if class_weights is not None:
         fitted.append(fitting.constant("class weights", class_weights.clamp(min=1e-3).log()))
@@ -94,10 +84,13 @@ def offered(
     return blend, {"gain": None, "options": options}
 
 
-def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
-    fitting, probe = _set_up(task, torch.ones_like(task.new), rng)
+def measured(
+    sample: Sample, reader: Outputs, loss: str, alpha: float, rng: Rng
+) -> tuple[Blend, Measured]:
+    new = sample.second
+    fitting, probe = _set_up(sample, reader, torch.ones_like(new), rng)
     fitted = list(track(chain(without_new_labels(fitting), with_new_labels(fitting)), "remedies"))
-    outputs, new = torch.stack([fitting.held_out(each) for each in fitted]), task.new
+    outputs = torch.stack([fitting.held_out(each) for each in fitted])
     names = [each.option for each in fitted]
 
     def mix(among: Tensor, *options: str) -> tuple[Tensor, Tensor]:
@@ -109,15 +102,15 @@ def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
         )
         return weights, mixed
 
-    truth = task.target[new].argmax(1) if task.classes else task.target[new]
+    truth = reader.truth(sample.y[new]) if reader.classes else sample.y.original[new].float()
 
     def losses(values: Tensor) -> Tensor:
-        return row_losses(task.loss, fitting.rows.in_units(values), truth)
+        return row_losses(loss, fitting.rows.in_units(values), truth)
 
     before = losses(outputs[0, new])
 
     def gain(after: Tensor, slack: float = 0.0) -> Interval:
-        return fall_in_loss(before, after, task.dependence[new], task.loss, alpha, slack)
+        return fall_in_loss(before, after, sample.dependence[new], loss, alpha, slack)
 
     alone = {name: mix(new, name) for name in dict.fromkeys(names)}
     weights, blended = mix(new, *names)
@@ -143,8 +136,7 @@ def measured(task: Task, alpha: float, rng: Rng) -> tuple[Blend, Measured]:
         "options": options,
         "ensemble": gain(losses(ensemble)),
         "calibration": [
-            _calibration(fitting.rows.in_units(each), task.target[new], task.classes)
-            for each in (outputs[0, new], blended)
+            _calibration(fitting.rows.in_units(each), truth) for each in (outputs[0, new], blended)
         ],
     }
     mixes = {name: own.tolist() for name, (own, _) in alone.items()} | {BEST: weights.tolist()}
@@ -171,9 +163,8 @@ def fall_in_loss(
     return found
 
 
-def _calibration(outputs: Tensor, target: Tensor, classes: bool) -> list[ReliabilityBin]:
-    """What the model states of its likeliest class or first number."""
-    if not classes:
-        return reliability_bins(outputs[:, 0], target[:, 0], _BINS)
-    stated, likeliest = outputs.max(1, True)
-    return reliability_bins(stated[:, 0], target.gather(1, likeliest)[:, 0], _BINS)
+def _calibration(outputs: Tensor, truth: Tensor) -> list[ReliabilityBin]:
+    """What the model states of its first number, or of its likeliest class."""
+    if truth.is_floating_point():
+        return reliability_bins(outputs[:, 0], truth[:, 0], _BINS)
+    return reliability_bins(outputs.amax(1), outputs.argmax(1) == truth, _BINS)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_c2st import formats
@@ -16,7 +15,6 @@ from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared
 from torch_c2st.api.estimating import estimate_shares
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
-from torch_c2st.data.features import one_hot
 from torch_c2st.data.inputs import Data, Values
 from torch_c2st.data.labels import Hints
 from torch_c2st.data.loaders import is_stream
@@ -242,61 +240,39 @@ class _Call:
 
 
 def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
-    sample, new = call.sample, call.sample.second
-    x = sample.x.to_keep()
-    values = x.bounded()
-    require(values.shape[1] > 0, "X has only identifiers. Pass columns that repeat.")
+    sample = call.sample
     guess, y = sample.predicted(0) if sample.predictions else (None, sample.y)
     if call.classes:
         outputs = Outputs.of_classes(guess, y, call.notes)
-        target = one_hot(outputs.truth(sample.y), len(outputs.classes))
     else:
-        outputs, target = Outputs.of_numbers(guess, y), sample.y.original.float()
-    predicted = None
-    if sample.predictions:
-        predicted = torch.empty_like(target)
-        for k in range(2):
-            predicted[sample.group == k] = outputs.read(sample.predicted(k)[0]).to(target)
-    most = max(MIN_ROWS, min(_MOST_ROWS, _MOST_VALUES // target.shape[1]) // 2)
-    used = position_in_group(new) < most
-    task = frozen.Task(
-        values[used],
-        len(x.numeric_names),
-        target[used],
-        None if predicted is None else predicted[used],
-        new[used],
-        sample.dependence[used],
-        call.loss,
-    )
+        outputs = Outputs.of_numbers(guess, y)
+    width = len(outputs.classes) or outputs.width
+    most = max(MIN_ROWS, min(_MOST_ROWS, _MOST_VALUES // width) // 2)
+    used = replace(sample, x=sample.x.to_keep())[position_in_group(sample.second) < most]
+    require(used.x[:1].bounded().numel() > 0, "X has only identifiers. Pass columns that repeat.")
+    report = call.diagnosis(sample) if labelled else None
+    call = replace(call, sample=used)
     if labelled:
-        report = call.diagnosis(sample)
-        blend, found = frozen.measured(task, call.alpha, call.rng)
+        blend, found = frozen.measured(used, outputs, call.loss, call.alpha, call.rng)
     else:
-        report = None
-        blend, found = frozen.offered(task, *_estimated_class_weights(task, call), call.rng)
+        weights, apply = _estimated_class_weights(call, outputs) if call.classes else (None, False)
+        blend, found = frozen.offered(used, outputs, weights, apply, call.rng)
     findings = call.findings(found, "frozen" if sample.predictions else "probe", report)
     findings["classes"] = outputs.classes
-    findings["diagnostics"]["rows"] = [int((~task.new).sum()), int(task.new.sum())]
     encoder = KeptEncoder(x_encoder).fitted_on(sample.probe)
-    return Remedy(findings, blend, Reading(x.schema, outputs), encoder, report=report)
+    return Remedy(findings, blend, Reading(used.x.schema, outputs), encoder, report=report)
 
 
-def _estimated_class_weights(task: frozen.Task, call: _Call) -> tuple[Tensor | None, bool]:
+def _estimated_class_weights(call: _Call, outputs: Outputs) -> tuple[Tensor, bool]:
     """From X alone, and whether to apply them: only if a new mix fits X, and is clear."""
-    if not task.classes:
-        return None, False
-    old, seed = ~task.new, call.settings["seed"]
+    x, y, new = call.sample.x.bounded(), outputs.truth(call.sample.y), call.sample.second
+    seed = call.settings["seed"]
     found = estimate_shares(
-        task.values[old],
-        task.target[old].argmax(1),
-        task.values[task.new],
-        alpha=call.alpha,
-        seed=seed,
-        types={"y": "category"},
+        x[~new], y[~new], x[new], alpha=call.alpha, seed=seed, types={"y": "category"}
     )
     moved = any(not found.low[k] <= share <= found.high[k] for k, share in found.before.items())
-    weights = [found.weights.get(k, 1.0) for k in range(task.target.shape[1])]
-    return task.target.new_tensor(weights), moved and not found.warnings
+    weights = [found.weights.get(k, 1.0) for k in range(len(outputs.classes))]
+    return x.new_tensor(weights), moved and not found.warnings
 
 
 def _ways_to_retrain(call: _Call) -> tuple[ShiftReport, dict[str, Recipe], Tensor]:

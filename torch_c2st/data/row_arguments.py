@@ -79,7 +79,7 @@ def moments(time: Any, groups: Sequence[Group], origin: Tensor) -> Tensor | None
             len(kinds) == 1,
             f"time mixes {' and '.join(kinds)}. Give all groups' times in one way.",
         )
-        stamps = np.concatenate(list(map(as_numbers, read)))[stamps]
+        stamps = np.concatenate(list(map(_sortable, read)))[stamps]
     return torch.from_numpy(np.unique(stamps, return_inverse=True)[1]).to(origin.device)
 
 
@@ -148,7 +148,7 @@ def _kind(column: Any) -> str:
     return "dates without a time zone" if column.dt.tz is None else "dates with a time zone"
 
 
-def as_numbers(column: Any) -> np.ndarray:
+def _sortable(column: Any) -> np.ndarray:
     """Values that NumPy sorts in the same order as what `read_time` returned, with no rounding."""
     if column.dtype.kind == "M" and column.dt.tz is not None:
         column = column.dt.tz_convert(None)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.tables.forms import Form
+from torch_c2st.data.tables.forms import Form, as_numpy
 from torch_c2st.data.tables.keys import as_number, level_key, whole_as_int
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.runtime import has_float64, marked_places, warnings_ignored
@@ -218,7 +218,7 @@ def to_table(data: Any, argument: str) -> Table:
     if isinstance(data, np.ma.MaskedArray):
         data = np.array(data.tolist(), dtype=object)
     if isinstance(data, Tensor) and data.dtype == torch.bool:
-        data = data.cpu().numpy()
+        data = as_numpy(data)
     numbers = isinstance(data, np.ndarray) and data.ndim and data.dtype.kind in "biufc"
     # Outside an image, booleans are categories, and uint64 holds more than a tensor can.
     if numbers and (data.ndim > 2 or data.dtype not in (bool, np.uint64)):
