@@ -23,6 +23,7 @@ OF_X = "containers datasets names missing"
 OF_Y = OF_X + " y"
 PER_ROW = OF_Y + " arguments"
 OF_FILES = "files names missing y"
+ADDED_ROWS = ("rows with a hole", "no *")
 ANY_DATA = ("numbers", "classes", "table")
 
 
@@ -37,8 +38,8 @@ class Call:
             "arguments" with a value for each row.
         form: How it gets rows that vary only in their content.
         like: Another call, whose answer it must give.
-        draws_by_row: It draws for each row before it leaves any out. With added rows its draws
-            fall differently, and the answer need only be alike.
+        redrawn_by: Patterns of variations under which its seeded draws fall differently, as when
+            it draws for each row before it leaves any out. The answer then need only be alike.
         main: The default suite gives it the variations that are marked `always`.
     """
 
@@ -49,7 +50,7 @@ class Call:
     data: tuple = ANY_DATA
     form: Callable = forms.frames
     like: str | None = None
-    draws_by_row: bool = False
+    redrawn_by: tuple = ()
     main: bool = True
 
 
@@ -145,6 +146,13 @@ def detector(old, new, **options):
         **figures.of_test(watching.test(new.x, new.y)),
         "evidence so far": figures.evidence(state["pvalue"]),
     }
+
+
+def late_labels(old, new, **options):
+    watching = monitor.ShiftDetector(**options).fit(old.x, old.y)
+    watching.update(new.x, ids=new.identifier)
+    watching.label(new.identifier, new.y)
+    return figures.of_diagnosis(watching.diagnose(), new)
 
 
 def metric(old, new, **_):
@@ -263,7 +271,7 @@ def c2st_adapt(old, new, later, **options):
 
 def of_monitor(name, run, reads, form, **options):
     data = ("numbers", "classes")
-    return Call(name, run, reads, data=data, form=form, draws_by_row=True, **options)
+    return Call(name, run, reads, data=data, form=form, redrawn_by=ADDED_ROWS, **options)
 
 
 def of_module(name, kind, data, reads="y", **settings):
@@ -282,11 +290,13 @@ CALLS = [
     Call("conditional_test", conditional()),
     Call("conditional_test: weights", conditional(weights="weight"), PER_ROW),
     Call("conditional_test: clusters", conditional(clusters="cluster"), PER_ROW, main=False),
+    Call("conditional_test: time", conditional(time="time"), PER_ROW, main=False),
     Call("marginal_test", marginal, OF_X),
     Call("k_sample_test", several),
-    Call("model_test", model, PER_ROW, ("new",), CLASSES, draws_by_row=True),
+    Call("model_test", model, PER_ROW, ("new",), CLASSES, redrawn_by=(*ADDED_ROWS, "predictions*")),
     Call("diagnose_shift", diagnose()),
     Call("diagnose_shift: predictions", diagnose(predictions="prediction"), PER_ROW, main=False),
+    Call("diagnose_shift: loss", diagnose(loss="loss"), PER_ROW, data=("numbers",), main=False),
     Call("find_changes", scan, PER_ROW, ("both",)),
     Call("estimate_loss", loss, OF_X + " arguments"),
     Call("estimate_shares", shares, roles=UNLABELLED, data=CLASSES),
@@ -295,6 +305,7 @@ CALLS = [
     Call("adapt, load_remedy", adapt, PER_ROW, WITH_LATER),
     Call("adapt: fit", retrain, roles=WITH_LATER, data=("numbers",), main=False),
     Call("ShiftDetector", detector),
+    Call("ShiftDetector: late labels", late_labels, "containers names missing y", main=False),
     of_monitor("ShiftMetric", metric, "containers missing y", forms.tensors),
     of_monitor("ShiftCallback", lightning_callback, "datasets missing y", forms.loader),
     of_monitor("HuggingFaceCallback", hugging_face_callback, "datasets", forms.loader, main=False),

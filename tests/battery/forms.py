@@ -24,13 +24,24 @@ def arrays(group):
     return group.changed(np.array)
 
 
-def read_only_arrays(group):
-    def frozen(data):
-        array = np.array(data, order="F")[::-1].copy()[::-1]
+def awkward_arrays(group):
+    """Read-only, big-endian, and with negative strides. torch takes none of those as they are."""
+
+    def awkward(data):
+        array = np.array(data)
+        array = array[::-1].astype(array.dtype.newbyteorder(">"))[::-1]
         array.flags.writeable = False
         return array
 
-    return group.changed(frozen)
+    return group.changed(awkward)
+
+
+def object_arrays(group):
+    return group.changed(lambda data: np.array(data, object))
+
+
+def masked_arrays(group):
+    return arrays(group).changed(np.ma.array)
 
 
 def lists(group):

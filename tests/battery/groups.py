@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 # The size and the seed of each. "unlabelled" is the new group, for a call that does not read its Y.
 ROLES = {"old": (102, 0), "new": (72, 1), "unlabelled": (72, 1), "later": (20, 2)}
-PER_ROW = ("weight", "cluster", "time", "loss", "prediction")
+PER_ROW = ("identifier", "weight", "cluster", "time", "loss", "prediction")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Group:
     role: str
     x: Any
     y: Any
+    identifier: Any
     weight: Any
     cluster: Any
     time: Any
@@ -67,6 +68,7 @@ def draw(data, role):
         role,
         x,
         pd.Series(y, name="label"),
+        identifier=pd.Series(start + np.arange(rows), name="identifier"),
         weight=pd.Series(rng.integers(2, 7, rows) / 2, name="weight"),
         cluster=pd.Series(start + rng.permutation(rows) // 2, name="cluster"),
         time=pd.Series(start + rng.permutation(rows), name="time"),

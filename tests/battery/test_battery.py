@@ -88,12 +88,15 @@ def plain_answer(name, data):
     return answer(call, Variation("plain"), data)
 
 
+def matches(name, patterns):
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
 def allowed_causes(call, variation):
     return [
         cause
         for calls, variations, cause in REFUSALS
-        if any(fnmatchcase(call.name, pattern) for pattern in calls)
-        and any(fnmatchcase(variation.name, pattern) for pattern in variations)
+        if matches(call.name, calls) and matches(variation.name, variations)
     ]
 
 
@@ -117,7 +120,7 @@ def test_one_answer(call, variation, data):
         if any(re.search(cause, str(error)) for cause in allowed_causes(call, variation)):
             return
         raise
-    redrawn = variation.reorders or (call.draws_by_row and "missing" in variation.needs)
+    redrawn = variation.reorders or matches(variation.name, call.redrawn_by)
     for name, figure in expected.items():
         assert agree(name, found[name], figure, redrawn), f"{name} is {found[name]}, not {figure}"
 

@@ -57,7 +57,7 @@ def call_a_column_y(group):
 
 
 def rescale_x(group):
-    return replace(group, x=group.x.assign(a=1000 * group.x.a + 5000, b=group.x.b / 1000))
+    return replace(group, x=group.x.assign(a=1e12 * (group.x.a + 5), b=1e-12 * group.x.b))
 
 
 def rescale_y(unit):
@@ -92,7 +92,8 @@ def add_rows(group, **spoilt):
     The new group gets many more, so that a call which keeps them sees a large change.
     """
     count = 3 if group.role == "old" else 48
-    added = replace(group, **spoilt).changed(lambda data: data[:count])
+    added = replace(group, identifier=-1 - group.identifier, **spoilt)
+    added = added.changed(lambda data: data[:count])
     origin = np.r_[np.full(count, -1), group.origin]
     options = {**group.options, "missing": "drop"}
     return replace(joined(added, group), role=group.role, origin=origin, options=options)
@@ -129,8 +130,10 @@ TABLE = ("table", "classes", "numbers")
 TREES = ("ash", "elm", "fir")
 VARIATIONS = [
     container("arrays", forms.arrays, data=("classes", "numbers"), always=True),
-    container("read-only arrays", forms.read_only_arrays),
-    container("lists", forms.lists),
+    container("awkward arrays", forms.awkward_arrays),
+    container("object arrays", forms.object_arrays, data=TABLE),
+    container("masked arrays", forms.masked_arrays),
+    container("lists", forms.lists, data=TABLE),
     container("tensors", forms.tensors),
     container("tensors with gradients", forms.tensors_with_gradients),
     container("nullable frames", forms.nullable_frames, data=TABLE),
@@ -159,8 +162,8 @@ VARIATIONS = [
         "arguments in another order", shuffle(*PER_ROW), frames, needs="containers arguments"
     ),
     Variation("units of x", rescale_x),
-    Variation("large units of y", rescale_y(1e6), data=("numbers",), needs="y"),
-    Variation("small units of y", rescale_y(1e-6), data=("numbers",), needs="y", always=True),
+    Variation("large units of y", rescale_y(1e12), data=("numbers",), needs="y"),
+    Variation("small units of y", rescale_y(1e-12), data=("numbers",), needs="y", always=True),
     of_classes("named classes", rename_classes(*TREES), "names y"),
     of_classes("classes with gaps", rename_classes(2, 10, 33), "names y"),
     of_classes("classes in another order", rename_classes(*TREES[::-1]), "names y", reorders=True),

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
 import torch_c2st as c2st
 from experiments.datasets import fashion
@@ -43,14 +42,6 @@ def test_a_module_runs_in_eval_mode_and_is_handed_back_as_it_came():
     with torch.no_grad():
         by_hand = c2st.conditional_test(module.eval()(data[0]), data[1], module(data[2]), data[3])
     assert found.pvalue == pytest.approx(by_hand.pvalue, abs=0.01)
-
-
-def test_datasets_and_loaders_give_the_same_result_as_tensors():
-    x1, y1, x2, y2 = map(torch.tensor, linear())
-    dicts = DataLoader([{"input": x, "label": y} for x, y in zip(x2, y2)], batch_size=33)
-    assert c2st.conditional_test(TensorDataset(x1, y1), dicts) == c2st.conditional_test(
-        x1, y1, x2, y2
-    )
 
 
 def test_a_stream_does_not_hold_its_raw_rows():

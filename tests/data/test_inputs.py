@@ -1,10 +1,7 @@
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import torch_c2st as c2st
 from tests.support import linear, true_ratio
@@ -20,48 +17,6 @@ def frames():
         pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "kind": np.where(x[:, 1] > 0, "up", "down")})
         for x in (X1, X2)
     ]
-
-
-@pytest.mark.parametrize(
-    "convert",
-    [
-        torch.tensor,
-        np.ndarray.tolist,
-        pd.DataFrame,
-        lambda a: a.astype(">f8"),
-        lambda a: a.astype(object),
-        np.ma.array,
-        lambda a: torch.tensor(a, requires_grad=True),
-    ],
-)
-def test_containers_agree(convert):
-    assert (
-        c2st.conditional_test(*map(convert, DATA)).statistic
-        == c2st.conditional_test(*DATA).statistic
-    )
-
-
-def test_frames_are_matched_by_name_and_left_alone():
-    one, two = frames()
-    expected = c2st.conditional_test(one, Y1, two, Y2).statistic
-    polars = pl.from_pandas(one).with_columns(pl.col("kind").cast(pl.Categorical))
-    assert (
-        c2st.conditional_test(
-            polars, pl.Series("y", Y1), two[["kind", "b", "a"]], pd.Series(Y2)
-        ).statistic
-        == expected
-    )
-    assert (
-        c2st.conditional_test(one.to_numpy().tolist(), Y1, two.to_numpy(), Y2).statistic == expected
-    )
-    assert one.equals(frames()[0])
-
-
-@given(st.floats(-12, 12), st.floats(-12, 12))
-def test_units_do_not_matter(x_power, y_power):
-    x_unit, y_unit = np.array([10**x_power, 1]), 10**y_power
-    rescaled = c2st.conditional_test(X1 * x_unit, Y1 * y_unit, X2 * x_unit, Y2 * y_unit)
-    assert rescaled.pvalue == pytest.approx(c2st.conditional_test(*DATA).pvalue, abs=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -10,7 +10,6 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, TensorDataset
 
-import torch_c2st as c2st
 from tests.monitor.support import Model, dataset, trainer
 from torch_c2st.monitor import HuggingFaceCallback, ShiftCallback
 
@@ -45,12 +44,6 @@ def test_a_new_mix_of_classes_is_no_concept_alarm():
     trainer(callback, max_epochs=1).fit(Model(), DataLoader(dataset(0, 800, noise=1), 64))
     look = callback.history[0]
     assert look["concept_pvalue"] < look["level"] and (look["cause"], look["alarm"]) == ("label", 0)
-
-
-def test_suspects_of_a_shuffled_loader_index_its_dataset():
-    live, wrong = mislabelled()
-    report = c2st.diagnose_shift(DataLoader(dataset(0, 600, noise=0.05), 32), x2=live)
-    assert wrong[report.suspects[:20]].sum() >= 18
 
 
 def texts(seed, wrong_every=10**9):
