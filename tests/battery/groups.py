@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import softmax
 
 # The size and the seed of each. "unlabelled" is the new group, for a call that does not read its Y.
-ROLES = {"old": (102, 0), "new": (72, 1), "unlabelled": (72, 1), "later": (20, 2)}
+ROLES = {"old": (102, 0), "new": (72, 1), "unlabelled": (72, 1), "later": (5, 2)}
 PER_ROW = ("identifier", "weight", "cluster", "time", "loss", "prediction")
 
 
