@@ -19,7 +19,7 @@ from tests.monitor.support import trainer
 from torch_c2st import modules, monitor
 from torch_c2st.cli import main
 
-OF_X = "containers datasets names missing"
+OF_X = "containers datasets streams names missing"
 OF_Y = OF_X + " y"
 PER_ROW = OF_Y + " arguments"
 OF_FILES = "files names missing y"
@@ -33,9 +33,9 @@ class Call:
     Args:
         name: The public names that it runs, and after a colon what sets it apart.
         run: Takes a group for each of the `roles`, and the options that the rows need.
-        reads: Which variations apply. "containers", "datasets" and "files" are forms. The others
-            say that it reads "y", the "names" of columns and classes, `missing=`, or other
-            "arguments" with a value for each row.
+        reads: Which variations apply. "containers", "datasets", "streams" and "files" are forms.
+            The others say that it reads "y", the "names" of columns and classes, `missing=`, or
+            other "arguments" with a value for each row.
         form: How it gets rows that vary only in their content.
         like: Another call, whose answer it must give.
         redrawn_by: Patterns of variations under which its seeded draws fall differently, as when
@@ -129,7 +129,10 @@ def least_squares(x, y, weights):
         return np.pad(matrix(rows), [(0, 0), (0, 1)], constant_values=1)
 
     root = np.sqrt(matrix(weights))
-    slopes = np.linalg.lstsq(root * design(x), root * matrix(y), rcond=None)[0][:, 0]
+    scale = np.abs(design(x)).max(0)
+    slopes = (
+        np.linalg.lstsq(root * design(x) / scale, root * matrix(y), rcond=None)[0][:, 0] / scale
+    )
     return lambda rows: design(rows) @ slopes
 
 
@@ -275,6 +278,7 @@ def of_monitor(name, run, reads, form, **options):
 
 
 def of_module(name, kind, data, reads="y", **settings):
+    """A stream's rows are dealt to the parts by place, so it trains on others and is left out."""
     run = module(kind, **settings)
     return Call(name, run, f"containers datasets {reads}", WITH_LATER, (data,))
 
@@ -307,7 +311,7 @@ CALLS = [
     Call("ShiftDetector", detector),
     Call("ShiftDetector: late labels", late_labels, "containers names missing y", main=False),
     of_monitor("ShiftMetric", metric, "containers missing y", forms.tensors),
-    of_monitor("ShiftCallback", lightning_callback, "datasets missing y", forms.loader),
+    of_monitor("ShiftCallback", lightning_callback, "datasets streams missing y", forms.loader),
     of_monitor("HuggingFaceCallback", hugging_face_callback, "datasets", forms.loader, main=False),
     of_module("DensityRatio, TwoSampleData", modules.DensityRatio, "numbers", "names"),
     of_module("WeightedClassifier", modules.WeightedClassifier, "classes", classes=3),

@@ -88,7 +88,9 @@ def parts(group):
 
 
 def dask(group):
-    return group.changed(lambda data: dd.from_pandas(data, npartitions=3), ("x", "y", "loss"))
+    return group.changed(
+        lambda data: dd.from_pandas(data, npartitions=3), ("x", "y", "loss", "prediction")
+    )
 
 
 def dataset(group):

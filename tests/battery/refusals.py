@@ -1,6 +1,10 @@
 """The refusals that are allowed. Any other fails, so that no call passes by refusing."""
 
 DATASETS = ("dataset", "subset", "stream", "*loader*", "hub *")
+NOT_TENSORS = (
+    *("awkward arrays", "object arrays", "nullable frames", "polars*", "arrow", "sparse", "parts"),
+    *("dask", "shuffled index", "y in another order"),
+)
 MODULES = ("DensityRatio*", "WeightedClassifier", "Regressor", "ClassPredictor")
 IN_MEMORY = (
     *("conditional_test: *", "marginal_test", "k_sample_test", "model_test", "find_changes"),
@@ -15,6 +19,9 @@ REFUSALS = [
     (["adapt*"], DATASETS, "takes no dataset or loader"),
     (["model_test"], DATASETS, "y must hold one outcome for each row"),
     (["estimate_shares"], DATASETS, "y1 is None"),
-    (["ShiftMetric"], ["sparse", "parts", "dask", "*index", "*frames", "*order"], "Pass tensors"),
+    (["ShiftMetric"], NOT_TENSORS, "Pass tensors"),
+    # Datasets go through the Trainer's own collator and choice of columns.
+    (["HuggingFaceCallback"], ["dataset", "subset"], "could not read a loader"),
+    (["HuggingFaceCallback"], ["hub *"], "no X"),
     (MODULES, ["sparse", "parts", "hub *"], "not all numbers"),
 ]

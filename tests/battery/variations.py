@@ -146,7 +146,7 @@ VARIATIONS = [
     container("dask", forms.dask, later=frames, data=TABLE),
     dataset("dataset", forms.dataset, data=("numbers", "classes")),
     dataset("subset", forms.subset),
-    dataset("stream", forms.stream),
+    Variation("stream", form=forms.stream, later=forms.tensors, needs="streams"),
     dataset("loader", forms.loader),
     dataset("loader of dicts", forms.loader_of_dicts),
     dataset("shuffling loader", forms.shuffling_loader, always=True),
