@@ -222,7 +222,6 @@ class Diagnostics(TypedDict, total=False):
     adjustment_df: float
     local: bool
     nuisance_rows: int
-    weighted_accuracy: float
     subsample_size: int
     subsample_overflow: bool
     fragile: bool

@@ -223,7 +223,7 @@ def test_chi_square_tail_with_unequal_weights(value):
 
 def test_pvalues_count_ties_and_reach_the_level_exactly():
     assert monte_carlo_pvalue(torch.tensor(0.3), torch.tensor([0.1 + 0.2, 0.0, 0.0])) == 0.5
-    assert draws_pvalue(torch.tensor(1.0), torch.zeros(19)) <= 0.05
+    assert draws_pvalue(torch.eye(20)[0]) <= 0.05
     assert holm([0.04, 0.01, 0.03]) == pytest.approx([0.06, 0.03, 0.06])
 
 

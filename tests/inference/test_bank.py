@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 
 import torch_c2st as c2st
+from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.functional.swaps import Answers, Strata, sums_of_pairs
-from torch_c2st.inference.bank import Bank, Family, Search
-from torch_c2st.inference.calibrate import StandardScores
+from torch_c2st.inference.bank import Bank, Family, Search, StandardScores
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.runtime import Rng
 
@@ -33,8 +33,10 @@ def test_products_and_priors_are_where_the_families_say():
 def test_one_family_of_one_score_is_a_z_test(z):
     sums, bank = ScoreSums(torch.tensor([2 * z]), torch.tensor([[4.0]])), Bank()
     bank.add("mean", torch.ones(1, 1), 1.0)
-    found = Search(bank, StandardScores.of(sums, 19_999, Rng(0))).test(tail=True)
-    assert found.pvalue == pytest.approx(2 * stats.norm.sf(z), rel=0.1, abs=0)
+    search = Search(bank, StandardScores.of(sums, 19_999, Rng(0)))
+    assert draws_pvalue(search.combined, search.tail) == pytest.approx(
+        2 * stats.norm.sf(z), rel=0.1, abs=0
+    )
 
 
 @pytest.mark.parametrize(

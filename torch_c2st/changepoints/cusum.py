@@ -22,8 +22,7 @@ from torch_c2st.changepoints.pulses import strongest_pulse
 from torch_c2st.changepoints.segment import Segment
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.pvalues import studentize
-from torch_c2st.inference.calibrate import calibrate
+from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.inference.persistence import long_run_ratio, trimmed_mean_square
 from torch_c2st.inference.sums import OBSERVED_SHARE
 from torch_c2st.runtime import Rng, RunningSum
@@ -122,9 +121,7 @@ def _lasting_step(segment: Segment, rng: Rng) -> Step:
     combined, evidence = by_feature.logsumexp(0), by_feature[:, 0]
     column = int(evidence.argmax())
     tails = 2 * scipy.special.stdtr(noises[column].freedom, -scores[column].abs().numpy())
-    statistic, pvalue, _ = calibrate(
-        combined, lambda: float((tails / priors.numpy()).min() / shares[column])
-    )
+    pvalue = draws_pvalue(combined, lambda: float((tails / priors.numpy()).min() / shares[column]))
     # A large step swells its own feature's long-run variance, so among the features that clearly
     # changed, the step is dated by the one where it is largest.
     clear = (evidence > _CLEAR_EVIDENCE) | (evidence == evidence.max())
@@ -134,7 +131,7 @@ def _lasting_step(segment: Segment, rng: Rng) -> Step:
     column = int((evidence.new_tensor(largest) * clear).argmax())
     best = int((scores[column].square() / 2 + priors.log()).argmax())
     start, cut, stop = (int(sizes[:edge].sum()) for edge in cuts[best].tolist())
-    return Step(statistic, pvalue, column, start, cut, stop, noises[column])
+    return Step(float(combined[0]), pvalue, column, start, cut, stop, noises[column])
 
 
 def _block_scores(segment: Segment) -> tuple[Tensor, Tensor]:

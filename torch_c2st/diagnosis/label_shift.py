@@ -14,11 +14,10 @@ from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import ClassShare
-from torch_c2st.functional.pvalues import studentize
+from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.swaps import Strata
 from torch_c2st.functional.transforms import compress, legendre, ranks
 from torch_c2st.inference.bank import Bank, Waves, points_of
-from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.influence import Influence
@@ -57,11 +56,11 @@ def within_class_test(model: ClassModel, draws: int, rng: Rng) -> tuple[Outcome,
     codes = model.codes.unique(return_inverse=True)[1]
     classes = Strata(codes, sample.second, sample.dependence.weights)
     search = group_sums(bank, sample, draws, rng, within=classes).search()
-    outcome = Outcome.of(search.test(), len(sample))
+    outcome = Outcome.of(search.combined, len(sample))
     if not search.scores.varies.any():
         outcome.inconclusive = "No class has rows in both groups, so X given Y cannot be compared."
     borrowed = search.scores.with_draws[:, 0]
-    return outcome, calibrate(borrowed.float()).pvalue
+    return outcome, draws_pvalue(borrowed.float())
 
 
 def _borrowed(model: ClassModel) -> Tensor:
@@ -121,7 +120,7 @@ def shares_pvalue(model: ClassModel, draws: int, rng: Rng) -> float:
     """Whether the mix of classes moved, by Pearson's statistic."""
     sample, bank = model.sample, Bank()
     bank.append(studentize(model.hot, sample.dependence.weighted(model.hot).mean(0)))
-    return calibrate(group_sums(bank, sample, draws, rng).sums.square().sum(1).float()).pvalue
+    return draws_pvalue(group_sums(bank, sample, draws, rng).sums.square().sum(1).float())
 
 
 def followed_pvalue(model: ClassModel) -> float:

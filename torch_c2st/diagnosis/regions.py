@@ -19,8 +19,7 @@ from torch_c2st.diagnosis.suspects import examples_at
 from torch_c2st.findings import CLUSTER, Interval, Profile, Region
 from torch_c2st.functional.pvalues import monte_carlo_pvalue, normal_pvalue, studentize
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.bank import Bank
-from torch_c2st.inference.calibrate import StandardScores
+from torch_c2st.inference.bank import Bank, StandardScores
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import Rng
@@ -189,7 +188,7 @@ def _contrast_at_equal_x(
         scores = StandardScores.of(scorer.sums(bank.features), _DRAWS, rng)
         sizes, which = scores.observed.view(len(stronger), -1).abs().max(0)
         named = torch.stack(stronger).to(sizes.device).gather(0, which[None])[0]
-        return sizes * named, scores.draws.abs().amax(1)
+        return sizes * named, scores.with_draws[1:].abs().amax(1)
 
     return contrast
 

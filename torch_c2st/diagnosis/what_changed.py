@@ -10,10 +10,9 @@ from torch_c2st.data.features import Features
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
 from torch_c2st.diagnosis.quantities import class_name, column_scales
 from torch_c2st.findings import KindOfChange, ResponseGap
-from torch_c2st.functional.pvalues import draws_pvalue
+from torch_c2st.functional.pvalues import adjusted_pvalues, draws_pvalue
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.bank import Search
-from torch_c2st.inference.calibrate import adjusted_pvalues
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import chunks
 
@@ -28,7 +27,7 @@ def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
     found: list[KindOfChange] = []
     for kind in dict.fromkeys(kind for kind, name in labels if name is not None):
         places = [k for k, (its_kind, _) in enumerate(labels) if its_kind == kind]
-        pvalue = draws_pvalue(weighted[places].logsumexp(0), null)
+        pvalue = draws_pvalue(torch.cat([weighted[places].logsumexp(0, keepdim=True), null]))
         named = [k for k in places if labels[k][1] is not None]
         adjusted = adjusted_pvalues(evidence[:, named])
         names = [labels[k][1] for p, k in sorted(zip(adjusted, named, strict=True)) if p <= alpha]

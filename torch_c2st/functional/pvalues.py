@@ -1,6 +1,7 @@
 """From statistics and null draws to p-values."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 SMALLEST = 1e-300
+# A p-value that rests on fewer draws than this is too rough, and a tail formula takes over.
+_TAIL_DRAWS = 10
 
 
 def monte_carlo_pvalue(statistic: Tensor, draws: Tensor) -> Tensor:
@@ -23,10 +26,20 @@ def monte_carlo_pvalue(statistic: Tensor, draws: Tensor) -> Tensor:
     return (1 + reached).to(draws.dtype) / (1 + len(draws))
 
 
-def draws_pvalue(statistic: Tensor, draws: Tensor) -> float:
-    """The Monte Carlo p-value as a number, free of float32 rounding at the level itself."""
-    count = len(draws) + 1
-    return round(float(monte_carlo_pvalue(statistic, draws)) * count) / count
+def draws_pvalue(statistics: Tensor, tail: Callable[[], float] | None = None) -> float:
+    """The first statistic against the others, its draws. `tail` serves where too few reach it."""
+    count = len(statistics)
+    # Whole counts, since in float32 a p-value of exactly 0.05 would pass 0.05.
+    reached = round(float(monte_carlo_pvalue(statistics[0], statistics[1:])) * count)
+    if tail is None or reached > _TAIL_DRAWS:
+        return reached / count
+    return max(SMALLEST, min(_TAIL_DRAWS / count, tail()))
+
+
+def adjusted_pvalues(evidence: Tensor) -> list[float]:
+    """Of each column's first row, against each draw's largest (Westfall and Young, 1993)."""
+    shares = monte_carlo_pvalue(evidence[0], evidence[1:].amax(1)).tolist()
+    return [round(share * len(evidence)) / len(evidence) for share in shares]
 
 
 def normal_pvalue(statistic: Tensor | float, *, two_sided: bool = False) -> float:

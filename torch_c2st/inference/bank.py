@@ -19,11 +19,15 @@ from torch import Tensor
 
 from torch_c2st.data.features import Rows
 from torch_c2st.formats import Stored
-from torch_c2st.functional.pvalues import chi_square_mixture_tail, studentize
+from torch_c2st.functional.pvalues import (
+    chi_square_mixture_tail,
+    studentize,
+)
 from torch_c2st.functional.transforms import fourier_features
-from torch_c2st.inference.calibrate import Calibration, StandardScores, calibrate
+from torch_c2st.inference.sums import ScoreSums, Terms
+from torch_c2st.inference.wide import Wide, WideScores
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.runtime import Rng, narrow, widen
 
 # So many columns of X weight a feature one by one, which bounds the scores' number.
 MOST_SLOPES = 128
@@ -200,6 +204,63 @@ class Bank:
 
 
 @dataclass(frozen=True)
+class StandardScores:
+    """Scores over their standard errors, `spread`: the observed row above a row for each draw.
+
+    Unless permuted, they are drawn by multipliers (Chernozhukov, Chetverikov and Kato, 2013).
+    If the draws came from multipliers of blocks, `root` has the blocks' terms, and the `wide`
+    scores were drawn with the same multipliers.
+    """
+
+    with_draws: Tensor
+    correlation: Tensor
+    spread: Tensor
+    wide: tuple[WideScores, ...] = ()
+    root: Tensor | None = None
+
+    @classmethod
+    def of(cls, sums: ScoreSums, count: int, rng: Rng) -> "StandardScores":
+        """With Gaussian multipliers, sum_i xi_i s_i is N(0, sum_i s_i s_i'); draw from that."""
+        spread, inverse, correlation = _standardised(sums.covariance)
+        jitter = 1e-4 * torch.eye(len(spread), dtype=spread.dtype, device=spread.device)
+        root = torch.linalg.cholesky_ex(correlation + jitter).L
+        noise = rng.normal(count, len(spread)).to(spread.device)
+        draws = (noise @ root.T.float()).double() * (inverse > 0)
+        return cls(torch.cat([widen(sums.total)[None] * inverse, draws]), correlation, spread)
+
+    @classmethod
+    def of_sums(cls, sums: Tensor, covariance: Tensor) -> "StandardScores":
+        """`sums` has the observed row above its draws, by permutation or by multipliers."""
+        spread, inverse, correlation = _standardised(covariance)
+        return cls(sums * narrow(inverse, sums), correlation, spread)
+
+    @classmethod
+    def of_terms(cls, terms: Terms, multipliers: Tensor, wide: list[Wide]) -> "StandardScores":
+        """`multipliers` are (draws, blocks)."""
+        root = terms.root
+        scores = cls.of_sums(torch.cat([terms.total[None], multipliers @ root]), root.T @ root)
+        found = (WideScores(w.scorer.terms(w.values.__getitem__), multipliers) for w in wide)
+        return replace(scores, wide=tuple(found), root=root)
+
+    @property
+    def observed(self) -> Tensor:
+        return widen(self.with_draws[0])
+
+    @property
+    def varies(self) -> Tensor:
+        return self.correlation.diagonal() > 0
+
+
+def _standardised(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Standard errors, their inverses (0 for a score that does not vary), and the correlation."""
+    covariance = widen(covariance)
+    spread = covariance.diagonal().sqrt()
+    # Features are of unit size, so a spread far below that is rounding too.
+    inverse = torch.where(spread > (1e-5 * spread.max()).clamp(min=1e-10), 1 / spread, 0)
+    return spread, inverse, covariance * inverse * inverse[:, None]
+
+
+@dataclass(frozen=True)
 class Search:
     """A bank's scores with their draws. `others` are further families, with their evidence.
 
@@ -234,27 +295,13 @@ class Search:
     def evidence(self) -> Tensor:
         """Of every family. It is float32, so that draws which differ only by rounding tie."""
         runs = self.scores.with_draws.split(max(1, _EVIDENCE_AT_ONCE // len(self.families)))
-        own = torch.cat([self._evidence_of(widen(run)) for run in runs])
+        own = torch.cat([self.evidence_of(widen(run)) for run in runs])
         return torch.cat([own, *(evidence.float() for _, evidence in self.others)], 1)
 
     @cached_property
     def combined(self) -> Tensor:
         """T, and then its draws."""
         return (self.evidence + self.log_priors).logsumexp(1)
-
-    def test(self, *, tail: bool = False) -> Calibration:
-        """With `tail` the scores are taken to be normal, and the p-value has no floor."""
-        return calibrate(self.combined, self._tail if tail else None)
-
-    def combined_less(self, slopes: Tensor, floor: float, shares: Tensor) -> Tensor:
-        """T for each of `shares`, once the scores have lost that much of their bias.
-
-        `StandardScores.less_bias` defines it. A statistic's bias is unknown, so it loses nothing.
-        """
-        scores, wide = self.scores.less_bias(slopes, floor, shares)
-        evidence = torch.cat([self._evidence_of(scores), *wide], 1).float()
-        statistics = self.evidence[0, evidence.shape[1] :].expand(len(shares), -1)
-        return (torch.cat([evidence, statistics], 1) + self.log_priors).logsumexp(1)
 
     @cached_property
     def _members(self) -> Tensor:
@@ -272,7 +319,7 @@ class Search:
         half_variance = ((members @ correlation.square()) * members).sum(1)
         return (members @ correlation.diagonal()).clamp(min=1e-12), half_variance.clamp(min=1e-24)
 
-    def _evidence_of(self, scores: Tensor) -> Tensor:
+    def evidence_of(self, scores: Tensor) -> Tensor:
         """By a chi-square with each sum's mean and variance, in Wilson and Hilferty's form.
 
         It only puts the families on one scale, since the draws get the same treatment.
@@ -282,10 +329,11 @@ class Search:
         cube_root = (scores.square() @ self._members.T / mean) ** (1 / 3)
         return -torch.special.log_ndtr((1 - spread - cube_root) / spread.sqrt()).float()
 
-    def _tail(self) -> float:
+    def tail(self) -> float:
         """Far out, a weighted harmonic mean of exact p-values is itself a p-value.
 
-        A statistic has no exact tail and is left out, which can only make it larger.
+        The scores are taken to be normal. A statistic has no exact tail and is left out, which can
+        only make it larger.
         """
         parts = torch.cat([self.scores.observed[None], self.scores.correlation]).cpu()
         observed, correlation = parts[0], parts[1:]

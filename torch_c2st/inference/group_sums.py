@@ -14,8 +14,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.swaps import SIGNS_AT_ONCE, Answers, Strata
-from torch_c2st.inference.bank import Bank, Search
-from torch_c2st.inference.calibrate import StandardScores
+from torch_c2st.inference.bank import Bank, Search, StandardScores
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.residualise import Feature
 from torch_c2st.progress import track

@@ -48,20 +48,29 @@ _UNFORESEEN_LOSS = 0.3
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The p-value if each of `shares` of Y's residual variance were an unlearned function of X.
+    """The p-value if each of `_SHARES` of Y's residual variance were an unlearned function of X.
 
     `plausible` is the share that the fit may well have left, and `interaction` names the
     columns where it most likely lies.
     """
 
-    shares: list[float]
     pvalues: list[float]
     plausible: float
-    interaction: tuple[str, ...] = ()
+    interaction: tuple[str, ...]
+
+    @classmethod
+    def of(cls, adjustment: Adjustment, pvalues: list[float]) -> "Sensitivity":
+        residualiser = adjustment.residualiser
+        spent = residualiser.freedom / adjustment.fit.rows
+        # What tied rows share is a function of X too, and a row that ties with none keeps it.
+        if residualiser.ties:
+            spent += residualiser.ties.share
+        interaction = residualiser.local.finest_columns[:2] if residualiser.local else ()
+        return cls(pvalues, _UNLEARNED * spent, interaction)
 
     def needed(self, alpha: float) -> float:
         """The least share that undoes a rejection, or 1 if none does."""
-        return next((s for s, p in zip(self.shares, self.pvalues, strict=True) if p > alpha), 1.0)
+        return next((s for s, p in zip(_SHARES, self.pvalues, strict=True) if p > alpha), 1.0)
 
 
 def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivity:
@@ -72,16 +81,39 @@ def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivit
             slopes[places.start : places.stop] = direction.predictable * _slopes(
                 direction.learned, adjustment
             )
-    floor = _bias_of_unseen_rows(adjustment, rows)
-    statistics = search.combined_less(slopes, floor, slopes.new_tensor(_SHARES))
-    draws, statistics = search.combined[1:], statistics.double()
+    statistics = _less_bias(search, slopes, _bias_of_unseen_rows(adjustment, rows)).double()
     # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
     pvalues = torch.maximum(
-        (draws >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
+        (search.combined[1:] >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
     )
-    return Sensitivity(
-        _SHARES, pvalues.tolist(), _plausible_share(adjustment), _interaction(adjustment)
+    return Sensitivity.of(adjustment, pvalues.tolist())
+
+
+def _less_bias(search: Search, slopes: Tensor, floor: float) -> Tensor:
+    """The search's statistic, once the scores have lost up to each share of their bias.
+
+    The bias is the score's covariance with the sum of the unscaled scores times `slopes`, and
+    `floor` standard errors more in either direction.
+    """
+    scores = search.scores
+    bias = scores.correlation @ (slopes * scores.spread)
+    parts = [search.evidence_of(_shrunk(scores.observed, bias, floor))]
+    for each in scores.wide:
+        assert scores.root is not None
+        root = each.terms.root
+        bias = narrow(widen(scores.root) @ slopes, root) @ root
+        totals = _shrunk(each.terms.total, bias, floor * root.norm(dim=0))
+        parts.append(each.evidence(each.statistics(totals)).float())
+    # The bias of a family that is no sum over rows is unknown, so it loses nothing.
+    parts.append(
+        search.evidence[0, sum(part.shape[1] for part in parts) :].expand(len(_SHARES), -1)
     )
+    return (torch.cat(parts, 1) + search.log_priors).logsumexp(1)
+
+
+def _shrunk(scores: Tensor, bias: Tensor, floor: Tensor | float) -> Tensor:
+    allowance = bias.new_tensor(_SHARES)[:, None] * ((bias * scores.sign()).clamp(min=0) + floor)
+    return scores.sign() * (scores.abs() - allowance).clamp(min=0)
 
 
 def discounted_score(adjustment: Adjustment, feature: Tensor, run: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,9 +171,7 @@ def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: flo
     bias = float(studentize(variance @ (feature * selecting), variance @ feature.square()))
     bias = max(0, bias) + _bias_of_unseen_rows(adjustment, len(feature))
     pvalues = scipy.special.ndtr([share * bias - statistic for share in _SHARES])
-    return Sensitivity(
-        _SHARES, pvalues.tolist(), _plausible_share(adjustment), _interaction(adjustment)
-    )
+    return Sensitivity.of(adjustment, pvalues.tolist())
 
 
 def model_error_allowance(r_squared: float) -> float:
@@ -161,20 +191,6 @@ def model_error_allowance_of_loss(r_squared: float) -> float:
 def _bias_of_unseen_rows(adjustment: Adjustment, rows: int) -> float:
     unseen = 1 - adjustment.fit.rows / rows
     return 2 * unseen * (rows * float(adjustment.residualiser.weight.mean())) ** 0.5
-
-
-def _plausible_share(adjustment: Adjustment) -> float:
-    spent = adjustment.residualiser.freedom / adjustment.fit.rows
-    # What tied rows share is a function of X too, and a row that ties with none keeps it.
-    if ties := adjustment.residualiser.ties:
-        spent += ties.share
-    return _UNLEARNED * spent
-
-
-def _interaction(adjustment: Adjustment) -> tuple[str, ...]:
-    """The two columns along which the local projection found the finest structure."""
-    local = adjustment.residualiser.local
-    return () if local is None else local.finest_columns[:2]
 
 
 def _slopes(learned: Tensor, adjustment: Adjustment) -> Tensor:

@@ -18,7 +18,7 @@ from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.inference.directions import Direction, Responses
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.sums import Scorer, Terms
-from torch_c2st.runtime import ROOM, Rng, chunks, narrow, widen
+from torch_c2st.runtime import ROOM, Rng, chunks, widen
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
@@ -44,9 +44,6 @@ class Wide:
     together: float
     singly: float
     scorer: Scorer
-
-    def terms(self) -> Terms:
-        return self.scorer.terms(self.values.__getitem__)
 
 
 def wide_features(
@@ -178,7 +175,3 @@ class WideScores:
         weights = torch.linalg.eigvalsh(self._products.cpu().double()).abs().numpy()
         of_squares = chi_square_mixture_tail(float(statistics[0, 0]) + weights.sum(), weights)
         return [of_squares, max(SMALLEST, math.exp(-float(self.evidence(statistics)[0, 1])))]
-
-    def covariance_with(self, root: Tensor) -> Tensor:
-        """Of each score with one other, whose terms are `root`."""
-        return narrow(root, self.terms.root) @ self.terms.root

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Diagnostics
-from torch_c2st.functional.pvalues import normal_pvalue
-from torch_c2st.inference.calibrate import Calibration
+from torch_c2st.functional.pvalues import draws_pvalue, normal_pvalue
 from torch_c2st.inference.sensitivity import Sensitivity
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.runtime import Rng
@@ -46,10 +45,9 @@ class Outcome:
     has_tail: bool = False
 
     @classmethod
-    def of(cls, calibration: Calibration, rows_used: int, logit: Tensor | None = None) -> "Outcome":
-        """For a statistic that has been compared with its draws."""
-        statistic, pvalue, draws = calibration
-        return cls(statistic, pvalue, rows_used, logit, draws)
+    def of(cls, statistics: Tensor, rows_used: int, logit: Tensor | None = None) -> "Outcome":
+        """For the first of `statistics`, against the others, its draws."""
+        return cls(float(statistics[0]), draws_pvalue(statistics), rows_used, logit, statistics[1:])
 
     @classmethod
     def normal(

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import Split, cross_split, leading_share, position_in_group, sum_by
+from torch_c2st.data.splits import Split, cross_split, leading_share, position_in_group
 from torch_c2st.functional.pvalues import normal_pvalue
 from torch_c2st.functional.statistics import accuracy_statistic
 from torch_c2st.functional.transforms import unit_scale
@@ -28,7 +28,7 @@ from torch_c2st.learners.fitting import Ratio, classify, estimate_ratio
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.ratio import RatioMethod, adjust_with, centre_on_x, weighted_features
+from torch_c2st.methods.ratio import DebiasedMethod, centre_on_x, weighted_features
 from torch_c2st.runtime import Rng, chunks
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ _DOUBT, _WITNESS_RUNS = 4.0, 7
 
 
 @dataclass(frozen=True, kw_only=True)
-class Classifier(RatioMethod):
+class Classifier(DebiasedMethod):
     """Can a classifier tell group 1 from the reweighted group 2 better than chance?
 
     In the paper, half of the rows train the classifier and the other half measure its weighted
@@ -81,46 +81,32 @@ class Classifier(RatioMethod):
     """
 
     classifier: LearnerSpec = None
-    debias: bool = True
-    learner: LearnerSpec = None
 
     name = "classifier"
-
-    @property
-    def trusts_weights(self) -> bool:
-        return not self.debias
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         return self._debiased(sample, rng) if self.debias else self._plain(sample, rng)
 
     def _debiased(self, sample: Sample, rng: Rng) -> Outcome:
-        second = sample.second
-        ratio = estimate_ratio(
-            self.ratio_learner(), sample.x, second, cross_split(second, max(2, self.folds)), rng
-        )
-        logit = ratio.logit(second)
-        classifier = as_learner(self.classifier, Network())
-        judge = TrainedJudge.of(classifier, sample)
-        guesses = judge.guesses if judge else []
-        adjustment = adjust_with(self.learner, self.ratio_learner(), sample, logit, rng, guesses)
-        logit = adjustment.logit
+        second, classifier = sample.second, as_learner(self.classifier, Network())
+        split = cross_split(second, max(2, self.folds))
+        ratio = estimate_ratio(self.ratio_learner(), sample.x, second, split, rng)
+        is_trained = hasattr(getattr(classifier, "module", None), "comparison")
+        trained = cast("Trained", classifier)
+        guesses = _trained_guesses(trained, sample) if is_trained else []
+        adjustment = self.adjust(sample, ratio.logit(second), rng, guesses)
         if not adjustment.directions:
-            return Outcome(0.0, 1.0, len(sample), logit)
-        if judge:
-            scores = judge.scores(adjustment, rng)
+            return Outcome(0.0, 1.0, len(sample), adjustment.logit)
+        if is_trained:
+            run = torch.zeros_like(sample.group)
+            score = _pooled(_trained_score(trained, sample, adjustment, rng), run, adjustment)
         else:
             share = min(self.test_share or 1 / (self.folds + 1), _MOST_TESTED / self.folds)
-            scores = sequential_scores(
+            score, run = sequential_score(
                 classifier, self.learner, sample, adjustment, self.folds, share, rng
             )
-        feature, statistic = discounted_score(
-            adjustment, scores.pooled(adjustment)[:, 0], scores.run
-        )
-        outcome = Outcome.normal(statistic, len(sample), logit)
-        weight = adjustment.scorer.error.abs() * (scores.run >= 0)
-        hits = sum_by(((scores.logit > 0) == second) * weight, sample.group, 2)
-        accuracies = hits / sum_by(weight, sample.group, 2).clamp(min=1e-9)
-        outcome.diagnostics["weighted_accuracy"] = float(accuracies.mean())
+        feature, statistic = discounted_score(adjustment, score[:, 0], run)
+        outcome = Outcome.normal(statistic, len(sample), adjustment.logit)
         outcome.prediction = adjustment.prediction
         outcome.sensitivity = sensitivity_of_score(adjustment, feature, outcome.statistic)
         outcome.inconclusive = None if feature.any() else _LEARNED_NOTHING
@@ -140,16 +126,14 @@ class Classifier(RatioMethod):
             second,
             Split.single(~infer),
             rng,
-            _class_weights(ratio.value, second, ~infer),
+            _balanced(ratio.value.where(second, 1), second, ~infer),
             sample.y,
         )
         says_first, r = score <= 0, ratio.value[folds.second]
         hits1, hits2 = says_first[folds.first], ~says_first[folds.second]
         statistic = accuracy_statistic(hits1, hits2, r)
-        accuracy = float(hits1.float().mean() + (r * hits2).sum() / r.sum()) / 2
         rows = folds.rows + int((~infer).sum())
         outcome = Outcome.normal(statistic, rows, ratio.logit(second))
-        outcome.diagnostics["weighted_accuracy"] = accuracy
         if len(says_first[infer].unique()) == 1:
             outcome.warnings.append(_LEARNED_NOTHING)
         outcome.corrected = partial(self._corrected, sample, ratio, says_first, infer, rng)
@@ -162,13 +146,11 @@ class Classifier(RatioMethod):
 
         With m(x) = P(says group 1 | x), the statistic's bias is mean_1[m] - mean_2[r m].
         """
-        classifier = as_learner(self.classifier, Network())
-        if classifier.frozen:
+        if as_learner(self.classifier, Network()).frozen:
             # It saw none of these rows, so all of them can tell.
             return self._debiased(sample, rng).pvalue
-        logit = ratio.logit(sample.second)
-        adjustment = adjust_with(self.learner, self.ratio_learner(), sample, logit, rng)
-        answers = torch.zeros_like(logit)
+        adjustment = self.adjust(sample, ratio.logit(sample.second), rng)
+        answers = torch.zeros_like(sample.z)
         answers[infer] = centre_on_x(
             self.learner, adjustment, (~says_first)[infer].float(), sample.second, rng, infer
         )
@@ -176,57 +158,48 @@ class Classifier(RatioMethod):
         return normal_pvalue(discounted_score(adjustment, residual, infer.long() - 1)[1])
 
 
-def _class_weights(ratio: Tensor, second: Tensor, train: Tensor) -> Tensor:
-    """1 in group 1 and r in group 2, scaled so that the two classes weigh the same."""
-    weight = torch.where(second, ratio, 1)
+def _balanced(weight: Tensor, second: Tensor, train: Tensor) -> Tensor:
+    """Scaled so that the two groups' `train` rows weigh the same."""
     totals = torch.where(second, weight[train & second].sum(), weight[train & ~second].sum())
-    return weight * train.sum() / (2 * totals)
+    return weight * train.sum() / (2 * totals).clamp(min=1e-9)
 
 
-@dataclass(frozen=True)
-class TrainedJudge:
-    """The score of a classifier that was trained beforehand, centred on X.
+def _trained_guesses(classifier: "Trained", sample: Sample) -> list[Guesses]:
+    """What a trained `WeightedClassifier` has learned of X alone, for the adjustment.
+
+    For numbers, its mean score with other rows' Y stands for that part.
+    """
+    x, y = sample.x, sample.y
+    guesses = classifier.guesses(x, y)
+    if not any(each.classes for each in guesses):
+        places = torch.arange(len(y), device=y.device)
+        others = [y[places.roll(k + 1)] for k in range(_LENT_YS)]
+        guesses.append(Guesses(classifier.logits(x, others).sigmoid().mean(1, keepdim=True)))
+    return guesses
+
+
+def _trained_score(
+    classifier: "Trained", sample: Sample, adjustment: Adjustment, rng: Rng
+) -> Tensor:
+    """The score s of a classifier that was trained beforehand, centred on X.
 
     It can be asked what it would have said of any other Y. So for classes the centring is a sum,
 
         s(x, y) - sum_k q(k | x) s(x, k),
 
-    which removes exactly whatever the classifier learned of X alone. For numbers, its mean score
-    with other rows' Y stands for that part, and joins X in a regression. `guesses` are what the
-    classifier has learned of X, for the adjustment.
+    which removes exactly whatever the classifier learned of X alone.
     """
-
-    classifier: "Trained"
-    sample: Sample
-    guesses: list[Guesses]
-
-    @classmethod
-    def of(cls, classifier: Learner, sample: Sample) -> "TrainedJudge | None":
-        """None unless it is a trained `WeightedClassifier`."""
-        if not hasattr(getattr(classifier, "module", None), "comparison"):
-            return None
-        trained, x, y = cast("Trained", classifier), sample.x, sample.y
-        guesses = trained.guesses(x, y)
-        if not any(each.classes for each in guesses):
-            places = torch.arange(len(y), device=y.device)
-            others = [y[places.roll(k + 1)] for k in range(_LENT_YS)]
-            guesses.append(Guesses(trained.logits(x, others).sigmoid().mean(1, keepdim=True)))
-        return cls(trained, sample, guesses)
-
-    def scores(self, adjustment: Adjustment, rng: Rng) -> "Scores":
-        x, y, second = self.sample.x, adjustment.y, self.sample.second
-        logit = self.classifier.logits(x, [self.sample.y])[:, 0]
-        residual = torch.zeros_like(logit)
-        if y.levels and len(y.names) == 1:
-            assert adjustment.prediction is not None
-            q = adjustment.prediction.guess
-            q = q if q.shape[1] > 1 else torch.cat([1 - q, q], 1)
-            each = [replace(y, codes=torch.full_like(y.codes, k)) for k in range(q.shape[1])]
-            hot = one_hot(y.codes[:, 0].clamp(max=q.shape[1] - 1), q.shape[1])
-            residual = (_bounded(self.classifier.logits(x, each)) * (hot - q)).sum(1)
-        elif logit.std() > 0:
-            residual = centre_on_x(None, adjustment, _bounded(logit), second, rng)
-        return Scores(torch.zeros_like(second, dtype=torch.long), logit, residual)
+    x, y = sample.x, adjustment.y
+    if y.levels and len(y.names) == 1:
+        q = adjustment.responses.predictions[0].guess
+        q = q if q.shape[1] > 1 else torch.cat([1 - q, q], 1)
+        each = [replace(y, codes=torch.full_like(y.codes, k)) for k in range(q.shape[1])]
+        hot = one_hot(y.codes[:, 0].clamp(max=q.shape[1] - 1), q.shape[1])
+        return (_bounded(classifier.logits(x, each)) * (hot - q)).sum(1)
+    logit = classifier.logits(x, [sample.y])[:, 0]
+    if logit.std() > 0:
+        return centre_on_x(None, adjustment, _bounded(logit), sample.second, rng)
+    return torch.zeros_like(logit)
 
 
 def _bounded(logit: Tensor) -> Tensor:
@@ -234,63 +207,53 @@ def _bounded(logit: Tensor) -> Tensor:
     return torch.tanh(logit / 2)
 
 
-@dataclass(frozen=True)
-class Scores:
-    """`run` numbers each row's run from 0, or is -1 if it only trains.
-
-    `centred` is the score less its mean given X.
-    """
-
-    run: Tensor
-    logit: Tensor
-    centred: Tensor
-
-    def pooled(self, adjustment: Adjustment) -> Tensor:
-        """One projected column. Each run has unit scale, times the root of the rows before it."""
-        runs = torch.arange(int(self.run.max()) + 1, device=self.run.device)
-        inside = (self.run[:, None] == runs).float()
-        counts = inside.sum(0).clamp(min=1)
-        by_run = (self.centred[:, None] - self.centred @ inside / counts) * inside
-        spread = (by_run.square().sum(0) / counts).sqrt()
-        scaled = (by_run / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
-        residuals = [
-            adjustment.residualiser.remove_among(each[:, None] * (k + 1) ** 0.5, self.run >= k)
-            for k, each in enumerate(scaled.T)
-        ]
-        return torch.stack(residuals).sum(0)
+def _pooled(centred: Tensor, run: Tensor, adjustment: Adjustment) -> Tensor:
+    """One projected column. Each run has unit scale, times the root of the rows before it."""
+    inside = one_hot(run, int(run.max()) + 1)
+    counts = inside.sum(0).clamp(min=1)
+    by_run = (centred[:, None] - centred @ inside / counts) * inside
+    spread = (by_run.square().sum(0) / counts).sqrt()
+    scaled = (by_run / torch.where(spread > _FLAT, spread, torch.inf)).clamp(-_BOUND, _BOUND)
+    residuals = [
+        adjustment.residualiser.remove_among(each[:, None] * (k + 1) ** 0.5, run >= k)
+        for k, each in enumerate(scaled.T)
+    ]
+    return torch.stack(residuals).sum(0)
 
 
-def sequential_scores(
-    classifier: LearnerSpec,
+def sequential_score(
+    classifier: Learner,
     learner: LearnerSpec,
     sample: Sample,
     adjustment: Adjustment,
     runs: int,
     share: float,
     rng: Rng,
-) -> Scores:
-    """The last `runs` times `share` of each group's rows are scored."""
-    second, chosen = sample.second, as_learner(classifier, Network())
-    run = _runs(second, runs, share)
+) -> tuple[Tensor, Tensor]:
+    """One projected column of scores, and each row's run."""
+    second, run = sample.second, _runs(sample.second, runs, share)
     split = Split(run < torch.arange(runs, device=run.device)[:, None], run.clamp(min=0))
     # These weights make X alike in both groups, as r does, and are bounded.
-    weight = adjustment.scorer.error.abs()
-    totals = torch.where(second, weight[second].sum(), weight[~second].sum())
-    weight = weight * len(weight) / (2 * totals).clamp(min=1e-9)
-    if isinstance(chosen, Network) and chosen.module is None and chosen.backbone == "mlp":
-        logit, centred = _of_residuals(chosen, adjustment, second, split, run, weight, rng)
+    weight = _balanced(adjustment.scorer.error.abs(), second, torch.ones_like(second))
+    if (
+        isinstance(classifier, Network)
+        and classifier.module is None
+        and classifier.backbone == "mlp"
+    ):
+        centred = _of_residuals(classifier, adjustment, second, split, run, weight, rng)
         if adjustment.wide:
             centred = _with_witnesses(centred, adjustment, second, run)
     else:
-        logit = classify(chosen, sample.x, second, split, rng, weight, sample.y)
+        logit = classify(classifier, sample.x, second, split, rng, weight, sample.y)
         centred, rows = torch.zeros_like(logit), run >= 0
         bounded = logit.sigmoid()[rows]
         if bounded.std() > 1e-6:
             centred[rows] = centre_on_x(learner, adjustment, bounded, second, rng, rows)
-    return Scores(run, logit, centred * (run >= 0))
+    return _pooled(centred, run, adjustment), run
 
 
 def _runs(second: Tensor, runs: int, share: float) -> Tensor:
+    """Number the last `runs` times `share` of each group's rows from 0. The rest get -1."""
     place = (position_in_group(second) + 0.5) / torch.where(second, second.sum(), (~second).sum())
     return ((place - 1) / share + runs).floor().long().clamp(-1, runs - 1)
 
@@ -298,8 +261,7 @@ def _runs(second: Tensor, runs: int, share: float) -> Tensor:
 def sparse_witness(adjustment: Adjustment, second: Tensor) -> Tensor:
     """One projected column: for each run, the columns of a wide Y that stood out before it."""
     run = _runs(second, _WITNESS_RUNS, 1 / (_WITNESS_RUNS + 1))
-    centred = _with_witnesses(None, adjustment, second, run)
-    return Scores(run, centred, centred).pooled(adjustment)
+    return _pooled(_with_witnesses(None, adjustment, second, run), run, adjustment)
 
 
 def _with_witnesses(
@@ -339,7 +301,7 @@ def _of_residuals(
     run: Tensor,
     weight: Tensor,
     rng: Rng,
-) -> tuple[Tensor, Tensor]:
+) -> Tensor:
     """The network sees Y's residuals beside a few summaries of X.
 
     What X alone adds to a score is the mean score of that X with other rows' residuals. That
@@ -357,14 +319,12 @@ def _of_residuals(
     members = network.fit(problem, rng)
     if any(direction.kind == "classes" for direction in adjustment.directions):
         scores = torch.cat([members(values[part])[..., 0].T for part in chunks(rows)])
-        logit = scores.gather(1, split.owner[:, None])[:, 0]
-        return logit, _linear_part(scores, run, residuals, seen)
-    logit = members.predict(values, split.owner)[:, 0]
+        return _linear_part(scores, run, residuals, seen)
     stand_ins = (
         torch.cat([each.expand(rows, -1), seen], 1) for each in residuals[:_LENT_RESIDUALS]
     )
     usual = torch.stack([members.predict(each, split.owner)[:, 0] for each in stand_ins]).mean(0)
-    return logit, logit - usual
+    return members.predict(values, split.owner)[:, 0] - usual
 
 
 def _linear_part(scores: Tensor, run: Tensor, residuals: Tensor, seen: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count, require_draws
 from torch_c2st.formats import Stored
+from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
 from torch_c2st.inference.adjustment import (
     MOST_CATEGORIES,
@@ -26,8 +27,15 @@ from torch_c2st.inference.adjustment import (
     group_errors,
     residualised,
 )
-from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves, points_of
-from torch_c2st.inference.calibrate import StandardScores
+from torch_c2st.inference.bank import (
+    MOST_SLOPES,
+    Bank,
+    Family,
+    Search,
+    StandardScores,
+    Waves,
+    points_of,
+)
 from torch_c2st.inference.directions import MOST_RESPONSES, PLAIN_KINDS, Direction, Responses
 from torch_c2st.inference.sensitivity import sensitivity
 from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
@@ -196,9 +204,9 @@ class DoublyRobust(Method):
         rows, used = summed or (len(adjustment.logit), int(adjustment.columns.comparable.sum()))
         doubts = _doubts(adjustment, rows, used, self.knows_ratio)
         outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, adjustment.diagnostics, doubts)
-        outcome.has_tail = True
         if search is not None:
-            outcome.statistic, outcome.pvalue, outcome.null_draws = search.test(tail=True)
+            outcome.statistic, outcome.null_draws = float(search.combined[0]), search.combined[1:]
+            outcome.pvalue, outcome.has_tail = draws_pvalue(search.combined, search.tail), True
             outcome.prediction = adjustment.prediction
             outcome.sensitivity = sensitivity(adjustment, search, rows)
         return outcome
@@ -319,7 +327,7 @@ def search_rows(adjustment: Adjustment, draws: int, rng: Rng) -> Search:
         return Search(bank, StandardScores.of(sums, draws, rng))
     terms = scorer.terms(bank.features)
     multipliers = rng.normal(draws, len(terms.root))
-    scores = StandardScores.of_terms(terms, multipliers, [w.terms() for w in adjustment.wide])
+    scores = StandardScores.of_terms(terms, multipliers, adjustment.wide)
     search = Search(bank, scores)
     for each, found in zip(adjustment.wide, scores.wide, strict=True):
         named = each.names and each.singly

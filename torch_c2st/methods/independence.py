@@ -24,7 +24,7 @@ from torch_c2st.functional.statistics import (
 )
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.adjustment import adjust
-from torch_c2st.inference.calibrate import Calibration, StandardScores, calibrate
+from torch_c2st.inference.bank import StandardScores
 from torch_c2st.inference.directions import PLAIN_KINDS
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
@@ -166,7 +166,7 @@ class GCM(SubsampledMethod):
         residuals = torch.cat(
             [d.values for d in adjustment.directions if d.kind in _COVARIANCES], 1
         )
-        scorer, wide = adjustment.scorer, [each.terms() for each in adjustment.wide if each.singly]
+        scorer, wide = adjustment.scorer, [each for each in adjustment.wide if each.singly]
         if wide:
             terms = scorer.terms(residuals.__getitem__)
             scores = StandardScores.of_terms(terms, rng.normal(self.draws, len(terms.root)), wide)
@@ -199,11 +199,11 @@ class GCM(SubsampledMethod):
         return Outcome.of(_largest_of(StandardScores.of(sums, self.draws, rng)), len(logit), logit)
 
 
-def _largest_of(scores: StandardScores) -> Calibration:
+def _largest_of(scores: StandardScores) -> Tensor:
     sizes = widen(scores.with_draws.abs().amax(1))
     for each in scores.wide:
         sizes = sizes.maximum(each.with_draws[:, 1])
-    return calibrate(sizes)
+    return sizes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -240,9 +240,7 @@ class PCM(SubsampledMethod):
 
     def _one_halving(self, sample: Sample, rng: Rng) -> Tensor:
         learner, learn = as_learner(self.learner, Splines()), leading_share(sample.second, 0.5)
-        split = Split.single(learn)
-        full = classify(learner, sample.x.join(sample.y), sample.second, split, rng).sigmoid()
-        reduced = regress(learner, sample.x, full, split, rng)
+        full, reduced = _fit_both(learner, sample, Split.single(learn), rng)
         projection = pcm_projection(sample.z, full, reduced, learn)[~learn]
         rest = sample[~learn]
         split = folded(rest.second, self.folds)

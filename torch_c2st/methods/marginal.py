@@ -5,9 +5,9 @@ import torch
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.kernels import median_bandwidth
+from torch_c2st.functional.pvalues import adjusted_pvalues
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
 from torch_c2st.inference.bank import Bank, Family, Waves
-from torch_c2st.inference.calibrate import adjusted_pvalues
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.methods.base import Outcome
 from torch_c2st.runtime import Rng
@@ -42,7 +42,7 @@ def permutation_test(
     adjusted, moved = adjusted_pvalues(evidence), dict[str, float]()
     for place in evidence[0].argsort(descending=True).tolist():
         moved.setdefault(names[place], adjusted[place])
-    return Outcome.of(search.test(), len(sample)), moved
+    return Outcome.of(search.combined, len(sample)), moved
 
 
 def _bank(x: Features, wide: bool, rng: Rng) -> Bank:

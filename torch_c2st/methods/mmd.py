@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_draws, require_number
@@ -14,15 +15,13 @@ from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nyst
 from torch_c2st.functional.mmd import Part, block_statistic, fuse, pair_sums
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.bank import points_of
-from torch_c2st.inference.calibrate import calibrate
-from torch_c2st.learners.adapters import LearnerSpec
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
+from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
-from torch_c2st.methods.classifier import sequential_scores, sparse_witness
+from torch_c2st.methods.classifier import sequential_score, sparse_witness
 from torch_c2st.methods.ratio import (
+    DebiasedMethod,
     Folds,
-    RatioMethod,
-    adjust_with,
     centre_on_x,
     weighted_features,
 )
@@ -44,7 +43,7 @@ _CHECKED_ROWS, _CHECKING_DRAWS = 20_000, 999
 
 
 @dataclass(frozen=True, kw_only=True)
-class MMD(RatioMethod):
+class MMD(DebiasedMethod):
     """Compare group 1 with the reweighted group 2 by the maximum mean discrepancy of (X, Y).
 
     Args:
@@ -69,8 +68,6 @@ class MMD(RatioMethod):
     kernel: str | Kernel = "gaussian"
     bandwidth: float | Literal["median", "fused"] | None = None
     draws: int = 999
-    debias: bool = True
-    learner: LearnerSpec = None
     standardize: bool = True
 
     def __post_init__(self) -> None:
@@ -98,10 +95,6 @@ class MMD(RatioMethod):
             and self.bandwidth in ("fused", None)
         )
 
-    @property
-    def trusts_weights(self) -> bool:
-        return not self.debias
-
     def run(self, sample: Sample, rng: Rng) -> Outcome:
         folds = self.make_folds(sample.second, paired=not self.debias)
         require(
@@ -126,15 +119,15 @@ class MMD(RatioMethod):
         return outcome
 
     def _plain(self, sample: Sample, folds: Folds, ratio: Ratio, rng: Rng) -> Outcome:
-        rows, kernel = torch.cat(self._scaled_rows(sample), 1), self.kernel
+        rows = torch.cat([self._scaled(sample.x), self._scaled(sample.y)], 1)
         v1, v2, r = rows[folds.first], rows[folds.second], ratio.value[folds.second]
         logit, (count, m) = ratio.logit(sample.second), r.shape
         if self.gamma == 1:
             multipliers = rng.normal(count, self.draws, m)
             statistic, draws = quadratic_mmd(
-                v1, v2, r, bandwidth=1.0, multipliers=multipliers, kernel=kernel
+                v1, v2, r, bandwidth=1.0, multipliers=multipliers, kernel=self.kernel
             )
-            return Outcome.of(calibrate(torch.cat([statistic[None], draws])), folds.rows, logit)
+            return Outcome.of(torch.cat([statistic[None], draws]), folds.rows, logit)
         size = max(2, int(m**self.gamma + 1e-9))
         used = m // size * size
         require(
@@ -142,13 +135,13 @@ class MMD(RatioMethod):
             f"gamma={self.gamma} leaves fewer than 2 blocks in a fold of {m} rows. "
             "Use a smaller gamma, or gamma=1.",
         )
-        statistic = block_mmd(v1, v2, r, block_size=size, bandwidth=1.0, kernel=kernel)
+        statistic = block_mmd(v1, v2, r, block_size=size, bandwidth=1.0, kernel=self.kernel)
         return Outcome.normal(statistic, 2 * count * used, logit)
 
     def _debiased(self, sample: Sample, tested: Tensor, ratio: Ratio, rng: Rng) -> Outcome:
         logit = ratio.logit(sample.second)
         part = sample[tested]
-        adjustment = adjust_with(self.learner, self.ratio_learner(), part, logit[tested], rng)
+        adjustment = self.adjust(part, logit[tested], rng)
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(part), logit)
         kernels = (
@@ -169,7 +162,7 @@ class MMD(RatioMethod):
                 [torch.ones_like(weight), rng.normal(len(part), self.draws).sign_()], 1
             )
             sums = torch.stack([pair_sums(each, signs) for each in parts])
-            outcome = Outcome.of(calibrate(fuse(sums, weight.new_tensor(priors))), len(part), logit)
+            outcome = Outcome.of(fuse(sums, weight.new_tensor(priors)), len(part), logit)
         outcome.prediction = adjustment.prediction if len(part) == len(sample) else None
         return outcome
 
@@ -192,16 +185,14 @@ class MMD(RatioMethod):
             kernels.append((singly, (None, x, sparse_witness(adjustment, sample.second))))
         if self.kernel == "deep":
             share = 1 / (_LEARNED_RUNS + 1)
-            scores = sequential_scores(None, None, sample, adjustment, _LEARNED_RUNS, share, rng)
-            kernels.append((_LEARNED_PRIOR, (None, x, scores.pooled(adjustment))))
+            score, _ = sequential_score(
+                Network(), None, sample, adjustment, _LEARNED_RUNS, share, rng
+            )
+            kernels.append((_LEARNED_PRIOR, (None, x, score)))
         return kernels
 
-    def _scaled_rows(self, sample: Sample) -> list[Tensor]:
-        return [
-            self._scaled(part.dense(standardized=self.standardize)) for part in (sample.x, sample.y)
-        ]
-
-    def _scaled(self, values: Tensor) -> Tensor:
+    def _scaled(self, side: Features) -> Tensor:
+        values = side.dense(standardized=self.standardize)
         if self.kernel in ("gaussian", "laplace"):
             values = values - values.mean(0)
         if self.bandwidth is None or isinstance(self.bandwidth, str):
@@ -210,7 +201,7 @@ class MMD(RatioMethod):
 
     def _own_kernel(self, sample: Sample, adjustment: Adjustment, rng: Rng) -> Part:
         """The caller's kernel, as one on X times features that have mean 0 given X."""
-        base, (x, y) = batched_kernel(self.kernel), self._scaled_rows(sample)
+        base, x, y = batched_kernel(self.kernel), self._scaled(sample.x), self._scaled(sample.y)
         # A product kernel's factor in X is its own regression on X, so only Y's needs fitting.
         product = self.kernel in ("gaussian", "laplace")
         points = y if product or self.kernel == "linear" else torch.cat([x, y], 1)

@@ -96,22 +96,29 @@ class RatioMethod(Method):
         return Folds(split, first, other)
 
 
-def adjust_with(
-    learner: LearnerSpec,
-    ratio: Learner,
-    sample: Sample,
-    logit: Tensor,
-    rng: Rng,
-    guesses: Sequence[Guesses] = (),
-) -> Adjustment:
-    """Y's residual features and the projection, under the log-odds that `ratio` gave.
+@dataclass(frozen=True, kw_only=True)
+class DebiasedMethod(RatioMethod):
+    """One of the paper's tests, which with `debias` sums residuals of Y from `learner`."""
 
-    A ratio that was trained beforehand may be far off on these rows, so it is recalibrated.
-    """
-    own = None if learner is None else as_learner(learner, Splines())
-    if ratio.frozen:
-        return adjust(sample, _FOLDS, rng, learner=own, guesses=[Guesses(logit[:, None]), *guesses])
-    return adjust(sample, _FOLDS, rng, learner=own, logit=logit, guesses=guesses)
+    debias: bool = True
+    learner: LearnerSpec = None
+
+    @property
+    def trusts_weights(self) -> bool:
+        return not self.debias
+
+    def adjust(
+        self, sample: Sample, logit: Tensor, rng: Rng, guesses: Sequence[Guesses] = ()
+    ) -> Adjustment:
+        """Y's residual features and the projection, under the log-odds that the ratio gave.
+
+        A ratio that was trained beforehand may be far off on these rows, so it is recalibrated.
+        """
+        own = None if self.learner is None else as_learner(self.learner, Splines())
+        if self.ratio_learner().frozen:
+            guesses = [Guesses(logit[:, None]), *guesses]
+            return adjust(sample, _FOLDS, rng, learner=own, guesses=guesses)
+        return adjust(sample, _FOLDS, rng, learner=own, logit=logit, guesses=guesses)
 
 
 def centre_on_x(

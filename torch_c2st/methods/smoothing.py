@@ -10,7 +10,6 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_draws, require_positive
 from torch_c2st.functional import smoothing
 from torch_c2st.functional.kernels import gaussian, median_bandwidth, square_distances
-from torch_c2st.inference.calibrate import calibrate
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import Rng
 
@@ -50,7 +49,7 @@ class _Smoothed(Method):
         observed = torch.arange(len(x), device=x.device)[:, None]
         orders = torch.cat([observed, torch.cat(picks)], 1).T.contiguous()
         sums = smoothing.relabelled_sums(matrix, self.kernel(sample.y.dense()), orders)
-        outcome = Outcome.of(calibrate(sums), len(sample))
+        outcome = Outcome.of(sums, len(sample))
         outcome.diagnostics["statistic_log_scale"] = float(log_scale)
         stuck = float((orders[1:] == observed.T).float().mean())
         if stuck > 0.5:

@@ -14,10 +14,10 @@ from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import ExactFinding
+from torch_c2st.functional.pvalues import adjusted_pvalues
 from torch_c2st.functional.swaps import Answers, sums_of_pairs
 from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
 from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves, points_of
-from torch_c2st.inference.calibrate import adjusted_pvalues
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.of_numbers import shape_scores
 from torch_c2st.learners.additive.columns import Columns
@@ -62,7 +62,7 @@ def swap_test(
     draws = min(99_999, max(1999, int(10 / alpha)))
     bank = bank_of_answers(answers, x, sample.y, likelihood, rng)
     search = group_sums(bank, sample, draws, rng, within=answers).search()
-    outcome = Outcome.of(search.test(), len(sample))
+    outcome = Outcome.of(search.combined, len(sample))
     if outcome.pvalue <= alpha:
         findings = _distinct(_findings(search, outcome.pvalue, alpha))
         return Swapped(outcome, findings, _most_different(bank, answers))
