@@ -54,7 +54,8 @@ def test_the_projection_follows_its_formula(clusters):
     fitted = metric.Metric(
         torch.tensor([[0.5, 1], [2, 2]]), torch.tensor([1, 0.5]), torch.tensor(2)
     )
-    found = local.LocalProjection(points, fitted, weight, clusters, 0.0, Rng(3)).remove(0, values)
+    projection = local.LocalProjection(points, fitted, weight, clusters, 0.0, Rng(3))
+    ((_, found),) = projection.remainders(values)
     noise = torch.diag(weight.mean() / weight)
     noise = noise if clusters is None else noise + 2 * (clusters[:, None] == clusters)
     once = noise @ (noise + 3 * matern(points, fitted.scales, fitted.amplitudes)).inverse()

@@ -61,7 +61,7 @@ class Segment:
         local = find_local_structure(
             columns, responses, residualiser.remove(plain), residualiser.weight, block, rng
         )
-        residualiser = residualiser.beside(None, local)
+        residualiser = replace(residualiser, local=local)
         directions = responses.directions + responses.surprises
         watched = _watched(directions, columns, responses.indices[0][:, :1])
         features = unit_scale(torch.cat([d.values for d in watched], 1))

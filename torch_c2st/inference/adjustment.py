@@ -14,7 +14,6 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.data.outputs import as_adjusted_columns
 from torch_c2st.data.sample import Sample
-from torch_c2st.findings import Diagnostics
 from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import compress
 from torch_c2st.inference.directions import (
@@ -33,7 +32,6 @@ from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.sums import Scorer
 from torch_c2st.inference.wide import Wide, surprise_features, wide_features
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns, Coordinates, design_effect
-from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import Prediction
@@ -114,7 +112,6 @@ class Adjustment:
     scorer: Scorer
     directions: list[Direction]
     wide: list[Wide]
-    diagnostics: Diagnostics
 
     @property
     def columns(self) -> Columns:
@@ -166,16 +163,11 @@ def adjust(
     summarised, logit = replace(columns, summaries=ranker(summaries)), group.held_out[:, 0]
     error, weight = group_errors(sample.z, logit, dependence.weighted(columns.comparable))
     effect = design_effect(columns, sample.blocks)
-
-    def residualiser_of(fits: list[SplineFit]) -> Residualiser:
-        return Residualiser.after([group, *fits], summarised, weight, effect)
-
-    plain = residualiser = residualiser_of(responses.fits)
+    plain = Residualiser.after([group, *responses.fits], summarised, weight, effect)
     directions = residualised(responses.directions, plain.remove)
-    diagnostics: Diagnostics = {"response_r2": 1.0}
+    ties = local = None
     if directions:
         residuals = torch.cat([d.values for d in directions if d.kind in PLAIN_KINDS], 1)
-        ties = None
         if sample.blocks is None:
             ties = find_ties(columns, residuals, sample.second, plain.weight)
         # A second pass would bring back a pull of each weight that cannot be undone.
@@ -183,22 +175,13 @@ def adjust(
         local = find_local_structure(
             columns, responses, residuals, plain.weight, sample.blocks, rng, passes
         )
-        residualiser = plain.beside(ties, local)
-        diagnostics["response_r2"] = responses.predictions[0].r_squared
-        if ties:
-            diagnostics["tied_column"] = ties.column
-    scorer = Scorer.of(residualiser, error, dependence)
+    scorer = Scorer.of(replace(plain, ties=ties, local=local), error, dependence)
     wide = wide_features(responses, plain, scorer, rng)
     if responses.surprises:
         # Y's own residualiser has spent much of a small sample on terms that these lack.
-        light = residualiser_of([])
-        own = Scorer.of(light.beside(residualiser.ties, residualiser.local), error, dependence)
+        light = Residualiser.after([group], summarised, weight, effect)
+        own = Scorer.of(replace(light, ties=ties, local=local), error, dependence)
         wide += [surprise_features(each, light, own) for each in responses.surprises]
-    diagnostics |= {
-        "adjustment_df": plain.freedom,
-        "local": residualiser.local is not None,
-        "nuisance_rows": fit.rows,
-    }
     return Adjustment(
         sample.y,
         fit,
@@ -210,7 +193,6 @@ def adjust(
         scorer,
         directions,
         wide,
-        diagnostics,
     )
 
 

@@ -127,11 +127,10 @@ class Bank:
         names: Sequence[str | None] | None = None,
         *,
         joint: float = 0.5,
-    ) -> range:
+    ) -> None:
         """A `joint` share of the prior is on the columns together, and the rest on single ones."""
         places = self.append(values)
         self._spread(Family(kind, None, prior, places), [[k] for k in places], names, joint)
-        return places
 
     def add_across(
         self,

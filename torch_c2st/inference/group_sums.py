@@ -12,13 +12,12 @@ from torch import Tensor
 from torch_c2st.data.features import Rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
-from torch_c2st.functional.pvalues import studentize
 from torch_c2st.functional.swaps import SIGNS_AT_ONCE, Answers, Strata
 from torch_c2st.inference.bank import Bank, Search, StandardScores
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.residualise import Feature
 from torch_c2st.progress import track
-from torch_c2st.runtime import Rng, RunningSum, chunks, widen
+from torch_c2st.runtime import Rng, RunningSum, chunks
 
 _STRATUM, _STRATA_AT_ONCE = 512, 8
 # In the smaller group. With this many, their spread is known nearly as well as that of the rows.
@@ -42,11 +41,6 @@ class GroupSums(NamedTuple):
     def search(self) -> Search:
         scores = StandardScores.of_sums(self.sums[:, : self.bank.width], self.covariance)
         return Search(self.bank, scores).with_statistics(self.measured)
-
-    def scores_beside(self) -> Tensor:
-        """The columns beside the bank's, over their standard errors."""
-        width = self.bank.width
-        return studentize(widen(self.sums[:, width:]), widen(self.variance[width:]))
 
 
 def group_sums(

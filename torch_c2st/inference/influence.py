@@ -167,7 +167,7 @@ def unseen_share(rows: float, alpha: float) -> float:
     return -math.log(alpha / 2) / rows
 
 
-def bundled(totals: Tensor) -> Tensor:
-    """At most `MOST_BUNDLES` independent sums of the rows of `totals`."""
-    bundles = torch.arange(len(totals), device=totals.device) % MOST_BUNDLES
-    return sum_by(totals, bundles, min(len(totals), MOST_BUNDLES))
+def bundled(totals: Tensor, most: int = MOST_BUNDLES) -> Tensor:
+    """At most so many independent sums of the rows of `totals`."""
+    bundles = torch.arange(len(totals), device=totals.device) % most
+    return sum_by(totals, bundles, min(len(totals), most))

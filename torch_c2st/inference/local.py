@@ -121,29 +121,28 @@ class LocalProjection:
         covariance.diagonal().add_(1 + 1e-3 * covariance.diagonal())
         return torch.linalg.cholesky_ex(covariance).L, shared
 
-    def blocks(self) -> Iterator[tuple[int, Tensor]]:
-        return enumerate(track(self._blocks, "adjusting locally"))
+    def _factored(self) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor | None]]]:
+        factors = self._cache or map(self._factors, self._blocks)
+        return zip(track(self._blocks, "adjusting locally"), factors, strict=True)
 
     def diagonal(self) -> Tensor:
         """Of M: the share of its own value that each row keeps."""
         kept = torch.empty_like(self._root_weight[:, 0])
-        for place, rows in self.blocks():
-            root, shared = self._cache[place] if self._cache else self._factors(rows)
+        for rows, (root, shared) in self._factored():
             half = invert_root(root)
             inverse = half.T @ half
             kept[rows] = inverse.diagonal() + (0 if shared is None else (shared * inverse).sum(1))
         return kept
 
-    def remove(self, place: int, values: Tensor) -> Tensor:
-        """Apply M^2 to the values at the rows of one block."""
-        rows = self._blocks[place]
-        root, shared = self._cache[place] if self._cache else self._factors(rows)
-        values = values * self._root_weight[rows]
-        for _ in range(self._passes):
-            half = torch.linalg.solve_triangular(root, values, upper=False)
-            values = torch.linalg.solve_triangular(root.T, half, upper=True)
-            values = values if shared is None else values + shared @ values
-        return values / self._root_weight[rows]
+    def remainders(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each block's rows, and M^2 times their values."""
+        for rows, (root, shared) in self._factored():
+            part = values[rows] * self._root_weight[rows]
+            for _ in range(self._passes):
+                half = torch.linalg.solve_triangular(root, part, upper=False)
+                part = torch.linalg.solve_triangular(root.T, half, upper=True)
+                part = part if shared is None else part + shared @ part
+            yield rows, part / self._root_weight[rows]
 
 
 def find_local_structure(
@@ -207,8 +206,7 @@ class Ties:
     pull: Tensor
 
     def remove(self, values: Tensor) -> Tensor:
-        own = values * self.weight[:, None]
-        totals = sum_by(own, self.codes)
+        totals = sum_by(values * self.weight[:, None], self.codes)
         return values - self.pull[:, None] * totals[self.codes]
 
 

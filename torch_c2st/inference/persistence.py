@@ -83,7 +83,7 @@ def persistence(series: Tensor) -> Tensor:
 def long_run_ratio(values: Tensor, times: Tensor) -> float:
     """How many rows are worth one, in the worst column. Rows may share a time, on any device."""
     values, steps = (values - values.mean(0)).cpu(), times.cpu().unique(return_inverse=True)[1]
-    totals = values.new_zeros((int(steps.max()) + 1, values.shape[1])).index_add_(0, steps, values)
+    totals = sum_by(values, steps)
     shared = totals.square().sum(0) / values.square().sum(0).clamp(min=1e-12)
     return max(1.0, float((persistence(totals) * shared).max()))
 

@@ -7,22 +7,17 @@ step applied to the group is a Newton step on its log-odds, so a score is blind 
 (Robinson, 1988; Chernozhukov and others, 2018). Ties and near neighbours may then be removed too.
 """
 
-import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Rows
-from torch_c2st.functional.absorbing import LevelGram, Matrix
-from torch_c2st.functional.ridge import (
-    Factored,
-    cross_product,
-    gram_of,
-    times,
-)
+from torch_c2st.data.partitions import added
+from torch_c2st.functional.absorbing import Matrix
+from torch_c2st.functional.ridge import Factored, cross_product, gram_of, times
 from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection, Ties
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
@@ -86,21 +81,9 @@ class Design:
     def _at(self, columns: Columns) -> Matrix:
         return self.basis.absorbing(columns) if self.absorbs else self.basis(columns)
 
-    def __call__(self, rows: Rows) -> Matrix:
-        return self._at(self.columns[rows]) if self._whole is None else self._whole[rows]
-
     def __iter__(self) -> Iterator[tuple[slice, Matrix]]:
         for rows in track(chunks(len(self.columns), RUN_ROWS), "adjusting for X"):
-            yield rows, self(rows)
-
-    def gram(self, weight: Tensor) -> Tensor | LevelGram:
-        return reduce(operator.add, (gram_of(values, weight[rows]) for rows, values in self))
-
-    def moment(self, values: Feature) -> Tensor:
-        total = RunningSum(widen(self.columns.linear[:0]))
-        for rows, basis in self:
-            total.add(cross_product(basis, values(rows)))
-        return total.total
+            yield rows, self._at(self.columns[rows]) if self._whole is None else self._whole[rows]
 
 
 @dataclass(frozen=True)
@@ -116,7 +99,8 @@ class Residualiser:
 
     @classmethod
     def of(cls, design: Design, weight: Tensor, penalty: Tensor) -> "Residualiser":
-        return cls(design, weight, penalty, Factored.of(design.gram(weight), penalty))
+        gram = added(gram_of(basis, weight[rows]) for rows, basis in design)
+        return cls(design, weight, penalty, Factored.of(gram, penalty))
 
     @classmethod
     def after(
@@ -139,11 +123,15 @@ class Residualiser:
         """The trace of the smoother."""
         return len(self.penalty) - float(self.penalty @ self.factored.inverse_diagonal())
 
-    def solve(self, moment: Tensor) -> Tensor:
-        return narrow(self.factored.solve(moment), self.weight)
+    def solve(self, values: Feature) -> Tensor:
+        """(B' W B + diag(penalty))^-1 B' values."""
+        moment = RunningSum(widen(self.weight[:0]))
+        for rows, basis in self.design:
+            moment.add(cross_product(basis, values(rows)))
+        return narrow(self.factored.solve(moment.total), self.weight)
 
     def coefficients(self, features: Feature) -> Tensor:
-        return self.solve(self.design.moment(lambda rows: features(rows) * self.weight[rows, None]))
+        return self.solve(lambda rows: features(rows) * self.weight[rows, None])
 
     def remainders(self, features: Feature) -> Runs:
         """Yield what is left of `features`, a run of rows at a time."""
@@ -181,14 +169,11 @@ class Residualiser:
         shares = torch.stack(kept).clamp(_LEAST_KEPT, 1)
         return 1 / (shares + (1 - shares) / weights).prod(0)
 
-    def beside(self, ties: Ties | None, local: LocalProjection | None) -> "Residualiser":
-        return replace(self, ties=ties, local=local)
-
     def _locally(self, values: Tensor) -> Runs:
         values = self.ties.remove(values) if self.ties else values
         if self.local is None:
             return ((rows, values[rows]) for rows in chunks(len(values), RUN_ROWS))
-        return ((rows, self.local.remove(k, values[rows])) for k, rows in self.local.blocks())
+        return self.local.remainders(values)
 
 
 def _gathered(runs: Runs, count: int) -> Tensor:

@@ -8,15 +8,14 @@ S is the generalised covariance measure of Shah and Peters (2020). v blends Z's 
 residual with the expected one, g (1 - g). For blocks of dependent rows, V comes from their totals.
 """
 
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence, covariance_root
+from torch_c2st.data.partitions import added
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.absorbing import WithLevels
 from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
@@ -87,7 +86,7 @@ class Scorer:
         design, weight = residualiser.design, residualiser.weight
         if dependence.weights is not None:
             error = error * residualiser.own_weight_correction(dependence.weights)
-        step = residualiser.solve(design.moment(lambda rows: error[rows, None]))
+        step = residualiser.solve(lambda rows: error[rows, None])
         residual = error - weight * torch.cat([times(basis, step) for _, basis in design])[:, 0]
         absorbed = _absorbed(residualiser, dependence)
         observed = residual.square() / (1 - absorbed)
@@ -113,7 +112,7 @@ class Scorer:
         else:
             rest = residualiser.remainders(features)
             parts = (ScoreSums.of(a, self.error[rows], self.variance[rows]) for rows, a in rest)
-        return reduce(operator.add, parts)
+        return added(parts)
 
     def terms(self, features: Feature) -> Terms:
         """The same scores, with a root of their covariance in place of the matrix itself.

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail
 from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.inference.directions import Direction, Responses
+from torch_c2st.inference.influence import bundled
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.sums import Scorer, Terms
 from torch_c2st.runtime import ROOM, Rng, chunks, widen
@@ -75,11 +76,8 @@ def wide_features(
 
 
 def surprise_features(surprise: Direction, plain: Residualiser, scorer: Scorer) -> Wide:
-    together, singly = (
-        surprise.prior * s for s in (surprise.joint_share, 1 - surprise.joint_share)
-    )
-    values = _evened(surprise.values, plain)
-    return Wide(surprise.kind, values, surprise.names, together, singly, scorer)
+    values, together = _evened(surprise.values, plain), surprise.prior * surprise.joint_share
+    return Wide(surprise.kind, values, surprise.names, together, surprise.prior - together, scorer)
 
 
 def _evened(values: Tensor, plain: Residualiser) -> Tensor:
@@ -126,10 +124,7 @@ class WideScores:
     @cached_property
     def _products(self) -> Tensor:
         """Q is distributed as sum_k lambda_k (chi2_1 - 1), over this matrix's eigenvalues."""
-        root = self.terms.root
-        bundle = torch.arange(len(root), device=root.device) % _SPECTRUM_BLOCKS
-        sums = root.new_zeros((min(len(root), _SPECTRUM_BLOCKS), root.shape[1]))
-        sums.index_add_(0, bundle, root)
+        sums = bundled(self.terms.root, _SPECTRUM_BLOCKS)
         return (sums @ sums.T).fill_diagonal_(0)
 
     @cached_property

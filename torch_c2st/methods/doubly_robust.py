@@ -149,9 +149,7 @@ class DoublyRobust(Method):
             return outcome, sample
         adjustment = adjust(sample, self.folds, rng, most_rows=len(sample))
         if not adjustment.directions:
-            outcome = self.conclude(adjustment, None)
-            outcome.all_rows = list(parts.sizes)
-            return outcome, sample
+            return replace(self.conclude(adjustment, None), all_rows=list(parts.sizes)), sample
         odds = [n2 / n1 for n1, n2 in (parts.sizes, sample_sizes(parts.sizes, count))]
         partition_scorer = PartitionScorer.of(adjustment, math.log(odds[0] / odds[1]), rows, rng)
         totals: Totals = parts.total(partition_scorer)
@@ -194,20 +192,52 @@ class DoublyRobust(Method):
         return adjust(sample, self.folds, rng, learner=learner, logit=logit, guesses=guesses)
 
     def search(self, adjustment: Adjustment, rng: Rng) -> Search | None:
-        """None if Y is constant, which leaves nothing to look for."""
-        return search_rows(adjustment, self.draws, rng) if adjustment.directions else None
+        """Search the adjustment's own rows, with all of a wide Y. None if Y is constant."""
+        if not adjustment.directions:
+            return None
+        scorer = adjustment.scorer
+        weightings = Weightings.fit(adjustment, len(adjustment.logit), rng)
+        bank = weightings(adjustment.directions, adjustment.columns, adjustment.indices)
+        has_statistics = bank.statistics and scorer.dependence.exchangeable
+        if not adjustment.wide and not has_statistics:
+            sums = scorer.sums(bank.features, residual=True)
+            return Search(bank, StandardScores.of(sums, self.draws, rng))
+        terms = scorer.terms(bank.features)
+        multipliers = rng.normal(self.draws, len(terms.root))
+        scores = StandardScores.of_terms(terms, multipliers, adjustment.wide)
+        search = Search(bank, scores)
+        for each, found in zip(adjustment.wide, scores.wide, strict=True):
+            named = each.names and each.singly
+            largest = each.names[int(found.observed.abs().argmax())] if named else None
+            families = [
+                Family(each.kind, None, each.together * weightings.breadth),
+                Family(each.kind, largest, each.singly * weightings.breadth),
+            ]
+            search = search.beside(families, found.evidence(found.with_draws))
+        if not has_statistics:
+            return search
+        return search.with_statistics([bank.measure(signs) for signs in scorer.signs(multipliers)])
 
     def conclude(
         self, adjustment: Adjustment, search: Search | None, summed: tuple[int, int] | None = None
     ) -> Outcome:
         """`summed` counts the rows, and those that gave evidence, if not the adjustment's own."""
         rows, used = summed or (len(adjustment.logit), int(adjustment.columns.comparable.sum()))
-        doubts = _doubts(adjustment, rows, used, self.knows_ratio)
-        outcome = Outcome(0.0, 1.0, used, adjustment.logit, None, adjustment.diagnostics, doubts)
+        outcome = Outcome(0.0, 1.0, used, adjustment.logit)
+        outcome.warnings = _doubts(adjustment, rows, used, self.knows_ratio)
+        residualiser, prediction = adjustment.residualiser, adjustment.prediction
+        outcome.diagnostics = {
+            "response_r2": prediction.r_squared if prediction else 1.0,
+            "adjustment_df": residualiser.freedom,
+            "local": residualiser.local is not None,
+            "nuisance_rows": adjustment.fit.rows,
+        }
+        if residualiser.ties:
+            outcome.diagnostics["tied_column"] = residualiser.ties.column
         if search is not None:
             outcome.statistic, outcome.null_draws = float(search.combined[0]), search.combined[1:]
             outcome.pvalue, outcome.has_tail = draws_pvalue(search.combined, search.tail), True
-            outcome.prediction = adjustment.prediction
+            outcome.prediction = prediction
             outcome.sensitivity = sensitivity(adjustment, search, rows)
         return outcome
 
@@ -316,32 +346,6 @@ def _slopes_and_fitted(columns: Columns, indices: Tensor) -> tuple[Tensor, Tenso
     return columns.rank[:, :MOST_SLOPES], indices.clamp(-3, 3)
 
 
-def search_rows(adjustment: Adjustment, draws: int, rng: Rng) -> Search:
-    """Search the adjustment's own rows, with all of a wide Y beside the bank."""
-    scorer = adjustment.scorer
-    weightings = Weightings.fit(adjustment, len(adjustment.logit), rng)
-    bank = weightings(adjustment.directions, adjustment.columns, adjustment.indices)
-    has_statistics = bank.statistics and scorer.dependence.exchangeable
-    if not adjustment.wide and not has_statistics:
-        sums = scorer.sums(bank.features, residual=True)
-        return Search(bank, StandardScores.of(sums, draws, rng))
-    terms = scorer.terms(bank.features)
-    multipliers = rng.normal(draws, len(terms.root))
-    scores = StandardScores.of_terms(terms, multipliers, adjustment.wide)
-    search = Search(bank, scores)
-    for each, found in zip(adjustment.wide, scores.wide, strict=True):
-        named = each.names and each.singly
-        largest = each.names[int(found.observed.abs().argmax())] if named else None
-        families = [
-            Family(each.kind, None, each.together * weightings.breadth),
-            Family(each.kind, largest, each.singly * weightings.breadth),
-        ]
-        search = search.beside(families, found.evidence(found.with_draws))
-    if not has_statistics:
-        return search
-    return search.with_statistics([bank.measure(signs) for signs in scorer.signs(multipliers)])
-
-
 @dataclass(frozen=True)
 class Totals:
     """The sums of some rows, which add up over runs, files and machines.
@@ -403,7 +407,6 @@ class PartitionScorer(Stored):
     def at(self, run: Sample, room: Tensor | None = None) -> tuple[Bank, Tensor, Tensor, Tensor]:
         """The bank at these rows, their basis, and e and W."""
         models = self.models
-        assert models.responses is not None
         columns = models.coordinates(run.x)
         logit, found = models.propensity(columns), models.responses(run.y, columns)
         indices = torch.cat([*found.indices, logit], 1)

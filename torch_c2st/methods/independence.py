@@ -173,7 +173,7 @@ class GCM(SubsampledMethod):
             outcome = Outcome.of(_largest_of(scores), len(sample), adjustment.logit)
         else:
             outcome = self._largest(scorer.sums(residuals.__getitem__), adjustment.logit, rng)
-        outcome.diagnostics["response_r2"] = adjustment.diagnostics["response_r2"]
+        outcome.diagnostics["response_r2"] = adjustment.responses.predictions[0].r_squared
         return outcome
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:

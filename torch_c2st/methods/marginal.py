@@ -5,12 +5,12 @@ import torch
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.functional.kernels import median_bandwidth
-from torch_c2st.functional.pvalues import adjusted_pvalues
+from torch_c2st.functional.pvalues import adjusted_pvalues, studentize
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
 from torch_c2st.inference.bank import Bank, Family, Waves
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.methods.base import Outcome
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, widen
 
 # The families' priors. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
@@ -35,7 +35,9 @@ def permutation_test(
     search = sums.search()
     if wide:
         prior = _ONE_OF_WIDE / len(x.numeric_names)
-        pvalues = 2 * torch.special.ndtr(-sums.scores_beside().abs().clamp(max=35))
+        own = slice(sums.bank.width, None)
+        scores = studentize(widen(sums.sums[:, own]), widen(sums.variance[own]))
+        pvalues = 2 * torch.special.ndtr(-scores.abs().clamp(max=35))
         search = search.beside([Family("mean", n, prior) for n in x.numeric_names], -pvalues.log())
     named = {k: each.name for k, each in enumerate(search.families) if each.name is not None}
     evidence, names = search.evidence[:, list(named)], list(named.values())
