@@ -11,8 +11,7 @@ import torch_c2st as c2st
 from experiments.designs.shapes import SHAPES, dealt
 from tests.monitor import support
 from tests.support import linear
-from torch_c2st.methods import Classifier, DoublyRobust
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS, Classifier, DoublyRobust
 from torch_c2st.modules import (
     ClassPredictor,
     DensityRatio,

@@ -9,8 +9,7 @@ import torch_c2st as c2st
 from tests.support import linear
 from torch_c2st import functional, runtime
 from torch_c2st.learners import KLR, ULSIF, Network
-from torch_c2st.methods import MMD
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS, MMD
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 ALL_METHODS = [*METHODS, MMD(ratio=KLR()), MMD(ratio=ULSIF())]

@@ -9,7 +9,7 @@ import torch_c2st as c2st
 from experiments.designs.shapes import COINS, SHAPES, dealt
 from experiments.studies.fair_coin import CALLS, CALLS_OF_X, Battery
 from tests.support import assert_level
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|returned `None`)")
 DEFAULT = "conditional_test doubly-robust"

@@ -12,8 +12,7 @@ from experiments.studies.measures import Diagnosis, ManyGroups, Marginal, Reduce
 from experiments.studies.peers import CausalLearn, comets_gcm
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import Network, Splines
-from torch_c2st.methods import MMD, Classifier, DoublyRobust
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS, MMD, Classifier, DoublyRobust
 
 _AUTO = {"auto": Test("auto")}
 _CASES = {

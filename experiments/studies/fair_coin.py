@@ -21,7 +21,7 @@ from experiments.designs.shapes import COINS, SHAPES
 from experiments.studies.base import Cell, Options, Study, Values, grid
 from experiments.studies.recipe import Recipe, as_tensors
 from torch_c2st.data.sample import prepare
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS
 
 Call = Callable[[Draw, int], float | None]
 

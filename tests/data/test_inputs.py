@@ -6,7 +6,7 @@ import torch
 import torch_c2st as c2st
 from tests.support import linear, true_ratio
 from torch_c2st.data.tables.table import from_days, to_days
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS
 
 DATA = linear(rows=80, change=0.4)
 X1, Y1, X2, Y2 = DATA

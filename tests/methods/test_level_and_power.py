@@ -17,7 +17,7 @@ from experiments.designs.catalogue import designs
 from tests.support import assert_level, linear, true_ratio
 from torch_c2st import methods as m
 from torch_c2st.learners import LLR, Estimator, Network, random_forest
-from torch_c2st.methods.registry import METHODS
+from torch_c2st.methods import METHODS
 
 LIBERAL = ("cp", "weighted-mean", "weighted-rank", "rcit")
 ORACLES = [

@@ -33,8 +33,8 @@ from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.errors import require
 from torch_c2st.findings import Settings
+from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.methods.doubly_robust import held_rows
-from torch_c2st.methods.registry import MethodSpec, resolve
 from torch_c2st.runtime import Rng
 
 

@@ -29,7 +29,7 @@ from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.errors import require, require_draws
-from torch_c2st.methods.registry import MethodSpec, resolve
+from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 from torch_c2st.verdict import marginal_result, run_method

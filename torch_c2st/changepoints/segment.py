@@ -9,11 +9,10 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.transforms import legendre, ranks, unit_scale
-from torch_c2st.inference.adjustment import ResponseModel
-from torch_c2st.inference.directions import PLAIN_KINDS, Direction
 from torch_c2st.inference.local import find_local_structure
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.inference.residualise import Residualiser
+from torch_c2st.inference.responses import PLAIN_KINDS, Direction, ResponseModel
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng
 
@@ -49,7 +48,7 @@ class Segment:
         block = (place * count // rows).unique(return_inverse=True)[1]
         columns = Columns.of(sample.x, rng)
         fit = Fitter(sample.x, columns, Split.in_sample(block), Dependence(), rng, None, most_rows)
-        responses = ResponseModel.fit(sample.y, fit, rng)[1]
+        responses = ResponseModel.fit(sample.y, fit)[1]
         if not responses.directions:
             return None
         # Time takes the group's part: whatever predicts it from X belongs in the projection.

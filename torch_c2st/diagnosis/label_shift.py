@@ -21,7 +21,7 @@ from torch_c2st.inference.bank import Bank, Waves, points_of
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.influence import Influence
-from torch_c2st.inference.of_classes import PAIR_TIERS, confused_pairs, pair_scores
+from torch_c2st.inference.responses import PAIR_TIERS, confused_pairs, pair_scores
 from torch_c2st.methods.base import Outcome
 from torch_c2st.runtime import Rng, narrow
 

@@ -23,8 +23,8 @@ from torch import Tensor
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.ridge import invert_root
 from torch_c2st.functional.transforms import sorted_columns, unit_scale
-from torch_c2st.inference.directions import MOST_RESPONSES, Responses
 from torch_c2st.inference.persistence import within_groups
+from torch_c2st.inference.responses import MOST_RESPONSES, Responses
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, Points
 from torch_c2st.learners.distance import (

@@ -25,7 +25,7 @@ from torch import Tensor
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.bank import Search
-from torch_c2st.inference.directions import PLAIN_KINDS
+from torch_c2st.inference.responses import PLAIN_KINDS
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import narrow, widen
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail
 from torch_c2st.functional.transforms import principal_components, ranks
-from torch_c2st.inference.directions import Direction, Responses
 from torch_c2st.inference.influence import bundled
 from torch_c2st.inference.residualise import Residualiser
+from torch_c2st.inference.responses import Direction, Responses
 from torch_c2st.inference.sums import Scorer, Terms
 from torch_c2st.runtime import ROOM, Rng, chunks, widen
 

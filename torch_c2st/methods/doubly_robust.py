@@ -20,7 +20,6 @@ from torch_c2st.formats import Stored
 from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
 from torch_c2st.inference.adjustment import (
-    MOST_CATEGORIES,
     Adjustment,
     Models,
     adjust,
@@ -36,7 +35,13 @@ from torch_c2st.inference.bank import (
     Waves,
     points_of,
 )
-from torch_c2st.inference.directions import MOST_RESPONSES, PLAIN_KINDS, Direction, Responses
+from torch_c2st.inference.responses import (
+    MOST_CATEGORIES,
+    MOST_RESPONSES,
+    PLAIN_KINDS,
+    Direction,
+    Responses,
+)
 from torch_c2st.inference.sensitivity import sensitivity
 from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
 from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner

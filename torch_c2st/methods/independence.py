@@ -25,7 +25,7 @@ from torch_c2st.functional.statistics import (
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.adjustment import adjust
 from torch_c2st.inference.bank import StandardScores
-from torch_c2st.inference.directions import PLAIN_KINDS
+from torch_c2st.inference.responses import PLAIN_KINDS
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.additive.splines import Splines

@@ -19,7 +19,7 @@ from torch_c2st.functional.swaps import Answers, sums_of_pairs
 from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
 from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves, points_of
 from torch_c2st.inference.group_sums import group_sums
-from torch_c2st.inference.of_numbers import shape_scores
+from torch_c2st.inference.responses import shape_scores
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.methods.base import Outcome
 from torch_c2st.runtime import Rng, chunks, narrow, widen

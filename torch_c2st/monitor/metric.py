@@ -14,7 +14,7 @@ from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.tables.column_kinds import Types, check_types
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
-from torch_c2st.methods.registry import MethodSpec, resolve
+from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.monitor.look import take_look, usable
 from torch_c2st.runtime import Rng
 

@@ -33,7 +33,7 @@ from torch_c2st.errors import (
 )
 from torch_c2st.formats import FilePath, write_whole
 from torch_c2st.functional.pvalues import look_level
-from torch_c2st.methods.registry import MethodSpec, resolve
+from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.monitor.augmentation import steady_reference
 from torch_c2st.monitor.layers import changing_weights, layer_function
 from torch_c2st.monitor.look import Look, are_labelled, explain, take_look, usable

@@ -13,8 +13,8 @@ from torch_c2st.data.tables.keys import level_key
 from torch_c2st.errors import require
 from torch_c2st.functional.transforms import legendre, principal_components, unit_scale
 from torch_c2st.inference.nuisance import Fitter
-from torch_c2st.inference.of_numbers import log_sizes
 from torch_c2st.inference.residualise import Residualiser
+from torch_c2st.inference.responses import log_sizes
 from torch_c2st.inference.sensitivity import model_error_allowance
 from torch_c2st.learners.additive.columns import FEW_LEVELS, NARROW, Columns
 from torch_c2st.learners.additive.probe import Probe
