@@ -52,10 +52,10 @@ class Adjustment:
     """`directions` are Y's features, already residualised, and `responses` the same before that.
 
     `wide` has those that are too many to follow through X. `indices` are the fitted summaries.
-    `group_residual` is Z - g, without any sampling weight.
+    `sample` has any guesses among its X. `group_residual` is Z - g, without any sampling weight.
     """
 
-    y: Features
+    sample: Sample
     fit: Fitter
     models: Models
     responses: Responses
@@ -136,7 +136,7 @@ def adjust(
         own = Scorer.of(replace(light, ties=ties, local=local), error, dependence)
         wide += [surprise_features(each, light, own) for each in responses.surprises]
     return Adjustment(
-        sample.y,
+        sample,
         fit,
         Models(columns.coordinates, group.regression, model, ranker, scaling),
         responses,

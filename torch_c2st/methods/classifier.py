@@ -120,27 +120,21 @@ class Classifier(DebiasedMethod):
         owner = torch.where(infer, folds.split.owner, inner.owner + self.folds)
         both = Split(torch.cat([folds.split.train, inner.train]), owner)
         ratio = estimate_ratio(self.ratio_learner(), sample.x, second, both, rng)
-        score = classify(
-            as_learner(self.classifier, Network()),
-            sample.x,
-            second,
-            Split.single(~infer),
-            rng,
-            _balanced(ratio.value.where(second, 1), second, ~infer),
-            sample.y,
-        )
-        says_first, r = score <= 0, ratio.value[folds.second]
-        hits1, hits2 = says_first[folds.first], ~says_first[folds.second]
-        statistic = accuracy_statistic(hits1, hits2, r)
+        classifier = as_learner(self.classifier, Network())
+        weight = _balanced(ratio.value.where(second, 1), second, ~infer)
+        score = classify(classifier, sample.x, second, Split.single(~infer), rng, weight, sample.y)
+        says_second = score > 0
+        hits1, hits2 = ~says_second[folds.first], says_second[folds.second]
+        statistic = accuracy_statistic(hits1, hits2, ratio.value[folds.second])
         rows = folds.rows + int((~infer).sum())
         outcome = Outcome.normal(statistic, rows, ratio.logit(second))
-        if len(says_first[infer].unique()) == 1:
+        if len(says_second[infer].unique()) == 1:
             outcome.warnings.append(_LEARNED_NOTHING)
-        outcome.corrected = partial(self._corrected, sample, ratio, says_first, infer, rng)
+        outcome.corrected = partial(self._corrected, sample, ratio, says_second.float(), infer, rng)
         return outcome
 
     def _corrected(
-        self, sample: Sample, ratio: Ratio, says_first: Tensor, infer: Tensor, rng: Rng
+        self, sample: Sample, ratio: Ratio, says_second: Tensor, infer: Tensor, rng: Rng
     ) -> float:
         """The p-value of the same answers, less what X alone makes of them.
 
@@ -151,9 +145,7 @@ class Classifier(DebiasedMethod):
             return self._debiased(sample, rng).pvalue
         adjustment = self.adjust(sample, ratio.logit(sample.second), rng)
         answers = torch.zeros_like(sample.z)
-        answers[infer] = centre_on_x(
-            self.learner, adjustment, (~says_first)[infer].float(), sample.second, rng, infer
-        )
+        answers[infer] = centre_on_x(self.learner, adjustment, says_second[infer], rng, infer)
         residual = adjustment.residualiser.remove_among(answers[:, None], infer)[:, 0]
         return normal_pvalue(discounted_score(adjustment, residual, infer.long() - 1)[1])
 
@@ -189,7 +181,7 @@ def _trained_score(
 
     which removes exactly whatever the classifier learned of X alone.
     """
-    x, y = sample.x, adjustment.y
+    x, y = sample.x, adjustment.sample.y
     if y.levels and len(y.names) == 1:
         q = adjustment.responses.predictions[0].guess
         q = q if q.shape[1] > 1 else torch.cat([1 - q, q], 1)
@@ -198,7 +190,7 @@ def _trained_score(
         return (_bounded(classifier.logits(x, each)) * (hot - q)).sum(1)
     logit = classifier.logits(x, [sample.y])[:, 0]
     if logit.std() > 0:
-        return centre_on_x(None, adjustment, _bounded(logit), sample.second, rng)
+        return centre_on_x(None, adjustment, _bounded(logit), rng)
     return torch.zeros_like(logit)
 
 
@@ -240,15 +232,15 @@ def sequential_score(
         and classifier.module is None
         and classifier.backbone == "mlp"
     ):
-        centred = _of_residuals(classifier, adjustment, second, split, run, weight, rng)
+        centred = _of_residuals(classifier, adjustment, split, run, weight, rng)
         if adjustment.wide:
-            centred = _with_witnesses(centred, adjustment, second, run)
+            centred = _with_witnesses(centred, adjustment, run)
     else:
         logit = classify(classifier, sample.x, second, split, rng, weight, sample.y)
         centred, rows = torch.zeros_like(logit), run >= 0
         bounded = logit.sigmoid()[rows]
         if bounded.std() > 1e-6:
-            centred[rows] = centre_on_x(learner, adjustment, bounded, second, rng, rows)
+            centred[rows] = centre_on_x(learner, adjustment, bounded, rng, rows)
     return _pooled(centred, run, adjustment), run
 
 
@@ -258,20 +250,18 @@ def _runs(second: Tensor, runs: int, share: float) -> Tensor:
     return ((place - 1) / share + runs).floor().long().clamp(-1, runs - 1)
 
 
-def sparse_witness(adjustment: Adjustment, second: Tensor) -> Tensor:
+def sparse_witness(adjustment: Adjustment) -> Tensor:
     """One projected column: for each run, the columns of a wide Y that stood out before it."""
-    run = _runs(second, _WITNESS_RUNS, 1 / (_WITNESS_RUNS + 1))
-    return _pooled(_with_witnesses(None, adjustment, second, run), run, adjustment)
+    run = _runs(adjustment.sample.second, _WITNESS_RUNS, 1 / (_WITNESS_RUNS + 1))
+    return _pooled(_with_witnesses(None, adjustment, run), run, adjustment)
 
 
-def _with_witnesses(
-    network: Tensor | None, adjustment: Adjustment, second: Tensor, run: Tensor
-) -> Tensor:
+def _with_witnesses(network: Tensor | None, adjustment: Adjustment, run: Tensor) -> Tensor:
     """Mix the network's score with linear ones of a wide Y, which is too wide for it to learn.
 
     Each is weighted by its odds on the earlier rows. Without a network, only single columns enter.
     """
-    mixed, z = torch.zeros_like(adjustment.logit), second.float()[:, None]
+    mixed, z = torch.zeros_like(adjustment.logit), adjustment.sample.z[:, None]
     for place in range(int(run.max()) + 1):
         # The group's own residuals would not do, since their model has seen the later rows.
         rows, earlier = run == place, adjustment.residualiser.remove_among(z, run < place)[:, 0]
@@ -294,29 +284,21 @@ def _with_witnesses(
 
 
 def _of_residuals(
-    network: Network,
-    adjustment: Adjustment,
-    second: Tensor,
-    split: Split,
-    run: Tensor,
-    weight: Tensor,
-    rng: Rng,
+    network: Network, adjustment: Adjustment, split: Split, run: Tensor, weight: Tensor, rng: Rng
 ) -> Tensor:
     """The network sees Y's residuals beside a few summaries of X.
 
     What X alone adds to a score is the mean score of that X with other rows' residuals. That
     fails for classes, whose residuals' size tells of X, so there only the linear part is kept.
     """
-    residuals, rows = weighted_features(adjustment, _POWERS), len(second)
+    residuals, rows = weighted_features(adjustment, _POWERS), len(run)
     columns = adjustment.columns
     relevance = (adjustment.indices.T @ columns.linear).square().sum(0)
     leading = columns.rank[:, relevance.topk(min(_SEEN_COLUMNS, columns.width)).indices]
     seen = _SEEN_SCALE * unit_scale(leading)
     values = torch.cat([residuals, seen], 1)
-    problem = Problem(
-        Features.raw(values), second.float()[:, None], "classification", split, weight
-    )
-    members = network.fit(problem, rng)
+    z = adjustment.sample.z[:, None]
+    members = network.fit(Problem(Features.raw(values), z, "classification", split, weight), rng)
     if any(direction.kind == "classes" for direction in adjustment.directions):
         scores = torch.cat([members(values[part])[..., 0].T for part in chunks(rows)])
         return _linear_part(scores, run, residuals, seen)

@@ -182,7 +182,7 @@ class MMD(DebiasedMethod):
         ]
         singly = sum(each.singly for each in adjustment.wide)
         if singly:
-            kernels.append((singly, (None, x, sparse_witness(adjustment, sample.second))))
+            kernels.append((singly, (None, x, sparse_witness(adjustment))))
         if self.kernel == "deep":
             share = 1 / (_LEARNED_RUNS + 1)
             score, _ = sequential_score(
@@ -208,5 +208,5 @@ class MMD(DebiasedMethod):
         anchors = points[:_ANCHORS]
         to_features = nystrom_map(base(anchors, anchors), points, _FEATURES)
         features = torch.cat([base(points[rows], anchors) @ to_features for rows in chunks(len(y))])
-        centred = centre_on_x(self.learner, adjustment, features, sample.second, rng)
+        centred = centre_on_x(self.learner, adjustment, features, rng)
         return base if product else None, x, adjustment.residualiser.remove(centred)

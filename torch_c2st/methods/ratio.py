@@ -122,23 +122,19 @@ class DebiasedMethod(RatioMethod):
 
 
 def centre_on_x(
-    learner: LearnerSpec,
-    adjustment: Adjustment,
-    values: Tensor,
-    second: Tensor,
-    rng: Rng,
-    rows: Rows = slice(None),
+    learner: LearnerSpec, adjustment: Adjustment, values: Tensor, rng: Rng, rows: Rows = slice(None)
 ) -> Tensor:
     """values - E[values | X] at some `rows`, out of fold.
 
     A feature of Y is often a sharp function of X but a simple one of Y's fitted location, so
     that location joins X as a column.
     """
-    chosen, x = as_learner(learner, Splines()), adjustment.fit.x
+    chosen, x = as_learner(learner, Splines()), adjustment.sample.x
     # A trained module's outputs are among the adjustment's columns already.
     chosen = Splines() if chosen.frozen else chosen
     x = replace(x.join(Features.of(adjustment.indices)), model_outputs=x.model_outputs)[rows]
-    return values - regress(chosen, x, values, cross_split(second[rows], _FOLDS), rng)
+    split = cross_split(adjustment.sample.second[rows], _FOLDS)
+    return values - regress(chosen, x, values, split, rng)
 
 
 def weighted_features(adjustment: Adjustment, powers: dict[str, float]) -> Tensor:
