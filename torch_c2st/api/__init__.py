@@ -2,11 +2,15 @@
 
 from torch_c2st.api.adapting import adapt, load_remedy
 from torch_c2st.api.diagnosing import diagnose_shift
-from torch_c2st.api.estimating import estimate_loss, estimate_shares
 from torch_c2st.api.modelling import model_test
-from torch_c2st.api.scanning import find_changes
-from torch_c2st.api.testing import conditional_test, k_sample_test, marginal_test
-from torch_c2st.api.weighting import fit_ratio, importance_weights, load_ratio
+from torch_c2st.api.testing import conditional_test, find_changes, k_sample_test, marginal_test
+from torch_c2st.api.weighting import (
+    estimate_loss,
+    estimate_shares,
+    fit_ratio,
+    importance_weights,
+    load_ratio,
+)
 
 __all__ = [
     "adapt",

@@ -11,11 +11,11 @@ from torch_c2st import formats
 from torch_c2st.adaptation import frozen, retraining
 from torch_c2st.adaptation.remedy import Reading, Remedy
 from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer, places
-from torch_c2st.api.calls import Device, Missing, checked_call, recorded, shared_options
-from torch_c2st.api.estimating import estimate_shares
+from torch_c2st.api.calls import checked_call, recorded, shared_options
+from torch_c2st.api.weighting import estimate_shares
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
-from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.inputs import Data, Device, Missing, Types, Values
 from torch_c2st.data.labels import Hints
 from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.outputs import (
@@ -30,7 +30,6 @@ from torch_c2st.data.outputs import (
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split, position_in_group
-from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.diagnosis.report import Question, ShiftReport

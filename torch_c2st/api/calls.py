@@ -1,13 +1,11 @@
 """What every public call does before and after its own work."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal, cast
-
-import torch
+from typing import Any, cast
 
 from torch_c2st import __version__
-from torch_c2st.data.inputs import Values
+from torch_c2st.data.inputs import Pairs
 from torch_c2st.data.loaders import is_stream
 from torch_c2st.errors import require, require_share
 from torch_c2st.findings import Settings
@@ -15,14 +13,6 @@ from torch_c2st.methods.base import describe
 from torch_c2st.progress import showing
 from torch_c2st.runtime import analysis_mode
 
-Device = torch.device | str | None
-Missing = Literal["raise", "drop", "keep"]
-# One value for each row of each group, or True for the rows' own order.
-Times = Sequence[Values] | bool | None
-# An id for each row of each group, or True for row i with row i.
-Pairs = tuple[Values, Values] | bool | None
-# A number for each row of each group. None stands for a group whose rows count once each.
-RowNumbers = Sequence[Values | None] | None
 # Keyword arguments that are passed on to `prepare`.
 Options = dict[str, Any]
 

@@ -6,27 +6,15 @@ from functools import partial
 from typing import Literal
 
 from torch_c2st import limits
-from torch_c2st.api.calls import (
-    Device,
-    Missing,
-    Pairs,
-    RowNumbers,
-    Times,
-    asks_for_pairs,
-    checked_call,
-    recorded,
-    shared_options,
-    two_groups,
-)
+from torch_c2st.api.calls import asks_for_pairs, checked_call, recorded, shared_options, two_groups
 from torch_c2st.api.streams import is_long, open_stream, streamed_result
 from torch_c2st.data.batches import Columns
 from torch_c2st.data.encoders.encoder import EncoderSpec
-from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.inputs import Data, Device, Missing, Pairs, RowNumbers, Times, Types, Values
 from torch_c2st.data.outputs import LossName
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.partitions import Stream
 from torch_c2st.data.sample import choose_device, prepare
-from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import example
 from torch_c2st.diagnosis.report import Question, ShiftReport

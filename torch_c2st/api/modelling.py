@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_c2st.api.calls import Device, Missing, Options, checked_call, recorded, shared_options
+from torch_c2st.api.calls import Options, checked_call, recorded, shared_options
 from torch_c2st.data.drawing import draw
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.groups import require_same_order, row_labels
-from torch_c2st.data.inputs import Values
+from torch_c2st.data.inputs import Device, Missing, Types, Values
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
-from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.diagnosis.same_inputs import paired_result
 from torch_c2st.errors import require, require_count
 from torch_c2st.result import Result

@@ -10,10 +10,10 @@ import torch
 from torch_c2st.data.class_numbers import Verdict, judge_numbers
 from torch_c2st.data.features import Features
 from torch_c2st.data.groups import Group
+from torch_c2st.data.inputs import Types
 from torch_c2st.data.tables import matching
 from torch_c2st.data.tables.column_kinds import (
     ROWS_A_CLASS,
-    Types,
     absent_beyond_chance,
     level_counts,
     spelt_alike,

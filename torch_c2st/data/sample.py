@@ -16,10 +16,11 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.groups import Group, each_group
+from torch_c2st.data.inputs import Types
 from torch_c2st.data.labels import Hints, Labels, read_labels
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.schema import Schema
-from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.data.tables.forms import texts_of
 from torch_c2st.data.tables.matching import read_tables
 from torch_c2st.data.tables.table import Table, as_pandas, check_size

@@ -10,8 +10,9 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from torch_c2st import limits
+from torch_c2st.data.inputs import Types
 from torch_c2st.data.loaders import Streamed
-from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.errors import blamed_on, require, require_choice, require_count
 from torch_c2st.methods import MethodSpec, resolve

@@ -15,12 +15,12 @@ from torch import Tensor, nn
 
 from torch_c2st import limits
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
-from torch_c2st.data.inputs import Data
+from torch_c2st.data.inputs import Data, Types
 from torch_c2st.data.language import Decode, comparable_answers
 from torch_c2st.data.loaders import Streamed, as_loader
 from torch_c2st.data.passes import generators_restored
 from torch_c2st.data.sample import prepare
-from torch_c2st.data.tables.column_kinds import Types, check_types
+from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (

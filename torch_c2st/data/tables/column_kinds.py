@@ -3,16 +3,16 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from torch_c2st.data.inputs import Types
 from torch_c2st.data.tables.keys import as_number, level_key, loose_key, whole_as_int
 from torch_c2st.data.tables.table import Table, to_days
-from torch_c2st.errors import InputError, listing, require, require_choice, suggest
+from torch_c2st.errors import InputError, blamed_on, listing, require, require_choice, suggest
 from torch_c2st.findings import Doubt
 
-Types = Mapping[str, Literal["number", "category"]]
 # Where fewer rows than this share a value with another, a category is like an identifier.
 IDENTIFIER_SHARE = 0.2
 # Whole numbers in quotes are taken for codes if nearly all of them recur.
@@ -122,12 +122,8 @@ def _one_type(
 
     parts = [table.column(name) for table in tables]
     edges = np.cumsum([len(part) for part in parts])[:-1]
-    try:
+    with blamed_on(f"Column {name!r} of {role.upper()} cannot be read", "Give each row one value."):
         codes, levels = pd.factorize(np.concatenate([part.astype(object) for part in parts]))
-    except TypeError as error:
-        raise InputError(
-            f"Column {name!r} of {role.upper()} holds lists or dicts. Give each row one value."
-        ) from error
     numbers = np.array([as_number(level) for level in levels], np.float64)
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))
     repeated = counts[counts > 1].sum() / max(1, counts.sum())

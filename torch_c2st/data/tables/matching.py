@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
-from torch_c2st.data.tables.column_kinds import Types, settle, spelt_alike, types_of
+from torch_c2st.data.inputs import Types
+from torch_c2st.data.tables.column_kinds import settle, spelt_alike, types_of
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.precision import centre_large, match_precision
 from torch_c2st.data.tables.table import SUM_SLACK, Table, are_probabilities, to_table

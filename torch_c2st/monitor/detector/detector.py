@@ -10,15 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from torch_c2st import formats, limits
-from torch_c2st.api.calls import Device, Missing, checked_call, recorded
+from torch_c2st.api.calls import checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.groups import Group, row_labels
-from torch_c2st.data.inputs import Data, Values
+from torch_c2st.data.inputs import Data, Device, Missing, Types, Values
 from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.sample import choose_device, prepare
-from torch_c2st.data.tables.column_kinds import Types
 from torch_c2st.data.tables.keys import exact_key
 from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
