@@ -56,10 +56,9 @@ class Group:
             if columns is not None:
                 require(y is None, f"columns= takes Y from x{k}, so pass the two frames alone.")
                 x, y = pick_columns(as_pandas(x), columns)
-            indexes = row_labels({f"x{k}": x})
+            inputs, indexes = _plain(x), row_labels({f"x{k}": x})
             require_same_order(indexes)
-            x = _plain(x)
-            group = cls(_encoded(x, x_encoder), None, k, x, indexes=indexes)
+            group = cls(_encoded(inputs, x_encoder), None, k, inputs, indexes=indexes)
         return group if y is None else group.with_y(y, y_encoder)
 
     def with_y(self, y: Any, y_encoder: Encoder | None = None) -> "Group":
@@ -67,15 +66,15 @@ class Group:
         require(not is_stream(y), f"y{k} is a dataset or loader. Pass it as x{k}, with its X.")
         numbering = class_names(y) if is_hub_column(y) and not y_encoder else None
         indexes, y = self.indexes | row_labels({f"y{k}": y}), self.aligned(y, "y")
-        return replace(self, y=_encoded(_plain(y), y_encoder), numbering=numbering, indexes=indexes)
+        return replace(self, y=_encoded(y, y_encoder), numbering=numbering, indexes=indexes)
 
     def aligned(self, values: Any, argument: str) -> Any:
         """A value for each row, such as its weight or its id, in the order of these rows."""
+        plain = _plain(values)
         require_same_order(self.indexes | row_labels({argument + self.k: values}))
-        values = list(values) if is_hub_column(values) else values
-        if self.stream is None or not hasattr(values, "__len__"):
-            return values
-        return self.stream.aligned(values, argument + self.k)
+        if self.stream is None or not hasattr(plain, "__len__"):
+            return plain
+        return self.stream.aligned(plain, argument + self.k)
 
     @property
     def name(self) -> str:

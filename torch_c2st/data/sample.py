@@ -23,7 +23,7 @@ from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.data.tables.forms import texts_of
 from torch_c2st.data.tables.matching import read_tables
-from torch_c2st.data.tables.table import Table, as_pandas, check_size
+from torch_c2st.data.tables.table import Table, check_size
 from torch_c2st.data.target import Target
 from torch_c2st.errors import (
     InputError,
@@ -288,7 +288,7 @@ def _features(
 
 
 def _read_losses(loss: Any, groups: list[Group], given: int) -> list[Table]:
-    parts = [as_pandas(each) for _, each in each_group(groups, loss, "loss")[:given]]
+    parts = [each for _, each in each_group(groups, loss, "loss")[:given]]
     # Only numbers can be forecast. A loss that is compared may be a category, but for mistakes.
     tables = read_tables(parts, "loss", {"loss": "number"} if given < len(groups) else None, [])
     if any(isinstance(cells[0], bool | np.bool_) for cells in tables[0].categories.values()):

@@ -238,7 +238,7 @@ def _are_token_labels(data: Any) -> bool:
     if getattr(data, "ndim", 0) == 2 and not hasattr(data, "columns"):
         whole = not data.is_floating_point() if isinstance(data, Tensor) else data.dtype.kind == "i"
         # One column holds a class for each row.
-        negative = data[data < 0] if whole and data.shape[1] > 1 else []
+        negative: Any = data[data < 0] if whole and data.shape[1] > 1 else []
         return len(negative) > 0 and bool((negative == PADDING).all())
     head = list(islice(data, _HEAD)) if _holds_objects(data) else []
     if not all(_is_collection(row) and not isinstance(row, set | frozenset) for row in head):
