@@ -249,6 +249,7 @@ def _with_strongest_apart(
     """Refit the columns that X predicts far better than the rest. Also returns that fit, if any.
 
     Columns share their penalties, so many that are noise would shrink these few and leave bias.
+    Where rows are selected along such a column, that bias hides a change in the other direction.
     """
     explained = 1 - (scores - location.held_out).square().mean(0)
     strong = (explained > (_STANDS_OUT * explained.mean()).clamp(min=_PREDICTED)).nonzero()[:, 0]

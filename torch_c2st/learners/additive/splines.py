@@ -110,7 +110,8 @@ def _radius(model: GrowingModel) -> list[Term]:
 def _is_embedding(model: GrowingModel) -> bool:
     """Whether X is many columns of like weight, none of which has a curve of its own.
 
-    Additive terms do not suit such columns (Schulte, Rugamer and Nagler, 2025).
+    Additive terms do not suit such columns (Schulte, Rugamer and Nagler, 2025), and the search for
+    them would nearly double a test's time.
     """
     columns = model.columns
     if columns.width <= NARROW or not columns.are_alike:

@@ -109,6 +109,7 @@ class Radius(Term):
     """A row's log distance from the middle of many columns, standardised, and its square.
 
     No line and no single column's curve tells apart two groups that differ only in that distance.
+    Without this term, such a shift goes unseen in the overlap, and the test loses power.
     """
 
     scaling: Scaling
