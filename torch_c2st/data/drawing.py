@@ -151,8 +151,7 @@ def _require_finite(values: Any, what: str, rows: Any) -> None:
 
 def _like(values: Any, y: Any, what: str, rows: Any) -> Any:
     """The draws in Y's shape, once they are known to be whole."""
-    wanted = (len(rows), *_shape(y)[1:])
-    found = _shape(values) if hasattr(values, "__len__") and not isinstance(values, str) else ()
+    wanted, found = (len(rows), *_shape(y)[1:]), _shape(values)
     require(
         found in (wanted, (*wanted, 1)) or (*found, 1) == wanted,
         f"{what} has shape {found}, and must have {wanted}: one draw of Y for each row.",
@@ -293,7 +292,7 @@ def _of_probabilities(
     observed = torch.zeros_like(draws[0])
     observed[known] = outputs.truth(classes)
     likelihood = probabilities.T.gather(0, torch.cat([draws, observed[None]]))
-    names = np.array([level_key(each) for each in outputs.classes], object)
+    names = np.array(list(map(level_key, outputs.classes)), object)
     row, chance = _rarest(probabilities[known], observed[known])
     return Drawn(
         names[draws.flatten().numpy()],

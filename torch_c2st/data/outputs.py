@@ -67,12 +67,10 @@ class Outputs:
     @classmethod
     def with_columns(cls, keys: list[str], guess: Table, target: Target) -> "Outputs":
         """`keys` are those of each column's class."""
-        lacking = sorted(set(target.keys) - set(keys), key=target.keys.index)
         label = dict(zip(target.keys, target.classes, strict=True))
-        classes = [label.get(key, int(key) if key.isdecimal() else key) for key in keys + lacking]
-        return cls(
-            classes, list(guess.names) if guess.named else [], len(keys), len(guess.names) == 1
-        )
+        own = [label.pop(key, int(key) if key.isdecimal() else key) for key in keys]
+        names = guess.names if guess.named else []
+        return cls([*own, *label.values()], names, len(keys), len(guess.names) == 1)
 
     def truth(self, y: Features) -> Tensor:
         """The column of each row's class."""

@@ -51,7 +51,7 @@ def types_of(role: str, table: Table, types: Types | None) -> dict[str, str]:
     )
     kinds = dict.fromkeys(table.names, whole) if whole else {}
     named = set(chosen).intersection(table.names) - {"x", "y"}
-    return {**kinds, **{name: chosen[name] for name in named}}
+    return kinds | {name: chosen[name] for name in named}
 
 
 def settle(
