@@ -12,9 +12,9 @@ from torch_c2st import limits
 from torch_c2st.data.tables.column_kinds import settle
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key, loose_key
-from torch_c2st.data.tables.matching import align, hard_labels
+from torch_c2st.data.tables.matching import align, hard_labels, to_tables
 from torch_c2st.data.tables.precision import less_offsets
-from torch_c2st.data.tables.table import Table, as_pandas, to_table
+from torch_c2st.data.tables.table import Table
 from torch_c2st.data.target import Target
 from torch_c2st.errors import require
 from torch_c2st.functional.transforms import sorted_columns
@@ -141,8 +141,7 @@ class Schema:
 
         In Y, a row with no label gets a missing value. `numbering` is that of its own dataset.
         """
-        table = to_table(self.form.apply(as_pandas(data), argument), argument)
-        require(len(table) > 0, f"{argument} has no rows. Pass at least one.")
+        (table,) = to_tables([data], [argument], self.form)
         if self.target.classes and len(table.names) > 1:
             (table,) = hard_labels([table], [])
         table = align(table, self, "the first rows")

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_c2st import limits
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.tables.column_kinds import settle, spelt_alike, types_of
 from torch_c2st.data.tables.forms import Form
@@ -33,7 +32,7 @@ def to_tables(parts: Sequence[Any], names: list[str], form: Form) -> list[Table]
     tables = []
     for name, part in zip(names, parts, strict=True):
         table = to_table(form.apply(part, name), name)
-        require(len(table) > 0, f"{name} has no rows. Pass at least {limits.MIN_ROWS}.")
+        require(len(table) > 0, f"{name} has no rows. Pass some, or check what filtered them.")
         tables.append(replace(table, form=form))
     return tables
 
