@@ -216,7 +216,7 @@ class Diagnostics(TypedDict, total=False):
     group_auc: float
     imbalance_before: float
     imbalance_after: float
-    balance: "list[ColumnBalance]"
+    balance: list[ColumnMove]
     response_r2: float
     tied_column: str
     adjustment_df: float
@@ -251,12 +251,6 @@ class Settings(TypedDict, total=False):
     x: list[str]
     y: list[str]
     left_out: dict[str, str]
-
-
-class ColumnBalance(TypedDict):
-    column: str
-    before: float
-    after: float
 
 
 class Histogram(TypedDict):
@@ -297,7 +291,7 @@ class Details(TypedDict, total=False):
     types: dict[str, dict[str, str]]
     names: list[str]
     overlap: list[list[int]]
-    balance: list[ColumnBalance]
+    balance: list[ColumnMove]
     null: Histogram
     null_is_normal: bool
     columns: list[ColumnMove]
@@ -346,85 +340,6 @@ class Timeline(TypedDict, total=False):
     y: Levels
 
 
-class _Answer(TypedDict):
-    format_version: int
-    alpha: float
-    warnings: list[str]
-    diagnostics: Diagnostics
-    settings: Settings
-
-
-class _Test(_Answer):
-    statistic: float
-    pvalue: float
-    reject: bool
-    inconclusive: str | None
-    details: Details
-
-
-class ResultData(_Test):
-    """`warning_kinds` has one entry for each warning, and is absent if none has a kind."""
-
-    kind: Literal["result"]
-    method: str
-    question: str
-    warning_kinds: NotRequired[list[DoubtKind | None]]
-
-
-class ChangesData(_Test):
-    kind: Literal["changes"]
-    changes: list[Change]
-    timeline: Timeline
-
-
-class EstimateData(_Answer):
-    kind: Literal["estimate"]
-    value: float
-    low: float
-    high: float
-    reference: float
-    outside: float
-
-
-class SharesData(_Answer):
-    kind: Literal["shares"]
-    classes: list[Label]
-    shares: list[float]
-    low: list[float]
-    high: list[float]
-    weights: list[float]
-    before: list[float]
-
-
-class DiagnosisData(TypedDict):
-    kind: Literal["diagnosis"]
-    format_version: int
-    cause: str
-    action: str
-    mechanism: str
-    ground: str
-    materiality: str | None
-    warnings: list[str]
-    covariate: ResultData
-    concept: ResultData
-    label: ResultData
-    gaps: list[Gap]
-    kinds: list[KindOfChange]
-    regions: list[Region]
-    moved: list[ColumnMove]
-    profiles: list[Profile]
-    parts: Parts
-    impact: Impact
-    suspects: list[int]
-    transitions: list[Transition]
-    classes: list[ClassShare]
-    noise: Interval | None
-    responses: list[ResponseGap]
-    context: Context
-    drift: Drifted | None
-    rankings: list[Ranking]
-
-
 class Option(TypedDict):
     """One plain remedy: its `loss` and `gain` when used alone, and its `weight` in the blend."""
 
@@ -444,25 +359,17 @@ class Measured(TypedDict):
     fits: NotRequired[int]
 
 
-class RemedyData(_Answer, Measured):
+class RemedyData(Measured):
     """`model` is "frozen", "probe" or "retrained"."""
 
-    kind: Literal["remedy"]
+    kind: str
+    format_version: int
+    alpha: float
+    warnings: list[str]
+    diagnostics: Diagnostics
+    settings: Settings
     model: str
     loss: str
     classes: list[Label]
     mechanism: str
     suspects: list[int]
-
-
-class ExampleData(TypedDict):
-    """One of the caller's own rows, which reaches a page and never the JSON."""
-
-    row: int
-    cells: dict[str, str]
-    picture: Any
-    expected: str | None
-    typical: bool
-
-
-AnswerData = ResultData | DiagnosisData | ChangesData | EstimateData | SharesData | RemedyData

@@ -3,39 +3,31 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch_c2st import formats
 from torch_c2st.errors import InputError
-from torch_c2st.findings import (
-    AnswerData,
-    Details,
-    Diagnostics,
-    Doubt,
-    ResultData,
-    Settings,
-    kind_of,
-)
-from torch_c2st.render import summaries, text
+from torch_c2st.findings import Details, Diagnostics, Doubt, Settings, kind_of
+from torch_c2st.render import plots, summaries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plain_fields(answer: Any) -> dict[str, Any]:
-    """A dataclass's fields, with its warnings as plain strings."""
-    return asdict(answer) | {"warnings": list(map(str, answer.warnings))}
-
-
 class Presentable:
-    """Text, JSON, plots and HTML, for anything that has `to_dict` and `from_dict`."""
+    """Text, JSON, plots and HTML of an answer. `kind` names its stored format."""
 
-    def to_dict(self) -> AnswerData:
-        raise NotImplementedError
+    kind: ClassVar[str]
+
+    def to_dict(self: Any) -> Any:
+        """Plain JSON values, with a format version."""
+        warnings = list(map(str, self.warnings))
+        return formats.header(self.kind) | asdict(self) | {"warnings": warnings}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        raise NotImplementedError
+        """Undo `to_dict`."""
+        return cls(**formats.read_fields(cls.kind, data, cls))
 
     def to_json(self) -> str:
         """`to_dict()` as strict JSON."""
@@ -51,21 +43,22 @@ class Presentable:
 
     def plot(self) -> "Figure":
         """Draw overlap, balance, the null law and any change along X. Needs the `plot` extra."""
-        return summaries.figure(self.to_dict())
+        summary = summaries.summarize(self)
+        return plots.figure(summary.pictures, stacked=summary.over_time)
 
     def to_html(self) -> str:
         """One self-contained page, with the verdict on top. Needs the `plot` extra."""
         from torch_c2st.render import html
 
-        return html.page(self.to_dict())
+        return html.page(self)
 
     def __str__(self) -> str:
-        return text.render(self.to_dict())
+        return summaries.text(self)
 
     def _repr_html_(self) -> str:
         from torch_c2st.render import html
 
-        return html.card(self.to_dict())
+        return html.card(self)
 
 
 @dataclass(frozen=True)
@@ -77,6 +70,7 @@ class Result(Presentable):
     (True, True)
     """
 
+    kind = "result"
     method: str
     statistic: float
     pvalue: float
@@ -100,10 +94,9 @@ class Result(Presentable):
     def named(self, names: list[str] | None) -> Self:
         return replace(self, details=self.details | {"names": names}) if names else self
 
-    def to_dict(self) -> ResultData:
+    def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version."""
-        head = formats.header("result") | {"reject": self.reject}
-        data = cast(ResultData, head | plain_fields(self))
+        data = super().to_dict() | {"reject": self.reject}
         if any(kinds := list(map(kind_of, self.warnings))):
             data["warning_kinds"] = kinds
         return data

@@ -16,9 +16,9 @@ from playwright.sync_api import sync_playwright
 
 import torch_c2st as c2st
 from tests.support import linear
-from torch_c2st.render.html import page
+from torch_c2st.diagnosis.examples import Example
+from torch_c2st.render.advice import gap_name
 from torch_c2st.render.summaries import summarize
-from torch_c2st.render.wording import gap_name
 
 NAMES = ["<script>document.title='x'</script>", "$x^$", "[red]\x1b[31m価格"]
 STORED = Path(__file__).with_name("format_1.json")
@@ -140,17 +140,17 @@ def test_raw_rows_reach_the_page_only_and_can_be_left_out():
 
 def stored_diagnosis():
     stored = json.loads(STORED.with_name("diagnosis_4.json").read_text())
-    return c2st.ShiftReport.from_dict(stored).to_dict()
+    return c2st.ShiftReport.from_dict(stored)
 
 
 def test_a_table_of_rows_keeps_each_cell_under_its_heading(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    plain = {"picture": None, "typical": False}
     rows = [
-        {"row": 1, "cells": {"items": "{{ 7 * 7 }}"}, "expected": None, **plain},
-        {"row": 2, "cells": {"Items": "\u202eb"}, "expected": "<cat>", **plain},
+        Example(1, cells={"items": "{{ 7 * 7 }}"}),
+        Example(2, cells={"Items": "\u202eb"}, expected="<cat>"),
     ]
-    table = page(stored_diagnosis(), rows).partition("likeliest")[2].partition("</table>")[0]
+    page = replace(stored_diagnosis(), examples=rows).to_html()
+    table = page.partition("likeliest")[2].partition("</table>")[0]
     assert [html.unescape(cell) for cell in re.findall(r"<t[hd](?: [^>]*)?>(.*?)</t", table)] == [
         *("row", "Y was expected to be", "items", "Items"),
         *("1", "", "{{ 7 * 7 }}", ""),
@@ -161,15 +161,15 @@ def test_a_table_of_rows_keeps_each_cell_under_its_heading(monkeypatch):
 def test_a_thumbnail_keeps_its_pixels_and_needs_no_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     picture = np.random.default_rng(0).integers(256, size=(3, 4, 5), dtype="u1").transpose(1, 2, 0)
-    row = {"row": 0, "cells": {}, "expected": None, "picture": picture, "typical": True}
-    (content,) = re.findall('image/png;base64,([^"]+)', page(stored_diagnosis(), [row]))
+    page = replace(stored_diagnosis(), examples=[Example(0, picture, typical=True)]).to_html()
+    (content,) = re.findall('image/png;base64,([^"]+)', page)
     assert (np.array(Image.open(io.BytesIO(base64.b64decode(content)))) == picture).all()
 
 
 def test_a_column_with_an_equals_sign_is_not_taken_for_a_class():
     data = stored_diagnosis()
-    data["concept"]["details"]["types"]["y"] = {"a = b": "number", "pet": "category"}
-    rate = {**data["gaps"][0], "rate": True}
+    data.concept.details["types"]["y"] = {"a = b": "number", "pet": "category"}
+    rate = {**data.gaps[0], "rate": True}
     assert gap_name({**rate, "name": "a = b"}, data) == "the rate of a = b = 1"
     assert gap_name({**rate, "name": "pet = cat"}, data) == "the rate of pet = cat"
 
@@ -181,6 +181,6 @@ def test_a_stored_report_of_a_callback_gets_its_classes_names():
         {"from": 0, "to": 1, "share": 0.25, "low": 0.2, "high": 0.3, "rows": 9, "pvalue": 0.001}
     ]
     data["context"]["class_names"] = {"0": "cat", "1": "dog"}
-    summary = summarize(c2st.ShiftReport.from_dict(data).to_dict())
+    summary = summarize(c2st.ShiftReport.from_dict(data))
     assert summary.pictures[0][0] == "The gap in the rate of y = dog"
     assert summary.relabelled == {"cat": {"cat": 0.75, "dog": 0.25}, "dog": {"cat": 0, "dog": 1}}

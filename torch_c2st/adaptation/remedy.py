@@ -55,6 +55,8 @@ class Remedy(Presentable, nn.Module):
     2
     """
 
+    kind = "remedy"
+
     def __init__(
         self,
         findings: RemedyData,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,20 +14,11 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.quantities import Quantity, plain_quantities
-from torch_c2st.findings import (
-    Change,
-    ChangesData,
-    Details,
-    Diagnostics,
-    Drift,
-    Levels,
-    Settings,
-    Timeline,
-)
+from torch_c2st.findings import Change, Details, Diagnostics, Drift, Levels, Settings, Timeline
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.persistence import long_run_ratio
-from torch_c2st.result import Presentable, plain_fields
+from torch_c2st.result import Presentable
 from torch_c2st.runtime import Rng, widen
 from torch_c2st.verdict import column_types
 
@@ -52,6 +43,7 @@ class Changes(Presentable):
     False
     """
 
+    kind = "changes"
     statistic: float
     pvalue: float
     alpha: float
@@ -67,12 +59,11 @@ class Changes(Presentable):
     def reject(self) -> bool:
         return self.inconclusive is None and self.pvalue <= self.alpha
 
-    def to_dict(self) -> ChangesData:
+    def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version. Dates and durations are ISO 8601 texts."""
-        data = plain_fields(self)
+        data = super().to_dict() | {"reject": self.reject}
         _convert_times(data, lambda time: getattr(time, "isoformat", lambda: time)())
-        head = formats.header("changes") | {"reject": self.reject}
-        return cast(ChangesData, head | data)
+        return data
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

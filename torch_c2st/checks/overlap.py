@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, sum_by
-from torch_c2st.findings import ColumnBalance, ColumnMove
+from torch_c2st.findings import ColumnMove
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.functional.transforms import (
     compress,
@@ -110,7 +110,7 @@ def reweighted(sample: Sample, logit: Tensor) -> Tensor:
     return sample.dependence.shares((-logit).masked_fill(~sample.second, -1e9).softmax(0))
 
 
-def _balance(sample: Sample, even: Tensor) -> list[ColumnBalance]:
+def _balance(sample: Sample, even: Tensor) -> list[ColumnMove]:
     """Each column's gap in means, in standard deviations, before and after weighting group 2."""
     part, even = sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]
     x, second = part.x.dense(), part.second

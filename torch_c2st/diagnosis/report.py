@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, Self
 
 from torch_c2st import formats
 from torch_c2st.diagnosis.examples import Example
@@ -12,9 +12,7 @@ from torch_c2st.findings import (
     ClassShare,
     ColumnMove,
     Context,
-    DiagnosisData,
     Drifted,
-    ExampleData,
     Gap,
     Impact,
     Interval,
@@ -95,6 +93,7 @@ class ShiftReport(Presentable):
     ('retrain', ['row', 'score', 'label', 'expected'])
     """
 
+    kind = "diagnosis"
     covariate: Result
     concept: Result
     label: Result
@@ -137,9 +136,13 @@ class ShiftReport(Presentable):
         return list(dict.fromkeys(self.rankings[1]["rows"]))
 
     @property
+    def compares(self) -> bool:
+        return self.context["purpose"] == "compare"
+
+    @property
     def blames_the_mix(self) -> bool:
         """Whether the account rests on the classes' shares, and not on the test of Y given X."""
-        return self.cause in ("label", "new class") and self.context["purpose"] == "monitor"
+        return self.cause in ("label", "new class") and not self.compares
 
     def suspect_table(self, group: int = 2) -> "pd.DataFrame":
         """One group's rows, the likeliest to be mislabelled or changed first.
@@ -179,19 +182,15 @@ class ShiftReport(Presentable):
 
     def to_html(self, *, rows: bool = True) -> str:
         """One self-contained page. With `rows=False` it shows none of the data's own rows."""
-        from torch_c2st.render import html
+        return Presentable.to_html(self if rows else replace(self, examples=[]))
 
-        return html.page(
-            self.to_dict(), [cast(ExampleData, asdict(each)) for each in self.examples if rows]
-        )
-
-    def to_dict(self) -> DiagnosisData:
+    def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version."""
         data = formats.header("diagnosis")
         for name in (*_STORED, "materiality", "suspects"):
             part = getattr(self, name)
             data[name] = part.to_dict() if name in _TESTS else copy.deepcopy(part)
-        return cast(DiagnosisData, data | {"warnings": list(map(str, self.warnings))})
+        return data | {"warnings": list(map(str, self.warnings))}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

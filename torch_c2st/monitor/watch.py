@@ -296,7 +296,7 @@ class Watch:
             said = [f"The data{whose} {verb} shifted at step {record['step']}: {pvalues}."]
             if name in self._explained:
                 where = f"reports[{name!r}]" if name else "report"
-                headline = summarize(self._explained[name].to_dict()).headline
+                headline = summarize(self._explained[name]).headline
                 said += [headline, f"See callback.{where}."]
             warnings.warn(printable(" ".join([*said, *self._doubts.get(name, [])])), stacklevel=4)
 

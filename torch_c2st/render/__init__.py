@@ -1,1 +1,1 @@
-"""Text, plots and HTML. Each is made from a result's `to_dict()` alone."""
+"""Text, plots and HTML. Each is made from an answer's own fields."""

@@ -2,16 +2,15 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from typing import Any
 
 import jinja2
 import numpy as np
 from PIL import Image
 
-from torch_c2st.findings import AnswerData, ExampleData
 from torch_c2st.render import plots
 from torch_c2st.render.summaries import summarize
-from torch_c2st.render.wording import group_names, printable
+from torch_c2st.render.wording import printable
 
 
 def _data_address(media_type: str, content: bytes) -> str:
@@ -37,13 +36,12 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters["png"] = _png
 
 
-def card(data: AnswerData) -> str:
-    return _TEMPLATES.get_template("card.html").render(summary=summarize(data)).strip()
+def card(answer: Any) -> str:
+    return _TEMPLATES.get_template("card.html").render(summary=summarize(answer)).strip()
 
 
-def page(data: AnswerData, examples: Sequence[ExampleData] = ()) -> str:
-    """`examples` are a diagnosis's raw rows, which `data` never holds."""
-    summary = summarize(data)
+def page(answer: Any) -> str:
+    summary = summarize(answer)
     try:
         pictures = [
             (title, _data_address("image/svg+xml", plots.svg(draw)))
@@ -51,15 +49,7 @@ def page(data: AnswerData, examples: Sequence[ExampleData] = ()) -> str:
         ]
     except ImportError:
         pictures = [("Pictures", "")]
-    shown = {}
-    if data["kind"] == "diagnosis":
-        settings, two = data["concept"]["settings"], group_names(data["concept"])[1]
-        suspects = [each for each in examples if not each["typical"]]
-        typical = [each for each in examples if each["typical"]]
-        shown[f"The rows of {two} likeliest to have changed"] = suspects
-        shown["Typical rows of the cluster that changed most"] = typical
-    else:
-        settings = data["settings"]
+    # A diagnosis keeps its settings in its tests.
+    settings = getattr(answer, "concept", answer).to_dict()["settings"]
     template = _TEMPLATES.get_template("page.html")
-    page = template.render(summary=summary, pictures=pictures, examples=shown, settings=settings)
-    return page.lstrip()
+    return template.render(summary=summary, pictures=pictures, settings=settings).lstrip()

@@ -1,8 +1,11 @@
 """What one test's result says, and the facts of how any test was run."""
 
-from functools import partial
+from __future__ import annotations
 
-from torch_c2st.findings import ChangesData, ColumnMove, ExactFinding, ResultData
+from functools import partial
+from typing import TYPE_CHECKING
+
+from torch_c2st.findings import ColumnMove, ExactFinding
 from torch_c2st.render import plots
 from torch_c2st.render.wording import (
     FRAGILE,
@@ -17,6 +20,10 @@ from torch_c2st.render.wording import (
     short,
     some,
 )
+
+if TYPE_CHECKING:
+    from torch_c2st.changepoints.scan import Changes
+    from torch_c2st.result import Result
 
 _NOTABLE_PERSISTENCE, _LISTED_NAMES = 1.5, 12
 _SUBJECTS = {
@@ -77,85 +84,83 @@ _OF_PAIRS = {
 }
 
 
-def summarize(data: ResultData) -> Summary:
-    summary = _of_swaps(data) if data["question"] in ("paired", "model") else _of_groups(data)
-    summary.facts, summary.pictures = facts_of(data), pictures_of(data)
+def summarize(result: Result) -> Summary:
+    summary = _of_swaps(result) if result.question in ("paired", "model") else _of_groups(result)
+    summary.facts, summary.pictures = facts_of(result), pictures_of(result)
     return summary
 
 
-def _of_groups(data: ResultData) -> Summary:
-    (subject, where), details = _SUBJECTS[data["question"]], data["details"]
-    p = p_text(data["pvalue"])
-    if data["inconclusive"]:
-        summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
-    elif not data["reject"]:
+def _of_groups(result: Result) -> Summary:
+    (subject, where), details = _SUBJECTS[result.question], result.details
+    p = p_text(result.pvalue)
+    if result.inconclusive:
+        summary = Summary("No evidence either way.", "unknown", [result.inconclusive])
+    elif not result.reject:
         summary = Summary(f"No change in {subject} was detected ({p}).", "quiet", [NOT_PROOF])
-    elif data["diagnostics"].get("fragile"):
+    elif result.fragile:
         summary = Summary(f"{subject} may differ {where} ({p}).", "unknown", [FRAGILE])
     else:
         summary = Summary(f"{subject} differs {where} ({p}).", "changed")
-        if data["question"] in ("conditional", "k-sample"):
+        if result.question in ("conditional", "k-sample"):
             summary.reading.append("Reweighting on X will not account for it.")
-            if list(column_types(data, "y").values()) == ["category"]:
+            if list(column_types(result, "y").values()) == ["category"]:
                 summary.reading.append(
                     "A new mix of classes would do this too: diagnose_shift tells which it is."
                 )
-    if data["question"] == "k-sample" and data["reject"]:
+    if result.question == "k-sample" and result.reject:
         compared = [(f"{each['group']} vs the rest", each) for each in details["groups"]]
         pairs = [(" vs ".join(each["groups"]), each) for each in details["pairs"]]
         summary.sections["Groups that differ (adjusted p-values)"] = [
             (name, p_text(each["pvalue"])) for name, each in compared + pairs if each["reject"]
         ]
-    if data["question"] == "marginal" and data["reject"]:
-        moved = [c for c in details.get("columns", []) if c["pvalue"] <= data["alpha"]]
-        summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, data)
-    summary.warnings = [each for each in data["warnings"] if each != data["inconclusive"]]
+    if result.question == "marginal" and result.reject:
+        moved = [c for c in details.get("columns", []) if c["pvalue"] <= result.alpha]
+        summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, result)
+    summary.inconclusive = result.inconclusive
     return summary
 
 
-def _of_swaps(data: ResultData) -> Summary:
+def _of_swaps(result: Result) -> Summary:
     """Of two sides that answer the same inputs, or of a model against the real outcomes."""
-    p, (one, two) = p_text(data["pvalue"]), group_names(data)
-    if data["question"] == "model":
+    p, (one, two) = p_text(result.pvalue), group_names(result)
+    if result.question == "model":
         sought, opening = "fault in the model", "The model is off"
         title, inputs = "What is off", "rows, counting from 0"
     else:
         sought = f"difference between {one} and {two} on the same inputs"
         opening = f"On the same inputs, {two} differs from {one}"
         title, inputs = f"In {two}", "inputs"
-    if not data["reject"]:
-        headline = f"No {sought} was detected ({p})."
-        return Summary(headline, "quiet", [NOT_PROOF], warnings=data["warnings"])
+    if not result.reject:
+        return Summary(f"No {sought} was detected ({p}).", "quiet", [NOT_PROOF])
     distinct: dict[str, tuple[str, str]] = {}
-    for each in data["details"]["findings"]:
-        phrase = _finding(each, data)
+    for each in result.details["findings"]:
+        phrase = _finding(each, result)
         distinct.setdefault(phrase.casefold(), (phrase, p_text(each["pvalue"])))
     found = list(distinct.values())
-    first = ", ".join(f"{each!s:.40}" for each in data["details"]["inputs"][:8])
+    first = ", ".join(f"{each!s:.40}" for each in result.details["inputs"][:8])
     sections = {f"{title} (adjusted p-values)": found, "Where to look first": [(inputs, first)]}
-    headline = f"{opening} ({p}): {found[0][0]}."
-    return Summary(headline, "changed", sections=sections, warnings=data["warnings"])
+    return Summary(f"{opening} ({p}): {found[0][0]}.", "changed", sections=sections)
 
 
-def _finding(each: ExactFinding, data: ResultData) -> str:
-    kind, name, types = each["kind"], each["name"], column_types(data, "y")
+def _finding(each: ExactFinding, result: Result) -> str:
+    kind, name, types = each["kind"], each["name"], column_types(result, "y")
     if kind in ("along the answers", "along X"):
         kind = "outward" if name == "outward" else "region"
     elif kind == "location":
         of_a_class = "category" in types.values() and name is not None and name not in types
         if of_a_class or "number" not in types.values():
             kind = "class"
-        elif data["details"].get("words") and name != "length":
+        elif result.details.get("words") and name != "length":
             return "the wording differs"
-    phrases = (_OF_MODEL if data["question"] == "model" else _OF_PAIRS)[kind]
+    phrases = (_OF_MODEL if result.question == "model" else _OF_PAIRS)[kind]
     place = 0 if len(phrases) == 1 else (1, -1, 0).index(each["sign"])
     return phrases[place].format(name or "Y")
 
 
-def pictures_of(data: ResultData) -> list[Picture]:
-    details, names = data["details"], group_names(data)
+def pictures_of(result: Result) -> list[Picture]:
+    details, names = result.details, group_names(result)
     ranked = f"{short(names[1])} among an input's answers"
-    if data["question"] == "model":
+    if result.question == "model":
         names, ranked = ["the model", "the outcomes"], "the outcome among the model's draws"
     shown: list[Picture] = []
     if "reliability" in details:
@@ -165,18 +170,18 @@ def pictures_of(data: ResultData) -> list[Picture]:
     if "shares" in details:
         shown.append(("Each class's share", partial(plots.class_shares, details["shares"], names)))
     if "overlap" in details:
-        shown.append(("Overlap of the groups in X", partial(plots.overlap, data)))
-    if "balance" in details and "image" not in column_types(data, "x").values():
+        shown.append(("Overlap of the groups in X", partial(plots.overlap, result)))
+    if "balance" in details and "image" not in column_types(result, "x").values():
         balance = details["balance"][:8]
         shown.append(("Balance of X, with weighting", partial(plots.balance, balance)))
     if "groups" in details:
-        shown.append(("Each group against the rest", partial(plots.group_pvalues, data)))
+        shown.append(("Each group against the rest", partial(plots.group_pvalues, result)))
     elif "null" in details or details.get("null_is_normal"):
-        shown.append(("The statistic and its null law", partial(plots.null_law, data)))
+        shown.append(("The statistic and its null law", partial(plots.null_law, result)))
     return shown
 
 
-def moved_columns(columns: list[ColumnMove], result: ResultData) -> Rows:
+def moved_columns(columns: list[ColumnMove], result: Result) -> Rows:
     types = column_types(result, "x")
     for kind, name in (("image", "the images"), ("word counts", "the words")):
         if columns and kind in types.values():
@@ -200,12 +205,12 @@ def _move(move: ColumnMove, kind: str | None) -> str:
     return f"{means}({move['size']:+.2f} sd){spread}, "
 
 
-def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows:
-    found = data["diagnostics"]
-    facts = [("method", f"{data.get('method', 'scan')}, alpha = {data['alpha']:g}")]
-    if names := data["details"].get("names"):
+def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
+    found = result.diagnostics
+    facts = [("method", f"{getattr(result, 'method', 'scan')}, alpha = {result.alpha:g}")]
+    if names := result.details.get("names"):
         facts.append(("groups", ", ".join(f"{k} is {name}" for k, name in enumerate(names, 1))))
-    settings = data["settings"]
+    settings = result.settings
     for role, columns in (("Y", settings.get("y")), ("X", settings.get("x"))):
         if columns:
             facts.append((role, some(columns, _LISTED_NAMES)))
@@ -220,7 +225,7 @@ def facts_of(data: ResultData | ChangesData, *, self_check: bool = True) -> Rows
     if "effective_rows" in found:
         sizes = " + ".join(f"{count:,.0f}" for count in found["effective_rows"])
         facts.append(("sampling weights", f"leave an effective sample size of {sizes} rows"))
-    types = column_types(data, "x") | column_types(data, "y")
+    types = column_types(result, "x") | column_types(result, "y")
     labels = {"category": "read as categories"}
     if "inputs" not in found:
         labels["constant"] = "constant, so ignored"

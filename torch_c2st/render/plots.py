@@ -3,26 +3,25 @@
 Each public function but the first two draws on the axes that it is given last.
 """
 
+from __future__ import annotations
+
 import io
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torch_c2st.errors import import_extra
-from torch_c2st.findings import (
-    ChangesData,
-    ClassShare,
-    ColumnBalance,
-    Interval,
-    ReliabilityBin,
-    ResponseGap,
-    ResultData,
-)
-from torch_c2st.render.wording import Picture, ends, group_names, p_text, short
+from torch_c2st.findings import ClassShare, ColumnMove, Interval, ReliabilityBin, ResponseGap
+from torch_c2st.render.wording import Picture, by_move, ends, group_names, p_text, short
 from torch_c2st.runtime import warnings_ignored
+
+if TYPE_CHECKING:
+    from torch_c2st.changepoints.scan import Changes
+    from torch_c2st.result import Result
 
 Axes = Any
 _BLUE, _ORANGE, _RED, _GREY, _INK = "#2b6cb0", "#dd6b20", "#c53030", "#98a2b3", "#1d2939"
@@ -36,7 +35,7 @@ def figure(pictures: Sequence[Picture], *, stacked: bool = False) -> Any:
     columns = 1 if stacked else max(1, min(3, len(pictures)))
     rows = max(1, math.ceil(len(pictures) / columns))
     size = (8 if stacked else 4.4 * columns, 2.9 * rows)
-    with import_extra("matplotlib", "plot").rc_context(_LITERAL):
+    with import_extra("matplotlib", "plot").rc_context(_LITERAL | {"date.converter": "concise"}):
         drawn = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
         for place, (title, draw) in enumerate(pictures, 1):
             axes = drawn.add_subplot(rows, columns, place)
@@ -111,7 +110,7 @@ def expected_shares(shown: list[tuple[str, Interval]], before: list[float], axes
 
 
 def class_shares(classes: list[ClassShare], names: list[str], axes: Axes) -> None:
-    moves = sorted(classes, key=lambda each: -abs(each["after"] - each["before"]))[:MOST_BARS]
+    moves = by_move(classes)[:MOST_BARS]
     places = np.arange(len(moves))
     before = axes.barh(places - 0.2, [each["before"] for each in moves], 0.4, color=_BLUE)
     after = axes.barh(places + 0.2, [each["after"] for each in moves], 0.4, color=_ORANGE)
@@ -132,9 +131,9 @@ def volcano(responses: list[ResponseGap], leading: list[ResponseGap], axes: Axes
     axes.set(xlabel="gap at equal X", ylabel="-log10 p")
 
 
-def overlap(result: ResultData, axes: Axes) -> None:
+def overlap(result: Result, axes: Axes) -> None:
     names = group_names(result)
-    for counts, colour in zip(result["details"]["overlap"], (_BLUE, _ORANGE), strict=True):
+    for counts, colour in zip(result.details["overlap"], (_BLUE, _ORANGE), strict=True):
         shares = np.array(counts) / max(1, sum(counts))
         axes.stairs(shares, np.linspace(0, 1, len(counts) + 1), fill=True, alpha=0.55, color=colour)
     label = f"how much a row's X resembles {short(names[1])}"
@@ -142,7 +141,7 @@ def overlap(result: ResultData, axes: Axes) -> None:
     _legend(axes, axes.patches, names)
 
 
-def balance(rows: list[ColumnBalance], axes: Axes) -> None:
+def balance(rows: list[ColumnMove], axes: Axes) -> None:
     before, after = [row["before"] for row in rows], [row["after"] for row in rows]
     axes.axvline(0, **_GUIDE)
     axes.hlines(range(len(rows)), before, after, **_GUIDE)
@@ -153,22 +152,22 @@ def balance(rows: list[ColumnBalance], axes: Axes) -> None:
     axes.legend(frameon=False)
 
 
-def null_law(result: ResultData, axes: Axes) -> None:
-    if law := result["details"].get("null"):
+def null_law(result: Result, axes: Axes) -> None:
+    if law := result.details.get("null"):
         axes.stairs(law["counts"], law["edges"], fill=True, color=_GREY, label="with no change")
     else:
         grid = np.linspace(-4, 4, 161)
         axes.fill_between(grid, np.exp(-(grid**2) / 2), color=_GREY, label="with no change")
-    label = f"observed, {p_text(result['pvalue'])}"
-    axes.axvline(result["statistic"], color=_ORANGE, linewidth=2, label=label)
+    label = f"observed, {p_text(result.pvalue)}"
+    axes.axvline(result.statistic, color=_ORANGE, linewidth=2, label=label)
     axes.set(xlabel="statistic", yticks=[])
     axes.legend(frameon=True, edgecolor="none", framealpha=0.9)
 
 
-def group_pvalues(result: ResultData, axes: Axes) -> None:
-    groups = result["details"]["groups"]
+def group_pvalues(result: Result, axes: Axes) -> None:
+    groups = result.details["groups"]
     axes.barh(range(len(groups)), [-np.log10(max(g["pvalue"], 1e-12)) for g in groups], color=_BLUE)
-    axes.axvline(-np.log10(result["alpha"]), color=_ORANGE)
+    axes.axvline(-np.log10(result.alpha), color=_ORANGE)
     _label_rows(axes, [g["group"] for g in groups])
     axes.set_xlabel("-log10 of the adjusted p-value")
 
@@ -199,39 +198,29 @@ def calibrations(curves: list[list[ReliabilityBin]], axes: Axes) -> None:
     _legend(axes, lines, ["before", "after"])
 
 
-def y_over_time(data: ChangesData, axes: Axes) -> None:
-    times, y = _times(data["timeline"]["time"]), data["timeline"]["y"]
+def y_over_time(scan: Changes, axes: Axes) -> None:
+    times, y = _times(scan.timeline["time"]), scan.timeline["y"]
     axes.axhline(0, **_GUIDE)
     axes.errorbar(times, y["level"], y["margin"], fmt="o", markersize=3, color=_BLUE, linewidth=1)
-    axes.set_ylabel(short(y["name"]) + (" at equal X" if data["timeline"]["x"] else ""))
-    _mark_changes(data, axes)
+    axes.set_ylabel(short(y["name"]) + (" at equal X" if scan.timeline["x"] else ""))
+    _mark_changes(scan, axes)
 
 
-def x_over_time(data: ChangesData, axes: Axes) -> None:
-    times, columns = _times(data["timeline"]["time"]), data["timeline"]["x"]
+def x_over_time(scan: Changes, axes: Axes) -> None:
+    times, columns = _times(scan.timeline["time"]), scan.timeline["x"]
     lines = [axes.plot(times, column["means"])[0] for column in columns]
     axes.set_ylabel("mean (standard deviations)")
     _legend(axes, lines, [column["column"] for column in columns], fontsize=9)
-    _mark_changes(data, axes)
+    _mark_changes(scan, axes)
 
 
-def _times(values: list[Any]) -> Any:
-    """Numbers as they are, ISO 8601 durations as days, and ISO 8601 dates as dates."""
-    import pandas as pd
-
-    if not isinstance(values[0], str):
-        return np.array(values)
-    if values[0].startswith("P"):
-        return pd.to_timedelta(values) / pd.Timedelta(days=1)
-    return pd.to_datetime(values, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+def _times(values: list[Any]) -> list[Any]:
+    """Durations are drawn as days."""
+    return [each / timedelta(days=1) if isinstance(each, timedelta) else each for each in values]
 
 
-def _mark_changes(data: ChangesData, axes: Axes) -> None:
-    for change in data["changes"]:
+def _mark_changes(scan: Changes, axes: Axes) -> None:
+    for change in scan.changes:
         at, low, high = _times([change["at"], change["low"], change["high"]])
         axes.axvspan(low, high, color=_RED, alpha=0.15, linewidth=0)
         axes.axvline(at, color=_RED, linewidth=1)
-    if _times(data["timeline"]["time"]).dtype.kind == "M":
-        dates = import_extra("matplotlib.dates", "plot")
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))

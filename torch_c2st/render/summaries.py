@@ -1,131 +1,258 @@
-"""Describe any answer by its kind. The short ones are worded here: scans, losses and shares."""
+"""Describe any answer, and lay that out as text. Scans, estimates and remedies are worded here."""
 
+from __future__ import annotations
+
+import textwrap
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torch_c2st.findings import AnswerData, ChangesData, EstimateData, Interval, SharesData
-from torch_c2st.render import of_diagnosis, of_remedy, of_result, plots
+from torch_c2st.findings import Interval, RemedyData
+from torch_c2st.render import of_diagnosis, of_result, plots
 from torch_c2st.render.wording import (
     KINDS,
     NOT_PROOF,
+    Rows,
     Summary,
     amount,
     confidence,
+    ends,
     p_text,
     percent_range,
+    printable,
+    some,
     span,
+    with_range,
 )
 
-_LISTED_CLASSES = 20
+if TYPE_CHECKING:
+    from torch_c2st.adaptation.remedy import Remedy
+    from torch_c2st.changepoints.scan import Changes
+    from torch_c2st.weighting.forecast import LossEstimate
+    from torch_c2st.weighting.shares import ShareEstimate
+
+_LINE_WIDTH, _WIDEST_LABEL, _LISTED_CLASSES = 96, 32, 20
+_ASSUMES = {
+    "nothing": "keeps the model as it is",
+    "align X": "assumes that each column was only shifted and scaled",
+    "importance weights": "assumes that Y given X is the same",
+    "class weights": "assumes that only the mix of classes moved",
+}
+# An option with less of the blend's weight than this is not named in a sentence.
+_NOTABLE_WEIGHT = 0.15
 
 
-def summarize(data: AnswerData) -> Summary:
-    return _BY_KIND[data["kind"]](data)
+def summarize(answer: Any) -> Summary:
+    summary = _BY_KIND[answer.kind](answer)
+    summary.warnings = [each for each in answer.warnings if each != summary.inconclusive]
+    return summary
 
 
-def figure(data: AnswerData) -> Any:
-    summary = summarize(data)
-    return plots.figure(summary.pictures, stacked=summary.over_time)
+def text(answer: Any) -> str:
+    summary = summarize(answer)
+    sentences = [summary.headline, *summary.reading]
+    sentences += [f"Warning: {warning}" for warning in summary.warnings]
+    lines = [
+        textwrap.fill(printable(each), _LINE_WIDTH, break_on_hyphens=False) for each in sentences
+    ]
+    tables = summary.tables
+    # One test's facts are few, and follow its verdict with no title.
+    if answer.kind == "result":
+        lines += _aligned(summary.facts)
+    else:
+        tables += summary.how
+    for title, rows in tables:
+        lines += ["", printable(title), *_aligned(rows)]
+    return "\n".join(lines)
+
+
+def _aligned(rows: Rows) -> list[str]:
+    rows = [(printable(label), printable(value)) for label, value in rows]
+    width = min(_WIDEST_LABEL, max(len(label) for label, _ in rows))
+    return [f"  {label:{width}}  {value}" for label, value in rows]
 
 
 def _interval(estimate: float, low: float, high: float) -> Interval:
     return {"estimate": estimate, "low": low, "high": high}
 
 
-def _estimate(data: EstimateData) -> Summary:
-    headline = (
-        f"Expect a loss of {amount(data['value'])} ({amount(data['low'])} to "
-        f"{amount(data['high'])}), against {amount(data['reference'])} in the reference."
-    )
-    moved = "the mix of classes" if data["diagnostics"].get("shift") == "label" else "X"
+def _estimate(estimate: LossEstimate) -> Summary:
+    old, new = estimate.reference, (estimate.value, estimate.low, estimate.high)
+    headline = f"Expect a loss of {with_range(*new)}, against {amount(old)} in the reference."
+    moved = "the mix of classes" if estimate.diagnostics.get("shift") == "label" else "X"
     reading = [f"This holds if only {moved} has moved. Other changes show only once labels come."]
     facts = [
-        ("interval", confidence(data["alpha"])),
-        ("new rows outside the reference", f"{data['outside']:.1%}"),
+        ("interval", confidence(estimate.alpha)),
+        ("new rows outside the reference", f"{estimate.outside:.1%}"),
     ]
-    if effective := data["diagnostics"].get("effective_sample_size"):
+    if effective := estimate.diagnostics.get("effective_sample_size"):
         facts.append(("effective reference rows", f"{effective:,.0f}"))
-    means = [
-        ("the reference", _interval(data["reference"], data["reference"], data["reference"])),
-        ("the new rows", _interval(data["value"], data["low"], data["high"])),
-    ]
+    means = [("the reference", _interval(old, old, old)), ("the new rows", _interval(*new))]
     picture = ("The loss to expect", partial(plots.intervals, means, "mean loss"))
-    return Summary(
-        headline, "quiet", reading, facts=facts, warnings=data["warnings"], pictures=[picture]
-    )
+    return Summary(headline, "quiet", reading, facts=facts, pictures=[picture])
 
 
-def _shares(data: SharesData) -> Summary:
-    names, before, after = list(map(str, data["classes"])), data["before"], data["shares"]
-    intervals = list(map(_interval, after, data["low"], data["high"]))
-    ranges = list(map(percent_range, intervals))
-    order = sorted(range(len(names)), key=lambda k: -abs(after[k] - before[k]))
-    first, verb = order[0], "may be" if data["warnings"] else "is about"
+def _shares(estimate: ShareEstimate) -> Summary:
+    before, after = estimate.before, estimate.shares
+    order = sorted(after, key=lambda k: -abs(after[k] - before[k]))
+    intervals = {k: _interval(after[k], estimate.low[k], estimate.high[k]) for k in order}
+    ranges = {k: percent_range(intervals[k]) for k in order}
+    first, verb = order[0], "may be" if estimate.warnings else "is about"
     summary = Summary(
-        f"Class {names[first]} {verb} {after[first]:.0%} of the new rows ({ranges[first]}), "
+        f"Class {first} {verb} {after[first]:.0%} of the new rows ({ranges[first]}), "
         f"against {before[first]:.0%} in the reference.",
-        "unknown" if data["warnings"] else "quiet",
+        "unknown" if estimate.warnings else "quiet",
         ["This holds if only the mix of classes has moved."],
-        warnings=data["warnings"],
     )
-    weights = data["weights"]
-    summary.sections[f"Each class's share ({confidence(data['alpha'])} intervals)"] = [
-        (names[k], f"{before[k]:.1%} to {after[k]:.1%} ({ranges[k]}), weight {weights[k]:.3g}")
+    weights = estimate.weights
+    summary.sections[f"Each class's share ({confidence(estimate.alpha)} intervals)"] = [
+        (str(k), f"{before[k]:.1%} to {after[k]:.1%} ({ranges[k]}), weight {weights[k]:.3g}")
         for k in order[:_LISTED_CLASSES]
     ]
     drawn = order[: plots.MOST_BARS]
-    shown, marks = [(names[k], intervals[k]) for k in drawn], [before[k] for k in drawn]
+    shown, marks = [(str(k), intervals[k]) for k in drawn], [before[k] for k in drawn]
     summary.pictures = [("The shares to expect", partial(plots.expected_shares, shown, marks))]
     return summary
 
 
-def _when(time: float | str) -> str:
-    """A time is stored as a number, or in ISO 8601, where a duration starts with P."""
-    if not isinstance(time, str):
+def _when(time: Any) -> str:
+    """A number, a duration in ISO 8601, or a date with its time of day if it has one."""
+    if not hasattr(time, "isoformat"):
         return f"{time:.12g}"
-    return time if time.startswith("P") else time.replace("T", " ").removesuffix(" 00:00:00")
+    text = time.isoformat()
+    return text if text.startswith("P") else text.replace("T", " ").removesuffix(" 00:00:00")
 
 
-def _changes(data: ChangesData) -> Summary:
-    changes, timeline, p = data["changes"], data["timeline"], p_text(data["pvalue"])
-    has_x = not data["details"] or bool(data["details"]["types"]["x"])
+def _changes(scan: Changes) -> Summary:
+    changes, timeline, p = scan.changes, scan.timeline, p_text(scan.pvalue)
+    has_x = not scan.details or bool(scan.details["types"]["x"])
     subject = "Y given X" if has_x else "Y"
     when = f"at {_when(changes[0]['at'])}" if len(changes) == 1 else f"{len(changes)} times"
-    if data["inconclusive"]:
-        summary = Summary("No evidence either way.", "unknown", [data["inconclusive"]])
+    if scan.inconclusive:
+        summary = Summary("No evidence either way.", "unknown", [scan.inconclusive])
     elif not changes:
         summary = Summary(f"No change in {subject} was detected ({p}).", "quiet", [NOT_PROOF])
-    elif data["warnings"]:
+    elif scan.warnings:
         summary = Summary(f"{subject} may have changed {when} ({p}).", "unknown")
     else:
         reading = ["Any drift in X has been allowed for."] if has_x else []
         summary = Summary(f"{subject} changed {when} ({p}).", "changed", reading)
     for k, change in enumerate(changes, 1):
         size = _interval(change["size"], change["size_low"], change["size_high"])
-        summary.sections[f"Change {k} ({confidence(data['alpha'])} intervals)"] = [
-            ("when", f"{_when(change['at'])} ({_when(change['low'])} to {_when(change['high'])})"),
+        summary.sections[f"Change {k} ({confidence(scan.alpha)} intervals)"] = [
+            ("when", with_range(change["at"], change["low"], change["high"], _when)),
             ("what", f"{KINDS[change['kind']]}, {p_text(change['pvalue'])}"),
             (f"step in {change['of']}", span(size)),
         ]
     summary.sections["X's drift (the spread of its mean over time)"] = [
         (each["column"], f"{each['size']:.2f} sd") for each in timeline.get("x", [])
     ]
-    summary.facts = of_result.facts_of(data) if data["details"] else []
-    summary.warnings = [each for each in data["warnings"] if each != data["inconclusive"]]
+    summary.facts = of_result.facts_of(scan) if scan.details else []
+    summary.inconclusive = scan.inconclusive
     summary.over_time = True
     if timeline.get("x"):
-        summary.pictures.append(("Y given X over time", partial(plots.y_over_time, data)))
-        summary.pictures.append(("X's drift", partial(plots.x_over_time, data)))
+        summary.pictures.append(("Y given X over time", partial(plots.y_over_time, scan)))
+        summary.pictures.append(("X's drift", partial(plots.x_over_time, scan)))
     elif timeline:
-        summary.pictures.append(("Y over time", partial(plots.y_over_time, data)))
+        summary.pictures.append(("Y over time", partial(plots.y_over_time, scan)))
+    return summary
+
+
+def _remedy(remedy: Remedy) -> Summary:
+    data = remedy.to_dict()
+    summary = _unmeasured(data) if data["gain"] is None else _measured(data, data["gain"])
+    old, new = data["diagnostics"]["rows"]
+    summary.facts = [("rows", f"{old:,} old and {new:,} new")]
+    if data["model"] == "probe":
+        summary.facts.append(("the model", "a linear probe of the old rows"))
+    if fits := data.get("fits"):
+        summary.facts.append(("calls of fit", str(fits)))
+    return summary
+
+
+def _unmeasured(data: RemedyData) -> Summary:
+    chosen = max(data["options"], key=lambda each: each["weight"])["name"]
+    action = (
+        "The model is left as it is"
+        if chosen == "nothing"
+        else "A new mix of classes fits X, so the classes are reweighted"
+    )
+    reading = [
+        "Any of these can do harm if its assumption fails. Pass option= to use one of them, or "
+        "label some new rows to have them compared."
+    ]
+    table = [(each["name"], _ASSUMES[each["name"]]) for each in data["options"]]
+    return Summary(
+        f"{action}. With no new labels, no gain can be measured.",
+        "unknown",
+        reading,
+        {"Options that need no new labels": table},
+    )
+
+
+def _measured(data: RemedyData, gain: Interval) -> Summary:
+    options, loss = data["options"], data["loss"]
+    write = "{:z.1%}".format if loss == "error" else amount
+    before = options[0]["loss"] or 0.0
+    leading = [
+        o["name"]
+        for o in sorted(options, key=lambda o: -o["weight"])
+        if o["weight"] >= _NOTABLE_WEIGHT
+    ]
+    after = write(before - gain["estimate"])
+    move = f"from {write(before)} to {after}, a gain of {with_range(*ends(gain), write)}"
+    retrained = data["model"] == "retrained"
+    subject = f"Retraining ({leading[0]})" if retrained else "The remedy"
+    if options[0]["weight"] == 1:
+        summary = Summary("Nothing did better than the model as it is: keep it.", "quiet")
+    elif gain["low"] > 0:
+        summary = Summary(f"{subject} takes the {loss} on new rows {move}.", "changed")
+    else:
+        headline = f"{subject} may help, but that is not yet clear: the {loss} goes {move}."
+        summary = Summary(headline, "unknown")
+    if not retrained and options[0]["weight"] < 1:
+        summary.reading.append(
+            f"It is a blend, mostly of: {', '.join(leading or ['many options'])}."
+        )
+        ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
+        if ensemble > 0:
+            rest = gain["estimate"] - ensemble
+            owed = f"about {write(rest)}" if rest > 0 else "none of this"
+            summary.reading.append(
+                f"An ensemble that knows only the old rows gains {write(ensemble)}, so {owed} is "
+                "owed to the new rows."
+            )
+    if data["mechanism"] == "labels":
+        rows = some(data["suspects"][:8])
+        summary.reading.append(
+            "The labels look changed, and the gain is measured against the new ones. If those are "
+            "wrong, the remedy learns their mistakes. See remedy.report"
+            + (f", and check rows {rows} first." if rows else ".")
+        )
+    table = [
+        (
+            each["name"],
+            f"{write(each['loss'])}, gain {with_range(*ends(each['gain']), write)}"
+            + ("" if retrained else f", weight {each['weight']:.0%}"),
+        )
+        for each in options
+        if each["loss"] is not None and each["gain"] is not None
+    ]
+    title = f"Each option's {loss} alone ({confidence(data['alpha'])} intervals)"
+    summary.sections[title] = table
+    gains = [("the remedy", gain), *((o["name"], o["gain"]) for o in options[1:] if o["gain"])]
+    summary.pictures = [
+        ("Each option's gain", partial(plots.intervals, gains, f"fall in the {loss}"))
+    ]
+    if curves := data.get("calibration"):
+        summary.pictures.append(("Calibration on new rows", partial(plots.calibrations, curves)))
     return summary
 
 
 _BY_KIND: dict[str, Callable[[Any], Summary]] = {
     "result": of_result.summarize,
     "diagnosis": of_diagnosis.summarize,
-    "remedy": of_remedy.summarize,
+    "remedy": _remedy,
     "changes": _changes,
     "estimate": _estimate,
     "shares": _shares,

@@ -1,22 +1,18 @@
 """The one description of an answer, which text, page and figure lay out, and its common words."""
 
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from torch_c2st.findings import (
-    CLUSTER,
-    ChangesData,
-    DiagnosisData,
-    Gap,
-    Interval,
-    Label,
-    Region,
-    ResponseGap,
-    ResultData,
-    Transition,
-)
+from torch_c2st.findings import ClassShare, Interval, Label, Transition
+
+if TYPE_CHECKING:
+    from torch_c2st.changepoints.scan import Changes
+    from torch_c2st.diagnosis.examples import Example
+    from torch_c2st.result import Result
 
 Rows = list[tuple[str, str]]
 # A title, and a function that draws on matplotlib's axes. Only a page or a figure calls it.
@@ -44,7 +40,8 @@ class Summary:
     """`sections` are tables of (label, value), and `facts` say how the answer was reached.
 
     `relabelled[was][now]` is the share of one class that now has another's label. Pictures that
-    are `over_time` share their axis, and are shown together.
+    are `over_time` share their axis, and are shown together. `inconclusive` is a warning that
+    the sentences have dealt with.
     """
 
     headline: str
@@ -55,7 +52,9 @@ class Summary:
     warnings: list[str] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     relabelled: dict[Label, dict[Label, float]] = field(default_factory=dict)
+    examples: dict[str, list[Example]] = field(default_factory=dict)
     over_time: bool = False
+    inconclusive: str | None = None
 
     @property
     def tables(self) -> list[tuple[str, Rows]]:
@@ -106,11 +105,14 @@ def ends(part: Interval) -> tuple[float, float, float]:
     return part["estimate"], part["low"], part["high"]
 
 
+def with_range(middle: Any, low: Any, high: Any, write: Callable[[Any], str] = amount) -> str:
+    return f"{write(middle)} ({write(low)} to {write(high)})"
+
+
 def span(part: Interval) -> str:
     """A value that is nothing beside its interval's width is written as 0."""
     least = (part["high"] - part["low"]) / 100
-    middle, low, high = (number(value) if abs(value) > least else "0" for value in ends(part))
-    return f"{middle} ({low} to {high})"
+    return with_range(*ends(part), lambda value: number(value) if abs(value) > least else "0")
 
 
 def percent_range(part: Interval | Transition) -> str:
@@ -121,87 +123,22 @@ def excludes_0(part: Interval) -> bool:
     return not part["low"] <= 0 <= part["high"]
 
 
-def gap_name(gap: Gap, data: DiagnosisData) -> str:
-    """The mean of a class, or of a column of 0 and 1, is a rate."""
-    if not gap.get("rate") or gap["name"] in ("error", "loss"):
-        return gap["name"]
-    is_column = gap["name"] in column_types(data["concept"], "y")
-    return f"the rate of {gap['name']}" + (" = 1" if is_column else "")
-
-
-def clearest_gap(data: DiagnosisData) -> Gap | None:
-    return max(
-        data["gaps"],
-        key=lambda gap: abs(gap["unexplained"]["estimate"]) / max(gap["detectable"], 1e-300),
-        default=None,
-    )
-
-
-def leading_responses(data: DiagnosisData) -> list[ResponseGap]:
-    """Y's columns whose q-values pass, the clearest first. Pixels and words have no names."""
-    concept = data["concept"]
-    if len(data["responses"]) < 2 or is_nameless(concept, "y") or not concept["reject"]:
-        return []
-    found = [each for each in data["responses"] if each["qvalue"] <= concept["alpha"]]
-    return sorted(found, key=lambda each: each["pvalue"])
-
-
-def most_clearly(data: DiagnosisData) -> str:
-    names = [each["name"] for each in leading_responses(data)[:3]]
-    return f", most clearly in {some(names)}" if names else ""
-
-
-def where_most(data: DiagnosisData) -> list[str]:
-    """A sentence on the first region, if there is one."""
-    if not data["regions"]:
-        return []
-    first = data["regions"][0]
-    return [f"The change is not the same everywhere. It is clearest for {region_name(first)}."]
-
-
-def region_name(region: Region) -> str:
-    """A cluster is known by its typical rows."""
-    if region["column"] != CLUSTER:
-        return region["label"]
-    return f"{region['label']}, such as rows {some(region['positions'][:3])}"
-
-
-def rough_gap(data: DiagnosisData) -> list[str]:
-    if not (gap := data["context"].get("rough_gap")):
-        return []
-    return [
-        f"The gap in {gap['name']} is {number(gap['raw'])} in all, and {number(gap['adjusted'])} "
-        "at equal X. Neither has an interval, and either could be chance. A longer run of time on "
-        "each side would give one."
-    ]
-
-
-def is_judged(data: DiagnosisData) -> bool:
-    """Whether there was a tolerance, and a gap to hold against it."""
-    return data["impact"].get("name") is not None
-
-
-def compares(data: DiagnosisData) -> bool:
-    return data["context"].get("purpose") == "compare"
-
-
-def blames_the_mix(data: DiagnosisData) -> bool:
-    """Whether the account is one of the classes' shares, in which gaps at equal X have no part."""
-    return data["cause"] in ("label", "new class") and not compares(data)
+def by_move(classes: list[ClassShare]) -> list[ClassShare]:
+    return sorted(classes, key=lambda each: -abs(each["after"] - each["before"]))
 
 
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def group_names(result: ResultData) -> list[str]:
-    return result["details"].get("names") or ["group 1", "group 2"]
+def group_names(result: Result) -> list[str]:
+    return result.details.get("names") or ["group 1", "group 2"]
 
 
-def column_types(result: ResultData | ChangesData, role: str) -> dict[str, str]:
-    return result["details"].get("types", {}).get(role, {})
+def column_types(result: Result | Changes, role: str) -> dict[str, str]:
+    return result.details.get("types", {}).get(role, {})
 
 
-def is_nameless(result: ResultData, role: str) -> bool:
+def is_nameless(result: Result, role: str) -> bool:
     """Whether its columns mean nothing one by one."""
     return bool({"image", "word counts"} & set(column_types(result, role).values()))

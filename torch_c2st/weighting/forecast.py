@@ -1,19 +1,16 @@
 """The loss to expect on rows that have no labels yet, if only X moved."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, cast
 
 import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st import formats
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import notice_in_y
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.quantities import plain_quantities
-from torch_c2st.findings import Diagnostics, EstimateData, Settings
+from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.influence import Influence, unseen_share
 from torch_c2st.inference.nuisance import Fitter
@@ -22,7 +19,7 @@ from torch_c2st.inference.sensitivity import model_error_allowance_of_loss
 from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
-from torch_c2st.result import Presentable, plain_fields
+from torch_c2st.result import Presentable
 from torch_c2st.runtime import Rng
 from torch_c2st.weighting.shares import Mix, mixed_mean
 
@@ -45,6 +42,7 @@ class LossEstimate(Presentable):
     0.3
     """
 
+    kind = "estimate"
     value: float
     low: float
     high: float
@@ -54,15 +52,6 @@ class LossEstimate(Presentable):
     warnings: list[str] = field(default_factory=list)
     diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
     settings: Settings = field(default_factory=Settings, repr=False)
-
-    def to_dict(self) -> EstimateData:
-        """Plain JSON values, with a format version."""
-        return cast(EstimateData, formats.header("estimate") | plain_fields(self))
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Undo `to_dict`."""
-        return cls(**formats.read_fields("estimate", data, cls))
 
 
 def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> LossEstimate:

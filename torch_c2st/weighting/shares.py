@@ -12,7 +12,7 @@ must satisfy them too, which tests the assumption (Hansen, 1982).
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import scipy
 import torch
@@ -22,13 +22,13 @@ from torch_c2st import formats
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import require
-from torch_c2st.findings import Diagnostics, Settings, SharesData
+from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.functional.pvalues import SMALLEST, critical_value, normal_pvalue
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.result import Presentable, plain_fields
+from torch_c2st.result import Presentable
 from torch_c2st.runtime import Rng
 
 _ROWS_A_CLASS, _MOST_CLASSES = 4, 2048
@@ -56,6 +56,7 @@ class ShareEstimate(Presentable):
     1.0
     """
 
+    kind = "shares"
     shares: dict[Any, float]
     low: dict[Any, float]
     high: dict[Any, float]
@@ -66,11 +67,10 @@ class ShareEstimate(Presentable):
     diagnostics: Diagnostics = field(default_factory=Diagnostics, repr=False)
     settings: Settings = field(default_factory=Settings, repr=False)
 
-    def to_dict(self) -> SharesData:
+    def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version. Each dict becomes a list, beside `classes`."""
         lists = {name: list(getattr(self, name).values()) for name in _BY_CLASS}
-        head = formats.header("shares") | {"classes": list(self.shares)}
-        return cast(SharesData, {**head, **plain_fields(self), **lists})
+        return super().to_dict() | lists | {"classes": list(self.shares)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
