@@ -15,7 +15,8 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 import torch_c2st as c2st
 from experiments.designs.augmented import Images
 from tests.monitor.support import Model, dataset, loader, trainer
-from torch_c2st.monitor import ShiftCallback, feeds
+from torch_c2st.monitor import ShiftCallback
+from torch_c2st.monitor.callback import _shards
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)")
 
@@ -121,14 +122,14 @@ def test_a_layer_of_a_sharded_model_is_refused(monkeypatch):
     with pytest.raises(c2st.InputError, match="sharded"):
         trainer(ShiftCallback(layer="body.0")).fit(model, loader(0), loader(1))
     run = trainer()
-    assert not feeds.shards(run)
+    assert not _shards(run)
     monkeypatch.setattr(type(run), "strategy", FSDPStrategy())
-    assert feeds.shards(run)
+    assert _shards(run)
 
 
 def test_a_report_dir_is_checked_at_once_and_its_loss_spares_the_alarm(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(c2st.InputError, match="It is a file"):
+    with pytest.raises(c2st.InputError, match="to be a folder"):
         ShiftCallback(report_dir=tmp_path / "file/shift")
     callback = ShiftCallback(report_dir=tmp_path / "later", on_alarm="log")
     (tmp_path / "later").touch()

@@ -158,17 +158,7 @@ def test_a_bad_batch_is_refused_before_training(current, message):
     assert run.global_step == 0
 
 
-def test_the_validation_loader_is_found_with_or_without_lightnings_private_name(monkeypatch):
-    class Own(Model):
-        def val_dataloader(self):
-            return loader(1)
-
-    from torch_c2st.monitor import feeds
-
-    run = trainer(num_sanity_val_steps=0, max_steps=1)
-    run.fit(Own(), loader(0))
-    monkeypatch.setattr(type(run), "val_dataloaders", None)
-    monkeypatch.setattr(type(run), "enable_validation", True)
-    assert len(feeds.validation_loaders(run)[""]) == 4
-    monkeypatch.delattr(run.fit_loop.epoch_loop.val_loop, "_data_source")
-    assert len(feeds.validation_loaders(run)[""]) == 4
+def test_the_validation_loader_is_found_before_any_validation_has_run():
+    callback = ShiftCallback(every_n_steps=1)
+    trainer(callback, num_sanity_val_steps=0, max_steps=1).fit(Model(), loader(0), loader(1))
+    assert callback.history[0]["ready"]

@@ -3,15 +3,17 @@
 import copy
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import pytorch_lightning
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch.utils.data import DataLoader
 
 from torch_c2st import formats
 from torch_c2st.data.language import decoder
-from torch_c2st.monitor import feeds
 from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_report
 from torch_c2st.monitor.sampling import LoopReader
@@ -71,22 +73,7 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         state_dict = formats.upgraded("state of ShiftCallback", state_dict)
         self.history, self._weights = copy.deepcopy(state_dict["history"]), state_dict["weights"]
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage in ("fit", "validate"):
-            self._refuse_shards(trainer, pl_module)
-
-    def _refuse_shards(self, trainer: Trainer, model: LightningModule) -> None:
-        if self._runs_the_model(model):
-            require_unsharded(model, feeds.shards(trainer))
-
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        callbacks = getattr(trainer, "callbacks", [])
-        if sum(getattr(each, "_prefix", None) == self._prefix for each in callbacks) > 1:
-            warnings.warn(
-                f"Several ShiftCallbacks log to {self._prefix}. Give each its own name=.",
-                stacklevel=2,
-            )
-        self._refuse_shards(trainer, pl_module)
         self._keep_weights(pl_module)
         read = self._read(trainer, pl_module)
         waiting = _on_rank_zero(trainer, lambda: self._rehearse(self._sources(trainer), read))
@@ -102,26 +89,25 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
             self._look(trainer, pl_module, on_step=True)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.every_n_steps is None and (trainer.current_epoch + 1) % self.every_n_epochs == 0:
+        if self._ends_a_period(trainer.current_epoch):
             self._look(trainer, pl_module, on_step=False)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "validate":
             return
-        if self.reference is None and feeds.training_loader(trainer) is None:
+        if self.reference is None and _training_loader(trainer) is None:
             warnings.warn(
                 "ShiftCallback took no look: validate() has no training data to compare with. "
                 "Pass reference=.",
                 stacklevel=2,
             )
         else:
-            self._refuse_shards(trainer, pl_module)
             self._look(trainer, pl_module, on_step=False)
 
     def _look(self, trainer: Trainer, model: LightningModule, *, on_step: bool) -> None:
         read, step = self._read(trainer, model), trainer.global_step
         answer = _on_rank_zero(trainer, lambda: self._measure(self._sources(trainer), read, step))
-        record = {**answer, "epoch": trainer.current_epoch, "step": trainer.global_step}
+        record = {**answer, "epoch": trainer.current_epoch, "step": step}
         self.history.append(record)
         logged = self._logged(answer)
         fitting = trainer.state.fn == "fit"
@@ -133,9 +119,11 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
             batch_size=1,
             sync_dist=True,
         )
+        # `global_step` counts every optimiser's steps, and Lightning logs at the batch's.
+        batches = trainer.fit_loop.epoch_loop.total_batch_idx
+        step = max(0, step - 1 if model.automatic_optimization else batches)
         # Straight to the loggers, since `log` would drop any look between two logging steps.
         for logger in trainer.loggers:
-            step = feeds.logger_step(trainer, model)
             if fitting:
                 logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
             for name, report in self._explained.items():
@@ -145,9 +133,15 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
 
     def _read(self, trainer: Trainer, model: LightningModule) -> LoopReader:
         def prepared(batch: Any) -> Any:
-            runs = self._runs_the_model(model)
-            return feeds.as_the_model_gets_it(trainer, batch) if runs else batch
+            """A copy, after the hooks that Lightning runs around moving a batch."""
+            if not self._runs_the_model(model):
+                return batch
+            before = _hook(trainer, "on_before_batch_transfer")
+            batch = apply_to_collection(batch, torch.Tensor, torch.clone)
+            return trainer.strategy.batch_to_device(before(batch, 0))
 
+        if self._runs_the_model(model):
+            require_unsharded(model, _shards(trainer))
         collate = getattr(trainer.train_dataloader, "collate_fn", None)
         decode = decoder(model, getattr(trainer, "datamodule", None), collate)
         return self._reader(model, model.device, prepared, decode)
@@ -155,10 +149,48 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
     def _sources(self, trainer: Trainer) -> Sources:
         reference, current = self.reference, self.current
         return self._require_sources(
-            feeds.training_loader(trainer) if reference is None else reference,
-            feeds.validation_loaders(trainer) if current is None else named_sets(current),
+            _training_loader(trainer) if reference is None else reference,
+            _validation_loaders(trainer) if current is None else named_sets(current),
         )
 
 
 def _on_rank_zero(trainer: Trainer, work: Callable[[], Any]) -> Any:
     return on_rank_zero(work, trainer.is_global_zero, trainer.strategy.broadcast)
+
+
+def _hook(trainer: Trainer, name: str) -> Any:
+    """The data module's hook if it has its own, or else the model's, as Lightning chooses."""
+    own = getattr(getattr(trainer, "datamodule", None), name, None)
+    inherited = own is None or getattr(own, "__qualname__", "").startswith("DataHooks.")
+    return getattr(trainer.lightning_module, name) if inherited else own
+
+
+def _named(loaders: Any) -> dict[str, Any]:
+    """Several loaders by their keys or places. A lone one has the name ""."""
+    loaders = getattr(loaders, "iterables", loaders)  # A CombinedLoader.
+    if isinstance(loaders, list | tuple) and loaders and isinstance(loaders[0], DataLoader):
+        loaders = dict(enumerate(loaders)) if len(loaders) > 1 else loaders[0]
+    return named_sets(loaders)
+
+
+def _training_loader(trainer: Trainer) -> Any:
+    """The first, of several."""
+    loaders = trainer.train_dataloader
+    if loaders is None:
+        # Outside a fit, the hook may be absent, or its data not set up.
+        with suppress(Exception):
+            loaders = _hook(trainer, "train_dataloader")()
+    return next(iter(_named(loaders).values()), None)
+
+
+def _validation_loaders(trainer: Trainer) -> dict[str, Any]:
+    if trainer.val_dataloaders is not None or not trainer.enable_validation:
+        return _named(trainer.val_dataloaders)
+    # Until a validation has run, a loader that was passed to `fit` has no public name.
+    return _named(trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader())
+
+
+def _shards(trainer: Trainer) -> bool:
+    """Whether each rank holds only a part of the model's weights."""
+    kinds = {each.__name__ for each in type(trainer.strategy).__mro__}
+    return "FSDPStrategy" in kinds or bool(getattr(trainer.strategy, "zero_stage_3", False))

@@ -3,11 +3,12 @@
 import copy
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torch_c2st import formats
@@ -32,25 +33,15 @@ else:
 _CHOSEN = ("chosen_ids", "chosen_input_ids")
 
 
-@dataclass(frozen=True)
-class _Collate:
+def _collate(collator: Any, kept: list[str] | None, rows: list[Any]) -> Any:
     """The Trainer's collator, on the columns that it would keep."""
-
-    collate: Any
-    kept: frozenset[str] | None
-
-    def __copy__(self) -> "_Collate":
-        return _Collate(own_collator(self.collate), self.kept)
-
-    def __call__(self, rows: list[Any]) -> Any:
-        if not isinstance(rows[0], Mapping):
-            return self.collate(rows)
-        pairs = any(key in rows[0] for key in _CHOSEN)
-        batch = self.collate(
-            [{k: r[k] for k in r if not self.kept or k in self.kept} for r in rows]
-        )
-        pairs = pairs and has_tokens(batch) and len(batch["input_ids"]) == 2 * len(rows)
-        return {**batch, PREFERENCES: True} if pairs else batch
+    if not isinstance(rows[0], Mapping):
+        return collator(rows)
+    batch = collator([{k: row[k] for k in row if not kept or k in kept} for row in rows])
+    pairs = any(key in rows[0] for key in _CHOSEN) and has_tokens(batch)
+    if pairs and len(batch["input_ids"]) == 2 * len(rows):
+        return {**batch, PREFERENCES: True}
+    return batch
 
 
 class HuggingFaceCallback(Watch, TrainerCallback):
@@ -66,19 +57,15 @@ class HuggingFaceCallback(Watch, TrainerCallback):
     _trainer: Any = None
 
     def on_init_end(self, args: Any, state: Any, control: Any, model: Any = None, **_: Any) -> None:
-        self._refuse_shards(args, model)
         # Before a checkpoint is loaded, whose weights have seen the training rows.
         self._keep_weights(model)
-
-    def _refuse_shards(self, args: Any, model: Any) -> None:
-        if self._runs_the_model(model):
-            require_unsharded(model, bool(args.fsdp))
 
     def on_train_begin(
         self, args: Any, state: Any, control: Any, model: Any = None, **_: Any
     ) -> None:
         self._trainer = _calling_trainer()
-        self._refuse_shards(args, model)
+        if self._runs_the_model(model):
+            require_unsharded(model, bool(args.fsdp))
         self._keep_weights(model)
         # The Trainer saves and restores its log, so the history is kept there.
         key = f"{self._prefix}look"
@@ -97,11 +84,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         looked = bool(self.history) and self.history[-1]["step"] == state.global_step
-        if (
-            self.every_n_steps is None
-            and not looked
-            and (_epoch(state) + 1) % self.every_n_epochs == 0
-        ):
+        if self._ends_a_period(_epoch(state)) and not looked:
             self._look(state, control)
 
     def _look(self, state: Any, control: Any) -> None:
@@ -144,9 +127,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         if not isinstance(batch, Mapping):
             return batch
         if self._runs_the_model(trainer.model):
-            batch = apply_to_collection(
-                dict(batch), torch.Tensor, torch.Tensor.to, trainer.args.device
-            )
+            batch = apply_to_collection(dict(batch), Tensor, Tensor.to, trainer.args.device)
         names = [key for key in trainer.label_names if key in batch]
         if self.unpack or not names or any(key in batch for key in Y_KEYS):
             return batch
@@ -172,8 +153,9 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         if trainer.args.remove_unused_columns:
             # The hook by which a subclass names its own columns.
             trainer._set_signature_columns_if_needed()
-            kept = frozenset(trainer._signature_columns)
-        return DataLoader(source, BATCH_ROWS, collate_fn=_Collate(trainer.data_collator, kept))
+            kept = trainer._signature_columns
+        collate = partial(_collate, own_collator(trainer.data_collator), kept)
+        return DataLoader(source, BATCH_ROWS, collate_fn=collate)
 
 
 def _epoch(state: Any) -> int:

@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,7 +13,6 @@ from torch_c2st.checks.overlap import BARELY_MEET
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.passes import checksum
-from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import TooFewRowsError
 from torch_c2st.methods.base import Method
 from torch_c2st.result import Result
@@ -22,27 +20,10 @@ from torch_c2st.result import Result
 _FEWEST_EFFECTIVE = 10
 
 
-@dataclass(frozen=True)
-class Look:
-    """Either result is None if its test could not run."""
-
-    covariate: Result | None
-    concept: Result | None
-    labelled: bool
-
-    def values(self) -> dict[str, float]:
-        """What is logged. Without a result a p-value is 1, which is valid and raises no alarm."""
-        covariate, concept = self.covariate, self.concept
-        values = {"covariate_pvalue": covariate.pvalue if covariate else 1.0}
-        if not self.labelled:
-            return values | {"ready": float(covariate is not None)}
-        if concept is None:
-            return values | {"ready": 0.0, "concept_pvalue": 1.0, "effective_sample_size": 0.0}
-        return values | {
-            "ready": float(_has_evidence(concept)),
-            "concept_pvalue": concept.pvalue,
-            "effective_sample_size": concept.diagnostics["effective_sample_size"],
-        }
+def untested(labelled: bool) -> dict[str, float]:
+    """What is logged where no test could run. A p-value of 1 is valid, and raises no alarm."""
+    of_labels = {"concept_pvalue": 1.0, "effective_sample_size": 0.0} if labelled else {}
+    return {"covariate_pvalue": 1.0, "ready": 0.0, **of_labels}
 
 
 def _has_evidence(concept: Result) -> bool:
@@ -96,48 +77,36 @@ def take_look(
     types: Types | None,
     level: float = 0.05,
     permutations: int = 999,
-) -> Look:
-    """Of the reference's `usable` rows and the current ones. Doubts are judged at `level`."""
+) -> tuple[dict[str, float], Result | None]:
+    """What is logged, and the test of Y given X if it ran. Doubts are judged at `level`."""
     labelled, (reference, current) = are_labelled(groups), groups
-    covariate = concept = None
+    values = untested(labelled)
     if reference and current:
         with suppress(TooFewRowsError):
-            covariate = api.marginal_test(
+            values["covariate_pvalue"] = api.marginal_test(
                 reference.x, current.x, seed=seed, permutations=permutations, progress=False
-            )
-            if labelled:
-                arguments = _arguments(reference, current, level, seed, types)
-                concept = api.conditional_test(**arguments, method=method)
-    if covariate is None or (labelled and concept is None):
-        warnings.warn(
-            f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
-            "of both the reference and the current data, with labels if there are any. The "
-            "p-values are reported as 1, with ready=0.",
-            stacklevel=3,
-        )
-    for doubt in concept.warnings if concept else ():
-        warnings.warn(f"Shift test: {doubt}", stacklevel=3)
-    return Look(covariate, concept, labelled)
+            ).pvalue
+            if not labelled:
+                return values | {"ready": 1.0}, None
+            concept = run(api.conditional_test, groups, level, seed, types, method=method)
+            for doubt in concept.warnings:
+                warnings.warn(f"Shift test: {doubt}", stacklevel=3)
+            values["ready"] = float(_has_evidence(concept))
+            values["concept_pvalue"] = concept.pvalue
+            values["effective_sample_size"] = concept.diagnostics["effective_sample_size"]
+            return values, concept
+    warnings.warn(
+        f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
+        "of both the reference and the current data, with labels if there are any. The "
+        "p-values are reported as 1, with ready=0.",
+        stacklevel=3,
+    )
+    return values, None
 
 
-def explain(groups: list[Streamed], alpha: float, seed: int, types: Types | None) -> ShiftReport:
-    """At the run's alpha, since the look has already paid for its alarm."""
-    reference, current = groups
-    arguments = _arguments(reference, current, alpha, seed, types)
-    return api.diagnose_shift(**arguments, names=("the reference", "the current data"))
-
-
-def _arguments(
-    reference: Streamed, current: Streamed, alpha: float, seed: int, types: Types | None
-) -> dict[str, Any]:
-    """A row that has no label is dropped, since it must not end a run."""
-    return {
-        "x1": reference,
-        "x2": current,
-        "alpha": alpha,
-        "seed": seed,
-        "types": types,
-        "device": current.x.device,
-        "missing": "drop",
-        "progress": False,
-    }
+def run(
+    call: Any, groups: list[Any], alpha: float, seed: int, types: Types | None, **own: Any
+) -> Any:
+    """A public call on two samples. A row with no label is dropped, as it must not end a run."""
+    own |= {"device": groups[1].x.device, "missing": "drop", "progress": False}
+    return call(x1=groups[0], x2=groups[1], alpha=alpha, seed=seed, types=types, **own)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.metric import jit_distributed_available
 from torchmetrics.utilities import dim_zero_cat
 
 from torch_c2st import limits
@@ -100,16 +101,20 @@ class ShiftMetric(Metric):
         )
         if len(x) == 0:
             return
-        # Validation runs in inference mode, whose tensors could not be overwritten later.
-        with torch.inference_mode(False):
-            self._note_layout(x, y, int(not reference))
-            self.updates = self.updates + 1
-            joined = torch.distributed.is_available() and torch.distributed.is_initialized()
-            rank = torch.distributed.get_rank() if joined else 0
-            keys = Rng(hash((self.seed, rank, int(self.updates))), self.device).uniform(len(x))
-            flat = [part.reshape(len(x), -1).to(self.device, torch.float32) for part in parts]
-            _warn_of_lost_digits(parts, flat)
-            self._offer(_SIDES[not reference], keys, torch.cat(flat, 1))
+        self._note_layout(x, y, int(not reference))
+        self.updates = self.updates + 1
+        rank = torch.distributed.get_rank() if jit_distributed_available() else 0
+        keys = Rng(hash((self.seed, rank, int(self.updates))), self.device).uniform(len(x))
+        for role, part in zip("xy", parts, strict=False):
+            if loses_digits(part):
+                warnings.warn(
+                    f"ShiftMetric keeps its rows in float32, which cannot tell some values of "
+                    f"{role} apart. Subtract an offset from timestamps, and number large codes "
+                    "from 0.",
+                    stacklevel=3,
+                )
+        flat = [part.reshape(len(x), -1).to(self.device, torch.float32) for part in parts]
+        self._offer(_SIDES[not reference], keys, torch.cat(flat, 1))
 
     def _note_layout(self, x: Tensor, y: Tensor | None, side: int) -> None:
         shape = [x.ndim, *x.shape[1:], *[0] * (_MOST_AXES + 1 - x.ndim)]
@@ -132,25 +137,13 @@ class ShiftMetric(Metric):
         self.layout = torch.tensor(layouts, device=self.device)
 
     def _offer(self, side: str, keys: Tensor, rows: Tensor) -> None:
-        """Fill the free places, then overwrite the rows whose keys are no longer the least."""
-        stored = getattr(self, side)
-        free = self.capacity - len(stored)
-        # A slice that is kept would keep its whole batch alive.
-        stored.extend((rows if len(rows) <= free else rows[:free].clone()).unbind())
+        """Keep the rows with the least keys. A view would keep its whole batch alive."""
+        old = getattr(self, side)
         keys = torch.cat([*(each.to(keys) for each in getattr(self, f"{side}_keys")), keys])
-        if len(keys) > self.capacity:
-            least = keys.argsort(stable=True)
-            entering, leaving = least[: self.capacity], least[self.capacity :]
-            entering, leaving = (
-                entering[entering >= self.capacity],
-                leaving[leaving < self.capacity],
-            )
-            for old, new in zip(leaving.tolist(), entering.tolist(), strict=True):
-                if stored[old].is_inference():
-                    stored[old] = stored[old].clone()
-                stored[old].copy_(rows[new - self.capacity + free])
-            keys[leaving] = keys[entering]
-        setattr(self, f"{side}_keys", [keys[: self.capacity]])
+        least = keys.argsort(stable=True)[: self.capacity]
+        kept = [old[k] if k < len(old) else rows[k - len(old)].clone() for k in least.tolist()]
+        setattr(self, side, kept)
+        setattr(self, f"{side}_keys", [keys[least]])
 
     def _sample(self, side: str, layout: list[int]) -> Streamed | None:
         axes, *shape, x_type, y_width, y_type = layout
@@ -166,7 +159,7 @@ class ShiftMetric(Metric):
     def compute(self) -> Any:
         """Run the tests. With too few rows it warns, and the p-values are 1 with `ready` 0."""
         groups = [self._sample(*each) for each in zip(_SIDES, self.layout.tolist(), strict=True)]
-        values = take_look(groups, self.method, self.seed, self.types).values()
+        values = take_look(groups, self.method, self.seed, self.types)[0]
         if self.output is None:
             return {key: torch.tensor(value, device=self.device) for key, value in values.items()}
         require(self.output in values, f"output={self.output!r} needs labels. Pass y to update().")
@@ -186,16 +179,6 @@ class ShiftMetric(Metric):
 
         val = self.compute() if val is None else val
         return self._plot(list(map(pvalues, val)) if isinstance(val, list) else pvalues(val), ax)
-
-
-def _warn_of_lost_digits(given: list[Tensor], kept: list[Tensor]) -> None:
-    for role, values, rounded in zip("xy", given, kept, strict=False):
-        if loses_digits(values.reshape(rounded.shape)):
-            warnings.warn(
-                f"ShiftMetric keeps its rows in float32, which cannot tell some values of {role} "
-                "apart. Subtract an offset from timestamps, and number large codes from 0.",
-                stacklevel=4,
-            )
 
 
 def _dtype_code(values: Tensor) -> int:

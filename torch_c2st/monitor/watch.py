@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_c2st import limits
+from torch_c2st import api, limits
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.inputs import Data, Types
 from torch_c2st.data.language import Decode, comparable_answers
@@ -36,7 +36,7 @@ from torch_c2st.functional.pvalues import look_level
 from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.monitor.augmentation import steady_reference
 from torch_c2st.monitor.layers import changing_weights, layer_function
-from torch_c2st.monitor.look import Look, are_labelled, explain, take_look, usable
+from torch_c2st.monitor.look import are_labelled, run, take_look, untested, usable
 from torch_c2st.monitor.sampling import LoopReader
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
@@ -50,75 +50,68 @@ Source = Data | Callable[[], Data] | None
 Sources = tuple[Source, dict[str, Source]]
 # The test of X runs this often when it raises no alarms.
 _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS = 199, 200_000
+_NAMES = "the reference", "the current data"
 _NO_LABELS = (
     "found no labels in its batches, or only ones that copy the input, as in plain language "
     "modelling. So it watches X alone. If there are labels, pass unpack=."
 )
 
 
+@dataclass(eq=False, repr=False)
 class Watch:
     """`ShiftCallback` describes the arguments."""
 
-    def __init__(
-        self,
-        reference: Source = None,
-        current: Source = None,
-        *,
-        every_n_epochs: int = 1,
-        every_n_steps: int | None = None,
-        encoder: EncoderSpec = None,
-        layer: str | None = None,
-        held_out: bool = False,
-        unpack: Callable[[Any], tuple[Any, Any]] | None = None,
-        max_rows: int = 1000,
-        watch: str = "concept",
-        on_alarm: str | Callable[[Any, Any, Record], Any] = "warn",
-        alpha: float = 0.05,
-        horizon: int = 20,
-        method: MethodSpec = "auto",
-        seed: int = 0,
-        types: Types | None = None,
-        name: str | None = None,
-        report_dir: FilePath | None = None,
-    ) -> None:
-        for argument, value, least in (
-            ("every_n_epochs", every_n_epochs, 1),
-            ("every_n_steps", 1 if every_n_steps is None else every_n_steps, 1),
-            ("max_rows", max_rows, limits.MIN_ROWS),
-            ("horizon", horizon, 1),
-            ("seed", seed, 0),
-        ):
-            require_count(argument, value, least)
-        require_share("alpha", alpha)
-        check_types(types, ["x", "y"])
-        require(name is None or isinstance(name, str), f"name must be a string, not {name!r}.")
-        require_choice("watch", watch, ("concept", "covariate", "both"))
-        if not callable(on_alarm):
-            require_choice("on_alarm", on_alarm, ("warn", "stop", "log"))
-        require(encoder is None or layer is None, "Pass encoder or layer, not both.")
+    reference: Source = None
+    current: Source = None
+    _: KW_ONLY
+    every_n_epochs: int = 1
+    every_n_steps: int | None = None
+    encoder: EncoderSpec = None
+    layer: str | None = None
+    held_out: bool = False
+    unpack: Callable[[Any], tuple[Any, Any]] | None = None
+    max_rows: int = 1000
+    watch: str = "concept"
+    on_alarm: str | Callable[[Any, Any, Record], Any] = "warn"
+    alpha: float = 0.05
+    horizon: int = 20
+    method: MethodSpec = "auto"
+    seed: int = 0
+    types: Types | None = None
+    name: str | None = None
+    report_dir: FilePath | None = None
+
+    def __post_init__(self) -> None:
+        counts = {"every_n_epochs": 1, "max_rows": limits.MIN_ROWS, "horizon": 1, "seed": 0}
+        if self.every_n_steps is not None:
+            counts["every_n_steps"] = 1
+        for argument, least in counts.items():
+            require_count(argument, getattr(self, argument), least)
+            # Plain numbers: NumPy's would reach the checkpoint, and fail `weights_only=True`.
+            setattr(self, argument, int(getattr(self, argument)))
+        require_share("alpha", self.alpha)
+        self.alpha = float(self.alpha)
+        check_types(self.types, ["x", "y"])
+        require(isinstance(self.name, str | None), f"name must be a string, not {self.name!r}.")
+        require_choice("watch", self.watch, ("concept", "covariate", "both"))
+        if not callable(self.on_alarm):
+            require_choice("on_alarm", self.on_alarm, ("warn", "stop", "log"))
+        require(self.encoder is None or self.layer is None, "Pass encoder or layer, not both.")
         require(
-            not held_out or reference is not None,
+            not self.held_out or self.reference is not None,
             "held_out=True needs a reference: the default one is the training data.",
         )
-        self.report_dir = None if report_dir is None else _writable(Path(report_dir))
-        self.reference, self.current, self.unpack = reference, current, unpack
-        # Plain numbers: NumPy's would reach the checkpoint, and fail `weights_only=True`.
-        self.every_n_epochs = int(every_n_epochs)
-        self.every_n_steps = None if every_n_steps is None else int(every_n_steps)
-        self.alpha, self.horizon, self.seed = float(alpha), int(horizon), int(seed)
-        self.layer, self.held_out, self.max_rows = layer, held_out, int(max_rows)
-        self.watch, self.on_alarm, self.method = watch, on_alarm, resolve(method)
-        self.types, self.name = types, name
+        if self.report_dir is not None:
+            _require_writable(Path(self.report_dir).absolute())
         self.history: list[Record] = []
         self.report: ShiftReport | None = None
         self.reports: dict[str, ShiftReport] = {}
-        self._prefix = "shift/" if name is None else f"shift/{name}/"
+        self._prefix = "shift/" if self.name is None else f"shift/{self.name}/"
         # Of the latest look, by the name of the current data.
-        self._doubts: dict[str, list[str]] = {}
         self._explained: dict[str, ShiftReport] = {}
         self._told: set[str] = set()
-        self._encoder = load_encoder(encoder, "encoder", None)
-        self._learned = layer is not None or may_have_trained(encoder)
+        self._method = resolve(self.method)
+        self._encoder = load_encoder(self.encoder, "encoder", None)
         self._weights: dict[str, Tensor] | None = None
 
     def _keep_weights(self, model: nn.Module) -> None:
@@ -131,15 +124,14 @@ class Watch:
             self._weights = kept | changing_weights(model, kept)
 
     def _is_due(self, step: int) -> bool:
-        last = self.history[-1]["step"] if self.history else 0
-        return (
-            self.every_n_steps is not None
-            and step // self.every_n_steps > last // self.every_n_steps
-        )
+        last, every = self.history[-1]["step"] if self.history else 0, self.every_n_steps
+        return every is not None and step // every > last // every
+
+    def _ends_a_period(self, epoch: int) -> bool:
+        return self.every_n_steps is None and (epoch + 1) % self.every_n_epochs == 0
 
     def _runs_the_model(self, model: nn.Module) -> bool:
-        function = self._encoder and self._encoder.function
-        return self.layer is not None or any(function is each for each in model.modules())
+        return self.layer is not None or any(self.encoder is each for each in model.modules())
 
     def _reader(
         self,
@@ -148,7 +140,9 @@ class Watch:
         prepared: Callable[[Any], Any],
         decode: Decode | None,
     ) -> LoopReader:
-        encoder = self._encoder and self._encoder.running_on(device)
+        encoder = self._encoder
+        for named in encoder.named_models if encoder else ():
+            named.device = device
         if self.layer is not None:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
         return LoopReader(prepared, self.unpack, encoder, device, decode)
@@ -183,7 +177,8 @@ class Watch:
         elif reference and current:
             old, new = comparable_answers([reference.y, current.y], reader.decode)
             groups = [replace(reference, y=old), replace(current, y=new)]
-        return [rows and usable(replace(rows, learned=self._learned)) for rows in groups]
+        learned = self.layer is not None or may_have_trained(self.encoder)
+        return [rows and usable(replace(rows, learned=learned)) for rows in groups]
 
     def _rehearse(self, sources: Sources, reader: LoopReader) -> Record:
         """Read a few rows, so that a mistake shows before training. Returns a record of no look."""
@@ -197,8 +192,7 @@ class Watch:
                 with suppress(TooFewRowsError):
                     pairs = [(rows, None) for rows in groups]
                     prepare(pairs, seed=0, types=self.types, missing="drop", labelled=labelled)
-            quiet = {"level": 0.0, "alarm": 0.0, "fragile": 0.0}
-            records[name] = Look(None, None, labelled).values() | quiet
+            records[name] = untested(labelled) | {"level": 0.0, "alarm": 0.0, "fragile": 0.0}
         return _overall(records)
 
     def _measure(self, sources: Sources, reader: LoopReader, step: int) -> Record:
@@ -207,13 +201,13 @@ class Watch:
         rng, spent = Rng(hash((self.seed, len(self.history)))), sum(map(_was_tested, self.history))
         level = look_level(self.alpha, spent + 1, self.horizon) / len(sets)
         reference = reference() if callable(reference) else reference
-        self._doubts, self._explained = {}, {}
+        self._explained = {}
         for name, current in sets.items():
             pair = [reference, current() if callable(current) else current]
             groups = self._sample(pair, self.max_rows, reader, rng)
             records[name] = self._judge(name, groups, reader, level, rng.seed())
             if self.report_dir and records[name]["alarm"] and name in self._explained:
-                self._write_page(name, self.report_dir, step)
+                self._write_page(name, Path(self.report_dir), step)
         record = _overall(records)
         self.reports |= {name: report for name, report in self._explained.items() if name}
         latest = next(reversed(self._explained.values()), self.report)
@@ -229,28 +223,28 @@ class Watch:
         permutations = _FEWEST_PERMUTATIONS
         if "covariate" in watched:
             permutations = max(permutations, min(_MOST_PERMUTATIONS, math.ceil(4 / level)))
-        look = take_look(groups, self.method, seed, self.types, level, permutations)
-        values, self._doubts[name] = look.values(), look.concept.warnings if look.concept else []
+        values, concept = take_look(groups, self._method, seed, self.types, level, permutations)
         changed = values.get("concept_pvalue", 1) <= level
         moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
         alarm = "covariate" in watched and values["covariate_pvalue"] <= level
         cause, fragile = monitored_cause(False, moved, None), False
         cause = cause if moved or values["ready"] else "undecided"
         # Where X moved too far for a comparison of labels, the diagnosis can still say how.
-        if look.concept is not None and (changed or alarm or (moved and not values["ready"])):
+        if concept is not None and (changed or alarm or (moved and not values["ready"])):
             # Starting weights have seldom met the reference, and if they had then X would differ.
             fresh = self._weights is not None and values["covariate_pvalue"] > self.alpha
             shown = [
                 replace(rows, learned=rows.learned and not fresh, show=partial(reader.shown, rows))
                 for rows in filter(None, groups)
             ]
-            report = explain(shown, self.alpha, seed, self.types)
-            fragile = changed and _is_fragile(look.concept, report)
+            # At the run's alpha, since the look has already paid for its alarm.
+            report = run(api.diagnose_shift, shown, self.alpha, seed, self.types, names=_NAMES)
+            fragile = changed and _is_fragile(concept, report)
             cause = monitored_cause(changed, moved, report)
             # A new mix of classes is no concept drift, and neither is what may be covariate shift.
             if changed and not fragile and "concept" in watched:
                 alarm |= cause != "label" or self.watch == "both"
-            self._explained[name], self._doubts[name] = report, report.warnings
+            self._explained[name] = report
         found = {"level": level, "alarm": float(alarm), "fragile": float(fragile)}
         return {**values, **found, "cause": cause}
 
@@ -268,7 +262,7 @@ class Watch:
         return f"{self._prefix}{name}/" if name else self._prefix
 
     def _logged(self, record: Record) -> dict[str, float]:
-        records = {"": record, **record.get("sets", {})}
+        records = {"": record, **_sets(record)}
         return {
             self._prefix_of(name) + key: value
             for name, each in records.items()
@@ -278,27 +272,30 @@ class Watch:
 
     def _react(self, record: Record, trainer: Any, model: Any, is_first: bool) -> bool:
         """Do what `on_alarm` says. Returns whether training must stop."""
-        if callable(self.on_alarm):
-            if record["alarm"]:
-                self.on_alarm(trainer, model, record)
-        elif is_first and self.on_alarm != "log":
-            self._announce(record)
+        if callable(self.on_alarm) and record["alarm"]:
+            self.on_alarm(trainer, model, record)
+        if is_first and self.on_alarm in ("warn", "stop"):
+            for name, each in _sets(record).items():
+                if each["alarm"] or name in self._explained:
+                    self._announce(name, each, record["step"])
         return bool(record["alarm"]) and self.on_alarm == "stop"
 
-    def _announce(self, record: Record) -> None:
+    def _announce(self, name: str, record: Record, step: int) -> None:
         """Warn of an alarm, or of a rejection that was none."""
-        for name, each in record.get("sets", {"": record}).items():
-            if not (each["alarm"] or name in self._explained):
-                continue
-            pvalues = ", ".join(f"{k} = {v:.2g}" for k, v in each.items() if k.endswith("pvalue"))
-            whose = "".join(f" of {n!r}" for n in (name, self.name) if n)
-            verb = "may have" if self._doubts.get(name) or each["fragile"] else "have"
-            said = [f"The data{whose} {verb} shifted at step {record['step']}: {pvalues}."]
-            if name in self._explained:
-                where = f"reports[{name!r}]" if name else "report"
-                headline = summarize(self._explained[name]).headline
-                said += [headline, f"See callback.{where}."]
-            warnings.warn(printable(" ".join([*said, *self._doubts.get(name, [])])), stacklevel=4)
+        report = self._explained.get(name)
+        pvalues = ", ".join(f"{k} = {v:.2g}" for k, v in record.items() if k.endswith("pvalue"))
+        whose = "".join(f" of {n!r}" for n in (name, self.name) if n)
+        verb = "may have" if report and (report.warnings or record["fragile"]) else "have"
+        said = [f"The data{whose} {verb} shifted at step {step}: {pvalues}."]
+        if report:
+            where = f"reports[{name!r}]" if name else "report"
+            headline = summarize(report).headline
+            said += [headline, f"See callback.{where}.", *report.warnings]
+        warnings.warn(printable(" ".join(said)), stacklevel=4)
+
+
+def _sets(record: Record) -> dict[str, Record]:
+    return record.get("sets", {"": record})
 
 
 def named_sets(current: Any) -> dict[str, Any]:
@@ -324,20 +321,15 @@ def _overall(records: dict[str, Record]) -> Record:
 
 def _was_tested(record: Record) -> bool:
     """Whether a look could have raised an alarm, and so has spent its level."""
-    each = record.get("sets", {"": record}).values()
-    return any(one["ready"] or one["covariate_pvalue"] < 1 for one in each)
+    return any(one["ready"] or one["covariate_pvalue"] < 1 for one in _sets(record).values())
 
 
-def _writable(folder: Path) -> Path:
-    nearest = next(
-        each for each in (folder.absolute(), *folder.absolute().parents) if each.exists()
-    )
-    require(nearest.is_dir(), f"report_dir needs {nearest} to be a folder. It is a file.")
+def _require_writable(folder: Path) -> None:
+    nearest = next(filter(Path.exists, (folder, *folder.parents)))
     require(
-        os.access(nearest, os.W_OK | os.X_OK),
-        f"report_dir is under {nearest}, which cannot be written to. Name another folder.",
+        nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK),
+        f"report_dir needs {nearest} to be a folder that can be written to. Name another.",
     )
-    return folder
 
 
 def _is_fragile(concept: Result, report: ShiftReport) -> bool:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from torch_c2st.data.encoders.pretrained import Pretrained, mean_of_tokens
 from torch_c2st.data.encoders.probes import describe_batch
 from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.forms import are_pictures, stack_pictures
-from torch_c2st.errors import InputError, blamed_on, listing, require
+from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import chunks, global_rng_restored
 
@@ -32,9 +32,7 @@ EncoderSpec = _OneEncoder | Mapping[str, _OneEncoder]
 @contextmanager
 def evaluating(module: object) -> Iterator[None]:
     """Put a module in eval mode, then give each submodule its own mode back."""
-    if not isinstance(module, nn.Module):
-        yield
-        return
+    module = module if isinstance(module, nn.Module) else nn.Module()
     modes = [(part, part.training) for part in module.modules()]
     module.eval()
     try:
@@ -44,7 +42,7 @@ def evaluating(module: object) -> Iterator[None]:
             part.training = training
 
 
-def _as_features(output: Any, inputs: Any, argument: str) -> Tensor:
+def _as_features(output: Any, inputs: Any, rows: int, argument: str) -> Tensor:
     """Take the tensor from whatever an encoder returned, and flatten each row."""
     tokens = inputs if isinstance(inputs, Mapping) and "input_ids" in inputs else None
     fields = output if isinstance(output, Mapping) else getattr(output, "__dict__", {})
@@ -52,13 +50,11 @@ def _as_features(output: Any, inputs: Any, argument: str) -> Tensor:
     output = next((fields[key] for key in keys if fields.get(key) is not None), output)
     if isinstance(output, tuple):
         output = output[0]
-    try:
+    cure = "It must return a row of numbers for each row."
+    with blamed_on(f"{argument} returned a {type(output).__name__}", cure):
         values = output if isinstance(output, Tensor) else torch.from_numpy(np.array(output))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{argument} returned a {type(output).__name__}. It must return numbers, a row each."
-        ) from error
-    require(values.ndim > 0, f"{argument} returned one number. It must return a row for each row.")
+        found = len(values)
+    require(found == rows, f"{argument} returned {found} rows for a batch of {rows}. {cure}")
     if tokens and values.ndim == 3:
         values = mean_of_tokens(values, tokens.get("attention_mask"))
     # Cloning frees a slice, such as a class token, from the large tensor behind it.
@@ -100,10 +96,6 @@ class Encoder:
     def notes(self) -> list[str]:
         return [note for model in self.named_models for note in model.notes]
 
-    def running_on(self, device: torch.device) -> "Encoder":
-        """A model that was loaded by name goes to `device`. A user's own stays where it is."""
-        return replace(self, device=device) if self.named_models else self
-
     def encode(self, batch: Any) -> Any:
         batch = self._in_one_order(batch)
         self.probe = self.probe or describe_batch(batch)
@@ -113,16 +105,8 @@ class Encoder:
                 inputs, output = self._run_module(self.function, batch)
             else:
                 inputs = batch if hasattr(batch, "columns") else _as_input(batch, self.device)
-                if isinstance(self.function, Pretrained):
-                    self.function.move(self.device or getattr(inputs, "device", None))
                 output = self.function(inputs)
-        values = _as_features(output, inputs, self.argument)
-        require(
-            len(values) == row_count(batch),
-            f"{self.argument} returned {len(values)} rows for a batch of {row_count(batch)}. "
-            "It must return a row for each row.",
-        )
-        return values
+        return _as_features(output, inputs, row_count(batch), self.argument)
 
     def encode_all(self, data: Any) -> Any:
         require(
@@ -173,10 +157,6 @@ class EncoderOfParts(Encoder):
     @property
     def named_models(self) -> list[Pretrained]:
         return [model for each in self.parts.values() for model in each.named_models]
-
-    def running_on(self, device: torch.device) -> Encoder:
-        parts = {name: each.running_on(device) for name, each in self.parts.items()}
-        return EncoderOfParts(parts, self.argument)
 
     def encode(self, batch: Any) -> dict[str, Any]:
         names = list(batch) if isinstance(batch, Mapping) or hasattr(batch, "columns") else []
@@ -248,7 +228,7 @@ def load_encoder(
         parts = {k: load_encoder(each, f"{argument}[{k!r}]", device) for k, each in spec.items()}
         return EncoderOfParts({name: each for name, each in parts.items() if each}, argument)
     if isinstance(spec, str | Path):
-        return Encoder(Pretrained(str(spec), argument), argument, device)
+        return Encoder(Pretrained(str(spec), argument, device), argument, device)
     require(
         callable(spec),
         f"{argument} must be an nn.Module, a callable, a Hugging Face name or a dict of them, "

@@ -34,11 +34,11 @@ class Pretrained:
     """Texts give what the model's sentence-transformers card says, or else their tokens' mean.
 
     Images give the pooled output, or the class token if the checkpoint has no pooler. Sounds give
-    the mean of their frames' states.
+    the mean of their frames' states. It runs on `device`, or else where its inputs are.
     """
 
-    def __init__(self, name: str, argument: str) -> None:
-        self.name, self.argument = name, argument
+    def __init__(self, name: str, argument: str, device: torch.device | None) -> None:
+        self.name, self.argument, self.device = name, argument, device
         self.notes: list[str] = []
         self.transformers = import_extra("transformers", "encoders")
         model, report = self._load(
@@ -63,11 +63,10 @@ class Pretrained:
         if self.reads_texts and not self.two_sided and self._has_card():
             self._load_card()
 
-    def move(self, device: torch.device | None) -> None:
-        if device is not None and device != self.model.device:
-            (self.card or self.model).to(device)
-
     def __call__(self, batch: Any) -> Tensor:
+        device = self.device or getattr(batch, "device", self.model.device)
+        if device != self.model.device:
+            (self.card or self.model).to(device)
         if self.reads_sounds:
             if isinstance(batch, Mapping):
                 rows = zip(*batch.values(), strict=True)
