@@ -55,7 +55,7 @@ def test_columns_go_by_name():
     assert error(c2st.importance_weights(one[["b", "a"]], two, ratio=model)) < 0.08
     with pytest.raises(c2st.InputError, match="'b', 'c'"):
         model(two.rename(columns={"b": "c"}))
-    with pytest.warns(UserWarning, match=r"y1\.loc"):
+    with pytest.raises(c2st.InputError, match=r"y1\.loc"):
         TwoSampleData(one, two, one.a[::-1], two.a)
 
 

@@ -10,7 +10,7 @@ from torch_c2st.data import datasets
 from torch_c2st.data.language import split_language
 from torch_c2st.data.tables.boxes import is_annotation
 from torch_c2st.data.tables.forms import is_picture, is_sound
-from torch_c2st.errors import listing, require, suggest
+from torch_c2st.errors import InputError, listing, require, suggest
 
 X_KEYS = (
     *("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data"),
@@ -25,16 +25,19 @@ _NAME_THEM = "Name X and Y: with columns= in a call, or unpack= in a callback."
 
 
 def check_columns(columns: Any) -> None:
-    def is_key(key: Any) -> bool:
-        return isinstance(key, str)
-
-    pair = isinstance(columns, tuple | list) and len(columns) == 2
-    x, y = columns if pair else (None, None)
-    several = isinstance(x, tuple | list) and len(x) > 0 and all(map(is_key, x))
-    require(
-        columns is None or ((is_key(x) or several) and (y is None or is_key(y))),
-        'columns must name X and Y, such as ("image", "label") or (["age", "site"], "label").',
+    match columns:
+        case None | [str(), str() | None]:
+            return
+        case [[*parts], str() | None] if parts and all(isinstance(key, str) for key in parts):
+            return
+    raise InputError(
+        'columns must name X and Y, such as ("image", "label") or (["age", "site"], "label").'
     )
+
+
+def keys_of(x: str | Sequence[str], y: str | None = None) -> list[str]:
+    keys = [x, y] if isinstance(x, str) else [*x, y]
+    return list(dict.fromkeys(filter(None, keys)))
 
 
 def pick_columns(batch: Any, columns: Columns) -> tuple[Any, Any]:
@@ -45,7 +48,7 @@ def pick_columns(batch: Any, columns: Columns) -> tuple[Any, Any]:
         f"{type(batch).__name__}. Leave it out.",
     )
     (x, y), known = columns, list(map(str, batch))
-    for key in filter(None, [*([x] if isinstance(x, str) else x), y]):
+    for key in keys_of(x, y):
         require(
             key in batch,
             f"columns names {key!r}, which the rows lack.{suggest(key, known)} They have "

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torch_c2st.data import datasets
-from torch_c2st.data.batches import BatchSplitter, Columns, collate
+from torch_c2st.data.batches import BatchSplitter, Columns, collate, keys_of
 from torch_c2st.data.class_names import named_classes
-from torch_c2st.data.datasets import is_hub_dataset
+from torch_c2st.data.datasets import hub_batches, is_hub_dataset
 from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
 from torch_c2st.data.language import Answers
 from torch_c2st.data.passes import (
@@ -150,30 +149,23 @@ def _whole_pass(
 ) -> tuple[Iterable[Any], list[int] | None, list[int] | None]:
     """The batches, the index in the dataset of each of their rows, and the sampler's own order."""
     if is_hub_dataset(source):
-        keys = None
-        if columns:
-            x, y = columns
-            keys = [key for key in [*([x] if isinstance(x, str) else x), y] if key]
-            keys = None if x == "input_ids" else list(dict.fromkeys(keys))
+        keys = keys_of(*columns) if columns and columns[0] != "input_ids" else None
         sized = isinstance(source, Sized) and not isinstance(source, IterableDataset)
         indices = list(range(len(source))) if sized else None
-        return datasets.hub_batches(source, keys, BATCH_ROWS), indices, indices
+        return hub_batches(source, keys, BATCH_ROWS), indices, indices
     loader = as_loader(source)
     # A subclass may do anything to the batches as it serves them.
-    plain = isinstance(loader, DataLoader) and type(loader).__iter__ is DataLoader.__iter__
-    plan = plan_of(loader) if plain else None
-    if plan is None:
-        return loader, None, None
-    return loader_of(loader, plan.batches), plan.places, plan.served
+    if type(loader).__iter__ is DataLoader.__iter__ and (plan := plan_of(loader)):
+        return loader_of(loader, plan.batches), plan.places, plan.served
+    return loader, None, None
 
 
 def _strings(x: Any) -> dict[str, list[Any]]:
     parts = x if isinstance(x, Mapping) else {"x": x}
-    lists = {key: part for key, part in parts.items() if isinstance(part, list | tuple)}
     return {
         key: list(part)
-        for key, part in lists.items()
-        if all(isinstance(cell, str | None) for cell in part)
+        for key, part in parts.items()
+        if isinstance(part, list | tuple) and all(isinstance(cell, str | None) for cell in part)
     }
 
 
@@ -195,7 +187,7 @@ def joined(parts: list[Streamed], indices: list[int] | None) -> Streamed:
     x = concatenate([part.x for part in parts])
     y = None if parts[0].y is None else concatenate([part.y for part in parts], labels=True)
     keys = [key for key in parts[0].texts if all(key in part.texts for part in parts)]
-    texts = {key: [text for part in parts for text in part.texts[key]] for key in keys}
+    texts = {key: concatenate([part.texts[key] for part in parts]) for key in keys}
     return Streamed(x, Answers(y) if answers and y else y, places, texts=texts)
 
 

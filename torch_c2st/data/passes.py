@@ -32,22 +32,17 @@ _WORKER_OPTIONS = ("num_workers", "worker_init_fn", "multiprocessing_context")
 class Plan:
     """What a loader serves, as batches of indices of its dataset.
 
-    `drawn` is one pass of its sampler, and `fixed` says that each pass is the same. `batches` has
-    each of those rows once.
+    `drawn` is one pass of its sampler, and `batches` has each of those rows once. `served` is
+    the sampler's own order, if each pass is the same.
     """
 
     batches: list[list[int]]
     drawn: list[list[int]]
-    fixed: bool
+    served: list[int] | None
 
     @property
     def places(self) -> list[int]:
         return list(chain(*self.batches))
-
-    @property
-    def served(self) -> list[int] | None:
-        """The sampler's own order, if the user can know it."""
-        return list(chain(*self.drawn)) if self.fixed else None
 
 
 def plan_of(loader: Any) -> Plan | None:
@@ -66,16 +61,16 @@ def plan_of(loader: Any) -> Plan | None:
             drawn, again = _draw(sampler, most), _draw(sampler, most)
     except (TypeError, RuntimeError):
         return None
-    fixed = drawn == again
+    served = list(chain(*drawn)) if drawn == again else None
     if type(sampler) is not BatchSampler:
-        return Plan(_without_repeats(drawn), drawn, fixed)
-    places = set(chain(*drawn))
-    if sampler.drop_last and not fixed:
+        return Plan(_without_repeats(drawn), drawn, served)
+    whole = drawn
+    if sampler.drop_last and served is None:
         # Each pass drops other rows, so the loader stands for them all.
         sampler.drop_last = False
         with global_rng_restored(0):
-            places = set(chain(*_draw(sampler, most)))
-    return Plan(in_batches(sorted(places), sampler.batch_size), drawn, fixed)
+            whole = _draw(sampler, most)
+    return Plan(in_batches(sorted(set(chain(*whole))), sampler.batch_size), drawn, served)
 
 
 def in_batches(places: list[int], size: int) -> list[list[int]]:
@@ -147,8 +142,13 @@ def checksum(value: Any) -> int:
 def generators_restored(loader: Any) -> Iterator[None]:
     """Reading a loader advances the global generators and its own; put them all back."""
     with ExitStack() as stack:
-        for generator in _generators(loader):
-            stack.callback(_restorer(generator))
+        for each in _generators(loader):
+            if isinstance(each, np.random.Generator):
+                stack.callback(setattr, each.bit_generator, "state", each.bit_generator.state)
+            elif isinstance(each, torch.Generator | np.random.RandomState):
+                stack.callback(each.set_state, each.get_state())
+            elif not isinstance(each, random.SystemRandom):
+                stack.callback(each.setstate, each.getstate())
         with global_rng_restored(0):
             yield
 
@@ -177,13 +177,3 @@ def _held(thing: Any) -> list[Any]:
             return [*found.nonlocals.values(), *found.globals.values()]
     opaque = inspect.ismodule(thing) or inspect.isclass(thing) or isinstance(thing, _GENERATORS)
     return [] if opaque else list(getattr(thing, "__dict__", {}).values())
-
-
-def _restorer(generator: Any) -> Callable[[], Any]:
-    if isinstance(generator, random.SystemRandom):
-        return lambda: None
-    if isinstance(generator, random.Random):
-        return partial(generator.setstate, generator.getstate())
-    if isinstance(generator, np.random.Generator):
-        return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-    return partial(generator.set_state, generator.get_state())

@@ -1,12 +1,14 @@
 """Count, pick and join rows in whatever holds them. The result keeps the user's own form."""
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_c2st.data.tables.forms import PADDING
 from torch_c2st.data.tables.table import as_pandas
@@ -52,10 +54,9 @@ def concatenate(parts: Sequence[Any], *, labels: bool = False) -> Any:
 
     With `labels`, batches of token labels may differ in length, and are padded.
     """
-    parts = list(map(_collected, parts))
     first = parts[0]
     if isinstance(first, Mapping):
-        _require_same_names([list(part) for part in parts])
+        _require_same_names(parts)
         if "input_ids" in first:
             # As lists of rows, since each batch of tokens has its own padding.
             return {key: [row for part in parts for row in part[key]] for key in first}
@@ -72,11 +73,8 @@ def concatenate(parts: Sequence[Any], *, labels: bool = False) -> Any:
         arrays = list(map(_as_array, parts))
         if len({array.shape[1:] for array in arrays}) == 1:
             return np.concatenate(arrays)
-    return [row for part in parts for row in _each_row(part)]
-
-
-def _each_row(part: Any) -> Any:
-    return part if isinstance(part, Sequence | Tensor) else _as_array(part)
+    listed = (part if isinstance(part, Sequence | Tensor) else _as_array(part) for part in parts)
+    return list(chain(*listed))
 
 
 def _as_array(part: Any) -> np.ndarray:
@@ -85,80 +83,56 @@ def _as_array(part: Any) -> np.ndarray:
     return part.toarray() if _library(part) == "scipy" else np.asarray(as_pandas(part))
 
 
-def _require_same_names(names: list[list[Any]]) -> None:
-    odd = [name for other in names[1:] for name in set(names[0]) ^ set(other)]
+def _require_same_names(parts: Sequence[Any]) -> None:
+    odd = [name for part in parts for name in set(parts[0]) ^ set(part)]
     require(not odd, f"Only some of the rows have {listing(odd)}. Pass the same columns for all.")
 
 
-def _join_tensors(parts: list[Any], labels: bool) -> Tensor:
+def _join_tensors(parts: Sequence[Any], labels: bool) -> Tensor:
     first = parts[0]
     tensors = [
         part if isinstance(part, Tensor) else torch.tensor(_as_array(part)) for part in parts
     ]
-    if labels and all(each.ndim == 2 and not each.is_floating_point() for each in tensors):
-        width = max(each.shape[1] for each in tensors)
-        tensors = [
-            pad(each.long(), (0, width - each.shape[1]), value=PADDING)
-            if each.shape[1] < width
-            else each
-            for each in tensors
-        ]
-    require(
-        len({each.shape[1:] for each in tensors}) == 1,
-        "The batches differ in shape. Pad them to one shape, or pass an encoder.",
-    )
+    if len({each.shape[1:] for each in tensors}) > 1:
+        require(
+            labels and all(each.ndim == 2 and not each.is_floating_point() for each in tensors),
+            "The batches differ in shape. Pad them to one shape, or pass an encoder.",
+        )
+        return pad_sequence([row.long() for row in chain(*tensors)], True, PADDING)
     if first.layout != torch.strided:
         return torch.cat([each.to_sparse_coo() for each in tensors]).to_sparse(layout=first.layout)
     return torch.cat([each.to(first.device) for each in tensors])
 
 
-def _join_tables(parts: list[Any]) -> Any:
+def _join_tables(parts: Sequence[Any]) -> Any:
     """Through pandas, so that the three libraries' frames and columns can be mixed."""
     first, joined = parts[0], _join_pandas(list(map(as_pandas, parts)))
-    is_frame = joined.ndim == 2
     if _library(first) == "polars":
-        import polars as pl
-
-        return pl.from_pandas(joined)
+        return import_module("polars").from_pandas(joined)
     if _library(first) == "pyarrow":
-        import pyarrow as pa
-
-        return pa.Table.from_pandas(joined, preserve_index=False) if is_frame else pa.array(joined)
+        arrow = import_module("pyarrow")
+        return arrow.table(joined) if joined.ndim == 2 else arrow.array(joined)
     return joined if hasattr(first, "iloc") else joined.array
 
 
-def _join_pandas(parts: list[Any]) -> Any:
+def _join_pandas(parts: Sequence[Any]) -> Any:
     import pandas as pd
 
     first = parts[0]
-    if first.ndim == 1:
-        columns = [
-            pd.Series(part if _library(part) == "pandas" and part.ndim == 1 else _flat(part))
-            for part in parts
-        ]
-        return _join_columns(columns).rename(getattr(first, "name", None))
-    frames = [
-        part if hasattr(part, "columns") else pd.DataFrame(_as_array(part), columns=first.columns)
-        for part in parts
-    ]
-    _require_same_names([list(frame.columns) for frame in frames])
+    names = pd.DataFrame(first).columns
+
+    def as_frame(part: Any) -> Any:
+        if _library(part) != "pandas":
+            part = _as_array(part).reshape(row_count(part), len(names))
+        elif first.ndim == part.ndim == 2:
+            return part
+        return pd.DataFrame(part).set_axis(names, axis=1)
+
+    frames = list(map(as_frame, parts))
+    _require_same_names(frames)
     joined = pd.concat(frames, ignore_index=True)
-    for name in first.select_dtypes("category"):
-        joined[name] = _join_columns([frame[name] for frame in frames])
-    return joined
-
-
-def _flat(part: Any) -> Any:
-    return part if isinstance(part, Sequence) else _as_array(part).reshape(len(part))
-
-
-def _join_columns(columns: list[Any]) -> Any:
-    """pandas gives up on categories whose levels differ. Here the new ones follow the first's."""
-    import pandas as pd
-
-    kind = columns[0].dtype
-    if isinstance(kind, pd.CategoricalDtype):
-        levels = [level for each in columns for level in each.astype("category").cat.categories]
-        kind = pd.CategoricalDtype(list(dict.fromkeys(levels)), kind.ordered)
-        columns = [each.astype(object).astype(kind) for each in columns]
-    return pd.concat(columns, ignore_index=True)
+    # pandas gives up on categories whose levels differ. Here the new ones follow the first's.
+    for name, kind in frames[0].select_dtypes("category").dtypes.items():
+        levels = chain(*(frame[name].astype("category").cat.categories for frame in frames))
+        joined[name] = pd.Categorical(joined[name], list(dict.fromkeys(levels)), kind.ordered)
+    return joined if first.ndim == 2 else joined[names[0]].rename(getattr(first, "name", None))

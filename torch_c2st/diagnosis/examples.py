@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data import datasets
-from torch_c2st.data.batches import Columns, pick_columns, split_batch
+from torch_c2st.data.batches import Columns, keys_of, pick_columns, split_batch
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.tables.forms import is_picture, is_sound
+from torch_c2st.data.tables.forms import has_tokens, is_picture, is_sound
 from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.runtime import global_rng_restored
 
@@ -41,28 +41,21 @@ class Example:
         if isinstance(value, Tensor):
             value = value.detach().cpu()
             value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-        if is_sound(value):
+        if is_sound(value) or has_tokens(value):
             return
+        if isinstance(value, list | tuple):
+            value = np.array(value, object)
         if isinstance(value, Mapping):
-            shown = [] if "input_ids" in value else list(value.items())[:_MOST_CELLS]
-            for name, cell in shown:
-                if is_picture(cell) or isinstance(cell, Tensor | np.ndarray):
-                    self.add(cell, str(name))
-                elif not is_sound(cell):
-                    self.cells[str(name)] = as_text(cell)
-        elif isinstance(value, list | tuple | np.ndarray):
-            self._add_array(
-                value if isinstance(value, np.ndarray) else np.array(value, object), role
-            )
-        else:
+            for name, cell in list(value.items())[:_MOST_CELLS]:
+                nested = isinstance(cell, Mapping | list | tuple) and not is_sound(cell)
+                self.add(as_text(cell) if nested else cell, str(name))
+        elif not isinstance(value, np.ndarray):
             self.cells[role] = as_text(value)
-
-    def _add_array(self, array: np.ndarray, role: str) -> None:
-        if array.ndim >= 2:
-            self.picture = _thumbnail(array.astype(np.float64)) if array.ndim <= 3 else None
-        elif array.size <= _MOST_CELLS:
-            names = [role] if array.size == 1 else [f"{role}[{j}]" for j in range(array.size)]
-            self.cells |= dict(zip(names, map(as_text, array.ravel()), strict=True))
+        elif value.ndim >= 2:
+            self.picture = _thumbnail(value.astype(np.float64)) if value.ndim <= 3 else None
+        elif value.size <= _MOST_CELLS:
+            names = [role] if value.size == 1 else [f"{role}[{j}]" for j in range(value.size)]
+            self.cells |= dict(zip(names, map(as_text, value.ravel()), strict=True))
 
 
 def as_text(cell: Any) -> str:
@@ -133,7 +126,7 @@ def _stored_row(stream: Streamed, place: int) -> tuple[Any, Any]:
         return split_batch(cells)
     # The collator may have made the keys that the batches have, such as token ids from a text.
     x_keys, y_key = stream.columns or ("input_ids", None)
-    keys = [x_keys] if isinstance(x_keys, str) else list(x_keys)
+    keys = keys_of(x_keys)
     if x_keys == "input_ids" or not set(keys) <= set(cells):
         keys = [key for key, cell in cells.items() if isinstance(cell, str) or is_picture(cell)]
     named = {

@@ -1,6 +1,5 @@
 """The default backbone, and ways for any backbone to see X and Y together."""
 
-import inspect
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -12,6 +11,7 @@ from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import UninitializedBuffer
 
 from torch_c2st import formats
+from torch_c2st.data.encoders.encoder import forward_parameters
 from torch_c2st.errors import InputError, require
 
 _HEAD_WIDTH, _BOUND = 32, 10.0
@@ -87,15 +87,10 @@ class ReluNetwork(nn.Module):
         return self.layers(self.scaling(flat(x)))
 
 
-def _forward(module: nn.Module) -> inspect.Signature:
-    """Of the module itself, under any `torch.compile`."""
-    return inspect.signature(getattr(module, "_orig_mod", module).forward)
-
-
 def run_backbone(module: nn.Module, x: Tensor | Mapping[str, Tensor]) -> Tensor:
     """Tokens go in by keyword if `forward` names them, and otherwise as their ids alone."""
     if isinstance(x, Mapping):
-        known = _forward(module).parameters
+        known = forward_parameters(module)
         keywords = {key: value for key, value in x.items() if key in known}
         output = module(**keywords) if "input_ids" in keywords else module(x["input_ids"])
     else:
@@ -104,7 +99,7 @@ def run_backbone(module: nn.Module, x: Tensor | Mapping[str, Tensor]) -> Tensor:
 
 
 def takes_two(module: nn.Module) -> bool:
-    parameters = _forward(module).parameters.values()
+    parameters = forward_parameters(module).values()
     needed = [
         p.name for p in parameters if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
     ]

@@ -14,7 +14,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
@@ -119,7 +118,7 @@ class Fitted(LightningModule):
         if isinstance(x, Tensor) and x.is_floating_point():
             return as_columns(x)
         counts = Form(words=True).apply(x if has_tokens(x) else {"input_ids": flat(x)}, "x")
-        return torch.as_tensor(np.asarray(counts), dtype=torch.float32, device=self.device)
+        return counts.to(self.device)
 
     def labels_of(self, batch: Batch) -> Tensor:
         require(
@@ -141,51 +140,44 @@ class Fitted(LightningModule):
         return any(map(is_lazy, self.parameters()))
 
     @property
-    def _data(self) -> Any:
-        return getattr(self.trainer, "datamodule", None)
+    def _data(self) -> TwoSampleData | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, TwoSampleData) else None
 
     def _try_first_batch(self) -> None:
         """Give lazy layers their sizes, as DDP needs, and find a misfit before training."""
-        data = self._data
-        for role, names in getattr(data, "columns", {}).items():
+        # A loader that was passed to `fit` has no public name yet.
+        loader = self.trainer.fit_loop._data_source.instance
+        batch = None
+        if self._data:
+            self._match(self._data)
+            batch = self._data.example_batch
+        elif self._is_lazy and isinstance(loader, DataLoader):
+            with generators_restored(loader):
+                batch = next(iter(loader), None)
+        if batch is not None:
+            cure = "Check that the backbone takes such rows."
+            with evaluating(self), torch.no_grad(), blamed_on("The first batch failed", cure):
+                self.batch_loss(batch)
+
+    def _match(self, data: TwoSampleData) -> None:
+        for role, names in data.columns.items():
             require(
                 self.columns.setdefault(role, names) == names,
                 f"This module trained on the columns {listing(self.columns[role])}, and the data "
                 f"have {listing(names)}. Pass them in the same order.",
             )
-        if (
-            self.own_backbone
-            and getattr(data, "needs_float64", False)
-            and "64" not in self.trainer.precision
-        ):
+        if self.own_backbone and data.needs_float64 and "64" not in self.trainer.precision:
             warnings.warn(
                 "Some columns, such as timestamps, differ too little for float32 to tell their "
                 "values apart. Subtract an offset from them, or train with precision='64-true'.",
                 stacklevel=2,
             )
-        if (batch := self._first_batch(data)) is not None:
-            cure = "Check that the backbone takes such rows."
-            with evaluating(self), torch.no_grad(), blamed_on("The first batch failed", cure):
-                self.batch_loss(batch)
-
-    def _first_batch(self, data: Any) -> Batch | None:
-        if hasattr(data, "example_batch"):
-            return data.example_batch()
-        # A loader that was passed to `fit` has no public name yet.
-        loader = getattr(getattr(self.trainer.fit_loop, "_data_source", None), "instance", None)
-        if not (self._is_lazy and isinstance(loader, DataLoader)):
-            return None
-        with generators_restored(loader):
-            return next(iter(loader), None)
 
     def probed_rows(self, parts: Sequence[str], read: Any) -> list[Tensor] | None:
         """The tensors that `read` makes of some training batches, joined. None if they are few."""
-        data = self._data
-        loader = (
-            data.in_one_order(parts)
-            if isinstance(data, TwoSampleData)
-            else _another_pass(self.trainer.train_dataloader)
-        )
+        data, trainer = self._data, self.trainer
+        loader = data.in_one_order(parts) if data else _another_pass(trainer.train_dataloader)
         found, rows, values = list[Sequence[Tensor]](), 0, 0
         for batch in self._batches(loader):
             found.append(read(batch))
@@ -248,16 +240,12 @@ class Fitted(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         fitting = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-        self._log_held_out("val", choosing=fitting)
+        self.log_dict(self._sum_up_held_out("val", choosing=fitting), sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
-        self._log_held_out("test", choosing=False)
+        self.log_dict(self._sum_up_held_out("test", choosing=False), sync_dist=True)
 
-    def _log_held_out(self, stage: str, *, choosing: bool) -> None:
-        if found := self._sum_up_held_out(choosing=choosing):
-            self.log_dict({f"{stage}_{name}": each for name, each in found.items()}, sync_dist=True)
-
-    def _sum_up_held_out(self, *, choosing: bool) -> dict[str, Tensor]:
+    def _sum_up_held_out(self, stage: str, *, choosing: bool) -> dict[str, Tensor]:
         batches, self._held_out = self._held_out, []
         if not batches:
             return {}
@@ -268,17 +256,18 @@ class Fitted(LightningModule):
             best = int(losses[:best].nan_to_num(torch.inf).argmin())
             with torch.inference_mode(False):
                 self.mix.tensors = {"trust": torch.tensor(float(_TRUSTS[best]), device="cpu")}
-        return {"loss": losses[best], **self.metrics(rows)}
+        found = {"loss": losses[best], **self.metrics(rows)}
+        return {f"{stage}_{name}": value for name, value in found.items()}
 
     def on_train_end(self) -> None:
         """A Trainer that never validates still leaves `TwoSampleData`'s rows to choose by."""
-        if isinstance(self._data, TwoSampleData) and not self.trainer.enable_validation:
+        if self._data and not self.trainer.enable_validation:
             loader = self._data.val_dataloader()
             with torch.no_grad(), evaluating(self), generators_restored(loader):
                 self.on_validation_epoch_start()
                 for batch in self._batches(loader):
                     self.validation_step(batch)
-                self._sum_up_held_out(choosing=True)
+                self._sum_up_held_out("val", choosing=True)
 
     def predict_step(self, batch: Any) -> Tensor:
         return self(split_batch(batch)[0])

@@ -57,6 +57,8 @@ class HuggingFaceCallback(Watch, TrainerCallback):
     _trainer: Any = None
 
     def on_init_end(self, args: Any, state: Any, control: Any, model: Any = None, **_: Any) -> None:
+        if self._runs_the_model(model):
+            require_unsharded(model, bool(args.fsdp))
         # Before a checkpoint is loaded, whose weights have seen the training rows.
         self._keep_weights(model)
 
@@ -64,9 +66,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         self, args: Any, state: Any, control: Any, model: Any = None, **_: Any
     ) -> None:
         self._trainer = _calling_trainer()
-        if self._runs_the_model(model):
-            require_unsharded(model, bool(args.fsdp))
-        self._keep_weights(model)
+        self.on_init_end(args, state, control, model)
         # The Trainer saves and restores its log, so the history is kept there.
         key = f"{self._prefix}look"
         looks = [entry[key] for entry in state.log_history if key in entry]

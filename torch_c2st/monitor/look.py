@@ -4,6 +4,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,7 +45,7 @@ def usable(rows: Streamed) -> Streamed:
     Equal rows are taken for copies only if X is so fine-grained that chance would not repeat it.
     """
     x = _flat(rows.x)
-    keep = x.isfinite().all(1)
+    keep = x.isfinite().all(1).cpu().numpy()
     if not keep.all():
         # No count in the text, so that Python shows it once and not at every look.
         warnings.warn("Shift test: rows with NaN or infinity are left out.", stacklevel=4)
@@ -52,17 +53,13 @@ def usable(rows: Streamed) -> Streamed:
     if rows.y is not None:
         y = rows.y if isinstance(rows.y, Tensor) else torch.tensor(list(map(checksum, rows.y)))
         columns.append(_flat(y).to(x.device))
-    distinct, codes = row_fingerprints(*columns).unique(return_inverse=True)
-    if len(distinct) < len(x):
-        places = torch.arange(len(x), device=x.device)
-        first = torch.zeros_like(distinct).scatter_reduce_(
-            0, codes, places, "amin", include_self=False
-        )
+    _, first = np.unique(row_fingerprints(*columns).cpu().numpy(), return_index=True)
+    if len(first) < len(x):
         inputs = x[first]
         unrepeated = len(row_fingerprints(inputs).unique()) > 0.98 * len(first)
         if unrepeated and (inputs.shape[1] >= 64 or bool((inputs % 1 != 0).any())):
-            keep &= first[codes] == places
-    return rows if keep.all() else rows.taken(keep.nonzero()[:, 0].cpu().numpy())
+            keep &= np.isin(np.arange(len(x)), first)
+    return rows if keep.all() else rows.taken(np.flatnonzero(keep))
 
 
 def _flat(values: Tensor) -> Tensor:

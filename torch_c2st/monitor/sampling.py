@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torch_c2st.data.batches import BatchSplitter
-from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
+from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder, stacked
 from torch_c2st.data.encoders.pretrained import Pretrained
 from torch_c2st.data.language import Answers, Decode, token_rows
 from torch_c2st.data.loaders import Streamed, as_loader, joined, with_classes
@@ -25,7 +25,7 @@ from torch_c2st.data.passes import (
     plan_of,
 )
 from torch_c2st.data.tables.forms import Form, are_pictures, has_tokens, stack_pictures
-from torch_c2st.errors import blamed_on, require
+from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.runtime import Rng
 
 # A stream is sampled from its first rows, so many for each row that is wanted.
@@ -88,7 +88,8 @@ class LoopReader:
             as_text = texts and isinstance(self.encoder.function, Pretrained)
             x = self.encoder.encode(texts["x"] if as_text else x)
         rows = Streamed(_as_tensor(x).to(self.device), y, texts=texts)
-        return _as_choices(rows, tokens) if tokens and _holds_preferences(batch) else rows
+        are_pairs = tokens and isinstance(batch, Mapping) and PREFERENCES in batch
+        return _as_choices(rows, tokens) if are_pairs else rows
 
     def shown(self, rows: Streamed, row: int) -> tuple[Any, Any] | None:
         """A row's X and Y for a person, if only this reader knows how to get them."""
@@ -162,16 +163,12 @@ def _as_tensor(x: Any) -> Tensor:
         return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
     if are_pictures(x):
         return stack_pictures(x, "x")
-    with blamed_on(
-        f"The callback cannot read a {type(x).__name__} as x", "Pass unpack=, or encoder=."
-    ):
-        if isinstance(x, list | tuple) and isinstance(x[0], Tensor):
-            x = torch.stack(list(x))
-        return x.detach() if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
-
-
-def _holds_preferences(batch: Any) -> bool:
-    return isinstance(batch, Mapping) and PREFERENCES in batch
+    values = stacked(x)
+    if values is None:
+        raise InputError(
+            f"The callback cannot read this {type(x).__name__} as x. Pass unpack=, or encoder=."
+        )
+    return values.detach()
 
 
 def _as_choices(rows: Streamed, tokens: list[list[int]]) -> Streamed:

@@ -61,11 +61,16 @@ def _as_features(output: Any, inputs: Any, rows: int, argument: str) -> Tensor:
     return values.detach().reshape(len(values), -1).clone()
 
 
+def forward_parameters(module: nn.Module) -> Mapping[str, inspect.Parameter]:
+    """Of the module itself, under any `torch.compile`."""
+    return inspect.signature(getattr(module, "_orig_mod", module).forward).parameters
+
+
 def call_with(module: nn.Module, weights: dict[str, Tensor], inputs: Any) -> Any:
     """Call a module under other weights. A dict goes in by keyword if `forward` takes it so."""
     args, keywords = (inputs,), {}
     if isinstance(inputs, Mapping):
-        known = inspect.signature(getattr(module, "_orig_mod", module).forward).parameters
+        known = forward_parameters(module)
         first = next(iter(known.values()), None)
         if set(inputs) & set(known) or (first and first.kind is first.VAR_KEYWORD):
             takes_any = any(each.kind is each.VAR_KEYWORD for each in known.values())
@@ -104,7 +109,7 @@ class Encoder:
             if isinstance(self.function, nn.Module):
                 inputs, output = self._run_module(self.function, batch)
             else:
-                inputs = batch if hasattr(batch, "columns") else _as_input(batch, self.device)
+                inputs = batch if hasattr(batch, "columns") else as_input(batch, self.device)
                 output = self.function(inputs)
         return _as_features(output, inputs, row_count(batch), self.argument)
 
@@ -139,7 +144,7 @@ class Encoder:
                 # A copy of the weights runs on the other device: the caller's module never moves.
                 self._copies = {name: value.to(device) for name, value in state.items()}
         batch = stack_pictures(batch, self.argument) if are_pictures(batch) else batch
-        inputs = _as_input(batch, device, dtype)
+        inputs = as_input(batch, device, dtype)
         with evaluating(module):
             if isinstance(inputs, list) and hasattr(module, "tokenizer"):
                 embed: Any = module.encode  # A SentenceTransformer.
@@ -171,12 +176,12 @@ class EncoderOfParts(Encoder):
         return found
 
 
-def _as_input(batch: Any, device: torch.device | None, dtype: torch.dtype | None = None) -> Any:
+def as_input(batch: Any, device: torch.device | None, dtype: torch.dtype | None = None) -> Any:
     """Numbers become a fresh tensor, which the encoder may change; other rows become a list."""
     if isinstance(batch, Mapping):
-        fields = padded(batch) if "input_ids" in batch else batch
-        return {key: _as_input(value, device, dtype) for key, value in fields.items()}
-    values = _stacked(batch)
+        fields = _padded(batch) if "input_ids" in batch else batch
+        return {key: as_input(value, device, dtype) for key, value in fields.items()}
+    values = stacked(batch)
     if values is None:
         return list(batch)
     if dtype and values.dtype == torch.uint8 and values.ndim == 4:
@@ -184,7 +189,7 @@ def _as_input(batch: Any, device: torch.device | None, dtype: torch.dtype | None
     return values.to(device, dtype if values.is_floating_point() else None, copy=True)
 
 
-def _stacked(rows: Any) -> Tensor | None:
+def stacked(rows: Any) -> Tensor | None:
     """None for rows that make no one tensor: texts, pictures, or sounds of unequal lengths."""
     if isinstance(rows, Tensor):
         return rows
@@ -201,7 +206,7 @@ def _stacked(rows: Any) -> Tensor | None:
     return torch.from_numpy(array) if array.dtype.kind in "biuf" else None
 
 
-def padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
+def _padded(tokens: Mapping[str, Any]) -> dict[str, Any]:
     """Tokens whose rows differ in length, padded with zeros and masked."""
     ids = tokens["input_ids"]
     if not isinstance(ids, list) or len({len(row) for row in ids}) == 1:
