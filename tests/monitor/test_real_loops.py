@@ -67,7 +67,7 @@ def test_the_reference_is_read_through_the_current_transform_on_a_copy(make, wra
 
 @pytest.mark.parametrize(
     ("held", "cure"),
-    [(dataset(1, 200), "Pass a reference= loader"), (rows(1, jittered), "reference= and current=")],
+    [(dataset(1, 200), "Pass reference= with"), (rows(1, jittered), "reference= and current=")],
 )
 def test_augmentation_out_of_reach_is_named_before_training(held, cure):
     class Before(Callback):

@@ -146,15 +146,16 @@ class Fitted(LightningModule):
 
     def _try_first_batch(self) -> None:
         """Give lazy layers their sizes, as DDP needs, and find a misfit before training."""
-        # A loader that was passed to `fit` has no public name yet.
-        loader = self.trainer.fit_loop._data_source.instance
         batch = None
         if self._data:
             self._match(self._data)
             batch = self._data.example_batch
-        elif self._is_lazy and isinstance(loader, DataLoader):
-            with generators_restored(loader):
-                batch = next(iter(loader), None)
+        elif self._is_lazy:
+            # A loader that was passed to `fit` has no public name yet.
+            loader = self.trainer.fit_loop._data_source.instance
+            if isinstance(loader, DataLoader):
+                with generators_restored(loader):
+                    batch = next(iter(loader), None)
         if batch is not None:
             cure = "Check that the backbone takes such rows."
             with evaluating(self), torch.no_grad(), blamed_on("The first batch failed", cure):

@@ -16,12 +16,10 @@ from torch_c2st.errors import require, require_count
 from torch_c2st.modules.backbones import (
     Joint,
     as_indicators,
-    flat,
     logistic_loss,
     one_output,
     reads_images,
     reads_tokens,
-    takes_two,
 )
 from torch_c2st.modules.base import Batch, Fitted, precise
 from torch_c2st.modules.comparison import Comparison
@@ -66,9 +64,7 @@ class WeightedClassifier(Fitted):
         require(ratio is None or isinstance(ratio, DensityRatio), "ratio must be a DensityRatio.")
         self.classes = classes and int(classes)
         self.save_hyperparameters({"classes": self.classes, "learning_rate": self.learning_rate})
-        alone = reads_images(self.backbone) or (
-            reads_tokens(self.backbone) and not takes_two(self.backbone)
-        )
+        alone = reads_images(self.backbone) or reads_tokens(self.backbone)
         self.backbone: Joint = Joint(self.backbone, side_by_side=not alone)
         self.comparison = Comparison()
         # In a list, so that it is no submodule: it is neither trained nor saved with this one.
@@ -118,20 +114,20 @@ class WeightedClassifier(Fitted):
 
     def _both(self, x: Any, ys: Sequence[Any]) -> tuple[Tensor, Tensor]:
         x, ys = self.as_input(x), list(map(self._as_labels, ys))
-        seen, columns = (
-            self._read(x, self._probes_features) if self.comparison.fitted else (None, None)
-        )
+        seen, columns = None, None
+        if self.comparison.fitted:
+            seen, columns = self._read(x, self._probes_features)
         learned = precise(torch.stack([one_output(self.backbone(x, y, seen)) for y in ys], 1))
         if columns is None:
             return torch.zeros_like(learned), learned
         guess = self.comparison.predict(columns)
         return torch.cat([self.comparison(guess, as_columns(y)) for y in ys], 1), learned
 
+    @torch.no_grad()
     def _ratios(self, batch: Batch) -> Tensor:
-        weight = batch["weight"]
-        with torch.no_grad():
-            found = [ratio.to(self.device)(batch["x"]).to(weight) for ratio in self._ratio]
-        return found[0] if found else torch.ones_like(weight)
+        if not self._ratio:
+            return torch.ones_like(batch["weight"])
+        return self._ratio[0].to(self.device)(batch["x"]).to(batch["weight"])
 
     def _weights(self, batch: Batch) -> Tensor:
         ratio = batch["ratio"] if "ratio" in batch else self._ratios(batch)
@@ -179,7 +175,7 @@ class WeightedClassifier(Fitted):
         return {"group": batch["group"], "weight": weight, "probe": probe, "backbone": backbone}
 
     def metrics(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
-        says_second = flat(self.mixed(rows["probe"], rows["backbone"]))[:, 0] > 0
+        says_second = self.mixed(rows["probe"], rows["backbone"])[:, 0] > 0
         hits = (says_second == (rows["group"] > 0)).to(rows["weight"].dtype)
         return {"accuracy": rows["weight"] @ hits / rows["weight"].sum()}
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import adaptive_avg_pool2d, softplus
+from torch.nn.functional import adaptive_avg_pool2d
 
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.functional.transforms import log_radius, principal_components
-from torch_c2st.modules.backbones import flat, tamed
+from torch_c2st.modules.backbones import flat, logistic_loss, tamed
 from torch_c2st.runtime import Rng, widen
 
 # Rows that are wider than this are cut to their first principal components.
@@ -143,5 +143,5 @@ def _deviance(predictor: Tensor, target: Tensor, link: str) -> Tensor:
     if link == "gaussian":
         return (predictor - target).square().sum(1)
     if link == "logistic":
-        return (softplus(predictor) - target * predictor).sum(1)
+        return logistic_loss(predictor, target).sum(1)
     return -(target * predictor.log_softmax(1)).sum(1)

@@ -13,15 +13,7 @@ from torch_c2st.data.passes import checksum, first_of_two_passes
 _TRIED = 16
 # torchvision's `transform` and `transforms`, and others' like them.
 _TRANSFORMS = re.compile(r"transform|augment|^_?(aug|tfm)s?$")
-
-_REREAD = (
-    "The reference gives other values each time that a row is read, as augmentation does. It is "
-    "read through the current data's transform instead, on a copy."
-)
-_CURE = (
-    "other values each time that a row is read, as augmentation does. That hides wrong labels, and "
-    "can look like a shift. Pass {} with the same rows and no random transform."
-)
+_CHANGES = "other values each time that a row is read, as augmentation does."
 
 
 def steady_reference(reference: Any, current: Any) -> tuple[Any, str | None]:
@@ -29,18 +21,21 @@ def steady_reference(reference: Any, current: Any) -> tuple[Any, str | None]:
 
     Both are datasets, or None where a loader has none.
     """
-    if varies(current):
-        if varies(reference):
-            cure = _CURE.format("reference= and current= loaders")
-            return reference, f"The reference and the current data give {cure}"
-        return reference, f"The current data give {_CURE.format('a current= loader')}"
-    if not varies(reference):
+    both = {"reference": reference, "current": current}
+    unsteady = [name for name, dataset in both.items() if varies(dataset)]
+    if not unsteady:
         return reference, None
-    model = next(filter(_transforms, layers_of(current)), innermost(current))
-    reread = _with_transform_of(model, reference)
-    if varies(reread):
-        return reference, f"The reference gives {_CURE.format('a reference= loader')}"
-    return reread, _REREAD
+    if unsteady == ["reference"]:
+        model = next(filter(_transforms, layers_of(current)), innermost(current))
+        reread = _with_transform_of(model, reference)
+        if not varies(reread):
+            how = "It is read through the current data's transform instead, on a copy."
+            return reread, f"The reference gives {_CHANGES} {how}"
+    return reference, (
+        f"The {' and the '.join(unsteady)} data give {_CHANGES} That hides wrong labels, and can "
+        f"look like a shift. Pass {'= and '.join(unsteady)}= with the same rows and no random "
+        "transform."
+    )
 
 
 def varies(dataset: Any) -> bool:
