@@ -192,7 +192,7 @@ def test_trainer_options_reach_lightning():
     seen = []
     network = Network(trainer={"callbacks": [Spy()], "max_epochs": 2, "gradient_clip_val": 1})
     c2st.conditional_test(*linear(), method=Classifier(ratio=LLR(), classifier=network))
-    assert seen == [(2, {"val_loss", "val_accuracy"})]
+    assert seen == [(2, {"val_loss"})]
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -20,8 +20,8 @@ from torch_c2st.errors import require, require_number
 from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.formats import FilePath
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.neural.members import Members
 from torch_c2st.learners.neural.network import HELD_OUT_EVERY, Network, hold_out
+from torch_c2st.learners.neural.stacks import Members
 from torch_c2st.runtime import Rng, analysis_mode, chunks
 
 _BATCH_ROWS = 2048

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import torch
@@ -22,13 +22,20 @@ from torch_c2st.errors import (
 )
 from torch_c2st.functional.transforms import principal_components
 from torch_c2st.learners.base import Learner, Problem
-from torch_c2st.learners.neural.members import BOUND, Members, rotated
-from torch_c2st.learners.neural.stacks import ConvNet, Parted, Separate, StackedMLP
+from torch_c2st.learners.neural.stacks import (
+    BOUND,
+    ConvNet,
+    Members,
+    Parted,
+    Separate,
+    StackedMLP,
+    rotated,
+)
 from torch_c2st.learners.neural.start import Start, relevance
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 HELD_OUT_EVERY = 6
-_MOST_HELD_OUT = 4096
+_MOST_HELD_OUT, _FEW_COLUMNS = 4096, 16
 # More columns than this are rotated if so many components hold this share of their variance.
 _WIDE, _COMPONENTS, _REDUNDANT = 128, 96, 0.65
 
@@ -103,28 +110,29 @@ class Network(Learner):
         # Lightning takes seconds to import, so it waits until a network is needed.
         from torch_c2st.learners.neural import training
 
-        x, (train, held_out) = problem.x.dense().clamp(-BOUND, BOUND), hold_out(problem)
-        rotation, start = x.new_zeros((0, 0)), None
+        x, train = problem.x.dense().clamp(-BOUND, BOUND), hold_out(problem)[0]
+        rotation, start, offset = x.new_zeros((0, 0)), None, _offset(problem)
+        scale = problem.target_scale() if problem.task == "regression" else x.new_ones(1)
+        backbone: nn.Module
         with global_rng_restored(rng.seed()):
             if self.module is None and self.backbone == "mlp":
                 rotation = _rotation(x, problem, rng)
                 x = rotated(x, rotation)
                 gate = x.new_ones((len(train), x.shape[1]))
-                if not len(rotation):
+                if not len(rotation) and x.shape[1] > _FEW_COLUMNS:
                     gate = relevance(x, problem, train)
-                layers = StackedMLP(gate, self.hidden, problem.target.shape[1], rng)
-                module = training.StackedModule(layers, problem, self)
-                early, full = Start.of(x, problem, train, gate, module.offset, rng)
+                backbone = StackedMLP(gate, self.hidden, problem.target.shape[1], rng)
+                scaled = replace(problem, target=problem.target / scale)
+                early, full = Start.of(x, scaled, train, gate, offset / scale, rng)
                 start = full if refit else early
                 x = torch.cat([early(x[rows]) for rows in chunks(len(x))])
             else:
-                module = training.StackedModule(self._copies(problem, x, len(train)), problem, self)
-            with torch.enable_grad():
-                options = {"max_epochs": self.max_epochs, **self.trainer}
-                training.train(module, problem, x, train, held_out, options, rng)
-        scale = problem.target_scale() if problem.task == "regression" else x.new_ones(1)
-        log_bound = math.log(self.bound) if problem.task == "ratio" else None
-        return Members(rotation, start, module.backbone, module.offset, scale, log_bound)
+                backbone = self._copies(problem, x, len(train))
+            log_bound = math.log(self.bound) if problem.task == "ratio" else None
+            members = Members(rotation, None, backbone, offset, scale, log_bound)
+            training.train(members, problem, x, self, rng)
+        members.start = start
+        return members
 
     def _copies(self, problem: Problem, x: Tensor, members: int) -> Separate:
         from torch_c2st.modules.backbones import Joint
@@ -144,6 +152,16 @@ class Network(Learner):
         copies = copies.to(x.device, x.dtype).eval()
         copies(x[:2].expand(members, -1, -1))  # Gives lazy layers their sizes.
         return copies.train()
+
+
+def _offset(problem: Problem) -> Tensor:
+    """(members, 1, outputs): each member's mean, or its prior logits."""
+    weight = problem.split.train * problem.weights
+    if problem.task == "regression":
+        return (weight @ problem.target / weight.sum(1, keepdim=True))[:, None]
+    if problem.task == "classes":
+        return (problem.split.train.float() @ problem.target + 0.5).log()[:, None]
+    return problem.prior_logit(problem.split.train).view(-1, 1, 1)
 
 
 def _rotation(x: Tensor, problem: Problem, rng: Rng) -> Tensor:

@@ -20,7 +20,7 @@ from torch_c2st.learners.additive.terms import FourierFeatures, Intercept, Weigh
 from torch_c2st.learners.base import Problem
 from torch_c2st.runtime import Rng
 
-_MOST_ROWS, _FEW_COLUMNS = 20_000, 16
+_MOST_ROWS = 20_000
 # The largest penalty, per row. Even a line that the likelihood rejects then keeps a few hundredths
 # of its slope, so that a score is never flat.
 _MOST_PENALTY = 10.0
@@ -45,11 +45,10 @@ class Start(Stored):
         """
         columns, members = Columns.of(Features.raw(x), rng), list(range(len(train)))
         sharing = [[k] for k in members] if problem.task == "classification" else [members]
-        scale = problem.target_scale() if problem.task == "regression" else 1
         early, full = list[Regression](), list[Regression]()
         for some in sharing:
             split = Split(problem.split.train[some], problem.split.owner)
-            own = replace(problem, target=problem.target / scale, split=split)
+            own = replace(problem, split=split)
             if problem.task == "classification":
                 model = _of_faint_signal(own, columns, x.std(0) * gate[some[0]], rng)
             else:
@@ -60,7 +59,7 @@ class Start(Stored):
             betas = fit_folds(design, model.target, weights, penalty, model.link, _STEPS)
             for starts, beta in zip((early, full), betas.chunk(2), strict=True):
                 regression = model.regression(beta.flatten(0, 1).T)
-                regression.beta[0] -= (offset[some] / scale).flatten()
+                regression.beta[0] -= offset[some].flatten()
                 starts.append(regression)
         return cls(columns.coordinates, early), cls(columns.coordinates, full)
 
@@ -85,8 +84,6 @@ def _of_faint_signal(problem: Problem, columns: Columns, scales: Tensor, rng: Rn
 
 def relevance(x: Tensor, problem: Problem, train: Tensor) -> Tensor:
     """Scale for each member's inputs, so that a few useful columns are not lost among thousands."""
-    if x.shape[1] <= _FEW_COLUMNS:
-        return x.new_ones((len(train), x.shape[1]))
     x, target = x[:_MOST_ROWS], problem.target[:_MOST_ROWS, :4]
     weight = (train * problem.weights)[:, :_MOST_ROWS]
     weight = weight / weight.sum(1, keepdim=True).clamp(min=1e-9)

@@ -4,24 +4,23 @@ import logging
 import math
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections import UserList
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torch_c2st.errors import InputError
 from torch_c2st.learners.base import Problem
-from torch_c2st.learners.neural.stacks import Separate, StackedMLP
-from torch_c2st.modules import ClassPredictor, DensityRatio, Regressor, WeightedClassifier
+from torch_c2st.learners.neural.network import Network, hold_out
+from torch_c2st.learners.neural.stacks import Members, Separate, StackedMLP
 from torch_c2st.progress import counting
 from torch_c2st.runtime import Rng, warnings_ignored
-
-if TYPE_CHECKING:
-    from torch_c2st.learners.neural.network import Network
 
 Batch = tuple[Tensor, Tensor, Tensor]
 # An epoch counts as idle unless the held-out loss falls by this share.
@@ -33,81 +32,53 @@ _HEAD_START_ROWS = 2
 class StackedModule(LightningModule):
     """Keeps each member's weights from its own best epoch.
 
-    `model` is the public module for the task, which holds the stacked backbone and gives the link
-    and the loss. `offset` is each member's prior log-odds or mean. A batch is inputs (members,
-    rows, d), targets (members, rows, outputs) and row weights.
+    A batch is inputs (members, rows, d), targets (members, rows, outputs) and row weights.
     """
 
-    def __init__(self, backbone: torch.nn.Module, problem: Problem, network: "Network") -> None:
+    def __init__(self, members: Members, problem: Problem, network: Network) -> None:
         super().__init__()
-        rate = network.learning_rate or (5e-3 if isinstance(backbone, StackedMLP) else 3e-3)
-        train, outputs = problem.split.train, problem.target.shape[1]
-        offset = problem.prior_logit(train).view(-1, 1, 1)
-        self.model: DensityRatio | WeightedClassifier | Regressor | ClassPredictor
-        if problem.task == "ratio":
-            self.model = DensityRatio(
-                backbone, loss=network.loss, bound=network.bound, learning_rate=rate
-            )
-        elif problem.task == "classification":
-            self.model = WeightedClassifier(torch.nn.Identity(), learning_rate=rate)
-        elif problem.task == "classes":
-            self.model = ClassPredictor(backbone, classes=outputs, learning_rate=rate)
-            offset = (train.float() @ problem.target + 0.5).log()[:, None]
-        else:
-            self.model = Regressor(backbone, outputs=outputs, learning_rate=rate)
-            self.model.scale, weight = problem.target_scale(), train * problem.weights
-            offset = (weight @ problem.target / weight.sum(1, keepdim=True))[:, None]
-        self.model.add_module("backbone", backbone)
-        self.offset, self.patience = torch.nn.Buffer(offset), network.patience
-        self.best_loss = torch.nn.Buffer(offset.new_full((len(offset),), torch.inf))
+        self.members, self.task, self.network = members, problem.task, network
+        self.best_loss = torch.nn.Buffer(torch.full_like(members.offset[:, 0, 0], torch.inf))
         self._best: list[Tensor] = []
         self._record, self._idle_epochs = math.inf, 0
-        self.to(offset.device)
+        self.to(members.offset.device)
 
-    @property
-    def backbone(self) -> torch.nn.Module:
-        return self.model.backbone
+    def member_loss(self, batch: Batch) -> Tensor:
+        x, target, weight = batch
+        return (self._row_loss(self.members.of_inputs(x), target).mean(2) * weight).sum(1)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The log-odds of class 1, the logits, or the regression."""
-        output = self.backbone(x)
-        if isinstance(self.model, DensityRatio):
-            return self.offset - self.model.link(output)
-        if isinstance(self.model, Regressor):
-            return self.offset + self.model.link(output)
-        return self.offset + output
-
-    def member_loss(self, prediction: Tensor, batch: Batch) -> Tensor:
-        if isinstance(self.model, DensityRatio):
-            losses = self.model.row_loss(self.offset - prediction, batch[1], self.offset)
-        else:
-            losses = self.model.row_loss(prediction, batch[1])
-        return (losses.mean(2) * batch[2]).sum(1)
+    def _row_loss(self, prediction: Tensor, target: Tensor) -> Tensor:
+        if self.task == "regression":
+            return ((prediction - target) / self.members.scale).square()
+        if self.task == "classes":
+            return -(target * prediction.log_softmax(2)).sum(2, keepdim=True)
+        # The logistic loss is far steadier on few rows, so it always decides when to stop.
+        if self.task == "ratio" and self.network.loss == "least-squares" and self.training:
+            ratio, share = (self.members.offset - prediction).exp(), self.members.offset.sigmoid()
+            return target / share * ratio.square() / 2 - (1 - target) / (1 - share) * ratio
+        return softplus(prediction) - target * prediction
 
     def training_step(self, batch: Batch) -> Tensor:
-        return self.member_loss(self(batch[0]), batch).sum()
+        return self.member_loss(batch).sum()
 
     def validation_step(self, batch: Batch) -> None:
-        prediction = self(batch[0])
-        self.keep_best(self.member_loss(prediction, batch))
+        self.keep_best(self.member_loss(batch))
         mean = float(self.best_loss.mean())
         self._idle_epochs += 1
         if mean < self._record - _LEAST_GAIN * abs(mean):
             self._record, self._idle_epochs = mean, 0
-        if self._idle_epochs == (self.patience + 1) // 2:
+        if self._idle_epochs == (self.network.patience + 1) // 2:
             for group in self.trainer.optimizers[0].param_groups:
                 group["lr"] *= 0.4
-        self.trainer.should_stop |= self._idle_epochs >= self.patience
+        self.trainer.should_stop |= self._idle_epochs >= self.network.patience
         self.log("val_loss", mean, batch_size=1)
-        if isinstance(self.model, WeightedClassifier):
-            hits = ((prediction > 0) == (batch[1] > 0))[..., 0]
-            self.log("val_accuracy", (hits * batch[2]).sum() / batch[2].sum(), batch_size=1)
 
     def _states(self) -> list[tuple[Tensor, int | None]]:
         """Each tensor of the backbone, with its member, or None if it is a stack of them all."""
-        if not isinstance(self.backbone, Separate):
-            return [(tensor.detach(), None) for tensor in self.backbone.parameters()]
-        copies = enumerate(self.backbone.copies)
+        backbone = self.members.backbone
+        if not isinstance(backbone, Separate):
+            return [(tensor.detach(), None) for tensor in backbone.parameters()]
+        copies = enumerate(backbone.copies)
         return [(tensor, k) for k, each in copies for tensor in each.state_dict().values()]
 
     def keep_best(self, loss: Tensor) -> None:
@@ -128,65 +99,34 @@ class StackedModule(LightningModule):
         # Lightning's gradient clipping cannot be combined with a fused step under mixed precision.
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         learned = [p for p in self.parameters() if p.requires_grad]
-        return torch.optim.AdamW(
-            learned, self.model.learning_rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused
-        )
+        usual = 5e-3 if isinstance(self.members.backbone, StackedMLP) else 3e-3
+        rate = self.network.learning_rate or usual
+        return torch.optim.AdamW(learned, rate, betas=(0.8, 0.99), weight_decay=0.05, fused=fused)
 
 
 class _Batches:
-    """Each member's rows, drawn at random and already on the device."""
+    """Each member's rows, already on the device. An epoch draws about two thirds of them."""
 
-    def __init__(self, x: Tensor, problem: Problem, mask: Tensor) -> None:
-        self.x, self.target, self.weight = x, problem.target, problem.weights
+    def __init__(self, x: Tensor, problem: Problem, mask: Tensor, rng: Rng) -> None:
+        self.x, self.target, self.weight, self.rng = x, problem.target, problem.weights, rng
         self.counts = mask.sum(1, keepdim=True)
-        self.rows = (~mask).byte().argsort(dim=1, stable=True)[:, : int(self.counts.max())]
+        self.most = int(self.counts.max())
+        self.rows = (~mask).byte().argsort(dim=1, stable=True)
         self.mean_weight = (mask * self.weight).sum(1, keepdim=True) / self.counts
+        self.size = min(self.most, 1024, max(128, self.most // 32))
 
     def take(self, places: Tensor) -> Batch:
         rows = self.rows.gather(1, places % self.counts)
-        return (
-            self.x[rows],
-            self.target[rows],
-            self.weight[rows] / (self.mean_weight * rows.shape[1]),
-        )
-
-    def whole(self) -> Batch:
-        return self.take(
-            torch.arange(self.rows.shape[1], device=self.x.device).expand_as(self.rows)
-        )
-
-
-class _Epoch:
-    """The steps between two looks at the held-out rows: about two thirds of a pass."""
-
-    def __init__(self, batches: _Batches, rng: Rng, on_start: Callable[[], object]) -> None:
-        self.batches, self.rng, self.on_start = batches, rng, on_start
-        count = batches.rows.shape[1]
-        self.size = min(count, 1024, max(128, count // 32))
-        self.steps = min(64, max(6, 2 * count // (3 * self.size)))
+        weight = self.weight[rows] / (self.mean_weight * len(places))
+        return self.x[rows], self.target[rows], weight
 
     def __len__(self) -> int:
-        return self.steps
+        return min(64, max(6, 2 * self.most // (3 * self.size)))
 
     def __iter__(self) -> Iterator[Batch]:
-        self.on_start()
-        members, count = self.batches.rows.shape
-        order = self.rng.permutation(count).repeat(-(-self.steps * self.size // count))
-        for places in order[: self.steps * self.size].view(self.steps, 1, self.size):
-            yield self.batches.take(places.expand(members, -1))
-
-
-class _Once:
-    """One batch, in a form that Lightning does not mistake for a list of loaders."""
-
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-
-    def __len__(self) -> int:
-        return 1
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield self.batch
+        drawn = len(self) * self.size
+        order = self.rng.permutation(self.most).repeat(math.ceil(drawn / self.most))
+        yield from map(self.take, order[:drawn].split(self.size))
 
 
 class _OwnProcess(LightningEnvironment):
@@ -245,36 +185,30 @@ def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
     return trainer
 
 
-def train(
-    module: StackedModule,
-    problem: Problem,
-    x: Tensor,
-    learning: Tensor,
-    held_out: Tensor,
-    options: dict[str, Any],
-    rng: Rng,
-) -> None:
-    """Train on the rows in `learning`, stop by those in `held_out`, and leave the best weights."""
-    validation = _Batches(x, problem, held_out).whole()
-    with torch.no_grad():
-        start = module.member_loss(module.eval()(validation[0]), validation)
-        if isinstance(module.backbone, StackedMLP):
-            # It starts at a sound ridge fit, which some epoch would beat on few rows by luck.
-            start *= (1 - _HEAD_START_ROWS / held_out.sum(1)).clamp(min=0.5)
-        module.keep_best(start)
+@torch.no_grad()
+def train(members: Members, problem: Problem, x: Tensor, network: Network, rng: Rng) -> None:
+    """On the backbone's inputs `x`. Each member is left with its best weights."""
+    module = StackedModule(members, problem, network)
+    learning, held_out = (_Batches(x, problem, mask, rng) for mask in hold_out(problem))
+    validation = held_out.take(torch.arange(held_out.most, device=x.device))
+    start = module.eval().member_loss(validation)
+    if isinstance(members.backbone, StackedMLP):
+        # It starts at a sound ridge fit, which some epoch would beat on few rows by luck.
+        start *= (1 - _HEAD_START_ROWS / held_out.counts[:, 0]).clamp(min=0.5)
+    module.keep_best(start)
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning makes its own bookkeeping tensors on the default device, and expects the CPU.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with silence(), on_cpu, counting("training epochs") as advance:
-        trainer = quiet_trainer(x.device, options)
-        epoch = _Epoch(_Batches(x, problem, learning), rng, advance)
+    with silence(), on_cpu, torch.enable_grad(), counting("training epochs") as advance:
+        module.on_train_epoch_start = advance  # type: ignore[method-assign,assignment]
+        trainer = quiet_trainer(x.device, {"max_epochs": network.max_epochs, **network.trainer})
         try:
-            trainer.fit(module.train(), epoch, _Once(validation))
+            # Lightning would mistake a plain list for several loaders.
+            trainer.fit(module.train(), learning, UserList([validation]))
         except SystemExit as stop:
             # Lightning answers Ctrl-C by ignoring any more of them and exiting.
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
-    with torch.no_grad():
-        module.to(x.device, x.dtype).eval().restore_best()
+    module.to(x.device, x.dtype).eval().restore_best()
