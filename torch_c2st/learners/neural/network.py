@@ -135,7 +135,7 @@ class Network(Learner):
         return members
 
     def _copies(self, problem: Problem, x: Tensor, members: int) -> Separate:
-        from torch_c2st.modules.backbones import Joint
+        from torch_c2st.modules.backbones import Joint, reads_images, takes_two
 
         outputs, shape, module = problem.target.shape[1], problem.x.image_shape, self.module
         if module is None:
@@ -145,7 +145,7 @@ class Network(Learner):
             return Separate(module, members, None, outputs).to(x.device)
         shape = shape if shape and math.prod(shape) == x.shape[1] else None
         copies = Separate(module, members, shape, outputs)
-        if problem.sides and _needs_x_and_y_apart(copies, x):
+        if problem.sides and (takes_two(module) or (reads_images(module) and _fails(copies, x))):
             with torch.device("cpu"):
                 joint = Parted(Joint(module, side_by_side=False), *_places(*problem.sides))
             copies = Separate(joint, members, None, outputs)
@@ -177,14 +177,7 @@ def _rotation(x: Tensor, problem: Problem, rng: Rng) -> Tensor:
     return x.new_zeros((0, 0))
 
 
-def _needs_x_and_y_apart(copies: Separate, x: Tensor) -> bool:
-    """Whether the module takes two arguments, or has convolutions and fails on flat rows."""
-    from torch_c2st.modules.backbones import reads_images, takes_two
-
-    if takes_two(copies.copies[0]):
-        return True
-    if not reads_images(copies.copies[0]):
-        return False
+def _fails(copies: Separate, x: Tensor) -> bool:
     try:
         copy.deepcopy(copies).to(x.device, x.dtype).eval()(x[:2].expand(len(copies.copies), -1, -1))
     except (InputError, ValueError, IndexError, AssertionError):

@@ -5,7 +5,7 @@ import math
 import os
 import signal
 from collections import UserList
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torch_c2st.errors import InputError
-from torch_c2st.learners.base import Problem
+from torch_c2st.learners.base import Problem, Task
 from torch_c2st.learners.neural.network import Network, hold_out
 from torch_c2st.learners.neural.stacks import Members, Separate, StackedMLP
 from torch_c2st.progress import counting
-from torch_c2st.runtime import Rng, warnings_ignored
+from torch_c2st.runtime import Rng, marked_places, warnings_ignored
 
 Batch = tuple[Tensor, Tensor, Tensor]
 # An epoch counts as idle unless the held-out loss falls by this share.
@@ -35,13 +35,18 @@ class StackedModule(LightningModule):
     A batch is inputs (members, rows, d), targets (members, rows, outputs) and row weights.
     """
 
-    def __init__(self, members: Members, problem: Problem, network: Network) -> None:
+    def __init__(
+        self, members: Members, task: Task, network: Network, on_epoch: Callable[[], object]
+    ) -> None:
         super().__init__()
-        self.members, self.task, self.network = members, problem.task, network
-        self.best_loss = torch.nn.Buffer(torch.full_like(members.offset[:, 0, 0], torch.inf))
-        self._best: list[Tensor] = []
+        self.members, self.task, self.network, self.on_epoch = members, task, network, on_epoch
+        self._best_loss = torch.full((len(members.offset),), torch.inf, device="cpu")
+        self._best: dict[int, list[Tensor]] = {}
         self._record, self._idle_epochs = math.inf, 0
         self.to(members.offset.device)
+
+    def on_train_epoch_start(self) -> None:
+        self.on_epoch()
 
     def member_loss(self, batch: Batch) -> Tensor:
         x, target, weight = batch
@@ -63,7 +68,7 @@ class StackedModule(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         self.keep_best(self.member_loss(batch))
-        mean = float(self.best_loss.mean())
+        mean = float(self._best_loss.mean())
         self._idle_epochs += 1
         if mean < self._record - _LEAST_GAIN * abs(mean):
             self._record, self._idle_epochs = mean, 0
@@ -73,27 +78,22 @@ class StackedModule(LightningModule):
         self.trainer.should_stop |= self._idle_epochs >= self.network.patience
         self.log("val_loss", mean, batch_size=1)
 
-    def _states(self) -> list[tuple[Tensor, int | None]]:
-        """Each tensor of the backbone, with its member, or None if it is a stack of them all."""
+    def _state(self, member: int) -> list[Tensor]:
         backbone = self.members.backbone
-        if not isinstance(backbone, Separate):
-            return [(tensor.detach(), None) for tensor in backbone.parameters()]
-        copies = enumerate(backbone.copies)
-        return [(tensor, k) for k, each in copies for tensor in each.state_dict().values()]
+        if isinstance(backbone, Separate):
+            return list(backbone.copies[member].state_dict().values())
+        return [tensor.detach()[member] for tensor in backbone.parameters()]
 
     def keep_best(self, loss: Tensor) -> None:
-        better, states = loss < self.best_loss, self._states()
-        self.best_loss.copy_(torch.where(better, loss, self.best_loss))
-        self._best = [
-            torch.where(better.view(-1, 1, 1) if member is None else better[member], now, best)
-            for (now, member), best in zip(
-                states, self._best or [t for t, _ in states], strict=True
-            )
-        ]
+        loss = loss.cpu()
+        for member in marked_places(loss < self._best_loss):
+            self._best[member] = [tensor.clone() for tensor in self._state(member)]
+        self._best_loss = self._best_loss.fmin(loss)
 
     def restore_best(self) -> None:
-        for (now, _), best in zip(self._states(), self._best, strict=True):
-            now.copy_(best)
+        for member, tensors in self._best.items():
+            for now, best in zip(self._state(member), tensors, strict=True):
+                now.copy_(best)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning's gradient clipping cannot be combined with a fused step under mixed precision.
@@ -188,23 +188,23 @@ def quiet_trainer(device: torch.device, options: dict[str, Any]) -> Trainer:
 @torch.no_grad()
 def train(members: Members, problem: Problem, x: Tensor, network: Network, rng: Rng) -> None:
     """On the backbone's inputs `x`. Each member is left with its best weights."""
-    module = StackedModule(members, problem, network)
     learning, held_out = (_Batches(x, problem, mask, rng) for mask in hold_out(problem))
     validation = held_out.take(torch.arange(held_out.most, device=x.device))
-    start = module.eval().member_loss(validation)
-    if isinstance(members.backbone, StackedMLP):
-        # It starts at a sound ridge fit, which some epoch would beat on few rows by luck.
-        start *= (1 - _HEAD_START_ROWS / held_out.counts[:, 0]).clamp(min=0.5)
-    module.keep_best(start)
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning makes its own bookkeeping tensors on the default device, and expects the CPU.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with silence(), on_cpu, torch.enable_grad(), counting("training epochs") as advance:
-        module.on_train_epoch_start = advance  # type: ignore[method-assign,assignment]
+    with silence(), on_cpu, counting("training epochs") as advance:
+        module = StackedModule(members, problem.task, network, advance)
+        start = module.eval().member_loss(validation)
+        if isinstance(members.backbone, StackedMLP):
+            # It starts at a sound ridge fit, which some epoch would beat on few rows by luck.
+            start *= (1 - _HEAD_START_ROWS / held_out.counts[:, 0]).clamp(min=0.5)
+        module.keep_best(start)
         trainer = quiet_trainer(x.device, {"max_epochs": network.max_epochs, **network.trainer})
         try:
             # Lightning would mistake a plain list for several loaders.
-            trainer.fit(module.train(), learning, UserList([validation]))
+            with torch.enable_grad():
+                trainer.fit(module.train(), learning, UserList([validation]))
         except SystemExit as stop:
             # Lightning answers Ctrl-C by ignoring any more of them and exiting.
             if not isinstance(stop.__context__, KeyboardInterrupt):
