@@ -42,8 +42,8 @@ class Source:
 
     def __init__(self, name: str, data: Dataset | DataLoader) -> None:
         self.name = name
-        self.dataset = _rows_of(data, name) if isinstance(data, DataLoader) else data
-        self.collate = data.collate_fn if isinstance(data, DataLoader) else collate
+        self.dataset: Any = _rows_of(data, name) if isinstance(data, DataLoader) else data
+        self.collate: Any = data.collate_fn if isinstance(data, DataLoader) else collate
         self.is_stream = isinstance(self.dataset, IterableDataset)
         self.numbers: Tensor | None = None
         self.marks: list[int] = []

@@ -30,7 +30,7 @@ EncoderSpec = _OneEncoder | Mapping[str, _OneEncoder]
 
 
 @contextmanager
-def evaluating(module: object) -> Iterator[None]:
+def evaluating(module: Any) -> Iterator[None]:
     """Put a module in eval mode, then give each submodule its own mode back."""
     module = module if isinstance(module, nn.Module) else nn.Module()
     modes = [(part, part.training) for part in module.modules()]
