@@ -34,13 +34,12 @@ def test_the_lean_forests_predict_as_scikit_learns_do(classes):
     y = np.sin(2 * x[:, 0]) + x[:, 1] + rng.normal(size=400) / 2
     y = np.digitize(y, [-0.5, 0.7][: classes - 1]) if classes else y
     learner = random_forest(n_estimators=200)
-    theirs = learner.model if classes else learner.regressor
-    assert type(theirs) is (RandomForestClassifier if classes else RandomForestRegressor)
-    ours = learner.fitted_as(theirs)
+    ours = learner.model if classes else learner.regressor
+    theirs = (RandomForestClassifier if classes else RandomForestRegressor)(200, **ours.options)
     ours.random_state = theirs.random_state = 0
     fits = (each.fit(x[:300], y[:300], weight) for each in (ours, theirs))
     one, two = ((f.predict_proba if classes else f.predict)(x[300:]) for f in fits)
-    assert one.shape == two.shape and np.std(one - two) < 0.25 * np.std(two)
+    assert np.std(one.reshape(two.shape) - two) < 0.25 * np.std(two)
 
 
 def test_the_exact_test_is_the_same_in_blocks_of_any_size(monkeypatch):

@@ -4,7 +4,7 @@ import random
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -87,17 +87,17 @@ def _is_reduced(backend: Any) -> bool:
 class _Shared:
     """A process-wide setting that calls in several threads may need at once.
 
-    The first to come makes it, and the last to leave undoes it.
+    The first to come makes it, and the last to leave undoes it, by what `setting` put on its stack.
     """
 
-    def __init__(self, setting: Callable[[], AbstractContextManager[None]]) -> None:
+    def __init__(self, setting: Callable[[ExitStack], None]) -> None:
         self._setting, self._users, self._lock = setting, 0, threading.Lock()
         self._undo = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._undo.enter_context(self._setting())
+                self._setting(self._undo)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -125,47 +125,32 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _exact_products() -> Iterator[None]:
-    with ExitStack() as stack:
-        backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-        # Torch refuses to read a mix of its old and new switches, so use the one the caller did.
-        # Release 2.9.0 warns on any use of the old one, so it is not read without cause.
-        if any(map(_is_reduced, backends)):
-            with suppress(RuntimeError):
-                if (precision := torch.get_float32_matmul_precision()) != "highest":
-                    stack.callback(torch.set_float32_matmul_precision, precision)
-                    torch.set_float32_matmul_precision("highest")
-        for backend in filter(_is_reduced, backends):
-            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-            backend.fp32_precision = "ieee"
-        stack.enter_context(_exact_convolutions())
-        yield
-
-
-@contextmanager
-def _exact_convolutions() -> Iterator[None]:
-    """cuDNN uses TF32 unless told not to. Its old and new switches are kept in agreement."""
+def _exact_products(undo: ExitStack) -> None:
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    # Torch refuses to read a mix of its old and new switches, so use the one the caller did.
+    # Release 2.9.0 warns on any use of the old one, so it is not read without cause.
+    if any(map(_is_reduced, backends)):
+        with suppress(RuntimeError):
+            if (precision := torch.get_float32_matmul_precision()) != "highest":
+                undo.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+    for backend in filter(_is_reduced, backends):
+        undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        backend.fp32_precision = "ieee"
+    # cuDNN uses TF32 unless told not to. Its old and new switches are kept in agreement.
     cudnn: Any = torch.backends.cudnn
-    with ExitStack() as stack:
-        for operation in (cudnn.conv, cudnn.rnn):
-            stack.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
-        with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
-            if cudnn.allow_tf32:
-                cudnn.allow_tf32 = False
-                stack.callback(setattr, cudnn, "allow_tf32", True)
-        cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
-        yield
+    for operation in (cudnn.conv, cudnn.rnn):
+        undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+    with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+        if cudnn.allow_tf32:
+            cudnn.allow_tf32 = False
+            undo.callback(setattr, cudnn, "allow_tf32", True)
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
 
 
-@contextmanager
-def _float32_by_default() -> Iterator[None]:
-    default = torch.get_default_dtype()
+def _float32_by_default(undo: ExitStack) -> None:
+    undo.callback(torch.set_default_dtype, torch.get_default_dtype())
     torch.set_default_dtype(torch.float32)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(default)
 
 
 _EXACT_PRODUCTS, _FLOAT32 = _Shared(_exact_products), _Shared(_float32_by_default)

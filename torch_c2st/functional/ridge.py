@@ -84,16 +84,6 @@ def gram_of(basis: Matrix, weight: Tensor) -> Gram:
     )
 
 
-def whitened_squares(basis: Tensor, inverse_root: Tensor) -> Tensor:
-    """|inverse_root b|^2 for each row b, skipping the zeros above the diagonal."""
-    total = torch.zeros_like(basis[:, 0])
-    for rows in chunks(len(basis), RUN_ROWS):
-        for panel in chunks(len(inverse_root), _PANEL):
-            whitened = inverse_root[panel, : panel.stop] @ basis[rows, : panel.stop].T
-            total[rows] += whitened.square_().sum(0)
-    return total
-
-
 def stable_root(gram: Tensor, penalty: Tensor, whole: Tensor | None = None) -> Tensor:
     """The Cholesky factor of gram + penalty, lifted clear of the products' float32 rounding.
 
@@ -185,10 +175,14 @@ class Factored:
             return 0.0
         return narrow(self.variances, basis.dense)[basis.codes]
 
+    def whitened_squares(self, centred: Tensor) -> Tensor:
+        """|inverse_root b|^2 for each row b."""
+        whitener = narrow(self.inverse_root, centred)
+        return torch.cat([(whitener @ run.T).square_().sum(0) for run in centred.split(RUN_ROWS)])
+
     def squares(self, basis: Matrix) -> Tensor:
         """b' G^-1 b for each row b. Times the row's weight, it is its leverage."""
-        centred = self.centred(basis)
-        return whitened_squares(centred, narrow(self.inverse_root, centred)) + self.of_levels(basis)
+        return self.whitened_squares(self.centred(basis)) + self.of_levels(basis)
 
 
 def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,9 @@ class Fitter:
         weight = self.dependence.weights if weight is None else self.dependence.weighted(weight)
         blocks = self.dependence.blocks
         problem = Problem(self.x, target, task, split, weight, blocks, None, self.most_rows)
-        fit = Splines(robust).fit(problem, self.columns, self.rng, additive=additive)
+        model = Splines(robust).grow(problem, self.columns, self.rng, additive=additive)
+        # Where rows are clustered or weighted, whole folds are held out.
+        fit = model.finish(leave_one_out=blocks is None and weight is None)
         if self.learner is None or additive:
             return fit
         return replace(

@@ -18,7 +18,7 @@ from torch_c2st.data.dependence import Dependence, covariance_root
 from torch_c2st.data.partitions import added
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.absorbing import WithLevels
-from torch_c2st.functional.ridge import times, weighted_gram, whitened_squares
+from torch_c2st.functional.ridge import times, weighted_gram
 from torch_c2st.functional.swaps import SIGNS_AT_ONCE
 from torch_c2st.inference.influence import MOST_BUNDLES, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
@@ -160,7 +160,7 @@ def _absorbed(residualiser: Residualiser, dependence: Dependence) -> Tensor:
         first, totals = Dependence(codes), list[Tensor]()
         for rows, basis in design:
             totals = first.add(totals, rows, factored.centred(basis) * weight[rows, None])
-        squares = whitened_squares(totals[0], whitener) + _of_levels(residualiser, codes)
+        squares = factored.whitened_squares(totals[0]) + _of_levels(residualiser, codes)
         leverage = (squares / sum_by(weight, codes).clamp(min=1e-12))[codes]
     elif len(weight) / _MANY_ROWS_A_FUNCTION > len(whitener) > _MANY_ROWS_A_FUNCTION:
         sketch = whitener.T @ Rng(0, weight.device).normal(len(whitener), _MANY_ROWS_A_FUNCTION)

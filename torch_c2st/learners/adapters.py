@@ -50,10 +50,6 @@ class Estimator(MemberwiseLearner):
     def predicts_classes(self) -> bool:
         return hasattr(self.model, "predict_proba") and self.regressor is None
 
-    def fitted_as(self, model: Any) -> Fits:
-        """What is fitted in the model's place."""
-        return model
-
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         numeric = problem.task == "regression"
         model = self.regressor if numeric and self.regressor is not None else self.model
@@ -62,7 +58,7 @@ class Estimator(MemberwiseLearner):
             f"{type(model).__name__} is a classifier, but this method also regresses numbers. "
             "Pass a regressor, or Estimator(classifier, regressor).",
         )
-        model, x = self.fitted_as(model), problem.x.dense()
+        x = problem.x.dense()
         known, wanted = x[train].cpu().numpy(), x[predict].cpu().numpy()
         weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
         target = problem.target[train].cpu().numpy()
@@ -120,11 +116,7 @@ class KnownRatio(Learner):
     """f1/f2 as a function of X in the caller's units. Nothing is fitted here."""
 
     function: Callable[[Any], Any]
-    estimated: bool = False
-
-    @property
-    def exact(self) -> bool:
-        return not self.estimated
+    exact: bool = True
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
         require(
@@ -154,7 +146,7 @@ def as_learner(given: Any, default: Learner) -> Learner:
     if isinstance(given, Learner):
         return given
     if hasattr(given, "schema") and isinstance(given, nn.Module):
-        return KnownRatio(given, estimated=True)  # What `fit_ratio` returned.
+        return KnownRatio(given, exact=False)  # What `fit_ratio` returned.
     if is_randomised(given):
         return KnownRatio(lambda x: np.ones(len(x)))
     # To import the modules would load Lightning, and whoever holds one has done so already.

@@ -62,11 +62,8 @@ class Learner(ABC):
 
     # Whether it was trained beforehand, on other rows.
     frozen: ClassVar[bool] = False
-
-    @property
-    def exact(self) -> bool:
-        """Whether it is the true density ratio, and no estimate."""
-        return False
+    # Whether it is the true density ratio, and no estimate.
+    exact = False
 
     @property
     def predicts_classes(self) -> bool:

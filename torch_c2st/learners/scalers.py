@@ -10,7 +10,7 @@ from torch_c2st.functional.transforms import (
     principal_components,
     sorted_columns,
 )
-from torch_c2st.runtime import Rng, chunks
+from torch_c2st.runtime import CHUNK_ROWS, Rng
 
 # A rank is then right to a thousandth, which is as fine as any term cuts a column.
 _KNOTS = 1025
@@ -49,22 +49,19 @@ class Ranker(Stored):
         return cls(kept, (below + upto) / (2 * count))
 
     def forward(self, values: Tensor) -> Tensor:
-        values = values.T.contiguous()
-        width = max(1, _CACHED_VALUES // max(1, values.shape[1])) if values.is_cpu else len(values)
-        parts = [self._of(values[some], some) for some in chunks(len(values), max(1, width))]
-        if not parts:
-            return values.T
-        return (torch.cat(parts) if len(parts) > 1 else parts[0]).T
+        width = max(1, _CACHED_VALUES // max(1, len(values)) if values.is_cpu else values.shape[1])
+        parts = (each.split(width) for each in (values.T.contiguous(), self.knots, self.ranks))
+        return torch.cat(list(map(_interpolated, *parts))).T
 
-    def _of(self, values: Tensor, columns: slice) -> Tensor:
-        knots, ranks = self.knots[columns], self.ranks[columns]
-        below = _last_below(knots[:, :-1], values)
-        gaps = knots.diff(dim=1).clamp_(min=1e-30).gather(1, below)
-        share = (values - knots.gather(1, below)).div_(gaps).clamp_(0, 1)
-        rank = ranks.gather(1, below).lerp_(ranks[:, 1:].gather(1, below), share)
-        # Without this, a column that was constant would keep its rank wherever it went.
-        rank.masked_fill_(values < knots[:, :1] - _ROUNDING, 0)
-        return rank.masked_fill_(values > knots[:, -1:] + _ROUNDING, 1)
+
+def _interpolated(values: Tensor, knots: Tensor, ranks: Tensor) -> Tensor:
+    below = _last_below(knots[:, :-1], values)
+    gaps = knots.diff(dim=1).clamp_(min=1e-30).gather(1, below)
+    share = (values - knots.gather(1, below)).div_(gaps).clamp_(0, 1)
+    rank = ranks.gather(1, below).lerp_(ranks[:, 1:].gather(1, below), share)
+    # Without this, a column that was constant would keep its rank wherever it went.
+    rank.masked_fill_(values < knots[:, :1] - _ROUNDING, 0)
+    return rank.masked_fill_(values > knots[:, -1:] + _ROUNDING, 1)
 
 
 def _last_below(knots: Tensor, values: Tensor) -> Tensor:
@@ -119,7 +116,5 @@ class Rotation(Stored):
         count = len(self.mean)
         if not count:
             return values
-        runs = (values[rows] for rows in chunks(len(values)))
-        return torch.cat(
-            [torch.cat([(v[:, :count] - self.mean) @ self.rotation, v[:, count:]], 1) for v in runs]
-        )
+        runs = [(run - self.mean) @ self.rotation for run in values[:, :count].split(CHUNK_ROWS)]
+        return torch.cat([torch.cat(runs), values[:, count:]], 1)

@@ -4,26 +4,31 @@ On a few hundred rows, scikit-learn's own forest spends more time in checking an
 than in growing it. So forests are grown here from its trees, and the input is checked once.
 """
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from torch_c2st.errors import import_extra, require_count
-from torch_c2st.learners.adapters import Estimator, Fits
+from torch_c2st.learners.adapters import Estimator
 
-# The options that a regression tree takes as a forest does.
-_TREE_OPTIONS = frozenset({"max_depth", "max_features", "min_samples_split", "min_samples_leaf"})
+# The number of trees, and the options that a regression tree takes as a forest does.
+_PLAIN_OPTIONS = {
+    "n_estimators",
+    "max_depth",
+    "max_features",
+    "min_samples_split",
+    "min_samples_leaf",
+}
 
 
-@dataclass
 class RegressionForest:
     """The mean of trees, each grown on a bootstrap sample. Weights count in splits and leaves."""
 
-    n_estimators: int
-    options: dict[str, Any]
     random_state: int | None = None
-    _trees: list[Any] = field(default_factory=list, init=False, repr=False)
+
+    def __init__(self, n_estimators: int, **options: Any) -> None:
+        require_count("n_estimators", n_estimators, 1)
+        self.n_estimators, self.options = n_estimators, options
 
     def fit(self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> Any:
         sklearn, trees = import_extra("sklearn", "trees"), import_extra("sklearn.tree", "trees")
@@ -39,9 +44,6 @@ class RegressionForest:
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return self._mean(x)[:, 0]
-
-    def _mean(self, x: np.ndarray) -> np.ndarray:
         x = np.ascontiguousarray(x, np.float32)
         total = sum(tree.predict(x).reshape(len(x), -1) for tree in self._trees)
         return np.asarray(total) / len(self._trees)
@@ -55,21 +57,8 @@ class ClassificationForest(RegressionForest):
         return super().fit(x, hot[:, 1] if hot.shape[1] == 2 else hot, sample_weight)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        probabilities = self._mean(x)
-        return (
-            np.c_[1 - probabilities, probabilities]
-            if probabilities.shape[1] == 1
-            else probabilities
-        )
-
-
-class Forests(Estimator):
-    """scikit-learn's forests, grown without their checks of each tree."""
-
-    def fitted_as(self, model: Any) -> Fits:
-        require_count("n_estimators", model.n_estimators, 1)
-        forest = ClassificationForest if hasattr(model, "predict_proba") else RegressionForest
-        return forest(model.n_estimators, {name: getattr(model, name) for name in _TREE_OPTIONS})
+        shares = self.predict(x)
+        return np.c_[1 - shares, shares] if shares.shape[1] == 1 else shares
 
 
 def random_forest(**options: Any) -> Estimator:
@@ -82,8 +71,9 @@ def random_forest(**options: Any) -> Estimator:
     """
     ensemble = import_extra("sklearn.ensemble", "trees")
     options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_split": 6, **options}
-    kind = Forests if set(options) <= {"n_estimators", *_TREE_OPTIONS} else Estimator
-    return kind(
+    if set(options) <= _PLAIN_OPTIONS:
+        return Estimator(ClassificationForest(**options), RegressionForest(**options))
+    return Estimator(
         ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options)
     )
 

@@ -50,8 +50,7 @@ from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
 from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Guesses, Learner
-from torch_c2st.learners.fitting import estimate_ratio
-from torch_c2st.learners.outcome import fit_outcome
+from torch_c2st.learners.fitting import estimate_ratio, fit_outcome
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 

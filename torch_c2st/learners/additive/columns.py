@@ -5,7 +5,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -169,11 +168,6 @@ class Columns:
     @property
     def names(self) -> list[str | None]:
         return self.coordinates.names
-
-    @cached_property
-    def are_alike(self) -> bool:
-        """Whether the columns have like weights and shapes, as an embedding's do."""
-        return not (self.share.max() > 2 * self.share.median() or is_table(self.linear))
 
     @property
     def comparable(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_c2st.formats import Stored
 from torch_c2st.functional.absorbing import Layout, Matrix, WithLevels
+from torch_c2st.functional.ridge import times
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.terms import Levels, Term
 from torch_c2st.learners.base import MAX_LOGIT
@@ -60,15 +61,6 @@ class Basis(Stored):
         others, factor, layout = found
         return WithLevels(others(columns), factor.codes(columns), layout)
 
-    def blocks(self, columns: Columns) -> list[Tensor]:
-        """Each term's (functions in use, rows)."""
-        return [
-            term.at(columns)[: len(places)]
-            if places[-1] == len(places) - 1
-            else term.at(columns)[places]
-            for term, places in zip(self.terms, self.active, strict=True)
-        ]
-
     def forward(self, columns: Columns, room: Tensor | None = None) -> Tensor:
         """The (rows, functions) design matrix. A loop passes `room`, as fresh memory is slow."""
         size = self.width * len(columns)
@@ -76,8 +68,10 @@ class Basis(Stored):
         design = room.view(self.width, -1)
         places = design.split(list(map(len, self.active)))
         for rows in chunks(len(columns), RUN_ROWS):
-            for place, block in zip(places, self.blocks(columns[rows]), strict=True):
-                place[:, rows] = block
+            run = columns[rows]
+            for place, term, active in zip(places, self.terms, self.active, strict=True):
+                leading = active[-1] == len(active) - 1
+                place[:, rows] = term.at(run)[slice(len(active)) if leading else active]
         return design.T
 
 
@@ -90,17 +84,10 @@ class Regression(Stored):
 
     def forward(self, columns: Columns) -> Tensor:
         """The (rows, outputs) linear predictor."""
-        basis, beta = self.basis, self.beta
-        predictor = beta.new_zeros((beta.shape[1], len(columns)))
-        if found := basis.without_largest_factor():
-            basis, factor, layout = found
-            beta, of_levels = layout.split(beta)
-            predictor += of_levels[factor.codes(columns)].T
-        betas = beta.split(list(map(len, basis.active)))
+        predictor = self.beta.new_empty((len(columns), self.beta.shape[1]))
         for rows in chunks(len(columns), RUN_ROWS):
-            for beta, block in zip(betas, basis.blocks(columns[rows]), strict=True):
-                predictor[:, rows] += beta.T @ block
-        return bounded(predictor.T.contiguous(), self.link)
+            predictor[rows] = times(self.basis.absorbing(columns[rows]), self.beta)
+        return bounded(predictor, self.link)
 
 
 def bounded(predictor: Tensor, link: str) -> Tensor:

@@ -11,18 +11,10 @@ from functools import partial
 from torch import Tensor
 
 from torch_c2st.functional.transforms import sorted_columns
-from torch_c2st.learners.additive import screening, steps, terms
-from torch_c2st.learners.additive.columns import NARROW, Columns
-from torch_c2st.learners.additive.growing import GrowingModel, SplineFit
-from torch_c2st.learners.additive.terms import (
-    Box,
-    Curve,
-    Index,
-    Position,
-    Term,
-    curve_size,
-    ranks_with_index,
-)
+from torch_c2st.learners.additive import screening, terms
+from torch_c2st.learners.additive.columns import NARROW, Columns, is_table
+from torch_c2st.learners.additive.growing import GrowingModel
+from torch_c2st.learners.additive.terms import Box, Curve, Index, Position, Term, curve_size
 from torch_c2st.learners.base import Learner, Problem
 from torch_c2st.learners.scalers import Ranker
 from torch_c2st.progress import track
@@ -59,16 +51,8 @@ class Splines(Learner):
     robust: bool = False
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
-        return (
-            self.grow(problem, Columns.of(problem.x, rng), rng).finish(leave_one_out=False).held_out
-        )
-
-    def fit(
-        self, problem: Problem, columns: Columns, rng: Rng, *, additive: bool = False
-    ) -> SplineFit:
-        """Hold out single rows, or the split's folds where rows are clustered or weighted."""
-        alone = problem.clusters is None and problem.weight is None
-        return self.grow(problem, columns, rng, additive=additive).finish(leave_one_out=alone)
+        model = self.grow(problem, Columns.of(problem.x, rng), rng)
+        return model.finish(leave_one_out=False).held_out
 
     def grow(
         self,
@@ -108,13 +92,13 @@ def _radius(model: GrowingModel) -> list[Term]:
 
 
 def _is_embedding(model: GrowingModel) -> bool:
-    """Whether X is many columns of like weight, none of which has a curve of its own.
+    """Whether X is many columns of like weight and shape, none of which has a curve of its own.
 
     Additive terms do not suit such columns (Schulte, Rugamer and Nagler, 2025), and the search for
     them would nearly double a test's time.
     """
-    columns = model.columns
-    if columns.width <= NARROW or not columns.are_alike:
+    columns, share = model.columns, model.columns.share
+    if columns.width <= NARROW or share.max() > 2 * share.median() or is_table(columns.linear):
         return False
     surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _CURVE_BINS)
     middle, upper, most = surprise.quantile(surprise.new_tensor([0.5, 0.84, 1])).tolist()
@@ -155,15 +139,15 @@ def _distinct(model: GrowingModel, chosen: list[int]) -> list[int]:
 def _boxes(
     model: GrowingModel, chosen: list[int], index: Index | None, corners: list[Box], rng: Rng
 ) -> list[Term]:
-    rank = ranks_with_index(model.seen, chosen, index)
-    found = corners + steps.grow_boxes(model.residuals(), rank)
+    rank = terms.ranks_with_index(model.seen, chosen, index)
+    found = corners + screening.grow_boxes(model.residuals(), rank)
     return [terms.Boxes.of(chosen, index, found, rng)] if found else []
 
 
 def _main_effects(model: GrowingModel, rng: Rng) -> list[Term]:
     chosen = _curved(model)
     new: list[Term] = [
-        Curve.of(Position.of(j), min(curve_size(model.count), count - 1))
+        Curve.of(Position(f"column {j}", [0], j), min(curve_size(model.count), count - 1))
         for j, count in zip(chosen, _distinct(model, chosen), strict=True)
         if count > 2
     ]
@@ -179,7 +163,7 @@ def _cliff(model: GrowingModel, chosen: list[int], rng: Rng) -> list[Term]:
         return []
     values = model.seen.linear[:, chosen]
     slopes = narrow(model.by_term(model.beta, 0)[1], values)[chosen, 0]
-    plane = steps.find_plane(model.residuals(), values, slopes)
+    plane = screening.find_plane(model.residuals(), values, slopes)
     if plane is None:
         return []
     return [terms.Cliff(f"cliff {rng.seed()}", [0] + [1] * len(plane), chosen, plane)]
@@ -215,7 +199,9 @@ def _interactions(model: GrowingModel, rng: Rng, *, indexed: bool) -> list[Term]
     side = max(3, curve_size(model.count) // 3 + 1)
     new: list[Term] = [terms.Surface.of(columns, [chosen[a], chosen[b]], side) for a, b in pairs]
     corners = [
-        box for pair in pairs[:_MOST_CORNERS] for box in steps.find_corner(residuals, rank, *pair)
+        box
+        for pair in pairs[:_MOST_CORNERS]
+        for box in screening.find_corner(residuals, rank, *pair)
     ]
     importance = model.importance().sqrt()
     share = importance / importance.sum().clamp(min=1e-12) + _EVEN_SHARE * columns.share

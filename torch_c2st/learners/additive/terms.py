@@ -158,10 +158,6 @@ class Position(Term):
 
     column: int
 
-    @classmethod
-    def of(cls, column: int) -> "Position":
-        return cls(f"column {column}", [0], column)
-
     def forward(self, columns: Columns) -> Tensor:
         return columns.position(self.column)[None]
 

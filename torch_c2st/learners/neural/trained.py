@@ -12,7 +12,7 @@ from torch_c2st.data.features import Features, one_hot
 from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import MAX_LOGIT, Guesses, Learner, Problem
-from torch_c2st.learners.outcome import of_numbered_classes
+from torch_c2st.learners.fitting import of_numbered_classes
 from torch_c2st.modules import ClassPredictor, DensityRatio, WeightedClassifier
 from torch_c2st.modules.base import Fitted
 from torch_c2st.runtime import Rng, chunks
