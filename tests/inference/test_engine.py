@@ -19,10 +19,9 @@ from torch_c2st.inference.adjustment import adjust, group_errors
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.residualise import Design, Residualiser
 from torch_c2st.inference.sums import Scorer
-from torch_c2st.learners.additive import regression, terms
+from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
-from torch_c2st.learners.additive.regression import Basis
-from torch_c2st.learners.additive.terms import Lines
+from torch_c2st.learners.additive.terms import Basis, Lines
 from torch_c2st.learners.scalers import Ranker
 from torch_c2st.methods.doubly_robust import PartitionScorer
 from torch_c2st.runtime import Rng
@@ -174,7 +173,7 @@ def test_absorbing_a_factor_changes_no_answer(monkeypatch, clustered):
         return result.statistic, result.diagnostics["adjustment_df"]
 
     absorbed = found()
-    monkeypatch.setattr(regression, "_ABSORBED", 10**6)
+    monkeypatch.setattr(terms, "_ABSORBED", 10**6)
     assert absorbed == pytest.approx(found(), rel=2e-3)
 
 

@@ -118,9 +118,9 @@ def test_ulsif_solves_its_equations():
     bumps1, bumps2 = np.random.default_rng(0).random((2, 30, 5))
     expected = np.linalg.solve(
         sum(np.outer(k, k) for k in bumps2) / 30 + 0.01 * np.eye(5), bumps1.mean(0)
-    )
+    ).clip(0)
     found = ulsif_coefficients(*map(torch.tensor, (bumps1, bumps2, np.array([0.01]))))
-    assert found[:, 0].numpy() == pytest.approx(expected.clip(0))
+    assert found[:, 0].numpy() == pytest.approx(expected / (bumps2 @ expected).mean())
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_c2st.checks.leaks import row_fingerprints
 from torch_c2st.data.pairing import Paired
-from torch_c2st.data.splits import sum_by
+from torch_c2st.data.splits import group_counts, sum_by
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.persistence import plain_columns
 
@@ -31,7 +31,7 @@ def copied_answers(paired: Paired) -> str | None:
     y, unit, second = paired.sample.y, paired.unit, paired.sample.second
     fingerprints = row_fingerprints(unit[:, None], y.numeric, y.codes)
     distinct, answer = fingerprints.unique(return_inverse=True)
-    counts = sum_by(torch.stack([~second, second], 1).long(), answer, len(distinct))
+    counts = group_counts(answer, second).T.long()
     owner = unit.new_zeros(len(distinct)).scatter_(0, answer, unit)
     sizes, kinds = (sum_by(each, owner) for each in (counts, (counts > 0).long()))
     lone, odd = (sum_by(each.long(), owner) for each in (counts == 1, counts % 2 == 1))

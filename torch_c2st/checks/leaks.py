@@ -5,13 +5,13 @@ from torch import Tensor
 
 from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import sum_by
+from torch_c2st.data.splits import group_counts
 from torch_c2st.errors import listing
 from torch_c2st.functional.transforms import ranks, unit_scale
 from torch_c2st.runtime import chunks, marked_places
 
 # A column gives the group away if at most this share of rows has a value that both groups reach.
-GIVEAWAY_SHARE = 0.02
+_GIVEAWAY_SHARE = 0.02
 # Of so many distinct inputs, this share could not be equally common in both groups by chance.
 _FEWEST_INPUTS, _IN_STEP = 20, 0.9
 # Among many sparse columns, such as pixels, some pair agrees by chance on fewer rows than this.
@@ -21,7 +21,7 @@ _FEWEST_UNUSUAL = 5
 _MOST_TABULATED, _CELLS_A_ROW = 12, 2
 
 
-def range_shares(values: Tensor, second: Tensor) -> Tensor:
+def _range_shares(values: Tensor, second: Tensor) -> Tensor:
     """For each column, the share of rows whose value the other group also reaches."""
     sides = ~second[:, None], second[:, None]
     low = torch.maximum(*(values.where(side, torch.inf).amin(0) for side in sides))
@@ -30,8 +30,8 @@ def range_shares(values: Tensor, second: Tensor) -> Tensor:
     return torch.maximum(*((inside & side).sum(0) / side.sum() for side in sides))
 
 
-def level_share(codes: Tensor, second: Tensor) -> float:
-    counts = sum_by(torch.stack([~second, second], 1).float(), codes)
+def _level_share(codes: Tensor, second: Tensor) -> float:
+    counts = group_counts(codes, second).T
     # Labels that hardly repeat cannot be learned, so they give nothing away.
     if len(counts) >= len(codes) / 3:
         return 1.0
@@ -41,10 +41,10 @@ def level_share(codes: Tensor, second: Tensor) -> float:
 def find_giveaways(sample: Sample) -> Findings:
     """The faults that can leave nothing to test."""
     findings, x, second = Findings(), sample.x, sample.second
-    shares = dict(zip(x.numeric_names, range_shares(x.numeric, second).tolist(), strict=True))
+    shares = dict(zip(x.numeric_names, _range_shares(x.numeric, second).tolist(), strict=True))
     for name, codes in zip(x.category_names, x.codes.T, strict=True):
-        shares[name] = level_share(codes, second)
-    if giveaways := [name for name, share in shares.items() if share <= GIVEAWAY_SHARE]:
+        shares[name] = _level_share(codes, second)
+    if giveaways := [name for name, share in shares.items() if share <= _GIVEAWAY_SHARE]:
         one = len(giveaways) == 1
         message = (
             f"{'Column' if one else 'Each of'} {listing(giveaways)} gives the group away, as a "
@@ -68,12 +68,16 @@ def find_leaks(sample: Sample) -> Findings:
         )
     x, y = sample.x, sample.y
     rows = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
-    if sample.dependence.counted:
-        doubt = _counted_copies(sample, *rows)
-    else:
+    if not sample.dependence.counted:
         doubt = _table_of_counts(sample) or _same_inputs(sample, rows) or _repeats(sample, *rows)
-    if doubt:
-        findings.warnings.append(doubt)
+        if doubt:
+            findings.warnings.append(doubt)
+    elif _repeat_within_groups(sample, *rows):
+        findings.warnings.append(
+            "The counts do not look like those of independent rows: rows are counted many times, "
+            "yet hardly any comes in both groups. If they say how much each row stands for, the "
+            "p-value is too small. Pass them as weights=, or --weight."
+        )
     return findings
 
 
@@ -116,11 +120,9 @@ def row_fingerprints(*matrices: Tensor) -> Tensor:
     return total
 
 
-def _counts(second: Tensor, *matrices: Tensor) -> tuple[Tensor, Tensor]:
+def _counts(second: Tensor, *matrices: Tensor) -> Tensor:
     """How often each distinct row occurs in each group."""
-    distinct, codes = row_fingerprints(*matrices).unique(return_inverse=True)
-    one, two = sum_by(torch.stack([~second, second], 1).float(), codes, len(distinct)).T
-    return one, two
+    return group_counts(row_fingerprints(*matrices).unique(return_inverse=True)[1], second)
 
 
 def _favour_crossing(one: Tensor, two: Tensor) -> bool:
@@ -146,7 +148,7 @@ def _table_of_counts(sample: Sample) -> str | None:
         )
         if responses < 2 or inputs * responses > _CELLS_A_ROW * min(sample.sizes):
             continue
-        if torch.cat(_counts(sample.second, *others, y.numeric, y.codes)).max() == 1:
+        if _counts(sample.second, *others, y.numeric, y.codes).max() == 1:
             subject = "The rows look" if j is None else f"Column {x.numeric_names[j]!r} looks"
             return (
                 f"{subject} like counts: each combination of X and Y comes only once in a group. "
@@ -156,7 +158,7 @@ def _table_of_counts(sample: Sample) -> str | None:
     return None
 
 
-def _same_inputs(sample: Sample, rows: tuple[Tensor, Tensor]) -> str | None:
+def _same_inputs(sample: Sample, rows: Tensor) -> str | None:
     """Most of X is shared, either row by row or in counts that match too well for chance.
 
     `rows` are the `_counts` of X and Y together.
@@ -166,7 +168,7 @@ def _same_inputs(sample: Sample, rows: tuple[Tensor, Tensor]) -> str | None:
     if int(both.sum()) < _FEWEST_INPUTS or min(one[both].sum(), two[both].sum()) < smaller / 2:
         return None
     in_step = (one * sample.sizes[1] == two * sample.sizes[0]).float().mean() > _IN_STEP
-    copied = torch.minimum(*rows).sum() == torch.minimum(one, two).sum()
+    copied = rows.amin(0).sum() == torch.minimum(one, two).sum()
     if copied or not (in_step or _favour_crossing(one, two)):
         return None
     return (
@@ -199,13 +201,3 @@ def _repeat_within_groups(sample: Sample, one: Tensor, two: Tensor) -> bool:
     if sample.blocks is not None or len(one) >= 0.8 * len(sample):
         return False
     return int(torch.minimum(one, two).sum()) < 0.01 * len(one)
-
-
-def _counted_copies(sample: Sample, one: Tensor, two: Tensor) -> str | None:
-    if not _repeat_within_groups(sample, one, two):
-        return None
-    return (
-        "The counts do not look like those of independent rows: rows are counted many times, yet "
-        "hardly any comes in both groups. If they say how much each row stands for, the p-value "
-        "is too small. Pass them as weights=, or --weight."
-    )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.data.splits import cross_split, group_counts, sum_by
 from torch_c2st.findings import ColumnMove
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.functional.transforms import (
@@ -58,19 +58,16 @@ def rough_logit(sample: Sample, rng: Rng) -> Tensor:
     return (basis @ betas[:, 0].T).gather(1, split.owner[:, None])[:, 0]
 
 
-def _auc(sample: Sample, logit: Tensor) -> float:
-    n1, n2 = sample.sizes
-    mean_rank = float((ranks(logit[:, None])[:, 0] * sample.second).sum()) / n2
-    return (mean_rank * len(sample) - n2 / 2) / n1
-
-
 def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
     even = logit - sample.z.mean().logit()
     propensity, ratio = even.sigmoid(), reweighted(sample, even)
     in_first, in_second = sample.group_means(propensity)
     overlap = min(1.0, in_first + 1 - in_second)
-    auc = _auc(sample, logit)
-    balance = _balance(sample, even)
+    n1, n2 = sample.sizes
+    mean_rank = float((ranks(logit[:, None])[:, 0] * sample.second).sum()) / n2
+    auc = (mean_rank * len(sample) - n2 / 2) / n1
+    gaps, names = _gaps(sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]), sample.x.dense_names()
+    worst = gaps.abs().amax(0).argsort(descending=True, stable=True)[:_BALANCE_COLUMNS]
     # The rest are counts of one number a row, so they come to the host together.
     propensity, ratio, z = torch.stack([propensity, ratio, sample.z]).cpu()
     second = z > 0
@@ -81,15 +78,18 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
             "rows_outside_overlap": int(((propensity - 0.5).abs() > 0.5 - _OUTSIDE).sum()),
             "effective_sample_size": float(1 / ratio.square().sum()),
             "group_auc": auc,
-            "imbalance_before": max(abs(row["before"]) for row in balance),
-            "imbalance_after": max(abs(row["after"]) for row in balance),
+            "imbalance_before": float(gaps[0].abs().max()),
+            "imbalance_after": float(gaps[1].abs().max()),
         },
         details={
             "overlap": [
                 propensity[side].histc(_PROPENSITY_BINS, 0, 1).long().tolist()
                 for side in (~second, second)
             ],
-            "balance": balance[:_BALANCE_COLUMNS],
+            "balance": [
+                {"column": names[j], "before": float(gaps[0, j]), "after": float(gaps[1, j])}
+                for j in worst.tolist()
+            ],
         },
     )
     if auc > 0.995 and crossed <= max(2, len(sample) // 1000):
@@ -110,21 +110,11 @@ def reweighted(sample: Sample, logit: Tensor) -> Tensor:
     return sample.dependence.shares((-logit).masked_fill(~sample.second, -1e9).softmax(0))
 
 
-def _balance(sample: Sample, even: Tensor) -> list[ColumnMove]:
+def _gaps(sample: Sample, logit: Tensor) -> Tensor:
     """Each column's gap in means, in standard deviations, before and after weighting group 2."""
-    part, even = sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]
-    x, second = part.x.dense(), part.second
-    weights = torch.stack([part.dependence.shares(second), reweighted(part, even)])
-    _, spread = mean_and_spread(x)
-    before, after = ((weights - part.dependence.shares(~second)) @ x / spread).cpu()
-    worst = torch.maximum(before.abs(), after.abs()).argsort(descending=True, stable=True)
-    extremes = [int(gaps.abs().argmax()) for gaps in (before, after)]
-    order = list(dict.fromkeys(worst[:_BALANCE_COLUMNS].tolist() + extremes))
-    names = part.x.dense_names()
-    return [
-        {"column": names[j], "before": b, "after": a}
-        for j, b, a in zip(order, before[order].tolist(), after[order].tolist(), strict=True)
-    ]
+    x, (first, second) = sample.x.dense(), _group_shares(sample)
+    weights = torch.stack([second, reweighted(sample, logit)])
+    return ((weights - first) @ x / mean_and_spread(x)[1]).cpu()
 
 
 def outside_rows(sample: Sample, logit: Tensor, rarer: float = RARER) -> Tensor:
@@ -136,7 +126,7 @@ def outside_rows(sample: Sample, logit: Tensor, rarer: float = RARER) -> Tensor:
         margin = _MARGIN * (high - low)
         outside |= ((x.numeric < low - margin) | (x.numeric > high + margin)).any(1)
     for codes in x.codes.T:
-        one, two = sum_by(torch.stack([~second, second], 1).float(), codes).T
+        one, two = group_counts(codes, second)
         outside |= ((one == 0) & (two >= _ROWS_OF_A_NEW_LEVEL * max(1, n2 / n1)))[codes]
     return outside & second
 

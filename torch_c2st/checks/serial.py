@@ -28,8 +28,6 @@ _FEWEST_ROWS, MOST_ROWS = 60, 8000
 
 
 def notice_in_x(sample: Sample) -> Findings:
-    if sample.blocks is not None:
-        return Findings()
     # X may be sorted by a Y that is not shown here, and a long lag would notice that.
     rises = {
         name: _rise(plain_columns(sample.x[rows]), long=False)
@@ -52,8 +50,6 @@ def shift_outlasts_dependence(sample: Sample) -> bool:
 
 def notice_in_y(sample: Sample, residuals: Tensor | None) -> Findings:
     """`residuals` are those of the method's own model of Y, if it has one."""
-    if sample.blocks is not None:
-        return Findings()
     rises = {}
     for name, rows in _orders(sample).items():
         keys = torch.cat([sample.y.numeric[rows, :SERIAL_COLUMNS], sample.y.codes[rows]], 1)
@@ -75,7 +71,7 @@ def _sorted_classes(codes: Tensor) -> bool:
 
 def _orders(sample: Sample) -> dict[str, Tensor]:
     """The first rows of each group, in the order given and by each column of dates."""
-    if len(sample) < _FEWEST_ROWS or sample.dependence.counted:
+    if len(sample) < _FEWEST_ROWS or sample.blocks is not None or sample.dependence.counted:
         return {}
     x = sample.x
     keys = {"in the order given": sample.origin}

@@ -65,3 +65,8 @@ def sum_by(values: Tensor, codes: Tensor, count: int | None = None) -> Tensor:
     """Add up the rows of `values` that share a code."""
     count = int(codes.max()) + 1 if count is None else count
     return values.new_zeros((count, *values.shape[1:])).index_add_(0, codes, values)
+
+
+def group_counts(codes: Tensor, second: Tensor) -> Tensor:
+    """(2, codes): how many rows of each group have each code."""
+    return sum_by(torch.stack([~second, second], 1).float(), codes).T

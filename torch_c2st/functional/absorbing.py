@@ -49,11 +49,6 @@ class WithLevels:
         totals = values.new_zeros((self.layout.count, *values.shape[1:]))
         return totals.index_add_(0, self.codes, values)
 
-    def whole(self) -> Tensor:
-        """With the indicators written out."""
-        levels = torch.arange(self.layout.count, device=self.codes.device)[:, None] == self.codes
-        return self.layout.join(self.dense.T, levels.to(self.dense)).T
-
 
 # Either is laid out with rows last, which the three functions below preserve.
 Matrix = Tensor | WithLevels

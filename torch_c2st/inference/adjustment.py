@@ -30,7 +30,7 @@ from torch_c2st.inference.responses import (
 from torch_c2st.inference.sums import Scorer
 from torch_c2st.inference.wide import Wide, surprise_features, wide_features
 from torch_c2st.learners.additive.columns import Columns, Coordinates, design_effect
-from torch_c2st.learners.additive.regression import Regression
+from torch_c2st.learners.additive.terms import Regression
 from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import Ranker, Scaling

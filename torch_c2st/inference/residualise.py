@@ -22,8 +22,7 @@ from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection, Ties
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
-from torch_c2st.learners.additive.regression import Basis
-from torch_c2st.learners.additive.terms import Term
+from torch_c2st.learners.additive.terms import Basis, Term
 from torch_c2st.progress import track
 from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, narrow, widen
 

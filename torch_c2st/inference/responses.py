@@ -18,7 +18,7 @@ from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.probe import Probe, blended
-from torch_c2st.learners.additive.regression import Regression
+from torch_c2st.learners.additive.terms import Regression
 from torch_c2st.learners.base import Guesses
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling

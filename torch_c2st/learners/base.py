@@ -39,9 +39,6 @@ class Problem:
     def weights(self) -> Tensor:
         return torch.ones_like(self.target[:, 0]) if self.weight is None else self.weight
 
-    def target_scale(self) -> Tensor:
-        return self.target[self.split.train.any(0)].std(0).clamp(min=1e-12)
-
     def prior_logit(self, rows: Tensor) -> Tensor:
         """The log-odds of class 1 among the marked rows, kept finite if a class is absent."""
         weight = self.weights * rows

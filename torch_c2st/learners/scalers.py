@@ -116,5 +116,7 @@ class Rotation(Stored):
         count = len(self.mean)
         if not count:
             return values
-        runs = [(run - self.mean) @ self.rotation for run in values[:, :count].split(CHUNK_ROWS)]
-        return torch.cat([torch.cat(runs), values[:, count:]], 1)
+        runs = values.split(CHUNK_ROWS)
+        return torch.cat(
+            [torch.cat([(v[:, :count] - self.mean) @ self.rotation, v[:, count:]], 1) for v in runs]
+        )

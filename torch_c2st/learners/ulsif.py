@@ -15,10 +15,12 @@ _LEAST_RATIO = 1e-3
 
 
 def ulsif_coefficients(bumps1: Tensor, bumps2: Tensor, penalties: Tensor) -> Tensor:
-    """theta = max(0, (H + lambda I)^-1 h), one column for each penalty."""
+    """theta = max(0, (H + lambda I)^-1 h), one column for each penalty, then rescaled."""
     values, vectors = torch.linalg.eigh(widen(bumps2.T @ bumps2) / len(bumps2))
     rotated = (vectors.T @ widen(bumps1.mean(0)))[:, None]
-    return narrow(vectors @ (rotated / (values[:, None] + widen(penalties))), bumps1).clamp(min=0)
+    theta = narrow(vectors @ (rotated / (values[:, None] + widen(penalties))), bumps1).clamp(min=0)
+    # Zeroing negative coefficients inflates the ratio, whose mean in group 2 must be 1.
+    return theta / (bumps2 @ theta).mean(0).clamp(min=1e-12)
 
 
 @dataclass(frozen=True)
@@ -49,36 +51,26 @@ class ULSIF(MemberwiseLearner):
 
     def fit_member(self, problem: Problem, train: Tensor, predict: Tensor, rng: Rng) -> Tensor:
         require(problem.task == "ratio", "ULSIF only estimates density ratios. Pass it as ratio=.")
-        x, second = problem.x.dense(), problem.target[:, 0] > 0
-        anchors = x[train & ~second][: self.centres]
-        distances = square_distances(x, anchors) / median_bandwidth(x[train]) ** 2
-        penalties = x.new_tensor(self.penalties)
-        first, other = distances[train & ~second], distances[train & second]
-        losses = torch.stack(
-            [_held_out_loss(first, other, width, penalties) for width in self.widths]
-        )
-        row, column = divmod(int(losses.argmin()), len(penalties))
-        bumps1, bumps2, wanted = (
-            _bumps(d, self.widths[row]) for d in (first, other, distances[predict])
-        )
-        theta = ulsif_coefficients(bumps1, bumps2, penalties[column : column + 1])
-        # Zeroing negative coefficients inflates the ratio, whose mean in group 2 must be 1.
-        ratio = wanted @ theta / (bumps2 @ theta).mean().clamp(min=1e-12)
-        return problem.prior_logit(train) - ratio.clamp(min=_LEAST_RATIO).log()
+        x, penalties = problem.x.dense(), problem.target.new_tensor(self.penalties)
+        first, second = (train & (problem.target[:, 0] == group) for group in (0, 1))
+        distances = square_distances(x, x[first][: self.centres]) / median_bandwidth(x[train]) ** 2
+        candidates = (_bumps(distances, width) for width in self.widths)
+        losses = [_held_out_loss(bumps[first], bumps[second], penalties) for bumps in candidates]
+        row, column = divmod(int(torch.stack(losses).argmin()), len(penalties))
+        bumps = _bumps(distances, self.widths[row])
+        theta = ulsif_coefficients(bumps[first], bumps[second], penalties[column : column + 1])
+        return problem.prior_logit(train) - (bumps[predict] @ theta).clamp(min=_LEAST_RATIO).log()
 
 
 def _bumps(distances: Tensor, width: float) -> Tensor:
     return (distances / (-2 * width**2)).exp()
 
 
-def _held_out_loss(first: Tensor, second: Tensor, width: float, penalties: Tensor) -> Tensor:
-    bumps = _bumps(first, width), _bumps(second, width)
-    folds = [torch.arange(len(each), device=each.device) % _TUNING_FOLDS for each in bumps]
+def _held_out_loss(bumps1: Tensor, bumps2: Tensor, penalties: Tensor) -> Tensor:
+    fold1, fold2 = (torch.arange(len(b), device=b.device) % _TUNING_FOLDS for b in (bumps1, bumps2))
     total = torch.zeros_like(penalties)
     for k in range(_TUNING_FOLDS):
-        kept = [each[fold != k] for each, fold in zip(bumps, folds, strict=True)]
-        theta = ulsif_coefficients(kept[0], kept[1], penalties)
-        theta = theta / (kept[1] @ theta).mean(0).clamp(min=1e-12)
-        ratio1, ratio2 = (each[fold == k] @ theta for each, fold in zip(bumps, folds, strict=True))
+        theta = ulsif_coefficients(bumps1[fold1 != k], bumps2[fold2 != k], penalties)
+        ratio1, ratio2 = bumps1[fold1 == k] @ theta, bumps2[fold2 == k] @ theta
         total += ratio2.square().mean(0) / 2 - ratio1.mean(0)
     return total.nan_to_num(torch.inf)

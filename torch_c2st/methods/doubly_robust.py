@@ -47,8 +47,8 @@ from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
 from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
-from torch_c2st.learners.additive.regression import Basis
 from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.additive.terms import Basis
 from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import estimate_ratio, fit_outcome
 from torch_c2st.methods.base import Method, Outcome

@@ -83,9 +83,6 @@ class WeightedClassifier(Fitted):
         x = self.as_input(x)
         return self.comparison.predict(self._read(x, self._probes_features)[1])
 
-    def row_loss(self, logit: Tensor, group: Tensor) -> Tensor:
-        return logistic_loss(logit, group)
-
     def backbone_output(self, batch: Batch) -> Tensor:
         y = self._as_labels(self.labels_of(batch))
         return precise(one_output(self.backbone(self.as_input(batch["x"]), y)))[:, None]
@@ -94,7 +91,7 @@ class WeightedClassifier(Fitted):
         return self._both(batch["x"], [self.labels_of(batch)])
 
     def output_loss(self, output: Tensor, batch: Batch) -> Tensor:
-        return (self._weights(batch) * self.row_loss(output[:, 0], batch["group"])).mean()
+        return (self._weights(batch) * logistic_loss(output[:, 0], batch["group"])).mean()
 
     def _as_labels(self, y: Any) -> Tensor:
         y = self.as_input(y, "y")

@@ -62,13 +62,12 @@ class DensityRatio(FittedOnX):
     def link(self, output: Tensor) -> Tensor:
         return -self.log_bound * torch.tanh(output / self.log_bound)
 
-    def row_loss(self, log_ratio: Tensor, group: Tensor, prior: Tensor | float = 0.0) -> Tensor:
-        """`prior` is the log-odds of group 2 among the rows, at their weights."""
+    def row_loss(self, log_ratio: Tensor, group: Tensor) -> Tensor:
         # The logistic loss is far steadier on few rows, so it always decides when to stop.
         if not (self.least_squares and self.training):
-            return logistic_loss(prior - log_ratio, group)
-        ratio, share = log_ratio.exp(), (prior + torch.zeros_like(log_ratio)).sigmoid()
-        return group / share * ratio.square() / 2 - (1 - group) / (1 - share) * ratio
+            return logistic_loss(-log_ratio, group)
+        ratio = log_ratio.exp()
+        return group * ratio.square() - 2 * (1 - group) * ratio
 
     def backbone_output(self, batch: Batch) -> Tensor:
         return one_output(super().backbone_output(batch))[:, None]
@@ -130,13 +129,7 @@ class Regressor(FittedOnX):
         self.register_buffer("scale", torch.ones(outputs, device="cpu"))
 
     def forward(self, x: Any) -> Tensor:
-        return self.link(self.output(x)).squeeze(1)
-
-    def link(self, output: Tensor) -> Tensor:
-        return self.centre + self.scale * output
-
-    def row_loss(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return ((prediction - target) / self.scale).square()
+        return (self.centre + self.scale * self.output(x)).squeeze(1)
 
     def output_loss(self, output: Tensor, batch: Batch) -> Tensor:
         target = flat(self.labels_of(batch))
@@ -145,7 +138,7 @@ class Regressor(FittedOnX):
             f"Y has {target.shape[1]} columns. Pass as many outputs=, and a backbone to match.",
         )
         # Centred before it is narrowed, so that a float64 target keeps its digits.
-        return self.row_loss(self.scale * output, (target - self.centre).to(output)).mean()
+        return (output - (target - self.centre).to(output) / self.scale).square().mean()
 
     def probe_target(self, batch: Batch) -> tuple[Tensor, Tensor]:
         target = (flat(self.labels_of(batch)) - self.centre) / self.scale
@@ -191,9 +184,6 @@ class ClassPredictor(FittedOnX):
     def forward(self, x: Any) -> Tensor:
         return self.output(x).softmax(1)
 
-    def row_loss(self, logits: Tensor, target: Tensor) -> Tensor:
-        return -(target * logits.log_softmax(-1)).sum(-1, keepdim=True)
-
     def backbone_output(self, batch: Batch) -> Tensor:
         logits = super().backbone_output(batch)
         if (logits.shape[1], self.classes) == (1, 2):
@@ -206,7 +196,7 @@ class ClassPredictor(FittedOnX):
         return logits
 
     def output_loss(self, output: Tensor, batch: Batch) -> Tensor:
-        return self.row_loss(output, self.probe_target(batch)[0].to(output)).mean()
+        return nn.functional.cross_entropy(output, self.probe_target(batch)[0].to(output))
 
     def probe_target(self, batch: Batch) -> tuple[Tensor, Tensor]:
         return as_indicators(self.labels_of(batch), self.classes), torch.ones_like(batch["weight"])

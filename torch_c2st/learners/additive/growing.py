@@ -22,9 +22,8 @@ from torch_c2st.functional.ridge import (
     working_response,
 )
 from torch_c2st.learners.additive.columns import Columns, design_effect
-from torch_c2st.learners.additive.regression import Basis, Regression, bounded
 from torch_c2st.learners.additive.screening import Residuals
-from torch_c2st.learners.additive.terms import Curve, Position, Term
+from torch_c2st.learners.additive.terms import Basis, Curve, Position, Regression, Term, bounded
 from torch_c2st.learners.base import Problem
 from torch_c2st.runtime import RUN_ROWS, narrow, widen
 
@@ -67,15 +66,6 @@ class SplineFit:
     penalties: list[Tensor]
     # Whether `held_out` has been replaced by another learner's predictions.
     learned_elsewhere: bool = False
-
-
-def _for_search(errors: Tensor, weight: Tensor, base_weight: Tensor) -> Residuals:
-    values = errors * weight[:, None]
-    if values.shape[1] > _SEARCH_OUTPUTS:
-        bucket = torch.arange(values.shape[1], device=values.device) % _SEARCH_OUTPUTS
-        values = sum_by(values.T, bucket, _SEARCH_OUTPUTS).T
-    noise = values.square().sum(0) / (weight * base_weight).sum()
-    return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
 
 
 def _square_norms(design: Matrix) -> Tensor:
@@ -131,7 +121,12 @@ class GrowingModel:
 
     def residuals(self) -> Residuals:
         target, weight = self.working()
-        return _for_search(target - self.prediction, weight, self.base_weight)
+        values = (target - self.prediction) * weight[:, None]
+        if values.shape[1] > _SEARCH_OUTPUTS:
+            bucket = torch.arange(values.shape[1], device=values.device) % _SEARCH_OUTPUTS
+            values = sum_by(values.T, bucket, _SEARCH_OUTPUTS).T
+        noise = values.square().sum(0) / (weight * self.base_weight).sum()
+        return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
 
     def by_term(self, values: Tensor, inactive: float) -> tuple[Tensor, ...]:
         """Spread values for the active functions over all of them, and cut them up by term."""

@@ -4,28 +4,30 @@
 
 This is a generalised additive model with interactions (Wood, 2017). Curves are cosine series, and
 kernel features are random Fourier features (Rahimi and Recht, 2007) or Nystrom's.
+A `Regression` on the terms is a generalised linear model (Nelder and Wedderburn, 1972).
 
 A term gives (functions, rows). With rows last, blocks join without reordering, and a CPU
 multiplies them twice as fast.
 """
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import one_hot
 from torch_c2st.formats import Stored
+from torch_c2st.functional.absorbing import Layout, Matrix, WithLevels
 from torch_c2st.functional.kernels import nystrom_map
+from torch_c2st.functional.ridge import times
 from torch_c2st.functional.transforms import log_radius
 from torch_c2st.learners.additive.columns import Columns
+from torch_c2st.learners.base import MAX_LOGIT
 from torch_c2st.learners.distance import Metric
 from torch_c2st.learners.scalers import Ranker, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng
-
-if TYPE_CHECKING:
-    from torch_c2st.learners.additive.regression import Regression
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks
 
 # So many columns may be singled out: for a penalty or a length scale of their own, or for pairs.
 MOST_SINGLED_OUT = 24
@@ -37,6 +39,8 @@ _SLOW_COSINES = 5
 _MOST_MIXED, _BROAD, _FINE = 48, 0.8, 1.8
 # A square is flat beyond so many standard deviations, so that no outlier decides its coefficient.
 _SQUARED_SD = 4
+# With more levels than this, it is cheaper to absorb a factor than to write its indicators out.
+_ABSORBED = 64
 
 # Conditions (column, low, high) on ranks, all of which hold inside the box.
 Box = list[tuple[int, float, float]]
@@ -344,3 +348,76 @@ def curve_size(rows: float) -> int:
     That is faster growth than suits prediction, since the penalty can take back what is not needed.
     """
     return int(min(24, max(5, 1.1 * rows**0.3)))
+
+
+class Basis(Stored):
+    """The terms side by side. `active` has, for each, the places of the functions in use."""
+
+    terms: list[Term]
+    active: list[list[int]]
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], marks: Tensor | None = None) -> "Basis":
+        """`marks` says which of all the terms' functions to use."""
+        if marks is None:
+            return cls(list(terms), [list(range(term.width)) for term in terms])
+        parts = marks.cpu().split([term.width for term in terms])
+        used = [(t, p.nonzero()[:, 0].tolist()) for t, p in zip(terms, parts, strict=True)]
+        return cls([t for t, places in used if places], [places for _, places in used if places])
+
+    @property
+    def width(self) -> int:
+        return sum(map(len, self.active))
+
+    def without_largest_factor(self) -> tuple["Basis", Levels, Layout] | None:
+        """The other terms, and the factor with its place among them, if it has many levels."""
+        widths = {
+            k: term.width
+            for k, (term, places) in enumerate(zip(self.terms, self.active, strict=True))
+            if isinstance(term, Levels) and len(places) == term.width > _ABSORBED
+        }
+        if not widths:
+            return None
+        k, terms, active = max(widths, key=widths.__getitem__), list(self.terms), list(self.active)
+        factor = cast(Levels, terms.pop(k))
+        del active[k]
+        return Basis(terms, active), factor, Layout(sum(map(len, active[:k])), factor.width)
+
+    def absorbing(self, columns: Columns) -> Matrix:
+        """`forward`, with a large factor as codes."""
+        if (found := self.without_largest_factor()) is None:
+            return self(columns)
+        others, factor, layout = found
+        return WithLevels(others(columns), factor.codes(columns), layout)
+
+    def forward(self, columns: Columns, room: Tensor | None = None) -> Tensor:
+        """The (rows, functions) design matrix. A loop passes `room`, as fresh memory is slow."""
+        size = self.width * len(columns)
+        room = columns.linear.new_empty(size) if room is None else room[:size]
+        design = room.view(self.width, -1)
+        places = design.split(list(map(len, self.active)))
+        for rows in chunks(len(columns), RUN_ROWS):
+            run = columns[rows]
+            for place, term, active in zip(places, self.terms, self.active, strict=True):
+                leading = active[-1] == len(active) - 1
+                place[:, rows] = term.at(run)[slice(len(active)) if leading else active]
+        return design.T
+
+
+class Regression(Stored):
+    """`beta` is (functions, outputs). `link` is "gaussian", "logistic" or "softmax"."""
+
+    basis: Basis
+    beta: Tensor
+    link: str
+
+    def forward(self, columns: Columns) -> Tensor:
+        """The (rows, outputs) linear predictor."""
+        predictor = self.beta.new_empty((len(columns), self.beta.shape[1]))
+        for rows in chunks(len(columns), RUN_ROWS):
+            predictor[rows] = times(self.basis.absorbing(columns[rows]), self.beta)
+        return bounded(predictor, self.link)
+
+
+def bounded(predictor: Tensor, link: str) -> Tensor:
+    return predictor.clamp(-MAX_LOGIT, MAX_LOGIT) if link == "logistic" else predictor

@@ -112,7 +112,9 @@ class Network(Learner):
 
         x, train = problem.x.dense().clamp(-BOUND, BOUND), hold_out(problem)[0]
         rotation, start, offset = x.new_zeros((0, 0)), None, _offset(problem)
-        scale = problem.target_scale() if problem.task == "regression" else x.new_ones(1)
+        scale = x.new_ones(1)
+        if problem.task == "regression":
+            scale = problem.target[problem.split.train.any(0)].std(0).clamp(min=1e-12)
         backbone: nn.Module
         with global_rng_restored(rng.seed()):
             if self.module is None and self.backbone == "mlp":

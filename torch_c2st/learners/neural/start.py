@@ -4,6 +4,7 @@ A few thousand rows cannot teach ReLU layers much, but they can fit that in clos
 """
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,9 +15,8 @@ from torch_c2st.formats import Stored
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.learners.additive.columns import Columns, Coordinates
 from torch_c2st.learners.additive.growing import GrowingModel
-from torch_c2st.learners.additive.regression import Regression
 from torch_c2st.learners.additive.splines import Splines
-from torch_c2st.learners.additive.terms import FourierFeatures, Intercept, WeightedLines
+from torch_c2st.learners.additive.terms import FourierFeatures, Intercept, Regression, WeightedLines
 from torch_c2st.learners.base import Problem
 from torch_c2st.runtime import Rng
 
@@ -55,7 +55,7 @@ class Start(Stored):
                 model = Splines().grow(own, columns, rng, as_weights=problem.task == "ratio")
             weights = torch.cat([train[some], split.train])[:, model.rows] * model.base_weight
             penalty = model.penalty.clamp(max=_MOST_PENALTY * len(model.rows))
-            design = model.design if isinstance(model.design, Tensor) else model.design.whole()
+            design = cast(Tensor, model.design)  # Dense rows have no factor to absorb.
             betas = fit_folds(design, model.target, weights, penalty, model.link, _STEPS)
             for starts, beta in zip((early, full), betas.chunk(2), strict=True):
                 regression = model.regression(beta.flatten(0, 1).T)

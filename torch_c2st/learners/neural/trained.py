@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.features import Features, one_hot
-from torch_c2st.errors import blamed_on, listing, require
+from torch_c2st.errors import InputError, blamed_on, listing, require
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import MAX_LOGIT, Guesses, Learner, Problem
 from torch_c2st.learners.fitting import of_numbered_classes
@@ -34,10 +34,8 @@ class Trained(Learner):
 
     def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
         if isinstance(self.module, WeightedClassifier):
-            require(
-                problem.sides is not None, "A WeightedClassifier can only be passed as classifier=."
-            )
-            assert problem.sides is not None
+            if problem.sides is None:
+                raise InputError("A WeightedClassifier can only be passed as classifier=.")
             return self.logits(problem.sides[0], problem.sides[1:])
         x = problem.sides[0] if problem.sides else problem.x
         outputs = self._apply(self.module.guesses, x)
@@ -68,10 +66,7 @@ class Trained(Learner):
         names, name = self.module.columns, type(self.module).__name__
         inputs = [_as_trained_on(x, names.get("x"))]
         inputs += [_as_trained_on(y, names.get("y")) for y in ys]
-        with (
-            evaluating(self.module),
-            blamed_on(f"The trained {name} failed", _CURE),
-        ):
+        with evaluating(self.module), blamed_on(f"The trained {name} failed", _CURE):
             outputs = [
                 function(*(part[rows] for part in inputs)) for rows in chunks(len(x), _BATCH_ROWS)
             ]

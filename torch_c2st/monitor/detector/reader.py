@@ -12,8 +12,13 @@ from torch_c2st.formats import Stored
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.learners.additive.columns import NARROW, Columns, Coordinates
 from torch_c2st.learners.additive.probe import Probe
-from torch_c2st.learners.additive.regression import Basis, Regression
-from torch_c2st.learners.additive.terms import MOST_SINGLED_OUT, KernelFeatures, Points
+from torch_c2st.learners.additive.terms import (
+    MOST_SINGLED_OUT,
+    Basis,
+    KernelFeatures,
+    Points,
+    Regression,
+)
 from torch_c2st.learners.distance import learn_metric
 from torch_c2st.runtime import Rng
 
