@@ -1,8 +1,9 @@
 """What a test returns, and its stored form."""
 
+import copy
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch_c2st import formats
@@ -14,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _stored_fields(answer: Any) -> list[str]:
+    return [each.name for each in fields(answer) if each.compare]
+
+
 class Presentable:
     """Text, JSON, plots and HTML of an answer. `kind` names its stored format."""
 
@@ -21,13 +26,20 @@ class Presentable:
 
     def to_dict(self: Any) -> Any:
         """Plain JSON values, with a format version."""
-        warnings = list(map(str, self.warnings))
-        return formats.header(self.kind) | asdict(self) | {"warnings": warnings}
+        data = {name: copy.deepcopy(getattr(self, name)) for name in _stored_fields(self)}
+        return formats.header(self.kind) | data | {"warnings": list(map(str, self.warnings))}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Undo `to_dict`."""
-        return cls(**formats.read_fields(cls.kind, data, cls))
+        names = _stored_fields(cls)
+        data = formats.read_answer(cls.kind, data, names)
+        cls._restore(data)
+        return cls(**{name: data[name] for name in names})
+
+    @staticmethod
+    def _restore(data: dict[str, Any]) -> None:
+        """Convert, in place, the fields that JSON holds in another form."""
 
     def to_json(self) -> str:
         """`to_dict()` as strict JSON."""
@@ -101,11 +113,7 @@ class Result(Presentable):
             data["warning_kinds"] = kinds
         return data
 
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Undo `to_dict`."""
-        names = [each.name for each in fields(cls)]
-        data = formats.read_answer("result", data, names)
+    @staticmethod
+    def _restore(data: dict[str, Any]) -> None:
         doubts = zip(data["warning_kinds"], data["warnings"], strict=False)
         data["warnings"] = [Doubt(kind, text) if kind else text for kind, text in doubts]
-        return cls(**{name: data[name] for name in names})

@@ -9,7 +9,7 @@ import pytest
 
 import torch_c2st as c2st
 from torch_c2st.diagnosis.cause import RULES, decide
-from torch_c2st.diagnosis.evidence import Evidence, Mix
+from torch_c2st.diagnosis.evidence import Evidence
 from torch_c2st.diagnosis.report import Question
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "causes.md").read_text("utf-8")
@@ -37,7 +37,14 @@ def all_kinds_of_evidence():
     quiet, clear = answered(0.6), answered(1e-9)
     fragile = answered(1e-9, diagnostics={"fragile": True})
     concepts = [quiet, clear, answered(0.03), fragile, answered(1.0, inconclusive="No overlap.")]
-    mixes = [None, Mix(1, 1, 1, []), Mix(0, 0, 1, []), Mix(0, 1, 1, []), Mix(0, 0, 1, ["dog"])]
+    moved = {"shares_pvalue": 0, "followed_pvalue": 0}
+    mixes = [
+        {},
+        {"shares_pvalue": 1},
+        moved,
+        {"shares_pvalue": 0},
+        {**moved, "new_classes": ["dog"]},
+    ]
     sizes = [
         {},
         {"paired": True},
@@ -49,7 +56,7 @@ def all_kinds_of_evidence():
     for of_x, concept, label, mix, size in product(
         (quiet, clear), concepts, (quiet, clear), mixes, sizes
     ):
-        question = Question(tolerance=0.1 if "impact" in size else None)
+        question = Question(0.05, {}, tolerance=0.1 if "impact" in size else None)
         yield Evidence(question, of_x, concept, label, mix, **size)
 
 

@@ -32,7 +32,7 @@ from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split, position_in_group
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
-from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.diagnosis.report import Question, ShiftReport, with_examples
 from torch_c2st.errors import require, require_choice
 from torch_c2st.findings import Measured, RemedyData, Settings
 from torch_c2st.formats import FilePath
@@ -210,15 +210,9 @@ class _Call:
         return self.loss in CLASS_LOSSES
 
     def diagnosis(self, sample: Sample) -> ShiftReport:
-        question = Question(names=["the old rows", "the new rows"])
-        return diagnose(
-            replace(sample, y=sample.y.as_classes()) if self.classes else sample,
-            self.alpha,
-            self.settings,
-            self.rng.branch(),
-            question,
-            lambda row, _: Example(row),
-        )
+        question = Question(self.alpha, self.settings, names=["the old rows", "the new rows"])
+        sample = replace(sample, y=sample.y.as_classes()) if self.classes else sample
+        return with_examples(diagnose(sample, question, self.rng.branch()), Example)
 
     def findings(self, found: Measured, model: str, report: ShiftReport | None) -> RemedyData:
         relabelled = report is not None and report.mechanism == "labels"

@@ -17,10 +17,9 @@ from torch_c2st.data.partitions import Stream
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import example
-from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.diagnosis.report import Question, ShiftReport, with_examples
 from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.errors import require
-from torch_c2st.findings import Settings
 from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.methods.doubly_robust import held_rows
 from torch_c2st.runtime import Rng
@@ -90,10 +89,6 @@ def diagnose_shift(
         'names must be two names, such as ("last year", "this year").',
     )
     chosen = resolve(method)
-    question = Question(
-        tolerance, direction, purpose, None if names is None else list(map(str, names)), chosen
-    )
-    question = replace(question, purpose="compare") if question.randomised else question
     groups = two_groups(x1, y1, x2, y2, columns)
     rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
     exact = asks_for_pairs(
@@ -104,32 +99,33 @@ def diagnose_shift(
         prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **beside, **options
     )
     with checked_call(alpha, progress):
-        settings = recorded(options)
+        titles = None if names is None else list(map(str, names))
+        question = Question(
+            float(alpha), recorded(options), tolerance, direction, purpose, titles, chosen
+        )
+        question = replace(question, purpose="compare") if question.randomised else question
         if stream := open_stream(groups, beside, read, options, chosen, pairs=pairs, **rows):
-            return _of_stream(stream, question, float(alpha), settings, seed, device)
+            return _of_stream(stream, question, seed, device)
         sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
-        shown = partial(example, groups[1], columns=columns)
         if exact:
-            paired = pair_up(sample, pairs)
-            report = diagnose_pairs(paired, float(alpha), settings, rng, question, shown)
+            report = diagnose_pairs(pair_up(sample, pairs), question, rng)
         else:
-            report = diagnose(sample, float(alpha), settings, rng, question, shown)
+            report = diagnose(sample, question, rng)
+        report = with_examples(report, partial(example, groups[1], sample, columns))
         old, new = (group.places for group in sample.groups)
         return report.renumbered(new or range(sample.given[1]), old)
 
 
-def _of_stream(
-    stream: Stream, question: Question, alpha: float, settings: Settings, seed: int, device: Device
-) -> ShiftReport:
+def _of_stream(stream: Stream, question: Question, seed: int, device: Device) -> ShiftReport:
     """Y given X is tested on all rows, and the rest comes from a sample of them."""
     if is_long(stream):
         rng = Rng(seed, choose_device(device, []))
-        concept = streamed_result(stream, alpha, settings, rng)
+        concept = streamed_result(stream, question.alpha, question.settings, rng)
         sample = stream.sample(held_rows(stream, limits.MAX_UNSTREAMED_ROWS))
     else:
         concept = None
         sample, rng = stream.head(max(stream.sizes))
     old, new = stream.latest
-    shown = partial(example, (new["x"], new["y"]))
-    report = diagnose(sample, alpha, settings, rng, question, shown, concept)
+    shown = partial(example, (new["x"], new["y"]), sample, None)
+    report = with_examples(diagnose(sample, question, rng, concept), shown)
     return report.renumbered(new["x"].index.tolist(), old["x"].index.tolist())

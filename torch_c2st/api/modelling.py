@@ -16,7 +16,7 @@ from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.data.tables.column_kinds import check_types
-from torch_c2st.diagnosis.same_inputs import paired_result
+from torch_c2st.diagnosis.same_inputs import paired_test
 from torch_c2st.errors import require, require_count
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
@@ -102,7 +102,7 @@ def model_test(
         sample = replace(sample[torch.isin(sample.origin % rows, used)], notes=notes)
         paired = pair_up(sample, (np.tile(ids, drawn.count), ids))
         paired = replace(paired, x=inputs.x[torch.isin(inputs.origin, used.new_tensor(paired.ids))])
-        return paired_result(paired, float(alpha), recorded(options), rng, drawn)
+        return paired_test(paired, float(alpha), recorded(options), rng, drawn)[0]
 
 
 def _of_role(types: Types | None, values: Any, role: str) -> Types:

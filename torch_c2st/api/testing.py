@@ -24,7 +24,7 @@ from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.row_arguments import read_time
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.diagnosis.groups import compare_groups
-from torch_c2st.diagnosis.same_inputs import paired_result
+from torch_c2st.diagnosis.same_inputs import paired_test
 from torch_c2st.errors import require, require_draws
 from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.result import Result
@@ -118,7 +118,7 @@ def conditional_test(
         else:
             sample, rng = stream.head(max(stream.sizes))
         if exact:
-            return paired_result(pair_up(sample, pairs), float(alpha), settings, rng)
+            return paired_test(pair_up(sample, pairs), float(alpha), settings, rng)[0]
         return run_method(chosen, sample, float(alpha), settings, rng, checks)
 
 

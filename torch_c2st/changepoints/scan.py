@@ -1,13 +1,12 @@
 """Find every change point: test the stream, cut it at the strongest step, and test both sides."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_c2st import formats
 from torch_c2st.changepoints.cusum import Noise, Step, date_step, strongest_step
 from torch_c2st.changepoints.segment import Segment
 from torch_c2st.data.dependence import Dependence
@@ -65,12 +64,9 @@ class Changes(Presentable):
         _convert_times(data, lambda time: getattr(time, "isoformat", lambda: time)())
         return data
 
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Undo `to_dict`."""
-        parts = formats.read_fields("changes", data, cls)
-        _convert_times(parts, _parse)
-        return cls(**parts)
+    @staticmethod
+    def _restore(data: dict[str, Any]) -> None:
+        _convert_times(data, _parse)
 
 
 def _convert_times(data: Any, convert: Callable[[Any], Any]) -> None:

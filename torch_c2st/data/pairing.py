@@ -24,12 +24,13 @@ _SAME = 0.02
 class Paired:
     """The sample's rows in the order of their inputs, which `unit` numbers and `ids` name.
 
-    `x` has one row for each input.
+    `starts` has the first row of each input, and `x` its X.
     """
 
     sample: Sample
     unit: Tensor
     ids: list[Any]
+    starts: Tensor
     x: Features
 
 
@@ -65,7 +66,8 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
     kept, unit = unit[order].unique(return_inverse=True)
     names = list(map(plain_label, pd.Series(ids[kept.cpu().numpy()]).tolist()))
     sample, counts = replace(sample[order], notes=tuple(notes)), unit.bincount()
-    paired = Paired(sample, unit, names, sample.x[counts.cumsum(0) - counts])
+    starts = counts.cumsum(0) - counts
+    paired = Paired(sample, unit, names, starts, sample.x[starts])
     _require_one_x(paired)
     return paired
 

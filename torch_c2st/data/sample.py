@@ -81,6 +81,11 @@ class Sample:
     def target(self) -> Target:
         return self.y.schema.target
 
+    @property
+    def measured(self) -> Features:
+        """What a gap is measured in."""
+        return self.y if self.loss is None else self.loss
+
     def predicted(self, group: int) -> tuple[Table, Features]:
         """Of one group, counted from 0: the predictions at its rows, and its Y."""
         rows = self.group == group

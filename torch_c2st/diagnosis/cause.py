@@ -3,8 +3,7 @@
 docs/causes.md prints `RULES`, and a test keeps the two in step.
 """
 
-from dataclasses import asdict, dataclass
-from typing import cast
+from dataclasses import dataclass
 
 from torch_c2st.diagnosis.evidence import Evidence
 from torch_c2st.diagnosis.report import ShiftReport
@@ -111,9 +110,7 @@ def _context(evidence: Evidence) -> Context:
         context["paired"] = True
     if evidence.randomised:
         context["randomised"] = True
-    if evidence.mix:
-        context |= cast(Context, asdict(evidence.mix))
-    return context
+    return context | evidence.mix
 
 
 def monitored_cause(changed: bool, moved: bool, report: ShiftReport | None) -> str:

@@ -6,20 +6,14 @@ from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import drift, label_shift, materiality, suspects
 from torch_c2st.diagnosis.cause import decide
-from torch_c2st.diagnosis.evidence import Evidence, Mix, Tests
-from torch_c2st.diagnosis.examples import Shown
-from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts
-from torch_c2st.diagnosis.quantities import (
-    MOST_QUANTITIES,
-    dense_quantities,
-    measured_part,
-    quantities_of,
-)
+from torch_c2st.diagnosis.evidence import Evidence, Tests
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts, mean_gap
+from torch_c2st.diagnosis.quantities import quantities_of
 from torch_c2st.diagnosis.regions import with_regions
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.stories import Story, best_story, dense_transitions
 from torch_c2st.diagnosis.what_changed import columns_at_equal_x, kinds_of_change
-from torch_c2st.findings import Context, Settings
+from torch_c2st.findings import Context
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.persistence import cut_periods
@@ -43,25 +37,15 @@ _AS_CLASSES = (
 
 
 def diagnose(
-    sample: Sample,
-    alpha: float,
-    settings: Settings,
-    rng: Rng,
-    question: Question,
-    shown: Shown,
-    of_all_rows: Result | None = None,
+    sample: Sample, question: Question, rng: Rng, of_all_rows: Result | None = None
 ) -> ShiftReport:
-    """`shown` makes an example of a row of group 2.
+    """If `sample` is a random part of the rows, `of_all_rows` is their test of Y given X."""
+    measured = quantities_of(sample)
+    question.require_unit(sample, measured)
+    tests, estimator, search = _run_tests(sample, question, rng, of_all_rows)
 
-    If `sample` is a random part of the rows, `of_all_rows` is their test of Y given X.
-    """
-    measured = measured_part(sample)
-    has_unit = measured.numeric.shape[1] <= MOST_QUANTITIES or bool(dense_quantities(measured))
-    question.require_unit(has_unit, len(measured.names))
-    tests, estimator, search = _run_tests(sample, question, alpha, settings, rng, of_all_rows)
-
-    comparable = search is not None and not tests.inconclusive
-    quantities = estimator.adjusted(quantities_of(sample)) if comparable else []
+    search = None if tests.inconclusive else search
+    quantities = estimator.adjusted(measured) if search else []
     evidence, story, leading = _gather(tests, estimator, quantities)
 
     report = decide(evidence)
@@ -73,31 +57,26 @@ def diagnose(
     columns = tests.covariate.details["columns"] if tests.covariate.reject else []
     report = replace(
         report,
-        kinds=kinds_of_change(search, alpha) if search and tests.changed else [],
-        moved=[column for column in columns if column["pvalue"] <= alpha / 2],
+        kinds=kinds_of_change(search, question.alpha) if search and tests.changed else [],
+        moved=[column for column in columns if column["pvalue"] <= question.alpha / 2],
         classes=label_shift.class_table(estimator.classes) if estimator.classes else [],
-        responses=columns_at_equal_x(estimator, quantities) if comparable else [],
+        responses=columns_at_equal_x(estimator, quantities) if search else [],
         context=context,
     )
-    if search is None or tests.inconclusive:
+    if search is None:
         return report
-    report = suspects.with_suspects(report, estimator, search, story, shown)
+    report = suspects.with_suspects(report, estimator, search, story)
     # A new mix of classes or a drift changes Y given X wherever classes meet, which is no place.
     if report.drift or report.blames_the_mix:
         return report
-    return with_regions(report, estimator, leading, shown)
+    return with_regions(report, estimator, leading)
 
 
 def _run_tests(
-    given: Sample,
-    question: Question,
-    alpha: float,
-    settings: Settings,
-    rng: Rng,
-    of_all_rows: Result | None,
+    given: Sample, question: Question, rng: Rng, of_all_rows: Result | None
 ) -> tuple[Tests, GapEstimator, Search | None]:
     """Also returns what the tests fitted, which the rest of the diagnosis uses again."""
-    sample = cut_periods(given, rng)
+    sample, alpha, settings = cut_periods(given, rng), question.alpha, question.settings
     method = question.method if isinstance(question.method, DoublyRobust) else DoublyRobust()
     adjustment = method.adjust(sample, rng)
     search = method.search(adjustment, rng)
@@ -115,18 +94,18 @@ def _run_tests(
     draws = min(99_999, max(999, int(10 / alpha)))
     covariate = marginal_result(given.all_x or given, alpha, draws, settings, rng.branch())
 
-    stream, mix = rng.branch(), None
+    stream, mix = rng.branch(), Context()
     classes = ClassModel.of(sample, adjustment.columns, stream)
     classes = classes and classes.sharing(adjustment.prediction)
     if classes:
         within, borrowed_pvalue = label_shift.within_class_test(classes, draws, stream)
         label = exact_result("within-class", within, sample, alpha, settings)
-        mix = Mix(
-            label_shift.shares_pvalue(classes, draws, stream),
-            label_shift.followed_pvalue(classes),
-            borrowed_pvalue,
-            label_shift.new_classes(classes, alpha),
-        )
+        mix = {
+            "shares_pvalue": label_shift.shares_pvalue(classes, draws, stream),
+            "followed_pvalue": label_shift.followed_pvalue(classes),
+            "borrowed_pvalue": borrowed_pvalue,
+            "new_classes": label_shift.new_classes(classes, alpha),
+        }
     else:
         label = run_method(DoublyRobust(), given.swapped(), alpha, settings, stream)
 
@@ -137,16 +116,17 @@ def _run_tests(
     if sample.target.guessed:
         notes.append(_AS_CLASSES)
     concept = replace(concept, warnings=[*concept.warnings, *notes]).named(question.names)
-    return replace(tests, concept=concept), GapEstimator(sample, adjustment, classes, rng), search
+    estimator = GapEstimator(sample, adjustment, classes, rng, alpha)
+    return replace(tests, concept=concept), estimator, search
 
 
 def _gather(
     tests: Tests, estimator: GapEstimator, quantities: list[Adjusted]
 ) -> tuple[Evidence, Story | None, Adjusted | None]:
     """Also returns the account of the classes, and the quantity of the first gap, if any."""
-    sample, classes, alpha = estimator.sample, estimator.classes, tests.concept.alpha
+    sample, classes = estimator.sample, estimator.classes
     leading = estimator.largest(quantities)
-    gaps = [estimator.split_gap(quantity, alpha) for quantity in leading]
+    gaps = list(map(estimator.split_gap, leading))
     impact = materiality.judge(estimator, leading, tests.question, tests.concept)
 
     drifted = False
@@ -156,19 +136,19 @@ def _gather(
     story = None
     if classes and (tests.changed or tests.mix_or_labels) and not (explained or tests.inconclusive):
         mix_may_be_new = not (tests.mix_or_labels or tests.shares_moved_alone)
-        story = best_story(estimator, classes, tests.covariate.reject, mix_may_be_new, alpha)
+        story = best_story(estimator, classes, tests.covariate.reject, mix_may_be_new)
         drifted = story.drifted
 
     labels = story.labels if story else None
     transitions = labels.transitions if labels else []
     if tests.question.monitors and not classes:
-        transitions = dense_transitions(estimator, leading, gaps, alpha)
+        transitions = dense_transitions(estimator, leading, gaps)
     evidence = Evidence(
         **vars(tests),
         gaps=gaps,
-        parts=gap_in_parts(estimator, leading[0], alpha) if leading else {},
+        parts=gap_in_parts(estimator, leading[0]) if leading else {},
         impact=impact,
-        drift=drift.describe(classes, alpha) if classes and drifted else None,
+        drift=drift.describe(classes, estimator.alpha) if classes and drifted else None,
         transitions=transitions,
         noise=labels.noise if labels else None,
     )
@@ -191,7 +171,7 @@ def _remarks(report: ShiftReport, estimator: GapEstimator, story: Story | None) 
         for quantity in estimator.adjusted(quantities_of(sample)[:1]):
             remarks["rough_gap"] = {
                 "name": quantity.name,
-                "raw": float(estimator.raw_gap(quantity)) * quantity.scale,
+                "raw": float(mean_gap(sample, quantity.values)) * quantity.scale,
                 "adjusted": float(estimator.conditional_gap(quantity)) * quantity.scale,
             }
     return remarks

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis.gap import mean_gap
 from torch_c2st.findings import ClassDrift, Drifted
 from torch_c2st.inference.class_model import ClassModel
-from torch_c2st.inference.influence import Influence
 from torch_c2st.learners.additive.columns import Columns
 
 # A class is compared if each group has this many of its rows.
@@ -56,10 +56,7 @@ def describe(model: ClassModel, alpha: float) -> Drifted:
     """Each class's move, the largest first, and what the drift did to a model's error."""
     sample = model.sample
     error = model.errors if sample.loss is None else sample.loss.original[:, 0].float()
-    one, two = (
-        Influence.of_mean(error, side, sample.dependence)
-        for side in (~sample.second, sample.second)
-    )
+    before, after = sample.group_means(error)
     head, count = sample[:_DESCRIBED_ROWS], len(model.labels)
     x = head.x.as_indicators(_INDICATED_LEVELS).numeric
     # Each class of each group is a cell, and what follows is (2, classes, ...).
@@ -88,7 +85,7 @@ def describe(model: ClassModel, alpha: float) -> Drifted:
     return {
         "classes": classes[:_LISTED_CLASSES],
         "loss": None if sample.loss is None else sample.loss.names[0],
-        "before": float(one),
-        "after": float(two),
-        "rise": (two - one).interval(alpha),
+        "before": before,
+        "after": after,
+        "rise": mean_gap(sample, error).interval(alpha),
     }

@@ -7,7 +7,7 @@ each fact that a rule names.
 from dataclasses import dataclass, field
 
 from torch_c2st.diagnosis.report import Question
-from torch_c2st.findings import Drifted, Gap, Impact, Interval, Label, Parts, Transition
+from torch_c2st.findings import Context, Drifted, Gap, Impact, Interval, Parts, Transition
 from torch_c2st.result import Result
 
 # Evidence that stands alone, or against another test, must reach this share of alpha.
@@ -19,31 +19,19 @@ _MOSTLY_NEW = 0.5
 
 
 @dataclass(frozen=True)
-class Mix:
-    """The tests of the classes' shares.
-
-    They ask whether the shares moved, whether X followed as they demand, and whether the classes
-    that grew borrowed the rows of others.
-    """
-
-    shares_pvalue: float
-    followed_pvalue: float
-    borrowed_pvalue: float
-    new_classes: list[Label]
-
-
-@dataclass(frozen=True)
 class Tests:
     """The tests of X, of Y given X, of X given Y and, if Y is classes, of their `mix`.
 
-    They come first, and say which of the costlier measurements can matter.
+    Those ask whether the shares moved, whether X followed as they demand, and whether the classes
+    that grew borrowed the rows of others. The tests come first, and say which of the costlier
+    measurements can matter.
     """
 
     question: Question
     covariate: Result
     concept: Result
     label: Result
-    mix: Mix | None = None
+    mix: Context = field(default_factory=Context)
     of_loss: bool = False
     paired: bool = False
 
@@ -70,7 +58,7 @@ class Tests:
 
     @property
     def new_class(self) -> bool:
-        return bool(self.mix and self.mix.new_classes) and not self.randomised
+        return bool(self.mix.get("new_classes")) and not self.randomised
 
     @property
     def new_mix(self) -> bool:
@@ -92,7 +80,7 @@ class Tests:
     @property
     def shares_moved_alone(self) -> bool:
         """The classes that grew took in others' rows, while X stayed where it was."""
-        borrowed = self.mix is not None and self.mix.borrowed_pvalue <= self.concept.alpha
+        borrowed = self.mix.get("borrowed_pvalue", 1) <= self.concept.alpha
         return borrowed and self._shares_moved and not self._x_followed
 
     @property
@@ -102,7 +90,7 @@ class Tests:
 
     @property
     def _same_within_classes(self) -> bool:
-        if self.mix is None or self.randomised or self.shares_moved_alone:
+        if not self.mix or self.randomised or self.shares_moved_alone:
             return False
         return not (self.label.reject or self.label.inconclusive)
 
@@ -110,11 +98,11 @@ class Tests:
     def _shares_moved(self) -> bool:
         backed = self.concept.reject or self.covariate.reject
         level = self.concept.alpha * (1 if backed else _STRONG)
-        return self.mix is not None and self.mix.shares_pvalue <= level
+        return self.mix.get("shares_pvalue", 1) <= level
 
     @property
     def _x_followed(self) -> bool:
-        return self.mix is not None and self.mix.followed_pvalue <= self.concept.alpha
+        return self.mix.get("followed_pvalue", 1) <= self.concept.alpha
 
 
 @dataclass(frozen=True)

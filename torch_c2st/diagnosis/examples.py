@@ -1,6 +1,6 @@
 """Copies of a few of the caller's own rows, for a person to look at."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -85,13 +85,9 @@ def row_of(data: Any, row: int) -> Any:
     return {data.name: value} if isinstance(getattr(data, "name", None), str) else value
 
 
-Shown = Callable[[int, Sample], Example]
-
-
-def example(
-    given: tuple[Any, Any], row: int, read: Sample, columns: Columns | None = None
-) -> Example:
-    """A row of group 2 as it was `given`. `read` is that one row, as the call read it."""
+def example(given: tuple[Any, Any], sample: Sample, columns: Columns | None, row: int) -> Example:
+    """A row of group 2 as it was `given`, or else as the call read it into `sample`."""
+    read = sample[sample.origin == sample.given[0] + row]
     found, stream = Example(row), read.groups[1].stream if read.groups else None
     # Showing a row is a courtesy: a container that cannot be indexed must not cost the result.
     with suppress(Exception), global_rng_restored(0):

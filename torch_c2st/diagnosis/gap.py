@@ -50,6 +50,15 @@ class Adjusted(Quantity):
     contrast: Tensor
 
 
+def mean_gap(sample: Sample, values: Tensor, before: Tensor | None = None) -> Influence:
+    """The mean over group 2, less that over group 1 or over the rows marked `before`."""
+    before = ~sample.second if before is None else before
+    one, two = (
+        Influence.of_mean(values, rows, sample.dependence) for rows in (before, sample.second)
+    )
+    return two - one
+
+
 def described_gap(
     sample: Sample,
     quantity: Quantity,
@@ -81,12 +90,7 @@ class GapEstimator:
     adjustment: Adjustment
     classes: ClassModel | None
     rng: Rng
-
-    def predict(
-        self, target: Tensor, *, among: Tensor | None = None, weight: Tensor | None = None
-    ) -> Tensor:
-        """Held-out predictions from a model of all rows, or of those marked in `among`."""
-        return self.adjustment.fit(target, among=among, weight=weight).held_out
+    alpha: float
 
     def adjusted(self, quantities: list[Quantity]) -> list[Adjusted]:
         """Classes share one least-squares model, and a few numbers get one each.
@@ -97,9 +101,11 @@ class GapEstimator:
             return []
         values = torch.stack([quantity.values for quantity in quantities], 1)
         if self.classes or len(quantities) > MOST_QUANTITIES:
-            fitted = self.predict(values)
+            fitted = self.adjustment.fit(values).held_out
         else:
-            fitted = torch.cat([self.predict(column) for column in values.split(1, 1)], 1)
+            fitted = torch.cat(
+                [self.adjustment.fit(each).held_out for each in values.split(1, 1)], 1
+            )
         errors = values - fitted
         *residuals, contrast = self.adjustment.residualiser.remove_locally(
             torch.cat([errors, self.adjustment.group_residual[:, None]], 1)
@@ -123,16 +129,6 @@ class GapEstimator:
     def interval(self, gap: Influence, scale: float, alpha: float, slack: float = 0.0) -> Interval:
         return gap.interval(alpha, scale=scale, slack=slack, least=self.least_margin(alpha))
 
-    def mean_gap(self, values: Tensor, before: Tensor, after: Tensor) -> Influence:
-        """The mean over the rows marked `after`, less that over `before`."""
-        one, two = (
-            Influence.of_mean(values, rows, self.sample.dependence) for rows in (before, after)
-        )
-        return two - one
-
-    def raw_gap(self, quantity: Quantity) -> Influence:
-        return self.mean_gap(quantity.values, ~self.sample.second, self.sample.second)
-
     def conditional_gap(self, quantity: Adjusted, rows: Tensor | None = None) -> Influence:
         """The gap at equal X, averaged with the overlap weights g (1 - g).
 
@@ -152,20 +148,14 @@ class GapEstimator:
         enough = min(int((rows & second).sum()), int((rows & ~second).sum())) >= 3
         return enough and bool(self.adjustment.residualiser.weight @ rows.float() >= 2)
 
-    def local_gap(self, quantity: Adjusted, rows: Tensor, alpha: float) -> Interval | None:
-        """The gap at equal X within some rows, or None if both groups are not present there."""
-        if not self.can_compare(rows):
-            return None
-        return self.interval(self.conditional_gap(quantity, rows), quantity.scale, alpha)
-
-    def split_gap(self, quantity: Adjusted, alpha: float) -> Gap:
-        whole, at_equal_x = self.raw_gap(quantity), self.conditional_gap(quantity)
+    def split_gap(self, quantity: Adjusted) -> Gap:
+        whole, at_equal_x = mean_gap(self.sample, quantity.values), self.conditional_gap(quantity)
         raw, explained, unexplained = (
-            self.interval(each, quantity.scale, alpha)
+            self.interval(each, quantity.scale, self.alpha)
             for each in (whole, whole - at_equal_x, at_equal_x)
         )
         # The test spends about half of its level on a plain change in the mean.
-        level = alpha / 2
+        level = self.alpha / 2
         detectable = at_equal_x.detectable(
             level, scale=quantity.scale, least=self.least_margin(level)
         )
@@ -182,22 +172,22 @@ class GapEstimator:
         of_group = of_group.abs().clamp(min=0.05).copysign(of_group)
         target, weight = (quantity.error / of_group - average)[:, None], of_group.square()
         if not strict:
-            return average + self.predict(target, weight=weight)[:, 0]
+            return average + self.adjustment.fit(target, weight=weight).held_out[:, 0]
         halves = replace(self.adjustment.fit, split=cross_split(sample.second, 2, sample.blocks))
         return average + halves.cross_fit(target, "regression", weight=weight)[:, 0]
 
 
-def gap_in_parts(estimator: GapEstimator, quantity: Adjusted, alpha: float) -> Parts:
+def gap_in_parts(estimator: GapEstimator, quantity: Adjusted) -> Parts:
     sample, logit, values = estimator.sample, estimator.adjustment.logit, quantity.values
-    second = sample.second
+    second, alpha = sample.second, estimator.alpha
     inside, *others = (
         second & ~outside_rows(sample, logit, rarer) for rarer in (RARER, *_OTHER_EDGES)
     )
     inside = inside if inside.any() else second
-    new, changed = estimator.mean_gap(values, inside, second), estimator.conditional_gap(quantity)
-    elsewhere = [estimator.mean_gap(values, rows, second) for rows in others if rows.any()]
+    new, changed = mean_gap(sample, values, inside), estimator.conditional_gap(quantity)
+    elsewhere = [mean_gap(sample, values, rows) for rows in others if rows.any()]
     slack = max((abs(float(each - new)) for each in elsewhere), default=0.0)
-    by_x = estimator.mean_gap(values, ~second, inside) - changed
+    by_x = mean_gap(sample, values) - new - changed
     mix = estimator.interval(by_x, quantity.scale, alpha, slack)
     all_named = len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names)
     by_columns = all_named and not mix["low"] <= 0 <= mix["high"]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis.gap import mean_gap
 from torch_c2st.findings import ClassShare
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.swaps import Strata
@@ -20,7 +21,6 @@ from torch_c2st.functional.transforms import compress, legendre, ranks
 from torch_c2st.inference.bank import Bank, Waves, points_of
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.group_sums import group_sums
-from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.responses import PAIR_TIERS, confused_pairs, pair_scores
 from torch_c2st.methods.base import Outcome
 from torch_c2st.runtime import Rng, narrow
@@ -129,14 +129,11 @@ def followed_pvalue(model: ClassModel) -> float:
     With u the move in the classes' shares and v that in their mean probabilities given X, each over
     the root of the share, the statistic is u'v less the covariance that chance gives the two.
     """
-    sample = model.sample
     common = model.counts.sum(0).argsort(descending=True, stable=True)[:_MOST_FOLLOWED].tolist()
     both = torch.cat([model.hot[:, common], model.pooled[:, common]], 1)
     both = both / model.hot[:, common].mean(0).sqrt().repeat(2)
-    one, two = (
-        Influence.of_mean(both, side, sample.dependence) for side in (~sample.second, sample.second)
-    )
-    (u, v), covariance = (two - one).estimate.chunk(2), (two - one).covariance()
+    move = mean_gap(model.sample, both)
+    (u, v), covariance = move.estimate.chunk(2), move.covariance()
     across, of_v = covariance[: len(u), len(u) :], covariance[len(u) :, len(u) :]
     variance = u @ of_v @ u + (across * across.T).sum().clamp(min=0)
     return float(scipy.special.ndtr(-float(studentize(u @ v - across.trace(), variance))))

@@ -20,6 +20,7 @@ from torch_c2st.diagnosis.quantities import Quantity
 from torch_c2st.diagnosis.report import Question
 from torch_c2st.findings import Impact, kind_of
 from torch_c2st.functional.pvalues import critical_value
+from torch_c2st.inference.influence import POWER
 from torch_c2st.result import Result
 
 _PROBES_SHARE, _LARGE = 0.1, 2.0
@@ -28,7 +29,6 @@ _NEEDLESS_VETO = 0.2
 _TAILS = (0.03, 0.1, 0.25, 0.5)
 # Each half of the rows picks the other's tails, which can double the variance of a tail's gap.
 _CROSSED = math.sqrt(2)
-_POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def judge(
     """The `quantities` are judged on average, by region and by their spread."""
     if question.tolerance is None:
         return {}
-    sample, tolerance, alpha = estimator.sample, float(question.tolerance), concept.alpha
+    sample, tolerance, alpha = estimator.sample, float(question.tolerance), question.alpha
     if not quantities:
         return _impact("unsure", None, tolerance)
     critical = partial(critical_value, estimator.conditional_gap(quantities[0]).freedom)
@@ -130,7 +130,7 @@ def verdict(
     # A gap at the very edge is never decided, so the distance counts as at least a tenth.
     distance = max(abs(open_gap.size - bound), bound / 10)
     growth = (
-        (scipy.special.ndtri(_POWER) - scipy.special.ndtri(alpha)) * open_gap.error / distance
+        (scipy.special.ndtri(POWER) - scipy.special.ndtri(alpha)) * open_gap.error / distance
     ) ** 2
     needed = [math.ceil(rows * min(1e6, max(1.5, growth))) for rows in sizes]
     return _impact("unsure", open_gap, tolerance, needed)
@@ -145,10 +145,7 @@ def _tails(gaps: Tensor) -> Iterator[tuple[str, Tensor]]:
 
 
 def _impact(
-    materiality: str,
-    gap: MeasuredGap | None,
-    tolerance: float,
-    rows_needed: list[int] | None = None,
+    materiality: str, gap: MeasuredGap | None, tolerance: float, needed: list[int] | None = None
 ) -> Impact:
     return {
         "materiality": materiality,
@@ -156,5 +153,5 @@ def _impact(
         "name": gap.name if gap else None,
         "where": gap.where if gap else None,
         "estimate": gap.estimate if gap else None,
-        "rows_needed": rows_needed,
+        "rows_needed": needed,
     }

@@ -5,8 +5,9 @@ None of them sees Y or the groups, so all rows can test them.
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import chain, combinations, pairwise
 
 import numpy as np
 import scipy
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
+from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.table import from_days
 from torch_c2st.findings import CLUSTER, WORD
 from torch_c2st.functional.transforms import compress
@@ -43,11 +45,6 @@ class Subgroup:
     other_column: str | None = None
     distance: Tensor | None = None
 
-    def members(self, among: Tensor) -> Tensor:
-        """The places of its rows that are marked in `among`, the most typical first."""
-        places = (self.rows & among).nonzero()[:, 0]
-        return places if self.distance is None else places[self.distance[places].argsort()]
-
 
 def named_columns(x: Features, encoded: bool) -> list[str]:
     """The columns that mean something by themselves, unlike a pixel or an encoder's feature."""
@@ -68,13 +65,15 @@ def _vector_columns(x: Features) -> list[int]:
     return [j for j, stem in enumerate(stems) if sizes[stem] >= _VECTOR]
 
 
-def unnamed_places(x: Features, named: list[str], texts: list[str], rng: Rng) -> list[Subgroup]:
-    """Clusters of the numbers that are no named columns, and the rows with each word."""
-    searched = set(named)
-    others = [j for j, name in enumerate(x.numeric_names) if name not in searched]
+def all_subgroups(sample: Sample, x: Features, rows: Tensor, rng: Rng) -> Iterator[Subgroup]:
+    """`x` is the sample's X at `rows`. The numbers that are no named columns are clustered."""
+    named = named_columns(x, sample.encoded_x)
+    others = [j for j, name in enumerate(x.numeric_names) if name not in named]
     others = others or _vector_columns(x)
     clusters = _clusters(x.numeric[:, others], rng) if others else []
-    return clusters + _words(texts, x.device)
+    texts = [sample.texts[k] for k in sample.origin[rows].tolist()] if sample.texts else []
+    of_columns = (subgroup for column in named for subgroup in candidates(x, column))
+    return chain(of_columns, clusters, _words(texts, x.device))
 
 
 def _clusters(values: Tensor, rng: Rng) -> list[Subgroup]:

@@ -30,14 +30,11 @@ class Quantity:
     label: Label | None = None
 
 
-def measured_part(sample: Sample) -> Features:
-    return sample.y if sample.loss is None else sample.loss
-
-
 def quantities_of(sample: Sample) -> list[Quantity]:
     """All that a diagnosis measures."""
-    measured = measured_part(sample)
-    return dense_quantities(measured) or plain_quantities(measured, _COMPETING_CLASSES)
+    return _dense_quantities(sample.measured) or plain_quantities(
+        sample.measured, _COMPETING_CLASSES
+    )
 
 
 def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Quantity]:
@@ -77,7 +74,7 @@ def _range(values: Tensor) -> Tensor:
     return values.amax(0) - values.amin(0)
 
 
-def dense_quantities(y: Features) -> list[Quantity]:
+def _dense_quantities(y: Features) -> list[Quantity]:
     """Each class's share of a row, if Y is token labels or masks."""
     if y.schema.form.tokens:
         tags = [

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -11,12 +11,10 @@ from torch import Tensor
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
-from torch_c2st.diagnosis.places import Subgroup, candidates, named_columns, slices, unnamed_places
+from torch_c2st.diagnosis.places import Subgroup, all_subgroups, candidates, named_columns, slices
 from torch_c2st.diagnosis.report import ShiftReport
-from torch_c2st.diagnosis.suspects import examples_at
-from torch_c2st.findings import CLUSTER, Interval, Profile, Region
+from torch_c2st.findings import Interval, Profile, Region
 from torch_c2st.functional.pvalues import monte_carlo_pvalue, normal_pvalue, studentize
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.bank import Bank, StandardScores
@@ -24,8 +22,8 @@ from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence
 from torch_c2st.runtime import Rng
 
-# A report shows so many regions, profiles, slices of a profile and typical rows of a cluster.
-_REGIONS, _PROFILES, _SLICES, _TYPICAL = 5, 3, 8, 6
+# A report shows so many regions, profiles and slices of a profile.
+_REGIONS, _PROFILES, _SLICES = 5, 3, 8
 _DRAWS, _SUBGROUPS_AT_ONCE, _DIRECTIONS = 1999, 120, 4
 # A subgroup needs so much of the rows' weight inside it, and outside.
 _LEAST_WEIGHT = 3
@@ -43,34 +41,19 @@ _SHARE_OF_LEVEL = 0.2
 Contrast = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def all_subgroups(sample: Sample, x: Features, rows: Tensor, rng: Rng) -> Iterator[Subgroup]:
-    """`x` is the sample's X at `rows`."""
-    named = named_columns(x, sample.encoded_x)
-    texts = [sample.texts[k] for k in sample.origin[rows].tolist()] if sample.texts else []
-    of_columns = (subgroup for column in named for subgroup in candidates(x, column))
-    return chain(of_columns, unnamed_places(x, named, texts, rng))
-
-
-def with_found(
-    report: ShiftReport,
-    sample: Sample,
-    found: list[tuple[Subgroup, float]],
-    gap: Callable[[Subgroup], Interval | None],
-    shown: Shown,
-) -> ShiftReport:
-    """Add the subgroups that were `found` as regions, in the caller's row numbers."""
-    regions, examples = list[Region](), list(report.examples)
+def as_regions(
+    sample: Sample, found: list[tuple[Subgroup, float]], gap: Callable[[Subgroup], Interval | None]
+) -> list[Region]:
+    """The subgroups that were `found`, in the caller's row numbers."""
+    regions = []
     for subgroup, pvalue in found:
-        places = subgroup.members(sample.second)
-        rows = list(dict.fromkeys((sample.origin[places] - sample.given[0]).tolist()))
-        if subgroup.column == CLUSTER:
-            # It has no name, and is known by its most typical rows.
-            typical = examples_at(sample, places[:_TYPICAL], shown)
-            examples += [replace(example, typical=True) for example in typical]
-        else:
-            rows.sort()
+        # A cluster has no name, and is known by its most typical rows, which come first.
+        rank = sample.origin if subgroup.distance is None else subgroup.distance
+        inside = subgroup.rows & sample.second
+        origins = sample.origin[inside][rank[inside].argsort()]
+        rows = list(dict.fromkeys((origins - sample.given[0]).tolist()))
         regions.append(_region(subgroup, gap(subgroup)) | {"pvalue": pvalue, "positions": rows})
-    return replace(report, regions=regions, examples=examples)
+    return regions
 
 
 def _region(subgroup: Subgroup, gap: Interval | None) -> Region:
@@ -84,18 +67,19 @@ def _region(subgroup: Subgroup, gap: Interval | None) -> Region:
 
 
 def with_regions(
-    report: ShiftReport,
-    estimator: GapEstimator,
-    quantity: Adjusted | None,
-    shown: Shown,
+    report: ShiftReport, estimator: GapEstimator, quantity: Adjusted | None
 ) -> ShiftReport:
     """Add the regions, and the profile of `quantity`'s gap along the likeliest columns."""
-    sample, adjustment, alpha = estimator.sample, estimator.adjustment, report.concept.alpha
+    sample, adjustment, alpha = estimator.sample, estimator.adjustment, estimator.alpha
     named = named_columns(sample.x, sample.encoded_x)
     columns = [each["column"] for each in report.covariate.details["columns"]]
 
     def gap(subgroup: Subgroup, level: float = alpha) -> Interval | None:
-        return estimator.local_gap(quantity, subgroup.rows, level) if quantity else None
+        if quantity is None or not estimator.can_compare(subgroup.rows):
+            return None
+        return estimator.interval(
+            estimator.conditional_gap(quantity, subgroup.rows), quantity.scale, level
+        )
 
     def profile(column: str, name: str) -> Profile:
         # A column's intervals are read side by side, so they hold together.
@@ -118,7 +102,7 @@ def with_regions(
         if not noisy:
             ranked = [column for column in columns if column in named]
             found = _pair_of_columns(sample.x, ranked, adjustment, alpha) + found
-        report = with_found(report, sample, found, gap, shown)
+        report = replace(report, regions=as_regions(sample, found, gap))
     if quantity is None:
         return report
     columns = [column for column in columns if column in named][:_PROFILES]
@@ -184,7 +168,7 @@ def _contrast_at_equal_x(
             share = (weight * response) @ inside / (weight * response).sum()
             bank.append(columns, (inside - share) * usable)
             pulls = columns * scorer.residual[:, None]
-            stronger += [_stronger_inside(pull[:, None], inside, share) for pull in pulls.T]
+            stronger.extend(_stronger_inside(pulls.T @ inside, pulls.sum(0)[:, None], share))
         scores = StandardScores.of(scorer.sums(bank.features), _DRAWS, rng)
         sizes, which = scores.observed.view(len(stronger), -1).abs().max(0)
         named = torch.stack(stronger).to(sizes.device).gather(0, which[None])[0]
@@ -205,15 +189,15 @@ def contrast_of_inputs(differences: Tensor, dependence: Dependence, rng: Rng) ->
         sums, root = Influence.of_sum(terms, dependence).null_sums(_DRAWS, rng)
         scores = studentize(sums, root.square().sum(0).to(sums)).abs()
         sizes, which = scores[0].view(-1, len(share)).max(0)
-        stronger = _stronger_inside(differences[:, which.to(inside.device)], inside, share)
+        pulls = differences[:, which.to(inside.device)]
+        stronger = _stronger_inside((pulls * inside).sum(0), pulls.sum(0), share)
         return sizes * stronger.to(sizes.device), scores[1:].amax(1)
 
     return contrast
 
 
-def _stronger_inside(pulls: Tensor, inside: Tensor, share: Tensor) -> Tensor:
-    within, without = (pulls * inside).sum(0), (pulls * (1 - inside)).sum(0)
-    return (within * (1 - share)).abs() >= (without * share).abs()
+def _stronger_inside(within: Tensor, total: Tensor, share: Tensor) -> Tensor:
+    return (within * (1 - share)).abs() >= ((total - within) * share).abs()
 
 
 def _pair_of_columns(
@@ -239,8 +223,9 @@ def _pair_of_columns(
         sums, squares = (inside.T @ (inside * each[:, None]) for each in (pull, pull.square()))
         variance = (1 - 2 * share) * squares + share.square() * pull.square().sum()
         contrast = studentize(sums - share * pull.sum(), effect * variance.clamp(min=0)).abs()
-        stronger = (sums * (1 - share)).abs() >= ((pull.sum() - sums) * share).abs()
-        scores = torch.maximum(scores, contrast * usable * stronger)
+        scores = torch.maximum(
+            scores, contrast * usable * _stronger_inside(sums, pull.sum(), share)
+        )
     owner = torch.tensor([columns.index(region.column) for region in regions], device=x.device)
     across = scores * (owner[:, None] < owner)
     a, b = divmod(int(across.argmax()), len(regions))

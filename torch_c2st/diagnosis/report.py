@@ -1,14 +1,16 @@
 """What `diagnose_shift` is asked, what it returns, and its stored form."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from torch_c2st import formats
-from torch_c2st.diagnosis.examples import Example
+from torch_c2st.data.sample import Sample
+from torch_c2st.diagnosis.examples import Example, as_text
+from torch_c2st.diagnosis.quantities import Quantity
 from torch_c2st.errors import require, require_choice, require_positive
 from torch_c2st.findings import (
+    CLUSTER,
     ClassShare,
     ColumnMove,
     Context,
@@ -22,6 +24,7 @@ from torch_c2st.findings import (
     Ranking,
     Region,
     ResponseGap,
+    Settings,
     Transition,
     without,
 )
@@ -33,17 +36,17 @@ from torch_c2st.result import Presentable, Result
 if TYPE_CHECKING:
     import pandas as pd
 
-# So many of the suspects are shown on the page.
-EXAMPLES = 12
+# A page shows so many suspects, and so many typical rows of a cluster.
+_EXAMPLES, _TYPICAL = 12, 6
 _TESTS = ("covariate", "concept", "label")
-# The caller's own rows and labels reach the page and the table of suspects, but never the JSON.
-_NOT_STORED = ("examples", "ranked_labels")
 
 
 @dataclass(frozen=True)
 class Question:
-    """What the caller wants to know, beside whether anything changed."""
+    """What the caller wants to know, and the `settings` that each test records."""
 
+    alpha: float
+    settings: Settings
     tolerance: float | None = None
     direction: str = "both"
     purpose: str = "monitor"
@@ -68,9 +71,10 @@ class Question:
     def randomised(self) -> bool:
         return is_randomised(getattr(self.method, "ratio", None))
 
-    def require_unit(self, has_unit: bool, columns: int) -> None:
+    def require_unit(self, sample: Sample, quantities: list[Quantity]) -> None:
+        columns = len(sample.measured.names)
         require(
-            self.tolerance is None or has_unit,
+            self.tolerance is None or bool(quantities),
             f"tolerance needs a unit, and Y has {columns} columns. Pass loss= as well.",
         )
 
@@ -111,14 +115,14 @@ class ShiftReport(Presentable):
     parts: Parts = field(default_factory=Parts)
     impact: Impact = field(default_factory=Impact)
     transitions: list[Transition] = field(default_factory=list)
-    examples: list[Example] = field(default_factory=list, repr=False, compare=False)
     classes: list[ClassShare] = field(default_factory=list, repr=False)
     noise: Interval | None = None
     responses: list[ResponseGap] = field(default_factory=list, repr=False)
     context: Context = field(default_factory=Context, repr=False)
     drift: Drifted | None = field(default=None, repr=False)
     rankings: list[Ranking] = field(default_factory=list, repr=False)
-    # For each ranking, its rows' labels and the expected ones.
+    # The caller's own rows, and each ranking's labels and expected ones, never reach the JSON.
+    examples: list[Example] = field(default_factory=list, repr=False, compare=False)
     ranked_labels: list[dict[str, list[Any]]] = field(
         default_factory=list, repr=False, compare=False
     )
@@ -154,13 +158,11 @@ class ShiftReport(Presentable):
         import pandas as pd
 
         require(group in (1, 2), f"group must be 1 or 2, not {group!r}.")
-        rows, scores = [], []
-        if self.rankings:
-            rows, scores = self.rankings[group - 1]["rows"], self.rankings[group - 1]["scores"]
+        ranking = self.rankings[group - 1] if self.rankings else Ranking(rows=[], scores=[])
         labels = self.ranked_labels[group - 1] if self.ranked_labels else {}
-        return pd.DataFrame(
-            {"row": pd.Series(rows, dtype=int), "score": pd.Series(scores, dtype=float)}
-            | {name: labels.get(name, [None] * len(rows)) for name in ("label", "expected")}
+        table = pd.DataFrame({"row": ranking["rows"], "score": ranking["scores"]})
+        return table.astype({"row": int, "score": float}).assign(
+            label=labels.get("label"), expected=labels.get("expected")
         )
 
     @property
@@ -186,18 +188,25 @@ class ShiftReport(Presentable):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, with a format version."""
-        data = formats.header("diagnosis")
-        for name in (*_STORED, "materiality", "suspects"):
-            part = getattr(self, name)
-            data[name] = part.to_dict() if name in _TESTS else copy.deepcopy(part)
-        return data | {"warnings": list(map(str, self.warnings))}
+        tests = {name: getattr(self, name).to_dict() for name in _TESTS}
+        derived = {"materiality": self.materiality, "suspects": self.suspects}
+        return super().to_dict() | tests | derived
 
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Undo `to_dict`."""
-        data = formats.read_answer("diagnosis", data, _STORED)
+    @staticmethod
+    def _restore(data: dict[str, Any]) -> None:
         data |= {name: Result.from_dict(data[name]) for name in _TESTS}
-        return cls(**{name: data[name] for name in _STORED})
 
 
-_STORED = [each.name for each in fields(ShiftReport) if each.name not in _NOT_STORED]
+def with_examples(report: ShiftReport, shown: Callable[[int], Example]) -> ShiftReport:
+    """Add the first suspects and a cluster's typical rows. `shown` makes an example of a row."""
+    examples = list(map(shown, report.suspects[:_EXAMPLES]))
+    expected = report.ranked_labels[1]["expected"] if report.ranked_labels else []
+    for example, guess in zip(examples, expected, strict=False):
+        if guess is not None:
+            example.expected = as_text(guess if report.classes else float(f"{guess:.3g}"))
+    for region in report.regions:
+        if region["column"] == CLUSTER:
+            examples += [
+                replace(shown(row), typical=True) for row in region["positions"][:_TYPICAL]
+            ]
+    return replace(report, examples=examples)

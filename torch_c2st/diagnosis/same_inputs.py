@@ -14,33 +14,14 @@ from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.evidence import Evidence
-from torch_c2st.diagnosis.examples import Shown
 from torch_c2st.diagnosis.gap import described_gap
 from torch_c2st.diagnosis.materiality import MeasuredGap, verdict
-from torch_c2st.diagnosis.places import Subgroup
-from torch_c2st.diagnosis.quantities import (
-    MOST_QUANTITIES,
-    Quantity,
-    measured_part,
-    plain_quantities,
-)
-from torch_c2st.diagnosis.regions import (
-    all_subgroups,
-    contrast_of_inputs,
-    regions_of_change,
-    with_found,
-)
-from torch_c2st.diagnosis.report import EXAMPLES, Question, ShiftReport
-from torch_c2st.diagnosis.suspects import examples_at
+from torch_c2st.diagnosis.places import Subgroup, all_subgroups
+from torch_c2st.diagnosis.quantities import MOST_QUANTITIES, Quantity, plain_quantities
+from torch_c2st.diagnosis.regions import as_regions, contrast_of_inputs, regions_of_change
+from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.what_changed import each_column
-from torch_c2st.findings import (
-    Details,
-    Gap,
-    Impact,
-    Interval,
-    Ranking,
-    Settings,
-)
+from torch_c2st.findings import Details, Gap, Impact, Interval, Ranking, Region, Settings
 from torch_c2st.functional.pvalues import SMALLEST, critical_value
 from torch_c2st.functional.swaps import Answers
 from torch_c2st.inference.influence import Influence, unseen_share
@@ -55,16 +36,13 @@ _COMPARED_CLASSES, _ROTATED_INPUTS = 100, 1000
 _OF_IMPOSSIBLE = 0.001
 
 
-def paired_result(
+def paired_test(
     paired: Paired, alpha: float, settings: Settings, rng: Rng, drawn: Drawn | None = None
-) -> Result:
-    """With `drawn`, group 1 holds a model's draws and group 2 the real outcomes."""
-    return _tested(paired, alpha, settings, rng, drawn)[0]
-
-
-def _tested(
-    paired: Paired, alpha: float, settings: Settings, rng: Rng, drawn: Drawn | None
 ) -> tuple[Result, list[int]]:
+    """Also returns the inputs that differ most, first.
+
+    With `drawn`, group 1 holds a model's draws and group 2 the real outcomes.
+    """
     sample, answers, likelihood = paired.sample, Answers(paired.unit, paired.sample.second), None
     if drawn and drawn.likelihood is not None:
         likelihood = drawn.likelihood.to(sample.origin.device)[sample.origin]
@@ -129,23 +107,16 @@ def _rank_histograms(paired: Paired, answers: Answers, rng: Rng) -> dict[str, li
     return found
 
 
-def diagnose_pairs(
-    paired: Paired,
-    alpha: float,
-    settings: Settings,
-    rng: Rng,
-    question: Question,
-    shown: Shown,
-) -> ShiftReport:
-    sample, measured = paired.sample, measured_part(paired.sample)
-    quantities = plain_quantities(measured, _COMPARED_CLASSES)
-    question.require_unit(bool(quantities), len(measured.names))
-    concept, inputs = _tested(paired, alpha, settings, rng, None)
+def diagnose_pairs(paired: Paired, question: Question, rng: Rng) -> ShiftReport:
+    sample = paired.sample
+    quantities = plain_quantities(sample.measured, _COMPARED_CLASSES)
+    question.require_unit(sample, quantities)
+    concept, inputs = paired_test(paired, question.alpha, question.settings, rng)
     concept = concept.named(question.names)
     # X is the same by design, so X given Y has changed exactly if Y given X has.
     details: Details = {"types": concept.details["types"], "columns": []}
-    same_x = Result("swapping", 0.0, 1.0, alpha, "marginal", details=details)
-    gaps, impact = _measure(paired, quantities, question, alpha)
+    same_x = Result("swapping", 0.0, 1.0, question.alpha, "marginal", details=details)
+    gaps, impact = _measure(paired, quantities, question)
     evidence = Evidence(
         question,
         same_x,
@@ -161,17 +132,15 @@ def diagnose_pairs(
         found = _mean_gap(paired, values)
         return found.estimate, found.pvalues()
 
-    places = _answers_to(paired, inputs)
-    rows = (sample.origin[places] - sample.given[0]).tolist()
+    rows = (sample.origin[_answers_to(paired, inputs)] - sample.given[0]).tolist()
     # The inputs have only an order, so a row's score is its rank.
     ranking: Ranking = {"rows": rows, "scores": [1 - k / len(rows) for k in range(len(rows))]}
-    report = replace(
+    return replace(
         decide(evidence),
         rankings=[{"rows": [], "scores": []}, ranking] if rows else [],
-        examples=examples_at(sample, places[:EXAMPLES], shown),
+        regions=_regions(paired, quantities, question.alpha, rng) if concept.reject else [],
         responses=[] if sample.y.schema.form.words else each_column(sample.y, measure, {}),
     )
-    return _with_regions(report, paired, quantities, shown, rng) if concept.reject else report
 
 
 def _answers_to(paired: Paired, inputs: list[int]) -> Tensor:
@@ -182,13 +151,10 @@ def _answers_to(paired: Paired, inputs: list[int]) -> Tensor:
     return places[paired.sample.second[places] & (rank < len(inputs))]
 
 
-def _with_regions(
-    report: ShiftReport, paired: Paired, quantities: list[Quantity], shown: Shown, rng: Rng
-) -> ShiftReport:
-    """Add the subgroups of inputs that differ more than the others."""
-    sample, alpha = paired.sample, report.concept.alpha
-    starts = Answers(paired.unit, sample.second).starts
-    numbers = measured_part(sample).as_indicators(_COMPARED_CLASSES).numeric
+def _regions(paired: Paired, quantities: list[Quantity], alpha: float, rng: Rng) -> list[Region]:
+    """The subgroups of inputs that differ more than the others."""
+    sample, starts = paired.sample, paired.starts
+    numbers = sample.measured.as_indicators(_COMPARED_CLASSES).numeric
     differences = _differences(paired, numbers)
     # The directions in which the inputs differ most. Their signs play no part in the choice.
     rotation = torch.linalg.svd(differences[:_ROTATED_INPUTS].cpu(), full_matrices=False)[2].T
@@ -206,15 +172,14 @@ def _with_regions(
         mean = _mean_gap(paired, quantities[0].values[:, None], subgroup.rows)
         return mean.interval(alpha, scale=quantities[0].scale)
 
-    return with_found(report, sample, [(by_answer(each), p) for each, p in found], gap, shown)
+    return as_regions(sample, [(by_answer(each), p) for each, p in found], gap)
 
 
 def _mean_gap(paired: Paired, values: Tensor, rows: Tensor | None = None) -> Influence:
     """The mean difference over all inputs, or over those whose answers are marked in `rows`."""
-    sample = paired.sample
-    starts = Answers(paired.unit, sample.second).starts
+    starts = paired.starts
     inputs = torch.ones_like(starts, dtype=torch.bool) if rows is None else rows[starts]
-    return Influence.of_mean(_differences(paired, values), inputs, sample.dependence[starts])
+    return Influence.of_mean(_differences(paired, values), inputs, paired.sample.dependence[starts])
 
 
 def _differences(paired: Paired, values: Tensor) -> Tensor:
@@ -227,10 +192,10 @@ def _differences(paired: Paired, values: Tensor) -> Tensor:
 
 
 def _measure(
-    paired: Paired, quantities: list[Quantity], question: Question, alpha: float
+    paired: Paired, quantities: list[Quantity], question: Question
 ) -> tuple[list[Gap], Impact]:
     """The clearest gaps, and the verdict on a tolerance, which searches no regions here."""
-    sample, gaps, means = paired.sample, list[Gap](), []
+    sample, alpha, gaps, means = paired.sample, question.alpha, list[Gap](), []
     for quantity in quantities:
         gap, scale = _mean_gap(paired, quantity.values[:, None]), quantity.scale
         # A gap that never varied may yet hide in unseen inputs.

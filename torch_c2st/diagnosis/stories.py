@@ -47,10 +47,9 @@ class Story:
     drifted: bool = False
 
 
-def best_story(
-    estimator: GapEstimator, model: ClassModel, moved: bool, new_mix: bool, alpha: float
-) -> Story:
+def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix: bool) -> Story:
     """`moved` says that X did, and `new_mix` that the classes' shares may have."""
+    alpha = estimator.alpha
     unexpected = Quantity("disagreement", (model.pooled.argmax(1) != model.codes).float())
     (adjusted,) = estimator.adjusted([unexpected])
     disagreement = estimator.interval(estimator.conditional_gap(adjusted), 1.0, alpha)
@@ -113,7 +112,7 @@ def _fits(model: ClassModel, account: Relabelling, most_missed: float) -> bool:
 
 
 def dense_transitions(
-    estimator: GapEstimator, quantities: list[Adjusted], gaps: list[Gap], alpha: float
+    estimator: GapEstimator, quantities: list[Adjusted], gaps: list[Gap]
 ) -> list[Transition]:
     """Of pixels or tokens: the class that lost most at equal X became the one that gained most."""
     if not gaps:
@@ -127,7 +126,7 @@ def dense_transitions(
         return []
     pvalue = len(gaps) * estimator.conditional_gap(quantities[loser]).pvalues()[0]
     # A loss that is spread over many classes is noise, and no one transition.
-    if pvalue > alpha or not 1 / 2 < -gain["estimate"] / loss["estimate"] < 2:
+    if pvalue > estimator.alpha or not 1 / 2 < -gain["estimate"] / loss["estimate"] < 2:
         return []
     unchanged = gaps[loser]["after"] - loss["estimate"]
     return [

@@ -1,17 +1,15 @@
 """Rank each group's rows by how likely each is to have changed."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.examples import Example, Shown, as_text
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
 from torch_c2st.diagnosis.quantities import MOST_QUANTITIES
-from torch_c2st.diagnosis.report import EXAMPLES, ShiftReport
+from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.diagnosis.stories import Story
 from torch_c2st.findings import Ranking
 from torch_c2st.functional.transforms import normal_scores, unit_scale
@@ -25,9 +23,9 @@ _TIE_BREAK = 1e-3
 
 
 def with_suspects(
-    report: ShiftReport, estimator: GapEstimator, search: Search, story: Story | None, shown: Shown
+    report: ShiftReport, estimator: GapEstimator, search: Search, story: Story | None
 ) -> ShiftReport:
-    """Add both groups' rankings and some examples, if the cause lies in particular rows."""
+    """Add both groups' rankings, if the cause lies in particular rows."""
     sample, classes = estimator.sample, estimator.classes
     among = torch.ones_like(sample.second)
     if classes and report.cause == "new class":
@@ -41,8 +39,7 @@ def with_suspects(
     else:
         return report
 
-    first_is_wrong = report.context.get("wrong_group") == 1
-    given, expected = _labels(estimator, first_is_wrong)
+    given, expected = _labels(estimator, by_second=report.context.get("wrong_group") == 1)
     orders = [_ranked(sample, scores, side & among) for side in (~sample.second, sample.second)]
     rankings: list[Ranking] = [
         {
@@ -55,20 +52,7 @@ def with_suspects(
         {"label": given[places].tolist(), "expected": expected[places].tolist()}
         for places in map(Tensor.tolist, orders)
     ]
-    report = replace(report, rankings=rankings, ranked_labels=labels)
-    if first_is_wrong:
-        return report
-    examples = examples_at(sample, orders[1][:EXAMPLES], shown)
-    for example, guess in zip(examples, labels[1]["expected"], strict=False):
-        if guess is not None:
-            example.expected = as_text(guess if classes else float(f"{guess:.3g}"))
-    return replace(report, examples=examples)
-
-
-def examples_at(sample: Sample, places: Tensor, shown: Shown) -> list[Example]:
-    """Of the rows of group 2 at these places in the sample."""
-    rows = (sample.origin[places] - sample.given[0]).tolist()
-    return [shown(row, sample[k : k + 1]) for row, k in zip(rows, places.tolist(), strict=True)]
+    return replace(report, rankings=rankings, ranked_labels=labels)
 
 
 def _ranked(sample: Sample, scores: Tensor, among: Tensor) -> Tensor:
@@ -82,9 +66,7 @@ def _ranked(sample: Sample, scores: Tensor, among: Tensor) -> Tensor:
     return order[:_MOST_SUSPECTS]
 
 
-def _labels(
-    estimator: GapEstimator, by_second: bool
-) -> tuple[np.ndarray[Any, Any], np.ndarray[Any, Any]]:
+def _labels(estimator: GapEstimator, by_second: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each row's Y and the one that the trusted group suggests, if Y is one class or number."""
     y, classes = estimator.sample.y, estimator.classes
     if classes:
@@ -102,29 +84,30 @@ def _suspicion(estimator: GapEstimator, search: Search) -> Tensor:
     A feature r with a gap t adds t r - t^2 / 2. For the few clearest features t follows X, and
     for the others it is a constant, shrunk towards 0.
     """
-    scorer = estimator.adjustment.scorer
+    adjustment = estimator.adjustment
+    wide = list(zip(adjustment.wide, search.scores.wide, strict=True))
     places = [place for places in search.bank.everywhere for place in places]
-    parts = [each.values for each in estimator.adjustment.directions]
+    parts = [each.values for each in adjustment.directions]
     observed = [search.scores.observed[places]]
-    for each, found in zip(estimator.adjustment.wide, search.scores.wide, strict=True):
+    for each, found in wide:
         # A change in a few of many columns, such as words, may hardly show in their components.
         if each.kind == "mean" and each.singly:
             parts, observed = [*parts, each.values], [*observed, found.observed]
     features = unit_scale(torch.cat(parts, 1))
     scores = torch.cat([each.to(features) for each in observed])
     shrunk = scores.sign() * (scores.abs() - _CHANCE_SIGMAS).clamp(min=0) + 1e-3 * scores
-    gaps = (shrunk / scorer.residualiser.weight.sum().sqrt()).repeat(len(features), 1)
+    gaps = (shrunk / adjustment.residualiser.weight.sum().sqrt()).repeat(len(features), 1)
     # The first features are Y's locations, where a change may cancel on average.
     for j in range(min(MOST_QUANTITIES, len(estimator.sample.y.names), features.shape[1])):
-        residual, contrast = features[:, j], estimator.adjustment.group_residual
+        residual, contrast = features[:, j], adjustment.group_residual
         location = Adjusted("", residual, error=residual, residual=residual, contrast=contrast)
         gaps[:, j] = estimator.varying_gap(location)
     # The pooled model lies between the groups, so part of the gap is put back.
-    old_residuals = features + gaps * estimator.adjustment.logit.sigmoid()[:, None]
+    old_residuals = features + gaps * adjustment.logit.sigmoid()[:, None]
     ratio = (gaps * old_residuals - gaps.square() / 2).sum(1)
     # A row of group 1 is suspect as far as it is unlike those of group 2.
     ratio = ratio.where(estimator.sample.second, -ratio)
-    for each, found in zip(estimator.adjustment.wide, search.scores.wide, strict=True):
+    for each, found in wide:
         # A row with another's Y is far out in every feature, and only its mismatch says so.
         if each.kind == "mismatch" and found.observed.max() > _CHANCE_SIGMAS:
             ratio += each.values[:, 0] * float(found.observed.max())
@@ -134,6 +117,6 @@ def _suspicion(estimator: GapEstimator, search: Search) -> Tensor:
 def _expected_medians(estimator: GapEstimator) -> Tensor:
     """The reference's median of one numeric Y at each row's X, in the caller's units."""
     y = estimator.sample.y
-    scores = estimator.predict(normal_scores(y.numeric), among=~estimator.sample.second)[:, 0]
-    places = (torch.special.ndtr(scores) * len(y)).long().clamp(0, len(y) - 1)
+    scores = estimator.adjustment.fit(normal_scores(y.numeric), among=~estimator.sample.second)
+    places = (torch.special.ndtr(scores.held_out[:, 0]) * len(y)).long().clamp(0, len(y) - 1)
     return y.original[:, 0].sort().values[places]

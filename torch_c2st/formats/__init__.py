@@ -4,7 +4,7 @@ from torch_c2st.formats.archive import loading, rebuilt, save
 from torch_c2st.formats.files import FilePath, is_pipe, write_whole
 from torch_c2st.formats.migrations import add_origin
 from torch_c2st.formats.stored import Stored, restored
-from torch_c2st.formats.versions import VERSIONS, header, read_answer, read_fields, upgraded
+from torch_c2st.formats.versions import VERSIONS, header, read_answer, upgraded
 
 __all__ = [
     "VERSIONS",
@@ -15,7 +15,6 @@ __all__ = [
     "is_pipe",
     "loading",
     "read_answer",
-    "read_fields",
     "rebuilt",
     "restored",
     "save",

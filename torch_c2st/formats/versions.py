@@ -6,7 +6,6 @@ To change a format, freeze a sample under tests/stored, raise its version here, 
 
 import copy
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
 from typing import Any
 
 from torch_c2st.errors import blamed_on, listing, require
@@ -72,10 +71,3 @@ def read_answer(kind: str, data: Any, required: Iterable[str]) -> dict[str, Any]
     lacking = [name for name in required if name not in data]
     require(not lacking, f"This stored {kind} lacks {listing(lacking)}. Save it again.")
     return data
-
-
-def read_fields(kind: str, data: Any, answer_class: Any) -> dict[str, Any]:
-    """The fields of a dataclass, from what its `to_dict` gave."""
-    names = [each.name for each in fields(answer_class)]
-    data = read_answer(kind, data, names)
-    return {name: data[name] for name in names}

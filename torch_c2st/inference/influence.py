@@ -23,7 +23,7 @@ from torch_c2st.runtime import Rng, chunks, narrow, widen
 MOST_BUNDLES = 2048
 _MULTIPLIERS_AT_ONCE = 2**22
 # A change is detectable if a test finds it this often.
-_POWER = 0.8
+POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Influence:
         """
         critical = critical_value(self.freedom, level)
         error = max(float(self.errors), least / critical)
-        return (critical + float(scipy.special.ndtri(_POWER))) * error * scale
+        return (critical + float(scipy.special.ndtri(POWER))) * error * scale
 
     def null_sums(self, draws: int, rng: Rng, least: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The estimate above its draws under the null, and a root of their covariance.

@@ -10,15 +10,13 @@ is as sharp as maximum likelihood (Alexandari, Kundaje and Shrikumar, 2020). Oth
 must satisfy them too, which tests the assumption (Hansen, 1982).
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st import formats
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.errors import require
@@ -72,13 +70,10 @@ class ShareEstimate(Presentable):
         lists = {name: list(getattr(self, name).values()) for name in _BY_CLASS}
         return super().to_dict() | lists | {"classes": list(self.shares)}
 
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Undo `to_dict`."""
-        parts = formats.read_fields("shares", data, cls)
+    @staticmethod
+    def _restore(data: dict[str, Any]) -> None:
         for name in _BY_CLASS:
-            parts[name] = dict(zip(data["classes"], parts[name], strict=True))
-        return cls(**parts)
+            data[name] = dict(zip(data["classes"], data[name], strict=True))
 
 
 _BY_CLASS = ("shares", "low", "high", "weights", "before")
