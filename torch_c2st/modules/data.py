@@ -32,8 +32,8 @@ def as_tensor(values: Any, argument: str) -> Tensor:
     if isinstance(values, Tensor):
         return values
     with blamed_on(f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."):
-        array = np.array(values)
-        return torch.from_numpy(array.astype(float) if array.dtype == object else array)
+        array = np.asarray(values)
+        return torch.from_numpy(array.astype(float if array.dtype == object else array.dtype.type))
 
 
 def _finite(values: Tensor, argument: str) -> Tensor:
