@@ -4,9 +4,9 @@ import copy
 import re
 from typing import Any
 
-from torch.utils.data import ConcatDataset, IterableDataset, Subset
+from torch.utils.data import ConcatDataset, IterableDataset
 
-from torch_c2st.data.datasets import innermost, is_hub_dataset, layers_of, transform_of
+from torch_c2st.data.datasets import is_hub_dataset, transform_of
 from torch_c2st.data.passes import checksum, first_of_two_passes
 
 # A flip of every second row goes unseen in so many rows once in 65,000 times.
@@ -26,8 +26,7 @@ def steady_reference(reference: Any, current: Any) -> tuple[Any, str | None]:
     if not unsteady:
         return reference, None
     if unsteady == ["reference"]:
-        model = next(filter(_transforms, layers_of(current)), innermost(current))
-        reread = _with_transform_of(model, reference)
+        reread = _with_transform_of(_transforming(current), reference)
         if not varies(reread):
             how = "It is read through the current data's transform instead, on a copy."
             return reread, f"The reference gives {_CHANGES} {how}"
@@ -55,6 +54,20 @@ def _transforms(dataset: Any) -> dict[str, Any]:
     return {name: value for name, value in held.items() if _TRANSFORMS.search(name)}
 
 
+def _inner(dataset: Any) -> str | None:
+    """The attribute by which a subset, or a wrapper like it, holds its dataset."""
+    held = getattr(dataset, "__dict__", {})
+    return next((name for name in ("dataset", "subset", "base", "ds") if name in held), None)
+
+
+def _transforming(dataset: Any) -> Any:
+    """The first dataset under the wrappers that has a transform."""
+    if isinstance(dataset, ConcatDataset):
+        return _transforming(dataset.datasets[0])
+    name = None if _transforms(dataset) else _inner(dataset)
+    return dataset if name is None else _transforming(getattr(dataset, name))
+
+
 def _with_transform_of(model: Any, dataset: Any) -> Any:
     """A shallow copy of `dataset`, which shares its rows."""
     if is_hub_dataset(dataset) and (transform := transform_of(model)):
@@ -66,6 +79,6 @@ def _with_transform_of(model: Any, dataset: Any) -> Any:
         vars(twin).update(shared)
     elif isinstance(dataset, ConcatDataset):
         twin.datasets = [_with_transform_of(model, each) for each in dataset.datasets]
-    elif isinstance(dataset, Subset):
-        twin.dataset = _with_transform_of(model, dataset.dataset)
+    elif name := _inner(dataset):
+        setattr(twin, name, _with_transform_of(model, getattr(dataset, name)))
     return twin
