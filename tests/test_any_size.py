@@ -90,7 +90,7 @@ def test_a_diagnosis_and_weights_count_rows_through_the_folder(groups, tmp_path,
         (lambda path, _: path.write_bytes(path.read_bytes()[:-900]), "is torn"),
         (lambda path, _: path.write_bytes(b"\xff" * 999 + path.read_bytes()[999:]), "is torn"),
         (lambda path, part: part.drop(columns="b").to_parquet(path), "do not both have 'b'"),
-        (lambda path, part: part.assign(b="word").to_parquet(path), "The columns differ: 'b'"),
+        (lambda path, part: part.assign(b="word").to_parquet(path), "Field b"),
         (lambda path, part: part.assign(b=part.b.mask(part.index == 7)).to_parquet(path), "row 8"),
     ],
 )
@@ -180,7 +180,7 @@ def test_a_dask_diagnosis_takes_a_loss_and_partitions_that_dask_merges(tmp_path)
 def small_fits(monkeypatch):
     """Models learn from 500 rows, so that a few thousand are many."""
     monkeypatch.setattr(growing, "FITTING_ROWS", 500)
-    monkeypatch.setattr(doubly_robust, "MANY_ROWS", 1000)
+    monkeypatch.setattr(doubly_robust, "MAX_UNSTREAMED_ROWS", 1000)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ MAX_ANSWERS, MAX_DRAWN_VALUES = 5_000_000, 250_000_000
 MAX_FILE_BYTES = 2**30
 MAX_FILE_COLUMNS = 20_000
 MAX_TEXT_CELLS = 50_000_000
-# Folders and Dask frames with more rows are streamed, and this is the size of their samples.
+# Past this many rows it pays to fit on a sample and only sum over the rest, wherever they lie.
 MAX_UNSTREAMED_ROWS = 50_000
 # Of folders, when an option keeps them from streaming.
 MAX_GATHERED_CELLS = 50_000_000

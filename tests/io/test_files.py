@@ -41,7 +41,6 @@ def times(cells, *flags):
         ("MS", "%Y-%m"),
         ("MS", "%b %Y"),
         ("MS", "%m/%Y"),
-        ("MS", "%m%Y"),
         ("W-MON", "%G-W%V"),
         ("QS", None),
     ],
@@ -52,12 +51,13 @@ def test_periods_are_times(step, spelling):
     assert (times(cells) == starts).all()
 
 
-@pytest.mark.parametrize(("spelling", "order"), [("%y-%m-%d", "ymd"), ("%d%m%Y", "dmy")])
-def test_a_spelling_with_two_readings_needs_its_order(spelling, order):
+def test_a_spelling_with_two_readings_needs_its_order():
     days = pd.date_range("2021-01-01", periods=120, freq="3D")
     with pytest.raises(InputError, match="--date-order"):
-        times(days.strftime(spelling))
-    assert (times(days.strftime(spelling), "--date-order", order) == days).all()
+        times(days.strftime("%y-%m-%d"))
+    with pytest.raises(InputError, match="year last"):
+        times(days.strftime("%d%m%Y"))
+    assert (times(days.strftime("%y-%m-%d"), "--date-order", "ymd") == days).all()
     assert (times(days.strftime("%d/%m/%y")) == days).all()
 
 
@@ -87,7 +87,7 @@ def test_workbooks_give_what_was_asked_for_or_an_error():
     ROWS.assign(twice=[f"=2*A{k + 2}" for k in range(120)]).to_excel(
         "a.xlsx", sheet_name="May", index=False
     )
-    with pytest.raises(InputError, match="no sheet 'June'"):
+    with pytest.raises(InputError, match="--sheet.*'June'.*'May'"):
         read("scan", "a.xlsx", "--y", "y", "--sheet", "June")
     with pytest.raises(InputError, match="'twice' holds formulas"):
         read("scan", "a.xlsx", "--y", "y")

@@ -42,7 +42,7 @@ VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16 tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
-    "mac": CLEAN.replace("\n", "\r").encode("mac_roman"),
+    "mac": CLEAN.replace("\n", "\r").encode(),
     "german": GERMAN.replace("\n", "\r\n").encode("cp1252"),
     "american": AMERICAN.encode(),
     "full stop": CLEAN.replace("Paulo", "Paulo.").encode(),
@@ -91,24 +91,30 @@ def test_compressed_files(save, ending, module):
 
 def test_a_zip_must_hold_one_file(save, tmp_path):
     with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
-        archive.writestr("__MACOSX/._a.csv", "\0")
         archive.writestr("a.csv", CLEAN)
     assert_same(save(CLEAN, "clean.csv"), path)
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("b.csv", CLEAN)
-    with pytest.raises(InputError, match="holds 2 files"):
+    with pytest.raises(InputError, match="Multiple files"):
         read(path)
 
 
 @pytest.mark.parametrize(
     ("page", "towns"),
-    [("cp1250", ["Łódź", "Kraków"]), ("cp1251", ["Москва", "Омск"]), ("cp932", ["東京", "大阪"])],
+    [
+        ("cp1250", ["Łódź", "Kraków"]),
+        ("cp1251", ["Москва", "Омск"]),
+        ("cp932", ["東京", "大阪"]),
+        ("mac_roman", ["Zürich", "Köln"]),
+    ],
 )
-def test_a_code_page_is_the_one_that_agrees_with_the_other_file(save, page, towns):
+def test_another_code_page_must_be_named(save, page, towns):
     text = "size,town\n" + "".join(f"{k}.5,{town}\n" for k, town in enumerate(towns * 20))
     paths = save(text.encode(page)), save(text, "clean.csv")
     for pair in (paths, paths[::-1]):
-        assert read(*pair).column("town").tolist() == towns * 40
+        with pytest.raises(InputError, match="--encoding"):
+            read(*pair).column("town")
+        assert read(*pair, encoding=page).column("town").tolist() == towns * 40
 
 
 def test_western_text_is_read_as_such_with_no_other_file(save):
@@ -139,9 +145,9 @@ def test_a_slip_and_another_files_habit_are_merged(save):
 
 def test_a_column_that_two_files_write_in_two_ways_is_refused(save):
     assert column_of(save, ["25%", "0"], ["50 %"]) == [25, 0, 50]
-    with pytest.raises(InputError, match="percentages in .*0.csv but numbers in"):
+    with pytest.raises(InputError, match="1.csv holds '0.5'.*not a percentage"):
         column_of(save, ["25%", "30%"], [0.5])
-    with pytest.raises(InputError, match="dates in .*0.csv but numbers in"):
+    with pytest.raises(InputError, match="1.csv holds '45322'.*not a date"):
         column_of(save, ["2024-01-31"], [45322])
 
 
@@ -264,13 +270,13 @@ def test_ambiguity_names_the_flag_that_settles_it(save, text, message, option, e
         ("1.5,2\n3,4\n", "a.csv", "not column names"),
         ("a,A \n1,2\n", "a.csv", "repeats the column"),
         ("a,b\n1,2\n1,2\n3,4,5\n", "a.csv", "row 4 has 3 cells"),
-        ('a,b\n1,"x\n2,y\n3,z\n', "a.csv", "row 2.*never closed"),
-        ('{"a": 1}\n{"a": \n', "a.jsonl", "row 2 is not JSON"),
+        ('a,b\n1,"x\n2,y\n3,z\n', "a.csv", "row 2.*Check its quotes"),
+        ('{"a": 1}\n{"a": \n', "a.jsonl", "row 2 is not a JSON object"),
         # gzip stamps the time, which would give each worker another name for this test.
         pytest.param(
             gzip.compress(CLEAN.encode())[:-20], "a.csv.gz", "cannot be read", id="cut gzip"
         ),
-        (CLEAN.encode() + b"1,2,\xff,3", "a.csv", "stray byte in row 5"),
+        (CLEAN.encode() + b"1,2,\xff,3", "a.csv", "neither Unicode nor cp1252.*--encoding"),
         (CLEAN, "a.xlsx", "cannot be read"),
         (CLEAN, "a.parquet", "cannot be read"),
     ],

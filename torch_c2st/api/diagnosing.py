@@ -1,9 +1,9 @@
 """The call that sizes and places a shift."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 from torch_c2st import limits
 from torch_c2st.api.calls import asks_for_pairs, checked_call, recorded, shared_options, two_groups
@@ -90,12 +90,17 @@ def diagnose_shift(
     )
     chosen = resolve(method)
     groups = two_groups(x1, y1, x2, y2, columns)
-    rows = {"clusters": clusters, "time": time, "counts": counts, "weights": weights}
+    rows: dict[str, Any] = {
+        "clusters": clusters,
+        "time": time,
+        "counts": counts,
+        "weights": weights,
+    }
     exact = asks_for_pairs(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
-    beside = {"loss": loss, "predictions": predictions}
-    read = partial(
+    beside: dict[str, Any] = {"loss": loss, "predictions": predictions}
+    read: Callable[..., Any] = partial(
         prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **beside, **options
     )
     with checked_call(alpha, progress):

@@ -7,7 +7,6 @@ from typing import Any
 from torch_c2st import limits
 from torch_c2st.api.calls import Options
 from torch_c2st.checks.serial import MOST_ROWS
-from torch_c2st.data.dask_frames import DaskGroup, is_dask
 from torch_c2st.data.partitions import StoredGroup, Stream
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import InputError, listing, require, require_count
@@ -35,8 +34,10 @@ def open_stream(
     require_count("seed", options["seed"], 0)
     if all(isinstance(x, StoredGroup) for x, _ in groups):
         return Stream([x for x, _ in groups], prepare, options["missing"])
-    if not any(is_dask(part) for group in groups for part in group):
+    if not any(hasattr(part, "__dask_graph__") for group in groups for part in group):
         return None
+    from torch_c2st.data.dask_frames import DaskGroup
+
     others |= {name: options[name] for name in ("x_encoder", "y_encoder")}
     for name, value in {"method": method != DoublyRobust(), **others}.items():
         require(

@@ -1,6 +1,6 @@
 """The tests that users call: of two groups, of several, and of one stream."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -106,7 +106,7 @@ def conditional_test(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
     groups = two_groups(x1, y1, x2, y2, columns)
-    read = partial(prepare, device=device, **options)
+    read: Callable[..., Any] = partial(prepare, device=device, **options)
     with checked_call(alpha, progress):
         stream = open_stream(groups, {}, read, options, chosen, pairs=pairs, **rows)
         settings = recorded(options if checks else {**options, "checks": False})

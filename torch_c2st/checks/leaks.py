@@ -11,7 +11,7 @@ from torch_c2st.functional.transforms import ranks, unit_scale
 from torch_c2st.runtime import chunks, marked_places
 
 # A column gives the group away if at most this share of rows has a value that both groups reach.
-_GIVEAWAY_SHARE = 0.02
+GIVEAWAY_SHARE = 0.02
 # Of so many distinct inputs, this share could not be equally common in both groups by chance.
 _FEWEST_INPUTS, _IN_STEP = 20, 0.9
 # Among many sparse columns, such as pixels, some pair agrees by chance on fewer rows than this.
@@ -21,7 +21,7 @@ _FEWEST_UNUSUAL = 5
 _MOST_TABULATED, _CELLS_A_ROW = 12, 2
 
 
-def _range_shares(values: Tensor, second: Tensor) -> Tensor:
+def range_shares(values: Tensor, second: Tensor) -> Tensor:
     """For each column, the share of rows whose value the other group also reaches."""
     sides = ~second[:, None], second[:, None]
     low = torch.maximum(*(values.where(side, torch.inf).amin(0) for side in sides))
@@ -30,7 +30,7 @@ def _range_shares(values: Tensor, second: Tensor) -> Tensor:
     return torch.maximum(*((inside & side).sum(0) / side.sum() for side in sides))
 
 
-def _level_share(codes: Tensor, second: Tensor) -> float:
+def level_share(codes: Tensor, second: Tensor) -> float:
     counts = group_counts(codes, second).T
     # Labels that hardly repeat cannot be learned, so they give nothing away.
     if len(counts) >= len(codes) / 3:
@@ -41,10 +41,10 @@ def _level_share(codes: Tensor, second: Tensor) -> float:
 def find_giveaways(sample: Sample) -> Findings:
     """The faults that can leave nothing to test."""
     findings, x, second = Findings(), sample.x, sample.second
-    shares = dict(zip(x.numeric_names, _range_shares(x.numeric, second).tolist(), strict=True))
+    shares = dict(zip(x.numeric_names, range_shares(x.numeric, second).tolist(), strict=True))
     for name, codes in zip(x.category_names, x.codes.T, strict=True):
-        shares[name] = _level_share(codes, second)
-    if giveaways := [name for name, share in shares.items() if share <= _GIVEAWAY_SHARE]:
+        shares[name] = level_share(codes, second)
+    if giveaways := [name for name, share in shares.items() if share <= GIVEAWAY_SHARE]:
         one = len(giveaways) == 1
         message = (
             f"{'Column' if one else 'Each of'} {listing(giveaways)} gives the group away, as a "

@@ -7,32 +7,35 @@ from pathlib import Path
 from typing import Any
 
 import torch_c2st as c2st
-from torch_c2st.cli.gathering import Inputs, gather
+from torch_c2st.cli.gathering import gather
+from torch_c2st.cli.groups import Groups
 from torch_c2st.cli.row_outputs import say, write_corrected, write_weights
-from torch_c2st.errors import require, require_count, require_positive, require_share
+from torch_c2st.errors import require
 from torch_c2st.formats import is_pipe, write_whole
 from torch_c2st.io.folders import holds_rows
+from torch_c2st.io.table import fold
 
 
 def run(args: argparse.Namespace) -> int:
     _check_flags(args)
     _check_destinations(args)
-    inputs = gather(args)
-    for note in dict.fromkeys(inputs.groups.files.notes):
+    groups = gather(args)
+    for note in dict.fromkeys(groups.files.notes):
         say("note", note)
     if args.command in ("weights", "adapt"):
-        for name, why in inputs.left_out.items():
+        for name, why in groups.left_out.items():
             say("note", f"Column {name!r} {why}, and is left out.")
     options = {name: getattr(args, name) for name in ("seed", "device", "missing")}
     if args.command == "weights":
-        write_weights(args, inputs, options)
+        write_weights(args, groups, options)
         return 0
     options["alpha"] = args.alpha
     if args.command != "shares":
         # Whole numbers in Y might otherwise be taken for classes.
-        options["types"] = dict.fromkeys(inputs.numeric_y, "number") or None
+        numeric = [n for n in groups.columns["y"] if groups.files.declared.get(fold(n)) == "number"]
+        options["types"] = dict.fromkeys(numeric, "number") or None
     commands = {"test": _test, "diagnose": _diagnose, "scan": _scan, "shares": _shares}
-    answer = commands.get(args.command, _adapt)(args, inputs, options)
+    answer = commands.get(args.command, _adapt)(args, groups, options)
     print(answer.to_json() if args.json else answer, flush=True)
     if args.output and args.command != "adapt":
         write_whole(args.output, answer.to_json() + "\n")
@@ -48,76 +51,74 @@ def _has_changed(answer: Any) -> bool:
     return answer.concept.reject if answer.materiality is None else answer.materiality == "material"
 
 
-def _two_groups(args: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+def _two_groups(args: argparse.Namespace, groups: Groups) -> dict[str, Any]:
     """The arguments that hold rows. A group that streams brings its Y and the rest with it."""
-    if inputs.groups.sources:
-        first, second = inputs.stored(list(inputs.columns), args.missing)
+    if groups.sources:
+        first, second = (groups.further(s, groups.columns, args.missing) for s in groups.sources)
         return {"x1": first, "x2": second}
-    (x1, x2), (y1, y2) = inputs["x"] or (None, None), inputs["y"]
-    return {"x1": x1, "y1": y1, "x2": x2, "y2": y2, **_beside(inputs)}
+    (x1, x2), (y1, y2) = groups["x"] or (None, None), groups["y"]
+    return {"x1": x1, "y1": y1, "x2": x2, "y2": y2, **_beside(groups)}
 
 
-def _beside(inputs: Inputs) -> dict[str, Any]:
-    return {name: inputs[name] for name in inputs.columns if name not in ("x", "y")}
+def _beside(groups: Groups) -> dict[str, Any]:
+    return {name: groups[name] for name in groups.columns if name not in ("x", "y")}
 
 
-def _with_columns(answer: Any, inputs: Inputs) -> Any:
+def _with_columns(answer: Any, groups: Groups) -> Any:
     """The answer, which now lists the columns that were used and left out."""
-    return replace(answer, settings=answer.settings | inputs.settings)
+    return replace(answer, settings=answer.settings | groups.settings)
 
 
-def _test(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
-    names = inputs.groups.names
+def _test(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
+    names = groups.names
     if len(names) > 2:
-        groups = dict(zip(names, zip(inputs["x"], inputs["y"], strict=True), strict=True))
-        result = c2st.k_sample_test(groups, method=args.method, **_beside(inputs), **options)
+        named = dict(zip(names, zip(groups["x"], groups["y"], strict=True), strict=True))
+        result = c2st.k_sample_test(named, method=args.method, **_beside(groups), **options)
     else:
-        result = c2st.conditional_test(**_two_groups(args, inputs), method=args.method, **options)
-    return _with_columns(result.named(names), inputs)
+        result = c2st.conditional_test(**_two_groups(args, groups), method=args.method, **options)
+    return _with_columns(result.named(names), groups)
 
 
-def _diagnose(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
+def _diagnose(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
     question = {name: getattr(args, name) for name in ("tolerance", "direction", "purpose")}
     if args.prediction:
         question["loss"] = args.loss
-    rows = _two_groups(args, inputs)
-    report = c2st.diagnose_shift(**rows, names=inputs.groups.names, **question, **options)
-    if not inputs.groups.sources:
-        old, new = inputs.places
-        report = report.renumbered(new, old)
+    rows = _two_groups(args, groups)
+    report = c2st.diagnose_shift(**rows, names=groups.names, **question, **options)
+    if not groups.sources:
+        report = report.renumbered(groups.places(1), groups.places(0))
     tests = ("covariate", "concept", "label")
-    return replace(report, **{name: _with_columns(getattr(report, name), inputs) for name in tests})
+    return replace(report, **{name: _with_columns(getattr(report, name), groups) for name in tests})
 
 
-def _scan(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
-    x, y, time = (each and each[0] for each in (inputs["x"], inputs["y"], inputs["time"]))
-    return _with_columns(c2st.find_changes(x, y, time, **options), inputs)
+def _scan(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
+    x, y, time = (each and each[0] for each in (groups["x"], groups["y"], groups["time"]))
+    return _with_columns(c2st.find_changes(x, y, time, **options), groups)
 
 
-def _shares(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
-    (x1, x2), y1, clusters = inputs["x"], inputs["y"][0], inputs["clusters"]
+def _shares(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
+    (x1, x2), y1, clusters = groups["x"], groups["y"][0], groups["clusters"]
     if args.loss is None:
-        return _with_columns(c2st.estimate_shares(x1, y1, x2, clusters=clusters, **options), inputs)
-    found = c2st.estimate_loss(x1, inputs["loss"][0], x2, y1=y1, clusters=clusters, **options)
-    return _with_columns(found, inputs)
+        return _with_columns(c2st.estimate_shares(x1, y1, x2, clusters=clusters, **options), groups)
+    found = c2st.estimate_loss(x1, groups["loss"][0], x2, y1=y1, clusters=clusters, **options)
+    return _with_columns(found, groups)
 
 
-def _adapt(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> Any:
-    rows = _two_groups(args, inputs)
+def _adapt(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
+    rows = _two_groups(args, groups)
     if rows["y2"].isna().all(axis=None):
         rows["y2"] = None
     remedy = c2st.adapt(**rows, loss=args.loss, **options)
-    old, new = inputs.places
-    remedy.renumber(new, old)
+    remedy.renumber(groups.places(1), groups.places(0))
     if args.output:
-        write_corrected(args, inputs, remedy)
+        write_corrected(args, groups, remedy)
     if args.save:
         remedy.save(args.save)
     return remedy
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    require_count("--seed", args.seed, 0)
+    require(args.group or not args.only, "--only chooses among the values of --group. Pass both.")
     require(
         args.command == "scan" or (len(args.files) == 1) == (args.group is not None),
         "Give a file for each group, or one file and the column that splits it with --group.",
@@ -126,13 +127,6 @@ def _check_flags(args: argparse.Namespace) -> None:
         args.command != "adapt" or len(args.files) <= 3,
         "adapt takes the old rows, the new ones, and at most one file of later rows.",
     )
-    if args.command != "weights":
-        require_share("--alpha", args.alpha)
-    require(
-        not args.no_header or args.header_row is None, "Pass --no-header or --header-row, not both."
-    )
-    if args.command == "diagnose" and args.tolerance is not None:
-        require_positive("--tolerance", args.tolerance)
 
 
 def _overwrites(path: Path, used: Path) -> bool:

@@ -1,90 +1,79 @@
 """Which columns make up X when the user names none, and why the others do not."""
 
 import re
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_c2st import limits
+from torch_c2st.checks.leaks import GIVEAWAY_SHARE, level_share, range_shares
 from torch_c2st.cli.groups import Groups
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.io.cells import Kind
 from torch_c2st.io.files import Files
 from torch_c2st.io.table import fold
 
 _UNNAMED = re.compile(r"\(unnamed column \d+\)|unnamed: \d+|__index_level_\d+__")
 _NAMED_ID = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid)$|^id[\W_])|[a-z]I[dD]$")
-# A column gives a group away if no more than this share of either side has values of the other.
-_SHARED = 0.02
 
 
-class DefaultX:
-    """`kinds` are those that flags declare, and `ids` name the inputs of an exact test.
-
-    `choose` fills in `left_out`.
-    """
-
-    def __init__(self, groups: Groups, kinds: dict[str, Kind], ids: pd.Series | None) -> None:
-        self._groups, self._files, self._kinds, self._ids = groups, groups.files, kinds, ids
-        self.left_out: dict[str, str] = {}
-
-    def choose(self, taken: set[str | None]) -> pd.DataFrame:
-        names = [name for name in self._files.names if name not in taken]
-        self.left_out |= {name: "is an unnamed index" for name in names if self._is_index(name)}
-        self._leave_out_unshared([name for name in names if name not in self.left_out])
-        x = {name: self._read(name) for name in names if name not in self.left_out}
-        for name, values in x.items():
-            if reason := self._objection(name, values[self._groups.numbers >= 0]):
-                self.left_out[name] = reason
-        return pd.DataFrame({name: x[name] for name in x if name not in self.left_out})
-
-    def _is_index(self, name: str) -> bool:
-        """A column with no name may still hold measurements, or a few levels."""
-        if not _UNNAMED.fullmatch(fold(name)):
-            return False
-        values = self._read(name).dropna()
-        measured = values.dtype.kind == "f" and (values % 1).any()
-        # Joined tables repeat their index, but hardly as often as a category repeats its levels.
-        return not measured and values.nunique() >= min(limits.MIN_ROWS, len(values))
-
-    def _leave_out_unshared(self, names: list[str]) -> None:
-        uneven = {name: paths for name in names if (paths := self._files.lacking(name))}
-        # If every file lacks some column, one has most likely been renamed.
-        require(
-            len({path for paths in uneven.values() for path in paths}) < len(self._files.tables),
-            f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them "
-            "out with --ignore, or choose columns with --x.",
+def default_x(groups: Groups, names: list[str]) -> pd.DataFrame:
+    """It fills in `groups.left_out`."""
+    files, left_out = groups.files, groups.left_out
+    left_out |= {name: "is an unnamed index" for name in names if _is_index(groups, name)}
+    uneven = {n: files.lacking(n) for n in names if files.lacking(n) and n not in left_out}
+    # If every file lacks some column, one has most likely been renamed.
+    require(
+        len({path for paths in uneven.values() for path in paths}) < len(files.tables),
+        f"The columns differ: not every file has {listing(uneven)}. Rename them, leave them "
+        "out with --ignore, or choose columns with --x.",
+    )
+    for name, paths in uneven.items():
+        left_out[name] = f"is not in {paths[0]}"
+        files.notes.append(
+            f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
+            "a shift in it will look like a changed relationship."
         )
-        for name, paths in uneven.items():
-            self.left_out[name] = f"is not in {paths[0]}"
-            self._files.notes.append(
-                f"Column {name!r} is not in {paths[0]}, so it is left out. If Y depends on it, "
-                "a shift in it will look like a changed relationship."
-            )
+    x = {name: _read(groups, name) for name in names if name not in left_out}
+    for name, values in x.items():
+        if reason := _objection(groups, name, values[groups.numbers >= 0]):
+            left_out[name] = reason
+    return pd.DataFrame({name: x[name] for name in x if name not in left_out})
 
-    def _read(self, name: str) -> pd.Series:
-        kind = self._kinds.get(fold(name))
-        if self._ids is None:
-            return self._files.column(name, kind)
+
+def _read(groups: Groups, name: str) -> pd.Series:
+    try:
+        return groups.files.column(name)
+    except InputError:
         # In an exact test X only says where to look, so a column of mixed values need not stop it.
-        with suppress(InputError):
-            return self._files.column(name, kind)
-        return self._files.column(name, "category", ids=True)
+        if "pairs" not in groups.columns:
+            raise
+        return groups.files.column(name, "category", ids=True)
 
-    def _objection(self, name: str, values: pd.Series) -> str | None:
-        group = self._groups.numbers[values.index]
-        if values.isna().all():
-            return "is empty"
-        if _is_identifier(name, values, group):
-            return "looks like an identifier"
-        # A lone group has no rest, and of two groups each is the other's.
-        numbers = np.unique(group)
-        if any(_gives_away(values, group == k) for k in numbers[1 if len(numbers) < 3 else 0 :]):
-            return "gives the group away"
-        if self._ids is not None and values.groupby(self._ids).nunique().max() > 1:
-            return "differs between the answers to one input"
-        return None
+
+def _is_index(groups: Groups, name: str) -> bool:
+    """A column with no name may still hold measurements, or a few levels."""
+    if not _UNNAMED.fullmatch(fold(name)):
+        return False
+    values = _read(groups, name).dropna()
+    measured = values.dtype.kind == "f" and (values % 1).any()
+    # Joined tables repeat their index, but hardly as often as a category repeats its levels.
+    return not measured and values.nunique() >= min(limits.MIN_ROWS, len(values))
+
+
+def _objection(groups: Groups, name: str, values: pd.Series) -> str | None:
+    group, ids = groups.numbers[values.index], groups.columns.get("pairs")
+    if values.isna().all():
+        return "is empty"
+    if _is_identifier(name, values, group):
+        return "looks like an identifier"
+    # A lone group has no rest, and of two groups each is the other's.
+    numbers = np.unique(group)
+    if any(_gives_away(values, group == k) for k in numbers[1 if len(numbers) < 3 else 0 :]):
+        return "gives the group away"
+    if ids is not None and values.groupby(ids).nunique().max() > 1:
+        return "differs between the answers to one input"
+    return None
 
 
 def _is_identifier(name: str, values: pd.Series, group: np.ndarray) -> bool:
@@ -104,32 +93,25 @@ def _is_identifier(name: str, values: pd.Series, group: np.ndarray) -> bool:
 
 def _gives_away(values: pd.Series, inside: np.ndarray) -> bool:
     """Whether the column, or where it is missing, tells the rows `inside` from the rest."""
-    sides, ordered = (inside, ~inside), values.dtype.kind in "fM"
+    second, ordered = torch.tensor(inside), values.dtype.kind in "fM"
     codes = pd.factorize(values.isna() if ordered else values, use_na_sentinel=False)[0]
-    # Labels that hardly repeat cannot be learned, so they give nothing away.
-    if codes.max() + 1 < len(codes) / 3:
-        shared = np.isin(codes, np.intersect1d(codes[inside], codes[~inside]))
-        if max(shared[side].mean() for side in sides) <= _SHARED:
-            return True
-    if not ordered:
-        return False
-    values = values.fillna(values.median())
-    low, high = max(values[side].min() for side in sides), min(values[side].max() for side in sides)
-    return max(values[side].between(low, high).mean() for side in sides) <= _SHARED
+    shares = [level_share(torch.tensor(codes), second)]
+    if ordered:
+        places = pd.factorize(values.fillna(values.median()), sort=True)[0]
+        shares += range_shares(torch.tensor(places[:, None]).double(), second).tolist()
+    return min(shares) <= GIVEAWAY_SHARE
 
 
-def matched_repeats(groups: Groups, ids: pd.Series, others: list[str]) -> bool:
+def matched_repeats(groups: Groups, others: list[str]) -> bool:
     """Whether one of the `others` splits each input's rows alike in both groups.
 
     Such rows may be one answer under several rules, and are then no independent draws.
     """
-    files, used = groups.files, groups.numbers >= 0
-    rows = pd.DataFrame({"group": groups.numbers, "id": ids})[used]
+    files, ids = groups.files, groups.columns["pairs"]
+    rows = pd.DataFrame({"group": groups.numbers, "id": ids})[groups.numbers >= 0]
     if not rows.duplicated().any():
         return False
     for name in others:
-        if files.lacking(name):
-            continue
         # A stack of its own, so that this reading leaves no note and no trace on X's.
         values = Files(files.tables, files.options).column(name, "words", ids=True)
         cells = rows.assign(value=values).groupby(["id", "value", "group"]).size()

@@ -1,23 +1,19 @@
 """From the command's flags to the columns that it passes to a call."""
 
 import argparse
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torch_c2st import limits
-from torch_c2st.cli.default_x import DefaultX, matched_repeats
+from torch_c2st.cli.default_x import default_x, matched_repeats
 from torch_c2st.cli.groups import Groups, one_column, read_groups
-from torch_c2st.errors import listing, require
-from torch_c2st.findings import Settings
-from torch_c2st.io.cells import Kind
-from torch_c2st.io.dates import unpacked
+from torch_c2st.errors import listing, require, require_choice
+from torch_c2st.io.cells import TEXT_KINDS
+from torch_c2st.io.dates import require_sortable
 from torch_c2st.io.files import Files, split_names
 from torch_c2st.io.reading import read_tables
-from torch_c2st.io.streams import StoredRows
-from torch_c2st.io.table import fold
+from torch_c2st.io.table import RawTable, fold
 
 # The flags that name one column, and the arguments that these columns become.
 _ARGUMENTS = {
@@ -29,40 +25,7 @@ _ARGUMENTS = {
 }
 
 
-@dataclass
-class Inputs:
-    """`columns` has "x", "y" and any other argument with a value for each row, for all the rows.
-
-    `left_out` says why a column is not in X, and `numeric_y` are the columns of Y that a flag
-    declares to be numbers.
-    """
-
-    groups: Groups
-    columns: dict[str, Any]
-    left_out: dict[str, str]
-    numeric_y: list[str]
-
-    def __getitem__(self, argument: str) -> Any:
-        """Its value for each group, or None."""
-        return self.groups.split(self.columns.get(argument))
-
-    @property
-    def places(self) -> list[list[int]]:
-        """Where each group's rows are in their file."""
-        return [each.tolist() for each in self.groups.split(self.groups.files.places)]
-
-    @property
-    def settings(self) -> Settings:
-        x, y = (list(self.columns.get(role, ())) for role in "xy")
-        return {"x": x, "y": y, "left_out": self.left_out}
-
-    def stored(self, roles: list[str], missing: str) -> list[StoredRows]:
-        """The groups that stream, with these of their arguments."""
-        names = {role: list(self.columns[role]) for role in roles if role in self.columns}
-        return [StoredRows(each, self.groups.files, names, missing) for each in self.groups.sources]
-
-
-def gather(args: argparse.Namespace) -> Inputs:
+def gather(args: argparse.Namespace) -> Groups:
     groups = read_groups(args)
     files = groups.files
     _require_groups(args, groups)
@@ -87,31 +50,31 @@ def gather(args: argparse.Namespace) -> Inputs:
         not twice,
         f"Column {listing(twice)} is named twice among --x, --y and --group. Give it one role.",
     )
-    kinds = _declared_kinds(args, files, responses)
-
-    def frame(source: Files, names: list[str]) -> pd.DataFrame:
-        return pd.DataFrame({name: source.column(name, kinds.get(fold(name))) for name in names})
-
-    columns: dict[str, Any] = {
-        argument: _row_values(args, groups, flag, single[flag])
-        for flag, argument in _ARGUMENTS.items()
-        if flag in single
-    }
-    taken = {*roles, *single.values(), *loss, *predictions, *_ignored(args, files)}
-    default = DefaultX(groups, kinds, columns.get("pairs"))
-    columns["x"] = frame(files, x) if x else default.choose(taken)
-    dates = [name for name in default.left_out if files.kind(name) == "date"]
+    tables = [*files.tables, *responses.tables]
+    categorical, numeric, ignored = (
+        _named(flag, getattr(args, flag), tables) for flag in ("categorical", "numeric", "ignore")
+    )
+    require(not categorical & numeric, "A column cannot be both --categorical and --numeric.")
+    declared = dict.fromkeys(categorical, "category") | dict.fromkeys(numeric, "number")
+    files.declared = declared
+    columns = groups.columns
+    for flag, argument in _ARGUMENTS.items():
+        if flag in single:
+            columns[argument] = _row_values(files, flag, single[flag])
+            groups.require_known(columns[argument], args.missing)
+    taken = {*roles, *single.values(), *loss, *predictions}
+    others = [name for name in files.names if name not in taken and fold(name) not in ignored]
+    columns["x"] = files.frame(x) if x else default_x(groups, others)
+    dates = [name for name in groups.left_out if files.kinds.get(name) == "date"]
     if dates and args.command in ("test", "diagnose") and not columns.keys() & {"time", "pairs"}:
         files.notes.append(
             f"The dates in {listing(dates)} are left out of X. If rows that are close in time may "
             "be alike, pass --time with that column, or the test rejects too often."
         )
-    if "pairs" in columns and "clusters" not in columns:
-        others = [name for name in files.names if name not in taken]
-        if matched_repeats(groups, columns["pairs"], others):
-            columns["clusters"] = columns["pairs"]
+    if "pairs" in columns and "clusters" not in columns and matched_repeats(groups, others):
+        columns["clusters"] = columns["pairs"]
     if columns["x"].columns.empty:
-        reasons = "".join(f"; {name!r} {why}" for name, why in default.left_out.items())
+        reasons = "".join(f"; {name!r} {why}" for name, why in groups.left_out.items())
         require(
             "pairs" in columns or args.command == "scan",
             f"No column is left for X{reasons}. Name some with --x.",
@@ -120,14 +83,14 @@ def gather(args: argparse.Namespace) -> Inputs:
     if args.command == "shares":
         # Whatever the second file has for its labels is not read.
         responses = Files(files.tables[:1], files.options)
+    responses.declared = declared
     named = ("y", responses, y), ("loss", responses if partly_known else files, loss)
     for role, source, names in (*named, ("predictions", files, predictions)):
         if names:
-            columns[role] = frame(source, names).reindex(range(len(files.places)))
+            columns[role] = source.frame(names).reindex(range(len(files.places)))
     if args.missing == "raise":
-        _refuse_missing(groups, columns, partly_known)
-    numeric_y = [name for name in y if kinds.get(fold(name)) == "number"]
-    return Inputs(groups, columns, default.left_out, numeric_y)
+        _refuse_missing(groups, partly_known)
+    return groups
 
 
 def _require_groups(args: argparse.Namespace, groups: Groups) -> None:
@@ -138,10 +101,11 @@ def _require_groups(args: argparse.Namespace, groups: Groups) -> None:
         "to find which groups differ, then choose two with --only.",
     )
     cure = " If each row is a cell of a table, pass --count."
-    for name, rows in zip(groups.names, groups.split(groups.numbers), strict=True):
+    for k, name in enumerate(groups.names):
+        rows = int((groups.numbers == k).sum())
         require(
-            len(rows) >= limits.MIN_ROWS or args.count is not None,
-            f"Group {name!r} has too few rows: {len(rows)}. It needs at least {limits.MIN_ROWS}."
+            rows >= limits.MIN_ROWS or args.count is not None,
+            f"Group {name!r} has too few rows: {rows}. It needs at least {limits.MIN_ROWS}."
             + (cure if args.command in ("test", "diagnose") else ""),
         )
 
@@ -164,61 +128,37 @@ def _response_files(args: argparse.Namespace, files: Files) -> Files:
     return responses
 
 
-def _declared_kinds(args: argparse.Namespace, files: Files, responses: Files) -> dict[str, Kind]:
-    """By folded name."""
-
-    def named(flag: str) -> set[str]:
-        given = getattr(args, flag)
-        of_y = [name for name in given if not responses.lacking(name)]
-        names = files.resolve(f"--{flag}", [n for n in given if n not in of_y], first_only=True)
-        return set(map(fold, [*of_y, *names]))
-
-    categorical, numeric = named("categorical"), named("numeric")
-    require(not categorical & numeric, "A column cannot be both --categorical and --numeric.")
-    kinds: dict[str, Kind] = dict.fromkeys(categorical, "category")
-    return kinds | dict.fromkeys(numeric, "number")
+def _named(flag: str, values: list[str], tables: list[RawTable]) -> set[str]:
+    """Folded names, which any one file may have. Those of a folder may not even have been read."""
+    known = {name: [name] for table in tables for name in (*table.names, *table.unread)}
+    known |= {fold(name): own for table in tables for name, own in table.blocks.items()}
+    names = list(map(fold, split_names(values, known)))
+    for name in names:
+        require_choice(f"--{flag} column", name, known)
+    return {fold(column) for name in names for column in known[name]}
 
 
-def _ignored(args: argparse.Namespace, files: Files) -> list[str]:
-    """Any one file may have them. Those of a folder were not even read."""
-    own = {fold(name): name for name in files.names}
-    unread = {name for table in files.tables for name in table.unread}
-    names = split_names(args.ignore, own)
-    blocks = files.resolve("--ignore", [n for n in names if fold(n) not in {*own, *unread}])
-    return [*blocks, *(own[fold(name)] for name in names if fold(name) in own)]
-
-
-def _row_values(args: argparse.Namespace, groups: Groups, flag: str, name: str) -> pd.Series:
-    """They are checked here too, where a fault can be placed in its file."""
-    files = groups.files
+def _row_values(files: Files, flag: str, name: str) -> pd.Series:
+    if flag in ("cluster", "pair"):
+        return files.column(name, "words", ids=True)
     if flag in ("count", "weight"):
-        values = files.column(name, "number")
-        wrong = ~(values >= 0) & (groups.numbers >= 0)
+        return files.column(name, "number")
+    times = files.column(name)
+    if files.kinds[name] in TEXT_KINDS:
         require(
-            not wrong.any(),
-            f"--{flag}: {files.locate(wrong.argmax())} needs a number, 0 or more, in {name!r}.",
-        )
-        return values
-    if flag == "time":
-        values = files.column(name)
-        if files.kind(name) == "digits":
-            values = files.column(name, "number")
-        require(
-            files.kind(name) not in ("words", "category"),
+            all(str(text).isdecimal() for text in times.dropna()),
             f"--time: column {name!r} holds words. Name one of dates or numbers.",
         )
-        values = unpacked(values, args.date_order)
-    else:
-        values = files.column(name, "words", ids=True)
-    groups.require_known(values, args.missing)
-    return values
+        times = files.column(name, "number")
+    require_sortable(times)
+    return times
 
 
-def _refuse_missing(groups: Groups, columns: dict[str, Any], partly_known: bool) -> None:
+def _refuse_missing(groups: Groups, partly_known: bool) -> None:
     blanks = []
     for role in ("x", "y", "loss", "predictions"):
-        if role in columns:
+        if role in groups.columns:
             first_only = partly_known and role in ("y", "loss")
             needed = groups.numbers == 0 if first_only else groups.numbers >= 0
-            blanks.append(columns[role].isna() & np.c_[needed])
-    groups.files.refuse_missing(pd.concat(blanks, axis=1), list(columns.get("x", ())))
+            blanks.append(groups.columns[role].isna() & np.c_[needed])
+    groups.files.refuse_missing(pd.concat(blanks, axis=1), list(groups.columns.get("x", ())))

@@ -1,6 +1,7 @@
 """From the command's files and flags to its groups of rows."""
 
 import argparse
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,10 +12,11 @@ import pandas as pd
 
 from torch_c2st import limits
 from torch_c2st.errors import require, require_choice
+from torch_c2st.findings import Settings
 from torch_c2st.io.files import Files, split_names
 from torch_c2st.io.folders import Folder
 from torch_c2st.io.reading import read_table, read_tables
-from torch_c2st.io.streams import Source, sample_of, split_folder
+from torch_c2st.io.streams import Source, StoredRows, sample_of, split_folder
 from torch_c2st.io.table import ReadOptions, fold
 
 _READING_FLAGS = "encoding delimiter decimal header_row no_header date_order sheet spellings"
@@ -25,19 +27,36 @@ _COLUMN_FLAGS = "x y group cluster time pair count weight loss prediction catego
 class Groups:
     """`numbers` has the group of each row of the files, or -1 for none.
 
-    If the groups stream from their `sources`, the files hold a sample of them.
+    If the groups stream from their `sources`, the files hold a sample of them. `columns` has "x",
+    "y" and any other argument, for all the rows, and `left_out` says why a column is not in X.
     """
 
     files: Files
     names: list[str]
     numbers: np.ndarray
     sources: list[Source] = field(default_factory=list)
+    columns: dict[str, Any] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
 
-    def split(self, values: Any) -> Any:
-        """Each group's rows of a stacked column or frame, or None for None."""
-        if values is None:
+    def __getitem__(self, argument: str) -> Any:
+        """Its value for each group, or None."""
+        if argument not in self.columns:
             return None
-        return tuple(values[self.numbers == k] for k in range(len(self.names)))
+        return tuple(self.columns[argument][self.numbers == k] for k in range(len(self.names)))
+
+    def places(self, group: int) -> list[int]:
+        """Where its rows are in their file."""
+        return self.files.places[self.numbers == group].tolist()
+
+    @property
+    def settings(self) -> Settings:
+        x, y = (list(self.columns.get(role, ())) for role in "xy")
+        return {"x": x, "y": y, "left_out": self.left_out}
+
+    def further(self, source: Source, roles: Collection[str], missing: str) -> StoredRows:
+        """These arguments of other rows, typed as they are here."""
+        names = {role: list(self.columns[role]) for role in roles if role in self.columns}
+        return StoredRows(source, self.files, names, missing)
 
     def require_known(self, values: pd.Series, missing: str) -> None:
         """A row cannot do without this value, so if missing values are allowed it is dropped."""
@@ -50,9 +69,6 @@ class Groups:
 
 
 def read_groups(args: argparse.Namespace) -> Groups:
-    require(
-        args.group or not args.only, "--only chooses among the values of --group. Pass that too."
-    )
     options, notes = _read_options(args), list[str]()
     # The third file of adapt is only corrected, and has no say in the remedy.
     paths = args.files[:2] if args.command == "adapt" else args.files
@@ -60,15 +76,12 @@ def read_groups(args: argparse.Namespace) -> Groups:
     sources = list(streamed.values())
     files = Files(sample_of(sources) if sources else read_tables(paths, options), options)
     files.notes += notes
-    if streamed:
-        return Groups(files, list(streamed), files.owners.copy(), sources)
     if args.command == "scan":
         return Groups(files, ["stream"], np.zeros_like(files.owners))
-    if args.group is None:
-        return Groups(files, _file_names(paths), files.owners.copy())
+    if streamed or args.group is None:
+        return Groups(files, list(streamed) or _file_names(paths), files.owners.copy(), sources)
     labels = files.column(one_column(files, "--group", args.group), "words")
-    groups = Groups(files, [], np.zeros_like(files.owners))
-    groups.require_known(labels, args.missing)
+    Groups(files, [], files.owners.copy()).require_known(labels, args.missing)
     names = _group_names(args, set(labels.dropna()))
     return Groups(files, names, pd.Index(names).get_indexer(labels))
 
@@ -127,10 +140,9 @@ def _streamed_groups(
         return {}
     obstacle = _obstacle(args)
     if not obstacle and args.group:
-        choose, said = partial(_group_names, args), list[str]()
-        split = split_folder(folders[paths[0]], args.group, choose, options, args.missing, said)
+        choose = partial(_group_names, args)
+        split = split_folder(folders[paths[0]], args.group, choose, options, args.missing, notes)
         if len(split) == 2:
-            notes += said
             return dict(split)
     elif not obstacle and len(paths) == 2:
         sources = [folders.get(path) or read_table(path, options) for path in paths]

@@ -21,7 +21,8 @@ _EPILOG = """examples:
 files: CSV and TSV (compressed too), Parquet, xlsx, Stata, JSON Lines, npy, npz, safetensors, pt,
   or a folder of Parquet files, which may be of any size
 exit status: 0 ran, 1 rejected under --fail-on-reject, 2 bad input"""
-_COLUMNS: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
+_MANY: dict[str, Any] = {"action": "append", "default": []}
+_COLUMNS: dict[str, Any] = _MANY | {"metavar": "COLUMNS"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,17 +49,8 @@ def _add_columns(parser: argparse.ArgumentParser, command: str) -> None:
     add("--x", **_COLUMNS, help="what to adjust for (default: the other usable columns)")
     add("--ignore", **_COLUMNS, help="leave these out of the default X")
     add("--categorical", **_COLUMNS, help="read these as categories, even if they hold numbers")
-    add(
-        "--numeric", **_COLUMNS, help="read these as numbers, even if they are stored as categories"
-    )
-    add(
-        "--y-file",
-        action="append",
-        default=[],
-        type=Path,
-        metavar="FILE",
-        help="Y in a file of its own, once for each FILE",
-    )
+    add("--numeric", **_COLUMNS, help="read these as numbers, even if stored as categories")
+    add("--y-file", **_MANY, type=Path, metavar="FILE", help="Y on its own, once for each FILE")
     if command != "scan":
         add("--group", metavar="COLUMN", help="splits one file into groups")
         add("--cluster", metavar="COLUMN", help="names clusters of dependent rows")
@@ -132,22 +124,17 @@ def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading (needed only if a file is ambiguous)").add_argument
+    group = parser.add_argument_group("reading (needed only if a file is ambiguous)")
+    add, add_either = group.add_argument, group.add_mutually_exclusive_group().add_argument
     add("--encoding", help="of files that are not Unicode, such as cp1251")
     add("--delimiter", type=_delimiter, help="one character, or 'tab'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
-    add("--header-row", type=int, metavar="N", help="the row that names the columns")
-    add("--no-header", action="store_true", help="no row does; the columns are 0, 1 and so on")
+    add_either("--header-row", type=int, metavar="N", help="the row that names the columns")
+    add_either("--no-header", action="store_true", help="no row does; they are 0, 1 and so on")
     add("--sheet", help="of a workbook with several")
     add("--spellings", choices=("same", "distinct"), help="for a column with both Yes and yes")
-    add(
-        "--na",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="another way that a missing value is written",
-    )
+    add("--na", **_MANY, metavar="TEXT", help="another way that a missing value is written")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -13,8 +13,7 @@ import pandas as pd
 
 import torch_c2st as c2st
 from torch_c2st import formats
-from torch_c2st.cli.gathering import Inputs
-from torch_c2st.io.files import Files
+from torch_c2st.cli.groups import Groups
 from torch_c2st.io.reading import read_table
 from torch_c2st.render.wording import printable
 
@@ -26,24 +25,21 @@ def say(kind: str, text: str) -> None:
     print(f"c2st: {kind}: {printable(text)}", file=sys.stderr)
 
 
-def write_corrected(args: argparse.Namespace, inputs: Inputs, remedy: Any) -> None:
+def write_corrected(args: argparse.Namespace, groups: Groups, remedy: Any) -> None:
     """For the last file's rows, but for any that have no prediction to correct."""
-    files = inputs.groups.files
     roles = ["x", "predictions"] if args.prediction else ["x"]
     if len(args.files) == 3:
-        table = read_table(args.files[2], replace(files.options, beside=tuple(files.tables)))
+        options = replace(groups.files.options, names=frozenset(groups.files.tables[0].names))
+        table = read_table(args.files[2], options)
         for note in table.notes:
             say("note", note)
-        frames = [files.later(table, list(inputs.columns[role])) for role in roles]
-        if args.missing == "raise":
-            blanks = pd.concat(frames, axis=1).isna()
-            Files([table], files.options).refuse_missing(blanks, list(frames[0]))
+        frames = list(next(groups.further(table, roles, args.missing).parts()).values())
     else:
-        frames = [inputs[role][1].set_axis(inputs.places[1]) for role in roles]
+        frames = [groups[role][1].set_axis(groups.places(1)) for role in roles]
     if args.prediction:
         frames = [frame[frames[1].notna().all(axis=1)] for frame in frames]
     corrected = remedy(*frames).reshape(len(frames[0]), -1).numpy(force=True)
-    names = list(map(str, remedy.classes)) or list(inputs.columns["y"])
+    names = list(map(str, remedy.classes)) or list(groups.columns["y"])
     if args.prediction and (remedy.classes or len(names) == 1):
         names = list(frames[1])
     # The prefix also keeps a spreadsheet from reading a name as a formula.
@@ -52,17 +48,17 @@ def write_corrected(args: argparse.Namespace, inputs: Inputs, remedy: Any) -> No
     formats.write_whole(args.output, text)
 
 
-def write_weights(args: argparse.Namespace, inputs: Inputs, options: dict[str, Any]) -> None:
+def write_weights(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> None:
     """Fit a ratio, and weight each row of the second group."""
-    (x1, x2), (one, two) = inputs["x"], inputs.groups.names
+    (x1, x2), (one, two) = groups["x"], groups.names
     with warnings.catch_warnings(action="ignore"):
         ratio = c2st.fit_ratio(
-            x1, x2, clusters=inputs["clusters"], clip=args.clip, flatten=args.flatten, **options
+            x1, x2, clusters=groups["clusters"], clip=args.clip, flatten=args.flatten, **options
         )
-    parts: Iterable[pd.DataFrame] = [x2.set_axis(inputs.places[1])]
+    parts: Iterable[pd.DataFrame] = [x2.set_axis(groups.places(1))]
     rows = len(x2)
-    if inputs.groups.sources:
-        second = inputs.stored(["x"], args.missing)[1]
+    if groups.sources:
+        second = groups.further(groups.sources[1], ["x"], args.missing)
         parts, rows = (part["x"] for part in second.parts()), second.size
     effective = ratio.diagnostics["effective_sample_size"] * rows / len(x2)
     found = ratio.diagnostics | {"effective_sample_size": effective}
@@ -77,8 +73,8 @@ def write_weights(args: argparse.Namespace, inputs: Inputs, options: dict[str, A
     if args.save:
         ratio.save(args.save)
     weighed = ((x.index.tolist(), ratio(x).tolist()) for x in parts)
-    head = formats.header("weights") | {"names": inputs.groups.names}
-    settings = ratio.settings | inputs.settings
+    head = formats.header("weights") | {"names": groups.names}
+    settings = ratio.settings | groups.settings
     rest = {"diagnostics": found, "warnings": ratio.warnings, "settings": settings}
     text = _as_json(head, weighed, rest) if args.json else _as_csv(weighed)
     with warnings.catch_warnings(record=True) as caught:

@@ -7,7 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
+from dask import delayed
 
 from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.partitions import StoredGroup, Sums, added, rows_by_part
@@ -20,25 +24,18 @@ _FAN_IN = 8
 _PRINTED_LIST = re.compile(r"\[[-+.,\deE\s]*\d[-+.,\deE\s]*\]")
 
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__") and hasattr(data, "npartitions")
-
-
 class DaskGroup(StoredGroup):
     """`arguments` has X first, and each name ends in the group's number, as in "x1" and "loss1"."""
 
     def __init__(self, arguments: dict[str, Any], missing: str) -> None:
-        import dask
-
         self._parts, self._missing = _partitions(arguments), missing
         # Dask merges partitions as it optimises, so the rows are counted in this very graph.
-        self._lengths = list(dask.compute(*map(dask.delayed(_checked_length), self._parts)))
+        self._lengths = list(dask.compute(*map(delayed(_checked_length), self._parts)))
         self.size = sum(self._lengths)
+        require(self.size > 0, f"{next(iter(arguments))} has no rows.")
         self.width = sum(len(each.columns) if each.ndim == 2 else 1 for each in arguments.values())
 
     def take(self, rows: np.ndarray) -> dict[str, Any]:
-        import dask
-
         jobs = rows_by_part(rows, self._lengths)
         parts = dask.compute(*(self._task(_take, k, own, self._missing) for k, own in jobs))
         return {
@@ -46,8 +43,6 @@ class DaskGroup(StoredGroup):
         }
 
     def total(self, work: Callable[[Any, Any, str], Sums]) -> Sums:
-        from dask import delayed
-
         # Dask's own way with tensors does not keep every shape.
         pickled = delayed(pickle.dumps(work))
         tasks = [self._task(_sum, k, pickled) for k, length in enumerate(self._lengths) if length]
@@ -57,21 +52,15 @@ class DaskGroup(StoredGroup):
 
     def _task(self, work: Callable[..., Any], k: int, *job: Any) -> Any:
         """work(partition k's arguments, k, *job), delayed."""
-        from dask import delayed
-
         return delayed(_run)(work, self._parts[k], self._lengths[k], k, *job)
 
 
 def _partitions(arguments: dict[str, Any]) -> list[Any]:
     """Delayed parts, each with the same rows of every argument."""
-    import dask
-    import dask.dataframe as dd
-    import pandas as pd
-
     first, x = next(iter(arguments.items()))
     for name, each in arguments.items():
         require(
-            is_dask(each) and hasattr(each, "divisions"),
+            isinstance(each, dd.DataFrame | dd.Series),
             f"{name} must be a Dask DataFrame or Series, as the other arguments are. Convert it "
             "with dask.dataframe.from_pandas or from_dask_array, or compute the others.",
         )
@@ -83,7 +72,7 @@ def _partitions(arguments: dict[str, Any]) -> list[Any]:
     # Dask merges the small partitions of a read, and may merge two reads differently.
     if len({each.optimize().npartitions for each in arguments.values()}) > 1:
         own = (each.to_delayed(optimize_graph=False) for each in arguments.values())
-        join = partial(dask.delayed(_side_by_side), names=list(arguments))
+        join = partial(delayed(_side_by_side), names=list(arguments))
         return [join(*each) for each in zip(*own, strict=True)]
     # One graph for all of them, so that a partition that they share is computed once.
     together = dd.map_partitions(
@@ -98,8 +87,6 @@ def _partitions(arguments: dict[str, Any]) -> list[Any]:
 
 
 def _side_by_side(*parts: Any, names: list[str]) -> Any:
-    import pandas as pd
-
     return pd.Series([dict(zip(names, parts, strict=True))], dtype=object)
 
 
@@ -118,8 +105,6 @@ def _checked_length(part: Any) -> int:
 
 def _joined(parts: list[Any]) -> Any:
     """Partitions may each have their own levels of a category, which stays one."""
-    import pandas as pd
-
     whole, first = pd.concat(parts, ignore_index=True), parts[0]
     if whole.ndim == 1:
         return whole.astype("category") if isinstance(first.dtype, pd.CategoricalDtype) else whole

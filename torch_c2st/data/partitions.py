@@ -2,19 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st import limits
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.schema import Schema
-from torch_c2st.errors import require
 from torch_c2st.findings import without
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, chunks
@@ -24,21 +21,6 @@ Sums = TypeVar("Sums")
 _LEAST_SHARE = 0.25
 # So many values are read at a time: enough to hide the cost of a read, and a few megabytes.
 BATCH_VALUES = 2**20
-
-
-class Partitioned(ABC):
-    """Two groups, each of which can be read in parts. `sizes` counts rows, and `width` columns."""
-
-    sizes: tuple[int, int]
-    width: int
-
-    @abstractmethod
-    def sample(self, count: int) -> Sample:
-        """The `chosen_rows`, in their order, less any that missing values leave out."""
-
-    @abstractmethod
-    def total(self, sums: Callable[[Sample], Sums]) -> Sums:
-        """Add up `sums` of every part, each read just as the latest `sample` was."""
 
 
 def added(parts: Iterable[Any]) -> Any:
@@ -80,18 +62,22 @@ def rows_by_part(rows: np.ndarray, lengths: list[int]) -> Iterator[tuple[int, np
             yield k, some - starts[k]
 
 
-class InMemory(Partitioned):
+class InMemory:
+    """Two groups that are read in parts. `sizes` counts their rows, and `width` their columns."""
+
     def __init__(self, whole: Sample) -> None:
         self.whole, self.sizes = whole, whole.sizes
         self.width = len(whole.x.names) + len(whole.y.names)
 
     def sample(self, count: int) -> Sample:
+        """The `chosen_rows`, in their order."""
         whole = self.whole
         stacked = (whole.group * sum(whole.given) + whole.origin).argsort()
         self.rows: Tensor = stacked[torch.from_numpy(chosen_rows(self.sizes, count)).to(stacked)]
         return whole[self.rows]
 
     def total(self, sums: Callable[[Sample], Sums]) -> Sums:
+        """Add up `sums` of every part."""
         runs = chunks(len(self.whole), max(1, BATCH_VALUES // self.width))
         return added(sums(self.whole[rows]) for rows in track(runs, "summing"))
 
@@ -114,8 +100,8 @@ class StoredGroup(ABC):
         """Add up work(x, y, where) over the parts. `where` names a part in an error."""
 
 
-class Stream(Partitioned):
-    """Two stored groups. `latest` has what each of them last gave.
+class Stream:
+    """Two stored groups, read as `InMemory` reads its own. `latest` has what each last gave.
 
     `prepare` takes their (x, y) pairs, and their other arguments by name.
     """
@@ -125,12 +111,6 @@ class Stream(Partitioned):
     def __init__(
         self, groups: list[StoredGroup], prepare: Callable[..., tuple[Sample, Rng]], missing: str
     ) -> None:
-        for k, group in enumerate(groups, 1):
-            require(
-                group.size >= limits.MIN_ROWS,
-                f"Group {k} has too few rows: {group.size}. A test needs at least "
-                f"{limits.MIN_ROWS} in each group.",
-            )
         self._groups, self._prepare, self._missing = groups, prepare, missing
         self.sizes, self.width = (groups[0].size, groups[1].size), groups[0].width
 
@@ -140,9 +120,7 @@ class Stream(Partitioned):
 
     def sample(self, count: int) -> Sample:
         sample = self._read(rows_by_group(self.sizes, count))[0]
-        self._later = partial(
-            _read_part, sample.x.schema, sample.y.schema, self._missing, sample.x.device
-        )
+        self._fitted = sample.x.schema, sample.y.schema, self._missing, sample.x.device
         self.width = max(self.width, len(sample.x.names))
         turn = torch.from_numpy(np.argsort(chosen_rows(self.sizes, count))).to(sample.origin)
         # What was dropped from the sample says little, so the callers count that in all rows.
@@ -151,7 +129,7 @@ class Stream(Partitioned):
 
     def total(self, sums: Callable[[Sample], Sums]) -> Sums:
         return added(
-            group.total(partial(_sum_part, self._later, sums, k, self.width))
+            group.total(_PartSums(*self._fitted, self.width, sums, k))
             for k, group in enumerate(self._groups)
         )
 
@@ -162,38 +140,34 @@ class Stream(Partitioned):
         return self._prepare([(one["x"], one["y"]), (two["x"], two["y"])], **beside)
 
 
-def _read_part(
-    of_x: Schema,
-    of_y: Schema,
-    missing: str,
-    device: torch.device,
-    x: Any,
-    y: Any,
-    group: int,
-    where: str,
-) -> Sample:
-    """Further rows of one group. `where` follows the argument's name in an error."""
-    inputs = of_x.table(x, f"x{group + 1}{where}", missing)
-    labels = of_y.table(y, f"y{group + 1}{where}", missing)
-    lost = labels.incomplete | (inputs.incomplete & (missing == "drop"))
-    rows = np.flatnonzero(~lost)
-    if lost.any():
-        inputs, labels = inputs[rows], labels[rows]
-    origin = torch.from_numpy(rows).to(device)
-    read = Features.read(inputs, of_x, device), Features.read(labels, of_y, device)
-    return Sample(*read, torch.full_like(origin, group), origin, (len(lost),))
+Partitioned = InMemory | Stream
 
 
-def _sum_part(
-    later: Callable[..., Sample],
-    sums: Callable[[Sample], Sums],
-    group: int,
-    width: int,
-    x: Any,
-    y: Any,
-    where: str,
-) -> Sums:
-    return added(
-        sums(later(x.iloc[rows], y.iloc[rows], group, f"{where} from row {rows.start},"))
-        for rows in chunks(len(x), max(1, BATCH_VALUES // width))
-    )
+@dataclass(frozen=True)
+class _PartSums:
+    """Reads further rows of one group as a sample was read, and sums them. It goes to workers."""
+
+    x: Schema
+    y: Schema
+    missing: str
+    device: torch.device
+    width: int
+    sums: Callable[[Sample], Any]
+    group: int
+
+    def __call__(self, x: Any, y: Any, where: str) -> Any:
+        return added(
+            self.sums(self._read(x.iloc[rows], y.iloc[rows], f"{where} from row {rows.start},"))
+            for rows in chunks(len(x), max(1, BATCH_VALUES // self.width))
+        )
+
+    def _read(self, x: Any, y: Any, where: str) -> Sample:
+        x = self.x.table(x, f"x{self.group + 1}{where}", self.missing)
+        y = self.y.table(y, f"y{self.group + 1}{where}", self.missing)
+        lost = y.incomplete | (x.incomplete & (self.missing == "drop"))
+        rows = np.flatnonzero(~lost)
+        if lost.any():
+            x, y = x[rows], y[rows]
+        origin = torch.from_numpy(rows).to(self.device)
+        read = Features.read(x, self.x, self.device), Features.read(y, self.y, self.device)
+        return Sample(*read, torch.full_like(origin, self.group), origin, (len(lost),))

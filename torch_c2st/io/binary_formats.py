@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 from torch_c2st import limits
-from torch_c2st.errors import InputError, import_extra, listing, require, suggest
+from torch_c2st.errors import InputError, import_extra, listing, require, require_choice
 from torch_c2st.io.folders import INT96_UNIT
 from torch_c2st.io.sheets import from_rows
 from torch_c2st.io.table import UNCOMPUTED, RawTable, ReadOptions, check_bytes, check_extent
@@ -65,11 +65,7 @@ def read_excel(path: Path, options: ReadOptions) -> RawTable:
             f"{path} has the sheets {listing(sheets)}. Choose one with --sheet.",
         )
         name = next(iter(sheets)) if options.sheet is None else options.sheet
-        require(
-            name in sheets,
-            f"--sheet: {path} has no sheet {name!r}.{suggest(name, sheets)} "
-            f"It has {listing(sheets)}.",
-        )
+        require_choice(f"--sheet of {path}:", name, sheets)
         sheet = sheets[name]
         # Some writers record the wrong extent, which would cut rows off.
         sheet.reset_dimensions()
@@ -109,22 +105,16 @@ def read_arrays(path: Path, options: ReadOptions) -> RawTable:
         if isinstance(array, torch.Tensor):
             array = (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
         require(
-            isinstance(array, np.ndarray)
-            and array.ndim > 0
-            and array.size > 0
-            and array.dtype.kind != "c",
+            isinstance(array, np.ndarray) and array.ndim > 0 and array.dtype.kind != "c",
             f"{path}: {name or 'its content'!r} is not an array of rows. Save real arrays only.",
         )
         width = math.prod(array.shape[1:])
         check_extent(path, len(array), width)
-        names = (
-            [f"{name}[{j}]" if name else str(j) for j in range(width)]
-            if width > 1 or not name
-            else [name]
-        )
+        names = [f"{name}[{j}]" if name else str(j) for j in range(width)]
+        names = [name] if name and width == 1 else names
         blocks[str(name)] = names
         values = array.astype(str) if array.dtype.kind == "S" else array
-        parts.append(pd.DataFrame(np.array(values).reshape(len(array), width), columns=names))
+        parts.append(pd.DataFrame(values.reshape(len(array), width), columns=names))
     lengths = {name: len(part) for name, part in zip(arrays, parts, strict=True)}
     require(
         len(set(lengths.values())) == 1, f"{path}: its arrays must have one length, not {lengths}."
@@ -139,11 +129,9 @@ def _load(path: Path) -> Any:
     try:
         if suffix in (".pt", ".pth"):
             return torch.load(path, map_location="cpu", weights_only=True)
-        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return loaded
-        with loaded:
-            return dict(loaded)
+        with path.open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
     except (pickle.UnpicklingError, ValueError) as error:
         raise InputError(
             f"{path} is damaged or holds Python objects, which are never unpickled. "

@@ -3,7 +3,6 @@
 import copy
 import os
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -168,7 +167,6 @@ def _parquet_dataset(folder: Path, wanted: Callable[[str], bool], notes: list[st
     for root in {*folder.resolve().parents, *(above for each in found for above in each.parents)}:
         _refuse_managed(root, folder)
     files = [each for each in found if _is_parquet(each)]
-    require(bool(files), f"{folder} holds no Parquet file. Name a folder of them, or a file.")
     if others := sorted(map(str, set(found) - set(files))):
         notes.append(f"Not Parquet, and so skipped: {listing(others, 3)}.")
     form = dataset.ParquetFileFormat(coerce_int96_timestamp_unit=INT96_UNIT)
@@ -178,57 +176,40 @@ def _parquet_dataset(folder: Path, wanted: Callable[[str], bool], notes: list[st
             fragment = form.make_fragment(opened)
             if fragment.metadata.num_rows:
                 schemas[file] = _without_views(fragment.physical_schema)
-    require(bool(schemas), f"{folder} has no rows.")
-    schema, keys = _one_schema(schemas, wanted), _hive_keys(files, folder)
+    require(bool(schemas), f"{folder} has no rows in Parquet files. Name another, or a file.")
+    schema = _one_schema(schemas, wanted)
     # Polars keeps a key in the files too, with its true type.
-    keys = {name: kind for name, kind in keys.items() if name not in schema.names}
+    keys = arrow.schema([key for key in _hive_keys(files, folder) if key[0] not in schema.names])
     return dataset.dataset(
         [str(file.absolute()) for file in files],
-        schema=arrow.schema([*schema, *arrow.schema(keys.items())]),
+        schema=arrow.schema([*schema, *keys]),
         format=form,
-        partitioning=dataset.partitioning(arrow.schema(keys.items()), flavor="hive"),
+        partitioning=dataset.partitioning(keys, flavor="hive"),
         partition_base_dir=str(folder.absolute()),
     )
 
 
-def _hive_keys(files: list[Path], folder: Path) -> dict[str, str]:
+def _hive_keys(files: list[Path], folder: Path) -> list[tuple[str, str]]:
     """Each key's type. Left to itself, pyarrow would read both 007 and 7 as seven."""
     keys: dict[str, str] = {}
     for part in (part for file in files for part in file.parent.relative_to(folder).parts):
         name, is_key, value = map(unquote, part.partition("="))
         if is_key and keys.get(name) != "string":
             keys[name] = "int64" if _PLAIN_INTEGER.fullmatch(value) else "string"
-    return keys
+    return list(keys.items())
 
 
 def _one_schema(schemas: dict[Path, Any], wanted: Callable[[str], bool]) -> Any:
-    """Most files have the right columns, so any other is the one to name."""
-    arrow = import_extra("pyarrow", "files")
-    fields = {
-        file: {f.name: f.type for f in schema if wanted(f.name) and f.name not in _UNNAMED_INDICES}
-        for file, schema in schemas.items()
-    }
-    layouts = {file: frozenset(own.items()) for file, own in fields.items()}
-    counts = Counter(layouts.values())
-    usual = max(layouts, key=lambda file: counts[layouts[file]])
-    merged = dict(fields[usual])
-    for file, own in fields.items():
-        odd = sorted(own.keys() ^ merged.keys())
-        require(
-            not odd,
-            f"The columns differ: {file} and {usual} do not both have {listing(odd)}. "
-            "Write them alike, or choose columns that every file has with --x.",
-        )
-        for name in (name for name in own if own[name] != merged[name]):
-            differ = f"The columns differ: {name!r} is {own[name]} in {file}, but {merged[name]}"
-            # A category in one file and plain values in another are both read as plain values.
-            both = own[name], merged[name]
-            if not all(map(arrow.types.is_dictionary, both)):
-                both = tuple(t.value_type if arrow.types.is_dictionary(t) else t for t in both)
-            with blamed_on(f"{differ} in {usual}", "Write them alike."):
-                alone = [arrow.schema([(name, kind)]) for kind in both]
-                merged[name] = arrow.unify_schemas(alone, promote_options="permissive")[0].type
-    return arrow.schema(merged.items())
+    arrow, first, merged = import_extra("pyarrow", "files"), next(iter(schemas)), None
+    for file, schema in schemas.items():
+        own = arrow.schema([f for f in schema if wanted(f.name) and f.name not in _UNNAMED_INDICES])
+        merged = own if merged is None else merged
+        odd = sorted(set(own.names) ^ set(merged.names))
+        cure = "Write them alike, or choose other columns with --x."
+        require(not odd, f"{file} and {first} do not both have {listing(odd)}. {cure}")
+        with blamed_on(f"The columns of {file} and {first} differ", cure):
+            merged = arrow.unify_schemas([merged, own], promote_options="permissive")
+    return merged
 
 
 def _without_views(schema: Any) -> Any:

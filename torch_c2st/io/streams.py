@@ -11,8 +11,7 @@ from torch_c2st import limits
 from torch_c2st.data.partitions import StoredGroup, Sums, added, rows_by_group
 from torch_c2st.errors import require
 from torch_c2st.io.cells import parse
-from torch_c2st.io.columns import spell_alike
-from torch_c2st.io.files import Files
+from torch_c2st.io.files import Files, respelt, spell_alike
 from torch_c2st.io.folders import Folder
 from torch_c2st.io.table import RawTable, ReadOptions, fold
 from torch_c2st.progress import track
@@ -69,7 +68,7 @@ def split_folder(
     require(bool(columns), f"--group: {folder.path} has no column {name!r}. Check its name.")
 
     def labels(table: RawTable) -> pd.Series:
-        return parse(table, name, options, "words").values
+        return parse(table, name, options, "words")
 
     counts, total = [Counter[str]() for _ in folder.lengths], Counter[str]()
     for k in track(np.flatnonzero(folder.lengths).tolist(), "counting"):
@@ -86,11 +85,12 @@ def split_folder(
         )
     if total.total() < folder.size:
         notes.append(f"Dropped {folder.size - total.total()} rows with no {name!r}.")
-    spellings = spell_alike(name, [dict(total.most_common())], options, notes)
+    texts = pd.Series(list(total), list(total), dtype=object)
+    levels = respelt(texts, spell_alike(name, [dict(total.most_common())], options, notes))
 
     def group(level: str) -> Folder:
-        texts = [text for text in spellings if spellings[text] == level]
-        lengths = [sum(own[text] for text in texts) for own in counts]
-        return folder.only(lambda table: labels(table).isin(texts).to_numpy(), lengths)
+        spellings = texts[levels == level].tolist()
+        lengths = [sum(own[text] for text in spellings) for own in counts]
+        return folder.only(lambda table: labels(table).isin(spellings).to_numpy(), lengths)
 
-    return {level: group(level) for level in choose(set(spellings.values()))}
+    return {level: group(level) for level in choose(set(levels))}

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,8 @@ GLANCE = 200
 class ReadOptions:
     """The flags that settle what a file leaves open, and what else is known of it.
 
-    `names` are the columns that the user asked for, folded, and `beside` the files that it is
-    compared with. Of a folder, only the `wanted` columns are read.
+    `names` are the columns that the user asked for, folded, or that an earlier file has.
+    Of a folder, only the `wanted` columns are read.
     """
 
     encoding: str | None = None
@@ -39,7 +40,6 @@ class ReadOptions:
     na: tuple[str, ...] = ()
     spellings: str | None = None
     names: frozenset[str] = frozenset()
-    beside: tuple["RawTable", ...] = ()
     wanted: Callable[[str], bool] = lambda _: True
 
 
@@ -58,7 +58,7 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     blocks: dict[str, list[str]] = field(default_factory=dict)
     unread: frozenset[str] = frozenset()
-    delimiter: str | None = None
+    delimiter: str = ""
     typed: bool = False
     guessed_encoding: bool = False
 
@@ -67,25 +67,34 @@ class RawTable:
         """Each column's own name, by its folded one."""
         return {fold(name): name for name in self.frame.columns}
 
-    @cached_property
-    def texts(self) -> list[list[str]]:
-        """Some of each column's distinct texts. What one column leaves open, others may settle."""
-        head = self.frame.iloc[: 5 * GLANCE, :GLANCE].select_dtypes(exclude="number")
-        return [
-            list({tidy(cell) for cell in column if isinstance(cell, str)})
-            for _, column in head.items()
-        ]
+    def column(self, name: str) -> pd.Series:
+        """It is all missing if the file lacks it."""
+        if fold(name) not in self.names:
+            return pd.Series(np.nan, self.frame.index)
+        column = self.frame[self.names[fold(name)]]
+        return column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else column
+
+    def marks(self, options: ReadOptions, example: str = "") -> list[str]:
+        """The decimal marks that it may use: by the flag, by its columns, or by its delimiter."""
+        if options.decimal:
+            return [options.decimal]
+        usual = self.delimiter == "," or (self.delimiter != ";" and "," not in example)
+        return self._needed_marks or (["."] if usual else [".", ","])
 
     @cached_property
-    def decimal_marks(self) -> list[str]:
-        """The marks that some column can only be read with."""
-        marks = set()
-        for texts in self.texts:
-            cells = [text for text in texts if not is_no_number(text)]
-            fitting = [m for m in ".," if all(parse_number(cell, m) is not None for cell in cells)]
-            if len(fitting) == 1:
-                marks.update(fitting)
-        return sorted(marks)
+    def _needed_marks(self) -> list[str]:
+        """Those that some column can only be read with."""
+        head = self.frame.iloc[: 5 * GLANCE, :GLANCE].select_dtypes(exclude="number")
+        columns = [{cell for cell in cells if isinstance(cell, str)} for cells in head.to_numpy().T]
+
+        def fits(cells: set[str], mark: str) -> bool:
+            return all(parse_number(cell, mark) is not None or is_no_number(cell) for cell in cells)
+
+        return [
+            mark
+            for mark, other in permutations(",.")
+            if any(fits(cells, mark) and not fits(cells, other) for cells in columns)
+        ]
 
     @property
     def size(self) -> int:

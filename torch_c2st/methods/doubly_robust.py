@@ -51,13 +51,12 @@ from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.additive.terms import Basis
 from torch_c2st.learners.base import Guesses, Learner
 from torch_c2st.learners.fitting import estimate_ratio, fit_outcome
+from torch_c2st.limits import MAX_UNSTREAMED_ROWS
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 
 # Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
 _MOST_SPENT, _MOST_LEFT_OUT, _MOST_LOST = 0.4, 0.1, 0.25
-# Past this many rows it pays to fit on a sample, and only sum over the rest.
-MANY_ROWS = 2 * FITTING_ROWS
 # Neighbours are compared among at most so many rows. They detect a gap of a hundredth of an sd.
 _MOST_COMPARED = 2**18
 # A sample of wide rows is cut to this many values.
@@ -128,7 +127,7 @@ class DoublyRobust(Method):
         return self.ratio is not None and self._own_models()["ratio"].exact
 
     def run(self, sample: Sample, rng: Rng) -> Outcome:
-        if len(sample) > MANY_ROWS and not self._own_models() and can_be_summed(sample):
+        if len(sample) > MAX_UNSTREAMED_ROWS and not self._own_models() and can_be_summed(sample):
             parts = InMemory(sample)
             outcome, fitted = self.run_in_parts(parts, rng)
             # An event too rare for the sample can still be tested on all rows at once.
@@ -146,7 +145,7 @@ class DoublyRobust(Method):
         count = held_rows(parts, fitting_rows(rows))
         sample = parts.sample(count)
         if not can_be_summed(sample):
-            sample = parts.sample(held_rows(parts, MANY_ROWS))
+            sample = parts.sample(held_rows(parts, MAX_UNSTREAMED_ROWS))
             outcome = self._run_whole(sample, rng)
             outcome.all_rows = list(parts.sizes)
             outcome.warnings.append(_ONLY_A_SAMPLE.format(len(sample)))
