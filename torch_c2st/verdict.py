@@ -84,8 +84,9 @@ def conditional_result(
     if checks and not inconclusive:
         serial = _serial(outcome, head or sample, tested)
         if outcome.pvalue <= alpha:
-            trusted = method.knows_ratio and not overlap.warnings
-            fragility = fragility if trusted else _fragility(outcome, tested, alpha, rng)
+            if overlap.warnings or not method.knows_ratio:
+                fit = outcome.prediction or pilot_fit(tested.x, tested.y, rng)
+                fragility = check_rejection(tested, fit, outcome.sensitivity, outcome.pvalue, alpha)
             if outcome.corrected:
                 fragility = check_bias(fragility, outcome.corrected(), alpha)
     doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
@@ -154,14 +155,7 @@ def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:
     """The method's own residuals serve, unless it kept too few of the rows' neighbours."""
     if not len(sample) * _MOST_NEIGHBOURS <= len(tested) <= len(sample):
         return notice_in_y(sample, None)
-    return notice_in_y(
-        tested, outcome.prediction.residuals if outcome.prediction else outcome.residuals
-    )
-
-
-def _fragility(outcome: Outcome, sample: Sample, alpha: float, rng: Rng) -> Findings:
-    prediction = outcome.prediction or pilot_fit(sample.x, sample.y, rng)
-    return check_rejection(sample, prediction, outcome.sensitivity, outcome.pvalue, alpha)
+    return notice_in_y(tested, (outcome.prediction or outcome).residuals)
 
 
 def marginal_result(

@@ -82,8 +82,7 @@ def _borrowed(model: ClassModel) -> Tensor:
 
 
 def _features(model: ClassModel, rng: Rng) -> dict[str, Tensor]:
-    own = (model.pooled * model.hot).sum(1, keepdim=True)
-    doubt = 1 - ranks(own)
+    doubt = 1 - ranks(model.of_label(model.pooled)[:, None])
     pairs = pair_scores(model.hot, model.pooled, confused_pairs(model.hot, model.pooled))
     x = legendre(ranks(compress(model.columns.linear, _COMPONENTS, rng)), 2)
     levels = [model.sample.x.indicators(j, _COMPONENTS) for j in range(len(model.sample.x.levels))]

@@ -93,11 +93,9 @@ def judge(
         ]
     impact = verdict(means, probes, critical, sample.sizes, tolerance, alpha)
     # A gap that may be covariate shift, or that rests on dependent rows, has not been shown.
-    doubted = {
-        "material": concept.fragile,
-        "negligible": "dependent rows" in map(kind_of, concept.warnings),
-    }
-    if doubted.get(impact["materiality"]):
+    dependent = "dependent rows" in map(kind_of, concept.warnings)
+    found = impact["materiality"]
+    if (found == "material" and concept.fragile) or (found == "negligible" and dependent):
         impact["materiality"] = "unsure"
     return impact
 

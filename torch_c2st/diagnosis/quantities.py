@@ -32,9 +32,8 @@ class Quantity:
 
 def quantities_of(sample: Sample) -> list[Quantity]:
     """All that a diagnosis measures."""
-    return _dense_quantities(sample.measured) or plain_quantities(
-        sample.measured, _COMPETING_CLASSES
-    )
+    source = sample.measured
+    return _dense_quantities(source) or plain_quantities(source, _COMPETING_CLASSES)
 
 
 def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Quantity]:

@@ -77,9 +77,8 @@ def with_regions(
     def gap(subgroup: Subgroup, level: float = alpha) -> Interval | None:
         if quantity is None or not estimator.can_compare(subgroup.rows):
             return None
-        return estimator.interval(
-            estimator.conditional_gap(quantity, subgroup.rows), quantity.scale, level
-        )
+        local = estimator.conditional_gap(quantity, subgroup.rows)
+        return estimator.interval(local, quantity.scale, level)
 
     def profile(column: str, name: str) -> Profile:
         # A column's intervals are read side by side, so they hold together.

@@ -206,7 +206,6 @@ def with_examples(report: ShiftReport, shown: Callable[[int], Example]) -> Shift
             example.expected = as_text(guess if report.classes else float(f"{guess:.3g}"))
     for region in report.regions:
         if region["column"] == CLUSTER:
-            examples += [
-                replace(shown(row), typical=True) for row in region["positions"][:_TYPICAL]
-            ]
+            rows = region["positions"][:_TYPICAL]
+            examples += [replace(shown(row), typical=True) for row in rows]
     return replace(report, examples=examples)
