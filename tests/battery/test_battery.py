@@ -131,7 +131,7 @@ def test_no_public_call_is_missing(capsys):
     commands = re.search(r"\{([\w,-]+)\}", capsys.readouterr().out)[1].split(",")
     public = {
         *(name for name in c2st.__all__ if inspect.isfunction(getattr(c2st, name))),
-        *monitor.__all__,
+        *monitor._HOMES,
         *modules.__all__,
         *(f"c2st {name}" for name in commands),
     }

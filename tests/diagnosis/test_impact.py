@@ -130,7 +130,7 @@ def test_named_losses_agree_with_scikit_learn():
     ("options", "message"),
     [
         ({"loss": "squared"}, "Pass predictions="),
-        ({"loss": "log", "predictions": linear()[1::2]}, "must hold probabilities"),
+        ({"loss": "log", "predictions": linear()[1::2]}, "needs Y as one column of classes"),
         ({"tolerance": 0}, "tolerance must be a positive"),
         ({"names": "old"}, "two names"),
     ],

@@ -109,7 +109,7 @@ def each_group(groups: Sequence[Group], given: Any, argument: str) -> list[tuple
 
 def row_labels(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The pandas index of each argument, or part of one, that has an index."""
-    indexes = {}
+    indexes: dict[str, Any] = {}
     for name, data in arguments.items():
         if isinstance(data, Mapping):
             indexes |= row_labels({f"{name}[{key!r}]": part for key, part in data.items()})

@@ -146,7 +146,8 @@ def generators_restored(loader: Any) -> Iterator[None]:
             if isinstance(each, np.random.Generator):
                 stack.callback(setattr, each.bit_generator, "state", each.bit_generator.state)
             elif isinstance(each, torch.Generator | np.random.RandomState):
-                stack.callback(each.set_state, each.get_state())
+                restore: Any = each.set_state
+                stack.callback(restore, each.get_state())
             elif not isinstance(each, random.SystemRandom):
                 stack.callback(each.setstate, each.getstate())
         with global_rng_restored(0):

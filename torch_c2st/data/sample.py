@@ -183,7 +183,7 @@ def prepare(
         read.append(Group.read(x, y, *encoders, labelled=has_y, k=k, columns=columns))
     labelled = read[0].y is not None if labelled is None else labelled
     notes = [note for encoder in encoders if encoder for note in encoder.notes]
-    xs = read_tables([group.x for group in read], "x", types, notes)
+    xs = read_tables([group.x for group in read], "x", types, notes, len(read))
     sizes = [len(x) for x in xs]
     check_size(sum(sizes), len(xs[0].names), "The pooled X")
     read = [replace(group, size=size) for group, size in zip(read, sizes, strict=True)]
@@ -295,9 +295,12 @@ def _features(
 def _read_losses(loss: Any, groups: list[Group], given: int) -> list[Table]:
     parts = [each for _, each in each_group(groups, loss, "loss")[:given]]
     # Only numbers can be forecast. A loss that is compared may be a category, but for mistakes.
-    tables = read_tables(parts, "loss", {"loss": "number"} if given < len(groups) else None, [])
+    as_numbers: Types = {"loss": "number"}
+    tables = read_tables(
+        parts, "loss", as_numbers if given < len(groups) else None, [], len(groups)
+    )
     if any(isinstance(cells[0], bool | np.bool_) for cells in tables[0].categories.values()):
-        tables = read_tables(parts, "loss", {"loss": "number"}, [])
+        tables = read_tables(parts, "loss", as_numbers, [], len(groups))
     require(len(tables[0].names) == 1, "loss must be one column for each group.")
     return tables
 

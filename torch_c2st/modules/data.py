@@ -165,7 +165,7 @@ class TwoSampleData(LightningDataModule):
         return first, second
 
     def _select(self, names: Sequence[str], validating: bool | None) -> list[Any]:
-        chosen = []
+        chosen: list[Any] = []
         for k, source in enumerate(self._sources):
             count = sources.ROUND if self._streamed else len(source.dataset)
             order = Rng(2 * self.seed + k).permutation(count).numpy()

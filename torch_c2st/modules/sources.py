@@ -42,9 +42,11 @@ class Source:
 
     def __init__(self, name: str, data: Dataset | DataLoader) -> None:
         self.name = name
-        self.dataset: Any = _rows_of(data, name) if isinstance(data, DataLoader) else data
+        self.dataset: Any = data
+        if isinstance(data, DataLoader):
+            self.dataset = _rows_of(data, name)
         self.collate: Any = data.collate_fn if isinstance(data, DataLoader) else collate
-        self.is_stream = isinstance(self.dataset, IterableDataset)
+        self.is_stream: bool = isinstance(self.dataset, IterableDataset)
         self.numbers: Tensor | None = None
         self.marks: list[int] = []
         self._places: dict[int, int] = {}

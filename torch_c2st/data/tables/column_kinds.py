@@ -74,7 +74,8 @@ def spelt_alike(tables: list[Table], role: str, notes: list[str]) -> list[Table]
         spellings: dict[str, list[Any]] = {}
         for level in counts:
             spellings.setdefault(loose_key(level_key(level)), []).append(level)
-        joined, sizes = {}, np.array([len(table) for table in tables])
+        joined: dict[Any, Any] = {}
+        sizes = np.array([len(table) for table in tables])
         for first, *others in (each for each in spellings.values() if len(each) > 1):
             held = [counts[level] for level in (first, *others)]
             if np.count_nonzero(held, 0).max() == 1:

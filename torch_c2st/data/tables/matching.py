@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 
 
 def read_tables(
-    parts: Sequence[Any], role: str, types: Types | None, notes: list[str]
+    parts: Sequence[Any], role: str, types: Types | None, notes: list[str], groups: int
 ) -> list[Table]:
-    """One table for each group of an argument, such as "x"."""
-    names = [role + suffix(place, len(parts)) for place in range(len(parts))]
+    """One table for each of the first of so many `groups` of an argument, such as "x"."""
+    names = [role + suffix(place, groups) for place in range(len(parts))]
     tables = aligned(to_tables(parts, names, Form.of(parts, role, notes, types)))
     return spelt_alike(settled(tables, role, types_of(role, tables[0], types), notes), role, notes)
 
