@@ -33,9 +33,9 @@ def test_the_gradient_is_that_of_the_marginal_likelihood():
     (covariance.logdet() + (target * (covariance.inverse() @ target)).sum() / 2).backward()
     with torch.no_grad():
         fitted = metric.Metric(scales, amplitudes / noise, (shared / noise)[0])
-        near = (points - points.mean(0))[None]
-        by_scale, rest = metric._gradient(fitted, near, target[None] / noise.sqrt(), same[None])
-    found = torch.cat([torch.zeros(2, 3).index_add_(1, groups, by_scale).flatten(), rest])
+        near = metric._Neighbourhoods.of(points[None], groups)
+        parts = metric._gradient(fitted, near, target[None] / noise.sqrt(), same[None])
+    found = torch.cat([part.flatten() for part in parts])
     torch.testing.assert_close(found, logs.grad, atol=0.01, rtol=0.01)
 
 

@@ -176,9 +176,13 @@ class Factored:
         return narrow(self.variances, basis.dense)[basis.codes]
 
     def whitened_squares(self, centred: Tensor) -> Tensor:
-        """|inverse_root b|^2 for each row b."""
-        whitener = narrow(self.inverse_root, centred)
-        return torch.cat([(whitener @ run.T).square_().sum(0) for run in centred.split(RUN_ROWS)])
+        """|inverse_root b|^2 for each row b, skipping the zeros above the diagonal."""
+        whitener, total = narrow(self.inverse_root, centred), torch.zeros_like(centred[:, 0])
+        for rows in chunks(len(centred), RUN_ROWS):
+            for panel in chunks(len(whitener), _PANEL):
+                whitened = whitener[panel, : panel.stop] @ centred[rows, : panel.stop].T
+                total[rows] += whitened.square_().sum(0)
+        return total
 
     def squares(self, basis: Matrix) -> Tensor:
         """b' G^-1 b for each row b. Times the row's weight, it is its leverage."""

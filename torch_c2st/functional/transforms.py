@@ -1,6 +1,7 @@
 """Ranks, polynomials, random features and principal components."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -82,8 +83,13 @@ def fourier_features(values: Tensor, frequencies: Tensor) -> Tensor:
     return torch.cat([angles.cos(), angles.sin()], 1) / math.sqrt(frequencies.shape[1])
 
 
-def principal_components(values: Tensor, most: int, rng: Rng) -> tuple[Tensor, Tensor]:
-    """Return up to `most` directions, strongest first, and each one's share of the variance."""
+def principal_components(
+    values: Tensor, most: int, rng: Rng, wanted: Callable[[Tensor], bool] | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return up to `most` directions, strongest first, and each one's share of the variance.
+
+    If the shares are not `wanted`, there are none, which spares most of the work.
+    """
     centred = values[: max(8192, 2**24 // values.shape[1])]
     centred = centred - centred.mean(0)
     total = max(float(centred.square().sum()), 1e-30)
@@ -96,7 +102,10 @@ def principal_components(values: Tensor, most: int, rng: Rng) -> tuple[Tensor, T
         centred = centred @ span
     # The small eigenproblem goes to the CPU, the one device that always has it. In float32 it can
     # fail to converge when many columns are constant.
-    variances, directions = torch.linalg.eigh((centred.T @ centred).cpu().double())
+    gram = (centred.T @ centred).cpu().double()
+    if wanted and not wanted(torch.linalg.eigvalsh(gram).flip(0)[:most] / total):
+        return values.new_zeros((values.shape[1], 0)), values.new_zeros(0)
+    variances, directions = torch.linalg.eigh(gram)
     real = min(most, int((variances > 1e-6 * total).sum()))
     variances = narrow(variances.flip(0)[:real], values)
     directions = narrow(directions.flip(1)[:, :real], values)

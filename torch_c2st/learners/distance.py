@@ -56,6 +56,31 @@ class Metric:
         return total
 
 
+@dataclass(frozen=True)
+class _Neighbourhoods:
+    """Blocks of rows. Coordinates that share a weight enter through their squared distances alone.
+
+    `lone` is (blocks, rows, coordinates) and `pooled` (groups, blocks * rows * rows). `leaders` has
+    the place of each lone coordinate, and then of one coordinate of each pooled group.
+    """
+
+    lone: Tensor
+    pooled: Tensor
+    leaders: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, groups: Tensor) -> "_Neighbourhoods":
+        points, sizes = points - points.mean(1, keepdim=True), groups.bincount()
+        lone = (sizes[groups] == 1).nonzero()[:, 0]
+        members = [(groups == group).nonzero()[:, 0] for group in (sizes > 1).nonzero()[:, 0]]
+        pooled = points.new_empty((len(members), len(points) * points.shape[1] ** 2))
+        for distances, places in zip(pooled, members, strict=True):
+            part = points.index_select(2, places)
+            distances.copy_(square_distances(part, part).flatten())
+        leaders = torch.cat([lone, *(places[:1] for places in members)])
+        return cls(points.index_select(2, lone), pooled, leaders)
+
+
 def learn_metric(
     points: Tensor, groups: Tensor, target: Tensor, clusters: Tensor | None, rng: Rng
 ) -> Metric:
@@ -78,11 +103,11 @@ def learn_metric(
             blocks = neighbour_blocks(metric.stretch(points), BLOCK, rng)
             size = min(map(len, blocks))
             rows = torch.stack([b[:size] for b in blocks[:: -(-len(blocks) // _MOST_BLOCKS)]])
-            near = points[rows] - points[rows].mean(1, keepdim=True)
+            near = _Neighbourhoods.of(points[rows], groups)
             ids = None if clusters is None else clusters[rows]
             same = None if ids is None else ids[..., None] == ids[:, None]
         by_scale, rest = _gradient(metric, near, target[rows] / noise.sqrt(), same)
-        by_group = logs.new_zeros((2, count)).index_add_(1, groups, by_scale)
+        by_group = logs.new_zeros((2, count)).index_add_(1, groups[near.leaders], by_scale)
         gradient = torch.cat([by_group.flatten(), rest]).nan_to_num(0, 0, 0)
         mean.lerp_(gradient, 1 - _MOMENTA[0])
         square.lerp_(gradient.square(), 1 - _MOMENTA[1])
@@ -93,16 +118,17 @@ def learn_metric(
 
 
 def _gradient(
-    metric: Metric, near: Tensor, target: Tensor, same_cluster: Tensor | None
+    metric: Metric, near: _Neighbourhoods, target: Tensor, same_cluster: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Twice the gradient of minus the log-likelihood, by the logs of the parameters.
 
-    With C the covariance and a = C^-1 y, it is sum((C^-1 - a a') * dC). Returns that of each
-    coordinate's weights, then that of the amplitudes, the cluster effect and the noise. `near` is
-    (blocks, rows, coordinates), centred in each block.
+    With C the covariance and a = C^-1 y, it is sum((C^-1 - a a') * dC). Returns that of the
+    leaders' weights, then that of the amplitudes, the cluster effect and the noise.
     """
-    scaled = near * metric.scales[:, None, None]
-    distance = square_distances(scaled, scaled).sqrt_()
+    lone, pooled = metric.scales[:, near.leaders].split([near.lone.shape[2], len(near.pooled)], 1)
+    scaled = near.lone * lone[:, None, None]
+    distance = square_distances(scaled, scaled)
+    distance.flatten(1).addmm_(pooled.square(), near.pooled).sqrt_()
     decay = (metric.amplitudes.log().view(-1, 1, 1, 1) - distance).exp_()
     parts = distance.add_(1).mul_(decay)
     covariance = parts.sum(0)
@@ -115,7 +141,9 @@ def _gradient(
     solved = inverse @ target
     misfit = inverse.baddbmm_(solved, solved.mT, alpha=-1 / target.shape[2])
     pull = decay.mul_(misfit)
-    by_scale = (scaled * (pull @ scaled - scaled * pull.sum(-1, keepdim=True))).sum((1, 2))
+    by_lone = (scaled * (scaled * pull.sum(-1, keepdim=True) - pull @ scaled)).sum((1, 2))
+    by_pooled = pooled.square() * (pull.flatten(1) @ near.pooled.T) / 2
+    by_scale = -torch.cat([by_lone, by_pooled], 1)
     others = [(misfit * shared).sum(), misfit.diagonal(dim1=1, dim2=2).sum()]
     return by_scale, torch.cat([parts.mul_(misfit).sum((1, 2, 3)), torch.stack(others)])
 

@@ -227,12 +227,19 @@ def _reduction(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Rotation, Ten
         return unchanged
     numeric = numeric[:_RANKED_ROWS].clamp(-10, 10)
     most = NARROW + 64 if is_image else _MOST_LINEAR
-    directions, shares = principal_components(numeric, most, rng)
-    needed = int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
-    # With little redundancy, rotating would only smear the few columns that matter.
-    redundant = needed <= min(numeric.shape) / 3 or is_image or width > 2 * _MOST_LINEAR
-    if len(shares) == 0 or not redundant:
+
+    def components_needed(shares: Tensor) -> int:
+        return int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
+
+    def redundant(shares: Tensor) -> bool:
+        """With little redundancy, rotating would only smear the few columns that matter."""
+        few = components_needed(shares) <= min(numeric.shape) / 3
+        return few or is_image or width > 2 * _MOST_LINEAR
+
+    directions, shares = principal_components(numeric, most, rng, redundant)
+    if len(shares) == 0:
         return unchanged
+    needed = components_needed(shares)
     count = min(max(needed, _FEWEST_COMPONENTS), len(shares))
     rotation = Rotation(numeric.mean(0), directions[:, :count].contiguous())
     return rotation, shares[:count] * count, max(0.0, 1 - float(shares[:count].sum()))
