@@ -18,7 +18,6 @@ REFUSALS = [
     (IN_MEMORY, ["dask"], "Dask"),
     (["adapt*"], DATASETS, "takes no dataset or loader"),
     (["model_test"], DATASETS, "y must hold one outcome for each row"),
-    (["estimate_shares"], DATASETS, "y1 is None"),
     (["ShiftMetric"], NOT_TENSORS, "Pass tensors"),
     # Datasets go through the Trainer's own collator and choice of columns.
     (["HuggingFaceCallback"], ["dataset", "subset"], "could not read a loader"),

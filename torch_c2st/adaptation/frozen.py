@@ -105,12 +105,13 @@ def measured(
     truth = reader.truth(sample.y[new]) if reader.classes else sample.y.original[new].float()
 
     def losses(values: Tensor) -> Tensor:
-        return row_losses(loss, fitting.rows.in_units(values), truth)
+        # The variance of a squared error of 1e10 is past float32.
+        return row_losses(loss, fitting.rows.in_units(values).cpu().double(), truth.cpu())
 
     before = losses(outputs[0, new])
 
     def gain(after: Tensor, slack: float = 0.0) -> Interval:
-        return fall_in_loss(before, after, sample.dependence[new], loss, alpha, slack)
+        return fall_in_loss(before, after, sample.dependence[new].cpu(), loss, alpha, slack)
 
     alone = {name: mix(new, name) for name in dict.fromkeys(names)}
     weights, blended = mix(new, *names)

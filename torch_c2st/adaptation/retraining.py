@@ -96,7 +96,7 @@ def _losses(guess: Table, loss: str, recipe: Recipe, sample: Sample, held: Tenso
         codes = target.codes(sample.y)[torch.isin(sample.origin, trained)].unique().tolist()
         orders = possible_orders(guess, target, {target.keys[k] for k in codes})
         outputs = Outputs.with_columns(next(iter(orders.values())), guess, target)
-    return model_losses(loss, [(guess, sample.y[held])], [], outputs)[0].float()
+    return model_losses(loss, [(guess, sample.y[held])], [], outputs)[0]
 
 
 def compare(
