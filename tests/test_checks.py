@@ -70,10 +70,10 @@ def test_one_wild_row_does_not_make_y_a_copy():
     assert not c2st.conditional_test(x1, y1, X2, Y2).warnings
 
 
-def test_rows_that_pandas_would_pair_otherwise_are_reported():
+def test_rows_that_pandas_would_pair_otherwise_are_refused():
     x1, y1 = pd.DataFrame(X1), pd.Series(Y1).sort_values()
-    (warning,) = c2st.conditional_test(x1, y1, X2, Y2).warnings
-    assert "y1.loc[x1.index]" in warning
+    with pytest.raises(c2st.InputError, match=r"y1.loc\[x1.index\]"):
+        c2st.conditional_test(x1, y1, X2, Y2)
     for paired in (y1.loc[x1.index], pd.Series(Y1, index=x1.index + 7)):
         assert not c2st.conditional_test(x1, paired, X2, Y2).warnings
 

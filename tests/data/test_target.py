@@ -207,3 +207,61 @@ def test_a_retrained_model_gets_its_columns_in_one_order():
     backwards = new[list("dcba")]
     c2st.adapt(old, old.a + old.b, backwards, new.a + new.b, fit=fit)(backwards)
     assert len(seen) > 4 and all(each == list("abcd") for each in seen)
+
+
+@pytest.mark.parametrize("values", [np.arange(2, 6), np.array([0.5, 20, 150.25, 300])])
+def test_a_lone_minus_a_hundred_is_no_value(values):
+    (x1, y1), (x2, y2) = classes(0), classes(1)
+    masked = np.where(np.arange(300) < 30, -100, values[y2])
+    assert read((x1, values[y1]), (x2, masked)).sizes == (300, 270)
+
+
+@pytest.mark.parametrize(("labels", "marker"), [(np.arange(4), "unlabeled"), (NAMES, -1)])
+def test_a_marker_may_be_of_another_type_than_the_classes(labels, marker):
+    (x1, y1), (x2, y2) = classes(0), classes(1)
+    masked = labels[y2].astype(object)
+    masked[:30] = marker
+    sample = read((x1, labels[y1]), (x2, masked))
+    assert sample.sizes == (300, 270) and sample.target.classes == labels.tolist()
+    assert len(sample.notes) == 1
+
+
+def test_predicted_labels_are_matched_as_the_classes_are():
+    (x1, y1), (x2, y2), upper = classes(0), classes(1), np.char.upper(NAMES)
+    guesses = NAMES[x1.argmax(1)], upper[x2.argmax(1)]
+    sample = read((x1, NAMES[y1]), (x2, upper[y2]), predictions=guesses)
+    wrong = np.r_[x1.argmax(1) != y1, x2.argmax(1) != y2]
+    assert (sample.loss.original[:, 0].numpy() == wrong[sample.origin]).all()
+
+
+@pytest.mark.parametrize("name", [0, "model_0"])
+def test_a_number_in_a_lone_columns_name_need_not_be_its_class(name):
+    groups = classes(0, 2), classes(1, 2)
+    guesses = [pd.DataFrame({name: softmax(2.5 * x[:, :2], 1)[:, 1]}) for x, _ in groups]
+    assert read(*groups, predictions=guesses).loss.original.mean() < 0.1
+
+
+def test_dates_meet_the_same_dates_as_text():
+    old, new = (table(k)[["planted"]] for k in (0, 1))
+    one, two = (read((old, None), (each, None), labelled=False) for each in (new, new.astype(str)))
+    assert torch.equal(one.x.original, two.x.original)
+
+
+def test_later_labels_must_name_their_classes_as_the_first_did():
+    x, y = classes(0)
+    for first, later in ((y, NAMES[y]), (NAMES[y], y)):
+        with pytest.raises(c2st.InputError, match="Name the classes in the same way"):
+            read((x, first)).y.schema.table(later, "y", "raise")
+
+
+def test_fit_gets_new_labels_as_the_old_ones_are_held():
+    (x1, y1), (x2, y2), seen = classes(0), classes(1), set()
+
+    def fit(x, y, weights):
+        seen.add((x.dtype, y.dtype))
+        assert (x.argmax(1) == y).float().mean() > 0.8
+        return lambda rows: rows.softmax(1)
+
+    some = torch.tensor(np.where(np.arange(300) < 200, y2, np.nan))
+    c2st.adapt(torch.tensor(x1).float(), torch.tensor(y1), torch.tensor(x2), some, fit=fit)
+    assert seen == {(torch.float32, torch.int64)}

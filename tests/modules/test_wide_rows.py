@@ -143,7 +143,7 @@ def test_class_probabilities_and_one_hot_labels():
         Classifier(classifier=classifier, ratio=LLR()),
     ):
         assert c2st.conditional_test(*data.part("test"), method=method).pvalue < 0.02
-    with pytest.raises(c2st.InputError, match="knows the classes 0 to 5, and Y holds 6"):
+    with pytest.raises(c2st.InputError, match="knows the classes 0 to 5, and Y holds '6'"):
         c2st.conditional_test(x1, y1 + 1, x2, y2 + 1, method=DoublyRobust(outcome=model))
     with pytest.raises(c2st.InputError, match="from 0 to 2.* holds"):
         fit(ClassPredictor(classes=3), data_of(x1, y1, x2, y2))

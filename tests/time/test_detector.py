@@ -126,3 +126,16 @@ def test_a_bad_batch_is_refused_and_costs_nothing(detector):
     assert detector.update(x, y)["rows"] == 30
     with pytest.raises(c2st.InputError, match="Call fit"):
         ShiftDetector().test(x)
+
+
+def test_a_word_that_gives_the_class_away_raises_no_alarm():
+    def notes(rng):
+        names = np.array(["ash", "elm", "fir"])[y := rng.integers(3, size=300)]
+        words = [" ".join([*map(str, rng.integers(36, size=8)), name]) for name in names]
+        return pd.DataFrame(rng.normal(2.5 * np.eye(3)[y])).assign(note=words), names
+
+    alarms = 0
+    for rng in map(np.random.default_rng, range(6)):
+        with pytest.warns(UserWarning, match="word counts"):
+            alarms += ShiftDetector().fit(*notes(rng)).update(*notes(rng))["alarm"]
+    assert alarms <= 1

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_c2st.adaptation.frozen import fall_in_loss
 from torch_c2st.data.class_columns import possible_orders
 from torch_c2st.data.outputs import CLASS_LOSSES, Outputs, model_losses, read_guess
-from torch_c2st.data.rows import concatenate, take_rows
+from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.table import Table
 from torch_c2st.errors import blamed_on, require
@@ -37,14 +37,19 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Trainer:
-    """`groups` hold the caller's own containers, and rows are places in them."""
+    """`groups` hold the caller's own containers, and rows are places in them.
+
+    `exemplars` has, for each new row, an old row of the same class, or else -1. That row's label
+    stands for its own, which may be spelt or stored in another way.
+    """
 
     fit: Fit
     groups: list[tuple[Any, Any]]
     seed: int
+    exemplars: np.ndarray
 
     def __call__(self, recipe: Recipe) -> Predict:
-        x, y = (self._joined(role, recipe) for role in (0, 1))
+        x, y = self._inputs(recipe), self._labels(recipe)
         weights = np.ones(len(recipe.old) + len(recipe.new), np.float32)
         if recipe.weights is not None:
             weights[: len(recipe.old)] = recipe.weights
@@ -55,10 +60,19 @@ class Trainer:
         require(callable(predict), f"fit returned a {type(predict).__name__}. {cure}")
         return predict
 
-    def _joined(self, role: int, recipe: Recipe) -> Any:
+    def _inputs(self, recipe: Recipe) -> Any:
         """Always in group 1's form and column order, also where no old row is used."""
-        chosen = zip(self.groups, (recipe.old, recipe.new), strict=True)
-        return concatenate([take_rows(group[role], rows) for group, rows in chosen])
+        (old, _), (new, _) = self.groups
+        return concatenate([take_rows(old, recipe.old), take_rows(new, recipe.new)])
+
+    def _labels(self, recipe: Recipe) -> Any:
+        (_, old), (_, new) = self.groups
+        rows = self.exemplars[recipe.new]
+        own = rows < 0
+        if own.any():
+            rows[own] = row_count(old) + np.arange(own.sum())
+            old = concatenate([old, take_rows(new, recipe.new[own])])
+        return take_rows(old, np.r_[recipe.old, rows])
 
     def predictions(self, predict: Predict, rows: np.ndarray) -> Table:
         """At these rows of group 2."""
@@ -67,7 +81,7 @@ class Trainer:
             torch.no_grad(),
             blamed_on("fit's function failed", _CURE),
         ):
-            found = predict(self._joined(0, Recipe(rows[:0], rows)))
+            found = predict(self._inputs(Recipe(rows[:0], rows)))
             guess = read_guess(found, "what fit's function returns")
         require(
             len(guess) == len(rows),
@@ -75,6 +89,17 @@ class Trainer:
         )
         require(not guess.incomplete.any(), f"fit's function gave a missing value. {_CURE}")
         return guess
+
+
+def exemplars(sample: Sample) -> np.ndarray:
+    """As `Trainer` takes them."""
+    found = np.full(sample.given[1], -1)
+    if sample.target.classes:
+        codes, new = sample.target.codes(sample.y).cpu().numpy(), sample.second.cpu().numpy()
+        of_class = np.full(len(sample.target.classes), -1)
+        of_class[codes[~new]] = places(sample, ~sample.second, 0)
+        found[places(sample, sample.second, 1)] = of_class[codes[new]]
+    return found
 
 
 def _in_form(predict: Predict, no_rows: Any, x: Any) -> Any:

@@ -91,6 +91,7 @@ def adapt(
     References:
         Breiman (1996), Stacked Regressions, Machine Learning 24.
 
+    >>> import torch
     >>> x1, x2, e1, e2 = torch.randn(4, 300, generator=torch.Generator().manual_seed(0))
     >>> remedy = adapt(x1, x1 + e1, x2, x2 + e2 + 1, predictions=(x1, x2))
     >>> remedy.gain["low"] > 0.5
@@ -111,13 +112,14 @@ def adapt(
             call = _Call.of(sample, rng, loss, float(alpha), recorded(options))
             return _of_frozen(call, y2 is not None, x_encoder)
     # The caller's own training runs in the caller's own state, with gradients.
-    train = Trainer(fit, groups, int(seed))
+    train = Trainer(fit, groups, int(seed), retraining.exemplars(sample))
     baseline = train(Recipe(np.sort(places(sample, ~sample.second, 0)), np.zeros(0, int)))
     outputs = train.predictions(baseline, places(sample, sample.second, 1))
     with checked_call(alpha, progress):
         if loss is None and (sample.target.guessed or not sample.y.levels):
             # What the model returns says more of plain numbers than X does.
             sample, rng = read(hints=Hints(outputs=outputs))
+            train = replace(train, exemplars=retraining.exemplars(sample))
         call = _Call.of(sample, rng, loss, float(alpha), recorded(options))
         report, recipes, held = _ways_to_retrain(call)
     with showing(progress):
@@ -130,7 +132,7 @@ def adapt(
 def load_remedy(path: FilePath, *, device: Device = None, x_encoder: EncoderSpec = None) -> Remedy:
     """Read what `remedy.save(path)` wrote. Code is not saved, so pass any encoder again.
 
-    >>> import tempfile
+    >>> import tempfile, torch
     >>> x1, x2, e1, e2 = torch.randn(4, 100, generator=torch.Generator().manual_seed(0))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     adapt(x1, x1 + e1, x2, x2 + e2).save(f"{folder}/remedy.npz")

@@ -48,8 +48,14 @@ def possible_orders(guess: Table, target: Target, held: set[str]) -> dict[str, l
     old = [key for key in everyone if key in held]
     if len(guess.names) == 1:
         pair = everyone if len(everyone) == 2 else old
-        if len(pair) == 2 and (named := _named_class(guess.names[0], pair)):
-            return {"by name": sorted(pair, key=named.__eq__)}
+        # pandas names a column 0 by itself.
+        named = _named_class(guess.names[0], pair) if guess.names != ["0"] else None
+        if len(pair) == 2 and named:
+            order = sorted(pair, key=named.__eq__)
+            # A number in a name, as in "model_1", need not be a class.
+            return {"by name": order} | (
+                {"in reverse order": order[::-1]} if named.isdigit() else {}
+            )
     elif guess.named:
         spelt = set(map(_loosely, guess.names))
         among_names = [key for key in everyone if _loosely(key) in spelt and not key.isdigit()]

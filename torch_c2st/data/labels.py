@@ -20,9 +20,9 @@ from torch_c2st.data.tables.column_kinds import (
     types_of,
 )
 from torch_c2st.data.tables.forms import Form
-from torch_c2st.data.tables.keys import level_key
+from torch_c2st.data.tables.keys import SURE_MARKERS, level_key
 from torch_c2st.data.tables.table import Table
-from torch_c2st.data.target import SURE_MARKERS, Kind, Target, markers_among
+from torch_c2st.data.target import Kind, Target, markers_among
 from torch_c2st.errors import listing, require
 
 # Class numbers run up from 0 or 1, and at least this share of them occurs.
@@ -87,10 +87,13 @@ def read_labels(
     if single and kinds.get(first) != "number" and any(numberings):
         target = Target(numbering=next(filter(None, numberings)))
         tables = list(map(target.named, tables, numberings))
-    tables = matching.settled(tables, "y", kinds, notes)
-    tables = tables if hints.answers else spelt_alike(tables, "y", notes)
-
-    reader = _Reader(tables, copies, hints, missing, notes)
+    given, reader = tables, _Reader(tables, copies, hints, missing, notes)
+    for name in {name for table in tables for name in table.categories}:
+        # A word for "no label" must not decide whether the others are numbers.
+        counts = reader.counts(name)
+        reader.drop_markers(name, {key: counts[key] for key in set(counts) - {"-1", "-100"}})
+    tables = matching.settled(reader.tables, "y", kinds, notes)
+    reader.tables = tables = tables if hints.answers else spelt_alike(tables, "y", notes)
     for name in tables[0].categories:
         reader.drop_markers(name, reader.counts(name), numbered=bool(target.numbering))
     if not single:
@@ -101,7 +104,7 @@ def read_labels(
     elif kinds.get(first) != "number" and not tables[0].dates:
         target = reader.decide_numbers(xs)
     unlabelled = [
-        now.incomplete & ~was.incomplete for now, was in zip(reader.tables, tables, strict=True)
+        now.incomplete & ~was.incomplete for now, was in zip(reader.tables, given, strict=True)
     ]
     return Labels(target, reader.tables, unlabelled)
 
@@ -118,7 +121,10 @@ class _Reader:
 
     def counts(self, name: str) -> dict[str, np.ndarray]:
         """For each label's key, its rows in each group."""
-        return {level_key(k): n for k, n in level_counts(self.tables, name, self.copies).items()}
+        counts: dict[str, np.ndarray] = {}
+        for label, rows in level_counts(self.tables, name, self.copies).items():
+            counts[level_key(label)] = counts.get(level_key(label), 0) + rows
+        return counts
 
     def decide_numbers(self, xs: list[Table] | None) -> Target:
         """Of one column of numbers whose type the caller has not given."""
@@ -128,9 +134,15 @@ class _Reader:
         values = np.unique(y[np.isfinite(y)])
         if len(values) <= 2:
             return _of_two(values, hints)
-        if (values % 1).any():
-            return Target()
         real = np.setdiff1d(values, [-1, -100])
+        if values[0] == -100 and real[0] >= 0:
+            # A lone negative value is a marker, unless it ends a scale that all groups reach.
+            counts = self.counts(name)
+            if real[-1] < 100 or not counts["-100"].all():
+                counts.pop("-1", None)
+                values = np.setdiff1d(values, list(map(float, self.drop_markers(name, counts))))
+        if (values % 1).any():
+            return _of_two(values, hints) if len(values) == 2 else Target()
         span = real[-1] + 1 - real[0]
         numbered = real[0] in (0, 1) and len(real) >= max(2, _FILLED * span)
         stated = hints.given or _stated_by(hints.outputs)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_c2st.data import class_columns
 from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.schema import level_codes
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.matching import aligned
@@ -250,10 +251,11 @@ def _keys(y: Features) -> np.ndarray:
 
 
 def _guessed_keys(guess: Table, target: Target) -> np.ndarray:
-    codes, found = target.named(guess).factorized(guess.names[0])
-    keys = [level_key(label) for label in found]
+    labels = target.named(guess).as_category().categories[guess.names[0]]
+    codes = level_codes(labels, target.classes)
     require(
-        bool(set(keys) & set(target.keys)),
+        bool((codes < len(target.classes)).any()),
         f"{guess.argument} holds none of Y's classes, {listing(target.keys)}. Use those labels.",
     )
-    return np.array(keys, object)[codes]
+    keys = np.array([*target.keys, None], object)[codes]
+    return np.where(codes < len(target.classes), keys, labels.astype(str))

@@ -101,7 +101,8 @@ def _join_tensors(parts: Sequence[Any], labels: bool) -> Tensor:
         return pad_sequence([row.long() for row in chain(*tensors)], True, PADDING)
     if first.layout != torch.strided:
         return torch.cat([each.to_sparse_coo() for each in tensors]).to_sparse(layout=first.layout)
-    return torch.cat([each.to(first.device) for each in tensors])
+    dtype = first.dtype if first.is_floating_point() else None
+    return torch.cat([each.to(first.device, dtype) for each in tensors])
 
 
 def _join_tables(parts: Sequence[Any]) -> Any:

@@ -178,7 +178,7 @@ class Schema:
             cells = table.categories.get(name)
             if cells is None:
                 cells = ~np.isfinite(table.column(name.removesuffix(IS_MISSING)))
-            codes[:, j] = _level_codes(cells, levels)
+            codes[:, j] = level_codes(cells, levels)
         return codes
 
     def _in_pixel_range(self, table: Table) -> Table:
@@ -209,7 +209,7 @@ def _commonest_first(cells: np.ndarray, name: str) -> tuple[Any, ...]:
     return tuple(MISSING_LEVEL if pd.isna(level) else level for level in levels[by_count].tolist())
 
 
-def _level_codes(cells: np.ndarray, levels: Sequence[Any]) -> np.ndarray:
+def level_codes(cells: np.ndarray, levels: Sequence[Any]) -> np.ndarray:
     import pandas as pd
 
     codes, found = pd.factorize(cells)

@@ -6,17 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from torch import Tensor
 
-from torch_c2st.data.tables.keys import as_number, level_key, whole_as_int
+from torch_c2st.data.tables.keys import as_number, level_key, may_mark_no_label, whole_as_int
 from torch_c2st.data.tables.table import Table
+from torch_c2st.errors import listing, require
 from torch_c2st.findings import Label
 
 if TYPE_CHECKING:
     from torch_c2st.data.features import Features
 
 Kind = Literal["classes", "grades", "numbers", "mixed"]
-# PyTorch's ignore_index, and words that name no class. "None" and "unknown" often do name one.
-SURE_MARKERS = {"-100", "", "nan", "<na>", "unlabeled", "unlabelled", "no label", "no_label"}
-DOUBTFUL_MARKERS = {"-1", "n/a", "null"}
 
 
 @dataclass(frozen=True)
@@ -88,14 +86,21 @@ class Target:
         if not self.classes:
             return labels
         known = set(self.keys)
-        keys = known.union(map(level_key, labels.factorized(name)[1]))
-        return labels.blanked(name, markers_among(keys) - known)
+        keys = set(map(level_key, labels.factorized(name)[1]))
+        markers = markers_among(keys | known) - known
+        # Names beside numbers would all be new classes.
+        numbered = set(map(str.isdigit, keys - markers))
+        require(
+            not numbered or not numbered.isdisjoint(map(str.isdigit, known)),
+            f"{labels.argument} holds {listing(sorted(keys), 3)}, and the first rows had the "
+            f"classes {listing(self.classes, 3)}. Name the classes in the same way.",
+        )
+        return labels.blanked(name, markers)
 
 
 def markers_among(keys: Collection[str]) -> set[str]:
     """Those of the labels' keys that may mean "no label". They stand beside two or more others."""
-    known = SURE_MARKERS | DOUBTFUL_MARKERS
-    markers = {key for key in keys if key.strip().casefold() in known}
+    markers = set(filter(may_mark_no_label, keys))
     others = set(keys) - markers
     # Among other negative numbers, -1 and -100 are only numbers.
     if any(as_number(key) < 0 for key in others):

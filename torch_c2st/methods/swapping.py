@@ -104,8 +104,11 @@ def _findings(search: Search, pvalue: float, alpha: float) -> list[ExactFinding]
             "pvalue": max(pvalue, adjusted[k]),
         }
         findings.setdefault((family.kind, family.name), finding)
-    # Of findings that are equally sure, the plain ones read best.
-    return sorted(findings.values(), key=lambda each: (each["pvalue"], "along" in each["kind"]))
+    # Of findings that are equally sure, the plain ones read best, and then those that name a place.
+    return sorted(
+        findings.values(),
+        key=lambda each: (each["pvalue"], "along" in each["kind"], each["name"] == _SOMEWHERE),
+    )
 
 
 def _distinct(findings: list[ExactFinding]) -> list[ExactFinding]:

@@ -89,8 +89,8 @@ def spelt_alike(tables: list[Table], role: str, notes: list[str]) -> list[Table]
         if joined:
             other, first = next(iter(joined.items()))
             notes.append(
-                f"The groups spell levels of {name!r} in different ways, such as {first!r} and "
-                f"{other!r}, which were read as one."
+                f"The groups spell levels of {name!r} in different ways, such as "
+                f"{str(first)!r} and {str(other)!r}, which were read as one."
             )
             tables = [table.relabelled(name, joined) for table in tables]
     return tables
@@ -133,9 +133,13 @@ def _one_type(
     declared = any(name in table.declared for table in tables)
     # Dates that recur are periods, and stay levels. The others would be lost as identifiers.
     scattered = wanted is None and not declared and repeated < _CODE_SHARE
-    if (wanted == "number" or scattered) and _holds_dates(levels):
-        stamps = pd.to_datetime(pd.Series(levels), format="ISO8601", utc=True, errors="coerce")
-        numbers, wanted = to_days(stamps), "number"
+    dated = wanted is None and any(name in table.dates for table in tables)
+    texts = np.isnan(numbers)
+    if (wanted == "number" or scattered or dated) and _holds_dates(levels[texts]):
+        stamps = pd.to_datetime(
+            pd.Series(levels[texts]), format="ISO8601", utc=True, errors="coerce"
+        )
+        numbers[texts], wanted = to_days(stamps), "number"
         tables = [replace(table, dates={name: None} | table.dates) for table in tables]
     if wanted is None:
         readable = counts @ ~np.isnan(numbers) > 0.8 * counts.sum()
@@ -143,7 +147,7 @@ def _one_type(
         parsed = not np.isnan(numbers).any() or repeated < _CODE_SHARE
         measured = not declared and (plain or (readable and parsed and not coded))
         wanted = "number" if measured else "category"
-        if measured:
+        if measured and any(isinstance(level, str) for level in levels):
             notes.append(
                 f"Column {name!r} holds numbers as strings, and was read as numbers. If they are "
                 f"labels, pass types={{{name!r}: 'category'}}."

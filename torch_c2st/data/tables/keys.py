@@ -8,6 +8,13 @@ import numpy as np
 
 # A whole number that was once stored as a float, such as "2.0".
 _NO_FRACTION = re.compile(r"^(0|-?[1-9][0-9]*)\.0+$")
+# PyTorch's ignore_index, and words that name no class. "None" and "unknown" often do name one.
+SURE_MARKERS = {"-100", "", "nan", "<na>", "unlabeled", "unlabelled", "no label", "no_label"}
+_DOUBTFUL_MARKERS = {"-1", "n/a", "null"}
+
+
+def may_mark_no_label(key: str) -> bool:
+    return key.strip().casefold() in SURE_MARKERS | _DOUBTFUL_MARKERS
 
 
 def as_number(level: Any) -> float:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form, as_numpy
-from torch_c2st.data.tables.keys import as_number, level_key, whole_as_int
+from torch_c2st.data.tables.keys import as_number, level_key, may_mark_no_label, whole_as_int
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.runtime import has_float64, marked_places, warnings_ignored
 
@@ -449,9 +449,10 @@ def _read_column(column: Any, kind: str, where: str) -> np.ndarray:
         return _read_column(clocks, "timedelta", where)
     values = column.to_numpy(object)
     if kind in ("mixed", "mixed-integer", "complex", "unknown-array"):
-        odd = np.isnan(list(map(as_number, values))) & ~pd.isna(values)
+        counted = ~pd.isna(values) & [not may_mark_no_label(str(value)) for value in values]
+        odd = np.isnan(list(map(as_number, values))) & counted
         require(
-            not odd.any(),
+            not odd.any() or all(isinstance(value, str) for value in values[counted]),
             f"The {where} mixes kinds of value: row {odd.argmax()} holds "
             f"{values[odd.argmax()]!r:.60}. Make the column all real numbers or all strings.",
         )

@@ -56,6 +56,7 @@ class ShiftDetector:
         Shin, Ramdas and Rinaldo (2024), E-detectors, New England Journal of Statistics in Data
         Science 2, for sums of likelihood ratios over starting points.
 
+    >>> import torch
     >>> x, noise = torch.randn(2, 1400, generator=torch.Generator().manual_seed(0))
     >>> detector = ShiftDetector().fit(x[:1000], x[:1000] + noise[:1000])
     >>> detector.update(x[1000:1200] + 0.5, x[1000:1200] + 0.5 + noise[1000:1200])["alarm"]

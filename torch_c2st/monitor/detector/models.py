@@ -159,6 +159,10 @@ class ConceptModel:
         centring, centre = _regress(whitened, residuals)
         residuals = residuals - centre
         squares = residuals.square().mean(0)
+        # Where X gives the class away, only the ridge's bias is left, and would look like a change.
+        # But n rows without an exception cannot rule out one in n.
+        of_classes = x.new_tensor([kind == "classes" for kind in kinds])
+        squares = squares.maximum(of_classes / len(x))
         if probe is not None:
             squares[-1] += _unseen_variance(hot)
         variances = squares / expected.mean(0)
