@@ -10,7 +10,7 @@ from scipy import sparse
 
 from torch_c2st import InputError
 from torch_c2st.data.rows import concatenate, row_count, take_rows
-from torch_c2st.data.tables.table import as_pandas
+from torch_c2st.data.tables.containers import as_pandas
 
 GRID = np.arange(12.0).reshape(6, 2)
 FRAME = pd.DataFrame(GRID, columns=["a", "b"])

@@ -7,6 +7,9 @@ from torch_c2st.cli.parser import build_parser
 from torch_c2st.errors import InputError
 from torch_c2st.render.wording import printable
 
+# The calls' errors name their cures as Python's arguments.
+_FLAGS = {'missing="drop"': "--missing drop", "types={'y': 'number'}": "--numeric"}
+
 
 def main(arguments: list[str] | None = None) -> int:
     """Return 0 if it ran, 1 if it rejected under --fail-on-reject, and 2 for bad input."""
@@ -22,7 +25,10 @@ def main(arguments: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, ImportError, OSError) as error:
-        print(f"c2st: error: {printable(error)}", file=sys.stderr)
+        message = printable(error)
+        for argument, flag in _FLAGS.items():
+            message = message.replace(argument, flag)
+        print(f"c2st: error: {message}", file=sys.stderr)
         return 2
     except MemoryError:
         print(

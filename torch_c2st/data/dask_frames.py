@@ -15,7 +15,7 @@ from dask import delayed
 
 from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.partitions import StoredGroup, Sums, added, rows_by_part
-from torch_c2st.data.tables.table import to_table
+from torch_c2st.data.tables.containers import to_table
 from torch_c2st.errors import require
 from torch_c2st.runtime import chunks
 

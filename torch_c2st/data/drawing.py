@@ -18,9 +18,10 @@ from torch_c2st.data.labels import Hints, read_labels
 from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.boxes import as_list
+from torch_c2st.data.tables.containers import as_pandas
 from torch_c2st.data.tables.forms import PADDING, as_numpy
 from torch_c2st.data.tables.keys import level_key
-from torch_c2st.data.tables.table import are_probabilities, as_pandas
+from torch_c2st.data.tables.table import are_probabilities
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, chunks, global_rng_restored

@@ -9,7 +9,7 @@ from torch_c2st.data.batches import Columns, pick_columns
 from torch_c2st.data.datasets import class_names, is_hub_column
 from torch_c2st.data.encoders.encoder import Encoder
 from torch_c2st.data.loaders import Streamed, is_stream, read_stream
-from torch_c2st.data.tables.table import as_pandas
+from torch_c2st.data.tables.containers import as_pandas
 from torch_c2st.errors import require
 
 

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch_c2st.data import class_columns
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.schema import level_codes
+from torch_c2st.data.tables.containers import as_pandas, to_table
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.matching import aligned
-from torch_c2st.data.tables.table import Table, are_probabilities, as_pandas, to_table
+from torch_c2st.data.tables.table import Table, are_probabilities
 from torch_c2st.data.target import Target
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.findings import Label, ReliabilityBin

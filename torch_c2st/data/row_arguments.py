@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data.groups import Group, each_group
 from torch_c2st.data.splits import sum_by
+from torch_c2st.data.tables.containers import as_pandas, without_arrow
 from torch_c2st.data.tables.forms import as_numpy
-from torch_c2st.data.tables.table import as_pandas, without_arrow
 from torch_c2st.errors import InputError, blamed_on, require
 
 # Fewer numbers may spell dates by chance, and two centuries hold no more days.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_c2st.data.tables.containers import as_pandas
 from torch_c2st.data.tables.forms import PADDING
-from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.errors import listing, require
 
 

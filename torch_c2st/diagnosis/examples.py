@@ -13,8 +13,8 @@ from torch_c2st.data import datasets
 from torch_c2st.data.batches import Columns, keys_of, pick_columns, split_batch
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.tables.containers import as_pandas
 from torch_c2st.data.tables.forms import has_tokens, is_picture, is_sound
-from torch_c2st.data.tables.table import as_pandas
 from torch_c2st.runtime import global_rng_restored
 
 _MOST_CELLS, _MOST_CHARACTERS, _SIDE = 8, 400, 96

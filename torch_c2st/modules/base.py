@@ -24,8 +24,8 @@ from torch_c2st import formats
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.passes import generators_restored, loader_of, plan_of
+from torch_c2st.data.tables.containers import as_pandas, in_order
 from torch_c2st.data.tables.forms import Form, has_tokens
-from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import blamed_on, listing, require, require_positive
 from torch_c2st.limits import MIN_ROWS
 from torch_c2st.modules.backbones import ReluNetwork, Scaling, flat, reads_tokens, run_backbone

@@ -15,8 +15,8 @@ from torch_c2st import formats
 from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.passes import generators_restored
+from torch_c2st.data.tables.containers import as_pandas, in_order
 from torch_c2st.data.tables.precision import loses_digits
-from torch_c2st.data.tables.table import as_pandas, in_order
 from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
 from torch_c2st.modules import sources
 from torch_c2st.modules.sources import Generated, Pooled, Source, alternating

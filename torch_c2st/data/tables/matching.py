@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.tables.column_kinds import settle, spelt_alike, types_of
+from torch_c2st.data.tables.containers import to_table
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.precision import centre_large, match_precision
-from torch_c2st.data.tables.table import SUM_SLACK, Table, are_probabilities, to_table
+from torch_c2st.data.tables.table import SUM_SLACK, Table, are_probabilities
 from torch_c2st.errors import listing, require, suffix
 from torch_c2st.runtime import Rng
 
