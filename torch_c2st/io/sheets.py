@@ -116,6 +116,10 @@ def _skip(table: RawTable, place: int, reason: str) -> None:
 def _holds_units(head: np.ndarray) -> bool:
     """Whether the first row has words over numbers, and no number or word that later rows have."""
     filled = [column for column in head.T if not is_no_number(column[0])]
+    # The unit of a pure ratio is written as 1.
+    ratios = sum(str(column[0]) == "1" for column in filled)
+    if 2 * ratios <= len(filled):
+        filled = [column for column in filled if str(column[0]) != "1"]
     if any(is_number(column[0]) or column[0] in column[1:] for column in filled):
         return False
     return any(sum(map(is_number, column)) > len(column) / 2 for column in filled)
