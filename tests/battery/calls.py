@@ -274,7 +274,9 @@ def c2st_adapt(old, new, later, **options):
 
 def of_monitor(name, run, reads, form, **options):
     data = ("numbers", "classes")
-    return Call(name, run, reads, data=data, form=form, redrawn_by=ADDED_ROWS, **options)
+    return Call(
+        name, run, reads, data=data, form=form, redrawn_by=(*ADDED_ROWS, "stream"), **options
+    )
 
 
 def of_module(name, kind, data, reads="y", **settings):

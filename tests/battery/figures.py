@@ -28,7 +28,8 @@ def of_model_test(result, group):
 
 
 def of_diagnosis(report, new):
-    unit, names = new.y_unit, list(map(str, new.classes))
+    squared = any(gap["name"] == "squared error" for gap in report.gaps)
+    unit, names = new.y_unit ** (2 if squared else 1), list(map(str, new.classes))
     return {
         **of_test(report.concept),
         "action": report.action,

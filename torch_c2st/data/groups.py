@@ -113,7 +113,7 @@ def row_labels(arguments: Mapping[str, Any]) -> dict[str, Any]:
     for name, data in arguments.items():
         if isinstance(data, Mapping):
             indexes |= row_labels({f"{name}[{key!r}]": part for key, part in data.items()})
-        elif hasattr(data, "iloc"):
+        elif hasattr(data, "iloc") and hasattr(data.index, "equals"):
             indexes[name] = data.index
     return indexes
 

@@ -206,6 +206,9 @@ def adjusted_outputs(guesses: Sequence[Table], rows: Tensor) -> Tensor:
     """Some rows of the groups' predictions, as bounded columns to adjust for."""
     import pandas as pd
 
+    if guesses[0].named:
+        # So that the order of a frame's columns changes no draw.
+        guesses = [guesses[0].in_order(sorted(guesses[0].names)), *guesses[1:]]
     guesses = aligned(guesses)
     if any(each.categories for each in guesses) and len(guesses[0].names) == 1:
         labels = Table.stacked([each.as_category() for each in guesses]).categories
