@@ -119,7 +119,8 @@ def _losses(guess: Table, loss: str, recipe: Recipe, sample: Sample, held: Tenso
         # Some libraries give a column only to each class that they trained on.
         trained = sample.origin.new_tensor(np.r_[recipe.old, sample.given[0] + recipe.new])
         codes = target.codes(sample.y)[torch.isin(sample.origin, trained)].unique().tolist()
-        orders = possible_orders(guess, target, {target.keys[k] for k in codes})
+        keys = target.keys
+        orders = possible_orders(guess, target, {keys[k] for k in codes})
         outputs = Outputs.with_columns(next(iter(orders.values())), guess, target)
     return model_losses(loss, [(guess, sample.y[held])], [], outputs)[0]
 

@@ -116,8 +116,9 @@ def adapt(
     baseline = train(Recipe(np.sort(places(sample, ~sample.second, 0)), np.zeros(0, int)))
     outputs = train.predictions(baseline, places(sample, sample.second, 1))
     with checked_call(alpha, progress):
-        if loss is None and (sample.target.guessed or not sample.y.levels):
-            # What the model returns says more of plain numbers than X does.
+        amounts = sample.target.kind == "numbers" and bool((sample.y.original % 1).any())
+        if loss is None and not amounts and (sample.target.guessed or not sample.y.levels):
+            # What the model returns says more than X does of numbers that may be classes.
             sample, rng = read(hints=Hints(outputs=outputs))
             train = replace(train, exemplars=retraining.exemplars(sample))
         call = _Call.of(sample, rng, loss, float(alpha), recorded(options))

@@ -134,7 +134,7 @@ class _Reader:
         values = np.unique(y[np.isfinite(y)])
         if len(values) <= 2:
             return _of_two(values, hints)
-        real = np.setdiff1d(values, [-1, -100])
+        real = np.setdiff1d(values, [-1, -100], assume_unique=True)
         if values[0] == -100 and real[0] >= 0:
             # A lone negative value is a marker, unless it ends a scale that all groups reach.
             counts = self.counts(name)
@@ -252,4 +252,8 @@ def _judged(xs: list[Table], y: np.ndarray, values: np.ndarray) -> Verdict | Non
         return None
     rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(y, values)))
     rows = np.sort(rows[: max(_JUDGED_ROWS, 2 * ROWS_A_CLASS * len(values))])
-    return judge_numbers(Features.first(Table.stacked(xs)[rows], torch.device("cpu")), y[rows])
+    # The rows are picked before they are stacked, which would copy all of X.
+    starts = np.cumsum([0, *map(len, xs[:-1])])
+    by_group = zip(xs, np.split(rows, np.searchsorted(rows, starts[1:])), starts, strict=True)
+    picked = Table.stacked([x[own - start] for x, own, start in by_group])
+    return judge_numbers(Features.first(picked, torch.device("cpu")), y[rows])
