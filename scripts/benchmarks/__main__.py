@@ -1,31 +1,17 @@
 """Time each piece of work beside what it is measured against, each in a process of its own."""
 
 import argparse
-import json
-import os
-import platform
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 
-Work = tuple[str, int, dict[str, Any]]
+from scripts.benchmarks.timing import Work, hardware, label_of, run
+
 _COMMAND = (
     "-m torch_c2st test experiments/data/penguins.csv --group sex --y body_mass_g --missing drop"
 )
-
-_DEVICE_WORK: list[Work] = [
-    ("test", 1000, {}),
-    ("test", 100_000, {"columns": 20}),
-    ("embeddings", 10_000, {}),
-    ("embeddings", 10_000, {"call": "diagnose_shift"}),
-    ("test", 10_000, {"method": "mmd-quadratic"}),
-    ("quadratic", 20_000, {}),
-]
 
 
 def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list[Work]]:
@@ -93,66 +79,6 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
     }
 
 
-def hardware(device: str) -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    cpu = next(
-        (line.partition(": ")[2] for line in lines if line.startswith("model name")),
-        platform.processor(),
-    )
-    gpu = f", {torch.cuda.get_device_name(device)}" if device.startswith("cuda") else ""
-    return f"{cpu}, {os.cpu_count()} cores{gpu}; torch {torch.__version__}; device {device}"
-
-
-def run(work: Work, args: argparse.Namespace) -> dict[str, Any] | str:
-    name, rows, options = work
-    threads = dict.fromkeys(
-        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
-        str(options.get("threads", args.threads)),
-    )
-    done = subprocess.run(
-        [
-            args.alibi_python if name == "alibi" else sys.executable,
-            "-m",
-            "scripts.benchmarks.workloads",
-            json.dumps([name, rows, args.device, args.threads, options]),
-        ],
-        env={**os.environ, **threads},
-        capture_output=True,
-        text=True,
-    )
-    return (
-        json.loads(done.stdout.splitlines()[-1])
-        if done.returncode == 0
-        else done.stderr.strip().rpartition("\n")[2]
-    )
-
-
-def check_device(args: argparse.Namespace) -> int:
-    """Run the device tests, and then a few pieces of work on the device and on the CPU."""
-    files = "tests/test_devices.py", "tests/test_cuda.py"
-    tests = subprocess.run([sys.executable, "-m", "pytest", "-q", "-rfs", *files])
-    on_cpu = argparse.Namespace(**vars(args) | {"device": "cpu"})
-    print(f"\n{hardware(args.device)}; {args.threads} thread(s)\n")
-    print(f"{'work':44}{'cpu':>10}{args.device:>10}{'speed-up':>10}{'GiB':>7}")
-    failed = tests.returncode != 0
-    for work in _DEVICE_WORK:
-        host, device = run(work, on_cpu), run(work, args)
-        if isinstance(host, str) or isinstance(device, str):
-            failed = True
-            print(f"{_label(work):44} failed: {device if isinstance(device, str) else host}")
-            continue
-        one, two = host["seconds"], device["seconds"]
-        print(f"{_label(work):44}{one:9.3f}s{two:9.3f}s{one / two:9.1f}x{device['gib']:7.2f}")
-    print(f"\nThe device tests {'failed' if tests.returncode else 'passed'}.")
-    return int(failed)
-
-
-def _label(work: Work) -> str:
-    options = ("(release)" if key == "source" else str(each) for key, each in work[2].items())
-    return f"{work[0]} {work[1]:,} {' '.join(options)}"[:52]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(comparisons(None))}")
@@ -163,18 +89,7 @@ def main() -> None:
     )
     parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
     parser.add_argument("--release", default="7e3a9a2", help="the commit to compare with")
-    parser.add_argument(
-        "--check-device",
-        action="store_true",
-        help="test the accelerator, and time it beside the CPU",
-    )
     args = parser.parse_args()
-    if args.check_device:
-        accelerator = torch.accelerator.current_accelerator(check_available=True)
-        if args.device == "cpu" and accelerator is None:
-            parser.error("torch sees no accelerator. Check the driver, and torch's build.")
-        args.device = str(accelerator) if args.device == "cpu" else args.device
-        sys.exit(check_device(args))
     with tempfile.TemporaryDirectory(prefix="release-") as folder:
         if not args.names or any(name.startswith("release") for name in args.names):
             archive = subprocess.run(
@@ -193,7 +108,8 @@ def report(table: dict[str, list[Work]], args: argparse.Namespace) -> None:
         print(f"\n{name}")
         ours = None
         for work in table[name]:
-            label, found = _label(work), run(work, args)
+            python = args.alibi_python if work[0] == "alibi" else sys.executable
+            label, found = label_of(work), run(work, args.device, args.threads, python)
             if isinstance(found, str):
                 print(f"  {label:52} not measured: {found}", flush=True)
                 continue

@@ -100,6 +100,16 @@ def test(rows: int, device: str, method: str = "auto", columns: int = 10) -> Cal
     return lambda: c2st.conditional_test(*data, method=method, device=device, progress=False).pvalue
 
 
+def accuracy(rows: int, device: str) -> Call:
+    """The paper's classifier test: a network is trained, and its weighted accuracy is measured."""
+    import torch_c2st as c2st
+    from torch_c2st.methods import Classifier
+
+    data, method = _groups(rows, 10), Classifier(debias=False)
+    options: dict[str, Any] = {"method": method, "device": device, "checks": False}
+    return lambda: c2st.conditional_test(*data, **options, progress=False).pvalue
+
+
 def simulation(rows: int, device: str, forest: bool) -> Call:
     """The paper's linear MMD or its GCM, with no advisory fits where the release can skip them."""
     import torch_c2st as c2st
@@ -198,15 +208,17 @@ def metric_update(rows: int, device: str) -> Call:
     return call
 
 
-def embeddings(rows: int, device: str, call: str = "conditional_test", classes: int = 10) -> Call:
-    """384 columns around a centre for each class, or with no classes, 768 of eight factors."""
+def embeddings(
+    rows: int, device: str, call: str = "conditional_test", classes: int = 10, columns: int = 384
+) -> Call:
+    """Columns around a centre for each class, or with no classes, 768 of eight factors."""
     import torch_c2st as c2st
     from experiments.designs.nonlinear import embedding
 
     rng = np.random.default_rng(0)
     if classes:
         y = rng.integers(classes, size=(2, rows))
-        x = rng.normal(0.15 * rng.normal(size=(classes, 384))[y]).astype(np.float32)
+        x = rng.normal(0.15 * rng.normal(size=(classes, columns))[y]).astype(np.float32)
         data = [x[0], y[0].astype(str), x[1], y[1].astype(str)]
     else:
         data = [part.astype(np.float32) for part in embedding(rng, rows, False, 768).groups]
