@@ -55,7 +55,7 @@ def importance_weights(
     True
     """
     require_count("folds", folds, 2)
-    learner = as_learner(ratio, Network())
+    learner = as_learner(ratio, Network(), "ratio")
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     with analysis_mode(), showing(progress):
         sample, rng = prepare(
@@ -109,7 +109,7 @@ def fit_ratio(
     True
     """
     check_tempering(clip, flatten)
-    network = as_learner(ratio, Network())
+    network = as_learner(ratio, Network(), "ratio")
     if not isinstance(network, Network):
         raise InputError(
             "ratio must be a Network or a backbone, since others cannot be saved without pickle. "

@@ -115,6 +115,9 @@ class Features:
             self.category_names + other.category_names,
             self.levels + other.levels,
             self.image_shape,
+            names=(self.schema.names or self.names) + (other.schema.names or other.names),
+            named=self.schema.named,
+            dates=self.schema.dates | other.schema.dates,
         )
         return Features(
             torch.cat([self.numeric, other.numeric], 1),

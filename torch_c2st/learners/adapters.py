@@ -3,22 +3,28 @@
 import copy
 import inspect
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_c2st.errors import InputError, require
-from torch_c2st.learners.base import MAX_LOGIT, Learner, MemberwiseLearner, Problem
+from torch_c2st.data.encoders.encoder import evaluating
+from torch_c2st.data.features import Features
+from torch_c2st.errors import InputError, blamed_on, require
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import MAX_LOGIT, Guesses, Learner, MemberwiseLearner, Problem
 from torch_c2st.learners.neural.network import Network
-from torch_c2st.runtime import Rng, global_rng_restored
+from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 # Trees give probabilities of 0 and 1, whose logits would be infinite.
 _LEAST_PROBABILITY = 1e-3
+_BATCH_ROWS = 256
 
 
 class Fits(Protocol):
@@ -35,6 +41,10 @@ LearnerSpec = Learner | nn.Module | Fits | Callable[[Any], Any] | float | None
 class Estimator(MemberwiseLearner):
     """A scikit-learn-style model. Copies of it are fitted, on the CPU.
 
+    It gets X as you passed it, a frame or an array, and as `outcome=` Y in its own units or labels.
+    If it cannot read those, as with words or missing values, it gets standardised columns, one-hot
+    categories and numbered classes.
+
     Args:
         model: Has `fit`, and `predict_proba` or `predict`. A regressor can also learn the group.
         regressor: Used for numeric targets when `model` is a classifier.
@@ -45,6 +55,10 @@ class Estimator(MemberwiseLearner):
 
     model: Fits
     regressor: Fits | None = None
+
+    @property
+    def in_callers_units(self) -> bool:
+        return True
 
     @property
     def predicts_classes(self) -> bool:
@@ -58,33 +72,57 @@ class Estimator(MemberwiseLearner):
             f"{type(model).__name__} is a classifier, but this method also regresses numbers. "
             "Pass a regressor, or Estimator(classifier, regressor).",
         )
-        x = problem.x.dense()
-        known, wanted = x[train].cpu().numpy(), x[predict].cpu().numpy()
-        weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
-        target = problem.target[train].cpu().numpy()
-        if problem.task == "classes":
-            count = target.shape[1]
-            found = _fit_copy(model, known, target.argmax(1), weight, wanted, count, rng.seed())
-            return torch.from_numpy(found).clamp(min=_LEAST_PROBABILITY / count).log()
-        # A regressor's one column is its prediction, and a classifier's last is that of a 1.
-        columns = [
-            _fit_copy(model, known, column, weight, wanted, 2, rng.seed())[:, -1]
-            for column in target.T
-        ]
-        prediction = torch.from_numpy(np.stack(columns, 1))
-        return prediction if numeric else prediction.logit(_LEAST_PROBABILITY)
+        fit = partial(_fit_outputs, model, problem, train, predict, rng.seed)
+        cure = "Check that it takes such rows."
+        if problem.task != "classes":
+            cure += " Only outcome= is sure to be fitted on Y itself, and not on its features."
+        with blamed_on(f"{type(model).__name__} failed", cure):
+            if not self.in_callers_units:
+                return fit(problem.x.dense(), None)
+            try:
+                return fit(problem.x.as_given(), problem.labels)
+            except Exception:
+                # No attribute says which forms a model reads. If it reads neither, its complaint
+                # about the caller's own rows is the one that helps.
+                with suppress(Exception):
+                    return fit(problem.x.dense(), None)
+                raise
+
+
+def _fit_outputs(
+    model: Any,
+    problem: Problem,
+    train: Tensor,
+    predict: Tensor,
+    seed: Callable[[], int],
+    x: Any,
+    labels: list[Any] | None,
+) -> Tensor:
+    """`x` is a frame or a tensor of all rows."""
+    x = x.cpu().numpy() if isinstance(x, Tensor) else x
+    known, wanted = (x[rows.cpu().numpy()] for rows in (train, predict))
+    weight = None if problem.weight is None else problem.weight[train].cpu().numpy()
+    target, fit = problem.target[train].cpu().numpy(), partial(_fit_copy, model, known, wanted)
+    if problem.task == "classes":
+        count = target.shape[1]
+        found = fit(target.argmax(1), weight, labels or range(count), seed())
+        return torch.from_numpy(found).clamp(min=_LEAST_PROBABILITY / count).log()
+    # A regressor's one column is its prediction, and a classifier's last is that of a 1.
+    columns = [fit(column, weight, labels or range(2), seed())[:, -1] for column in target.T]
+    prediction = torch.from_numpy(np.stack(columns, 1))
+    return prediction if problem.task == "regression" else prediction.logit(_LEAST_PROBABILITY)
 
 
 def _fit_copy(
     model: Any,
-    x: np.ndarray,
+    x: Any,
+    wanted: Any,
     target: np.ndarray,
     weight: np.ndarray | None,
-    wanted: np.ndarray,
-    classes: int,
+    labels: Sequence[Any],
     seed: int,
 ) -> np.ndarray:
-    """At the `wanted` rows: a classifier's probabilities of so many classes, or one column."""
+    """At the `wanted` rows: a classifier's probabilities of the `labels`, or one column."""
     model, options = copy.deepcopy(model), {}
     if getattr(model, "random_state", 0) is None:
         model.random_state = seed
@@ -94,21 +132,62 @@ def _fit_copy(
         # A model that takes no weights gets rows drawn in proportion to them.
         shares = weight.astype(np.float64) / weight.sum(dtype=np.float64)
         drawn = np.random.default_rng(seed).choice(len(x), len(x), p=shares)
-        x, target = x[drawn], target[drawn]
+        x, target = x.take(drawn, axis=0), target[drawn]
     seen, codes = np.unique(target, return_inverse=True)
     classifies = hasattr(model, "predict_proba")
+    if classifies:
+        # Some models want numbered classes with no gaps. All give their columns in sorted order.
+        seen = seen.astype(int)
+        names = np.array(
+            [labels[k] for k in seen] if isinstance(labels, list) else range(len(seen))
+        )
+        target, seen = names[codes], seen[names.argsort()]
     # Many estimators refuse a constant target.
     if len(seen) == 1:
         found = np.full((len(wanted), 1), 1 if classifies else seen[0])
     else:
         with global_rng_restored(seed):
-            model.fit(x, codes if classifies else target, **options)
+            model.fit(x, target, **options)
             found = model.predict_proba(wanted) if classifies else model.predict(wanted)
     if not classifies:
         return np.asarray(found, np.float64).reshape(len(wanted), 1)
-    probabilities = np.zeros((len(wanted), classes))
-    probabilities[:, seen.astype(int)] = found
+    probabilities = np.zeros((len(wanted), len(labels)))
+    probabilities[:, seen] = found
     return probabilities
+
+
+@dataclass(frozen=True)
+class Frozen(Learner):
+    """A module with nothing to train. It reads X in the caller's units, and its outputs join X.
+
+    So they may be logits, probabilities or means: the built-in regressions learn what they say.
+    """
+
+    module: nn.Module
+
+    frozen: ClassVar[bool] = True
+
+    def fit_predict(self, problem: Problem, rng: Rng) -> Tensor:
+        outputs = Features.of(self._outputs(problem.x))
+        known = outputs if problem.x.image_shape else problem.x.join(outputs)
+        return Splines().fit_predict(replace(problem, x=known), rng)
+
+    def guesses(self, x: Features, y: Features) -> list[Guesses]:
+        with self.named_in_errors():
+            return [Guesses(Features.of(self._outputs(x)).numeric)]
+
+    def _outputs(self, x: Features) -> Tensor:
+        rows = x.as_numbers("A frozen module").reshape(len(x), *(x.schema.row_shape or (-1,)))
+        rows = rows / 255 if x.schema.byte_pixels else rows
+        weights = (each for each in self.module.state_dict().values() if each.is_floating_point())
+        like = next(weights, x.numeric)
+        cure = "It is frozen, so it gets the rows as they are. To have copies trained, unfreeze it."
+        with evaluating(self.module), torch.no_grad(), blamed_on("The module failed", cure):
+            # A copy, since a layer may work in place.
+            parts = [self.module(rows[k].to(like, copy=True)) for k in chunks(len(x), _BATCH_ROWS)]
+            outputs = torch.cat(parts).reshape(len(x), -1).to(x.numeric)
+        require(bool(outputs.isfinite().all()), "The module returns NaN or infinity. Mend it.")
+        return outputs
 
 
 @dataclass(frozen=True)
@@ -139,10 +218,17 @@ def is_randomised(ratio: Any) -> bool:
     return isinstance(ratio, Real) and not isinstance(ratio, bool) and ratio == 1
 
 
-def as_learner(given: Any, default: Learner) -> Learner:
+def as_learner(given: Any, default: Learner, argument: str) -> Learner:
     """Accept a learner, an `nn.Module`, an estimator, a known ratio, or None for the default."""
     if given is None:
         return default
+    learner = copy.copy(_adapted(given, argument))
+    # Learners are frozen dataclasses, and this is none of their settings.
+    vars(learner)["argument"] = argument
+    return learner
+
+
+def _adapted(given: Any, argument: str) -> Learner:
     if isinstance(given, Learner):
         return given
     if hasattr(given, "schema") and isinstance(given, nn.Module):
@@ -161,14 +247,15 @@ def as_learner(given: Any, default: Learner) -> Learner:
         )
         return Trained(given)
     if isinstance(given, nn.Module):
-        return Network(module=given)
+        trains = any(each.requires_grad for each in given.parameters())
+        return Network(module=given) if trains else Frozen(given)
     if isinstance(given, type):
-        raise InputError(f"{given.__name__} is a class. Pass an instance: {given.__name__}().")
+        raise InputError(f"{argument} is a class. Pass an instance: {given.__name__}().")
     if hasattr(given, "fit"):
         return Estimator(given)
     if callable(given):
         return KnownRatio(given)
     raise InputError(
-        f"{given!r} is not a learner. Pass one from torch_c2st.learners, an nn.Module, "
+        f"{argument}={given!r} is not a learner. Pass one from torch_c2st.learners, an nn.Module, "
         "a scikit-learn estimator, or a known ratio: a function, or 1 for a randomised trial."
     )

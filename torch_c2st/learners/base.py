@@ -1,14 +1,17 @@
 """The one protocol that every learner follows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.splits import Split
+from torch_c2st.errors import InputError, blamed_on
 from torch_c2st.runtime import Rng
 
 Task = Literal["regression", "classification", "classes", "ratio"]
@@ -23,7 +26,7 @@ class Problem:
     the prediction is the log-odds of 1. For "classes" it is one-hot, and the prediction is logits;
     only a learner that has a fixed width or `predicts_classes` gets those. A "ratio" is the group
     given X alone. If `x` is X and Y joined, `sides` has them apart. `most_rows` overrides how many
-    rows `Splines` learns from.
+    rows `Splines` learns from. If the target is Y's classes, `labels` are the caller's for them.
     """
 
     x: Features
@@ -34,6 +37,7 @@ class Problem:
     clusters: Tensor | None = None
     sides: tuple[Features, Features] | None = None
     most_rows: int | None = None
+    labels: list[Any] | None = None
 
     @property
     def weights(self) -> Tensor:
@@ -61,6 +65,26 @@ class Learner(ABC):
     frozen: ClassVar[bool] = False
     # Whether it is the true density ratio, and no estimate.
     exact = False
+    # The argument as which a user passed it, for its errors.
+    argument: str | None = None
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Around any use of it, so that a failure says which of the user's models to mend."""
+        if self.argument is None:
+            yield
+            return
+        try:
+            with blamed_on("it failed", "Check that it takes such rows."):
+                yield
+        except InputError as error:
+            error.args = (f"{self.argument}=: {error}",)
+            raise
+
+    @property
+    def in_callers_units(self) -> bool:
+        """Whether it reads X and Y as the caller passed them, and not standardised."""
+        return False
 
     @property
     def predicts_classes(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_c2st.data.features import Features, one_hot
+from torch_c2st.data.features import Features, one_hot, standardize
 from torch_c2st.data.splits import Split
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.target import Target
@@ -47,11 +47,12 @@ class Prediction:
 
 
 def predict(learner: Learner, problem: Problem, rng: Rng) -> Tensor:
-    prediction = learner.fit_predict(problem, rng)
-    require(
-        bool(prediction.isfinite().all()),
-        f"The learner {type(learner).__name__} predicted NaN or infinity. Check its settings.",
-    )
+    with learner.named_in_errors():
+        prediction = learner.fit_predict(problem, rng)
+        require(
+            bool(prediction.isfinite().all()),
+            f"The learner {type(learner).__name__} predicted NaN or infinity. Check its settings.",
+        )
     return prediction
 
 
@@ -109,28 +110,31 @@ def fit_outcome(
     learner: Learner, x: Features, y: Features, split: Split, clusters: Tensor | None, rng: Rng
 ) -> Guesses:
     """Probabilities if Y is a category or the learner predicts classes, and otherwise means."""
-    width = learner.outputs(x)
+    with learner.named_in_errors():
+        width = learner.outputs(x)
     # The user's own classifier takes whole numbers for classes, whatever the test takes them for.
     classifies = learner.predicts_classes or (width or 1) > 1
     if not (len(y.names) == 1 and (y.levels or (classifies and not (y.original % 1).any()))):
-        target = y.dense()
+        target = y.dense(standardized=not learner.in_callers_units)
         require(
             width in (None, target.shape[1]),
-            f"The model of Y returns {width} values a row, and Y has {target.shape[1]} columns. "
+            f"outcome= returns {width} values a row, and Y has {target.shape[1]} columns. "
             "Give it one output for each column, or for each class.",
         )
         problem = Problem(x, target, "regression", split, clusters=clusters)
-        return Guesses(predict(learner, problem, rng))
+        return Guesses(standardize(predict(learner, problem, rng)))
     y = y.as_classes()
     keys = list(map(level_key, y.levels[0]))
     classes = _output_classes(y.schema.target, width)
     hot = one_hot(y.codes.new_tensor(list(map(classes.index, keys)))[y.codes[:, 0]], len(classes))
+    levels = dict(zip(keys, y.levels[0], strict=True))
+    labels = [levels.get(key, key) for key in classes]
     if len(classes) == 2:
-        problem = Problem(x, hot[:, 1:], "classification", split, clusters=clusters)
+        problem = Problem(x, hot[:, 1:], "classification", split, clusters=clusters, labels=labels)
         chance = predict(learner, problem, rng).sigmoid()
         return Guesses(torch.cat([1 - chance, chance], 1), classes)
     task: Task = "classes" if learner.predicts_classes or width else "regression"
-    found = predict(learner, Problem(x, hot, task, split, clusters=clusters), rng)
+    found = predict(learner, Problem(x, hot, task, split, clusters=clusters, labels=labels), rng)
     found = found.softmax(1) if task == "classes" else found.clamp(min=1e-3 / len(classes))
     return Guesses(found / found.sum(1, keepdim=True), classes)
 
@@ -150,7 +154,7 @@ def _output_classes(target: Target, width: int | None) -> list[str]:
         return numbered
     require(
         width >= len(keys),
-        f"The model of Y returns too few values a row for Y's {len(keys)} classes. Give it one "
+        f"outcome= returns too few values a row for Y's {len(keys)} classes. Give it one "
         "output for each.",
     )
     return [*sorted(keys), *(f"unused output {k}" for k in range(len(keys), width))]

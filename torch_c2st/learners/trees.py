@@ -61,6 +61,14 @@ class ClassificationForest(RegressionForest):
         return np.c_[1 - shares, shares] if shares.shape[1] == 1 else shares
 
 
+class Trees(Estimator):
+    """Built-in models, which read standardised columns and one-hot categories."""
+
+    @property
+    def in_callers_units(self) -> bool:
+        return False
+
+
 def random_forest(**options: Any) -> Estimator:
     """Random forests with the paper's settings: 500 trees, and sqrt(d) candidates at a split.
 
@@ -72,8 +80,8 @@ def random_forest(**options: Any) -> Estimator:
     ensemble = import_extra("sklearn.ensemble", "trees")
     options = {"n_estimators": 500, "max_features": "sqrt", "min_samples_split": 6, **options}
     if set(options) <= _PLAIN_OPTIONS:
-        return Estimator(ClassificationForest(**options), RegressionForest(**options))
-    return Estimator(
+        return Trees(ClassificationForest(**options), RegressionForest(**options))
+    return Trees(
         ensemble.RandomForestClassifier(**options), ensemble.RandomForestRegressor(**options)
     )
 
@@ -94,7 +102,7 @@ def boosted_trees(**options: Any) -> Estimator:
         "early_stopping": False,
         **options,
     }
-    return Estimator(
+    return Trees(
         ensemble.HistGradientBoostingClassifier(**options),
         ensemble.HistGradientBoostingRegressor(**options),
     )

@@ -88,7 +88,7 @@ class Classifier(DebiasedMethod):
         return self._debiased(sample, rng) if self.debias else self._plain(sample, rng)
 
     def _debiased(self, sample: Sample, rng: Rng) -> Outcome:
-        second, classifier = sample.second, as_learner(self.classifier, Network())
+        second, classifier = sample.second, as_learner(self.classifier, Network(), "classifier")
         split = cross_split(second, max(2, self.folds))
         ratio = estimate_ratio(self.ratio_learner(), sample.x, second, split, rng)
         is_trained = hasattr(getattr(classifier, "module", None), "comparison")
@@ -120,7 +120,7 @@ class Classifier(DebiasedMethod):
         owner = torch.where(infer, folds.split.owner, inner.owner + self.folds)
         both = Split(torch.cat([folds.split.train, inner.train]), owner)
         ratio = estimate_ratio(self.ratio_learner(), sample.x, second, both, rng)
-        classifier = as_learner(self.classifier, Network())
+        classifier = as_learner(self.classifier, Network(), "classifier")
         weight = _balanced(ratio.value.where(second, 1), second, ~infer)
         score = classify(classifier, sample.x, second, Split.single(~infer), rng, weight, sample.y)
         says_second = score > 0
@@ -140,7 +140,7 @@ class Classifier(DebiasedMethod):
 
         With m(x) = P(says group 1 | x), the statistic's bias is mean_1[m] - mean_2[r m].
         """
-        if as_learner(self.classifier, Network()).frozen:
+        if as_learner(self.classifier, Network(), "classifier").frozen:
             # It saw none of these rows, so all of them can tell.
             return self._debiased(sample, rng).pvalue
         adjustment = self.adjust(sample, ratio.logit(sample.second), rng)

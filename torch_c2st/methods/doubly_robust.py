@@ -120,7 +120,11 @@ class DoublyRobust(Method):
 
     def _own_models(self) -> dict[str, Learner]:
         given = {"learner": self.learner, "ratio": self.ratio, "outcome": self.outcome}
-        return {k: as_learner(each, Splines()) for k, each in given.items() if each is not None}
+        own = {k: as_learner(each, Splines(), k) for k, each in given.items() if each is not None}
+        if "learner" in own and own["learner"].in_callers_units:
+            # It must see Y itself, where the built-in models regress Y's features.
+            return dict.fromkeys(("ratio", "outcome"), own.pop("learner")) | own
+        return own
 
     @property
     def knows_ratio(self) -> bool:

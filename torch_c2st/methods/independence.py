@@ -159,7 +159,7 @@ class GCM(SubsampledMethod):
     def test(self, sample: Sample, rng: Rng) -> Outcome:
         if not self.debias:
             return self._plain(sample, rng)
-        learner = as_learner(self.learner, Network())
+        learner = as_learner(self.learner, Network(), "learner")
         adjustment = adjust(sample, self.folds, rng, learner=learner)
         if not adjustment.directions:
             return Outcome(0.0, 1.0, len(sample), adjustment.logit)
@@ -177,7 +177,10 @@ class GCM(SubsampledMethod):
         return outcome
 
     def _plain(self, sample: Sample, rng: Rng) -> Outcome:
-        learner, split = as_learner(self.learner, Network()), folded(sample.second, self.folds)
+        learner, split = (
+            as_learner(self.learner, Network(), "learner"),
+            folded(sample.second, self.folds),
+        )
         y = compress(sample.y.dense(), _PLAIN_RESPONSES, rng)
         residuals = y - regress(learner, sample.x, y, split, rng)
         logit = classify(learner, sample.x, sample.second, split, rng)
@@ -239,7 +242,10 @@ class PCM(SubsampledMethod):
         return Outcome.normal(statistic, len(sample))
 
     def _one_halving(self, sample: Sample, rng: Rng) -> Tensor:
-        learner, learn = as_learner(self.learner, Splines()), leading_share(sample.second, 0.5)
+        learner, learn = (
+            as_learner(self.learner, Splines(), "learner"),
+            leading_share(sample.second, 0.5),
+        )
         full, reduced = _fit_both(learner, sample, Split.single(learn), rng)
         projection = pcm_projection(sample.z, full, reduced, learn)[~learn]
         rest = sample[~learn]
@@ -278,7 +284,10 @@ class WGSC(SubsampledMethod):
         require(self.folds % 2 == 0, f"folds must be even, not {self.folds}.")
 
     def test(self, sample: Sample, rng: Rng) -> Outcome:
-        learner, split = as_learner(self.learner, Network()), cross_split(sample.second, self.folds)
+        learner, split = (
+            as_learner(self.learner, Network(), "learner"),
+            cross_split(sample.second, self.folds),
+        )
         if self.nested:
             fits = [_fit_both(learner, sample, Split.single(rows), rng) for rows in split.train]
             owned = split.owner.expand(1, 2, -1)

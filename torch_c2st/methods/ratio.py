@@ -72,7 +72,7 @@ class RatioMethod(Method):
             require(self.folds * self.test_share <= 1, "folds times test_share must not exceed 1.")
 
     def ratio_learner(self) -> Learner:
-        return as_learner(self.ratio, Network())
+        return as_learner(self.ratio, Network(), "ratio")
 
     def make_folds(
         self, second: Tensor, *, among: Tensor | None = None, paired: bool = False
@@ -114,7 +114,7 @@ class DebiasedMethod(RatioMethod):
 
         A ratio that was trained beforehand may be far off on these rows, so it is recalibrated.
         """
-        own = None if self.learner is None else as_learner(self.learner, Splines())
+        own = None if self.learner is None else as_learner(self.learner, Splines(), "learner")
         if self.ratio_learner().frozen:
             guesses = [Guesses(logit[:, None]), *guesses]
             return adjust(sample, _FOLDS, rng, learner=own, guesses=guesses)
@@ -129,7 +129,7 @@ def centre_on_x(
     A feature of Y is often a sharp function of X but a simple one of Y's fitted location, so
     that location joins X as a column.
     """
-    chosen, x = as_learner(learner, Splines()), adjustment.sample.x
+    chosen, x = as_learner(learner, Splines(), "learner"), adjustment.sample.x
     # A trained module's outputs are among the adjustment's columns already.
     chosen = Splines() if chosen.frozen else chosen
     x = replace(x.join(Features.of(adjustment.indices)), model_outputs=x.model_outputs)[rows]
@@ -238,7 +238,7 @@ class _Conformal(Method):
         require_share("test_share", self.test_share)
 
     def ratio_learner(self) -> Learner:
-        return as_learner(self.ratio, Network())
+        return as_learner(self.ratio, Network(), "ratio")
 
     def scores(self, sample: Sample, rng: Rng) -> tuple[Tensor, Tensor, Ratio]:
         """Return the test rows, the score log f1(y|x)/f2(y|x), and the ratio of X."""
@@ -248,7 +248,9 @@ class _Conformal(Method):
             f"test_share={self.test_share} leaves too few rows on one side. Move it toward 0.5.",
         )
         marginal, split = self.ratio_learner(), Split.single(~test)
-        joint = as_learner(self.joint, Network() if isinstance(marginal, KnownRatio) else marginal)
+        joint = as_learner(
+            self.joint, Network() if isinstance(marginal, KnownRatio) else marginal, "joint"
+        )
         of_x = estimate_ratio(marginal, sample.x, sample.second, split, rng)
         of_both = estimate_ratio(joint, sample.x.join(sample.y), sample.second, split, rng)
         return test, of_both.log - of_x.log, of_x
@@ -300,7 +302,7 @@ class DCP(_Conformal):
         weight = (-estimate_ratio(self.ratio_learner(), part.x, second, split, rng).log).exp()
         above = 1 - weight_below(score, score[second], torch.ones_like(score[second]))
         fitted = regress(
-            as_learner(self.learner, Splines()), part.x, above, split.within(first), rng
+            as_learner(self.learner, Splines(), "learner"), part.x, above, split.within(first), rng
         ).clamp(0, 1)
         statistic = debiased_conformal_statistic(
             score[first], score[second], weight[first], fitted[first], fitted[second]

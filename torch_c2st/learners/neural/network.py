@@ -87,6 +87,11 @@ class Network(Learner):
             f"module must be an instance of nn.Module, not {self.module!r}.",
         )
         require(
+            self.module is None or any(each.requires_grad for each in self.module.parameters()),
+            "module has no parameter to train. Unfreeze it, or pass it without Network to have it "
+            "used as it is.",
+        )
+        require(
             isinstance(self.trainer, dict),
             "trainer must be a dict of options for lightning.Trainer, such as {'max_epochs': 20}.",
         )
