@@ -46,15 +46,19 @@ def test_an_influence_follows_the_textbook_formulas():
         Influence.of_mean(torch.tensor(values), torch.tensor(side), dependence)
         for side in (~second, second)
     )
-    means, variance = [], 0
+    means, variance, freedoms = [], 0, []
     for side in (~second, second):
         means.append(np.average(values[side], weights=weights[side]))
-        terms = weights[side] * (values[side] - means[-1]) / weights[side].sum()
+        shares = weights[side] / weights[side].sum()
+        terms = shares * (values[side] - means[-1]) / (1 - shares)
+        totals = np.bincount(units[side], shares)
+        freedoms.append((totals**2).sum() ** 2 / (totals**4).sum() - 1)
         variance += (np.bincount(units[side], terms) ** 2).sum()
-    gap, margin = means[1] - means[0], stats.t.isf(0.05, 18) * variance**0.5
+    gap, margin = means[1] - means[0], stats.t.isf(0.05, min(freedoms)) * variance**0.5
     expected = {"estimate": gap, "low": gap - margin, "high": gap + margin}
     assert (two - one).interval(0.1) == pytest.approx(expected, rel=1e-5)
-    assert (two - one).pvalues() == pytest.approx([2 * stats.t.sf(abs(gap) / variance**0.5, 18)])
+    pvalue = 2 * stats.t.sf(abs(gap) / variance**0.5, min(freedoms))
+    assert (two - one).pvalues() == pytest.approx([pvalue], rel=1e-5)
     sums, _ = (two - one).null_sums(20_000, Rng(0))
     assert float(sums[1:].var()) == pytest.approx(variance, rel=0.03)
 

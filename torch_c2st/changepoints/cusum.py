@@ -37,6 +37,8 @@ _OF_PULSES = 0.1
 _SPANS, _FEWEST_RUNS = 6, 12
 # A variance still rises if it grows by so many standard errors, or at the end so many times.
 _STILL_RISING = 2.0
+# A difference of so many standard errors is a jump, which noise that only wanders does not make.
+_JUMP = 4.5
 # A feature has clearly changed if its log Bayes factor passes this.
 _CLEAR_EVIDENCE = 2.0
 
@@ -174,17 +176,26 @@ def _noise(total: Tensor, covariance: Tensor, sizes: Tensor) -> Noise:
     """Allan's variance, from differences of neighbouring runs, which a few steps hardly touch.
 
     Runs double in length until they are long beside the persistence and the variance has stopped
-    rising. What is still cut off is put back as for AR(1) noise.
+    rising. What is still cut off is put back as for AR(1) noise. Nearly all long runs would cross
+    one of several steps, so those that cross a jump which shorter runs showed are left out.
     """
-    blocks, found = len(sizes), []
+    blocks, found, jumps = len(sizes), [], list[int]()
     for run in (2**k for k in range(8) if k == 0 or blocks // 2**k >= _FEWEST_RUNS):
         starts = torch.arange(blocks - 2 * run + 1, device="cpu")
+        clear = torch.ones_like(starts, dtype=torch.bool)
+        for edge in jumps:
+            clear &= (edge <= starts) | (edge >= starts + 2 * run)
+        if jumps and clear.sum() < _FEWEST_RUNS:
+            break
+        starts = starts[clear]
         contrasts = _contrasts(torch.stack([starts, starts + run, starts + 2 * run], 1), sizes)
         variance = ((contrasts @ covariance) * contrasts).sum(1).clamp(min=0)
-        ratio = trimmed_mean_square(studentize(contrasts @ total, variance))
-        rows = run * float(sizes.mean())
+        scores = studentize(contrasts @ total, variance)
+        ratio, rows = trimmed_mean_square(scores), run * float(sizes.mean())
+        jumps += _jumps(starts + run, scores.square() / max(ratio, 1.0), run)
         # The degrees of freedom of overlapping differences, from Howe, Allan and Barnes (1981).
         freedom = (1.5 * blocks / run - 2) * 4 * run**2 / (4 * run**2 + 5)
+        freedom *= len(starts) / len(clear)
         found.append((ratio, max(2.0, freedom), rows))
     for k, (ratio, freedom, rows) in enumerate(found):
         rising = any(
@@ -201,6 +212,12 @@ def _noise(total: Tensor, covariance: Tensor, sizes: Tensor) -> Noise:
             break
     missed = min(0.5, 0.75 * max(0, ratio - 1 / ratio) / rows)
     return Noise(ratio / (1 - missed), freedom, rows, settled)
+
+
+def _jumps(edges: Tensor, squares: Tensor, run: int) -> list[int]:
+    """The edges between blocks whose squared score stands out, and is the largest within a run."""
+    near = (edges[:, None] - edges).abs() <= run
+    return edges[(squares > _JUMP**2) & (squares >= (squares * near).amax(1))].tolist()
 
 
 def date_step(

@@ -13,7 +13,16 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.quantities import Quantity, plain_quantities
-from torch_c2st.findings import Change, Details, Diagnostics, Drift, Levels, Settings, Timeline
+from torch_c2st.findings import (
+    Change,
+    Details,
+    Diagnostics,
+    Drift,
+    Interval,
+    Levels,
+    Settings,
+    Timeline,
+)
 from torch_c2st.functional.transforms import compress, unit_scale
 from torch_c2st.inference.influence import Influence
 from torch_c2st.inference.persistence import long_run_ratio
@@ -218,8 +227,7 @@ def _described(
     time_of: Callable[[int], Any],
     alpha: float,
 ) -> Change:
-    name, scale = quantity.name, quantity.scale
-    interval, kind = size.interval(alpha, scale=scale), found.segment.kinds[found.step.column]
+    interval, kind = _size(size, quantity, alpha), found.segment.kinds[found.step.column]
     # A large move in the mean swells the spread about the stream's own mean too.
     if kind == "spread" and abs(float(size)) > _LARGE * float(noise.std()):
         kind = "mean"
@@ -230,11 +238,22 @@ def _described(
         "rows_before": found.at,
         "pvalue": found.pvalue,
         "kind": kind,
-        "of": name,
+        "of": quantity.name,
         "size": interval["estimate"],
         "size_low": interval["low"],
         "size_high": interval["high"],
     }
+
+
+def _size(size: Influence, quantity: Quantity, alpha: float) -> Interval:
+    """Where X all but explains a step's timing, least squares may give any size.
+
+    So it is shrunk by 1 + (se / sd)^2, for a prior whose two sds reach across Y's range.
+    """
+    interval = size.interval(alpha, scale=quantity.scale, most=quantity.span)
+    shrunk = float(size) / (1 + (2 * float(size.errors) / quantity.span) ** 2) * quantity.scale
+    interval["estimate"] = min(interval["high"], max(interval["low"], shrunk))
+    return interval
 
 
 def _levels(

@@ -87,5 +87,7 @@ def describe(model: ClassModel, alpha: float) -> Drifted:
         "loss": None if sample.loss is None else sample.loss.names[0],
         "before": before,
         "after": after,
-        "rise": mean_gap(sample, error).interval(alpha),
+        "rise": mean_gap(sample, error).interval(
+            alpha, most=float(error.max() - error.min()) or 1.0
+        ),
     }

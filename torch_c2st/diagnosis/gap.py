@@ -33,6 +33,8 @@ _OTHER_EDGES = (RARER / 2, RARER * 2)
 # The additive model behind the mix has curves of this degree, so many levels and so many rows.
 _DEGREE, _CURVE_LEVELS, _CURVE_ROWS = 4, 32, 20_000
 _NAMED_COLUMNS = 6
+# So many rows with an event show what weights such rows have.
+_SEEN_EVENTS = 10
 # Of the rows. It shares an effect evenly among columns that say the same thing.
 _RIDGE = 0.02
 
@@ -57,6 +59,22 @@ def mean_gap(sample: Sample, values: Tensor, before: Tensor | None = None) -> In
         Influence.of_mean(values, rows, sample.dependence) for rows in (before, sample.second)
     )
     return two - one
+
+
+def least_margin(sample: Sample, quantity: Quantity, alpha: float, rows: Tensor | None) -> float:
+    """One `step` that no marked row showed has no variance, and may yet move the gap this far.
+
+    Such rows would weigh as the rows with an event do. If a group has hardly any of those, they may
+    be its heavy rows, so its effective size counts.
+    """
+    sizes, dependence = [], sample.dependence
+    for side in (~sample.second, sample.second):
+        side = side if rows is None else side & rows
+        values = quantity.values[side]
+        events = dependence.shares(side)[side][values != values.sort().values[len(values) // 2]]
+        seen = len(events) >= _SEEN_EVENTS
+        sizes.append(1 / float(events.mean()) if seen else dependence.effective_rows(side))
+    return quantity.step * unseen_share(min(sizes), alpha)
 
 
 def described_gap(
@@ -122,12 +140,20 @@ class GapEstimator:
         ordered = sorted(quantities, key=lambda each: -abs(float(self.conditional_gap(each))))
         return ordered[:MOST_QUANTITIES]
 
-    def least_margin(self, alpha: float) -> float:
-        """An event that no row showed has no variance, and may yet be this common."""
-        return unseen_share(min(self.sample.effective_sizes), alpha)
-
-    def interval(self, gap: Influence, scale: float, alpha: float, slack: float = 0.0) -> Interval:
-        return gap.interval(alpha, scale=scale, slack=slack, least=self.least_margin(alpha))
+    def interval(
+        self,
+        gap: Influence,
+        quantity: Quantity,
+        alpha: float,
+        *,
+        slack: float = 0.0,
+        rows: Tensor | None = None,
+    ) -> Interval:
+        """In the caller's units, of a gap among the marked rows."""
+        least = least_margin(self.sample, quantity, alpha, rows)
+        # What X explains is a difference of two gaps, and still adds up with them.
+        most = max(quantity.span, abs(float(gap)))
+        return gap.interval(alpha, scale=quantity.scale, slack=slack, least=least, most=most)
 
     def conditional_gap(self, quantity: Adjusted, rows: Tensor | None = None) -> Influence:
         """The gap at equal X, averaged with the overlap weights g (1 - g).
@@ -141,7 +167,10 @@ class GapEstimator:
         information = (of_group @ quantity.contrast).clamp(min=1e-6)
         estimate = of_group @ quantity.residual / information
         terms = of_group * (quantity.residual - estimate * quantity.contrast) / information
-        return Influence(estimate[None], terms[:, None], self.sample.dependence)
+        # Where few rows meet, the ratio can pass any gap that is possible.
+        estimate = estimate.clamp(-quantity.span, quantity.span)
+        gap = Influence(estimate[None], terms[:, None], self.sample.dependence)
+        return gap.resting_on(of_group, of_group * quantity.contrast / information)
 
     def can_compare(self, rows: Tensor) -> bool:
         second = self.sample.second
@@ -151,13 +180,14 @@ class GapEstimator:
     def split_gap(self, quantity: Adjusted) -> Gap:
         whole, at_equal_x = mean_gap(self.sample, quantity.values), self.conditional_gap(quantity)
         raw, explained, unexplained = (
-            self.interval(each, quantity.scale, self.alpha)
+            self.interval(each, quantity, self.alpha)
             for each in (whole, whole - at_equal_x, at_equal_x)
         )
         # The test spends about half of its level on a plain change in the mean.
         level = self.alpha / 2
+        least = least_margin(self.sample, quantity, level, None)
         detectable = at_equal_x.detectable(
-            level, scale=quantity.scale, least=self.least_margin(level)
+            level, scale=quantity.scale, least=least, most=quantity.span
         )
         return described_gap(self.sample, quantity, raw, explained, unexplained, detectable)
 
@@ -188,15 +218,15 @@ def gap_in_parts(estimator: GapEstimator, quantity: Adjusted) -> Parts:
     elsewhere = [mean_gap(sample, values, rows) for rows in others if rows.any()]
     slack = max((abs(float(each - new)) for each in elsewhere), default=0.0)
     by_x = mean_gap(sample, values) - new - changed
-    mix = estimator.interval(by_x, quantity.scale, alpha, slack)
+    mix = estimator.interval(by_x, quantity, alpha, slack=slack)
     all_named = len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names)
     by_columns = all_named and not mix["low"] <= 0 <= mix["high"]
     information = estimator.adjustment.scorer.residual.square() * second
     return {
         "name": quantity.name,
         "mix": mix,
-        "relationship": estimator.interval(changed, quantity.scale, alpha),
-        "new_rows": estimator.interval(new, quantity.scale, alpha, slack),
+        "relationship": estimator.interval(changed, quantity, alpha),
+        "new_rows": estimator.interval(new, quantity, alpha, slack=slack),
         "new_share": sample.group_means((~inside).float())[1],
         "new_weight": float(information @ (~inside).float() / information.sum().clamp(min=1e-12)),
         "columns": _columns_behind(estimator, quantity) if by_columns else [],

@@ -14,7 +14,7 @@ from functools import partial
 import scipy
 from torch import Tensor
 
-from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
+from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, least_margin
 from torch_c2st.diagnosis.places import named_columns, slices
 from torch_c2st.diagnosis.quantities import Quantity
 from torch_c2st.diagnosis.report import Question
@@ -64,12 +64,12 @@ def judge(
     if not quantities:
         return _impact("unsure", None, tolerance)
     critical = partial(critical_value, estimator.conditional_gap(quantities[0]).freedom)
-    least_error = estimator.least_margin(alpha) / critical(alpha)
 
     def measure(
         quantity: Adjusted, where: str | None = None, rows: Tensor | None = None
     ) -> MeasuredGap:
         gap, scale = estimator.conditional_gap(quantity, rows), quantity.scale
+        least_error = least_margin(sample, quantity, alpha, None) / critical(alpha)
         error = max(float(gap.errors), least_error) * scale
         return MeasuredGap(quantity.name, float(gap) * scale, error, question.direction, where)
 

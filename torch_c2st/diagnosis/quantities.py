@@ -1,6 +1,7 @@
 """The numbers whose gaps are measured: Y's columns or classes, or else a model's loss."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -28,6 +29,16 @@ class Quantity:
     scale: float = 1.0
     original: Tensor | None = None
     label: Label | None = None
+
+    @property
+    def span(self) -> float:
+        """Its range, which no gap can pass. A constant's is one unit."""
+        return float(_range(self.values)) or 1.0
+
+    @cached_property
+    def step(self) -> float:
+        """The mean distance between its values: all of the span for a rate, and 1 for a count."""
+        return self.span / max(1, len(self.values.unique()) - 1)
 
 
 def quantities_of(sample: Sample) -> list[Quantity]:

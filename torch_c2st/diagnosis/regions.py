@@ -78,7 +78,7 @@ def with_regions(
         if quantity is None or not estimator.can_compare(subgroup.rows):
             return None
         local = estimator.conditional_gap(quantity, subgroup.rows)
-        return estimator.interval(local, quantity.scale, level)
+        return estimator.interval(local, quantity, level, rows=subgroup.rows)
 
     def profile(column: str, name: str) -> Profile:
         # A column's intervals are read side by side, so they hold together.

@@ -170,7 +170,7 @@ def _regions(paired: Paired, quantities: list[Quantity], alpha: float, rng: Rng)
         if len(quantities) != 1:
             return None
         mean = _mean_gap(paired, quantities[0].values[:, None], subgroup.rows)
-        return mean.interval(alpha, scale=quantities[0].scale)
+        return mean.interval(alpha, **_bounds(paired, quantities[0], alpha, subgroup.rows))
 
     return as_regions(sample, [(by_answer(each), p) for each, p in found], gap)
 
@@ -180,6 +180,16 @@ def _mean_gap(paired: Paired, values: Tensor, rows: Tensor | None = None) -> Inf
     starts = paired.starts
     inputs = torch.ones_like(starts, dtype=torch.bool) if rows is None else rows[starts]
     return Influence.of_mean(_differences(paired, values), inputs, paired.sample.dependence[starts])
+
+
+def _bounds(
+    paired: Paired, quantity: Quantity, alpha: float, rows: Tensor | None = None
+) -> dict[str, float]:
+    """Of a gap's interval. A difference that no input showed may yet hide in unseen ones."""
+    inputs = len(paired.ids) if rows is None else int(rows[paired.starts].sum())
+    differences = Quantity(quantity.name, _differences(paired, quantity.values[:, None])[:, 0])
+    least = max(quantity.step, differences.step) * unseen_share(inputs, alpha)
+    return {"scale": quantity.scale, "least": least, "most": quantity.span}
 
 
 def _differences(paired: Paired, values: Tensor) -> Tensor:
@@ -198,14 +208,13 @@ def _measure(
     sample, alpha, gaps, means = paired.sample, question.alpha, list[Gap](), []
     for quantity in quantities:
         gap, scale = _mean_gap(paired, quantity.values[:, None]), quantity.scale
-        # A gap that never varied may yet hide in unseen inputs.
-        least = 0.0 if float(gap.errors) else unseen_share(len(paired.ids), alpha)
-        interval = gap.interval(alpha, scale=scale, least=least)
+        bounds = _bounds(paired, quantity, alpha)
+        interval = gap.interval(alpha, **bounds)
         nothing: Interval = {"estimate": 0.0, "low": 0.0, "high": 0.0}
-        detectable = gap.detectable(alpha, scale=scale, least=least)
+        detectable = gap.detectable(alpha, **bounds)
         gaps.append(described_gap(sample, quantity, interval, nothing, interval, detectable))
         critical = partial(critical_value, gap.freedom)
-        error = max(float(gap.errors), least / critical(alpha)) * scale
+        error = max(float(gap.errors), bounds["least"] / critical(alpha)) * scale
         means.append(MeasuredGap(quantity.name, interval["estimate"], error, question.direction))
     gaps.sort(key=lambda gap: -abs(gap["raw"]["estimate"]) / gap["detectable"])
     if question.tolerance is None:

@@ -52,7 +52,7 @@ def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix:
     alpha = estimator.alpha
     unexpected = Quantity("disagreement", (model.pooled.argmax(1) != model.codes).float())
     (adjusted,) = estimator.adjusted([unexpected])
-    disagreement = estimator.interval(estimator.conditional_gap(adjusted), 1.0, alpha)
+    disagreement = estimator.interval(estimator.conditional_gap(adjusted), adjusted, alpha)
     forward, second = explain(model, alpha, moved, new_mix), model.sample.second
     if moved and _drift_fits(model, forward):
         return Story(disagreement, forward.suspicion, drifted=True)

@@ -50,7 +50,8 @@ def each_column(
     found, scales = dict[str, ResponseGap](), column_scales(y)
     for part in chunks(y.numeric.shape[1], max(1, _VALUES_AT_ONCE // len(y))):
         values = y.numeric[:, part]
-        gaps = (measure(values)[0].cpu() * scales[part].cpu()).tolist()
+        span = (values.amax(0) - values.amin(0)).cpu()
+        gaps = (measure(values)[0].cpu().clamp(-span, span) * scales[part].cpu()).tolist()
         pvalues = measure(ranks(values) - 0.5)[1]
         for name, gap, p in zip(y.numeric_names[part], gaps, pvalues, strict=True):
             found[name] = {"name": name, "gap": known.get(name, gap), "pvalue": p, "qvalue": p}
@@ -58,7 +59,7 @@ def each_column(
         hot, levels = y.class_indicators(j, _TESTED_LEVELS)
         shares, pvalues = measure(hot)
         k = pvalues.index(min(pvalues))
-        gap = known.get(class_name(name, levels[k]), float(shares[k]))
+        gap = known.get(class_name(name, levels[k]), float(shares[k].clamp(-1, 1)))
         p = min(1.0, pvalues[k] * len(levels))
         found[name] = {"name": name, "gap": gap, "pvalue": p, "qvalue": p, "class": str(levels[k])}
     rows = [found[name] for name in (y.schema.names or y.names) if name in found]

@@ -80,9 +80,23 @@ def group_sums(
         balanced = paired and bool((strata.share == 0.5).all())
         least = None if balanced else strata.variances() @ values.square()
         terms = values.mul_(dependence.weighted(sample.z - strata.share)[:, None])
-        sums, root = Influence.of_sum(terms, dependence).null_sums(draws, rng, least)
+        scores = Influence.of_sum(terms, dependence)
+        if strata.weights is not None:
+            scores = scores.without_own_pull(_leverage(strata, dependence.blocks))
+        sums, root = scores.null_sums(draws, rng, least)
     own = root[:, : bank.width]
     return GroupSums(bank, sums, root.norm(dim=0).square(), own.T @ own, measured)
+
+
+def _leverage(strata: Strata, blocks: Tensor | None) -> Tensor:
+    """The share of its stratum's weight that each row has, with the rest of its block."""
+    unit, weights = strata.unit, strata.weights
+    assert weights is not None
+    own = weights
+    if blocks is not None:
+        cells = (blocks * len(strata.sizes) + unit).unique(return_inverse=True)[1]
+        own = sum_by(weights, cells)[cells]
+    return own / sum_by(weights, unit)[unit]
 
 
 class _Run(NamedTuple):

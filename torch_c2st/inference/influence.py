@@ -24,6 +24,8 @@ MOST_BUNDLES = 2048
 _MULTIPLIERS_AT_ONCE = 2**22
 # A change is detectable if a test finds it this often.
 POWER = 0.8
+# A row that has all of the weight keeps this share of its deviation, within rounding.
+_LEAST_KEPT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Influence:
         values = values.reshape(len(values), -1)
         shares = dependence.shares(rows).to(values)
         mean = shares @ values
-        return cls(mean, shares[:, None] * (values - mean), dependence)
+        return cls(mean, shares[:, None] * (values - mean), dependence).resting_on(shares, shares)
 
     @classmethod
     def of_sum(cls, terms: Tensor, dependence: Dependence) -> "Influence":
@@ -57,12 +59,15 @@ class Influence:
         return cls(terms.sum(0), terms, dependence)
 
     def __add__(self, other: "Influence") -> "Influence":
-        estimate = self.estimate + other.estimate
-        return replace(self, estimate=estimate, terms=self.terms + other.terms)
+        return self._joined(other, self.estimate + other.estimate, self.terms + other.terms)
 
     def __sub__(self, other: "Influence") -> "Influence":
-        estimate = self.estimate - other.estimate
-        return replace(self, estimate=estimate, terms=self.terms - other.terms)
+        return self._joined(other, self.estimate - other.estimate, self.terms - other.terms)
+
+    def _joined(self, other: "Influence", estimate: Tensor, terms: Tensor) -> "Influence":
+        """The rougher of the two variances sets the degrees of freedom."""
+        freedom = min(filter(None, (self.known_freedom, other.known_freedom)), default=None)
+        return replace(self, estimate=estimate, terms=terms, known_freedom=freedom)
 
     def __matmul__(self, matrix: Tensor) -> "Influence":
         return replace(self, estimate=self.estimate @ matrix, terms=self.terms @ matrix)
@@ -123,21 +128,53 @@ class Influence:
         return (2 * z**2 + 1) / 6 * float(lean)
 
     def interval(
-        self, alpha: float, *, scale: float = 1.0, slack: float = 0.0, least: float = 0.0
+        self,
+        alpha: float,
+        *,
+        scale: float = 1.0,
+        slack: float = 0.0,
+        least: float = 0.0,
+        most: float = math.inf,
     ) -> Interval:
-        """Of one estimate, in units of `scale`. `slack` widens it, and `least` is a floor."""
-        middle, margin = torch.cat([self.estimate, self.margins(alpha).to(self.estimate)]).tolist()
-        middle, margin = middle * scale, max(margin + slack, least) * scale
-        return {"estimate": middle, "low": middle - margin, "high": middle + margin}
+        """Of one estimate, in units of `scale`. `slack` widens it, and `least` is a floor.
 
-    def detectable(self, level: float, *, scale: float = 1.0, least: float = 0.0) -> float:
+        It stays within `most` of 0.
+        """
+        middle, margin = torch.cat([self.estimate, self.margins(alpha).to(self.estimate)]).tolist()
+        margin = max(margin + slack, least)
+        middle, low, high = (
+            scale * min(most, max(-most, end)) for end in (middle, middle - margin, middle + margin)
+        )
+        return {"estimate": middle, "low": low, "high": high}
+
+    def detectable(
+        self, level: float, *, scale: float = 1.0, least: float = 0.0, most: float = math.inf
+    ) -> float:
         """The size that a two-sided test at `level` finds four times in five: (z + z_0.8) se.
 
-        `scale` and `least` are as in an interval at that level.
+        The other arguments are as in an interval at that level.
         """
         critical = critical_value(self.freedom, level)
         error = max(float(self.errors), least / critical)
-        return (critical + float(scipy.special.ndtri(POWER))) * error * scale
+        return min(most, (critical + float(scipy.special.ndtri(POWER))) * error) * scale
+
+    def resting_on(self, loadings: Tensor, leverage: Tensor) -> "Influence":
+        """For an estimate sum_i loadings_i y_i, in which sampling weights may let a few rows rule.
+
+        Such a row pulls the estimate to itself, so its term is scaled back up by its `leverage`.
+        And the variance has only (sum l^2)^2 / sum l^4 - 1 degrees of freedom, over the blocks'
+        totals l (after Bell and McCaffrey, 2002).
+        """
+        if self.dependence.weights is None:
+            return self
+        totals = self.dependence.totals(loadings.abs()[:, None])[0]
+        fourth = torch.nn.functional.normalize(totals, dim=0).pow(4).sum().clamp(min=1e-30)
+        freedom = min(self.freedom, max(1, float(1 / fourth) - 1))
+        return replace(self.without_own_pull(leverage), known_freedom=freedom)
+
+    def without_own_pull(self, leverage: Tensor) -> "Influence":
+        """With each row's term as if the others alone had centred it: the jackknife's, or HC3."""
+        return replace(self, terms=self.terms / (1 - leverage).clamp(min=_LEAST_KEPT)[:, None])
 
     def null_sums(self, draws: int, rng: Rng, least: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The estimate above its draws under the null, and a root of their covariance.

@@ -95,6 +95,10 @@ class Scorer:
         alone = absorbed >= _MOST_ABSORBED
         variance = torch.maximum(variance, alone * error.square())
         size = torch.where(alone, error, residual / (1 - absorbed).sqrt())
+        if dependence.weights is not None:
+            # A few heavy rows give most of the variance, so theirs is the jackknife's (HC3).
+            heavy = (1 - 1 / dependence.weights.clamp(min=1)) * ~alone
+            size = size / (1 - absorbed) ** (heavy / 2)
         return cls(residualiser, dependence, error, residual, variance, size)
 
     def sums(self, features: Feature, *, residual: bool = False) -> ScoreSums:

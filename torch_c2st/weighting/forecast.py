@@ -1,5 +1,6 @@
 """The loss to expect on rows that have no labels yet, if only X moved."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import scipy
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import notice_in_y
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.quantities import plain_quantities
+from torch_c2st.diagnosis.quantities import Quantity, plain_quantities
 from torch_c2st.findings import Diagnostics, Settings
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.influence import Influence, unseen_share
@@ -83,7 +84,7 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
         other_variance=float(of_new_rows),
     )
     # A rare loss has a rough variance, and one that was never seen has none.
-    step = float(most - least) if len(seen.unique()) == 2 else 1.0
+    step = Quantity("loss", seen).step
     interval = move.with_tail_freedom().interval(
         alpha,
         scale=scale,
@@ -140,10 +141,11 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
 
 
 def _possible(mean: float, losses: Tensor) -> float:
-    """A loss that was never negative stays so, and the mean of 0s and 1s is a share."""
-    if ((losses == 0) | (losses == 1)).all():
-        return min(1.0, max(0.0, mean))
-    return max(0.0, mean) if losses.min() >= 0 else mean
+    """Within the losses that were seen. One that never varied only keeps its sign, or is a rate."""
+    least, most = (float(end) for end in losses.aminmax())
+    if least == most:
+        least, most = 0 if least >= 0 else -math.inf, 1 if most in (0, 1) else math.inf
+    return float(min(most, max(least, mean)))
 
 
 def _balancing_weights(
