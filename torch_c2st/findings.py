@@ -9,7 +9,19 @@ from collections.abc import Iterable
 from typing import Any, Literal, NotRequired, Self, TypedDict
 
 Label = int | float | str
-DoubtKind = Literal["fragile", "dependent rows", "dropped rows", "rare levels", "rough X"]
+# A doubt may void one of a test's two answers, which makes that answer inconclusive. A "blind" test
+# could not have found a change, and an "invalid" one may reject whatever the truth. A "biased" one
+# may too, but a test without that bias can be asked.
+DoubtKind = Literal[
+    "blind",
+    "invalid",
+    "biased",
+    "fragile",
+    "dependent rows",
+    "dropped rows",
+    "rare levels",
+    "rough X",
+]
 # The `column` of a region that is a cluster, and of one that is a word's.
 CLUSTER, WORD = "(clusters)", "(words)"
 

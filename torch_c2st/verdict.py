@@ -6,17 +6,18 @@ from dataclasses import replace
 import torch
 
 from torch_c2st.checks import Findings
-from torch_c2st.checks.fragility import check_bias, check_rejection
+from torch_c2st.checks.fragility import check_bias, check_rejection, with_second_opinion
 from torch_c2st.checks.leaks import find_giveaways, find_leaks
 from torch_c2st.checks.overlap import assess_overlap, column_moves, doubt_weights, rough_logit
 from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
-from torch_c2st.findings import ColumnMove, Details, Diagnostics, Settings
+from torch_c2st.findings import ColumnMove, Details, Diagnostics, Doubt, Settings, kind_of
 from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.inference.persistence import cut_periods
 from torch_c2st.methods import marginal
 from torch_c2st.methods.base import Method, Outcome
+from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 
@@ -68,7 +69,12 @@ def conditional_result(
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     overlap = _overlap(outcome, tested, rng)
     if checks and outcome.logit is not None and (method.trusts_weights or method.knows_ratio):
-        overlap.warnings += doubt_weights(tested, outcome.logit, known=method.knows_ratio)
+        unbalanced = doubt_weights(tested, outcome.logit, known=method.knows_ratio)
+        if unbalanced and isinstance(method, DoublyRobust):
+            method, notes = replace(method, ratio=None), [f"{unbalanced[0]} So it was estimated."]
+            sample = replace(sample, notes=(*sample.notes, *notes))
+            return conditional_result(method, method.run(sample, rng), sample, alpha, settings, rng)
+        overlap.warnings += unbalanced
     leaks = find_leaks(sample) if checks else find_giveaways(sample)
     inconclusive = (
         leaks.inconclusive
@@ -80,24 +86,28 @@ def conditional_result(
         inconclusive = (
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
-    fragility, serial = Findings(), Findings()
+    fragility, serial, doubts = Findings(), Findings(), overlap.warnings + outcome.warnings
+    if method.misses_level:
+        known = f"method={method.name!r} is known to raise too many false alarms"
+        doubts.append(Doubt("biased", f"{known}: {method.misses_level}."))
     if checks and not inconclusive:
         serial = _serial(outcome, head or sample, tested)
-        if outcome.pvalue <= alpha:
-            if overlap.warnings or not method.knows_ratio:
-                fit = outcome.prediction or pilot_fit(tested.x, tested.y, rng)
-                fragility = check_rejection(tested, fit, outcome.sensitivity, outcome.pvalue, alpha)
-            if outcome.corrected:
-                fragility = check_bias(fragility, outcome.corrected(), alpha)
-    doubts = serial.warnings + fragility.warnings + overlap.warnings + outcome.warnings
+    if checks and not inconclusive and outcome.pvalue <= alpha:
+        if overlap.warnings or not method.knows_ratio:
+            fit = outcome.prediction or pilot_fit(tested.x, tested.y, rng)
+            fragility = check_rejection(
+                tested, fit, outcome.sensitivity, outcome.pvalue, alpha, outcome.lost_variance
+            )
+        if outcome.corrected:
+            fragility = check_bias(fragility, outcome.corrected(), alpha, "debias=True")
+        elif "biased" in map(kind_of, doubts):
+            corrected = DoublyRobust().run(sample, rng).pvalue
+            fragility = check_bias(fragility, corrected, alpha, "method='auto'")
+    doubts = with_second_opinion(doubts, fragility.diagnostics.get("corrected_pvalue"), alpha)
+    doubts = serial.warnings + fragility.warnings + doubts
     doubts += _out_of_reach(
         outcome, alpha, "draws", "Raise the method's draws, or use method='auto'."
     )
-    if method.misses_level:
-        doubts.append(
-            f"method={method.name!r} is known to raise too many false alarms: "
-            f"{method.misses_level}. Confirm a rejection with method='auto'."
-        )
     found = Findings(
         diagnostics=overlap.diagnostics | fragility.diagnostics | serial.diagnostics,
         warnings=leaks.warnings + ([] if inconclusive else doubts),
@@ -112,6 +122,7 @@ def _result(
     method: str, outcome: Outcome, sample: Sample, alpha: float, settings: Settings, found: Findings
 ) -> Result:
     """An inconclusive result has a p-value of 1, and its reason as the last warning."""
+    found = _voided(found, rejects=outcome.pvalue <= alpha)
     counts = row_counts(sample, outcome.rows_used)
     counts["rows"] = outcome.all_rows or counts["rows"]
     result = Result(
@@ -131,6 +142,16 @@ def _result(
     return replace(result, details=result.details | _null_law(outcome))
 
 
+def _voided(found: Findings, *, rejects: bool) -> Findings:
+    """An answer that one of its warnings takes back is no answer."""
+    kind = "invalid" if rejects else "blind"
+    reason = next((str(each) for each in found.warnings if kind_of(each) == kind), None)
+    if found.inconclusive or reason is None:
+        return found
+    rest = [each for each in found.warnings if each != reason]
+    return replace(found, inconclusive=reason, warnings=rest)
+
+
 def _overlap(outcome: Outcome, tested: Sample, rng: Rng) -> Findings:
     logit = rough_logit(tested, rng) if outcome.logit is None else outcome.logit
     overlap = assess_overlap(tested, logit)
@@ -144,11 +165,10 @@ def _overlap(outcome: Outcome, tested: Sample, rng: Rng) -> Findings:
 
 def _out_of_reach(outcome: Outcome, alpha: float, what: str, cure: str) -> list[str]:
     draws = outcome.null_draws
-    if draws is None or outcome.has_tail or min(outcome.pvalue, 1 / (len(draws) + 1)) <= alpha:
+    if draws is None or outcome.has_tail or not alpha < outcome.pvalue <= 1.5 / (len(draws) + 1):
         return []
-    return [
-        f"{len(draws):,} {what} cannot reach alpha={alpha:g}, so no change could be found. {cure}"
-    ]
+    doubt = f"With {len(draws):,} {what}, no change could be found at alpha={alpha:g}"
+    return [Doubt("blind", f"{doubt}, though the statistic passes them all. {cure}")]
 
 
 def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:

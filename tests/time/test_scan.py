@@ -68,7 +68,7 @@ def test_doubts_and_refusals():
     x, y = stream(0)
     for inputs, steps_taken in map(stream, range(4)):
         assert "too few effective" in c2st.find_changes(inputs, steps_taken.cumsum()).warnings[0]
-    assert "gives the time away" in c2st.find_changes(np.arange(1200), y).warnings[-1]
+    assert "gives the time away" in c2st.find_changes(np.arange(1200), y).inconclusive
     assert c2st.find_changes(x, 0 * y).inconclusive
     for options, message in (
         ((x[:30], y[:30]), "needs 60 rows"),

@@ -87,7 +87,7 @@ def conditional_test(
         progress: Show progress bars. None shows them on a terminal when the work is long.
 
     Returns:
-        A `Result`. Read its `warnings` before its `pvalue`.
+        A `Result`, which may be `inconclusive`, or a rejection that is `fragile`.
 
     References:
         Lee, Cha and Kim, General Frameworks for Conditional Two-Sample Testing, arXiv:2410.16636.

@@ -38,6 +38,9 @@ _ROWS_OF_A_PART = 4000
 _CONFOUNDED = 0.05
 # A large step, in standard deviations of the noise.
 _LARGE = 2.0
+# Noise that wanders for longer than can be measured makes p-values too small. A step must then
+# reach this share of alpha.
+_BEYOND_DRIFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,8 @@ def scan(sample: Sample, times: Any, alpha: float, settings: Settings, rng: Rng)
         reason = "Y has the same value in every row, so there is nothing to compare."
         return replace(answer, inconclusive=reason, warnings=[*sample.notes, reason])
     step = strongest_step(whole, rng)
-    found = _segment(sample, _Found(whole, step, 0, step.pvalue), alpha, rng)
+    shown = step.noise.settled or step.pvalue <= _BEYOND_DRIFT * alpha
+    found = _segment(sample, _Found(whole, step, 0, step.pvalue), alpha, rng) if shown else []
     order = sample.origin[sample.dependence.moments.argsort()].tolist()
 
     def time_of(row: int) -> Any:
@@ -152,14 +156,18 @@ def scan(sample: Sample, times: Any, alpha: float, settings: Settings, rng: Rng)
         "x": _drift(sample, shares),
         "y": _levels(quantities[j], fitted[:, j], noise[:, j], shares, persistence, alpha),
     }
+    doubts = _doubts(whole, step, found)
+    # Each doubt of a scan that found nothing says that it could not have.
+    reason = doubts[0] if doubts and not found else None
     return replace(
         answer,
-        statistic=step.statistic,
-        pvalue=step.pvalue,
+        statistic=0.0 if reason else step.statistic,
+        pvalue=1.0 if reason else step.pvalue,
+        inconclusive=reason,
         changes=changes,
         timeline=timeline,
         diagnostics=facts | {"persistence": persistence, "rows_a_period": step.noise.run_rows},
-        warnings=[*sample.notes, *_doubts(whole, step, found)],
+        warnings=[*sample.notes, *doubts],
     )
 
 
@@ -292,10 +300,10 @@ def _drift(sample: Sample, shares: Tensor) -> list[Drift]:
 def _doubts(whole: Segment, step: Step, found: list[_Found]) -> list[str]:
     doubts = []
     if not step.noise.settled:
+        unclear = "the dates and sizes are rough" if found else "a step cannot be told from drift"
         doubts.append(
-            "There are too few effective rows: Y given X wanders so slowly that a step cannot be "
-            "told from its ordinary drift. Treat the p-value and the dates as rough. Add to X "
-            "whatever drives it, such as the season, or use a longer stream."
+            f"There are too few effective rows: Y given X wanders so slowly that {unclear}. Add to "
+            "X whatever drives it, such as the season, or use a longer stream."
         )
     late = (whole.place >= (found[0].at if found else len(whole.place) // 2)).float()[:, None]
     if whole.residualiser.remove(late).square().mean() < _CONFOUNDED * late.var():

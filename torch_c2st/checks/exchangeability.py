@@ -4,6 +4,8 @@ They are not if a log holds copies of them, if a model's draws follow each other
 do, or if the draws at different rows share a sampled parameter.
 """
 
+from dataclasses import replace
+
 import scipy
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torch import Tensor
 from torch_c2st.checks.leaks import row_fingerprints
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import group_counts, sum_by
+from torch_c2st.findings import Doubt
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.persistence import plain_columns
 
@@ -55,29 +58,39 @@ def copied_answers(paired: Paired) -> str | None:
     )
 
 
-def doubt_draws(paired: Paired, count: int) -> list[str]:
-    """For a model's `count` draws at each row, which are side 1 in the order of their runs."""
+def with_independent_draws(paired: Paired, count: int) -> tuple[Paired, int, list[str]]:
+    """For a model's `count` draws at each row, which are side 1 in the order of their runs.
+
+    Returns the rows to test, their count of draws, and any doubts.
+    """
     sample, rows = paired.sample, len(paired.ids)
     first = ~sample.second
     if count < 3 or int(first.sum()) != count * rows:
-        return []
+        return paired, count, []
     run = sample.origin[first] // (sample.given[0] // count)
     values = plain_columns(sample.y[first])[:, :_CHECKED_COLUMNS]
     draws = values[(run * rows + paired.unit[first]).argsort()].view(count, rows, -1)
     draws = unit_scale(draws[:_CHECKED_DRAWS]).cpu().double()
-    if (correlation := _neighbours_agree(draws)) is not None:
-        return [
-            f"Successive draws of the model correlate by {correlation:.2f}, as a Markov chain's "
-            "do. They are then too alike, and a true model is rejected. Thin the chain."
-        ]
+    correlation = _neighbours_agree(draws)
     x = unit_scale(plain_columns(paired.x)[:, :_CHECKED_COLUMNS])
-    if _share_a_parameter(draws, x.cpu().double()):
-        return [
+    if _share_a_parameter(draws, x.cpu().double(), correlation or 0.0):
+        doubt = (
             "Each draw of the model is alike across the rows, as when it has one sampled parameter "
             "for all of them. The rows are then not independent, and a true model is rejected too "
             "often. Test the model at one value of its parameters."
-        ]
-    return []
+        )
+        return paired, count, [Doubt("invalid", doubt)]
+    if correlation is None:
+        return paired, count, []
+    # One draw of a chain is exchangeable with the outcome, however long the chain's memory.
+    kept = sample.second.clone()
+    kept[first] = run == count - 1
+    starts = torch.arange(0, 2 * rows, 2, device=kept.device)
+    note = (
+        f"Successive draws of the model correlate by {correlation:.2f}, as a Markov chain's do, so "
+        "only the last was used. Thin the chain for more power."
+    )
+    return replace(paired, sample=sample[kept], unit=paired.unit[kept], starts=starts), 1, [note]
 
 
 def _neighbours_agree(draws: Tensor) -> float | None:
@@ -89,11 +102,15 @@ def _neighbours_agree(draws: Tensor) -> float | None:
     return float(mean[clear].max()) if clear.any() else None
 
 
-def _share_a_parameter(draws: Tensor, x: Tensor) -> bool:
-    """Whether the draws' sums over the rows, plain or along X, vary more than chance allows."""
+def _share_a_parameter(draws: Tensor, x: Tensor, correlation: float) -> bool:
+    """Whether the draws' sums over the rows, plain or along X, vary more than chance allows.
+
+    Successive draws with that `correlation` have fewer degrees of freedom.
+    """
     count, weightings = len(draws), torch.cat([torch.ones_like(x[:, :1]), x], 1)
     totals = torch.einsum("drc,rk->dck", draws, weightings).square().sum(0)
     own = torch.einsum("drc,rk->ck", draws.square(), weightings.square())
-    statistics = ((count - 1) * totals / own.clamp(min=1e-12)).flatten()
-    pvalue = scipy.special.chdtrc(count - 1, float(statistics.max()))
+    freedom = max(1, (count - 1) * (1 - correlation**2) / (1 + correlation**2))
+    statistics = (freedom * totals / own.clamp(min=1e-12)).flatten()
+    pvalue = scipy.special.chdtrc(freedom, float(statistics.max()))
     return bool(pvalue < _NEEDLESS_WARNING / len(statistics))

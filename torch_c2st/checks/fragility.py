@@ -10,7 +10,7 @@ import torch
 from torch_c2st.checks import Findings
 from torch_c2st.checks.overlap import rough_logit
 from torch_c2st.data.sample import Sample
-from torch_c2st.findings import Diagnostics, Doubt
+from torch_c2st.findings import Diagnostics, Doubt, kind_of
 from torch_c2st.functional.statistics import mean_difference
 from torch_c2st.functional.transforms import compress, ranks
 from torch_c2st.inference.sensitivity import Sensitivity
@@ -24,6 +24,8 @@ SELF_CHECK = ("fragile", "memorised", "unlearned_share_needed", "unlearned_share
 _WEAK_MODEL = 0.5
 # Flat rows this wide may be pixels or word counts too, but may also just be noise.
 _WIDE_ROW, _WEAK_WIDE_MODEL, _UNLEARNED_IN_WIDE = 512, 0.3, 0.5
+# If components leave out more of X's variance than this, as much of Y may be unlearned.
+_MOST_LOST = 0.25
 # A move of X, in standard errors. The bar is low, since to miss one leaves a false alarm unwarned.
 _SIGN_OF_A_MOVE = 2.0
 # It is sought along so many principal components, with a penalty of this share of the rows.
@@ -40,14 +42,16 @@ def check_rejection(
     sensitivity: Sensitivity | None,
     pvalue: float,
     alpha: float,
+    lost_variance: float = 0.0,
 ) -> Findings:
-    """Not every method has a `sensitivity`."""
+    """Not every method has a `sensitivity`. `lost_variance` is X's, in its reduction."""
     x, fit, doubts = sample.x, prediction.r_squared, list[str]()
     needed = sensitivity.needed(alpha) if sensitivity else None
     plausible = sensitivity.plausible if sensitivity else 0.0
     pixels = x.image_shape is not None and fit < _WEAK_MODEL
     wide = x.numeric.shape[1] >= _WIDE_ROW and fit < _WEAK_WIDE_MODEL
-    move = _move_of_x(sample, prediction) if pixels or wide else 0.0
+    unlearned = max(_UNLEARNED_IN_WIDE * wide, lost_variance * (lost_variance > _MOST_LOST))
+    move = _move_of_x(sample, prediction) if pixels or unlearned else 0.0
     if move and pixels:
         # If all of Y were in the images, and had moved as the learned part did, this is the bias.
         # The move is taken one standard error larger than it was seen.
@@ -55,7 +59,7 @@ def check_rejection(
         margin = float(scipy.special.ndtri(alpha) - scipy.special.ndtri(pvalue))
         needed, plausible = min(1.0 if needed is None else needed, margin / bias), 1.0
     elif move:
-        plausible = max(plausible, _UNLEARNED_IN_WIDE)
+        plausible = max(plausible, unlearned)
     fragile = needed is not None and needed <= plausible and needed < 1
     if fragile and move and pixels:
         doubts.append(
@@ -85,19 +89,30 @@ def check_rejection(
     return Findings(found, warnings=doubts)
 
 
-def check_bias(found: Findings, corrected: float, alpha: float) -> Findings:
-    """For a rejection by one of the paper's plain statistics, and its p-value without its bias."""
+def check_bias(found: Findings, corrected: float, alpha: float, cure: str) -> Findings:
+    """For a rejection by a statistic that may be biased, and the p-value without that bias."""
     diagnostics = found.diagnostics | {"corrected_pvalue": corrected}
     if corrected <= alpha:
         return replace(found, diagnostics=diagnostics)
     doubt = (
         "This rejection is fragile: this statistic is biased when its fitted models are off, and "
         f"with its estimated bias removed the p-value is {corrected:.2g}. It may be covariate "
-        "shift. Use debias=True."
+        f"shift. Use {cure}."
     )
     return Findings(
         diagnostics | {"fragile": True}, warnings=[Doubt("fragile", doubt), *found.warnings]
     )
+
+
+def with_second_opinion(doubts: list[str], corrected: float | None, alpha: float) -> list[str]:
+    """Each doubt of bias, with what the p-value without that bias says, if that was asked."""
+    if corrected is None:
+        opinion = " Confirm a rejection with method='auto'."
+    elif corrected <= alpha:
+        opinion = f" This rejection holds without that bias (p = {corrected:.2g})."
+    else:
+        opinion = ""
+    return [each + opinion if kind_of(each) == "biased" else each for each in doubts]
 
 
 def _move_of_x(sample: Sample, prediction: Prediction) -> float:

@@ -7,6 +7,7 @@ from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import group_counts
 from torch_c2st.errors import listing
+from torch_c2st.findings import Doubt
 from torch_c2st.functional.transforms import ranks, unit_scale
 from torch_c2st.runtime import chunks, marked_places
 
@@ -53,7 +54,7 @@ def find_giveaways(sample: Sample) -> Findings:
         if min(shares.values()) == 0:
             findings.inconclusive = f"The groups do not overlap. {message}"
         else:
-            findings.warnings.append(message)
+            findings.warnings.append(Doubt("blind", message))
     if all((part == part[:1]).all() for part in (sample.y.numeric, sample.y.codes)):
         findings.inconclusive = "Y has the same value in every row, so there is nothing to compare."
     return findings
@@ -61,11 +62,14 @@ def find_giveaways(sample: Sample) -> Findings:
 
 def find_leaks(sample: Sample) -> Findings:
     findings = find_giveaways(sample)
-    for response, column in _copies(sample)[:3]:
-        findings.warnings.append(
-            f"Y's column {response!r} is a copy of X's column {column!r}, so Y given X cannot "
-            "differ there. Leave that column out of X."
+    copies = _copies(sample)
+    for response, column in copies[:3]:
+        doubt = (
+            f"Y's column {response!r} is a copy of X's column {column!r}, which leaves next to "
+            "nothing of it to compare. Leave that column out of X."
         )
+        whole = len(dict(copies)) == len(sample.y.names)
+        findings.warnings.append(Doubt("blind", doubt) if whole else doubt)
     x, y = sample.x, sample.y
     rows = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
     if not sample.dependence.counted:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_c2st.checks import Findings
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split, group_counts, sum_by
-from torch_c2st.findings import ColumnMove
+from torch_c2st.findings import ColumnMove, Doubt
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.functional.transforms import (
     compress,
@@ -197,15 +197,10 @@ def doubt_weights(sample: Sample, logit: Tensor, *, known: bool = False) -> list
     if (column := _unbalanced(sample, logit, 0.0)) is None:
         return []
     if known:
-        return [
-            f"The ratio was given as known, but with it the groups still differ in {column}, "
-            "beyond chance. So a rejection may be covariate shift. Leave out ratio= to have it "
-            "estimated."
-        ]
-    return [
-        f"After weighting, the groups still differ in {column}. This method trusts its weights, "
-        "so a rejection may be covariate shift. Use method='auto'."
-    ]
+        doubt = f"The ratio was given as known, but with it the groups still differ in {column}."
+    else:
+        doubt = f"After weighting, the groups still differ in {column}, which biases this method."
+    return [Doubt("biased", doubt)]
 
 
 def _unbalanced(sample: Sample, logit: Tensor, least: float) -> str | None:

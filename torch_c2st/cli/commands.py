@@ -46,9 +46,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _has_changed(answer: Any) -> bool:
+    """Only if the answer's first sentence says so, which a doubted rejection's does not."""
     if not isinstance(answer, c2st.ShiftReport):
-        return answer.reject
-    return answer.concept.reject if answer.materiality is None else answer.materiality == "material"
+        return answer.reject and not getattr(answer, "fragile", False)
+    if answer.materiality is not None:
+        return answer.materiality == "material"
+    doubted = answer.concept.fragile or answer.ground == "contradicted"
+    return answer.concept.reject and (answer.blames_the_mix or not doubted)
 
 
 def _two_groups(args: argparse.Namespace, groups: Groups) -> dict[str, Any]:

@@ -28,7 +28,7 @@ _TOO_SMALL = (
 )
 _NOT_RANDOMISED = (
     "ratio=1 says that chance alone dealt the groups, but their X differs beyond chance. Check the "
-    "randomisation, and that X was measured before it. Leave out ratio= to have it estimated."
+    "randomisation, and that X was measured before it."
 )
 _AS_CLASSES = (
     "Y holds whole numbers that X does not put in order, so they were read as classes. If they are "

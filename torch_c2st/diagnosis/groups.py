@@ -6,7 +6,7 @@ from typing import cast
 
 from torch_c2st.checks.fragility import SELF_CHECK
 from torch_c2st.data.sample import Sample
-from torch_c2st.findings import Diagnostics, Settings
+from torch_c2st.findings import Diagnostics, Settings, without
 from torch_c2st.functional.pvalues import holm
 from torch_c2st.methods.base import Method
 from torch_c2st.progress import track
@@ -29,6 +29,9 @@ def compare_groups(
     adjusted = holm([result.pvalue for result in against_rest.values()])
     strongest = min(against_rest.values(), key=lambda result: result.pvalue)
     overall = min(adjusted)
+    # One firm rejection is enough, though a fragile one may have the smaller p-value.
+    rejected = (r for r, p in zip(against_rest.values(), adjusted, strict=True) if p <= alpha)
+    strongest = min(rejected, key=lambda r: (r.fragile, r.pvalue), default=strongest)
     pairs = {}
     if overall <= alpha:
         for a, b in track(list(combinations(range(len(names)), 2)), "pairs"):
@@ -48,17 +51,28 @@ def compare_groups(
     everywhere = [
         w for w in strongest.warnings if all(w in r.warnings for r in against_rest.values())
     ]
-    doubts = [f"{label}: {w}" for label, r in labelled for w in r.warnings if w not in everywhere]
+    doubts = [
+        f"{label}: {w}"
+        for label, r in labelled
+        for w in (r.warnings if overall <= alpha else without(r.warnings, "fragile"))
+        if w not in everywhere
+    ]
+    reason = strongest.inconclusive if blind else None
+    untested = [f"{label}: {r.inconclusive}" for label, r in labelled if r.inconclusive]
+    if overall > alpha:
+        everywhere = without(everywhere, "fragile")
+        # Groups that agree say nothing of one that could not be compared.
+        reason = reason or next(iter(untested), None)
     used = max(result.diagnostics["rows_used"] for result in against_rest.values())
     shared = (*_OF_TIME, *(SELF_CHECK if overall <= alpha else ()))
     found = cast(Diagnostics, {k: v for k, v in strongest.diagnostics.items() if k in shared})
     return Result(
         method.name,
-        strongest.statistic,
-        overall,
+        0.0 if reason else strongest.statistic,
+        1.0 if reason else overall,
         alpha,
         "k-sample",
-        strongest.inconclusive if blind else None,
+        reason,
         [*sample.notes, *(strongest.warnings if blind else everywhere + doubts)],
         {**row_counts(sample, used), **found},
         strongest.settings,

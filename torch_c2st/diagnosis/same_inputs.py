@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.exchangeability import copied_answers, doubt_draws
+from torch_c2st.checks.exchangeability import copied_answers, with_independent_draws
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.outputs import reliability_bins
@@ -43,10 +43,12 @@ def paired_test(
 
     With `drawn`, group 1 holds a model's draws and group 2 the real outcomes.
     """
+    count, doubts = drawn.count if drawn else 0, list[str]()
+    if drawn and drawn.likelihood is None:
+        paired, count, doubts = with_independent_draws(paired, count)
     sample, answers, likelihood = paired.sample, Answers(paired.unit, paired.sample.second), None
     if drawn and drawn.likelihood is not None:
         likelihood = drawn.likelihood.to(sample.origin.device)[sample.origin]
-    doubts = doubt_draws(paired, drawn.count) if drawn and drawn.likelihood is None else []
     if not drawn and (copied := copied_answers(paired)):
         units = paired.unit if sample.dependence.units is None else sample.dependence.units
         sample, doubts = replace(sample, dependence=Dependence(units)), [copied]
@@ -55,10 +57,10 @@ def paired_test(
     swapped.outcome.warnings += doubts
     swapped.outcome.diagnostics["inputs"] = len(paired.ids)
     if drawn:
-        swapped.outcome.diagnostics["draws"] = drawn.count
+        swapped.outcome.diagnostics["draws"] = count
     result = exact_result("swapping", swapped.outcome, sample, alpha, settings)
     details = result.details | {
-        "findings": swapped.findings,
+        "findings": swapped.findings if result.reject else [],
         "inputs": [paired.ids[k] for k in swapped.inputs[:_LISTED_INPUTS]],
         "words": sample.y.schema.form.words,
     }

@@ -43,6 +43,8 @@ class Outcome:
     all_rows: list[int] | None = None
     # Whether the p-value can fall below the least that `null_draws` allow.
     has_tail: bool = False
+    # The share of X's variance that its principal components left out.
+    lost_variance: float = 0.0
 
     @classmethod
     def of(cls, statistics: Tensor, rows_used: int, logit: Tensor | None = None) -> "Outcome":

@@ -16,6 +16,7 @@ from torch_c2st.data.partitions import InMemory, Partitioned, added, sample_size
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import require, require_count, require_draws
+from torch_c2st.findings import Doubt
 from torch_c2st.formats import Stored
 from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.functional.ridge import cross_product, stable_root, times, weighted_gram
@@ -55,16 +56,16 @@ from torch_c2st.limits import MAX_UNSTREAMED_ROWS
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, full_precision
 
-# Past these shares a result warns: of the rows spent on X or left out, and of X's variance lost.
-_MOST_SPENT, _MOST_LEFT_OUT, _MOST_LOST = 0.4, 0.1, 0.25
+# A result says so if more than this share of the rows is left out.
+_MOST_LEFT_OUT = 0.1
 # Neighbours are compared among at most so many rows. They detect a gap of a hundredth of an sd.
 _MOST_COMPARED = 2**18
 # A sample of wide rows is cut to this many values.
 _MOST_HELD = 2**24
 # A p-value of the sums that is above this is not checked among neighbours.
 _SUSPECT = 0.25
-# The level at which an unmodelled class gets a warning.
-_LOPSIDED = 0.1
+# The level at which an unmodelled class may be a new one.
+_LOPSIDED = 0.01
 _ONLY_A_SAMPLE = (
     "A model's predictions, or a Y of so many columns or classes, cannot stream. So the test rests "
     "on a random {:,} of the rows. To use them all, leave out the predictions or narrow Y."
@@ -231,7 +232,8 @@ class DoublyRobust(Method):
         """`summed` counts the rows, and those that gave evidence, if not the adjustment's own."""
         rows, used = summed or (len(adjustment.logit), int(adjustment.columns.comparable.sum()))
         outcome = Outcome(0.0, 1.0, used, adjustment.logit)
-        outcome.warnings = _doubts(adjustment, rows, used, self.knows_ratio)
+        outcome.warnings = _doubts(adjustment, rows, used)
+        outcome.lost_variance = adjustment.columns.coordinates.lost_variance
         residualiser, prediction = adjustment.residualiser, adjustment.prediction
         outcome.diagnostics = {
             "response_r2": prediction.r_squared if prediction else 1.0,
@@ -254,11 +256,12 @@ def _doubt_unseen(totals: "Totals", sampled: int) -> list[str]:
     unseen, share = totals.unseen.tolist(), int(totals.sizes[1]) / int(totals.sizes.sum())
     if not sum(unseen) or scipy.stats.binomtest(unseen[1], sum(unseen), share).pvalue > _LOPSIDED:
         return []
-    return [
+    doubt = (
         f"{unseen[0]:,} rows of group 1 and {unseen[1]:,} of group 2 have a class of Y that a "
         f"random {sampled:,} of the rows lack, so the test could not model it. It may be a new "
         "class. To test it, pass rows in memory that include those."
-    ]
+    )
+    return [Doubt("blind", doubt)]
 
 
 def held_rows(parts: Partitioned, count: int) -> int:
@@ -277,14 +280,8 @@ def can_be_summed(sample: Sample) -> bool:
     )
 
 
-def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> list[str]:
-    doubts, freedom = [], adjustment.residualiser.freedom
-    pooled, lost = adjustment.responses.pooled_classes, adjustment.columns.coordinates.lost_variance
-    if freedom > _MOST_SPENT * rows:
-        doubts.append(
-            f"Adjusting for X takes {freedom:.0f} degrees of freedom, a lot for {rows} rows, so "
-            "the p-value is rough. Add rows, merge rare levels or use fewer columns."
-        )
+def _doubts(adjustment: Adjustment, rows: int, used: int) -> list[str]:
+    doubts, pooled = [], adjustment.responses.pooled_classes
     if rows - used > _MOST_LEFT_OUT * rows:
         doubts.append(
             f"{rows - used} of {rows} rows have a level of a category that is too rare to "
@@ -294,11 +291,6 @@ def _doubts(adjustment: Adjustment, rows: int, used: int, knows_ratio: bool) -> 
         doubts.append(
             f"Y has too many classes for {rows:,} rows to fit in memory, so the rarest {pooled:,} "
             "count as one, and a change among them is not seen. Test a sample of the rows."
-        )
-    if lost > _MOST_LOST and not knows_ratio:
-        doubts.append(
-            f"X was reduced to principal components that leave out {lost:.0%} of its variance. "
-            "If Y and the group both depend on that part, a rejection may be covariate shift."
         )
     return doubts
 

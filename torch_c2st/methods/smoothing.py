@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require, require_draws, require_positive
+from torch_c2st.findings import Doubt
 from torch_c2st.functional import smoothing
 from torch_c2st.functional.kernels import gaussian, median_bandwidth, square_distances
 from torch_c2st.methods.base import Method, Outcome
@@ -58,10 +59,8 @@ class _Smoothed(Method):
                 "little power. Use fewer columns, or method='auto'."
             )
         if self.smoothing > _SAFE_SMOOTHING:
-            outcome.warnings.append(
-                f"smoothing={self.smoothing:g} blurs X, so a shift in X alone can raise a false "
-                "alarm. Confirm a rejection with method='auto'."
-            )
+            doubt = f"smoothing={self.smoothing:g} blurs X, so its shift can raise a false alarm."
+            outcome.warnings.append(Doubt("biased", doubt))
         return outcome
 
 

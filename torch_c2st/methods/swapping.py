@@ -13,7 +13,7 @@ from torch.nn.functional import normalize
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
-from torch_c2st.findings import ExactFinding
+from torch_c2st.findings import Doubt, ExactFinding
 from torch_c2st.functional.pvalues import adjusted_pvalues
 from torch_c2st.functional.swaps import Answers, sums_of_pairs
 from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
@@ -68,10 +68,11 @@ def swap_test(
         return Swapped(outcome, findings, _most_different(bank, answers))
     floor = _least_pvalue(sample, answers)
     if floor > alpha:
-        outcome.warnings.append(
+        doubt = (
             f"So few inputs cannot give a p-value under {floor:.2g}, so no change could be found "
             f"at alpha={alpha:g}. Add inputs."
         )
+        outcome.warnings.append(Doubt("blind", doubt))
     return Swapped(outcome, [], [])
 
 

@@ -85,17 +85,22 @@ _OF_PAIRS = {
 
 
 def summarize(result: Result) -> Summary:
-    summary = _of_swaps(result) if result.question in ("paired", "model") else _of_groups(result)
+    if result.inconclusive:
+        summary = undecided(result.inconclusive)
+    else:
+        summary = (_of_swaps if result.question in ("paired", "model") else _of_groups)(result)
     summary.facts, summary.pictures = facts_of(result), pictures_of(result)
     return summary
+
+
+def undecided(reason: str) -> Summary:
+    return Summary("No evidence either way.", "unknown", [reason], inconclusive=reason)
 
 
 def _of_groups(result: Result) -> Summary:
     (subject, where), details = _SUBJECTS[result.question], result.details
     p = p_text(result.pvalue)
-    if result.inconclusive:
-        summary = Summary("No evidence either way.", "unknown", [result.inconclusive])
-    elif not result.reject:
+    if not result.reject:
         summary = Summary(f"No change in {subject} was detected ({p}).", "quiet", [NOT_PROOF])
     elif result.fragile:
         summary = Summary(f"{subject} may differ {where} ({p}).", "unknown", [FRAGILE])
@@ -116,7 +121,6 @@ def _of_groups(result: Result) -> Summary:
     if result.question == "marginal" and result.reject:
         moved = [c for c in details.get("columns", []) if c["pvalue"] <= result.alpha]
         summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, result)
-    summary.inconclusive = result.inconclusive
     return summary
 
 

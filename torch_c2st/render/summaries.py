@@ -79,6 +79,12 @@ def _interval(estimate: float, low: float, high: float) -> Interval:
 def _estimate(estimate: LossEstimate) -> Summary:
     old, new = estimate.reference, (estimate.value, estimate.low, estimate.high)
     headline = f"Expect a loss of {with_range(*new)}, against {amount(old)} in the reference."
+    doubted = estimate.diagnostics.get("fragile")
+    if doubted:
+        headline = (
+            f"These rows cannot tell the loss to expect. A rough guess is {with_range(*new)}, "
+            f"against {amount(old)} in the reference."
+        )
     moved = "the mix of classes" if estimate.diagnostics.get("shift") == "label" else "X"
     reading = [f"This holds if only {moved} has moved. Other changes show only once labels come."]
     facts = [
@@ -89,7 +95,9 @@ def _estimate(estimate: LossEstimate) -> Summary:
         facts.append(("effective reference rows", f"{effective:,.0f}"))
     means = [("the reference", _interval(old, old, old)), ("the new rows", _interval(*new))]
     picture = ("The loss to expect", partial(plots.intervals, means, "mean loss"))
-    return Summary(headline, "quiet", reading, facts=facts, pictures=[picture])
+    return Summary(
+        headline, "unknown" if doubted else "quiet", reading, facts=facts, pictures=[picture]
+    )
 
 
 def _shares(estimate: ShareEstimate) -> Summary:
@@ -97,13 +105,17 @@ def _shares(estimate: ShareEstimate) -> Summary:
     order = sorted(after, key=lambda k: -abs(after[k] - before[k]))
     intervals = {k: _interval(after[k], estimate.low[k], estimate.high[k]) for k in order}
     ranges = {k: percent_range(intervals[k]) for k in order}
-    first, verb = order[0], "may be" if estimate.warnings else "is about"
-    summary = Summary(
-        f"Class {first} {verb} {after[first]:.0%} of the new rows ({ranges[first]}), "
-        f"against {before[first]:.0%} in the reference.",
-        "unknown" if estimate.warnings else "quiet",
-        ["This holds if only the mix of classes has moved."],
-    )
+    first = order[0]
+    if estimate.diagnostics.get("fragile"):
+        headline = "These rows cannot tell the classes' shares."
+        summary = Summary(headline, "unknown", ["The shares below are rough guesses."])
+    else:
+        summary = Summary(
+            f"Class {first} is about {after[first]:.0%} of the new rows ({ranges[first]}), "
+            f"against {before[first]:.0%} in the reference.",
+            "quiet",
+            ["This holds if only the mix of classes has moved."],
+        )
     weights = estimate.weights
     summary.sections[f"Each class's share ({confidence(estimate.alpha)} intervals)"] = [
         (str(k), f"{before[k]:.1%} to {after[k]:.1%} ({ranges[k]}), weight {weights[k]:.3g}")
@@ -129,11 +141,9 @@ def _changes(scan: Changes) -> Summary:
     subject = "Y given X" if has_x else "Y"
     when = f"at {_when(changes[0]['at'])}" if len(changes) == 1 else f"{len(changes)} times"
     if scan.inconclusive:
-        summary = Summary("No evidence either way.", "unknown", [scan.inconclusive])
+        summary = of_result.undecided(scan.inconclusive)
     elif not changes:
         summary = Summary(f"No change in {subject} was detected ({p}).", "quiet", [NOT_PROOF])
-    elif scan.warnings:
-        summary = Summary(f"{subject} may have changed {when} ({p}).", "unknown")
     else:
         reading = ["Any drift in X has been allowed for."] if has_x else []
         summary = Summary(f"{subject} changed {when} ({p}).", "changed", reading)
@@ -148,7 +158,6 @@ def _changes(scan: Changes) -> Summary:
         (each["column"], f"{each['size']:.2f} sd") for each in timeline.get("x", [])
     ]
     summary.facts = of_result.facts_of(scan) if scan.details else []
-    summary.inconclusive = scan.inconclusive
     summary.over_time = True
     if timeline.get("x"):
         summary.pictures.append(("Y given X over time", partial(plots.y_over_time, scan)))

@@ -71,7 +71,8 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
     learned = Prediction(seen[:, None], guess[first, None])
     weights = _balancing_weights(sample, fit.columns, group, model)
     effective = float(1 / weights.square().sum())
-    outside = float(outside_rows(sample, group.held_out[:, 0]).sum()) / n2
+    beyond = outside_rows(sample, group.held_out[:, 0])
+    outside = float(beyond.sum()) / n2
 
     residual = (loss - guess) * first
     foreseen = Influence.of_mean(guess, sample.second, sample.dependence)
@@ -94,6 +95,11 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
     # A weak model foresees only part of a move, so the interval reaches further that way.
     missed = interval["estimate"] * model_error_allowance_of_loss(learned.r_squared)
     interval["high" if missed > 0 else "low"] -= missed * float(scipy.special.ndtri(alpha / 2))
+    if _is_notable(outside, sample):
+        # Rows of a new kind may have any loss (Manski, 1989).
+        guessed, ends = float(guess[beyond].mean()), (float(least), float(most))
+        interval["low"] -= outside * (guessed - ends[0]) * scale
+        interval["high"] += outside * max(ends[1] - guessed, float(least == most)) * scale
     reference = float(original.mean())
     value, low, high = (
         _possible(reference + end, original)
@@ -108,6 +114,8 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
             f"rare losses of about {scale:g}. If the model trained on these rows, pass others."
         )
     facts: Diagnostics = {"rows": list(sample.sizes), "effective_sample_size": effective}
+    if _doubts(sample, outside, effective):
+        facts["fragile"] = True
     return LossEstimate(value, low, high, reference, outside, alpha, doubts, facts, settings)
 
 
@@ -131,11 +139,12 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
     interval = replace(mean, other_variance=float(of_new_rows)).interval(
         by_x.alpha, least=(most - least or 1) * unseen_share(min(sample.sizes), by_x.alpha)
     )
+    held = (by_x.low, by_x.high) if by_x.diagnostics.get("fragile") else (by_x.value,)
     return replace(
         by_x,
         value=value,
-        low=_possible(min(interval["low"], value, by_x.value), loss),
-        high=_possible(max(interval["high"], value, by_x.value), loss),
+        low=_possible(min(interval["low"], value, *held), loss),
+        high=_possible(max(interval["high"], value, *held), loss),
         diagnostics=by_x.diagnostics | {"shift": "label", "fit_pvalue": mix.fit_pvalue},
     )
 
@@ -164,12 +173,16 @@ def _balancing_weights(
     return weights / weights.sum().clamp(min=0.5)
 
 
+def _is_notable(outside: float, sample: Sample) -> bool:
+    return outside >= _NOTABLE_SHARE + _CHANCE_ROWS / sample.sizes[0]
+
+
 def _doubts(sample: Sample, outside: float, effective: float) -> list[str]:
     doubts = []
-    if outside >= _NOTABLE_SHARE + _CHANCE_ROWS / sample.sizes[0]:
+    if _is_notable(outside, sample):
         doubts.append(
-            f"{outside:.0%} of the new rows lie outside the reference, so their loss is only an "
-            "extrapolation and may be far higher. Label some of them."
+            f"{outside:.0%} of the new rows lie outside the reference, so the interval allows "
+            "them any loss that the reference has. Label some of them."
         )
     if effective < min(_FEW_EFFECTIVE_ROWS, sample.sizes[0] / 4):
         doubts.append(

@@ -197,15 +197,24 @@ def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Shar
     margin = mix.unbounded.margins(alpha).clamp(min=critical_value(n2, alpha) / n2)
     low = torch.minimum(mix.shares, middle - margin).clamp(min=0)
     high = torch.maximum(mix.shares, middle.clamp(min=0) + margin).clamp(max=1)
-    doubts = [*sample.notes, *_doubts(mix, counts, high - low)]
+    doubts = _doubts(mix, counts, high - low)
+    if not mix.fits:
+        # The equations do not hold, and nothing else bounds the shares.
+        low, high = torch.zeros_like(low), torch.ones_like(high)
     parts = mix.shares, low, high, mix.shares / before, before
     found: dict[str, Any] = {
         name: dict(zip(mix.labels, part.tolist(), strict=True))
         for name, part in zip(_BY_CLASS, parts, strict=True)
     }
     facts: Diagnostics = {"rows": [n1, n2], "fit_pvalue": mix.fit_pvalue}
+    if doubts:
+        facts["fragile"] = True
     return ShareEstimate(
-        **found, alpha=alpha, warnings=doubts, diagnostics=facts, settings=settings
+        **found,
+        alpha=alpha,
+        warnings=[*sample.notes, *doubts],
+        diagnostics=facts,
+        settings=settings,
     )
 
 
