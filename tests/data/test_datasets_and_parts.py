@@ -120,7 +120,9 @@ def test_a_sound_has_the_same_features_in_each_form(tmp_path):
     bare, other = encoder.encode([tone(440), tone(3000, seconds=2)])
     forms = [{"array": tone(440, 48_000), "sampling_rate": 48_000}, {"bytes": file.getvalue()}]
     assert ((encoder.encode(forms) - bare).norm(dim=1) < 0.1 * (other - bare).norm()).all()
-    assert "first 1 seconds" in encoder.notes[0]
+    halves = [tone(440, seconds=1), tone(3000, seconds=1)]
+    whole = encoder.encode([np.concatenate(halves)])[0]
+    torch.testing.assert_close(whole, encoder.encode(halves).mean(0))
 
 
 @pytest.mark.parametrize(

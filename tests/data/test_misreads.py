@@ -62,9 +62,11 @@ def test_another_usual_order_is_taken_with_a_note(classes, options, said):
     assert right == 1 and said in notes
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, lambda p: np.array(list("abc"))[p.argmax(1)]])
-def test_an_order_that_cannot_be_known_is_doubted(wrap):
-    assert "may be matched to the wrong classes" in errors(list("bca"), wrap)[1]
+def test_an_order_that_cannot_be_known_is_refused_and_labels_are_taken_as_given():
+    with pytest.raises(c2st.InputError, match="a column named for each class"):
+        errors(list("bca"), np.asarray)
+    notes = errors(list("bca"), lambda p: np.array(list("abc"))[p.argmax(1)])[1]
+    assert "may be matched to the wrong classes" in notes
 
 
 @pytest.mark.parametrize("argument", ["loss", "time", "clusters", "predictions"])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import transformers as hf
+from PIL import Image
 from safetensors.torch import save_file
 
 import torch_c2st as c2st
@@ -19,6 +20,7 @@ MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
 VISION = {**TINY, "image_size": 16, "patch_size": 8}
 IMAGES = torch.rand(3, 3, 16, 16, generator=torch.Generator().manual_seed(0))
+TONE = np.sin(np.arange(400) / 5)
 
 
 def encode(name, rows):
@@ -36,7 +38,7 @@ def save(folder, *parts):
 def test_a_classifier_gives_its_class_token_and_wrong_weights_are_refused(tmp_path):
     model = hf.ViTForImageClassification(hf.ViTConfig(**VISION)).eval()
     save(tmp_path, model, hf.ViTImageProcessorPil(size={"height": 16, "width": 16}))
-    expected = model.vit((IMAGES * 255).round() / 127.5 - 1).last_hidden_state[:, 0]
+    expected = model.vit(2 * IMAGES - 1).last_hidden_state[:, 0]
     torch.testing.assert_close(encode(tmp_path, IMAGES)[0], expected, atol=1e-4, rtol=1e-3)
     save_file({"other.weight": torch.ones(1)}, tmp_path / "model.safetensors", {"format": "pt"})
     with pytest.raises(c2st.InputError, match="would be random"):
@@ -128,30 +130,69 @@ def test_a_card_names_the_extra_that_it_needs(carded, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:At least one mel")
-def test_a_spectrogram_that_cuts_a_sound_says_so(tmp_path):
+def test_a_long_sound_is_heard_to_its_end(tmp_path):
     model = hf.ASTModel(hf.ASTConfig(**TINY, max_length=100))
     save(tmp_path, model, hf.ASTFeatureExtractor(max_length=100))
-    sound = np.sin(np.arange(24_000, dtype="f4"))
-    assert not encode(tmp_path, [sound[:12_000]])[1]
-    assert "first 1 seconds" in encode(tmp_path, [sound])[1][0]
+    low, high = np.sin(np.arange(16_000, dtype="f4") * [[0.1], [1]])
+    (first, last, both), notes = encode(tmp_path, [low, high, np.r_[low, high]])
+    torch.testing.assert_close(both, (first + last) / 2)
+    encoder = load_encoder(str(tmp_path), "x_encoder", None)
+    encoder.read_as_released()
+    torch.testing.assert_close(encoder.encode([np.r_[low, high]])[0], first, atol=0.03, rtol=0)
+    assert not notes
 
 
 def test_integer_samples_are_heard_at_their_depth_or_refused():
-    tone = np.sin(np.arange(400) / 5)
-    for dtype in ("int16", "int32"):
-        samples = (tone * np.iinfo(dtype).max).astype(dtype)
-        assert waveform(samples, 8000, "x_encoder") == pytest.approx(tone, abs=1e-3)
-    narrow = (tone * 32767).astype("int16")
-    for widened in (narrow.tolist(), narrow.astype("int32"), samples.astype("int64")):
+    for dtype in ("uint8", "int8", "uint16", "int16", "uint32", "int32"):
+        limits = np.iinfo(dtype)
+        samples = (limits.min + (TONE + 1) / 2 * (limits.max - limits.min)).astype(dtype)
+        for held in (samples, torch.from_numpy(samples)):
+            assert waveform(held, 8000, "x_encoder") == pytest.approx(TONE, abs=0.02)
+    narrow = (TONE * 32767).astype("int16")
+    widened = [narrow.astype(dtype) for dtype in ("int32", "int64", "float32")]
+    for samples in (*widened, narrow.tolist(), 256 * widened[0], (widened[0] + 32768).astype("u4")):
         with pytest.raises(c2st.InputError, match="int16 if it has 16 bits"):
-            waveform(widened, 8000, "x_encoder")
+            waveform(samples, 8000, "x_encoder")
 
 
-def test_a_wide_image_is_seen_whole():
-    images = np.full((2, 3, 32, 64), 128, np.uint8)
-    images[1, :, :, :8] = 255
-    plain, marked = encode("facebook/dinov2-small", images)[0]
-    assert (plain - marked).norm() > 0.1 * plain.norm()
+def test_channels_are_mixed_in_either_layout_and_never_cancel():
+    for other, expected in ((TONE, TONE), (0 * TONE, TONE / 2), (-TONE, TONE)):
+        for stereo in (np.c_[TONE, other], np.stack([TONE, other])):
+            assert waveform(stereo, 8000, "x_encoder") == pytest.approx(expected, abs=1e-6)
+    with pytest.raises(c2st.InputError, match="Name its rate"):
+        waveform({"array": TONE, "sample_rate": 44_100}, 8000, "x_encoder")
+
+
+@pytest.fixture(params=["convnext", "bit"])
+def cropping(request, tmp_path):
+    """One processor crops as it resizes, and the other in a step of its own."""
+    torch.manual_seed(0)
+    config = hf.ResNetConfig(embedding_size=8, hidden_sizes=[8], depths=[1])
+    if request.param == "convnext":
+        processor = hf.ConvNextImageProcessorPil(size={"shortest_edge": 16}, crop_pct=0.5)
+    else:
+        processor = hf.BitImageProcessorPil(size={"shortest_edge": 32}, crop_size=16)
+    return save(tmp_path, hf.ResNetModel(config), processor)
+
+
+@pytest.mark.parametrize("width", [32, 64])
+def test_the_edges_of_an_image_are_seen(cropping, width):
+    images = np.full((3, 3, 32, width), 128, np.uint8)
+    images[1, :, :, :2] = images[2, :, -2:] = 255
+    assert len(encode(cropping, images)[0].unique(dim=0)) == 3
+
+
+def test_each_type_of_pixel_has_one_white_and_16_bits_are_not_rounded(cropping):
+    grey = (255 * IMAGES[:, 0]).byte().numpy()
+    deep = grey.astype("u2") * 257
+    expected = encode(cropping, grey)[0]
+    mixed = [Image.fromarray(deep[0]), torch.from_numpy(deep[1]), grey[2] / 255]
+    for rows in (deep, mixed):
+        torch.testing.assert_close(encode(cropping, rows)[0], expected)
+    faint = encode(cropping, [np.full((16, 16), level, "u2") for level in (0, 100)])[0]
+    assert not torch.equal(*faint)
+    with pytest.raises(c2st.InputError, match="int32 from"):
+        encode(cropping, [Image.fromarray(deep[0].astype("i4"))])
 
 
 def test_a_name_that_cannot_load_is_an_input_error(tmp_path):

@@ -89,6 +89,27 @@ def test_minus_one_and_minus_a_hundred_can_be_values():
         assert read(*[(x, np.array(values)[y])] * 2).sizes == (300, 300)
 
 
+@pytest.mark.parametrize(
+    ("shift", "types", "dropped"), [(9, None, 30), (0, None, 0), (9, {"y": "number"}, 0)]
+)
+@pytest.mark.parametrize("digits", [0, 3])
+def test_minus_a_hundred_among_amounts_is_read_alike_first_and_later(shift, types, dropped, digits):
+    x = np.random.default_rng(0).normal(size=(300, 2))
+    y = (20 * (x[:, 0] + shift)).round(digits)
+    marked = np.where(np.arange(300) < 30, -100, y)
+    assert read((x, y), (x, marked), types=types).sizes == (300, 300 - dropped)
+    later = read((x, y), types=types).y.schema.table(marked, "y", "raise")
+    assert later.incomplete.sum() == dropped
+
+
+def test_minus_one_among_the_counts_of_one_group_is_refused():
+    x = np.random.default_rng(0).normal(size=(300, 2))
+    y = np.digitize(x[:, 0], np.linspace(-1, 2, 7))
+    with pytest.raises(c2st.InputError, match="write -100 in its place.*'number'"):
+        read((x, y), (x, y - 1))
+    assert read((x, y), (x, y - 1), types={"y": "number"}).sizes == (300, 300)
+
+
 def test_two_spellings_in_one_group_are_two_classes_or_refused():
     (x1, y1), (x2, y2), alleles = classes(0), classes(1), np.array(["A", "a", "B", "b"])
     assert read((x1, alleles[y1]), (x2, alleles[y2])).target.classes == ["A", "B", "a", "b"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from PIL import Image
 
 
 def table(seed, rows, change=0.0):
@@ -69,6 +70,14 @@ def curves(seed, rows, change=0.0):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(rows, 2))
     return x, x[:, :1] * np.linspace(0, 1, 20) + rng.normal(change, 0.5, (rows, 20))
+
+
+def scenes(seed, rows, change=0.0):
+    """Images with transparency. Y is YOLO's boxes."""
+    rng = np.random.default_rng(seed)
+    x = list(map(Image.fromarray, rng.integers(256, size=(rows, 2, 2, 4), dtype=np.uint8)))
+    counts = rng.poisson(1 + change, rows)
+    return x, [np.c_[rng.integers(2, size=k), rng.random((k, 4))] for k in counts]
 
 
 OPTIONS = {

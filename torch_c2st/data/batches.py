@@ -9,7 +9,8 @@ from torch.utils.data import default_collate
 from torch_c2st.data import datasets
 from torch_c2st.data.language import split_language
 from torch_c2st.data.tables.boxes import is_annotation
-from torch_c2st.data.tables.forms import is_picture, is_sound
+from torch_c2st.data.tables.forms import is_sound
+from torch_c2st.data.tables.pictures import is_picture
 from torch_c2st.errors import InputError, listing, require, suggest
 
 X_KEYS = (

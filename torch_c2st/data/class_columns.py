@@ -15,6 +15,7 @@ from torch_c2st.errors import listing, require
 # Another order fits far better if it gets this share more of the rows right, by so many sigmas.
 _CLEAR_GAIN, _CLEAR_SIGMAS = 0.05, 4.0
 _MOST_CLASSES = 2048
+_STATED = ("by name", "as the dataset numbers them", "counted from 0")
 
 
 def match_columns(
@@ -35,7 +36,10 @@ def match_columns(
             "To be sure, pass a frame with a column named for each class."
         )
         how = best
-    notes += doubt_order(np.array(orders[how], object)[top], labels, guess.argument.rstrip("1"))
+    doubts = doubt_order(np.array(orders[how], object)[top], labels, guess.argument.rstrip("1"))
+    # Where names or numbers say which column is which, the model itself is at fault.
+    require(not doubts or how in _STATED, "".join(doubts))
+    notes += doubts
     return orders[how]
 
 
@@ -163,5 +167,5 @@ def doubt_order(guessed: np.ndarray, labels: np.ndarray, argument: str) -> list[
     return [
         f"{argument} may be matched to the wrong classes: {now.mean():.0%} of group 1 is right as "
         f"read, and {hits.mean():.0%} would be with {listing(swaps, 4)}. "
-        "Pass a frame with a column named for each class."
+        "If so, or if the model is that wrong, pass a frame with a column named for each class."
     ]

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from torch_c2st.data.groups import Group
 from torch_c2st.data.labels import Hints, read_labels
 from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.rows import concatenate, row_count, take_rows
-from torch_c2st.data.tables.boxes import as_list
+from torch_c2st.data.tables.cells import as_list
 from torch_c2st.data.tables.containers import as_pandas
-from torch_c2st.data.tables.forms import PADDING, as_numpy
+from torch_c2st.data.tables.forms import as_numpy
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.tables.table import are_probabilities
+from torch_c2st.data.tables.tokens import PADDING, are_token_labels, with_tokens
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
@@ -80,13 +81,13 @@ def draw(
             not (callable(model) or isinstance(model, Distribution)),
             "row_axis is for draws that were made in advance. Leave it out.",
         )
-        return _made_before(y, model, row_axis)
+        return _as_tags(_made_before(y, model, row_axis), x)
     with global_rng_restored(rng.seed()):
         if callable(model):
             draws = count or min(_COSTLY_DRAWS, affordable)
             model, drew = _of_function(x, y, model, draws, batch_size)
             if drew:
-                return Drawn(model, y, draws)
+                return _as_tags(Drawn(model, y, draws), x)
         count = count or min(_CHEAP_DRAWS, affordable)
         if isinstance(model, Categorical) and model.batch_shape == (rows,) and not _row_shape(y):
             from_0 = _as_numbers(y) is not None
@@ -94,11 +95,25 @@ def draw(
         if isinstance(model, Distribution):
             return _of_distribution(y, model, count)
         if not _are_probabilities(model, y):
-            return _made_before(y, model, None)
+            return _as_tags(_made_before(y, model, None), x)
         _require_finite(model, "model", range(rows))
         if _row_shape(y):
             return _of_several_labels(y, model, count)
         return _of_probabilities(y, model, count, missing)
+
+
+def _as_tags(drawn: Drawn, x: Any) -> Drawn:
+    """Draws of token labels, with their tokens. If they have no padding, they get that of Y."""
+    draws, y = drawn.draws, drawn.observed
+    if not are_token_labels(y):
+        return drawn
+    rows = np.tile(np.arange(row_count(y)), drawn.count)
+    tags, labels = _as_numbers(draws), _as_numbers(y)
+    if tags is not None and labels is not None and not ((tags == PADDING) | (tags % 1 != 0)).any():
+        draws = tags.long().masked_fill(labels[rows] == PADDING, PADDING)
+    if x is not None:
+        draws, y = with_tokens(draws, take_rows(x, rows), known=True), with_tokens(y, x)
+    return replace(drawn, draws=draws, observed=y)
 
 
 def _as_numbers(values: Any) -> Tensor | None:
@@ -185,7 +200,9 @@ def _of_function(x: Any, y: Any, model: Any, count: int, batch_size: int) -> tup
 
 def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
     rows = np.arange(row_count(y))
-    while isinstance(model, Independent) and not model.batch_shape:
+    while isinstance(model, Independent) and (
+        not model.batch_shape or isinstance(model.base_dist, Categorical)
+    ):
         model = model.base_dist
     require(
         model.batch_shape != () or model.event_shape[:1] != (len(rows),),
@@ -195,11 +212,16 @@ def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
     with blamed_on("model could not be drawn from", "Check its parameters."):
         draws = model.sample(torch.Size([count]))
         observed = (y if isinstance(y, Tensor) else torch.from_numpy(np.array(y))).to(draws)
-    if isinstance(model, Bernoulli | Categorical) and (observed == PADDING).any():
-        # That is a missing label, and no outcome that the model rules out.
-        observed = observed.float().masked_fill(observed == PADDING, torch.nan)
     shaped = torch.cat([_like(each, y, "A draw of model", rows) for each in draws])
-    outcomes, rarest = observed.view_as(draws[0]), None
+    # That is a missing label, and no outcome that the model rules out.
+    unlabelled = (observed == PADDING) & isinstance(model, Bernoulli | Categorical)
+    padding = unlabelled & bool(isinstance(model, Categorical) and _row_shape(y))
+    if padding.any():
+        shaped = shaped.masked_fill(torch.cat([padding] * count), PADDING)
+    elif unlabelled.any():
+        observed = observed.float().masked_fill(unlabelled, torch.nan)
+    padding, rarest = padding.view_as(draws[0]), None
+    outcomes = observed.view_as(draws[0]).masked_fill(padding, 0)
     with suppress(NotImplementedError):
         possible = (model.support or constraints.real).check(outcomes).reshape(len(rows), -1).all(1)
         if (impossible := ~possible.cpu() & _is_finite(observed)).any():
@@ -212,7 +234,8 @@ def _of_distribution(y: Any, model: Distribution, count: int) -> Drawn:
     if isinstance(model, Bernoulli | Categorical) and _is_finite(observed).all():
         table = model.probs
         table = torch.stack([1 - table, table], -1) if isinstance(model, Bernoulli) else table
-        rarest = _rarest(table, outcomes.long())
+        rarest = _rarest(table.masked_fill(padding[..., None], 1), outcomes.long())
+        logs = logs.masked_fill(padding, 0)
     logs = logs.reshape((count + 1) * len(rows), -1).sum(1)
     return Drawn(shaped, observed, count, logs.float().nan_to_num(0, 0, -1e4), rarest=rarest)
 

@@ -81,6 +81,11 @@ class Group:
         return f"group {self.k}" if self.k else "x"
 
     @property
+    def tokens(self) -> Any:
+        """What holds X's tokens, if it has any. A stream keeps its texts, but not its raw rows."""
+        return self.inputs if self.stream is None else self.stream.texts.get("x", self.x)
+
+    @property
     def learned(self) -> bool:
         return self.stream is not None and self.stream.learned
 

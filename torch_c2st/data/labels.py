@@ -22,8 +22,9 @@ from torch_c2st.data.tables.column_kinds import (
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import SURE_MARKERS, level_key
 from torch_c2st.data.tables.table import Table
+from torch_c2st.data.tables.tokens import are_token_labels, with_tokens
 from torch_c2st.data.target import Kind, Target, markers_among
-from torch_c2st.errors import listing, require
+from torch_c2st.errors import InputError, listing, require
 
 # Class numbers run up from 0 or 1, and at least this share of them occurs.
 _FILLED = 0.8
@@ -72,6 +73,8 @@ def read_labels(
 ) -> Labels:
     """A row stands for as many rows as its `copies`, which may be none."""
     parts, numberings = [group.y for group in groups], [group.numbering for group in groups]
+    padded = any(map(are_token_labels, parts))
+    parts = [with_tokens(group.y, group.tokens, known=padded) for group in groups]
     form = Form.of(parts, "y", notes, types, hints.answers)
     tables = matching.to_tables(parts, [f"y{group.k}" for group in groups], form)
     for table, own in zip(tables, copies, strict=True):
@@ -103,6 +106,8 @@ def read_labels(
         target = replace(target, kind=kind, declared=tables[0].declared.get(first, []))
     elif kinds.get(first) != "number" and not tables[0].dates:
         target = reader.decide_numbers(xs)
+        negative = any(((each.numeric < 0) & (each.numeric != -1)).any() for each in reader.tables)
+        target = replace(target, unsigned=not negative)
     unlabelled = [
         now.incomplete & ~was.incomplete for now, was in zip(reader.tables, given, strict=True)
     ]
@@ -172,9 +177,9 @@ class _Reader:
         """Amounts that reach down to 0 may well reach -1."""
         sizes, rows = sum(counts.values()), counts.pop("-1", None)
         if rows is not None and absent_beyond_chance(rows, sizes):
-            self.notes.append(
-                f"Y holds -1 in {rows.sum():,} rows, though not in every group, and it was read as "
-                "a number. If it means no label, pass types={'y': 'category'}, or drop those rows."
+            raise InputError(
+                f"Y holds -1 in {rows.sum():,} rows, though not in every group. If it means no "
+                "label, write -100 in its place. If it is an amount, pass types={'y': 'number'}."
             )
 
     def drop_markers(

@@ -20,7 +20,7 @@ from torch_c2st.data.passes import (
     plan_of,
 )
 from torch_c2st.data.rows import concatenate, row_count, take_rows
-from torch_c2st.data.tables.forms import has_tokens
+from torch_c2st.data.tables.tokens import has_tokens, with_tokens
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.progress import track
 
@@ -130,6 +130,8 @@ def read_stream(
             y = None
         if y is not None and y_encoder:
             y = y_encoder.encode(y)
+        elif x_encoder and not isinstance(y, Answers):
+            y = with_tokens(y, x)
         return Streamed(x_encoder.encode(x) if x_encoder else x, y, texts=_strings(x))
 
     cure = "Check that it yields batches, or pass its dataset."

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_c2st.data.tables.containers import as_pandas
-from torch_c2st.data.tables.forms import PADDING
+from torch_c2st.data.tables.pictures import require_one_depth
+from torch_c2st.data.tables.tokens import PADDING
 from torch_c2st.errors import listing, require
 
 
@@ -99,6 +100,8 @@ def _join_tensors(parts: Sequence[Any], labels: bool) -> Tensor:
             "The batches differ in shape. Pad them to one shape, or pass an encoder.",
         )
         return pad_sequence([row.long() for row in chain(*tensors)], True, PADDING)
+    if first.ndim > 2:
+        require_one_depth(tensors, "The data")
     if first.layout != torch.strided:
         return torch.cat([each.to_sparse_coo() for each in tensors]).to_sparse(layout=first.layout)
     dtype = first.dtype if first.is_floating_point() else None

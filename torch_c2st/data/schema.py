@@ -13,6 +13,7 @@ from torch_c2st.data.tables.column_kinds import settle
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key, loose_key
 from torch_c2st.data.tables.matching import align, hard_labels, to_tables
+from torch_c2st.data.tables.pictures import Depth
 from torch_c2st.data.tables.precision import less_offsets
 from torch_c2st.data.tables.table import Table
 from torch_c2st.data.target import Target
@@ -83,8 +84,7 @@ class Schema:
         levels: Of each category, from the commonest down. A numeric column with missing values
             has a category of its own that marks them, and `fill` in their place.
         names: The caller's columns in their order, and `named` if the caller named them.
-        byte_pixels: Pixels run from 0 to 255.
-        row_shape, dates, offsets, grades: As in `Table`.
+        row_shape, depth, dates, offsets, grades: As in `Table`.
         target: What Y is. It says nothing of an X.
     """
 
@@ -95,7 +95,7 @@ class Schema:
     names: tuple[str, ...] = ()
     named: bool = False
     row_shape: tuple[int, ...] = ()
-    byte_pixels: bool = False
+    depth: Depth = "other"
     form: Form = field(default_factory=Form)
     dates: dict[str, str | None] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=dict)
@@ -124,7 +124,7 @@ class Schema:
             tuple(table.names),
             table.named,
             table.row_shape,
-            bool(table.image_shape and table.whole and numbers.max() > 1),
+            table.depth if table.image_shape else "other",
             table.form,
             table.dates,
             table.offsets,
@@ -141,7 +141,7 @@ class Schema:
 
         In Y, a row with no label gets a missing value. `numbering` is that of its own dataset.
         """
-        (table,) = to_tables([data], [argument], self.form)
+        (table,) = to_tables([data], [argument], self.form, later=True)
         if self.target.classes and len(table.names) > 1:
             (table,) = hard_labels([table], [])
         table = align(table, self, "the first rows")
@@ -151,7 +151,7 @@ class Schema:
         kinds = dict.fromkeys(self.names, "number") | dict.fromkeys(self.category_names, "category")
         (table,) = settle([table], argument, kinds, [])
         table = less_offsets(table, self.offsets)
-        return self._in_pixel_range(table) if self.image_shape else table
+        return table.at_depth(self.depth) if self.image_shape else table
 
     def encode(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
         """The standardised numbers, the same in the caller's units, and the categories' codes.
@@ -180,14 +180,6 @@ class Schema:
                 cells = ~np.isfinite(table.column(name.removesuffix(IS_MISSING)))
             codes[:, j] = level_codes(cells, levels)
         return codes
-
-    def _in_pixel_range(self, table: Table) -> Table:
-        """Later images may be bytes where the first were floats from 0 to 1, or the reverse."""
-        if self.byte_pixels and not table.whole and table.numeric.max() <= 1:
-            return replace(table, numeric=table.numeric * 255)
-        if table.whole and not self.byte_pixels and table.numeric.max() > BOUND:
-            return replace(table, numeric=table.numeric / 255)
-        return table
 
 
 def column_medians(values: Tensor) -> Tensor:

@@ -30,7 +30,8 @@ class Target:
         declared: The order of a categorical's levels, which a model's columns may follow.
         from_numbers: Y came as plain numbers, and neither `types=` nor a dataset made them classes.
         guessed: Only the way in which X predicts those numbers showed them to be classes.
-        numbered: Y is amounts that run up from 0 or 1, as class numbers do, so -100 is no value.
+        numbered: Y is amounts that run up from 0 or 1, as class numbers do, so -1 may be no value.
+        unsigned: Y is numbers that are never negative, among which a lone -100 is no value.
         low, high: The range of each numeric column.
     """
 
@@ -43,6 +44,7 @@ class Target:
     numbered: bool = False
     low: list[float] = field(default_factory=list)
     high: list[float] = field(default_factory=list)
+    unsigned: bool = False
 
     @property
     def keys(self) -> list[str]:
@@ -79,9 +81,9 @@ class Target:
     def without_markers(self, labels: Table) -> Table:
         """Later rows, in which a marker that is none of the known classes is a missing value."""
         name = labels.names[0]
-        if self.numbered:
+        if self.numbered or (self.unsigned and not self.classes):
             # Amounts that reach down to 0 may well reach -1.
-            markers = {"-100", "-1"} if self.low[0] > 0 else {"-100"}
+            markers = {"-100", "-1"} if self.numbered and self.low[0] > 0 else {"-100"}
             return labels.blanked(name, markers)
         if not self.classes:
             return labels

@@ -14,7 +14,9 @@ from torch_c2st.data.batches import Columns, keys_of, pick_columns, split_batch
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.containers import as_pandas
-from torch_c2st.data.tables.forms import has_tokens, is_picture, is_sound
+from torch_c2st.data.tables.forms import is_sound
+from torch_c2st.data.tables.pictures import is_picture, pixels_of
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.runtime import global_rng_restored
 
 _MOST_CELLS, _MOST_CHARACTERS, _SIDE = 8, 400, 96
@@ -37,7 +39,7 @@ class Example:
     def add(self, value: Any, role: str) -> None:
         """Take whatever can be shown of one row of X or Y. An embedding cannot."""
         if is_picture(value):
-            value = np.moveaxis(np.array(value.convert("RGB")), 2, 0)
+            value = pixels_of(value, role)
         if isinstance(value, Tensor):
             value = value.detach().cpu()
             value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()

@@ -90,10 +90,14 @@ def _dense_quantities(y: Features) -> list[Quantity]:
         tags = [
             int(tag) if tag.removeprefix("-").isdecimal() else tag for tag in y.schema.form.tokens
         ]
-        return [
+        shares = [
             Quantity(name, share.float(), original=share, label=tag)
             for name, tag, share in zip(y.numeric_names, tags, y.original.T, strict=True)
         ]
+        if y.levels and len(y.levels[0]) > 1:
+            slipped = y.class_indicators(0, 2)[0][:, 0]
+            shares.insert(0, Quantity(f"the share of rows whose {y.category_names[0]}", slipped))
+        return shares
     return [
         Quantity(f"the area of {label:g}", marks.flatten(1).float().mean(1), label=int(label))
         for label, marks in _pixels_by_class(y).items()

@@ -195,6 +195,39 @@ def _remedy_1(remedy: State) -> State:
     return _with_encoder(remedy, reading["identity"])
 
 
+def _schema_2(schema: State | None) -> None:
+    """It knew two depths of pixels, and of boxes only their classes."""
+    if schema is not None:
+        schema["depth"] = "small" if schema.pop("byte_pixels") else "unit"
+        classes = schema["form"].get("boxes")
+        boxes = {"classes": classes, "counted": classes if len(classes or ()) > 1 else []}
+        schema["form"] |= {"boxes": boxes if classes else None, "as_released": True}
+
+
+def _media_as_released(state: State, *schemas: State | None) -> State:
+    """Later images, sounds and boxes must be read as those were that it was fitted on."""
+    for schema in schemas:
+        _schema_2(schema)
+    return state | {"encoder": state["encoder"] | {"as_released": True}}
+
+
+def _detector_4(detector: State) -> State:
+    reference, run = detector["reference"], detector["run"]
+    # Each table of kept rows held an empty form, in the old layout.
+    for rows in filter(None, [reference["rows"], run["pending"], *run["recent"].values()]):
+        for table in filter(None, [rows["x"], rows.get("y")]):
+            table.pop("form", None)
+    return _media_as_released(detector, reference["x"], reference["y"])
+
+
+def _ratio_4(ratio: State) -> State:
+    return _media_as_released(ratio, ratio["schema"])
+
+
+def _remedy_2(remedy: State) -> State:
+    return _media_as_released(remedy, remedy["reading"]["schema"])
+
+
 def _checkpoint_1(record: State) -> State:
     """Version 2 added the columns' names. Version 3 added the probe, which stays unfitted."""
     return {"columns": {}, **record}
@@ -214,8 +247,8 @@ def add_origin(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object)
 MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
     "result": {1: _result_1},
     "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4},
-    "saved detector": {1: _detector_1, 2: _detector_2, 3: _detector_3},
-    "saved ratio": {2: _ratio_2, 3: _ratio_3},
-    "saved remedy": {1: _remedy_1},
+    "saved detector": {1: _detector_1, 2: _detector_2, 3: _detector_3, 4: _detector_4},
+    "saved ratio": {2: _ratio_2, 3: _ratio_3, 4: _ratio_4},
+    "saved remedy": {1: _remedy_1, 2: _remedy_2},
     "module checkpoint": {1: _checkpoint_1},
 }

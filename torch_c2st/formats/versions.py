@@ -21,9 +21,9 @@ VERSIONS = {
     "remedy": 1,
     "weights": 1,
     # npz files
-    "saved detector": 4,
-    "saved ratio": 4,
-    "saved remedy": 2,
+    "saved detector": 5,
+    "saved ratio": 5,
+    "saved remedy": 3,
     # Parts of a trainer's checkpoint
     "module checkpoint": 3,
     "state of TwoSampleData": 1,

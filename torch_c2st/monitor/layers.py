@@ -4,6 +4,7 @@ from collections.abc import Callable, Container
 from itertools import chain
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_c2st.data.encoders.encoder import call_with, evaluating
@@ -53,6 +54,8 @@ def layer_function(
     live = dict(chain(model.named_parameters(), model.named_buffers()))
     moved = {key: value.to(live.get(key, value)) for key, value in (weights or {}).items()}
 
+    maker = _last_with_weights(layers, name)
+
     def stop(module: nn.Module, inputs: Any, output: Any) -> None:
         raise _Reached(output)
 
@@ -64,9 +67,8 @@ def layer_function(
                 call_with(model, moved, x)
         except _Reached as reached:
             output = reached.args[0]
-            return (
-                output.mean((2, 3)) if isinstance(output, Tensor) and output.ndim == 4 else output
-            )
+            is_map = isinstance(output, Tensor) and output.ndim == 4
+            return _channel_means(output, maker) if is_map else output
         except NotImplementedError as error:
             raise InputError(
                 "layer= needs the model to have a forward(x). Add one, or pass encoder=."
@@ -74,3 +76,25 @@ def layer_function(
         raise InputError(f"The model's forward(x) never calls layer {name!r}. Name another.")
 
     return run
+
+
+def _last_with_weights(layers: dict[str, nn.Module], name: str) -> nn.Module | None:
+    """In the order of their definition, up to the end of the named layer."""
+    modules = list(layers.values())
+    end = max(map(modules.index, layers[name].modules()))
+    weighted = (each for each in modules[end::-1] if getattr(each, "weight", None) is not None)
+    return next(weighted, None)
+
+
+def _channel_means(maps: Tensor, maker: Any) -> Tensor:
+    """Of (n, C, H, W) or (n, H, W, C), whichever has the width of the module that made it.
+
+    Where that does not tell them apart, the means along both axes are kept.
+    """
+    width = getattr(getattr(maker, "weight", None), "shape", ())[:1]
+    first, last = (width == (maps.shape[axis],) for axis in (1, 3))
+    if first and not (last and isinstance(maker, nn.Linear | nn.LayerNorm)):
+        return maps.mean((2, 3))
+    if last and not first:
+        return maps.mean((1, 2))
+    return torch.cat([maps.mean((2, 3)), maps.mean((1, 2))], 1)

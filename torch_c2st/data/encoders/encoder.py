@@ -16,10 +16,16 @@ from torch.nn.utils.rnn import pad_sequence
 from torch_c2st.data.encoders.pretrained import Pretrained, mean_of_tokens
 from torch_c2st.data.encoders.probes import describe_batch
 from torch_c2st.data.rows import concatenate, row_count, take_rows
-from torch_c2st.data.tables.forms import are_pictures, stack_pictures
+from torch_c2st.data.tables.pictures import (
+    are_pictures,
+    as_bytes,
+    require_one_depth,
+    stack_pictures,
+)
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.progress import track
-from torch_c2st.runtime import chunks, global_rng_restored
+from torch_c2st.runtime import chunks, global_rng_restored, has_float64
 
 BATCH_ROWS = 64
 _OUTPUT_KEYS = ("sentence_embedding", "pooler_output", "last_hidden_state", "logits")
@@ -90,6 +96,7 @@ class Encoder:
     device: torch.device | None
     # Makes up a batch of the form of the first one, by which a saved encoder is known again.
     probe: dict[str, Any] | None = field(default=None, init=False)
+    as_released: bool = field(default=False, init=False)
     _columns: list[Any] | None = field(default=None, init=False)
     _copies: dict[str, Tensor] = field(default_factory=dict, init=False)
 
@@ -101,6 +108,12 @@ class Encoder:
     def notes(self) -> list[str]:
         return [note for model in self.named_models for note in model.notes]
 
+    def read_as_released(self) -> None:
+        """From now on, read images and sounds as the files of release 0.4 were fitted."""
+        self.as_released = True
+        for model in self.named_models:
+            model.as_released = True
+
     def encode(self, batch: Any) -> Any:
         batch = self._in_one_order(batch)
         self.probe = self.probe or describe_batch(batch)
@@ -109,7 +122,9 @@ class Encoder:
             if isinstance(self.function, nn.Module):
                 inputs, output = self._run_module(self.function, batch)
             else:
-                inputs = batch if hasattr(batch, "columns") else as_input(batch, self.device)
+                # A named model reads each image or sound by its own type, and on the CPU.
+                raw = hasattr(batch, "columns") or (self.named_models and not has_tokens(batch))
+                inputs = batch if raw else as_input(batch, self.device)
                 output = self.function(inputs)
         return _as_features(output, inputs, row_count(batch), self.argument)
 
@@ -143,8 +158,13 @@ class Encoder:
             if weight.device != device and not self._copies:
                 # A copy of the weights runs on the other device: the caller's module never moves.
                 self._copies = {name: value.to(device) for name, value in state.items()}
-        batch = stack_pictures(batch, self.argument) if are_pictures(batch) else batch
+        if are_pictures(batch):
+            pixels = stack_pictures(as_bytes(batch) if self.as_released else batch, self.argument)
+            batch = pixels.float() if pixels.dtype == torch.int32 else pixels
         inputs = as_input(batch, device, dtype)
+        deep = getattr(inputs, "dtype", None) == torch.uint16 and inputs.ndim == 4
+        if deep and not self.as_released:
+            inputs = (inputs.float() / 65535).to(dtype)
         with evaluating(module):
             if isinstance(inputs, list) and hasattr(module, "tokenizer"):
                 embed: Any = module.encode  # A SentenceTransformer.
@@ -162,6 +182,11 @@ class EncoderOfParts(Encoder):
     @property
     def named_models(self) -> list[Pretrained]:
         return [model for each in self.parts.values() for model in each.named_models]
+
+    def read_as_released(self) -> None:
+        self.as_released = True
+        for each in self.parts.values():
+            each.read_as_released()
 
     def encode(self, batch: Any) -> dict[str, Any]:
         names = list(batch) if isinstance(batch, Mapping) or hasattr(batch, "columns") else []
@@ -186,6 +211,8 @@ def as_input(batch: Any, device: torch.device | None, dtype: torch.dtype | None 
         return list(batch)
     if dtype and values.dtype == torch.uint8 and values.ndim == 4:
         values = values / 255
+    if values.dtype == torch.float64 and device and not has_float64(device):
+        dtype = dtype or torch.float32
     return values.to(device, dtype if values.is_floating_point() else None, copy=True)
 
 
@@ -195,6 +222,8 @@ def stacked(rows: Any) -> Tensor | None:
         return rows
     if hasattr(rows, "columns"):
         return torch.from_numpy(np.array(rows, None if rows.dtypes.nunique() == 1 else float))
+    if isinstance(rows, list | tuple) and all(getattr(row, "ndim", 0) > 1 for row in rows):
+        require_one_depth(rows, "A batch")
     if isinstance(rows, list | tuple) and isinstance(rows[0], Tensor):
         return torch.stack(rows) if len({row.shape for row in rows}) == 1 else None
     if are_pictures(rows):

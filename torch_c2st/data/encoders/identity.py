@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder
+from torch_c2st.data.encoders.pretrained import Pretrained
 from torch_c2st.data.encoders.probes import make_batch
 from torch_c2st.errors import InputError, require
 
@@ -39,7 +40,8 @@ class KeptEncoder:
     def state(self) -> dict[str, Any]:
         """Its name, or else whether there is one."""
         name = str(self.spec) if isinstance(self.spec, str | Path) else self.spec is not None
-        return {"name": name, "record": self.record}
+        as_released = self.loaded is not None and self.loaded.as_released
+        return {"name": name, "record": self.record, "as_released": as_released}
 
     @classmethod
     def from_state(
@@ -58,6 +60,8 @@ class KeptEncoder:
         require(name or given is None, "This was fitted with no encoder. Leave x_encoder= out.")
         kept = cls(name if name and given is None else given, device)
         kept.record = state["record"]
+        if kept.loaded and state["as_released"]:
+            kept.loaded.read_as_released()
         check_identity(kept.loaded, kept.record, path)
         return kept
 
@@ -74,6 +78,7 @@ def identity(encoder: Encoder | None, probe: dict[str, Any] | None) -> dict[str,
         if features.isfinite().all():
             return {"probe": probe, "values": _some(features)}
     module = encoder.function
+    module = module.model if isinstance(module, Pretrained) else module
     weights = list(map(_some, module.parameters())) if isinstance(module, nn.Module) else []
     return {"probe": None, "values": _some(torch.cat(weights))} if weights else None
 

@@ -8,12 +8,13 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from torch_c2st.data.encoders.images import cropped_pixels, whole_pixels
 from torch_c2st.data.encoders.sounds import waveform
-from torch_c2st.data.tables.forms import is_picture
 from torch_c2st.errors import blamed_on, import_extra, listing, require
 from torch_c2st.runtime import global_rng_restored, warnings_ignored
 
@@ -23,6 +24,7 @@ _MOST_TOKENS = 512
 _UNUSED_WEIGHTS = re.compile("pooler|masked_spec_embed")
 # Kaldi's filter banks, which the Audio Spectrogram Transformer reads, step by 10 ms.
 _FRAMES_PER_SECOND = 100
+_SQUARE = 224
 
 
 def mean_of_tokens(states: Tensor, mask: Tensor | None) -> Tensor:
@@ -35,11 +37,13 @@ class Pretrained:
 
     Images give the pooled output, or the class token if the checkpoint has no pooler. Sounds give
     the mean of their frames' states. It runs on `device`, or else where its inputs are.
+    `as_released`, it crops images and cuts sounds, as the files of release 0.4 were fitted.
     """
 
     def __init__(self, name: str, argument: str, device: torch.device | None) -> None:
         self.name, self.argument, self.device = name, argument, device
         self.notes: list[str] = []
+        self.as_released = False
         self.transformers = import_extra("transformers", "encoders")
         model, report = self._load(
             self.transformers.AutoModel.from_pretrained, output_loading_info=True
@@ -64,7 +68,7 @@ class Pretrained:
             self._load_card()
 
     def __call__(self, batch: Any) -> Tensor:
-        device = self.device or getattr(batch, "device", self.model.device)
+        device = self.device or (batch if isinstance(batch, Tensor) else self.model).device
         if device != self.model.device:
             (self.card or self.model).to(device)
         if self.reads_sounds:
@@ -131,6 +135,12 @@ class Pretrained:
         return self._load(auto.AutoImageProcessor.from_pretrained)
 
     @cached_property
+    def _size(self) -> tuple[int, ...]:
+        """The height and width that the processor gives a square image, by resizing or cropping."""
+        square = Image.new("RGB", (_SQUARE, _SQUARE))
+        return self._processor(images=[square], return_tensors="pt")["pixel_values"].shape[-2:]
+
+    @cached_property
     def _extractor(self) -> Any:
         return self._load(self.transformers.AutoFeatureExtractor.from_pretrained)
 
@@ -148,7 +158,10 @@ class Pretrained:
         ids = tokens["input_ids"]
         padded_only = fixed_length and (ids[:, -1] == self._tokenizer.pad_token_id).all()
         if ids.shape[1] == self._most_tokens and not padded_only:
-            self._note_cut(f"reads only the first {self._most_tokens} tokens of a text")
+            self.notes = [
+                f"{self.argument} reads only the first {self._most_tokens} tokens of a text, and "
+                "some are longer. A change further on is not seen."
+            ]
         if self.card:
             # Marked as texts, or the library could fetch one that looks like an image's address.
             marked = [{"text": text} for text in texts]
@@ -172,23 +185,28 @@ class Pretrained:
         """One at a time, so that no sound's features depend on the padding of its batch."""
         rate, name = self._extractor.sampling_rate, self.model.main_input_name
         samples = waveform(sound, rate, self.argument)
-        inputs = self._extractor(samples, sampling_rate=rate, return_tensors="pt")[name]
-        states = self.model(inputs.to(self.model.device, self.model.dtype)).last_hidden_state[0]
-        # Whisper pads or cuts every sound to one window, and the padding's states are left out.
-        window = heard = getattr(self._extractor, "n_samples", len(samples))
+        # Whisper and the Audio Spectrogram Transformer pad or cut every sound to one window.
+        window = getattr(self._extractor, "n_samples", len(samples))
         if self.model.config.model_type == "audio-spectrogram-transformer":
-            heard = self._extractor.max_length * rate / _FRAMES_PER_SECOND
-        if len(samples) > heard:
-            self._note_cut(f"hears only the first {heard / rate:g} seconds of a sound")
-        return states[: math.ceil(len(states) * len(samples) / window)].float().mean(0)
-
-    def _note_cut(self, limit: str) -> None:
-        note = f"{self.argument} {limit}, and some are longer. A change further on is not seen."
-        if note not in self.notes:
-            self.notes.append(note)
+            window = self._extractor.max_length * rate // _FRAMES_PER_SECOND
+        means = []
+        pieces = 1 if self.as_released else math.ceil(len(samples) / window)
+        for piece in np.array_split(samples, pieces):
+            inputs = self._extractor(piece, sampling_rate=rate, return_tensors="pt")[name]
+            states = self.model(inputs.to(self.model.device, self.model.dtype)).last_hidden_state[0]
+            # The states of Whisper's padding are left out.
+            heard = len(piece) / window if hasattr(self._extractor, "n_samples") else 1
+            means.append(states[: math.ceil(len(states) * heard)].float().mean(0))
+        return torch.stack(means).mean(0)
 
     def _encode_images(self, images: Any) -> Tensor:
-        pixels = torch.cat([self._preprocess(self._as_picture(image)) for image in images])
+        if self.as_released:
+            rows = [cropped_pixels(each, self._processor, self.argument) for each in images]
+        else:
+            rows = [
+                whole_pixels(each, self._processor, self._size, self.argument) for each in images
+            ]
+        pixels = torch.cat(rows)
         pixels = pixels.to(self.model.device, self.model.dtype)
         if self.two_sided:
             return _pooled(self.model.get_image_features(pixel_values=pixels))
@@ -197,33 +215,6 @@ class Pretrained:
             return _pooled(output)
         states = output.last_hidden_state.float()
         return states.mean((2, 3)) if states.ndim == 4 else states[:, 0]
-
-    def _preprocess(self, picture: Image.Image) -> Tensor:
-        options = {}
-        if picture.width != picture.height:
-            # The usual centre crop would cut the ends off, and any change there with them.
-            side = max(picture.size)
-            picture = picture.resize((side, side))
-            if getattr(self._processor, "do_center_crop", False):
-                options = {"do_center_crop": False, "size": dict(self._processor.crop_size)}
-        return self._processor(images=[picture], return_tensors="pt", **options)["pixel_values"]
-
-    def _as_picture(self, image: Any) -> Image.Image:
-        if is_picture(image):
-            return image.convert("RGB")
-        image = torch.as_tensor(image).cpu()
-        image = image[None] if image.ndim == 2 else image
-        require(
-            image.ndim == 3 and len(image) in (1, 3),
-            f"{self.argument} needs images of shape (1 or 3, H, W), not {tuple(image.shape)}.",
-        )
-        image = image.float() * (255 if image.is_floating_point() else 1)
-        require(
-            bool(((image > -0.5) & (image < 255.5)).all()),
-            f"{self.argument} needs images as uint8, or as floats from 0 to 1 with no NaN. "
-            "Undo any normalisation: the model applies its own.",
-        )
-        return Image.fromarray(image.round().byte().expand(3, -1, -1).permute(1, 2, 0).numpy())
 
     def _load(self, load: Callable[..., Any], **options: Any) -> Any:
         cure = "Check the name or folder, the connection, and any package that the reason names."

@@ -8,7 +8,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torch_c2st.data.tables.forms import are_pictures, has_tokens
+from torch_c2st.data.tables.pictures import are_pictures
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.runtime import Rng
 
 _ROWS = 2
@@ -21,7 +22,9 @@ def describe_batch(batch: Any) -> dict[str, Any]:
         return {"form": "tokens", "keys": list(batch), "length": len(batch["input_ids"][0])}
     if are_pictures(batch):
         first = next(iter(batch))
-        return {"form": "pictures", "size": list(first.size), "mode": first.mode}
+        # Pillow makes no deep image of a made-up one.
+        mode = "L" if first.mode[0] in "IF" else first.mode
+        return {"form": "pictures", "size": list(first.size), "mode": mode}
     if hasattr(batch, "columns"):
         return {"form": "frame", "columns": list(map(str, batch.columns))}
     first = None if isinstance(batch, Mapping) else next(iter(batch), None)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_c2st.data.tables.forms import as_numpy
 from torch_c2st.data.tables.keys import as_number, level_key, may_mark_no_label
+from torch_c2st.data.tables.pictures import require_one_depth
 from torch_c2st.data.tables.table import Table, check_size, to_days
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.runtime import has_float64, marked_places, warnings_ignored
@@ -85,6 +86,8 @@ def _from_list(rows: list[Any], argument: str) -> Any:
         import pandas as pd
 
         return pd.DataFrame(rows)
+    if rows and all(getattr(row, "ndim", 0) > 1 and hasattr(row, "dtype") for row in rows):
+        require_one_depth(rows, argument)
     try:
         if rows and isinstance(rows[0], Tensor):
             return torch.stack(rows)
@@ -115,7 +118,9 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
     width = int(np.prod(values.shape[1:]))
     check_size(len(values), width, argument)
     values = values.detach().to_dense()
-    wide = values.dtype in (torch.float64, torch.int64, torch.int32) and has_float64(values.device)
+    wide = (
+        values.dtype != torch.float32 and values.element_size() >= 4 and has_float64(values.device)
+    )
     names = _default_names(argument, width)
     narrow = values.is_floating_point() and not wide
     flat, exact = values.reshape(len(values), width), {}
@@ -130,6 +135,7 @@ def _from_tensor(values: Tensor, argument: str) -> Table:
         whole=not values.is_floating_point(),
         row_shape=tuple(values.shape[1:]),
         exact=exact,
+        byte=values.dtype == torch.uint8,
     )
 
 

@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import Any
@@ -11,13 +11,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.tables.boxes import READ_AS, are_boxes, as_list, box_classes, box_columns
+from torch_c2st.data.tables.boxes import READ_AS, Boxes, are_boxes
+from torch_c2st.data.tables.cells import as_list, holds_objects, is_collection
+from torch_c2st.data.tables.pictures import (
+    are_pictures,
+    as_bytes,
+    has_colour,
+    is_picture,
+    stack_pictures,
+    upright,
+)
+from torch_c2st.data.tables.tokens import (
+    PADDING,
+    SLIPPED,
+    Lexicon,
+    Tags,
+    are_token_labels,
+    has_tokens,
+    token_rows,
+    token_shares,
+)
 from torch_c2st.errors import blamed_on, listing, require
 from torch_c2st.findings import Doubt
 
 TEXT_COLUMNS = 256
-# The label of a token that has none, as in torch's cross-entropy.
-PADDING = -100
 # With more different strings than this, answers are read as texts and not as classes.
 _MOST_PHRASES = 24
 _MOST_TAGS, _MOST_PLANES = 512, 256
@@ -32,7 +49,8 @@ class Form:
     `classes` are those of segmentation masks, each of which becomes a plane of 0 and 1. `tokens`
     are those of token labels, each of which becomes its share of a row's tokens. With `views`,
     texts become that many columns each of words, of pairs of words and of words by their place.
-    `boxes` are the classes of detection labels, and `texts` names the parts that are free text.
+    `texts` names the parts that are free text, and with `colour` grey images get three channels.
+    A file of release 0.4 or earlier goes on reading images and boxes `as_released`.
     """
 
     words: bool = False
@@ -40,8 +58,11 @@ class Form:
     classes: list[float] = field(default_factory=list)
     tokens: list[str] = field(default_factory=list)
     views: int = 0
-    boxes: list[str] = field(default_factory=list)
+    boxes: Boxes | None = None
     texts: list[str] = field(default_factory=list)
+    lexicon: Lexicon | None = None
+    colour: bool = False
+    as_released: bool = False
 
     @property
     def is_summary(self) -> bool:
@@ -63,7 +84,11 @@ class Form:
         if answers and all(map(_has_phrases, parts)):
             return cls(words=True, views=TEXT_COLUMNS)
         columns = list(map(_object_columns, parts))
-        firsts = (cell for each in columns for cells in each.values() for cell in islice(cells, 1))
+        firsts = [cell for each in columns for cells in each.values() for cell in islice(cells, 1)]
+        require(
+            not any(_is_undecoded(cell) and not is_sound(cell) for cell in firsts),
+            f"{role.upper()} holds files that are not decoded. Pass the images or sounds in them.",
+        )
         require(
             not any(map(is_sound, firsts)),
             f"{role.upper()} holds sounds, which need an encoder. Pass "
@@ -71,20 +96,22 @@ class Form:
         )
         if role == "y" and any(map(are_boxes, parts)):
             notes.append(READ_AS)
-            return cls(boxes=box_classes(parts))
-        if role == "y" and any(map(_are_token_labels, parts)):
-            counts = Counter(tag for part in parts for row in _token_rows(part) for tag in row)
+            return cls(boxes=Boxes.of(parts))
+        if role == "y" and any(map(are_token_labels, parts)):
+            counts = Counter(tag for part in parts for row in token_rows(part) for tag in row)
             require(
                 bool(counts), f"y holds only the padding {PADDING}. Pass rows that have labels."
             )
             if len(counts) > TEXT_COLUMNS:
                 return cls(words=True)  # These are a language model's answers, and no tags.
-            return cls(tokens=sorted(counts))
+            tokens, rows = sorted(counts), [row for part in parts for row in part]
+            aligned = all(isinstance(row, Tags) for row in rows)
+            return cls(tokens=tokens, lexicon=Lexicon.of(rows, tokens) if aligned else None)
         if any(has_tokens(part) or _is_text(part) for part in parts):
             what = "token ids" if has_tokens(parts[0]) else "free text"
             notes.append(_as_word_counts(role, f" is {what}"))
             return cls(words=True)
-        if categorical and all(getattr(part, "ndim", 0) > 2 for part in parts):
+        if categorical and all(map(_are_masks, parts)):
             classes = torch.cat([_pixels(part).unique().cpu() for part in parts]).unique().tolist()
             require(
                 len(classes) <= _MOST_PLANES,
@@ -92,6 +119,9 @@ class Form:
                 "Leave it out of types= to read it as images.",
             )
             return cls(classes=classes)
+        if any(map(are_pictures, parts)):
+            pictures = (each for part in filter(are_pictures, parts) for each in part)
+            return cls(colour=any(map(has_colour, filter(is_picture, pictures))))
         tags, texts = {}, []
         for name in columns[0]:
             cells = [each.get(name, ()) for each in columns]
@@ -106,23 +136,28 @@ class Form:
             notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
         return cls(tags=tags, texts=texts)
 
-    def apply(self, data: Any, argument: str) -> Any:
+    def apply(self, data: Any, argument: str, *, later: bool = False) -> Any:
+        """Rows are `later` if this was not decided from them."""
         if self.views:
             return _answer_features(data)
         if self.tokens:
-            return _token_shares(data, self.tokens)
-        if self.words and _are_token_labels(data):
-            return _count_words([" ".join(row) for row in _token_rows(data)])
+            shares = token_shares(data, self.tokens)
+            if self.lexicon:
+                shares[SLIPPED] = self.lexicon.slipped(data, self.tokens, counted=not later)
+            return shares
+        if self.words and are_token_labels(data):
+            return _count_words([" ".join(row) for row in token_rows(data)])
         if self.words:
             return _count_tokens(data) if has_tokens(data) else _count_words(data)
         if self.boxes:
-            return box_columns(data, self.boxes)
+            return self.boxes.columns(data, as_released=self.as_released)
         if self.classes:
             masks = _pixels(data)
             planes = [masks == each for each in self.classes[len(self.classes) == 2 :]]
             return torch.stack(planes, 1).reshape(len(masks), -1, *masks.shape[-2:]).byte()
         if are_pictures(data):
-            return stack_pictures(data, argument)
+            pictures = as_bytes(data) if self.as_released else data
+            return stack_pictures(pictures, argument, colour=self.colour)
         if (isinstance(data, Mapping) and data) or (self.texts and hasattr(data, "columns")):
             data = self._joined(data, argument)
         return self._with_flags(data, argument) if self.tags else data
@@ -134,7 +169,7 @@ class Form:
         for name, vocabulary in self.tags.items():
             require(name in cells, f"{argument} lacks the tags {name!r} that the others have.")
             held = [_tags(cell) for cell in cells[name]]
-            blanks = np.where([not _is_collection(cell) for cell in cells[name]], np.nan, 0)
+            blanks = np.where([not is_collection(cell) for cell in cells[name]], np.nan, 0)
             label = name or argument.rstrip("0123456789")
             flags |= {f"{label} has {t}": blanks + [t in row for row in held] for t in vocabulary}
         if _BARE in self.tags:
@@ -162,7 +197,8 @@ class Form:
         """A part with several values a row becomes the columns `name[0]`, `name[1]` and so on."""
         import pandas as pd
 
-        part = Form(words=name in self.texts or has_tokens(part)).apply(part, name)
+        words = name in self.texts or has_tokens(part)
+        part = Form(words=words, as_released=self.as_released).apply(part, name)
         if hasattr(part, "columns"):
             return part
         if hasattr(part, "toarray"):
@@ -192,7 +228,17 @@ def _as_word_counts(role: str, what: str) -> str:
     return Doubt("rough X", text) if role == "x" else text
 
 
+def _are_masks(data: Any) -> bool:
+    if are_pictures(data):
+        return all(is_picture(each) and len(each.getbands()) == 1 for each in data)
+    return getattr(data, "ndim", 0) > 2
+
+
 def _pixels(masks: Any) -> Tensor:
+    """A palette's indices are the classes, whatever their colours."""
+    if are_pictures(masks):
+        masks = [np.array(upright(each, "A mask"), float) for each in masks]
+        require(len({each.shape for each in masks}) == 1, "The masks differ in size. Resize them.")
     values = (masks if isinstance(masks, Tensor) else torch.from_numpy(np.array(masks))).float()
     require(
         bool(values.isfinite().all()), "A mask holds NaN. Give such pixels a class of their own."
@@ -200,30 +246,19 @@ def _pixels(masks: Any) -> Tensor:
     return values
 
 
-def _holds_objects(data: Any) -> bool:
-    """Whether it is one column of Python objects or strings, and no categorical."""
-    dtype = getattr(data, "dtype", None)
-    objects = getattr(dtype, "kind", None) in ("O", "U") and not hasattr(dtype, "categories")
-    return isinstance(data, list | tuple) or (objects and data.ndim == 1)
-
-
 def _object_columns(data: Any) -> dict[str, Any]:
     named = isinstance(data, Mapping) or hasattr(data, "columns")
     columns = data.items() if named else [(_BARE, data)]
-    return {str(name): cells for name, cells in columns if _holds_objects(cells)}
-
-
-def _is_collection(cell: Any) -> bool:
-    return isinstance(cell, list | tuple | set | frozenset) or getattr(cell, "ndim", 0) == 1
+    return {str(name): cells for name, cells in columns if holds_objects(cells)}
 
 
 def _tags(cell: Any) -> set[str]:
-    return set(map(str, as_list(cell))) if _is_collection(cell) else set()
+    return set(map(str, as_list(cell))) if is_collection(cell) else set()
 
 
 def _holds_tags(cells: Any, role: str) -> bool:
     """Sets are tags. Lists are if they differ in length, or are words inside one column."""
-    head = [cell for cell in islice(cells, _HEAD) if _is_collection(cell)]
+    head = [cell for cell in islice(cells, _HEAD) if is_collection(cell)]
     if not head or any(isinstance(cell, set | frozenset) for cell in head):
         return bool(head)
     ragged = len({len(cell) for cell in head}) > 1
@@ -231,36 +266,6 @@ def _holds_tags(cells: Any, role: str) -> bool:
         return ragged or not isinstance(cells, list | tuple)
     whole = (isinstance(tag, int | np.integer) for cell in head for tag in cell)
     return ragged and role == "y" and all(whole)
-
-
-def _are_token_labels(data: Any) -> bool:
-    """Whether rows are padded with -100, or are lists of unequal length in which labels recur."""
-    if getattr(data, "ndim", 0) == 2 and not hasattr(data, "columns"):
-        whole = not data.is_floating_point() if isinstance(data, Tensor) else data.dtype.kind == "i"
-        # One column holds a class for each row.
-        negative: Any = data[data < 0] if whole and data.shape[1] > 1 else []
-        return len(negative) > 0 and bool((negative == PADDING).all())
-    head = list(islice(data, _HEAD)) if _holds_objects(data) else []
-    if not all(_is_collection(row) and not isinstance(row, set | frozenset) for row in head):
-        return False
-    rows = list(map(as_list, head))
-    if not all(isinstance(tag, int | str | np.integer) for row in rows for tag in row):
-        return False
-    ragged, recur = len(set(map(len, rows))) > 1, sum(len(set(row)) < len(row) for row in rows)
-    return any(PADDING in row for row in rows) or (ragged and recur > len(rows) / 2)
-
-
-def _token_rows(data: Any) -> Iterator[list[str]]:
-    for row in data:
-        yield [str(tag) for tag in as_list(row) if tag != PADDING]
-
-
-def _token_shares(data: Any, tokens: list[str]) -> Any:
-    import pandas as pd
-
-    rows = [Counter(row) for row in _token_rows(data)]
-    shares = [[row[tag] / max(1, row.total()) for tag in tokens] for row in rows]
-    return pd.DataFrame(shares, columns=[f"the share of {tag}" for tag in tokens])
 
 
 def _has_phrases(data: Any) -> bool:
@@ -271,7 +276,7 @@ def _has_phrases(data: Any) -> bool:
 
 def _count_phrases(data: Any, rows: int, words: int) -> int:
     """The different strings of at least so many words among a column's first rows."""
-    cells = islice(data, rows) if _holds_objects(data) else ()
+    cells = islice(data, rows) if holds_objects(data) else ()
     return len({cell for cell in cells if isinstance(cell, str) and len(cell.split()) >= words})
 
 
@@ -318,10 +323,6 @@ def _count_words(texts: Any) -> Tensor:
     return torch.from_numpy(np.sqrt(counts))
 
 
-def has_tokens(data: Any) -> bool:
-    return isinstance(data, Mapping) and "input_ids" in data
-
-
 def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
     masks, counts = batch.get("attention_mask"), np.zeros((len(batch["input_ids"]), TEXT_COLUMNS))
     for row, ids in enumerate(batch["input_ids"]):
@@ -333,26 +334,9 @@ def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
 def is_sound(value: Any) -> bool:
     """As `datasets` holds one: decoded, undecoded, or as a decoder."""
     keys = set(value) if isinstance(value, Mapping) else set()
-    undecoded = keys == {"bytes", "path"} and (value["bytes"] or b"RIFF")[:4] == b"RIFF"
+    undecoded = _is_undecoded(value) and (value["bytes"] or b"RIFF")[:4] == b"RIFF"
     return {"array", "sampling_rate"} <= keys or undecoded or hasattr(value, "get_all_samples")
 
 
-def is_picture(value: Any) -> bool:
-    return hasattr(value, "getbands")
-
-
-def are_pictures(data: Any) -> bool:
-    return _holds_objects(data) and any(map(is_picture, islice(data, 1)))
-
-
-def stack_pictures(pictures: Any, argument: str) -> Tensor:
-    """PIL images as uint8 (n, C, H, W): one channel if all are grey, and otherwise three."""
-    sizes = {getattr(each, "size", None) for each in pictures}
-    require(
-        len(sizes) == 1,
-        f"{argument} has images of {len(sizes)} sizes. Resize them to one, or pass the name of a "
-        "pretrained encoder.",
-    )
-    mode = "L" if all(each.mode in ("L", "1") for each in pictures) else "RGB"
-    stacked = np.stack([np.atleast_3d(each.convert(mode)) for each in pictures])
-    return torch.from_numpy(stacked).permute(0, 3, 1, 2).contiguous()
+def _is_undecoded(value: Any) -> bool:
+    return isinstance(value, Mapping) and set(value) == {"bytes", "path"}

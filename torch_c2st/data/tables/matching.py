@@ -29,10 +29,12 @@ def read_tables(
     return spelt_alike(settled(tables, role, types_of(role, tables[0], types), notes), role, notes)
 
 
-def to_tables(parts: Sequence[Any], names: list[str], form: Form) -> list[Table]:
+def to_tables(
+    parts: Sequence[Any], names: list[str], form: Form, *, later: bool = False
+) -> list[Table]:
     tables = []
     for name, part in zip(names, parts, strict=True):
-        table = to_table(form.apply(part, name), name)
+        table = to_table(form.apply(part, name, later=later), name)
         require(len(table) > 0, f"{name} has no rows. Pass some, or check what filtered them.")
         tables.append(replace(table, form=form))
     return tables

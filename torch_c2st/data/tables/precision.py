@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_c2st.data.tables.pictures import Depth
 from torch_c2st.data.tables.table import Table
 from torch_c2st.runtime import marked_places
 
@@ -27,7 +28,7 @@ _DISTINCT_SHARE, _LEVELS_KEPT = 0.99, 10_000
 
 def match_precision(tables: list[Table], notes: list[str]) -> list[Table]:
     """Takes aligned tables, and leaves the caller's tensors alone."""
-    tables = list(_same_pixel_range(tables, notes))
+    tables = list(_same_pixel_range(tables))
     names = tables[0].numeric_names
     if len(names) > _MOST_COLUMNS:
         return _coarsest_dtype(tables)
@@ -71,17 +72,13 @@ def loses_digits(values: Tensor) -> bool:
     return bool(((error * _LEVELS_KEPT > high - low) & (high > low)).any())
 
 
-def _same_pixel_range(tables: list[Table], notes: list[str]) -> list[Table]:
-    if tables[0].image_shape is None or len({table.whole for table in tables}) == 1:
+def _same_pixel_range(tables: list[Table]) -> list[Table]:
+    """Bytes beside floats from 0 to 1 become such floats."""
+    if tables[0].image_shape is None or len({(table.whole, table.byte) for table in tables}) == 1:
         return tables
-    if not all(
-        table.whole or 0 <= table.numeric.min() <= table.numeric.max() <= 1 for table in tables
-    ):
-        return tables
-    if all(table.numeric.max() <= 1 for table in tables):
-        return tables
-    notes.append("Some groups' images are bytes and others floats. The bytes were divided by 255.")
-    return [replace(t, numeric=t.numeric.float() / 255) if t.whole else t for t in tables]
+    depths = {table.depth for table in tables}
+    depth: Depth = "unit" if "unit" in depths else "bytes" if "bytes" in depths else "other"
+    return [table.at_depth(depth) for table in tables]
 
 
 def _coarsest_dtype(tables: list[Table]) -> list[Table]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_c2st import limits
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key, whole_as_int
+from torch_c2st.data.tables.pictures import Depth, depth_of
 from torch_c2st.errors import InputError, listing, require
 from torch_c2st.runtime import has_float64
 
@@ -28,7 +29,7 @@ class Table:
         names: All columns in the caller's order, and `named` if the caller named them.
         argument: What messages call it, such as "x1".
         row_shape: A row's shape, if they came in a tensor.
-        whole: All the values came as integers.
+        whole: All the values came as integers, and `byte` says that those were uint8.
         dates: The numeric columns that count days since 1970, with "UTC" if they came with a zone.
         declared: The categories that came as such, with the keys of their levels in order.
         grades: Of the ordered ones, each level's own number, or else its place from 1.
@@ -50,6 +51,7 @@ class Table:
     epsilons: dict[str, float] = field(default_factory=dict)
     exact: dict[str, np.ndarray] = field(default_factory=dict)
     offsets: dict[str, int] = field(default_factory=dict)
+    byte: bool = False
 
     @classmethod
     def stacked(cls, tables: Sequence["Table"], device: torch.device | None = None) -> "Table":
@@ -86,6 +88,25 @@ class Table:
     @property
     def image_shape(self) -> tuple[int, ...] | None:
         return {2: (1, *self.row_shape), 3: self.row_shape}.get(len(self.row_shape))
+
+    @property
+    def depth(self) -> Depth:
+        return depth_of(self.numeric, whole=self.whole, byte=self.byte)
+
+    def at_depth(self, depth: Depth) -> "Table":
+        """Images on the scale of others that have this `depth`."""
+        own, narrow = self.depth, ("bytes", "small")
+        require(
+            {own, depth} not in ({"deep", "bytes"}, {"deep", "unit"}),
+            f"Of {self.argument} and the images beside it, some have more than 8 bits and others "
+            "are bytes or run from 0 to 1. If their scales differ, divide each by its own white, "
+            "such as 255, 4095 or 65535. If they do not, give them one type.",
+        )
+        if own == "unit" and depth in narrow:
+            return replace(self, numeric=self.numeric * 255)
+        if own in narrow and depth == "unit":
+            return replace(self, numeric=self.numeric.float() / 255, whole=False)
+        return self
 
     @property
     def holds_labels(self) -> bool:

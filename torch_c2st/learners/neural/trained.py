@@ -89,4 +89,4 @@ def _as_trained_on(side: Features, names: list[str] | None) -> Tensor:
         # One-hot rows were read as a single column of classes.
         return one_hot(values[:, 0], schema.row_shape[0])
     values = values.reshape(len(side), *(schema.row_shape or (-1,)))
-    return values / 255 if schema.byte_pixels else values
+    return values / 255 if schema.depth in ("bytes", "small") else values

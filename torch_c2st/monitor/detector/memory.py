@@ -79,7 +79,7 @@ def as_data(table: Table, schema: Schema) -> Any:
 
     if schema.image_shape:
         images = table.numeric.view(-1, *schema.image_shape)
-        return images.byte() if schema.byte_pixels else images
+        return images.byte() if schema.depth == "bytes" else images
     frame = pd.DataFrame(table.numeric.double().numpy(), columns=table.numeric_names)
     for name in table.categories:
         # A class has the same name in every batch, and grades keep their order.

@@ -14,6 +14,7 @@ from torch_c2st.data.groups import Group
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.table import Table
+from torch_c2st.data.tables.tokens import with_tokens
 from torch_c2st.errors import InputError
 from torch_c2st.inference.persistence import long_run_ratio
 from torch_c2st.learners.additive.growing import FITTING_ROWS
@@ -97,7 +98,9 @@ class Reference:
 
     def labels(self, group: Group, missing: str) -> Table:
         """A later Y, in which a row with no label has a missing value."""
-        return self.labelled()[0].table(group.y, "y", missing, group.numbering)
+        schema = self.labelled()[0]
+        y = with_tokens(group.y, group.tokens, known=True) if schema.form.lexicon else group.y
+        return schema.table(y, "y", missing, group.numbering)
 
     def read(self, group: Group, first_place: int, missing: str, *, waiting: bool = False) -> Kept:
         """If the rows are `waiting`, a missing label is one that has not come yet."""
