@@ -112,8 +112,8 @@ def fit_ratio(
     network = as_learner(ratio, Network(), "ratio")
     if not isinstance(network, Network):
         raise InputError(
-            "ratio must be a Network or a backbone, since others cannot be saved without pickle. "
-            "importance_weights takes any learner."
+            "ratio must be a Network or a backbone that is not frozen, since others cannot be "
+            "saved without pickle. importance_weights takes any learner."
         )
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder)
     settings: Settings = {

@@ -158,12 +158,12 @@ def scan(sample: Sample, times: Any, alpha: float, settings: Settings, rng: Rng)
     }
     doubts = _doubts(whole, step, found)
     # Each doubt of a scan that found nothing says that it could not have.
-    reason = doubts[0] if doubts and not found else None
+    blind = doubts[0] if doubts and not found else None
     return replace(
         answer,
-        statistic=0.0 if reason else step.statistic,
-        pvalue=1.0 if reason else step.pvalue,
-        inconclusive=reason,
+        statistic=0.0 if blind else step.statistic,
+        pvalue=1.0 if blind else step.pvalue,
+        inconclusive=blind,
         changes=changes,
         timeline=timeline,
         diagnostics=facts | {"persistence": persistence, "rows_a_period": step.noise.run_rows},

@@ -64,12 +64,12 @@ def find_leaks(sample: Sample) -> Findings:
     findings = find_giveaways(sample)
     copies = _copies(sample)
     for response, column in copies[:3]:
-        doubt = (
+        copy = (
             f"Y's column {response!r} is a copy of X's column {column!r}, which leaves next to "
             "nothing of it to compare. Leave that column out of X."
         )
         whole = len(dict(copies)) == len(sample.y.names)
-        findings.warnings.append(Doubt("blind", doubt) if whole else doubt)
+        findings.warnings.append(Doubt("blind", copy) if whole else copy)
     x, y = sample.x, sample.y
     rows = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
     if not sample.dependence.counted:
