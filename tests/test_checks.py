@@ -57,7 +57,7 @@ def test_groups_parted_by_no_single_column_get_no_verdict():
         ((X1 + np.array([3.1, 0]), Y1 + 3.1, X2, Y2), "barely overlap"),
         ((np.c_[X1, 2 * Y1], Y1, np.c_[X2, 2 * Y2], Y2), "copy of X's column 'x[2]'"),
         ((X1, Y1, np.r_[X2, X1[:50]], np.r_[Y2, Y1[:50]]), "50 of the same rows are in both"),
-        (tuple(part[:60].repeat(5, 0) for part in (X1, Y1, X2, Y2)), "clusters="),
+        (tuple(part[:60].repeat(5, 0) for part in (X1, Y1, X2, Y2)), "exact copies"),
     ],
 )
 def test_doubts_are_put_in_words(data, message):

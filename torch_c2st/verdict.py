@@ -1,15 +1,20 @@
 """From a method's outcome to a `Result`, with the checks that say when to doubt it."""
 
 import math
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from torch_c2st.checks import Findings
 from torch_c2st.checks.fragility import check_bias, check_rejection, with_second_opinion
 from torch_c2st.checks.leaks import find_giveaways, find_leaks
 from torch_c2st.checks.overlap import assess_overlap, column_moves, doubt_weights, rough_logit
-from torch_c2st.checks.serial import notice_in_x, notice_in_y, shift_outlasts_dependence
+from torch_c2st.checks.serial import in_time, order_in_x, order_in_y, thinned
+from torch_c2st.data.copies import copies_in, with_copies_once
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.findings import ColumnMove, Details, Diagnostics, Doubt, Settings, kind_of
@@ -21,6 +26,7 @@ from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 
+Fitted = TypeVar("Fitted")
 # A subsample of this share of the rows still has most of them beside their neighbours.
 _MOST_NEIGHBOURS = 0.8
 # A test of X describes so many of the columns that moved.
@@ -47,9 +53,52 @@ def run_method(
             f"method={method.name!r} treats rows as independent and equal, and cannot honour "
             f"{argument}=. Use method='auto'.",
         )
-    sample = cut_periods(sample, rng)
-    outcome = method.run(sample, rng)
+    sample, outcome, rng = allowing_for_dependence(
+        sample, rng, method.run, _residuals_of, clustered=method.honours_dependence
+    )
     return conditional_result(method, outcome, sample, alpha, settings, rng, checks=checks)
+
+
+def allowing_for_dependence(
+    given: Sample,
+    rng: Rng,
+    fit: Callable[[Sample, Rng], Fitted],
+    residuals_of: Callable[[Fitted], tuple[Tensor | None, Tensor | None]],
+    *,
+    clustered: bool = True,
+) -> tuple[Sample, Fitted, Rng]:
+    """Fit Y given X with copies counted once. If the residuals show an order, fit again in time.
+
+    `residuals_of` also gives their rows, unless those are all. `clustered` says that `fit` takes
+    clusters and periods. The second fit draws what it would have with `time=` given.
+    """
+    copies, fresh = copies_in(given), deepcopy(rng)
+    sample = cut_periods(with_copies_once(given, copies, clustered=clustered), rng)
+    fitted = fit(sample, rng)
+    residuals, rows = residuals_of(fitted)
+    tested = sample if rows is None else sample[rows]
+    # A method's own residuals serve, unless it kept too few of the rows' neighbours.
+    enough = len(tested) >= len(sample) * _MOST_NEIGHBOURS
+    order = order_in_y(tested, residuals) if enough else order_in_y(sample, None)
+    if order is None:
+        return sample, fitted, rng
+    sample = with_copies_once(given, copies, clustered=False)
+    sample = cut_periods(in_time(sample, order, "Y, after allowing for X,"), fresh)
+    sample = sample if clustered else thinned(sample)
+    return sample, fit(sample, fresh), fresh
+
+
+def _residuals_of(outcome: Outcome) -> tuple[Tensor | None, Tensor | None]:
+    return (outcome.prediction or outcome).residuals, outcome.logit_rows
+
+
+def allowing_for_dependence_of_x(given: Sample, rng: Rng) -> Sample:
+    """With copies of X counted once, and in periods if time is given or X shows an order."""
+    copies = copies_in(given, of_x=True)
+    sample = with_copies_once(given, copies, clustered=True)
+    if order := order_in_x(sample):
+        sample = in_time(with_copies_once(given, copies, clustered=False), order, "X")
+    return cut_periods(sample, rng, of_x=True)
 
 
 def conditional_result(
@@ -59,13 +108,9 @@ def conditional_result(
     alpha: float,
     settings: Settings,
     rng: Rng,
-    head: Sample | None = None,
     checks: bool = True,
 ) -> Result:
-    """`head` has each group's first rows, if `sample` is a random part of them.
-
-    Without `checks`, only those remain that can make the result inconclusive.
-    """
+    """Without `checks`, only those remain that can make the result inconclusive."""
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     overlap = _overlap(outcome, tested, rng)
     if checks and outcome.logit is not None and (method.trusts_weights or method.knows_ratio):
@@ -77,7 +122,8 @@ def conditional_result(
         overlap.warnings += unbalanced
     leaks = find_leaks(sample) if checks else find_giveaways(sample)
     inconclusive = (
-        leaks.inconclusive
+        sample.dependence.too_few
+        or leaks.inconclusive
         or overlap.inconclusive
         or sample.dependence.inconclusive
         or outcome.inconclusive
@@ -86,12 +132,10 @@ def conditional_result(
         inconclusive = (
             f"The {method.name} statistic is not finite on these data. Use method='auto'."
         )
-    fragility, serial, doubts = Findings(), Findings(), overlap.warnings + outcome.warnings
+    fragility, doubts = Findings(), overlap.warnings + outcome.warnings
     if method.misses_level:
         known = f"method={method.name!r} is known to raise too many false alarms"
         doubts.append(Doubt("biased", f"{known}: {method.misses_level}."))
-    if checks and not inconclusive:
-        serial = _serial(outcome, head or sample, tested)
     if checks and not inconclusive and outcome.pvalue <= alpha:
         if overlap.warnings or not method.knows_ratio:
             fit = outcome.prediction or pilot_fit(tested.x, tested.y, rng)
@@ -104,12 +148,12 @@ def conditional_result(
             corrected = DoublyRobust().run(sample, rng).pvalue
             fragility = check_bias(fragility, corrected, alpha, "method='auto'")
     doubts = with_second_opinion(doubts, fragility.diagnostics.get("corrected_pvalue"), alpha)
-    doubts = serial.warnings + fragility.warnings + doubts
+    doubts = fragility.warnings + doubts
     doubts += _out_of_reach(
         outcome, alpha, "draws", "Raise the method's draws, or use method='auto'."
     )
     found = Findings(
-        diagnostics=overlap.diagnostics | fragility.diagnostics | serial.diagnostics,
+        diagnostics=overlap.diagnostics | fragility.diagnostics,
         warnings=leaks.warnings + ([] if inconclusive else doubts),
         inconclusive=inconclusive,
         details=overlap.details,
@@ -171,27 +215,17 @@ def _out_of_reach(outcome: Outcome, alpha: float, what: str, cure: str) -> list[
     return [Doubt("blind", f"{doubt}, though the statistic passes them all. {cure}")]
 
 
-def _serial(outcome: Outcome, sample: Sample, tested: Sample) -> Findings:
-    """The method's own residuals serve, unless it kept too few of the rows' neighbours."""
-    if not len(sample) * _MOST_NEIGHBOURS <= len(tested) <= len(sample):
-        return notice_in_y(sample, None)
-    return notice_in_y(tested, (outcome.prediction or outcome).residuals)
-
-
 def marginal_result(
     sample: Sample, alpha: float, permutations: int, settings: Settings, rng: Rng
 ) -> Result:
-    sample = cut_periods(sample, rng, of_x=True)
+    sample = allowing_for_dependence_of_x(sample, rng)
     outcome, moved = marginal.permutation_test(sample, permutations, rng)
-    serial = notice_in_x(sample)
-    warnings = [] if serial.warnings and shift_outlasts_dependence(sample) else serial.warnings
     columns: list[ColumnMove] = [
         {"column": name, "pvalue": moved[name], **move}
         for name, move in column_moves(sample, list(moved)[:_MOVED_COLUMNS]).items()
     ]
     found = Findings(
-        diagnostics=serial.diagnostics,
-        warnings=warnings + _out_of_reach(outcome, alpha, "permutations", "Raise permutations."),
+        warnings=_out_of_reach(outcome, alpha, "permutations", "Raise permutations."),
         inconclusive=sample.dependence.inconclusive,
         details={"columns": columns},
     )
@@ -227,6 +261,8 @@ def row_counts(sample: Sample, used: int) -> Diagnostics:
         counts["rows_a_period"] = len(sample) / counts["periods"]
         counts["persistence"] = dependence.timing.persistence
         counts["effective_times"] = dependence.timing.effective_times
+    if dependence.rise is not None:
+        counts["serial_dependence"] = dependence.rise
     return counts
 
 

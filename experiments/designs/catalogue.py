@@ -90,6 +90,11 @@ def designs(
         },
         **{f"ar-{rho:g}": partial(serial.months, rho, 0) for rho in (0, 0.3, 0.6, 0.9)},
         "ar-x": partial(serial.months, 0.6, 0.8),
+        **{
+            f"unstated-{kind}-{columns}": partial(serial.unstated, kind, columns)
+            for kind in (*serial.UNSTATED_NULLS, *serial.UNSTATED_INDEPENDENT)
+            for columns in serial.UNSTATED_COLUMNS
+        },
         "bike-days": partial(serial.bike_days, 1),
         "bike-weeks": partial(serial.bike_days, 7),
         "panel": serial.panel,

@@ -9,6 +9,9 @@ from experiments import datasets
 from experiments.designs.base import Draw, Generator
 
 BIKE_COLUMNS = ["hr", "workingday", "temp", "hum", "windspeed"]
+UNSTATED_NULLS = ("ar-0.6", "ar-0.9", "oversampled", "subjects")
+UNSTATED_INDEPENDENT = ("independent", "classes", "sorted-classes")
+UNSTATED_COLUMNS = (2, 20)
 
 
 def autoregression(rng: Generator, rho: float, *shape: int) -> np.ndarray:
@@ -28,6 +31,34 @@ def months(rho: float, x_rho: float, rng: Generator, rows: int, changed: bool) -
     x[rows:, 0] += 0.5 * (x_rho == 0)
     y = _mean(x) + autoregression(rng, rho, 2 * rows) + 0.2 * changed * (time >= rows)
     return Draw(x[:rows], y[:rows], x[rows:], y[rows:], time=(time[:rows], time[rows:]))
+
+
+def unstated(kind: str, columns: int, rng: Generator, rows: int, changed: bool) -> Draw:
+    """Rows whose dependence no argument states. A change moves both X and Y given X a little."""
+
+    def values(width: int) -> np.ndarray:
+        if kind.startswith("ar-"):
+            return autoregression(rng, float(kind[3:]), rows, width)
+        own = rng.standard_normal((rows, width))
+        if kind == "subjects":
+            return (own + rng.standard_normal((rows, width))[np.arange(rows) // 5]) / 2**0.5
+        return own
+
+    groups, centres = [], rng.standard_normal((10, columns))
+    for move in (0, 4 * changed / rows**0.5):
+        x, order = values(columns), np.arange(rows)
+        x[:, 0] += move
+        y = np.sin(2 * x[:, 0]) + x[:, -1] + values(1)[:, 0] + move
+        if kind.endswith("classes"):
+            y = rng.integers(10, size=rows)
+            x += centres[y]
+            y = np.where(rng.random(rows) < move, 0, y)
+            order = y.argsort(stable=True) if kind == "sorted-classes" else order
+            y = np.array(list("abcdefghij"))[y]
+        elif kind == "oversampled":
+            order = rng.integers(rows, size=rows)
+        groups += [x[order], y[order]]
+    return Draw(*groups)
 
 
 def bike_days(days: int, rng: Generator, rows: int, changed: bool) -> Draw:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import torch_c2st as c2st
+from experiments.designs import serial
 from experiments.designs.base import Draw
 from experiments.studies.base import Cell, Options, Study, Values, grid
 from torch_c2st.errors import import_extra
@@ -38,7 +39,7 @@ class OverTime:
         else:
             result = c2st.conditional_test(x1, y1, x2, y2, seed=seed, device=device, **options)
         noticed = "serial_dependence" in result.diagnostics
-        found = {"inconclusive": bool(result.inconclusive)} if self.timed else {"warned": noticed}
+        found = {"inconclusive": bool(result.inconclusive), "order found": noticed}
         return {"pvalue": result.pvalue, **{name: float(value) for name, value in found.items()}}
 
 
@@ -121,7 +122,20 @@ def _tests(options: Options) -> list[Cell]:
     ]
 
 
+def _unstated(options: Options) -> list[Cell]:
+    tests = {"default": OverTime(False), "marginal": OverTime(False, marginal=True)}
+    nulls, independent = (
+        [f"unstated-{kind}-{columns}" for kind in kinds for columns in serial.UNSTATED_COLUMNS]
+        for kinds in (serial.UNSTATED_NULLS, serial.UNSTATED_INDEPENDENT)
+    )
+    return [
+        *grid(nulls, options.rows(100, 300, 1000), tests, (False,)),
+        *grid(independent, options.rows(300), tests, (True,)),
+    ]
+
+
 STUDIES = [
+    Study("unstated", "Serial rows and copies, with no time= or clusters=", _unstated, 100),
     Study("time", "Tests of dependent rows, with and without time=", _tests, 200),
     Study(
         "scan",

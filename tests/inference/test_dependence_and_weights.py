@@ -120,9 +120,9 @@ def test_a_table_of_counts_gives_the_verdict_of_its_rows(tmp_path, capsys):
     assert main(flags) == 2 and "pass --count" in capsys.readouterr().err
 
 
-def test_weights_passed_as_counts_are_noticed():
+def test_counts_of_rows_that_could_not_repeat_are_copies():
     weights = 1 + np.arange(300) % 4
-    assert "Pass them as weights=" in str(
+    assert "count as one cluster" in str(
         c2st.conditional_test(*ROWS, counts=(weights,) * 2).warnings
     )
     cells = DEPARTMENT, ADMITTED, DEPARTMENT, ADMITTED
@@ -267,4 +267,4 @@ def test_a_warning_keeps_its_kind_when_stored():
     draw = dependent("time", False, np.random.default_rng(0), 600, False)
     result = c2st.conditional_test(*draw.groups)
     again = c2st.Result.from_json(result.to_json())
-    assert again == result and "dependent rows" in map(kind_of, again.warnings)
+    assert again == result and "in time" in map(kind_of, again.warnings)

@@ -139,3 +139,25 @@ def test_a_word_that_gives_the_class_away_raises_no_alarm():
         with pytest.warns(UserWarning, match="word counts"):
             alarms += ShiftDetector().fit(*notes(rng)).update(*notes(rng))["alarm"]
     assert alarms <= 1
+
+
+def test_the_order_within_a_batch_is_no_evidence():
+    x = np.random.default_rng(0).normal(size=(1600, 2))
+    detector, batch, states = ShiftDetector().fit(x[:1000]), x[1000:], []
+    for rows in (batch, batch[batch[:, 0].argsort()]):
+        detector.reset()
+        states.append(detector.update(rows))
+    assert not states[1]["alarm"] and states[1]["pvalue"] == pytest.approx(states[0]["pvalue"])
+
+
+def test_a_word_that_gives_the_class_raises_no_false_alarm():
+    words, alarms = [f"word{k}" for k in range(40)], 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        y = rng.choice(["spam", "ham"], 500)
+        texts = [" ".join([label, *rng.choice(words, 6)]) for label in y]
+        with pytest.warns(UserWarning, match="word counts"):
+            detector = ShiftDetector().fit(texts[:300], y[:300])
+        alarms += detector.test(texts[300:], y[300:]).reject
+    assert alarms <= 1
+    assert detector.test(texts[300:], np.r_[y[300:480], y[:20]]).reject

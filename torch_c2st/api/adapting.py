@@ -13,6 +13,7 @@ from torch_c2st.adaptation.remedy import Reading, Remedy
 from torch_c2st.adaptation.retraining import OLD, Fit, Recipe, Trainer, places
 from torch_c2st.api.calls import checked_call, recorded, shared_options
 from torch_c2st.api.weighting import estimate_shares
+from torch_c2st.data.copies import with_copies_clustered
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.inputs import Data, Device, Missing, Types, Values
@@ -34,7 +35,7 @@ from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.diagnosis.report import Question, ShiftReport, with_examples
 from torch_c2st.errors import require, require_choice
-from torch_c2st.findings import Measured, RemedyData, Settings
+from torch_c2st.findings import Measured, RemedyData, Settings, without
 from torch_c2st.formats import FilePath
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.limits import MIN_ROWS
@@ -195,6 +196,7 @@ class _Call:
     def of(
         cls, sample: Sample, rng: Rng, loss: LossName | None, alpha: float, settings: Settings
     ) -> "_Call":
+        sample = with_copies_clustered(sample, of_x=True)
         require(
             sample.target.kind != "mixed",
             "Y mixes classes with other columns. Adapt one of them at a time.",
@@ -268,7 +270,7 @@ def _estimated_class_weights(call: _Call, outputs: Outputs) -> tuple[Tensor, boo
     )
     moved = any(not found.low[k] <= share <= found.high[k] for k, share in found.before.items())
     weights = [found.weights.get(k, 1.0) for k in range(len(outputs.classes))]
-    return x.new_tensor(weights), moved and not found.warnings
+    return x.new_tensor(weights), moved and not without(found.warnings, "leak")
 
 
 def _ways_to_retrain(call: _Call) -> tuple[ShiftReport, dict[str, Recipe], Tensor]:

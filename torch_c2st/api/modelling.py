@@ -11,7 +11,7 @@ from torch_c2st.data.drawing import draw
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.inputs import Device, Missing, Types, Values
-from torch_c2st.data.pairing import pair_up
+from torch_c2st.data.pairing import pair_up, without_copied_inputs
 from torch_c2st.data.row_arguments import read_column
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import choose_device, prepare
@@ -102,6 +102,7 @@ def model_test(
         sample = replace(sample[torch.isin(sample.origin % rows, used)], notes=notes)
         paired = pair_up(sample, (np.tile(ids, drawn.count), ids))
         paired = replace(paired, x=inputs.x[torch.isin(inputs.origin, used.new_tensor(paired.ids))])
+        paired = without_copied_inputs(paired, sides=(1,))
         return paired_test(paired, float(alpha), recorded(options), rng, drawn)[0]
 
 

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch_c2st import limits
 from torch_c2st.api.calls import Options
-from torch_c2st.checks.serial import MOST_ROWS
+from torch_c2st.checks.serial import MOST_ROWS, order_in_y
+from torch_c2st.data.copies import FEW_COPIES, copies_in
 from torch_c2st.data.partitions import StoredGroup, Stream
 from torch_c2st.data.sample import Sample
 from torch_c2st.errors import InputError, listing, require, require_count
 from torch_c2st.findings import Settings
 from torch_c2st.methods.base import Method
-from torch_c2st.methods.doubly_robust import DoublyRobust
+from torch_c2st.methods.doubly_robust import DoublyRobust, held_rows
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import conditional_result
+from torch_c2st.verdict import conditional_result, run_method
+
+_MOST_DEPENDENT_ROWS = 2**18
 
 
 def open_stream(
@@ -32,6 +36,7 @@ def open_stream(
     those that cannot stream.
     """
     require_count("seed", options["seed"], 0)
+    prepare = partial(prepare, time=False) if others.get("time") is False else prepare
     if all(isinstance(x, StoredGroup) for x, _ in groups):
         return Stream([x for x, _ in groups], prepare, options["missing"])
     if not any(hasattr(part, "__dask_graph__") for group in groups for part in group):
@@ -61,6 +66,14 @@ def is_long(stream: Stream) -> bool:
     return sum(stream.sizes) > limits.MAX_UNSTREAMED_ROWS
 
 
+def _depend(stream: Stream, sample: Sample, head: Sample | None) -> bool:
+    """A sample holds a copy's original only as often as it holds any row."""
+    copies = copies_in(sample)
+    if copies and copies.surplus * sum(stream.sizes) > FEW_COPIES * len(sample) ** 2:
+        return True
+    return head is not None and order_in_y(head, None) is not None
+
+
 def streamed_result(
     stream: Stream, alpha: float, settings: Settings, rng: Rng, checks: bool = True
 ) -> Result:
@@ -73,7 +86,16 @@ def streamed_result(
     except InputError:
         # Missing values may leave too few of them. Any real fault showed in the pass over all rows.
         head = None
-    result = conditional_result(method, outcome, sample, alpha, settings, rng, head, checks)
+    if _depend(stream, sample, head):
+        # Sums take rows to be independent. A random part shows all that its rows depend on.
+        part = stream.sample(held_rows(stream, _MOST_DEPENDENT_ROWS))
+        result = run_method(method, part, alpha, settings, rng, checks)
+        note = (
+            "The rows hold copies or resemble their neighbours, and such rows cannot stream. So "
+            f"the test rests on a random {len(part):,} of them. Pass them in memory to use all."
+        )
+        return replace(result, warnings=[note, *result.warnings])
+    result = conditional_result(method, outcome, sample, alpha, settings, rng, checks)
     rows, notes = sum(stream.sizes), []
     if lost := rows - sum(outcome.all_rows or stream.sizes):
         notes.append(f"Dropped {lost:,} of {rows:,} rows for missing values.")

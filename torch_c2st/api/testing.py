@@ -17,6 +17,7 @@ from torch_c2st.api.calls import (
 from torch_c2st.api.streams import is_long, open_stream, streamed_result
 from torch_c2st.changepoints.scan import FEWEST_ROWS, FEWEST_TIMES, Changes, scan
 from torch_c2st.data.batches import Columns
+from torch_c2st.data.copies import copies_in, one_of_each
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Device, Missing, Pairs, RowNumbers, Times, Types, Values
 from torch_c2st.data.loaders import is_stream
@@ -74,6 +75,7 @@ def conditional_test(
         clusters: (ids1, ids2), when rows come in dependent clusters.
         time: (t1, t2), each row's date or number, when rows may depend on those near them in
             time. True takes the rows' order, group 1 first. With `clusters`, it is a panel.
+            None does the same if the order shows dependence, and False never does.
         counts: (n1, n2), for a table of counts. It is tested as if each row were repeated.
         weights: (w1, w2), each 1 over the chance that its row was sampled. The test is then of
             the populations. Either of a pair may be None.
@@ -83,7 +85,7 @@ def conditional_test(
             `result.details["types"]` shows how they were.
         missing: "raise", "drop" the rows, or "keep" them with a missing value of X as information.
         checks: False is for simulations. It gives the same p-value, and skips the fits that only
-            serve warnings, such as those of dependent rows and of a fragile rejection.
+            serve warnings, such as that of a fragile rejection.
         progress: Show progress bars. None shows them on a terminal when the work is long.
 
     Returns:
@@ -276,8 +278,9 @@ def find_changes(
     in_order = time is None or isinstance(time, bool)
     with checked_call(alpha, progress):
         sample, rng = prepare([(x, y)], device=device, time=in_order or (time,), **options)
+        sample = one_of_each(sample, copies_in(sample))
         assert sample.dependence.moments is not None
-        distinct = int(sample.dependence.moments.max()) + 1
+        distinct = len(sample.dependence.moments.unique())
         require(
             len(sample) >= FEWEST_ROWS and distinct >= FEWEST_TIMES,
             f"A scan needs {FEWEST_ROWS} rows at {FEWEST_TIMES} different times, and there are "

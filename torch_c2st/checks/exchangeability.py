@@ -10,8 +10,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.checks.leaks import row_fingerprints
 from torch_c2st.data.pairing import Paired
+from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.data.splits import group_counts, sum_by
 from torch_c2st.findings import Doubt
 from torch_c2st.functional.transforms import unit_scale

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from torch_c2st.checks import Findings
+from torch_c2st.data.repeats import may_repeat, row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import group_counts
 from torch_c2st.errors import listing
-from torch_c2st.findings import Doubt
+from torch_c2st.findings import Doubt, kind_of
 from torch_c2st.functional.transforms import ranks, unit_scale
-from torch_c2st.runtime import chunks, marked_places
+from torch_c2st.runtime import marked_places
 
 # A column gives the group away if at most this share of rows has a value that both groups reach.
 GIVEAWAY_SHARE = 0.02
@@ -70,18 +71,8 @@ def find_leaks(sample: Sample) -> Findings:
         )
         whole = len(dict(copies)) == len(sample.y.names)
         findings.warnings.append(Doubt("blind", copy) if whole else copy)
-    x, y = sample.x, sample.y
-    rows = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
-    if not sample.dependence.counted:
-        doubt = _table_of_counts(sample) or _same_inputs(sample, rows) or _repeats(sample, *rows)
-        if doubt:
-            findings.warnings.append(doubt)
-    elif _repeat_within_groups(sample, *rows):
-        findings.warnings.append(
-            "The counts do not look like those of independent rows: rows are counted many times, "
-            "yet hardly any comes in both groups. If they say how much each row stands for, the "
-            "p-value is too small. Pass them as weights=, or --weight."
-        )
+    if not sample.dependence.counted and (doubt := _table_of_counts(sample) or _same_rows(sample)):
+        findings.warnings.append(doubt)
     return findings
 
 
@@ -107,21 +98,6 @@ def _move_as_one(pair: Tensor) -> bool:
     of_values, of_ranks = (unit_scale(each).prod(1).mean().abs() for each in (pair, ranks(pair)))
     unusual = int((pair[:, 0] != pair[:, 0].sort().values[len(pair) // 2]).sum())
     return bool(of_values > 0.9999 and of_ranks > 0.99) and unusual >= _FEWEST_UNUSUAL
-
-
-def row_fingerprints(*matrices: Tensor) -> Tensor:
-    """An integer for each row, equal for equal rows. Entries are float32, float64 or integers."""
-    total = matrices[0].new_zeros(len(matrices[0]), dtype=torch.long)
-    for matrix in matrices:
-        bits = (
-            (matrix + 0.0).contiguous().view(torch.int32) if matrix.is_floating_point() else matrix
-        )
-        mix = torch.arange(1, bits.shape[1] + 1, device=bits.device) * 0x5851F42D4C957F2D
-        mix = (mix ^ (mix >> 29)) * 0x2545F4914F6CDD1D | 1
-        total = total * 1_000_003 + torch.cat(
-            [(bits[rows] * mix).sum(1) for rows in chunks(len(bits), 1024)]
-        )
-    return total
 
 
 def _counts(second: Tensor, *matrices: Tensor) -> Tensor:
@@ -152,7 +128,9 @@ def _table_of_counts(sample: Sample) -> str | None:
         )
         if responses < 2 or inputs * responses > _CELLS_A_ROW * min(sample.sizes):
             continue
-        if _counts(sample.second, *others, y.numeric, y.codes).max() == 1:
+        cells = _counts(sample.second, *others, y.numeric, y.codes)
+        # The groups of a table have the same cells, and measurements do not.
+        if cells.max() == 1 and cells.amin(0).sum() > min(sample.sizes) / 2:
             subject = "The rows look" if j is None else f"Column {x.numeric_names[j]!r} looks"
             return (
                 f"{subject} like counts: each combination of X and Y comes only once in a group. "
@@ -162,12 +140,17 @@ def _table_of_counts(sample: Sample) -> str | None:
     return None
 
 
-def _same_inputs(sample: Sample, rows: Tensor) -> str | None:
-    """Most of X is shared, either row by row or in counts that match too well for chance.
-
-    `rows` are the `_counts` of X and Y together.
-    """
-    one, two = _counts(sample.second, sample.x.numeric, sample.x.codes)
+def _same_rows(sample: Sample) -> str | None:
+    """Most of X is shared, either row by row or in counts that match too well for chance."""
+    x, y = sample.x, sample.y
+    if not may_repeat(x):
+        return None
+    one, two = _counts(sample.second, x.numeric, x.codes)
+    rows = _counts(sample.second, x.numeric, x.codes, y.numeric, y.codes)
+    if rows[0].equal(rows[1]):
+        return Doubt("blind", "The groups hold just the same rows. Check which two were passed.")
+    if "leak" in map(kind_of, sample.notes):
+        return None
     both, smaller = (one > 0) & (two > 0), min(sample.sizes)
     if int(both.sum()) < _FEWEST_INPUTS or min(one[both].sum(), two[both].sum()) < smaller / 2:
         return None
@@ -179,29 +162,3 @@ def _same_inputs(sample: Sample, rows: Tensor) -> str | None:
         f"Both groups have the same {int(both.sum()):,} inputs. Pass pairs=(id1, id2), or --pair, "
         "for an exact test with far more power."
     )
-
-
-def _repeats(sample: Sample, one: Tensor, two: Tensor) -> str | None:
-    """Equal rows are ordinary in discrete data. They are odd if they favour one arrangement."""
-    if len(one) == len(sample):
-        return None
-    n1, n2 = sample.sizes
-    shared = int(torch.minimum(one, two).sum())
-    if (shared >= max(10, 0.02 * min(n1, n2)) and _favour_crossing(one, two)) or shared == n1 == n2:
-        return (
-            f"{shared} of the same rows are in both groups, which hides a real change. "
-            "Keep each row in one group only, or if both answer the same inputs, pass pairs=."
-        )
-    if _repeat_within_groups(sample, one, two):
-        return (
-            f"Only {len(one)} of {len(sample)} rows are distinct. If the repeats are copies, "
-            "the p-value is too small: remove them, or pass clusters=."
-        )
-    return None
-
-
-def _repeat_within_groups(sample: Sample, one: Tensor, two: Tensor) -> bool:
-    """Values that recur by chance would recur across the groups too."""
-    if sample.blocks is not None or len(one) >= 0.8 * len(sample):
-        return False
-    return int(torch.minimum(one, two).sum()) < 0.01 * len(one)

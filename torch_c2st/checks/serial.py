@@ -1,115 +1,260 @@
-"""Notice rows that depend on their neighbours, when the caller has not said that they may."""
+"""Find an order in which rows depend on their neighbours, and tell that from mere sorting.
 
+Neighbours are alike if the variogram rises: rows some way apart differ more than adjacent ones. A
+trend hardly does that, but rows that are sorted by a class that is not shown do. Those move in
+steps, and both groups take the same steps in the same order, which no dependence makes them do.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
-from torch_c2st.checks import Findings
+from torch_c2st import limits
+from torch_c2st.data.copies import first_of_each
+from torch_c2st.data.features import Features
+from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Doubt
-from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.nuisance import pilot_fit
-from torch_c2st.inference.persistence import (
-    SERIAL_COLUMNS,
-    is_sorted,
-    persistence,
-    plain_columns,
-    variogram_rise,
-    within_groups,
-)
+from torch_c2st.inference.persistence import SERIAL_COLUMNS, plain_columns
 from torch_c2st.runtime import Rng
 
-# A variogram must rise so many times, by so many standard errors. AR(1) noise of 0.2 has this
-# rise, and about doubles the false alarms.
-_PLAIN_RISE, _PLAIN_T = 1.25, 4.0
-_SHORT_LAG, _ROWS_A_SHORT_LAG, _ROWS_A_LONG_LAG = 8, 50, 40
-# A shift, in standard errors. The bar is high, since a slow series hides part of its persistence.
-_BEYOND_DOUBT = 10.0
 _FEWEST_ROWS, MOST_ROWS = 60, 8000
+# A variogram must rise so many times. AR(1) noise with less adds under half to the false alarms.
+_LEAST_RISE = 1.1
+# How often independent rows pass, and the t-statistic over batches that a few steps cannot reach.
+_BY_CHANCE, _BATCHES, _LEAST_T = 0.0005, 24, 2.3
+_SHORT_LAGS, _LONG_LAG_SHARES = (3, 5, 8), (0.03, 0.05)
+# In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
+_AGAINST_THE_ORDER = 0.15
+# Steps are fitted at one for so many rows, up to a most. A few are classes, or a change part way.
+_ROWS_A_STEP, _MOST_STEPS, _FEW_STEPS, _FEW_LONE_STEPS = 10, 200, 3, 16
+# Two groups are aligned in so many pieces, and must agree by so many standard deviations.
+_ALIGNED_PIECES, _ALIGNED_SIGMAS = 96, 2.0
+# Rows that lie so many spans apart are as good as independent.
+_SPANS_APART = 2
 
 
-def notice_in_x(sample: Sample) -> Findings:
-    # X may be sorted by a Y that is not shown here, and a long lag would notice that.
-    rises = {
-        name: _rise(plain_columns(sample.x[rows]), long=False)
-        for name, rows in _orders(sample).items()
-    }
-    return _findings(rises, "X", "the test of X")
+@dataclass(frozen=True)
+class Order:
+    """`column` holds the dates that give it, or is None for the order given."""
+
+    column: str | None
+    rise: float
 
 
-def shift_outlasts_dependence(sample: Sample) -> bool:
-    """Whether some column of X moved far beyond chance, even with its persistence allowed for."""
-    for rows in _orders(sample).values():
-        values, second = plain_columns(sample.x[rows]).cpu(), sample.second[rows].cpu()
-        groups = values[~second], values[second]
-        variance = sum(each.var(0) * persistence(each) / len(each) for each in groups)
-        gaps = studentize(groups[1].mean(0) - groups[0].mean(0), torch.as_tensor(variance))
-        if not gaps.abs().max() > _BEYOND_DOUBT:
-            return False
-    return True
+def order_in_x(sample: Sample) -> Order | None:
+    return _strongest(sample, None, of_x=True)
 
 
-def notice_in_y(sample: Sample, residuals: Tensor | None) -> Findings:
+def order_in_y(sample: Sample, residuals: Tensor | None) -> Order | None:
     """`residuals` are those of the method's own model of Y, if it has one."""
-    rises = {}
-    for name, rows in _orders(sample).items():
-        keys = torch.cat([sample.y.numeric[rows, :SERIAL_COLUMNS], sample.y.codes[rows]], 1)
-        if is_sorted(keys.cpu()).any() or _sorted_classes(sample.y.codes[rows]):
-            continue
-        if residuals is None:
-            noise = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
-        else:
-            noise = residuals[rows]
-        rises[name] = _rise(within_groups(noise[:, :SERIAL_COLUMNS], sample.group[rows]), long=True)
-    return _findings(rises, "Y, after allowing for X,", "the test of Y given X")
+    return _strongest(sample, residuals, of_x=False)
 
 
-def _sorted_classes(codes: Tensor) -> bool:
-    """Codes follow frequency, so sorted classes show only as one run for each class and group."""
-    runs = (codes.diff(dim=0) != 0).sum(0)
-    return codes.shape[1] > 0 and bool((runs <= 2 * codes.amax(0) + 2).any())
-
-
-def _orders(sample: Sample) -> dict[str, Tensor]:
-    """The first rows of each group, in the order given and by each column of dates."""
-    if len(sample) < _FEWEST_ROWS or sample.blocks is not None or sample.dependence.counted:
-        return {}
-    x = sample.x
-    keys = {"in the order given": sample.origin}
-    dates = {name: x.original[:, x.numeric_names.index(name)] for name in x.schema.dates}
-    keys |= {f"by column {name!r}": days for name, days in list(dates.items())[:3]}
-    orders = {}
-    for name, key in keys.items():
-        order = key.argsort(stable=True)
-        sides = order[sample.second[order].long().argsort(stable=True)].split(sample.sizes)
-        orders[name] = torch.cat([side[: MOST_ROWS // 2] for side in sides])
-    return orders
-
-
-def _rise(series: Tensor, *, long: bool) -> float:
-    """The largest plain rise of a column's variogram, or 1. Sorted columns are passed over."""
-    series = series.cpu()
-    series, rows = series[:, ~is_sorted(series)], len(series)
-    if not series.shape[1]:
-        return 1.0
-    lags = {max(2, min(_SHORT_LAG, rows // _ROWS_A_SHORT_LAG))}
-    if long:
-        lags.add(max(2, rows // _ROWS_A_LONG_LAG))
-    found = [1.0]
-    for lag in lags:
-        rise, t = variogram_rise(series, lag)
-        found += rise[(rise > _PLAIN_RISE) & (t > _PLAIN_T)].tolist()
-    return max(found)
-
-
-def _findings(rises: dict[str, float], subject: str, test: str) -> Findings:
-    order = max(rises, key=rises.__getitem__, default=None)
-    if order is None or rises[order] == 1:
-        return Findings()
-    warning = (
-        f"The rows are not independent: {order}, {subject} resembles its neighbours. Then {test} "
-        "rejects far too often. Pass time= (--time) if the rows came over time, or clusters= "
-        "(--cluster) if they came in clusters."
+def in_time(sample: Sample, order: Order, subject: str) -> Sample:
+    """As if the caller had given that order as `time`, with a note that says so."""
+    moments = _keys(sample)[order.column].unique(return_inverse=True)[1]
+    where = "in the order given" if order.column is None else f"by column {order.column!r}"
+    note = (
+        f"The rows were treated as a series in time, since {where}, {subject} resembles its "
+        "neighbours. time= or clusters= can say how rows depend, and time=False (--no-time) that "
+        "they do not."
     )
-    return Findings(
-        {"serial_dependence": rises[order]}, warnings=[Doubt("dependent rows", warning)]
+    dependence = replace(sample.dependence, moments=moments, rise=order.rise)
+    return replace(sample, dependence=dependence, notes=(*sample.notes, Doubt("in time", note)))
+
+
+def thinned(sample: Sample) -> Sample:
+    """Rows far enough apart in time to be independent, for a method that takes no periods."""
+    dependence = sample.dependence
+    assert dependence.moments is not None and dependence.timing is not None
+    step = int(np.ceil(_SPANS_APART * dependence.timing.span))
+    kept = (dependence.moments.argsort(stable=True).argsort() % step) == 0
+    plain = replace(dependence, moments=None, periods=None, timing=None)
+    if min(sample[kept].sizes) < limits.MIN_ROWS:
+        reason = (
+            f"Only one row in {step} is independent of the others, which leaves too few for this "
+            "method. Use method='auto', which takes rows that depend on each other."
+        )
+        return replace(sample, dependence=replace(plain, too_few=reason))
+    note = f"This method takes only independent rows, so it got one row in {step}."
+    return replace(sample, dependence=plain, notes=(*sample.notes, note))[kept]
+
+
+def _keys(sample: Sample) -> dict[str | None, Tensor]:
+    x, unused = sample.x, sample.dependence.dates
+    keys: dict[str | None, Tensor] = {None: sample.origin}
+    keys |= {name: x.original[:, x.numeric_names.index(name)] for name in [*x.schema.dates][:3]}
+    return keys if unused is None else keys | {unused[0]: unused[1][sample.origin]}
+
+
+def _strongest(sample: Sample, residuals: Tensor | None, *, of_x: bool) -> Order | None:
+    dependence = sample.dependence
+    declared = dependence.blocks is not None and not dependence.copied
+    if declared or dependence.unordered or dependence.moments is not None:
+        return None
+    places = torch.arange(len(sample), device=sample.origin.device)
+    if dependence.units is not None:
+        places = places[first_of_each(2 * dependence.units + sample.group, sample.origin)]
+    found = []
+    for name, key in _keys(sample).items() if len(places) >= _FEWEST_ROWS else ():
+        order = places[key[places].argsort(stable=True)]
+        second = sample.second[order]
+        groups = [order[side][: MOST_ROWS // 2] for side in (~second, second)]
+        if rise := _dependence(sample, [rows for rows in groups if len(rows)], residuals, of_x):
+            found.append(Order(name, rise))
+    return max(found, key=lambda order: order.rise, default=None)
+
+
+def _dependence(
+    sample: Sample, groups: list[Tensor], residuals: Tensor | None, of_x: bool
+) -> float | None:
+    """The variogram's rise along each group's rows, unless it is flat or sorting explains it."""
+    rows, cuts = torch.cat(groups), np.cumsum([len(each) for each in groups])[:-1]
+    if of_x:
+        values = plain_columns(sample.x[rows])
+    elif residuals is None:
+        values = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
+    else:
+        values = residuals[rows]
+    series = np.split(values[:, :SERIAL_COLUMNS].cpu().double().numpy(), cuts)
+    if not _rises(series)[0]:
+        return None
+
+    # Only now is it worth asking how the rows were sorted.
+    x, y = (np.split(_sort_keys(part[rows]), cuts) for part in (sample.x, sample.y))
+    for k, own in enumerate(series):
+        series[k] = _unsorted(own, x[k], y[k], x[k - 1] if len(x) > 1 else None, of_x)
+    rise, columns = _rises(series)
+    if not rise:
+        return None
+    rising = [each for each in series if _rises([each])[0]] or series
+    steps, wandering = zip(*(_steps(each[:, columns]) for each in rising), strict=True)
+    if sum(wandering) > 0 and not any(_is_sorted(each).any() for each in x):
+        return rise
+    # One group's steps have nothing to be compared with, so more of them pass for classes.
+    few = _FEW_LONE_STEPS if of_x and len(steps) == 1 else _FEW_STEPS
+    return None if max(steps) < few or (len(series) > 1 and _aligned(*series)) else rise
+
+
+def _unsorted(
+    series: np.ndarray, x: np.ndarray, y: np.ndarray, other_x: np.ndarray | None, of_x: bool
+) -> np.ndarray:
+    """One group's series, less all that sorting by its own columns may have put there."""
+    keys = _in_runs(x)
+    for j in np.flatnonzero(keys):
+        # A value that only this group has, in one run, may be a subject's.
+        keys[j] = other_x is not None and np.isin(x[:, j], other_x[:, j]).mean() > 0.5
+    runs, by_y = x[:, keys], _is_sorted(y).any()
+    for nested in (y[:, _in_runs(y)], np.c_[runs, y], np.c_[x, y]):
+        if nested.size and _in_runs(row_fingerprints(torch.from_numpy(nested)).numpy()[:, None]):
+            runs, by_y = np.c_[runs, nested], True
+    if by_y and not of_x:
+        return 0 * series
+    return _less_means(series, np.r_[True, np.diff(runs, axis=0).any(1)]) * ~_is_sorted(series)
+
+
+def variogram_rise(series: np.ndarray, lags: list[int]) -> tuple[np.ndarray, ...]:
+    """For each column: mean (s_{t+k} - s_t)^2 over the lags k, over the same at a lag of 1.
+
+    Also the gap between the two in standard errors: those of independent rows, and those of batch
+    means. A last entry is of all columns together.
+    """
+    count = (len(series) - max(lags)) // _BATCHES * _BATCHES
+    near, *far = (
+        np.square(series[k : k + count] - series[:count]).reshape(_BATCHES, -1, len(series.T))
+        for k in (1, *lags)
     )
+    batches = np.stack([near.mean(1), sum(each.mean(1) for each in far) / len(far)])
+    batches /= batches.mean((0, 1)).clip(1e-20)
+    near, far = np.concatenate([batches, batches.mean(2, keepdims=True)], 2)
+    rise = far.mean(0) / near.mean(0).clip(1e-20)
+    sigmas = (1 - 1 / rise.clip(1e-20)) * (count / (1 + 1 / len(lags))) ** 0.5
+    return rise, sigmas, (far - near).mean(0) / ((far - near).var(0) / _BATCHES + 1e-20) ** 0.5
+
+
+def _rises(groups: list[np.ndarray]) -> tuple[float, np.ndarray]:
+    """The largest clear rise, in one group or over both, or 0, and the columns that rise most."""
+    groups = [each - each.mean(0) for each in groups]
+    largest, columns = 0.0, np.zeros(groups[0].shape[1], bool)
+    bar = -scipy.special.ndtri(_BY_CHANCE / len(columns))
+    for series in [*groups, np.concatenate(groups)] if len(groups) > 1 else groups:
+        long = [max(_SHORT_LAGS[-1] + 1, int(share * len(series))) for share in _LONG_LAG_SHARES]
+        for lags in (list(_SHORT_LAGS), long) if len(series) >= _FEWEST_ROWS else ():
+            rise, sigmas, t = variogram_rise(series, lags)
+            clear = (rise > _LEAST_RISE) & (t > _LEAST_T) & (sigmas > bar)
+            # Columns may move as one, so only the batches know the error of their mean.
+            clear[-1] |= (rise[-1] > _LEAST_RISE) & (t[-1] > 2.5 * _LEAST_T)
+            if clear.any():
+                largest = max(largest, float(rise[clear].max()))
+                columns |= clear[:-1] | (clear[-1] & (rise[:-1] >= rise[-1]))
+    return largest, columns
+
+
+def _sort_keys(part: Features) -> np.ndarray:
+    """The first columns. Rows that are sorted by a date are in time, so those are left out."""
+    most = 4 * SERIAL_COLUMNS
+    numbers = [j for j, n in enumerate(part.numeric_names[:most]) if n not in part.schema.dates]
+    columns = part.original[:, numbers], part.codes[:, :most]
+    return np.concatenate([each.cpu().double().numpy() for each in columns], 1)
+
+
+def _is_sorted(series: np.ndarray) -> np.ndarray:
+    """Whether each column runs up or down, perhaps starting over now and then."""
+    up, down = ((sign * np.diff(series, axis=0) > 0).sum(0) for sign in (1, -1))
+    return np.minimum(up, down) < _AGAINST_THE_ORDER * (up + down)
+
+
+def _in_runs(series: np.ndarray) -> np.ndarray:
+    """Whether each column has its equal values together, as sorting by any order leaves them."""
+    ordered = np.sort(series, axis=0)
+    runs, values = (np.count_nonzero(np.diff(each, axis=0), 0) for each in (series, ordered))
+    return (values > 0) & (runs == values) & (runs < len(series) / 2)
+
+
+def _less_means(series: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Less the mean of each run, whose first rows are marked."""
+    run = starts.cumsum() - 1
+    totals = np.add.reduceat(series, np.flatnonzero(starts))
+    return series - (totals / np.bincount(run)[:, None])[run]
+
+
+def _steps(series: np.ndarray) -> tuple[int, float]:
+    """How many clear steps binary segmentation finds, and the lag-one covariance that is left.
+
+    Too many steps are fitted, so that is negative unless the series also wanders between them.
+    """
+    series, places = series / series.std(0).clip(1e-10), np.arange(len(series))
+    starts, gains = places == 0, []
+    for _ in range(min(_MOST_STEPS, len(series) // _ROWS_A_STEP) + 1):
+        residuals, run = _less_means(series, starts), starts.cumsum() - 1
+        size, before = np.bincount(run)[run], places - np.flatnonzero(starts)[run] + 1
+        gain = np.square(residuals.cumsum(0)).sum(1) * size / (before * (size - before)).clip(1)
+        gains.append(gain[:-1].max())
+        starts[gain[:-1].argmax() + 1] = True
+    width, level = len(series.T), np.log(len(series))
+    noise = residuals.var() * (width + 2 * (width * level) ** 0.5 + 2 * level)
+    return int((np.array(gains) > noise).sum()), float((residuals[1:] * residuals[:-1]).sum())
+
+
+def _aligned(one: np.ndarray, two: np.ndarray) -> bool:
+    """Whether warping time matches two series far better than it does with one of them rotated."""
+    count = min(_ALIGNED_PIECES, len(one) // 4, len(two) // 4)
+    one, two = (
+        np.stack([piece.mean(0) for piece in np.array_split(each, count)]) for each in (one, two)
+    )
+    distances = scipy.spatial.distance.cdist(one - one.mean(0), two - two.mean(0))
+    turns = np.r_[0, np.linspace(count / 6, 5 * count / 6, 16)].astype(int)
+    rotated = np.stack([np.roll(distances, turn, 1) for turn in turns], 1)
+    # Dynamic time warping (Sakoe and Chiba, 1978), a line at a time and for all rotations at once.
+    cost = rotated[0].cumsum(1)
+    for line in rotated[1:]:
+        cost[:, 1:] = np.minimum(cost[:, 1:], cost[:, :-1] + line[:, 1:])
+        along = line.cumsum(1)
+        cost = along + np.minimum.accumulate(cost + line - along, 1)
+    own, others = np.split(np.log(cost[:, -1] + 1e-12), [1])
+    return bool(own[0] < min(others.min(), others.mean() - _ALIGNED_SIGMAS * others.std()))

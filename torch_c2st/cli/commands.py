@@ -59,13 +59,14 @@ def _two_groups(args: argparse.Namespace, groups: Groups) -> dict[str, Any]:
     """The arguments that hold rows. A group that streams brings its Y and the rest with it."""
     if groups.sources:
         first, second = (groups.further(s, groups.columns, args.missing) for s in groups.sources)
-        return {"x1": first, "x2": second}
+        return {"x1": first, "x2": second} | ({"time": False} if args.no_time else {})
     (x1, x2), (y1, y2) = groups["x"] or (None, None), groups["y"]
     return {"x1": x1, "y1": y1, "x2": x2, "y2": y2, **_beside(groups)}
 
 
 def _beside(groups: Groups) -> dict[str, Any]:
-    return {name: groups[name] for name in groups.columns if name not in ("x", "y")}
+    named = {name: groups[name] for name in groups.columns if name not in ("x", "y")}
+    return named if groups.time is None else named | {"time": groups.time}
 
 
 def _with_columns(answer: Any, groups: Groups) -> Any:
@@ -122,6 +123,7 @@ def _adapt(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) ->
 
 
 def _check_flags(args: argparse.Namespace) -> None:
+    require(not (args.time and args.no_time), "--time and --no-time disagree. Pass one.")
     require(args.group or not args.only, "--only chooses among the values of --group. Pass both.")
     require(
         args.command == "scan" or (len(args.files) == 1) == (args.group is not None),

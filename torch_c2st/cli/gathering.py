@@ -8,6 +8,7 @@ import pandas as pd
 from torch_c2st import limits
 from torch_c2st.cli.default_x import default_x, matched_repeats
 from torch_c2st.cli.groups import Groups, one_column, read_groups
+from torch_c2st.data.row_arguments import PossibleTime
 from torch_c2st.errors import listing, require, require_choice
 from torch_c2st.io.cells import TEXT_KINDS
 from torch_c2st.io.dates import require_sortable
@@ -66,11 +67,8 @@ def gather(args: argparse.Namespace) -> Groups:
     others = [name for name in files.names if name not in taken and fold(name) not in ignored]
     columns["x"] = files.frame(x) if x else default_x(groups, others)
     dates = [name for name in groups.left_out if files.kinds.get(name) == "date"]
-    if dates and args.command in ("test", "diagnose") and not columns.keys() & {"time", "pairs"}:
-        files.notes.append(
-            f"The dates in {listing(dates)} are left out of X. If rows that are close in time may "
-            "be alike, pass --time with that column, or the test rejects too often."
-        )
+    if args.command in ("test", "diagnose") and not columns.keys() & {"time", "pairs"}:
+        groups.time = False if args.no_time else _possible_time(groups, dates)
     if "pairs" in columns and "clusters" not in columns and matched_repeats(groups, others):
         columns["clusters"] = columns["pairs"]
     if columns["x"].columns.empty:
@@ -91,6 +89,15 @@ def gather(args: argparse.Namespace) -> Groups:
     if args.missing == "raise":
         _refuse_missing(groups, partly_known)
     return groups
+
+
+def _possible_time(groups: Groups, dates: list[str]) -> PossibleTime | None:
+    """The first column of dates that X leaves out, and that every row has."""
+    for name in dates:
+        days = None if groups.files.lacking(name) else groups.files.column(name)
+        if days is not None and days[groups.numbers >= 0].notna().all():
+            return PossibleTime(name, groups.split(days))
+    return None
 
 
 def _require_groups(args: argparse.Namespace, groups: Groups) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torch_c2st import limits
+from torch_c2st.data.row_arguments import PossibleTime
 from torch_c2st.errors import require, require_choice
 from torch_c2st.findings import Settings
 from torch_c2st.io.files import Files, split_names
@@ -29,6 +30,7 @@ class Groups:
 
     If the groups stream from their `sources`, the files hold a sample of them. `columns` has "x",
     "y" and any other argument, for all the rows, and `left_out` says why a column is not in X.
+    `time` stands in for a column of times, if none was named.
     """
 
     files: Files
@@ -37,12 +39,14 @@ class Groups:
     sources: list[Source] = field(default_factory=list)
     columns: dict[str, Any] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
+    time: PossibleTime | bool | None = None
 
     def __getitem__(self, argument: str) -> Any:
         """Its value for each group, or None."""
-        if argument not in self.columns:
-            return None
-        return tuple(self.columns[argument][self.numbers == k] for k in range(len(self.names)))
+        return self.split(self.columns[argument]) if argument in self.columns else None
+
+    def split(self, values: Any) -> tuple[Any, ...]:
+        return tuple(values[self.numbers == k] for k in range(len(self.names)))
 
     def places(self, group: int) -> list[int]:
         """Where its rows are in their file."""

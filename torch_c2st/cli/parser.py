@@ -61,6 +61,8 @@ def _add_columns(parser: argparse.ArgumentParser, command: str) -> None:
         add("--weight", metavar="COLUMN", help="1 over the chance that each row was sampled")
     if command not in ("weights", "shares", "adapt"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
+    if command in ("test", "diagnose"):
+        add("--no-time", action="store_true", help="rows are independent, whatever their order")
     add(
         "--missing",
         choices=("raise", "drop", "keep"),
@@ -169,6 +171,7 @@ def build_parser() -> argparse.ArgumentParser:
         absent = ("group", "cluster", "time", "pair", "count", "weight", "loss", "report", "save")
         command.set_defaults(**dict.fromkeys(absent))
         command.set_defaults(prediction=[], only=[], method="auto", fail_on_reject=False)
+        command.set_defaults(no_time=False)
         _add_columns(command, name)
         _add_settings(command, name)
         _add_reading(command)

@@ -41,7 +41,11 @@ class Dependence:
 
     `units` are the caller's clusters, and `moments` number their distinct times. `periods` are runs
     of moments that are long enough to be nearly independent. `weights` have a mean of 1 in each
-    group. `counted` says that the rows were repeated from a table of counts, and so have no order.
+    group. `counted` says that the rows were repeated from a table of counts.
+
+    `copied` says that the units are sets of exact copies, and `rise` that the moments were found by
+    that rise of a variogram. An order is not looked for if the rows are `unordered`. `dates` name
+    and number one more to try, at the input's rows. `too_few` is why too few rows are independent.
     """
 
     units: Tensor | None = None
@@ -50,6 +54,11 @@ class Dependence:
     weights: Tensor | None = None
     timing: Timing | None = None
     counted: bool = False
+    copied: bool = False
+    rise: float | None = None
+    unordered: bool = False
+    dates: tuple[str, Tensor] | None = None
+    too_few: str | None = None
 
     def __getitem__(self, rows: Rows) -> "Dependence":
         parts = {name: getattr(self, name) for name in _BY_ROW}
@@ -71,7 +80,7 @@ class Dependence:
 
     @property
     def inconclusive(self) -> str | None:
-        return self.timing.inconclusive if self.timing else None
+        return self.too_few or (self.timing.inconclusive if self.timing else None)
 
     @cached_property
     def ways(self) -> tuple[Tensor, ...]:

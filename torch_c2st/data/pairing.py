@@ -1,18 +1,21 @@
 """Read `pairs=`: which rows of the two groups answer the same input."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_c2st.data.copies import find_copies, first_of_each
 from torch_c2st.data.features import Features
 from torch_c2st.data.row_arguments import read_ids
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.target import plain_label
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.findings import without
+from torch_c2st.findings import Doubt, without
 
 # Fewer inputs with one answer a side could not reach a level of 0.05 in any but a plain test.
 _FEWEST_INPUTS = 5
@@ -69,7 +72,28 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
     starts = counts.cumsum(0) - counts
     paired = Paired(sample, unit, names, starts, sample.x[starts])
     _require_one_x(paired)
-    return paired
+    return without_copied_inputs(paired)
+
+
+def without_copied_inputs(paired: Paired, sides: tuple[int, ...] = (0, 1)) -> Paired:
+    """Keep one of the inputs that are exact copies, in X and in their answers on these `sides`."""
+    sample, inputs = paired.sample, torch.arange(len(paired.ids), device=paired.unit.device)
+    earliest = first_of_each(2 * paired.unit + sample.group, sample.origin)
+    answers = reduce(Features.join, (sample.y[earliest & (sample.group == k)] for k in sides))
+    copies = find_copies(paired.x, answers, inputs >= len(inputs) / 2)
+    if copies is None or len(copies.codes.unique()) < _FEWEST_INPUTS:
+        return paired
+    kept = first_of_each(copies.codes, inputs)
+    note = f"{int((~kept).sum()):,} inputs are exact copies of others, and were left out."
+    rows = kept[paired.unit]
+    _, unit, counts = paired.unit[rows].unique(return_inverse=True, return_counts=True)
+    return Paired(
+        replace(sample[rows], notes=(*sample.notes, Doubt("copies", note))),
+        unit,
+        list(compress(paired.ids, kept.tolist())),
+        counts.cumsum(0) - counts,
+        paired.x[kept],
+    )
 
 
 def _require_one_x(paired: Paired) -> None:

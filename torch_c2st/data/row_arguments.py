@@ -5,6 +5,7 @@ weight is 1 over the chance that the row was sampled, and goes into the `Depende
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,14 @@ from torch_c2st.errors import InputError, blamed_on, require
 _FEWEST_DATES, _MOST_DATES = 12, 75_000
 # Counts are thinned to so many rows, which still show a gap of a five-hundredth of an sd.
 _MOST_REPEATED = 5_000_000
+
+
+@dataclass(frozen=True)
+class PossibleTime:
+    """A command's `time` for a column of dates that X leaves out. It counts if it matters."""
+
+    name: str
+    times: Sequence[Any]
 
 
 def read_column(argument: str, values: Any, size: int, where: str, what: str) -> Any:
@@ -68,7 +77,7 @@ def cluster_codes(clusters: Any, groups: Sequence[Group], origin: Tensor) -> Ten
 
 def moments(time: Any, groups: Sequence[Group], origin: Tensor) -> Tensor | None:
     """Number the rows' distinct times from 0. True means the order given, group after group."""
-    if time is None or time is False:
+    if time is None or time is False or isinstance(time, PossibleTime):
         return None
     stamps = origin.cpu().numpy()
     if time is not True:
@@ -81,6 +90,17 @@ def moments(time: Any, groups: Sequence[Group], origin: Tensor) -> Tensor | None
         )
         stamps = np.concatenate(list(map(_sortable, read)))[stamps]
     return torch.from_numpy(np.unique(stamps, return_inverse=True)[1]).to(origin.device)
+
+
+def possible_order(
+    time: Any, groups: Sequence[Group], device: torch.device
+) -> tuple[str, Tensor] | None:
+    if not isinstance(time, PossibleTime):
+        return None
+    rows = torch.arange(sum(group.size for group in groups), device=device)
+    numbers = moments(time.times, groups, rows)
+    assert numbers is not None
+    return time.name, numbers
 
 
 def read_time(values: Any, size: int, where: str) -> Any:
@@ -163,7 +183,13 @@ def read_row_weights(
     most, total = min(_MOST_REPEATED, limits.MAX_CELLS // 10 // columns), copies.sum()
     if total > max(most, len(copies)):
         require(total < 2**62, "counts add up to more rows than can be counted. Check their units.")
-        copies = np.random.default_rng(seed).binomial(copies.astype(np.int64), most / total)
+        # A small group keeps its rows, and the others share the room that is left.
+        sizes = [group.size for group in groups]
+        totals = np.add.reduceat(copies, np.cumsum([0, *sizes[:-1]]))
+        smaller = np.append(0, np.sort(totals)[:-1]).cumsum()
+        room = ((most - smaller) / np.arange(len(totals), 0, -1)).max()
+        kept = np.repeat(np.minimum(1, room / totals), sizes)
+        copies = np.random.default_rng(seed).binomial(copies.astype(np.int64), kept)
         notes.append(
             f"The counts add up to {total:,.0f} rows, so the result rests on a random "
             f"{copies.sum():,} of them."

@@ -229,6 +229,8 @@ def prepare(
             moments=row_arguments.moments(time, read, origin),
             weights=row_arguments.normalised(weights, origin, group),
             counted=counts is not None,
+            unordered=time is False or counts is not None,
+            dates=row_arguments.possible_order(time, read, where),
         )
         return Sample(
             _features(xs, origin, sizes),

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from torch_c2st.checks.overlap import outside_rows
+from torch_c2st.checks.serial import in_time, order_in_x
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis import drift, label_shift, materiality, suspects
 from torch_c2st.diagnosis.cause import decide
@@ -20,7 +21,13 @@ from torch_c2st.inference.persistence import cut_periods
 from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
-from torch_c2st.verdict import conditional_result, exact_result, marginal_result, run_method
+from torch_c2st.verdict import (
+    allowing_for_dependence,
+    conditional_result,
+    exact_result,
+    marginal_result,
+    run_method,
+)
 
 _TOO_SMALL = (
     "The change shows in all rows together, but is too small to show in the {:,} that were sampled "
@@ -40,12 +47,11 @@ def diagnose(
     sample: Sample, question: Question, rng: Rng, of_all_rows: Result | None = None
 ) -> ShiftReport:
     """If `sample` is a random part of the rows, `of_all_rows` is their test of Y given X."""
-    measured = quantities_of(sample)
-    question.require_unit(sample, measured)
+    question.require_unit(sample, quantities_of(sample))
     tests, estimator, search = _run_tests(sample, question, rng, of_all_rows)
 
     search = None if tests.inconclusive else search
-    quantities = estimator.adjusted(measured) if search else []
+    quantities = estimator.adjusted(quantities_of(estimator.sample)) if search else []
     evidence, story, leading = _gather(tests, estimator, quantities)
 
     report = decide(evidence)
@@ -76,9 +82,11 @@ def _run_tests(
     given: Sample, question: Question, rng: Rng, of_all_rows: Result | None
 ) -> tuple[Tests, GapEstimator, Search | None]:
     """Also returns what the tests fitted, which the rest of the diagnosis uses again."""
-    sample, alpha, settings = cut_periods(given, rng), question.alpha, question.settings
+    alpha, settings = question.alpha, question.settings
     method = question.method if isinstance(question.method, DoublyRobust) else DoublyRobust()
-    adjustment = method.adjust(sample, rng)
+    sample, adjustment, rng = allowing_for_dependence(
+        given, rng, method.adjust, lambda fit: (fit.prediction and fit.prediction.residuals, None)
+    )
     search = method.search(adjustment, rng)
     if method is question.method:
         outcome = method.conclude(adjustment, search)
@@ -98,10 +106,15 @@ def _run_tests(
     classes = ClassModel.of(sample, adjustment.columns, stream)
     classes = classes and classes.sharing(adjustment.prediction)
     if classes:
-        within, borrowed_pvalue = label_shift.within_class_test(classes, draws, stream)
-        label = exact_result("within-class", within, sample, alpha, settings)
+        # These tests compare X, which may depend on its neighbours though Y's noise does not.
+        of_x = classes
+        if "serial_dependence" in covariate.diagnostics and (order := order_in_x(sample)):
+            timed = cut_periods(in_time(sample, order, "X"), stream, of_x=True)
+            of_x = replace(classes, sample=timed)
+        within, borrowed_pvalue = label_shift.within_class_test(of_x, draws, stream)
+        label = exact_result("within-class", within, of_x.sample, alpha, settings)
         mix = {
-            "shares_pvalue": label_shift.shares_pvalue(classes, draws, stream),
+            "shares_pvalue": label_shift.shares_pvalue(of_x, draws, stream),
             "followed_pvalue": label_shift.followed_pvalue(classes),
             "borrowed_pvalue": borrowed_pvalue,
             "new_classes": label_shift.new_classes(classes, alpha),

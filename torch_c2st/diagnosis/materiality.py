@@ -18,7 +18,7 @@ from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, least_margin
 from torch_c2st.diagnosis.places import named_columns, slices
 from torch_c2st.diagnosis.quantities import Quantity
 from torch_c2st.diagnosis.report import Question
-from torch_c2st.findings import Impact, kind_of
+from torch_c2st.findings import Impact
 from torch_c2st.functional.pvalues import critical_value
 from torch_c2st.inference.influence import POWER
 from torch_c2st.result import Result
@@ -92,10 +92,8 @@ def judge(
             if estimator.can_compare(rows)
         ]
     impact = verdict(means, probes, critical, sample.sizes, tolerance, alpha)
-    # A gap that may be covariate shift, or that rests on dependent rows, has not been shown.
-    dependent = "dependent rows" in map(kind_of, concept.warnings)
-    found = impact["materiality"]
-    if (found == "material" and concept.fragile) or (found == "negligible" and dependent):
+    # A gap that may be covariate shift has not been shown.
+    if impact["materiality"] == "material" and concept.fragile:
         impact["materiality"] = "unsure"
     return impact
 

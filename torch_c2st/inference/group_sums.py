@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_c2st.data.features import Rows
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import sum_by
+from torch_c2st.data.splits import group_counts, sum_by
 from torch_c2st.functional.swaps import SIGNS_AT_ONCE, Answers, Strata
 from torch_c2st.inference.bank import Bank, Search, StandardScores
 from torch_c2st.inference.influence import Influence
@@ -62,7 +62,9 @@ def group_sums(
         return own if beside is None else torch.cat([own, beside[rows]], 1)
 
     dependence = sample.dependence
-    if within is None and dependence.weights is None and len(dependence.ways) <= 1:
+    # Clusters are permuted as their means, which would lose how often each group has a shared row.
+    plain = dependence.weights is None and not (dependence.copied and _share_a_cluster(sample))
+    if within is None and plain and len(dependence.ways) <= 1:
         return _permuted(bank, features, sample, draws, rng)
     strata = within or Strata(torch.zeros_like(sample.group), sample.second, dependence.weights)
     values, paired = strata.centre(features(slice(None)).contiguous()), isinstance(strata, Answers)
@@ -97,6 +99,11 @@ def _leverage(strata: Strata, blocks: Tensor | None) -> Tensor:
         cells = (blocks * len(strata.sizes) + unit).unique(return_inverse=True)[1]
         own = sum_by(weights, cells)[cells]
     return own / sum_by(weights, unit)[unit]
+
+
+def _share_a_cluster(sample: Sample) -> bool:
+    units = sample.dependence.units
+    return units is not None and bool(group_counts(units, sample.second).amin(0).any())
 
 
 class _Run(NamedTuple):

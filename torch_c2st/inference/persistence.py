@@ -25,12 +25,8 @@ from torch_c2st.functional.transforms import compress, ranks, unit_scale
 from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.runtime import Rng
 
-# Enough batch means to give a variogram its standard error.
-_BATCHES = 20
 # So many columns are enough to show a dependence that all of them share.
 SERIAL_COLUMNS = 24
-# In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
-_AGAINST_THE_ORDER = 0.15
 # A contrast whose square passes this many variances is a change, not noise. Leaving those out
 # keeps this share of a normal variance.
 _CHANGE_SQUARE, _KEPT = 10.0, 0.983
@@ -92,27 +88,6 @@ def neighbour_correlation(series: Tensor) -> Tensor:
     """Each column's sum_t s_t s_{t+1}, over its standard error if the steps are independent."""
     products = series[1:] * series[:-1]
     return studentize(products.sum(0), products.square().sum(0))
-
-
-def variogram_rise(series: Tensor, lag: int) -> tuple[Tensor, Tensor]:
-    """mean (s_{t+lag} - s_t)^2 over mean (s_{t+1} - s_t)^2, and the t-statistic of their gap.
-
-    Unlike an autocorrelation, it hardly notices the smooth trend that sorting leaves.
-    """
-    count = (len(series) - lag) // _BATCHES * _BATCHES
-    far, near = (
-        (series[k : k + count] - series[:count]).square().unflatten(0, (_BATCHES, -1)).mean(1)
-        for k in (lag, 1)
-    )
-    gap = far - near
-    return far.sum(0) / near.sum(0).clamp(min=1e-20), studentize(gap.mean(0), gap.var(0) / _BATCHES)
-
-
-def is_sorted(series: Tensor) -> Tensor:
-    """Whether each column runs up or down, perhaps starting over now and then."""
-    up, down = (series.diff(dim=0) > 0).sum(0), (series.diff(dim=0) < 0).sum(0)
-    few_changes = up + down < len(series) // 50
-    return few_changes | (torch.minimum(up, down) <= _AGAINST_THE_ORDER * (up + down))
 
 
 def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:

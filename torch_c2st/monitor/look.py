@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_c2st import api, limits
-from torch_c2st.checks.leaks import row_fingerprints
 from torch_c2st.checks.overlap import BARELY_MEET
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.passes import checksum
+from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.errors import TooFewRowsError
 from torch_c2st.methods.base import Method
 from torch_c2st.result import Result

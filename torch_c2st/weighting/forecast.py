@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_c2st.checks.overlap import outside_rows
-from torch_c2st.checks.serial import notice_in_y
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.quantities import Quantity, plain_quantities
 from torch_c2st.findings import Diagnostics, Settings
@@ -106,8 +105,7 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
         for end in (interval["estimate"], interval["low"], interval["high"])
     )
 
-    serial = notice_in_y(sample[first], learned.residuals)
-    doubts = [*sample.notes, *serial.warnings, *_doubts(sample, outside, effective)]
+    doubts = [*sample.notes, *_doubts(sample, outside, effective)]
     if least == most:
         doubts.append(
             f"The loss is {reference:g} in every reference row, so the interval only allows for "

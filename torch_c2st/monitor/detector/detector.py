@@ -12,6 +12,7 @@ import numpy as np
 from torch_c2st import formats, limits
 from torch_c2st.api.calls import checked_call, recorded
 from torch_c2st.api.diagnosing import diagnose_shift
+from torch_c2st.data.copies import copies_in, one_of_each
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
 from torch_c2st.data.groups import Group, row_labels
@@ -106,6 +107,7 @@ class ShiftDetector:
 
         With `time`, or if the rows plainly depend on their neighbours, the persistence of the
         noise is measured, and batches are taken to arrive in time order with the same.
+        `time=False` says that the reference's rows are independent.
         """
         with self._lock, checked_call(self.alpha, progress=None):
             sample, rng = prepare(
@@ -119,9 +121,11 @@ class ShiftDetector:
                 labelled=None,
                 whole_x=True,
             )
+            if sample.y.names:
+                sample = one_of_each(sample, copies_in(sample))
             require(
                 len(sample) >= _FEWEST_REFERENCE_ROWS,
-                f"The reference has {len(sample)} rows, and a detector needs "
+                f"The reference has {len(sample)} rows, copies aside, and a detector needs "
                 f"{_FEWEST_REFERENCE_ROWS}.",
             )
             self._reference = reference = Reference.fit(sample, rng)
@@ -141,6 +145,8 @@ class ShiftDetector:
             question: Question = "covariate" if rows.y is None else "concept"
             rows = _with_labels(self._complete(rows, doubts), doubts)
             require(len(rows) > 0, "No row of this batch has a label and all its values.")
+            if rows.y is not None:
+                rows = _without_copies(rows, reference.new_rows(rows, None), doubts)
             batch, layout = reference.scores(question, rows), reference.layout(question)
             doubts += _outside(batch)
             sizes, pvalues = layout.test(batch.totals())
@@ -327,6 +333,9 @@ class ShiftDetector:
         return rows[~rows.x.incomplete]
 
     def _add(self, question: Question, rows: Kept, doubts: list[str]) -> None:
+        if question == "concept" and len(rows):
+            new = self._fitted().new_rows(rows, self._run.recent.get(question))
+            rows = _without_copies(rows, new, doubts)
         if len(rows):
             doubts += _outside(self._run.add(question, rows, self._fitted(), self.alpha))
 
@@ -378,6 +387,13 @@ def _with_labels(rows: Kept, doubts: list[str]) -> Kept:
         "They still count for X."
     )
     return rows[~rows.y.incomplete]
+
+
+def _without_copies(rows: Kept, new: np.ndarray, doubts: list[str]) -> Kept:
+    if new.all():
+        return rows
+    doubts.append(f"{(~new).sum():,} rows are exact copies of others, and were left out.")
+    return rows[new]
 
 
 def _id_keys(ids: Any, group: Group, count: int, beside: str) -> np.ndarray:

@@ -41,11 +41,16 @@ class Scores:
     weights: Tensor
     error: Tensor
 
-    def totals(self, rows: slice = slice(None)) -> Tensor:
+    def worth(self, share: float) -> "Scores":
+        """The same scores, with the information of only that share of as many rows."""
+        terms, expected, root = self.terms * share, self.expected * share, share**0.5
+        return Scores(terms, expected, self.weights * root, self.error * root)
+
+    def totals(self) -> Tensor:
         """All that the tests need of these rows, as one float64 vector on the CPU."""
-        terms, weights = self.terms[rows], self.weights[rows]
-        parts = terms, terms.square(), self.expected[rows], weights.square()
-        errors = (weights.T @ self.error[rows]).flatten()
+        terms, weights = self.terms, self.weights
+        parts = terms, terms.square(), self.expected, weights.square()
+        errors = (weights.T @ self.error).flatten()
         return torch.cat([*(part.sum(0) for part in parts), errors]).cpu().double()
 
 
@@ -106,19 +111,18 @@ class Evidence:
         return max(SMALLEST, math.exp(-self.highest))
 
     def add(self, scores: Scores, layout: Layout) -> None:
-        done, count = 0, len(scores.terms)
-        while done < count:
-            window, into = divmod(self.rows, _OPENING_ROWS)
-            step = min(count - done, _OPENING_ROWS - into)
-            part = scores.totals(slice(done, done + step))
-            before = torch.zeros_like(part) if self.totals is None else self.totals
-            if into == 0:
-                kept = [k for k, old in enumerate(self.windows) if _is_open(old, window)]
-                self.windows = [*(self.windows[k] for k in kept), window]
-                self.openings = [*(self.openings[k] for k in kept), before]
-            self.totals, self.rows, done = before + part, self.rows + step, done + step
-        if count:
-            self._weigh(layout)
+        """A batch's own order says nothing, so the windows that fall in it open at its start."""
+        if not (count := len(scores.terms)):
+            return
+        part = scores.totals()
+        before = torch.zeros_like(part) if self.totals is None else self.totals
+        first, last = (-(-rows // _OPENING_ROWS) for rows in (self.rows, self.rows + count))
+        opened = [*zip(self.windows, self.openings, strict=True)]
+        opened += [(window, before) for window in range(first, last)]
+        opened = [(window, totals) for window, totals in opened if _is_open(window, last - 1)]
+        self.windows, self.openings = map(list, zip(*opened, strict=True))
+        self.totals, self.rows = before + part, self.rows + count
+        self._weigh(layout)
 
     def _weigh(self, layout: Layout) -> None:
         assert self.totals is not None

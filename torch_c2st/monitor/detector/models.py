@@ -164,7 +164,11 @@ class ConceptModel:
         of_classes = x.new_tensor([kind == "classes" for kind in kinds])
         squares = squares.maximum(of_classes / len(x))
         if probe is not None:
-            squares[-1] += _unseen_variance(hot)
+            assert sharp is not None
+            # The same holds of one label that is as surprising as any could be.
+            least = (_LEAST_PROBABILITY + _RARE_PROBABILITY) / hot.shape[1]
+            exception = (sharp.amin(-1) + least).pow(-2).mean() / len(x)
+            squares[-1] = squares[-1].maximum(exception) + _unseen_variance(hot)
         variances = squares / expected.mean(0)
         relevance = (unit_scale(guess).T @ columns.linear).square().sum(0)
         leading = relevance.topk(min(_SLOPES, columns.width)).indices

@@ -3,14 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torch_c2st import formats
-from torch_c2st.checks.serial import notice_in_x, notice_in_y
+from torch_c2st.checks.serial import order_in_x, order_in_y
+from torch_c2st.data.copies import Copies, copies_in, find_copies, first_of_each
 from torch_c2st.data.features import Features
 from torch_c2st.data.groups import Group
+from torch_c2st.data.repeats import may_repeat
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.schema import Schema
 from torch_c2st.data.tables.table import Table
@@ -55,7 +58,9 @@ class Reference:
         sample, inputs = sample[:FITTING_ROWS], all_x[:FITTING_ROWS]
         x = inputs.x.to_keep()
         covariate, features = CovariateModel.fit(x, rng)
-        dependent = bool(notice_in_x(inputs).warnings)
+        rows = round(len(x) * _independent_share(copies_in(inputs, of_x=True)))
+        covariate = replace(covariate, rows=rows)
+        dependent = order_in_x(inputs) is not None
         covariate = _timed(covariate, features[:, :_TIMED_FEATURES], inputs, dependent)
         if not sample.y.names:
             return cls(x.schema, covariate, notes)
@@ -72,7 +77,7 @@ class Reference:
         y = sample.y.to_keep(_MOST_WATCHED_CLASSES, described or None)
         concept, residuals, explained = ConceptModel.fit(x, y, described, rng)
         modelled = sample[described:]
-        dependent = bool(notice_in_y(modelled, residuals).warnings)
+        dependent = order_in_y(modelled, residuals) is not None
         concept = _timed(concept, residuals, modelled, dependent)
         if x.image_shape and explained < _WEAK_MODEL:
             notes.append(
@@ -110,14 +115,44 @@ class Reference:
             y.require_rows(len(x))
         return Kept.of(first_place + torch.arange(len(x), device="cpu"), x, y)
 
+    def new_rows(self, rows: Kept, earlier: Kept | None) -> np.ndarray:
+        """Marks the labelled rows that are no exact copy of another, here or `earlier`."""
+        both, cpu = rows.after(earlier, len(rows) + len(earlier or ())), torch.device("cpu")
+        assert both.y is not None
+        # Most batches are cleared by a few of their numbers, without reading the earlier rows.
+        if may_repeat(Features.raw(both.x.numeric), Features.raw(both.y.numeric)):
+            x, y = (
+                Features.read(both.x, self.x, cpu),
+                Features.read(both.y, self.labelled()[0], cpu),
+            )
+            if copies := find_copies(x, y, _alternate(len(x), cpu)):
+                first = first_of_each(copies.codes, torch.arange(len(x), device=cpu))
+                return first[len(x) - len(rows) :].numpy()
+        return np.ones(len(rows), bool)
+
     def scores(self, question: Question, rows: Kept) -> Scores:
         device = self.covariate.means.device
-        x = Features.read(rows.x, self.x, device).bounded()
+        inputs = Features.read(rows.x, self.x, device)
+        x = inputs.bounded()
         familiar = torch.from_numpy(~self.x.unfamiliar(rows.x)).to(device)
         if question == "covariate" or rows.y is None:
-            return self.covariate.scores(x, familiar)
+            # An X may recur because later rows come from the same list, so none is left out.
+            copies = find_copies(inputs, None, _alternate(len(x), device))
+            return self.covariate.scores(x, familiar).worth(_independent_share(copies))
         schema, concept = self.labelled()
         return concept.scores(x, Features.read(rows.y, schema, device).bounded(), familiar)
+
+
+def _alternate(rows: int, device: torch.device) -> Tensor:
+    """Two sides that no drift can tell apart."""
+    return torch.arange(rows, device=device) % 2 == 1
+
+
+def _independent_share(copies: Copies | None) -> float:
+    """Of a mean's information, what its copies leave: n over the sum of their squared counts."""
+    return (
+        1.0 if copies is None else len(copies.codes) / int(copies.codes.bincount().square().sum())
+    )
 
 
 def _kept(sample: Sample) -> Kept:

@@ -1,0 +1,127 @@
+"""Exact copies count once, and rows that repeat by chance stay independent."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torch_c2st as c2st
+from tests.support import linear
+from torch_c2st.data.copies import copies_in
+from torch_c2st.data.sample import prepare
+from torch_c2st.monitor import ShiftDetector
+
+X1, Y1, X2, Y2 = GROUPS = linear(rows=120)
+THRICE = np.random.default_rng(0).permutation(360) % 120
+COPIED = tuple(part[THRICE] for part in GROUPS)
+
+
+def copies(x1, y1, x2, y2):
+    return copies_in(prepare([(x1, y1), (x2, y2)], seed=0, labelled=y1 is not None)[0])
+
+
+def table(kind, rng, group):
+    x = rng.normal(size=(400, 4)) + group
+    y = x[:, 0] + 0.4 * rng.normal(size=400)
+    if kind == "spike":
+        x[: 80 * group] = 0
+    elif kind == "empty text":
+        x[:40] = np.sin([1, 2, 3, 4])
+    elif kind == "several raters":
+        x = x[:100].repeat(4, 0)
+        y = x[:, 0] + rng.normal(size=400) - group
+    elif kind == "one-hot":
+        x = np.eye(5)[rng.integers(5, size=(400, 3))].reshape(400, -1)
+    elif kind == "list":
+        x = np.sin(rng.integers(25, size=(400, 1)) * [1.0, 2.0, 3.0])
+    else:
+        digits, columns = {"whole numbers": (0, 4), "rounded": (1, 1)}[kind]
+        return x[:, :columns].round(digits), y.round(digits)
+    return x, y > 0
+
+
+@pytest.mark.parametrize(
+    "kind", ["whole numbers", "rounded", "one-hot", "list", "spike", "empty text", "several raters"]
+)
+def test_rows_that_repeat_by_chance_are_no_copies(kind):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        (x1, y1), (x2, y2) = table(kind, rng, 0), table(kind, rng, 1)
+        assert copies(x1, y1, x2, y2) is None
+        assert kind == "several raters" or copies(x1, None, x2, None) is None
+
+
+@pytest.mark.parametrize("kind", ["whole numbers", "one-hot", "spike", "empty text"])
+def test_such_tables_may_be_oversampled_too(kind):
+    rng = np.random.default_rng(0)
+    parts = [part[THRICE] for group in (0, 1) for part in table(kind, rng, group)]
+    assert 440 <= copies(*parts).surplus <= 540
+
+
+def test_one_column_and_one_class_may_be_copied():
+    assert copies(X1[THRICE, 0], None, X2[THRICE, 0], None).surplus == 480
+    rare = np.flatnonzero(Y1 > 1.5)
+    rows = np.r_[:120, rare.repeat(9)]
+    assert copies(X1[rows], Y1[rows] > 1.5, X2, Y2 > 1.5).surplus == 9 * len(rare)
+
+
+def test_every_test_counts_a_copy_once():
+    x1, y1, x2, y2 = COPIED
+    report = c2st.diagnose_shift(*COPIED)
+    fresh_ids = np.arange(360) // 2, 1000 + np.arange(360)
+    for result in (report.concept, report.covariate, report.label):
+        assert result.diagnostics["clusters"] == 240 and "480 rows are exact" in result.warnings[0]
+    assert c2st.conditional_test(*COPIED).pvalue == report.concept.pvalue
+    assert c2st.conditional_test(*COPIED, clusters=fresh_ids).diagnostics["clusters"] <= 240
+    counted = c2st.conditional_test(*GROUPS, counts=([3] * 120, [3] * 120))
+    assert counted.diagnostics["clusters"] == 240
+    for options in ({"method": "rcit"}, {"time": True}):
+        assert c2st.conditional_test(*COPIED, **options).diagnostics["rows"] == [120, 120]
+    assert "480 rows are exact" in c2st.k_sample_test([(x1, y1), (x2, y2)]).warnings[0]
+    assert c2st.find_changes(x1, y1).diagnostics["rows"] == [120]
+    assert c2st.conditional_test(x1, y1, x1, y2, pairs=True).diagnostics["inputs"] == 120
+    model = torch.distributions.Normal(torch.tensor(x1[:, 0]), 1)
+    assert c2st.model_test(x1, y1, model).diagnostics["inputs"] == 120
+
+
+def test_copies_do_not_narrow_an_interval():
+    def width(x1, y1, x2, _):
+        loss, shares = c2st.estimate_loss(x1, y1, x2), c2st.estimate_shares(x1, y1 > 0, x2)
+        return np.array([loss.high - loss.low, shares.high[True] - shares.low[True]])
+
+    assert (width(*COPIED) > 0.8 * width(*GROUPS)).all()
+
+
+def test_a_few_copies_are_left_out_and_leaks_are_named():
+    x2, y2 = np.r_[X2, X2[:2], X1[:12]], np.r_[Y2, Y2[:2], Y1[:12]]
+    report = c2st.diagnose_shift(X1, Y1, x2, y2)
+    found = report.concept.diagnostics
+    assert found["rows"] == [120, 132] and "clusters" not in found
+    assert "12 of the same rows are in both groups" in " ".join(str(report).split())
+    assert "just the same rows" in c2st.conditional_test(X1, Y1, X1, Y1).inconclusive
+
+
+def test_too_few_originals_cannot_answer():
+    parts = (part[:8].repeat(15, 0) for part in GROUPS)
+    assert "only 8 rows that are not exact copies" in c2st.conditional_test(*parts).inconclusive
+
+
+def test_a_detector_takes_no_evidence_from_copies():
+    detector = ShiftDetector().fit(*COPIED[:2])
+    assert detector.test(*COPIED[2:]).diagnostics["rows"] == [120, 120]
+    once = detector.test(X2)
+    assert detector.test(X2[THRICE]).statistic == pytest.approx(once.statistic, rel=0.15)
+    first, again = (detector.update(X2, Y2) for _ in range(2))
+    assert again["rows"] == first["rows"] == 120 and "exact copies" in again["warnings"][-1]
+
+
+@pytest.mark.slow
+def test_a_huge_table_of_counts_leaves_a_small_one_whole():
+    x, y = pd.DataFrame({"ward": list("nnss")}), ["well", "ill"] * 2
+    sample, _ = prepare([(x, y), (x, y)], seed=0, counts=([10**9] * 4, [90, 30, 60, 20]))
+    assert sample.sizes[1] == 200 and sample.sizes[0] == pytest.approx(5_000_000, rel=0.01)
+
+
+def test_whole_numbers_beside_a_measured_y_are_no_counts():
+    years = np.random.default_rng(0).integers(1, 40, size=(2, 120, 1))
+    assert not c2st.conditional_test(years[0], Y1, years[1], Y2).warnings
