@@ -1,6 +1,8 @@
 """The sizes past which input is refused, before memory runs out."""
 
 MIN_ROWS = 20
+# An exact test needs only enough ways to deal the rows. Five and five have 126.
+MIN_EXACT_ROWS = 5
 MIN_CLUSTERS = 10
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 200_000

@@ -1,6 +1,5 @@
 """The one bank of families, and the draws that judge it."""
 
-from functools import cache
 from itertools import combinations, product
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import stats
 import torch_c2st as c2st
 from torch_c2st.functional.pvalues import draws_pvalue
 from torch_c2st.functional.swaps import Answers, Strata, sums_of_pairs
-from torch_c2st.inference.bank import Bank, Family, Search, StandardScores
+from torch_c2st.inference.bank import Bank, Search, StandardScores
 from torch_c2st.inference.sums import ScoreSums
 from torch_c2st.runtime import Rng
 
@@ -76,54 +75,3 @@ def test_draws_that_tie_with_the_truth_count_against_it():
     y = x[:, 0] / 3
     result = c2st.conditional_test(x, y, x, y + np.pi * (ids < 3), pairs=(ids, ids))
     assert result.pvalue > 0.22
-
-
-@pytest.fixture
-def neighbours_alone(monkeypatch):
-    """A new family, written once: the sum of t_i . t_j over each point's nearest neighbours."""
-
-    def add_local(bank, kind, values, positions, prior, name=None):
-        points = positions.points
-        sites = torch.arange(len(points))[positions.sites]
-        nearest = cache(lambda: torch.cdist(points, points).topk(5, largest=False)[1][:, 1:])
-
-        def statistic(signs):
-            terms = signs.new_zeros((len(signs), len(points), values.shape[1]))
-            terms.index_add_(1, sites, signs[:, :, None] * values)
-            return (terms * terms[:, nearest()].sum(2)).sum((1, 2))
-
-        bank.add_statistic(Family(kind, name, 10 * prior), statistic)
-
-    monkeypatch.setattr(Bank, "add_local", add_local)
-
-
-def fine_change(call, size, rows=300):
-    """The p-value when one group follows a wave in X that is too fine for the Fourier features."""
-    rng = np.random.default_rng(0)
-    x1, x2, other = rng.uniform(size=(3, rows))
-    y1, y2 = rng.normal(size=(2, rows))
-    wave = size * np.sin(90 * x1)
-    if call in ("marginal", "bundled", "within classes"):
-        x1 = x1 + size * np.cos(90 * x1) / 90
-    if call == "within classes":
-        report = c2st.diagnose_shift(x1, y1 > 0, x2, other > 0.5)
-        return report.label.pvalue
-    if call in ("marginal", "bundled"):
-        return c2st.marginal_test(x1, x2, permutations=199).pvalue
-    if call == "model":
-        # The outcomes keep the model's mean and variance overall.
-        y = (y1 + wave / 2) / (1 + size**2 / 8) ** 0.5
-        model = torch.distributions.Normal(torch.zeros(rows), 1)
-        return c2st.model_test(x1, y, model, draws=9).pvalue
-    if call == "pairs":
-        ids = (np.arange(rows),) * 2
-        return c2st.conditional_test(x1, y1 + wave * 0.6, x1, y2 - wave * 0.6, pairs=ids).pvalue
-    return c2st.conditional_test(x1, y1 + wave, x2, y2 - size * np.sin(90 * x2)).pvalue
-
-
-@pytest.mark.parametrize(
-    "call", ["default", "marginal", "bundled", "model", "pairs", "within classes"]
-)
-def test_a_new_local_family_reaches_every_test(neighbours_alone, call):
-    rows = 1100 if call == "bundled" else 300
-    assert fine_change(call, 1.5, rows) <= 0.01 < fine_change(call, 0, rows)

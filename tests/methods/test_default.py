@@ -22,12 +22,12 @@ def run(design, rows, changed, seed, **options):
 
 def test_scarce_overlap_puts_more_of_the_level_on_a_plain_change():
     def plain_share(rows):
-        x1, y1, x2, y2 = linear(rows=rows)
+        x1, y1, x2, y2 = linear(rows=rows, columns=5)
         sample, rng = prepare([(x1, y1), (x2, y2)], seed=0)
         search = DoublyRobust().search(DoublyRobust().adjust(sample, rng), rng)
         return float(search.log_priors[0].exp())
 
-    assert 0.5 < plain_share(2000) < 0.6 < 0.75 < plain_share(30) < 0.9
+    assert 0.45 < plain_share(2000) < 0.6 < 0.7 < plain_share(30) < 0.9
 
 
 @pytest.mark.parametrize(

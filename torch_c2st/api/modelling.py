@@ -85,7 +85,7 @@ def model_test(
         # X is read once, and not for each draw. It is read first, since drawing may be costly.
         of_x: Options = options | {"types": _of_role(types, x, "x")}
         given = ids * 0 if x is None else x
-        inputs, _ = prepare([(given, None)], device=where, labelled=False, **of_x)
+        inputs, _ = prepare([(given, None)], device=where, labelled=False, exact=True, **of_x)
         inputs = inputs[inputs.origin.argsort()]
         if clusters is not None:
             clusters = read_column("clusters", clusters, rows, "x", "id").to_numpy()

@@ -144,10 +144,10 @@ def marginal_test(
 ) -> Result:
     """Test whether X itself has the same distribution in two groups. The level is exact.
 
-    It combines single columns, all columns together and kernels at three bandwidths, and
-    calibrates the whole by permuting the group labels. Other arguments are those of
-    `conditional_test`. With `time`, whole periods are permuted, and with `weights` or a panel
-    multipliers are drawn. The level is then approximate.
+    It combines single columns, all columns together, kernels and neighbours at many scales, and
+    calibrates the whole by permuting the group labels, so five rows a group will do. Other
+    arguments are those of `conditional_test`. With `time`, whole periods are permuted, and with
+    `weights` or a panel multipliers are drawn. The level is then approximate.
 
     Returns:
         A `Result`, with the columns that moved and their sizes in `details["columns"]`.
@@ -168,6 +168,7 @@ def marginal_test(
             counts=counts,
             weights=weights,
             labelled=False,
+            exact=time is None and weights is None,
             columns=columns,
             **options,
         )

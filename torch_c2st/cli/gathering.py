@@ -108,11 +108,12 @@ def _require_groups(args: argparse.Namespace, groups: Groups) -> None:
         "to find which groups differ, then choose two with --only.",
     )
     cure = " If each row is a cell of a table, pass --count."
+    fewest = limits.MIN_ROWS if args.pair is None else limits.MIN_EXACT_ROWS
     for k, name in enumerate(groups.names):
         rows = int((groups.numbers == k).sum())
         require(
-            rows >= limits.MIN_ROWS or args.count is not None,
-            f"Group {name!r} has too few rows: {rows}. It needs at least {limits.MIN_ROWS}."
+            rows >= fewest or args.count is not None,
+            f"Group {name!r} has too few rows: {rows}. It needs at least {fewest}."
             + (cure if args.command in ("test", "diagnose") else ""),
         )
 

@@ -152,6 +152,7 @@ def prepare(
     whole_x: bool = False,
     infer_loss: bool = True,
     same_inputs: bool = False,
+    exact: bool = False,
     columns: Columns | None = None,
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. The arguments that users pass mean what they do there.
@@ -163,7 +164,8 @@ def prepare(
         hints: What the call knows of Y.
         whole_x: Asks for `Sample.all_x` and `Sample.texts`.
         infer_loss: `predictions` without a `loss` get the usual one.
-        same_inputs: Read for an exact test.
+        same_inputs: Both groups answer the same inputs, which makes the test `exact`.
+        exact: Fewer rows will do.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
@@ -211,14 +213,14 @@ def prepare(
         # A row or two for each level is all that a table of counts has.
         notes = without(notes, "rare levels")
 
-    kept = []
+    kept, fewest = [], limits.MIN_EXACT_ROWS if exact or same_inputs else limits.MIN_ROWS
     for place, (group, own) in enumerate(zip(read, copies, strict=True)):
         tables = [each[place] for each in (xs, labels.tables, losses, guesses) if place < len(each)]
         if place < with_y:
             own = own * ~labels.unlabelled[place]
         if new_labels == "some" and place > 0:
             own = _without_blanks(own, labels.tables[place], group, notes)
-        kept.append(_usable_rows(tables, own, group, missing, notes))
+        kept.append(_usable_rows(tables, own, group, missing, notes, fewest))
 
     def pooled(kept: list[np.ndarray], labels: Labels, rng: Rng) -> Sample:
         origin = torch.from_numpy(np.repeat(np.arange(sum(sizes)), np.concatenate(kept))).to(where)
@@ -323,7 +325,12 @@ def _without_blanks(copies: np.ndarray, y: Table, group: Group, notes: list[str]
 
 
 def _usable_rows(
-    tables: list[Table], copies: np.ndarray, group: Group, missing: str, notes: list[str]
+    tables: list[Table],
+    copies: np.ndarray,
+    group: Group,
+    missing: str,
+    notes: list[str],
+    fewest: int,
 ) -> np.ndarray:
     """How many times each row is used: its `copies`, or 0 if a missing value drops it.
 
@@ -343,12 +350,12 @@ def _usable_rows(
         dropped = f"Dropped {lost.sum()} of {group.size} rows of {group.name} for missing values"
         notes.append(Doubt("dropped rows", f"{dropped} ({', '.join(where[:8])})."))
     used = copies * ~lost
-    if used.sum() < limits.MIN_ROWS:
+    if used.sum() < fewest:
         k, cause = group.k, " with a label and no missing value" if used.sum() < len(used) else ""
         counts = " If each row is a cell of a table of counts, pass counts=."
         raise TooFewRowsError(
             f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}{cause}. "
-            f"A test needs at least {limits.MIN_ROWS}{k and ' in each group'}."
+            f"A test needs at least {fewest}{k and ' in each group'}."
             + (counts if k and not cause else "")
         )
     return used

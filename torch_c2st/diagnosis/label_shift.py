@@ -39,7 +39,7 @@ _PRIORS = {
     "x": (0.15, 0.08),
     "by class": (0.08, 0.04),
 }
-_LOCAL = 0.05
+_LOCAL = 0.05, 0.1
 # The most that classes are taken to differ in their odds of group 2, as a correlation within
 # classes. Any more, and a few classes could never show that one of them is new.
 _MOST_SPREAD = 0.15

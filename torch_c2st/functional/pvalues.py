@@ -54,6 +54,25 @@ def studentize(mean: Tensor, variance: Tensor) -> Tensor:
     return torch.where(variance == 0, 0, mean / variance.sqrt())
 
 
+def skewed_evidence(score: Tensor, skew: Tensor | float) -> Tensor:
+    """-log p of a standard score, by a chi-square with its skew in Wilson and Hilferty's form."""
+    spread = torch.as_tensor(skew, device=score.device).clamp(0.02, 8**0.5) / 6
+    root = (1 + 3 * spread * score).clamp(min=0) ** (1 / 3)
+    return -torch.special.log_ndtr((1 - root) / spread - spread)
+
+
+def drawn_evidence(values: Tensor) -> Tensor:
+    """The same of statistics whose draws run along the first axis, by the draws' own moments.
+
+    Every draw is treated alike, so a test on the result is as exact as one on the statistics.
+    """
+    centred = values - values.mean(0)
+    variance = centred.square().mean(0)
+    # Draws that differ only by rounding must tie.
+    scores = studentize(centred, variance * (variance > 1e-8 * values.square().amax(0)))
+    return skewed_evidence(scores, scores.clamp(-5, 5).pow(3).mean(0))
+
+
 def chi_square_mixture_tail(value: float, weights: np.ndarray) -> float:
     """P(sum_j weights_j chi2_1 >= value), by inverting the Laplace transform numerically.
 

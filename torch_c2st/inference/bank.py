@@ -17,13 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Rows
 from torch_c2st.formats import Stored
-from torch_c2st.functional.pvalues import (
-    chi_square_mixture_tail,
-    studentize,
-)
+from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, drawn_evidence
 from torch_c2st.functional.transforms import fourier_features
+from torch_c2st.inference.neighbours import Detail, Neighbours
 from torch_c2st.inference.sums import ScoreSums, Terms
 from torch_c2st.inference.wide import Wide, WideScores
 from torch_c2st.learners.additive.columns import Columns
@@ -100,12 +99,14 @@ class Bank:
     """Columns of features, and the families that they form.
 
     A block's products with weightings of X are built only when they are summed, a run of rows at a
-    time. `everywhere` has the places of each block that weighs all of X alike.
+    time. `everywhere` has the places of each block that weighs all of X alike, and `fine` the
+    columns that are compared among neighbours.
     """
 
     blocks: list[tuple[Tensor, Tensor | None]] = field(default_factory=list)
     families: list[Family] = field(default_factory=list)
     statistics: list[tuple[Family, Statistic]] = field(default_factory=list)
+    fine: list[tuple[Family, Tensor, Positions]] = field(default_factory=list)
     everywhere: list[range] = field(default_factory=list)
     width: int = 0
 
@@ -158,17 +159,28 @@ class Bank:
         self._spread(Family(kind, None, prior, places), by_weighting, names, joint)
 
     def add_local(
-        self, kind: str, values: Tensor, positions: Positions, prior: float, name: str | None = None
+        self,
+        kind: str,
+        values: Tensor,
+        positions: Positions,
+        priors: tuple[float, float],
+        name: str | None = None,
     ) -> None:
-        """Look for a change that is confined to some part of X. To test X itself, values are 1."""
-        for waves in positions.waves:
+        """Look for a change that is confined to some part of X. To test X itself, values are 1.
+
+        The `priors` are on Fourier features, which see broad parts, and on neighbours, which see
+        fine ones. The second is for an X of one dimension, and shrinks as it has more.
+        """
+        prior, fine = priors
+        self.fine.append((Family(kind, name, fine), values, positions))
+        for waves in positions.waves if prior else ():
             places = self.append(values, waves[positions.sites])
             self.families.append(Family(kind, name, prior / len(positions.waves), places))
 
     def add_statistic(self, family: Family, statistic: Statistic) -> None:
         """A family that is no sum over rows, such as a sum over pairs of them.
 
-        It is judged only where single rows are exchangeable, and all are in memory.
+        It is judged only where rows are swapped within strata.
         """
         self.statistics.append((family, statistic))
 
@@ -185,6 +197,21 @@ class Bank:
     def measure(self, signs: Tensor) -> Tensor:
         """(draws, statistics), from the rows' signs in some draws."""
         return torch.stack([statistic(signs) for _, statistic in self.statistics], 1)
+
+    def neighbours(
+        self, dependence: Dependence, variances: Tensor, adjust: Callable[[Tensor], Tensor] | None
+    ) -> Neighbours | None:
+        """Of the `fine` columns once adjusted, for rows whose signs have these `variances`.
+
+        None if X has no detail, or for a panel, where no blocks hold both a unit and a period.
+        """
+        if not self.fine or len(dependence.ways) > 1:
+            return None
+        (points, _, sites), parts = self.fine[0][2], [values for _, values, _ in self.fine]
+        values = torch.cat(parts, 1)
+        sites = torch.arange(len(points), device=points.device)[sites]
+        widths = [part.shape[1] for part in parts]
+        return Neighbours.of(points, sites, adjust(values) if adjust else values, variances, widths)
 
     def _spread(
         self,
@@ -277,9 +304,15 @@ class Search:
         """Given `Bank.measure` of the true signs and of the scores' own draws, or of none."""
         if not measured:
             return self
-        values = widen(torch.cat(list(measured)))
-        evidence = -torch.special.log_ndtr(-studentize(values - values.mean(0), values.var(0)))
+        evidence = drawn_evidence(widen(torch.cat(list(measured))))
         return self.beside([family for family, _ in self.bank.statistics], evidence)
+
+    def with_detail(self, detail: Detail | None) -> "Search":
+        """With what `Bank.neighbours` showed, if there were any."""
+        if detail is None:
+            return self
+        families = [replace(f, prior=f.prior * detail.share) for f, _, _ in self.bank.fine]
+        return self.beside(families, detail.evidence.to(self.scores.observed.device))
 
     @cached_property
     def families(self) -> list[Family]:
@@ -331,8 +364,7 @@ class Search:
     def tail(self) -> float:
         """Far out, a weighted harmonic mean of exact p-values is itself a p-value.
 
-        The scores are taken to be normal. A statistic has no exact tail and is left out, which can
-        only make it larger.
+        The scores are taken to be normal, and the evidence of any later family to be -log p.
         """
         parts = torch.cat([self.scores.observed[None], self.scores.correlation]).cpu()
         observed, correlation = parts[0], parts[1:]
@@ -341,5 +373,7 @@ class Search:
             spectrum = torch.linalg.eigvalsh(correlation[places][:, places]).numpy()
             tails.append(chi_square_mixture_tail(float(observed[places].square().sum()), spectrum))
         tails += [tail for each in self.scores.wide for tail in each.tails()]
+        for _, evidence in self.others[len(self.scores.wide) :]:
+            tails += (-evidence[0].cpu().double()).exp().clamp(min=SMALLEST).tolist()
         priors = [family.prior for family in self.families]
-        return sum(priors) / sum(prior / tail for prior, tail in zip(priors, tails, strict=False))
+        return sum(priors) / sum(prior / tail for prior, tail in zip(priors, tails, strict=True))

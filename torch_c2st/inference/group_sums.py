@@ -12,9 +12,10 @@ from torch import Tensor
 from torch_c2st.data.features import Rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import group_counts, sum_by
-from torch_c2st.functional.swaps import SIGNS_AT_ONCE, Answers, Strata
+from torch_c2st.functional.swaps import Answers, Strata
 from torch_c2st.inference.bank import Bank, Search, StandardScores
 from torch_c2st.inference.influence import Influence
+from torch_c2st.inference.neighbours import Detail
 from torch_c2st.inference.residualise import Feature
 from torch_c2st.progress import track
 from torch_c2st.runtime import Rng, RunningSum, chunks
@@ -24,12 +25,15 @@ _STRATUM, _STRATA_AT_ONCE = 512, 8
 _FEWEST_BUNDLES = 512
 # Past this many rows, multipliers are as good as permuting within classes, and much faster.
 _MOST_PERMUTED = 20_000
+# Neighbours pass over the signs many times, which is quickest while they stay in a cache.
+_MEASURED_AT_ONCE = 2**19
 
 
 class GroupSums(NamedTuple):
     """`sums` has the observed row above the draws, for the bank's columns and any beside them.
 
-    `covariance` is of the bank's alone. `measured` has its statistics, if they could be drawn.
+    `covariance` is of the bank's alone. `measured` has its statistics, if they could be drawn,
+    and `fine` what its neighbours show.
     """
 
     bank: Bank
@@ -37,10 +41,11 @@ class GroupSums(NamedTuple):
     variance: Tensor
     covariance: Tensor
     measured: list[Tensor]
+    fine: Detail | None
 
     def search(self) -> Search:
         scores = StandardScores.of_sums(self.sums[:, : self.bank.width], self.covariance)
-        return Search(self.bank, scores).with_statistics(self.measured)
+        return Search(self.bank, scores).with_statistics(self.measured).with_detail(self.fine)
 
 
 def group_sums(
@@ -68,26 +73,34 @@ def group_sums(
         return _permuted(bank, features, sample, draws, rng)
     strata = within or Strata(torch.zeros_like(sample.group), sample.second, dependence.weights)
     values, paired = strata.centre(features(slice(None)).contiguous()), isinstance(strata, Answers)
-    measured = []
+    measured, variances = [], strata.variances()
+    neighbours = bank.neighbours(dependence, variances, strata.centre if paired else None)
     if dependence.exchangeable and (paired or len(sample) <= _MOST_PERMUTED):
-        parts = []
+        parts, near = [], []
         for chosen in track(strata.swaps(draws, rng), "swapping"):
             parts.append(strata.sums(values, chosen))
             if bank.statistics:
                 measured.append(bank.measure(strata.signs(chosen)))
-        sums, root = torch.cat(parts), values.mul_(strata.variances().sqrt()[:, None])
+            if neighbours and paired:
+                near.append(neighbours.measure_chosen(chosen))
+            elif neighbours:
+                near.append(neighbours.measure(strata.signs(chosen)))
+        sums, root = torch.cat(parts), values.mul_(variances.sqrt()[:, None])
+        fine = neighbours and neighbours.of_draws(near)
     else:
         # With as many answers on each side, a change of sign swaps a whole cluster's sides. That
         # is exact, and needs no least variance.
         balanced = paired and bool((strata.share == 0.5).all())
-        least = None if balanced else strata.variances() @ values.square()
+        least = None if balanced else variances @ values.square()
         terms = values.mul_(dependence.weighted(sample.z - strata.share)[:, None])
         scores = Influence.of_sum(terms, dependence)
         if strata.weights is not None:
             scores = scores.without_own_pull(_leverage(strata, dependence.blocks))
         sums, root = scores.null_sums(draws, rng, least)
+        errors = dependence.weighted(sample.z - strata.share)
+        fine = neighbours and neighbours.of_errors(errors, dependence, draws, rng)
     own = root[:, : bank.width]
-    return GroupSums(bank, sums, root.norm(dim=0).square(), own.T @ own, measured)
+    return GroupSums(bank, sums, root.norm(dim=0).square(), own.T @ own, measured, fine)
 
 
 def _leverage(strata: Strata, blocks: Tensor | None) -> Tensor:
@@ -145,12 +158,15 @@ def _permuted(bank: Bank, features: Feature, sample: Sample, draws: int, rng: Rn
         root = values.mul_(run.labels.std(0, correction=0)[:, None]).flatten(0, 1)
         variance.add(root.square().sum(0))
         gram.add(root[:, : bank.width].T @ root[:, : bank.width])
-    measured = []
-    if bank.statistics and clusters is None:
-        for some in chunks(1 + draws, max(1, SIGNS_AT_ONCE // len(sample))):
-            signs = torch.cat([run.signs(some) for run in runs], 1)
-            measured.append(bank.measure(signs if block is None else signs[:, block]))
-    return GroupSums(bank, sums.total, variance.total, gram.total, measured)
+    # A cluster enters by its mean, and its rows mostly lie together.
+    share = torch.ones_like(sample.z) if clusters is None else 1 / sizes[block, 0]
+    fine = None
+    if neighbours := bank.neighbours(sample.dependence, 1 / share, lambda v: v * share[:, None]):
+        measure, width = neighbours.measuring(block, len(z))
+        batches = chunks(1 + draws, max(1, _MEASURED_AT_ONCE // width))
+        signs = (torch.cat([run.signs(some) for run in runs], 1) for some in batches)
+        fine = neighbours.of_draws(list(map(measure, signs)))
+    return GroupSums(bank, sums.total, variance.total, gram.total, [], fine)
 
 
 def _bundles(second: Tensor, rng: Rng) -> tuple[Tensor | None, list[slice]]:

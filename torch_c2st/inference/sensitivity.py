@@ -97,17 +97,16 @@ def _less_bias(search: Search, slopes: Tensor, floor: float) -> Tensor:
     """
     scores = search.scores
     bias = scores.correlation @ (slopes * scores.spread)
-    parts = [search.evidence_of(_shrunk(scores.observed, bias, floor))]
+    parts, largest = [search.evidence_of(_shrunk(scores.observed, bias, floor))], bias.abs().max()
     for each in scores.wide:
         assert scores.root is not None
         root = each.terms.root
         bias = narrow(widen(scores.root) @ slopes, root) @ root
         totals = _shrunk(each.terms.total, bias, floor * root.norm(dim=0))
         parts.append(each.evidence(each.statistics(totals)).float())
-    # The bias of a family that is no sum over rows is unknown, so it loses nothing.
-    parts.append(
-        search.evidence[0, sum(part.shape[1] for part in parts) :].expand(len(_SHARES), -1)
-    )
+    # Neighbours see the part of that bias which varies over X. It is taken to be no larger.
+    rest = search.evidence[0, sum(part.shape[1] for part in parts) :]
+    parts.append(_shrunk(widen(2 * rest.clamp(min=0)).sqrt(), largest, floor).square().float() / 2)
     return (torch.cat(parts, 1) + search.log_priors).logsumexp(1)
 
 

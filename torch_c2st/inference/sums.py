@@ -8,7 +8,6 @@ S is the generalised covariance measure of Shah and Peters (2020). v blends Z's 
 residual with the expected one, g (1 - g). For blocks of dependent rows, V comes from their totals.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +18,6 @@ from torch_c2st.data.partitions import added
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.absorbing import WithLevels
 from torch_c2st.functional.ridge import times, weighted_gram
-from torch_c2st.functional.swaps import SIGNS_AT_ONCE
 from torch_c2st.inference.influence import MOST_BUNDLES, bundled
 from torch_c2st.inference.residualise import Feature, Residualiser
 from torch_c2st.progress import track
@@ -135,13 +133,6 @@ class Scorer:
         return Terms(
             narrow(total, totals[0]), bundled(torch.cat(totals[:2])), torch.as_tensor(shared)
         )
-
-    def signs(self, multipliers: Tensor) -> Iterator[Tensor]:
-        """Z - g of independent rows, and then its draws by the multipliers of their `terms`."""
-        yield self.error[None]
-        bundles = torch.arange(len(self.error), device=self.error.device) % MOST_BUNDLES
-        for some in multipliers.split(max(1, SIGNS_AT_ONCE // len(bundles))):
-            yield some[:, bundles] * self.variance.sqrt()
 
     def _by_block(
         self, features: Feature, dependence: Dependence, size: Tensor

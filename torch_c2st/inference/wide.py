@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail
+from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, skewed_evidence
 from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.inference.influence import bundled
 from torch_c2st.inference.residualise import Residualiser
@@ -158,11 +158,9 @@ class WideScores:
     def evidence(self, statistics: Tensor) -> Tensor:
         """Roughly -log p of each: by a chi-square with Q's skew, and by Bonferroni's bound."""
         variance, skew = self._variance_and_skew
-        spread = max(skew, 0.02) ** 2 / 36
-        ratio = 1 + statistics[:, 0] * (3 * (spread / variance) ** 0.5 if variance else 0)
-        deviate = (ratio.clamp(min=0) ** (1 / 3) - 1 + spread) / spread**0.5
+        scores = statistics[:, 0] * (variance**-0.5 if variance else 0)
         largest = -torch.special.log_ndtr(-statistics[:, 1]) - math.log(2 * len(self.observed))
-        return torch.stack([-torch.special.log_ndtr(-deviate), largest], 1)
+        return torch.stack([skewed_evidence(scores, skew), largest], 1)
 
     def tails(self) -> list[float]:
         """Both p-values, for where the draws do not reach. Each errs on the large side."""

@@ -44,7 +44,7 @@ from torch_c2st.inference.responses import (
     Responses,
 )
 from torch_c2st.inference.sensitivity import sensitivity
-from torch_c2st.inference.sums import OBSERVED_SHARE, ScoreSums
+from torch_c2st.inference.sums import OBSERVED_SHARE, Scorer, ScoreSums
 from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import FITTING_ROWS, fitting_rows
@@ -74,6 +74,9 @@ _ONLY_A_SAMPLE = (
 # or that is local. Most changes do not cancel on average, so the first has most.
 # Without the last, a change that follows a product of two columns is hardly ever found.
 _EVERYWHERE, _SLOPES, _FITTED, _LOCAL = 0.75, 0.14, 0.07, 0.04
+# The weight that is added for a change in fine detail, if X has one dimension. A plain kind
+# has all of it from the information `_SCARCE` on.
+_FINE = 0.45
 # Of the weight on slopes, the part on all of them together; the rest is on single ones.
 # It doubles the power against a slight change along many columns.
 _TOGETHER = 0.3
@@ -163,7 +166,12 @@ class DoublyRobust(Method):
         totals: Totals = parts.total(partition_scorer)
         sums = totals.residualised(adjustment.residualiser.penalty)
         bank = partition_scorer.at(sample[:2])[0]
-        search = Search(bank, StandardScores.of(sums, self.draws, rng))
+        # Neighbours do not add up over parts, so they are compared in the sample.
+        fine = partition_scorer.weightings(
+            adjustment.directions, adjustment.columns, adjustment.indices
+        ).fine
+        search = Search(replace(bank, fine=fine), StandardScores.of(sums, self.draws, rng))
+        search = self._with_neighbours(search, adjustment.scorer, rng)
         sizes, doubts = totals.sizes.tolist(), _doubt_unseen(totals, len(sample))
         outcome = self.conclude(adjustment, search, (sum(sizes), int(totals.used)))
         outcome.all_rows = sizes
@@ -206,10 +214,10 @@ class DoublyRobust(Method):
         scorer = adjustment.scorer
         weightings = Weightings.fit(adjustment, len(adjustment.logit), rng)
         bank = weightings(adjustment.directions, adjustment.columns, adjustment.indices)
-        has_statistics = bank.statistics and scorer.dependence.exchangeable
-        if not adjustment.wide and not has_statistics:
+        if not adjustment.wide:
             sums = scorer.sums(bank.features, residual=True)
-            return Search(bank, StandardScores.of(sums, self.draws, rng))
+            search = Search(bank, StandardScores.of(sums, self.draws, rng))
+            return self._with_neighbours(search, scorer, rng)
         terms = scorer.terms(bank.features)
         multipliers = rng.normal(self.draws, len(terms.root))
         scores = StandardScores.of_terms(terms, multipliers, adjustment.wide)
@@ -222,9 +230,14 @@ class DoublyRobust(Method):
                 Family(each.kind, largest, each.singly * weightings.breadth),
             ]
             search = search.beside(families, found.evidence(found.with_draws))
-        if not has_statistics:
-            return search
-        return search.with_statistics([bank.measure(signs) for signs in scorer.signs(multipliers)])
+        return self._with_neighbours(search, scorer, rng)
+
+    def _with_neighbours(self, search: Search, scorer: Scorer, rng: Rng) -> Search:
+        """The bank must be that of the scorer's rows."""
+        dependence, local = scorer.dependence, scorer.residualiser.remove_locally
+        neighbours = search.bank.neighbours(dependence, scorer.variance, local)
+        detail = neighbours and neighbours.of_errors(scorer.residual, dependence, self.draws, rng)
+        return search.with_detail(detail)
 
     def conclude(
         self, adjustment: Adjustment, search: Search | None, summed: tuple[int, int] | None = None
@@ -337,7 +350,8 @@ class Weightings(Stored):
             room = MOST_SLOPES // leading.shape[1] // (1 if plain else 4)
             bank.add_across(kind, leading, slopes[:, :room], searched * _SLOPES, joint=_TOGETHER)
             bank.add_across(kind, leading, fitted, searched * _FITTED, joint=_TOGETHER)
-            bank.add_local(kind, leading[:, :2], positions, searched * _LOCAL)
+            fine = min(prior, 2 * searched) * _FINE
+            bank.add_local(kind, leading[:, :2], positions, (searched * _LOCAL, fine))
         return bank
 
 

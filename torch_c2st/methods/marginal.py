@@ -14,7 +14,7 @@ from torch_c2st.runtime import Rng, widen
 
 # The families' priors. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
-_SHARED_DRIFT, _CORRELATIONS, _LOCAL, _ONE_OF_WIDE = 0.04, 0.07, 0.15, 0.3
+_SHARED_DRIFT, _CORRELATIONS, _LOCAL, _ONE_OF_WIDE = 0.04, 0.07, (0.12, 1.4), 0.3
 # Over the median distance: frequencies that see a broad move, a cluster, and fine structure.
 _FREQUENCIES, _WAVES = (1.0, 2.5, 6.0), 16
 # An X of more columns than the first number is reduced to so many components.
@@ -49,7 +49,8 @@ def permutation_test(
 
 def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
     """The families that are about one column carry its name."""
-    uniform = ranks(compress(x.numeric, _COMPONENTS, rng) if wide else x.numeric)
+    numbers = compress(x.numeric, _COMPONENTS, rng) if wide else x.numeric
+    uniform = ranks(numbers)
     names = [f"component {j + 1}" for j in range(uniform.shape[1])] if wide else x.numeric_names
     bank, shapes, columns = Bank(), legendre(uniform, 3), len(names) + len(x.category_names)
     means, spreads, skews = (list(bank.append(shapes[..., k])) for k in range(3))
@@ -72,8 +73,15 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
         a, b = torch.triu_indices(count, count, 1, device=x.device)
         products = bank.append(shapes[:, a, 0] * shapes[:, b, 0])
         bank.families.append(Family("correlation", None, _CORRELATIONS, products))
-    points = torch.cat([uniform, *(x.indicators(j, 16) / 2 for j in range(len(x.levels)))], 1)
+    levels = [x.indicators(j, 16) for j in range(len(x.levels))]
+    points = torch.cat([uniform, *(each / 2 for each in levels)], 1)
     points = points / median_bandwidth(points)
     positions = Waves.fit(points, rng, scales=_FREQUENCIES, pairs=_WAVES)(points)
-    bank.add_local("local", torch.ones_like(points[:, :1]), positions, _LOCAL)
+    # Ranks would close the gaps between clusters, and give the least components an equal say.
+    points = torch.cat(
+        [numbers if wide else numbers.clamp(-4, 4), *(2 * each for each in levels)], 1
+    )
+    bank.add_local(
+        "local", torch.ones_like(points[:, :1]), positions._replace(points=points), _LOCAL
+    )
     return bank

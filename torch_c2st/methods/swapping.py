@@ -16,7 +16,7 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import Doubt, ExactFinding
 from torch_c2st.functional.pvalues import adjusted_pvalues
 from torch_c2st.functional.swaps import Answers, sums_of_pairs
-from torch_c2st.functional.transforms import compress, fourier_features, ranks, unit_scale
+from torch_c2st.functional.transforms import compress, fourier_features, legendre, ranks, unit_scale
 from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves, points_of
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.responses import shape_scores
@@ -28,8 +28,8 @@ _LISTED_FINDINGS, _RANKED_INPUTS = 6, 10_000
 # The families' priors. Most changes move the location, everywhere or in a subgroup, and a model's
 # own likelihood is sharper still.
 _LOCATION, _LIKELIHOOD, _SPREAD, _CORRELATION, _SHAPE, _DIVERSITY = 1.3, 2.5, 0.2, 0.15, 0.1, 0.2
-_ALONG_ANSWERS, _ALONG_X, _SPREAD_ALONG_X, _SHAPE_ALONG_X = 0.05, 2.0, 0.3, 0.03
-_LOCAL, _AT_EACH_INPUT = 0.06, 0.1
+_ALONG_ANSWERS, _ALONG_X, _SPREAD_ALONG_X, _SHAPE_ALONG_X = 0.05, 2.0, 1.2, 0.03
+_LOCAL, _LOCAL_LAW, _AT_EACH_INPUT = (0.06, 1.0), (0.0, 6.0), 0.1
 # So many of Y's columns or classes are tested singly. More columns than the second number are also
 # reduced to so many components.
 _SINGLED_OUT, _COMPONENTS = 512, 24
@@ -39,6 +39,8 @@ _FOLLOWED, _CORRELATED, _SHAPED = 6, 12, 3
 _FOLLOWED_CLASSES, _REGION_LEVELS, _MOST_CROSSED = 3, 32, 256
 # So many pairs of answers are compared. Single numbers are, by so many pairs of Fourier features.
 _COMPARED_PAIRS, _VIEW_WAVES = 20_000, 8
+# In an X of more columns, neighbours are too far apart to pay for a search of Y's whole law.
+_FEW_COLUMNS = 4
 # A tail's weight rises from this share of the inputs to half of it, and is then even.
 _TAIL = 0.25
 # Of the mean variance. It keeps whitening from blowing up directions that hardly vary.
@@ -251,6 +253,11 @@ def _add_along_x(
     points = points_of(columns)
     positions = Waves.fit(points, rng)(points, answers.unit)
     bank.add_local("along X", residuals[:, :1], positions, _LOCAL, _SOMEWHERE)
+    if shapes is not None and columns.width <= _FEW_COLUMNS:
+        # Neighbours may share any feature of their ranks: a kernel in X times one in Y.
+        bank.add_local(
+            "law along X", legendre(shapes[:, 0, 0], 4), positions, _LOCAL_LAW, _SOMEWHERE
+        )
     if columns.width > MOST_SLOPES or len(columns.coordinates.inputs.numbers.mean):
         # No one column of an embedding means anything.
         components = ranks(compress(columns.linear, _FOLLOWED, rng))

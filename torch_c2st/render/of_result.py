@@ -59,6 +59,7 @@ _OF_MODEL = {
     "shape": ("its skew or tails are wrong in {}",),
     "spread along X": ("its spread is wrong {}",),
     "shape along X": ("its skew is wrong {}",),
+    "law along X": ("its location, spread or shape is wrong {}",),
     "at each input": ("it is off, in another way at each input",),
 }
 _OF_PAIRS = {
@@ -80,6 +81,7 @@ _OF_PAIRS = {
     "shape": ("the skew or tails of {} differ",),
     "spread along X": ("the spread differs {}",),
     "shape along X": ("the skew differs {}",),
+    "law along X": ("the location, spread or shape differs {}",),
     "at each input": ("the answers differ, in another way at each input",),
 }
 
