@@ -19,8 +19,8 @@ SHOES_AND_BAGS = torch.tensor([5, 7, 8, 9])
 
 
 def cnn() -> nn.Module:
-    layers = nn.Conv2d(1, 8, 5, 3), nn.ReLU(), nn.Conv2d(8, 16, 3, 2), nn.ReLU(), nn.Flatten()
-    return nn.Sequential(*layers, nn.Linear(144, 1))
+    """It returns feature maps, and the module adds a head."""
+    return nn.Sequential(nn.Conv2d(1, 8, 5, 3), nn.ReLU(), nn.Conv2d(8, 16, 3, 2), nn.ReLU())
 
 
 def live_error(x: Tensor, y: Tensor, weights: Tensor, live: Tensor, truth: Tensor) -> float:

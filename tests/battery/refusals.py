@@ -22,5 +22,6 @@ REFUSALS = [
     # Datasets go through the Trainer's own collator and choice of columns.
     (["HuggingFaceCallback"], ["dataset", "subset"], "could not read a loader"),
     (["HuggingFaceCallback"], ["hub *"], "no X"),
-    (MODULES, ["sparse", "parts", "hub *"], "not all numbers"),
+    (MODULES, ["sparse"], "is sparse"),
+    (MODULES, ["parts", "hub *"], "not all numbers"),
 ]

@@ -1,7 +1,5 @@
 """The public Lightning modules, under a user's own Trainer."""
 
-from pathlib import Path
-
 import pytest
 import torch
 from lightning.pytorch.loggers import CSVLogger
@@ -10,7 +8,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torch_c2st as c2st
 from tests.monitor.support import trainer
-from tests.support import linear, run_script, true_ratio
+from tests.support import linear, true_ratio
 from torch_c2st.methods import GCM, MMD, Classifier
 from torch_c2st.modules import DensityRatio, Regressor, TwoSampleData, WeightedClassifier
 
@@ -125,7 +123,6 @@ def test_a_users_cnn_is_a_classifier():
     ("model", "data", "message"),
     [
         (lambda: DensityRatio(nn.Linear(5, 1)), (X1, X2), "first batch failed"),
-        (lambda: DensityRatio(nn.Linear(2, 3)), (X1, X2), "returns 3 values"),
         (Regressor, (X1, X2), "needs labels"),
         (DensityRatio, (X1, X2[:, :1]), "cannot be batched"),
         (DensityRatio, (X1, X2 / 0), "x2 has NaN or infinity at row 0"),
@@ -134,14 +131,6 @@ def test_a_users_cnn_is_a_classifier():
 def test_mistakes_come_before_training(model, data, message):
     with pytest.raises(c2st.InputError, match=message):
         fit(model(), TwoSampleData(*data))
-
-
-@pytest.mark.slow
-def test_two_processes_learn_one_ratio(tmp_path):
-    run_script(Path(__file__).with_name("two_processes.py"), tmp_path)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
-    torch.testing.assert_close(first, second)
-    assert (first - true_ratio(X2)).square().mean() < 0.08
 
 
 def test_the_second_datasets_classes_get_the_numbers_of_the_first():

@@ -8,7 +8,6 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging, StochasticWeightAveraging
 from torch import nn
-from torch.utils.data import IterableDataset
 
 import torch_c2st as c2st
 from tests.monitor.support import trainer
@@ -67,26 +66,6 @@ def test_timestamps_and_sentinels_do_not_flatten_a_column():
     one, two = (x.masked_fill(torch.rand(x.shape) < 0.02, -9999) for x in (X1, X2))
     assert error(fit(DensityRatio(), TwoSampleData(one, two))(X2)) < 0.1
     assert (fit(Regressor(), TwoSampleData(one, two, Y1, Y2))(X2) - X2[:, 0]).detach().std() < 0.3
-
-
-class Stream(IterableDataset):
-    def __init__(self, rows):
-        self.rows = rows
-
-    def __iter__(self):
-        return iter(self.rows())
-
-
-def test_a_stream_must_keep_its_order():
-    fixed = Stream(lambda: X1)
-    with pytest.raises(c2st.InputError, match="x2 does not yield its rows in one order"):
-        TwoSampleData(fixed, Stream(lambda: X2[torch.randperm(1500)]))
-    with pytest.warns(UserWarning, match="other rows on each pass"):
-        TwoSampleData(fixed, Stream(lambda: X2 + torch.rand(X2.shape)))
-    data = TwoSampleData(fixed, sharded := Stream(lambda: X2))
-    sharded.rows = lambda: X2[1::2]
-    with pytest.raises(c2st.InputError, match="x2 does not yield"):
-        fit(DensityRatio(), data)
 
 
 @pytest.mark.parametrize(

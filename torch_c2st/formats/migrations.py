@@ -229,7 +229,11 @@ def _remedy_2(remedy: State) -> State:
 
 
 def _checkpoint_1(record: State) -> State:
-    """Version 2 added the columns' names. Version 3 added the probe, which stays unfitted."""
+    """Version 2 added the columns' names.
+
+    Version 3 added the probe, which stays unfitted, and 4 the wiring. Without that a module
+    keeps its constructor's.
+    """
     return {"columns": {}, **record}
 
 

@@ -25,7 +25,7 @@ VERSIONS = {
     "saved ratio": 5,
     "saved remedy": 3,
     # Parts of a trainer's checkpoint
-    "module checkpoint": 3,
+    "module checkpoint": 4,
     "state of TwoSampleData": 1,
     "state of ShiftCallback": 1,
     "look of HuggingFaceCallback": 1,

@@ -49,6 +49,16 @@ def normal_pvalue(statistic: Tensor | float, *, two_sided: bool = False) -> floa
     )
 
 
+def largest_of_two(largest: float, correlation: float) -> float:
+    """The N(0, 1) score that is as rare as the `largest`, z, of two with a correlation rho.
+
+    P(max > z) = Phi(-z) + 2 T(z, sqrt((1 - rho) / (1 + rho))), with Owen's T.
+    """
+    slope = math.tan(math.acos(max(-1.0, min(1.0, correlation))) / 2)
+    tail = scipy.special.ndtr(-largest) + 2 * scipy.special.owens_t(largest, slope)
+    return largest if tail < SMALLEST else -float(scipy.special.ndtri(min(tail, 1 - 1e-15)))
+
+
 def studentize(mean: Tensor, variance: Tensor) -> Tensor:
     """mean / sqrt(variance), and 0 where nothing varies, since that is no evidence."""
     return torch.where(variance == 0, 0, mean / variance.sqrt())

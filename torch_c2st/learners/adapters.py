@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -235,17 +234,8 @@ def _adapted(given: Any, argument: str) -> Learner:
         return KnownRatio(given, exact=False)  # What `fit_ratio` returned.
     if is_randomised(given):
         return KnownRatio(lambda x: np.ones(len(x)))
-    # To import the modules would load Lightning, and whoever holds one has done so already.
-    modules = sys.modules.get("torch_c2st.modules.base")
-    if modules and isinstance(given, modules.Fitted):
-        from torch_c2st.learners.neural.trained import Trained
-
-        require(
-            given.trained,
-            f"This {type(given).__name__} has not been trained. Fit it with a Trainer first, or "
-            "pass its backbone to have copies of that trained.",
-        )
-        return Trained(given)
+    if hasattr(given, "as_learner") and isinstance(given, nn.Module):
+        return given.as_learner()  # type: ignore[operator]  # One of `torch_c2st.modules`.
     if isinstance(given, nn.Module):
         trains = any(each.requires_grad for each in given.parameters())
         return Network(module=given) if trains else Frozen(given)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import Split, cross_split, leading_share, position_in_group
-from torch_c2st.functional.pvalues import normal_pvalue
+from torch_c2st.functional.pvalues import largest_of_two, normal_pvalue
 from torch_c2st.functional.statistics import accuracy_statistic
 from torch_c2st.functional.transforms import unit_scale
 from torch_c2st.inference.adjustment import Adjustment
@@ -32,7 +32,7 @@ from torch_c2st.methods.ratio import DebiasedMethod, centre_on_x, weighted_featu
 from torch_c2st.runtime import Rng, chunks
 
 if TYPE_CHECKING:
-    from torch_c2st.learners.neural.trained import Trained
+    from torch_c2st.modules.trained import Trained
 
 # The rest of the rows only train, so that the first run has a classifier.
 _MOST_TESTED = 0.9
@@ -99,13 +99,14 @@ class Classifier(DebiasedMethod):
             return Outcome(0.0, 1.0, len(sample), adjustment.logit)
         if is_trained:
             run = torch.zeros_like(sample.group)
-            score = _pooled(_trained_score(trained, sample, adjustment, rng), run, adjustment)
+            centred = _trained_scores(trained, sample, adjustment, rng)
+            score = torch.cat([_pooled(each, run, adjustment) for each in centred], 1)
         else:
             share = min(self.test_share or 1 / (self.folds + 1), _MOST_TESTED / self.folds)
             score, run = sequential_score(
                 classifier, self.learner, sample, adjustment, self.folds, share, rng
             )
-        feature, statistic = discounted_score(adjustment, score[:, 0], run)
+        feature, statistic = _best_of(score, run, adjustment)
         outcome = Outcome.normal(statistic, len(sample), adjustment.logit)
         outcome.prediction = adjustment.prediction
         outcome.sensitivity = sensitivity_of_score(adjustment, feature, outcome.statistic)
@@ -150,6 +151,18 @@ class Classifier(DebiasedMethod):
         return normal_pvalue(discounted_score(adjustment, residual, infer.long() - 1)[1])
 
 
+def _best_of(scores: Tensor, run: Tensor, adjustment: Adjustment) -> tuple[Tensor, Tensor]:
+    """The better of one or two projected scores, and a statistic that allows for the choice."""
+    found = [discounted_score(adjustment, score, run) for score in scores.T]
+    varying = [each for each in found if each[0].any()]
+    if len(varying) < 2:
+        return (varying or found)[0]
+    first, second = (feature * adjustment.scorer.variance.sqrt() for feature, _ in found)
+    correlation = float(first @ second / (first.norm() * second.norm()))
+    feature, statistic = max(found, key=lambda each: float(each[1]))
+    return feature, statistic.new_tensor(largest_of_two(float(statistic), correlation))
+
+
 def _balanced(weight: Tensor, second: Tensor, train: Tensor) -> Tensor:
     """Scaled so that the two groups' `train` rows weigh the same."""
     totals = torch.where(second, weight[train & second].sum(), weight[train & ~second].sum())
@@ -159,23 +172,26 @@ def _balanced(weight: Tensor, second: Tensor, train: Tensor) -> Tensor:
 def _trained_guesses(classifier: "Trained", sample: Sample) -> list[Guesses]:
     """What a trained `WeightedClassifier` has learned of X alone, for the adjustment.
 
-    For numbers, its mean score with other rows' Y stands for that part.
+    For numbers, the mean of each score with other rows' Y stands for that part.
     """
     x, y = sample.x, sample.y
     guesses = classifier.guesses(x, y)
     if not any(each.classes for each in guesses):
         places = torch.arange(len(y), device=y.device)
         others = [y[places.roll(k + 1)] for k in range(_LENT_YS)]
-        guesses.append(Guesses(classifier.logits(x, others).sigmoid().mean(1, keepdim=True)))
+        guesses.append(Guesses(classifier.both_logits(x, others).sigmoid().mean(2)))
     return guesses
 
 
-def _trained_score(
+def _trained_scores(
     classifier: "Trained", sample: Sample, adjustment: Adjustment, rng: Rng
-) -> Tensor:
-    """The score s of a classifier that was trained beforehand, centred on X.
+) -> list[Tensor]:
+    """The scores s of a trained classifier's probe and of its backbone, each centred on X.
 
-    It can be asked what it would have said of any other Y. So for classes the centring is a sum,
+    Their mix will not do. It was chosen by a loss that also rewards what the backbone learned of
+    X alone, wherever the ratio is off. That part cancels here, and what is left may have any sign.
+
+    Each can be asked what it would have said of any other Y. So for classes the centring is a sum,
 
         s(x, y) - sum_k q(k | x) s(x, k),
 
@@ -187,11 +203,9 @@ def _trained_score(
         q = q if q.shape[1] > 1 else torch.cat([1 - q, q], 1)
         each = [replace(y, codes=torch.full_like(y.codes, k)) for k in range(q.shape[1])]
         hot = one_hot(y.codes[:, 0].clamp(max=q.shape[1] - 1), q.shape[1])
-        return (_bounded(classifier.logits(x, each)) * (hot - q)).sum(1)
-    logit = classifier.logits(x, [sample.y])[:, 0]
-    if logit.std() > 0:
-        return centre_on_x(None, adjustment, _bounded(logit), rng)
-    return torch.zeros_like(logit)
+        return list((_bounded(classifier.both_logits(x, each)) * (hot - q)[:, None]).sum(2).T)
+    scores = _bounded(classifier.both_logits(x, [sample.y])[..., 0]).T
+    return [centre_on_x(None, adjustment, s, rng) if s.std() > 0 else 0 * s for s in scores]
 
 
 def _bounded(logit: Tensor) -> Tensor:

@@ -11,30 +11,42 @@ where `trust` is the value from 0 to 1 that does best on the validation rows (st
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
-from torch_c2st import formats
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.passes import generators_restored, loader_of, plan_of
-from torch_c2st.data.tables.containers import as_pandas, in_order
-from torch_c2st.data.tables.forms import Form, has_tokens
+from torch_c2st.data.tables.forms import has_tokens
 from torch_c2st.errors import blamed_on, listing, require, require_positive
+from torch_c2st.learners.base import Learner, Task
+from torch_c2st.learners.neural.joint import flat, is_frozen, reads_tokens
 from torch_c2st.limits import MIN_ROWS
-from torch_c2st.modules.backbones import ReluNetwork, Scaling, flat, reads_tokens, run_backbone
-from torch_c2st.modules.data import TwoSampleData, as_tensor
-from torch_c2st.modules.probes import Estimates, LinearProbe, as_columns
+from torch_c2st.methods.base import Method
+from torch_c2st.modules.backbones import Scaling
+from torch_c2st.modules.data import TwoSampleData
+from torch_c2st.modules.held_out import balanced, gathered, pvalue_of
+from torch_c2st.modules.labels import numbers_of
+from torch_c2st.modules.probes import Estimates
+from torch_c2st.modules.trained import Trained
+from torch_c2st.modules.wired import Wired
+from torch_c2st.modules.wiring import Wiring
 from torch_c2st.runtime import analysis_mode, has_float64
 
 Batch = Mapping[str, Any]
-_HIDDEN, _WEIGHT_DECAY = (64, 64), 0.05
+_WEIGHT_DECAY = 0.05
+# The labels of so many batches of a user's own loader are read, since it may never end.
+_MOST_BATCHES = 1024
 # Enough batches to know each column's mean and spread.
 _OBSERVED_STEPS = 50
 # A probe learns from at most so many rows and values. Past that the backbone is the better model.
@@ -43,31 +55,24 @@ _PROBED_ROWS, _PROBED_VALUES = 8192, 2**25
 _TRUSTS = (1, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0)
 
 
-class Fitted(LightningModule):
+class Fitted(Wired):
     """`parts` names the rows of `TwoSampleData` that the backbone trains on."""
 
     parts: ClassVar[tuple[str, ...]]
-    steps: Tensor
+    task: ClassVar[Task]
 
-    def __init__(self, backbone: nn.Module | None, learning_rate: float, outputs: int = 1) -> None:
-        super().__init__()
-        require(
-            backbone is None or isinstance(backbone, nn.Module),
-            f"backbone must be an instance of nn.Module or None, not {backbone!r:.60}.",
-        )
+    def __init__(self, backbone: nn.Module | None, learning_rate: float, wiring: Wiring) -> None:
+        super().__init__(backbone, wiring)
         require_positive("learning_rate", learning_rate)
-        self.own_backbone, self.learning_rate = backbone is not None, float(learning_rate)
-        self.backbone = ReluNetwork(_HIDDEN, outputs) if backbone is None else backbone
+        self.learning_rate = float(learning_rate)
         self.mix = Estimates()
-        # The names of X's and Y's columns, if it trained on frames.
-        self.columns: dict[str, list[str]] = {}
-        self.register_buffer("steps", torch.zeros((), dtype=torch.long, device="cpu"))
         self._probed_at: int | None = None
-        self._held_out: list[dict[str, Tensor]] = []
+        self._names_in_data: list[str] = []
+        self._held_out: dict[str, list[dict[str, Any]]] = {}
 
-    @property
-    def trained(self) -> bool:
-        return bool(self.steps > 0)
+    def find_wiring(self, batch: Batch) -> Wiring:
+        """From the first batch, and if need be from the labels."""
+        raise NotImplementedError
 
     def backbone_output(self, batch: Batch) -> Tensor:
         """(rows, outputs), before any link."""
@@ -84,6 +89,24 @@ class Fitted(LightningModule):
     def fit_probe(self) -> None:
         raise NotImplementedError
 
+    @property
+    def probes_features(self) -> bool:
+        """Whether the probe reads what the backbone makes of X."""
+        raise NotImplementedError
+
+    def test_method(self, as_learner: Callable[["Fitted"], Learner]) -> Method:
+        """The test that gives `test_pvalue`."""
+        raise NotImplementedError
+
+    def as_learner(self) -> Learner:
+        require(
+            self.trained,
+            f"This {type(self).__name__} has not been trained. Fit it with a new Trainer, since "
+            "one that has reached max_epochs trains no more. Or pass its backbone to a method, to "
+            "have copies of that trained.",
+        )
+        return Trained(self)
+
     def guesses(self, x: Any) -> Tensor | None:
         """What it has learned of X, as columns that a test can adjust for."""
         return flat(self(x))
@@ -96,69 +119,80 @@ class Fitted(LightningModule):
             return backbone
         return torch.lerp(probe.to(backbone), backbone, self.mix.read("trust", backbone))
 
-    def as_input(self, values: Any, role: str = "x") -> Any:
-        """On this module's device. Bytes are images, and integers stay such for an embedding."""
-        like = next(self.parameters())
-        if has_tokens(values) and self.own_backbone:
-            return {key: torch.as_tensor(part, device=like.device) for key, part in values.items()}
-        values = Form(words=True).apply(values, role) if has_tokens(values) else values
-        if not isinstance(values, Tensor):
-            values = as_tensor(in_order(as_pandas(values), self.columns.get(role), role), role)
-        if values.dtype == torch.uint8 and values.ndim > 2:
-            values = values / 255
-        values = values[:, None] if values.ndim == 1 else values
-        if not values.is_floating_point() and role == "x" and reads_tokens(self):
-            return values.to(like.device)
-        # The default backbone centres such numbers before it narrows them.
-        wide = values.element_size() == 8 and not self.own_backbone and has_float64(like.device)
-        return values.to(like.device, torch.float64 if wide else like.dtype)
-
-    def plain_columns(self, x: Any) -> Tensor:
-        """What `as_input` gave, as numbers for a probe. Tokens become counts of words."""
-        if isinstance(x, Tensor) and x.is_floating_point():
-            return as_columns(x)
-        counts = Form(words=True).apply(x if has_tokens(x) else {"input_ids": flat(x)}, "x")
-        return counts.to(self.device)
+    def takes_as_tokens(self, x: Any) -> bool:
+        return has_tokens(x) or (not x.is_floating_point() and reads_tokens(self))
 
     def labels_of(self, batch: Batch) -> Tensor:
+        """Classes get the numbers that their names had when it first trained."""
         require(
-            "y" in batch, f"{type(self).__name__} needs labels. Pass y1 and y2 to TwoSampleData."
+            "y" in batch,
+            f"{type(self).__name__} needs labels. Pass y1 and y2 to TwoSampleData, or datasets "
+            "that yield them as numbers.",
         )
-        return batch["y"]
+        y, names = batch["y"], self._names_in_data
+        if not (names and self.wiring.names) or names == self.wiring.names:
+            return y
+        labels = [names[k] if k >= 0 else k for k in y.long().flatten().tolist()]
+        return y.new_tensor(numbers_of(labels, self.wiring.names)).view(y.shape)
+
+    def all_labels(self) -> Tensor:
+        """Of a Y of one column. The test part counts, since a rare class may be only there."""
+        if self._data:
+            return self._data.labels
+        batches = islice(_another_pass(self._own_loader()), _MOST_BATCHES)
+        return torch.cat([self.labels_of(batch).flatten() for batch in batches])
 
     def configure_callbacks(self) -> list[Callback]:
         # This hook runs before the callbacks' `setup`, in which weight averaging copies the model.
-        self._try_first_batch()
+        self._meet_data(ready=self.trainer.datamodule is None or bool(self._data))  # type: ignore[attr-defined]
         return []
 
     def setup(self, stage: str) -> None:
-        if self._is_lazy:
-            self._try_first_batch()
-
-    @property
-    def _is_lazy(self) -> bool:
-        return any(map(is_lazy, self.parameters()))
+        # A DataModule of the user's own has no loaders until now.
+        if not self._data and not self.wiring.settled:
+            self._meet_data(ready=True)
 
     @property
     def _data(self) -> TwoSampleData | None:
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, TwoSampleData) else None
 
-    def _try_first_batch(self) -> None:
-        """Give lazy layers their sizes, as DDP needs, and find a misfit before training."""
-        batch = None
-        if self._data:
-            self._match(self._data)
-            batch = self._data.example_batch
-        elif self._is_lazy:
-            # A loader that was passed to `fit` has no public name yet.
-            loader = self.trainer.fit_loop._data_source.instance
-            if isinstance(loader, DataLoader):
+    @property
+    def has_whole_weights(self) -> bool:
+        """Under these strategies a backbone's weights are whole only inside a step."""
+        sharded = DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+        return not isinstance(self.trainer.strategy, sharded)
+
+    def _own_loader(self) -> Any:
+        # A loader that was passed to `fit` has no public name yet.
+        fitting = self.trainer.state.fn == "fit"
+        loop = self.trainer.fit_loop if fitting else self.trainer.validate_loop
+        return loop._data_source.dataloader()
+
+    def _meet_data(self, *, ready: bool) -> None:
+        """Give every layer its size, as DDP and optimisers need, and find a misfit early."""
+        data, is_new = self._data, not (self.trained or self.wiring.settled)
+        self._names_in_data = data.class_names if data else []
+        if data:
+            self._match(data)
+        # A module that is only to be tested gets its wiring from its checkpoint.
+        if not (ready and (data or is_new) and self.trainer.state.fn in ("fit", "validate")):
+            return
+        loader = None if data else self._own_loader()
+        with generators_restored(loader):
+            batch = data.example_batch if data else next(iter(_another_pass(loader)), None)
+        if batch is None:
+            return
+        require(
+            isinstance(batch, Mapping) and {"x", "group", "weight"} <= batch.keys(),
+            "A batch must be a dict of x, group, weight and perhaps y. Pass a TwoSampleData.",
+        )
+        with blamed_on("The first batch failed", "Check that the backbone takes such rows."):
+            if is_new:
                 with generators_restored(loader):
-                    batch = next(iter(loader), None)
-        if batch is not None:
-            cure = "Check that the backbone takes such rows."
-            with evaluating(self), torch.no_grad(), blamed_on("The first batch failed", cure):
+                    wiring = self.find_wiring(batch)
+                self.rewire(replace(wiring, settled=True))
+            with evaluating(self), torch.no_grad():
                 self.batch_loss(batch)
 
     def _match(self, data: TwoSampleData) -> None:
@@ -177,8 +211,10 @@ class Fitted(LightningModule):
 
     def probed_rows(self, parts: Sequence[str], read: Any) -> list[Tensor] | None:
         """The tensors that `read` makes of some training batches, joined. None if they are few."""
-        data, trainer = self._data, self.trainer
-        loader = data.in_one_order(parts) if data else _another_pass(trainer.train_dataloader)
+        if self._data:
+            loader: Iterable[Batch] = self._data.in_one_order(parts)
+        else:
+            loader = _another_pass(self.trainer.train_dataloader or self._own_loader())
         found, rows, values = list[Sequence[Tensor]](), 0, 0
         for batch in self._batches(loader):
             found.append(read(batch))
@@ -202,6 +238,10 @@ class Fitted(LightningModule):
 
     def on_fit_start(self) -> None:
         self._probed_at = None
+        if self._data:
+            if self._data.split not in self.splits:
+                self.splits.append(self._data.split)
+            self._data.earlier_splits += self.splits
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         if self._probed_at is None:
@@ -220,20 +260,39 @@ class Fitted(LightningModule):
             if isinstance(part, Scaling):
                 part.observing = observing
 
+    def _follow_the_features(self) -> None:
+        """A probe of the backbone's features is out of date once they have trained."""
+        stale = self._probed_at not in (None, self.global_step)
+        if stale and self.probes_features and not is_frozen(self.users_backbone):
+            self.refresh_probe()
+
+    def on_train_epoch_end(self) -> None:
+        self._follow_the_features()
+
+    def on_validation_epoch_start(self) -> None:
+        self._held_out = {}
+        if self.trainer.state.fn == "fit":
+            self._follow_the_features()
+
     def validation_step(self, batch: Batch) -> None:
         probe, backbone = self.both_outputs(batch)
-        tried = [torch.lerp(probe.to(backbone), backbone, trust) for trust in _TRUSTS]
-        outputs = [*tried, self.mixed(probe, backbone)]
-        losses = torch.stack([self.output_loss(each, batch) for each in outputs])
-        totals = torch.cat([losses, losses.new_ones(1)]) * len(backbone)
-        self._held_out.append({"totals": totals[None], **self.kept(batch, probe, backbone)})
+        scores = {"probe": probe.to(backbone), "backbone": backbone, "weight": batch["weight"]}
+        self.keep("scores", batch, **scores, **self.needed_for_loss(batch))
 
-    def test_step(self, batch: Batch) -> None:
-        self.validation_step(batch)
-
-    def kept(self, batch: Batch, probe: Tensor, backbone: Tensor) -> dict[str, Tensor]:
-        """What `metrics` needs of a held-out batch, with rows first."""
+    def needed_for_loss(self, batch: Batch) -> dict[str, Tensor]:
+        """What `output_loss` reads of a batch, beside `group` and `weight`."""
         return {}
+
+    def keep(self, name: str, batch: Batch, **rows: Any) -> None:
+        """Until the end of this pass over the held-out rows."""
+        rows |= {key: batch[key] for key in ("group", "place") if key in batch}
+        self._held_out.setdefault(name, []).append(move_data_to_device(rows, torch.device("cpu")))
+
+    def kept(self, name: str) -> dict[str, Any]:
+        """By all processes."""
+        return gathered(
+            self._held_out.pop(name, []), self.trainer.strategy, self.trainer.world_size
+        )
 
     def metrics(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
         """What is logged of the held-out rows, beside their loss."""
@@ -243,22 +302,51 @@ class Fitted(LightningModule):
         fitting = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
         self.log_dict(self._sum_up_held_out("val", choosing=fitting), sync_dist=True)
 
-    def on_test_epoch_end(self) -> None:
-        self.log_dict(self._sum_up_held_out("test", choosing=False), sync_dist=True)
-
     def _sum_up_held_out(self, stage: str, *, choosing: bool) -> dict[str, Tensor]:
-        batches, self._held_out = self._held_out, []
-        if not batches:
+        rows = move_data_to_device(self.kept("scores"), self.device)
+        if not rows:
             return {}
-        rows = {key: torch.cat([each[key] for each in batches]) for key in batches[0]}
-        totals = self.trainer.strategy.reduce(rows["totals"].sum(0), reduce_op="sum")
-        losses, best = totals[:-1] / totals[-1], len(_TRUSTS)
+        rows["weight"] = balanced(rows["weight"], rows["group"])
+        outputs = rows["probe"], rows["backbone"]
         if choosing:
-            best = int(losses[:best].nan_to_num(torch.inf).argmin())
+            losses = torch.stack([self.output_loss(torch.lerp(*outputs, t), rows) for t in _TRUSTS])
+            best = _TRUSTS[int(losses.nan_to_num(torch.inf).argmin())]
             with torch.inference_mode(False):
-                self.mix.tensors = {"trust": torch.tensor(float(_TRUSTS[best]), device="cpu")}
-        found = {"loss": losses[best], **self.metrics(rows)}
-        return {f"{stage}_{name}": value for name, value in found.items()}
+                self.mix.tensors = {"trust": torch.tensor(float(best), device="cpu")}
+        found = {"loss": self.output_loss(self.mixed(*outputs), rows), **self.metrics(rows)}
+        return {f"{stage}_{name}": value.to(self.device) for name, value in found.items()}
+
+    def on_test_start(self) -> None:
+        self._held_out = {}
+        if self.task != "ratio":
+            self.as_learner()
+            if self._data:
+                self._data.require_unseen(self.splits)
+
+    def test_step(self, batch: Batch) -> None:
+        self.validation_step(batch)
+        if self.task != "ratio":
+            require(
+                "place" in batch or self.trainer.world_size == 1,
+                "With loaders of your own, several processes may serve a row twice. Test in one "
+                "process, or pass a TwoSampleData.",
+            )
+            self.keep("rows", batch, x=batch["x"], y=self.labels_of(batch))
+
+    def on_test_epoch_end(self) -> None:
+        found, rows = self._sum_up_held_out("test", choosing=False), self.kept("rows")
+        if rows and self.has_whole_weights:
+            kind = torch.float64 if has_float64(self.device) else torch.float32
+            found["test_pvalue"] = torch.tensor(
+                pvalue_of(self, rows), dtype=kind, device=self.device
+            )
+        elif rows:
+            warnings.warn(
+                "No test_pvalue is logged, since this strategy shards the weights. Test the "
+                "checkpoint with one device, or with strategy='ddp'.",
+                stacklevel=2,
+            )
+        self.log_dict(found, sync_dist=True)
 
     def on_train_end(self) -> None:
         """A Trainer that never validates still leaves `TwoSampleData`'s rows to choose by."""
@@ -276,70 +364,6 @@ class Fitted(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         learned = [each for each in self.parameters() if is_lazy(each) or each.requires_grad]
         return torch.optim.AdamW(learned, self.learning_rate, weight_decay=_WEIGHT_DECAY)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torch_c2st"] = {
-            "format_version": formats.VERSIONS["module checkpoint"],
-            "own_backbone": self.own_backbone,
-            "columns": self.columns,
-        }
-        # Weight averaging saves its own copy's state, which was made before these were fitted.
-        for name, part in self.named_modules():
-            if isinstance(part, Estimates):
-                checkpoint["state_dict"].update(part.state_dict(prefix=f"{name}."))
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # A checkpoint that the user's own code put together has only the weights.
-        if "torch_c2st" not in checkpoint:
-            return
-        stored = formats.upgraded("module checkpoint", checkpoint["torch_c2st"])
-        require(
-            self.own_backbone or not stored["own_backbone"],
-            "A checkpoint holds a backbone's weights but not its code. Pass backbone= to "
-            "load_from_checkpoint.",
-        )
-        self.columns = stored["columns"] or self.columns
-
-
-class FittedOnX(Fitted):
-    """A module of X alone. The default backbone has a probe beside it, and a user's has none."""
-
-    link_name: ClassVar[str]
-
-    def __init__(self, backbone: nn.Module | None, learning_rate: float, outputs: int = 1) -> None:
-        super().__init__(backbone, learning_rate, outputs)
-        self.probe = LinearProbe()
-
-    def probe_target(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The (rows, outputs) that the probe regresses on X, and the rows' weights."""
-        raise NotImplementedError
-
-    def backbone_output(self, batch: Batch) -> Tensor:
-        return precise(flat(run_backbone(self.backbone, self.as_input(batch["x"]))))
-
-    def both_outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        batch = {**batch, "x": self.as_input(batch["x"])}
-        backbone = self.backbone_output(batch)
-        if not self.probe.fitted:
-            return torch.zeros_like(backbone), backbone
-        return self.probe(self.plain_columns(batch["x"])), backbone
-
-    def output(self, x: Any) -> Tensor:
-        return self.mixed(*self.both_outputs({"x": x}))
-
-    def fit_probe(self) -> None:
-        def read(batch: Batch) -> list[Tensor]:
-            target = (each.float() for each in self.probe_target(batch))
-            return [self.plain_columns(self.as_input(batch["x"])), *target]
-
-        if not self.own_backbone and (rows := self.probed_rows(self.parts, read)):
-            x, target, weight = rows
-            self.probe.fit(x, target, weight, self.link_name)
-
-
-def precise(output: Tensor) -> Tensor:
-    """Mixed precision gives half floats, which cannot hold a loss's sums."""
-    return output if output.dtype == torch.float64 else output.float()
 
 
 def _another_pass(loader: Any) -> Iterable[Batch]:

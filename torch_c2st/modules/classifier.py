@@ -1,33 +1,41 @@
 """The paper's weighted classifier, as a Lightning module."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
-from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import Tensor, nn
 
 from torch_c2st.data.batches import split_batch
-from torch_c2st.data.groups import Group
-from torch_c2st.data.labels import Hints, read_labels
-from torch_c2st.errors import require, require_count
-from torch_c2st.modules.backbones import (
+from torch_c2st.data.encoders.encoder import evaluating
+from torch_c2st.errors import InputError, blamed_on, require, require_count
+from torch_c2st.learners.additive.splines import Splines
+from torch_c2st.learners.base import Learner
+from torch_c2st.learners.neural.joint import (
     Joint,
-    as_indicators,
-    logistic_loss,
-    one_output,
+    flat,
+    is_frozen,
     reads_images,
     reads_tokens,
+    summed,
 )
-from torch_c2st.modules.base import Batch, Fitted, precise
+from torch_c2st.methods import Classifier
+from torch_c2st.modules.backbones import ReluNetwork, logistic_loss, one_output
+from torch_c2st.modules.base import Batch, Fitted
 from torch_c2st.modules.comparison import Comparison
+from torch_c2st.modules.labels import (
+    are_class_numbers,
+    are_indicators,
+    as_indicators,
+    as_names,
+    numbers_of,
+)
 from torch_c2st.modules.models import DensityRatio
 from torch_c2st.modules.probes import as_columns
-
-# Under these a backbone's weights are whole only inside a step.
-_SHARDED = DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from torch_c2st.modules.wiring import Wiring, try_backbone
+from torch_c2st.runtime import global_rng_restored
 
 
 class WeightedClassifier(Fitted):
@@ -37,18 +45,20 @@ class WeightedClassifier(Fitted):
     Beside the backbone it fits a model of Y given X, and compares the groups by how well their Y
     fits that. This is what finds a change in a few hundred rows of embeddings or images.
 
+    `Trainer.test` logs `test_pvalue`, that of the debiased classifier test on the test part.
+
     Args:
-        backbone: Has `forward(x, y)`; or takes X and Y side by side; or, if it has convolutions,
-            takes the images alone, and a head joins Y to its outputs. None is a ReLU network.
+        backbone: Has `forward(x, y)`; or takes X and Y side by side; or takes X alone, and a head
+            joins Y to its outputs. It returns a logit or features. None is a ReLU network.
         ratio: A trained `DensityRatio`, which stays frozen. None leaves group 2 as it is.
-        classes: If Y holds class numbers, how many there are. They are then made one-hot.
+        classes: If Y holds class numbers, how many there are. None reads that from the data.
         learning_rate: AdamW's.
 
     >>> WeightedClassifier(classes=3)(torch.eye(3), torch.arange(3)).shape
     torch.Size([3])
     """
 
-    parts = ("classifier",)
+    parts, task = ("classifier",), "classification"
 
     def __init__(
         self,
@@ -58,47 +68,131 @@ class WeightedClassifier(Fitted):
         classes: int | None = None,
         learning_rate: float = 2e-3,
     ) -> None:
-        super().__init__(backbone, learning_rate)
         if classes is not None:
             require_count("classes", classes, 2)
         require(ratio is None or isinstance(ratio, DensityRatio), "ratio must be a DensityRatio.")
-        self.classes = classes and int(classes)
-        self.save_hyperparameters({"classes": self.classes, "learning_rate": self.learning_rate})
-        alone = reads_images(self.backbone) or reads_tokens(self.backbone)
+        if ratio is not None and isinstance(backbone, nn.Module):
+            learned = {id(each) for each in ratio.parameters() if each.requires_grad}
+            # To train the layers that it shares with the ratio would change the ratio.
+            if any(id(each) in learned for each in backbone.parameters()):
+                backbone = copy.deepcopy(backbone)
+        alone = isinstance(backbone, nn.Module) and (
+            reads_images(backbone) or reads_tokens(backbone)
+        )
+        classes = classes and int(classes)
+        wiring = Wiring(classes=classes, one_hot=bool(classes), side_by_side=not alone)
+        super().__init__(backbone, learning_rate, wiring)
+        self.save_hyperparameters({"classes": classes, "learning_rate": self.learning_rate})
         self.backbone: Joint = Joint(self.backbone, side_by_side=not alone)
         self.comparison = Comparison()
         # In a list, so that it is no submodule: it is neither trained nor saved with this one.
-        self._ratio = [] if ratio is None else [copy.deepcopy(ratio).eval()]
+        self._ratio = [] if ratio is None else [copy.deepcopy(ratio) if ratio.trained else ratio]
+        self._lost_its_ratio = False
+
+    @property
+    def users_backbone(self) -> nn.Module:
+        return self.backbone.backbone
+
+    def widths(self, outputs: int) -> set[int]:
+        return {1, 2}
+
+    def wiring_when_told(self, size: int) -> Wiring:
+        return replace(self.given, classes=size, one_hot=True)
+
+    def find_wiring(self, batch: Batch) -> Wiring:
+        """The first way of passing X and Y that the backbone takes."""
+        x, y = self.as_input(batch["x"]), self.as_input(self.labels_of(batch), "y")
+        classes, names = self.given.classes or self._count_classes(y), self._names_in_data
+        # A column of 0 and 1 is an indicator already.
+        one_hot = bool(classes and (self.given.one_hot or classes > 2))
+        first = replace(self.given, classes=classes, names=names, one_hot=one_hot)
+        if not self.own_backbone:
+            return first
+        ways = [first, replace(first, one_hot=not one_hot)] if classes else [first]
+        if first.side_by_side and not self.backbone.both:
+            # A frozen encoder might take a longer row, but could not learn what Y is doing there.
+            place = 0 if is_frozen(self.users_backbone) else len(ways)
+            ways.insert(place, replace(first, side_by_side=False))
+        failures = {}
+        for way in ways:
+            with global_rng_restored():
+                joint = Joint(self.users_backbone, side_by_side=way.side_by_side)
+            arguments = joint.arguments(x, self._for_backbone(y, way))
+            try:
+                with blamed_on(f"With {_in_words(joint, arguments)} it raised", ""):
+                    returns, width = try_backbone(joint.backbone, arguments, {1, 2}, of_logits=True)
+            except InputError as error:
+                failures[str(error).strip()] = error
+            else:
+                return way if joint.has_head else replace(way, returns=returns, width=width)
+        raise InputError(
+            f"The backbone failed on the first batch. {' '.join(failures)} A lazy first layer, "
+            "such as nn.LazyLinear, fits any width."
+        ) from next(iter(failures.values()))
+
+    def _count_classes(self, first: Tensor) -> int | None:
+        """None if Y, whose `first` rows are given, is not classes."""
+        if self._names_in_data:
+            return max(2, len(self._names_in_data))
+        if (first % 1).any() or first.ndim > 2:
+            return None
+
+        def read(batch: Batch) -> list[Tensor]:
+            return [self.plain_columns(self.as_input(batch["x"])), flat(self.labels_of(batch))]
+
+        rows = self.probed_rows(self.parts, read)
+        if rows is None:
+            return None
+        if first.shape[1] > 1:
+            return first.shape[1] if are_indicators(as_columns(rows[1])) else None
+        labels = self.all_labels()
+        return max(2, int(labels.max()) + 1) if are_class_numbers(labels, *rows) else None
+
+    def rebuild(self, old: Wiring) -> None:
+        new, inner = self.wiring, self.users_backbone
+        if old.side_by_side != new.side_by_side or _width_of_y(old) != _width_of_y(new):
+            inner = inner if self.own_backbone else self.placed(ReluNetwork(1))
+            joint = Joint(inner, side_by_side=new.side_by_side)
+            if joint.has_head:
+                self.placed(joint.head)
+            self.backbone = joint
+        self.backbone.pool = new.pool
+
+    def finish(self, output: Tensor) -> Tensor:
+        return one_output(super().finish(output if self.wiring.settled else summed(output)))
 
     def forward(self, x: Any, y: Any) -> Tensor:
-        return self.logits(x, [y])[:, 0]
-
-    def logits(self, x: Any, ys: Sequence[Any]) -> Tensor:
-        """A column for each of several Ys beside the same X, which the backbone reads once."""
-        return self.mixed(*self._both(x, ys))
+        return self.mixed(*self.both_logits(x, [y]))[:, 0]
 
     def guesses(self, x: Any) -> Tensor | None:
         if not self.comparison.fitted:
             return None
         x = self.as_input(x)
-        return self.comparison.predict(self._read(x, self._probes_features)[1])
+        return self.comparison.predict(self._read(x, self.probes_features)[1])
 
     def backbone_output(self, batch: Batch) -> Tensor:
-        y = self._as_labels(self.labels_of(batch))
-        return precise(one_output(self.backbone(self.as_input(batch["x"]), y)))[:, None]
+        y = self._for_backbone(self._as_labels(self.labels_of(batch)), self.wiring)
+        return self.finish(self.backbone(self.as_input(batch["x"]), y))[:, None]
 
     def both_outputs(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return self._both(batch["x"], [self.labels_of(batch)])
+        return self.both_logits(batch["x"], [self.labels_of(batch)])
 
     def output_loss(self, output: Tensor, batch: Batch) -> Tensor:
         return (self._weights(batch) * logistic_loss(output[:, 0], batch["group"])).mean()
 
     def _as_labels(self, y: Any) -> Tensor:
-        y = self.as_input(y, "y")
-        return as_indicators(y, self.classes).to(y) if self.classes else y
+        names = as_names(y, "y")
+        return self.as_input(y if names is None else numbers_of(names, self.wiring.names), "y")
+
+    @staticmethod
+    def _for_backbone(y: Tensor, wiring: Wiring) -> Tensor:
+        return as_indicators(y, wiring.classes).to(y) if wiring.classes and wiring.one_hot else y
+
+    def _for_probe(self, y: Tensor) -> Tensor:
+        return as_columns(as_indicators(y, self.classes) if self.classes else y)
 
     @property
-    def _probes_features(self) -> bool:
+    def probes_features(self) -> bool:
         return "features" in self.comparison.tensors
 
     def _read(self, x: Any, with_features: bool) -> tuple[Tensor | None, Tensor]:
@@ -107,84 +201,106 @@ class WeightedClassifier(Fitted):
         if not with_features:
             return None, columns
         seen, features = self.backbone.see(x)
-        return seen, torch.cat([columns, precise(features).to(columns)], 1)
+        return seen, torch.cat([columns, features.to(columns)], 1)
 
-    def _both(self, x: Any, ys: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    def both_logits(self, x: Any, ys: Sequence[Any]) -> tuple[Tensor, Tensor]:
+        """The probe's and the backbone's, with a column for each of several Ys beside one X."""
         x, ys = self.as_input(x), list(map(self._as_labels, ys))
         seen, columns = None, None
         if self.comparison.fitted:
-            seen, columns = self._read(x, self._probes_features)
-        learned = precise(torch.stack([one_output(self.backbone(x, y, seen)) for y in ys], 1))
+            seen, columns = self._read(x, self.probes_features)
+        outputs = (self.backbone(x, self._for_backbone(y, self.wiring), seen) for y in ys)
+        learned = torch.stack(list(map(self.finish, outputs)), 1)
         if columns is None:
             return torch.zeros_like(learned), learned
         guess = self.comparison.predict(columns)
-        return torch.cat([self.comparison(guess, as_columns(y)) for y in ys], 1), learned
+        probed = torch.cat([self.comparison(guess, self._for_probe(y)) for y in ys], 1)
+        return probed.to(learned), learned
 
     @torch.no_grad()
     def _ratios(self, batch: Batch) -> Tensor:
         if not self._ratio:
             return torch.ones_like(batch["weight"])
-        return self._ratio[0].to(self.device)(batch["x"]).to(batch["weight"])
+        (ratio,) = self._ratio
+        require(
+            ratio.trained, "ratio has not been trained. Fit it first, with a Trainer of its own."
+        )
+        with evaluating(ratio):
+            return ratio.to(self.device)(batch["x"]).to(batch["weight"])
 
     def _weights(self, batch: Batch) -> Tensor:
         ratio = batch["ratio"] if "ratio" in batch else self._ratios(batch)
         return batch["weight"] * ratio.where(batch["group"].to(ratio.device) > 0, 1)
 
     def fit_probe(self) -> None:
-        whole, with_features = not isinstance(self.trainer.strategy, _SHARDED), False
+        with_features = False
 
         def read(batch: Batch) -> list[Tensor]:
             nonlocal with_features
             x, y = self.as_input(batch["x"]), self._as_labels(self.labels_of(batch))
-            with_features = whole and self.backbone.reads_alone(x, y)
+            with_features = self.has_whole_weights and self.backbone.reads_alone(x, y)
             batch = {**batch, "ratio": self._ratios(batch)}
             # Overlap weights balance the groups as r does, and are bounded.
             weight = self._weights(batch) / (1 + batch["ratio"])
             columns = self._read(x, with_features)[1]
-            return [columns, as_columns(y), batch["group"].float(), weight.float()]
+            return [columns, self._for_probe(y), batch["group"].float(), weight.float()]
 
         if rows := self.probed_rows(("ratio", "classifier"), read):
             columns, y, group, weight = rows
             again = self._probed_at is not None
-            self.comparison.fit(columns, y, group, weight, classes=_are_classes(y), again=again)
+            self.comparison.fit(columns, y, group, weight, classes=are_indicators(y), again=again)
             if with_features:
                 self.comparison.tensors["features"] = torch.tensor(True, device="cpu")
             if not self.mix.fitted:
                 self.mix.tensors = {"trust": torch.tensor(0.5, device="cpu")}
 
-    def _follow_the_features(self) -> None:
-        """A probe of the backbone's features is out of date once they have trained."""
-        if self._probes_features and self._probed_at not in (None, self.global_step):
-            self.refresh_probe()
-
-    def on_validation_epoch_start(self) -> None:
-        if self.trainer.state.fn == "fit":
-            self._follow_the_features()
-
-    def on_train_epoch_end(self) -> None:
-        self._follow_the_features()
-
-    def validation_step(self, batch: Batch) -> None:
-        super().validation_step({**batch, "ratio": self._ratios(batch)})
-
-    def kept(self, batch: Batch, probe: Tensor, backbone: Tensor) -> dict[str, Tensor]:
-        weight = self._weights(batch)
-        return {"group": batch["group"], "weight": weight, "probe": probe, "backbone": backbone}
+    def needed_for_loss(self, batch: Batch) -> dict[str, Tensor]:
+        return {"ratio": self._ratios(batch)}
 
     def metrics(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
         says_second = self.mixed(rows["probe"], rows["backbone"])[:, 0] > 0
         hits = (says_second == (rows["group"] > 0)).to(rows["weight"].dtype)
-        return {"accuracy": rows["weight"] @ hits / rows["weight"].sum()}
+        weight = self._weights(rows)
+        return {"accuracy": weight @ hits / weight.sum()}
+
+    def test_method(self, as_learner: Callable[[Fitted], Learner]) -> Classifier:
+        """Without a ratio, the test fits its own."""
+        ratio = as_learner(self._ratio[0]) if self._ratio else Splines()
+        return Classifier(ratio=ratio, classifier=as_learner(self))
+
+    def takes_as_tokens(self, x: Any) -> bool:
+        return super().takes_as_tokens(x) or any(each.takes_as_tokens(x) for each in self._ratio)
+
+    def on_fit_start(self) -> None:
+        require(
+            not self._lost_its_ratio,
+            "This classifier trained with a ratio, which its checkpoint does not hold. Pass ratio= "
+            "again to go on training.",
+        )
+        for ratio in self._ratio:
+            self.splits += [split for split in ratio.splits if split not in self.splits]
+        super().on_fit_start()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torch_c2st"]["weighted"] = bool(self._ratio) or self._lost_its_ratio
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        weighted = checkpoint.get("torch_c2st", {}).get("weighted", False)
+        self._lost_its_ratio = weighted and not self._ratio
 
     def predict_step(self, batch: Any) -> Tensor:
-        return self(*split_batch(batch))
+        x, y = split_batch(batch)
+        return self(x, self.labels_of({"y": y}))
 
 
-def _are_classes(y: Tensor) -> bool:
-    """Whether Y is classes, held as indicators. `classes=` makes those of class numbers."""
-    labels = read_labels([Group(None, y)], None, [np.ones(len(y), int)], None, Hints(), "drop", [])
-    require(
-        not labels.unlabelled[0].any(),
-        "Y holds -100 or -1, which means no label. Leave those rows out of TwoSampleData.",
-    )
-    return labels.target.kind == "classes" and bool(((y == 0) | (y == 1)).all())
+def _width_of_y(wiring: Wiring) -> int | None:
+    """Of its indicators. None if the backbone gets Y as it is."""
+    return wiring.classes if wiring.one_hot else None
+
+
+def _in_words(joint: Joint, arguments: list[Any]) -> str:
+    shapes = [tuple(each.shape[1:]) for each in arguments if isinstance(each, Tensor)]
+    way = "X alone" if joint.has_head else "X and Y" if joint.both else "X and Y side by side"
+    return way + "".join(f", rows of shape {shape}," for shape in shapes)

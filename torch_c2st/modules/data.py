@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -14,26 +16,42 @@ from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
 from torch_c2st import formats
 from torch_c2st.data.groups import require_same_order, row_labels
 from torch_c2st.data.inputs import Data
-from torch_c2st.data.passes import generators_restored
+from torch_c2st.data.passes import checksum, generators_restored
 from torch_c2st.data.tables.containers import as_pandas, in_order
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
 from torch_c2st.modules import sources
-from torch_c2st.modules.sources import Generated, Pooled, Source, alternating
+from torch_c2st.modules.labels import as_names
+from torch_c2st.modules.sources import ROUND, Generated, Pooled, Source, alternating
+from torch_c2st.modules.survey import Survey, digests
 from torch_c2st.runtime import Rng
 
 PARTS = ("ratio", "classifier", "test")
 _LABELLED_SHARES, _UNLABELLED_SHARES = (0.35, 0.35, 0.3), (0.9, 0.0, 0.1)
 # One in this many of a part's rows validates it.
 _VALIDATE_EVERY = 7
+# A group is known again by so many first rows.
+_TELLING_ROWS = 16
 
 
 def as_tensor(values: Any, argument: str) -> Tensor:
+    sparse = (
+        values.layout != torch.strided
+        if isinstance(values, Tensor)
+        else scipy.sparse.issparse(values)
+    )
+    require(
+        not sparse,
+        f"{argument} is sparse, and a backbone takes dense rows. Convert it, or pass a Dataset "
+        "that yields one dense row at a time.",
+    )
     if isinstance(values, Tensor):
         return values
     with blamed_on(f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."):
         array = np.asarray(values)
-        return torch.from_numpy(array.astype(float if array.dtype == object else array.dtype.type))
+        return torch.from_numpy(
+            array.astype(float if array.dtype.kind in "OU" else array.dtype.type)
+        )
 
 
 def _finite(values: Tensor, argument: str) -> Tensor:
@@ -44,30 +62,43 @@ def _finite(values: Tensor, argument: str) -> Tensor:
     return values.detach()
 
 
-def _source(x: Any, y: Any, k: int) -> Source:
+def _source(x: Any, y: Any, k: int, names: list[str]) -> Source:
     if isinstance(x, Dataset | DataLoader):
         require(y is None, f"x{k} yields its own labels, so pass None as y{k}.")
-        return Source(f"x{k}", x)
+        return Source(k - 1, x)
     parts = [part for part in (x, y) if part is not None]
     require(len(x) == len(parts[-1]), f"x{k} has {len(x)} rows but y{k} has {len(parts[-1])}.")
-    return Source(f"x{k}", TensorDataset(*parts))
+    dataset = TensorDataset(*parts)
+    if names:
+        dataset.classes = names  # type: ignore[attr-defined]
+    return Source(k - 1, dataset)
+
+
+def _numbered(ys: Sequence[Any]) -> tuple[Sequence[Any], list[str]]:
+    """Both groups' words as the numbers of their sorted names, and those names."""
+    one, two = (as_names(y, f"y{k}") for k, y in enumerate(ys, 1))
+    if one is None or two is None:
+        return ys, []
+    names, codes = np.unique(one + two, return_inverse=True)
+    return np.split(codes, [len(one)]), names.tolist()
 
 
 class TwoSampleData(LightningDataModule):
     """Serves each module its part of two samples: D_ratio, D_clf, or the rows kept for the test.
 
-    Rows are read only as batches need them. A seventh of each training part validates it. If both
-    datasets name their classes, group 2's get the numbers that those names have in group 1.
+    Rows need not fit in memory. They are read once before they are cut, so that exact copies of a
+    row go to one part. A seventh of each training part validates it. If both datasets
+    name their classes, group 2's get the numbers that those names have in group 1.
 
     Args:
         x1, x2: Tensors, arrays, Datasets or DataLoaders. The last two may yield (x, y), and the
             first two may come as such a pair.
-        y1, y2: The labels of tensors or arrays.
+        y1, y2: The labels of tensors or arrays: numbers, or the names of classes.
         shares: Of the ratio's, the classifier's and the test's part. By default (0.35, 0.35, 0.3),
             or (0.9, 0, 0.1) without labels.
         batch_size, num_workers: For the loaders.
         seed: Of the split and the shuffling. Streams without a length are dealt in turn, so
-            they must keep one order.
+            each pass over them must be the same.
 
     >>> data = TwoSampleData(torch.zeros(140, 2), torch.ones(280, 2))
     >>> [len(rows) for rows in data.part("test")]
@@ -99,14 +130,17 @@ class TwoSampleData(LightningDataModule):
             pair = x if isinstance(x, tuple) and len(x) == 2 and y is None else (x, y)
             groups.append(list(map(as_pandas, pair)))
             require_same_order(row_labels({f"x{k}": pair[0], f"y{k}": pair[1]}))
-        xs, ys = map(self._as_tensors, "xy", zip(*groups, strict=True))
+        given_xs, given_ys = zip(*groups, strict=True)
+        numbers, names = _numbered(given_ys)
+        xs, ys = self._as_tensors("x", given_xs), self._as_tensors("y", numbers)
         cure = "Both groups must yield tensors of one shape."
         with generators_restored(None), blamed_on("The two groups' rows cannot be batched", cure):
-            self._sources = list(map(_source, xs, ys, (1, 2)))
+            self._sources = [_source(xs[k], ys[k], k + 1, names) for k in (0, 1)]
             self._collate = partial(sources.collate_groups, self._sources)
-            sources.match_classes(*self._sources)
-            firsts = [(next(iter(source)), k, 1.0) for k, source in enumerate(self._sources)]
-            self.example_batch = self._collate(firsts)
+            self.class_names = sources.match_classes(*self._sources)
+            heads = [list(islice(source, _TELLING_ROWS)) for source in self._sources]
+            self.example_batch = self._collate([(heads[k][0], k, 1.0, 0) for k in (0, 1)])
+            self._heads = [digests(self._sources[k].read(heads[k])[0]) for k in (0, 1)]
         self._streamed = any(source.is_stream for source in self._sources)
         usual = _LABELLED_SHARES if "y" in self.example_batch else _UNLABELLED_SHARES
         self.shares = np.array(usual if shares is None else shares, float)
@@ -117,6 +151,8 @@ class TwoSampleData(LightningDataModule):
             f"shares must be three numbers that add up to 1, not {shares!r}.",
         )
         self._epochs = torch.Generator().manual_seed(self.seed)
+        # The `split` of all the data that the modules which it served have trained on.
+        self.earlier_splits: list[dict[str, Any]] = []
 
     def _as_tensors(self, role: str, given: Sequence[Any]) -> list[Any]:
         """Both groups' X or Y, but for datasets. Frames are put in the order of the first."""
@@ -140,6 +176,38 @@ class TwoSampleData(LightningDataModule):
         sizes = [None if self._streamed else len(source.dataset) for source in self._sources]
         return {"seed": self.seed, "shares": self.shares.tolist(), "sizes": sizes}
 
+    @property
+    def split(self) -> dict[str, Any]:
+        """How it is cut, with a mark of each group by which the same rows are known again."""
+        marks = [checksum(head) if len(set(head)) == len(head) else None for head in self._heads]
+        return self._split() | {"marks": marks}
+
+    def require_unseen(self, splits: list[dict[str, Any]]) -> None:
+        """That no group was cut in another way for training, which would put it in the test."""
+        now = self.split
+        for then, (k, mark) in product(splits, enumerate(now["marks"])):
+            if mark is None or mark not in then["marks"]:
+                continue
+            require(
+                (then["marks"][k], then["sizes"][k], then["seed"])
+                == (mark, now["sizes"][k], self.seed)
+                and self.shares[2] <= then["shares"][2],
+                f"A module trained on the rows of x{k + 1} as they were cut with seed="
+                f"{then['seed']} and shares={then['shares']}, from groups of the sizes "
+                f"{then['sizes']}. So this test part holds rows that it has seen. Pass the same "
+                "groups and settings, or only new rows.",
+            )
+
+    @cached_property
+    def _survey(self) -> Survey:
+        with blamed_on("A row could not be read", "All rows must be tensors of one shape."):
+            return Survey.of(self._sources, self.num_workers)
+
+    @property
+    def labels(self) -> Tensor:
+        """Both groups' Y, if it is one column. Of a long stream, the first rows'."""
+        return self._survey.y[:, 0].to(self.example_batch["y"].dtype)
+
     def state_dict(self) -> dict[str, Any]:
         """What a resumed run needs to shuffle as an unbroken one would."""
         return {
@@ -161,24 +229,51 @@ class TwoSampleData(LightningDataModule):
     def part(self, name: str) -> tuple[Dataset, Dataset]:
         """Each group's rows of "ratio", "classifier" or "test", fit for `conditional_test`."""
         require_choice("part", name, PARTS)
+        if name == "test":
+            self.require_unseen(self.earlier_splits)
         first, second = self._select([name], validating=None)
         return first, second
 
     def _select(self, names: Sequence[str], validating: bool | None) -> list[Any]:
-        chosen: list[Any] = []
-        for k, source in enumerate(self._sources):
-            count = sources.ROUND if self._streamed else len(source.dataset)
-            order = Rng(2 * self.seed + k).permutation(count).numpy()
-            parts = np.split(order, (self.shares.cumsum()[:2] * count).round().astype(int))
+        """Each group's rows of those parts. A copy goes where the first of its kind goes."""
+        survey, orders, turns = self._survey, [], []
+        for k, size in enumerate(survey.sizes):
+            count = ROUND if self._streamed else size
+            orders.append(Rng(2 * self.seed + k).permutation(count).numpy())
+            parts = np.split(orders[k], (self.shares.cumsum()[:2] * count).round().astype(int))
             rows = np.concatenate([parts[PARTS.index(name)] for name in names])
             require(len(rows) > 1, f"The {names[0]} part has no rows. Give it some with shares=.")
             if validating is not None:
                 rows = rows[(np.arange(len(rows)) % _VALIDATE_EVERY == 0) == validating]
-            if self._streamed:
-                chosen.append(Generated(sources.dealt, source, set(rows.tolist())))
-            else:
-                chosen.append(Subset(source.dataset, rows.tolist()))
-        return chosen
+            turns.append(np.bincount(rows, minlength=count) > 0)
+        own = np.concatenate(list(map(np.resize, turns, survey.sizes)))
+        chosen = np.split(own[survey.leaders], survey.sizes[:1])
+        if self._streamed:
+            return self._dealt(chosen, turns)
+        groups = []
+        for source, order, rows in zip(self._sources, orders, chosen, strict=True):
+            require(
+                bool(rows.any()),
+                f"{source.name} has too few rows that are not copies of each other to fill the "
+                f"{names[0]} part. Add rows that are new.",
+            )
+            groups.append(Subset(source.dataset, order[rows[order]].tolist()))
+        return groups
+
+    def _dealt(self, chosen: list[np.ndarray], turns: list[np.ndarray]) -> list[Generated]:
+        """Past the surveyed rows, they are dealt by value, unless chance repeats values."""
+        later = [partial(sources.by_place, each) for each in turns]
+        if self._survey.rarely_repeat:
+            known = {
+                mark: taken
+                for source, rows in zip(self._sources, chosen, strict=True)
+                for mark, taken in zip(source.marks, rows.tolist(), strict=False)
+            }
+            later = [partial(sources.by_value, turns[0], known)] * 2
+        return [
+            Generated(sources.dealt, *each)
+            for each in zip(self._sources, chosen, later, strict=True)
+        ]
 
     def _loader(self, names: Sequence[str] | None, validating: bool | None) -> DataLoader:
         trainer, training = self.trainer, validating is False
@@ -193,7 +288,12 @@ class TwoSampleData(LightningDataModule):
                     source.require_order(trainer.strategy.reduce_boolean_decision(same))
             # One reader, since whether a stream shares itself out among workers is its own affair.
             return DataLoader(
-                Generated(alternating, groups, rank, processes),
+                Generated(
+                    sources.every_row if validating is None else alternating,
+                    groups,
+                    rank,
+                    processes,
+                ),
                 self.batch_size // 2 * 2,
                 num_workers=min(1, self.num_workers),
                 collate_fn=self._collate,
@@ -227,5 +327,5 @@ class TwoSampleData(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         """The test part, in the order of `part("test")`: group 1's rows, and then group 2's."""
-        rows = Generated(sources.in_turn, self.part("test"))
+        rows = Generated(sources.in_turn, self._select(["test"], None))
         return DataLoader(rows, self.batch_size, collate_fn=self._collate)

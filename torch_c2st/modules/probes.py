@@ -13,7 +13,8 @@ from torch.nn.functional import adaptive_avg_pool2d
 from torch_c2st.data.splits import Split
 from torch_c2st.functional.links import fit_folds
 from torch_c2st.functional.transforms import log_radius, principal_components
-from torch_c2st.modules.backbones import flat, logistic_loss, tamed
+from torch_c2st.learners.neural.joint import flat
+from torch_c2st.modules.backbones import logistic_loss, tamed
 from torch_c2st.runtime import Rng, widen
 
 # Rows that are wider than this are cut to their first principal components.

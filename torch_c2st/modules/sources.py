@@ -1,9 +1,8 @@
-"""The rows of two groups, and their batches: dicts of `x`, `group`, `weight` and perhaps `y`."""
+"""The rows of two groups, and their batches: dicts of x, group, weight, place and perhaps y."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, count, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,33 +14,40 @@ from torch_c2st.data.batches import BatchSplitter, collate
 from torch_c2st.data.class_names import named_classes, numbered_alike, own_names
 from torch_c2st.data.datasets import leaves_of
 from torch_c2st.data.encoders.encoder import as_input
-from torch_c2st.data.passes import checksum, first_of_two_passes, plan_of
+from torch_c2st.data.passes import checksum, plan_of
 from torch_c2st.data.rows import concatenate, row_count
 from torch_c2st.data.tables.forms import are_pictures, has_tokens, stack_pictures
 from torch_c2st.errors import InputError, require
 from torch_c2st.limits import MIN_ROWS
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, global_rng_restored
 
-# A row of a dataset, its group, and its weight.
-Tagged = tuple[Any, int, float]
+# A row of a dataset, its group, its weight, and its place among that group's rows of the part.
+Tagged = tuple[Any, int, float, int]
+# In a batch, group 2's places count from here, so that they sort after group 1's.
+_SECOND_GROUP = 2**48
 # A stream's rows are dealt in rounds of this many.
 ROUND = 140
-# So many first rows of each pass over a stream are compared.
+# So many first rows of two passes over a stream are compared at once.
 _HEAD = 512
+# A stream is run for so many rows under each seed. These lie far from the seeds that users set.
+_REPLAYED_ROWS, _FIRST_SEED = 64, 2**31
 # So many rows show whether a dataset's labels are the numbers that it has names for.
 _ROWS_CHECKED = 16
 
 
 class Source:
-    """One group. A stream is dealt by place, which is sound only if its order is fixed.
+    """One group. A stream is dealt by place, which is sound only if each pass is the same.
+
+    So it draws the same global random numbers on each pass, and its rows are compared.
 
     Attributes:
         numbers: The common number of each of its own classes.
-        marks: The checksums of a stream's first rows, if two passes gave the same.
+        marks: The checksums of a stream's first rows.
     """
 
-    def __init__(self, name: str, data: Dataset | DataLoader) -> None:
-        self.name = name
+    def __init__(self, group: int, data: Dataset | DataLoader) -> None:
+        name = f"x{group + 1}"
+        self.group, self.name = group, name
         self.dataset: Any = data
         if isinstance(data, DataLoader):
             self.dataset = _rows_of(data, name)
@@ -49,50 +55,39 @@ class Source:
         self.is_stream: bool = isinstance(self.dataset, IterableDataset)
         self.numbers: Tensor | None = None
         self.marks: list[int] = []
-        self._places: dict[int, int] = {}
         self._split = BatchSplitter(self.dataset)
         if self.is_stream:
-            self._learn_order()
+            self.marks, again = (list(map(checksum, islice(self, _HEAD))) for _ in range(2))
+            self.require_order(self.marks == again)
         enough = self.is_stream or len(self.dataset) >= MIN_ROWS
         require(enough, f"{name} has too few rows. Pass at least {MIN_ROWS}.")
-
-    def _learn_order(self) -> None:
-        one, two = first_of_two_passes(self.dataset, _HEAD, checksum)
-        if one == two:
-            self.marks = one
-            return
-        # Where rows repeat, meeting one again shows nothing.
-        if all(len(set(each)) > 0.98 * len(each) for each in (one, two)):
-            self._places = {mark: place for place, mark in enumerate(one)}
-        self.require_order(all(self._in_place(*each) for each in enumerate(two)))
-        warnings.warn(
-            f"{self.name} yields other rows on each pass. If it shuffles them, rows that "
-            "trained a module will be tested too, and the p-value means nothing. Fresh rows, "
-            "or augmented ones in a fixed order, are safe.",
-            stacklevel=4,
-        )
-
-    def _in_place(self, place: int, mark: int) -> bool:
-        if place < len(self.marks):
-            return mark == self.marks[place]
-        return self._places.get(mark, place) == place
 
     def require_order(self, kept: bool) -> None:
         require(
             kept,
-            f"{self.name} does not yield its rows in one order on every pass and in every "
-            "process, so rows that trained a module would be tested too. Turn off its shuffling "
-            "and sharding, or pass a Dataset with a length.",
+            f"{self.name} does not yield its rows in one order, and unchanged, on every pass and "
+            "in every process, so rows that trained a module could be tested too. Turn off its "
+            "shuffling, augmentation and sharding, or pass a Dataset with a length, which may "
+            "augment its rows.",
         )
 
     def __iter__(self) -> Iterator[Any]:
         if not self.is_stream:
             yield from map(self.dataset.__getitem__, range(len(self.dataset)))
             return
-        for place, row in enumerate(self.dataset):
-            if place < _HEAD:
-                self.require_order(self._in_place(place, checksum(row)))
+        for place, row in enumerate(self._replayed()):
+            self.require_order(place >= len(self.marks) or checksum(row) == self.marks[place])
             yield row
+
+    def _replayed(self) -> Iterator[Any]:
+        rows = None
+        for seed in count(_FIRST_SEED + self.group, 2):
+            with global_rng_restored(seed):
+                rows = iter(self.dataset) if rows is None else rows
+                some = list(islice(rows, _REPLAYED_ROWS))
+            yield from some
+            if len(some) < _REPLAYED_ROWS:
+                return
 
     def read(self, rows: list[Any]) -> tuple[Any, Any]:
         """Their X and Y. Images of bytes become numbers from 0 to 1."""
@@ -131,27 +126,35 @@ def _rows_of(loader: Any, name: str) -> Any:
     return loader.dataset if whole else Subset(loader.dataset, sorted(plan.places))
 
 
-def match_classes(first: Source, second: Source) -> None:
-    """Give group 2's classes the numbers that group 1 has for their names. New ones follow."""
+def match_classes(first: Source, second: Source) -> list[str]:
+    """Give group 2's classes the numbers that group 1 has for their names. New ones follow.
+
+    Returns the names by those numbers, if both groups have any.
+    """
     old, new = first.class_names(), second.class_names()
     if old and new and not numbered_alike([old, new]):
         number = {name: code for code, name in enumerate(dict.fromkeys(old + new))}
         second.numbers = torch.tensor([number[name] for name in new], device="cpu")
+    return list(dict.fromkeys(old + new)) if old and new else []
 
 
 def collate_groups(sources: list[Source], rows: list[Tagged]) -> dict[str, Any]:
     """Group 1's rows come first."""
-    xs, ys, groups, weights = [], [], list[float](), list[float]()
+    xs, ys, groups, weights, places = [], [], list[float](), list[float](), list[int]()
     for group, source in enumerate(sources):
-        own = [(row, weight) for row, k, weight in rows if k == group]
+        own = [(row, weight, place) for row, k, weight, place in rows if k == group]
         if own:
-            x, y = source.read([row for row, _ in own])
+            x, y = source.read([row for row, *_ in own])
             xs.append(x)
             ys.append(y)
             groups += [float(group)] * row_count(x)
             weights += [float(own[0][1])] * row_count(x)
+            places += [group * _SECOND_GROUP + place for *_, place in own]
     x = as_input(concatenate(xs), None) if has_tokens(xs[0]) else torch.cat(xs)
     batch = {"x": x, "group": torch.tensor(groups), "weight": torch.tensor(weights)}
+    # A collate function of the user's may drop or add rows.
+    if len(places) == len(groups):
+        batch["place"] = torch.tensor(places)
     if all(isinstance(y, Tensor) for y in ys):
         batch["y"] = torch.cat(ys)
     return batch
@@ -168,8 +171,8 @@ class Pooled(Dataset):
 
     def __getitem__(self, place: int) -> Tagged:
         group = int(self.order[place] >= self.sizes[0])
-        row = self.groups[group][self.order[place] - group * self.sizes[0]]
-        return row, group, len(self) / (2 * self.sizes[group])
+        own = self.order[place] - group * self.sizes[0]
+        return self.groups[group][own], group, len(self) / (2 * self.sizes[group]), own
 
 
 class Generated(IterableDataset):
@@ -182,17 +185,43 @@ class Generated(IterableDataset):
         return self.rows()
 
 
-def dealt(source: Source, turns: set[int]) -> Iterator[Any]:
-    """The rows whose turn, in each round, is among `turns`."""
-    return (row for place, row in enumerate(source) if place % ROUND in turns)
+def dealt(source: Source, chosen: np.ndarray, later: Callable[[int, Any], bool]) -> Iterator[Any]:
+    """`chosen` marks some of the first rows, and `later` picks others by their place and value."""
+    for place, row in enumerate(source):
+        if chosen[place] if place < len(chosen) else later(place, row):
+            yield row
+
+
+def by_place(turns: np.ndarray, place: int, _: Any) -> bool:
+    return bool(turns[place % ROUND])
+
+
+def by_value(turns: np.ndarray, known: dict[int, bool], _: int, row: Any) -> bool:
+    """Equal rows go the same way, wherever they come."""
+    mark = checksum(row)
+    return known.get(mark, bool(turns[mark % ROUND]))
+
+
+def _tagged(groups: list[Any]) -> list[Iterator[Tagged]]:
+    def of(group: int) -> Iterator[Tagged]:
+        return ((row, group, 1.0, place) for place, row in enumerate(groups[group]))
+
+    return [of(0), of(1)]
 
 
 def alternating(groups: list[Any], rank: int, processes: int) -> Iterator[Tagged]:
     """A row of each stream in turn, until one ends. Each process gets an equal share."""
-    pairs = zip(*groups, strict=False)
+    pairs = zip(*_tagged(groups), strict=False)
     while len(some := list(islice(pairs, processes))) == processes:
-        yield from ((row, group, 1.0) for group, row in enumerate(some[rank]))
+        yield from some[rank]
+
+
+def every_row(groups: list[Any], rank: int, processes: int) -> Iterator[Tagged]:
+    """The same until both end. The last rows may be served twice, to keep the shares equal."""
+    rows = filter(None, chain.from_iterable(zip_longest(*_tagged(groups))))
+    while some := list(islice(rows, processes)):
+        yield some[rank % len(some)]
 
 
 def in_turn(groups: list[Any]) -> Iterator[Tagged]:
-    return ((row, group, 1.0) for group, rows in enumerate(groups) for row in rows)
+    return chain(*_tagged(groups))

@@ -22,6 +22,7 @@ from torch_c2st.errors import (
 )
 from torch_c2st.functional.transforms import principal_components
 from torch_c2st.learners.base import Learner, Problem
+from torch_c2st.learners.neural.joint import Joint, reads_images, takes_two
 from torch_c2st.learners.neural.stacks import (
     BOUND,
     ConvNet,
@@ -142,8 +143,6 @@ class Network(Learner):
         return members
 
     def _copies(self, problem: Problem, x: Tensor, members: int) -> Separate:
-        from torch_c2st.modules.backbones import Joint, reads_images, takes_two
-
         outputs, shape, module = problem.target.shape[1], problem.x.image_shape, self.module
         if module is None:
             require(shape is not None, 'backbone="conv" needs X as images, of shape (n, C, H, W).')

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_c2st.errors import InputError, require
+from torch_c2st.learners.neural.joint import summed
 from torch_c2st.runtime import Rng, chunks, global_rng_restored
 
 BOUND = 10.0
@@ -95,7 +96,8 @@ class Parted(nn.Module):
 
     def forward(self, rows: Tensor) -> Tensor:
         parts = rows[:, self.order].split([math.prod(shape) for shape in self.shapes], 1)
-        return self.module(*(p.unflatten(1, s) for p, s in zip(parts, self.shapes, strict=True)))
+        x, y = (part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True))
+        return summed(self.module(x, y))
 
 
 class ConvNet(nn.Module):
