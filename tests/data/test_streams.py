@@ -123,3 +123,22 @@ def test_a_column_is_left_out_only_if_hidden_or_an_identifier(wrap):
 def test_keys_that_can_be_read_in_two_ways_must_be_named(source):
     with pytest.raises(c2st.InputError, match="columns="):
         read(source)
+
+
+@pytest.mark.parametrize("wrap", [iter, lambda rows: map(tuple, rows), lambda r: (b for b in r)])
+def test_values_are_refused_beside_an_iterator_of_a_loader_that_shuffles(wrap):
+    assert read(wrap(data.DataLoader(NUMBERED, 8))).aligned(range(ROWS), "time") == range(ROWS)
+    with pytest.raises(c2st.InputError, match="another order on each pass"):
+        read(wrap(data.DataLoader(NUMBERED, 8, shuffle=True))).aligned(range(ROWS), "time")
+
+
+def test_values_follow_rows_that_the_collator_sorts_or_are_refused():
+    def by_class(rows):
+        return data.default_collate(sorted(rows, key=lambda row: row[1]))
+
+    loader = data.DataLoader(NUMBERED, 8, collate_fn=by_class)
+    rows = read(loader)
+    assert rows.aligned(np.arange(ROWS), "clusters").tolist() == rows.x.tolist()
+    for source in (iter(loader), data.DataLoader(Stream(False), 8, collate_fn=by_class)):
+        with pytest.raises(c2st.InputError, match="the collator puts in another order"):
+            read(source).aligned(np.arange(ROWS), "clusters")

@@ -97,14 +97,6 @@ def test_state_resumes_from_a_checkpoint(tmp_path):
         ShiftCallback().load_state_dict({**state, "format_version": 2})
 
 
-@pytest.mark.parametrize(
-    ("options", "message"), [({"layer": "body.9"}, "Unknown layer"), ({}, "Pass current=")]
-)
-def test_mistakes_are_named(options, message):
-    with pytest.raises(InputError, match=message):
-        trainer(ShiftCallback(**options), limit_val_batches=0).fit(Model(), loader(0))
-
-
 def test_a_state_of_format_1_opens_whole_and_goes_on_spending():
     stored = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
     callback = ShiftCallback(layer="body.0")

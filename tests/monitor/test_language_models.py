@@ -8,6 +8,7 @@ import pytest
 import torch
 import transformers
 import trl
+from torch.utils.data import DataLoader
 
 from tests.monitor.language import WORDS, arguments, config, questions, tokenized, tokenizer
 from tests.support import run_script
@@ -174,3 +175,49 @@ def test_two_processes_agree_resume_and_refuse_shards(tmp_path):
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     assert first == second and first["whole"] == first["resumed"]
     assert [look["alarm"] for look in first["whole"]] == [1, 1] and "sharded" in first["refusal"]
+
+
+def test_short_masked_texts_are_judged_together():
+    collator = transformers.DataCollatorForLanguageModeling(tokenizer(), seed=0)
+    rows = [{"input_ids": row["input_ids"]} for row in tokenized(questions(0))]
+    split = BatchSplitter()
+    found = [split(each) for each in split.settle(DataLoader(rows, 1, collate_fn=collator))]
+    assert [(token_rows(x), y) for x, y in found] == [([row["input_ids"]], None) for row in rows]
+
+
+@pytest.mark.slow
+def test_multiple_choice_is_diagnosed(tmp_path):
+    def choices(seed, wrong):
+        ids = torch.randint(3, 40, (300, 2, 5), generator=torch.manual_seed(seed))
+        y = ((ids < 12).sum((1, 2)) > 2) ^ wrong
+        return [{"input_ids": a.tolist(), "label": int(b)} for a, b in zip(ids, y)]
+
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    model = transformers.BertForMultipleChoice(
+        transformers.BertConfig(vocab_size=len(WORDS), **sizes)
+    )
+    callback, collator = HuggingFaceCallback(), transformers.DataCollatorForMultipleChoice
+    with pytest.warns(UserWarning, match="shifted"):
+        held, rows = choices(1, True), choices(0, False)
+        train(tmp_path, held, collator(tokenizer()), callback, model=model, rows=rows)
+    assert callback.history[0]["alarm"] and callback.report.concept.reject
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chat", [False, True])
+def test_rows_that_stay_uncollated_are_watched_by_their_prompts(tmp_path, chat):
+    def prompts(seed, start=""):
+        texts = [start + row["prompt"] for row in questions(seed)]
+        return [{"prompt": [{"role": "user", "content": t}] if chat else t} for t in texts]
+
+    callback = HuggingFaceCallback(on_alarm="log")
+    callback._trainer = transformers.Trainer(
+        transformers.LlamaForCausalLM(config()),
+        arguments(tmp_path, remove_unused_columns=False),
+        lambda rows: rows,
+        prompts(0),
+        {"same": prompts(1), "new": prompts(2, "yes ")},
+    )
+    with pytest.warns(UserWarning, match="X alone"):
+        sets = callback._measure(callback._loop, 0)["sets"]
+    assert [each["alarm"] for each in sets.values()] == [0, 1]

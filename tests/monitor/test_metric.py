@@ -6,9 +6,7 @@ from torchmetrics import MeanMetric, MetricCollection
 from tests.monitor.support import Model, dataset, loader, trainer
 from tests.test_devices import Counter
 from torch_c2st import InputError
-from torch_c2st.data.loaders import Streamed
 from torch_c2st.monitor import ShiftMetric
-from torch_c2st.monitor.look import usable
 
 
 def test_it_works_in_a_collection_and_resets():
@@ -28,14 +26,19 @@ def test_the_reservoir_is_bounded_and_uniform():
     for batch in torch.arange(20_000.0).split(128):
         metric.update(batch, reference=True)
     kept = torch.cat(metric.reference)
-    assert len(kept) == 200 and stats.kstest(kept / 20_000, "uniform").pvalue > 0.001
+    assert (
+        len(kept) == 200
+        and (kept.diff() > 0).all()
+        and stats.kstest(kept / 20_000, "uniform").pvalue > 0.001
+    )
 
 
 def test_rows_that_are_not_finite_are_left_out_with_a_warning():
-    x, y = (part.clone() for part in dataset(0).tensors)
-    x[:3] = torch.nan
+    metric, (x, y) = ShiftMetric(), dataset(0).tensors
+    metric.update(x.index_fill(0, torch.arange(3), torch.inf), y, reference=True)
+    metric.update(*dataset(1).tensors)
     with pytest.warns(UserWarning, match="NaN or infinity"):
-        assert len(usable(Streamed(x, y))) == len(x) - 3
+        assert metric.compute()["ready"]
 
 
 def test_without_labels_only_x_is_tested():
@@ -57,10 +60,14 @@ def test_too_few_rows_warn_and_do_not_raise(rows):
     assert (values["ready"], values["concept_pvalue"]) == (0, 1)
 
 
-def test_repeated_rows_count_once_unless_the_data_are_discrete():
-    x, y = dataset(0).tensors
-    assert torch.equal(usable(Streamed(x.repeat(3, 1), y.repeat(3))).x, x)
-    assert len(usable(Streamed(x.sign() / 2, y))) == len(x)
+def test_the_rows_of_several_epochs_count_once():
+    metric, found = ShiftMetric(), []
+    for epochs in (1, 6):
+        for _ in range(epochs):
+            metric.update(*dataset(0).tensors, reference=True)
+            metric.update(*dataset(1).tensors)
+        found.append(metric.compute())
+    assert all(found[1][key] > found[0][key] / 4 for key in ("concept_pvalue", "covariate_pvalue"))
 
 
 def test_an_update_copies_no_more_than_its_batch():

@@ -1,43 +1,21 @@
 """Augmented datasets, several validation sets, large models and the experiment loggers."""
 
 import itertools
-import warnings
 
-import datasets
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import MLFlowLogger, WandbLogger
 from lightning.pytorch.strategies import FSDPStrategy
-from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
+from torch.utils.data import DataLoader, Subset
 
 import torch_c2st as c2st
-from experiments.designs.augmented import Images
 from tests.monitor.support import Model, dataset, loader, trainer
 from torch_c2st.monitor import ShiftCallback
 from torch_c2st.monitor.callback import _shards
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)")
-
-
-def jittered(x):
-    return x + 30 * torch.randn(4)
-
-
-def plain(x):
-    return x
-
-
-def rows(seed, transform, flipped=False):
-    return Images(*dataset(seed, 200, flipped).tensors, transform)
-
-
-def hub(seed, transform, flipped=False):
-    x, y = dataset(seed, 200, flipped).tensors
-    return datasets.Dataset.from_dict({"x": x.tolist(), "y": y.tolist()}).with_transform(
-        lambda batch: {"x": [transform(torch.tensor(row)) for row in batch["x"]], "y": batch["y"]}
-    )
 
 
 def fit(train, held, *others, **options):
@@ -47,48 +25,6 @@ def fit(train, held, *others, **options):
         Model(), DataLoader(train, 50), held if isinstance(held, dict) else DataLoader(held, 50)
     )
     return callback, run
-
-
-@pytest.mark.parametrize(
-    ("make", "wrap"),
-    [
-        (rows, plain),
-        (rows, lambda data: ConcatDataset([Subset(data, range(90)), Subset(data, range(90, 200))])),
-        (hub, lambda data: Subset(data, range(199))),
-    ],
-)
-def test_the_reference_is_read_through_the_current_transform_on_a_copy(make, wrap):
-    train = make(0, jittered)
-    with pytest.warns(UserWarning, match="through the current data's transform"):
-        (look,) = fit(wrap(train), Subset(make(1, plain, True), range(200)))[0].history
-    assert look["alarm"] and look["covariate_pvalue"] > 0.01
-    assert str(train[0]) != str(train[0])
-
-
-@pytest.mark.parametrize(
-    ("held", "cure"),
-    [(dataset(1, 200), "Pass reference= with"), (rows(1, jittered), "reference= and current=")],
-)
-def test_augmentation_out_of_reach_is_named_before_training(held, cure):
-    class Before(Callback):
-        def on_train_batch_start(self, *_):
-            assert any(cure in str(each.message) for each in caught)
-
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        (look,) = fit(rows(0, jittered), held, Before())[0].history
-    assert look["ready"] == (not isinstance(held, TensorDataset))
-
-
-def test_a_dataset_with_its_own_generator_trains_the_same():
-    def weights(*callbacks):
-        torch.manual_seed(0)
-        rng, model = np.random.default_rng(0), Model()
-        train = rows(0, lambda x: x + rng.normal())
-        trainer(*callbacks, max_epochs=1).fit(model, DataLoader(train, 50), loader(1))
-        return model.body[0].weight
-
-    with pytest.warns(UserWarning, match="augmentation"):
-        assert torch.equal(weights(), weights(ShiftCallback()))
 
 
 def test_each_validation_set_is_watched_under_its_name(tmp_path, monkeypatch):

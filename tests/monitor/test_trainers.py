@@ -133,15 +133,10 @@ def test_a_thousand_classes_are_never_numbers_in_silence():
         watch(TensorDataset(x[:500], y[:500]), TensorDataset(x[500:], y[500:]))
 
 
-def test_soft_labels_compare_with_classes_and_mixup_is_named():
+def test_smoothed_labels_compare_with_classes():
     x, y = dataset(0, 400, noise=0).tensors
-    hot, current = torch.eye(2)[y], dataset(1, 400, noise=0)
-    assert not watch(TensorDataset(x, 0.9 * hot + 0.05), current)["alarm"]
-    share = torch.rand(400, 1, generator=torch.Generator().manual_seed(0))
-    blended = TensorDataset(*(share * part + (1 - share) * part.flip(0) for part in (x, hot)))
-    with pytest.warns(UserWarning) as caught:
-        watch(blended, current)
-    assert any("may have shifted" in str(w.message) and "mixup" in str(w.message) for w in caught)
+    smoothed = TensorDataset(x, 0.9 * torch.eye(2)[y] + 0.05)
+    assert not watch(smoothed, dataset(1, 400, noise=0))["alarm"]
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,22 @@
 """What is in a batch: which part is X, and which is Y."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from torch.utils.data import default_collate
 
 from torch_c2st.data import datasets
-from torch_c2st.data.language import split_language
+from torch_c2st.data.language import is_masked_modelling, sequences, split_language
+from torch_c2st.data.passes import checksum, cloned
+from torch_c2st.data.rows import row_count, take_rows
 from torch_c2st.data.tables.boxes import is_annotation
 from torch_c2st.data.tables.forms import is_sound
 from torch_c2st.data.tables.pictures import is_picture
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import InputError, listing, require, suggest
+from torch_c2st.runtime import Rng, global_rng_restored
 
 X_KEYS = (
     *("x", "input", "inputs", "image", "images", "pixel_values", "features", "text", "data"),
@@ -20,6 +25,7 @@ X_KEYS = (
 Y_KEYS = ("y", "label", "labels", "target", "targets", "objects")
 _MASK_KEYS = ("attention_mask", "pixel_mask")
 _TOKEN_KEYS = ("input_ids", "attention_mask", "token_type_ids")
+_TOKENS_JUDGED = 2000
 # The key of X, or those of its parts, and the key of Y.
 Columns = tuple[str | Sequence[str], str | None]
 _NAME_THEM = "Name X and Y: with columns= in a call, or unpack= in a callback."
@@ -124,19 +130,58 @@ class BatchSplitter:
     source: Any = None
     columns: Columns | None = None
     parts: Sequence[str] = ()
+    masked: bool | None = None
 
     def __call__(self, batch: Any) -> tuple[Any, Any]:
+        return split_language(batch, *self._picked(batch), self.masked)
+
+    def settle(self, batches: Iterable[Any]) -> Iterator[Any]:
+        """The same batches, after a look at the first tokens has settled if they are `masked`."""
+        batches, head, inputs, labels = iter(batches), [], [], []
+        for batch in batches:
+            head.append(batch)
+            x, y = self._picked(batch)
+            own, own_labels = sequences(batch, x, y) if has_tokens(x) else ([], None)
+            if own_labels is None:
+                break
+            inputs, labels = inputs + own, labels + own_labels
+            if sum(map(len, inputs)) >= _TOKENS_JUDGED:
+                break
+        self.masked = is_masked_modelling(inputs, labels) if inputs else None
+        return chain(head, batches)
+
+    def _picked(self, batch: Any) -> tuple[Any, Any]:
         if self.columns is None and isinstance(batch, Mapping):
             if self.parts and set(self.parts) <= set(batch):
                 self.columns = self.parts, label_key(list(batch), self.source)
             else:
                 self.columns = usual_columns(batch, self.source)
         if self.columns is None:
-            return split_language(batch, *split_batch(batch))
+            return split_batch(batch)
         x, y = pick_columns(batch, self.columns)
         if isinstance(x, Mapping) and not isinstance(self.columns[0], str):
             x = {key: datasets.by_name(x[key], datasets.names_in(self.source, key)) for key in x}
-        return split_language(batch, x, y)
+        return x, y
+
+
+def reorders(rows: list[Any], read: Callable[[list[Any]], tuple[Any, Any]]) -> bool:
+    """Whether a collator gives these rows in an order of its own, as one that sorts by length does.
+
+    `read` collates rows and gives their X and Y. Shuffling its input must shuffle its output alike.
+    """
+    order, marks = Rng(0).permutation(len(rows)).tolist(), []
+    for given in (rows, [rows[k] for k in order]):
+        with global_rng_restored(0):
+            parts = [part for part in read(cloned(given)) if part is not None]
+        if any(row_count(part) != len(rows) for part in parts):
+            return False
+        each = [slice(k, k + 1) for k in range(len(rows))]
+        marks.append([[checksum(take_rows(part, row)) for row in each] for part in parts])
+    # Y decides where X has no answer, since the collator may augment it.
+    for one, two in zip(*marks, strict=False):
+        if sorted(one) == sorted(two) and len(set(one)) > 1:
+            return [one[k] for k in order] != two
+    return False
 
 
 def collate(rows: list[Any]) -> Any:

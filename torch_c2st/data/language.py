@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_c2st.data.tables.forms import PADDING, has_tokens
+from torch_c2st.data.tables.tokens import PADDING, has_tokens
 
 # A collator may mask a text's first token or two. More than that is a prompt.
 _LEAST_PROMPT = 3
 # Masked language modelling labels a minority of the tokens, and hides most of those behind one id.
-_MOST_MASKED, _LEAST_HIDDEN = 0.5, 0.6
+_MOST_MASKED, _LEAST_HIDDEN = 0.6, 0.5
 # Answers are classes if each comes so many times, on average.
 _ROWS_AN_ANSWER = 10
 Decode = Callable[[Sequence[int]], str]
@@ -28,32 +28,54 @@ class Answers(list[list[int]]):
         return cls([*row[row != PADDING].tolist(), PADDING] for row in rows)
 
 
-def split_language(batch: Any, x: Any, y: Any) -> tuple[Any, Any]:
+def split_language(batch: Any, x: Any, y: Any, masked: bool | None = None) -> tuple[Any, Any]:
     """Where labels mask a prompt, it is X and the answer is Y. Labels that copy X are no Y.
 
     Packed and padding-free batches become one row for each sequence. Any other `x` and `y` of
-    `batch` are returned as they are.
+    `batch` are returned as they are. `masked` is what `is_masked_modelling` said of more batches.
     """
     if not has_tokens(x):
         return x, None if _is_next_token(x, y) else y
-    ids = _arrays(x["input_ids"])
-    labels = _arrays(y) if _holds_sequences(y) else None
-    aligned = labels is not None and list(map(len, labels)) == list(map(len, ids))
-    spans = _spans(batch, ids)
-    inputs = [ids[row][span] for row, span in spans]
-    whole = x if len(spans) == len(ids) and "position_ids" not in batch else _tokens(inputs, x)
-    if labels is not None and _is_seq2seq(batch, labels, aligned):
-        return whole, Answers.of(labels)
-    if labels is None or not aligned:
+    inputs, labels = sequences(batch, x, y)
+    unpacked = len(inputs) == len(x["input_ids"]) and "position_ids" not in batch
+    whole = x if unpacked else _tokens(inputs, x)
+    if _holds_sequences(y) and _is_seq2seq(batch, _arrays(y), labels is not None):
+        return whole, Answers.of(_arrays(y))
+    if labels is None:
         return whole, y
-    labels = [labels[row][span] for row, span in spans]
-    for shifted in (labels, [np.r_[PADDING, each[:-1]] for each in labels]):
-        if all(((b == a) | (b == PADDING)).all() for a, b in zip(inputs, shifted, strict=True)):
-            return _prompts_and_answers(inputs, shifted, x) or (whole, None)
-    if _is_masked_modelling(np.concatenate(inputs), np.concatenate(labels)):
+    if is_masked_modelling(inputs, labels) if masked is None else masked:
         pairs = zip(inputs, labels, strict=True)
         return _tokens([np.where(b == PADDING, a, b) for a, b in pairs], x), None
+    if copies := _as_copies(inputs, labels):
+        return _prompts_and_answers(inputs, copies, x) or (whole, None)
     return whole, y if whole is x else [[*each.tolist(), PADDING] for each in labels]
+
+
+def sequences(batch: Any, x: Any, y: Any) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
+    """Each sequence's ids without padding, and its labels if each token has one."""
+    ids = _arrays(x["input_ids"])
+    spans = _spans(batch, ids)
+    labels = _arrays(y) if _holds_sequences(y) else []
+    aligned = [each.shape for each in labels] == [each.shape for each in ids]
+    inputs = [ids[row][span] for row, span in spans]
+    return inputs, [labels[row][span] for row, span in spans] if aligned else None
+
+
+def is_masked_modelling(inputs: list[np.ndarray], labels: list[np.ndarray]) -> bool:
+    """It takes some dozens of labels to tell, which one batch of short texts may not have."""
+    ids = np.concatenate(inputs)
+    hidden = ids[np.concatenate(labels) != PADDING]
+    commonest = np.unique(hidden, return_counts=True)[1].max(initial=0)
+    likely = len(hidden) < _MOST_MASKED * len(ids) and commonest > _LEAST_HIDDEN * len(hidden)
+    return likely and not _as_copies(inputs, labels)
+
+
+def _as_copies(inputs: list[np.ndarray], labels: list[np.ndarray]) -> list[np.ndarray] | None:
+    """The labels in step with the input, if they repeat it. A collator may have shifted them."""
+    for shifted in (labels, [np.r_[PADDING, each[:-1]] for each in labels]):
+        if all(((b == a) | (b == PADDING)).all() for a, b in zip(inputs, shifted, strict=True)):
+            return shifted
+    return None
 
 
 def token_rows(x: Mapping[str, Any]) -> list[list[int]]:
@@ -135,12 +157,6 @@ def _prompts_and_answers(
     if all(len(each) < _LEAST_PROMPT or len(set(each)) < 2 for each in prompts):
         return None
     return _tokens(prompts, like), Answers.of(labels)
-
-
-def _is_masked_modelling(ids: np.ndarray, labels: np.ndarray) -> bool:
-    hidden = ids[labels != PADDING]
-    commonest = np.unique(hidden, return_counts=True)[1].max(initial=0)
-    return len(hidden) < _MOST_MASKED * len(ids) and commonest > _LEAST_HIDDEN * len(hidden)
 
 
 def _is_next_token(x: Any, y: Any) -> bool:

@@ -1,28 +1,35 @@
 """Read a dataset or loader a batch at a time, without holding its raw rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from torch_c2st.data.batches import BatchSplitter, Columns, collate, keys_of
+from torch_c2st.data.batches import BatchSplitter, Columns, collate, keys_of, reorders
 from torch_c2st.data.class_names import named_classes
 from torch_c2st.data.datasets import hub_batches, is_hub_dataset
 from torch_c2st.data.encoders.encoder import BATCH_ROWS, Encoder
 from torch_c2st.data.language import Answers
 from torch_c2st.data.passes import (
     checksum,
+    cloned,
     first_of_two_passes,
     generators_restored,
+    in_batches,
+    loader_behind,
     loader_of,
+    own_collator,
     plan_of,
 )
 from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.tokens import has_tokens, with_tokens
 from torch_c2st.errors import blamed_on, require
 from torch_c2st.progress import track
+from torch_c2st.runtime import Rng
 
 _NO_LABELS = (
     "yields no labels, or only ones that copy its input. Yield (x, y) batches, name them with "
@@ -30,6 +37,8 @@ _NO_LABELS = (
 )
 # So many first batches of two passes show whether a stream keeps its order.
 _BATCHES_COMPARED = 8
+# So many rows show whether a collator keeps their order.
+_ROWS_COLLATED = 32
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,7 @@ class Streamed:
         classes: The names of the numbers that `y` holds.
         texts: The parts of X that were strings before any encoder.
         served: The order of the loader's own sampler, if it is the same on each pass.
+        behind: The loader that an iterator drew from, if it showed.
         learned: X may be the features of a model that trained on some of these rows.
         show: Gives a row's X and Y for a person, or None if its dataset's own will do.
     """
@@ -53,6 +63,7 @@ class Streamed:
     source: Any = None
     columns: Columns | None = None
     served: list[int] | None = None
+    behind: DataLoader | None = None
     learned: bool = False
     show: Callable[[int], tuple[Any, Any] | None] | None = None
 
@@ -68,16 +79,25 @@ class Streamed:
         picked = {name: take_rows(part, rows) for name, part in by_row.items() if part is not None}
         return replace(self, **picked)
 
+    def numbered(self, first: int) -> "Streamed":
+        return replace(self, places=np.arange(first, first + len(self)))
+
     def aligned(self, values: Any, argument: str) -> Any:
         """A value for each row, such as a weight, in the order of these rows.
 
         The user gives one for each row of the dataset, or each row that a fixed sampler serves.
         """
         if self.places is None:
+            source = self.source if self.behind is None else self.behind
             require(
-                not _shuffles(self.source, self.columns),
+                not _shuffles(source, self.columns),
                 f"{argument} cannot be matched with rows that come in another order on each pass. "
-                "Turn off the shuffling, or pass a Dataset with a length.",
+                "Turn off the shuffling, or pass a Dataset with a length, or the loader of one.",
+            )
+            require(
+                not _sorts(source, self.columns),
+                f"{argument} cannot be matched with rows that the collator puts in another order. "
+                "Keep their order there, or pass a loader with batch_size=1.",
             )
             return values
         count, size = row_count(values), len(self.dataset)
@@ -136,10 +156,12 @@ def read_stream(
 
     cure = "Check that it yields batches, or pass its dataset."
     with generators_restored(source), blamed_on(f"{argument} could not be read", cure):
-        batches, indices, served = _whole_pass(source, columns)
-        parts = [read(batch) for batch in track(batches, argument)]
+        behind = loader_behind(source) if isinstance(source, Iterator) else None
+        batches, indices, served = _whole_pass(source, columns, x_encoder is not None)
+        parts = [read(batch) for batch in split.settle(track(batches, argument))]
     require(bool(parts), f"{argument} yields no batches. Pass a loader that has rows.")
-    rows = replace(joined(parts, indices), source=source, columns=split.columns, served=served)
+    rows = joined(parts, indices)
+    rows = replace(rows, source=source, columns=split.columns, served=served, behind=behind)
     require(rows.y is not None or not labelled, f"{argument} {_NO_LABELS}")
     if rows.places is not None and (np.diff(rows.places) < 0).any():
         rows = rows.taken(rows.places.argsort())
@@ -147,7 +169,7 @@ def read_stream(
 
 
 def _whole_pass(
-    source: Any, columns: Columns | None
+    source: Any, columns: Columns | None, encoded: bool
 ) -> tuple[Iterable[Any], list[int] | None, list[int] | None]:
     """The batches, the index in the dataset of each of their rows, and the sampler's own order."""
     if is_hub_dataset(source):
@@ -158,7 +180,13 @@ def _whole_pass(
     loader = as_loader(source)
     # A subclass may do anything to the batches as it serves them.
     if type(loader).__iter__ is DataLoader.__iter__ and (plan := plan_of(loader)):
-        return loader_of(loader, plan.batches), plan.places, plan.served
+        if not _sorts(loader, columns):
+            return loader_of(loader, plan.batches), plan.places, plan.served
+        # A row alone keeps its place, but is not padded to the shape of the others.
+        rows, read = _some_rows(loader), _collated(loader, columns)
+        if encoded or len({getattr(read([row])[0], "shape", None) for row in rows}) == 1:
+            return loader_of(loader, in_batches(plan.places, 1)), plan.places, plan.served
+        return loader_of(loader, plan.batches), None, None
     return loader, None, None
 
 
@@ -203,6 +231,8 @@ def _shuffles(source: Any, columns: Columns | None) -> bool:
     """Y decides if there is one, since X may be augmented. An iterator cannot be read again."""
     if isinstance(source, Iterator):
         return False
+    if (plan := plan_of(source)) and plan.served is None:
+        return True
     split = BatchSplitter(source, columns)
 
     def mark(batch: Any) -> int:
@@ -212,3 +242,27 @@ def _shuffles(source: Any, columns: Columns | None) -> bool:
     with generators_restored(source):
         one, two = first_of_two_passes(as_loader(source), _BATCHES_COMPARED, mark)
     return one != two
+
+
+def _sorts(loader: Any, columns: Columns | None) -> bool:
+    if not isinstance(loader, DataLoader) or loader.batch_sampler is None or loader.batch_size == 1:
+        return False
+    if loader.collate_fn in (default_collate, collate):
+        return False
+    # A collator that takes only its own batches gives no answer.
+    with suppress(Exception), generators_restored(loader):
+        return reorders(_some_rows(loader), _collated(loader, columns))
+    return False
+
+
+def _some_rows(loader: DataLoader) -> list[Any]:
+    dataset: Any = loader.dataset
+    if isinstance(dataset, IterableDataset):
+        return cloned(list(islice(dataset, _ROWS_COLLATED)))
+    places = Rng(0).permutation(len(dataset))[:_ROWS_COLLATED].tolist()
+    return [cloned(dataset[place]) for place in places]
+
+
+def _collated(loader: DataLoader, columns: Columns | None) -> Callable[[list[Any]], Any]:
+    split = BatchSplitter(loader, columns)
+    return lambda rows: split(own_collator(loader.collate_fn)(rows))

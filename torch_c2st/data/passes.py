@@ -1,11 +1,12 @@
 """Pass over a user's loader in a known order, and leave it and its generators as they were."""
 
 import copy
+import gc
 import inspect
 import random
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sized
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
@@ -16,15 +17,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+from torch.utils.data.dataloader import _BaseDataLoaderIter
 
 from torch_c2st.data.datasets import layers_of
+from torch_c2st.data.reach import reachable
 from torch_c2st.runtime import global_rng_restored
 
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-# A generator is sought through so many references, and in containers of at most this length.
-_SEARCH_DEPTH, _LONGEST_SEARCHED = 6, 64
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A sampler may never end, so it is left after so many draws for each row of its dataset.
 _MOST_DRAWS_A_ROW = 10
+# A loader is sought under so many iterators that wrap it.
+_WRAPPERS = 5
 _WORKER_OPTIONS = ("num_workers", "worker_init_fn", "multiprocessing_context")
 
 
@@ -95,9 +98,9 @@ def _without_repeats(batches: list[list[int]]) -> list[list[int]]:
     return [batch for batch in fresh if batch]
 
 
-def copy_beside(sampler: Any, dataset: Any) -> Any:
-    """A copy whose state can be spent, and that still shares the data."""
-    return copy.deepcopy(sampler, {id(layer): layer for layer in layers_of(dataset)})
+def copy_beside(sampler: Any, dataset: Any, *shared: Any) -> Any:
+    """A copy whose state can be spent, and that still shares the data, and anything `shared`."""
+    return copy.deepcopy(sampler, {id(each): each for each in (*layers_of(dataset), *shared)})
 
 
 def own_collator(collate: Any) -> Any:
@@ -113,6 +116,38 @@ def loader_of(loader: DataLoader, batches: list[list[int]]) -> DataLoader:
         collate_fn=own_collator(loader.collate_fn),
         **{name: getattr(loader, name) for name in _WORKER_OPTIONS},
     )
+
+
+def loader_behind(batches: Any) -> DataLoader | None:
+    """One like the loader that an iterator draws from, as `iter(loader)` and `map` of it do."""
+    level = [batches]
+    for _ in range(_WRAPPERS):
+        for each in level:
+            if isinstance(each, DataLoader):
+                return each
+            if isinstance(each, _BaseDataLoaderIter):
+                rows, order = each._dataset, each._index_sampler
+                like = partial(DataLoader, rows, collate_fn=each._collate_fn)
+                if isinstance(rows, IterableDataset):
+                    return like(getattr(order, "batch_size", None))
+                return (
+                    like(batch_sampler=order) if each._auto_collation else like(None, None, order)
+                )
+        level = gc.get_referents(*(each for each in level if isinstance(each, Iterator | tuple)))
+    return None
+
+
+def cloned(row: Any) -> Any:
+    """A copy that may be changed in place. `deepcopy` would copy all the storage behind a view."""
+    if isinstance(row, Tensor):
+        return row.clone()
+    if isinstance(row, dict):
+        twin = copy.copy(row)
+        twin.update({key: cloned(value) for key, value in row.items()})
+        return twin
+    if type(row) in (list, tuple) and (len(row) < 8 or not isinstance(row[-1], int | float)):
+        return type(row)(map(cloned, row))
+    return copy.copy(row) if isinstance(row, list | np.ndarray) or hasattr(row, "getbands") else row
 
 
 def first_of_two_passes(stream: Any, count: int, mark: Callable[[Any], Any]) -> list[list[Any]]:
@@ -142,39 +177,13 @@ def checksum(value: Any) -> int:
 def generators_restored(loader: Any) -> Iterator[None]:
     """Reading a loader advances the global generators and its own; put them all back."""
     with ExitStack() as stack:
-        for each in _generators(loader):
+        for each in reachable(loader):
             if isinstance(each, np.random.Generator):
                 stack.callback(setattr, each.bit_generator, "state", each.bit_generator.state)
             elif isinstance(each, torch.Generator | np.random.RandomState):
                 restore: Any = each.set_state
                 stack.callback(restore, each.get_state())
-            elif not isinstance(each, random.SystemRandom):
+            elif isinstance(each, random.Random) and not isinstance(each, random.SystemRandom):
                 stack.callback(each.setstate, each.getstate())
         with global_rng_restored(0):
             yield
-
-
-def _generators(loader: Any) -> list[Any]:
-    """Those that its sampler, collator and dataset hold, or that its functions close over."""
-    seen, level = {id(loader): loader}, [loader]
-    for _ in range(_SEARCH_DEPTH):
-        found = {id(part): part for each in level for part in _held(each) if id(part) not in seen}
-        seen |= found
-        level = list(found.values())
-    return [each for each in seen.values() if isinstance(each, _GENERATORS)]
-
-
-def _held(thing: Any) -> list[Any]:
-    if isinstance(thing, dict | list | tuple):
-        values = thing.values() if isinstance(thing, dict) else thing
-        return list(values) if len(thing) <= _LONGEST_SEARCHED else []
-    if isinstance(thing, partial):
-        return [thing.func, *thing.args, *thing.keywords.values()]
-    if inspect.ismethod(thing):
-        return [thing.__self__]
-    if inspect.isfunction(thing):
-        with suppress(ValueError):
-            found = inspect.getclosurevars(thing)
-            return [*found.nonlocals.values(), *found.globals.values()]
-    opaque = inspect.ismodule(thing) or inspect.isclass(thing) or isinstance(thing, _GENERATORS)
-    return [] if opaque else list(getattr(thing, "__dict__", {}).values())

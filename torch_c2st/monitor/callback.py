@@ -1,23 +1,23 @@
 """Shift checks as a Lightning Callback."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pytorch_lightning
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning_utilities.core.apply_func import apply_to_collection
-from torch.utils.data import DataLoader
 
 from torch_c2st import formats
+from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.language import decoder
 from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_report
-from torch_c2st.monitor.sampling import LoopReader
-from torch_c2st.monitor.watch import Sources, Watch, named_sets, on_rank_zero
+from torch_c2st.monitor.reading import loaders_in
+from torch_c2st.monitor.state import state_restored
+from torch_c2st.monitor.watch import Loop, Watch, on_rank_zero
 
 
 # Each of Lightning's two import names accepts only its own Callback.
@@ -75,8 +75,7 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._keep_weights(pl_module)
-        read = self._read(trainer, pl_module)
-        waiting = _on_rank_zero(trainer, lambda: self._rehearse(self._sources(trainer), read))
+        waiting = self._start(trainer, pl_module)
         # EarlyStopping and ModelCheckpoint may ask for a key before the first look.
         for key, value in self._logged(self.history[-1] if self.history else waiting).items():
             trainer.callback_metrics.setdefault(key, torch.tensor(value))
@@ -95,18 +94,17 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "validate":
             return
-        if self.reference is None and _training_loader(trainer) is None:
-            warnings.warn(
-                "ShiftCallback took no look: validate() has no training data to compare with. "
-                "Pass reference=.",
-                stacklevel=2,
-            )
-        else:
-            self._look(trainer, pl_module, on_step=False)
+        self._start(trainer, pl_module)
+        self._look(trainer, pl_module, on_step=False)
+
+    def _start(self, trainer: Trainer, model: LightningModule) -> dict[str, Any]:
+        if self._runs_the_model(model):
+            require_unsharded(model, _shards(trainer))
+        return _on_rank_zero(trainer, lambda: self._rehearse(self._loop(trainer, model)))
 
     def _look(self, trainer: Trainer, model: LightningModule, *, on_step: bool) -> None:
-        read, step = self._read(trainer, model), trainer.global_step
-        answer = _on_rank_zero(trainer, lambda: self._measure(self._sources(trainer), read, step))
+        step, offer = trainer.global_step, partial(self._loop, trainer, model)
+        answer = _on_rank_zero(trainer, lambda: self._measure(offer, step))
         record = {**answer, "epoch": trainer.current_epoch, "step": step}
         self.history.append(record)
         logged = self._logged(answer)
@@ -127,31 +125,43 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
             if fitting:
                 logger.log_metrics({**logged, "epoch": trainer.current_epoch}, step)
             for name, report in self._explained.items():
-                send_report(report, logger, self._prefix_of(name), step)
+                with self._harmless("A report could not be logged"):
+                    send_report(report, logger, self._prefix_of(name), step)
         if self._react(record, trainer, model, trainer.is_global_zero):
             trainer.should_stop = True
 
-    def _read(self, trainer: Trainer, model: LightningModule) -> LoopReader:
-        def prepared(batch: Any) -> Any:
-            """A copy, after the hooks that Lightning runs around moving a batch."""
-            if not self._runs_the_model(model):
-                return batch
+    def _loop(self, trainer: Trainer, model: LightningModule) -> Loop:
+        module, training = getattr(trainer, "datamodule", None), trainer.train_dataloader
+        collators = [getattr(each, "collate_fn", None) for each in loaders_in(training).values()]
+        runs = self._runs_the_model(model)
+        prepared = partial(_as_in_validation, trainer, model) if runs else None
+        reader = self._reader(model, model.device, prepared, decoder(model, module, *collators))
+        held = trainer.val_dataloaders
+        owners = [loaders_in(training), loaders_in(held), module, model if runs else None]
+        if (training is None and self.reference is None) or (held is None and self.current is None):
+            # The hooks that make loaders may seed or count, and outside a fit may fail.
+            with state_restored([*owners, model]):
+                if training is None and self.reference is None:
+                    with suppress(Exception):
+                        training = _hook(trainer, "train_dataloader")()
+                if held is None and self.current is None and trainer.enable_validation:
+                    # Until a validation has run, a loader passed to `fit` has no public name.
+                    with self._harmless("The validation loader could not be made"):
+                        held = trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
+        reference = training if self.reference is None else self.reference
+        sets = loaders_in(held if self.current is None else self.current)
+        return Loop(reference, sets, reader, [*owners, loaders_in(training), loaders_in(held)])
+
+
+def _as_in_validation(trainer: Trainer, model: LightningModule, batch: Any) -> Any:
+    """After the hooks that Lightning runs around moving a batch, which augment only in training."""
+    stage, trainer.validating = trainer.state.stage, True
+    try:
+        with evaluating(model):
             before = _hook(trainer, "on_before_batch_transfer")
-            batch = apply_to_collection(batch, torch.Tensor, torch.clone)
             return trainer.strategy.batch_to_device(before(batch, 0))
-
-        if self._runs_the_model(model):
-            require_unsharded(model, _shards(trainer))
-        collate = getattr(trainer.train_dataloader, "collate_fn", None)
-        decode = decoder(model, getattr(trainer, "datamodule", None), collate)
-        return self._reader(model, model.device, prepared, decode)
-
-    def _sources(self, trainer: Trainer) -> Sources:
-        reference, current = self.reference, self.current
-        return self._require_sources(
-            _training_loader(trainer) if reference is None else reference,
-            _validation_loaders(trainer) if current is None else named_sets(current),
-        )
+    finally:
+        trainer.state.stage = stage
 
 
 def _on_rank_zero(trainer: Trainer, work: Callable[[], Any]) -> Any:
@@ -163,31 +173,6 @@ def _hook(trainer: Trainer, name: str) -> Any:
     own = getattr(getattr(trainer, "datamodule", None), name, None)
     inherited = own is None or getattr(own, "__qualname__", "").startswith("DataHooks.")
     return getattr(trainer.lightning_module, name) if inherited else own
-
-
-def _named(loaders: Any) -> dict[str, Any]:
-    """Several loaders by their keys or places. A lone one has the name ""."""
-    loaders = getattr(loaders, "iterables", loaders)  # A CombinedLoader.
-    if isinstance(loaders, list | tuple) and loaders and isinstance(loaders[0], DataLoader):
-        loaders = dict(enumerate(loaders)) if len(loaders) > 1 else loaders[0]
-    return named_sets(loaders)
-
-
-def _training_loader(trainer: Trainer) -> Any:
-    """The first, of several."""
-    loaders = trainer.train_dataloader
-    if loaders is None:
-        # Outside a fit, the hook may be absent, or its data not set up.
-        with suppress(Exception):
-            loaders = _hook(trainer, "train_dataloader")()
-    return next(iter(_named(loaders).values()), None)
-
-
-def _validation_loaders(trainer: Trainer) -> dict[str, Any]:
-    if trainer.val_dataloaders is not None or not trainer.enable_validation:
-        return _named(trainer.val_dataloaders)
-    # Until a validation has run, a loader that was passed to `fit` has no public name.
-    return _named(trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader())
 
 
 def _shards(trainer: Trainer) -> bool:

@@ -12,16 +12,17 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torch_c2st import formats
-from torch_c2st.data.batches import Y_KEYS
+from torch_c2st.data.batches import Y_KEYS, collate
 from torch_c2st.data.encoders.encoder import BATCH_ROWS
 from torch_c2st.data.language import decoder
-from torch_c2st.data.passes import own_collator
-from torch_c2st.data.tables.forms import has_tokens
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import import_extra, require
+from torch_c2st.monitor.feed import PREFERENCES
+from torch_c2st.monitor.judging import Record
 from torch_c2st.monitor.layers import require_unsharded
 from torch_c2st.monitor.loggers import send_to_tensorboard
-from torch_c2st.monitor.sampling import PREFERENCES, LoopReader
-from torch_c2st.monitor.watch import Record, Sources, Watch, named_sets, on_rank_zero
+from torch_c2st.monitor.reading import loaders_in
+from torch_c2st.monitor.watch import Loop, Watch, on_rank_zero
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback
@@ -38,10 +39,21 @@ def _collate(collator: Any, kept: list[str] | None, rows: list[Any]) -> Any:
     if not isinstance(rows[0], Mapping):
         return collator(rows)
     batch = collator([{k: row[k] for k in row if not kept or k in kept} for row in rows])
+    if isinstance(batch, list) and isinstance(batch[0], Mapping):
+        # A trainer that generates its answers, as GRPO's does, keeps the rows as they are.
+        prompts = [row.get("prompt") for row in batch]
+        return collate(batch) if None in prompts else {"text": list(map(_text, prompts))}
     pairs = any(key in rows[0] for key in _CHOSEN) and has_tokens(batch)
     if pairs and len(batch["input_ids"]) == 2 * len(rows):
         return {**batch, PREFERENCES: True}
     return batch
+
+
+def _text(prompt: Any) -> str:
+    """Of a string, a conversation, or a message's parts."""
+    if isinstance(prompt, Mapping):
+        return _text(prompt.get("content") or prompt.get("text") or "")
+    return " ".join(map(_text, prompt)) if isinstance(prompt, list) else str(prompt)
 
 
 class HuggingFaceCallback(Watch, TrainerCallback):
@@ -73,7 +85,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         self.history = [
             dict(formats.upgraded("look of HuggingFaceCallback", look)["record"]) for look in looks
         ]
-        self._together(lambda: self._rehearse(self._sources(), self._read()))
+        self._together(lambda: self._rehearse(self._loop()))
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._keep_weights(self._trainer.model)
@@ -89,7 +101,7 @@ class HuggingFaceCallback(Watch, TrainerCallback):
 
     def _look(self, state: Any, control: Any) -> None:
         trainer, step = self._trainer, state.global_step
-        answer = self._together(lambda: self._measure(self._sources(), self._read(), step))
+        answer = self._together(lambda: self._measure(self._loop, step))
         record: Record = {**answer, "epoch": _epoch(state), "step": step}
         self.history.append(record)
         # Logging clears the flag by which the Trainer would log its own loss next.
@@ -103,7 +115,8 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         for name, report in self._explained.items():
             for callback in trainer.callback_handler.callbacks:
                 if getattr(callback, "tb_writer", None) is not None:
-                    send_to_tensorboard(report, callback.tb_writer, self._prefix_of(name), step)
+                    with self._harmless("A report could not be logged"):
+                        send_to_tensorboard(report, callback.tb_writer, self._prefix_of(name), step)
         if self._react(record, trainer, trainer.model, state.is_world_process_zero):
             control.should_training_stop = True
 
@@ -116,10 +129,16 @@ class HuggingFaceCallback(Watch, TrainerCallback):
 
         return on_rank_zero(work, self._trainer.is_world_process_zero(), broadcast)
 
-    def _read(self) -> LoopReader:
+    def _loop(self) -> Loop:
         trainer = self._trainer
         decode = decoder(trainer.processing_class, trainer.data_collator)
-        return self._reader(trainer.model, trainer.args.device, self._prepared, decode)
+        reader = self._reader(trainer.model, trainer.args.device, self._prepared, decode)
+        reference = trainer.train_dataset if self.reference is None else self.reference
+        sets = loaders_in(trainer.eval_dataset if self.current is None else self.current)
+        model = trainer.model if self._runs_the_model(trainer.model) else None
+        owners = [trainer.train_dataset, trainer.eval_dataset, trainer.data_collator, model]
+        sets = {name: self._loader(each) for name, each in sets.items()}
+        return Loop(self._loader(reference), sets, reader, owners)
 
     def _prepared(self, batch: Any) -> Any:
         """Labels may have the Trainer's own `label_names`, such as the two ends of a span."""
@@ -136,26 +155,21 @@ class HuggingFaceCallback(Watch, TrainerCallback):
             labels = [torch.cat([each.reshape(len(each), -1) for each in labels], 1)]
         return {key: batch[key] for key in batch if key not in names} | {"labels": labels[0]}
 
-    def _sources(self) -> Sources:
-        trainer = self._trainer
-        reference, sets = self._require_sources(
-            trainer.train_dataset if self.reference is None else self.reference,
-            named_sets(trainer.eval_dataset if self.current is None else self.current),
-        )
-        return self._loader(reference), {name: self._loader(each) for name, each in sets.items()}
-
     def _loader(self, source: Any) -> Any:
         if callable(source):
             return lambda: self._loader(source())
-        if isinstance(source, DataLoader):
+        if source is None or isinstance(source, DataLoader):
             return source
+        if list(several := loaders_in(source)) != [""]:
+            return {name: self._loader(each) for name, each in several.items()}
         trainer, kept = self._trainer, None
         if trainer.args.remove_unused_columns:
             # The hook by which a subclass names its own columns.
             trainer._set_signature_columns_if_needed()
             kept = trainer._signature_columns
-        collate = partial(_collate, own_collator(trainer.data_collator), kept)
-        return DataLoader(source, BATCH_ROWS, collate_fn=collate)
+        # The model's own batches are the largest that a layer is known to take.
+        size = trainer.args.eval_batch_size if self._runs_the_model(trainer.model) else BATCH_ROWS
+        return DataLoader(source, size, collate_fn=partial(_collate, trainer.data_collator, kept))
 
 
 def _epoch(state: Any) -> int:

@@ -1,21 +1,19 @@
 """One look at a reference and a current sample, as the callbacks and the metric take it."""
 
-import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_c2st import api, limits
 from torch_c2st.checks.overlap import BARELY_MEET
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.loaders import Streamed
-from torch_c2st.data.passes import checksum
-from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.errors import TooFewRowsError
+from torch_c2st.findings import without
 from torch_c2st.methods.base import Method
+from torch_c2st.monitor.blends import without_blends
 from torch_c2st.result import Result
 
 _FEWEST_EFFECTIVE = 10
@@ -34,44 +32,43 @@ def _has_evidence(concept: Result) -> bool:
     return not concept.inconclusive and (not thin or (concept.reject and not concept.fragile))
 
 
-def are_labelled(groups: list[Streamed | None]) -> bool:
+def are_labelled(groups: Sequence[Streamed | None]) -> bool:
     """A group is None if it served no rows."""
     return all(rows is None or rows.y is not None for rows in groups)
 
 
-def usable(rows: Streamed) -> Streamed:
-    """Those whose X is finite, and that are no copy that a sampler or a second epoch made.
-
-    Equal rows are taken for copies only if X is so fine-grained that chance would not repeat it.
-    """
-    x = _flat(rows.x)
-    keep = x.isfinite().all(1).cpu().numpy()
-    if not keep.all():
-        # No count in the text, so that Python shows it once and not at every look.
-        warnings.warn("Shift test: rows with NaN or infinity are left out.", stacklevel=4)
-    columns = [x]
-    if rows.y is not None:
-        y = rows.y if isinstance(rows.y, Tensor) else torch.tensor(list(map(checksum, rows.y)))
-        columns.append(_flat(y).to(x.device))
-    _, first = np.unique(row_fingerprints(*columns).cpu().numpy(), return_index=True)
-    if len(first) < len(x):
-        inputs = x[first]
-        unrepeated = len(row_fingerprints(inputs).unique()) > 0.98 * len(first)
-        if unrepeated and (inputs.shape[1] >= 64 or bool((inputs % 1 != 0).any())):
-            keep &= np.isin(np.arange(len(x)), first)
-    return rows if keep.all() else rows.taken(np.flatnonzero(keep))
+def comparable(groups: list[Streamed], notes: list[str]) -> list[Streamed]:
+    """Without the rows that no test should see."""
+    groups = [_finite(rows, notes) for rows in groups]
+    pure = without_blends(groups)
+    if any(rows is not was for rows, was in zip(pure, groups, strict=True)):
+        notes.append(
+            "Some labels are blended, as by MixUp or CutMix, and those rows are left out. A test "
+            "has more rows if it gets them from before the blending."
+        )
+    return pure
 
 
-def _flat(values: Tensor) -> Tensor:
-    values = values.reshape(len(values), -1)
-    return values if values.dtype in (torch.float64, torch.long) else values.float()
+def _finite(rows: Streamed, notes: list[str]) -> Streamed:
+    keep = rows.x.reshape(len(rows), -1).isfinite().all(1)
+    if keep.all():
+        return rows
+    # No count in the text, so that it is shown once and not at every look.
+    notes.append("Rows with NaN or infinity are left out.")
+    return rows.taken(np.flatnonzero(keep.cpu()))
+
+
+def doubts(warnings: list[str]) -> list[str]:
+    """Without the notes of what a test has already allowed for."""
+    return without(warnings, "copies", "in time")
 
 
 def take_look(
-    groups: list[Streamed | None],
+    groups: Sequence[Streamed | None],
     method: Method,
     seed: int,
     types: Types | None,
+    notes: list[str],
     level: float = 0.05,
     permutations: int = 999,
 ) -> tuple[dict[str, float], Result | None]:
@@ -86,23 +83,21 @@ def take_look(
             if not labelled:
                 return values | {"ready": 1.0}, None
             concept = run(api.conditional_test, groups, level, seed, types, method=method)
-            for doubt in concept.warnings:
-                warnings.warn(f"Shift test: {doubt}", stacklevel=3)
+            notes += doubts(concept.warnings)
             values["ready"] = float(_has_evidence(concept))
             values["concept_pvalue"] = concept.pvalue
             values["effective_sample_size"] = concept.diagnostics["effective_sample_size"]
             return values, concept
-    warnings.warn(
+    notes.append(
         f"Too few rows for a shift test: it needs {limits.MIN_ROWS} distinct, finite rows "
         "of both the reference and the current data, with labels if there are any. The "
-        "p-values are reported as 1, with ready=0.",
-        stacklevel=3,
+        "p-values are reported as 1, with ready=0."
     )
     return values, None
 
 
 def run(
-    call: Any, groups: list[Any], alpha: float, seed: int, types: Types | None, **own: Any
+    call: Any, groups: Sequence[Any], alpha: float, seed: int, types: Types | None, **own: Any
 ) -> Any:
     """A public call on two samples. A row with no label is dropped, as it must not end a run."""
     own |= {"device": groups[1].x.device, "missing": "drop", "progress": False}

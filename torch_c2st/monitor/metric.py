@@ -15,9 +15,9 @@ from torch_c2st.data.inputs import Types
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.data.tables.precision import loses_digits
-from torch_c2st.errors import blamed_on, require, require_choice, require_count
+from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
 from torch_c2st.methods import MethodSpec, resolve
-from torch_c2st.monitor.look import take_look, usable
+from torch_c2st.monitor.look import are_labelled, comparable, take_look, untested
 from torch_c2st.runtime import Rng
 
 _SIDES = ("reference", "current")
@@ -25,6 +25,7 @@ _MOST_AXES = 4
 _OUTPUTS = ("concept_pvalue", "covariate_pvalue", "effective_sample_size", "ready")
 # Rows are kept in float32, and go back to these types, whose precision and meaning the test uses.
 _DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.long)
+_WHOLE = _DTYPES.index(torch.uint8)
 
 
 class ShiftMetric(Metric):
@@ -101,6 +102,8 @@ class ShiftMetric(Metric):
         )
         if len(x) == 0:
             return
+        y = None if y is None else self._like_earlier(y, int(not reference))
+        parts = [x] if y is None else [x, y]
         self._note_layout(x, y, int(not reference))
         self.updates = self.updates + 1
         rank = torch.distributed.get_rank() if jit_distributed_available() else 0
@@ -115,6 +118,27 @@ class ShiftMetric(Metric):
                 )
         flat = [part.reshape(len(x), -1).to(self.device, torch.float32) for part in parts]
         self._offer(_SIDES[not reference], keys, torch.cat(flat, 1))
+
+    def _like_earlier(self, y: Tensor, side: int) -> Tensor:
+        """MixUp of only some batches leaves the others' labels as numbers. All become shares."""
+        *_, width, code = self.layout[side].tolist()
+        if width > 1 and y.ndim == 1 and not y.is_floating_point() and code < _WHOLE:
+            return _one_hot(y, width)
+        if (
+            width == 1
+            and code >= _WHOLE
+            and y.ndim == 2
+            and y.is_floating_point()
+            and y.shape[1] > 1
+        ):
+            name, width = _SIDES[side], y.shape[1]
+            rows = [
+                torch.cat([row[:-1], _one_hot(row[-1:], width)[0]]) for row in getattr(self, name)
+            ]
+            setattr(self, name, rows)
+            self.layout = self.layout.clone()
+            self.layout[side, -2:] = self.layout.new_tensor([width, _dtype_code(y)])
+        return y
 
     def _note_layout(self, x: Tensor, y: Tensor | None, side: int) -> None:
         shape = [x.ndim, *x.shape[1:], *[0] * (_MOST_AXES + 1 - x.ndim)]
@@ -137,10 +161,10 @@ class ShiftMetric(Metric):
         self.layout = torch.tensor(layouts, device=self.device)
 
     def _offer(self, side: str, keys: Tensor, rows: Tensor) -> None:
-        """Keep the rows with the least keys. A view would keep its whole batch alive."""
+        """Keep those with the least keys, in their order. A view would keep its batch alive."""
         old = getattr(self, side)
         keys = torch.cat([*(each.to(keys) for each in getattr(self, f"{side}_keys")), keys])
-        least = keys.argsort(stable=True)[: self.capacity]
+        least = keys.argsort(stable=True)[: self.capacity].sort().values
         kept = [old[k] if k < len(old) else rows[k - len(old)].clone() for k in least.tolist()]
         setattr(self, side, kept)
         setattr(self, f"{side}_keys", [keys[least]])
@@ -151,15 +175,25 @@ class ShiftMetric(Metric):
             return None
         shape = shape[: axes - 1]
         keys, rows = (dim_zero_cat(getattr(self, name)) for name in (f"{side}_keys", side))
-        rows = rows.view(len(keys), -1)[keys.argsort(stable=True)[: self.capacity]]
+        rows = rows.view(len(keys), -1)[keys.argsort(stable=True)[: self.capacity].sort().values]
         x, y = rows.to(self.device).split([math.prod(shape), y_width], 1)
         x, y = x.reshape(-1, *shape).to(_DTYPES[x_type]), y.to(_DTYPES[y_type])
-        return usable(Streamed(x, y if y_width else None, learned=True))
+        return Streamed(x, y if y_width else None, learned=True)
 
     def compute(self) -> Any:
         """Run the tests. With too few rows it warns, and the p-values are 1 with `ready` 0."""
         groups = [self._sample(*each) for each in zip(_SIDES, self.layout.tolist(), strict=True)]
-        values = take_look(groups, self.method, self.seed, self.types)[0]
+        notes: list[str] = []
+        try:
+            tested = comparable(list(filter(None, groups)), notes) if all(groups) else groups
+            values = take_look(tested, self.method, self.seed, self.types, notes)[0]
+        except InputError:
+            raise
+        except Exception as error:
+            values = untested(are_labelled(groups))
+            notes.append(f"The test failed, so ready is 0 ({error!r}).")
+        for note in dict.fromkeys(notes):
+            warnings.warn(f"Shift test: {note}", stacklevel=3)
         if self.output is None:
             return {key: torch.tensor(value, device=self.device) for key, value in values.items()}
         require(self.output in values, f"output={self.output!r} needs labels. Pass y to update().")
@@ -179,6 +213,10 @@ class ShiftMetric(Metric):
 
         val = self.compute() if val is None else val
         return self._plot(list(map(pvalues, val)) if isinstance(val, list) else pvalues(val), ax)
+
+
+def _one_hot(classes: Tensor, width: int) -> Tensor:
+    return (classes[:, None] == torch.arange(width, device=classes.device)).float()
 
 
 def _dtype_code(values: Tensor) -> int:

@@ -1,27 +1,23 @@
 """What both callbacks do, whatever the training loop: look, explain, and keep the record."""
 
-import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_c2st import api, limits
+from torch_c2st import limits
 from torch_c2st.data.encoders.encoder import Encoder, EncoderSpec, load_encoder, may_have_trained
 from torch_c2st.data.inputs import Data, Types
-from torch_c2st.data.language import Decode, comparable_answers
-from torch_c2st.data.loaders import Streamed, as_loader
+from torch_c2st.data.language import Decode
 from torch_c2st.data.passes import generators_restored
 from torch_c2st.data.sample import prepare
 from torch_c2st.data.tables.column_kinds import check_types
-from torch_c2st.diagnosis.cause import monitored_cause
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import (
     InputError,
@@ -34,27 +30,37 @@ from torch_c2st.errors import (
 from torch_c2st.formats import FilePath, write_whole
 from torch_c2st.functional.pvalues import look_level
 from torch_c2st.methods import MethodSpec, resolve
-from torch_c2st.monitor.augmentation import steady_reference
+from torch_c2st.monitor.feed import ArgumentError
+from torch_c2st.monitor.judging import Finding, Judge, Pair, Record
 from torch_c2st.monitor.layers import changing_weights, layer_function
-from torch_c2st.monitor.look import are_labelled, run, take_look, untested, usable
-from torch_c2st.monitor.sampling import LoopReader
+from torch_c2st.monitor.look import are_labelled, doubts, untested
+from torch_c2st.monitor.reading import LoopReader, loaders_in
+from torch_c2st.monitor.state import state_restored
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
-from torch_c2st.result import Result
 from torch_c2st.runtime import Rng, analysis_mode, global_rng_restored
 
-# `cause` and `set` are words, `sets` has a record for each name, and all else is a number.
-Record = dict[str, Any]
 Source = Data | Callable[[], Data] | None
-# The reference, and the current sets by name. A lone current set has the name "".
-Sources = tuple[Source, dict[str, Source]]
-# The test of X runs this often when it raises no alarms.
-_FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS = 199, 200_000
-_NAMES = "the reference", "the current data"
+_REHEARSED_ROWS = 64
 _NO_LABELS = (
     "found no labels in its batches, or only ones that copy the input, as in plain language "
     "modelling. So it watches X alone. If there are labels, pass unpack=."
 )
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What a trainer has to offer for one look.
+
+    Attributes:
+        reference, sets: The sources. A lone current set has the name "".
+        owners: All that training depends on, and whose code a look may run.
+    """
+
+    reference: Any
+    sets: dict[str, Any]
+    reader: LoopReader
+    owners: list[Any]
 
 
 @dataclass(eq=False, repr=False)
@@ -109,6 +115,7 @@ class Watch:
         self._prefix = "shift/" if self.name is None else f"shift/{self.name}/"
         # Of the latest look, by the name of the current data.
         self._explained: dict[str, ShiftReport] = {}
+        self._waiting: dict[str, Record] = {}
         self._told: set[str] = set()
         self._method = resolve(self.method)
         self._encoder = load_encoder(self.encoder, "encoder", None)
@@ -137,7 +144,7 @@ class Watch:
         self,
         model: nn.Module,
         device: torch.device,
-        prepared: Callable[[Any], Any],
+        prepared: Callable[[Any], Any] | None,
         decode: Decode | None,
     ) -> LoopReader:
         encoder = self._encoder
@@ -147,106 +154,139 @@ class Watch:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
         return LoopReader(prepared, self.unpack, encoder, device, decode)
 
-    def _require_sources(self, reference: Any, current: dict[str, Any]) -> Sources:
-        for name, found in (("reference", reference is not None), ("current", bool(current))):
-            whose = f"{type(self).__name__}'s {name}"
-            require(found, f"The trainer has no data to use as {whose}. Pass {name}=.")
-        return reference, current
+    def _tell(self, *notes: str) -> None:
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                warnings.warn(f"Shift test: {note}", stacklevel=4)
 
-    def _tell(self, note: str | None) -> None:
-        if note and note not in self._told:
-            self._told.add(note)
-            warnings.warn(f"Shift test: {note}", stacklevel=4)
+    @contextmanager
+    def _harmless(self, what: str) -> Iterator[None]:
+        """Whatever goes wrong, training goes on."""
+        try:
+            yield
+        except Exception as error:
+            reason = error if isinstance(error, InputError) else repr(error)
+            if str(reason) not in self._told:
+                self._tell(f"{what}, and training goes on. {reason}")
+                self._told.add(str(reason))
 
-    def _sample(
-        self, sources: list[Any], count: int, reader: LoopReader, rng: Rng
-    ) -> list[Streamed | None]:
-        """Of the reference and of one current set. Either may be None, or serve no rows."""
-        loaders = list(map(as_loader, sources))
-        with generators_restored(loaders):
-            steady, note = steady_reference(*(getattr(each, "dataset", None) for each in loaders))
-        if None not in loaders:
-            self._tell(note)
-        groups = [
-            None if loader is None else reader.sample(loader, count, rng, dataset)
-            for loader, dataset in zip(loaders, (steady, None), strict=True)
-        ]
-        reference, current = groups
-        if not are_labelled(groups):
-            self._tell(f"{type(self).__name__} {_NO_LABELS}")
-        elif reference and current:
-            old, new = comparable_answers([reference.y, current.y], reader.decode)
-            groups = [replace(reference, y=old), replace(current, y=new)]
-        learned = self.layer is not None or may_have_trained(self.encoder)
-        return [rows and usable(replace(rows, learned=learned)) for rows in groups]
+    def _rehearse(self, loop: Loop) -> Record:
+        """Read a few rows, so that a mistake shows before training. Returns a record of no look.
 
-    def _rehearse(self, sources: Sources, reader: LoopReader) -> Record:
-        """Read a few rows, so that a mistake shows before training. Returns a record of no look."""
-        (reference, sets), records = sources, {}
-        for name, current in sets.items():
-            # A function may hand out each loader only once.
-            loaders = [None if callable(each) else each for each in (reference, current)]
-            groups = self._sample(loaders, limits.MIN_ROWS, reader, Rng(0))
-            labelled = are_labelled(groups)
-            if all(groups):
-                with suppress(TooFewRowsError):
-                    pairs = [(rows, None) for rows in groups]
-                    prepare(pairs, seed=0, types=self.types, missing="drop", labelled=labelled)
-            records[name] = untested(labelled) | {"level": 0.0, "alarm": 0.0, "fragile": 0.0}
-        return _overall(records)
+        A mistake in an argument is an error. What the trainer's own data lack is only said.
+        """
+        whose = type(self).__name__
+        for name, found in (("reference", loop.reference is not None), ("current", loop.sets)):
+            if not found:
+                self._tell(f"The trainer has no data to use as {whose}'s {name}. Pass {name}=.")
+        # A function may hand out each loader only once.
+        references = {} if callable(loop.reference) else loaders_in(loop.reference)
+        self._waiting = {}
+        for name, current in loop.sets.items():
+            self._waiting[name] = _no_look(labelled=True)
+            mistakes: list[InputError] = []
+            with self._harmless(f"{whose} cannot watch {_called(name)}"), self._reading(loop):
+                mistakes += self._try(loop.reader, references, name, current)
+            if mistakes:
+                raise mistakes[0]
+        return _overall(self._waiting)
 
-    def _measure(self, sources: Sources, reader: LoopReader, step: int) -> Record:
+    def _try(
+        self, reader: LoopReader, references: dict[str, Any], name: str, current: Any
+    ) -> list[InputError]:
+        """The mistakes that reading one current set shows in the arguments."""
+        current, rng = None if callable(current) else current, Rng(0)
+        parts, new = reader.read(references, current, _REHEARSED_ROWS, rng)
+        groups = [part.rows for part in (new, *list(parts.values())[:1]) if part]
+        for side, read in (("reference", parts), ("current", new)):
+            for error in () if read else reader.failures[side].values():
+                if isinstance(error, ArgumentError) or getattr(self, side) is not None:
+                    reader.failures[side] = {}
+                    return [error]
+        if parts and new:
+            groups = Pair.of(parts, new, reader, _REHEARSED_ROWS, rng).groups
+        if not (labelled := are_labelled(groups)):
+            reader.notes.append(f"{type(self).__name__} {_NO_LABELS}")
+        self._waiting[name] = _no_look(labelled)
+        try:
+            if len(groups) == 2 and all(groups):
+                pairs = [(rows, None) for rows in groups]
+                prepare(pairs, seed=0, types=self.types, missing="drop", labelled=labelled)
+        except TooFewRowsError:
+            pass
+        except InputError as error:
+            if self.reference is None and self.current is None and "types" not in str(error):
+                raise
+            return [error]
+        return []
+
+    @contextmanager
+    def _reading(self, loop: Loop, *sources: Any) -> Iterator[None]:
+        """Nothing that training depends on is changed meanwhile. Afterwards the notes are told."""
+        reader, given = loop.reader, [loop.reference, loop.sets, sources]
+        try:
+            with state_restored(loop.owners), generators_restored(given):
+                yield
+        finally:
+            for side, failures in reader.failures.items():
+                for name, error in failures.items():
+                    loader = f"the {side}'s loader {name!r}" if name else f"the {side} data"
+                    self._tell(f"It cannot watch {loader}, and training goes on. {error}")
+            self._tell(*reader.notes)
+
+    def _measure(self, offer: Callable[[], Loop], step: int) -> Record:
         """Several current sets share the look's level."""
-        (reference, sets), records = sources, {}
+        records = {name: own | {"cause": "undecided"} for name, own in self._waiting.items()}
         rng, spent = Rng(hash((self.seed, len(self.history)))), sum(map(_was_tested, self.history))
-        level = look_level(self.alpha, spent + 1, self.horizon) / len(sets)
-        reference = reference() if callable(reference) else reference
         self._explained = {}
-        for name, current in sets.items():
-            pair = [reference, current() if callable(current) else current]
-            groups = self._sample(pair, self.max_rows, reader, rng)
-            records[name] = self._judge(name, groups, reader, level, rng.seed())
-            if self.report_dir and records[name]["alarm"] and name in self._explained:
-                self._write_page(name, Path(self.report_dir), step)
+        with self._harmless("A look failed"):
+            loop = offer()
+            level = look_level(self.alpha, spent + 1, self.horizon) / max(1, len(loop.sets))
+            reference = loop.reference() if callable(loop.reference) else loop.reference
+            for name, source in loop.sets.items():
+                with self._harmless(f"A look at {_called(name)} failed"):
+                    current = source() if callable(source) else source
+                    with self._reading(loop, reference, current):
+                        found = self._find(loop, loaders_in(reference), name, current, level, rng)
+                    records[name], report = found
+                    if report is not None:
+                        self._explained[name] = report
+                        if self.report_dir and records[name]["alarm"]:
+                            self._write_page(name, Path(self.report_dir), step)
         record = _overall(records)
         self.reports |= {name: report for name, report in self._explained.items() if name}
         latest = next(reversed(self._explained.values()), self.report)
         self.report = self._explained.get(record.get("set", ""), latest)
-        return record
+        return record | {"cause": record.get("cause", "undecided")}
 
-    def _judge(
-        self, name: str, groups: list[Streamed | None], reader: LoopReader, level: float, seed: int
-    ) -> Record:
-        watched = ["concept", "covariate"] if self.watch == "both" else [self.watch]
-        watched = watched if are_labelled(groups) else ["covariate"]
-        level /= len(watched)
-        permutations = _FEWEST_PERMUTATIONS
-        if "covariate" in watched:
-            permutations = max(permutations, min(_MOST_PERMUTATIONS, math.ceil(4 / level)))
-        values, concept = take_look(groups, self._method, seed, self.types, level, permutations)
-        changed = values.get("concept_pvalue", 1) <= level
-        moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
-        alarm = "covariate" in watched and values["covariate_pvalue"] <= level
-        cause, fragile = monitored_cause(False, moved, None), False
-        cause = cause if moved or values["ready"] else "undecided"
-        # Where X moved too far for a comparison of labels, the diagnosis can still say how.
-        if concept is not None and (changed or alarm or (moved and not values["ready"])):
-            # Starting weights have seldom met the reference, and if they had then X would differ.
-            fresh = self._weights is not None and values["covariate_pvalue"] > self.alpha
-            shown = [
-                replace(rows, learned=rows.learned and not fresh, show=partial(reader.shown, rows))
-                for rows in filter(None, groups)
-            ]
-            # At the run's alpha, since the look has already paid for its alarm.
-            report = run(api.diagnose_shift, shown, self.alpha, seed, self.types, names=_NAMES)
-            fragile = changed and _is_fragile(concept, report)
-            cause = monitored_cause(changed, moved, report)
-            # A new mix of classes is no concept drift, and neither is what may be covariate shift.
-            if changed and not fragile and "concept" in watched:
-                alarm |= cause != "label" or self.watch == "both"
-            self._explained[name] = report
-        found = {"level": level, "alarm": float(alarm), "fragile": float(fragile)}
-        return {**values, **found, "cause": cause}
+    def _find(
+        self,
+        loop: Loop,
+        references: dict[str, Any],
+        name: str,
+        current: Any,
+        level: float,
+        rng: Rng,
+    ) -> Finding:
+        reader = loop.reader
+        parts, new = reader.read(references, current, self.max_rows, rng)
+        if not (parts and new):
+            if references and not any(reader.failures.values()):
+                reader.notes.append(f"A loader of the reference or {_called(name)} has no rows.")
+            return self._waiting.get(name, _no_look(True)) | {"cause": "undecided"}, None
+        learned = self.layer is not None or may_have_trained(self.encoder)
+        settings = self.watch, self._method, self.types, self.alpha, level, rng.seed()
+        judge = Judge(*settings, reader, learned, self._weights is not None)
+        pair = Pair.of(parts, new, reader, self.max_rows, rng)
+        if not are_labelled(pair.groups):
+            reader.notes.append(f"{type(self).__name__} {_NO_LABELS}")
+        found = judge(pair)
+        # Tasks whose rows look alike may each have a rule of their own, and a set of their own.
+        if found[0]["cause"] not in ("none", "covariate") and name in parts and len(parts) > 1:
+            own = judge(Pair.of({name: parts[name]}, new, reader, self.max_rows, rng))
+            return own if own[0]["ready"] and not own[0]["alarm"] else found
+        return found
 
     def _write_page(self, name: str, folder: Path, step: int) -> None:
         names = ("".join(c if c.isalnum() else "-" for c in n) for n in (self.name, name) if n)
@@ -254,7 +294,7 @@ class Watch:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             write_whole(folder / page, self._explained[name].to_html())
-        except OSError as error:
+        except Exception as error:
             # A full disk must cost neither the alarm nor the run.
             self._tell(f"No page could be written to report_dir ({error}). See callback.report.")
 
@@ -276,7 +316,7 @@ class Watch:
             self.on_alarm(trainer, model, record)
         if is_first and self.on_alarm in ("warn", "stop"):
             for name, each in _sets(record).items():
-                if each["alarm"] or name in self._explained:
+                if each["alarm"] or each["fragile"] or name in self._explained:
                     self._announce(name, each, record["step"])
         return bool(record["alarm"]) and self.on_alarm == "stop"
 
@@ -285,12 +325,13 @@ class Watch:
         report = self._explained.get(name)
         pvalues = ", ".join(f"{k} = {v:.2g}" for k, v in record.items() if k.endswith("pvalue"))
         whose = "".join(f" of {n!r}" for n in (name, self.name) if n)
-        verb = "may have" if report and (report.warnings or record["fragile"]) else "have"
+        verb = "may have" if record["fragile"] or (report and doubts(report.warnings)) else "have"
         said = [f"The data{whose} {verb} shifted at step {step}: {pvalues}."]
         if report:
             where = f"reports[{name!r}]" if name else "report"
-            headline = summarize(report).headline
-            said += [headline, f"See callback.{where}.", *report.warnings]
+            with suppress(Exception):
+                said.append(summarize(report).headline)
+            said += [f"See callback.{where}.", *report.warnings]
         warnings.warn(printable(" ".join(said)), stacklevel=4)
 
 
@@ -298,17 +339,18 @@ def _sets(record: Record) -> dict[str, Record]:
     return record.get("sets", {"": record})
 
 
-def named_sets(current: Any) -> dict[str, Any]:
-    """A dict of several current sets as it is, and one alone under the name ""."""
-    if isinstance(current, Mapping):
-        return {str(name): each for name, each in current.items()}
-    return {} if current is None else {"": current}
+def _called(name: str) -> str:
+    return f"the set {name!r}" if name else "the current data"
+
+
+def _no_look(labelled: bool) -> Record:
+    return untested(labelled) | {"level": 0.0, "alarm": 0.0, "fragile": 0.0}
 
 
 def _overall(records: dict[str, Record]) -> Record:
     """The record of the set that looks worst, and under `sets` each one's own."""
-    if list(records) == [""]:
-        return records[""]
+    if list(records) in ([], [""]):
+        return records.get("", _no_look(labelled=True))
 
     def doubt(name: str) -> tuple[float, float]:
         record = records[name]
@@ -330,12 +372,6 @@ def _require_writable(folder: Path) -> None:
         nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK),
         f"report_dir needs {nearest} to be a folder that can be written to. Name another.",
     )
-
-
-def _is_fragile(concept: Result, report: ShiftReport) -> bool:
-    """The default's self-check is that of the report. Another method's own counts as well."""
-    by_another = concept.method != report.concept.method and concept.fragile
-    return (report.concept.fragile or by_another) and report.cause not in ("label", "new class")
 
 
 def on_rank_zero(work: Callable[[], Any], is_first: bool, broadcast: Callable[[Any], Any]) -> Any:
