@@ -8,7 +8,7 @@ import pandas as pd
 from torch_c2st import limits
 from torch_c2st.cli.default_x import default_x, matched_repeats
 from torch_c2st.cli.groups import Groups, one_column, read_groups
-from torch_c2st.data.row_arguments import PossibleTime
+from torch_c2st.data.inputs import PossibleTime
 from torch_c2st.errors import listing, require, require_choice
 from torch_c2st.io.cells import TEXT_KINDS
 from torch_c2st.io.dates import require_sortable

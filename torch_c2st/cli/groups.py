@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torch_c2st import limits
-from torch_c2st.data.row_arguments import PossibleTime
+from torch_c2st.data.inputs import PossibleTime
 from torch_c2st.errors import require, require_choice
 from torch_c2st.findings import Settings
 from torch_c2st.io.files import Files, split_names

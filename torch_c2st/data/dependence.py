@@ -26,12 +26,14 @@ _BY_ROW = ("units", "moments", "periods", "weights")
 class Timing:
     """How time was cut into periods. `span` rows, or `persistence` moments, are worth one.
 
-    `inconclusive` is why the rows are too dependent to test, if they are.
+    Neighbouring periods still share a little, so a sum's standard error is `widening` times that
+    from their totals. `inconclusive` is why the rows are too dependent to test, if they are.
     """
 
     span: float
     persistence: float
     effective_times: float
+    widening: float
     inconclusive: str | None
 
 
@@ -82,6 +84,10 @@ class Dependence:
     def inconclusive(self) -> str | None:
         return self.too_few or (self.timing.inconclusive if self.timing else None)
 
+    @property
+    def widening(self) -> float:
+        return self.timing.widening if self.timing else 1.0
+
     @cached_property
     def ways(self) -> tuple[Tensor, ...]:
         """Each row's block: in no way, in one, or by period, by unit and by both."""
@@ -118,11 +124,12 @@ class Dependence:
     def add(self, totals: list[Tensor], rows: Rows, terms: Tensor) -> list[Tensor]:
         """Add some rows' terms to their blocks' totals, which start as an empty list."""
         totals = totals or [terms.new_zeros((int(c.max()) + 1, terms.shape[1])) for c in self.ways]
-        return [t.index_add_(0, c[rows], terms) for t, c in zip(totals, self.ways, strict=True)]
+        pairs = zip(totals, self.ways, strict=True)
+        return [t.index_add_(0, c[rows], terms, alpha=self.widening) for t, c in pairs]
 
     def totals(self, terms: Tensor) -> list[Tensor]:
         """Of all rows at once. An independent row is its own block."""
-        return [sum_by(terms, codes) for codes in self.ways] or [terms]
+        return [sum_by(terms, codes) * self.widening for codes in self.ways] or [terms]
 
     def variances(self, terms: Tensor) -> Tensor:
         """Of each column's sum."""

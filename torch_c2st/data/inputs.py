@@ -1,6 +1,7 @@
 """The types of what users pass."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias
 
 import torch
@@ -12,6 +13,14 @@ class ArrayLike(Protocol):
     """An array, or a frame or series of pandas, polars or Arrow."""
 
     def __array__(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class PossibleTime:
+    """A command's `time` for a column of dates that X leaves out. It counts if it matters."""
+
+    name: str
+    times: Sequence[Any]
 
 
 Values: TypeAlias = Tensor | ArrayLike | Sequence[Any] | Mapping[str, Any]

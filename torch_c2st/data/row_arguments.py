@@ -5,7 +5,6 @@ weight is 1 over the chance that the row was sampled, and goes into the `Depende
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data.groups import Group, each_group
+from torch_c2st.data.inputs import PossibleTime
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.containers import as_pandas, without_arrow
 from torch_c2st.data.tables.forms import as_numpy
@@ -23,14 +23,6 @@ from torch_c2st.errors import InputError, blamed_on, require
 _FEWEST_DATES, _MOST_DATES = 12, 75_000
 # Counts are thinned to so many rows, which still show a gap of a five-hundredth of an sd.
 _MOST_REPEATED = 5_000_000
-
-
-@dataclass(frozen=True)
-class PossibleTime:
-    """A command's `time` for a column of dates that X leaves out. It counts if it matters."""
-
-    name: str
-    times: Sequence[Any]
 
 
 def read_column(argument: str, values: Any, size: int, where: str, what: str) -> Any:

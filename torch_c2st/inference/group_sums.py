@@ -67,6 +67,9 @@ def group_sums(
         return own if beside is None else torch.cat([own, beside[rows]], 1)
 
     dependence = sample.dependence
+    if dependence.periods is not None:
+        # The end of a period lies near the start of the next, so neighbours agree with no change.
+        bank.fine.clear()
     # Clusters are permuted as their means, which would lose how often each group has a shared row.
     plain = dependence.weights is None and not (dependence.copied and _share_a_cluster(sample))
     if within is None and plain and len(dependence.ways) <= 1:
@@ -166,6 +169,7 @@ def _permuted(bank: Bank, features: Feature, sample: Sample, draws: int, rng: Rn
         batches = chunks(1 + draws, max(1, _MEASURED_AT_ONCE // width))
         signs = (torch.cat([run.signs(some) for run in runs], 1) for some in batches)
         fine = neighbours.of_draws(list(map(measure, signs)))
+    sums.total[0] /= sample.dependence.widening
     return GroupSums(bank, sums.total, variance.total, gram.total, [], fine)
 
 

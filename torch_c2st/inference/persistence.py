@@ -39,6 +39,8 @@ _STILL_ALIKE = 1.5
 # Fewer periods than the first have little power. Very persistent rows go down to the second.
 _ENOUGH_PERIODS, _FEWEST_PERIODS, _LEAST_SPANS = 10, 5, 2.5
 _FEWEST_EFFECTIVE_ROWS = 10
+# A short series shows too little of its persistence, and noise beside it hides how far it reaches.
+_UNDERSTATED, _MOST_LACKING = 1.4, 0.5
 # Groups that take turns this often were probably dealt whole days or weeks, which stay whole.
 _MANY_TURNS, _LONGEST_TURN = 16, 1 / 6
 
@@ -119,8 +121,21 @@ def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     clusters = period.to(moments.device)[moments]
     fewest = min(len(clusters[side].unique()) for side in (sample.second, ~sample.second))
     effective = min((counts > 0).sum(0)) / steps
-    timing = Timing(span, steps, float(effective), _too_few(fewest, effective))
+    widening = _widening(steps, sum_by(torch.from_numpy(counts), period).numpy(), len(scores))
+    timing = Timing(span, steps, float(effective), widening, _too_few(fewest, effective))
     return replace(sample, dependence=replace(dependence, periods=clusters, timing=timing))
+
+
+def _widening(steps: float, counts: np.ndarray, moments: int) -> float:
+    """Periods of L moments lack about (p - 1 / p) / 2L of the variance, for a persistence of p.
+
+    That is the bias of batch means for AR(1). It lies between neighbours, and cancels between those
+    of different groups. `counts` has each period's rows in each group.
+    """
+    side = np.diff(counts > 0, axis=1)[:, 0] * np.sign(np.diff(counts, axis=1)[:, 0])
+    alike = max(0.0, 1 - 2 * float((side[1:] * side[:-1] < 0).sum()) / max(1, len(side) - 1))
+    lacking = _UNDERSTATED * alike * (steps - 1 / steps) * len(counts) / (2 * moments)
+    return (1 - min(_MOST_LACKING, lacking)) ** -0.5
 
 
 def _residuals(sample: Sample, moments: Tensor, counts: np.ndarray, rng: Rng) -> Tensor:
