@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import Categorical, Independent
@@ -53,6 +54,11 @@ FORMS = {
     "no padding": lambda ids, tags: ({"input_ids": ids[:, :6]}, tags[:, :6]),
     "words": as_words,
     "texts": lambda ids, tags: (list(map(" ".join, (both := as_words(ids, tags))[0])), both[1]),
+    "frame": lambda ids, tags: (pd.DataFrame(ids), tags),
+    "column": lambda ids, tags: (
+        pd.DataFrame({"town": "Ayr", "words": as_words(ids, tags)[0]}),
+        tags,
+    ),
     "loader": as_loader,
 }
 
@@ -67,7 +73,8 @@ def lengths(batch):
         ("matrix", -1, 0),
         ("dict", 1, 2),
         ("no padding", 1, 0),
-        ("words", 1, 0),
+        ("frame", 1, 0),
+        ("column", 1, 0),
         ("texts", 1, 0),
         ("loader", 1, 0),
     ],

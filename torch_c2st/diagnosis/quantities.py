@@ -96,7 +96,7 @@ def _dense_quantities(y: Features) -> list[Quantity]:
         ]
         if y.levels and len(y.levels[0]) > 1:
             slipped = y.class_indicators(0, 2)[0][:, 0]
-            shares.insert(0, Quantity(f"the share of rows whose {y.category_names[0]}", slipped))
+            shares.insert(0, Quantity(f"rows whose {y.category_names[0]}", slipped))
         return shares
     return [
         Quantity(f"the area of {label:g}", marks.flatten(1).float().mean(1), label=int(label))

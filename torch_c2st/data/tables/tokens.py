@@ -61,19 +61,33 @@ def with_tokens(y: Any, x: Any, *, known: bool = False) -> Any:
 
     Whole numbers in the shape of X's `input_ids` are token labels, and so is a Y that is `known`.
     """
-    ids = x["input_ids"] if has_tokens(x) else x
-    if not (_has_rows(y) and _has_rows(ids) and len(ids) == len(y)):
+    if not _has_rows(y) or any(isinstance(row, Tags) for row in islice(y, 1)):
         return y
     known = known or are_token_labels(y)
-    if not (known or has_tokens(x)) or any(isinstance(row, Tags) for row in islice(y, 1)):
-        return y
+    if known or has_tokens(x):
+        for ids in filter(_has_rows, _parts(x)):
+            if len(ids) == len(y) and (rows := _tagged(y, ids, known)):
+                return rows
+    return y
+
+
+def _parts(x: Any) -> list[Any]:
+    """Those that may hold the tokens."""
+    if has_tokens(x):
+        return [x["input_ids"]]
+    if hasattr(x, "columns"):
+        return [*(column for _, column in x.items()), x.to_numpy()]
+    return [each for part in x.values() for each in _parts(part)] if isinstance(x, Mapping) else [x]
+
+
+def _tagged(y: Any, ids: Any, known: bool) -> list[Tags] | None:
     rows = []
     for labels, tokens in zip(map(as_list, y), map(_token_numbers, ids), strict=True):
         if tokens is None or not isinstance(labels, list | tuple):
-            return y
+            return None
         fits = known or (len(labels) == len(tokens) > 1 and isinstance(labels[0], int))
         if not fits or any(tag != PADDING for tag in labels[len(tokens) :]):
-            return y
+            return None
         rows.append(Tags(labels, tokens))
     return rows
 
@@ -89,9 +103,10 @@ def _token_numbers(row: Any) -> np.ndarray | None:
     tokens = row.split() if isinstance(row, str) else as_list(row)
     if not isinstance(tokens, list | tuple):
         return None
-    numbers = np.array([zlib.crc32(t.encode()) if isinstance(t, str) else t for t in tokens])
-    whole = numbers.ndim == 1 and numbers.dtype.kind in "if" and not (numbers % 1).any()
-    return numbers.astype(np.int64) % 2**_TOKEN_BITS if whole else None
+    numbers = [zlib.crc32(each.encode()) if isinstance(each, str) else each for each in tokens]
+    if not all(isinstance(each, int | float | np.number) and each % 1 == 0 for each in numbers):
+        return None
+    return np.array([int(each) % 2**_TOKEN_BITS for each in numbers], np.int64)
 
 
 def token_rows(data: Any) -> Iterator[list[str]]:
