@@ -65,7 +65,7 @@ def test_every_format_gives_the_same_columns_for_all_rows_and_for_one(form, pixe
         for boxes, kinds in scenes(pixels)
     ]
     rows = written(form, pixels)
-    y = read(pd.Series(rows), written(torchvision, pixels))
+    y = read(pd.DataFrame({"objects": pd.Series(rows)}), written(torchvision, pixels))
     np.testing.assert_allclose(y.original, expected * 2)
     later = [y.schema.table([row], "y", "raise").numeric[0] for row in rows[:12]]
     np.testing.assert_allclose(torch.stack(later), expected[:12])

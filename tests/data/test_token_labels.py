@@ -57,7 +57,7 @@ FORMS = {
     "frame": lambda ids, tags: (pd.DataFrame(ids), tags),
     "column": lambda ids, tags: (
         pd.DataFrame({"town": "Ayr", "words": as_words(ids, tags)[0]}),
-        tags,
+        pd.DataFrame({"tags": as_words(ids, tags)[1]}),
     ),
     "loader": as_loader,
 }

@@ -190,3 +190,21 @@ def test_dask_notices_what_pandas_would():
     lists = dd.from_pandas(pd.DataFrame({"a": rng.normal(size=(200, 3)).tolist()}), 2)
     with pytest.raises(c2st.InputError, match="convert-string"):
         c2st.conditional_test(lists, table.y, lists, table.y)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        lambda k: {"bytes": b"\x89PNG", "path": f"{k}.png"},
+        lambda k: bytes(100 + k),
+        lambda k: [0.5] * (1 + k),
+        lambda k: ["O"] * (2 + k),
+        lambda k: [{"bbox": [0, 0, 1, 1], "category_id": 1}] * (k % 3),
+    ],
+    ids=["image", "file", "sound", "tags", "boxes"],
+)
+def test_media_in_a_file_are_not_read_as_text(cell, tmp_path, capsys):
+    rows = pd.DataFrame({"a": range(40), "held": list(map(cell, range(40)))})
+    rows.to_parquet(file := tmp_path / "rows.parquet")
+    assert main(["test", str(file), str(file), "--y", "held"]) == 2
+    assert "column 'held' holds images, sounds" in capsys.readouterr().err

@@ -12,6 +12,8 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.tables import matching
+from torch_c2st.data.tables.boxes import are_boxes
+from torch_c2st.data.tables.cells import lone_column
 from torch_c2st.data.tables.column_kinds import (
     ROWS_A_CLASS,
     absent_beyond_chance,
@@ -73,8 +75,10 @@ def read_labels(
 ) -> Labels:
     """A row stands for as many rows as its `copies`, which may be none."""
     parts, numberings = [group.y for group in groups], [group.numbering for group in groups]
-    padded = any(map(are_token_labels, parts))
-    parts = [with_tokens(group.y, group.tokens, known=padded) for group in groups]
+    lone = list(map(lone_column, parts))
+    tagged = any(map(are_token_labels, lone))
+    parts = lone if tagged or any(map(are_boxes, lone)) else parts
+    parts = [with_tokens(y, g.tokens, known=tagged) for y, g in zip(parts, groups, strict=True)]
     form = Form.of(parts, "y", notes, types, hints.answers)
     tables = matching.to_tables(parts, [f"y{group.k}" for group in groups], form)
     for table, own in zip(tables, copies, strict=True):

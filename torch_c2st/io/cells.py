@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_c2st.data.tables.boxes import are_boxes
+from torch_c2st.data.tables.cells import is_collection
+from torch_c2st.data.tables.forms import is_sound, is_undecoded
+from torch_c2st.data.tables.tokens import are_token_labels
 from torch_c2st.errors import InputError, require
 from torch_c2st.io import dates
 from torch_c2st.io.numbers import MISSING, is_no_number, is_number, parse_number
@@ -23,6 +27,8 @@ _STORED = {"b": "category", "M": "date", "m": "duration"} | dict.fromkeys("iuf",
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+ ?([^\d\s.,]{1,5})")
 # Fewer values with one unit, such as doses, serve well as a category.
 _MOST_DOSES = 20
+# Binary cells of so many bytes may be ids or hashes.
+_LONGEST_ID = 64
 
 
 def kind_of(table: RawTable, name: str, options: ReadOptions) -> str:
@@ -80,6 +86,11 @@ def _plain_numbers(table: RawTable, column: pd.Series, options: ReadOptions) -> 
 def _from_cells(table: RawTable, column: pd.Series, options: ReadOptions, kind: str) -> pd.Series:
     """Each distinct cell is read once."""
     where = f"{table.path}: column {column.name!r}"
+    require(
+        not _holds_media(column),
+        f"{where} holds images, sounds, boxes or tokens, which a command would read as text. Pass "
+        "it to a call in Python, or leave it out with --ignore.",
+    )
     try:
         codes, distinct = pd.factorize(column)
     except TypeError:
@@ -119,6 +130,18 @@ def _from_cells(table: RawTable, column: pd.Series, options: ReadOptions, kind: 
             "--categorical with the column's name."
         )
     return values.reindex(codes).set_axis(column.index)
+
+
+def _holds_media(column: pd.Series) -> bool:
+    head = column.dropna().iloc[:GLANCE].tolist()
+    if not head or not isinstance(head[0], list | dict | np.ndarray | bytes):
+        return False
+    first = head[0]
+    if isinstance(first, bytes):
+        return any(b"\0" in cell and len(cell) > _LONGEST_ID for cell in head)
+    samples = is_collection(first) and len(first) > 0 and isinstance(first[0], float | np.floating)
+    files = is_sound(first) or is_undecoded(first)
+    return samples or files or are_boxes(head) or are_token_labels(head)
 
 
 def _tidy_cell(cell: Any) -> Any:

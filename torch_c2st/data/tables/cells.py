@@ -10,6 +10,11 @@ def holds_objects(data: Any) -> bool:
     return isinstance(data, list | tuple) or (objects and data.ndim == 1)
 
 
+def lone_column(data: Any) -> Any:
+    """A frame's column if it has just one, and anything else as it is."""
+    return data.iloc[:, 0] if hasattr(data, "columns") and len(data.columns) == 1 else data
+
+
 def is_collection(cell: Any) -> bool:
     return isinstance(cell, list | tuple | set | frozenset) or getattr(cell, "ndim", 0) == 1
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.tables.boxes import READ_AS, Boxes, are_boxes
-from torch_c2st.data.tables.cells import as_list, holds_objects, is_collection
+from torch_c2st.data.tables.cells import as_list, holds_objects, is_collection, lone_column
 from torch_c2st.data.tables.pictures import (
     are_pictures,
     as_bytes,
@@ -86,7 +86,7 @@ class Form:
         columns = list(map(_object_columns, parts))
         firsts = [cell for each in columns for cells in each.values() for cell in islice(cells, 1)]
         require(
-            not any(_is_undecoded(cell) and not is_sound(cell) for cell in firsts),
+            not any(is_undecoded(cell) and not is_sound(cell) for cell in firsts),
             f"{role.upper()} holds files that are not decoded. Pass the images or sounds in them.",
         )
         require(
@@ -138,6 +138,7 @@ class Form:
 
     def apply(self, data: Any, argument: str, *, later: bool = False) -> Any:
         """Rows are `later` if this was not decided from them."""
+        data = lone_column(data) if self.is_summary else data
         if self.views:
             return _answer_features(data)
         if self.tokens:
@@ -269,9 +270,7 @@ def _holds_tags(cells: Any, role: str) -> bool:
 
 
 def _has_phrases(data: Any) -> bool:
-    if hasattr(data, "columns") and len(data.columns) == 1:
-        data = data.iloc[:, 0]
-    return _count_phrases(data, 10 * _HEAD, 2) > _MOST_PHRASES
+    return _count_phrases(lone_column(data), 10 * _HEAD, 2) > _MOST_PHRASES
 
 
 def _count_phrases(data: Any, rows: int, words: int) -> int:
@@ -284,7 +283,6 @@ def _answer_features(texts: Any) -> Any:
     """Hashed words, pairs of words and words by their place, and then the log of the length."""
     import pandas as pd
 
-    texts = texts.iloc[:, 0] if hasattr(texts, "columns") else texts
     counts = np.zeros((len(texts), 3 * TEXT_COLUMNS + 1))
     for row, text in enumerate(texts):
         words = text.casefold().split() if isinstance(text, str) else []
@@ -334,9 +332,9 @@ def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
 def is_sound(value: Any) -> bool:
     """As `datasets` holds one: decoded, undecoded, or as a decoder."""
     keys = set(value) if isinstance(value, Mapping) else set()
-    undecoded = _is_undecoded(value) and (value["bytes"] or b"RIFF")[:4] == b"RIFF"
+    undecoded = is_undecoded(value) and (value["bytes"] or b"RIFF")[:4] == b"RIFF"
     return {"array", "sampling_rate"} <= keys or undecoded or hasattr(value, "get_all_samples")
 
 
-def _is_undecoded(value: Any) -> bool:
+def is_undecoded(value: Any) -> bool:
     return isinstance(value, Mapping) and set(value) == {"bytes", "path"}

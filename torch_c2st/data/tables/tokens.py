@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.tables.cells import as_list, holds_objects, is_collection
+from torch_c2st.data.tables.cells import as_list, holds_objects, is_collection, lone_column
 
 # The label of a token that has none, as in torch's cross-entropy.
 PADDING = -100
@@ -61,6 +61,7 @@ def with_tokens(y: Any, x: Any, *, known: bool = False) -> Any:
 
     Whole numbers in the shape of X's `input_ids` are token labels, and so is a Y that is `known`.
     """
+    y = lone_column(y) if known else y
     if not _has_rows(y) or any(isinstance(row, Tags) for row in islice(y, 1)):
         return y
     known = known or are_token_labels(y)
