@@ -206,5 +206,5 @@ def test_dask_notices_what_pandas_would():
 def test_media_in_a_file_are_not_read_as_text(cell, tmp_path, capsys):
     rows = pd.DataFrame({"a": range(40), "held": list(map(cell, range(40)))})
     rows.to_parquet(file := tmp_path / "rows.parquet")
-    assert main(["test", str(file), str(file), "--y", "held"]) == 2
+    assert main(["test", str(file), str(file), "--x", "a", "--y", "held"]) == 2
     assert "column 'held' holds images, sounds" in capsys.readouterr().err
