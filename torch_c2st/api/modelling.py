@@ -100,7 +100,8 @@ def model_test(
         notes = (*inputs.notes, *drawn.notes, *sample.notes)
         used = inputs.origin[~torch.isin(inputs.origin, inputs.origin.new_tensor(drawn.unlabelled))]
         sample = replace(sample[torch.isin(sample.origin % rows, used)], notes=notes)
-        paired = pair_up(sample, (np.tile(ids, drawn.count), ids))
+        # Copies can be told only once the rows have their X.
+        paired = pair_up(sample, (np.tile(ids, drawn.count), ids), with_copies=True)
         paired = replace(paired, x=inputs.x[torch.isin(inputs.origin, used.new_tensor(paired.ids))])
         paired = without_copied_inputs(paired, sides=(1,))
         return paired_test(paired, float(alpha), recorded(options), rng, drawn)[0]

@@ -37,7 +37,7 @@ class Paired:
     x: Features
 
 
-def pair_up(sample: Sample, pairs: Any) -> Paired:
+def pair_up(sample: Sample, pairs: Any, *, with_copies: bool = False) -> Paired:
     import pandas as pd
 
     if pairs is True:
@@ -72,7 +72,7 @@ def pair_up(sample: Sample, pairs: Any) -> Paired:
     starts = counts.cumsum(0) - counts
     paired = Paired(sample, unit, names, starts, sample.x[starts])
     _require_one_x(paired)
-    return without_copied_inputs(paired)
+    return paired if with_copies else without_copied_inputs(paired)
 
 
 def without_copied_inputs(paired: Paired, sides: tuple[int, ...] = (0, 1)) -> Paired:

@@ -27,7 +27,7 @@ from torch.utils.data import DataLoader
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.passes import generators_restored, loader_of, plan_of
-from torch_c2st.data.tables.forms import has_tokens
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import blamed_on, listing, require, require_positive
 from torch_c2st.learners.base import Learner, Task
 from torch_c2st.learners.neural.joint import flat, is_frozen, reads_tokens

@@ -16,7 +16,8 @@ from torch_c2st.data.datasets import leaves_of
 from torch_c2st.data.encoders.encoder import as_input
 from torch_c2st.data.passes import checksum, plan_of
 from torch_c2st.data.rows import concatenate, row_count
-from torch_c2st.data.tables.forms import are_pictures, has_tokens, stack_pictures
+from torch_c2st.data.tables.pictures import are_pictures, stack_pictures
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import InputError, require
 from torch_c2st.limits import MIN_ROWS
 from torch_c2st.runtime import Rng, global_rng_restored

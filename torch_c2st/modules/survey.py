@@ -20,7 +20,7 @@ from torch_c2st.data.encoders.encoder import as_input
 from torch_c2st.data.features import Features
 from torch_c2st.data.passes import checksum, generators_restored
 from torch_c2st.data.repeats import numbered, row_fingerprints
-from torch_c2st.data.tables.forms import has_tokens
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.learners.neural.joint import flat
 from torch_c2st.modules.sources import Source
 

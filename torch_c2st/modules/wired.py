@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from torch_c2st import formats
 from torch_c2st.data.tables.containers import as_pandas, in_order
-from torch_c2st.data.tables.forms import Form, has_tokens
+from torch_c2st.data.tables.forms import Form
+from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import require
 from torch_c2st.learners.neural.joint import flat, reads_tokens
 from torch_c2st.modules.backbones import ReluNetwork, precise
