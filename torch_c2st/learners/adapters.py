@@ -177,7 +177,7 @@ class Frozen(Learner):
 
     def _outputs(self, x: Features) -> Tensor:
         rows = x.as_numbers("A frozen module").reshape(len(x), *(x.schema.row_shape or (-1,)))
-        rows = rows / 255 if x.schema.byte_pixels else rows
+        rows = rows / 255 if x.schema.depth in ("bytes", "small") else rows
         weights = (each for each in self.module.state_dict().values() if each.is_floating_point())
         like = next(weights, x.numeric)
         cure = "It is frozen, so it gets the rows as they are. To have copies trained, unfreeze it."

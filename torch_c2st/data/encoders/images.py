@@ -20,7 +20,7 @@ def whole_pixels(image: Any, processor: Any, size: Sequence[int], argument: str)
     """
     resample = Image.Resampling(getattr(processor, "resample", Image.Resampling.BILINEAR))
     planes = [Image.fromarray(plane) for plane in _levels(image, argument)]
-    resized = np.stack([plane.resize((size[1], size[0]), resample) for plane in planes], -1)
+    resized = np.stack([np.array(each.resize((size[1], size[0]), resample)) for each in planes], -1)
     return processor(
         images=[np.broadcast_to(resized, (*size, 3)).clip(0, 255)],
         do_resize=False,

@@ -116,9 +116,8 @@ def _parts(cell: Any) -> tuple[np.ndarray, list[str] | None]:
     if holds_objects(cell) and is_annotation(cell):
         each = list(map(_parts, cell))
         with blamed_on("The boxes of a row of Y differ in their columns", _AS_DICTS):
-            boxes = np.concatenate([boxes for boxes, _ in each])
-        named = [name for _, names in each for name in names or ()]
-        return boxes, named or None
+            joined = np.concatenate([boxes for boxes, _ in each])
+        return joined, [name for _, names in each for name in names or ()] or None
     boxes, classes = cell, None
     if isinstance(cell, Mapping):
         boxes, classes = (

@@ -105,7 +105,9 @@ def _token_numbers(row: Any) -> np.ndarray | None:
     if not isinstance(tokens, list | tuple):
         return None
     numbers = [zlib.crc32(each.encode()) if isinstance(each, str) else each for each in tokens]
-    if not all(isinstance(each, int | float | np.number) and each % 1 == 0 for each in numbers):
+    if not all(
+        isinstance(each, int | float | np.number) and float(each).is_integer() for each in numbers
+    ):
         return None
     return np.array([int(each) % 2**_TOKEN_BITS for each in numbers], np.int64)
 
