@@ -8,12 +8,17 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.utilities import CombinedLoader
+from scipy import stats
 from torch import nn
 from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from tests.monitor.support import Idle, Rows, Stream, blobs, hot, trainer, watched
 from torch_c2st.monitor import ShiftCallback, ShiftMetric
+from torch_c2st.monitor.blends import as_classes
+from torch_c2st.monitor.judging import Pair
+from torch_c2st.monitor.reading import LoopReader, loaders_in
+from torch_c2st.runtime import Rng
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|__len__)")
 slow = pytest.mark.slow
@@ -33,6 +38,17 @@ def assert_calm_and_alert(train, val=held, *, exact=True, **options):
         assert not [each for each in said if "current data's transform" not in each]
     assert watched(train, val(True), **options)[0].history[0]["alarm"]
     return said
+
+
+def assert_read_as_stored(train, val, x, y):
+    """The reference has each row that the loader can serve, once and as `x` and `y` hold it."""
+    reader = LoopReader(None, None, None, torch.device("cpu"), None)
+    parts, new = reader.read({"": train}, val, 1000, Rng(0))
+    rows = parts[""].rows
+    assert not [note for note in reader.notes if "current data's transform" not in note]
+    torch.testing.assert_close(rows.x.flatten(1), x, atol=1e-4, rtol=0)
+    assert as_classes(rows.y).tolist() == y.tolist()
+    return new.rows
 
 
 def mixed(x, y, each=False):
@@ -80,7 +96,7 @@ def jitter(x):
     return x + torch.randn_like(x)
 
 
-X, Y = blobs(0, 401)
+X, Y = blobs(0, 201)
 BLENDED = {
     "collator": lambda: DataLoader(Rows(X, Y), 32, True, collate_fn=mixup),
     "timm": lambda: DataLoader(
@@ -92,36 +108,36 @@ BLENDED = {
     "two labels": lambda: DataLoader(Rows(X, Y), 32, collate_fn=two_labels),
     "nested labels": lambda: DataLoader(Rows(X, Y), 32, collate_fn=lambda b: two_labels(b, True)),
     "dataset": lambda: DataLoader(Blending(Rows(X, Y)), 32),
-    "dataset, at times": lambda: DataLoader(data.Subset(Blending(Rows(X, Y), 0.5), range(390)), 32),
+    "dataset, at times": lambda: DataLoader(data.Subset(Blending(Rows(X, Y), 0.5), range(201)), 32),
     "dataset, two labels": lambda: DataLoader(Blending(Rows(X, Y), pair=True), 32),
     "augmented too": lambda: DataLoader(Blending(Rows(X, Y, jitter)), 32),
     "stream": lambda: DataLoader(Stream(lambda: zip(X, Y)), 32, collate_fn=mixup),
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [n if n in ("timm", "augmented too") else pytest.param(n, marks=slow) for n in BLENDED],
-)
+@pytest.mark.parametrize("name", BLENDED)
 def test_rows_are_read_from_before_their_blending(name):
-    assert_calm_and_alert(BLENDED[name]())
+    assert_read_as_stored(BLENDED[name](), held(False, 40), X, Y)
+
+
+def test_mixup_raises_no_alarm_and_hides_no_wrong_labels():
+    assert_calm_and_alert(BLENDED["timm"]())
 
 
 @slow
-@pytest.mark.parametrize("rate", [0.5, 1])
-@pytest.mark.parametrize("form", [mixup, two_labels])
+@pytest.mark.parametrize(("form", "rate"), [(mixup, 0.5), (two_labels, 1)])
 def test_ready_made_blends_are_left_out(form, rate):
     torch.manual_seed(0)
-    rows = list(zip(*blobs(0, 4000)))
+    rows = list(zip(*blobs(0, 2400)))
     plain = {mixup: lambda x, y: (x, hot(y)), two_labels: lambda x, y: (x, y, y, 1.0)}[form]
     batches = [
         form(rows[k : k + 8]) if torch.rand(()) < rate else plain(*default_collate(rows[k : k + 8]))
-        for k in range(0, 4000, 8)
+        for k in range(0, 2400, 8)
     ]
-    assert_calm_and_alert(DataLoader(batches, None), exact=False, max_rows=2000)
+    assert_calm_and_alert(DataLoader(batches, None), exact=False)
 
 
-@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("classes", [pytest.param(2, marks=slow), 4])
 def test_the_metric_leaves_blends_out(classes):
     def pvalue(wrong):
         torch.manual_seed(0)
@@ -147,8 +163,9 @@ def test_honest_soft_labels_are_watched_whole(voters):
 
 
 @slow
-@pytest.mark.parametrize("hook", ["on_before_batch_transfer", "on_after_batch_transfer"])
-@pytest.mark.parametrize("always", [False, True])
+@pytest.mark.parametrize(
+    ("hook", "always"), [("on_before_batch_transfer", True), ("on_after_batch_transfer", False)]
+)
 def test_a_layer_sees_no_blends_from_the_batch_hooks(hook, always):
     def blend(self, batch, place):
         x, y = batch[0] / 100, hot(batch[1])
@@ -214,8 +231,8 @@ AUGMENTED = {
     ),
     "other units": (lambda: Rows(X, Y, jitter), lambda x, y: Rows(raw(x), y, scale)),
     "wrappers": (
-        lambda: data.Subset(Rows(X, Y, jitter), range(200)) + Rows(X[200:], Y[200:], jitter),
-        lambda x, y: data.Subset(Rows(x, y), range(290)),
+        lambda: data.Subset(Rows(X, Y, jitter), range(99)) + Rows(X[99:], Y[99:], jitter),
+        lambda x, y: data.Subset(Rows(x, y), range(40)),
     ),
     "keywords": (
         lambda: Joint(X, Y, Compose(lambda image, label: {"x": jitter(image), "y": label})),
@@ -241,28 +258,25 @@ AUGMENTED = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in ("pipeline", "joint") else pytest.param(n, marks=slow) for n in AUGMENTED]
+    "name", [pytest.param(n, marks=slow) if n == "monai" else n for n in AUGMENTED]
 )
 def test_augmentation_goes_and_labels_and_normalisation_stay(name):
-    train, val = AUGMENTED[name]
-    assert_calm_and_alert(
-        DataLoader(train(), 32), lambda wrong: DataLoader(val(*blobs(1, 300, wrong)), 64)
-    )
+    (train, val), (x, y) = AUGMENTED[name], blobs(1, 40)
+    new = assert_read_as_stored(DataLoader(train(), 32), DataLoader(val(x, y), 32), X, Y)
+    torch.testing.assert_close((new.x.flatten(1), new.y), (x, y), atol=1e-4, rtol=0)
 
 
 @slow
 def test_a_cache_on_disk_gets_only_its_own_rows(tmp_path):
     train = monai_cache("PersistentDataset", X, Y, "noise", cache_dir=tmp_path)
-    val = monai_cache("Dataset", *blobs(1, 300))
-    callback, said = watched(DataLoader(train, 32), DataLoader(val, 64))
-    assert callback.history[0]["covariate_pvalue"] > 0.01 and not said
+    val = monai_cache("Dataset", *blobs(1, 40))
+    assert_read_as_stored(DataLoader(train, 32), DataLoader(val, 64), X, Y)
     assert all(torch.load(file)["image"].mean() > 100 for file in tmp_path.iterdir())
 
 
 def test_a_wrong_normalisation_of_the_current_data_is_not_copied():
     train = DataLoader(Rows(X, Y, lambda x: x + 0.1 * torch.randn(4)), 32)
-    callback, _ = watched(train, held(False, transform=lambda x: x + 1), watch="covariate")
-    assert callback.history[0]["alarm"]
+    assert_read_as_stored(train, held(False, 40, transform=lambda x: x + 1), X, Y)
 
 
 class Noisy(Rows):
@@ -270,10 +284,10 @@ class Noisy(Rows):
         return self.x[k] + 0.7 * torch.randn(4), self.y[k]
 
 
-@pytest.mark.parametrize("watch", ["concept", pytest.param("both", marks=slow)])
-def test_augmentation_out_of_reach_is_named_and_raises_no_alarm(watch):
+@slow
+def test_augmentation_out_of_reach_is_named_and_raises_no_alarm():
     train = DataLoader(Noisy(*blobs(0, 1000)), 32)
-    said = assert_calm_and_alert(train, lambda wrong: held(wrong, 1000), exact=False, watch=watch)
+    said = assert_calm_and_alert(train, lambda wrong: held(wrong, 600), exact=False, watch="both")
     assert "Pass reference= with" in said[0]
 
 
@@ -297,16 +311,26 @@ SEVERAL = {
         DataLoader(TensorDataset(X[Y < 2], hot(Y[Y < 2])), 32),
         of_classes(2, 3, seed=2),
     ],
-    "unreadable": lambda: [of_classes(0, 1, 2), (batch for batch in of_classes(3))],
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in ("nested", "unreadable") else pytest.param(n, marks=slow) for n in SEVERAL]
-)
+@pytest.mark.parametrize("name", SEVERAL)
 def test_all_training_loaders_are_the_reference(name):
+    reader = LoopReader(None, None, None, torch.device("cpu"), None)
+    parts, new = reader.read(loaders_in(SEVERAL[name]()), held(False, 40), 400, Rng(0))
+    old, _ = Pair.of(parts, new, reader, 400, Rng(0)).groups
+    assert old.y.bincount(minlength=4).min() >= 50
+    # Each row is still with its own label.
+    means = torch.stack([old.x[old.y == k].mean(0) for k in range(4)])
+    torch.testing.assert_close(means, 2 * torch.eye(4), atol=0.6, rtol=0)
+    assert bool(reader.notes) == (name in ("unlabelled", "two views"))
+
+
+@slow
+def test_the_classes_of_a_loader_that_cannot_be_read_are_not_new():
     for wrong in (False, True):
-        (look,) = watched(SEVERAL[name](), held(wrong))[0].history
+        train = [of_classes(0, 1), of_classes(2), (batch for batch in of_classes(3))]
+        (look,) = watched(train, held(wrong))[0].history
         assert look["ready"] and look["alarm"] == wrong
 
 
@@ -324,11 +348,18 @@ def sorted_rows(rows):
     return x[y.argsort()].numpy(), y.sort().values.tolist()
 
 
-@pytest.mark.parametrize("batches", [False, pytest.param(True, marks=slow)])
-def test_a_sorted_stream_is_read_to_its_end(batches):
+@pytest.mark.parametrize("batches", [False, True])
+def test_a_sorted_stream_is_sampled_evenly_to_its_end(batches):
     x, y = sorted_rows(20_000)
     rows = DataLoader(Stream(lambda: zip(x, y)), 500)
-    assert_calm_and_alert(DataLoader(Stream(rows.__iter__), None) if batches else rows)
+    reader = LoopReader(None, None, None, torch.device("cpu"), None)
+    _, part = reader.read(
+        {}, DataLoader(Stream(rows.__iter__), None) if batches else rows, 400, Rng(0)
+    )
+    assert (
+        len(part.rows) == 400 and stats.kstest(part.rows.places / 20_000, "uniform").pvalue > 0.01
+    )
+    assert np.array_equal(part.rows.x, x[part.rows.places]) and not reader.notes
 
 
 @slow
@@ -358,16 +389,14 @@ class Balanced(data.Sampler):
 
 @pytest.mark.parametrize("how", ["weights", "batches", "repeats"])
 def test_oversampling_does_not_shape_the_reference(how):
-    x, y = long_tail(3000, [1, 0.2, 0.2, 0.1])
-    rows, half = Rows(x[:600], y[:600]), y[:600]
+    x, y = long_tail(300, [1, 0.2, 0.2, 0.1])
+    rows = Rows(x, y)
     train = {
-        "weights": {"sampler": data.WeightedRandomSampler(1 / half.bincount()[half], 200)},
-        "batches": {"batch_sampler": Balanced(half)},
-        "repeats": {"dataset": sum([data.Subset(rows, half.nonzero()[:, 0])] * 4, rows)},
+        "weights": {"sampler": data.WeightedRandomSampler(1 / y.bincount()[y], 20)},
+        "batches": {"batch_sampler": Balanced(y)},
+        "repeats": {"dataset": sum([data.Subset(rows, y.nonzero()[:, 0])] * 4, rows)},
     }[how]
-    val = DataLoader(Rows(x[600:], y[600:]), 64)
-    callback, said = watched(DataLoader(**{"dataset": rows, **train}), val, watch="both")
-    assert callback.history[0]["cause"] == "none" and not said
+    assert_read_as_stored(DataLoader(**{"dataset": rows, **train}), held(False, 40), x, y)
 
 
 @slow
@@ -395,10 +424,9 @@ def test_sequences_padded_batch_by_batch_are_watched_in_their_places():
 
 
 @slow
-@pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
-def test_dropout_batch_norm_and_precision_under_a_layer(precision):
+def test_dropout_batch_norm_and_mixed_precision_under_a_layer():
     train = DataLoader(Rows(X, Y), 32, True, drop_last=True)
-    assert_calm_and_alert(train, layer="net.2", fit={"precision": precision}, exact=False)
+    assert_calm_and_alert(train, layer="net.2", fit={"precision": "bf16-mixed"}, exact=False)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 7])

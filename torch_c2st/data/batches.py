@@ -124,7 +124,8 @@ def split_batch(batch: Any) -> tuple[Any, Any]:
 class BatchSplitter:
     """Gives the X and Y of each batch of `source`. The first batch settles their `columns`.
 
-    `parts` are the keys that have encoders of their own, and so are X.
+    `parts` are the keys that have encoders of their own, and so are X. `masked` says if the labels
+    are those of masked language modelling, or is None if each batch must show it.
     """
 
     source: Any = None

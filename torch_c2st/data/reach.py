@@ -72,7 +72,7 @@ def namespaces(function: FunctionType) -> list[tuple[dict[str, Any], set[str]]]:
 
 def _held(thing: Any) -> list[Any]:
     if isinstance(thing, _CONTAINERS):
-        return list(islice(thing.values() if isinstance(thing, dict) else thing, _MOST_OBJECTS))
+        return list(islice(dict.values(thing) if isinstance(thing, dict) else thing, _MOST_OBJECTS))
     if hasattr(type(thing), "__array__"):
         return []
     if isinstance(thing, partial):

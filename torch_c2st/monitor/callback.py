@@ -25,12 +25,13 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
     """Every so often, test the current data against the reference, and log `shift/<key>`.
 
     `history` has each look, with its `cause`, and `report` the diagnosis of the latest that
-    found a shift. Training is the same with and without it. See docs/training-loops.md.
+    found a shift. Training is the same with and without it, and no failure of a look ends it.
+    See docs/training-loops.md.
 
     Args:
         reference, current: A loader, a dataset, or a function that returns one at each look.
-            By default they are the trainer's training and validation data. Several validation
-            loaders, or a dict as `current`, are each watched under `shift/<set>/<key>`.
+            By default they are the trainer's training and validation data. Several training
+            loaders are pooled. Several current ones are each watched under `shift/<set>/<key>`.
         every_n_epochs: How often to look.
         every_n_steps: If given, look after this many optimiser steps and not after epochs.
         encoder: A frozen `nn.Module`, callable or Hugging Face name, applied to X.
@@ -140,14 +141,13 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         owners = [loaders_in(training), loaders_in(held), module, model if runs else None]
         if (training is None and self.reference is None) or (held is None and self.current is None):
             # The hooks that make loaders may seed or count, and outside a fit may fail.
-            with state_restored([*owners, model]):
+            with self._harmless("A loader could not be made"), state_restored([*owners, model]):
                 if training is None and self.reference is None:
                     with suppress(Exception):
                         training = _hook(trainer, "train_dataloader")()
                 if held is None and self.current is None and trainer.enable_validation:
                     # Until a validation has run, a loader passed to `fit` has no public name.
-                    with self._harmless("The validation loader could not be made"):
-                        held = trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
+                    held = trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
         reference = training if self.reference is None else self.reference
         sets = loaders_in(held if self.current is None else self.current)
         return Loop(reference, sets, reader, [*owners, loaders_in(training), loaders_in(held)])

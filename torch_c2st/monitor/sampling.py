@@ -51,12 +51,13 @@ def places_of(loader: Any) -> np.ndarray | None:
 
 
 def _drawn(batches: Any, size: int) -> np.ndarray:
-    """Pass after pass, until two in a row bring no new row."""
-    seen, left, idle = set[int](), max(size, min(_MOST_DRAWS, _DRAWS_A_ROW * size)), 0
-    while left > 0 and idle < 2 and len(seen) < size:
-        drawn, before = list(map(index, islice(chain.from_iterable(batches), left))), len(seen)
+    """Pass after pass, until the last half of the draws has brought no new row."""
+    seen, most, draws, needed = set[int](), max(size, min(_MOST_DRAWS, _DRAWS_A_ROW * size)), 0, 0
+    while draws < most and draws <= 2 * needed and len(seen) < size:
+        drawn = list(map(index, islice(chain.from_iterable(batches), most - draws)))
+        draws += max(1, len(drawn))
+        needed = needed if seen.issuperset(drawn) else draws
         seen.update(drawn)
-        left, idle = left - len(drawn), idle + 1 if len(seen) == before else 0
     return np.array(sorted(seen), int)
 
 

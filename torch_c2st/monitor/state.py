@@ -60,7 +60,7 @@ def state_restored(owners: list[Any]) -> Iterator[None]:
                 for space, names in namespaces(thing):
                     stack.callback(space.update, {name: space[name] for name in names})
             elif type(thing) in (list, set, deque) or isinstance(thing, dict):
-                items = dict(thing) if isinstance(thing, dict) else list(thing)
+                items = dict(dict.items(thing)) if isinstance(thing, dict) else list(thing)
                 stack.callback(_put_back_items, thing, items)
             elif not isinstance(thing, tuple):
                 stack.callback(_put_back_attributes, thing, attributes(thing))
@@ -152,7 +152,9 @@ def _put_back_values(values: Any, kept: Any) -> None:
 
 
 def _put_back_items(container: Any, items: Any) -> None:
-    now, then = (each.values() if isinstance(each, dict) else each for each in (container, items))
+    now, then = (
+        dict.values(each) if isinstance(each, dict) else each for each in (container, items)
+    )
     if list(map(id, now)) != list(map(id, then)):
         if isinstance(container, dict):
             # Key by key, since some kinds of dict have an `update` with a meaning of its own.
