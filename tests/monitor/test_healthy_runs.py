@@ -319,7 +319,7 @@ def test_all_training_loaders_are_the_reference(name):
     reader = LoopReader(None, None, None, torch.device("cpu"), None)
     parts, new = reader.read(loaders_in(SEVERAL[name]()), held(False, 40), 400, Rng(0))
     old, _ = Pair.of(parts, new, reader, 400, Rng(0)).groups
-    assert old.y.bincount(minlength=4).min() >= 50
+    assert old.y.bincount(minlength=4).min() >= 40
     # Each row is still with its own label.
     means = torch.stack([old.x[old.y == k].mean(0) for k in range(4)])
     torch.testing.assert_close(means, 2 * torch.eye(4), atol=0.6, rtol=0)

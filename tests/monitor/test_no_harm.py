@@ -26,6 +26,7 @@ class Counting(Rows):
     def __init__(self):
         super().__init__(X.clone(), Y)
         self.reads, self.turns, self.seen = 0, itertools.count(), []
+        self.records = [object() for _ in range(40_000)]
         self.deep = [[[[[[[[{"rng": torch.Generator()}]]]]]]]]
         self.shared.seed(0)
 

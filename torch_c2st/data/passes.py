@@ -23,7 +23,6 @@ from torch_c2st.data.datasets import layers_of
 from torch_c2st.data.reach import reachable
 from torch_c2st.runtime import global_rng_restored
 
-GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # A sampler may never end, so it is left after so many draws for each row of its dataset.
 _MOST_DRAWS_A_ROW = 10
 # A loader is sought under so many iterators that wrap it.

@@ -1,6 +1,7 @@
 """Everything that a loader's code can get at, through attributes, closures and globals."""
 
 import inspect
+import random
 import site
 import sys
 import sysconfig
@@ -9,15 +10,21 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from pathlib import PurePath
 from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any
 
+import numpy as np
+import torch
+from torch.utils.data import Dataset
+
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages())
-_SCALARS = (int, float, str, bytes, type(None))
+_SCALARS = (int, float, str, bytes, type(None), PurePath)
 # Through these, all of a program can be reached. None of them makes rows.
 _MACHINERY = {"Trainer", "Watch", "Logger", "Accelerator", "_BaseDataLoaderIter"}
 _CONTAINERS = (dict, list, tuple, set, deque)
-# A longer container holds rows, unless its items are objects with behaviour.
+# A longer container most likely holds rows, and is searched last.
 _FEW, _MOST_OBJECTS = 64, 30_000
 
 
@@ -34,9 +41,9 @@ def reachable(
         elif not isinstance(thing, _SCALARS) and id(thing) not in seen and enters(thing):
             seen[id(thing)] = thing
             held = _held(thing)
-            if len(held) <= _FEW or not (isinstance(thing, _CONTAINERS) and _is_data(held[0])):
+            if len(held) <= _FEW or not isinstance(thing, _CONTAINERS):
                 waiting.appendleft(iter(held))
-            elif rows and not isinstance(held[0], _SCALARS):
+            elif not isinstance(held[0], _SCALARS) and (rows or _makes_rows(held[0])):
                 waiting.append(iter(held))
     return list(seen.values())
 
@@ -86,7 +93,7 @@ def _held(thing: Any) -> list[Any]:
         return [*(thing.__closure__ or ()), *(thing.__defaults__ or ()), *named]
     if isinstance(thing, type) and _is_library(thing):
         # A library's class may hold one generator for all its instances, as MONAI's do.
-        return [each for each in vars(thing).values() if "andom" in type(each).__module__]
+        return [each for each in vars(thing).values() if isinstance(each, GENERATORS)]
     own = list(attributes(thing).values())
     return [*own, *(thing.__bases__ if isinstance(thing, type) else type(thing).__mro__)]
 
@@ -102,5 +109,5 @@ def _is_library(thing: Any) -> bool:
     return name.partition(".")[0] in sys.stdlib_module_names or file.startswith(_LIBRARIES)
 
 
-def _is_data(item: Any) -> bool:
-    return isinstance(item, (*_SCALARS, *_CONTAINERS)) or hasattr(type(item), "__array__")
+def _makes_rows(item: Any) -> bool:
+    return callable(item) or isinstance(item, (Dataset, *GENERATORS))

@@ -179,7 +179,9 @@ def _equal(one: Values, two: Values, part: int) -> bool:
     """But for the rounding of a row that was blended with itself."""
     first, second = ([array for row in each for array in row[part]] for each in (one, two))
     return [each.shape for each in first] == [each.shape for each in second] and all(
-        np.allclose(a, b, 1e-5, 0, equal_nan=True) for a, b in zip(first, second, strict=True)
+        np.allclose(a, b, 1e-5, 1e-5 * np.median(abs(_flat([a]))), equal_nan=True)
+        for a, b in zip(first, second, strict=True)
+        if not np.array_equal(a, b)
     )
 
 

@@ -11,8 +11,8 @@ from torch.utils import data
 
 from torch_c2st.data.datasets import row_keys
 from torch_c2st.data.loaders import Streamed
-from torch_c2st.data.passes import GENERATORS, copy_beside
-from torch_c2st.data.reach import reachable
+from torch_c2st.data.passes import copy_beside
+from torch_c2st.data.reach import GENERATORS, reachable
 from torch_c2st.errors import blamed_on
 from torch_c2st.monitor.state import USED_UP
 from torch_c2st.runtime import Rng
