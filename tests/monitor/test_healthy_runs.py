@@ -436,3 +436,15 @@ def test_a_tiny_validation_set_is_not_ready(rows):
         trainer(callback, limit_train_batches=1).fit(Idle(), of_classes(0, 1), held(True, rows))
     assert [(look["ready"], look["alarm"]) for look in callback.history] == [(0, 0)] * 2
     assert any("Shift test" in str(each.message) for each in caught)
+
+
+def test_a_crop_that_sets_the_size_gives_way_to_the_current_transform():
+    def crop(start):
+        return lambda x: x[start(len(x) - 4) :][:4]
+
+    torch.manual_seed(0)
+    long = [torch.cat([row, torch.randn(1 + k % 3)]) for k, row in enumerate(X)]
+    stored = [raw(row) for row in long]
+    train = Rows(stored, Y, Compose(crop(lambda most: np.random.randint(most + 1)), scale))
+    val = Rows(stored[:40], Y[:40], Compose(crop(lambda most: 0), scale))
+    assert_read_as_stored(DataLoader(train, 32), DataLoader(val, 32), X, Y)

@@ -221,3 +221,17 @@ def test_rows_that_stay_uncollated_are_watched_by_their_prompts(tmp_path, chat):
     with pytest.warns(UserWarning, match="X alone"):
         sets = callback._measure(callback._loop, 0)["sets"]
     assert [each["alarm"] for each in sets.values()] == [0, 1]
+
+
+@pytest.mark.slow
+def test_tags_that_slip_by_a_token_are_found(tmp_path):
+    def tagged(seed, slip):
+        ids = [row["input_ids"] for row in tokenized(questions(seed))]
+        return [{"input_ids": i, "labels": [t % 2 for t in i[slip:] + i[:slip]]} for i in ids]
+
+    callback = HuggingFaceCallback(on_alarm="log")
+    model = transformers.LlamaForTokenClassification(config())
+    collator = transformers.DataCollatorForTokenClassification(tokenizer())
+    sets = {"same": tagged(1, 0), "slipped": tagged(2, 1)}
+    train(tmp_path, sets, collator, callback, model=model, rows=tagged(0, 0))
+    assert [each["alarm"] for each in callback.history[0]["sets"].values()] == [0, 1]

@@ -64,7 +64,7 @@ class Feed:
             isinstance(self.dataset, IterableDataset) and loader.batch_sampler is not None
         )
         self.size = (self.collates and loader.batch_size) or BATCH_ROWS
-        self._collate = own_collator(loader.collate_fn) if self.collates else None
+        self._collate: Any = own_collator(loader.collate_fn) if self.collates else None
         self._one_by_one = False
         # Whether its rows may differ at each read.
         self.unsteady = self.places is None
@@ -185,7 +185,7 @@ class Feed:
 
     def _whole(self, rows: Any) -> Streamed:
         copies = [cloned(row) for row in rows] if isinstance(rows, list) else rows
-        return self._take_apart(self._collate(copies))  # type: ignore[misc]
+        return self._take_apart(self._collate(copies))
 
     def _prepare(self, batch: Any) -> Any:
         return batch if self.prepared is None else self.prepared(cloned(batch))

@@ -167,7 +167,7 @@ class LoopReader:
             parts = [self._encoded(piece) for piece in way.at(feed, chosen) if len(piece)]
         if not parts:
             return None
-        places = [part.places for part in parts]
+        places: list[Any] = [part.places for part in parts]
         known = all(each is not None for each in places)
         ragged = len({part.x.shape[1:] for part in parts}) > 1
         rows = joined(

@@ -85,7 +85,7 @@ def _get_elsewhere(thread: int, get: Any, *args: Any, **keywords: Any) -> Any:
 def _set_iterators_aside(things: list[Any]) -> None:
     spent = {id(each): _stand_in(each) for each in things if _is_used_up_by_reading(each)}
     for thing in things if spent else ():
-        spaces = namespaces(thing) if isinstance(thing, FunctionType) else []
+        spaces: list[Any] = namespaces(thing) if isinstance(thing, FunctionType) else []
         if isinstance(thing, dict | list):
             spaces = [(thing, list(thing if isinstance(thing, dict) else range(len(thing))))]
         for space, keys in spaces:
