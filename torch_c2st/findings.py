@@ -235,6 +235,7 @@ class Diagnostics(TypedDict, total=False):
     tied_column: str
     adjustment_df: float
     local: bool
+    fine: bool
     nuisance_rows: int
     subsample_size: int
     subsample_overflow: bool

@@ -219,13 +219,14 @@ def marginal_result(
     sample: Sample, alpha: float, permutations: int, settings: Settings, rng: Rng
 ) -> Result:
     sample = allowing_for_dependence_of_x(sample, rng)
-    outcome, moved = marginal.permutation_test(sample, permutations, rng)
+    outcome, moved = marginal.permutation_test(sample, permutations, alpha, rng)
     columns: list[ColumnMove] = [
         {"column": name, "pvalue": moved[name], **move}
         for name, move in column_moves(sample, list(moved)[:_MOVED_COLUMNS]).items()
     ]
     found = Findings(
-        warnings=_out_of_reach(outcome, alpha, "permutations", "Raise permutations."),
+        warnings=outcome.warnings
+        + _out_of_reach(outcome, alpha, "permutations", "Raise permutations."),
         inconclusive=sample.dependence.inconclusive,
         details={"columns": columns},
     )

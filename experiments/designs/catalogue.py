@@ -12,6 +12,7 @@ from experiments.designs import (
     impact,
     natural,
     nonlinear,
+    published,
     ratios,
     real,
     same_inputs,
@@ -144,6 +145,7 @@ def designs(
             for y in ("numbers", "classes")
         },
         **{f"{name}-by-y": partial(dependent.sampled_by_y, name) for name in ("diamonds", "wage")},
+        **{f"published-{name}": design for name, design in published.DESIGNS.items()},
         "interaction": nonlinear.interaction,
         "sentences": same_inputs.sentences,
         "stream": _stream,

@@ -8,6 +8,7 @@ from experiments.studies import (
     impact,
     natural,
     paper,
+    published,
     ratios,
     recipe,
     same_inputs,
@@ -27,6 +28,7 @@ STUDIES: dict[str, Study] = {
         *causes.STUDIES,
         *natural.STUDIES,
         *same_inputs.STUDIES,
+        *published.STUDIES,
         *ratios.STUDIES,
         *recipe.STUDIES,
     )

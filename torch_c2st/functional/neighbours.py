@@ -17,6 +17,7 @@ from torch.nn.functional import normalize
 
 from torch_c2st.functional.kernels import square_distances
 from torch_c2st.functional.transforms import sorted_columns
+from torch_c2st.runtime import chunks
 
 # How many cells make a neighbourhood and its ring. Each size of cell is an octave of scale, and the
 # leaves serve for the finer ones too. Fewer and larger cells would blur a neighbourhood's edge.
@@ -133,6 +134,20 @@ def spread_and_skew(products: Tensor) -> tuple[Tensor, Tensor]:
     size = both.square().sum((-2, -1)).sqrt()
     both = both.div_(size.clamp(min=1e-30)[..., None, None])
     return size / 2**0.5, 8**0.5 * (both @ both).mul_(both).sum((-2, -1))
+
+
+def isolation(points: Tensor, anchors: int) -> Tensor:
+    """Each point's mean distance to the nearest two others among the first so many points.
+
+    >>> isolation(torch.tensor([[0.0], [1.0], [3.0], [9.0]]), 3)
+    tensor([2.0000, 1.5000, 2.5000, 7.0000])
+    """
+    found = []
+    for rows in chunks(len(points)):
+        distances = square_distances(points[rows], points[:anchors])
+        distances.diagonal(rows.start).fill_(torch.inf)
+        found.append(distances.topk(2, largest=False).values.sqrt().mean(1))
+    return torch.cat(found)
 
 
 def _merged(totals: Tensor, cells: int) -> Tensor:

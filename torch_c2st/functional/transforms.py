@@ -68,6 +68,12 @@ def log_radius(values: Tensor) -> Tensor:
     return (values.square().mean(1, keepdim=True) + values.shape[1] ** -0.5).log()
 
 
+def roughness(images: Tensor) -> Tensor:
+    """(n, 2): the squared steps between adjacent pixels, alone and over the image's variance."""
+    steps = sum(images.diff(dim=axis).square_().flatten(1).sum(1) for axis in (-2, -1))
+    return torch.stack([steps, steps / images.flatten(1).var(1).clamp(min=1e-12)], 1)
+
+
 def legendre(uniform: Tensor, degree: int) -> Tensor:
     """Orthonormal Legendre polynomials 1 to `degree` on (0, 1), along a new last axis."""
     t = 2 * uniform - 1

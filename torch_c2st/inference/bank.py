@@ -9,6 +9,7 @@ for each family's p-value p_f. It is minus the log of a weighted harmonic mean (
 Every test calls `Bank.add_local`, so a family that is added there reaches them all.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -32,6 +33,8 @@ from torch_c2st.runtime import Rng, narrow, widen
 MOST_SLOPES = 128
 # Bounds the memory that many draws of many families take.
 _EVIDENCE_AT_ONCE = 2**21
+# A sum of prior / p that chance reaches about one time in ten.
+_NOTABLE = 10
 
 # From the rows' signs in some draws, (draws, rows), to a number for each draw. A row's sign is its
 # group less the expected one. The number must be large under a change.
@@ -290,12 +293,14 @@ def _standardised(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class Search:
     """A bank's scores with their draws. `others` are further families, with their evidence.
 
-    Evidence is about -log p. It has the observed row above a row for each draw.
+    Evidence is about -log p. It has the observed row above a row for each draw. `fine` has the
+    places of the families of neighbours.
     """
 
     bank: Bank
     scores: StandardScores
     others: tuple[tuple[list[Family], Tensor], ...] = ()
+    fine: slice = field(default_factory=lambda: slice(0))
 
     def beside(self, families: list[Family], evidence: Tensor) -> "Search":
         return replace(self, others=(*self.others, (families, evidence)))
@@ -312,7 +317,14 @@ class Search:
         if detail is None:
             return self
         families = [replace(f, prior=f.prior * detail.share) for f, _, _ in self.bank.fine]
-        return self.beside(families, detail.evidence.to(self.scores.observed.device))
+        search = self.beside(families, detail.evidence.to(self.scores.observed.device))
+        return replace(search, fine=slice(len(self.families), len(search.families)))
+
+    @property
+    def rests_on_detail(self) -> bool:
+        """Whether neighbours give most of a T that is large enough to mean something."""
+        own = (self.evidence[0] + self.log_priors)[self.fine].logsumexp(0)
+        return bool(own > (self.combined[0] - math.log(2)).clamp(min=math.log(_NOTABLE)))
 
     @cached_property
     def families(self) -> list[Family]:

@@ -260,6 +260,8 @@ class DoublyRobust(Method):
             outcome.statistic, outcome.null_draws = float(search.combined[0]), search.combined[1:]
             outcome.pvalue, outcome.has_tail = draws_pvalue(search.combined, search.tail), True
             outcome.prediction = prediction
+            if search.rests_on_detail:
+                outcome.diagnostics["fine"] = True
             outcome.sensitivity = sensitivity(adjustment, search, rows)
         return outcome
 

@@ -1,20 +1,32 @@
 """The permutation test of whether X itself moved."""
 
+import math
+
 import torch
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
+from torch_c2st.findings import Doubt
 from torch_c2st.functional.kernels import median_bandwidth
+from torch_c2st.functional.neighbours import isolation
 from torch_c2st.functional.pvalues import adjusted_pvalues, studentize
-from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
+from torch_c2st.functional.transforms import compress, legendre, ranks, roughness, unit_scale
 from torch_c2st.inference.bank import Bank, Family, Waves
 from torch_c2st.inference.group_sums import group_sums
+from torch_c2st.limits import MIN_ROWS
 from torch_c2st.methods.base import Outcome
 from torch_c2st.runtime import Rng, widen
 
 # The families' priors. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
 _SHARED_DRIFT, _CORRELATIONS, _LOCAL, _ONE_OF_WIDE = 0.04, 0.07, (0.12, 1.4), 0.3
+# Among many columns, odd rows show as lying far from all others, and blur or noise in an image as
+# its roughness. No one column shows either.
+_ISOLATION, _ROUGHNESS, _MANY_COLUMNS = 0.25, 0.5, 32
+# Isolation is measured from a number of rows between these, as so many distances in all allow.
+_FEWEST_ANCHORS, _MOST_ANCHORS, _DISTANCES = 16, 512, 2**20
+# A rank to this power picks out about a tenth of the rows.
+_TOP_TENTH = 10
 # Over the median distance: frequencies that see a broad move, a cluster, and fine structure.
 _FREQUENCIES, _WAVES = (1.0, 2.5, 6.0), 16
 # An X of more columns than the first number is reduced to so many components.
@@ -24,7 +36,7 @@ _INDICATED_LEVELS, _CORRELATED = 64, 12
 
 
 def permutation_test(
-    sample: Sample, permutations: int, rng: Rng
+    sample: Sample, permutations: int, alpha: float, rng: Rng
 ) -> tuple[Outcome, dict[str, float]]:
     """Return the outcome, and each column's p-value adjusted for the search over columns."""
     x = sample.x
@@ -44,7 +56,19 @@ def permutation_test(
     adjusted, moved = adjusted_pvalues(evidence), dict[str, float]()
     for place in evidence[0].argsort(descending=True).tolist():
         moved.setdefault(names[place], adjusted[place])
-    return Outcome.of(search.combined, len(sample)), moved
+    outcome = Outcome.of(search.combined, len(sample))
+    if search.rests_on_detail:
+        outcome.diagnostics["fine"] = True
+    fewer, more = sorted(sample.sizes)
+    # Groups of one size give the same statistic when they trade places.
+    floor = (1 + (fewer == more)) / math.comb(fewer + more, fewer) if fewer < MIN_ROWS else 0
+    if floor > alpha:
+        doubt = (
+            f"So few rows cannot give a p-value under {floor:.2g}, so no change could be found at "
+            f"alpha={alpha:g}. Add rows."
+        )
+        outcome.warnings.append(Doubt("blind", doubt))
+    return outcome, moved
 
 
 def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
@@ -73,6 +97,7 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
         a, b = torch.triu_indices(count, count, 1, device=x.device)
         products = bank.append(shapes[:, a, 0] * shapes[:, b, 0])
         bank.families.append(Family("correlation", None, _CORRELATIONS, products))
+    _add_whole_rows(bank, x)
     levels = [x.indicators(j, 16) for j in range(len(x.levels))]
     points = torch.cat([uniform, *(each / 2 for each in levels)], 1)
     points = points / median_bandwidth(points)
@@ -85,3 +110,14 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
         "local", torch.ones_like(points[:, :1]), positions._replace(points=points), _LOCAL
     )
     return bank
+
+
+def _add_whole_rows(bank: Bank, x: Features) -> None:
+    if len(x.numeric_names) > _MANY_COLUMNS:
+        anchors = max(_FEWEST_ANCHORS, min(_MOST_ANCHORS, _DISTANCES // len(x)))
+        rank = ranks(isolation(x.numeric.clamp(-4, 4), anchors)[:, None])
+        bank.add("isolation", torch.cat([rank, rank**_TOP_TENTH], 1), _ISOLATION, joint=0)
+    if shape := x.image_shape:
+        parts = x.numeric[:, : math.prod(shape)].split(max(1, _DISTANCES // math.prod(shape)))
+        rough = torch.cat([roughness(part.clamp(-4, 4).unflatten(1, shape)) for part in parts])
+        bank.add("roughness", ranks(rough), _ROUGHNESS, joint=0)

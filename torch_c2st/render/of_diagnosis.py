@@ -9,6 +9,7 @@ from torch_c2st.findings import Drifted, Gap, Interval, Label, Region
 from torch_c2st.render import advice, of_result, plots
 from torch_c2st.render.advice import clearest_gap, drift_level, gap_name, region_name
 from torch_c2st.render.wording import (
+    FINE,
     FRAGILE,
     KINDS,
     Picture,
@@ -83,6 +84,8 @@ def _of_groups(report: ShiftReport) -> Summary:
         ]
         summary.sections[f"What {changed} (adjusted p-values)"] = _kinds(report)
         summary.sections[f"Where it {changed} most (adjusted p-values)"] = _regions(report)
+    if report.cause == "concept" and concept.reject and concept.diagnostics.get("fine"):
+        summary.reading.append(FINE)
     columns = of_result.moved_columns(report.moved, covariate)
     summary.sections[f"Columns that {moved} (adjusted p-values)"] = columns
     summary.sections["The tests"] = [(question, _answer(test)) for question, test in tests.items()]

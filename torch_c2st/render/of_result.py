@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from torch_c2st.findings import ColumnMove, ExactFinding
 from torch_c2st.render import plots
 from torch_c2st.render.wording import (
+    FINE,
     FRAGILE,
     NOT_PROOF,
     Picture,
@@ -114,6 +115,8 @@ def _of_groups(result: Result) -> Summary:
                 summary.reading.append(
                     "A new mix of classes would do this too: diagnose_shift tells which it is."
                 )
+    if result.reject and result.diagnostics.get("fine"):
+        summary.reading.append(FINE)
     if result.question == "k-sample" and result.reject:
         compared = [(f"{each['group']} vs the rest", each) for each in details["groups"]]
         pairs = [(" vs ".join(each["groups"]), each) for each in details["pairs"]]
@@ -123,6 +126,8 @@ def _of_groups(result: Result) -> Summary:
     if result.question == "marginal" and result.reject:
         moved = [c for c in details.get("columns", []) if c["pvalue"] <= result.alpha]
         summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, result)
+        if not moved and not result.diagnostics.get("fine"):
+            summary.reading.append("No one column shows it: the rows differ when taken whole.")
     return summary
 
 

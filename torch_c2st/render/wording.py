@@ -20,6 +20,10 @@ Picture = tuple[str, Callable[[Any], None]]
 Tone = Literal["changed", "moved", "quiet", "unknown"]
 NOT_PROOF = "This is not proof of no change: a small one can be missed."
 FRAGILE = "The test rejects, but a shift in X alone could have caused that: see the warning."
+FINE = (
+    "The evidence comes from comparing near rows: the difference lies in a small part of X, or "
+    "changes sign along it. Overall means may not show it."
+)
 KINDS = {
     "mean": "typical values",
     "slope": "a slope",
