@@ -36,13 +36,19 @@ def test_agreements_and_peaks_follow_their_formulas():
     leaf = formulas.halved(points, Rng(3).normal(6, 2))
     scales = formulas.contrasts(points, leaf, 6)
     totals = formulas.leaf_totals(leaf[None], terms[:, None, None], 64)
-    inverse = formulas.precisions(scales, formulas.leaf_totals(leaf[None], variances[:, None], 64))
+    by_leaf = formulas.leaf_totals(leaf[None], variances[:, None], 64)
+    inverse = formulas.precisions(scales, by_leaf)
     agreements, peaks = formulas.agreements_and_peaks(scales, totals, inverse)
-    agreements -= formulas.own_agreements(scales, leaf[None], terms[:, None, None])
+    agreements -= formulas.own_agreements(scales, totals.square())
+    spreads = formulas.agreement_variances(scales, by_leaf, torch.ones(1, 64)).flatten()
     wanted = [*((leaf, 64, band) for band in BANDS), (leaf // 2, 32, BANDS[-1])]
-    for (cell, count, band), agreement, peak in zip(wanted, agreements, peaks, strict=True):
+    for k, (cell, count, band) in enumerate(wanted):
+        agreement, peak = agreements[k], peaks[k]
         weights = naive_contrast(points, cell, count, band)
-        pairs = (weights[cell] * terms * terms[:, None]).fill_diagonal_(0)
+        links = weights[cell] * (leaf[:, None] != leaf)
+        pairs = links * terms * terms[:, None]
+        variance = variances @ (links + links.T).square() @ variances / 2
+        assert float(spreads[k]) == pytest.approx(float(variance), rel=2e-3)
         scores = (weights @ terms / (weights.square() @ variances).sqrt()).nan_to_num()
         assert float(agreement) == pytest.approx(float(pairs.sum()), abs=2e-3)
         assert float(peak) == pytest.approx(float(scores.abs().max()), abs=2e-3)
@@ -82,6 +88,7 @@ def test_neither_the_order_of_rows_nor_that_of_ties_matters():
     assert one.partitions[0].leaves[:, order].equal(two.partitions[0].leaves)
     found = [each.measure(e[None]) for each, e in ((one, errors), (two, errors[order]))]
     assert torch.allclose(*found, atol=1e-3)
+    assert pvalue(one, errors) == pytest.approx(pvalue(two, errors[order]), rel=0.3)
 
 
 def test_an_x_with_no_detail_has_no_neighbours():
@@ -92,23 +99,22 @@ def test_blocks_and_many_rows_give_the_same_statistics_in_bounded_memory():
     neighbours, blocks = family(Rng(0).normal(70_000, 2)), torch.arange(70_000) % 101
     assert len(neighbours.rows) < 2**15 and len(neighbours.partitions[0].scales[0]) == 512
     signs = Rng(1).normal(3, 101).sign()
-    difference = neighbours.measuring(blocks, 101)[0](signs) - neighbours.measure(signs, blocks)
-    # Only the rows' products with themselves differ, and a sign does not move those.
-    assert torch.allclose(difference, difference[:1], atol=0.01)
+    by_blocks = neighbours.measuring(blocks, 101)[0](signs)
+    assert torch.allclose(by_blocks, neighbours.measure(signs, blocks), atol=0.01)
 
 
 @pytest.mark.parametrize("rows", ["independent", "clusters", "periods"])
 def test_the_formula_holds_its_level(rows):
     """A cluster's rows lie together and share their noise. So do a series' successive rows."""
     count, units = 300, torch.arange(300) // 5
-    points, dependence, noise = Rng(0).normal(count, 2), Dependence(), Rng(1).normal(200, count + 2)
+    points, dependence, noise = Rng(0).normal(count, 2), Dependence(), Rng(1).normal(150, count + 2)
     if rows == "clusters":
         points, dependence, noise = points[units], Dependence(units), noise[:, units]
     if rows == "periods":
         points, dependence = torch.arange(300.0)[:, None], Dependence(periods=units // 2)
         noise = noise.unfold(1, 3, 1).mean(2)
     neighbours = family(points)
-    assert sum(pvalue(neighbours, each[:count], dependence) <= 0.05 for each in noise) <= 16
+    assert sum(pvalue(neighbours, each[:count], dependence) <= 0.05 for each in noise) <= 13
     if rows != "periods":
         assert pvalue(neighbours, (3 * points[:, 0]).sin() * 2, dependence) < 0.05
 
@@ -157,3 +163,19 @@ def test_a_fine_change_is_found_by_every_test(call):
 
 def test_a_fine_change_reaches_a_small_alpha():
     assert fine_change("default", 2).pvalue < 1e-8
+
+
+def test_a_fine_change_is_said_to_be_one():
+    for call in ("default", "marginal"):
+        result = fine_change(call, 1.2)
+        assert result.diagnostics["fine"] and "comparing near rows" in str(result)
+    x, noise = np.random.default_rng(0).normal(size=(2, 2, 200))
+    plain = c2st.conditional_test(x[0], noise[0], x[1], noise[1] + 0.6)
+    assert plain.reject and "fine" not in plain.diagnostics
+
+
+def test_each_value_of_a_discrete_x_may_change_in_its_own_way():
+    rng = np.random.default_rng(0)
+    x, noise = rng.integers(40, size=(2, 600)), rng.normal(size=(2, 600))
+    gaps = 0.3 * (-1.0) ** x
+    assert c2st.conditional_test(x[0], noise[0] + gaps[0], x[1], noise[1] - gaps[1]).pvalue < 0.001

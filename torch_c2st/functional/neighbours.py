@@ -105,10 +105,23 @@ def agreements_and_peaks(
     return torch.stack(agreements), torch.stack(peaks)
 
 
-def own_agreements(scales: list[Tensor], leaves: Tensor, terms: Tensor) -> Tensor:
-    """The part of the agreements that rows make with themselves. `terms` are (rows, ...)."""
-    weights = [each.diagonal()[leaves // (len(scales[0]) // len(each))] for each in scales]
-    return torch.tensordot(torch.stack(weights), terms.square(), 1)
+def own_agreements(scales: list[Tensor], squares: Tensor) -> Tensor:
+    """The part of the agreements that leaves make with themselves, given their `squares`."""
+    weights = [each.diagonal().repeat_interleave(squares.shape[1] // len(each)) for each in scales]
+    return torch.tensordot(torch.stack(weights), squares, ([1], [1]))
+
+
+def agreement_variances(scales: list[Tensor], covariances: Tensor, apart: Tensor) -> Tensor:
+    """Of agreements of independent normal totals, less their own part in the leaves kept `apart`.
+
+    It is 2 sum_st C_st^2 V_s V_t, for C made symmetric and the totals' variances V. For a sum over
+    columns, add it up over their `covariances` in pairs.
+    """
+    squared, found = [(each + each.T).square_().div_(2) for each in scales], []
+    for each in squared:
+        merged = _merged(covariances, len(each))
+        found.append((merged * (each @ merged)).sum(1))
+    return torch.stack(found) - own_agreements(squared, covariances.square() * apart[..., None])
 
 
 def block_products(scales: list[Tensor], blocks: Tensor) -> tuple[Tensor, list[Tensor]]:

@@ -161,16 +161,25 @@ def _permuted(bank: Bank, features: Feature, sample: Sample, draws: int, rng: Rn
         root = values.mul_(run.labels.std(0, correction=0)[:, None]).flatten(0, 1)
         variance.add(root.square().sum(0))
         gram.add(root[:, : bank.width].T @ root[:, : bank.width])
-    # A cluster enters by its mean, and its rows mostly lie together.
-    share = torch.ones_like(sample.z) if clusters is None else 1 / sizes[block, 0]
-    fine = None
-    if neighbours := bank.neighbours(sample.dependence, 1 / share, lambda v: v * share[:, None]):
-        measure, width = neighbours.measuring(block, len(z))
-        batches = chunks(1 + draws, max(1, _MEASURED_AT_ONCE // width))
-        signs = (torch.cat([run.signs(some) for run in runs], 1) for some in batches)
-        fine = neighbours.of_draws(list(map(measure, signs)))
     sums.total[0] /= sample.dependence.widening
+    fine = _permuted_detail(bank, sample, runs, block)
     return GroupSums(bank, sums.total, variance.total, gram.total, [], fine)
+
+
+def _permuted_detail(
+    bank: Bank, sample: Sample, runs: list[_Run], block: Tensor | None
+) -> Detail | None:
+    dependence, draws, share = sample.dependence, len(runs[0].orders) - 1, torch.ones_like(sample.z)
+    if block is not None and dependence.blocks is not None:
+        # A cluster enters by its mean, and its rows mostly lie together.
+        share = 1 / block.bincount()[block]
+    neighbours = bank.neighbours(dependence, 1 / share, lambda values: values * share[:, None])
+    if neighbours is None:
+        return None
+    measure, width = neighbours.measuring(block, runs[-1].blocks.stop)
+    batches = chunks(1 + draws, max(1, _MEASURED_AT_ONCE // width))
+    signs = (torch.cat([run.signs(some) for run in runs], 1) for some in batches)
+    return neighbours.of_draws(list(map(measure, signs)))
 
 
 def _bundles(second: Tensor, rng: Rng) -> tuple[Tensor | None, list[slice]]:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.functional.neighbours import (
+    agreement_variances,
     agreements_and_peaks,
     block_products,
     contrasts,
@@ -36,6 +37,8 @@ _PAIRS_A_POINT = 64
 _FEWEST_POINTS, _FEWEST_NEIGHBOURS = 24, 4
 # The most cuts of all X, and of one column.
 _DEPTH, _DEPTH_OF_COLUMN = 9, 6
+# A leaf with so many times the usual points is a tie that no cut could part.
+_LARGE_TIE = 4
 # A wider X is reduced to so many components, and its columns are not searched one by one.
 _WIDE, _COMPONENTS = 32, 16
 # Near rows are near in few dimensions only. So past two, the weight of all X falls with the cube
@@ -43,7 +46,7 @@ _WIDE, _COMPONENTS = 32, 16
 _LEAST_SHARE, _OF_COLUMNS = 0.04, 0.15
 # Of the weight, the part on agreement. The rest is on the peak.
 _OF_AGREEMENT = 0.8
-# Rows are summed in so many blocks, which keeps the agreement's variance and its skew.
+# Rows are summed in so many blocks, which keeps the agreement's cumulants.
 _BLOCKS = 64
 # Blocks of so many rows are drawn faster by their totals than by their rows.
 _ROWS_A_BLOCK = 4
@@ -52,19 +55,29 @@ _FAR_SKEW = 1.25
 
 
 class Partitions(NamedTuple):
-    """Ways to cut X that share their `scales`. `leaves` are (partitions, points)."""
+    """Ways to cut X that share their `scales`. `leaves` are (partitions, points).
+
+    Near copies, such as two visits of one patient, agree with no change at all. Most share a leaf,
+    so its rows make no pairs if it is marked as `apart`. Every leaf is, but for a large tie.
+    """
 
     leaves: Tensor
+    apart: Tensor
     scales: list[Tensor]
     share: float
 
+    @classmethod
+    def of(cls, leaves: Tensor, depth: int, scales: list[Tensor], share: float) -> "Partitions":
+        sizes = leaf_totals(leaves, torch.ones_like(leaves[0]), 2**depth)
+        return cls(leaves, sizes <= _LARGE_TIE * max(1, leaves.shape[1] / 2**depth), scales, share)
+
     def totals(self, points: Tensor, terms: Tensor) -> Tensor:
-        return leaf_totals(self.leaves[:, points], terms, len(self.scales[0]))
+        return leaf_totals(self.leaves[:, points], terms, self.apart.shape[1])
 
     def by_block(self, points: Tensor, terms: Tensor, blocks: Tensor, count: int) -> Tensor:
         """(partitions, leaves, columns, blocks)."""
         cells = self.leaves[:, points] * count + blocks
-        totals = leaf_totals(cells, terms, len(self.scales[0]) * count)
+        totals = leaf_totals(cells, terms, self.apart.shape[1] * count)
         return totals.unflatten(1, (-1, count)).transpose(2, 3).contiguous()
 
 
@@ -83,20 +96,21 @@ def partitions_of(points: Tensor) -> list[Partitions]:
         return []
     share = _LEAST_SHARE if wide else min(1, max(_LEAST_SHARE, (2 / dimensions) ** 3))
     depth = min(_DEPTH, round(math.log2(count * _PAIRS_A_POINT * share**0.5) / 2))
-    points = points / points.std(0).max()
-    leaf = halved(points, rng.normal(depth, points.shape[1]))
-    scales = contrasts(points, leaf, depth, _FEWEST_NEIGHBOURS * len(leaf.unique()) / count)
-    found = [Partitions(leaf[None], scales, share)]
+    # One more cut parts most of the pairs that are only near, and costs little.
+    cuts, points = depth + (count > 3 * 2**depth), points / points.std(0).max()
+    leaf = halved(points, rng.normal(cuts, points.shape[1]))
+    cell = leaf // 2 ** (cuts - depth)
+    scales = contrasts(points, cell, depth, _FEWEST_NEIGHBOURS * len(cell.unique()) / count)
+    found = [Partitions.of(leaf[None], cuts, scales, share)]
     # Four even values fill 15/16, and fewer have no detail.
     detailed = marked_places(filled > 0.9)
     if 0 < len(detailed) <= _COMPONENTS and not wide and dimensions > 1:
         depth = min(count.bit_length() - 1, _DEPTH_OF_COLUMN)
         line = torch.arange(2**depth, device=points.device)
-        leaves = (uniform[:, detailed].T * len(line)).long()
-        scales = contrasts(
-            line[:, None].float(), line, depth, _FEWEST_NEIGHBOURS * len(line) / count
-        )
-        found.append(Partitions(leaves, scales, _OF_COLUMNS))
+        leaves = (uniform[:, detailed].T * 2 * len(line)).long()
+        fewest = _FEWEST_NEIGHBOURS * len(line) / count
+        scales = contrasts(line[:, None].float(), line, depth, fewest)
+        found.append(Partitions.of(leaves, depth + 1, scales, _OF_COLUMNS))
     return found
 
 
@@ -183,47 +197,56 @@ class Neighbours:
         self, each: Partitions, inverse_sds: list[Tensor], terms: Tensor, dependence: Dependence
     ) -> Tensor:
         """-log p of the agreements and of the peaks: (2, scales, partitions, families)."""
-        scales, places = each.scales, torch.arange(_BLOCKS, device=terms.device)
         blocks = (dependence.ways[0][self.rows] if dependence.ways else self.rows) % _BLOCKS
         roots = terms if dependence.ways else self.values * self.variances.sqrt()
-        products, spreads = block_products(
-            scales, each.by_block(self.points, roots, blocks, _BLOCKS)
-        )
+        by_block = each.by_block(self.points, roots, blocks, _BLOCKS)
+        products, spreads = block_products(each.scales, by_block)
+        places = torch.arange(_BLOCKS, device=terms.device)
         lags = (places[:, None] - places) % _BLOCKS
-        # The end of a period depends on the start of the next.
-        apart = lags.minimum(lags.T) > (dependence.periods is not None)
-        products = self._by_family(torch.sum, products).mul_(apart)
-        if dependence.ways:
-            # Many small terms of one sign, as where a rare event did not happen, are no evidence.
-            inverse_sds = [a.minimum(1 / b) for a, b in zip(inverse_sds, spreads, strict=True)]
-        totals = each.totals(self.points, terms[..., None])
-        agreements, peaks = (
-            part[..., 0] for part in agreements_and_peaks(scales, totals, inverse_sds)
-        )
+        # A block makes no pairs with itself, nor a period with the next, whose start it foretells.
+        paired = lags.minimum(lags.T) > (dependence.periods is not None)
+        products = self._by_family(torch.sum, products).mul_(paired)
         spread, skew = spread_and_skew(products)
+        if dependence.ways:
+            # The larger variance counts, since a rare event that did not happen leaves small terms.
+            inverse_sds = [a.minimum(1 / b) for a, b in zip(inverse_sds, spreads, strict=True)]
+        totals = each.totals(self.points, terms)
+        agreements, peaks = agreements_and_peaks(each.scales, totals[..., None], inverse_sds)
         if dependence.ways:
             agreements = products.sum((3, 4))
         else:
-            own = own_agreements(scales, each.leaves[:, self.points], terms)
-            # Independent rows also have the pairs within each block.
-            agreements = self._by_family(torch.sum, agreements - own) * (1 - 1 / _BLOCKS) ** 0.5
+            own = totals.square().where(each.apart[..., None], each.totals(self.points, terms**2))
+            agreements = agreements[..., 0] - own_agreements(each.scales, own)
+            agreements, spread = self._by_family(torch.sum, agreements), self._spreads(each, roots)
         scores = torch.where(spread > 1e-12, agreements / spread, 0)
-        tries = terms.new_tensor([[2 * len(c) * width for width in self.widths] for c in scales])
-        of_peaks = (
-            -torch.special.log_ndtr(-self._by_family(torch.amax, peaks)) - tries.log()[:, None]
-        )
-        return torch.stack([skewed_evidence(scores, _FAR_SKEW * skew), of_peaks])
+        tries = terms.new_tensor([[[2 * len(c) * w for w in self.widths]] for c in each.scales])
+        of_peaks = -torch.special.log_ndtr(-self._by_family(torch.amax, peaks[..., 0]))
+        return torch.stack([skewed_evidence(scores, _FAR_SKEW * skew), of_peaks - tries.log()])
+
+    def _spreads(self, each: Partitions, roots: Tensor) -> Tensor:
+        """The sd of each family's agreement, for independent rows."""
+        parts = [
+            (part[:, :, None] * part[:, None]).flatten(1) for part in roots.split(self.widths, 1)
+        ]
+        covariances = each.totals(self.points, torch.cat(parts, 1))
+        variances = agreement_variances(each.scales, covariances, each.apart)
+        families = variances.split([width**2 for width in self.widths], 2)
+        return torch.stack([part.sum(2) for part in families], 2).clamp(min=0).sqrt()
 
     def _of_terms(self, points: Tensor, terms: Tensor) -> Tensor:
-        own = [own_agreements(p.scales, p.leaves[:, points], terms) for p in self.partitions]
-        return self._of_totals([each.totals(points, terms) for each in self.partitions], own)
+        return self._of_totals([each.totals(points, terms) for each in self.partitions])
 
-    def _of_totals(self, totals: list[Tensor], own: list[Tensor] | None = None) -> Tensor:
+    def _of_totals(self, totals: list[Tensor]) -> Tensor:
         found = []
-        for k, each in enumerate(self.partitions):
-            agreements, peaks = agreements_and_peaks(each.scales, totals[k], self._inverse_sds[k])
-            agreements = agreements - own[k] if own else agreements
-            found += [self._by_family(torch.sum, agreements), self._by_family(torch.amax, peaks)]
+        for each, total, inverse_sds in zip(
+            self.partitions, totals, self._inverse_sds, strict=True
+        ):
+            agreements, peaks = agreements_and_peaks(each.scales, total, inverse_sds)
+            own = own_agreements(each.scales, total.square_().mul_(each.apart[..., None, None]))
+            found += [
+                self._by_family(torch.sum, agreements - own),
+                self._by_family(torch.amax, peaks),
+            ]
         return torch.cat([each.flatten(0, 1) for each in found]).permute(2, 1, 0)
 
     def _by_family(self, reduce: Callable[[Tensor, int], Tensor], values: Tensor) -> Tensor:
