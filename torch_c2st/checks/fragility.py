@@ -62,19 +62,20 @@ def check_rejection(
         plausible = max(plausible, unlearned)
     fragile = needed is not None and needed <= plausible and needed < 1
     if fragile and move and pixels:
-        doubts.append(
-            f"This rejection is fragile: X is raw pixels, which explain only {max(fit, 0):.0%} of "
-            "Y here, and they moved. A mere change in what the images show could give it too. Pass "
+        doubt = (
+            f"X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, and they moved. So a "
+            "change in Y given X cannot be told from a mere change in what the images show. Pass "
             'a pretrained encoder, such as x_encoder="facebook/dinov2-small".'
         )
+        doubts.append(Doubt("invalid", doubt))
     elif fragile:
         cure = _cure(sample, sensitivity.interaction if sensitivity else ())
-        doubts.append(
+        doubt = (
             f"This rejection is fragile: it could be covariate shift if {needed:.1%} of what the "
             "model of Y leaves over were a pattern in X that it has not learned, and up to "
             f"{plausible:.1%} may be. {cure}"
         )
-    doubts = [Doubt("fragile", each) for each in doubts]
+        doubts.append(Doubt("fragile", doubt))
     memorised = sample.learned_x and _looks_memorised(sample, prediction)
     if memorised:
         doubts.append(

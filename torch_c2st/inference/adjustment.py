@@ -124,9 +124,9 @@ def adjust(
         if sample.blocks is None:
             ties = find_ties(columns, residuals, sample.second, plain.weight)
         # A second pass would bring back a pull of each weight that cannot be undone.
-        passes = 2 if dependence.weights is None else 1
+        twice = dependence.weights is None
         local = find_local_structure(
-            columns, responses, residuals, plain.weight, sample.blocks, rng, passes
+            columns, responses, residuals, plain.weight, sample.blocks, rng, twice
         )
     scorer = Scorer.of(replace(plain, ties=ties, local=local), error, dependence)
     wide = wide_features(responses, plain, scorer, rng)

@@ -4,11 +4,13 @@ A model of Y that is tuned to predict leaves the fine structure out. If the grou
 on that same structure, the errors of the two models line up and bias the score. So within each
 block of neighbours the features are multiplied by
 
-    M^2,   M = N (N + u K)^-1,
+    M(W, u) W M(I, 1),   M(W, u) = N (N + u K)^-1,
 
-with K a kernel learned from Y, N the noise's covariance and u the undersmoothing. M is what a
-Gaussian process leaves as residual (Rasmussen and Williams, 2006), and its square leaves the square
-of that bias, as in Tukey's twicing.
+with K a kernel learned from Y, N the covariance of noise at row weights W, and u the
+undersmoothing. M is what a Gaussian process leaves as residual (Rasmussen and Williams, 2006). The
+first pass predicts Y from all rows alike. W = g (1 - g) then favours the rows where the groups
+overlap, since elsewhere g is least sure. The second pass takes out what the error of g could still
+line up with, and leaves the product of two biases, as in Tukey's twicing.
 """
 
 import math
@@ -40,7 +42,7 @@ from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 # A model's penalty suits prediction, and a test takes it so many times smaller. Less leaves bias
 # on selected rows, and more costs power without removing any.
 UNDERSMOOTHING = 3.0
-# Where rows have few near neighbours, M^2 would leave little but the near-duplicates. So u is cut
+# Where rows have few near neighbours, two passes would leave little but the near-duplicates. So u is cut
 # until the efficiency on white noise is max(1/2, 1 - z / 10), for an agreement of z standard
 # errors. Going to a half at once costs power on many classes.
 _EFFICIENCY_LOST, _LEAST_EFFICIENCY = 0.1, 0.5
@@ -71,8 +73,40 @@ def affordable_undersmoothing(spectrum: Tensor, efficiency: float) -> float:
     return float(choices.where(enough, choices[-1]).max())
 
 
+@dataclass(frozen=True)
+class _Pass:
+    """M in one block. Scaled by the weights, `root` factors N + u K, and `shared` is N - I."""
+
+    root: Tensor
+    shared: Tensor | None
+    root_weight: Tensor
+
+    @classmethod
+    def of(cls, kernel: Tensor, shared: Tensor | None, root_weight: Tensor) -> "_Pass":
+        """It overwrites the `kernel`."""
+        covariance = kernel.mul_(root_weight).mul_(root_weight.T)
+        if shared is not None:
+            shared = shared * root_weight * root_weight.T
+            covariance += shared
+        # The second term outweighs float32 rounding in a kernel of near-equal rows.
+        covariance.diagonal().add_(1 + 1e-3 * covariance.diagonal())
+        return cls(torch.linalg.cholesky_ex(covariance).L, shared, root_weight)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.root, values * self.root_weight, upper=False)
+        solved = torch.linalg.solve_triangular(self.root.T, half, upper=True)
+        if self.shared is not None:
+            solved = solved + self.shared @ solved
+        return solved / self.root_weight
+
+    def diagonal(self) -> Tensor:
+        half = invert_root(self.root)
+        inverse = half.T @ half
+        return inverse.diagonal() + (0 if self.shared is None else (self.shared * inverse).sum(1))
+
+
 class LocalProjection:
-    """M^2 for each block of neighbours, with rows weighted by g (1 - g)."""
+    """Both passes for each block of neighbours, or the second alone unless `twice`."""
 
     def __init__(
         self,
@@ -83,20 +117,19 @@ class LocalProjection:
         efficiency: float,
         rng: Rng,
         finest_columns: tuple[str, ...] = (),
-        passes: int = 2,
+        twice: bool = True,
     ) -> None:
-        self.finest_columns, self._passes = finest_columns, passes
+        self.finest_columns, self._twice = finest_columns, twice
         self._points, self._metric, self._clusters = points, metric, clusters
         self._root_weight = (weight / weight.mean()).sqrt()[:, None]
         size = _BLOCK_OF_FEW if len(points) <= CHUNK_ROWS else _BLOCK_OF_MANY
         self._blocks = neighbour_blocks(metric.stretch(points), size, rng)
         self._undersmoothing = self._affordable(efficiency, rng)
         small = len(points) * size <= ROOM // 4
-        self._cache = [self._factors(rows) for rows in self._blocks] if small else None
+        self._cache = [self._passes(rows) for rows in self._blocks] if small else None
 
     def _kernel(self, rows: Tensor) -> Tensor:
-        points, root_weight = self._points[rows], self._root_weight[rows]
-        return self._metric.kernel(points, points).mul_(root_weight).mul_(root_weight.T)
+        return self._metric.kernel(self._points[rows], self._points[rows])
 
     def _affordable(self, efficiency: float, rng: Rng) -> float:
         blocks = self._blocks[:: -(-len(self._blocks) // _PROBE_BLOCKS)]
@@ -105,44 +138,43 @@ class LocalProjection:
             for rows in blocks
             for part in neighbour_blocks(self._metric.stretch(self._points[rows]), BLOCK, rng)
         ]
-        kernels = [self._kernel(rows).cpu() for rows in probes[:: -(-len(probes) // _PROBE_BLOCKS)]]
+        kernels = [
+            (self._kernel(rows) * self._root_weight[rows] * self._root_weight[rows].T).cpu()
+            for rows in probes[:: -(-len(probes) // _PROBE_BLOCKS)]
+        ]
         spectrum = torch.cat([torch.linalg.eigvalsh(kernel) for kernel in kernels]).clamp(min=0)
         return affordable_undersmoothing(spectrum, efficiency)
 
-    def _factors(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The Cholesky factor of N + u K, and N - I if there are clusters."""
-        root_weight = self._root_weight[rows]
-        covariance, shared = self._kernel(rows).mul_(self._undersmoothing), None
+    def _passes(self, rows: Tensor) -> list[_Pass]:
+        kernel, root_weight, shared = self._kernel(rows), self._root_weight[rows], None
         if self._clusters is not None:
-            same = self._clusters[rows, None] == self._clusters[rows]
-            shared = same * self._metric.cluster_effect * root_weight * root_weight.T
-            covariance += shared
-        # The second term outweighs float32 rounding in a kernel of near-equal rows.
-        covariance.diagonal().add_(1 + 1e-3 * covariance.diagonal())
-        return torch.linalg.cholesky_ex(covariance).L, shared
+            shared = (
+                self._clusters[rows, None] == self._clusters[rows]
+            ) * self._metric.cluster_effect
+        second = _Pass.of(kernel * self._undersmoothing, shared, root_weight)
+        if not self._twice:
+            return [second]
+        kernel *= min(1.0, self._undersmoothing)
+        return [_Pass.of(kernel, shared, torch.ones_like(root_weight)), second]
 
-    def _factored(self) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor | None]]]:
-        factors = self._cache or map(self._factors, self._blocks)
-        return zip(track(self._blocks, "adjusting locally"), factors, strict=True)
+    def _factored(self) -> Iterator[tuple[Tensor, list[_Pass]]]:
+        passes = self._cache or map(self._passes, self._blocks)
+        return zip(track(self._blocks, "adjusting locally"), passes, strict=True)
 
     def diagonal(self) -> Tensor:
-        """Of M: the share of its own value that each row keeps."""
+        """The share of its own value that each row keeps in the second pass."""
         kept = torch.empty_like(self._root_weight[:, 0])
-        for rows, (root, shared) in self._factored():
-            half = invert_root(root)
-            inverse = half.T @ half
-            kept[rows] = inverse.diagonal() + (0 if shared is None else (shared * inverse).sum(1))
+        for rows, passes in self._factored():
+            kept[rows] = passes[-1].diagonal()
         return kept
 
     def remainders(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each block's rows, and M^2 times their values."""
-        for rows, (root, shared) in self._factored():
-            part = values[rows] * self._root_weight[rows]
-            for _ in range(self._passes):
-                half = torch.linalg.solve_triangular(root, part, upper=False)
-                part = torch.linalg.solve_triangular(root.T, half, upper=True)
-                part = part if shared is None else part + shared @ part
-            yield rows, part / self._root_weight[rows]
+        """Each block's rows, and what is left of their values."""
+        for rows, passes in self._factored():
+            part = values[rows]
+            if self._twice:
+                part = passes[0](part) * self._root_weight[rows].square()
+            yield rows, passes[-1](part)
 
 
 def find_local_structure(
@@ -152,7 +184,7 @@ def find_local_structure(
     weight: Tensor,
     clusters: Tensor | None,
     rng: Rng,
-    passes: int = 2,
+    twice: bool = True,
 ) -> LocalProjection | None:
     """Learn the projection if neighbours' `residuals` agree.
 
@@ -176,9 +208,7 @@ def find_local_structure(
     by_scale = metric.stretch(torch.ones_like(points[0]))[: len(own)].argsort(descending=True)
     names = tuple(dict.fromkeys(filter(None, (columns.names[j] for j in own[by_scale].tolist()))))
     efficiency = max(_LEAST_EFFICIENCY, 1 - _EFFICIENCY_LOST * agreement)
-    return LocalProjection(
-        placed(columns), metric, weight, clusters, efficiency, rng, names, passes
-    )
+    return LocalProjection(placed(columns), metric, weight, clusters, efficiency, rng, names, twice)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.schema import column_medians
@@ -17,7 +16,7 @@ from torch_c2st.functional.transforms import compress, legendre, ranks, unit_sca
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
 from torch_c2st.learners.additive.growing import SplineFit
-from torch_c2st.learners.additive.probe import Probe, blended
+from torch_c2st.learners.additive.probe import SUREST, Probe, blended
 from torch_c2st.learners.additive.terms import Regression
 from torch_c2st.learners.base import Guesses
 from torch_c2st.learners.fitting import Prediction
@@ -60,10 +59,10 @@ _OF_PAIRS = (0.4, 0.25)
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 128
 # Added to a pair's probability, so that a row which suits neither class says little of the pair.
 _UNLIKELY_PAIR = 0.05
-# Surprise is mostly a few sure mistakes, which X does not foretell. So X is taken to hold at most
-# this many times what has been learned of it. On embeddings selected for being hard, the bias that
-# this allows for is then about the true one.
-_AS_LEARNED = 6.0
+# The weight on labels that went to a near class.
+_NEAR_CLASS = 0.35
+# Added to the chance of a mistake, so that a few sure rows do not make up the whole score.
+_UNLIKELY_MISTAKE = 0.1
 # Below this share of an even probability, labels surprise alike.
 _RARE_PROBABILITY = 0.05
 # Each category costs a model and its own scores, so more than this many are read as indicators.
@@ -76,7 +75,8 @@ class Direction:
 
     `joint_share` of the weight is on the columns moving together, and the rest on single ones.
     `learned` is the part of each column that X was found to predict, in the same units.
-    `predictable` is the most of its variance that any function of X is taken to hold.
+    `unlearned` is the variance of the part that was missed, where the fit itself tells.
+    A direction with no prior is not tested, and only measures the bias of the others.
     """
 
     kind: str
@@ -85,7 +85,7 @@ class Direction:
     prior: float
     joint_share: float = 0.5
     learned: Tensor | None = None
-    predictable: float = 1.0
+    unlearned: float | None = None
 
 
 @dataclass
@@ -288,6 +288,7 @@ class Classes(Stored):
 
         classes        y - q
         label noise    sum_k (y_k - q_k) / q_k         the score for labels redrawn at random
+        near class     sum_k (q_k - y_k) q_k / (1 - q_k)   that for labels given to a likely rival
         confusion      (y_b - q_b) q_a / (q_a + q_b)   the score for some of a being labelled b
 
     Each is Rao's (1948) score for its kind of change, bounded where a class looks impossible.
@@ -323,6 +324,9 @@ class Classes(Stored):
             probability, pairs = guess, confused_pairs(hot, guess)
         classes = cls(place, values, names, model.regression, probe, pairs)
         found = classes._responses(hot, guess, model.fitted)
+        if probe is not None:
+            unlearned = probe.uncertainty(fit.columns, model.held_out, hot, fit.dependence)
+            found.directions[-1].unlearned = unlearned
         found.fits, found.predictions = [model], [Prediction(hot, probability)]
         found.pooled_classes = pooled
         if len(names) > MOST_RESPONSES:
@@ -341,30 +345,37 @@ class Classes(Stored):
         if self.probe is None:
             q, share = guess.sigmoid(), _OF_TWO_CLASSES
             # The residual, signed by which class was expected, grows with label noise.
-            surprise, expected, surprises = (q - hot) * guess, softplus(guess) - q * guess, []
+            surprise, of_many, surprises = (q - hot) * guess, [], []
         else:
             q, rarity = guess, 1 / (guess + _RARE_PROBABILITY / len(self.names))
             surprise, expected = ((each * rarity).sum(1, keepdim=True) for each in (hot - q, q))
             share, scores = _OF_MANY_CLASSES, pair_scores(hot, q, self.pairs)
+            of_many = _mistakes(hot, q, prior * _NEAR_CLASS)
             named = [f"{self.names[a]} as {self.names[b]}" for a, b in self.pairs]
             surprises = [
                 Direction("confusion", scores[:, some], named[some], prior * weight)
                 for some, weight in zip(PAIR_TIERS, _OF_PAIRS, strict=True)
             ]
             indices.insert(0, expected)
+        noise = Direction("label noise", surprise, ["unexpected labels"], prior * (1 - share))
         names = self.names[-hot.shape[1] :][:MOST_RESPONSES]
         hot, q = hot[:, :MOST_RESPONSES], q[:, :MOST_RESPONSES]
-        spreads = [each.var(correction=0).clamp(min=1e-12) for each in (expected, surprise)]
-        noise = Direction(
-            "label noise",
-            surprise,
-            ["unexpected labels"],
-            prior * (1 - share),
-            learned=expected,
-            predictable=min(1.0, _AS_LEARNED * float(spreads[0] / spreads[1])),
-        )
         classes = Direction("classes", hot - q, names, prior * share, learned=q)
-        return Responses([classes, noise], indices, surprises)
+        return Responses([classes, noise, *of_many], indices, surprises)
+
+
+def _mistakes(hot: Tensor, q: Tensor, prior: float) -> list[Direction]:
+    """Labels given to a likely rival, and then the mistakes of the likeliest class.
+
+    The second is what rises when one group's rows are harder than they look.
+    """
+    rivals = ((q - hot) * q / (1 - q + _UNLIKELY_MISTAKE)).sum(1, keepdim=True)
+    sure, likeliest = q.max(1, keepdim=True)
+    mistakes = sure - hot.gather(1, likeliest)
+    return [
+        Direction("near class", rivals, ["likely rivals"], prior),
+        Direction("mistakes", mistakes, [""], 0, learned=-sure.logit(SUREST)),
+    ]
 
 
 def _codes(y: Features, place: int, values: Tensor | None) -> Tensor:

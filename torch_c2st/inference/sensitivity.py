@@ -1,4 +1,4 @@
-"""How easily a rejection could be covariate shift that was not learned.
+"""Allow for covariate shift that was not learned, and ask how easily more would undo a rejection.
 
 The reasoning is that of Altonji, Elder and Taber (2005) and Oster (2019). Let b be the slopes of
 the group's log-odds on the learned part of Y. Suppose that a share rho of the variance of Y's
@@ -11,12 +11,14 @@ A large test also has rows that the models never saw, and so can feel a pattern 
 for them, whatever it lines up with. For the share of such rows, that adds 2 rho sqrt(sum g (1 - g))
 standard errors: the bound of Cinelli and Hazlett (2020), for a like share in the group.
 
-The test is run again with up to that bias taken off each score, for a range of rho. Where only one
-group has labels there is no score, and `model_error_allowance` is the same reasoning for a
-prediction.
+Where the fit itself shows that it missed something, each score loses up to that bias before it is
+judged. The self-check then runs the test again for a range of rho.
+
+Where only one group has labels there is no score, and `model_error_allowance` is the same
+reasoning for a prediction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import scipy
 import torch
@@ -24,8 +26,8 @@ from torch import Tensor
 
 from torch_c2st.functional.pvalues import studentize
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.bank import Search
-from torch_c2st.inference.responses import PLAIN_KINDS
+from torch_c2st.inference.bank import Bank, Search, StandardScores
+from torch_c2st.inference.responses import PLAIN_KINDS, Direction
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import narrow, widen
 
@@ -60,28 +62,93 @@ class Sensitivity:
 
     @classmethod
     def of(cls, adjustment: Adjustment, pvalues: list[float]) -> "Sensitivity":
-        residualiser = adjustment.residualiser
-        spent = residualiser.freedom / adjustment.fit.rows
-        # What tied rows share is a function of X too, and a row that ties with none keeps it.
-        if residualiser.ties:
-            spent += residualiser.ties.share
-        interaction = residualiser.local.finest_columns[:2] if residualiser.local else ()
-        return cls(pvalues, _UNLEARNED * spent, interaction)
+        local = adjustment.residualiser.local
+        return cls(pvalues, _plausible_share(adjustment), local.finest_columns[:2] if local else ())
 
     def needed(self, alpha: float) -> float:
         """The least share that undoes a rejection, or 1 if none does."""
         return next((s for s, p in zip(_SHARES, self.pvalues, strict=True) if p > alpha), 1.0)
 
 
+def _plausible_share(adjustment: Adjustment) -> float:
+    residualiser = adjustment.residualiser
+    spent = residualiser.freedom / adjustment.fit.rows
+    # What tied rows share is a function of X too, and a row that ties with none keeps it.
+    if residualiser.ties:
+        spent += residualiser.ties.share
+    return _UNLEARNED * spent
+
+
+def _selection(adjustment: Adjustment, direction: Direction) -> Tensor:
+    """The slopes of the group's log-odds on a direction's residuals, at rho = 1."""
+    assert direction.learned is not None
+    slopes = _slopes(direction.learned, adjustment)
+    if direction.unlearned is None:
+        return slopes
+    return slopes * direction.unlearned / _plausible_share(adjustment)
+
+
+def _selection_of_scores(adjustment: Adjustment, bank: Bank, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Those slopes for each score, and the share rho that the test allows for.
+
+    Where the fit measured its own error, it is that error. Where neighbours showed structure that
+    the models missed, some is always finer than they can reveal, and it is all of df / n.
+    """
+    slopes, allowed = torch.zeros_like(like), torch.zeros_like(like)
+    local, plausible = adjustment.residualiser.local, _plausible_share(adjustment)
+    for direction, places in zip(adjustment.directions, bank.everywhere, strict=False):
+        if direction.learned is None:
+            continue
+        own = slice(places.start, places.stop)
+        slopes[own] = _selection(adjustment, direction)
+        if local:
+            slopes[own] *= _lost_scale(adjustment, direction.values)
+        if direction.unlearned is not None:
+            allowed[own] = plausible
+        elif local:
+            allowed[own] = plausible / _UNLEARNED
+    return slopes, allowed
+
+
+def _lost_scale(adjustment: Adjustment, values: Tensor) -> Tensor:
+    """The slope of each column on what the local projection leaves of it, which is smaller."""
+    projected, variance = adjustment.residualiser.remove_locally(values), adjustment.scorer.variance
+    return widen(variance @ (projected * values) / (variance @ projected.square()).clamp(min=1e-12))
+
+
+def allow_for_selection(
+    adjustment: Adjustment, bank: Bank, scores: StandardScores
+) -> StandardScores:
+    """Move each observed score towards 0 by its likely bias, if it lies on that side.
+
+    The draws stay as they are, so the level holds for any bias from none up to that one.
+    """
+    slopes, allowed = _selection_of_scores(adjustment, bank, scores.observed)
+    observed, *totals = _less_bias(scores, (slopes * allowed)[None], allowed.new_zeros(1))
+    wide = (
+        replace(each, terms=replace(each.terms, total=total[0]))
+        for each, total in zip(scores.wide, totals, strict=True)
+    )
+    with_draws = torch.cat([observed.to(scores.with_draws), scores.with_draws[1:]])
+    return replace(scores, with_draws=with_draws, wide=tuple(wide))
+
+
 def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivity:
     """The scores are sums over `rows` rows, which may be more than the adjustment's own."""
-    slopes = torch.zeros_like(search.scores.observed)
-    for direction, places in zip(adjustment.directions, search.bank.everywhere, strict=False):
-        if direction.learned is not None:
-            slopes[places.start : places.stop] = direction.predictable * _slopes(
-                direction.learned, adjustment
-            )
-    statistics = _less_bias(search, slopes, _bias_of_unseen_rows(adjustment, rows)).double()
+    scores = search.scores
+    slopes, allowed = _selection_of_scores(adjustment, search.bank, scores.observed)
+    shares = slopes.new_tensor(_SHARES)
+    further = (shares[:, None] - allowed).clamp(min=0)
+    floor = shares * _bias_of_unseen_rows(adjustment, rows)
+    observed, *totals = _less_bias(scores, slopes * further, floor)
+    parts = [search.evidence_of(observed)]
+    for each, total in zip(scores.wide, totals, strict=True):
+        parts.append(each.evidence(each.statistics(total)).float())
+    # Neighbours see the part of that bias which varies over X. It is taken to be no larger.
+    largest = (slopes * scores.spread @ scores.correlation).abs().max() * shares[:, None]
+    rest = widen(2 * search.evidence[0, sum(part.shape[1] for part in parts) :].clamp(min=0)).sqrt()
+    parts.append(_shrunk(rest, largest, floor[:, None]).square().float() / 2)
+    statistics = (torch.cat(parts, 1) + search.log_priors).logsumexp(1).double()
     # Past the last draw, the harmonic mean of the families' p-values is itself a p-value.
     pvalues = torch.maximum(
         (search.combined[1:] >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
@@ -89,29 +156,25 @@ def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivit
     return Sensitivity.of(adjustment, pvalues.tolist())
 
 
-def _less_bias(search: Search, slopes: Tensor, floor: float) -> Tensor:
-    """The search's statistic, once the scores have lost up to each share of their bias.
+def _less_bias(scores: StandardScores, slopes: Tensor, floor: Tensor) -> list[Tensor]:
+    """The standard scores and each set of wide totals, for each row of `slopes` and `floor`.
 
-    The bias is the score's covariance with the sum of the unscaled scores times `slopes`, and
+    The bias is a score's covariance with the sum of the unscaled scores times `slopes`, and
     `floor` standard errors more in either direction.
     """
-    scores = search.scores
-    bias = scores.correlation @ (slopes * scores.spread)
-    parts, largest = [search.evidence_of(_shrunk(scores.observed, bias, floor))], bias.abs().max()
+    parts = [_shrunk(scores.observed, slopes * scores.spread @ scores.correlation, floor[:, None])]
     for each in scores.wide:
         assert scores.root is not None
         root = each.terms.root
-        bias = narrow(widen(scores.root) @ slopes, root) @ root
-        totals = _shrunk(each.terms.total, bias, floor * root.norm(dim=0))
-        parts.append(each.evidence(each.statistics(totals)).float())
-    # Neighbours see the part of that bias which varies over X. It is taken to be no larger.
-    rest = search.evidence[0, sum(part.shape[1] for part in parts) :]
-    parts.append(_shrunk(widen(2 * rest.clamp(min=0)).sqrt(), largest, floor).square().float() / 2)
-    return (torch.cat(parts, 1) + search.log_priors).logsumexp(1)
+        bias = narrow(slopes @ widen(scores.root).T, root) @ root
+        parts.append(
+            _shrunk(each.terms.total, bias, narrow(floor, root)[:, None] * root.norm(dim=0))
+        )
+    return parts
 
 
-def _shrunk(scores: Tensor, bias: Tensor, floor: Tensor | float) -> Tensor:
-    allowance = bias.new_tensor(_SHARES)[:, None] * ((bias * scores.sign()).clamp(min=0) + floor)
+def _shrunk(scores: Tensor, bias: Tensor, floor: Tensor) -> Tensor:
+    allowance = (bias * scores.sign()).clamp(min=0) + floor
     return scores.sign() * (scores.abs() - allowance).clamp(min=0)
 
 
@@ -162,7 +225,7 @@ def _unlearned_share(adjustment: Adjustment) -> float:
 def sensitivity_of_score(adjustment: Adjustment, feature: Tensor, statistic: float) -> Sensitivity:
     """The same for the one-sided normal `statistic` of a single projected feature."""
     selecting = sum(
-        d.predictable * d.values @ narrow(_slopes(d.learned, adjustment), feature)
+        d.values @ narrow(_selection(adjustment, d), feature)
         for d in adjustment.directions
         if d.learned is not None
     )

@@ -43,7 +43,7 @@ from torch_c2st.inference.responses import (
     Direction,
     Responses,
 )
-from torch_c2st.inference.sensitivity import sensitivity
+from torch_c2st.inference.sensitivity import allow_for_selection, sensitivity
 from torch_c2st.inference.sums import OBSERVED_SHARE, Scorer, ScoreSums
 from torch_c2st.learners.adapters import KnownRatio, LearnerSpec, as_learner
 from torch_c2st.learners.additive.columns import Columns
@@ -170,7 +170,8 @@ class DoublyRobust(Method):
         fine = partition_scorer.weightings(
             adjustment.directions, adjustment.columns, adjustment.indices
         ).fine
-        search = Search(replace(bank, fine=fine), StandardScores.of(sums, self.draws, rng))
+        scores = allow_for_selection(adjustment, bank, StandardScores.of(sums, self.draws, rng))
+        search = Search(replace(bank, fine=fine), scores)
         search = self._with_neighbours(search, adjustment.scorer, rng)
         sizes, doubts = totals.sizes.tolist(), _doubt_unseen(totals, len(sample))
         outcome = self.conclude(adjustment, search, (sum(sizes), int(totals.used)))
@@ -216,11 +217,12 @@ class DoublyRobust(Method):
         bank = weightings(adjustment.directions, adjustment.columns, adjustment.indices)
         if not adjustment.wide:
             sums = scorer.sums(bank.features, residual=True)
-            search = Search(bank, StandardScores.of(sums, self.draws, rng))
-            return self._with_neighbours(search, scorer, rng)
+            scores = allow_for_selection(adjustment, bank, StandardScores.of(sums, self.draws, rng))
+            return self._with_neighbours(Search(bank, scores), scorer, rng)
         terms = scorer.terms(bank.features)
         multipliers = rng.normal(self.draws, len(terms.root))
         scores = StandardScores.of_terms(terms, multipliers, adjustment.wide)
+        scores = allow_for_selection(adjustment, bank, scores)
         search = Search(bank, scores)
         for each, found in zip(adjustment.wide, scores.wide, strict=True):
             named = each.names and each.singly
@@ -343,7 +345,10 @@ class Weightings(Stored):
         for each in directions:
             kind, plain, searched = each.kind, each.kind in PLAIN_KINDS, each.prior * self.breadth
             prior = each.prior if plain else searched
-            if kind in ("shape", "correlation", "confusion"):
+            if not prior:
+                bank.append(each.values)
+                continue
+            if kind in ("shape", "correlation", "confusion", "near class"):
                 bank.add(kind, each.values, prior, each.names, joint=each.joint_share)
                 continue
             bank.add(kind, each.values, prior * _EVERYWHERE, each.names, joint=each.joint_share)

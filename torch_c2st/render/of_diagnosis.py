@@ -253,10 +253,10 @@ def _kinds(report: ShiftReport) -> Rows:
     classes_are_named = report.transitions or report.noise or len(report.classes) == 2
     rows = []
     for each in report.kinds:
-        of_classes = each["kind"] in ("classes", "confusion", "label noise")
+        of_classes = each["kind"] in ("classes", "confusion", "label noise", "near class")
         if of_classes and are_numbers:
             continue
-        nameless = each["kind"] == "label noise" or is_nameless(report.concept, "y")
+        nameless = each["kind"] in ("label noise", "near class") or is_nameless(report.concept, "y")
         if nameless or (of_classes and classes_are_named) or not each["names"]:
             names = ""
         else:

@@ -35,6 +35,7 @@ KINDS = {
     # Only in stored diagnoses.
     "witness": "a pattern among Y's columns",
     "classes": "the chances of the classes",
+    "near class": "how often a label goes to a like class",
     "label noise": "how often a label is unexpected",
 }
 

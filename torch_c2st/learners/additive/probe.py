@@ -32,6 +32,10 @@ _FITTED_VALUES = 2**20
 _BLENDING_STEPS = 8
 # A model that is surer than this of a wrong class would lose all of its weight for one row.
 _LEAST_PROBABILITY = 1e-5
+# The log-odds of the likeliest class are bounded by this chance of a mistake.
+SUREST = 1e-3
+# So many rows show the probe's uncertainty.
+_UNCERTAIN_ROWS = 2048
 
 
 class Probe(Stored):
@@ -59,8 +63,7 @@ class Probe(Stored):
         dependence = dependence or Dependence()
         clusters, counts = dependence.blocks, dependence.weighted(hot)
         head = among.nonzero()[: min(CHUNK_ROWS, _FITTED_VALUES // hot.shape[1]), 0]
-        units = torch.arange(len(hot), device=hot.device) if clusters is None else clusters
-        fold = units % _FOLDS
+        fold = _folds(hot, clusters)
         # One scale for all. To magnify scores that hardly vary would magnify the trace that holding
         # a row out leaves of its own label.
         scaling = Scaling(scores[head].mean(0), hot[head].std(0).mean().clamp(min=1e-3) / 2)
@@ -93,6 +96,27 @@ class Probe(Stored):
         )
         shared = _mixed(self.slopes[len(designs) :], _of_scores(scores, self.sizes))
         return (design @ self.beta.mT + shared).softmax(-1)
+
+    def uncertainty(
+        self, columns: Columns, scores: Tensor, hot: Tensor, dependence: Dependence
+    ) -> float:
+        """The variance of the error in the likeliest class's log-odds, at the rows that it saw.
+
+        By Laplace's approximation, seeing a label moves its row's log-odds by that variance times
+        its residual. So the folds that saw a row are compared with the one that did not.
+        """
+        head = slice(_UNCERTAIN_ROWS)
+        by_fold, own = self(columns[head], scores[head]), _folds(hot, dependence.blocks)[head]
+        rows = torch.arange(len(own), device=own.device)
+        sure, likeliest = by_fold[own, rows].max(1)
+        odds = by_fold[:, rows, likeliest].logit(SUREST)
+        moved = (odds - odds[own, rows]).sum(0) / (_FOLDS - 1)
+        residual = hot[rows, likeliest] - sure
+        return max(0.0, float(moved @ residual / residual.square().sum().clamp(min=1)))
+
+
+def _folds(hot: Tensor, clusters: Tensor | None) -> Tensor:
+    return (torch.arange(len(hot), device=hot.device) if clusters is None else clusters) % _FOLDS
 
 
 def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
