@@ -138,12 +138,12 @@ def conditional_result(
         doubts.append(Doubt("biased", f"{known}: {method.misses_level}."))
     rejects = not inconclusive and outcome.pvalue <= alpha
     # On raw pixels the self-check can withdraw a rejection, so it is never skipped.
-    if rejects and (checks or tested.x.image_shape is not None):
-        if overlap.warnings or not method.knows_ratio:
-            fit = outcome.prediction or pilot_fit(tested.x, tested.y, rng)
-            fragility = check_rejection(
-                tested, fit, outcome.sensitivity, outcome.pvalue, alpha, outcome.lost_variance
-            )
+    checked = checks or tested.x.image_shape is not None
+    if rejects and checked and (overlap.warnings or not method.knows_ratio):
+        fit = outcome.prediction or pilot_fit(tested.x, tested.y, rng)
+        fragility = check_rejection(
+            tested, fit, outcome.sensitivity, outcome.pvalue, alpha, outcome.lost_variance
+        )
     if rejects and checks:
         if outcome.corrected:
             fragility = check_bias(fragility, outcome.corrected(), alpha, "debias=True")

@@ -56,10 +56,20 @@ def test_the_projection_follows_its_formula(clusters):
     )
     projection = local.LocalProjection(points, fitted, weight, clusters, 0.0, Rng(3))
     ((_, found),) = projection.remainders(values)
-    noise = torch.diag(weight.mean() / weight)
-    noise = noise if clusters is None else noise + 2 * (clusters[:, None] == clusters)
-    once = noise @ (noise + 3 * matern(points, fitted.scales, fitted.amplitudes)).inverse()
-    torch.testing.assert_close(found, once @ once @ values, atol=0.02, rtol=0.02)
+    kernel, relative = matern(points, fitted.scales, fitted.amplitudes), weight / weight.mean()
+    shared = 0 if clusters is None else 2 * (clusters[:, None] == clusters)
+
+    def residual_maker(weights, strength=1):
+        noise = torch.diag(1 / weights) + shared
+        return noise @ (noise + strength * kernel).inverse()
+
+    both = residual_maker(relative) @ relative.diag() @ residual_maker(torch.ones(40))
+    torch.testing.assert_close(found, both @ values, atol=0.02, rtol=0.02)
+    once = local.LocalProjection(points, fitted, weight, clusters, 0.0, Rng(3), twice=False)
+    ((_, found),) = once.remainders(values)
+    torch.testing.assert_close(found, residual_maker(relative, 3) @ values, atol=0.02, rtol=0.02)
+    kept = residual_maker(relative, 3).diagonal()
+    torch.testing.assert_close(once.diagonal(), kept, atol=0.01, rtol=0.01)
 
 
 def test_agreement_follows_its_formula_and_blocks_cover_the_rows():

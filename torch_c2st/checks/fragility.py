@@ -63,8 +63,8 @@ def check_rejection(
     fragile = needed is not None and needed <= plausible and needed < 1
     if fragile and move and pixels:
         doubt = (
-            f"X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, and they moved. So a "
-            "change in Y given X cannot be told from a mere change in what the images show. Pass "
+            f"X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, and they moved. So "
+            "a change in Y given X cannot be told from a mere change in what the images show. Pass "
             'a pretrained encoder, such as x_encoder="facebook/dinov2-small".'
         )
         doubts.append(Doubt("invalid", doubt))

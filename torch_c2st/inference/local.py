@@ -4,13 +4,13 @@ A model of Y that is tuned to predict leaves the fine structure out. If the grou
 on that same structure, the errors of the two models line up and bias the score. So within each
 block of neighbours the features are multiplied by
 
-    M(W, u) W M(I, 1),   M(W, u) = N (N + u K)^-1,
+    M(W) W M(I),   M(W) = N (N + u K)^-1,
 
-with K a kernel learned from Y, N the covariance of noise at row weights W, and u the
-undersmoothing. M is what a Gaussian process leaves as residual (Rasmussen and Williams, 2006). The
-first pass predicts Y from all rows alike. W = g (1 - g) then favours the rows where the groups
-overlap, since elsewhere g is least sure. The second pass takes out what the error of g could still
-line up with, and leaves the product of two biases, as in Tukey's twicing.
+with K a kernel learned from Y, N the covariance of noise at row weights W, and u a strength. M is
+what a Gaussian process leaves as residual (Rasmussen and Williams, 2006). The first pass predicts Y
+from all rows alike. W = g (1 - g) then favours the rows where the groups overlap, since elsewhere g
+is least sure. The second pass takes out what the error of g could still line up with, and leaves
+the product of two biases, as in Tukey's twicing.
 """
 
 import math
@@ -42,8 +42,8 @@ from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 # A model's penalty suits prediction, and a test takes it so many times smaller. Less leaves bias
 # on selected rows, and more costs power without removing any.
 UNDERSMOOTHING = 3.0
-# Where rows have few near neighbours, two passes would leave little but the near-duplicates. So u is cut
-# until the efficiency on white noise is max(1/2, 1 - z / 10), for an agreement of z standard
+# Where rows have few near neighbours, two passes would leave little but the near-duplicates. So u
+# is cut until the efficiency on white noise is max(1/2, 1 - z / 10), for an agreement of z standard
 # errors. Going to a half at once costs power on many classes.
 _EFFICIENCY_LOST, _LEAST_EFFICIENCY = 0.1, 0.5
 # The easing is chosen among so many values, from the spectra of a few small blocks.
@@ -83,8 +83,7 @@ class _Pass:
 
     @classmethod
     def of(cls, kernel: Tensor, shared: Tensor | None, root_weight: Tensor) -> "_Pass":
-        """It overwrites the `kernel`."""
-        covariance = kernel.mul_(root_weight).mul_(root_weight.T)
+        covariance = (kernel * root_weight).mul_(root_weight.T)
         if shared is not None:
             shared = shared * root_weight * root_weight.T
             covariance += shared
@@ -124,8 +123,9 @@ class LocalProjection:
         self._root_weight = (weight / weight.mean()).sqrt()[:, None]
         size = _BLOCK_OF_FEW if len(points) <= CHUNK_ROWS else _BLOCK_OF_MANY
         self._blocks = neighbour_blocks(metric.stretch(points), size, rng)
-        self._undersmoothing = self._affordable(efficiency, rng)
-        small = len(points) * size <= ROOM // 4
+        # Two passes undersmooth as they are. Stronger ones would erase real changes.
+        self._strength = min(self._affordable(efficiency, rng), 1.0 if twice else UNDERSMOOTHING)
+        small = len(points) * size <= ROOM // 8
         self._cache = [self._passes(rows) for rows in self._blocks] if small else None
 
     def _kernel(self, rows: Tensor) -> Tensor:
@@ -146,16 +146,14 @@ class LocalProjection:
         return affordable_undersmoothing(spectrum, efficiency)
 
     def _passes(self, rows: Tensor) -> list[_Pass]:
-        kernel, root_weight, shared = self._kernel(rows), self._root_weight[rows], None
+        kernel, shared = self._kernel(rows).mul_(self._strength), None
         if self._clusters is not None:
             shared = (
                 self._clusters[rows, None] == self._clusters[rows]
             ) * self._metric.cluster_effect
-        second = _Pass.of(kernel * self._undersmoothing, shared, root_weight)
-        if not self._twice:
-            return [second]
-        kernel *= min(1.0, self._undersmoothing)
-        return [_Pass.of(kernel, shared, torch.ones_like(root_weight)), second]
+        root_weight = self._root_weight[rows]
+        roots = [torch.ones_like(root_weight), root_weight] if self._twice else [root_weight]
+        return [_Pass.of(kernel, shared, each) for each in roots]
 
     def _factored(self) -> Iterator[tuple[Tensor, list[_Pass]]]:
         passes = self._cache or map(self._passes, self._blocks)
