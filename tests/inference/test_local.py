@@ -123,16 +123,18 @@ def test_a_clear_change_is_firm_and_a_change_along_the_selection_is_less_so(meth
     assert "self-check" in str(along) and "fragile" not in check(0).diagnostics
 
 
-def test_raw_pixels_are_doubted_only_if_they_moved():
+def test_raw_pixels_cannot_answer_if_they_moved():
     rng = np.random.default_rng(0)
     x1, x2 = rng.random((2, 200, 1, 12, 12))
     y1, y2 = rng.normal(size=200), rng.normal(1, size=200)
     assert c2st.diagnose_shift(x1, y1, x2, y2).action == "retrain"
     report = c2st.diagnose_shift(x1, y1, x2 + 0.03, y2)
     assert report.action == "undecided" and "x_encoder=" in report.warnings[0]
-    assert "may have changed" in str(report)
-    assert c2st.conditional_test(x1, y1, x2 + 0.03, y2, method="gcm").fragile
-    assert c2st.k_sample_test([(x1, y1), (x2 + 0.03, y2)]).fragile
+    assert str(report).startswith("No evidence either way")
+    for options in ({"method": "gcm"}, {"checks": False}):
+        result = c2st.conditional_test(x1, y1, x2 + 0.03, y2, **options)
+        assert "raw pixels" in result.inconclusive and result.pvalue == 1
+    assert not c2st.k_sample_test([(x1, y1), (x2 + 0.03, y2)]).reject
 
 
 @pytest.mark.parametrize("route", ROUTES)
