@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from types import SimpleNamespace
 
 import datasets
 import numpy as np
@@ -16,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 from tests.monitor.support import Idle, Rows, Stream, blobs, hot, trainer, watched
 from torch_c2st.monitor import ShiftCallback, ShiftMetric
 from torch_c2st.monitor.blends import as_classes
-from torch_c2st.monitor.judging import Pair
+from torch_c2st.monitor.judging import Pair, _may_be_a_new_mix
 from torch_c2st.monitor.reading import LoopReader, loaders_in
 from torch_c2st.runtime import Rng
 
@@ -448,3 +449,13 @@ def test_a_crop_that_sets_the_size_gives_way_to_the_current_transform():
     train = Rows(stored, Y, Compose(crop(lambda most: np.random.randint(most + 1)), scale))
     val = Rows(stored[:40], Y[:40], Compose(crop(lambda most: 0), scale))
     assert_read_as_stored(DataLoader(train, 32), DataLoader(val, 32), X, Y)
+
+
+@pytest.mark.parametrize(
+    ("followed", "within", "new_mix"),
+    [(1e-9, 0.02, True), (1e-9, 0.001, False), (0.04, 0.02, False), (0.3, 0.5, False)],
+)
+def test_a_new_mix_is_given_up_only_at_the_looks_level(followed, within, new_mix):
+    context = {"shares_pvalue": 0.001, "followed_pvalue": followed}
+    report = SimpleNamespace(context=context, label=SimpleNamespace(pvalue=within, alpha=0.05))
+    assert _may_be_a_new_mix(report, 0.002) == new_mix

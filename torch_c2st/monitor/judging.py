@@ -193,10 +193,12 @@ def _may_be_a_new_mix(report: ShiftReport, level: float) -> bool:
     """Where X followed the classes' shares, Y given X differs at every look.
 
     The test of X within classes then decides on an alarm, so it too must reach the look's level.
+    Short of that, a new mix stands if the evidence against it is less than that X did follow.
     """
     found: Any = report.context
     followed = max(found.get(f"{each}_pvalue", 1) for each in ("shares", "followed"))
-    return followed <= report.label.alpha and report.label.pvalue > max(level, _LEAST_PVALUE)
+    stands = report.label.pvalue > max(level, _LEAST_PVALUE, followed)
+    return stands and followed <= report.label.alpha
 
 
 def _is_fragile(concept: Result, report: ShiftReport | None) -> bool:

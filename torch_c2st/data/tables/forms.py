@@ -325,7 +325,7 @@ def _count_tokens(batch: Mapping[str, Any]) -> Tensor:
     masks, counts = batch.get("attention_mask"), np.zeros((len(batch["input_ids"]), TEXT_COLUMNS))
     for row, ids in enumerate(batch["input_ids"]):
         kept = slice(None) if masks is None else np.flatnonzero(as_list(masks[row]))
-        np.add.at(counts[row], np.array(as_list(ids), np.int64)[kept] % TEXT_COLUMNS, 1)
+        np.add.at(counts[row], np.array(as_list(ids), np.int64).ravel()[kept] % TEXT_COLUMNS, 1)
     return torch.from_numpy(np.sqrt(counts).astype(np.float32))
 
 
