@@ -165,8 +165,9 @@ def test_the_neural_route_finds_wrong_labels(precision):
     x1, y1, x2, y2 = embeddings("cpu", 0.9)
     data = TwoSampleData(x1, x2, y1, y2)
     trainer(precision=precision).fit(ratio := DensityRatio(), data)
-    trainer(precision=precision).fit(classifier := WeightedClassifier(ratio=ratio, classes=5), data)
-    trainer(precision=precision).fit(outcome := ClassPredictor(classes=5), data)
+    trainer(precision=precision).fit(classifier := WeightedClassifier(ratio=ratio), data)
+    trainer(precision=precision).fit(outcome := ClassPredictor(torch.nn.Identity()), data)
+    assert trainer(precision=precision).test(classifier, data)[0]["test_pvalue"] < 0.05
     for method in (
         Classifier(ratio=ratio, classifier=classifier),
         DoublyRobust(ratio=ratio, outcome=outcome),

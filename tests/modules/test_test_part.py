@@ -201,12 +201,8 @@ def as_tensors(rows):
         lambda: (Stream(lambda: oversampled(ROWS, 0)), Stream(lambda: ROWS)),
         lambda: [Stream(lambda: itertools.cycle(ROWS[:299])), Stream(lambda: ROWS[300:])],
         lambda: [Stream(lambda: ROWS[:300] * 3), Stream(lambda: ROWS[300:] + ROWS[:300])],
-        lambda: [
-            Stream(lambda k=k: (AUGMENTED[k + row] for row in torch.randperm(300).tolist()))
-            for k in (0, 300)
-        ],
     ],
-    ids=["oversampled", "shared", "listed twice", "streams", "endless", "late", "shuffled"],
+    ids=["oversampled", "shared", "listed twice", "streams", "endless", "late"],
 )
 def test_no_training_row_or_copy_is_tested(groups, monkeypatch):
     monkeypatch.setattr(survey, "_STREAM_ROWS", 512)
@@ -227,7 +223,11 @@ def test_rows_that_repeat_by_chance_are_in_every_part():
 
 def test_a_stream_whose_passes_differ_is_refused():
     own, fixed = random.Random(0), Stream(lambda: ROWS)
-    for rows in (lambda: own.sample(ROWS, 600), lambda: ((x + own.random(), y) for x, y in ROWS)):
+    for rows in (
+        lambda: own.sample(ROWS, 600),
+        lambda: (AUGMENTED[k] for k in torch.randperm(600).tolist()),
+        lambda: (AUGMENTED[k % 600] for k in itertools.count()),
+    ):
         with pytest.raises(c2st.InputError, match="x2 does not yield its rows in one order"):
             TwoSampleData(fixed, Stream(rows))
     late = TwoSampleData(fixed, Stream(lambda: ROWS[:550] + own.sample(ROWS[550:], 50)))

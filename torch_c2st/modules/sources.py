@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain, count, islice, zip_longest
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from torch_c2st.data.batches import BatchSplitter, collate
 from torch_c2st.data.class_names import named_classes, numbered_alike, own_names
 from torch_c2st.data.datasets import leaves_of
 from torch_c2st.data.encoders.encoder import as_input
-from torch_c2st.data.passes import checksum, plan_of
+from torch_c2st.data.passes import checksum, first_of_two_passes, plan_of
 from torch_c2st.data.rows import concatenate, row_count
 from torch_c2st.data.tables.pictures import are_pictures, stack_pictures
 from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import InputError, require
 from torch_c2st.limits import MIN_ROWS
-from torch_c2st.runtime import Rng, global_rng_restored
+from torch_c2st.runtime import Rng
 
 # A row of a dataset, its group, its weight, and its place among that group's rows of the part.
 Tagged = tuple[Any, int, float, int]
@@ -30,8 +30,6 @@ _SECOND_GROUP = 2**48
 ROUND = 140
 # So many first rows of two passes over a stream are compared at once.
 _HEAD = 512
-# A stream is run for so many rows under each seed. These lie far from the seeds that users set.
-_REPLAYED_ROWS, _FIRST_SEED = 64, 2**31
 # So many rows show whether a dataset's labels are the numbers that it has names for.
 _ROWS_CHECKED = 16
 
@@ -39,7 +37,8 @@ _ROWS_CHECKED = 16
 class Source:
     """One group. A stream is dealt by place, which is sound only if each pass is the same.
 
-    So it draws the same global random numbers on each pass, and its rows are compared.
+    Rows that differ between passes may be fresh, or old ones shuffled and augmented. Nothing tells
+    these apart, so both are refused.
 
     Attributes:
         numbers: The common number of each of its own classes.
@@ -58,7 +57,7 @@ class Source:
         self.marks: list[int] = []
         self._split = BatchSplitter(self.dataset)
         if self.is_stream:
-            self.marks, again = (list(map(checksum, islice(self, _HEAD))) for _ in range(2))
+            self.marks, again = first_of_two_passes(self.dataset, _HEAD, checksum)
             self.require_order(self.marks == again)
         enough = self.is_stream or len(self.dataset) >= MIN_ROWS
         require(enough, f"{name} has too few rows. Pass at least {MIN_ROWS}.")
@@ -69,26 +68,16 @@ class Source:
             f"{self.name} does not yield its rows in one order, and unchanged, on every pass and "
             "in every process, so rows that trained a module could be tested too. Turn off its "
             "shuffling, augmentation and sharding, or pass a Dataset with a length, which may "
-            "augment its rows.",
+            "augment its rows. If every row is new, as a simulator's is, pass tensors of them.",
         )
 
     def __iter__(self) -> Iterator[Any]:
         if not self.is_stream:
             yield from map(self.dataset.__getitem__, range(len(self.dataset)))
             return
-        for place, row in enumerate(self._replayed()):
+        for place, row in enumerate(self.dataset):
             self.require_order(place >= len(self.marks) or checksum(row) == self.marks[place])
             yield row
-
-    def _replayed(self) -> Iterator[Any]:
-        rows = None
-        for seed in count(_FIRST_SEED + self.group, 2):
-            with global_rng_restored(seed):
-                rows = iter(self.dataset) if rows is None else rows
-                some = list(islice(rows, _REPLAYED_ROWS))
-            yield from some
-            if len(some) < _REPLAYED_ROWS:
-                return
 
     def read(self, rows: list[Any]) -> tuple[Any, Any]:
         """Their X and Y. Images of bytes become numbers from 0 to 1."""

@@ -86,7 +86,9 @@ class Trained(Learner):
         if not of_classes or len(y.names) == values.shape[1]:
             return [Guesses(values)]
         if self._numbers_by_name(y):
-            return [Guesses(values, list(map(level_key, module.wiring.names)))]
+            keys = list(map(level_key, module.wiring.names))
+            keys += [f"unused output {k}" for k in range(len(keys), values.shape[1])]
+            return [Guesses(values, keys)]
         return [of_numbered_classes(values, y)]
 
     def _numbers_by_name(self, y: Features) -> list[int] | None:
@@ -129,4 +131,4 @@ def _as_trained_on(side: Features, names: list[str] | None) -> Tensor:
         # One-hot rows were read as a single column of classes.
         return one_hot(values[:, 0], schema.row_shape[0])
     values = values.reshape(len(side), *(schema.row_shape or (-1,)))
-    return values / 255 if schema.depth in ("bytes", "small") else values
+    return values / 255 if schema.depth == "bytes" else values

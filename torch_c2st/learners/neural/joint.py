@@ -105,6 +105,8 @@ class Joint(nn.Module):
 
     def see(self, x: Any) -> tuple[Tensor, Tensor]:
         """The backbone's outputs, and its features: what its last linear layer got, if any."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.see)(x)
         inputs: list[Tensor] = []
         layers = [part for part in self.backbone.modules() if isinstance(part, nn.Linear)]
         # Compiled code does not notice that a hook has come or gone.
