@@ -69,7 +69,11 @@ def is_long(stream: Stream) -> bool:
 def _depend(stream: Stream, sample: Sample, head: Sample | None) -> bool:
     """A sample holds a copy's original only as often as it holds any row."""
     copies = copies_in(sample)
-    if copies and copies.surplus * sum(stream.sizes) > FEW_COPIES * len(sample) ** 2:
+    if (
+        copies
+        and not copies.listed
+        and copies.surplus * sum(stream.sizes) > FEW_COPIES * len(sample) ** 2
+    ):
         return True
     return head is not None and order_in_y(head, None) is not None
 

@@ -34,6 +34,7 @@ _AGAINST_THE_ORDER = 0.15
 _ROWS_A_STEP, _MOST_STEPS, _FEW_STEPS, _FEW_LONE_STEPS = 10, 200, 3, 16
 # Two groups are aligned in so many pieces, and must agree by so many standard deviations.
 _ALIGNED_PIECES, _ALIGNED_SIGMAS = 96, 2.0
+_SHUFFLED_PARTS, _SHUFFLES = 12, 32
 # Rows that lie so many spans apart are as good as independent.
 _SPANS_APART = 2
 
@@ -242,17 +243,18 @@ def _steps(series: np.ndarray) -> tuple[int, float]:
 
 
 def _aligned(one: np.ndarray, two: np.ndarray) -> bool:
-    """Whether warping time matches two series far better than it does with one of them rotated."""
+    """Whether warping time matches two series far better than it does with one of them shuffled."""
     count = min(_ALIGNED_PIECES, len(one) // 4, len(two) // 4)
     one, two = (
         np.stack([piece.mean(0) for piece in np.array_split(each, count)]) for each in (one, two)
     )
     distances = scipy.spatial.distance.cdist(one - one.mean(0), two - two.mean(0))
-    turns = np.r_[0, np.linspace(count / 6, 5 * count / 6, 16)].astype(int)
-    rotated = np.stack([np.roll(distances, turn, 1) for turn in turns], 1)
-    # Dynamic time warping (Sakoe and Chiba, 1978), a line at a time and for all rotations at once.
-    cost = rotated[0].cumsum(1)
-    for line in rotated[1:]:
+    parts, rng = np.array_split(np.arange(count), _SHUFFLED_PARTS), np.random.default_rng(0)
+    shuffles = [range(len(parts)), *(rng.permutation(len(parts)) for _ in range(_SHUFFLES))]
+    lines = distances[:, [np.concatenate([parts[k] for k in each]) for each in shuffles]]
+    # Dynamic time warping (Sakoe and Chiba, 1978), a line at a time and for all shuffles at once.
+    cost = lines[0].cumsum(1)
+    for line in lines[1:]:
         cost[:, 1:] = np.minimum(cost[:, 1:], cost[:, :-1] + line[:, 1:])
         along = line.cumsum(1)
         cost = along + np.minimum.accumulate(cost + line - along, 1)

@@ -40,14 +40,14 @@ FEW_COPIES = 0.05
 class Copies:
     """`codes` numbers each row's set of copies. `first` marks one row of a set in each group.
 
-    `in_both` counts group 2's rows that are copies of group 1's. Copies harm a test's level only if
-    they are `apart`, in one group more often than chance would leave them.
+    `in_both` counts group 2's rows that are copies of group 1's. If they lie within and across
+    the groups as independent draws from one list would, they are `listed`, and harm no level.
     """
 
     codes: Tensor
     first: Tensor
     in_both: int
-    apart: bool
+    listed: bool
 
     @property
     def surplus(self) -> int:
@@ -73,6 +73,9 @@ def find_copies(x: Features, y: Features | None, side: Tensor) -> Copies | None:
         apart, together = _lopsided(counts[:, rare], inputs[places][rare], second.mean())
         expected = (_LOPSIDED_MARGIN if apart or together else _MARGIN) * (sizes @ (twins * rare))
         pairs = sum(_pairs(counts[:, rare]))
+        # Where most rows could repeat, a few rare ones that do are likelier to be misjudged.
+        if not (apart or together) and rare.mean() < 0.5:
+            continue
         if pairs and scipy.special.pdtrc(pairs - 1, expected / 2) < _BY_CHANCE:
             break
     else:
@@ -92,7 +95,9 @@ def find_copies(x: Features, y: Features | None, side: Tensor) -> Copies | None:
     # A lone common row is a spike, such as an empty text, and many are a class that was copied.
     leaked &= ~common | (common.sum() > _MOST_SPIKES)
     codes, first = (torch.from_numpy(each).to(side.device) for each in (codes, first))
-    return Copies(codes, first, int(counts[1, leaked].sum()), apart)
+    within, across = _pairs(counts[:, rare])
+    listed = not (apart or together) and 0 < across <= 2 * within
+    return Copies(codes, first, int(counts[1, leaked].sum()), listed)
 
 
 def _expected_inputs(
@@ -120,11 +125,18 @@ def _lopsided(counts: np.ndarray, inputs: np.ndarray, share: float) -> tuple[boo
     near = np.subtract(_pairs(np.stack([np.bincount(inputs, c) for c in counts])), (within, across))
     even = 2 * share * (1 - share)
     crossing = min(even, (near[1] + _PRIOR_PAIRS * even) / (near.sum() + _PRIOR_PAIRS))
+    # Between uneven groups, the pairs of one set move together.
+    sizes = counts.sum(0).astype(float)
+    effect = 1 + (sizes * (sizes - 1)) @ (sizes - 2) / (2 * pairs) * (1 - 2 * even)
     apart, together = (
-        scipy.special.bdtr(count, pairs, _LOPSIDED * chance + (1 - _LOPSIDED) * chance**2)
+        scipy.special.betainc((pairs - count) / effect, count / effect + 1, 1 - _lowered(chance))
         for count, chance in ((across, crossing), (within, 1 - even))
     )
     return bool(apart < _BY_CHANCE), bool(together < _BY_CHANCE)
+
+
+def _lowered(chance: float) -> float:
+    return _LOPSIDED * chance + (1 - _LOPSIDED) * chance**2
 
 
 def _place_among_equals(codes: np.ndarray) -> np.ndarray:
@@ -168,13 +180,12 @@ def with_copies_once(sample: Sample, copies: Copies | None, *, clustered: bool) 
         if declared is not None and declared.equal(_least(declared, copies.codes)):
             return sample
     kept = [int((copies.first & side).sum()) for side in (~sample.second, sample.second)]
-    if all(left >= (1 - FEW_COPIES) * rows for left, rows in zip(kept, sample.sizes, strict=True)):
-        return one_of_each(sample, copies)
-    clustered = clustered and dependence.moments is None
-    if not (clustered or copies.apart):
-        # They lie as draws from one list would, which are independent.
+    few = all(n >= (1 - FEW_COPIES) * rows for n, rows in zip(kept, sample.sizes, strict=True))
+    clustered = clustered and not few and dependence.moments is None
+    if copies.listed and not clustered:
+        # To leave such rows out would thin the larger group more.
         return sample
-    if min(kept) < (needed := limits.MIN_CLUSTERS if clustered else limits.MIN_ROWS):
+    if not few and min(kept) < (needed := limits.MIN_CLUSTERS if clustered else limits.MIN_ROWS):
         reason = (
             f"A group has only {min(kept)} rows that are not exact copies of each other, and this "
             f"test needs {needed}. Add rows that are new."
