@@ -128,9 +128,7 @@ def test_an_event_too_rare_for_the_sample_is_tested_in_memory_and_named_in_a_str
     unseen = np.setdiff1d(np.arange(3000), rows_by_group((3000, 3000), 500)[1])
     frames[1].loc[unseen[::80], "y"] = 1
     assert c2st.conditional_test(*split(*frames)).reject
-    frames = [
-        frame.loc[frame.index.repeat(9)].reset_index(drop=True).assign(y=0.0) for frame in frames
-    ]
+    frames = [table(k, rows=27_000).assign(y=0.0) for k in (1, 2)]
     parts = split(*(dd.from_pandas(frame, npartitions=2) for frame in frames))
     assert "never varies in a random" in c2st.conditional_test(*parts).warnings[0]
 

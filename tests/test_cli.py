@@ -178,9 +178,9 @@ def test_scan_dates_a_change(c2st_, stream, tmp_path):
     assert abs(change["at"] - pd.Timestamp("2025-02-01")).days < 7
 
 
-def test_a_date_that_was_left_out_is_offered_as_the_time(c2st_, stream):
+def test_a_date_that_was_left_out_may_be_the_time(c2st_, stream):
     stream.to_csv("all.csv", index=False)
-    assert re.search("dates in 'date'.*--time", c2st_("test all.csv --group half --y price")[2])
+    assert "disagree" in c2st_("test all.csv --group half --y price --time date --no-time")[2]
     timed = json.loads(c2st_("test all.csv --group half --y price --time date --json")[1])
     assert timed["diagnostics"]["periods"] >= 10 and timed["settings"]["x"] == ["a"]
     stream.date = stream.date.astype(str) + np.where(stream.half, "T00:00Z", "T00:00")

@@ -120,6 +120,15 @@ def test_x_may_be_sorted_by_a_class_that_is_not_shown(classes, both):
         assert not c2st.marginal_test(x1, x2, permutations=99).warnings
 
 
+def test_sorted_classes_may_start_over_or_fill_only_a_part():
+    rng = np.random.default_rng(0)
+    again, partly = np.arange(480) // 40 % 4, np.r_[np.arange(240) // 120, rng.integers(2, 4, 240)]
+    for labels in (again, partly):
+        y = np.stack([labels, rng.permutation(labels)])
+        x = np.eye(4)[y] + rng.normal(size=(2, 480, 4))
+        assert not c2st.conditional_test(x[0], y[0], x[1], y[1], types={"y": "category"}).warnings
+
+
 def test_a_real_change_is_not_taken_for_dependence():
     x1, y1, x2, y2 = linear(rows=600)
     shop, effects = np.arange(600) // 20, np.random.default_rng(0).normal(size=30)

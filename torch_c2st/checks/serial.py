@@ -6,6 +6,7 @@ steps, and both groups take the same steps in the same order, which no dependenc
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -30,6 +31,8 @@ _BY_CHANCE, _BATCHES, _LEAST_T = 0.0005, 24, 2.3
 _SHORT_LAGS, _LONG_LAG_SHARES = (3, 5, 8), (0.03, 0.05)
 # In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
 _AGAINST_THE_ORDER = 0.15
+# So many sorted parts may lie end to end.
+_MOST_ROUNDS = 4
 # Steps are fitted at one for so many rows, up to a most. A few are classes, or a change part way.
 _ROWS_A_STEP, _MOST_STEPS, _FEW_STEPS, _FEW_LONE_STEPS = 10, 200, 3, 16
 # Two groups are aligned in so many pieces, and must agree by so many standard deviations.
@@ -138,7 +141,7 @@ def _dependence(
     if sum(wandering) > 0 and not any(_is_sorted(each).any() for each in x):
         return rise
     # One group's steps have nothing to be compared with, so more of them pass for classes.
-    few = _FEW_LONE_STEPS if of_x and len(steps) == 1 else _FEW_STEPS
+    few = _FEW_LONE_STEPS if len(steps) == 1 and (of_x or sample.target.classes) else _FEW_STEPS
     return None if max(steps) < few or (len(series) > 1 and _aligned(*series)) else rise
 
 
@@ -211,10 +214,14 @@ def _is_sorted(series: np.ndarray) -> np.ndarray:
 
 
 def _in_runs(series: np.ndarray) -> np.ndarray:
-    """Whether each column has its equal values together, as sorting by any order leaves them."""
-    ordered = np.sort(series, axis=0)
-    runs, values = (np.count_nonzero(np.diff(each, axis=0), 0) for each in (series, ordered))
-    return (values > 0) & (runs == values) & (runs < len(series) / 2)
+    """Whether each column has its equal values together, in one order that may start over."""
+    found = []
+    for column in series.T:
+        runs = column[np.r_[True, column[1:] != column[:-1]]]
+        values = len(np.unique(runs))
+        few = 1 < len(runs) <= min(_MOST_ROUNDS * values, len(column) / 2)
+        found.append(few and len(set(pairwise(runs.tolist()))) <= values)
+    return np.array(found, bool)
 
 
 def _less_means(series: np.ndarray, starts: np.ndarray) -> np.ndarray:
