@@ -143,11 +143,12 @@ def test_a_word_that_gives_the_class_away_raises_no_alarm():
 
 def test_the_order_within_a_batch_is_no_evidence():
     x = np.random.default_rng(0).normal(size=(1600, 2))
-    detector, batch, states = ShiftDetector().fit(x[:1000]), x[1000:], []
-    for rows in (batch, batch[batch[:, 0].argsort()]):
+    detector, batch = ShiftDetector().fit(x[:1000], x[:1000, 0] > x[:1000, 1] ** 2), x[1000:]
+    y = batch[:, 0] > batch[:, 1] ** 2
+    for order in (batch[:, 0].argsort(), y.argsort(kind="stable")):
         detector.reset()
-        states.append(detector.update(rows))
-    assert not states[1]["alarm"] and states[1]["pvalue"] == pytest.approx(states[0]["pvalue"])
+        assert detector.update(batch[order], y[order])["cause"] == "none"
+    assert detector.update(batch[order] + 0.5)["alarm"]
 
 
 def test_a_word_that_gives_the_class_raises_no_false_alarm():

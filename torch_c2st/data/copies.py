@@ -140,7 +140,7 @@ def _lowered(chance: float) -> float:
 
 
 def _place_among_equals(codes: np.ndarray) -> np.ndarray:
-    order, places = codes.argsort(stable=True), np.empty_like(codes)
+    order, places = codes.argsort(kind="stable"), np.empty_like(codes)
     places[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
     return places
 

@@ -10,6 +10,7 @@ The second term does not average away: after n rows it has grown like n^2, as a 
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import scipy
 import torch
@@ -27,6 +28,8 @@ _SIZES = (0.25, 1.0)
 # that about log n windows are open and one of them starts near any change (Hazan and Seshadhri).
 _OPENING_ROWS, _LIFETIME = 32, 8
 _FIRST_WINDOW, _WINDOW_HORIZON = 0.3, 4
+# How often the parts of a shuffled batch seem to differ, which costs only a little power.
+_SHUFFLED_DIFFER = 0.02
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,11 @@ class Scores:
         terms, expected, root = self.terms * share, self.expected * share, share**0.5
         return Scores(terms, expected, self.weights * root, self.error * root)
 
-    def totals(self) -> Tensor:
+    def totals(self, rows: slice = slice(None)) -> Tensor:
         """All that the tests need of these rows, as one float64 vector on the CPU."""
-        terms, weights = self.terms, self.weights
-        parts = terms, terms.square(), self.expected, weights.square()
-        errors = (weights.T @ self.error).flatten()
+        terms, weights = self.terms[rows], self.weights[rows]
+        parts = terms, terms.square(), self.expected[rows], weights.square()
+        errors = (weights.T @ self.error[rows]).flatten()
         return torch.cat([*(part.sum(0) for part in parts), errors]).cpu().double()
 
 
@@ -111,17 +114,22 @@ class Evidence:
         return max(SMALLEST, math.exp(-self.highest))
 
     def add(self, scores: Scores, layout: Layout) -> None:
-        """A batch's own order says nothing, so the windows that fall in it open at its start."""
+        """A batch may be sorted, so if its parts differ, all its windows open at its start."""
         if not (count := len(scores.terms)):
             return
-        part = scores.totals()
-        before = torch.zeros_like(part) if self.totals is None else self.totals
-        first, last = (-(-rows // _OPENING_ROWS) for rows in (self.rows, self.rows + count))
-        opened = [*zip(self.windows, self.openings, strict=True)]
-        opened += [(window, before) for window in range(first, last)]
-        opened = [(window, totals) for window, totals in opened if _is_open(window, last - 1)]
-        self.windows, self.openings = map(list, zip(*opened, strict=True))
-        self.totals, self.rows = before + part, self.rows + count
+        cuts = sorted({0, *range(-self.rows % _OPENING_ROWS, count, _OPENING_ROWS), count})
+        parts = torch.stack([scores.totals(slice(*ends)) for ends in pairwise(cuts)])
+        start = torch.zeros_like(parts[0]) if self.totals is None else self.totals
+        running = torch.cat([start[None], parts]).cumsum(0)
+        as_one = _parts_differ(parts[:, : 2 * len(layout.names)], cuts)
+        for cut, before in zip(cuts[:-1], running, strict=False):
+            window, into = divmod(self.rows + cut, _OPENING_ROWS)
+            if into == 0:
+                kept = [k for k, old in enumerate(self.windows) if _is_open(old, window)]
+                self.windows = [*(self.windows[k] for k in kept), window]
+                opening = (start if as_one else before).clone()
+                self.openings = [*(self.openings[k] for k in kept), opening]
+        self.totals, self.rows = running[-1].clone(), self.rows + count
         self._weigh(layout)
 
     def _weigh(self, layout: Layout) -> None:
@@ -135,6 +143,17 @@ class Evidence:
             window, score = divmod(int(parts.argmax()), len(layout.names))
             self.highest, self.strongest, self.score = now, layout.names[score], score
             self.since = self.windows[window] * _OPENING_ROWS
+
+
+def _parts_differ(parts: Tensor, cuts: list[int]) -> bool:
+    """Whether some score's mean differs across a cut. `parts` has their sums, then squares."""
+    if len(parts) < 2:
+        return False
+    (sums, squares), rows = parts.chunk(2, 1), cuts[-1]
+    mean, before = sums.sum(0) / rows, parts.new_tensor(cuts[1:-1])[:, None]
+    variances = (squares.sum(0) / rows - mean.square()).clamp(min=0) * before * (1 - before / rows)
+    gaps = studentize(sums.cumsum(0)[:-1] - before * mean, variances)
+    return bool(gaps.abs().max() > -scipy.special.ndtri(_SHUFFLED_DIFFER / 2 / gaps.numel()))
 
 
 def _is_open(window: int, now: int) -> bool:
