@@ -6,7 +6,7 @@ import torch
 from scipy.special import expit, softmax
 
 import torch_c2st as c2st
-from tests.support import assert_level
+from tests.support import assert_level, linear
 from torch_c2st.inference import responses, sensitivity
 from torch_c2st.runtime import Rng
 
@@ -72,3 +72,14 @@ def test_the_local_projection_keeps_a_split_by_y_and_the_gap_agrees():
         report = c2st.diagnose_shift(*split_by_y(seed))
         assert report.concept.diagnostics["local"] and report.concept.reject
         assert report.gaps[0]["unexplained"]["low"] > 0
+
+
+def test_a_gap_is_not_clear_of_zero_under_a_test_that_found_nothing():
+    x1, y1, x2, y2 = linear(rows=400)
+    reports = [c2st.diagnose_shift(x1, y1, x2, y2 + gap) for gap in np.linspace(0.05, 0.25, 9)]
+    quiet = [each for each in reports if not each.concept.reject]
+    assert 0 < len(quiet) < len(reports)
+    for report in quiet:
+        for gap in (report.gaps[0]["unexplained"], report.parts["relationship"]):
+            assert gap["low"] <= 0 <= gap["high"]
+    assert any(report.gaps[0]["unexplained"]["low"] == 0 for report in quiet)

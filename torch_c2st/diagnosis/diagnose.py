@@ -129,7 +129,9 @@ def _run_tests(
     if sample.target.guessed:
         notes.append(_AS_CLASSES)
     concept = replace(concept, warnings=[*concept.warnings, *notes]).named(question.names)
-    estimator = GapEstimator(sample, adjustment, classes, rng, alpha)
+    # A trial's one outcome was named beforehand, so its interval stands alone.
+    quiet = not (concept.reject or tests.randomised)
+    estimator = GapEstimator(sample, adjustment, classes, rng, alpha, may_be_unchanged=quiet)
     return replace(tests, concept=concept), estimator, search
 
 

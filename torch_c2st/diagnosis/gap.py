@@ -102,13 +102,17 @@ def described_gap(
 
 @dataclass(frozen=True)
 class GapEstimator:
-    """Measures gaps between the groups of one sample, with the models that its tests fitted."""
+    """Measures gaps between the groups of one sample, with the models that its tests fitted.
+
+    `may_be_unchanged` says that the test of Y given X found no change.
+    """
 
     sample: Sample
     adjustment: Adjustment
     classes: ClassModel | None
     rng: Rng
     alpha: float
+    may_be_unchanged: bool = False
 
     def adjusted(self, quantities: list[Quantity]) -> list[Adjusted]:
         """Classes share one least-squares model, and a few numbers get one each.
@@ -155,6 +159,13 @@ class GapEstimator:
         most = max(quantity.span, abs(float(gap)))
         return gap.interval(alpha, scale=quantity.scale, slack=slack, least=least, most=most)
 
+    def interval_at_equal_x(self, gap: Influence, quantity: Quantity) -> Interval:
+        """It reaches 0 unless the test rejects, which allows for its search and for selection."""
+        found = self.interval(gap, quantity, self.alpha)
+        if self.may_be_unchanged:
+            found["low"], found["high"] = min(found["low"], 0.0), max(found["high"], 0.0)
+        return found
+
     def conditional_gap(self, quantity: Adjusted, rows: Tensor | None = None) -> Influence:
         """The gap at equal X, averaged with the overlap weights g (1 - g).
 
@@ -179,10 +190,10 @@ class GapEstimator:
 
     def split_gap(self, quantity: Adjusted) -> Gap:
         whole, at_equal_x = mean_gap(self.sample, quantity.values), self.conditional_gap(quantity)
-        raw, explained, unexplained = (
-            self.interval(each, quantity, self.alpha)
-            for each in (whole, whole - at_equal_x, at_equal_x)
+        raw, explained = (
+            self.interval(each, quantity, self.alpha) for each in (whole, whole - at_equal_x)
         )
+        unexplained = self.interval_at_equal_x(at_equal_x, quantity)
         # The test spends about half of its level on a plain change in the mean.
         level = self.alpha / 2
         least = least_margin(self.sample, quantity, level, None)
@@ -225,7 +236,7 @@ def gap_in_parts(estimator: GapEstimator, quantity: Adjusted) -> Parts:
     return {
         "name": quantity.name,
         "mix": mix,
-        "relationship": estimator.interval(changed, quantity, alpha),
+        "relationship": estimator.interval_at_equal_x(changed, quantity),
         "new_rows": estimator.interval(new, quantity, alpha, slack=slack),
         "new_share": sample.group_means((~inside).float())[1],
         "new_weight": float(information @ (~inside).float() / information.sum().clamp(min=1e-12)),
