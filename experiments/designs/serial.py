@@ -58,7 +58,8 @@ def unstated(kind: str, columns: int, rng: Generator, rows: int, changed: bool) 
         elif kind == "oversampled":
             order = rng.integers(rows, size=rows)
         groups += [x[order], y[order]]
-    return Draw(*groups)
+    x1, y1, x2, y2 = groups
+    return Draw(x1, y1, x2, y2)
 
 
 def bike_days(days: int, rng: Generator, rows: int, changed: bool) -> Draw:

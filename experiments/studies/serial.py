@@ -18,9 +18,12 @@ REFERENCE_ROWS, BATCH_ROWS, SOON = 2000, 50, 20
 
 @dataclass(frozen=True)
 class OverTime:
-    """The conditional or marginal test, with `time=` or without. `order` sorts each group."""
+    """The conditional or marginal test, with times, with `time=False` or with neither.
 
-    timed: bool
+    `order` sorts each group.
+    """
+
+    timed: bool | None
     marginal: bool = False
     order: str | None = None
 
@@ -31,9 +34,9 @@ class OverTime:
                 np.argsort(y if self.order == "y" else x[:, 0]) for x, y in ((x1, y1), (x2, y2))
             )
             x1, y1, x2, y2 = x1[one], y1[one], x2[two], y2[two]
-        options: dict[str, Any] = (
-            {"time": draw.time, "clusters": draw.clusters} if self.timed else {}
-        )
+        options: dict[str, Any] = {"time": False} if self.timed is False else {}
+        if self.timed:
+            options = {"time": draw.time, "clusters": draw.clusters}
         if self.marginal:
             result = c2st.marginal_test(x1, x2, seed=seed, device=device, **options)
         else:
@@ -108,9 +111,9 @@ class Watch:
 
 def _tests(options: Options) -> list[Cell]:
     timed, plain, rows = {"time=": OverTime(True)}, {"plain": OverTime(False)}, options.rows(500)
-    by = {f"sorted by {key}": OverTime(False, order=key) for key in "xy"}
+    by = {f"sorted by {key}": OverTime(None, order=key) for key in "xy"}
     of_x = {"X, time=": OverTime(True, True), "X, plain": OverTime(False, True)}
-    of_sorted_x = {f"X, sorted by {key}": OverTime(False, True, key) for key in "xy"}
+    of_sorted_x = {f"X, sorted by {key}": OverTime(None, True, key) for key in "xy"}
     return [
         *grid([*_NOISES, "panel"], rows, timed, (False,)),
         *grid(["ar-0", "ar-0.6"], rows, plain, (False,)),
@@ -123,7 +126,7 @@ def _tests(options: Options) -> list[Cell]:
 
 
 def _unstated(options: Options) -> list[Cell]:
-    tests = {"default": OverTime(False), "marginal": OverTime(False, marginal=True)}
+    tests = {"default": OverTime(None), "marginal": OverTime(None, marginal=True)}
     nulls, independent = (
         [f"unstated-{kind}-{columns}" for kind in kinds for columns in serial.UNSTATED_COLUMNS]
         for kinds in (serial.UNSTATED_NULLS, serial.UNSTATED_INDEPENDENT)

@@ -153,7 +153,7 @@ def _unsorted(
     for j in np.flatnonzero(keys):
         # A value that only this group has, in one run, may be a subject's.
         keys[j] = other_x is not None and np.isin(x[:, j], other_x[:, j]).mean() > 0.5
-    runs, by_y = x[:, keys], _is_sorted(y).any()
+    runs, by_y = x[:, keys], bool(_is_sorted(y).any())
     for nested in (y[:, _in_runs(y)], np.c_[runs, y], np.c_[x, y]):
         if nested.size and _in_runs(row_fingerprints(torch.from_numpy(nested)).numpy()[:, None]):
             runs, by_y = np.c_[runs, nested], True

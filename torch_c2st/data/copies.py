@@ -94,10 +94,10 @@ def find_copies(x: Features, y: Features | None, side: Tensor) -> Copies | None:
     leaked = (twins < _RARE[2 if together else -1]) & (counts[0] > 0)
     # A lone common row is a spike, such as an empty text, and many are a class that was copied.
     leaked &= ~common | (common.sum() > _MOST_SPIKES)
-    codes, first = (torch.from_numpy(each).to(side.device) for each in (codes, first))
+    sets, marks = (torch.from_numpy(each).to(side.device) for each in (codes, first))
     within, across = _pairs(counts[:, rare])
     listed = not (apart or together) and 0 < across <= 2 * within
-    return Copies(codes, first, int(counts[1, leaked].sum()), listed)
+    return Copies(sets, marks, int(counts[1, leaked].sum()), listed)
 
 
 def _expected_inputs(

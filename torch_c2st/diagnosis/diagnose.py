@@ -85,7 +85,10 @@ def _run_tests(
     alpha, settings = question.alpha, question.settings
     method = question.method if isinstance(question.method, DoublyRobust) else DoublyRobust()
     sample, adjustment, rng = allowing_for_dependence(
-        given, rng, method.adjust, lambda fit: (fit.prediction and fit.prediction.residuals, None)
+        given,
+        rng,
+        method.adjust,
+        lambda fit: (fit.prediction.residuals if fit.prediction else None, None),
     )
     search = method.search(adjustment, rng)
     if method is question.method:
