@@ -65,7 +65,7 @@ def concatenate(parts: Sequence[Any], *, labels: bool = False) -> Any:
     if _library(first) == "scipy":
         from scipy import sparse
 
-        return sparse.vstack([type(first)(part) for part in parts], first.format)
+        return type(first)(sparse.vstack([type(first)(part) for part in parts], first.format))
     if _library(first) in ("pandas", "polars", "pyarrow"):
         return _join_tables(parts)
     if isinstance(first, Tensor):
