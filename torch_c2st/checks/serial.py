@@ -186,11 +186,13 @@ def _rises(groups: list[np.ndarray]) -> tuple[float, np.ndarray]:
     groups = [each - each.mean(0) for each in groups]
     largest, columns = 0.0, np.zeros(groups[0].shape[1], bool)
     bar = -scipy.special.ndtri(_BY_CHANCE / len(columns))
+    # A rare class passes that bar more often, so among many columns the batches must agree more.
+    least_t = _LEAST_T + np.log10(len(columns)) / 1.5
     for series in [*groups, np.concatenate(groups)] if len(groups) > 1 else groups:
         long = [max(_SHORT_LAGS[-1] + 1, int(share * len(series))) for share in _LONG_LAG_SHARES]
         for lags in (list(_SHORT_LAGS), long) if len(series) >= _FEWEST_ROWS else ():
             rise, sigmas, t = variogram_rise(series, lags)
-            clear = (rise > _LEAST_RISE) & (t > _LEAST_T) & (sigmas > bar)
+            clear = (rise > _LEAST_RISE) & (t > least_t) & (sigmas > bar)
             # Columns may move as one, so only the batches know the error of their mean.
             clear[-1] |= (rise[-1] > _LEAST_RISE) & (t[-1] > 2.5 * _LEAST_T)
             if clear.any():
