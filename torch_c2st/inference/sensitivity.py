@@ -80,9 +80,16 @@ def _plausible_share(adjustment: Adjustment) -> float:
 
 
 def _selection(adjustment: Adjustment, direction: Direction) -> Tensor:
-    """The slopes of the group's log-odds on a direction's residuals, at rho = 1."""
+    """The slopes of the group's log-odds on a direction's residuals, at rho = 1.
+
+    By Stein's lemma, the line of Z on the learned part has the mean slope of g, which is g (1 - g)
+    times that of its log-odds. Unlike a slope where the groups overlap, it counts a sharp cut.
+    """
     assert direction.learned is not None
-    slopes = _slopes(direction.learned, adjustment)
+    sample = adjustment.sample
+    weight = sample.dependence.weighted(adjustment.columns.comparable.float())
+    slopes = _line(direction.learned, weight, weight * sample.z)
+    slopes = slopes * widen(weight.sum() / adjustment.residualiser.weight.sum())
     if direction.unlearned is None:
         return slopes
     return slopes * direction.unlearned / _plausible_share(adjustment)
@@ -258,9 +265,11 @@ def _bias_of_unseen_rows(adjustment: Adjustment, rows: int) -> float:
 def _slopes(learned: Tensor, adjustment: Adjustment) -> Tensor:
     """One Newton step from the fitted odds: the slopes of the log-odds where the groups overlap."""
     weight = adjustment.residualiser.weight
+    return _line(learned, weight, weight * adjustment.logit + adjustment.scorer.error)
+
+
+def _line(learned: Tensor, weight: Tensor, weighted_target: Tensor) -> Tensor:
     centred = learned - weight @ learned / weight.sum()
     gram = widen(centred.T @ (centred * weight[:, None]))
     gram.diagonal().mul_(1 + _SLOPE_RIDGE).add_(1e-6)
-    return torch.linalg.solve(
-        gram, widen((weight * adjustment.logit + adjustment.scorer.error) @ centred)
-    )
+    return torch.linalg.solve(gram, widen(weighted_target @ centred))
