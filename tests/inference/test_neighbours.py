@@ -93,6 +93,7 @@ def test_neither_the_order_of_rows_nor_that_of_ties_matters():
 
 def test_an_x_with_no_detail_has_no_neighbours():
     assert family(torch.ones(100, 2)) is None and family(Rng(0).normal(10, 2)) is None
+    assert family(torch.eye(10).repeat(50, 1)) is None
 
 
 def test_blocks_and_many_rows_give_the_same_statistics_in_bounded_memory():

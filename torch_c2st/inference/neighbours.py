@@ -33,8 +33,8 @@ from torch_c2st.runtime import SEARCHED_ROWS, Rng, marked_places
 # The pairs of leaves are about so many times the points, which keeps the cost linear. There are
 # fewer where they weigh less.
 _PAIRS_A_POINT = 64
-# Fewer points than these have no detail, and make no neighbourhood.
-_FEWEST_POINTS, _FEWEST_NEIGHBOURS = 24, 4
+# Fewer distinct points than these have no detail, and make no neighbourhood.
+_FEWEST_POINTS, _FEWEST_NEIGHBOURS = 20, 4
 # The most cuts of all X, and of one column.
 _DEPTH, _DEPTH_OF_COLUMN = 9, 6
 # A leaf with so many times the usual points is a tie that no cut could part.
@@ -43,7 +43,7 @@ _LARGE_TIE = 4
 _WIDE, _COMPONENTS = 32, 16
 # Near rows are near in few dimensions only. So past two, the weight of all X falls with the cube
 # of their number, down to this share. The columns together have the second.
-_LEAST_SHARE, _OF_COLUMNS = 0.04, 0.15
+_LEAST_SHARE, _OF_COLUMNS = 0.04, 0.12
 # Of the weight, the part on agreement. The rest is on the peak.
 _OF_AGREEMENT = 0.8
 # Rows are summed in so many blocks, which keeps the agreement's cumulants.
@@ -82,7 +82,7 @@ class Partitions(NamedTuple):
 
 
 def partitions_of(points: Tensor) -> list[Partitions]:
-    """None if the points are too few or all alike. The same points give the same, in any order."""
+    """Empty if too few points differ. The same points give the same, in any order."""
     count = len(points)
     if count < _FEWEST_POINTS:
         return []
@@ -100,7 +100,9 @@ def partitions_of(points: Tensor) -> list[Partitions]:
     cuts, points = depth + (count > 3 * 2**depth), points / points.std(0).max()
     leaf = halved(points, rng.normal(cuts, points.shape[1]))
     cell = leaf // 2 ** (cuts - depth)
-    scales = contrasts(points, cell, depth, _FEWEST_NEIGHBOURS * len(cell.unique()) / count)
+    if (occupied := len(cell.unique())) < _FEWEST_POINTS:
+        return []
+    scales = contrasts(points, cell, depth, _FEWEST_NEIGHBOURS * occupied / count)
     found = [Partitions.of(leaf[None], cuts, scales, share)]
     # Four even values fill 15/16, and fewer have no detail.
     detailed = marked_places(filled > 0.9)

@@ -29,7 +29,10 @@ _LISTED_FINDINGS, _RANKED_INPUTS = 6, 10_000
 # own likelihood is sharper still.
 _LOCATION, _LIKELIHOOD, _SPREAD, _CORRELATION, _SHAPE, _DIVERSITY = 1.3, 2.5, 0.2, 0.15, 0.1, 0.2
 _ALONG_ANSWERS, _ALONG_X, _SPREAD_ALONG_X, _SHAPE_ALONG_X = 0.05, 2.0, 1.2, 0.03
-_LOCAL, _LOCAL_LAW, _AT_EACH_INPUT = (0.06, 1.0), (0.0, 6.0), 0.1
+_LOCAL, _LOCAL_LAW, _AT_EACH_INPUT = (0.06, 1.0), 6.0, 0.1
+# With fewer answers to an input than this, its own spread and shape are barely known. So the search
+# of them along X keeps only this share of its prior.
+_MANY_ANSWERS, _OF_FEW_ANSWERS = 10, 0.2
 # So many of Y's columns or classes are tested singly. More columns than the second number are also
 # reduced to so many components.
 _SINGLED_OUT, _COMPONENTS = 512, 24
@@ -253,11 +256,11 @@ def _add_along_x(
     points = points_of(columns)
     positions = Waves.fit(points, rng)(points, answers.unit)
     bank.add_local("along X", residuals[:, :1], positions, _LOCAL, _SOMEWHERE)
+    known = 1 if len(answers.unit) >= _MANY_ANSWERS * len(points) else _OF_FEW_ANSWERS
     if shapes is not None and columns.width <= _FEW_COLUMNS:
         # Neighbours may share any feature of their ranks: a kernel in X times one in Y.
-        bank.add_local(
-            "law along X", legendre(shapes[:, 0, 0], 4), positions, _LOCAL_LAW, _SOMEWHERE
-        )
+        law = legendre(shapes[:, 0, 0], 4)
+        bank.add_local("law along X", law, positions, (0, known * _LOCAL_LAW), _SOMEWHERE)
     if columns.width > MOST_SLOPES or len(columns.coordinates.inputs.numbers.mean):
         # No one column of an embedding means anything.
         components = ranks(compress(columns.linear, _FOLLOWED, rng))
@@ -276,7 +279,7 @@ def _add_along_x(
     bank.add_across("along X", leading, regions, _ALONG_X, where, singly=0.5)
     if shapes is not None:
         spread = shapes[:, :, 1].sum(1, True)
-        bank.add_across("spread along X", spread, regions, _SPREAD_ALONG_X, where)
+        bank.add_across("spread along X", spread, regions, known * _SPREAD_ALONG_X, where)
         bank.add_across("shape along X", shapes[:, :1, 2], regions, _SHAPE_ALONG_X, where)
 
 
