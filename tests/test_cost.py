@@ -45,7 +45,7 @@ def test_the_lean_forests_predict_as_scikit_learns_do(classes):
 def test_the_exact_test_is_the_same_in_blocks_of_any_size(monkeypatch):
     x, y1, _, _ = linear(rows=60)
     x, y1, ids = x.repeat(2, 0), y1.repeat(2), np.arange(60).repeat(2)
-    y1, y2 = y1 + np.random.default_rng(1).normal([[0], [0.4]], size=(2, 120))
+    y1, y2 = y1 + np.random.default_rng(1).normal([[0], [0.6]], size=(2, 120))
     whole = c2st.conditional_test(x, y1, x, y2, pairs=(ids, ids))
     monkeypatch.setattr(bank, "_EVIDENCE_AT_ONCE", 5000)
     parts = c2st.conditional_test(x, y1, x, y2, pairs=(ids, ids))

@@ -70,7 +70,8 @@ def log_radius(values: Tensor) -> Tensor:
 
 def roughness(images: Tensor) -> Tensor:
     """(n, 2): the squared steps between adjacent pixels, alone and over the image's variance."""
-    steps = sum(images.diff(dim=axis).square_().flatten(1).sum(1) for axis in (-2, -1))
+    down, across = (images.diff(dim=axis).square_().flatten(1).sum(1) for axis in (-2, -1))
+    steps = down + across
     return torch.stack([steps, steps / images.flatten(1).var(1).clamp(min=1e-12)], 1)
 
 

@@ -89,7 +89,7 @@ def group_sums(
             elif neighbours:
                 near.append(neighbours.measure(strata.signs(chosen)))
         sums, root = torch.cat(parts), values.mul_(variances.sqrt()[:, None])
-        fine = neighbours and neighbours.of_draws(near)
+        fine = neighbours.of_draws(near) if neighbours else None
     else:
         # With as many answers on each side, a change of sign swaps a whole cluster's sides. That
         # is exact, and needs no least variance.
@@ -101,7 +101,7 @@ def group_sums(
             scores = scores.without_own_pull(_leverage(strata, dependence.blocks))
         sums, root = scores.null_sums(draws, rng, least)
         errors = dependence.weighted(sample.z - strata.share)
-        fine = neighbours and neighbours.of_errors(errors, dependence, draws, rng)
+        fine = neighbours.of_errors(errors, dependence, draws, rng) if neighbours else None
     own = root[:, : bank.width]
     return GroupSums(bank, sums, root.norm(dim=0).square(), own.T @ own, measured, fine)
 

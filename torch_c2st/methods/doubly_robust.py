@@ -238,8 +238,11 @@ class DoublyRobust(Method):
         """The bank must be that of the scorer's rows."""
         dependence, local = scorer.dependence, scorer.residualiser.remove_locally
         neighbours = search.bank.neighbours(dependence, scorer.variance, local)
-        detail = neighbours and neighbours.of_errors(scorer.residual, dependence, self.draws, rng)
-        return search.with_detail(detail)
+        if neighbours is None:
+            return search
+        return search.with_detail(
+            neighbours.of_errors(scorer.residual, dependence, self.draws, rng)
+        )
 
     def conclude(
         self, adjustment: Adjustment, search: Search | None, summed: tuple[int, int] | None = None

@@ -98,13 +98,13 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
         products = bank.append(shapes[:, a, 0] * shapes[:, b, 0])
         bank.families.append(Family("correlation", None, _CORRELATIONS, products))
     _add_whole_rows(bank, x)
-    levels = [x.indicators(j, 16) for j in range(len(x.levels))]
-    points = torch.cat([uniform, *(each / 2 for each in levels)], 1)
+    marks = [x.indicators(j, 16) for j in range(len(x.levels))]
+    points = torch.cat([uniform, *(each / 2 for each in marks)], 1)
     points = points / median_bandwidth(points)
     positions = Waves.fit(points, rng, scales=_FREQUENCIES, pairs=_WAVES)(points)
     # Ranks would close the gaps between clusters, and give the least components an equal say.
     points = torch.cat(
-        [numbers if wide else numbers.clamp(-4, 4), *(2 * each for each in levels)], 1
+        [numbers if wide else numbers.clamp(-4, 4), *(2 * each for each in marks)], 1
     )
     bank.add_local(
         "local", torch.ones_like(points[:, :1]), positions._replace(points=points), _LOCAL
