@@ -103,12 +103,9 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
     points = points / median_bandwidth(points)
     positions = Waves.fit(points, rng, scales=_FREQUENCIES, pairs=_WAVES)(points)
     # Ranks would close the gaps between clusters, and give the least components an equal say.
-    points = torch.cat(
-        [numbers if wide else numbers.clamp(-4, 4), *(2 * each for each in marks)], 1
-    )
-    bank.add_local(
-        "local", torch.ones_like(points[:, :1]), positions._replace(points=points), _LOCAL
-    )
+    plain = [numbers if wide else numbers.clamp(-4, 4), *(2 * each for each in marks)]
+    positions = positions._replace(points=torch.cat(plain, 1))
+    bank.add_local("local", torch.ones_like(points[:, :1]), positions, _LOCAL)
     return bank
 
 
