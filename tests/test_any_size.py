@@ -209,5 +209,5 @@ def test_size_buys_no_unwarned_false_alarm(small_fits, monkeypatch, fitted, rows
     monkeypatch.setattr(doubly_robust, "fitting_rows", lambda _: fitted)
     assert not any(map(confident, range(4)))
     monkeypatch.setattr(doubly_robust, "_SUSPECT", -1)
-    monkeypatch.setattr("torch_c2st.inference.sensitivity._UNLEARNED", 0)
+    monkeypatch.setattr("torch_c2st.inference.sensitivity._error_share", lambda _: 0)
     assert any(map(confident, range(4)))

@@ -20,7 +20,7 @@ def test_without_checks_the_pvalue_is_the_same_and_nothing_advises(
 ):
     x1, y1, x2, y2 = linear(change=change, columns=4)
     checked = c2st.conditional_test(x1, y1, x2 + apart / 3, y2, method=method)
-    for name in ("notice_in_y", "pilot_fit", "check_rejection", "check_bias", "find_leaks"):
+    for name in ("pilot_fit", "check_rejection", "check_bias", "find_leaks"):
         monkeypatch.delattr(verdict, name)
     bare = c2st.conditional_test(x1, y1, x2 + apart / 3, y2, method=method, checks=False)
     assert (bare.pvalue, bare.inconclusive) == (checked.pvalue, checked.inconclusive)

@@ -138,7 +138,7 @@ class BatchSplitter:
 
     def settle(self, batches: Iterable[Any]) -> Iterator[Any]:
         """The same batches, after a look at the first tokens has settled if they are `masked`."""
-        batches, head, inputs, labels = iter(batches), [], [], []
+        batches, head, inputs, labels = iter(batches), list[Any](), list[Any](), list[Any]()
         for batch in batches:
             head.append(batch)
             x, y = self._picked(batch)

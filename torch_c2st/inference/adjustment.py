@@ -7,6 +7,7 @@ Rotnitzky, 2001).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -77,6 +78,18 @@ class Adjustment:
     @property
     def prediction(self) -> Prediction | None:
         return next(iter(self.responses.predictions), None)
+
+    @cached_property
+    def lost_scales(self) -> list[Tensor]:
+        """The slope of each direction's columns on what the local projection leaves of them."""
+        if self.residualiser.local is None:
+            return [each.values.new_ones(len(each.names)) for each in self.directions]
+        projected = residualised(self.directions, self.residualiser.remove_locally)
+        variance = self.scorer.variance
+        return [
+            variance @ (f.values * a.values) / (variance @ a.values.square()).clamp(min=1e-12)
+            for f, a in zip(self.directions, projected, strict=True)
+        ]
 
 
 def adjust(

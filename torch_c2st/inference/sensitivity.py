@@ -63,20 +63,22 @@ class Sensitivity:
     @classmethod
     def of(cls, adjustment: Adjustment, pvalues: list[float]) -> "Sensitivity":
         local = adjustment.residualiser.local
-        return cls(pvalues, _plausible_share(adjustment), local.finest_columns[:2] if local else ())
+        interaction = local.finest_columns[:2] if local else ()
+        return cls(pvalues, _UNLEARNED * _error_share(adjustment), interaction)
 
     def needed(self, alpha: float) -> float:
         """The least share that undoes a rejection, or 1 if none does."""
         return next((s for s, p in zip(_SHARES, self.pvalues, strict=True) if p > alpha), 1.0)
 
 
-def _plausible_share(adjustment: Adjustment) -> float:
+def _error_share(adjustment: Adjustment) -> float:
+    """About how much of the residuals' variance is the error of the fit."""
     residualiser = adjustment.residualiser
     spent = residualiser.freedom / adjustment.fit.rows
     # What tied rows share is a function of X too, and a row that ties with none keeps it.
     if residualiser.ties:
         spent += residualiser.ties.share
-    return _UNLEARNED * spent
+    return spent
 
 
 def _selection(adjustment: Adjustment, direction: Direction) -> Tensor:
@@ -92,35 +94,26 @@ def _selection(adjustment: Adjustment, direction: Direction) -> Tensor:
     slopes = slopes * widen(weight.sum() / adjustment.residualiser.weight.sum())
     if direction.unlearned is None:
         return slopes
-    return slopes * direction.unlearned / _plausible_share(adjustment)
+    # The share of the fit's error then stands for the variance that was measured.
+    return slopes * direction.unlearned / _error_share(adjustment)
 
 
 def _selection_of_scores(adjustment: Adjustment, bank: Bank, like: Tensor) -> tuple[Tensor, Tensor]:
     """Those slopes for each score, and the share rho that the test allows for.
 
-    Where the fit measured its own error, it is that error. Where neighbours showed structure that
-    the models missed, some is always finer than they can reveal, and it is all of df / n.
+    It allows for the fit's error where that was measured, and where neighbours showed structure
+    that the models missed, since some is always finer than they can reveal.
     """
     slopes, allowed = torch.zeros_like(like), torch.zeros_like(like)
-    local, plausible = adjustment.residualiser.local, _plausible_share(adjustment)
-    for direction, places in zip(adjustment.directions, bank.everywhere, strict=False):
+    parts = zip(adjustment.directions, adjustment.lost_scales, bank.everywhere, strict=False)
+    for direction, lost_scale, places in parts:
         if direction.learned is None:
             continue
         own = slice(places.start, places.stop)
-        slopes[own] = _selection(adjustment, direction)
-        if local:
-            slopes[own] *= _lost_scale(adjustment, direction.values)
-        if direction.unlearned is not None:
-            allowed[own] = plausible
-        elif local:
-            allowed[own] = plausible / _UNLEARNED
+        slopes[own] = _selection(adjustment, direction) * widen(lost_scale)
+        if adjustment.residualiser.local or direction.unlearned is not None:
+            allowed[own] = _error_share(adjustment)
     return slopes, allowed
-
-
-def _lost_scale(adjustment: Adjustment, values: Tensor) -> Tensor:
-    """The slope of each column on what the local projection leaves of it, which is smaller."""
-    projected, variance = adjustment.residualiser.remove_locally(values), adjustment.scorer.variance
-    return widen(variance @ (projected * values) / (variance @ projected.square()).clamp(min=1e-12))
 
 
 def allow_for_selection(
