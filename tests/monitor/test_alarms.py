@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.monitor.support import Model, dataset, trainer
+from tests.monitor.support import Model, Rows, dataset, trainer, watched
 from torch_c2st.monitor import HuggingFaceCallback, ShiftCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|word counts|pin_memory)")
@@ -44,6 +44,31 @@ def test_a_new_mix_of_classes_is_no_concept_alarm():
     trainer(callback, max_epochs=1).fit(Model(), DataLoader(dataset(0, 800, noise=1), 64))
     look = callback.history[0]
     assert look["concept_pvalue"] < look["level"] and (look["cause"], look["alarm"]) == ("label", 0)
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("gcm", marks=pytest.mark.slow)])
+def test_raw_pixels_that_moved_raise_no_alarm_and_say_why(method):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(2, 200, 1, 12, 12, generator=generator)
+    y = torch.randn(2, 200, generator=generator)
+    train, val = (DataLoader(Rows(x[k] + 0.03 * k, y[k] + k), 50) for k in (0, 1))
+    callback, said = watched(train, val, method=method)
+    (look,) = callback.history
+    assert [look[key] for key in ("alarm", "fragile", "ready", "cause")] == [0, 1, 0, "undecided"]
+    assert look["concept_pvalue"] == 1 and look["covariate_pvalue"] < 0.01
+    assert "may have shifted" in said[-1] and "raw pixels" in said[-1]
+    assert " encoder=" in said[-1]
+
+
+@pytest.mark.slow
+def test_a_new_class_of_raw_pixels_that_moved_is_an_alarm():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(2, 200, 1, 12, 12, generator=generator)
+    y = torch.randint(3, (2, 200), generator=generator)
+    y[1, ::3] = 3
+    train, val = (DataLoader(Rows(x[k] + 0.03 * k, y[k]), 50) for k in (0, 1))
+    (look,) = watched(train, val)[0].history
+    assert (look["alarm"], look["cause"]) == (1, "new class")
 
 
 def texts(seed, wrong_every=10**9):

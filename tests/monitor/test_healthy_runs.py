@@ -15,10 +15,13 @@ from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from tests.monitor.support import Idle, Rows, Stream, blobs, hot, trainer, watched
+from torch_c2st.data.loaders import Streamed
+from torch_c2st.data.sample import prepare
 from torch_c2st.monitor import ShiftCallback, ShiftMetric
 from torch_c2st.monitor.blends import as_classes
 from torch_c2st.monitor.judging import Pair, _may_be_a_new_mix
 from torch_c2st.monitor.reading import LoopReader, loaders_in
+from torch_c2st.monitor.sampling import sample_stream
 from torch_c2st.runtime import Rng
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|__len__)")
@@ -143,9 +146,7 @@ def test_the_metric_leaves_blends_out(classes):
     def pvalue(wrong):
         torch.manual_seed(0)
         metric, (x, y) = ShiftMetric(), blobs(0, 2000, classes=classes)
-        metric.update(x[:50], y[:50], reference=True)
-        metric.update(*mixed(x[99:], torch.eye(classes)[y[99:]], each=True), reference=True)
-        metric.update(x[50:99], y[50:99], reference=True)
+        metric.update(*mixed(x, torch.eye(classes)[y], each=True), reference=True)
         metric.update(*blobs(1, 400, wrong, classes))
         with pytest.warns(UserWarning, match="blended"):
             return metric.compute()["concept_pvalue"]
@@ -161,6 +162,14 @@ def test_honest_soft_labels_are_watched_whole(voters):
         y = hot(torch.multinomial(y, voters, True, generator=torch.manual_seed(0))).mean(1)
     said = assert_calm_and_alert(DataLoader(TensorDataset(X, y), 32), exact=False)
     assert not any("left out" in each for each in said)
+
+
+@pytest.mark.parametrize(("classes", "words"), [(2, "soft labels"), (3, "blended labels")])
+def test_two_shares_are_called_a_blend_only_among_more_classes(classes, words):
+    share = X[:, :1].sigmoid()
+    soft = torch.cat([share, 1 - share, torch.zeros(201, classes - 2)], 1)
+    (note,) = prepare([(X, soft), (X + 1, Y % classes)], seed=0)[0].notes
+    assert words in note
 
 
 @slow
@@ -374,6 +383,20 @@ def test_a_stream_too_long_to_read_is_named_and_has_no_new_classes(monkeypatch):
     assert_calm_and_alert(DataLoader(endless, 32), exact=False)
 
 
+@pytest.mark.parametrize(("rows_a_second", "read"), [(1500, 60_000), (100, 2000)])
+def test_only_a_slow_stream_is_left_by_the_clock(monkeypatch, rows_a_second, read):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr("torch_c2st.monitor.sampling.time", clock)
+
+    def pieces():
+        for _ in range(60):
+            clock.now += 1000 / rows_a_second
+            yield Streamed(torch.zeros(1000), None)
+
+    kept, cut = sample_stream(pieces(), 100, Rng(0))
+    assert cut == (read < 60_000) and 0.9 * read < kept[-1].places[-1] < read
+
+
 def long_tail(rows, shares):
     x, y = blobs(0, rows)
     kept = torch.rand(rows, generator=torch.manual_seed(0)) < torch.tensor(shares)[y]
@@ -388,16 +411,23 @@ class Balanced(data.Sampler):
         return ([np.random.choice(rows) for rows in self.classes * 8] for _ in range(5))
 
 
-@pytest.mark.parametrize("how", ["weights", "batches", "repeats"])
+@pytest.mark.parametrize("how", ["weights", "batches"])
 def test_oversampling_does_not_shape_the_reference(how):
     x, y = long_tail(300, [1, 0.2, 0.2, 0.1])
     rows = Rows(x, y)
     train = {
         "weights": {"sampler": data.WeightedRandomSampler(1 / y.bincount()[y], 20)},
         "batches": {"batch_sampler": Balanced(y)},
-        "repeats": {"dataset": sum([data.Subset(rows, y.nonzero()[:, 0])] * 4, rows)},
     }[how]
-    assert_read_as_stored(DataLoader(**{"dataset": rows, **train}), held(False, 40), x, y)
+    assert_read_as_stored(DataLoader(rows, **train), held(False, 40), x, y)
+
+
+@slow
+def test_rows_that_wrappers_repeat_raise_no_alarm():
+    x, y = long_tail(600, [1, 0.2, 0.2, 0.2])
+    rows = Rows(x, y)
+    train = sum([data.Subset(rows, y.nonzero()[:, 0])] * 4, rows)
+    assert_calm_and_alert(DataLoader(train, 32), exact=False)
 
 
 @slow

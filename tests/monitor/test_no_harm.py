@@ -11,7 +11,10 @@ from torch.utils.data import DataLoader, default_collate
 
 from tests.monitor.support import Idle, Rows, Stream, blobs, trainer, watched
 from torch_c2st import InputError
+from torch_c2st.data.encoders.encoder import Encoder
 from torch_c2st.monitor import ShiftCallback
+from torch_c2st.monitor.reading import LoopReader
+from torch_c2st.runtime import Rng
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|Shift test|shifted)")
 slow = pytest.mark.slow
@@ -23,10 +26,10 @@ NOISE, CALLS, ROWS = np.random.default_rng(0), 0, iter(())
 class Counting(Rows):
     shared = random.Random()
 
-    def __init__(self):
+    def __init__(self, records=0):
         super().__init__(X.clone(), Y)
         self.reads, self.turns, self.seen = 0, itertools.count(), []
-        self.records = [object() for _ in range(40_000)]
+        self.records = [object() for _ in range(records)]
         self.deep = [[[[[[[[{"rng": torch.Generator()}]]]]]]]]
         self.shared.seed(0)
 
@@ -74,6 +77,7 @@ def one_shot(where):
 
 LOADERS = {
     "dataset": lambda: DataLoader(Counting(), 16, True),
+    "large dataset": lambda: DataLoader(Counting(40_000), 16, True),
     "collator": counting_collator,
     "generator": lambda: (batch for batch in DataLoader(Rows(X, Y), 16)),
     **{k: lambda k=k: one_shot(k) for k in ("closure", "global", "attribute", "queue")},
@@ -82,7 +86,8 @@ LOADERS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=slow) if n == "workers" else n for n in LOADERS]
+    "name",
+    [pytest.param(n, marks=slow) if n in ("workers", "large dataset") else n for n in LOADERS],
 )
 def test_training_gets_the_same_batches(name):
     def batches(*callbacks):
@@ -115,6 +120,7 @@ def test_the_hooks_of_a_model_keep_their_state():
     ("train", "val", "reason"),
     [
         (lambda: one_shot("closure"), HELD, "would take rows from training"),
+        (lambda: one_shot("queue"), HELD, "would take rows from training"),
         (lambda: DataLoader([{"what": 1}] * 50, 5), HELD, "none names the input"),
         (lambda: DataLoader(Rows(X[:, :3], Y), 16), HELD, "columns differ"),
         (lambda: DataLoader(Rows(X, Y), 16), None, "Pass current="),
@@ -154,6 +160,14 @@ def test_a_failure_in_a_look_costs_no_run(monkeypatch, call, alarm):
     x, y = blobs(1, 96)
     callback, said = watched(DataLoader(Rows(X, Y), 16), DataLoader(Rows(x, 3 - y), 32))
     assert callback.history[0]["alarm"] == alarm and "ZeroDivisionError" in " ".join(said)
+
+
+def test_a_pipeline_is_whole_again_after_a_look_that_fails():
+    steps = torch.nn.Sequential(dropout := torch.nn.Dropout(0.1))
+    reader = LoopReader(None, None, Encoder(lambda x: 1 / 0, "encoder", None), X.device, None)
+    with pytest.raises(InputError, match="ZeroDivisionError") as kept:
+        reader.read({}, DataLoader(Rows(X, Y, steps), 16), 96, Rng(0))
+    assert kept.tb and steps[0] is dropout
 
 
 def test_the_encoders_notes_are_told():

@@ -10,7 +10,7 @@ from torch.utils.data import default_collate
 from torch_c2st.data import datasets
 from torch_c2st.data.language import is_masked_modelling, sequences, split_language
 from torch_c2st.data.passes import checksum, cloned
-from torch_c2st.data.rows import row_count, take_rows
+from torch_c2st.data.rows import each_row, row_count
 from torch_c2st.data.tables.boxes import is_annotation
 from torch_c2st.data.tables.forms import is_sound
 from torch_c2st.data.tables.pictures import is_picture
@@ -176,8 +176,7 @@ def reorders(rows: list[Any], read: Callable[[list[Any]], tuple[Any, Any]]) -> b
             parts = [part for part in read(cloned(given)) if part is not None]
         if any(row_count(part) != len(rows) for part in parts):
             return False
-        each = [slice(k, k + 1) for k in range(len(rows))]
-        marks.append([[checksum(take_rows(part, row)) for row in each] for part in parts])
+        marks.append([list(map(checksum, each_row(part))) for part in parts])
     # Y decides where X has no answer, since the collator may augment it.
     for one, two in zip(*marks, strict=False):
         if sorted(one) == sorted(two) and len(set(one)) > 1:

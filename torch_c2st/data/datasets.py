@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
 from torch.utils.data import ChainDataset, ConcatDataset, DataLoader, Subset
 
 from torch_c2st.errors import listing, require
@@ -46,24 +45,6 @@ def locate(source: Any, place: int) -> tuple[Any, int]:
         part = bisect_right(source.cumulative_sizes, place)
         return locate(source.datasets[part], place - [0, *source.cumulative_sizes][part])
     return source, place
-
-
-def row_keys(source: Any, places: np.ndarray) -> np.ndarray:
-    """A number for each place, equal where wrappers repeat one row, as oversampling does."""
-    leaves = [id(leaf) for leaf in leaves_of(source)]
-
-    def keys(layer: Any, at: np.ndarray) -> np.ndarray:
-        if isinstance(layer, Subset):
-            return keys(layer.dataset, np.asarray(layer.indices, int)[at])
-        if not isinstance(layer, ConcatDataset):
-            return at * len(leaves) + leaves.index(id(layer))
-        starts, found = [0, *layer.cumulative_sizes], np.empty_like(at)
-        parts = np.searchsorted(layer.cumulative_sizes, at, "right")
-        for part in np.unique(parts):
-            found[parts == part] = keys(layer.datasets[part], at[parts == part] - starts[part])
-        return found
-
-    return keys(source, places)
 
 
 def _hub_kind(value: Any) -> str:

@@ -50,6 +50,11 @@ def take_rows(data: Any, rows: slice | np.ndarray) -> Any:
     return getattr(data, "iloc", data)[rows]
 
 
+def each_row(data: Any) -> list[Any]:
+    """As batches of one row."""
+    return [take_rows(data, slice(k, k + 1)) for k in range(row_count(data))]
+
+
 def concatenate(parts: Sequence[Any], *, labels: bool = False) -> Any:
     """The rows of all parts, in the form of the first. Columns and keys are matched by name.
 

@@ -6,10 +6,10 @@ own augmentation could have come from, so that no normalisation or label is lost
 
 import copy
 import re
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -19,18 +19,17 @@ from torch_c2st.data.datasets import is_hub_dataset, locate, transform_of
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.passes import checksum
 from torch_c2st.data.reach import reachable
-from torch_c2st.data.rows import concatenate, take_rows
+from torch_c2st.data.rows import concatenate, each_row
 from torch_c2st.data.tables.pictures import is_picture
 from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.monitor.blends import in_one_form
 from torch_c2st.monitor.feed import Feed
-from torch_c2st.monitor.pipelines import TRANSFORMS, muted, random_steps
+from torch_c2st.monitor.pipelines import TRANSFORMS, random_steps, skipping
 from torch_c2st.runtime import global_rng_restored
 
 _OF_LABELS = re.compile(r"target|label|mask")
-_CACHES = ("_load_cache_item", "_cachecheck")
-# Of each row, its X and then its Y, each as a list of arrays.
-Values = list[list[list[np.ndarray]]]
+# These keep the results of their pipeline's first steps, so no other pipeline can take its place.
+_MONAI_CACHES = {"CacheDataset", "PersistentDataset"}
 
 
 @dataclass(frozen=True)
@@ -39,175 +38,176 @@ class Way:
 
     Attributes:
         dataset: Its own, or a twin with the current data's transform if `borrowed`.
-        steps: The random steps of its pipelines, which are skipped.
+        skipped: The random steps of its pipelines.
+        own_labels: Y comes from the feed's own dataset, and not from the twin.
         alone: Each row is read from a twin that has no other row to blend it with.
-        own_labels: Y is that of the feed's own dataset.
     """
 
     dataset: Any
-    steps: list[Any] = field(default_factory=list)
+    skipped: list[Any] = field(default_factory=list)
     borrowed: bool = False
-    alone: bool = False
     own_labels: bool = False
+    alone: bool = False
 
     @contextmanager
-    def applied(self, feed: Feed) -> Iterator[Any]:
-        """Gives the dataset to read meanwhile."""
-        with muted(feed.loader, self.steps):
-            yield _Alone(self.dataset) if self.alone else self.dataset
-
-    def at(self, feed: Feed, places: np.ndarray) -> Iterator[Streamed]:
-        with self.applied(feed) as dataset:
-            pieces = feed.at(dataset, places)
-            if not self.own_labels:
-                yield from pieces
-                return
-            labels = [piece.y for piece in feed.at(feed.dataset, places)]
-            rows = (take_rows(y, slice(k, k + 1)) for y in labels for k in range(len(y)))
-            for piece in pieces:
-                yield replace(piece, y=concatenate([next(rows) for _ in range(len(piece))]))
+    def pieces(
+        self, feed: Feed, read: Callable[[Any], Iterable[Streamed]]
+    ) -> Iterator[Iterable[Streamed]]:
+        """What `read` gives of a dataset. It must choose the same rows at each call."""
+        with skipping(feed.loader, self.skipped):
+            pieces = read(_Alone(self.dataset) if self.alone else self.dataset)
+            if self.own_labels:
+                labels = (y for piece in read(feed.dataset) for y in each_row(piece.y))
+                pieces = (
+                    replace(piece, y=concatenate([next(labels) for _ in range(len(piece))]))
+                    for piece in pieces
+                )
+            yield pieces
 
 
-@dataclass
+class _Reading(NamedTuple):
+    """The values of each of a few rows."""
+
+    x: list[np.ndarray]
+    y: list[np.ndarray]
+
+    @property
+    def shapes(self) -> set[tuple[int, ...]]:
+        return {row.shape for row in self.x}
+
+
 class Probe:
-    """Two readings of a feed's first rows."""
+    """Two readings of a feed's first rows.
 
-    feed: Feed
+    Attributes:
+        shuffles: It is a stream that gave other rows, which hides any augmentation.
+        varies: It gave the same rows with other values.
+    """
 
-    def __post_init__(self) -> None:
-        self.one, self.two = _read_twice(self.feed, Way(self.feed.dataset))
-        self.x_steady, self.y_steady = (_equal(self.one, self.two, part) for part in (0, 1))
-        # Other rows cannot be told from the same ones, augmented.
-        labelled = len({checksum(row[1]) for row in self.one}) > 1
-        self.shuffles = self.feed.places is None and not (
-            self.x_steady or (labelled and self.y_steady)
-        )
-        self.varies = not (self.shuffles or (self.x_steady and self.y_steady))
+    def __init__(self, feed: Feed) -> None:
+        self.feed = feed
+        self._one, self._two = _read_twice(feed, Way(feed.dataset))
+        same_x, self._same_y = map(_equal, self._one, self._two)
+        known_by_y = self._same_y and len({row.tobytes() for row in self._one.y}) > 1
+        self.shuffles = feed.places is None and not (same_x or known_by_y)
+        self.varies = not (self.shuffles or (same_x and self._same_y))
 
-    def steady_way(self, model: "Probe | None") -> Way | None:
-        """`model` is the current data, which may lend its transform, and has the best shapes."""
-        found = None
-        for way in self._ways(model):
+    def steady_way(self, current: "Probe | None") -> Way | None:
+        """The first that gives rows of the `current` data's shape, or else of its own."""
+        fallback, own = None, self._one.shapes
+        for way in self._ways(current) if self.varies else ():
             with suppress(Exception):
                 one, two = _read_twice(self.feed, way)
-                steady = all(_equal(one, two, part) for part in (0, 1))
-                if steady and self._could_come_from(one, way):
-                    shapes = _shapes(one)
-                    if shapes == _shapes((model or self).one):
+                if all(map(_equal, one, two)) and self._could_come_from(one, way):
+                    if one.shapes == (current or self)._one.shapes:
                         return way
-                    if shapes == _shapes(self.one) or len(_shapes(self.one)) > 1:
-                        found = found or way
-        return found
+                    if one.shapes == own or len(own) > 1:
+                        fallback = fallback or way
+        return fallback
 
-    def _ways(self, model: "Probe | None") -> Iterator[Way]:
+    def _ways(self, current: "Probe | None") -> Iterator[Way]:
         """From the one that changes least. A transform that is one function may normalise too."""
         feed, dataset, indexed = self.feed, self.feed.dataset, self.feed.places is not None
 
-        def skipping(whole: bool) -> Way:
+        def without_random_steps(whole: bool) -> Way:
             return Way(dataset, random_steps(feed.loader, lambda: feed.head(dataset), whole))
 
-        # MONAI keeps the results of its first steps, and would keep those of another pipeline.
-        cached = any(hasattr(type(each), name) for each in reachable(dataset) for name in _CACHES)
-        ways = [skipping(whole=False)]
-        if indexed and not cached and model is not None and not model.varies:
-            lender = _transforming(model.feed.dataset)
-            names = [name for name in _transforms(lender) if not _OF_LABELS.search(name)]
-            own_labels = self.y_steady and any(row[1] for row in self.one)
-            for chosen in [*([name] for name in names), *[names] * (len(names) != 1)]:
-                twin = _with_transform_of(lender, dataset, chosen)
+        ways = [without_random_steps(whole=False)]
+        kinds = {kind.__name__ for each in reachable(dataset) for kind in type(each).__mro__}
+        if not kinds & _MONAI_CACHES:
+            if indexed and current and not current.varies:
+                twin = _with_transform_of(_transforming(current.feed.dataset), dataset)
+                own_labels = self._same_y and bool(self._one.y)
                 ways.append(Way(twin, borrowed=True, own_labels=own_labels))
+            ways.append(without_random_steps(whole=True))
         yield from ways
-        if not cached:
-            yield (whole := skipping(whole=True))
-            ways.append(whole)
-        if indexed:
-            yield from (replace(way, alone=True) for way in ways)
+        yield from (replace(way, alone=True) for way in ways if indexed)
 
-    def _could_come_from(self, rows: Values, way: Way) -> bool:
-        if len(rows) != len(self.one):
+    def _could_come_from(self, clean: _Reading, way: Way) -> bool:
+        """Whether the two readings could be `clean`, augmented."""
+        one, two = self._one, self._two
+        if len(clean.x) != len(one.x):
             return not way.borrowed  # A step that was skipped made several crops of a row.
-        readings = (rows, self.one, self.two)
-        if not way.own_labels and (way.borrowed or self.y_steady):
+        if one.y and (way.borrowed or self._same_y):
             # A flip or a crop moves the labels of a mask, and hardly changes their quantiles.
-            profiles = [[_quantiles(row[1]) for row in each] for each in readings]
-            if not _within_reach(*profiles):
+            quantiles = ([_quantiles(row) for row in each.y] for each in (clean, one, two))
+            if not _within_reach(*quantiles):
                 return False
-        clean, one, two = ([_flat(row[0]) for row in each] for each in readings)
-        alike = all(len(a) == len(b) for a, b in zip(one, two, strict=True))
-        paired = len(_shapes(rows + self.one + self.two)) == 1
-        if paired and not _within_reach(clean, one, two):
+        one_shape = len(clean.shapes | one.shapes | two.shapes) == 1
+        if one_shape and not _within_reach(clean.x, one.x, two.x):
             return False
-        values, noisy = np.concatenate(clean), np.concatenate(one + two)
-        centre, least = noisy.mean(), noisy.var() / 25
-        if alike:
-            # What two readings have in common is the row's own, and the rest may be noise.
-            common = [((a - centre) * (b - centre)).mean() for a, b in zip(one, two, strict=True)]
-            least = np.mean(common) - 3 * np.std(common) / len(common) ** 0.5
-        spread = least / 2 <= values.var() <= 2.5 * noisy.var()
-        return bool(spread and abs(values.mean() - centre) <= noisy.std() / 2)
+        return _same_scale(clean.x, one.x, two.x)
 
 
-def _read_twice(feed: Feed, way: Way) -> list[Values]:
+def _read_twice(feed: Feed, way: Way) -> list[_Reading]:
     heads = []
     for seed in range(2):
-        with global_rng_restored(seed), way.applied(feed) as dataset:
-            heads.append(feed.head(dataset))
+        with global_rng_restored(seed), way.pieces(feed, feed.head) as pieces:
+            heads.append(list(pieces))
     both, first = in_one_form(heads[0] + heads[1]), len(heads[0])
     return [
-        [[_arrays(p.x, k), _arrays(p.y, k)] for p in pieces for k in range(len(p))]
+        _Reading(
+            [_values(row) for piece in pieces for row in each_row(piece.x)],
+            [_values(row) for piece in pieces if piece.y is not None for row in each_row(piece.y)],
+        )
         for pieces in (both[:first], both[first:])
     ]
 
 
-def _arrays(value: Any, row: int | None = None) -> list[np.ndarray]:
-    if value is None:
-        return []
-    value = value if row is None else take_rows(value, slice(row, row + 1))
-    if isinstance(value, Tensor):
-        return [value.detach().cpu().float().numpy()]
-    if is_picture(value) or (isinstance(value, np.ndarray) and value.dtype != object):
-        return [np.asarray(value, np.float32)]
-    if isinstance(value, Mapping | list | tuple) and not has_tokens(value):
-        parts = value.values() if isinstance(value, Mapping) else value
-        return [array for part in parts for array in _arrays(part)]
-    if isinstance(value, int | float):
-        return [np.array(value, np.float32)]
-    return [np.frombuffer(checksum(value).to_bytes(4), np.uint8) / np.float32(255)]
+def _values(row: Any) -> np.ndarray:
+    """Finite numbers. Text and tokens give those of their checksum."""
+    if isinstance(row, Mapping | list | tuple) and not has_tokens(row):
+        parts = list(map(_values, row.values() if isinstance(row, Mapping) else row))
+        return parts[0] if len(parts) == 1 else _flat(parts)
+    if isinstance(row, Tensor):
+        row = row.detach().cpu().float().numpy()
+    if is_picture(row) or isinstance(row, int | float) or _is_numeric(row):
+        return np.nan_to_num(np.asarray(row, np.float32), posinf=0, neginf=0)
+    return np.frombuffer(checksum(row).to_bytes(4), np.uint8) / np.float32(255)
 
 
-def _equal(one: Values, two: Values, part: int) -> bool:
-    """But for the rounding of a row that was blended with itself."""
-    first, second = ([array for row in each for array in row[part]] for each in (one, two))
-    return [each.shape for each in first] == [each.shape for each in second] and all(
-        np.allclose(a, b, 1e-5, 1e-5 * np.median(abs(_flat([a]))), equal_nan=True)
-        for a, b in zip(first, second, strict=True)
-        if not np.array_equal(a, b)
-    )
-
-
-def _shapes(rows: Values) -> set[tuple[Any, ...]]:
-    return {tuple(array.shape for array in row[0]) for row in rows}
+def _is_numeric(row: Any) -> bool:
+    return isinstance(row, np.ndarray | np.generic) and row.dtype.kind in "biuf"
 
 
 def _flat(arrays: list[np.ndarray]) -> np.ndarray:
-    return np.nan_to_num(np.concatenate([[], *map(np.ravel, arrays)]), posinf=0, neginf=0)
+    return np.concatenate([[], *map(np.ravel, arrays)])
 
 
-def _quantiles(arrays: list[np.ndarray]) -> np.ndarray:
-    values = _flat(arrays)
-    return np.quantile(values if len(values) else [0], np.linspace(0, 1, 101))
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    return np.quantile(values if values.size else [0], np.linspace(0, 1, 101))
+
+
+def _equal(one: list[np.ndarray], two: list[np.ndarray]) -> bool:
+    """But for the rounding of a row that was blended with itself."""
+    return [row.shape for row in one] == [row.shape for row in two] and all(
+        np.array_equal(a, b) or np.allclose(a, b, 1e-5, 1e-5 * np.median(abs(a)))
+        for a, b in zip(one, two, strict=True)
+    )
 
 
 def _within_reach(clean: list[np.ndarray], one: list[np.ndarray], two: list[np.ndarray]) -> bool:
-    """A row lies at most twice as far from its readings as they do from one another."""
-    rows, a, b = map(np.concatenate, (clean, one, two))
+    """The clean rows lie at most twice as far from their readings as those do from one another."""
+    rows, a, b = map(_flat, (clean, one, two))
     far = (np.square(rows - a).sum() + np.square(rows - b).sum()) / 2
     return bool(far <= 4 * np.square(a - b).sum() + 1e-10 * np.square(a).sum())
 
 
+def _same_scale(clean: list[np.ndarray], one: list[np.ndarray], two: list[np.ndarray]) -> bool:
+    """The clean values have about the readings' mean, and the variance that is not noise."""
+    values, noisy = _flat(clean), _flat(one + two)
+    centre, least = noisy.mean(), noisy.var() / 25
+    if [row.shape for row in one] == [row.shape for row in two]:
+        # The covariance of two readings is the row's own variance, less what was moved about.
+        shared = [((a - centre) * (b - centre)).mean() for a, b in zip(one, two, strict=True)]
+        least = np.mean(shared) - 3 * np.std(shared) / len(shared) ** 0.5
+    same_spread = least / 2 <= values.var() <= 2.5 * noisy.var()
+    return bool(same_spread and abs(values.mean() - centre) <= noisy.std() / 2)
+
+
 @dataclass
-class _Same:
-    """Has one row at every index."""
+class _OneRow:
+    """Has the same row at every index."""
 
     rows: Any
     place: int
@@ -232,7 +232,7 @@ class _Alone:
             if isinstance(held, str | Mapping) or not isinstance(held, Sized):
                 return held
             if getattr(held, "ndim", 1) and len(held) == len(dataset):
-                return _Same(held, place)
+                return _OneRow(held, place)
             return tuple(map(only, held)) if type(held) is tuple else held
 
         twin = copy.copy(dataset)
@@ -241,8 +241,9 @@ class _Alone:
 
 
 def _transforms(dataset: Any) -> dict[str, Any]:
+    """Those that are not for its labels alone, by the names of their attributes."""
     held = getattr(dataset, "__dict__", {})
-    return {name: value for name, value in held.items() if TRANSFORMS.search(name)}
+    return {k: held[k] for k in held if TRANSFORMS.search(k) and not _OF_LABELS.search(k)}
 
 
 def _inner(dataset: Any) -> str | None:
@@ -259,17 +260,17 @@ def _transforming(dataset: Any) -> Any:
     return dataset if name is None else _transforming(getattr(dataset, name))
 
 
-def _with_transform_of(model: Any, dataset: Any, names: list[str]) -> Any:
+def _with_transform_of(lender: Any, dataset: Any) -> Any:
     """A shallow copy of `dataset`, which shares its rows."""
-    if is_hub_dataset(dataset) and (transform := transform_of(model)):
-        shape = model.format
-        columns = None if shape["columns"] == model.column_names else shape["columns"]
+    if is_hub_dataset(dataset) and (transform := transform_of(lender)):
+        shape = lender.format
+        columns = None if shape["columns"] == lender.column_names else shape["columns"]
         return dataset.with_transform(transform, columns, shape["output_all_columns"])
-    twin = copy.copy(dataset)
-    if shared := {name: vars(model)[name] for name in names if name in _transforms(dataset)}:
+    twin, own = copy.copy(dataset), _transforms(dataset)
+    if shared := {name: value for name, value in _transforms(lender).items() if name in own}:
         vars(twin).update(shared)
     elif isinstance(dataset, ConcatDataset):
-        twin.datasets = [_with_transform_of(model, each, names) for each in dataset.datasets]
+        twin.datasets = [_with_transform_of(lender, each) for each in dataset.datasets]
     elif name := _inner(dataset):
-        setattr(twin, name, _with_transform_of(model, getattr(dataset, name), names))
+        setattr(twin, name, _with_transform_of(lender, getattr(dataset, name)))
     return twin

@@ -18,27 +18,20 @@ _MOST_BLENDED = 0.6
 _MOST_VOTERS = 20
 
 
-def blended_pair(batch: Any, by_row: bool) -> tuple[Tensor, Tensor] | None:
-    """The X and Y of the nearly pure rows of (x, y_a, y_b, lam) or (x, (y_a, y_b, lam)).
+def blended_pair(batch: Any) -> tuple[Tensor, Tensor] | None:
+    """The X and Y of (x, y_a, y_b, lam) or (x, (y_a, y_b, lam)), with no rows unless nearly pure.
 
-    None for any other batch. A lam for each row could be a weight, so it counts only if `by_row`.
+    None for any other batch.
     """
     match batch:
-        case [Tensor() as x, Tensor() as y, Tensor() as other, share] | [
-            Tensor() as x,
-            [Tensor() as y, Tensor() as other, share],
-        ] if (y.shape, y.dtype) == (other.shape, other.dtype) and isinstance(
-            share, Tensor | float | int
-        ):
-            share = torch.as_tensor(share).cpu().flatten()
-            if (
-                len(share) not in (1, len(y) if by_row else 1)
-                or not ((share >= 0) & (share <= 1)).all()
-            ):
-                return None
-            # Where the two labels agree throughout, the rows were blended with themselves.
-            kept = (share >= _NEARLY_PURE).expand(len(y)) | torch.equal(y, other)
-            return x[kept], y[kept]
+        case [Tensor() as x, y, other, lam] | [Tensor() as x, [y, other, lam]]:
+            is_share = isinstance(lam, int | float) or (
+                isinstance(lam, Tensor) and lam.numel() == 1
+            )
+            are_labels = isinstance(y, Tensor) and isinstance(other, Tensor)
+            if is_share and 0 <= lam <= 1 and are_labels and y.shape == other.shape:
+                # Where the two labels agree throughout, the rows were blended with themselves.
+                return (x, y) if lam >= _NEARLY_PURE or torch.equal(y, other) else (x[:0], y[:0])
     return None
 
 
@@ -69,36 +62,38 @@ def is_soft(rows: Streamed) -> bool:
 
 def without_blends(groups: list[Streamed]) -> list[Streamed]:
     """Only a group whose labels are soft where the other's are hard can be told to hold blends."""
-    soft = list(map(is_soft, groups))
-    if sum(soft) != 1:
-        return groups
-    k = soft.index(True)
-    pure = _unblended(groups[k], groups[1 - k])
-    return [groups[0], pure] if k else [pure, groups[1]]
+    return [
+        _nearly_pure(rows) if _holds_blends(rows, other) else rows
+        for rows, other in zip(groups, groups[::-1], strict=True)
+    ]
 
 
-def _unblended(rows: Streamed, other: Streamed) -> Streamed:
+def _holds_blends(rows: Streamed, other: Streamed) -> bool:
     """A blend's label gives two rows' classes the shares lam and 1 - lam, and others nothing."""
-    shares, hard = _shares(rows.y), other.y
-    if shares is None or not isinstance(hard, Tensor):
-        return rows
-    weights = torch.maximum(shares, 1 - shares)
-    blended, purity = _is_partial(shares).any(1), weights.amin(1)
-    apart = (weights - purity[:, None]).abs() > 1e-3
-    third = (apart & (shares > 1e-7) & (shares < 1 - 1e-4))[purity < _NEARLY_PURE]
-    if third.any() or _are_votes(purity[blended]):
-        return rows
+    shares = _shares(rows.y)
+    if shares is None or not is_soft(rows) or is_soft(other) or not isinstance(other.y, Tensor):
+        return False
+    larger = torch.maximum(shares, 1 - shares)
+    blended, lam = _is_partial(shares).any(1), larger.amin(1)
+    third_share = ((larger - lam[:, None]).abs() > 1e-3) & (shares > 1e-7) & (shares < 1 - 1e-4)
+    if third_share[lam < _NEARLY_PURE].any() or _are_votes(lam[blended]):
+        return False
     # Any soft label of two classes has that form, so the rows must show more.
-    if shares.shape[1] <= 2 and not _show_blending(purity, blended, rows.x, other.x):
-        return rows
-    labels = (shares > 0.5).to(shares)
+    return shares.shape[1] > 2 or _show_blending(lam, blended, rows.x, other.x)
+
+
+def _nearly_pure(rows: Streamed) -> Streamed:
+    """With hard labels, and with each class as common as it was."""
+    shares: Any = _shares(rows.y)
+    labels, blended = (shares > 0.5).to(shares), _is_partial(shares).any(1)
+    pure = blended & (torch.maximum(shares, 1 - shares).amin(1) >= _NEARLY_PURE)
     _, kinds, counts = labels.unique(dim=0, return_inverse=True, return_counts=True)
     same = (counts / len(labels))[kinds]  # The chance that a row's partner has its label.
     rate = min(1.0, float(blended.float().mean() / (1 - same.mean()).clamp(min=1e-6)))
-    trusted, pure = rate <= _MOST_BLENDED, blended & (purity >= _NEARLY_PURE)
+    keeps_hard = rate <= _MOST_BLENDED
     # Common classes are seen to be blended less often. All are thinned to one chance of staying.
-    chance = trusted * (1 - rate + rate * same) + rate * (1 - same) * pure.sum() / blended.sum()
-    kept = (pure | (~blended & trusted)) & (Rng(0).uniform(len(same)) * chance <= chance.min())
+    chance = keeps_hard * (1 - rate + rate * same) + rate * (1 - same) * pure.sum() / blended.sum()
+    kept = (pure | (~blended & keeps_hard)) & (Rng(0).uniform(len(same)) * chance <= chance.min())
     labels = labels.reshape(rows.y.shape).to(rows.y.device)
     return replace(rows, y=labels).taken(np.flatnonzero(kept))
 
@@ -124,12 +119,12 @@ def _are_votes(shares: Tensor) -> bool:
     return bool(((votes - votes.round()).abs() < 1e-4).any(1).all())
 
 
-def _show_blending(purity: Tensor, blended: Tensor, x: Tensor, other: Tensor) -> bool:
+def _show_blending(lam: Tensor, blended: Tensor, x: Tensor, other: Tensor) -> bool:
     """A batch's rows share their lam though they differ, or else X has shrunk as in MixUp."""
     flat = [each.reshape(len(each), -1).float().cpu() for each in (x, other)]
     if flat[0].shape[1] != flat[1].shape[1]:
         return False
-    lams, inputs = len(purity[blended].unique()), len(flat[0][blended].unique(dim=0))
+    distinct, inputs = len(lam[blended].unique()), len(flat[0][blended].unique(dim=0))
     ratio = (flat[0].var(0).sum() / flat[1].var(0).sum()).item()
-    expected = float((purity.square() + (1 - purity).square())[blended].mean())
-    return 1 < lams < inputs / 2 or abs(ratio - expected) < abs(ratio - 1)
+    expected = float((lam.square() + (1 - lam).square())[blended].mean())
+    return 1 < distinct < inputs / 2 or abs(ratio - expected) < abs(ratio - 1)

@@ -137,20 +137,21 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         runs = self._runs_the_model(model)
         prepared = partial(_as_in_validation, trainer, model) if runs else None
         reader = self._reader(model, model.device, prepared, decoder(model, module, *collators))
-        held = trainer.val_dataloaders
-        owners = [loaders_in(training), loaders_in(held), module, model if runs else None]
-        if (training is None and self.reference is None) or (held is None and self.current is None):
+        held, owners = trainer.val_dataloaders, [module, model if runs else None]
+        needs_training = training is None and self.reference is None
+        needs_held = held is None and self.current is None and trainer.enable_validation
+        if needs_training or needs_held:
             # The hooks that make loaders may seed or count, and outside a fit may fail.
-            with self._harmless("A loader could not be made"), state_restored([*owners, model]):
-                if training is None and self.reference is None:
-                    with suppress(Exception):
-                        training = _hook(trainer, "train_dataloader")()
-                if held is None and self.current is None and trainer.enable_validation:
+            with self._harmless("A loader could not be made"), state_restored([module, model]):
+                if needs_held:
                     # Until a validation has run, a loader passed to `fit` has no public name.
                     held = trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
+                if needs_training:
+                    with suppress(Exception):
+                        training = _hook(trainer, "train_dataloader")()
         reference = training if self.reference is None else self.reference
         sets = loaders_in(held if self.current is None else self.current)
-        return Loop(reference, sets, reader, [*owners, loaders_in(training), loaders_in(held)])
+        return Loop(reference, sets, reader, [loaders_in(training), loaders_in(held), *owners])
 
 
 def _as_in_validation(trainer: Trainer, model: LightningModule, batch: Any) -> Any:

@@ -12,18 +12,21 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 from torch_c2st.data.batches import BatchSplitter, collate, reorders
 from torch_c2st.data.encoders.encoder import BATCH_ROWS
 from torch_c2st.data.loaders import Streamed
-from torch_c2st.data.passes import checksum, cloned, in_batches, own_collator
-from torch_c2st.data.rows import concatenate, take_rows
+from torch_c2st.data.passes import checksum, cloned, in_batches
+from torch_c2st.data.rows import concatenate, each_row
 from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import InputError, blamed_on, require
 from torch_c2st.monitor.blends import blended_pair, in_one_form
 from torch_c2st.monitor.sampling import places_of, private, sample_stream
+from torch_c2st.monitor.state import require_rereadable
 from torch_c2st.runtime import Rng
 
 # A batch with this key holds its chosen answers, and then the rejected ones in the same order.
 PREFERENCES = "c2st_preferences"
 # An augmentation of one row in five goes unseen in so many rows once in 200,000 times.
-PROBED = 32
+_PROBED = 32
+# Rows that have not met the collator, and their places in the dataset or the stream.
+_Chunk = tuple[list[Any], list[int]]
 
 
 class ArgumentError(InputError):
@@ -41,6 +44,9 @@ class Feed:
     Attributes:
         prepared: What a batch goes through before it is taken apart, if anything.
         unpack: The user's own way to take it apart.
+        parts: The keys that have encoders of their own.
+        places: The dataset's rows that the loader can serve, or None for a stream.
+        cut: It is a stream that `sample` left before its end.
         self_blended: Some rows may have been blended with themselves, and so rounded.
     """
 
@@ -48,110 +54,99 @@ class Feed:
     prepared: Callable[[Any], Any] | None
     unpack: Callable[[Any], tuple[Any, Any]] | None
     parts: Sequence[str]
-    self_blended: bool = False
 
     def __post_init__(self) -> None:
         loader = self.loader
-        require(
-            isinstance(loader, Iterable) and not isinstance(loader, Iterator),
-            "The callback reads its data many times. It takes a loader or a list, not an iterator.",
-        )
         self.dataset = loader.dataset if isinstance(loader, DataLoader) else None
-        self.split = BatchSplitter(self.dataset, parts=self.parts)
         self.places = places_of(loader)
-        # A stream of single rows is sampled before its rows are collated.
-        self.collates = self.places is not None or (
+        if self.places is None:
+            require_rereadable(loader)
+        self.split = BatchSplitter(self.dataset, parts=self.parts)
+        self.cut = self.self_blended = False
+        # Otherwise its rows can be had only in its own batches.
+        self._has_rows = self.places is not None or (
             isinstance(self.dataset, IterableDataset) and loader.batch_sampler is not None
         )
-        self.size = (self.collates and loader.batch_size) or BATCH_ROWS
-        self._collate: Any = own_collator(loader.collate_fn) if self.collates else None
-        self._one_by_one = False
-        # Whether its rows may differ at each read.
-        self.unsteady = self.places is None
-        self._settle()
+        self._size = (self._has_rows and loader.batch_size) or BATCH_ROWS
+        self._row_by_row = False
+        with suppress(Exception):  # Reading will say what is wrong.
+            if not self.unpack:
+                self.split.settle(map(self._prepare, self._first_batches()))
+            self._row_by_row = self._has_rows and self._loses_places()
 
     def head(self, dataset: Any) -> list[Streamed]:
         """The same few rows at each call, unless they come from a stream that shuffles."""
-        if not self.collates:
-            pieces = map(self._take_apart, self._batches(dataset))
-            return list(islice(pieces, 2))
-        return list(self._pieces(self._first_rows(dataset, PROBED)))
+        if not self._has_rows:
+            return list(islice(map(self._take_apart, self._batches(dataset)), 2))
+        return list(self._pieces(self._first_rows(dataset, _PROBED)))
 
-    def at(self, dataset: Any, places: np.ndarray) -> Iterator[Streamed]:
-        return self._pieces(self._fetch(dataset, places.tolist()))
+    def sample(self, dataset: Any, count: int, seed: int) -> Iterable[Streamed]:
+        """Up to `count` random rows."""
+        if self.places is not None:
+            return self._pieces(self._fetched(dataset, count, seed))
+        if not self._has_rows:
+            pieces, self.cut = sample_stream(self.everything(), count, Rng(seed))
+            return pieces
+        # Only the rows that are kept need to be collated.
+        chunks = DataLoader(private(dataset), BATCH_ROWS, collate_fn=list)
+        kept, self.cut = sample_stream((Streamed(rows, None) for rows in chunks), count, Rng(seed))
+        rows, places = ([*chain(*(getattr(each, k) for each in kept))] for k in ("x", "places"))
+        return self._pieces(self._chunks(rows, places))
 
-    def everything(self, rng: Rng) -> Iterator[Streamed]:
+    def everything(self) -> Iterable[Streamed]:
         """All its rows, in random order if there is a choice."""
         if self.places is not None:
-            return self.at(self.dataset, self.places[rng.permutation(len(self.places)).numpy()])
+            return self.sample(self.dataset, len(self.places), 0)
         return map(self._take_apart, self._batches(self.dataset))
 
-    def streamed(self, count: int, rng: Rng) -> tuple[Iterable[Streamed], bool]:
-        """Up to `count` random rows of a stream, and whether it was left before its end."""
-        if not self.collates:
-            return sample_stream(map(self._take_apart, self._batches(self.dataset)), count, rng)
-        chunks = DataLoader(private(self.dataset), BATCH_ROWS, collate_fn=list)
-        kept, cut = sample_stream((Streamed(rows, None) for rows in chunks), count, rng)
-        rows = [row for piece in kept for row in piece.x]
-        places = [place for piece in kept for place in piece.places.tolist()]  # type: ignore[union-attr]
-        return self._pieces(self._batched(rows, places)), cut
-
-    def _settle(self) -> None:
-        """What a language model's batches are cannot be seen in one of them."""
-        if not self.collates:
-            if not self.unpack:
-                self.split.settle(map(self._prepare, self._batches(self.dataset)))
-            return
-        chunks = self._first_rows(self.dataset, BATCH_ROWS)
-        with suppress(Exception):  # Reading will say what is wrong.
-            first = next(chunks)[0]
-            if not has_tokens(self._whole(first).x):
-                return
-            batches = [first, *(rows for rows, _ in chunks)]
-            if not self.unpack:
-                self.split.settle(self._prepare(self._collate(cloned(each))) for each in batches)
-            rows = list(chain(*batches))[: max(self.size, PROBED)]
-            piece = self._whole(rows)
-            # Read alone, each sequence is known by its row, though rows are sorted or packed.
-            packed = len(piece) > len(rows) and not isinstance(piece, Preferences)
-            self._one_by_one = packed or reorders(
-                rows, lambda each: self._split(self._prepare(self._collate(each)))
-            )
-
-    def _first_rows(self, dataset: Any, count: int) -> Iterator[tuple[Any, list[int]]]:
+    def _first_rows(self, dataset: Any, count: int) -> Iterator[_Chunk]:
         if self.places is not None:
-            spread = self.places[Rng(0).permutation(len(self.places))[:count].numpy()]
-            return self._fetch(dataset, spread.tolist())
+            return self._fetched(dataset, count, 0)
         rows = list(islice(private(dataset), count))
-        return self._batched(rows, list(range(len(rows))))
+        return self._chunks(rows, list(range(len(rows))))
 
-    def _batched(self, rows: list[Any], places: list[int]) -> Iterator[tuple[Any, list[int]]]:
-        return zip(in_batches(rows, self.size), in_batches(places, self.size), strict=True)
-
-    def _fetch(self, dataset: Any, places: list[int]) -> Iterator[tuple[Any, list[int]]]:
-        batches = in_batches(places, self.size)
+    def _fetched(self, dataset: Any, count: int, seed: int) -> Iterator[_Chunk]:
+        places: Any = self.places
+        chosen = places[Rng(seed).permutation(len(places))[:count].numpy()]
+        batches = in_batches(chosen.tolist(), self._size)
         rows = DataLoader(dataset, batch_sampler=batches, collate_fn=lambda rows: rows)
         return zip(rows, batches, strict=True)
+
+    def _chunks(self, rows: list[Any], places: list[int]) -> Iterator[_Chunk]:
+        return zip(in_batches(rows, self._size), in_batches(places, self._size), strict=True)
+
+    def _first_batches(self) -> Iterable[Any]:
+        if not self._has_rows:
+            return self._batches(self.dataset)
+        return (self._collate(rows) for rows, _ in self._first_rows(self.dataset, BATCH_ROWS))
 
     def _batches(self, dataset: Any) -> Iterable[Any]:
         """The loader's own, from copies of whatever reading them would use up."""
         loader = self.loader
         if not isinstance(loader, DataLoader):
             return loader
-        collate_fn = own_collator(loader.collate_fn)
         if isinstance(dataset, IterableDataset):
-            return DataLoader(private(dataset), loader.batch_size, collate_fn=collate_fn)
+            return DataLoader(private(dataset), loader.batch_size, collate_fn=loader.collate_fn)
         if loader.batch_sampler is None:
             sampler = private(loader.sampler, self.dataset)
-            return DataLoader(dataset, None, sampler=sampler, collate_fn=collate_fn)
+            return DataLoader(dataset, None, sampler=sampler, collate_fn=loader.collate_fn)
         batches = private(loader.batch_sampler, self.dataset)
-        return DataLoader(dataset, batch_sampler=batches, collate_fn=collate_fn)
+        return DataLoader(dataset, batch_sampler=batches, collate_fn=loader.collate_fn)
 
-    def _pieces(self, chunks: Iterable[tuple[Any, list[int]]]) -> Iterator[Streamed]:
+    def _loses_places(self) -> bool:
+        """Whether the collator packs or sorts sequences of tokens."""
+        rows = [row for chunk, _ in self._first_rows(self.dataset, _PROBED) for row in chunk]
+        piece = self._piece(rows[: self._size])
+        packs = len(piece) > len(rows[: self._size]) and not isinstance(piece, Preferences)
+        return has_tokens(piece.x) and (
+            packs or reorders(rows, lambda each: self._split(self._prepare(self._collate(each))))
+        )
+
+    def _pieces(self, chunks: Iterable[_Chunk]) -> Iterator[Streamed]:
         for rows, places in chunks:
-            if self._one_by_one:
+            if self._row_by_row:
                 for row, place in zip(rows, places, strict=True):
-                    yield _placed(self._whole([row]), [place])
+                    yield _placed(self._piece([row]), [place])
             else:
                 yield from self._unblended(rows, places)
 
@@ -161,31 +156,30 @@ class Feed:
         So each row goes through the collator on its own, and keeps its normalisation, its label
         smoothing and its place. It goes twice over, since some take only batches of even size.
         """
-        whole, failure = None, None
         try:
-            whole = _placed(self._whole(rows), places)
-        except Exception as error:  # Such as a batch of odd size, or rows of unlike lengths.
-            failure = error
-        plain = self._collate in (default_collate, collate) and self.prepared is None
-        singles = isinstance(rows, list) and len(rows) == len(places) and self.size > 1
-        if singles and (whole is None or not (plain or has_tokens(whole.x))):
+            together = [_placed(self._piece(rows), places)]
+        except Exception:  # Such as a batch of odd size, or rows of unlike lengths.
+            together = []
+        plain = self.loader.collate_fn in (default_collate, collate) and self.prepared is None
+        may_blend = not (together and (plain or has_tokens(together[0].x)))
+        if may_blend and self._size > 1 and isinstance(rows, list):
             with suppress(Exception):
-                pairs = [self._whole([row, row]) for row in rows]
-                alone = [
-                    _placed(pair.taken(np.arange(max(1, len(pair) // 2))), [place])
-                    for pair, place in zip(pairs, places, strict=True)
-                ]
+                alone = []
+                for row, place in zip(rows, places, strict=True):
+                    twice = self._piece([row, row])
+                    alone.append(_placed(twice.taken(np.arange(max(1, len(twice) // 2))), [place]))
                 # A collator that standardises its batch leaves nothing of a row alone.
-                if whole is None or _vary(alone) >= _vary([whole]):
+                if _varying_parts(alone) >= _varying_parts(together):
                     self.self_blended = True
                     return _rejoined(in_one_form(alone))
-        if failure is not None:
-            raise failure
-        return [whole]  # type: ignore[list-item]
+        return together or [_placed(self._piece(rows), places)]
 
-    def _whole(self, rows: Any) -> Streamed:
-        copies = [cloned(row) for row in rows] if isinstance(rows, list) else rows
-        return self._take_apart(self._collate(copies))
+    def _piece(self, rows: Any) -> Streamed:
+        return self._take_apart(self._collate(rows))
+
+    def _collate(self, rows: Any) -> Any:
+        """On copies, since a collator may change its rows in place."""
+        return self.loader.collate_fn(list(map(cloned, rows)) if isinstance(rows, list) else rows)
 
     def _prepare(self, batch: Any) -> Any:
         return batch if self.prepared is None else self.prepared(cloned(batch))
@@ -193,7 +187,7 @@ class Feed:
     def _split(self, batch: Any) -> tuple[Any, Any]:
         if self.unpack is None:
             with blamed_on("A batch cannot be taken apart", "Pass unpack=."):
-                return blended_pair(batch, self.unsteady) or self.split(batch)
+                return blended_pair(batch) or self.split(batch)
         try:
             with blamed_on("unpack= failed on a batch", "It must return (x, y)."):
                 x, y = self.unpack(cloned(batch))
@@ -219,15 +213,15 @@ def _placed(piece: Streamed, places: list[int]) -> Streamed:
     return replace(piece, places=np.resize(places, count) if known else None)
 
 
-def _vary(pieces: list[Streamed]) -> int:
+def _varying_parts(pieces: list[Streamed]) -> int:
     """In how many of X and Y the rows differ from one another."""
-    rows = [(each, slice(k, k + 1)) for each in pieces for k in range(len(each))]
-    varying = 0
-    for name in "x" if pieces[0].y is None else "xy":
-        marks = (checksum(take_rows(getattr(each, name), row)) for each, row in rows)
+
+    def varies(parts: list[Any]) -> bool:
+        marks = (checksum(row) for part in parts if part is not None for row in each_row(part))
         first = next(marks, None)
-        varying += any(mark != first for mark in marks)
-    return varying
+        return any(mark != first for mark in marks)
+
+    return varies([each.x for each in pieces]) + varies([each.y for each in pieces])
 
 
 def _rejoined(pieces: list[Streamed]) -> list[Streamed]:

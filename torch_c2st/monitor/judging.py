@@ -1,7 +1,7 @@
 """Whether a look's finding is an alarm, or may come from how a healthy run serves its rows."""
 
 import math
-from collections.abc import Callable
+import time
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,7 +24,7 @@ from torch_c2st.monitor.blends import as_classes, is_soft
 from torch_c2st.monitor.look import are_labelled, comparable, run, take_look
 from torch_c2st.monitor.pooling import Part, alike, class_keys, pooled
 from torch_c2st.monitor.reading import LoopReader
-from torch_c2st.monitor.sampling import Allowance
+from torch_c2st.monitor.sampling import is_long_enough
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
 
@@ -44,13 +44,11 @@ class Pair:
 
     Attributes:
         parts: The loaders that make up the reference, and last the current one.
-        unread: Some training loader could not be read.
         skewed: The reference's X is not that of the training data as they are stored.
     """
 
     groups: list[Streamed]
     parts: list[Part]
-    unread: bool
     skewed: bool
 
     @classmethod
@@ -62,11 +60,10 @@ class Pair:
         if are_labelled(groups):
             answers = comparable_answers([rows.y for rows in groups], reader.decode)
             groups = [replace(rows, y=y) for rows, y in zip(groups, answers, strict=True)]
-        soft, unread = is_soft(groups[0]), bool(reader.failures["reference"])
-        groups = comparable(groups, reader.notes)
+        tested = comparable(groups, reader.notes)
+        lacks_rows = len(chosen) < len(parts) or is_soft(groups[0]) != is_soft(tested[0])
         augmented = any(part.augmented for part in chosen) and not new.augmented
-        skewed = unread or len(chosen) < len(parts) or augmented or soft != is_soft(groups[0])
-        return cls(groups, [*chosen, new], unread, skewed)
+        return cls(tested, [*chosen, new], reader.unread or lacks_rows or augmented)
 
     @property
     def blurred(self) -> bool:
@@ -96,7 +93,7 @@ class Judge:
         record, report = self._tested(pair)
         if record["cause"] == "new class":
             old, new = pair.groups
-            if len(rows := _without_old_classes(pair)) < len(new):
+            if len(rows := _without_old_classes(pair, self.reader.unread)) < len(new):
                 record, report = self._tested(replace(pair, groups=[old, new.taken(rows)]))
         return record, report
 
@@ -110,37 +107,44 @@ class Judge:
         values, concept = take_look(
             groups, self.method, self.seed, self.types, self.reader.notes, level, permutations
         )
-        changed = values.get("concept_pvalue", 1) <= level
+        withdrawn = concept is not None and _was_withdrawn(concept)
+        changed = withdrawn or values.get("concept_pvalue", 1) <= level
         moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
         of_x = "covariate" in watched and values["covariate_pvalue"] <= level
-        cause, report = monitored_cause(False, moved, None), None
-        cause = cause if moved or values["ready"] else "undecided"
+
+        cause, report, fragile = monitored_cause(False, moved, None), None, False
         # Where X moved too far for a comparison of labels, the diagnosis can still say how.
         if concept is not None and (changed or of_x or (moved and not values["ready"])):
             report = self._diagnosed(groups, values["covariate_pvalue"])
             cause = monitored_cause(changed, moved, report)
             if cause == "concept" and report is not None and _may_be_a_new_mix(report, level):
                 cause = "label"
-        fragile = changed and concept is not None and _is_fragile(concept, report)
+            fragile = changed and _is_fragile(concept, report)
+            if withdrawn and report is not None and report.concept.reject and not fragile:
+                values |= {"concept_pvalue": report.concept.pvalue, "ready": 1.0}
+
         # A new mix of classes is no concept drift, and neither is what may be covariate shift.
         of_y = changed and not fragile and "concept" in watched
         of_y = of_y and (cause != "label" or self.watch == "both")
-        found, of_x = of_x or of_y, of_x and not pair.skewed
-        if of_y and cause == "label":
-            of_y = not pair.skewed
-        elif of_y and cause != "new class" and pair.blurred:
-            of_y = self._fit_worse(groups)
-        alarm = (of_x or of_y) and not any(map(self._drifts, pair.parts))
-        if found and not alarm:
+        alarm = (of_x and not pair.skewed) or (of_y and self._is_beyond_serving(pair, cause))
+        alarm = alarm and not any(map(self._is_sorted, pair.parts))
+        if (of_x or of_y) and not alarm:
             fragile, cause = True, "undecided"
+        elif (withdrawn and fragile) or (cause == "none" and not values["ready"]):
+            cause = "undecided"
         verdict = {"level": level, "alarm": float(alarm), "fragile": float(fragile)}
         return {**values, **verdict, "cause": cause}, report
+
+    def _is_beyond_serving(self, pair: Pair, cause: str) -> bool:
+        """Whether a change in Y given X is more than the way the rows were served can explain."""
+        if cause == "label":
+            return not pair.skewed
+        return cause == "new class" or not pair.blurred or self._fit_worse(pair.groups)
 
     def _diagnosed(self, groups: list[Streamed], covariate_pvalue: float) -> ShiftReport | None:
         # Starting weights have seldom met the reference, and if they had then X would differ.
         learned = self.learned and not (self.starting_weights and covariate_pvalue > self.alpha)
-        show: Callable[..., Any] = self.reader.shown
-        shown = [replace(rows, learned=learned, show=partial(show, rows)) for rows in groups]
+        shown = [replace(g, learned=learned, show=partial(self.reader.shown, g)) for g in groups]
         try:
             # At the run's alpha, since the look has already paid for its alarm.
             return run(api.diagnose_shift, shown, self.alpha, self.seed, self.types, names=_NAMES)
@@ -163,7 +167,7 @@ class Judge:
             new.mean() - old.mean() > 2 * (old.var() / len(old) + new.var() / len(new)).sqrt()
         )
 
-    def _drifts(self, part: Part) -> bool:
+    def _is_sorted(self, part: Part) -> bool:
         """The head of a stream stands for the whole of it only if its own two halves are alike."""
         x, y, half = part.rows.x, as_classes(part.rows.y), len(part.rows) // 2
         if not part.cut or half < limits.MIN_ROWS:
@@ -173,18 +177,18 @@ class Judge:
         return any(test(each[:half], each[half:], time=False).pvalue < 0.005 for each in columns)
 
 
-def _without_old_classes(pair: Pair) -> np.ndarray:
+def _without_old_classes(pair: Pair, some_unread: bool) -> np.ndarray:
     """The current rows, but for classes that training may have and the reference's sample lacks."""
     (old, new), parts = pair.groups, pair.parts[:-1]
     named = bool(old.classes and new.classes)
     keys = class_keys(new, named)
     unseen = set(keys) - set(class_keys(old, named))
-    absent = set() if pair.unread or any(part.cut for part in parts) else set(unseen)
+    absent = set() if some_unread or any(part.cut for part in parts) else set(unseen)
     for part in parts:
-        allowance = Allowance(len(part.rows))
-        for piece in part.rest() if absent else ():
-            absent -= set(class_keys(piece, named))
-            if not absent or allowance.spent_after(len(piece)):
+        seen, started = 0, time.monotonic()
+        for piece in part.everything() if absent else ():
+            absent, seen = absent - set(class_keys(piece, named)), seen + len(piece)
+            if not absent or is_long_enough(seen, started, len(part.rows)):
                 break
     return np.flatnonzero([key in absent or key not in unseen for key in keys])
 
@@ -201,9 +205,18 @@ def _may_be_a_new_mix(report: ShiftReport, level: float) -> bool:
     return stands and followed <= report.label.alpha
 
 
+def _was_withdrawn(concept: Result) -> bool:
+    """The test rejected, and its self-check made that inconclusive, as it does on raw pixels."""
+    return bool(concept.inconclusive and concept.diagnostics.get("fragile"))
+
+
 def _is_fragile(concept: Result, report: ShiftReport | None) -> bool:
     """The default's self-check is that of the report. Another method's own counts as well."""
+    doubted = concept.fragile or _was_withdrawn(concept)
     if report is None:
-        return concept.fragile
-    by_another = concept.method != report.concept.method and concept.fragile
-    return (report.concept.fragile or by_another) and report.cause not in ("label", "new class")
+        return doubted
+    if concept.method == report.concept.method:
+        # A rejection that was withdrawn needs the report to make it anew.
+        doubted = _was_withdrawn(concept) and not report.concept.reject
+    doubted = doubted or report.concept.fragile or _was_withdrawn(report.concept)
+    return doubted and report.cause not in ("label", "new class")

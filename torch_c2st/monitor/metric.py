@@ -25,7 +25,6 @@ _MOST_AXES = 4
 _OUTPUTS = ("concept_pvalue", "covariate_pvalue", "effective_sample_size", "ready")
 # Rows are kept in float32, and go back to these types, whose precision and meaning the test uses.
 _DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.long)
-_WHOLE = _DTYPES.index(torch.uint8)
 
 
 class ShiftMetric(Metric):
@@ -102,8 +101,6 @@ class ShiftMetric(Metric):
         )
         if len(x) == 0:
             return
-        y = None if y is None else self._like_earlier(y, int(not reference))
-        parts = [x] if y is None else [x, y]
         self._note_layout(x, y, int(not reference))
         self.updates = self.updates + 1
         rank = torch.distributed.get_rank() if jit_distributed_available() else 0
@@ -118,27 +115,6 @@ class ShiftMetric(Metric):
                 )
         flat = [part.reshape(len(x), -1).to(self.device, torch.float32) for part in parts]
         self._offer(_SIDES[not reference], keys, torch.cat(flat, 1))
-
-    def _like_earlier(self, y: Tensor, side: int) -> Tensor:
-        """MixUp of only some batches leaves the others' labels as numbers. All become shares."""
-        *_, width, code = self.layout[side].tolist()
-        if width > 1 and y.ndim == 1 and not y.is_floating_point() and code < _WHOLE:
-            return _one_hot(y, width)
-        if (
-            width == 1
-            and code >= _WHOLE
-            and y.ndim == 2
-            and y.is_floating_point()
-            and y.shape[1] > 1
-        ):
-            name, width = _SIDES[side], y.shape[1]
-            rows = [
-                torch.cat([row[:-1], _one_hot(row[-1:], width)[0]]) for row in getattr(self, name)
-            ]
-            setattr(self, name, rows)
-            self.layout = self.layout.clone()
-            self.layout[side, -2:] = self.layout.new_tensor([width, _dtype_code(y)])
-        return y
 
     def _note_layout(self, x: Tensor, y: Tensor | None, side: int) -> None:
         shape = [x.ndim, *x.shape[1:], *[0] * (_MOST_AXES + 1 - x.ndim)]
@@ -182,10 +158,10 @@ class ShiftMetric(Metric):
 
     def compute(self) -> Any:
         """Run the tests. With too few rows it warns, and the p-values are 1 with `ready` 0."""
-        groups = [self._sample(*each) for each in zip(_SIDES, self.layout.tolist(), strict=True)]
+        groups: list[Any] = list(map(self._sample, _SIDES, self.layout.tolist()))
         notes: list[str] = []
         try:
-            tested = comparable(list(filter(None, groups)), notes) if all(groups) else groups
+            tested = comparable(groups, notes) if all(groups) else groups
             values = take_look(tested, self.method, self.seed, self.types, notes)[0]
         except InputError:
             raise
@@ -213,10 +189,6 @@ class ShiftMetric(Metric):
 
         val = self.compute() if val is None else val
         return self._plot(list(map(pvalues, val)) if isinstance(val, list) else pvalues(val), ax)
-
-
-def _one_hot(classes: Tensor, width: int) -> Tensor:
-    return (classes[:, None] == torch.arange(width, device=classes.device)).float()
 
 
 def _dtype_code(values: Tensor) -> int:

@@ -47,7 +47,8 @@ def random_steps(loader: Any, read: Callable[[], Any], whole: bool) -> list[Any]
     """The innermost that give two answers to one input. With `whole`, a lone transform counts."""
     found: list[Any] = []
     running: list[int] = []
-    random: dict[int, tuple[Any, list[int]]] = {}
+    random: dict[int, Any] = {}
+    callers: set[int] = set()
 
     def watched(step: Any) -> Any:
         def call(*args: Any, **keywords: Any) -> Any:
@@ -56,7 +57,8 @@ def random_steps(loader: Any, read: Callable[[], Any], whole: bool) -> list[Any]
             one, two = (step(*cloned(args), **cloned(keywords)) for _ in range(2))
             running[:] = outer
             if checksum(one) != checksum(two):
-                random[id(step)] = step, outer
+                random[id(step)] = step
+                callers.update(outer)
             return one
 
         skipped = any(step is each for each in found)
@@ -64,17 +66,17 @@ def random_steps(loader: Any, read: Callable[[], Any], whole: bool) -> list[Any]
 
     for _ in range(_MOST_NESTED):
         random.clear()
+        callers.clear()
         with suppress(Exception), _swapped(loader, watched, whole):
             read()
-        outer = {each for _, callers in random.values() for each in callers}
-        found += [step for key, (step, _) in random.items() if key not in outer]
-        if not outer:
+        found += [step for key, step in random.items() if key not in callers]
+        if not callers:
             break
     return found
 
 
 @contextmanager
-def muted(loader: Any, steps: list[Any]) -> Iterator[None]:
+def skipping(loader: Any, steps: list[Any]) -> Iterator[None]:
     def skip(step: Any) -> Any:
         return _StandIn(step, _unchanged) if any(step is each for each in steps) else step
 

@@ -24,21 +24,22 @@ class Part:
 
     Attributes:
         size: How many rows it was drawn from.
+        everything: Gives all of those, in batches that have met no encoder.
         cut: The loader is a stream that was left before its end.
-        augmented: Its rows change at each read. If it `shuffles` as a stream, that cannot be seen.
+        augmented: Its rows change at each read.
+        shuffles: It is a stream in which that cannot be seen.
         ragged: Its batches had several lengths, and were padded to one.
         rounded: Its values may be a last bit off.
-        rest: Gives the labels of its other rows, in batches.
     """
 
     rows: Streamed
     size: int
-    cut: bool = False
-    augmented: bool = False
-    shuffles: bool = False
-    ragged: bool = False
-    rounded: bool = False
-    rest: Callable[[], Iterable[Streamed]] = tuple
+    everything: Callable[[], Iterable[Streamed]]
+    cut: bool
+    augmented: bool
+    shuffles: bool
+    ragged: bool
+    rounded: bool
 
 
 def alike(parts: dict[str, Part], current: Part, notes: list[str]) -> dict[str, Part]:

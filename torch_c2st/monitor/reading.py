@@ -1,7 +1,7 @@
 """A look's rows: sampled from every loader of a side, unaugmented, encoded and pooled."""
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,7 +17,6 @@ from torch_c2st.data.encoders.encoder import Encoder, stacked
 from torch_c2st.data.encoders.pretrained import Pretrained
 from torch_c2st.data.language import Answers, Decode, token_rows
 from torch_c2st.data.loaders import Streamed, as_loader, joined, with_classes
-from torch_c2st.data.passes import generators_restored
 from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.pictures import are_pictures, stack_pictures
 from torch_c2st.data.tables.tokens import has_tokens, with_tokens
@@ -28,13 +27,12 @@ from torch_c2st.monitor.feed import ArgumentError, Feed, Preferences
 from torch_c2st.monitor.pooling import Part, padded
 from torch_c2st.runtime import Rng
 
-_CHANGES = (
-    "other values each time that a row is read, as augmentation does, and no way round that was "
-    "found."
+_BORROWED = (
+    "The reference is augmented, so its X is read through the current data's transform, on a copy."
 )
 _CUT = (
-    "a stream is too long to read to its end. A look compares only the classes that its first part "
-    "holds, and raises no alarm if that part is seen to be sorted. If it is, pass a sample of it."
+    "data are a stream too long to read to its end. A look compares only the classes of its first "
+    "part, and raises no alarm if that part is seen to be sorted. If it is, pass a sample of it."
 )
 _WORD_COUNTS = (
     "X is text or token ids and was read as word counts, which miss meaning and word order. Pass "
@@ -80,8 +78,9 @@ class LoopReader:
         prepared: What a batch goes through before it is taken apart, if anything.
         unpack: The user's own way to take it apart.
         decode: Turns token ids into text.
+        given: The sides, "reference" and "current", that the user passed to the callback.
         notes: What the user should hear of.
-        failures: Of each side, why a loader could not be read, by its name.
+        unread: Some of the reference's loaders could not be read.
     """
 
     prepared: Callable[[Any], Any] | None
@@ -89,111 +88,95 @@ class LoopReader:
     encoder: Encoder | None
     device: torch.device
     decode: Decode | None
+    given: Container[str] = ()
     notes: list[str] = field(default_factory=list)
-    failures: dict[str, dict[str, InputError]] = field(default_factory=dict)
+    unread: bool = False
 
     def read(
         self, references: dict[str, Any], current: Any, count: int, rng: Rng
     ) -> tuple[dict[str, Part], Part | None]:
-        """Up to `count` rows of each loader that can be read."""
-        self.failures = {"reference": {}, "current": {}}
-        probes, parts = {}, {}
-        with generators_restored([references, current]):
-            model = self._probe("current", "", current)
-            for name, loader in references.items():
-                if probe := self._probe("reference", name, loader):
-                    probes[name] = probe
-            ways = {name: p.steady_way(model) for name, p in probes.items() if p.varies}
-            own_way = model.steady_way(None) if model and model.varies else None
-            if model and model.varies and not (own_way and all(ways.values())):
-                # Two sides that are both augmented compare better than one that is and one not.
-                ways, own_way = dict.fromkeys(ways), None
-            for name, probe in probes.items():
-                with self._failure_kept("reference", name):
-                    if part := self._sample(probe, ways.get(name), count, rng):
+        """Up to `count` rows of each loader. One of several references may fail, with a note."""
+        lender, new, parts, failures = None, None, {}, {}
+        if current is not None:
+            with self._blamed("current"):
+                lender = self._probe(current)
+                new = self._sample(lender, lender.steady_way(None), count, rng)
+        for name, loader in references.items():
+            try:
+                with self._blamed("reference"):
+                    probe = self._probe(loader)
+                    # Two sides that are both augmented compare better than one that is and one not.
+                    way = None if new and new.augmented else probe.steady_way(lender)
+                    if part := self._sample(probe, way, count, rng):
                         parts[name] = part
-            new = None
-            if model:
-                with self._failure_kept("current", ""):
-                    new = self._sample(model, own_way, count, rng)
-        self._note_augmentation(parts.values(), new, ways.values())
-        for side, sampled in (("reference", parts.values()), ("current data", [new])):
-            if any(part and part.cut for part in sampled):
-                self.notes.append(f"Of the {side}, {_CUT}")
-        self.notes += self.encoder.notes if self.encoder else []
+            except InputError as error:
+                failures[name] = error
+        if failures and not parts:
+            raise next(iter(failures.values()))
+        self.unread = bool(failures)
+        self.notes += [f"The loader {name!r} is left out. {why}" for name, why in failures.items()]
+        self._note_limits({"reference": list(parts.values()), "current": [new] if new else []})
         return parts, new
 
-    def _note_augmentation(
-        self, old: Iterable[Part], new: Part | None, ways: Iterable[Any]
-    ) -> None:
-        if any(way and way.borrowed for way in ways):
-            self.notes.append(
-                "The reference is augmented, so its X is read through the current data's "
-                "transform, on a copy."
-            )
-        sides = {"reference": any(p.augmented for p in old), "current": bool(new and new.augmented)}
-        if names := [name for name, augmented in sides.items() if augmented]:
-            effect = "hides some wrong labels" if sides["reference"] else "can look like a shift"
-            self.notes.append(
-                f"The {' and the '.join(names)} data give {_CHANGES} That {effect}. Pass "
-                f"{'= and '.join(names)}= with the same rows and no random transform."
-            )
-
     @contextmanager
-    def _failure_kept(self, side: str, name: str) -> Iterator[None]:
+    def _blamed(self, side: str) -> Iterator[None]:
         try:
-            with blamed_on("The callback could not read a loader", "Check that it yields batches."):
+            with blamed_on("A loader failed", "Check that it yields batches."):
                 yield
         except InputError as error:
-            self.failures[side][name] = error
+            is_users = side in self.given or isinstance(error, ArgumentError)
+            kind = ArgumentError if is_users else InputError
+            raise kind(f"Reading the {side} data: {error}") from error
 
-    def _probe(self, side: str, name: str, loader: Any) -> Probe | None:
-        if loader is not None:
-            with self._failure_kept(side, name):
-                parts = list(getattr(self.encoder, "parts", ()))
-                return Probe(Feed(as_loader(loader), self.prepared, self.unpack, parts))
-        return None
+    def _note_limits(self, sides: dict[str, list[Part]]) -> None:
+        if names := [side for side in sides if any(part.augmented for part in sides[side])]:
+            effect = "hides some wrong labels" if "reference" in names else "can look like a shift"
+            self.notes.append(
+                f"The {' and the '.join(names)} data give other values each time that a row is "
+                f"read, as augmentation does, and no way round that was found. That {effect}. "
+                f"Pass {'= and '.join(names)}= with the same rows and no random transform."
+            )
+        self.notes += [f"The {side} {_CUT}" for side in sides if any(p.cut for p in sides[side])]
+        self.notes += self.encoder.notes if self.encoder else []
+
+    def _probe(self, loader: Any) -> Probe:
+        parts = list(getattr(self.encoder, "parts", ()))
+        return Probe(Feed(as_loader(loader), self.prepared, self.unpack, parts))
 
     def _sample(self, probe: Probe, way: Way | None, count: int, rng: Rng) -> Part | None:
         feed, augmented = probe.feed, probe.varies and way is None
-        feed.unsteady |= augmented
-        way, cut = way or Way(feed.dataset), False
-        if feed.places is None:
-            with way.applied(feed):
-                pieces, cut = feed.streamed(count, rng)
-                parts = [self._encoded(piece) for piece in pieces if len(piece)]
-        else:
-            chosen = feed.places[rng.permutation(len(feed.places))[:count].numpy()]
-            parts = [self._encoded(piece) for piece in way.at(feed, chosen) if len(piece)]
-        if not parts:
+        way = way or Way(feed.dataset)
+        self.notes += [_BORROWED] * way.borrowed
+        with way.pieces(feed, partial(feed.sample, count=count, seed=rng.seed())) as read:
+            pieces = in_one_form([self._encoded(piece) for piece in read if len(piece)])
+        if not pieces:
             return None
-        places: list[Any] = [part.places for part in parts]
-        known = all(each is not None for each in places)
-        ragged = len({part.x.shape[1:] for part in parts}) > 1
-        rows = joined(
-            padded(in_one_form(parts)), np.concatenate(places).tolist() if known else None
-        )
+        known = [piece.places for piece in pieces if piece.places is not None]
+        rows = joined(padded(pieces), np.concatenate(known).tolist() if known else None)
+        places = np.arange(len(rows)) if rows.places is None else rows.places
+        # Places in a stream index no dataset.
         indexed = feed.places is not None and rows.places is not None
-        rows = replace(rows, source=feed.dataset, columns=feed.split.columns)
-        if not self.unpack:
-            named = with_classes(rows if indexed else replace(rows, places=None))
-            rows = replace(named, places=rows.places)
-        if rows.places is None:
-            rows = rows.numbered(0)
-        # A stream's rows are known by their places in the order served, which index no dataset.
-        rows = rows if indexed else replace(rows, source=None)
-        # In their own order, which may show that they depend on one another.
-        rows = rows.taken(np.sort(rng.permutation(len(rows))[:count].numpy()))
-        rows = rows.taken(rows.places.argsort(kind="stable"))  # type: ignore[union-attr]
-        size = int(rows.places[-1]) + 1 if feed.places is None else len(feed.places)  # type: ignore[index]
-        rounded = feed.self_blended or way.alone
-        rest = partial(self._labels, feed, rng) if size > len(rows) else tuple
-        return Part(rows, size, cut, augmented, probe.shuffles, ragged, rounded, rest)
+        rows = self._named(replace(rows, places=places if indexed else None), feed)
+        rows = replace(rows, places=places, source=feed.dataset if indexed else None)
+        # A collator may make several rows of one. Their order may show that rows are dependent.
+        kept = np.sort(rng.permutation(len(rows))[:count].numpy())
+        rows = rows.taken(kept[places[kept].argsort(kind="stable")])
+        size = int(places.max()) + 1 if feed.places is None else len(feed.places)
+        return Part(
+            rows,
+            size,
+            everything=lambda: (self._named(piece, feed) for piece in feed.everything()),
+            cut=feed.cut,
+            augmented=augmented,
+            shuffles=probe.shuffles,
+            ragged=len({piece.x.shape[1:] for piece in pieces}) > 1,
+            rounded=feed.self_blended or way.alone,
+        )
 
-    def _labels(self, feed: Feed, rng: Rng) -> Iterator[Streamed]:
-        for piece in feed.everything(rng):
-            piece = replace(piece, source=feed.dataset, columns=feed.split.columns)
-            yield piece if self.unpack else with_classes(piece)
+    def _named(self, rows: Streamed, feed: Feed) -> Streamed:
+        """With the dataset's names for its classes, unless `unpack` may have renumbered them."""
+        rows = replace(rows, source=feed.dataset, columns=feed.split.columns)
+        return rows if self.unpack else with_classes(rows)
 
     def _encoded(self, piece: Streamed) -> Streamed:
         x, y = piece.x, piece.y

@@ -1,7 +1,7 @@
 """Which of a loader's rows a look reads: a uniform sample of all that it can serve."""
 
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Sized
 from itertools import chain, islice
 from operator import index
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from torch.utils import data
 
-from torch_c2st.data.datasets import row_keys
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.passes import copy_beside
 from torch_c2st.data.reach import GENERATORS, reachable
@@ -17,16 +16,19 @@ from torch_c2st.errors import blamed_on
 from torch_c2st.monitor.state import USED_UP
 from torch_c2st.runtime import Rng
 
-# A stream may never end. It is left after so many rows or seconds, but not before it has given so
-# many rows for each that is wanted.
-_MOST_STREAM_ROWS, _MOST_SECONDS, _FEWEST_FOR_EACH = 250_000, 20, 10
+# A stream may never end, so it is left after so many rows.
+_MOST_STREAM_ROWS = 250_000
+# One that gives fewer rows a second is left after so many seconds. Only then does the clock matter.
+_SLOW_RATE, _SLOW_SECONDS = 1000, 20
+# Any stream is read until it has given so many rows for each that is wanted.
+_FEWEST_FOR_EACH = 10
 # A sampler may never end either, or may draw some rows very seldom.
 _MOST_DRAWS, _DRAWS_A_ROW = 1_000_000, 50
 _OF_ALL_ROWS = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
 
 
 def places_of(loader: Any) -> np.ndarray | None:
-    """The rows that its sampler can draw, each once, however often it draws or repeats them.
+    """The rows that its sampler can draw, each once, however often it draws them.
 
     None unless it makes batches of a dataset's numbered rows.
     """
@@ -39,15 +41,13 @@ def places_of(loader: Any) -> np.ndarray | None:
     sampler: Any = batches.sampler if plain else None  # type: ignore[attr-defined]
     over = getattr(sampler, "data_source", getattr(sampler, "dataset", None))
     if type(sampler) in _OF_ALL_ROWS and over is dataset:
-        places = np.arange(len(dataset))
-    elif type(sampler) is data.WeightedRandomSampler:
-        places = np.flatnonzero(sampler.weights.numpy(force=True))
-    else:
-        try:
-            places = _drawn(private(batches, dataset), len(dataset))
-        except TypeError:
-            return None  # Its keys are no numbers.
-    return np.sort(places[np.unique(row_keys(dataset, places), return_index=True)[1]])
+        return np.arange(len(dataset))
+    if type(sampler) is data.WeightedRandomSampler:
+        return np.flatnonzero(sampler.weights.numpy(force=True))
+    try:
+        return _drawn(private(batches, dataset), len(dataset))
+    except TypeError:
+        return None  # Its keys are no numbers.
 
 
 def _drawn(batches: Any, size: int) -> np.ndarray:
@@ -71,16 +71,10 @@ def private(source: Any, dataset: Any = None) -> Any:
         return copy_beside(source, dataset, *generators)
 
 
-class Allowance:
-    """How long to go on reading, for the sake of `count` rows."""
-
-    def __init__(self, count: int) -> None:
-        self.fewest, self.seen, self.start = _FEWEST_FOR_EACH * count, 0, time.monotonic()
-
-    def spent_after(self, rows: int) -> bool:
-        self.seen += rows
-        late = time.monotonic() - self.start > _MOST_SECONDS
-        return self.seen > self.fewest and (late or self.seen > _MOST_STREAM_ROWS)
+def is_long_enough(seen: int, started: float, count: int) -> bool:
+    """Whether to leave a stream, from which `count` rows are wanted."""
+    slow = time.monotonic() - started > max(_SLOW_SECONDS, seen / _SLOW_RATE)
+    return seen > _FEWEST_FOR_EACH * count and (slow or seen > _MOST_STREAM_ROWS)
 
 
 def sample_stream(pieces: Iterable[Streamed], count: int, rng: Rng) -> tuple[list[Streamed], bool]:
@@ -89,27 +83,20 @@ def sample_stream(pieces: Iterable[Streamed], count: int, rng: Rng) -> tuple[lis
     Each row gets a random key, and those with the least keys are kept.
     """
     kept: list[tuple[np.ndarray, Streamed]] = []
-    limit, held, allowance = np.inf, 0, Allowance(count)
+    least, seen, started, cut = np.full(count, np.inf), 0, time.monotonic(), False
 
-    def under_limit(keys: np.ndarray, piece: Streamed) -> Iterator[tuple[np.ndarray, Streamed]]:
-        if len(rows := np.flatnonzero(keys <= limit)):
-            yield keys[rows], piece.taken(rows)
+    def among_least(*keyed: tuple[np.ndarray, Streamed]) -> list[tuple[np.ndarray, Streamed]]:
+        rows = ((keys, piece, np.flatnonzero(keys <= least[-1])) for keys, piece in keyed)
+        return [(keys[at], piece.taken(at)) for keys, piece, at in rows if len(at)]
 
-    def prune() -> None:
-        nonlocal kept, limit, held
-        if held > count:
-            limit, held = np.sort(np.concatenate([keys for keys, _ in kept]))[count - 1], count
-            kept = [less for each in kept for less in under_limit(*each)]
-
-    cut = False
     for piece in pieces:
-        numbered = piece.numbered(allowance.seen)
-        if cut := allowance.spent_after(len(piece)):
+        if cut := is_long_enough(seen, started, count):
             break
         keys = rng.uniform(len(piece)).numpy()
-        kept += under_limit(keys, numbered)
-        held += int((keys <= limit).sum())
-        if held > 2 * count:
-            prune()
-    prune()
-    return [piece for _, piece in kept], cut
+        least = np.sort(np.concatenate([least, keys]))[:count]
+        kept += among_least((keys, piece.numbered(seen)))
+        # Pruned each time that the rows seen have doubled, which holds memory near `count` rows.
+        if (seen + len(piece)).bit_length() > seen.bit_length():
+            kept = among_least(*kept)
+        seen += len(piece)
+    return [piece for _, piece in among_least(*kept)], cut

@@ -3,11 +3,9 @@
 import copy
 import io
 import multiprocessing.queues
-import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from queue import Queue
 from types import FunctionType
 from typing import Any
@@ -24,7 +22,10 @@ from torch_c2st.errors import InputError, require
 # Stored rows are copied up to this size, in case a transform changes them in place.
 _MOST_BYTES = 2**28
 _OF_THREADS = ("_thread", "threading", "queue", "multiprocessing", "concurrent", "logging")
-USED_UP = "It draws on an iterator or a queue, and to read that would take rows from training."
+USED_UP = (
+    "It draws on an iterator, an open file or a queue, and to read that would take rows from "
+    "training."
+)
 
 
 class _Guarded:
@@ -37,6 +38,16 @@ class _Guarded:
         raise InputError(USED_UP)
 
 
+def require_rereadable(stream: Any) -> None:
+    require(
+        isinstance(stream, Iterable) and not isinstance(stream, Iterator),
+        "The callback reads its data many times. It takes a loader or a list, not an iterator.",
+    )
+    for each in reachable(stream):
+        is_file = isinstance(each, io.IOBase) and not each.closed and each.readable()
+        require(not (is_file or isinstance(each, Queue | multiprocessing.queues.Queue)), USED_UP)
+
+
 @contextmanager
 def state_restored(owners: list[Any]) -> Iterator[None]:
     """Counters, caches, lazily opened files, generators and stored rows end as they began.
@@ -44,18 +55,15 @@ def state_restored(owners: list[Any]) -> Iterator[None]:
     Iterators are swapped for copies meanwhile. What another thread may be changing is left alone.
     """
     things = reachable(owners, rows=True, enters=lambda each: not _is_threaded(each))
-    room, alone = _MOST_BYTES, not multiprocessing.active_children()
+    room, no_workers = _MOST_BYTES, not multiprocessing.active_children()
     with ExitStack() as stack:
         stack.enter_context(generators_restored(owners))
         for thing in things:
             if isinstance(thing, Tensor | np.ndarray):
-                if _is_private(thing, alone) and thing.nbytes <= room:
+                if _is_private(thing, no_workers) and thing.nbytes <= room:
                     room -= thing.nbytes
                     kept = thing.clone() if isinstance(thing, Tensor) else thing.copy()
                     stack.callback(_put_back_values, thing, kept)
-            elif isinstance(thing, io.IOBase):
-                if (place := _place_in(thing)) not in (None, -1):
-                    stack.callback(thing.seek, place)
             elif isinstance(thing, FunctionType):
                 for space, names in namespaces(thing):
                     stack.callback(space.update, {name: space[name] for name in names})
@@ -65,21 +73,12 @@ def state_restored(owners: list[Any]) -> Iterator[None]:
             elif not isinstance(thing, tuple):
                 stack.callback(_put_back_attributes, thing, attributes(thing))
         _set_iterators_aside(things)
-        for queue in reachable(owners):
-            if isinstance(queue, Queue | multiprocessing.queues.Queue):
-                stack.callback(vars(queue).pop, "get")
-                assign(queue, "get", partial(_get_elsewhere, threading.get_ident(), queue.get))
         yield
 
 
 def assign(thing: Any, name: str, value: Any) -> None:
     """Past any `__setattr__` of its own, such as a module's or a frozen dataclass's."""
     (type if isinstance(thing, type) else object).__setattr__(thing, name, value)
-
-
-def _get_elsewhere(thread: int, get: Any, *args: Any, **keywords: Any) -> Any:
-    require(threading.get_ident() != thread, USED_UP)
-    return get(*args, **keywords)
 
 
 def _set_iterators_aside(things: list[Any]) -> None:
@@ -100,18 +99,8 @@ def _set_iterators_aside(things: list[Any]) -> None:
 
 def _is_used_up_by_reading(thing: Any) -> bool:
     """A class of the user's keeps its place in attributes, which are put back."""
-    if isinstance(thing, io.IOBase):
-        return _place_in(thing) == -1
-    is_iterator = hasattr(type(thing), "__next__") and not attributes(thing)
-    return is_iterator and not isinstance(thing, _Guarded)
-
-
-def _place_in(file: io.IOBase) -> int | None:
-    """None if it is not open for reading, and -1 if it cannot go back."""
-    try:
-        return file.tell() if not file.closed and file.readable() else None
-    except OSError:
-        return -1
+    is_iterator = isinstance(thing, Iterator) and not attributes(thing)
+    return is_iterator and not isinstance(thing, _Guarded | io.IOBase)
 
 
 def _stand_in(iterator: Any) -> Any:
@@ -127,27 +116,22 @@ def _is_threaded(thing: Any) -> bool:
     return locked or str(type(thing).__module__).partition(".")[0] in _OF_THREADS
 
 
-def _is_private(values: Tensor | np.ndarray, alone: bool) -> bool:
+def _is_private(values: Tensor | np.ndarray, no_workers: bool) -> bool:
     """Memory that it does not own may be a cache that the loader's workers are filling."""
     if isinstance(values, np.ndarray):
         base = values if values.base is None else values.base
-        owned = getattr(getattr(base, "flags", None), "owndata", False)
+        owned = isinstance(base, np.ndarray) and base.flags.owndata
         plain = type(values) is np.ndarray and values.flags.writeable and values.dtype != object
-        return plain and (owned or alone)
+        return plain and (owned or no_workers)
     if isinstance(values, nn.Parameter) or values.requires_grad or values.layout != torch.strided:
         return False
-    return (
-        values.is_cpu and not values.is_shared() and (values.untyped_storage().resizable() or alone)
-    )
+    unshared = values.is_cpu and not values.is_shared()
+    return unshared and (values.untyped_storage().resizable() or no_workers)
 
 
 def _put_back_values(values: Any, kept: Any) -> None:
-    same = torch.equal if isinstance(values, Tensor) else np.array_equal
-    if (
-        values.shape == kept.shape
-        and not same(values, kept)
-        and not ((values == kept) | (kept != kept)).all()
-    ):
+    """Only if they changed, since a write would void a tensor that autograd has saved."""
+    if values.shape == kept.shape and not ((values == kept) | (kept != kept)).all():
         values[...] = kept
 
 

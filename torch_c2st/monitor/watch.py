@@ -152,24 +152,36 @@ class Watch:
             named.device = device
         if self.layer is not None:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
-        return LoopReader(prepared, self.unpack, encoder, device, decode)
+        given = [side for side in ("reference", "current") if getattr(self, side) is not None]
+        return LoopReader(prepared, self.unpack, encoder, device, decode, given)
 
     def _tell(self, *notes: str) -> None:
         for note in notes:
             if note not in self._told:
                 self._told.add(note)
-                warnings.warn(f"Shift test: {note}", stacklevel=4)
+                _warn(f"Shift test: {note}")
 
     @contextmanager
-    def _harmless(self, what: str) -> Iterator[None]:
-        """Whatever goes wrong, training goes on."""
+    def _harmless(self, what: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
+        """Whatever else goes wrong, training goes on. Each reason is told once."""
         try:
             yield
+        except but:
+            raise
         except Exception as error:
-            reason = error if isinstance(error, InputError) else repr(error)
-            if str(reason) not in self._told:
+            reason = str(error) if isinstance(error, InputError) else repr(error)
+            if reason not in self._told:
                 self._tell(f"{what}, and training goes on. {reason}")
-                self._told.add(str(reason))
+                self._told.add(reason)
+
+    @contextmanager
+    def _reading(self, loop: Loop, *sources: Any) -> Iterator[None]:
+        """Nothing that training depends on is changed meanwhile. Afterwards the notes are told."""
+        try:
+            with state_restored(loop.owners), generators_restored(sources):
+                yield
+        finally:
+            self._tell(*loop.reader.notes)
 
     def _rehearse(self, loop: Loop) -> Record:
         """Read a few rows, so that a mistake shows before training. Returns a record of no look.
@@ -182,28 +194,20 @@ class Watch:
                 self._tell(f"The trainer has no data to use as {whose}'s {name}. Pass {name}=.")
         # A function may hand out each loader only once.
         references = {} if callable(loop.reference) else loaders_in(loop.reference)
-        self._waiting = {}
-        for name, current in loop.sets.items():
-            self._waiting[name] = _no_look(labelled=True)
-            mistakes: list[InputError] = []
-            with self._harmless(f"{whose} cannot watch {_called(name)}"), self._reading(loop):
-                mistakes += self._try(loop.reader, references, name, current)
-            if mistakes:
-                raise mistakes[0]
+        self._waiting = {name: _no_look(labelled=True) for name in loop.sets}
+        for name, source in loop.sets.items():
+            current = None if callable(source) else source
+            with (
+                self._harmless(f"{whose} cannot watch {_called(name)}", but=ArgumentError),
+                self._reading(loop, references, current),
+            ):
+                self._try(loop.reader, references, name, current)
         return _overall(self._waiting)
 
-    def _try(
-        self, reader: LoopReader, references: dict[str, Any], name: str, current: Any
-    ) -> list[InputError]:
-        """The mistakes that reading one current set shows in the arguments."""
-        current, rng = None if callable(current) else current, Rng(0)
-        parts, new = reader.read(references, current, _REHEARSED_ROWS, rng)
+    def _try(self, reader: LoopReader, references: dict[str, Any], name: str, current: Any) -> None:
+        """All of a look but its tests."""
+        parts, new = reader.read(references, current, _REHEARSED_ROWS, rng := Rng(0))
         groups = [part.rows for part in (new, *list(parts.values())[:1]) if part]
-        for side, read in (("reference", parts), ("current", new)):
-            for error in () if read else reader.failures[side].values():
-                if isinstance(error, ArgumentError) or getattr(self, side) is not None:
-                    reader.failures[side] = {}
-                    return [error]
         if parts and new:
             groups = Pair.of(parts, new, reader, _REHEARSED_ROWS, rng).groups
         if not (labelled := are_labelled(groups)):
@@ -216,24 +220,9 @@ class Watch:
         except TooFewRowsError:
             pass
         except InputError as error:
-            if self.reference is None and self.current is None and "types" not in str(error):
-                raise
-            return [error]
-        return []
-
-    @contextmanager
-    def _reading(self, loop: Loop, *sources: Any) -> Iterator[None]:
-        """Nothing that training depends on is changed meanwhile. Afterwards the notes are told."""
-        reader, given = loop.reader, [loop.reference, loop.sets, sources]
-        try:
-            with state_restored(loop.owners), generators_restored(given):
-                yield
-        finally:
-            for side, failures in reader.failures.items():
-                for name, error in failures.items():
-                    loader = f"the {side}'s loader {name!r}" if name else f"the {side} data"
-                    self._tell(f"It cannot watch {loader}, and training goes on. {error}")
-            self._tell(*reader.notes)
+            if reader.given or "types" in str(error):
+                raise ArgumentError(str(error)) from error
+            raise
 
     def _measure(self, offer: Callable[[], Loop], step: int) -> Record:
         """Several current sets share the look's level."""
@@ -244,11 +233,11 @@ class Watch:
             loop = offer()
             level = look_level(self.alpha, spent + 1, self.horizon) / max(1, len(loop.sets))
             reference = loop.reference() if callable(loop.reference) else loop.reference
-            for name, source in loop.sets.items():
+            for name, source in loop.sets.items() if reference is not None else ():
                 with self._harmless(f"A look at {_called(name)} failed"):
                     current = source() if callable(source) else source
                     with self._reading(loop, reference, current):
-                        found = self._find(loop, loaders_in(reference), name, current, level, rng)
+                        found = self._find(loop.reader, reference, name, current, level, rng)
                     records[name], report = found
                     if report is not None:
                         self._explained[name] = report
@@ -261,23 +250,22 @@ class Watch:
         return record | {"cause": record.get("cause", "undecided")}
 
     def _find(
-        self,
-        loop: Loop,
-        references: dict[str, Any],
-        name: str,
-        current: Any,
-        level: float,
-        rng: Rng,
+        self, reader: LoopReader, reference: Any, name: str, current: Any, level: float, rng: Rng
     ) -> Finding:
-        reader = loop.reader
-        parts, new = reader.read(references, current, self.max_rows, rng)
+        parts, new = reader.read(loaders_in(reference), current, self.max_rows, rng)
         if not (parts and new):
-            if references and not any(reader.failures.values()):
-                reader.notes.append(f"A loader of the reference or {_called(name)} has no rows.")
-            return self._waiting.get(name, _no_look(True)) | {"cause": "undecided"}, None
-        learned = self.layer is not None or may_have_trained(self.encoder)
-        settings = self.watch, self._method, self.types, self.alpha, level, rng.seed()
-        judge = Judge(*settings, reader, learned, self._weights is not None)
+            raise InputError("One of its two sides has no rows.")
+        judge = Judge(
+            self.watch,
+            self._method,
+            self.types,
+            self.alpha,
+            level,
+            rng.seed(),
+            reader,
+            learned=self.layer is not None or may_have_trained(self.encoder),
+            starting_weights=self._weights is not None,
+        )
         pair = Pair.of(parts, new, reader, self.max_rows, rng)
         if not are_labelled(pair.groups):
             reader.notes.append(f"{type(self).__name__} {_NO_LABELS}")
@@ -291,12 +279,9 @@ class Watch:
     def _write_page(self, name: str, folder: Path, step: int) -> None:
         names = ("".join(c if c.isalnum() else "-" for c in n) for n in (self.name, name) if n)
         page = "-".join([*names, f"look-{len(self.history) + 1:03}-step-{step}.html"])
-        try:
+        with self._harmless("No page could be written to report_dir"):
             folder.mkdir(parents=True, exist_ok=True)
             write_whole(folder / page, self._explained[name].to_html())
-        except Exception as error:
-            # A full disk must cost neither the alarm nor the run.
-            self._tell(f"No page could be written to report_dir ({error}). See callback.report.")
 
     def _prefix_of(self, name: str) -> str:
         return f"{self._prefix}{name}/" if name else self._prefix
@@ -332,7 +317,12 @@ class Watch:
             with suppress(Exception):
                 said.append(summarize(report).headline)
             said += [f"See callback.{where}.", *report.warnings]
-        warnings.warn(printable(" ".join(said)), stacklevel=4)
+        _warn(" ".join(said))
+
+
+def _warn(text: str) -> None:
+    """The tests' own cures name the argument that a callback calls `encoder`."""
+    warnings.warn(printable(text.replace("x_encoder=", "encoder=")), stacklevel=5)
 
 
 def _sets(record: Record) -> dict[str, Record]:

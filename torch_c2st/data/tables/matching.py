@@ -127,7 +127,8 @@ def _probabilities(table: Table) -> Tensor | None:
 
 
 def _soft_note(probabilities: Tensor, group: int) -> str:
-    if ((probabilities > 1e-4).sum(1) <= 2).all():
+    """A blend has two classes. Where there are only two, so has any soft label."""
+    if probabilities.shape[1] > 2 and ((probabilities > 1e-4).sum(1) <= 2).all():
         return (
             f"Group {group} has blended labels, as mixup and CutMix make, and another group does "
             "not. Blending alone changes Y given X, so it is the likely cause of any rejection. "
@@ -135,5 +136,6 @@ def _soft_note(probabilities: Tensor, group: int) -> str:
         )
     return (
         f"Group {group} has soft labels and another group has classes. One class was drawn from "
-        "each soft label, so a rejection may only mean that they are not calibrated."
+        "each soft label, so a rejection may only mean that they are not calibrated, as those of "
+        "mixup are not."
     )
