@@ -31,7 +31,10 @@ _FEW, _MOST_OBJECTS = 64, 30_000
 def reachable(
     root: Any, *, rows: bool = False, enters: Callable[[Any], bool] = lambda _: True
 ) -> list[Any]:
-    """`root` and what it holds, at any depth. With `rows`, also what long lists of rows hold."""
+    """`root` and what it holds at any depth, but for what `enters` refuses.
+
+    Long lists of rows are searched only with `rows`.
+    """
     seen: dict[int, Any] = {}
     waiting: deque[Iterator[Any]] = deque([iter([root])])
     while waiting and len(seen) < _MOST_OBJECTS:
@@ -57,7 +60,7 @@ def attributes(thing: Any) -> dict[str, Any]:
     kinds = type(thing).__mro__
     if any(kind.__name__ in _MACHINERY for kind in kinds):
         return {}
-    found = {}
+    found: dict[str, Any] = {}
     with suppress(AttributeError):
         found |= object.__getattribute__(thing, "__dict__")
     slots = [name for kind in kinds for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]

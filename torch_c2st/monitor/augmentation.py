@@ -88,6 +88,7 @@ class Probe:
         self.feed = feed
         self._one, self._two = _read_twice(feed, Way(feed.dataset))
         same_x, self._same_y = map(_equal, self._one, self._two)
+        # In a stream, only varied labels that come again show that the rows are the same ones.
         known_by_y = self._same_y and len({row.tobytes() for row in self._one.y}) > 1
         self.shuffles = feed.places is None and not (same_x or known_by_y)
         self.varies = not (self.shuffles or (same_x and self._same_y))

@@ -63,7 +63,7 @@ class Feed:
             require_rereadable(loader)
         self.split = BatchSplitter(self.dataset, parts=self.parts)
         self.cut = self.self_blended = False
-        # Otherwise its rows can be had only in its own batches.
+        # Whether rows can be had before they are collated. Other loaders give only batches.
         self._has_rows = self.places is not None or (
             isinstance(self.dataset, IterableDataset) and loader.batch_sampler is not None
         )

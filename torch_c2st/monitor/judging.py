@@ -74,9 +74,12 @@ class Pair:
 
 @dataclass(frozen=True)
 class Judge:
-    """`level` is this look's, and `alpha` the run's. `Watch` has the other settings.
+    """Tests a pair, and decides on an alarm. `Watch` describes the first settings.
 
-    With `starting_weights`, X is a layer's output under the weights from before training.
+    Attributes:
+        level: This look's share of the run's `alpha`.
+        learned: X may be the features of a model that trained on the reference.
+        starting_weights: X is a layer's output under the weights from before training.
     """
 
     watch: str
@@ -110,11 +113,11 @@ class Judge:
         withdrawn = concept is not None and _was_withdrawn(concept)
         changed = withdrawn or values.get("concept_pvalue", 1) <= level
         moved = values["covariate_pvalue"] <= max(level, 1 / (permutations + 1))
-        of_x = "covariate" in watched and values["covariate_pvalue"] <= level
+        x_found = "covariate" in watched and values["covariate_pvalue"] <= level
 
         cause, report, fragile = monitored_cause(False, moved, None), None, False
         # Where X moved too far for a comparison of labels, the diagnosis can still say how.
-        if concept is not None and (changed or of_x or (moved and not values["ready"])):
+        if concept is not None and (changed or x_found or (moved and not values["ready"])):
             report = self._diagnosed(groups, values["covariate_pvalue"])
             cause = monitored_cause(changed, moved, report)
             if cause == "concept" and report is not None and _may_be_a_new_mix(report, level):
@@ -124,18 +127,18 @@ class Judge:
                 values |= {"concept_pvalue": report.concept.pvalue, "ready": 1.0}
 
         # A new mix of classes is no concept drift, and neither is what may be covariate shift.
-        of_y = changed and not fragile and "concept" in watched
-        of_y = of_y and (cause != "label" or self.watch == "both")
-        alarm = (of_x and not pair.skewed) or (of_y and self._is_beyond_serving(pair, cause))
+        y_found = changed and not fragile and "concept" in watched
+        y_found = y_found and (cause != "label" or self.watch == "both")
+        alarm = (x_found and not pair.skewed) or (y_found and self._is_real(pair, cause))
         alarm = alarm and not any(map(self._is_sorted, pair.parts))
-        if (of_x or of_y) and not alarm:
+        if (x_found or y_found) and not alarm:
             fragile, cause = True, "undecided"
         elif (withdrawn and fragile) or (cause == "none" and not values["ready"]):
             cause = "undecided"
         verdict = {"level": level, "alarm": float(alarm), "fragile": float(fragile)}
         return {**values, **verdict, "cause": cause}, report
 
-    def _is_beyond_serving(self, pair: Pair, cause: str) -> bool:
+    def _is_real(self, pair: Pair, cause: str) -> bool:
         """Whether a change in Y given X is more than the way the rows were served can explain."""
         if cause == "label":
             return not pair.skewed
@@ -194,10 +197,11 @@ def _without_old_classes(pair: Pair, some_unread: bool) -> np.ndarray:
 
 
 def _may_be_a_new_mix(report: ShiftReport, level: float) -> bool:
-    """Where X followed the classes' shares, Y given X differs at every look.
+    """Whether a new mix of classes still explains a change, when judged at the look's level.
 
-    The test of X within classes then decides on an alarm, so it too must reach the look's level.
-    Short of that, a new mix stands if the evidence against it is less than that X did follow.
+    A new mix changes Y given X at every look, so the test of X within classes decides on the
+    alarm. The mix stands unless that test reaches the level, or outweighs the evidence that the
+    shares moved and X followed them.
     """
     found: Any = report.context
     followed = max(found.get(f"{each}_pvalue", 1) for each in ("shares", "followed"))

@@ -29,7 +29,7 @@ USED_UP = (
 
 
 class _Guarded:
-    """Stands in for an iterator that cannot be copied."""
+    """Stands in for an iterator that cannot be copied, and refuses to be read."""
 
     def __iter__(self) -> "_Guarded":
         return self
@@ -39,6 +39,7 @@ class _Guarded:
 
 
 def require_rereadable(stream: Any) -> None:
+    """Nothing can put back what is taken from an iterator, a file or a queue."""
     require(
         isinstance(stream, Iterable) and not isinstance(stream, Iterator),
         "The callback reads its data many times. It takes a loader or a list, not an iterator.",
@@ -82,6 +83,7 @@ def assign(thing: Any, name: str, value: Any) -> None:
 
 
 def _set_iterators_aside(things: list[Any]) -> None:
+    """Whatever holds an iterator gets a stand-in for it."""
     spent = {id(each): _stand_in(each) for each in things if _is_used_up_by_reading(each)}
     for thing in things if spent else ():
         spaces: list[Any] = namespaces(thing) if isinstance(thing, FunctionType) else []

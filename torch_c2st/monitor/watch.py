@@ -254,7 +254,7 @@ class Watch:
     ) -> Finding:
         parts, new = reader.read(loaders_in(reference), current, self.max_rows, rng)
         if not (parts and new):
-            raise InputError("One of its two sides has no rows.")
+            raise InputError("The reference or the current data have no rows.")
         judge = Judge(
             self.watch,
             self._method,
@@ -330,7 +330,7 @@ def _sets(record: Record) -> dict[str, Record]:
 
 
 def _called(name: str) -> str:
-    return f"the set {name!r}" if name else "the current data"
+    return f"the set {name!r}" if name else "the data"
 
 
 def _no_look(labelled: bool) -> Record:
