@@ -1,5 +1,7 @@
 """Exact copies count once, and rows that repeat by chance stay independent."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,7 +72,8 @@ def test_every_test_counts_a_copy_once():
     report = c2st.diagnose_shift(*COPIED)
     fresh_ids = np.arange(360) // 2, 1000 + np.arange(360)
     for result in (report.concept, report.covariate, report.label):
-        assert result.diagnostics["clusters"] == 240 and "480 rows are exact" in result.warnings[0]
+        assert result.diagnostics["rows"] == [120, 120]
+        assert "480 rows are exact" in result.warnings[0]
     assert c2st.conditional_test(*COPIED).pvalue == report.concept.pvalue
     assert c2st.conditional_test(*COPIED, clusters=fresh_ids).diagnostics["clusters"] <= 240
     counted = c2st.conditional_test(*GROUPS, counts=([3] * 120, [3] * 120))
@@ -96,9 +99,86 @@ def test_a_few_copies_are_left_out_and_leaks_are_named():
     x2, y2 = np.r_[X2, X2[:2], X1[:12]], np.r_[Y2, Y2[:2], Y1[:12]]
     report = c2st.diagnose_shift(X1, Y1, x2, y2)
     found = report.concept.diagnostics
-    assert found["rows"] == [120, 132] and "clusters" not in found
+    assert sum(found["rows"]) == 240 and "clusters" not in found
     assert "12 of the same rows are in both groups" in " ".join(str(report).split())
     assert "just the same rows" in c2st.conditional_test(X1, Y1, X1, Y1).inconclusive
+
+
+def passengers(rng, rows):
+    """A table that is sorted by its classes, in which many rows repeat by chance."""
+    x = np.c_[np.sort(rng.integers(3, size=rows)), rng.integers(2, size=rows)]
+    x = np.c_[x, rng.gamma(5, 6, rows).round()]
+    return x, 1 / (1 + np.exp(x[:, 0] - 2 * x[:, 1]))
+
+
+def test_a_change_in_y_is_no_sign_of_copies():
+    rng = np.random.default_rng(0)
+    x = passengers(rng, 900)[0][rng.permutation(900)]
+    y = np.where(rng.random(900) < 0.75, 0, rng.integers(1, 9, 900))
+    for changed in (y + 1, 8 - y, (y + 4 * x[:, 1]) % 8):
+        assert copies(x[:450], y[:450], x[450:], changed[450:]) is None
+
+
+def test_a_lone_table_keeps_its_chance_repeats_and_sheds_a_second_writing():
+    rng = np.random.default_rng(0)
+    x, chance = passengers(rng, 500)
+    y, twice = (rng.random(500) < chance) * 1, np.arange(1000) // 2
+    model = np.c_[1 - chance, chance]
+    for rows in (twice[::2], twice):
+        assert c2st.model_test(x[rows], y[rows], model[rows]).diagnostics["inputs"] == 500
+        assert ShiftDetector().fit(x[rows], y[rows]).test(x, y).diagnostics["rows"] == [500, 500]
+
+
+def test_copies_in_doubt_are_thinned_without_flattening_y():
+    rng = np.random.default_rng(0)
+    x, y = passengers(rng, 2000)[0][rng.permutation(2000)], rng.random(2000) < 0.1
+    x = np.c_[x, rng.integers(8, size=2000)]
+    one, two = rng.integers(1000, size=(2, 2000)) + [[0], [1000]]
+    sample = prepare([(x[one], y[one]), (x[two], y[two])], seed=0)[0]
+    found, marked = copies_in(sample), y[np.r_[one, two]][sample.origin]
+    assert not found.sure and 1000 < found.kept.sum() < 2400
+    assert marked[found.kept].mean() == pytest.approx(marked.mean(), abs=0.012)
+
+
+def test_an_oversampled_class_is_as_before():
+    rows = np.r_[:120, np.flatnonzero(Y1 > 0).repeat(5)]
+    report = c2st.diagnose_shift(X1[rows], Y1[rows] > 0, X2, Y2 > 0)
+    assert report.concept.diagnostics["rows"] == [120, 120] and not report.concept.reject
+
+
+def test_a_class_that_was_oversampled_before_the_split_stays_in_both_groups():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 3))
+    one, two = rng.permutation(np.r_[:2000, :600]).reshape(2, -1)
+    sample = prepare([(x[one], one < 600), (x[two], two < 600)], seed=0)[0]
+    kept = copies_in(sample).kept
+    marked = torch.from_numpy(np.r_[one, two] < 600)[sample.origin]
+    assert kept.sum() == 2000
+    assert (kept & marked & sample.second).sum() == pytest.approx(300, abs=40)
+
+
+def test_a_leak_does_not_shrink_the_gap():
+    x2, y2 = np.r_[X2, X1[:100]], np.r_[Y2 + 3, Y1[:100]]
+    gap = c2st.diagnose_shift(X1, Y1, x2, y2).gaps[0]["unexplained"]
+    assert 1.4 < gap["estimate"] < 2.6
+
+
+def test_the_same_rows_with_other_labels_are_told_to_pair():
+    for changed in (5, 40):
+        result = c2st.conditional_test(X1, Y1 > 0, X1, (Y1 > 0) ^ (np.arange(120) < changed))
+        assert "pairs=" in str(result.warnings)
+
+
+def test_a_leak_is_counted_or_bounded():
+    rng = np.random.default_rng(0)
+    x, y = rng.integers(12, size=(900, 3)), rng.integers(40, size=900)
+    (count,) = re.findall(
+        r"At least (\d+) of the same",
+        str(c2st.conditional_test(x[:600], y[:600], x[300:], y[300:]).warnings),
+    )
+    assert 270 <= int(count) <= 300
+    three = c2st.k_sample_test([(X1, Y1), (X2, Y2), (X1[:60], Y1[:60])])
+    assert "60 of the same rows are in more than one group" in str(three.warnings)
 
 
 def test_too_few_originals_cannot_answer():

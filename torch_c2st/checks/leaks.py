@@ -126,7 +126,8 @@ def _table_of_counts(sample: Sample) -> str | None:
         inputs, responses = (
             len(row_fingerprints(*parts).unique()) for parts in (others, (y.numeric, y.codes))
         )
-        if responses < 2 or inputs * responses > _CELLS_A_ROW * min(sample.sizes):
+        # Two groups that answer the same inputs once each are pairs, and no table.
+        if responses < 2 or not inputs < min(sample.sizes) >= inputs * responses / _CELLS_A_ROW:
             continue
         cells = _counts(sample.second, *others, y.numeric, y.codes)
         # The groups of a table have the same cells, and measurements do not.

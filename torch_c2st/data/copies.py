@@ -2,6 +2,9 @@
 
 The evidence is in the rare rows, which have far more twins than chance gives them. If many of those
 are copied then the whole table was, and its commoner rows are taken to be copied as often.
+
+To keep one row of each kind would flatten Y given X wherever a repeat was chance. So only rows that
+surely could not repeat are cut to one. The others are clustered, or all thinned by one factor.
 """
 
 from dataclasses import dataclass, replace
@@ -15,14 +18,21 @@ from torch_c2st import limits
 from torch_c2st.data.features import Features
 from torch_c2st.data.repeats import are_blank, distinct, may_repeat, numbered, probabilities
 from torch_c2st.data.sample import Sample
+from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import Doubt, kind_of
 
 # Rows are rare if chance gives each fewer twins than this. The first bar that shows copies is used.
 _RARE = (1.0, 0.1, 0.01, 1e-4, 1e-7)
 # Related columns make twins commoner than estimated, so they must be so many times as common. Less
-# will do if they also keep to one group, or avoid it, as chance would not.
+# will do if they also keep to one group, or avoid it, as neither chance nor a change would.
 _MARGIN, _LOPSIDED_MARGIN, _LOPSIDED, _BY_CHANCE = 1000.0, 2.0, 0.6, 0.001
 _PRIOR_PAIRS = 50
+# Among more pairs of equal X than this for each twin, the twins that a change parted are not seen.
+_MOST_NEAR = 4
+# Repeats are surely copies if chance could explain at most this share of them.
+_UNSURE = 0.1
+# Fewer different rows show no pattern in their counts.
+_FEWEST_DISTINCT = 20
 # A row that both groups hold is a common value if it has this share of the rows, within bounds.
 _COMMON_SHARE, _COMMON_COUNTS = 0.01, (6, 20)
 _MOST_SPIKES = 3
@@ -32,72 +42,136 @@ _LISTED = 0.25
 _ANSWERED_ANEW = 0.1
 # The whole table was copied if a rare row comes this often.
 _WIDESPREAD = 1.25
-# Up to this share of a group's rows are left out, which keeps a test exact and on its fast path.
+# So small a share of a group's rows can be left out of any test.
 FEW_COPIES = 0.05
 
 
 @dataclass(frozen=True)
 class Copies:
-    """`codes` numbers each row's set of copies. `first` marks one row of a set in each group.
+    """`codes` numbers each row's set of copies, and `kept` marks rows that can stand for all.
 
-    `in_both` counts group 2's rows that are copies of group 1's. If they lie within and across
-    the groups as independent draws from one list would, they are `listed`, and harm no level.
+    Those are the first of each set if the copies are `sure`, and otherwise an even share of every
+    row. Of group 2's rows, `shared` equal one of group 1's, and `in_both` are surely its copies. If
+    they lie within and across the groups as draws from one list would, they are `listed`, and harm
+    no level.
     """
 
     codes: Tensor
-    first: Tensor
+    kept: Tensor
+    sure: bool
+    shared: int
     in_both: int
     listed: bool
 
     @property
     def surplus(self) -> int:
-        return int((~self.first).sum())
+        return int((~self.kept).sum())
 
 
-def find_copies(x: Features, y: Features | None, side: Tensor) -> Copies | None:
-    """`side` marks group 2, or the later half of a lone group. None if no row is a copy."""
+def find_copies(
+    x: Features, y: Features | None, side: Tensor, *, lone: bool = False
+) -> Copies | None:
+    """`side` marks group 2, or a half of a `lone` group. None if no row is a copy.
+
+    A set that both groups hold is kept in the group of its first row. With rows in random order
+    that favours neither, however the copies were dealt.
+    """
     if not may_repeat(x, *([] if y is None else [y])):
         return None
     second, (inputs, input_places) = side.cpu().numpy(), distinct(x)
-    row, places = numbered(inputs if y is None else inputs * len(x) + distinct(y)[0])
-    counts = np.stack([np.bincount(row[own], minlength=len(places)) for own in (~second, second)])
+    answers = np.zeros_like(inputs) if y is None else distinct(y)[0]
+    row, places = numbered(inputs * len(x) + answers)
+    counts = _by_group(row, second)
     sizes = counts.sum(0)
     large = sizes >= np.clip(_COMMON_SHARE * len(x), *_COMMON_COUNTS)
     common = large & (counts.min(0) > 1)
     if len(places) == len(x) or common.mean() > _LISTED:
         return None
+    if lone:
+        # Sorting keeps equal rows to one half, so the halves are no further evidence.
+        second, counts = np.zeros_like(second), np.stack([sizes, 0 * sizes])
     twins = _expected_inputs(x, input_places, inputs, places)[inputs[places]]
     twins = twins if y is None else twins * probabilities(y, places)
-    for bar in _RARE:
-        rare = (twins < bar) & ~common
-        apart, together = _lopsided(counts[:, rare], inputs[places][rare], second.mean())
-        expected = (_LOPSIDED_MARGIN if apart or together else _MARGIN) * (sizes @ (twins * rare))
-        pairs = sum(_pairs(counts[:, rare]))
-        # Where most rows could repeat, a few rare ones that do are likelier to be misjudged.
-        if not (apart or together) and rare.mean() < 0.5:
-            continue
-        if pairs and scipy.special.pdtrc(pairs - 1, expected / 2) < _BY_CHANCE:
-            break
-    else:
+    parts = [] if y is None else [_by_group(each, second) for each in (inputs, answers)]
+    rare, apart, together = _copied_rows(counts, twins, common, parts)
+    times = _times_copied(counts, twins, rare) if apart or lone else np.ones(2)
+    if not rare.any() and (times := _times_written(counts, twins)).max() == 1:
         return None
-    times = 1 + sizes[rare] @ (sizes - 1 - twins)[rare] / sizes[rare].sum()
-    times = times if apart and times >= _WIDESPREAD else 1.0
-    # A row that does repeat by chance is cut into as many originals as its copies stand for.
-    originals = np.where(rare, 1, (counts / times).round().clip(1)).astype(int)
-    cell = 2 * row + second
-    original = _place_among_equals(cell) % originals[second.astype(int), row]
-    own, firsts = numbered(cell * len(x) + original)
+
+    within, across = _pairs(counts[:, rare])
+    cell, group = 2 * row + second, second.astype(int)
+    place, shared = _place_among_equals(cell), int(counts[1, counts[0] > 0].sum())
     # Equal rows cost no power as one cluster, unless they are many.
-    whole = rare | ((times > 1) & ~large)
-    codes = numbered(np.where(whole[row], -1 - row, own))[0]
-    first = np.bincount(firsts, minlength=len(x)) > 0
+    whole = rare | (rare.any() & (times.max() > 1) & ~large)
+    sets = np.where(whole[row], -1 - row, cell * len(x) + (place // times[group]).astype(int))
     leaked = (twins < _RARE[2 if together else -1]) & (counts[0] > 0)
     # A lone common row is a spike, such as an empty text, and many are a class that was copied.
-    leaked &= ~common | (common.sum() > _MOST_SPIKES)
-    sets, marks = (torch.from_numpy(each).to(side.device) for each in (codes, first))
-    within, across = _pairs(counts[:, rare])
+    in_both = int(counts[1, leaked & (~common | (common.sum() > _MOST_SPIKES))].sum())
+
+    doubtful = twins[(whole | (times.max() > 1)) & (sizes > 1)] > _RARE[2] * sizes.mean()
+    sure, single = not rare.any() or doubtful.mean() < _UNSURE, rare[row]
+    if not sure and together:
+        # The twins within a group show how many would cross by chance.
+        twins_within, twins_across = _pairs(counts)
+        by_chance = twins_within * (even := _even(counts)) / (1 - even)
+        in_both = max(in_both, int(counts.min(0).sum() - 2 * by_chance))
+        if by_chance < _UNSURE * twins_across:
+            sure, single, sets = True, np.ones_like(single), row * len(x) + place
+    codes, firsts = numbered(sets)
+    if y is None and counts[1, rare & (counts[0] > 0)].sum() > FEW_COPIES * second.sum():
+        # How often each group draws from a list of inputs is what a test of X compares.
+        firsts = numbered(2 * codes + second)[1]
+        sure &= len(firsts) >= (1 - FEW_COPIES) * len(x)
+    first, single = np.bincount(firsts, minlength=len(x)) > 0, single & sure
+    if single.any():
+        rows, left = (np.bincount(group[own], minlength=2) for own in (single, single & first))
+        times = _if_widespread(rows / left.clip(1))
+    # Remainders are carried on, so that every row is as likely to be kept.
+    quotas = np.diff(np.ceil(counts.cumsum(1) / times[:, None]), prepend=0)
+    kept = np.where(single, first, place < quotas[group, row])
+    if (counts[0] == counts[1]).all():
+        # Two such groups are named as a mistake, and not dealt anew.
+        kept, sure, in_both = np.ones_like(kept), True, shared
     listed = not (apart or together) and 0 < across <= 2 * within
-    return Copies(sets, marks, int(counts[1, leaked].sum()), listed)
+    codes, kept = (torch.from_numpy(each).to(side.device) for each in (codes, kept))
+    return Copies(codes, kept, bool(sure), shared, in_both, listed)
+
+
+def _copied_rows(
+    counts: np.ndarray, twins: np.ndarray, common: np.ndarray, parts: list[np.ndarray]
+) -> tuple[np.ndarray, bool, bool]:
+    """The widest set of rare rows with too many twins, if any, and how those are `_lopsided`."""
+    for bar in _RARE:
+        rare = (twins < bar) & ~common
+        apart, together = _lopsided(counts, rare, parts)
+        margin = _LOPSIDED_MARGIN if apart or together else _MARGIN
+        expected, pairs = margin * counts.sum(0) @ (twins * rare) / 2, sum(_pairs(counts[:, rare]))
+        # Where most rows could repeat, a few rare ones that do are likelier to be misjudged.
+        telling = pairs and (apart or together or rare.mean() >= 0.5)
+        if telling and scipy.special.pdtrc(pairs - 1, expected) < _BY_CHANCE:
+            return rare, apart, together
+    return np.zeros_like(common), False, False
+
+
+def _times_copied(counts: np.ndarray, twins: np.ndarray, rare: np.ndarray) -> np.ndarray:
+    """In each group, the size of a rare row's set, less what chance adds."""
+    own, shares = counts[:, rare], counts.sum(1, keepdims=True) / counts.sum()
+    return _if_widespread((own * (own - shares * twins[rare])).sum(1) / own.sum(1).clip(1))
+
+
+def _if_widespread(times: np.ndarray) -> np.ndarray:
+    return np.where(times >= _WIDESPREAD, times, 1.0)
+
+
+def _times_written(counts: np.ndarray, twins: np.ndarray) -> np.ndarray:
+    """What divides all of a group's counts, unless it is a grid with as many rows in each cell."""
+    times, held = np.gcd.reduce(counts, 1), (counts > 0).sum(1)
+    grid = (counts.max(1) == times) & (np.median(twins) >= _RARE[0])
+    return np.where((held >= _FEWEST_DISTINCT) & ~grid, times, 1.0)
+
+
+def _by_group(codes: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.bincount(2 * codes + second, minlength=2 * codes.max() + 2).reshape(-1, 2).T
 
 
 def _expected_inputs(
@@ -116,15 +190,26 @@ def _pairs(counts: np.ndarray) -> tuple[int, int]:
     return int((counts * (counts - 1)).sum()) // 2, int(counts[0] @ counts[1])
 
 
-def _lopsided(counts: np.ndarray, inputs: np.ndarray, share: float) -> tuple[bool, bool]:
-    """Whether equal rows keep to one group, and whether they avoid it. `inputs` number their X."""
+def _even(counts: np.ndarray) -> float:
+    """The chance that two rows lie in different groups."""
+    return float(2 * (counts.sum(1) / counts.sum()).prod())
+
+
+def _lopsided(
+    all_counts: np.ndarray, rare: np.ndarray, parts: list[np.ndarray]
+) -> tuple[bool, bool]:
+    """Whether equal rows keep to one group, and whether they avoid it. `parts` count X and Y."""
+    counts, even = all_counts[:, rare], _even(all_counts)
     within, across = _pairs(counts)
-    if not (pairs := within + across):
+    if not (pairs := within + across) or not even:
         return False, False
-    # A shift in X keeps equal rows to one group too, as much as it does rows that differ only in Y.
-    near = np.subtract(_pairs(np.stack([np.bincount(inputs, c) for c in counts])), (within, across))
-    even = 2 * share * (1 - share)
-    crossing = min(even, (near[1] + _PRIOR_PAIRS * even) / (near.sum() + _PRIOR_PAIRS))
+    # A shift in X, or in Y, keeps equal rows to one group as it does rows that agree only there.
+    near = [np.subtract(_pairs(part), _pairs(all_counts)) for part in parts]
+    crossing = min([even, *((n[1] + _PRIOR_PAIRS * even) / (n.sum() + _PRIOR_PAIRS) for n in near)])
+    # A change in Y given X parts twins, but leaves them across the groups with equal X.
+    twins = np.array(_pairs(all_counts))
+    lost, found = (np.dot((even, even - 1), each) for each in (twins, near[0] if near else twins))
+    changed = bool(near) and near[0].sum() < _MOST_NEAR * twins.sum() and -found > lost / 2
     # Between uneven groups, the pairs of one set move together.
     sizes = counts.sum(0).astype(float)
     effect = 1 + (sizes * (sizes - 1)) @ (sizes - 2) / (2 * pairs) * (1 - 2 * even)
@@ -132,7 +217,7 @@ def _lopsided(counts: np.ndarray, inputs: np.ndarray, share: float) -> tuple[boo
         scipy.special.betainc((pairs - count) / effect, count / effect + 1, 1 - _lowered(chance))
         for count, chance in ((across, crossing), (within, 1 - even))
     )
-    return bool(apart < _BY_CHANCE), bool(together < _BY_CHANCE)
+    return bool(apart < _BY_CHANCE and not changed), bool(together < _BY_CHANCE)
 
 
 def _lowered(chance: float) -> float:
@@ -150,8 +235,12 @@ def copies_in(sample: Sample, *, of_x: bool = False) -> Copies | None:
     y = None if of_x or not sample.y.names else sample.y
     if len(sample.given) > 1 and min(sample.sizes):
         return find_copies(sample.x, y, sample.second)
-    found = find_copies(sample.x, y, sample.origin > sample.origin.float().mean())
-    return found and replace(found, first=first_of_each(found.codes, sample.origin), in_both=0)
+    found = find_copies(sample.x, y, sample.origin > sample.origin.float().mean(), lone=True)
+    if found is None:
+        return None
+    # A set that is cut to one row keeps its earliest.
+    single = sum_by(found.kept.long(), found.codes)[found.codes] == 1
+    return replace(found, kept=first_of_each(found.codes, sample.origin).where(single, found.kept))
 
 
 def first_of_each(codes: Tensor, order: Tensor) -> Tensor:
@@ -172,39 +261,44 @@ def with_copies_clustered(sample: Sample, *, of_x: bool = False) -> Sample:
 
 
 def with_copies_once(sample: Sample, copies: Copies | None, *, clustered: bool) -> Sample:
-    """For a test: as clusters if it can be `clustered` and they are many, or else one of each."""
+    """For a test: one row of each sure set, and otherwise clusters if it can be `clustered`."""
     if copies is None:
         return sample
     dependence, sample = sample.dependence, _with_leaks(sample, copies)
     for declared in (dependence.units, dependence.moments):
         if declared is not None and declared.equal(_least(declared, copies.codes)):
             return sample
-    kept = [int((copies.first & side).sum()) for side in (~sample.second, sample.second)]
+    sides = ~sample.second, sample.second
+    kept = [int((copies.kept & side).sum()) for side in sides]
     few = all(n >= (1 - FEW_COPIES) * rows for n, rows in zip(kept, sample.sizes, strict=True))
-    clustered = clustered and not few and dependence.moments is None
-    if copies.listed and not clustered:
-        # To leave such rows out would thin the larger group more.
-        return sample
-    if not few and min(kept) < (needed := limits.MIN_CLUSTERS if clustered else limits.MIN_ROWS):
+    # Counts, weights and declared clusters speak of the rows as given.
+    plain = dependence.exchangeable and not dependence.counted
+    dropped = copies.sure and (few or (plain and min(kept) >= limits.MIN_ROWS))
+    clustered = clustered and not dropped and dependence.moments is None
+    fewest = min([len(copies.codes[side].unique()) for side in sides] if clustered else kept)
+    if not few and fewest < (needed := limits.MIN_CLUSTERS if clustered else limits.MIN_ROWS):
         reason = (
-            f"A group has only {min(kept)} rows that are not exact copies of each other, and this "
+            f"A group has only {fewest} rows that are not exact copies of each other, and this "
             f"test needs {needed}. Add rows that are new."
         )
         return replace(sample, dependence=replace(dependence, too_few=reason))
     if not clustered:
         return one_of_each(sample, copies)
-    return _noted(_clustered(sample, copies), copies, "count as one cluster with them")
+    repeats = len(sample) - len(copies.codes.unique())
+    note = note_on_copies(copies, repeats, "rows", "count as one cluster with them")
+    return replace(_clustered(sample, copies), notes=(*sample.notes, note))
 
 
 def one_of_each(sample: Sample, copies: Copies | None) -> Sample:
     if copies is None or not copies.surplus:
         return sample
-    return _noted(sample[copies.first], copies, "were left out")
+    note = note_on_copies(copies, copies.surplus, "rows", "were left out")
+    return replace(sample[copies.kept], notes=(*sample.notes, note))
 
 
-def _noted(sample: Sample, copies: Copies, treatment: str) -> Sample:
-    note = f"{copies.surplus:,} rows are exact copies of others, and {treatment}."
-    return replace(sample, notes=(*sample.notes, Doubt("copies", note)))
+def note_on_copies(copies: Copies, count: int, what: str, treatment: str) -> Doubt:
+    verb = "are" if copies.sure else "seem to be"
+    return Doubt("copies", f"{count:,} {what} {verb} exact copies of others, and {treatment}.")
 
 
 def _clustered(sample: Sample, copies: Copies) -> Sample:
@@ -220,9 +314,11 @@ def _clustered(sample: Sample, copies: Copies) -> Sample:
 def _with_leaks(sample: Sample, copies: Copies) -> Sample:
     if not copies.in_both or "leak" in map(kind_of, sample.notes):
         return sample
+    bound = "At least " if copies.in_both < copies.shared else ""
+    where = "both groups" if len(sample.given) == 2 else "more than one group"
     note = (
-        f"{copies.in_both:,} of the same rows are in both groups. Such a leak hides a change, and "
-        "flatters a model that trained on one group. Keep each row in one group only, or if both "
-        "answer the same inputs, pass pairs=."
+        f"{bound}{copies.in_both:,} of the same rows are in {where}. Such a leak hides a change, "
+        "and flatters a model that trained on one group. Keep each row in one group only, or if "
+        "both answer the same inputs, pass pairs=."
     )
     return replace(sample, notes=(*sample.notes, Doubt("leak", note)))

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.data.copies import find_copies, first_of_each
+from torch_c2st.data.copies import find_copies, first_of_each, note_on_copies
 from torch_c2st.data.features import Features
 from torch_c2st.data.row_arguments import read_ids
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.target import plain_label
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.findings import Doubt, without
+from torch_c2st.findings import without
 
 # Fewer inputs with one answer a side could not reach a level of 0.05 in any but a plain test.
 _FEWEST_INPUTS = 5
@@ -80,15 +80,14 @@ def without_copied_inputs(paired: Paired, sides: tuple[int, ...] = (0, 1)) -> Pa
     sample, inputs = paired.sample, torch.arange(len(paired.ids), device=paired.unit.device)
     earliest = first_of_each(2 * paired.unit + sample.group, sample.origin)
     answers = reduce(Features.join, (sample.y[earliest & (sample.group == k)] for k in sides))
-    copies = find_copies(paired.x, answers, inputs >= len(inputs) / 2)
-    if copies is None or len(copies.codes.unique()) < _FEWEST_INPUTS:
+    copies = find_copies(paired.x, answers, inputs >= len(inputs) / 2, lone=True)
+    if copies is None or not copies.surplus or copies.kept.sum() < _FEWEST_INPUTS:
         return paired
-    kept = first_of_each(copies.codes, inputs)
-    note = f"{int((~kept).sum()):,} inputs are exact copies of others, and were left out."
+    kept, note = copies.kept, note_on_copies(copies, copies.surplus, "inputs", "were left out")
     rows = kept[paired.unit]
     _, unit, counts = paired.unit[rows].unique(return_inverse=True, return_counts=True)
     return Paired(
-        replace(sample[rows], notes=(*sample.notes, Doubt("copies", note))),
+        replace(sample[rows], notes=(*sample.notes, note)),
         unit,
         list(compress(paired.ids, kept.tolist())),
         counts.cumsum(0) - counts,

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_c2st import formats
 from torch_c2st.checks.serial import order_in_x, order_in_y
-from torch_c2st.data.copies import Copies, copies_in, find_copies, first_of_each
+from torch_c2st.data.copies import Copies, copies_in, find_copies
 from torch_c2st.data.features import Features
 from torch_c2st.data.groups import Group
 from torch_c2st.data.repeats import may_repeat
@@ -125,9 +125,8 @@ class Reference:
                 Features.read(both.x, self.x, cpu),
                 Features.read(both.y, self.labelled()[0], cpu),
             )
-            if copies := find_copies(x, y, _alternate(len(x), cpu)):
-                first = first_of_each(copies.codes, torch.arange(len(x), device=cpu))
-                return first[len(x) - len(rows) :].numpy()
+            if copies := find_copies(x, y, _alternate(len(x), cpu), lone=True):
+                return copies.kept[len(x) - len(rows) :].numpy()
         return np.ones(len(rows), bool)
 
     def scores(self, question: Question, rows: Kept) -> Scores:
@@ -137,7 +136,7 @@ class Reference:
         familiar = torch.from_numpy(~self.x.unfamiliar(rows.x)).to(device)
         if question == "covariate" or rows.y is None:
             # An X may recur because later rows come from the same list, so none is left out.
-            copies = find_copies(inputs, None, _alternate(len(x), device))
+            copies = find_copies(inputs, None, _alternate(len(x), device), lone=True)
             return self.covariate.scores(x, familiar).worth(_independent_share(copies))
         schema, concept = self.labelled()
         return concept.scores(x, Features.read(rows.y, schema, device).bounded(), familiar)
