@@ -180,3 +180,22 @@ def test_each_value_of_a_discrete_x_may_change_in_its_own_way():
     x, noise = rng.integers(40, size=(2, 600)), rng.normal(size=(2, 600))
     gaps = 0.3 * (-1.0) ** x
     assert c2st.conditional_test(x[0], noise[0] + gaps[0], x[1], noise[1] - gaps[1]).pvalue < 0.001
+
+
+def test_a_plain_shift_is_not_called_fine_however_large():
+    a, b = np.random.default_rng(0).normal(size=(2, 500))
+    for result in (c2st.marginal_test(a, b + 3), c2st.conditional_test(a, a + b, b, b + a + 2)):
+        assert result.reject and "fine" not in result.diagnostics
+
+
+def test_a_few_texts_are_read_as_words_and_identifiers_say_nothing():
+    rng = np.random.default_rng(0)
+
+    def texts(words, count):
+        return [" ".join(rng.choice(words.split(), 9)) for _ in range(count)]
+
+    praise, refunds = "good food kind staff warm room fine view", "send my money back order late"
+    assert c2st.marginal_test(texts(praise, 7), texts(refunds, 8)).reject
+    assert sum(c2st.marginal_test(texts(praise, 7), texts(praise, 8)).reject for _ in range(20)) < 5
+    names = [f"photo{k}.png" for k in range(15)]
+    assert "No value of X repeats" in c2st.marginal_test(names[:7], names[7:]).inconclusive

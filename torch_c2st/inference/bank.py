@@ -33,8 +33,8 @@ from torch_c2st.runtime import Rng, narrow, widen
 MOST_SLOPES = 128
 # Bounds the memory that many draws of many families take.
 _EVIDENCE_AT_ONCE = 2**21
-# A sum of prior / p that chance reaches about one time in ten.
-_NOTABLE = 10
+# A sum of prior / p that chance reaches about one time in twenty.
+_NOTABLE = 20
 
 # From the rows' signs in some draws, (draws, rows), to a number for each draw. A row's sign is its
 # group less the expected one. The number must be large under a change.
@@ -322,9 +322,10 @@ class Search:
 
     @property
     def rests_on_detail(self) -> bool:
-        """Whether neighbours give most of a T that is large enough to mean something."""
-        own = (self.evidence[0] + self.log_priors)[self.fine].logsumexp(0)
-        return bool(own > (self.combined[0] - math.log(2)).clamp(min=math.log(_NOTABLE)))
+        """Whether neighbours show something that the other families do not."""
+        weighted = self.evidence[0] + self.log_priors
+        others = torch.cat([weighted[: self.fine.start or 0], weighted[self.fine.stop :]])
+        return bool(weighted[self.fine].logsumexp(0) > math.log(_NOTABLE) > others.logsumexp(0))
 
     @cached_property
     def families(self) -> list[Family]:

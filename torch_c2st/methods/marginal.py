@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
@@ -68,6 +69,9 @@ def permutation_test(
             f"alpha={alpha:g}. Add rows."
         )
         outcome.warnings.append(Doubt("blind", doubt))
+    if not x.numeric_names and len(x.codes.T) and (x.codes.amax(0) == len(x) - 1).all():
+        doubt = "No value of X repeats, so there is nothing to compare. Pass an x_encoder."
+        outcome.warnings.append(Doubt("blind", doubt))
     return outcome, moved
 
 
@@ -84,7 +88,7 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
             Family("shape", name, _ONE_SHAPE / columns, [mean, spread, skew]),
         ]
     for j, name in enumerate(x.category_names):
-        levels = bank.append(x.indicators(j, _INDICATED_LEVELS))
+        levels = bank.append(_repeated_levels(x, j, _INDICATED_LEVELS))
         bank.families.append(Family("classes", name, (_ONE_MEAN + _ONE_SHAPE) / columns, levels))
         means += levels
     bank.families.append(Family("mean", None, _ALL_MEANS, means))
@@ -98,7 +102,7 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
         products = bank.append(shapes[:, a, 0] * shapes[:, b, 0])
         bank.families.append(Family("correlation", None, _CORRELATIONS, products))
     _add_whole_rows(bank, x)
-    marks = [x.indicators(j, 16) for j in range(len(x.levels))]
+    marks = [_repeated_levels(x, j, 16) for j in range(len(x.levels))]
     points = torch.cat([uniform, *(each / 2 for each in marks)], 1)
     points = points / median_bandwidth(points)
     positions = Waves.fit(points, rng, scales=_FREQUENCIES, pairs=_WAVES)(points)
@@ -107,6 +111,11 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
     positions = positions._replace(points=torch.cat(plain, 1))
     bank.add_local("local", torch.ones_like(points[:, :1]), positions, _LOCAL)
     return bank
+
+
+def _repeated_levels(x: Features, column: int, most: int) -> Tensor:
+    """Levels that occur once share an indicator, since their codes tell only the rows' order."""
+    return x.indicators(column, min(most, int((x.codes[:, column].bincount() > 1).sum()) + 1))
 
 
 def _add_whole_rows(bank: Bank, x: Features) -> None:

@@ -269,6 +269,8 @@ def _add_along_x(
         numbers = [j for j, name in enumerate(columns.names) if name not in x.category_names]
         regions, where = _regions(columns.rank[:, numbers], [columns.names[j] for j in numbers])
     for j, name in enumerate(x.category_names):
+        if len(x.levels[j]) == 1:
+            continue
         repeated = min(_REGION_LEVELS, int((x.codes[:, j].bincount() > 1).sum()))
         regions = torch.cat([regions, one_hot(x.codes[:, j], repeated)], 1)
         where += [f"where {name} is {level}" for level in x.levels[j][:repeated]]

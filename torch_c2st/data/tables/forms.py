@@ -297,7 +297,10 @@ def _answer_features(texts: Any) -> Any:
 def _is_text(data: Any) -> bool:
     """Whether `data` is one column of free text: phrases that hardly ever repeat."""
     phrases = _count_phrases(data, _HEAD, 3)
-    return phrases > 10 and phrases > 0.6 * min(len(data), _HEAD)
+    # So few phrases could be the levels of a category, unless none repeats at all.
+    if phrases <= 10:
+        return phrases >= 5 and phrases == len(data)
+    return phrases > 0.6 * min(len(data), _HEAD)
 
 
 def texts_of(parts: Sequence[Any]) -> tuple[str, ...]:
