@@ -20,6 +20,7 @@ from torch_c2st.errors import require
 from torch_c2st.findings import ColumnMove, Details, Diagnostics, Doubt, Settings, kind_of
 from torch_c2st.inference.nuisance import pilot_fit
 from torch_c2st.inference.persistence import cut_periods
+from torch_c2st.inference.wandering import gap_pvalue
 from torch_c2st.methods import marginal
 from torch_c2st.methods.base import Method, Outcome
 from torch_c2st.methods.doubly_robust import DoublyRobust
@@ -31,6 +32,10 @@ Fitted = TypeVar("Fitted")
 _MOST_NEIGHBOURS = 0.8
 # A test of X describes so many of the columns that moved.
 _MOVED_COLUMNS = 20
+# A sum over K periods is at most sqrt(K) of its standard errors, which is plenty past this many.
+_FEW_PERIODS = 40
+# The part of the level that a bound may spend, where the full test has had its turn.
+_SHARE_OF_BOUND = 0.25
 
 
 def run_method(
@@ -101,6 +106,27 @@ def allowing_for_dependence_of_x(given: Sample, rng: Rng) -> Sample:
     return cut_periods(sample, rng, of_x=True)
 
 
+def _beyond_wandering(
+    outcome: Outcome, sample: Sample, alpha: float, logit: Tensor | None = None
+) -> tuple[Outcome, Sample]:
+    """Few periods hide even a huge change from the full test, so a plain bound may reject."""
+    dependence = sample.dependence
+    timing, periods = dependence.timing, dependence.periods
+    if timing is None or periods is None or dependence.weights is not None:
+        return outcome, sample
+    if not timing.inconclusive and (outcome.pvalue <= alpha or periods.max() > _FEW_PERIODS):
+        return outcome, sample
+    share = 1 if timing.inconclusive else _SHARE_OF_BOUND
+    if dependence.units is not None or (pvalue := gap_pvalue(sample, logit) / share) > alpha:
+        return outcome, sample
+    note = "There are few independent periods, but the gap is far beyond each group's wandering."
+    dependence = replace(dependence, timing=replace(timing, inconclusive=None))
+    return (
+        replace(outcome, pvalue=pvalue, null_draws=None, sensitivity=None),
+        replace(sample, dependence=dependence, notes=(*sample.notes, note)),
+    )
+
+
 def conditional_result(
     method: Method,
     outcome: Outcome,
@@ -111,6 +137,8 @@ def conditional_result(
     checks: bool = True,
 ) -> Result:
     """Without `checks`, only those remain that can make the result inconclusive."""
+    if outcome.logit is not None and outcome.logit_rows is None:
+        outcome, sample = _beyond_wandering(outcome, sample, alpha, outcome.logit)
     tested = sample if outcome.logit_rows is None else sample[outcome.logit_rows]
     overlap = _overlap(outcome, tested, rng)
     if checks and outcome.logit is not None and (method.trusts_weights or method.knows_ratio):
@@ -223,6 +251,7 @@ def marginal_result(
 ) -> Result:
     sample = allowing_for_dependence_of_x(sample, rng)
     outcome, moved = marginal.permutation_test(sample, permutations, alpha, rng)
+    outcome, sample = _beyond_wandering(outcome, sample, alpha)
     columns: list[ColumnMove] = [
         {"column": name, "pvalue": moved[name], **move}
         for name, move in column_moves(sample, list(moved)[:_MOVED_COLUMNS]).items()

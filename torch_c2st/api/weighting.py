@@ -274,7 +274,7 @@ def _in_blocks(sample: Sample, rng: Rng) -> Sample:
     if order is None:
         return sample
     # Group 2 has no loss, so the periods follow X and the reference's loss together.
-    timed = in_time(sample, order, "X" if of_x else "the loss")
+    timed = in_time(sample, replace(order, sorting=()), "X" if of_x else "the loss")
     series = timed if sample.loss is None else replace(timed, x=sample.loss.join(sample.x))
     return replace(timed, dependence=cut_periods(series, rng, of_x=True).dependence)
 

@@ -7,6 +7,8 @@ steps, and both groups take the same steps in the same order, which no dependenc
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,13 +16,21 @@ import torch
 from torch import Tensor
 
 from torch_c2st import limits
+from torch_c2st.checks import interleaving
 from torch_c2st.data.copies import first_of_each
 from torch_c2st.data.features import Features
+from torch_c2st.data.pairing import Paired
 from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Doubt
-from torch_c2st.inference.nuisance import pilot_fit
-from torch_c2st.inference.persistence import SERIAL_COLUMNS, plain_columns
+from torch_c2st.inference.nuisance import pilot_fit, pilot_target
+from torch_c2st.inference.persistence import (
+    SERIAL_COLUMNS,
+    even_periods,
+    own_residuals,
+    plain_columns,
+    within_groups,
+)
 from torch_c2st.runtime import Rng
 
 _FEWEST_ROWS, MOST_ROWS = 60, 8000
@@ -29,8 +39,8 @@ _LEAST_RISE = 1.1
 # How often independent rows pass, and the t-statistic over batches that a few steps cannot reach.
 _BY_CHANCE, _BATCHES, _LEAST_T = 0.0005, 24, 2.3
 _SHORT_LAGS, _LONG_LAG_SHARES = (3, 5, 8), (0.03, 0.05)
-# In a sorted column nearly all steps go one way. Sorting by several keys leaves a few that do not.
-_AGAINST_THE_ORDER = 0.15
+# In a sorted column most steps go one way. One that starts over more often follows subjects.
+_AGAINST_THE_ORDER, _MOST_RESTARTS = 1 / 3, 8
 # So many sorted parts may lie end to end.
 _MOST_ROUNDS = 4
 # Steps are fitted at one for so many rows, up to a most. A few are classes, or a change part way.
@@ -44,10 +54,16 @@ _SPANS_APART = 2
 
 @dataclass(frozen=True)
 class Order:
-    """`column` holds the dates that give it, or is None for the order given."""
+    """`column` holds the dates that give it, or is None for the order given.
+
+    In that order the groups follow each other, unless they run `side_by_side`. `sorting` are those
+    of X's `plain_columns` that only show how the rows were sorted.
+    """
 
     column: str | None
     rise: float
+    sorting: tuple[int, ...] = ()
+    side_by_side: bool = False
 
 
 def order_in_x(sample: Sample) -> Order | None:
@@ -61,14 +77,15 @@ def order_in_y(sample: Sample, residuals: Tensor | None) -> Order | None:
 
 def in_time(sample: Sample, order: Order, subject: str) -> Sample:
     """As if the caller had given that order as `time`, with a note that says so."""
-    moments = _keys(sample)[order.column].unique(return_inverse=True)[1]
+    key = interleaving.progress(sample) if order.side_by_side else _keys(sample)[order.column]
+    moments = key.unique(return_inverse=True)[1].to(sample.origin.device)
     where = "in the order given" if order.column is None else f"by column {order.column!r}"
     note = (
         f"The rows were treated as a series in time, since {where}, {subject} resembles its "
         "neighbours. time= or clusters= can say how rows depend, and time=False (--no-time) that "
         "they do not."
     )
-    dependence = replace(sample.dependence, moments=moments, rise=order.rise)
+    dependence = replace(sample.dependence, moments=moments, rise=order.rise, sorting=order.sorting)
     return replace(sample, dependence=dependence, notes=(*sample.notes, Doubt("in time", note)))
 
 
@@ -82,16 +99,42 @@ def thinned(sample: Sample) -> Sample:
     if min(sample[kept].sizes) < limits.MIN_ROWS:
         reason = (
             f"Only one row in {step} is independent of the others, which leaves too few for this "
-            "method. Use method='auto', which takes rows that depend on each other."
+            "method. Use method='auto', which takes rows that depend on each other. The rows' "
+            "order was taken for time: if they are only sorted, pass time=False (--no-time)."
         )
         return replace(sample, dependence=replace(plain, too_few=reason))
     note = f"This method takes only independent rows, so it got one row in {step}."
     return replace(sample, dependence=plain, notes=(*sample.notes, note))[kept]
 
 
+def with_serial_outcomes(paired: Paired) -> Sample:
+    """A model's draws and the real outcomes, with periods as clusters if its errors are serial."""
+    sample, real = paired.sample, paired.sample.second
+    if sample.dependence.units is not None:
+        return sample
+    errors = within_groups(pilot_target(sample.y, Rng(0, real.device)), paired.unit)[real]
+    outcomes = replace(sample[real], x=paired.x, groups=())
+    order, has_x = (
+        order_in_y(outcomes, errors),
+        len(paired.x.constant_names()) < len(paired.x.names),
+    )
+    # A wrong model's errors follow a sorted or serial X, though the noise is independent.
+    if not order or (has_x and not order_in_y(outcomes, None)):
+        return sample
+    places = _keys(outcomes)[order.column].argsort(stable=True)
+    periods = even_periods(errors[places].cpu()).to(places.device)[places.argsort()]
+    note = (
+        "The rows were treated as a series in time, since the model's errors resemble their "
+        "neighbours. Whole periods are swapped, so the level is approximate. clusters= can say how "
+        "rows depend. If they are only sorted, shuffle them."
+    )
+    dependence = replace(sample.dependence, units=periods[paired.unit], rise=order.rise)
+    return replace(sample, dependence=dependence, notes=(*sample.notes, Doubt("in time", note)))
+
+
 def _keys(sample: Sample) -> dict[str | None, Tensor]:
     x, unused = sample.x, sample.dependence.dates
-    keys: dict[str | None, Tensor] = {None: sample.origin}
+    keys: dict[str | None, Tensor] = {None: interleaving.table_order(sample)}
     keys |= {name: x.original[:, x.numeric_names.index(name)] for name in [*x.schema.dates][:3]}
     return keys if unused is None else keys | {unused[0]: unused[1][sample.origin]}
 
@@ -104,20 +147,36 @@ def _strongest(sample: Sample, residuals: Tensor | None, *, of_x: bool) -> Order
     places = torch.arange(len(sample), device=sample.origin.device)
     if dependence.units is not None:
         places = places[first_of_each(2 * dependence.units + sample.group, sample.origin)]
+    keys = _keys(sample) if len(places) >= _FEWEST_ROWS else {}
+    orders = {name: places[key[places].argsort(stable=True)] for name, key in keys.items()}
     found = []
-    for name, key in _keys(sample).items() if len(places) >= _FEWEST_ROWS else ():
-        order = places[key[places].argsort(stable=True)]
+    for name, order in orders.items():
         second = sample.second[order]
         groups = [order[side][: MOST_ROWS // 2] for side in (~second, second)]
-        if rise := _dependence(sample, [rows for rows in groups if len(rows)], residuals, of_x):
-            found.append(Order(name, rise))
-    return max(found, key=lambda order: order.rise, default=None)
+        if serial := _dependence(sample, [rows for rows in groups if len(rows)], residuals, of_x):
+            found.append(replace(serial, column=name))
+    if not found or not min(sample.sizes):
+        return max(found, key=lambda order: order.rise, default=None)
+
+    def with_values(order: Order) -> tuple[Sample, Tensor]:
+        rows = orders[order.column]
+        part = sample[rows]
+        steps = torch.arange(len(part), device=rows.device)
+        rng = Rng(0, rows.device)
+        return part, plain_columns(part.x) if of_x else own_residuals(part, steps, rng)
+
+    shared = [each for each in found if interleaving.take_turns(sample.group[orders[each.column]])]
+    best = max(shared or found, key=lambda order: order.rise)
+    if shared:
+        return None if interleaving.dealt_by_chance(*with_values(best)) else best
+    beside = best.column is None and interleaving.run_side_by_side(*with_values(best))
+    return replace(best, side_by_side=beside)
 
 
 def _dependence(
     sample: Sample, groups: list[Tensor], residuals: Tensor | None, of_x: bool
-) -> float | None:
-    """The variogram's rise along each group's rows, unless it is flat or sorting explains it."""
+) -> Order | None:
+    """Along each group's rows, unless the variogram is flat or sorting explains its rise."""
     rows, cuts = torch.cat(groups), np.cumsum([len(each) for each in groups])[:-1]
     if of_x:
         values = plain_columns(sample.x[rows])
@@ -131,18 +190,22 @@ def _dependence(
 
     # Only now is it worth asking how the rows were sorted.
     x, y = (np.split(_sort_keys(part[rows]), cuts) for part in (sample.x, sample.y))
+    sorting = np.zeros(series[0].shape[1], bool)
     for k, own in enumerate(series):
         series[k] = _unsorted(own, x[k], y[k], x[k - 1] if len(x) > 1 else None, of_x)
+        sorting |= of_x & (np.ptp(own, axis=0) > 0) & np.isclose(series[k], 0).all(0)
     rise, columns = _rises(series)
     if not rise:
         return None
+    order = Order(None, rise, tuple(np.flatnonzero(sorting).tolist()))
+    series = [each for each in series if each.any()]
     rising = [each for each in series if _rises([each])[0]] or series
     steps, wandering = zip(*(_steps(each[:, columns]) for each in rising), strict=True)
-    if sum(wandering) > 0 and not any(_is_sorted(each).any() for each in x):
-        return rise
+    if sum(wandering) > 0 and not any(_is_sorted(each, each[:, :0]).any() for each in x):
+        return order
     # One group's steps have nothing to be compared with, so more of them pass for classes.
     few = _FEW_LONE_STEPS if len(steps) == 1 and (of_x or sample.target.classes) else _FEW_STEPS
-    return None if max(steps) < few or (len(series) > 1 and _aligned(*series)) else rise
+    return None if max(steps) < few or (len(series) > 1 and _aligned(*series)) else order
 
 
 def _unsorted(
@@ -153,13 +216,15 @@ def _unsorted(
     for j in np.flatnonzero(keys):
         # A value that only this group has, in one run, may be a subject's.
         keys[j] = other_x is not None and np.isin(x[:, j], other_x[:, j]).mean() > 0.5
-    runs, by_y = x[:, keys], bool(_is_sorted(y).any())
+    runs = x[:, keys]
+    by_y = bool(_is_sorted(y, runs).any())
     for nested in (y[:, _in_runs(y)], np.c_[runs, y], np.c_[x, y]):
         if nested.size and _in_runs(row_fingerprints(torch.from_numpy(nested)).numpy()[:, None]):
             runs, by_y = np.c_[runs, nested], True
     if by_y and not of_x:
         return 0 * series
-    return _less_means(series, np.r_[True, np.diff(runs, axis=0).any(1)]) * ~_is_sorted(series)
+    starts = np.r_[True, np.diff(runs, axis=0).any(1)]
+    return _less_means(series, starts) * ~_is_sorted(series, runs)
 
 
 def variogram_rise(series: np.ndarray, lags: list[int]) -> tuple[np.ndarray, ...]:
@@ -205,14 +270,24 @@ def _sort_keys(part: Features) -> np.ndarray:
     """The first columns. Rows that are sorted by a date are in time, so those are left out."""
     most = 4 * SERIAL_COLUMNS
     numbers = [j for j, n in enumerate(part.numeric_names[:most]) if n not in part.schema.dates]
-    columns = part.original[:, numbers], part.codes[:, :most]
-    return np.concatenate([each.cpu().double().numpy() for each in columns], 1)
+    # Codes run from the commonest level, but rows are sorted by its name.
+    named = (
+        np.r_[_name_ranks(levels), len(levels)][codes.clip(-1, len(levels))]
+        for levels, codes in zip(part.levels[:most], part.codes.cpu().numpy().T, strict=False)
+    )
+    return np.column_stack([part.original[:, numbers].cpu().double().numpy(), *named])
 
 
-def _is_sorted(series: np.ndarray) -> np.ndarray:
-    """Whether each column runs up or down, perhaps starting over now and then."""
-    up, down = ((sign * np.diff(series, axis=0) > 0).sum(0) for sign in (1, -1))
-    return np.minimum(up, down) < _AGAINST_THE_ORDER * (up + down)
+def _name_ranks(levels: tuple[Any, ...]) -> np.ndarray:
+    names = [(0, each) if isinstance(each, Real) else (1, str(each)) for each in levels]
+    return np.argsort(sorted(range(len(names)), key=names.__getitem__))
+
+
+def _is_sorted(series: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Whether each column runs up or down. It may restart where a key changes, or a few times."""
+    steps = np.diff(series, axis=0)[~np.diff(keys, axis=0).any(1)]
+    up, down = (steps > 0).sum(0), (steps < 0).sum(0)
+    return np.minimum(up, down) < np.minimum(_AGAINST_THE_ORDER * (up + down), _MOST_RESTARTS + 1)
 
 
 def _in_runs(series: np.ndarray) -> np.ndarray:

@@ -46,8 +46,9 @@ class Dependence:
     group. `counted` says that the rows were repeated from a table of counts.
 
     `copied` says that the units are sets of exact copies, and `rise` that the moments were found by
-    that rise of a variogram. An order is not looked for if the rows are `unordered`. `dates` name
-    and number one more to try, at the input's rows. `too_few` is why too few rows are independent.
+    that rise of a variogram, in which the columns in `sorting` had no part. An order is not looked
+    for if the rows are `unordered`. `dates` name and number one more to try, at the input's rows.
+    `too_few` is why too few rows are independent.
     """
 
     units: Tensor | None = None
@@ -58,6 +59,7 @@ class Dependence:
     counted: bool = False
     copied: bool = False
     rise: float | None = None
+    sorting: tuple[int, ...] = ()
     unordered: bool = False
     dates: tuple[str, Tensor] | None = None
     too_few: str | None = None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.checks.exchangeability import copied_answers, with_independent_draws
+from torch_c2st.checks.serial import with_serial_outcomes
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.outputs import reliability_bins
@@ -49,7 +50,9 @@ def paired_test(
     sample, answers, likelihood = paired.sample, Answers(paired.unit, paired.sample.second), None
     if drawn and drawn.likelihood is not None:
         likelihood = drawn.likelihood.to(sample.origin.device)[sample.origin]
-    if not drawn and (copied := copied_answers(paired)):
+    if drawn:
+        sample = with_serial_outcomes(paired)
+    elif copied := copied_answers(paired):
         units = paired.unit if sample.dependence.units is None else sample.dependence.units
         sample, doubts = replace(sample, dependence=Dependence(units)), [copied]
     swapped = swap_test(sample, paired.x, answers, likelihood, alpha, rng)

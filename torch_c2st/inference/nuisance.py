@@ -96,9 +96,19 @@ def pilot_fit(
 
     Each row is predicted with itself left out, or with its fold of `split` left out.
     """
+    target = pilot_target(y, rng)
+    return Prediction(target, pilot_regression(x, target, rng, split=split, additive=additive))
+
+
+def pilot_target(y: Features, rng: Rng) -> Tensor:
     numbers = unit_scale(normal_scores(compress(y.numeric, _PILOT_NUMBERS, rng)))
     classes = [y.indicators(j, _PILOT_CLASSES) for j in range(len(y.levels[:_PILOT_CATEGORIES]))]
-    target = torch.cat([numbers, *classes], 1)
+    return torch.cat([numbers, *classes], 1)
+
+
+def pilot_regression(
+    x: Features, target: Tensor, rng: Rng, *, split: Split | None = None, additive: bool = True
+) -> Tensor:
     problem = Problem(x, target, "regression", split or Split.in_sample(target))
     model = Splines().grow(problem, Columns.of(x, rng), rng, additive=additive)
-    return Prediction(target, model.finish(leave_one_out=split is None).held_out)
+    return model.finish(leave_one_out=split is None).held_out

@@ -19,10 +19,10 @@ from torch import Tensor
 from torch_c2st.data.dependence import Timing
 from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split, sum_by
+from torch_c2st.data.splits import Split, cross_split, sum_by
 from torch_c2st.functional.pvalues import studentize
-from torch_c2st.functional.transforms import compress, ranks, unit_scale
-from torch_c2st.inference.nuisance import pilot_fit
+from torch_c2st.functional.transforms import compress, ranks
+from torch_c2st.inference.nuisance import pilot_regression, pilot_target
 from torch_c2st.runtime import Rng
 
 # So many columns are enough to show a dependence that all of them share.
@@ -39,10 +39,12 @@ _STILL_ALIKE = 1.5
 # Fewer periods than the first have little power. Very persistent rows go down to the second.
 _ENOUGH_PERIODS, _FEWEST_PERIODS, _LEAST_SPANS = 10, 5, 2.5
 _FEWEST_EFFECTIVE_ROWS = 10
+# The signs of so many periods can give a p-value of 1 in 64.
+_FEWEST_FLIPPED = 7
 # A short series shows too little of its persistence, and noise beside it hides how far it reaches.
 _UNDERSTATED, _MOST_LACKING = 1.4, 0.5
 # Groups that take turns this often were probably dealt whole days or weeks, which stay whole.
-_MANY_TURNS, _LONGEST_TURN = 16, 1 / 6
+MANY_TURNS, _LONGEST_TURN = 16, 1 / 6
 
 
 def plain_columns(x: Features) -> Tensor:
@@ -55,6 +57,13 @@ def within_groups(values: Tensor, group: Tensor) -> Tensor:
     """Less each group's mean, so that a real change is not taken for dependence."""
     counts = sum_by(torch.ones_like(values[:, :1]), group).clamp(min=1)
     return values - (sum_by(values, group) / counts)[group]
+
+
+def own_scale(values: Tensor, group: Tensor) -> Tensor:
+    """With a mean of 0 and a variance of 1 in each group, for the same reason."""
+    values = within_groups(values, group)
+    variances = values.square() - within_groups(values.square(), group)
+    return values / variances.clamp(min=1e-6).sqrt()
 
 
 def trimmed_mean_square(contrasts: Tensor) -> float:
@@ -100,10 +109,12 @@ def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     moments = dependence.moments.unique(return_inverse=True)[1]
     counts = sum_by(torch.stack([1 - sample.z, sample.z], 1), moments).cpu().numpy()
     smaller = min(sample.sizes)
-    values = plain_columns(sample.x) if of_x else _residuals(sample, moments, counts, rng)
-    values = unit_scale(within_groups(values, sample.group))
-    values = torch.cat([values, unit_scale(within_groups(values.abs(), sample.group))], 1)
-    scores = sum_by(values * (2 * sample.z - 1)[:, None], moments).cpu()
+    values = plain_columns(sample.x) if of_x else own_residuals(sample, moments, rng)
+    if of_x:
+        values[:, list(dependence.sorting)] = 0
+    values = own_scale(values, sample.group)
+    values = torch.cat([values, own_scale(values.abs(), sample.group)], 1)
+    scores = sum_by(values * (sample.z - sample.z.mean())[:, None], moments).cpu()
     steps = float(persistence(scores).max()) if len(scores) > 1 else 1.0
     span = steps * len(sample) / len(scores)
     longest = max(smaller / _ENOUGH_PERIODS, min(smaller / _FEWEST_PERIODS, _LEAST_SPANS * span))
@@ -122,8 +133,15 @@ def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     fewest = min(len(clusters[side].unique()) for side in (sample.second, ~sample.second))
     effective = min((counts > 0).sum(0)) / steps
     widening = _widening(steps, sum_by(torch.from_numpy(counts), period).numpy(), len(scores))
-    timing = Timing(span, steps, float(effective), widening, _too_few(fewest, effective))
+    reason = _too_few(fewest, effective, guessed=dependence.rise is not None)
+    timing = Timing(span, steps, float(effective), widening, reason)
     return replace(sample, dependence=replace(dependence, periods=clusters, timing=timing))
+
+
+def even_periods(series: Tensor) -> Tensor:
+    """Each step's period, for a series that is not cut by groups."""
+    count = max(_FEWEST_FLIPPED, int(len(series) / (_SPANS * float(persistence(series).max()))))
+    return torch.arange(len(series)) * count // len(series)
 
 
 def _widening(steps: float, counts: np.ndarray, moments: int) -> float:
@@ -138,13 +156,29 @@ def _widening(steps: float, counts: np.ndarray, moments: int) -> float:
     return (1 - min(_MOST_LACKING, lacking)) ** -0.5
 
 
-def _residuals(sample: Sample, moments: Tensor, counts: np.ndarray, rng: Rng) -> Tensor:
-    """From a model that saw none of a row's neighbours in time, which would hide the dependence."""
+def stretches(sample: Sample, moments: Tensor) -> Split | None:
+    """Folds of whole stretches of time, if each leaves rows of both groups to learn from.
+
+    A model that saw a row's neighbours in time would hide the dependence.
+    """
+    moments = moments.unique(return_inverse=True)[1]
+    counts = sum_by(torch.stack([1 - sample.z, sample.z], 1), moments).cpu().numpy()
     period = torch.from_numpy(_periods(counts, min(sample.sizes) / _ENOUGH_PERIODS))
     split = cross_split(sample.second, _FEWEST_PERIODS, period.to(moments.device)[moments])
-    return pilot_fit(
-        sample.x, sample.y, rng, split=split if split.train.any(1).all() else None
-    ).residuals
+    sides = (~sample.second, sample.second)
+    return split if all((split.train & side).any(1).all() for side in sides) else None
+
+
+def own_models(sample: Sample, target: Tensor, moments: Tensor, rng: Rng) -> list[Tensor]:
+    """All rows' residuals under each group's own model, which a change of Y given X cannot bend."""
+    sides = (~sample.second, sample.second)
+    split = stretches(sample, moments) or cross_split(sample.second, _FEWEST_PERIODS, None)
+    return [target - pilot_regression(sample.x, target, rng, split=split.within(s)) for s in sides]
+
+
+def own_residuals(sample: Sample, moments: Tensor, rng: Rng) -> Tensor:
+    one, two = own_models(sample, pilot_target(sample.y, rng), moments, rng)
+    return torch.where(sample.second[:, None], two, one)
 
 
 def _periods(counts: np.ndarray, length: float) -> np.ndarray:
@@ -154,7 +188,7 @@ def _periods(counts: np.ndarray, length: float) -> np.ndarray:
     turn = np.append(0, np.diff(owner) != 0).cumsum()
     size, start = np.bincount(turn, rows), before[np.append(True, np.diff(turn) > 0)]
     pieces = np.maximum(1, np.floor(size / length + 1e-6))
-    if len(size) >= _MANY_TURNS:
+    if len(size) >= MANY_TURNS:
         pieces[size <= _LONGEST_TURN * rows.sum()] = 1
     piece = np.floor((before - start[turn]) * pieces[turn] / size[turn])
     piece = np.append(0, (np.diff(piece) != 0) | (np.diff(turn) != 0)).cumsum()
@@ -168,16 +202,20 @@ def _periods(counts: np.ndarray, length: float) -> np.ndarray:
     return np.array(merged)[piece]
 
 
-def _too_few(periods: int, effective: float) -> str | None:
+def _too_few(periods: int, effective: float, *, guessed: bool) -> str | None:
     if effective < _FEWEST_EFFECTIVE_ROWS:
-        return (
-            f"There are too few effective rows: a group has about {effective:.0f} independent "
-            f"moments in time, and a test needs {_FEWEST_EFFECTIVE_ROWS}. A change cannot be told "
-            "from the slow wandering of these data. Use a longer span of time, or finer times."
+        has, needs = f"independent moments in time: about {effective:.0f}", _FEWEST_EFFECTIVE_ROWS
+    elif periods < _FEWEST_PERIODS:
+        has, needs = f"independent periods: {periods}", _FEWEST_PERIODS
+    else:
+        return None
+    cure = "Use a longer span of time, or finer times."
+    if guessed:
+        cure = (
+            "The rows' order was taken for time. If they are only sorted, pass time=False "
+            "(--no-time), and otherwise use a longer span of time."
         )
-    if periods < _FEWEST_PERIODS:
-        return (
-            f"There are too few effective rows: a group fills only {periods} independent periods, "
-            f"and a test needs {_FEWEST_PERIODS}. Use a longer span of time, or finer times."
-        )
-    return None
+    return (
+        f"There are too few effective rows to tell a change from slow wandering. A group has too "
+        f"few {has}, where a test needs {needs}. {cure}"
+    )
