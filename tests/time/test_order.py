@@ -56,15 +56,15 @@ def test_a_slow_column_does_not_silence_the_others():
 
 def test_a_gap_far_beyond_the_wandering_is_found():
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=400), autoregression(rng, 0.97, 400)
+    x, y = rng.normal(size=400), autoregression(rng, 0.99, 400)
     assert c2st.conditional_test(x[:200], y[:200], x[200:], y[200:]).inconclusive
     assert c2st.diagnose_shift(x[:200], y[:200], x[200:], y[200:] + 10).cause == "concept"
 
 
 def test_that_bound_keeps_the_level_of_a_random_walk():
-    walks = np.random.default_rng(0).normal(size=(100, 300)).cumsum(1)
+    walks = np.random.default_rng(0).normal(size=(120, 300)).cumsum(1)
     tests = (c2st.marginal_test(w[:150], w[150:], time=True, permutations=99) for w in walks)
-    assert_level([each.pvalue for each in tests])
+    assert_level([each.pvalue for each in tests], bounds=True)
 
 
 def test_subjects_that_grow_are_not_sorted_rows():
