@@ -62,6 +62,7 @@ def test_a_class_that_group_1_lacks_is_new():
 
 
 @pytest.mark.parametrize("shares", [EVEN, SKEWED], ids=["same mix", "new mix"])
+@pytest.mark.slow
 def test_relabelling_and_noise_are_told_apart_and_measured(shares):
     covered = []
     for seed in range(5):

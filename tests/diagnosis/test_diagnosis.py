@@ -91,6 +91,7 @@ def test_three_groups_keep_the_level():
     assert_level([run(seed).pvalue for seed in range(120)])
 
 
+@pytest.mark.slow
 def test_five_groups_single_out_the_odd_one():
     result = c2st.k_sample_test(
         dict(zip("abcde", draw("five-groups", True, rows=1500).truth["groups"]))

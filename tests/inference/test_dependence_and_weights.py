@@ -172,6 +172,7 @@ def test_weights_speak_of_the_population():
     assert f"effective sample size of 2,000 + {w.sum() ** 2 / (w @ w):,.0f} rows" in str(report)
 
 
+@pytest.mark.slow
 def test_weights_that_follow_y_keep_the_level_beside_near_neighbours():
     draws = [sampled_by_y("wage", np.random.default_rng(seed), 600, False) for seed in range(20)]
     results = [c2st.conditional_test(*each.groups, weights=each.weights) for each in draws]

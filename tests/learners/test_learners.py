@@ -62,6 +62,7 @@ def test_estimated_ratios_approach_the_gaussian_one(learner):
 @pytest.mark.parametrize(
     ("rows", "columns", "bound"), [(100, 1, 0.25), (1000, 2000, 0.15), (50_000, 3, 0.01)]
 )
+@pytest.mark.slow
 def test_the_network_needs_no_tuning(rows, columns, bound):
     assert ratio_error(Network(), rows, columns=columns) < bound
 
@@ -86,9 +87,8 @@ def test_a_convolutional_backbone_learns_from_images():
     weights = c2st.importance_weights(*images, ratio=conv, folds=2)
     assert weights[:60].mean() > 2 * weights[60:].mean()
     method = Classifier(ratio=conv, classifier=conv, folds=1, test_share=0.5)
-    assert c2st.conditional_test(
-        images[0], torch.zeros(300), images[1], torch.ones(300), method=method
-    ).reject
+    x1, x2 = images[0], images[0].flip(-1)
+    assert c2st.conditional_test(x1, torch.zeros(300), x2, torch.ones(300), method=method).reject
 
 
 def test_llr_and_klr_minimise_their_objectives():

@@ -51,6 +51,7 @@ def _wrong_models(seed):
     return run("curved", 300, False, seed, method=DoublyRobust(learner=LLR(), folds=2))
 
 
+@pytest.mark.slow
 def test_the_projection_keeps_the_level_when_the_models_are_wrong():
     assert_level([_wrong_models(seed).pvalue for seed in range(120)])
 
@@ -60,10 +61,11 @@ def test_wrong_models_do_reject_without_the_projection(monkeypatch):
     assert sum(_wrong_models(seed).reject for seed in range(10)) >= 5
 
 
-def test_undeclared_clusters_warn_and_fool_the_additive_engine(monkeypatch):
-    assert all(run("video-frames-undeclared", 500, False, seed).warnings for seed in range(3))
+def test_undeclared_clusters_in_runs_are_allowed_for_without_the_local_projection(monkeypatch):
     monkeypatch.setattr(local, "_GATE_BAR", np.inf)
-    assert sum(run("video-frames-undeclared", 500, False, seed).reject for seed in range(8)) >= 3
+    results = [run("video-frames-undeclared", 500, False, seed) for seed in range(8)]
+    assert all(each.warnings for each in results)
+    assert sum(each.reject for each in results) <= 1
 
 
 @pytest.mark.parametrize(

@@ -218,10 +218,10 @@ def test_algorithm_1_keeps_rows_paired_and_shuffled():
     seen = []
     x1, x2 = np.arange(0.0, 400, 2), np.arange(1.0, 400, 2)
     for seed in range(5):
-        result = c2st.conditional_test(x1, -x1, x2, -x2, method=spy, seed=seed)
+        result = c2st.conditional_test(x1, x1 % 7.5, x2, x2 % 7.5, method=spy, seed=seed)
         x, y, z = seen[-1]
         assert (result.pvalue, len(x), len(x.unique())) == (0.5, 341, 341)
-        assert (x == -y).all() and (x[:, 0] % 2 == z).all() and 0 < z[-20:].sum() < 20
+        assert (x % 7.5 == y).all() and (x[:, 0] % 2 == z).all() and 0 < z[-20:].sum() < 20
     assert len({int(z.sum()) for _, _, z in seen}) > 1
 
 

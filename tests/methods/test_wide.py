@@ -81,6 +81,7 @@ def classes(rows=3000):
     return rng.normal(size=(2, rows)), rng.choice(300, (2, rows), p=share / share.sum())
 
 
+@pytest.mark.slow
 def test_a_rare_class_that_became_another_is_found_and_named():
     (x1, x2), (y1, y2) = classes()
     y2[np.isin(y2, [106, 154, 202, 250, 298, 58])] = 10 + 48 * 5

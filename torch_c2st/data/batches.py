@@ -149,7 +149,8 @@ class BatchSplitter:
             if sum(map(len, inputs)) >= _TOKENS_JUDGED:
                 break
         self.masked = is_masked_modelling(inputs, labels) if inputs else None
-        return chain(head, batches)
+        # Each is let go once it has been read.
+        return chain((head.pop(0) for _ in range(len(head))), batches)
 
     def _picked(self, batch: Any) -> tuple[Any, Any]:
         if self.columns is None and isinstance(batch, Mapping):

@@ -35,6 +35,8 @@ MOST_SLOPES = 128
 _EVIDENCE_AT_ONCE = 2**21
 # A sum of prior / p that chance reaches about one time in twenty.
 _NOTABLE = 20
+# A row whose weight is this share of the weights' norm holds a twentieth of the variance.
+_HEAVY = 0.05**0.5
 
 # From the rows' signs in some draws, (draws, rows), to a number for each draw. A row's sign is its
 # group less the expected one. The number must be large under a change.
@@ -209,6 +211,9 @@ class Bank:
         None if X has no detail, or for a panel, where no blocks hold both a unit and a period.
         """
         if not self.fine or len(dependence.ways) > 1:
+            return None
+        # A few heavy rows leave their group thin everywhere else, which all neighbours then share.
+        if (weights := dependence.weights) is not None and weights.max() > _HEAVY * weights.norm():
             return None
         (points, _, sites), parts = self.fine[0][2], [values for _, values, _ in self.fine]
         values = torch.cat(parts, 1)
