@@ -162,8 +162,6 @@ def test_classes_go_by_name(tmp_path):
     assert named.statistic == pytest.approx(numbered.statistic, abs=1e-3)
     with pytest.raises(c2st.InputError, match="'oak', and the module trained on the classes 'ash'"):
         classifier(X[0, :1], ["oak"])
-    with pytest.raises(c2st.InputError, match="y2 holds None at row 1"):
-        TwoSampleData(*X, words[0], ["ash", None, *words[1][2:]])
 
 
 @pytest.mark.parametrize("kind", [DensityRatio, WeightedClassifier])

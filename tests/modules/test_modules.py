@@ -139,10 +139,3 @@ def test_the_second_datasets_classes_get_the_numbers_of_the_first():
     old.classes, new.classes = ["ash", "elm"], ["fir", "ash"]
     (batch,) = TwoSampleData(old, DataLoader(new, 7, shuffle=True)).test_dataloader()
     assert batch["y"].tolist() == batch["x"].tolist() and set(batch["y"].tolist()) == {0, 1, 2}
-
-
-def test_a_row_with_no_label_is_no_class_of_the_classifier():
-    y = torch.arange(1000) % 4
-    data = TwoSampleData(X1[:1000], X2, y, y.where(y > 0, -100))
-    with pytest.raises(c2st.InputError, match="means no label"):
-        fit(WeightedClassifier(), data, epochs=1)

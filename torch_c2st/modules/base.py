@@ -16,6 +16,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
@@ -26,7 +27,10 @@ from torch.utils.data import DataLoader
 
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
+from torch_c2st.data.groups import Group
+from torch_c2st.data.labels import Hints
 from torch_c2st.data.passes import generators_restored, loader_of, plan_of
+from torch_c2st.data.tables.keys import whole_as_int
 from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import blamed_on, listing, require, require_positive
 from torch_c2st.learners.base import Learner, Task
@@ -36,11 +40,11 @@ from torch_c2st.methods.base import Method
 from torch_c2st.modules.backbones import Scaling
 from torch_c2st.modules.data import TwoSampleData
 from torch_c2st.modules.held_out import balanced, gathered, pvalue_of
-from torch_c2st.modules.labels import numbers_of
+from torch_c2st.modules.labels import numbers_of, read
 from torch_c2st.modules.probes import Estimates
 from torch_c2st.modules.trained import Trained
 from torch_c2st.modules.wired import Wired
-from torch_c2st.modules.wiring import Wiring
+from torch_c2st.modules.wiring import Wiring, cure_for
 from torch_c2st.runtime import analysis_mode, has_float64
 
 Batch = Mapping[str, Any]
@@ -68,10 +72,11 @@ class Fitted(Wired):
         self.mix = Estimates()
         self._probed_at: int | None = None
         self._names_in_data: list[str] = []
+        self._classes_in_data: list[float] = []
         self._held_out: dict[str, list[dict[str, Any]]] = {}
 
     def find_wiring(self, batch: Batch) -> Wiring:
-        """From the first batch, and if need be from the labels."""
+        """From the first batch, and from the classes in the data."""
         raise NotImplementedError
 
     def backbone_output(self, batch: Batch) -> Tensor:
@@ -135,12 +140,42 @@ class Fitted(Wired):
         labels = [names[k] if k >= 0 else k for k in y.long().flatten().tolist()]
         return y.new_tensor(numbers_of(labels, self.wiring.names)).view(y.shape)
 
-    def all_labels(self) -> Tensor:
+    def takes_for_classes(self, ys: list[Tensor]) -> bool:
+        """Whether the groups' plain numbers are classes to this module."""
+        return self.task == "classes" or bool(self.classes)
+
+    def _labels_in_loader(self) -> list[Tensor]:
+        """Each group's Y in a loader of the user's own, if it is one column of whole numbers."""
+        ys, groups = [], []
+        for batch in islice(_another_pass(self._own_loader()), _MOST_BATCHES):
+            y = flat(self.labels_of(batch))
+            if y.shape[1] > 1 or (y.double() % 1).any():
+                return []
+            ys.append(y[:, 0])
+            groups.append(batch["group"])
+        group = torch.cat(groups)
+        return [torch.cat(ys)[group == k] for k in group.unique()]
+
+    def _read_labels(self) -> None:
         """Of a Y of one column. The test part counts, since a rare class may be only there."""
-        if self._data:
-            return self._data.labels
-        batches = islice(_another_pass(self._own_loader()), _MOST_BATCHES)
-        return torch.cat([self.labels_of(batch).flatten() for batch in batches])
+        data, self._classes_in_data = self._data, []
+        ys = data.labels() if data else self._labels_in_loader()
+        if not ys:
+            return
+        labels, classes = data.categorical if data else None, True
+        if labels is None:
+            names = self._names_in_data or None
+            classes = bool(names) or self.takes_for_classes(ys)
+            groups = [Group(None, y, str(k), numbering=names) for k, y in enumerate(ys, 1)]
+            labels = read(groups, Hints("classes" if classes else "numbers"))
+        unlabelled = np.concatenate(labels.unlabelled)
+        if data:
+            data.unlabelled = unlabelled
+        else:
+            require(not unlabelled.any(), "Leave out the rows with no label, or use TwoSampleData.")
+        values = torch.cat(ys).cpu().double()[~unlabelled].unique()
+        if labels.target.kind != "numbers" or (classes and len(values) == 1):
+            self._classes_in_data = list(map(whole_as_int, values.tolist()))
 
     def configure_callbacks(self) -> list[Callback]:
         # This hook runs before the callbacks' `setup`, in which weight averaging copies the model.
@@ -175,21 +210,27 @@ class Fitted(Wired):
         self._names_in_data = data.class_names if data else []
         if data:
             self._match(data)
+            data.unlabelled = None
+            if self.task != "ratio" and self.trainer.state.fn != "predict":
+                with generators_restored(None):
+                    self._read_labels()
         # A module that is only to be tested gets its wiring from its checkpoint.
         if not (ready and (data or is_new) and self.trainer.state.fn in ("fit", "validate")):
             return
-        loader = None if data else self._own_loader()
+        loader = data.in_one_order(self.parts) if data else self._own_loader()
         with generators_restored(loader):
-            batch = data.example_batch if data else next(iter(_another_pass(loader)), None)
+            batch = next(iter(loader if data else _another_pass(loader)), None)
         if batch is None:
             return
         require(
             isinstance(batch, Mapping) and {"x", "group", "weight"} <= batch.keys(),
             "A batch must be a dict of x, group, weight and perhaps y. Pass a TwoSampleData.",
         )
-        with blamed_on("The first batch failed", "Check that the backbone takes such rows."):
+        with blamed_on("The first batch failed", cure_for(self.users_backbone, batch["x"])):
             if is_new:
                 with generators_restored(loader):
+                    if not data and self.task in ("classes", "classification"):
+                        self._read_labels()
                     wiring = self.find_wiring(batch)
                 self.rewire(replace(wiring, settled=True))
             with evaluating(self), torch.no_grad():

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_c2st.data.batches import split_batch
 from torch_c2st.data.encoders.encoder import evaluating
+from torch_c2st.data.tables.containers import as_pandas
 from torch_c2st.errors import InputError, blamed_on, require, require_count
 from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.base import Learner
@@ -26,15 +27,18 @@ from torch_c2st.modules.backbones import ReluNetwork, logistic_loss, one_output
 from torch_c2st.modules.base import Batch, Fitted
 from torch_c2st.modules.comparison import Comparison
 from torch_c2st.modules.labels import (
-    are_class_numbers,
+    are_classes,
+    are_few_integers,
     are_indicators,
     as_indicators,
-    as_names,
+    levels_of,
     numbers_of,
+    with_classes,
+    words_among,
 )
 from torch_c2st.modules.models import DensityRatio
 from torch_c2st.modules.probes import as_columns
-from torch_c2st.modules.wiring import Wiring, try_backbone
+from torch_c2st.modules.wiring import Wiring, cure_for, try_backbone
 from torch_c2st.runtime import global_rng_restored
 
 
@@ -70,6 +74,10 @@ class WeightedClassifier(Fitted):
     ) -> None:
         if classes is not None:
             require_count("classes", classes, 2)
+        require(
+            not isinstance(backbone, DensityRatio),
+            "The first argument is the backbone. Pass a DensityRatio as ratio=.",
+        )
         require(ratio is None or isinstance(ratio, DensityRatio), "ratio must be a DensityRatio.")
         if ratio is not None and isinstance(backbone, nn.Module):
             learned = {id(each) for each in ratio.parameters() if each.requires_grad}
@@ -102,14 +110,20 @@ class WeightedClassifier(Fitted):
     def find_wiring(self, batch: Batch) -> Wiring:
         """The first way of passing X and Y that the backbone takes."""
         x, y = self.as_input(batch["x"]), self.as_input(self.labels_of(batch), "y")
-        classes, names = self.given.classes or self._count_classes(y), self._names_in_data
+        first = with_classes(self.given, self._names_in_data, self._classes_in_data)
+        if not first.classes and y.ndim == 2 and y.shape[1] > 1 and not (y % 1).any():
+            rows = self.probed_rows(self.parts, lambda batch: [as_columns(batch["y"])])
+            first = replace(first, classes=y.shape[1] if rows and are_indicators(*rows) else None)
+        classes = first.classes
         # A column of 0 and 1 is an indicator already.
         one_hot = bool(classes and (self.given.one_hot or classes > 2))
-        first = replace(self.given, classes=classes, names=names, one_hot=one_hot)
+        first = replace(first, one_hot=one_hot)
         if not self.own_backbone:
             return first
         ways = [first, replace(first, one_hot=not one_hot)] if classes else [first]
-        if first.side_by_side and not self.backbone.both:
+        if self.backbone.both:
+            ways += [replace(first, one_hot=False, indexed=True)] if classes else []
+        elif first.side_by_side:
             # A frozen encoder might take a longer row, but could not learn what Y is doing there.
             place = 0 if is_frozen(self.users_backbone) else len(ways)
             ways.insert(place, replace(first, side_by_side=False))
@@ -125,28 +139,22 @@ class WeightedClassifier(Fitted):
                 failures[str(error).strip()] = error
             else:
                 return way if joint.has_head else replace(way, returns=returns, width=width)
+        cure = cure_for(self.users_backbone, x)
         raise InputError(
-            f"The backbone failed on the first batch. {' '.join(failures)} A lazy first layer, "
-            "such as nn.LazyLinear, fits any width."
+            f"The backbone failed on the first batch. {' '.join(failures)} {cure}"
         ) from next(iter(failures.values()))
 
-    def _count_classes(self, first: Tensor) -> int | None:
-        """None if Y, whose `first` rows are given, is not classes."""
-        if self._names_in_data:
-            return max(2, len(self._names_in_data))
-        if (first % 1).any() or first.ndim > 2:
-            return None
+    def takes_for_classes(self, ys: list[Tensor]) -> bool:
+        if self.classes or self.trained or (torch.cat(ys).double() % 1).any():
+            return bool(self.classes)
+        if are_few_integers(ys):
+            return True
 
         def read(batch: Batch) -> list[Tensor]:
-            return [self.plain_columns(self.as_input(batch["x"])), flat(self.labels_of(batch))]
+            return [flat(batch["y"]).cpu(), self.plain_columns(self.as_input(batch["x"]))]
 
-        rows = self.probed_rows(self.parts, read)
-        if rows is None:
-            return None
-        if first.shape[1] > 1:
-            return first.shape[1] if are_indicators(as_columns(rows[1])) else None
-        labels = self.all_labels()
-        return max(2, int(labels.max()) + 1) if are_class_numbers(labels, *rows) else None
+        rows = self.probed_rows(("test",) if self.trainer.state.fn == "test" else self.parts, read)
+        return rows is not None and are_classes(*rows, among=sum(map(len, ys)))
 
     def rebuild(self, old: Wiring) -> None:
         new, inner = self.wiring, self.users_backbone
@@ -181,15 +189,18 @@ class WeightedClassifier(Fitted):
         return (self._weights(batch) * logistic_loss(output[:, 0], batch["group"])).mean()
 
     def _as_labels(self, y: Any) -> Tensor:
-        names = as_names(y, "y")
-        return self.as_input(y if names is None else numbers_of(names, self.wiring.names), "y")
+        cells, names = levels_of(as_pandas(y), "y"), self.wiring.names
+        named = words_among(cells) or (cells and set(map(str, cells)) <= set(names))
+        return self.as_input(numbers_of(cells, names) if named else y, "y")
 
     @staticmethod
     def _for_backbone(y: Tensor, wiring: Wiring) -> Tensor:
-        return as_indicators(y, wiring.classes).to(y) if wiring.classes and wiring.one_hot else y
+        if wiring.indexed:
+            return as_indicators(y, wiring).argmax(1)
+        return as_indicators(y, wiring).to(y) if wiring.classes and wiring.one_hot else y
 
     def _for_probe(self, y: Tensor) -> Tensor:
-        return as_columns(as_indicators(y, self.classes) if self.classes else y)
+        return as_columns(as_indicators(y, self.wiring) if self.classes else y)
 
     @property
     def probes_features(self) -> bool:
@@ -225,7 +236,7 @@ class WeightedClassifier(Fitted):
         require(
             ratio.trained, "ratio has not been trained. Fit it first, with a Trainer of its own."
         )
-        with evaluating(ratio):
+        with evaluating(ratio), blamed_on("ratio failed on these rows", "Train it on such rows."):
             return ratio.to(self.device)(batch["x"]).to(batch["weight"])
 
     def _weights(self, batch: Batch) -> Tensor:
@@ -301,6 +312,6 @@ def _width_of_y(wiring: Wiring) -> int | None:
 
 
 def _in_words(joint: Joint, arguments: list[Any]) -> str:
-    shapes = [tuple(each.shape[1:]) for each in arguments if isinstance(each, Tensor)]
+    shapes = [str(tuple(each.shape[1:])) for each in arguments if isinstance(each, Tensor)]
     way = "X alone" if joint.has_head else "X and Y" if joint.both else "X and Y side by side"
-    return way + "".join(f", rows of shape {shape}," for shape in shapes)
+    return f"{way}, in rows of shape {' and '.join(shapes)}," if shapes else way

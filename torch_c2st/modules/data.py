@@ -21,7 +21,7 @@ from torch_c2st.data.tables.containers import as_pandas, in_order
 from torch_c2st.data.tables.precision import loses_digits
 from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
 from torch_c2st.modules import sources
-from torch_c2st.modules.labels import as_names
+from torch_c2st.modules.labels import as_served
 from torch_c2st.modules.sources import ROUND, Generated, Pooled, Source, alternating
 from torch_c2st.modules.survey import Survey, digests
 from torch_c2st.runtime import Rng
@@ -47,7 +47,11 @@ def as_tensor(values: Any, argument: str) -> Tensor:
     )
     if isinstance(values, Tensor):
         return values
-    with blamed_on(f"{argument} is not all numbers", "Encode it, or use fit_ratio for a table."):
+    cure = "Encode it, as pd.get_dummies does, or pass the table to fit_ratio or conditional_test."
+    for name in values.select_dtypes(exclude="number") if hasattr(values, "columns") else ():
+        with blamed_on(f"Column {name!r} of {argument} is not all numbers", cure):
+            values[name].astype(float)
+    with blamed_on(f"{argument} is not all numbers", cure):
         array = np.asarray(values)
         return torch.from_numpy(
             array.astype(float if array.dtype.kind in "OU" else array.dtype.type)
@@ -72,15 +76,6 @@ def _source(x: Any, y: Any, k: int, names: list[str]) -> Source:
     if names:
         dataset.classes = names  # type: ignore[attr-defined]
     return Source(k - 1, dataset)
-
-
-def _numbered(ys: Sequence[Any]) -> tuple[Sequence[Any], list[str]]:
-    """Both groups' words as the numbers of their sorted names, and those names."""
-    one, two = (as_names(y, f"y{k}") for k, y in enumerate(ys, 1))
-    if one is None or two is None:
-        return ys, []
-    names, codes = np.unique(one + two, return_inverse=True)
-    return np.split(codes, [len(one)]), names.tolist()
 
 
 class TwoSampleData(LightningDataModule):
@@ -131,7 +126,7 @@ class TwoSampleData(LightningDataModule):
             groups.append(list(map(as_pandas, pair)))
             require_same_order(row_labels({f"x{k}": pair[0], f"y{k}": pair[1]}))
         given_xs, given_ys = zip(*groups, strict=True)
-        numbers, names = _numbered(given_ys)
+        numbers, names, self.categorical = as_served(given_ys)
         xs, ys = self._as_tensors("x", given_xs), self._as_tensors("y", numbers)
         cure = "Both groups must yield tensors of one shape."
         with generators_restored(None), blamed_on("The two groups' rows cannot be batched", cure):
@@ -153,6 +148,8 @@ class TwoSampleData(LightningDataModule):
         self._epochs = torch.Generator().manual_seed(self.seed)
         # The `split` of all the data that the modules which it served have trained on.
         self.earlier_splits: list[dict[str, Any]] = []
+        # Marks the surveyed rows that the module now served cannot use, since they have no label.
+        self.unlabelled: np.ndarray | None = None
 
     def _as_tensors(self, role: str, given: Sequence[Any]) -> list[Any]:
         """Both groups' X or Y, but for datasets. Frames are put in the order of the first."""
@@ -203,10 +200,12 @@ class TwoSampleData(LightningDataModule):
         with blamed_on("A row could not be read", "All rows must be tensors of one shape."):
             return Survey.of(self._sources, self.num_workers)
 
-    @property
-    def labels(self) -> Tensor:
-        """Both groups' Y, if it is one column. Of a long stream, the first rows'."""
-        return self._survey.y[:, 0].to(self.example_batch["y"].dtype)
+    def labels(self) -> list[Tensor]:
+        """Each group's Y, if it is one column. Of a long stream, the first rows'."""
+        y = self.example_batch.get("y")
+        if y is None or y[0].numel() > 1:
+            return []
+        return list(self._survey.y[:, 0].to(y.dtype).split(self._survey.sizes))
 
     def state_dict(self) -> dict[str, Any]:
         """What a resumed run needs to shuffle as an unbroken one would."""
@@ -231,10 +230,12 @@ class TwoSampleData(LightningDataModule):
         require_choice("part", name, PARTS)
         if name == "test":
             self.require_unseen(self.earlier_splits)
-        first, second = self._select([name], validating=None)
+        first, second = self._select([name], None, whole=True)
         return first, second
 
-    def _select(self, names: Sequence[str], validating: bool | None) -> list[Any]:
+    def _select(
+        self, names: Sequence[str], validating: bool | None, whole: bool = False
+    ) -> list[Any]:
         """Each group's rows of those parts. A copy goes where the first of its kind goes."""
         survey, orders, turns = self._survey, [], []
         for k, size in enumerate(survey.sizes):
@@ -247,15 +248,16 @@ class TwoSampleData(LightningDataModule):
                 rows = rows[(np.arange(len(rows)) % _VALIDATE_EVERY == 0) == validating]
             turns.append(np.bincount(rows, minlength=count) > 0)
         own = np.concatenate(list(map(np.resize, turns, survey.sizes)))
-        chosen = np.split(own[survey.leaders], survey.sizes[:1])
+        usable = True if whole or self.unlabelled is None else ~self.unlabelled
+        chosen = np.split(own[survey.leaders] & usable, survey.sizes[:1])
         if self._streamed:
             return self._dealt(chosen, turns)
         groups = []
         for source, order, rows in zip(self._sources, orders, chosen, strict=True):
             require(
                 bool(rows.any()),
-                f"{source.name} has too few rows that are not copies of each other to fill the "
-                f"{names[0]} part. Add rows that are new.",
+                f"{source.name} has too few rows that have a label and are not copies of each "
+                f"other to fill the {names[0]} part. Add rows that are new.",
             )
             groups.append(Subset(source.dataset, order[rows[order]].tolist()))
         return groups
@@ -327,5 +329,5 @@ class TwoSampleData(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         """The test part, in the order of `part("test")`: group 1's rows, and then group 2's."""
-        rows = Generated(sources.in_turn, self._select(["test"], None))
+        rows = Generated(sources.in_turn, self._select(["test"], None, whole=True))
         return DataLoader(rows, self.batch_size, collate_fn=self._collate)

@@ -15,7 +15,7 @@ from torch_c2st.limits import MAX_LEVELS
 from torch_c2st.methods import DoublyRobust
 from torch_c2st.modules.backbones import logistic_loss, one_output, precise, tamed
 from torch_c2st.modules.base import Batch, Fitted
-from torch_c2st.modules.labels import as_indicators
+from torch_c2st.modules.labels import as_indicators, with_classes
 from torch_c2st.modules.probes import LinearProbe, as_columns
 from torch_c2st.modules.wiring import Wiring, try_backbone
 
@@ -304,16 +304,14 @@ class ClassPredictor(FittedOnX):
         return Wiring(outputs=size, classes=size)
 
     def wiring_for_y(self, batch: Batch) -> Wiring:
-        names, columns = self._names_in_data, flat(self.labels_of(batch)).shape[1]
-        classes = self.given.classes or len(names) or columns
-        if classes == 1:
-            labels = self.all_labels().double()
-            require(
-                not (labels % 1).any() and float(labels.max()) < MAX_LEVELS,
-                "Y must hold class numbers from 0, or their names. For amounts use Regressor.",
-            )
-            classes = max(2, int(labels.max()) + 1)
-        return Wiring(outputs=classes, classes=classes, names=names)
+        wiring = with_classes(self.given, self._names_in_data, self._classes_in_data)
+        classes = wiring.classes or flat(self.labels_of(batch)).shape[1]
+        declared = self._data and self._data.categorical
+        require(
+            classes > 1 and bool(declared or max(wiring.values, default=0) < MAX_LEVELS),
+            "Y must hold class numbers from 0, or be a categorical. For amounts use Regressor.",
+        )
+        return replace(wiring, outputs=classes, classes=classes)
 
     def finish(self, output: Tensor) -> Tensor:
         logits = super().finish(output)
@@ -330,7 +328,7 @@ class ClassPredictor(FittedOnX):
         return nn.functional.cross_entropy(output, self._target(batch).to(output))
 
     def _target(self, batch: Batch) -> Tensor:
-        return as_indicators(self.labels_of(batch), self.wiring.outputs)
+        return as_indicators(self.labels_of(batch), self.wiring)
 
     def probe_target(self, batch: Batch) -> tuple[Tensor, Tensor]:
         return self._target(batch), torch.ones_like(batch["weight"])

@@ -1,5 +1,6 @@
 """The rows of two groups, and their batches: dicts of x, group, weight, place and perhaps y."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, islice, zip_longest
@@ -16,6 +17,8 @@ from torch_c2st.data.datasets import leaves_of
 from torch_c2st.data.encoders.encoder import as_input
 from torch_c2st.data.passes import checksum, first_of_two_passes, plan_of
 from torch_c2st.data.rows import concatenate, row_count
+from torch_c2st.data.tables.column_kinds import spelt_alike
+from torch_c2st.data.tables.containers import to_table
 from torch_c2st.data.tables.pictures import are_pictures, stack_pictures
 from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.errors import InputError, require
@@ -122,10 +125,16 @@ def match_classes(first: Source, second: Source) -> list[str]:
     Returns the names by those numbers, if both groups have any.
     """
     old, new = first.class_names(), second.class_names()
-    if old and new and not numbered_alike([old, new]):
-        number = {name: code for code, name in enumerate(dict.fromkeys(old + new))}
+    if not (old and new):
+        return []
+    notes: list[str] = []
+    new = spelt_alike([to_table(old, "y"), to_table(new, "y")], "y", notes)[1].column("y").tolist()
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    number = {name: code for code, name in enumerate(dict.fromkeys(old + new))}
+    if not numbered_alike([old, new]):
         second.numbers = torch.tensor([number[name] for name in new], device="cpu")
-    return list(dict.fromkeys(old + new)) if old and new else []
+    return list(number)
 
 
 def collate_groups(sources: list[Source], rows: list[Tagged]) -> dict[str, Any]:

@@ -85,8 +85,8 @@ class Trained(Learner):
         # A Y of several columns may be the classes' probabilities.
         if not of_classes or len(y.names) == values.shape[1]:
             return [Guesses(values)]
-        if self._numbers_by_name(y):
-            keys = list(map(level_key, module.wiring.names))
+        if module.wiring.values or self._numbers_by_name(y):
+            keys = list(map(level_key, module.wiring.values or module.wiring.names))
             keys += [f"unused output {k}" for k in range(len(keys), values.shape[1])]
             return [Guesses(values, keys)]
         return [of_numbered_classes(values, y)]

@@ -19,7 +19,7 @@ from torch.nn.parameter import is_lazy
 from torch_c2st.data.encoders.encoder import evaluating
 from torch_c2st.data.rows import row_count, take_rows
 from torch_c2st.errors import require
-from torch_c2st.learners.neural.joint import run_backbone
+from torch_c2st.learners.neural.joint import reads_images, run_backbone, takes_two
 from torch_c2st.runtime import global_rng_restored
 
 Returns = Literal["outputs", "probabilities", "features"]
@@ -35,7 +35,8 @@ class Wiring:
     Attributes:
         outputs: How many values a row the module needs.
         classes: How many Y has, if it is classes, and `names` are theirs if the data have any.
-        one_hot, side_by_side: How a classifier's backbone gets Y.
+        values: The numbers that stand for those classes, unless they are their places from 0.
+        one_hot, indexed, side_by_side: How a classifier's backbone gets Y.
         pool: Whether the states of a row's tokens are averaged.
         returns, width: What the backbone returns, and how many a row. Features get a linear head.
     """
@@ -43,7 +44,9 @@ class Wiring:
     outputs: int = 1
     classes: int | None = None
     names: list[str] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
     one_hot: bool = False
+    indexed: bool = False
     side_by_side: bool = False
     pool: bool = True
     returns: Returns = "outputs"
@@ -93,6 +96,15 @@ def try_backbone(
         could_be_outputs = output.shape[1] in widths and output.requires_grad
         returns = _ending(tried, run, output, of_logits) if could_be_outputs else "features"
     return returns, output.shape[1]
+
+
+def cure_for(backbone: nn.Module, x: Any) -> str:
+    """What most likely mends a backbone that fails on these rows."""
+    if reads_images(backbone) and isinstance(x, Tensor) and (x.ndim < 4 or x.shape[1] > x.shape[3]):
+        return "Images must be (rows, channels, height, width), as x[:, None] makes grey ones."
+    if takes_two(backbone):
+        return "Check that forward takes such rows. If Y holds class numbers, pass classes=."
+    return "Check the backbone's input width. A lazy first layer, such as nn.LazyLinear, fits any."
 
 
 @contextmanager
