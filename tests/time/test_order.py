@@ -55,9 +55,10 @@ def test_a_slow_column_does_not_silence_the_others():
 
 
 def test_a_gap_far_beyond_the_wandering_is_found():
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=400), autoregression(rng, 0.99, 400)
-    assert c2st.conditional_test(x[:200], y[:200], x[200:], y[200:]).inconclusive
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=400), autoregression(rng, 0.99, 400)
+        assert c2st.conditional_test(x[:200], y[:200], x[200:], y[200:] + 10).reject
     assert c2st.diagnose_shift(x[:200], y[:200], x[200:], y[200:] + 10).cause == "concept"
 
 

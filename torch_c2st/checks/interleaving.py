@@ -29,8 +29,8 @@ _SAME_PATH, _SAME_STEPS = 0.9, 2.8
 
 def table_order(sample: Sample) -> Tensor:
     """Each row's place in the table that the groups' pandas indexes show, or else in the input."""
-    indexes = [next(iter(group.indexes.values()), None) for group in sample.groups]
-    if len(indexes) < 2 or tuple(-1 if i is None else len(i) for i in indexes) != sample.given:
+    indexes = [next(iter(group.indexes.values())) for group in sample.groups if group.indexes]
+    if len(indexes) < 2 or tuple(map(len, indexes)) != sample.given:
         return sample.origin
     labels = indexes[0].append(indexes[1:])
     rising = labels.dtype.kind in "iufMm" and all(i.is_monotonic_increasing for i in indexes)
@@ -81,9 +81,8 @@ def run_side_by_side(sample: Sample, values: Tensor) -> bool:
     if count < _FEWEST_PIECES or not sizes.all():
         return False
     means = sum_by(own_scale(values, sample.group).cpu(), piece) / sizes
-    paths = means.unflatten(0, (2, count))
-    whole, steps = (
-        float(torch.cosine_similarity(*p.flatten(1), 0)) for p in (paths, paths.diff(dim=1))
-    )
+    one, two = means.chunk(2)
+    whole = float(torch.cosine_similarity(one.flatten(), two.flatten(), 0))
+    steps = float(torch.cosine_similarity(one.diff(dim=0).flatten(), two.diff(dim=0).flatten(), 0))
     # Fisher's z. Successive steps share a piece, which adds half to its variance.
     return whole > _SAME_PATH or steps > math.tanh(_SAME_STEPS * (1.5 / (count - 3)) ** 0.5)

@@ -204,9 +204,9 @@ def _periods(counts: np.ndarray, length: float) -> np.ndarray:
 
 def _too_few(periods: int, effective: float, *, guessed: bool) -> str | None:
     if effective < _FEWEST_EFFECTIVE_ROWS:
-        has, needs = f"independent moments in time: about {effective:.0f}", _FEWEST_EFFECTIVE_ROWS
+        count, what, needs = max(1, int(effective)), "moment", _FEWEST_EFFECTIVE_ROWS
     elif periods < _FEWEST_PERIODS:
-        has, needs = f"independent periods: {periods}", _FEWEST_PERIODS
+        count, what, needs = periods, "period", _FEWEST_PERIODS
     else:
         return None
     cure = "Use a longer span of time, or finer times."
@@ -216,6 +216,6 @@ def _too_few(periods: int, effective: float, *, guessed: bool) -> str | None:
             "(--no-time), and otherwise use a longer span of time."
         )
     return (
-        f"There are too few effective rows to tell a change from slow wandering. A group has too "
-        f"few {has}, where a test needs {needs}. {cure}"
+        f"There are too few effective rows to tell a change from slow wandering. A group has "
+        f"about {count} independent {what}{'s' * (count != 1)}, and a test needs {needs}. {cure}"
     )

@@ -58,7 +58,7 @@ def gap_pvalue(sample: Sample, logit: Tensor | None) -> float:
         # Groups that fill the same periods may wander together, which leaves their gap alone.
         variance = (means[1] - means[0]).var(0)
     # Few stretches may agree by chance, as they do in a rare level that a group lacks.
-    variance = variance.maximum(sum(floors))
+    variance = variance.maximum(floors[0] + floors[1])
     ratio = (gap.cpu().abs() / (variance / 2 + 1e-12) ** 0.5).numpy()
     tails = np.where(
         quick[0] & quick[1],
