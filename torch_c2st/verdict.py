@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_c2st.checks import Findings
 from torch_c2st.checks.fragility import check_bias, check_rejection, with_second_opinion
-from torch_c2st.checks.leaks import find_giveaways, find_leaks
+from torch_c2st.checks.leaks import doubt_heavy_weights, find_giveaways, find_leaks
 from torch_c2st.checks.overlap import assess_overlap, column_moves, doubt_weights, rough_logit
 from torch_c2st.checks.serial import in_time, order_in_x, order_in_y, thinned
 from torch_c2st.data.copies import copies_in, with_copies_once
@@ -197,6 +197,7 @@ def _result(
     method: str, outcome: Outcome, sample: Sample, alpha: float, settings: Settings, found: Findings
 ) -> Result:
     """An inconclusive result has a p-value of 1, and its reason as the last warning."""
+    found = replace(found, warnings=found.warnings + doubt_heavy_weights(sample))
     found = _voided(found, rejects=outcome.pvalue <= alpha)
     counts = row_counts(sample, outcome.rows_used)
     counts["rows"] = outcome.all_rows or counts["rows"]

@@ -96,3 +96,10 @@ def test_images_with_no_box_or_no_labels():
     assert read(rows).original[:, 0].tolist() == [0] * 59 + [1]
     with pytest.raises(c2st.InputError, match="first at row 0"):
         read([None, *rows[1:]])
+
+
+@pytest.mark.parametrize("stack", [list, np.stack, lambda rows: torch.tensor(np.stack(rows))])
+def test_boxes_that_are_all_padded_to_one_height_are_still_boxes(stack):
+    ragged = written(lambda corners, classes: np.c_[classes, corners])
+    padded = stack([np.r_[each, -np.ones((5 - len(each), 5))] for each in ragged])
+    assert read(padded, padded).original.equal(read(ragged, ragged).original)

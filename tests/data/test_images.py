@@ -124,3 +124,17 @@ def test_a_layer_keeps_its_channels_on_either_side(size):
         expected = net[: layer + 1](x).mean(axes)
         found = layer_function(net, str(layer), None)(x)
         torch.testing.assert_close(found[:, -expected.shape[1] :], expected)
+
+
+def test_a_module_reads_grey_beside_colour_and_refuses_two_scales():
+    def features(mode):
+        groups = pictures(BYTES), [each.convert(mode) for each in pictures(BYTES)]
+        sample, _ = prepare(
+            [(x, None) for x in groups], seed=0, labelled=False, x_encoder=nn.Flatten()
+        )
+        return sample.x.original[sample.origin.argsort()].chunk(2)
+
+    assert torch.equal(*features("RGB")) and torch.equal(*features("P"))
+    for mode in "IF":
+        with pytest.raises(c2st.InputError, match="Convert them all to one mode"):
+            features(mode)

@@ -156,3 +156,13 @@ def test_a_tagger_is_judged_at_the_tokens_that_have_labels(given):
     right = c2st.model_test(ids, tags, given(law), draws=9)
     assert right.pvalue > 0.01 and right.diagnostics["rows"][1] == 100
     assert c2st.model_test(ids, slipped(tags.numpy()), given(law), draws=9).pvalue < 0.01
+
+
+@pytest.mark.parametrize("held", [list, lambda ids: pd.DataFrame({"ids": ids})])
+def test_ids_may_be_bare_lists_of_unequal_length(held):
+    def ragged(seed, slip):
+        rows = [(ids[ids > 0], tags[ids > 0]) for ids, tags in zip(*sentences(seed), strict=True)]
+        return held([ids.tolist() for ids, _ in rows]), [np.roll(t, slip).tolist() for _, t in rows]
+
+    result = c2st.conditional_test(*ragged(0, 0), *ragged(1, 1), checks=False)
+    assert result.pvalue < 1e-4 and "word counts" in result.warnings[0]

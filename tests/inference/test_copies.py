@@ -205,3 +205,12 @@ def test_a_huge_table_of_counts_leaves_a_small_one_whole():
 def test_whole_numbers_beside_a_measured_y_are_no_counts():
     years = np.random.default_rng(0).integers(1, 40, size=(2, 120, 1))
     assert not c2st.conditional_test(years[0], Y1, years[1], Y2).warnings
+
+
+def test_one_huge_weight_cannot_answer():
+    weights = None, np.r_[10_000, np.ones(119)]
+    for result in (
+        c2st.conditional_test(*GROUPS, weights=weights),
+        c2st.marginal_test(X1, X2, weights=weights),
+    ):
+        assert "most of group 2's weight" in result.inconclusive

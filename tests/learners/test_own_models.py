@@ -111,3 +111,16 @@ def test_a_models_failure_names_its_argument(method, message):
 def test_a_network_refuses_a_module_with_nothing_to_train():
     with pytest.raises(c2st.InputError, match="no parameter to train"):
         Network(module=torch.nn.Identity())
+
+
+def test_a_pipeline_may_need_both_its_columns_and_numbered_classes():
+    class WantsNumbers(LogisticRegression):
+        def fit(self, x, y):
+            return super().fit(x, y.astype(int))
+
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"dose": rng.normal(size=200)})
+    y = np.where(x["dose"] + rng.normal(size=200) + 3 * (x.index >= 100) > 0, "yes", "no")
+    model = make_pipeline(make_column_transformer(("passthrough", ["dose"])), WantsNumbers())
+    method = DoublyRobust(outcome=model)
+    assert c2st.conditional_test(x[:100], y[:100], x[100:], y[100:], method=method).reject

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_c2st import limits
 from torch_c2st.checks import Findings
 from torch_c2st.data.repeats import may_repeat, row_fingerprints
 from torch_c2st.data.sample import Sample
@@ -59,6 +60,19 @@ def find_giveaways(sample: Sample) -> Findings:
     if all((part == part[:1]).all() for part in (sample.y.numeric, sample.y.codes)):
         findings.inconclusive = "Y has the same value in every row, so there is nothing to compare."
     return findings
+
+
+def doubt_heavy_weights(sample: Sample) -> list[str]:
+    """A few rows may hold nearly all of a group's sampling weight."""
+    if sample.dependence.weights is None:
+        return []
+    groups = sample.group.unique().tolist()
+    rows, group = min((sample.dependence.effective_rows(sample.group == k), k) for k in groups)
+    doubt = (
+        f"A few rows hold most of group {group + 1}'s weight, so its effective sample size is "
+        f"{rows:.1f}, and a large change can be missed. Check the largest weights, or cap them."
+    )
+    return [Doubt("blind", doubt)] if rows < limits.MIN_CLUSTERS else []
 
 
 def find_leaks(sample: Sample) -> Findings:

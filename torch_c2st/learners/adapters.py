@@ -41,8 +41,8 @@ class Estimator(MemberwiseLearner):
     """A scikit-learn-style model. Copies of it are fitted, on the CPU.
 
     It gets X as you passed it, a frame or an array, and as `outcome=` Y in its own units or labels.
-    If it cannot read those, as with words or missing values, it gets standardised columns, one-hot
-    categories and numbered classes.
+    If it cannot read those, as with words or missing values, it gets numbered classes, and if it
+    can read them standardised columns and one-hot categories.
 
     Args:
         model: Has `fit`, and `predict_proba` or `predict`. A regressor can also learn the group.
@@ -83,8 +83,9 @@ class Estimator(MemberwiseLearner):
             except Exception:
                 # No attribute says which forms a model reads. If it reads neither, its complaint
                 # about the caller's own rows is the one that helps.
-                with suppress(Exception):
-                    return fit(problem.x.dense(), None)
+                for rows in (problem.x.dense, problem.x.as_given)[: 1 + bool(problem.labels)]:
+                    with suppress(Exception):
+                        return fit(rows(), None)
                 raise
 
 

@@ -19,6 +19,8 @@ from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.tables.pictures import (
     are_pictures,
     as_bytes,
+    has_colour,
+    is_picture,
     require_one_depth,
     stack_pictures,
 )
@@ -97,6 +99,9 @@ class Encoder:
     # Makes up a batch of the form of the first one, by which a saved encoder is known again.
     probe: dict[str, Any] | None = field(default=None, init=False)
     as_released: bool = field(default=False, init=False)
+    # Whether grey pictures get three channels, and whether the pictures so far were scaled to 1.
+    _colour: bool = field(default=False, init=False)
+    _scaled: bool | None = field(default=None, init=False)
     _columns: list[Any] | None = field(default=None, init=False)
     _copies: dict[str, Tensor] = field(default_factory=dict, init=False)
 
@@ -114,8 +119,14 @@ class Encoder:
         for model in self.named_models:
             model.as_released = True
 
+    def expect(self, data: Any) -> None:
+        """Look over rows that will come. The first batch fixes how all are read."""
+        if self.probe is None and are_pictures(data) and not self.as_released:
+            self._colour |= any(map(has_colour, filter(is_picture, data)))
+
     def encode(self, batch: Any) -> Any:
         batch = self._in_one_order(batch)
+        self.expect(batch)
         self.probe = self.probe or describe_batch(batch)
         failure = f"{self.argument} failed on {_batch_in_words(batch)}"
         with global_rng_restored(0), blamed_on(failure, "Check that it takes such batches."):
@@ -133,6 +144,7 @@ class Encoder:
             hasattr(data, "__len__") and row_count(data) > 0,
             f"{self.argument} was given no rows. Pass a tensor, an array or a list.",
         )
+        self.expect(data)
         batches = track(chunks(row_count(data), BATCH_ROWS), self.argument)
         return concatenate([self.encode(take_rows(data, rows)) for rows in batches])
 
@@ -159,8 +171,7 @@ class Encoder:
                 # A copy of the weights runs on the other device: the caller's module never moves.
                 self._copies = {name: value.to(device) for name, value in state.items()}
         if are_pictures(batch):
-            pixels = stack_pictures(as_bytes(batch) if self.as_released else batch, self.argument)
-            batch = pixels.float() if pixels.dtype == torch.int32 else pixels
+            batch = self._pixels(as_bytes(batch) if self.as_released else batch)
         inputs = as_input(batch, device, dtype)
         deep = getattr(inputs, "dtype", None) == torch.uint16 and inputs.ndim == 4
         if deep and not self.as_released:
@@ -170,6 +181,18 @@ class Encoder:
                 embed: Any = module.encode  # A SentenceTransformer.
                 return inputs, embed(inputs, convert_to_tensor=True, show_progress_bar=False)
             return inputs, call_with(module, self._copies, inputs)
+
+    def _pixels(self, pictures: Any) -> Tensor:
+        pixels = stack_pictures(pictures, self.argument, colour=self._colour)
+        scaled = pixels.dtype in (torch.uint8, torch.uint16)
+        telling = scaled or bool(pixels.max() > 1)
+        self._scaled = scaled if telling and self._scaled is None else self._scaled
+        require(
+            not telling or scaled == self._scaled,
+            f"{self.argument} got images of 8 or 16 bits, which it reads from 0 to 1, and images "
+            "of PIL's mode I or F that pass 1. Convert them all to one mode.",
+        )
+        return pixels.float() if pixels.dtype == torch.int32 else pixels
 
 
 class EncoderOfParts(Encoder):
@@ -187,6 +210,11 @@ class EncoderOfParts(Encoder):
         self.as_released = True
         for each in self.parts.values():
             each.read_as_released()
+
+    def expect(self, data: Any) -> None:
+        names = list(data) if isinstance(data, Mapping) or hasattr(data, "columns") else []
+        for name in self.parts.keys() & names:
+            self.parts[name].expect(data[name])
 
     def encode(self, batch: Any) -> dict[str, Any]:
         names = list(batch) if isinstance(batch, Mapping) or hasattr(batch, "columns") else []

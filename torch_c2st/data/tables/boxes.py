@@ -20,7 +20,8 @@ _CLASS_KEYS = (
 )
 # Whole numbers that the usual formats give each box, and that are not its class.
 _OTHER_KEYS = ("id", "bbox_id", "image_id", "area", "areas", "iscrowd", "size", "orig_size")
-_MOST_CLASSES, _HEAD, _NO_CLASS, _PADDING_CLASSES = 2048, 200, "any", {"-1", "-100"}
+_MOST_CLASSES, _HEAD, _NO_CLASS, _PADDING = 2048, 200, "any", (-1, -100)
+_PADDING_CLASSES = set(map(str, _PADDING))
 # So many boxes show a group's layout. They are no corners if this share has a side below 0.
 _TELLING_BOXES, _INSIDE_OUT = 20, 0.25
 _AS_DICTS = "Pass each image's boxes as {'boxes': (k, 4) coordinates, 'labels': k classes}."
@@ -92,13 +93,28 @@ def is_annotation(cell: Any) -> bool:
 
 
 def are_boxes(data: Any) -> bool:
-    """Annotations, or matrices of unequal height with four to six columns."""
+    """Annotations, or matrices with four to six columns, of unequal height or padded to one."""
+    if getattr(data, "ndim", 0) == 3 and hasattr(data, "dtype"):
+        return _are_padded(data[:_HEAD])
     if not holds_objects(data) or isinstance(next(iter(data), ""), str | int):
         return False
     head = list(islice((cell for cell in data if _shape(cell)[:1] != (0,)), _HEAD))
     if {_shape(cell)[1:] for cell in head if _is_given(cell)} in ({(4,)}, {(5,)}, {(6,)}):
-        return len(set(map(_shape, data))) > 1
+        return len(set(map(_shape, data))) > 1 or _are_padded(head)
     return any(map(is_annotation, head))
+
+
+def _are_padded(cells: Any) -> bool:
+    """Whether a whole class stands first or last of five columns, and is padding in final rows."""
+    if not len(cells) or _shape(cells[0])[1:] != (5,):
+        return False
+    values = np.array(list(map(_plain, cells)))
+    for classes in (values[..., 0], values[..., 4]) if values.dtype.kind in "if" else ():
+        padding = np.isin(classes, _PADDING)
+        final = padding.any() and (padding[:, 1:] >= padding[:, :-1]).all()
+        if final and (padding | ((classes >= 0) & (classes == classes.round()))).all():
+            return True
+    return False
 
 
 def _is_given(cell: Any) -> bool:
@@ -174,12 +190,13 @@ def _class_column(cells: Sequence[Any]) -> int | None:
     if not matrices:
         return None
     values = np.concatenate(matrices)
+    values = values[~np.isin(values, _PADDING).all(1)]
     columns = [j for j in (0, 4) if not (values[:, j] % 1 > 0).any()]
     # Of whole pixels, a width or a height is above 0, and failing that the corners are in order.
     for fits in (lambda boxes: (boxes[:, 2:] > 0).all(), lambda boxes: not _inside_out(boxes)):
         columns = [j for j in columns if fits(np.delete(values, j, 1))] or columns
     require(
-        len(columns) == 1,
+        len(columns) == 1 or not len(values),
         f"Y's boxes have five columns, and the class could be {'either' if columns else 'neither'} "
         f"the first {'or' if columns else 'nor'} the last in all rows. {_AS_DICTS}",
     )

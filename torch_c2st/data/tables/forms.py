@@ -26,6 +26,7 @@ from torch_c2st.data.tables.tokens import (
     SLIPPED,
     Lexicon,
     Tags,
+    are_ids,
     are_token_labels,
     has_tokens,
     token_rows,
@@ -107,8 +108,13 @@ class Form:
             tokens, rows = sorted(counts), [row for part in parts for row in part]
             aligned = all(isinstance(row, Tags) for row in rows)
             return cls(tokens=tokens, lexicon=Lexicon.of(rows, tokens) if aligned else None)
-        if any(has_tokens(part) or _is_text(part) for part in parts):
-            what = "token ids" if has_tokens(parts[0]) else "free text"
+        bare = role == "x" and any(are_ids(part, ragged=True) for part in parts)
+        if bare or any(has_tokens(part) or _is_text(part) for part in parts):
+            require(
+                not bare or all(map(are_ids, parts)),
+                "One group's X is lists of token ids, and another's is not. Pass all in one form.",
+            )
+            what = "token ids" if bare or has_tokens(parts[0]) else "free text"
             notes.append(_as_word_counts(role, f" is {what}"))
             return cls(words=True)
         if categorical and all(map(_are_masks, parts)):
@@ -130,7 +136,9 @@ class Form:
                 tags[name] = sorted(sorted(counts, key=lambda t: (-counts[t], t))[:_MOST_TAGS])
                 if len(counts) > _MOST_TAGS:
                     notes.append(f"Only the {_MOST_TAGS} commonest of {len(counts)} tags are used.")
-            elif any(map(_is_text, cells)) and not categorical and name not in types:
+            elif (role == "x" and any(are_ids(each, ragged=True) for each in cells)) or (
+                any(map(_is_text, cells)) and not categorical and name not in types
+            ):
                 texts.append(name)
         if texts:
             notes.append(_as_word_counts(role, f"'s part {listing(texts)} is free text"))
@@ -146,7 +154,7 @@ class Form:
             if self.lexicon:
                 shares[SLIPPED] = self.lexicon.slipped(data, self.tokens, counted=not later)
             return shares
-        if self.words and are_token_labels(data):
+        if self.words and (are_ids(data) or are_token_labels(data)):
             return _count_words([" ".join(row) for row in token_rows(data)])
         if self.words:
             return _count_tokens(data) if has_tokens(data) else _count_words(data)

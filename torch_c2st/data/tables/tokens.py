@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,15 @@ class Tags(list[Any]):
 
 def has_tokens(data: Any) -> bool:
     return isinstance(data, Mapping) and "input_ids" in data
+
+
+def are_ids(data: Any, *, ragged: bool = False) -> bool:
+    """Whether rows are bare lists of token ids, and if `ragged` is asked, of unequal length."""
+    head = list(islice(data, _HEAD)) if holds_objects(data) else []
+    if not all(is_collection(row) and not isinstance(row, set | frozenset) for row in head):
+        return False
+    whole = (isinstance(each, Integral) and each >= 0 for row in head for each in as_list(row))
+    return len(set(map(len, head))) > ragged and all(whole)
 
 
 def are_token_labels(data: Any) -> bool:
