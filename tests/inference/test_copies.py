@@ -181,6 +181,19 @@ def test_a_leak_is_counted_or_bounded():
     assert "60 of the same rows are in more than one group" in str(three.warnings)
 
 
+def test_a_shift_in_x_is_no_sign_of_copies():
+    rng = np.random.default_rng(0)
+    hour, warmth = rng.integers(24, size=4000), rng.normal(size=(4000, 1))
+    x = np.c_[hour, (6 * warmth + rng.normal(size=(4000, 2))).round()]
+    assert copies(x[hour < 12], None, x[hour >= 12], None) is None
+
+
+def test_one_copy_leaves_a_small_test_of_x_its_least_size():
+    x = np.random.default_rng(0).normal(size=(15, 12))
+    result = c2st.marginal_test(x[[0, 0, 1, 2, 3, 4, 5, 6]], x[7:] + 5)
+    assert result.reject and result.warnings[0].startswith("1 row is an exact copy")
+
+
 def test_too_few_originals_cannot_answer():
     parts = (part[:8].repeat(15, 0) for part in GROUPS)
     assert "only 8 rows that are not exact copies" in c2st.conditional_test(*parts).inconclusive

@@ -16,7 +16,14 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.data.features import Features
-from torch_c2st.data.repeats import are_blank, distinct, may_repeat, numbered, probabilities
+from torch_c2st.data.repeats import (
+    are_blank,
+    but_for_a_piece,
+    distinct,
+    may_repeat,
+    numbered,
+    probabilities,
+)
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.findings import Doubt, kind_of
@@ -92,8 +99,12 @@ def find_copies(
         second, counts = np.zeros_like(second), np.stack([sizes, 0 * sizes])
     twins = _expected_inputs(x, input_places, inputs, places)[inputs[places]]
     twins = twins if y is None else twins * probabilities(y, places)
-    parts = [] if y is None else [_by_group(each, second) for each in (inputs, answers)]
-    rare, apart, together = _copied_rows(counts, twins, common, parts)
+    near = (
+        [inputs, answers] if y is not None else [each[row] for each in but_for_a_piece(x, places)]
+    )
+    parts = [_by_group(each, second) for each in near]
+    chance = _crossing_by_chance(counts, parts, answered=y is not None)
+    rare, apart, together = _copied_rows(counts, twins, common, chance)
     times = _times_copied(counts, twins, rare) if apart or lone else np.ones(2)
     if not rare.any() and (times := _times_written(counts, twins)).max() == 1:
         return None
@@ -133,17 +144,17 @@ def find_copies(
         # Two such groups are named as a mistake, and not dealt anew.
         kept, sure, in_both = np.ones_like(kept), True, shared
     listed = not (apart or together) and 0 < across <= 2 * within
-    codes, kept = (torch.from_numpy(each).to(side.device) for each in (codes, kept))
-    return Copies(codes, kept, bool(sure), shared, in_both, listed)
+    numbers, marks = (torch.from_numpy(each).to(side.device) for each in (codes, kept))
+    return Copies(numbers, marks, bool(sure), shared, in_both, listed)
 
 
 def _copied_rows(
-    counts: np.ndarray, twins: np.ndarray, common: np.ndarray, parts: list[np.ndarray]
+    counts: np.ndarray, twins: np.ndarray, common: np.ndarray, crossing: float
 ) -> tuple[np.ndarray, bool, bool]:
     """The widest set of rare rows with too many twins, if any, and how those are `_lopsided`."""
     for bar in _RARE:
         rare = (twins < bar) & ~common
-        apart, together = _lopsided(counts, rare, parts)
+        apart, together = _lopsided(counts[:, rare], crossing, _even(counts))
         margin = _LOPSIDED_MARGIN if apart or together else _MARGIN
         expected, pairs = margin * counts.sum(0) @ (twins * rare) / 2, sum(_pairs(counts[:, rare]))
         # Where most rows could repeat, a few rare ones that do are likelier to be misjudged.
@@ -195,21 +206,27 @@ def _even(counts: np.ndarray) -> float:
     return float(2 * (counts.sum(1) / counts.sum()).prod())
 
 
-def _lopsided(
-    all_counts: np.ndarray, rare: np.ndarray, parts: list[np.ndarray]
-) -> tuple[bool, bool]:
-    """Whether equal rows keep to one group, and whether they avoid it. `parts` count X and Y."""
-    counts, even = all_counts[:, rare], _even(all_counts)
+def _crossing_by_chance(counts: np.ndarray, parts: list[np.ndarray], *, answered: bool) -> float:
+    """That twins which are no copies lie in different groups, at the least.
+
+    A shift keeps twins to one group as it does rows that agree in a part. `parts` count those: by X
+    and by Y if the rows are `answered`.
+    """
+    even, twins = _even(counts), np.array(_pairs(counts))
+    near = [_pairs(part) - twins for part in parts]
+    if answered and near[0].sum() < _MOST_NEAR * twins.sum():
+        # A change in Y given X parts twins, but leaves them across the groups with equal X.
+        lost, found = even * twins.sum() - twins[1], near[0][1] - even * near[0].sum()
+        if found > lost / 2:
+            return 0.0
+    return min([even, *((n[1] + _PRIOR_PAIRS * even) / (n.sum() + _PRIOR_PAIRS) for n in near)])
+
+
+def _lopsided(counts: np.ndarray, crossing: float, even: float) -> tuple[bool, bool]:
+    """Whether equal rows keep to one group, and whether they avoid it."""
     within, across = _pairs(counts)
     if not (pairs := within + across) or not even:
         return False, False
-    # A shift in X, or in Y, keeps equal rows to one group as it does rows that agree only there.
-    near = [np.subtract(_pairs(part), _pairs(all_counts)) for part in parts]
-    crossing = min([even, *((n[1] + _PRIOR_PAIRS * even) / (n.sum() + _PRIOR_PAIRS) for n in near)])
-    # A change in Y given X parts twins, but leaves them across the groups with equal X.
-    twins = np.array(_pairs(all_counts))
-    lost, found = (np.dot((even, even - 1), each) for each in (twins, near[0] if near else twins))
-    changed = bool(near) and near[0].sum() < _MOST_NEAR * twins.sum() and -found > lost / 2
     # Between uneven groups, the pairs of one set move together.
     sizes = counts.sum(0).astype(float)
     effect = 1 + (sizes * (sizes - 1)) @ (sizes - 2) / (2 * pairs) * (1 - 2 * even)
@@ -217,7 +234,7 @@ def _lopsided(
         scipy.special.betainc((pairs - count) / effect, count / effect + 1, 1 - _lowered(chance))
         for count, chance in ((across, crossing), (within, 1 - even))
     )
-    return bool(apart < _BY_CHANCE and not changed), bool(together < _BY_CHANCE)
+    return bool(apart < _BY_CHANCE), bool(together < _BY_CHANCE)
 
 
 def _lowered(chance: float) -> float:
@@ -273,10 +290,13 @@ def with_copies_once(sample: Sample, copies: Copies | None, *, clustered: bool) 
     few = all(n >= (1 - FEW_COPIES) * rows for n, rows in zip(kept, sample.sizes, strict=True))
     # Counts, weights and declared clusters speak of the rows as given.
     plain = dependence.exchangeable and not dependence.counted
-    dropped = copies.sure and (few or (plain and min(kept) >= limits.MIN_ROWS))
+    # A test of X, or any that took fewer rows than usual, is exact.
+    exact = plain and clustered and (not sample.y.names or min(sample.sizes) < limits.MIN_ROWS)
+    least = limits.MIN_EXACT_ROWS if exact and dependence.moments is None else limits.MIN_ROWS
+    dropped = copies.sure and (few or (plain and min(kept) >= least))
     clustered = clustered and not dropped and dependence.moments is None
     fewest = min([len(copies.codes[side].unique()) for side in sides] if clustered else kept)
-    if not few and fewest < (needed := limits.MIN_CLUSTERS if clustered else limits.MIN_ROWS):
+    if not few and fewest < (needed := limits.MIN_CLUSTERS if clustered else least):
         reason = (
             f"A group has only {fewest} rows that are not exact copies of each other, and this "
             f"test needs {needed}. Add rows that are new."
@@ -285,20 +305,26 @@ def with_copies_once(sample: Sample, copies: Copies | None, *, clustered: bool) 
     if not clustered:
         return one_of_each(sample, copies)
     repeats = len(sample) - len(copies.codes.unique())
-    note = note_on_copies(copies, repeats, "rows", "count as one cluster with them")
+    note = note_on_copies(copies, repeats, "row", clustered=True)
     return replace(_clustered(sample, copies), notes=(*sample.notes, note))
 
 
 def one_of_each(sample: Sample, copies: Copies | None) -> Sample:
     if copies is None or not copies.surplus:
         return sample
-    note = note_on_copies(copies, copies.surplus, "rows", "were left out")
+    note = note_on_copies(copies, copies.surplus, "row")
     return replace(sample[copies.kept], notes=(*sample.notes, note))
 
 
-def note_on_copies(copies: Copies, count: int, what: str, treatment: str) -> Doubt:
-    verb = "are" if copies.sure else "seem to be"
-    return Doubt("copies", f"{count:,} {what} {verb} exact copies of others, and {treatment}.")
+def note_on_copies(copies: Copies, count: int, what: str, *, clustered: bool = False) -> Doubt:
+    if count == 1:
+        found = f"1 {what} {'is' if copies.sure else 'seems to be'} an exact copy of another"
+        treatment = "counts as one cluster with it" if clustered else "was left out"
+    else:
+        verb = "are" if copies.sure else "seem to be"
+        found = f"{count:,} {what}s {verb} exact copies of others"
+        treatment = "count as one cluster with them" if clustered else "were left out"
+    return Doubt("copies", f"{found}, and {treatment}.")
 
 
 def _clustered(sample: Sample, copies: Copies) -> Sample:
@@ -316,8 +342,9 @@ def _with_leaks(sample: Sample, copies: Copies) -> Sample:
         return sample
     bound = "At least " if copies.in_both < copies.shared else ""
     where = "both groups" if len(sample.given) == 2 else "more than one group"
+    rows = "row is" if copies.in_both == 1 else "of the same rows are"
     note = (
-        f"{bound}{copies.in_both:,} of the same rows are in {where}. Such a leak hides a change, "
+        f"{bound}{copies.in_both:,} {rows} in {where}. Such a leak hides a change, "
         "and flatters a model that trained on one group. Keep each row in one group only, or if "
         "both answer the same inputs, pass pairs=."
     )

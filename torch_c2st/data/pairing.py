@@ -83,7 +83,7 @@ def without_copied_inputs(paired: Paired, sides: tuple[int, ...] = (0, 1)) -> Pa
     copies = find_copies(paired.x, answers, inputs >= len(inputs) / 2, lone=True)
     if copies is None or not copies.surplus or copies.kept.sum() < _FEWEST_INPUTS:
         return paired
-    kept, note = copies.kept, note_on_copies(copies, copies.surplus, "inputs", "were left out")
+    kept, note = copies.kept, note_on_copies(copies, copies.surplus, "input")
     rows = kept[paired.unit]
     _, unit, counts = paired.unit[rows].unique(return_inverse=True, return_counts=True)
     return Paired(

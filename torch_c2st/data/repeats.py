@@ -52,15 +52,27 @@ def distinct(part: Features) -> tuple[np.ndarray, np.ndarray]:
     return numbered(row_fingerprints(part.original, part.codes).cpu().numpy())
 
 
-def probabilities(part: Features, rows: np.ndarray) -> np.ndarray:
-    """That a new row has the `part` of each of these, which stand for distinct rows."""
+def _pieces(part: Features, rows: np.ndarray) -> list[Tensor]:
     places = torch.from_numpy(rows).to(part.device)
-    pieces = [
+    return [
         piece
         for values in (part.original[places].cpu(), part.codes[places].cpu())
         for piece in values.tensor_split(_PIECES, 1)
         if piece.shape[1]
     ]
+
+
+def but_for_a_piece(part: Features, rows: np.ndarray) -> list[np.ndarray]:
+    """These rows, numbered once for each column, or piece of columns, by all the others."""
+    pieces = _pieces(part, rows)
+    keys = [row_fingerprints(each).numpy() * (2 * k + 1) ** 9 for k, each in enumerate(pieces)]
+    whole = np.sum(keys, 0)
+    return [numbered(whole - key)[0] for key in keys] if len(keys) > 1 else []
+
+
+def probabilities(part: Features, rows: np.ndarray) -> np.ndarray:
+    """That a new row has the `part` of each of these, which stand for distinct rows."""
+    pieces = _pieces(part, rows)
     keys = [row_fingerprints(piece).numpy() for piece in pieces]
 
     def of_pieces(start: int, stop: int) -> np.ndarray:

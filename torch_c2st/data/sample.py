@@ -176,8 +176,8 @@ def prepare(
         load_encoder(spec, name, where if device is not None or isinstance(spec, str) else None)
         for name, spec in (("x_encoder", x_encoder), ("y_encoder", y_encoder))
     ]
-    for group in groups:
-        for encoder, part in zip(encoders, group, strict=True):
+    for pair in groups:
+        for encoder, part in zip(encoders, pair, strict=True):
             if encoder:
                 encoder.expect(part)
     with_y = 1 if new_labels == "none" else len(groups)

@@ -112,7 +112,8 @@ class Form:
         if bare or any(has_tokens(part) or _is_text(part) for part in parts):
             require(
                 not bare or all(map(are_ids, parts)),
-                "One group's X is lists of token ids, and another's is not. Pass all in one form.",
+                "The rows of one group's X differ in length, as token ids do, and another's are "
+                "no lists of ids. Give every row the same shape, or pass all as lists of ids.",
             )
             what = "token ids" if bare or has_tokens(parts[0]) else "free text"
             notes.append(_as_word_counts(role, f" is {what}"))

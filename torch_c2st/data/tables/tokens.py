@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,8 @@ def are_ids(data: Any, *, ragged: bool = False) -> bool:
     head = list(islice(data, _HEAD)) if holds_objects(data) else []
     if not all(is_collection(row) and not isinstance(row, set | frozenset) for row in head):
         return False
-    whole = (isinstance(each, Integral) and each >= 0 for row in head for each in as_list(row))
+    entries = (each for row in head for each in as_list(row))
+    whole = (isinstance(each, int | np.integer) and each >= 0 for each in entries)
     return len(set(map(len, head))) > ragged and all(whole)
 
 

@@ -392,7 +392,7 @@ def _with_labels(rows: Kept, doubts: list[str]) -> Kept:
 def _without_copies(rows: Kept, new: np.ndarray, doubts: list[str]) -> Kept:
     if new.all():
         return rows
-    doubts.append(f"{(~new).sum():,} rows are exact copies of others, and were left out.")
+    doubts.append(f"Left out {(~new).sum():,} of {len(new):,} rows, as exact copies of others.")
     return rows[new]
 
 
