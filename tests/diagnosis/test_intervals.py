@@ -47,7 +47,9 @@ def test_a_precise_number_gets_a_precise_interval_and_an_unseen_event_does_not()
     assert half(paired.gaps[0]["raw"]) == pytest.approx(100 * 3.69 / 200, rel=0.01)
 
 
-def test_a_gap_in_a_rate_stays_within_one_under_a_heavy_weight():
+def test_a_gap_in_a_rate_stays_within_one_under_a_heavy_weight(monkeypatch):
+    # Such a diagnosis has gaps only if a test rejects, or with no least effective size.
+    monkeypatch.setattr("torch_c2st.limits.MIN_CLUSTERS", 1)
     x1, x2, e1, e2 = np.random.default_rng(0).normal(size=(4, 100))
     weights = None, np.r_[1000, np.ones(99)]
     report = c2st.diagnose_shift(x1, e1 > 0, x2, e2 > 0, weights=weights)

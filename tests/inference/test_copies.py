@@ -220,6 +220,15 @@ def test_whole_numbers_beside_a_measured_y_are_no_counts():
     assert not c2st.conditional_test(years[0], Y1, years[1], Y2).warnings
 
 
+def test_a_few_heavy_weights_raise_no_false_alarms():
+    weights, alarms = (None, np.r_[[200] * 5, np.ones(295)]), 0
+    for seed in range(12):
+        x1, x2, e1, e2 = np.random.default_rng(seed).normal(size=(4, 300, 2))
+        y1, y2 = (x1 + e1)[:, 0], (x2 + e2)[:, 0]
+        alarms += c2st.conditional_test(x1, y1, x2, y2, weights=weights, checks=False).reject
+    assert alarms <= 2
+
+
 def test_one_huge_weight_cannot_answer():
     weights = None, np.r_[10_000, np.ones(119)]
     for result in (

@@ -209,8 +209,11 @@ class Bank:
         """Of the `fine` columns once adjusted, for rows whose signs have these `variances`.
 
         None if X has no detail, or for a panel, where no blocks hold both a unit and a period.
+        None too if sampling weights cost half of the rows: beside a few heavy ones the other group
+        outweighs the light ones everywhere, so neighbours would agree with no change.
         """
-        if not self.fine or len(dependence.ways) > 1:
+        uneven = dependence.weights is not None and float(dependence.weights.square().mean()) > 2
+        if not self.fine or len(dependence.ways) > 1 or uneven:
             return None
         # A few heavy rows leave their group thin everywhere else, which all neighbours then share.
         if (weights := dependence.weights) is not None and weights.max() > _HEAVY * weights.norm():

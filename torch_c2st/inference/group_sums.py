@@ -67,9 +67,8 @@ def group_sums(
         return own if beside is None else torch.cat([own, beside[rows]], 1)
 
     dependence = sample.dependence
-    if dependence.periods is not None or dependence.weights is not None:
-        # Neighbours would agree with no change: the end of a period lies near the start of the
-        # next, and beside a few heavy rows the other group outweighs the light ones everywhere.
+    if dependence.periods is not None:
+        # The end of a period lies near the start of the next, so neighbours agree with no change.
         bank.fine.clear()
     # Clusters are permuted as their means, which would lose how often each group has a shared row.
     plain = dependence.weights is None and not (dependence.copied and _share_a_cluster(sample))
