@@ -40,7 +40,7 @@ def model_test(
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> Result:
-    """Test whether Y given X is as a model says. The level is exact.
+    """Test whether Y given X is as a model says. For independent rows, the level is exact.
 
     If the model is right, each real Y is exchangeable with the model's own draws at its X. So any
     statistic has the same law when a draw takes its place, which gives the p-value.

@@ -23,6 +23,7 @@ from torch_c2st.data.pairing import Paired
 from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.findings import Doubt
+from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.nuisance import pilot_fit, pilot_target
 from torch_c2st.inference.persistence import (
     SERIAL_COLUMNS,
@@ -184,6 +185,9 @@ def _dependence(
         values = pilot_fit(sample.x[rows], sample.y[rows], Rng(0, rows.device)).residuals
     else:
         values = residuals[rows]
+    if not of_x and sample.target.kind == "numbers":
+        # Where Y is steep, a few large errors of the model would drown the noise.
+        values = ranks(values[:, :SERIAL_COLUMNS])
     series = np.split(values[:, :SERIAL_COLUMNS].cpu().double().numpy(), cuts)
     if not _rises(series)[0]:
         return None
