@@ -77,7 +77,7 @@ def test_every_test_counts_a_copy_once():
     assert c2st.conditional_test(*COPIED).pvalue == report.concept.pvalue
     assert c2st.conditional_test(*COPIED, clusters=fresh_ids).diagnostics["clusters"] <= 240
     counted = c2st.conditional_test(*GROUPS, counts=([3] * 120, [3] * 120))
-    assert counted.diagnostics["clusters"] == 240
+    assert counted.diagnostics["rows"] == [120, 120]
     for options in ({"method": "rcit"}, {"time": True}):
         assert c2st.conditional_test(*COPIED, **options).diagnostics["rows"] == [120, 120]
     assert "480 rows are exact" in c2st.k_sample_test([(x1, y1), (x2, y2)]).warnings[0]

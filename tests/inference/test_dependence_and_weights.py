@@ -122,7 +122,7 @@ def test_a_table_of_counts_gives_the_verdict_of_its_rows(tmp_path, capsys):
 
 def test_counts_of_rows_that_could_not_repeat_are_copies():
     weights = 1 + np.arange(300) % 4
-    assert "count as one cluster" in str(
+    assert "900 rows are exact copies" in str(
         c2st.conditional_test(*ROWS, counts=(weights,) * 2).warnings
     )
     cells = DEPARTMENT, ADMITTED, DEPARTMENT, ADMITTED

@@ -288,8 +288,8 @@ def with_copies_once(sample: Sample, copies: Copies | None, *, clustered: bool) 
     sides = ~sample.second, sample.second
     kept = [int((copies.kept & side).sum()) for side in sides]
     few = all(n >= (1 - FEW_COPIES) * rows for n, rows in zip(kept, sample.sizes, strict=True))
-    # Counts, weights and declared clusters speak of the rows as given.
-    plain = dependence.exchangeable and not dependence.counted
+    # Weights and declared clusters speak of the rows as given.
+    plain = dependence.exchangeable
     # A test of X, or any that took fewer rows than usual, is exact.
     exact = plain and clustered and (not sample.y.names or min(sample.sizes) < limits.MIN_ROWS)
     least = limits.MIN_EXACT_ROWS if exact and dependence.moments is None else limits.MIN_ROWS
