@@ -69,6 +69,19 @@ class Gap(TypedDict):
     detectable: float
 
 
+class Score(TypedDict):
+    """A metric of the model. `expected` is the old rows' value at the new X.
+
+    It is None where weights cannot give it. `after` and `change` are None without new labels.
+    """
+
+    name: str
+    before: float
+    after: float | None
+    expected: float | None
+    change: Interval | None
+
+
 class ColumnPart(TypedDict):
     column: str
     estimate: float
