@@ -82,6 +82,38 @@ class Score(TypedDict):
     change: Interval | None
 
 
+class Gain(TypedDict):
+    """A probe's `metric` on the new rows, `before` and `after` it learns from such rows too."""
+
+    metric: str
+    before: float
+    after: float
+    gain: Interval
+
+
+class Harm(TypedDict, total=False):
+    """What earns an action. `model` is "predictions", "loss" or "probe".
+
+    `worse` is the change in `metric`, positive if it is for the worse, and `notable` is how much
+    of that would matter. `is_loss` says that a tolerance is about this metric. The weights are the
+    classes' under a new mix, and else the rows'. If they are `sound`, they foresee the value
+    `weighted`, and leave `unexplained` of the harm. `positive` is the class that is flagged.
+    """
+
+    model: str
+    metric: str
+    is_loss: bool
+    worse: Interval
+    notable: float
+    effective_rows: float
+    sound: bool
+    weighted: float
+    unexplained: Interval
+    retraining: Gain
+    positive: Label
+    threshold: float
+
+
 class ColumnPart(TypedDict):
     column: str
     estimate: float

@@ -16,6 +16,7 @@ from torch_c2st.findings import (
     Context,
     Drifted,
     Gap,
+    Harm,
     Impact,
     Interval,
     KindOfChange,
@@ -24,10 +25,12 @@ from torch_c2st.findings import (
     Ranking,
     Region,
     ResponseGap,
+    Score,
     Settings,
     Transition,
     without,
 )
+from torch_c2st.inference.scorecard import MetricSpec, check_metric
 from torch_c2st.learners.adapters import is_randomised
 from torch_c2st.methods.base import Method
 from torch_c2st.methods.doubly_robust import DoublyRobust
@@ -52,8 +55,13 @@ class Question:
     purpose: str = "monitor"
     names: list[str] | None = None
     method: Method = field(default_factory=DoublyRobust)
+    metric: MetricSpec = None
+    threshold: float | None = None
+    # The caller gave each row's loss, and not the name of one.
+    loss_given: bool = False
 
     def __post_init__(self) -> None:
+        check_metric(self.metric, self.threshold)
         if self.tolerance is not None:
             require_positive("tolerance", self.tolerance)
         require_choice("direction", self.direction, ("both", "up", "down"))
@@ -107,6 +115,8 @@ class ShiftReport(Presentable):
     mechanism: str
     # Which rule decided, for the sentences.
     ground: str = field(repr=False)
+    scorecard: list[Score] = field(default_factory=list)
+    harm: Harm = field(default_factory=Harm, repr=False)
     gaps: list[Gap] = field(default_factory=list)
     kinds: list[KindOfChange] = field(default_factory=list)
     regions: list[Region] = field(default_factory=list)

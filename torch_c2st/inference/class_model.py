@@ -110,15 +110,20 @@ class ClassModel:
         return self._probabilities(second & (second.cumsum(0) <= n1))
 
     @cached_property
-    def errors(self) -> Tensor:
-        """Marks the mistakes of a model of half of group 1, and then of one of the other half.
+    def probe(self) -> Tensor:
+        """From a model of half of group 1, and then from one of the other half.
 
         Each half is judged by the model that never saw it, and so are half of group 2's rows. The
         held-out `reference` would flatter group 1, since it learns what holding a row out does.
         """
         half = cross_split(self.sample.second, 2, self.sample.blocks).owner == 0
         one, two = (self._probabilities(~self.sample.second & rows) for rows in (half, ~half))
-        return (two.where(half[:, None], one).argmax(1) != self.codes).float()
+        return two.where(half[:, None], one)
+
+    @property
+    def errors(self) -> Tensor:
+        """Marks the mistakes of the `probe`."""
+        return (self.probe.argmax(1) != self.codes).float()
 
     @property
     def class_weights(self) -> Tensor:

@@ -22,6 +22,8 @@ from torch_c2st.inference.influence import Influence
 
 # A metric that takes no weights is computed once without each of so many bundles of rows.
 _BUNDLES = 20
+# A change matters from so much of a share, or this part of another metric's value.
+_NOTABLE_SHARE, _NOTABLE_PART = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,12 @@ class Metric:
             pull = whole - self.value(predicted, weights * (bundles != k))
             terms[rows & (bundles == k)] = pull * (1 / sizes[k] - 1 / sizes.sum())
         return Influence(weights.new_tensor([whole]), terms[:, None], Dependence(bundles))
+
+    def notable(self, before: Estimate) -> float:
+        """How much worse it must get to matter, where the caller has not said."""
+        if self.trials:
+            return _NOTABLE_SHARE
+        return _NOTABLE_PART * max(abs(before.low), abs(before.high))
 
     def harm(self, before: Estimate, after: Estimate) -> Interval:
         """The change, with the sign that makes worse positive."""
