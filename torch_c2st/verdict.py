@@ -84,7 +84,10 @@ def allowing_for_dependence(
     tested = sample if rows is None else sample[rows]
     # A method's own residuals serve, unless it kept too few of the rows' neighbours.
     enough = len(tested) >= len(sample) * _MOST_NEIGHBOURS
-    order = order_in_y(tested, residuals) if enough else order_in_y(sample, None)
+    order = order_in_y(tested, residuals) if enough else None
+    # Other methods' residuals may not be held out, and a model that overfits hides the order.
+    if order is None and not (enough and (clustered or residuals is None)):
+        order = order_in_y(sample, None)
     if order is None:
         return sample, fitted, rng
     sample = with_copies_once(given, copies, clustered=False)

@@ -20,7 +20,7 @@ REFUSALS = [
     (["model_test"], DATASETS, "y must hold one outcome for each row"),
     (["ShiftMetric"], NOT_TENSORS, "Pass tensors"),
     # Datasets go through the Trainer's own collator and choice of columns.
-    (["HuggingFaceCallback"], ["dataset", "subset"], "could not read a loader"),
+    (["HuggingFaceCallback"], ["dataset", "subset"], "A loader failed"),
     (["HuggingFaceCallback"], ["hub *"], "no X"),
     (MODULES, ["sparse"], "is sparse"),
     (MODULES, ["parts", "hub *"], "not all numbers"),

@@ -236,3 +236,13 @@ def test_one_huge_weight_cannot_answer():
         c2st.marginal_test(X1, X2, weights=weights),
     ):
         assert "most of group 2's weight" in result.inconclusive
+
+
+@pytest.mark.parametrize("effect", [0, 1])
+def test_a_y_that_is_computed_from_a_coarse_x_keeps_its_rows(effect):
+    rng = np.random.default_rng(0)
+    x1, x2 = (rng.binomial([40, 4, 1], p, size=(1500, 3)) for p in (0.5, 0.45))
+    y1, y2 = np.sin(x1) @ [3.1, 1.7, 2.3], np.sin(x2) @ [3.1, 1.7, 2.3] + effect
+    y1, y2 = (y + np.pi * rng.integers(2, size=1500) for y in (y1, y2))
+    raw = c2st.diagnose_shift(x1, y1, x2, y2, purpose="compare").gaps[0]["raw"]
+    assert raw["estimate"] == pytest.approx(y2.mean() - y1.mean(), abs=1e-4)

@@ -75,7 +75,7 @@ def test_an_order_that_shows_dependence_is_taken_for_time():
 def test_a_method_without_periods_gets_rows_that_lie_apart():
     result = c2st.conditional_test(*months(0, rows=600).groups, method="rcit")
     assert in_time(result) and 30 < result.diagnostics["rows"][0] < 150
-    few = c2st.conditional_test(*months(0, rho=0.9, rows=60).groups, method="rcit")
+    few = c2st.conditional_test(*months(0, rho=0.9, rows=100).groups, method="rcit")
     assert "Use method='auto'" in few.inconclusive
 
 

@@ -65,7 +65,8 @@ def assess_overlap(sample: Sample, logit: Tensor) -> Findings:
     overlap = min(1.0, in_first + 1 - in_second)
     n1, n2 = sample.sizes
     mean_rank = float((ranks(logit[:, None])[:, 0] * sample.second).sum()) / n2
-    auc = (mean_rank * len(sample) - n2 / 2) / n1
+    # Holding a row out tilts a model that has learned nothing against it.
+    auc = max(0.5, (mean_rank * len(sample) - n2 / 2) / n1)
     gaps, names = _gaps(sample[:SEARCHED_ROWS], even[:SEARCHED_ROWS]), sample.x.dense_names()
     worst = gaps.abs().amax(0).argsort(descending=True, stable=True)[:_BALANCE_COLUMNS]
     # The rest are counts of one number a row, so they come to the host together.

@@ -97,8 +97,8 @@ def find_copies(
     if lone:
         # Sorting keeps equal rows to one half, so the halves are no further evidence.
         second, counts = np.zeros_like(second), np.stack([sizes, 0 * sizes])
-    twins = _expected_inputs(x, input_places, inputs, places)[inputs[places]]
-    twins = twins if y is None else twins * probabilities(y, places)
+    equal_inputs = _expected_inputs(x, input_places, inputs, places)[inputs[places]]
+    twins = equal_inputs if y is None else equal_inputs * probabilities(y, places)
     near = (
         [inputs, answers] if y is not None else [each[row] for each in but_for_a_piece(x, places)]
     )
@@ -119,7 +119,8 @@ def find_copies(
     # A lone common row is a spike, such as an empty text, and many are a class that was copied.
     in_both = int(counts[1, leaked & (~common | (common.sum() > _MOST_SPIKES))].sum())
 
-    doubtful = twins[(whole | (times.max() > 1)) & (sizes > 1)] > _RARE[2] * sizes.mean()
+    # However fine Y is, it repeats with X if it was computed from X, as a price or a score is.
+    doubtful = equal_inputs[(whole | (times.max() > 1)) & (sizes > 1)] > _RARE[2] * sizes.mean()
     sure, single = not rare.any() or doubtful.mean() < _UNSURE, rare[row]
     if not sure and together:
         # The twins within a group show how many would cross by chance.

@@ -71,8 +71,8 @@ def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix:
         rival, most_missed = forward.gain * _DECISIVE, 0
     if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, most_missed):
         return Story(disagreement, suspicion, backward, 1)
-    # Chance would have made the labels less expected. It did not, so the account must fit whole.
-    if _fits(model, forward, most_missed=0):
+    # Chance would have made the labels less expected. It did not, so the account must fit better.
+    if _fits(model, forward, _MOST_MISSED / 2):
         return Story(disagreement, suspicion, forward, 2)
     return Story(disagreement, suspicion, group=1 if first_is_noisier and not moved else None)
 

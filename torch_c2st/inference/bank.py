@@ -330,10 +330,11 @@ class Search:
 
     @property
     def rests_on_detail(self) -> bool:
-        """Whether neighbours show something that the other families do not."""
+        """Whether neighbours show far more than the other families do."""
         weighted = self.evidence[0] + self.log_priors
         others = torch.cat([weighted[: self.fine.start or 0], weighted[self.fine.stop :]])
-        return bool(weighted[self.fine].logsumexp(0) > math.log(_NOTABLE) > others.logsumexp(0))
+        lead = weighted[self.fine].logsumexp(0) - others.logsumexp(0).clamp(min=0)
+        return bool(lead > math.log(_NOTABLE))
 
     @cached_property
     def families(self) -> list[Family]:
