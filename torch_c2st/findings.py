@@ -69,6 +69,16 @@ class Gap(TypedDict):
     detectable: float
 
 
+def clearest(gaps: Iterable[Gap]) -> Gap:
+    """The one whose gap at equal X is largest beside what could be detected. A rise wins a tie."""
+
+    def size(gap: Gap) -> tuple[float, float]:
+        estimate = gap["unexplained"]["estimate"]
+        return round(abs(estimate) / max(gap["detectable"], 1e-300), 3), estimate
+
+    return max(gaps, key=size)
+
+
 class Score(TypedDict):
     """A metric of the model. `expected` is the old rows' value at the new X.
 
@@ -89,6 +99,7 @@ class Gain(TypedDict):
     before: float
     after: float
     gain: Interval
+    notable: float
 
 
 class Harm(TypedDict, total=False):
@@ -227,6 +238,34 @@ class Ranking(TypedDict):
     scores: list[float]
 
 
+class Specimens(TypedDict, total=False):
+    """Rows to look at. Each of `new` is unlike the rows of group 1, such as its own of `old`."""
+
+    old: list[int]
+    new: list[int]
+    mistakes: list[int]
+
+
+class WordMove(TypedDict):
+    """The mean of `name` among the texts that hold a word, of which each group has `rows`."""
+
+    word: str
+    name: str
+    rate: bool
+    before: float
+    after: float
+    rows: list[int]
+    pvalue: float
+
+
+class Forecast(Interval):
+    """The mean loss to expect on rows with no labels. It is `rough` if its own checks failed."""
+
+    name: str
+    before: float
+    rough: bool
+
+
 class RoughGap(TypedDict):
     """Of rows that are too dependent for an interval."""
 
@@ -252,7 +291,10 @@ class Context(TypedDict, total=False):
     wrong_group: int
     rough_gap: RoughGap
     new_classes: list[Label]
-    probe_error: list[float]
+    gap_in_y: Gap
+    forecast: Forecast
+    # How many of group 2's rows have a label and how many there are, unless all do.
+    labelled: list[int]
 
 
 class Diagnostics(TypedDict, total=False):

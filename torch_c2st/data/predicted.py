@@ -35,6 +35,7 @@ class Predicted:
     truth: Tensor
     positive: Label | None = None
     threshold: float | None = None
+    classes: tuple[Label, ...] = ()
 
     @classmethod
     def of_numbers(cls, values: Tensor, truth: Tensor) -> "Predicted":
@@ -51,10 +52,10 @@ class Predicted:
         """`values` has a column for each of `classes`. Of two, `positive` is the one to flag."""
         values, truth = values.cpu(), truth.cpu()
         if values.shape[1] != 2:
-            return cls("classes", form, values, truth)
+            return cls("classes", form, values, truth, classes=tuple(classes))
         values = values.double().softmax(1) if form == "scores" else values.double()
         marks = (truth == positive).double()[:, None]
-        return cls("flags", form, values[:, positive, None], marks, classes[positive])
+        return cls("flags", form, values[:, positive, None], marks, classes[positive], None, tuple(classes))
 
     def __getitem__(self, rows: Tensor) -> "Predicted":
         return replace(self, values=self.values[rows], truth=self.truth[rows])
@@ -71,6 +72,15 @@ class Predicted:
             "probabilities, or leave it out.",
         )
         return replace(self, threshold=threshold)
+
+    def answer(self, row: int) -> Label | None:
+        """The class or the number that the model gives a row, if it gives just one."""
+        if self.kind == "classes":
+            return (*self.classes, None)[int(self.values[row].argmax())]
+        if self.positive is not None:
+            other = next(each for each in self.classes if each != self.positive)
+            return self.positive if self.flagged[row, 0] else other
+        return float(self.values[row]) if self.values.shape[1] == 1 else None
 
     @property
     def flagged(self) -> Tensor:

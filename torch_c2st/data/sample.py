@@ -36,6 +36,8 @@ from torch_c2st.errors import (
 from torch_c2st.findings import Doubt, without
 from torch_c2st.runtime import Rng
 
+_FEW_LABELS = "Group 2 has only {} labels, and a test needs {}. So they were not used."
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -48,6 +50,7 @@ class Sample:
         learned_x: X may be the features of a model that trained on some of these rows.
         all_x: The same with the rows that have no Y, if there are any.
         probe: Describes the batches of X's encoder, and `encoded_x` says that there is one.
+        unlabelled: Group 2's Y and loss are placeholders.
         texts: For a diagnosis, the stacked input's texts.
     """
 
@@ -66,6 +69,7 @@ class Sample:
     texts: tuple[str, ...] = ()
     groups: tuple[Group, ...] = ()
     predictions: tuple[Table, ...] = ()
+    unlabelled: bool = False
 
     def __len__(self) -> int:
         return len(self.group)
@@ -126,6 +130,10 @@ class Sample:
         one, two = torch.stack([(values * (each / each.sum())).sum() for each in weights]).tolist()
         return one, two
 
+    def with_loss(self, values: Tensor, name: str) -> "Sample":
+        table = Table.stacked([Table(values[:, None], [name])], self.origin.device)
+        return replace(self, loss=Features.first(table, self.origin.device))
+
     def swapped(self) -> "Sample":
         """The same rows with X and Y exchanged."""
         return replace(self, x=self.y, y=self.x)
@@ -147,7 +155,7 @@ def prepare(
     loss: Any = None,
     predictions: Any = None,
     labelled: bool | None = True,
-    new_labels: Literal["all", "some", "none"] = "all",
+    new_labels: Literal["all", "some", "none", "any"] = "all",
     hints: Hints | None = None,
     whole_x: bool = False,
     infer_loss: bool = True,
@@ -160,7 +168,8 @@ def prepare(
     Args:
         labelled: If False, Y is ignored and has no columns. If None, it is read if there is one.
         new_labels: Which rows of group 2 have a Y and a loss. With "some" the others are left out,
-            and with "none" they all stay, and hold those of one old row.
+            and with "none" they all stay, and hold those of one old row. "any" is "some" if there
+            are enough for a test, and otherwise "none".
         hints: What the call knows of Y.
         whole_x: Asks for `Sample.all_x` and `Sample.texts`.
         infer_loss: `predictions` without a `loss` get the usual one.
@@ -186,8 +195,10 @@ def prepare(
         if x is None and y is not None and (same_inputs or len(groups) == 1):
             x, encoders[0] = np.zeros(row_count(y)), None
         k, has_y = suffix(place, len(groups)), labelled if place < with_y else False
+        has_y = None if place > 0 and new_labels == "any" else has_y
         read.append(Group.read(x, y, *encoders, labelled=has_y, k=k, columns=columns))
     labelled = read[0].y is not None if labelled is None else labelled
+    with_y = 1 if new_labels == "any" and read[1].y is None else with_y
     notes = [note for encoder in encoders if encoder for note in encoder.notes]
     xs = read_tables([group.x for group in read], "x", types, notes, len(read))
     sizes = [len(x) for x in xs]
@@ -218,10 +229,18 @@ def prepare(
         notes = without(notes, "rare levels")
 
     kept, fewest = [], limits.MIN_EXACT_ROWS if exact or same_inputs else limits.MIN_ROWS
+    if new_labels == "any" and with_y > 1:
+        known = int(copies[1] @ ~labels.tables[1].incomplete)
+        if known < fewest <= copies[1].sum():
+            with_y, losses = 1, losses[:1]
+            labels = replace(labels, tables=labels.tables[:1], unlabelled=labels.unlabelled[:1])
+            notes += [_FEW_LABELS.format(known, fewest)] if known else []
     for place, (group, own) in enumerate(zip(read, copies, strict=True)):
         tables = [each[place] for each in (xs, labels.tables, losses, guesses) if place < len(each)]
         if place < with_y:
             own = own * ~labels.unlabelled[place]
+        if new_labels == "any" and 0 < place < with_y:
+            own = own * ~labels.tables[place].incomplete
         if new_labels == "some" and place > 0:
             own = _without_blanks(own, labels.tables[place], group, notes)
         kept.append(_usable_rows(tables, own, group, missing, notes, fewest))
@@ -251,6 +270,7 @@ def prepare(
             texts=texts_of([group.inputs for group in read]) if whole_x else (),
             groups=tuple(group.emptied() for group in read),
             predictions=tuple(guesses),
+            unlabelled=with_y < len(read),
         )
 
     rng = Rng(int(seed), where)
@@ -317,9 +337,8 @@ def _with_model_loss(sample: Sample, loss: str, notes: list[str]) -> Sample:
     scored = replace(sample, y=outputs.as_the_loss_needs(sample.y, loss))
     groups = [scored.predicted(k) for k in range(len(sample.given))]
     by_group = torch.cat(outputs.model_losses(loss, groups, notes))
-    values = by_group[sample.group.cpu().argsort(stable=True).argsort(), None]
-    table = Table.stacked([Table(values, [outputs.LOSS_NAMES[loss]])], sample.origin.device)
-    return replace(sample, loss=Features.first(table, sample.origin.device))
+    values = by_group[sample.group.cpu().argsort(stable=True).argsort()]
+    return sample.with_loss(values, outputs.LOSS_NAMES[loss])
 
 
 def _without_blanks(copies: np.ndarray, y: Table, group: Group, notes: list[str]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The one decision, from which a report's cause, its action and every sentence follow.
 
-docs/causes.md prints `RULES`, and a test keeps the two in step.
+docs/causes.md prints `RULES` and `REMEDIES`, and a test keeps the two in step.
 """
 
 from dataclasses import dataclass
@@ -32,32 +32,41 @@ class Rule:
         return needed and not any(getattr(evidence, fact) for fact in self.unless)
 
 
+# This action is left to the `REMEDIES`.
+EARNED = "as earned"
 RULES = (
+    Rule("undecided", "undecided", "unlabelled", when=("unlabelled",)),
     # A new mix of classes changes Y given X too, so it is ruled out first.
     Rule("new class", "retrain", when=("new_class",)),
-    Rule("label", "reweight", "both", when=("new_mix",), unless=("changed", "inconclusive")),
-    Rule("label", "reweight", when=("new_mix",)),
+    Rule("label", EARNED, "both", when=("new_mix",), unless=("changed", "inconclusive")),
+    Rule("label", EARNED, when=("new_mix",)),
     Rule("undecided", "undecided", "two stories", when=("mix_or_labels",)),
     # Drift can be seen even where the groups no longer overlap.
     Rule("concept", None, "drift", when=("drifted", "changed"), unless=("fragile",)),
-    Rule("undecided", "retrain", "drift", when=("drifted", "error_rose")),
-    Rule("undecided", "undecided", "drift", when=("drifted",)),
+    Rule("undecided", EARNED, "drift", when=("drifted",)),
+    Rule(None, "retrain", "inconclusive", when=("inconclusive", "worse", "retraining_helps")),
     Rule("undecided", "undecided", "inconclusive", when=("inconclusive",)),
     Rule("concept", "retrain", "material", when=("material",)),
-    Rule("undecided", "undecided", "beyond", when=("x_moved", "mostly_new"), unless=("changed",)),
+    Rule("undecided", EARNED, "beyond", when=("x_moved", "mostly_new"), unless=("changed",)),
     # Short of a material gap, a tolerance settles the action and leaves the cause to the tests.
     Rule(None, "undecided", "unsure", when=("unsure",)),
-    Rule(None, "reweight", "negligible", when=("negligible", "x_moved")),
-    Rule(None, "nothing", "negligible", when=("negligible",)),
+    Rule(None, EARNED, "negligible", when=("negligible",)),
     Rule("undecided", "undecided", "fragile", when=("fragile",)),
     Rule("undecided", "undecided", "contradicted", when=("contradicted",)),
     # Two models that answer differently leave open which is the better.
     Rule("concept", "undecided", "paired", when=("changed", "paired"), unless=("of_loss",)),
-    Rule("concept", "reweight", "fell", when=("changed", "loss_fell", "x_moved")),
-    Rule("concept", "nothing", "fell", when=("changed", "loss_fell")),
+    Rule("concept", EARNED, "fell", when=("changed", "loss_fell"), unless=("worse",)),
     Rule("concept", "retrain", when=("changed",)),
-    Rule("covariate", "reweight", when=("x_moved",)),
-    Rule("none", "nothing"),
+    Rule("covariate", EARNED, when=("x_moved",)),
+    Rule("none", EARNED),
+)
+REMEDIES = (
+    Rule(None, "reweight", when=("ample_weights",)),
+    Rule(None, "retrain", when=("retraining_helps",)),
+    Rule(None, "reweight", when=("weights_suffice",)),
+    Rule(None, "undecided", when=("worse",)),
+    Rule(None, "undecided", when=("moved",), unless=("no_worse",)),
+    Rule(None, "nothing"),
 )
 
 
@@ -65,6 +74,9 @@ def decide(evidence: Evidence) -> ShiftReport:
     """The report of the evidence. Of the rules that apply, the first to give each part gives it."""
     rules = [rule for rule in RULES if rule.applies(evidence)]
     cause = next(rule.cause for rule in rules if rule.cause)
+    action = next(rule.action for rule in rules if rule.action)
+    if action == EARNED:
+        action = next(rule.action for rule in REMEDIES if rule.action and rule.applies(evidence))
     # What may be covariate shift has no labels to account for.
     of_labels = cause == "concept"
     return ShiftReport(
@@ -72,9 +84,11 @@ def decide(evidence: Evidence) -> ShiftReport:
         evidence.concept,
         evidence.label,
         cause=cause,
-        action=next(rule.action for rule in rules if rule.action),
+        action=action,
         ground=rules[0].ground,
         mechanism=_mechanism(evidence, cause),
+        scorecard=evidence.scorecard,
+        harm=evidence.harm,
         gaps=evidence.gaps,
         parts=evidence.parts,
         impact=evidence.impact,

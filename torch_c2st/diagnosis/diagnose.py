@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import in_time, order_in_x
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis import drift, label_shift, materiality, suspects
+from torch_c2st.diagnosis import drift, harm, label_shift, materiality, suspects
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.evidence import Evidence, Tests
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts, mean_gap
@@ -13,8 +15,11 @@ from torch_c2st.diagnosis.quantities import quantities_of
 from torch_c2st.diagnosis.regions import with_regions
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.stories import Story, best_story, dense_transitions
-from torch_c2st.diagnosis.what_changed import columns_at_equal_x, kinds_of_change
-from torch_c2st.findings import Context
+from torch_c2st.diagnosis.what_changed import columns_at_equal_x, kinds_of_change, moved_columns
+from torch_c2st.diagnosis.models import Probes, ScoredModel, at_threshold, callers_model, probed_model
+from torch_c2st.diagnosis.specimens import answers_at, choose_specimens
+from torch_c2st.diagnosis.words import moved_words
+from torch_c2st.findings import Context, clearest
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.persistence import cut_periods
@@ -48,34 +53,39 @@ def diagnose(
 ) -> ShiftReport:
     """If `sample` is a random part of the rows, `of_all_rows` is their test of Y given X."""
     question.require_unit(sample, quantities_of(sample))
+    # Predictions that do not fit are refused before any work.
+    sample = at_threshold(sample, callers_model(sample, question), question)
     tests, estimator, search = _run_tests(sample, question, rng, of_all_rows)
+    sample, logit = estimator.sample, estimator.adjustment.logit
 
     search = None if tests.inconclusive else search
-    quantities = estimator.adjusted(quantities_of(estimator.sample)) if search else []
+    quantities = estimator.adjusted(quantities_of(sample)) if search else []
     evidence, story, leading = _gather(tests, estimator, quantities)
+    probes = Probes(sample, estimator.adjustment.fit, estimator.classes)
+    model = callers_model(sample, question) or probed_model(probes, question)
 
-    report = decide(evidence)
+    report = decide(_with_harm(evidence, model, probes, logit))
 
     context = report.context | _remarks(report, estimator, story)
     if of_all_rows is not None:
         context["sampled_rows"] = len(sample)
-    # Two searches can flag something, so the one over moved columns spends half of the level.
-    columns = tests.covariate.details["columns"] if tests.covariate.reject else []
+    of_labels = report.cause not in ("none", "covariate") and not report.blames_the_mix
     report = replace(
         report,
         kinds=kinds_of_change(search, question.alpha) if search and tests.changed else [],
-        moved=[column for column in columns if column["pvalue"] <= question.alpha / 2],
+        moved=moved_columns(tests.covariate),
         classes=label_shift.class_table(estimator.classes) if estimator.classes else [],
         responses=columns_at_equal_x(estimator, quantities) if search else [],
+        words=moved_words(sample, question.alpha) if sample.texts and of_labels else [],
+        specimens=choose_specimens(sample, logit, model.predicted if model else None),
         context=context,
     )
-    if search is None:
-        return report
-    report = suspects.with_suspects(report, estimator, search, story)
+    if search is not None:
+        report = suspects.with_suspects(report, estimator, search, story)
     # A new mix of classes or a drift changes Y given X wherever classes meet, which is no place.
-    if report.drift or report.blames_the_mix:
-        return report
-    return with_regions(report, estimator, leading)
+    if search is not None and not (report.drift or report.blames_the_mix):
+        report = with_regions(report, estimator, leading)
+    return replace(report, answers=answers_at(report.specimens, sample, model))
 
 
 def _run_tests(
@@ -102,7 +112,7 @@ def _run_tests(
             notes.append(_TOO_SMALL.format(len(sample)))
         concept = of_all_rows
 
-    draws = min(99_999, max(999, int(10 / alpha)))
+    draws = question.draws
     covariate = marginal_result(given.all_x or given, alpha, draws, settings, rng.branch())
 
     stream, mix = rng.branch(), Context()
@@ -173,17 +183,41 @@ def _gather(
     return evidence, story, next(iter(leading), None)
 
 
+def _with_harm(
+    evidence: Evidence, model: ScoredModel | None, probes: Probes, logit: Tensor
+) -> Evidence:
+    """Score the model, and try on it the remedies that the tests leave open."""
+    sample, classes, alpha = probes.sample, probes.classes, evidence.question.alpha
+    by_x = by_mix = harm.Weights.of_rows(sample, logit, model)
+    if classes and evidence.new_mix:
+        by_mix = harm.Weights.of_classes(sample, classes.class_weights[classes.codes])
+    evidence = replace(
+        evidence,
+        scorecard=harm.scorecard(sample, model, by_x, alpha),
+        harm=harm.measure(sample, model, by_mix, alpha),
+    )
+    may_help = evidence.changed or (evidence.moved and not evidence.ample_weights)
+    # Beyond all the old rows a probe of numbers only extrapolates, and stands for no other model.
+    stands_in = model and (classes or model.source != "probe" or not evidence.inconclusive)
+    if may_help and stands_in and (gain := harm.gain_of_retraining(probes, alpha)):
+        return replace(evidence, harm=evidence.harm | {"retraining": gain})
+    return evidence
+
+
 def _remarks(report: ShiftReport, estimator: GapEstimator, story: Story | None) -> Context:
     """Figures that no rule reads, and that only some causes' sentences give."""
-    sample, classes, remarks = estimator.sample, estimator.classes, Context()
+    sample, remarks = estimator.sample, Context()
     if story and not story.drifted and report.cause == "concept":
         remarks["disagreement"] = story.disagreement
         if story.group:
             remarks["wrong_group"] = story.group
         if story.labels:
             remarks["confusion"] = story.labels.confusion
-    if classes and report.covariate.reject and report.cause in ("covariate", "undecided"):
-        remarks["probe_error"] = list(sample.group_means(classes.errors))
+    if sample.loss is not None and report.cause == "concept" and not report.concept.inconclusive:
+        # The gaps are the loss's, and a reader also wants to know what happened to Y itself.
+        of_y = estimator.adjusted(quantities_of(replace(sample, loss=None)))
+        if gaps := list(map(estimator.split_gap, estimator.largest(of_y))):
+            remarks["gap_in_y"] = clearest(gaps)
     # Rows that are too dependent for a test still have a gap, though with no interval.
     if sample.dependence.inconclusive and estimator.can_compare(sample.group >= 0):
         for quantity in estimator.adjusted(quantities_of(sample)[:1]):

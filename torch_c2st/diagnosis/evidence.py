@@ -7,7 +7,7 @@ each fact that a rule names.
 from dataclasses import dataclass, field
 
 from torch_c2st.diagnosis.report import Question
-from torch_c2st.findings import Context, Drifted, Gap, Impact, Interval, Parts, Transition
+from torch_c2st.findings import Context, Drifted, Gap, Harm, Impact, Interval, Parts, Score, Transition
 from torch_c2st.result import Result
 
 # Evidence that stands alone, or against another test, must reach this share of alpha.
@@ -16,6 +16,9 @@ _STRONG = 0.1
 _BROKEN_TRIAL = 0.002
 # With more of group 2 than this beyond group 1's X, a quiet test says little of Y given X.
 _MOSTLY_NEW = 0.5
+# Weights that are worth fewer rows than this must stand a comparison with retraining.
+_AMPLE_ROWS = 200
+_MAY_BE_LEFT = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Tests:
     mix: Context = field(default_factory=Context)
     of_loss: bool = False
     paired: bool = False
+    unlabelled: bool = False
 
     @property
     def randomised(self) -> bool:
@@ -63,6 +67,10 @@ class Tests:
     @property
     def new_mix(self) -> bool:
         return self._may_be_new_mix and self._x_followed
+
+    @property
+    def moved(self) -> bool:
+        return self.x_moved or self.new_mix
 
     @property
     def mix_or_labels(self) -> bool:
@@ -115,6 +123,8 @@ class Evidence(Tests):
     drift: Drifted | None = None
     transitions: list[Transition] = field(default_factory=list)
     noise: Interval | None = None
+    scorecard: list[Score] = field(default_factory=list)
+    harm: Harm = field(default_factory=Harm)
 
     @property
     def material(self) -> bool:
@@ -133,13 +143,48 @@ class Evidence(Tests):
         return self.drift is not None and not (self.material or self.negligible)
 
     @property
-    def error_rose(self) -> bool:
-        return self.drift is not None and self.drift["rise"]["low"] > 0
-
-    @property
     def loss_fell(self) -> bool:
         return self.of_loss and any(gap["unexplained"]["high"] < 0 for gap in self.gaps)
 
     @property
     def mostly_new(self) -> bool:
         return self.parts.get("new_share", 0) > _MOSTLY_NEW
+
+    @property
+    def worse(self) -> bool:
+        return "worse" in self.harm and self.harm["worse"]["low"] > 0 and not self._tolerated
+
+    @property
+    def no_worse(self) -> bool:
+        if "worse" not in self.harm:
+            return self.negligible
+        return self._tolerated or self.harm["worse"]["high"] < self.harm["notable"]
+
+    @property
+    def _tolerated(self) -> bool:
+        """A tolerance speaks for the metric that it is in, unless X moved beyond the weights."""
+        return self.negligible and self.harm["is_loss"] and self.harm["sound"]
+
+    @property
+    def weights_suffice(self) -> bool:
+        if not (self.moved and self.harm.get("sound")) or self.drift or self.mostly_new:
+            return False
+        if not self.worse:
+            return True
+        # Estimated weights fall short of the true ones, so a part of the harm may be left.
+        left, harm = self.harm["unexplained"], self.harm["worse"]["estimate"]
+        return left["low"] <= 0 or left["estimate"] < max(_MAY_BE_LEFT * harm, self.harm["notable"])
+
+    @property
+    def ample_weights(self) -> bool:
+        return self.weights_suffice and self.harm["effective_rows"] >= _AMPLE_ROWS
+
+    @property
+    def retraining_helps(self) -> bool:
+        if "retraining" not in self.harm or ((self.negligible or self.loss_fell) and not self.worse):
+            return False
+        found = self.harm["retraining"]
+        gain, clear = found["gain"]["estimate"], found["gain"]["low"] > 0
+        if self.weights_suffice:
+            return clear and gain > found["notable"]
+        return clear or (self.worse and gain > 0)

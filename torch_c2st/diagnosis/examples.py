@@ -1,16 +1,19 @@
 """Copies of a few of the caller's own rows, for a person to look at."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
 from torch_c2st.data import datasets
 from torch_c2st.data.batches import Columns, keys_of, pick_columns, split_batch
+from torch_c2st.data.encoders.sounds import waveform
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.containers import as_pandas
@@ -20,21 +23,25 @@ from torch_c2st.data.tables.tokens import has_tokens
 from torch_c2st.runtime import global_rng_restored
 
 _MOST_CELLS, _MOST_CHARACTERS, _SIDE = 8, 400, 96
+# A page holds the first seconds of a sound, at this many samples a second.
+_SECONDS, _RATE = 4, 16_000
 
 
 @dataclass
 class Example:
-    """A row of group 2. `picture` is uint8 (H, W, 3), and `cells` are named texts.
+    """One row. `picture` is uint8 (H, W, 3), `sound` a WAV file, and `cells` are named texts.
 
-    `expected` is the Y that the reference's model gives its X. It is a suspect, or else `typical`
-    of the cluster that changed most.
+    `expected` is the Y that a model gives its X. `role` is why it is shown: as one of the report's
+    "suspects" or specimens, or as "typical" of the cluster that changed most.
     """
 
     row: int
     picture: np.ndarray | None = None
     cells: dict[str, str] = field(default_factory=dict)
     expected: str | None = None
-    typical: bool = False
+    sound: bytes | None = None
+    role: str = ""
+    shows_x: bool = False
 
     def add(self, value: Any, role: str) -> None:
         """Take whatever can be shown of one row of X or Y. An embedding cannot."""
@@ -43,6 +50,8 @@ class Example:
         if isinstance(value, Tensor):
             value = value.detach().cpu()
             value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+        if is_sound(value):
+            self.sound = _clip(value)
         if is_sound(value) or has_tokens(value):
             return
         if isinstance(value, list | tuple):
@@ -63,6 +72,12 @@ class Example:
 def as_text(cell: Any) -> str:
     text = f"{cell:.6g}" if isinstance(cell, float | np.floating) else str(cell)
     return text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 1] + "…"
+
+
+def _clip(sound: Any) -> bytes:
+    samples, file = waveform(sound, _RATE, "x")[: _RATE * _SECONDS], io.BytesIO()
+    scipy.io.wavfile.write(file, _RATE, (samples.clip(-1, 1) * 32767).astype(np.int16))
+    return file.getvalue()
 
 
 def _thumbnail(image: np.ndarray) -> np.ndarray:
@@ -87,19 +102,26 @@ def row_of(data: Any, row: int) -> Any:
     return {data.name: value} if isinstance(getattr(data, "name", None), str) else value
 
 
-def example(given: tuple[Any, Any], sample: Sample, columns: Columns | None, row: int) -> Example:
-    """A row of group 2 as it was `given`, or else as the call read it into `sample`."""
-    read = sample[sample.origin == sample.given[0] + row]
-    found, stream = Example(row), read.groups[1].stream if read.groups else None
+def example(
+    groups: Sequence[tuple[Any, Any]], sample: Sample, columns: Columns | None, group: int, row: int
+) -> Example:
+    """A group's row as it was given in `groups`, or else as the call read it into `sample`."""
+    read, given = sample[sample.origin == group * sample.given[0] + row], groups[group]
+    found, stream = Example(row), read.groups[group].stream if read.groups else None
     # Showing a row is a courtesy: a container that cannot be indexed must not cost the result.
     with suppress(Exception), global_rng_restored(0):
+        labelled = not (group and sample.unlabelled)
         if stream is None:
             inputs, labels = pick_columns(as_pandas(given[0]), columns) if columns else given
-            x, y = {} if inputs is None else row_of(inputs, row), row_of(labels, row)
+            x = {} if inputs is None else row_of(inputs, row)
+            y = row_of(labels, row) if labelled else {}
         else:
             x, y = _streamed_row(stream, row, read)
-        found.add(y, "y")
-        found.add(x, "x")
+        found.add(y if labelled else {}, "y")
+        of_y, picture = len(found.cells), found.picture
+        hears = sample.probe is not None and sample.probe.get("reads") == "sounds"
+        found.add({"array": x} if hears and not is_sound(x) else x, "x")
+        found.shows_x = len(found.cells) > of_y or found.picture is not picture or bool(found.sound)
     return found
 
 

@@ -17,7 +17,7 @@ from torch_c2st.inference.metrics import Estimate, Metric
 from torch_c2st.inference.scorecard import metrics_of
 
 # Weights are sound if they are worth so many rows and this share of group 1's, or else very many.
-_FEWEST_ROWS, _LEAST_SHARE, _MANY_ROWS = 15, 0.15, 1000
+_FEWEST_ROWS, _LEAST_SHARE, _MANY_ROWS = 20, 0.15, 1000
 # Balance is sought on so many predicted classes, or columns of outputs.
 _BALANCED_CLASSES, _BALANCED_COLUMNS = 16, 4
 _NEWTON_STEPS = 30
@@ -83,11 +83,10 @@ def _outputs(predicted: Predicted) -> list[Tensor]:
 
 
 def scorecard(
-    sample: Sample, model: ScoredModel, weights: Weights | None, alpha: float, labelled: bool = True
+    sample: Sample, model: ScoredModel | None, weights: Weights, alpha: float, labelled: bool = True
 ) -> list[Score]:
-    """`weights` are None if they cannot give the old rows' value at the new X."""
-    (old, new), card = sides(sample), list[Score]()
-    for metric, predicted in model.lines:
+    (old, new), sound, card = sides(sample), weights.are_sound(sample), list[Score]()
+    for metric, predicted in model.lines if model else ():
         before = _estimate(sample, metric, predicted, old, alpha)
         after = _estimate(sample, metric, predicted, new, alpha) if labelled else None
         card.append(
@@ -95,7 +94,7 @@ def scorecard(
                 "name": metric.name,
                 "before": before.value,
                 "after": after.value if after else None,
-                "expected": metric.value(predicted, weights.values) if weights else None,
+                "expected": metric.value(predicted, weights.values) if sound else None,
                 "change": after.less(before) if after else None,
             }
         )
@@ -153,4 +152,5 @@ def gain_of_retraining(probes: Probes, alpha: float) -> Gain | None:
         "before": before.value,
         "after": after.value,
         "gain": metric.harm(after, before),
+        "notable": metric.notable(before),
     }

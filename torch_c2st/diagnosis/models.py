@@ -101,14 +101,14 @@ class Probes:
         return Predicted.of_numbers(values, truth)
 
 
-def callers_model(sample: Sample, question: Question, parts: list[Tensor]) -> ScoredModel | None:
-    """From the predictions or the losses, if any were given. `parts` mark the labelled groups."""
+def callers_model(sample: Sample, question: Question, labelled: bool = True) -> ScoredModel | None:
+    """From the predictions or the losses, if any were given. Group 2 may not be `labelled`."""
     loss = sample.loss.names[0] if sample.loss else None
     computed = bool(sample.predictions) and not question.loss_given
     lines = []
     if sample.loss and question.loss_given and not sample.loss.levels:
         lines.append(of_loss(sample.loss.names[0], sample.loss.original))
-    asked = question.metric is not None or question.threshold is not None
+    asked = question.asks_for_metric
     require(
         bool(sample.predictions) or not (asked and sample.loss),
         "metric and threshold need the model's outputs. Pass predictions= beside loss=.",
@@ -130,27 +130,39 @@ def callers_model(sample: Sample, question: Question, parts: list[Tensor]) -> Sc
             return ScoredModel("loss", lines) if lines else None
         predicted = read_predictions(sample, as_classes=False)
     named = METRIC_OF_LOSS.get(loss, loss) if computed and loss in _LEADING_LOSSES else None
-    model = scored(predicted, question, parts, named)
+    model = _scored(sample, predicted, question, labelled, named)
     lines = model.lines + lines if asked else lines + model.lines
     return replace(model, source="predictions", lines=lines)
 
 
-def scored(
-    predicted: Predicted, question: Question, parts: list[Tensor], first: str | None = None
+def probed_model(probes: Probes, question: Question, labelled: bool = True) -> ScoredModel | None:
+    """Two populations have no model, unless a metric is asked for."""
+    predicted = probes.of_reference() if question.monitors or question.asks_for_metric else None
+    require(
+        predicted is not None or not question.asks_for_metric,
+        "No simple model can predict this Y, so metric and threshold need predictions=.",
+    )
+    return predicted and _scored(probes.sample, predicted, question, labelled)
+
+
+def _scored(
+    sample: Sample,
+    predicted: Predicted,
+    question: Question,
+    labelled: bool,
+    first: str | None = None,
 ) -> ScoredModel:
-    predicted = predicted.at_threshold(question.threshold)
-    metrics = metrics_of(predicted, question.metric, [rows.cpu() for rows in parts])
+    predicted, second = predicted.at_threshold(question.threshold), sample.second.cpu()
+    metrics = metrics_of(predicted, question.metric, [~second, second] if labelled else [~second])
     if question.metric is None:
         metrics.sort(key=lambda each: each.name != first)
     return ScoredModel("probe", [(each, predicted) for each in metrics], predicted)
 
 
-def probed_model(probes: Probes, question: Question, parts: list[Tensor]) -> ScoredModel | None:
-    """Two populations have no model, unless a metric is asked for."""
-    asked = question.metric is not None or question.threshold is not None
-    predicted = probes.of_reference() if question.monitors or asked else None
-    require(
-        predicted is not None or not asked,
-        "No simple model can predict this Y, so metric and threshold need predictions=.",
-    )
-    return predicted and scored(predicted, question, parts)
+def at_threshold(sample: Sample, model: ScoredModel | None, question: Question) -> Sample:
+    """With the errors that the model makes at the caller's threshold, if those are its loss."""
+    if question.threshold is None or question.loss_given or not (model and model.predicted):
+        return sample
+    if not sample.loss or sample.loss.names != [LOSS_NAMES["error"]]:
+        return sample
+    return sample.with_loss(model.predicted.mistakes.mean(1), LOSS_NAMES["error"])

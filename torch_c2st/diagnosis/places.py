@@ -73,7 +73,9 @@ def all_subgroups(sample: Sample, x: Features, rows: Tensor, rng: Rng) -> Iterat
     clusters = _clusters(x.numeric[:, others], rng) if others else []
     texts = [sample.texts[k] for k in sample.origin[rows].tolist()] if sample.texts else []
     of_columns = (subgroup for column in named for subgroup in candidates(x, column))
-    return chain(of_columns, clusters, _words(texts, x.device))
+    words = texts_by_word(texts, x.device).items()
+    of_words = (Subgroup(WORD, f"texts with the word {word!r}", rows) for word, rows in words)
+    return chain(of_columns, clusters, of_words)
 
 
 def _clusters(values: Tensor, rng: Rng) -> list[Subgroup]:
@@ -93,18 +95,15 @@ def _clusters(values: Tensor, rng: Rng) -> list[Subgroup]:
     return found
 
 
-def _words(texts: list[str], device: torch.device) -> list[Subgroup]:
+def texts_by_word(texts: list[str], device: torch.device) -> dict[str, Tensor]:
+    """For each common word, marks of the texts that hold it."""
     held = [set(_WORDS.findall(text.casefold())) for text in texts]
     counts = Counter(word for each in held for word in each)
     words = [w for w, n in counts.items() if _FEWEST_TEXTS <= n <= _COMMONEST * len(texts)]
-    return [
-        Subgroup(
-            WORD,
-            f"texts with the word {word!r}",
-            torch.tensor([word in each for each in held], device=device),
-        )
+    return {
+        word: torch.tensor([word in each for each in held], device=device)
         for word in sorted(words, key=lambda word: (-counts[word], word))[:_MOST_WORDS]
-    ]
+    }
 
 
 def slices(

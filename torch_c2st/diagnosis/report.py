@@ -26,6 +26,8 @@ from torch_c2st.findings import (
     Region,
     ResponseGap,
     Score,
+    Specimens,
+    WordMove,
     Settings,
     Transition,
     without,
@@ -76,6 +78,15 @@ class Question:
         return self.purpose == "monitor"
 
     @property
+    def asks_for_metric(self) -> bool:
+        return self.metric is not None or self.threshold is not None
+
+    @property
+    def draws(self) -> int:
+        """Of a test by permutation."""
+        return min(99_999, max(999, int(10 / self.alpha)))
+
+    @property
     def randomised(self) -> bool:
         return is_randomised(getattr(self.method, "ratio", None))
 
@@ -97,6 +108,7 @@ class ShiftReport(Presentable):
         cause: "none", "covariate", "label", "concept", "new class" or "undecided".
         action: "nothing", "reweight", "retrain" or "undecided".
         mechanism: What happened: "none", "selection", "labels", "inputs" or "unknown".
+        scorecard: The model's metrics `before` and `after`, the one that matters first.
 
     >>> import torch, torch_c2st
     >>> x1, x2, e1, e2 = torch.randn(4, 100, generator=torch.Generator().manual_seed(0))
@@ -131,7 +143,11 @@ class ShiftReport(Presentable):
     context: Context = field(default_factory=Context, repr=False)
     drift: Drifted | None = field(default=None, repr=False)
     rankings: list[Ranking] = field(default_factory=list, repr=False)
-    # The caller's own rows, and each ranking's labels and expected ones, never reach the JSON.
+    words: list[WordMove] = field(default_factory=list, repr=False)
+    specimens: Specimens = field(default_factory=Specimens, repr=False)
+    # The caller's own rows, the model's answers to the mistaken ones, and each ranking's labels and
+    # expected ones never reach the JSON.
+    answers: list[Any] = field(default_factory=list, repr=False, compare=False)
     examples: list[Example] = field(default_factory=list, repr=False, compare=False)
     ranked_labels: list[dict[str, list[Any]]] = field(
         default_factory=list, repr=False, compare=False
@@ -183,17 +199,30 @@ class ShiftReport(Presentable):
 
     def renumbered(self, rows: Sequence[int], reference: Sequence[int] | None = None) -> Self:
         """The same report, with row i called `rows[i]` in group 2 and `reference[i]` in group 1."""
-        examples = [replace(each, row=rows[each.row]) for each in self.examples]
+
+        def renamed(row: int, role: str) -> int:
+            names = reference if role == "old" else rows
+            return row if names is None else names[row]
+
+        examples = [replace(each, row=renamed(each.row, each.role)) for each in self.examples]
+        specimens: Any = {
+            role: [renamed(row, role) for row in own]  # type: ignore[attr-defined]
+            for role, own in self.specimens.items()
+        }
         regions, rankings = copy.deepcopy((self.regions, self.rankings))
         for region in regions:
             region["positions"] = list(dict.fromkeys(rows[k] for k in region.get("positions", [])))
         for ranking, names in zip(rankings, (reference, rows), strict=False):
             if names is not None:
                 ranking["rows"] = [names[row] for row in ranking["rows"]]
-        return replace(self, examples=examples, regions=regions, rankings=rankings)
+        return replace(self, examples=examples, regions=regions, rankings=rankings, specimens=specimens)
 
-    def to_html(self, *, rows: bool = True) -> str:
-        """One self-contained page. With `rows=False` it shows none of the data's own rows."""
+    def to_html(self, *, rows: bool | None = None) -> str:
+        """One self-contained page. `rows` says whether it shows some of the data's own rows.
+
+        By default it does, unless two populations are compared.
+        """
+        rows = not self.compares if rows is None else rows
         return Presentable.to_html(self if rows else replace(self, examples=[]))
 
     def to_dict(self) -> dict[str, Any]:
@@ -207,15 +236,24 @@ class ShiftReport(Presentable):
         data |= {name: Result.from_dict(data[name]) for name in _TESTS}
 
 
-def with_examples(report: ShiftReport, shown: Callable[[int], Example]) -> ShiftReport:
-    """Add the first suspects and a cluster's typical rows. `shown` makes an example of a row."""
-    examples = list(map(shown, report.suspects[:_EXAMPLES]))
+def with_examples(report: ShiftReport, shown: Callable[[int, int], Example]) -> ShiftReport:
+    """Add the rows that the report names first. `shown` makes an example of a group's row."""
+
+    def in_role(role: str, rows: Sequence[int], guesses: Sequence[Any] = ()) -> list[Example]:
+        examples = [replace(shown(int(role != "old"), row), role=role) for row in rows]
+        for example, guess in zip(examples, guesses, strict=False):
+            if guess is not None:
+                example.expected = as_text(f"{guess:.3g}" if isinstance(guess, float) else guess)
+        return examples
+
     expected = report.ranked_labels[1]["expected"] if report.ranked_labels else []
-    for example, guess in zip(examples, expected, strict=False):
-        if guess is not None:
-            example.expected = as_text(guess if report.classes else float(f"{guess:.3g}"))
+    examples = in_role("suspects", report.suspects[:_EXAMPLES], expected)
     for region in report.regions:
         if region["column"] == CLUSTER:
-            rows = region["positions"][:_TYPICAL]
-            examples += [replace(shown(row), typical=True) for row in rows]
+            examples += in_role("typical", region["positions"][:_TYPICAL])
+    chosen: Any = report.specimens
+    for role, rows in chosen.items():
+        found = in_role(role, rows, report.answers if role == "mistakes" else ())
+        # An embedding has nothing to show.
+        examples += found if any(each.shows_x for each in found) else []
     return replace(report, examples=examples)

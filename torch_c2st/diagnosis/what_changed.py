@@ -9,11 +9,12 @@ from torch import Tensor
 from torch_c2st.data.features import Features
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator
 from torch_c2st.diagnosis.quantities import class_name, column_scales
-from torch_c2st.findings import KindOfChange, ResponseGap
+from torch_c2st.findings import ColumnMove, KindOfChange, ResponseGap
 from torch_c2st.functional.pvalues import adjusted_pvalues, draws_pvalue
 from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.influence import Influence
+from torch_c2st.result import Result
 from torch_c2st.runtime import chunks
 
 _VALUES_AT_ONCE, _TESTED_LEVELS = 2**24, 128
@@ -36,6 +37,12 @@ def kinds_of_change(search: Search, alpha: float) -> list[KindOfChange]:
                 {"kind": kind, "pvalue": pvalue, "names": [*filter(None, dict.fromkeys(names))]}
             )
     return sorted(found, key=lambda each: each["pvalue"])
+
+
+def moved_columns(of_x: Result) -> list[ColumnMove]:
+    """Two searches can flag something, so the one over X's columns spends half of the level."""
+    columns = of_x.details["columns"] if of_x.reject else []
+    return [column for column in columns if column["pvalue"] <= of_x.alpha / 2]
 
 
 def each_column(
