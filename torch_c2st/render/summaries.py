@@ -1,4 +1,4 @@
-"""Describe any answer, and lay that out as text. Scans, estimates and remedies are worded here."""
+"""Describe any answer, and lay that out as text. Scans and remedies are worded here."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch_c2st.findings import Interval, RemedyData
-from torch_c2st.render import of_diagnosis, of_result, plots
+from torch_c2st.render import of_diagnosis, of_estimates, of_result, plots
 from torch_c2st.render.wording import (
     KINDS,
     NOT_PROOF,
     Rows,
     Summary,
     amount,
+    as_interval,
     confidence,
     ends,
     p_text,
-    percent_range,
     printable,
     some,
     span,
@@ -28,10 +28,8 @@ from torch_c2st.render.wording import (
 if TYPE_CHECKING:
     from torch_c2st.adaptation.remedy import Remedy
     from torch_c2st.changepoints.scan import Changes
-    from torch_c2st.weighting.forecast import LossEstimate
-    from torch_c2st.weighting.shares import ShareEstimate
 
-_LINE_WIDTH, _WIDEST_LABEL, _LISTED_CLASSES = 96, 32, 20
+_LINE_WIDTH, _WIDEST_LABEL = 96, 32
 _ASSUMES = {
     "nothing": "keeps the model as it is",
     "align X": "assumes that each column was only shifted and scaled",
@@ -72,61 +70,6 @@ def _aligned(rows: Rows) -> list[str]:
     return [f"  {label:{width}}  {value}" for label, value in rows]
 
 
-def _interval(estimate: float, low: float, high: float) -> Interval:
-    return {"estimate": estimate, "low": low, "high": high}
-
-
-def _estimate(estimate: LossEstimate) -> Summary:
-    old, new = estimate.reference, (estimate.value, estimate.low, estimate.high)
-    headline = f"Expect a loss of {with_range(*new)}, against {amount(old)} in the reference."
-    doubted = estimate.diagnostics.get("fragile")
-    if doubted:
-        headline = (
-            f"These rows cannot tell the loss to expect. A rough guess is {with_range(*new)}, "
-            f"against {amount(old)} in the reference."
-        )
-    moved = "the mix of classes" if estimate.diagnostics.get("shift") == "label" else "X"
-    reading = [f"This holds if only {moved} has moved. Other changes show only once labels come."]
-    facts = [
-        ("interval", confidence(estimate.alpha)),
-        ("new rows outside the reference", f"{estimate.outside:.1%}"),
-    ]
-    if effective := estimate.diagnostics.get("effective_sample_size"):
-        facts.append(("effective reference rows", f"{effective:,.0f}"))
-    means = [("the reference", _interval(old, old, old)), ("the new rows", _interval(*new))]
-    picture = ("The loss to expect", partial(plots.intervals, means, "mean loss"))
-    return Summary(
-        headline, "unknown" if doubted else "quiet", reading, facts=facts, pictures=[picture]
-    )
-
-
-def _shares(estimate: ShareEstimate) -> Summary:
-    before, after = estimate.before, estimate.shares
-    order = sorted(after, key=lambda k: -abs(after[k] - before[k]))
-    intervals = {k: _interval(after[k], estimate.low[k], estimate.high[k]) for k in order}
-    ranges = {k: percent_range(intervals[k]) for k in order}
-    first = order[0]
-    if estimate.diagnostics.get("fragile"):
-        headline = "These rows cannot tell the classes' shares."
-        summary = Summary(headline, "unknown", ["The shares below are rough guesses."])
-    else:
-        summary = Summary(
-            f"Class {first} is about {after[first]:.0%} of the new rows ({ranges[first]}), "
-            f"against {before[first]:.0%} in the reference.",
-            "quiet",
-            ["This holds if only the mix of classes has moved."],
-        )
-    weights = estimate.weights
-    summary.sections[f"Each class's share ({confidence(estimate.alpha)} intervals)"] = [
-        (str(k), f"{before[k]:.1%} to {after[k]:.1%} ({ranges[k]}), weight {weights[k]:.3g}")
-        for k in order[:_LISTED_CLASSES]
-    ]
-    drawn = order[: plots.MOST_BARS]
-    shown, marks = [(str(k), intervals[k]) for k in drawn], [before[k] for k in drawn]
-    summary.pictures = [("The shares to expect", partial(plots.expected_shares, shown, marks))]
-    return summary
-
-
 def _when(time: Any) -> str:
     """A number, a duration in ISO 8601, or a date with its time of day if it has one."""
     if not hasattr(time, "isoformat"):
@@ -148,7 +91,7 @@ def _changes(scan: Changes) -> Summary:
         reading = ["Any drift in X has been allowed for."] if has_x else []
         summary = Summary(f"{subject} changed {when} ({p}).", "changed", reading)
     for k, change in enumerate(changes, 1):
-        size = _interval(change["size"], change["size_low"], change["size_high"])
+        size = as_interval(change["size"], change["size_low"], change["size_high"])
         summary.sections[f"Change {k} ({confidence(scan.alpha)} intervals)"] = [
             ("when", with_range(change["at"], change["low"], change["high"], _when)),
             ("what", f"{KINDS[change['kind']]}, {p_text(change['pvalue'])}"),
@@ -263,6 +206,6 @@ _BY_KIND: dict[str, Callable[[Any], Summary]] = {
     "diagnosis": of_diagnosis.summarize,
     "remedy": _remedy,
     "changes": _changes,
-    "estimate": _estimate,
-    "shares": _shares,
+    "estimate": of_estimates.of_loss,
+    "shares": of_estimates.of_shares,
 }

@@ -106,6 +106,10 @@ def amount(value: float) -> str:
     return number(value).removeprefix("+")
 
 
+def as_interval(estimate: float, low: float, high: float) -> Interval:
+    return {"estimate": estimate, "low": low, "high": high}
+
+
 def ends(part: Interval) -> tuple[float, float, float]:
     return part["estimate"], part["low"], part["high"]
 
