@@ -333,6 +333,8 @@ class Diagnostics(TypedDict, total=False):
     corrected_pvalue: float
     fit_pvalue: float
     shift: str
+    rate: bool
+    from_outputs: float
     statistic_log_scale: float
 
 

@@ -12,6 +12,7 @@ from torch_c2st.data.copies import with_copies_clustered
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Device, Missing, Types, Values
 from torch_c2st.data.labels import Hints
+from torch_c2st.data.outputs import model_losses
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import InputError, require, require_count
@@ -163,6 +164,7 @@ def estimate_loss(
     x2: Data,
     *,
     y1: Values | None = None,
+    predictions: tuple[Values, Values] | None = None,
     alpha: float = 0.05,
     seed: int = 0,
     device: Device = None,
@@ -172,15 +174,17 @@ def estimate_loss(
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> LossEstimate:
-    """Estimate a model's mean loss on `x2` before the labels come, if only X has moved.
+    """Estimate a model's mean loss on `x2` before the labels come.
 
     With m the reference's expected loss given X and r = f2/f1, it is
 
         mean_2(m) + mean_1(r (loss - m)),
 
-    which is right if either m or r is. `loss1` must come from rows that the model did not train
-    on. With the reference's classes as `y1`, a new mix of classes is tried first, as in
-    `estimate_shares`, and if it fits then each class's mean loss gets its new share.
+    which is right if only X has moved and either m or r is. `loss1` must come from rows that the
+    model did not train on. Its outputs at both groups' rows, as `predictions`, join X. Where r is
+    unsound the interval widens, and a classifier's confidence and its disagreement with two other
+    labellings take over. With the reference's classes as `y1`, a new mix of classes is tried first,
+    as in `estimate_shares`, and if it fits then each class's mean loss gets its new share.
     Other arguments are those of `conditional_test`.
 
     Returns:
@@ -202,11 +206,15 @@ def estimate_loss(
             device=device,
             clusters=clusters,
             loss=(loss1, None),
+            predictions=predictions,
             labelled=y1 is not None,
             new_labels="none",
             hints=Hints("classes"),
             **options,
         )
+        if y1 is not None and sample.predictions:
+            # It raises if they do not fit y1's classes.
+            model_losses("error", [_of_classes(sample).predicted(0)], [])
         sample = _in_blocks(sample, rng)
         assert sample.loss is not None
         of_loss = replace(sample, y=sample.loss, loss=None)

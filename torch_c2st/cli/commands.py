@@ -104,7 +104,9 @@ def _scan(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> 
 def _shares(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
     (x1, x2), y1, clusters = groups["x"], groups["y"][0], groups["clusters"]
     if args.loss is None:
+        require(not args.prediction, "--prediction helps to estimate a loss. Pass --loss too.")
         return _with_columns(c2st.estimate_shares(x1, y1, x2, clusters=clusters, **options), groups)
+    options = options | {"predictions": groups["predictions"]}
     found = c2st.estimate_loss(x1, groups["loss"][0], x2, y1=y1, clusters=clusters, **options)
     return _with_columns(found, groups)
 

@@ -38,7 +38,7 @@ def gather(args: argparse.Namespace) -> Groups:
     require(bool(y) or args.command == "weights", "Name the response with --y.")
     x, predictions = files.resolve("--x", args.x), files.resolve("--prediction", args.prediction)
     loss = []
-    if args.loss and not predictions and args.command != "adapt":
+    if args.loss and (args.command == "shares" or not (predictions or args.command == "adapt")):
         loss = [one_column(files, "--loss", args.loss, first_only=partly_known)]
     single = {
         flag: one_column(files, f"--{flag}", getattr(args, flag))

@@ -88,6 +88,7 @@ def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
         add("--report", type=Path, metavar="FILE", help="write a self-contained HTML page")
     if command == "shares":
         add("--loss", metavar="COLUMN", help="estimate the mean of this column of the first group")
+        add("--prediction", **_COLUMNS, help="with --loss: the model's outputs, in both groups")
     elif command == "adapt":
         add("--prediction", **_COLUMNS, help="the model's number, or its chance of each class")
         add("--loss", choices=("error", "log", "squared", "absolute"), help="what the gain is in")

@@ -202,8 +202,8 @@ def model_losses(
     return losses
 
 
-def adjusted_outputs(guesses: Sequence[Table], rows: Tensor) -> Tensor:
-    """Some rows of the groups' predictions, as bounded columns to adjust for."""
+def stacked_outputs(guesses: Sequence[Table], rows: Tensor) -> tuple[Tensor, bool]:
+    """Some rows of the groups' predictions on the CPU, and whether they are the codes of names."""
     import pandas as pd
 
     if guesses[0].named:
@@ -212,9 +212,16 @@ def adjusted_outputs(guesses: Sequence[Table], rows: Tensor) -> Tensor:
     guesses = aligned(guesses)
     if any(each.categories for each in guesses) and len(guesses[0].names) == 1:
         labels = Table.stacked([each.as_category() for each in guesses]).categories
-        codes = torch.from_numpy(pd.factorize(*labels.values())[0])
-        return one_hot(codes, min(int(codes.max()) + 1, _MOST_LABELS))[rows.cpu()]
-    return as_adjusted_columns(Table.stacked(guesses)[rows].numeric.double())
+        return torch.from_numpy(pd.factorize(*labels.values())[0])[rows.cpu(), None], True
+    return Table.stacked(guesses)[rows].numeric.double(), False
+
+
+def adjusted_outputs(guesses: Sequence[Table], rows: Tensor) -> Tensor:
+    """The same as bounded columns to adjust for."""
+    values, named = stacked_outputs(guesses, rows)
+    if named:
+        return one_hot(values[:, 0], min(int(values.max()) + 1, _MOST_LABELS))
+    return as_adjusted_columns(values)
 
 
 def as_adjusted_columns(values: Tensor) -> Tensor:

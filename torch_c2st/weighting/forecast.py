@@ -1,4 +1,4 @@
-"""The loss to expect on rows that have no labels yet, if only X moved."""
+"""The loss to expect on rows that have no labels yet, by weights as far as those are sound."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -21,6 +21,7 @@ from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.result import Presentable
 from torch_c2st.runtime import Rng
+from torch_c2st.weighting.mistakes import guess_losses
 from torch_c2st.weighting.shares import Mix, mixed_mean
 
 _FOLDS = 10
@@ -30,6 +31,13 @@ _CHANCE_ROWS = 5
 _NOTABLE_SHARE, _FEW_EFFECTIVE_ROWS = 0.02, 50
 # This part of the weighted residuals' correction is allowed for as bias that remains.
 _REMAINING_BIAS = 0.5
+# Where weights start to be unsound, and where they are wholly so: by their effective share of the
+# reference, the groups' distance in total variation, and the share of new rows that lie outside.
+_UNSOUND = (0.25, 0.1), (0.45, 0.65), (0.05, 0.3)
+# How far the truth may lie below and above: in a mistake's cost from the guesses by a classifier's
+# outputs, and in the residuals' sd from unsound weights. Real shifts mostly do harm.
+_PAST_GUESSES, _PAST_WEIGHTS = (0.03, 0.1), (0.25, 1.0)
+_FAR_APART = "The new rows differ too much for weights to reach them. Label some of them."
 
 
 @dataclass(frozen=True)
@@ -57,9 +65,12 @@ class LossEstimate(Presentable):
 def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> LossEstimate:
     """The doubly robust mean: a model's guess in group 2, plus its weighted residuals in group 1.
 
+    As its weights grow unsound, it gives way to what `sample.predictions` suggest, or else widens.
     `sample.y` is the loss. In group 2 it is a placeholder, and is never read.
     """
-    first, n2 = ~sample.second, sample.sizes[1]
+    guesses, cost = guess_losses(sample, rng) if sample.predictions else ([], 0.0)
+    first, (n1, n2), dependence = ~sample.second, sample.effective_sizes, sample.dependence
+    old, new = dependence.shares(first), dependence.shares(sample.second)
     (quantity,) = plain_quantities(sample.y)
     loss, scale = quantity.values, quantity.scale
     seen, original = loss[first], sample.y.original[first]
@@ -71,16 +82,19 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
     weights = _balancing_weights(sample, fit.columns, group, model)
     effective = float(1 / weights.square().sum())
     beyond = outside_rows(sample, group.held_out[:, 0])
-    outside = float(beyond.sum()) / n2
+    outside = min(1.0, float(new @ beyond.float()))
+    taken_for_new = group.held_out[:, 0] > math.log(sample.sizes[1] / sample.sizes[0])
+    signs = effective / n1, float((new - old) @ taken_for_new.float()), outside
+    unsound = max(_ramp(sign, *ends) for sign, ends in zip(signs, _UNSOUND, strict=True))
 
     residual = (loss - guess) * first
-    foreseen = Influence.of_mean(guess, sample.second, sample.dependence)
-    correction = Influence.of_sum((weights * residual)[:, None], sample.dependence)
+    foreseen = Influence.of_mean(guess, sample.second, dependence)
+    correction = Influence.of_sum((weights * residual)[:, None], dependence)
     # The larger of two variances, so that it covers both these rows' own mean and their law's.
     of_new_rows = foreseen.errors.square().maximum(weights.clamp(min=0) @ residual.square() / n2)
     move = replace(
         correction,
-        estimate=foreseen.estimate + correction.estimate - seen.mean(),
+        estimate=foreseen.estimate + correction.estimate - old @ loss,
         other_variance=float(of_new_rows),
     )
     # A rare loss has a rough variance, and one that was never seen has none.
@@ -99,20 +113,38 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
         guessed, ends = float(guess[beyond].mean()), (float(least), float(most))
         interval["low"] -= outside * (guessed - ends[0]) * scale
         interval["high"] += outside * max(ends[1] - guessed, float(least == most)) * scale
-    reference = float(original.mean())
+    reference = float(dependence.weighted(sample.y.original)[first].mean())
     value, low, high = (
         _possible(reference + end, original)
         for end in (interval["estimate"], interval["low"], interval["high"])
     )
+    reach = float(scipy.special.ndtri(alpha / 2) / scipy.special.ndtri(0.025))
+    if guesses:
+        noise = scale * float(Influence.of_mean(loss, first, dependence).margins(alpha))
+        below, above = (noise + reach * cost * each for each in _PAST_GUESSES)
+        middle = sum(_possible(each, original) for each in guesses) / len(guesses)
+        value += unsound * (middle - value)
+        low += unsound * (min(middle, *guesses) - below - low)
+        high += unsound * (max(middle, *guesses) + above - high)
+    else:
+        spread = unsound * reach * scale * float(old @ residual.square()) ** 0.5
+        low, high = low - _PAST_WEIGHTS[0] * spread, high + _PAST_WEIGHTS[1] * spread
+        if value < reference < high:
+            # A few rows often have no loss by chance, so a fall must be shown.
+            value += (1 if effective < _FEW_EFFECTIVE_ROWS else unsound) * (reference - value)
+    value, low, high = (_possible(end, original) for end in (value, low, high))
 
-    doubts = [*sample.notes, *_doubts(sample, outside, effective)]
+    failed = _doubts(sample, outside, effective) or ([_FAR_APART] if unsound >= 0.5 else [])
+    doubts = [*sample.notes, *failed]
     if least == most:
         doubts.append(
             f"The loss is {reference:g} in every reference row, so the interval only allows for "
             f"rare losses of about {scale:g}. If the model trained on these rows, pass others."
         )
     facts: Diagnostics = {"rows": list(sample.sizes), "effective_sample_size": effective}
-    if _doubts(sample, outside, effective):
+    facts["rate"] = bool(((original == 0) | (original == 1)).all())
+    facts["from_outputs"] = unsound if guesses else 0.0
+    if failed:
         facts["fragile"] = True
     return LossEstimate(value, low, high, reference, outside, alpha, doubts, facts, settings)
 
@@ -137,14 +169,23 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
     interval = replace(mean, other_variance=float(of_new_rows)).interval(
         by_x.alpha, least=(most - least or 1) * unseen_share(min(sample.sizes), by_x.alpha)
     )
-    held = (by_x.low, by_x.high) if by_x.diagnostics.get("fragile") else (by_x.value,)
+    facts = by_x.diagnostics | {"shift": "label", "fit_pvalue": mix.fit_pvalue, "from_outputs": 0.0}
+    if _FAR_APART in by_x.warnings:
+        # A new mix accounts for the distance, and needs no weights of X.
+        del facts["fragile"]
+    held = (by_x.low, by_x.high) if facts.get("fragile") else (by_x.value,)
     return replace(
         by_x,
+        warnings=[each for each in by_x.warnings if each != _FAR_APART],
         value=value,
         low=_possible(min(interval["low"], value, *held), loss),
         high=_possible(max(interval["high"], value, *held), loss),
-        diagnostics=by_x.diagnostics | {"shift": "label", "fit_pvalue": mix.fit_pvalue},
+        diagnostics=facts,
     )
+
+
+def _ramp(value: float, start: float, end: float) -> float:
+    return min(1.0, max(0.0, (value - start) / (end - start)))
 
 
 def _possible(mean: float, losses: Tensor) -> float:
@@ -161,11 +202,12 @@ def _balancing_weights(
     """f2/f1 on group 1, summing to 1, after one ridge step towards balance on a rich basis."""
     first, (n1, n2) = ~sample.second, sample.sizes
     ratio = (group.held_out[:, 0].exp() * n1 / n2).clamp(max=_MOST_WEIGHT) * first
+    ratio, new = sample.dependence.weighted(ratio), sample.dependence.shares(sample.second)
     ratio = ratio * n1 / ratio.sum()
     columns = replace(columns, summaries=ranks(torch.cat([model.fitted, group.fitted], 1)))
     effect = design_effect(columns, sample.blocks)
     residualiser = Residualiser.after([group, model], columns, ratio / 4, effect)
-    lacking = ((sample.z / n2 - ratio / n1) / residualiser.weight)[:, None]
+    lacking = ((new - ratio / n1) / residualiser.weight)[:, None]
     step = residualiser.weight * (lacking - residualiser.remove(lacking))[:, 0]
     weights = (ratio / n1 + step) * first
     return weights / weights.sum().clamp(min=0.5)
@@ -179,17 +221,17 @@ def _doubts(sample: Sample, outside: float, effective: float) -> list[str]:
     doubts = []
     if _is_notable(outside, sample):
         doubts.append(
-            f"{outside:.0%} of the new rows lie outside the reference, so the interval allows "
-            "them any loss that the reference has. Label some of them."
+            f"{outside:.0%} of the new rows lie outside the reference, so the interval is wide. "
+            "Label some of them."
         )
     if effective < min(_FEW_EFFECTIVE_ROWS, sample.sizes[0] / 4):
         doubts.append(
             f"Only about {effective:.0f} reference rows resemble the new ones, so the interval is "
             "rough. Label some new rows."
         )
-    if sample.x.image_shape is not None:
+    if sample.x.image_shape is not None and not sample.predictions:
         doubts.append(
-            "X is raw pixels, from which a change in the loss is hard to foresee. Pass the "
-            "model's own features or confidence as X, or x_encoder=."
+            "X is raw pixels, from which a change in the loss is hard to foresee. Pass "
+            "predictions=, or x_encoder=, or the model's own features as X."
         )
     return doubts

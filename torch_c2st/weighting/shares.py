@@ -197,7 +197,10 @@ def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Shar
     margin = mix.unbounded.margins(alpha).clamp(min=critical_value(n2, alpha) / n2)
     low = torch.minimum(mix.shares, middle - margin).clamp(min=0)
     high = torch.maximum(mix.shares, middle.clamp(min=0) + margin).clamp(max=1)
-    doubts = _doubts(mix, counts, high - low)
+    stray = mix.shares * ((counts < _FEW_ROWS) & (mix.shares > _STRAY_WEIGHT * before))
+    doubts = _doubts(mix, counts, stray, high - low)
+    # What a class of few rows seems to hold may belong to any other.
+    low, high = low * (stray == 0), (high + stray.sum() - stray).clamp(max=1)
     if not mix.fits:
         # The equations do not hold, and nothing else bounds the shares.
         low, high = torch.zeros_like(low), torch.ones_like(high)
@@ -218,8 +221,8 @@ def estimate(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Shar
     )
 
 
-def _doubts(mix: Mix, counts: Tensor, widths: Tensor) -> list[str]:
-    """`counts` are the classes' rows in the reference, and `widths` those of their intervals."""
+def _doubts(mix: Mix, counts: Tensor, stray: Tensor, widths: Tensor) -> list[str]:
+    """By class: its rows in the reference, its share if that is doubted, its interval's width."""
     doubts = []
     if not mix.fits:
         doubts.append(
@@ -227,9 +230,8 @@ def _doubts(mix: Mix, counts: Tensor, widths: Tensor) -> list[str]:
             " X has moved within classes, or there is a new one, so the shares may be far off."
             " Label some new rows."
         )
-    stray = (counts < _FEW_ROWS) & (mix.shares > _STRAY_WEIGHT * counts / counts.sum())
     if stray.any():
-        k = int((mix.shares * stray).argmax())
+        k = int(stray.argmax())
         doubts.append(
             f"Class {mix.labels[k]!r} has only {counts[k]:.0f} of the reference's rows, so its "
             "share is a guess, and it may have taken from the others'. Drop or merge such classes."
