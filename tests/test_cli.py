@@ -232,6 +232,18 @@ def test_shares_of_a_file_with_no_labels(c2st_):
     assert status == 0 and c2st.ShareEstimate.from_json(out).shares["Adelie"] < 0.08
 
 
+def test_the_loss_to_expect_takes_predictions(c2st_):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 200)), rng.integers(2, size=200)
+    p = 1 / (1 + np.exp(-4 * y + 2 - x))
+    old = pd.DataFrame({"x": x[0], "y": y, "p": p[0], "wrong": 1 * ((p[0] > 0.5) != y)})
+    old.to_csv("known.csv", index=False)
+    pd.DataFrame({"x": x[1] + 9, "p": p[1]}).to_csv("new.csv", index=False)
+    line = "shares known.csv new.csv --y y --prediction p"
+    guess = c2st.LossEstimate.from_json(c2st_(line + " --loss wrong --json")[1])
+    assert guess.diagnostics["from_outputs"] == 1 and "Pass --loss" in c2st_(line)[2]
+
+
 @pytest.mark.parametrize(("first", "said"), [(",euros", "holds units"), ("a,about 12", "row 2")])
 def test_a_bad_number_in_the_first_row_is_not_taken_for_units(tmp_path, capsys, first, said):
     rows = [f"{'ab'[k % 2]},{k * 37 % 101}.5,{k % 3}" for k in range(80)]

@@ -119,6 +119,7 @@ def test_classes_and_pairs_ignore_the_default_device():
     calls = [
         lambda: c2st.diagnose_shift(x1, labels, x2, (y2 > 2).long()),
         lambda: c2st.estimate_shares(x1, labels, x2),
+        lambda: c2st.estimate_loss(x1, labels, x2 + 9, predictions=(chances, x2.softmax(1))),
         lambda: c2st.diagnose_shift(x1, y1, x1, y2, pairs=True),
         lambda: c2st.model_test(x1, labels, chances),
     ]

@@ -203,16 +203,17 @@ def model_losses(
 
 
 def stacked_outputs(guesses: Sequence[Table], rows: Tensor) -> tuple[Tensor, bool]:
-    """Some rows of the groups' predictions on the CPU, and whether they are the codes of names."""
+    """Some rows of the groups' predictions on the CPU, and whether they are codes of labels."""
     import pandas as pd
 
     if guesses[0].named:
         # So that the order of a frame's columns changes no draw.
         guesses = [guesses[0].in_order(sorted(guesses[0].names)), *guesses[1:]]
     guesses = aligned(guesses)
-    if any(each.categories for each in guesses) and len(guesses[0].names) == 1:
-        labels = Table.stacked([each.as_category() for each in guesses]).categories
-        return torch.from_numpy(pd.factorize(*labels.values())[0])[rows.cpu(), None], True
+    if not all(each.numeric_names for each in guesses):
+        columns = [np.concatenate([each.column(k) for each in guesses]) for k in guesses[0].names]
+        codes, _ = pd.factorize(pd.MultiIndex.from_arrays(columns))
+        return torch.from_numpy(codes)[rows.cpu(), None], True
     return Table.stacked(guesses)[rows].numeric.double(), False
 
 

@@ -11,7 +11,6 @@ from torch_c2st.render.wording import (
     amount,
     as_interval,
     confidence,
-    percent_range,
     with_range,
 )
 
@@ -22,22 +21,31 @@ if TYPE_CHECKING:
 _LISTED_CLASSES = 20
 
 
+def _percent(share: float) -> str:
+    """To two figures."""
+    rounded = float(f"{100 * share:.2g}")
+    return f"{rounded:.1f}%" if 1 <= rounded < 10 else f"{rounded:g}%"
+
+
 def of_loss(estimate: LossEstimate) -> Summary:
     old, new = estimate.reference, (estimate.value, estimate.low, estimate.high)
-    headline = f"Expect a loss of {with_range(*new)}, against {amount(old)} in the reference."
-    doubted = estimate.diagnostics.get("fragile")
-    if doubted:
-        headline = (
-            f"These rows cannot tell the loss to expect. A rough guess is {with_range(*new)}, "
-            f"against {amount(old)} in the reference."
-        )
-    moved = "the mix of classes" if estimate.diagnostics.get("shift") == "label" else "X"
-    reading = [f"This holds if only {moved} has moved. Other changes show only once labels come."]
+    found = estimate.diagnostics
+    write = _percent if found.get("rate") else amount
+    moved = "the mix of classes" if found.get("shift") == "label" else "X"
+    basis = f"This holds if only {moved} has moved. Other changes show only once labels come."
+    if found.get("from_outputs", 0) >= 0.5:
+        basis = "It rests on the model's own outputs, which can be sure and wrong."
+    headline, reading = f"Expect a loss of {with_range(*new, write)}", [basis]
+    if doubted := found.get("fragile"):
+        span = f"{write(estimate.low)} to {write(estimate.high)}"
+        headline = f"These rows cannot tell the loss more closely than {span}"
+        reading = [f"A rough guess is {write(estimate.value)}. {basis}"]
+    headline += f", against {write(old)} in the reference."
     facts = [
         ("interval", confidence(estimate.alpha)),
-        ("new rows outside the reference", f"{estimate.outside:.1%}"),
+        ("new rows outside the reference", _percent(estimate.outside)),
     ]
-    if effective := estimate.diagnostics.get("effective_sample_size"):
+    if effective := found.get("effective_sample_size"):
         facts.append(("effective reference rows", f"{effective:,.0f}"))
     means = [("the reference", as_interval(old, old, old)), ("the new rows", as_interval(*new))]
     picture = ("The loss to expect", partial(plots.intervals, means, "mean loss"))
@@ -50,21 +58,23 @@ def of_shares(estimate: ShareEstimate) -> Summary:
     before, after = estimate.before, estimate.shares
     order = sorted(after, key=lambda k: -abs(after[k] - before[k]))
     intervals = {k: as_interval(after[k], estimate.low[k], estimate.high[k]) for k in order}
-    ranges = {k: percent_range(intervals[k]) for k in order}
+    ranges = {k: f"{_percent(estimate.low[k])} to {_percent(estimate.high[k])}" for k in order}
     first = order[0]
+    against = f", against {_percent(before[first])} in the reference."
     if estimate.diagnostics.get("fragile"):
-        headline = "These rows cannot tell the classes' shares."
-        summary = Summary(headline, "unknown", ["The shares below are rough guesses."])
+        headline = f"These rows cannot tell class {first}'s share more closely than {ranges[first]}"
+        summary = Summary(headline + against, "unknown", ["The guesses below are rough."])
+        values = {k: f"{ranges[k]}, perhaps {_percent(after[k])}" for k in order}
     else:
-        summary = Summary(
-            f"Class {first} is about {after[first]:.0%} of the new rows ({ranges[first]}), "
-            f"against {before[first]:.0%} in the reference.",
-            "quiet",
-            ["This holds if only the mix of classes has moved."],
+        headline = (
+            f"Class {first} is about {_percent(after[first])} of the new rows ({ranges[first]})"
         )
+        reading = ["This holds if only the mix of classes has moved."]
+        summary = Summary(headline + against, "quiet", reading)
+        values = {k: f"{_percent(after[k])} ({ranges[k]})" for k in order}
     weights = estimate.weights
     summary.sections[f"Each class's share ({confidence(estimate.alpha)} intervals)"] = [
-        (str(k), f"{before[k]:.1%} to {after[k]:.1%} ({ranges[k]}), weight {weights[k]:.3g}")
+        (str(k), f"was {_percent(before[k])}, now {values[k]}, weight {weights[k]:.3g}")
         for k in order[:_LISTED_CLASSES]
     ]
     drawn = order[: plots.MOST_BARS]

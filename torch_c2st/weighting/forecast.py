@@ -31,9 +31,8 @@ _CHANCE_ROWS = 5
 _NOTABLE_SHARE, _FEW_EFFECTIVE_ROWS = 0.02, 50
 # This part of the weighted residuals' correction is allowed for as bias that remains.
 _REMAINING_BIAS = 0.5
-# Where weights start to be unsound, and where they are wholly so: by their effective share of the
-# reference, the groups' distance in total variation, and the share of new rows that lie outside.
-_UNSOUND = (0.25, 0.1), (0.45, 0.65), (0.05, 0.3)
+# Weights count as failed from this unsoundness, which shows sooner in so many columns.
+_FRAGILE, _MANY_COLUMNS = 0.5, 64
 # How far the truth may lie below and above: in a mistake's cost from the guesses by a classifier's
 # outputs, and in the residuals' sd from unsound weights. Real shifts mostly do harm.
 _PAST_GUESSES, _PAST_WEIGHTS = (0.03, 0.1), (0.25, 1.0)
@@ -83,9 +82,7 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
     effective = float(1 / weights.square().sum())
     beyond = outside_rows(sample, group.held_out[:, 0])
     outside = min(1.0, float(new @ beyond.float()))
-    taken_for_new = group.held_out[:, 0] > math.log(sample.sizes[1] / sample.sizes[0])
-    signs = effective / n1, float((new - old) @ taken_for_new.float()), outside
-    unsound = max(_ramp(sign, *ends) for sign, ends in zip(signs, _UNSOUND, strict=True))
+    unsound = _unsoundness(sample, group.held_out[:, 0], effective / n1, outside)
 
     residual = (loss - guess) * first
     foreseen = Influence.of_mean(guess, sample.second, dependence)
@@ -119,22 +116,23 @@ def forecast(sample: Sample, alpha: float, settings: Settings, rng: Rng) -> Loss
         for end in (interval["estimate"], interval["low"], interval["high"])
     )
     reach = float(scipy.special.ndtri(alpha / 2) / scipy.special.ndtri(0.025))
+    if not guesses:
+        spread = unsound * reach * scale * float(old @ residual.square()) ** 0.5
+        low, high = low - _PAST_WEIGHTS[0] * spread, high + _PAST_WEIGHTS[1] * spread
+    if value < reference < high:
+        # A few rows often have no loss by chance, so a fall must be shown.
+        doubt = 1 if effective < _FEW_EFFECTIVE_ROWS else min(1, unsound / _FRAGILE)
+        value = reference - (1 - doubt) * (reference - value)
     if guesses:
         noise = scale * float(Influence.of_mean(loss, first, dependence).margins(alpha))
         below, above = (noise + reach * cost * each for each in _PAST_GUESSES)
-        middle = sum(_possible(each, original) for each in guesses) / len(guesses)
-        value += unsound * (middle - value)
-        low += unsound * (min(middle, *guesses) - below - low)
-        high += unsound * (max(middle, *guesses) + above - high)
-    else:
-        spread = unsound * reach * scale * float(old @ residual.square()) ** 0.5
-        low, high = low - _PAST_WEIGHTS[0] * spread, high + _PAST_WEIGHTS[1] * spread
-        if value < reference < high:
-            # A few rows often have no loss by chance, so a fall must be shown.
-            value += (1 if effective < _FEW_EFFECTIVE_ROWS else unsound) * (reference - value)
+        guesses = [_possible(each, original) for each in guesses]
+        value += unsound * (sum(guesses) / len(guesses) - value)
+        low += unsound * (min(guesses) - below - low)
+        high += unsound * (max(guesses) + above - high)
     value, low, high = (_possible(end, original) for end in (value, low, high))
 
-    failed = _doubts(sample, outside, effective) or ([_FAR_APART] if unsound >= 0.5 else [])
+    failed = _doubts(sample, outside, effective, unsound, read=bool(guesses))
     doubts = [*sample.notes, *failed]
     if least == most:
         doubts.append(
@@ -184,8 +182,16 @@ def forecast_by_class(sample: Sample, mix: Mix, by_x: LossEstimate) -> LossEstim
     )
 
 
-def _ramp(value: float, start: float, end: float) -> float:
-    return min(1.0, max(0.0, (value - start) / (end - start)))
+def _unsoundness(sample: Sample, logit: Tensor, effective_share: float, outside: float) -> float:
+    """From 0 to 1, between the values of each sign that selections reach and that drift passes."""
+    taken_for_new = logit > math.log(sample.sizes[1] / sample.sizes[0])
+    old, new = sample.group_means(taken_for_new.float())
+    # Their difference is the groups' distance in total variation.
+    signs = [(new - old, 0.65, 0.85)]
+    if sample.x.numeric.shape[1] >= _MANY_COLUMNS:
+        # A ratio of many columns is shrunk, and so shows less of the distance than there is.
+        signs = [(new - old, 0.45, 0.65), (effective_share, 0.25, 0.1), (outside, 0.05, 0.3)]
+    return min(1.0, max(0.0, *((sign - start) / (end - start) for sign, start, end in signs)))
 
 
 def _possible(mean: float, losses: Tensor) -> float:
@@ -217,7 +223,10 @@ def _is_notable(outside: float, sample: Sample) -> bool:
     return outside >= _NOTABLE_SHARE + _CHANCE_ROWS / sample.sizes[0]
 
 
-def _doubts(sample: Sample, outside: float, effective: float) -> list[str]:
+def _doubts(
+    sample: Sample, outside: float, effective: float, unsound: float, *, read: bool
+) -> list[str]:
+    """`read` says that the model's outputs were read as a classifier's."""
     doubts = []
     if _is_notable(outside, sample):
         doubts.append(
@@ -229,9 +238,11 @@ def _doubts(sample: Sample, outside: float, effective: float) -> list[str]:
             f"Only about {effective:.0f} reference rows resemble the new ones, so the interval is "
             "rough. Label some new rows."
         )
-    if sample.x.image_shape is not None and not sample.predictions:
+    if sample.x.image_shape is not None and not read:
         doubts.append(
             "X is raw pixels, from which a change in the loss is hard to foresee. Pass "
-            "predictions=, or x_encoder=, or the model's own features as X."
+            "a classifier's predictions=, or x_encoder=, or the model's own features as X."
         )
+    if not doubts and unsound >= _FRAGILE:
+        doubts.append(_FAR_APART)
     return doubts

@@ -16,6 +16,10 @@ from torch_c2st.runtime import Rng
 # The guesses are rough, and gain nothing from more rows of a group, or more columns.
 _MOST_ROWS, _MOST_COLUMNS = 4096, 512
 _CENTROID_STEPS, _CLEAR_SIGMAS = 3, 3.0
+_UNLIKE = (
+    "predictions1 and predictions2 are of different kinds. Pass probabilities for both groups, or "
+    "logits for both, or the same labels for both."
+)
 
 
 def guess_losses(sample: Sample, rng: Rng) -> tuple[list[float], float]:
@@ -30,16 +34,14 @@ def guess_losses(sample: Sample, rng: Rng) -> tuple[list[float], float]:
     confidence, probabilities = _read(values.double(), loss, named)
     w1, w2 = (sample.dependence[own].shares(own >= 0).cpu().double() for own in rows)
     excess, guesses = loss - loss.min().clamp(max=0), []
-    cost = float(w1 @ excess.square() / (w1 @ excess)) if excess.any() else 1.0
+    cost = float(normalize(w1 * excess, p=1, dim=0, eps=1e-300) @ excess) or 1.0
     if confidence is not None:
         guesses.append(float(w2 @ _at_equal_rank(-confidence[:n1], -confidence[n1:], loss, w1)))
     if probabilities is not None:
         x = torch.cat([unit_scale(sample.x[own].dense()) for own in rows])
         x, labels = compress(x, _MOST_COLUMNS, rng).cpu().double(), probabilities.argmax(1)
-        by_centroids = torch.cat(
-            [*map(_centroid_labels, *(v.tensor_split([n1]) for v in (x, probabilities)))]
-        )
-        for other in (by_centroids, _copy_labels(x, labels[:n1])):
+        parts = map(_centroid_labels, x.tensor_split([n1]), probabilities.tensor_split([n1]))
+        for other in (torch.cat([*parts]), _copy_labels(x, labels[:n1])):
             differs = (other != labels).double()
             guesses.append(float(w1 @ loss + cost * (w2 @ differs[n1:] - w1 @ differs[:n1])))
     return guesses, cost
@@ -48,55 +50,45 @@ def guess_losses(sample: Sample, rng: Rng) -> tuple[list[float], float]:
 def _read(values: Tensor, loss: Tensor, named: bool) -> tuple[Tensor | None, Tensor | None]:
     """Each row's confidence and its classes' probabilities. The first rows are those of `loss`.
 
-    Labels have no confidence, tags have no one class, and numbers have neither. Scores could be
-    any of these, so they get the reading whose confidence falls as the reference's loss rises.
+    Labels have no confidence, and numbers have neither. Scores may be of classes, of tags or of
+    neither, so they get the reading whose confidence best falls as the reference's loss rises.
     """
     n1, lone, is_error = len(loss), values.shape[1] == 1, len(loss.unique()) <= 2
     whole, bounded = (values % 1 == 0).all(1), ((values >= 0) & (values <= 1)).all(1)
     summing = are_probabilities(values) & (not lone)
     for marks in (summing, whole, bounded) if is_error else (summing,):
         fewer, more = sorted(float(own.double().mean()) for own in marks.tensor_split([n1]))
-        require(
-            more < 1 or fewer > 0.5,
-            "predictions1 and predictions2 are of different kinds. Pass probabilities for both "
-            "groups, or logits for both, or labels for both.",
-        )
-    if whole.all() and summing.all():
-        return None, values
-    if lone and whole.all() and (named or is_error):
-        found, codes = values[:, 0].unique(return_inverse=True)
-        return None, one_hot(codes, len(found)).double()
+        require(more < 1 or fewer > 0.5, _UNLIKE)
+    if named or (whole.all() and (is_error if lone else bounded.all())):
+        found, codes = values.unique(dim=0, return_inverse=True)
+        require(not named or bool(torch.isin(codes[n1:], codes[:n1]).any()), _UNLIKE)
+        return None, one_hot(codes, len(found)).double() if len(found) <= n1 else None
+    if not bounded.all() and lone and values.min() >= 0:
+        # Logits would have some below 0.
+        return None, None
     tags = values if bounded.all() else values.sigmoid()
-    classes = (
-        torch.cat([1 - tags, tags], 1) if lone else values if summing.all() else values.softmax(1)
-    )
-    readings: list[tuple[Tensor, Tensor | None]] = []
-    if lone or summing.all() or not bounded.all():
-        readings.append((classes.amax(1), classes))
-    if not (lone or summing.all() or whole.all()):
-        readings.append(((tags - 0.5).abs().mean(1), None))
+    tags = torch.cat([1 - tags, tags], 1) if lone else tags
+    readings = [(tags.amax(1) if summing.all() else (tags - 0.5).abs().mean(1), tags)]
+    if not (lone or bounded.all()):
+        readings.append((values.softmax(1).amax(1), values.softmax(1)))
+    scores = unit_scale(ranks(torch.stack([loss, *(-each[:n1] for each, _ in readings)], 1)))
+    sigmas, best = (scores[:, 0] @ scores[:, 1:] / n1**0.5).max(0)
     # Outputs that are plainly a classifier's need only not be contradicted.
     plain = summing.all() or (is_error and (bounded.all() or not lone))
-    best, least = (None, None), -_CLEAR_SIGMAS if plain else _CLEAR_SIGMAS
-    for confidence, probabilities in readings:
-        scores = unit_scale(ranks(torch.stack([-confidence[:n1], loss], 1)))
-        if (sigmas := float(scores.prod(1).sum()) / n1**0.5) > least:
-            best, least = (confidence, probabilities), sigmas
-    return best
+    return readings[best] if sigmas > (-_CLEAR_SIGMAS if plain else _CLEAR_SIGMAS) else (None, None)
 
 
 def _at_equal_rank(old: Tensor, new: Tensor, loss: Tensor, weights: Tensor) -> Tensor:
-    """The quantile of the old `loss` at each new value's rank among the old. Ties get their mean."""
+    """The quantile of `loss` at each new value's rank among the old. Ties get their mean."""
     (old, by_value), (loss, by_loss) = old.sort(), loss.sort()
     edges, steps, totals = (
         np.append(0, each.numpy().cumsum())
         for each in (weights[by_value], weights[by_loss], weights[by_loss] * loss)
     )
-    place = np.searchsorted(old, new).clip(max=len(old) - 1)
-    low, high = (edges[np.searchsorted(old, old[place], side)] for side in ("left", "right"))
-    return torch.from_numpy(
-        (np.interp(high, steps, totals) - np.interp(low, steps, totals)) / (high - low)
-    )
+    level = old[torch.searchsorted(old, new).clamp(max=len(old) - 1)]
+    low, high = (edges[torch.searchsorted(old, level, right=end).numpy()] for end in (False, True))
+    total = np.interp(high, steps, totals) - np.interp(low, steps, totals)
+    return torch.from_numpy(total / (high - low).clip(1e-15))
 
 
 def _centroid_labels(x: Tensor, probabilities: Tensor) -> Tensor:
@@ -114,6 +106,6 @@ def _copy_labels(x: Tensor, labels: Tensor) -> Tensor:
     gram, shares = old.T @ old, hot.mean(0)
     gram.diagonal().add_(1 + gram.trace() / len(old))
     solved = torch.linalg.solve(gram, old.T)
-    scores = x @ (solved @ hot) + shares
+    scores = x @ (solved @ (hot - shares)) + shares
     scores[: len(old)] = hot - (hot - scores[: len(old)]) / (1 - (old * solved.T).sum(1, True))
     return scores.argmax(1)
