@@ -239,7 +239,7 @@ def test_the_loss_to_expect_takes_predictions(c2st_):
     old = pd.DataFrame({"x": x[0], "y": y, "p": p[0], "wrong": 1 * ((p[0] > 0.5) != y)})
     old.to_csv("known.csv", index=False)
     pd.DataFrame({"x": x[1] + 9, "p": p[1]}).to_csv("new.csv", index=False)
-    line = "shares known.csv new.csv --y y --prediction p"
+    line = "shares known.csv new.csv --x x --y y --prediction p"
     guess = c2st.LossEstimate.from_json(c2st_(line + " --loss wrong --json")[1])
     assert guess.diagnostics["from_outputs"] == 1 and "Pass --loss" in c2st_(line)[2]
 
