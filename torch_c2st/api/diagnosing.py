@@ -11,6 +11,7 @@ from torch_c2st.api.streams import is_long, open_stream, streamed_result
 from torch_c2st.data.batches import Columns
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Device, Missing, Pairs, RowNumbers, Times, Types, Values
+from torch_c2st.data.labels import Hints
 from torch_c2st.data.outputs import LossName
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.partitions import Stream
@@ -20,9 +21,11 @@ from torch_c2st.diagnosis.examples import example
 from torch_c2st.diagnosis.report import Question, ShiftReport, with_examples
 from torch_c2st.diagnosis.same_inputs import diagnose_pairs
 from torch_c2st.errors import require
+from torch_c2st.inference.scorecard import MetricSpec, kind_of_metric
 from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.methods.doubly_robust import held_rows
 from torch_c2st.runtime import Rng
+from torch_c2st.weighting.unlabelled import diagnose_unlabelled
 
 
 def diagnose_shift(
@@ -34,6 +37,8 @@ def diagnose_shift(
     method: MethodSpec = "auto",
     loss: tuple[Values, Values] | LossName | None = None,
     predictions: tuple[Values, Values] | None = None,
+    metric: MetricSpec = None,
+    threshold: float | None = None,
     pairs: Pairs = None,
     tolerance: float | None = None,
     direction: Literal["both", "up", "down"] = "both",
@@ -53,7 +58,10 @@ def diagnose_shift(
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> ShiftReport:
-    """Say whether X, Y given X and X given Y changed, by how much and where, and what to do.
+    """Say what a shift did to a model, what changed and where, and what to do.
+
+    Rows of group 2 whose label is None or a marker such as -100 count for X alone. With no `y2`,
+    the report says whether and where X moved, how much of it is new, and the loss to expect.
 
     Args:
         method: The test of Y given X, as in `conditional_test`. A `DoublyRobust` also measures the
@@ -63,7 +71,11 @@ def diagnose_shift(
             place of Y's. With `predictions`, one of "error", "log", "squared" and "absolute".
         predictions: (p1, p2), a model's numbers, labels or class probabilities for each group.
             They are adjusted for, beside X. Their loss is the error or the squared error, unless
-            `loss` names another.
+            `loss` names another. With neither, the scorecard is that of a probe of group 1.
+        metric: What matters most: a name in the scorecard, such as "recall", or a torchmetrics
+            `Metric`. By default it is the error or the RMSE, and for a rare class the average
+            precision.
+        threshold: The probability from which a tag, or the later of two classes, is flagged.
         tolerance: The largest gap at equal X that does not matter, in units of the loss or of Y.
         direction: "up" or "down", if the tolerance bounds the gap that way only.
         purpose: "monitor" gives advice for a model. "compare" speaks of two populations.
@@ -72,7 +84,7 @@ def diagnose_shift(
     Other arguments are those of `conditional_test`.
 
     Returns:
-        A `ShiftReport`, whose `cause`, `action` and `materiality` sum it up.
+        A `ShiftReport`, whose `scorecard`, `cause` and `action` sum it up.
 
     References:
         Cai, Namkoong and Yadlowsky (2023), Diagnosing Model Performance Under Distribution Shift.
@@ -100,23 +112,40 @@ def diagnose_shift(
         pairs, method=method != "auto", time=time, counts=counts, weights=weights
     )
     beside: dict[str, Any] = {"loss": loss, "predictions": predictions}
-    read: Callable[..., Any] = partial(
-        prepare, device=device, whole_x=True, infer_loss=purpose == "monitor", **beside, **options
-    )
     with checked_call(alpha, progress):
-        titles = None if names is None else list(map(str, names))
         question = Question(
-            float(alpha), recorded(options), tolerance, direction, purpose, titles, chosen
+            float(alpha),
+            recorded(options),
+            tolerance,
+            direction,
+            purpose,
+            None if names is None else list(map(str, names)),
+            chosen,
+            metric,
+            threshold,
+            loss_given=not isinstance(loss, str | None),
         )
         question = replace(question, purpose="compare") if question.randomised else question
+        read: Callable[..., Any] = partial(
+            prepare,
+            device=device,
+            whole_x=True,
+            infer_loss=purpose == "monitor",
+            hints=Hints(kind_of_metric(metric)),
+            **beside,
+            **options,
+        )
         if stream := open_stream(groups, beside, read, options, chosen, pairs=pairs, **rows):
             return _of_stream(stream, question, seed, device)
-        sample, rng = read(groups, same_inputs=exact, columns=columns, **rows)
+        waits = "any" if question.monitors and not exact else "all"
+        sample, rng = read(groups, same_inputs=exact, new_labels=waits, columns=columns, **rows)
         if exact:
             report = diagnose_pairs(pair_up(sample, pairs), question, rng)
+        elif sample.unlabelled:
+            report = diagnose_unlabelled(sample, question, rng)
         else:
             report = diagnose(sample, question, rng)
-        report = with_examples(report, partial(example, groups[1], sample, columns))
+        report = with_examples(report, partial(example, groups, sample, columns))
         old, new = (group.places for group in sample.groups)
         return report.renumbered(new or range(sample.given[1]), old)
 
@@ -131,6 +160,6 @@ def _of_stream(stream: Stream, question: Question, seed: int, device: Device) ->
         concept = None
         sample, rng = stream.head(max(stream.sizes))
     old, new = stream.latest
-    shown = partial(example, (new["x"], new["y"]), sample, None)
+    shown = partial(example, [(each["x"], each["y"]) for each in (old, new)], sample, None)
     report = with_examples(diagnose(sample, question, rng, concept), shown)
     return report.renumbered(new["x"].index.tolist(), old["x"].index.tolist())

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from torch_c2st.api.calls import checked_call, recorded, shared_options
 from torch_c2st.checks.overlap import judge_weights
-from torch_c2st.checks.serial import in_time, order_in_x, order_in_y
 from torch_c2st.data.copies import with_copies_clustered
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Device, Missing, Types, Values
@@ -18,13 +17,13 @@ from torch_c2st.data.splits import cross_split
 from torch_c2st.errors import InputError, require, require_count
 from torch_c2st.findings import Settings
 from torch_c2st.formats import FilePath
-from torch_c2st.inference.persistence import cut_periods
 from torch_c2st.learners.adapters import LearnerSpec, as_learner
 from torch_c2st.learners.fitting import estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.progress import showing
-from torch_c2st.runtime import Rng, analysis_mode
+from torch_c2st.runtime import analysis_mode
 from torch_c2st.weighting import shares
+from torch_c2st.weighting.blocks import in_blocks
 from torch_c2st.weighting.forecast import LossEstimate, forecast, forecast_by_class
 from torch_c2st.weighting.ratio import FittedRatio, check_tempering
 
@@ -215,7 +214,7 @@ def estimate_loss(
         if y1 is not None and sample.predictions:
             # It raises if they do not fit y1's classes.
             model_losses("error", [_of_classes(sample).predicted(0)], [])
-        sample = _in_blocks(sample, rng)
+        sample = in_blocks(sample, rng)
         assert sample.loss is not None
         of_loss = replace(sample, y=sample.loss, loss=None)
         guess = forecast(of_loss, float(alpha), recorded(options), rng)
@@ -269,22 +268,8 @@ def estimate_shares(
             hints=Hints("classes"),
             **options,
         )
-        sample = _of_classes(_in_blocks(sample, rng))
+        sample = _of_classes(in_blocks(sample, rng))
         return shares.estimate(sample, float(alpha), recorded(options), rng)
-
-
-def _in_blocks(sample: Sample, rng: Rng) -> Sample:
-    """With copies as clusters, and in periods if X or the loss resembles its neighbours."""
-    sample = with_copies_clustered(sample, of_x=True)
-    of_x = order = order_in_x(sample)
-    if sample.loss is not None and not of_x:
-        order = order_in_y(replace(sample, y=sample.loss)[~sample.second], None)
-    if order is None:
-        return sample
-    # Group 2 has no loss, so the periods follow X and the reference's loss together.
-    timed = in_time(sample, replace(order, sorting=()), "X" if of_x else "the loss")
-    series = timed if sample.loss is None else replace(timed, x=sample.loss.join(sample.x))
-    return replace(timed, dependence=cut_periods(series, rng, of_x=True).dependence)
 
 
 def _of_classes(sample: Sample) -> Sample:

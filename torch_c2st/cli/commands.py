@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output and args.command != "adapt":
         write_whole(args.output, answer.to_json() + "\n")
     if args.report:
-        shown = {"rows": not args.no_rows} if args.command == "diagnose" else {}
+        shown = {"rows": args.rows} if args.command == "diagnose" else {}
         write_whole(args.report, answer.to_html(**shown))
     return int(args.fail_on_reject and _has_changed(answer))
 
@@ -85,7 +85,8 @@ def _test(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> 
 
 
 def _diagnose(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) -> Any:
-    question = {name: getattr(args, name) for name in ("tolerance", "direction", "purpose")}
+    asked = ("tolerance", "direction", "purpose", "metric", "threshold")
+    question = {name: getattr(args, name) for name in asked}
     if args.prediction:
         question["loss"] = args.loss
     rows = _two_groups(args, groups)

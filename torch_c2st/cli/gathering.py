@@ -31,7 +31,8 @@ def gather(args: argparse.Namespace) -> Groups:
     files = groups.files
     _require_groups(args, groups)
     # These commands need labels and losses in the first group alone.
-    partly_known = args.command in ("shares", "adapt")
+    monitors = args.command == "diagnose" and args.purpose == "monitor" and args.pair is None
+    partly_known = args.command in ("shares", "adapt") or (monitors and not groups.sources)
     responses = _response_files(args, files) if args.y_file else files
     y = responses.resolve("--y", args.y, first_only=partly_known)
     y = y or (responses.names if args.y_file else [])

@@ -105,6 +105,8 @@ def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
             "squared and absolute",
         )
         add("--prediction", **_COLUMNS, help="a model's prediction, or its chance of each class")
+        add("--metric", metavar="NAME", help="what matters most, such as recall, auc or mae")
+        add("--threshold", type=float, metavar="P", help="the probability that raises a flag")
         add(
             "--tolerance",
             type=float,
@@ -123,7 +125,11 @@ def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
             default="monitor",
             help="advice for a model (the default), or the gap between two populations",
         )
-        add("--no-rows", action="store_true", help="keep the data's own rows out of --report")
+        add(
+            "--rows",
+            action=argparse.BooleanOptionalAction,
+            help="show some of the data's own rows in --report (default: unless comparing)",
+        )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

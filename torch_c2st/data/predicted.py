@@ -55,7 +55,9 @@ class Predicted:
             return cls("classes", form, values, truth, classes=tuple(classes))
         values = values.double().softmax(1) if form == "scores" else values.double()
         marks = (truth == positive).double()[:, None]
-        return cls("flags", form, values[:, positive, None], marks, classes[positive], None, tuple(classes))
+        return cls(
+            "flags", form, values[:, positive, None], marks, classes[positive], None, tuple(classes)
+        )
 
     def __getitem__(self, rows: Tensor) -> "Predicted":
         return replace(self, values=self.values[rows], truth=self.truth[rows])

@@ -51,6 +51,7 @@ class Sample:
         all_x: The same with the rows that have no Y, if there are any.
         probe: Describes the batches of X's encoder, and `encoded_x` says that there is one.
         unlabelled: Group 2's Y and loss are placeholders.
+        sound_rate: The samples a second at which X's encoder hears, if X is sounds.
         texts: For a diagnosis, the stacked input's texts.
     """
 
@@ -70,6 +71,7 @@ class Sample:
     groups: tuple[Group, ...] = ()
     predictions: tuple[Table, ...] = ()
     unlabelled: bool = False
+    sound_rate: int | None = None
 
     def __len__(self) -> int:
         return len(self.group)
@@ -271,6 +273,7 @@ def prepare(
             groups=tuple(group.emptied() for group in read),
             predictions=tuple(guesses),
             unlabelled=with_y < len(read),
+            sound_rate=encoders[0].sound_rate if encoders[0] else None,
         )
 
     rng = Rng(int(seed), where)

@@ -11,13 +11,19 @@ from torch_c2st.diagnosis import drift, harm, label_shift, materiality, suspects
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.evidence import Evidence, Tests
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts, mean_gap
+from torch_c2st.diagnosis.models import (
+    Probes,
+    ScoredModel,
+    at_threshold,
+    callers_model,
+    probed_model,
+)
 from torch_c2st.diagnosis.quantities import quantities_of
 from torch_c2st.diagnosis.regions import with_regions
 from torch_c2st.diagnosis.report import Question, ShiftReport
+from torch_c2st.diagnosis.specimens import answers_at, choose_specimens
 from torch_c2st.diagnosis.stories import Story, best_story, dense_transitions
 from torch_c2st.diagnosis.what_changed import columns_at_equal_x, kinds_of_change, moved_columns
-from torch_c2st.diagnosis.models import Probes, ScoredModel, at_threshold, callers_model, probed_model
-from torch_c2st.diagnosis.specimens import answers_at, choose_specimens
 from torch_c2st.diagnosis.words import moved_words
 from torch_c2st.findings import Context, clearest
 from torch_c2st.inference.bank import Search
@@ -56,6 +62,7 @@ def diagnose(
     # Predictions that do not fit are refused before any work.
     sample = at_threshold(sample, callers_model(sample, question), question)
     tests, estimator, search = _run_tests(sample, question, rng, of_all_rows)
+    labelled = sample.sizes[1]
     sample, logit = estimator.sample, estimator.adjustment.logit
 
     search = None if tests.inconclusive else search
@@ -69,6 +76,8 @@ def diagnose(
     context = report.context | _remarks(report, estimator, story)
     if of_all_rows is not None:
         context["sampled_rows"] = len(sample)
+    if sample.all_x and sample.all_x.sizes[1] > labelled:
+        context["labelled"] = [labelled, sample.all_x.sizes[1]]
     of_labels = report.cause not in ("none", "covariate") and not report.blames_the_mix
     report = replace(
         report,

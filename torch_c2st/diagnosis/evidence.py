@@ -7,7 +7,17 @@ each fact that a rule names.
 from dataclasses import dataclass, field
 
 from torch_c2st.diagnosis.report import Question
-from torch_c2st.findings import Context, Drifted, Gap, Harm, Impact, Interval, Parts, Score, Transition
+from torch_c2st.findings import (
+    Context,
+    Drifted,
+    Gap,
+    Harm,
+    Impact,
+    Interval,
+    Parts,
+    Score,
+    Transition,
+)
 from torch_c2st.result import Result
 
 # Evidence that stands alone, or against another test, must reach this share of alpha.
@@ -181,7 +191,9 @@ class Evidence(Tests):
 
     @property
     def retraining_helps(self) -> bool:
-        if "retraining" not in self.harm or ((self.negligible or self.loss_fell) and not self.worse):
+        if "retraining" not in self.harm or (
+            (self.negligible or self.loss_fell) and not self.worse
+        ):
             return False
         found = self.harm["retraining"]
         gain, clear = found["gain"]["estimate"], found["gain"]["low"] > 0

@@ -74,9 +74,9 @@ def as_text(cell: Any) -> str:
     return text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 1] + "…"
 
 
-def _clip(sound: Any) -> bytes:
-    samples, file = waveform(sound, _RATE, "x")[: _RATE * _SECONDS], io.BytesIO()
-    scipy.io.wavfile.write(file, _RATE, (samples.clip(-1, 1) * 32767).astype(np.int16))
+def _clip(sound: Any, rate: int = _RATE) -> bytes:
+    samples, file = waveform(sound, rate, "x")[: rate * _SECONDS], io.BytesIO()
+    scipy.io.wavfile.write(file, rate, (samples.clip(-1, 1) * 32767).astype(np.int16))
     return file.getvalue()
 
 
@@ -119,8 +119,10 @@ def example(
             x, y = _streamed_row(stream, row, read)
         found.add(y if labelled else {}, "y")
         of_y, picture = len(found.cells), found.picture
-        hears = sample.probe is not None and sample.probe.get("reads") == "sounds"
-        found.add({"array": x} if hears and not is_sound(x) else x, "x")
+        if sample.sound_rate:
+            found.sound = _clip(x, sample.sound_rate)
+        else:
+            found.add(x, "x")
         found.shows_x = len(found.cells) > of_y or found.picture is not picture or bool(found.sound)
     return found
 

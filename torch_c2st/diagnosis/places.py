@@ -19,14 +19,13 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.table import from_days
 from torch_c2st.findings import CLUSTER, WORD
 from torch_c2st.functional.transforms import compress
+from torch_c2st.render.wording import in_vectors
 from torch_c2st.runtime import Rng, warnings_ignored
 
 _SEARCHED_LEVELS = 24
 _CUTS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 # Up to this many columns are searched one by one.
 _SEARCHED_COLUMNS = 128
-# This many columns whose names differ only in a number are one vector.
-_VECTOR = 32
 # A change may fill a coarse cluster or a fine one. Each needs so many rows, on average.
 _CLUSTERS, _ROWS_A_CLUSTER = (8, 16, 32), 50
 _COMPONENTS, _CLUSTERED_ROWS, _STEPS = 48, 5000, 15
@@ -51,25 +50,21 @@ def named_columns(x: Features, encoded: bool) -> list[str]:
     if encoded or x.image_shape or x.schema.form.words:
         return list(x.category_names)
     # Among named columns, those with an index in brackets are one part of a dict.
-    parts = x.schema.named and any(x.numeric_names[j].endswith("]") for j in _vector_columns(x))
+    parts = x.schema.named and any(
+        x.numeric_names[j].endswith("]") for j in in_vectors(x.numeric_names)
+    )
     if len(x.names) <= _SEARCHED_COLUMNS and not parts:
         return list(x.names)
-    in_vectors = set(_vector_columns(x))
-    numbers = [name for j, name in enumerate(x.numeric_names) if j not in in_vectors]
+    of_vectors = set(in_vectors(x.numeric_names))
+    numbers = [name for j, name in enumerate(x.numeric_names) if j not in of_vectors]
     return [*x.category_names, *numbers][:_SEARCHED_COLUMNS]
-
-
-def _vector_columns(x: Features) -> list[int]:
-    stems = [re.sub(r"\d+", "", name) for name in x.numeric_names]
-    sizes = Counter(stems)
-    return [j for j, stem in enumerate(stems) if sizes[stem] >= _VECTOR]
 
 
 def all_subgroups(sample: Sample, x: Features, rows: Tensor, rng: Rng) -> Iterator[Subgroup]:
     """`x` is the sample's X at `rows`. The numbers that are no named columns are clustered."""
     named = named_columns(x, sample.encoded_x)
     others = [j for j, name in enumerate(x.numeric_names) if name not in named]
-    others = others or _vector_columns(x)
+    others = others or in_vectors(x.numeric_names)
     clusters = _clusters(x.numeric[:, others], rng) if others else []
     texts = [sample.texts[k] for k in sample.origin[rows].tolist()] if sample.texts else []
     of_columns = (subgroup for column in named for subgroup in candidates(x, column))

@@ -26,10 +26,10 @@ from torch_c2st.findings import (
     Region,
     ResponseGap,
     Score,
-    Specimens,
-    WordMove,
     Settings,
+    Specimens,
     Transition,
+    WordMove,
     without,
 )
 from torch_c2st.inference.scorecard import MetricSpec, check_metric
@@ -159,6 +159,11 @@ class ShiftReport(Presentable):
         return self.impact.get("materiality")
 
     @property
+    def worse_by(self) -> float:
+        """How much worse the metric that matters has got, or 0 if none was measured."""
+        return self.harm["worse"]["estimate"] if "worse" in self.harm else 0.0
+
+    @property
     def suspects(self) -> list[int]:
         """Group 2's rows, the likeliest to have changed first, unless group 1 looks wrong."""
         if not self.rankings or self.context.get("wrong_group") == 1:
@@ -215,7 +220,9 @@ class ShiftReport(Presentable):
         for ranking, names in zip(rankings, (reference, rows), strict=False):
             if names is not None:
                 ranking["rows"] = [names[row] for row in ranking["rows"]]
-        return replace(self, examples=examples, regions=regions, rankings=rankings, specimens=specimens)
+        return replace(
+            self, examples=examples, regions=regions, rankings=rankings, specimens=specimens
+        )
 
     def to_html(self, *, rows: bool | None = None) -> str:
         """One self-contained page. `rows` says whether it shows some of the data's own rows.

@@ -13,15 +13,18 @@ from torch_c2st.data.drawing import Drawn
 from torch_c2st.data.outputs import reliability_bins
 from torch_c2st.data.pairing import Paired
 from torch_c2st.data.splits import sum_by
+from torch_c2st.diagnosis import harm
 from torch_c2st.diagnosis.cause import decide
 from torch_c2st.diagnosis.evidence import Evidence
 from torch_c2st.diagnosis.gap import described_gap
 from torch_c2st.diagnosis.materiality import MeasuredGap, verdict
+from torch_c2st.diagnosis.models import at_threshold, callers_model
 from torch_c2st.diagnosis.places import Subgroup, all_subgroups
 from torch_c2st.diagnosis.quantities import MOST_QUANTITIES, Quantity, plain_quantities
 from torch_c2st.diagnosis.regions import as_regions, contrast_of_inputs, regions_of_change
 from torch_c2st.diagnosis.report import Question, ShiftReport
 from torch_c2st.diagnosis.what_changed import each_column
+from torch_c2st.errors import require
 from torch_c2st.findings import Details, Gap, Impact, Interval, Ranking, Region, Settings
 from torch_c2st.functional.pvalues import SMALLEST, critical_value
 from torch_c2st.functional.swaps import Answers
@@ -113,7 +116,16 @@ def _rank_histograms(paired: Paired, answers: Answers, rng: Rng) -> dict[str, li
 
 
 def diagnose_pairs(paired: Paired, question: Question, rng: Rng) -> ShiftReport:
-    sample = paired.sample
+    model = callers_model(paired.sample, question)
+    require(
+        model is not None or not question.asks_for_metric,
+        "With pairs=, metric and threshold need the model's outputs. Pass predictions=.",
+    )
+    paired = replace(paired, sample=at_threshold(paired.sample, model, question))
+    sample, units = paired.sample, paired.sample.dependence.units
+    by_input = replace(sample, dependence=Dependence(paired.unit if units is None else units))
+    # X is the same, so the old rows need no weights.
+    even = harm.Weights(harm.sides(sample)[0])
     quantities = plain_quantities(sample.measured, _COMPARED_CLASSES)
     question.require_unit(sample, quantities)
     concept, inputs = paired_test(paired, question.alpha, question.settings, rng)
@@ -131,6 +143,8 @@ def diagnose_pairs(paired: Paired, question: Question, rng: Rng) -> ShiftReport:
         paired=True,
         gaps=gaps,
         impact=impact,
+        scorecard=harm.scorecard(by_input, model, even, question.alpha),
+        harm=harm.measure(by_input, model, even, question.alpha),
     )
 
     def measure(values: Tensor) -> tuple[Tensor, list[float]]:

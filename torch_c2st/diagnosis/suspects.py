@@ -34,6 +34,8 @@ def with_suspects(
         among = scores > 0
     elif classes and story and not story.drifted:
         scores = story.suspicion + _TIE_BREAK * (classes.doubt - story.suspicion)
+    elif classes and report.drift and report.cause == "concept":
+        scores = 1 - classes.of_label(classes.reference)
     elif not classes and report.concept.reject:
         scores = _suspicion(estimator, search)
     else:

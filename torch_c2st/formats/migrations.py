@@ -67,6 +67,11 @@ def _diagnosis_4(diagnosis: State) -> State:
     return diagnosis
 
 
+def _diagnosis_5(diagnosis: State) -> State:
+    """It scored no model, and chose no words or specimens."""
+    return {"scorecard": [], "harm": {}, "words": [], "specimens": {}} | diagnosis
+
+
 def _name_classes(diagnosis: State, names: dict[str, str]) -> None:
     """A callback's report kept its classes' numbers, with their names beside them."""
     drifted = (diagnosis["drift"] or {}).get("classes", [])
@@ -250,7 +255,7 @@ def add_origin(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object)
 # A step is taken, in order, by whatever has the version that it is listed under or an earlier one.
 MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
     "result": {1: _result_1},
-    "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4},
+    "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4, 5: _diagnosis_5},
     "saved detector": {1: _detector_1, 2: _detector_2, 3: _detector_3, 4: _detector_4},
     "saved ratio": {2: _ratio_2, 3: _ratio_3, 4: _ratio_4},
     "saved remedy": {1: _remedy_1, 2: _remedy_2},

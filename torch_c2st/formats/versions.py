@@ -14,7 +14,7 @@ from torch_c2st.formats.migrations import MIGRATIONS
 VERSIONS = {
     # JSON
     "result": 1,
-    "diagnosis": 5,
+    "diagnosis": 6,
     "changes": 1,
     "estimate": 1,
     "shares": 1,

@@ -21,7 +21,7 @@ from torch_c2st.learners.additive.splines import Splines
 from torch_c2st.learners.fitting import regress
 from torch_c2st.methods.base import Method
 from torch_c2st.monitor.blends import as_classes, is_soft
-from torch_c2st.monitor.look import are_labelled, comparable, run, take_look
+from torch_c2st.monitor.look import NAMES, are_labelled, comparable, run, take_look
 from torch_c2st.monitor.pooling import Part, alike, class_keys, pooled
 from torch_c2st.monitor.reading import LoopReader
 from torch_c2st.monitor.sampling import is_long_enough
@@ -35,7 +35,6 @@ Finding = tuple[Record, ShiftReport | None]
 _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS = 199, 200_000
 # Of a diagnosis's permutations.
 _LEAST_PVALUE = 0.001
-_NAMES = "the reference", "the current data"
 
 
 @dataclass(frozen=True)
@@ -116,9 +115,11 @@ class Judge:
         x_found = "covariate" in watched and values["covariate_pvalue"] <= level
 
         cause, report, fragile = monitored_cause(False, moved, None), None, False
-        # Where X moved too far for a comparison of labels, the diagnosis can still say how.
-        if concept is not None and (changed or x_found or (moved and not values["ready"])):
+        # A move of X can harm a model too, unless it is only the way that the rows were served.
+        shifted = moved and not (pair.skewed and values["ready"])
+        if concept is not None and (changed or x_found or shifted):
             report = self._diagnosed(groups, values["covariate_pvalue"])
+            values["harm"] = report.worse_by if report else 0.0
             cause = monitored_cause(changed, moved, report)
             if cause == "concept" and report is not None and _may_be_a_new_mix(report, level):
                 cause = "label"
@@ -150,7 +151,7 @@ class Judge:
         shown = [replace(g, learned=learned, show=partial(self.reader.shown, g)) for g in groups]
         try:
             # At the run's alpha, since the look has already paid for its alarm.
-            return run(api.diagnose_shift, shown, self.alpha, self.seed, self.types, names=_NAMES)
+            return run(api.diagnose_shift, shown, self.alpha, self.seed, self.types, names=NAMES)
         except Exception as error:
             self.reader.notes.append(f"A shift was found, but its diagnosis failed ({error!r}).")
             return None

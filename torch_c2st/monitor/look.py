@@ -17,12 +17,13 @@ from torch_c2st.monitor.blends import without_blends
 from torch_c2st.result import Result
 
 _FEWEST_EFFECTIVE = 10
+NAMES = "the reference", "the current data"
 
 
 def untested(labelled: bool) -> dict[str, float]:
     """What is logged where no test could run. A p-value of 1 is valid, and raises no alarm."""
-    of_labels = {"concept_pvalue": 1.0, "effective_sample_size": 0.0} if labelled else {}
-    return {"covariate_pvalue": 1.0, "ready": 0.0, **of_labels}
+    of_labels = {"concept_pvalue": 1.0, "effective_sample_size": 0.0, "harm": 0.0}
+    return {"covariate_pvalue": 1.0, "ready": 0.0, **(of_labels if labelled else {})}
 
 
 def _has_evidence(concept: Result) -> bool:

@@ -10,19 +10,22 @@ from torchmetrics import Metric
 from torchmetrics.metric import jit_distributed_available
 from torchmetrics.utilities import dim_zero_cat
 
-from torch_c2st import limits
+from torch_c2st import api, limits
 from torch_c2st.data.inputs import Types
 from torch_c2st.data.loaders import Streamed
 from torch_c2st.data.tables.column_kinds import check_types
 from torch_c2st.data.tables.precision import loses_digits
+from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import InputError, blamed_on, require, require_choice, require_count
 from torch_c2st.methods import MethodSpec, resolve
-from torch_c2st.monitor.look import are_labelled, comparable, take_look, untested
+from torch_c2st.monitor.look import NAMES, are_labelled, comparable, run, take_look, untested
 from torch_c2st.runtime import Rng
 
 _SIDES = ("reference", "current")
 _MOST_AXES = 4
-_OUTPUTS = ("concept_pvalue", "covariate_pvalue", "effective_sample_size", "ready")
+_OUTPUTS = ("concept_pvalue", "covariate_pvalue", "effective_sample_size", "ready", "harm")
+# The level at which a shift is diagnosed.
+_ALPHA = 0.05
 # Rows are kept in float32, and go back to these types, whose precision and meaning the test uses.
 _DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.long)
 
@@ -32,7 +35,9 @@ class ShiftMetric(Metric):
 
     Each row gets a random key and the rows with the least keys are kept, so the sample stays
     uniform and its size bounded, on one process or merged over many. `compute()` returns
-    `covariate_pvalue` and `ready`, and with labels `concept_pvalue` and `effective_sample_size`.
+    `covariate_pvalue` and `ready`, and with labels `concept_pvalue`, `effective_sample_size` and
+    `harm`. Where either test finds a shift, `report` has its diagnosis, and `harm` is how much
+    worse a simple model of the reference does on the current rows. Otherwise they are None and 0.
 
     Args:
         capacity: How many rows of each stream to keep.
@@ -78,6 +83,7 @@ class ShiftMetric(Metric):
             require_choice("output", output, _OUTPUTS)
         self.capacity, self.method, self.seed = int(capacity), resolve(method), int(seed)
         self.types, self.output = types, output
+        self.report: ShiftReport | None = None
         self.add_state("layout", torch.zeros((2, _MOST_AXES + 4), dtype=torch.long), "max")
         self.add_state("updates", torch.tensor(0), "sum")
         # A MetricCollection merges metrics whose states are equal after the first batch.
@@ -160,9 +166,15 @@ class ShiftMetric(Metric):
         """Run the tests. With too few rows it warns, and the p-values are 1 with `ready` 0."""
         groups: list[Any] = list(map(self._sample, _SIDES, self.layout.tolist()))
         notes: list[str] = []
+        self.report = None
         try:
             tested = comparable(groups, notes) if all(groups) else groups
-            values = take_look(tested, self.method, self.seed, self.types, notes)[0]
+            values, concept = take_look(tested, self.method, self.seed, self.types, notes)
+            if concept and min(concept.pvalue, values["covariate_pvalue"]) <= _ALPHA:
+                self.report = run(
+                    api.diagnose_shift, tested, _ALPHA, self.seed, self.types, names=NAMES
+                )
+                values["harm"] = self.report.worse_by if self.report else 0.0
         except InputError:
             raise
         except Exception as error:

@@ -301,7 +301,7 @@ class Watch:
             self.on_alarm(trainer, model, record)
         if is_first and self.on_alarm in ("warn", "stop"):
             for name, each in _sets(record).items():
-                if each["alarm"] or each["fragile"] or name in self._explained:
+                if each["alarm"] or each["fragile"] or _is_news(each, self._explained.get(name)):
                     self._announce(name, each, record["step"])
         return bool(record["alarm"]) and self.on_alarm == "stop"
 
@@ -323,6 +323,14 @@ class Watch:
 def _warn(text: str) -> None:
     """The tests' own cures name the argument that a callback calls `encoder`."""
     warnings.warn(printable(text.replace("x_encoder=", "encoder=")), stacklevel=5)
+
+
+def _is_news(record: Record, report: ShiftReport | None) -> bool:
+    """A plain move of X is logged and kept, and is told only if it calls for retraining."""
+    if report is None:
+        return False
+    plain = record["ready"] and record["concept_pvalue"] > record["level"]
+    return not plain or report.action == "retrain"
 
 
 def _sets(record: Record) -> dict[str, Record]:

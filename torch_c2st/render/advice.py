@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from torch_c2st.findings import CLUSTER, ClassShare, Drifted, Gap, Impact, Region, ResponseGap
+from torch_c2st.findings import ClassShare, Drifted, Impact
+from torch_c2st.render import changes, scores
 from torch_c2st.render.wording import (
     FRAGILE,
     NOT_PROOF,
@@ -12,39 +14,68 @@ from torch_c2st.render.wording import (
     Tone,
     amount,
     by_move,
-    column_types,
-    ends,
     excludes_0,
     group_names,
-    is_nameless,
-    number,
-    percent_range,
+    percent,
     some,
-    span,
-    with_range,
 )
 
 if TYPE_CHECKING:
     from torch_c2st.diagnosis.report import ShiftReport
 
 NOTABLE_SHARE = 0.02
-# An error that moved by this factor, and by more than this share of the rows, is worth a sentence.
-_NOTABLE_RATIO, _NOTABLE_ERROR = 1.25, 0.05
-_ADVICE: dict[str, tuple[str, Tone]] = {
-    "reweight": ("reweight", "moved"),
+_STEPS: dict[str, tuple[str, Tone]] = {
     "nothing": ("nothing to do", "quiet"),
+    "reweight": ("reweight", "moved"),
+    "retrain": ("retrain on new rows", "changed"),
+    "undecided": ("check before you act", "unknown"),
 }
+_IF_WRONG = "If the new labels are wrong, retraining on them would teach the mistake."
+
+
+@dataclass
+class Account:
+    """`finding` starts a sentence. `steps` replace the usual words for some actions.
+
+    The sentences in `first` come straight after it, and the `rest` after those on the remedies.
+    """
+
+    finding: str
+    first: list[str] = field(default_factory=list)
+    rest: list[str] = field(default_factory=list)
+    steps: dict[str, str] = field(default_factory=dict)
 
 
 def advise(report: ShiftReport) -> Summary:
-    summary = _account(report)
+    """It opens with the caller's model, if there is one, and otherwise with what was found."""
+    account, effect = _account(report), scores.effect(report)
+    step, tone = _STEPS[report.action]
+    worse = scores.is_worse(report)
+    if report.action == "undecided" and worse:
+        step = "find out why"
+    step, reading = account.steps.get(report.action, step), account.first
+    if effect is None:
+        opening = account.finding
+    elif report.harm["model"] != "probe":
+        opening, reading = _capital(effect), [f"{account.finding}.", *reading]
+    elif worse and (report.cause != "concept" or report.drift) and "," not in account.finding:
+        opening = f"{account.finding}, and {effect}"
+    else:
+        opening, reading = account.finding, [*reading, f"{_capital(effect)}."]
+    reading += [*scores.of_weights(report), *scores.of_retraining(report), *account.rest]
     if report.action in ("reweight", "retrain") and len(report.responses) < 2:
-        summary.reading.append("To measure which remedy helps your model, run adapt on these rows.")
-    return summary
+        reading.append("To measure which remedy helps your model, run adapt on these rows.")
+    return Summary(f"{opening}: {step}.", tone, reading)
 
 
-def _account(report: ShiftReport) -> Summary:
+def _capital(clause: str) -> str:
+    return clause[0].upper() + clause[1:]
+
+
+def _account(report: ShiftReport) -> Account:
     cause, ground = report.cause, report.ground
+    if ground == "unlabelled":
+        return _unlabelled(report)
     if cause == "label":
         return _label_shift(report)
     if cause == "new class":
@@ -54,299 +85,262 @@ def _account(report: ShiftReport) -> Summary:
     if ground == "two stories":
         return _two_stories(report)
     if is_judged(report) and ground != "beyond":
-        summary = _by_tolerance(report)
-    elif cause == "concept":
-        summary = _loss_fell(report) if ground == "fell" else _concept_drift(report)
-    elif report.action == "undecided":
-        summary = _undecided(report)
+        return _by_tolerance(report)
+    if cause == "concept":
+        return _loss_fell(report) if ground == "fell" else _concept_drift(report)
+    if cause == "undecided":
+        return _undecided(report)
+    return _covariate_shift(report) if cause == "covariate" else _no_shift(report)
+
+
+def _new_kind(report: ShiftReport) -> list[str]:
+    share, (one, two) = report.parts.get("new_share", 0), group_names(report.concept)
+    if share < NOTABLE_SHARE:
+        return []
+    return [f"About {percent(share)} of {two} is of a kind that {one} lacks."]
+
+
+def _unlabelled(report: ShiftReport) -> Account:
+    covariate, forecast = report.covariate, report.context.get("forecast")
+    moved = "The inputs moved" if covariate.reject else "No move in the inputs was detected"
+    moved = "Whether the inputs moved cannot be told" if covariate.inconclusive else moved
+    steps = {"undecided": "label some new rows"}
+    rest = ["Without new labels, a change in how the inputs relate to Y cannot be seen."]
+    if forecast is None:
+        return Account(moved, _new_kind(report), rest, steps)
+    name, probe = forecast["name"], report.harm["model"] == "probe"
+    before, middle, low, high = (
+        scores.write_score(name, value)
+        for value in (forecast["before"], forecast["estimate"], forecast["low"], forecast["high"])
+    )
+    subject = f"a simple model's {name}" if probe else f"the model's {name}"
+    if forecast["rough"]:
+        expect = f"{_capital(subject)} may now be anywhere from {low} to {high}, against {before}"
+        rest.insert(0, f"A rough guess is {middle}.")
     else:
-        summary = _covariate_shift(report) if cause == "covariate" else _no_shift(report)
-    if cause != "concept" and report.covariate.reject:
-        summary.reading += _loss_in_all(report)
-    return summary
+        expect = f"Expect {subject} to be {middle} ({low} to {high}), against {before} before"
+    opening, second = (moved, expect) if probe else (expect, moved)
+    return Account(opening, [f"{second}.", *_new_kind(report)], rest, steps)
 
 
 def _two_moves(*classes: ClassShare) -> str:
-    one, two = (f"{c['class']} went from {c['before']:.0%} to {c['after']:.0%}" for c in classes)
+    one, two = (
+        f"{each['class']} went from {percent(each['before'])} to {percent(each['after'])}"
+        for each in classes
+    )
     return f"Class {one} and class {two}."
 
 
-def _label_shift(report: ShiftReport) -> Summary:
+def _label_shift(report: ShiftReport) -> Account:
     one, two = group_names(report.concept)
     followed = "followed_pvalue" in report.context
     within = "X moved as those shares demand, and within" if followed else "Within"
-    reading = [
-        f"{_two_moves(*by_move(report.classes)[:2])} {within} each class no change was detected.",
-        f"Give each row of {one} its class's weight in the loss, "
-        "or add the weight's log to that class's logit.",
-    ]
+    rest = [f"{within} each class no change was detected."]
+    if report.action == "reweight":
+        rest.append(
+            f"Give each row of {one} its class's weight in the loss, "
+            "or add the weight's log to that class's logit."
+        )
     if report.ground == "both":
-        reading.append("Covariate shift fits these data too. The class weights hold either way.")
-    return Summary(
-        f"The mix of classes is different in {two} (label shift): reweight the classes.",
-        "moved",
-        reading,
+        rest.append("Covariate shift fits these data too. The class weights hold either way.")
+    return Account(
+        f"The mix of classes is different in {two} (label shift)",
+        [_two_moves(*by_move(report.classes)[:2])],
+        rest,
+        {"reweight": "reweight the classes"},
     )
 
 
-def _two_stories(report: ShiftReport) -> Summary:
-    two = group_names(report.concept)[1]
-    lost, *_, gained = sorted(report.classes, key=lambda each: each["after"] - each["before"])
-    reading = [
-        f"{_two_moves(lost, gained)} A new mix would have moved X too, and X says too little of "
-        "these classes to show whether it did.",
-        f"To tell the two apart, check some rows of {two} that are labelled {gained['class']}, "
-        "starting with the suspects. If they are right, reweight the classes. If they are not, "
-        "class weights would train the mistake in.",
+def _two_stories(report: ShiftReport) -> Account:
+    """The classes that gained and lost most need not have exchanged a single row."""
+    lost, *others, gained = sorted(report.classes, key=lambda each: each["after"] - each["before"])
+    changed = "some labels have changed"
+    if not others:
+        changed = f"some of {lost['class']} are now labelled {gained['class']}"
+    rest = [
+        "A new mix would have moved X too, and X says too little of these classes to show whether "
+        "it did. To tell the two apart, check the suspects' labels. If they are right, reweight "
+        "the classes. If they are not, class weights would train the mistake in."
     ]
-    return Summary(
-        f"Either the mix of classes is new, or some of {lost['class']} are now labelled "
-        f"{gained['class']}: check those labels first.",
-        "unknown",
-        reading,
+    finding = f"Either the mix of classes is new, or {changed}"
+    return Account(
+        finding, [_two_moves(lost, gained)], rest, {"undecided": "check the labels first"}
     )
 
 
-def _new_class(report: ShiftReport) -> Summary:
+def _new_class(report: ShiftReport) -> Account:
     (one, two), new = group_names(report.concept), report.context["new_classes"]
-    share = sum(each["after"] for each in report.classes if each["class"] in new)
+    share = percent(sum(each["after"] for each in report.classes if each["class"] in new))
     subject = f"Class {new[0]} is" if len(new) == 1 else f"Classes {some(new, 5)} are"
-    reading = [f"That is {share:.0%} of its rows. No weight can teach a class that {one} lacks."]
+    first = [f"That is {share} of its rows. No weight can teach a class that {one} lacks."]
     gone = [c["class"] for c in report.classes if not c["after"] and c["before"] >= NOTABLE_SHARE]
     if gone:
-        reading.append(f"Class {some(gone[:5])} has gone, so check whether it was only renamed.")
-    return Summary(f"{subject} new in {two}: retrain.", "changed", reading)
+        first.append(f"Class {some(gone[:5])} has gone, so check whether it was only renamed.")
+    return Account(f"{subject} new in {two}", first)
 
 
-def drift_level(value: float, drift: Drifted) -> str:
-    return f"{value:.0%}" if drift["loss"] in (None, "error") else amount(value)
-
-
-def _input_drift(report: ShiftReport, drift: Drifted) -> Summary:
-    (one, two), rise = group_names(report.concept), drift["rise"]
-    subject = f"the {drift['loss']}" if drift["loss"] else "a simple model's error"
-    move = f"from {drift_level(drift['before'], drift)} to {drift_level(drift['after'], drift)}"
-    if rise["low"] > 0:
-        effect = f"and {subject} rose {move}: retrain on new rows"
-    elif rise["high"] < 0:
-        effect = f"and {subject} fell {move}: check what made the rows easier"
-    else:
-        effect = f"though {subject} has not clearly risen ({move}): find out why"
-    reading = []
+def _input_drift(report: ShiftReport, drift: Drifted) -> Account:
+    (one, two), gap = group_names(report.concept), changes.clearest_gap(report)
+    account = Account("The inputs drifted within the classes")
     if len(drift["classes"]) > 3:
         names = some([each["class"] for each in drift["classes"][:3]])
-        reading.append(f"Classes {names} moved most.")
-    reading.append(
-        f"Look at how the inputs of {two} were made, such as a new camera, sensor or preprocessing "
-        f"step. Rows from a source that {one} lacks would look the same. Weights on old rows "
-        "cannot undo this, and it is no reason to relabel."
+        account.first.append(f"Classes {names} moved most.")
+    account.rest.append(
+        f"Look at how the inputs of {two} were made, such as a new camera, sensor, source or "
+        f"preprocessing step. Weights on the rows of {one} cannot undo that."
     )
-    tone: Tone = "changed" if rise["low"] > 0 else "unknown"
-    return Summary(f"The inputs drifted within the classes, {effect}.", tone, reading)
-
-
-def label_changes(report: ShiftReport) -> list[str]:
-    """The starts of sentences on what happened to the labels, the one of most rows first."""
-    context, group = report.context, report.context.get("wrong_group", 2)
-    rows = report.concept.diagnostics["rows"][group - 1]
-    # Changes in group 2 go without saying, unless neither group is a reference.
-    where, verb = "", "became"
-    if group == 1 or report.compares:
-        where, verb = f" in {group_names(report.concept)[group - 1]}", "are labelled"
-    found: list[tuple[float, str]] = []
-    for each in report.transitions[:1]:
-        source = f"the {each['of']} of {each['from']}" if "of" in each else each["from"]
-        text = f"About {each['share']:.0%} of {source} {verb} {each['to']}{where}"
-        found.append((each["rows"], text))
-    noise, rise = report.noise, context.get("disagreement")
-    if noise:
-        size = f"{noise['estimate']:.0%} of the labels{where} ({percent_range(noise)})"
-        if context.get("confusion"):
-            text = f"Like classes are confused, in about {size}"
-        else:
-            text = f"There is label noise, with about {size} made random"
-        found.append((noise["estimate"] * rows, text))
-    elif rise and excludes_0(rise) and len(report.classes) > 2:
-        # It is said only if the transitions leave most of it unexplained.
-        explained = sum(each["rows"] for each in report.transitions)
-        unexplained = abs(rise["estimate"]) * rows - explained
-        text = f"At equal X, {abs(rise['estimate']):.0%} more of the labels{where} are unexpected"
-        if unexplained > explained and (rise["estimate"] > 0) == (group == 2):
-            found.append((unexplained, text))
-    return [text for _, text in sorted(found, reverse=True)]
-
-
-def _change_in_y(report: ShiftReport) -> str:
-    """The start of a sentence, for a change that is not one of labels."""
-    gap = clearest_gap(report)
-    if gap is None:
-        if "word counts" in column_types(report.concept, "y").values():
-            return "For like inputs, the texts of Y are now worded differently"
-        return f"Y given X has changed{most_clearly(report)}"
-    if excludes_0(gap["unexplained"]):
-        return f"At equal X, {gap_name(gap, report)} changed by {span(gap['unexplained'])}"
-    if report.context["of_loss"] and len(report.responses) == 1:
-        (y,) = report.responses
-        if y["pvalue"] <= report.concept.alpha:
-            name = f"the rate of {y['name']} = {y['class']}" if "class" in y else y["name"]
-            return f"At equal X, {name} changed by {number(y['gap'])}"
-    if report.classes:
-        return "Y given X has changed, though no one class's rate has clearly moved"
-    return (
-        f"Y given X has changed, though the mean gap in {gap_name(gap, report)} may be 0, at "
-        f"{span(gap['unexplained'])}"
+    if report.cause != "concept":
+        return account
+    gap = report.context.get("gap_in_y", gap)
+    if gap and excludes_0(gap["unexplained"]) and len(report.classes) == 2:
+        # Of two classes, a new rule for the labels looks just like inputs that slid across the old.
+        account.finding = changes.gap_clause(gap, report)
+        account.first = ["Either the inputs drifted, or the labels follow another rule."]
+        account.steps["retrain"] = "check the new labels, then retrain"
+    account.rest.append(
+        f"Labels that follow another rule could do this too, so read the suspects. {_IF_WRONG}"
     )
+    return account
 
 
-def _loss_fell(report: ShiftReport) -> Summary:
-    gap, (advice, tone) = report.gaps[0], _ADVICE[report.action]
-    middle, low, high = ends(gap["unexplained"])
-    size = with_range(-middle, -high, -low)
-    reading = ["Y given X has changed, in the model's favour."]
-    if report.covariate.reject:
-        reading.append("X moved too.")
-    return Summary(f"At equal X, {gap['name']} fell by {size}: {advice}.", tone, reading)
+def _loss_fell(report: ShiftReport) -> Account:
+    finding = changes.gap_clause(report.gaps[0], report)
+    return Account(finding, ["That change is in the model's favour."])
 
 
-def _concept_drift(report: ShiftReport) -> Summary:
-    first, *others = label_changes(report) or [_change_in_y(report)]
+def _to_check(report: ShiftReport) -> tuple[str, list[str]]:
+    """The step, and its reason, where the change may lie in the labels."""
     one, two = group_names(report.concept)
-    reading = [f"{text}." for text in others] + where_most(report)
     if report.context.get("wrong_group") == 1:
-        reading.append(
+        return f"check the labels of {one}, then retrain", [
             f"The labels of {two} fit their X better, so it is the reference that looks wrong. "
             "suspect_table(group=1) has its rows."
-        )
-        return Summary(f"{first}: check the labels of {one}, then retrain.", "changed", reading)
-    advice = "check the labels, then retrain" if report.noise else "retrain"
-    if report.mechanism == "unknown" and "disagreement" in report.context:
-        reading.append(
-            "Changed labels and drifted inputs could both do this. To tell them apart, check "
-            "whether the suspects' labels are right."
+        ]
+    if report.transitions or report.noise:
+        return "check those labels, and retrain only if they are right", [_IF_WRONG]
+    if not report.classes:
+        return _STEPS["retrain"][0], []
+    reason = "Start with the suspects."
+    if report.mechanism == "unknown":
+        reason = "Changed labels and drifted inputs could both do this. The suspects tell which."
+    return "check the new labels, then retrain", [f"{reason} {_IF_WRONG}"]
+
+
+def _concept_drift(report: ShiftReport) -> Account:
+    finding, first = changes.change_in_y(report)
+    if of_labels := changes.label_changes(report):
+        finding, first = of_labels[0], [f"{text}." for text in of_labels[1:]]
+    step, rest = _to_check(report)
+    if report.noise:
+        rest.append(
+            "That share is a lower bound: a wrong label shows only where the class is clear."
         )
     cure = "Reweighting on X will not cure this."
     if report.classes:
         cure = "Neither weights on X nor on the classes will cure this."
     if report.covariate.reject:
         cure = f"X moved too, but that does not explain the change in Y. {cure}"
-    reading.append(f"{cure} To learn whether it is large enough to matter, pass a tolerance.")
+    rest.append(f"{cure} To learn whether it is large enough to matter, pass a tolerance.")
     label = report.label
     if not (label.reject or label.inconclusive or report.classes or report.transitions):
-        reading.append(
+        rest.append(
             "No change in X given Y was detected. So if Y causes X, a shift in Y alone would also "
             "fit these data. Retraining on new rows helps in both cases."
         )
-    return Summary(f"{first}: {advice}.", "changed", reading)
+    return Account(finding, changes.where_most(report) + first, rest, {"retrain": step})
 
 
-def _undecided(report: ShiftReport) -> Summary:
-    concept, (one, two) = report.concept, group_names(report.concept)
+def _undecided(report: ShiftReport) -> Account:
+    concept, (one, two), name = report.concept, group_names(report.concept), changes.outcome(report)
     if report.ground == "beyond":
-        share = report.parts["new_share"]
-        reading = [
-            f"There are no rows like those in {one}, so Y given X cannot be compared there, and "
-            "reweighting cannot stand in for them."
-        ]
-        return Summary(
-            f"X moved so far that {share:.0%} of {two} is of a new kind: "
-            "add such rows to the training data.",
-            "unknown",
-            reading,
+        share = percent(report.parts["new_share"])
+        return Account(
+            f"The inputs moved so far that {share} of {two} is of a new kind",
+            rest=[f"There are no rows like those in {one}, so Y given X cannot be compared there."],
+            steps=dict.fromkeys(("retrain", "undecided"), "add such rows to the training data"),
         )
     if concept.reject:
         contradiction = (
             "The test of Y given X rejects, but neither the mix of classes nor X within them was "
             "seen to change. That is chance, or a small change. More rows would tell."
         )
-        reading = [FRAGILE if report.ground == "fragile" else contradiction]
-        return Summary("Y given X may have changed: check before you act.", "unknown", reading)
-    reading = [*rough_gap(report), concept.inconclusive or "Y gives no gap to judge."]
-    return Summary("No evidence either way about Y given X.", "unknown", reading)
+        gap = report.context.get("gap_in_y") or changes.clearest_gap(report)
+        clear = gap and excludes_0(gap["unexplained"])
+        return Account(
+            f"The way in which {name} depends on the inputs may have changed",
+            [f"{changes.gap_clause(gap, report)}, unless the move in the inputs misleads."]
+            if gap and clear and report.ground == "fragile"
+            else [],
+            [FRAGILE if report.ground == "fragile" else contradiction],
+        )
+    return Account(
+        f"These rows cannot show whether {name} has changed for like inputs",
+        rest=[*changes.rough_gap(report), concept.inconclusive or "Y gives no gap to judge."],
+        steps={"undecided": "no evidence either way"},
+    )
 
 
-def _covariate_shift(report: ShiftReport) -> Summary:
-    share, (one, two) = report.parts.get("new_share", 0), group_names(report.concept)
-    if share < NOTABLE_SHARE:
-        advice = "reweight"
-        reading = [
-            f"Covariate shift fits these data: Y given X seems the same. {NOT_PROOF}",
-            "Weights on X correct an estimate of the loss. They do not always improve a model.",
-        ]
-    else:
-        advice = "reweight, and collect data of the new kind"
-        reading = [
-            f"{share:.0%} of {two} is of a kind that {one} lacks. Reweighting cannot stand in "
-            f"for those rows. {NOT_PROOF}"
-        ]
-    return Summary(f"X moved, and no change in Y given X was detected: {advice}.", "moved", reading)
+def _covariate_shift(report: ShiftReport) -> Account:
+    new, name = _new_kind(report), changes.outcome(report)
+    rest = [f"Covariate shift fits these data: Y given X seems the same. {NOT_PROOF}"]
+    if report.action == "reweight":
+        rest.append("Weights correct an estimate of a metric. They do not always improve a model.")
+    steps = {"reweight": "reweight, and collect data of the new kind"} if new else {}
+    first = [f"For like inputs, no change in {name} was detected.", *new]
+    return Account("The inputs moved", first, rest, steps)
 
 
-def _no_shift(report: ShiftReport) -> Summary:
-    reading = [NOT_PROOF]
+def _no_shift(report: ShiftReport) -> Account:
+    rest = [NOT_PROOF]
+    if report.action == "undecided":
+        rest = ["That may be chance, or a change that the tests missed. More rows would tell."]
     if report.covariate.inconclusive:
-        reading.append(f"Whether X moved cannot be told. {report.covariate.inconclusive}")
+        rest.append(f"Whether X moved cannot be told. {report.covariate.inconclusive}")
     elif report.label.reject:
-        reading.append(
+        rest.append(
             "X given Y did test as changed, which cannot happen alone. That is chance, or a "
             "small shift that the other tests missed."
         )
-    return Summary("No shift was detected: nothing to do.", "quiet", reading)
+    return Account("No shift was detected", rest=rest)
 
 
-def _loss_in_all(report: ShiftReport) -> list[str]:
-    """How far the model's loss moved, or without a loss, the error of a model of ours."""
-    context, (one, two) = report.context, group_names(report.concept)
-    if context["of_loss"] and report.gaps:
-        gap = report.gaps[0]
-        before, after, clear = gap["before"], gap["after"], excludes_0(gap["raw"])
-        subject, move = f"In all, {gap['name']}", f"from {amount(before)} to {amount(after)}"
-    elif "probe_error" in context:
-        before, after = context["probe_error"]
-        clear = abs(after - before) > _NOTABLE_ERROR
-        subject = f"The error of a simple model of {one}"
-        move = f"from {before:.0%} to {after:.0%} in {two}"
-    else:
-        return []
-    if not clear or min(before, after) <= 0 or max(after / before, before / after) < _NOTABLE_RATIO:
-        return []
-    if after < before:
-        return [f"{subject} fell, {move}."]
-    # A ratio from 1.75 to 2.75 is called double, so that a rise is seldom overstated.
-    verb = {2: "about doubled", 3: "about tripled"}.get(round(after / before - 0.25), "rose")
-    return [f"{subject} {verb}, {move}."]
-
-
-def _by_tolerance(report: ShiftReport) -> Summary:
+def _by_tolerance(report: ShiftReport) -> Account:
     impact, direction = report.impact, report.context["direction"]
     size = impact["estimate"] or 0.0
-    fell = report.context["of_loss"] and size < 0
-    change = f"fell by {amount(-size)}" if fell else f"changed by {number(size)}"
+    own = next((gap for gap in report.gaps if gap["name"] == impact["name"]), None)
+    rate = bool(own and own.get("rate"))
+    name = changes.gap_name(own, report) if own else impact["name"]
+    change, bound = (
+        percent(value, " points") if rate else amount(value)
+        for value in (abs(size), impact["tolerance"])
+    )
     where = f" in {impact['where']}" if impact["where"] else ""
-    gap = f"At equal X, {impact['name']} {change}{where}"
+    gap = f"Like for like, {name} {'fell' if size < 0 else 'rose'} by about {change}{where}"
     side = {"up": " for a rise", "down": " for a fall", "both": ""}[direction]
-    tolerance = f"the tolerance of {amount(impact['tolerance'])}{side}"
+    tolerance = f"the tolerance of {bound}{side}"
     if impact["materiality"] == "unsure":
-        headline = f"{gap}. Whether it passes {tolerance} is not yet clear."
-        return Summary(headline, "unknown", [rows_needed(impact)])
-    reading = []
+        finding = f"{gap}, and whether that passes {tolerance} is not yet clear"
+        return Account(finding, [rows_needed(impact)], steps={"undecided": "gather more rows"})
+    rest = []
     if impact["materiality"] == "negligible":
         if report.cause == "concept":
-            reading.append("The change is real, but does not matter at this tolerance.")
+            rest.append("The change is real, but does not matter at this tolerance.")
         if {each["kind"] for each in report.kinds} & {"shape", "correlation"}:
-            reading.append("The tolerance judges means and spreads, not shapes or correlations.")
+            rest.append("The tolerance judges means and spreads, not shapes or correlations.")
         if report.covariate.reject:
-            reading.append("X moved too.")
-        advice, tone = _ADVICE[report.action]
-        return Summary(f"{gap}, within {tolerance}: {advice}.", tone, reading)
-    if fell and direction == "both":
-        advice = "retrain only if a fall matters"
-        reading = ['A lower loss does no harm in itself. To judge only rises, pass direction="up".']
+            rest.append("X moved too.")
+        return Account(f"{gap}, within {tolerance}", rest=rest)
+    first = []
+    if report.context["of_loss"] and size < 0 and direction == "both":
+        step = "retrain only if a fall matters"
+        rest = ['A lower loss does no harm in itself. To judge only rises, pass direction="up".']
     else:
-        advice = "retrain"
+        step, rest = _to_check(report)
         if report.transitions or report.noise:
-            reading = [f"{text}." for text in label_changes(report)]
-        reading.append("Reweighting on X will not cure this.")
-    return Summary(f"{gap}, more than {tolerance}: {advice}.", "changed", reading)
+            first = [f"{text}." for text in changes.label_changes(report)]
+        rest.append("Reweighting on X will not cure this.")
+    first += changes.where_most(report)
+    return Account(f"{gap}, more than {tolerance}", first, rest, {"retrain": step})
 
 
 def rows_needed(impact: Impact) -> str:
@@ -354,59 +348,6 @@ def rows_needed(impact: Impact) -> str:
         return "The interval cannot be trusted here: see the warning."
     one, two = impact["rows_needed"]
     return f"If the gap is as it seems, about {one:,} and {two:,} rows would decide."
-
-
-def gap_name(gap: Gap, report: ShiftReport) -> str:
-    """The mean of a class, or of a column of 0 and 1, is a rate."""
-    if not gap.get("rate") or gap["name"] in ("error", "loss"):
-        return gap["name"]
-    is_column = gap["name"] in column_types(report.concept, "y")
-    return f"the rate of {gap['name']}" + (" = 1" if is_column else "")
-
-
-def clearest_gap(report: ShiftReport) -> Gap | None:
-    return max(
-        report.gaps,
-        key=lambda gap: abs(gap["unexplained"]["estimate"]) / max(gap["detectable"], 1e-300),
-        default=None,
-    )
-
-
-def leading_responses(report: ShiftReport) -> list[ResponseGap]:
-    """Y's columns whose q-values pass, the clearest first. Pixels and words have no names."""
-    concept = report.concept
-    if len(report.responses) < 2 or is_nameless(concept, "y") or not concept.reject:
-        return []
-    found = [each for each in report.responses if each["qvalue"] <= concept.alpha]
-    return sorted(found, key=lambda each: each["pvalue"])
-
-
-def most_clearly(report: ShiftReport) -> str:
-    names = [each["name"] for each in leading_responses(report)[:3]]
-    return f", most clearly in {some(names)}" if names else ""
-
-
-def where_most(report: ShiftReport) -> list[str]:
-    """A sentence on the first region, if there is one."""
-    names = map(region_name, report.regions[:1])
-    return [f"The change is not the same everywhere. It is clearest for {name}." for name in names]
-
-
-def region_name(region: Region) -> str:
-    """A cluster is known by its typical rows."""
-    if region["column"] != CLUSTER:
-        return region["label"]
-    return f"{region['label']}, such as rows {some(region['positions'][:3])}"
-
-
-def rough_gap(report: ShiftReport) -> list[str]:
-    if not (gap := report.context.get("rough_gap")):
-        return []
-    return [
-        f"The gap in {gap['name']} is {number(gap['raw'])} in all, and {number(gap['adjusted'])} "
-        "at equal X. Neither has an interval, and either could be chance. A longer run of time on "
-        "each side would give one."
-    ]
 
 
 def is_judged(report: ShiftReport) -> bool:

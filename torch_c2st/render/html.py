@@ -2,6 +2,7 @@
 
 import base64
 import io
+from functools import partial
 from typing import Any
 
 import jinja2
@@ -33,7 +34,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     keep_trailing_newline=True,
 )
-_TEMPLATES.filters["png"] = _png
+_TEMPLATES.filters |= {"png": _png, "wav": partial(_data_address, "audio/wav")}
 
 
 def card(answer: Any) -> str:

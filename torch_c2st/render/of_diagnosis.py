@@ -5,31 +5,29 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from torch_c2st.findings import Drifted, Gap, Interval, Label, Region
-from torch_c2st.render import advice, of_result, plots
-from torch_c2st.render.advice import clearest_gap, drift_level, gap_name, region_name
+from torch_c2st.findings import Drifted, Interval, Label
+from torch_c2st.render import advice, changes, of_result, plots, populations, scores
+from torch_c2st.render.changes import gap_name, region_name
 from torch_c2st.render.wording import (
     FINE,
-    FRAGILE,
     KINDS,
     Picture,
     Rows,
     Summary,
-    Tone,
     amount,
     by_move,
     confidence,
-    ends,
+    embedding_columns,
     excludes_0,
     group_names,
     is_nameless,
     number,
     p_text,
+    percent,
     percent_range,
     short,
     some,
     span,
-    with_range,
 )
 
 if TYPE_CHECKING:
@@ -42,7 +40,7 @@ _FEW_RESPONSES = 6
 # A part of a gap names its cure only where that is the report's own action.
 _CURES = {
     ("explained by X", "reweight"): "reweight",
-    ("at equal X", "retrain"): "relabel and retrain",
+    ("at equal X", "retrain"): "retrain",
     ("new kinds of row", "reweight"): "collect data",
     ("new kinds of row", "retrain"): "collect data",
 }
@@ -51,19 +49,36 @@ _CURES = {
 def summarize(report: ShiftReport) -> Summary:
     summary = _of_pairs(report) if report.context.get("paired") else _of_groups(report)
     summary.pictures, summary.relabelled = _pictures(report), _relabelled(report)
-    two = group_names(report.concept)[1]
+    if card := scores.table(report):
+        # The caller's model comes first, and a simple one after what was found.
+        own = report.harm["model"] != "probe"
+        found = list(summary.sections.items())
+        place = (
+            0 if own else next(k for k, (_, rows) in enumerate([*found, ("", "end")]) if rows) + 1
+        )
+        summary.sections = dict([*found[:place], *card.items(), *found[place:]])
+    one, two = group_names(report.concept)
+    whose = "a simple model" if report.harm.get("model") == "probe" else "the model"
+    titles = {
+        "suspects": f"The rows of {two} likeliest to have changed",
+        "typical": "Typical rows of the cluster that changed most",
+        "mistakes": f"Rows of {two} that {whose} gets wrong",
+    }
     for each in report.examples:
-        title = f"The rows of {two} likeliest to have changed"
-        if each.typical:
-            title = "Typical rows of the cluster that changed most"
-        summary.examples.setdefault(title, []).append(each)
+        if each.role in titles:
+            summary.examples.setdefault(titles[each.role], []).append(each)
+        else:
+            name = (
+                f"Typical rows of {one}" if each.role == "old" else f"Rows of {two} least like them"
+            )
+            summary.side_by_side.setdefault(name, []).append(each)
     return summary
 
 
 def _of_groups(report: ShiftReport) -> Summary:
     concept, covariate = report.concept, report.covariate
     if report.compares:
-        summary, changed, moved = _compare(report), "differs", "differ"
+        summary, changed, moved = populations.compare(report), "differs", "differ"
         tests = {"Does X differ?": covariate, "Does Y differ at equal X?": concept}
     else:
         summary, changed, moved = advice.advise(report), "changed", "moved"
@@ -76,17 +91,20 @@ def _of_groups(report: ShiftReport) -> Summary:
         summary.sections["Each class's share"] = _classes(report)
     elif report.drift and not report.compares:
         summary.sections["How each class drifted"] = _drifted(report.drift)
+        summary.sections |= _gaps(report) if report.cause == "concept" else {}
     else:
         summary.sections["Which class became which (adjusted p-values)"] = _transitions(report)
         summary.sections |= _gaps(report) | _responses(report)
-        summary.sections["The columns of X that explain most of the gap"] = [
-            (each["column"], number(each["estimate"])) for each in report.parts.get("columns", [])
-        ]
+        summary.sections |= _columns_behind(report)
         summary.sections[f"What {changed} (adjusted p-values)"] = _kinds(report)
         summary.sections[f"Where it {changed} most (adjusted p-values)"] = _regions(report)
+    summary.sections[f"Words beside which Y {moved} most (adjusted p-values)"] = _words(report)
     if report.cause == "concept" and concept.reject and concept.diagnostics.get("fine"):
         summary.reading.append(FINE)
     columns = of_result.moved_columns(report.moved, covariate)
+    if covariate.reject and (rows := report.specimens.get("new")) and not report.compares:
+        one, two = group_names(concept)
+        columns.append((f"least like {one}", f"rows {some(rows)} of {two}, counting from 0"))
     summary.sections[f"Columns that {moved} (adjusted p-values)"] = columns
     summary.sections["The tests"] = [(question, _answer(test)) for question, test in tests.items()]
     summary.facts = _facts(report)
@@ -97,11 +115,13 @@ def _of_groups(report: ShiftReport) -> Summary:
 def _facts(report: ShiftReport) -> Rows:
     concept = report.concept
     facts = of_result.facts_of(concept, self_check=not report.blames_the_mix)
+    if labelled := report.context.get("labelled"):
+        facts.append(("new rows with a label", "{:,} of {:,}; all count for X".format(*labelled)))
     if sampled := report.context.get("sampled_rows"):
         facts.append(("the rest of this report", f"rests on a random {sampled:,} of the rows"))
     group = report.context.get("wrong_group", 2)
     suspects = report.rankings[0]["rows"] if group == 1 else report.suspects
-    if suspects:
+    if suspects and not report.compares:
         rows, name = some(suspects[:8]), group_names(concept)[group - 1]
         facts.append(("rows to look at first", f"{rows} of {name}, counting from 0"))
     if report.ground == "drift" and concept.inconclusive and not report.compares:
@@ -113,29 +133,47 @@ def _of_pairs(report: ShiftReport) -> Summary:
     concept = report.concept
     summary, (one, two) = of_result.summarize(concept), group_names(concept)
     title = f"Gaps, {two} minus {one} ({confidence(concept.alpha)} intervals)"
-    gaps = {title: [(gap_name(gap, report), span(gap["raw"])) for gap in report.gaps]}
+    gaps = {
+        title: [
+            (gap_name(gap, report), span(gap["raw"], rate=gap.get("rate"))) for gap in report.gaps
+        ]
+    }
     regions = {"Where they differ most (adjusted p-values)": _regions(report)}
     summary.sections = gaps | summary.sections | regions | _responses(report)
-    summary.reading = advice.where_most(report) + summary.reading + _against_tolerance(report)
+    summary.reading = changes.where_most(report) + summary.reading
+    summary.reading += populations.against_tolerance(report)
+    if (effect := scores.effect(report)) is not None:
+        summary.reading.insert(0, summary.headline)
+        summary.headline = f"{effect[0].upper()}{effect[1:]}."
     return summary
 
 
 def _regions(report: ShiftReport) -> Rows:
-    return [
-        (
-            region_name(each),
-            f"{p_text(each['pvalue'])}, {each['rows']:,} rows"
-            + (f", gap {span(each['gap'])}" if each["gap"] and _stands_out(each, report) else ""),
-        )
-        for each in report.regions
-    ]
+    rows = []
+    for each in report.regions:
+        gap = changes.region_gap(each, report)
+        found = f"{p_text(each['pvalue'])}, {each['rows']:,} rows" + (f", gap {gap}" if gap else "")
+        rows.append((region_name(each, report), found))
+    return rows
 
 
-def _stands_out(region: Region, report: ShiftReport) -> bool:
-    """A region may be found by its spread, and its gap in the mean would then only mislead."""
-    overall = report.gaps[0]["unexplained"]["estimate"] if report.gaps else 0
-    gap = region["gap"]["estimate"] if region["gap"] else overall
-    return bool(abs(gap) > abs(overall) or gap * overall < 0)
+def _words(report: ShiftReport) -> Rows:
+    rows = []
+    for each in report.words:
+        write = percent if each["rate"] else amount
+        move = f"from {write(each['before'])} to {write(each['after'])}"
+        texts = "in {:,} and {:,} texts".format(*each["rows"])
+        name = changes.quantity_name(each["name"], each["rate"], report)
+        rows.append((each["word"], f"{name} went {move}, {texts}, {p_text(each['pvalue'])}"))
+    return rows
+
+
+def _columns_behind(report: ShiftReport) -> dict[str, Rows]:
+    vector, columns = embedding_columns(report.concept), report.parts.get("columns", [])
+    rate = bool(report.gaps and report.gaps[0].get("rate"))
+    write = partial(percent, unit=" points", signed=True) if rate else number
+    rows = [(c["column"], write(c["estimate"])) for c in columns if c["column"] not in vector]
+    return {"The columns of X that explain most of the gap": rows}
 
 
 def _answer(result: Result) -> str:
@@ -150,14 +188,14 @@ def _classes(report: ShiftReport) -> Rows:
     rows = [
         (
             str(each["class"]),
-            f"{each['before']:.1%} to {each['after']:.1%}, "
+            f"{percent(each['before'])} to {percent(each['after'])}, "
             + ("new" if each["new"] else f"weight {each['weight']:.3g}"),
         )
         for each in sorted(moves[:_SHOWN_ROWS], key=lambda each: not each["new"])
     ]
     if len(moves) > _SHOWN_ROWS:
         rows.append((f"{len(moves) - _SHOWN_ROWS} more", "in the report's classes"))
-    if report.context["of_loss"] and report.gaps:
+    if report.context["of_loss"] and report.gaps and not report.scorecard:
         gap = report.gaps[0]
         rows.append(
             (f"{gap['name']}, in all", f"{amount(gap['before'])} to {amount(gap['after'])}")
@@ -166,12 +204,13 @@ def _classes(report: ShiftReport) -> Rows:
 
 
 def _drifted(drift: Drifted) -> Rows:
+    name = drift["loss"] or "error"
     return [
         (
             str(each["class"]),
             f"moved by {each['size']:.2f} of its spread, {each['spread_ratio']:.2f} times as wide; "
-            f"{drift['loss'] or 'error'} {drift_level(each['before'], drift)} to "
-            f"{drift_level(each['after'], drift)}",
+            f"{name} {scores.write_score(name, each['before'])} to "
+            f"{scores.write_score(name, each['after'])}",
         )
         for each in drift["classes"][:_SHOWN_ROWS]
     ]
@@ -180,12 +219,12 @@ def _drifted(drift: Drifted) -> Rows:
 def _transitions(report: ShiftReport) -> Rows:
     rows = []
     for each in report.transitions:
-        share = f"{each['share']:.0%} of {each['from']} ({percent_range(each)}), "
+        share = f"{percent(each['share'])} of {each['from']} ({percent_range(each)}), "
         count = "" if "of" in each else f"about {each['rows']:,} rows, "
         rows.append((f"{each['from']} to {each['to']}", share + count + p_text(each["pvalue"])))
     if noise := report.noise:
         way = "any to a like one" if report.context.get("confusion") else "any to any, at random"
-        rows.append((way, f"{noise['estimate']:.0%} of all ({percent_range(noise)})"))
+        rows.append((way, f"{percent(noise['estimate'])} of all ({percent_range(noise)})"))
     return rows
 
 
@@ -199,7 +238,7 @@ def _relabelled(report: ShiftReport) -> dict[Label, dict[Label, float]]:
 
 
 def _responses(report: ShiftReport) -> dict[str, Rows]:
-    leading = advice.leading_responses(report)
+    leading = changes.leading_responses(report)
     title = f"{len(leading):,} of Y's {len(report.responses):,} columns stand out (gap at equal X)"
     return {
         title: [
@@ -228,21 +267,24 @@ def _gaps(report: ShiftReport) -> dict[str, Rows]:
         return {}
     concept, (first, *others) = report.concept, report.gaps
     (one, two), level = group_names(concept), confidence(concept.alpha)
-    rows = []
+    rows, rate = [], first.get("rate")
     for label, part in _first_gap_in_parts(report).items():
         cure = _CURES.get((label, report.action))
         if label == "new kinds of row" and report.parts["new_share"] == 0:
             rows.append((label, "none"))
         elif cure and report.parts and excludes_0(part) and not report.compares:
-            rows.append((label, f"{span(part)}: {cure}"))
+            rows.append((label, f"{span(part, rate=rate)}: {cure}"))
         else:
-            rows.append((label, span(part)))
+            rows.append((label, span(part, rate=rate)))
     if not concept.reject:
-        missed = f"a gap in the mean smaller than about {amount(first['detectable'])}"
-        rows.append(("could be missed", missed))
+        least = percent(first["detectable"], " points") if rate else amount(first["detectable"])
+        rows.append(("could be missed", f"a gap in the mean smaller than about {least}"))
     return {
         f"Gap in {gap_name(first, report)}, {two} minus {one} ({level} intervals)": rows,
-        "Other gaps at equal X": [(gap["name"], span(gap["unexplained"])) for gap in others],
+        "Other gaps at equal X": [
+            (gap_name(gap, report), span(gap["unexplained"], rate=gap.get("rate")))
+            for gap in others
+        ],
     }
 
 
@@ -255,6 +297,11 @@ def _kinds(report: ShiftReport) -> Rows:
     for each in report.kinds:
         of_classes = each["kind"] in ("classes", "confusion", "label noise", "near class")
         if of_classes and are_numbers:
+            rows += (
+                []
+                if len(report.kinds) > 1
+                else [("how often some values occur", p_text(each["pvalue"]))]
+            )
             continue
         nameless = each["kind"] in ("label noise", "near class") or is_nameless(report.concept, "y")
         if nameless or (of_classes and classes_are_named) or not each["names"]:
@@ -276,139 +323,13 @@ def _pictures(report: ShiftReport) -> list[Picture]:
         unit = f"{short(names[1])} minus {short(names[0])}"
         shown.append((title, partial(plots.gap_parts, parts, tolerance, unit)))
     if len(report.responses) > _FEW_RESPONSES and not is_nameless(report.concept, "y"):
-        leading = advice.leading_responses(report)
+        leading = changes.leading_responses(report)
         shown.append(("Each column of Y", partial(plots.volcano, report.responses, leading)))
+    vector = embedding_columns(report.concept) - {each["column"] for each in report.regions}
     for profile in report.profiles:
         gaps = [(each["label"], each["gap"]) for each in profile["slices"] if each["gap"]]
-        if gaps:
+        if gaps and profile["column"] not in vector:
             title = f"The change along {short(profile['column'])}"
             unit = f"gap in {short(profile['name'], 14)} at equal X"
             shown.append((title, partial(plots.intervals, gaps, unit)))
     return shown + of_result.pictures_of(report.concept)
-
-
-def _compare(report: ShiftReport) -> Summary:
-    """Opening sentences on two populations: the gap at equal X, and what X leaves out."""
-    concept, gap = report.concept, clearest_gap(report)
-    one, two = group_names(concept)
-    if concept.inconclusive:
-        return Summary(
-            f"{one} and {two} cannot be compared at equal X.",
-            "unknown",
-            [*advice.rough_gap(report), concept.inconclusive],
-        )
-    if report.context.get("randomised"):
-        return _of_trial(report, gap)
-    summary = _verdict(report, gap)
-    if gap:
-        summary.reading.append(
-            f"Before allowing for X, {gap_name(gap, report)} is {amount(gap['before'])} in {one} "
-            f"and {amount(gap['after'])} in {two}."
-        )
-        summary.reading += _reversal(report, gap)
-    summary.reading += [f"{text}." for text in advice.label_changes(report)]
-    if report.regions:
-        first = report.regions[0]
-        size = f", where the gap is {span(first['gap'])}" if first["gap"] else ""
-        summary.reading.append(f"The groups differ most for {region_name(first)}{size}.")
-    summary.reading += _against_tolerance(report)
-    if (share := report.parts.get("new_share", 0)) >= advice.NOTABLE_SHARE:
-        weight = report.parts.get("new_weight")
-        carry = "less" if weight is None else f"{weight:.0%}"
-        summary.reading.append(
-            f"{share:.0%} of {two} has few counterparts in {one}. Those rows are compared too, and "
-            f"carry {carry} of {two}'s weight in the gap."
-        )
-    summary.reading.append(
-        "Equal X means equal in these columns only. Any cause of Y that they leave out, and that "
-        "differs between the groups, can make a gap or hide one. So this does not show that the "
-        "group is its cause."
-    )
-    return summary
-
-
-def _reversal(report: ShiftReport, gap: Gap) -> list[str]:
-    """Simpson's paradox: a clear raw gap whose sign changes at equal X."""
-    raw, adjusted = gap["raw"], gap["unexplained"]
-    if not excludes_0(raw) or raw["estimate"] * adjusted["estimate"] >= 0:
-        return []
-    columns = report.parts.get("columns", []) if report.parts.get("name") == gap["name"] else []
-    cause = f"in {columns[0]['column']}" if columns else "in X"
-    verb = "reverses" if excludes_0(adjusted) else "goes, and may even reverse,"
-    return [f"That raw gap {verb} at equal X, since the groups differ {cause}."]
-
-
-def _of_trial(report: ShiftReport, gap: Gap | None) -> Summary:
-    """One outcome's interval stands alone. The clearest of several needs the test behind it."""
-    concept = report.concept
-    (one, two), p = group_names(concept), p_text(concept.pvalue)
-    reading = [f"The test for an effect of any kind, on the mean or otherwise, gives {p}."]
-    if gap and excludes_0(gap["unexplained"]) and (concept.reject or len(report.gaps) == 1):
-        verb = "raised" if gap["unexplained"]["estimate"] > 0 else "lowered"
-        headline = f"Being in {two} and not {one} {verb} {gap_name(gap, report)} by {_size(gap)}."
-        summary = Summary(headline, "changed", reading)
-    else:
-        found = "had an effect on Y" if concept.reject else "had no effect that was detected"
-        tone: Tone = "changed" if concept.reject else "quiet"
-        summary = Summary(f"Being in {two} and not {one} {found} ({p}).", tone)
-        if gap:
-            effect = span(gap["unexplained"])
-            summary.reading.append(f"The effect on {gap_name(gap, report)} is {effect}.")
-    summary.reading += _against_tolerance(report)
-    summary.reading.append(
-        "This is a causal effect if chance alone dealt the groups, as ratio=1 says. X serves only "
-        "to narrow the interval."
-    )
-    return summary
-
-
-def _size(gap: Gap) -> str:
-    low, middle, high = sorted(map(abs, ends(gap["unexplained"])))
-    return with_range(middle, low, high)
-
-
-def _verdict(report: ShiftReport, gap: Gap | None) -> Summary:
-    concept = report.concept
-    (one, two), p = group_names(concept), p_text(concept.pvalue)
-    reading = []
-    if gap:
-        name, adjusted = gap_name(gap, report), gap["unexplained"]
-        reading.append(f"The gap in {name}, {two} minus {one}, is {span(adjusted)}.")
-    if concept.fragile:
-        headline = f"At equal X, {one} and {two} may differ ({p})."
-        return Summary(headline, "unknown", [FRAGILE, *reading])
-    if gap and excludes_0(adjusted):
-        way = "higher" if adjusted["estimate"] > 0 else "lower"
-        contrast = f"{way} in {two} than in {one}, by {_size(gap)}"
-        if concept.reject:
-            return Summary(f"At equal X, {name} is {contrast}.", "changed")
-        if len(report.gaps) == 1:
-            reading = [
-                f"The evidence is modest. The test for a difference of any kind gives {p}, since "
-                "it looks at more than the mean."
-            ]
-            return Summary(f"At equal X, {name} seems {contrast}.", "unknown", reading)
-        reading.append(
-            "Alone, that interval leaves out 0. The test looks for many kinds of gap, and asks "
-            "for more."
-        )
-    if concept.reject:
-        where = "" if gap else advice.most_clearly(report)
-        headline = f"At equal X, Y differs between {one} and {two}{where} ({p})."
-        return Summary(headline, "changed", reading)
-    headline = f"At equal X, no difference between {one} and {two} was detected ({p})."
-    return Summary(headline, "quiet", [*reading, "That is not proof that there is none."])
-
-
-def _against_tolerance(report: ShiftReport) -> list[str]:
-    if not advice.is_judged(report):
-        return []
-    impact = report.impact
-    tolerance = f"the tolerance of {amount(impact['tolerance'])}"
-    if report.materiality == "unsure":
-        needed = advice.rows_needed(impact)
-        return [f"Whether the gap passes {tolerance} is not yet clear. {needed}"]
-    if report.materiality == "negligible":
-        return [f"The gap at equal X is within {tolerance}."]
-    where = f" in {impact['where']}" if impact["where"] else ""
-    return [f"The gap in {impact['name']} passes {tolerance}{where}."]

@@ -11,6 +11,7 @@ from torch_c2st.render.wording import (
     amount,
     as_interval,
     confidence,
+    percent,
     with_range,
 )
 
@@ -21,16 +22,10 @@ if TYPE_CHECKING:
 _LISTED_CLASSES = 20
 
 
-def _percent(share: float) -> str:
-    """To two figures."""
-    rounded = float(f"{100 * share:.2g}")
-    return f"{rounded:.1f}%" if 1 <= rounded < 10 else f"{rounded:g}%"
-
-
 def of_loss(estimate: LossEstimate) -> Summary:
     old, new = estimate.reference, (estimate.value, estimate.low, estimate.high)
     found = estimate.diagnostics
-    write = _percent if found.get("rate") else amount
+    write = percent if found.get("rate") else amount
     moved = "the mix of classes" if found.get("shift") == "label" else "X"
     basis = f"This holds if only {moved} has moved. Other changes show only once labels come."
     if found.get("from_outputs", 0) >= 0.5:
@@ -43,7 +38,7 @@ def of_loss(estimate: LossEstimate) -> Summary:
     headline += f", against {write(old)} in the reference."
     facts = [
         ("interval", confidence(estimate.alpha)),
-        ("new rows outside the reference", _percent(estimate.outside)),
+        ("new rows outside the reference", percent(estimate.outside)),
     ]
     if effective := found.get("effective_sample_size"):
         facts.append(("effective reference rows", f"{effective:,.0f}"))
@@ -58,23 +53,23 @@ def of_shares(estimate: ShareEstimate) -> Summary:
     before, after = estimate.before, estimate.shares
     order = sorted(after, key=lambda k: -abs(after[k] - before[k]))
     intervals = {k: as_interval(after[k], estimate.low[k], estimate.high[k]) for k in order}
-    ranges = {k: f"{_percent(estimate.low[k])} to {_percent(estimate.high[k])}" for k in order}
+    ranges = {k: f"{percent(estimate.low[k])} to {percent(estimate.high[k])}" for k in order}
     first = order[0]
-    against = f", against {_percent(before[first])} in the reference."
+    against = f", against {percent(before[first])} in the reference."
     if estimate.diagnostics.get("fragile"):
         headline = f"These rows cannot tell class {first}'s share more closely than {ranges[first]}"
         summary = Summary(headline + against, "unknown", ["The guesses below are rough."])
-        values = {k: f"{ranges[k]}, perhaps {_percent(after[k])}" for k in order}
+        values = {k: f"{ranges[k]}, perhaps {percent(after[k])}" for k in order}
     else:
         headline = (
-            f"Class {first} is about {_percent(after[first])} of the new rows ({ranges[first]})"
+            f"Class {first} is about {percent(after[first])} of the new rows ({ranges[first]})"
         )
         reading = ["This holds if only the mix of classes has moved."]
         summary = Summary(headline + against, "quiet", reading)
-        values = {k: f"{_percent(after[k])} ({ranges[k]})" for k in order}
+        values = {k: f"{percent(after[k])} ({ranges[k]})" for k in order}
     weights = estimate.weights
     summary.sections[f"Each class's share ({confidence(estimate.alpha)} intervals)"] = [
-        (str(k), f"was {_percent(before[k])}, now {values[k]}, weight {weights[k]:.3g}")
+        (str(k), f"was {percent(before[k])}, now {values[k]}, weight {weights[k]:.3g}")
         for k in order[:_LISTED_CLASSES]
     ]
     drawn = order[: plots.MOST_BARS]

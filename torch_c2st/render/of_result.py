@@ -16,8 +16,11 @@ from torch_c2st.render.wording import (
     Summary,
     amount,
     column_types,
+    embedding_columns,
     group_names,
+    is_nameless,
     p_text,
+    percent,
     short,
     some,
 )
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
     from torch_c2st.result import Result
 
 _NOTABLE_PERSISTENCE, _LISTED_NAMES = 1.5, 12
+# A vector of up to so many columns may be a table, if only a few of them moved.
+_NAMED_VECTOR, _FEW_MOVED = 128, 3
 _SUBJECTS = {
     "conditional": ("Y given X", "between the groups"),
     "k-sample": ("Y given X", "among the groups"),
@@ -182,8 +187,9 @@ def pictures_of(result: Result) -> list[Picture]:
         shown.append(("Each class's share", partial(plots.class_shares, details["shares"], names)))
     if "overlap" in details:
         shown.append(("Overlap of the groups in X", partial(plots.overlap, result)))
-    if "balance" in details and "image" not in column_types(result, "x").values():
-        balance = details["balance"][:8]
+    vector = embedding_columns(result)
+    balance = [each for each in details.get("balance", []) if each["column"] not in vector][:8]
+    if balance and not is_nameless(result, "x"):
         shown.append(("Balance of X, with weighting", partial(plots.balance, balance)))
     if "groups" in details:
         shown.append(("Each group against the rest", partial(plots.group_pvalues, result)))
@@ -197,17 +203,23 @@ def moved_columns(columns: list[ColumnMove], result: Result) -> Rows:
     for kind, name in (("image", "the images"), ("word counts", "the words")):
         if columns and kind in types.values():
             return [(name, p_text(columns[0]["pvalue"]))]
-    return [
+    # An embedding moves in many of its columns, of which no one means anything.
+    vector = embedding_columns(result)
+    within = [each for each in columns if each["column"] in vector]
+    named = result.settings.get("x_encoder") is None and len(vector) <= _NAMED_VECTOR
+    within = [] if named and len(within) <= _FEW_MOVED else within
+    return [("the embedding", p_text(each["pvalue"])) for each in within[:1]] + [
         (each["column"], _move(each, types.get(each["column"])) + p_text(each["pvalue"]))
-        for each in columns[:8]
-    ]
+        for each in columns
+        if each not in within
+    ][:8]
 
 
 def _move(move: ColumnMove, kind: str | None) -> str:
     if "size" not in move:
         return ""
     if "level" in move:
-        return f"{move['level']} from {move['before']:.0%} to {move['after']:.0%}, "
+        return f"{move['level']} from {percent(move['before'])} to {percent(move['after'])}, "
     means = (
         "" if kind == "date" else f"mean from {amount(move['before'])} to {amount(move['after'])} "
     )
@@ -237,12 +249,13 @@ def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
         sizes = " + ".join(f"{count:,.0f}" for count in found["effective_rows"])
         facts.append(("sampling weights", f"leave an effective sample size of {sizes} rows"))
     types = column_types(result, "x") | column_types(result, "y")
-    labels = {"category": "read as categories"}
+    labels, vector = {"category": "read as categories"}, embedding_columns(result)
     if "inputs" not in found:
         labels["constant"] = "constant, so ignored"
     for kind, label in labels.items():
         names = [name for name in types if types[name] == kind]
         # Of a long vector, the places that happen to be constant tell a reader nothing.
+        names = [name for name in names if name not in vector]
         if names and (len(names) <= _LISTED_NAMES or not names[0].endswith("]")):
             facts.append((label, some(names, _LISTED_NAMES)))
     if "periods" in found:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from torch_c2st.findings import ClassShare, Interval, Label, Transition
@@ -17,6 +21,8 @@ if TYPE_CHECKING:
 Rows = list[tuple[str, str]]
 # A title, and a function that draws on matplotlib's axes. Only a page or a figure calls it.
 Picture = tuple[str, Callable[[Any], None]]
+# So many columns whose names differ only in a number are one vector.
+VECTOR = 32
 Tone = Literal["changed", "moved", "quiet", "unknown"]
 NOT_PROOF = "This is not proof of no change: a small one can be missed."
 FRAGILE = "The test rejects, but a shift in X alone could have caused that: see the warning."
@@ -46,7 +52,7 @@ class Summary:
 
     `relabelled[was][now]` is the share of one class that now has another's label. Pictures that
     are `over_time` share their axis, and are shown together. `inconclusive` is a warning that
-    the sentences have dealt with.
+    the sentences have dealt with. `side_by_side` has like examples of each group, by its name.
     """
 
     headline: str
@@ -58,6 +64,7 @@ class Summary:
     pictures: list[Picture] = field(default_factory=list)
     relabelled: dict[Label, dict[Label, float]] = field(default_factory=dict)
     examples: dict[str, list[Example]] = field(default_factory=dict)
+    side_by_side: dict[str, list[Example]] = field(default_factory=dict)
     over_time: bool = False
     inconclusive: str | None = None
 
@@ -118,14 +125,31 @@ def with_range(middle: Any, low: Any, high: Any, write: Callable[[Any], str] = a
     return f"{write(middle)} ({write(low)} to {write(high)})"
 
 
-def span(part: Interval) -> str:
-    """A value that is nothing beside its interval's width is written as 0."""
+def percent(share: float, unit: str = "%", *, signed: bool = False) -> str:
+    """To two figures, or to three where two would round to all."""
+    value = float(f"{100 * share:.{3 if 0.99 < share < 1 else 2}g}")
+    digits = max(0, 1 - math.floor(math.log10(abs(value)))) if 1e-6 < abs(value) < 10 else 0
+    return f"{value:{'+' if signed else ''}z.{1 if 99 < value < 100 else digits}f}{unit}"
+
+
+def span(part: Interval, *, rate: bool | None = False) -> str:
+    """A `rate` moves in points. A value that is nothing beside its interval is written as 0."""
     least = (part["high"] - part["low"]) / 100
-    return with_range(*ends(part), lambda value: number(value) if abs(value) > least else "0")
+    write = partial(percent, unit="", signed=True) if rate else number
+    middle, low, high = (write(value) if abs(value) > least else "0" for value in ends(part))
+    return f"{middle}{' points' if rate else ''} ({low} to {high})"
+
+
+def size(part: Interval, *, rate: bool | None = False) -> str:
+    """Of a change whose direction has been said."""
+    low, middle, high = sorted(map(abs, ends(part)))
+    if rate:
+        return f"{percent(middle, ' points')} ({percent(low, '')} to {percent(high, '')})"
+    return with_range(middle, low, high)
 
 
 def percent_range(part: Interval | Transition) -> str:
-    return f"{part['low']:.0%} to {part['high']:.0%}"
+    return f"{percent(part['low'])} to {percent(part['high'])}"
 
 
 def excludes_0(part: Interval) -> bool:
@@ -151,3 +175,19 @@ def column_types(result: Result | Changes, role: str) -> dict[str, str]:
 def is_nameless(result: Result, role: str) -> bool:
     """Whether its columns mean nothing one by one."""
     return bool({"image", "word counts"} & set(column_types(result, role).values()))
+
+
+def in_vectors(names: Sequence[str]) -> list[int]:
+    """The places of the columns that make up a vector, such as an embedding."""
+    stems = [re.sub(r"\d+", "", name) for name in names]
+    sizes = Counter(stems)
+    return [j for j, stem in enumerate(stems) if sizes[stem] >= VECTOR]
+
+
+def embedding_columns(result: Result) -> set[str]:
+    """X's columns that are a vector's, or an encoder's."""
+    types, encoder = column_types(result, "x"), result.settings.get("x_encoder")
+    names = [name for name in types if types[name] != "category"]
+    if encoder is not None:
+        return {name for name in names if name.endswith("]")}
+    return {names[j] for j in in_vectors(names)}

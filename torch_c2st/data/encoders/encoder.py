@@ -110,6 +110,10 @@ class Encoder:
         return [self.function] if isinstance(self.function, Pretrained) else []
 
     @property
+    def sound_rate(self) -> int | None:
+        return self.function.sound_rate if isinstance(self.function, Pretrained) else None
+
+    @property
     def notes(self) -> list[str]:
         return [note for model in self.named_models for note in model.notes]
 

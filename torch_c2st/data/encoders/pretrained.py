@@ -181,6 +181,10 @@ class Pretrained:
             return self.card(inputs)["sentence_embedding"].float()
         return mean_of_tokens(self.model(**inputs).last_hidden_state, mask)
 
+    @property
+    def sound_rate(self) -> int | None:
+        return self._extractor.sampling_rate if self.reads_sounds else None
+
     def _encode_sound(self, sound: Any) -> Tensor:
         """One at a time, so that no sound's features depend on the padding of its batch."""
         rate, name = self._extractor.sampling_rate, self.model.main_input_name

@@ -101,6 +101,7 @@ class ShiftDetector:
         """Forget all but the reference. The next run spends alpha anew."""
         with self._lock:
             self._run = Run()
+            self._report: ShiftReport | None = None
 
     def fit(self, x: Data, y: Data | None = None, *, time: Values | bool | None = None) -> Self:
         """Learn the reference. Without `y`, only X is watched.
@@ -182,8 +183,8 @@ class ShiftDetector:
         Returns:
             `alarm`, `pvalue`, `rows`, `since` and `strongest` for the `question` that this batch
             can answer: "concept" if it has labels, and otherwise "covariate". An alarm stays on
-            until `reset`. Also `cause`, `concept_alarm`, `covariate_alarm`, `pending`
-            and `warnings`.
+            until `reset`. Also `cause`, `concept_alarm`, `covariate_alarm`, `pending`,
+            `warnings`, and `harm`: how much worse a simple model does, by the alarm's `report`.
         """
         doubts: list[str] = []
         with self._turn() as reference:
@@ -339,17 +340,31 @@ class ShiftDetector:
         if len(rows):
             doubts += _outside(self._run.add(question, rows, self._fitted(), self.alpha))
 
+    @property
+    def report(self) -> ShiftReport | None:
+        """The diagnosis of the latest alarm, once there are labelled rows enough for one."""
+        with self._lock:
+            if self._report is None and self._run.cause is not None:
+                self._report = self.diagnose()
+            return self._report
+
     def _cause(self, changed: bool, moved: bool) -> str:
-        """A new mix of classes changes Y given X too, so an alarm on classes is diagnosed."""
+        """An alarm of either kind is diagnosed, and again whenever enough new labels have come."""
         run, reference = self._run, self._fitted()
         enough = reference.rows is not None and run.labelled_rows >= limits.MIN_ROWS
-        if not (changed and enough and reference.labelled()[1].response.categories == 1):
+        if not ((changed or moved) and enough):
             return monitored_cause(changed, moved, None)
-        rows = run.evidence["concept"].rows
-        diagnosed = run.since_the_change(self.alpha, _FEWEST_REFERENCE_ROWS)
-        if run.cause is None or rows - run.judged >= _STALE * len(diagnosed):
-            run.cause, run.judged = monitored_cause(changed, moved, self.diagnose()), rows
-        return run.cause
+        rows, alarm = run.evidence["concept"].rows, "concept" if changed else "covariate"
+        behind = len(run.since_the_change(self.alpha, _FEWEST_REFERENCE_ROWS))
+        if not (changed and reference.labelled()[1].response.categories == 1):
+            # Only an alarm on classes can change its cause, so the others are diagnosed ever less.
+            behind = max(behind, min(rows, run.arrived - run.evidence[alarm].since))
+        outdated = run.cause is None or run.judged_alarm != alarm
+        if outdated or rows - run.judged >= _STALE * behind:
+            self._report = report = self.diagnose()
+            run.cause, run.harm = monitored_cause(changed, moved, report), report.worse_by
+            run.judged, run.judged_alarm = rows, alarm
+        return run.cause or "none"
 
     def _state(self, question: Question, doubts: list[str]) -> dict[str, Any]:
         alarms = {name: each.pvalue <= self.alpha for name, each in self._run.evidence.items()}
@@ -358,6 +373,7 @@ class ShiftDetector:
             "alarm": alarm,
             "question": question,
             "cause": self._cause(alarms["concept"], alarms["covariate"]),
+            "harm": self._run.harm,
             "pvalue": evidence.pvalue,
             "rows": evidence.rows,
             "since": evidence.since if alarm else None,

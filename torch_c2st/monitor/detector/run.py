@@ -19,7 +19,8 @@ def _no_evidence() -> dict[Question, Evidence]:
 class Run:
     """`recent` has the latest rows that answered each question, and `pending` wait for labels.
 
-    `arrived` counts all rows. `cause` is a concept alarm's, as diagnosed at `judged` labelled rows.
+    `arrived` counts all rows. `cause` and `harm` are those of the `judged_alarm`, as diagnosed at
+    `judged` labelled rows.
     """
 
     evidence: dict[Question, Evidence] = field(default_factory=_no_evidence)
@@ -27,7 +28,9 @@ class Run:
     pending: Kept | None = None
     arrived: int = 0
     cause: str | None = None
+    harm: float = 0.0
     judged: int = 0
+    judged_alarm: str | None = None
 
     @property
     def waiting_ids(self) -> list[str]:
