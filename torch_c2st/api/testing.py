@@ -234,6 +234,7 @@ def k_sample_test(
             counts=counts,
             weights=weights,
             columns=columns,
+            titles=list(map(repr, map(str, named))) if isinstance(groups, Mapping) else (),
             **options,
         )
         return compare_groups(

@@ -23,6 +23,7 @@ class Group:
         numbering: The names of Y's class numbers, if its dataset has them.
         indexes: The pandas index of each argument that has one.
         size: Its rows, once X has been read.
+        title: The caller's name for it, if it has one.
     """
 
     x: Any
@@ -33,6 +34,7 @@ class Group:
     stream: Streamed | None = None
     indexes: dict[str, Any] = field(default_factory=dict)
     size: int = 0
+    title: str = ""
 
     @classmethod
     def read(
@@ -78,7 +80,7 @@ class Group:
 
     @property
     def name(self) -> str:
-        return f"group {self.k}" if self.k else "x"
+        return f"group {self.title or self.k}" if self.k else "x"
 
     @property
     def tokens(self) -> Any:

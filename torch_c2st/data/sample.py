@@ -164,6 +164,7 @@ def prepare(
     same_inputs: bool = False,
     exact: bool = False,
     columns: Columns | None = None,
+    titles: Sequence[str] = (),
 ) -> tuple[Sample, Rng]:
     """Check and pool (x, y) groups. The arguments that users pass mean what they do there.
 
@@ -177,6 +178,7 @@ def prepare(
         infer_loss: `predictions` without a `loss` get the usual one.
         same_inputs: Both groups answer the same inputs, which makes the test `exact`.
         exact: Fewer rows will do.
+        titles: What errors call the groups, in place of their numbers.
     """
     require_choice("missing", missing, ("raise", "drop", "keep"))
     require_count("seed", seed, 0)
@@ -205,7 +207,10 @@ def prepare(
     xs = read_tables([group.x for group in read], "x", types, notes, len(read))
     sizes = [len(x) for x in xs]
     check_size(sum(sizes), len(xs[0].names), "The pooled X")
-    read = [replace(group, size=size) for group, size in zip(read, sizes, strict=True)]
+    read = [
+        replace(group, size=size, title=title)
+        for group, size, title in zip(read, sizes, titles or [""] * len(read), strict=True)
+    ]
     repeats, weights = row_arguments.read_row_weights(
         counts, weights, read, len(xs[0].names), int(seed), notes
     )
@@ -380,7 +385,7 @@ def _usable_rows(
         k, cause = group.k, " with a label and no missing value" if used.sum() < len(used) else ""
         counts = " If each row is a cell of a table of counts, pass counts=."
         raise TooFewRowsError(
-            f"{'Group ' if k else 'x'}{k} has too few rows: {used.sum()}{cause}. "
+            f"{'Group ' if k else 'x'}{group.title or k} has too few rows: {used.sum()}{cause}. "
             f"A test needs at least {fewest}{k and ' in each group'}."
             + (counts if k and not cause else "")
         )

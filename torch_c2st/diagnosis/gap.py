@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_c2st.checks.overlap import RARER, outside_rows
 from torch_c2st.data.sample import Sample
-from torch_c2st.data.splits import cross_split
+from torch_c2st.data.splits import cross_split, sum_by
 from torch_c2st.diagnosis.places import named_columns
 from torch_c2st.diagnosis.quantities import MOST_QUANTITIES, Quantity
 from torch_c2st.findings import ColumnPart, Gap, Interval, Parts
@@ -37,6 +37,8 @@ _NAMED_COLUMNS = 6
 _SEEN_EVENTS = 10
 # Of the rows. It shares an effect evenly among columns that say the same thing.
 _RIDGE = 0.02
+# A single value's effect is shrunk by so many rows, and needs as many on average.
+_PRIOR_ROWS, _BACKFITS = 5, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -259,9 +261,21 @@ def _columns_behind(estimator: GapEstimator, quantity: Adjusted) -> list[ColumnP
     dependence = sample.dependence[shared]
     weight = dependence.weighted(torch.ones_like(target))
     beta = fit_linear(basis, target[:, None], weight, _RIDGE * len(x))
-    move = (dependence.shares(second) - dependence.shares(~second)) @ basis
-    parts = (move * beta[:, 0])[1:].split([block.shape[1] for block in blocks])
+    move = dependence.shares(second) - dependence.shares(~second)
+    parts = (move @ basis * beta[:, 0])[1:].split([block.shape[1] for block in blocks])
     sizes = dict(zip(x.names, (float(part.sum()) * quantity.scale for part in parts), strict=True))
+    # Curves miss what single values add, as those of a code do. Backfitting gives each its own.
+    residual = target - basis @ beta[:, 0]
+    columns = [each.unique(return_inverse=True)[1] for each in (*x.numeric.T, *x.codes.T)]
+    repeating = {
+        n: c for n, c in zip(x.names, columns, strict=True) if c.max() < len(x) / _PRIOR_ROWS
+    }
+    for name, codes in [*repeating.items()] * _BACKFITS:
+        effects = (sum_by(weight * residual, codes) / (sum_by(weight, codes) + _PRIOR_ROWS))[codes]
+        residual, sizes[name] = (
+            residual - effects,
+            sizes[name] + float(move @ effects) * quantity.scale,
+        )
     largest = sorted(sizes, key=lambda name: -abs(sizes[name]))[:_NAMED_COLUMNS]
     floor = abs(sizes[largest[0]]) / 20
     return [

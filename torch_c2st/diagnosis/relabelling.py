@@ -294,6 +294,12 @@ def explain(model: ClassModel, alpha: float, moved: bool, new_mix: bool) -> Rela
     # A few rows that a transition does not quite account for are no second finding.
     if noise and transitions and noise["low"] < _SOME_NOISE / 2:
         noise = None
+    if noise:
+        # A wrong label cannot show at a row whose class the model does not know.
+        unclear_rows = model.sample.group_means((model.reference.argmax(1) != model.codes).float())[
+            0
+        ]
+        noise["high"] = min(1.0, noise["high"] + unclear_rows)
     return Relabelling(
         transitions,
         noise,

@@ -20,6 +20,7 @@ _CHANCE_SIGMAS = 2.0
 _MOST_SUSPECTS = 10_000
 # Among equal probabilities, such as those of no change, the label that fits worst comes first.
 _TIE_BREAK = 1e-3
+_PLAIN_NOISE = 0.1
 
 
 def with_suspects(
@@ -34,6 +35,11 @@ def with_suspects(
         among = scores > 0
     elif classes and story and not story.drifted:
         scores = story.suspicion + _TIE_BREAK * (classes.doubt - story.suspicion)
+        if report.noise or not report.transitions:
+            # People's mistakes fit no one account, so plain noise has an equal say.
+            trusted = classes.second_model if story.group == 1 else classes.reference
+            redrawn = _PLAIN_NOISE / len(classes.labels)
+            scores = (scores + redrawn / (redrawn + classes.of_label(trusted))) / 2
     elif classes and report.drift and report.cause == "concept":
         scores = 1 - classes.of_label(classes.reference)
     elif not classes and report.concept.reject:

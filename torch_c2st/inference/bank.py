@@ -333,7 +333,7 @@ class Search:
         """Whether neighbours show far more than the other families do."""
         weighted = self.evidence[0] + self.log_priors
         others = torch.cat([weighted[: self.fine.start or 0], weighted[self.fine.stop :]])
-        lead = weighted[self.fine].logsumexp(0) - others.logsumexp(0).clamp(min=0)
+        lead = weighted[self.fine].logsumexp(0) - 2 * others.logsumexp(0).clamp(min=0)
         return bool(lead > math.log(_NOTABLE))
 
     @cached_property

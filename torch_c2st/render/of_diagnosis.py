@@ -99,7 +99,8 @@ def _of_groups(report: ShiftReport) -> Summary:
         summary.sections[f"What {changed} (adjusted p-values)"] = _kinds(report)
         summary.sections[f"Where it {changed} most (adjusted p-values)"] = _regions(report)
     summary.sections[f"Words beside which Y {moved} most (adjusted p-values)"] = _words(report)
-    if report.cause == "concept" and concept.reject and concept.diagnostics.get("fine"):
+    in_means = any(excludes_0(gap["unexplained"]) for gap in report.gaps)
+    if report.cause == "concept" and concept.diagnostics.get("fine") and not in_means:
         summary.reading.append(FINE)
     columns = of_result.moved_columns(report.moved, covariate)
     if covariate.reject and (rows := report.specimens.get("new")) and not report.compares:
@@ -224,7 +225,8 @@ def _transitions(report: ShiftReport) -> Rows:
         rows.append((f"{each['from']} to {each['to']}", share + count + p_text(each["pvalue"])))
     if noise := report.noise:
         way = "any to a like one" if report.context.get("confusion") else "any to any, at random"
-        rows.append((way, f"{percent(noise['estimate'])} of all ({percent_range(noise)})"))
+        seen = f"{percent(noise['estimate'])} of all can be seen"
+        rows.append((way, f"{seen}; with those that cannot, {percent_range(noise)}"))
     return rows
 
 
@@ -293,22 +295,22 @@ def _kinds(report: ShiftReport) -> Rows:
     columns = {each["name"] for each in report.responses}
     are_numbers = not report.classes and any(gap["name"] in columns for gap in report.gaps)
     classes_are_named = report.transitions or report.noise or len(report.classes) == 2
+    of_classes = ("classes", "confusion", "label noise", "near class")
+    found = [each for each in report.kinds if not (are_numbers and each["kind"] in of_classes)]
     rows = []
-    for each in report.kinds:
-        of_classes = each["kind"] in ("classes", "confusion", "label noise", "near class")
-        if of_classes and are_numbers:
-            rows += (
-                []
-                if len(report.kinds) > 1
-                else [("how often some values occur", p_text(each["pvalue"]))]
-            )
-            continue
+    for each in found:
         nameless = each["kind"] in ("label noise", "near class") or is_nameless(report.concept, "y")
-        if nameless or (of_classes and classes_are_named) or not each["names"]:
+        if nameless or (each["kind"] in of_classes and classes_are_named) or not each["names"]:
             names = ""
         else:
             names = f", in {some(each['names'][:5])}"
         rows.append((KINDS[each["kind"]], p_text(each["pvalue"]) + names))
+    if report.kinds and not found:
+        values = [
+            name for each in report.kinds if each["kind"] == "classes" for name in each["names"]
+        ]
+        names = f", in {some(values[:5])}" if values else ""
+        rows.append(("how often single values occur", p_text(report.kinds[0]["pvalue"]) + names))
     return rows
 
 
