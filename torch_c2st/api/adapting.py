@@ -217,7 +217,9 @@ class _Call:
     def diagnosis(self, sample: Sample) -> ShiftReport:
         question = Question(self.alpha, self.settings, names=["the old rows", "the new rows"])
         sample = replace(sample, y=sample.y.as_classes()) if self.classes else sample
-        return with_examples(diagnose(sample, question, self.rng.branch()), Example)
+        return with_examples(
+            diagnose(sample, question, self.rng.branch()), lambda _, row: Example(row)
+        )
 
     def findings(self, found: Measured, model: str, report: ShiftReport | None) -> RemedyData:
         relabelled = report is not None and report.mechanism == "labels"

@@ -65,7 +65,7 @@ REMEDIES = (
     Rule(None, "retrain", when=("retraining_helps",)),
     Rule(None, "reweight", when=("weights_suffice",)),
     Rule(None, "undecided", when=("worse",)),
-    Rule(None, "undecided", when=("moved",), unless=("no_worse",)),
+    Rule(None, "undecided", when=("x_moved",), unless=("no_worse",)),
     Rule(None, "nothing"),
 )
 
@@ -103,7 +103,7 @@ def _mechanism(evidence: Evidence, cause: str) -> str:
     """Which of selection, changed labels and drifted inputs the evidence singles out, if any."""
     if evidence.drift:
         return "inputs"
-    if cause == "none":
+    if cause == "none" and not evidence.covariate.inconclusive:
         return "none"
     within_range = evidence.parts.get("new_share", 0) < _PARTLY_NEW
     if cause == "label" or (cause == "covariate" and within_range):

@@ -1,8 +1,7 @@
 """A diagnosis: run the tests, measure what they found, decide once, then point at the change."""
 
 from dataclasses import replace
-
-from torch import Tensor
+from typing import Any
 
 from torch_c2st.checks.overlap import outside_rows
 from torch_c2st.checks.serial import in_time, order_in_x
@@ -13,7 +12,6 @@ from torch_c2st.diagnosis.evidence import Evidence, Tests
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts, mean_gap
 from torch_c2st.diagnosis.models import (
     Probes,
-    ScoredModel,
     at_threshold,
     callers_model,
     probed_model,
@@ -21,11 +19,11 @@ from torch_c2st.diagnosis.models import (
 from torch_c2st.diagnosis.quantities import quantities_of
 from torch_c2st.diagnosis.regions import with_regions
 from torch_c2st.diagnosis.report import Question, ShiftReport
-from torch_c2st.diagnosis.specimens import answers_at, choose_specimens
+from torch_c2st.diagnosis.specimens import choose_specimens
 from torch_c2st.diagnosis.stories import Story, best_story, dense_transitions
 from torch_c2st.diagnosis.what_changed import columns_at_equal_x, kinds_of_change, moved_columns
 from torch_c2st.diagnosis.words import moved_words
-from torch_c2st.findings import Context, clearest
+from torch_c2st.findings import Context, Specimens, clearest
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.persistence import cut_periods
@@ -55,46 +53,46 @@ _AS_CLASSES = (
 
 
 def diagnose(
-    sample: Sample, question: Question, rng: Rng, of_all_rows: Result | None = None
+    given: Sample, question: Question, rng: Rng, of_all_rows: Result | None = None
 ) -> ShiftReport:
-    """If `sample` is a random part of the rows, `of_all_rows` is their test of Y given X."""
-    question.require_unit(sample, quantities_of(sample))
+    """If `given` is a random part of the rows, `of_all_rows` is their test of Y given X."""
+    question.require_unit(given, quantities_of(given))
     # Predictions that do not fit are refused before any work.
-    sample = at_threshold(sample, callers_model(sample, question), question)
-    tests, estimator, search = _run_tests(sample, question, rng, of_all_rows)
-    labelled = sample.sizes[1]
-    sample, logit = estimator.sample, estimator.adjustment.logit
+    given = at_threshold(given, callers_model(given, question), question)
+    tests, estimator, search = _run_tests(given, question, rng, of_all_rows)
+    sample, classes = estimator.sample, estimator.classes
 
     search = None if tests.inconclusive else search
     quantities = estimator.adjusted(quantities_of(sample)) if search else []
     evidence, story, leading = _gather(tests, estimator, quantities)
-    probes = Probes(sample, estimator.adjustment.fit, estimator.classes)
-    model = callers_model(sample, question) or probed_model(probes, question)
+    evidence, (specimens, answers) = _with_harm(evidence, given, estimator)
 
-    report = decide(_with_harm(evidence, model, probes, logit))
+    report = decide(evidence)
 
     context = report.context | _remarks(report, estimator, story)
     if of_all_rows is not None:
-        context["sampled_rows"] = len(sample)
-    if sample.all_x and sample.all_x.sizes[1] > labelled:
-        context["labelled"] = [labelled, sample.all_x.sizes[1]]
+        context["sampled_rows"] = len(given)
+    if given.all_x and given.all_x.sizes[1] > given.sizes[1]:
+        context["labelled"] = [given.sizes[1], given.all_x.sizes[1]]
     of_labels = report.cause not in ("none", "covariate") and not report.blames_the_mix
     report = replace(
         report,
         kinds=kinds_of_change(search, question.alpha) if search and tests.changed else [],
         moved=moved_columns(tests.covariate),
-        classes=label_shift.class_table(estimator.classes) if estimator.classes else [],
+        classes=label_shift.class_table(classes) if classes else [],
         responses=columns_at_equal_x(estimator, quantities) if search else [],
         words=moved_words(sample, question.alpha) if sample.texts and of_labels else [],
-        specimens=choose_specimens(sample, logit, model.predicted if model else None),
+        specimens=specimens,
+        answers=answers,
         context=context,
     )
-    if search is not None:
-        report = suspects.with_suspects(report, estimator, search, story)
+    if search is None:
+        return report
+    report = suspects.with_suspects(report, estimator, search, story)
     # A new mix of classes or a drift changes Y given X wherever classes meet, which is no place.
-    if search is not None and not (report.drift or report.blames_the_mix):
-        report = with_regions(report, estimator, leading)
-    return replace(report, answers=answers_at(report.specimens, sample, model))
+    if report.drift or report.blames_the_mix:
+        return report
+    return with_regions(report, estimator, leading)
 
 
 def _run_tests(
@@ -193,24 +191,28 @@ def _gather(
 
 
 def _with_harm(
-    evidence: Evidence, model: ScoredModel | None, probes: Probes, logit: Tensor
-) -> Evidence:
-    """Score the model, and try on it the remedies that the tests leave open."""
-    sample, classes, alpha = probes.sample, probes.classes, evidence.question.alpha
+    evidence: Evidence, given: Sample, estimator: GapEstimator
+) -> tuple[Evidence, tuple[Specimens, list[Any]]]:
+    """Score the model, and try the remedies that the tests leave open. Also chooses rows to show."""
+    question, classes, alpha = evidence.question, estimator.classes, estimator.alpha
+    probes = Probes(estimator.sample, estimator.adjustment.fit, classes)
+    sample, places = harm.with_copies_back(given, estimator.sample)
+    model = callers_model(sample, question) or probed_model(probes, sample, places, question)
+    logit = estimator.adjustment.logit[places]
     by_x = by_mix = harm.Weights.of_rows(sample, logit, model)
     if classes and evidence.new_mix:
-        by_mix = harm.Weights.of_classes(sample, classes.class_weights[classes.codes])
+        by_mix = harm.Weights.of_classes(sample, classes.class_weights[classes.codes[places]])
     evidence = replace(
         evidence,
         scorecard=harm.scorecard(sample, model, by_x, alpha),
         harm=harm.measure(sample, model, by_mix, alpha),
     )
-    may_help = evidence.changed or (evidence.moved and not evidence.ample_weights)
+    may_help = evidence.changed or (evidence.may_have_moved and not evidence.ample_weights)
     # Beyond all the old rows a probe of numbers only extrapolates, and stands for no other model.
     stands_in = model and (classes or model.source != "probe" or not evidence.inconclusive)
     if may_help and stands_in and (gain := harm.gain_of_retraining(probes, alpha)):
-        return replace(evidence, harm=evidence.harm | {"retraining": gain})
-    return evidence
+        evidence = replace(evidence, harm=evidence.harm | {"retraining": gain})
+    return evidence, choose_specimens(sample, logit, model.predicted if model else None)
 
 
 def _remarks(report: ShiftReport, estimator: GapEstimator, story: Story | None) -> Context:

@@ -79,8 +79,8 @@ class Tests:
         return self._may_be_new_mix and self._x_followed
 
     @property
-    def moved(self) -> bool:
-        return self.x_moved or self.new_mix
+    def may_have_moved(self) -> bool:
+        return self.x_moved or self.new_mix or bool(self.covariate.inconclusive)
 
     @property
     def mix_or_labels(self) -> bool:
@@ -177,7 +177,11 @@ class Evidence(Tests):
 
     @property
     def weights_suffice(self) -> bool:
-        if not (self.moved and self.harm.get("sound")) or self.drift or self.mostly_new:
+        if (
+            not ((self.x_moved or self.new_mix) and self.harm.get("sound"))
+            or self.drift
+            or self.mostly_new
+        ):
             return False
         if not self.worse:
             return True

@@ -1,7 +1,7 @@
 """What the shift did to the model, and what weights and retraining could do about it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_c2st.checks.overlap import RARER
 from torch_c2st.data.features import one_hot
 from torch_c2st.data.predicted import Predicted
+from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.models import METRIC_OF_LOSS, Probes, ScoredModel
 from torch_c2st.findings import Gain, Harm, Score
@@ -83,12 +84,12 @@ def _outputs(predicted: Predicted) -> list[Tensor]:
 
 
 def scorecard(
-    sample: Sample, model: ScoredModel | None, weights: Weights, alpha: float, labelled: bool = True
+    sample: Sample, model: ScoredModel | None, weights: Weights, alpha: float
 ) -> list[Score]:
     (old, new), sound, card = sides(sample), weights.are_sound(sample), list[Score]()
     for metric, predicted in model.lines if model else ():
         before = _estimate(sample, metric, predicted, old, alpha)
-        after = _estimate(sample, metric, predicted, new, alpha) if labelled else None
+        after = _estimate(sample, metric, predicted, new, alpha) if not sample.unlabelled else None
         card.append(
             {
                 "name": metric.name,
@@ -154,3 +155,23 @@ def gain_of_retraining(probes: Probes, alpha: float) -> Gain | None:
         "gain": metric.harm(after, before),
         "notable": metric.notable(before),
     }
+
+
+def with_copies_back(given: Sample, tested: Sample) -> tuple[Sample, Tensor]:
+    """All rows, since a model's metrics count copies, and the tested row that stands for each.
+
+    That is the row itself, or else one with its X, or else the next in the input. A row that was
+    left out joins that one's cluster or period.
+    """
+    if len(tested) == len(given):
+        return tested, torch.arange(len(tested), device=tested.origin.device)
+    origins, order = tested.origin.sort()
+    nearest = order[torch.searchsorted(origins, given.origin).clamp(max=len(order) - 1)]
+    keys, own = (row_fingerprints(each.x.original, each.x.codes) for each in (tested, given))
+    ordered, order = keys.sort()
+    equal = order[torch.searchsorted(ordered, own).clamp(max=len(order) - 1)]
+    places = equal.where((keys[equal] == own) & (tested.origin[nearest] != given.origin), nearest)
+    dependence = replace(tested.dependence[places], weights=given.dependence.weights)
+    if dependence.blocks is None:
+        dependence = replace(dependence, units=places)
+    return replace(given, dependence=dependence), places

@@ -101,8 +101,8 @@ class Probes:
         return Predicted.of_numbers(values, truth)
 
 
-def callers_model(sample: Sample, question: Question, labelled: bool = True) -> ScoredModel | None:
-    """From the predictions or the losses, if any were given. Group 2 may not be `labelled`."""
+def callers_model(sample: Sample, question: Question) -> ScoredModel | None:
+    """From the predictions or the losses, if any were given."""
     loss = sample.loss.names[0] if sample.loss else None
     computed = bool(sample.predictions) and not question.loss_given
     lines = []
@@ -130,30 +130,38 @@ def callers_model(sample: Sample, question: Question, labelled: bool = True) -> 
             return ScoredModel("loss", lines) if lines else None
         predicted = read_predictions(sample, as_classes=False)
     named = METRIC_OF_LOSS.get(loss, loss) if computed and loss in _LEADING_LOSSES else None
-    model = _scored(sample, predicted, question, labelled, named)
+    model = _scored(sample, predicted, question, named)
     lines = model.lines + lines if asked else lines + model.lines
     return replace(model, source="predictions", lines=lines)
 
 
-def probed_model(probes: Probes, question: Question, labelled: bool = True) -> ScoredModel | None:
-    """Two populations have no model, unless a metric is asked for."""
+def probed_model(
+    probes: Probes, sample: Sample, places: Tensor | None, question: Question
+) -> ScoredModel | None:
+    """At the rows of `sample`, which have these `places` among the probes' rows, or the same ones.
+
+    Two populations have no model, unless a metric is asked for.
+    """
     predicted = probes.of_reference() if question.monitors or question.asks_for_metric else None
     require(
         predicted is not None or not question.asks_for_metric,
         "No simple model can predict this Y, so metric and threshold need predictions=.",
     )
-    return predicted and _scored(probes.sample, predicted, question, labelled)
+    if predicted is None:
+        return None
+    return _scored(sample, predicted if places is None else predicted[places.cpu()], question)
 
 
 def _scored(
     sample: Sample,
     predicted: Predicted,
     question: Question,
-    labelled: bool,
     first: str | None = None,
 ) -> ScoredModel:
     predicted, second = predicted.at_threshold(question.threshold), sample.second.cpu()
-    metrics = metrics_of(predicted, question.metric, [~second, second] if labelled else [~second])
+    metrics = metrics_of(
+        predicted, question.metric, [~second] if sample.unlabelled else [~second, second]
+    )
     if question.metric is None:
         metrics.sort(key=lambda each: each.name != first)
     return ScoredModel("probe", [(each, predicted) for each in metrics], predicted)

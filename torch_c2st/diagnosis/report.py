@@ -198,7 +198,7 @@ class ShiftReport(Presentable):
 
     @property
     def warnings(self) -> list[str]:
-        of_x = self.covariate.warnings if self.covariate.reject else []
+        of_x = without(self.covariate.warnings, "copies") if self.covariate.reject else []
         found = dict.fromkeys([*self.concept.warnings, *of_x])
         return without(found, "fragile") if self.blames_the_mix else list(found)
 

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torch_c2st.data.predicted import Predicted
+from torch_c2st.data.repeats import distinct
 from torch_c2st.data.sample import Sample
-from torch_c2st.diagnosis.models import ScoredModel
 from torch_c2st.diagnosis.places import named_columns
 from torch_c2st.findings import Specimens
 
@@ -15,34 +15,38 @@ _PAIRS, _MISTAKES = 6, 12
 
 
 def choose_specimens(
-    sample: Sample, logit: Tensor, predicted: Predicted | None, labelled: bool = True
-) -> Specimens:
+    sample: Sample, logit: Tensor, predicted: Predicted | None
+) -> tuple[Specimens, list[Any]]:
     """The new rows that are least like the old, each beside a typical old row of its class.
 
-    Also the new rows that the model gets most wrong. With no labels, its answers are the classes.
+    Also the new rows that the model gets most wrong, and apart from all these its answers to them.
+    With no labels, its answers are the classes.
     """
     if len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names) and not sample.texts:
-        return {}
+        return {}, []
     second, novelty = sample.second.cpu().numpy(), logit.cpu().numpy()
     rows = (sample.origin - sample.second * sample.given[0]).cpu().numpy()
     kinds = np.zeros(len(sample), int)
-    if labelled and sample.target.classes:
+    if not sample.unlabelled and sample.target.classes:
         kinds = sample.target.codes(sample.y).cpu().numpy()
     elif predicted and predicted.kind != "numbers":
         answers = predicted.values.argmax(1) if predicted.kind == "classes" else predicted.flagged
         kinds = answers.view(len(sample), -1)[:, 0].numpy()
 
-    olds, news = list[int](), _in_turn(np.flatnonzero(second), novelty, kinds)[:_PAIRS]
+    # Copies of a row are shown once.
+    once = np.zeros(len(sample), bool)
+    once[distinct(sample.x)[1]] = True
+    olds, news = list[int](), _in_turn(np.flatnonzero(second & once), novelty, kinds)[:_PAIRS]
     distance = np.abs(novelty - np.median(novelty[~second]))
     for place in news:
         free = np.setdiff1d(np.flatnonzero(~second), olds)
         olds.append(free[np.lexsort([distance[free], kinds[free] != kinds[place]])[0]])
     found: Specimens = {"old": rows[olds].tolist(), "new": rows[news].tolist()}
-    if labelled and predicted:
+    if not sample.unlabelled and predicted:
         misses = _misses(predicted).numpy()
-        wrong = _in_turn(np.flatnonzero(second & (misses > 0)), misses, kinds)[:_MISTAKES]
-        found["mistakes"] = rows[wrong].tolist()
-    return found
+        wrong = _in_turn(np.flatnonzero(second & once & (misses > 0)), misses, kinds)[:_MISTAKES]
+        return found | {"mistakes": rows[wrong].tolist()}, list(map(predicted.answer, wrong))
+    return found, []
 
 
 def _in_turn(places: np.ndarray, scores: np.ndarray, kinds: np.ndarray) -> np.ndarray:
@@ -60,14 +64,3 @@ def _misses(predicted: Predicted) -> Tensor:
         return (predicted.values - predicted.truth).abs().mean(1)
     doubt = 1 - predicted.of_truth if predicted.form == "probabilities" else 1
     return (predicted.mistakes * doubt).mean(1)
-
-
-def answers_at(specimens: Specimens, sample: Sample, model: ScoredModel | None) -> list[Any]:
-    """What the model says of each of its mistakes, if that is one class or number."""
-    if model is None or (predicted := model.predicted) is None:
-        return []
-    places = [
-        int((sample.origin == sample.given[0] + row).nonzero()[0])
-        for row in specimens.get("mistakes", [])
-    ]
-    return [predicted.answer(place) for place in places]

@@ -112,6 +112,7 @@ def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     values = plain_columns(sample.x) if of_x else own_residuals(sample, moments, rng)
     if of_x:
         values[:, list(dependence.sorting)] = 0
+        values = _within_filed_classes(sample, values, moments)
     values = own_scale(values, sample.group)
     values = torch.cat([values, own_scale(values.abs(), sample.group)], 1)
     scores = sum_by(values * (sample.z - sample.z.mean())[:, None], moments).cpu()
@@ -136,6 +137,16 @@ def cut_periods(sample: Sample, rng: Rng, *, of_x: bool = False) -> Sample:
     reason = _too_few(fewest, effective, guessed=dependence.rise is not None)
     timing = Timing(span, steps, float(effective), widening, reason)
     return replace(sample, dependence=replace(dependence, periods=clusters, timing=timing))
+
+
+def _within_filed_classes(sample: Sample, values: Tensor, moments: Tensor) -> Tensor:
+    """Where each group is sorted by class, the steps between classes are no wandering."""
+    if not sample.target.classes or sample.unlabelled:
+        return values
+    cells = (2 * sample.target.codes(sample.y) + sample.group).unique(return_inverse=True)[1]
+    in_order = cells[(moments + sample.group * len(moments)).argsort()]
+    filed = len(in_order.unique_consecutive()) == int(cells.max()) + 1
+    return within_groups(values, cells) if filed else values
 
 
 def even_periods(series: Tensor) -> Tensor:

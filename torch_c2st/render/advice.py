@@ -59,7 +59,7 @@ def advise(report: ShiftReport) -> Summary:
     elif report.harm["model"] != "probe":
         opening, reading = _capital(effect), [f"{account.finding}.", *reading]
     elif worse and (report.cause != "concept" or report.drift) and "," not in account.finding:
-        opening = f"{account.finding}, and {effect}"
+        opening = f"{account.finding}, {'but' if report.cause == 'none' else 'and'} {effect}"
     else:
         opening, reading = account.finding, [*reading, f"{_capital(effect)}."]
     reading += [*scores.of_weights(report), *scores.of_retraining(report), *account.rest]
@@ -113,13 +113,16 @@ def _unlabelled(report: ShiftReport) -> Account:
         scores.write_score(name, value)
         for value in (forecast["before"], forecast["estimate"], forecast["low"], forecast["high"])
     )
-    subject = f"a simple model's {name}" if probe else f"the model's {name}"
+    subject = ("a simple" if probe else "the") + f" model's {scores.called(name, report)}"
     if forecast["rough"]:
-        expect = f"{_capital(subject)} may now be anywhere from {low} to {high}, against {before}"
+        expect = (
+            f"{_capital(subject)} may now be anywhere from {low} to {high}, against {before} before"
+        )
         rest.insert(0, f"A rough guess is {middle}.")
     else:
         expect = f"Expect {subject} to be {middle} ({low} to {high}), against {before} before"
-    opening, second = (moved, expect) if probe else (expect, moved)
+        rest.insert(0, "That holds if only the inputs have moved.")
+    opening, second = (moved, expect) if probe and not covariate.inconclusive else (expect, moved)
     return Account(opening, [f"{second}.", *_new_kind(report)], rest, steps)
 
 
@@ -219,7 +222,9 @@ def _to_check(report: ShiftReport) -> tuple[str, list[str]]:
     if report.transitions or report.noise:
         return "check those labels, and retrain only if they are right", [_IF_WRONG]
     if not report.classes:
-        return _STEPS["retrain"][0], []
+        trial = report.harm.get("retraining")
+        idle = trial and trial["gain"]["low"] <= 0 and not scores.is_worse(report)
+        return "retrain if the change matters to you" if idle else _STEPS["retrain"][0], []
     reason = "Start with the suspects."
     if report.mechanism == "unknown":
         reason = "Changed labels and drifted inputs could both do this. The suspects tell which."
@@ -291,17 +296,18 @@ def _covariate_shift(report: ShiftReport) -> Account:
 
 
 def _no_shift(report: ShiftReport) -> Account:
-    rest = [NOT_PROOF]
+    finding, rest = "No shift was detected", [NOT_PROOF]
     if report.action == "undecided":
-        rest = ["That may be chance, or a change that the tests missed. More rows would tell."]
+        rest = ["The harm may be chance, or come from a change that the tests missed."]
     if report.covariate.inconclusive:
+        finding = f"For like inputs no change in {changes.outcome(report)} was detected"
         rest.append(f"Whether X moved cannot be told. {report.covariate.inconclusive}")
     elif report.label.reject:
         rest.append(
             "X given Y did test as changed, which cannot happen alone. That is chance, or a "
             "small shift that the other tests missed."
         )
-    return Account("No shift was detected", rest=rest)
+    return Account(finding, rest=rest)
 
 
 def _by_tolerance(report: ShiftReport) -> Account:

@@ -91,6 +91,7 @@ def change_in_y(report: ShiftReport) -> tuple[str, list[str]]:
     unclear = [f"On average, {mean}, which may be chance."]
     if of_loss and excludes_0(of_loss["unexplained"]):
         return gap_clause(of_loss, report), unclear
+    unclear += [f"The evidence is in {KINDS[kind]}." for kind in kinds[:1] if kind != "mean"]
     if len(report.classes) > 2:
         return "Like inputs now get other labels, though no one class has clearly gained", []
     return f"The way in which {name} depends on the inputs has changed", unclear

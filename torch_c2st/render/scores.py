@@ -32,7 +32,7 @@ def score_rows(scorecard: list[Score]) -> Rows:
     return rows
 
 
-def _called(name: str, report: ShiftReport) -> str:
+def called(name: str, report: ShiftReport) -> str:
     positive = report.harm.get("positive")
     whose = f" for {positive}" if name in _OF_ONE_CLASS and isinstance(positive, str) else ""
     return _SPELT.get(name, name) + whose
@@ -51,7 +51,7 @@ def effect(report: ShiftReport) -> str | None:
     if after is None or change is None:
         return None
     whose = "a simple model's" if report.harm["model"] == "probe" else "the model's"
-    subject, move = f"{whose} {_called(name, report)}", _move(name, score["before"], after)
+    subject, move = f"{whose} {called(name, report)}", _move(name, score["before"], after)
     rate = name in _RATES
     if not excludes_0(change):
         return f"{subject} went {move}, which may be chance ({_ends(change, rate)})"
@@ -73,12 +73,12 @@ def is_worse(report: ShiftReport) -> bool:
 def of_weights(report: ShiftReport) -> list[str]:
     """What weights on the old rows can do, where the rows moved."""
     harm = report.harm
-    if not harm or not (report.covariate.reject or report.cause == "label"):
+    if not harm or not (report.covariate.reject or report.cause == "label" or is_worse(report)):
         return []
     rows = f"{harm['effective_rows']:,.0f} of the {report.concept.diagnostics['rows'][0]:,}"
     if not harm["sound"]:
         return [f"Reweighting cannot help: the weights would rest on about {rows} old rows."]
-    if not is_worse(report) or "weighted" not in harm:
+    if not (is_worse(report) and (report.covariate.reject or report.cause == "label")):
         return (
             [f"The weights are worth about {rows} old rows."] if report.action == "reweight" else []
         )
@@ -103,7 +103,7 @@ def of_retraining(report: ShiftReport) -> list[str]:
     move = _move(name, trial["before"], trial["after"])
     doubt = "" if trial["gain"]["low"] > 0 else ", which is no clear gain"
     return [
-        f"In a trial, training on the new rows too took a simple model's {_called(name, report)} "
+        f"In a trial, training on the new rows too took a simple model's {called(name, report)} "
         f"on such rows {move}{doubt}."
     ]
 

@@ -184,7 +184,7 @@ def in_vectors(names: Sequence[str]) -> list[int]:
     return [j for j, stem in enumerate(stems) if sizes[stem] >= VECTOR]
 
 
-def embedding_columns(result: Result) -> set[str]:
+def embedding_columns(result: Result | Changes) -> set[str]:
     """X's columns that are a vector's, or an encoder's."""
     types, encoder = column_types(result, "x"), result.settings.get("x_encoder")
     names = [name for name in types if types[name] != "category"]

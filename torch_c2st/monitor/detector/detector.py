@@ -354,7 +354,8 @@ class ShiftDetector:
         enough = reference.rows is not None and run.labelled_rows >= limits.MIN_ROWS
         if not ((changed or moved) and enough):
             return monitored_cause(changed, moved, None)
-        rows, alarm = run.evidence["concept"].rows, "concept" if changed else "covariate"
+        rows = run.evidence["concept"].rows
+        alarm: Question = "concept" if changed else "covariate"
         behind = len(run.since_the_change(self.alpha, _FEWEST_REFERENCE_ROWS))
         if not (changed and reference.labelled()[1].response.categories == 1):
             # Only an alarm on classes can change its cause, so the others are diagnosed ever less.
