@@ -17,7 +17,7 @@ from playwright.sync_api import sync_playwright
 import torch_c2st as c2st
 from tests.support import linear
 from torch_c2st.diagnosis.examples import Example
-from torch_c2st.render.advice import gap_name
+from torch_c2st.render.changes import gap_name
 from torch_c2st.render.summaries import summarize
 
 NAMES = ["<script>document.title='x'</script>", "$x^$", "[red]\x1b[31m価格"]

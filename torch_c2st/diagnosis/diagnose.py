@@ -193,7 +193,7 @@ def _gather(
 def _with_harm(
     evidence: Evidence, given: Sample, estimator: GapEstimator
 ) -> tuple[Evidence, tuple[Specimens, list[Any]]]:
-    """Score the model, and try the remedies that the tests leave open. Also chooses rows to show."""
+    """Score the model, try the remedies that the tests leave open, and choose rows to show."""
     question, classes, alpha = evidence.question, estimator.classes, estimator.alpha
     probes = Probes(estimator.sample, estimator.adjustment.fit, classes)
     sample, places = harm.with_copies_back(given, estimator.sample)
