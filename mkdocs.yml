@@ -35,6 +35,7 @@ nav:
   - Guides:
       - inputs.md
       - results.md
+      - scorecard.md
       - causes.md
       - impact.md
       - adapt.md

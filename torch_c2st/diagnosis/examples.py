@@ -40,7 +40,7 @@ class Example:
     cells: dict[str, str] = field(default_factory=dict)
     expected: str | None = None
     sound: bytes | None = None
-    role: str = ""
+    role: str = "suspects"
     shows_x: bool = False
 
     def add(self, value: Any, role: str) -> None:

@@ -48,9 +48,9 @@ def summarize(answer: Any) -> Summary:
 
 def text(answer: Any) -> str:
     summary = summarize(answer)
-    sentences = [summary.headline, *summary.reading]
-    sentences += [f"Warning: {warning}" for warning in summary.warnings]
-    lines = [
+    sentences = [*summary.reading, *(f"Warning: {warning}" for warning in summary.warnings)]
+    # The headline stays whole, since programs log the first line.
+    lines = [printable(summary.headline)] + [
         textwrap.fill(printable(each), _LINE_WIDTH, break_on_hyphens=False) for each in sentences
     ]
     tables = summary.tables
