@@ -22,7 +22,7 @@ def test_each_verdict_and_its_action():
         ("unsure", "undecided"),
         ("negligible", "reweight"),
     ]
-    assert str(found[0]).startswith("At equal X, y changed by +0.")
+    assert str(found[0]).startswith("Like for like, y rose by 0.")
     assert found[2].impact["rows_needed"][0] > 1500 and "would decide" in str(found[2])
     assert c2st.ShiftReport.from_json(found[3].to_json()) == found[3]
 

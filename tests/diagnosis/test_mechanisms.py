@@ -68,7 +68,7 @@ def test_shares_that_x_cannot_vouch_for_have_two_stories():
     old, new = blobs(rng, apart=0), blobs(rng, shares=[0.1, 0.4, 0.25, 0.25], apart=0)
     report = c2st.diagnose_shift(*old, *new, **AS_CLASSES)
     assert (report.mechanism, report.action) == ("unknown", "undecided")
-    assert "some of 0 are now labelled 1" in text(report)
+    assert "or some labels have changed" in text(report) and "Class 0 went from" in text(report)
 
 
 @pytest.mark.slow
@@ -152,7 +152,7 @@ def test_a_model_that_knows_nothing_errs_alike_in_both_groups():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 300, 3)), rng.integers(2, size=(2, 300))
     report = c2st.diagnose_shift(x[0], y[0], x[1] + 0.5, y[1])
-    assert report.context["probe_error"] == pytest.approx([0.5, 0.5], abs=0.08)
+    assert [report.scorecard[0][k] for k in ("before", "after")] == pytest.approx([0.5, 0.5], abs=0.08)
 
 
 def test_a_diagnosis_fits_the_pooled_classes_once(monkeypatch):
@@ -167,4 +167,4 @@ def test_a_diagnosis_fits_the_pooled_classes_once(monkeypatch):
     report = c2st.diagnose_shift(
         *blobs(rng), *blobs(rng, shares=[0.1, 0.2, 0.3, 0.4]), **AS_CLASSES
     )
-    assert report.cause == "label" and pooled == [True]
+    assert report.cause == "label" and pooled.count(True) == 1

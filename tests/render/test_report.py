@@ -161,7 +161,7 @@ def test_a_table_of_rows_keeps_each_cell_under_its_heading(monkeypatch):
 def test_a_thumbnail_keeps_its_pixels_and_needs_no_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     picture = np.random.default_rng(0).integers(256, size=(3, 4, 5), dtype="u1").transpose(1, 2, 0)
-    page = replace(stored_diagnosis(), examples=[Example(0, picture, typical=True)]).to_html()
+    page = replace(stored_diagnosis(), examples=[Example(0, picture, role="typical")]).to_html()
     (content,) = re.findall('image/png;base64,([^"]+)', page)
     assert (np.array(Image.open(io.BytesIO(base64.b64decode(content)))) == picture).all()
 
@@ -170,7 +170,7 @@ def test_a_column_with_an_equals_sign_is_not_taken_for_a_class():
     data = stored_diagnosis()
     data.concept.details["types"]["y"] = {"a = b": "number", "pet": "category"}
     rate = {**data.gaps[0], "rate": True}
-    assert gap_name({**rate, "name": "a = b"}, data) == "the rate of a = b = 1"
+    assert gap_name({**rate, "name": "a = b"}, data) == "the rate of a = b"
     assert gap_name({**rate, "name": "pet = cat"}, data) == "the rate of pet = cat"
 
 
@@ -182,5 +182,5 @@ def test_a_stored_report_of_a_callback_gets_its_classes_names():
     ]
     data["context"]["class_names"] = {"0": "cat", "1": "dog"}
     summary = summarize(c2st.ShiftReport.from_dict(data))
-    assert summary.pictures[0][0] == "The gap in the rate of y = dog"
+    assert summary.pictures[0][0] == "The gap in the rate of dog"
     assert summary.relabelled == {"cat": {"cat": 0.75, "dog": 0.25}, "dog": {"cat": 0, "dog": 1}}

@@ -171,6 +171,6 @@ def at_threshold(sample: Sample, model: ScoredModel | None, question: Question) 
     """With the errors that the model makes at the caller's threshold, if those are its loss."""
     if question.threshold is None or question.loss_given or not (model and model.predicted):
         return sample
-    if not sample.loss or sample.loss.names != [LOSS_NAMES["error"]]:
+    if not sample.loss or sample.loss.names[0] != LOSS_NAMES["error"]:
         return sample
     return sample.with_loss(model.predicted.mistakes.mean(1), LOSS_NAMES["error"])

@@ -10,6 +10,7 @@ from torch_c2st.data.repeats import distinct
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.places import named_columns
 from torch_c2st.findings import Specimens
+from torch_c2st.render.wording import in_vectors
 
 _PAIRS, _MISTAKES = 6, 12
 
@@ -22,7 +23,8 @@ def choose_specimens(
     Also the new rows that the model gets most wrong, and apart from all these its answers to them.
     With no labels, its answers are the classes.
     """
-    if len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names) and not sample.texts:
+    named = len(named_columns(sample.x, sample.encoded_x)) == len(sample.x.names)
+    if named and not (sample.texts or in_vectors(sample.x.numeric_names)):
         return {}, []
     second, novelty = sample.second.cpu().numpy(), logit.cpu().numpy()
     rows = (sample.origin - sample.second * sample.given[0]).cpu().numpy()

@@ -71,8 +71,9 @@ def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix:
         rival, most_missed = forward.gain * _DECISIVE, 0
     if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, most_missed):
         return Story(disagreement, suspicion, backward, 1)
-    # Chance would have made the labels less expected. It did not, so the account must fit better.
-    if _fits(model, forward, _MOST_MISSED / 2):
+    # Chance would have made the labels less expected. It did not, so the account must fit whole
+    # among the rows that it is about.
+    if _fits(model, forward, _MOST_MISSED) and not _misses_its_rows(model, forward):
         return Story(disagreement, suspicion, forward, 2)
     return Story(disagreement, suspicion, group=1 if first_is_noisier and not moved else None)
 
@@ -109,6 +110,16 @@ def _fits(model: ClassModel, account: Relabelling, most_missed: float) -> bool:
     missed, clear = _gain(model, model.of_label(model.free), account.probabilities)
     gained, _ = _gain(model, account.probabilities, _unchanged(model))
     return not clear or missed < most_missed * gained
+
+
+def _misses_its_rows(model: ClassModel, account: Relabelling) -> bool:
+    """Whether X tells which rows of the source classes changed, as when a boundary moves."""
+    sources = [model.labels.index(each["from"]) for each in account.transitions]
+    about = torch.isin(model.reference.argmax(1), model.codes.new_tensor(sources))
+    # Among like rows with random labels, `free` would gain by learning what holding one out does.
+    free = model.of_label(model.swapped().probe)
+    free = free.where(about | bool(account.noise), account.probabilities)
+    return _gain(model, free, account.probabilities)[1]
 
 
 def dense_transitions(

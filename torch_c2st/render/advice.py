@@ -37,13 +37,15 @@ _IF_WRONG = "If the new labels are wrong, retraining on them would teach the mis
 class Account:
     """`finding` starts a sentence. `steps` replace the usual words for some actions.
 
-    The sentences in `first` come straight after it, and the `rest` after those on the remedies.
+    The sentences in `first` come straight after it, and the `rest` after those on the remedies. A
+    finding that would sound `harmless` alone shares its sentence with any harm to a simple model.
     """
 
     finding: str
     first: list[str] = field(default_factory=list)
     rest: list[str] = field(default_factory=list)
     steps: dict[str, str] = field(default_factory=dict)
+    harmless: bool = False
 
 
 def advise(report: ShiftReport) -> Summary:
@@ -58,7 +60,7 @@ def advise(report: ShiftReport) -> Summary:
         opening = account.finding
     elif report.harm["model"] != "probe":
         opening, reading = _capital(effect), [f"{account.finding}.", *reading]
-    elif worse and (report.cause != "concept" or report.drift) and "," not in account.finding:
+    elif worse and account.harmless:
         opening = f"{account.finding}, {'but' if report.cause == 'none' else 'and'} {effect}"
     else:
         opening, reading = account.finding, [*reading, f"{_capital(effect)}."]
@@ -151,6 +153,7 @@ def _label_shift(report: ShiftReport) -> Account:
         [_two_moves(*by_move(report.classes)[:2])],
         rest,
         {"reweight": "reweight the classes"},
+        harmless=report.action != "reweight",
     )
 
 
@@ -184,7 +187,7 @@ def _new_class(report: ShiftReport) -> Account:
 
 def _input_drift(report: ShiftReport, drift: Drifted) -> Account:
     (one, two), gap = group_names(report.concept), changes.clearest_gap(report)
-    account = Account("The inputs drifted within the classes")
+    account = Account("The inputs drifted within the classes", harmless=True)
     if len(drift["classes"]) > 3:
         names = some([each["class"] for each in drift["classes"][:3]])
         account.first.append(f"Classes {names} moved most.")
@@ -197,7 +200,7 @@ def _input_drift(report: ShiftReport, drift: Drifted) -> Account:
     gap = report.context.get("gap_in_y", gap)
     if gap and excludes_0(gap["unexplained"]) and len(report.classes) == 2:
         # Of two classes, a new rule for the labels looks just like inputs that slid across the old.
-        account.finding = changes.gap_clause(gap, report)
+        account.finding, account.harmless = changes.gap_clause(gap, report), False
         account.first = ["Either the inputs drifted, or the labels follow another rule."]
         account.steps["retrain"] = "check the new labels, then retrain"
     account.rest.append(
@@ -291,8 +294,10 @@ def _covariate_shift(report: ShiftReport) -> Account:
     if report.action == "reweight":
         rest.append("Weights correct an estimate of a metric. They do not always improve a model.")
     steps = {"reweight": "reweight, and collect data of the new kind"} if new else {}
-    first = [f"For like inputs, no change in {name} was detected.", *new]
-    return Account("The inputs moved", first, rest, steps)
+    same = f"like for like no change in {name} was detected"
+    if scores.is_worse(report):
+        return Account("The inputs moved", [f"{_capital(same)}.", *new], rest, steps, harmless=True)
+    return Account(f"The inputs moved, but {same}", new, rest, steps)
 
 
 def _no_shift(report: ShiftReport) -> Account:
@@ -307,7 +312,7 @@ def _no_shift(report: ShiftReport) -> Account:
             "X given Y did test as changed, which cannot happen alone. That is chance, or a "
             "small shift that the other tests missed."
         )
-    return Account(finding, rest=rest)
+    return Account(finding, rest=rest, harmless=True)
 
 
 def _by_tolerance(report: ShiftReport) -> Account:

@@ -17,9 +17,9 @@ from torch_c2st.render.wording import (
     amount,
     by_move,
     confidence,
-    embedding_columns,
     excludes_0,
     group_names,
+    in_embedding,
     is_nameless,
     number,
     p_text,
@@ -170,10 +170,10 @@ def _words(report: ShiftReport) -> Rows:
 
 
 def _columns_behind(report: ShiftReport) -> dict[str, Rows]:
-    vector, columns = embedding_columns(report.concept), report.parts.get("columns", [])
+    vector, columns = in_embedding(report.concept), report.parts.get("columns", [])
     rate = bool(report.gaps and report.gaps[0].get("rate"))
     write = partial(percent, unit=" points", signed=True) if rate else number
-    rows = [(c["column"], write(c["estimate"])) for c in columns if c["column"] not in vector]
+    rows = [(c["column"], write(c["estimate"])) for c in columns if not vector(c["column"])]
     return {"The columns of X that explain most of the gap": rows}
 
 
@@ -327,10 +327,10 @@ def _pictures(report: ShiftReport) -> list[Picture]:
     if len(report.responses) > _FEW_RESPONSES and not is_nameless(report.concept, "y"):
         leading = changes.leading_responses(report)
         shown.append(("Each column of Y", partial(plots.volcano, report.responses, leading)))
-    vector = embedding_columns(report.concept) - {each["column"] for each in report.regions}
+    vector = in_embedding(report.concept)
     for profile in report.profiles:
         gaps = [(each["label"], each["gap"]) for each in profile["slices"] if each["gap"]]
-        if gaps and profile["column"] not in vector:
+        if gaps and not vector(profile["column"]):
             title = f"The change along {short(profile['column'])}"
             unit = f"gap in {short(profile['name'], 14)} at equal X"
             shown.append((title, partial(plots.intervals, gaps, unit)))

@@ -16,8 +16,8 @@ from torch_c2st.render.wording import (
     Summary,
     amount,
     column_types,
-    embedding_columns,
     group_names,
+    in_embedding,
     is_nameless,
     p_text,
     percent,
@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from torch_c2st.result import Result
 
 _NOTABLE_PERSISTENCE, _LISTED_NAMES = 1.5, 12
-# A vector of up to so many columns may be a table, if only a few of them moved.
-_NAMED_VECTOR, _FEW_MOVED = 128, 3
+# A vector of fewer columns than this may be a table, if only a few of them moved.
+_WIDE, _FEW_MOVED = 100, 3
 _SUBJECTS = {
     "conditional": ("Y given X", "between the groups"),
     "k-sample": ("Y given X", "among the groups"),
@@ -187,8 +187,8 @@ def pictures_of(result: Result) -> list[Picture]:
         shown.append(("Each class's share", partial(plots.class_shares, details["shares"], names)))
     if "overlap" in details:
         shown.append(("Overlap of the groups in X", partial(plots.overlap, result)))
-    vector = embedding_columns(result)
-    balance = [each for each in details.get("balance", []) if each["column"] not in vector][:8]
+    vector = in_embedding(result)
+    balance = [each for each in details.get("balance", []) if not vector(each["column"])][:8]
     if balance and not is_nameless(result, "x"):
         shown.append(("Balance of X, with weighting", partial(plots.balance, balance)))
     if "groups" in details:
@@ -204,10 +204,10 @@ def moved_columns(columns: list[ColumnMove], result: Result) -> Rows:
         if columns and kind in types.values():
             return [(name, p_text(columns[0]["pvalue"]))]
     # An embedding moves in many of its columns, of which no one means anything.
-    vector = embedding_columns(result)
-    within = [each for each in columns if each["column"] in vector]
-    named = result.settings.get("x_encoder") is None and len(vector) <= _NAMED_VECTOR
-    within = [] if named and len(within) <= _FEW_MOVED else within
+    vector = in_embedding(result)
+    within = [each for each in columns if vector(each["column"])]
+    if result.settings.get("x_encoder") is None and len(within) <= _FEW_MOVED:
+        within = within if len(types) >= _WIDE else []
     return [("the embedding", p_text(each["pvalue"])) for each in within[:1]] + [
         (each["column"], _move(each, types.get(each["column"])) + p_text(each["pvalue"]))
         for each in columns
@@ -249,13 +249,13 @@ def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
         sizes = " + ".join(f"{count:,.0f}" for count in found["effective_rows"])
         facts.append(("sampling weights", f"leave an effective sample size of {sizes} rows"))
     types = column_types(result, "x") | column_types(result, "y")
-    labels, vector = {"category": "read as categories"}, embedding_columns(result)
+    labels, vector = {"category": "read as categories"}, in_embedding(result)
     if "inputs" not in found:
         labels["constant"] = "constant, so ignored"
     for kind, label in labels.items():
         names = [name for name in types if types[name] == kind]
         # Of a long vector, the places that happen to be constant tell a reader nothing.
-        names = [name for name in names if name not in vector]
+        names = [name for name in names if not vector(name)]
         if names and (len(names) <= _LISTED_NAMES or not names[0].endswith("]")):
             facts.append((label, some(names, _LISTED_NAMES)))
     if "periods" in found:

@@ -179,15 +179,20 @@ def is_nameless(result: Result, role: str) -> bool:
 
 def in_vectors(names: Sequence[str]) -> list[int]:
     """The places of the columns that make up a vector, such as an embedding."""
-    stems = [re.sub(r"\d+", "", name) for name in names]
+    stems = list(map(_stem, names))
     sizes = Counter(stems)
     return [j for j, stem in enumerate(stems) if sizes[stem] >= VECTOR]
 
 
-def embedding_columns(result: Result | Changes) -> set[str]:
-    """X's columns that are a vector's, or an encoder's."""
-    types, encoder = column_types(result, "x"), result.settings.get("x_encoder")
+def in_embedding(result: Result | Changes) -> Callable[[str], bool]:
+    """Tells the columns of X that are a vector's or an encoder's, listed among its types or not."""
+    types = column_types(result, "x")
     names = [name for name in types if types[name] != "category"]
-    if encoder is not None:
-        return {name for name in names if name.endswith("]")}
-    return {names[j] for j in in_vectors(names)}
+    stems = {_stem(names[j]) for j in in_vectors(names)}
+    if result.settings.get("x_encoder") is not None:
+        stems |= {_stem(name) for name in names if name.endswith("]")}
+    return lambda name: _stem(name) in stems
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\d+", "", name)
