@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _NOTABLE_PERSISTENCE, _LISTED_NAMES = 1.5, 12
 # A vector of fewer columns than this may be a table, if only a few of them moved.
-_WIDE, _FEW_MOVED = 100, 3
+_WIDE, _FEW_MOVED = 128, 3
 _SUBJECTS = {
     "conditional": ("Y given X", "between the groups"),
     "k-sample": ("Y given X", "among the groups"),
