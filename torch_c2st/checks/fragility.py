@@ -28,8 +28,6 @@ _WIDE_ROW, _WEAK_WIDE_MODEL, _UNLEARNED_IN_WIDE = 512, 0.3, 0.5
 _MOST_LOST = 0.25
 # A move of X, in standard errors. The bar is low, since to miss one leaves a false alarm unwarned.
 _SIGN_OF_A_MOVE = 2.0
-# A rejection is withdrawn only for a move that chance would hardly ever give.
-_CLEAR_MOVE = 3.5
 # It is sought along so many principal components, with a penalty of this share of the rows.
 _MOVE_COMPONENTS, _MOVE_RIDGE = 64, 1.0
 # Memorised: the reference's error is under this share of the other rows', by this many sigmas.
@@ -63,7 +61,7 @@ def check_rejection(
     elif move:
         plausible = max(plausible, unlearned)
     fragile = needed is not None and needed <= plausible and needed < 1
-    if fragile and pixels and move > _CLEAR_MOVE:
+    if fragile and pixels and move:
         doubt = (
             f"X is raw pixels, which explain only {max(fit, 0):.0%} of Y here, and they moved. So "
             "a change in Y given X cannot be told from a mere change in what the images show. Pass "
