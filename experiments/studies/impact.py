@@ -7,6 +7,7 @@ import numpy as np
 
 import torch_c2st as c2st
 from experiments.designs.base import Draw
+from experiments.designs.scored import TASKS, THRESHOLD
 from experiments.studies.base import Cell, Options, Study, Values, grid
 from experiments.studies.peers import disde_middle_part
 
@@ -76,6 +77,27 @@ class Relabelling:
         }
 
 
+@dataclass(frozen=True)
+class Scorecard:
+    """Whether each metric's interval covers its true change."""
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        x1, x2 = (x.drop(columns="prediction") for x in (draw.x1, draw.x2))
+        report = c2st.diagnose_shift(
+            *(x1, draw.y1, x2, draw.y2),
+            predictions=(draw.x1.prediction, draw.x2.prediction),
+            threshold=THRESHOLD if "recall" in draw.truth else None,
+            seed=seed,
+            device=device,
+        )
+        changes = {each["name"]: each["change"] for each in report.scorecard}
+        return {
+            name: float(change["low"] <= truth <= change["high"])
+            for name, truth in draw.truth.items()
+            if (change := changes.get(name))
+        }
+
+
 def _impact(options: Options) -> list[Cell]:
     at_the_edge, sizes = [f"{name}-loss-new" for name in POPULATIONS], options.rows(1000)
     both = {"diagnose": Impact(0.2), "DISDE": Disde()}
@@ -88,6 +110,14 @@ def _impact(options: Options) -> list[Cell]:
 
 STUDIES = [
     Study("impact", "The tolerance's verdicts, and the gap's three parts", _impact, 200),
+    Study(
+        "scorecard",
+        "Coverage of the change in a model's metrics",
+        lambda o: grid(
+            [f"scored-{task}" for task in TASKS], o.rows(1000), {"diagnose": Scorecard()}, (False,)
+        ),
+        200,
+    ),
     Study(
         "forecast",
         "estimate_loss beside plain importance weighting",
