@@ -362,10 +362,30 @@ class Histogram(TypedDict):
     counts: list[int]
 
 
-class GroupVerdict(TypedDict):
+class GroupGap(TypedDict, total=False):
+    """A group's gap against the rest, `of` a column or a class. It is None if there is none."""
+
+    gap: Interval | None
+    of: str
+    rate: bool
+
+
+class GroupVerdict(GroupGap):
+    """`set_aside` says why it was not tested."""
+
     group: str
     pvalue: float
     reject: bool
+    rows: NotRequired[int]
+    set_aside: NotRequired[str]
+
+
+class Transfer(TypedDict):
+    """`values[a][b]` is the `metric`, on group b, of a probe that learned from group a."""
+
+    metric: str
+    values: list[list[float]]
+    groups: NotRequired[list[str]]
 
 
 class PairVerdict(TypedDict):
@@ -401,6 +421,7 @@ class Details(TypedDict, total=False):
     columns: list[ColumnMove]
     groups: list[GroupVerdict]
     pairs: list[PairVerdict]
+    transfer: Transfer
     findings: list[ExactFinding]
     inputs: list[Label]
     words: bool

@@ -8,7 +8,7 @@ MAX_ROWS = 20_000_000
 MAX_COLUMNS = 200_000
 MAX_CELLS = 1_000_000_000
 MAX_LEVELS = 100_000
-MAX_GROUPS = 50
+MAX_GROUPS = 500
 # Of multipliers or permutations. They reach a p-value of 4e-6.
 MAX_DRAWS = 250_000
 # Of a model's draws: the rows times the draws, and that times the columns of Y.

@@ -195,12 +195,14 @@ def k_sample_test(
 ) -> Result:
     """Test whether Y given X is the same in all of several groups, and find which ones differ.
 
-    Each group is tested against the rest, and the least p-value is multiplied by their number.
-    If that rejects, every pair is tested, with Holm's adjustment. Both sets of p-values are in
-    `result.details`. `groups` holds (x, y) pairs, in a list or by name in a dict.
+    Each group is tested against the rest, with Holm's adjustment, and gets its gap at equal X.
+    From five groups on, all share one model of Y and one of the groups. If any differs, pairs are
+    tested too. A group that is too small, or overlaps no other, is set aside. `groups` holds up to
+    500 (x, y) pairs, in a list or by name in a dict.
 
     Returns:
-        A `Result`, with `details["groups"]` and `details["pairs"]`.
+        A `Result`, whose `details` have the `groups`, their `pairs`, and for up to twelve groups
+        the `transfer` of a probe from each to the others.
 
     References:
         Holm (1979), Scandinavian Journal of Statistics 6.

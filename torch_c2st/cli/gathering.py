@@ -113,7 +113,7 @@ def _require_groups(args: argparse.Namespace, groups: Groups) -> None:
     for k, name in enumerate(groups.names):
         rows = int((groups.numbers == k).sum())
         require(
-            rows >= fewest or args.count is not None,
+            rows >= fewest or args.count is not None or len(groups.names) > 2,
             f"Group {name!r} has too few rows: {rows}. It needs at least {fewest}."
             + (cure if args.command in ("test", "diagnose") else ""),
         )

@@ -50,7 +50,9 @@ def read_ids(argument: str, given: Any, groups: Sequence[Group]) -> list[np.ndar
     ]
 
 
-def cluster_codes(clusters: Any, groups: Sequence[Group], origin: Tensor) -> Tensor | None:
+def cluster_codes(
+    clusters: Any, groups: Sequence[Group], origin: Tensor, fewest: int
+) -> Tensor | None:
     """None if no cluster has a second row."""
     import pandas as pd
 
@@ -59,9 +61,9 @@ def cluster_codes(clusters: Any, groups: Sequence[Group], origin: Tensor) -> Ten
     parts = read_ids("clusters", clusters, groups)
     for group, ids in zip(groups, parts, strict=True):
         require(
-            len(set(ids)) >= limits.MIN_CLUSTERS,
+            len(set(ids)) >= fewest,
             f"clusters gives {group.name} too few clusters: {len(set(ids))}. "
-            f"A test needs at least {limits.MIN_CLUSTERS} in each group.",
+            f"A test needs at least {fewest} in each group.",
         )
     codes, distinct = pd.factorize(np.concatenate(parts)[origin.cpu().numpy()])
     return None if len(distinct) == len(codes) else torch.from_numpy(codes).to(origin.device)

@@ -236,6 +236,8 @@ def prepare(
         notes = without(notes, "rare levels")
 
     kept, fewest = [], limits.MIN_EXACT_ROWS if exact or same_inputs else limits.MIN_ROWS
+    # Among more than two groups, the caller sets the small ones aside.
+    fewest = 0 if len(groups) > 2 else fewest
     if new_labels == "any" and with_y > 1:
         known = int(copies[1] @ ~labels.tables[1].incomplete)
         if known < fewest <= copies[1].sum():
@@ -257,7 +259,9 @@ def prepare(
         origin = origin[rng.permutation(len(origin))]
         group = torch.from_numpy(np.repeat(np.arange(len(xs)), sizes)).to(where)[origin]
         dependence = Dependence(
-            units=row_arguments.cluster_codes(clusters, read, origin),
+            units=row_arguments.cluster_codes(
+                clusters, read, origin, limits.MIN_CLUSTERS * (fewest > 0)
+            ),
             moments=row_arguments.moments(time, read, origin),
             weights=row_arguments.normalised(weights, origin, group),
             counted=counts is not None,

@@ -10,7 +10,8 @@ This follows DISDE (Cai, Namkoong and Yadlowsky, 2023). DISDE's shared region li
 the groups, so its third part takes about half of any shift in X. Ours is 0 unless rows are new.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,6 +55,10 @@ class Adjusted(Quantity):
     contrast: Tensor
 
 
+def _fields(quantity: Quantity) -> dict[str, Any]:
+    return {each.name: getattr(quantity, each.name) for each in fields(Quantity)}
+
+
 def mean_gap(sample: Sample, values: Tensor, before: Tensor | None = None) -> Influence:
     """The mean over group 2, less that over group 1 or over the rows marked `before`."""
     before = ~sample.second if before is None else before
@@ -88,13 +93,12 @@ def described_gap(
     detectable: float,
 ) -> Gap:
     """With each group's mean in the caller's units, and whether that is a rate."""
-    values = quantity.values * quantity.scale if quantity.original is None else quantity.original
-    before, after = sample.group_means(values)
+    before, after = sample.group_means(quantity.given)
     return {
         "name": quantity.name,
         "before": before,
         "after": after,
-        "rate": bool(((values == 0) | (values == 1)).all()),
+        "rate": quantity.is_rate,
         "raw": raw,
         "explained": explained,
         "unexplained": unexplained,
@@ -135,7 +139,9 @@ class GapEstimator:
             torch.cat([errors, self.adjustment.group_residual[:, None]], 1)
         ).T
         return [
-            Adjusted(**vars(quantity), error=errors[:, j], residual=residuals[j], contrast=contrast)
+            Adjusted(
+                **_fields(quantity), error=errors[:, j], residual=residuals[j], contrast=contrast
+            )
             for j, quantity in enumerate(quantities)
         ]
 

@@ -30,10 +30,19 @@ class Quantity:
     original: Tensor | None = None
     label: Label | None = None
 
-    @property
+    @cached_property
     def span(self) -> float:
         """Its range, which no gap can pass. A constant's is one unit."""
         return float(_range(self.values)) or 1.0
+
+    @property
+    def given(self) -> Tensor:
+        """In the caller's units."""
+        return self.values * self.scale if self.original is None else self.original
+
+    @cached_property
+    def is_rate(self) -> bool:
+        return bool(((self.given == 0) | (self.given == 1)).all())
 
     @cached_property
     def step(self) -> float:

@@ -49,14 +49,13 @@ def moved_words(sample: Sample, alpha: float) -> list[WordMove]:
     found: list[WordMove] = []
     for k in scores.argsort(descending=True, stable=True)[:_LISTED_WORDS].tolist():
         quantity = quantities[int(which[k])]
-        given = quantity.values * quantity.scale if quantity.original is None else quantity.original
-        before, after = (shares[:, k] @ given.cpu().double()).tolist()
+        before, after = (shares[:, k] @ quantity.given.cpu().double()).tolist()
         if pvalues[k] <= alpha:
             found.append(
                 {
                     "word": list(words)[k],
                     "name": quantity.name,
-                    "rate": bool(((given == 0) | (given == 1)).all()),
+                    "rate": quantity.is_rate,
                     "before": before,
                     "after": after,
                     "rows": counts[:, k].tolist(),

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 from torch_c2st.findings import ColumnMove, ExactFinding
-from torch_c2st.render import plots
+from torch_c2st.render import of_groups, plots
 from torch_c2st.render.wording import (
     FINE,
     FRAGILE,
@@ -34,7 +35,6 @@ _NOTABLE_PERSISTENCE, _LISTED_NAMES = 1.5, 12
 _WIDE, _FEW_MOVED = 128, 3
 _SUBJECTS = {
     "conditional": ("Y given X", "between the groups"),
-    "k-sample": ("Y given X", "among the groups"),
     "marginal": ("X", "between the groups"),
     "label": ("X given Y", "between the groups"),
 }
@@ -93,7 +93,9 @@ _OF_PAIRS = {
 
 
 def summarize(result: Result) -> Summary:
-    if result.inconclusive:
+    if result.question == "k-sample":
+        summary = of_groups.summarize(result)
+    elif result.inconclusive:
         summary = undecided(result.inconclusive)
     else:
         summary = (_of_swaps if result.question in ("paired", "model") else _of_groups)(result)
@@ -114,7 +116,7 @@ def _of_groups(result: Result) -> Summary:
         summary = Summary(f"{subject} may differ {where} ({p}).", "unknown", [FRAGILE])
     else:
         summary = Summary(f"{subject} differs {where} ({p}).", "changed")
-        if result.question in ("conditional", "k-sample"):
+        if result.question == "conditional":
             summary.reading.append("Reweighting on X will not account for it.")
             if list(column_types(result, "y").values()) == ["category"]:
                 summary.reading.append(
@@ -122,12 +124,6 @@ def _of_groups(result: Result) -> Summary:
                 )
     if result.reject and result.diagnostics.get("fine"):
         summary.reading.append(FINE)
-    if result.question == "k-sample" and result.reject:
-        compared = [(f"{each['group']} vs the rest", each) for each in details["groups"]]
-        pairs = [(" vs ".join(each["groups"]), each) for each in details["pairs"]]
-        summary.sections["Groups that differ (adjusted p-values)"] = [
-            (name, p_text(each["pvalue"])) for name, each in compared + pairs if each["reject"]
-        ]
     if result.question == "marginal" and result.reject:
         moved = [c for c in details.get("columns", []) if c["pvalue"] <= result.alpha]
         summary.sections["Columns that moved (adjusted p-values)"] = moved_columns(moved, result)
@@ -192,7 +188,7 @@ def pictures_of(result: Result) -> list[Picture]:
     if balance and not is_nameless(result, "x"):
         shown.append(("Balance of X, with weighting", partial(plots.balance, balance)))
     if "groups" in details:
-        shown.append(("Each group against the rest", partial(plots.group_pvalues, result)))
+        shown += of_groups.pictures_of(result)
     elif "null" in details or details.get("null_is_normal"):
         shown.append(("The statistic and its null law", partial(plots.null_law, result)))
     return shown
@@ -228,10 +224,16 @@ def _move(move: ColumnMove, kind: str | None) -> str:
     return f"{means}({move['size']:+.2f} sd){spread}, "
 
 
+def _sizes(counts: Sequence[float]) -> str:
+    if len(counts) > _LISTED_NAMES:
+        return f"{sum(counts):,.0f} in {len(counts)} groups"
+    return " + ".join(f"{count:,.0f}" for count in counts)
+
+
 def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
     found = result.diagnostics
     facts = [("method", f"{getattr(result, 'method', 'scan')}, alpha = {result.alpha:g}")]
-    if names := result.details.get("names"):
+    if 0 < len(names := result.details.get("names", [])) <= _LISTED_NAMES:
         facts.append(("groups", ", ".join(f"{k} is {name}" for k, name in enumerate(names, 1))))
     settings = result.settings
     for role, columns in (("Y", settings.get("y")), ("X", settings.get("x"))):
@@ -242,11 +244,11 @@ def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
         draws = f", each with {found['draws']} draws of the model" if "draws" in found else ""
         facts.append(("inputs", f"{found['inputs']:,}{draws}"))
     if "rows" in found and "draws" not in found:
-        sizes = " + ".join(f"{count:,}" for count in found["rows"])
+        sizes = _sizes(found["rows"])
         clusters = f", in {found['clusters']:,} clusters" if "clusters" in found else ""
         facts.append(("rows used", f"{found['rows_used']:,} of {sizes}{clusters}"))
     if "effective_rows" in found:
-        sizes = " + ".join(f"{count:,.0f}" for count in found["effective_rows"])
+        sizes = _sizes(found["effective_rows"])
         facts.append(("sampling weights", f"leave an effective sample size of {sizes} rows"))
     types = column_types(result, "x") | column_types(result, "y")
     labels, vector = {"category": "read as categories"}, in_embedding(result)

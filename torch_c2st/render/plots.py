@@ -15,8 +15,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_c2st.errors import import_extra
-from torch_c2st.findings import ClassShare, ColumnMove, Interval, ReliabilityBin, ResponseGap
-from torch_c2st.render.wording import Picture, by_move, ends, group_names, p_text, short
+from torch_c2st.findings import (
+    ClassShare,
+    ColumnMove,
+    GroupVerdict,
+    Interval,
+    ReliabilityBin,
+    ResponseGap,
+    Transfer,
+)
+from torch_c2st.render.wording import (
+    Picture,
+    amount,
+    by_move,
+    ends,
+    group_names,
+    p_text,
+    percent,
+    short,
+)
 from torch_c2st.runtime import warnings_ignored
 
 if TYPE_CHECKING:
@@ -164,8 +181,32 @@ def null_law(result: Result, axes: Axes) -> None:
     axes.legend(frameon=True, edgecolor="none", framealpha=0.9)
 
 
+def forest(groups: list[GroupVerdict], unit: str, axes: Axes) -> None:
+    gaps = [(each["group"], gap, each["reject"]) for each in groups if (gap := each["gap"])]
+    gaps.sort(key=lambda each: -each[1]["estimate"])
+    intervals([(name, gap) for name, gap, _ in gaps], unit, axes, _GREY)
+    named = [(gap["estimate"], place) for place, (_, gap, differs) in enumerate(gaps) if differs]
+    axes.plot(*np.reshape(named, (-1, 2)).T, "o", color=_RED, zorder=3)
+    _make_room(axes, len(gaps))
+
+
+def _make_room(axes: Axes, rows: int) -> None:
+    axes.figure.set_figheight(max(axes.figure.get_figheight(), 0.8 + 0.19 * rows))
+
+
+def transfer(table: Transfer, axes: Axes) -> None:
+    values, names = np.array(table["values"]), table["groups"]
+    axes.imshow(values, cmap="Oranges", vmin=values.min(), vmax=1.5 * values.max(), aspect="auto")
+    write = percent if table["metric"] == "error" else amount
+    for (a, b), value in np.ndenumerate(values):
+        axes.text(b, a, write(value), ha="center", va="center", fontsize=min(9, 60 / len(names)))
+    _label_rows(axes, names)
+    axes.set_xticks(range(len(names)), [short(name, 12) for name in names], rotation=45, ha="right")
+    axes.set(xlabel="scored on", ylabel="learned from")
+
+
 def group_pvalues(result: Result, axes: Axes) -> None:
-    groups = result.details["groups"]
+    groups = sorted(result.details["groups"], key=lambda each: each["pvalue"])[:MOST_BARS]
     axes.barh(range(len(groups)), [-np.log10(max(g["pvalue"], 1e-12)) for g in groups], color=_BLUE)
     axes.axvline(-np.log10(result.alpha), color=_ORANGE)
     _label_rows(axes, [g["group"] for g in groups])
