@@ -21,6 +21,7 @@ from experiments.designs import (
     selected,
     serial,
     shapes,
+    sites,
 )
 from experiments.designs.base import Draw, Generator
 from experiments.designs.hard_nulls import HARD_NULLS, video_frames
@@ -75,6 +76,7 @@ def designs(
         "curved-gap": _curved_gap,
         "unshifted": _unshifted,
         "five-groups": real.five_groups,
+        **{f"sites-{name}": partial(sites.sites, name) for name in sites.TABLES},
         "embedding": nonlinear.embedding,
         "diamonds": real.diamonds,
         "bikes": real.bikes,

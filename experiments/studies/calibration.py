@@ -7,8 +7,9 @@ from typing import Any
 from experiments.designs import selected
 from experiments.designs.hard_nulls import HARD_NULLS
 from experiments.designs.scenarios import NAMES
+from experiments.designs.sites import TABLES as SITE_TABLES
 from experiments.studies.base import Cell, Options, Study, Test, grid
-from experiments.studies.measures import Diagnosis, ManyGroups, Marginal, Reduced
+from experiments.studies.measures import Diagnosis, ManyGroups, Marginal, Reduced, Sites
 from experiments.studies.peers import CausalLearn, comets_gcm
 from experiments.studies.sharing import Shared
 from torch_c2st.learners import Network, Splines
@@ -180,6 +181,12 @@ STUDIES = [
         "Five groups of unequal size",
         lambda o: _sized(o, {"five-groups": 400}, {"k-sample": ManyGroups()}),
         200,
+    ),
+    Study(
+        "sites",
+        "Forty sites of real rows, of which three may have changed",
+        lambda o: _sized(o, {f"sites-{name}": 200 for name in SITE_TABLES}, {"k-sample": Sites()}),
+        100,
     ),
     Study("encoders", "False alarms when an encoder drops what Y depends on", _encoders, 100),
     Study("augmented", "The callback's first look at cropped and flipped images", _augmented, 30),

@@ -82,6 +82,24 @@ class ManyGroups:
 
 
 @dataclass(frozen=True)
+class Sites:
+    """`found` is the share of the changed sites that are named, and `other` marks any other."""
+
+    def __call__(self, draw: Draw, seed: int, device: str) -> Values:
+        result = c2st.k_sample_test(draw.truth["groups"], seed=seed, device=device)
+        steps, groups = draw.truth["steps"], result.details["groups"]
+        named = np.array([each["reject"] for each in groups])
+        gaps = [(step, each["gap"]) for step, each in zip(steps, groups, strict=True)]
+        values = {
+            "other": float(named[steps == 0].any()),
+            "covered": float(np.mean([g["low"] <= step <= g["high"] for step, g in gaps if g])),
+        }
+        if steps.any():
+            values |= {"found": named[steps > 0].mean(), "all_found": float(named[steps > 0].all())}
+        return values
+
+
+@dataclass(frozen=True)
 class Reduced:
     """The default test after an encoder that keeps only a few averages of each image."""
 

@@ -34,8 +34,10 @@ _FEW_GROUPS = 4
 _PAIRED_GROUPS, _PROBED_GROUPS = 50, 12
 # The most rows times groups. Past that, the largest groups are sampled.
 _MOST_CELLS = 2**26
-# Groups overlap if they share rows worth so many, and this part of what equal X would give.
+# A group overlaps the rest if they share rows worth so many, and this part of what equal X would give.
 _SHARED_ROWS, _SHARED_PART = 3, 0.1
+# Two of them are linked if each is taken for the other this often, beside what equal X would give.
+_LINKED_PART = 0.25
 _FEWEST_EFFECTIVE_ROWS = 10
 
 
@@ -172,7 +174,7 @@ def _islands(fit: GroupFit) -> list[list[int]]:
         min=_SHARED_ROWS
     )
     between = sum_by(fit.chances, fit.sample.group).cpu()
-    linked = between.minimum(between.T) >= _SHARED_PART * sizes.outer(sizes) / total
+    linked = between.minimum(between.T) >= _LINKED_PART * sizes.outer(sizes) / total
     labels = scipy.sparse.csgraph.connected_components((linked & inside.outer(inside)).numpy())[1]
     return sorted((np.flatnonzero(labels == k).tolist() for k in set(labels)), key=len)[::-1]
 
