@@ -109,6 +109,7 @@ class Harm(TypedDict, total=False):
     of that would matter. `is_loss` says that a tolerance is about this metric. The weights are the
     classes' under a new mix, and else the rows'. If they are `sound`, they foresee the value
     `weighted`, and leave `unexplained` of the harm. `positive` is the class that is flagged.
+    `lacks` is a metric that was asked for, and that a group's labels cannot give.
     """
 
     model: str
@@ -122,6 +123,7 @@ class Harm(TypedDict, total=False):
     unexplained: Interval
     retraining: Gain
     positive: Label
+    lacks: str
     threshold: float
 
 

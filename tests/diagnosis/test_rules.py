@@ -57,6 +57,7 @@ def all_kinds_of_evidence():
         {"parts": {"new_share": 0.9}},
         {"of_loss": True, "gaps": [{"unexplained": {"high": -1}}]},
         {"unlabelled": True},
+        {"model_changed": True},
         {"drift": {"rise": {}}},
         *({"impact": {"materiality": each}} for each in ("material", "negligible", "unsure")),
     ]
@@ -65,6 +66,7 @@ def all_kinds_of_evidence():
             "worse": around(worse),
             "notable": 0.05,
             "is_loss": False,
+            "model": "probe",
             "sound": rows > 20,
             "effective_rows": rows,
             "unexplained": around(left),

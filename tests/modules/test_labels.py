@@ -99,7 +99,7 @@ def test_rows_with_no_label_reach_only_the_ratio(groups):
         loaders = data.train_dataloader(), data.val_dataloader()
         return torch.cat([batch["y"] for loader in loaders for batch in loader])
 
-    with pytest.warns(UserWarning, match="Dropped 15 rows whose label is"):
+    with pytest.warns(UserWarning, match="15 rows have the label"):
         model = fit(WeightedClassifier(), data := TwoSampleData(*groups()))
     assert model.classes == 4 and rows(data).min() == 0
     fit(DensityRatio(), data)

@@ -86,7 +86,7 @@ def flags(seed, count=400):
 @pytest.mark.parametrize("draw", [numbered, amounts, flags])
 def test_a_marker_is_no_class_at_fit_at_update_or_late(draw, tmp_path):
     (x1, y1), (x2, y2), hidden = draw(0), draw(1), np.arange(400) % 5 == 0
-    with pytest.warns(UserWarning, match="80 rows whose label is '-100'"):
+    with pytest.warns(UserWarning, match="80 rows have the label '-100'"):
         ShiftDetector().fit(x1, np.where(hidden, -100, y1)).save(tmp_path / "fitted")
     detector, marked = ShiftDetector.load(tmp_path / "fitted"), np.where(hidden, -100, y2)
     assert detector.test(x2, marked).statistic == detector.test(x2[~hidden], y2[~hidden]).statistic

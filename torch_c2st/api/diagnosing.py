@@ -12,6 +12,7 @@ from torch_c2st.data.batches import Columns
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.inputs import Data, Device, Missing, Pairs, RowNumbers, Times, Types, Values
 from torch_c2st.data.labels import Hints
+from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.outputs import LossName
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.partitions import Stream
@@ -137,6 +138,13 @@ def diagnose_shift(
         )
         if stream := open_stream(groups, beside, read, options, chosen, pairs=pairs, **rows):
             return _of_stream(stream, question, seed, device)
+        require(
+            question.monitors
+            or groups[1][1] is not None
+            or is_stream(groups[1][0])
+            or bool(columns),
+            "A comparison of populations needs the Y of both. Pass y2.",
+        )
         waits = "any" if question.monitors and not exact else "all"
         sample, rng = read(groups, same_inputs=exact, new_labels=waits, columns=columns, **rows)
         if exact:

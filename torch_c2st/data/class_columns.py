@@ -14,19 +14,23 @@ from torch_c2st.errors import listing, require
 
 # Another order fits far better if it gets this share more of the rows right, by so many sigmas.
 _CLEAR_GAIN, _CLEAR_SIGMAS = 0.05, 4.0
+_RANK_SIGMAS = 2.0
 _MOST_CLASSES = 2048
 _STATED = ("by name", "as the dataset numbers them", "counted from 0")
 
 
 def match_columns(
-    guess: Table, top: np.ndarray, labels: np.ndarray, target: Target, notes: list[str]
+    guess: Table, scores: np.ndarray, labels: np.ndarray, target: Target, notes: list[str]
 ) -> list[str]:
-    """The key of each column's class. `top` is each row's largest column, and `labels` its key.
+    """The key of each column's class. Each row has its `scores`, and its key in `labels`.
 
     Names decide, or else a dataset's numbering. Otherwise the likeliest of the usual orders is
     taken, unless another gets far more rows right.
     """
     orders = possible_orders(guess, target, set(labels))
+    likeliest, top = next(iter(orders.values())), scores.argmax(1)
+    if len(likeliest) == 2 and _ranks_well(scores[:, 1], labels == likeliest[1]):
+        return likeliest
     hits = {how: np.array(order, object)[top] == labels for how, order in orders.items()}
     how, best = next(iter(orders)), max(orders, key=lambda how: hits[how].sum())
     if _fits_far_better(hits[best], hits[how]):
@@ -136,6 +140,13 @@ def _usual_orders(
         for how, order in orders.items()
         if len(order) == width and set(classes) <= set(order)
     }
+
+
+def _ranks_well(score: np.ndarray, positive: np.ndarray) -> bool:
+    """A model that was trained with class weights may rank well, and get most rows wrong."""
+    centred = scipy.stats.rankdata(score) - (len(score) + 1) / 2
+    spread = (centred**2).sum() * positive.var()
+    return bool(centred[positive].sum() > _RANK_SIGMAS * spread**0.5)
 
 
 def _fits_far_better(hits: np.ndarray, than: np.ndarray) -> bool:

@@ -57,7 +57,9 @@ class Group:
         else:
             if columns is not None:
                 require(y is None, f"columns= takes Y from x{k}, so pass the two frames alone.")
-                x, y = pick_columns(as_pandas(x), columns)
+                x = as_pandas(x)
+                to_come = labelled is None and columns[1] not in getattr(x, "columns", x)
+                x, y = pick_columns(x, (columns[0], None) if to_come else columns)
             inputs, indexes = _plain(x), row_labels({f"x{k}": x})
             require_same_order(indexes)
             group = cls(_encoded(inputs, x_encoder), None, k, inputs, indexes=indexes)

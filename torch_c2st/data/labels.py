@@ -201,9 +201,9 @@ class _Reader:
         }
         if markers:
             self.notes.append(
-                f"Dropped {sum(counts[key].sum() for key in markers):,} rows whose label is "
-                f"{listing(sorted(markers))}, which means no label. If it is a class, give it "
-                "another name."
+                f"{sum(counts[key].sum() for key in markers):,} rows have the label "
+                f"{listing(sorted(markers))}, which means no label, so they say nothing of Y. If "
+                "it is a class, give it another name."
             )
         self.tables = [table.blanked(name, markers) for table in self.tables]
         return markers

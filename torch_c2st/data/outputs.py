@@ -62,8 +62,7 @@ class Outputs:
         target = y.schema.target
         if guess is None:
             return cls(target.classes, [], len(target.classes), False)
-        top = _scores(guess).argmax(1).numpy()
-        keys = class_columns.match_columns(guess, top, _keys(y), target, notes)
+        keys = class_columns.match_columns(guess, _scores(guess).numpy(), _keys(y), target, notes)
         return cls.with_columns(keys, guess, target)
 
     @classmethod

@@ -86,7 +86,10 @@ class Predicted:
 
     @property
     def flagged(self) -> Tensor:
-        raised = self.values > 0.5 if self.threshold is None else self.values >= self.threshold
+        # In float32, since a probability of 0.7 may have come in that and fall just short.
+        raised = (
+            self.values > 0.5 if self.threshold is None else self.values.float() >= self.threshold
+        )
         return raised.double()
 
     @property

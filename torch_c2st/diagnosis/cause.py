@@ -36,6 +36,7 @@ class Rule:
 EARNED = "as earned"
 RULES = (
     Rule("undecided", "undecided", "unlabelled", when=("unlabelled",)),
+    Rule(None, "undecided", "model", when=("model_changed",)),
     # A new mix of classes changes Y given X too, so it is ruled out first.
     Rule("new class", "retrain", when=("new_class",)),
     Rule("label", EARNED, "both", when=("new_mix",), unless=("changed", "inconclusive")),

@@ -12,6 +12,7 @@ from torch_c2st.diagnosis.evidence import Evidence, Tests
 from torch_c2st.diagnosis.gap import Adjusted, GapEstimator, gap_in_parts, mean_gap
 from torch_c2st.diagnosis.models import (
     Probes,
+    answers_anew,
     at_threshold,
     callers_model,
     probed_model,
@@ -58,8 +59,15 @@ def diagnose(
     """If `given` is a random part of the rows, `of_all_rows` is their test of Y given X."""
     question.require_unit(given, quantities_of(given))
     # Predictions that do not fit are refused before any work.
-    given = at_threshold(given, callers_model(given, question), question)
+    model = callers_model(given, question)
+    given = at_threshold(given, model, question)
+    broken = harm.seems_worse(given, model, question.alpha) and answers_anew(
+        given, Rng(0, rng.device)
+    )
+    if broken:
+        given = replace(given, x=replace(given.x, model_outputs=None))
     tests, estimator, search = _run_tests(given, question, rng, of_all_rows)
+    tests = replace(tests, model_changed=broken)
     sample, classes = estimator.sample, estimator.classes
 
     search = None if tests.inconclusive else search
@@ -207,10 +215,17 @@ def _with_harm(
         scorecard=harm.scorecard(sample, model, by_x, alpha),
         harm=harm.measure(sample, model, by_mix, alpha),
     )
+    if isinstance(question.metric, str) and evidence.harm.get("metric") != question.metric:
+        evidence = replace(evidence, harm=evidence.harm | {"lacks": question.metric})
     may_help = evidence.changed or (evidence.may_have_moved and not evidence.ample_weights)
     # Beyond all the old rows a probe of numbers only extrapolates, and stands for no other model.
     stands_in = model and (classes or model.source != "probe" or not evidence.inconclusive)
-    if may_help and stands_in and (gain := harm.gain_of_retraining(probes, alpha)):
+    if (
+        may_help
+        and stands_in
+        and not evidence.model_changed
+        and (gain := harm.gain_of_retraining(probes, question))
+    ):
         evidence = replace(evidence, harm=evidence.harm | {"retraining": gain})
     return evidence, choose_specimens(sample, logit, model.predicted if model else None)
 

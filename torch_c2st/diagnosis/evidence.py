@@ -48,6 +48,7 @@ class Tests:
     of_loss: bool = False
     paired: bool = False
     unlabelled: bool = False
+    model_changed: bool = False
 
     @property
     def randomised(self) -> bool:
@@ -198,6 +199,9 @@ class Evidence(Tests):
         if "retraining" not in self.harm or (
             (self.negligible or self.loss_fell) and not self.worse
         ):
+            return False
+        # A probe's gain is no reason to touch a model that is shown to be as good as it was.
+        if self.no_worse and self.harm.get("model") != "probe":
             return False
         found = self.harm["retraining"]
         gain, clear = found["gain"]["estimate"], found["gain"]["low"] > 0

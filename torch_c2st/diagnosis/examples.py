@@ -20,6 +20,7 @@ from torch_c2st.data.tables.containers import as_pandas
 from torch_c2st.data.tables.forms import is_sound
 from torch_c2st.data.tables.pictures import is_picture, pixels_of
 from torch_c2st.data.tables.tokens import has_tokens
+from torch_c2st.render.wording import in_vectors
 from torch_c2st.runtime import global_rng_restored
 
 _MOST_CELLS, _MOST_CHARACTERS, _SIDE = 8, 400, 96
@@ -57,7 +58,9 @@ class Example:
         if isinstance(value, list | tuple):
             value = np.array(value, object)
         if isinstance(value, Mapping):
-            for name, cell in list(value.items())[:_MOST_CELLS]:
+            vector = set(in_vectors(list(map(str, value))))
+            cells = [each for place, each in enumerate(value.items()) if place not in vector]
+            for name, cell in cells[:_MOST_CELLS]:
                 nested = isinstance(cell, Mapping | list | tuple) and not is_sound(cell)
                 self.add(as_text(cell) if nested else cell, str(name))
         elif not isinstance(value, np.ndarray):
@@ -112,7 +115,8 @@ def example(
     with suppress(Exception), global_rng_restored(0):
         labelled = not (group and sample.unlabelled)
         if stream is None:
-            inputs, labels = pick_columns(as_pandas(given[0]), columns) if columns else given
+            wanted = columns and (columns[0], columns[1] if labelled else None)
+            inputs, labels = pick_columns(as_pandas(given[0]), wanted) if wanted else given
             x = {} if inputs is None else row_of(inputs, row)
             y = row_of(labels, row) if labelled else {}
         else:

@@ -12,6 +12,7 @@ from torch_c2st.data.predicted import Predicted
 from torch_c2st.data.repeats import row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.diagnosis.models import METRIC_OF_LOSS, Probes, ScoredModel
+from torch_c2st.diagnosis.report import Question
 from torch_c2st.findings import Gain, Harm, Score
 from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.inference.metrics import Estimate, Metric
@@ -140,14 +141,25 @@ def measure(sample: Sample, model: ScoredModel | None, weights: Weights, alpha: 
     return harm
 
 
-def gain_of_retraining(probes: Probes, alpha: float) -> Gain | None:
+def seems_worse(sample: Sample, model: ScoredModel | None, alpha: float) -> bool:
+    """Before any dependence of the rows has been looked for."""
+    even = Weights(sides(sample)[0])
+    return model is not None and measure(sample, model, even, alpha)["worse"]["low"] > 0
+
+
+def gain_of_retraining(probes: Probes, question: Question) -> Gain | None:
     """How much better a probe does on the new rows, held out, once it learns from such rows too."""
     sample, models = probes.sample, probes.retrained()
     if models is None:
         return None
     old, new = sides(sample)
-    metric = metrics_of(models[0], None, [old > 0, new > 0])[0]
-    before, after = (_estimate(sample, metric, each, new, alpha) for each in models)
+    threshold = question.threshold if models[0].kind == "flags" else None
+    usual, *others = metrics_of(models[0], None, [old > 0, new > 0])
+    metric = next((each for each in others if each.name == question.metric), usual)
+    before, after = (
+        _estimate(sample, metric, each.at_threshold(threshold), new, question.alpha)
+        for each in models
+    )
     return {
         "metric": metric.name,
         "before": before.value,

@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_c2st.checks.overlap import rough_logit
 from torch_c2st.data.outputs import CLASS_LOSSES, LOSS_NAMES
 from torch_c2st.data.predicted import Predicted, positive_place, read_predictions
 from torch_c2st.data.sample import Sample
@@ -13,16 +14,21 @@ from torch_c2st.data.splits import cross_split
 from torch_c2st.diagnosis.quantities import MOST_QUANTITIES, plain_quantities
 from torch_c2st.diagnosis.report import Question
 from torch_c2st.errors import InputError, require
+from torch_c2st.functional.transforms import ranks
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.metrics import Metric
-from torch_c2st.inference.nuisance import Fitter
+from torch_c2st.inference.nuisance import Fitter, pilot_regression
 from torch_c2st.inference.scorecard import kind_of_metric, metrics_of, of_loss
+from torch_c2st.runtime import Rng
 
 # The metric that each named loss stands for. It leads, unless it is the usual one.
 METRIC_OF_LOSS = {"squared error": "rmse", "absolute error": "mae"}
 _LEADING_LOSSES = ("log loss", "absolute error")
 # A probe of amounts that are never negative predicts at least this share of their mean.
 _LEAST_AMOUNT = 0.01
+# So many outputs are copied. The copy fails if it errs so many times as much in group 2, where X
+# tells the groups apart with an area under the ROC curve below the last.
+_COPIED_OUTPUTS, _WORSE_COPY, _LIKE_INPUTS = 8, 3.0, 0.75
 
 
 @dataclass(frozen=True)
@@ -174,3 +180,21 @@ def at_threshold(sample: Sample, model: ScoredModel | None, question: Question) 
     if not sample.loss or sample.loss.names[0] != LOSS_NAMES["error"]:
         return sample
     return sample.with_loss(model.predicted.mistakes.mean(1), LOSS_NAMES["error"])
+
+
+def answers_anew(sample: Sample, rng: Rng) -> bool:
+    """Whether like inputs get other predictions in group 2, as from a broken model or a bad join.
+
+    Where X moved far, a simple copy of the model may just be wrong there, so nothing is claimed.
+    """
+    outputs, second = sample.x.model_outputs, sample.second
+    if outputs is None:
+        return False
+    plain = replace(sample, x=replace(sample.x, model_outputs=None))
+    target, halves = outputs[:, :_COPIED_OUTPUTS], cross_split(second, 2, sample.blocks)
+    copy = pilot_regression(plain.x, target, rng, split=halves.within(~second))
+    old, new = sample.group_means((target - copy).square().sum(1))
+    if new < max(_WORSE_COPY * old, float(target[~second].var(0).sum()) / 2):
+        return False
+    order = ranks(rough_logit(plain, rng)[:, None])[:, 0]
+    return 0.5 + float(order[second].mean() - order[~second].mean()) < _LIKE_INPUTS

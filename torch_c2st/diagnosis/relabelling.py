@@ -290,7 +290,8 @@ def explain(model: ClassModel, alpha: float, moved: bool, new_mix: bool) -> Rela
                     "pvalue": pvalues[place],
                 }
             )
-    noise = _interval(fit, 0, alpha) if noisy and any(anchored) else None
+    # With one clear class alone, noise looks just like a change in its rate.
+    noise = _interval(fit, 0, alpha) if noisy and sum(anchored) > 1 else None
     # A few rows that a transition does not quite account for are no second finding.
     if noise and transitions and noise["low"] < _SOME_NOISE / 2:
         noise = None

@@ -255,7 +255,7 @@ def with_examples(report: ShiftReport, shown: Callable[[int, int], Example]) -> 
 
     expected = report.ranked_labels[1]["expected"] if report.ranked_labels else []
     examples = in_role("suspects", report.suspects[:_EXAMPLES], expected)
-    for region in report.regions:
+    for region in report.regions[:1]:
         if region["column"] == CLUSTER:
             examples += in_role("typical", region["positions"][:_TYPICAL])
     chosen: Any = report.specimens

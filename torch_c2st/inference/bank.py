@@ -246,7 +246,8 @@ class StandardScores:
 
     Unless permuted, they are drawn by multipliers (Chernozhukov, Chetverikov and Kato, 2013).
     If the draws came from multipliers of blocks, `root` has the blocks' terms, and the `wide`
-    scores were drawn with the same multipliers.
+    scores were drawn with the same multipliers. `discounted` is the largest score, as it was,
+    that an allowance for bias cut by more than 1.
     """
 
     with_draws: Tensor
@@ -254,6 +255,7 @@ class StandardScores:
     spread: Tensor
     wide: tuple[WideScores, ...] = ()
     root: Tensor | None = None
+    discounted: float = 0.0
 
     @classmethod
     def of(cls, sums: ScoreSums, count: int, rng: Rng) -> "StandardScores":

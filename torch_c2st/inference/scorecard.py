@@ -88,6 +88,7 @@ def check_metric(metric: MetricSpec, threshold: float | None) -> None:
     if threshold is not None:
         require_share("threshold", threshold)
     if isinstance(metric, str):
+        require(metric != "accuracy", "For the accuracy, pass metric='error', which is 1 less it.")
         require_choice("metric", metric, METRICS)
     elif metric is not None:
         import torchmetrics

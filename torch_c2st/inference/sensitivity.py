@@ -40,6 +40,8 @@ _STEADYING = 1e-3
 # A smoother with df degrees of freedom errs by about df / n of the noise's variance. The
 # residualiser is undersmoothed, so at most this part of that error is bias.
 _UNLEARNED = 0.5
+# In standard errors. Real selections needed less. A larger bias is left to the self-check.
+_MOST_ALLOWED = 2.0
 # One sd of rho for a model of one group. On real tables selected by a better model's score, it
 # reached about twice this.
 _USUAL_SHARE = 0.035
@@ -98,13 +100,15 @@ def _selection(adjustment: Adjustment, direction: Direction) -> Tensor:
     return slopes * direction.unlearned / _error_share(adjustment)
 
 
-def _selection_of_scores(adjustment: Adjustment, bank: Bank, like: Tensor) -> tuple[Tensor, Tensor]:
+def _selection_of_scores(
+    adjustment: Adjustment, bank: Bank, scores: StandardScores
+) -> tuple[Tensor, Tensor]:
     """Those slopes for each score, and the share rho that the test allows for.
 
     It allows for the fit's error where that was measured, and where neighbours showed structure
     that the models missed, since some is always finer than they can reveal.
     """
-    slopes, allowed = torch.zeros_like(like), torch.zeros_like(like)
+    slopes, allowed = torch.zeros_like(scores.observed), torch.zeros_like(scores.observed)
     parts = zip(adjustment.directions, adjustment.lost_scales, bank.everywhere, strict=False)
     for direction, lost_scale, places in parts:
         if direction.learned is None:
@@ -113,7 +117,8 @@ def _selection_of_scores(adjustment: Adjustment, bank: Bank, like: Tensor) -> tu
         slopes[own] = _selection(adjustment, direction) * widen(lost_scale)
         if adjustment.residualiser.local or direction.unlearned is not None:
             allowed[own] = _error_share(adjustment)
-    return slopes, allowed
+    largest = (slopes * allowed * scores.spread @ scores.correlation).abs().max()
+    return slopes, allowed * (_MOST_ALLOWED / largest.clamp(min=_MOST_ALLOWED))
 
 
 def allow_for_selection(
@@ -123,20 +128,22 @@ def allow_for_selection(
 
     The draws stay as they are, so the level holds for any bias from none up to that one.
     """
-    slopes, allowed = _selection_of_scores(adjustment, bank, scores.observed)
+    slopes, allowed = _selection_of_scores(adjustment, bank, scores)
     observed, *totals = _less_bias(scores, (slopes * allowed)[None], allowed.new_zeros(1))
     wide = (
         replace(each, terms=replace(each.terms, total=total[0]))
         for each, total in zip(scores.wide, totals, strict=True)
     )
     with_draws = torch.cat([observed.to(scores.with_draws), scores.with_draws[1:]])
-    return replace(scores, with_draws=with_draws, wide=tuple(wide))
+    lost = scores.observed.abs() - observed[0].abs().to(scores.observed)
+    discounted = float((scores.observed.abs() * (lost > 1)).max())
+    return replace(scores, with_draws=with_draws, wide=tuple(wide), discounted=discounted)
 
 
 def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivity:
     """The scores are sums over `rows` rows, which may be more than the adjustment's own."""
     scores = search.scores
-    slopes, allowed = _selection_of_scores(adjustment, search.bank, scores.observed)
+    slopes, allowed = _selection_of_scores(adjustment, search.bank, scores)
     shares = slopes.new_tensor(_SHARES)
     further = (shares[:, None] - allowed).clamp(min=0)
     floor = shares * _bias_of_unseen_rows(adjustment, rows)

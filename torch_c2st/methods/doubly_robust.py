@@ -66,6 +66,13 @@ _MOST_HELD = 2**24
 _SUSPECT = 0.25
 # The level at which an unmodelled class may be a new one.
 _LOPSIDED = 0.01
+# A score of so many standard errors is not called "no change" for an allowance alone.
+_CLEAR_SCORE, _UNCLEAR = 3.3, 0.01
+_DISCOUNTED = Doubt(
+    "blind",
+    "Y differs at equal X, but X moved so far along what predicts Y that the models' error could "
+    "account for much of that. Add rows where the groups overlap.",
+)
 _ONLY_A_SAMPLE = (
     "A model's predictions, or a Y of so many columns or classes, cannot stream. So the test rests "
     "on a random {:,} of the rows. To use them all, leave out the predictions or narrow Y."
@@ -265,6 +272,8 @@ class DoublyRobust(Method):
             outcome.statistic, outcome.null_draws = float(search.combined[0]), search.combined[1:]
             outcome.pvalue, outcome.has_tail = draws_pvalue(search.combined, search.tail), True
             outcome.prediction = prediction
+            if search.scores.discounted > _CLEAR_SCORE and outcome.pvalue > _UNCLEAR:
+                outcome.warnings.append(_DISCOUNTED)
             if search.rests_on_detail:
                 outcome.diagnostics["fine"] = True
             outcome.sensitivity = sensitivity(adjustment, search, rows)

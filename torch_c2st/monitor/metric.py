@@ -187,6 +187,11 @@ class ShiftMetric(Metric):
         require(self.output in values, f"output={self.output!r} needs labels. Pass y to update().")
         return torch.tensor(values[self.output], device=self.device)
 
+    def reset(self) -> None:
+        """Forget both streams, and the report."""
+        super().reset()
+        self.report = None
+
     def forward(self, *args: Any, **kwargs: Any) -> None:
         """Calling the metric only updates it: one batch comes from one stream, and has no value."""
         self.update(*args, **kwargs)

@@ -51,20 +51,31 @@ class Account:
 def advise(report: ShiftReport) -> Summary:
     """It opens with the caller's model, if there is one, and otherwise with what was found."""
     account, effect = _account(report), scores.effect(report)
-    step, tone = _STEPS[report.action]
-    worse = scores.is_worse(report)
+    (step, tone), worse = _STEPS[report.action], scores.is_worse(report)
+    own = report.harm.get("model", "probe") != "probe"
     if report.action == "undecided" and worse:
         step = "find out why"
+    elif report.action == "undecided" and report.cause == "covariate":
+        step = "label more new rows, to rule out any harm"
+    elif report.action == "retrain" and effect and not worse and report.cause != "concept":
+        step, tone = "retrain, since the new rows would still help", "moved"
     step, reading = account.steps.get(report.action, step), account.first
+    if report.action == "reweight" and own and not worse:
+        step = "there is no harm to mend, so reweight only to estimate its metrics"
     if effect is None:
         opening = account.finding
-    elif report.harm["model"] != "probe":
+    elif own and not worse and report.action == "retrain" and not account.harmless:
+        opening = f"{_capital(effect)}, but {account.finding[0].lower()}{account.finding[1:]}"
+    elif own:
         opening, reading = _capital(effect), [f"{account.finding}.", *reading]
+        step = step.replace("those labels", "the new labels")
     elif worse and account.harmless:
         opening = f"{account.finding}, {'but' if report.cause == 'none' else 'and'} {effect}"
     else:
         opening, reading = account.finding, [*reading, f"{_capital(effect)}."]
-    reading += [*scores.of_weights(report), *scores.of_retraining(report), *account.rest]
+    reading = [*scores.also(report), *reading]
+    remedies = [*scores.of_weights(report), *scores.of_retraining(report)]
+    reading += account.rest if report.ground == "model" else remedies + account.rest
     if report.action in ("reweight", "retrain") and len(report.responses) < 2:
         reading.append("To measure which remedy helps your model, run adapt on these rows.")
     return Summary(f"{opening}: {step}.", tone, reading)
@@ -78,6 +89,8 @@ def _account(report: ShiftReport) -> Account:
     cause, ground = report.cause, report.ground
     if ground == "unlabelled":
         return _unlabelled(report)
+    if ground == "model":
+        return _model_changed(report)
     if cause == "label":
         return _label_shift(report)
     if cause == "new class":
@@ -120,12 +133,29 @@ def _unlabelled(report: ShiftReport) -> Account:
         expect = (
             f"{_capital(subject)} may now be anywhere from {low} to {high}, against {before} before"
         )
-        rest.insert(0, f"A rough guess is {middle}.")
+        expect += f", and a rough guess is {middle}"
     else:
         expect = f"Expect {subject} to be {middle} ({low} to {high}), against {before} before"
-        rest.insert(0, "That holds if only the inputs have moved.")
+        rest = ["That forecast allows only for a move in the inputs.", *rest]
     opening, second = (moved, expect) if probe and not covariate.inconclusive else (expect, moved)
     return Account(opening, [f"{second}.", *_new_kind(report)], rest, steps)
+
+
+def _model_changed(report: ShiftReport) -> Account:
+    name = changes.outcome(report)
+    found = (
+        f"a change in {name} was detected too"
+        if report.concept.reject
+        else f"no change in {name} was detected"
+    )
+    first = [
+        "The model or its preprocessing may have changed, the predictions may be joined to the "
+        "wrong rows, or it reads something that X lacks."
+    ]
+    steps = {"undecided": "check the model and its predictions"}
+    return Account(
+        "Like inputs now get other predictions", first, [f"For like inputs, {found}."], steps
+    )
 
 
 def _two_moves(*classes: ClassShare) -> str:
@@ -192,7 +222,7 @@ def _input_drift(report: ShiftReport, drift: Drifted) -> Account:
         names = some([each["class"] for each in drift["classes"][:3]])
         account.first.append(f"Classes {names} moved most.")
     account.rest.append(
-        f"Look at how the inputs of {two} were made, such as a new camera, sensor, source or "
+        f"Look at how the inputs of {two} were made, such as a new source, device or "
         f"preprocessing step. Weights on the rows of {one} cannot undo that."
     )
     if report.cause != "concept":
@@ -211,7 +241,9 @@ def _input_drift(report: ShiftReport, drift: Drifted) -> Account:
 
 def _loss_fell(report: ShiftReport) -> Account:
     finding = changes.gap_clause(report.gaps[0], report)
-    return Account(finding, ["That change is in the model's favour."])
+    return Account(
+        finding, ["On average that is in the model's favour.", *changes.where_most(report)]
+    )
 
 
 def _to_check(report: ShiftReport) -> tuple[str, list[str]]:
@@ -303,7 +335,7 @@ def _covariate_shift(report: ShiftReport) -> Account:
 def _no_shift(report: ShiftReport) -> Account:
     finding, rest = "No shift was detected", [NOT_PROOF]
     if report.action == "undecided":
-        rest = ["The harm may be chance, or come from a change that the tests missed."]
+        rest = ["The harm may come from a change that the tests missed, or if slight, from chance."]
     if report.covariate.inconclusive:
         finding = f"For like inputs no change in {changes.outcome(report)} was detected"
         rest.append(f"Whether X moved cannot be told. {report.covariate.inconclusive}")

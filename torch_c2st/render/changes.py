@@ -138,7 +138,7 @@ def region_gap(region: Region, report: ShiftReport) -> str | None:
     if not (region["gap"] and report.gaps):
         return None
     gap, overall = region["gap"]["estimate"], report.gaps[0]["unexplained"]["estimate"]
-    stands_out = abs(gap) > abs(overall) or gap * overall < 0
+    stands_out = excludes_0(region["gap"]) and (abs(gap) > abs(overall) or gap * overall < 0)
     return span(region["gap"], rate=report.gaps[0].get("rate")) if stands_out else None
 
 

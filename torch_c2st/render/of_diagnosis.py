@@ -15,8 +15,10 @@ from torch_c2st.render.wording import (
     Rows,
     Summary,
     amount,
+    as_interval,
     by_move,
     confidence,
+    ends,
     excludes_0,
     group_names,
     in_embedding,
@@ -59,6 +61,7 @@ def summarize(report: ShiftReport) -> Summary:
         summary.sections = dict([*found[:place], *card.items(), *found[place:]])
     one, two = group_names(report.concept)
     whose = "a simple model" if report.harm.get("model") == "probe" else "the model"
+    unlike = "least like them" if report.covariate.reject else "of the same kinds"
     titles = {
         "suspects": f"The rows of {two} likeliest to have changed",
         "typical": "Typical rows of the cluster that changed most",
@@ -68,9 +71,7 @@ def summarize(report: ShiftReport) -> Summary:
         if each.role in titles:
             summary.examples.setdefault(titles[each.role], []).append(each)
         else:
-            name = (
-                f"Typical rows of {one}" if each.role == "old" else f"Rows of {two} least like them"
-            )
+            name = f"Typical rows of {one}" if each.role == "old" else f"Rows of {two} {unlike}"
             summary.side_by_side.setdefault(name, []).append(each)
     return summary
 
@@ -153,7 +154,9 @@ def _regions(report: ShiftReport) -> Rows:
     rows = []
     for each in report.regions:
         gap = changes.region_gap(each, report)
-        found = f"{p_text(each['pvalue'])}, {each['rows']:,} rows" + (f", gap {gap}" if gap else "")
+        found = f"{p_text(each['pvalue'])}, {each['rows']:,} rows of both groups" + (
+            f", gap {gap}" if gap else ""
+        )
         rows.append((region_name(each, report), found))
     return rows
 
@@ -225,8 +228,8 @@ def _transitions(report: ShiftReport) -> Rows:
         rows.append((f"{each['from']} to {each['to']}", share + count + p_text(each["pvalue"])))
     if noise := report.noise:
         way = "any to a like one" if report.context.get("confusion") else "any to any, at random"
-        seen = f"{percent(noise['estimate'])} of all can be seen"
-        rows.append((way, f"{seen}; with those that cannot, {percent_range(noise)}"))
+        seen = f"{percent(noise['estimate'])} where the class is clear"
+        rows.append((way, f"at least {percent(noise['low'])} of all, and about {seen}"))
     return rows
 
 
@@ -314,6 +317,10 @@ def _kinds(report: ShiftReport) -> Rows:
     return rows
 
 
+def _in_points(part: Interval) -> Interval:
+    return as_interval(*(100 * end for end in ends(part)))
+
+
 def _pictures(report: ShiftReport) -> list[Picture]:
     names = group_names(report.concept)
     shown: list[Picture] = []
@@ -323,6 +330,9 @@ def _pictures(report: ShiftReport) -> list[Picture]:
         parts, tolerance = _first_gap_in_parts(report), report.impact.get("tolerance", 0.0)
         title = f"The gap in {short(gap_name(report.gaps[0], report), 30)}"
         unit = f"{short(names[1])} minus {short(names[0])}"
+        if report.gaps[0].get("rate"):
+            parts, unit = {k: _in_points(part) for k, part in parts.items()}, f"{unit}, in points"
+            tolerance *= 100
         shown.append((title, partial(plots.gap_parts, parts, tolerance, unit)))
     if len(report.responses) > _FEW_RESPONSES and not is_nameless(report.concept, "y"):
         leading = changes.leading_responses(report)
@@ -331,7 +341,9 @@ def _pictures(report: ShiftReport) -> list[Picture]:
     for profile in report.profiles:
         gaps = [(each["label"], each["gap"]) for each in profile["slices"] if each["gap"]]
         if gaps and not vector(profile["column"]):
-            title = f"The change along {short(profile['column'])}"
+            title = f"The gap along {short(profile['column'])}"
             unit = f"gap in {short(profile['name'], 14)} at equal X"
+            if report.gaps and report.gaps[0].get("rate"):
+                gaps, unit = [(k, _in_points(gap)) for k, gap in gaps], f"{unit}, in points"
             shown.append((title, partial(plots.intervals, gaps, unit)))
     return shown + of_result.pictures_of(report.concept)

@@ -220,11 +220,10 @@ def _move(move: ColumnMove, kind: str | None) -> str:
         return ""
     if "level" in move:
         return f"{move['level']} from {percent(move['before'])} to {percent(move['after'])}, "
-    means = (
-        "" if kind == "date" else f"mean from {amount(move['before'])} to {amount(move['after'])} "
-    )
-    ratio = move["spread_ratio"]
+    before, after, ratio = amount(move["before"]), amount(move["after"]), move["spread_ratio"]
+    means = "" if kind == "date" or before == after else f"mean from {before} to {after} "
     spread = "" if 0.8 < ratio < 1.25 else f", spread times {ratio:.2g}"
+    spread = spread if 1e-3 < ratio < 1e3 else ", and constant in one group"
     return f"{means}({move['size']:+.2f} sd){spread}, "
 
 

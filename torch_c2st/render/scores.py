@@ -4,14 +4,24 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from torch_c2st.findings import Interval, Score
-from torch_c2st.render.wording import Rows, amount, excludes_0, number, percent, size, span
+from torch_c2st.findings import Score
+from torch_c2st.render.wording import (
+    Rows,
+    amount,
+    excludes_0,
+    group_names,
+    percent,
+    size,
+    span,
+)
 
 if TYPE_CHECKING:
     from torch_c2st.diagnosis.report import ShiftReport
 
 _RATES = ("error", "calibration error", "recall", "precision")
 _OF_ONE_CLASS = ("average precision", "recall", "precision")
+# Beside the first metric, one of these is worth a sentence if it is surely worse by so much.
+_PLAIN, _NOTABLE = ("error", "auc", "recall", "precision"), 0.02
 _SPELT = {"auc": "AUC", "rmse": "RMSE", "mae": "MAE", "poisson deviance": "Poisson deviance"}
 
 
@@ -20,21 +30,25 @@ def write_score(name: str, value: float) -> str:
 
 
 def score_rows(scorecard: list[Score]) -> Rows:
-    rows = []
+    """A table with a heading. A column that no metric has is left out."""
+    rows: Rows = [("", "before", "after", "change", "if only X moved")]
     for score in scorecard:
-        name, after, change = score["name"], score["after"], score["change"]
-        text = write_score(name, score["before"])
-        if after is not None and change is not None:
-            text += f" to {write_score(name, after)}, by {span(change, rate=name in _RATES)}"
-        if score["expected"] is not None:
-            text += f"; expected {write_score(name, score['expected'])}"
-        rows.append((_SPELT.get(name, name), text))
-    return rows
+        name, change = score["name"], score["change"]
+        before, after, expected = (
+            "" if value is None else write_score(name, value)
+            for value in (score["before"], score["after"], score["expected"])
+        )
+        moved = span(change, rate=name in _RATES) if change else ""
+        rows.append((_SPELT.get(name, name), before, after, moved, expected))
+    used = [j for j in range(len(rows[0])) if any(row[j] for row in rows[1:])]
+    rows = rows if len(used) > 2 else rows[1:]
+    return [tuple(row[j] for j in used) for row in rows] if scorecard else []
 
 
 def called(name: str, report: ShiftReport) -> str:
     positive = report.harm.get("positive")
-    whose = f" for {positive}" if name in _OF_ONE_CLASS and isinstance(positive, str) else ""
+    named = isinstance(positive, str) and positive.casefold() not in ("yes", "true")
+    whose = f" on class {positive}" if name in _OF_ONE_CLASS and named else ""
     return _SPELT.get(name, name) + whose
 
 
@@ -52,18 +66,29 @@ def effect(report: ShiftReport) -> str | None:
         return None
     whose = "a simple model's" if report.harm["model"] == "probe" else "the model's"
     subject, move = f"{whose} {called(name, report)}", _move(name, score["before"], after)
-    rate = name in _RATES
     if not excludes_0(change):
-        return f"{subject} went {move}, which may be chance ({_ends(change, rate)})"
+        return f"{subject} has not clearly changed ({move})"
     verb = "rose" if change["estimate"] > 0 else "fell"
-    return f"{subject} {verb} {move}, by {size(change, rate=rate)}"
+    return f"{subject} {verb} {move}, by {size(change, rate=name in _RATES)}"
 
 
-def _ends(change: Interval, rate: bool) -> str:
-    if rate:
-        low, high = (percent(change[end], "", signed=True) for end in ("low", "high"))
-        return f"{low} to {high} points"
-    return f"{number(change['low'])} to {number(change['high'])}"
+def also(report: ShiftReport) -> list[str]:
+    """On a metric that is missing, or on another that clearly got worse where the first did not."""
+    if lacks := report.harm.get("lacks"):
+        return [
+            f"There is no {_SPELT.get(lacks, lacks)}, since a group has only one of the classes."
+        ]
+    if report.harm.get("model") != "predictions" or is_worse(report):
+        return []
+    for score in report.scorecard[1:]:
+        name, after, change = score["name"], score["after"], score["change"]
+        if after is not None and change and name in _PLAIN:
+            fell = change["high"] < -_NOTABLE if name != "error" else change["low"] > _NOTABLE
+            if fell:
+                return [
+                    f"But its {called(name, report)} went {_move(name, score['before'], after)}."
+                ]
+    return []
 
 
 def is_worse(report: ShiftReport) -> bool:
@@ -103,19 +128,20 @@ def of_retraining(report: ShiftReport) -> list[str]:
     move = _move(name, trial["before"], trial["after"])
     doubt = "" if trial["gain"]["low"] > 0 else ", which is no clear gain"
     return [
-        f"In a trial, training on the new rows too took a simple model's {called(name, report)} "
-        f"on such rows {move}{doubt}."
+        f"Retraining was tried on a simple model. Its {called(name, report)} on held-out new rows "
+        f"went {move}{doubt}."
     ]
 
 
 def table(report: ShiftReport) -> dict[str, Rows]:
-    harm, rows = report.harm, score_rows(report.scorecard)
-    if not rows:
-        return {}
+    harm = report.harm
+    title = "A simple model of the first group" if harm.get("model") == "probe" else "The model"
     if "positive" in harm:
-        at = f", from a probability of {harm['threshold']:g}" if "threshold" in harm else ""
-        rows.append(("the flagged class", f"{harm['positive']}{at}"))
-    if report.scorecard[0]["expected"] is not None:
-        rows.append(("expected", "is what the old rows give, when weighted to the new X"))
-    whose = "A simple model of the old rows" if harm["model"] == "probe" else "The model"
-    return {f"{whose}, before and after": rows}
+        at = f" from a probability of {harm['threshold']:g}" if "threshold" in harm else ""
+        title += f", which flags class {harm['positive']}{at}"
+    rows = score_rows(report.scorecard)
+    if rows and report.compares:
+        names = dict(zip(("before", "after"), group_names(report.concept), strict=True))
+        names |= {"change": "gap", "if only X moved": "the first at the second's X"}
+        rows[0] = tuple(names.get(each, each) for each in rows[0])
+    return {title: rows} if rows else {}

@@ -65,9 +65,9 @@ def text(answer: Any) -> str:
 
 
 def _aligned(rows: Rows) -> list[str]:
-    rows = [(printable(label), printable(value)) for label, value in rows]
-    width = min(_WIDEST_LABEL, max(len(label) for label, _ in rows))
-    return [f"  {label:{width}}  {value}" for label, value in rows]
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [min(_WIDEST_LABEL, max(map(len, column))) for column in zip(*cells, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def _when(time: Any) -> str:

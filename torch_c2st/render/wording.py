@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from torch_c2st.diagnosis.examples import Example
     from torch_c2st.result import Result
 
-Rows = list[tuple[str, str]]
+# A label and its value. A table of several values has their names in its first row.
+Rows = list[tuple[str, ...]]
 # A title, and a function that draws on matplotlib's axes. Only a page or a figure calls it.
 Picture = tuple[str, Callable[[Any], None]]
 # So many columns whose names differ only in a number are one vector.

@@ -37,8 +37,8 @@ _NO_LABELS = "Group 2 has no labels, so Y cannot be compared."
 
 def diagnose_unlabelled(given: Sample, question: Question, rng: Rng) -> ShiftReport:
     require(
-        question.monitors and question.tolerance is None,
-        "A tolerance or a comparison of populations needs the labels of group 2. Pass y2.",
+        question.tolerance is None,
+        "A tolerance needs the labels of group 2. Pass y2, or leave it out.",
     )
     alpha, settings = question.alpha, question.settings
     given = at_threshold(given, callers_model(given, question), question)
