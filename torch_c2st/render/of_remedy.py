@@ -1,0 +1,113 @@
+"""The words for a remedy."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from torch_c2st.findings import Interval, RemedyData
+from torch_c2st.render import plots
+from torch_c2st.render.wording import Summary, amount, confidence, ends, some, with_range
+
+if TYPE_CHECKING:
+    from torch_c2st.adaptation.remedy import Remedy
+
+_ASSUMES = {
+    "nothing": "keeps the model as it is",
+    "align X": "assumes that each column was only shifted and scaled",
+    "importance weights": "assumes that Y given X is the same",
+    "class weights": "assumes that only the mix of classes moved",
+}
+# An option with less of the blend's weight than this is not named in a sentence.
+_NOTABLE_WEIGHT = 0.15
+
+
+def summarize(remedy: Remedy) -> Summary:
+    data = remedy.to_dict()
+    summary = _unmeasured(data) if data["gain"] is None else _measured(data, data["gain"])
+    old, new = data["diagnostics"]["rows"]
+    summary.facts = [("rows", f"{old:,} old and {new:,} new")]
+    if data["model"] == "probe":
+        summary.facts.append(("the model", "a linear probe of the old rows"))
+    if fits := data.get("fits"):
+        summary.facts.append(("calls of fit", str(fits)))
+    return summary
+
+
+def _unmeasured(data: RemedyData) -> Summary:
+    chosen = max(data["options"], key=lambda each: each["weight"])["name"]
+    action = (
+        "The model is left as it is"
+        if chosen == "nothing"
+        else "A new mix of classes fits X, so the classes are reweighted"
+    )
+    reading = [
+        "Any of these can do harm if its assumption fails. Pass option= to use one of them, or "
+        "label some new rows to have them compared."
+    ]
+    table = [(each["name"], _ASSUMES[each["name"]]) for each in data["options"]]
+    return Summary(
+        f"{action}. With no new labels, no gain can be measured.",
+        "unknown",
+        reading,
+        {"Options that need no new labels": table},
+    )
+
+
+def _measured(data: RemedyData, gain: Interval) -> Summary:
+    options, loss = data["options"], data["loss"]
+    write = "{:z.1%}".format if loss == "error" else amount
+    before = options[0]["loss"] or 0.0
+    leading = [
+        o["name"]
+        for o in sorted(options, key=lambda o: -o["weight"])
+        if o["weight"] >= _NOTABLE_WEIGHT
+    ]
+    after = write(before - gain["estimate"])
+    move = f"from {write(before)} to {after}, a gain of {with_range(*ends(gain), write)}"
+    retrained = data["model"] == "retrained"
+    subject = f"Retraining ({leading[0]})" if retrained else "The remedy"
+    if options[0]["weight"] == 1:
+        summary = Summary("Nothing did better than the model as it is: keep it.", "quiet")
+    elif gain["low"] > 0:
+        summary = Summary(f"{subject} takes the {loss} on new rows {move}.", "changed")
+    else:
+        headline = f"{subject} may help, but that is not yet clear: the {loss} goes {move}."
+        summary = Summary(headline, "unknown")
+    if not retrained and options[0]["weight"] < 1:
+        summary.reading.append(
+            f"It is a blend, mostly of: {', '.join(leading or ['many options'])}."
+        )
+        ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
+        if ensemble > 0:
+            rest = gain["estimate"] - ensemble
+            owed = f"about {write(rest)}" if rest > 0 else "none of this"
+            summary.reading.append(
+                f"An ensemble that knows only the old rows gains {write(ensemble)}, so {owed} is "
+                "owed to the new rows."
+            )
+    if data["mechanism"] == "labels":
+        rows = some(data["suspects"][:8])
+        summary.reading.append(
+            "The labels look changed, and the gain is measured against the new ones. If those are "
+            "wrong, the remedy learns their mistakes. See remedy.report"
+            + (f", and check rows {rows} first." if rows else ".")
+        )
+    table = [
+        (
+            each["name"],
+            f"{write(each['loss'])}, gain {with_range(*ends(each['gain']), write)}"
+            + ("" if retrained else f", weight {each['weight']:.0%}"),
+        )
+        for each in options
+        if each["loss"] is not None and each["gain"] is not None
+    ]
+    title = f"Each option's {loss} alone ({confidence(data['alpha'])} intervals)"
+    summary.sections[title] = table
+    gains = [("the remedy", gain), *((o["name"], o["gain"]) for o in options[1:] if o["gain"])]
+    summary.pictures = [
+        ("Each option's gain", partial(plots.intervals, gains, f"fall in the {loss}"))
+    ]
+    if curves := data.get("calibration"):
+        summary.pictures.append(("Calibration on new rows", partial(plots.calibrations, curves)))
+    return summary
