@@ -214,3 +214,9 @@ def test_the_command_takes_a_metric_and_a_file_with_no_labels(tmp_path, capsys):
     ):
         assert main(["diagnose", *(str(tmp_path / f"{n}.csv") for n in ("old", name)), *flags]) == 0
         assert capsys.readouterr().out.startswith(opening)
+
+
+def test_a_group_of_one_period_gets_a_probe():
+    x1, y1, x2, y2 = linear(rows=200)
+    report = c2st.diagnose_shift(x1, y1, x2, y2, time=(np.zeros(200), np.ones(200)))
+    assert report.concept.inconclusive and report.scorecard[0]["name"] == "rmse"

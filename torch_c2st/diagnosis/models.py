@@ -63,6 +63,9 @@ class Probes:
             return self._of_classes(self.classes.probe)
         second = self.sample.second
         halves = cross_split(second, 2, self.sample.blocks).within(~second)
+        if not halves.train.any(1).all():
+            # Group 1 is a single period.
+            halves = cross_split(second, 2).within(~second)
         return self._of_numbers(replace(self.fit, split=halves), None)
 
     def retrained(self) -> tuple[Predicted, Predicted] | None:
