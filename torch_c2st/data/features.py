@@ -245,8 +245,8 @@ class Features:
         return frame[table.names]
 
 
-def read_later(x: Any, schema: Schema, missing: str, like: Tensor) -> tuple[Tensor, Tensor]:
-    """For a model that was kept: X as in `Features.bounded`, and the rows that `missing` drops."""
+def later_table(x: Any, schema: Schema, missing: str) -> tuple[Table, np.ndarray]:
+    """For a model that was kept: the rows, and the marks of those that `missing` drops."""
     table = schema.table(x, "x", missing)
     dropped = table.incomplete & (missing == "drop")
     if (schema.unfamiliar(table) & ~dropped).any():
@@ -256,6 +256,12 @@ def read_later(x: Any, schema: Schema, missing: str, like: Tensor) -> tuple[Tens
             "rest on their other columns.",
             stacklevel=3,
         )
+    return table, dropped
+
+
+def read_later(x: Any, schema: Schema, missing: str, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, with X as in `Features.bounded`."""
+    table, dropped = later_table(x, schema, missing)
     values = Features.read(table, schema, like.device).bounded().to(like)
     return values, torch.from_numpy(dropped).to(like.device)
 

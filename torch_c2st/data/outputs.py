@@ -167,7 +167,7 @@ def row_losses(loss: str, values: Tensor, truth: Tensor) -> Tensor:
 
 def reliability_bins(stated: Tensor, observed: Tensor, count: int) -> list[ReliabilityBin]:
     """In bins of equal size, the means of what a model stated and of what came."""
-    stated, observed = stated.cpu(), observed.cpu().float()
+    stated, observed = stated.cpu(), observed.cpu().double()
     return [
         {
             "stated": float(stated[rows].mean()),

@@ -133,20 +133,28 @@ def read_predictions(sample: Sample, as_classes: bool) -> Predicted:
         columns = outputs.Outputs.of_numbers(*groups[0])
         values = pooled(list(map(columns.read, guesses)))
         return Predicted.of_numbers(values, y.as_numbers("A metric of numbers"))
-    form: Form = "labels"
-    if all(guess.holds_labels for guess in guesses):
-        columns = outputs.Outputs.of_classes(None, y, [])
-        values = pooled([_indicators(guess, y) for guess in guesses])
-        # The last column is for labels that Y lacks.
-        values = values if values[:, -1].any() else values[:, :-1]
-    else:
-        columns = outputs.Outputs.of_classes(*groups[0], [])
-        values = pooled([columns.read(guess, logits=True) for guess in guesses])
-        form = "probabilities" if are_probabilities(values[:, : columns.width]).all() else "scores"
-        values[:, columns.width :] = 0 if form == "probabilities" else -torch.inf
+    labels = all(guess.holds_labels for guess in guesses)
+    columns = outputs.Outputs.of_classes(None if labels else guesses[0], groups[0][1], [])
+    values, form = class_values(guesses, y, columns)
     truth = columns.truth(y)
     positive = 1 if columns.flat else positive_place(columns.classes, truth[sample.group == 0])
-    return Predicted.of_classes(values, truth, form, columns.classes, positive)
+    return Predicted.of_classes(pooled([values]), truth, form, columns.classes, positive)
+
+
+def class_values(
+    guesses: list[Table], y: Features, columns: outputs.Outputs
+) -> tuple[Tensor, Form]:
+    """The guesses' rows, stacked, with a column for each class."""
+    if all(guess.holds_labels for guess in guesses):
+        values = torch.cat([_indicators(guess, y) for guess in guesses])
+        # The last column is for labels that Y lacks.
+        return values if values[:, -1].any() else values[:, :-1], "labels"
+    values = torch.cat([columns.read(guess, logits=True) for guess in guesses])
+    form: Form = (
+        "probabilities" if are_probabilities(values[:, : columns.width]).all() else "scores"
+    )
+    values[:, columns.width :] = 0 if form == "probabilities" else -torch.inf
+    return values, form
 
 
 def _indicators(guess: Table, y: Features) -> Tensor:

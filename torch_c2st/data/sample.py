@@ -161,6 +161,7 @@ def prepare(
     hints: Hints | None = None,
     whole_x: bool = False,
     infer_loss: bool = True,
+    adjust_for_model: bool = True,
     same_inputs: bool = False,
     exact: bool = False,
     columns: Columns | None = None,
@@ -176,6 +177,7 @@ def prepare(
         hints: What the call knows of Y.
         whole_x: Asks for `Sample.all_x` and `Sample.texts`.
         infer_loss: `predictions` without a `loss` get the usual one.
+        adjust_for_model: `predictions` become X's `model_outputs`.
         same_inputs: Both groups answer the same inputs, which makes the test `exact`.
         exact: Fewer rows will do.
         titles: What errors call the groups, in place of their numbers.
@@ -287,7 +289,7 @@ def prepare(
         sample = replace(sample, loss=_features(losses, sample.origin, sizes))
     elif guesses and (loss or infer_loss):
         sample = _with_model_loss(sample, loss or outputs.usual_loss(sample.target), notes)
-    if guesses:
+    if guesses and adjust_for_model:
         adjusted = outputs.adjusted_outputs(guesses, sample.origin).to(where)
         sample = replace(sample, x=replace(sample.x, model_outputs=adjusted))
     sample = replace(sample, notes=tuple(dict.fromkeys(notes)))
