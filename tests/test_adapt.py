@@ -75,13 +75,21 @@ def test_the_blend_is_the_least_squares_one_on_the_simplex():
     losses = ((outputs - target) ** 2).sum((1, 2))
 
     def objective(w):
-        pull = 2 * losses.min() / 200 * ((w - [1, 0, 0]) ** 2).sum()
+        pull = 8 * losses.min() / 200 * ((w - 1 / 3) ** 2).sum()
         return (((np.tensordot(w, outputs, 1) - target) ** 2).sum() + pull) / 200
 
     whole = {"type": "eq", "fun": lambda w: w.sum() - 1}
     naive = scipy.optimize.minimize(objective, [1, 0, 0], bounds=[(0, 1)] * 3, constraints=whole)
-    weights, _ = stack(torch.tensor(outputs), torch.tensor(target), torch.arange(200) % 5)
+    weights = stack(torch.tensor(outputs), torch.tensor(target), torch.ones(1, 200).double())[0]
     assert weights.numpy() == pytest.approx(naive.x, abs=2e-3)
+
+
+def test_a_blend_by_the_absolute_loss_finds_the_median():
+    target = torch.tensor(np.random.default_rng(0).exponential(size=(2000, 1)))
+    outputs, rows = torch.stack([0 * target, 0 * target + 1]), torch.ones(1, 2000).double()
+    weights = stack(outputs, target, rows, lambda y, mix: (y - mix).abs() + 0.01)
+    found, least = ((target - each).abs().mean() for each in (weights[0, 1], target.median()))
+    assert found < 1.005 * least
 
 
 def test_changed_labels_are_pointed_out():
@@ -97,7 +105,6 @@ def test_without_new_labels_no_gain_is_claimed():
     mixed = c2st.adapt(x1, y1, x2, predictions=(model(x1), model(x2)))
     assert mixed.gain is None and "classes are reweighted" in str(mixed)
     drifted = c2st.adapt(x1, y1, x3, predictions=(model(x1), model(x3)))
-    assert drifted(x3, model(x3)).numpy() == pytest.approx(model(x3), abs=1e-5)
     assert (drifted(x3, model(x3), option="align X").argmax(1).numpy() == y3).mean() > 0.8
     assert "assumes" in drifted.to_html()
 

@@ -302,6 +302,7 @@ class Diagnostics(TypedDict, total=False):
 
     rows: list[int]
     rows_used: int
+    unlabelled_rows: int
     effective_rows: list[float]
     clusters: int
     inputs: int
@@ -454,17 +455,24 @@ class Option(TypedDict):
 
 
 class Measured(TypedDict):
-    """`ensemble` is the gain that needs no new rows. `calibration` is before, and after."""
+    """`ensemble` is the gain that needs no new rows. `calibration` is before, and after.
+
+    It was scored `forward` in time. A `threshold` is the user's, and then the corrected probability
+    from which rows now pass it.
+    """
 
     gain: Interval | None
     options: list[Option]
+    scorecard: list[Score]
+    forward: NotRequired[bool]
+    threshold: NotRequired[list[float]]
     ensemble: NotRequired[Interval]
     calibration: NotRequired[list[list[ReliabilityBin]]]
     fits: NotRequired[int]
 
 
 class RemedyData(Measured):
-    """`model` is "frozen", "probe" or "retrained"."""
+    """`model` is "frozen", "probe" or "retrained". `loss` names the metric that it improves."""
 
     kind: str
     format_version: int

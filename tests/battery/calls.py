@@ -290,6 +290,8 @@ def of_command(name, run, like, reads=OF_FILES, **options):
 
 
 WITH_LATER = ("old", "new", "later")
+# A remedy learns from the X of these rows.
+WITHOUT_LABEL = ("no label*", "no number")
 UNLABELLED = ("old", "unlabelled")
 CLASSES = ("classes",)
 CALLS = [
@@ -308,7 +310,7 @@ CALLS = [
     Call("estimate_shares", shares, roles=UNLABELLED, data=CLASSES),
     Call("importance_weights", weights, OF_X),
     Call("fit_ratio, load_ratio", ratio, OF_X, WITH_LATER),
-    Call("adapt, load_remedy", adapt, PER_ROW, WITH_LATER),
+    Call("adapt, load_remedy", adapt, PER_ROW, WITH_LATER, redrawn_by=WITHOUT_LABEL),
     Call("adapt: fit", retrain, roles=WITH_LATER, data=("numbers",), main=False),
     Call("ShiftDetector", detector),
     Call("ShiftDetector: late labels", late_labels, "containers names missing y", main=False),
@@ -332,6 +334,7 @@ CALLS = [
         "adapt, load_remedy",
         OF_FILES + " arguments",
         roles=WITH_LATER,
+        redrawn_by=WITHOUT_LABEL,
         main=False,
     ),
 ]

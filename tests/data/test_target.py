@@ -206,11 +206,12 @@ def test_a_remedy_warns_of_a_level_that_it_never_saw():
         remedy(pd.DataFrame({"tree": ["yew"]}))
 
 
-def test_adapt_leaves_out_new_rows_with_no_label():
+def test_adapt_scores_only_the_new_rows_that_have_a_label():
     (x1, y1), (x2, y2) = classes(0), classes(1)
     some = np.where(np.arange(300) < 100, NAMES[y2].astype(object), None)
     remedy = c2st.adapt(x1, NAMES[y1], x2, some)
-    assert remedy.gain == c2st.adapt(x1, NAMES[y1], x2[:100], some[:100]).gain
+    assert remedy.to_dict()["diagnostics"] == {"rows": [300, 100], "unlabelled_rows": 200}
+    assert remedy.classes == sorted(NAMES)
 
 
 def test_a_retrained_model_gets_its_columns_in_one_order():

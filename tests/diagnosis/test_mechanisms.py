@@ -152,7 +152,9 @@ def test_a_model_that_knows_nothing_errs_alike_in_both_groups():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 300, 3)), rng.integers(2, size=(2, 300))
     report = c2st.diagnose_shift(x[0], y[0], x[1] + 0.5, y[1])
-    assert [report.scorecard[0][k] for k in ("before", "after")] == pytest.approx([0.5, 0.5], abs=0.08)
+    assert [report.scorecard[0][k] for k in ("before", "after")] == pytest.approx(
+        [0.5, 0.5], abs=0.08
+    )
 
 
 def test_a_diagnosis_fits_the_pooled_classes_once(monkeypatch):

@@ -55,7 +55,9 @@ def test_classes_and_numbers_agree_with_scikit_learn_and_torchmetrics():
     assert ours["log loss"] == pytest.approx(sk.log_loss(y, p, sample_weight=w))
     assert ours["error"] == pytest.approx(sk.zero_one_loss(y, p.argmax(1), sample_weight=w))
     theirs = tm.multiclass_calibration_error(classes.values, classes.truth, 4)
-    assert values(classes, np.ones(400))["calibration error"] == pytest.approx(float(theirs), abs=1e-6)
+    assert values(classes, np.ones(400))["calibration error"] == pytest.approx(
+        float(theirs), abs=1e-6
+    )
     two = as_flags(*flags(rng, 400, 0.3, 1.0))
     theirs = tm.binary_calibration_error(two.values, two.truth.long())
     assert values(two, np.ones(400))["calibration error"] == pytest.approx(float(theirs), abs=1e-6)

@@ -107,6 +107,7 @@ def test_other_json_is_refused(text, message):
     ("kind", "name"),
     [
         (c2st.Remedy, "remedy_1"),
+        (c2st.Remedy, "remedy_2"),
         (c2st.Changes, "changes_1"),
         (c2st.LossEstimate, "estimate_1"),
     ],

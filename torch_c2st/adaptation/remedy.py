@@ -1,32 +1,33 @@
 """What `adapt` returns: a correction to apply and to keep, with the evidence for it."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_c2st import formats
-from torch_c2st.adaptation.corrections import Blend
+from torch_c2st.adaptation.corrections import Mixture
 from torch_c2st.adaptation.frozen import BEST
 from torch_c2st.adaptation.retraining import Predict
 from torch_c2st.data.encoders.encoder import EncoderSpec
 from torch_c2st.data.encoders.identity import KeptEncoder
-from torch_c2st.data.features import read_later
+from torch_c2st.data.features import Features, later_table
 from torch_c2st.data.groups import Group
 from torch_c2st.data.inputs import Data
 from torch_c2st.data.outputs import Outputs, read_guess
 from torch_c2st.data.schema import Schema
 from torch_c2st.diagnosis.report import ShiftReport
 from torch_c2st.errors import InputError, require, require_choice
-from torch_c2st.findings import Interval, Label, Option, RemedyData
+from torch_c2st.findings import Interval, Label, Option, RemedyData, Score
 from torch_c2st.formats import FilePath
 from torch_c2st.result import Presentable
-from torch_c2st.runtime import analysis_mode, chunks
+from torch_c2st.runtime import analysis_mode, chunks, has_float64
 
-_BATCH_ROWS = 8192
+_BATCH_ROWS = 4096
 _NO_MODEL = (
     "This remedy was read from JSON, which holds only its figures. Use save and load_remedy."
 )
@@ -34,18 +35,21 @@ _NO_MODEL = (
 
 @dataclass(frozen=True)
 class Reading:
-    """How later rows and their predictions are read."""
+    """How later rows and their predictions are read.
+
+    Numbers that float32 cannot hold are first standardised by `scale`, their mean and spread.
+    """
 
     schema: Schema
     outputs: Outputs
+    scale: Tensor | None = None
 
 
 class Remedy(Presentable, nn.Module):
     """What `adapt` returns. `remedy(x, predictions)` gives corrected predictions, without gradient.
 
-    They have the shape of the predictions, and `classes` names their columns. `gain` is the fall in
-    the loss on new rows, and `options` has each plain remedy's. `report` is the diagnosis of the
-    same rows, which is not saved.
+    They have the shape of the predictions, and `classes` names their columns. `gain` is how much
+    better the metric is on new rows, and `options` has each plain remedy's.
 
     >>> import torch
     >>> from torch_c2st import adapt
@@ -60,15 +64,15 @@ class Remedy(Presentable, nn.Module):
     def __init__(
         self,
         findings: RemedyData,
-        blend: Blend | None = None,
+        blend: Mixture | None = None,
         reading: Reading | None = None,
         encoder: KeptEncoder | None = None,
         retrained: Predict | None = None,
-        report: ShiftReport | None = None,
+        report: ShiftReport | Callable[[], ShiftReport] | None = None,
     ) -> None:
         super().__init__()
         self._findings, self.blend, self._reading = findings, blend, reading
-        self.report = report
+        self._report = report
         self._encoder = encoder or KeptEncoder(None)
         # In a tuple, so that the caller's own module is neither moved nor saved with this one.
         self._retrained = (retrained,)
@@ -83,6 +87,19 @@ class Remedy(Presentable, nn.Module):
     def options(self) -> list[Option]:
         """Each has a `name`, its `loss` and `gain` by itself, and its `weight` in the blend."""
         return self._findings["options"]
+
+    @property
+    def scorecard(self) -> list[Score]:
+        """Each metric's `name`, its value `before` and `after` the remedy, and their `change`."""
+        return self._findings["scorecard"]
+
+    @property
+    def report(self) -> ShiftReport | None:
+        """The diagnosis of the labelled rows, which is not saved. A slow one runs on first use."""
+        if callable(self._report):
+            with analysis_mode():
+                self._report = self._report()
+        return self._report
 
     @property
     def classes(self) -> list[Label]:
@@ -107,30 +124,44 @@ class Remedy(Presentable, nn.Module):
             if predictions is None
             else "This remedy was fitted without predictions, and is its own model. Pass X alone.",
         )
-        like, outputs = self.blend.alignment.scale, self._reading.outputs
+        like, outputs = self.blend.frame.centres, self._reading.outputs
+        schema, scale = self._reading.schema, self._reading.scale
         # A row must get an answer, so one with a missing value rests on its other columns.
         missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
         with analysis_mode():
             group, guess, given = Group.read(x, None, self._encoder.loaded), None, None
-            values, _ = read_later(group.x, self._reading.schema, missing, like)
+            table, _ = later_table(group.x, schema, missing)
             if predictions is not None:
                 guess = read_guess(group.aligned(predictions, "predictions"), "predictions")
-                guess.require_rows(len(values))
+                guess.require_rows(len(table))
                 require(
                     not guess.incomplete.any(),
                     f"Row {guess.incomplete.argmax()} of predictions is not finite. Mend it.",
                 )
-                given = outputs.read(guess).to(like)
-            parts = [
-                self.blend(values[rows], None if given is None else given[rows], option or BEST)
-                for rows in chunks(len(values), _BATCH_ROWS)
-            ]
-        return outputs.as_given(torch.cat(parts), guess)
+                given = outputs.read(guess)
+                given = given if scale is None else (given - scale[0]) / scale[1]
+            parts = []
+            for rows in chunks(len(table), _BATCH_ROWS):
+                values = (
+                    Features.read(table[np.arange(rows.start, rows.stop)], schema, like.device)
+                    .bounded()
+                    .to(like)
+                )
+                own = None if given is None else given[rows].to(like)
+                parts.append(self.blend(values, own, option or BEST))
+        corrected = torch.cat(parts)
+        if scale is not None:
+            corrected = scale[0] + scale[1] * corrected.cpu()
+            corrected = corrected.to(like.device) if has_float64(like.device) else corrected
+        return outputs.as_given(corrected, guess)
 
     def renumber(self, rows: Sequence[int], reference: Sequence[int]) -> None:
         """Call row i `rows[i]` among the new rows, and `reference[i]` among the old."""
         self._findings["suspects"] = [rows[row] for row in self._findings["suspects"]]
-        self.report = self.report and self.report.renumbered(rows, reference)
+        if callable(later := self._report):
+            self._report = lambda: later().renumbered(rows, reference)
+        elif later is not None:
+            self._report = later.renumbered(rows, reference)
 
     def to_dict(self) -> RemedyData:
         """The figures as plain JSON values, with a format version."""

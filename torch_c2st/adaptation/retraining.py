@@ -1,5 +1,6 @@
 """Compare ways to retrain the caller's own model, on new rows that none of them trained on."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.adaptation.frozen import fall_in_loss
+from torch_c2st.adaptation.goal import Goal, Wish
 from torch_c2st.data.class_columns import possible_orders
-from torch_c2st.data.outputs import CLASS_LOSSES, Outputs, model_losses, read_guess
+from torch_c2st.data.outputs import Outputs, read_guess
+from torch_c2st.data.predicted import RARE, Predicted, class_values, positive_place
 from torch_c2st.data.rows import concatenate, row_count, take_rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.table import Table
@@ -24,6 +26,10 @@ Predict = Callable[[Any], Any]
 Fit = Callable[[Any, Any, Any], Predict]
 OLD = "old rows"
 _CURE = "It must take rows of X, and return numbers, labels or probabilities."
+_UNREPEATABLE = (
+    "fit gave another model when it was called again on the same rows, so the one returned is not "
+    "quite the one that was scored. Start each call from a fresh model."
+)
 
 
 @dataclass(frozen=True)
@@ -40,19 +46,35 @@ class Trainer:
     """`groups` hold the caller's own containers, and rows are places in them.
 
     `exemplars` has, for each new row, an old row of the same class, or else -1. That row's label
-    stands for its own, which may be spelt or stored in another way.
+    stands for its own, which may be spelt or stored in another way. `weights` are the
+    sampling weights of both groups' rows, stacked.
     """
 
     fit: Fit
     groups: list[tuple[Any, Any]]
     seed: int
     exemplars: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit, groups: list[tuple[Any, Any]], seed: int, sample: Sample) -> "Trainer":
+        weights, exemplars = np.ones(sum(sample.given), np.float32), np.full(sample.given[1], -1)
+        if sample.dependence.weights is not None:
+            weights[sample.origin.cpu().numpy()] = sample.dependence.weights.cpu().numpy()
+        if sample.target.classes:
+            codes, new = sample.target.codes(sample.y).cpu().numpy(), sample.second.cpu().numpy()
+            of_class = np.full(len(sample.target.classes), -1)
+            of_class[codes[~new]] = places(sample, ~sample.second, 0)
+            exemplars[places(sample, sample.second, 1)] = of_class[codes[new]]
+        return cls(fit, groups, seed, exemplars, weights)
 
     def __call__(self, recipe: Recipe) -> Predict:
         x, y = self._inputs(recipe), self._labels(recipe)
-        weights = np.ones(len(recipe.old) + len(recipe.new), np.float32)
+        weights = self.weights[
+            np.r_[recipe.old, len(self.weights) - len(self.exemplars) + recipe.new]
+        ]
         if recipe.weights is not None:
-            weights[: len(recipe.old)] = recipe.weights
+            weights[: len(recipe.old)] *= recipe.weights
         given = torch.from_numpy(weights).to(x.device) if isinstance(x, Tensor) else weights
         cure = "It must take (x, y, weights), and return a function that predicts."
         with global_rng_restored(self.seed), blamed_on("fit failed", cure):
@@ -91,17 +113,6 @@ class Trainer:
         return guess
 
 
-def exemplars(sample: Sample) -> np.ndarray:
-    """As `Trainer` takes them."""
-    found = np.full(sample.given[1], -1)
-    if sample.target.classes:
-        codes, new = sample.target.codes(sample.y).cpu().numpy(), sample.second.cpu().numpy()
-        of_class = np.full(len(sample.target.classes), -1)
-        of_class[codes[~new]] = places(sample, ~sample.second, 0)
-        found[places(sample, sample.second, 1)] = of_class[codes[new]]
-    return found
-
-
 def _in_form(predict: Predict, no_rows: Any, x: Any) -> Any:
     """Later rows reach the user's model in the form and column order that it trained on."""
     return predict(concatenate([no_rows, x]))
@@ -112,53 +123,88 @@ def places(sample: Sample, marks: Tensor, group: int) -> np.ndarray:
     return (sample.origin[marks] - group * sample.given[0]).cpu().numpy()
 
 
-def _losses(guess: Table, loss: str, recipe: Recipe, sample: Sample, held: Tensor) -> Tensor:
+def _predicted(
+    guess: Table, recipe: Recipe, sample: Sample, held: Tensor, classes: bool
+) -> Predicted:
     """The order of a model's columns must not be judged on new labels, which may have changed."""
-    outputs, target = None, sample.target
-    if loss in CLASS_LOSSES and not (loss == "error" and guess.holds_labels):
+    y, target = sample.y[held], sample.target
+    if not classes:
+        return Predicted.of_numbers(Outputs.of_numbers(guess, y).read(guess), y.original)
+    codes = target.codes(sample.y)
+    if guess.holds_labels:
+        outputs = Outputs.of_classes(None, y, [])
+    else:
         # Some libraries give a column only to each class that they trained on.
         trained = sample.origin.new_tensor(np.r_[recipe.old, sample.given[0] + recipe.new])
-        codes = target.codes(sample.y)[torch.isin(sample.origin, trained)].unique().tolist()
-        keys = target.keys
-        orders = possible_orders(guess, target, {keys[k] for k in codes})
+        seen = codes[torch.isin(sample.origin, trained)].unique().tolist()
+        orders = possible_orders(guess, target, {target.keys[k] for k in seen})
         outputs = Outputs.with_columns(next(iter(orders.values())), guess, target)
-    return model_losses(loss, [(guess, sample.y[held])], [], outputs)[0]
+    values, form = class_values([guess], y, outputs)
+    # Every model must flag the same class, whatever the order of its columns.
+    flagged = target.classes[positive_place(target.classes, codes[~sample.second])]
+    positive = 1 if outputs.flat else outputs.classes.index(flagged)
+    return Predicted.of_classes(values, outputs.truth(y), form, outputs.classes, positive)
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The `recipes`, and the new rows that are `held` out to score them."""
+
+    sample: Sample
+    recipes: dict[str, Recipe]
+    held: Tensor
+    classes: bool
 
 
 def compare(
-    train: Trainer,
-    baseline: Predict,
-    recipes: dict[str, Recipe],
-    sample: Sample,
-    held: Tensor,
-    loss: str,
-    alpha: float,
+    train: Trainer, baseline: Predict, contest: Contest, wish: Wish, notes: list[str]
 ) -> tuple[Predict, Measured]:
-    """Score `recipes` on the rows that `held` marks. A winner with new rows then gets those too.
+    """A winner that trains on new rows then gets those that were held out too.
 
     `baseline` is the model of the old rows, which has been trained already. The intervals hold
     together, by Bonferroni's inequality, so the winner's allows for its winning.
     """
-    rows, dependence = places(sample, held, 1), sample.dependence[held].cpu()
-    losses, winner, best = dict[str, Tensor](), OLD, baseline
-    for name, recipe in track(recipes.items(), "retraining"):
-        predict = baseline if name == OLD else train(recipe)
-        losses[name] = _losses(train.predictions(predict, rows), loss, recipe, sample, held)
-        if losses[name].mean() < losses[winner].mean():
+    sample, recipes, held = contest.sample, contest.recipes, contest.held
+    rows, dependence = places(sample, held, 1), sample.dependence[held]
+    everything = torch.ones_like(held[held])
+
+    def scored(predict: Predict, name: str) -> Predicted:
+        guess = train.predictions(predict, rows)
+        return _predicted(guess, recipes[name], sample, held, contest.classes)
+
+    if len(sample.target.classes) == 2 and wish.metric is None and wish.loss is None:
+        # As for a frozen model, the old rows say whether a class is rare.
+        share = sample.target.codes(sample.y)[~sample.second].float().mean()
+        wish = replace(wish, loss="error" if RARE <= share <= 1 - RARE else None)
+    goal = Goal.of(scored(baseline, OLD), wish, everything, everything, dependence)
+    found, winner, best = {OLD: goal.model}, OLD, baseline
+    for name in track(list(recipes)[1:], "retraining"):
+        predict = train(recipes[name])
+        found[name] = scored(predict, name).at_threshold(wish.threshold)
+        require(
+            math.isfinite(goal.value(found[name])),
+            f"The model of {name!r} has no finite {goal.metric.name}. Choose another metric.",
+        )
+        if goal.merit(found[name]) > goal.merit(found[winner]):
             winner, best = name, predict
-    level = alpha / (len(recipes) - 1)
-    options: list[Option] = [
-        {
-            "name": name,
-            "loss": float(each.mean()),
-            "gain": fall_in_loss(losses[OLD], each, dependence, loss, level),
-            "weight": float(name == winner),
-        }
-        for name, each in losses.items()
-    ]
     recipe, fits = recipes[winner], len(recipes)
     if len(recipe.new):
         best, fits = train(replace(recipe, new=np.union1d(recipe.new, rows))), fits + 1
-    gain = options[list(recipes).index(winner)]["gain"]
+    elif not scored(best, winner).values.allclose(found[winner].values):
+        # Later calls of fit have overwritten it, as they do to one estimator that they share.
+        best, fits = train(recipe), fits + 1
+        if not scored(best, winner).values.allclose(found[winner].values):
+            notes.append(_UNREPEATABLE)
+    jointly = replace(goal, alpha=wish.alpha / (len(recipes) - 1))
+    options: list[Option] = [
+        {
+            "name": name,
+            "loss": goal.value(each),
+            "gain": jointly.gain(each),
+            "weight": float(name == winner),
+        }
+        for name, each in found.items()
+    ]
     no_rows = take_rows(train.groups[0][0], rows[:0])
-    return partial(_in_form, best, no_rows), {"gain": gain, "options": options, "fits": fits}
+    measured = jointly.measured(found[winner], jointly.gain(found[winner]), options)
+    return partial(_in_form, best, no_rows), measured | {"fits": fits}

@@ -116,7 +116,9 @@ def _adapt(args: argparse.Namespace, groups: Groups, options: dict[str, Any]) ->
     rows = _two_groups(args, groups)
     if rows["y2"].isna().all(axis=None):
         rows["y2"] = None
-    remedy = c2st.adapt(**rows, loss=args.loss, **options)
+    remedy = c2st.adapt(
+        **rows, loss=args.loss, metric=args.metric, threshold=args.threshold, **options
+    )
     remedy.renumber(groups.places(1), groups.places(0))
     if args.output:
         write_corrected(args, groups, remedy)

@@ -58,8 +58,9 @@ def _add_columns(parser: argparse.ArgumentParser, command: str) -> None:
     if command in ("test", "diagnose"):
         add("--pair", metavar="ID", help="names the input that each row answers: an exact test")
         add("--count", metavar="COLUMN", help="each row's count, in a table of counts")
+    if command in ("test", "diagnose", "adapt"):
         add("--weight", metavar="COLUMN", help="1 over the chance that each row was sampled")
-    if command not in ("weights", "shares", "adapt"):
+    if command not in ("weights", "shares"):
         add("--time", metavar="COLUMN", help="each row's date or number, if rows came over time")
     if command in ("test", "diagnose"):
         add("--no-time", action="store_true", help="rows are independent, whatever their order")
@@ -91,10 +92,13 @@ def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
         add("--prediction", **_COLUMNS, help="with --loss: the model's outputs, in both groups")
     elif command == "adapt":
         add("--prediction", **_COLUMNS, help="the model's number, or its chance of each class")
-        add("--loss", choices=("error", "log", "squared", "absolute"), help="what the gain is in")
+        add("--loss", choices=("error", "log", "squared", "absolute"), help="what is fitted")
         add("--save", type=Path, metavar="FILE", help="keep the remedy, for load_remedy")
     elif command != "weights":
         add("--fail-on-reject", action="store_true", help="exit with 1 if Y given X changed")
+    if command in ("diagnose", "adapt"):
+        add("--metric", metavar="NAME", help="what matters most, such as recall, auc or mae")
+        add("--threshold", type=float, metavar="P", help="the probability that raises a flag")
     if command == "test":
         add("--method", default="auto", help="such as gcm or mmd-quadratic (default: auto)")
     if command == "diagnose":
@@ -105,8 +109,6 @@ def _add_settings(parser: argparse.ArgumentParser, command: str) -> None:
             "squared and absolute",
         )
         add("--prediction", **_COLUMNS, help="a model's prediction, or its chance of each class")
-        add("--metric", metavar="NAME", help="what matters most, such as recall, auc or mae")
-        add("--threshold", type=float, metavar="P", help="the probability that raises a flag")
         add(
             "--tolerance",
             type=float,

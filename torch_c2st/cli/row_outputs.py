@@ -44,7 +44,8 @@ def write_corrected(args: argparse.Namespace, groups: Groups, remedy: Any) -> No
         names = list(frames[1])
     # The prefix also keeps a spreadsheet from reading a name as a formula.
     written = pd.DataFrame(corrected, frames[0].index, names).add_prefix("corrected_")
-    text = written.to_csv(index_label="row", float_format="%.7g", lineterminator="\n")
+    digits = "%.7g" if corrected.itemsize == 4 else "%.15g"
+    text = written.to_csv(index_label="row", float_format=digits, lineterminator="\n")
     formats.write_whole(args.output, text)
 
 

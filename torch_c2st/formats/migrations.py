@@ -233,6 +233,30 @@ def _remedy_2(remedy: State) -> State:
     return _media_as_released(remedy, remedy["reading"]["schema"])
 
 
+def _figures_of_remedy_1(figures: State) -> State:
+    """It was measured in one loss, and had no scorecard."""
+    return {"scorecard": [], **figures, "format_version": 2}
+
+
+def _remedy_3(remedy: State) -> State:
+    """Its outputs were a softmax or unbounded numbers, and it never moved a threshold."""
+    old = remedy["blend"]
+    link = "softmax" if old.units is None else "gaussian"
+
+    def linked(each: Any) -> Any:
+        fields = ("option", "reads", "temperature", "beta")
+        return each and module_named(
+            "Correction", {n: getattr(each, n) for n in fields} | {"link": link}
+        )
+
+    frame = {name: getattr(old, name) for name in ("basis", "alignment", "units")}
+    frame |= {"centres": old.alignment.scale.new_zeros((2, 0)), "link": link, "bounds": None}
+    parts = {"probe": linked(old.probe), "corrections": list(map(linked, old.corrections))}
+    parts |= {"frame": module_named("Frame", frame), "mixes": old.mixes, "odds": {}}
+    findings = _figures_of_remedy_1(remedy["findings"])
+    return remedy | {"blend": module_named("Mixture", parts), "findings": findings}
+
+
 def _checkpoint_1(record: State) -> State:
     """Version 2 added the columns' names.
 
@@ -256,8 +280,9 @@ def add_origin(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object)
 MIGRATIONS: dict[str, dict[int, Callable[[State], State]]] = {
     "result": {1: _result_1},
     "diagnosis": {2: _diagnosis_2, 3: _diagnosis_3, 4: _diagnosis_4, 5: _diagnosis_5},
+    "remedy": {1: _figures_of_remedy_1},
     "saved detector": {1: _detector_1, 2: _detector_2, 3: _detector_3, 4: _detector_4},
     "saved ratio": {2: _ratio_2, 3: _ratio_3, 4: _ratio_4},
-    "saved remedy": {1: _remedy_1, 2: _remedy_2},
+    "saved remedy": {1: _remedy_1, 2: _remedy_2, 3: _remedy_3},
     "module checkpoint": {1: _checkpoint_1},
 }

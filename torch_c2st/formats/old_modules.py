@@ -87,3 +87,14 @@ class OldStart(Stored):
         bumps = _matern(2 * square_distances(x * self.stretch, self.anchors).sqrt()) @ self.whitener
         basis = torch.cat([x, torch.cat(curves, 2).flatten(1), bumps], 1)[:, self.used]
         return torch.cat([x, _with_intercept(basis) @ self.beta], 1)
+
+
+class Blend(Stored):
+    """The parts of a remedy up to format 3, which its migration puts together again."""
+
+    basis: Any
+    alignment: Any
+    probe: Any
+    units: Any
+    corrections: Any
+    mixes: Any

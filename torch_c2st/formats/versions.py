@@ -18,12 +18,12 @@ VERSIONS = {
     "changes": 1,
     "estimate": 1,
     "shares": 1,
-    "remedy": 1,
+    "remedy": 2,
     "weights": 1,
     # npz files
     "saved detector": 5,
     "saved ratio": 5,
-    "saved remedy": 3,
+    "saved remedy": 4,
     # Parts of a trainer's checkpoint
     "module checkpoint": 4,
     "state of TwoSampleData": 1,

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from torch_c2st.findings import Interval, RemedyData
 from torch_c2st.render import plots
-from torch_c2st.render.wording import Summary, amount, confidence, ends, some, with_range
+from torch_c2st.render.scores import score_rows, write_score
+from torch_c2st.render.wording import Summary, confidence, ends, some, with_range
 
 if TYPE_CHECKING:
     from torch_c2st.adaptation.remedy import Remedy
@@ -17,6 +18,7 @@ _ASSUMES = {
     "align X": "assumes that each column was only shifted and scaled",
     "importance weights": "assumes that Y given X is the same",
     "class weights": "assumes that only the mix of classes moved",
+    "centroids": "assumes that the inputs drifted, and that each class is still a cluster",
 }
 # An option with less of the blend's weight than this is not named in a sentence.
 _NOTABLE_WEIGHT = 0.15
@@ -27,6 +29,10 @@ def summarize(remedy: Remedy) -> Summary:
     summary = _unmeasured(data) if data["gain"] is None else _measured(data, data["gain"])
     old, new = data["diagnostics"]["rows"]
     summary.facts = [("rows", f"{old:,} old and {new:,} new")]
+    if spare := data["diagnostics"].get("unlabelled_rows"):
+        summary.facts.append(("new rows with no label", f"{spare:,} more, whose X was used"))
+    if data.get("forward"):
+        summary.facts.append(("scored", "forward in time; the intervals are for a later span"))
     if data["model"] == "probe":
         summary.facts.append(("the model", "a linear probe of the old rows"))
     if fits := data.get("fits"):
@@ -36,15 +42,16 @@ def summarize(remedy: Remedy) -> Summary:
 
 def _unmeasured(data: RemedyData) -> Summary:
     chosen = max(data["options"], key=lambda each: each["weight"])["name"]
-    action = (
-        "The model is left as it is"
-        if chosen == "nothing"
-        else "A new mix of classes fits X, so the classes are reweighted"
-    )
+    action = {
+        "class weights": "A new mix of classes fits X, so the classes are reweighted",
+        "centroids": "The inputs seem to have drifted, so the classes' new centroids are used",
+    }.get(chosen, "The model is left as it is")
     reading = [
         "Any of these can do harm if its assumption fails. Pass option= to use one of them, or "
         "label some new rows to have them compared."
     ]
+    if chosen != "nothing":
+        reading.insert(0, f"This {_ASSUMES[chosen]}.")
     table = [(each["name"], _ASSUMES[each["name"]]) for each in data["options"]]
     return Summary(
         f"{action}. With no new labels, no gain can be measured.",
@@ -56,14 +63,15 @@ def _unmeasured(data: RemedyData) -> Summary:
 
 def _measured(data: RemedyData, gain: Interval) -> Summary:
     options, loss = data["options"], data["loss"]
-    write = "{:z.1%}".format if loss == "error" else amount
-    before = options[0]["loss"] or 0.0
+    write, before = partial(write_score, loss), options[0]["loss"] or 0.0
     leading = [
         o["name"]
         for o in sorted(options, key=lambda o: -o["weight"])
         if o["weight"] >= _NOTABLE_WEIGHT
     ]
-    after = write(before - gain["estimate"])
+    after = write(
+        data["scorecard"][0]["after"] or 0 if data["scorecard"] else before - gain["estimate"]
+    )
     move = f"from {write(before)} to {after}, a gain of {with_range(*ends(gain), write)}"
     retrained = data["model"] == "retrained"
     subject = f"Retraining ({leading[0]})" if retrained else "The remedy"
@@ -75,17 +83,24 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
         headline = f"{subject} may help, but that is not yet clear: the {loss} goes {move}."
         summary = Summary(headline, "unknown")
     if not retrained and options[0]["weight"] < 1:
+        if gain["estimate"] <= 0:
+            summary.reading.append("It was chosen since its probabilities are nearer the labels.")
         summary.reading.append(
             f"It is a blend, mostly of: {', '.join(leading or ['many options'])}."
         )
         ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
-        if ensemble > 0:
+        if ensemble > 0 and gain["estimate"] > 0:
             rest = gain["estimate"] - ensemble
             owed = f"about {write(rest)}" if rest > 0 else "none of this"
             summary.reading.append(
                 f"An ensemble that knows only the old rows gains {write(ensemble)}, so {owed} is "
                 "owed to the new rows."
             )
+    if threshold := data.get("threshold"):
+        summary.reading.append(
+            "It moves the threshold by shifting the probabilities. Keep flagging from {:g}: that "
+            "now takes the rows whose chance is {:.2g} or more.".format(*threshold)
+        )
     if data["mechanism"] == "labels":
         rows = some(data["suspects"][:8])
         summary.reading.append(
@@ -103,10 +118,12 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
         if each["loss"] is not None and each["gain"] is not None
     ]
     title = f"Each option's {loss} alone ({confidence(data['alpha'])} intervals)"
+    if options[0]["weight"] < 1:
+        summary.sections["On new rows, before and after the remedy"] = score_rows(data["scorecard"])
     summary.sections[title] = table
     gains = [("the remedy", gain), *((o["name"], o["gain"]) for o in options[1:] if o["gain"])]
     summary.pictures = [
-        ("Each option's gain", partial(plots.intervals, gains, f"fall in the {loss}"))
+        ("Each option's gain", partial(plots.intervals, gains, f"gain in the {loss}"))
     ]
     if curves := data.get("calibration"):
         summary.pictures.append(("Calibration on new rows", partial(plots.calibrations, curves)))
