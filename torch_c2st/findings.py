@@ -109,6 +109,7 @@ class Harm(TypedDict, total=False):
     of that would matter. `is_loss` says that a tolerance is about this metric. The weights are the
     classes' under a new mix, and else the rows'. If they are `sound`, they foresee the value
     `weighted`, and leave `unexplained` of the harm. `positive` is the class that is flagged.
+    `lacks` is a metric that was asked for, and that a group's labels cannot give.
     """
 
     model: str
@@ -122,6 +123,7 @@ class Harm(TypedDict, total=False):
     unexplained: Interval
     retraining: Gain
     positive: Label
+    lacks: str
     threshold: float
 
 
@@ -302,6 +304,7 @@ class Diagnostics(TypedDict, total=False):
 
     rows: list[int]
     rows_used: int
+    unlabelled_rows: int
     effective_rows: list[float]
     clusters: int
     inputs: int
@@ -475,17 +478,24 @@ class Option(TypedDict):
 
 
 class Measured(TypedDict):
-    """`ensemble` is the gain that needs no new rows. `calibration` is before, and after."""
+    """`ensemble` is the gain that needs no new rows. `calibration` is before, and after.
+
+    It was scored `forward` in time. A `threshold` is the user's, and then the corrected probability
+    from which rows now pass it.
+    """
 
     gain: Interval | None
     options: list[Option]
+    scorecard: list[Score]
+    forward: NotRequired[bool]
+    threshold: NotRequired[list[float]]
     ensemble: NotRequired[Interval]
     calibration: NotRequired[list[list[ReliabilityBin]]]
     fits: NotRequired[int]
 
 
 class RemedyData(Measured):
-    """`model` is "frozen", "probe" or "retrained"."""
+    """`model` is "frozen", "probe" or "retrained". `loss` names the metric that it improves."""
 
     kind: str
     format_version: int

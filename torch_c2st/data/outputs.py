@@ -62,8 +62,7 @@ class Outputs:
         target = y.schema.target
         if guess is None:
             return cls(target.classes, [], len(target.classes), False)
-        top = _scores(guess).argmax(1).numpy()
-        keys = class_columns.match_columns(guess, top, _keys(y), target, notes)
+        keys = class_columns.match_columns(guess, _scores(guess).numpy(), _keys(y), target, notes)
         return cls.with_columns(keys, guess, target)
 
     @classmethod
@@ -167,7 +166,7 @@ def row_losses(loss: str, values: Tensor, truth: Tensor) -> Tensor:
 
 def reliability_bins(stated: Tensor, observed: Tensor, count: int) -> list[ReliabilityBin]:
     """In bins of equal size, the means of what a model stated and of what came."""
-    stated, observed = stated.cpu(), observed.cpu().float()
+    stated, observed = stated.cpu(), observed.cpu().double()
     return [
         {
             "stated": float(stated[rows].mean()),
