@@ -8,6 +8,7 @@ canonical links the gradient is always  B' W (mean(eta) - y) + penalty beta  (Mc
 import torch
 from torch import Tensor
 
+from torch_c2st.functional.products import product
 from torch_c2st.functional.ridge import invert_root, stable_root, weighted_gram
 from torch_c2st.runtime import narrow
 
@@ -64,11 +65,11 @@ def fit_folds(
 
     for _ in range(steps):
         mean = _mean(eta, link)
-        slope = (target - mean).mul_(weights[:, None]) @ functions.T - penalty * beta
-        descent = slope @ whitener.T
+        slope = product((target - mean).mul_(weights[:, None]), functions.T) - penalty * beta
+        descent = product(slope, whitener.T)
         carried = inner(descent, descent - last) / inner(last, last).clamp(min=1e-12)
-        direction, last = descent @ whitener + carried.clamp(min=0) * direction, descent
-        move = direction @ functions
+        direction, last = product(descent, whitener) + carried.clamp(min=0) * direction, descent
+        move = product(direction, functions)
         bend = (weights * _curvature(mean, move, link)).sum(1).view(-1, 1, 1)
         length = inner(slope, direction) / (bend + inner(direction, penalty * direction) + 1e-12)
         beta, eta = beta + length * direction, torch.addcmul(eta, length, move)
