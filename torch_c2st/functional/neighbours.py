@@ -16,8 +16,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_c2st.functional.kernels import square_distances
+from torch_c2st.functional.products import product
 from torch_c2st.functional.transforms import sorted_columns
-from torch_c2st.runtime import chunks
+from torch_c2st.runtime import RUN_ROWS, chunks
 
 # How many cells make a neighbourhood and its ring. Each size of cell is an octave of scale, and the
 # leaves serve for the finer ones too. Fewer and larger cells would blur a neighbourhood's edge.
@@ -156,7 +157,7 @@ def isolation(points: Tensor, anchors: int) -> Tensor:
     tensor([2.0000, 1.5000, 2.5000, 7.0000])
     """
     found = []
-    for rows in chunks(len(points)):
+    for rows in chunks(len(points), RUN_ROWS):
         distances = square_distances(points[rows], points[:anchors])
         distances.diagonal(rows.start).fill_(torch.inf)
         found.append(distances.topk(2, largest=False).values.sqrt().mean(1))
@@ -168,4 +169,6 @@ def _merged(totals: Tensor, cells: int) -> Tensor:
 
 
 def _times(contrast: Tensor, totals: Tensor) -> Tensor:
+    if len(totals) == 1:
+        return product(contrast, totals[0].flatten(1)).view_as(totals)
     return torch.bmm(contrast.expand(len(totals), -1, -1), totals.flatten(2)).view_as(totals)

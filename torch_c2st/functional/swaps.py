@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_c2st.functional.products import product
 from torch_c2st.runtime import Rng, chunks
 
 SIGNS_AT_ONCE = 2**22
@@ -84,7 +85,8 @@ class Strata:
         taken = self.second[rows].nonzero()[:, 0]
         for some in chunks(draws, max(1, SIGNS_AT_ONCE // len(self.unit))):
             count = some.stop - some.start
-            yield torch.cat([rng.shuffles(t, count).view(count, -1) for t in tables], 1)[:, taken]
+            shuffled = [rng.shuffles(t, count).view(count, -1).int() for t in tables]
+            yield torch.cat(shuffled, 1).gather(1, taken.expand(count, -1)).long()
 
     def signs(self, chosen: Tensor) -> Tensor:
         """(draws, rows): each row's group in some swaps, less its stratum's share."""
@@ -95,7 +97,7 @@ class Strata:
         """(draws, columns): group 2's sums in some swaps."""
         # Older releases of torch have no `embedding_bag` on MPS.
         if centred.is_mps or chosen.shape[1] > _DENSE * len(centred):
-            return self.signs(chosen) @ centred
+            return product(self.signs(chosen), centred)
         return torch.nn.functional.embedding_bag(chosen, centred, mode="sum")
 
 

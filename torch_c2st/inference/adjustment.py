@@ -143,9 +143,10 @@ def adjust(
         )
     scorer = Scorer.of(replace(plain, ties=ties, local=local), error, dependence)
     wide = wide_features(responses, plain, scorer, rng)
+    responses = replace(responses, many_classes=[])  # They are large, and `wide` has them now.
     if responses.surprises:
         # Y's own residualiser has spent much of a small sample on terms that these lack.
-        light = Residualiser.after([group], summarised, weight, effect)
+        light = plain.after_fewer([group], weight, effect)
         own = Scorer.of(replace(light, ties=ties, local=local), error, dependence)
         wide += [surprise_features(each, light, own) for each in responses.surprises]
     return Adjustment(

@@ -21,12 +21,12 @@ from torch import Tensor
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Rows
 from torch_c2st.formats import Stored
+from torch_c2st.functional.products import product
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, drawn_evidence
 from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.inference.neighbours import Detail, Neighbours
 from torch_c2st.inference.sums import ScoreSums, Terms
 from torch_c2st.inference.wide import Wide, WideScores
-from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng, narrow, widen
 
 # So many columns of X weight a feature one by one, which bounds the scores' number.
@@ -92,11 +92,6 @@ class Waves(Stored):
     def forward(self, points: Tensor, sites: Rows = slice(None)) -> Positions:
         scales = zip(self.frequencies, self.centres, strict=True)
         return Positions(points, [fourier_features(points, f) - mean for f, mean in scales], sites)
-
-
-def points_of(columns: Columns) -> Tensor:
-    """X with each column scaled to its share of the distance between rows."""
-    return columns.linear * columns.share.sqrt()
 
 
 @dataclass
@@ -264,7 +259,7 @@ class StandardScores:
         jitter = 1e-4 * torch.eye(len(spread), dtype=spread.dtype, device=spread.device)
         root = torch.linalg.cholesky_ex(correlation + jitter).L
         noise = rng.normal(count, len(spread)).to(spread.device)
-        draws = (noise @ root.T.float()).double() * (inverse > 0)
+        draws = product(noise, root.T.float()).double() * (inverse > 0)
         return cls(torch.cat([widen(sums.total)[None] * inverse, draws]), correlation, spread)
 
     @classmethod
@@ -277,7 +272,8 @@ class StandardScores:
     def of_terms(cls, terms: Terms, multipliers: Tensor, wide: list[Wide]) -> "StandardScores":
         """`multipliers` are (draws, blocks)."""
         root = terms.root
-        scores = cls.of_sums(torch.cat([terms.total[None], multipliers @ root]), root.T @ root)
+        sums = torch.cat([terms.total[None], product(multipliers, root)])
+        scores = cls.of_sums(sums, product(root.T, root))
         found = (WideScores(w.scorer.terms(w.values.__getitem__), multipliers) for w in wide)
         return replace(scores, wide=tuple(found), root=root)
 

@@ -13,13 +13,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_c2st.functional.products import product
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, skewed_evidence
 from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.inference.influence import bundled
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.responses import Direction, Responses
 from torch_c2st.inference.sums import Scorer, Terms
-from torch_c2st.runtime import ROOM, Rng, chunks, widen
+from torch_c2st.runtime import ROOM, Rng, chunks, strips, widen
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
@@ -82,7 +83,8 @@ def surprise_features(surprise: Direction, plain: Residualiser, scorer: Scorer) 
 
 def _evened(values: Tensor, plain: Residualiser) -> Tensor:
     residuals = plain.remove(values)
-    return residuals * (len(residuals) / (residuals.square().sum(0) + _FEW_ROWS)).sqrt()
+    squares = torch.stack([residuals[rows].square().sum(0) for rows in strips(residuals)]).sum(0)
+    return residuals.mul_((len(residuals) / (squares + _FEW_ROWS)).sqrt())
 
 
 def _products(values: Tensor) -> Tensor:
@@ -125,14 +127,14 @@ class WideScores:
     def _products(self) -> Tensor:
         """Q is distributed as sum_k lambda_k (chi2_1 - 1), over this matrix's eigenvalues."""
         sums = bundled(self.terms.root, _SPECTRUM_BLOCKS)
-        return (sums @ sums.T).fill_diagonal_(0)
+        return product(sums, sums.T).fill_diagonal_(0)
 
     @cached_property
     def _variance_and_skew(self) -> tuple[float, float]:
         """Of Q. They come from the traces of two powers, which need no eigenvalues."""
         size = self._products.norm().clamp(min=1e-30)
         unit = self._products / size
-        norm, third = torch.stack([size, ((unit @ unit) * unit).sum()]).tolist()
+        norm, third = torch.stack([size, (product(unit, unit) * unit).sum()]).tolist()
         return 2 * norm**2 * (norm > 1e-29), 8 * third / 2**1.5
 
     def statistics(self, totals: Tensor) -> Tensor:
@@ -149,7 +151,7 @@ class WideScores:
         squares = -widen(torch.cat([part.square() @ own for part in noise.split(_DRAWS_AT_ONCE)]))
         largest = torch.zeros_like(noise[:, 0])
         for columns in chunks(root.shape[1]):
-            drawn = noise @ root[:, columns]
+            drawn = product(noise, root[:, columns])
             squares += widen(drawn.square().sum(1))
             largest = largest.maximum(drawn.mul_(self._inverse_spread[columns]).abs_().amax(1))
         draws = torch.stack([squares, widen(largest)], 1)

@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,9 +14,14 @@ from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.formats import Stored
-from torch_c2st.functional.transforms import principal_components, unit_scale
+from torch_c2st.functional.transforms import (
+    component_rows,
+    mean_and_spread,
+    principal_components,
+    unit_scale,
+)
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places, strips
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
 NARROW = 128
@@ -91,13 +97,15 @@ class Coordinates(Stored):
         names = [None] * (values.shape[1] - len(names)) + names
         places = marked_places(values.amax(0) > values.amin(0)) or [0]
         varying = torch.tensor(places, device=values.device)
-        values, share = values[:, varying], share[varying]
+        if len(places) < values.shape[1]:
+            values, share = values[:, varying], share[varying]
         ranker = Ranker.fit(values) if len(varying) <= NARROW else Ranker.fit(values, NARROW)
         tail = math.ceil(_TAIL * (ranker.knots.shape[1] - 1))
         low, high = ranker.knots[:, tail], ranker.knots[:, -1 - tail]
         reach = torch.where(high > low, high - low, torch.inf)
         bounds = torch.stack([low - reach, high + reach])
-        scaling = Scaling.fit(values.clamp(*bounds))
+        moments = [mean_and_spread(values[:, s].clamp(*bounds[:, s])) for s in strips(values, 1)]
+        scaling = Scaling(*map(torch.cat, zip(*moments, strict=True)))
         ends = scaling(ranker.knots[:, [0, -1]].T.clamp(*bounds)).clamp(-_MOST_SD, _MOST_SD)
         names, share = [names[j] for j in places], share / share.sum()
         return cls(inputs, varying, ranker, bounds, scaling, ends, factors, share, names, lost)
@@ -111,10 +119,10 @@ class Coordinates(Stored):
 
     def forward(self, x: Features) -> "Columns":
         linear, rank = (x.numeric.new_empty((len(self.varying), len(x))).T for _ in range(2))
-        for rows in chunks(len(x)):
-            values = self.inputs(x[rows]).index_select(1, self.varying)
-            linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
+        for rows in chunks(len(x), RUN_ROWS):
+            values = self.inputs(x[rows]).T.contiguous().index_select(0, self.varying).T
             rank[rows] = self.ranker(values)
+            linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
         # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
         factors = [(x.codes[:, j].clamp(max=count), count + 1) for j, count in self.factors]
         return Columns(self, linear, rank, factors)
@@ -164,6 +172,11 @@ class Columns:
     @property
     def share(self) -> Tensor:
         return self.coordinates.share
+
+    @cached_property
+    def points(self) -> Tensor:
+        """X with each column scaled to its share of the distance between rows."""
+        return self.linear * self.share.sqrt()
 
     @property
     def names(self) -> list[str | None]:
@@ -225,21 +238,16 @@ def _reduction(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Rotation, Ten
     unchanged = Rotation.none(numeric), numeric.new_ones(width), 0.0
     if width <= NARROW or (not is_image and is_table(numeric)):
         return unchanged
-    numeric = numeric[:_RANKED_ROWS].clamp(-10, 10)
+    numeric = numeric[:_RANKED_ROWS]
     most = NARROW + 64 if is_image else _MOST_LINEAR
-
-    def components_needed(shares: Tensor) -> int:
-        return int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
-
-    def redundant(shares: Tensor) -> bool:
-        """With little redundancy, rotating would only smear the few columns that matter."""
-        few = components_needed(shares) <= min(numeric.shape) / 3
-        return few or is_image or width > 2 * _MOST_LINEAR
-
-    directions, shares = principal_components(numeric, most, rng, redundant)
+    # With little redundancy, rotating would only smear the few columns that matter.
+    optional = not is_image and width <= 2 * _MOST_LINEAR
+    spread = (min(numeric.shape) // 3, _KEPT_VARIANCE) if optional else None
+    head = numeric[: component_rows(numeric)].clamp(-10, 10)
+    directions, shares = principal_components(head, most, rng, spread)
     if len(shares) == 0:
         return unchanged
-    needed = components_needed(shares)
+    needed = int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
     count = min(max(needed, _FEWEST_COMPONENTS), len(shares))
-    rotation = Rotation(numeric.mean(0), directions[:, :count].contiguous())
+    rotation = Rotation(numeric.clamp(-10, 10).mean(0), directions[:, :count].contiguous())
     return rotation, shares[:count] * count, max(0.0, 1 - float(shares[:count].sum()))
