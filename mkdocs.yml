@@ -36,6 +36,7 @@ nav:
       - inputs.md
       - results.md
       - scorecard.md
+      - many-groups.md
       - causes.md
       - impact.md
       - adapt.md

@@ -39,7 +39,8 @@ def test_too_few_draws_matter_only_if_the_statistic_passes_them_all():
 def test_groups_that_agree_do_not_speak_for_one_that_cannot_be_compared():
     x = NOISE[:4] + np.array([0, 0, 0, 50])[:, None]
     result = c2st.k_sample_test(list(zip(x, x + NOISE[4:8], strict=True)))
-    assert undecided(result) and "do not overlap" in result.inconclusive
+    assert "3 groups that could be compared" in str(result).splitlines()[0]
+    assert ["set_aside" in each for each in result.details["groups"]] == [False] * 3 + [True]
 
 
 def test_a_chain_gives_one_draw_and_a_shared_parameter_no_verdict():

@@ -220,3 +220,33 @@ def test_a_group_of_one_period_gets_a_probe():
     x1, y1, x2, y2 = linear(rows=200)
     report = c2st.diagnose_shift(x1, y1, x2, y2, time=(np.zeros(200), np.ones(200)))
     assert report.concept.inconclusive and report.scorecard[0]["name"] == "rmse"
+
+
+def test_predictions_joined_to_the_wrong_rows_are_not_blamed_on_the_data():
+    groups, (p1, p2) = events(rows=600, offset=0)
+    report = c2st.diagnose_shift(*groups, predictions=(p1, p2[::-1]))
+    assert report.action == "undecided" and not report.concept.reject
+    assert "wrong rows" in " ".join(str(report).split())
+
+
+def test_a_metric_that_the_labels_cannot_give_is_named():
+    (x1, y1, x2, y2), predictions = events(rows=300, offset=0)
+    report = c2st.diagnose_shift(x1, y1, x2, 0 * y2, predictions=predictions, metric="auc")
+    assert report.harm["lacks"] == "auc" and "only one of the classes" in " ".join(
+        str(report).split()
+    )
+
+
+def test_a_model_that_flags_most_rows_and_ranks_well_is_read_as_given():
+    (x1, y1, x2, y2), _ = events(rows=600)
+    eager = [expit(2 + 2 * x[:, 0]) for x in (x1, x2)]
+    assert sk.accuracy_score(y1, eager[0] > 0.5) < 0.3
+    card = by_name(c2st.diagnose_shift(x1, y1, x2, y2, predictions=eager))
+    assert card["auc"]["after"] == pytest.approx(sk.roc_auc_score(y2, eager[1]))
+
+
+def test_new_rows_named_by_columns_may_lack_the_label():
+    (x1, y1, x2, _), _ = events(rows=300, shift=1, offset=0)
+    old, new = (pd.DataFrame(x, columns=list("abc")) for x in (x1, x2))
+    report = c2st.diagnose_shift(old.assign(event=y1), None, new, columns=(list("abc"), "event"))
+    assert report.moved[0]["column"] == "a" and report.action == "undecided"

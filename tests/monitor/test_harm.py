@@ -33,6 +33,8 @@ def test_the_metric_keeps_a_report(harder):
     metric.update(*rows(0, 600, False), reference=True)
     metric.update(*rows(1, 600, harder))
     assert (metric.compute()["harm"] > 0.05) == harder == (metric.report is not None)
+    metric.reset()
+    assert metric.report is None
 
 
 def test_the_detector_diagnoses_an_alarm_on_x_and_goes_on_after_loading(tmp_path):

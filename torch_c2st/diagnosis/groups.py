@@ -34,7 +34,7 @@ _FEW_GROUPS = 4
 _PAIRED_GROUPS, _PROBED_GROUPS = 50, 12
 # The most rows times groups. Past that, the largest groups are sampled.
 _MOST_CELLS = 2**26
-# A group overlaps the rest if they share rows worth so many, and this part of what equal X would give.
+# A group overlaps the rest if they share so many rows, and this part of what equal X would give.
 _SHARED_ROWS, _SHARED_PART = 3, 0.1
 # Two of them are linked if each is taken for the other this often, beside what equal X would give.
 _LINKED_PART = 0.25

@@ -64,11 +64,11 @@ def summarize(result: Result) -> Summary:
     if (table := result.details.get("transfer")) and (aside or result.inconclusive):
         name, names = table["metric"], table["groups"]
         summary.sections[f"A linear probe of each group, and its {name} on every group"] = [
-            (
-                learned,
-                ", ".join(f"{n} {write_score(name, v)}" for n, v in zip(names, line, strict=True)),
-            )
-            for learned, line in zip(names, table["values"], strict=True)
+            ("learned on", *names),
+            *(
+                (learned, *(write_score(name, value) for value in line))
+                for learned, line in zip(names, table["values"], strict=True)
+            ),
         ]
     return summary
 
