@@ -370,3 +370,23 @@ def test_no_tensor_is_made_on_the_default_device():
         with torch.device("meta"):
             remedy = call()
         assert all(each.is_cpu for each in remedy.buffers())
+
+
+def test_new_labels_that_are_all_a_default_are_refused():
+    rng = np.random.default_rng(0)
+    x1, x2 = rng.normal(size=(2, 300, 2))
+    p1, p2 = (1 / (1 + np.exp(1 - x[:, 0])) for x in (x1, x2))
+    with pytest.raises(ValueError, match="All 300 new labels are the same"):
+        c2st.adapt(x1, rng.random(300) < p1, x2, np.zeros(300, bool), predictions=(p1, p2))
+
+
+def test_the_command_keeps_a_measurement_that_parts_the_groups(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(400, 2)), columns=["dose", "age"])
+    rows = rows.assign(y=abs(rows.dose) + 0.1 * rng.normal(size=400), guess=-rows.dose)
+    files = [str(tmp_path / name) for name in ("old.csv", "new.csv")]
+    for path, (_, part) in zip(files, rows.groupby(rows.dose > 0), strict=True):
+        part.to_csv(path, index=False)
+    main(["adapt", *files, "--y", "y", "--prediction", "guess", "--json"])
+    found = json.loads(capsys.readouterr().out)
+    assert found["scorecard"][0]["after"] < 0.1 and found["mechanism"] != "labels"

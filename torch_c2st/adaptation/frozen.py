@@ -177,8 +177,9 @@ class _Chooser:
             return self.pick(blend, rivals), alone
         if metric.name in OF_RANKS:
             # One threshold for all fits, whose rows are ranked together.
-            best = self.with_threshold(self.pick(blend, rivals))
-            return replace(best, odds=best.odds[-1:] * len(best.odds)), alone
+            best = self.pick(blend, rivals)
+            odds = (self.judges[-1].odds_for_recall(self.result(best, k)) for k in (None, -1))
+            return replace(best, odds=(max(odds),) * len(best.odds)), alone
         alone[THRESHOLD], moved = self.with_threshold(alone[NOTHING]), self.with_threshold(blend)
         if self.goal.held_by:
             return moved, alone

@@ -35,7 +35,7 @@ _OF_LOSSES = {
 # Flagging all rows or hardly any would win these, so another metric holds them back.
 _HELD_BY = {"recall": "precision", "precision": "recall", "specificity": "recall"}
 OF_RANKS = ("auc", "average precision")
-_THRESHOLDS, _PERIODS = 32, 20
+_THRESHOLDS, _PERIODS, _KEPT_RECALL = 32, 20, 0.75
 
 
 @dataclass(frozen=True)
@@ -133,6 +133,11 @@ class Goal:
             for each in self.metrics
             if math.isfinite(each.value(remedy, self.weights))
         ]
+        if scorecard and self.metric.better in ("higher", "lower"):
+            # The gain's interval also allows for the choice of the remedy.
+            sign = 1 if self.metric.better == "higher" else -1
+            low, high = sorted(sign * gain[end] for end in ("low", "high"))
+            scorecard[0]["change"] = {"estimate": sign * gain["estimate"], "low": low, "high": high}
         forward = self.dependence.moments is not None
         return {"gain": gain, "options": options, "scorecard": scorecard, "forward": forward}
 
@@ -190,8 +195,7 @@ class Goal:
         """What to multiply the odds of the positive class by. `old` weighs the old rows.
 
         Recall goes as far as keeps the precision that the model had on the old rows, and at least
-        to the best F1; and precision likewise. A metric of ranks is blind to the threshold, which
-        then moves only lest most of what the model found should go unflagged.
+        to the best F1; and precision likewise.
         """
         if not self.can_judge:
             return 1.0
@@ -203,10 +207,6 @@ class Goal:
             logits[own.truth[:, 0] > 0].sort().values,
             math.log(threshold / (1 - threshold)),
         )
-        if self.metric.name in OF_RANKS:
-            if recall.value(own, weights) >= recall.value(goal.model, weights) / 2:
-                return 1.0
-            return math.exp(bar - float(logits.topk(int(goal.model.flagged.sum())).values[-1]))
         places = torch.linspace(0, len(positive) - 1, _THRESHOLDS, device="cpu").long()
         odds = [1.0, *(bar + 1e-3 - positive[places].unique()).exp().tolist()]
         moved = [with_odds(own, each) for each in odds]
@@ -223,6 +223,19 @@ class Goal:
             allowed = [k for k in allowed if rates[k][holder is not recall] >= least]
             allowed.append(f1.index(max(f1)))
         return odds[max(allowed, key=lambda k: goal.merit(moved[k]))]
+
+    def odds_for_recall(self, other: Predicted) -> float:
+        """A metric of ranks is blind to the threshold, so what the model found might go unflagged.
+
+        Then these odds flag as many rows as the model did.
+        """
+        rows = self.weights > 0
+        before, after = (METRICS["recall"].value(p, self.weights) for p in (self.model, other))
+        if not self.can_judge or after >= _KEPT_RECALL * before:
+            return 1.0
+        last = other.values[rows, 0].topk(int(self.model[rows].flagged.sum())).values[-1]
+        threshold = other.threshold or 0.5
+        return max(1.0, threshold / (1 - threshold) / math.exp(float(last.logit(1e-12)) - 1e-3))
 
 
 def with_odds(flags: Predicted, odds: float | Tensor) -> Predicted:

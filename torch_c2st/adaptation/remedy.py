@@ -126,11 +126,15 @@ class Remedy(Presentable, nn.Module):
         )
         like, outputs = self.blend.frame.centres, self._reading.outputs
         schema, scale = self._reading.schema, self._reading.scale
-        # A row must get an answer, so one with a missing value rests on its other columns.
-        missing = "raise" if self._findings["settings"]["missing"] == "raise" else "keep"
         with analysis_mode():
             group, guess, given = Group.read(x, None, self._encoder.loaded), None, None
-            table, _ = later_table(group.x, schema, missing)
+            table, _ = later_table(group.x, schema, "keep")
+            # Unless that was refused, a row with a missing value rests on its other columns.
+            require(
+                self._findings["settings"]["missing"] != "raise" or not table.incomplete.any(),
+                f"x has a missing or infinite value in row {table.incomplete.argmax()}. Fill it "
+                'in, or fit the remedy with adapt(missing="keep").',
+            )
             if predictions is not None:
                 guess = read_guess(group.aligned(predictions, "predictions"), "predictions")
                 guess.require_rows(len(table))

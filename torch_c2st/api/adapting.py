@@ -31,6 +31,7 @@ from torch_c2st.data.outputs import (
     as_the_loss_needs,
     kind_of_loss,
 )
+from torch_c2st.data.predicted import Predicted
 from torch_c2st.data.rows import row_count
 from torch_c2st.data.sample import Sample, choose_device, prepare
 from torch_c2st.data.splits import cross_split, position_in_group
@@ -39,7 +40,7 @@ from torch_c2st.data.tables.table import Table
 from torch_c2st.diagnosis.diagnose import diagnose
 from torch_c2st.diagnosis.examples import Example
 from torch_c2st.diagnosis.report import Question, ShiftReport, with_examples
-from torch_c2st.errors import require, require_choice
+from torch_c2st.errors import listing, require, require_choice
 from torch_c2st.findings import Measured, RemedyData, Settings, without
 from torch_c2st.formats import FilePath
 from torch_c2st.functional.pvalues import critical_value
@@ -173,6 +174,11 @@ def _check_arguments(data: tuple[Any, ...], predictions: Any, fit: Any, loss: An
         "arrays or frames.",
     )
     if loss is not None:
+        require(
+            isinstance(loss, str),
+            f"loss must be one of {listing(LOSS_NAMES)}, since adapt computes it for each remedy. "
+            "For a measure of your own, pass a torchmetrics Metric as metric=.",
+        )
         require_choice("loss", loss, LOSS_NAMES)
     y2 = data[3]
     if fit is not None:
@@ -208,6 +214,21 @@ def _require_enough(sample: Sample, fit: Fit | None) -> None:
         count >= _FEWEST_CLUSTERS,
         f"The new rows have {count} clusters, and holding some out takes {_FEWEST_CLUSTERS}. Label "
         "rows of more clusters.",
+    )
+
+
+def _require_mixed_labels(new: Predicted) -> None:
+    """A column that was filled with a default would teach a remedy never to flag a row."""
+    if new.kind == "numbers" or (new.truth != new.truth[0]).any():
+        return
+    right = (
+        new.values[:, new.truth[0]] if new.kind == "classes" else 1 - abs(new.truth - new.values)
+    )
+    others = float((1 - right).sum()) / right[0].numel()
+    require(
+        others < MIN_ROWS,
+        f"All {len(right):,} new labels are the same, where the model expects about {others:,.0f} "
+        "others. Mark the rows that have no label with None, and label some taken at random.",
     )
 
 
@@ -292,6 +313,7 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
     report: ShiftReport | None = None
     diagnosis: Any = None
     if labelled:
+        _require_mixed_labels(task.model[(known & used.second).cpu()])
         blend, found = frozen.measured(task, call.wish)
         # A diagnosis absorbs one category of many levels, and takes the cube of the others' levels.
         levels = sorted(map(len, sample.x.levels))
@@ -312,7 +334,7 @@ def _of_frozen(call: _Call, labelled: bool, x_encoder: EncoderSpec) -> Remedy:
     if labelled and spare:
         findings["diagnostics"]["unlabelled_rows"] = spare
         findings["warnings"] = [
-            _WITHOUT_LABEL.sub("Used only X of", w) for w in findings["warnings"]
+            _WITHOUT_LABEL.sub("Used the inputs, and no label, of", w) for w in findings["warnings"]
         ]
     reading = Reading(used.x.schema, outputs, task.scale)
     return Remedy(

@@ -17,8 +17,8 @@ _UNNAMED = re.compile(r"\(unnamed column \d+\)|unnamed: \d+|__index_level_\d+__"
 _NAMED_ID = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid)$|^id[\W_])|[a-z]I[dD]$")
 
 
-def default_x(groups: Groups, names: list[str]) -> pd.DataFrame:
-    """It fills in `groups.left_out`."""
+def default_x(groups: Groups, names: list[str], *, needs_overlap: bool) -> pd.DataFrame:
+    """It fills in `groups.left_out`. Without `needs_overlap`, a measurement may part the groups."""
     files, left_out = groups.files, groups.left_out
     left_out |= {name: "is an unnamed index" for name in names if _is_index(groups, name)}
     uneven = {n: files.lacking(n) for n in names if files.lacking(n) and n not in left_out}
@@ -36,7 +36,7 @@ def default_x(groups: Groups, names: list[str]) -> pd.DataFrame:
         )
     x = {name: _read(groups, name) for name in names if name not in left_out}
     for name, values in x.items():
-        if reason := _objection(groups, name, values[groups.numbers >= 0]):
+        if reason := _objection(groups, name, values[groups.numbers >= 0], needs_overlap):
             left_out[name] = reason
     return pd.DataFrame({name: x[name] for name in x if name not in left_out})
 
@@ -61,12 +61,14 @@ def _is_index(groups: Groups, name: str) -> bool:
     return not measured and values.nunique() >= min(limits.MIN_ROWS, len(values))
 
 
-def _objection(groups: Groups, name: str, values: pd.Series) -> str | None:
+def _objection(groups: Groups, name: str, values: pd.Series, needs_overlap: bool) -> str | None:
     group, ids = groups.numbers[values.index], groups.columns.get("pairs")
     if values.isna().all():
         return "is empty"
     if _is_identifier(name, values, group):
         return "looks like an identifier"
+    if not needs_overlap and values.dtype.kind == "f" and values.groupby(group).nunique().min() > 1:
+        return None
     # A lone group has no rest, and of two groups each is the other's.
     numbers = np.unique(group)
     if any(_gives_away(values, group == k) for k in numbers[1 if len(numbers) < 3 else 0 :]):

@@ -66,7 +66,8 @@ def gather(args: argparse.Namespace) -> Groups:
             groups.require_known(columns[argument], args.missing)
     taken = {*roles, *single.values(), *loss, *predictions}
     others = [name for name in files.names if name not in taken and fold(name) not in ignored]
-    columns["x"] = files.frame(x) if x else default_x(groups, others)
+    compares = args.command != "adapt"
+    columns["x"] = files.frame(x) if x else default_x(groups, others, needs_overlap=compares)
     dates = [name for name in groups.left_out if files.kinds.get(name) == "date"]
     if args.command in ("test", "diagnose") and not columns.keys() & {"time", "pairs"}:
         groups.time = False if args.no_time else _possible_time(groups, dates)

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,15 @@ def say(kind: str, text: str) -> None:
     print(f"c2st: {kind}: {printable(text)}", file=sys.stderr)
 
 
+@contextmanager
+def _saying_warnings() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        yield
+    for doubt in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
+        say("warning", doubt)
+
+
 def write_corrected(args: argparse.Namespace, groups: Groups, remedy: Any) -> None:
     """For the last file's rows, but for any that have no prediction to correct."""
     roles = ["x", "predictions"] if args.prediction else ["x"]
@@ -38,7 +48,8 @@ def write_corrected(args: argparse.Namespace, groups: Groups, remedy: Any) -> No
         frames = [groups[role][1].set_axis(groups.places(1)) for role in roles]
     if args.prediction:
         frames = [frame[frames[1].notna().all(axis=1)] for frame in frames]
-    corrected = remedy(*frames).reshape(len(frames[0]), -1).numpy(force=True)
+    with _saying_warnings():
+        corrected = remedy(*frames).reshape(len(frames[0]), -1).numpy(force=True)
     names = list(map(str, remedy.classes)) or list(groups.columns["y"])
     if args.prediction and (remedy.classes or len(names) == 1):
         names = list(frames[1])
@@ -78,15 +89,12 @@ def write_weights(args: argparse.Namespace, groups: Groups, options: dict[str, A
     settings = ratio.settings | groups.settings
     rest = {"diagnostics": found, "warnings": ratio.warnings, "settings": settings}
     text = _as_json(head, weighed, rest) if args.json else _as_csv(weighed)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("default", UserWarning)
+    with _saying_warnings():
         if args.output:
             formats.write_whole(args.output, text)
         else:
             sys.stdout.writelines(text)
             sys.stdout.flush()
-    for doubt in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
-        say("warning", doubt)
 
 
 def _as_csv(weighed: Weighed) -> Iterator[str]:

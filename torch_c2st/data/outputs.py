@@ -86,7 +86,7 @@ class Outputs:
         require(
             len(guess.names) == columns,
             f"{guess.argument} must have {columns} column{'s' * (columns > 1)} to fit {what}, and "
-            f"has {listing(guess.names, 5)}. Pass one for each.",
+            f"has {listing(guess.names, 5)}. Pass {'one for each' if columns > 1 else 'just that'}.",
         )
         guess = guess.in_order(self._order(guess))
         if not self.classes:
@@ -124,7 +124,8 @@ class Outputs:
 
 _NEEDS_PROBABILITIES = (
     "must hold probabilities: a column for each class, or for two classes that of the later one. "
-    "Apply a softmax or a sigmoid to logits. For predictions of a number, pass loss='squared'."
+    "Apply a softmax or a sigmoid to logits. For predictions of a number, choose a loss or a "
+    "metric of numbers, such as loss='squared'."
 )
 
 

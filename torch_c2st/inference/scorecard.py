@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.predicted import RARE, Predicted
-from torch_c2st.errors import blamed_on, listing, require, require_choice, require_share
+from torch_c2st.errors import blamed_on, listing, require, require_share, suggest
 from torch_c2st.functional import metrics as formulas
 from torch_c2st.inference.metrics import Metric
 
@@ -89,14 +89,18 @@ def check_metric(metric: MetricSpec, threshold: float | None) -> None:
         require_share("threshold", threshold)
     if isinstance(metric, str):
         require(metric != "accuracy", "For the accuracy, pass metric='error', which is 1 less it.")
-        require_choice("metric", metric, METRICS)
+        require(
+            metric in METRICS,
+            f"Unknown metric {metric!r}.{suggest(metric, list(METRICS))} Choose from "
+            f"{listing(METRICS, 20)}, or pass a torchmetrics Metric, such as BinaryF1Score().",
+        )
     elif metric is not None:
         import torchmetrics
 
         require(
             isinstance(metric, torchmetrics.Metric),
             f"metric must be a torchmetrics Metric or one of {listing(METRICS, 20)}, not "
-            f"{type(metric).__name__}. For a loss of your own at each row, pass loss=.",
+            f"{type(metric).__name__}. Wrap a function of your own in a Metric.",
         )
 
 

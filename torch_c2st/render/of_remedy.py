@@ -5,10 +5,10 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from torch_c2st.findings import Interval, RemedyData
+from torch_c2st.findings import Interval, Option, RemedyData
 from torch_c2st.render import plots
-from torch_c2st.render.scores import score_rows, write_score
-from torch_c2st.render.wording import Summary, confidence, ends, some, with_range
+from torch_c2st.render.scores import score_rows, write_change, write_score
+from torch_c2st.render.wording import Summary, confidence, some
 
 if TYPE_CHECKING:
     from torch_c2st.adaptation.remedy import Remedy
@@ -22,6 +22,7 @@ _ASSUMES = {
 }
 # An option with less of the blend's weight than this is not named in a sentence.
 _NOTABLE_WEIGHT = 0.15
+_TRADED = ("error", "recall", "precision")
 
 
 def summarize(remedy: Remedy) -> Summary:
@@ -61,6 +62,24 @@ def _unmeasured(data: RemedyData) -> Summary:
     )
 
 
+def _costs(data: RemedyData) -> list[str]:
+    """What a moved threshold surely makes worse."""
+    return [
+        f"The price: the {each['name']} goes from {write_score(each['name'], each['before'])} to "
+        f"{write_score(each['name'], each['after'] or 0)}."
+        for each in data["scorecard"][1:]
+        if (change := each["change"]) and each["name"] in _TRADED
+        if (change["low"] > 0 if each["name"] == "error" else change["high"] < 0)
+    ][:1]
+
+
+def _made_of(options: list[Option], leading: list[str]) -> str:
+    names = ["the model as it is" if name == "nothing" else repr(name) for name in leading]
+    if any(each["weight"] == 1 for each in options):
+        return f"It is the option {names[0]}."
+    return "It averages the options below" + (f", mostly {some(names)}." if names else ".")
+
+
 def _measured(data: RemedyData, gain: Interval) -> Summary:
     options, loss = data["options"], data["loss"]
     write, before = partial(write_score, loss), options[0]["loss"] or 0.0
@@ -72,7 +91,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
     after = write(
         data["scorecard"][0]["after"] or 0 if data["scorecard"] else before - gain["estimate"]
     )
-    move = f"from {write(before)} to {after}, a gain of {with_range(*ends(gain), write)}"
+    move = f"from {write(before)} to {after}, a gain of {write_change(loss, gain)}"
     retrained = data["model"] == "retrained"
     subject = f"Retraining ({leading[0]})" if retrained else "The remedy"
     if options[0]["weight"] == 1:
@@ -85,9 +104,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
     if not retrained and options[0]["weight"] < 1:
         if gain["estimate"] <= 0:
             summary.reading.append("It was chosen since its probabilities are nearer the labels.")
-        summary.reading.append(
-            f"It is a blend, mostly of: {', '.join(leading or ['many options'])}."
-        )
+        summary.reading += [*_costs(data), _made_of(options, leading)]
         ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
         if ensemble > 0 and gain["estimate"] > 0:
             rest = gain["estimate"] - ensemble
@@ -96,6 +113,8 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
                 f"An ensemble that knows only the old rows gains {write(ensemble)}, so {owed} is "
                 "owed to the new rows."
             )
+    if data.get("forward") and options[0]["weight"] < 1:
+        summary.reading.append("It follows no trend, so fit it again as newer labels come.")
     if threshold := data.get("threshold"):
         summary.reading.append(
             "It moves the threshold by shifting the probabilities. Keep flagging from {:g}: that "
@@ -111,7 +130,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
     table = [
         (
             each["name"],
-            f"{write(each['loss'])}, gain {with_range(*ends(each['gain']), write)}"
+            f"{write(each['loss'])}, gain {write_change(loss, each['gain'])}"
             + ("" if retrained else f", weight {each['weight']:.0%}"),
         )
         for each in options

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from torch_c2st.findings import Score
+from torch_c2st.findings import Interval, Score
 from torch_c2st.render.wording import (
     Rows,
     amount,
@@ -29,6 +29,10 @@ def write_score(name: str, value: float) -> str:
     return percent(value) if name in _RATES else amount(value)
 
 
+def write_change(name: str, change: Interval) -> str:
+    return span(change, rate=name in _RATES)
+
+
 def score_rows(scorecard: list[Score]) -> Rows:
     """A table with a heading. A column that no metric has is left out."""
     rows: Rows = [("", "before", "after", "change", "if only X moved")]
@@ -38,7 +42,7 @@ def score_rows(scorecard: list[Score]) -> Rows:
             "" if value is None else write_score(name, value)
             for value in (score["before"], score["after"], score["expected"])
         )
-        moved = span(change, rate=name in _RATES) if change else ""
+        moved = write_change(name, change) if change else ""
         rows.append((_SPELT.get(name, name), before, after, moved, expected))
     used = [j for j in range(len(rows[0])) if any(row[j] for row in rows[1:])]
     rows = rows if len(used) > 2 else rows[1:]
