@@ -19,6 +19,8 @@ RUN_ROWS = 4080
 SEARCHED_ROWS = 32_768
 # A matrix of so many values, half a GiB, is the largest that is kept whole.
 ROOM = 2**27
+# A CPU's cache holds a few matrices of so many values, and reads so many in a line.
+_CACHED_VALUES, _LEAST_STRIP = 2**17, 16
 # All threads share the global generators and warning filters, so they take turns to change them.
 _GLOBAL_STATE = threading.RLock()
 
@@ -213,6 +215,16 @@ def cumulative(values: Tensor, dim: int) -> Tensor:
 
 def chunks(count: int, size: int = CHUNK_ROWS) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def strips(values: Tensor, dim: int = 0) -> list[slice]:
+    """Cut a matrix along `dim`, for work that passes over its values many times.
+
+    A CPU takes as many as its cache holds, and so needs no fresh memory for what lies between.
+    """
+    count, across = values.shape[dim], max(1, values.shape[1 - dim])
+    size = max(_LEAST_STRIP, _CACHED_VALUES // across) if values.is_cpu else max(1, count)
+    return chunks(count, size) or [slice(0)]
 
 
 def tile_side(device: torch.device) -> int:

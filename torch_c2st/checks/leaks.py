@@ -1,5 +1,7 @@
 """Faults in the data that make a p-value mislead."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from torch_c2st.data.splits import group_counts
 from torch_c2st.errors import listing
 from torch_c2st.findings import Doubt, kind_of
 from torch_c2st.functional.transforms import ranks, unit_scale
-from torch_c2st.runtime import marked_places
+from torch_c2st.runtime import marked_places, strips
 
 # A column gives the group away if at most this share of rows has a value that both groups reach.
 GIVEAWAY_SHARE = 0.02
@@ -26,11 +28,19 @@ _MOST_TABULATED, _CELLS_A_ROW = 12, 2
 
 def range_shares(values: Tensor, second: Tensor) -> Tensor:
     """For each column, the share of rows whose value the other group also reaches."""
-    sides = ~second[:, None], second[:, None]
-    low = torch.maximum(*(values.where(side, torch.inf).amin(0) for side in sides))
-    high = torch.minimum(*(values.where(side, -torch.inf).amax(0) for side in sides))
-    inside = (values >= low) & (values <= high)
-    return torch.maximum(*((inside & side).sum(0) / side.sum() for side in sides))
+    sides = [side.nonzero()[:, 0] for side in (~second, second)]
+
+    def runs(rows: Tensor) -> Iterator[Tensor]:
+        return (values.index_select(0, some) for some in rows.split(strips(values)[0].stop))
+
+    ends = [torch.cat([torch.stack([v.amin(0), v.amax(0)]) for v in runs(rows)]) for rows in sides]
+    low = torch.maximum(*(each.amin(0) for each in ends))
+    high = torch.minimum(*(each.amax(0) for each in ends))
+    inside = [
+        sum(v.clamp(low, high).eq_(v).sum(0).long() for v in runs(rows)) / len(rows)
+        for rows in sides
+    ]
+    return torch.maximum(*map(torch.as_tensor, inside)) * (low <= high)
 
 
 def level_share(codes: Tensor, second: Tensor) -> float:

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_c2st.errors import require_choice
+from torch_c2st.functional.products import product
 from torch_c2st.runtime import full_precision, narrow, widen, working_dtype
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 _MEDIAN_ROWS = 512
+# A product of so few columns costs less than another pass over its result.
+_FEW_COLUMNS = 64
 # Below these shares of the largest, a kernel's eigenvalues are rounding or would magnify it.
 _FLOOR_OF_FLOAT32, _FLOOR_OF_FLOAT64 = 1e-5, 1e-6
 
@@ -17,9 +20,11 @@ _FLOOR_OF_FLOAT32, _FLOOR_OF_FLOAT64 = 1e-5, 1e-6
 def square_distances(a: Tensor, b: Tensor) -> Tensor:
     """|a_i - b_j|^2 through a matrix product, which is accurate when the rows are centred."""
     norms = a.square().sum(-1).unsqueeze(-1) + b.square().sum(-1).unsqueeze(-2)
-    if a.ndim == b.ndim == 2:
-        return norms.addmm_(a, b.T, alpha=-2).relu_()
-    return norms.sub_(a @ b.mT, alpha=2).relu_()
+    if not a.ndim == b.ndim == 2:
+        return norms.sub_(a @ b.mT, alpha=2).relu_()
+    if a.shape[1] > _FEW_COLUMNS:
+        return norms.sub_(product(a, b.T), alpha=2).relu_()
+    return norms.addmm_(a, b.T, alpha=-2).relu_()
 
 
 def gaussian(a: Tensor, b: Tensor) -> Tensor:

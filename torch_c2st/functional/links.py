@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torch_c2st.functional.products import product
 from torch_c2st.functional.ridge import invert_root, stable_root, weighted_gram
 from torch_c2st.runtime import known_to_hold, narrow, widen
 
@@ -96,11 +97,11 @@ def fit_folds(
             # The curvature of the parabola that touches the loss from above.
             mean = (1 + residual.square()).rsqrt()
             residual *= mean
-        slope = residual.mul_(weights[:, None]) @ functions.T - penalty * beta
-        descent = slope @ whitener.T
+        slope = product(residual.mul_(weights[:, None]), functions.T) - penalty * beta
+        descent = product(slope, whitener.T)
         carried = inner(descent, descent - last) / inner(last, last).clamp(min=1e-12)
-        direction, last = descent @ whitener + carried.clamp(min=0) * direction, descent
-        move = direction @ functions
+        direction, last = product(descent, whitener) + carried.clamp(min=0) * direction, descent
+        move = product(direction, functions)
         bend = (weights * _curvature(mean, move, link)).sum(1).view(-1, 1, 1)
         length = inner(slope, direction) / (bend + inner(direction, penalty * direction) + 1e-12)
         if reached is not None:

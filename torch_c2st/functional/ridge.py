@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torch_c2st.functional.absorbing import Layout, LevelGram, Matrix, WithLevels
+from torch_c2st.functional.products import product
 from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, known_to_hold, narrow, widen
 
 # This share of each diagonal entry is added to it, to cover a float32 product's rounding.
@@ -38,7 +39,7 @@ def times(basis: Matrix, beta: Tensor) -> Tensor:
     if isinstance(basis, WithLevels):
         dense, levels = basis.layout.split(narrow(beta, basis.dense))
         return times(basis.dense, dense).add_(levels[basis.codes])
-    return (narrow(beta, basis).T @ basis.T).T.contiguous()
+    return product(narrow(beta, basis).T, basis.T).T.contiguous()
 
 
 def _by_level(basis: WithLevels, values: Tensor) -> Tensor:
@@ -54,8 +55,13 @@ def cross_product(basis: Matrix, values: Tensor) -> Tensor:
         return basis.layout.join(cross_product(basis.dense, values), _by_level(basis, values))
     total = RunningSum(basis)
     for rows in chunks(max(1, len(basis)), RUN_ROWS):
-        total.add(values[rows].T @ basis[rows])
+        total.add(product(values[rows].T, basis[rows]))
     return widen(total.total.T)
+
+
+def _rows_last(run: Tensor) -> Tensor:
+    """Transposed, and if it has several panels, laid out so that none of them needs a copy."""
+    return run.T.contiguous() if run.shape[1] > _PANEL else run.T
 
 
 def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
@@ -63,13 +69,13 @@ def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
     width = basis.shape[1]
     panels = [(panel, RunningSum(basis)) for panel in chunks(width, _PANEL)]
     for rows in chunks(max(1, len(basis)), RUN_ROWS):
-        run = basis[rows].T
+        run = _rows_last(basis[rows])
         for panel, total in panels:
-            total.add((run[panel] * weight[rows]) @ run[panel.start :].T)
+            total.add(product(run[panel.start :], (run[panel] * weight[rows]).T))
     gram = widen(basis.new_empty((width, width)))
     for panel, total in panels:
         part = widen(total.total)
-        gram[panel, panel.start :], gram[panel.start :, panel] = part, part.T
+        gram[panel, panel.start :], gram[panel.start :, panel] = part.T, part
         gram[panel, panel] = (gram[panel, panel] + gram[panel, panel].T) / 2
     return gram
 
@@ -179,8 +185,9 @@ class Factored:
         """|inverse_root b|^2 for each row b, skipping the zeros above the diagonal."""
         whitener, total = narrow(self.inverse_root, centred), torch.zeros_like(centred[:, 0])
         for rows in chunks(len(centred), RUN_ROWS):
+            run = _rows_last(centred[rows])
             for panel in chunks(len(whitener), _PANEL):
-                whitened = whitener[panel, : panel.stop] @ centred[rows, : panel.stop].T
+                whitened = product(whitener[panel, : panel.stop].contiguous(), run[: panel.stop])
                 total[rows] += whitened.square_().sum(0)
         return total
 
@@ -223,12 +230,12 @@ class NormalEquations:
 
 def learn_penalty(
     equations: NormalEquations, penalty: Tensor, group: Tensor, *, steps: int, known_noise: bool
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Factored, Tensor]:
     """Raise the marginal likelihood by MacKay's updates. Column 0 is the free intercept.
 
     Group g's prior variance becomes |beta_g|^2 / df_g, and its penalty is the noise variance
     over that. Up to one is added to df_g, so that groups no larger than noise die out.
-    Returns the penalty, the coefficients and each column's degrees of freedom.
+    Returns the penalty, the equations under it, and each column's degrees of freedom.
     """
     gram, moment = equations.gram, equations.moment
     outputs, freedom = moment.shape[1], torch.ones_like(penalty)
@@ -247,4 +254,4 @@ def learn_penalty(
             spare = (equations.rows - freedom.sum()).clamp(min=1)
             penalty = (error / (outputs * spare)).clamp(min=1e-6) / variance
         penalty[0] = 0
-    return penalty, Factored.of(gram, penalty).solve(moment), freedom
+    return penalty, Factored.of(gram, penalty), freedom

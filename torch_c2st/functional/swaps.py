@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_c2st.functional.products import product
 from torch_c2st.runtime import Rng, chunks
 
 SIGNS_AT_ONCE = 2**22
@@ -95,7 +96,7 @@ class Strata:
         """(draws, columns): group 2's sums in some swaps."""
         # Older releases of torch have no `embedding_bag` on MPS.
         if centred.is_mps or chosen.shape[1] > _DENSE * len(centred):
-            return self.signs(chosen) @ centred
+            return product(self.signs(chosen), centred)
         return torch.nn.functional.embedding_bag(chosen, centred, mode="sum")
 
 

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_c2st.runtime import Rng, chunks, narrow
+from torch_c2st.functional.products import product
+from torch_c2st.functional.ridge import weighted_gram
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, narrow, strips
 
 # Past this many columns, a randomised sketch is faster than the exact eigenvectors.
 _EXACT_COMPONENTS = 1024
@@ -20,10 +21,11 @@ def _numpy_can_sort(values: Tensor) -> bool:
 
 def sorted_columns(values: Tensor) -> Tensor:
     """(columns, rows), each in rising order."""
-    values = values.T.contiguous()
-    return (
-        torch.from_numpy(np.sort(values.numpy())) if _numpy_can_sort(values) else values.sort()[0]
-    )
+    if not _numpy_can_sort(values):
+        return values.T.contiguous().sort()[0]
+    ordered = values.T.clone(memory_format=torch.contiguous_format)
+    ordered.numpy().sort()
+    return ordered
 
 
 def ranks(values: Tensor) -> Tensor:
@@ -65,7 +67,9 @@ def unit_scale(values: Tensor) -> Tensor:
 
 def log_radius(values: Tensor) -> Tensor:
     """(n, 1): the log of each standardised row's mean square, with a floor for rows near 0."""
-    return (values.square().mean(1, keepdim=True) + values.shape[1] ** -0.5).log()
+    width = values.shape[1]
+    squares = sum(values[:, some].square().sum(1, keepdim=True) for some in strips(values, 1))
+    return torch.as_tensor(squares / width + width**-0.5).log()
 
 
 def roughness(images: Tensor) -> Tensor:
@@ -86,7 +90,7 @@ def legendre(uniform: Tensor, degree: int) -> Tensor:
 
 def fourier_features(values: Tensor, frequencies: Tensor) -> Tensor:
     """Sines and cosines whose inner products approach a Gaussian kernel."""
-    angles = values @ frequencies
+    angles = product(values, frequencies) if values.ndim == 2 else values @ frequencies
     return torch.cat([angles.cos(), angles.sin()], 1) / math.sqrt(frequencies.shape[1])
 
 
@@ -99,17 +103,19 @@ def principal_components(
     """
     centred = values[: max(8192, 2**24 // values.shape[1])]
     centred = centred - centred.mean(0)
-    total = max(float(centred.square().sum()), 1e-30)
+    total = max(float(sum(centred[some].square().sum() for some in strips(centred))), 1e-30)
     span = None
     if values.shape[1] > min(_EXACT_COMPONENTS, 4 * most):
         span = rng.normal(values.shape[1], min(most + 16, len(centred)))
         for _ in range(2):
             # On the CPU, since MPS has no QR.
-            span = torch.linalg.qr((centred.T @ (centred @ span)).cpu()).Q.to(span.device)
-        centred = centred @ span
+            span = torch.linalg.qr(product(centred.T, product(centred, span)).cpu()).Q.to(
+                span.device
+            )
+        centred = product(centred, span)
     # The small eigenproblem goes to the CPU, the one device that always has it. In float32 it can
     # fail to converge when many columns are constant.
-    gram = (centred.T @ centred).cpu().double()
+    gram = weighted_gram(centred, torch.ones_like(centred[:, 0])).cpu()
     if wanted and not wanted(torch.linalg.eigvalsh(gram).flip(0)[:most] / total):
         return values.new_zeros((values.shape[1], 0)), values.new_zeros(0)
     variances, directions = torch.linalg.eigh(gram)
@@ -129,4 +135,5 @@ def compress(values: Tensor, most: int, rng: Rng) -> Tensor:
     if directions.shape[1] == 0:
         return values[:, :1]
     mean = values.mean(0)
-    return torch.cat([(values[rows] - mean) @ directions for rows in chunks(len(values))])
+    runs = chunks(len(values), RUN_ROWS)
+    return torch.cat([product(values[rows] - mean, directions) for rows in runs]).contiguous()

@@ -145,7 +145,7 @@ def adjust(
     wide = wide_features(responses, plain, scorer, rng)
     if responses.surprises:
         # Y's own residualiser has spent much of a small sample on terms that these lack.
-        light = Residualiser.after([group], summarised, weight, effect)
+        light = plain.after_fewer([group], weight, effect)
         own = Scorer.of(replace(light, ties=ties, local=local), error, dependence)
         wide += [surprise_features(each, light, own) for each in responses.surprises]
     return Adjustment(

@@ -21,6 +21,7 @@ from torch import Tensor
 from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.features import Rows
 from torch_c2st.formats import Stored
+from torch_c2st.functional.products import product
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, drawn_evidence
 from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.inference.neighbours import Detail, Neighbours
@@ -264,7 +265,7 @@ class StandardScores:
         jitter = 1e-4 * torch.eye(len(spread), dtype=spread.dtype, device=spread.device)
         root = torch.linalg.cholesky_ex(correlation + jitter).L
         noise = rng.normal(count, len(spread)).to(spread.device)
-        draws = (noise @ root.T.float()).double() * (inverse > 0)
+        draws = product(noise, root.T.float()).double() * (inverse > 0)
         return cls(torch.cat([widen(sums.total)[None] * inverse, draws]), correlation, spread)
 
     @classmethod
@@ -277,7 +278,8 @@ class StandardScores:
     def of_terms(cls, terms: Terms, multipliers: Tensor, wide: list[Wide]) -> "StandardScores":
         """`multipliers` are (draws, blocks)."""
         root = terms.root
-        scores = cls.of_sums(torch.cat([terms.total[None], multipliers @ root]), root.T @ root)
+        sums = torch.cat([terms.total[None], product(multipliers, root)])
+        scores = cls.of_sums(sums, product(root.T, root))
         found = (WideScores(w.scorer.terms(w.values.__getitem__), multipliers) for w in wide)
         return replace(scores, wide=tuple(found), root=root)
 

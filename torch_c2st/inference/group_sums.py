@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_c2st.data.features import Rows
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import group_counts, sum_by
+from torch_c2st.functional.products import product
 from torch_c2st.functional.swaps import Answers, Strata
 from torch_c2st.inference.bank import Bank, Search, StandardScores
 from torch_c2st.inference.influence import Influence
@@ -103,7 +104,7 @@ def group_sums(
         errors = dependence.weighted(sample.z - strata.share)
         fine = neighbours.of_errors(errors, dependence, draws, rng) if neighbours else None
     own = root[:, : bank.width]
-    return GroupSums(bank, sums, root.norm(dim=0).square(), own.T @ own, measured, fine)
+    return GroupSums(bank, sums, root.norm(dim=0).square(), product(own.T, own), measured, fine)
 
 
 def _leverage(strata: Strata, blocks: Tensor | None) -> Tensor:
@@ -157,10 +158,10 @@ def _permuted(bank: Bank, features: Feature, sample: Sample, draws: int, rng: Rn
         # Less the first row beforehand, so that a constant column gives exactly 0.
         values = values - values[0]
         values = values.sub_(values.mean(0))
-        sums.add(run.signs(slice(None)) @ values.flatten(0, 1))
+        sums.add(product(run.signs(slice(None)), values.flatten(0, 1)))
         root = values.mul_(run.labels.std(0, correction=0)[:, None]).flatten(0, 1)
         variance.add(root.square().sum(0))
-        gram.add(root[:, : bank.width].T @ root[:, : bank.width])
+        gram.add(product(root[:, : bank.width].T, root[:, : bank.width]))
     sums.total[0] /= sample.dependence.widening
     fine = _permuted_detail(bank, sample, runs, block)
     return GroupSums(bank, sums.total, variance.total, gram.total, [], fine)

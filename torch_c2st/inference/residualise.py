@@ -8,7 +8,7 @@ step applied to the group is a Newton step on its log-odds, so a score is blind 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_c2st.data.features import Rows
 from torch_c2st.data.partitions import added
 from torch_c2st.functional.absorbing import Matrix
-from torch_c2st.functional.ridge import Factored, cross_product, gram_of, times
+from torch_c2st.functional.ridge import Factored, Gram, cross_product, gram_of, times
 from torch_c2st.inference.local import UNDERSMOOTHING, LocalProjection, Ties
 from torch_c2st.learners.additive import terms
 from torch_c2st.learners.additive.columns import Columns
@@ -72,17 +72,19 @@ class Design:
     absorbs: bool = True
 
     @cached_property
-    def _whole(self) -> Matrix | None:
+    def _kept(self) -> list[Matrix] | None:
         written = self.basis.without_largest_factor() if self.absorbs else None
         width = (written[0] if written else self.basis).width
-        return self._at(self.columns) if len(self.columns) * width <= ROOM else None
+        runs = chunks(len(self.columns), RUN_ROWS)
+        return list(map(self._at, runs)) if len(self.columns) * width <= ROOM else None
 
-    def _at(self, columns: Columns) -> Matrix:
+    def _at(self, rows: slice) -> Matrix:
+        columns = self.columns[rows]
         return self.basis.absorbing(columns) if self.absorbs else self.basis(columns)
 
     def __iter__(self) -> Iterator[tuple[slice, Matrix]]:
-        for rows in track(chunks(len(self.columns), RUN_ROWS), "adjusting for X"):
-            yield rows, self._at(self.columns[rows]) if self._whole is None else self._whole[rows]
+        for k, rows in enumerate(track(chunks(len(self.columns), RUN_ROWS), "adjusting for X")):
+            yield rows, self._at(rows) if self._kept is None else self._kept[k]
 
 
 @dataclass(frozen=True)
@@ -93,13 +95,14 @@ class Residualiser:
     weight: Tensor
     penalty: Tensor
     factored: Factored
+    gram: Gram
     ties: Ties | None = None
     local: LocalProjection | None = None
 
     @classmethod
     def of(cls, design: Design, weight: Tensor, penalty: Tensor) -> "Residualiser":
         gram = added(gram_of(basis, weight[rows]) for rows, basis in design)
-        return cls(design, weight, penalty, Factored.of(gram, penalty))
+        return cls(design, weight, penalty, Factored.of(gram, penalty), gram)
 
     @classmethod
     def after(
@@ -116,6 +119,14 @@ class Residualiser:
         return cls.of(
             Design(basis, columns, absorbs), weight.clamp(min=_LEAST_WEIGHT), penalty * effect
         )
+
+    def after_fewer(self, fits: list[SplineFit], weight: Tensor, effect: float) -> "Residualiser":
+        """`after` some of its fits. If the others added no term, only the penalties are new."""
+        basis, penalty = rich_basis(self.design.columns, fits, weight)
+        own, penalty = self.design.basis, penalty * effect
+        if [t.key for t in basis.terms] != [t.key for t in own.terms] or basis.active != own.active:
+            return self.of(replace(self.design, basis=basis), self.weight, penalty)
+        return replace(self, penalty=penalty, factored=Factored.of(self.gram, penalty))
 
     @cached_property
     def freedom(self) -> float:

@@ -12,6 +12,7 @@ from torch_c2st.data.schema import column_medians
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.formats import Stored
+from torch_c2st.functional.products import product
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
@@ -418,7 +419,7 @@ def confused_pairs(hot: Tensor, q: Tensor) -> list[list[int]]:
     """
     own, count = (hot * q).sum(1, keepdim=True), hot.shape[1]
     mistakes = sum_by((q / (q + own + _UNLIKELY_PAIR)) ** 4, hot.argmax(1), count).T
-    mistakes = (mistakes / (q.T @ q + 1).sqrt()).fill_diagonal_(-1).flatten()
+    mistakes = (mistakes / (product(q.T, q) + 1).sqrt()).fill_diagonal_(-1).flatten()
     most = min(count * (count - 1), max(_FEWEST_PAIRS, min(count // 4, _MOST_PAIRS)))
     return [list(divmod(place, count)) for place in mistakes.topk(most).indices.tolist()]
 

@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_c2st.functional.products import product
 from torch_c2st.functional.pvalues import SMALLEST, chi_square_mixture_tail, skewed_evidence
 from torch_c2st.functional.transforms import principal_components, ranks
 from torch_c2st.inference.influence import bundled
@@ -125,14 +126,14 @@ class WideScores:
     def _products(self) -> Tensor:
         """Q is distributed as sum_k lambda_k (chi2_1 - 1), over this matrix's eigenvalues."""
         sums = bundled(self.terms.root, _SPECTRUM_BLOCKS)
-        return (sums @ sums.T).fill_diagonal_(0)
+        return product(sums, sums.T).fill_diagonal_(0)
 
     @cached_property
     def _variance_and_skew(self) -> tuple[float, float]:
         """Of Q. They come from the traces of two powers, which need no eigenvalues."""
         size = self._products.norm().clamp(min=1e-30)
         unit = self._products / size
-        norm, third = torch.stack([size, ((unit @ unit) * unit).sum()]).tolist()
+        norm, third = torch.stack([size, (product(unit, unit) * unit).sum()]).tolist()
         return 2 * norm**2 * (norm > 1e-29), 8 * third / 2**1.5
 
     def statistics(self, totals: Tensor) -> Tensor:
@@ -149,7 +150,7 @@ class WideScores:
         squares = -widen(torch.cat([part.square() @ own for part in noise.split(_DRAWS_AT_ONCE)]))
         largest = torch.zeros_like(noise[:, 0])
         for columns in chunks(root.shape[1]):
-            drawn = noise @ root[:, columns]
+            drawn = product(noise, root[:, columns])
             squares += widen(drawn.square().sum(1))
             largest = largest.maximum(drawn.mul_(self._inverse_spread[columns]).abs_().amax(1))
         draws = torch.stack([squares, widen(largest)], 1)

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torch_c2st.formats import Stored
+from torch_c2st.functional.products import product
 from torch_c2st.functional.transforms import (
     mean_and_spread,
     normal_quantiles,
     principal_components,
     sorted_columns,
 )
-from torch_c2st.runtime import CHUNK_ROWS, Rng
+from torch_c2st.runtime import RUN_ROWS, Rng
 
 # A rank is then right to a thousandth, which is as fine as any term cuts a column.
 _KNOTS = 1025
@@ -69,11 +70,14 @@ def _last_below(knots: Tensor, values: Tensor) -> Tensor:
 
     This binary search has no branches, and so is three times as fast as `searchsorted` on a CPU.
     """
-    bits, place = (knots.shape[1] - 1).bit_length(), torch.zeros_like(values, dtype=torch.long)
-    knots = torch.nn.functional.pad(knots, (0, 2**bits - knots.shape[1]), value=torch.inf)
+    bits = (knots.shape[1] - 1).bit_length()
+    knots = torch.nn.functional.pad(knots, (0, 2**bits - knots.shape[1]), value=torch.inf).flatten()
+    starts = torch.arange(0, len(knots), 2**bits, dtype=torch.int32, device=values.device)[:, None]
+    place = starts.repeat(1, values.shape[1])
     for step in (2**bit for bit in reversed(range(bits))):
-        place.add_(knots[:, step:].gather(1, place) < values, alpha=step)
-    return place
+        found = knots[step:].index_select(0, place.flatten()).view_as(values)
+        place.add_(found.lt_(values).int(), alpha=step)
+    return place.sub_(starts).long()
 
 
 class NormalScores(Stored):
@@ -116,7 +120,6 @@ class Rotation(Stored):
         count = len(self.mean)
         if not count:
             return values
-        runs = values.split(CHUNK_ROWS)
-        return torch.cat(
-            [torch.cat([(v[:, :count] - self.mean) @ self.rotation, v[:, count:]], 1) for v in runs]
-        )
+        runs = values[:, :count].split(RUN_ROWS)
+        rotated = torch.cat([product(run - self.mean, self.rotation) for run in runs])
+        return torch.cat([rotated, values[:, count:]], 1)

@@ -120,6 +120,7 @@ def _logistic_by_blocks(blocks: list[Tensor], group: Tensor, weight: Tensor) -> 
             equations, penalty, block_of, steps=_PENALTY_STEPS, known_noise=True
         )
         penalty = penalty.minimum(_MOST_PENALTY * len(design) * first)
-        _, beta, _ = learn_penalty(equations, penalty, block_of, steps=0, known_noise=True)
+        _, factored, _ = learn_penalty(equations, penalty, block_of, steps=0, known_noise=True)
+        beta = factored.solve(equations.moment)
         logit = times(design, beta)
     return narrow(beta, design)

@@ -13,9 +13,9 @@ from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.formats import Stored
-from torch_c2st.functional.transforms import principal_components, unit_scale
+from torch_c2st.functional.transforms import mean_and_spread, principal_components, unit_scale
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places, strips
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
 NARROW = 128
@@ -91,13 +91,14 @@ class Coordinates(Stored):
         names = [None] * (values.shape[1] - len(names)) + names
         places = marked_places(values.amax(0) > values.amin(0)) or [0]
         varying = torch.tensor(places, device=values.device)
-        values, share = values[:, varying], share[varying]
+        values, share = _picked(values, varying), share[varying]
         ranker = Ranker.fit(values) if len(varying) <= NARROW else Ranker.fit(values, NARROW)
         tail = math.ceil(_TAIL * (ranker.knots.shape[1] - 1))
         low, high = ranker.knots[:, tail], ranker.knots[:, -1 - tail]
         reach = torch.where(high > low, high - low, torch.inf)
         bounds = torch.stack([low - reach, high + reach])
-        scaling = Scaling.fit(values.clamp(*bounds))
+        moments = [mean_and_spread(values[:, s].clamp(*bounds[:, s])) for s in strips(values, 1)]
+        scaling = Scaling(*map(torch.cat, zip(*moments, strict=True)))
         ends = scaling(ranker.knots[:, [0, -1]].T.clamp(*bounds)).clamp(-_MOST_SD, _MOST_SD)
         names, share = [names[j] for j in places], share / share.sum()
         return cls(inputs, varying, ranker, bounds, scaling, ends, factors, share, names, lost)
@@ -111,13 +112,17 @@ class Coordinates(Stored):
 
     def forward(self, x: Features) -> "Columns":
         linear, rank = (x.numeric.new_empty((len(self.varying), len(x))).T for _ in range(2))
-        for rows in chunks(len(x)):
-            values = self.inputs(x[rows]).index_select(1, self.varying)
+        for rows in chunks(len(x), RUN_ROWS):
+            values = _picked(self.inputs(x[rows]), self.varying).T.contiguous().T
             linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
             rank[rows] = self.ranker(values)
         # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
         factors = [(x.codes[:, j].clamp(max=count), count + 1) for j, count in self.factors]
         return Columns(self, linear, rank, factors)
+
+
+def _picked(values: Tensor, places: Tensor) -> Tensor:
+    return values if len(places) == values.shape[1] else values.index_select(1, places)
 
 
 @dataclass(frozen=True)

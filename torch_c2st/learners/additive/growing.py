@@ -86,7 +86,7 @@ class GrowingModel:
         trained = problem.split.train.any(0)
         rows = trained.nonzero()[:, 0]
         self.rows = rows[: problem.most_rows or fitting_rows(len(rows))]
-        self.seen = columns if len(self.rows) == len(columns) else columns[self.rows]
+        self.seen = columns[slice(len(self.rows)) if len(rows) == len(columns) else self.rows]
         self.many_rows = len(self.rows) > _MANY_ROWS
         self.logistic = problem.task != "regression"
         self.link = "logistic" if self.logistic else "gaussian"
@@ -107,6 +107,7 @@ class GrowingModel:
         self.beta = widen(target[:0])
         self.active = self.group = torch.zeros(0, dtype=torch.long, device="cpu")
         self._equations: NormalEquations | None = None
+        self._factored: Factored | None = None
 
     def working(self) -> tuple[Tensor, Tensor]:
         """The target and weights of the next weighted least-squares step."""
@@ -183,7 +184,7 @@ class GrowingModel:
 
     def _refit(self) -> None:
         equations = NormalEquations.of(self.design, *self.working())
-        self.penalty, beta, self.freedom = learn_penalty(
+        self.penalty, factored, self.freedom = learn_penalty(
             equations,
             self.penalty,
             self.group.unique(return_inverse=True)[1].to(self.penalty.device),
@@ -192,7 +193,8 @@ class GrowingModel:
         )
         # Under plain least squares they do not depend on the fit, and so serve again at the end.
         self._equations = None if self.logistic or self.robust else equations
-        self.beta = self._damped(beta)
+        self._factored = factored if self._equations else None
+        self.beta = self._damped(factored.solve(equations.moment))
         self.prediction = bounded(times(self.design, self.beta), self.link)
 
     def _damped(self, beta: Tensor) -> Tensor:
@@ -215,7 +217,7 @@ class GrowingModel:
             self._equations = replace(old, gram=old.gram[kept][:, kept], moment=old.moment[kept])
         else:
             self._equations = None
-        self.design = columns_of(self.design, keep)
+        self.design, self._factored = columns_of(self.design, keep), None
         self.active, self.group = self.active[keep], self.group[keep]
         self.penalty, self.freedom = self.penalty[kept], self.freedom[kept]
         self.beta = self.beta[kept]
@@ -236,7 +238,7 @@ class GrowingModel:
         """Take each row, or each member's held-out rows, out of the normal equations."""
         target, weight = self.working()
         whole = self._equations or NormalEquations.of(self.design, target, weight)
-        factored = Factored.of(whole.gram, self.penalty)
+        factored = self._factored or Factored.of(whole.gram, self.penalty)
         regression = self.regression(self._damped(factored.solve(whole.moment)))
         fitted = self._predict(regression)
         if leave_one_out:

@@ -15,6 +15,7 @@ from torch_c2st.data.dependence import Dependence
 from torch_c2st.data.splits import Split
 from torch_c2st.formats import Stored
 from torch_c2st.functional.links import fit_folds
+from torch_c2st.functional.products import product
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Scaling
@@ -78,7 +79,7 @@ class Probe(Stored):
         for k in range(_FOLDS):
             own = slice(k, None, _FOLDS) if clusters is None else (fold == k).nonzero()[:, 0]
             logits[:, own] = torch.stack(
-                [d[own] @ b[k].T for d, b in zip(designs, betas, strict=True)]
+                [product(d[own], b[k].T) for d, b in zip(designs, betas, strict=True)]
             )
         # Each row's own label is left out of its class's size.
         parts = torch.cat(

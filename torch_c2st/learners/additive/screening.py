@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.learners.additive.terms import Box
-from torch_c2st.runtime import CHUNK_ROWS, cumulative
+from torch_c2st.runtime import CHUNK_ROWS, cumulative, strips
 
 # A few shallow trees find the large steps, and the curves see to the rest. One tree is too few for
 # the level on rows that are cut off by a score.
@@ -70,7 +70,7 @@ class Residuals:
 
     def histogram(self, bins: Tensor, count: int) -> Tensor:
         """For bins (n, d), add up the weight and the residuals: (1 + outputs, d, count)."""
-        values = torch.cat([self.weight[:, None], self.values], 1).T[:, None]
+        values = torch.cat([self.weight[None], self.values.T])[:, None]
         index = bins.T.expand(len(values), -1, -1)
         sums = values.new_zeros((*index.shape[:2], count))
         return sums.scatter_add_(2, index, values.expand_as(index))
@@ -83,7 +83,8 @@ def threshold(candidates: int) -> float:
 
 def binned_surprise(residuals: Residuals, rank: Tensor, count: int) -> Tensor:
     """How clearly the residuals' mean varies over `count` bins of each column."""
-    sums = residuals.histogram((rank * count).long().clamp(max=count - 1), count)
+    bins = ((rank[:, some] * count).clamp_(max=count - 1).long() for some in strips(rank, 1))
+    sums = torch.cat([residuals.histogram(each, count) for each in bins], 1)
     chi_square = (sums[1:].square().sum(0) / sums[0].clamp(min=1e-6)).sum(1)
     return residuals.surprise(chi_square, ((sums[0] > 0).sum(1) - 1).clamp(min=1))
 
@@ -104,7 +105,8 @@ def pair_surprise(residuals: Residuals, rank: Tensor) -> Tensor:
 
 def linear_surprise(residuals: Residuals, values: Tensor) -> Tensor:
     """How clearly the residuals rise or fall along each centred column."""
-    variance = (residuals.weight @ values.square()).clamp(min=1e-6)
+    squares = [residuals.weight @ values[:, some].square() for some in strips(values, 1)]
+    variance = torch.cat(squares).clamp(min=1e-6)
     return residuals.surprise((residuals.values.T @ values).square().sum(0) / variance, 1.0)
 
 
