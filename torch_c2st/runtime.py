@@ -227,6 +227,19 @@ def strips(values: Tensor, dim: int = 0) -> list[slice]:
     return chunks(count, size) or [slice(0)]
 
 
+def by_rows(function: Callable[..., Tensor], *values: Tensor) -> Tensor:
+    """A function that treats each row on its own, applied to `strips` of the first matrix."""
+    first, *others = strips(values[0])
+    part = function(*(each[first] for each in values))
+    if not others:
+        return part
+    whole = part.new_empty((len(values[0]), *part.shape[1:]))
+    whole[first] = part
+    for rows in others:
+        whole[rows] = function(*(each[rows] for each in values))
+    return whole
+
+
 def tile_side(device: torch.device) -> int:
     """Rows in a square tile: cache-sized on a CPU, and as large as free memory allows on a GPU."""
     if device.type == "cuda" and torch.cuda.is_available():

@@ -19,7 +19,7 @@ from torch_c2st.data.sample import Sample
 from torch_c2st.errors import require
 from torch_c2st.findings import ColumnMove, Details, Diagnostics, Doubt, Settings, kind_of
 from torch_c2st.inference.nuisance import pilot_fit
-from torch_c2st.inference.persistence import cut_periods
+from torch_c2st.inference.persistence import SERIAL_COLUMNS, cut_periods
 from torch_c2st.inference.wandering import gap_pvalue
 from torch_c2st.methods import marginal
 from torch_c2st.methods.base import Method, Outcome
@@ -97,7 +97,8 @@ def allowing_for_dependence(
 
 
 def _residuals_of(outcome: Outcome) -> tuple[Tensor | None, Tensor | None]:
-    return (outcome.prediction or outcome).residuals, outcome.logit_rows
+    fit = outcome.prediction and outcome.prediction.leading(SERIAL_COLUMNS)
+    return (fit or outcome).residuals, outcome.logit_rows
 
 
 def allowing_for_dependence_of_x(given: Sample, rng: Rng) -> Sample:

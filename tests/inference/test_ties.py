@@ -31,9 +31,8 @@ def test_agreement_follows_its_formula():
     even = 2 * 240 / 2 * residuals.square().mean() ** 2
     sigmas = terms.sum() / max(2 * terms.square().sum(), even).sqrt()
     share = terms.sum() / residuals[:240].square().sum()
-    assert local._agreement(rank.sort().values, rank, residuals).tolist() == pytest.approx(
-        (float(sigmas), float(share)), rel=1e-4
-    )
+    found = local._agreement(rank.long(), residuals, residuals[:, 0] ** 2, torch.tensor(1.0))
+    assert found.tolist() == pytest.approx((float(sigmas), float(share)), rel=1e-4)
 
 
 def test_the_projection_follows_its_formula(monkeypatch):

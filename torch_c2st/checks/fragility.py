@@ -151,7 +151,7 @@ def _cure(sample: Sample, interaction: Sequence[str]) -> str:
 
 
 def _looks_memorised(sample: Sample, prediction: Prediction) -> bool:
-    second, error = sample.second, prediction.residuals.square().sum(1)
+    second, error = sample.second, prediction.residuals.square_().sum(1)
     sureness = (prediction.guess - prediction.guess.mean(0)).square().sum(1)
     reference = error[~second].mean()
     return bool(

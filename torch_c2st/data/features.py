@@ -105,7 +105,7 @@ class Features:
         return numbers | categories
 
     def constant_names(self) -> list[str]:
-        flat = torch.cat([(each == each[:1]).all(0) for each in (self.numeric, self.codes)])
+        flat = torch.cat([each.amax(0) == each.amin(0) for each in (self.numeric, self.codes)])
         return [name for name, constant in zip(self.names, flat.tolist(), strict=True) if constant]
 
     def join(self, other: "Features") -> "Features":
@@ -267,7 +267,8 @@ def read_later(x: Any, schema: Schema, missing: str, like: Tensor) -> tuple[Tens
 
 
 def one_hot(codes: Tensor, count: int) -> Tensor:
-    return (codes[:, None] == torch.arange(count, device=codes.device)).float()
+    places = torch.arange(count, device=codes.device, dtype=torch.float32)
+    return places.repeat(len(codes), 1).eq_(codes[:, None].float())
 
 
 def standardize(values: Tensor) -> Tensor:

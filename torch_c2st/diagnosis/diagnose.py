@@ -27,7 +27,7 @@ from torch_c2st.diagnosis.words import moved_words
 from torch_c2st.findings import Context, Specimens, clearest
 from torch_c2st.inference.bank import Search
 from torch_c2st.inference.class_model import ClassModel
-from torch_c2st.inference.persistence import cut_periods
+from torch_c2st.inference.persistence import SERIAL_COLUMNS, cut_periods
 from torch_c2st.methods.doubly_robust import DoublyRobust
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
@@ -113,7 +113,7 @@ def _run_tests(
         given,
         rng,
         method.adjust,
-        lambda fit: (fit.prediction.residuals if fit.prediction else None, None),
+        lambda fit: (fit.prediction and fit.prediction.leading(SERIAL_COLUMNS).residuals, None),
     )
     search = method.search(adjustment, rng)
     if method is question.method:

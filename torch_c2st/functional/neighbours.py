@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torch_c2st.functional.kernels import square_distances
+from torch_c2st.functional.products import product
 from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.runtime import chunks
 
@@ -168,4 +169,6 @@ def _merged(totals: Tensor, cells: int) -> Tensor:
 
 
 def _times(contrast: Tensor, totals: Tensor) -> Tensor:
+    if len(totals) == 1:
+        return product(contrast, totals[0].flatten(1)).view_as(totals)
     return torch.bmm(contrast.expand(len(totals), -1, -1), totals.flatten(2)).view_as(totals)

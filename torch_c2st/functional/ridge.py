@@ -16,7 +16,7 @@ from torch.nn.functional import softplus
 
 from torch_c2st.functional.absorbing import Layout, LevelGram, Matrix, WithLevels
 from torch_c2st.functional.products import product
-from torch_c2st.runtime import RUN_ROWS, RunningSum, chunks, known_to_hold, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, RunningSum, by_rows, chunks, known_to_hold, narrow, widen
 
 # This share of each diagonal entry is added to it, to cover a float32 product's rounding.
 # If the matrix still cannot be factored, that share is multiplied by each lift in turn.
@@ -39,7 +39,13 @@ def times(basis: Matrix, beta: Tensor) -> Tensor:
     if isinstance(basis, WithLevels):
         dense, levels = basis.layout.split(narrow(beta, basis.dense))
         return times(basis.dense, dense).add_(levels[basis.codes])
-    return product(narrow(beta, basis).T, basis.T).T.contiguous()
+    beta = narrow(beta, basis).T.contiguous()
+    if len(basis) * len(beta) <= _PANEL * RUN_ROWS:
+        return product(beta, basis.T).T.contiguous()
+    result = basis.new_empty((len(basis), len(beta)))
+    for rows in chunks(len(basis), RUN_ROWS):
+        result[rows] = product(beta, basis[rows].T).T
+    return result
 
 
 def _by_level(basis: WithLevels, values: Tensor) -> Tensor:
@@ -59,19 +65,24 @@ def cross_product(basis: Matrix, values: Tensor) -> Tensor:
     return widen(total.total.T)
 
 
+def _panels(width: int) -> list[slice]:
+    return chunks(width, _PANEL // 2 if 2 * _PANEL < width < 5 * _PANEL else _PANEL)
+
+
 def _rows_last(run: Tensor) -> Tensor:
     """Transposed, and if it has several panels, laid out so that none of them needs a copy."""
     return run.T.contiguous() if run.shape[1] > _PANEL else run.T
 
 
-def weighted_gram(basis: Tensor, weight: Tensor) -> Tensor:
+def weighted_gram(basis: Tensor, weight: Tensor | None = None) -> Tensor:
     """basis' diag(weight) basis, in higher precision. Only the upper panels are multiplied."""
     width = basis.shape[1]
-    panels = [(panel, RunningSum(basis)) for panel in chunks(width, _PANEL)]
+    panels = [(panel, RunningSum(basis)) for panel in _panels(width)]
     for rows in chunks(max(1, len(basis)), RUN_ROWS):
         run = _rows_last(basis[rows])
         for panel, total in panels:
-            total.add(product(run[panel.start :], (run[panel] * weight[rows]).T))
+            weighted = run[panel] if weight is None else run[panel] * weight[rows]
+            total.add(product(run[panel.start :], weighted.T))
     gram = widen(basis.new_empty((width, width)))
     for panel, total in panels:
         part = widen(total.total)
@@ -98,7 +109,8 @@ def stable_root(gram: Tensor, penalty: Tensor, whole: Tensor | None = None) -> T
     root, failed = gram, gram.new_ones((), dtype=torch.bool)
     for lift in _LIFTS:
         floor = lift * _LEAST_PENALTY * (gram if whole is None else whole).diagonal() + 1e-9
-        lifted = gram.clone()
+        # It is symmetric, and LAPACK wants its columns together.
+        lifted = gram.clone().T
         lifted.diagonal().add_(penalty + floor)
         tried, fault = torch.linalg.cholesky_ex(lifted)
         root = tried if root is gram else tried.where(failed, root)
@@ -120,7 +132,7 @@ def invert_root(root: Tensor) -> Tensor:
     inverse = torch.zeros_like(root)
     inverse[:half, :half] = top = invert_root(root[:half, :half])
     inverse[half:, half:] = bottom = invert_root(root[half:, half:])
-    inverse[half:, :half] = -bottom @ (root[half:, :half] @ top)
+    inverse[half:, :half] = product(bottom, product(root[half:, :half], top)).neg_()
     return inverse
 
 
@@ -157,7 +169,9 @@ class Factored:
 
     def solve(self, moment: Tensor) -> Tensor:
         if self.layout is None:
-            return torch.cholesky_solve(moment, self.root)
+            # `cholesky_solve` would copy the root.
+            half = torch.linalg.solve_triangular(self.root, moment, upper=False)
+            return torch.linalg.solve_triangular(self.root.T, half, upper=True)
         of_dense, of_levels = self.layout.split(moment)
         beta = torch.cholesky_solve(of_dense - self.means.T @ of_levels, self.root)
         return self.layout.join(beta, of_levels * self.variances[:, None] - self.means @ beta)
@@ -186,7 +200,7 @@ class Factored:
         whitener, total = narrow(self.inverse_root, centred), torch.zeros_like(centred[:, 0])
         for rows in chunks(len(centred), RUN_ROWS):
             run = _rows_last(centred[rows])
-            for panel in chunks(len(whitener), _PANEL):
+            for panel in _panels(len(whitener)):
                 whitened = product(whitener[panel, : panel.stop].contiguous(), run[: panel.stop])
                 total[rows] += whitened.square_().sum(0)
         return total
@@ -223,7 +237,7 @@ class NormalEquations:
         return cls(
             gram_of(basis, weight),
             cross_product(basis, target * weight[:, None]),
-            widen(weight @ target.square()).sum(),
+            widen(weight @ by_rows(lambda t: t.square().sum(1), target)),
             widen(weight.sum()),
         )
 
@@ -239,9 +253,12 @@ def learn_penalty(
     """
     gram, moment = equations.gram, equations.moment
     outputs, freedom = moment.shape[1], torch.ones_like(penalty)
+    # Factoring in float32 adds less rounding than the products left, and is enough to steer by.
+    dtype = torch.float32 if isinstance(gram, Tensor) and len(gram) > 2 * _PANEL else moment.dtype
+    rough = gram if dtype == moment.dtype else gram.to(dtype)
     for _ in range(steps):
-        factored = Factored.of(gram, penalty)
-        beta = factored.solve(moment)
+        factored = Factored.of(rough, penalty.to(dtype))
+        beta = factored.solve(moment.to(dtype)).to(moment)
         freedom = (1 - penalty * factored.inverse_diagonal()).clamp(min=1e-8)
         size = torch.zeros_like(penalty).index_add_(0, group, beta.square().mean(1))
         spent = torch.zeros_like(penalty).index_add_(0, group, freedom)

@@ -1,7 +1,6 @@
 """Ranks, polynomials, random features and principal components."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -94,30 +93,40 @@ def fourier_features(values: Tensor, frequencies: Tensor) -> Tensor:
     return torch.cat([angles.cos(), angles.sin()], 1) / math.sqrt(frequencies.shape[1])
 
 
+def component_rows(values: Tensor) -> int:
+    """How many of the first rows `principal_components` reads."""
+    return max(8192, 2**24 // values.shape[1])
+
+
 def principal_components(
-    values: Tensor, most: int, rng: Rng, wanted: Callable[[Tensor], bool] | None = None
+    values: Tensor, most: int, rng: Rng, unless_spread: tuple[int, float] | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return up to `most` directions, strongest first, and each one's share of the variance.
 
-    If the shares are not `wanted`, there are none, which spares most of the work.
+    `unless_spread` is a count and a share. If so many directions hold less than that share, there
+    are none, which spares most of the work.
     """
-    centred = values[: max(8192, 2**24 // values.shape[1])]
-    centred = centred - centred.mean(0)
-    total = max(float(sum(centred[some].square().sum() for some in strips(centred))), 1e-30)
-    span = None
+    values = values[: component_rows(values)]
+    mean, runs, span = values.mean(0), values.split(RUN_ROWS), None
+    squares = sum((values[some] - mean).square_().sum() for some in strips(values))
+    total = max(float(squares), 1e-30)
     if values.shape[1] > min(_EXACT_COMPONENTS, 4 * most):
-        span = rng.normal(values.shape[1], min(most + 16, len(centred)))
+        span = rng.normal(values.shape[1], min(most + 16, len(values)))
         for _ in range(2):
+            centred = (run - mean for run in runs)
+            grown = torch.as_tensor(sum(product(c.T, product(c, span)) for c in centred))
             # On the CPU, since MPS has no QR.
-            span = torch.linalg.qr(product(centred.T, product(centred, span)).cpu()).Q.to(
-                span.device
-            )
-        centred = product(centred, span)
+            span = torch.linalg.qr(grown.cpu()).Q.to(span.device)
+    parts = (run - mean if span is None else product(run - mean, span) for run in runs)
     # The small eigenproblem goes to the CPU, the one device that always has it. In float32 it can
     # fail to converge when many columns are constant.
-    gram = weighted_gram(centred, torch.ones_like(centred[:, 0])).cpu()
-    if wanted and not wanted(torch.linalg.eigvalsh(gram).flip(0)[:most] / total):
-        return values.new_zeros((values.shape[1], 0)), values.new_zeros(0)
+    gram = torch.as_tensor(sum(weighted_gram(part) for part in parts)).cpu()
+    if unless_spread:
+        count, needed = min(most, unless_spread[0]), unless_spread[1] * total
+        # By Cauchy and Schwarz, k eigenvalues add up to at most sqrt(k) times the matrix's norm.
+        spread = count**0.5 * gram.norm() < needed
+        if spread or torch.linalg.eigvalsh(gram).flip(0)[:count].sum() < needed:
+            return values.new_zeros((values.shape[1], 0)), values.new_zeros(0)
     variances, directions = torch.linalg.eigh(gram)
     real = min(most, int((variances > 1e-6 * total).sum()))
     variances = narrow(variances.flip(0)[:real], values)

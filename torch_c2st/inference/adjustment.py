@@ -143,6 +143,7 @@ def adjust(
         )
     scorer = Scorer.of(replace(plain, ties=ties, local=local), error, dependence)
     wide = wide_features(responses, plain, scorer, rng)
+    responses = replace(responses, many_classes=[])  # They are large, and `wide` has them now.
     if responses.surprises:
         # Y's own residualiser has spent much of a small sample on terms that these lack.
         light = plain.after_fewer([group], weight, effect)

@@ -83,11 +83,15 @@ class Waves(Stored):
         weight: Tensor | None = None,
         scales: Sequence[float] = (1.5,),
         pairs: int = 12,
+        units: Tensor | float = 1.0,
     ) -> "Waves":
-        """`scales` are the frequencies' sizes, for points that lie about 1 from their mean."""
+        """`scales` are the frequencies' sizes, for points that lie about 1 from their mean.
+
+        The waves are of `points * units`, which need not be formed to fit them.
+        """
         frequencies = torch.stack([scale * rng.normal(points.shape[1], pairs) for scale in scales])
         weight = torch.ones_like(points[:, 0]) if weight is None else weight
-        totals = [weight @ fourier_features(points, each) for each in frequencies]
+        totals = [weight @ fourier_features(points, (each.T * units).T) for each in frequencies]
         return cls(frequencies, torch.stack(totals) / weight.sum())
 
     def forward(self, points: Tensor, sites: Rows = slice(None)) -> Positions:

@@ -4,6 +4,7 @@ Exchangeable rows or clusters are permuted, which is exact (Lehmann and Romano, 
 Any other rows get multipliers.
 """
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -82,13 +83,14 @@ def group_sums(
     if dependence.exchangeable and (paired or len(sample) <= _MOST_PERMUTED):
         parts, near = [], []
         for chosen in track(strata.swaps(draws, rng), "swapping"):
-            parts.append(strata.sums(values, chosen))
+            signs = cache(partial(strata.signs, chosen))
+            parts.append(strata.sums(values, chosen, signs))
             if bank.statistics:
-                measured.append(bank.measure(strata.signs(chosen)))
+                measured.append(bank.measure(signs()))
             if neighbours and paired:
                 near.append(neighbours.measure_chosen(chosen))
             elif neighbours:
-                near.append(neighbours.measure(strata.signs(chosen)))
+                near.append(neighbours.measure(signs()))
         sums, root = torch.cat(parts), values.mul_(variances.sqrt()[:, None])
         fine = neighbours.of_draws(near) if neighbours else None
     else:

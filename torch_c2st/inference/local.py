@@ -36,6 +36,7 @@ from torch_c2st.learners.distance import (
     neighbour_agreement,
     neighbour_blocks,
 )
+from torch_c2st.learners.scalers import last_below
 from torch_c2st.progress import track
 from torch_c2st.runtime import CHUNK_ROWS, ROOM, SEARCHED_ROWS, Rng
 
@@ -129,7 +130,8 @@ class LocalProjection:
         self._cache = [self._passes(rows) for rows in self._blocks] if small else None
 
     def _kernel(self, rows: Tensor) -> Tensor:
-        return self._metric.kernel(self._points[rows], self._points[rows])
+        points = self._points.index_select(0, rows)
+        return self._metric.kernel(points, points)
 
     def _affordable(self, efficiency: float, rng: Rng) -> float:
         blocks = self._blocks[:: -(-len(self._blocks) // _PROBE_BLOCKS)]
@@ -196,11 +198,13 @@ def find_local_structure(
     points = placed(columns[head])
     emphasis = torch.ones_like(points[0])
     emphasis[: len(own)] = (relevance[own] / relevance[own].mean().clamp(min=1e-20)).sqrt() + 0.1
-    near = points * emphasis.sqrt()
+    near = points.mul_(emphasis.sqrt())
     blocks = neighbour_blocks(near, _BLOCK_OF_MANY, rng)
     agreement = float(neighbour_agreement(near, residuals[head], blocks, clusters))
     if agreement < _GATE_BAR + _GATE_BAR_RISE * math.log(max(1, len(points) / _GATE_BAR_ROWS)):
         return None
+    del near
+    points = placed(columns[head])
     target = torch.cat([each.target[head] for each in responses.predictions], 1)[:, :MOST_RESPONSES]
     metric = learn_metric(points, placed.groups(columns), target, clusters, rng)
     by_scale = metric.stretch(torch.ones_like(points[0]))[: len(own)].argsort(descending=True)
@@ -248,7 +252,11 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     tied = [k for k, count in enumerate(counts) if _FEWEST_VALUES <= count < len(residuals)]
     if not tied:
         return None
-    agreements = [_agreement(ordered[k], columns.rank[head, named[k]], residuals) for k in tied]
+    squares, gram = residuals.square().sum(1), residuals.T @ residuals
+    dimensions = gram.trace().square() / gram.square().sum().clamp(min=1e-20)
+    knots = torch.nn.functional.pad(ordered[tied], (1, -1), value=-torch.inf)
+    ties = last_below(knots, columns.rank.T[[named[k] for k in tied], head])
+    agreements = [_agreement(codes, residuals, squares, dimensions) for codes in ties]
     measured = zip(torch.stack(agreements).tolist(), tied, strict=True)
     found = [(sigmas, share, named[k]) for (sigmas, share), k in measured if math.isfinite(sigmas)]
     if not found:
@@ -265,20 +273,17 @@ def find_ties(columns: Columns, residuals: Tensor, second: Tensor, weight: Tenso
     return Ties(str(columns.names[column]), share, codes, weight, pull[codes])
 
 
-def _agreement(ordered: Tensor, rank: Tensor, residuals: Tensor) -> Tensor:
+def _agreement(codes: Tensor, residuals: Tensor, squares: Tensor, dimensions: Tensor) -> Tensor:
     """In sigmas, and as the share of the residuals' variance that tied rows have in common.
 
     Both come from T = sum <r_i, r_j> / (m - 1), over the ordered pairs within each tie of m rows.
-    `ordered` is `rank`, sorted.
+    `codes` number the ties, and the residuals have so many effective `dimensions`.
     """
-    codes = torch.searchsorted(ordered, rank.contiguous())
-    by_tie = partial(sum_by, codes=codes, count=len(rank))
-    sizes = by_tie(torch.ones_like(rank))
-    squares, each = residuals.square().sum(1), (sizes > 1) / (sizes - 1).clamp(min=1)
+    by_tie = partial(sum_by, codes=codes, count=len(codes))
+    sizes = by_tie(torch.ones_like(squares))
+    each = (sizes > 1) / (sizes - 1).clamp(min=1)
     size = by_tie(squares)
     total = each @ (by_tie(residuals).square().sum(1) - size)
-    gram = residuals.T @ residuals
-    dimensions = gram.trace().square() / gram.square().sum().clamp(min=1e-20)
     variance = 2 * each.square() @ (size.square() - by_tie(squares.square())) / dimensions
     # A few pairs cannot vouch for their own variance, so it is at least what even rows would give.
     variance = torch.maximum(

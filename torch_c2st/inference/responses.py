@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torch_c2st.data.features import Features, one_hot
 from torch_c2st.data.schema import column_medians
-from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.formats import Stored
-from torch_c2st.functional.products import product
+from torch_c2st.functional.ridge import weighted_gram
 from torch_c2st.functional.transforms import compress, legendre, ranks, unit_scale
 from torch_c2st.inference.nuisance import Fitter
 from torch_c2st.learners.additive.columns import FEW_LEVELS, Columns
@@ -22,10 +21,12 @@ from torch_c2st.learners.additive.terms import Regression
 from torch_c2st.learners.base import Guesses
 from torch_c2st.learners.fitting import Prediction
 from torch_c2st.learners.scalers import NormalScores, Ranker, Scaling
-from torch_c2st.runtime import ROOM, RUN_ROWS, Rng, marked_places
+from torch_c2st.runtime import ROOM, RUN_ROWS, Rng, by_rows, marked_places, narrow, strips
 
 # So many columns or classes of Y are followed through X. All are tested: see `wide.py`.
 MOST_RESPONSES = 48
+# The least-squares predictions of so many classes are kept, for a diagnosis to measure their gaps.
+KEPT_CLASSES = 128
 PLAIN_KINDS = ("mean", "classes")
 # Products and fitted summaries are taken of the leading columns only, which bounds the cost.
 LEADING = 3
@@ -318,6 +319,7 @@ class Classes(Stored):
             guess, probability = model.held_out, model.held_out.sigmoid()
         else:
             model = fit(hot)
+            model = replace(model, fitted=model.fitted[:, :LEADING].contiguous())
             probe, guess = Probe.fit(fit.columns, model.held_out, hot, dependence=fit.dependence)
             if fit.probabilities is not None and values is None:
                 own = _in_order(fit.probabilities, y.levels[place], len(names))
@@ -328,6 +330,7 @@ class Classes(Stored):
         if probe is not None:
             unlearned = probe.uncertainty(fit.columns, model.held_out, hot, fit.dependence)
             found.directions[-1].unlearned = unlearned
+            model = replace(model, held_out=model.held_out[:, :KEPT_CLASSES].contiguous())
         found.fits, found.predictions = [model], [Prediction(hot, probability)]
         found.pooled_classes = pooled
         if len(names) > MOST_RESPONSES:
@@ -348,10 +351,10 @@ class Classes(Stored):
             # The residual, signed by which class was expected, grows with label noise.
             surprise, of_many, surprises = (q - hot) * guess, [], []
         else:
-            q, rarity = guess, 1 / (guess + _RARE_PROBABILITY / len(self.names))
-            surprise, expected = ((each * rarity).sum(1, keepdim=True) for each in (hot - q, q))
+            q = guess
+            surprise, expected, rivals = by_rows(_over_classes, hot, q).split(1, 1)
             share, scores = _OF_MANY_CLASSES, pair_scores(hot, q, self.pairs)
-            of_many = _mistakes(hot, q, prior * _NEAR_CLASS)
+            of_many = _mistakes(hot, q, rivals, prior * _NEAR_CLASS)
             named = [f"{self.names[a]} as {self.names[b]}" for a, b in self.pairs]
             surprises = [
                 Direction("confusion", scores[:, some], named[some], prior * weight)
@@ -365,12 +368,18 @@ class Classes(Stored):
         return Responses([classes, noise, *of_many], indices, surprises)
 
 
-def _mistakes(hot: Tensor, q: Tensor, prior: float) -> list[Direction]:
+def _over_classes(hot: Tensor, q: Tensor) -> Tensor:
+    """The score for label noise, its expected part, and the score for a near class."""
+    residual, rarity = hot - q, 1 / (q + _RARE_PROBABILITY / q.shape[1])
+    terms = residual * rarity, q * rarity, residual * q / (q - 1 - _UNLIKELY_MISTAKE)
+    return torch.stack([each.sum(1) for each in terms], 1)
+
+
+def _mistakes(hot: Tensor, q: Tensor, rivals: Tensor, prior: float) -> list[Direction]:
     """Labels given to a likely rival, and then the mistakes of the likeliest class.
 
     The second is what rises when one group's rows are harder than they look.
     """
-    rivals = ((q - hot) * q / (1 - q + _UNLIKELY_MISTAKE)).sum(1, keepdim=True)
     sure, likeliest = q.max(1, keepdim=True)
     mistakes = sure - hot.gather(1, likeliest)
     return [
@@ -417,9 +426,14 @@ def confused_pairs(hot: Tensor, q: Tensor) -> list[list[int]]:
 
     They are chosen without the groups, so the others cost none of the level.
     """
-    own, count = (hot * q).sum(1, keepdim=True), hot.shape[1]
-    mistakes = sum_by((q / (q + own + _UNLIKELY_PAIR)) ** 4, hot.argmax(1), count).T
-    mistakes = (mistakes / (product(q.T, q) + 1).sqrt()).fill_diagonal_(-1).flatten()
+    count = hot.shape[1]
+    totals = q.new_zeros((count, count))
+    for rows in strips(q):
+        codes = hot[rows].argmax(1)
+        shares = q[rows] / (q[rows] + q[rows].gather(1, codes[:, None]) + _UNLIKELY_PAIR)
+        totals.index_add_(0, codes, shares.square_().square_())
+    mistakes = (totals.T / (narrow(weighted_gram(q), q) + 1).sqrt()).contiguous()
+    mistakes = mistakes.fill_diagonal_(-1).flatten()
     most = min(count * (count - 1), max(_FEWEST_PAIRS, min(count // 4, _MOST_PAIRS)))
     return [list(divmod(place, count)) for place in mistakes.topk(most).indices.tolist()]
 

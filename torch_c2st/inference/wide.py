@@ -20,7 +20,7 @@ from torch_c2st.inference.influence import bundled
 from torch_c2st.inference.residualise import Residualiser
 from torch_c2st.inference.responses import Direction, Responses
 from torch_c2st.inference.sums import Scorer, Terms
-from torch_c2st.runtime import ROOM, Rng, chunks, widen
+from torch_c2st.runtime import ROOM, Rng, chunks, strips, widen
 
 # Components with more than this many columns' worth of variance are damped, as in ridge LDA.
 _RIDGE, _DAMPED = 4.0, 96
@@ -83,7 +83,8 @@ def surprise_features(surprise: Direction, plain: Residualiser, scorer: Scorer) 
 
 def _evened(values: Tensor, plain: Residualiser) -> Tensor:
     residuals = plain.remove(values)
-    return residuals * (len(residuals) / (residuals.square().sum(0) + _FEW_ROWS)).sqrt()
+    squares = torch.stack([residuals[rows].square().sum(0) for rows in strips(residuals)]).sum(0)
+    return residuals.mul_((len(residuals) / (squares + _FEW_ROWS)).sqrt())
 
 
 def _products(values: Tensor) -> Tensor:

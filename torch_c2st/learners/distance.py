@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.functional.kernels import square_distances
+from torch_c2st.functional.products import product
 from torch_c2st.runtime import SEARCHED_ROWS, Rng
 
 # The mean d^2 / 2 at which the broad and the fine part start.
@@ -51,7 +52,9 @@ class Metric:
         centre = second.mean(0)
         total = first.new_zeros((len(first), len(second)))
         for scale, amplitude in zip(self.scales, self.amplitudes, strict=True):
-            distance = square_distances((first - centre) * scale, (second - centre) * scale).sqrt_()
+            one = (first - centre).mul_(scale)
+            other = one if first is second else (second - centre).mul_(scale)
+            distance = square_distances(one, other).sqrt_()
             total.addcmul_((amplitude.log() - distance).exp_(), distance.add_(1))
         return total
 
@@ -158,7 +161,7 @@ def neighbour_blocks(points: Tensor, most: int, rng: Rng) -> list[Tensor]:
         points = _sketched(points, rng)
     while max(map(len, blocks)) > most:
         start = rng.normal(points.shape[1])
-        blocks = [half for rows in blocks for half in _halves(points[rows], rows, start)]
+        blocks = [half for rows in blocks for half in _halves(points, rows, start)]
     return blocks
 
 
@@ -166,14 +169,15 @@ def _sketched(points: Tensor, rng: Rng) -> Tensor:
     """Coordinates in about the leading principal subspace, where the halving axes lie."""
     some = points[:: -(-len(points) // _AXIS_ROWS)]
     some = some - some.mean(0)
-    span = some.T @ (some @ rng.normal(points.shape[1], _SKETCH))
+    span = product(some.T, product(some, rng.normal(points.shape[1], _SKETCH)))
     span = span / span.norm(dim=0).clamp(min=1e-20)
     gram = span.T @ span + 1e-4 * torch.eye(_SKETCH, device=points.device)
     root = torch.linalg.cholesky_ex(gram).L
-    return points @ torch.linalg.solve_triangular(root, span.T, upper=False).T
+    return product(points, torch.linalg.solve_triangular(root, span.T, upper=False).T)
 
 
 def _halves(points: Tensor, rows: Tensor, axis: Tensor) -> tuple[Tensor, ...]:
+    points = points.index_select(0, rows)
     some = points[:: -(-len(points) // _AXIS_ROWS)]
     some = some - some.mean(0)
     for _ in range(_POWER_STEPS):
@@ -193,7 +197,8 @@ def neighbour_agreement(
     closeness = 1 / torch.arange(1.0, _NEAREST + 1, device=points.device)
     total, squares = points.new_zeros(()), points.new_zeros(())
     for rows in blocks:
-        near = points[rows] - points[rows].mean(0)
+        near = points.index_select(0, rows)
+        near.sub_(near.mean(0))
         unit = rows if clusters is None else clusters[rows]
         distances = square_distances(near, near).masked_fill_(unit[:, None] == unit, torch.inf)
         found, nearest = distances.topk(_NEAREST, largest=False)

@@ -11,7 +11,7 @@ from torch_c2st.data.tables.keys import level_key
 from torch_c2st.data.target import Target
 from torch_c2st.errors import listing, require
 from torch_c2st.learners.base import Guesses, Learner, Problem, Task
-from torch_c2st.runtime import Rng
+from torch_c2st.runtime import Rng, by_rows
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,17 @@ class Prediction:
     def residuals(self) -> Tensor:
         return self.target - self.guess
 
+    def leading(self, count: int) -> "Prediction":
+        return Prediction(self.target[:, :count], self.guess[:, :count])
+
     @property
     def r_squared(self) -> float:
-        spread = (self.target - self.target.mean(0)).square().sum().clamp(min=1e-20)
-        return 1 - float(self.residuals.square().sum() / spread)
+        guesses = self.guess, self.target.mean(0).expand_as(self.target)
+        error, spread = (
+            by_rows(lambda a, b: (a - b).square_().sum(1), self.target, each).sum()
+            for each in guesses
+        )
+        return 1 - float(error / spread.clamp(min=1e-20))
 
 
 def predict(learner: Learner, problem: Problem, rng: Rng) -> Tensor:

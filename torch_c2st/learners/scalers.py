@@ -11,7 +11,7 @@ from torch_c2st.functional.transforms import (
     principal_components,
     sorted_columns,
 )
-from torch_c2st.runtime import RUN_ROWS, Rng
+from torch_c2st.runtime import RUN_ROWS, Rng, strips
 
 # A rank is then right to a thousandth, which is as fine as any term cuts a column.
 _KNOTS = 1025
@@ -43,11 +43,14 @@ class Ranker(Stored):
 
     @classmethod
     def fit(cls, values: Tensor, knots: int = _KNOTS) -> "Ranker":
-        ordered, count = sorted_columns(values), len(values)
+        count, kept, twice = len(values), [], []
         places = torch.linspace(0, count - 1, max(2, min(count, knots)), device=values.device)
-        kept = ordered[:, places.round().long()].contiguous()
-        below, upto = (torch.searchsorted(ordered, kept, right=right) for right in (False, True))
-        return cls(kept, (below + upto) / (2 * count))
+        for some in strips(values, 1):
+            ordered = sorted_columns(values[:, some])
+            kept.append(ordered[:, places.round().long()].contiguous())
+            below, upto = (torch.searchsorted(ordered, kept[-1], right=r) for r in (False, True))
+            twice.append(below + upto)
+        return cls(torch.cat(kept), torch.cat(twice) / (2 * count))
 
     def forward(self, values: Tensor) -> Tensor:
         width = max(1, _CACHED_VALUES // max(1, len(values)) if values.is_cpu else values.shape[1])
@@ -56,16 +59,16 @@ class Ranker(Stored):
 
 
 def _interpolated(values: Tensor, knots: Tensor, ranks: Tensor) -> Tensor:
-    below = _last_below(knots[:, :-1], values)
+    below = last_below(knots[:, :-1], values)
     gaps = knots.diff(dim=1).clamp_(min=1e-30).gather(1, below)
     share = (values - knots.gather(1, below)).div_(gaps).clamp_(0, 1)
     rank = ranks.gather(1, below).lerp_(ranks[:, 1:].gather(1, below), share)
     # Without this, a column that was constant would keep its rank wherever it went.
-    rank.masked_fill_(values < knots[:, :1] - _ROUNDING, 0)
-    return rank.masked_fill_(values > knots[:, -1:] + _ROUNDING, 1)
+    rank.mul_(values.clone().ge_(knots[:, :1] - _ROUNDING))
+    return rank.clamp_(min=values.clone().gt_(knots[:, -1:] + _ROUNDING))
 
 
-def _last_below(knots: Tensor, values: Tensor) -> Tensor:
+def last_below(knots: Tensor, values: Tensor) -> Tensor:
     """The place of the last knot under each value, or 0.
 
     This binary search has no branches, and so is three times as fast as `searchsorted` on a CPU.

@@ -345,7 +345,7 @@ class Weightings(Stored):
         return cls(
             weight @ slopes / weight.sum(),
             weight @ fitted / weight.sum(),
-            Waves.fit(points_of(columns), rng, weight),
+            Waves.fit(columns.linear, rng, weight, units=columns.share.sqrt()),
             information / (information + _SCARCE),
         )
 

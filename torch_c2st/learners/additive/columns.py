@@ -13,7 +13,12 @@ from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.formats import Stored
-from torch_c2st.functional.transforms import mean_and_spread, principal_components, unit_scale
+from torch_c2st.functional.transforms import (
+    component_rows,
+    mean_and_spread,
+    principal_components,
+    unit_scale,
+)
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
 from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places, strips
 
@@ -114,8 +119,8 @@ class Coordinates(Stored):
         linear, rank = (x.numeric.new_empty((len(self.varying), len(x))).T for _ in range(2))
         for rows in chunks(len(x), RUN_ROWS):
             values = _picked(self.inputs(x[rows]), self.varying).T.contiguous().T
-            linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
             rank[rows] = self.ranker(values)
+            linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
         # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
         factors = [(x.codes[:, j].clamp(max=count), count + 1) for j, count in self.factors]
         return Columns(self, linear, rank, factors)
@@ -155,8 +160,8 @@ class Columns:
             return self
         return replace(
             self,
-            linear=self.linear.T[:, rows].T,
-            rank=self.rank.T[:, rows].T,
+            linear=_of_rows(self.linear, rows),
+            rank=_of_rows(self.rank, rows),
             factors=[(codes[rows], count) for codes, count in self.factors],
             summaries=None if self.summaries is None else self.summaries[rows],
             built={key: part[:, rows] for key, part in self.built.items() if len(part) == 1},
@@ -187,6 +192,13 @@ class Columns:
         low, high = self.coordinates.ends[:, column]
         value = (self.linear[:, column] - low).div_((high - low).clamp(min=1e-6)).clamp_(0, 1)
         return value.lerp_(self.rank[:, column], 0.5)
+
+
+def _of_rows(values: Tensor, rows: Rows) -> Tensor:
+    """Still laid out with rows last. `gather` is twice as fast as indexing."""
+    if isinstance(rows, Tensor) and rows.dtype == torch.long and rows.device == values.device:
+        return values.T.gather(1, rows.expand(values.shape[1], -1)).T
+    return values.T[:, rows].T
 
 
 def design_effect(columns: Columns, clusters: Tensor | None) -> float:
@@ -230,21 +242,16 @@ def _reduction(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Rotation, Ten
     unchanged = Rotation.none(numeric), numeric.new_ones(width), 0.0
     if width <= NARROW or (not is_image and is_table(numeric)):
         return unchanged
-    numeric = numeric[:_RANKED_ROWS].clamp(-10, 10)
+    numeric = numeric[:_RANKED_ROWS]
     most = NARROW + 64 if is_image else _MOST_LINEAR
-
-    def components_needed(shares: Tensor) -> int:
-        return int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
-
-    def redundant(shares: Tensor) -> bool:
-        """With little redundancy, rotating would only smear the few columns that matter."""
-        few = components_needed(shares) <= min(numeric.shape) / 3
-        return few or is_image or width > 2 * _MOST_LINEAR
-
-    directions, shares = principal_components(numeric, most, rng, redundant)
+    # With little redundancy, rotating would only smear the few columns that matter.
+    optional = not is_image and width <= 2 * _MOST_LINEAR
+    spread = (min(numeric.shape) // 3, _KEPT_VARIANCE) if optional else None
+    head = numeric[: component_rows(numeric)].clamp(-10, 10)
+    directions, shares = principal_components(head, most, rng, spread)
     if len(shares) == 0:
         return unchanged
-    needed = components_needed(shares)
+    needed = int((cumulative(shares, 0) < _KEPT_VARIANCE).sum()) + 1
     count = min(max(needed, _FEWEST_COMPONENTS), len(shares))
-    rotation = Rotation(numeric.mean(0), directions[:, :count].contiguous())
+    rotation = Rotation(numeric.clamp(-10, 10).mean(0), directions[:, :count].contiguous())
     return rotation, shares[:count] * count, max(0.0, 1 - float(shares[:count].sum()))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_c2st.data.features import one_hot
 from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.absorbing import Matrix, columns_of, rows_of, with_columns
 from torch_c2st.functional.ridge import (
@@ -25,7 +26,7 @@ from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.screening import Residuals
 from torch_c2st.learners.additive.terms import Basis, Curve, Position, Regression, Term, bounded
 from torch_c2st.learners.base import Problem
-from torch_c2st.runtime import RUN_ROWS, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, by_rows, narrow, widen
 
 # The residualiser refits every coefficient on all rows, so a fit need only find the terms. It takes
 # one row in so many, between these bounds, since a larger test is misled by a weaker term.
@@ -86,18 +87,21 @@ class GrowingModel:
         trained = problem.split.train.any(0)
         rows = trained.nonzero()[:, 0]
         self.rows = rows[: problem.most_rows or fitting_rows(len(rows))]
-        self.seen = columns[slice(len(self.rows)) if len(rows) == len(columns) else self.rows]
+        # The same rows, as a slice if they can be, which makes no copies.
+        self._own = slice(len(self.rows)) if len(rows) == len(columns) else self.rows
+        self.seen = columns[self._own]
         self.many_rows = len(self.rows) > _MANY_ROWS
         self.logistic = problem.task != "regression"
         self.link = "logistic" if self.logistic else "gaussian"
         weight = problem.weights[self.rows]
         self.base_weight = weight / (weight.mean() * design_effect(columns, problem.clusters))
         self.count = float(self.base_weight.sum())
-        target = problem.target[self.rows]
+        target = problem.target[self._own]
         self.centre = target.new_zeros(()) if self.logistic else target.mean(0)
-        spread = (target - self.centre).square().mean().sqrt().clamp(min=1e-20)
+        target = target - self.centre
+        spread = by_rows(lambda t: t.square().mean(1), target).mean().sqrt().clamp(min=1e-20)
         self.scale = target.new_ones(()) if self.logistic else spread
-        self.target = (target - self.centre) / self.scale
+        self.target = target.div_(self.scale)
         self.prediction = torch.zeros_like(target)
         if self.logistic:
             self.prediction += problem.prior_logit(trained)
@@ -122,10 +126,11 @@ class GrowingModel:
 
     def residuals(self) -> Residuals:
         target, weight = self.working()
-        values = (target - self.prediction) * weight[:, None]
+        values = target - self.prediction
         if values.shape[1] > _SEARCH_OUTPUTS:
             bucket = torch.arange(values.shape[1], device=values.device) % _SEARCH_OUTPUTS
-            values = sum_by(values.T, bucket, _SEARCH_OUTPUTS).T
+            values = values @ one_hot(bucket, _SEARCH_OUTPUTS).to(values)
+        values = values * weight[:, None]
         noise = values.square().sum(0) / (weight * self.base_weight).sum()
         return Residuals(values / noise.sqrt().clamp(min=1e-6), weight)
 
@@ -244,8 +249,8 @@ class GrowingModel:
         if leave_one_out:
             leverage = (weight * factored.squares(self.design)).clamp(max=_MOST_LEVERAGE)[:, None]
             held_out = fitted.clone()
-            error = target * self.scale + self.centre - fitted[self.rows]
-            held_out[self.rows] -= leverage / (1 - leverage) * error
+            error = (target * self.scale).add_(self.centre).sub_(fitted[self._own])
+            held_out[self._own] -= error.mul_(leverage / (1 - leverage))
         else:
             split, betas = self.problem.split, []
             for out in ~split.train[:, self.rows]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.dependence import Dependence
+from torch_c2st.data.features import Rows
 from torch_c2st.data.splits import Split
 from torch_c2st.formats import Stored
 from torch_c2st.functional.links import fit_folds
@@ -19,7 +20,7 @@ from torch_c2st.functional.products import product
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.linear import with_intercept
 from torch_c2st.learners.scalers import Scaling
-from torch_c2st.runtime import CHUNK_ROWS, known_to_hold, widen
+from torch_c2st.runtime import CHUNK_ROWS, RUN_ROWS, chunks, known_to_hold, widen
 
 # The probe is cross-fitted in so many folds, and settles within so many steps.
 _FOLDS, _STEPS = 5, 10
@@ -60,43 +61,46 @@ class Probe(Stored):
 
         `scores` are the held-out least-squares predictions of `hot`. Rows are in random order.
         """
-        among = torch.ones_like(hot[:, 0], dtype=torch.bool) if among is None else among
         dependence = dependence or Dependence()
         clusters, counts = dependence.blocks, dependence.weighted(hot)
-        head = among.nonzero()[: min(CHUNK_ROWS, _FITTED_VALUES // hot.shape[1]), 0]
+        most = min(CHUNK_ROWS, _FITTED_VALUES // hot.shape[1])
+        head = slice(0, most) if among is None else among.nonzero()[:most, 0]
+        among = torch.ones_like(hot[:, 0], dtype=torch.bool) if among is None else among
         fold = _folds(hot, clusters)
         # One scale for all. To magnify scores that hardly vary would magnify the trace that holding
         # a row out leaves of its own label.
         scaling = Scaling(scores[head].mean(0), hot[head].std(0).mean().clamp(min=1e-3) / 2)
         sizes = among.to(hot) @ counts
         weights = Split.crossed(fold[head], _FOLDS).train * counts[head].sum(1)
-        designs = _inputs(columns, scaling(scores))
         betas = [
-            fit_folds(each[head], hot[head], weights, _penalty(each), "softmax", _STEPS)
-            for each in designs
+            fit_folds(each, hot[head], weights, _penalty(each), "softmax", _STEPS)
+            for each in _inputs(columns[head], scaling, scores[head])
         ]
-        logits = hot.new_empty((len(designs), *hot.shape))
-        for k in range(_FOLDS):
-            own = slice(k, None, _FOLDS) if clusters is None else (fold == k).nonzero()[:, 0]
-            logits[:, own] = torch.stack(
-                [product(d[own], b[k].T) for d, b in zip(designs, betas, strict=True)]
-            )
-        # Each row's own label is left out of its class's size.
-        parts = torch.cat(
-            [logits, _of_scores(scores, (sizes - counts * among[:, None]).clamp(min=0))]
-        )
-        start = [0.8 / len(designs)] * len(designs) + [0.2, 0, 0, 0]
-        slopes = _blend(parts[:, head], counts[head], start)
-        return cls(scaling, torch.cat(betas, 2), sizes, slopes), _mixed(slopes, parts).softmax(-1)
+
+        def parts(rows: Rows) -> Tensor:
+            designs = _inputs(columns[rows], scaling, scores[rows])
+            logits = hot.new_empty((len(designs), len(designs[0]), hot.shape[1]))
+            for k, own in enumerate(_of_each_fold(rows, fold, clusters is None)):
+                for logit, design, beta in zip(logits, designs, betas, strict=True):
+                    logit[own] = product(design[own], beta[k].T)
+            # Each row's own label is left out of its class's size.
+            others = (sizes - counts[rows] * among[rows, None]).clamp_(min=0)
+            return torch.cat([logits, _of_scores(scores[rows], others)])
+
+        start = [0.8 / len(betas)] * len(betas) + [0.2, 0, 0, 0]
+        slopes, probabilities = _blend(parts(head), counts[head], start), torch.empty_like(hot)
+        for rows in chunks(len(hot), min(RUN_ROWS, most)):
+            probabilities[rows] = _mixed(slopes, parts(rows)).softmax(-1)
+        return cls(scaling, torch.cat(betas, 2), sizes, slopes), probabilities
 
     def forward(self, columns: Columns, scores: Tensor) -> Tensor:
         """(folds, rows, classes). Under each fold, new rows fare just as the held-out ones did."""
-        designs = _inputs(columns, self.scaling(scores))
+        designs = _inputs(columns, self.scaling, scores)
         design = torch.cat(
             [each * slope for each, slope in zip(designs, self.slopes, strict=False)], 1
         )
         shared = _mixed(self.slopes[len(designs) :], _of_scores(scores, self.sizes))
-        return (design @ self.beta.mT + shared).softmax(-1)
+        return (product(self.beta, design.T).mT + shared).softmax(-1)
 
     def uncertainty(
         self, columns: Columns, scores: Tensor, hot: Tensor, dependence: Dependence
@@ -120,6 +124,13 @@ def _folds(hot: Tensor, clusters: Tensor | None) -> Tensor:
     return (torch.arange(len(hot), device=hot.device) if clusters is None else clusters) % _FOLDS
 
 
+def _of_each_fold(rows: Rows, fold: Tensor, in_turn: bool) -> list[Rows]:
+    """Places among the `rows`. Folds that are dealt `in_turn` need no wait for the device."""
+    if in_turn and isinstance(rows, slice):
+        return [slice((k - rows.start) % _FOLDS, None, _FOLDS) for k in range(_FOLDS)]
+    return [(fold[rows] == k).nonzero()[:, 0] for k in range(_FOLDS)]
+
+
 def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
     """The geometric mix of two models' held-out probabilities that fits the labels best."""
     parts = torch.stack([built_in, own]).clamp(min=_LEAST_PROBABILITY).log()
@@ -127,11 +138,13 @@ def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
     return _mixed(slopes, parts).softmax(-1)
 
 
-def _inputs(columns: Columns, scores: Tensor) -> list[Tensor]:
+def _inputs(columns: Columns, scaling: Scaling, scores: Tensor) -> list[Tensor]:
     """Apart, since together they would undo the holding out of each row from its scores."""
-    designs = [with_intercept(columns.linear * (columns.share * columns.width).sqrt())]
+    lines = torch.cat([columns.linear.new_ones((1, len(columns))), columns.linear.T])
+    lines[1:] *= (columns.share * columns.width).sqrt()[:, None]
+    designs = [lines.T]
     if scores.shape[1] <= _FEW_CLASSES:
-        designs.append(with_intercept(scores))
+        designs.append(with_intercept(scaling(scores)))
     return designs
 
 

@@ -21,6 +21,7 @@ from torch_c2st.data.features import one_hot
 from torch_c2st.formats import Stored
 from torch_c2st.functional.absorbing import Layout, Matrix, WithLevels
 from torch_c2st.functional.kernels import nystrom_map
+from torch_c2st.functional.products import product
 from torch_c2st.functional.ridge import times
 from torch_c2st.functional.transforms import log_radius
 from torch_c2st.learners.additive.columns import Columns
@@ -187,8 +188,14 @@ class Index(Term):
 
 
 def _cosines(position: Tensor, count: int) -> Tensor:
-    order = torch.arange(1, count + 1, device=position.device)[:, None]
-    return (position * (math.pi * order)).cos_().mul_(math.sqrt(2) / order)
+    """By cos (m + j)t = 2 cos mt cos jt - cos (m - j)t, which costs a third as much as `cos`."""
+    first = (position.view(1, -1) * math.pi).cos_()
+    found = torch.cat([torch.ones_like(first), first])
+    while (last := len(found) - 1) < count:
+        more = min(last, count - last)
+        mirrored = found[last - more : last].flip(0).neg_()
+        found = torch.cat([found, mirrored.addcmul_(found[1 : more + 1], found[last], value=2)])
+    return found[1:] * (math.sqrt(2) / torch.arange(1, count + 1, device=position.device)[:, None])
 
 
 class Curve(Term):
@@ -243,7 +250,7 @@ class FourierFeatures(Term):
         return cls(f"fourier {rng.seed()}", ([0] * quarter + [1] * quarter) * 2, used, frequencies)
 
     def forward(self, columns: Columns) -> Tensor:
-        angles = self.frequencies @ columns.linear.T.index_select(0, self.used)
+        angles = product(self.frequencies, columns.linear.T.index_select(0, self.used))
         return torch.cat([angles.cos(), angles.sin()]).div_(len(angles) ** 0.5)
 
 
@@ -288,10 +295,15 @@ class Points(Stored):
 
     def forward(self, columns: Columns) -> Tensor:
         share = columns.share[self.rest]
-        rest = columns.linear[:, self.rest] * (share / share.sum()).sqrt()
         vectors = self.levels.split([count for _, count in columns.factors])
-        levels = [each[codes] for each, (codes, _) in zip(vectors, columns.factors, strict=False)]
-        return torch.cat([columns.position(self.own) / self.spread, rest, *levels], 1)
+        width = columns.width + len(columns.factors) * self.levels.shape[1]
+        points = columns.linear.new_empty((len(columns), width))
+        for rows in chunks(len(columns), RUN_ROWS):
+            run = columns[rows]
+            rest = run.linear.T.index_select(0, self.rest).T.mul_((share / share.sum()).sqrt())
+            levels = [each[codes] for each, (codes, _) in zip(vectors, run.factors, strict=False)]
+            points[rows] = torch.cat([run.position(self.own) / self.spread, rest, *levels], 1)
+        return points
 
     def groups(self, columns: Columns) -> Tensor:
         sizes = [1] * len(self.own)
@@ -321,7 +333,7 @@ class Boxes(Term):
     def forward(self, columns: Columns) -> Tensor:
         column, low, high = self.conditions
         values = ranks_with_index(columns, self.chosen, self.index).T[column.long()]
-        return ((values >= low[..., None]) & (values < high[..., None])).to(values).amin(1)
+        return values.clone().ge_(low[..., None]).mul_(values.lt_(high[..., None])).amin(1)
 
 
 def ranks_with_index(columns: Columns, chosen: list[int], index: Index | None) -> Tensor:
