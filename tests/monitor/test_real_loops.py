@@ -138,3 +138,29 @@ def test_a_sampler_without_end_is_left():
     callback = ShiftCallback(DataLoader(dataset(0), 32, sampler=Endless()), loader(1))
     trainer(callback, max_epochs=1).fit(Model(), loader(0))
     assert callback.history[0]["ready"]
+
+
+@pytest.mark.parametrize("change", [None, "weights", "code", "rows"])
+def test_the_reference_is_encoded_once_until_something_changes(change):
+    class Counting(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.unused, self.scale = torch.nn.Parameter(torch.ones(1)), 1.0
+
+        def forward(self, x):
+            counts[-1] += len(x)
+            return x * self.scale
+
+    class Change(Callback):
+        def on_train_epoch_start(self, run, model):
+            counts.append(0)
+            encoder.unused.data += change == "weights"
+            encoder.scale += change == "code"
+            reference.tensors[0].add_(1e-3 * (change == "rows"))
+
+    encoder, counts, reference = Counting(), [0], dataset(0)
+    sets = {"a": loader(1), "b": loader(2)}
+    callback = ShiftCallback(reference, sets, encoder=encoder, max_rows=100, on_alarm="log")
+    trainer(callback, Change()).fit(Model(), loader(0), loader(1))
+    # Each set's own 100 rows, the reference's for both sets together, and a few that are tried.
+    assert counts[1] < 310 and counts[2] // 100 == (2 if change is None else 3)

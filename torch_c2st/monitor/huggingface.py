@@ -87,8 +87,11 @@ class HuggingFaceCallback(Watch, TrainerCallback):
         ]
         self._together(lambda: self._rehearse(self._loop()))
 
-    def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_epoch_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._keep_weights(self._trainer.model)
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._notice_a_thaw(self._trainer.model)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self._is_due(state.global_step):

@@ -25,6 +25,7 @@ from torch_c2st.monitor.augmentation import Probe, Way
 from torch_c2st.monitor.blends import in_one_form
 from torch_c2st.monitor.feed import ArgumentError, Feed, Preferences
 from torch_c2st.monitor.pooling import Part, padded
+from torch_c2st.monitor.remembering import Remembered
 from torch_c2st.runtime import Rng
 
 _BORROWED = (
@@ -79,6 +80,8 @@ class LoopReader:
         unpack: The user's own way to take it apart.
         decode: Turns token ids into text.
         given: The sides, "reference" and "current", that the user passed to the callback.
+        remembered: The reference's features so far, if there is an encoder.
+        seed: Chooses the reference's rows if they are remembered, so that each look has the same.
         notes: What the user should hear of.
         unread: Some of the reference's loaders could not be read.
     """
@@ -89,6 +92,8 @@ class LoopReader:
     device: torch.device
     decode: Decode | None
     given: Container[str] = ()
+    remembered: Remembered | None = None
+    seed: int = 0
     notes: list[str] = field(default_factory=list)
     unread: bool = False
 
@@ -107,7 +112,7 @@ class LoopReader:
                     probe = self._probe(loader)
                     # Two sides that are both augmented compare better than one that is and one not.
                     way = None if new and new.augmented else probe.steady_way(lender)
-                    if part := self._sample(probe, way, count, rng):
+                    if part := self._sample(probe, way, count, rng, self.remembered):
                         parts[name] = part
             except InputError as error:
                 failures[name] = error
@@ -143,12 +148,16 @@ class LoopReader:
         parts = list(getattr(self.encoder, "parts", ()))
         return Probe(Feed(as_loader(loader), self.prepared, self.unpack, parts))
 
-    def _sample(self, probe: Probe, way: Way | None, count: int, rng: Rng) -> Part | None:
+    def _sample(
+        self, probe: Probe, way: Way | None, count: int, rng: Rng, memory: Remembered | None = None
+    ) -> Part | None:
         feed, augmented = probe.feed, probe.varies and way is None
         way = way or Way(feed.dataset)
         self.notes += [_BORROWED] * way.borrowed
-        with way.pieces(feed, partial(feed.sample, count=count, seed=rng.seed())) as read:
-            pieces = in_one_form([self._encoded(piece) for piece in read if len(piece)])
+        fresh = rng.seed()
+        seed = self.seed if memory and not augmented else fresh
+        with way.pieces(feed, partial(feed.sample, count=count, seed=seed)) as read:
+            pieces = in_one_form([self._encoded(piece, memory) for piece in read if len(piece)])
         if not pieces:
             return None
         known = [piece.places for piece in pieces if piece.places is not None]
@@ -178,7 +187,7 @@ class LoopReader:
         rows = replace(rows, source=feed.dataset, columns=feed.split.columns)
         return rows if self.unpack else with_classes(rows)
 
-    def _encoded(self, piece: Streamed) -> Streamed:
+    def _encoded(self, piece: Streamed, memory: Remembered | None = None) -> Streamed:
         x, y = piece.x, piece.y
         y = y if isinstance(y, Answers) else with_tokens(y, x)
         tokens = token_rows(x) if has_tokens(x) else []
@@ -186,12 +195,18 @@ class LoopReader:
         if self.encoder is not None:
             # A pretrained encoder has a vocabulary of its own.
             as_text = texts and isinstance(self.encoder.function, Pretrained)
-            try:
-                x = self.encoder.encode(texts["x"] if as_text else x)
-            except InputError as error:
-                raise ArgumentError(str(error)) from error
+            x = texts["x"] if as_text else x
+            x = memory.features(x, self._features) if memory else self._features(x)
         rows = Streamed(self._as_tensor(x).to(self.device), y, piece.places, texts=texts)
         return _as_choices(rows, tokens) if isinstance(piece, Preferences) else rows
+
+    def _features(self, batch: Any) -> Tensor:
+        assert self.encoder is not None
+        try:
+            encoded = self.encoder.encode(batch)
+        except InputError as error:
+            raise ArgumentError(str(error)) from error
+        return self._as_tensor(encoded)
 
     def _as_tensor(self, x: Any) -> Tensor:
         """Of a dict, its parts side by side. A category's name is read as a text of one word."""

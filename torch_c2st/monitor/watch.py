@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ from torch_c2st.monitor.judging import Finding, Judge, Pair, Record
 from torch_c2st.monitor.layers import changing_weights, layer_function
 from torch_c2st.monitor.look import are_labelled, doubts, untested
 from torch_c2st.monitor.reading import LoopReader, loaders_in
+from torch_c2st.monitor.remembering import Remembered, weights_of
 from torch_c2st.monitor.state import state_restored
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
@@ -120,6 +122,8 @@ class Watch:
         self._method = resolve(self.method)
         self._encoder = load_encoder(self.encoder, "encoder", None)
         self._weights: dict[str, Tensor] | None = None
+        self._frozen: list[Tensor] = []
+        self._remembered = Remembered()
 
     def _keep_weights(self, model: nn.Module) -> None:
         """A model learns its training rows by heart, and its features then give them away.
@@ -128,7 +132,13 @@ class Watch:
         """
         if self.layer is not None and not self.held_out:
             kept = self._weights or {}
-            self._weights = kept | changing_weights(model, kept)
+            self._weights = kept = kept | changing_weights(model, kept)
+            self._frozen = [each for name, each in model.named_parameters() if name not in kept]
+
+    def _notice_a_thaw(self, model: nn.Module) -> None:
+        """All that is done before each step, so it does not walk the model."""
+        if any(each.requires_grad for each in self._frozen):
+            self._keep_weights(model)
 
     def _is_due(self, step: int) -> bool:
         last, every = self.history[-1]["step"] if self.history else 0, self.every_n_steps
@@ -152,8 +162,13 @@ class Watch:
             named.device = device
         if self.layer is not None:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
+            live = dict(chain(model.named_parameters(), model.named_buffers()))
+            self._remembered.begin((live | (self._weights or {})).values())
+        else:
+            self._remembered.begin(weights_of(encoder))
         given = [side for side in ("reference", "current") if getattr(self, side) is not None]
-        return LoopReader(prepared, self.unpack, encoder, device, decode, given)
+        memory, seed = self._remembered if encoder else None, Rng(self.seed).seed()
+        return LoopReader(prepared, self.unpack, encoder, device, decode, given, memory, seed)
 
     def _tell(self, *notes: str) -> None:
         for note in notes:
