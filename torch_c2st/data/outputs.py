@@ -86,7 +86,7 @@ class Outputs:
         require(
             len(guess.names) == columns,
             f"{guess.argument} must have {columns} column{'s' * (columns > 1)} to fit {what}, and "
-            f"has {listing(guess.names, 5)}. Pass {'one for each' if columns > 1 else 'just that'}.",
+            f"has {listing(guess.names, 5)}. Pass {'one for each' if columns > 1 else 'one'}.",
         )
         guess = guess.in_order(self._order(guess))
         if not self.classes:
