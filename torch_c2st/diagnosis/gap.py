@@ -25,6 +25,7 @@ from torch_c2st.functional.transforms import legendre, ranks
 from torch_c2st.inference.adjustment import Adjustment
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.influence import Influence, unseen_share
+from torch_c2st.learners.additive.terms import FourierFeatures
 from torch_c2st.learners.linear import fit_linear, with_intercept
 from torch_c2st.runtime import Rng
 
@@ -124,7 +125,12 @@ class GapEstimator:
         if not quantities:
             return []
         values = torch.stack([quantity.values for quantity in quantities], 1)
-        if self.classes or len(quantities) > MOST_QUANTITIES:
+        tested, fits = self.adjustment.prediction, self.adjustment.responses.fits
+        same = self.classes and tested and len(values.T) > 2 and values.equal(tested.target)
+        # With no random features, as on embeddings, a second fit would only repeat the test's.
+        if same and not any(isinstance(term, FourierFeatures) for term in fits[0].terms):
+            fitted = fits[0].held_out
+        elif self.classes or len(quantities) > MOST_QUANTITIES:
             fitted = self.adjustment.fit(values).held_out
         else:
             fitted = torch.cat(

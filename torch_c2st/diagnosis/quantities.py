@@ -9,9 +9,10 @@ from torch_c2st.data.features import Features
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.tables.keys import level_key
 from torch_c2st.findings import Label
+from torch_c2st.inference.responses import KEPT_CLASSES
 
 # So many quantities get a model and a gap each. Of classes, so many compete for those places.
-MOST_QUANTITIES, _COMPETING_CLASSES = 6, 128
+MOST_QUANTITIES = 6
 # An image with more values than this is no mask.
 _MASK_VALUES = 32
 
@@ -44,7 +45,7 @@ class Quantity:
 def quantities_of(sample: Sample) -> list[Quantity]:
     """All that a diagnosis measures."""
     source = sample.measured
-    return _dense_quantities(source) or plain_quantities(source, _COMPETING_CLASSES)
+    return _dense_quantities(source) or plain_quantities(source, KEPT_CLASSES)
 
 
 def plain_quantities(source: Features, most: int = MOST_QUANTITIES) -> list[Quantity]:
