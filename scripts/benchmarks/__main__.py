@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from scripts.benchmarks.timing import Work, hardware, label_of, run
 _COMMAND = (
     "-m torch_c2st test experiments/data/penguins.csv --group sex --y body_mass_g --missing drop"
 )
+_LARGE: dict[str, Any] = {"classes": 100, "columns": 768}
+_DIAGNOSIS = {"call": "diagnose_shift"}
 
 
 def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list[Work]]:
@@ -37,16 +40,25 @@ def comparisons(fashion: str | None = None, release: str = "") -> dict[str, list
         **{
             name: [(work, rows, options), (work, rows, {**options, "source": release})]
             for name, work, rows, options in (
+                ("release-small", "test", 1000, {}),
                 ("release", "test", 100_000, {"columns": 20}),
                 ("release-large", "test", 500_000, {"columns": 20}),
                 ("release-classes", "embeddings", 2000, {}),
+                ("release-classes-large", "embeddings", 25_000, _LARGE),
+                ("release-classes-many", "embeddings", 25_000, _LARGE | {"classes": 1000}),
                 ("release-factors", "embeddings", 2000, {"classes": 0}),
-                ("release-diagnosis", "embeddings", 2000, {"call": "diagnose_shift"}),
+                ("release-diagnosis", "embeddings", 2000, _DIAGNOSIS),
+                ("release-diagnosis-large", "embeddings", 25_000, _LARGE | _DIAGNOSIS),
+                ("release-callback", "looks", 5000, {}),
                 ("release-scan", "two_changes", 22_000, {}),
                 ("release-closed-form", "simulation", 200, {"forest": False}),
                 ("release-forest", "simulation", 200, {"forest": True}),
                 ("release-levels", "levels", 5000, {"count": 1000}),
             )
+        },
+        **{
+            f"groups-{count}": [("groups", count * rows // 2, {"count": k}) for k in (2, count)]
+            for count, rows in ((40, 200), (500, 100))
         },
         "levels": [("levels", 5000, {"count": count}) for count in (30, 1000, 3000)],
         "memory": [("wide_model", 4000, {}), ("clustered_pairs", 40_000, {})],
@@ -88,7 +100,7 @@ def main() -> None:
         "--alibi-python", default=sys.executable, help="an environment with alibi-detect"
     )
     parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
-    parser.add_argument("--release", default="7e3a9a2", help="the commit to compare with")
+    parser.add_argument("--release", default="cef2f2b", help="the commit to compare with")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="release-") as folder:
         if not args.names or any(name.startswith("release") for name in args.names):
@@ -116,7 +128,9 @@ def report(table: dict[str, list[Work]], args: argparse.Namespace) -> None:
             ours = ours or found
             ratio = found["seconds"] / ours["seconds"]
             line = f"  {label:52} {found['seconds']:9.3f} s {ratio:8.2f}x"
-            line += f" {found['gib']:6.2f} GiB, {found['repeats']} repeats"
+            line += (
+                f" {found['cpu']:9.3f} s of CPU {found['gib']:6.2f} GiB, {found['repeats']} repeats"
+            )
             if (
                 name in ("quadratic", "quadratic-large", "klr")
                 and found is not ours

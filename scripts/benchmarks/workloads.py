@@ -4,6 +4,7 @@ This file also runs in the peers' environments, so each workload imports what it
 """
 
 import inspect
+import itertools
 import json
 import resource
 import statistics
@@ -211,18 +212,62 @@ def metric_update(rows: int, device: str) -> Call:
 def embeddings(
     rows: int, device: str, call: str = "conditional_test", classes: int = 10, columns: int = 384
 ) -> Call:
-    """Columns around a centre for each class, or with no classes, 768 of eight factors."""
+    """Columns around a centre for each class, or with no classes, 768 of eight factors.
+
+    Each call has another seed, since chance decides whether a test also adjusts locally.
+    """
     import torch_c2st as c2st
     from experiments.designs.nonlinear import embedding
 
     rng = np.random.default_rng(0)
     if classes:
         y = rng.integers(classes, size=(2, rows))
-        x = rng.normal(0.15 * rng.normal(size=(classes, columns))[y]).astype(np.float32)
+        x = (0.15 * rng.standard_normal((classes, columns), dtype=np.float32))[y]
+        x += rng.standard_normal(x.shape, dtype=np.float32)
         data = [x[0], y[0].astype(str), x[1], y[1].astype(str)]
     else:
         data = [part.astype(np.float32) for part in embedding(rng, rows, False, 768).groups]
-    return lambda: bool(getattr(c2st, call)(*data, device=device, progress=False))
+    run, seeds = getattr(c2st, call), itertools.count()
+    return lambda: bool(run(*data, seed=next(seeds), device=device, progress=False))
+
+
+def groups(rows: int, device: str, count: int) -> Call:
+    """The rows of two groups, dealt to `count` of them. Each keeps the X of the one it came from."""
+    import torch_c2st as c2st
+
+    x1, y1, x2, y2 = _groups(rows, 10)
+    count = min(count, rows // 50)  # Fewer only in the warm-up.
+    x, y = (np.array_split(np.r_[a, b], count) for a, b in ((x1, x2), (y1, y2)))
+    dealt = list(zip(x, y, strict=True))
+    return lambda: c2st.k_sample_test(dealt, device=device, progress=False).pvalue
+
+
+def looks(rows: int, device: str) -> Call:
+    """Five looks of a callback at two sets, through a frozen encoder of 6 million weights."""
+    from lightning.pytorch import LightningModule, Trainer
+    from torch import nn
+    from torch.utils.data import DataLoader, TensorDataset
+
+    from torch_c2st.monitor import ShiftCallback
+
+    class Model(LightningModule):
+        def validation_step(self, *_: Any) -> None:
+            pass
+
+    x = torch.randn(3, rows, 8, 16, 16, generator=torch.Generator().manual_seed(0))
+    old, *new = (DataLoader(TensorDataset(each, each[:, 0, 0, 0] > 0), 64) for each in x)
+    layers = [nn.Conv2d(8, 64, 3), nn.ReLU(), nn.Conv2d(64, 64, 3), nn.ReLU(), nn.Flatten()]
+    encoder = nn.Sequential(*layers, nn.Linear(9216, 640), nn.ReLU(), nn.Linear(640, 16))
+    quiet: dict[str, Any] = {"logger": False, "enable_progress_bar": False}
+
+    def call() -> int:
+        callback = ShiftCallback(old, new, encoder=encoder, on_alarm="log")
+        trainer = Trainer(callbacks=[callback], accelerator=device.partition(":")[0], **quiet)
+        for _ in range(5):
+            trainer.validate(Model(), [0], verbose=False)
+        return len(callback.history)
+
+    return call
 
 
 def gram(rows: int, device: str, columns: int) -> Call:
@@ -346,26 +391,29 @@ def training(rows: int, device: str, watched: bool, data: str | None) -> Call:
 def measure(
     name: str, rows: int, device: str, threads: int, options: dict[str, Any]
 ) -> dict[str, Any]:
-    """Warm up on 100 rows, then take the median of up to 7 calls that start within 8 seconds."""
+    """Warm up on 100 rows, then take the median of 3 to 7 calls: all that start within 8 s."""
     torch.set_num_threads(options.pop("threads", threads))
     if source := options.pop("source", None):
         sys.path.insert(0, source)
     if name != "cluster":
         globals()[name](min(rows, 100), device, **options)()
     call, times = globals()[name](rows, device, **options), list[float]()
+    cpu = []
     wait = (lambda: None) if device == "cpu" else torch.accelerator.synchronize
-    while len(times) < 7 and sum(times) < 8:
+    while len(times) < 3 or (len(times) < 7 and sum(times) < 8):
         wait()
-        start = time.perf_counter()
+        start, used = time.perf_counter(), time.process_time()
         value = call()
         wait()
         times.append(time.perf_counter() - start)
+        cpu.append(time.process_time() - used)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
     peak = torch.cuda.max_memory_allocated(device) if device.startswith("cuda") else peak
     return {
         "seconds": statistics.median(times),
+        "cpu": statistics.median(cpu),
         "repeats": len(times),
         "gib": peak / 2**30,
         "value": value,
