@@ -57,7 +57,7 @@ class Rng:
     def shuffles(self, values: Tensor, count: int) -> Tensor:
         """Return `count` independent permutations of a vector, one to a row."""
         copies = np.tile(values.cpu().numpy(), (count, 1))
-        return torch.from_numpy(self._numpy.permuted(copies, axis=1)).to(self.device)
+        return torch.from_numpy(self._numpy.permuted(copies, axis=1, out=copies)).to(self.device)
 
 
 @contextmanager

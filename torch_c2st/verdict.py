@@ -97,8 +97,8 @@ def allowing_for_dependence(
 
 
 def _residuals_of(outcome: Outcome) -> tuple[Tensor | None, Tensor | None]:
-    fit = outcome.prediction and outcome.prediction.leading(SERIAL_COLUMNS)
-    return (fit or outcome).residuals, outcome.logit_rows
+    fit = outcome.prediction
+    return fit.first_residuals(SERIAL_COLUMNS) if fit else outcome.residuals, outcome.logit_rows
 
 
 def allowing_for_dependence_of_x(given: Sample, rng: Rng) -> Sample:

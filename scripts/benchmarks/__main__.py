@@ -128,9 +128,8 @@ def report(table: dict[str, list[Work]], args: argparse.Namespace) -> None:
             ours = ours or found
             ratio = found["seconds"] / ours["seconds"]
             line = f"  {label:52} {found['seconds']:9.3f} s {ratio:8.2f}x"
-            line += (
-                f" {found['cpu']:9.3f} s of CPU {found['gib']:6.2f} GiB, {found['repeats']} repeats"
-            )
+            line += f" {found['cpu']:9.3f} s of CPU"
+            line += f" {found['gib']:6.2f} GiB, {found['repeats']} repeats"
             if (
                 name in ("quadratic", "quadratic-large", "klr")
                 and found is not ours

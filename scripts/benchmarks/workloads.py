@@ -232,7 +232,7 @@ def embeddings(
 
 
 def groups(rows: int, device: str, count: int) -> Call:
-    """The rows of two groups, dealt to `count` of them. Each keeps the X of the one it came from."""
+    """The rows of two groups, cut into `count` of them."""
     import torch_c2st as c2st
 
     x1, y1, x2, y2 = _groups(rows, 10)
@@ -255,13 +255,13 @@ def looks(rows: int, device: str) -> Call:
             pass
 
     x = torch.randn(3, rows, 8, 16, 16, generator=torch.Generator().manual_seed(0))
-    old, *new = (DataLoader(TensorDataset(each, each[:, 0, 0, 0] > 0), 64) for each in x)
+    old, a, b = (DataLoader(TensorDataset(each, each[:, 0, 0, 0] > 0), 64) for each in x)
     layers = [nn.Conv2d(8, 64, 3), nn.ReLU(), nn.Conv2d(64, 64, 3), nn.ReLU(), nn.Flatten()]
     encoder = nn.Sequential(*layers, nn.Linear(9216, 640), nn.ReLU(), nn.Linear(640, 16))
     quiet: dict[str, Any] = {"logger": False, "enable_progress_bar": False}
 
     def call() -> int:
-        callback = ShiftCallback(old, new, encoder=encoder, on_alarm="log")
+        callback = ShiftCallback(old, {"a": a, "b": b}, encoder=encoder, on_alarm="log")
         trainer = Trainer(callbacks=[callback], accelerator=device.partition(":")[0], **quiet)
         for _ in range(5):
             trainer.validate(Model(), [0], verbose=False)

@@ -22,7 +22,7 @@ from torch_c2st.functional.transforms import (
 from torch_c2st.inference.influence import Influence
 from torch_c2st.learners.additive.columns import NARROW
 from torch_c2st.learners.linear import with_intercept
-from torch_c2st.runtime import SEARCHED_ROWS, Rng, widen
+from torch_c2st.runtime import SEARCHED_ROWS, Rng, strips, widen
 
 # A row whose propensity is this near 0 or 1 lies outside the overlap.
 _OUTSIDE = 0.02
@@ -115,7 +115,8 @@ def _gaps(sample: Sample, logit: Tensor) -> Tensor:
     """Each column's gap in means, in standard deviations, before and after weighting group 2."""
     x, (first, second) = sample.x.dense(), _group_shares(sample)
     weights = torch.stack([second, reweighted(sample, logit)])
-    return ((weights - first) @ x / mean_and_spread(x)[1]).cpu()
+    spread = torch.cat([mean_and_spread(x[:, some])[1] for some in strips(x, 1)])
+    return ((weights - first) @ x / spread).cpu()
 
 
 def outside_rows(sample: Sample, logit: Tensor, rarer: float = RARER) -> Tensor:

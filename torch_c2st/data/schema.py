@@ -19,7 +19,7 @@ from torch_c2st.data.tables.table import Table
 from torch_c2st.data.target import Target
 from torch_c2st.errors import require
 from torch_c2st.functional.transforms import sorted_columns
-from torch_c2st.runtime import known_to_hold, strips
+from torch_c2st.runtime import strips
 
 MISSING_LEVEL, IS_MISSING = "(missing)", " is missing"
 # In standard deviations, the most that a model which is kept sees of any value.
@@ -184,11 +184,8 @@ class Schema:
 
 def column_medians(values: Tensor) -> Tensor:
     """Each column's lower median, without NaN. Torch's own refuses to run deterministically."""
-    ordered = sorted_columns(values)
-    if known_to_hold(~ordered[:, -1].isnan().any()):
-        return ordered[:, (len(values) - 1) // 2].clone()
-    middle = ((~ordered.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
-    return ordered.gather(1, middle)[:, 0]
+    middle = ((~values.isnan()).sum(0, True, dtype=torch.int32) - 1).clamp(min=0).long() // 2
+    return sorted_columns(values).gather(1, middle.T)[:, 0]
 
 
 def _commonest_first(cells: np.ndarray, name: str) -> tuple[Any, ...]:

@@ -113,7 +113,7 @@ def _run_tests(
         given,
         rng,
         method.adjust,
-        lambda fit: (fit.prediction and fit.prediction.leading(SERIAL_COLUMNS).residuals, None),
+        lambda a: (a.prediction.first_residuals(SERIAL_COLUMNS) if a.prediction else None, None),
     )
     search = method.search(adjustment, rng)
     if method is question.method:

@@ -18,7 +18,7 @@ from torch_c2st.findings import ClassShare
 from torch_c2st.functional.pvalues import draws_pvalue, studentize
 from torch_c2st.functional.swaps import Strata
 from torch_c2st.functional.transforms import compress, legendre, ranks
-from torch_c2st.inference.bank import Bank, Waves, points_of
+from torch_c2st.inference.bank import Bank, Waves
 from torch_c2st.inference.class_model import ClassModel
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.responses import PAIR_TIERS, confused_pairs, pair_scores
@@ -47,7 +47,7 @@ _MOST_SPREAD = 0.15
 
 def within_class_test(model: ClassModel, draws: int, rng: Rng) -> tuple[Outcome, float]:
     """Also returns the one-sided p-value that the classes which grew hold others' rows."""
-    sample, bank, points = model.sample, Bank(), points_of(model.columns)
+    sample, bank, points = model.sample, Bank(), model.columns.points
     for kind, values in _features(model, rng).items():
         together, singly = _PRIORS[kind]
         if values.shape[1]:

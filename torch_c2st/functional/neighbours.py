@@ -18,7 +18,7 @@ from torch.nn.functional import normalize
 from torch_c2st.functional.kernels import square_distances
 from torch_c2st.functional.products import product
 from torch_c2st.functional.transforms import sorted_columns
-from torch_c2st.runtime import chunks
+from torch_c2st.runtime import RUN_ROWS, chunks
 
 # How many cells make a neighbourhood and its ring. Each size of cell is an octave of scale, and the
 # leaves serve for the finer ones too. Fewer and larger cells would blur a neighbourhood's edge.
@@ -157,7 +157,7 @@ def isolation(points: Tensor, anchors: int) -> Tensor:
     tensor([2.0000, 1.5000, 2.5000, 7.0000])
     """
     found = []
-    for rows in chunks(len(points)):
+    for rows in chunks(len(points), RUN_ROWS):
         distances = square_distances(points[rows], points[:anchors])
         distances.diagonal(rows.start).fill_(torch.inf)
         found.append(distances.topk(2, largest=False).values.sqrt().mean(1))

@@ -37,7 +37,7 @@ def _is_dense(values: Tensor) -> bool:
 def _suits(values: Tensor, uses: int) -> bool:
     plain = type(values) is Tensor and values.is_cpu and not values.requires_grad
     usable = _HAS_ONEDNN and torch.backends.mkldnn.enabled and values.dtype == torch.float32
-    return plain and usable and (uses >= _WORTH_A_COPY or _is_dense(values))
+    return plain and bool(usable) and (uses >= _WORTH_A_COPY or _is_dense(values))
 
 
 def _linear(a: Tensor, b: Tensor) -> Tensor:

@@ -123,6 +123,11 @@ def stable_root(gram: Tensor, penalty: Tensor, whole: Tensor | None = None) -> T
     return root.masked_fill(failed, torch.nan)
 
 
+def _roughly(matrix: Tensor) -> Tensor:
+    """A large one in float32. That adds less rounding than the products left in a Gram matrix."""
+    return matrix.float() if len(matrix) > 2 * _PANEL else matrix
+
+
 def invert_root(root: Tensor) -> Tensor:
     """Invert a lower-triangular matrix by halves, which skips the work on its zeros."""
     if len(root) <= _PANEL:
@@ -165,7 +170,7 @@ class Factored:
 
     @cached_property
     def inverse_root(self) -> Tensor:
-        return invert_root(self.root)
+        return invert_root(_roughly(self.root)).to(self.root)
 
     def solve(self, moment: Tensor) -> Tensor:
         if self.layout is None:
@@ -253,9 +258,8 @@ def learn_penalty(
     """
     gram, moment = equations.gram, equations.moment
     outputs, freedom = moment.shape[1], torch.ones_like(penalty)
-    # Factoring in float32 adds less rounding than the products left, and is enough to steer by.
-    dtype = torch.float32 if isinstance(gram, Tensor) and len(gram) > 2 * _PANEL else moment.dtype
-    rough = gram if dtype == moment.dtype else gram.to(dtype)
+    rough = _roughly(gram) if isinstance(gram, Tensor) else gram
+    dtype = getattr(rough, "dtype", moment.dtype)
     for _ in range(steps):
         factored = Factored.of(rough, penalty.to(dtype))
         beta = factored.solve(moment.to(dtype)).to(moment)

@@ -4,7 +4,7 @@ If both groups have one law in each stratum, its rows are exchangeable, so every
 same law under any such swap (Lehmann and Romano, 2005, chapter 15).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,19 +85,19 @@ class Strata:
         taken = self.second[rows].nonzero()[:, 0]
         for some in chunks(draws, max(1, SIGNS_AT_ONCE // len(self.unit))):
             count = some.stop - some.start
-            shuffled = torch.cat([rng.shuffles(t, count).view(count, -1) for t in tables], 1)
-            yield shuffled.gather(1, taken.expand(count, -1))
+            shuffled = [rng.shuffles(t, count).view(count, -1).int() for t in tables]
+            yield torch.cat(shuffled, 1).gather(1, taken.expand(count, -1)).long()
 
     def signs(self, chosen: Tensor) -> Tensor:
         """(draws, rows): each row's group in some swaps, less its stratum's share."""
         marks = self.share.new_zeros((len(chosen), len(self.unit))).scatter_(1, chosen, 1.0)
         return marks.sub_(self.share)
 
-    def sums(self, centred: Tensor, chosen: Tensor, signs: Callable[[], Tensor]) -> Tensor:
-        """(draws, columns): group 2's sums in some swaps, whose `signs` it may ask for."""
+    def sums(self, centred: Tensor, chosen: Tensor) -> Tensor:
+        """(draws, columns): group 2's sums in some swaps."""
         # Older releases of torch have no `embedding_bag` on MPS.
         if centred.is_mps or chosen.shape[1] > _DENSE * len(centred):
-            return product(signs(), centred)
+            return product(self.signs(chosen), centred)
         return torch.nn.functional.embedding_bag(chosen, centred, mode="sum")
 
 

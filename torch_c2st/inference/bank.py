@@ -27,7 +27,6 @@ from torch_c2st.functional.transforms import fourier_features
 from torch_c2st.inference.neighbours import Detail, Neighbours
 from torch_c2st.inference.sums import ScoreSums, Terms
 from torch_c2st.inference.wide import Wide, WideScores
-from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import Rng, narrow, widen
 
 # So many columns of X weight a feature one by one, which bounds the scores' number.
@@ -83,25 +82,16 @@ class Waves(Stored):
         weight: Tensor | None = None,
         scales: Sequence[float] = (1.5,),
         pairs: int = 12,
-        units: Tensor | float = 1.0,
     ) -> "Waves":
-        """`scales` are the frequencies' sizes, for points that lie about 1 from their mean.
-
-        The waves are of `points * units`, which need not be formed to fit them.
-        """
+        """`scales` are the frequencies' sizes, for points that lie about 1 from their mean."""
         frequencies = torch.stack([scale * rng.normal(points.shape[1], pairs) for scale in scales])
         weight = torch.ones_like(points[:, 0]) if weight is None else weight
-        totals = [weight @ fourier_features(points, (each.T * units).T) for each in frequencies]
+        totals = [weight @ fourier_features(points, each) for each in frequencies]
         return cls(frequencies, torch.stack(totals) / weight.sum())
 
     def forward(self, points: Tensor, sites: Rows = slice(None)) -> Positions:
         scales = zip(self.frequencies, self.centres, strict=True)
         return Positions(points, [fourier_features(points, f) - mean for f, mean in scales], sites)
-
-
-def points_of(columns: Columns) -> Tensor:
-    """X with each column scaled to its share of the distance between rows."""
-    return columns.linear * columns.share.sqrt()
 
 
 @dataclass

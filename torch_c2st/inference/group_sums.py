@@ -4,7 +4,6 @@ Exchangeable rows or clusters are permuted, which is exact (Lehmann and Romano, 
 Any other rows get multipliers.
 """
 
-from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -83,14 +82,14 @@ def group_sums(
     if dependence.exchangeable and (paired or len(sample) <= _MOST_PERMUTED):
         parts, near = [], []
         for chosen in track(strata.swaps(draws, rng), "swapping"):
-            signs = cache(partial(strata.signs, chosen))
-            parts.append(strata.sums(values, chosen, signs))
+            parts.append(strata.sums(values, chosen))
             if bank.statistics:
-                measured.append(bank.measure(signs()))
+                measured.append(bank.measure(strata.signs(chosen)))
             if neighbours and paired:
                 near.append(neighbours.measure_chosen(chosen))
             elif neighbours:
-                near.append(neighbours.measure(signs()))
+                batches = chosen.split(max(1, _MEASURED_AT_ONCE // len(sample)))
+                near += [neighbours.measure(strata.signs(some)) for some in batches]
         sums, root = torch.cat(parts), values.mul_(variances.sqrt()[:, None])
         fine = neighbours.of_draws(near) if neighbours else None
     else:

@@ -199,8 +199,9 @@ def neighbour_agreement(
     for rows in blocks:
         near = points.index_select(0, rows)
         near.sub_(near.mean(0))
-        unit = rows if clusters is None else clusters[rows]
-        distances = square_distances(near, near).masked_fill_(unit[:, None] == unit, torch.inf)
+        distances = square_distances(near, near).fill_diagonal_(torch.inf)
+        if clusters is not None:
+            distances.masked_fill_(clusters[rows, None] == clusters[rows], torch.inf)
         found, nearest = distances.topk(_NEAREST, largest=False)
         links = torch.zeros_like(distances).scatter_(1, nearest, closeness * found.isfinite())
         terms = (links + links.T).mul_(values[rows] @ values[rows].T)

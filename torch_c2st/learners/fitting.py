@@ -40,8 +40,8 @@ class Prediction:
     def residuals(self) -> Tensor:
         return self.target - self.guess
 
-    def leading(self, count: int) -> "Prediction":
-        return Prediction(self.target[:, :count], self.guess[:, :count])
+    def first_residuals(self, count: int) -> Tensor:
+        return self.target[:, :count] - self.guess[:, :count]
 
     @property
     def r_squared(self) -> float:

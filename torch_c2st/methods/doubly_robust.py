@@ -34,7 +34,6 @@ from torch_c2st.inference.bank import (
     Search,
     StandardScores,
     Waves,
-    points_of,
 )
 from torch_c2st.inference.responses import (
     MOST_CATEGORIES,
@@ -345,7 +344,7 @@ class Weightings(Stored):
         return cls(
             weight @ slopes / weight.sum(),
             weight @ fitted / weight.sum(),
-            Waves.fit(columns.linear, rng, weight, units=columns.share.sqrt()),
+            Waves.fit(columns.points, rng, weight),
             information / (information + _SCARCE),
         )
 
@@ -353,7 +352,7 @@ class Weightings(Stored):
         """The bank at any rows, from their residual features."""
         slopes, fitted = _slopes_and_fitted(columns, indices)
         slopes, fitted = slopes - self.slope_centres, fitted - self.fitted_centres
-        bank, positions = Bank(), self.waves(points_of(columns))
+        bank, positions = Bank(), self.waves(columns.points)
         for each in directions:
             kind, plain, searched = each.kind, each.kind in PLAIN_KINDS, each.prior * self.breadth
             prior = each.prior if plain else searched

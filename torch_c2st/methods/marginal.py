@@ -43,8 +43,9 @@ def permutation_test(
     x = sample.x
     wide = len(x.numeric_names) > _WIDE_X
     # Components hide a shift in one of many columns, so the columns' own means go in as well.
-    beside = x.numeric.clamp(-4, 4) if wide else None
-    sums = group_sums(_bank(x, wide, rng), sample, permutations, rng, beside=beside)
+    bounded = x.numeric.clamp(-4, 4)
+    bank = _bank(x, bounded, wide, rng)
+    sums = group_sums(bank, sample, permutations, rng, beside=bounded if wide else None)
     search = sums.search()
     if wide:
         prior = _ONE_OF_WIDE / len(x.numeric_names)
@@ -75,7 +76,7 @@ def permutation_test(
     return outcome, moved
 
 
-def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
+def _bank(x: Features, bounded: Tensor, wide: bool, rng: Rng) -> Bank:
     """The families that are about one column carry its name."""
     numbers = compress(x.numeric, _COMPONENTS, rng) if wide else x.numeric
     uniform = ranks(numbers)
@@ -101,13 +102,13 @@ def _bank(x: Features, wide: bool, rng: Rng) -> Bank:
         a, b = torch.triu_indices(count, count, 1, device=x.device)
         products = bank.append(shapes[:, a, 0] * shapes[:, b, 0])
         bank.families.append(Family("correlation", None, _CORRELATIONS, products))
-    _add_whole_rows(bank, x)
+    _add_whole_rows(bank, x, bounded)
     marks = [_repeated_levels(x, j, 16) for j in range(len(x.levels))]
     points = torch.cat([uniform, *(each / 2 for each in marks)], 1)
     points = points / median_bandwidth(points)
     positions = Waves.fit(points, rng, scales=_FREQUENCIES, pairs=_WAVES)(points)
     # Ranks would close the gaps between clusters, and give the least components an equal say.
-    plain = [numbers if wide else numbers.clamp(-4, 4), *(2 * each for each in marks)]
+    plain = [numbers if wide else bounded, *(2 * each for each in marks)]
     positions = positions._replace(points=torch.cat(plain, 1))
     bank.add_local("local", torch.ones_like(points[:, :1]), positions, _LOCAL)
     return bank
@@ -118,12 +119,12 @@ def _repeated_levels(x: Features, column: int, most: int) -> Tensor:
     return x.indicators(column, min(most, int((x.codes[:, column].bincount() > 1).sum()) + 1))
 
 
-def _add_whole_rows(bank: Bank, x: Features) -> None:
+def _add_whole_rows(bank: Bank, x: Features, bounded: Tensor) -> None:
     if len(x.numeric_names) > _MANY_COLUMNS:
         anchors = max(_FEWEST_ANCHORS, min(_MOST_ANCHORS, _DISTANCES // len(x)))
-        rank = ranks(isolation(x.numeric.clamp(-4, 4), anchors)[:, None])
+        rank = ranks(isolation(bounded, anchors)[:, None])
         bank.add("isolation", torch.cat([rank, rank**_TOP_TENTH], 1), _ISOLATION, joint=0)
     if shape := x.image_shape:
-        parts = x.numeric[:, : math.prod(shape)].split(max(1, _DISTANCES // math.prod(shape)))
-        rough = torch.cat([roughness(part.clamp(-4, 4).unflatten(1, shape)) for part in parts])
+        parts = bounded[:, : math.prod(shape)].split(max(1, _DISTANCES // math.prod(shape)))
+        rough = torch.cat([roughness(part.unflatten(1, shape)) for part in parts])
         bank.add("roughness", ranks(rough), _ROUGHNESS, joint=0)

@@ -14,7 +14,6 @@ from torch_c2st.functional import block_mmd, median_bandwidth, quadratic_mmd
 from torch_c2st.functional.kernels import Kernel, batched_kernel, gaussian, nystrom_map
 from torch_c2st.functional.mmd import Part, block_statistic, fuse, pair_sums
 from torch_c2st.inference.adjustment import Adjustment
-from torch_c2st.inference.bank import points_of
 from torch_c2st.learners.fitting import Ratio, estimate_ratio
 from torch_c2st.learners.neural.network import Network
 from torch_c2st.methods.base import Outcome
@@ -169,7 +168,7 @@ class MMD(DebiasedMethod):
     def _fused_kernels(
         self, sample: Sample, adjustment: Adjustment, rng: Rng
     ) -> list[tuple[float, Part]]:
-        x = points_of(adjustment.columns)
+        x = adjustment.columns.points
         x = x / median_bandwidth(x)
         kernels: list[tuple[float, Part]] = []
         for prior, width, powers in _FUSED:

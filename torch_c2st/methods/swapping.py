@@ -17,7 +17,7 @@ from torch_c2st.findings import Doubt, ExactFinding
 from torch_c2st.functional.pvalues import adjusted_pvalues
 from torch_c2st.functional.swaps import Answers, sums_of_pairs
 from torch_c2st.functional.transforms import compress, fourier_features, legendre, ranks, unit_scale
-from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves, points_of
+from torch_c2st.inference.bank import MOST_SLOPES, Bank, Family, Search, Waves
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.inference.responses import shape_scores
 from torch_c2st.learners.additive.columns import Columns
@@ -253,7 +253,7 @@ def _add_along_x(
     bank: Bank, answers: Answers, x: Features, residuals: Tensor, shapes: Tensor | None, rng: Rng
 ) -> None:
     columns = Columns.of(x, rng)
-    points = points_of(columns)
+    points = columns.points
     positions = Waves.fit(points, rng)(points, answers.unit)
     bank.add_local("along X", residuals[:, :1], positions, _LOCAL, _SOMEWHERE)
     known = 1 if len(answers.unit) >= _MANY_ANSWERS * len(points) else _OF_FEW_ANSWERS

@@ -81,11 +81,9 @@ class ShiftCallback(Watch, Callback, pytorch_lightning.Callback):
         for key, value in self._logged(self.history[-1] if self.history else waiting).items():
             trainer.callback_metrics.setdefault(key, torch.tensor(value))
 
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
-        # An epoch may begin with new modules.
-        (self._notice_a_thaw if batch_idx else self._keep_weights)(pl_module)
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *at: Any) -> None:
+        # An epoch's first batch may find new modules.
+        (self._notice_a_thaw if at[1] else self._keep_weights)(pl_module)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._is_due(trainer.global_step):

@@ -80,8 +80,7 @@ class LoopReader:
         unpack: The user's own way to take it apart.
         decode: Turns token ids into text.
         given: The sides, "reference" and "current", that the user passed to the callback.
-        remembered: The reference's features so far, if there is an encoder.
-        seed: Chooses the reference's rows if they are remembered, so that each look has the same.
+        remembered: The reference's features, if there is an encoder. Its seed picks the rows.
         notes: What the user should hear of.
         unread: Some of the reference's loaders could not be read.
     """
@@ -93,7 +92,6 @@ class LoopReader:
     decode: Decode | None
     given: Container[str] = ()
     remembered: Remembered | None = None
-    seed: int = 0
     notes: list[str] = field(default_factory=list)
     unread: bool = False
 
@@ -154,8 +152,7 @@ class LoopReader:
         feed, augmented = probe.feed, probe.varies and way is None
         way = way or Way(feed.dataset)
         self.notes += [_BORROWED] * way.borrowed
-        fresh = rng.seed()
-        seed = self.seed if memory and not augmented else fresh
+        seed = memory.seed if memory and not augmented else rng.seed()
         with way.pieces(feed, partial(feed.sample, count=count, seed=seed)) as read:
             pieces = in_one_form([self._encoded(piece, memory) for piece in read if len(piece)])
         if not pieces:
@@ -192,18 +189,16 @@ class LoopReader:
         y = y if isinstance(y, Answers) else with_tokens(y, x)
         tokens = token_rows(x) if has_tokens(x) else []
         texts = {"x": list(map(self.decode, tokens))} if tokens and self.decode else {}
-        if self.encoder is not None:
-            # A pretrained encoder has a vocabulary of its own.
-            as_text = texts and isinstance(self.encoder.function, Pretrained)
-            x = texts["x"] if as_text else x
-            x = memory.features(x, self._features) if memory else self._features(x)
-        rows = Streamed(self._as_tensor(x).to(self.device), y, piece.places, texts=texts)
+        # A pretrained encoder has a vocabulary of its own.
+        if texts and self.encoder and isinstance(self.encoder.function, Pretrained):
+            x = texts["x"]
+        x = memory.features(x, self._features) if memory else self._features(x)
+        rows = Streamed(x.to(self.device), y, piece.places, texts=texts)
         return _as_choices(rows, tokens) if isinstance(piece, Preferences) else rows
 
     def _features(self, batch: Any) -> Tensor:
-        assert self.encoder is not None
         try:
-            encoded = self.encoder.encode(batch)
+            encoded = self.encoder.encode(batch) if self.encoder else batch
         except InputError as error:
             raise ArgumentError(str(error)) from error
         return self._as_tensor(encoded)

@@ -2,90 +2,52 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
-from itertools import chain
-from types import SimpleNamespace
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from torch_c2st.data.passes import cloned
 from torch_c2st.data.reach import reachable
 from torch_c2st.data.rows import take_rows
 
-# So many rows are encoded again at each look, to show a change that is not in the weights.
-_WITNESSES = 2
-
-Encode = Callable[[Any], Tensor]
-
 
 class Remembered:
-    """Features by the digest of their batch. Those that a look does not use are dropped."""
+    """Features by the digest of their batch. Those that a look does not use are dropped.
 
-    def __init__(self) -> None:
-        self._old: dict[bytes, Tensor] = {}
-        self._new: dict[bytes, Tensor] = {}
+    Each look also encodes two rows again, as a witness of any change that is not in the weights.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self.seed, self._norms = seed, list[float]()
+        self._old, self._new = dict[bytes, Tensor](), dict[bytes, Tensor]()
         self._witness: tuple[Any, Tensor] | None = None
-        self._norms: list[float] | None = None
-        self._checked = False
 
-    def begin(self, weights: Iterable[Tensor]) -> None:
-        """Before each look, given the weights that the encoder will use."""
-        # Any other kind of tensor may be lazy, or wait for the other ranks.
-        plain = (w for w in weights if type(w) in (Tensor, nn.Parameter) and not w.is_meta)
-        norms = [float(w.detach().float().norm()) for w in plain if w.is_floating_point()]
-        self._old, self._new = self._new if norms == self._norms else {}, {}
-        self._norms, self._checked = norms, False
+    def for_look(self, encoder: Any) -> "Remembered":
+        # A subclass of Parameter may be lazy, or wait for the other ranks.
+        weights = (w for w in reachable(encoder) if type(w) is nn.Parameter and not w.is_meta)
+        norms = [float(w.detach().float().norm()) for w in weights]
+        self._old, self._new, self._norms = self._new if norms == self._norms else {}, {}, norms
+        return self
 
-    def features(self, batch: Any, encode: Encode) -> Tensor:
-        if not self._checked:
-            self._checked = True
-            if not (self._old and self._is_unchanged(encode)):
-                self._old, self._witness = {}, None
-        if (key := _digest(batch)) is None:
+    def features(self, batch: Any, encode: Callable[[Any], Tensor]) -> Tensor:
+        key, seen = b"", self._witness
+        with suppress(Exception):  # What cannot be pickled or cut is encoded each time.
+            if not self._new and not (seen and torch.equal(encode(seen[0]).cpu(), seen[1])):
+                self._old, few = {}, cloned(take_rows(batch, slice(2)))
+                self._witness = few, encode(few).cpu()
+            plain = apply_to_collection(batch, Tensor, _as_array)
+            key = hashlib.sha256(pickle.dumps(plain)).digest()
+        if not key:
             return encode(batch)
         found = self._new.get(key, self._old.get(key))
         self._new[key] = encode(batch).cpu() if found is None else found
-        if self._witness is None:
-            with suppress(Exception):  # Without a witness, the next look encodes again.
-                few = cloned(take_rows(batch, slice(_WITNESSES)))
-                self._witness = few, encode(few).cpu()
         return self._new[key].clone()
 
-    def _is_unchanged(self, encode: Encode) -> bool:
-        witness = self._witness
-        return witness is not None and torch.equal(encode(witness[0]).cpu(), witness[1])
 
-
-def weights_of(encoder: Any) -> list[Tensor]:
-    """Of the modules that it is or holds."""
-    found: list[Tensor] = []
-
-    def enters(thing: Any) -> bool:
-        if isinstance(thing, nn.Module):
-            found.extend(chain(thing.parameters(), thing.buffers()))
-        return not isinstance(thing, nn.Module)
-
-    reachable(encoder, enters=enters)
-    return found
-
-
-class _ByContent(pickle.Pickler):
-    def reducer_override(self, thing: Any) -> Any:
-        """A tensor's own pickle holds its address, and all the storage behind it."""
-        if not isinstance(thing, Tensor):
-            return NotImplemented
-        values = thing.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy()
-        return tuple, ([str(thing.dtype), list(thing.shape), values],)
-
-
-def _digest(batch: Any) -> bytes | None:
-    """None for a batch that cannot be pickled."""
-    digest = hashlib.sha256()
-    try:
-        _ByContent(SimpleNamespace(write=digest.update), protocol=5).dump(batch)
-    except Exception:
-        return None
-    return digest.digest()
+def _as_array(values: Tensor) -> Any:
+    """A tensor's own pickle holds its address."""
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)

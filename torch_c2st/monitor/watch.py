@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +35,7 @@ from torch_c2st.monitor.judging import Finding, Judge, Pair, Record
 from torch_c2st.monitor.layers import changing_weights, layer_function
 from torch_c2st.monitor.look import are_labelled, doubts, untested
 from torch_c2st.monitor.reading import LoopReader, loaders_in
-from torch_c2st.monitor.remembering import Remembered, weights_of
+from torch_c2st.monitor.remembering import Remembered
 from torch_c2st.monitor.state import state_restored
 from torch_c2st.render.summaries import summarize
 from torch_c2st.render.wording import printable
@@ -123,7 +122,7 @@ class Watch:
         self._encoder = load_encoder(self.encoder, "encoder", None)
         self._weights: dict[str, Tensor] | None = None
         self._frozen: list[Tensor] = []
-        self._remembered = Remembered()
+        self._remembered = Remembered(Rng(self.seed).seed())
 
     def _keep_weights(self, model: nn.Module) -> None:
         """A model learns its training rows by heart, and its features then give them away.
@@ -162,13 +161,10 @@ class Watch:
             named.device = device
         if self.layer is not None:
             encoder = Encoder(layer_function(model, self.layer, self._weights), "layer", None)
-            live = dict(chain(model.named_parameters(), model.named_buffers()))
-            self._remembered.begin((live | (self._weights or {})).values())
-        else:
-            self._remembered.begin(weights_of(encoder))
+        trained = model if self.layer and self.held_out else self.encoder
+        memory = self._remembered.for_look(trained) if encoder else None
         given = [side for side in ("reference", "current") if getattr(self, side) is not None]
-        memory, seed = self._remembered if encoder else None, Rng(self.seed).seed()
-        return LoopReader(prepared, self.unpack, encoder, device, decode, given, memory, seed)
+        return LoopReader(prepared, self.unpack, encoder, device, decode, given, memory)
 
     def _tell(self, *notes: str) -> None:
         for note in notes:

@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -96,7 +97,8 @@ class Coordinates(Stored):
         names = [None] * (values.shape[1] - len(names)) + names
         places = marked_places(values.amax(0) > values.amin(0)) or [0]
         varying = torch.tensor(places, device=values.device)
-        values, share = _picked(values, varying), share[varying]
+        if len(places) < values.shape[1]:
+            values, share = values[:, varying], share[varying]
         ranker = Ranker.fit(values) if len(varying) <= NARROW else Ranker.fit(values, NARROW)
         tail = math.ceil(_TAIL * (ranker.knots.shape[1] - 1))
         low, high = ranker.knots[:, tail], ranker.knots[:, -1 - tail]
@@ -118,16 +120,12 @@ class Coordinates(Stored):
     def forward(self, x: Features) -> "Columns":
         linear, rank = (x.numeric.new_empty((len(self.varying), len(x))).T for _ in range(2))
         for rows in chunks(len(x), RUN_ROWS):
-            values = _picked(self.inputs(x[rows]), self.varying).T.contiguous().T
+            values = self.inputs(x[rows]).T.contiguous().index_select(0, self.varying).T
             rank[rows] = self.ranker(values)
             linear[rows] = self.scaling(values.clamp(*self.bounds)).clamp_(-_MOST_SD, _MOST_SD)
         # Levels seen once, and any past the cap, share a last code that adjusts for nothing.
         factors = [(x.codes[:, j].clamp(max=count), count + 1) for j, count in self.factors]
         return Columns(self, linear, rank, factors)
-
-
-def _picked(values: Tensor, places: Tensor) -> Tensor:
-    return values if len(places) == values.shape[1] else values.index_select(1, places)
 
 
 @dataclass(frozen=True)
@@ -160,8 +158,8 @@ class Columns:
             return self
         return replace(
             self,
-            linear=_of_rows(self.linear, rows),
-            rank=_of_rows(self.rank, rows),
+            linear=self.linear.T[:, rows].T,
+            rank=self.rank.T[:, rows].T,
             factors=[(codes[rows], count) for codes, count in self.factors],
             summaries=None if self.summaries is None else self.summaries[rows],
             built={key: part[:, rows] for key, part in self.built.items() if len(part) == 1},
@@ -174,6 +172,11 @@ class Columns:
     @property
     def share(self) -> Tensor:
         return self.coordinates.share
+
+    @cached_property
+    def points(self) -> Tensor:
+        """X with each column scaled to its share of the distance between rows."""
+        return self.linear * self.share.sqrt()
 
     @property
     def names(self) -> list[str | None]:
@@ -192,13 +195,6 @@ class Columns:
         low, high = self.coordinates.ends[:, column]
         value = (self.linear[:, column] - low).div_((high - low).clamp(min=1e-6)).clamp_(0, 1)
         return value.lerp_(self.rank[:, column], 0.5)
-
-
-def _of_rows(values: Tensor, rows: Rows) -> Tensor:
-    """Still laid out with rows last. `gather` is twice as fast as indexing."""
-    if isinstance(rows, Tensor) and rows.dtype == torch.long and rows.device == values.device:
-        return values.T.gather(1, rows.expand(values.shape[1], -1)).T
-    return values.T[:, rows].T
 
 
 def design_effect(columns: Columns, clusters: Tensor | None) -> float:

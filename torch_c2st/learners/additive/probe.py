@@ -78,11 +78,12 @@ class Probe(Stored):
         ]
 
         def parts(rows: Rows) -> Tensor:
-            designs = _inputs(columns[rows], scaling, scores[rows])
+            designs = [each.contiguous() for each in _inputs(columns[rows], scaling, scores[rows])]
             logits = hot.new_empty((len(designs), len(designs[0]), hot.shape[1]))
-            for k, own in enumerate(_of_each_fold(rows, fold, clusters is None)):
+            owned = fold[rows].argsort().split(fold[rows].bincount().tolist())
+            for k, own in enumerate(owned):
                 for logit, design, beta in zip(logits, designs, betas, strict=True):
-                    logit[own] = product(design[own], beta[k].T)
+                    logit[own] = product(design.index_select(0, own), beta[k].T)
             # Each row's own label is left out of its class's size.
             others = (sizes - counts[rows] * among[rows, None]).clamp_(min=0)
             return torch.cat([logits, _of_scores(scores[rows], others)])
@@ -122,13 +123,6 @@ class Probe(Stored):
 
 def _folds(hot: Tensor, clusters: Tensor | None) -> Tensor:
     return (torch.arange(len(hot), device=hot.device) if clusters is None else clusters) % _FOLDS
-
-
-def _of_each_fold(rows: Rows, fold: Tensor, in_turn: bool) -> list[Rows]:
-    """Places among the `rows`. Folds that are dealt `in_turn` need no wait for the device."""
-    if in_turn and isinstance(rows, slice):
-        return [slice((k - rows.start) % _FOLDS, None, _FOLDS) for k in range(_FOLDS)]
-    return [(fold[rows] == k).nonzero()[:, 0] for k in range(_FOLDS)]
 
 
 def blended(built_in: Tensor, own: Tensor, hot: Tensor) -> Tensor:
