@@ -160,9 +160,9 @@ def test_a_model_that_knows_nothing_errs_alike_in_both_groups():
 def test_a_diagnosis_fits_the_pooled_classes_once(monkeypatch):
     fit, pooled = Probe.fit, []
 
-    def counted(columns, scores, hot, among=None, dependence=None):
+    def counted(columns, scores, hot, among=None, *rest, **options):
         pooled.append(among is None or bool(among.all()))
-        return fit(columns, scores, hot, among, dependence)
+        return fit(columns, scores, hot, among, *rest, **options)
 
     monkeypatch.setattr(Probe, "fit", counted)
     rng = np.random.default_rng(0)

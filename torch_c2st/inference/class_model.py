@@ -117,7 +117,8 @@ class ClassModel:
         held-out `reference` would flatter group 1, since it learns what holding a row out does.
         """
         half = cross_split(self.sample.second, 2, self.sample.blocks).owner == 0
-        one, two = (self._probabilities(~self.sample.second & rows) for rows in (half, ~half))
+        first = ~self.sample.second
+        one, two = (self._probabilities(first & rows, for_others=True) for rows in (half, ~half))
         return two.where(half[:, None], one)
 
     @property
@@ -148,11 +149,12 @@ class ClassModel:
         )
         return other
 
-    def _probabilities(self, among: Tensor) -> Tensor:
+    def _probabilities(self, among: Tensor, for_others: bool = False) -> Tensor:
         # Folds are dealt without regard to the group, so that `pooled` knows nothing of it.
         split = cross_split(torch.zeros_like(among), _FOLDS, self.sample.blocks)
         fit = Fitter(self.sample.x, self.columns, split, self.sample.dependence, self.rng)
-        return self._sharpened(fit(self.hot, among=among).held_out, among)
+        return self._sharpened(fit(self.hot, among=among).held_out, among, for_others)
 
-    def _sharpened(self, scores: Tensor, among: Tensor) -> Tensor:
-        return Probe.fit(self.columns, scores, self.hot, among, self.sample.dependence)[1]
+    def _sharpened(self, scores: Tensor, among: Tensor, for_others: bool = False) -> Tensor:
+        dependence = self.sample.dependence
+        return Probe.fit(self.columns, scores, self.hot, among, dependence, for_others)[1]

@@ -30,8 +30,8 @@ _LOGIT_VARIANCE = 3.0
 _FEW_CLASSES = 48
 # The most rows times classes that are learned from, which bounds the cost.
 _FITTED_VALUES = 2**20
-# Newton's method settles on so few slopes within this many steps.
-_BLENDING_STEPS = 8
+# Newton's method settles on so few slopes within this many steps, and so many rows fix them.
+_BLENDING_STEPS, _BLENDED_ROWS = 8, 1000
 # A model that is surer than this of a wrong class would lose all of its weight for one row.
 _LEAST_PROBABILITY = 1e-5
 # The log-odds of the likeliest class are bounded by this chance of a mistake.
@@ -56,10 +56,12 @@ class Probe(Stored):
         hot: Tensor,
         among: Tensor | None = None,
         dependence: Dependence | None = None,
+        for_others: bool = False,
     ) -> tuple["Probe", Tensor]:
         """Learn from the rows marked in `among`. Also returns every row's probabilities, held out.
 
         `scores` are the held-out least-squares predictions of `hot`. Rows are in random order.
+        If only the rows outside `among` matter, a fit `for_others` may be of one fold alone.
         """
         dependence = dependence or Dependence()
         clusters, counts = dependence.blocks, dependence.weighted(hot)
@@ -71,7 +73,9 @@ class Probe(Stored):
         # a row out leaves of its own label.
         scaling = Scaling(scores[head].mean(0), hot[head].std(0).mean().clamp(min=1e-3) / 2)
         sizes = among.to(hot) @ counts
-        weights = Split.crossed(fold[head], _FOLDS).train * counts[head].sum(1)
+        weights, judged = Split.crossed(fold[head], _FOLDS).train * counts[head].sum(1), head
+        if for_others and isinstance(head, Tensor) and (fold[head] == 0).sum() >= _BLENDED_ROWS:
+            weights, judged, fold = weights[:1], head[fold[head] == 0], torch.zeros_like(fold)
         betas = [
             fit_folds(each, hot[head], weights, _penalty(each), "softmax", _STEPS)
             for each in _inputs(columns[head], scaling, scores[head])
@@ -89,7 +93,7 @@ class Probe(Stored):
             return torch.cat([logits, _of_scores(scores[rows], others)])
 
         start = [0.8 / len(betas)] * len(betas) + [0.2, 0, 0, 0]
-        slopes, probabilities = _blend(parts(head), counts[head], start), torch.empty_like(hot)
+        slopes, probabilities = _blend(parts(judged), counts[judged], start), torch.empty_like(hot)
         for rows in chunks(len(hot), min(RUN_ROWS, most)):
             probabilities[rows] = _mixed(slopes, parts(rows)).softmax(-1)
         return cls(scaling, torch.cat(betas, 2), sizes, slopes), probabilities
