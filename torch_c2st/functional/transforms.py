@@ -1,7 +1,9 @@
 """Ranks, polynomials, random features and principal components."""
 
 import math
+from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,14 +15,20 @@ from torch_c2st.runtime import RUN_ROWS, Rng, chunks, narrow, strips
 _EXACT_COMPONENTS = 1024
 
 
-def _numpy_can_sort(values: Tensor) -> bool:
-    """NumPy sorts with vector instructions, several times as fast as torch does on a CPU."""
+def _suits_numpy(values: Tensor) -> bool:
+    """NumPy sorts, and takes cosines, several times as fast as torch does on some CPUs."""
     return values.is_cpu and type(values) is Tensor and not values.requires_grad
+
+
+def wave(name: Literal["cos", "sin"], angles: Tensor) -> Tensor:
+    if _suits_numpy(angles):
+        return torch.from_numpy(getattr(np, name)(angles.numpy()))
+    return getattr(torch, name)(angles)
 
 
 def sorted_columns(values: Tensor) -> Tensor:
     """(columns, rows), each in rising order."""
-    if not _numpy_can_sort(values):
+    if not _suits_numpy(values):
         return values.T.contiguous().sort()[0]
     ordered = values.T.clone(memory_format=torch.contiguous_format)
     ordered.numpy().sort()
@@ -30,7 +38,7 @@ def sorted_columns(values: Tensor) -> Tensor:
 def ranks(values: Tensor) -> Tensor:
     """Each column's mid-ranks, scaled into (0, 1). Ties share a rank."""
     count, values = len(values), values.T.contiguous()
-    fast = _numpy_can_sort(values)
+    fast = _suits_numpy(values)
     order = torch.from_numpy(values.numpy().argsort()) if fast else values.argsort()
     ordered = values.gather(1, order)
     first = last = torch.arange(count, device=values.device).expand_as(order)

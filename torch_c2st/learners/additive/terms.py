@@ -23,7 +23,7 @@ from torch_c2st.functional.absorbing import Layout, Matrix, WithLevels
 from torch_c2st.functional.kernels import nystrom_map
 from torch_c2st.functional.products import product
 from torch_c2st.functional.ridge import times
-from torch_c2st.functional.transforms import log_radius
+from torch_c2st.functional.transforms import log_radius, wave
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.base import MAX_LOGIT
 from torch_c2st.learners.distance import Metric
@@ -188,14 +188,8 @@ class Index(Term):
 
 
 def _cosines(position: Tensor, count: int) -> Tensor:
-    """By cos (m + j)t = 2 cos mt cos jt - cos (m - j)t, which costs a third as much as `cos`."""
-    first = (position.view(1, -1) * math.pi).cos_()
-    found = torch.cat([torch.ones_like(first), first])
-    while (last := len(found) - 1) < count:
-        more = min(last, count - last)
-        mirrored = found[last - more : last].flip(0).neg_()
-        found = torch.cat([found, mirrored.addcmul_(found[1 : more + 1], found[last], value=2)])
-    return found[1:] * (math.sqrt(2) / torch.arange(1, count + 1, device=position.device)[:, None])
+    order = torch.arange(1, count + 1, device=position.device)[:, None]
+    return wave("cos", position * (math.pi * order)).mul_(math.sqrt(2) / order)
 
 
 class Curve(Term):
@@ -251,7 +245,7 @@ class FourierFeatures(Term):
 
     def forward(self, columns: Columns) -> Tensor:
         angles = product(self.frequencies, columns.linear.T.index_select(0, self.used))
-        return torch.cat([angles.cos(), angles.sin()]).div_(len(angles) ** 0.5)
+        return torch.cat([wave("cos", angles), wave("sin", angles)]).div_(len(angles) ** 0.5)
 
 
 class KernelFeatures(Term):
