@@ -77,6 +77,10 @@ def test_waits_do_not_grow_with_the_inner_loops(counter, monkeypatch, method):
     from torch_c2st.inference import residualise
     from torch_c2st.methods import CMMD, DoublyRobust
 
+    # Only a CPU takes its cosines through NumPy.
+    monkeypatch.setattr(
+        "torch_c2st.learners.additive.terms.wave", lambda name, v: getattr(torch, name)(v)
+    )
     counts = []
     for draws, size in ((199, 4096), (999, 8)):
         monkeypatch.setattr(

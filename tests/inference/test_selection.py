@@ -40,7 +40,7 @@ def test_the_score_of_near_classes_is_the_slope_of_their_likelihood(monkeypatch)
     monkeypatch.setattr(responses, "_UNLIKELY_MISTAKE", 0)
     q = Rng(0).normal(5, 4).double().softmax(1)
     labels = [0, 3, 1, 1, 2]
-    found = responses._mistakes(torch.eye(4)[labels], q, 1)[0].values[:, 0]
+    found = responses._over_classes(torch.eye(4)[labels], q)[:, 2]
     for row, label, score in zip(q, labels, found):
         # A label that moves goes to each other class in proportion to that class's probability.
         moved = sum(row[a] * row[label] / (1 - row[a]) for a in range(4) if a != label)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_c2st import limits
 from torch_c2st.checks import Findings
+from torch_c2st.data.partitions import added
 from torch_c2st.data.repeats import may_repeat, row_fingerprints
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import group_counts
@@ -36,11 +37,8 @@ def range_shares(values: Tensor, second: Tensor) -> Tensor:
     ends = [torch.cat([torch.stack([v.amin(0), v.amax(0)]) for v in runs(rows)]) for rows in sides]
     low = torch.maximum(*(each.amin(0) for each in ends))
     high = torch.minimum(*(each.amax(0) for each in ends))
-    inside = [
-        sum(v.clamp(low, high).eq_(v).sum(0).long() for v in runs(rows)) / len(rows)
-        for rows in sides
-    ]
-    return torch.maximum(*map(torch.as_tensor, inside)) * (low <= high)
+    inside = (added(v.clamp(low, high).eq_(v).sum(0).long() for v in runs(r)) for r in sides)
+    return torch.maximum(*map(torch.div, inside, map(len, sides))) * (low <= high)
 
 
 def level_share(codes: Tensor, second: Tensor) -> float:

@@ -1,6 +1,7 @@
 """Ranks, polynomials, random features and principal components."""
 
 import math
+from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -75,8 +76,8 @@ def unit_scale(values: Tensor) -> Tensor:
 def log_radius(values: Tensor) -> Tensor:
     """(n, 1): the log of each standardised row's mean square, with a floor for rows near 0."""
     width = values.shape[1]
-    squares = sum(values[:, some].square().sum(1, keepdim=True) for some in strips(values, 1))
-    return torch.as_tensor(squares / width + width**-0.5).log()
+    squares = (values[:, some].square().sum(1, keepdim=True) for some in strips(values, 1))
+    return (reduce(torch.add, squares) / width + width**-0.5).log()
 
 
 def roughness(images: Tensor) -> Tensor:
@@ -122,13 +123,13 @@ def principal_components(
         span = rng.normal(values.shape[1], min(most + 16, len(values)))
         for _ in range(2):
             centred = (run - mean for run in runs)
-            grown = torch.as_tensor(sum(product(c.T, product(c, span)) for c in centred))
+            grown = reduce(torch.add, (product(c.T, product(c, span)) for c in centred))
             # On the CPU, since MPS has no QR.
             span = torch.linalg.qr(grown.cpu()).Q.to(span.device)
     parts = (run - mean if span is None else product(run - mean, span) for run in runs)
     # The small eigenproblem goes to the CPU, the one device that always has it. In float32 it can
     # fail to converge when many columns are constant.
-    gram = torch.as_tensor(sum(weighted_gram(part) for part in parts)).cpu()
+    gram = reduce(torch.add, map(weighted_gram, parts)).cpu()
     if unless_spread:
         count, needed = min(most, unless_spread[0]), unless_spread[1] * total
         # By Cauchy and Schwarz, k eigenvalues add up to at most sqrt(k) times the matrix's norm.
