@@ -90,7 +90,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         ("test old.csv new.csv --y price --method gmc", "'gcm'"),
         ("test old.csv new.csv --y price --output old.csv", "overwrite"),
         ("test old.csv new.csv --y price --report no/r.html", "cannot write"),
-        ("test old.csv --group a --y price", "--group needs"),
+        ("test old.csv --group a --y price", "has 1 row, and a test needs 20"),
         (f"test {PENGUINS} --group island --y body_mass_g", "'sex' has 11.*--missing keep"),
         (f"diagnose {PENGUINS} --group year --y body_mass_g --missing drop", "two groups"),
     ],

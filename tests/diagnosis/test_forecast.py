@@ -149,7 +149,7 @@ def test_a_doubted_rate_leads_with_its_range_in_percent():
     guess = c2st.LossEstimate(0.1234, 0.0456, 0.999, 0.005, 0.0, 0.05, diagnostics={"rate": True})
     assert str(guess).startswith("Expect a loss of 12% (4.6% to 99.9%), against 0.50% in")
     doubted = str(replace(guess, diagnostics={"rate": True, "fragile": True}))
-    assert doubted.index("4.6% to 100%") < doubted.index("A rough guess is 12%")
+    assert doubted.index("4.6% to 99.9%") < doubted.index("A rough guess is 12%")
 
 
 def test_a_rare_class_may_have_taken_its_share_from_any_other():

@@ -54,7 +54,7 @@ def test_a_rare_class_is_flagged_whatever_its_name():
     names = np.array(["legitimate", "fraud"])
     both = [np.c_[p, 1 - p] for p in predictions]
     report = c2st.diagnose_shift(x1, names[y1], x2, names[y2], predictions=both)
-    assert "average precision for fraud" in str(report).splitlines()[0]
+    assert "average precision on class fraud" in str(report).splitlines()[0]
     assert report.scorecard[0]["after"] == pytest.approx(
         sk.average_precision_score(y2, predictions[1])
     )

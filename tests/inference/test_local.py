@@ -130,7 +130,7 @@ def test_raw_pixels_cannot_answer_if_they_moved():
     assert c2st.diagnose_shift(x1, y1, x2, y2).action == "retrain"
     report = c2st.diagnose_shift(x1, y1, x2 + 0.03, y2)
     assert report.action == "undecided" and "x_encoder=" in report.warnings[0]
-    assert str(report).startswith("No evidence either way")
+    assert str(report).splitlines()[0].endswith("no evidence either way.")
     for options in ({"method": "gcm"}, {"checks": False}):
         result = c2st.conditional_test(x1, y1, x2 + 0.03, y2, **options)
         assert "raw pixels" in result.inconclusive and result.pvalue == 1

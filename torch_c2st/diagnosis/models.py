@@ -197,7 +197,7 @@ def answers_anew(sample: Sample, rng: Rng) -> bool:
     target, halves = outputs[:, :_COPIED_OUTPUTS], cross_split(second, 2, sample.blocks)
     copy = pilot_regression(plain.x, target, rng, split=halves.within(~second))
     old, new = sample.group_means((target - copy).square().sum(1))
-    if new < max(_WORSE_COPY * old, float(target[~second].var(0).sum()) / 2):
+    if new <= max(_WORSE_COPY * old, float(target[~second].var(0).sum()) / 2):
         return False
     order = ranks(rough_logit(plain, rng)[:, None])[:, 0]
     return 0.5 + float(order[second].mean() - order[~second].mean()) < _LIKE_INPUTS

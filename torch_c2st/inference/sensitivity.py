@@ -63,10 +63,13 @@ class Sensitivity:
     interaction: tuple[str, ...]
 
     @classmethod
-    def of(cls, adjustment: Adjustment, pvalues: list[float]) -> "Sensitivity":
+    def of(cls, adjustment: Adjustment, pvalues: list[float], owed: bool = False) -> "Sensitivity":
+        """If part of the allowance for selection is `owed`, all of the fit's error is plausible."""
         local = adjustment.residualiser.local
         interaction = local.finest_columns[:2] if local else ()
-        return cls(pvalues, _UNLEARNED * _error_share(adjustment), interaction)
+        share = _error_share(adjustment)
+        whole = next((each for each in _SHARES if each >= share), share)
+        return cls(pvalues, whole if owed else _UNLEARNED * share, interaction)
 
     def needed(self, alpha: float) -> float:
         """The least share that undoes a rejection, or 1 if none does."""
@@ -160,7 +163,8 @@ def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivit
     pvalues = torch.maximum(
         (search.combined[1:] >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
     )
-    return Sensitivity.of(adjustment, pvalues.tolist())
+    owed = bool(0 < allowed.max() < 0.99 * _error_share(adjustment))
+    return Sensitivity.of(adjustment, pvalues.tolist(), owed)
 
 
 def _less_bias(scores: StandardScores, slopes: Tensor, floor: Tensor) -> list[Tensor]:
