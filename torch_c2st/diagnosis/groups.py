@@ -93,7 +93,10 @@ def compare_groups(
             "rows": int(rows[k]),
             "gap": None,
         }
-        verdict |= {"set_aside": why} if why else gaps[place] or {}  # type: ignore[assignment]
+        if why:
+            verdict["set_aside"] = why
+        elif gap := gaps[place]:
+            verdict["gap"], verdict["of"], verdict["rate"] = gap["gap"], gap["of"], gap["rate"]
         verdicts.append(verdict)
     pair_pvalues = [max(overall, p) for p in holm(list(found.pairs.values()))]
     details: Details = {
@@ -228,7 +231,7 @@ def _one_by_one(
         first = next(iter(results.values()), None)
         return replace(
             found,
-            inconclusive=first and first.inconclusive,
+            inconclusive=first.inconclusive if first else None,
             warnings=first.warnings if first else [],
         )
     found.pvalues = dict(zip(usable, holm([r.pvalue for r in usable.values()]), strict=True))

@@ -135,7 +135,7 @@ def _of_pairs(report: ShiftReport) -> Summary:
     concept = report.concept
     summary, (one, two) = of_result.summarize(concept), group_names(concept)
     title = f"Gaps, {two} minus {one} ({confidence(concept.alpha)} intervals)"
-    gaps = {
+    gaps: dict[str, Rows] = {
         title: [
             (gap_name(gap, report), span(gap["raw"], rate=gap.get("rate"))) for gap in report.gaps
         ]
@@ -151,7 +151,7 @@ def _of_pairs(report: ShiftReport) -> Summary:
 
 
 def _regions(report: ShiftReport) -> Rows:
-    rows = []
+    rows: Rows = []
     for each in report.regions:
         gap = changes.region_gap(each, report)
         found = f"{p_text(each['pvalue'])}, {each['rows']:,} rows of both groups" + (
@@ -162,7 +162,7 @@ def _regions(report: ShiftReport) -> Rows:
 
 
 def _words(report: ShiftReport) -> Rows:
-    rows = []
+    rows: Rows = []
     for each in report.words:
         write = percent if each["rate"] else amount
         move = f"from {write(each['before'])} to {write(each['after'])}"
@@ -176,7 +176,7 @@ def _columns_behind(report: ShiftReport) -> dict[str, Rows]:
     vector, columns = in_embedding(report.concept), report.parts.get("columns", [])
     rate = bool(report.gaps and report.gaps[0].get("rate"))
     write = partial(percent, unit=" points", signed=True) if rate else number
-    rows = [(c["column"], write(c["estimate"])) for c in columns if not vector(c["column"])]
+    rows: Rows = [(c["column"], write(c["estimate"])) for c in columns if not vector(c["column"])]
     return {"The columns of X that explain most of the gap": rows}
 
 
@@ -189,7 +189,7 @@ def _answer(result: Result) -> str:
 
 def _classes(report: ShiftReport) -> Rows:
     moves = by_move(report.classes)
-    rows = [
+    rows: Rows = [
         (
             str(each["class"]),
             f"{percent(each['before'])} to {percent(each['after'])}, "
@@ -221,7 +221,7 @@ def _drifted(drift: Drifted) -> Rows:
 
 
 def _transitions(report: ShiftReport) -> Rows:
-    rows = []
+    rows: Rows = []
     for each in report.transitions:
         share = f"{percent(each['share'])} of {each['from']} ({percent_range(each)}), "
         count = "" if "of" in each else f"about {each['rows']:,} rows, "
@@ -272,7 +272,7 @@ def _gaps(report: ShiftReport) -> dict[str, Rows]:
         return {}
     concept, (first, *others) = report.concept, report.gaps
     (one, two), level = group_names(concept), confidence(concept.alpha)
-    rows, rate = [], first.get("rate")
+    rows, rate = Rows(), first.get("rate")
     for label, part in _first_gap_in_parts(report).items():
         cure = _CURES.get((label, report.action))
         if label == "new kinds of row" and report.parts["new_share"] == 0:
@@ -300,7 +300,7 @@ def _kinds(report: ShiftReport) -> Rows:
     classes_are_named = report.transitions or report.noise or len(report.classes) == 2
     of_classes = ("classes", "confusion", "label noise", "near class")
     found = [each for each in report.kinds if not (are_numbers and each["kind"] in of_classes)]
-    rows = []
+    rows: Rows = []
     for each in found:
         nameless = each["kind"] in ("label noise", "near class") or is_nameless(report.concept, "y")
         if nameless or (each["kind"] in of_classes and classes_are_named) or not each["names"]:

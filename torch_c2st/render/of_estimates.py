@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch_c2st.render import plots
 from torch_c2st.render.wording import (
+    Rows,
     Summary,
     amount,
     as_interval,
@@ -36,7 +37,7 @@ def of_loss(estimate: LossEstimate) -> Summary:
         headline = f"These rows cannot tell the loss more closely than {span}"
         reading = [f"A rough guess is {write(estimate.value)}. {basis}"]
     headline += f", against {write(old)} in the reference."
-    facts = [
+    facts: Rows = [
         ("interval", confidence(estimate.alpha)),
         ("new rows outside the reference", percent(estimate.outside)),
     ]

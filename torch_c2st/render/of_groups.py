@@ -47,8 +47,8 @@ def summarize(result: Result) -> Summary:
     else:
         summary = Summary(f"Y given X differs among {among} ({p}).", "changed")
         if len(groups) > 1:
-            names = some([each["group"] for each in differ], _NAMED)
-            summary.reading.append(f"{len(differ)} of {count} differ from the rest: {names}.")
+            listed = some([each["group"] for each in differ], _NAMED)
+            summary.reading.append(f"{len(differ)} of {count} differ from the rest: {listed}.")
         summary.reading.append("Reweighting on X will not account for it.")
         if list(column_types(result, "y").values()) == ["category"]:
             summary.reading.append(
@@ -58,7 +58,7 @@ def summarize(result: Result) -> Summary:
     summary.sections[title] = _cut([(each["group"], _describe(each)) for each in differ])
     pairs = sorted((p for p in result.details["pairs"] if p["reject"]), key=lambda p: p["pvalue"])
     if 2 < len(groups) <= _NAMED:
-        rows = [(" vs ".join(each["groups"]), p_text(each["pvalue"])) for each in pairs]
+        rows: Rows = [(" vs ".join(each["groups"]), p_text(each["pvalue"])) for each in pairs]
         summary.sections["Pairs that differ (adjusted p-values)"] = rows
     summary.sections["Set aside"] = _cut([(each["group"], each["set_aside"]) for each in aside])
     if (table := result.details.get("transfer")) and (aside or result.inconclusive):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from torch_c2st.findings import Interval, Option, RemedyData
 from torch_c2st.render import plots
 from torch_c2st.render.scores import score_rows, write_change, write_score
-from torch_c2st.render.wording import Summary, confidence, some
+from torch_c2st.render.wording import Rows, Summary, confidence, some
 
 if TYPE_CHECKING:
     from torch_c2st.adaptation.remedy import Remedy
@@ -53,7 +53,7 @@ def _unmeasured(data: RemedyData) -> Summary:
     ]
     if chosen != "nothing":
         reading.insert(0, f"This {_ASSUMES[chosen]}.")
-    table = [(each["name"], _ASSUMES[each["name"]]) for each in data["options"]]
+    table: Rows = [(each["name"], _ASSUMES[each["name"]]) for each in data["options"]]
     return Summary(
         f"{action}. With no new labels, no gain can be measured.",
         "unknown",
@@ -127,7 +127,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
             "wrong, the remedy learns their mistakes. See remedy.report"
             + (f", and check rows {rows} first." if rows else ".")
         )
-    table = [
+    table: Rows = [
         (
             each["name"],
             f"{write(each['loss'])}, gain {write_change(loss, each['gain'])}"

@@ -148,9 +148,12 @@ def _of_swaps(result: Result) -> Summary:
     for each in result.details["findings"]:
         phrase = _finding(each, result)
         distinct.setdefault(phrase.casefold(), (phrase, p_text(each["pvalue"])))
-    found = list(distinct.values())
+    found: Rows = list(distinct.values())
     first = ", ".join(f"{each!s:.40}" for each in result.details["inputs"][:8])
-    sections = {f"{title} (adjusted p-values)": found, "Where to look first": [(inputs, first)]}
+    sections: dict[str, Rows] = {
+        f"{title} (adjusted p-values)": found,
+        "Where to look first": [(inputs, first)],
+    }
     return Summary(f"{opening} ({p}): {found[0][0]}.", "changed", sections=sections)
 
 
@@ -204,11 +207,12 @@ def moved_columns(columns: list[ColumnMove], result: Result) -> Rows:
     within = [each for each in columns if vector(each["column"])]
     if result.settings.get("x_encoder") is None and len(within) <= _FEW_MOVED:
         within = within if len(types) >= _WIDE else []
-    return [("the embedding", p_text(each["pvalue"])) for each in within[:1]] + [
+    plain = [
         (each["column"], _move(each, types.get(each["column"])) + p_text(each["pvalue"]))
         for each in columns
         if each not in within
-    ][:8]
+    ]
+    return [*(("the embedding", p_text(each["pvalue"])) for each in within[:1]), *plain[:8]]
 
 
 def _move(move: ColumnMove, kind: str | None) -> str:
@@ -231,7 +235,7 @@ def _sizes(counts: Sequence[float]) -> str:
 
 def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
     found = result.diagnostics
-    facts = [("method", f"{getattr(result, 'method', 'scan')}, alpha = {result.alpha:g}")]
+    facts: Rows = [("method", f"{getattr(result, 'method', 'scan')}, alpha = {result.alpha:g}")]
     if 0 < len(names := result.details.get("names", [])) <= _LISTED_NAMES:
         facts.append(("groups", ", ".join(f"{k} is {name}" for k, name in enumerate(names, 1))))
     settings = result.settings
