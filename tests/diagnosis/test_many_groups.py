@@ -83,6 +83,12 @@ def test_domains_that_lie_apart_are_said_to_and_get_a_matrix_of_probes():
     assert errors.diagonal().max() < 0.15 and errors[2, 0] > 0.3
 
 
+def test_a_probe_is_not_flattered_by_its_own_rows_where_x_is_wider_than_they_are_many():
+    rng = np.random.default_rng(0)
+    groups = [(rng.normal(size=(60, 300)), rng.choice(["cat", "dog"], 60)) for _ in range(3)]
+    assert np.min(c2st.k_sample_test(groups).details["transfer"]["values"]) > 0.25
+
+
 def test_the_command_gives_the_same_groups(tmp_path, capsys):
     groups = sites(count=6, steps=(1.5,))
     frames = [

@@ -10,7 +10,7 @@ from torch_c2st.findings import Transfer
 from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.runtime import narrow
 
-_ROWS, _MOST_CLASSES = 1500, 1024
+_ROWS, _MOST_CLASSES, _LEAST_KEPT = 1500, 1024, 1e-3
 # As multiples of the mean eigenvalue. Each group takes the one that predicts it best.
 _RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
 
@@ -51,6 +51,9 @@ def _ridge(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     for ridge in _RIDGES:
         inverse = 1 / (squares.clamp(min=0) + ridge * squares.mean() + 1e-6)
         coefficients = inverse[:, None] * (rotated.T @ y)
-        kept = (1 - rotated.square() @ inverse - 1 / len(x)).clamp(min=1e-3)
-        fits.append((axes @ coefficients, y - (y - rotated @ coefficients) / kept[:, None]))
+        kept = 1 - rotated.square() @ inverse - 1 / len(x)
+        # A fit that passes through its rows leaves only rounding to divide.
+        if kept.min() > _LEAST_KEPT or ridge == _RIDGES[-1]:
+            kept = kept.clamp(min=_LEAST_KEPT)
+            fits.append((axes @ coefficients, y - (y - rotated @ coefficients) / kept[:, None]))
     return min(fits, key=lambda fit: float((y - fit[1]).square().sum()))
