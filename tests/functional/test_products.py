@@ -19,12 +19,12 @@ LAYOUTS = {
 @pytest.mark.parametrize("left", LAYOUTS.values(), ids=LAYOUTS)
 @pytest.mark.parametrize("right", LAYOUTS.values(), ids=LAYOUTS)
 def test_a_product_in_any_layout(left, right):
-    a, b = Rng(0).normal(40, 1100), Rng(1).normal(1100, 1000)
+    a, b = Rng(0).normal(40, 2100), Rng(1).normal(2100, 200)
     assert torch.allclose(product(left(a), right(b)).double(), a.double() @ b.double(), atol=1e-3)
 
 
 def test_a_product_of_a_stack_and_its_gradient():
-    a, b = Rng(0).normal(4, 10, 1100), Rng(1).normal(1100, 1000)
+    a, b = Rng(0).normal(4, 10, 2100), Rng(1).normal(2100, 200)
     assert torch.allclose(product(a, b), a @ b, atol=1e-3)
     product(a.requires_grad_(), b).sum().backward()
     assert torch.allclose(a.grad, b.sum(1).expand_as(a), atol=1e-3)

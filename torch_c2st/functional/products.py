@@ -13,8 +13,8 @@ _HAS_ONEDNN = (
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )
 # oneDNN compiles and keeps a kernel for each shape. It takes so many multiplications to repay that,
-# or a factor of so many values.
-_LEAST_WORK, _LARGE = 2**26, 2**20
+# or fewer in a sample of more than so many rows, whose products are many and alike.
+_LEAST_WORK, _LEAST_WORK_OF_MANY, _MANY_ROWS = 2**26, 2**23, 2048
 # A factor is worth copying if each of its values is then used so many times.
 _WORTH_A_COPY = 32
 
@@ -23,8 +23,8 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """a @ b, for a matrix b. The result may be laid out with its rows last."""
     if a.ndim > 2:
         return product(a.flatten(0, -2), b).unflatten(0, a.shape[:-1])
-    pays = a.numel() * b.shape[1] >= _LEAST_WORK or max(a.numel(), b.numel()) >= _LARGE
-    if not (pays and min(*a.shape, b.shape[1]) > 4 and _suits(a, b.shape[1]) and _suits(b, len(a))):
+    least = _LEAST_WORK_OF_MANY if max(*a.shape, b.shape[1]) > _MANY_ROWS else _LEAST_WORK
+    if a.numel() * b.shape[1] < least or not (_suits(a, b.shape[1]) and _suits(b, len(a))):
         return a @ b
     # The left factor is read in place only row by row, and the right one in either order.
     if not a.is_contiguous() and (b.T.is_contiguous() or b.numel() < a.numel()):
