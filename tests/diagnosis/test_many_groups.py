@@ -52,6 +52,13 @@ def test_changed_sites_are_named_with_their_gaps_and_do_not_drag_in_the_others()
     assert c2st.Result.from_json(result.to_json()) == result
 
 
+@pytest.mark.parametrize("count", [3, 4, 6])
+def test_a_large_change_among_few_sites_names_one(count):
+    result = c2st.k_sample_test(sites(count=count, rows=400, steps=(3,)))
+    pairs = [each["groups"] for each in result.details["pairs"] if each["reject"]]
+    assert named(result) == ["s0"] and pairs and all("s0" in each for each in pairs)
+
+
 def test_a_site_with_more_noise_differs_with_no_gap():
     assert named(c2st.k_sample_test(sites(scales=(2.5,)))) == ["s0"]
 
@@ -64,6 +71,13 @@ def test_a_small_site_and_a_far_one_are_set_aside():
     aside = {g["group"]: g["set_aside"] for g in result.details["groups"] if "set_aside" in g}
     assert named(result) == ["s0"] and list(aside) == ["s6", "s7"]
     assert "4 rows" in aside["s6"] and "overlaps no other" in aside["s7"]
+
+
+def test_an_error_names_the_site():
+    groups = sites(count=6)
+    groups["s4"][1][3] = np.nan
+    with pytest.raises(c2st.InputError, match=r"In group 's4'.*missing"):
+        c2st.k_sample_test(groups)
 
 
 def test_past_fifty_groups_pairs_are_among_those_that_differ():
@@ -102,6 +116,16 @@ def test_the_command_gives_the_same_groups(tmp_path, capsys):
     assert found[0]["gap"] == pytest.approx(expected[0]["gap"], abs=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [(3,), (30, -2)])
+def test_the_level_of_the_sites_beside_those_that_changed(steps):
+    def least(seed):
+        groups = c2st.k_sample_test(sites(seed, 6, 300, steps), seed=seed).details["groups"]
+        return min(each["pvalue"] for each in groups[len(steps) :])
+
+    assert_level([least(seed) for seed in range(120)], bounds=True)
+
+
 def of_classes(rng, x):
     return (softmax(2 * x, 1).cumsum(1) < rng.random((len(x), 1))).sum(1).astype(str)
 
@@ -122,4 +146,4 @@ def test_the_level_over_twenty_sites(kind):
         pairs = [(each[0], y(*each)) for each in groups.values()]
         return c2st.k_sample_test(pairs, clusters=clusters, seed=seed).pvalue
 
-    assert_level([run(seed) for seed in range(100)])
+    assert_level([run(seed) for seed in range(120)], bounds=True)

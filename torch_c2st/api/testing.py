@@ -1,6 +1,8 @@
 """The tests that users call: of two groups, of several, and of one stream."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,7 +28,7 @@ from torch_c2st.data.row_arguments import read_time
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.same_inputs import paired_test
-from torch_c2st.errors import require, require_draws
+from torch_c2st.errors import InputError, require, require_draws
 from torch_c2st.methods import MethodSpec, resolve
 from torch_c2st.result import Result
 from torch_c2st.runtime import Rng
@@ -225,9 +227,10 @@ def k_sample_test(
         all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs),
         "Each item of groups must be an (x, y) pair.",
     )
-    chosen = resolve(method)
+    names, chosen = [str(name) for name in named], resolve(method)
+    require(len(set(names)) == len(names), "Two groups have names that print alike. Rename one.")
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
-    with checked_call(alpha, progress):
+    with checked_call(alpha, progress), _errors_by_name(names):
         sample, rng = prepare(
             pairs,
             device=device,
@@ -239,9 +242,18 @@ def k_sample_test(
             titles=list(map(repr, map(str, named))) if isinstance(groups, Mapping) else (),
             **options,
         )
-        return compare_groups(
-            chosen, sample, [str(name) for name in named], float(alpha), recorded(options), rng
-        )
+        return compare_groups(chosen, sample, names, float(alpha), recorded(options), rng)
+
+
+@contextmanager
+def _errors_by_name(names: list[str]) -> Iterator[None]:
+    """An error about "y6" gains the name of the sixth group, which its caller never numbered."""
+    try:
+        yield
+    except InputError as error:
+        if (found := re.match(r"[xy](\d+)\b", str(error))) and int(found[1]) <= len(names):
+            error.args = (f"In group {names[int(found[1]) - 1]!r}: {error}",)
+        raise
 
 
 def find_changes(

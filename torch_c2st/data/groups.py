@@ -110,7 +110,8 @@ def each_group(groups: Sequence[Group], given: Any, argument: str) -> list[tuple
     """Each group with its entry of an argument, in the order of its rows."""
     require(
         isinstance(given, tuple | list) and len(given) == len(groups),
-        f"{argument} must hold {len(groups)} sequences, one for each group, with a value a row.",
+        f"{argument} must hold {len(groups)} sequences in a list or a tuple, one for each group, "
+        "with a value a row.",
     )
     pairs = zip(groups, given, strict=True)
     return [(group, group.aligned(values, argument)) for group, values in pairs]

@@ -1,5 +1,6 @@
 """More than two groups: which can be compared, which of those differ, and by how much."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import cast
@@ -14,6 +15,7 @@ from torch_c2st.data.copies import copies_in, with_copies_once
 from torch_c2st.data.sample import Sample
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.sites import Sites
+from torch_c2st.diagnosis.step_down import Tests, step_down
 from torch_c2st.diagnosis.transfer import transfer
 from torch_c2st.errors import TooFewRowsError, listing
 from torch_c2st.findings import Details, Diagnostics, GroupVerdict, Settings, kind_of, without
@@ -65,7 +67,7 @@ def compare_groups(
     islands = _islands(fit)
     aside = {k: "overlaps no other group" for (k, *others) in islands if not others}
     if method == DoublyRobust() and len(kept) > _FEW_GROUPS:
-        found = _from_one_fit(sites, aside, alpha)
+        found = _from_one_fit(sites, aside, alpha, rng)
     else:
         found = _one_by_one(method, sample, called, aside if len(kept) > 2 else {}, alpha, rng)
 
@@ -144,9 +146,19 @@ def _large_enough(sample: Sample, names: list[str]) -> tuple[Sample, dict[int, s
         raise TooFewRowsError(
             f"Fewer than two groups are large enough. Group {names[k]!r} {small[k]}. Merge some."
         )
-    usable = sample.group.new_tensor([k not in small for k in range(count)]).bool()
-    sample = sample[usable[sample.group]]
-    return replace(sample, group=(usable.cumsum(0) - 1)[sample.group]), small
+    return _without(sample, small), small
+
+
+def _without(sample: Sample, groups: Container[int]) -> Sample:
+    """The other groups, numbered anew."""
+    kept = [k not in groups for k in range(int(sample.group.max()) + 1)]
+    marks = sample.group.new_tensor(kept).bool()
+    sample = sample[marks[sample.group]]
+    return replace(sample, group=(marks.cumsum(0) - 1)[sample.group])
+
+
+def _shares(sample: Sample) -> list[float]:
+    return (sample.group.bincount() / len(sample)).tolist()
 
 
 def _distinct(sample: Sample) -> Sample:
@@ -182,27 +194,42 @@ def _islands(fit: GroupFit) -> list[list[int]]:
     return sorted((np.flatnonzero(labels == k).tolist() for k in set(labels)), key=len)[::-1]
 
 
-def _from_one_fit(sites: Sites, aside: dict[int, str], alpha: float) -> _Found:
+def _from_one_fit(sites: Sites, aside: dict[int, str], alpha: float, rng: Rng) -> _Found:
     sample, found = sites.fit.sample, _Found(aside=dict(aside))
     found.warnings = list(sample.notes)
     if sites.periods is not None:
         found.diagnostics = {"persistence": sites.span}
         for k, rows in enumerate((sample.group.bincount() / sites.span).tolist()):
             if rows < _FEWEST_EFFECTIVE_ROWS:
-                found.aside[k] = f"has only about {max(1, int(rows))} independent moments"
+                found.aside[k] = (
+                    f"has rows so alike over time that they are worth {max(1, int(rows))}, and a "
+                    f"test needs {_FEWEST_EFFECTIVE_ROWS}"
+                )
     tested = [k for k in range(len(sites.pieces)) if k not in found.aside]
     if len(tested) < 2:
         if len(found.aside) > len(aside):
             found.inconclusive = "The groups are too short to tell a change from slow wandering."
         return found
-    found.pvalues, found.gone = sites.pvalues(tested, alpha)
+    last, held = sites, list(range(len(sites.pieces)))
+
+    def tests_without(gone: list[int]) -> Tests:
+        nonlocal last, held
+        if gone:
+            last = Sites.of(GroupFit.of(_without(sample, gone), rng.branch()))
+            held = [k for k in held if k not in gone]
+        return {k: test for k, test in zip(held, last.tests(), strict=True) if k in tested}
+
+    found.pvalues, found.gone = step_down(tests_without([]), _shares(sample), tests_without, alpha)
     differ = sorted((k for k in tested if found.pvalues[k] <= alpha), key=found.pvalues.__getitem__)
     least = min(found.pvalues.values())
     found.statistic = -float(np.log(least)) + 0.0
     if not differ:
         return found
     among = tested if len(tested) <= _PAIRED_GROUPS else sorted(differ[:_PAIRED_GROUPS])
-    found.pairs = sites.pair_pvalues(among)
+    found.pairs = sites.pair_pvalues(sorted(among))
+    if last is not sites:
+        alike = last.pair_pvalues([place for place, k in enumerate(held) if k in among])
+        found.pairs |= {(held[a], held[b]): p for (a, b), p in alike.items()}
     clearest = replace(sample, group=(sample.group == differ[0]).long())
     doubts = check_rejection(clearest, sites.fit.responses.predictions[0], None, least, alpha)
     found.inconclusive = next((w for w in doubts.warnings if kind_of(w) == "invalid"), None)
@@ -234,7 +261,13 @@ def _one_by_one(
             inconclusive=first.inconclusive if first else None,
             warnings=first.warnings if first else [],
         )
-    found.pvalues = dict(zip(usable, holm([r.pvalue for r in usable.values()]), strict=True))
+
+    def tests_without(gone: list[int]) -> Tests:
+        rows = sample[~torch.isin(sample.group, sample.group.new_tensor(gone))]
+        again = {k: versus(rows, k) if gone else usable[k] for k in usable if k not in gone}
+        return {k: (result.pvalue, result.statistic) for k, result in again.items()}
+
+    found.pvalues, found.gone = step_down(tests_without([]), _shares(sample), tests_without, alpha)
     differ = [usable[k] for k, pvalue in found.pvalues.items() if pvalue <= alpha]
     # One firm rejection is enough, though a fragile one may have the smaller p-value.
     strongest = min(differ or usable.values(), key=lambda r: (r.fragile, r.pvalue))

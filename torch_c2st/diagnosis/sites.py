@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +10,7 @@ from torch_c2st.checks.serial import in_time, order_in_y
 from torch_c2st.data.splits import sum_by
 from torch_c2st.diagnosis.quantities import Quantity, quantities_of
 from torch_c2st.findings import GroupGap
-from torch_c2st.functional.pvalues import critical_value, holm, studentize
+from torch_c2st.functional.pvalues import critical_value, studentize
 from torch_c2st.inference.influence import unseen_share
 from torch_c2st.inference.many_groups import GroupFit
 from torch_c2st.inference.persistence import SERIAL_COLUMNS, long_run_ratio, within_groups
@@ -85,39 +84,14 @@ class Sites:
         rough = self.ways or self.fit.sample.dependence.weights is not None
         return self.pieces - 1 if rough else torch.full_like(self.pieces, len(self.fit.errors))
 
-    def pvalues(self, tested: list[int], alpha: float) -> tuple[dict[int, float], list[int]]:
-        """Holm's, of each `tested` group. Also the groups that no longer count among the rest.
-
-        A group that differs makes all others differ from their rest. So the clearest is taken
-        out, and the next must also differ from those that remain, until half have gone.
-        """
+    def tests(self) -> list[tuple[float, float]]:
+        """Each group's p-value against the rest, not adjusted, and its largest score."""
         if (features := self.fit.features) is None:
-            return dict.fromkeys(tested, 1.0), []
+            return [(1.0, 0.0)] * len(self.pieces)
         sums, variances = self.fit.scores(features.values, self.ways)
-        sums, variances = sums.cpu().double(), (variances * self._widening).cpu().double()
-        information, freedom = self.fit.information.cpu().double(), self._freedom.cpu()
-        whole = information.diagonal().clamp(min=1e-12)
-
-        def at(groups: list[int]) -> np.ndarray:
-            kept = (information.diagonal() / whole).clamp(1e-3, 1)[groups, None]
-            return features.pvalues(
-                studentize(sums[groups], variances[groups] * kept), freedom[groups]
-            )
-
-        plain = dict(zip(tested, at(tested).tolist(), strict=True))
-        found = dict(zip(tested, holm(list(plain.values())), strict=True))
-        candidates, gone = [k for k in tested if found[k] <= alpha], list[int]()
-        while candidates and 2 * (len(gone) + 1) <= len(tested):
-            now = (at(candidates) * (len(tested) - len(gone))).clip(max=1).tolist()
-            k = candidates[int(np.argmin(now))]
-            if min(now) > alpha:
-                found |= {j: max(found[j], p) for j, p in zip(candidates, now, strict=True)}
-                break
-            found[k], part = max(found[k], min(now)), information[:, k] / information[k, k]
-            sums, information = sums - part.outer(sums[k]), information - part.outer(information[k])
-            candidates.remove(k)
-            gone.append(k)
-        return found, gone
+        scores = studentize(sums, variances * self._widening)
+        pvalues = features.pvalues(scores, self._freedom).tolist()
+        return list(zip(pvalues, scores.abs().amax(1).tolist(), strict=True))
 
     def pair_pvalues(self, among: list[int]) -> dict[tuple[int, int], float]:
         """Not adjusted."""

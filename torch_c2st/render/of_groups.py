@@ -48,7 +48,8 @@ def summarize(result: Result) -> Summary:
         summary = Summary(f"Y given X differs among {among} ({p}).", "changed")
         if len(groups) > 1:
             listed = some([each["group"] for each in differ], _NAMED)
-            summary.reading.append(f"{len(differ)} of {count} differ from the rest: {listed}.")
+            verb = "differs" if len(differ) == 1 else "differ"
+            summary.reading.append(f"{len(differ)} of {count} {verb} from the rest: {listed}.")
         summary.reading.append("Reweighting on X will not account for it.")
         if list(column_types(result, "y").values()) == ["category"]:
             summary.reading.append(
@@ -82,7 +83,7 @@ def _describe(group: GroupVerdict) -> str:
     if not (gap := group.get("gap")):
         return p_text(group["pvalue"])
     size = span(gap, rate=group["rate"])
-    doubt = ", and not in the mean" if gap["low"] <= 0 <= gap["high"] else ""
+    doubt = ", though the mean may be the same" if gap["low"] <= 0 <= gap["high"] else ""
     return f"{group['of']}: {size}, {group['rows']:,} rows, {p_text(group['pvalue'])}{doubt}"
 
 

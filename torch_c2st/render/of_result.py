@@ -237,7 +237,8 @@ def facts_of(result: Result | Changes, *, self_check: bool = True) -> Rows:
     found = result.diagnostics
     facts: Rows = [("method", f"{getattr(result, 'method', 'scan')}, alpha = {result.alpha:g}")]
     if 0 < len(names := result.details.get("names", [])) <= _LISTED_NAMES:
-        facts.append(("groups", ", ".join(f"{k} is {name}" for k, name in enumerate(names, 1))))
+        numbered = (f"{k} is {name}" for k, name in enumerate(names, 1))
+        facts.append(("groups", ", ".join(numbered if len(names) == 2 else names)))
     settings = result.settings
     for role, columns in (("Y", settings.get("y")), ("X", settings.get("x"))):
         if columns:
