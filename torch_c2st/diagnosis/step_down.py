@@ -1,14 +1,13 @@
 """Tell the groups that differ from those that only differ from a rest which holds them."""
 
-import math
 from collections.abc import Callable
 
 from torch_c2st.functional.pvalues import holm
 
 # For each group, its p-value against the rest, and a statistic that settles ties.
 Tests = dict[int, tuple[float, float]]
-# Groups go out together if they hold at most this share of the rows, and have this part of the
-# clearest one's evidence. A change in one of them cannot then make another look so clear.
+# Groups go out together if they hold at most this share of the rows, and their adjusted p-values
+# are within this power of the clearest one's. A change in one could not make another so clear.
 _LIGHT, _AS_CLEAR = 1 / 8, 1 / 4
 
 
@@ -31,7 +30,7 @@ def step_down(
             break
         batch = differ[:1]
         for k in differ[1:room]:
-            clear = math.log(tests[k][0]) <= _AS_CLEAR * math.log(tests[differ[0]][0])
+            clear = found[k] <= found[differ[0]] ** _AS_CLEAR
             if clear and sum(shares[j] for j in (*batch, k)) <= _LIGHT:
                 batch.append(k)
         gone += batch
