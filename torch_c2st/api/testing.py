@@ -239,7 +239,7 @@ def k_sample_test(
             counts=counts,
             weights=weights,
             columns=columns,
-            titles=list(map(repr, map(str, named))) if isinstance(groups, Mapping) else (),
+            titles=list(map(repr, names)) if isinstance(groups, Mapping) else (),
             **options,
         )
         return compare_groups(chosen, sample, names, float(alpha), recorded(options), rng)

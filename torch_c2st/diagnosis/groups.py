@@ -79,10 +79,8 @@ def compare_groups(
             f"The groups do not overlap, so they cannot be compared at equal X. These sets lie "
             f"apart: {sets}. Leave out of X whatever parts them."
         )
-    gaps, rows = (
-        sites.gaps(found.gone, alpha),
-        sum_by(torch.ones_like(given.z), given.group, len(names)),
-    )
+    gaps = sites.gaps(found.gone, alpha)
+    rows = given.group.bincount(minlength=len(names)).tolist()
     verdicts: list[GroupVerdict] = []
     for k, name in enumerate(names):
         place = -1 if k in small else kept.index(k)
@@ -92,7 +90,7 @@ def compare_groups(
             "group": name,
             "pvalue": pvalue,
             "reject": pvalue <= alpha,
-            "rows": int(rows[k]),
+            "rows": rows[k],
             "gap": None,
         }
         if why:
@@ -113,7 +111,7 @@ def compare_groups(
     if len(kept) <= _PROBED_GROUPS and (table := transfer(fit.sample, fit.columns)):
         details["transfer"] = table | {"groups": called}
     counts = row_counts(fit.sample, int(fit.columns.comparable.sum()))
-    counts["rows"] = rows.long().tolist()
+    counts["rows"] = rows
     return Result(
         method.name,
         0.0 if reason else found.statistic,
@@ -226,7 +224,7 @@ def _from_one_fit(sites: Sites, aside: dict[int, str], alpha: float, rng: Rng) -
     if not differ:
         return found
     among = tested if len(tested) <= _PAIRED_GROUPS else sorted(differ[:_PAIRED_GROUPS])
-    found.pairs = sites.pair_pvalues(sorted(among))
+    found.pairs = sites.pair_pvalues(among)
     if last is not sites:
         alike = last.pair_pvalues([place for place, k in enumerate(held) if k in among])
         found.pairs |= {(held[a], held[b]): p for (a, b), p in alike.items()}
