@@ -73,6 +73,16 @@ def test_a_small_site_and_a_far_one_are_set_aside():
     assert "4 rows" in aside["s6"] and "overlaps no other" in aside["s7"]
 
 
+@pytest.mark.parametrize("count", [3, 8])
+def test_an_empty_site_is_set_aside_and_changes_nothing(count):
+    groups = sites(count=count, steps=(1.5,))
+    with_empty = {"closed": ([], []), **groups}
+    weights = [1 + np.arange(len(y)) % 2 for _, y in with_empty.values()]
+    closed, *others = c2st.k_sample_test(with_empty, weights=weights).details["groups"]
+    assert closed["rows"] == 0 and "0 rows" in closed["set_aside"]
+    assert others == c2st.k_sample_test(groups, weights=weights[1:]).details["groups"]
+
+
 def test_an_error_names_the_site():
     groups = sites(count=6)
     groups["s4"][1][3] = np.nan

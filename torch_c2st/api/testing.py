@@ -25,6 +25,7 @@ from torch_c2st.data.inputs import Data, Device, Missing, Pairs, RowNumbers, Tim
 from torch_c2st.data.loaders import is_stream
 from torch_c2st.data.pairing import pair_up
 from torch_c2st.data.row_arguments import read_time
+from torch_c2st.data.rows import is_empty
 from torch_c2st.data.sample import choose_device, prepare
 from torch_c2st.diagnosis.groups import compare_groups
 from torch_c2st.diagnosis.same_inputs import paired_test
@@ -230,18 +231,27 @@ def k_sample_test(
     names, chosen = [str(name) for name in named], resolve(method)
     require(len(set(names)) == len(names), "Two groups have names that print alike. Rename one.")
     options = shared_options(seed, missing, types=types, x_encoder=x_encoder, y_encoder=y_encoder)
-    with checked_call(alpha, progress), _errors_by_name(names):
+    # An empty group, as of a level that no row has, says nothing of the columns, and is not read.
+    filled = [k for k, (x, _) in enumerate(pairs) if not is_empty(x)]
+    filled = filled if len(filled) > 1 else list(range(len(pairs)))
+
+    def of_filled(each: Any) -> Any:
+        for_each = isinstance(each, tuple | list) and len(each) == len(pairs)
+        return [each[k] for k in filled] if for_each else each
+
+    with checked_call(alpha, progress), _errors_by_name(of_filled(names)):
         sample, rng = prepare(
-            pairs,
+            of_filled(pairs),
             device=device,
-            clusters=clusters,
-            time=time,
-            counts=counts,
-            weights=weights,
+            clusters=of_filled(clusters),
+            time=of_filled(time),
+            counts=of_filled(counts),
+            weights=of_filled(weights),
             columns=columns,
-            titles=list(map(repr, names)) if isinstance(groups, Mapping) else (),
+            titles=of_filled(list(map(repr, names))) if isinstance(groups, Mapping) else (),
             **options,
         )
+        sample = replace(sample, group=sample.group.new_tensor(filled)[sample.group])
         return compare_groups(chosen, sample, names, float(alpha), recorded(options), rng)
 
 

@@ -30,6 +30,12 @@ def row_count(data: Any) -> int:
     return data.shape[0] if _library(data) == "scipy" else len(_collected(data))
 
 
+def is_empty(data: Any) -> bool:
+    """Whether it is an array, a frame or a list with no rows. Nothing lazy is computed."""
+    rows = len(data) if isinstance(data, list | tuple) else next(iter(getattr(data, "shape", ())), 1)
+    return isinstance(rows, int) and rows == 0
+
+
 def take_rows(data: Any, rows: slice | np.ndarray) -> Any:
     """Those at some positions, in the same kind of container."""
     data = _collected(data)

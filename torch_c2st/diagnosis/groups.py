@@ -192,6 +192,28 @@ def _islands(fit: GroupFit) -> list[list[int]]:
     return sorted((np.flatnonzero(labels == k).tolist() for k in set(labels)), key=len)[::-1]
 
 
+@dataclass
+class _Refit:
+    """The latest fit, which is of the groups still `held`."""
+
+    sites: Sites
+    held: list[int]
+    sample: Sample
+    tested: list[int]
+    rng: Rng
+
+    def without(self, gone: list[int]) -> Tests:
+        if gone:
+            self.sites = Sites.of(GroupFit.of(_without(self.sample, gone), self.rng.branch()))
+            self.held = [k for k in self.held if k not in gone]
+        tests = zip(self.held, self.sites.tests(), strict=True)
+        return {k: test for k, test in tests if k in self.tested}
+
+    def pair_pvalues(self, among: list[int]) -> dict[tuple[int, int], float]:
+        found = self.sites.pair_pvalues([place for place, k in enumerate(self.held) if k in among])
+        return {(self.held[a], self.held[b]): pvalue for (a, b), pvalue in found.items()}
+
+
 def _from_one_fit(sites: Sites, aside: dict[int, str], alpha: float, rng: Rng) -> _Found:
     sample, found = sites.fit.sample, _Found(aside=dict(aside))
     found.warnings = list(sample.notes)
@@ -208,16 +230,8 @@ def _from_one_fit(sites: Sites, aside: dict[int, str], alpha: float, rng: Rng) -
         if len(found.aside) > len(aside):
             found.inconclusive = "The groups are too short to tell a change from slow wandering."
         return found
-    last, held = sites, list(range(len(sites.pieces)))
-
-    def tests_without(gone: list[int]) -> Tests:
-        nonlocal last, held
-        if gone:
-            last = Sites.of(GroupFit.of(_without(sample, gone), rng.branch()))
-            held = [k for k in held if k not in gone]
-        return {k: test for k, test in zip(held, last.tests(), strict=True) if k in tested}
-
-    found.pvalues, found.gone = step_down(tests_without([]), _shares(sample), tests_without, alpha)
+    refit = _Refit(sites, list(range(len(sites.pieces))), sample, tested, rng)
+    found.pvalues, found.gone = step_down(refit.without([]), _shares(sample), refit.without, alpha)
     differ = sorted((k for k in tested if found.pvalues[k] <= alpha), key=found.pvalues.__getitem__)
     least = min(found.pvalues.values())
     found.statistic = -float(np.log(least)) + 0.0
@@ -225,9 +239,8 @@ def _from_one_fit(sites: Sites, aside: dict[int, str], alpha: float, rng: Rng) -
         return found
     among = tested if len(tested) <= _PAIRED_GROUPS else sorted(differ[:_PAIRED_GROUPS])
     found.pairs = sites.pair_pvalues(among)
-    if last is not sites:
-        alike = last.pair_pvalues([place for place, k in enumerate(held) if k in among])
-        found.pairs |= {(held[a], held[b]): p for (a, b), p in alike.items()}
+    if refit.sites is not sites:
+        found.pairs |= refit.pair_pvalues(among)
     clearest = replace(sample, group=(sample.group == differ[0]).long())
     doubts = check_rejection(clearest, sites.fit.responses.predictions[0], None, least, alpha)
     found.inconclusive = next((w for w in doubts.warnings if kind_of(w) == "invalid"), None)

@@ -84,6 +84,17 @@ class LevelGram:
     diagonal: Tensor
     layout: Layout
 
+    def __len__(self) -> int:
+        """Of what is left to factor."""
+        return len(self.dense)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.dense.dtype
+
+    def float(self) -> "LevelGram":
+        return LevelGram(self.dense.float(), self.cross.float(), self.diagonal.float(), self.layout)
+
     def __add__(self, other: "LevelGram") -> "LevelGram":
         dense, cross = self.dense + other.dense, self.cross + other.cross
         return LevelGram(dense, cross, self.diagonal + other.diagonal, self.layout)

@@ -123,7 +123,7 @@ def stable_root(gram: Tensor, penalty: Tensor, whole: Tensor | None = None) -> T
     return root.masked_fill(failed, torch.nan)
 
 
-def _roughly(matrix: Tensor) -> Tensor:
+def _roughly(matrix: Gram) -> Gram:
     """A large one in float32. That adds less rounding than the products left in a Gram matrix."""
     return matrix.float() if len(matrix) > 2 * _PANEL else matrix
 
@@ -164,7 +164,8 @@ class Factored:
         variances = 1 / (gram.diagonal + _LEAST_PENALTY * counts + of_levels + 1e-9)
         means = gram.cross * variances[:, None]
         # The Schur complement has the rounding of the products before they cancelled.
-        schur, floor = gram.dense - gram.cross.T @ means, _LEAST_PENALTY * gram.dense.diagonal()
+        schur = product(gram.cross.T, -means).contiguous().add_(gram.dense)
+        floor = _LEAST_PENALTY * gram.dense.diagonal()
         root = stable_root(schur, of_dense + floor, None if whole is None else whole.dense)
         return cls(root, gram.layout, means, variances)
 
@@ -174,18 +175,21 @@ class Factored:
 
     def solve(self, moment: Tensor) -> Tensor:
         if self.layout is None:
-            # `cholesky_solve` would copy the root.
-            half = torch.linalg.solve_triangular(self.root, moment, upper=False)
-            return torch.linalg.solve_triangular(self.root.T, half, upper=True)
+            return self._solve_dense(moment)
         of_dense, of_levels = self.layout.split(moment)
-        beta = torch.cholesky_solve(of_dense - self.means.T @ of_levels, self.root)
+        beta = self._solve_dense(of_dense - self.means.T @ of_levels)
         return self.layout.join(beta, of_levels * self.variances[:, None] - self.means @ beta)
+
+    def _solve_dense(self, moment: Tensor) -> Tensor:
+        # `cholesky_solve` would copy the root.
+        half = torch.linalg.solve_triangular(self.root, moment, upper=False)
+        return torch.linalg.solve_triangular(self.root.T, half, upper=True)
 
     def inverse_diagonal(self) -> Tensor:
         dense = self.inverse_root.square().sum(0)
         if self.layout is None:
             return dense
-        shared = (self.means @ self.inverse_root.T).square().sum(1)
+        shared = product(self.means, self.inverse_root.T).square().sum(1)
         return self.layout.join(dense, self.variances + shared)
 
     def centred(self, basis: Matrix) -> Tensor:
@@ -215,11 +219,20 @@ class Factored:
         return self.whitened_squares(self.centred(basis)) + self.of_levels(basis)
 
 
-def working_response(logit: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The target and weights whose least-squares fit is a Newton step on the logistic loss."""
+def logistic_variance(logit: Tensor) -> Tensor:
     mean = logit.sigmoid()
-    variance = (mean * (1 - mean)).clamp(min=_LEAST_VARIANCE)
-    return logit + (target - mean) / variance, weight * variance[:, 0]
+    return (mean * (1 - mean)).clamp(min=_LEAST_VARIANCE)
+
+
+def working_response(
+    logit: Tensor, target: Tensor, weight: Tensor, variance: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The target and weights whose least-squares fit is a Newton step on the logistic loss.
+
+    An earlier step's `variance` leads to the same optimum, and keeps that step's Gram matrix.
+    """
+    variance = logistic_variance(logit) if variance is None else variance
+    return logit + (target - logit.sigmoid()) / variance, weight * variance[:, 0]
 
 
 def logistic_loss(
@@ -238,9 +251,12 @@ class NormalEquations:
     rows: Tensor
 
     @classmethod
-    def of(cls, basis: Matrix, target: Tensor, weight: Tensor) -> "NormalEquations":
+    def of(
+        cls, basis: Matrix, target: Tensor, weight: Tensor, gram: Gram | None = None
+    ) -> "NormalEquations":
+        """`gram` is that of this basis and these weights, if it is known."""
         return cls(
-            gram_of(basis, weight),
+            gram_of(basis, weight) if gram is None else gram,
             cross_product(basis, target * weight[:, None]),
             widen(weight @ by_rows(lambda t: t.square().sum(1), target)),
             widen(weight.sum()),
@@ -258,11 +274,10 @@ def learn_penalty(
     """
     gram, moment = equations.gram, equations.moment
     outputs, freedom = moment.shape[1], torch.ones_like(penalty)
-    rough = _roughly(gram) if isinstance(gram, Tensor) else gram
-    dtype = getattr(rough, "dtype", moment.dtype)
+    rough = _roughly(gram)
     for _ in range(steps):
-        factored = Factored.of(rough, penalty.to(dtype))
-        beta = factored.solve(moment.to(dtype)).to(moment)
+        factored = Factored.of(rough, penalty.to(rough.dtype))
+        beta = factored.solve(moment.to(rough.dtype)).to(moment)
         freedom = (1 - penalty * factored.inverse_diagonal()).clamp(min=1e-8)
         size = torch.zeros_like(penalty).index_add_(0, group, beta.square().mean(1))
         spent = torch.zeros_like(penalty).index_add_(0, group, freedom)

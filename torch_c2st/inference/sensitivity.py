@@ -105,8 +105,8 @@ def _selection(adjustment: Adjustment, direction: Direction) -> Tensor:
 
 def _selection_of_scores(
     adjustment: Adjustment, bank: Bank, scores: StandardScores
-) -> tuple[Tensor, Tensor]:
-    """Those slopes for each score, and the share rho that the test allows for.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Those slopes for each score, the share rho that the test allows for, and if that was capped.
 
     It allows for the fit's error where that was measured, and where neighbours showed structure
     that the models missed, since some is always finer than they can reveal.
@@ -121,7 +121,7 @@ def _selection_of_scores(
         if adjustment.residualiser.local or direction.unlearned is not None:
             allowed[own] = _error_share(adjustment)
     largest = (slopes * allowed * scores.spread @ scores.correlation).abs().max()
-    return slopes, allowed * (_MOST_ALLOWED / largest.clamp(min=_MOST_ALLOWED))
+    return slopes, allowed * (_MOST_ALLOWED / largest).clamp(max=1), largest > _MOST_ALLOWED
 
 
 def allow_for_selection(
@@ -131,7 +131,7 @@ def allow_for_selection(
 
     The draws stay as they are, so the level holds for any bias from none up to that one.
     """
-    slopes, allowed = _selection_of_scores(adjustment, bank, scores)
+    slopes, allowed, _ = _selection_of_scores(adjustment, bank, scores)
     observed, *totals = _less_bias(scores, (slopes * allowed)[None], allowed.new_zeros(1))
     wide = (
         replace(each, terms=replace(each.terms, total=total[0]))
@@ -146,7 +146,7 @@ def allow_for_selection(
 def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivity:
     """The scores are sums over `rows` rows, which may be more than the adjustment's own."""
     scores = search.scores
-    slopes, allowed = _selection_of_scores(adjustment, search.bank, scores)
+    slopes, allowed, owed = _selection_of_scores(adjustment, search.bank, scores)
     shares = slopes.new_tensor(_SHARES)
     further = (shares[:, None] - allowed).clamp(min=0)
     floor = shares * _bias_of_unseen_rows(adjustment, rows)
@@ -163,8 +163,7 @@ def sensitivity(adjustment: Adjustment, search: Search, rows: int) -> Sensitivit
     pvalues = torch.maximum(
         (search.combined[1:] >= statistics[:, None]).double().mean(1), (-statistics).exp() / 2
     )
-    owed = bool(0 < allowed.max() < 0.99 * _error_share(adjustment))
-    return Sensitivity.of(adjustment, pvalues.tolist(), owed)
+    return Sensitivity.of(adjustment, pvalues.tolist(), bool(owed))
 
 
 def _less_bias(scores: StandardScores, slopes: Tensor, floor: Tensor) -> list[Tensor]:
@@ -177,7 +176,7 @@ def _less_bias(scores: StandardScores, slopes: Tensor, floor: Tensor) -> list[Te
     for each in scores.wide:
         assert scores.root is not None
         root = each.terms.root
-        bias = narrow(slopes @ widen(scores.root).T, root) @ root
+        bias = narrow(slopes, root) @ scores.root.T @ root
         parts.append(
             _shrunk(each.terms.total, bias, narrow(floor, root)[:, None] * root.norm(dim=0))
         )

@@ -178,6 +178,10 @@ class Columns:
         """X with each column scaled to its share of the distance between rows."""
         return self.linear * self.share.sqrt()
 
+    @cached_property
+    def is_table(self) -> bool:
+        return _is_table(self.linear)
+
     @property
     def names(self) -> list[str | None]:
         return self.coordinates.names
@@ -220,7 +224,7 @@ def _categories(x: Features) -> tuple[list[list[int]], list[list[int]]]:
     return indicated, factors
 
 
-def is_table(values: Tensor) -> bool:
+def _is_table(values: Tensor) -> bool:
     """Whether the columns differ in shape, as counts, amounts and flags do."""
     if values.shape[1] > _WIDEST_TABLE:
         return False
@@ -236,7 +240,7 @@ def _reduction(numeric: Tensor, is_image: bool, rng: Rng) -> tuple[Rotation, Ten
     """Principal components of wide, redundant columns; their shares; and the variance left out."""
     width = numeric.shape[1]
     unchanged = Rotation.none(numeric), numeric.new_ones(width), 0.0
-    if width <= NARROW or (not is_image and is_table(numeric)):
+    if width <= NARROW or (not is_image and _is_table(numeric)):
         return unchanged
     numeric = numeric[:_RANKED_ROWS]
     most = NARROW + 64 if is_image else _MOST_LINEAR

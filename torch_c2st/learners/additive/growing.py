@@ -6,7 +6,8 @@ Each stage is a weighted ridge regression: a Newton step under the logistic link
     fitted - h / (1 - h) (y - fitted).
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,9 +17,11 @@ from torch_c2st.data.splits import sum_by
 from torch_c2st.functional.absorbing import Matrix, columns_of, rows_of, with_columns
 from torch_c2st.functional.ridge import (
     Factored,
+    Gram,
     NormalEquations,
     learn_penalty,
     logistic_loss,
+    logistic_variance,
     times,
     working_response,
 )
@@ -26,7 +29,7 @@ from torch_c2st.learners.additive.columns import Columns, design_effect
 from torch_c2st.learners.additive.screening import Residuals
 from torch_c2st.learners.additive.terms import Basis, Curve, Position, Regression, Term, bounded
 from torch_c2st.learners.base import Problem
-from torch_c2st.runtime import RUN_ROWS, by_rows, narrow, widen
+from torch_c2st.runtime import RUN_ROWS, by_rows, known_to_hold, narrow, widen
 
 # The residualiser refits every coefficient on all rows, so a fit need only find the terms. It takes
 # one row in so many, between these bounds, since a larger test is misled by a weaker term.
@@ -44,6 +47,8 @@ _HUBER_BEND = 1.8
 _FIRST_PENALTY = 5
 # The parts of a Newton step that are tried.
 _STEP_LENGTHS = (1, 0.7, 0.4, 0.15, 0.03)
+# Until a row's variance moves by this factor, an earlier step's Gram matrix is as good a guide.
+_STALE = 1.25
 # A row that is fitted by itself alone would otherwise have an infinite held-out error.
 _MOST_LEVERAGE = 0.98
 
@@ -110,13 +115,15 @@ class GrowingModel:
         self.penalty = self.freedom = widen(target.new_zeros(0))
         self.beta = widen(target[:0])
         self.active = self.group = torch.zeros(0, dtype=torch.long, device="cpu")
-        self._equations: NormalEquations | None = None
+        self._variance = logistic_variance(self.prediction) if self.logistic else None
+        # They are kept for as long as the design and the weights are.
+        self._gram: Gram | None = None
         self._factored: Factored | None = None
 
     def working(self) -> tuple[Tensor, Tensor]:
         """The target and weights of the next weighted least-squares step."""
         if self.logistic:
-            return working_response(self.prediction, self.target, self.base_weight)
+            return working_response(self.prediction, self.target, self.base_weight, self._variance)
         if not (self.robust and self.terms):
             return self.target, self.base_weight
         size = (self.target - self.prediction).square().mean(1).sqrt()
@@ -161,7 +168,7 @@ class GrowingModel:
     def extend(self, new: list[Term]) -> None:
         if not new:
             return
-        is_first = not self.terms
+        is_first, self._gram = not self.terms, None
         # Factors come with the first terms.
         if is_first:
             self.design = added = Basis.of(new).absorbing(self.seen)
@@ -188,7 +195,7 @@ class GrowingModel:
         self._prune()
 
     def _refit(self) -> None:
-        equations = NormalEquations.of(self.design, *self.working())
+        equations = NormalEquations.of(self.design, *self.working(), self._gram)
         self.penalty, factored, self.freedom = learn_penalty(
             equations,
             self.penalty,
@@ -196,11 +203,18 @@ class GrowingModel:
             steps=_LONG_UPDATES if self.many_rows else 3,
             known_noise=self.logistic,
         )
-        # Under plain least squares they do not depend on the fit, and so serve again at the end.
-        self._equations = None if self.logistic or self.robust else equations
-        self._factored = factored if self._equations else None
         self.beta = self._damped(factored.solve(equations.moment))
         self.prediction = bounded(times(self.design, self.beta), self.link)
+        self._gram, self._factored = (None, None) if self._reweigh() else (equations.gram, factored)
+
+    def _reweigh(self) -> bool:
+        """Whether the next step may have other weights than the last."""
+        if self._variance is None:
+            return self.robust
+        variance = logistic_variance(self.prediction)
+        stale = (variance / self._variance).log().abs().max() > math.log(_STALE)
+        self._variance = variance.where(stale, self._variance)
+        return not known_to_hold(~stale)
 
     def _damped(self, beta: Tensor) -> Tensor:
         """A full Newton step can overshoot the logistic loss, so take the best part of it."""
@@ -217,11 +231,8 @@ class GrowingModel:
         keep = (spent > _LEAST_FREEDOM) | (self.active <= self.columns.width)
         if keep.all():
             return
-        kept, old = keep.nonzero()[:, 0].to(self.beta.device), self._equations
-        if old and isinstance(self.design, Tensor):
-            self._equations = replace(old, gram=old.gram[kept][:, kept], moment=old.moment[kept])
-        else:
-            self._equations = None
+        kept = keep.nonzero()[:, 0].to(self.beta.device)
+        self._gram = self._gram[kept][:, kept] if isinstance(self._gram, Tensor) else None
         self.design, self._factored = columns_of(self.design, keep), None
         self.active, self.group = self.active[keep], self.group[keep]
         self.penalty, self.freedom = self.penalty[kept], self.freedom[kept]
@@ -242,7 +253,7 @@ class GrowingModel:
     def finish(self, *, leave_one_out: bool) -> SplineFit:
         """Take each row, or each member's held-out rows, out of the normal equations."""
         target, weight = self.working()
-        whole = self._equations or NormalEquations.of(self.design, target, weight)
+        whole = NormalEquations.of(self.design, target, weight, self._gram)
         factored = self._factored or Factored.of(whole.gram, self.penalty)
         regression = self.regression(self._damped(factored.solve(whole.moment)))
         fitted = self._predict(regression)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_c2st.functional.transforms import sorted_columns
 from torch_c2st.learners.additive import screening, terms
-from torch_c2st.learners.additive.columns import NARROW, Columns, is_table
+from torch_c2st.learners.additive.columns import NARROW, Columns
 from torch_c2st.learners.additive.growing import GrowingModel
 from torch_c2st.learners.additive.terms import Box, Curve, Index, Position, Term, curve_size
 from torch_c2st.learners.base import Learner, Problem
@@ -98,7 +98,7 @@ def _is_embedding(model: GrowingModel) -> bool:
     them would nearly double a test's time.
     """
     columns, share = model.columns, model.columns.share
-    if columns.width <= NARROW or share.max() > 2 * share.median() or is_table(columns.linear):
+    if columns.width <= NARROW or share.max() > 2 * share.median() or columns.is_table:
         return False
     surprise = screening.binned_surprise(model.residuals(), model.seen.rank, _CURVE_BINS)
     middle, upper, most = surprise.quantile(surprise.new_tensor([0.5, 0.84, 1])).tolist()
