@@ -1,5 +1,6 @@
 """Numerical ground rules: precision, private randomness and the size of a unit of work."""
 
+import math
 import random
 import threading
 import warnings
@@ -21,6 +22,10 @@ SEARCHED_ROWS = 32_768
 ROOM = 2**27
 # A CPU's cache holds a few matrices of so many values, and reads so many in a line.
 _CACHED_VALUES, _LEAST_STRIP = 2**17, 16
+# At these lengths, a vectorised sort is two or three times as fast as a shuffle.
+_SORTED_SHUFFLES = range(32, 1025)
+# From so many bytes on, the allocator asks the system for new pages each time.
+_UNPOOLED_BYTES = 2**25
 # All threads share the global generators and warning filters, so they take turns to change them.
 _GLOBAL_STATE = threading.RLock()
 
@@ -55,9 +60,28 @@ class Rng:
         return torch.randperm(count, generator=self._torch, device="cpu").to(self.device)
 
     def shuffles(self, values: Tensor, count: int) -> Tensor:
-        """Return `count` independent permutations of a vector, one to a row."""
-        copies = np.tile(values.cpu().numpy(), (count, 1))
-        return torch.from_numpy(self._numpy.permuted(copies, axis=1, out=copies)).to(self.device)
+        """Return `count` independent permutations of each line of whole numbers, one to a row."""
+        lines = np.atleast_2d(values.cpu().numpy())
+        size = lines.shape[1]
+        if size in _SORTED_SHUFFLES:
+            orders = self._orders(count * len(lines), size).reshape(count, *lines.shape)
+            orders += np.arange(0, lines.size, size, dtype=orders.dtype)[:, None]
+            shuffled = lines.take(orders).reshape(-1, size)
+        else:
+            shuffled = np.tile(lines, (count, 1))
+            self._numpy.permuted(shuffled, axis=1, out=shuffled)
+        return torch.from_numpy(shuffled).to(self.device)
+
+    def _orders(self, count: int, size: int) -> np.ndarray:
+        """Sort random keys whose low bits hold their places. Rows with a tie are shuffled anew."""
+        low = np.uint32(2 ** (size - 1).bit_length() - 1)
+        keys = self._numpy.bit_generator.random_raw(count * size // 2 + 1).view(np.uint32)
+        keys = keys[: count * size].reshape(count, size) & ~low | np.arange(size, dtype=np.uint32)
+        keys.sort()
+        tied = ((keys[:, 1:] ^ keys[:, :-1]) <= low).any(1)
+        keys &= low
+        keys[tied] = self._numpy.permuted(keys[tied], axis=1)
+        return keys
 
 
 @contextmanager
@@ -195,7 +219,7 @@ class RunningSum:
 
     def add(self, term: Tensor) -> None:
         if not self._compensated:
-            self.total = self.total + term.double()
+            self.total = term.to(torch.float64, copy=True).add_(self.total)
             return
         term = term - self._lost
         total = self.total + term
@@ -211,6 +235,17 @@ def cumulative(values: Tensor, dim: int) -> Tensor:
     while reach < len(total):
         total, reach = torch.cat([total[:reach], total[reach:] + total[:-reach]]), 2 * reach
     return total.movedim(0, dim)
+
+
+def fresh(like: Tensor, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+    """`like.new_empty`. NumPy asks for huge pages, which Linux provides ten times as fast."""
+    dtype = dtype or like.dtype
+    size = math.prod(shape) * dtype.itemsize
+    if size < _UNPOOLED_BYTES or not like.is_cpu or type(like) is not Tensor:
+        return like.new_empty(shape, dtype=dtype)
+    memory = torch.from_numpy(np.empty(size + 64, np.uint8))
+    # Aligned as torch would, since a product's rounding can depend on it.
+    return memory[-memory.data_ptr() % 64 :][:size].view(dtype).view(shape)
 
 
 def chunks(count: int, size: int = CHUNK_ROWS) -> list[slice]:

@@ -97,6 +97,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument(
+        "--rounds", type=int, default=1, help="take turns so many times, and keep each side's best"
+    )
+    parser.add_argument(
         "--alibi-python", default=sys.executable, help="an environment with alibi-detect"
     )
     parser.add_argument("--fashion", help="a folder with the full Fashion-MNIST")
@@ -114,14 +117,20 @@ def main() -> None:
         report(table, args)
 
 
+def _run(work: Work, args: argparse.Namespace) -> dict[str, Any] | str:
+    python = args.alibi_python if work[0] == "alibi" else sys.executable
+    return run(work, args.device, args.threads, python)
+
+
 def report(table: dict[str, list[Work]], args: argparse.Namespace) -> None:
     print(f"{hardware(args.device)}; {args.threads} thread(s)")
     for name in args.names or table:
         print(f"\n{name}")
         ours = None
-        for work in table[name]:
-            python = args.alibi_python if work[0] == "alibi" else sys.executable
-            label, found = label_of(work), run(work, args.device, args.threads, python)
+        rounds = [[_run(work, args) for work in table[name]] for _ in range(args.rounds)]
+        for work, *tries in zip(table[name], *rounds, strict=True):
+            label = label_of(work)
+            found = min(tries, key=lambda each: 0 if isinstance(each, str) else each["seconds"])
             if isinstance(found, str):
                 print(f"  {label:52} not measured: {found}", flush=True)
                 continue

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_c2st.data.features import Features
-from torch_c2st.runtime import chunks
+from torch_c2st.runtime import by_rows
 
 # Wide rows are cut into so many pieces, which already tell any two of them apart.
 _PIECES = 12
@@ -20,16 +20,17 @@ def row_fingerprints(*matrices: Tensor) -> Tensor:
     """An integer for each row, equal for equal rows. Entries are float32, float64 or integers."""
     total = matrices[0].new_zeros(len(matrices[0]), dtype=torch.long)
     for matrix in matrices:
-        bits = matrix
-        if matrix.is_floating_point():
-            width = matrix.shape[1] * matrix.element_size() // 4
-            bits = (matrix + 0.0).flatten().view(torch.int32).view(len(matrix), width)
-        mix = torch.arange(1, bits.shape[1] + 1, device=bits.device) * 0x5851F42D4C957F2D
-        mix = (mix ^ (mix >> 29)) * 0x2545F4914F6CDD1D | 1
-        total = total * 1_000_003 + torch.cat(
-            [(bits[rows] * mix).sum(1) for rows in chunks(len(bits), 2**19 // (len(mix) + 1) + 1)]
-        )
+        total = total * 1_000_003 + by_rows(_fingerprints, matrix)
     return total
+
+
+def _fingerprints(matrix: Tensor) -> Tensor:
+    bits = matrix
+    if matrix.is_floating_point():
+        width = matrix.shape[1] * matrix.element_size() // 4
+        bits = (matrix + 0.0).flatten().view(torch.int32).view(len(matrix), width)
+    mix = torch.arange(1, bits.shape[1] + 1, device=bits.device) * 0x5851F42D4C957F2D
+    return (bits * ((mix ^ (mix >> 29)) * 0x2545F4914F6CDD1D | 1)).sum(1)
 
 
 def may_repeat(*parts: Features) -> bool:

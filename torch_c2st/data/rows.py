@@ -32,8 +32,8 @@ def row_count(data: Any) -> int:
 
 def is_empty(data: Any) -> bool:
     """Whether it is an array, a frame or a list with no rows. Nothing lazy is computed."""
-    rows = len(data) if isinstance(data, list | tuple) else next(iter(getattr(data, "shape", ())), 1)
-    return isinstance(rows, int) and rows == 0
+    shape = [len(data)] if isinstance(data, list | tuple) else getattr(data, "shape", ())
+    return any(isinstance(rows, int) and rows == 0 for rows in shape[:1])
 
 
 def take_rows(data: Any, rows: slice | np.ndarray) -> Any:

@@ -19,7 +19,7 @@ from torch_c2st.data.tables.table import Table
 from torch_c2st.data.target import Target
 from torch_c2st.errors import require
 from torch_c2st.functional.transforms import sorted_columns
-from torch_c2st.runtime import strips
+from torch_c2st.runtime import fresh, strips
 
 MISSING_LEVEL, IS_MISSING = "(missing)", " is missing"
 # In standard deviations, the most that a model which is kept sees of any value.
@@ -70,7 +70,7 @@ class Units:
         return cls(units.centre, scale, scale.new_ones(()))
 
     def apply(self, values: Tensor) -> Tensor:
-        scaled = torch.empty(values.shape, dtype=torch.float32, device=values.device)
+        scaled = fresh(values, *values.shape, dtype=torch.float32)
         for rows in strips(values):
             scaled[rows] = ((values[rows] - self.centre) / self.reach).float().div_(self.spread)
         return scaled

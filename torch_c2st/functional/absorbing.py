@@ -10,10 +10,12 @@ longer grows with the square of its levels.
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
+
+from torch_c2st.runtime import fresh
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class WithLevels:
         return len(self.dense)
 
     def __getitem__(self, rows: Tensor | slice) -> "WithLevels":
-        return replace(self, dense=self.dense.T[:, rows].T, codes=self.codes[rows])
+        return replace(self, dense=rows_of(self.dense, rows), codes=self.codes[rows])
 
     def by_level(self, values: Tensor) -> Tensor:
         totals = values.new_zeros((self.layout.count, *values.shape[1:]))
@@ -54,8 +56,15 @@ class WithLevels:
 Matrix = Tensor | WithLevels
 
 
-def rows_of(design: Matrix, rows: Tensor) -> Matrix:
-    return design[rows] if isinstance(design, WithLevels) else design.T[:, rows].T
+AnyMatrix = TypeVar("AnyMatrix", bound=Matrix)
+
+
+def rows_of(design: AnyMatrix, rows: Tensor | slice) -> AnyMatrix:
+    if isinstance(design, WithLevels) or isinstance(rows, slice):
+        return cast(AnyMatrix, design[rows])
+    places = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
+    room = fresh(design, design.shape[1], len(places))
+    return cast(AnyMatrix, torch.index_select(design.T, 1, places, out=room).T)
 
 
 def with_columns(design: Matrix, more: Tensor) -> Matrix:

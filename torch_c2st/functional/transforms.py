@@ -38,6 +38,11 @@ def sorted_columns(values: Tensor) -> Tensor:
 
 def ranks(values: Tensor) -> Tensor:
     """Each column's mid-ranks, scaled into (0, 1). Ties share a rank."""
+    return torch.cat([_ranks(values[:, some]) for some in strips(values, 1)]).T.contiguous()
+
+
+def _ranks(values: Tensor) -> Tensor:
+    """(columns, rows)."""
     count, values = len(values), values.T.contiguous()
     fast = _suits_numpy(values)
     order = torch.from_numpy(values.numpy().argsort()) if fast else values.argsort()
@@ -49,7 +54,7 @@ def ranks(values: Tensor) -> Tensor:
         first = first.where(torch.cat([edge, changes], 1), 0).cummax(1).values
         last = last.where(torch.cat([changes, edge], 1), count).flip(1).cummin(1).values.flip(1)
     middle = (first + last + 1).to(values.dtype) / (2 * count)
-    return torch.empty_like(middle).scatter_(1, order, middle).T.contiguous()
+    return torch.empty_like(middle).scatter_(1, order, middle)
 
 
 def normal_quantiles(rank: Tensor) -> Tensor:

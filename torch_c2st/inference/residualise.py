@@ -24,7 +24,7 @@ from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.additive.growing import SplineFit
 from torch_c2st.learners.additive.terms import Basis, Term
 from torch_c2st.progress import track
-from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, narrow, widen
+from torch_c2st.runtime import ROOM, RUN_ROWS, RunningSum, chunks, fresh, narrow, widen
 
 # The prior variance of terms that no model asked for, so that a weak effect is still removed: of
 # all lines together, and of a curve or a level alike.
@@ -189,7 +189,7 @@ class Residualiser:
 def _gathered(runs: Runs, count: int) -> Tensor:
     whole = None
     for rows, part in runs:
-        whole = part.new_empty((count, part.shape[1])) if whole is None else whole
+        whole = fresh(part, count, part.shape[1]) if whole is None else whole
         whole[rows] = part
     assert whole is not None
     return whole

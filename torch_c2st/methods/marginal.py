@@ -16,7 +16,7 @@ from torch_c2st.inference.bank import Bank, Family, Waves
 from torch_c2st.inference.group_sums import group_sums
 from torch_c2st.limits import MIN_ROWS
 from torch_c2st.methods.base import Outcome
-from torch_c2st.runtime import Rng, widen
+from torch_c2st.runtime import Rng, fresh, widen
 
 # The families' priors. Most shifts move a mean: of one column, or a little of many.
 _ONE_MEAN, _ONE_SHAPE, _ALL_MEANS, _ALL_SPREADS = 0.25, 0.15, 0.25, 0.05
@@ -43,7 +43,7 @@ def permutation_test(
     x = sample.x
     wide = len(x.numeric_names) > _WIDE_X
     # Components hide a shift in one of many columns, so the columns' own means go in as well.
-    bounded = x.numeric.clamp(-4, 4)
+    bounded = torch.clamp(x.numeric, -4, 4, out=fresh(x.numeric, *x.numeric.shape))
     bank = _bank(x, bounded, wide, rng)
     sums = group_sums(bank, sample, permutations, rng, beside=bounded if wide else None)
     search = sums.search()

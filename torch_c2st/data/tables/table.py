@@ -14,7 +14,7 @@ from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import level_key, whole_as_int
 from torch_c2st.data.tables.pictures import Depth, depth_of
 from torch_c2st.errors import InputError, listing, require
-from torch_c2st.runtime import has_float64
+from torch_c2st.runtime import fresh, has_float64
 
 _MILLISECONDS_A_DAY = 86_400_000
 # Half precision leaves a row of probabilities this far from a sum of 1.
@@ -65,7 +65,8 @@ class Table:
             for name in first.names
             if name in first.categories
         }
-        numeric = torch.cat([table.numeric.to(home).to(dtype) for table in tables])
+        parts = [table.numeric.to(home).to(dtype) for table in tables]
+        numeric = torch.cat(parts, out=fresh(parts[0], sum(map(len, parts)), parts[0].shape[1]))
         return replace(first, numeric=numeric, categories=categories, exact={})
 
     def __len__(self) -> int:
@@ -78,7 +79,8 @@ class Table:
             {name: cells[places.cpu().numpy()] for name, cells in columns.items()}
             for columns in (self.categories, self.exact)
         )
-        numeric = self.numeric[places.to(self.numeric.device)]
+        numeric = fresh(self.numeric, len(places), self.numeric.shape[1])
+        torch.index_select(self.numeric, 0, places.to(numeric.device), out=numeric)
         return replace(self, numeric=numeric, categories=categories, exact=exact)
 
     @property

@@ -14,6 +14,7 @@ from torch_c2st.data.features import Features, Rows
 from torch_c2st.data.splits import sum_by
 from torch_c2st.data.tables.column_kinds import IDENTIFIER_SHARE
 from torch_c2st.formats import Stored
+from torch_c2st.functional.absorbing import rows_of
 from torch_c2st.functional.transforms import (
     component_rows,
     mean_and_spread,
@@ -21,7 +22,7 @@ from torch_c2st.functional.transforms import (
     unit_scale,
 )
 from torch_c2st.learners.scalers import Ranker, Rotation, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, marked_places, strips
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, cumulative, fresh, marked_places, strips
 
 # Past this many columns X is wide: it may be rotated, and its ranks need fewer knots.
 NARROW = 128
@@ -118,7 +119,7 @@ class Coordinates(Stored):
         return marks
 
     def forward(self, x: Features) -> "Columns":
-        linear, rank = (x.numeric.new_empty((len(self.varying), len(x))).T for _ in range(2))
+        linear, rank = (fresh(x.numeric, len(self.varying), len(x)).T for _ in range(2))
         for rows in chunks(len(x), RUN_ROWS):
             values = self.inputs(x[rows]).T.contiguous().index_select(0, self.varying).T
             rank[rows] = self.ranker(values)
@@ -158,8 +159,8 @@ class Columns:
             return self
         return replace(
             self,
-            linear=self.linear.T[:, rows].T,
-            rank=self.rank.T[:, rows].T,
+            linear=rows_of(self.linear, rows),
+            rank=rows_of(self.rank, rows),
             factors=[(codes[rows], count) for codes, count in self.factors],
             summaries=None if self.summaries is None else self.summaries[rows],
             built={key: part[:, rows] for key, part in self.built.items() if len(part) == 1},
@@ -176,7 +177,9 @@ class Columns:
     @cached_property
     def points(self) -> Tensor:
         """X with each column scaled to its share of the distance between rows."""
-        return self.linear * self.share.sqrt()
+        return torch.mul(
+            self.linear, self.share.sqrt(), out=fresh(self.linear, self.width, len(self)).T
+        )
 
     @cached_property
     def is_table(self) -> bool:

@@ -28,7 +28,7 @@ from torch_c2st.learners.additive.columns import Columns
 from torch_c2st.learners.base import MAX_LOGIT
 from torch_c2st.learners.distance import Metric
 from torch_c2st.learners.scalers import Ranker, Scaling
-from torch_c2st.runtime import RUN_ROWS, Rng, chunks
+from torch_c2st.runtime import RUN_ROWS, Rng, chunks, fresh
 
 # So many columns may be singled out: for a penalty or a length scale of their own, or for pairs.
 MOST_SINGLED_OUT = 24
@@ -291,7 +291,7 @@ class Points(Stored):
         share = columns.share[self.rest]
         vectors = self.levels.split([count for _, count in columns.factors])
         width = columns.width + len(columns.factors) * self.levels.shape[1]
-        points = columns.linear.new_empty((len(columns), width))
+        points = fresh(columns.linear, len(columns), width)
         for rows in chunks(len(columns), RUN_ROWS):
             run = columns[rows]
             rest = run.linear.T.index_select(0, self.rest).T.mul_((share / share.sum()).sqrt())
@@ -399,7 +399,7 @@ class Basis(Stored):
     def forward(self, columns: Columns, room: Tensor | None = None) -> Tensor:
         """The (rows, functions) design matrix. A loop passes `room`, as fresh memory is slow."""
         size = self.width * len(columns)
-        room = columns.linear.new_empty(size) if room is None else room[:size]
+        room = fresh(columns.linear, size) if room is None else room[:size]
         design = room.view(self.width, -1)
         places = design.split(list(map(len, self.active)))
         for rows in chunks(len(columns), RUN_ROWS):
