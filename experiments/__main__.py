@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     paper = commands.add_parser("paper", parents=[shared], help="rerun the paper, or resume that")
     paper.add_argument("--page", type=Path, default=Path("docs/paper-tables.md"))
     paper.add_argument("--times", type=int, default=1, help="multiply every repetition count")
+    paper.add_argument("--only", default="", help="rerun these cells, and keep the page's others")
     cells = argparse.ArgumentParser(add_help=False)
     either = cells.add_argument
     either("--quick", action="store_true", help="the smallest size, small forests, 5 repetitions")
@@ -78,7 +79,8 @@ def _status(errors: list[str]) -> int:
 def _paper(args: argparse.Namespace) -> int:
     runner = _runner(args)
     require_count("--times", args.times, 1)
-    found = {name: plan.run_batches(name, runner, args.times) for name in plan.PLAN}
+    kept = {name: page.written(name, args.page) if args.only else None for name in plan.PLAN}
+    found = {n: plan.run_batches(n, runner, args.times, args.only, kept[n]) for n in plan.PLAN}
     page.write({name: table for name, (table, _) in found.items()}, runner.alpha, args.page)
     print(f"The tables are in {args.page}.")
     return _status([error for _, errors in found.values() for error in errors])

@@ -79,8 +79,22 @@ def embeddings(path: str) -> tuple[np.ndarray, np.ndarray]:
         x.ndim == 2 and y.shape == x.shape[:1], f"{path} has x {x.shape} and y {y.shape}. {cure}"
     )
     require(bool(np.isfinite(x).all()), f"{path} has NaN or infinity in x. Leave those rows out.")
-    order = np.random.default_rng(0).permutation(len(y))
-    return x[order], np.unique(y, return_inverse=True)[1][order]
+    return _shuffled(x), _shuffled(np.unique(y, return_inverse=True)[1])
+
+
+@cache
+def domains(path: str) -> np.ndarray:
+    """The domain of each row of `embeddings`."""
+    cure = "Save it with numpy.savez(path, x=embeddings, y=classes, domain=names)."
+    with blamed_on(f"{path} has no domains", cure), np.load(path, allow_pickle=False) as archive:
+        domain = archive["domain"]
+    fits = domain.shape == embeddings(path)[1].shape and len(np.unique(domain)) > 1
+    require(fits, f"{path} needs a domain for each row, and at least two domains. {cure}")
+    return _shuffled(domain)
+
+
+def _shuffled(values: np.ndarray) -> np.ndarray:
+    return values[np.random.default_rng(0).permutation(len(values))]
 
 
 def regression(name: str, superconductivity_path: str | None) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch_c2st.errors import InputError
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 if TYPE_CHECKING:
     from torch_c2st import functional, learners, methods, modules, monitor

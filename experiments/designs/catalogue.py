@@ -9,6 +9,7 @@ from experiments.designs import (
     augmented,
     causes,
     dependent,
+    domains,
     impact,
     natural,
     nonlinear,
@@ -141,6 +142,7 @@ def designs(
         "labelled-pixels": partial(causes.labelled, embeddings, True),
         **{f"natural-{name}": partial(natural.shifted, name) for name in natural.MECHANISMS},
         **{f"wrong-{place}": partial(natural.local, place) for place in natural.PLACES},
+        "two-domains": partial(domains.two_domains, embeddings),
         "dearer": natural.dearer,
         "brightness": causes.brightness,
         **{

@@ -68,6 +68,11 @@ def _markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def written(name: str, page: Path) -> pd.DataFrame:
+    """A study's table, as `write` left it."""
+    return pd.read_csv(page.with_suffix("") / f"{name}.csv").drop(columns=["published", "gap"])
+
+
 def write(tables: dict[str, pd.DataFrame], alpha: float, page: Path) -> None:
     """Write the page, and each study's figure and CSV file into a folder of the same name."""
     folder = page.with_suffix("")
@@ -78,7 +83,7 @@ def write(tables: dict[str, pd.DataFrame], alpha: float, page: Path) -> None:
         _INTRODUCTION.format(alpha=alpha, starred=(gaps.abs() > _FAR).sum(), compared=len(gaps))
     ]
     for name, table in compared.items():
-        kept = table if STUDIES[name].timed else table.drop(columns="median")
+        kept = table if STUDIES[name].timed else table.drop(columns="median", errors="ignore")
         kept.to_csv(folder / f"{name}.csv", index=False, float_format="%.4g")
         summary.draw(table, table.measure[0], alpha, folder / f"{name}.png")
         about, files = STUDIES[name].summary, f"{folder.name}/{name}"

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from experiments.runner.running import Runner
+from experiments.runner.running import Runner, matching
 from experiments.studies import STUDIES
 from experiments.studies.base import Options
 
@@ -35,13 +35,21 @@ PLAN: dict[str, list[tuple[str, tuple[int, ...], int]]] = {
 }
 
 
-def run_batches(name: str, runner: Runner, times: int = 1) -> tuple[pd.DataFrame, list[str]]:
-    """One study's table, at `times` the planned repetitions, and its failed runs' errors."""
-    tables, errors = [], []
-    for only, sizes, count in PLAN[name]:
+def run_batches(
+    name: str, runner: Runner, times: int = 1, among: str = "", kept: pd.DataFrame | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """One study's table, at `times` the planned repetitions, and its failed runs' errors.
+
+    Only the cells that match `among` are run, and the others come from the table that is `kept`.
+    """
+    study, tables, errors = STUDIES[name], [] if kept is None else [kept], []
+    for pattern, sizes, count in PLAN[name]:
         options = Options(sizes=sizes, superconductivity=runner.context.superconductivity)
+        only = f"^(?=.*(?:{pattern}))(?=.*(?:{among}))"
+        if not matching(study.cells(options), only):
+            continue
         counts = dict.fromkeys((False, True), times * count)
-        table, failed = runner.run(STUDIES[name], options, only, counts)
+        table, failed = runner.run(study, options, only, counts)
         tables.append(table)
         errors += failed
     cell = ["design", "rows", "changed", "contender", "measure"]

@@ -9,8 +9,12 @@ from tqdm import tqdm
 
 from experiments.runner import backends, summary, tasks
 from experiments.runner.store import open_store
-from experiments.studies.base import Options, Study
+from experiments.studies.base import Cell, Options, Study
 from torch_c2st.errors import require
+
+
+def matching(cells: list[Cell], pattern: str) -> list[Cell]:
+    return [cell for cell in cells if re.search(pattern, f"{cell.design} {cell.label}")]
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Runner:
         self, study: Study, options: Options, only: str, counts: dict[bool, int]
     ) -> tuple[pd.DataFrame, list[str]]:
         """The table of the cells that match `only`, and the errors of their failed runs."""
-        wanted = [c for c in study.cells(options) if re.search(only, f"{c.design} {c.label}")]
+        wanted = matching(study.cells(options), only)
         require(bool(wanted), f"--only {only!r} matches no cell of {study.name}.")
         with open_store(self.out / f"{study.name}.jsonl") as store:
             cells = tasks.register(wanted, self.context, store)

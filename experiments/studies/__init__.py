@@ -4,6 +4,7 @@ from experiments.studies import (
     calibration,
     causes,
     dependence,
+    domains,
     fair_coin,
     impact,
     natural,
@@ -29,6 +30,7 @@ STUDIES: dict[str, Study] = {
         *natural.STUDIES,
         *same_inputs.STUDIES,
         *published.STUDIES,
+        *domains.STUDIES,
         *ratios.STUDIES,
         *recipe.STUDIES,
     )

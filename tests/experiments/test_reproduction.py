@@ -57,6 +57,12 @@ def test_the_page_stars_far_rates_and_takes_each_cells_longest_batch(monkeypatch
     assert "| rcit without | 6 | 1.00\\* / 1.00 |\n| *theirs* |  | *0.21 / 0.54* |" in text
     assert (tmp_path / "tables/algorithm-1.png").exists()
 
+    monkeypatch.setattr(base.Test, "__call__", lambda *_: {"pvalue": 1.0})
+    again = ["paper", "--workers", "1", "--out", str(tmp_path / "new"), "--page", str(written)]
+    assert main([*again, "--only", "with$"]) == 0
+    text = written.read_text()
+    assert "| rcit with | 2 | 0.00 / 0.00 |" in text and "| rcit without | 6 | 1.00" in text
+
 
 def test_unpairing_keeps_each_groups_values_and_cuts_their_tie_to_x():
     draw = designs()["S1U"](np.random.default_rng(0), 500, True)

@@ -129,6 +129,15 @@ def test_every_study_is_listed_and_names_real_designs(capsys):
         assert len({(c.design, c.rows, c.changed, c.label) for c in cells}) == len(cells) > 0
 
 
+def test_two_domains_keep_each_rows_class_and_never_mix(tmp_path):
+    place, file = np.arange(90), str(tmp_path / "photos.npz")
+    np.savez(file, x=np.c_[place, place], y=place % 2, domain=np.repeat(["a", "b", "c"], 30))
+    draw = designs(None, file)["two-domains"](np.random.default_rng(0), 20, True)
+    old, new = (set(x[:, 0] // 30) for x in (draw.x1, draw.x2))
+    assert len(old) == len(new) == 1 and old != new
+    assert (draw.x2[:, 0] % 2 == np.asarray(draw.y2)).all() and len(draw.x2) == 20
+
+
 @pytest.mark.parametrize("name", ["S1B", "S3U", "S5B"])
 def test_true_ratios_turn_group_2_into_group_1(name):
     draw = designs()[name](np.random.default_rng(0), 200_000, False)
