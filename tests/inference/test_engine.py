@@ -86,6 +86,18 @@ LOSSES = {
 }
 
 
+def test_a_softmax_settles_where_clear_classes_have_some_wrong_labels():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        truth = rng.integers(10, size=1500)
+        design = np.c_[np.ones(1500), 5 * np.eye(10)[truth] + 0.5 * rng.normal(size=(1500, 10))]
+        y = np.eye(10)[np.where((truth == 7) & (rng.random(1500) < 0.25), 1, truth)]
+        given = (torch.tensor(each).float() for each in (design, y, np.ones((1, 1500))))
+        (beta,) = fit_folds(*given, torch.full((11,), 3.0).double(), "softmax", 10).numpy()
+        # The wrong labels alone cost 0.056 a row.
+        assert LOSSES["softmax"](design @ beta.T, y).mean() < 0.1
+
+
 @pytest.mark.parametrize("link", LOSSES)
 def test_each_link_minimises_its_penalised_loss_in_each_fold(link):
     rng = np.random.default_rng(0)

@@ -38,21 +38,22 @@ def _mean(eta: Tensor, link: str) -> Tensor:
 def _losses(eta: Tensor, target: Tensor, link: str) -> Tensor:
     """(fits, rows), of a link that is not linear."""
     if link == "softmax":
-        return eta.logsumexp(1) - (target * eta).sum(1)
+        return -eta.log_softmax(1).mul_(target).sum(1)
     return ((eta.exp() if link == "poisson" else softplus(eta)) - target * eta).sum(1)
 
 
 def _curvature(mean: Tensor, move: Tensor, link: str) -> Tensor:
     """Each row's second derivative of the loss along a move. Both are (fits, outputs, rows)."""
+    if link == "softmax":
+        weighted = mean * move
+        variance = weighted.sum(1).square_().neg_() + weighted.mul_(move).sum(1)
+        return variance + _LEAST_CURVATURE * torch.square(move, out=weighted).mean(1)
     squares = move.square()
     if link == "gaussian":
         return squares.sum(1)
     if link in ("poisson", "absolute"):
         return (mean * squares).sum(1)
-    if link == "logistic":
-        return ((mean * (1 - mean)).clamp_(min=_LEAST_CURVATURE) * squares).sum(1)
-    variance = (mean * squares).sum(1) - (mean * move).sum(1).square()
-    return variance + _LEAST_CURVATURE * squares.mean(1)
+    return ((mean * (1 - mean)).clamp_(min=_LEAST_CURVATURE) * squares).sum(1)
 
 
 def fit_folds(
@@ -68,8 +69,8 @@ def fit_folds(
 
     It takes Polak and Ribiere's conjugate gradients. The fits share one preconditioner, which reads
     no target, so none reaches a fit that left its row out. `target` may have a leading axis of
-    fits. `offset` is (rows, outputs), and is added to every fit's linear predictor. It may be sure
-    and wrong, where Newton's step overshoots, so each step must then lower the loss.
+    fits. `offset` is (rows, outputs), and is added to every fit's linear predictor. Where a fit is
+    sure and wrong, Newton's step overshoots, so each step must lower the loss.
     """
     target, functions = target.mT.contiguous(), design.T.contiguous()
     gram = weighted_gram(design, _USUAL_CURVATURE[link] * weights.mean(0))
@@ -88,8 +89,7 @@ def fit_folds(
         of_rows = inner(weights[:, None], _losses(eta, target, link)[:, None])
         return of_rows + inner(beta, penalty * beta) / 2
 
-    guarded = offset is not None and link not in ("gaussian", "absolute")
-    reached = cost(beta, eta) if guarded else None
+    reached = None if link in ("gaussian", "absolute") else cost(beta, eta)
     for _ in range(steps):
         mean = _mean(eta, link)
         residual = target - mean
@@ -112,7 +112,7 @@ def fit_folds(
                     break
                 length = length.where(reached <= bar, length / 4)
             reached = torch.fmin(reached, bar)
-        beta, eta = beta + length * direction, torch.addcmul(eta, length, move)
+        beta, eta = beta + length * direction, eta.addcmul_(length, move)
     return beta
 
 

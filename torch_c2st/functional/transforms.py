@@ -69,7 +69,7 @@ def mean_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
     """Of each column. The sd is infinite if it is only rounding, so that it scales to 0."""
     mean = values.mean(0)
     spread = (values - mean).square_().mean(0).sqrt()
-    return mean, torch.where(spread > 1e-6 * values.abs().amax(0), spread, torch.inf)
+    return mean, torch.where(spread > 1e-6 * mean.abs(), spread, torch.inf)
 
 
 def unit_scale(values: Tensor) -> Tensor:

@@ -296,7 +296,9 @@ class Points(Stored):
             run = columns[rows]
             rest = run.linear.T.index_select(0, self.rest).T.mul_((share / share.sum()).sqrt())
             levels = [each[codes] for each, (codes, _) in zip(vectors, run.factors, strict=False)]
-            points[rows] = torch.cat([run.position(self.own) / self.spread, rest, *levels], 1)
+            parts = run.position(self.own) / self.spread, rest, *levels
+            # `cat` would transpose them far more slowly.
+            points[rows] = torch.cat([part.contiguous() for part in parts], 1)
         return points
 
     def groups(self, columns: Columns) -> Tensor:
