@@ -26,6 +26,8 @@ nav:
       - tutorials/images.md
       - tutorials/texts.md
       - tutorials/tables.md
+      - tutorials/sites.md
+      - tutorials/in-service.md
       - tutorials/training.md
       - tutorials/huggingface.md
       - tutorials/two-models.md

@@ -110,6 +110,8 @@ def test_a_wrong_number_in_the_manual_would_be_noticed():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    for only_in_a_clone in ("experiments", "examples", "tests"):
+        assert not re.search(rf"^(from|import) {only_in_a_clone}\b", page.read_text("utf-8"), re.M)
     names = {"__name__": "manual"}
     for code, shown in re.findall(
         r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text("utf-8"), re.S

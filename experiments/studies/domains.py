@@ -30,7 +30,8 @@ class InService:
         (train, x_old), (y_train, y_old) = np.array_split(x1, 2), np.array_split(y1, 2)
         seen = max(self.labelled, len(y2) // 2)
         (x_new, later), (y_new, y_later) = np.split(x2, [seen]), np.split(y2, [seen])
-        classes, options = int(max(y1.max(), y2.max())) + 1, {"seed": seed, "device": device}
+        options: dict[str, Any] = {"seed": seed, "device": device}
+        classes = int(max(y1.max(), y2.max())) + 1
         model = _Model(train, y_train, classes)
         old, new = model(x_old), model(x2)
 

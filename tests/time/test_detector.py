@@ -162,3 +162,14 @@ def test_a_word_that_gives_the_class_raises_no_false_alarm():
         alarms += detector.test(texts[300:], y[300:]).reject
     assert alarms <= 1
     assert detector.test(texts[300:], np.r_[y[300:480], y[:20]]).reject
+
+
+@pytest.mark.parametrize(("count", "can_alarm"), [(300, False), (8000, True)])
+def test_a_reference_too_short_for_any_alarm_says_so(count, can_alarm):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=count + 4000)
+    y = x + autoregression(rng, 0.97, len(x))
+    detector = ShiftDetector().fit(x[:count], y[:count], time=True)
+    state = detector.update(x[count:], y[count:] + 30)
+    assert state["alarm"] == can_alarm
+    assert any("never raise an alarm" in each for each in state["warnings"]) != can_alarm

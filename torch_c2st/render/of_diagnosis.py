@@ -70,7 +70,8 @@ def summarize(report: ShiftReport) -> Summary:
     for each in report.examples:
         if each.role in titles:
             summary.examples.setdefault(titles[each.role], []).append(each)
-        else:
+        elif report.covariate.reject or not report.suspects:
+            # If X stayed, such pairs would only push the suspects down the page.
             name = f"Typical rows of {one}" if each.role == "old" else f"Rows of {two} {unlike}"
             summary.side_by_side.setdefault(name, []).append(each)
     return summary

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch_c2st.findings import Interval, Option, RemedyData
 from torch_c2st.render import plots
-from torch_c2st.render.scores import score_rows, write_change, write_score
+from torch_c2st.render.scores import score_rows, write_change, write_gain, write_score
 from torch_c2st.render.wording import Rows, Summary, confidence, some
 
 if TYPE_CHECKING:
@@ -108,10 +108,10 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
         ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
         if ensemble > 0 and gain["estimate"] > 0:
             rest = gain["estimate"] - ensemble
-            owed = f"about {write(rest)}" if rest > 0 else "none of this"
+            owed = f"about {write_gain(loss, rest)}" if rest > 0 else "none of this"
             summary.reading.append(
-                f"An ensemble that knows only the old rows gains {write(ensemble)}, so {owed} is "
-                "owed to the new rows."
+                f"An ensemble that knows only the old rows gains {write_gain(loss, ensemble)}, so "
+                f"{owed} is owed to the new rows."
             )
     if data.get("forward") and options[0]["weight"] < 1:
         summary.reading.append("It follows no trend, so fit it again as newer labels come.")

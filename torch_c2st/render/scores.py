@@ -29,6 +29,10 @@ def write_score(name: str, value: float) -> str:
     return percent(value) if name in _RATES else amount(value)
 
 
+def write_gain(name: str, gain: float) -> str:
+    return percent(gain, " points") if name in _RATES else amount(gain)
+
+
 def write_change(name: str, change: Interval) -> str:
     return span(change, rate=name in _RATES)
 

@@ -31,7 +31,7 @@ from torch_c2st.errors import (
     require_share,
 )
 from torch_c2st.formats import FilePath
-from torch_c2st.monitor.detector.evidence import Scores
+from torch_c2st.monitor.detector.evidence import Evidence, Layout, Scores
 from torch_c2st.monitor.detector.memory import Kept, as_data
 from torch_c2st.monitor.detector.reference import Question, Reference
 from torch_c2st.monitor.detector.run import Run
@@ -43,6 +43,8 @@ _FEWEST_REFERENCE_ROWS = 100
 _MOSTLY_OUTSIDE, _ALL_OUTSIDE = 0.7, 0.01
 # A cause is out of date once this share of the rows behind it are new.
 _STALE = 0.25
+# After so many spans of persistence, the rows so far stand for those to come.
+_TYPICAL_SPANS = 5
 
 
 class ShiftDetector:
@@ -370,6 +372,8 @@ class ShiftDetector:
     def _state(self, question: Question, doubts: list[str]) -> dict[str, Any]:
         alarms = {name: each.pvalue <= self.alpha for name, each in self._run.evidence.items()}
         evidence, alarm = self._run.evidence[question], alarms[question]
+        if question == "concept" and not alarm:
+            doubts += _out_of_reach(evidence, self._fitted().layout(question), self.alpha)
         return {
             "alarm": alarm,
             "question": question,
@@ -393,6 +397,18 @@ def _outside(scores: Scores) -> list[str]:
     return [
         f"{1 - trust:.0%} of this batch lies outside the reference's X, where a change cannot be "
         "seen. Fit the detector again with such rows."
+    ]
+
+
+def _out_of_reach(evidence: Evidence, layout: Layout, alpha: float) -> list[str]:
+    """Rows that resemble their neighbours may leave the reference's model too unsure."""
+    seen_enough = 1 < layout.persistence <= evidence.rows / _TYPICAL_SPANS
+    if evidence.totals is None or not seen_enough or layout.least_pvalue(evidence.totals) <= alpha:
+        return []
+    return [
+        f"About {layout.persistence:.0f} successive rows are worth one, so the reference says too "
+        "little of rows like these: even a huge change in Y may never raise an alarm. Fit on a "
+        "longer stretch of time, or compare periods with conditional_test(time=)."
     ]
 
 

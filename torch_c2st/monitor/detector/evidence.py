@@ -30,6 +30,7 @@ _OPENING_ROWS, _LIFETIME = 32, 8
 _FIRST_WINDOW, _WINDOW_HORIZON = 0.3, 4
 # How often the parts of a shuffled batch seem to differ, which costs only a little power.
 _SHUFFLED_DIFFER = 0.02
+_ENDLESS = 1e6
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,16 @@ class Layout:
         tails = torch.from_numpy(2 * scipy.special.ndtr(-scores.abs().numpy()))
         return scores, (tails / self.shares()).clamp(SMALLEST, 1)
 
+    def least_pvalue(self, totals: Tensor) -> float:
+        """About what endless rows like these would give, after a huge change at every X.
+
+        Such a change swells the variance too, so no score then passes its reach by much.
+        """
+        reach = self.standardise(totals[None] * _ENDLESS)[1][0]
+        scores = reach * (reach.new_tensor(self.weighting) == 0)
+        evidence = (_log_ratios(scores, reach) + (_FIRST_WINDOW * self.shares()).log()).logsumexp(0)
+        return math.exp(-max(0.0, float(evidence)))
+
     def shares(self) -> Tensor:
         return torch.tensor(self.priors, dtype=torch.float64, device="cpu") / sum(self.priors)
 
@@ -135,14 +146,19 @@ class Evidence:
     def _weigh(self, layout: Layout) -> None:
         assert self.totals is not None
         scores, reach = layout.standardise(self.totals - torch.stack(self.openings))
-        gain = (reach[..., None] * reach.new_tensor(_SIZES)).square()
-        log_ratios = (scores[..., None].square() * gain / (1 + gain) - gain.log1p()) / 2
         priors = reach.new_tensor(list(map(_prior, self.windows)))[:, None] * layout.shares()
-        parts = log_ratios.logsumexp(2) + (priors / len(_SIZES)).log()
+        parts = _log_ratios(scores, reach) + priors.log()
         if (now := float(parts.logsumexp((0, 1)))) > self.highest:
             window, score = divmod(int(parts.argmax()), len(layout.names))
             self.highest, self.strongest, self.score = now, layout.names[score], score
             self.since = self.windows[window] * _OPENING_ROWS
+
+
+def _log_ratios(scores: Tensor, reach: Tensor) -> Tensor:
+    """Of each score's likelihoods with a change and without, averaged over the sizes of change."""
+    gain = (reach[..., None] * reach.new_tensor(_SIZES)).square()
+    log_ratios = (scores[..., None].square() * gain / (1 + gain) - gain.log1p()) / 2
+    return log_ratios.logsumexp(-1) - math.log(len(_SIZES))
 
 
 def _parts_differ(parts: Tensor, cuts: list[int]) -> bool:
