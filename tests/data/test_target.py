@@ -90,7 +90,7 @@ def test_minus_one_and_minus_a_hundred_can_be_values():
 
 
 @pytest.mark.parametrize(
-    ("shift", "types", "dropped"), [(9, None, 30), (0, None, 0), (9, {"y": "number"}, 0)]
+    ("shift", "types", "dropped"), [(9, None, 30), (0, {"y": "number"}, 0), (9, {"y": "number"}, 0)]
 )
 @pytest.mark.parametrize("digits", [0, 3])
 def test_minus_a_hundred_among_amounts_is_read_alike_first_and_later(shift, types, dropped, digits):
@@ -287,3 +287,20 @@ def test_fit_gets_new_labels_as_the_old_ones_are_held():
     some = torch.tensor(np.where(np.arange(300) < 200, y2, np.nan))
     c2st.adapt(torch.tensor(x1).float(), torch.tensor(y1), torch.tensor(x2), some, fit=fit)
     assert seen == {(torch.float32, torch.int64)}
+
+
+@pytest.mark.parametrize("spread", [3, 60])
+def test_minus_100_among_signed_amounts_is_refused_unless_rows_may_be_dropped(spread):
+    x1, x2, y1, y2 = np.random.default_rng(0).normal(0, spread, (4, 300))
+    marked = np.where(np.arange(300) < 100, -100, y2)
+    with pytest.raises(c2st.InputError, match="-100 in 100 rows.*NaN.*'number'"):
+        c2st.diagnose_shift(x1, y1, x2, marked)
+    dropped = c2st.conditional_test(x1, y1, x2, marked, missing="drop")
+    assert dropped.diagnostics["rows"] == [300, 200]
+    assert c2st.conditional_test(x1, y1, x2, marked, types={"y": "number"}).reject
+
+
+def test_a_detector_of_signed_amounts_refuses_a_later_minus_100():
+    x, y = np.random.default_rng(0).normal(size=(2, 300))
+    with pytest.raises(c2st.InputError, match="-100 in 2 rows"):
+        c2st.monitor.ShiftDetector().fit(x, y).update(x[:3], [0.5, -100, -100])

@@ -78,7 +78,8 @@ def test_an_empty_site_is_set_aside_and_changes_nothing(count):
     groups = sites(count=count, steps=(1.5,))
     with_empty = {"closed": ([], []), **groups}
     weights = [1 + np.arange(len(y)) % 2 for _, y in with_empty.values()]
-    closed, *others = c2st.k_sample_test(with_empty, weights=weights).details["groups"]
+    by_name = dict(reversed(list(zip(with_empty, weights))))
+    closed, *others = c2st.k_sample_test(with_empty, weights=by_name).details["groups"]
     assert closed["rows"] == 0 and "0 rows" in closed["set_aside"]
     assert others == c2st.k_sample_test(groups, weights=weights[1:]).details["groups"]
 

@@ -210,7 +210,7 @@ def test_the_command_takes_a_metric_and_a_file_with_no_labels(tmp_path, capsys):
     flags = "--y", "sick", "--prediction", "p", "--metric", "recall", "--threshold", "0.3"
     for name, opening in (
         ("new", "The model's recall fell"),
-        ("early", "Expect the model's recall"),
+        ("early", "If only the inputs moved, expect the model's recall"),
     ):
         assert main(["diagnose", *(str(tmp_path / f"{n}.csv") for n in ("old", name)), *flags]) == 0
         assert capsys.readouterr().out.startswith(opening)
@@ -250,3 +250,16 @@ def test_new_rows_named_by_columns_may_lack_the_label():
     old, new = (pd.DataFrame(x, columns=list("abc")) for x in (x1, x2))
     report = c2st.diagnose_shift(old.assign(event=y1), None, new, columns=(list("abc"), "event"))
     assert report.moved[0]["column"] == "a" and report.action == "undecided"
+
+
+def test_harm_that_few_labels_cannot_rule_out_is_not_denied():
+    doubted = 0
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x1, x2 = rng.normal(0, 1, 800), rng.normal(0.6, 1, 30)
+        y1, y2 = (x + np.exp(x / 2) * rng.standard_t(4, len(x)) for x in (x1, x2))
+        report = c2st.diagnose_shift(x1, y1, x2, y2, predictions=(x1, x2))
+        assert report.harm["worse"]["high"] > report.harm["notable"]
+        assert "no harm" not in str(report)
+        doubted += "rule out harm" in str(report).splitlines()[0]
+    assert doubted

@@ -236,6 +236,8 @@ def k_sample_test(
     filled = filled if len(filled) > 1 else list(range(len(pairs)))
 
     def of_filled(each: Any) -> Any:
+        if isinstance(each, Mapping) and set(each) == set(named):
+            each = [each[name] for name in named]
         for_each = isinstance(each, tuple | list) and len(each) == len(pairs)
         return [each[k] for k in filled] if for_each else each
 

@@ -25,7 +25,7 @@ from torch_c2st.data.tables.forms import Form
 from torch_c2st.data.tables.keys import SURE_MARKERS, level_key
 from torch_c2st.data.tables.table import Table
 from torch_c2st.data.tables.tokens import are_token_labels, with_tokens
-from torch_c2st.data.target import Kind, Target, markers_among
+from torch_c2st.data.target import DOUBTFUL_MARKER, Kind, Target, markers_among
 from torch_c2st.errors import InputError, listing, require
 
 # Class numbers run up from 0 or 1, and at least this share of them occurs.
@@ -111,7 +111,7 @@ def read_labels(
     elif kinds.get(first) != "number" and not tables[0].dates:
         target = reader.decide_numbers(xs)
         negative = any(((each.numeric < 0) & (each.numeric != -1)).any() for each in reader.tables)
-        target = replace(target, unsigned=not negative)
+        target = replace(target, unsigned=not negative, signed=negative)
     unlabelled = [
         now.incomplete & ~was.incomplete for now, was in zip(reader.tables, given, strict=True)
     ]
@@ -150,6 +150,8 @@ class _Reader:
             if real[-1] < 100 or not counts["-100"].all():
                 counts.pop("-1", None)
                 values = np.setdiff1d(values, list(map(float, self.drop_markers(name, counts))))
+        elif -100 in values and self._is_stray(name, real):
+            values = np.setdiff1d(values, [-100.0])
         if (values % 1).any():
             return _of_two(values, hints) if len(values) == 2 else Target()
         span = real[-1] + 1 - real[0]
@@ -177,6 +179,18 @@ class _Reader:
         self.tables = [table.as_category() for table in self.tables]
         return Target("classes", from_numbers=True, guessed=guessed)
 
+    def _is_stray(self, name: str, others: np.ndarray) -> bool:
+        """Whether -100 is a marker, beside other negative amounts. If it may be, it is refused."""
+        marked = zip(self.copies, self.tables, strict=True)
+        rows = np.array([copies @ (table.column(name) == -100) for copies, table in marked])
+        sizes = np.array(list(map(np.sum, self.copies)))
+        far_below = others[0] + 100 > others[-1] - others[0]
+        if not (far_below or absent_beyond_chance(rows, sizes)):
+            return False
+        require(self.missing != "raise", DOUBTFUL_MARKER.format(rows.sum()))
+        self._blank(name, {"-100"}, rows.sum())
+        return True
+
     def _keep_minus_one(self, counts: dict[str, np.ndarray]) -> None:
         """Amounts that reach down to 0 may well reach -1."""
         sizes, rows = sum(counts.values()), counts.pop("-1", None)
@@ -199,14 +213,16 @@ class _Reader:
         markers = {
             key for key in sorted(found) if numbered or self._is_marker(key, classes, counts)
         }
+        self._blank(name, markers, sum(counts[key].sum() for key in markers))
+        return markers
+
+    def _blank(self, name: str, markers: set[str], rows: int) -> None:
         if markers:
             self.notes.append(
-                f"{sum(counts[key].sum() for key in markers):,} rows have the label "
-                f"{listing(sorted(markers))}, which means no label, so they say nothing of Y. If "
-                "it is a class, give it another name."
+                f"{rows:,} rows have the label {listing(sorted(markers))}, which means no label, "
+                "so they say nothing of Y. If it is a class, give it another name."
             )
         self.tables = [table.blanked(name, markers) for table in self.tables]
-        return markers
 
     def _is_marker(self, key: str, classes: set[str], counts: dict[str, np.ndarray]) -> bool:
         """One that could as well be a class is refused, unless `missing` says to drop rows."""

@@ -17,6 +17,12 @@ if TYPE_CHECKING:
 Kind = Literal["classes", "grades", "numbers", "mixed"]
 
 
+DOUBTFUL_MARKER = (
+    "Y holds -100 in {:,} rows, beside other negative numbers. If it means no label, write NaN in "
+    "its place. If it is an amount, pass types={{'y': 'number'}}."
+)
+
+
 @dataclass(frozen=True)
 class Target:
     """`labels.read_labels` decides it once, and it goes wherever Y's `Schema` goes.
@@ -32,6 +38,7 @@ class Target:
         guessed: Only the way in which X predicts those numbers showed them to be classes.
         numbered: Y is amounts that run up from 0 or 1, as class numbers do, so -1 may be no value.
         unsigned: Y is numbers that are never negative, among which a lone -100 is no value.
+        signed: Y is numbers of either sign, of no stated type, so -100 may be a value or none.
         low, high: The range of each numeric column.
     """
 
@@ -45,6 +52,7 @@ class Target:
     low: list[float] = field(default_factory=list)
     high: list[float] = field(default_factory=list)
     unsigned: bool = False
+    signed: bool = False
 
     @property
     def keys(self) -> list[str]:
@@ -86,6 +94,9 @@ class Target:
             markers = {"-100", "-1"} if self.numbered and self.low[0] > 0 else {"-100"}
             return labels.blanked(name, markers)
         if not self.classes:
+            if self.signed and self.low[0] > -100:
+                marked = int((labels.numeric == -100).sum())
+                require(not marked, DOUBTFUL_MARKER.format(marked))
             return labels
         known = set(self.keys)
         keys = set(map(level_key, labels.factorized(name)[1]))

@@ -16,6 +16,7 @@ from torch_c2st.render.wording import (
     by_move,
     excludes_0,
     group_names,
+    in_embedding,
     percent,
     some,
 )
@@ -62,10 +63,13 @@ def advise(report: ShiftReport) -> Summary:
     step, reading = account.steps.get(report.action, step), account.first
     if report.action == "reweight" and own and not worse:
         step = "there is no harm to mend, so reweight only to estimate its metrics"
+        if not scores.is_no_worse(report):
+            step = "reweight to estimate its metrics, and label more new rows to rule out harm"
     if effect is None:
         opening = account.finding
     elif own and not worse and report.action == "retrain" and not account.harmless:
-        opening = f"{_capital(effect)}, but {account.finding[0].lower()}{account.finding[1:]}"
+        joint = "and" if scores.may_be_worse(report) else "but"
+        opening = f"{_capital(effect)}, {joint} {account.finding[0].lower()}{account.finding[1:]}"
     elif own:
         opening, reading = _capital(effect), [f"{account.finding}.", *reading]
         step = step.replace("those labels", "the new labels")
@@ -121,8 +125,9 @@ def _unlabelled(report: ShiftReport) -> Account:
     moved = "Whether the inputs moved cannot be told" if covariate.inconclusive else moved
     steps = {"undecided": "label some new rows"}
     rest = ["Without new labels, a change in how the inputs relate to Y cannot be seen."]
+    new = _new_kind(report) if covariate.reject else []
     if forecast is None:
-        return Account(moved, _new_kind(report), rest, steps)
+        return Account(moved, new, rest, steps)
     name, probe = forecast["name"], report.harm["model"] == "probe"
     before, middle, low, high = (
         scores.write_score(name, value)
@@ -135,10 +140,12 @@ def _unlabelled(report: ShiftReport) -> Account:
         )
         expect += f", and a rough guess is {middle}"
     else:
-        expect = f"Expect {subject} to be {middle} ({low} to {high}), against {before} before"
-        rest = ["That forecast allows only for a move in the inputs.", *rest]
+        expect = (
+            f"If only the inputs moved, expect {subject} to be {middle} ({low} to {high}), "
+            f"against {before} before"
+        )
     opening, second = (moved, expect) if probe and not covariate.inconclusive else (expect, moved)
-    return Account(opening, [f"{second}.", *_new_kind(report)], rest, steps)
+    return Account(opening, [f"{second}.", *new], rest, steps)
 
 
 def _model_changed(report: ShiftReport) -> Account:
@@ -221,6 +228,11 @@ def _input_drift(report: ShiftReport, drift: Drifted) -> Account:
     if len(drift["classes"]) > 3:
         names = some([each["class"] for each in drift["classes"][:3]])
         account.first.append(f"Classes {names} moved most.")
+    if len(report.moved) == 1 and not in_embedding(report.covariate)(report.moved[0]["column"]):
+        account.first.append(
+            f"Only the column {report.moved[0]['column']!r} was seen to move. If it is an id or a "
+            "date, leave it out of X."
+        )
     account.rest.append(
         f"Look at how the inputs of {two} were made, such as a new source, device or "
         f"preprocessing step. Weights on the rows of {one} cannot undo that."

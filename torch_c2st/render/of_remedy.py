@@ -73,10 +73,13 @@ def _costs(data: RemedyData) -> list[str]:
     ][:1]
 
 
-def _made_of(options: list[Option], leading: list[str]) -> str:
+def _made_of(options: list[Option], leading: list[str], gain: Interval) -> str:
     names = ["the model as it is" if name == "nothing" else repr(name) for name in leading]
-    if any(each["weight"] == 1 for each in options):
-        return f"It is the option {names[0]}."
+    for own in (each["gain"] for each in options if each["weight"] == 1):
+        flattered = own and own["estimate"] > gain["estimate"] + 1e-6 * abs(own["estimate"])
+        return f"It is the option {names[0]}" + (
+            ", whose own gain below is flattered by having been chosen." if flattered else "."
+        )
     return "It averages the options below" + (f", mostly {some(names)}." if names else ".")
 
 
@@ -104,7 +107,7 @@ def _measured(data: RemedyData, gain: Interval) -> Summary:
     if not retrained and options[0]["weight"] < 1:
         if gain["estimate"] <= 0:
             summary.reading.append("It was chosen since its probabilities are nearer the labels.")
-        summary.reading += [*_costs(data), _made_of(options, leading)]
+        summary.reading += [*_costs(data), _made_of(options, leading, gain)]
         ensemble = data["ensemble"]["estimate"] if "ensemble" in data else 0
         if ensemble > 0 and gain["estimate"] > 0:
             rest = gain["estimate"] - ensemble

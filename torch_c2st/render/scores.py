@@ -74,6 +74,8 @@ def effect(report: ShiftReport) -> str | None:
         return None
     whose = "a simple model's" if report.harm["model"] == "probe" else "the model's"
     subject, move = f"{whose} {called(name, report)}", _move(name, score["before"], after)
+    if not excludes_0(change) and name == report.harm.get("metric") and may_be_worse(report):
+        return f"{subject} may have {'risen' if change['estimate'] > 0 else 'fallen'} ({move})"
     if not excludes_0(change):
         return f"{subject} has not clearly changed ({move})"
     verb = "rose" if change["estimate"] > 0 else "fell"
@@ -101,6 +103,17 @@ def also(report: ShiftReport) -> list[str]:
 
 def is_worse(report: ShiftReport) -> bool:
     return "worse" in report.harm and report.harm["worse"]["low"] > 0
+
+
+def may_be_worse(report: ShiftReport) -> bool:
+    """By enough to matter, as far as the estimate goes."""
+    return "worse" in report.harm and report.harm["worse"]["estimate"] > report.harm["notable"]
+
+
+def is_no_worse(report: ShiftReport) -> bool:
+    """Any harm has been shown to be small, or within the tolerance."""
+    small = "worse" in report.harm and report.harm["worse"]["high"] < report.harm["notable"]
+    return small or report.materiality == "negligible"
 
 
 def of_weights(report: ShiftReport) -> list[str]:

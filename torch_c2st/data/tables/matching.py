@@ -63,14 +63,14 @@ def align(table: Table, first: "Table | Schema", first_argument: str) -> Table:
         require(
             not faults,
             f"The columns differ: beside {first_argument}, {table.argument} "
-            f"{' and '.join(faults)}. Pass the same columns for every group.",
+            f"{' and '.join(faults)}. Pass the same columns each time, and no others.",
         )
         return table.in_order(list(first.names))
     shapes = [each.image_shape or len(each.names) for each in (first, table)]
     require(
         shapes[0] == shapes[1],
         f"The columns differ: {first_argument} has {shapes[0]} and {table.argument} has "
-        f"{shapes[1]}. Pass the same columns for every group.",
+        f"{shapes[1]}. Pass the same columns each time.",
     )
     return table.renamed(list(first.names))
 

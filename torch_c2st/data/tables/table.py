@@ -209,10 +209,11 @@ class Table:
         rows = self.incomplete & among
         if rows.any():
             argument, columns = self.argument, listing(self[rows.nonzero()[0]].blanks())
+            count = f"{rows.sum()} row{'s' * int(rows.sum() > 1)}"
             keep = ', or missing="keep" to treat them as information' if argument[0] == "x" else ""
             raise InputError(
-                f"{argument} has missing values (NaN, infinity or None) in {columns}: {rows.sum()} "
-                f'rows, first at row {rows.argmax()}. Pass missing="drop" to leave them out{keep}.'
+                f"{argument} has missing values (NaN, infinity or None) in {columns}: {count}, "
+                f'first at row {rows.argmax()}. Pass missing="drop" to leave them out{keep}.'
             )
 
     def require_rows(self, rows: int) -> None:
