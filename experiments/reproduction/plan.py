@@ -20,7 +20,11 @@ PLAN: dict[str, list[tuple[str, tuple[int, ...], int]]] = {
         (_CLOSED_FORM, (200, 500), _CLOSED),
     ],
     "real-ratio": [("", (200,), _TREES), (_CLOSED_FORM, (200, 800), _CLOSED // 2)],
-    "real-independence": [("", (200,), _TREES // 2), (" rcit", (200, 800), _CLOSED)],
+    "real-independence": [
+        ("", (200,), _TREES // 2),
+        ("neural|auto", (200,), _NEURAL),
+        (" rcit", (200, 800), _CLOSED),
+    ],
     "split-proportion": [("", (200, 1000), _CLOSED)],
     # WGSC with forests grows 10,000 trees for one p-value.
     "algorithm-1": [("^(?!.*wgsc rf)", (500,), _TREES // 2), (" rcit", (500, 2000), _CLOSED)],
