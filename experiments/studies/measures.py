@@ -21,14 +21,14 @@ class RatioError:
     def __call__(self, draw: Draw, seed: int, device: str) -> Values:
         assert draw.ratio is not None
         joint = np.c_[draw.x1, draw.y1], np.c_[draw.x2, draw.y2]
+        # Both fits need the same folds, and rows that are copies in X are not so once Y is added.
+        distinct = np.unique(np.r_[draw.x1, draw.x2], axis=0, return_inverse=True)[1]
+        options: dict[str, Any] = {"ratio": self.learner, "seed": seed, "device": device}
+        options["clusters"] = tuple(np.split(distinct.ravel(), [len(draw.x1)]))
         # Bad weights are what this measures, so their warnings add nothing.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             of_x, of_both = (
-                c2st.importance_weights(
-                    *pair, ratio=self.learner, folds=2, seed=seed, device=device
-                )
-                .cpu()
-                .double()
+                c2st.importance_weights(*pair, folds=2, **options).cpu().double()
                 for pair in ((draw.x1, draw.x2), joint)
             )
         errors = {
