@@ -164,3 +164,16 @@ def test_the_reference_is_encoded_once_until_something_changes(change):
     trainer(callback, Change()).fit(Model(), loader(0), loader(1))
     # Each set's own 100 rows, the reference's for both sets together, and a few that are tried.
     assert counts[1] < 310 and counts[2] // 100 == (2 if change is None else 3)
+
+
+def test_the_reference_stays_encoded_from_one_call_of_validate_to_the_next():
+    def encoder(x):
+        counts[-1] += len(x)
+        return x
+
+    counts, rows = [], len(dataset(0))
+    callback = ShiftCallback(dataset(0), loader(1), encoder=encoder, on_alarm="log")
+    for _ in range(2):
+        counts.append(0)
+        trainer(callback).validate(Model(), loader(1), verbose=False)
+    assert counts[0] - counts[1] >= rows

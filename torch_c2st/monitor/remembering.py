@@ -30,7 +30,8 @@ class Remembered:
         # A subclass of Parameter may be lazy, or wait for the other ranks.
         weights = (w for w in reachable(encoder) if type(w) is nn.Parameter and not w.is_meta)
         norms = [float(w.detach().float().norm()) for w in weights]
-        self._old, self._new, self._norms = self._new if norms == self._norms else {}, {}, norms
+        kept = (self._new or self._old) if norms == self._norms else {}
+        self._old, self._new, self._norms = kept, {}, norms
         return self
 
     def features(self, batch: Any, encode: Callable[[Any], Tensor]) -> Tensor:

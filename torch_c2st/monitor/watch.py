@@ -200,6 +200,7 @@ class Watch:
         A mistake in an argument is an error. What the trainer's own data lack is only said.
         """
         whose = type(self).__name__
+        loop.reader.remembered = None  # These few rows would push out those of the last look.
         for name, found in (("reference", loop.reference is not None), ("current", loop.sets)):
             if not found:
                 self._tell(f"The trainer has no data to use as {whose}'s {name}. Pass {name}=.")
