@@ -170,3 +170,15 @@ def test_a_source_that_x_cannot_single_out_is_not_guessed():
         report = c2st.diagnose_shift(*draw.groups)
         assert report.action == "retrain"
         assert {(t["from"], t["to"]) for t in report.transitions} <= {draw.truth["pair"]}
+
+
+def test_noise_in_classes_that_x_barely_tells_apart_is_never_laid_on_the_clean_group():
+    blamed = []
+    for seed in range(100, 125):
+        draw = moved_by(
+            "schooling", "harder", "noise", None, np.random.default_rng(seed), 1000, True
+        )
+        report = c2st.diagnose_shift(*draw.groups, seed=seed)
+        if report.noise:
+            blamed.append(report.context["wrong_group"])
+    assert len(blamed) >= 5 and set(blamed) == {2}

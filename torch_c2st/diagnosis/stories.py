@@ -69,11 +69,14 @@ def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix:
         rival, most_missed = forward.gain, _MOST_MISSED
     else:
         rival, most_missed = forward.gain * _DECISIVE, 0
-    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, most_missed):
+    rise = disagreement["estimate"]
+    leads = backward.gain > rival + _PRESUMPTION and not _on_the_wrong_side(backward, -rise)
+    if leads and _fits(swapped, backward, most_missed):
         return Story(disagreement, suspicion, backward, 1)
     # Chance would have made the labels less expected. It did not, so the account must fit whole
     # among the rows that it is about.
-    if _fits(model, forward, _MOST_MISSED) and not _misses_its_rows(model, forward):
+    fits = not _on_the_wrong_side(forward, rise) and _fits(model, forward, _MOST_MISSED)
+    if fits and not _misses_its_rows(model, forward):
         return Story(disagreement, suspicion, forward, 2)
     return Story(disagreement, suspicion, group=1 if first_is_noisier and not moved else None)
 
@@ -110,6 +113,15 @@ def _fits(model: ClassModel, account: Relabelling, most_missed: float) -> bool:
     missed, clear = _gain(model, model.of_label(model.free), account.probabilities)
     gained, _ = _gain(model, account.probabilities, _unchanged(model))
     return not clear or missed < most_missed * gained
+
+
+def _on_the_wrong_side(account: Relabelling, rise: float) -> bool:
+    """Whether it finds noise alone in the group that has the fewer unexpected labels.
+
+    A model of noisy labels gives far classes too much chance. Beside it, clean labels keep to like
+    classes, which the likelihood can take for their confusion.
+    """
+    return bool(account.noise) and not account.transitions and rise < 0
 
 
 def _misses_its_rows(model: ClassModel, account: Relabelling) -> bool:
