@@ -175,8 +175,7 @@ def test_relabelled_images_are_named_and_shown():
     assert draw.truth["wrong"][report.suspects[:20]].mean() >= 0.6
     assert {"y = 7", "y = 8"} <= {gap["name"] for gap in report.gaps}
     page = report.to_html()
-    assert (
-        page.count("image/png") == len(report.examples) >= 12
-        and "x[" not in page
-        and "reweighting by Y" not in page
-    )
+    # X stayed, so the page leaves out the pairs of old and new rows.
+    shown = [each for each in report.examples if each.role not in ("old", "new")]
+    assert not report.covariate.reject and page.count("image/png") == len(shown) >= 12
+    assert "x[" not in page and "reweighting by Y" not in page
