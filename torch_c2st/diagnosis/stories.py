@@ -56,9 +56,10 @@ def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix:
     forward, second = explain(model, alpha, moved, new_mix), model.sample.second
     if moved and _drift_fits(model, forward):
         return Story(disagreement, forward.suspicion, drifted=True)
+    rise = disagreement["estimate"]
     if disagreement["low"] > 0:
         suspicion = forward.suspicion.where(second, model.doubt)
-        fits = _fits(model, forward, _MOST_MISSED)
+        fits = _fits(model, forward, rise, _MOST_MISSED)
         return Story(disagreement, suspicion, forward if fits else None, 2)
     swapped = model.swapped()
     backward = explain(swapped, alpha, moved, new_mix)
@@ -69,14 +70,11 @@ def best_story(estimator: GapEstimator, model: ClassModel, moved: bool, new_mix:
         rival, most_missed = forward.gain, _MOST_MISSED
     else:
         rival, most_missed = forward.gain * _DECISIVE, 0
-    rise = disagreement["estimate"]
-    leads = backward.gain > rival + _PRESUMPTION and not _on_the_wrong_side(backward, -rise)
-    if leads and _fits(swapped, backward, most_missed):
+    if backward.gain > rival + _PRESUMPTION and _fits(swapped, backward, -rise, most_missed):
         return Story(disagreement, suspicion, backward, 1)
     # Chance would have made the labels less expected. It did not, so the account must fit whole
     # among the rows that it is about.
-    fits = not _on_the_wrong_side(forward, rise) and _fits(model, forward, _MOST_MISSED)
-    if fits and not _misses_its_rows(model, forward):
+    if _fits(model, forward, rise, _MOST_MISSED) and not _misses_its_rows(model, forward):
         return Story(disagreement, suspicion, forward, 2)
     return Story(disagreement, suspicion, group=1 if first_is_noisier and not moved else None)
 
@@ -107,21 +105,17 @@ def _drift_fits(model: ClassModel, account: Relabelling) -> bool:
     return clear and gain > _DRIFT_SUFFICES * _gain(model, account.probabilities, unchanged)[0]
 
 
-def _fits(model: ClassModel, account: Relabelling, most_missed: float) -> bool:
-    if not (account.transitions or account.noise):
+def _fits(model: ClassModel, account: Relabelling, rise: float, most_missed: float) -> bool:
+    """`rise` is that of the unexpected labels in the group that the account is about.
+
+    Noise alone cannot lower it. Beside a model of noisy labels, which gives far classes too much
+    chance, clean labels keep to like classes, and the likelihood can take that for their confusion.
+    """
+    if not account.transitions and (not account.noise or rise < 0):
         return False
     missed, clear = _gain(model, model.of_label(model.free), account.probabilities)
     gained, _ = _gain(model, account.probabilities, _unchanged(model))
     return not clear or missed < most_missed * gained
-
-
-def _on_the_wrong_side(account: Relabelling, rise: float) -> bool:
-    """Whether it finds noise alone in the group that has the fewer unexpected labels.
-
-    A model of noisy labels gives far classes too much chance. Beside it, clean labels keep to like
-    classes, which the likelihood can take for their confusion.
-    """
-    return bool(account.noise) and not account.transitions and rise < 0
 
 
 def _misses_its_rows(model: ClassModel, account: Relabelling) -> bool:
